@@ -1,0 +1,1 @@
+"""A live split-learning runtime."""

@@ -1,0 +1,51 @@
+"""The clock that work is timed by, and the emulated one of a slower device."""
+
+import time
+
+
+def monotonic_ms() -> float:
+    return time.monotonic() * 1e3
+
+
+class Clock:
+    """Times stretches of work on the calling thread: `begin()`, any number of `elapsed_ms()`, then `end()`."""
+
+    #: Tells clocks of different speeds apart in cache keys. Opaque to everything else.
+    identity = "real"
+
+    def __init__(self) -> None:
+        self._began_ms = monotonic_ms()
+
+    def begin(self) -> None:
+        self._began_ms = monotonic_ms()
+
+    def elapsed_ms(self) -> float:
+        """How long the work since `begin()` has taken this device."""
+        return monotonic_ms() - self._began_ms
+
+    def end(self) -> float:
+        """Finish the stretch, and return by how many ms this machine fell behind the device that it emulates."""
+        return 0.0
+
+
+class SlowClock(Clock):
+    """Stretches the thread's CPU time by a factor, and sleeps off the difference when the work ends."""
+
+    def __init__(self, slowdown: float) -> None:
+        super().__init__()
+        self.identity = f"slow-{slowdown:g}"
+        self._slowdown = slowdown
+        self._began_cpu_s = time.thread_time()
+
+    def begin(self) -> None:
+        super().begin()
+        self._began_cpu_s = time.thread_time()
+
+    def elapsed_ms(self) -> float:
+        return (time.thread_time() - self._began_cpu_s) * 1e3 * self._slowdown
+
+    def end(self) -> float:
+        owed_ms = self.elapsed_ms() - super().elapsed_ms()
+        if owed_ms > 0:
+            time.sleep(owed_ms / 1e3)
+        return max(0.0, -owed_ms)

@@ -1,0 +1,1 @@
+"""Read, partition and batch data."""

@@ -1,0 +1,1 @@
+"""Start a fleet's processes: on this machine, over SSH, under systemd or Slurm."""

@@ -1,0 +1,1 @@
+"""Build, trace and cut a model."""

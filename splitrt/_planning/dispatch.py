@@ -1,0 +1,91 @@
+"""Which task a helper runs next. The live helper and the round simulator both ask here."""
+
+from collections.abc import Collection, Sequence
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+
+Task = Literal["t2", "t4"]
+
+
+class Ready(NamedTuple):
+    """A task whose input has arrived."""
+
+    client: str
+    task: Task
+    released_ms: float
+    #: How many of the client's batches come after this one.
+    batches_left: int
+
+
+class Chain(Struct):
+    """The predicted times of one client's batch, transfers included."""
+
+    t1_ms: float
+    t2_ms: float
+    t3_ms: float
+    t4_ms: float
+    t5_ms: float
+
+
+class Planned(Struct, array_like=True):
+    client: str
+    task: Task
+    #: Since the batch began.
+    start_ms: float
+
+
+class Dispatch(Struct):
+    """One helper's rule, as data that crosses the wire.
+
+    - `algorithm1`: a T2 if there is one, longest T3 first; else a T4, longest T5 first.
+    - `release`: in order of release.
+    - `remaining`: the client with the longest way to the end of its round first. Made for free pace.
+    - `planned`: the order of `order`, which is one lockstep batch.
+    """
+
+    rule: Literal["algorithm1", "release", "remaining", "planned"]
+    chains: dict[str, Chain]
+    order: list[Planned] = []
+
+
+def choose(
+    dispatch: Dispatch, ready: Sequence[Ready], awaited: Collection[tuple[str, Task]], batch_ms: float
+) -> Ready | float:
+    """The task to run now, or for how many ms to hold the helper for a better one. `ready` is not empty.
+
+    Only `planned` uses `awaited`, the tasks of this batch that have not arrived yet, and `batch_ms`, the batch's age.
+    """
+    chains = dispatch.chains
+    if dispatch.rule == "algorithm1":
+        return min(ready, key=lambda r: (0, -chains[r.client].t3_ms) if r.task == "t2" else (1, -chains[r.client].t5_ms))
+    if dispatch.rule == "release":
+        return min(ready, key=lambda r: r.released_ms)
+    if dispatch.rule == "remaining":
+        return max(ready, key=lambda r: _remaining_ms(chains[r.client], r))
+    return _follow_order(dispatch, ready, awaited, batch_ms)
+
+
+def _remaining_ms(chain: Chain, task: Ready) -> float:
+    tail_ms = chain.t5_ms + (chain.t3_ms + chain.t4_ms if task.task == "t2" else 0.0)
+    return tail_ms + task.batches_left * (chain.t1_ms + chain.t2_ms + chain.t3_ms + chain.t4_ms + chain.t5_ms)
+
+
+def _follow_order(
+    dispatch: Dispatch, ready: Sequence[Ready], awaited: Collection[tuple[str, Task]], batch_ms: float
+) -> Ready | float:
+    by_key = {(r.client, r.task): r for r in ready}
+    due_ms: float | None = None
+    for planned in dispatch.order:
+        key = (planned.client, planned.task)
+        if key in by_key:
+            chain = dispatch.chains[planned.client]
+            length_ms = chain.t2_ms if planned.task == "t2" else chain.t4_ms
+            if due_ms is None or batch_ms + length_ms <= due_ms:
+                return by_key[key]
+            # The plan wants an absent task first. Once that is late by half of this one, waiting no longer pays.
+            hold_ms = due_ms + length_ms / 2 - batch_ms
+            return hold_ms if hold_ms > 1e-6 else by_key[key]
+        if due_ms is None and key in awaited:
+            due_ms = planned.start_ms
+    return ready[0]

@@ -1,0 +1,1 @@
+"""A run folder in; HTML, a trace and a CSV out."""

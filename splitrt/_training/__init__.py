@@ -1,0 +1,1 @@
+"""The five tasks and FedAvg. No sockets."""

@@ -1,0 +1,1 @@
+"""Messages, tensor codecs, sockets and keys. The only importer of zmq."""
