@@ -1,0 +1,63 @@
+"""One numbering of the classes for all clients, even where a client has only some of them."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch.utils.data import ConcatDataset, Subset
+
+from splitrt._errors import InputError
+from splitrt._files import did_you_mean
+
+
+def class_names(dataset: Any) -> list[str] | None:
+    """The names that the dataset's labels index, if it has a `classes` list as torchvision's datasets do."""
+    names = getattr(dataset, "classes", None)
+    if names is None and isinstance(dataset, Subset):
+        return class_names(dataset.dataset)
+    if names is None and isinstance(dataset, ConcatDataset):
+        first, *others = map(class_names, dataset.datasets)
+        return first if all(other == first for other in others) else None
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        return None
+    numbers = getattr(dataset, "class_to_idx", None)
+    if isinstance(numbers, dict) and any(numbers.get(name) != index for index, name in enumerate(names)):
+        return None  # It numbers its classes in a way of its own, which must stand.
+    return [unicodedata.normalize("NFC", name) for name in names]
+
+
+def agree(lists: Iterable[list[str]]) -> list[str]:
+    """The list that all have, or else their sorted union."""
+    distinct = {tuple(names) for names in lists}
+    return list(distinct.pop()) if len(distinct) == 1 else sorted({name for names in distinct for name in names})
+
+
+class Renumbering:
+    """From a dataset's own labels to the run's."""
+
+    def __init__(self, own: list[str], classes: list[str], owner: str) -> None:
+        numbers = {name: number for number, name in enumerate(classes)}
+        for name in own:
+            if name not in numbers:
+                raise InputError(
+                    f"{owner} has the class {name!r}, which is not among the run's classes."
+                    f"{did_you_mean(name, classes)} Rename it, or list every class in data.classes."
+                )
+        self._numbers = torch.tensor([numbers[name] for name in own])
+        self._owner = owner
+
+    def __call__(self, targets: Any) -> torch.Tensor:
+        if not isinstance(targets, torch.Tensor) or targets.is_floating_point() or targets.dtype == torch.bool:
+            raise InputError(
+                f"{self._owner} lists other classes than the run, and its targets are not class numbers, so they "
+                "cannot be renumbered. Give every client the same `classes` list."
+            )
+        count = len(self._numbers)
+        if (targets >= count).any():
+            raise InputError(
+                f"{self._owner} has the label {int(targets.max())}, but names only {count} classes. "
+                "Each label must be an index into the dataset's `classes`."
+            )
+        # Negative labels are the loss's business: -100 means "ignore".
+        return torch.where(targets < 0, targets.long(), self._numbers[targets.long().clamp(min=0)])

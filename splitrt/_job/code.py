@@ -1,0 +1,187 @@
+"""From a reference such as "net.py:build" to the function, within what this device's owner allows."""
+
+import functools
+import importlib
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from splitrt._errors import InputError
+from splitrt._files import did_you_mean
+from splitrt._job.modules import import_file, make_importable, source_file
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_READERS = "splitrt.data"
+_LOSSES = "torch.nn.functional"
+_MODELS = "torchvision.models"
+_INSTALLED = {"site-packages", "dist-packages"}
+
+
+class Code:
+    """The places that a job's functions may come from.
+
+    A device gets its references over the network, so unless `trusted` it loads only what is defined in `folder` or
+    under `packages`, and the few library functions that `_is_stock` lists.
+    """
+
+    def __init__(self, folder: Path | None, packages: Sequence[str] = (), trusted: bool = False) -> None:
+        self.folder = None if folder is None else Path(folder).resolve()
+        self.packages = tuple(packages)
+        self.trusted = trusted
+
+    def resolve(self, reference: str, setting: str) -> Any:
+        """The function or class that `reference` names. `setting` is where the job names it, such as "data.load"."""
+        source, _, attribute = reference.rpartition(":")
+        try:
+            if not source or not _is_dotted_name(attribute):
+                raise InputError('write it as "file.py:function" or "package.module:function".')
+            module = self._import(source)
+            found = _attribute(module, source, attribute)
+            if not self.trusted and not self._may_call(found, attribute, module, setting):
+                raise InputError(
+                    f"{attribute} is not defined in this device's --code folder or --allow packages. "
+                    "Wrap it in a function of your own there."
+                )
+        except InputError as error:
+            raise InputError(f"{setting} = {reference!r}: {error}") from error.__cause__
+        return found
+
+    def _import(self, source: str) -> ModuleType:
+        try:
+            if self.folder is not None:
+                make_importable(self.folder)
+            if source.endswith(".py"):
+                return import_file(self._find_file(source))
+            self._check_module(source)
+            return importlib.import_module(source)
+        except InputError:
+            raise
+        except ModuleNotFoundError as error:
+            raise InputError(f"{describe_failure(error)}. Install it on this device, or correct the name.") from error
+        except (Exception, SystemExit) as error:
+            raise InputError(f"importing {source} raised {describe_failure(error)}") from error
+
+    def _find_file(self, source: str) -> Path:
+        if self.folder is None and not self.trusted:
+            raise InputError(f"this device has no code folder. Copy {source} to it, and start it with --code DIR.")
+        folder = self.folder or Path.cwd()
+        outside = InputError(f"{source} is outside this device's --code folder, {folder}. Move it there.")
+        if not self.trusted and (Path(source).is_absolute() or ".." in Path(source).parts):
+            raise outside
+        file = (folder / source).resolve()
+        if not self.trusted and not self._holds(file):
+            raise outside
+        if not file.is_file():
+            near = did_you_mean(file.name, (other.name for other in file.parent.glob("*.py")))
+            raise InputError(f"there is no {source} in {folder}.{near or ' Copy it there, or correct the name.'}")
+        return file
+
+    def _check_module(self, name: str) -> None:
+        """Refuse a module before it or any package above it is imported."""
+        if not _is_dotted_name(name):
+            raise InputError(f"{name} is neither a .py file nor a module's name.")
+        if self.trusted or name in (_READERS, _LOSSES, _MODELS):
+            return
+        if "__main__" in name.split(".") or not (self._allows(name) or self._holds_module(name)):
+            raise InputError(
+                f"this device may not import {name}. Put it in the --code folder, "
+                f"or start the device with --allow {name.partition('.')[0]}."
+            )
+
+    def _allows(self, module: str) -> bool:
+        return any(f"{module}.".startswith(f"{package}.") for package in self.packages)
+
+    def _holds(self, path: Path | None) -> bool:
+        """Whether a path is the user's own. A virtual environment or a checkout of splitrt in the folder is not."""
+        if path is None or self.folder is None or not (path := path.resolve()).is_relative_to(self.folder):
+            return False
+        if path.is_relative_to(_PACKAGE) and not self.folder.is_relative_to(_PACKAGE / "_demo"):
+            return False
+        libraries = [Path(prefix).resolve() / "lib" for prefix in (sys.prefix, sys.base_prefix)]
+        if any(path.is_relative_to(library) and library.is_relative_to(self.folder) for library in libraries):
+            return False
+        return not any(part.startswith(".") or part in _INSTALLED for part in path.relative_to(self.folder).parts)
+
+    def _holds_module(self, name: str) -> bool:
+        parts = name.split(".")
+        if self.folder is None or parts[0] == "__main__":
+            return False
+        top = importlib.util.find_spec(parts[0])  # Without a dot, this imports nothing.
+        if top is None or not (top.has_location or top.submodule_search_locations):
+            return False
+        places = [Path(place) for place in top.submodule_search_locations or [str(top.origin)]]
+        for depth in range(1, len(parts) + 1):
+            path = self.folder.joinpath(*parts[:depth])
+            places += [path / "__init__.py", path.with_suffix(".py")]
+        return all(self._holds(place) for place in places)
+
+    def _may_call(self, found: Any, attribute: str, module: ModuleType, setting: str) -> bool:
+        if "__" in attribute:
+            return False
+        while isinstance(found, functools.partial):
+            found = found.func
+        if _is_stock(found, setting):
+            return True
+        found = inspect.unwrap(found)
+        definition = found if inspect.isroutine(found) or inspect.isclass(found) else type(found)
+        home = getattr(definition, "__module__", None) or ""
+        return self._allows(home) or self._holds(
+            source_file(module if home == module.__name__ else sys.modules.get(home))
+        )
+
+
+def is_reader(function: Any) -> bool:
+    """Whether this is one of the readers in `splitrt.data`."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    readers = sys.modules.get(_READERS)
+    return readers is not None and any(function is getattr(readers, name) for name in readers.__all__)
+
+
+def _is_stock(found: Any, setting: str) -> bool:
+    """Library code that any device runs. Each kind serves only its own settings: model.args could hand a reader a path."""
+    if setting.startswith("data."):
+        return is_reader(found)
+    if "torch" not in sys.modules:
+        return False
+    torch, name = sys.modules["torch"], getattr(found, "__name__", "")
+    kind = found if inspect.isclass(found) else type(found)
+    if issubclass(kind, torch.nn.Module):
+        return f"{kind.__module__}.".startswith(("torch.nn.modules.", f"{_MODELS}.", "timm.models."))
+    if setting.startswith("train."):
+        is_loss = name.endswith("_loss") or "cross_entropy" in name or name == "kl_div"
+        return is_loss and found is getattr(torch.nn.functional, name, None)
+    models = sys.modules.get(_MODELS)
+    return models is not None and name in models.list_models() and found is models.get_model_builder(name)
+
+
+def _is_dotted_name(text: str) -> bool:
+    return all(part.isidentifier() for part in text.split("."))
+
+
+def _attribute(module: ModuleType, source: str, attribute: str) -> Any:
+    found: Any = module
+    for name in attribute.split("."):
+        if not hasattr(found, name):
+            public = (other for other in dir(found) if not other.startswith("_"))
+            raise InputError(f"{source} has no {attribute}.{did_you_mean(name, public)}")
+        found = getattr(found, name)
+    if not callable(found):
+        raise InputError(f"{attribute} is a {type(found).__name__}. Name a function or a class.")
+    return found
+
+
+def describe_failure(error: BaseException) -> str:
+    """An exception in one line, with the last line of the user's own code that it passed through."""
+    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    library = Path(inspect.__file__).parent
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        file = Path(frame.filename)
+        if file.is_file() and not _INSTALLED & set(file.parts) and not {library, _PACKAGE} & set(file.parents):
+            return f"{text} ({file.name}, line {frame.lineno})"
+    return text

@@ -1,0 +1,119 @@
+"""The [[clients]] and [[helpers]] tables of a job file, and the devices that they stand for."""
+
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, TypeVar
+
+from msgspec import Meta, Struct
+
+from splitrt._errors import InputError
+from splitrt._files import convert, did_you_mean
+from splitrt._job.names import check_name, plain_name
+from splitrt._job.settings import Client, Count, Cuts, Helper
+from splitrt._units import parse_bytes, parse_mbit
+
+MAX_COUNT = 10_000
+
+Table = dict[str, Any]
+T = TypeVar("T")
+
+
+class DeviceTable(Struct, kw_only=True, forbid_unknown_fields=True):
+    name: str
+    count: Annotated[int, Meta(ge=1, le=MAX_COUNT)] | None = None
+    slowdown: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
+    link: str | float | None = None
+    memory: str | int | float | None = None
+
+
+class ClientTable(DeviceTable, kw_only=True):
+    cuts: Cuts | None = None
+    helpers: list[str] | None = None
+    data: str | None = None
+
+
+class HelperTable(DeviceTable, kw_only=True):
+    max_clients: Count | None = None
+
+
+D = TypeVar("D", bound=DeviceTable)
+
+
+def member_names(table: Table) -> list[str]:
+    """The devices that a table stands for. The table need not have been checked."""
+    name, count = plain_name(str(table.get("name", ""))), table.get("count")
+    return [f"{name}-{number}" for number in range(min(count, MAX_COUNT))] if isinstance(count, int) else [name]
+
+
+def read_devices(
+    clients: list[Table], helpers: list[Table], changes: dict[str, Table], where: str
+) -> tuple[list[Client], list[Helper]]:
+    """One entry per device. `changes` holds what --set gave to single members of a counted table."""
+    helper_list: list[Helper] = []
+    groups: dict[str, list[str]] = {}
+    for name, place, helper in _members(helpers, HelperTable, "helpers", changes, where):
+        helper_list.append(Helper(**_shared(name, helper, place), max_clients=helper.max_clients))
+        groups.setdefault(plain_name(helper.name), []).append(name)
+    groups |= {helper.name: [helper.name] for helper in helper_list}
+
+    client_list = [
+        Client(
+            **_shared(name, client, place),
+            cuts=client.cuts,
+            helpers=_links(client.helpers, groups, place),
+            data=client.data and client.data.replace("{name}", name),
+        )
+        for name, place, client in _members(clients, ClientTable, "clients", changes, where)
+    ]
+    seen = set()
+    for device in (*client_list, *helper_list):
+        if device.name in seen:
+            raise InputError(f"{where}: two devices are called {device.name!r}. Rename one, or use count for a group.")
+        seen.add(device.name)
+    return client_list, helper_list
+
+
+def _members(
+    tables: list[Table], kind: type[D], role: str, changes: dict[str, Table], where: str
+) -> Iterator[tuple[str, str, D]]:
+    """Each device's name, its place for messages, and its checked table."""
+    if not tables:
+        raise InputError(f"{where}: the job has no {role}. Add a [[{role}]] table with a name.")
+    for index, table in enumerate(tables):
+        label = table.get("name")
+        named = isinstance(label, str) and label.strip() and label.isprintable()
+        prefix = f"{role}.{label}" if named else f"{role}[{index}]"
+        group = convert(table, kind, where, prefix=prefix)
+        _parse(check_name, group.name, f"{where}: {role}[{index}].name")
+        for name in member_names(table):
+            own = f"{role}.{name}" if name in changes else prefix
+            yield name, f"{where}: {own}", convert(table | changes.get(name, {}), kind, where, prefix=own)
+
+
+def _shared(name: str, table: DeviceTable, place: str) -> Table:
+    return {
+        "name": _parse(check_name, name, f"{place}.name"),
+        "slowdown": table.slowdown,
+        "link_mbit": _parse(parse_mbit, table.link, f"{place}.link"),
+        "memory_bytes": _parse(parse_bytes, table.memory, f"{place}.memory"),
+    }
+
+
+def _parse(parse: Callable[[Any], T], value: Any, place: str) -> T | None:
+    try:
+        return None if value is None else parse(value)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _links(names: list[str] | None, groups: dict[str, list[str]], place: str) -> list[str] | None:
+    if names is None:
+        return None
+    if not names:
+        raise InputError(f"{place}.helpers is empty. Name a helper, or leave the setting out to allow them all.")
+    links = []
+    for name in map(plain_name, names):
+        if name not in groups:
+            fix = did_you_mean(name, groups) or f" The helpers are {', '.join(groups)}."
+            raise InputError(f"{place}.helpers names {name!r}, which is not a helper of this job.{fix}")
+        links += groups[name]
+    return list(dict.fromkeys(links))
