@@ -144,7 +144,7 @@ def is_reader(function: Any) -> bool:
 
 
 def _is_stock(found: Any, setting: str) -> bool:
-    """Library code that any device runs. Each kind serves only its own settings: model.args could hand a reader a path."""
+    """Library code that any device runs, each kind for its own settings: model.args could hand a reader a path."""
     if setting.startswith("data."):
         return is_reader(found)
     if "torch" not in sys.modules:

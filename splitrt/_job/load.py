@@ -104,7 +104,7 @@ def _problems(job: Job) -> Iterator[str]:
 
     for key in ("client", "path"):
         if key in job.data.args:
-            yield f"data.args.{key} cannot be set: each client passes its own name and --data. For a path, use data.path."
+            yield f"data.args.{key} cannot be set: each client passes its own name and --data. Use data.path."
     classes = job.data.classes
     if classes is not None and (not classes or len(set(classes)) < len(classes)):
         yield "data.classes must name each class once. Leave it out to take the names from the data."

@@ -1,0 +1,99 @@
+"""Readers for common datasets, to name in a job (`load = "splitrt.data:cifar10"`) or to call from your own data.py.
+
+Each returns a Dataset of (input, target) with a `classes` list (None if the files name no classes). Images are float32
+tensors (channels, height, width) from 0 to 1. Every reader takes `split` ("train" or "test") and these options:
+
+    size        a side, or (height, width), to scale the images to
+    channels    1 or 3
+    mean, std   a number, or one per channel, to normalise with
+    limit       keep at most this many samples, always the same ones
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torch.utils.data import Dataset
+
+from splitrt._data import formats
+from splitrt._data.arrays import Options, image_dataset
+from splitrt._data.download import find_or_download
+from splitrt._errors import InputError
+from splitrt._files import convert
+
+__all__ = ["cifar10", "cifar100", "fashion_mnist", "fashion_mnist_sample", "image_folder", "mnist", "npz"]
+
+_Path = str | os.PathLike[str] | None
+_SAMPLE = Path(__file__).parent / "_demo" / "sample"
+# As torchvision names them, so that its datasets and these can serve in one fleet.
+_DIGITS = [
+    f"{digit} - {word}"
+    for digit, word in enumerate(("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"))
+]
+_GARMENTS = ["T-shirt/top", "Trouser", "Pullover", "Dress", "Coat", "Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"]
+
+
+def mnist(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
+    """MNIST, from a folder of IDX files (gzipped or not) or from torchvision's root folder."""
+    return _idx("MNIST", _DIGITS, _locate(path), split, download, _check(split, options, download))
+
+
+def fashion_mnist(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
+    """Fashion-MNIST, from a folder of IDX files (gzipped or not) or from torchvision's root folder."""
+    return _idx("FashionMNIST", _GARMENTS, _locate(path), split, download, _check(split, options, download))
+
+
+def fashion_mnist_sample(path: _Path = None, *, split: str = "train", **options: Any) -> Dataset[Any]:
+    """The 5,400 training and 1,000 test images of Fashion-MNIST that come with splitrt. It takes no path."""
+    if path is not None:
+        raise InputError(f"The built-in sample does not read {path}. Give no path, or use splitrt.data:fashion_mnist.")
+    return _idx("FashionMNIST", _GARMENTS, _SAMPLE, split, False, _check(split, options))
+
+
+def cifar10(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
+    """CIFAR-10, from the folder of its binary or Python version, or from the folder above that."""
+    return _cifar(formats.cifar.CIFAR10, _locate(path), split, download, _check(split, options, download))
+
+
+def cifar100(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
+    """CIFAR-100 with its fine labels, from the folder of its binary or Python version, or from the folder above that."""
+    return _cifar(formats.cifar.CIFAR100, _locate(path), split, download, _check(split, options, download))
+
+
+def image_folder(path: _Path, *, split: str = "train", **options: Any) -> Dataset[Any]:
+    """Images in one folder per class, under `path` or its train/ and test/. By default they become 224 x 224 RGB."""
+    return formats.folder.ImageFolder(_locate(path), split, _check(split, options))
+
+
+def npz(path: _Path, *, split: str = "train", **options: Any) -> Dataset[Any]:
+    """Arrays x and y, or x_train, y_train, x_test and y_test, from an .npz file or a folder's train.npz and test.npz."""
+    return formats.npz.read(_locate(path), split, _check(split, options))
+
+
+def _locate(path: _Path) -> Path:
+    if path is None:
+        raise InputError(
+            "No path to the data was given. Start each client with --data PATH, and set data.path in the job."
+        )
+    return Path(path).expanduser()
+
+
+def _check(split: str, options: dict[str, Any], download: bool = False) -> Options:
+    if split not in ("train", "test"):
+        raise InputError(f'split must be "train" or "test", not {split!r}.')
+    if not isinstance(download, bool):
+        raise InputError(f"download must be true or false, not {download!r}.")
+    return convert(options, Options, "the reader's options")
+
+
+def _idx(name: str, classes: list[str], root: Path, split: str, download: bool, options: Options) -> Dataset[Any]:
+    wanted = f"the {split} images and labels as IDX files (named like train-images-idx3-ubyte.gz)"
+    files = find_or_download(lambda: formats.idx.find(root, name, split), name, root, wanted, download)
+    return image_dataset(*formats.idx.read(*files), list(classes), options)
+
+
+def _cifar(layout: formats.cifar.Layout, root: Path, split: str, download: bool, options: Options) -> Dataset[Any]:
+    wanted = f"{' or '.join(layout.folders)}, unpacked and with its {split} files"
+    name = f"CIFAR{layout.classes}"
+    files = find_or_download(lambda: formats.cifar.find(root, layout, split), name, root, wanted, download)
+    return image_dataset(*formats.cifar.read(files, layout), options)
