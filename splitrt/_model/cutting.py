@@ -1,0 +1,202 @@
+"""Finds the layers of a model, and accepts them only once they have been shown to compute the same."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import combinations
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import nn
+
+from splitrt._errors import InputError, SplitrtError
+from splitrt._job.code import Code, describe_failure
+from splitrt._job.settings import Model
+from splitrt._model import check
+from splitrt._model.build import build_hollow, find_steps, fingerprint
+from splitrt._model.example import Example, named_specs, synthesize
+from splitrt._model.granularity import modules_to_open
+from splitrt._model.lean import ZOOS
+from splitrt._model.outline import LayerOutline, Outline, Route
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.slots import Slots
+from splitrt._model.steps import Step
+from splitrt._model.survey import find_ties, survey
+from splitrt._model.trace import UntraceableError, WrongTurnError
+from splitrt._model.tree import map_leaves
+
+_USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md)."
+#: Enough samples for BatchNorm to be well conditioned, and few enough to be quick.
+_CHECK_SAMPLES = 3
+
+
+class _NoCutError(InputError):
+    """The layers are right, but no pair of cuts is legal."""
+
+
+class Cutter:
+    def __init__(self, module: nn.Module, model: Model, code: Code, example: Example) -> None:
+        self._module, self._model, self._code, self._example = module, model, code, example
+        self._slots = Slots(module)
+        self._inputs, _ = synthesize(example)
+        self._few = map_leaves(lambda tensor: tensor[:_CHECK_SAMPLES], self._inputs)
+        self._expected = self._run_original()
+
+    def cut(self) -> tuple[Outline, Skeleton]:
+        usual, finest = modules_to_open(self._module), modules_to_open(self._module, finest=True)
+        if self._model.blocks is not None:
+            return self._cut([])
+        try:
+            return self._cut(usual)
+        except _NoCutError:
+            if finest == usual:
+                raise
+            return self._cut(finest)
+        except InputError:
+            if usual == [""]:
+                raise
+            # The fault may lie in the trace of an inner module. Called as they are, its children cannot be wrong.
+            return self._cut([""])
+
+    def _run_original(self) -> check.Results:
+        try:
+            return check.run_original(self._module, self._slots, self._few)
+        except Exception:  # Some models take only full batches.
+            self._few = self._inputs
+        try:
+            return check.run_original(self._module, self._slots, self._few)
+        except Exception as error:
+            given = ", ".join(
+                f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in named_specs(self._example.inputs, "input")
+            )
+            fix = "Make the data and the model agree in shape and type."
+            if "more than 1 value per channel" in str(error):
+                fix = "BatchNorm cannot train on a batch of one sample: raise train.batch_size, or use GroupNorm."
+            raise InputError(f"The model fails on a batch ({given}): {describe_failure(error)}. {fix}") from error
+
+    def _cut(self, opened: list[str]) -> tuple[Outline, Skeleton]:
+        with self._explaining():
+            route, steps, layers = self._explore(opened)
+        libraries = sorted({type(inner).__module__.partition(".")[0] for inner in self._module.modules()} & set(ZOOS))
+        outline = Outline(
+            fingerprint=fingerprint(self._module, self._slots, steps),
+            example=self._example,
+            layers=layers,
+            ties=find_ties(steps, layers),
+            frozen=[name for name in self._slots.parameters if not self._slots[name].requires_grad],
+            route=route,
+            libraries=libraries,
+            constants=self._uncertain_constants(libraries),
+        )
+        _require_a_cut(outline)
+        skeleton = Skeleton(self._model, self._code, outline)
+        with self._explaining():
+            check.check_training(self._expected, skeleton, self._slots, self._few)
+            self._check_evaluation(route)
+        return outline, skeleton
+
+    def _explore(self, opened: list[str]) -> tuple[Route, list[Step], list[LayerOutline]]:
+        """Trace and run until both work. Tests on shapes are guessed and corrected; what resists is kept whole."""
+        turns: list[bool] = []
+        while True:
+            route = Route(opened, turns)
+            try:
+                with check.undisturbed(self._slots):
+                    steps = find_steps(self._module, self._model, self._code, self._example, route)
+                    if not steps:
+                        raise _NoCutError(f"The model has no layers. {_USE_BLOCKS}")
+                    _run_through(steps, self._few)
+                with check.undisturbed(self._slots):
+                    return route, steps, survey(steps, self._slots, map_leaves(torch.clone, self._inputs))
+            except WrongTurnError as error:
+                if error.index < len(turns) and turns[error.index]:
+                    raise UntraceableError("", "it branches on the size of the batch") from error
+                turns = _turned(turns, error.index)
+            except UntraceableError as error:
+                if error.turns > len(turns):  # An assertion, perhaps, that the guess made fail.
+                    turns = _turned(turns, error.turns - 1)
+                elif error.path:
+                    opened, turns = [path for path in opened if not f"{path}.".startswith(f"{error.path}.")], []
+                else:
+                    raise
+
+    def _uncertain_constants(self, libraries: list[str]) -> bytes:
+        if not self._slots.constants:
+            return b""
+        built = Slots(build_hollow(self._model, self._code, libraries))
+        ours = self._slots.pick(name for name in self._slots.constants if name in built.constants)
+        wrong = {
+            name: tensor.detach().clone(memory_format=torch.contiguous_format)
+            for name, tensor in ours.items()
+            if built[name].is_meta or not torch.equal(built[name].to_dense(), tensor.to_dense())
+        }
+        return safetensors.torch.save(wrong) if wrong else b""
+
+    def _check_evaluation(self, route: Route) -> None:
+        self._module.eval()
+        try:
+            steps = find_steps(self._module, self._model, self._code, self._example, route)
+            check.check_evaluation(self._module, self._slots, steps, self._few)
+        except (UntraceableError, WrongTurnError):
+            pass  # Evaluation has code of its own. That is harmless: devices only train, and it runs uncut.
+        finally:
+            self._module.train()
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Turn whatever goes wrong with the cut model into advice."""
+        blocks = self._model.blocks
+        try:
+            yield
+        except SplitrtError:
+            raise
+        except UntraceableError as error:
+            name = type(self._module).__name__
+            raise InputError(f"The layers of {name} cannot be found from its code: {error}. {_USE_BLOCKS}") from error
+        except Exception as error:
+            cause = str(error) if isinstance(error, check.MismatchError) else describe_failure(error)
+            if not self._repeats():
+                raise InputError(
+                    "The model gives different results for the same weights, batch and seed, so its copies would drift "
+                    "apart. Keep whatever changes between calls in a buffer (register_buffer)."
+                ) from error
+            if blocks is not None:
+                raise InputError(
+                    f"model.blocks = {blocks!r} does not compute what the model does: {cause}. "
+                    "Called in order, each on the result of the one before, the blocks must equal its forward method."
+                ) from error
+            raise InputError(f"Once cut, the model does not compute the same: {cause}. {_USE_BLOCKS}") from error
+
+    def _repeats(self) -> bool:
+        try:
+            check.compare(self._expected, check.run_original(self._module, self._slots, self._few))
+        except (check.MismatchError, RuntimeError):
+            return False
+        return True
+
+
+def _turned(turns: list[bool], index: int) -> list[bool]:
+    """The guesses before `index`, then True. What lies beyond is guessed False again."""
+    return [*(turns + [False] * index)[:index], True]
+
+
+def _run_through(steps: list[Step], inputs: Any) -> None:
+    values: list[Any] = []
+    inputs = map_leaves(torch.clone, inputs)
+    with torch.no_grad():
+        for step in steps:
+            values = step.run(values, inputs)
+
+
+def _require_a_cut(outline: Outline) -> None:
+    layers = outline.layers
+    if any(outline.allows(a, b) for a, b in combinations(range(1, len(layers)), 2)):
+        return
+    if len(layers) < 3:
+        cause = f"it has only {len(layers)} layer(s), and each of the three parts needs one"
+    elif outline.ties:
+        pairs = ", ".join(f"{layers[first].name} and {layers[second].name}" for first, second in outline.ties[:3])
+        cause = f"layers that share weights or read the batch's inputs must stay together ({pairs})"
+    else:
+        cause = "its layers hand on objects other than tensors, numbers, tuples, lists and dicts"
+    raise _NoCutError(f"The model cannot be cut in three: {cause}. {_USE_BLOCKS}")

@@ -1,0 +1,74 @@
+"""Where a model keeps its tensors, so that others can stand in for them during a call.
+
+One module tree then serves any number of copies of the weights, and closures and hooks in it keep working.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+State = dict[str, Tensor]
+
+
+class Slots:
+    """A model's tensors by canonical name: the first name that each has."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.parameters: list[str] = []
+        self.buffers: list[str] = []
+        #: Tensors outside the state_dict: non-persistent buffers and plain attributes.
+        self.constants: list[str] = []
+        #: Every name of every tensor, to its canonical name.
+        self.canonical: dict[str, str] = {}
+        self._places: dict[str, list[tuple[dict[str, Any], str]]] = {}
+        first_names: dict[int, str] = {}
+        for kind, name, holder, key in self._walk(model):
+            canonical = self.canonical[name] = first_names.setdefault(id(holder[key]), name)
+            if canonical == name:
+                kind.append(name)
+            places = self._places.setdefault(canonical, [])
+            if not any(other is holder and other_key == key for other, other_key in places):
+                places.append((holder, key))
+
+    def _walk(self, model: nn.Module) -> Iterator[tuple[list[str], str, dict[str, Any], str]]:
+        modules = [(f"{path}." if path else "", module) for path, module in model.named_modules(remove_duplicate=False)]
+        constants = []
+        for prefix, module in modules:
+            for key, parameter in module._parameters.items():
+                if parameter is not None:
+                    yield self.parameters, prefix + key, module._parameters, key
+            for key, buffer in module._buffers.items():
+                if buffer is not None and key in module._non_persistent_buffers_set:
+                    constants.append((self.constants, prefix + key, module._buffers, key))
+                elif buffer is not None:
+                    yield self.buffers, prefix + key, module._buffers, key
+            for key, value in vars(module).items():
+                # One with a grad_fn is derived from parameters on every call, as weight_norm's is.
+                if isinstance(value, Tensor) and value.grad_fn is None:
+                    constants.append((self.constants, prefix + key, vars(module), key))
+        yield from constants  # Last, so that a mere alias of a parameter never gives it its name.
+
+    def __getitem__(self, name: str) -> Tensor:
+        holder, key = self._places[name][0]
+        return holder[key]
+
+    def __setitem__(self, name: str, tensor: Tensor) -> None:
+        for holder, key in self._places[name]:
+            holder[key] = tensor
+
+    def pick(self, names: Iterable[str]) -> State:
+        return {name: self[name] for name in names}
+
+    @contextmanager
+    def holding(self, tensors: Mapping[str, Tensor]) -> Iterator[None]:
+        """Put `tensors` in the place of the model's own for a while."""
+        own = self.pick(tensors)
+        try:
+            for name, tensor in tensors.items():
+                self[name] = tensor
+            yield
+        finally:
+            for name, tensor in own.items():
+                self[name] = tensor

@@ -1,0 +1,116 @@
+"""One forward pass over a full batch, which shows what each layer uses, keeps and hands on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.overrides import TorchFunctionMode
+
+from splitrt._model.example import TensorSpec
+from splitrt._model.outline import LayerOutline
+from splitrt._model.packing import UnpackableError, pack
+from splitrt._model.part import run_step
+from splitrt._model.slots import Slots
+from splitrt._model.steps import Step
+from splitrt._model.trace import python_random_state
+from splitrt._model.tree import size_bytes, tensors
+
+
+class _Watch(TorchFunctionMode):
+    """Sees the tensors that a layer touches, also those that it reaches through a closure or another module."""
+
+    def __init__(self, names: dict[int, str]) -> None:
+        super().__init__()
+        self._names = names
+        self.used: dict[str, None] = {}
+        self.widest_bytes = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        operands = list(tensors([args, kwargs]))
+        self.note(operands)
+        result = func(*args, **(kwargs or {}))
+        for tensor in tensors(result):
+            if tensor._base is None and id(tensor) not in self._names:
+                self.widest_bytes = max(self.widest_bytes, size_bytes(tensor))
+        return result
+
+    def note(self, found: Sequence[Tensor]) -> None:
+        self.used.update((self._names[id(tensor)], None) for tensor in found if id(tensor) in self._names)
+
+
+class _Saved:
+    """Adds up what autograd would keep, each storage once, and keeps none of it."""
+
+    def __init__(self, state: Sequence[Tensor]) -> None:
+        self._seen: dict[int, Any] = {}
+        self.total_bytes = 0
+        for tensor in state:
+            self.add(tensor)
+        self.total_bytes = 0
+
+    def add(self, tensor: Tensor) -> None:
+        if tensor.layout != torch.strided:
+            return
+        # A weak reference also keeps the storage's identity from being reused.
+        reference = StorageWeakRef(tensor.untyped_storage())
+        if self._seen.setdefault(reference.cdata, reference) is reference:
+            self.total_bytes += tensor.untyped_storage().nbytes()
+
+
+def survey(steps: Sequence[Step], slots: Slots, inputs: Any) -> list[LayerOutline]:
+    held = slots.pick(slots.parameters + slots.buffers + slots.constants)
+    names = {id(tensor): name for name, tensor in held.items()}
+    constants = set(slots.constants)
+    saved = _Saved([*held.values(), *tensors(inputs)])
+    layers, crossed = [], []
+    values: list[Any] = []
+    for step in steps:
+        watch, saved_before, random_before = _Watch(names), saved.total_bytes, python_random_state()
+        for module in step.modules:  # Also what this batch leaves unused, as another may take another branch.
+            for inner in module.modules():
+                watch.note(list(tensors([inner._parameters, inner._buffers, list(vars(inner).values())])))
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(saved.add, _never), watch:
+            values = run_step(step, values, inputs)
+        watch.note(list(tensors(values)))
+        layer = LayerOutline(
+            name=step.name,
+            state=[name for name in watch.used if name not in constants],
+            constants=[name for name in watch.used if name in constants],
+            python_random=python_random_state() != random_before,
+            saved_bytes=saved.total_bytes - saved_before,
+            widest_bytes=watch.widest_bytes,
+        )
+        crossed.append([(tensor, tensor._version) for tensor in _note_output(layer, values)])
+        layers.append(layer)
+    for layer, crossing in zip(layers, crossed, strict=True):
+        overwritten = [tensor.untyped_storage().data_ptr() for tensor, then in crossing if tensor._version != then]
+        layer.overwritten = bool(overwritten)
+        if len(set(overwritten)) < len(overwritten):
+            layer.can_cut_after = False  # Views of one tensor would no longer see each other's changes.
+    layers[-1].can_cut_after = True
+    return layers
+
+
+def _never(_: None) -> Tensor:
+    raise RuntimeError("its forward pass computes gradients")
+
+
+def _note_output(layer: LayerOutline, values: list[Any]) -> list[Tensor]:
+    try:
+        found, layout = pack(values)
+        if len(found) != len(values) or not all(isinstance(value, Tensor) for value in values):
+            layer.layout = layout
+    except UnpackableError:
+        found, layer.can_cut_after = list(tensors(values)), False
+    layer.output = [TensorSpec.of(tensor) for tensor in found]
+    return found
+
+
+def find_ties(steps: Sequence[Step], layers: Sequence[LayerOutline]) -> list[tuple[int, int]]:
+    first_user: dict[str, int] = {}
+    ties = {(0, index) for index, step in enumerate(steps) if step.reads_inputs}
+    for index, layer in enumerate(layers):
+        ties.update((first_user.setdefault(name, index), index) for name in layer.state)
+    return sorted((first, second) for first, second in ties if first != second)

@@ -1,0 +1,187 @@
+"""Records the code between a model's layers with torch.fx.
+
+Only opened modules are traced. Layers are called as they are, so whatever they do inside stays exact.
+"""
+
+import builtins
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import fx, nn
+
+from splitrt._errors import InputError
+from splitrt._model.example import Example, TensorSpec, unfold
+from splitrt._model.lean import replaced
+from splitrt._model.outline import Route
+from splitrt._model.tree import call, map_leaves
+
+
+class UntraceableError(Exception):
+    """The code of the module at `path` cannot be recorded. `turns` tests on shapes came before the failure."""
+
+    def __init__(self, path: str, reason: str, turns: int = 0) -> None:
+        super().__init__(reason)
+        self.path = path
+        self.turns = turns
+
+
+class WrongTurnError(InputError):
+    """A test on a shape came out otherwise than when the model was traced."""
+
+    def __init__(self, path: str, index: int) -> None:
+        super().__init__(
+            f"The forward method of {path or 'the model'} takes another branch for this batch than for the one that "
+            "it was cut with. Give all batches one shape, or list the model's blocks yourself with model.blocks."
+        )
+        self.index = index
+
+
+def guard(condition: Any, expected: bool, path: str, index: int) -> None:
+    """Stands in the graph for an `if`, so that a batch for which the graph is wrong never passes silently."""
+    if isinstance(condition, torch.Tensor):
+        raise UntraceableError(path, "it branches on the values in a tensor")
+    if bool(condition) != expected:
+        raise WrongTurnError(path, index)
+
+
+def python_random_state() -> tuple[Any, ...]:
+    state: Any = np.random.get_state()
+    return random.getstate(), state[1].tobytes(), state[2]
+
+
+class Root(nn.Module):
+    """Gives every model one signature. fx also leaves the constants that it finds here, and not on the model."""
+
+    def __init__(self, model: nn.Module, example: Example) -> None:
+        super().__init__()
+        self.model = model
+        self._example = example
+
+    def forward(self, inputs: Any) -> Any:
+        return call(self.model, _mirror(unfold(self._example.inputs), inputs))
+
+
+def _mirror(structure: Any, proxy: Any) -> Any:
+    """Real lists and dicts, which the model may loop over, with proxies for their tensors."""
+    if isinstance(structure, TensorSpec):
+        proxy.node.meta["input"] = structure
+        return proxy
+    if isinstance(structure, dict):
+        return {key: _mirror(item, proxy[key]) for key, item in structure.items()}
+    return [_mirror(item, proxy[index]) for index, item in enumerate(structure)]
+
+
+class _Tracer(fx.Tracer):
+    proxy_buffer_attributes = True
+
+    def __init__(self, model: nn.Module, route: Route) -> None:
+        super().__init__()
+        self._opened = {id(model.get_submodule(path)): path for path in route.opened}
+        self._turns = route.turns
+        self.turns_taken = 0
+        #: The opened modules whose code is running, innermost last. A failure leaves it as it was.
+        self.inside = [""]
+
+    def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
+        return id(m) not in self._opened
+
+    def call_module(self, m: nn.Module, forward: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if id(m) not in self._opened:
+            try:
+                self.path_of_module(m)
+            except NameError:  # Made on the spot, as in nn.ReLU()(x).
+                return forward(*args, **kwargs)
+            return super().call_module(m, forward, args, kwargs)
+        self.inside.append(self._opened[id(m)])
+        before = python_random_state(), torch.get_rng_state().tolist()
+        result = _stack_forward(m, *args, **kwargs) if _is_torch_stack(m) else forward(*args, **kwargs)
+        if before != (python_random_state(), torch.get_rng_state().tolist()):
+            raise RuntimeError("it draws random numbers that a trace would fix for ever")
+        self.inside.pop()
+        return result
+
+    def create_node(self, *args: Any, **kwargs: Any) -> fx.Node:
+        node = super().create_node(*args, **kwargs)
+        node.meta["inside"] = self.inside[-1]
+        node.meta["no_grad"] = not torch.is_grad_enabled()
+        return node
+
+    def to_bool(self, obj: fx.Proxy) -> bool:
+        index = self.turns_taken
+        if index >= 500:
+            raise RuntimeError("it loops for as long as a test on a tensor holds")
+        self.turns_taken += 1
+        outcome = index < len(self._turns) and self._turns[index]
+        self.create_proxy("call_function", guard, (obj, outcome, self.inside[-1], index), {})
+        return outcome
+
+
+def _is_torch_stack(module: nn.Module) -> bool:
+    return type(module) in (nn.TransformerEncoder, nn.TransformerDecoder)
+
+
+def _stack_forward(stack: Any, *args: Any, **kwargs: Any) -> Any:
+    """Their own forward methods test tensors for the sake of inference shortcuts. In training this is all they do."""
+    renamed = {"mask": "src_mask"}
+    options = {renamed.get(key, key): value for key, value in kwargs.items()}
+    value, *rest = args or [options.pop("src" if "src" in options else "tgt")]
+    for layer in stack.layers:
+        value = layer(value, *rest, **options)
+    return value if stack.norm is None else stack.norm(value)
+
+
+def _length(value: Any) -> Any:
+    if isinstance(value, fx.Proxy):
+        return value.tracer.create_proxy("call_function", builtins.len, (value,), {})
+    return builtins.len(value)
+
+
+def _sized(factory: Callable[..., Any]) -> Callable[..., Any]:
+    """torch.zeros(batch, 8) and its kin do not notice a proxy among sizes that are given one by one."""
+
+    def make(*args: Any, **kwargs: Any) -> Any:
+        proxies: list[fx.Proxy] = []
+        map_leaves(proxies.append, (args, kwargs), fx.Proxy)
+        if proxies:
+            return proxies[0].tracer.create_proxy("call_function", factory, args, kwargs)
+        return factory(*args, **kwargs)
+
+    return make
+
+
+@contextmanager
+def _traceable(model: nn.Module, route: Route) -> Iterator[None]:
+    """Let common idioms through that fx stumbles over, and undo what the traced code assigns to its modules."""
+    opened = [model.get_submodule(path) for path in route.opened]
+    holders = [holder for module in opened for holder in (vars(module), module._buffers)]
+    copies = [dict(holder) for holder in holders]
+    sources = {sys.modules.get(type(module).__module__) for module in opened}
+    with ExitStack() as stack:
+        for source in sources:
+            if source is not None and "len" not in vars(source) and not source.__name__.startswith("torch."):
+                vars(source)["len"] = _length
+                stack.callback(vars(source).pop, "len")
+        for name in ("zeros", "ones", "empty", "rand", "randn"):
+            stack.enter_context(replaced(torch, name, _sized(getattr(torch, name))))
+        try:
+            yield
+        finally:
+            for holder, copy in zip(holders, copies, strict=True):
+                holder.clear()
+                holder.update(copy)
+
+
+def trace(model: nn.Module, example: Example, route: Route) -> tuple[Root, fx.Graph]:
+    """The graph of `model` in its present mode. Its targets are paths from the root."""
+    root, tracer = Root(model, example), _Tracer(model, route)
+    try:
+        with _traceable(model, route), torch.enable_grad():
+            return root, tracer.trace(root)
+    except Exception as error:
+        reason = str(error).partition("\n")[0] or type(error).__name__
+        raise UntraceableError(tracer.inside[-1], reason, tracer.turns_taken) from error

@@ -1,0 +1,152 @@
+"""Trains a run of layers on made-up values just as a round would, and notes the time as it passes each layer."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from splitrt._clock import Clock
+from splitrt._model.device import synchronize
+from splitrt._model.example import synthesize
+from splitrt._model.packing import layout_tensor
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.tree import size_bytes, tensors
+from splitrt._training.objective import Objective
+
+
+@dataclass
+class Pass:
+    """One batch's times. The lists have an entry per layer."""
+
+    forward_ms: list[float] = field(default_factory=list)
+    backward_ms: list[float] = field(default_factory=list)
+    update_ms: float = 0.0
+    loss_ms: float = 0.0
+    #: What the forward and the backward task took beyond their layers, on average.
+    task_ms: float = 0.0
+
+    @property
+    def total_ms(self) -> float:
+        return sum(self.forward_ms) + sum(self.backward_ms) + self.update_ms + self.loss_ms + 2 * self.task_ms
+
+
+class Bench:
+    def __init__(
+        self, skeleton: Skeleton, objective: Objective, device: torch.device, clock: Clock, start: int, stop: int
+    ) -> None:
+        self._outline, self._objective, self._device, self._clock = skeleton.outline, objective, device, clock
+        self._generator = torch.Generator().manual_seed(0)
+        state = {name: self._made_up(name, skeleton.slots[name]) for name in skeleton.outline.names(start, stop)}
+        with self._stretch() as now_ms:
+            (self._part,) = skeleton.parts([(start, stop)], state, device)
+            self._optimizer = objective.optimizer(self._part.trained().values(), 1)
+            self.install_ms = now_ms()
+        del state
+        for group in self._optimizer.param_groups if self._optimizer else ():
+            group["lr"] = 1e-9  # Real steps along made-up gradients would drive the values to infinity.
+        self._inputs, self._targets = synthesize(skeleton.outline.example, device)
+        self._part.copy.inputs = self._inputs
+        frozen = set(skeleton.outline.frozen)
+        self._updated = [tensor.detach() for name, tensor in self._part.state.items() if name not in frozen]
+        self.weight_bytes = sum(map(size_bytes, self._updated))
+
+    def _made_up(self, name: str, shell: Tensor) -> Tensor:
+        """Weights that keep activations in a normal range, as tiny numbers slow a CPU down manifold."""
+        if not shell.is_meta:
+            return shell
+        if shell.ndim < 2 or not shell.is_floating_point():
+            return torch.full(shell.shape, 0 if "bias" in name else 1, dtype=shell.dtype)
+        bound = math.sqrt(6 / max(1, math.prod(shell.shape[1:])))
+        return torch.empty(shell.shape, dtype=shell.dtype).uniform_(-bound, bound, generator=self._generator)
+
+    @contextmanager
+    def _stretch(self) -> Iterator[Callable[[], float]]:
+        def now_ms() -> float:
+            synchronize(self._device)
+            return self._clock.elapsed_ms()
+
+        synchronize(self._device)
+        self._clock.begin()
+        try:
+            yield now_ms
+        finally:
+            self._clock.end()
+
+    def _entering(self) -> Any:
+        if self._part.start == 0:
+            return self._inputs
+        before = self._outline.layers[self._part.start - 1]
+        values = [spec.make(self._generator, self._device) for spec in before.output]
+        return values if before.layout is None else [*values, layout_tensor(before.layout)]
+
+    def run(self, *, by_layer: bool = True) -> Pass:
+        """One forward, one backward and one step. Unless `by_layer`, all the time goes to the first layer."""
+        count = self._part.stop - self._part.start
+        result = Pass([0.0] * count, [0.0] * count)
+        entering = self._entering()
+        ends_ms: list[float] = []
+        reached_ms: dict[int, float] = {}
+        seen: set[Any] = set()
+
+        def after_layer(values: list[Any]) -> None:
+            index = len(ends_ms)
+
+            def reached(_: Any) -> None:
+                reached_ms.setdefault(index, now_ms())
+
+            # Autograd works backwards through the operations, so a layer's turn starts with one that made its output.
+            for node in {tensor.grad_fn for tensor in tensors(values) if tensor.grad_fn} - seen:
+                seen.add(node)
+                node.register_prehook(reached)
+            ends_ms.append(now_ms())
+
+        is_last = self._part.stop == len(self._outline.layers)
+        with self._stretch() as now_ms, self._objective.autocast(self._device):
+            leaving = self._part(entering, 0, after_layer if by_layer else None)
+            forward_ms = now_ms()
+            if is_last:
+                leaving = [self._objective.loss(leaving, self._targets)]
+                result.loss_ms = now_ms() - forward_ms
+        seen.clear()
+        marks_ms = [0.0, *(ends_ms or [forward_ms])]
+        for index in range(len(marks_ms) - 1):
+            result.forward_ms[index] = marks_ms[index + 1] - marks_ms[index]
+        result.task_ms = (forward_ms - marks_ms[-1]) / 2
+
+        roots = [tensor for tensor in leaving if tensor.requires_grad]
+        if not roots:
+            return result
+        gradients = [torch.full_like(root, 1.0 if is_last else 1e-3) for root in roots]
+        # A clock may count only its own thread's time, so the hooks must not run on another.
+        with self._stretch() as now_ms, torch.autograd.set_multithreading_enabled(False):
+            torch.autograd.backward(roots, gradients)
+            del roots, leaving, gradients, entering
+            until_ms = now_ms()
+        for index, began_ms in reversed((reached_ms or {0: 0.0}).items()):
+            result.backward_ms[index], until_ms = until_ms - began_ms, began_ms
+        if is_last:
+            result.loss_ms += until_ms
+        else:
+            result.task_ms += until_ms / 2
+
+        if self._optimizer is not None:
+            with self._stretch() as now_ms:
+                self._optimizer.step()
+                self._optimizer.zero_grad(set_to_none=True)
+                result.update_ms = now_ms()
+        return result
+
+    def collect_ms(self, *, averaging: bool) -> float:
+        """The time to check the weights at the end of a round, or to add them to an average."""
+        self._optimizer = None
+        with self._stretch() as now_ms:
+            for tensor in self._updated:
+                if averaging:
+                    torch.zeros_like(tensor, dtype=torch.float64).add_(tensor, alpha=0.5)
+                else:
+                    bool(tensor.sum().isfinite())
+            return now_ms()

@@ -1,0 +1,60 @@
+"""Profiles kept on disk. The cache is only ever a shortcut: a damaged or unwritable one means measuring again."""
+
+import hashlib
+import os
+import platform
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import msgspec
+import torch
+
+from splitrt._errors import SplitrtError
+from splitrt._files import write_atomic
+from splitrt._version import __version__
+
+CACHE_FORMAT = 1
+
+T = TypeVar("T")
+
+
+class _Entry(msgspec.Struct, Generic[T]):
+    format: int
+    profile: T
+
+
+def cache_path(device: torch.device, facts: Any) -> Path:
+    """The file for a profile of this machine that depends on `facts`. Each format has files of its own."""
+    machine = (hardware(device), str(device), torch.get_num_threads(), str(torch.__version__), __version__)
+    digest = hashlib.sha256(msgspec.json.encode((machine, facts), order="sorted")).hexdigest()[:32]
+    home = os.environ.get("XDG_CACHE_HOME", "")
+    base = Path(home) if Path(home).is_absolute() else Path(os.path.expanduser("~/.cache"))  # noqa: PTH111 (it never raises)
+    return base / "splitrt" / "profiles" / f"v{CACHE_FORMAT}-{digest}.json"
+
+
+def hardware(device: torch.device) -> str:
+    """The processor by name, as machines of several kinds may share one home folder."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    names = []
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text(errors="replace").splitlines():
+            key, _, value = line.partition(":")
+            if key.strip() in ("model name", "Model", "CPU part"):
+                names.append(value.strip())
+    return ", ".join(dict.fromkeys(names)) or platform.machine()
+
+
+def read_cached(path: Path, kind: type[T]) -> T | None:
+    try:
+        entry = msgspec.json.decode(path.read_bytes(), type=_Entry[kind])  # type: ignore[valid-type]
+    except (OSError, ValueError, msgspec.MsgspecError):
+        return None
+    return entry.profile if entry.format == CACHE_FORMAT else None
+
+
+def write_cached(path: Path, profile: Any) -> None:
+    with suppress(OSError, SplitrtError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomic(path, msgspec.json.encode(_Entry(CACHE_FORMAT, profile)))

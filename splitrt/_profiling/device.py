@@ -1,0 +1,208 @@
+"""How long each layer takes on this device.
+
+Layers are timed inside whole passes over as many of them as memory allows, so their times add up to a part's.
+"""
+
+import statistics
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from msgspec import Struct
+
+from splitrt._clock import Clock
+from splitrt._job.settings import Cuts
+from splitrt._model.device import is_out_of_memory, release_memory
+from splitrt._model.example import named_specs
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.tree import size_bytes
+from splitrt._planning.fleet import Times
+from splitrt._profiling.bench import Bench, Pass
+from splitrt._profiling.cache import cache_path, read_cached, write_cached
+from splitrt._profiling.memory import layer_memory
+from splitrt._profiling.reach import Range, Reach
+from splitrt._training.objective import Objective
+
+#: A client goes no deeper than it can measure in about this long by its own clock.
+BUDGET_MS = 20_000.0
+_MIN_PASSES, _MAX_PASSES = 3, 15
+#: Passes beyond the least number are made while a run of layers has taken less than this.
+_EXTRA_PASSES_MS = 1_000.0
+#: A client holds at most this share of a large model at a time, unless its own parts are larger.
+_CLIENT_SHARE, _SMALL_MODEL_BYTES = 1 / 8, 32 * 2**20
+#: Stepping a tensor has a fixed cost, about that of this many more bytes.
+_TENSOR_OVERHEAD_BYTES = 32_768
+
+
+class DeviceProfile(Struct, kw_only=True):
+    forward_ms: Times
+    backward_ms: Times
+    update_ms: Times
+    loss_ms: float = 0.0
+    task_ms: float = 0.0
+    install_ms_per_mb: float = 0.0
+    collect_ms_per_mb: float = 0.0
+    jitter: float = 0.0
+
+
+def profile_device(
+    skeleton: Skeleton,
+    objective: Objective,
+    *,
+    role: Literal["client", "helper"],
+    device: torch.device,
+    memory_bytes: int,
+    clock: Clock,
+    needed: Sequence[Cuts] = (),
+    pinned: bool = False,
+) -> DeviceProfile:
+    """Measure, or recall, this device. A `pinned` client can be given only `needed`, and so measures no more."""
+    outline, train = skeleton.outline, objective.train
+    reach = Reach(outline, layer_memory(skeleton, train), memory_bytes)
+    smallest = reach.smallest_cuts()
+    if role == "helper":
+        legal = reach.legal_cuts()
+        runs = reach.runs(min(a for a, _ in legal), max(b for _, b in legal), memory_bytes)
+        extent: object = runs
+    else:
+        held = [
+            cuts for cuts in [smallest, *needed] if outline.allows(*cuts) and reach.client_bytes(cuts) <= memory_bytes
+        ]
+        least = max((a for a, _ in held), default=0), min((b for _, b in held), default=reach.count)
+        most = least if pinned else reach.client_limits()
+        extent = least, most
+    shapes = [(spec.shape, spec.dtype) for _, spec in named_specs(outline.example.inputs, "")]
+    model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, shapes
+    path = cache_path(
+        device, (role, clock.identity, model, repr(train.optimizer), train.loss, train.mixed_precision, extent)
+    )
+    profile = read_cached(path, DeviceProfile)
+    if profile is not None and all(len(times) == reach.count for times in _all_times(profile)):
+        return profile
+
+    profiler = Profiler(skeleton, objective, device, clock, averaging=role == "helper")
+    if role == "client":
+        runs = _client_runs(profiler, reach, least, most)
+    profile = profiler.measure(runs)
+    if profiler.complete:
+        write_cached(path, profile)
+    return profile
+
+
+def _all_times(profile: DeviceProfile) -> list[Times]:
+    return [profile.forward_ms, profile.backward_ms, profile.update_ms]
+
+
+def _client_runs(profiler: "Profiler", reach: Reach, least: Cuts, most: Cuts) -> list[Range]:
+    """Go inward from both ends, always at the end that has cost less, for as long as the budget allows."""
+    a, b = least[0], max(least)
+    own_bytes = max(reach.bytes_for((0, a)), reach.bytes_for((b, reach.count)))
+    run_bytes = max(own_bytes, _SMALL_MODEL_BYTES, round(_CLIENT_SHARE * reach.bytes_for((0, reach.count))))
+    if a < min(b, most[0]) or b > max(a, most[1]):
+        front_ms = sum(profiler.try_out(*run) for run in reach.runs(0, a, run_bytes))
+        back_ms = sum(profiler.try_out(*run) for run in reach.runs(b, reach.count, run_bytes))
+        # Each layer is tried out, warmed up and then measured.
+        while a < b and (front_ms + back_ms) * (_MIN_PASSES + 2) < BUDGET_MS:
+            if a < most[0] and (front_ms <= back_ms or b <= most[1]):
+                front_ms += profiler.try_out(a, a := reach.after(a))
+            elif b > most[1]:
+                back_ms += profiler.try_out(reach.before(b), b)
+                b = reach.before(b)
+            else:
+                break
+    return reach.runs(0, a, run_bytes) + reach.runs(b, reach.count, run_bytes)
+
+
+class Profiler:
+    def __init__(
+        self, skeleton: Skeleton, objective: Objective, device: torch.device, clock: Clock, *, averaging: bool = False
+    ) -> None:
+        self._skeleton, self._objective, self._device, self._clock = skeleton, objective, device, clock
+        self._averaging = averaging
+        #: False once a run of layers was left out because the device ran out of memory after all.
+        self.complete = True
+        count = len(skeleton.outline.layers)
+        self._profile = DeviceProfile(forward_ms=[None] * count, backward_ms=[None] * count, update_ms=[None] * count)
+        self._task_ms: list[float] = []
+        self._install_ms = self._collect_ms = self._weight_mb = self._spread_ms = self._total_ms = 0.0
+
+    def _bench(self, start: int, stop: int) -> Bench:
+        return Bench(self._skeleton, self._objective, self._device, self._clock, start, stop)
+
+    def try_out(self, start: int, stop: int) -> float:
+        """Roughly what one pass over those layers takes."""
+        try:
+            return self._bench(start, stop).run(by_layer=False).total_ms
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            return BUDGET_MS
+        finally:
+            release_memory(self._device)
+
+    def measure(self, runs: Sequence[Range]) -> DeviceProfile:
+        for start, stop in runs:
+            try:
+                self._measure_run(start, stop, _EXTRA_PASSES_MS * 2 / max(2, len(runs)))
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                self.complete = False
+            release_memory(self._device)
+        profile = self._profile
+        profile.task_ms = statistics.median(self._task_ms or [0.0])
+        if self._weight_mb:
+            profile.install_ms_per_mb = self._install_ms / self._weight_mb
+            profile.collect_ms_per_mb = self._collect_ms / self._weight_mb
+        if self._total_ms:
+            profile.jitter = self._spread_ms / self._total_ms
+        return profile
+
+    def _measure_run(self, start: int, stop: int, extra_ms: float) -> None:
+        bench = self._bench(start, stop)
+        bench.run()  # The first call of any layer is slow.
+        passes: list[Pass] = []
+        while len(passes) < _MIN_PASSES or (len(passes) < _MAX_PASSES and _sum_ms(passes) < extra_ms):
+            passes.append(bench.run())
+        # Reading the clock drains a GPU's queue, so there the layers get only their shares from those passes.
+        wholes = [bench.run(by_layer=False) for _ in passes] if self._device.type == "cuda" else passes
+        profile = self._profile
+        profile.forward_ms[start:stop] = _share([p.forward_ms for p in passes], [sum(p.forward_ms) for p in wholes])
+        profile.backward_ms[start:stop] = _share([p.backward_ms for p in passes], [sum(p.backward_ms) for p in wholes])
+        profile.update_ms[start:stop] = _share([self._step_weights(start, stop)], [p.update_ms for p in wholes])
+        profile.loss_ms += _typical([p.loss_ms for p in passes])
+        self._task_ms.append(_typical([p.task_ms for p in passes]))
+        totals_ms = [p.total_ms for p in wholes]
+        self._total_ms += _typical(totals_ms)
+        self._spread_ms += statistics.stdev(totals_ms)
+        self._install_ms += bench.install_ms
+        self._collect_ms += bench.collect_ms(averaging=self._averaging)
+        self._weight_mb += bench.weight_bytes / 1e6
+
+    def _step_weights(self, start: int, stop: int) -> list[float]:
+        """Each layer's part in an optimizer step, which is timed as a whole."""
+        skeleton = self._skeleton
+        left = set(filter(skeleton.is_trained, skeleton.outline.names(start, stop)))
+        weights = []
+        for layer in skeleton.outline.layers[start:stop]:
+            own = left.intersection(layer.state)
+            left -= own
+            weights.append(float(sum(size_bytes(skeleton.slots[name]) + _TENSOR_OVERHEAD_BYTES for name in own)))
+        return weights
+
+
+def _sum_ms(passes: Sequence[Pass]) -> float:
+    return sum(each.total_ms for each in passes)
+
+
+def _typical(samples: Sequence[float]) -> float:
+    """The mean without the extremes: a round adds up means, but one disturbed pass must not decide it."""
+    trim = (len(samples) + 7) // 10
+    return statistics.fmean(sorted(samples)[trim : len(samples) - trim])
+
+
+def _share(rows: Sequence[Sequence[float]], totals_ms: Sequence[float]) -> list[float]:
+    """The typical total, divided in the proportions of the typical row."""
+    weights = [_typical(column) for column in zip(*rows, strict=True)]
+    scale = _typical(totals_ms) / sum(weights) if sum(weights) > 0 else 0.0
+    return [weight * scale for weight in weights]

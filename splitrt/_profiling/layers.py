@@ -1,0 +1,23 @@
+"""The sizes of a model's layers, as the planner takes them."""
+
+from splitrt._job.settings import Train
+from splitrt._model.outline import Outline
+from splitrt._model.whole import WholeModel
+from splitrt._planning.fleet import Layer
+from splitrt._profiling.memory import layer_memory
+
+
+def describe_layers(whole: WholeModel, outline: Outline, train: Train) -> list[Layer]:
+    return [
+        Layer(
+            name=layer.name,
+            output_bytes=layer.output_bytes,
+            memory_bytes=memory.memory_bytes,
+            scratch_bytes=memory.scratch_bytes,
+            weight_bytes=memory.weight_bytes,
+            frozen_bytes=memory.frozen_bytes,
+            gradient_bytes=None if layer.gradient_bytes == layer.output_bytes else layer.gradient_bytes,
+            can_cut_after=layer.can_cut_after,
+        )
+        for layer, memory in zip(outline.layers, layer_memory(whole.skeleton, train), strict=True)
+    ]

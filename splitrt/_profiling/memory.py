@@ -1,0 +1,70 @@
+"""What each layer needs in memory while it is trained."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from splitrt._job.settings import Train
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.tree import size_bytes, tensors
+from splitrt._training.objective import make_optimizer
+
+
+@dataclass(frozen=True)
+class LayerMemory:
+    #: Trained parameters and buffers.
+    weight_bytes: int
+    frozen_bytes: int
+    #: Held for as long as the layer is installed, or from its forward pass to its step.
+    memory_bytes: int
+    #: Held only while the layer runs.
+    scratch_bytes: int
+
+
+def layer_memory(skeleton: Skeleton, train: Train) -> list[LayerMemory]:
+    outline, slots = skeleton.outline, skeleton.slots
+    frozen = set(outline.frozen)
+    states = _optimizer_states(train)
+    counted: set[str] = set()
+    result = []
+    entering_bytes = outline.example.size_bytes
+    for index, layer in enumerate(outline.layers):
+        # Tied layers are always on one device, so their tensor counts once.
+        sizes = {name: size_bytes(slots[name]) for name in layer.state if name not in counted}
+        counted.update(sizes)
+        trained = [size for name, size in sizes.items() if skeleton.is_trained(name)]
+        frozen_bytes = sum(size for name, size in sizes.items() if name in frozen)
+        held_bytes = sum(sizes.values()) + sum(size_bytes(slots[name]) for name in layer.constants)
+        # The backward pass frees a layer's saved activations as it makes its gradients, so the larger one counts.
+        passing_bytes = max(layer.saved_bytes, sum(trained))
+        # The batch under way and the next one.
+        batch_bytes = 2 * outline.example.size_bytes if index == 0 else 0
+        widest_bytes = max(layer.widest_bytes, layer.output_bytes)
+        backward_bytes = entering_bytes + 2 * widest_bytes + min(layer.saved_bytes, sum(trained))
+        result.append(
+            LayerMemory(
+                weight_bytes=sum(sizes.values()) - frozen_bytes,
+                frozen_bytes=frozen_bytes,
+                memory_bytes=held_bytes + round(states * sum(trained)) + passing_bytes + batch_bytes,
+                scratch_bytes=backward_bytes + max(trained, default=0),
+            )
+        )
+        entering_bytes = layer.output_bytes
+    return result
+
+
+def needed_bytes(layers: Sequence[LayerMemory]) -> int:
+    """What one copy of `layers` needs."""
+    return sum(layer.memory_bytes for layer in layers) + max((layer.scratch_bytes for layer in layers), default=0)
+
+
+def _optimizer_states(train: Train) -> float:
+    """The optimizer's state per byte of parameters, as seen on a small one."""
+    probe = nn.Parameter(torch.ones(64, 64))
+    optimizer = make_optimizer(train, [probe])
+    gradient: Tensor = torch.ones(64, 64)
+    probe.grad = gradient.to_sparse() if isinstance(optimizer, torch.optim.SparseAdam) else gradient
+    optimizer.step()
+    return sum(size_bytes(state) for state in tensors(optimizer.state[probe]) if state.ndim) / size_bytes(probe)

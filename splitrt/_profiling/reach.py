@@ -1,0 +1,64 @@
+"""Which layers a device measures, and how many at a time, so that profiling stays within its memory."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from itertools import pairwise
+
+from splitrt._job.settings import Cuts
+from splitrt._model.outline import Outline
+from splitrt._profiling.memory import LayerMemory, needed_bytes
+
+Range = tuple[int, int]
+
+
+class Reach:
+    def __init__(self, outline: Outline, memory: Sequence[LayerMemory], memory_bytes: int) -> None:
+        self._outline, self._memory, self.memory_bytes = outline, memory, memory_bytes
+        self.count = len(outline.layers)
+        #: Where a measured run of layers may start or stop.
+        self._edges = [0, *(index + 1 for index, layer in enumerate(outline.layers) if layer.can_cut_after)]
+
+    def bytes_for(self, *ranges: Range) -> int:
+        return needed_bytes([layer for start, stop in ranges for layer in self._memory[start:stop]])
+
+    def client_bytes(self, cuts: Cuts) -> int:
+        return self.bytes_for((0, cuts[0]), (cuts[1], self.count))
+
+    def legal_cuts(self) -> list[Cuts]:
+        return [(a, b) for a in self._edges for b in self._edges if self._outline.allows(a, b)]
+
+    def smallest_cuts(self) -> Cuts:
+        """Those that leave a client the fewest layers."""
+        return max(self.legal_cuts(), key=lambda cuts: cuts[1] - cuts[0])
+
+    def client_limits(self) -> Cuts:
+        """The deepest first cut and the deepest second cut that the client could hold, each on its own."""
+        a, b = self.smallest_cuts()
+        legal = self.legal_cuts()
+        firsts, seconds = {cuts[0] for cuts in legal}, {cuts[1] for cuts in legal}
+        return (
+            max(
+                (first for first in firsts if self.client_bytes((first, max(b, first))) <= self.memory_bytes), default=0
+            ),
+            min(
+                (last for last in seconds if self.client_bytes((min(a, last), last)) <= self.memory_bytes),
+                default=self.count,
+            ),
+        )
+
+    def after(self, edge: int) -> int:
+        return self._edges[bisect_right(self._edges, edge)]
+
+    def before(self, edge: int) -> int:
+        return self._edges[bisect_left(self._edges, edge) - 1]
+
+    def runs(self, start: int, stop: int, preferred_bytes: int) -> list[Range]:
+        """`layers[start:stop]` in runs as long as `preferred_bytes` allows, without what never fits."""
+        limit_bytes = min(preferred_bytes, self.memory_bytes)
+        runs: list[Range] = []
+        for first, last in pairwise(edge for edge in self._edges if start <= edge <= stop):
+            if runs and runs[-1][1] == first and self.bytes_for((runs[-1][0], last)) <= limit_bytes:
+                runs[-1] = (runs[-1][0], last)
+            elif self.bytes_for((first, last)) <= self.memory_bytes:
+                runs.append((first, last))
+        return runs
