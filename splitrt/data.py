@@ -26,10 +26,8 @@ __all__ = ["cifar10", "cifar100", "fashion_mnist", "fashion_mnist_sample", "imag
 _Path = str | os.PathLike[str] | None
 _SAMPLE = Path(__file__).parent / "_demo" / "sample"
 # As torchvision names them, so that its datasets and these can serve in one fleet.
-_DIGITS = [
-    f"{digit} - {word}"
-    for digit, word in enumerate(("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"))
-]
+_WORDS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+_DIGITS = [f"{digit} - {word}" for digit, word in enumerate(_WORDS)]
 _GARMENTS = ["T-shirt/top", "Trouser", "Pullover", "Dress", "Coat", "Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"]
 
 
@@ -56,7 +54,7 @@ def cifar10(path: _Path, *, split: str = "train", download: bool = False, **opti
 
 
 def cifar100(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
-    """CIFAR-100 with its fine labels, from the folder of its binary or Python version, or from the folder above that."""
+    """CIFAR-100 (fine labels), from the folder of its binary or Python version, or from the folder above that."""
     return _cifar(formats.cifar.CIFAR100, _locate(path), split, download, _check(split, options, download))
 
 
@@ -66,7 +64,7 @@ def image_folder(path: _Path, *, split: str = "train", **options: Any) -> Datase
 
 
 def npz(path: _Path, *, split: str = "train", **options: Any) -> Dataset[Any]:
-    """Arrays x and y, or x_train, y_train, x_test and y_test, from an .npz file or a folder's train.npz and test.npz."""
+    """Arrays x and y, or x_train, y_train, x_test and y_test, from a file or a folder's train.npz and test.npz."""
     return formats.npz.read(_locate(path), split, _check(split, options))
 
 

@@ -19,7 +19,8 @@ _LUMA = (0.299, 0.587, 0.114)  # ITU-R 601, as in Pillow
 class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """What every reader takes."""
 
-    size: Side | tuple[Side, Side] | None = None
+    # Not a tuple: in a union with a constrained int, msgspec 0.23 crashes the garbage collector.
+    size: Side | list[Side] | None = None
     channels: Annotated[int, Meta(ge=1, le=3)] | None = None
     mean: float | list[float] | None = None
     std: Spread | list[Spread] | None = None
@@ -28,10 +29,14 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if self.channels == 2:
             raise ValueError("channels must be 1 or 3")
+        if isinstance(self.size, list) and len(self.size) != 2:
+            raise ValueError("size must be one number, or [height, width]")
 
     @property
     def height_width(self) -> tuple[int, int] | None:
-        return (self.size, self.size) if isinstance(self.size, int) else self.size
+        if self.size is None:
+            return None
+        return (self.size, self.size) if isinstance(self.size, int) else (self.size[0], self.size[1])
 
     def keep(self, count: int) -> np.ndarray:
         """The rows within `limit`. They are spread over the whole set, which may be sorted by class."""
@@ -55,7 +60,8 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             images = images - _per_channel("mean", self.mean, images.shape[1])
         if self.std is not None:
             images = images / _per_channel("std", self.std, images.shape[1])
-        return images.contiguous()
+        # With one channel, contiguous() can keep channels-last strides. They would spread, and break a model's view().
+        return images.reshape(-1).view(images.shape)
 
 
 def _per_channel(name: str, value: float | list[float], channels: int) -> torch.Tensor:

@@ -59,16 +59,13 @@ def _split_folder(root: Path, split: str) -> Path:
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Name the folder that holds one folder of images per class.")
     folders = {entry.name.lower(): entry for entry in _entries(root) if entry.is_dir()}
-    # A class can be called "train" too. A split is told from it by holding no images of its own.
-    splits = {
-        name: folders[name]
-        for names in _SPLIT_FOLDERS.values()
-        for name in names
-        if name in folders and _holds_classes(folders[name], alone=len(folders) == 1)
-    }
+    named = folders.keys() & {name for names in _SPLIT_FOLDERS.values() for name in names}
+    # A class can be called "train" too. Unless only splits are beside it, a split must hold no images of its own.
+    only_splits = len(named) == len(folders)
+    splits = {name for name in named if (only_splits and len(named) > 1) or _holds_classes(folders[name], only_splits)}
     for name in _SPLIT_FOLDERS[split]:
         if name in splits:
-            return splits[name]
+            return folders[name]
     if split == "train" and not splits:
         return root
     raise InputError(f"{root} has no {split} images. Put them in {root / split}, in one folder per class.")
