@@ -17,8 +17,8 @@ from splitrt._job.modules import import_file, make_importable, source_file
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _READERS = "splitrt.data"
-_LOSSES = "torch.nn.functional"
 _MODELS = "torchvision.models"
+_STOCK_MODULES = (_READERS, _MODELS, "torch.nn", "torch.nn.functional")
 _INSTALLED = {"site-packages", "dist-packages"}
 
 
@@ -41,8 +41,13 @@ class Code:
             if not source or not _is_dotted_name(attribute):
                 raise InputError('write it as "file.py:function" or "package.module:function".')
             module = self._import(source)
-            found = _attribute(module, source, attribute)
-            if not self.trusted and not self._may_call(found, attribute, module, setting):
+            first, dot, _ = attribute.partition(".")
+            # Only a class is looked into: merely asking a module for an attribute can import more.
+            may_look = self.trusted or not dot or inspect.isclass(_attribute(module, source, first))
+            found = _attribute(module, source, attribute) if may_look else None
+            if may_look and not callable(found):
+                raise InputError(f"{attribute} is of type {type(found).__name__}. Name a function or a class.")
+            if not self.trusted and not (may_look and self._may_call(found, attribute, module, setting)):
                 raise InputError(
                     f"{attribute} is not defined in this device's --code folder or --allow packages. "
                     "Wrap it in a function of your own there."
@@ -85,7 +90,7 @@ class Code:
         """Refuse a module before it or any package above it is imported."""
         if not _is_dotted_name(name):
             raise InputError(f"{name} is neither a .py file nor a module's name.")
-        if self.trusted or name in (_READERS, _LOSSES, _MODELS):
+        if self.trusted or name in _STOCK_MODULES:
             return
         if "__main__" in name.split(".") or not (self._allows(name) or self._holds_module(name)):
             raise InputError(
@@ -121,7 +126,7 @@ class Code:
         return all(self._holds(place) for place in places)
 
     def _may_call(self, found: Any, attribute: str, module: ModuleType, setting: str) -> bool:
-        if "__" in attribute:
+        if ".__" in f".{attribute}":
             return False
         while isinstance(found, functools.partial):
             found = found.func
@@ -171,8 +176,6 @@ def _attribute(module: ModuleType, source: str, attribute: str) -> Any:
             public = (other for other in dir(found) if not other.startswith("_"))
             raise InputError(f"{source} has no {attribute}.{did_you_mean(name, public)}")
         found = getattr(found, name)
-    if not callable(found):
-        raise InputError(f"{attribute} is a {type(found).__name__}. Name a function or a class.")
     return found
 
 

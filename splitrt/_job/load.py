@@ -64,10 +64,13 @@ def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
 
 
 def _misplaced(raw: Table) -> Iterator[str]:
-    """Mistakes of layout, for which a message about types or spelling would mislead."""
+    """Common mistakes for which a message about types or spelling would mislead."""
     for role in ("clients", "helpers"):
         if isinstance(raw.get(role), dict):
             yield f"[{role}] needs double brackets: write [[{role}]] above each entry."
+    cuts = raw["plan"].get("cuts") if isinstance(raw.get("plan"), dict) else None
+    if isinstance(cuts, str) and cuts != "auto":
+        yield f'plan.cuts cannot be {cuts!r}. Write "auto", or [a, b] without quotes around it.'
     homes = {key: name for name, section in SECTIONS.items() for key in section.__struct_fields__}
     for key in raw:
         if key in homes:

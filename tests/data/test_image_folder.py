@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from splitrt._data.batches import Batches
+from splitrt._data.classes import agree, class_names
+from splitrt._errors import InputError
+from splitrt._job.settings import Train
+from splitrt.data import image_folder
+
+
+def save(file, image=None, **options):
+    file.parent.mkdir(parents=True, exist_ok=True)
+    (image or Image.new("RGB", (8, 8))).save(file, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "image", "colour"),
+    [
+        ("a.JPG", Image.new("RGB", (300, 70), (255, 0, 0)), (1, 0, 0)),
+        ("a.jpeg", Image.new("CMYK", (9, 9), (255, 0, 0, 0)), (0, 1, 1)),
+        ("a.png", Image.new("L", (3, 5), 51), (0.2, 0.2, 0.2)),
+        ("a.png", Image.fromarray(np.full((4, 4), 13107, np.uint16)), (0.2, 0.2, 0.2)),
+        ("a.PNG", Image.new("RGBA", (9, 9), (0, 0, 255, 255)), (0, 0, 1)),
+        ("a.png", Image.new("RGBA", (9, 9), (0, 0, 255, 0)), (1, 1, 1)),
+        ("deeper/a.gif", Image.new("RGB", (9, 9), (0, 255, 0)), (0, 1, 0)),
+        ("a.bmp", Image.new("1", (9, 9), 1), (1, 1, 1)),
+    ],
+)
+def test_any_kind_of_image_becomes_what_a_viewer_shows(tmp_path, name, image, colour):
+    save(tmp_path / "cat" / name, image)
+    (pixels, _), (grey, _) = image_folder(tmp_path, size=(6, 4))[0], image_folder(tmp_path, channels=1)[0]
+    torch.testing.assert_close(pixels, torch.tensor(colour).float().view(3, 1, 1).expand(3, 6, 4), atol=0.01, rtol=0)
+    assert grey.shape == (1, 224, 224)
+
+
+def test_exif_rotation_is_applied(tmp_path):
+    left_is_white = np.zeros((64, 64), np.uint8)
+    left_is_white[:, :32] = 255
+    exif = Image.Exif()
+    exif[0x0112] = 6  # To be shown turned a quarter clockwise, which brings the left to the top.
+    save(tmp_path / "cat" / "a.jpg", Image.fromarray(left_is_white), exif=exif)
+    assert image_folder(tmp_path, size=2, channels=1)[0][0].round().tolist() == [[[1, 1], [0, 0]]]
+
+
+def test_hidden_files_and_other_clutter_are_passed_over(tmp_path):
+    save(tmp_path / "cat" / "a.png")
+    for name in ("cat/._a.png", "cat/Thumbs.db", "cat/.cache/b.png", ".git/c.png", "__MACOSX/cat/a.png", "notes.txt"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("no image")
+    (tmp_path / "cat" / "loop").symlink_to(tmp_path / "cat")
+    dataset = image_folder(tmp_path)
+    assert (dataset.classes, len(dataset)) == (["cat"], 1)
+
+
+def test_class_numbers_agree_across_clients_and_across_spellings_of_an_accent(tmp_path):
+    for name in ("pi/bee", "pi/e\u0301lan", "nano/ant", "nano/\u00e9lan"):
+        save(tmp_path / name / "a.png")
+    datasets = [image_folder(tmp_path / client, size=2) for client in ("pi", "nano")]
+    classes = agree(map(class_names, datasets))
+    labels = [Batches(dataset, Train(shuffle=False), "pi", classes).get(1, 0).targets.tolist() for dataset in datasets]
+    assert labels == [[1, 2], [0, 2]]
+
+
+def test_splits_are_found_and_training_images_never_pass_for_test_images(tmp_path):
+    for name in ("split/Train/cat", "split/val/dog", "flat/car", "flat/train"):
+        save(tmp_path / name / "a.png")
+    assert [image_folder(tmp_path / "split", split=split).classes for split in ("train", "test")] == [["cat"], ["dog"]]
+    assert image_folder(tmp_path / "flat").classes == ["car", "train"]
+    with pytest.raises(InputError, match="has no test images"):
+        image_folder(tmp_path / "flat", split="test")
+
+
+@pytest.mark.parametrize("names", [["a.png"], ["train/a.png", "test/a.png"]])
+def test_images_without_classes_are_refused(tmp_path, names):
+    for name in names:
+        save(tmp_path / name)
+    with pytest.raises(InputError, match="have no classes"):
+        image_folder(tmp_path)
+
+
+def test_an_empty_folder_is_a_client_without_samples(tmp_path):
+    assert len(image_folder(tmp_path)) == 0
+
+
+def test_a_corrupt_file_is_named(tmp_path):
+    file = tmp_path / "cat" / "bad.png"
+    save(file, Image.effect_noise((64, 64), 50))
+    file.write_bytes(file.read_bytes()[:1000])
+    with pytest.raises(InputError, match=r"pi, sample 0: .*bad\.png cannot be read"):
+        Batches(image_folder(tmp_path), Train(), "pi").get(1, 0)
+    file.write_bytes(b"")
+    with pytest.raises(InputError, match=r"bad\.png cannot be read"):
+        image_folder(tmp_path)
