@@ -1,6 +1,5 @@
 """One numbering of the classes for all clients, even where a client has only some of them."""
 
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch.utils.data import ConcatDataset, Subset
 
 from splitrt._errors import InputError
 from splitrt._files import did_you_mean
+from splitrt._job.names import plain_name
 
 
 def class_names(dataset: Any) -> list[str] | None:
@@ -24,7 +24,7 @@ def class_names(dataset: Any) -> list[str] | None:
     numbers = getattr(dataset, "class_to_idx", None)
     if isinstance(numbers, dict) and any(numbers.get(name) != index for index, name in enumerate(names)):
         return None  # It numbers its classes in a way of its own, which must stand.
-    return [unicodedata.normalize("NFC", name) for name in names]
+    return [plain_name(name) for name in names]
 
 
 def agree(lists: Iterable[list[str]]) -> list[str]:

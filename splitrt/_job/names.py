@@ -10,8 +10,9 @@ _DIRECTION_CONTROLS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "
 
 
 def plain_name(name: str) -> str:
-    """The one spelling of a name, however its accents were typed."""
-    return unicodedata.normalize("NFC", name).strip()
+    """The one spelling of a name, however its accents and spaces were typed."""
+    spaced = "".join(" " if unicodedata.category(character) == "Zs" else character for character in name)
+    return unicodedata.normalize("NFC", spaced).strip()
 
 
 def check_name(name: str) -> str:

@@ -203,7 +203,7 @@ def test_unusual_names_are_kept(name):
 
 
 def test_a_name_has_one_spelling():
-    assert check_name(" Zoe\u0308 ") == "Zo\u00eb"
+    assert check_name(" Zoe\u0308\u00a0pi ") == "Zo\u00eb pi"
 
 
 @pytest.mark.parametrize("name", ["", " ", "a\n", "\x1b[2J", "a\u202eb", "\udcff", "x" * 65, "coordinator"])

@@ -1,7 +1,6 @@
 """Image files in one folder per class."""
 
 import contextlib
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +11,7 @@ from torch.utils.data import Dataset
 
 from splitrt._data.arrays import Options
 from splitrt._errors import InputError
+from splitrt._job.names import plain_name
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -32,7 +32,7 @@ class ImageFolder(Dataset[tuple[torch.Tensor, int]]):
         by_class: dict[str, list[Path]] = {}
         for entry in _entries(folder):
             if entry.is_dir():
-                by_class.setdefault(unicodedata.normalize("NFC", entry.name), []).extend(_images(entry))
+                by_class.setdefault(plain_name(entry.name), []).extend(_images(entry))
         if not any(by_class.values()) and any(_images(folder)):
             raise InputError(f"The images in {folder} have no classes. Put each in a folder named after its class.")
         self.classes = sorted(by_class)

@@ -1,6 +1,5 @@
 """Arrays saved with `numpy.savez`."""
 
-import unicodedata
 import zipfile
 import zlib
 from pathlib import Path
@@ -10,6 +9,7 @@ from msgspec.structs import replace
 
 from splitrt._data.arrays import ArrayDataset, Options, image_dataset
 from splitrt._errors import InputError
+from splitrt._job.names import plain_name
 
 _INPUTS = ("x", "images", "inputs", "data", "features", "arr_0")
 _TARGETS = ("y", "labels", "targets", "target", "arr_1")
@@ -62,7 +62,7 @@ def _read_arrays(file: Path, split: str, plain: bool) -> tuple[np.ndarray, np.nd
 
 def _words(array: np.ndarray) -> list[str]:
     words = (word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in array.tolist())
-    return [unicodedata.normalize("NFC", word) for word in words]
+    return [plain_name(word) for word in words]
 
 
 def _for_torch(array: np.ndarray, file: Path) -> np.ndarray:
