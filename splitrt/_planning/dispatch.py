@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 Task = Literal["t2", "t4"]
+Rule = Literal["algorithm1", "release", "remaining", "planned"]
 
 
 class Ready(NamedTuple):
@@ -44,7 +45,7 @@ class Dispatch(Struct):
     - `planned`: the order of `order`, which is one lockstep batch.
     """
 
-    rule: Literal["algorithm1", "release", "remaining", "planned"]
+    rule: Rule
     chains: dict[str, Chain]
     order: list[Planned] = []
 
@@ -58,7 +59,9 @@ def choose(
     """
     chains = dispatch.chains
     if dispatch.rule == "algorithm1":
-        return min(ready, key=lambda r: (0, -chains[r.client].t3_ms) if r.task == "t2" else (1, -chains[r.client].t5_ms))
+        return min(
+            ready, key=lambda r: (0, -chains[r.client].t3_ms) if r.task == "t2" else (1, -chains[r.client].t5_ms)
+        )
     if dispatch.rule == "release":
         return min(ready, key=lambda r: r.released_ms)
     if dispatch.rule == "remaining":

@@ -81,6 +81,8 @@ class Client(Device, kw_only=True, omit_defaults=True):
     batches: list[tuple[int, float]] | None = None
     load_ms: float = 0.0
     loss_ms: float = 0.0
+    #: By codec, for each layer: the sizes that this client's data gives, where they differ from the layers' own.
+    encoded: dict[str, list[Encoded]] = {}
 
 
 class Helper(Device, kw_only=True, omit_defaults=True):
@@ -102,6 +104,9 @@ class Round(Struct, kw_only=True, omit_defaults=True):
     average_ms_per_mb: float = 0.0
     #: Bytes of a helper's pre-averaged update per byte of weights: 2 where it is sent in double precision.
     update_width: float = 1.0
+    #: Measured over simulated time, of a round and of a lockstep batch: what the cost model leaves unexplained.
+    stretch: float = 1.0
+    batch_stretch: float = 1.0
 
 
 class Fleet(Struct, kw_only=True):

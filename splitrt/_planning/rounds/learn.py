@@ -1,0 +1,157 @@
+"""Corrects the profiles with what finished rounds measured."""
+
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from statistics import median
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from splitrt._planning.fleet import Client, CodecCost, Device, Encoded, Fleet, Times
+from splitrt._planning.rounds.costs import MB, Costs, encoded_size
+from splitrt._planning.rounds.evidence import Key, size_ratios, work_ratios
+from splitrt._planning.rounds.links import link_ratios, with_links
+from splitrt._planning.rounds.plan import RoundPlan
+from splitrt._planning.rounds.predict import predict
+from splitrt._planning.rounds.trend import Trend
+from splitrt._planning.spans import COORDINATOR, Span
+
+D = TypeVar("D", bound=Device)
+
+#: A ratio that is noisy by nature needs a larger step to count as a change. Sizes have no noise, only drift.
+_TOLERANCES = {"jitter": 1.0, "latency": 0.5, "output": 0.02, "gradient": 0.02}
+_STRETCH_MEMORY = 5
+
+
+class Learner:
+    """Holds ratios of measured to profiled, so `observe` and `adjust` both take the fleet as profiled."""
+
+    def __init__(self) -> None:
+        self._trends: dict[Key, Trend] = {}
+        self._seen: set[str] = set()
+        self._stretches: deque[tuple[float, float]] = deque(maxlen=_STRETCH_MEMORY)
+
+    def observe(self, fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> None:
+        """Learn from one round. Spans of devices that the fleet or the plan lacks are ignored."""
+        costs = Costs(fleet, {})
+        choices = {
+            c: choice for c, choice in plan.choices.items() if c in costs.clients and choice.helper in costs.helpers
+        }
+        present = {*choices, *(choice.helper for choice in choices.values()), COORDINATOR, ""}
+        spans = [span for span in spans if {span.device, span.client, span.sender} <= present]
+        new = {span.device for span in spans} - self._seen
+        self._seen |= new
+
+        work = defaultdict(list)
+        for span in spans:
+            if not span.sender:
+                work[span.device].append(span)
+        ratios = size_ratios(costs, choices, spans) | link_ratios(fleet, [span for span in spans if span.sender])
+        ratios |= _average_ratio(costs, spans)
+        for device in (*fleet.clients, *fleet.helpers):
+            own = work[device.name]
+            ratios |= work_ratios(costs, choices, device, _without_first_calls(own) if device.name in new else own)
+        for key, ratio in ratios.items():
+            if key not in self._trends:
+                self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), 0.12))
+            self._trends[key].add(ratio, provisional=key[0] in new)
+
+        whole = work[COORDINATOR] and choices.keys() == plan.cuts.keys() == costs.clients.keys()
+        if whole and not new and all(any(span.kind == "collect" for span in work[client]) for client in choices):
+            self._stretches.append(_stretches(_corrected(fleet, ratios), plan, spans))
+
+    def adjust(self, fleet: Fleet) -> Fleet:
+        fleet = _corrected(fleet, {key: trend.value for key, trend in self._trends.items()})
+        if not (fleet.round and self._stretches):
+            return fleet
+        stretch, batch_stretch = map(median, zip(*self._stretches, strict=True))
+        return replace(fleet, round=replace(fleet.round, stretch=stretch, batch_stretch=batch_stretch))
+
+    def forget(self, device: str) -> None:
+        """For a device that has left or has been profiled again."""
+        self._trends = {key: trend for key, trend in self._trends.items() if key[0] != device}
+        self._seen.discard(device)
+
+
+def _without_first_calls(spans: list[Span]) -> list[Span]:
+    """A device's first install and first batch pay for imports, allocations and kernel choices, once."""
+    later = [span for span in spans if span.batch > 0]
+    return later or [span for span in spans if span.batch == 0]
+
+
+def _average_ratio(costs: Costs, spans: Sequence[Span]) -> dict[Key, float]:
+    measured_ms = sum(span.end_ms - span.start_ms for span in spans if span.kind == "average")
+    profiled_ms = costs.round.average_ms_per_mb * sum(span.size_bytes for span in spans if span.kind == "update") / MB
+    return {(COORDINATOR, "average"): measured_ms / profiled_ms} if measured_ms and profiled_ms else {}
+
+
+def _stretches(fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> tuple[float, float]:
+    """What is left once every span has its measured length: the gaps that the runtime leaves between them."""
+    assert fleet.round is not None
+    fleet = replace(fleet, round=replace(fleet.round, stretch=1.0, batch_stretch=1.0))
+    costs = Costs(fleet, plan.held)
+    round_ms, batch_ms = predict(costs, plan.choices, plan.dispatch)
+    stretch = max(span.end_ms for span in spans) / round_ms if round_ms else 1.0
+    batches = [span for span in spans if span.kind in ("t1", "send4", "t5")]
+    if not (batch_ms and batches):
+        return stretch, 1.0
+    first, last = min(batches, key=lambda span: span.start_ms), max(batches, key=lambda span: span.end_ms)
+    signals_ms = sum(costs.coordinator_paths[span.client][0].latency_ms for span in (first, last))
+    return stretch, (last.end_ms - first.start_ms + signals_ms) / (last.batch + 1) / batch_ms
+
+
+def _corrected(fleet: Fleet, ratios: Mapping[Key, float]) -> Fleet:
+    average = ratios.get((COORDINATOR, "average"), 1.0)
+    fleet = with_links(fleet, ratios)
+    return replace(
+        fleet,
+        clients=[_corrected_client(fleet, client, ratios) for client in fleet.clients],
+        helpers=[_corrected_device(helper, ratios) for helper in fleet.helpers],
+        round=fleet.round and replace(fleet.round, average_ms_per_mb=fleet.round.average_ms_per_mb * average),
+    )
+
+
+def _factor(device: Device, ratios: Mapping[Key, float], *key: str | int) -> float:
+    return ratios.get((device.name, "speed"), 1.0) * ratios.get((device.name, *key), 1.0)
+
+
+def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
+    def times(quantity: str, profiled: Times) -> Times:
+        return [ms and ms * _factor(device, ratios, quantity, layer) for layer, ms in enumerate(profiled)]
+
+    def codec(name: str, cost: CodecCost) -> CodecCost:
+        factor = _factor(device, ratios, "codec", name)
+        return CodecCost(cost.encode_ms_per_mb * factor, cost.decode_ms_per_mb * factor)
+
+    return replace(
+        device,
+        forward_ms=times("forward", device.forward_ms),
+        backward_ms=times("backward", device.backward_ms),
+        update_ms=device.update_ms and times("update", device.update_ms),
+        task_ms=device.task_ms * _factor(device, ratios, "task"),
+        install_ms_per_mb=device.install_ms_per_mb * _factor(device, ratios, "install"),
+        collect_ms_per_mb=device.collect_ms_per_mb * _factor(device, ratios, "collect"),
+        codecs={name: codec(name, cost) for name, cost in device.codecs.items()},
+        jitter=ratios.get((device.name, "jitter"), device.jitter),
+    )
+
+
+def _corrected_client(fleet: Fleet, client: Client, ratios: Mapping[Key, float]) -> Client:
+    encoded = dict(client.encoded)
+    for codec in (fleet.round and fleet.round.codecs) or ["none"]:
+        sizes = [encoded_size(layer, codec) for layer in fleet.layers]
+        corrected = [
+            Encoded(
+                size.output_bytes * ratios.get((client.name, "output", codec, layer), 1.0),
+                size.gradient_bytes * ratios.get((client.name, "gradient", codec, layer), 1.0),
+            )
+            for layer, size in enumerate(sizes)
+        ]
+        if corrected != sizes:
+            encoded[codec] = corrected
+    return replace(
+        _corrected_device(client, ratios),
+        load_ms=client.load_ms * _factor(client, ratios, "load"),
+        loss_ms=client.loss_ms * _factor(client, ratios, "loss"),
+        encoded=encoded,
+    )

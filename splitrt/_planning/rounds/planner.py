@@ -1,0 +1,107 @@
+"""The plan of a live round: each client's cuts, codec and helper, each helper's rule, and the prediction."""
+
+import time
+
+from splitrt._errors import InputError, NoPlanError
+from splitrt._planning.cuts import client_bytes, helper_bytes, scratch_bytes
+from splitrt._planning.fleet import Fleet
+from splitrt._planning.plan import PLANNERS
+from splitrt._planning.rounds.alone import limit_ms
+from splitrt._planning.rounds.costs import Costs, Held
+from splitrt._planning.rounds.options import Options, list_options, lower_bound_ms
+from splitrt._planning.rounds.ordering import plan_orders
+from splitrt._planning.rounds.paper import PAPER_RULES, by_paper, by_solver, paper_assignments
+from splitrt._planning.rounds.plan import MAX_SPANS, Choices, RoundPlan
+from splitrt._planning.rounds.predict import dispatch_by
+from splitrt._planning.rounds.search import Candidate, fastest, search, with_best_rule
+from splitrt._planning.rounds.simulation import Simulation
+from splitrt._planning.rounds.stay import figures, has_drifted, kept
+
+__all__ = ["limit_ms", "plan_round"]
+
+#: A new plan must be predicted shorter by this share, since it runs layers and links that were not yet seen at work.
+_CLEAR_GAIN = 0.03
+#: The share of the time limit that is left for the last predictions and the timeline.
+_RESERVE = 0.25
+#: EquiD's integer program finds its answer early, and can then take minutes to prove it.
+_BASELINE_S = 1.0
+
+
+def plan_round(
+    fleet: Fleet,
+    planner: str,
+    time_limit_s: float,
+    *,
+    held: Held | None = None,
+    previous: RoundPlan | None = None,
+) -> RoundPlan:
+    """`held` lists, by device, the layers whose frozen weights it has already.
+
+    A `previous` plan stays, predicted afresh, unless it no longer fits or a change clearly gains.
+    """
+    if planner not in PLANNERS:
+        raise InputError(f"There is no planner {planner!r}. Choose from {', '.join(PLANNERS)}.")
+    if not (fleet.clients and fleet.helpers):
+        raise NoPlanError("No plan fits: a round needs at least one client and one helper.")
+    deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
+    costs = Costs(fleet, held or {})
+    options = list_options(costs)
+
+    old = kept(costs, previous) if previous and previous.planner == planner else None
+    if old and previous and not has_drifted(previous.searched_at, figures(costs, options, old.choices)):
+        best, searched_at = old, previous.searched_at
+    else:
+        best = _choose(costs, options, planner, deadline_s)
+        if old and best.outcome.round_ms > old.outcome.round_ms * (1 - _CLEAR_GAIN):
+            best = old
+        searched_at = figures(costs, options, best.choices)
+
+    spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
+    return RoundPlan(
+        planner=planner,
+        cuts={client: choice.cuts for client, choice in best.choices.items()},
+        assignment={client: choice.helper for client, choice in best.choices.items()},
+        codecs={client: choice.codec for client, choice in best.choices.items()},
+        dispatch=best.dispatch,
+        predicted_ms=best.outcome.round_ms,
+        batch_predicted_ms=best.outcome.batch_ms,
+        lower_bound_ms=lower_bound_ms(costs, options),
+        memory_bytes=_memory_bytes(fleet, best.choices),
+        spans=spans,
+        spans_complete=spans_complete,
+        held={device: sorted(layers) for device, layers in costs.held.items()},
+        searched_at=searched_at,
+    )
+
+
+def _choose(costs: Costs, options: dict[str, Options], planner: str, deadline_s: float) -> Candidate:
+    def left_s() -> float:
+        return max(0.0, deadline_s - time.monotonic())
+
+    best = search(costs, options, time.monotonic() + left_s() * 0.7)
+    if planner in PAPER_RULES:
+        return by_paper(costs, best.choices, planner, left_s())
+
+    tried = [best.choices]
+    for choices in paper_assignments(costs, best.choices, min(_BASELINE_S, left_s() / 4)):
+        if not left_s():
+            break
+        if choices not in tried:
+            tried.append(choices)
+            rival = Candidate.of(costs, choices, dispatch_by(costs, choices, "algorithm1"))
+            best = fastest(best, with_best_rule(costs, rival, deadline_s))
+    if planner == "exact":
+        if costs.lockstep:
+            best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
+        best = fastest(by_solver(costs, best.choices, left_s()), best)
+    return best
+
+
+def _memory_bytes(fleet: Fleet, choices: Choices) -> dict[str, float]:
+    used = {helper.name: 0.0 for helper in fleet.helpers}
+    for helper in {choice.helper for choice in choices.values()}:
+        used[helper] = scratch_bytes(fleet)
+    for client, choice in choices.items():
+        used[client] = client_bytes(fleet, choice.cuts)
+        used[choice.helper] += helper_bytes(fleet, choice.cuts)
+    return used
