@@ -109,7 +109,9 @@ def _steps(link: tuple[str, str], rows: np.ndarray) -> dict[Key, float]:
     factors[2] = max(factors[2], _LATENCY_FLOOR_MS / base_ms[0])
     names = ("up", "down", "latency")
     return {
-        (device, name, peer): float(f) for name, f, seen in zip(names, factors, slopes.any(axis=0), strict=True) if seen
+        (device, name, peer): float(f)
+        for name, f, seen in zip(names, factors, slopes.sum(axis=0) > 0, strict=True)
+        if seen
     }
 
 
