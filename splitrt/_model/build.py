@@ -19,7 +19,8 @@ from splitrt._model.graph import graph_steps
 from splitrt._model.lean import hollow, without_weights
 from splitrt._model.outline import Route
 from splitrt._model.slots import Slots
-from splitrt._model.steps import Step, block_steps, child_steps, is_plain_sequence
+from splitrt._model.stack import stack_steps
+from splitrt._model.steps import Step, block_steps, child_steps, is_built_in, is_plain_sequence
 from splitrt._model.trace import trace
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.
@@ -103,6 +104,8 @@ def find_steps(module: nn.Module, model: Model, code: Code, example: Example, ro
         except Exception as error:
             raise InputError(f"model.blocks = {model.blocks!r} failed: {describe_failure(error)}") from error
         return block_steps(module, blocks)
+    if route.stack is not None:
+        return stack_steps(module, example, route.stack)
     if is_plain_sequence(module) and route.opened == [""]:
         return child_steps(module)
     return graph_steps(*trace(module, example, route))
@@ -120,7 +123,7 @@ def fingerprint(module: nn.Module, slots: Slots, steps: list[Step]) -> str:
 
 def _settings(module: nn.Module) -> list[Any]:
     """Those that change what a built-in module computes, and that every version of torch keeps alike."""
-    if not type(module).__module__.startswith("torch.nn."):
+    if not is_built_in(module):
         return []
     names = ("p", "stride", "padding", "dilation", "kernel_size", "eps", "momentum", "negative_slope", "dim", "dropout")
     return [value for name in names if isinstance(value := vars(module).get(name), (int, float, str, tuple))]

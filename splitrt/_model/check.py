@@ -81,8 +81,8 @@ def train_pass(parts: Sequence[Part], inputs: Any, seed: int | None, seed_gradie
     return output
 
 
-def check_training(expected: Results, skeleton: Skeleton, slots: Slots, inputs: Any) -> None:
-    compare(expected, run_cut(skeleton, slots, inputs))
+def compare_outputs(expected: Results, output: Any) -> None:
+    compare({name: value for name, value in expected.items() if name.startswith("output")}, _results(output, {}))
 
 
 def check_evaluation(module: nn.Module, slots: Slots, steps: Sequence[Step], inputs: Any) -> None:
@@ -91,8 +91,9 @@ def check_evaluation(module: nn.Module, slots: Slots, steps: Sequence[Step], inp
         expected = _results(call(module, map_leaves(torch.clone, inputs)), {})
     with undisturbed(slots):
         values: list[Any] = []
+        copy = map_leaves(torch.clone, inputs)
         for step in steps:
-            values = step.run(values, inputs)
+            values = step.run(values, copy)
     compare(expected, _results(values[0], {}), " in evaluation mode")
 
 

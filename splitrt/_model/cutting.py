@@ -1,7 +1,8 @@
 """Finds the layers of a model, and accepts them only once they have been shown to compute the same."""
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import combinations
 from typing import Any
 
@@ -17,46 +18,56 @@ from splitrt._model.build import build_hollow, find_steps, fingerprint
 from splitrt._model.example import Example, named_specs, synthesize
 from splitrt._model.granularity import modules_to_open
 from splitrt._model.lean import ZOOS
-from splitrt._model.outline import LayerOutline, Outline, Route
+from splitrt._model.outline import LayerOutline, Outline, Route, Stack
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import Slots
-from splitrt._model.steps import Step
+from splitrt._model.stack import find_stack
+from splitrt._model.steps import Step, is_plain_sequence
 from splitrt._model.survey import find_ties, survey
 from splitrt._model.trace import UntraceableError, WrongTurnError
-from splitrt._model.tree import map_leaves
+from splitrt._model.tree import call, map_leaves
 
 _USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md)."
 #: Enough samples for BatchNorm to be well conditioned, and few enough to be quick.
 _CHECK_SAMPLES = 3
 
 
-class _NoCutError(InputError):
-    """The layers are right, but no pair of cuts is legal."""
-
-
 class Cutter:
     def __init__(self, module: nn.Module, model: Model, code: Code, example: Example) -> None:
         self._module, self._model, self._code, self._example = module, model, code, example
         self._slots = Slots(module)
+        self._libraries = sorted({type(inner).__module__.partition(".")[0] for inner in module.modules()} & set(ZOOS))
         self._inputs, _ = synthesize(example)
         self._few = map_leaves(lambda tensor: tensor[:_CHECK_SAMPLES], self._inputs)
         self._expected = self._run_original()
+        self._require_repeatable()
 
     def cut(self) -> tuple[Outline, Skeleton]:
-        usual, finest = modules_to_open(self._module), modules_to_open(self._module, finest=True)
         if self._model.blocks is not None:
-            return self._cut([])
+            return self._cut(Route())
+        usual = modules_to_open(self._module)
+        path = find_stack(self._module)
+        stacks = [Route(stack=Stack(path, tuples)) for tuples in (False, True)] if path is not None else []
+        # Their code can sometimes be traced, but into layers that change from one release to the next.
+        if "transformers" in self._libraries and (found := self._first_cut(stacks)):
+            return found
         try:
-            return self._cut(usual)
-        except _NoCutError:
-            if finest == usual:
-                raise
-            return self._cut(finest)
+            traced = self._cut(Route(usual))
         except InputError:
-            if usual == [""]:
-                raise
-            # The fault may lie in the trace of an inner module. Called as they are, its children cannot be wrong.
-            return self._cut([""])
+            # Finer layers help a model that has too few. Its own children, called as they are, cannot be mistraced.
+            others = [Route(opened) for opened in (modules_to_open(self._module, finest=True), [""]) if opened != usual]
+            if found := self._first_cut(stacks + others):
+                return found
+            raise
+        if path in usual and path not in traced[0].route.opened and not is_plain_sequence(self._module):
+            return self._first_cut(stacks) or traced  # Else the whole backbone would be a single layer.
+        return traced
+
+    def _first_cut(self, routes: list[Route]) -> tuple[Outline, Skeleton] | None:
+        for route in routes:
+            with suppress(InputError):
+                return self._cut(route)
+        return None
 
     def _run_original(self) -> check.Results:
         try:
@@ -74,10 +85,25 @@ class Cutter:
                 fix = "BatchNorm cannot train on a batch of one sample: raise train.batch_size, or use GroupNorm."
             raise InputError(f"The model fails on a batch ({given}): {describe_failure(error)}. {fix}") from error
 
-    def _cut(self, opened: list[str]) -> tuple[Outline, Skeleton]:
+    def _require_repeatable(self) -> None:
+        """Copies of a part share their modules, and only tensors are averaged, so nothing else may carry over."""
+        before = _numbers(self._module)
+        try:
+            with check.undisturbed(self._slots):
+                output = call(self._module, map_leaves(torch.clone, self._few))
+            check.compare_outputs(self._expected, output)
+            causes = [f"{name} changes" for name, value in _numbers(self._module).items() if before.get(name) != value]
+        except check.MismatchError as error:
+            causes = [str(error)]
+        if causes:
+            raise InputError(
+                f"The model does not repeat itself for the same weights, batch and seed: {causes[0]} from call to "
+                "call. Keep whatever changes in a buffer (register_buffer), and use torch's own random numbers."
+            )
+
+    def _cut(self, route: Route) -> tuple[Outline, Skeleton]:
         with self._explaining():
-            route, steps, layers = self._explore(opened)
-        libraries = sorted({type(inner).__module__.partition(".")[0] for inner in self._module.modules()} & set(ZOOS))
+            route, steps, layers = self._explore(route)
         outline = Outline(
             fingerprint=fingerprint(self._module, self._slots, steps),
             example=self._example,
@@ -85,45 +111,44 @@ class Cutter:
             ties=find_ties(steps, layers),
             frozen=[name for name in self._slots.parameters if not self._slots[name].requires_grad],
             route=route,
-            libraries=libraries,
-            constants=self._uncertain_constants(libraries),
+            libraries=self._libraries,
+            constants=self._uncertain_constants(),
         )
         _require_a_cut(outline)
         skeleton = Skeleton(self._model, self._code, outline)
         with self._explaining():
-            check.check_training(self._expected, skeleton, self._slots, self._few)
+            check.compare(self._expected, check.run_cut(skeleton, self._slots, self._few))
             self._check_evaluation(route)
         return outline, skeleton
 
-    def _explore(self, opened: list[str]) -> tuple[Route, list[Step], list[LayerOutline]]:
+    def _explore(self, route: Route) -> tuple[Route, list[Step], list[LayerOutline]]:
         """Trace and run until both work. Tests on shapes are guessed and corrected; what resists is kept whole."""
-        turns: list[bool] = []
         while True:
-            route = Route(opened, turns)
             try:
                 with check.undisturbed(self._slots):
                     steps = find_steps(self._module, self._model, self._code, self._example, route)
-                    if not steps:
-                        raise _NoCutError(f"The model has no layers. {_USE_BLOCKS}")
+                if not steps:
+                    raise InputError(f"The model has no layers. {_USE_BLOCKS}")
+                with check.undisturbed(self._slots):
                     _run_through(steps, self._few)
                 with check.undisturbed(self._slots):
                     return route, steps, survey(steps, self._slots, map_leaves(torch.clone, self._inputs))
             except WrongTurnError as error:
-                if error.index < len(turns) and turns[error.index]:
+                if error.index < len(route.turns) and route.turns[error.index]:
                     raise UntraceableError("", "it branches on the size of the batch") from error
-                turns = _turned(turns, error.index)
+                route = _turned(route, error.index)
             except UntraceableError as error:
-                if error.turns > len(turns):  # An assertion, perhaps, that the guess made fail.
-                    turns = _turned(turns, error.turns - 1)
+                if error.turns > len(route.turns):  # An assertion, perhaps, that the guess made fail.
+                    route = _turned(route, error.turns - 1)
                 elif error.path:
-                    opened, turns = [path for path in opened if not f"{path}.".startswith(f"{error.path}.")], []
+                    route = Route([path for path in route.opened if not f"{path}.".startswith(f"{error.path}.")])
                 else:
                     raise
 
-    def _uncertain_constants(self, libraries: list[str]) -> bytes:
+    def _uncertain_constants(self) -> bytes:
         if not self._slots.constants:
             return b""
-        built = Slots(build_hollow(self._model, self._code, libraries))
+        built = Slots(build_hollow(self._model, self._code, self._libraries))
         ours = self._slots.pick(name for name in self._slots.constants if name in built.constants)
         wrong = {
             name: tensor.detach().clone(memory_format=torch.contiguous_format)
@@ -135,7 +160,8 @@ class Cutter:
     def _check_evaluation(self, route: Route) -> None:
         self._module.eval()
         try:
-            steps = find_steps(self._module, self._model, self._code, self._example, route)
+            with check.undisturbed(self._slots):
+                steps = find_steps(self._module, self._model, self._code, self._example, route)
             check.check_evaluation(self._module, self._slots, steps, self._few)
         except (UntraceableError, WrongTurnError):
             pass  # Evaluation has code of its own. That is harmless: devices only train, and it runs uncut.
@@ -155,11 +181,6 @@ class Cutter:
             raise InputError(f"The layers of {name} cannot be found from its code: {error}. {_USE_BLOCKS}") from error
         except Exception as error:
             cause = str(error) if isinstance(error, check.MismatchError) else describe_failure(error)
-            if not self._repeats():
-                raise InputError(
-                    "The model gives different results for the same weights, batch and seed, so its copies would drift "
-                    "apart. Keep whatever changes between calls in a buffer (register_buffer)."
-                ) from error
             if blocks is not None:
                 raise InputError(
                     f"model.blocks = {blocks!r} does not compute what the model does: {cause}. "
@@ -167,17 +188,19 @@ class Cutter:
                 ) from error
             raise InputError(f"Once cut, the model does not compute the same: {cause}. {_USE_BLOCKS}") from error
 
-    def _repeats(self) -> bool:
-        try:
-            check.compare(self._expected, check.run_original(self._module, self._slots, self._few))
-        except (check.MismatchError, RuntimeError):
-            return False
-        return True
+
+def _numbers(module: nn.Module) -> dict[str, float]:
+    return {
+        f"{path}.{key}".lstrip("."): value
+        for path, inner in module.named_modules()
+        for key, value in vars(inner).items()
+        if isinstance(value, (int, float)) and not math.isnan(value)
+    }
 
 
-def _turned(turns: list[bool], index: int) -> list[bool]:
+def _turned(route: Route, index: int) -> Route:
     """The guesses before `index`, then True. What lies beyond is guessed False again."""
-    return [*(turns + [False] * index)[:index], True]
+    return Route(route.opened, [*(route.turns + [False] * index)[:index], True])
 
 
 def _run_through(steps: list[Step], inputs: Any) -> None:
@@ -199,4 +222,4 @@ def _require_a_cut(outline: Outline) -> None:
         cause = f"layers that share weights or read the batch's inputs must stay together ({pairs})"
     else:
         cause = "its layers hand on objects other than tensors, numbers, tuples, lists and dicts"
-    raise _NoCutError(f"The model cannot be cut in three: {cause}. {_USE_BLOCKS}")
+    raise InputError(f"The model cannot be cut in three: {cause}. {_USE_BLOCKS}")

@@ -1,5 +1,6 @@
 """What a batch looks like, without its values: enough to cut and profile a model away from the data."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -29,15 +30,21 @@ class TensorSpec(Struct, frozen=True, tag="tensor", omit_defaults=True):
     def size_bytes(self) -> int:
         return torch.Size(self.shape).numel() * dtype_named(self.dtype).itemsize
 
+    @property
+    def is_binary(self) -> bool:
+        return self.dtype == "bool" or (self.low >= 0 and self.high == 1)
+
     def make(self, generator: torch.Generator, device: torch.device | str = "cpu") -> Tensor:
         dtype = dtype_named(self.dtype)
         if dtype.is_floating_point or dtype.is_complex:
             # Between 0 and 1, which suits images, soft labels and logarithms alike.
             values = torch.rand(self.shape, generator=generator, dtype=dtype)
+        elif self.is_binary and len(self.shape) > 1 and self.shape[-1] > 1:
+            # A mask, perhaps. It hides something even if the example's did not, but never a whole row.
+            kept = torch.randint(1, self.shape[-1], (*self.shape[:-1], 1), generator=generator)
+            values = (torch.arange(self.shape[-1]) < kept).to(dtype)
         else:
             values = torch.randint(self.low, self.high + 1, self.shape, generator=generator).to(dtype)
-            if values.ndim > 1 and (self.low, self.high) == (0, 1):
-                values[..., 0] = self.high  # A mask that hides a whole row makes attention undefined.
         return values.to(device).requires_grad_(self.requires_grad)
 
 
@@ -129,3 +136,12 @@ def mismatch(a: Example, b: Example) -> str | None:
             if spec.dtype != other.dtype:
                 return f"{name} is {spec.dtype}, not {other.dtype}"
     return None
+
+
+def private_inputs(example: Example) -> list[bool]:
+    """For each input tensor, whether it must stay on the client: all but masks and lengths beside the main input."""
+    private = [
+        not (spec.is_binary or re.search(r"mask|length|\blens?\b|_lens?\b", name.lower()))
+        for name, spec in named_specs(example.inputs, "")
+    ]
+    return private if any(private) else [True, *private[1:]]

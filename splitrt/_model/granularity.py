@@ -7,7 +7,7 @@ from collections import Counter
 
 from torch import nn
 
-from splitrt._model.steps import is_plain_sequence
+from splitrt._model.steps import is_built_in, is_plain_sequence
 
 _LISTS = (nn.ModuleList, nn.ModuleDict)
 _CONTAINERS = (nn.Sequential, *_LISTS)
@@ -31,7 +31,7 @@ def modules_to_open(model: nn.Module, *, finest: bool = False) -> list[str]:
 def _is_atom(module: nn.Module) -> bool:
     if isinstance(module, (*_CONTAINERS, nn.TransformerEncoder, nn.TransformerDecoder, nn.Transformer)):
         return False
-    return _count(module) == 1 or type(module).__module__.startswith("torch.nn.")
+    return _count(module) == 1 or is_built_in(module)
 
 
 def _is_group(module: nn.Module, parent: nn.Module, total: int) -> bool:

@@ -7,18 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from splitrt._model.example import private_inputs
 from splitrt._model.steps import Step, distinct
 from splitrt._model.trace import Root, guard
 from splitrt._model.tree import map_leaves, tensors
 
 _SHAPE_QUERIES = {"size", "dim", "numel", "shape", "ndim", "dtype", "device"}
-_MASK_WORDS = ("mask", "len", "pad")
 
 
 def graph_steps(root: Root, graph: fx.Graph) -> list[Step]:
     placeholder, *nodes = graph.nodes
     inputs = _input_nodes(placeholder)
-    masks = _masks(inputs)
+    leaves = [node for node in inputs if "input" in node.meta]
+    masks = [node for node, private in zip(leaves, private_inputs(root.example), strict=True) if not private]
     # Each step looks these up for itself, so they cross no cut.
     local = {node for node in nodes if node.op == "get_attr"} | (set(inputs) - set(masks))
     early = masks + [node for node in nodes if _is_shape_query(node) and node.args[0] in inputs]
@@ -43,18 +44,6 @@ def _input_nodes(node: fx.Node) -> list[fx.Node]:
     if "input" in node.meta:
         return [node]
     return [node, *(inner for user in node.users for inner in _input_nodes(user))]
-
-
-def _masks(inputs: list[fx.Node]) -> list[fx.Node]:
-    """The inputs that may cross a cut as they are: masks and lengths beside the main input."""
-    leaves = [node for node in inputs if "input" in node.meta]
-
-    def is_mask(node: fx.Node) -> bool:
-        spec = node.meta["input"]
-        return (spec.low >= 0 and spec.high == 1) or any(word in str(node.args[1]).lower() for word in _MASK_WORDS)
-
-    masks = [node for node in leaves if node.args and is_mask(node)]
-    return masks[1:] if len(masks) == len(leaves) else masks
 
 
 def _lookups(group: Sequence[fx.Node], local: set[fx.Node]) -> list[fx.Node]:

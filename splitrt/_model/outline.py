@@ -5,6 +5,13 @@ from msgspec import Struct
 from splitrt._model.example import Example, TensorSpec
 
 
+class Stack(Struct, frozen=True):
+    """A row of like blocks, each of which takes what the one before returned, or the first item of that."""
+
+    path: str
+    returns_tuples: bool
+
+
 class Route(Struct, frozen=True, omit_defaults=True):
     """The choices with which the model was traced. A device repeats them and gets the same layers."""
 
@@ -12,6 +19,8 @@ class Route(Struct, frozen=True, omit_defaults=True):
     opened: list[str] = []
     #: The outcome of each test on a shape in their code, in order.
     turns: list[bool] = []
+    #: Where no trace was possible, the blocks that are the layers instead.
+    stack: Stack | None = None
 
 
 class LayerOutline(Struct, kw_only=True, omit_defaults=True):
@@ -27,7 +36,7 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
     layout: str | None = None
     #: A later layer overwrites one of those tensors.
     overwritten: bool = False
-    #: It draws from Python's or NumPy's generator.
+    #: It runs code that is not torch's, which may draw from Python's or NumPy's generator.
     python_random: bool = False
     #: What its forward pass over a full batch keeps for the backward pass, beyond what earlier layers keep.
     saved_bytes: int = 0

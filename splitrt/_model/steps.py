@@ -21,6 +21,10 @@ class Step:
     reads_inputs: bool = False
 
 
+def is_built_in(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("torch.nn.")
+
+
 def is_plain_sequence(module: nn.Module) -> bool:
     return isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward
 

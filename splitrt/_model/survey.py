@@ -13,8 +13,7 @@ from splitrt._model.outline import LayerOutline
 from splitrt._model.packing import UnpackableError, pack
 from splitrt._model.part import run_step
 from splitrt._model.slots import Slots
-from splitrt._model.steps import Step
-from splitrt._model.trace import python_random_state
+from splitrt._model.steps import Step, is_built_in
 from splitrt._model.tree import size_bytes, tensors
 
 
@@ -67,10 +66,10 @@ def survey(steps: Sequence[Step], slots: Slots, inputs: Any) -> list[LayerOutlin
     layers, crossed = [], []
     values: list[Any] = []
     for step in steps:
-        watch, saved_before, random_before = _Watch(names), saved.total_bytes, python_random_state()
-        for module in step.modules:  # Also what this batch leaves unused, as another may take another branch.
-            for inner in module.modules():
-                watch.note(list(tensors([inner._parameters, inner._buffers, list(vars(inner).values())])))
+        watch, saved_before = _Watch(names), saved.total_bytes
+        modules = [inner for module in step.modules for inner in module.modules()]
+        for module in modules:  # Also what this batch leaves unused, as another may take another branch.
+            watch.note(list(tensors(vars(module))))
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(saved.add, _never), watch:
             values = run_step(step, values, inputs)
         watch.note(list(tensors(values)))
@@ -78,7 +77,7 @@ def survey(steps: Sequence[Step], slots: Slots, inputs: Any) -> list[LayerOutlin
             name=step.name,
             state=[name for name in watch.used if name not in constants],
             constants=[name for name in watch.used if name in constants],
-            python_random=python_random_state() != random_before,
+            python_random=not modules or not all(map(is_built_in, modules)),
             saved_bytes=saved.total_bytes - saved_before,
             widest_bytes=watch.widest_bytes,
         )

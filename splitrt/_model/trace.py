@@ -49,9 +49,9 @@ def guard(condition: Any, expected: bool, path: str, index: int) -> None:
         raise WrongTurnError(path, index)
 
 
-def python_random_state() -> tuple[Any, ...]:
+def _random_state() -> tuple[Any, ...]:
     state: Any = np.random.get_state()
-    return random.getstate(), state[1].tobytes(), state[2]
+    return random.getstate(), state[1].tobytes(), state[2], torch.get_rng_state().numpy().tobytes()
 
 
 class Root(nn.Module):
@@ -60,16 +60,16 @@ class Root(nn.Module):
     def __init__(self, model: nn.Module, example: Example) -> None:
         super().__init__()
         self.model = model
-        self._example = example
+        self.example = example
 
     def forward(self, inputs: Any) -> Any:
-        return call(self.model, _mirror(unfold(self._example.inputs), inputs))
+        return call(self.model, _mirror(unfold(self.example.inputs), inputs))
 
 
 def _mirror(structure: Any, proxy: Any) -> Any:
     """Real lists and dicts, which the model may loop over, with proxies for their tensors."""
     if isinstance(structure, TensorSpec):
-        proxy.node.meta["input"] = structure
+        proxy.node.meta["input"] = True
         return proxy
     if isinstance(structure, dict):
         return {key: _mirror(item, proxy[key]) for key, item in structure.items()}
@@ -98,9 +98,9 @@ class _Tracer(fx.Tracer):
                 return forward(*args, **kwargs)
             return super().call_module(m, forward, args, kwargs)
         self.inside.append(self._opened[id(m)])
-        before = python_random_state(), torch.get_rng_state().tolist()
+        before = _random_state()
         result = _stack_forward(m, *args, **kwargs) if _is_torch_stack(m) else forward(*args, **kwargs)
-        if before != (python_random_state(), torch.get_rng_state().tolist()):
+        if before != _random_state():
             raise RuntimeError("it draws random numbers that a trace would fix for ever")
         self.inside.pop()
         return result
@@ -141,21 +141,21 @@ def _length(value: Any) -> Any:
     return builtins.len(value)
 
 
-def _sized(factory: Callable[..., Any]) -> Callable[..., Any]:
-    """torch.zeros(batch, 8) and its kin do not notice a proxy among sizes that are given one by one."""
+def _recorded(factory: Callable[..., Any], tracer: fx.Tracer) -> Callable[..., Any]:
+    """By itself, fx misses a proxy in torch.zeros(batch, 8), and takes torch.rand(8) for a constant."""
 
     def make(*args: Any, **kwargs: Any) -> Any:
         proxies: list[fx.Proxy] = []
         map_leaves(proxies.append, (args, kwargs), fx.Proxy)
-        if proxies:
-            return proxies[0].tracer.create_proxy("call_function", factory, args, kwargs)
+        if proxies or factory.__name__.startswith("rand"):
+            return tracer.create_proxy("call_function", factory, args, kwargs)
         return factory(*args, **kwargs)
 
     return make
 
 
 @contextmanager
-def _traceable(model: nn.Module, route: Route) -> Iterator[None]:
+def _traceable(model: nn.Module, route: Route, tracer: fx.Tracer) -> Iterator[None]:
     """Let common idioms through that fx stumbles over, and undo what the traced code assigns to its modules."""
     opened = [model.get_submodule(path) for path in route.opened]
     holders = [holder for module in opened for holder in (vars(module), module._buffers)]
@@ -166,8 +166,8 @@ def _traceable(model: nn.Module, route: Route) -> Iterator[None]:
             if source is not None and "len" not in vars(source) and not source.__name__.startswith("torch."):
                 vars(source)["len"] = _length
                 stack.callback(vars(source).pop, "len")
-        for name in ("zeros", "ones", "empty", "rand", "randn"):
-            stack.enter_context(replaced(torch, name, _sized(getattr(torch, name))))
+        for name in ("zeros", "ones", "empty", "rand", "randn", "randint", "randperm"):
+            stack.enter_context(replaced(torch, name, _recorded(getattr(torch, name), tracer)))
         try:
             yield
         finally:
@@ -180,7 +180,7 @@ def trace(model: nn.Module, example: Example, route: Route) -> tuple[Root, fx.Gr
     """The graph of `model` in its present mode. Its targets are paths from the root."""
     root, tracer = Root(model, example), _Tracer(model, route)
     try:
-        with _traceable(model, route), torch.enable_grad():
+        with _traceable(model, route, tracer), torch.enable_grad():
             return root, tracer.trace(root)
     except Exception as error:
         reason = str(error).partition("\n")[0] or type(error).__name__

@@ -44,11 +44,10 @@ def _read(path: Path) -> State:
     content: Any
     try:
         with path.open("rb") as file:
-            is_safetensors = file.read(9)[8:] == b"{"
-        if is_safetensors:
-            content = safetensors.torch.load_file(path)
-        else:
-            content = torch.load(path, map_location="cpu", weights_only=True)
+            if file.peek(9)[8:9] == b"{":  # By its content, as torch.load would go by the name.
+                content = safetensors.torch.load_file(path)
+            else:
+                content = torch.load(file, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"model.weights: cannot read {path}: {error.strerror}. It is relative to the job.") from error
     except (

@@ -169,7 +169,7 @@ class Profiler:
         profile = self._profile
         profile.forward_ms[start:stop] = _share([p.forward_ms for p in passes], [sum(p.forward_ms) for p in wholes])
         profile.backward_ms[start:stop] = _share([p.backward_ms for p in passes], [sum(p.backward_ms) for p in wholes])
-        profile.update_ms[start:stop] = _share([self._step_weights(start, stop)], [p.update_ms for p in wholes])
+        profile.update_ms[start:stop] = _share([self._step_weights(start, stop)], [p.update_ms for p in wholes])[1:]
         profile.loss_ms += _typical([p.loss_ms for p in passes])
         self._task_ms.append(_typical([p.task_ms for p in passes]))
         totals_ms = [p.total_ms for p in wholes]
@@ -180,12 +180,12 @@ class Profiler:
         self._weight_mb += bench.weight_bytes / 1e6
 
     def _step_weights(self, start: int, stop: int) -> list[float]:
-        """Each layer's part in an optimizer step, which is timed as a whole."""
-        skeleton = self._skeleton
-        left = set(filter(skeleton.is_trained, skeleton.outline.names(start, stop)))
+        """Each layer's part in an optimizer step, which is timed as a whole, after that of earlier tied layers."""
+        skeleton, outline = self._skeleton, self._skeleton.outline
+        left = set(filter(skeleton.is_trained, outline.names(start, stop)))
         weights = []
-        for layer in skeleton.outline.layers[start:stop]:
-            own = left.intersection(layer.state)
+        for names in [outline.names(0, start), *(layer.state for layer in outline.layers[start:stop])]:
+            own = left.intersection(names)
             left -= own
             weights.append(float(sum(size_bytes(skeleton.slots[name]) + _TENSOR_OVERHEAD_BYTES for name in own)))
         return weights

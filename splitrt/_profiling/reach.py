@@ -19,7 +19,10 @@ class Reach:
         self._edges = [0, *(index + 1 for index, layer in enumerate(outline.layers) if layer.can_cut_after)]
 
     def bytes_for(self, *ranges: Range) -> int:
-        return needed_bytes([layer for start, stop in ranges for layer in self._memory[start:stop]])
+        held = {index for start, stop in ranges for index in range(start, stop)}
+        # A shared tensor is counted with the first layer that uses it.
+        held.update([first for first, second in self._outline.ties if second in held])
+        return needed_bytes([self._memory[index] for index in held])
 
     def client_bytes(self, cuts: Cuts) -> int:
         return self.bytes_for((0, cuts[0]), (cuts[1], self.count))

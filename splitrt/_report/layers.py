@@ -1,0 +1,103 @@
+"""What `splitrt profile` prints."""
+
+from collections.abc import Iterator
+
+from rich.console import Console
+from rich.table import Table
+
+from splitrt._job.settings import Cuts
+from splitrt._profiling.overview import Overview
+from splitrt._units import format_bytes, format_ms
+
+_LAYER_COLUMNS = ("Forward", "Backward", "Update", "Output", "Weights", "Memory")
+_CUT_COLUMNS = ("Time", "Sent", "Weights", "Memory", "Helper's copy")
+
+
+def print_overview(overview: Overview) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    outline = overview.outline
+    if not console.is_terminal:
+        console.width = 200  # A file or pipe gets whole lines.
+    console.print(f"{len(outline.layers)} layers at batch size {outline.example.batch_size} on {overview.hardware}\n")
+    console.print(_layers(overview))
+    for note in _notes(overview):
+        console.print(note)
+    console.print(f"\nWhat a client with {format_bytes(overview.reach.memory_bytes)} would keep, and do per batch:\n")
+    console.print(_choices(overview))
+    console.print("Cuts [a, b] give a helper layers a to b - 1, and leave the rest with the client.")
+
+
+def _table(*left: str, right: tuple[str, ...]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    for heading in left:
+        table.add_column(heading, overflow="fold")
+    for heading in right:
+        table.add_column(heading, justify="right", no_wrap=True)
+    return table
+
+
+def _layers(overview: Overview) -> Table:
+    table = _table("#", "Layer", right=_LAYER_COLUMNS)
+    table.columns[0].no_wrap = True
+    times = overview.times
+    columns = (times.forward_ms, times.backward_ms, times.update_ms)
+    for index, (layer, memory) in enumerate(zip(overview.outline.layers, overview.memory, strict=True)):
+        sizes = (layer.output_bytes, memory.weight_bytes + memory.frozen_bytes, memory.memory_bytes)
+        table.add_row(str(index), layer.name, *(_time(column[index]) for column in columns), *map(format_bytes, sizes))
+    everything = (0, overview.reach.count)
+    sizes_in_all = (_weight_bytes(overview, everything), overview.reach.bytes_for(everything))
+    table.add_row("", "Unsplit", *(_time(*column) for column in columns), "", *map(format_bytes, sizes_in_all))
+    return table
+
+
+def _notes(overview: Overview) -> Iterator[str]:
+    layers = overview.outline.layers
+    if None in overview.times.forward_ms:
+        yield "A layer without times does not fit this memory."
+    if joined := [str(index) for index, layer in enumerate(layers) if not layer.can_cut_after]:
+        yield f"There can be no cut after layer {', '.join(joined)}."
+    for first, second in overview.outline.ties:
+        yield f"Layers {first} and {second} share weights or inputs, so they stay on one side."
+
+
+def _choices(overview: Overview) -> Table:
+    outline, reach, least = overview.outline, overview.reach, overview.min_client_layers
+    legal = [(a, b) for a, b in reach.legal_cuts() if min(a, reach.count - b) >= least]
+    fitting = [cuts for cuts in legal if reach.client_bytes(cuts) <= reach.memory_bytes]
+    choices = dict(overview.pinned)
+    if legal:
+        choices["fewest layers"] = max(legal, key=lambda cuts: cuts[1] - cuts[0])
+    if fitting:
+        choices["least traffic"] = min(fitting, key=lambda cuts: (_sent_bytes(overview, cuts), cuts[0] - cuts[1]))
+        choices["most layers"] = min(fitting, key=lambda cuts: (cuts[1] - cuts[0], reach.client_bytes(cuts)))
+    table = _table("Choice", "Cuts", right=(*_CUT_COLUMNS, "Fits"))
+    for label, (a, b) in choices.items():
+        if not outline.allows(a, b):
+            table.add_row(label, f"[{a}, {b}]", *[""] * len(_CUT_COLUMNS), "illegal")
+            continue
+        times, client_bytes = overview.times, reach.client_bytes((a, b))
+        spent_ms = [ms for row in (times.forward_ms, times.backward_ms, times.update_ms) for ms in row[:a] + row[b:]]
+        sizes = (
+            _sent_bytes(overview, (a, b)),
+            _weight_bytes(overview, (0, a), (b, reach.count)),
+            client_bytes,
+            sum(layer.memory_bytes for layer in overview.memory[a:b]),
+        )
+        fits = "yes" if client_bytes <= reach.memory_bytes else "no"
+        table.add_row(label, f"[{a}, {b}]", _time(times.loss_ms, *spent_ms), *map(format_bytes, sizes), fits)
+    return table
+
+
+def _sent_bytes(overview: Overview, cuts: Cuts) -> int:
+    first, second = (overview.outline.layers[cut - 1] for cut in cuts)
+    return first.output_bytes + second.gradient_bytes
+
+
+def _weight_bytes(overview: Overview, *ranges: Cuts) -> int:
+    held = [layer for start, stop in ranges for layer in overview.memory[start:stop]]
+    return sum(layer.weight_bytes + layer.frozen_bytes for layer in held)
+
+
+def _time(*times_ms: float | None) -> str:
+    """Their sum, if all were measured."""
+    return "-" if None in times_ms else format_ms(sum(filter(None, times_ms)))
