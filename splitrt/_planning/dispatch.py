@@ -27,6 +27,8 @@ class Chain(Struct):
     t3_ms: float
     t4_ms: float
     t5_ms: float
+    #: After its last batch: collecting its weights and sending them.
+    finish_ms: float = 0.0
 
 
 class Planned(Struct, array_like=True):
@@ -70,7 +72,7 @@ def choose(
 
 
 def _remaining_ms(chain: Chain, task: Ready) -> float:
-    tail_ms = chain.t5_ms + (chain.t3_ms + chain.t4_ms if task.task == "t2" else 0.0)
+    tail_ms = chain.t5_ms + chain.finish_ms + (chain.t3_ms + chain.t4_ms if task.task == "t2" else 0.0)
     return tail_ms + task.batches_left * (chain.t1_ms + chain.t2_ms + chain.t3_ms + chain.t4_ms + chain.t5_ms)
 
 

@@ -15,8 +15,7 @@ class Alone(NamedTuple):
     helper_start_ms: Value
     #: Loading and training all of the client's batches.
     batches_ms: Value
-    #: From the client's last batch until its update has arrived, and from there until the helper's has.
-    client_finish_ms: Value
+    #: From the arrival of the client's update to that of the helper's.
     helper_finish_ms: Value
     #: The helper's computing for this client, from install to collect.
     load_ms: Value
@@ -27,7 +26,7 @@ class Alone(NamedTuple):
 def alone(costs: Costs, client_name: str, helper_name: str, route: Route) -> Alone:
     client, helper = costs.clients[client_name], costs.helpers[helper_name]
     runs, batches, shares = costs.workloads[client_name]
-    client_up, client_down = costs.coordinator_paths[client_name]
+    _, client_down = costs.coordinator_paths[client_name]
     helper_up, helper_down = costs.coordinator_paths[helper_name]
     client_mb, helper_mb = route.client_bytes / MB, route.helper_bytes / MB
     install_ms, collect_ms = helper.install_ms_per_mb * helper_mb, helper.collect_ms_per_mb * helper_mb
@@ -35,7 +34,6 @@ def alone(costs: Costs, client_name: str, helper_name: str, route: Route) -> Alo
     client_start_ms = client_down.alone_ms(route.client_bytes + route.client_frozen_bytes)
     client_start_ms = client_start_ms + client.install_ms_per_mb * client_mb
     helper_start_ms = helper_down.alone_ms(route.helper_bytes + route.helper_frozen_bytes) + install_ms
-    client_finish_ms = client.collect_ms_per_mb * client_mb + client_up.alone_ms(route.client_bytes)
     helper_finish_ms = helper_up.latency_ms + collect_ms + helper_up.alone_ms(route.helper_bytes)
 
     first, last = (runs[0][1], runs[-1][1]) if runs else (0.0, 0.0)
@@ -53,10 +51,9 @@ def alone(costs: Costs, client_name: str, helper_name: str, route: Route) -> Alo
         client_start_ms,
         helper_start_ms,
         batches_ms,
-        client_finish_ms,
         helper_finish_ms,
         load_ms=install_ms + route.helper_ms(batches, shares) + collect_ms,
-        round_ms=trained_ms + client_finish_ms + helper_finish_ms + average_ms,
+        round_ms=trained_ms + route.finish_ms + helper_finish_ms + average_ms,
     )
 
 
@@ -74,7 +71,8 @@ def limit_ms(fleet: Fleet, plan: RoundPlan) -> float:
         weights_bytes, update_bytes = costs.helper_transfers(helper, choices)
         busy_ms[helper] = down.alone_ms(weights_bytes) + up.alone_ms(update_bytes)
     for client, choice in choices.items():
-        times = alone(costs, client, choice.helper, costs.route(client, choice))
-        busy_ms[client] = times.client_start_ms + times.batches_ms + times.client_finish_ms
+        route = costs.route(client, choice)
+        times = alone(costs, client, choice.helper, route)
+        busy_ms[client] = times.client_start_ms + times.batches_ms + route.finish_ms
         busy_ms[choice.helper] += times.load_ms
     return float(max(busy_ms.values()))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splitrt._planning.dispatch import Chain
-from splitrt._planning.fleet import Client, CodecCost, Device, Encoded, Fleet, Layer, Round
+from splitrt._planning.fleet import Client, CodecCost, Device, Encoded, Fleet, Helper, Layer, Round
 from splitrt._planning.rounds.network import Path, coordinator_paths, helper_paths
 from splitrt._planning.rounds.plan import Choice, Choices
 
@@ -45,6 +45,8 @@ class Route(NamedTuple):
     helper_bytes: Value
     client_frozen_bytes: Value
     helper_frozen_bytes: Value
+    #: Collecting the client's weights and sending them to the coordinator.
+    finish_ms: Value
     up: Path
     down: Path
 
@@ -69,7 +71,7 @@ class Route(NamedTuple):
     def chain(self) -> Chain:
         t1, t2, t3, t4, t5 = (task.total_ms() for task in self.tasks)
         send1, send2, send3, send4 = (self.send_ms(number) for number in (1, 2, 3, 4))
-        return Chain(t1 + send1, t2, send2 + t3 + send3, t4, send4 + t5)
+        return Chain(t1 + send1, t2, send2 + t3 + send3, t4, send4 + t5, self.finish_ms)
 
 
 class Workload(NamedTuple):
@@ -138,9 +140,9 @@ class Costs:
         self.clients = {client.name: client for client in fleet.clients}
         self.helpers = {helper.name: helper for helper in fleet.helpers}
         self.workloads = {client.name: Workload.of(client) for client in fleet.clients}
-        devices = [*fleet.clients, *fleet.helpers]
+        devices: list[Client | Helper] = [*fleet.clients, *fleet.helpers]
         #: By device: to the coordinator, and back.
-        self.coordinator_paths = {d.name: coordinator_paths(fleet, d) for d in devices}  # type: ignore[arg-type]
+        self.coordinator_paths = {d.name: coordinator_paths(fleet, d) for d in devices}
         self._profiles = {d.name: _Profile(d, fleet.layers, held.get(d.name, ())) for d in devices}
         self._weights = _Sums(layer.weight_bytes for layer in fleet.layers)
         self._raw_mb = np.array([[layer.output_bytes, gradient_bytes(layer)] for layer in fleet.layers]).T / MB
@@ -173,6 +175,9 @@ class Costs:
 
         t3_ms = own.forward.last(b) + client.loss_ms + own.backward.last(b)
         t5_fixed_ms = client.task_ms + own.update.first(a)
+        client_bytes = self._weights.first(a) + self._weights.last(b)
+        update_ms = self.coordinator_paths[client_name][0].alone_ms(client_bytes)
+        up, down = helper_paths(client, helper)
         return Route(
             tasks=(
                 Cost(client.task_ms, own.forward.first(a), coding_ms(client, 0.0, out_a)),
@@ -185,11 +190,13 @@ class Costs:
             has_t5=back_a,
             client_step_ms=own.update.last(b),
             helper_step_ms=back_b * other.update.middle(a, b),
-            client_bytes=self._weights.first(a) + self._weights.last(b),
+            client_bytes=client_bytes,
             helper_bytes=self._weights.middle(a, b),
             client_frozen_bytes=own.frozen.first(a) + own.frozen.last(b),
             helper_frozen_bytes=other.frozen.middle(a, b),
-            **dict(zip(("up", "down"), helper_paths(client, helper), strict=True)),
+            finish_ms=client.collect_ms_per_mb * client_bytes / MB + update_ms,
+            up=up,
+            down=down,
         )
 
     def helper_transfers(self, helper: str, choices: Choices) -> tuple[float, float]:

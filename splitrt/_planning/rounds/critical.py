@@ -23,8 +23,9 @@ _CLOCK_ERROR_MS = 5.0
 
 class Resource(NamedTuple):
     kind: Literal["client", "helper", "coordinator", "link"]
-    #: For a link, the device at its far end: a client, or a helper for the transfer of its weights.
     name: str
+    #: For a link, its other end: a helper or the coordinator. Spans do not tell which end is the slower.
+    hub: str = ""
 
 
 def critical_path(spans: Sequence[Span]) -> list[Span]:
@@ -54,32 +55,35 @@ def bottleneck(spans: Sequence[Span]) -> str:
     total_ms = sum(times_ms.values())
     if total_ms <= 0:
         return "Nothing took any time."
-    (kind, name), time_ms = next(iter(times_ms.items()))
-    # Queues at a helper's link spread the path over the links of all its clients, none of which is to blame.
-    helpers = {span.sender: span.device for span in spans if span.kind == "send1"}
-    for helper in dict.fromkeys(helpers.values()):
-        links_ms = [ms for (k, client), ms in times_ms.items() if k == "link" and helpers.get(client) == helper]
-        if sum(links_ms) > time_ms and max(links_ms) < sum(links_ms) / 2:
-            share = sum(links_ms) / total_ms
+    (kind, name, hub), time_ms = next(iter(times_ms.items()))
+    # Queues at a shared link spread the path over the links of all its users, none of which is to blame.
+    for shared in dict.fromkeys(resource.hub for resource in times_ms if resource.hub):
+        links_ms = [ms for resource, ms in times_ms.items() if resource.hub == shared]
+        if sum(links_ms) > max(time_ms, 2 * max(links_ms)):
             return (
-                f"The links between helper {helper} and its clients limit the round: {share:.0%} of the critical path."
+                f"The links to {_title(shared)} limit the round: {sum(links_ms) / total_ms:.0%} of the critical path."
             )
     subject = {
         "client": f"Computing on client {name}",
         "helper": f"Computing on helper {name}",
         "coordinator": "Averaging on the coordinator",
-        "link": f"The link of {name}",
+        "link": f"The link between {name} and {_title(hub)}",
     }[kind]
     return f"{subject} limits the round: {time_ms / total_ms:.0%} of the critical path."
 
 
+def _title(hub: str) -> str:
+    return "the coordinator" if hub == COORDINATOR else f"helper {hub}"
+
+
 def _resource(span: Span) -> Resource:
     if span.kind in ("weights", "send2", "send4"):
-        return Resource("link", span.device)
+        return Resource("link", span.device, span.sender)
     if span.sender:
-        return Resource("link", span.sender)
+        return Resource("link", span.sender, span.device)
     if span.device == COORDINATOR:
         return Resource("coordinator", COORDINATOR)
+    # A helper works on behalf of a client, or of all of them.
     return Resource("client" if span.device == span.client else "helper", span.device)
 
 

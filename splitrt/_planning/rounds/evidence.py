@@ -14,8 +14,13 @@ from splitrt._planning.spans import Span
 Key = tuple[str | int, ...]
 
 _TASKS = ("t1", "t2", "t3", "t4", "t5")
-#: Whether it carries a gradient, and at which of the two cuts.
-_SENDS = {"send1": (False, 0), "send2": (False, 1), "send3": (True, 1), "send4": (True, 0)}
+#: What each transfer carries, and at which of the two cuts.
+_SENDS = {
+    "send1": ("output_bytes", 0),
+    "send2": ("output_bytes", 1),
+    "send3": ("gradient_bytes", 1),
+    "send4": ("gradient_bytes", 0),
+}
 _LEAST_RATIO = 0.02
 
 
@@ -118,17 +123,15 @@ def _jitter(tallies: Iterable[_Tally]) -> float | None:
 
 
 def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[Key, float]:
-    """Each client's encoded sizes at its two cuts."""
+    """How well each client's outputs and gradients encode, over both cuts and, relative to that, at each."""
     tallies: dict[Key, _Tally] = defaultdict(_Tally)
     shares = {name: workload.each() for name, workload in costs.workloads.items()}
     for span in spans:
         if span.kind in _SENDS and 0 <= span.batch < len(shares[span.client]):
-            is_gradient, cut = _SENDS[span.kind]
+            quantity, cut = _SENDS[span.kind]
             cuts, codec, _ = choices[span.client]
-            size = encoded_size(costs.fleet.layers[cuts[cut] - 1], codec)
-            profiled_bytes = (size.gradient_bytes if is_gradient else size.output_bytes) * shares[span.client][
-                span.batch
-            ]
-            key = (span.client, "gradient" if is_gradient else "output", codec, cuts[cut] - 1)
-            tallies[key].add(span.size_bytes, profiled_bytes)
-    return {key: tally.ratio for key, tally in tallies.items() if tally.profiled}
+            layer = cuts[cut] - 1
+            if full_bytes := getattr(encoded_size(costs.fleet.layers[layer], codec), quantity):
+                for key in ((span.client, quantity, codec), (span.client, quantity, codec, layer)):
+                    tallies[key].add(span.size_bytes, full_bytes * shares[span.client][span.batch])
+    return {key: tally.ratio / (tallies[key[:3]].ratio if key[3:] else 1) for key, tally in tallies.items()}

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from splitrt._planning.fleet import Client, CodecCost, Device, Encoded, Fleet, Times
 from splitrt._planning.rounds.costs import MB, Costs, encoded_size
+from splitrt._planning.rounds.critical import critical_path
 from splitrt._planning.rounds.evidence import Key, size_ratios, work_ratios
 from splitrt._planning.rounds.links import link_ratios, with_links
 from splitrt._planning.rounds.plan import RoundPlan
@@ -18,8 +19,9 @@ from splitrt._planning.spans import COORDINATOR, Span
 
 D = TypeVar("D", bound=Device)
 
-#: A ratio that is noisy by nature needs a larger step to count as a change. Sizes have no noise, only drift.
-_TOLERANCES = {"jitter": 1.0, "latency": 0.5, "output": 0.02, "gradient": 0.02}
+#: How far off a value is an outlier. Some are noisy by nature.
+_TOLERANCE = 0.12
+_TOLERANCES = {"jitter": 1.0, "latency": 0.5}
 _STRETCH_MEMORY = 5
 
 
@@ -30,6 +32,7 @@ class Learner:
         self._trends: dict[Key, Trend] = {}
         self._seen: set[str] = set()
         self._stretches: deque[tuple[float, float]] = deque(maxlen=_STRETCH_MEMORY)
+        self._first_stretch = 1.0
 
     def observe(self, fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> None:
         """Learn from one round. Spans of devices that the fleet or the plan lacks are ignored."""
@@ -46,26 +49,30 @@ class Learner:
         for span in spans:
             if not span.sender:
                 work[span.device].append(span)
-        ratios = size_ratios(costs, choices, spans) | link_ratios(fleet, [span for span in spans if span.sender])
-        ratios |= _average_ratio(costs, spans)
+        sizes = size_ratios(costs, choices, spans)
+        ratios = sizes | link_ratios(fleet, [span for span in spans if span.sender]) | _average_ratio(costs, spans)
         for device in (*fleet.clients, *fleet.helpers):
             own = work[device.name]
             ratios |= work_ratios(costs, choices, device, _without_first_calls(own) if device.name in new else own)
         for key, ratio in ratios.items():
             if key not in self._trends:
-                self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), 0.12))
-            self._trends[key].add(ratio, provisional=key[0] in new)
+                self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
+            # Sizes are counted, not timed: they drift with training but have no noise to smooth.
+            self._trends[key].add(ratio, provisional=key[0] in new or key in sizes)
 
-        whole = work[COORDINATOR] and choices.keys() == plan.cuts.keys() == costs.clients.keys()
-        if whole and not new and all(any(span.kind == "collect" for span in work[client]) for client in choices):
+        finished = {span.sender for span in spans if span.kind == "update"}
+        if not (work[COORDINATOR] and finished >= choices.keys() == plan.cuts.keys() == costs.clients.keys()):
+            return
+        if not new:
             self._stretches.append(_stretches(_corrected(fleet, ratios), plan, spans))
+        elif plan.spans_complete:
+            # First calls distort the total, but not the gaps between spans.
+            self._first_stretch = max(1.0, 1 + (_gaps_ms(spans) - _gaps_ms(plan.spans)) / (plan.predicted_ms or 1))
 
     def adjust(self, fleet: Fleet) -> Fleet:
         fleet = _corrected(fleet, {key: trend.value for key, trend in self._trends.items()})
-        if not (fleet.round and self._stretches):
-            return fleet
-        stretch, batch_stretch = map(median, zip(*self._stretches, strict=True))
-        return replace(fleet, round=replace(fleet.round, stretch=stretch, batch_stretch=batch_stretch))
+        stretch, batch_stretch = map(median, zip(*self._stretches or [(self._first_stretch,) * 2], strict=True))
+        return replace(fleet, round=fleet.round and replace(fleet.round, stretch=stretch, batch_stretch=batch_stretch))
 
     def forget(self, device: str) -> None:
         """For a device that has left or has been profiled again."""
@@ -83,6 +90,11 @@ def _average_ratio(costs: Costs, spans: Sequence[Span]) -> dict[Key, float]:
     measured_ms = sum(span.end_ms - span.start_ms for span in spans if span.kind == "average")
     profiled_ms = costs.round.average_ms_per_mb * sum(span.size_bytes for span in spans if span.kind == "update") / MB
     return {(COORDINATOR, "average"): measured_ms / profiled_ms} if measured_ms and profiled_ms else {}
+
+
+def _gaps_ms(spans: Sequence[Span]) -> float:
+    path = critical_path(spans)
+    return path[-1].end_ms - sum(span.end_ms - span.start_ms for span in path)
 
 
 def _stretches(fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> tuple[float, float]:
@@ -137,21 +149,25 @@ def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
 
 
 def _corrected_client(fleet: Fleet, client: Client, ratios: Mapping[Key, float]) -> Client:
-    encoded = dict(client.encoded)
-    for codec in (fleet.round and fleet.round.codecs) or ["none"]:
-        sizes = [encoded_size(layer, codec) for layer in fleet.layers]
-        corrected = [
-            Encoded(
-                size.output_bytes * ratios.get((client.name, "output", codec, layer), 1.0),
-                size.gradient_bytes * ratios.get((client.name, "gradient", codec, layer), 1.0),
-            )
-            for layer, size in enumerate(sizes)
+    def size_bytes(codec: str, index: int, quantity: str) -> float:
+        layer = fleet.layers[index]
+        profiled: float = getattr(encoded_size(layer, codec), quantity)
+        expected = profiled * ratios.get((client.name, quantity, codec), 1.0)
+        if (seen := ratios.get((client.name, quantity, codec, index))) is not None:
+            return expected * seen
+        return min(expected, max(profiled, layer.output_bytes))
+
+    encoded = {
+        codec: [
+            Encoded(size_bytes(codec, index, "output_bytes"), size_bytes(codec, index, "gradient_bytes"))
+            for index in range(len(fleet.layers))
         ]
-        if corrected != sizes:
-            encoded[codec] = corrected
+        for codec in (fleet.round and fleet.round.codecs) or ["none"]
+        if (client.name, "output_bytes", codec) in ratios
+    }
     return replace(
         _corrected_device(client, ratios),
         load_ms=client.load_ms * _factor(client, ratios, "load"),
         loss_ms=client.loss_ms * _factor(client, ratios, "loss"),
-        encoded=encoded,
+        encoded=client.encoded | encoded,
     )

@@ -98,7 +98,7 @@ def _groups(
             zero = np.zeros(len(a))
             if costs.lockstep:
                 chain = [np.maximum(times.client_start_ms, times.helper_start_ms)]
-                chain.append(times.client_finish_ms + times.helper_finish_ms)
+                chain.append(route.finish_ms + times.helper_finish_ms)
                 shared = [[helper.install_ms_per_mb * route.helper_bytes / MB, zero, zero]]
                 shared.append([helper.collect_ms_per_mb * route.helper_bytes / MB, zero, zero])
                 for start, end in phases:

@@ -1,5 +1,6 @@
 """The offline planners, asked about one batch of a round whose cuts and codecs are settled."""
 
+import time
 from collections.abc import Iterator
 
 from splitrt._errors import InputError
@@ -20,6 +21,8 @@ PAPER_RULES: dict[str, Rule] = {
     "ed-fcfs": "release",
     "balanced-greedy": "release",
 }
+#: EquiD's integer program finds its answer early, and can then take minutes to prove it.
+_BASELINE_S = 1.0
 
 
 def by_paper(costs: Costs, choices: Choices, planner: str, time_limit_s: float) -> Candidate:
@@ -27,12 +30,15 @@ def by_paper(costs: Costs, choices: Choices, planner: str, time_limit_s: float) 
     return Candidate.of(costs, choices, dispatch_by(costs, choices, PAPER_RULES[planner]))
 
 
-def paper_assignments(costs: Costs, choices: Choices, time_limit_s: float) -> Iterator[Choices]:
+def paper_assignments(costs: Costs, choices: Choices, deadline_s: float) -> Iterator[Choices]:
     """The same cuts on the helpers that the paper's planners give them. ED-FCFS has EquiD's."""
     if len(costs.helpers) == 1:
         return
     problem = _problem(costs, choices)
     for planner in ("equid", "balanced-greedy", "approx5"):
+        time_limit_s = min(_BASELINE_S, (deadline_s - time.monotonic()) / 3)
+        if time_limit_s <= 0:
+            return
         try:
             yield _moved(choices, plan_problem(problem, planner, time_limit_s).assignment)
         except InputError:

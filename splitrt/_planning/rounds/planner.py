@@ -23,8 +23,8 @@ __all__ = ["limit_ms", "plan_round"]
 _CLEAR_GAIN = 0.03
 #: The share of the time limit that is left for the last predictions and the timeline.
 _RESERVE = 0.25
-#: EquiD's integer program finds its answer early, and can then take minutes to prove it.
-_BASELINE_S = 1.0
+#: A step that the plan cannot do without gets this long even when the limit is spent.
+_LEAST_S = 0.02
 
 
 def plan_round(
@@ -76,17 +76,15 @@ def plan_round(
 
 def _choose(costs: Costs, options: dict[str, Options], planner: str, deadline_s: float) -> Candidate:
     def left_s() -> float:
-        return max(0.0, deadline_s - time.monotonic())
+        return max(_LEAST_S, deadline_s - time.monotonic())
 
     best = search(costs, options, time.monotonic() + left_s() * 0.7)
     if planner in PAPER_RULES:
         return by_paper(costs, best.choices, planner, left_s())
 
     tried = [best.choices]
-    for choices in paper_assignments(costs, best.choices, min(_BASELINE_S, left_s() / 4)):
-        if not left_s():
-            break
-        if choices not in tried:
+    for choices in paper_assignments(costs, best.choices, deadline_s):
+        if choices not in tried and time.monotonic() < deadline_s:
             tried.append(choices)
             rival = Candidate.of(costs, choices, dispatch_by(costs, choices, "algorithm1"))
             best = fastest(best, with_best_rule(costs, rival, deadline_s))

@@ -40,10 +40,10 @@ def _fits(costs: Costs, choices: Choices) -> bool:
             return False
         if indices.get(cuts, -1) not in table.legal(profile) or not costs.can_serve(helper, *cuts):
             return False
-    for name, profile_ in costs.helpers.items():
-        demands = [helper_bytes(fleet, choice.cuts) for choice in choices.values() if choice.helper == name]
-        too_many = profile_.max_clients is not None and len(demands) > profile_.max_clients
-        if demands and (too_many or sum(demands) > room_bytes(fleet, profile_)):
+    for host in fleet.helpers:
+        demands = [helper_bytes(fleet, choice.cuts) for choice in choices.values() if choice.helper == host.name]
+        too_many = host.max_clients is not None and len(demands) > host.max_clients
+        if demands and (too_many or sum(demands) > room_bytes(fleet, host)):
             return False
     return True
 

@@ -1,39 +1,39 @@
 """An estimate that smooths noise, ignores one outlier and follows a lasting change."""
 
-from collections import deque
-from statistics import fmean
-
-_MEMORY = 5
+#: The weight of a new value, once there are enough to smooth.
+_RESPONSE = 0.35
 
 
 class Trend:
-    """Two values in a row that are off on the same side, by more than `tolerance`, are a change; one is an outlier."""
+    """A value that is off by more than `tolerance` is an outlier, unless the next one is off the same way.
 
-    def __init__(self, tolerance: float = 0.12) -> None:
+    Two in a row that are off the same way are a change, even by a third of that.
+    """
+
+    def __init__(self, tolerance: float) -> None:
+        self.value = 0.0
         self._tolerance = tolerance
-        self._values: deque[float] = deque(maxlen=_MEMORY)
-        self._suspect: float | None = None
-        self._provisional = False
-
-    @property
-    def value(self) -> float:
-        return fmean(self._values)
+        self._count = 0
+        #: The last value, and on which side of the estimate it clearly lay, if any.
+        self._last = (0.0, 0)
 
     def add(self, value: float, provisional: bool = False) -> None:
         """A provisional value stands only until the next one."""
-        if self._provisional:
-            self._values.clear()
-        self._provisional = provisional and not self._values
-        suspect, self._suspect = self._suspect, None
-        side = self._side(value, self.value) if self._values else 0
-        if not side:
-            self._values.append(value)
-        elif suspect is not None and self._side(suspect, self.value) == side:
+        if not self._count:
+            self.value, self._count = value, 0 if provisional else 1
+            return
+        (last, last_side), side = self._last, _side(value, self.value, self._tolerance / 3)
+        self._last = (value, side)
+        is_far = _side(value, self.value, self._tolerance)
+        # A slight lean followed by a leap is not yet two signs of the same change.
+        if side and side == last_side and (not is_far or _side(last, self.value, self._tolerance)):
             # A change in the middle of a round leaves that round's value somewhere in between.
-            self._values = deque([value] if self._side(suspect, value, 1 / 3) else [suspect, value], maxlen=_MEMORY)
-        else:
-            self._suspect = value
+            self.value = value if _side(last, value, self._tolerance / 3) else (last + value) / 2
+            self._count, self._last = 1, (value, 0)
+        elif not is_far:
+            self._count += 1
+            self.value += (value - self.value) * max(_RESPONSE, 1 / self._count)
 
-    def _side(self, value: float, usual: float, strictness: float = 1.0) -> int:
-        margin = 1 + self._tolerance * strictness
-        return (value > usual * margin) - (value * margin < usual)
+
+def _side(value: float, usual: float, tolerance: float) -> int:
+    return (value > usual * (1 + tolerance)) - (value * (1 + tolerance) < usual)

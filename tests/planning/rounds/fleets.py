@@ -77,3 +77,14 @@ def rich_fleet(seed, clients=6, helpers=2, layers=8, pace="free", batches=10, ji
             pace=pace, codecs=["none", "packed"], up_mbit=1000, down_mbit=1000, average_ms_per_mb=1, update_width=2
         ),
     )
+
+
+def slow_down(device, factor):
+    for name in ("forward_ms", "backward_ms", "update_ms"):
+        setattr(device, name, [ms * factor for ms in getattr(device, name)])
+    for name in ("task_ms", "install_ms_per_mb", "collect_ms_per_mb", "load_ms", "loss_ms"):
+        if hasattr(device, name):
+            setattr(device, name, getattr(device, name) * factor)
+    device.codecs = {
+        k: CodecCost(c.encode_ms_per_mb * factor, c.decode_ms_per_mb * factor) for k, c in device.codecs.items()
+    }
