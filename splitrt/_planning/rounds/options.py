@@ -121,7 +121,10 @@ def _groups(
 
 def _front(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The indices of the points that no other beats in both coordinates."""
-    order = np.lexsort((y, x))
+    # Most points lose to one good all-rounder, and need not be sorted.
+    pivot = np.argmin(x * y)
+    rest = np.flatnonzero((x <= x[pivot]) | (y <= y[pivot]))
+    order = rest[np.lexsort((y[rest], x[rest]))]
     least = np.minimum.accumulate(y[order])
     return order[np.concatenate(([True], least[1:] < least[:-1]))]
 

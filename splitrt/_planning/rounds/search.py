@@ -1,5 +1,6 @@
 """The search for a short round: propose on the surrogate, confirm and polish with the simulation."""
 
+import math
 import time
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _SURROGATES = ((8, 1.0), (16, 1.25), (16, 0.95), (4, 1.0), (8, 1.6), (8, 0.7))
 _RULES: tuple[Rule, ...] = ("remaining", "release", "algorithm1")
 #: Effort is counted, not timed, so that the same fleet always gets the same plan.
 _MOST_TRIALS = 100
+_MOST_BATCHES = 25_000
 _TRIAL_BATCHES = {"free": 12, "lockstep": 4}
 _FINALISTS = 2
 
@@ -76,8 +78,10 @@ class _Trials:
         self._scale = scale_for(costs, _TRIAL_BATCHES[costs.round.pace])
         self._times_ms: dict[tuple[tuple[str, Choice], ...], float] = {}
 
-    def __len__(self) -> int:
-        return len(self._times_ms)
+    @property
+    def spent(self) -> bool:
+        batches = sum(math.ceil(workload.batches * self._scale) for workload in self._costs.workloads.values())
+        return len(self._times_ms) >= min(_MOST_TRIALS, _MOST_BATCHES / max(batches, 1))
 
     def time_ms(self, choices: Choices) -> float:
         key = tuple(choices.items())
@@ -109,7 +113,7 @@ def _polish(costs: Costs, options: dict[str, Options], trials: _Trials, deadline
         surrogate.adopt(choices)
         improved = False
         for neighbour in surrogate.neighbours(per_helper=3):
-            if len(trials) >= _MOST_TRIALS or time.monotonic() > deadline_s:
+            if trials.spent or time.monotonic() > deadline_s:
                 return
             if trials.time_ms(neighbour) < trials.time_ms(choices) * (1 - 1e-3):
                 improved = True
