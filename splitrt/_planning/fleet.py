@@ -64,6 +64,9 @@ class Device(Struct, kw_only=True, omit_defaults=True):
     #: Setting up a part from received weights, and checking or averaging it at the end, per 10^6 bytes of weights.
     install_ms_per_mb: float = 0.0
     collect_ms_per_mb: float = 0.0
+    #: What each of the two costs on top of that, however few the weights.
+    install_ms: float = 0.0
+    collect_ms: float = 0.0
     codecs: dict[str, CodecCost] = {}
     #: The standard deviation of a task's time, as a share of its mean.
     jitter: float = 0.0

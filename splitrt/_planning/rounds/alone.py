@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from splitrt._planning.fleet import Fleet
-from splitrt._planning.rounds.costs import MB, Costs, Route, Value
+from splitrt._planning.rounds.costs import MB, Costs, Route, Value, collect_ms, install_ms
 from splitrt._planning.rounds.plan import RoundPlan
 
 
@@ -28,13 +28,12 @@ def alone(costs: Costs, client_name: str, helper_name: str, route: Route) -> Alo
     runs, batches, shares = costs.workloads[client_name]
     _, client_down = costs.coordinator_paths[client_name]
     helper_up, helper_down = costs.coordinator_paths[helper_name]
-    client_mb, helper_mb = route.client_bytes / MB, route.helper_bytes / MB
-    install_ms, collect_ms = helper.install_ms_per_mb * helper_mb, helper.collect_ms_per_mb * helper_mb
+    client_bytes, helper_bytes = route.client_bytes, route.helper_bytes
+    helper_install_ms, helper_collect_ms = install_ms(helper, helper_bytes), collect_ms(helper, helper_bytes)
 
-    client_start_ms = client_down.alone_ms(route.client_bytes + route.client_frozen_bytes)
-    client_start_ms = client_start_ms + client.install_ms_per_mb * client_mb
-    helper_start_ms = helper_down.alone_ms(route.helper_bytes + route.helper_frozen_bytes) + install_ms
-    helper_finish_ms = helper_up.latency_ms + collect_ms + helper_up.alone_ms(route.helper_bytes)
+    client_start_ms = client_down.alone_ms(client_bytes + route.client_frozen_bytes) + install_ms(client, client_bytes)
+    helper_start_ms = helper_down.alone_ms(helper_bytes + route.helper_frozen_bytes) + helper_install_ms
+    helper_finish_ms = helper_up.latency_ms + helper_collect_ms + helper_up.alone_ms(helper_bytes)
 
     first, last = (runs[0][1], runs[-1][1]) if runs else (0.0, 0.0)
     cycles_ms = route.cycle_ms(batches, shares)
@@ -46,13 +45,14 @@ def alone(costs: Costs, client_name: str, helper_name: str, route: Route) -> Alo
         before_t2_ms = route.tasks[0].total_ms(1, first) + route.send_ms(1, 1, first)
         from_t2_ms = cycles_ms - (0.0 if costs.lockstep else before_t2_ms)
         trained_ms = np.maximum(trained_ms, helper_start_ms + from_t2_ms)
-    average_ms = costs.round.average_ms_per_mb * (client_mb + helper_mb)
+    average_ms = costs.round.average_ms_per_mb * (client_bytes + helper_bytes) / MB
     return Alone(
         client_start_ms,
         helper_start_ms,
         batches_ms,
         helper_finish_ms,
-        load_ms=install_ms + route.helper_ms(batches, shares) + collect_ms,
+        # A helper collects once for all its clients, so the fixed part of that is no one's load.
+        load_ms=helper_install_ms + route.helper_ms(batches, shares) + helper_collect_ms - helper.collect_ms,
         round_ms=trained_ms + route.finish_ms + helper_finish_ms + average_ms,
     )
 

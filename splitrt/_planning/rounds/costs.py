@@ -120,6 +120,14 @@ class _Profile:
         self.frozen = _Sums(0.0 if index in held else layer.frozen_bytes for index, layer in enumerate(layers))
 
 
+def install_ms(device: Device, size_bytes: Value) -> Value:
+    return device.install_ms + device.install_ms_per_mb * size_bytes / MB
+
+
+def collect_ms(device: Device, size_bytes: Value) -> Value:
+    return device.collect_ms + device.collect_ms_per_mb * size_bytes / MB
+
+
 def gradient_bytes(layer: Layer) -> float:
     return layer.output_bytes if layer.gradient_bytes is None else layer.gradient_bytes
 
@@ -194,7 +202,7 @@ class Costs:
             helper_bytes=self._weights.middle(a, b),
             client_frozen_bytes=own.frozen.first(a) + own.frozen.last(b),
             helper_frozen_bytes=other.frozen.middle(a, b),
-            finish_ms=client.collect_ms_per_mb * client_bytes / MB + update_ms,
+            finish_ms=collect_ms(client, client_bytes) + update_ms,
             up=up,
             down=down,
         )

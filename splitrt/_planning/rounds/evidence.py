@@ -22,6 +22,8 @@ _SENDS = {
     "send4": ("gradient_bytes", 0),
 }
 _LEAST_RATIO = 0.02
+#: Installing or collecting that takes longer than this many times its profile has a fixed cost besides.
+_MOST_PER_BYTE = 2.0
 
 
 @dataclass
@@ -47,11 +49,12 @@ def work_ratios(costs: Costs, choices: Choices, device: Device, spans: Iterable[
     """
     tasks: dict[tuple[str, str], _Tally] = defaultdict(_Tally)
     others: dict[Key, _Tally] = defaultdict(_Tally)
+    handling: dict[str, _Tally] = defaultdict(_Tally)
     shares = {}
     for span in spans:
         length_ms = span.end_ms - span.start_ms
         if span.kind in ("install", "collect"):
-            others[span.kind,].add(length_ms, _weights_ms(costs, choices, device, span))
+            handling[span.kind].add(length_ms, _weights_ms(costs, choices, device, span))
             continue
         if span.client not in shares:
             shares[span.client] = costs.workloads[span.client].each()
@@ -81,6 +84,13 @@ def work_ratios(costs: Costs, choices: Choices, device: Device, spans: Iterable[
                 others[key].add(tally.measured - speed * overhead_ms, tally.profiled - overhead_ms)
     ratios = {(device.name, *key): tally.ratio / speed for key, tally in others.items() if tally.profiled}
     ratios[device.name, "speed"] = speed
+    for kind, tally in handling.items():
+        # A fixed cost that was charged to a few weights would make every larger part look hopeless.
+        per_byte = min(tally.ratio / speed, _MOST_PER_BYTE) if tally.profiled else 1.0
+        ratios[device.name, kind] = per_byte
+        ratios[device.name, kind, "fixed_ms"] = max(0.0, tally.measured / speed - per_byte * tally.profiled) / len(
+            tally.pairs
+        )
     if (jitter := _jitter(tasks.values())) is not None:
         ratios[device.name, "jitter"] = jitter
     return ratios

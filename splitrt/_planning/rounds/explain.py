@@ -85,7 +85,7 @@ def _with_faster_device(client: Client) -> Client:
     def halved(times: Times) -> Times:
         return [ms and ms / 2 for ms in times]
 
-    single = ("task_ms", "load_ms", "loss_ms", "install_ms_per_mb", "collect_ms_per_mb")
+    single = ("task_ms", "load_ms", "loss_ms", "install_ms", "collect_ms", "install_ms_per_mb", "collect_ms_per_mb")
     return replace(
         client,
         forward_ms=halved(client.forward_ms),

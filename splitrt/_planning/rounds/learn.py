@@ -1,8 +1,7 @@
 """Corrects the profiles with what finished rounds measured."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from statistics import median
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -22,7 +21,6 @@ D = TypeVar("D", bound=Device)
 #: How far off a value is an outlier. Some are noisy by nature.
 _TOLERANCE = 0.12
 _TOLERANCES = {"jitter": 1.0, "latency": 0.5}
-_STRETCH_MEMORY = 5
 
 
 class Learner:
@@ -31,8 +29,7 @@ class Learner:
     def __init__(self) -> None:
         self._trends: dict[Key, Trend] = {}
         self._seen: set[str] = set()
-        self._stretches: deque[tuple[float, float]] = deque(maxlen=_STRETCH_MEMORY)
-        self._first_stretch = 1.0
+        self._stretches = (Trend(_TOLERANCE), Trend(_TOLERANCE))
 
     def observe(self, fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> None:
         """Learn from one round. Spans of devices that the fleet or the plan lacks are ignored."""
@@ -64,15 +61,19 @@ class Learner:
         if not (work[COORDINATOR] and finished >= choices.keys() == plan.cuts.keys() == costs.clients.keys()):
             return
         if not new:
-            self._stretches.append(_stretches(_corrected(fleet, ratios), plan, spans))
-        elif plan.spans_complete:
+            stretches = _stretches(_stretched(_corrected(fleet, ratios), 1.0, 1.0), plan, spans)
+        elif plan.spans_complete and plan.predicted_ms:
             # First calls distort the total, but not the gaps between spans.
-            self._first_stretch = max(1.0, 1 + (_gaps_ms(spans) - _gaps_ms(plan.spans)) / (plan.predicted_ms or 1))
+            stretch = 1 + max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans)) / plan.predicted_ms
+            stretches = (stretch, stretch)
+        else:
+            return
+        for trend, stretch in zip(self._stretches, stretches, strict=True):
+            trend.add(stretch)
 
     def adjust(self, fleet: Fleet) -> Fleet:
         fleet = _corrected(fleet, {key: trend.value for key, trend in self._trends.items()})
-        stretch, batch_stretch = map(median, zip(*self._stretches or [(self._first_stretch,) * 2], strict=True))
-        return replace(fleet, round=fleet.round and replace(fleet.round, stretch=stretch, batch_stretch=batch_stretch))
+        return _stretched(fleet, *(trend.value for trend in self._stretches))
 
     def forget(self, device: str) -> None:
         """For a device that has left or has been profiled again."""
@@ -82,8 +83,8 @@ class Learner:
 
 def _without_first_calls(spans: list[Span]) -> list[Span]:
     """A device's first install and first batch pay for imports, allocations and kernel choices, once."""
-    later = [span for span in spans if span.batch > 0]
-    return later or [span for span in spans if span.batch == 0]
+    least = 1 if any(span.batch > 0 for span in spans) else 0
+    return [span for span in spans if span.batch >= least or span.kind == "collect"]
 
 
 def _average_ratio(costs: Costs, spans: Sequence[Span]) -> dict[Key, float]:
@@ -99,8 +100,6 @@ def _gaps_ms(spans: Sequence[Span]) -> float:
 
 def _stretches(fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> tuple[float, float]:
     """What is left once every span has its measured length: the gaps that the runtime leaves between them."""
-    assert fleet.round is not None
-    fleet = replace(fleet, round=replace(fleet.round, stretch=1.0, batch_stretch=1.0))
     costs = Costs(fleet, plan.held)
     round_ms, batch_ms = predict(costs, plan.choices, plan.dispatch)
     stretch = max(span.end_ms for span in spans) / round_ms if round_ms else 1.0
@@ -110,6 +109,10 @@ def _stretches(fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> tuple[fl
     first, last = min(batches, key=lambda span: span.start_ms), max(batches, key=lambda span: span.end_ms)
     signals_ms = sum(costs.coordinator_paths[span.client][0].latency_ms for span in (first, last))
     return stretch, (last.end_ms - first.start_ms + signals_ms) / (last.batch + 1) / batch_ms
+
+
+def _stretched(fleet: Fleet, stretch: float, batch_stretch: float) -> Fleet:
+    return replace(fleet, round=fleet.round and replace(fleet.round, stretch=stretch, batch_stretch=batch_stretch))
 
 
 def _corrected(fleet: Fleet, ratios: Mapping[Key, float]) -> Fleet:
@@ -131,6 +134,9 @@ def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
     def times(quantity: str, profiled: Times) -> Times:
         return [ms and ms * _factor(device, ratios, quantity, layer) for layer, ms in enumerate(profiled)]
 
+    def fixed_ms(kind: str, profiled_ms: float) -> float:
+        return ratios.get((device.name, kind, "fixed_ms"), profiled_ms) * ratios.get((device.name, "speed"), 1.0)
+
     def codec(name: str, cost: CodecCost) -> CodecCost:
         factor = _factor(device, ratios, "codec", name)
         return CodecCost(cost.encode_ms_per_mb * factor, cost.decode_ms_per_mb * factor)
@@ -143,6 +149,8 @@ def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
         task_ms=device.task_ms * _factor(device, ratios, "task"),
         install_ms_per_mb=device.install_ms_per_mb * _factor(device, ratios, "install"),
         collect_ms_per_mb=device.collect_ms_per_mb * _factor(device, ratios, "collect"),
+        install_ms=fixed_ms("install", device.install_ms),
+        collect_ms=fixed_ms("collect", device.collect_ms),
         codecs={name: codec(name, cost) for name, cost in device.codecs.items()},
         jitter=ratios.get((device.name, "jitter"), device.jitter),
     )

@@ -10,7 +10,7 @@ from splitrt._errors import NoPlanError
 from splitrt._planning.cuts import ROUNDING, CutTable, scratch_bytes
 from splitrt._planning.fleet import Client, Fleet, Helper
 from splitrt._planning.rounds.alone import alone
-from splitrt._planning.rounds.costs import MB, Costs
+from splitrt._planning.rounds.costs import MB, Costs, collect_ms, install_ms
 from splitrt._planning.rounds.network import helper_link
 from splitrt._planning.rounds.plan import Choice
 
@@ -99,8 +99,8 @@ def _groups(
             if costs.lockstep:
                 chain = [np.maximum(times.client_start_ms, times.helper_start_ms)]
                 chain.append(route.finish_ms + times.helper_finish_ms)
-                shared = [[helper.install_ms_per_mb * route.helper_bytes / MB, zero, zero]]
-                shared.append([helper.collect_ms_per_mb * route.helper_bytes / MB, zero, zero])
+                shared = [[install_ms(helper, route.helper_bytes), zero, zero]]
+                shared.append([collect_ms(helper, route.helper_bytes), zero, zero])
                 for start, end in phases:
                     part = max(0, min(end, batches) - start) / max(batches, 1)
                     chain.append(part * times.batches_ms)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from splitrt._planning.dispatch import Dispatch, Ready, Task, choose
 from splitrt._planning.fleet import Client, Helper
-from splitrt._planning.rounds.costs import MB, Costs, Route, Workload
+from splitrt._planning.rounds.costs import MB, Costs, Route, Workload, collect_ms, install_ms
 from splitrt._planning.rounds.network import Network, Path
 from splitrt._planning.rounds.plan import Choices
 from splitrt._planning.spans import COORDINATOR, Span, Transfer, Work
@@ -122,9 +122,8 @@ class Simulation:
                 return False
             now_ms, _, _, action, subject = heapq.heappop(events)
             action(now_ms, subject)
-        self._work(
-            "average", self._coordinator, 0.0, self._once_ms(self._costs.round.average_ms_per_mb, self._update_bytes)
-        )
+        average_ms = self._costs.round.average_ms_per_mb * self._update_bytes / MB * self._scale
+        self._work("average", self._coordinator, 0.0, average_ms)
         return True
 
     def _at(self, time_ms: float, action: Callable[[float, Any], None], subject: Any, last: bool = False) -> None:
@@ -136,14 +135,14 @@ class Simulation:
         for helper in self._helpers.values():
             arrived_ms = self._weights(helper, self._costs.helper_transfers(helper.name, self._choices)[0], "")
             for client in helper.clients:
-                install_ms = self._once_ms(helper.profile.install_ms_per_mb, client.route.helper_bytes)
-                self._work("install", helper, arrived_ms, install_ms, client.name)
+                length_ms = install_ms(helper.profile, client.route.helper_bytes) * self._scale
+                self._work("install", helper, arrived_ms, length_ms, client.name)
             self._wake(helper, helper.free_ms)
         for client in self._clients.values():
             route = client.route
             arrived_ms = self._weights(client, route.client_bytes + route.client_frozen_bytes, client.name)
-            install_ms = self._once_ms(client.profile.install_ms_per_mb, route.client_bytes)
-            self._work("install", client, arrived_ms, install_ms, client.name)
+            length_ms = install_ms(client.profile, route.client_bytes) * self._scale
+            self._work("install", client, arrived_ms, length_ms, client.name)
             if not client.batches:
                 self._collect(client)
                 continue
@@ -159,8 +158,8 @@ class Simulation:
         return self._send("weights", self._once_path(device, 1), size_bytes * self._scale, 0.0, client)
 
     def _collect(self, client: _Client) -> None:
-        collect_ms = self._once_ms(client.profile.collect_ms_per_mb, client.route.client_bytes)
-        self._at(self._work("collect", client, 0.0, collect_ms, client.name), self._send_client_update, client)
+        length_ms = collect_ms(client.profile, client.route.client_bytes) * self._scale
+        self._at(self._work("collect", client, 0.0, length_ms, client.name), self._send_client_update, client)
 
     def _send_client_update(self, now_ms: float, client: _Client) -> None:
         self._at(
@@ -171,8 +170,8 @@ class Simulation:
         helper.updates_due -= 1
         if not helper.updates_due:
             size_bytes = sum(client.route.helper_bytes for client in helper.clients)
-            collect_ms = self._once_ms(helper.profile.collect_ms_per_mb, size_bytes)
-            end_ms = self._work("collect", helper, now_ms + self._latency_ms(helper) * self._scale, collect_ms)
+            length_ms = collect_ms(helper.profile, size_bytes) * self._scale
+            end_ms = self._work("collect", helper, now_ms + self._latency_ms(helper) * self._scale, length_ms)
             self._at(end_ms, self._send_helper_update, helper)
 
     def _send_helper_update(self, now_ms: float, helper: _Helper) -> None:
@@ -309,9 +308,6 @@ class Simulation:
 
     def _latency_ms(self, device: _Device) -> float:
         return self._costs.coordinator_paths[device.name][0].latency_ms
-
-    def _once_ms(self, ms_per_mb: float, size_bytes: float) -> float:
-        return ms_per_mb * size_bytes / MB * self._scale
 
     def _once_path(self, device: _Device, direction: int) -> Path:
         path = self._costs.coordinator_paths[device.name][direction]

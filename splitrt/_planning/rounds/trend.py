@@ -11,7 +11,7 @@ class Trend:
     """
 
     def __init__(self, tolerance: float) -> None:
-        self.value = 0.0
+        self.value = 1.0
         self._tolerance = tolerance
         self._count = 0
         #: The last value, and on which side of the estimate it clearly lay, if any.

@@ -88,3 +88,24 @@ def slow_down(device, factor):
     device.codecs = {
         k: CodecCost(c.encode_ms_per_mb * factor, c.decode_ms_per_mb * factor) for k, c in device.codecs.items()
     }
+
+
+def odd_fleet(seed):
+    """Small, with frozen layers, zeros, empty clients and optional fields left out at random."""
+    draw = random.Random(seed)
+    pace = draw.choice(["free", "lockstep"])
+    fleet = rich_fleet(seed, draw.randint(1, 3), draw.randint(1, 2), draw.randint(3, 5), pace, batches=2, jitter=0)
+    for layer in fleet.layers[: draw.choice([0, 0, 1, 2])]:
+        layer.gradient_bytes, layer.frozen_bytes, layer.weight_bytes, layer.encoded = 0, layer.weight_bytes, 0, {}
+    device = {"coordinator": None, "update_ms": None, "codecs": {}, "install_ms": 30}
+    for structs, oddities in (
+        (fleet.layers, {"output_bytes": 0, "weight_bytes": 0}),
+        (fleet.clients, {**device, "links": None, "batches": [], "load_ms": 5000}),
+        (fleet.helpers, {**device, "up_mbit": None, "down_mbit": None, "collect_ms": 30}),
+        ([fleet], {"round": None}),
+    ):
+        for struct in structs:
+            for name, value in oddities.items():
+                if draw.random() < 0.25:
+                    setattr(struct, name, value)
+    return fleet

@@ -126,6 +126,17 @@ def test_first_calls_are_not_learned():
     assert run.round(fleet) < 0.01
 
 
+def test_a_fixed_cost_of_installing_is_not_charged_to_the_bytes():
+    fleet = rich_fleet(13, clients=1, jitter=0)
+    true, run = copy.deepcopy(fleet), Run(fleet)
+    true.clients[0].install_ms = true.clients[0].collect_ms = 500
+    fleet.clients[0].allowed_cuts = [(1, 7)]
+    for _ in range(2):
+        run.round(true)
+    fleet.clients[0].allowed_cuts = [(5, 6)]
+    assert run.round(true) < 0.01
+
+
 def learned(fleet, true):
     plan, learner = plan_round(fleet, "auto", 60), Learner()
     learner.observe(fleet, plan, play(true, plan, 0))

@@ -8,11 +8,12 @@ import pytest
 from splitrt._errors import InputError, NoPlanError
 from splitrt._planning.rounds import planner
 from splitrt._planning.rounds.costs import Costs
+from splitrt._planning.rounds.learn import Learner
 from splitrt._planning.rounds.plan import Choice, RoundPlan
 from splitrt._planning.rounds.planner import limit_ms, plan_round
 from splitrt._planning.rounds.predict import dispatch_by
 from splitrt._planning.rounds.simulation import Simulation
-from tests.planning.rounds.fleets import flat_fleet, rich_fleet, slow_down
+from tests.planning.rounds.fleets import flat_fleet, odd_fleet, rich_fleet, slow_down
 
 RULES = {"equid": "algorithm1", "approx5": "algorithm1", "ed-fcfs": "release", "balanced-greedy": "release"}
 
@@ -41,6 +42,17 @@ def test_the_optimum_lies_between_the_bound_and_two_percent_below_the_plan(seed)
     assert plan.lower_bound_ms <= min(best_ms, plan.predicted_ms) * (1 + 1e-9)
     assert plan.predicted_ms <= best_ms * 1.02
     assert limit_ms(fleet, plan) <= plan.predicted_ms
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_odd_fleets_are_planned_within_their_bounds_and_learn_nothing_from_their_own_prediction(seed):
+    fleet = odd_fleet(seed)
+    plan, learner = plan_round(fleet, "auto", 60), Learner()
+    assert max(plan.lower_bound_ms, limit_ms(fleet, plan)) <= plan.predicted_ms * (1 + 1e-9)
+    for _ in range(2):
+        learner.observe(fleet, plan, plan.spans)
+    again = plan_round(learner.adjust(fleet), "auto", 60, previous=plan)
+    assert again.predicted_ms == pytest.approx(plan.predicted_ms, rel=0.01)
 
 
 def test_the_bound_and_the_limit_count_a_helpers_load():
