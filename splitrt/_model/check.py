@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from splitrt._model.part import Part
+from splitrt._model.part import Part, backward
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import Slots, State
 from splitrt._model.steps import Step
@@ -48,7 +48,7 @@ def undisturbed(slots: Slots) -> Iterator[None]:
 def run_original(module: nn.Module, slots: Slots, inputs: Any) -> Results:
     with undisturbed(slots):
         output = call(module, map_leaves(torch.clone, inputs))
-        _backward(list(tensors(output)), _probes(output))
+        backward(list(tensors(output)), _probes(output))
         return _results(output, slots.pick(slots.parameters + slots.buffers))
 
 
@@ -74,10 +74,10 @@ def train_pass(parts: Sequence[Part], inputs: Any, seed: int | None, seed_gradie
         )
         crossings.append((sent, values))
     output = parts[-1](values, seed)
-    _backward(list(tensors(output)), seed_gradients(output))
+    backward(list(tensors(output)), seed_gradients(output))
     while crossings:
         sent, received = crossings.pop()
-        _backward(sent, [tensor.grad for tensor in received])
+        backward(sent, [tensor.grad for tensor in received])
     return output
 
 
@@ -101,16 +101,6 @@ def _probes(output: Any) -> list[Tensor]:
     """Gradients for the outputs. Random ones, as equal ones cancel in a softmax."""
     generator = torch.Generator().manual_seed(0)
     return [torch.randn(tensor.shape, generator=generator) for tensor in tensors(output)]
-
-
-def _backward(outputs: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
-    pairs = [
-        (output, gradient.to(output.dtype))
-        for output, gradient in zip(outputs, gradients, strict=True)
-        if output.requires_grad and gradient is not None
-    ]
-    if pairs:
-        torch.autograd.backward([output for output, _ in pairs], [gradient for _, gradient in pairs])
 
 
 def _results(output: Any, state: Mapping[str, Tensor]) -> Results:

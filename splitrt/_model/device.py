@@ -10,6 +10,8 @@ import torch
 from splitrt._errors import InputError
 from splitrt._model.tree import map_leaves
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
+
 
 def pick_device(text: str) -> torch.device:
     name = text.strip().lower()
@@ -64,3 +66,15 @@ def release_memory(device: torch.device) -> None:
         trim(0)
     if device.type == "cuda":
         torch.cuda.empty_cache()
+
+
+def return_large_blocks() -> None:
+    """From now on, give each large tensor's memory back to the system as soon as it is freed.
+
+    By default glibc keeps it for reuse, and its holes can double what a part's activations take. Having none costs
+    a page fault for every page of every tensor, which can double the time of a cheap layer.
+    """
+    configure = getattr(ctypes.CDLL(None), "mallopt", None)
+    if configure is not None:
+        configure(_M_MMAP_THRESHOLD, 128 * 1024)
+        configure(_M_TRIM_THRESHOLD, 128 * 1024)

@@ -25,6 +25,7 @@ ZOOS = {
     "transformers": "transformers.modeling_utils",
 }
 
+_LARGE = 2**14
 _READINGS = {"item": 0.0, "__float__": 0.0, "__int__": 0, "__bool__": False}
 
 
@@ -48,6 +49,10 @@ class _Hollow(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func is torch.empty:
+            # Most likely a parameter. Even untouched, it might exceed a board's address space or fragment its heap.
+            shell = func(*args, **{**kwargs, "device": "meta"})
+            return shell if shell.numel() >= _LARGE else func(*args, **kwargs)
         operands = list(tensors([args, kwargs]))
         if not any(operand.is_meta for operand in operands):
             return func(*args, **kwargs)
@@ -113,7 +118,6 @@ def without_weights(libraries: Collection[str]) -> Iterator[None]:
     shells = WeakIdKeyDictionary()
 
     def on_register(module: nn.Module, name: str, parameter: nn.Parameter) -> Any:
-        # This comes before initialisation, so the memory that is given back here was never touched.
         if nn.parameter.is_lazy(parameter) or parameter.is_meta:
             return None
         if parameter not in shells:

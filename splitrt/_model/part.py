@@ -120,3 +120,23 @@ def run_step(step: Step, values: list[Any], inputs: Any) -> list[Any]:
             "channel. Choose a train.batch_size that leaves no last batch of one, add or remove a sample, "
             "or use GroupNorm."
         ) from error
+
+
+def backward(outputs: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
+    """Carry the gradients that came back across a cut through the part that made `outputs`."""
+    pairs = [pair for pair in zip(outputs, gradients, strict=True) if pair[0].requires_grad and pair[1] is not None]
+    if pairs:
+        _Inject.apply([gradient for _, gradient in pairs], *(output for output, _ in pairs)).backward()
+
+
+class _Inject(torch.autograd.Function):
+    """Hands given gradients to autograd. Passing them to Tensor.backward would import sympy, which takes 30 MB."""
+
+    @staticmethod
+    def forward(context: Any, gradients: list[Tensor], *outputs: Tensor) -> Tensor:
+        context.gradients = gradients
+        return outputs[0].new_zeros((), dtype=torch.float32)
+
+    @staticmethod
+    def backward(context: Any, *_: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *context.gradients

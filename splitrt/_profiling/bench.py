@@ -12,7 +12,9 @@ from torch import Tensor
 from splitrt._clock import Clock
 from splitrt._model.device import synchronize
 from splitrt._model.example import synthesize
+from splitrt._model.outline import LayerOutline
 from splitrt._model.packing import layout_tensor
+from splitrt._model.part import backward
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.tree import size_bytes, tensors
 from splitrt._training.objective import Objective
@@ -32,6 +34,11 @@ class Pass:
     @property
     def total_ms(self) -> float:
         return sum(self.forward_ms) + sum(self.backward_ms) + self.update_ms + self.loss_ms + 2 * self.task_ms
+
+
+def made_up_output(layer: LayerOutline, generator: torch.Generator, device: torch.device) -> list[Tensor]:
+    values = [spec.make(generator, device) for spec in layer.output]
+    return values if layer.layout is None else [*values, layout_tensor(layer.layout)]
 
 
 class Bench:
@@ -79,9 +86,7 @@ class Bench:
     def _entering(self) -> Any:
         if self._part.start == 0:
             return self._inputs
-        before = self._outline.layers[self._part.start - 1]
-        values = [spec.make(self._generator, self._device) for spec in before.output]
-        return values if before.layout is None else [*values, layout_tensor(before.layout)]
+        return made_up_output(self._outline.layers[self._part.start - 1], self._generator, self._device)
 
     def run(self, *, by_layer: bool = True) -> Pass:
         """One forward, one backward and one step. Unless `by_layer`, all the time goes to the first layer."""
@@ -123,7 +128,7 @@ class Bench:
         gradients = [torch.full_like(root, 1.0 if is_last else 1e-3) for root in roots]
         # A clock may count only its own thread's time, so the hooks must not run on another.
         with self._stretch() as now_ms, torch.autograd.set_multithreading_enabled(False):
-            torch.autograd.backward(roots, gradients)
+            backward(roots, gradients)
             del roots, leaving, gradients, entering
             until_ms = now_ms()
         for index, began_ms in reversed((reached_ms or {0: 0.0}).items()):

@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from splitrt._clock import Clock
 from splitrt._job.settings import Cuts
-from splitrt._model.device import is_out_of_memory, release_memory
+from splitrt._model.device import is_out_of_memory, release_memory, return_large_blocks
 from splitrt._model.example import named_specs
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.tree import size_bytes
@@ -30,6 +30,8 @@ _MIN_PASSES, _MAX_PASSES = 3, 15
 _EXTRA_PASSES_MS = 1_000.0
 #: A client holds at most this share of a large model at a time, unless its own parts are larger.
 _CLIENT_SHARE, _SMALL_MODEL_BYTES = 1 / 8, 32 * 2**20
+#: With less than this many times the memory that it could need, a device cannot afford the allocator's slack.
+_SLACK = 2.5
 #: Stepping a tensor has a fixed cost, about that of this many more bytes.
 _TENSOR_OVERHEAD_BYTES = 32_768
 
@@ -56,7 +58,10 @@ def profile_device(
     needed: Sequence[Cuts] = (),
     pinned: bool = False,
 ) -> DeviceProfile:
-    """Measure, or recall, this device. A `pinned` client can be given only `needed`, and so measures no more."""
+    """Measure, or recall, this device. A `pinned` client can be given only `needed`, and so measures no more.
+
+    Where memory is tight this also makes the process's allocator thrifty, as the times must be taken that way.
+    """
     outline, train = skeleton.outline, objective.train
     reach = Reach(outline, layer_memory(skeleton, train), memory_bytes)
     smallest = reach.smallest_cuts()
@@ -71,10 +76,14 @@ def profile_device(
         least = max((a for a, _ in held), default=0), min((b for _, b in held), default=reach.count)
         most = least if pinned else reach.client_limits()
         extent = least, most
+    could_need_bytes = reach.client_bytes(least) if pinned and role == "client" else reach.bytes_for((0, reach.count))
+    tight = device.type == "cpu" and memory_bytes < _SLACK * could_need_bytes
+    if tight:
+        return_large_blocks()
     shapes = [(spec.shape, spec.dtype) for _, spec in named_specs(outline.example.inputs, "")]
     model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, shapes
     path = cache_path(
-        device, (role, clock.identity, model, repr(train.optimizer), train.loss, train.mixed_precision, extent)
+        device, (role, tight, clock.identity, model, repr(train.optimizer), train.loss, train.mixed_precision, extent)
     )
     profile = read_cached(path, DeviceProfile)
     if profile is not None and all(len(times) == reach.count for times in _all_times(profile)):

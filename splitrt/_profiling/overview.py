@@ -36,7 +36,7 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     """Time every layer that fits `memory_bytes`. Always afresh, as whoever asks wants to see the device as it is."""
     device, code = pick_device(device_name), Code(job.folder, trusted=True)
     objective = Objective(job.train, code)
-    example = _example(job, code, data_path)
+    example = first_example(job, code, data_path)
     skeleton = _skeleton(job, code, example)
     memory = layer_memory(skeleton, job.train)
     reach = Reach(skeleton.outline, memory, available_bytes(device) if memory_bytes is None else memory_bytes)
@@ -54,7 +54,7 @@ def _skeleton(job: Job, code: Code, example: Example) -> Skeleton:
     return whole.skeleton
 
 
-def _example(job: Job, code: Code, data_path: str | None) -> Example:
+def first_example(job: Job, code: Code, data_path: str | None) -> Example:
     for index, client in enumerate(job.clients):
         path = data_path or job.data_path(client)
         dataset = open_client_data(job.data, code, client.name, path, index, len(job.clients), job.train.seed)

@@ -15,6 +15,7 @@ from splitrt._errors import InputError, SplitrtError
 from splitrt._files import did_you_mean
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Train
+from splitrt._training.eager import eager
 
 _IGNORED_LABEL = -100
 
@@ -61,7 +62,7 @@ class Objective:
 def make_optimizer(train: Train, parameters: list[nn.Parameter]) -> Optimizer:
     kind, args = _choose(train.optimizer, torch.optim, Optimizer, "train.optimizer")
     try:
-        return kind(parameters, **args)
+        return eager(kind)(parameters, **args)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"train.optimizer: {kind.__name__} refuses its settings: {error}") from error
 
@@ -114,6 +115,8 @@ def _learning_rates(train: Train) -> list[float | None]:
                 rates.append(optimizer.param_groups[0]["lr"])
     except Exception as error:
         raise InputError(f"train.schedule: {kind.__name__} refuses its settings: {error}") from error
+    if getattr(schedule, "cycle_momentum", False):
+        raise InputError(f"train.schedule sets only the learning rate. Give {kind.__name__} cycle_momentum = false.")
     return rates
 
 
@@ -132,7 +135,7 @@ def _apply(function: Callable[[Any, Any], Any], setting: str, output: Any, targe
         raise
     except Exception as error:
         raise InputError(
-            f"{setting} fails on the model's output and the batch's targets: {describe_failure(error)}. "
+            f"{setting} fails on the model's output and the batch's targets: {describe_failure(error).rstrip('.')}. "
             f"Set {setting} to a function of (output, targets) that suits them."
         ) from error
 

@@ -10,6 +10,7 @@ from splitrt._job.settings import Model
 from splitrt._model.example import describe
 from splitrt._model.outline import Outline
 from splitrt._model.skeleton import Skeleton
+from splitrt._model.tree import tensors
 from splitrt._model.whole import WholeModel
 
 FOLDER = Path(__file__).parent
@@ -40,7 +41,8 @@ def whole_model(build, folder=FOLDER, **settings):
 def cut(build, inputs, **settings):
     """The coordinator's model, and a device's skeleton from the outline as it arrives over the wire."""
     whole = whole_model(build, **settings)
-    outline = whole.cut(describe(inputs(4), torch.arange(4) % 3))
+    batch = inputs(4)
+    outline = whole.cut(describe(batch, torch.arange(len(next(tensors(batch)))) % 3))
     received = msgspec.msgpack.decode(msgspec.msgpack.encode(outline), type=Outline)
     return whole, Skeleton(whole.skeleton.model, CODE, received)
 

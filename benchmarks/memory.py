@@ -1,0 +1,181 @@
+"""Predicted against measured peak memory, for a client, a helper and unsplit training.
+
+    python -m benchmarks.memory [JOB ...] [--set TABLE.KEY=VALUE] [--room FACTOR]
+
+Each role runs its tasks for two rounds in a fresh process of its own, on made-up values and without sockets. Jobs need
+`plan.cuts`. "Measured" is the peak resident memory above that process with its libraries loaded and no part held.
+"All in" is its peak above a process that has only imported torch, so it includes imports, building and profiling.
+"""
+
+import argparse
+import multiprocessing
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+STATUS = Path("/proc/self/status")
+IDLE_STATUS = STATUS.read_text()  # Before anything else is imported.
+MODELS = Path(__file__).parents[1] / "models"
+CPU = torch.device("cpu")
+ROUNDS, BATCHES = 2, 3
+
+
+def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
+    from splitrt._job.code import Code
+    from splitrt._job.load import load_job
+
+    job = load_job(path, settings)
+    return job, Code(job.folder, trusted=True)
+
+
+def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
+    from splitrt._model.whole import WholeModel
+    from splitrt._planning.cuts import client_bytes, helper_bytes, scratch_bytes
+    from splitrt._planning.fleet import Fleet
+    from splitrt._profiling.layers import describe_layers
+    from splitrt._profiling.overview import first_example
+
+    job, code = _load(path, settings)
+    whole = WholeModel(job.model, code, job.folder, job.train.seed)
+    outline = whole.cut(first_example(job, code, None))
+    fleet = Fleet(layers=describe_layers(whole, outline, job.train), clients=[], helpers=[])
+    return outline, {
+        "client": client_bytes(fleet, job.plan.cuts),
+        "helper": len(job.clients) * helper_bytes(fleet, job.plan.cuts) + scratch_bytes(fleet),
+        "unsplit": sum(layer.memory_bytes for layer in fleet.layers) + scratch_bytes(fleet),
+    }
+
+
+def measure(path: Path, settings: list[str], outline: Any, role: str, memory_bytes: int) -> tuple[int, int]:
+    """The peak of the rounds, and that of the whole process above idle torch."""
+    from splitrt._clock import Clock
+    from splitrt._model.device import release_memory
+    from splitrt._model.skeleton import Skeleton
+    from splitrt._profiling.device import profile_device
+    from splitrt._profiling.peak import PeakMemory
+    from splitrt._training.objective import Objective
+
+    job, code = _load(path, settings)
+    objective, skeleton, earlier_bytes = Objective(job.train, code), None, 0
+    if role != "unsplit":
+        skeleton = Skeleton(job.model, code, outline)
+        options = {
+            "device": CPU,
+            "memory_bytes": memory_bytes,
+            "clock": Clock(),
+            "needed": [job.plan.cuts],
+            "pinned": True,
+        }
+        profile_device(skeleton, objective, role=role, **options)
+        earlier_bytes = _status_bytes("VmHWM")
+    release_memory(CPU)
+    meter = PeakMemory(CPU)
+    meter.reset()
+    for _ in range(ROUNDS):
+        if skeleton is None:
+            _unsplit_round(job, code, objective, outline)
+        elif role == "client":
+            _client_round(skeleton, objective, job.plan.cuts)
+        else:
+            _helper_round(skeleton, objective, job.plan.cuts, len(job.clients))
+        release_memory(CPU)
+    return meter.peak_bytes(), max(earlier_bytes, _status_bytes("VmHWM")) - _status_bytes("VmRSS", IDLE_STATUS)
+
+
+def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
+    from splitrt._model.example import synthesize
+    from splitrt._model.whole import WholeModel
+
+    whole = WholeModel(job.model, code, job.folder, 0)
+    optimizer = objective.optimizer([held for held in whole.module.parameters() if held.requires_grad], 1)
+    for _ in range(BATCHES):
+        inputs, targets = synthesize(outline.example)
+        objective.loss(whole(inputs), targets).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+
+def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int]) -> None:
+    from splitrt._model.example import synthesize
+    from splitrt._training.tasks import ClientParts
+
+    ranges = [(0, cuts[0]), (cuts[1], len(skeleton.outline.layers))]
+    parts = ClientParts(*skeleton.parts(ranges, _weights(skeleton, ranges), CPU, adopt=True), objective, 1, CPU)
+    batch = synthesize(skeleton.outline.example)
+    for _ in range(BATCHES):
+        inputs, targets = batch
+        parts.t1(inputs, 0)
+        batch = synthesize(skeleton.outline.example)
+        parts.t3(_crossing(skeleton, cuts[1]), targets, 0)
+        parts.step_last()
+        parts.t5(_gradients(skeleton, cuts[0]))
+
+
+def _helper_round(skeleton: Any, objective: Any, cuts: tuple[int, int], clients: int) -> None:
+    from splitrt._training.tasks import HelperPart
+
+    weights = _weights(skeleton, [cuts])
+    parts = [skeleton.parts([cuts], weights, CPU, adopt=index == clients - 1)[0] for index in range(clients)]
+    copies = [HelperPart(part, objective, 1, CPU) for part in parts]
+    for _ in range(BATCHES):
+        for copy in copies:
+            copy.t2(_crossing(skeleton, cuts[0]), 0)
+        for copy in copies:
+            copy.t4(_gradients(skeleton, cuts[1]))
+            copy.step()
+
+
+def _weights(skeleton: Any, ranges: list[tuple[int, int]]) -> dict[str, torch.Tensor]:
+    shells = skeleton.slots.pick(name for bounds in ranges for name in skeleton.outline.names(*bounds))
+    return {name: torch.full(shell.shape, 1e-3).to(shell.dtype) for name, shell in shells.items()}
+
+
+def _crossing(skeleton: Any, cut: int) -> list[torch.Tensor]:
+    from splitrt._profiling.bench import made_up_output
+
+    return made_up_output(skeleton.outline.layers[cut - 1], torch.Generator(), CPU)
+
+
+def _gradients(skeleton: Any, cut: int) -> list[torch.Tensor | None]:
+    return [tensor.detach().zero_() if tensor.requires_grad else None for tensor in _crossing(skeleton, cut)]
+
+
+def _status_bytes(field: str, status: str | None = None) -> int:
+    return int((status or STATUS.read_text()).partition(f"{field}:")[2].split()[0]) * 1024
+
+
+def main() -> None:
+    from splitrt._profiling.cache import hardware
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "jobs", nargs="*", type=Path, default=[MODELS / "resnet101/job.toml", MODELS / "vgg19/job.toml"]
+    )
+    parser.add_argument("--set", action="append", default=[], dest="settings")
+    parser.add_argument("--room", type=float, default=1.2, help="each device's memory, as a multiple of the prediction")
+    arguments = parser.parse_args()
+    print("| Job | Role | Predicted MiB | Measured MiB | Error | All in, MiB | Share of unsplit |\n" + "|---" * 7 + "|")
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["XDG_CACHE_HOME"] = cache  # So that profiling really happens.
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            for path in arguments.jobs:
+                outline, predicted = pool.apply(predict, (path, arguments.settings))
+                peaks = {
+                    role: pool.apply(measure, (path, arguments.settings, outline, role, round(size * arguments.room)))
+                    for role, size in predicted.items()
+                }
+                for role, (measured, all_in) in peaks.items():
+                    print(
+                        f"| {path.parent.name} | {role} | {predicted[role] / 2**20:.0f} | {measured / 2**20:.0f} "
+                        f"| {predicted[role] / measured - 1:+.0%} | {all_in / 2**20:.0f} "
+                        f"| {all_in / peaks['unsplit'][1]:.0%} |",
+                        flush=True,
+                    )
+    print(f"\n{hardware(CPU)}, {torch.get_num_threads()} thread(s), torch {torch.__version__}")
+
+
+if __name__ == "__main__":
+    main()

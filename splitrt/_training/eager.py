@@ -1,0 +1,53 @@
+"""Keeps torch's compiler out of a process that never compiles.
+
+Any optimizer imports it, only to tell it to look away. That costs about 150 MB, more than a small client's parts.
+"""
+
+import functools
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+from torch.optim import Optimizer
+
+_COMPILER = "torch._dynamo"
+
+
+class _Absent(ModuleType):
+    """Answers the two calls that optimizers make, and steps aside for the real module at any other."""
+
+    def disable(self, function: Any, *args: Any, **kwargs: Any) -> Any:
+        return function
+
+    def graph_break(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.withdraw()
+        return getattr(importlib.import_module(_COMPILER), name)
+
+    def withdraw(self) -> None:
+        if sys.modules.get(_COMPILER) is self:
+            del sys.modules[_COMPILER]
+
+
+@contextmanager
+def _without_compiler() -> Iterator[None]:
+    stand_in = _Absent(_COMPILER)
+    sys.modules.setdefault(_COMPILER, stand_in)
+    try:
+        yield
+    finally:
+        stand_in.withdraw()
+
+
+@functools.cache
+def eager(kind: type[Optimizer]) -> type[Optimizer]:
+    """The same optimizer, except that it does not import the compiler."""
+    methods = {name: _without_compiler()(getattr(kind, name)) for name in ("__init__", "step", "zero_grad")}
+    return type(kind.__name__, (kind,), methods)

@@ -1,0 +1,45 @@
+import pytest
+import torch
+
+from splitrt._errors import InputError
+from splitrt._model.device import is_out_of_memory, pick_device
+from splitrt._model.example import describe, mismatch, synthesize
+
+
+def example(count=4, side=8, dtype=torch.float32, top=9):
+    tokens = torch.arange(3, top + 1).repeat(count, 1)[:, -7:]
+    return describe({"image": torch.zeros(count, side, dtype=dtype), "tokens": tokens}, torch.ones(count))
+
+
+def test_a_made_up_batch_has_the_structure_shapes_and_token_range_of_the_example():
+    inputs, targets = synthesize(example(count=50))
+    assert (inputs["image"].shape, inputs["tokens"].dtype, targets.shape) == ((50, 8), torch.int64, (50,))
+    assert inputs["tokens"].unique().tolist() == [3, 4, 5, 6, 7, 8, 9]
+
+
+def test_clients_may_differ_in_batch_size_and_range_but_not_in_shape_or_type():
+    assert mismatch(example(), example(count=2, top=20)) is None
+    assert mismatch(example(side=9), example()) == "input['image'] has shape [9], not [8]"
+    assert mismatch(example(dtype=torch.uint8), example()) == "input['image'] is uint8, not float32"
+
+
+def test_text_in_a_batch_is_refused():
+    with pytest.raises(InputError, match=r"target\[0\] is a str"):
+        describe(torch.ones(2), ["cat", "dog"])
+
+
+@pytest.mark.parametrize("name", ["gpu", "cuda:x", "cuda:99", ""])
+def test_a_device_that_is_not_there_is_refused(name):
+    with pytest.raises(InputError, match="--device"):
+        pick_device(name)
+
+
+def test_auto_takes_a_gpu_if_there_is_one():
+    assert pick_device("auto").type == ("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def test_a_failed_allocation_is_told_from_other_errors():
+    with pytest.raises(RuntimeError) as failure:
+        torch.empty(2**60, dtype=torch.uint8)
+    assert is_out_of_memory(failure.value)
+    assert not is_out_of_memory(RuntimeError("shapes cannot be multiplied"))

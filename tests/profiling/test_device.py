@@ -1,0 +1,182 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+
+from splitrt._clock import Clock
+from splitrt._job.settings import Train
+from splitrt._profiling import device as profiling
+from splitrt._profiling.layers import describe_layers
+from splitrt._training.objective import Objective
+from tests.model.support import CODE, FOLDER, cut, vectors
+
+
+class WorkClock(Clock):
+    """Stands still, except that a linear layer takes `cost_ms` forward and twice that backward."""
+
+    identity = "work"
+
+    def __init__(self, monkeypatch, cost_ms=1.0):
+        self.total_ms = self.began_ms = 0.0
+        linear = nn.functional.linear
+
+        def timed(layer, x):
+            self.total_ms += cost_ms
+            output = linear(x, layer.weight, layer.bias)
+            if output.requires_grad:
+                output.grad_fn.register_hook(lambda *_: setattr(self, "total_ms", self.total_ms + 2 * cost_ms))
+            return output
+
+        monkeypatch.setattr(nn.Linear, "forward", timed)
+
+    def begin(self):
+        self.began_ms = self.total_ms
+
+    def elapsed_ms(self):
+        return self.total_ms - self.began_ms
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(profiling, "return_large_blocks", lambda: None)  # It would slow every later test down.
+    return tmp_path / "cache"
+
+
+def profile(skeleton, clock, role="client", memory_bytes=10**9, train=None, **options):
+    objective = Objective(train or Train(), CODE)
+    return profiling.profile_device(
+        skeleton, objective, role=role, device=torch.device("cpu"), memory_bytes=memory_bytes, clock=clock, **options
+    )
+
+
+def measured(result):
+    return [index for index, ms in enumerate(result.forward_ms) if ms is not None]
+
+
+def test_each_layer_gets_its_own_time_and_frozen_ones_no_backward(monkeypatch):
+    _, skeleton = cut("Three", vectors, freeze=["a"])  # a, tanh, b, tanh, c, d
+    result = profile(skeleton, WorkClock(monkeypatch))
+    assert result.forward_ms == pytest.approx([1, 0, 1, 0, 1, 1])
+    assert result.backward_ms == pytest.approx([0, 0, 2, 0, 2, 2])
+
+
+def test_a_helper_measures_all_that_it_may_be_given(monkeypatch):
+    _, skeleton = cut("wide", vectors)
+    assert profile(skeleton, WorkClock(monkeypatch), "helper").backward_ms == pytest.approx([None, *[2] * 6, None])
+
+
+def test_a_small_client_holds_and_measures_only_what_fits(monkeypatch):
+    _, skeleton = cut("wide", vectors)
+    held_bytes, parts = [], skeleton.parts
+
+    def spy(ranges, state, device):
+        held_bytes.append(3 * 4 * sum(tensor.numel() for tensor in state.values()))  # With gradients and momentum.
+        return parts(ranges, state, device)
+
+    monkeypatch.setattr(skeleton, "parts", spy)
+    assert measured(profile(skeleton, WorkClock(monkeypatch), memory_bytes=1_300_000)) == [0, 1, 6, 7]
+    assert max(held_bytes) <= 1_300_000
+
+
+def test_a_client_too_small_for_any_part_measures_nothing(monkeypatch):
+    assert measured(profile(cut("wide", vectors)[1], WorkClock(monkeypatch), memory_bytes=1000)) == []
+
+
+def test_a_slow_client_stops_early_but_covers_the_needed_cuts(monkeypatch):
+    _, skeleton = cut("wide", vectors)
+    assert measured(profile(skeleton, WorkClock(monkeypatch, 5000))) == [0, 7]
+    assert measured(profile(skeleton, WorkClock(monkeypatch, 5000), needed=[(3, 6)])) == [0, 1, 2, 6, 7]
+
+
+def test_a_client_keeps_to_about_its_time_budget(monkeypatch):
+    _, skeleton = cut("wide", vectors, args={"width": 8, "depth": 40})
+    clock = WorkClock(monkeypatch, 100)
+    assert 4 < len(measured(profile(skeleton, clock))) < 42
+    assert clock.total_ms < 23_000
+
+
+def test_a_pinned_client_measures_only_its_own_parts(monkeypatch):
+    assert measured(profile(cut("wide", vectors)[1], WorkClock(monkeypatch), needed=[(2, 7)], pinned=True)) == [0, 1, 7]
+
+
+def test_layers_that_run_out_of_memory_stay_unmeasured_and_uncached(monkeypatch, cache):
+    _, skeleton = cut("wide", vectors)
+    monkeypatch.setattr(nn.Linear, "forward", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    assert measured(profile(skeleton, Clock())) == []
+    assert not cache.exists()
+
+
+def test_a_profile_is_recalled_until_something_that_it_depends_on_changes(monkeypatch):
+    _, skeleton = cut("wide", vectors)
+    larger = cut("wide", lambda _: vectors(9))[1]
+    clock = WorkClock(monkeypatch)
+
+    def measures(skeleton=skeleton, **options):
+        before_ms = clock.total_ms
+        profile(skeleton, clock, **options)
+        return clock.total_ms > before_ms
+
+    assert measures()
+    assert not measures()
+    assert not measures(memory_bytes=2 * 10**9)
+    assert measures(memory_bytes=1_300_000)
+    assert measures(larger)
+    assert measures(train=Train(optimizer={"name": "Adam"}))
+    clock.identity = "slower"
+    assert measures()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text[:20],
+        lambda text: b"\xff\xfe",
+        lambda text: text.replace(b'"forward_ms":[', b'"forward_ms":[9,'),
+    ],
+)
+def test_a_damaged_cache_is_measured_anew(damage, monkeypatch, cache):
+    _, skeleton = cut("wide", vectors)
+    first = profile(skeleton, WorkClock(monkeypatch))
+    (file,) = cache.rglob("*.json")
+    file.write_bytes(damage(file.read_bytes()))
+    assert profile(skeleton, WorkClock(monkeypatch)) == first
+
+
+def test_an_unwritable_cache_does_no_harm(monkeypatch, cache):
+    cache.write_text("a file where the folder should be")
+    assert len(measured(profile(cut("wide", vectors)[1], WorkClock(monkeypatch)))) == 8
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "copies"), [({"name": "SGD"}, 2), ({"name": "SGD", "momentum": 0.9}, 3), ({"name": "Adam"}, 4)]
+)
+def test_memory_counts_weights_gradients_and_optimizer_state(optimizer, copies):
+    whole, skeleton = cut("wide", vectors, freeze=["2"])
+    layers = describe_layers(whole, skeleton.outline, Train(optimizer=optimizer))
+    size_bytes = 4 * (256 * 256 + 256)
+    assert (layers[1].weight_bytes, layers[1].memory_bytes) == (size_bytes, copies * size_bytes)
+    assert (layers[2].weight_bytes, layers[2].frozen_bytes, layers[2].memory_bytes) == (0, size_bytes, size_bytes)
+
+
+def test_memory_counts_a_saved_activation_once():
+    whole, skeleton = cut("Three", lambda _: vectors(1000), freeze=["b"])
+    layers = describe_layers(whole, skeleton.outline, Train())
+    # The second tanh keeps its output, which is also what layer c keeps as its input.
+    assert (layers[3].output_bytes, layers[3].memory_bytes) == (24_000, 24_000)
+    assert layers[4].memory_bytes == 3 * 4 * 42
+
+
+def test_building_and_training_a_part_imports_neither_the_compiler_nor_sympy():
+    script = """
+import sys, torch
+from tests.profiling.test_device import Clock, Train, cut, profile, vectors
+profile(cut("Skips", vectors)[1], Clock(), train=Train(optimizer={"name": "AdamW"}))
+print({"torch._dynamo", "sympy"} & set(sys.modules))
+import torch._dynamo
+print(torch._dynamo.config.__name__)
+"""
+    result = subprocess.run([sys.executable, "-c", script], cwd=FOLDER.parents[1], capture_output=True)
+    assert result.stdout.split() == [b"set()", b"torch._dynamo.config"], result.stderr
