@@ -1,0 +1,5 @@
+"""`python -m splitrt`."""
+
+from splitrt._cli.main import main
+
+main()

@@ -1,0 +1,34 @@
+"""`splitrt coordinator`: a run whose devices the user starts."""
+
+from typing import Annotated
+
+import typer
+
+from splitrt._cli.options import Advertise, JobFile, Out, Resume, Settings
+
+
+def coordinator(
+    job: JobFile,
+    listen: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Default: port 5570 of every interface. Port 0 picks one.")
+    ] = None,
+    advertise: Advertise = None,
+    out: Out = None,
+    resume: Resume = False,
+    settings: Settings = None,
+) -> None:
+    """Write the tickets, wait for the job's devices, and train."""
+    from splitrt._cli.display import Display
+    from splitrt._job.load import load_job
+    from splitrt._runs.places import choose_folder
+    from splitrt._wire.addresses import parse_address
+
+    loaded = load_job(job, settings or ())
+    address = None if listen is None else parse_address(listen, "--listen")
+    public = [parse_address(text, "--advertise") for text in advertise or ()]
+    folder = choose_folder(loaded.file, out, resume)
+
+    from splitrt._deploy.conduct import conduct
+
+    with Display(loaded, join_commands=True) as display:
+        conduct(loaded, folder, display, resume=resume, listen=address, advertise=public)

@@ -1,0 +1,129 @@
+"""A run in the terminal: lines that stay, above a live table. Without a terminal, lines alone."""
+
+import shlex
+import time
+from types import TracebackType
+
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from splitrt._cli.tables import plain_console, plan_table, status_table
+from splitrt._cli.text import printable
+from splitrt._job.settings import Job
+from splitrt._planning.rounds.plan import RoundPlan
+from splitrt._roles.coordinator.watcher import Watcher
+from splitrt._runs.folder import RunFolder
+from splitrt._runs.records import Round
+from splitrt._units import format_bytes, format_ms
+from splitrt._wire.addresses import Address
+from splitrt._wire.calls import RunStatus
+
+#: Without a terminal, what is being waited for is said after this long, and then ever less often.
+_FIRST_REMINDER_S, _LAST_REMINDER_S = 5.0, 60.0
+_MOST_ROWS = 16
+
+
+class Display(Watcher):
+    def __init__(self, job: Job, *, join_commands: bool = False) -> None:
+        self._job, self._join_commands = job, join_commands
+        self._console = plain_console()
+        self._live = Live(console=self._console, auto_refresh=False, transient=True)
+        self._folder: RunFolder | None = None
+        self._said_s, self._patience_s = time.monotonic(), _FIRST_REMINDER_S
+
+    def __enter__(self) -> "Display":
+        if self._console.is_terminal:
+            self._live.start()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
+        self._live.stop()
+        if self._folder is None or not (error is None or isinstance(error, KeyboardInterrupt)):
+            return
+        summary = self._folder.summary()
+        ending = "Finished" if summary.status == "finished" else "Stopped"
+        self.note(f"{ending} after {len(summary.rounds)} of {self._job.train.rounds} rounds.")
+        for label, path in (("Model", self._folder.model_file), ("Report", self._folder.path / "report.html")):
+            if path.exists():
+                self.note(f"{label}: {path}")
+        if summary.status != "finished":
+            self.note(f"To continue, add: --resume --out {shlex.quote(str(self._folder.path))}")
+
+    def listening(self, folder: RunFolder, addresses: list[Address]) -> None:
+        self._folder, job = folder, self._job
+        self.note(f"Run folder {folder.path}; listening on {', '.join(map(str, addresses))}.")
+        if job.emulated:
+            self.note("Emulated: the work and the bytes are real, but slowdowns and link rates come from the job.")
+        if self._join_commands:
+            self.note("Start each device. On another machine, copy its ticket and the job's .py files there first.")
+            for command in _join_commands(job, folder):
+                self.note(f"  {shlex.join(command)}")
+
+    def note(self, text: str) -> None:
+        self._say(text, None)
+
+    def warn(self, text: str) -> None:
+        self._say(text, "yellow")
+
+    def status(self, status: RunStatus) -> None:
+        heading = printable(status.activity[:1].upper() + status.activity[1:])
+        if self._console.is_terminal:
+            devices = status.devices
+            if len(devices) > _MOST_ROWS:
+                devices = sorted(devices, key=lambda device: not device.awaited)[:_MOST_ROWS]
+                heading += f" ({_MOST_ROWS} of {len(status.devices)} devices)"
+            self._live.update(Group(Text(heading, "bold"), status_table(devices, bars=True)), refresh=True)
+        elif time.monotonic() - self._said_s > self._patience_s:
+            awaited = [f"{device.name} ({device.state})" for device in status.devices if device.awaited]
+            more = f" and {len(awaited) - 4} more" if len(awaited) > 4 else ""
+            patience_s = min(_LAST_REMINDER_S, 2 * self._patience_s)
+            self.note(f"{heading}: waiting for {', '.join(awaited[:4])}{more}." if awaited else f"{heading}.")
+            self._patience_s = patience_s
+
+    def planned(self, plan: RoundPlan, layer_names: list[str]) -> None:
+        batch = "" if plan.batch_predicted_ms is None else f", {format_ms(plan.batch_predicted_ms)} a batch"
+        self._say(f"Plan by {plan.planner}: predicted {format_ms(plan.predicted_ms)} a round{batch}.", "bold")
+        self._console.print(plan_table(plan, layer_names))
+
+    def round_finished(self, finished: Round, rounds: int) -> None:
+        parts = [] if finished.train_loss is None else [f"loss {finished.train_loss:.3f}"]
+        if finished.test_accuracy is not None:
+            custom = self._job.train.metric is not None
+            parts.append(f"metric {finished.test_accuracy:.4g}" if custom else f"accuracy {finished.test_accuracy:.1%}")
+        parts.append(_compare("round", finished.predicted_ms, finished.measured_ms))
+        if finished.batch_predicted_ms is not None and finished.batch_measured_ms is not None:
+            parts.append(_compare("batch makespan", finished.batch_predicted_ms, finished.batch_measured_ms))
+        parts.append(f"{format_bytes(finished.bytes)} sent")
+        flag = " (machine overloaded)" if finished.overloaded else ""
+        self._say(f"Round {finished.round}/{rounds}: {'; '.join(parts)}{flag}", "bold")
+        # A round that takes its usual time needs no reminder.
+        self._patience_s = min(_LAST_REMINDER_S, max(_FIRST_REMINDER_S, 1.5 * finished.measured_ms / 1e3))
+
+    def _say(self, text: str, style: str | None) -> None:
+        self._console.print(printable(text), style=style)
+        self._said_s, self._patience_s = time.monotonic(), _FIRST_REMINDER_S
+
+
+def _compare(what: str, predicted_ms: float, measured_ms: float) -> str:
+    error = (predicted_ms - measured_ms) / measured_ms
+    return f"{what} {format_ms(measured_ms)}, predicted {format_ms(predicted_ms)} ({error:+.1%})"
+
+
+def _join_commands(job: Job, folder: RunFolder) -> list[list[str]]:
+    references = (job.model.build, job.model.blocks, job.data.load, job.train.loss, job.train.metric)
+    modules = {
+        source for reference in references if reference and not (source := reference.rpartition(":")[0]).endswith(".py")
+    }
+    packages = {module.partition(".")[0] for module in modules} - {"torch", "torchvision", "timm", "splitrt"}
+    allowed = sorted(
+        name for name in packages if not any((job.folder / f"{name}{end}").exists() for end in ("", ".py"))
+    )
+    code = ["--code", str(job.folder), *(word for name in allowed for word in ("--allow", name))]
+
+    def command(role: str, name: str, data: str | None) -> list[str]:
+        ticket = str(folder.ticket_file(role).absolute())
+        return ["splitrt", role, "--join", ticket, "--name", name, *code, *(["--data", data] if data else [])]
+
+    helpers = [command("helper", helper.name, None) for helper in job.helpers]
+    return helpers + [command("client", client.name, job.data_path(client)) for client in job.clients]

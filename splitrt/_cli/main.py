@@ -1,0 +1,61 @@
+"""The `splitrt` command. Nothing heavy is imported until a command runs."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from splitrt._cli.client import client
+from splitrt._cli.coordinator import coordinator
+from splitrt._cli.demo import demo
+from splitrt._cli.helper import helper
+from splitrt._cli.init import init
+from splitrt._cli.profile import profile
+from splitrt._cli.run import run
+from splitrt._cli.status import status
+from splitrt._cli.stop import stop
+from splitrt._cli.text import printable
+from splitrt._cli.ticket import ticket
+from splitrt._errors import SplitrtError
+from splitrt._version import __version__
+
+_COMMANDS = {
+    "On this machine": (demo, init, run),
+    "On a fleet": (coordinator, helper, client, status, stop, ticket),
+    "Before and after": (profile,),
+}
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for _panel, _commands in _COMMANDS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"splitrt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Live split learning: profile a fleet, cut a model, plan, train, and check the prediction."""
+
+
+def main() -> None:
+    # A service manager's SIGTERM ends things as cleanly as Ctrl-C. A shell's `&` leaves SIGINT ignored.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="splitrt")
+    except SplitrtError as error:
+        typer.echo(printable(str(error)), err=True)
+        sys.exit(error.exit_status)

@@ -1,0 +1,36 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job file.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a setting of the job. Repeatable."),
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run's folder. Default: a new one under runs/.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in --out from its last finished round.")]
+RunDir = Annotated[
+    Path | None,
+    typer.Argument(metavar="[DIR]", help="The run's folder, or its operator.ticket. Default: the latest under runs/."),
+]
+Advertise = Annotated[
+    list[str] | None,
+    typer.Option(metavar="HOST[:PORT]", help="The address that peers should dial, as behind NAT. Repeatable."),
+]
+
+Join = Annotated[Path, typer.Option(metavar="TICKET", help="The ticket file that the coordinator wrote.")]
+Name = Annotated[
+    str | None, typer.Option(help="This device's name in the job. Default: the host's name, or the first free one.")
+]
+Device = Annotated[str, typer.Option(metavar="DEV", help="cpu, cuda, cuda:N or auto.")]
+Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="What it may use. Default: what is available.")]
+Code = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the job's own .py files.")]
+Allow = Annotated[
+    list[str] | None, typer.Option(metavar="PACKAGE", help="An installed package that the job may name. Repeatable.")
+]
+Retry = Annotated[
+    float, typer.Option(metavar="SECONDS", min=0, help="How long to keep trying while the coordinator is away.")
+]

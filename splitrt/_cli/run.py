@@ -1,0 +1,18 @@
+"""`splitrt run`: the whole fleet on this machine."""
+
+from splitrt._cli.options import Device, JobFile, Out, Resume, Settings
+
+
+def run(
+    job: JobFile, out: Out = None, resume: Resume = False, settings: Settings = None, device: Device = "auto"
+) -> None:
+    """Train a job with its whole fleet on this machine: real processes, real TCP."""
+    from splitrt._cli.display import Display
+    from splitrt._deploy.local import run_locally
+    from splitrt._job.load import load_job
+    from splitrt._runs.places import choose_folder
+
+    loaded = load_job(job, settings or ())
+    folder = choose_folder(loaded.file, out, resume)
+    with Display(loaded) as display:
+        run_locally(loaded, folder, display, resume=resume, device=device)

@@ -1,0 +1,28 @@
+"""`splitrt stop`."""
+
+import time
+
+import typer
+
+from splitrt._cli.options import RunDir
+
+_WAIT_S = 60.0
+
+
+def stop(folder: RunDir = None) -> None:
+    """End a run cleanly. Its last finished round is kept, and its devices exit."""
+    from splitrt._cli.operator import ask, describe_ended
+    from splitrt._cli.text import printable
+    from splitrt._runs.folder import RunFolder
+    from splitrt._runs.places import latest_folder
+    from splitrt._wire.calls import RunStatus, Stop
+
+    run = RunFolder(folder or latest_folder())
+    answer = ask(run.path, Stop())
+    deadline_s = time.monotonic() + _WAIT_S
+    held = run.is_live()
+    while run.is_live() and time.monotonic() < deadline_s:
+        time.sleep(0.1)
+    if held and not run.is_live():
+        answer = run.summary()
+    typer.echo("The run is stopping." if isinstance(answer, RunStatus) else printable(describe_ended(answer)))

@@ -1,0 +1,39 @@
+"""The tables that a run and `splitrt status` print."""
+
+from collections.abc import Sequence
+
+from rich.console import Console
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+from splitrt._cli.text import printable
+from splitrt._planning.rounds.plan import RoundPlan
+from splitrt._units import format_bytes
+from splitrt._wire.calls import DeviceStatus
+
+
+def plain_console() -> Console:
+    """Names and messages are text, never markup. A file or pipe gets whole lines."""
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    if not console.is_terminal:
+        console.width = 400
+    return console
+
+
+def status_table(devices: Sequence[DeviceStatus], *, bars: bool = False) -> Table:
+    table = Table("Device", "Role", *[""] * bars, "State", box=None, pad_edge=False)
+    for device in devices:
+        done, batches = device.batches or (0, 0)
+        bar = [ProgressBar(batches, done, width=20) if batches else ""] * bars
+        table.add_row(printable(device.name), device.role, *bar, printable(device.state))
+    return table
+
+
+def plan_table(plan: RoundPlan, layer_names: Sequence[str]) -> Table:
+    table = Table("Client", "Helper", "Cuts", "The helper's layers", "Codec", "Memory", box=None, pad_edge=False)
+    for client, (cuts, codec, helper) in sorted(plan.choices.items()):
+        layers = f"{layer_names[cuts[0]]} to {layer_names[cuts[1] - 1]}"
+        table.add_row(
+            client, helper, str(list(cuts)), printable(layers), codec, format_bytes(plan.memory_bytes[client])
+        )
+    return table

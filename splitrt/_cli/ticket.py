@@ -1,0 +1,39 @@
+"""`splitrt ticket`: tickets for single devices, and revoking any."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from splitrt._errors import InputError
+
+
+def ticket(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The run's folder.")],
+    client: Annotated[str | None, typer.Option(metavar="NAME", help="Issue a ticket for this client alone.")] = None,
+    helper: Annotated[str | None, typer.Option(metavar="NAME", help="Issue a ticket for this helper alone.")] = None,
+    revoke: Annotated[
+        str | None, typer.Option(metavar="NAME|FILE", help="Withdraw a device's own ticket, or any ticket file.")
+    ] = None,
+) -> None:
+    """Issue a ticket for one device, or revoke a ticket. A running coordinator follows at once."""
+    from splitrt._files import did_you_mean
+    from splitrt._job.names import check_name
+    from splitrt._runs import keyring
+    from splitrt._runs.folder import RunFolder
+
+    if [client, helper, revoke].count(None) != 2:
+        raise InputError("Give one of --client NAME, --helper NAME and --revoke NAME|FILE.")
+    run = RunFolder(folder)
+    if revoke is not None:
+        grant = keyring.revoke(run, revoke)
+        whose = f"of {grant.name}" if grant.name else f"that every {grant.role} shares"
+        typer.echo(f"Revoked the ticket {whose}. Devices that joined with it are dismissed.")
+        return
+    role, name = ("client" if helper is None else "helper"), check_name(client or helper or "")
+    job = run.info().job
+    listed = [device["name"] for device in job[f"{role}s"]]
+    if name not in listed and not job["fleet"]["admit_unlisted"]:
+        raise InputError(f"The run's job has no {role} named {name}.{did_you_mean(name, listed)}")
+    path = keyring.issue(run, "client" if helper is None else "helper", name)
+    typer.echo(f"Wrote {path}. From now on {name} joins only with this ticket.")

@@ -1,0 +1,1 @@
+"""The coordinator: who may join, who does what, and when a round counts."""

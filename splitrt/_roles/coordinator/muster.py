@@ -1,0 +1,94 @@
+"""Waiting for devices: for all of them at the start, and for enough of them before each round."""
+
+from splitrt._errors import InputError, RunError
+from splitrt._job.settings import Job
+from splitrt._roles.coordinator.fleet import Fleet
+from splitrt._roles.coordinator.status import some
+from splitrt._units import format_ms
+
+#: A resumed run waits this long for devices that have not come back.
+RESUME_WAIT_S = 30.0
+#: A round waits this long for a newcomer to be profiled, and then starts without it.
+NEWCOMER_WAIT_S = 60.0
+#: A run that has too few devices waits as long as devices wait for their coordinator.
+QUORUM_WAIT_S = 600.0
+
+
+class Muster:
+    def __init__(self, job: Job, fleet: Fleet) -> None:
+        self._job, self._fleet, self._roster = job, fleet, fleet.roster
+        self._names = [device.name for device in (*job.helpers, *job.clients)]
+
+    def gather(self, resumed: bool, others_may_come: bool) -> None:
+        """Wait for the job's devices, cut the model for their data, and have them profiled."""
+        fleet, members = self._fleet, self._roster.members
+
+        def missing() -> list[str]:
+            return [
+                name for name in self._names if name not in members and not self._written_off(name, others_may_come)
+            ]
+
+        wait_s = RESUME_WAIT_S if resumed and others_may_come else self._job.fleet.join_wait_s
+        if not fleet.wait(lambda: not missing(), lambda: f"waiting for {some(missing())} to join", wait_s):
+            fleet.report(f"Going on without {some(missing())}. They can still join.")
+
+        def loaded() -> bool:
+            self._give_up_if_hopeless(not others_may_come)
+            return all(member.described for member in members.values()) and not self._shortage(joined_will_do=True)
+
+        fleet.wait(loaded, lambda: self._shortage(joined_will_do=True) or "loading data")
+        fleet.show("cutting the model")
+        fleet.briefing.settle({name: each.dataset for name, each in members.items() if each.joined.role == "client"})
+        fleet.start_profiling()
+        fleet.wait(lambda: not self._roster.delays(), lambda: "profiling")
+
+    def before_round(self) -> None:
+        fleet = self._fleet
+
+        def enough() -> bool:
+            self._give_up_if_hopeless(True)
+            return not self._shortage()
+
+        while True:
+            fleet.wait(lambda: not self._roster.delays(), lambda: "profiling newcomers", NEWCOMER_WAIT_S)
+            if not self._shortage():
+                return
+            if not fleet.wait(enough, lambda: self._shortage() or "", QUORUM_WAIT_S):
+                waited = format_ms(QUORUM_WAIT_S * 1e3)
+                raise RunError(f"Gave up after {waited} of {self._shortage()}. Start them, and continue with --resume.")
+
+    def _written_off(self, name: str, others_may_come: bool) -> bool:
+        """A client without samples sits the run out. After any other mistake, the user starts the device again."""
+        failure = self._fleet.failures.get(name)
+        return failure is not None and (not others_may_come or name in self._fleet.empty)
+
+    def _shortage(self, joined_will_do: bool = False) -> str | None:
+        roles = [member.joined.role for member in self._roster.members.values()]
+        helpers = roles.count("helper") if joined_will_do else len(self._roster.ready("helper"))
+        clients = roles.count("client") if joined_will_do else len(self._roster.ready("client"))
+        lacking = self._job.train.min_clients - clients
+        if not helpers:
+            return f"waiting for a helper ({self._absent('helper')})"
+        if lacking > 0:
+            return f"waiting for {lacking} more of the clients ({self._absent('client')}) to reach train.min_clients"
+        return None
+
+    def _absent(self, role: str) -> str:
+        ready = {member.name for member in self._roster.ready(role)}
+        listed = self._job.helpers if role == "helper" else self._job.clients
+        return some([device.name for device in listed if device.name not in ready])
+
+    def _give_up_if_hopeless(self, failures_are_final: bool) -> None:
+        """A device that exited with an error does not retry, so there is no use in waiting for it."""
+        failures = {
+            name: error
+            for name, error in self._fleet.failures.items()
+            if failures_are_final or name in self._fleet.empty
+        }
+        job, members = self._job, self._roster.members
+        for role, listed, least in (("helper", job.helpers, 1), ("client", job.clients, job.train.min_clients)):
+            names = {device.name for device in listed} | {n for n, each in members.items() if each.joined.role == role}
+            errors = [failures[name] for name in sorted(names) if name in failures]
+            if len(names) - len(errors) < least:
+                kind = InputError if all(isinstance(error, InputError) for error in errors) else RunError
+                raise kind(f"Too few {role}s are left to go on. " + " ".join(map(str, errors[:3])))

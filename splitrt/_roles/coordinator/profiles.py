@@ -1,0 +1,107 @@
+"""The fleet file of a live run: what its devices measured, as the planner takes it."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+from splitrt._errors import InputError
+from splitrt._job import settings
+from splitrt._planning import fleet
+from splitrt._planning.fleet import Cuts, Link
+from splitrt._planning.spans import COORDINATOR
+from splitrt._roles.coordinator.global_model import GlobalModel
+from splitrt._roles.coordinator.roster import Member
+from splitrt._wire.blobs import Codec
+
+
+def codec_choices(job: settings.Job) -> list[Codec]:
+    return ["none", "packed"] if job.wire.codec == "auto" else [job.wire.codec]
+
+
+def pinned_cuts(job: settings.Job, device: settings.Device) -> Cuts | None:
+    own = device.cuts if isinstance(device, settings.Client) else None
+    return own or (None if job.plan.cuts == "auto" else job.plan.cuts)
+
+
+def check_pinned_cuts(job: settings.Job, model: GlobalModel) -> None:
+    count = len(model.layers)
+    for client in job.clients:
+        if (cuts := pinned_cuts(job, client)) and not model.outline.allows(*cuts):
+            setting = f"clients.{client.name}.cuts" if client.cuts else "plan.cuts"
+            why = f"it has {count} layers, and no part may be empty" if cuts[1] >= count else "it cannot be cut there"
+            raise InputError(
+                f"{job.file}: {setting} = {list(cuts)} does not fit the model: {why}. See `splitrt profile`."
+            )
+
+
+def describe_fleet(
+    job: settings.Job,
+    model: GlobalModel,
+    clients: Sequence[Member],
+    helpers: Sequence[Member],
+    average_ms_per_mb: float,
+) -> fleet.Fleet:
+    """A path is as fast as its slower end, so the fastest path through a device tells its own link's rate."""
+    to_coordinator = [member.links[COORDINATOR] for member in (*clients, *helpers)]
+    up_mbit, down_mbit = _fastest(map(_reverse, to_coordinator))
+    return fleet.Fleet(
+        layers=model.layers,
+        clients=[_client(job, member, helpers) for member in clients],
+        helpers=[_helper(member, clients) for member in helpers],
+        min_client_layers=job.plan.min_client_layers,
+        ties=model.outline.ties,
+        emulated=job.emulated,
+        round=fleet.Round(
+            pace=job.train.pace,
+            codecs=list(codec_choices(job)),
+            up_mbit=up_mbit,
+            down_mbit=down_mbit,
+            average_ms_per_mb=average_ms_per_mb,
+            update_width=2.0 if model.precise else 1.0,
+        ),
+    )
+
+
+def _client(job: settings.Job, member: Member, helpers: Sequence[Member]) -> fleet.Client:
+    assert member.measured
+    cuts = pinned_cuts(job, member.joined.device)
+    up_mbit, down_mbit = _fastest(member.links.values())
+    return fleet.Client(
+        **_measurements(member),
+        up_mbit=up_mbit,
+        down_mbit=down_mbit,
+        allowed_cuts=[cuts] if cuts else None,
+        links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
+        batches=[(count, size / job.train.batch_size) for count, size in member.dataset.batches],
+        load_ms=member.dataset.load_ms,
+        loss_ms=member.measured.profile.loss_ms,
+    )
+
+
+def _helper(member: Member, clients: Sequence[Member]) -> fleet.Helper:
+    assert isinstance(member.joined.device, settings.Helper)
+    inbound = (_reverse(client.links[member.name]) for client in clients if member.name in client.links)
+    up_mbit, down_mbit = _fastest([member.links[COORDINATOR], *inbound])
+    max_clients = member.joined.device.max_clients
+    return fleet.Helper(**_measurements(member), max_clients=max_clients, up_mbit=up_mbit, down_mbit=down_mbit)
+
+
+def _measurements(member: Member) -> dict:
+    assert member.measured
+    times = msgspec.structs.asdict(member.measured.profile)
+    del times["loss_ms"]
+    return times | {
+        "name": member.name,
+        "memory_bytes": member.budget_bytes,
+        "codecs": member.measured.codecs,
+        "coordinator": member.links[COORDINATOR],
+    }
+
+
+def _reverse(link: Link) -> Link:
+    return Link(link.down_mbit, link.up_mbit, link.latency_ms)
+
+
+def _fastest(links: Iterable[Link]) -> tuple[float, float]:
+    ups, downs = zip(*((link.up_mbit, link.down_mbit) for link in links), strict=True)
+    return max(ups), max(downs)

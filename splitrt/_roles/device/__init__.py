@@ -1,0 +1,1 @@
+"""Clients and helpers: a state machine each, the work that it directs, and the process around both."""

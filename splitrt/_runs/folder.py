@@ -1,0 +1,59 @@
+"""Reading a run folder, whether its run has ended or not."""
+
+import fcntl
+from pathlib import Path
+from urllib.parse import quote
+
+from splitrt._planning.fleet import Fleet
+from splitrt._runs.records import RoundRecord, RunInfo, Summary, read_record
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.info_file = path / "run.json"
+        self.summary_file = path / "summary.json"
+        self.model_file = path / "model.safetensors"
+        self.fleet_file = path / "fleet.json"
+        self.keys_file = path / "keys.json"
+        self.lock_file = path / ".lock"
+
+    def round_file(self, number: int) -> Path:
+        return self.path / "rounds" / f"{number:04}.json"
+
+    def ticket_file(self, role: str, name: str | None = None) -> Path:
+        return self.path / (f"{role}.ticket" if name is None else f"tickets/{_file_name(name)}.ticket")
+
+    def log_file(self, name: str) -> Path:
+        return self.path / "logs" / f"{_file_name(name)}.log"
+
+    def info(self) -> RunInfo:
+        return read_record(self.info_file, RunInfo)
+
+    def summary(self) -> Summary:
+        return read_record(self.summary_file, Summary)
+
+    def record(self, number: int) -> RoundRecord:
+        return read_record(self.round_file(number), RoundRecord)
+
+    def fleet(self) -> Fleet | None:
+        """The profiles that the latest plan was made from; None if the run never got that far."""
+        return read_record(self.fleet_file, Fleet) if self.fleet_file.exists() else None
+
+    def is_live(self) -> bool:
+        """Whether a coordinator holds the folder now. A killed one leaves the status `running` behind."""
+        try:
+            with self.lock_file.open() as lock:
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except OSError:
+            pass
+        return False
+
+
+def _file_name(name: str) -> str:
+    """A device's name is any text, so whatever a file system could misread is escaped."""
+    return "".join(
+        char if char.isalnum() or char in "-_" else quote(char, safe="").replace(".", "%2E") for char in name
+    )

@@ -1,0 +1,114 @@
+"""What a run stores as JSON. Each file carries the format's version."""
+
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from splitrt._errors import InputError
+from splitrt._planning.fleet import Cuts
+from splitrt._planning.rounds.plan import RoundPlan
+from splitrt._planning.spans import Span
+
+RUN_FORMAT = 1
+
+Status = Literal["running", "finished", "failed", "stopped"]
+T = TypeVar("T")
+
+
+class Round(Struct, kw_only=True):
+    """One finished round. Times run from sending the weights to holding the new global model."""
+
+    round: int
+    #: Those whose training was averaged.
+    clients: list[str]
+    cuts: dict[str, Cuts]
+    assignment: dict[str, str]
+    codecs: dict[str, str]
+    predicted_ms: float
+    measured_ms: float
+    #: The mean makespan of a batch; None at free pace.
+    batch_predicted_ms: float | None
+    batch_measured_ms: float | None
+    train_loss: float | None
+    #: The job's metric on its test data; None without any.
+    test_accuracy: float | None
+    test_loss: float | None
+    bytes: int
+    #: Clients that took part but were not averaged, with the reason.
+    left_out: dict[str, str] = {}
+    #: The machine could not keep up with the emulation, so the measured times are too long.
+    overloaded: bool = False
+
+
+class Summary(Struct, kw_only=True):
+    """`summary.json`."""
+
+    format: int = RUN_FORMAT
+    status: Status
+    #: Some device's speed or link was emulated.
+    emulated: bool
+    #: Why the run failed.
+    error: str | None = None
+    rounds: list[Round]
+
+
+class Usage(Struct):
+    """What a device reported about a round."""
+
+    #: Above what the process held before the round.
+    peak_bytes: float = 0.0
+    #: By how much its work took longer than the emulated device would have.
+    behind_ms: float = 0.0
+
+
+class RoundRecord(Struct, kw_only=True):
+    """`rounds/N.json`."""
+
+    format: int = RUN_FORMAT
+    summary: Round
+    #: As fixed before the round. Its clients ran in several waves only if the helpers could not hold them all.
+    plans: list[RoundPlan]
+    spans: list[Span]
+    #: False if the round had too many spans to keep, and `spans` holds its first and last ones.
+    spans_complete: bool = True
+    usage: dict[str, Usage]
+    #: Faults, arrivals and new plans since the round before, in words.
+    events: list[str]
+    planning_ms: float
+    #: The coordinator's own CPU time, from planning to the new global model.
+    coordinator_cpu_ms: float
+
+
+class RunInfo(Struct, kw_only=True):
+    """`run.json`: what stays the same throughout a run."""
+
+    format: int = RUN_FORMAT
+    version: str
+    started: str
+    job_file: str
+    #: The job's settings, with counts expanded and `--set` applied.
+    job: dict[str, Any]
+    #: The agreed class names, in the order of their numbers.
+    classes: list[str] | None = None
+    hardware: dict[str, str] = {}
+
+
+class _Versioned(Struct):
+    format: int
+
+
+def read_record(path: Path, kind: type[T]) -> T:
+    try:
+        raw = path.read_bytes()
+        version = msgspec.json.decode(raw, type=_Versioned).format
+        if version > RUN_FORMAT:
+            raise InputError(f"{path} has format {version}, from a newer splitrt. Upgrade splitrt to read it.")
+        return msgspec.json.decode(raw, type=kind)
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing. Give the folder that a run wrote with --out.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (msgspec.DecodeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None

@@ -1,0 +1,83 @@
+"""FedAvg by parameter name, so that clients may have been cut differently.
+
+Floating-point tensors are averaged, weighted by sample counts. Others, such as BatchNorm's batch count, take their
+largest value. Every sum runs in the order given, so callers fix that order, and never use the order of arrival.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from splitrt._model.slots import State
+
+
+class Share(NamedTuple):
+    """One tensor's worth of some clients' training."""
+
+    name: str
+    tensor: Tensor
+    samples: int
+    #: The tensor is already multiplied by `samples`.
+    weighted: bool = False
+
+
+def pre_average(copies: Sequence[tuple[Mapping[str, Tensor], int]], precise: bool) -> State:
+    """Merge a helper's copies, each given with its sample count. Their tensors may be overwritten.
+
+    A tensor that several copies hold becomes their mean. If `precise`, it becomes their weighted sum in double
+    precision, where it is all but always exact: the global model then does not depend on who served whom.
+    """
+    merged = {}
+    for name in dict.fromkeys(name for state, _ in copies for name in state):
+        (first, first_samples), *others = held = [(s[name].detach(), samples) for s, samples in copies if name in s]
+        if others and not _is_averaged(first):
+            first = torch.stack([tensor for tensor, _ in held]).amax(0)
+        elif others:
+            scale = 1 if precise else 1 / sum(samples for _, samples in held)
+            first = first.to(summed_dtype(first) if precise else first.dtype).mul_(first_samples * scale)
+            for tensor, samples in others:
+                first.add_(tensor, alpha=samples * scale)
+        merged[name] = first
+    return merged
+
+
+def summed_dtype(tensor: Tensor) -> torch.dtype:
+    """The type that sums of this tensor are kept in."""
+    return torch.promote_types(tensor.dtype, torch.float64) if _is_averaged(tensor) else tensor.dtype
+
+
+def fedavg(previous: Mapping[str, Tensor], shares: Iterable[Share]) -> State:
+    """The new global model. A tensor without shares stays as it was."""
+    sums: State = {}
+    samples: Counter[str] = Counter()
+    for name, tensor, count, weighted in shares:
+        if not _is_averaged(tensor):
+            sums[name] = torch.maximum(sums.get(name, tensor), tensor)
+            continue
+        if name not in sums:
+            sums[name] = torch.zeros_like(tensor, dtype=summed_dtype(tensor))
+        sums[name].add_(tensor, alpha=1 if weighted else count)
+        samples[name] += count
+    state = dict(previous)
+    while sums:
+        name, total = sums.popitem()
+        state[name] = total.div_(samples[name]).to(previous[name].dtype) if name in samples else total
+    return state
+
+
+def first_not_finite(state: Mapping[str, Tensor], exempt: Collection[str] = ()) -> str | None:
+    """The name of a tensor that holds NaN or infinity."""
+    return next((name for name, tensor in state.items() if name not in exempt and not is_finite(tensor)), None)
+
+
+def is_finite(tensor: Tensor) -> bool:
+    # The sum is the quick test; only an overflow can fool it, and then the slow one decides.
+    values = tensor.detach()
+    return not _is_averaged(values) or bool(values.sum().isfinite()) or bool(values.isfinite().all())
+
+
+def _is_averaged(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()

@@ -1,0 +1,32 @@
+"""CURVE key pairs."""
+
+from typing import Annotated
+
+import zmq
+from msgspec import Meta, Struct
+
+from splitrt._errors import InputError
+
+#: 32 bytes in Z85.
+Key = Annotated[str, Meta(pattern=r"\A[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}\Z")]
+
+
+class KeyPair(Struct, frozen=True):
+    public: Key
+    secret: Key
+
+    def __repr__(self) -> str:
+        return f"KeyPair(public={self.public!r})"
+
+
+def has_curve() -> bool:
+    return bool(zmq.has("curve"))
+
+
+def new_key_pair() -> KeyPair:
+    if not has_curve():
+        raise InputError(
+            "This pyzmq was built without CURVE. Fix: pip install --force-reinstall --only-binary :all: pyzmq"
+        )
+    public, secret = zmq.curve_keypair()
+    return KeyPair(public.decode(), secret.decode())

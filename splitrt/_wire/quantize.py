@@ -1,0 +1,49 @@
+"""Rounding for the lossy codecs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+DTYPES = {"fp16": torch.float16, "int8": torch.int8}
+
+#: What the largest value is scaled to. Unscaled, small gradients would vanish in fp16.
+_TOP = {"fp16": 16384.0, "int8": 127.0}
+#: With fewer values than this to a scale, the scales would cost more than they gain.
+_SMALLEST_GROUP = 16
+#: Beyond this a value is an infinity or an attention mask, which rounding would spoil.
+_HUGE = 1e30
+
+
+def scale_count(codec: str, shape: Sequence[int]) -> int:
+    """int8 has a scale per sample and channel, or per sample where channels are small. fp16 has one."""
+    if codec == "int8":
+        for leading in (2, 1):
+            if len(shape) > leading and math.prod(shape[leading:]) >= _SMALLEST_GROUP:
+                return math.prod(shape[:leading])
+    return 1
+
+
+def narrow(values: Tensor, codec: str, seed: int | None) -> tuple[Tensor, Tensor] | None:
+    """The rounded values and their scales, or None if these values must stay exact. A seed rounds stochastically."""
+    if not values.is_floating_point():
+        return None
+    groups = values.float().reshape(scale_count(codec, values.shape), -1)
+    largest = groups.abs().amax(dim=1, keepdim=True)
+    if not largest.max() < _HUGE:
+        return None
+    scales = (largest / _TOP[codec]).clamp_(min=1e-37)
+    scaled = groups / scales
+    if codec == "int8":
+        if seed is None:
+            scaled.round_()
+        else:
+            noise = np.random.default_rng(seed).random(tuple(scaled.shape), np.float32)
+            scaled.add_(torch.from_numpy(noise)).floor_().clamp_(-127, 127)
+    return scaled.to(DTYPES[codec]), scales
+
+
+def restore(rounded: Tensor, scales: Tensor) -> Tensor:
+    return rounded.reshape(len(scales), -1).float().mul_(scales[:, None]).reshape(rounded.shape)
