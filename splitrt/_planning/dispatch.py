@@ -43,13 +43,14 @@ class Dispatch(Struct):
 
     - `algorithm1`: a T2 if there is one, longest T3 first; else a T4, longest T5 first.
     - `release`: in order of release.
-    - `remaining`: the client with the longest way to the end of its round first. Made for free pace.
+    - `remaining`: the client with the longest way to the end of its round first; in lockstep, of its batch.
     - `planned`: the order of `order`, which is one lockstep batch.
     """
 
     rule: Rule
     chains: dict[str, Chain]
     order: list[Planned] = []
+    lockstep: bool = False
 
 
 def choose(
@@ -67,13 +68,16 @@ def choose(
     if dispatch.rule == "release":
         return min(ready, key=lambda r: r.released_ms)
     if dispatch.rule == "remaining":
-        return max(ready, key=lambda r: _remaining_ms(chains[r.client], r))
+        return max(ready, key=lambda r: _remaining_ms(chains[r.client], r, dispatch.lockstep))
     return _follow_order(dispatch, ready, awaited, batch_ms)
 
 
-def _remaining_ms(chain: Chain, task: Ready) -> float:
-    tail_ms = chain.t5_ms + chain.finish_ms + (chain.t3_ms + chain.t4_ms if task.task == "t2" else 0.0)
-    return tail_ms + task.batches_left * (chain.t1_ms + chain.t2_ms + chain.t3_ms + chain.t4_ms + chain.t5_ms)
+def _remaining_ms(chain: Chain, task: Ready, lockstep: bool) -> float:
+    tail_ms = chain.t5_ms + (chain.t3_ms + chain.t4_ms if task.task == "t2" else 0.0)
+    if lockstep:
+        return tail_ms
+    batch_ms = chain.t1_ms + chain.t2_ms + chain.t3_ms + chain.t4_ms + chain.t5_ms
+    return tail_ms + task.batches_left * batch_ms + chain.finish_ms
 
 
 def _follow_order(

@@ -21,6 +21,10 @@ def test_each_rule_picks_its_task(rule, ready, expected):
     assert choose(Dispatch(rule, CHAINS), ready, (), 0) == expected
 
 
+def test_in_lockstep_later_batches_give_no_priority():
+    assert choose(Dispatch("remaining", CHAINS, lockstep=True), [A2, B4._replace(batches_left=9)], (), 0) == A2
+
+
 def test_a_long_upload_of_weights_counts_as_way_to_go():
     chains = {**CHAINS, "b": Chain(10, 20, 60, 40, 50, finish_ms=100)}
     assert choose(Dispatch("remaining", chains), [A2, B2], (), 0) == B2

@@ -58,7 +58,7 @@ class _Batch:
         return round(max(ends_ms), 6), round(sum(end_ms**4 for end_ms in ends_ms) ** 0.25, 6)
 
     def greedy_orders(self) -> Iterator[Order]:
-        for dispatch in (Dispatch("remaining", self._chains), Dispatch("algorithm1", self._chains)):
+        for dispatch in (Dispatch("remaining", self._chains, lockstep=True), Dispatch("algorithm1", self._chains)):
             waiting = [Ready(client, "t2", chain.t1_ms, 0) for client, chain in self._chains.items()]
             now_ms, order = 0.0, []
             while waiting:

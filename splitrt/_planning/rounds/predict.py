@@ -26,7 +26,8 @@ _NOISE_LENGTH = 1009
 def dispatch_by(costs: Costs, choices: Choices, rule: Rule) -> dict[str, Dispatch]:
     dispatch: dict[str, Dispatch] = {}
     for client, choice in choices.items():
-        dispatch.setdefault(choice.helper, Dispatch(rule, {})).chains[client] = costs.route(client, choice).chain()
+        own = dispatch.setdefault(choice.helper, Dispatch(rule, {}, lockstep=costs.lockstep))
+        own.chains[client] = costs.route(client, choice).chain()
     return dispatch
 
 
