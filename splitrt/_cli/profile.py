@@ -1,20 +1,17 @@
 """`splitrt profile`: a job's model, layer by layer, on this device."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from splitrt._cli.options import Device, JobFile, Memory, Settings
+
 
 def profile(
-    job: Annotated[Path, typer.Argument(metavar="JOB", help="The job file.")],
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a setting of the job.")
-    ] = None,
-    device: Annotated[str, typer.Option(metavar="DEV", help="cpu, cuda, cuda:N or auto.")] = "auto",
-    memory: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="What a client here may use. Default: what is available.")
-    ] = None,
+    job: JobFile,
+    settings: Settings = None,
+    device: Device = "auto",
+    memory: Memory = None,
     data: Annotated[
         str | None, typer.Option(metavar="PATH", help="The data to take a batch from. Default: the first client's.")
     ] = None,

@@ -27,6 +27,7 @@ def layer_memory(skeleton: Skeleton, train: Train) -> list[LayerMemory]:
     outline, slots = skeleton.outline, skeleton.slots
     frozen = set(outline.frozen)
     states = _optimizer_states(train)
+    temporaries = _optimizer_temporaries(train)
     counted: set[str] = set()
     result = []
     entering_bytes = outline.example.size_bytes
@@ -42,13 +43,17 @@ def layer_memory(skeleton: Skeleton, train: Train) -> list[LayerMemory]:
         # The batch under way and the next one.
         batch_bytes = 2 * outline.example.size_bytes if index == 0 else 0
         widest_bytes = max(layer.widest_bytes, layer.output_bytes)
-        backward_bytes = entering_bytes + 2 * widest_bytes + min(layer.saved_bytes, sum(trained))
+        running_bytes = entering_bytes + widest_bytes
+        if layer.gradient_bytes:
+            # A convolution also holds a reordered copy of its kernel.
+            kernel_bytes = max((size for name, size in sizes.items() if slots[name].ndim > 2), default=0)
+            running_bytes += widest_bytes + kernel_bytes + min(layer.saved_bytes, sum(trained))
         result.append(
             LayerMemory(
                 weight_bytes=sum(sizes.values()) - frozen_bytes,
                 frozen_bytes=frozen_bytes,
                 memory_bytes=held_bytes + round(states * sum(trained)) + passing_bytes + batch_bytes,
-                scratch_bytes=backward_bytes + max(trained, default=0),
+                scratch_bytes=max(running_bytes, temporaries * max(trained, default=0)),
             )
         )
         entering_bytes = layer.output_bytes
@@ -58,6 +63,13 @@ def layer_memory(skeleton: Skeleton, train: Train) -> list[LayerMemory]:
 def needed_bytes(layers: Sequence[LayerMemory]) -> int:
     """What one copy of `layers` needs."""
     return sum(layer.memory_bytes for layer in layers) + max((layer.scratch_bytes for layer in layers), default=0)
+
+
+def _optimizer_temporaries(train: Train) -> int:
+    """How many tensors of a parameter's size a step makes on the way."""
+    if str(train.optimizer.get("name")).lower() != "sgd":
+        return 2
+    return sum(bool(train.optimizer.get(option)) for option in ("weight_decay", "nesterov"))
 
 
 def _optimizer_states(train: Train) -> float:

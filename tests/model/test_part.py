@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import pytest
 import torch
 from torch.nn.functional import cross_entropy
@@ -74,6 +77,20 @@ def test_a_crossing_is_what_left_the_layer_even_if_the_next_overwrites_it():
     whole, _ = cut("flat", images)
     crossings = list(whole.crossings(images(4), torch.tensor([0, 1, 2, 0]), cross_entropy))
     assert crossings[1][1][0].min() < 0 <= crossings[2][1][0].min()
+
+
+@pytest.mark.parametrize(("build", "inputs"), [("Functional", images), ("Encoder", masked)])
+def test_dropped_parts_are_freed_without_waiting_for_the_garbage_collector(build, inputs):
+    whole, skeleton = cut(build, inputs)
+    gc.disable()
+    try:
+        parts = three_parts(skeleton, whole.state(), 1, 3)
+        forward(parts, inputs(2), 0)
+        held = [weakref.ref(tensor) for part in parts for tensor in part.state.values()]
+        del parts
+        assert not [reference for reference in held if reference() is not None]
+    finally:
+        gc.enable()
 
 
 _CUDA = pytest.param("cuda:0", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))

@@ -1,5 +1,7 @@
+import gc
 import subprocess
 import sys
+import weakref
 
 import pytest
 import torch
@@ -79,6 +81,25 @@ def test_a_small_client_holds_and_measures_only_what_fits(monkeypatch):
     monkeypatch.setattr(skeleton, "parts", spy)
     assert measured(profile(skeleton, WorkClock(monkeypatch), memory_bytes=1_300_000)) == [0, 1, 6, 7]
     assert max(held_bytes) <= 1_300_000
+
+
+@pytest.mark.parametrize("build", ["wide", "InputSkip"])
+def test_profiling_leaves_no_weights_behind(build, monkeypatch):
+    _, skeleton = cut(build, vectors)
+    held, parts = [], skeleton.parts
+
+    def spy(*args):
+        made = parts(*args)
+        held.extend(map(weakref.ref, made[0].state.values()))
+        return made
+
+    monkeypatch.setattr(skeleton, "parts", spy)
+    gc.disable()
+    try:
+        profile(skeleton, Clock())
+        assert held and not [reference for reference in held if reference() is not None]
+    finally:
+        gc.enable()
 
 
 def test_a_client_too_small_for_any_part_measures_nothing(monkeypatch):

@@ -1,0 +1,104 @@
+"""What cutting costs, and whether a profile adds up, without sockets or codecs.
+
+    python -m benchmarks.parts [JOB ...] [--set TABLE.KEY=VALUE]
+
+A split step (T1 to T5 and the optimizers) and an unsplit one take turns in one thread, timed by its CPU time. The
+prediction is the sum of a fresh client profile and a fresh helper profile over the same layers.
+"""
+
+import argparse
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from splitrt._clock import SlowClock
+from splitrt._job.code import Code
+from splitrt._job.load import DEMO_JOB, load_job
+from splitrt._job.settings import Job
+from splitrt._model.example import synthesize
+from splitrt._model.whole import WholeModel
+from splitrt._profiling.cache import hardware
+from splitrt._profiling.device import profile_device
+from splitrt._profiling.overview import first_example
+from splitrt._training.objective import Objective
+from splitrt._training.tasks import ClientParts, HelperPart
+
+CPU = torch.device("cpu")
+STEPS = 12
+
+
+def measure(job: Job) -> tuple[float, float, float]:
+    """An unsplit step, a split step, and the prediction of that, in ms."""
+    code = Code(job.folder, trusted=True)
+    whole, objective = WholeModel(job.model, code, job.folder, 0), Objective(job.train, code)
+    outline = whole.cut(first_example(job, code, None))
+    count = len(outline.layers)
+    a, b = (count // 4, count - 2) if job.plan.cuts == "auto" else job.plan.cuts
+    inputs, targets = synthesize(outline.example)
+
+    predicted_ms = 0.0
+    for role, layers in (("client", [*range(a), *range(b, count)]), ("helper", range(a, b))):
+        options = {"device": CPU, "memory_bytes": 2**40, "clock": SlowClock(1), "needed": [(a, b)], "pinned": True}
+        times = profile_device(whole.skeleton, objective, role=role, **options)
+        predicted_ms += sum(times.forward_ms[i] + times.backward_ms[i] + times.update_ms[i] for i in layers)
+        predicted_ms += times.loss_ms + times.task_ms * (3 if role == "client" else 2)
+
+    client = ClientParts(*whole.skeleton.parts([(0, a), (b, count)], whole.state(), CPU), objective, 1, CPU)
+    helper = HelperPart(*whole.skeleton.parts([(a, b)], whole.state(), CPU), objective, 1, CPU)
+    optimizer = objective.optimizer([held for held in whole.module.parameters() if held.requires_grad], 1)
+
+    def split() -> None:
+        _, gradients = client.t3(_received(helper.t2(_received(client.t1(inputs, 0)), 0)), targets, 0)
+        client.step_last()
+        gradients = helper.t4(gradients)
+        helper.step()
+        client.t5(gradients)
+
+    def unsplit() -> None:
+        objective.loss(whole(inputs), targets).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    pairs = [(_cpu_ms(unsplit), _cpu_ms(split)) for _ in range(STEPS + 2)][2:]
+    unsplit_ms, split_ms = map(statistics.median, zip(*pairs, strict=True))
+    return unsplit_ms, split_ms, predicted_ms
+
+
+def _received(sent: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in sent]
+
+
+def _cpu_ms(work: Callable[[], None]) -> float:
+    began_s = time.thread_time()
+    work()
+    return (time.thread_time() - began_s) * 1e3
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    resnet = Path(__file__).parents[1] / "models/resnet101/job.toml"
+    parser.add_argument("jobs", nargs="*", type=Path, default=[DEMO_JOB, resnet])
+    parser.add_argument("--set", action="append", default=[], dest="settings")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    print("| Job | Unsplit ms | Split ms | Ratio | Predicted ms | Error |\n" + "|---" * 6 + "|")
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["XDG_CACHE_HOME"] = cache
+        for path in arguments.jobs:
+            unsplit_ms, split_ms, predicted_ms = measure(load_job(path, arguments.settings))
+            print(
+                f"| {path.parent.name} | {unsplit_ms:.1f} | {split_ms:.1f} | {split_ms / unsplit_ms:.2f} "
+                f"| {predicted_ms:.1f} | {predicted_ms / split_ms - 1:+.1%} |",
+                flush=True,
+            )
+    print(f"\n{hardware(CPU)}, one thread, torch {torch.__version__}")
+
+
+if __name__ == "__main__":
+    main()
