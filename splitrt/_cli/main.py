@@ -11,19 +11,21 @@ from splitrt._cli.coordinator import coordinator
 from splitrt._cli.demo import demo
 from splitrt._cli.helper import helper
 from splitrt._cli.init import init
+from splitrt._cli.plan import plan
 from splitrt._cli.profile import profile
 from splitrt._cli.run import run
 from splitrt._cli.status import status
 from splitrt._cli.stop import stop
 from splitrt._cli.text import printable
 from splitrt._cli.ticket import ticket
+from splitrt._cli.workbook import workbook
 from splitrt._errors import SplitrtError
 from splitrt._version import __version__
 
 _COMMANDS = {
     "On this machine": (demo, init, run),
     "On a fleet": (coordinator, helper, client, status, stop, ticket),
-    "Before and after": (profile,),
+    "Before and after": (profile, plan, workbook),
 }
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

@@ -41,12 +41,18 @@ class Budget:
         self._whole._origin += time.perf_counter() - began
         return loaded
 
-    def supervise(self, solve: Callable[[], object], stop: Callable[[], object]) -> bool:
+    def supervise(
+        self,
+        solve: Callable[[], object],
+        stop: Callable[[], object],
+        meanwhile: "Callable[[Budget], object] | None" = None,
+    ) -> bool:
         """Runs native code beside this thread, so that neither the deadline nor Ctrl-C has to wait for it.
 
-        False if it had not returned by the deadline. It has then been told to stop, and must not be read from.
+        `meanwhile` gets a budget that ends when the solver returns, and the solver is stopped when it returns.
+        False if the solver is still running. It has then been told to stop, and must not be read from.
         """
-        done = threading.Event()
+        done, own = threading.Event(), self.share(1.0)
         errors: list[Exception] = []
 
         def work() -> None:
@@ -55,18 +61,23 @@ class Budget:
             except Exception as error:
                 errors.append(error)
             finally:
+                own._end_s = 0.0
                 done.set()
 
-        # Not a daemon: the interpreter aborts if it shuts down under a running solver.
-        thread = threading.Thread(target=work, name="splitrt-solver", daemon=False)
         try:
-            thread.start()
-            while not done.wait(min(self.left_s, 0.1)) and not self.spent:
-                pass
+            # Not a daemon: the interpreter aborts if it shuts down under a running solver.
+            threading.Thread(target=work, name="splitrt-solver", daemon=False).start()
+            if meanwhile:
+                meanwhile(own)
+            else:
+                while not done.wait(min(own.left_s, 0.1)) and not own.spent:
+                    pass
         finally:
-            finished = done.is_set()
-            if not finished:
-                stop()
+            # More than once, because a solver that has not quite started misses it.
+            for _ in range(3):
+                if not done.is_set():
+                    stop()
+                    done.wait(min(0.01, self._whole.left_s / 6))
         if errors:
             raise errors[0]
-        return finished
+        return done.is_set()

@@ -91,15 +91,16 @@ class CutTable:
             ends = [*range(a), *range(b, len(self._fleet.layers))]
             index = next(i for i in ends if client.forward_ms[i] is None or client.backward_ms[i] is None)
             raise NoPlanError(
-                f"No plan fits: {client.name} cannot hold, or was not measured on, layer {self._fleet.layers[index].name}, "
-                f"which it keeps even at cuts [{a}, {b}]. Give it more memory, or allow other cuts."
+                f"No plan fits: {client.name} cannot hold, or was not measured on, "
+                f"layer {self._fleet.layers[index].name}, which it keeps even at cuts [{a}, {b}]. "
+                "Give it more memory, or allow other cuts."
             )
         fitting = measured & (self.client_bytes <= client.memory_bytes * ROUNDING)
         if not fitting.any():
             index = int(np.where(measured, self.client_bytes, np.inf).argmin())
             raise NoPlanError(
-                f"No plan fits: {client.name} has {format_bytes(int(client.memory_bytes))}, and its smallest parts, at cuts "
-                f"{list(self.cuts[index])}, need {format_bytes(int(self.client_bytes[index]))}. "
+                f"No plan fits: {client.name} has {format_bytes(int(client.memory_bytes))}, and its smallest parts, "
+                f"at cuts {list(self.cuts[index])}, need {format_bytes(int(self.client_bytes[index]))}. "
                 "Give it more memory, or use a smaller batch."
             )
         return np.flatnonzero(fitting)

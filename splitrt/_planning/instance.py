@@ -26,7 +26,8 @@ class Job(NamedTuple):
     memory: float
     client: int
     helper: int
-    option: int
+    #: The place of its cuts in `Instance.cuts`.
+    cuts: int
 
     @property
     def chain_ms(self) -> float:
@@ -54,10 +55,10 @@ class Menu(NamedTuple):
     def job(self, helper: int, option: int) -> Job:
         at = (helper, option)
         times = (self.t1.item(at), self.t2.item(at), self.t3.item(at), self.t4.item(at), self.t5.item(at))
-        return Job(*times, self.memory.item(option), self.client, int(helper), int(option))
+        return Job(*times, self.memory.item(option), self.client, int(helper), self.cuts.item(option))
 
-    def only(self, option: int) -> "Menu":
-        return Menu._make([self.client, *(np.asarray(values)[..., [option]] for values in self[1:])])
+    def only(self, options: Ints) -> "Menu":
+        return Menu._make([self.client, *(np.asarray(values)[..., options] for values in self[1:])])
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Instance:
     capacity: Floats
     slots: Ints
     menu: Callable[[int], Menu]
+    #: Every helper has a `max_clients`.
+    limited: bool
     #: None for a problem file.
     cuts: list[Cuts] | None = None
 
@@ -77,7 +80,10 @@ class Instance:
 
     def at(self, jobs: Sequence[Job]) -> "Instance":
         """The instance with every client held to the cuts of its job."""
-        return replace(self, menu=[self.menu(job.client).only(job.option) for job in jobs].__getitem__)
+        if not self.has_options:
+            return self
+        menus = ((self.menu(job.client), job.cuts) for job in jobs)
+        return replace(self, menu=[menu.only(np.flatnonzero(menu.cuts == cuts)) for menu, cuts in menus].__getitem__)
 
     def fits(self, jobs: Sequence[Job]) -> bool:
         helpers, count = [job.helper for job in jobs], len(self.helpers)
@@ -87,7 +93,7 @@ class Instance:
 
 def from_problem(problem: Problem) -> Instance:
     capacity = np.array([helper.memory for helper in problem.helpers], dtype=float) * ROUNDING
-    slots = _slots([helper.max_clients for helper in problem.helpers], len(problem.clients))
+    slots, limited = _slots([helper.max_clients for helper in problem.helpers], len(problem.clients))
     own = np.array([[c.t1, c.t3, c.t5, c.memory] for c in problem.clients], dtype=float)
     t2 = np.array([helper.t2 for helper in problem.helpers], dtype=float).T
     t4 = np.array([helper.t4 for helper in problem.helpers], dtype=float).T
@@ -96,9 +102,8 @@ def from_problem(problem: Problem) -> Instance:
     t1, t3, t5 = (np.broadcast_to(own[:, column, None, None], t2.shape) for column in range(3))
     only = np.zeros(1, dtype=np.intp)
     menus = [Menu(j, t1[j], t2[j], t3[j], t4[j], t5[j], own[j, 3:], only) for j in range(len(own))]
-    return Instance(
-        [c.name for c in problem.clients], [h.name for h in problem.helpers], capacity, slots, menus.__getitem__
-    )
+    clients, helpers = [client.name for client in problem.clients], [helper.name for helper in problem.helpers]
+    return Instance(clients, helpers, capacity, slots, menus.__getitem__, limited)
 
 
 def from_fleet(fleet: Fleet, pinned: Cuts | None = None) -> Instance:
@@ -107,7 +112,7 @@ def from_fleet(fleet: Fleet, pinned: Cuts | None = None) -> Instance:
     helpers = [helper.name for helper in fleet.helpers]
     capacity = np.array([helper.memory_bytes for helper in fleet.helpers], dtype=float) * ROUNDING
     capacity -= scratch_bytes(fleet)
-    slots = _slots([helper.max_clients for helper in fleet.helpers], len(fleet.clients))
+    slots, limited = _slots([helper.max_clients for helper in fleet.helpers], len(fleet.clients))
     t2 = np.array([table.part2(helper.forward_ms) for helper in fleet.helpers])
     t4 = np.array([table.part2(helper.backward_ms) for helper in fleet.helpers])
     absent = np.isinf(t2 + t4) | (table.helper_bytes > capacity[:, None]) | (slots == 0)[:, None]
@@ -115,7 +120,17 @@ def from_fleet(fleet: Fleet, pinned: Cuts | None = None) -> Instance:
     # Kilobits over Mbit/s are ms.
     kilobits = np.array([layer.output_bytes for layer in fleet.layers], dtype=float) * 8 / 1000
 
-    @lru_cache(maxsize=max(1, _CACHED_TRIPLES // t2.size))
+    # Clients with the same legal cuts share one pair of tables, which makes their menus small enough to keep them all.
+    kinds = [cuts.tobytes() for cuts in legal]
+    room = max(1, _CACHED_TRIPLES // t2.size)
+    light = len(set(kinds)) <= room and all(client.links is None for client in fleet.clients)
+
+    @lru_cache(maxsize=room)
+    def helper_times(kind: bytes) -> tuple[Floats, Floats]:
+        cuts = np.frombuffer(kind, dtype=np.intp)
+        return t2.take(cuts, axis=1), t4.take(cuts, axis=1)
+
+    @lru_cache(maxsize=max(room, _CACHED_TRIPLES // len(table.cuts)) if light else room)
     def menu(index: int) -> Menu:
         client, cuts = fleet.clients[index], legal[index]
         up, down, latency_ms, barred = _links(client, helpers)
@@ -125,11 +140,14 @@ def from_fleet(fleet: Fleet, pinned: Cuts | None = None) -> Instance:
         t1 = np.broadcast_to(table.part1(client.forward_ms)[cuts] + first / up + latency_ms, shape)
         t3 = np.broadcast_to(second / down + part3_ms + second / up + 2 * latency_ms, shape)
         t5 = np.broadcast_to(first / down + table.part1(client.backward_ms)[cuts] + latency_ms, shape)
-        forward, backward = t2.take(cuts, axis=1), t4.take(cuts, axis=1)
-        forward[barred] = np.inf
+        forward, backward = helper_times(kinds[index])
+        if barred:
+            forward = forward.copy()
+            forward[barred] = np.inf
         return Menu(index, t1, forward, t3, backward, t5, table.helper_bytes[cuts], cuts)
 
-    return Instance([c.name for c in fleet.clients], helpers, np.maximum(capacity, 0.0), slots, menu, table.cuts)
+    clients = [client.name for client in fleet.clients]
+    return Instance(clients, helpers, np.maximum(capacity, 0.0), slots, menu, limited, table.cuts)
 
 
 def _links(client: Client, helpers: list[str]) -> tuple[Floats, Floats, Floats, list[int]]:
@@ -143,5 +161,6 @@ def _links(client: Client, helpers: list[str]) -> tuple[Floats, Floats, Floats, 
     return up, down, latency_ms, barred
 
 
-def _slots(limits: list[int | None], clients: int) -> Ints:
-    return np.array([clients if limit is None else min(limit, clients) for limit in limits], dtype=np.intp)
+def _slots(limits: list[int | None], clients: int) -> tuple[Ints, bool]:
+    slots = [clients if limit is None else min(limit, clients) for limit in limits]
+    return np.array(slots, dtype=np.intp), None not in limits

@@ -27,11 +27,6 @@ class Packing(NamedTuple):
         """Each helper's sum of a table over its clients."""
         return np.bincount(assignment, table[np.arange(len(table)), assignment], table.shape[1]).astype(float)
 
-    def fits(self, assignment: Ints) -> bool:
-        counts = np.bincount(assignment, minlength=self.load.shape[1])
-        used = self.totals(self.demand, assignment)
-        return bool((used <= self.instance.capacity).all() and (counts <= self.instance.slots).all())
-
     def amount(self, memory: float) -> str:
         return f"{memory:.10g}" if self.instance.cuts is None else format_bytes(round(memory))
 

@@ -7,6 +7,7 @@ import numpy as np
 from splitrt._errors import NoPlanError
 from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Floats, Ints
+from splitrt._planning.matching import seat
 from splitrt._planning.packing import Packing, greedy, level, some
 
 
@@ -19,9 +20,9 @@ class Answer(NamedTuple):
     load_ms: float = np.inf
 
 
-def least_load(packing: Packing, budget: Budget) -> tuple[Ints, bool]:
-    """EquiD's assignment, and whether its largest load is proven least."""
-    start = level(packing, any_fit(packing, budget), budget.share(0.5))
+def least_load(packing: Packing, budget: Budget, fitting: Ints | None = None) -> tuple[Ints, bool]:
+    """EquiD's assignment, and whether its largest load is proven least. `fitting` is one known to fit."""
+    start = level(packing, any_fit(packing, budget, fitting), budget.share(0.5))
     load_ms = packing.totals(packing.load, start).max()
     if load_ms <= max(packing.load.min(axis=1).max(), packing.load.min(axis=1).sum() / packing.load.shape[1]):
         return start, True
@@ -31,26 +32,21 @@ def least_load(packing: Packing, budget: Budget) -> tuple[Ints, bool]:
     return found, proven
 
 
-def any_fit(packing: Packing, budget: Budget) -> Ints:
+def any_fit(packing: Packing, budget: Budget, known: Ints | None = None) -> Ints:
     """An assignment that fits. NoPlanError says whether there is none or the time ran out."""
     assignment = greedy(packing)
     if assignment is not None:
         return assignment
+    if known is not None:
+        return known
+    check_places(packing)
     usable = np.isfinite(packing.load)
     assignment, proven = _checked(packing._replace(load=np.zeros(usable.shape)), budget, usable, None)
     if assignment is not None:
         return assignment
     if not proven:
         raise out_of_time()
-    least = np.where(usable, packing.demand, np.inf).min(axis=1)
-    crowd = _crowd(usable, np.minimum(packing.instance.slots, _room_for(packing)))
-    instance = packing.instance
-    if crowd is not None:
-        raise NoPlanError(
-            f"No plan fits: {some(instance.clients, crowd)} can use only "
-            f"{some(instance.helpers, np.flatnonzero(usable[crowd].any(axis=0)))}, whose memory and max_clients leave "
-            f"no room for all {len(crowd)}. Add a helper or a link, or raise those limits."
-        )
+    instance, least = packing.instance, np.where(usable, packing.demand, np.inf).min(axis=1)
     raise NoPlanError(
         f"No plan fits: the clients need {packing.amount(least.sum())} of the helpers' "
         f"{packing.amount(instance.capacity.sum())} of memory, but no division along their links fits every helper. "
@@ -58,40 +54,22 @@ def any_fit(packing: Packing, budget: Budget) -> Ints:
     )
 
 
+def check_places(packing: Packing) -> None:
+    """NoPlanError if some clients outnumber the most that their helpers could hold."""
+    instance, usable = packing.instance, np.isfinite(packing.load)
+    smallest_first = np.sort(np.where(usable, packing.demand, np.inf), axis=0)
+    places = np.minimum(instance.slots, (smallest_first.cumsum(axis=0) <= instance.capacity).sum(axis=0))
+    crowd = np.array(seat([np.flatnonzero(row).tolist() for row in usable], places.tolist()).crowd)
+    if len(crowd):
+        raise NoPlanError(
+            f"No plan fits: {some(instance.clients, crowd)} can use only "
+            f"{some(instance.helpers, np.flatnonzero(usable[crowd].any(axis=0)))}, whose memory and max_clients leave "
+            f"no room for all {len(crowd)}. Add a helper or a link, or raise those limits."
+        )
+
+
 def out_of_time() -> NoPlanError:
     return NoPlanError("The time limit passed before a plan was found. One may still exist: raise the time limit.")
-
-
-def _room_for(packing: Packing) -> Ints:
-    """The most clients that each helper's memory could hold."""
-    smallest_first = np.sort(np.where(np.isfinite(packing.load), packing.demand, np.inf), axis=0)
-    return (smallest_first.cumsum(axis=0) <= packing.instance.capacity).sum(axis=0)
-
-
-def _crowd(usable: Any, places: Ints) -> Ints | None:
-    """Clients that outnumber the places on their helpers, found by a failed augmenting path (Hall's theorem)."""
-    seated: list[list[int]] = [[] for _ in places]
-    for newcomer in range(len(usable)):
-        reached = [(newcomer, -1)]
-        came_from: dict[int, tuple[int, int]] = {}
-        free = None
-        for client, seat in reached:
-            for helper in np.flatnonzero(usable[client]).tolist():
-                if helper not in came_from:
-                    came_from[helper] = (client, seat)
-                    reached += [(other, helper) for other in seated[helper]]
-                    free = helper if len(seated[helper]) < places[helper] else free
-            if free is not None:
-                break
-        if free is None:
-            return np.array(sorted(client for client, _ in reached))
-        while free != -1:
-            client, seat = came_from[free]
-            seated[free].append(client)
-            if seat != -1:
-                seated[seat].remove(client)
-            free = seat
-    return None
 
 
 def _checked(packing: Packing, budget: Budget, usable: Any, start: Ints | None) -> tuple[Ints | None, bool]:

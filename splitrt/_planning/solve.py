@@ -1,17 +1,22 @@
 """The planners' front door: a problem or a fleet in, a plan out."""
 
+import math
+
 import numpy as np
 
 from splitrt._errors import InputError
+from splitrt._files import did_you_mean
+from splitrt._planning.auto import optimise
+from splitrt._planning.baselines import RULES, baseline
 from splitrt._planning.bounds import meets, quick_bound_ms
 from splitrt._planning.budget import Budget
 from splitrt._planning.fleet import Cuts, Fleet
 from splitrt._planning.instance import Instance, from_fleet, from_problem
-from splitrt._planning.packing import balanced_greedy, pack
+from splitrt._planning.packing import Packing, pack
 from splitrt._planning.plan import PLANNERS, Plan, ScheduledTask
 from splitrt._planning.problem import Problem
-from splitrt._planning.programs import least_load
-from splitrt._planning.schedule import algorithm1, by_rule, first_come, timeline
+from splitrt._planning.programs import any_fit
+from splitrt._planning.schedule import Schedule, algorithm1, by_rule, timeline
 
 
 def plan_problem(problem: Problem, planner: str, time_limit_s: float) -> Plan:
@@ -20,32 +25,52 @@ def plan_problem(problem: Problem, planner: str, time_limit_s: float) -> Plan:
 
 
 def plan_fleet(fleet: Fleet, planner: str, time_limit_s: float, cuts: Cuts | None = None) -> Plan:
+    """Plans one batch. Without `cuts`, the paper's planners take those that `auto` finds in most of the time."""
     budget = Budget(time_limit_s)
     return _plan(from_fleet(fleet, cuts), planner, budget)
 
 
-def _plan(instance: Instance, planner: str, budget: Budget) -> Plan:
+def check_planner(planner: str) -> None:
     if planner not in PLANNERS:
-        raise InputError(f"There is no planner {planner!r}.")
-    bound_ms = quick_bound_ms(instance) if pack(instance) else 0.0
-    if instance.has_options:
-        menus = [instance.menu(client) for client in range(len(instance.clients))]
-        instance = instance.at([m.job(*np.unravel_index(m.chain_ms.argmin(), m.t2.shape)) for m in menus])
-    packing = pack(instance)
-    assignment, proven = (
-        (balanced_greedy(packing), True) if planner == "balanced-greedy" else least_load(packing, budget.share(0.9))
-    )
-    rules = {"equid": [algorithm1], "approx5": [algorithm1], "ed-fcfs": [first_come], "balanced-greedy": [first_come]}
-    best = by_rule(packing.jobs(assignment), len(instance.helpers), *rules.get(planner, [algorithm1, first_come]))
+        hint = did_you_mean(str(planner), PLANNERS)
+        raise InputError(f"There is no planner {planner!r}.{hint} The planners are {', '.join(PLANNERS)}.")
+
+
+def _plan(instance: Instance, planner: str, whole: Budget) -> Plan:
+    check_planner(planner)
+    packing, bound_ms = pack(instance), quick_bound_ms(instance)
+    # The last step and writing the plan down take about as long as the set-up did. A busy machine adds its share.
+    reserve_s = min(0.25 * whole.left_s, 0.06) + 0.02 * whole.left_s + whole.elapsed_s + 1e-4 * len(instance.clients)
+    budget = Budget(whole.left_s - reserve_s, whole)
+    if planner not in RULES:
+        best, bound_ms = _optimise(packing, planner, bound_ms, budget)
+        timed_out = not meets(best.makespan_ms, bound_ms)
+    else:
+        fitting, timed_out = None, False
+        if instance.has_options:
+            chosen, bound_ms = _optimise(packing, "auto", bound_ms, budget.share(0.7))
+            packing, fitting = pack(instance.at(chosen.jobs)), np.array([job.helper for job in chosen.jobs])
+            timed_out = not meets(chosen.makespan_ms, bound_ms)
+        result = baseline(packing, planner, budget, fitting)
+        best, timed_out = result.schedule, timed_out or result.timed_out
+    return _written(instance, planner, best, bound_ms, timed_out, whole)
+
+
+def _optimise(packing: Packing, planner: str, bound_ms: float, budget: Budget) -> tuple[Schedule, float]:
+    start = by_rule(packing.jobs(any_fit(packing, budget)), len(packing.instance.helpers), algorithm1)
+    return optimise(packing.instance, planner, start, bound_ms, budget)
+
+
+def _written(instance: Instance, planner: str, best: Schedule, bound_ms: float, timed_out: bool, whole: Budget) -> Plan:
     names, cuts = instance.clients, instance.cuts
     return Plan(
         planner=planner,
         makespan=best.makespan_ms,
-        lower_bound=min(bound_ms, best.makespan_ms),
+        # The same sum in another order can differ in its last digit.
+        lower_bound=float(best.makespan_ms if math.isclose(bound_ms, best.makespan_ms, rel_tol=1e-12) else bound_ms),
         optimal=meets(best.makespan_ms, bound_ms),
-        timed_out=not proven,
-        seconds=budget.elapsed_s,
-        cuts={names[j.client]: cuts[instance.menu(j.client).cuts[j.option]] for j in best.jobs} if cuts else None,
+        timed_out=timed_out,
+        cuts={names[job.client]: cuts[job.cuts] for job in best.jobs} if cuts else None,
         assignment={names[job.client]: instance.helpers[job.helper] for job in best.jobs},
         schedule={
             helper: [
@@ -54,4 +79,5 @@ def _plan(instance: Instance, planner: str, budget: Budget) -> Plan:
             ]
             for helper, order in zip(instance.helpers, best.orders, strict=True)
         },
+        seconds=whole.elapsed_s,
     )

@@ -1,0 +1,37 @@
+"""Planning from Python. Importing this loads no torch, numpy or solver."""
+
+import operator
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from splitrt._errors import InputError
+from splitrt._planning.plan import Plan, ScheduledTask
+
+__all__ = ["Plan", "ScheduledTask", "plan"]
+
+
+def plan(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    planner: str = "auto",
+    time_limit_s: float = 10.0,
+    cuts: tuple[int, int] | None = None,
+) -> Plan:
+    """Plan a problem file or a fleet file, given by its path or as the parsed JSON, like `splitrt plan`.
+
+    `cuts` holds every client of a fleet to those cuts. Raises InputError for bad input, and its subclass NoPlanError
+    when there is no plan or none was found in time.
+    """
+    from splitrt._planning.offline import Planning
+    from splitrt._planning.read import parse_input, read_input
+
+    if cuts is not None:
+        try:
+            first, second = (operator.index(cut) for cut in cuts)
+        except (TypeError, ValueError):
+            raise InputError(f"cuts must be two whole numbers, such as (3, 35), not {cuts!r}.") from None
+        cuts = (first, second)
+    parsed = read_input(Path(source)) if isinstance(source, str | os.PathLike) else parse_input(source, "The input")
+    return Planning(parsed, planner, time_limit_s, cuts).plan

@@ -1,0 +1,110 @@
+"""`splitrt plan`: a problem file or a fleet file, planned offline."""
+
+import json
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import msgspec
+import typer
+
+from splitrt._cli.text import printable
+from splitrt._errors import InputError
+from splitrt._planning.plan import PLANNERS, Plan
+from splitrt._units import format_ms
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+    from splitrt._planning.review import Review
+
+#: With more clients, only the helpers are listed.
+_MOST_ROWS = 30
+#: The share of the time limit that the comparisons take on top of it.
+_REVIEW = 0.25
+
+
+def plan(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A problem file or a fleet file.")],
+    planner: Annotated[str, typer.Option(metavar="NAME", help=", ".join(PLANNERS) + ".")] = "auto",
+    time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="The most that planning may take.")] = 10.0,
+    cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Hold every client of a fleet to these cuts.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the whole plan as JSON, and nothing else.")] = False,
+) -> None:
+    """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
+    from rich.console import Console
+
+    from splitrt._planning.offline import Planning
+    from splitrt._planning.read import read_input
+
+    planning = Planning(read_input(file), planner, time_limit, None if cuts is None else _parse_cuts(cuts))
+    if as_json:
+        typer.echo(json.dumps(msgspec.to_builtins(planning.plan)))
+        return
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.print(_headline(planning.plan, "Round" if planning.round else "Makespan"), soft_wrap=True)
+    console.print("", _helpers(planning.plan), sep="")
+    if len(planning.plan.assignment) <= _MOST_ROWS:
+        console.print("", _clients(planning.plan, planning.round.codecs if planning.round else None), sep="")
+    else:
+        console.print("\n--json lists every client and task.")
+    review = planning.review(_REVIEW * time_limit)
+    console.print("\n" + printable(review.limit), soft_wrap=True)
+    console.print("", _comparison(planning.plan, review), sep="")
+
+
+def _parse_cuts(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"[\[(\s]*([0-9]{1,9})\s*[,\s]\s*([0-9]{1,9})[\])\s]*", text)
+    if not match:
+        raise InputError(f"--cuts takes two whole numbers, such as 3,35, not {text!r}.")
+    return int(match[1]), int(match[2])
+
+
+def _headline(plan: Plan, what: str) -> str:
+    if plan.optimal:
+        quality = "proven optimal"
+    else:
+        above = f"at most {plan.makespan / plan.lower_bound - 1:.2%} above the optimum, " if plan.lower_bound else ""
+        quality = f"{above}lower bound {format_ms(plan.lower_bound)}"
+    ending = ", stopped by the time limit" if plan.timed_out else ""
+    return f"{what} {format_ms(plan.makespan)}: {quality}.\nPlanned by {plan.planner} in {plan.seconds:.2f} s{ending}."
+
+
+def _table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> "Table":
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, pad_edge=False)
+    for index, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    return table
+
+
+def _helpers(plan: Plan) -> "Table":
+    rows = []
+    for name, tasks in plan.schedule.items():
+        busy_ms = sum(task.end - task.start for task in tasks)
+        clients = sum(helper == name for helper in plan.assignment.values())
+        rows.append([name, str(clients), format_ms(busy_ms), f"{busy_ms / (plan.makespan or 1):.0%}"])
+    return _table(["Helper", "Clients", "Busy", "Share"], rows)
+
+
+def _clients(plan: Plan, codecs: dict[str, str] | None) -> "Table":
+    columns = {"Client": {name: name for name in plan.assignment}, "Helper": plan.assignment}
+    if plan.cuts:
+        columns["Cuts"] = {name: f"{a}, {b}" for name, (a, b) in plan.cuts.items()}
+    if codecs:
+        columns["Codec"] = codecs
+    return _table(list(columns), [[column[name] for column in columns.values()] for name in plan.assignment], 4)
+
+
+def _comparison(plan: Plan, review: "Review") -> "Table":
+    remark = ", at these cuts" if plan.cuts else ""
+    times_ms = {name + ("" if name == "auto" else remark): ms for name, ms in review.baselines.items()}
+    rows = [
+        [name, format_ms(ms), f"{round(ms / plan.makespan - 1, 3) + 0.0:+.1%}" if plan.makespan else ""]
+        for name, ms in (times_ms | review.changes).items()
+    ]
+    return _table(["Compared with", "Time", "Change"], [["This plan", format_ms(plan.makespan), ""], *rows])
