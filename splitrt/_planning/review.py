@@ -30,7 +30,7 @@ class Review(NamedTuple):
 def review(source: Problem | Fleet, plan: Plan, cuts: Cuts | None, time_limit_s: float) -> Review:
     budget = Budget(time_limit_s)
     instance = from_fleet(source, cuts) if isinstance(source, Fleet) else from_problem(source)
-    schedule = _schedule(instance, plan)
+    schedule = as_schedule(instance, plan)
     fitting = np.array([job.helper for job in schedule.jobs])
     baselines = {
         each.planner + (" (stopped early)" if each.timed_out else ""): each.schedule.makespan_ms
@@ -51,7 +51,7 @@ def review(source: Problem | Fleet, plan: Plan, cuts: Cuts | None, time_limit_s:
     return Review(_limit(source, instance, schedule), baselines, {change: better.makespan_ms})
 
 
-def _schedule(instance: Instance, plan: Plan) -> Schedule:
+def as_schedule(instance: Instance, plan: Plan) -> Schedule:
     clients = {name: index for index, name in enumerate(instance.clients)}
     places = {cuts: index for index, cuts in enumerate(instance.cuts or ())}
     jobs = []

@@ -1,0 +1,119 @@
+"""One round, prediction against measurement: by task and device, and along the critical path."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+from msgspec import Struct
+
+from splitrt._planning.rounds.critical import bottleneck
+from splitrt._planning.spans import Span
+from splitrt._report.timeline import Side, Timeline, measured_side, owner, predicted_side, timeline_of
+from splitrt._runs.records import RoundRecord
+
+#: The columns of the error table. T1 to T5, `load` and `step` stand for themselves.
+_TASKS = {
+    "send1": "up",
+    "send3": "up",
+    "send2": "down",
+    "send4": "down",
+    "weights": "weights",
+    "update": "weights",
+    "install": "setup",
+    "collect": "setup",
+    "average": "setup",
+}
+
+
+class Pair(Struct, array_like=True):
+    predicted_ms: float = 0.0
+    measured_ms: float = 0.0
+
+
+class Analysis(Struct):
+    bottleneck: str
+    timeline: Timeline
+    #: By device and task, summed over the spans that both timelines have.
+    errors: dict[str, dict[str, Pair]]
+    #: The critical path's time, by device or link and by task.
+    path_by_place: list[tuple[str, Pair]]
+    path_by_task: list[tuple[str, Pair]]
+    #: By device; None if the measured timeline has gaps.
+    sent_bytes: dict[str, float] | None
+
+
+def sides_of(record: RoundRecord) -> tuple[Side, Side]:
+    return predicted_side(record.plans), measured_side(record.spans, record.summary.measured_ms, record.spans_complete)
+
+
+def analyse(record: RoundRecord, predicted: Side, measured: Side, order: Sequence[str] = ()) -> Analysis:
+    """`order` lists clients as the job does."""
+    planned = {client: helper for plan in record.plans for client, helper in plan.assignment.items()}
+    assignment = {client: planned[client] for client in (*order, *planned) if client in planned}
+    sent_bytes: dict[str, float] = defaultdict(float)
+    for span in measured.spans:
+        if span.sender:
+            sent_bytes[span.sender] += span.size_bytes
+    return Analysis(
+        bottleneck=bottleneck(measured.spans) if measured.complete else _bottleneck_of_beginning(measured.spans),
+        timeline=timeline_of([predicted, measured], assignment | record.summary.assignment),
+        errors=_errors(predicted, measured),
+        path_by_place=_path_by(_place, predicted, measured),
+        path_by_task=_path_by(_task, predicted, measured),
+        sent_bytes=sent_bytes if measured.complete else None,
+    )
+
+
+def _bottleneck_of_beginning(spans: Sequence[Span]) -> str:
+    """A very long round keeps its beginning and a short end. The path cannot be followed across the gap."""
+    return f"{bottleneck(spans[: len(spans) // 2])} This is judged by the round's beginning."
+
+
+def _task(span: Span) -> str:
+    return _TASKS.get(span.kind, span.kind)
+
+
+def _place(span: Span) -> str:
+    return f"Link of {owner(span)}" if span.sender else span.device
+
+
+def _errors(predicted: Side, measured: Side) -> dict[str, dict[str, Pair]]:
+    errors: dict[str, dict[str, Pair]] = defaultdict(lambda: defaultdict(Pair))
+    expected, found = _lengths_ms(predicted.spans), _lengths_ms(measured.spans)
+    for key, predicted_ms in expected.items():
+        if key in found:
+            device, kind, *_ = key
+            pair = errors[device][_TASKS.get(kind, kind)]
+            pair.predicted_ms += predicted_ms
+            pair.measured_ms += found[key]
+    if predicted.complete and measured.complete:
+        expected_ms, found_ms = _waits_ms(predicted.spans), _waits_ms(measured.spans)
+        for device in filter(found_ms.__contains__, expected_ms):
+            errors[device]["wait"] = Pair(expected_ms[device], found_ms[device])
+    return errors
+
+
+def _lengths_ms(spans: Sequence[Span]) -> dict[tuple[str, str, str, int], float]:
+    lengths: dict[tuple[str, str, str, int], float] = defaultdict(float)
+    for span in spans:
+        lengths[owner(span), span.kind, span.client, span.batch] += span.end_ms - span.start_ms
+    return lengths
+
+
+def _waits_ms(spans: Sequence[Span]) -> dict[str, float]:
+    """How long each device did not compute, up to its last piece of work."""
+    ends_ms: dict[str, float] = defaultdict(float)
+    busy_ms: dict[str, float] = defaultdict(float)
+    for span in spans:
+        if not span.sender:
+            ends_ms[span.device] = max(ends_ms[span.device], span.end_ms)
+            busy_ms[span.device] += span.end_ms - span.start_ms
+    return {device: max(0.0, end_ms - busy_ms[device]) for device, end_ms in ends_ms.items()}
+
+
+def _path_by(label: Callable[[Span], str], predicted: Side, measured: Side) -> list[tuple[str, Pair]]:
+    pairs: dict[str, Pair] = defaultdict(Pair)
+    for span in predicted.critical:
+        pairs[label(span)].predicted_ms += span.end_ms - span.start_ms
+    for span in measured.critical:
+        pairs[label(span)].measured_ms += span.end_ms - span.start_ms
+    return sorted(pairs.items(), key=lambda item: -max(item[1].measured_ms, item[1].predicted_ms))

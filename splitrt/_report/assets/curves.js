@@ -1,0 +1,78 @@
+// Figures over the rounds, as small line charts.
+
+const PLOT = { width: 380, height: 160, left: 58, right: 10, top: 8, bottom: 22 };
+const MOST_DOTS = 30;
+
+/** `pick` is called with a round's number when its place on a chart is clicked. */
+function curveSection(chosen, pick) {
+  const of = (key) => DATA.rounds.map((round) => round[key]);
+  const both = (prefix) => [["Predicted", "predicted", of(`${prefix}predicted_ms`)], ["Measured", "accent", of(`${prefix}measured_ms`)]];
+  const errors = (prefix) => DATA.rounds.map((round) => errorOf(round[`${prefix}predicted_ms`], round[`${prefix}measured_ms`]));
+  const plain = (number) => (Math.abs(number) >= 1e6 ? number.toExponential(1) : digits(number));
+  const [metric, asMetric] = DATA.job.own_metric ? ["Test metric", plain] : ["Test accuracy", (share) => `${digits(100 * share)}%`];
+  const mebibytes = of("bytes").map((bytes) => bytes / 2 ** 20);
+  const curves = [
+    ["Round time", duration, both("")],
+    ["Batch makespan", duration, both("batch_")],
+    ["Error of the prediction", signed, [["Round", "accent", errors("")], ["Batch", "t3", errors("batch_")]]],
+    ["Loss", plain, [["Training", "accent", of("train_loss")], ["Test", "t3", of("test_loss")]]],
+    [metric, asMetric, [[metric, "t3", of("test_accuracy")]]],
+    ["Bytes sent", (number) => `${digits(number)} MiB`, [["Sent", "accent", mebibytes]]],
+  ].map(([title, format, lines]) => {
+    const known = lines.filter(([, , values]) => values.some(Number.isFinite));
+    return known.length > 0 && curve(title, format, known, chosen, pick);
+  });
+  const about = "Click a round to see it above. A yellow mark is a round with a fault, an arrival or a new plan.";
+  return section("curves", "All rounds", about, h("div", { class: "curves" }, curves));
+}
+
+/** Each line is [label, colour, a value or null for each round]. */
+function curve(title, format, lines, chosen, pick) {
+  const { width, height, left, right, top, bottom } = PLOT;
+  const count = DATA.rounds.length;
+  const values = lines.flatMap((line) => line[2]).filter(Number.isFinite);
+  const [least, most] = [-largest(values.map((value) => -value)), largest(values)];
+  const { step } = ticks(least, most > least ? most : 1, 4);
+  const low = Math.floor(least / step) * step;
+  const high = Math.max(low + step, Math.ceil(most / step) * step);
+  const pitch = (width - left - right) / count;
+  const x = (number) => left + (number - 0.5) * pitch;
+  const y = (value) => top + ((high - value) / (high - low)) * (height - top - bottom);
+
+  const levels = Array.from({ length: Math.round((high - low) / step) + 1 }, (_, index) => low + index * step);
+  const brief = (level) => (Math.abs(level) < step / 2 ? "0" : format(level).replace(/\.0+(?!\d)/, ""));
+  const grid = levels.map((level) => [
+    svg("line", { class: "grid", x1: left, x2: width - right, y1: y(level), y2: y(level) }),
+    svg("text", { x: left - 6, y: y(level) + 4, "text-anchor": "end" }, brief(level)),
+  ]);
+  const numbers = ticks(1, Math.max(count, 7), 6).values.filter((number) => number <= count);
+  const labels = numbers.map((number) => svg("text", { x: x(number), y: height - 3, "text-anchor": "middle" }, number));
+  const marks = DATA.rounds
+    .filter((round) => round.events.length || round.left_out.length)
+    .map((round) => svg("rect", { class: "event", x: x(round.round) - 1.5, y: height - bottom, width: 3, height: 6 }));
+  const drawn = lines.map(([, colour, series]) => {
+    const has = (index) => Number.isFinite(series[index]);
+    const d = series.map((value, index) => (has(index) ? `${has(index - 1) ? "L" : "M"}${x(index + 1)} ${y(value)}h0` : ""));
+    const dot = (value, index) => has(index) && svg("circle", { cx: x(index + 1), cy: y(value), r: 3, style: `fill:var(--${colour})` });
+    return [svg("path", { d: d.join(""), style: `stroke:var(--${colour})` }), count <= MOST_DOTS && series.map(dot)];
+  });
+
+  const numberAt = (event) => {
+    const box = event.currentTarget.getBoundingClientRect();
+    return Math.max(1, Math.min(count, Math.ceil((((event.clientX - box.left) / box.width) * width - left) / pitch)));
+  };
+  const pointermove = (event) => {
+    const index = numberAt(event) - 1;
+    const figures = lines.map(([label, , series]) => `${label}: ${series[index] == null ? NONE : format(series[index])}`);
+    showTip(event, [`Round ${index + 1}`, figures, DATA.rounds[index].events.slice(0, 3)]);
+  };
+  const listeners = { pointermove, pointerleave: hideTip, click: (event) => pick(numberAt(event)) };
+  const cursor = svg("line", { class: "chosen", x1: x(chosen), x2: x(chosen), y1: top, y2: height - bottom });
+  const key = lines.length > 1 && legend(lines.map(([label, colour]) => [label, colour, "thin"]));
+  return h(
+    "div",
+    {},
+    h("div", { class: "row" }, h("h3", {}, title), key),
+    svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title, ...listeners }, grid, labels, marks, cursor, drawn),
+  );
+}

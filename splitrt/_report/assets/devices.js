@@ -1,0 +1,46 @@
+// What each device was given to do, and what it used.
+
+const SPLIT_KEY = [["Part-1, on the client", "t1"], ["Part-2, on the helper", "t2"], ["Part-3, on the client", "t3"]];
+
+/** The model's layers as a bar in three parts. */
+function splitCell([a, b]) {
+  const { layers } = DATA;
+  if (b >= layers.length) return h("td");
+  const parts = [[0, a], [a, b], [b, layers.length]];
+  const range = ([start, stop]) => (stop - start > 1 ? `${layers[start]} to ${layers[stop - 1]}` : layers[start]);
+  const lines = [counted(layers.length, "layer"), parts.map((part, index) => `Part-${index + 1}: ${range(part)}`)];
+  const pieces = parts.map(([start, stop], index) =>
+    h("i", { style: `flex:${stop - start};background:var(--${SPLIT_KEY[index][1]})` }),
+  );
+  return h("td", tipped(lines), h("div", { class: "split" }, pieces));
+}
+
+function deviceSection(round, sentBytes) {
+  const plan = DATA.plans[round.plan];
+  const leftOut = new Map(round.left_out);
+  const bytesCell = (bytes, tone) => numberCell(bytes ? size(bytes) : NONE, tone);
+  const duty = ({ name, role }, choice) => {
+    if (choice) return [nameCell(choice[2]), h("td", {}, `${choice[0]}, ${choice[1]}`), splitCell(choice), h("td", {}, choice[3])];
+    const served = counted(plan.filter((each) => each?.[2] === name).length, "client");
+    const text = role === "helper" ? `Helper of ${served}` : leftOut.has(name) ? "Left out" : "Absent";
+    return [h("td", { class: role === "helper" ? "soft" : "warn", title: leftOut.get(name) }, text), h("td"), h("td"), h("td")];
+  };
+  const emulation = ({ slowdown, link_mbit: mbit }) =>
+    present([slowdown > 1 && `${digits(slowdown)}× slower`, mbit && `${digits(mbit)} Mbit/s`]).join(", ");
+  const rows = DATA.devices.map((device, index) => [
+    h("td", { class: "name", ...tipped([device.name, device.hardware]) }, device.name),
+    duty(device, plan[index]),
+    bytesCell(round.planned_bytes[index], "soft"),
+    bytesCell(round.used_bytes[index]),
+    bytesCell(sentBytes && Object.hasOwn(sentBytes, device.name) && sentBytes[device.name]),
+    DATA.emulated && h("td", { class: "soft" }, emulation(device)),
+  ]);
+  const headings = ["Device", "Helper", "Cuts", "Layers", "Codec", "Memory predicted", "Memory used", "Sent"];
+  return section(
+    "devices",
+    "Devices",
+    "Memory used is the peak above what the process held before the round.",
+    legend(SPLIT_KEY),
+    table([headings, DATA.emulated && "Emulated as"], rows),
+  );
+}

@@ -1,0 +1,147 @@
+// The report of a run. page.py writes its data.
+
+const STATUS_TONES = { finished: "good", running: "warn", stopped: "warn", interrupted: "bad", failed: "bad" };
+/** An error up to the first is shown as good, and one beyond the second as bad. */
+const [CLOSE, FAR] = [0.03, 0.08];
+/** A smaller gain is within what the planner's search varies by. */
+const LEAST_GAIN = 0.005;
+
+const { rounds, job } = DATA;
+const toneOf = (error) => (Math.abs(error) <= CLOSE ? "good" : Math.abs(error) <= FAR ? "warn" : "bad");
+const roundError = (round) => errorOf(round.predicted_ms, round.measured_ms) ?? 0;
+
+function notices() {
+  const progress = `${rounds.length} of ${counted(job.rounds, "round")}`;
+  const overloaded = rounds.filter((round) => round.overloaded).map((round) => round.round);
+  const which = overloaded.length > 8 ? counted(overloaded.length, "round") : `round ${overloaded.join(", ")}`;
+  const ending = {
+    failed: ["bad", `The run failed after ${progress}.`, DATA.error],
+    stopped: ["warn", `The run was stopped after ${progress}.`, "Continue it with --resume."],
+    interrupted: ["bad", `The coordinator is gone after ${progress}.`, "Continue the run with --resume."],
+    running: ["warn", `Still running, with ${progress} done.`, "Run splitrt report again to see more."],
+  }[DATA.status];
+  const damaged = DATA.damage.length;
+  return [
+    ending && notice(...ending),
+    DATA.emulated &&
+      notice("warn", "Emulated.", "The work and the bytes are real, but slowdowns and link rates come from the job, not from real devices."),
+    overloaded.length > 0 &&
+      notice("bad", "Machine overloaded.", `It could not keep up with the emulation in ${which}, so those measured times are too long.`),
+    damaged > 0 && notice("bad", `${counted(damaged, "file")} of the run could not be read.`, DATA.damage[0]),
+  ];
+}
+
+function verdict(round, analysis) {
+  const error = roundError(round);
+  const batch = (text) => round.batch_measured_ms != null && round.batch_predicted_ms != null && text();
+  const later = rounds.slice(1).map((each) => Math.abs(roundError(each)));
+  const mean = sum(later) / later.length;
+  const scored = round.test_accuracy != null;
+  const loss = round.train_loss == null ? NONE : digits(round.train_loss);
+  const tiles = [
+    tile(`Round ${round.round} predicted`, duration(round.predicted_ms), batch(() => `${duration(round.batch_predicted_ms)} a batch`)),
+    tile("Measured", duration(round.measured_ms), batch(() => `${duration(round.batch_measured_ms)} a batch`)),
+    tile("Error", signed(error), batch(() => `${signed(errorOf(round.batch_predicted_ms, round.batch_measured_ms))} a batch`), toneOf(error)),
+    later.length > 0 &&
+      tile("Mean error after round 1", percent(mean), `${percent(Math.abs(roundError(rounds[0])))} in round 1`, toneOf(mean)),
+    !scored && tile("Training loss", loss),
+    scored && job.own_metric && tile("Test metric", digits(round.test_accuracy), `training loss ${loss}`),
+    scored && !job.own_metric && tile("Test accuracy", percent(round.test_accuracy), `training loss ${loss}`),
+  ];
+  const sentence = analysis && h("p", { class: "sentence" }, analysis.bottleneck);
+  return h("section", { id: "verdict" }, h("div", { class: "tiles" }, tiles), sentence, notices());
+}
+
+function coverage(number) {
+  const included = Object.keys(DATA.analyses);
+  if (included.length === rounds.length) return null;
+  const links = included.map((each) => h("button", { click: () => pick(Number(each)), "aria-pressed": String(each === String(number)) }, each));
+  const command = h("code", {}, `splitrt report DIR --round ${number in DATA.analyses ? "N" : number}`);
+  return h(
+    "section",
+    { id: "coverage" },
+    h("div", { class: "row" }, `This file holds the timelines of ${included.length} of ${counted(rounds.length, "round")}: `, links),
+    note("To add another, run ", command, "."),
+  );
+}
+
+function adviceSection() {
+  const { advice } = DATA;
+  if (typeof advice === "string") return section("advice", "What would help most", advice);
+  const most = largest(advice.map((each) => each.gain));
+  const rows = advice.map(({ change, gain, predicted_ms: ms }) => [
+    h("td", { class: "prose" }, change),
+    h("td", { style: "width:22%" }, gain >= LEAST_GAIN && bar(gain / most, "good")),
+    gain >= LEAST_GAIN ? [numberCell(percent(gain), "good"), numberCell(duration(ms))] : [numberCell("none", "soft"), numberCell(NONE, "soft")],
+  ]);
+  const about = "Each change alone, planned anew for the latest fleet. These are predictions, from a short search.";
+  return section("advice", "What would help most", about, table(["Change", "", "Gain", "Round"], rows));
+}
+
+/** What differs between the plans of two rounds, for the clients that took part in both. */
+function planChanges(before, after) {
+  const words = ([a, b, helper, codec]) => [`cuts ${a}, ${b}`, `helper ${helper}`, `codec ${codec}`];
+  const changes = DATA.devices.flatMap(({ name }, index) => {
+    const [was, now] = [DATA.plans[before.plan][index], DATA.plans[after.plan][index]];
+    const changed = was && now ? words(now).filter((word, place) => word !== words(was)[place]) : [];
+    return changed.length ? [`${name}: ${changed.join(", ")}`] : [];
+  });
+  const more = changes.length > 4 ? `; and ${changes.length - 4} more` : "";
+  return changes.length > 0 && note(`Now ${changes.slice(0, 4).join("; ")}${more}.`);
+}
+
+function eventSection() {
+  const rows = rounds.flatMap((round, index) => {
+    const lines = present([
+      round.events.map((event) => h("p", {}, event)),
+      round.left_out.map(([client, reason]) => h("p", { class: "warn" }, `${client} was left out: ${reason}`)),
+      index > 0 && planChanges(rounds[index - 1], round),
+    ]);
+    const link = h("button", { click: () => pick(round.round) }, round.round);
+    return lines.length ? [[h("td", { style: "width:1%;vertical-align:top" }, link), h("td", { class: "prose" }, lines)]] : [];
+  });
+  const content = rows.length ? table(["Round", "What happened"], rows) : note("None in the finished rounds.");
+  return section("events", "Faults and new plans", null, content);
+}
+
+const picker = h(
+  "select",
+  { id: "round", "aria-label": "Round", change: () => pick(Number(picker.value)) },
+  rounds.map(({ round }) => h("option", { value: round }, `Round ${round} of ${rounds.length}`)),
+);
+const stepper = (label, name, by) => h("button", { "aria-label": name, click: () => pick(Number(picker.value) + by) }, label);
+const [previous, next] = [stepper("‹", "Previous round", -1), stepper("›", "Next round", 1)];
+const chosen = h("div", { class: "stack" });
+
+async function pick(number) {
+  picker.value = number;
+  [previous.disabled, next.disabled] = [number === 1, number === rounds.length];
+  const round = rounds[number - 1];
+  const analysis = number in DATA.analyses ? await unpack(DATA.analyses[number]) : null;
+  if (Number(picker.value) !== number) return;
+  hideTip();
+  chosen.replaceChildren(
+    ...present([
+      verdict(round, analysis),
+      coverage(number),
+      analysis && [timelineSection(analysis.timeline), errorSection(analysis), pathSection(analysis)],
+      deviceSection(round, analysis?.sent_bytes),
+      curveSection(number, pick),
+    ]),
+  );
+  redraw();
+}
+
+function start() {
+  const count = (role) => counted(DATA.devices.filter((device) => device.role === role).length, role);
+  const pace = job.pace === "free" ? "free pace" : job.pace;
+  const facts = [job.model, count("client"), count("helper"), `planner ${job.planner}`, pace, DATA.started.slice(0, 16).replace("T", " ")];
+  const heading = [h("span", { class: `badge ${STATUS_TONES[DATA.status]}` }, DATA.status), note(facts.join(" · "))];
+  if (!rounds.length) {
+    return frame(heading, section("verdict", "No round has finished", "So there is nothing to compare with a prediction.", notices()));
+  }
+  frame([heading, h("div", { class: "row" }, previous, picker, next)], chosen, h("div", { class: "columns" }, adviceSection(), eventSection()));
+  return pick(DATA.opened);
+}
+
+start();

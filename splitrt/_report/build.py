@@ -1,0 +1,65 @@
+"""Writes a run's report, trace, CSV and TensorBoard scalars into its folder."""
+
+import importlib.util
+from pathlib import Path
+
+from splitrt._errors import InputError, NoPlanError
+from splitrt._files import write_atomic
+from splitrt._planning.rounds.explain import Advice, what_would_help
+from splitrt._planning.rounds.planner import plan_round
+from splitrt._report.analysis import sides_of
+from splitrt._report.exports import rounds_csv, tensorboard_events
+from splitrt._report.history import History, read_history
+from splitrt._report.page import run_page
+from splitrt._report.trace import trace_json
+from splitrt._runs.folder import RunFolder
+
+#: Timelines are included until they hold this many spans: about 2 MB of the page, and 30 MB of the trace.
+_MOST_SPANS, _MOST_SPANS_IN_A_HURRY = 160_000, 30_000
+#: The search for what would help gets this share of the time that the rounds took, up to a limit.
+_ADVICE_SHARE, _MOST_ADVICE_S = 0.04, 4.0
+
+
+def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = False) -> Path:
+    """The page opens at round `opened`. In a `hurry` it has fewer timelines, and does not say what would help."""
+    history = read_history(folder, _MOST_SPANS_IN_A_HURRY if hurry else _MOST_SPANS, opened)
+    summary, page = history.summary, folder.path / "report.html"
+    sides = {number: sides_of(record) for number, record in history.records.items()}
+    write_file(folder.path / "rounds.csv", rounds_csv(summary))
+    write_file(folder.path / "trace.json", trace_json(sides, summary.emulated))
+    if history.heads and importlib.util.find_spec("tensorboard"):
+        read = [each for each in summary.rounds if each.round in history.heads]
+        events = tensorboard_events((each, folder.round_file(each.round).stat().st_mtime) for each in read)
+        write_file(folder.path / "tensorboard" / "events.out.tfevents.splitrt", events)
+    advice = "Left out, to end the run promptly. Run splitrt report on its folder." if hurry else _advice(history)
+    write_file(page, run_page(history, sides, advice, opened))
+    return page
+
+
+def write_file(path: Path, data: bytes) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomic(path, data)
+    except OSError as error:
+        fix = "Check the path, its permissions and the room on the disk."
+        raise InputError(f"Cannot write {path}: {error.strerror}. {fix}") from None
+
+
+def _advice(history: History) -> list[Advice] | str:
+    fleet = history.fleet
+    if fleet is None or not history.records:
+        return "This needs a finished round and the fleet's profiles."
+    limit_s = min(_MOST_ADVICE_S, _ADVICE_SHARE * sum(each.measured_ms for each in history.summary.rounds) / 1e3)
+    plan = history.records[max(history.records)].plans[0]
+    clients, helpers = {each.name for each in fleet.clients}, {each.name for each in fleet.helpers}
+    try:
+        # The profiles are those of the round begun last, which other devices may have taken part in.
+        if set(plan.assignment) != clients or not helpers.issuperset(plan.assignment.values()):
+            plan = plan_round(fleet, plan.planner, limit_s / 4)
+        return what_would_help(fleet, plan, limit_s)
+    except NoPlanError as error:
+        return f"The latest fleet cannot train all its clients at once. {error}"
+    except ImportError as error:
+        return f"This needs {error.name}, which is not installed here."
+    except InputError as error:
+        return str(error)

@@ -1,0 +1,43 @@
+"""One HTML file out of the page's styles, scripts and data.
+
+Users' text reaches the page only as JSON, and the scripts set it only as text.
+"""
+
+import base64
+import hashlib
+import html
+import zlib
+from collections.abc import Sequence
+from importlib import resources
+from string import Template
+
+import msgspec
+
+_SHARED_SCRIPTS = ("dom", "words", "gantt", "timeline")
+
+
+def document(title: str, scripts: Sequence[str], data: object) -> bytes:
+    script = '"use strict";\n' + "\n".join(_asset(f"{name}.js") for name in (*_SHARED_SCRIPTS, *scripts))
+    page = Template(_asset("page.html")).substitute(
+        title=html.escape(title),
+        style=_asset("page.css"),
+        # Without a `<`, no name can close the element or open a comment in it.
+        data=msgspec.json.encode(data).decode().replace("<", "\\u003c"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    return page.encode()
+
+
+def packed(data: object) -> bytes:
+    """For `unpack` in dom.js. The page opens only the timeline that it shows, so many cost it little."""
+    return zlib.compress(msgspec.json.encode(data), 4)
+
+
+def readable(name: str) -> str:
+    """A file's name may hold bytes that are not UTF-8."""
+    return name.encode(errors="replace").decode()
+
+
+def _asset(name: str) -> str:
+    return resources.files("splitrt._report").joinpath("assets").joinpath(name).read_text(encoding="utf-8")

@@ -1,0 +1,83 @@
+"""A run folder as the report needs it: a little of every round, and all of a few."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from splitrt._errors import InputError
+from splitrt._planning.fleet import Fleet
+from splitrt._runs.folder import RunFolder
+from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage, read_record
+
+_MOST_TIMELINES = 24
+_MOST_EVENTFUL = 6
+
+
+class _PlanHead(Struct):
+    memory_bytes: dict[str, float]
+
+
+class Head(Struct):
+    """A round's record without its spans, which are nearly all of it."""
+
+    plans: list[_PlanHead] = []
+    usage: dict[str, Usage] = {}
+    events: list[str] = []
+
+
+class History(NamedTuple):
+    folder: RunFolder
+    info: RunInfo
+    summary: Summary
+    #: The summary's status, or "interrupted" if the coordinator died without ending the run.
+    status: str
+    fleet: Fleet | None
+    heads: dict[int, Head]
+    #: The rounds whose timelines are shown, in order.
+    records: dict[int, RoundRecord]
+    #: What could not be read. The rest is still worth a report.
+    damage: list[str]
+
+
+def read_history(folder: RunFolder, most_spans: int, wanted: int | None = None) -> History:
+    """Takes whole records until they hold `most_spans`, beginning with round `wanted` and the last."""
+    live = folder.is_live()
+    summary, info = folder.summary(), folder.info()
+    if wanted is not None and not 1 <= wanted <= len(summary.rounds):
+        raise InputError(f"There is no round {wanted}: {folder.path} holds {len(summary.rounds)} finished rounds.")
+    heads, damage, fleet = {}, [], None
+    for each in summary.rounds:
+        try:
+            heads[each.round] = read_record(folder.round_file(each.round), Head)
+        except InputError as error:
+            damage.append(str(error))
+    records: dict[int, RoundRecord] = {}
+    for number in dict.fromkeys([wanted, *_by_interest(summary.rounds, heads)]):
+        if number in heads and len(records) < _MOST_TIMELINES and most_spans > 0:
+            record = records[number] = folder.record(number)
+            most_spans -= len(record.spans) + sum(len(plan.spans) for plan in record.plans)
+    try:
+        fleet = folder.fleet()
+    except InputError as error:
+        damage.append(str(error))
+    status = "interrupted" if summary.status == "running" and not live else summary.status
+    return History(folder, info, summary, status, fleet, heads, dict(sorted(records.items())), damage)
+
+
+def error_share(predicted_ms: float | None, measured_ms: float | None) -> float | None:
+    """Negative where the prediction was too short."""
+    return predicted_ms / measured_ms - 1 if predicted_ms is not None and measured_ms else None
+
+
+def _by_interest(rounds: Sequence[Round], heads: dict[int, Head]) -> Iterator[int]:
+    if not rounds:
+        return
+    worst = max(rounds[1:] or rounds, key=lambda each: abs(error_share(each.predicted_ms, each.measured_ms) or 0))
+    yield from (rounds[-1].round, rounds[0].round, worst.round)
+    eventful = [each for each in rounds if each.round in heads and (each.left_out or heads[each.round].events)]
+    yield from (each.round for each in sorted(eventful, key=lambda each: not each.left_out)[:_MOST_EVENTFUL])
+    # Then the middle, the quarters and so on, so that any number of them is spread over the run.
+    step = len(rounds)
+    while step := step // 2:
+        yield from (each.round for each in rounds[step::step])

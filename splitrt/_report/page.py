@@ -1,0 +1,107 @@
+"""What `report.html` shows of a run, as the data that assets/run.js reads."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from splitrt._planning.rounds.explain import Advice
+from splitrt._report.analysis import analyse
+from splitrt._report.document import document, packed, readable
+from splitrt._report.history import Head, History
+from splitrt._report.timeline import Side
+from splitrt._runs.records import Round
+from splitrt._version import __version__
+
+_SCRIPTS = ("curves", "errors", "devices", "run")
+_SCALARS = (
+    *("round", "predicted_ms", "measured_ms", "batch_predicted_ms", "batch_measured_ms"),
+    *("train_loss", "test_accuracy", "test_loss", "bytes", "overloaded"),
+)
+
+
+class _Device(Struct):
+    name: str
+    role: str
+    hardware: str = ""
+    #: As emulated; 1 and None where it was not.
+    slowdown: float | None = None
+    link_mbit: float | None = None
+
+
+def run_page(
+    history: History, sides: Mapping[int, tuple[Side, Side]], advice: Sequence[Advice] | str, opened: int | None
+) -> bytes:
+    """`advice` is a sentence where there is none. The page opens at round `opened`, else at the last."""
+    info, summary = history.info, history.summary
+    name, devices = readable(history.folder.path.resolve().name), _devices(history)
+    order = [device.name for device in devices]
+    # Most rounds repeat the plan of the one before, so each plan is stored once.
+    plans: dict[tuple[object, ...], int] = {}
+    rounds = []
+    for each in summary.rounds:
+        plan = tuple(_choice(each, client) for client in order)
+        head = history.heads.get(each.round, Head())
+        rounds.append(_round(each, head, order) | {"plan": plans.setdefault(plan, len(plans))})
+    data = {
+        "name": name,
+        "version": __version__,
+        "started": info.started,
+        "status": history.status,
+        "error": summary.error,
+        "emulated": summary.emulated,
+        "damage": [readable(line) for line in history.damage],
+        "job": _settings(info.job),
+        "layers": [layer.name for layer in history.fleet.layers] if history.fleet else [],
+        "devices": devices,
+        "plans": list(plans),
+        "rounds": rounds,
+        "opened": opened or len(rounds),
+        "analyses": {
+            number: packed(analyse(record, *sides[number], order)) for number, record in history.records.items()
+        },
+        "advice": advice,
+    }
+    return document(f"{name} · splitrt report", _SCRIPTS, data)
+
+
+def _settings(job: Mapping[str, Any]) -> dict[str, object]:
+    """Only these few: a report gets passed around, and the rest may hold paths or secrets."""
+    train = job["train"]
+    return {
+        "model": job["model"]["build"],
+        "planner": job["plan"]["planner"],
+        "codec": job["wire"]["codec"],
+        "own_metric": train["metric"] is not None,
+    } | {key: train[key] for key in ("rounds", "pace", "batch_size")}
+
+
+def _devices(history: History) -> list[_Device]:
+    """The job's, then any that joined unlisted."""
+    info = history.info
+    devices = {
+        each["name"]: _Device(each["name"], role, "", each["slowdown"], each["link_mbit"])
+        for role in ("helper", "client")
+        for each in info.job[f"{role}s"]
+    }
+    for each in history.summary.rounds:
+        for role, names in (("helper", each.assignment.values()), ("client", [*each.clients, *each.left_out])):
+            devices.update((name, _Device(name, role)) for name in names if name not in devices)
+    for device in devices.values():
+        device.hardware = info.hardware.get(device.name, "")
+    return list(devices.values())
+
+
+def _choice(each: Round, client: str) -> tuple[int, int, str, str] | None:
+    return (*each.cuts[client], each.assignment[client], each.codecs[client]) if client in each.cuts else None
+
+
+def _round(each: Round, head: Head, order: Sequence[str]) -> dict[str, object]:
+    planned = [max((plan.memory_bytes.get(name, 0) for plan in head.plans), default=0) for name in order]
+    used = [head.usage[name].peak_bytes if name in head.usage else 0 for name in order]
+    return {key: getattr(each, key) for key in _SCALARS} | {
+        "left_out": list(each.left_out.items()),
+        "events": head.events,
+        "planned_bytes": [round(size) for size in planned],
+        "used_bytes": [round(size) for size in used],
+    }

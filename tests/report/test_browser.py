@@ -1,0 +1,166 @@
+"""The pages in headless Chromium, with a real mouse."""
+
+import fcntl
+
+import pytest
+
+from scripts.browser import CHROMIUM, Browser
+from splitrt._planning.offline import Planning
+from splitrt._report.build import write_report
+from splitrt._report.schedule import write_schedule
+from tests.report.folders import AWKWARD, made_up_fleet, write_run
+
+pytestmark = [pytest.mark.system, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")]
+
+CTRL = 2
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with Browser() as started:
+        yield started
+
+
+@pytest.fixture
+def show(browser):
+    """Opens a page and gives its text. Afterwards, it must have logged nothing and asked for nothing but itself."""
+    opened = []
+
+    def check():
+        browser.evaluate("new Promise(requestAnimationFrame)")
+        assert (browser.errors, browser.requests) == ([], [opened[-1].resolve().as_uri()])
+
+    def show(page, **options):
+        if opened:
+            check()
+        opened.append(page)
+        browser.open(page, **options)
+        return text(browser, "body")
+
+    yield show
+    check()
+
+
+def text(browser, selector):
+    return browser.evaluate(f"document.querySelector({selector!r}).innerText")
+
+
+def box(browser, selector):
+    return browser.evaluate(f"document.querySelector({selector!r}).getBoundingClientRect().toJSON()")
+
+
+def drag(browser, x, y, to_x):
+    browser.mouse("Pressed", x, y, button="left", clickCount=1)
+    browser.mouse("Moved", to_x, y, button="left", buttons=1)
+    browser.mouse("Released", to_x, y, button="left", clickCount=1)
+
+
+def click(browser, selector):
+    place = box(browser, selector)
+    drag(browser, place["x"] + 5, place["y"] + 5, place["x"] + 5)
+
+
+def view(browser):
+    return browser.evaluate("[shownGantt.from, shownGantt.to]")
+
+
+def point_at(browser, device, ms, below=6):
+    """That time on the device's measured lane."""
+    row = f"shownGantt.rows.find((row) => row.chart.title === 'Measured' && row.lane.name === {device!r})"
+    x, y = browser.evaluate(f"[shownGantt.x({ms}), {row}.y]")
+    canvas = box(browser, ".lanes")
+    return canvas["x"] + x, canvas["y"] + y + below
+
+
+def colour_at(browser, x, y):
+    canvas = box(browser, ".lanes")
+    pixel = f"shownGantt.canvas.getContext('2d').getImageData({x - canvas['x']}, {y - canvas['y']}, 1, 1).data"
+    return "#" + bytes(browser.evaluate(f"[...{pixel}]")[:3]).hex()
+
+
+@pytest.mark.parametrize("dark", [False, True])
+def test_the_verdict_comes_first_and_every_part_follows(tmp_path, browser, show, dark):
+    changes = {2: {"overloaded": True, "left_out": {"b": "it died"}, "events": ["Round 2 has a new plan."]}}
+    page = show(write_report(write_run(tmp_path, emulated=True, changes=changes)), dark=dark)
+    verdict = text(browser, "section")
+    for words in ("Round 3 predicted", "−20.0%", "75.0%", "of the critical path", "Emulated.", "emulation in round 2"):
+        assert words in verdict
+    for words in ("Critical path", "3 MiB", "Test accuracy", "Free pace", "b was left out: it died", "a new plan."):
+        assert words in page
+    assert set(text(browser, "#errors tbody tr").split()) == {"All", "devices", "−20%"}
+    assert browser.evaluate("getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0] < 128") == dark
+
+
+def test_zoom_and_hover_follow_the_mouse(tmp_path, browser, show):
+    folder = write_run(tmp_path)
+    assert "Emulated" not in show(write_report(folder, hurry=True))
+    spans = {span.kind: span for span in folder.record(3).spans if (span.client, span.batch) == ("a", 1)}
+    middles_ms = {kind: (span.start_ms + span.end_ms) / 2 for kind, span in spans.items()}
+    click(browser, "#whole")
+    whole_ms = folder.record(3).summary.measured_ms
+    assert view(browser) == pytest.approx([0, whole_ms], abs=0.01)
+
+    x, y = point_at(browser, "a", middles_ms["t3"])
+    for _ in range(4):
+        start_ms, end_ms = view(browser)
+        browser.mouse("Wheel", x, y, deltaX=0, deltaY=-100, modifiers=CTRL)
+        browser.wait_for(f"shownGantt.to - shownGantt.from < {0.9 * (end_ms - start_ms)}")
+    assert point_at(browser, "a", middles_ms["t3"])[0] == pytest.approx(x, abs=6)
+
+    start_ms, _ = view(browser)
+    drag(browser, x, y, x + 100)
+    assert view(browser)[0] < start_ms
+
+    click(browser, "#opening")
+    waiting = "Next is T3: part-3 and loss, batch 2"
+    for kind, below, words in (("t3", 6, "T3: part-3 and loss, batch 2"), ("send1", 17, "a → h"), ("t2", 6, waiting)):
+        browser.mouse("Moved", *point_at(browser, "a", middles_ms[kind], below))
+        browser.wait_for(f"!tip.hidden && tip.innerText.includes({words!r})")
+    assert colour_at(browser, *point_at(browser, "a", middles_ms["t5"], below=1)) == "#9560dc"
+
+
+def test_names_stay_text(tmp_path, browser, show):
+    changes = {3: {"events": AWKWARD, "left_out": {AWKWARD[2]: AWKWARD[1]}}}
+    path = tmp_path / "<b>$title & co"
+    show(write_report(write_run(path, AWKWARD, ["<b>h</b>"], changes=changes, status="failed", error=AWKWARD[2])))
+    for part in ("#errors", "#devices", "#events"):
+        assert all(name in text(browser, part) for name in AWKWARD)
+    browser.mouse("Moved", *point_at(browser, AWKWARD[2], 1))
+    browser.wait_for(f"tip.innerText.includes({AWKWARD[2]!r})")
+    assert browser.evaluate("[window.hit, document.images.length, document.scripts.length]") == [None, 0, 2]
+    assert browser.evaluate("document.title").startswith(path.name)
+
+
+def test_a_run_that_did_not_finish_says_how_it_stands(tmp_path, show):
+    page = show(write_report(write_run(tmp_path / "early", rounds=0, status="failed", error="No plan fits.")))
+    assert "No round has finished" in page and "No plan fits." in page
+
+    changes = {1: {"train_loss": None, "test_accuracy": None, "batch_predicted_ms": None, "batch_measured_ms": None}}
+    folder = write_run(tmp_path / "going", rounds=1, status="running", changes=changes)
+    with folder.lock_file.open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "Still running, with 1 of 3 rounds done" in show(write_report(folder))
+    folder.round_file(1).write_text("{")
+    page = show(write_report(folder))
+    assert "The coordinator is gone" in page and "0001.json is damaged" in page
+    assert not {"NaN", "undefined", "null"} & set(page.split())
+
+
+def test_a_long_run_says_which_timelines_it_holds(tmp_path, browser, show):
+    folder = write_run(tmp_path, [f"pi-{index}" for index in range(64)], rounds=30, batches=1)
+    assert "timelines of 24 of 30 rounds" in show(write_report(folder))
+    absent = browser.evaluate("DATA.rounds.find(({ round }) => !(round in DATA.analyses)).round")
+    browser.evaluate(f"picker.value = {absent}; picker.dispatchEvent(new Event('change'))")
+    browser.wait_for("!document.getElementById('timeline')")
+    assert f"--round {absent}" in text(browser, "#coverage")
+    page = show(write_report(folder, opened=absent, hurry=True))
+    assert f"Round {absent} predicted" in page and "Timeline" in page
+
+
+@pytest.mark.parametrize("whole_round", [False, True])
+def test_a_plan_is_drawn(tmp_path, browser, show, whole_round):
+    fleet = made_up_fleet(AWKWARD, ["h"], 2)
+    fleet.round = fleet.round if whole_round else None
+    write_schedule(tmp_path / "plan.html", "fleet.json", fleet, Planning(fleet, "auto", 0.2, None), None)
+    assert ("Round predicted" if whole_round else "Makespan predicted") in show(tmp_path / "plan.html")
+    assert set(AWKWARD) < set(browser.evaluate("shownGantt.rows.map((row) => row.lane.name)"))
