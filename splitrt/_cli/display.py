@@ -10,6 +10,7 @@ from rich.text import Text
 
 from splitrt._cli.tables import plain_console, plan_table, status_table
 from splitrt._cli.text import printable
+from splitrt._deploy.job_code import packages_to_allow
 from splitrt._job.settings import Job
 from splitrt._planning.rounds.plan import RoundPlan
 from splitrt._roles.coordinator.watcher import Watcher
@@ -111,15 +112,7 @@ def _compare(what: str, predicted_ms: float, measured_ms: float) -> str:
 
 
 def _join_commands(job: Job, folder: RunFolder) -> list[list[str]]:
-    references = (job.model.build, job.model.blocks, job.data.load, job.train.loss, job.train.metric)
-    modules = {
-        source for reference in references if reference and not (source := reference.rpartition(":")[0]).endswith(".py")
-    }
-    packages = {module.partition(".")[0] for module in modules} - {"torch", "torchvision", "timm", "splitrt"}
-    allowed = sorted(
-        name for name in packages if not any((job.folder / f"{name}{end}").exists() for end in ("", ".py"))
-    )
-    code = ["--code", str(job.folder), *(word for name in allowed for word in ("--allow", name))]
+    code = ["--code", str(job.folder), *(word for name in packages_to_allow(job) for word in ("--allow", name))]
 
     def command(role: str, name: str, data: str | None) -> list[str]:
         ticket = str(folder.ticket_file(role).absolute())

@@ -7,13 +7,18 @@ from typing import Annotated
 import typer
 
 from splitrt._cli.client import client
+from splitrt._cli.compare import compare
 from splitrt._cli.coordinator import coordinator
 from splitrt._cli.demo import demo
+from splitrt._cli.doctor import doctor
 from splitrt._cli.helper import helper
 from splitrt._cli.init import init
+from splitrt._cli.launch import launch
 from splitrt._cli.plan import plan
 from splitrt._cli.profile import profile
+from splitrt._cli.report import report
 from splitrt._cli.run import run
+from splitrt._cli.services import WRAPS_A_COMMAND, slurm, systemd
 from splitrt._cli.status import status
 from splitrt._cli.stop import stop
 from splitrt._cli.text import printable
@@ -23,15 +28,17 @@ from splitrt._errors import SplitrtError
 from splitrt._version import __version__
 
 _COMMANDS = {
-    "On this machine": (demo, init, run),
-    "On a fleet": (coordinator, helper, client, status, stop, ticket),
-    "Before and after": (profile, plan, workbook),
+    "On this machine": (demo, init, run, compare),
+    "On a fleet": (launch, coordinator, helper, client, status, stop, ticket, doctor),
+    "Before and after": (profile, plan, workbook, report),
 }
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _panel, _commands in _COMMANDS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
+for _wrapper in (systemd, slurm):
+    app.command(rich_help_panel="On a fleet", context_settings=WRAPS_A_COMMAND)(_wrapper)
 
 
 def _print_version(asked: bool) -> None:

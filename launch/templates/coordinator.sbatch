@@ -1,0 +1,1 @@
+../../splitrt/_deploy/templates/coordinator.sbatch

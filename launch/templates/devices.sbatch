@@ -1,0 +1,1 @@
+../../splitrt/_deploy/templates/devices.sbatch

@@ -1,0 +1,1 @@
+../../splitrt/_demo/net.py

@@ -1,0 +1,36 @@
+"""`splitrt launch`: the whole fleet, over SSH."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from splitrt._cli.options import JobFile, Out, Resume, Settings
+
+
+def launch(
+    job: JobFile,
+    hosts: Annotated[Path, typer.Option(metavar="FILE", help="Says which machine each device runs on.")],
+    out: Out = None,
+    resume: Resume = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print what would be done, and contact no host.")] = False,
+    install: Annotated[bool, typer.Option("--install", help="First install this splitrt on every host.")] = False,
+    settings: Settings = None,
+) -> None:
+    """Start the job's devices on other machines over SSH, coordinate them from here, and gather their logs."""
+    from splitrt._cli.display import Display
+    from splitrt._cli.text import printable
+    from splitrt._deploy import remote
+    from splitrt._deploy.dry_run import describe_launch
+    from splitrt._deploy.hosts import load_hosts
+    from splitrt._job.load import load_job
+    from splitrt._runs.places import choose_folder
+
+    loaded = load_job(job, settings or ())
+    placed = load_hosts(hosts, loaded)
+    folder = choose_folder(loaded.file, out, resume)
+    if dry_run:
+        typer.echo(printable("\n".join(describe_launch(loaded, placed, folder, install=install))))
+        return
+    with Display(loaded) as display:
+        remote.launch(loaded, placed, folder, display, resume=resume, install=install)
