@@ -27,6 +27,9 @@ def ticket(
     run = RunFolder(folder)
     if revoke is not None:
         grant = keyring.revoke(run, revoke)
+        if grant.role == "operator":  # Without one, nobody could stop the run.
+            typer.echo(f"Revoked the operator's ticket, and wrote a new one to {keyring.issue(run, 'operator', None)}.")
+            return
         whose = f"of {grant.name}" if grant.name else f"that every {grant.role} shares"
         typer.echo(f"Revoked the ticket {whose}. Devices that joined with it are dismissed.")
         return

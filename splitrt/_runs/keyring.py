@@ -50,23 +50,21 @@ def read_keyring(folder: RunFolder) -> Keyring:
 
 
 def publish(folder: RunFolder, keys: KeyPair, bound: Address, addresses: list[Address]) -> None:
-    """Write the tickets for a coordinator that is bound now. Those that exist keep their keys."""
+    """Write the tickets for the address bound now. Valid ones keep their keys, and revoked shared ones get new."""
     if not folder.keys_file.exists():
-        grants = [Grant(role, None, new_key_pair()) for role in ROLES]
-        _save(folder, Keyring(coordinator=keys, bound=bound, addresses=addresses, grants=grants))
+        _save(folder, Keyring(coordinator=keys, bound=bound, addresses=addresses, grants=[]))
     with _editing(folder) as keyring:
         keyring.bound, keyring.addresses = bound, addresses
-        for grant in keyring.grants:
-            _write_ticket(folder, keyring, grant)
+        shared = {grant.role for grant in keyring.grants if grant.name is None}
+        keyring.grants += [Grant(role, None, new_key_pair()) for role in ROLES if role not in shared]
 
 
 def issue(folder: RunFolder, role: Role, name: str | None) -> Path:
     """A new ticket for one device, or for all of a role. It takes the place of any earlier one, which stops working."""
     with _editing(folder) as keyring:
-        grant = Grant(role, name, new_key_pair())
         others = [old for old in keyring.grants if old.name != name or (name is None and old.role != role)]
-        keyring.grants = [*others, grant]
-        return _write_ticket(folder, keyring, grant)
+        keyring.grants = [*others, Grant(role, name, new_key_pair())]
+    return folder.ticket_file(role, name)
 
 
 def revoke(folder: RunFolder, target: str) -> Grant:
@@ -95,6 +93,8 @@ def _editing(folder: RunFolder) -> Iterator[Keyring]:
         keyring = read_keyring(folder)
         yield keyring
         _save(folder, keyring)
+        for grant in keyring.grants:  # Only now, so that a ticket works as soon as it exists.
+            _write_ticket(folder, keyring, grant)
     finally:
         os.close(lock)
 
@@ -103,8 +103,7 @@ def _save(folder: RunFolder, keyring: Keyring) -> None:
     write_atomic(folder.keys_file, msgspec.json.encode(keyring), private=True)
 
 
-def _write_ticket(folder: RunFolder, keyring: Keyring, grant: Grant) -> Path:
+def _write_ticket(folder: RunFolder, keyring: Keyring, grant: Grant) -> None:
     path = folder.ticket_file(grant.role, grant.name)
     path.parent.mkdir(exist_ok=True)
     write_ticket(path, keyring.ticket(grant))
-    return path

@@ -58,6 +58,9 @@ class RunWriter(RunFolder):
         return self._info.classes
 
     def begin(self) -> None:
+        for folder in (self.path, self.path / "rounds"):
+            for leftover in folder.glob(f".{'[0-9a-f]' * 16}.tmp"):  # From a kill while saving.
+                leftover.unlink(missing_ok=True)
         self._write(self.info_file, _pretty(self._info))
         self._write_summary("running")
 

@@ -1,5 +1,6 @@
 """The requests that a ticket allows: enrol, status and stop. Each is one frame out and one back, and safe to repeat."""
 
+import contextlib
 import time
 from typing import Annotated, Literal
 
@@ -105,8 +106,10 @@ def _race(context: zmq.Context, ticket: Ticket, addresses: list[Address], reques
         if waiting and now_s >= next_dial_s:
             dealer = sockets.dialler(context, ticket.keys, ticket.coordinator_key)
             monitor = dealer.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
-            sockets.connect(dealer, waiting.pop(0))
-            dealer.send(request)
+            address = waiting.pop(0)
+            with contextlib.suppress(zmq.ZMQError):  # An address that cannot be dialled is one that does not answer.
+                sockets.connect(dealer, address, sockets.needs_ipv6(address))
+                dealer.send(request)
             monitors.add(monitor)
             poller.register(dealer, zmq.POLLIN)
             poller.register(monitor, zmq.POLLIN)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from splitrt._wire.buffers import Buffer, MemoryBuffer
 from splitrt._wire.frames import Chunk, Progress
-from splitrt._wire.limits import WireError
+from splitrt._wire.limits import QUEUED_MESSAGES, WireError
 
 WINDOW_BYTES = 8 << 20
 
@@ -26,7 +26,9 @@ class Channel:
     def __init__(self, limit_bytes: int, allocate: Callable[[int], Buffer] = MemoryBuffer) -> None:
         self.limit_bytes = limit_bytes
         self._allocate = allocate
+        #: The messages that are not yet acknowledged, and those of them that are still to be sent.
         self._outgoing: deque[_Outgoing] = deque()
+        self._unsent: deque[_Outgoing] = deque()
         self._queued = self._sent = self._furthest = self.acknowledged = 0
         #: Counts the rewinds, so that one loss, however often reported, causes one.
         self.epoch = 0
@@ -42,20 +44,23 @@ class Channel:
 
     def send(self, pieces: Sequence[bytes | memoryview], now_ms: float = 0.0) -> None:
         """Queue one message. Its pieces are not copied, and must not change until they are acknowledged."""
+        if len(self._outgoing) >= QUEUED_MESSAGES or self._queued - self.acknowledged > 2 * self.limit_bytes:
+            raise WireError("it does not take what is sent to it")
         start = self._queued
         self._queued += sum(map(len, pieces))
         self._outgoing.append(_Outgoing(start, self._queued, pieces, now_ms))
+        self._unsent.append(self._outgoing[-1])
 
     def waiting(self) -> tuple[float, int] | None:
         """When the message now due was queued and how many of its bytes are left, if any may be sent."""
         if self._sent == self._queued or self._sent - self.acknowledged >= WINDOW_BYTES:
             return None
-        message = self._due()
+        message = self._unsent[0]
         return message.queued_ms, message.end - self._sent
 
     def next_chunk(self, most_bytes: int) -> Chunk:
         """The next bytes to put on the wire. Call it only if something is `waiting`."""
-        message = self._due()
+        message = self._unsent[0]
         skip, wanted, taken = self._sent - message.start, most_bytes, []
         for piece in message.pieces:
             if skip >= len(piece):
@@ -66,7 +71,7 @@ class Channel:
             if not wanted:
                 break
         chunk = Chunk(self._sent, message.end, taken[0] if len(taken) == 1 else b"".join(taken))
-        self._sent += len(chunk.data)
+        self._skip_to(self._sent + len(chunk.data))
         self._furthest = max(self._furthest, self._sent)
         return chunk
 
@@ -100,14 +105,16 @@ class Channel:
         if peer.received > self._furthest:
             raise WireError("bytes were acknowledged that were never sent")
         self.acknowledged = max(self.acknowledged, peer.received)
-        self._sent = max(self._sent, self.acknowledged)
+        self._skip_to(max(self._sent, self.acknowledged))
         while self._outgoing and self._outgoing[0].end <= self.acknowledged:
             self._outgoing.popleft()
         if peer.resend == self.epoch:
-            self._sent = self.acknowledged
+            self._sent, self._unsent = self.acknowledged, self._outgoing.copy()
             self.epoch += 1
         if peer.sent > self._received:  # A connection keeps order, so what has not come by now was lost.
             self._resend, self.owes_progress = peer.epoch, True
 
-    def _due(self) -> _Outgoing:
-        return next(message for message in self._outgoing if message.end > self._sent)
+    def _skip_to(self, position: int) -> None:
+        self._sent = position
+        while self._unsent and self._unsent[0].end <= position:
+            self._unsent.popleft()

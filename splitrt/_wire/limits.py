@@ -10,8 +10,9 @@ BATCH_MESSAGE_BYTES = 2 << 30
 DECODED_BYTES = 2 << 30
 TENSORS = 1 << 16
 DIMENSIONS = 16
-#: Messages that have arrived from one peer and wait to be handled. Their bytes may reach twice the message limit.
-QUEUED_MESSAGES = 10_000
+#: Messages from one peer that wait to be handled, and messages to it that it has not acknowledged. In each direction,
+#: their bytes may reach twice the message limit.
+QUEUED_MESSAGES = 100_000
 
 
 class WireError(Exception):

@@ -18,7 +18,7 @@ from splitrt._wire.addresses import Address
 from splitrt._wire.blobs import Codec
 from splitrt._wire.keys import Key
 
-Count = Annotated[int, Meta(ge=0, le=1 << 40)]
+Count = Annotated[int, Meta(ge=0, le=1 << 53)]
 
 
 class _Message(Struct, tag=True):

@@ -65,7 +65,8 @@ class DialledPeer(Peer):
 
     def __init__(self, key: str, channel: Channel, addresses: Sequence[Address], now_ms: float) -> None:
         super().__init__(key, channel, None, now_ms)
-        self._addresses = dialling_order(addresses)
+        # Looked up here, on the caller's thread: a name server that is down must not stop the heartbeats.
+        self._addresses = [(address, sockets.needs_ipv6(address)) for address in dialling_order(addresses)]
         self._tries = 0
         self._dialled_ms = -math.inf
 
@@ -86,7 +87,7 @@ class DialledPeer(Peer):
             self._tries -= 1  # This address has worked, so it gets another go.
         self.socket = sockets.dialler(context, keys, self.key)
         with contextlib.suppress(zmq.ZMQError):  # An address that cannot be dialled is one that does not answer.
-            sockets.connect(self.socket, self._addresses[self._tries % len(self._addresses)])
+            sockets.connect(self.socket, *self._addresses[self._tries % len(self._addresses)])
         self._tries += 1
         self._dialled_ms = now_ms
         self.chunk_bytes = _SMALLEST_CHUNK_BYTES

@@ -63,14 +63,14 @@ def dialler(context: zmq.Context, keys: KeyPair, server_key: str) -> zmq.Socket:
     return dealer
 
 
-def connect(dealer: zmq.Socket, address: Address) -> None:
-    dealer.ipv6 = ":" in address.host or _is_ipv6_only_name(address.host)
+def connect(dealer: zmq.Socket, address: Address, ipv6: bool) -> None:
+    dealer.ipv6 = ipv6
     dealer.connect(f"tcp://{address}")
 
 
-def _is_ipv6_only_name(host: str) -> bool:
+def needs_ipv6(address: Address) -> bool:
     try:
-        return ":" in _resolve(host)
+        return ":" in address.host or ":" in _resolve(address.host)
     except (socket.gaierror, UnicodeError):
         return False
 

@@ -11,6 +11,7 @@ from typing import Protocol
 import zmq
 
 from splitrt._clock import monotonic_ms
+from splitrt._errors import RunError
 from splitrt._wire import frames
 from splitrt._wire.addresses import Address
 from splitrt._wire.channel import Channel
@@ -92,8 +93,11 @@ class Switchboard:
 
     def enqueue(self, key: str, pieces: Sequence[bytes | memoryview], queued_ms: float) -> None:
         if peer := self._peers.get(key):
-            peer.channel.send(pieces, queued_ms)
             self._sending[key] = peer
+            try:
+                peer.channel.send(pieces, queued_ms)
+            except WireError as error:
+                self._cut_off(peer, str(error))
 
     def stop(self) -> None:
         self._running = False
@@ -119,7 +123,7 @@ class Switchboard:
             for dealer in self._dialled:
                 dealer.close(linger=100)  # Lets our last acknowledgement out.
         except Exception as error:
-            self._inbox.put(error)
+            self._inbox.put(RunError(f"Cannot send or receive any more: {type(error).__name__}: {error}."))
             self.drained.set()
 
     def _obey(self) -> None:
@@ -237,14 +241,18 @@ class Switchboard:
                     self._sending.pop(peer.key, None)
             else:
                 raise WireError(frame.reason if isinstance(frame, frames.Rejection) else "a call came out of turn")
-        except (WireError, MemoryError) as error:
-            reason = str(error) or "a message does not fit in memory"
-            peer.transmit(frames.Rejection(reason))
-            self.drop(peer.key)
-            self._inbox.put(Broken(peer.key, reason))
-            return
-        if peer.channel.owes_progress:
-            peer.report(monotonic_ms())
+        except WireError as error:
+            self._cut_off(peer, str(error))
+        except MemoryError:
+            self._cut_off(peer, "a message does not fit in memory")
+        else:
+            if peer.channel.owes_progress:
+                peer.report(monotonic_ms())
+
+    def _cut_off(self, peer: Peer, reason: str) -> None:
+        peer.transmit(frames.Rejection(reason))
+        self.drop(peer.key)
+        self._inbox.put(Broken(peer.key, reason))
 
     def _on_chunk(self, peer: Peer, chunk: frames.Chunk, now_ms: float) -> None:
         due_ms = self._down.reserve(len(chunk.data), now_ms) if self._down else now_ms

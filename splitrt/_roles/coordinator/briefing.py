@@ -8,7 +8,7 @@ from splitrt._job.settings import Job
 from splitrt._model.example import mismatch
 from splitrt._roles.coordinator.gate import Joined
 from splitrt._roles.coordinator.global_model import GlobalModel
-from splitrt._roles.coordinator.profiles import check_pinned_cuts, codec_choices, pinned_cuts
+from splitrt._roles.coordinator.profiles import check_pinned_cuts, codec_choices, first_weighted_cut, pinned_cuts
 from splitrt._wire import messages as m
 from splitrt._wire.blobs import Codec
 
@@ -16,7 +16,7 @@ from splitrt._wire.blobs import Codec
 class Briefing:
     def __init__(self, job: Job, model: GlobalModel, classes: list[str] | None) -> None:
         self._job, self._model = job, model
-        self._codecs: list[Codec] = [codec for codec in codec_choices(job) if codec != "none"]
+        self._codecs: list[Codec] = codec_choices(job)
         self._places = {client.name: index for index, client in enumerate(job.clients)}
         self.classes = job.data.classes or classes
 
@@ -27,10 +27,9 @@ class Briefing:
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
         least, count = self._job.plan.min_client_layers, len(self._model.layers)
+        smallest = (max(least, first_weighted_cut(self._model.outline)), count - least)
         pinned = pinned_cuts(self._job, joined.device)
-        return m.Measure(
-            self._model.outline, [pinned or (least, count - least)], bool(pinned), self._codecs, neighbours
-        )
+        return m.Measure(self._model.outline, [pinned or smallest], bool(pinned), self._codecs, neighbours)
 
     def settle(self, datasets: dict[str, m.Dataset]) -> None:
         """Number the classes, and cut the model for the shape of sample that most of the first clients have."""
@@ -54,20 +53,3 @@ class Briefing:
         if unknown:
             return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
         return None
-
-    def flaw(self, measured: m.Measured) -> str | None:
-        """What is wrong with a profile, which the planner would otherwise trip over."""
-        profile = measured.profile
-        columns = (profile.forward_ms, profile.backward_ms, profile.update_ms)
-        if any(len(column) != len(self._model.layers) for column in columns):
-            return "its profile is of another model."
-        times = [time for column in columns for time in column if time is not None]
-        times += [
-            profile.loss_ms,
-            profile.task_ms,
-            profile.install_ms_per_mb,
-            profile.collect_ms_per_mb,
-            profile.jitter,
-        ]
-        times += [time for cost in measured.codecs.values() for time in (cost.encode_ms_per_mb, cost.decode_ms_per_mb)]
-        return None if all(0 <= time < 1e12 for time in times) else "its profile holds impossible times."

@@ -11,6 +11,8 @@ from splitrt._planning.spans import COORDINATOR, Span
 from splitrt._roles.coordinator.briefing import Briefing
 from splitrt._roles.coordinator.gate import Gate, Joined, StopAsked
 from splitrt._roles.coordinator.global_model import GlobalModel
+from splitrt._roles.coordinator.nonsense import nonsense
+from splitrt._roles.coordinator.post import Post
 from splitrt._roles.coordinator.roster import Member, Roster
 from splitrt._roles.coordinator.round import Round
 from splitrt._roles.coordinator.status import describe_status
@@ -21,14 +23,14 @@ from splitrt._roles.coordinator.wave import Terms
 from splitrt._roles.instructions import Send, pong
 from splitrt._runs.writer import RunWriter
 from splitrt._units import format_bytes
-from splitrt._wire import limits
 from splitrt._wire import messages as m
-from splitrt._wire.blobs import Blob
-from splitrt._wire.buffers import Spool
 from splitrt._wire.endpoint import Endpoint
 from splitrt._wire.inbox import Broken, Received, Silent
 
 _TICK_S = 0.2
+_CHATTER_S = 1.0
+#: Of what a device gives as a reason.
+_MOST_CHARACTERS = 4000
 
 
 class Exited(NamedTuple):
@@ -53,7 +55,7 @@ class Fleet:
         self.roster = Roster(self.briefing.setup, self.briefing.measure)
         self.strategist = Strategist(job, model, self.roster)
         self._gate = Gate(job, run, self._announce)
-        self._spool = Spool(run.path, max(256 << 20, 3 * model.size_bytes))
+        self._post = Post(endpoint, model, run.path)
         self._by_key: dict[str, Member] = {}
         self._wave_numbers = itertools.count(1)
         self._round: Round | None = None
@@ -69,13 +71,16 @@ class Fleet:
 
     def wait(self, until: Callable[[], bool], activity: Callable[[], str], timeout_s: float | None = None) -> bool:
         """Handle events until the condition holds, all the while saying what is being waited for."""
-        began_s = time.monotonic()
+        began_s = asked_s = time.monotonic()
         while True:
             event = self._endpoint.inbox.get(0)
-            if event is None:
+            # What has arrived is handled first, unless some device never stops talking.
+            if event is None or time.monotonic() - asked_s > _CHATTER_S:
+                self._on_event(event)
                 if until():
                     return True
-                if timeout_s is not None and time.monotonic() - began_s > timeout_s:
+                asked_s = time.monotonic()
+                if timeout_s is not None and asked_s - began_s > timeout_s:
                     return False
                 event = self._endpoint.inbox.get(_TICK_S)
             self._on_event(event)
@@ -114,6 +119,8 @@ class Fleet:
             self.wait(lambda: this.done, lambda: f"round {number} of {train.rounds}")
         finally:
             self._round, self._timeline, self.roster.may_probe = None, None, True
+        for name in sorted({name for wave in this.waves for name in wave.stuck}):
+            self.send(self.roster.set_aside(name))
         return this, timeline
 
     def rest(self) -> None:
@@ -129,37 +136,25 @@ class Fleet:
     def send(self, instructions: Iterable[Send]) -> None:
         for to, message, blobs in instructions:
             if member := self.roster.members.get(to):
-                if isinstance(message, m.Train | m.Serve):
-                    blobs = self._weights_for(member, message)
-                self._endpoint.send(member.joined.key, message, blobs)
+                self._post.send(member, message, blobs)
         while self._round and self._round.news:
             self.report(self._round.news.pop(0))
-
-    def _weights_for(self, member: Member, order: m.Train | m.Serve) -> list[Blob]:
-        on_helper = isinstance(order, m.Serve)
-        trained, frozen = self._model.names(order.lanes if isinstance(order, m.Serve) else [order.lane], on_helper)
-        if set(frozen) != member.frozen:
-            lacking = [name for name in frozen if name not in member.frozen]
-            self._endpoint.send(member.joined.key, m.Hold(frozen), self._model.blobs(lacking))
-            member.frozen = set(frozen)
-        return self._model.blobs(trained)
 
     def _pending_event(self) -> object | None:
         try:
             return self._endpoint.inbox.get(0)
-        except OSError:
+        except RunError:
             return None
 
     def _announce(self, event: Joined | StopAsked) -> None:
         """Runs on the I/O thread, before the gate's reply goes out."""
         if isinstance(event, Joined):
-            # No update is larger than the model in double precision; the rest is for profiles and probes.
-            limit_bytes = min(limits.MESSAGE_BYTES, 4 * self._model.size_bytes + (128 << 20))
-            self._endpoint.admit(event.key, limit_bytes, self._spool.allocate)
+            self._post.open(event.key)
         self._endpoint.inbox.put(event)
 
     def _tick(self, activity: str) -> None:
         self._ticked_s = time.monotonic()
+        self._post.tick()
         for key in self._gate.revoked():
             if member := self._by_key.get(key):
                 self._dismiss(member, InputError(f"{member.name}: its ticket was revoked."), fatal=False)
@@ -207,7 +202,10 @@ class Fleet:
 
     def _on_message(self, member: Member, event: Received) -> None:
         message, name = event.message, member.name
+        layers = len(self._model.layers) if self._model.is_cut else 0
         match message:
+            case _ if flaw := nonsense(message, self._job.train, layers):
+                self._dismiss(member, RunError(f"{name}: {flaw}."), fatal=False)
             case m.Ping():
                 self.send([pong(name, message)])
             case m.Trace():
@@ -223,7 +221,8 @@ class Fleet:
             case m.Failed():
                 self._on_failed(member, message)
             case m.Leave(reason=reason):
-                self._lose(member, reason)
+                self._post.close_soon(member.joined.key)
+                self._lose(member, reason[:_MOST_CHARACTERS])
             case m.Described(dataset=None) if member.joined.role == "client":
                 self.empty.add(name)
                 error = InputError(f"{name}: it has no samples. Check its --data, and its share under data.partition.")
@@ -233,20 +232,21 @@ class Fleet:
                 if self._model.is_cut:
                     self._vet(member)
                 self.send(self.roster.advance())
-            case m.Measured() if member.measuring and (flaw := self.briefing.flaw(message)):
-                self._dismiss(member, RunError(f"{name}: {flaw}"), fatal=False)
             case _:
                 self.send(self.roster.handle(member, message))
                 if isinstance(message, m.Reach) and not message.reachable and message.key in self._by_key:
-                    self._on_link_down(name, self._by_key[message.key])
+                    self._on_link_down(member, self._by_key[message.key])
 
-    def _on_link_down(self, client: str, helper: Member) -> None:
+    def _on_link_down(self, client: Member, helper: Member) -> None:
+        if helper.name not in client.reach:
+            return
         addresses = ", ".join(map(str, helper.joined.addresses))
-        self.report(f"{client} cannot reach {helper.name} at {addresses}.")
+        self.report(f"{client.name} cannot reach {helper.name} at {addresses}.")
         if self._round:
-            self.send(self._round.link_down(client, helper.name, self._endpoint.now_ms()))
+            self.send(self._round.link_down(client.name, helper.name, self._endpoint.now_ms()))
 
     def _on_failed(self, member: Member, failure: m.Failed) -> None:
+        failure.reason = failure.reason[:_MOST_CHARACTERS]
         text = f"{member.name}{f', serving {failure.client}' if failure.client else ''}: {failure.reason}"
         error = (InputError if failure.kind == "input" else RunError)(text)
         survives = failure.wave >= 0 and (
@@ -273,6 +273,7 @@ class Fleet:
         if fatal:
             raise error
         self.send([Send(member.name, m.Finish(2 if isinstance(error, InputError) else 1, str(error)))])
+        self._post.close_soon(member.joined.key)
         self.failures[member.name] = error
         self._lose(member, str(error).removeprefix(f"{member.name}: "))
 

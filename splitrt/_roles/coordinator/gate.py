@@ -109,6 +109,8 @@ class Gate:
         role = grant.role
         if role == "operator":
             raise InputError("the operator's ticket enrols no device. Use client.ticket or helper.ticket.")
+        if role == "helper" and not request.addresses:
+            raise InputError("a helper must give an address for its clients to dial.")
         name = self._name_for(grant, request)
         if name is None:
             return calls.Refused(f"Every {role} that the job lists has joined already.", temporary=True)

@@ -88,6 +88,8 @@ class GlobalModel:
         if len(names) != len(expected) or set(names) != expected.keys():
             odd = sorted(expected.keys() ^ set(names))[:3]
             return f"its update does not hold the weights that it was given: {', '.join(map(repr, odd))}"
+        if any(blob.layout.codec != "none" for blob in update.blobs):
+            return "its update is not sent as plain tensors"
         try:
             for name, tensor, _, weighted in self._shares(update):
                 own = self.state[name]

@@ -3,6 +3,7 @@
 from splitrt._errors import InputError, RunError
 from splitrt._job.settings import Job
 from splitrt._roles.coordinator.fleet import Fleet
+from splitrt._roles.coordinator.roster import Member
 from splitrt._roles.coordinator.status import some
 from splitrt._units import format_ms
 
@@ -18,10 +19,15 @@ class Muster:
     def __init__(self, job: Job, fleet: Fleet) -> None:
         self._job, self._fleet, self._roster = job, fleet, fleet.roster
         self._names = [device.name for device in (*job.helpers, *job.clients)]
+        #: Before a run's first plan, a client without a link is the planner's to report. Later it is waited for.
+        self._under_way = False
+        #: What newcomers were doing when a round last went on without them.
+        self._overdue: set[tuple[str, str]] = set()
 
     def gather(self, resumed: bool, others_may_come: bool) -> None:
         """Wait for the job's devices, cut the model for their data, and have them profiled."""
         fleet, members = self._fleet, self._roster.members
+        self._under_way = resumed
 
         def missing() -> list[str]:
             return [
@@ -49,9 +55,14 @@ class Muster:
             self._give_up_if_hopeless(True)
             return not self._shortage()
 
+        def delays() -> set[tuple[str, str]]:
+            return set(self._roster.delays().items())
+
         while True:
-            fleet.wait(lambda: not self._roster.delays(), lambda: "profiling newcomers", NEWCOMER_WAIT_S)
+            fleet.wait(lambda: delays() <= self._overdue, lambda: "profiling newcomers", NEWCOMER_WAIT_S)
+            self._overdue = delays()
             if not self._shortage():
+                self._under_way = True
                 return
             if not fleet.wait(enough, lambda: self._shortage() or "", QUORUM_WAIT_S):
                 waited = format_ms(QUORUM_WAIT_S * 1e3)
@@ -65,7 +76,7 @@ class Muster:
     def _shortage(self, joined_will_do: bool = False) -> str | None:
         roles = [member.joined.role for member in self._roster.members.values()]
         helpers = roles.count("helper") if joined_will_do else len(self._roster.ready("helper"))
-        clients = roles.count("client") if joined_will_do else len(self._roster.ready("client"))
+        clients = roles.count("client") if joined_will_do else len(self._usable("client"))
         lacking = self._job.train.min_clients - clients
         if not helpers:
             return f"waiting for a helper ({self._absent('helper')})"
@@ -73,8 +84,11 @@ class Muster:
             return f"waiting for {lacking} more of the clients ({self._absent('client')}) to reach train.min_clients"
         return None
 
+    def _usable(self, role: str) -> list[Member]:
+        return self._roster.linked() if role == "client" and self._under_way else self._roster.ready(role)
+
     def _absent(self, role: str) -> str:
-        ready = {member.name for member in self._roster.ready(role)}
+        ready = {member.name for member in self._usable(role)}
         listed = self._job.helpers if role == "helper" else self._job.clients
         return some([device.name for device in listed if device.name not in ready])
 

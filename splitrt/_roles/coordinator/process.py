@@ -48,7 +48,6 @@ def coordinate(
     if saved := run.saved_model():
         model.restore(saved)
     with contextlib.closing(_bind(run, resume, listen, advertise)) as endpoint:
-        run.begin()
         fleet = Fleet(job, model, run, endpoint, watcher, strict=bool(starter and starter.strict))
         farewell = Finish(1, "The coordinator failed.")
         try:
@@ -89,9 +88,9 @@ def _bind(run: RunWriter, resume: bool, listen: Address | None, advertise: Seque
     try:
         assert endpoint.address
         unmoved = old and resume and old.bound == endpoint.address and not advertise
-        publish(
-            run, keys, endpoint.address, old.addresses if old and unmoved else advertised(endpoint.address, advertise)
-        )
+        addresses = old.addresses if old and unmoved else advertised(endpoint.address, advertise)
+        run.begin()  # Once there are tickets, there must be a run to resume.
+        publish(run, keys, endpoint.address, addresses)
     except BaseException:
         endpoint.close()
         raise

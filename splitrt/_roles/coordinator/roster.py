@@ -30,6 +30,8 @@ class Member:
     budget_bytes: float = 0.0
     #: The frozen weights that it holds.
     frozen: set[str] = field(default_factory=set)
+    #: It is still busy with an earlier round, and gets no orders until it answers a ping.
+    behind: bool = False
 
     @property
     def name(self) -> str:
@@ -69,8 +71,18 @@ class Roster:
         return [
             member
             for _, member in sorted(self.members.items())
-            if member.joined.role == role and member.measured and COORDINATOR in member.links
+            if member.joined.role == role and member.measured and COORDINATOR in member.links and not member.behind
         ]
+
+    def linked(self) -> list[Member]:
+        """The ready clients that can reach a ready helper."""
+        helpers = {helper.name for helper in self.ready("helper")}
+        return [client for client in self.ready("client") if helpers & client.links.keys()]
+
+    def set_aside(self, name: str) -> Iterator[Send]:
+        if member := self.members.get(name):
+            member.behind = True
+            yield Send(name, m.Ping(0, 0))
 
     def delays(self) -> dict[str, str]:
         return {name: delay for name, member in self.members.items() if (delay := member.delay())}
@@ -102,6 +114,10 @@ class Roster:
                 member.probing = None
                 if link and peer in member.unprobed():
                     member.links[peer] = link
+                elif member.reach.get(peer):  # It fell silent. The client says so when it hears it again.
+                    member.reach[peer] = False
+            case m.Pong():
+                member.behind = False
         yield from self.advance()
 
     def advance(self) -> Iterator[Send]:
@@ -138,11 +154,12 @@ class Roster:
     def _start_probes(self) -> Iterator[Send]:
         members = self.members.values()
         profiling = {member.joined.machine for member in members if member.measuring}
+        behind = {member.name for member in members if member.behind}
         busy = {need for member in members if member.probing for need in self._needs(member, member.probing)}
         for member in members:
-            if member.measured and member.joined.machine not in profiling:
+            if member.measured and not member.behind and member.joined.machine not in profiling:
                 for peer in member.unprobed():
-                    if not busy & (needs := self._needs(member, peer)):
+                    if peer not in behind and not busy & (needs := self._needs(member, peer)):
                         member.probing = peer
                         busy |= needs
                         yield Send(member.name, m.Probe(peer))

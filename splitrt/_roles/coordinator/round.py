@@ -30,6 +30,8 @@ class Round:
         self._pending, self._first = list(clients), first
         self._barred: set[tuple[str, str]] = set()
         self._setbacks: dict[str, str] = {}
+        #: Devices that left during this round. A client among them still counts if its work was all delivered.
+        self._gone: dict[str, str] = {}
         self.wave: Wave | None = None
         self.waves: list[Wave] = []
         self.left_out: dict[str, str] = {}
@@ -55,8 +57,7 @@ class Round:
     def lost(self, device: str, reason: str, now_ms: float) -> Iterator[Send]:
         if self.wave:
             yield from self.wave.lost(device, reason, now_ms)
-            if device in self._pending and (device not in self.wave.lanes or device in self.wave.redo):
-                self._leave_out(device, reason)
+            self._gone.setdefault(device, reason)
             yield from self._go_on(now_ms)
 
     def link_down(self, client: str, helper: str, now_ms: float) -> Iterator[Send]:
@@ -90,8 +91,9 @@ class Round:
         wave.updates = []
         self._pending = [client for client in self._pending if client not in self.averaged]
         self._barred |= wave.barred
-        for client, reason in wave.left_out.items():
-            self._leave_out(client, reason)
+        for client, reason in (self._gone | wave.left_out).items():
+            if client in self._pending:
+                self._leave_out(client, reason)
         for client, reason in wave.redo.items():
             if client in self._pending:
                 self._setbacks[client] = reason

@@ -27,6 +27,8 @@ def describe_status(
             status.batches = (wave.batches_done[name], lanes[name].batches)
             setback = wave.left_out.get(name) or wave.redo.get(name)
             status.state = awaited.get(name) or (f"set aside: {setback}" if setback else "waiting for the others")
+        elif roster.members[name].behind:
+            status.state = "still busy with an earlier round"
         elif name not in awaited:
             status.state = f"serving {some(served)}" if served else roster.members[name].delay() or "ready"
         devices.append(status)

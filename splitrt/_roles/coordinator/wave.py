@@ -50,6 +50,7 @@ class Wave:
         self._phases = dict.fromkeys(self.lanes, _Phase.INSTALLING)
         self._installing = set(dispatch)
         self._collecting: set[str] = set()
+        self._collecting_at_deadline: set[str] = set()
         self._delivered: dict[str, Update] = {}
         self._deadline_ms: float | None = None
         self._batch_began_ms: float | None = None
@@ -62,6 +63,8 @@ class Wave:
         self.redo: dict[str, str] = {}
         #: Clients and helpers that are not to be paired again in this round.
         self.barred: set[tuple[str, str]] = set()
+        #: Devices that had not even taken up their orders at the deadline. More orders would only pile up there.
+        self.stuck: set[str] = set()
 
     @property
     def done(self) -> bool:
@@ -82,11 +85,11 @@ class Wave:
     def start(self, now_ms: float) -> Iterator[Send]:
         terms = self._terms
         self._deadline_ms = terms.deadline_ms and now_ms + terms.deadline_ms
+        for client, lane in self.lanes.items():  # First, as their weights are few and their links slow.
+            yield Send(client, m.Train(self.number, terms.round, lane, terms.lockstep, terms.classes))
         for helper, dispatch in self._dispatch.items():
             lanes = [self.lanes[client] for client in self._clients_of(helper)]
             yield Send(helper, m.Serve(self.number, terms.round, lanes, dispatch, terms.precise))
-        for client, lane in self.lanes.items():
-            yield Send(client, m.Train(self.number, terms.round, lane, terms.lockstep, terms.classes))
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob], now_ms: float) -> Iterator[Send]:
         if getattr(message, "wave", None) != self.number:
@@ -100,8 +103,7 @@ class Wave:
     def lost(self, device: str, reason: str, now_ms: float) -> Iterator[Send]:
         if self._phases.get(device) not in (None, _Phase.DELIVERED):
             yield from self._end(device, self.left_out, reason)
-        for client in self._clients_of(device):
-            yield from self._end(client, self.redo, f"its helper {device} is gone")
+        yield from self._end_on(device, self._clients_of(device), self.redo, f"its helper {device} is gone")
         yield from self._advance(now_ms)
 
     def link_down(self, client: str, helper: str, now_ms: float) -> Iterator[Send]:
@@ -111,14 +113,19 @@ class Wave:
             yield from self._advance(now_ms)
 
     def tick(self, now_ms: float) -> Iterator[Send]:
-        """In lockstep, those who only waited for a straggler are not to blame, and get the same time again."""
+        """Those who only waited for a straggler are not to blame, and get the same time again."""
         if self._deadline_ms is None or self._terms.deadline_ms is None or now_ms < self._deadline_ms:
             return
         self._deadline_ms = now_ms + self._terms.deadline_ms
+        self.stuck |= {client for client, phase in self._phases.items() if phase is _Phase.INSTALLING}
+        for helper in sorted(self._installing | (self._collecting & self._collecting_at_deadline)):
+            self.stuck.add(helper)
+            yield from self._blame(helper, self._clients_of(helper), m.Failed("error", "the round's deadline passed"))
         for client, phase in list(self._phases.items()):
             if phase not in (_Phase.AT_BARRIER, _Phase.DELIVERED):
                 yield from self._end(client, self.left_out, "it missed the round's deadline")
         yield from self._advance(now_ms)
+        self._collecting_at_deadline = set(self._collecting)
 
     def _from_client(self, client: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
         phase, lane = self._phases[client], self.lanes[client]
@@ -138,6 +145,9 @@ class Wave:
                     self._phases[client], self._delivered[client] = _Phase.DELIVERED, update
             case m.Failed(kind=kind, reason=reason) if phase is not _Phase.DELIVERED:
                 yield from self._end(client, self.redo if kind == "memory" else self.left_out, reason)
+            case _ if phase is not _Phase.DELIVERED:
+                # A channel neither repeats nor reorders, so what this client should have sent will never come.
+                yield from self._end(client, self.left_out, _out_of_turn(message))
 
     def _from_helper(self, helper: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
         clients = self._clients_of(helper)
@@ -156,28 +166,30 @@ class Wave:
                     del self._phases[client], self._delivered[client]
             case m.Failed(client=named):
                 yield from self._blame(helper, [client for client in clients if named in ("", client)], message)
+            case _:
+                yield from self._blame(helper, clients, m.Failed("error", _out_of_turn(message)))
 
     def _blame(self, helper: str, clients: list[str], failure: m.Failed) -> Iterator[Send]:
         """A mistake in a client's data would follow it anywhere. Any other fault may be this helper's alone."""
-        for client in clients:
-            if failure.kind == "error":
-                self.barred.add((client, helper))
-            fate = self.left_out if failure.kind == "input" and failure.client else self.redo
-            yield from self._end(client, fate, f"on {helper}, {failure.reason}")
+        fate = self.left_out if failure.kind == "input" and failure.client else self.redo
+        yield from self._end_on(helper, clients, fate, f"on {helper}, {failure.reason}")
+        if failure.kind == "error":
+            self.barred |= {(client, helper) for client in clients}
 
     def _end(self, client: str, fate: dict[str, str], reason: str) -> Iterator[Send]:
-        fate[client] = reason
-        del self._phases[client]
-        self._delivered.pop(client, None)
-        helper = self.lanes[client].helper
-        if not self._clients_of(helper):
-            self._collecting.discard(helper)
-        yield Send(client, m.Cancel(self.number, client))
-        yield Send(helper, m.Cancel(self.number, client))
-        if helper in self._collecting:  # Its update, already on the way, holds this client.
+        return self._end_on(self.lanes[client].helper, [client], fate, reason)
+
+    def _end_on(self, helper: str, clients: list[str], fate: dict[str, str], reason: str) -> Iterator[Send]:
+        for client in clients:
+            fate[client] = reason
+            del self._phases[client]
+            self._delivered.pop(client, None)
+            yield Send(client, m.Cancel(self.number, client))
+            yield Send(helper, m.Cancel(self.number, client))
+        if clients and helper in self._collecting:  # Its update, already on the way, may hold these clients.
             self._collecting.remove(helper)
-            for other in self._clients_of(helper):
-                yield from self._end(other, self.redo, f"its update was mixed with that of {client}")
+            mixed = f"its update was mixed with that of {clients[0]}"
+            yield from self._end_on(helper, self._clients_of(helper), self.redo, mixed)
 
     def _advance(self, now_ms: float) -> Iterator[Send]:
         open_helpers = {self.lanes[client].helper for client in self._phases}
@@ -199,3 +211,7 @@ class Wave:
 
     def _clients_of(self, helper: str) -> list[str]:
         return [client for client in self._phases if self.lanes[client].helper == helper]
+
+
+def _out_of_turn(message: m.Message) -> str:
+    return f"it sent {type(message).__name__} out of turn"

@@ -3,14 +3,13 @@
 import logging
 import os
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
 from typing import ClassVar, Literal
 
 import torch
 
-from splitrt._clock import Clock, SlowClock, monotonic_ms
+from splitrt._clock import Clock, SlowClock
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._model.device import available_bytes, is_out_of_memory, release_memory
@@ -18,12 +17,12 @@ from splitrt._model.skeleton import Skeleton
 from splitrt._planning.spans import COORDINATOR
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.hardware import describe_hardware, usable_cores
-from splitrt._profiling.links import measure_link
 from splitrt._roles.codec_profile import codec_costs
 from splitrt._roles.device.options import Options
+from splitrt._roles.device.prober import Prober
 from splitrt._roles.device.recorder import Recorder
 from splitrt._roles.device.workshop import Workshop
-from splitrt._roles.instructions import Send, filler, pong
+from splitrt._roles.instructions import Send, pong
 from splitrt._training.objective import Objective
 from splitrt._wire import limits
 from splitrt._wire import messages as m
@@ -43,10 +42,6 @@ class CoordinatorLostError(Exception):
     pass
 
 
-class _PeerLostError(Exception):
-    pass
-
-
 class Session(ABC):
     role: ClassVar[Literal["client", "helper"]]
     setup: m.Setup
@@ -62,8 +57,9 @@ class Session(ABC):
         self.recorder = Recorder(self.name, device, self.clock, endpoint.now_ms)
         self.keys = {COORDINATOR: ticket.coordinator_key}
         self.names = {ticket.coordinator_key: COORDINATOR}
-        self._put_off: deque[object] = deque()
-        self._pings = 0
+        #: The peers that are not silent now.
+        self._heard = {COORDINATOR}
+        self._prober = Prober(endpoint, ticket.coordinator_key)
         self._finish: m.Finish | None = None
         if welcome.slowdown:
             torch.set_num_threads(1)  # Emulation stretches one thread's time.
@@ -110,7 +106,8 @@ class Session(ABC):
         log.info("%s", self._finish.reason)
 
     def next_event(self, timeout_s: float | None) -> object | None:
-        return self._put_off.popleft() if self._put_off else self.endpoint.inbox.get(timeout_s)
+        put_off = self._prober.put_off
+        return put_off.popleft() if put_off else self.endpoint.inbox.get(timeout_s)
 
     def on_event(self, event: object) -> None:
         if not isinstance(event, Received | Heard | Silent | Broken) or event.key not in self.names:
@@ -121,7 +118,8 @@ class Session(ABC):
         elif sender != COORDINATOR:
             if isinstance(event, Broken):
                 log.warning("Cut off %s: %s.", sender, event.reason)
-            self.on_reach(sender, isinstance(event, Heard))
+            (self._heard.add if isinstance(event, Heard) else self._heard.discard)(sender)
+            self.on_reach(sender, sender in self._heard)
         elif not isinstance(event, Heard):
             silence = f"it has been silent for {self._welcome.dead_after_s:g} s"
             raise CoordinatorLostError(event.reason if isinstance(event, Broken) else silence)
@@ -171,7 +169,7 @@ class Session(ABC):
             case m.Forget():
                 self._forget(message.name)
             case m.Probe():
-                self.send(Send(COORDINATOR, self._probe(message.peer)))
+                self._probe(message.peer)
             case m.Hold():
                 self.shop.hold(message.names, event.blobs)
                 self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")
@@ -194,6 +192,7 @@ class Session(ABC):
     def _forget(self, name: str) -> None:
         if name != COORDINATOR and (key := self.keys.pop(name, None)):
             del self.names[key]
+            self._heard.discard(name)
             self.endpoint.drop(key)
 
     def _measure(self, order: m.Measure) -> m.Measured:
@@ -219,25 +218,7 @@ class Session(ABC):
         costs = codec_costs(order.codecs, self.clock)
         return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device), usable_cores())
 
-    def _probe(self, peer: str) -> m.Probed:
-        try:
-            return m.Probed(peer, measure_link(lambda up, down: self._exchange(peer, up, down)))
-        except _PeerLostError:
-            return m.Probed(peer, None)
-
-    def _exchange(self, peer: str, up_bytes: int, down_bytes: int) -> float:
-        """Time one ping. Whatever else arrives meanwhile is handled after the probe."""
-        if peer not in self.keys:
-            raise _PeerLostError
-        self._pings += 1
-        began_ms = monotonic_ms()
-        self.send(Send(peer, m.Ping(self._pings, down_bytes), filler(up_bytes)))
-        while True:
-            event = self.endpoint.inbox.get(None)
-            message = event.message if isinstance(event, Received) else None
-            if message == m.Pong(self._pings):
-                return monotonic_ms() - began_ms
-            self._put_off.append(event)
-            gone = isinstance(event, Silent | Broken) and event.key in (self.keys[peer], self.keys[COORDINATOR])
-            if gone or isinstance(message, m.Finish) or message == m.Forget(peer):
-                raise _PeerLostError
+    def _probe(self, peer: str) -> None:
+        link = self._prober.probe(peer, self.keys[peer]) if peer in self._heard else None
+        if link or peer != COORDINATOR:  # Without the coordinator, this session is about to end.
+            self.send(Send(COORDINATOR, m.Probed(peer, link)))

@@ -1,0 +1,73 @@
+"""Messages that are well-formed but cannot be true. The planner and the average trust whatever passes here."""
+
+import math
+from collections.abc import Iterable
+
+from msgspec.structs import astuple
+
+from splitrt._errors import InputError
+from splitrt._job.settings import Train
+from splitrt._model.example import Example, dtype_named, named_specs
+from splitrt._planning.spans import COORDINATOR
+from splitrt._wire import limits
+from splitrt._wire import messages as m
+
+#: A year. No task or transfer takes longer, and sums of such times are still exact enough.
+_LONGEST_MS = 3e10
+
+
+def nonsense(message: m.Message, train: Train, layers: int) -> str | None:
+    """What is impossible about a device's message, if anything."""
+    match message:
+        case m.Described(dataset=m.Dataset() as dataset):
+            if not (_adds_up(dataset, train) and _are_times([dataset.load_ms])):
+                return "its batches do not add up to its samples"
+            return None if _is_batch(dataset.example, train.batch_size) else "its samples have an impossible shape"
+        case m.Measured():
+            return _profile_flaw(message, layers)
+        case m.Probed(link=None, peer=peer) if peer == COORDINATOR:
+            return "it could not measure its link to the coordinator"
+        case m.Probed(link=link) if link:
+            rates = all(1e-6 < rate < 1e12 for rate in (link.up_mbit, link.down_mbit))
+            return None if rates and _are_times([link.latency_ms]) else "it measured an impossible link"
+        case m.Trace(spans=spans):
+            # A span can end before it starts: the device may have set its clock by ours in between.
+            lengths = (abs(span.end_ms - span.start_ms) for span in spans)
+            times = [abs(message.behind_ms), *lengths, *(abs(span.codec_ms) for span in spans)]
+            return None if _are_times(times) and math.isfinite(message.peak_bytes) else "its timeline is impossible"
+    return None
+
+
+def _are_times(times_ms: Iterable[float]) -> bool:
+    return all(0 <= time_ms < _LONGEST_MS for time_ms in times_ms)
+
+
+def _adds_up(dataset: m.Dataset, train: Train) -> bool:
+    if not dataset.samples or not all(count and 0 < size <= train.batch_size for count, size in dataset.batches):
+        return False
+    per_epoch = math.ceil(dataset.samples / train.batch_size)
+    return sum(count for count, _ in dataset.batches) == (train.batches_per_round or per_epoch * train.local_epochs)
+
+
+def _is_batch(example: Example, batch_size: int) -> bool:
+    try:
+        inputs = [spec for _, spec in named_specs(example.inputs, "")]
+        specs = [*inputs, *(spec for _, spec in named_specs(example.targets, ""))]
+        size_bytes = sum(math.prod(spec.shape) * dtype_named(spec.dtype).itemsize for spec in specs)
+    except (InputError, RecursionError):
+        return False
+    shaped = all(
+        spec.shape[:1] == (batch_size,) and 0 <= min(spec.shape) <= max(spec.shape) < 1 << 40 and spec.low <= spec.high
+        for spec in specs
+    )
+    return bool(inputs) and shaped and size_bytes <= limits.MESSAGE_BYTES
+
+
+def _profile_flaw(measured: m.Measured, layers: int) -> str | None:
+    columns = [field for field in astuple(measured.profile) if isinstance(field, list)]
+    if any(len(column) != layers for column in columns):
+        return "its profile is of another model"
+    times = [field for field in astuple(measured.profile) if isinstance(field, float)]
+    times += [time for column in columns for time in column if time is not None]
+    times += [time for cost in measured.codecs.values() for time in astuple(cost)]
+    return None if _are_times(times) else "its profile holds impossible times"
