@@ -17,6 +17,8 @@ from splitrt._model.packing import layout_tensor
 from splitrt._model.part import backward
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.tree import size_bytes, tensors
+from splitrt._profiling.cold import evict_caches
+from splitrt._training.fedavg import is_finite
 from splitrt._training.objective import Objective
 
 
@@ -77,6 +79,7 @@ class Bench:
             return self._clock.elapsed_ms()
 
         synchronize(self._device)
+        evict_caches()
         self._clock.begin()
         try:
             yield now_ms
@@ -87,6 +90,14 @@ class Bench:
         if self._part.start == 0:
             return self._inputs
         return made_up_output(self._outline.layers[self._part.start - 1], self._generator, self._device)
+
+    def warm_up(self) -> None:
+        """The first call of any layer is slow. Nobody times this one, so it need not go by the device's clock."""
+        clock, self._clock = self._clock, Clock()
+        try:
+            self.run()
+        finally:
+            self._clock = clock
 
     def run(self, *, by_layer: bool = True) -> Pass:
         """One forward, one backward and one step. Unless `by_layer`, all the time goes to the first layer."""
@@ -146,12 +157,10 @@ class Bench:
         return result
 
     def collect_ms(self, *, averaging: bool) -> float:
-        """The time to check the weights at the end of a round, or to add them to an average."""
+        """The time to check one copy's weights at the end of a round and add them to an average, as a helper does."""
         self._optimizer = None
         with self._stretch() as now_ms:
-            for tensor in self._updated:
-                if averaging:
-                    torch.zeros_like(tensor, dtype=torch.float64).add_(tensor, alpha=0.5)
-                else:
-                    bool(tensor.sum().isfinite())
+            for tensor in self._updated if averaging else ():
+                if is_finite(tensor) and tensor.is_floating_point():
+                    tensor.add_(tensor, alpha=0.0)
             return now_ms()

@@ -3,6 +3,7 @@
 Layers are timed inside whole passes over as many of them as memory allows, so their times add up to a part's.
 """
 
+import math
 import statistics
 from collections.abc import Sequence
 from typing import Literal
@@ -19,6 +20,7 @@ from splitrt._model.tree import size_bytes
 from splitrt._planning.fleet import Times
 from splitrt._profiling.bench import Bench, Pass
 from splitrt._profiling.cache import cache_path, read_cached, write_cached
+from splitrt._profiling.cold import fixed_costs_ms
 from splitrt._profiling.memory import layer_memory
 from splitrt._profiling.reach import Range, Reach
 from splitrt._training.objective import Objective
@@ -42,6 +44,7 @@ class DeviceProfile(Struct, kw_only=True):
     update_ms: Times
     loss_ms: float = 0.0
     task_ms: float = 0.0
+    step_ms: float = 0.0
     install_ms_per_mb: float = 0.0
     collect_ms_per_mb: float = 0.0
     jitter: float = 0.0
@@ -103,16 +106,18 @@ def _all_times(profile: DeviceProfile) -> list[Times]:
 
 
 def _client_runs(profiler: "Profiler", reach: Reach, least: Cuts, most: Cuts) -> list[Range]:
-    """Go inward from both ends, always at the end that has cost less, for as long as the budget allows."""
+    """Go inward from both ends for as long as the budget allows, first where little work and many bytes are."""
     a, b = least[0], max(least)
     own_bytes = max(reach.bytes_for((0, a)), reach.bytes_for((b, reach.count)))
     run_bytes = max(own_bytes, _SMALL_MODEL_BYTES, round(_CLIENT_SHARE * reach.bytes_for((0, reach.count))))
     if a < min(b, most[0]) or b > max(a, most[1]):
         front_ms = sum(profiler.try_out(*run) for run in reach.runs(0, a, run_bytes))
         back_ms = sum(profiler.try_out(*run) for run in reach.runs(b, reach.count, run_bytes))
-        # Each layer is tried out, warmed up and then measured.
-        while a < b and (front_ms + back_ms) * (_MIN_PASSES + 2) < BUDGET_MS:
-            if a < most[0] and (front_ms <= back_ms or b <= most[1]):
+        sizes = [layer.output_bytes if layer.can_cut_after else math.inf for layer in profiler.layers]
+        # Each layer is tried out, and then measured.
+        while a < b and (front_ms + back_ms) * (_MIN_PASSES + 1) < BUDGET_MS:
+            front_bytes, back_bytes = min(sizes[:a], default=math.inf), min(sizes[b - 1 : -1], default=math.inf)
+            if a < most[0] and (front_ms * back_bytes <= back_ms * front_bytes or b <= most[1]):
                 front_ms += profiler.try_out(a, a := reach.after(a))
             elif b > most[1]:
                 back_ms += profiler.try_out(reach.before(b), b)
@@ -130,13 +135,15 @@ class Profiler:
         self._averaging = averaging
         #: False once a run of layers was left out because the device ran out of memory after all.
         self.complete = True
-        count = len(skeleton.outline.layers)
+        self.layers = skeleton.outline.layers
+        count = len(self.layers)
         self._profile = DeviceProfile(forward_ms=[None] * count, backward_ms=[None] * count, update_ms=[None] * count)
-        self._task_ms: list[float] = []
         self._install_ms = self._collect_ms = self._weight_mb = self._spread_ms = self._total_ms = 0.0
 
     def _bench(self, start: int, stop: int) -> Bench:
-        return Bench(self._skeleton, self._objective, self._device, self._clock, start, stop)
+        bench = Bench(self._skeleton, self._objective, self._device, self._clock, start, stop)
+        bench.warm_up()
+        return bench
 
     def try_out(self, start: int, stop: int) -> float:
         """Roughly what one pass over those layers takes."""
@@ -150,6 +157,7 @@ class Profiler:
             release_memory(self._device)
 
     def measure(self, runs: Sequence[Range]) -> DeviceProfile:
+        self._profile.task_ms, self._profile.step_ms = fixed_costs_ms(self._objective, self._device, self._clock)
         for start, stop in runs:
             try:
                 self._measure_run(start, stop, _EXTRA_PASSES_MS * 2 / max(2, len(runs)))
@@ -159,7 +167,6 @@ class Profiler:
                 self.complete = False
             release_memory(self._device)
         profile = self._profile
-        profile.task_ms = statistics.median(self._task_ms or [0.0])
         if self._weight_mb:
             profile.install_ms_per_mb = self._install_ms / self._weight_mb
             profile.collect_ms_per_mb = self._collect_ms / self._weight_mb
@@ -169,18 +176,22 @@ class Profiler:
 
     def _measure_run(self, start: int, stop: int, extra_ms: float) -> None:
         bench = self._bench(start, stop)
-        bench.run()  # The first call of any layer is slow.
         passes: list[Pass] = []
         while len(passes) < _MIN_PASSES or (len(passes) < _MAX_PASSES and _sum_ms(passes) < extra_ms):
             passes.append(bench.run())
         # Reading the clock drains a GPU's queue, so there the layers get only their shares from those passes.
         wholes = [bench.run(by_layer=False) for _ in passes] if self._device.type == "cuda" else passes
         profile = self._profile
-        profile.forward_ms[start:stop] = _share([p.forward_ms for p in passes], [sum(p.forward_ms) for p in wholes])
-        profile.backward_ms[start:stop] = _share([p.backward_ms for p in passes], [sum(p.backward_ms) for p in wholes])
-        profile.update_ms[start:stop] = _share([self._step_weights(start, stop)], [p.update_ms for p in wholes])[1:]
+        forward_ms = _share([p.forward_ms for p in passes], [sum(p.forward_ms) for p in wholes])
+        backward_ms = _share([p.backward_ms for p in passes], [sum(p.backward_ms) for p in wholes])
+        # The layer that a pass begins with has paid for the task as such, which any other could have to as well.
+        excess_ms = profile.task_ms - _typical([p.task_ms for p in passes])
+        forward_ms[0] = max(forward_ms[0] / 2, forward_ms[0] - excess_ms)
+        backward_ms[-1] = backward_ms[-1] and max(backward_ms[-1] / 2, backward_ms[-1] - excess_ms)
+        steps_ms = [max(p.update_ms / 10, p.update_ms - profile.step_ms) for p in wholes]
+        profile.forward_ms[start:stop], profile.backward_ms[start:stop] = forward_ms, backward_ms
+        profile.update_ms[start:stop] = _share([self._step_weights(start, stop)], steps_ms)[1:]
         profile.loss_ms += _typical([p.loss_ms for p in passes])
-        self._task_ms.append(_typical([p.task_ms for p in passes]))
         totals_ms = [p.total_ms for p in wholes]
         self._total_ms += _typical(totals_ms)
         self._spread_ms += statistics.stdev(totals_ms)

@@ -6,8 +6,7 @@ Any optimizer imports it, only to tell it to look away. That costs about 150 MB,
 import functools
 import importlib
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -36,18 +35,22 @@ class _Absent(ModuleType):
             del sys.modules[_COMPILER]
 
 
-@contextmanager
-def _without_compiler() -> Iterator[None]:
+def _without_compiler(method: Callable[..., Any]) -> Callable[..., Any]:
     stand_in = _Absent(_COMPILER)
-    sys.modules.setdefault(_COMPILER, stand_in)
-    try:
-        yield
-    finally:
-        stand_in.withdraw()
+
+    @functools.wraps(method)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        sys.modules.setdefault(_COMPILER, stand_in)
+        try:
+            return method(*args, **kwargs)
+        finally:
+            stand_in.withdraw()
+
+    return run
 
 
 @functools.cache
 def eager(kind: type[Optimizer]) -> type[Optimizer]:
     """The same optimizer, except that it does not import the compiler."""
-    methods = {name: _without_compiler()(getattr(kind, name)) for name in ("__init__", "step", "zero_grad")}
+    methods = {name: _without_compiler(getattr(kind, name)) for name in ("__init__", "step", "zero_grad")}
     return type(kind.__name__, (kind,), methods)

@@ -33,17 +33,25 @@ def test_every_recipe_is_a_valid_job(job):
 
 @pytest.mark.system
 @pytest.mark.parametrize(
-    "job", ["resnet101/cifar10.toml", "vgg19/mnist.toml", "resnet18_pretrained/job.toml", "distilgpt2/job.toml"]
+    ("job", "own_settings"),
+    [
+        ("resnet101/cifar10.toml", ["model.freeze=['block3*', 'block4*']"]),
+        ("vgg19/mnist.toml", ["model.args.hidden=16", "model.freeze=['conv4*', 'conv5*']"]),
+        ("resnet18_pretrained/job.toml", ["data.args.limit=8", "plan.cuts=[4, 13]"]),
+        ("distilgpt2/job.toml", ["model.freeze=['transformer.wte', 'transformer.h.[0-4]']", "plan.cuts=[1, 7]"]),
+    ],
 )
-def test_a_recipe_trains(job, tmp_path, monkeypatch):
+def test_a_recipe_trains(job, own_settings, tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     write_as_cifar(tmp_path)
     paths = {"cifar10": tmp_path, "mnist": SAMPLE}
-    settings = list(TINY) if "gpt" in job else [*TINY, "data.args.limit=8"]
+    settings = TINY + own_settings
     if path := paths.get(Path(job).stem):
-        settings += [f"data.path='{path}'", "data.args.download=false"]
+        settings += [f"data.path='{path}'", "data.args.download=false", "data.args.limit=8"]
     command = [Path(sys.executable).with_name("splitrt"), "run", MODELS / job, "--out", tmp_path / "run"]
-    result = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, text=True)
+    result = subprocess.run(
+        [*command, *(f"--set={each}" for each in settings)], capture_output=True, text=True, timeout=280
+    )
     assert result.returncode == 0, result.stdout + result.stderr
     (record,) = json.loads((tmp_path / "run" / "summary.json").read_text())["rounds"]
     assert len(record["clients"]) == 2
