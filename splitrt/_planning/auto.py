@@ -8,7 +8,7 @@ from splitrt._planning import cpsat
 from splitrt._planning.baselines import all_baselines
 from splitrt._planning.bounds import meets
 from splitrt._planning.budget import Budget
-from splitrt._planning.construct import build
+from splitrt._planning.construct import build, sketch
 from splitrt._planning.instance import Instance
 from splitrt._planning.packing import pack
 from splitrt._planning.prices import Prices, priced_bound
@@ -32,15 +32,22 @@ def optimise(
     # On a large instance each proof of a bound takes long, and EquiD's program gets nowhere beyond its quick start.
     small = clients * len(instance.helpers) <= 5_000
     steps: list[Callable[[], None]] = [
+        lambda: search.offer(sketch(instance, budget)) if instance.has_options else None,
         lambda: search.build(budget.share(0.2)) if clients <= _FEW_CLIENTS else None,
         lambda: search.anneal(budget.share(0.1), 30 * clients) if clients <= _FEW_CLIENTS else None,
         lambda: search.solve(budget.share(0.3, at_most_s=1.0), _FEW_CHOICES),
         lambda: search.price(budget.share(0.4 if small else 0.65)),
         lambda: search.build(budget.share(0.9)),
         lambda: search.anneal(budget.share(0.15), 300 * clients),
-        lambda: search.finish(budget.share(0.9 if small else 0.94), planner),
-        lambda: search.try_baselines(budget),
     ]
+    if instance.has_options:
+        steps += [lambda: search.finish(budget.share(0.94), planner), lambda: search.try_baselines(budget)]
+    else:
+        # Where memory is tight, EquiD's assignment is also the best start for the rest.
+        steps += [
+            lambda: search.try_baselines(budget.share(0.7, at_most_s=(0.25 if small else 0.05) * budget.left_s + 0.5)),
+            lambda: search.finish(budget, planner),
+        ]
     for step in steps:
         if meets(search.best.makespan_ms, search.bound_ms) or budget.spent:
             break
@@ -52,27 +59,37 @@ class _Search:
     def __init__(self, instance: Instance, start: Schedule, bound_ms: float) -> None:
         self.best, self.bound_ms = start, bound_ms
         self._instance = instance
-        self._prices = Prices.flat(instance)
+        self._prices, self._guess_ms = Prices.flat(instance), bound_ms
 
-    def _offer(self, schedule: Schedule | None) -> None:
+    def offer(self, schedule: Schedule | None) -> None:
         if schedule is not None and schedule.makespan_ms < self.best.makespan_ms:
             self.best = schedule
 
     def price(self, budget: Budget) -> None:
-        self.bound_ms, self._prices = priced_bound(self._instance, self.bound_ms, self.best.makespan_ms, budget)
+        priced = priced_bound(self._instance, self.bound_ms, self.best.makespan_ms, budget)
+        self.bound_ms, self._guess_ms, self._prices = priced
 
     def build(self, budget: Budget) -> None:
-        self._offer(build(self._instance, self._prices, 1.04 * self.bound_ms, budget))
+        self.offer(build(self._instance, self._prices, 1.04 * max(self.bound_ms, self._guess_ms), budget))
 
     def anneal(self, budget: Budget, moves: float = np.inf) -> None:
-        self._offer(Annealer(self._instance, self._prices, self.best).run(self.bound_ms, moves, budget))
+        if not budget.spent:
+            self.offer(Annealer(self._instance, self._prices, self.best).run(self.bound_ms, moves, budget))
 
     def solve(self, budget: Budget, at_most: int, *, annealing: bool = False) -> None:
         choices = cpsat.candidates(self._instance, self.best.makespan_ms, at_most, budget.share(0.3))
         if choices is not None:
             meanwhile = self.anneal if annealing else None
-            proof = cpsat.improve(self._instance, choices, self.best.makespan_ms, self.bound_ms, budget, meanwhile)
-            self._offer(proof.schedule)
+            proof = cpsat.improve(
+                self._instance,
+                choices,
+                self.best.makespan_ms,
+                self.bound_ms,
+                budget,
+                meanwhile,
+                quick=at_most == _FEW_CHOICES,
+            )
+            self.offer(proof.schedule)
             self.bound_ms = proof.bound_ms
 
     def finish(self, budget: Budget, planner: str) -> None:
@@ -83,4 +100,4 @@ class _Search:
     def try_baselines(self, budget: Budget) -> None:
         fitting = np.array([job.helper for job in self.best.jobs])
         for baseline in all_baselines(pack(self._instance.at(self.best.jobs)), budget, fitting):
-            self._offer(baseline.schedule)
+            self.offer(baseline.schedule)

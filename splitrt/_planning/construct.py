@@ -6,13 +6,34 @@ from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Floats, Ints
 from splitrt._planning.instance import Instance, Job, Menu
 from splitrt._planning.prices import Prices, choices_of
-from splitrt._planning.schedule import Schedule, with_orders
+from splitrt._planning.schedule import Schedule, algorithm1, by_rule, with_orders
 from splitrt._planning.sequence import Entry, entry, sequence
 
 #: A client with a choice of cuts is offered to this many helpers, the emptiest.
 _HELPERS = 8
 #: The ranks of the choices that it tries: the cheapest few, then ever larger strides, to reach some with slack.
 _RANKS = [tried + int(1.25**tried) - 1 for tried in range(30)]
+
+
+def sketch(instance: Instance, budget: Budget) -> Schedule | None:
+    """A rough schedule in one quick pass: each client acts as if all on its helper took the same cuts as it does."""
+    crowd = max(1.0, len(instance.clients) / len(instance.helpers))
+    loads, free, places = np.zeros(len(instance.helpers)), instance.capacity.copy(), instance.slots.copy()
+    jobs = []
+    for client in range(len(instance.clients)):
+        menu = instance.menu(client)
+        ends_ms = menu.t1 + menu.t3 + menu.t5 + crowd * (menu.t2 + menu.t4)
+        ends_ms[(menu.memory > free[:, None]) | (places == 0)[:, None]] = np.inf
+        if budget.spent or np.isinf(ends_ms.min()):
+            return None
+        rows, options = np.arange(len(loads)), ends_ms.argmin(axis=1)
+        work_ms = np.where(np.isinf(ends_ms[rows, options]), np.inf, menu.t2[rows, options] + menu.t4[rows, options])
+        helper = int((loads + work_ms).argmin())
+        jobs.append(menu.job(helper, options[helper]))
+        loads[helper] += work_ms[helper]
+        free[helper] -= jobs[-1].memory
+        places[helper] -= 1
+    return by_rule(jobs, len(loads), algorithm1)
 
 
 def build(instance: Instance, prices: Prices, deadline_ms: float, budget: Budget) -> Schedule | None:

@@ -62,8 +62,13 @@ def improve(
     bound_ms: float,
     budget: Budget,
     meanwhile: Callable[[Budget], object] | None = None,
+    *,
+    quick: bool = False,
 ) -> Proof:
-    """Looks for the best schedule below `makespan_ms`. `meanwhile` runs on this thread while the solver does."""
+    """Looks for the best schedule below `makespan_ms`. `meanwhile` runs on this thread while the solver does.
+
+    `quick` tries one strategy, on one thread, in place of the solver's whole portfolio.
+    """
     cp_model = budget.load("ortools.sat.python.cp_model")
     jobs = [job for options in choices for job in options]
     per_ms, whole = _scale([time for job in jobs for time in _times(job)], makespan_ms)
@@ -73,11 +78,19 @@ def improve(
     if least > horizon or not all(choices):
         return Proof(None, beyond_ms)
     model = _Model(cp_model.CpModel(), instance, per_ms, least, horizon)
+    began_s = budget.elapsed_s
     if not model.build(choices, budget.share(0.5)):
         return Proof(None, bound_ms)
+    # Reading and freeing a large model also take time, in proportion.
+    budget = Budget(budget.left_s - 0.3 * (budget.elapsed_s - began_s), budget)
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds = 0.97 * budget.left_s
-    solver.parameters.num_workers = 1 if len(jobs) <= 100 else min(max(os.cpu_count() or 1, 2), 8)
+    solver.parameters.num_workers = min(max(os.cpu_count() or 1, 2), 8)
+    if quick:
+        # Most small models are proven soonest by branching on the order of tasks, without a linear relaxation.
+        solver.parameters.num_workers = 1
+        solver.parameters.use_dynamic_precedence_in_disjunctive = True
+        solver.parameters.linearization_level = 0
     solver.parameters.catch_sigint_signal = False
     solver.parameters.relative_gap_limit = 0.0 if whole else TOLERANCE / 4
     status: list[Any] = []
@@ -163,12 +176,23 @@ class _Model:
             per_unit, _ = _scale([job.memory for job in jobs], max(job.memory for job in jobs))
             used = sum(_down(job.memory * per_unit) * self._taken[job] for job in jobs)
             model.add(used <= _down(capacity * per_unit))
-        # Implied, but it gives the solver's linear relaxation the load, with the wait for the first and last client.
+        # Implied, but the solver would not find it: a helper's load lies between some client's T1 and some client's T5.
         busy = model.new_bool_var("")
         for job in jobs:
             model.add_implication(self._taken[job], busy)
-        idle = self._units(min(job.t1 for job in jobs), min(job.t5 for job in jobs))
-        model.add(self._makespan >= idle * busy + self._total(jobs, slice(1, 4, 2)))
+        waits = self._one_of({job: job.t1 for job in jobs}, busy) + self._one_of({job: job.t5 for job in jobs}, busy)
+        model.add(self._makespan >= waits + self._total(jobs, slice(1, 4, 2)))
+
+    def _one_of(self, times_ms: dict[Job, float], busy: Any) -> Any:
+        """The time of any one of these jobs that is taken, or 0 if the helper is not busy."""
+        if len(times_ms) > 50:
+            # With so many, the least is nearly as tight and far lighter.
+            return self._units(min(times_ms.values())) * busy
+        marks = {job: self.model.new_bool_var("") for job in times_ms}
+        self.model.add(sum(marks.values()) == busy)
+        for job, mark in marks.items():
+            self.model.add_implication(mark, self._taken[job])
+        return sum(self._units(times_ms[job]) * mark for job, mark in marks.items())
 
     def read(self, solver: Any, choices: list[list[Job]]) -> Schedule:
         jobs = [next(job for job in options if solver.boolean_value(self._taken[job])) for options in choices]

@@ -106,13 +106,21 @@ class Prices:
         return costs
 
 
-def priced_bound(instance: Instance, bound_ms: float, upper_ms: float, budget: Budget) -> tuple[float, Prices]:
-    """Raises a bound that already covers every client's shortest chain. Returns it with the last prices."""
+class Priced(NamedTuple):
+    bound_ms: float
+    #: The bound that these prices seem able to prove, whether or not there was time to.
+    guess_ms: float
+    prices: Prices
+
+
+def priced_bound(instance: Instance, bound_ms: float, upper_ms: float, budget: Budget) -> Priced:
+    """Raises a bound that already covers every client's shortest chain."""
     climber = _Climber(instance, bound_ms)
     everyone = np.arange(len(instance.clients))
     size = max(_SURVEY // max(instance.menu(client).t2.size for client in (0, len(everyone) - 1)), 60)
     if len(everyone) <= 2 * size:
-        return _raise_bound(instance, everyone, climber, bound_ms, upper_ms, budget), climber.prices
+        bound_ms = _raise_bound(instance, everyone, climber, bound_ms, upper_ms, budget)
+        return Priced(bound_ms, climber.deadline_ms, climber.prices)
     # A sample, spread from fast clients to slow, proves nothing but finds nearly the same prices far sooner.
     sampling = budget.share(0.35)
     slowness = [0.0 if sampling.spent else instance.menu(client).t1.mean() for client in everyone.tolist()]
@@ -127,7 +135,7 @@ def priced_bound(instance: Instance, bound_ms: float, upper_ms: float, budget: B
         deadline_ms = min(deadline_ms * (0.998 * ratio**0.6 if ratio > _PROOF else 0.98 * ratio), upper_ms)
         if deadline_ms < 1.01 * bound_ms:
             break
-    return bound_ms, climber.prices
+    return Priced(bound_ms, deadline_ms, climber.prices)
 
 
 def _raise_bound(
@@ -176,8 +184,11 @@ def _survey(
     keep = max(1, min(12, _SHORTLIST // (len(clients) * helpers))) if instance.has_options else 1
     total, kept = 0.0, []
     rows = np.repeat(np.arange(helpers), keep)
-    for client in clients.tolist():
-        if budget.spent:
+    began_s = budget.elapsed_s
+    for done, client in enumerate(clients.tolist()):
+        # Half a survey proves nothing, so one that cannot finish gives its time back.
+        needed_s = (budget.elapsed_s - began_s) * (len(clients) / done - 1) if done >= 100 else 0.0
+        if budget.left_s <= 0.9 * needed_s:
             return None
         menu = instance.menu(client)
         costs = prices.table(menu, deadline_ms)

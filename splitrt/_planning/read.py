@@ -1,6 +1,5 @@
 """Problem files and fleet files, checked in full before any planner sees them."""
 
-import math
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -61,7 +60,7 @@ def _value_faults(value: Any, raw: Any, place: str) -> Iterator[str]:
                 yield from _value_faults(item, raw_item, f"{place}[{index}]")
     elif isinstance(value, int | float):
         if not 0 <= value <= _LARGEST:
-            hint = " Write null for what is missing." if isinstance(value, float) and not math.isfinite(value) else ""
+            hint = " Write null for what is missing." if place.endswith("]") and str(value) in ("nan", "inf") else ""
             yield f"{place} must be a number from 0 to {_LARGEST:g}, not {raw}.{hint}"
         elif place.endswith("_mbit") and value < 1e-9:
             yield f"{place} must be above 0. To cut a client off from a helper, leave that helper out of its links."

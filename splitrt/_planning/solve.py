@@ -40,7 +40,7 @@ def _plan(instance: Instance, planner: str, whole: Budget) -> Plan:
     check_planner(planner)
     packing, bound_ms = pack(instance), quick_bound_ms(instance)
     # The last step and writing the plan down take about as long as the set-up did. A busy machine adds its share.
-    reserve_s = min(0.25 * whole.left_s, 0.06) + 0.02 * whole.left_s + whole.elapsed_s + 1e-4 * len(instance.clients)
+    reserve_s = min(0.25 * whole.left_s, 0.06) + 0.03 * whole.left_s + whole.elapsed_s + 1e-4 * len(instance.clients)
     budget = Budget(whole.left_s - reserve_s, whole)
     if planner not in RULES:
         best, bound_ms = _optimise(packing, planner, bound_ms, budget)

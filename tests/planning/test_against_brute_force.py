@@ -12,6 +12,7 @@ from splitrt._planning.read import parse_input
 from tests.planning.cases import checked, largest_load, least_load, optimum, random_fleet, random_problem
 from tests.planning.validator import close_or_less
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 KINDS = pytest.mark.parametrize("make", [random_problem, random_fleet])
 
 
@@ -37,10 +38,11 @@ def test_the_optimum_is_found_and_proven(make, planner):
 
 
 @KINDS
-def test_cp_sat_alone_finds_the_optimum(make):
-    for source, best in solvable(make, 60):
+@pytest.mark.parametrize("quick", [False, True])
+def test_cp_sat_alone_finds_the_optimum(make, quick):
+    for source, best in solvable(make, 40):
         instance, budget, above = instance_of(source), Budget(20), 1.5 * best or 1
-        proof = improve(instance, candidates(instance, above, 1000, budget), above, 0.0, budget)
+        proof = improve(instance, candidates(instance, above, 1000, budget), above, 0.0, budget, quick=quick)
         assert proof.schedule.makespan_ms == pytest.approx(best, rel=1e-6, abs=0)
         assert best * (1 - 1e-6) <= proof.bound_ms <= best * (1 + 1e-12)
 
@@ -58,7 +60,7 @@ def test_the_priced_bound_never_passes_the_optimum_and_often_beats_the_quick_one
             continue
         instance = instance_of(source)
         quick_ms = quick_bound_ms(instance)
-        bound_ms, _ = prices.priced_bound(instance, quick_ms, 2 * best, Budget(20))
+        bound_ms = prices.priced_bound(instance, quick_ms, 2 * best, Budget(20)).bound_ms
         assert bound_ms <= best * (1 + 1e-12)
         raised += bound_ms > 1.01 * quick_ms
     assert raised >= 2
@@ -67,9 +69,9 @@ def test_the_priced_bound_never_passes_the_optimum_and_often_beats_the_quick_one
 def test_prices_fitted_to_a_sample_prove_nearly_as_much(monkeypatch):
     source = random_fleet(0, clients=130, helpers=2, layers=6, plain=True)
     instance, makespan = instance_of(source), checked(source, time_limit_s=0.5)["makespan"]
-    whole_ms, _ = prices.priced_bound(instance, quick_bound_ms(instance), 2 * makespan, Budget(60))
+    whole_ms = prices.priced_bound(instance, quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
     monkeypatch.setattr(prices, "_SURVEY", 1)
-    sampled_ms, _ = prices.priced_bound(instance, 0.7 * quick_bound_ms(instance), 2 * makespan, Budget(60))
+    sampled_ms = prices.priced_bound(instance, 0.7 * quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
     assert 0.9 * whole_ms <= sampled_ms <= makespan
 
 
