@@ -87,7 +87,7 @@ def check_solvers() -> Finding:
 
 
 def check_data(text: str) -> Finding:
-    path = Path(text).expanduser()
+    path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path's own raises for an unknown user.)
     try:
         if path.is_dir():
             empty = next(path.iterdir(), None) is None

@@ -177,7 +177,9 @@ def _network(table: _Coordinator | _HelperEntry, where: str) -> tuple[Address | 
 
 def _destination(text: str, where: str) -> str:
     """Nothing that ssh could take for an option, or hand to a ProxyCommand's shell."""
-    text = text.strip()
+    text = unicodedata.normalize("NFKC", text).strip()
+    if text.lower() == LOCAL:
+        return LOCAL
     if port := re.fullmatch(r"(?:[^@:/]+@)?(?:[^@:/]+|\[.*\]):\d+", text):
         text = f"ssh://{port[0]}"
     if not re.fullmatch(r"\w[\w.@:/%+\[\]-]*|[:\[][\w.:%\]]+", text):

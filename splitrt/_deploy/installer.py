@@ -5,6 +5,7 @@ It reads its order as one line on standard input, and stops what it has started 
 
 import base64
 import fcntl
+import importlib.util
 import json
 import os
 import platform
@@ -47,6 +48,8 @@ def main() -> None:
         if order["own_environment"]:
             python = str(home / "bin" / "python")
             if not (home / "bin" / "pip").exists():
+                if importlib.util.find_spec("ensurepip") is None:
+                    sys.exit("Its Python cannot make environments. Run there: sudo apt install python3-venv")
                 _run(sys.executable, "-m", "venv", "--system-site-packages", str(home))
         wheel, pins = Path(scratch, order["wheel_name"]), Path(scratch, "constraints.txt")
         wheel.write_bytes(base64.b64decode(order["wheel"]))

@@ -82,7 +82,9 @@ class Connection:
             return None
         self._errors.seek(0)
         errors = self._errors.read().decode(errors="replace")
-        said = " ".join([line.strip() for line in errors.splitlines() if line.strip()][-2:]).rstrip(".")
+        lines = [line.strip() for line in errors.splitlines() if line.strip()]
+        # pip follows its error with advice.
+        said = " ".join(([line for line in lines if line.lower().startswith("error:")] or lines)[-2:]).rstrip(".")
         if status == _SSH_FAILED:
             fix = next((fix for sign, fix in _FIXES.items() if sign in errors), _ANY_FIX)
             return f"{said or 'The connection was lost'}. {fix.format(host=self.host.destination)}"

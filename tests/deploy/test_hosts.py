@@ -60,6 +60,10 @@ def test_a_port_is_given_to_ssh_in_the_form_that_it_takes(load, written, for_ssh
     assert load(HOSTS.replace("rack", written))[1].placements[0].host.destination == for_ssh
 
 
+def test_this_machine_is_local_in_any_case(load):
+    assert load(HOSTS.replace("rack", " Local"))[1].placements[0].host.destination == "local"
+
+
 def test_a_file_saved_on_windows_reads_the_same(load):
     assert load(codecs.BOM_UTF16_LE + HOSTS.replace("\n", "\r\n").encode("utf-16-le")) == load()
 

@@ -51,7 +51,10 @@ class Cluster:
     def start(self):
         folder = self.folder
         (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, node=socket.gethostname().partition(".")[0]))
+        # slurmd looks for a cgroup file system even when nothing uses one, unless it is told a version.
+        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
         (folder / "state").mkdir()
+        (folder / "spool").mkdir()
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
