@@ -19,7 +19,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.instances import FASTEST, LINKS, draw_problem
-from benchmarks.planner import hardware, heading, row
+from benchmarks.tables import hardware, heading, row
 from splitrt._api.plan import Plan, plan
 from splitrt._planning.workbook import read_workbook
 from tests.planning.validator import validate

@@ -10,7 +10,6 @@ by the command itself, whose peak memory is measured.
 import argparse
 import json
 import os
-import platform
 import random
 import subprocess
 import sys
@@ -22,6 +21,7 @@ from typing import Any
 
 import msgspec
 
+from benchmarks.tables import hardware, heading, row
 from splitrt._api.plan import plan
 from tests.planning.validator import validate
 
@@ -33,16 +33,6 @@ LARGE = (
     "fleets/resnet101-60x5-wan.json",
     "fleets/resnet101-100x5-lan.json",
 )
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(*cells: str) -> None:
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
 
 
 def gap(result: dict[str, Any]) -> float:
@@ -128,12 +118,6 @@ def fleets(data: Path) -> list[tuple[str, str, bool]]:
         ("Fleets: none more than 1% above the best known", f"{worst:+.2%}", worst <= 0.01),
         ("lan fleets: within 15% of the bound", f"{widest:.1%}", widest <= 0.15),
     ]
-
-
-def hardware() -> str:
-    info = Path("/proc/cpuinfo").read_text().splitlines()
-    model = next((line.partition(":")[2].strip() for line in info if line.startswith("model name")), platform.machine())
-    return f"{model}, {os.cpu_count()} cores, Python {platform.python_version()}, load {os.getloadavg()[0]:.1f}"
 
 
 def main() -> None:

@@ -35,8 +35,9 @@ def optimise(
         lambda: search.offer(sketch(instance, budget)) if instance.has_options else None,
         lambda: search.build(budget.share(0.2)) if clients <= _FEW_CLIENTS else None,
         lambda: search.anneal(budget.share(0.1), 30 * clients) if clients <= _FEW_CLIENTS else None,
-        lambda: search.solve(budget.share(0.3, at_most_s=1.0), _FEW_CHOICES),
+        lambda: search.solve(budget.share(0.2, at_most_s=0.25), _FEW_CHOICES, "relaxing"),
         lambda: search.price(budget.share(0.4 if small else 0.65)),
+        lambda: search.solve(budget.share(0.3, at_most_s=1.5), _FEW_CHOICES, "branching"),
         lambda: search.build(budget.share(0.9)),
         lambda: search.anneal(budget.share(0.15), 300 * clients),
     ]
@@ -76,7 +77,7 @@ class _Search:
         if not budget.spent:
             self.offer(Annealer(self._instance, self._prices, self.best).run(self.bound_ms, moves, budget))
 
-    def solve(self, budget: Budget, at_most: int, *, annealing: bool = False) -> None:
+    def solve(self, budget: Budget, at_most: int, strategy: str, *, annealing: bool = False) -> None:
         choices = cpsat.candidates(self._instance, self.best.makespan_ms, at_most, budget.share(0.3))
         if choices is not None:
             meanwhile = self.anneal if annealing else None
@@ -87,14 +88,14 @@ class _Search:
                 self.bound_ms,
                 budget,
                 meanwhile,
-                quick=at_most == _FEW_CHOICES,
+                strategy=strategy,
             )
             self.offer(proof.schedule)
             self.bound_ms = proof.bound_ms
 
     def finish(self, budget: Budget, planner: str) -> None:
         """CP-SAT if the model is small enough, with `auto` annealing beside it; annealing for any time left."""
-        self.solve(budget, _MANY_CHOICES[planner], annealing=planner == "auto")
+        self.solve(budget, _MANY_CHOICES[planner], "portfolio", annealing=planner == "auto")
         self.anneal(budget)
 
     def try_baselines(self, budget: Budget) -> None:

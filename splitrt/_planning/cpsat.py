@@ -18,6 +18,12 @@ from splitrt._planning.schedule import Schedule, by_helper, with_orders
 
 #: Times and sizes that are not short decimals are scaled to about this many units.
 _UNITS = 2**31
+#: The linear relaxation soon proves small cases that the load decides, and branching on the order most others.
+STRATEGIES: dict[str, dict[str, int]] = {
+    "relaxing": {"num_workers": 1},
+    "branching": {"num_workers": 1, "linearization_level": 0, "use_dynamic_precedence_in_disjunctive": True},
+    "portfolio": {"num_workers": min(max(os.cpu_count() or 1, 2), 8)},
+}
 
 
 class Proof(NamedTuple):
@@ -63,12 +69,9 @@ def improve(
     budget: Budget,
     meanwhile: Callable[[Budget], object] | None = None,
     *,
-    quick: bool = False,
+    strategy: str = "portfolio",
 ) -> Proof:
-    """Looks for the best schedule below `makespan_ms`. `meanwhile` runs on this thread while the solver does.
-
-    `quick` tries one strategy, on one thread, in place of the solver's whole portfolio.
-    """
+    """Looks for the best schedule below `makespan_ms`. `meanwhile` runs on this thread while the solver does."""
     cp_model = budget.load("ortools.sat.python.cp_model")
     jobs = [job for options in choices for job in options]
     per_ms, whole = _scale([time for job in jobs for time in _times(job)], makespan_ms)
@@ -85,12 +88,8 @@ def improve(
     budget = Budget(budget.left_s - 0.3 * (budget.elapsed_s - began_s), budget)
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds = 0.97 * budget.left_s
-    solver.parameters.num_workers = min(max(os.cpu_count() or 1, 2), 8)
-    if quick:
-        # Most small models are proven soonest by branching on the order of tasks, without a linear relaxation.
-        solver.parameters.num_workers = 1
-        solver.parameters.use_dynamic_precedence_in_disjunctive = True
-        solver.parameters.linearization_level = 0
+    for name, value in STRATEGIES[strategy].items():
+        setattr(solver.parameters, name, value)
     solver.parameters.catch_sigint_signal = False
     solver.parameters.relative_gap_limit = 0.0 if whole else TOLERANCE / 4
     status: list[Any] = []

@@ -6,7 +6,7 @@ from splitrt._errors import NoPlanError
 from splitrt._planning import prices
 from splitrt._planning.bounds import quick_bound_ms
 from splitrt._planning.budget import Budget
-from splitrt._planning.cpsat import candidates, improve
+from splitrt._planning.cpsat import STRATEGIES, candidates, improve
 from splitrt._planning.instance import from_fleet, from_problem
 from splitrt._planning.read import parse_input
 from tests.planning.cases import checked, largest_load, least_load, optimum, random_fleet, random_problem
@@ -38,11 +38,11 @@ def test_the_optimum_is_found_and_proven(make, planner):
 
 
 @KINDS
-@pytest.mark.parametrize("quick", [False, True])
-def test_cp_sat_alone_finds_the_optimum(make, quick):
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_cp_sat_alone_finds_the_optimum(make, strategy):
     for source, best in solvable(make, 40):
         instance, budget, above = instance_of(source), Budget(20), 1.5 * best or 1
-        proof = improve(instance, candidates(instance, above, 1000, budget), above, 0.0, budget, quick=quick)
+        proof = improve(instance, candidates(instance, above, 1000, budget), above, 0.0, budget, strategy=strategy)
         assert proof.schedule.makespan_ms == pytest.approx(best, rel=1e-6, abs=0)
         assert best * (1 - 1e-6) <= proof.bound_ms <= best * (1 + 1e-12)
 
