@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs" / "images" / "report.png")
     arguments = parser.parse_args()
     with Browser() as browser:
-        browser.open(write_report(RunFolder(arguments.folder)), scale=1.5)
+        browser.open(write_report(RunFolder(arguments.folder)), scale=2)
         arguments.out.write_bytes(browser.screenshot(down_to="#timeline"))
 
 

@@ -1,6 +1,7 @@
 """Writes a run's report, trace, CSV and TensorBoard scalars into its folder."""
 
 import importlib.util
+import math
 from pathlib import Path
 
 from splitrt._errors import InputError, NoPlanError
@@ -14,21 +15,24 @@ from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
 from splitrt._runs.folder import RunFolder
 
-#: Timelines are included until they hold this many spans: about 2 MB of the page, and 30 MB of the trace.
-_MOST_SPANS, _MOST_SPANS_IN_A_HURRY = 160_000, 30_000
+#: Timelines are included until they hold this many spans: some 25 MB of the trace, and far less of the page.
+_MOST_SPANS = 160_000
+#: In a hurry: the spans to include, and the bytes of records to skim.
+_HURRIED_SPANS, _HURRIED_BYTES = 20_000, 50e6
 #: The search for what would help gets this share of the time that the rounds took, up to a limit.
 _ADVICE_SHARE, _MOST_ADVICE_S = 0.04, 4.0
 
 
 def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = False) -> Path:
-    """The page opens at round `opened`. In a `hurry` it has fewer timelines, and does not say what would help."""
-    history = read_history(folder, _MOST_SPANS_IN_A_HURRY if hurry else _MOST_SPANS, opened)
+    """The page opens at round `opened`. In a `hurry` it reads less, and does not say what would help."""
+    most_spans, most_bytes = (_HURRIED_SPANS, _HURRIED_BYTES) if hurry else (_MOST_SPANS, math.inf)
+    history = read_history(folder, most_spans, opened, most_bytes)
     summary, page = history.summary, folder.path / "report.html"
     sides = {number: sides_of(record) for number, record in history.records.items()}
     write_file(folder.path / "rounds.csv", rounds_csv(summary))
     write_file(folder.path / "trace.json", trace_json(sides, summary.emulated))
     if history.heads and importlib.util.find_spec("tensorboard"):
-        read = [each for each in summary.rounds if each.round in history.heads]
+        read = [each for each in summary.rounds if folder.round_file(each.round).exists()]
         events = tensorboard_events((each, folder.round_file(each.round).stat().st_mtime) for each in read)
         write_file(folder.path / "tensorboard" / "events.out.tfevents.splitrt", events)
     advice = "Left out, to end the run promptly. Run splitrt report on its folder." if hurry else _advice(history)

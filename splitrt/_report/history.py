@@ -1,5 +1,6 @@
 """A run folder as the report needs it: a little of every round, and all of a few."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -38,22 +39,31 @@ class History(NamedTuple):
     records: dict[int, RoundRecord]
     #: What could not be read. The rest is still worth a report.
     damage: list[str]
+    #: The records of this many of the first rounds were not read at all.
+    skipped: int
 
 
-def read_history(folder: RunFolder, most_spans: int, wanted: int | None = None) -> History:
-    """Takes whole records until they hold `most_spans`, beginning with round `wanted` and the last."""
+def read_history(
+    folder: RunFolder, most_spans: int, wanted: int | None = None, most_bytes: float = math.inf
+) -> History:
+    """Takes whole records until they hold `most_spans`, beginning with round `wanted` and the last.
+
+    The others are skimmed, from the last one back, until `most_bytes` have been read.
+    """
     live = folder.is_live()
     summary, info = folder.summary(), folder.info()
     if wanted is not None and not 1 <= wanted <= len(summary.rounds):
         raise InputError(f"There is no round {wanted}: {folder.path} holds {len(summary.rounds)} finished rounds.")
-    heads, damage, fleet = {}, [], None
-    for each in summary.rounds:
+    heads, damage, fleet, unread = {}, [], None, list(summary.rounds)
+    while unread and most_bytes > 0:
+        number = unread.pop().round
         try:
-            heads[each.round] = read_record(folder.round_file(each.round), Head)
+            heads[number] = read_record(folder.round_file(number), Head)
+            most_bytes -= folder.round_file(number).stat().st_size
         except InputError as error:
             damage.append(str(error))
     records: dict[int, RoundRecord] = {}
-    for number in dict.fromkeys([wanted, *_by_interest(summary.rounds, heads)]):
+    for number in dict.fromkeys([wanted or len(summary.rounds), *_by_interest(summary.rounds, heads)]):
         if number in heads and len(records) < _MOST_TIMELINES and most_spans > 0:
             record = records[number] = folder.record(number)
             most_spans -= len(record.spans) + sum(len(plan.spans) for plan in record.plans)
@@ -62,7 +72,7 @@ def read_history(folder: RunFolder, most_spans: int, wanted: int | None = None) 
     except InputError as error:
         damage.append(str(error))
     status = "interrupted" if summary.status == "running" and not live else summary.status
-    return History(folder, info, summary, status, fleet, heads, dict(sorted(records.items())), damage)
+    return History(folder, info, summary, status, fleet, heads, dict(sorted(records.items())), damage, len(unread))
 
 
 def error_share(predicted_ms: float | None, measured_ms: float | None) -> float | None:

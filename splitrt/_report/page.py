@@ -51,6 +51,7 @@ def run_page(
         "error": summary.error,
         "emulated": summary.emulated,
         "damage": [readable(line) for line in history.damage],
+        "skipped": history.skipped,
         "job": _settings(info.job),
         "layers": [layer.name for layer in history.fleet.layers] if history.fleet else [],
         "devices": devices,
@@ -71,9 +72,10 @@ def _settings(job: Mapping[str, Any]) -> dict[str, object]:
     return {
         "model": job["model"]["build"],
         "planner": job["plan"]["planner"],
-        "codec": job["wire"]["codec"],
         "own_metric": train["metric"] is not None,
-    } | {key: train[key] for key in ("rounds", "pace", "batch_size")}
+        "rounds": train["rounds"],
+        "pace": train["pace"],
+    }
 
 
 def _devices(history: History) -> list[_Device]:

@@ -29,7 +29,7 @@ def trace_json(sides: Mapping[int, tuple[Side, Side]], emulated: bool) -> bytes:
     for number, both in sides.items():
         for process, side in zip(processes, both, strict=True):
             process.add_round(number, side, began_us)
-        ends_ms = [each.end_ms for side in both for each in (side, *side.spans)]
+        ends_ms = [side.end_ms for side in both] + [span.end_ms for side in both for span in side.spans]
         began_us += round(max(ends_ms) * 1e3) + _GAP_US
     events = [event for process in processes for event in (*process.names(), *process.slices)]
     return msgspec.json.encode({"displayTimeUnit": "ms", "traceEvents": events})

@@ -1,6 +1,7 @@
 """The pages in headless Chromium, with a real mouse."""
 
 import fcntl
+import json
 
 import pytest
 
@@ -147,7 +148,7 @@ def test_a_run_that_did_not_finish_says_how_it_stands(tmp_path, show):
 
 
 def test_a_long_run_says_which_timelines_it_holds(tmp_path, browser, show):
-    folder = write_run(tmp_path, [f"pi-{index}" for index in range(64)], rounds=30, batches=1)
+    folder = write_run(tmp_path, [f"pi-{index}" for index in range(20)], rounds=30, batches=1)
     assert "timelines of 24 of 30 rounds" in show(write_report(folder))
     absent = browser.evaluate("DATA.rounds.find(({ round }) => !(round in DATA.analyses)).round")
     browser.evaluate(f"picker.value = {absent}; picker.dispatchEvent(new Event('change'))")
@@ -155,6 +156,17 @@ def test_a_long_run_says_which_timelines_it_holds(tmp_path, browser, show):
     assert f"--round {absent}" in text(browser, "#coverage")
     page = show(write_report(folder, opened=absent, hurry=True))
     assert f"Round {absent} predicted" in page and "Timeline" in page
+
+
+def test_a_round_too_long_to_keep_whole_says_so(tmp_path, show):
+    folder = write_run(tmp_path, rounds=1)
+    record = json.loads(folder.round_file(1).read_text())
+    for part in (record, record["plans"][0]):
+        part.update(spans=part["spans"][:80], spans_complete=False)
+    folder.round_file(1).write_text(json.dumps(record))
+    page = show(write_report(folder, hurry=True))
+    assert "judged by the round's beginning" in page and "Measured: the round is too long" in page
+    assert "Critical path" not in page
 
 
 @pytest.mark.parametrize("whole_round", [False, True])

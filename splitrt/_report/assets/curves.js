@@ -6,18 +6,39 @@ const MOST_DOTS = 30;
 /** `pick` is called with a round's number when its place on a chart is clicked. */
 function curveSection(chosen, pick) {
   const of = (key) => DATA.rounds.map((round) => round[key]);
-  const both = (prefix) => [["Predicted", "predicted", of(`${prefix}predicted_ms`)], ["Measured", "accent", of(`${prefix}measured_ms`)]];
-  const errors = (prefix) => DATA.rounds.map((round) => errorOf(round[`${prefix}predicted_ms`], round[`${prefix}measured_ms`]));
+  const both = (prefix) => [
+    ["Predicted", "predicted", of(`${prefix}predicted_ms`)],
+    ["Measured", "accent", of(`${prefix}measured_ms`)],
+  ];
+  const errors = (prefix) =>
+    DATA.rounds.map((round) => errorOf(round[`${prefix}predicted_ms`], round[`${prefix}measured_ms`]));
   const plain = (number) => (Math.abs(number) >= 1e6 ? number.toExponential(1) : digits(number));
-  const [metric, asMetric] = DATA.job.own_metric ? ["Test metric", plain] : ["Test accuracy", (share) => `${digits(100 * share)}%`];
-  const mebibytes = of("bytes").map((bytes) => bytes / 2 ** 20);
+  const [metric, asMetric] = DATA.job.own_metric
+    ? ["Test metric", plain]
+    : ["Test accuracy", (share) => `${digits(100 * share)}%`];
+  // Scaled first, so that the axis has round numbers of KiB or MiB.
+  const unit = 1024 ** Math.floor(Math.log2(largest([1, ...of("bytes")])) / 10);
   const curves = [
     ["Round time", duration, both("")],
     ["Batch makespan", duration, both("batch_")],
-    ["Error of the prediction", signed, [["Round", "accent", errors("")], ["Batch", "t3", errors("batch_")]]],
-    ["Loss", plain, [["Training", "accent", of("train_loss")], ["Test", "t3", of("test_loss")]]],
+    [
+      "Error of the prediction",
+      signed,
+      [
+        ["Round", "accent", errors("")],
+        ["Batch", "t3", errors("batch_")],
+      ],
+    ],
+    [
+      "Loss",
+      plain,
+      [
+        ["Training", "accent", of("train_loss")],
+        ["Test", "t3", of("test_loss")],
+      ],
+    ],
     [metric, asMetric, [[metric, "t3", of("test_accuracy")]]],
-    ["Bytes sent", (number) => `${digits(number)} MiB`, [["Sent", "accent", mebibytes]]],
+    ["Bytes sent", (units) => size(units * unit), [["Sent", "accent", of("bytes").map((bytes) => bytes / unit)]]],
   ].map(([title, format, lines]) => {
     const known = lines.filter(([, , values]) => values.some(Number.isFinite));
     return known.length > 0 && curve(title, format, known, chosen, pick);
@@ -52,8 +73,11 @@ function curve(title, format, lines, chosen, pick) {
     .map((round) => svg("rect", { class: "event", x: x(round.round) - 1.5, y: height - bottom, width: 3, height: 6 }));
   const drawn = lines.map(([, colour, series]) => {
     const has = (index) => Number.isFinite(series[index]);
-    const d = series.map((value, index) => (has(index) ? `${has(index - 1) ? "L" : "M"}${x(index + 1)} ${y(value)}h0` : ""));
-    const dot = (value, index) => has(index) && svg("circle", { cx: x(index + 1), cy: y(value), r: 3, style: `fill:var(--${colour})` });
+    const d = series.map((value, index) =>
+      has(index) ? `${has(index - 1) ? "L" : "M"}${x(index + 1)} ${y(value)}h0` : "",
+    );
+    const dot = (value, index) =>
+      has(index) && svg("circle", { cx: x(index + 1), cy: y(value), r: 3, style: `fill:var(--${colour})` });
     return [svg("path", { d: d.join(""), style: `stroke:var(--${colour})` }), count <= MOST_DOTS && series.map(dot)];
   });
 
@@ -63,7 +87,9 @@ function curve(title, format, lines, chosen, pick) {
   };
   const pointermove = (event) => {
     const index = numberAt(event) - 1;
-    const figures = lines.map(([label, , series]) => `${label}: ${series[index] == null ? NONE : format(series[index])}`);
+    const figures = lines.map(
+      ([label, , series]) => `${label}: ${series[index] == null ? NONE : format(series[index])}`,
+    );
     showTip(event, [`Round ${index + 1}`, figures, DATA.rounds[index].events.slice(0, 3)]);
   };
   const listeners = { pointermove, pointerleave: hideTip, click: (event) => pick(numberAt(event)) };
@@ -73,6 +99,14 @@ function curve(title, format, lines, chosen, pick) {
     "div",
     {},
     h("div", { class: "row" }, h("h3", {}, title), key),
-    svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title, ...listeners }, grid, labels, marks, cursor, drawn),
+    svg(
+      "svg",
+      { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title, ...listeners },
+      grid,
+      labels,
+      marks,
+      cursor,
+      drawn,
+    ),
   );
 }

@@ -1,12 +1,20 @@
 // What each device was given to do, and what it used.
 
-const SPLIT_KEY = [["Part-1, on the client", "t1"], ["Part-2, on the helper", "t2"], ["Part-3, on the client", "t3"]];
+const SPLIT_KEY = [
+  ["Part-1, on the client", "t1"],
+  ["Part-2, on the helper", "t2"],
+  ["Part-3, on the client", "t3"],
+];
 
 /** The model's layers as a bar in three parts. */
 function splitCell([a, b]) {
   const { layers } = DATA;
   if (b >= layers.length) return h("td");
-  const parts = [[0, a], [a, b], [b, layers.length]];
+  const parts = [
+    [0, a],
+    [a, b],
+    [b, layers.length],
+  ];
   const range = ([start, stop]) => (stop - start > 1 ? `${layers[start]} to ${layers[stop - 1]}` : layers[start]);
   const lines = [counted(layers.length, "layer"), parts.map((part, index) => `Part-${index + 1}: ${range(part)}`)];
   const pieces = parts.map(([start, stop], index) =>
@@ -20,10 +28,21 @@ function deviceSection(round, sentBytes) {
   const leftOut = new Map(round.left_out);
   const bytesCell = (bytes, tone) => numberCell(bytes ? size(bytes) : NONE, tone);
   const duty = ({ name, role }, choice) => {
-    if (choice) return [nameCell(choice[2]), h("td", {}, `${choice[0]}, ${choice[1]}`), splitCell(choice), h("td", {}, choice[3])];
+    if (choice)
+      return [
+        nameCell(choice[2]),
+        h("td", {}, `${choice[0]}, ${choice[1]}`),
+        splitCell(choice),
+        h("td", {}, choice[3]),
+      ];
     const served = counted(plan.filter((each) => each?.[2] === name).length, "client");
     const text = role === "helper" ? `Helper of ${served}` : leftOut.has(name) ? "Left out" : "Absent";
-    return [h("td", { class: role === "helper" ? "soft" : "warn", title: leftOut.get(name) }, text), h("td"), h("td"), h("td")];
+    return [
+      h("td", { class: role === "helper" ? "soft" : "warn", title: leftOut.get(name) }, text),
+      h("td"),
+      h("td"),
+      h("td"),
+    ];
   };
   const emulation = ({ slowdown, link_mbit: mbit }) =>
     present([slowdown > 1 && `${digits(slowdown)}× slower`, mbit && `${digits(mbit)} Mbit/s`]).join(", ");

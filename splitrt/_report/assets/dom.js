@@ -18,18 +18,25 @@ const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 const note = (...text) => h("p", { class: "note" }, text);
-const section = (id, title, about, ...children) => h("section", { id }, h("h2", {}, title), about && note(about), children);
-const notice = (tone, lead, ...text) => h("p", { class: `notice ${tone}` }, h("b", {}, `${lead} `), h("span", {}, text));
+const section = (id, title, about, ...children) =>
+  h("section", { id }, h("h2", {}, title), about && note(about), children);
+const notice = (tone, lead, ...text) =>
+  h("p", { class: `notice ${tone}` }, h("b", {}, `${lead} `), h("span", {}, text));
 const tile = (label, value, detail, tone) =>
   h("div", { class: "tile" }, note(label), h("b", { class: tone }, value), detail && note(detail));
-const bar = (share, colour) => h("div", { class: "bar", style: `width:${100 * share || 0}%;background:var(--${colour})` });
+const bar = (share, colour) =>
+  h("div", { class: "bar", style: `width:${100 * share || 0}%;background:var(--${colour})` });
 const nameCell = (name) => h("td", { class: "name", title: name }, name);
 const numberCell = (text, tone = "") => h("td", { class: `number ${tone}` }, text);
 
 /** Each entry is [label, colour, shape]. */
 function legend(entries) {
   const swatch = (colour, shape) => h("i", { class: shape, style: `background:var(--${colour})` });
-  return h("div", { class: "legend" }, entries.map(([label, ...look]) => h("span", {}, swatch(...look), label)));
+  return h(
+    "div",
+    { class: "legend" },
+    entries.map(([label, ...look]) => h("span", {}, swatch(...look), label)),
+  );
 }
 
 /** A heading is aligned as the cell below it. */
@@ -37,7 +44,20 @@ function table(headings, rows, kind) {
   const cells = rows.map(present);
   const heading = (text, index) => h("th", { class: cells[0]?.[index].classList.contains("number") && "number" }, text);
   const head = h("thead", {}, h("tr", {}, present(headings).map(heading)));
-  return h("div", { class: "scroll" }, h("table", { class: kind }, head, h("tbody", {}, cells.map((row) => h("tr", {}, row)))));
+  return h(
+    "div",
+    { class: "scroll" },
+    h(
+      "table",
+      { class: kind },
+      head,
+      h(
+        "tbody",
+        {},
+        cells.map((row) => h("tr", {}, row)),
+      ),
+    ),
+  );
 }
 
 function frame(heading, ...content) {

@@ -2,6 +2,7 @@
 
 const GUTTER = 132;
 const AXIS_HEIGHT = 48;
+const MOST_ROOMY_ROWS = 32;
 const SHORTEST_VIEW_MS = 0.05;
 /** Browsers refuse a canvas that is much taller. */
 const MOST_PIXELS = 30000;
@@ -26,13 +27,22 @@ class Gantt {
   constructor({ lanes, charts }) {
     this.lanes = lanes;
     this.charts = charts.map((chart) => ({ ...chart, tracks: tracksOf(chart, lanes) }));
-    const spans = this.charts.flatMap((chart) => chart.tracks.flatMap((track) => [...track.work, ...track.transfers]));
-    this.total = largest([SHORTEST_VIEW_MS, ...charts.map((chart) => chart.end_ms), ...spans.map((span) => span.end)]);
+    /** By chart: when its last span ends. */
+    this.ends = this.charts.map(({ tracks }) =>
+      largest(tracks.flatMap(({ work, transfers }) => [...work, ...transfers]).map((span) => span.end)),
+    );
+    this.total = largest([SHORTEST_VIEW_MS, ...charts.map((chart) => chart.end_ms), ...this.ends]);
     [this.from, this.to] = [0, this.total];
-    this.paired = charts.length > 1 && lanes.length > 16;
+    this.crowded = charts.length * lanes.length > MOST_ROOMY_ROWS;
+    this.paired = charts.length > 1 && this.crowded;
     this.criticalOnly = false;
     this.axis = h("canvas", { class: "axis" });
-    this.canvas = h("canvas", { class: "lanes", tabindex: 0, role: "img", "aria-label": "Gantt chart, a lane per device" });
+    this.canvas = h("canvas", {
+      class: "lanes",
+      tabindex: 0,
+      role: "img",
+      "aria-label": "Gantt chart, a lane per device",
+    });
   }
 
   /** Shows that much time from `from` on, as far as the round reaches. */
@@ -97,7 +107,7 @@ class Gantt {
 
   /** One chart above the other; or, paired, each device's two lanes together. Returns the height. */
   layOut() {
-    [this.pitch, this.thick] = this.lanes.length > 16 ? [13, 8] : [22, 14];
+    [this.pitch, this.thick] = this.crowded ? [13, 8] : [22, 14];
     [this.rows, this.headings] = [[], []];
     let y = 4;
     const add = (chart, index) => {
@@ -161,7 +171,14 @@ class Gantt {
     for (let kept = letters.length - 1; kept > 5 && pen.measureText(text).width > GUTTER - left - 20; kept--) {
       text = `${letters.slice(0, kept - 4).join("")}…${letters.slice(-4).join("")}`;
     }
-    this.write(pen, text, left, middle + (this.paired ? this.pitch / 2 : 0), weight > 400 ? "ink" : "soft", `${weight} 12px`);
+    this.write(
+      pen,
+      text,
+      left,
+      middle + (this.paired ? this.pitch / 2 : 0),
+      weight > 400 ? "ink" : "soft",
+      `${weight} 12px`,
+    );
   }
 
   drawRow(pen, { chart, track, y }) {

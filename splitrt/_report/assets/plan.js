@@ -19,16 +19,28 @@ async function start() {
     DATA.emulated && notice("warn", "Emulated.", "The profiles come from an emulated fleet, not from real devices."),
   );
   const hasCuts = DATA.layers.length > 0;
-  const rows = clients.map(([client, helper, cuts]) => [
+  const row = ([client, helper, cuts]) => [
     nameCell(client),
     nameCell(helper),
-    hasCuts && [h("td", {}, cuts.join(", ")), splitCell(cuts)],
-  ]);
+    h("td", {}, cuts.join(", ")),
+    splitCell(cuts),
+  ];
   frame(
-    note([counted(clients.length, "client"), `${counted(helpers.size, "helper")} in use`, `planner ${DATA.planner}`].join(" · ")),
+    note(
+      [counted(clients.length, "client"), `${counted(helpers.size, "helper")} in use`, `planner ${DATA.planner}`].join(
+        " · ",
+      ),
+    ),
     verdict,
     timelineSection(await unpack(DATA.timeline)),
-    section("devices", "Clients", null, hasCuts && legend(SPLIT_KEY), table(["Client", "Helper", hasCuts && ["Cuts", "Layers"]], rows)),
+    hasCuts &&
+      section(
+        "devices",
+        "Cuts",
+        null,
+        legend(SPLIT_KEY),
+        table(["Client", "Helper", "Cuts", "Layers"], clients.map(row)),
+      ),
   );
   redraw();
 }

@@ -24,9 +24,23 @@ function notices() {
   return [
     ending && notice(...ending),
     DATA.emulated &&
-      notice("warn", "Emulated.", "The work and the bytes are real, but slowdowns and link rates come from the job, not from real devices."),
+      notice(
+        "warn",
+        "Emulated.",
+        "The work and the bytes are real, but slowdowns and link rates come from the job, not from real devices.",
+      ),
     overloaded.length > 0 &&
-      notice("bad", "Machine overloaded.", `It could not keep up with the emulation in ${which}, so those measured times are too long.`),
+      notice(
+        "bad",
+        "Machine overloaded.",
+        `It could not keep up with the emulation in ${which}, so those measured times are too long.`,
+      ),
+    DATA.skipped > 0 &&
+      notice(
+        "warn",
+        "Written in a hurry.",
+        `Run splitrt report to add the events and memory of rounds 1 to ${DATA.skipped}.`,
+      ),
     damaged > 0 && notice("bad", `${counted(damaged, "file")} of the run could not be read.`, DATA.damage[0]),
   ];
 }
@@ -39,11 +53,29 @@ function verdict(round, analysis) {
   const scored = round.test_accuracy != null;
   const loss = round.train_loss == null ? NONE : digits(round.train_loss);
   const tiles = [
-    tile(`Round ${round.round} predicted`, duration(round.predicted_ms), batch(() => `${duration(round.batch_predicted_ms)} a batch`)),
-    tile("Measured", duration(round.measured_ms), batch(() => `${duration(round.batch_measured_ms)} a batch`)),
-    tile("Error", signed(error), batch(() => `${signed(errorOf(round.batch_predicted_ms, round.batch_measured_ms))} a batch`), toneOf(error)),
+    tile(
+      `Round ${round.round} predicted`,
+      duration(round.predicted_ms),
+      batch(() => `${duration(round.batch_predicted_ms)} a batch`),
+    ),
+    tile(
+      "Measured",
+      duration(round.measured_ms),
+      batch(() => `${duration(round.batch_measured_ms)} a batch`),
+    ),
+    tile(
+      "Error",
+      signed(error),
+      batch(() => `${signed(errorOf(round.batch_predicted_ms, round.batch_measured_ms))} a batch`),
+      toneOf(error),
+    ),
     later.length > 0 &&
-      tile("Mean error after round 1", percent(mean), `${percent(Math.abs(roundError(rounds[0])))} in round 1`, toneOf(mean)),
+      tile(
+        "Mean error after round 1",
+        percent(mean),
+        `${percent(Math.abs(roundError(rounds[0])))} in round 1`,
+        toneOf(mean),
+      ),
     !scored && tile("Training loss", loss),
     scored && job.own_metric && tile("Test metric", digits(round.test_accuracy), `training loss ${loss}`),
     scored && !job.own_metric && tile("Test accuracy", percent(round.test_accuracy), `training loss ${loss}`),
@@ -55,12 +87,19 @@ function verdict(round, analysis) {
 function coverage(number) {
   const included = Object.keys(DATA.analyses);
   if (included.length === rounds.length) return null;
-  const links = included.map((each) => h("button", { click: () => pick(Number(each)), "aria-pressed": String(each === String(number)) }, each));
+  const links = included.map((each) =>
+    h("button", { click: () => pick(Number(each)), "aria-pressed": String(each === String(number)) }, each),
+  );
   const command = h("code", {}, `splitrt report DIR --round ${number in DATA.analyses ? "N" : number}`);
   return h(
     "section",
     { id: "coverage" },
-    h("div", { class: "row" }, `This file holds the timelines of ${included.length} of ${counted(rounds.length, "round")}: `, links),
+    h(
+      "div",
+      { class: "row" },
+      `This file holds the timelines of ${included.length} of ${counted(rounds.length, "round")}: `,
+      links,
+    ),
     note("To add another, run ", command, "."),
   );
 }
@@ -72,7 +111,9 @@ function adviceSection() {
   const rows = advice.map(({ change, gain, predicted_ms: ms }) => [
     h("td", { class: "prose" }, change),
     h("td", { style: "width:22%" }, gain >= LEAST_GAIN && bar(gain / most, "good")),
-    gain >= LEAST_GAIN ? [numberCell(percent(gain), "good"), numberCell(duration(ms))] : [numberCell("none", "soft"), numberCell(NONE, "soft")],
+    gain >= LEAST_GAIN
+      ? [numberCell(percent(gain), "good"), numberCell(duration(ms))]
+      : [numberCell("none", "soft"), numberCell(NONE, "soft")],
   ]);
   const about = "Each change alone, planned anew for the latest fleet. These are predictions, from a short search.";
   return section("advice", "What would help most", about, table(["Change", "", "Gain", "Round"], rows));
@@ -98,7 +139,9 @@ function eventSection() {
       index > 0 && planChanges(rounds[index - 1], round),
     ]);
     const link = h("button", { click: () => pick(round.round) }, round.round);
-    return lines.length ? [[h("td", { style: "width:1%;vertical-align:top" }, link), h("td", { class: "prose" }, lines)]] : [];
+    return lines.length
+      ? [[h("td", { style: "width:1%;vertical-align:top" }, link), h("td", { class: "prose" }, lines)]]
+      : [];
   });
   const content = rows.length ? table(["Round", "What happened"], rows) : note("None in the finished rounds.");
   return section("events", "Faults and new plans", null, content);
@@ -109,7 +152,8 @@ const picker = h(
   { id: "round", "aria-label": "Round", change: () => pick(Number(picker.value)) },
   rounds.map(({ round }) => h("option", { value: round }, `Round ${round} of ${rounds.length}`)),
 );
-const stepper = (label, name, by) => h("button", { "aria-label": name, click: () => pick(Number(picker.value) + by) }, label);
+const stepper = (label, name, by) =>
+  h("button", { "aria-label": name, click: () => pick(Number(picker.value) + by) }, label);
 const [previous, next] = [stepper("‹", "Previous round", -1), stepper("›", "Next round", 1)];
 const chosen = h("div", { class: "stack" });
 
@@ -135,12 +179,26 @@ async function pick(number) {
 function start() {
   const count = (role) => counted(DATA.devices.filter((device) => device.role === role).length, role);
   const pace = job.pace === "free" ? "free pace" : job.pace;
-  const facts = [job.model, count("client"), count("helper"), `planner ${job.planner}`, pace, DATA.started.slice(0, 16).replace("T", " ")];
+  const facts = [
+    job.model,
+    count("client"),
+    count("helper"),
+    `planner ${job.planner}`,
+    pace,
+    DATA.started.slice(0, 16).replace("T", " "),
+  ];
   const heading = [h("span", { class: `badge ${STATUS_TONES[DATA.status]}` }, DATA.status), note(facts.join(" · "))];
   if (!rounds.length) {
-    return frame(heading, section("verdict", "No round has finished", "So there is nothing to compare with a prediction.", notices()));
+    return frame(
+      heading,
+      section("verdict", "No round has finished", "So there is nothing to compare with a prediction.", notices()),
+    );
   }
-  frame([heading, h("div", { class: "row" }, previous, picker, next)], chosen, h("div", { class: "columns" }, adviceSection(), eventSection()));
+  frame(
+    [heading, h("div", { class: "row" }, previous, picker, next)],
+    chosen,
+    h("div", { class: "columns" }, adviceSection(), eventSection()),
+  );
   return pick(DATA.opened);
 }
 

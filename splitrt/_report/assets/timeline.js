@@ -37,10 +37,24 @@ function timelineSection(timeline) {
   const hasTransfers = timeline.charts.some((chart) => chart.sender.some((sender) => sender >= 0));
   const key = [
     ...["t1", "t2", "t3", "t4", "t5"].map((kind) => KINDS[kind]),
-    ...(hasTransfers ? [["Other work", "other"], ["Upload", "up", "thin"], ["Download", "down", "thin"]] : []),
+    ...(hasTransfers
+      ? [
+          ["Other work", "other"],
+          ["Upload", "up", "thin"],
+          ["Download", "down", "thin"],
+        ]
+      : []),
     ["Waiting", "wait", "wait"],
   ];
   const partial = timeline.charts.filter((chart) => !chart.complete);
+  const [predicted] = timeline.charts;
+  const allowanceMs = predicted.complete ? predicted.end_ms - gantt.ends[0] : 0;
+  const allowance =
+    Math.abs(allowanceMs) > 0.01 * predicted.end_ms &&
+    note(
+      `The predicted tasks end at ${duration(gantt.ends[0])}. Jitter, and what they left unexplained in earlier rounds, `,
+      `make the prediction ${duration(predicted.end_ms)}.`,
+    );
   return h(
     "section",
     { id: "timeline" },
@@ -48,7 +62,10 @@ function timelineSection(timeline) {
     legend(key),
     partial.map((chart) => note(`${chart.title}: the round is too long to keep every task, so a part of it is blank.`)),
     h("div", {}, gantt.axis, gantt.canvas),
-    note("Each helper is followed by its clients. Drag to move. To zoom, pinch, double-click, or scroll with Ctrl held."),
+    allowance,
+    note(
+      "Each helper is followed by its clients. Drag to move. To zoom, pinch, double-click, or scroll with Ctrl held.",
+    ),
   );
 }
 
@@ -56,7 +73,9 @@ function opening({ charts }) {
   if (!charts.some((chart) => chart.batch.includes(2 * OPENING_BATCHES))) return null;
   // The client that gets there last sets the length, since at free pace others run far ahead.
   const starts = charts.flatMap((chart) =>
-    chart.tracks.map(({ work }) => work.find((span) => span.kind === "t1" && chart.batch[span.index] === OPENING_BATCHES)),
+    chart.tracks.map(({ work }) =>
+      work.find((span) => span.kind === "t1" && chart.batch[span.index] === OPENING_BATCHES),
+    ),
   );
   return largest(starts.map((span) => span?.start ?? 0)) || null;
 }
@@ -83,7 +102,8 @@ function listen(gantt) {
   };
   // A plain wheel is left to scroll the page, which a tall chart would otherwise trap.
   const wheel = (event) => {
-    if (event.ctrlKey || event.metaKey) gantt.zoom(2 ** Math.max(-0.6, Math.min(0.6, -event.deltaY / 50)), timeAt(event));
+    if (event.ctrlKey || event.metaKey)
+      gantt.zoom(2 ** Math.max(-0.6, Math.min(0.6, -event.deltaY / 50)), timeAt(event));
     else if (Math.abs(event.deltaX) > Math.abs(event.deltaY)) gantt.pan(event.deltaX / gantt.width);
     else return;
     event.preventDefault();
@@ -124,7 +144,8 @@ function describe(gantt, { row, span, before, after }) {
   const other = gantt.charts.find((each) => each !== chart);
   const track = other?.tracks[gantt.lanes.indexOf(lane)];
   const isTwin = (each) =>
-    each.kind === span.kind && ["client", "batch"].every((column) => other[column][each.index] === chart[column][index]);
+    each.kind === span.kind &&
+    ["client", "batch"].every((column) => other[column][each.index] === chart[column][index]);
   const twin = track && (track.work.find(isTwin) ?? track.transfers.find(isTwin));
   const [sender, device] = [gantt.lanes[chart.sender[index]], gantt.lanes[chart.device[index]]];
   return [
