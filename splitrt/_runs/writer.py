@@ -57,6 +57,13 @@ class RunWriter(RunFolder):
     def classes(self) -> list[str] | None:
         return self._info.classes
 
+    def had_ended(self) -> bool:
+        """Whether the last coordinator here got to write its outcome."""
+        try:
+            return self.summary().status != "running"
+        except InputError:  # The summary is rebuilt anyway.
+            return False
+
     def begin(self) -> None:
         for folder in (self.path, self.path / "rounds"):
             for leftover in folder.glob(f".{'[0-9a-f]' * 16}.tmp"):  # From a kill while saving.

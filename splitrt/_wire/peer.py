@@ -26,7 +26,7 @@ class Peer:
         self.socket = socket
         #: The listening socket's id for the connection that the peer last used.
         self.route: bytes | None = None
-        self.heard_ms = now_ms
+        self.met_ms = self.heard_ms = now_ms
         #: None until it is first heard or has been silent for too long.
         self.alive: bool | None = None
         self.clock = ClockOffset()

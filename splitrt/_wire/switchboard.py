@@ -259,5 +259,6 @@ class Switchboard:
         if (raw := peer.channel.on_chunk(chunk)) is not None:
             self._inbox.charge(peer.key, len(raw), 2 * peer.channel.limit_bytes)
             message, blobs, sent_ms = unseal(raw)
+            sent_ms = max(sent_ms, peer.met_ms + self.offset_ms)  # Its word for it goes into our own timeline.
             self._arriving.append((due_ms, Received(peer.key, message, blobs, sent_ms, 0.0, len(raw))))
             self._deliver()

@@ -204,7 +204,7 @@ class Fleet:
         message, name = event.message, member.name
         layers = len(self._model.layers) if self._model.is_cut else 0
         match message:
-            case _ if flaw := nonsense(message, self._job.train, layers):
+            case _ if flaw := nonsense(message, member.joined.role, self.roster, self._job.train, layers):
                 self._dismiss(member, RunError(f"{name}: {flaw}."), fatal=False)
             case m.Ping():
                 self.send([pong(name, message)])

@@ -24,10 +24,9 @@ class Muster:
         #: What newcomers were doing when a round last went on without them.
         self._overdue: set[tuple[str, str]] = set()
 
-    def gather(self, resumed: bool, others_may_come: bool) -> None:
-        """Wait for the job's devices, cut the model for their data, and have them profiled."""
+    def call_roll(self, resumed: bool, others_may_come: bool) -> None:
+        """Wait for the job's devices to join."""
         fleet, members = self._fleet, self._roster.members
-        self._under_way = resumed
 
         def missing() -> list[str]:
             return [
@@ -37,6 +36,12 @@ class Muster:
         wait_s = RESUME_WAIT_S if resumed and others_may_come else self._job.fleet.join_wait_s
         if not fleet.wait(lambda: not missing(), lambda: f"waiting for {some(missing())} to join", wait_s):
             fleet.report(f"Going on without {some(missing())}. They can still join.")
+
+    def gather(self, resumed: bool, others_may_come: bool) -> None:
+        """Wait for the job's devices, cut the model for their data, and have them profiled."""
+        fleet, members = self._fleet, self._roster.members
+        self._under_way = resumed
+        self.call_roll(resumed, others_may_come)
 
         def loaded() -> bool:
             self._give_up_if_hopeless(not others_may_come)

@@ -2,26 +2,35 @@
 
 import math
 from collections.abc import Iterable
+from typing import get_args
 
 from msgspec.structs import astuple
 
 from splitrt._errors import InputError
 from splitrt._job.settings import Train
 from splitrt._model.example import Example, dtype_named, named_specs
-from splitrt._planning.spans import COORDINATOR
+from splitrt._planning.spans import COORDINATOR, Span, Transfer
+from splitrt._roles.coordinator.roster import Roster
 from splitrt._wire import limits
 from splitrt._wire import messages as m
 
 #: A year. No task or transfer takes longer, and sums of such times are still exact enough.
 _LONGEST_MS = 3e10
+#: The spans that a role never records.
+_FOREIGN = {
+    "client": {"t2", "t4", "send1", "send3", "update", "average"},
+    "helper": {"load", "t1", "t3", "t5", "send2", "send4", "update", "average"},
+}
 
 
-def nonsense(message: m.Message, train: Train, layers: int) -> str | None:
+def nonsense(message: m.Message, role: str, roster: Roster, train: Train, layers: int) -> str | None:
     """What is impossible about a device's message, if anything."""
     match message:
         case m.Described(dataset=m.Dataset() as dataset):
             if not (_adds_up(dataset, train) and _are_times([dataset.load_ms])):
                 return "its batches do not add up to its samples"
+            if sum(count for count, _ in dataset.batches) > limits.BATCHES:
+                return f"it has more than {limits.BATCHES:,} batches in a round. Set train.batches_per_round"
             return None if _is_batch(dataset.example, train.batch_size) else "its samples have an impossible shape"
         case m.Measured():
             return _profile_flaw(message, layers)
@@ -34,8 +43,20 @@ def nonsense(message: m.Message, train: Train, layers: int) -> str | None:
             # A span can end before it starts: the device may have set its clock by ours in between.
             lengths = (abs(span.end_ms - span.start_ms) for span in spans)
             times = [abs(message.behind_ms), *lengths, *(abs(span.codec_ms) for span in spans)]
-            return None if _are_times(times) and math.isfinite(message.peak_bytes) else "its timeline is impossible"
+            sound = _are_times(times) and math.isfinite(message.peak_bytes) and _are_its_own(spans, role, roster)
+            return None if sound else "its timeline is impossible"
     return None
+
+
+def _are_its_own(spans: list[Span], role: str, roster: Roster) -> bool:
+    no_clients = {COORDINATOR, *(name for name, member in roster.members.items() if member.joined.role == "helper")}
+    return all(
+        span.kind not in _FOREIGN[role]
+        and bool(span.sender) == (span.kind in get_args(Transfer))
+        and span.client not in no_clients
+        and (span.client or span.kind in ("weights", "install", "collect"))
+        for span in spans
+    )
 
 
 def _are_times(times_ms: Iterable[float]) -> bool:

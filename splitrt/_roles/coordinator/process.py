@@ -8,6 +8,7 @@ from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.settings import Job
 from splitrt._roles.coordinator.fleet import Fleet, StoppedError
 from splitrt._roles.coordinator.global_model import GlobalModel
+from splitrt._roles.coordinator.muster import Muster
 from splitrt._roles.coordinator.training import Training
 from splitrt._roles.coordinator.watcher import Watcher
 from splitrt._runs.folder import RunFolder
@@ -47,6 +48,7 @@ def coordinate(
     model = GlobalModel(job)
     if saved := run.saved_model():
         model.restore(saved)
+    was_killed = resume and not run.had_ended()
     with contextlib.closing(_bind(run, resume, listen, advertise)) as endpoint:
         fleet = Fleet(job, model, run, endpoint, watcher, strict=bool(starter and starter.strict))
         farewell = Finish(1, "The coordinator failed.")
@@ -56,6 +58,8 @@ def coordinate(
                 starter.start(run, endpoint.inbox)
             if len(run.rounds) < job.train.rounds:
                 Training(job, model, fleet, run, watcher).run(resume, others_may_come=starter is None)
+            elif was_killed and not starter:  # Its devices have yet to hear that the last round was saved.
+                Muster(job, fleet).call_roll(resumed=True, others_may_come=True)
             run.end("finished")
             farewell = Finish(0, "The run has finished.")
         except (StoppedError, KeyboardInterrupt) as stop:
