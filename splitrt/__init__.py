@@ -1,1 +1,25 @@
-"""A live split-learning runtime."""
+"""A live split-learning runtime.
+
+The names below and the readers in `splitrt.data` are the public API. Importing them loads no torch and no solver.
+"""
+
+from splitrt._api.plan import Plan, ScheduledTask, plan
+from splitrt._api.run import run
+from splitrt._api.runs import Round, Run, read_run
+from splitrt._errors import InputError, NoPlanError, RunError, SplitrtError
+from splitrt._version import __version__
+
+__all__ = [
+    "InputError",
+    "NoPlanError",
+    "Plan",
+    "Round",
+    "Run",
+    "RunError",
+    "ScheduledTask",
+    "SplitrtError",
+    "__version__",
+    "plan",
+    "read_run",
+    "run",
+]

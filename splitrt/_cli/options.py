@@ -1,9 +1,12 @@
 """Arguments that several commands share."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from splitrt._errors import InputError
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job file.")]
 Settings = Annotated[
@@ -34,3 +37,10 @@ Allow = Annotated[
 Retry = Annotated[
     float, typer.Option(metavar="SECONDS", min=0, help="How long to keep trying while the coordinator is away.")
 ]
+
+
+def parse_cuts(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"[\[(\s]*([0-9]{1,9})\s*[,\s]\s*([0-9]{1,9})[\])\s]*", text)
+    if not match:
+        raise InputError(f"--cuts takes two whole numbers, such as 3,35, not {text!r}.")
+    return int(match[1]), int(match[2])

@@ -1,13 +1,13 @@
 """`splitrt plan`: a problem file or a fleet file, planned offline."""
 
 import json
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 import typer
 
+from splitrt._cli.options import parse_cuts
 from splitrt._cli.text import printable
 from splitrt._errors import InputError
 from splitrt._planning.plan import PLANNERS, Plan
@@ -30,6 +30,7 @@ def plan(
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="The most that planning may take.")] = 10.0,
     cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Hold every client of a fleet to these cuts.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole plan as JSON, and nothing else.")] = False,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the schedule, as one web page.")] = None,
 ) -> None:
     """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
     from rich.console import Console
@@ -37,7 +38,14 @@ def plan(
     from splitrt._planning.offline import Planning
     from splitrt._planning.read import read_input
 
-    planning = Planning(read_input(file), planner, time_limit, None if cuts is None else _parse_cuts(cuts))
+    source, pinned = read_input(file), None if cuts is None else parse_cuts(cuts)
+    if html and html.exists() and html.samefile(file):
+        raise InputError(f"--html would overwrite {file}. Give another name, such as plan.html.")
+    planning = Planning(source, planner, time_limit, pinned)
+    if html:
+        from splitrt._report.schedule import write_schedule
+
+        write_schedule(html, file.name, source, planning, pinned)
     if as_json:
         typer.echo(json.dumps(msgspec.to_builtins(planning.plan)))
         return
@@ -51,13 +59,6 @@ def plan(
     review = planning.review(_REVIEW * time_limit)
     console.print("\n" + printable(review.limit), soft_wrap=True)
     console.print("", _comparison(planning.plan, review), sep="")
-
-
-def _parse_cuts(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"[\[(\s]*([0-9]{1,9})\s*[,\s]\s*([0-9]{1,9})[\])\s]*", text)
-    if not match:
-        raise InputError(f"--cuts takes two whole numbers, such as 3,35, not {text!r}.")
-    return int(match[1]), int(match[2])
 
 
 def _headline(plan: Plan, what: str) -> str:

@@ -7,8 +7,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from splitrt._cli.text import printable
+from splitrt._deploy.compare import Result
 from splitrt._planning.rounds.plan import RoundPlan
-from splitrt._units import format_bytes
+from splitrt._units import format_bytes, format_ms
 from splitrt._wire.calls import DeviceStatus
 
 
@@ -35,5 +36,24 @@ def plan_table(plan: RoundPlan, layer_names: Sequence[str]) -> Table:
         layers = f"{layer_names[cuts[0]]} to {layer_names[cuts[1] - 1]}"
         table.add_row(
             client, helper, str(list(cuts)), printable(layers), codec, format_bytes(plan.memory_bytes[client])
+        )
+    return table
+
+
+def comparison_table(results: Sequence[Result], baseline: Result) -> Table:
+    """Times and bytes are the means over the rounds."""
+    table = Table("Method", "Round", "Predicted", "Speed-up", "Sent", "Test metric", box=None, pad_edge=False)
+    for result in results:
+        if not result.rounds:
+            table.add_row(result.method, "no plan")
+            continue
+        measured_ms, metric = result.mean("measured_ms"), result.rounds[-1].test_accuracy
+        table.add_row(
+            result.method,
+            format_ms(measured_ms),
+            format_ms(result.mean("predicted_ms")),
+            f"{baseline.mean('measured_ms') / measured_ms:.2f}" if baseline.rounds else "",
+            format_bytes(result.mean("bytes")),
+            "" if metric is None else f"{metric:.4f}",
         )
     return table

@@ -6,6 +6,7 @@ Fields with a default are optional. A fleet with a `round` is planned for a whol
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 FLEET_FORMAT = 1
 
@@ -30,10 +31,15 @@ class Encoded(Struct):
 
 
 class CodecCost(Struct):
-    """Time per 10^6 bytes before encoding."""
+    """Time per 10^6 bytes before encoding, and what each call costs besides."""
 
     encode_ms_per_mb: float
     decode_ms_per_mb: float
+    encode_ms: float = 0.0
+    decode_ms: float = 0.0
+
+    def scaled(self, factor: float) -> "CodecCost":
+        return CodecCost(*(time * factor for time in astuple(self)))
 
 
 class Layer(Struct, omit_defaults=True):
@@ -61,6 +67,8 @@ class Device(Struct, kw_only=True, omit_defaults=True):
     update_ms: Times | None = None
     #: What every task costs, whatever its layers.
     task_ms: float = 0.0
+    #: And what every step of an optimizer costs.
+    step_ms: float = 0.0
     #: Setting up a part from received weights, and checking or averaging it at the end, per 10^6 bytes of weights.
     install_ms_per_mb: float = 0.0
     collect_ms_per_mb: float = 0.0

@@ -1,5 +1,6 @@
 """What each codec costs on a device, and what it makes of a model's tensors."""
 
+import math
 import statistics
 from collections.abc import Sequence
 
@@ -8,26 +9,24 @@ from torch import Tensor
 
 from splitrt._clock import Clock
 from splitrt._planning.fleet import CodecCost, Encoded
+from splitrt._profiling.cold import cold_ms
 from splitrt._roles.device.crossing import Inbound, Outbound
 from splitrt._training.tasks import Gradients
 from splitrt._wire.blobs import Codec
 
-_SAMPLE_SHAPE = (16, 32, 12, 12)
+#: One so small that the call is all its cost, and one of the size that usually crosses a cut.
+_SMALL, _LARGE = (4, 64), (32, 64, 8, 8)
 _CPU = torch.device("cpu")
 
 
 def codec_costs(names: Sequence[Codec], clock: Clock) -> dict[str, CodecCost]:
     """The mean over an activation and its gradient, of the kind that a ReLU gives."""
-    generator = torch.Generator().manual_seed(0)
-    activation = torch.randn(_SAMPLE_SHAPE, generator=generator).add_(0.3).requires_grad_().relu()
-    gradient = torch.randn(_SAMPLE_SHAPE, generator=generator)
-    both_mb = 2 * gradient.nbytes / 1e6
+    large_mb = 4 * math.prod(_LARGE) / 1e6
     costs: dict[str, CodecCost] = {}
     for codec in names:
-        encode_ms, decode_ms = zip(
-            *(_there_and_back(activation, gradient, codec, clock) for _ in range(3)), strict=True
-        )
-        costs[codec] = CodecCost(statistics.median(encode_ms) / both_mb, statistics.median(decode_ms) / both_mb)
+        small_ms, large_ms = (_coding_ms(shape, codec, clock) for shape in (_SMALL, _LARGE))
+        per_mb = [max(0.0, large - small) / large_mb for small, large in zip(small_ms, large_ms, strict=True)]
+        costs[codec] = CodecCost(*per_mb, *small_ms)
     return costs
 
 
@@ -37,15 +36,19 @@ def encoded_size(activations: Sequence[Tensor], gradients: Gradients, codec: Cod
     return Encoded(sum(blob.size_bytes for blob in forward), sum(blob.size_bytes for blob in backward))
 
 
-def _there_and_back(activation: Tensor, gradient: Tensor, codec: Codec, clock: Clock) -> tuple[float, float]:
-    clock.begin()
+def _coding_ms(shape: tuple[int, ...], codec: Codec, clock: Clock) -> tuple[float, float]:
+    generator = torch.Generator().manual_seed(0)
+    activation = torch.randn(shape, generator=generator).add_(0.3).requires_grad_().relu()
+    gradient = torch.randn(shape, generator=generator)
     outbound = Outbound([activation], codec)
-    sent_ms = clock.elapsed_ms()
-    inbound = Inbound(outbound.take_blobs(), _CPU)
-    received_ms = clock.elapsed_ms()
-    blobs = inbound.blobs([gradient], codec, seed=0)
-    answered_ms = clock.elapsed_ms()
-    outbound.gradients(blobs, _CPU)
-    done_ms = clock.elapsed_ms()
-    clock.end()
-    return sent_ms + answered_ms - received_ms, received_ms - sent_ms + done_ms - answered_ms
+    forward = outbound.take_blobs()
+    inbound = Inbound(forward, _CPU)
+    backward = inbound.blobs([gradient], codec, seed=0)
+    steps = (
+        lambda: Outbound([activation], codec),
+        lambda: inbound.blobs([gradient], codec, seed=0),
+        lambda: Inbound(forward, _CPU),
+        lambda: outbound.gradients(backward, _CPU),
+    )
+    times_ms = cold_ms(clock, steps)
+    return statistics.fmean(times_ms[:2]), statistics.fmean(times_ms[2:])

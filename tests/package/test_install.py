@@ -63,8 +63,10 @@ def test_launch_installs_itself_on_a_bare_host_which_trains_without_solvers(from
     assert list(filter(host_has, optional)) == ["splitrt"]
 
 
-def test_the_documented_light_install_passes_the_doctor(tmp_path):
-    python = make_environment(tmp_path / "env", DEVICE_REQUIREMENTS)
-    run(python, "-m", "pip", "install", "--no-index", "-r", "launch/device-requirements.txt", cwd=ROOT)
-    run(python, "-m", "pip", "install", "--no-deps", ".", cwd=ROOT)
-    assert "note   Solvers: Not installed: highspy, ortools" in run(python.with_name("splitrt"), "doctor", cwd=tmp_path)
+def test_the_jetsons_script_makes_the_light_install_and_keeps_the_systems_torch(tmp_path):
+    system = link_packages(tmp_path / "system", DEVICE_REQUIREMENTS)
+    host = {"HOME": str(tmp_path), "PYTHON": sys.executable, "PYTHONPATH": str(system)}
+    output = run(ROOT / "launch/setup-jetpack.sh", cwd=tmp_path, env=host)
+    assert "ok     torch" in output and "splitrt is ready" in output
+    installed = {path.name.partition("-")[0] for path in tmp_path.glob(".splitrt/lib/*/site-packages/*.dist-info")}
+    assert installed - {"pip", "setuptools"} == {"splitrt"}

@@ -179,10 +179,14 @@ class Costs:
 
         def coding_ms(device: Device, decoded_mb: Value, encoded_mb: Value) -> Value:
             cost = device.codecs.get(codec, _FREE_CODEC)
-            return decoded_mb * cost.decode_ms_per_mb + encoded_mb * cost.encode_ms_per_mb
+            calls_ms = (decoded_mb > 0) * cost.decode_ms + (encoded_mb > 0) * cost.encode_ms
+            return calls_ms + decoded_mb * cost.decode_ms_per_mb + encoded_mb * cost.encode_ms_per_mb
+
+        def step_ms(device: Device, update_ms: Value) -> Value:
+            return update_ms + (update_ms > 0) * device.step_ms
 
         t3_ms = own.forward.last(b) + client.loss_ms + own.backward.last(b)
-        t5_fixed_ms = client.task_ms + own.update.first(a)
+        t5_fixed_ms = client.task_ms + step_ms(client, own.update.first(a))
         client_bytes = self._weights.first(a) + self._weights.last(b)
         update_ms = self.coordinator_paths[client_name][0].alone_ms(client_bytes)
         up, down = helper_paths(client, helper)
@@ -196,8 +200,8 @@ class Costs:
             ),
             send_bytes=(outputs[a - 1], outputs[b - 1], back_b * gradients[b - 1], back_a * gradients[a - 1]),
             has_t5=back_a,
-            client_step_ms=own.update.last(b),
-            helper_step_ms=back_b * other.update.middle(a, b),
+            client_step_ms=step_ms(client, own.update.last(b)),
+            helper_step_ms=back_b * step_ms(helper, other.update.middle(a, b)),
             client_bytes=client_bytes,
             helper_bytes=self._weights.middle(a, b),
             client_frozen_bytes=own.frozen.first(a) + own.frozen.last(b),

@@ -78,7 +78,8 @@ def work_ratios(costs: Costs, choices: Choices, device: Device, spans: Iterable[
     speed = _Tally(sum(t.measured for t in tasks.values()), sum(t.profiled for t in tasks.values())).ratio
     for (client, kind), tally in tasks.items():
         # The cost of a task as such follows the speed alone, so the layers account for the rest.
-        overhead_ms = 0.0 if kind == "step" else device.task_ms * len(tally.pairs)
+        each_ms = (kind != "step") * device.task_ms + (kind in ("step", "t5")) * device.step_ms
+        overhead_ms = each_ms * len(tally.pairs)
         if tally.profiled > 1.05 * overhead_ms:
             for key in _exercised(kind, choices[client].cuts, client == device.name, len(device.forward_ms)):
                 others[key].add(tally.measured - speed * overhead_ms, tally.profiled - overhead_ms)

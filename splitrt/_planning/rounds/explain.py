@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._planning.fleet import Client, CodecCost, Encoded, Fleet, Link, Times
+from splitrt._planning.fleet import Client, Encoded, Fleet, Link, Times
 from splitrt._planning.rounds.costs import Costs, gradient_bytes
 from splitrt._planning.rounds.critical import bottleneck, critical_path, time_by_resource
 from splitrt._planning.rounds.plan import RoundPlan
@@ -85,13 +85,13 @@ def _with_faster_device(client: Client) -> Client:
     def halved(times: Times) -> Times:
         return [ms and ms / 2 for ms in times]
 
-    single = ("task_ms", "load_ms", "loss_ms", "install_ms", "collect_ms", "install_ms_per_mb", "collect_ms_per_mb")
+    single = [name for name in client.__struct_fields__ if "_ms" in name and isinstance(getattr(client, name), float)]
     return replace(
         client,
         forward_ms=halved(client.forward_ms),
         backward_ms=halved(client.backward_ms),
         update_ms=client.update_ms and halved(client.update_ms),
-        codecs={name: CodecCost(c.encode_ms_per_mb / 2, c.decode_ms_per_mb / 2) for name, c in client.codecs.items()},
+        codecs={name: c.scaled(0.5) for name, c in client.codecs.items()},
         **{name: getattr(client, name) / 2 for name in single},
     )
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from splitrt._planning.fleet import Client, CodecCost, Device, Encoded, Fleet, Times
+from splitrt._planning.fleet import Client, Device, Encoded, Fleet, Times
 from splitrt._planning.rounds.costs import MB, Costs, encoded_size
 from splitrt._planning.rounds.critical import critical_path
 from splitrt._planning.rounds.evidence import Key, size_ratios, work_ratios
@@ -137,21 +137,18 @@ def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
     def fixed_ms(kind: str, profiled_ms: float) -> float:
         return ratios.get((device.name, kind, "fixed_ms"), profiled_ms) * ratios.get((device.name, "speed"), 1.0)
 
-    def codec(name: str, cost: CodecCost) -> CodecCost:
-        factor = _factor(device, ratios, "codec", name)
-        return CodecCost(cost.encode_ms_per_mb * factor, cost.decode_ms_per_mb * factor)
-
     return replace(
         device,
         forward_ms=times("forward", device.forward_ms),
         backward_ms=times("backward", device.backward_ms),
         update_ms=device.update_ms and times("update", device.update_ms),
         task_ms=device.task_ms * _factor(device, ratios, "task"),
+        step_ms=device.step_ms * _factor(device, ratios, "task"),
         install_ms_per_mb=device.install_ms_per_mb * _factor(device, ratios, "install"),
         collect_ms_per_mb=device.collect_ms_per_mb * _factor(device, ratios, "collect"),
         install_ms=fixed_ms("install", device.install_ms),
         collect_ms=fixed_ms("collect", device.collect_ms),
-        codecs={name: codec(name, cost) for name, cost in device.codecs.items()},
+        codecs={name: cost.scaled(_factor(device, ratios, "codec", name)) for name, cost in device.codecs.items()},
         jitter=ratios.get((device.name, "jitter"), device.jitter),
     )
 

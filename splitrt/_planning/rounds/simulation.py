@@ -132,16 +132,18 @@ class Simulation:
     # The start and the end of a round
 
     def _hand_out_weights(self) -> None:
+        arrivals_ms = [
+            self._weights(client, client.route.client_bytes + client.route.client_frozen_bytes, client.name)
+            for client in self._clients.values()
+        ]
         for helper in self._helpers.values():
             arrived_ms = self._weights(helper, self._costs.helper_transfers(helper.name, self._choices)[0], "")
             for client in helper.clients:
                 length_ms = install_ms(helper.profile, client.route.helper_bytes) * self._scale
                 self._work("install", helper, arrived_ms, length_ms, client.name)
             self._wake(helper, helper.free_ms)
-        for client in self._clients.values():
-            route = client.route
-            arrived_ms = self._weights(client, route.client_bytes + route.client_frozen_bytes, client.name)
-            length_ms = install_ms(client.profile, route.client_bytes) * self._scale
+        for client, arrived_ms in zip(self._clients.values(), arrivals_ms, strict=True):
+            length_ms = install_ms(client.profile, client.route.client_bytes) * self._scale
             self._work("install", client, arrived_ms, length_ms, client.name)
             if not client.batches:
                 self._collect(client)

@@ -38,7 +38,8 @@ class Post:
 
     def tick(self) -> None:
         for key, due_s in list(self._parting.items()):
-            if due_s < time.monotonic() and self._parting.pop(key, None):
+            if due_s < time.monotonic():
+                self._parting.pop(key, None)
                 self._endpoint.drop(key)
 
     def _weights_for(self, member: Member, order: m.Train | m.Serve) -> list[Blob]:

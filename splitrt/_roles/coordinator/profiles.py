@@ -6,6 +6,7 @@ import msgspec
 
 from splitrt._errors import InputError
 from splitrt._job import settings
+from splitrt._model.outline import Outline
 from splitrt._planning import fleet
 from splitrt._planning.fleet import Cuts, Link
 from splitrt._planning.spans import COORDINATOR
@@ -45,7 +46,7 @@ def describe_fleet(
     to_coordinator = [member.links[COORDINATOR] for member in (*clients, *helpers)]
     up_mbit, down_mbit = _fastest(map(_reverse, to_coordinator))
     return fleet.Fleet(
-        layers=model.layers,
+        layers=_private_layers(job, model),
         clients=[_client(job, member, helpers) for member in clients],
         helpers=[_helper(member, clients) for member in helpers],
         min_client_layers=job.plan.min_client_layers,
@@ -60,6 +61,23 @@ def describe_fleet(
             update_width=2.0 if model.precise else 1.0,
         ),
     )
+
+
+def _private_layers(job: settings.Job, model: GlobalModel) -> list[fleet.Layer]:
+    """A first part without weights, such as a lone Flatten, would send the inputs as they are. Only a pin allows it."""
+    outline, count, least = model.outline, len(model.layers), job.plan.min_client_layers
+    first = first_weighted_cut(outline)
+    if not any(outline.allows(a, b) for a in range(max(first, least), count) for b in range(a, count - least + 1)):
+        return model.layers
+    pinned = {cut for client in job.clients for cut in pinned_cuts(job, client) or ()}
+    return [
+        layer if cut >= first or cut in pinned else msgspec.structs.replace(layer, can_cut_after=False)
+        for cut, layer in enumerate(model.layers, 1)
+    ]
+
+
+def first_weighted_cut(outline: Outline) -> int:
+    return next((cut for cut, layer in enumerate(outline.layers, 1) if layer.state), 1)
 
 
 def _client(job: settings.Job, member: Member, helpers: Sequence[Member]) -> fleet.Client:

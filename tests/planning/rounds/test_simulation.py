@@ -128,8 +128,8 @@ def test_a_helper_moves_its_part_once_and_frozen_weights_only_if_it_lacks_them()
     fleet = flat_fleet(clients=2, update_width=2, up_mbit=8)
     fleet.layers[1].weight_bytes, fleet.layers[1].frozen_bytes = 1000, 5000
     fleet.layers[0].weight_bytes = 1000
-    assert [(s.device, s.end_ms) for s in spans_of(fleet, "weights")] == [("h", 6), ("c0", 7), ("c1", 8)]
-    assert spans_of(fleet, "weights", held={"h": [1]})[0].size_bytes == 1000
+    assert [(s.device, s.end_ms) for s in spans_of(fleet, "weights")] == [("c0", 1), ("c1", 2), ("h", 8)]
+    assert spans_of(fleet, "weights", held={"h": [1]})[-1].size_bytes == 1000
     assert spans_of(fleet, "update")[-1].size_bytes == 2000
 
 

@@ -1,0 +1,34 @@
+"""Models for the benchmarks."""
+
+from torch import nn
+
+
+def vgg19() -> nn.Module:
+    """VGG-19 as is usual at 32 x 32: the convolutions leave 512 values, and the classifier has that width."""
+    layers: list[nn.Module] = []
+    channels = 3
+    for width, count in [(64, 2), (128, 2), (256, 4), (512, 4), (512, 4)]:
+        for _ in range(count):
+            conv = nn.Conv2d(channels, width, 3, padding=1)
+            nn.init.kaiming_normal_(conv.weight, mode="fan_out", nonlinearity="relu")
+            nn.init.zeros_(conv.bias)
+            layers += [conv, nn.ReLU(inplace=True)]
+            channels = width
+        layers.append(nn.MaxPool2d(2))
+    head = [nn.Linear(512, 512), nn.ReLU(inplace=True), nn.Linear(512, 512), nn.ReLU(inplace=True), nn.Linear(512, 10)]
+    return nn.Sequential(*layers, nn.Flatten(), *head)
+
+
+def cnn(channels: int = 3, width: int = 16) -> nn.Module:
+    def stage(inputs: int, outputs: int) -> list[nn.Module]:
+        return [nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU(), nn.MaxPool2d(2)]
+
+    stages = [*stage(channels, width), *stage(width, 2 * width), *stage(2 * width, 4 * width)]
+    return nn.Sequential(*stages, nn.Flatten(), nn.Linear(64 * width, 64), nn.ReLU(), nn.Linear(64, 10))
+
+
+def mlp(channels: int = 3) -> nn.Module:
+    hidden = [nn.Linear(128, 1024), nn.ReLU(), nn.Linear(1024, 1024), nn.ReLU(), nn.Linear(1024, 128), nn.ReLU()]
+    return nn.Sequential(
+        nn.AvgPool2d(2), nn.Flatten(), nn.Linear(256 * channels, 128), nn.ReLU(), *hidden, nn.Linear(128, 10)
+    )

@@ -1,0 +1,63 @@
+"""Timing small pieces of work as a round meets them: after other work has pushed them out of the caches.
+
+Run back to back, a call of a tenth of a millisecond seems several times quicker than it is in training.
+"""
+
+import statistics
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from splitrt._clock import Clock
+from splitrt._model.device import synchronize
+from splitrt._model.part import backward
+from splitrt._training.objective import Objective
+
+_EVICTING_BYTES = 4 << 20
+_REPEATS = 5
+
+
+def evict_caches() -> None:
+    np.ones(_EVICTING_BYTES // 8).sum()
+
+
+def cold_ms(clock: Clock, steps: Sequence[Callable[[], object]]) -> list[float]:
+    """The typical time of each of these steps, run in turn. The first turn only warms them up."""
+    rows = []
+    for _ in range(_REPEATS + 1):
+        row = []
+        for step in steps:
+            evict_caches()
+            clock.begin()
+            step()
+            row.append(clock.elapsed_ms())
+            clock.end()
+        rows.append(row)
+    return [statistics.median(column) for column in zip(*rows[1:], strict=True)]
+
+
+def fixed_costs_ms(objective: Objective, device: torch.device, clock: Clock) -> tuple[float, float]:
+    """What a task and an optimizer's step cost whatever their layers: their times on next to nothing."""
+    weight = torch.nn.Parameter(torch.ones(2, 2, device=device))
+    optimizer = objective.optimizer([weight], 1)
+    assert optimizer
+    outputs = []
+
+    def forward() -> None:
+        outputs.append(weight * 1.0)
+        synchronize(device)
+
+    def back() -> None:
+        backward([outputs.pop()], [weight.detach()])
+        synchronize(device)
+
+    def step() -> None:
+        if isinstance(optimizer, torch.optim.SparseAdam) and weight.grad is not None:
+            weight.grad = weight.grad.to_sparse()
+        optimizer.step()
+        optimizer.zero_grad(set_to_none=True)
+        synchronize(device)
+
+    forward_ms, backward_ms, step_ms = cold_ms(clock, (forward, back, step))
+    return (forward_ms + backward_ms) / 2, step_ms
