@@ -33,7 +33,7 @@ def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
 
 def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     from splitrt._model.whole import WholeModel
-    from splitrt._planning.cuts import client_bytes, helper_bytes, scratch_bytes
+    from splitrt._planning.cuts import client_bytes, helper_peak_bytes, scratch_bytes
     from splitrt._planning.fleet import Fleet
     from splitrt._profiling.layers import describe_layers
     from splitrt._profiling.overview import first_example
@@ -44,7 +44,7 @@ def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     fleet = Fleet(layers=describe_layers(whole, outline, job.train), clients=[], helpers=[])
     return outline, {
         "client": client_bytes(fleet, job.plan.cuts),
-        "helper": len(job.clients) * helper_bytes(fleet, job.plan.cuts) + scratch_bytes(fleet),
+        "helper": helper_peak_bytes(fleet, [job.plan.cuts] * len(job.clients)),
         "unsplit": sum(layer.memory_bytes for layer in fleet.layers) + scratch_bytes(fleet),
     }
 

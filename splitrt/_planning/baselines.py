@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from splitrt._errors import InputError
+from splitrt._planning.assignment import least_load
 from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Ints
 from splitrt._planning.packing import Packing, balanced_greedy
-from splitrt._planning.programs import least_load
 from splitrt._planning.rounding import has_unit_demands, rounded_load
 from splitrt._planning.schedule import Schedule, algorithm1, by_rule, first_come
 

@@ -29,6 +29,9 @@ class Budget:
     def spent(self) -> bool:
         return self.elapsed_s >= self._end_s
 
+    def end(self) -> None:
+        self._end_s = 0.0
+
     def share(self, fraction: float, at_most_s: float = float("inf")) -> "Budget":
         """A budget for one step: this fraction of what is left."""
         return Budget(min(fraction * self.left_s, at_most_s), self)
@@ -61,7 +64,7 @@ class Budget:
             except Exception as error:
                 errors.append(error)
             finally:
-                own._end_s = 0.0
+                own.end()
                 done.set()
 
         try:

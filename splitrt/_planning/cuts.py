@@ -33,6 +33,12 @@ def helper_bytes(fleet: Fleet, cuts: Cuts) -> float:
     return sum(layer.memory_bytes for layer in fleet.layers[cuts[0] : cuts[1]])
 
 
+def helper_peak_bytes(fleet: Fleet, copies: Sequence[Cuts]) -> float:
+    """What a helper will hold at most. That is less than is set aside, as only one copy at a time has gradients."""
+    stepping = sorted(sum(layer.stepping_bytes for layer in fleet.layers[a:b]) for a, b in copies)
+    return sum(helper_bytes(fleet, cuts) for cuts in copies) - sum(stepping[:-1]) + bool(copies) * scratch_bytes(fleet)
+
+
 def scratch_bytes(fleet: Fleet) -> float:
     """What is taken off each helper's memory before any copy is counted."""
     return max(layer.scratch_bytes for layer in fleet.layers)
@@ -86,7 +92,9 @@ class CutTable:
             part(times) for part in (self.part1, self.part3) for times in (client.forward_ms, client.backward_ms)
         )
         measured = allowed & np.isfinite(ends_ms)
-        if not measured.any():
+        fits = self.client_bytes <= client.memory_bytes * ROUNDING
+        # A live client measures nothing that it cannot hold, so the lack of memory comes first as a cause.
+        if not measured.any() and (allowed & fits).any():
             a, b = self.cuts[int(np.where(allowed, self.client_bytes, np.inf).argmin())]
             ends = [*range(a), *range(b, len(self._fleet.layers))]
             index = next(i for i in ends if client.forward_ms[i] is None or client.backward_ms[i] is None)
@@ -95,9 +103,9 @@ class CutTable:
                 f"layer {self._fleet.layers[index].name}, which it keeps even at cuts [{a}, {b}]. "
                 "Give it more memory, or allow other cuts."
             )
-        fitting = measured & (self.client_bytes <= client.memory_bytes * ROUNDING)
+        fitting = measured & fits
         if not fitting.any():
-            index = int(np.where(measured, self.client_bytes, np.inf).argmin())
+            index = int(np.where(measured if measured.any() else allowed, self.client_bytes, np.inf).argmin())
             raise NoPlanError(
                 f"No plan fits: {client.name} has {format_bytes(int(client.memory_bytes))}, and its smallest parts, "
                 f"at cuts {list(self.cuts[index])}, need {format_bytes(int(self.client_bytes[index]))}. "

@@ -48,6 +48,8 @@ class Layer(Struct, omit_defaults=True):
     memory_bytes: float
     #: Short-lived memory: a part needs the largest of its layers' on top of the sum, and a helper needs it once.
     scratch_bytes: float = 0
+    #: The share of `memory_bytes` that is held only between the backward pass and the step.
+    stepping_bytes: float = 0
     #: Trainable parameters and buffers, which travel both ways each round.
     weight_bytes: float = 0
     #: Frozen parameters, which a device gets once.

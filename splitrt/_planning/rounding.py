@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from splitrt._errors import InputError, NoPlanError
+from splitrt._planning.assignment import check_places, out_of_time
 from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Floats, Ints
 from splitrt._planning.matching import seat
 from splitrt._planning.packing import Packing
-from splitrt._planning.programs import check_places, out_of_time, solve_program
+from splitrt._planning.program import solve_program
 
 
 def has_unit_demands(packing: Packing) -> bool:

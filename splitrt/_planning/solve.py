@@ -6,6 +6,7 @@ import numpy as np
 
 from splitrt._errors import InputError
 from splitrt._files import did_you_mean
+from splitrt._planning.assignment import any_fit
 from splitrt._planning.auto import optimise
 from splitrt._planning.baselines import RULES, baseline
 from splitrt._planning.bounds import meets, quick_bound_ms
@@ -15,7 +16,6 @@ from splitrt._planning.instance import Instance, from_fleet, from_problem
 from splitrt._planning.packing import Packing, pack
 from splitrt._planning.plan import PLANNERS, Plan, ScheduledTask
 from splitrt._planning.problem import Problem
-from splitrt._planning.programs import any_fit
 from splitrt._planning.schedule import Schedule, algorithm1, by_rule, timeline
 
 

@@ -29,13 +29,16 @@ from splitrt._training.objective import Objective
 BUDGET_MS = 20_000.0
 _MIN_PASSES, _MAX_PASSES = 3, 15
 #: Passes beyond the least number are made while a run of layers has taken less than this.
-_EXTRA_PASSES_MS = 1_000.0
+#: A helper has the time for more, as the clients take longer anyway, and every client's prediction rests on it.
+_EXTRA_PASSES_MS = {"client": 1_000.0, "helper": 6_000.0}
 #: A client holds at most this share of a large model at a time, unless its own parts are larger.
 _CLIENT_SHARE, _SMALL_MODEL_BYTES = 1 / 8, 32 * 2**20
 #: With less than this many times the memory that it could need, a device cannot afford the allocator's slack.
 _SLACK = 2.5
 #: Stepping a tensor has a fixed cost, about that of this many more bytes.
 _TENSOR_OVERHEAD_BYTES = 32_768
+
+Role = Literal["client", "helper"]
 
 
 class DeviceProfile(Struct, kw_only=True):
@@ -45,6 +48,7 @@ class DeviceProfile(Struct, kw_only=True):
     loss_ms: float = 0.0
     task_ms: float = 0.0
     step_ms: float = 0.0
+    install_ms: float = 0.0
     install_ms_per_mb: float = 0.0
     collect_ms_per_mb: float = 0.0
     jitter: float = 0.0
@@ -54,7 +58,7 @@ def profile_device(
     skeleton: Skeleton,
     objective: Objective,
     *,
-    role: Literal["client", "helper"],
+    role: Role,
     device: torch.device,
     memory_bytes: int,
     clock: Clock,
@@ -92,7 +96,7 @@ def profile_device(
     if profile is not None and all(len(times) == reach.count for times in _all_times(profile)):
         return profile
 
-    profiler = Profiler(skeleton, objective, device, clock, averaging=role == "helper")
+    profiler = Profiler(skeleton, objective, device, clock, role)
     if role == "client":
         runs = _client_runs(profiler, reach, least, most)
     profile = profiler.measure(runs)
@@ -129,16 +133,17 @@ def _client_runs(profiler: "Profiler", reach: Reach, least: Cuts, most: Cuts) ->
 
 class Profiler:
     def __init__(
-        self, skeleton: Skeleton, objective: Objective, device: torch.device, clock: Clock, *, averaging: bool = False
+        self, skeleton: Skeleton, objective: Objective, device: torch.device, clock: Clock, role: Role
     ) -> None:
         self._skeleton, self._objective, self._device, self._clock = skeleton, objective, device, clock
-        self._averaging = averaging
+        self._role = role
         #: False once a run of layers was left out because the device ran out of memory after all.
         self.complete = True
         self.layers = skeleton.outline.layers
         count = len(self.layers)
         self._profile = DeviceProfile(forward_ms=[None] * count, backward_ms=[None] * count, update_ms=[None] * count)
-        self._install_ms = self._collect_ms = self._weight_mb = self._spread_ms = self._total_ms = 0.0
+        self._installs_ms: list[float] = []
+        self._collect_ms = self._weight_mb = self._spread_ms = self._total_ms = 0.0
 
     def _bench(self, start: int, stop: int) -> Bench:
         bench = Bench(self._skeleton, self._objective, self._device, self._clock, start, stop)
@@ -160,7 +165,7 @@ class Profiler:
         self._profile.task_ms, self._profile.step_ms = fixed_costs_ms(self._objective, self._device, self._clock)
         for start, stop in runs:
             try:
-                self._measure_run(start, stop, _EXTRA_PASSES_MS * 2 / max(2, len(runs)))
+                self._measure_run(start, stop, _EXTRA_PASSES_MS[self._role] * 2 / max(2, len(runs)))
             except (MemoryError, RuntimeError) as error:
                 if not is_out_of_memory(error):
                     raise
@@ -168,7 +173,9 @@ class Profiler:
             release_memory(self._device)
         profile = self._profile
         if self._weight_mb:
-            profile.install_ms_per_mb = self._install_ms / self._weight_mb
+            # A client's parts hold so few weights that setting them up is mostly a fixed cost.
+            profile.install_ms = min(self._installs_ms) if self._role == "client" else 0.0
+            profile.install_ms_per_mb = sum(ms - profile.install_ms for ms in self._installs_ms) / self._weight_mb
             profile.collect_ms_per_mb = self._collect_ms / self._weight_mb
         if self._total_ms:
             profile.jitter = self._spread_ms / self._total_ms
@@ -195,8 +202,8 @@ class Profiler:
         totals_ms = [p.total_ms for p in wholes]
         self._total_ms += _typical(totals_ms)
         self._spread_ms += statistics.stdev(totals_ms)
-        self._install_ms += bench.install_ms
-        self._collect_ms += bench.collect_ms(averaging=self._averaging)
+        self._installs_ms.append(bench.install_ms)
+        self._collect_ms += bench.collect_ms(averaging=self._role == "helper")
         self._weight_mb += bench.weight_bytes / 1e6
 
     def _step_weights(self, start: int, stop: int) -> list[float]:

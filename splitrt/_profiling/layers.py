@@ -14,6 +14,7 @@ def describe_layers(whole: WholeModel, outline: Outline, train: Train) -> list[L
             output_bytes=layer.output_bytes,
             memory_bytes=memory.memory_bytes,
             scratch_bytes=memory.scratch_bytes,
+            stepping_bytes=memory.stepping_bytes,
             weight_bytes=memory.weight_bytes,
             frozen_bytes=memory.frozen_bytes,
             gradient_bytes=None if layer.gradient_bytes == layer.output_bytes else layer.gradient_bytes,

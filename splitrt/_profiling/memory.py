@@ -21,6 +21,8 @@ class LayerMemory:
     memory_bytes: int
     #: Held only while the layer runs.
     scratch_bytes: int
+    #: The share of `memory_bytes` by which the gradients outgrow the saved activations.
+    stepping_bytes: int
 
 
 def layer_memory(skeleton: Skeleton, train: Train) -> list[LayerMemory]:
@@ -54,6 +56,7 @@ def layer_memory(skeleton: Skeleton, train: Train) -> list[LayerMemory]:
                 frozen_bytes=frozen_bytes,
                 memory_bytes=held_bytes + round(states * sum(trained)) + passing_bytes + batch_bytes,
                 scratch_bytes=max(running_bytes, temporaries * max(trained, default=0)),
+                stepping_bytes=passing_bytes - layer.saved_bytes,
             )
         )
         entering_bytes = layer.output_bytes

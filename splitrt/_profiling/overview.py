@@ -40,7 +40,9 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     skeleton = _skeleton(job, code, example)
     memory = layer_memory(skeleton, job.train)
     reach = Reach(skeleton.outline, memory, available_bytes(device) if memory_bytes is None else memory_bytes)
-    times = Profiler(skeleton, objective, device, Clock()).measure(reach.runs(0, reach.count, reach.memory_bytes))
+    times = Profiler(skeleton, objective, device, Clock(), "client").measure(
+        reach.runs(0, reach.count, reach.memory_bytes)
+    )
     pinned = {} if job.plan.cuts == "auto" else {"plan.cuts": job.plan.cuts}
     pinned |= {client.name: client.cuts for client in job.clients if client.cuts is not None}
     name = f"{device} ({hardware(device)})"

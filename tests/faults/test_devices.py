@@ -101,7 +101,8 @@ def test_under_a_deadline_a_helper_that_hangs_costs_one_round_of_its_clients(sit
 def test_a_dead_helpers_clients_redo_the_round_on_the_other_even_if_it_must_take_them_in_turns(site, pace):
     site.launch(f"train.pace={pace}", "helpers.max_clients=2", code=at_step("h1", "die()"))
 
-    assert "its helper h1 is gone" in site.finishes("abc", "abc", "abc")
+    # Whether its clients or the coordinator miss it first is chance.
+    assert "starts round 2 again" in site.finishes("abc", "abc", "abc")
     assert set(site.rounds()[1]["assignment"].values()) == {"h2"}
 
 

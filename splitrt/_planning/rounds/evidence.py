@@ -22,6 +22,8 @@ _SENDS = {
     "send4": ("gradient_bytes", 0),
 }
 _LEAST_RATIO = 0.02
+#: A wider spread comes from one stalled task, and would stretch every predicted maximum.
+_MOST_JITTER = 0.5
 #: Installing or collecting that takes longer than this many times its profile has a fixed cost besides.
 _MOST_PER_BYTE = 2.0
 
@@ -130,7 +132,7 @@ def _jitter(tallies: Iterable[_Tally]) -> float | None:
             deviations = sum((measured - tally.ratio * profiled) ** 2 for measured, profiled in tally.pairs)
             squares += deviations * len(tally.pairs) / (len(tally.pairs) - 1)
             weight += sum((tally.ratio * profiled) ** 2 for _, profiled in tally.pairs)
-    return math.sqrt(squares / weight) if weight else None
+    return min(_MOST_JITTER, math.sqrt(squares / weight)) if weight else None
 
 
 def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[Key, float]:

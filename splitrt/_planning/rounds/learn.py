@@ -21,6 +21,8 @@ D = TypeVar("D", bound=Device)
 #: How far off a value is an outlier. Some are noisy by nature.
 _TOLERANCE = 0.12
 _TOLERANCES = {"jitter": 1.0, "latency": 0.5}
+#: Longer gaps in a device's first round are more likely a stall, as for an import, than the way that rounds go.
+_MOST_FIRST_STRETCH = 1.2
 
 
 class Learner:
@@ -64,12 +66,13 @@ class Learner:
             stretches = _stretches(_stretched(_corrected(fleet, ratios), 1.0, 1.0), plan, spans)
         elif plan.spans_complete and plan.predicted_ms:
             # First calls distort the total, but not the gaps between spans.
-            stretch = 1 + max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans)) / plan.predicted_ms
+            gaps_ms = max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans))
+            stretch = min(_MOST_FIRST_STRETCH, 1 + gaps_ms / plan.predicted_ms)
             stretches = (stretch, stretch)
         else:
             return
         for trend, stretch in zip(self._stretches, stretches, strict=True):
-            trend.add(stretch)
+            trend.add(stretch, provisional=bool(new))
 
     def adjust(self, fleet: Fleet) -> Fleet:
         fleet = _corrected(fleet, {key: trend.value for key, trend in self._trends.items()})

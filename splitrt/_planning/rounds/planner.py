@@ -3,8 +3,8 @@
 import time
 
 from splitrt._errors import InputError, NoPlanError
-from splitrt._planning.cuts import client_bytes, helper_bytes, scratch_bytes
-from splitrt._planning.fleet import Fleet
+from splitrt._planning.cuts import client_bytes, helper_peak_bytes
+from splitrt._planning.fleet import Cuts, Fleet
 from splitrt._planning.plan import PLANNERS
 from splitrt._planning.rounds.alone import limit_ms
 from splitrt._planning.rounds.costs import Costs, Held
@@ -96,10 +96,8 @@ def _choose(costs: Costs, options: dict[str, Options], planner: str, deadline_s:
 
 
 def _memory_bytes(fleet: Fleet, choices: Choices) -> dict[str, float]:
-    used = {helper.name: 0.0 for helper in fleet.helpers}
-    for helper in {choice.helper for choice in choices.values()}:
-        used[helper] = scratch_bytes(fleet)
-    for client, choice in choices.items():
-        used[client] = client_bytes(fleet, choice.cuts)
-        used[choice.helper] += helper_bytes(fleet, choice.cuts)
-    return used
+    copies: dict[str, list[Cuts]] = {helper.name: [] for helper in fleet.helpers}
+    for choice in choices.values():
+        copies[choice.helper].append(choice.cuts)
+    used = {helper: helper_peak_bytes(fleet, own) for helper, own in copies.items()}
+    return used | {client: client_bytes(fleet, choice.cuts) for client, choice in choices.items()}

@@ -9,6 +9,7 @@ from splitrt._data.classes import class_names
 from splitrt._data.source import open_client_data
 from splitrt._model.example import describe
 from splitrt._planning.spans import COORDINATOR
+from splitrt._profiling.cold import evict_caches
 from splitrt._roles.device.client_machine import ClientMachine
 from splitrt._roles.device.client_work import TorchClientWork
 from splitrt._roles.device.session import Session
@@ -32,6 +33,7 @@ class ClientSession(Session):
         if not batches.samples:
             return m.Described()
         batch = batches.example()
+        evict_caches()
         self.clock.begin()
         batches.example()
         load_ms = self.clock.elapsed_ms()

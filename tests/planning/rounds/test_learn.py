@@ -126,6 +126,18 @@ def test_first_calls_are_not_learned():
     assert run.round(fleet) < 0.01
 
 
+def test_a_stall_in_the_first_round_is_hardly_learned_and_soon_forgotten():
+    fleet = rich_fleet(7, clients=3, jitter=0)
+
+    def stalled(spans):
+        delay_ms = 10 * length_ms(spans)
+        return [msgspec.structs.replace(s, start_ms=s.start_ms + delay_ms, end_ms=s.end_ms + delay_ms) for s in spans]
+
+    run = Run(fleet)
+    run.round(fleet, stalled)
+    assert [run.round(fleet), run.round(fleet)] == pytest.approx([0.2, 0], abs=0.01)
+
+
 def test_a_fixed_cost_of_installing_is_not_charged_to_the_bytes():
     fleet = rich_fleet(13, clients=1, jitter=0)
     true, run = copy.deepcopy(fleet), Run(fleet)

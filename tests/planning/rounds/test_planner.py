@@ -205,3 +205,12 @@ def test_frozen_weights_stay_where_they_are_held():
     fleet.layers[4].frozen_bytes = 1e9
     for name in ("h0", "h1"):
         assert plan_round(fleet, "auto", 60, held={name: [4]}).assignment == {"c0": name}
+
+
+def test_a_helpers_predicted_memory_holds_one_clients_gradients_at_a_time():
+    fleet = rich_fleet(1, clients=3, helpers=1)
+    for layer in fleet.layers:
+        layer.memory_bytes, layer.stepping_bytes, layer.scratch_bytes = 100, 30, 7
+    for client, cuts in zip(fleet.clients, [(1, 3), (1, 5), (2, 3)], strict=True):
+        client.allowed_cuts = [cuts]
+    assert plan_round(fleet, "auto", 10).memory_bytes["h0"] == (2 + 4 + 1) * 70 + 4 * 30 + 7
