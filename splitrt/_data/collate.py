@@ -1,6 +1,7 @@
 """Stacking samples into a batch, and saying which sample is at fault when they do not stack."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -41,12 +42,23 @@ def _stack(values: list[Any]) -> Any:
         if any(not isinstance(value, Mapping) or value.keys() != first.keys() for value in values):
             raise KeyError("the keys differ")
         return {key: _stack([value[key] for value in values]) for key in first}
+    if _is_number_list(first):
+        return torch.tensor(values)
     if isinstance(first, tuple | list):
         return tuple(_stack(list(column)) for column in zip(*values, strict=True))
     stacked = default_collate(values)
     if not isinstance(stacked, torch.Tensor):
         raise TypeError(f"{type(first).__name__} is not a number")
     return stacked
+
+
+def _is_number_list(value: Any) -> bool:
+    """As a tokenizer gives. A tuple of numbers is several inputs instead."""
+    return (
+        isinstance(value, list)
+        and bool(value)
+        and all(isinstance(item, Real) or _is_number_list(item) for item in value)
+    )
 
 
 def _form(value: Any) -> str:

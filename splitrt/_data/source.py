@@ -6,6 +6,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
+from splitrt._data.arrays import Options
 from splitrt._data.partition import dirichlet_share, iid_share
 from splitrt._data.seeds import derive_seed, seeded
 from splitrt._errors import InputError
@@ -18,10 +19,9 @@ def open_client_data(
 ) -> Dataset[Any]:
     """A client's samples, which may be none: share `index` of `count` if the job asks for a partition."""
     where = f"{client}: data.load = {data.load!r}"
-    if {"client", "path"} & data.args.keys():
-        raise InputError(f"{where}: data.args may not set client or path. A client's path comes from its --data.")
     load = code.resolve(data.load, "data.load")
-    arguments = {"path": path, **data.args} if is_reader(load) else {"client": client, "path": path, **data.args}
+    # The device's own come last, as data.args comes over the network.
+    arguments = {**data.args, "path": path} if is_reader(load) else {**data.args, "client": client, "path": path}
     # Shares are disjoint only if every client draws the same whole set.
     with seeded(derive_seed(seed, "load", "" if data.partition else client)):
         dataset = _call(load, arguments, where)
@@ -53,9 +53,10 @@ def open_test_data(data: Data, code: Code, path: str | None) -> Dataset[Any] | N
 
 def _test_arguments(test: Callable[..., Any], args: dict[str, Any], path: str | None) -> dict[str, Any]:
     """`test()` needs no parameters, and gets only those that it has."""
-    if is_reader(test):
-        return {**args, "path": path, "split": "test"}
     parameters = inspect.signature(test).parameters
+    if is_reader(test):
+        taken = {name: value for name, value in args.items() if name in (*parameters, *Options.__struct_fields__)}
+        return {**taken, "path": path, "split": "test"}
     offered = dict(args)
     if path is not None or ("path" in parameters and parameters["path"].default is inspect.Parameter.empty):
         offered["path"] = path

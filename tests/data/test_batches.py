@@ -150,3 +150,12 @@ def test_a_dataset_with_its_own_numbering_is_not_renumbered():
 def test_labels_that_cannot_be_renumbered_are_refused(dataset, message):
     with pytest.raises(InputError, match=message):
         Batches(dataset, Train(), "pi", ["cat", "dog"]).get(1, 0)
+
+
+def test_a_list_of_numbers_is_one_tensor():
+    dataset = [({"ids": [row, 7, 8], "boxes": [[0.5, 1]], "pair": (row, 1)}, [row, 0]) for row in range(2)]
+    inputs, targets, _ = Batches(dataset, Train(shuffle=False), "pi").get(1, 0)
+    assert (inputs["ids"].tolist(), targets.tolist()) == ([[0, 7, 8], [1, 7, 8]], [[0, 0], [1, 0]])
+    assert (inputs["boxes"].shape, inputs["boxes"].dtype, len(inputs["pair"])) == ((2, 1, 2), torch.float32, 2)
+    with pytest.raises(InputError, match=r"sample 2.*pad"):
+        Batches([([1, 2], 0), ([1, 2], 0), ([1], 0)], Train(), "pi").get(1, 0)

@@ -93,3 +93,9 @@ def test_a_corrupt_file_is_named(tmp_path):
     file.write_bytes(b"")
     with pytest.raises(InputError, match=r"bad\.png cannot be read"):
         image_folder(tmp_path)
+
+
+def test_unlabelled_test_images_give_way_to_the_validation_images(tmp_path):
+    for folder in ("train/cat", "val/dog", "test"):
+        save(tmp_path / folder / "a.png")
+    assert image_folder(tmp_path, split="test").classes == ["dog"]

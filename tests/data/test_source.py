@@ -51,6 +51,17 @@ def test_one_reader_serves_both_splits(tmp_path):
     assert open_test_data(data, Code(None), path).targets.tolist() == [2]
 
 
+def test_a_reader_as_the_test_gets_only_its_own_options():
+    data = Data(load="data.py:load", test="splitrt.data:fashion_mnist_sample", args={"augment": True, "limit": 3})
+    assert len(open_test_data(data, Code(None), None)) == 3
+
+
+def test_the_jobs_arguments_cannot_replace_a_clients_name_or_path(code):
+    data = Data(load="data.py:load", args={"client": "other", "path": "elsewhere"})
+    user = code("def load(client, path): return [(client, path)]")
+    assert open_client_data(data, user, "pi", None, 0, 1, 0) == [("pi", None)]
+
+
 @pytest.mark.parametrize("key", ["path", "root"])
 def test_a_path_in_the_jobs_arguments_is_never_opened(tmp_path, key):
     np.savez(tmp_path / "a.npz", x=np.zeros((1, 2)), y=[1])

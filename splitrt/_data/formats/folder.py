@@ -63,9 +63,10 @@ def _split_folder(root: Path, split: str) -> Path:
     # A class can be called "train" too. Unless only splits are beside it, a split must hold no images of its own.
     only_splits = len(named) == len(folders)
     splits = {name for name in named if (only_splits and len(named) > 1) or _holds_classes(folders[name], only_splits)}
-    for name in _SPLIT_FOLDERS[split]:
-        if name in splits:
-            return folders[name]
+    found = [folders[name] for name in _SPLIT_FOLDERS[split] if name in splits]
+    if found:
+        # A competition's test images have no labels, but its validation images do.
+        return next((folder for folder in found if _holds_classes(folder, alone=False)), found[0])
     if split == "train" and not splits:
         return root
     raise InputError(f"{root} has no {split} images. Put them in {root / split}, in one folder per class.")
