@@ -44,7 +44,8 @@ class Objective:
 
     def autocast(self, device: torch.device) -> AbstractContextManager[Any]:
         """What forward passes and the loss run under. bfloat16 has float32's range, so the loss needs no scaling."""
-        return torch.autocast(device.type, torch.bfloat16) if self.train.mixed_precision else nullcontext()
+        wanted = self.train.mixed_precision and device.type == "cuda"
+        return torch.autocast("cuda", torch.bfloat16) if wanted else nullcontext()
 
     def learning_rate(self, round_number: int) -> float | None:
         return self._rates[max(1, min(round_number, len(self._rates))) - 1]
@@ -64,7 +65,10 @@ def make_optimizer(train: Train, parameters: list[nn.Parameter]) -> Optimizer:
     try:
         return eager(kind)(parameters, **args)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"train.optimizer: {kind.__name__} refuses its settings: {error}") from error
+        raise InputError(
+            f"train.optimizer: {kind.__name__} refuses its settings or a parameter: {str(error).rstrip('.')}. "
+            "Correct the settings, or use an optimizer for parameters of any shape, such as SGD or AdamW."
+        ) from error
 
 
 def _choose(table: Mapping[str, Any], library: Any, base: type, setting: str) -> tuple[Any, dict[str, Any]]:
@@ -90,12 +94,15 @@ def _choose(table: Mapping[str, Any], library: Any, base: type, setting: str) ->
 
 def _learning_rates(train: Train) -> list[float | None]:
     """One per round. Trying the optimizer and the schedule out here also finds their faults before training."""
-    probe = nn.Parameter(torch.ones(2, 2))
-    optimizer = make_optimizer(train, [probe])
+    probes = [nn.Parameter(torch.ones(2, 2)), nn.Parameter(torch.ones(2))]
+    optimizer = make_optimizer(train, probes)
     name = type(optimizer).__name__
     if isinstance(optimizer, torch.optim.LBFGS):
         raise InputError(f"train.optimizer: {name} needs the whole model at once. Use one such as SGD or AdamW.")
-    probe.grad = torch.ones(2, 2).to_sparse() if isinstance(optimizer, torch.optim.SparseAdam) else torch.ones(2, 2)
+    for probe in probes:
+        probe.grad = torch.ones_like(probe)
+        if isinstance(optimizer, torch.optim.SparseAdam):
+            probe.grad = probe.grad.to_sparse()
     try:
         optimizer.step()
     except Exception as error:
@@ -158,8 +165,20 @@ def _align(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     return scores, labels.long()
 
 
+def _classes(scores: Tensor, targets: Tensor) -> int:
+    if targets.is_floating_point():
+        return min(scores.shape[1:]) if scores.ndim == 3 else scores.shape[1]
+    return _align(scores, targets)[0].shape[1]
+
+
 def cross_entropy(output: Any, targets: Tensor) -> Tensor:
     scores = _scores(output)
+    if scores.ndim < 2 or _classes(scores, targets) == 1:
+        raise InputError(
+            f"The model's output has shape {list(scores.shape)}: one score, where the default loss, cross-entropy, "
+            'needs one per class. Set train.loss = "torch.nn:MSELoss" for a regression, or '
+            '"torch.nn:BCEWithLogitsLoss" for two classes, with float targets of that shape.'
+        )
     if targets.is_floating_point():
         return functional.cross_entropy(scores, targets)
     scores, labels = _align(scores, targets)

@@ -40,6 +40,20 @@ def test_a_label_out_of_range_is_named(label):
         objective().loss(SCORES, torch.tensor([0, 1, label, 2]))
 
 
+@pytest.mark.parametrize(
+    ("shape", "targets"),
+    [((4, 1), torch.ones(4, 1)), ((4,), torch.ones(4)), ((4, 1), LABELS * 0), ((4, 5, 1), torch.ones(4, 5, 1))],
+)
+def test_the_default_loss_refuses_a_single_score(shape, targets):
+    with pytest.raises(InputError, match=r"torch\.nn:MSELoss.*torch\.nn:BCEWithLogitsLoss"):
+        objective().loss(torch.rand(shape), targets)
+
+
+def test_mixed_precision_leaves_a_cpu_in_float32():
+    with objective(mixed_precision=True).autocast(torch.device("cpu")):
+        assert (SCORES @ SCORES.T).dtype == torch.float32
+
+
 def test_a_regression_has_its_own_loss_and_no_accuracy():
     regression = objective(loss="torch.nn:MSELoss")
     assert regression.loss(SCORES, SCORES + 2) == 4
@@ -89,6 +103,7 @@ def test_a_part_without_parameters_has_no_optimizer():
         ({"optimizer": {"name": "SGD", "lr": -1}}, "refuses its settings"),
         ({"optimizer": {"name": "SGD", "lr": "fast"}}, "refuses its settings"),
         ({"optimizer": {"name": "LBFGS"}}, "whole model"),
+        ({"optimizer": {"name": "Muon"}}, "SGD"),
         ({"schedule": {"name": "StepLR"}}, "step_size"),
         ({"schedule": {"name": "ReduceLROnPlateau"}}, "follows a metric"),
         ({"schedule": {"name": "OneCycleLR", "max_lr": 1, "total_steps": 9}}, "cycle_momentum = false"),
