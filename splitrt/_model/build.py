@@ -4,6 +4,7 @@ import functools
 import hashlib
 import importlib
 import re
+import sys
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -16,12 +17,13 @@ from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Model
 from splitrt._model.example import Example
 from splitrt._model.graph import graph_steps
-from splitrt._model.lean import hollow, without_weights
+from splitrt._model.lean import ZOOS, hollow, without_weights
 from splitrt._model.outline import Route
 from splitrt._model.slots import Slots
 from splitrt._model.stack import stack_steps
 from splitrt._model.steps import Step, block_steps, child_steps, is_built_in, is_plain_sequence
 from splitrt._model.trace import trace
+from splitrt._model.tree import size_bytes
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.
 _TIMM_SOURCES = ("pretrained", "checkpoint_path", "pretrained_cfg", "pretrained_cfg_overlay", "cache_dir")
@@ -51,6 +53,12 @@ def build_hollow(model: Model, code: Code, libraries: Collection[str]) -> nn.Mod
         if not slots[name].is_meta:  # It was lazy, or made when its file was imported.
             slots[name] = hollow(slots[name])
     return module
+
+
+def weight_bytes(model: Model, code: Code) -> int:
+    """The size of the model's parameters, found without holding them."""
+    _builder(model, code, on_device=True)  # Imports the zoos that it uses.
+    return sum(map(size_bytes, build_hollow(model, code, ZOOS.keys() & sys.modules.keys()).parameters()))
 
 
 def _run(model: Model, builder: Callable[[], Any], how: str = "") -> nn.Module:

@@ -1,15 +1,14 @@
 """Compares the model, cut at every legal place and built as a device builds it, with the original."""
 
-import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from splitrt._data.seeds import seeded
 from splitrt._model.part import Part, backward
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import Slots, State
@@ -33,16 +32,8 @@ def undisturbed(slots: Slots) -> Iterator[None]:
     stand_ins: State = {name: slots[name].detach().clone() for name in slots.buffers + slots.constants}
     for name in slots.parameters:
         stand_ins[name] = nn.Parameter(slots[name].detach(), slots[name].requires_grad)
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]), slots.holding(stand_ins), torch.enable_grad():
-            torch.default_generator.manual_seed(0)
-            random.seed(0)
-            np.random.seed(0)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+    with seeded(0), slots.holding(stand_ins), torch.enable_grad():
+        yield
 
 
 def run_original(module: nn.Module, slots: Slots, inputs: Any) -> Results:

@@ -19,6 +19,7 @@ from splitrt._model.example import Example, named_specs, synthesize
 from splitrt._model.granularity import modules_to_open
 from splitrt._model.lean import ZOOS
 from splitrt._model.outline import LayerOutline, Outline, Route, Stack
+from splitrt._model.part import is_batch_of_one
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import Slots
 from splitrt._model.stack import find_stack
@@ -81,7 +82,7 @@ class Cutter:
                 f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in named_specs(self._example.inputs, "input")
             )
             fix = "Make the data and the model agree in shape and type."
-            if "more than 1 value per channel" in str(error):
+            if is_batch_of_one(error):
                 fix = "BatchNorm cannot train on a batch of one sample: raise train.batch_size, or use GroupNorm."
             raise InputError(f"The model fails on a batch ({given}): {describe_failure(error)}. {fix}") from error
 
@@ -178,7 +179,10 @@ class Cutter:
             raise
         except UntraceableError as error:
             name = type(self._module).__name__
-            raise InputError(f"The layers of {name} cannot be found from its code: {error}. {_USE_BLOCKS}") from error
+            raise InputError(
+                f"The layers of {name} cannot be found from its code: {error}. Move that code into a submodule, "
+                "which then runs as it is, or list the model's blocks with model.blocks (see docs/own-model.md)."
+            ) from error
         except Exception as error:
             cause = str(error) if isinstance(error, check.MismatchError) else describe_failure(error)
             if blocks is not None:

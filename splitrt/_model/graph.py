@@ -9,7 +9,7 @@ from torch import Tensor, fx
 
 from splitrt._model.example import private_inputs
 from splitrt._model.steps import Step, distinct
-from splitrt._model.trace import Root, guard
+from splitrt._model.trace import OWN_DEVICE, Root, guard
 from splitrt._model.tree import map_leaves, tensors
 
 _SHAPE_QUERIES = {"size", "dim", "numel", "shape", "ndim", "dtype", "device"}
@@ -68,7 +68,7 @@ def _computes(node: fx.Node) -> bool:
     if "computes" not in node.meta:
         sources = node.all_input_nodes
         on_sizes = bool(sources) and all(source.meta.get("size") for source in sources)
-        arithmetic = getattr(node.target, "__module__", "") in ("_operator", "math")
+        arithmetic = getattr(node.target, "__module__", "") in ("_operator", "math") or node.target in (int, float)
         node.meta["size"] = _is_shape_query(node) or (on_sizes and arithmetic)
         picks = node.target is operator.getitem and isinstance(node.args[1], (int, str))
         idle = node.op == "output" or node.target in (guard, torch._assert, getattr)
@@ -102,11 +102,22 @@ def _name(group: list[fx.Node]) -> str:
     return ".".join(filter(None, [node.meta["inside"], operation]))
 
 
+def _names_device(node: fx.Node) -> bool:
+    return any(isinstance(value, torch.device) and value == OWN_DEVICE for value in (*node.args, *node.kwargs.values()))
+
+
+def _device_of(neighbours: Any) -> torch.device:
+    """Where a step computes. Beside tensors on a GPU, lengths may be on the CPU."""
+    devices = (tensor.device for tensor in tensors(neighbours))
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
+
 class _Runner:
     def __init__(self, root: Root, entering: list[fx.Node], nodes: list[fx.Node], leaving: list[fx.Node]) -> None:
         self._root = root
         self._entering, self._nodes, self._leaving = entering, nodes, leaving
         self._modules = {node: root.get_submodule(str(node.target)) for node in nodes if node.op == "call_module"}
+        self._placing = set(filter(_names_device, nodes))
 
     def __call__(self, values: list[Any], inputs: Any) -> list[Any]:
         known = dict(zip(self._entering, values, strict=True))
@@ -126,12 +137,17 @@ class _Runner:
         value = operator.attrgetter(path)(self._root)
         if isinstance(value, Tensor) and not path.startswith("model."):
             # A constant that the traced code made. A copy, as it was made anew on every call and may be overwritten.
-            return value.to(next(tensors(neighbours), value).device, copy=True)
+            return value.to(_device_of(neighbours), copy=True)
         return value
 
     def _evaluate(self, node: fx.Node, known: dict[fx.Node, Any]) -> Any:
         args = [map_leaves(known.__getitem__, argument, fx.Node) for argument in node.args]
         kwargs = map_leaves(known.__getitem__, node.kwargs, fx.Node) if node.kwargs else {}
+        if node in self._placing:
+            here = _device_of(list(known.values()))
+            args, kwargs = map_leaves(
+                lambda named: here if named == OWN_DEVICE else named, (args, kwargs), torch.device
+            )
         if node.op == "call_module":
             return self._modules[node](*args, **kwargs)
         if node.op == "call_method":

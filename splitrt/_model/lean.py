@@ -72,7 +72,13 @@ class _Hollow(TorchFunctionMode):
 class _Absent(dict[str, Any]):
     """A checkpoint that only the coordinator has."""
 
-    def __missing__(self, key: str) -> "_Absent":
+    def __getitem__(self, key: Any) -> "_Absent":
+        return self
+
+    def __delitem__(self, key: Any) -> None:
+        pass
+
+    def pop(self, key: Any, default: Any = None) -> "_Absent":
         return self
 
 

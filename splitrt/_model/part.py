@@ -85,6 +85,9 @@ class Part:
     def _enter(self, received: Sequence[Tensor], before: LayerOutline) -> list[Any]:
         # Autograd forbids overwriting a leaf, as an in-place ReLU after the cut would.
         values = [tensor.clone() for tensor in received] if before.overwritten else list(received)
+        if self.copy.device.type == "cpu" and all(spec.dtype != "bfloat16" for spec in before.output):
+            # From a GPU under mixed precision. Autograd narrows their gradients again.
+            values = [tensor.float() if tensor.dtype == torch.bfloat16 else tensor for tensor in values]
         if before.layout is None:
             return values
         return unpack(values[:-1], layout_text(values[-1]), self.copy.device)
@@ -109,11 +112,16 @@ def leaving_tensors(values: list[Any], layer: LayerOutline) -> tuple[Tensor, ...
     return tuple(values)
 
 
+def is_batch_of_one(error: Exception) -> bool:
+    """Whether this is BatchNorm's refusal to train on a single sample."""
+    return "more than 1 value per channel" in str(error)
+
+
 def run_step(step: Step, values: list[Any], inputs: Any) -> list[Any]:
     try:
         return step.run(values, inputs)
     except ValueError as error:
-        if "more than 1 value per channel" not in str(error):
+        if not is_batch_of_one(error):
             raise
         raise InputError(
             f"A batch of one sample reached BatchNorm in layer {step.name}, which cannot train on one value per "

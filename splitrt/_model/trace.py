@@ -4,21 +4,31 @@ Only opened modules are traced. Layers are called as they are, so whatever they 
 """
 
 import builtins
+import inspect
+import math
+import operator
 import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import TracebackType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import fx, nn
+from torch.nn.utils import rnn
 
 from splitrt._errors import InputError
+from splitrt._job.code import describe_failure
 from splitrt._model.example import Example, TensorSpec, unfold
 from splitrt._model.lean import replaced
 from splitrt._model.outline import Route
 from splitrt._model.tree import call, map_leaves
+
+#: What traced code gets as a parameter's device, wherever the parameter is. A part puts its own device in its place.
+OWN_DEVICE = torch.device("cpu", 0)
+_MAX_DIMENSIONS = 8
 
 
 class UntraceableError(Exception):
@@ -41,12 +51,24 @@ class WrongTurnError(InputError):
         self.index = index
 
 
-def guard(condition: Any, expected: bool, path: str, index: int) -> None:
+def guard(condition: Any, expected: bool, path: str, index: int, place: str) -> None:
     """Stands in the graph for an `if`, so that a batch for which the graph is wrong never passes silently."""
     if isinstance(condition, torch.Tensor):
-        raise UntraceableError(path, "it branches on the values in a tensor")
+        raise UntraceableError(path, f"it branches on the values in a tensor{place}")
     if bool(condition) != expected:
         raise WrongTurnError(path, index)
+
+
+def _place(frames: TracebackType | None) -> str:
+    """The last line of the user's own code among `frames`, to end a sentence with."""
+    return describe_failure(InputError("").with_traceback(frames))
+
+
+def _traced_frames() -> TracebackType | None:
+    frames, frame = None, inspect.currentframe()
+    while frame is not None and frame.f_code is not Root.forward.__code__:
+        frames, frame = TracebackType(frames, frame, frame.f_lasti, frame.f_lineno), frame.f_back
+    return frames
 
 
 def _random_state() -> tuple[Any, ...]:
@@ -117,8 +139,26 @@ class _Tracer(fx.Tracer):
             raise RuntimeError("it loops for as long as a test on a tensor holds")
         self.turns_taken += 1
         outcome = index < len(self._turns) and self._turns[index]
-        self.create_proxy("call_function", guard, (obj, outcome, self.inside[-1], index), {})
+        self.create_proxy("call_function", guard, (obj, outcome, self.inside[-1], index, _place(_traced_frames())), {})
         return outcome
+
+    def iter(self, obj: fx.Proxy) -> Iterator[fx.Proxy]:
+        """A loop over a shape is unrolled. Whether there is a further dimension is a test like any other."""
+        if not _is_shape(obj.node):
+            raise RuntimeError("it loops over a tensor, or over what a layer returns")
+        shape: Any = obj
+        count = _length(shape)
+        self.create_proxy("call_function", torch._assert, (count <= _MAX_DIMENSIONS, "too many dimensions"), {})
+        for index in range(_MAX_DIMENSIONS):
+            if not self.to_bool(count > index):
+                return
+            yield shape[index]
+
+
+def _is_shape(node: Any) -> bool:
+    if node.target is operator.getitem:
+        return isinstance(node.args[1], slice) and _is_shape(node.args[0])
+    return node.target == "size" or (node.target is getattr and node.args[1] == "shape")
 
 
 def _is_torch_stack(module: nn.Module) -> bool:
@@ -141,31 +181,56 @@ def _length(value: Any) -> Any:
     return builtins.len(value)
 
 
-def _recorded(factory: Callable[..., Any], tracer: fx.Tracer) -> Callable[..., Any]:
+def _has_proxy(tree: Any) -> bool:
+    proxies: list[fx.Proxy] = []
+    map_leaves(proxies.append, tree, fx.Proxy)
+    return bool(proxies)
+
+
+def _recorded(function: Callable[..., Any], tracer: fx.Tracer) -> Callable[..., Any]:
     """By itself, fx misses a proxy in torch.zeros(batch, 8), and takes torch.rand(8) for a constant."""
 
-    def make(*args: Any, **kwargs: Any) -> Any:
-        proxies: list[fx.Proxy] = []
-        map_leaves(proxies.append, (args, kwargs), fx.Proxy)
-        if proxies or factory.__name__.startswith("rand"):
-            return tracer.create_proxy("call_function", factory, args, kwargs)
-        return factory(*args, **kwargs)
+    def record(*args: Any, **kwargs: Any) -> Any:
+        if _has_proxy((args, kwargs)) or function.__name__.startswith("rand"):
+            # Of a shape, math.prod gives a plain int, which can cross a cut.
+            plain = function.__name__ == "prod" and len(args) == 1 and not kwargs
+            return math.prod(*args) if plain else tracer.create_proxy("call_function", function, args, kwargs)
+        return function(*args, **kwargs)
 
-    return make
+    return record
+
+
+def _recorded_type(kind: type, tracer: fx.Tracer) -> type:
+    """Stands in for int or float, which must return real numbers, in calls and in isinstance."""
+    record = _recorded(kind, tracer)
+    methods = {
+        "__call__": lambda _, *args, **kwargs: record(*args, **kwargs),
+        "__instancecheck__": lambda _, value: isinstance(value, kind),
+    }
+    return type("Recorded", (type,), methods)(kind.__name__, (kind,), {})
 
 
 @contextmanager
-def _traceable(model: nn.Module, route: Route, tracer: fx.Tracer) -> Iterator[None]:
+def _traceable(model: nn.Module, route: Route, tracer: fx.Tracer, casts: tuple[type, ...]) -> Iterator[None]:
     """Let common idioms through that fx stumbles over, and undo what the traced code assigns to its modules."""
     opened = [model.get_submodule(path) for path in route.opened]
     holders = [holder for module in opened for holder in (vars(module), module._buffers)]
     copies = [dict(holder) for holder in holders]
     sources = {sys.modules.get(type(module).__module__) for module in opened}
+    users = [source for source in sources if source is not None and not source.__name__.startswith("torch.")]
+    stand_ins = {"len": _length} | {kind.__name__: _recorded_type(kind, tracer) for kind in casts}
+    whole = (np.prod, rnn.pack_padded_sequence, rnn.pad_packed_sequence)
     with ExitStack() as stack:
-        for source in sources:
-            if source is not None and "len" not in vars(source) and not source.__name__.startswith("torch."):
-                vars(source)["len"] = _length
-                stack.callback(vars(source).pop, "len")
+        for source in users:
+            for name in stand_ins.keys() - vars(source).keys():
+                vars(source)[name] = stand_ins[name]
+                stack.callback(vars(source).pop, name)
+        for source in (np, rnn, *users):
+            for name, value in list(vars(source).items()):
+                if any(value is function for function in whole):
+                    stack.enter_context(replaced(source, name, _recorded(value, tracer)))
+        nn.Parameter.device = OWN_DEVICE
+        stack.callback(delattr, nn.Parameter, "device")
         for name in ("zeros", "ones", "empty", "rand", "randn", "randint", "randperm"):
             stack.enter_context(replaced(torch, name, _recorded(getattr(torch, name), tracer)))
         try:
@@ -176,12 +241,16 @@ def _traceable(model: nn.Module, route: Route, tracer: fx.Tracer) -> Iterator[No
                 holder.update(copy)
 
 
-def trace(model: nn.Module, example: Example, route: Route) -> tuple[Root, fx.Graph]:
+def trace(model: nn.Module, example: Example, route: Route, casts: tuple[type, ...] = ()) -> tuple[Root, fx.Graph]:
     """The graph of `model` in its present mode. Its targets are paths from the root."""
     root, tracer = Root(model, example), _Tracer(model, route)
     try:
-        with _traceable(model, route, tracer), torch.enable_grad():
+        with _traceable(model, route, tracer, casts), torch.enable_grad():
             return root, tracer.trace(root)
     except Exception as error:
         reason = str(error).partition("\n")[0] or type(error).__name__
-        raise UntraceableError(tracer.inside[-1], reason, tracer.turns_taken) from error
+        if not casts and reason.startswith(("int() argument", "float() argument")):
+            return trace(model, example, route, (int, float))  # Only now, as `dtype=int` takes no stand-in.
+        if isinstance(error, fx.proxy.TraceError) or any(sign in reason for sign in ("Proxy", "'Attribute'", "fx.")):
+            reason = "it hands a tensor or its size to plain Python or NumPy"
+        raise UntraceableError(tracer.inside[-1], reason + _place(error.__traceback__), tracer.turns_taken) from error

@@ -4,9 +4,11 @@ import random
 from collections import namedtuple
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.nn.utils.rnn import pack_padded_sequence
 
 
 def flat(width=4):
@@ -245,6 +247,56 @@ def from_checkpoint(path):
     model = Three()
     model.load_state_dict(torch.load(path)["model"])
     return model.to("cpu")
+
+
+def from_trimmed_checkpoint(path):
+    model, state = Three(), torch.load(path)
+    del state["d.weight"]
+    state.pop("d.bias")
+    state["a.weight"] = state.pop("first.weight")[:, :6]
+    model.load_state_dict(state, strict=False)
+    return model
+
+
+class AsksItsDevice(Three):
+    def forward(self, x):
+        device = next(self.parameters()).device
+        h = self.b(self.a(x.to(device)))
+        h = h + torch.ones(h.size(0), 1, device=device) + torch.ones(1, device=device) + torch.ones(1).to(device)
+        return self.d(self.c(h))
+
+
+class CountsFeatures(Three):
+    def forward(self, x):
+        h = self.a(x).unsqueeze(1)
+        features = 1
+        for size in h.size()[1:]:
+            features *= size
+        h = self.b(h.view(-1, features))
+        assert isinstance(3, int)
+        return self.d(self.c(h.view(-1, int(np.prod(h.shape[1:])))))
+
+
+class LoopsOverSamples(Three):
+    def forward(self, x):
+        return self.d(torch.stack([self.c(row) for row in self.b(self.a(x))]))
+
+
+class CountsSteps(Three):
+    def forward(self, x):
+        return self.d(sum(self.c(self.b(self.a(x))) for _ in range(x.size(1))))
+
+
+class Packed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embed, self.lstm = nn.Embedding(20, 6), nn.LSTM(6, 6, batch_first=True)
+        self.mix, self.out = nn.Linear(6, 6), nn.Linear(6, 3)
+
+    def forward(self, tokens, lengths):
+        packed = pack_padded_sequence(self.embed(tokens), lengths.cpu(), batch_first=True, enforce_sorted=False)
+        h, _ = nn.utils.rnn.pad_packed_sequence(self.lstm(packed)[0], batch_first=True)
+        return self.out(self.mix(h).sum(1))
 
 
 def wide(width=256, depth=6):

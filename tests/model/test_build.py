@@ -38,6 +38,7 @@ def test_a_device_builds_a_model_of_four_gigabytes_in_next_to_no_memory(monkeypa
         ("torchvision:squeezenet1_1", {"weights": "DEFAULT"}),
         ("timm:resnet10t.c3_in1k", {"pretrained": True, "checkpoint_path": "absent.pt"}),
         ("nets.py:from_checkpoint", {"path": "absent.pt"}),
+        ("nets.py:from_trimmed_checkpoint", {"path": "absent.pt"}),
     ],
 )
 def test_a_device_neither_downloads_nor_opens_weights(build, args, monkeypatch, tmp_path):

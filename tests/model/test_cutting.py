@@ -14,6 +14,10 @@ def pair(count):
     return list(masked(count).values())
 
 
+def with_lengths(count):
+    return {"tokens": tokens(count), "lengths": torch.arange(count) + 2}
+
+
 def plainly(module, inputs):
     return module(inputs)
 
@@ -41,6 +45,8 @@ def assert_equal_at_every_cut(whole, skeleton, inputs, run):
         ("Functional", images, plainly),
         *((build, vectors, plainly) for build in ("Skips", "Structured", "Tied", "Borrowing", "Constants")),
         *((build, vectors, plainly) for build in ("stateful", "InputSkip", "Teacher", "nested", "BakedNoise")),
+        *((build, vectors, plainly) for build in ("AsksItsDevice", "CountsFeatures")),
+        ("Packed", with_lengths, lambda module, inputs: module(**inputs)),
         ("Recurrent", tokens, plainly),
         ("Encoder", masked, lambda module, inputs: module(**inputs)),
         ("Encoder", pair, lambda module, inputs: module(*inputs)),
@@ -117,7 +123,9 @@ def test_blocks_cut_a_model_that_branches_on_its_values():
 @pytest.mark.parametrize(
     ("build", "blocks", "message"),
     [
-        ("Branching", None, "branches on the values in a tensor.*model.blocks"),
+        ("Branching", None, r"branches on the values in a tensor \(nets.py, line \d+\).*model.blocks"),
+        ("LoopsOverSamples", None, r"loops over a tensor.* \(nets.py, line \d+\)\. Move that code into a submodule"),
+        ("CountsSteps", None, r"its size to plain Python or NumPy \(nets.py, line \d+\)\. Move"),
         ("SkipsAtRandom", None, "random numbers.*model.blocks"),
         ("counting", None, "register_buffer"),
         ("short", None, "only 2 layer"),
@@ -130,6 +138,21 @@ def test_blocks_cut_a_model_that_branches_on_its_values():
 def test_a_model_that_cannot_be_cut_faithfully_is_refused_with_the_cause(build, blocks, message):
     with pytest.raises(InputError, match=message):
         cut(build, vectors, blocks=blocks)
+
+
+def test_a_parameters_device_is_that_of_the_part():
+    whole, skeleton = cut("AsksItsDevice", vectors)
+    (part,) = skeleton.parts([(0, len(names(skeleton)))], whole.state(), "meta")
+    assert part(vectors(2).to("meta"), 0).is_meta
+
+
+def test_a_cpu_computes_in_float32_on_what_a_gpu_sends_under_mixed_precision():
+    whole, skeleton = cut("flat", images)
+    first, middle, _ = three_parts(skeleton, whole.state(), 6, 7)
+    received = first(images(2), 0)[0].detach().bfloat16().requires_grad_()
+    (sent,) = middle((received,), 0)
+    sent.sum().backward()
+    assert (sent.dtype, received.grad.dtype) == (torch.float32, torch.bfloat16)
 
 
 def test_a_batch_that_takes_another_branch_than_the_example_is_refused():
