@@ -148,7 +148,7 @@ def _status_bytes(field: str, status: str | None = None) -> int:
 
 
 def main() -> None:
-    from splitrt._profiling.cache import hardware
+    from benchmarks.tables import hardware, heading, row
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -157,7 +157,7 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], dest="settings")
     parser.add_argument("--room", type=float, default=1.2, help="each device's memory, as a multiple of the prediction")
     arguments = parser.parse_args()
-    print("| Job | Role | Predicted MiB | Measured MiB | Error | All in, MiB | Share of unsplit |\n" + "|---" * 7 + "|")
+    heading("Job", "Role", "Predicted MiB", "Measured MiB", "Error", "All in, MiB", "Share of unsplit")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["XDG_CACHE_HOME"] = cache  # So that profiling really happens.
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
@@ -168,13 +168,10 @@ def main() -> None:
                     for role, size in predicted.items()
                 }
                 for role, (measured, all_in) in peaks.items():
-                    print(
-                        f"| {path.parent.name} | {role} | {predicted[role] / 2**20:.0f} | {measured / 2**20:.0f} "
-                        f"| {predicted[role] / measured - 1:+.0%} | {all_in / 2**20:.0f} "
-                        f"| {all_in / peaks['unsplit'][1]:.0%} |",
-                        flush=True,
-                    )
-    print(f"\n{hardware(CPU)}, {torch.get_num_threads()} thread(s), torch {torch.__version__}")
+                    sizes = f"{predicted[role] / 2**20:.0f}", f"{measured / 2**20:.0f}"
+                    error, share = f"{predicted[role] / measured - 1:+.0%}", f"{all_in / peaks['unsplit'][1]:.0%}"
+                    row(path.parent.name, role, *sizes, error, f"{all_in / 2**20:.0f}", share)
+    print(f"\n{hardware()}, {torch.get_num_threads()} thread(s)")
 
 
 if __name__ == "__main__":

@@ -17,13 +17,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from benchmarks.tables import hardware, heading, row
 from splitrt._clock import SlowClock
 from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
 from splitrt._model.example import synthesize
 from splitrt._model.whole import WholeModel
-from splitrt._profiling.cache import hardware
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.overview import first_example
 from splitrt._training.objective import Objective
@@ -88,17 +88,14 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], dest="settings")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    print("| Job | Unsplit ms | Split ms | Ratio | Predicted ms | Error |\n" + "|---" * 6 + "|")
+    heading("Job", "Unsplit ms", "Split ms", "Ratio", "Predicted ms", "Error")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["XDG_CACHE_HOME"] = cache
         for path in arguments.jobs:
             unsplit_ms, split_ms, predicted_ms = measure(load_job(path, arguments.settings))
-            print(
-                f"| {path.parent.name} | {unsplit_ms:.1f} | {split_ms:.1f} | {split_ms / unsplit_ms:.2f} "
-                f"| {predicted_ms:.1f} | {predicted_ms / split_ms - 1:+.1%} |",
-                flush=True,
-            )
-    print(f"\n{hardware(CPU)}, one thread, torch {torch.__version__}")
+            times = f"{unsplit_ms:.1f}", f"{split_ms:.1f}", f"{split_ms / unsplit_ms:.2f}", f"{predicted_ms:.1f}"
+            row(path.parent.name, *times, f"{predicted_ms / split_ms - 1:+.1%}")
+    print(f"\n{hardware()}, one thread")
 
 
 if __name__ == "__main__":

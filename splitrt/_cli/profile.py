@@ -16,7 +16,10 @@ def profile(
         str | None, typer.Option(metavar="PATH", help="The data to take a batch from. Default: the first client's.")
     ] = None,
 ) -> None:
-    """Show the model's layers on this device: times, output sizes, memory, and what a client would keep."""
+    """Show the model's layers on this device: times, output sizes, memory, and what a client would keep.
+
+    --memory limits the layers that are timed. Finding them takes the whole model: three times its weights.
+    """
     from rich.console import Console
 
     from splitrt._job.load import load_job
@@ -26,7 +29,7 @@ def profile(
     memory_bytes = None if memory is None else parse_bytes(memory)
 
     from splitrt._profiling.overview import survey_job
-    from splitrt._report.layers import print_overview
+    from splitrt._cli.layers import print_overview
 
     with Console(stderr=True).status("Cutting and timing the model"):
         overview = survey_job(loaded, device, memory_bytes, data)

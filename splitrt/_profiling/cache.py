@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import platform
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -12,6 +11,7 @@ import torch
 
 from splitrt._errors import SplitrtError
 from splitrt._files import write_atomic
+from splitrt._profiling.hardware import hardware
 from splitrt._version import __version__
 
 CACHE_FORMAT = 1
@@ -31,19 +31,6 @@ def cache_path(device: torch.device, facts: Any) -> Path:
     home = os.environ.get("XDG_CACHE_HOME", "")
     base = Path(home) if Path(home).is_absolute() else Path(os.path.expanduser("~/.cache"))  # noqa: PTH111 (it never raises)
     return base / "splitrt" / "profiles" / f"v{CACHE_FORMAT}-{digest}.json"
-
-
-def hardware(device: torch.device) -> str:
-    """The processor by name, as machines of several kinds may share one home folder."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
-    names = []
-    with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text(errors="replace").splitlines():
-            key, _, value = line.partition(":")
-            if key.strip() in ("model name", "Model", "CPU part"):
-                names.append(value.strip())
-    return ", ".join(dict.fromkeys(names)) or platform.machine()
 
 
 def read_cached(path: Path, kind: type[T]) -> T | None:

@@ -1,10 +1,24 @@
 """What a device is, in words."""
 
 import os
+import platform
+from contextlib import suppress
+from pathlib import Path
 
 import torch
 
-from splitrt._profiling.cache import hardware
+
+def hardware(device: torch.device) -> str:
+    """The processor by name, as machines of several kinds may share one home folder."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    names = []
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text(errors="replace").splitlines():
+            key, _, value = line.partition(":")
+            if key.strip() in ("model name", "Model", "CPU part"):
+                names.append(value.strip())
+    return ", ".join(dict.fromkeys(names)) or platform.machine()
 
 
 def usable_cores() -> int:

@@ -1,5 +1,6 @@
 """A job's model as this device would train it, outside any run."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from splitrt._clock import Clock
@@ -8,16 +9,18 @@ from splitrt._data.source import open_client_data
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
+from splitrt._model.build import weight_bytes
 from splitrt._model.device import available_bytes, pick_device
 from splitrt._model.example import Example, describe
 from splitrt._model.outline import Outline
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.whole import WholeModel
-from splitrt._profiling.cache import hardware
 from splitrt._profiling.device import DeviceProfile, Profiler
+from splitrt._profiling.hardware import hardware
 from splitrt._profiling.memory import LayerMemory, layer_memory
 from splitrt._profiling.reach import Reach
 from splitrt._training.objective import Objective
+from splitrt._units import format_bytes
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,23 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
 
 def _skeleton(job: Job, code: Code, example: Example) -> Skeleton:
     """The whole model is let go before anything is timed."""
+    _require_room(job, code)
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     whole.cut(example)
     return whole.skeleton
+
+
+def _require_room(job: Job, code: Code) -> None:
+    needed_bytes = 0
+    with suppress(InputError):  # Building the whole model tells the cause better.
+        needed_bytes = 3 * weight_bytes(job.model, code)  # The check holds the weights and two sets of gradients.
+    free_bytes = available_bytes(pick_device("cpu"))
+    if needed_bytes > free_bytes:
+        raise InputError(
+            f"splitrt profile checks the whole model, whatever --memory says. That takes {format_bytes(needed_bytes)}, "
+            f"and this machine has {format_bytes(free_bytes)} available. Run it on a larger one. "
+            "This machine can still join a run, where it holds only its own parts."
+        )
 
 
 def first_example(job: Job, code: Code, data_path: str | None) -> Example:

@@ -44,3 +44,10 @@ def test_it_says_when_the_smallest_parts_do_not_fit(job, capsys):
 def test_a_wrong_size_is_refused(job):
     with pytest.raises(InputError, match="plenty"):
         profile(job, None, "cpu", "plenty")
+
+
+def test_a_model_too_large_for_the_machine_is_refused_before_it_is_built(job, monkeypatch):
+    monkeypatch.setattr("splitrt._profiling.overview.available_bytes", lambda device: 2**20)
+    monkeypatch.setattr("splitrt._profiling.overview.WholeModel", None)
+    with pytest.raises(InputError, match=r"whole model.*takes 3[\d.]* MiB"):
+        profile(job, None, "cpu", "1KB")
