@@ -2,27 +2,21 @@
 
 import codecs
 import contextlib
-import difflib
 import json
 import os
 import re
 import secrets
 import sys
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar
-
-import msgspec
-import msgspec.inspect
+from typing import Any
 
 from splitrt._errors import InputError
+from splitrt._words import did_you_mean
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
-
-T = TypeVar("T")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -37,14 +31,6 @@ _ZEROS = {
     rb"\0\0\0[^\0]": "utf-32-be",
     rb"[^\0]\0": "utf-16-le",
     rb"\0[^\0]": "utf-16-be",
-}
-_TYPE_WORDS = {
-    "int": "a whole number",
-    "float": "a number",
-    "str": "text",
-    "bool": "true or false",
-    "array": "a list",
-    "object": "a table",
 }
 
 
@@ -124,82 +110,14 @@ def _syntax_hint(line: str) -> str:
     return ""
 
 
-def convert(raw: Any, kind: type[T], where: str, *, prefix: str = "") -> T:
-    """Parsed TOML or JSON as a `kind`. Unknown keys are refused by Structs with `forbid_unknown_fields`.
-
-    `where` names the file, and `prefix` the place of `raw` in it.
-    """
+def write_file(path: Path, data: bytes) -> None:
+    """Write something that the user asked for, with any folders above it."""
     try:
-        return msgspec.convert(raw, kind)
-    except msgspec.ValidationError as error:
-        problem, _, at = str(error).partition(" - at `$")
-        at = at.removesuffix("`")
-        raise InputError(f"{where}: {_explain(problem, (prefix + at).lstrip('.'), *_follow(at, raw, kind))}") from None
-
-
-def _follow(at: str, value: Any, kind: Any) -> tuple[Any, list[msgspec.inspect.Type]]:
-    """The value at one of msgspec's paths (None if the path hides a key), and the types allowed there."""
-
-    def members(info: msgspec.inspect.Type) -> list[msgspec.inspect.Type]:
-        if isinstance(info, msgspec.inspect.Metadata):
-            return members(info.type)
-        return [part for member in info.types for part in members(member)] if hasattr(info, "types") else [info]
-
-    allowed = members(msgspec.inspect.type_info(kind))
-    for key, index in re.findall(r"\.([^.\[]+)|\[(\d+|\.\.\.)\]", at):
-        if key:
-            value = value.get(key) if isinstance(value, dict) else None
-            inner = [
-                field.type for info in allowed for field in getattr(info, "fields", ()) if field.encode_name == key
-            ]
-        else:
-            value = value[int(index)] if isinstance(value, list) and index.isdigit() else None
-            inner = [
-                getattr(info, name) for info in allowed for name in ("item_type", "value_type") if hasattr(info, name)
-            ]
-        allowed = [member for info in inner for member in members(info)]
-    return value, allowed
-
-
-def _explain(problem: str, place: str, value: Any, allowed: list[msgspec.inspect.Type]) -> str:
-    inside = f"{place}." if place else ""
-    keys = [field.encode_name for info in allowed for field in getattr(info, "fields", ())]
-    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
-        near = closest(unknown[1], keys)
-        fix = f"Did you mean {inside}{near}?" if near else f"The settings here are {', '.join(keys)}."
-        return f"{inside}{unknown[1]} is not a setting. {fix}"
-    if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
-        near = closest(missing[1], [key for key in value or () if key not in keys])
-        return f"{inside}{missing[1]} is missing. " + (f"Is {inside}{near} meant to be it?" if near else "Add it.")
-    place = place or "the top level"
-    shown = "" if value is None or isinstance(value, dict) else json.dumps(value, ensure_ascii=False, default=str)[:60]
-    if problem.startswith("Invalid enum value"):
-        choices = [str(choice) for info in allowed for choice in getattr(info, "values", ())]
-        return f"{place} cannot be {shown}.{did_you_mean(str(value), choices)} The choices are {', '.join(choices)}."
-    if problem.startswith("Expected "):
-        expected, _, got = re.sub(r"`([\w |]+)`", _in_words, problem.removeprefix("Expected ")).partition(", got ")
-        found = shown or got
-        return f"{place} must be {expected}" + (f", not {found}." if found else ".")
-    return f"{place}: {problem.rstrip('.')}."
-
-
-def _in_words(types: re.Match[str]) -> str:
-    names = [name for name in types[1].split(" | ") if name != "null"] or ["null"]
-    return " or ".join(_TYPE_WORDS.get(name, name) for name in names)
-
-
-def closest(word: str, options: Iterable[str]) -> str | None:
-    """The option that `word` is most likely a slip for, if any."""
-    by_folded = {option.casefold(): option for option in options}
-    folded = word.casefold()
-    near = difflib.get_close_matches(folded, by_folded, n=1, cutoff=0.7)
-    near = near or [option for option in by_folded if len(folded) > 2 and folded in option]
-    return by_folded[near[0]] if near else None
-
-
-def did_you_mean(word: str, options: Iterable[str]) -> str:
-    near = closest(word, options)
-    return f" Did you mean {near}?" if near else ""
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomic(path, data)
+    except OSError as error:
+        fix = "Check the path, its permissions and the room on the disk."
+        raise InputError(f"Cannot write {path}: {error.strerror}. {fix}") from None
 
 
 def write_atomic(path: Path, data: bytes, *, private: bool = False) -> None:

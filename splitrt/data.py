@@ -19,7 +19,7 @@ from splitrt._data import formats
 from splitrt._data.arrays import Options, image_dataset
 from splitrt._data.download import find_or_download
 from splitrt._errors import InputError
-from splitrt._files import convert
+from splitrt._schema import convert
 
 __all__ = ["cifar10", "cifar100", "fashion_mnist", "fashion_mnist_sample", "image_folder", "mnist", "npz"]
 

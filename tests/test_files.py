@@ -6,7 +6,9 @@ import msgspec
 import pytest
 
 from splitrt._errors import InputError
-from splitrt._files import convert, did_you_mean, read_json, read_text, read_toml, write_atomic
+from splitrt._files import read_json, read_text, read_toml, write_atomic
+from splitrt._schema import convert
+from splitrt._words import did_you_mean
 
 
 @pytest.mark.parametrize("mark", ["", "\ufeff"])

@@ -15,10 +15,12 @@ from splitrt._job.settings import Job
 from splitrt._planning.rounds.plan import RoundPlan
 from splitrt._roles.coordinator.watcher import Watcher
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.keyring import ticket_for
 from splitrt._runs.records import Round
 from splitrt._units import format_bytes, format_ms
 from splitrt._wire.addresses import Address
 from splitrt._wire.calls import RunStatus
+from splitrt._words import some
 
 #: Without a terminal, what is being waited for is said after this long, and then ever less often.
 _FIRST_REMINDER_S, _LAST_REMINDER_S = 5.0, 60.0
@@ -77,9 +79,8 @@ class Display(Watcher):
             self._live.update(Group(Text(heading, "bold"), status_table(devices, bars=True)), refresh=True)
         elif time.monotonic() - self._said_s > self._patience_s:
             awaited = [f"{device.name} ({device.state})" for device in status.devices if device.awaited]
-            more = f" and {len(awaited) - 4} more" if len(awaited) > 4 else ""
             patience_s = min(_LAST_REMINDER_S, 2 * self._patience_s)
-            self.note(f"{heading}: waiting for {', '.join(awaited[:4])}{more}." if awaited else f"{heading}.")
+            self.note(f"{heading}: waiting for {some(awaited, 4)}." if awaited else f"{heading}.")
             self._patience_s = patience_s
 
     def planned(self, plan: RoundPlan, layer_names: list[str]) -> None:
@@ -115,7 +116,7 @@ def _join_commands(job: Job, folder: RunFolder) -> list[list[str]]:
     code = ["--code", str(job.folder), *(word for name in packages_to_allow(job) for word in ("--allow", name))]
 
     def command(role: str, name: str, data: str | None) -> list[str]:
-        ticket = str(folder.ticket_file(role).absolute())
+        ticket = str(ticket_for(folder, role, name).absolute())
         return ["splitrt", role, "--join", ticket, "--name", name, *code, *(["--data", data] if data else [])]
 
     helpers = [command("helper", helper.name, None) for helper in job.helpers]

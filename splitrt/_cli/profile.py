@@ -28,8 +28,8 @@ def profile(
     loaded = load_job(job, settings or ())
     memory_bytes = None if memory is None else parse_bytes(memory)
 
-    from splitrt._profiling.overview import survey_job
     from splitrt._cli.layers import print_overview
+    from splitrt._profiling.overview import survey_job
 
     with Console(stderr=True).status("Cutting and timing the model"):
         overview = survey_job(loaded, device, memory_bytes, data)

@@ -17,10 +17,10 @@ def ticket(
     ] = None,
 ) -> None:
     """Issue a ticket for one device, or revoke a ticket. A running coordinator follows at once."""
-    from splitrt._files import did_you_mean
     from splitrt._job.names import check_name
     from splitrt._runs import keyring
     from splitrt._runs.folder import RunFolder
+    from splitrt._words import did_you_mean
 
     if [client, helper, revoke].count(None) != 2:
         raise InputError("Give one of --client NAME, --helper NAME and --revoke NAME|FILE.")

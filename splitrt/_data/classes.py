@@ -7,8 +7,8 @@ import torch
 from torch.utils.data import ConcatDataset, Subset
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean
 from splitrt._job.names import plain_name
+from splitrt._words import did_you_mean
 
 
 def class_names(dataset: Any) -> list[str] | None:

@@ -34,7 +34,7 @@ _REACH_S = 20.0
 def main() -> None:
     for number in _ENDINGS:
         signal.signal(number, _leave)
-    orders: queue.SimpleQueue[Order] = queue.SimpleQueue()
+    orders: queue.Queue[Order] = queue.Queue()
     threading.Thread(target=_read_orders, args=(orders,), daemon=True).start()
     _report(Hello(__version__))
     inspect = orders.get()
@@ -50,7 +50,7 @@ def main() -> None:
             _ignore_endings()
 
 
-def _read_orders(orders: "queue.SimpleQueue[Order]") -> None:
+def _read_orders(orders: "queue.Queue[Order]") -> None:
     try:
         with os.fdopen(os.dup(0), "rb") as lines, contextlib.suppress(msgspec.DecodeError):  # A cut-off last line.
             for line in lines:

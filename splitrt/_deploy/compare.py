@@ -38,10 +38,13 @@ class Comparison:
             raise RunError(f"The run in {folder.path} was stopped, so the comparison ends here.")
         return Result(method, folder, summary.rounds)
 
-    def run_paper(self, planner: str, cuts: Cuts, remark: str = "") -> Result:
-        """As in the paper: lockstep, no codec, and the same cuts for every client."""
-        method, name = f"{planner} at {list(cuts)}{remark}", f"{planner}-{cuts[0]}-{cuts[1]}"
-        settings = (f"plan.planner={planner}", f"plan.cuts={list(cuts)}", "train.pace=lockstep", "wire.codec=none")
+    def run_paper(self, planner: str, cuts: Cuts | None, remark: str = "") -> Result:
+        """As in the paper: lockstep, no codec, and the same cuts for every client. None keeps the job's own."""
+        method, name = f"{planner} at the job's own cuts", planner
+        settings = [f"plan.planner={planner}", "train.pace=lockstep", "wire.codec=none"]
+        if cuts:
+            method, name = f"{planner} at {list(cuts)}{remark}", f"{planner}-{cuts[0]}-{cuts[1]}"
+            settings += [f"plan.cuts={list(cuts)}", "clients.cuts="]
         try:
             return self.run(method, name, *settings)
         except NoPlanError:
@@ -53,9 +56,9 @@ class Comparison:
         yield own
         fleet = own.folder.fleet()
         assert fleet
-        best = best_single_cuts(fleet)
+        # A pinned client has measured only its own parts, so no other pair can be judged.
+        best = None if any(client.allowed_cuts for client in fleet.clients) else best_single_cuts(fleet)
         if cuts not in (None, best):
-            assert cuts
             yield self.run_paper("equid", cuts)
         yield self.run_paper("equid", best, ", the best single pair")
         yield self.run_paper("balanced-greedy", cuts or best)

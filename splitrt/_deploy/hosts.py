@@ -9,11 +9,13 @@ from msgspec import Struct, field
 
 from splitrt._deploy.checks import DEVICE_PATTERN
 from splitrt._errors import InputError
-from splitrt._files import convert, did_you_mean, read_toml
+from splitrt._files import read_toml
 from splitrt._job.names import plain_name
 from splitrt._job.settings import Client, Device, Job
+from splitrt._schema import convert, refuse_newer
 from splitrt._units import parse_bytes
 from splitrt._wire.addresses import Address, advertised, parse_address
+from splitrt._words import did_you_mean, some
 
 HOSTS_FORMAT = 1
 #: The host that stands for this machine, without SSH.
@@ -92,8 +94,7 @@ class Hosts(Struct, kw_only=True):
 
 def load_hosts(path: Path, job: Job) -> Hosts:
     raw = read_toml(path)
-    if isinstance(version := raw.get("format"), int) and version > HOSTS_FORMAT:
-        raise InputError(f"{path} has format {version}, and this splitrt reads {HOSTS_FORMAT}. Upgrade splitrt.")
+    refuse_newer(raw, HOSTS_FORMAT, path)
     for role in ("helpers", "clients"):
         if isinstance(raw.get(role), dict):
             raise InputError(f"{path}: [{role}] needs double brackets: write [[{role}]] above each entry.")
@@ -133,9 +134,9 @@ def _place(role: str, file: _HostsFile, job: Job) -> Iterator[Placement]:
             host = Host(_destination(text.replace("{name}", name), f"{where}.host"), python)
             yield _placement(role, entry, devices[name], host, job, where)
     if unplaced:
-        names = list(unplaced)
-        shown = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-        raise InputError(f"no host is given for {shown}. Add a [[{role}s]] table with its name and host.")
+        raise InputError(
+            f"no host is given for {some(list(unplaced), 5)}. Add a [[{role}s]] table with its name and host."
+        )
 
 
 def _members(name: str, listed: list[str], role: str) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from splitrt._errors import InputError
+from splitrt._job.code import STOCK_MODULES
 from splitrt._job.settings import Job
 from splitrt._units import format_bytes
 
@@ -14,7 +15,10 @@ _ZOOS = {"torchvision", "timm"}
 
 def packages_to_allow(job: Job) -> list[str]:
     """The packages for which a device needs --allow."""
-    packages = _top_modules(job) - _ZOOS - {"torch", "splitrt"}
+    libraries = _ZOOS | {"torch", "splitrt"}
+    # Of a large library only the very module is allowed, as the coordinator may then call anything in it.
+    dotted = {source for source in _sources(job) - {*STOCK_MODULES} if "." in source and not source.endswith(".py")}
+    packages = (_top_modules(job) - libraries) | {name for name in dotted if name.partition(".")[0] in libraries}
     return sorted(name for name in packages if not any((job.folder / f"{name}{end}").exists() for end in ("", ".py")))
 
 

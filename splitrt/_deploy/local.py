@@ -16,6 +16,7 @@ from splitrt._job.settings import Job
 from splitrt._roles.coordinator.watcher import Watcher
 from splitrt._roles.device.options import Options
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.keyring import ticket_for
 from splitrt._wire.addresses import Address
 
 if TYPE_CHECKING:
@@ -79,8 +80,7 @@ class LocalDevices:
             self._spawner.stdout.close()
 
     def _child(self, folder: RunFolder, role: str, name: str, data: str | None) -> Child:
-        own = folder.ticket_file(role, name)
-        ticket = own if own.exists() else folder.ticket_file(role)
+        ticket = ticket_for(folder, role, name)
         options = Options(
             ticket=str(ticket), name=name, device=self._device, code=str(self._job.folder), trusted=True, data=data
         )

@@ -19,6 +19,7 @@ from splitrt._errors import RunError
 from splitrt._job.settings import Job
 from splitrt._roles.coordinator.watcher import Watcher
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.keyring import ticket_for
 from splitrt._version import __version__
 
 if TYPE_CHECKING:
@@ -157,7 +158,7 @@ class RemoteDevices:
         try:
             if cause is None:
                 agent = self._agents[host]
-                tickets = {each.name: _ticket(folder, each).read_bytes() for each in placements}
+                tickets = {each.name: ticket_for(folder, each.role, each.name).read_bytes() for each in placements}
                 agent.send(Start(placements, tickets, self._files, packages_to_allow(self._job)))
                 for report in agent.reports():
                     if isinstance(report, Gone):
@@ -170,11 +171,6 @@ class RemoteDevices:
             cause = f"{type(error).__name__}: {error}"
         for name in list(running):
             gone(name, cause or "its process was ended")
-
-
-def _ticket(folder: RunFolder, device: Placement) -> Path:
-    own = folder.ticket_file(device.role, device.name)
-    return own if own.exists() else folder.ticket_file(device.role)
 
 
 def _wait_for(connections: Iterable[Connection], timeout_s: float) -> None:

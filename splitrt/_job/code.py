@@ -12,13 +12,13 @@ from types import ModuleType
 from typing import Any
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean
 from splitrt._job.modules import import_file, make_importable, source_file
+from splitrt._words import did_you_mean
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _READERS = "splitrt.data"
 _MODELS = "torchvision.models"
-_STOCK_MODULES = (_READERS, _MODELS, "torch.nn", "torch.nn.functional")
+STOCK_MODULES = (_READERS, _MODELS, "torch.nn", "torch.nn.functional")
 _INSTALLED = {"site-packages", "dist-packages"}
 
 
@@ -90,7 +90,7 @@ class Code:
         """Refuse a module before it or any package above it is imported."""
         if not _is_dotted_name(name):
             raise InputError(f"{name} is neither a .py file nor a module's name.")
-        if self.trusted or name in _STOCK_MODULES:
+        if self.trusted or name in STOCK_MODULES:
             return
         if "__main__" in name.split(".") or not (self._allows(name) or self._holds_module(name)):
             raise InputError(

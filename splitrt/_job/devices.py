@@ -6,10 +6,11 @@ from typing import Annotated, Any, TypeVar
 from msgspec import Meta, Struct
 
 from splitrt._errors import InputError
-from splitrt._files import convert, did_you_mean
 from splitrt._job.names import check_name, plain_name
 from splitrt._job.settings import Client, Count, Cuts, Helper
+from splitrt._schema import convert
 from splitrt._units import parse_bytes, parse_mbit
+from splitrt._words import did_you_mean
 
 MAX_COUNT = 10_000
 

@@ -7,14 +7,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._files import convert, read_toml
+from splitrt._files import read_toml
 from splitrt._job.devices import Table, read_devices
-from splitrt._job.names import check_name, plain_name
+from splitrt._job.names import plain_name
 from splitrt._job.overrides import apply_overrides
 from splitrt._job.settings import Data, Fleet, Job, Model, Plan, Train, Wire
+from splitrt._schema import convert, refuse_newer
 
-__all__ = ["DEMO_JOB", "check_name", "load_job"]
-
+JOB_FORMAT = 1
 DEMO_JOB = Path(__file__).resolve().parents[1] / "_demo" / "job.toml"
 SECTIONS: dict[str, type[Struct]] = {
     "model": Model,
@@ -33,12 +33,14 @@ class _JobFile(Struct, forbid_unknown_fields=True):
     plan: Plan
     wire: Wire
     fleet: Fleet
+    format: int = JOB_FORMAT
     clients: list[Table] = []
     helpers: list[Table] = []
 
 
 def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
     raw = read_toml(path)
+    refuse_newer(raw, JOB_FORMAT, path)
     member_changes = apply_overrides(raw, overrides)
     where = f"{path} with --set" if overrides else str(path)
     for problem in _misplaced(raw):

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean, parse_toml
+from splitrt._files import parse_toml
 from splitrt._job.devices import Table, member_names
 from splitrt._job.names import plain_name
+from splitrt._words import did_you_mean
 
 _ASSIGNMENT = re.compile(r'((?:"[^"]*"|[^="])+)=(.*)', re.DOTALL)
 _DEVICE_KEY = re.compile(r"(?P<role>clients|helpers)(?:\[(?P<index>\d+)\]|\.(?P<which>.+))?\.(?P<key>[^.]+)")

@@ -12,7 +12,6 @@ import torch
 from torch import nn
 
 from splitrt._errors import InputError, SplitrtError
-from splitrt._files import did_you_mean
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Model
 from splitrt._model.example import Example
@@ -24,6 +23,7 @@ from splitrt._model.stack import stack_steps
 from splitrt._model.steps import Step, block_steps, child_steps, is_built_in, is_plain_sequence
 from splitrt._model.trace import trace
 from splitrt._model.tree import size_bytes
+from splitrt._words import did_you_mean
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.
 _TIMM_SOURCES = ("pretrained", "checkpoint_path", "pretrained_cfg", "pretrained_cfg_overlay", "cache_dir")

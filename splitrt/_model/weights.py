@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean
 from splitrt._model.slots import Slots, State
+from splitrt._words import did_you_mean
 
 
 def load_weights(module: nn.Module, path: Path) -> None:

@@ -16,12 +16,6 @@ Ints = NDArray[np.intp]
 ROUNDING = 1 + 1e-13
 
 
-def legal_cuts(fleet: Fleet, client: Client) -> list[Cuts]:
-    """The cuts whose ends the client can hold and was measured on. NoPlanError says why there are none."""
-    table = CutTable(fleet)
-    return [table.cuts[index] for index in table.legal(client)]
-
-
 def client_bytes(fleet: Fleet, cuts: Cuts) -> float:
     """What part-1 and part-3 need together."""
     layers = fleet.layers[: cuts[0]] + fleet.layers[cuts[1] :]
@@ -81,7 +75,7 @@ class CutTable:
         return _numbers(values)[::-1].cumsum()[::-1][self.second]
 
     def legal(self, client: Client) -> Ints:
-        """The indices of the cuts that this client may take."""
+        """The indices of the cuts that this client may take. NoPlanError says why there are none."""
         allowed = np.ones(len(self.cuts), dtype=bool)
         if client.allowed_cuts is not None:
             allowed[:] = False

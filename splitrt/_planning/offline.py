@@ -13,7 +13,8 @@ from splitrt._planning.plan import Plan, ScheduledTask
 from splitrt._planning.problem import Problem
 from splitrt._planning.review import Review, review
 from splitrt._planning.rounds.costs import Costs
-from splitrt._planning.rounds.explain import bottleneck, what_would_help
+from splitrt._planning.rounds.critical import bottleneck
+from splitrt._planning.rounds.explain import what_would_help, whole_timeline
 from splitrt._planning.rounds.paper import PAPER_RULES, by_paper
 from splitrt._planning.rounds.plan import RoundPlan
 from splitrt._planning.rounds.planner import plan_round
@@ -54,7 +55,7 @@ class Planning:
                 continue
             baselines[planner] = result.outcome.round_ms
         changes = {each.change: each.predicted_ms for each in what_would_help(self._source, self.round, time_limit_s)}
-        return Review(bottleneck(self.round.spans), baselines, changes)
+        return Review(bottleneck(whole_timeline(self._source, self.round)), baselines, changes)
 
 
 def _pinned(fleet: Fleet, cuts: Cuts | None) -> Fleet:
@@ -69,6 +70,8 @@ def _pinned(fleet: Fleet, cuts: Cuts | None) -> Fleet:
 
 def _plan_round(fleet: Fleet, planner: str, time_limit_s: float) -> tuple[RoundPlan, Plan]:
     budget = Budget(time_limit_s)
+    for solver in ("pulp", *["ortools.sat.python.cp_model"] * (planner == "exact")):
+        budget.load(solver)  # Now, as the time limit does not cover imports.
     planned = plan_round(fleet, planner, time_limit_s)
     seconds, spans = budget.elapsed_s, planned.spans
     if not planned.spans_complete:
@@ -83,6 +86,7 @@ def _plan_round(fleet: Fleet, planner: str, time_limit_s: float) -> tuple[RoundP
         makespan=planned.predicted_ms,
         lower_bound=planned.lower_bound_ms,
         optimal=optimal,
+        # The search is the first step that can be cut short, at about half of the limit.
         timed_out=not optimal and seconds >= 0.5 * time_limit_s,
         seconds=seconds,
         cuts=planned.cuts,

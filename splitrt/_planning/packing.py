@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from splitrt import _words
 from splitrt._errors import NoPlanError
 from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Floats, Ints
@@ -83,8 +84,7 @@ def _check_totals(packing: Packing) -> None:
 
 
 def some(names: list[str], indices: Ints) -> str:
-    shown = ", ".join(names[index] for index in indices[:5])
-    return shown if len(indices) <= 5 else f"{shown} and {len(indices) - 5} more"
+    return _words.some([names[index] for index in indices], 5)
 
 
 def balanced_greedy(packing: Packing) -> Ints:

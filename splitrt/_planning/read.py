@@ -8,9 +8,11 @@ from typing import Any
 import msgspec
 
 from splitrt._errors import InputError
-from splitrt._files import closest, convert, did_you_mean, read_json
+from splitrt._files import read_json
 from splitrt._planning.fleet import FLEET_FORMAT, Fleet
 from splitrt._planning.problem import PROBLEM_FORMAT, Problem
+from splitrt._schema import convert, refuse_newer
+from splitrt._words import closest, did_you_mean
 
 #: Far above any real time or size, and low enough that no sum overflows.
 _LARGEST = 1e18
@@ -28,10 +30,7 @@ def parse_input(raw: Any, where: str) -> Problem | Fleet:
     is_fleet = "layers" in raw or (
         isinstance(clients, list) and any(isinstance(client, dict) and "forward_ms" in client for client in clients)
     )
-    known = FLEET_FORMAT if is_fleet else PROBLEM_FORMAT
-    version = raw.get("format", known)
-    if isinstance(version, int) and version > known:
-        raise InputError(f"{where} has format {version}, and this splitrt reads up to {known}. Upgrade splitrt.")
+    refuse_newer(raw, FLEET_FORMAT if is_fleet else PROBLEM_FORMAT, where)
     source = convert(dict(raw), Fleet, where) if is_fleet else convert(dict(raw), Problem, where)
     faults = _fleet_faults(source) if isinstance(source, Fleet) else _problem_faults(source)
     for found in (_value_faults(source, raw, ""), _common_faults(source), faults):
@@ -116,6 +115,8 @@ def _fleet_faults(fleet: Fleet) -> Iterator[str]:
         for a, b in client.allowed_cuts or ():
             if not 0 < a < b < count:
                 yield f"clients[{index}].allowed_cuts has [{a}, {b}], but cuts [a, b] need 0 < a < b < {count}."
+        for codec, sizes in client.encoded.items():
+            yield from _length_faults(f"clients[{index}].encoded.{codec}", sizes, count, "layer")
         for name in sorted((client.links or {}).keys() - helpers):
             yield f"clients[{index}].links names {name!r}, which is not a helper.{did_you_mean(name, helpers)}"
     for codec in fleet.round.codecs if fleet.round else ():

@@ -32,7 +32,7 @@ def rounded_load(packing: Packing, budget: Budget) -> tuple[Ints, bool]:
     if not has_unit_demands(packing):
         raise InputError(
             "approx5 needs clients with equal memory demands, or max_clients on every helper. "
-            "Give all clients the same cuts, set max_clients, or use the planner equid."
+            "Give all clients the same cuts (--cuts A,B, or plan.cuts in a job), set max_clients, or use equid."
         )
     check_places(packing)
     if not _equal(packing):

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean
 from splitrt._planning.assignment import any_fit
 from splitrt._planning.auto import optimise
 from splitrt._planning.baselines import RULES, baseline
@@ -17,6 +16,7 @@ from splitrt._planning.packing import Packing, pack
 from splitrt._planning.plan import PLANNERS, Plan, ScheduledTask
 from splitrt._planning.problem import Problem
 from splitrt._planning.schedule import Schedule, algorithm1, by_rule, timeline
+from splitrt._words import did_you_mean
 
 
 def plan_problem(problem: Problem, planner: str, time_limit_s: float) -> Plan:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean
 from splitrt._planning.fleet import Client, Cuts, Fleet, Helper, Layer, Times
+from splitrt._words import did_you_mean
 
 #: Forward, backward and weight update, in ms.
 Row = tuple[float, ...]
@@ -31,15 +31,18 @@ class Workbook(NamedTuple):
     def is_measured(self, sheet: str) -> bool:
         return any(any(row) for row in self.sheet(sheet))
 
+    def _measured(self, sheet: str) -> list[Row]:
+        if not self.is_measured(sheet):
+            raise InputError(f"The sheet {sheet} holds only zeros, so that device was not measured. Leave it out.")
+        return self.sheet(sheet)
+
     def helper(self, sheet: str, name: str, memory_bytes: float) -> Helper:
-        forward, backward = _times(self.sheet(sheet))
+        forward, backward = _times(self._measured(sheet))
         return Helper(name=name, memory_bytes=memory_bytes, forward_ms=forward, backward_ms=backward)
 
     def client(self, sheet: str, name: str, memory_bytes: float, mbit: float) -> Client:
         """A row of zeros was not measured by itself. It belongs to a block, whose total stands on another row."""
-        rows = self.sheet(sheet)
-        if not self.is_measured(sheet):
-            raise InputError(f"The sheet {sheet} holds only zeros, so that device was not measured. Leave it out.")
+        rows = self._measured(sheet)
         forward, backward = _times(rows)
         client = Client(
             name=name, memory_bytes=memory_bytes, up_mbit=mbit, down_mbit=mbit, forward_ms=forward, backward_ms=backward

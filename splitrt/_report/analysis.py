@@ -64,8 +64,15 @@ def analyse(record: RoundRecord, predicted: Side, measured: Side, order: Sequenc
 
 
 def _bottleneck_of_beginning(spans: Sequence[Span]) -> str:
-    """A very long round keeps its beginning and a short end. The path cannot be followed across the gap."""
-    return f"{bottleneck(spans[: len(spans) // 2])} This is judged by the round's beginning."
+    """A very long round keeps its beginning and a short end. The path cannot be followed across the gap.
+
+    So it is followed back from where the client that finished last stood in the beginning.
+    """
+    beginning = spans[: len(spans) // 2]
+    last_client = max(spans, key=lambda span: (span.kind == "send4", span.end_ms)).client
+    until_ms = max(beginning, key=lambda span: (span.device == last_client, span.end_ms)).end_ms
+    verdict = bottleneck([span for span in beginning if span.end_ms < until_ms or span.device == last_client])
+    return f"{verdict} This is judged by the round's beginning."
 
 
 def _task(span: Span) -> str:

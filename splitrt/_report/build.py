@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 from splitrt._errors import InputError, NoPlanError
-from splitrt._files import write_atomic
+from splitrt._files import write_file
 from splitrt._planning.rounds.explain import Advice, what_would_help
 from splitrt._planning.rounds.planner import plan_round
 from splitrt._report.analysis import sides_of
@@ -40,15 +40,6 @@ def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = 
     return page
 
 
-def write_file(path: Path, data: bytes) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomic(path, data)
-    except OSError as error:
-        fix = "Check the path, its permissions and the room on the disk."
-        raise InputError(f"Cannot write {path}: {error.strerror}. {fix}") from None
-
-
 def _advice(history: History) -> list[Advice] | str:
     fleet = history.fleet
     if fleet is None or not history.records:
@@ -62,7 +53,7 @@ def _advice(history: History) -> list[Advice] | str:
             plan = plan_round(fleet, plan.planner, limit_s / 4)
         return what_would_help(fleet, plan, limit_s)
     except NoPlanError as error:
-        return f"The latest fleet cannot train all its clients at once. {error}"
+        return f"This needs one plan for all the clients of the latest fleet. {error}"
     except ImportError as error:
         return f"This needs {error.name}, which is not installed here."
     except InputError as error:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from splitrt._files import write_file
 from splitrt._planning.fleet import Cuts, Fleet
 from splitrt._planning.instance import from_fleet, from_problem
 from splitrt._planning.offline import Planning
@@ -11,7 +12,6 @@ from splitrt._planning.problem import Problem
 from splitrt._planning.review import as_schedule
 from splitrt._planning.rounds.critical import bottleneck
 from splitrt._planning.spans import Span
-from splitrt._report.build import write_file
 from splitrt._report.document import document, packed, readable
 from splitrt._report.timeline import Side, predicted_side, timeline_of
 from splitrt._version import __version__

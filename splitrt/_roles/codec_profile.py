@@ -25,8 +25,8 @@ def codec_costs(names: Sequence[Codec], clock: Clock) -> dict[str, CodecCost]:
     costs: dict[str, CodecCost] = {}
     for codec in names:
         small_ms, large_ms = (_coding_ms(shape, codec, clock) for shape in (_SMALL, _LARGE))
-        per_mb = [max(0.0, large - small) / large_mb for small, large in zip(small_ms, large_ms, strict=True)]
-        costs[codec] = CodecCost(*per_mb, *small_ms)
+        encode, decode = (max(0.0, large - small) / large_mb for small, large in zip(small_ms, large_ms, strict=True))
+        costs[codec] = CodecCost(encode, decode, *small_ms)
     return costs
 
 

@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,12 +10,13 @@ import msgspec
 from msgspec import Struct
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean, write_atomic
+from splitrt._files import write_atomic
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
-from splitrt._wire.addresses import Address
+from splitrt._wire.addresses import Address, advertised
 from splitrt._wire.keys import KeyPair, new_key_pair
 from splitrt._wire.tickets import Role, Ticket, read_ticket, write_ticket
+from splitrt._words import did_you_mean
 
 ROLES: tuple[Role, ...] = ("helper", "client", "operator")
 
@@ -33,6 +34,8 @@ class Keyring(Struct, kw_only=True):
     #: Where the coordinator was last bound, and where devices were told to find it.
     bound: Address
     addresses: list[Address]
+    #: Those that the user gave with --advertise. The others are looked up afresh whenever the run resumes.
+    chosen: list[Address]
     grants: list[Grant]
 
     def ticket(self, grant: Grant) -> Ticket:
@@ -49,12 +52,19 @@ def read_keyring(folder: RunFolder) -> Keyring:
     return read_record(folder.keys_file, Keyring)
 
 
-def publish(folder: RunFolder, keys: KeyPair, bound: Address, addresses: list[Address]) -> None:
+def ticket_for(folder: RunFolder, role: str, name: str) -> Path:
+    """The ticket that this device can join with: its own, unless it has none or that was revoked."""
+    has_own = any((grant.role, grant.name) == (role, name) for grant in read_keyring(folder).grants)
+    return folder.ticket_file(role, name if has_own else None)
+
+
+def publish(folder: RunFolder, keys: KeyPair, bound: Address, chosen: Sequence[Address]) -> None:
     """Write the tickets for the address bound now. Valid ones keep their keys, and revoked shared ones get new."""
+    addresses = advertised(bound, chosen)
     if not folder.keys_file.exists():
-        _save(folder, Keyring(coordinator=keys, bound=bound, addresses=addresses, grants=[]))
+        _save(folder, Keyring(coordinator=keys, bound=bound, addresses=addresses, chosen=[], grants=[]))
     with _editing(folder) as keyring:
-        keyring.bound, keyring.addresses = bound, addresses
+        keyring.bound, keyring.addresses, keyring.chosen = bound, addresses, list(chosen)
         shared = {grant.role for grant in keyring.grants if grant.name is None}
         keyring.grants += [Grant(role, None, new_key_pair()) for role in ROLES if role not in shared]
 

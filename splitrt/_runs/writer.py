@@ -164,6 +164,9 @@ def _differences(before: dict[str, Any], now: dict[str, Any]) -> Iterator[tuple[
         for key, value in before[table].items():
             if key not in _MAY_CHANGE and now[table][key] != value:
                 yield f"{table}.{key}", value, now[table][key]
+    names = [[client["name"] for client in settings["clients"]] for settings in (before, now)]
+    if now["data"]["partition"] and names[0] != names[1]:
+        yield "the list of clients that data.partition deals to", names[0], names[1]
 
 
 def _pretty(record: Struct) -> bytes:

@@ -12,10 +12,10 @@ from torch.nn import functional
 from torch.optim import Optimizer, lr_scheduler
 
 from splitrt._errors import InputError, SplitrtError
-from splitrt._files import did_you_mean
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Train
 from splitrt._training.eager import eager
+from splitrt._words import did_you_mean
 
 _IGNORED_LABEL = -100
 

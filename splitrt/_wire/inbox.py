@@ -45,7 +45,8 @@ class Inbox:
     """A queue that knows how much each peer has in it. It also takes a role's own events from other threads."""
 
     def __init__(self) -> None:
-        self._events: queue.SimpleQueue[object] = queue.SimpleQueue()
+        # Not a SimpleQueue: on Python 3.10, its get(timeout=0) can block for ever.
+        self._events: queue.Queue[object] = queue.Queue()
         self._lock = threading.Lock()
         self._messages: Counter[str] = Counter()
         self._bytes: Counter[str] = Counter()

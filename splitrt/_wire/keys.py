@@ -19,14 +19,10 @@ class KeyPair(Struct, frozen=True):
         return f"KeyPair(public={self.public!r})"
 
 
-def has_curve() -> bool:
-    return bool(zmq.has("curve"))
-
-
 def new_key_pair() -> KeyPair:
-    if not has_curve():
+    if not zmq.has("curve"):
         raise InputError(
-            "This pyzmq was built without CURVE. Fix: pip install --force-reinstall --only-binary :all: pyzmq"
+            "This pyzmq was built without CURVE. Fix: pip install --force-reinstall --only-binary pyzmq pyzmq"
         )
     public, secret = zmq.curve_keypair()
     return KeyPair(public.decode(), secret.decode())

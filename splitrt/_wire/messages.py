@@ -69,7 +69,6 @@ class Measured(_Message):
     codecs: dict[str, CodecCost]
     memory_bytes: Count
     hardware: str
-    cores: Count
 
 
 class Introduce(_Message):

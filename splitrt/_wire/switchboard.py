@@ -245,6 +245,9 @@ class Switchboard:
             self._cut_off(peer, str(error))
         except MemoryError:
             self._cut_off(peer, "a message does not fit in memory")
+        except OSError as error:  # The disk that messages are spooled to is full: our fault, not the peer's.
+            self._inbox.put(error)
+            self.drop(peer.key)
         else:
             if peer.channel.owes_progress:
                 peer.report(monotonic_ms())

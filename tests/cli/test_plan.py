@@ -70,7 +70,7 @@ def convert(tmp_path, board, *flags):
         "memory": [("activation", "weights"), *[(2, 1)] * len(board), (None, None)],
         "pi": board,
         "unmeasured": [(0, 0, 0)] * len(board),
-        "VM": [(0, 0, 0)] * len(board),
+        "VM": [(0, 0, 0), *[(1, 1, 0)] * (len(board) - 1)],
     }
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
@@ -99,6 +99,7 @@ def test_rows_of_zeros_are_never_free_work_for_a_client(tmp_path):
     [
         ([(1, 1, 1), (1, "n/a", 1), (1, 1, 1)], [], "sheet pi: row 2, column 2 holds 'n/a'"),
         ([(1, 1, 1)] * 3, ["--client", "unmeasured"], "only zeros"),
+        ([(1, 1, 1)] * 3, ["--helper", "unmeasured"], "only zeros"),
         ([(1, 1, 1)] * 3, ["--helper", "server"], "no sheet 'server'"),
     ],
 )

@@ -83,7 +83,7 @@ def test_a_file_saved_on_windows_reads_the_same(load):
         ('":6000"', '"6000"', "helpers.big.listen 6000: expected HOST:PORT"),
         ("gate.example.org", "0.0.0.0", "helpers.big.advertise needs a host that peers can dial"),
         ("[[clients]]", "[clients]", "needs double brackets"),
-        ("\n[[helpers]]", "format = 2\nnovelty = 1\n[[helpers]]", "has format 2, and this splitrt reads 1"),
+        ("\n[[helpers]]", "format = 2\nnovelty = 1\n[[helpers]]", "has format 2, and this splitrt reads up to 1"),
         ("\n[[helpers]]", 'ssh_config = "absent"\n[[helpers]]', "absent, which does not exist"),
     ],
 )

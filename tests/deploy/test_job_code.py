@@ -2,6 +2,7 @@ import pytest
 
 from splitrt._deploy.job_code import files_to_copy, packages_to_allow, packages_to_install
 from splitrt._errors import InputError
+from splitrt._job.code import Code
 from splitrt._job.load import load_job
 
 
@@ -30,6 +31,13 @@ def test_a_pattern_must_match_inside_the_jobs_folder(job, pattern):
 def test_code_outside_the_jobs_folder_is_refused_before_any_host_is_asked(job):
     with pytest.raises(InputError, match=r"Move \.\./net\.py into it"):
         files_to_copy(load_job(job, ['model.build="../net.py:build"']), [])
+
+
+def test_of_a_library_only_the_named_module_is_allowed_and_only_if_it_is_not_stock(job):
+    loaded = load_job(job, ['model.build="torchvision:resnet18"', 'train.loss="torchvision.ops:sigmoid_focal_loss"'])
+    assert packages_to_allow(loaded) == ["torchvision.ops"]
+    assert Code(None, ["torchvision.ops"]).resolve(loaded.train.loss, "train.loss").__name__ == "sigmoid_focal_loss"
+    assert packages_to_allow(load_job(job, ['train.loss="torch.nn:MSELoss"'])) == []
 
 
 def test_the_packages_that_a_job_names_are_allowed_or_installed(job):

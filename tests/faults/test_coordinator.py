@@ -67,6 +67,30 @@ def test_a_resumed_run_goes_on_without_a_device_that_stays_away(site):
     assert "Going on without b" in site.finishes("ab", "a", "a")
 
 
+def test_a_run_that_never_gets_a_helper_gives_up_and_says_so(site):
+    impatient = "import splitrt._roles.coordinator.muster as muster\nmuster.QUORUM_WAIT_S = 1"
+    site.launch("fleet.join_wait_s=0", code=impatient, absent=["h1", "a", "b"], **SMALL)
+
+    assert "of waiting for a helper (h1)" in site["coordinator"].ends_with(1)
+
+
+def test_a_disk_that_fills_while_an_update_is_spooled_is_reported(site):
+    full = """
+import splitrt._wire.buffers as buffers
+
+def allocate(self, size_bytes):
+    if this_round() == 2:
+        raise OSError(28, "No space left on device")
+    return buffers.MemoryBuffer(size_bytes)
+
+buffers.Spool.allocate = allocate
+"""
+    site.launch(code=full, **SMALL)
+
+    assert "No space left on device. Mend that, and continue with --resume" in site["coordinator"].ends_with(1)
+    assert_weights(site.out, plain_fedavg(["ab"]))
+
+
 def test_a_full_disk_is_reported_and_the_last_checkpoint_stays_whole(site):
     site.launch(code=while_saving(2, 3, "raise OSError(28, 'No space left on device')"), **SMALL)
 

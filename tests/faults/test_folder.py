@@ -8,8 +8,12 @@ import torch
 
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
+from splitrt._roles.coordinator import process
 from splitrt._runs import records
+from splitrt._runs.keyring import issue, publish, read_keyring, revoke, ticket_for
 from splitrt._runs.writer import RunWriter
+from splitrt._wire import addresses
+from splitrt._wire.keys import new_key_pair
 from tests.live.harness import write_job
 
 
@@ -68,3 +72,50 @@ def test_a_devices_name_never_leads_out_of_the_folder(job, tmp_path, name):
 
     assert run.log_file(name).resolve().parent == run.path.resolve() / "logs"
     assert run.ticket_file("client", name).resolve().parent == run.path.resolve() / "tickets"
+
+
+def test_a_resumed_run_must_keep_the_clients_that_its_data_is_dealt_to(tmp_path):
+    file = write_job(tmp_path / "job")
+    run = RunWriter(tmp_path / "out", load_job(file, ["data.partition=iid"]), resume=False)
+    run.begin()
+    commit(run, 1)
+    run.release()
+
+    with pytest.raises(InputError, match="the list of clients"):
+        RunWriter(run.path, load_job(file, ["data.partition=iid", "clients.a.count=2"]), resume=True)
+
+
+def test_a_resumed_run_hands_out_the_machines_new_addresses_and_keeps_the_users_own(job, tmp_path, monkeypatch):
+    def hosts_after(name, own_host, listen, advertise, resume):
+        monkeypatch.setattr(addresses, "_interface_hosts", lambda: [own_host])
+        run = RunWriter(tmp_path / name, job, resume)
+        process._bind(run, resume, listen, advertise).close()
+        run.release()
+        return [address.host for address in read_keyring(run).addresses]
+
+    anywhere, public = addresses.Address("*", 0), [addresses.Address("lab.example.org", 0)]
+    monkeypatch.setattr(process, "Endpoint", Unbound)
+    assert hosts_after("a", "192.0.2.1", anywhere, [], False) == ["192.0.2.1", "127.0.0.1"]
+    assert hosts_after("a", "192.0.2.2", None, [], True) == ["192.0.2.2", "127.0.0.1"]
+    assert hosts_after("b", "192.0.2.1", anywhere, public, False) == ["lab.example.org", "127.0.0.1"]
+    assert hosts_after("b", "192.0.2.2", None, [], True) == ["lab.example.org", "127.0.0.1"]
+
+
+class Unbound:
+    """An endpoint that opens no socket."""
+
+    def __init__(self, keys, address):
+        self.address = addresses.Address(address.host, 5570)
+
+    def close(self):
+        pass
+
+
+def test_a_device_is_started_with_its_own_ticket_until_that_is_revoked(job, tmp_path):
+    run = RunWriter(tmp_path / "out", job, resume=False)
+    run.release()
+    publish(run, new_key_pair(), addresses.Address("127.0.0.1", 1), [])
+    own = issue(run, "client", "a")
+    assert (ticket_for(run, "client", "a"), ticket_for(run, "client", "b")) == (own, run.ticket_file("client"))
+    revoke(run, "a")
+    assert ticket_for(run, "client", "a") == run.ticket_file("client")

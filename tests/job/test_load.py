@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from splitrt._errors import InputError
 from splitrt._files import parse_toml
 from splitrt._job.devices import ClientTable, HelperTable
-from splitrt._job.load import SECTIONS, check_name, load_job
+from splitrt._job.load import SECTIONS, load_job
+from splitrt._job.names import check_name
 from splitrt._job.settings import Client, Helper
 
 CODE = '[model]\nbuild = "net.py:build"\n[data]\nload = "data.py:load"\n'
@@ -45,6 +46,12 @@ def test_a_minimal_job_gets_the_defaults(load):
     assert (train.min_clients, train.pace, train.optimizer) == (1, "free", {"name": "SGD", "lr": 0.05, "momentum": 0.9})
     assert (job.plan.planner, job.plan.cuts, job.plan.min_client_layers, job.wire.codec) == ("auto", "auto", 1, "auto")
     assert not job.emulated
+
+
+def test_a_job_may_state_its_format_and_a_newer_one_is_refused(load):
+    assert load(text="format = 1\n" + CODE + DEVICES) == load()
+    with pytest.raises(InputError, match=r"has format 2.*Upgrade splitrt"):
+        load(text="format = 2\nnovelty = true\n" + CODE + DEVICES)
 
 
 def test_counts_groups_and_units_are_expanded(load, tmp_path):

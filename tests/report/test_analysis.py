@@ -47,3 +47,14 @@ def test_waves_are_predicted_one_after_another(tmp_path):
     side = predicted_side([plan, plan])
     assert side.end_ms == 120
     assert [span.start_ms for span in side.spans if span.kind == "t1"] == [0, 60]
+
+
+def test_a_round_too_long_to_keep_is_blamed_on_the_client_that_finished_last(tmp_path):
+    quick = [span for number in range(40) for span in batch(1, number, 50 * number)]
+    slow = [span for number in range(40) for span in batch(900, number, 950 * number)]
+    names = {"a": "b", "h": "g"}
+    slow = [replace(s, client="b", device=names[s.device], sender=names.get(s.sender, "")) for s in slow]
+    record = write_run(tmp_path, clients=["a", "b"], rounds=1).record(1)
+    spans = sorted(quick + slow, key=lambda span: span.start_ms)
+    record = replace(record, spans=spans[:400] + spans[-20:], spans_complete=False)
+    assert analyse(record, *sides_of(record)).bottleneck.startswith("Computing on helper g")

@@ -26,7 +26,7 @@ def described(**changes):
 
 
 def measured(**changes):
-    return m.Measured(replace(PROFILE, **changes), {}, 4 << 40, "a server with 4 TiB", 1)
+    return m.Measured(replace(PROFILE, **changes), {}, 4 << 40, "a server with 4 TiB")
 
 
 def traced(**changes):

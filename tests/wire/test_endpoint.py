@@ -14,7 +14,7 @@ from splitrt._wire.buffers import Spool
 from splitrt._wire.channel import Channel
 from splitrt._wire.endpoint import Endpoint
 from splitrt._wire.envelope import seal
-from splitrt._wire.inbox import Broken, Heard, Received, Silent
+from splitrt._wire.inbox import Broken, Heard, Inbox, Received, Silent
 from splitrt._wire.keys import new_key_pair
 from splitrt._wire.limits import WireError
 
@@ -136,3 +136,10 @@ def test_messages_beyond_the_memory_budget_arrive_whole_by_way_of_the_disk(tmp_p
 
     assert [bytes(view) for view in got] == sent
     assert [type(view.obj).__name__ for view in got] == ["ndarray", "mmap", "mmap"]
+
+
+def test_looking_into_an_empty_inbox_never_blocks():
+    inbox = Inbox()
+    for number in range(50_000):
+        inbox.put(number)
+        assert (inbox.get(0), inbox.get(0)) == (number, None)

@@ -1,5 +1,6 @@
 """For the report: what limits a round, and what would shorten it."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 
@@ -9,12 +10,16 @@ from msgspec.structs import replace
 from splitrt._errors import InputError
 from splitrt._planning.fleet import Client, Encoded, Fleet, Link, Times
 from splitrt._planning.rounds.costs import Costs, gradient_bytes
-from splitrt._planning.rounds.critical import bottleneck, critical_path, time_by_resource
+from splitrt._planning.rounds.critical import time_by_resource
 from splitrt._planning.rounds.plan import RoundPlan
 from splitrt._planning.rounds.planner import plan_round
+from splitrt._planning.rounds.predict import scale_for
+from splitrt._planning.rounds.simulation import Simulation
 from splitrt._planning.rounds.stay import kept
+from splitrt._planning.spans import Span
 
-__all__ = ["Advice", "bottleneck", "critical_path", "what_would_help"]
+#: The batches of the miniature that stands for a round too long to keep.
+_TELLING_BATCHES = 40
 
 
 class Advice(Struct):
@@ -26,34 +31,41 @@ class Advice(Struct):
     gain: float
 
 
+def whole_timeline(fleet: Fleet, plan: RoundPlan) -> list[Span]:
+    """Spans that reach the end of the round, so that its critical path can be followed back from there."""
+    costs = Costs(fleet, plan.held)
+    if plan.spans_complete or costs.clients.keys() != plan.choices.keys():
+        return plan.spans
+    return Simulation(costs, plan.choices, plan.dispatch, scale=scale_for(costs, _TELLING_BATCHES)).timeline()[0]
+
+
 def what_would_help(fleet: Fleet, plan: RoundPlan, time_limit_s: float) -> list[Advice]:
-    """The most helpful change first. Gains are against `plan` as predicted for this very fleet."""
+    """The most helpful change first. Gains are against the best plan for this very fleet: `plan`, or a new one."""
     deadline_s = time.monotonic() + time_limit_s
-    now_ms = _kept_ms(fleet, plan) or plan.predicted_ms
     changes = [(change, changed, plan.planner) for change, changed in _changes(fleet, plan)]
     if plan.planner not in ("auto", "exact"):
         changes.append(("The planner auto", fleet, "auto"))
-    advice = []
+    unchanged_ms = _best_ms(fleet, plan, plan.planner, time_limit_s / (len(changes) + 1))
+    now_ms, advice = unchanged_ms or plan.predicted_ms, []
     for done, (change, changed, planner) in enumerate(changes):
         share_s = max(0.0, deadline_s - time.monotonic()) / (len(changes) - done)
-        try:
-            # `exact` would spend all its time on proofs that the advice does not need.
-            new_ms = plan_round(changed, planner.replace("exact", "auto"), share_s, held=plan.held).predicted_ms
-        except InputError:
-            continue
-        new_ms = min(new_ms, _kept_ms(changed, plan) or new_ms)
-        advice.append(Advice(change, new_ms, max(0.0, 1 - new_ms / now_ms) if now_ms else 0.0))
+        if (new_ms := _best_ms(changed, plan, planner, share_s)) is not None:
+            advice.append(Advice(change, new_ms, max(0.0, 1 - new_ms / now_ms) if now_ms else 0.0))
     return sorted(advice, key=lambda each: each.predicted_ms)
 
 
-def _kept_ms(fleet: Fleet, plan: RoundPlan) -> float | None:
+def _best_ms(fleet: Fleet, plan: RoundPlan, planner: str, time_limit_s: float) -> float | None:
     candidate = kept(Costs(fleet, plan.held), plan)
-    return candidate.outcome.round_ms if candidate else None
+    times_ms = [candidate.outcome.round_ms] if candidate else []
+    with contextlib.suppress(InputError):
+        # `exact` would spend all its time on proofs that the advice does not need.
+        times_ms.append(plan_round(fleet, planner.replace("exact", "auto"), time_limit_s, held=plan.held).predicted_ms)
+    return min(times_ms, default=None)
 
 
 def _changes(fleet: Fleet, plan: RoundPlan) -> Iterator[tuple[str, Fleet]]:
     clients = {client.name: client for client in fleet.clients}
-    critical = [resource for resource in time_by_resource(plan.spans) if resource.name in clients]
+    critical = [resource for resource in time_by_resource(whole_timeline(fleet, plan)) if resource.name in clients]
     for kind, change, improved in (
         ("link", "A link twice as fast for {}", _with_faster_link),
         ("client", "A device twice as fast as {}", _with_faster_device),

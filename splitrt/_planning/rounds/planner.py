@@ -5,8 +5,6 @@ import time
 from splitrt._errors import InputError, NoPlanError
 from splitrt._planning.cuts import client_bytes, helper_peak_bytes
 from splitrt._planning.fleet import Cuts, Fleet
-from splitrt._planning.plan import PLANNERS
-from splitrt._planning.rounds.alone import limit_ms
 from splitrt._planning.rounds.costs import Costs, Held
 from splitrt._planning.rounds.options import Options, list_options, lower_bound_ms
 from splitrt._planning.rounds.ordering import plan_orders
@@ -16,8 +14,7 @@ from splitrt._planning.rounds.predict import dispatch_by
 from splitrt._planning.rounds.search import Candidate, fastest, search, with_best_rule
 from splitrt._planning.rounds.simulation import Simulation
 from splitrt._planning.rounds.stay import figures, has_drifted, kept
-
-__all__ = ["limit_ms", "plan_round"]
+from splitrt._planning.solve import check_planner
 
 #: A new plan must be predicted shorter by this share, since it runs layers and links that were not yet seen at work.
 _CLEAR_GAIN = 0.03
@@ -39,8 +36,7 @@ def plan_round(
 
     A `previous` plan stays, predicted afresh, unless it no longer fits or a change clearly gains.
     """
-    if planner not in PLANNERS:
-        raise InputError(f"There is no planner {planner!r}. Choose from {', '.join(PLANNERS)}.")
+    check_planner(planner)
     if not (fleet.clients and fleet.helpers):
         raise NoPlanError("No plan fits: a round needs at least one client and one helper.")
     deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
@@ -51,7 +47,12 @@ def plan_round(
     if old and previous and not has_drifted(previous.searched_at, figures(costs, options, old.choices)):
         best, searched_at = old, previous.searched_at
     else:
-        best = _choose(costs, options, planner, deadline_s)
+        try:
+            best = _choose(costs, options, planner, deadline_s)
+        except InputError:  # B-G can fail at new cuts, and approx5 refuse them.
+            if not old:
+                raise
+            best = old
         if old and best.outcome.round_ms > old.outcome.round_ms * (1 - _CLEAR_GAIN):
             best = old
         searched_at = figures(costs, options, best.choices)
@@ -65,7 +66,7 @@ def plan_round(
         dispatch=best.dispatch,
         predicted_ms=best.outcome.round_ms,
         batch_predicted_ms=best.outcome.batch_ms,
-        lower_bound_ms=lower_bound_ms(costs, options),
+        lower_bound_ms=lower_bound_ms(costs, options) * costs.round.stretch,
         memory_bytes=_memory_bytes(fleet, best.choices),
         spans=spans,
         spans_complete=spans_complete,

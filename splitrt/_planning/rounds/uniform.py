@@ -17,14 +17,12 @@ _EACH_S = 1.0
 
 
 def best_single_cuts(fleet: Fleet) -> Cuts:
-    """Pairs are planned in the order of a lower bound, until it passes the best found. Pinned clients keep theirs."""
+    """Pairs are planned in the order of a lower bound, until it passes the best found."""
     settings = replace(fleet.round or Round(pace="lockstep"), pace="lockstep", codecs=["none"])
     fleet = replace(fleet, round=settings)
-    table, free = CutTable(fleet), [client for client in fleet.clients if not client.allowed_cuts]
-    if not free:
-        return next(client.allowed_cuts[0] for client in fleet.clients if client.allowed_cuts)
+    table = CutTable(fleet)
     costs, bounds_ms = Costs(fleet, {}), np.zeros(len(table.cuts))
-    for client in free:
+    for client in fleet.clients:
         rounds_ms = np.full(len(table.cuts), math.inf)
         legal = table.legal(client)
         for helper in client.links or costs.helpers:
@@ -37,7 +35,7 @@ def best_single_cuts(fleet: Fleet) -> Cuts:
         if bounds_ms[index] >= best_ms:
             break
         cuts = table.cuts[index]
-        clients = [client if client.allowed_cuts else replace(client, allowed_cuts=[cuts]) for client in fleet.clients]
+        clients = [replace(client, allowed_cuts=[cuts]) for client in fleet.clients]
         try:
             round_ms = plan_round(replace(fleet, clients=clients), "equid", _EACH_S).predicted_ms
         except NoPlanError:

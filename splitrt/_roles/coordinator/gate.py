@@ -9,7 +9,6 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from splitrt._errors import InputError
-from splitrt._files import did_you_mean
 from splitrt._job import settings
 from splitrt._job.names import check_name
 from splitrt._runs.folder import RunFolder
@@ -18,6 +17,7 @@ from splitrt._version import __version__
 from splitrt._wire import calls
 from splitrt._wire.addresses import Address
 from splitrt._wire.limits import WireError
+from splitrt._words import did_you_mean
 
 #: How many devices that the job does not list can be in a run at once.
 _MOST_UNLISTED = 4096

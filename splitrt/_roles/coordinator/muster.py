@@ -4,8 +4,8 @@ from splitrt._errors import InputError, RunError
 from splitrt._job.settings import Job
 from splitrt._roles.coordinator.fleet import Fleet
 from splitrt._roles.coordinator.roster import Member
-from splitrt._roles.coordinator.status import some
 from splitrt._units import format_ms
+from splitrt._words import some
 
 #: A resumed run waits this long for devices that have not come back.
 RESUME_WAIT_S = 30.0
@@ -47,7 +47,9 @@ class Muster:
             self._give_up_if_hopeless(not others_may_come)
             return all(member.described for member in members.values()) and not self._shortage(joined_will_do=True)
 
-        fleet.wait(loaded, lambda: self._shortage(joined_will_do=True) or "loading data")
+        while not fleet.wait(loaded, lambda: self._shortage(joined_will_do=True) or "loading data", QUORUM_WAIT_S):
+            if shortage := self._shortage(joined_will_do=True):
+                raise _gave_up(shortage)
         fleet.show("cutting the model")
         fleet.briefing.settle({name: each.dataset for name, each in members.items() if each.joined.role == "client"})
         fleet.start_profiling()
@@ -70,8 +72,7 @@ class Muster:
                 self._under_way = True
                 return
             if not fleet.wait(enough, lambda: self._shortage() or "", QUORUM_WAIT_S):
-                waited = format_ms(QUORUM_WAIT_S * 1e3)
-                raise RunError(f"Gave up after {waited} of {self._shortage()}. Start them, and continue with --resume.")
+                raise _gave_up(self._shortage())
 
     def _written_off(self, name: str, others_may_come: bool) -> bool:
         """A client without samples sits the run out. After any other mistake, the user starts the device again."""
@@ -111,3 +112,8 @@ class Muster:
             if len(names) - len(errors) < least:
                 kind = InputError if all(isinstance(error, InputError) for error in errors) else RunError
                 raise kind(f"Too few {role}s are left to go on. " + " ".join(map(str, errors[:3])))
+
+
+def _gave_up(shortage: str | None) -> RunError:
+    waited = format_ms(QUORUM_WAIT_S * 1e3)
+    return RunError(f"Gave up after {waited} of {shortage}. Start them, and continue with --resume.")

@@ -21,7 +21,8 @@ from splitrt._wire.keys import new_key_pair
 from splitrt._wire.messages import Finish
 
 DEFAULT_ADDRESS = Address("*", 5570)
-_FAREWELL_S = 5.0
+#: The farewell may queue behind weights on a slow link. Devices that a starter will end anyway need not get it.
+_FAREWELL_S, _BRIEF_FAREWELL_S = 45.0, 5.0
 
 
 class Starter(Protocol):
@@ -76,7 +77,7 @@ def coordinate(
             raise
         finally:
             fleet.finish(farewell)
-            endpoint.close(linger_s=_FAREWELL_S)
+            endpoint.close(linger_s=_BRIEF_FAREWELL_S if starter else _FAREWELL_S)
 
 
 def _bind(run: RunWriter, resume: bool, listen: Address | None, advertise: Sequence[Address]) -> Endpoint:
@@ -91,10 +92,10 @@ def _bind(run: RunWriter, resume: bool, listen: Address | None, advertise: Seque
     endpoint = endpoint or Endpoint(keys, address)
     try:
         assert endpoint.address
-        unmoved = old and resume and old.bound == endpoint.address and not advertise
-        addresses = old.addresses if old and unmoved else advertised(endpoint.address, advertise)
+        chosen = advertise or (old.chosen if old and resume and old.bound == endpoint.address else ())
+        advertised(endpoint.address, chosen)  # A bad choice is refused before the folder holds a run.
         run.begin()  # Once there are tickets, there must be a run to resume.
-        publish(run, keys, endpoint.address, addresses)
+        publish(run, keys, endpoint.address, chosen)
     except BaseException:
         endpoint.close()
         raise

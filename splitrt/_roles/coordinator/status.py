@@ -7,6 +7,7 @@ from splitrt._job.settings import Job
 from splitrt._roles.coordinator.roster import Roster
 from splitrt._roles.coordinator.wave import Wave
 from splitrt._wire.calls import DeviceStatus, RunStatus
+from splitrt._words import some
 
 
 def describe_status(
@@ -33,8 +34,3 @@ def describe_status(
             status.state = f"serving {some(served)}" if served else roster.members[name].delay() or "ready"
         devices.append(status)
     return RunStatus(activity, rounds_done, job.train.rounds, job.emulated, devices)
-
-
-def some(names: list[str], most: int = 6) -> str:
-    """A list that stays short however large the fleet is."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -13,12 +13,12 @@ from splitrt._roles.coordinator.fleet import Fleet
 from splitrt._roles.coordinator.global_model import GlobalModel, weighted_mean
 from splitrt._roles.coordinator.muster import Muster
 from splitrt._roles.coordinator.round import Round
-from splitrt._roles.coordinator.status import some
 from splitrt._roles.coordinator.strategist import Strategy
 from splitrt._roles.coordinator.timeline import Timeline
 from splitrt._roles.coordinator.watcher import Watcher
 from splitrt._runs import records
 from splitrt._runs.writer import RunWriter
+from splitrt._words import some
 
 #: The run fails when a round falls short of `train.min_clients` this often in a row with the same devices.
 _TRIES = 3

@@ -216,7 +216,7 @@ class Session(ABC):
             pinned=order.pinned,
         )
         costs = codec_costs(order.codecs, self.clock)
-        return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device), usable_cores())
+        return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device))
 
     def _probe(self, peer: str) -> None:
         link = self._prober.probe(peer, self.keys[peer]) if peer in self._heard else None

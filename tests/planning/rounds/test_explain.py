@@ -3,7 +3,8 @@ from itertools import pairwise
 import pytest
 from msgspec.structs import replace
 
-from splitrt._planning.rounds.explain import bottleneck, critical_path, what_would_help
+from splitrt._planning.rounds.critical import bottleneck, critical_path
+from splitrt._planning.rounds.explain import what_would_help, whole_timeline
 from splitrt._planning.rounds.planner import plan_round
 from tests.planning.rounds.fleets import flat_fleet, rich_fleet
 
@@ -67,3 +68,21 @@ def test_a_crowded_helper_is_helped_most_by_another():
     best = what_would_help(fleet, plan_round(fleet, "auto", 60), 60)[0]
     assert best.change == "One more helper like h"
     assert best.gain == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize("slow", [0, 1])
+def test_a_round_too_long_to_keep_still_blames_the_client_that_ends_it(slow):
+    fleet = flat_fleet(clients=2, batches=1000)
+    fleet.clients[slow].forward_ms = [400.0, 20.0, 30.0]
+    plan = plan_round(fleet, "ed-fcfs", 60)
+    assert not plan.spans_complete
+    assert bottleneck(whole_timeline(fleet, plan)).startswith(f"Computing on client c{slow} ")
+
+
+def test_a_change_gets_no_credit_for_what_planning_again_would_gain_anyway():
+    fleet = rich_fleet(4, clients=2, layers=12, jitter=0)
+    pinned = replace(fleet, clients=[replace(client, allowed_cuts=[(9, 10)]) for client in fleet.clients])
+    stale, fresh = plan_round(pinned, "auto", 60), plan_round(fleet, "auto", 60)
+    assert fresh.predicted_ms < 0.8 * stale.predicted_ms
+    for each in what_would_help(fleet, stale, 60):
+        assert each.gain == pytest.approx(max(0, 1 - each.predicted_ms / fresh.predicted_ms))

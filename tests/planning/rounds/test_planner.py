@@ -7,10 +7,11 @@ import pytest
 
 from splitrt._errors import InputError, NoPlanError
 from splitrt._planning.rounds import planner
+from splitrt._planning.rounds.alone import limit_ms
 from splitrt._planning.rounds.costs import Costs
 from splitrt._planning.rounds.learn import Learner
 from splitrt._planning.rounds.plan import Choice, RoundPlan
-from splitrt._planning.rounds.planner import limit_ms, plan_round
+from splitrt._planning.rounds.planner import plan_round
 from splitrt._planning.rounds.predict import dispatch_by
 from splitrt._planning.rounds.simulation import Simulation
 from tests.planning.rounds.fleets import flat_fleet, odd_fleet, rich_fleet, slow_down
@@ -214,3 +215,21 @@ def test_a_helpers_predicted_memory_holds_one_clients_gradients_at_a_time():
     for client, cuts in zip(fleet.clients, [(1, 3), (1, 5), (2, 3)], strict=True):
         client.allowed_cuts = [cuts]
     assert plan_round(fleet, "auto", 10).memory_bytes["h0"] == (2 + 4 + 1) * 70 + 4 * 30 + 7
+
+
+def test_the_bound_is_stretched_like_the_prediction():
+    fleet = flat_fleet(batches=3)
+    fleet.round.stretch = 0.5
+    plan = plan_round(fleet, "auto", 60)
+    assert plan.lower_bound_ms == pytest.approx(plan.predicted_ms)
+
+
+def test_a_plan_that_still_fits_stays_when_its_planner_refuses_the_new_cuts():
+    fleet = rich_fleet(4, clients=3, layers=12)
+    pinned = copy.deepcopy(fleet)
+    for client in pinned.clients:
+        client.allowed_cuts = [(9, 10)]
+    old = plan_round(pinned, "approx5", 60)
+    with pytest.raises(InputError, match="equal memory demands"):
+        plan_round(fleet, "approx5", 60)
+    assert plan_round(fleet, "approx5", 60, previous=old).choices == old.choices
