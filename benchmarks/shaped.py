@@ -51,10 +51,10 @@ def _delayed(host: Host, delay_ms: float, sockets: Path) -> Iterator[None]:
         f"link set {far} master br0 up",
     ):
         subprocess.run(["ip", "-n", host.switch, *command.split()], check=True)
-    inside, started = ["ip", "netns", "exec", host.switch], []
+    inside, started, quiet = ["ip", "netns", "exec", host.switch], [], subprocess.DEVNULL
 
     def start(*command: str) -> None:
-        started.append(subprocess.Popen([*inside, *command], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL))
+        started.append(subprocess.Popen([*inside, *command], stdin=subprocess.PIPE, stdout=quiet, stderr=quiet))
 
     try:
         start("vde_switch", "--hub", "--tap", near, "--sock", str(sockets))

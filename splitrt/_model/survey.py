@@ -1,6 +1,7 @@
 """One forward pass over a full batch, which shows what each layer uses, keeps and hands on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
 from splitrt._model.example import TensorSpec
+from splitrt._model.lean import replaced
 from splitrt._model.outline import LayerOutline
 from splitrt._model.packing import UnpackableError, pack
 from splitrt._model.part import run_step
@@ -36,7 +38,9 @@ class _Watch(TorchFunctionMode):
         return result
 
     def note(self, found: Sequence[Tensor]) -> None:
-        self.used.update((self._names[id(tensor)], None) for tensor in found if id(tensor) in self._names)
+        # Torch 2.3 does not show the slicing of a parameter, only the view that comes of it.
+        touched = (id(each) for tensor in found for each in (tensor, tensor._base))
+        self.used.update((self._names[each], None) for each in touched if each in self._names)
 
 
 class _Saved:
@@ -48,6 +52,13 @@ class _Saved:
         for tensor in state:
             self.add(tensor)
         self.total_bytes = 0
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        # Old versions of vmap, which transformers makes its masks with, refuse hooks that would not disturb them.
+        tolerant = replaced(torch.autograd.graph, "disable_saved_tensors_hooks", lambda _: nullcontext())
+        with torch.autograd.graph.saved_tensors_hooks(self.add, _never), tolerant:
+            yield
 
     def add(self, tensor: Tensor) -> None:
         if tensor.layout != torch.strided:
@@ -70,7 +81,7 @@ def survey(steps: Sequence[Step], slots: Slots, inputs: Any) -> list[LayerOutlin
         modules = [inner for module in step.modules for inner in module.modules()]
         for module in modules:  # Also what this batch leaves unused, as another may take another branch.
             watch.note(list(tensors(vars(module))))
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(saved.add, _never), watch:
+        with torch.enable_grad(), saved.counting(), watch:
             values = run_step(step, values, inputs)
         watch.note(list(tensors(values)))
         layer = LayerOutline(

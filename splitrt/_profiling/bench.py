@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from splitrt._clock import Clock
-from splitrt._model.device import synchronize
+from splitrt._model.device import release_memory, synchronize
 from splitrt._model.example import synthesize
 from splitrt._model.outline import LayerOutline
 from splitrt._model.packing import layout_tensor
@@ -155,6 +155,13 @@ class Bench:
                 self._optimizer.zero_grad(set_to_none=True)
                 result.update_ms = now_ms()
         return result
+
+    def fresh_pass_ms(self) -> float:
+        """A pass like the first of a round, which gets its memory from the system and makes the optimizer's state."""
+        if self._optimizer is not None:
+            self._optimizer.state.clear()
+        release_memory(self._device)
+        return self.run().total_ms
 
     def collect_ms(self, *, averaging: bool) -> float:
         """The time to check one copy's weights at the end of a round and add them to an average, as a helper does."""

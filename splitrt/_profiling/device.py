@@ -202,7 +202,9 @@ class Profiler:
         totals_ms = [p.total_ms for p in wholes]
         self._total_ms += _typical(totals_ms)
         self._spread_ms += statistics.stdev(totals_ms)
-        self._installs_ms.append(bench.install_ms)
+        # A helper's copies are large enough for their slow first pass to matter. It counts as part of setting them up.
+        first_ms = max(0.0, bench.fresh_pass_ms() - _typical(totals_ms)) if self._role == "helper" else 0.0
+        self._installs_ms.append(bench.install_ms + first_ms)
         self._collect_ms += bench.collect_ms(averaging=self._role == "helper")
         self._weight_mb += bench.weight_bytes / 1e6
 

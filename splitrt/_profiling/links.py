@@ -23,10 +23,12 @@ def measure_link(exchange: Exchange) -> Link:
 
 
 def _rate_mbit(transfer_ms: Callable[[int], float]) -> float:
-    """The short transfers on the way up open TCP's window and use up a shaper's burst; the last one is the figure."""
+    """The short transfers on the way up open TCP's window and use up a shaper's burst; the last size gives the figure."""
     size_bytes = _FIRST_BYTES
     while True:
         took_ms = max(transfer_ms(size_bytes), 1e-3)
         if size_bytes == _MOST_BYTES or (took_ms >= _ENOUGH_MS and size_bytes > _FIRST_BYTES):
+            if took_ms >= _ENOUGH_MS:  # One lost packet can double a transfer's time.
+                took_ms = min(took_ms, max(transfer_ms(size_bytes), 1e-3))
             return size_bytes / took_ms / 125
         size_bytes = min(_MOST_BYTES, round(size_bytes * min(8.0, max(1.01, 1.5 * _ENOUGH_MS / took_ms))))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from math import inf
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -21,6 +22,8 @@ D = TypeVar("D", bound=Device)
 #: How far off a value is an outlier. Some are noisy by nature.
 _TOLERANCE = 0.12
 _TOLERANCES = {"jitter": 1.0, "latency": 0.5}
+#: A first span that takes this many times as long as its like has paid for something that will not come again.
+_FIRST_CALL = 2.5
 #: Longer gaps in a device's first round are more likely a stall, as for an import, than the way that rounds go.
 _MOST_FIRST_STRETCH = 1.2
 
@@ -52,12 +55,13 @@ class Learner:
         ratios = sizes | link_ratios(fleet, [span for span in spans if span.sender]) | _average_ratio(costs, spans)
         for device in (*fleet.clients, *fleet.helpers):
             own = work[device.name]
-            ratios |= work_ratios(costs, choices, device, _without_first_calls(own) if device.name in new else own)
+            own = _without_first_calls(own, plan.spans) if device.name in new else own
+            ratios |= work_ratios(costs, choices, device, own)
         for key, ratio in ratios.items():
-            if key not in self._trends:
-                self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
             # Sizes are counted, not timed: they drift with training but have no noise to smooth.
-            self._trends[key].add(ratio, provisional=key[0] in new or key in sizes)
+            if key not in self._trends or key in sizes:
+                self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
+            self._trends[key].add(ratio, provisional=key[0] in new)
 
         finished = {span.sender for span in spans if span.kind == "update"}
         if not (work[COORDINATOR] and finished >= choices.keys() == plan.cuts.keys() == costs.clients.keys()):
@@ -84,10 +88,17 @@ class Learner:
         self._seen.discard(device)
 
 
-def _without_first_calls(spans: list[Span]) -> list[Span]:
-    """A device's first install and first batch pay for imports, allocations and kernel choices, once."""
-    least = 1 if any(span.batch > 0 for span in spans) else 0
-    return [span for span in spans if span.batch >= least or span.kind == "collect"]
+def _without_first_calls(spans: list[Span], predicted: Sequence[Span]) -> list[Span]:
+    """A device's first install and first batch may pay for imports and kernel choices, once. Then they stand out."""
+    usual_ms: dict[tuple[str, str], float] = defaultdict(float)
+    installs = [span for span in predicted if span.kind == "install" and spans and span.device == spans[0].device]
+    for span in (*installs, *(span for span in spans if span.batch > 0)):
+        usual_ms[span.kind, span.client] = max(usual_ms[span.kind, span.client], span.end_ms - span.start_ms)
+    return [
+        span
+        for span in spans
+        if span.end_ms - span.start_ms <= _FIRST_CALL * usual_ms.get((span.kind, span.client), inf)
+    ]
 
 
 def _average_ratio(costs: Costs, spans: Sequence[Span]) -> dict[Key, float]:

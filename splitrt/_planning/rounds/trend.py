@@ -13,15 +13,20 @@ class Trend:
     def __init__(self, tolerance: float) -> None:
         self.value = 1.0
         self._tolerance = tolerance
-        self._count = 0
+        self._count, self._provisional = 0, False
         #: The last value, and on which side of the estimate it clearly lay, if any.
         self._last = (0.0, 0)
 
     def add(self, value: float, provisional: bool = False) -> None:
-        """A provisional value stands only until the next one."""
+        """A provisional value counts only if the next one is near it."""
         if not self._count:
-            self.value, self._count = value, 0 if provisional else 1
+            self.value, self._count, self._provisional = value, 1, provisional
             return
+        if self._provisional:
+            self._provisional = False
+            if _side(value, self.value, self._tolerance):
+                self.value = value
+                return
         (last, last_side), side = self._last, _side(value, self.value, self._tolerance / 3)
         self._last = (value, side)
         is_far = _side(value, self.value, self._tolerance)
