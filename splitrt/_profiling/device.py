@@ -128,6 +128,9 @@ def _client_runs(profiler: "Profiler", reach: Reach, least: Cuts, most: Cuts) ->
                 b = reach.before(b)
             else:
                 break
+        # Layers without weights cost little, and a pooling layer among them makes the best place to cut.
+        while a < min(b, most[0]) and not any(layer.state for layer in profiler.layers[a : reach.after(a)]):
+            a = reach.after(a)
     return reach.runs(0, a, run_bytes) + reach.runs(b, reach.count, run_bytes)
 
 

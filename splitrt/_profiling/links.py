@@ -23,7 +23,7 @@ def measure_link(exchange: Exchange) -> Link:
 
 
 def _rate_mbit(transfer_ms: Callable[[int], float]) -> float:
-    """The short transfers on the way up open TCP's window and use up a shaper's burst; the last size gives the figure."""
+    """The short transfers on the way up open TCP's window and use up a shaper's burst; only the last size counts."""
     size_bytes = _FIRST_BYTES
     while True:
         took_ms = max(transfer_ms(size_bytes), 1e-3)

@@ -1,6 +1,8 @@
 """ZeroMQ sockets, each encrypted with CURVE, and the ZAP handler without which CURVE would admit any key."""
 
+import contextlib
 import errno
+import resource
 import socket
 from collections.abc import Callable
 
@@ -20,6 +22,7 @@ class Listener:
     """A ROUTER socket that lets in only the keys that `admits` accepts."""
 
     def __init__(self, context: zmq.Context, keys: KeyPair, address: Address, admits: Callable[[str], bool]) -> None:
+        _allow_many_connections()
         self._admits = admits
         self.zap = context.socket(zmq.REP)
         self.zap.bind("inproc://zeromq.zap.01")
@@ -78,6 +81,13 @@ def needs_ipv6(address: Address) -> bool:
 def _resolve(host: str) -> str:
     found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
+
+
+def _allow_many_connections() -> None:
+    """Each peer takes a file descriptor, and the usual soft limit is 1,024."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def _socket(context: zmq.Context, kind: int, keys: KeyPair) -> zmq.Socket:

@@ -116,6 +116,11 @@ def test_a_slow_client_stops_early_but_covers_the_needed_cuts(monkeypatch):
     assert measured(profile(skeleton, WorkClock(monkeypatch, 5000), needed=[(3, 6)])) == [0, 1, 2, 6, 7]
 
 
+def test_a_slow_client_still_measures_the_layers_without_weights_that_follow(monkeypatch):
+    _, skeleton = cut("Three", vectors)  # a, tanh, b, tanh, c, d
+    assert measured(profile(skeleton, WorkClock(monkeypatch, 5000))) == [0, 1, 5]
+
+
 def test_a_client_keeps_its_timed_passes_to_about_the_budget(monkeypatch):
     _, skeleton = cut("wide", vectors, args={"width": 8, "depth": 40})
     clock = WorkClock(monkeypatch, 100)

@@ -1,6 +1,7 @@
 """Endpoints of the test's own, talking over loopback."""
 
 import contextlib
+import resource
 import time
 
 import pytest
@@ -143,3 +144,10 @@ def test_looking_into_an_empty_inbox_never_blocks():
     for number in range(50_000):
         inbox.put(number)
         assert (inbox.get(0), inbox.get(0)) == (number, None)
+
+
+def test_a_listener_may_have_as_many_connections_as_the_system_allows():
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard - 1, hard))
+    Endpoint(new_key_pair(), Address("127.0.0.1", 0)).close()
+    assert resource.getrlimit(resource.RLIMIT_NOFILE) == (hard, hard)
