@@ -52,7 +52,7 @@ def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
 def measure(path: Path, settings: list[str], outline: Any, role: str, memory_bytes: int) -> tuple[int, int]:
     """The peak of the rounds, and that of the whole process above idle torch."""
     from splitrt._clock import Clock
-    from splitrt._model.device import release_memory
+    from splitrt._model.allocator import release_memory, tidy_memory
     from splitrt._model.skeleton import Skeleton
     from splitrt._profiling.device import profile_device
     from splitrt._profiling.peak import PeakMemory
@@ -81,7 +81,7 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
             _client_round(skeleton, objective, job.plan.cuts)
         else:
             _helper_round(skeleton, objective, job.plan.cuts, len(job.clients))
-        release_memory(CPU)
+        tidy_memory(CPU)
     return meter.peak_bytes(), max(earlier_bytes, _status_bytes("VmHWM")) - _status_bytes("VmRSS", IDLE_STATUS)
 
 

@@ -4,8 +4,10 @@
 
 An error is |predicted - measured| / measured. Each job profiles afresh. The `shaped` jobs need root, iproute2,
 vde-switch and vde-wirefilter. In `drift`, a client becomes three times slower at the start of round 3.
+"Last round's time" is the error of predicting each later round by the one before: how well this machine repeats itself.
 """
 
+import itertools
 import os
 import statistics
 from pathlib import Path
@@ -70,13 +72,18 @@ SHAPED = {
 }
 
 
-def error(predicted_ms: float | None, measured_ms: float | None) -> float | None:
-    return None if predicted_ms is None or measured_ms is None else predicted_ms / measured_ms - 1
+def times_ms(rounds: list[Round], batch: bool) -> list[tuple[float, float]]:
+    """Predicted and measured. Only lockstep has a batch makespan."""
+    pairs = [(r.batch_predicted_ms, r.batch_measured_ms) if batch else (r.predicted_ms, r.measured_ms) for r in rounds]
+    return [(predicted, measured) for predicted, measured in pairs if predicted and measured]
 
 
 def errors(rounds: list[Round], batch: bool) -> list[float]:
-    pairs = [(r.batch_predicted_ms, r.batch_measured_ms) if batch else (r.predicted_ms, r.measured_ms) for r in rounds]
-    return [each for pair in pairs if (each := error(*pair)) is not None]
+    return [predicted / measured - 1 for predicted, measured in times_ms(rounds, batch)]
+
+
+def changes(rounds: list[Round], batch: bool) -> list[float]:
+    return [before / after - 1 for (_, before), (_, after) in itertools.pairwise(times_ms(rounds, batch))]
 
 
 def show(name: str, rounds: list[Round]) -> None:
@@ -90,13 +97,14 @@ def summarise(group: str, runs: list[list[Round]]) -> None:
         first = [abs(each) for rounds in runs for each in errors(rounds[:1], batch)]
         later = np.abs([each for rounds in runs for each in errors(rounds[1:], batch)])
         if len(later):
-            figures = (statistics.fmean(first), later.mean(), (later <= 0.08).mean())
+            naive = np.abs([each for rounds in runs for each in changes(rounds, batch)])
+            figures = (statistics.fmean(first), later.mean(), (later <= 0.08).mean(), naive.mean())
             row(f"{group}, {what} ({len(first)} jobs)", *(f"{figure:.1%}" for figure in figures))
 
 
 def drift(out: Path) -> None:
     """The old plan is measured too: its cuts and helpers, pinned, on the fleet as it is after the change."""
-    fleet = [*MODELS["cnn"], "clients.c3.slowdown=40", "clients.c3.link=6Mbit"]
+    fleet = [*MODELS["cnn"], "clients.c3.slowdown=40", "clients.c3.link=4Mbit"]
     heat = ["data.load=drift.py:load", "data.args.hot=c3", "data.args.from_round=3", "train.rounds=6"]
     rounds = live.run(out / "drift", [*fleet, *heat]).summary().rounds
     old = rounds[1]
@@ -128,7 +136,7 @@ def main() -> None:
         else:
             continue
         show(name, rounds)
-    heading("Jobs", "Round 1, mean error", "Later rounds, mean error", "Later rounds within 8%")
+    heading("Jobs", "Round 1, mean error", "Later rounds, mean error", "Later rounds within 8%", "Last round's time")
     for group, each in runs.items():
         summarise(group, each)
     if "drift" in arguments.jobs:

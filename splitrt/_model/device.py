@@ -1,6 +1,5 @@
 """The processor that a client or helper computes on. CPU and CUDA share one code path."""
 
-import ctypes
 import re
 from typing import Any
 
@@ -9,8 +8,6 @@ import torch
 
 from splitrt._errors import InputError
 from splitrt._model.tree import map_leaves
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
 
 
 def pick_device(text: str) -> torch.device:
@@ -57,24 +54,3 @@ def is_out_of_memory(error: BaseException) -> bool:
     # The CPU allocator, cuBLAS and cuDNN raise plain RuntimeErrors.
     signs = ("can't allocate memory", "not enough memory", "out of memory", "alloc_failed", "bad_alloc")
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
-
-
-def release_memory(device: torch.device) -> None:
-    """Give freed memory back to the system. Left alone, glibc keeps the holes that dropped parts leave in its heap."""
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # Other C libraries have none, and need none.
-    if trim is not None:
-        trim(0)
-    if device.type == "cuda":
-        torch.cuda.empty_cache()
-
-
-def return_large_blocks() -> None:
-    """From now on, give each large tensor's memory back to the system as soon as it is freed.
-
-    By default glibc keeps it for reuse, and its holes can double what a part's activations take. Having none costs
-    a page fault for every page of every tensor, which can double the time of a cheap layer.
-    """
-    configure = getattr(ctypes.CDLL(None), "mallopt", None)
-    if configure is not None:
-        configure(_M_MMAP_THRESHOLD, 128 * 1024)
-        configure(_M_TRIM_THRESHOLD, 128 * 1024)

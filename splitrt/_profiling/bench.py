@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from splitrt._clock import Clock
-from splitrt._model.device import release_memory, synchronize
+from splitrt._model.allocator import release_memory
+from splitrt._model.device import synchronize
 from splitrt._model.example import synthesize
 from splitrt._model.outline import LayerOutline
 from splitrt._model.packing import layout_tensor

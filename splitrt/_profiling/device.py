@@ -13,7 +13,8 @@ from msgspec import Struct
 
 from splitrt._clock import Clock
 from splitrt._job.settings import Cuts
-from splitrt._model.device import is_out_of_memory, release_memory, return_large_blocks
+from splitrt._model.allocator import keep_freed_memory, return_freed_memory, tidy_memory
+from splitrt._model.device import is_out_of_memory
 from splitrt._model.example import named_specs
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.tree import size_bytes
@@ -67,7 +68,7 @@ def profile_device(
 ) -> DeviceProfile:
     """Measure, or recall, this device. A `pinned` client can be given only `needed`, and so measures no more.
 
-    Where memory is tight this also makes the process's allocator thrifty, as the times must be taken that way.
+    This also settles whether the process keeps freed memory, as the times must be taken the way that it will train.
     """
     outline, train = skeleton.outline, objective.train
     reach = Reach(outline, layer_memory(skeleton, train), memory_bytes)
@@ -86,7 +87,9 @@ def profile_device(
     could_need_bytes = reach.client_bytes(least) if pinned and role == "client" else reach.bytes_for((0, reach.count))
     tight = device.type == "cpu" and memory_bytes < _SLACK * could_need_bytes
     if tight:
-        return_large_blocks()
+        return_freed_memory()
+    elif device.type == "cpu":
+        keep_freed_memory()
     shapes = [(spec.shape, spec.dtype) for _, spec in named_specs(outline.example.inputs, "")]
     model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, shapes
     path = cache_path(
@@ -162,7 +165,7 @@ class Profiler:
                 raise
             return BUDGET_MS
         finally:
-            release_memory(self._device)
+            tidy_memory(self._device)
 
     def measure(self, runs: Sequence[Range]) -> DeviceProfile:
         self._profile.task_ms, self._profile.step_ms = fixed_costs_ms(self._objective, self._device, self._clock)
@@ -173,7 +176,7 @@ class Profiler:
                 if not is_out_of_memory(error):
                     raise
                 self.complete = False
-            release_memory(self._device)
+            tidy_memory(self._device)
         profile = self._profile
         if self._weight_mb:
             # A client's parts hold so few weights that setting them up is mostly a fixed cost.

@@ -47,7 +47,8 @@ class WorkClock(Clock):
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setattr(profiling, "return_large_blocks", lambda: None)  # It would slow every later test down.
+    for policy in ("keep_freed_memory", "return_freed_memory"):  # Either would last through every later test.
+        monkeypatch.setattr(profiling, policy, lambda: None)
     return tmp_path / "cache"
 
 

@@ -22,7 +22,7 @@ D = TypeVar("D", bound=Device)
 #: How far off a value is an outlier. Some are noisy by nature.
 _TOLERANCE = 0.12
 _TOLERANCES = {"jitter": 1.0, "latency": 0.5}
-#: A first span that takes this many times as long as its like has paid for something that will not come again.
+#: A first install that takes this many times as long as predicted has paid for something that will not come again.
 _FIRST_CALL = 2.5
 #: Longer gaps in a device's first round are more likely a stall, as for an import, than the way that rounds go.
 _MOST_FIRST_STRETCH = 1.2
@@ -89,16 +89,16 @@ class Learner:
 
 
 def _without_first_calls(spans: list[Span], predicted: Sequence[Span]) -> list[Span]:
-    """A device's first install and first batch may pay for imports and kernel choices, once. Then they stand out."""
-    usual_ms: dict[tuple[str, str], float] = defaultdict(float)
-    installs = [span for span in predicted if span.kind == "install" and spans and span.device == spans[0].device]
-    for span in (*installs, *(span for span in spans if span.batch > 0)):
-        usual_ms[span.kind, span.client] = max(usual_ms[span.kind, span.client], span.end_ms - span.start_ms)
-    return [
-        span
-        for span in spans
-        if span.end_ms - span.start_ms <= _FIRST_CALL * usual_ms.get((span.kind, span.client), inf)
-    ]
+    """A device's first batch pays once for fresh memory and kernel choices. Its first install may pay for imports."""
+    repeated = {(span.kind, span.client) for span in spans if span.batch > 0}
+    installs_ms = {(s.device, s.client): s.end_ms - s.start_ms for s in predicted if s.kind == "install"}
+
+    def is_typical(span: Span) -> bool:
+        if span.kind == "install":
+            return span.end_ms - span.start_ms <= _FIRST_CALL * installs_ms.get((span.device, span.client), inf)
+        return span.batch != 0 or (span.kind, span.client) not in repeated
+
+    return list(filter(is_typical, spans))
 
 
 def _average_ratio(costs: Costs, spans: Sequence[Span]) -> dict[Key, float]:

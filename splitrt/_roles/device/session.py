@@ -12,7 +12,8 @@ import torch
 from splitrt._clock import Clock, SlowClock
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code, describe_failure
-from splitrt._model.device import available_bytes, is_out_of_memory, release_memory
+from splitrt._model.allocator import tidy_memory
+from splitrt._model.device import available_bytes, is_out_of_memory
 from splitrt._model.skeleton import Skeleton
 from splitrt._planning.spans import COORDINATOR
 from splitrt._profiling.device import profile_device
@@ -174,7 +175,7 @@ class Session(ABC):
                 self.shop.hold(message.names, event.blobs)
                 self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")
             case m.Rest():
-                release_memory(self._device)
+                tidy_memory(self._device)
             case m.Finish():
                 self._finish = message
             case _:

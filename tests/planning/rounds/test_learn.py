@@ -126,6 +126,22 @@ def test_first_calls_are_not_learned():
     assert run.round(fleet) < 0.01
 
 
+def test_a_first_batch_that_is_only_somewhat_slower_is_not_learned_either():
+    fleet = rich_fleet(7, clients=3, jitter=0)
+
+    def on_fresh_memory(spans):
+        for span in spans:
+            if span.batch == 0 and not span.sender:
+                span.start_ms -= span.end_ms - span.start_ms
+        return spans
+
+    run = Run(fleet)
+    run.round(fleet, on_fresh_memory)
+    learned = run.learner.adjust(fleet)
+    for before, after in zip((*fleet.clients, *fleet.helpers), (*learned.clients, *learned.helpers), strict=True):
+        assert after.forward_ms + after.backward_ms == pytest.approx(before.forward_ms + before.backward_ms)
+
+
 def test_a_stall_in_the_first_round_is_hardly_learned_and_soon_forgotten():
     fleet = rich_fleet(7, clients=3, jitter=0)
 
