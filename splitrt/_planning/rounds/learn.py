@@ -19,9 +19,9 @@ from splitrt._planning.spans import COORDINATOR, Span
 
 D = TypeVar("D", bound=Device)
 
-#: How far off a value is an outlier. Some are noisy by nature.
-_TOLERANCE = 0.12
-_TOLERANCES = {"jitter": 1.0, "latency": 0.5}
+#: How far off a value is an outlier. A busy or warm processor wanders by less, and tends to stay where it went.
+_TOLERANCE = 0.35
+_TOLERANCES = {"jitter": 1.0, "latency": 0.5, "stretch": 0.12}
 #: A first install that takes this many times as long as predicted has paid for something that will not come again.
 _FIRST_CALL = 2.5
 #: Longer gaps in a device's first round are more likely a stall, as for an import, than the way that rounds go.
@@ -34,7 +34,7 @@ class Learner:
     def __init__(self) -> None:
         self._trends: dict[Key, Trend] = {}
         self._seen: set[str] = set()
-        self._stretches = (Trend(_TOLERANCE), Trend(_TOLERANCE))
+        self._stretches = (Trend(_TOLERANCES["stretch"]), Trend(_TOLERANCES["stretch"]))
 
     def observe(self, fleet: Fleet, plan: RoundPlan, spans: Sequence[Span]) -> None:
         """Learn from one round. Spans of devices that the fleet or the plan lacks are ignored."""

@@ -1,7 +1,7 @@
 """An estimate that smooths noise, ignores one outlier and follows a lasting change."""
 
 #: The weight of a new value, once there are enough to smooth.
-_RESPONSE = 0.35
+_RESPONSE = 0.5
 
 
 class Trend:

@@ -97,6 +97,16 @@ def test_one_slow_round_changes_neither_plan_nor_prediction():
     assert run.plan.choices == before.choices
 
 
+def test_a_device_that_slows_by_a_quarter_is_half_followed_at_once():
+    fleet = rich_fleet(5, clients=3, jitter=0)
+    run, warm = Run(fleet), copy.deepcopy(fleet)
+    slow_down(warm.clients[0], 1.25)
+    for true in (fleet, fleet, fleet, warm):
+        run.round(true)
+    learned = run.learner.adjust(fleet).clients[0]
+    assert sum(learned.forward_ms) == pytest.approx(1.125 * sum(fleet.clients[0].forward_ms), rel=0.01)
+
+
 def test_what_was_learned_holds_for_other_cuts_and_helpers():
     fleet = rich_fleet(6, clients=4)
     true = perturbed(fleet, 6)
