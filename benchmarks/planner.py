@@ -32,6 +32,8 @@ LARGE = (
     "problems/resnet101-mnist-level4-100x5.json",
     "fleets/resnet101-60x5-wan.json",
     "fleets/resnet101-100x5-lan.json",
+    "fleets/resnet101-30x2-lan.json",
+    "fleets/vgg19-30x3-lan.json",
 )
 
 

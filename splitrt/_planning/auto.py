@@ -11,7 +11,8 @@ from splitrt._planning.budget import Budget
 from splitrt._planning.construct import build, sketch
 from splitrt._planning.instance import Instance
 from splitrt._planning.packing import pack
-from splitrt._planning.prices import Prices, priced_bound
+from splitrt._planning.prices import Prices
+from splitrt._planning.pricing import priced_bound
 from splitrt._planning.schedule import Schedule
 from splitrt._planning.search import Annealer
 

@@ -92,6 +92,21 @@ def random_fleet(seed, clients=None, helpers=None, layers=None, plain=False):
     return fleet
 
 
+def crowded_fleet(seed):
+    """Three kinds of client, many of each, who all change their cuts at once when a price moves."""
+    draw = random.Random(seed).uniform
+    layers = [{"name": f"l{index}", "output_bytes": 3e7 / (index + 1), "memory_bytes": 1} for index in range(20)]
+    work = [draw(10, 100) for _ in layers]
+
+    def device(name, slowdown):
+        times = [ms * slowdown for ms in work]
+        return {"name": name, "memory_bytes": 10**6, "forward_ms": times, "backward_ms": times}
+
+    link = {"up_mbit": 200, "down_mbit": 200}
+    clients = [device(f"c{index}", [1, 4, 40][index % 3] * draw(0.85, 1.15)) | link for index in range(160)]
+    return {"layers": layers, "clients": clients, "helpers": [device(f"h{index}", draw(1, 2)) for index in range(8)]}
+
+
 def _placements(source):
     """Every way to give each client a helper and cuts that fits: a tuple of clients' times for each helper."""
     all_cuts = list(combinations(range(1, len(source["layers"])), 2)) if "layers" in source else [None]

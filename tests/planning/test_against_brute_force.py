@@ -3,13 +3,13 @@ import math
 import pytest
 
 from splitrt._errors import NoPlanError
-from splitrt._planning import prices
+from splitrt._planning import pricing
 from splitrt._planning.bounds import quick_bound_ms
 from splitrt._planning.budget import Budget
 from splitrt._planning.cpsat import STRATEGIES, candidates, improve
 from splitrt._planning.instance import from_fleet, from_problem
 from splitrt._planning.read import parse_input
-from tests.planning.cases import checked, largest_load, least_load, optimum, random_fleet, random_problem
+from tests.planning.cases import checked, crowded_fleet, largest_load, least_load, optimum, random_fleet, random_problem
 from tests.planning.validator import close_or_less
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -60,7 +60,7 @@ def test_the_priced_bound_never_passes_the_optimum_and_often_beats_the_quick_one
             continue
         instance = instance_of(source)
         quick_ms = quick_bound_ms(instance)
-        bound_ms = prices.priced_bound(instance, quick_ms, 2 * best, Budget(20)).bound_ms
+        bound_ms = pricing.priced_bound(instance, quick_ms, 2 * best, Budget(20)).bound_ms
         assert bound_ms <= best * (1 + 1e-12)
         raised += bound_ms > 1.01 * quick_ms
     assert raised >= 2
@@ -69,10 +69,17 @@ def test_the_priced_bound_never_passes_the_optimum_and_often_beats_the_quick_one
 def test_prices_fitted_to_a_sample_prove_nearly_as_much(monkeypatch):
     source = random_fleet(0, clients=130, helpers=2, layers=6, plain=True)
     instance, makespan = instance_of(source), checked(source, time_limit_s=0.5)["makespan"]
-    whole_ms = prices.priced_bound(instance, quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
-    monkeypatch.setattr(prices, "_SURVEY", 1)
-    sampled_ms = prices.priced_bound(instance, 0.7 * quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
+    whole_ms = pricing.priced_bound(instance, quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
+    monkeypatch.setattr(pricing, "_SURVEY", 1)
+    sampled_ms = pricing.priced_bound(instance, 0.7 * quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
     assert 0.9 * whole_ms <= sampled_ms <= makespan
+
+
+def test_prices_that_overshoot_are_taken_back_and_the_bound_goes_on_rising():
+    source = crowded_fleet(1)
+    instance, makespan = instance_of(source), checked(source, time_limit_s=0.5)["makespan"]
+    quick_ms = quick_bound_ms(instance)
+    assert 2.7 * quick_ms <= pricing.priced_bound(instance, quick_ms, 9 * quick_ms, Budget(120)).bound_ms <= makespan
 
 
 @KINDS
