@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import splitrt
+from splitrt._planning.fleet import Fleet
+from splitrt._planning.rounds.learn import Learner
+from splitrt._planning.rounds.plan import RoundPlan
 from splitrt._runs.folder import RunFolder
 
 JOBS = Path(__file__).parent / "jobs"
@@ -35,6 +38,14 @@ def out_folder(arguments: argparse.Namespace) -> Path:
 def devices(role: str, *tables: str) -> str:
     """A setting that replaces the job's clients or helpers with these inline tables."""
     return f"{role}=[{', '.join(f'{{{table}}}' for table in tables)}]"
+
+
+def hindsight(folder: RunFolder, number: int) -> tuple[Fleet, RoundPlan]:
+    """The fleet with the times that this very round measured, and the round's plan."""
+    record, fleet, learner = folder.record(number), folder.fleet(), Learner()
+    assert fleet
+    learner.observe(fleet, record.plans[0], record.spans)
+    return learner.adjust(fleet), record.plans[0]
 
 
 def run(out: Path, settings: Sequence[str]) -> RunFolder:

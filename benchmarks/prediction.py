@@ -5,11 +5,12 @@
 An error is |predicted - measured| / measured. Each job profiles afresh. The `shaped` jobs need root, iproute2,
 vde-switch and vde-wirefilter. In `drift`, a client becomes three times slower at the start of round 3.
 "Last round's time" is the error of predicting each later round by the one before: how well this machine repeats itself.
+"In hindsight" is the error of the cost model once it has that round's own task and transfer times.
 """
 
 import itertools
 import os
-import statistics
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,9 @@ from benchmarks import live
 from benchmarks.live import MODELS, devices
 from benchmarks.shaped import run_shaped
 from benchmarks.tables import hardware, heading, row
+from splitrt._planning.rounds.costs import Costs
+from splitrt._planning.rounds.predict import predict
+from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
 
 LOCKSTEP, SHORT = "train.pace=lockstep", "train.batches_per_round=4"
@@ -92,14 +96,25 @@ def show(name: str, rounds: list[Round]) -> None:
     row(name, f"{rounds[-1].measured_ms / 1e3:.1f}", *listed)
 
 
-def summarise(group: str, runs: list[list[Round]]) -> None:
+def errors_in_hindsight(folder: RunFolder, batch: bool) -> Iterator[float]:
+    for each in folder.summary().rounds[1:]:
+        fleet, plan = live.hindsight(folder, each.round)
+        round_ms, batch_ms = predict(Costs(fleet, plan.held), plan.choices, plan.dispatch)
+        predicted, measured = (batch_ms, each.batch_measured_ms) if batch else (round_ms, each.measured_ms)
+        if predicted and measured:
+            yield predicted / measured - 1
+
+
+def summarise(group: str, folders: list[RunFolder]) -> None:
+    runs = [folder.summary().rounds for folder in folders]
     for what, batch in (("round", False), ("batch", True)):
-        first = [abs(each) for rounds in runs for each in errors(rounds[:1], batch)]
+        first = np.abs([each for rounds in runs for each in errors(rounds[:1], batch)])
         later = np.abs([each for rounds in runs for each in errors(rounds[1:], batch)])
         if len(later):
             naive = np.abs([each for rounds in runs for each in changes(rounds, batch)])
-            figures = (statistics.fmean(first), later.mean(), (later <= 0.08).mean(), naive.mean())
-            row(f"{group}, {what} ({len(first)} jobs)", *(f"{figure:.1%}" for figure in figures))
+            informed = np.abs([each for folder in folders for each in errors_in_hindsight(folder, batch)])
+            figures = (first, later, later <= 0.08, naive, informed)
+            row(f"{group}, {what} ({len(first)} jobs)", *(f"{figure.mean():.1%}" for figure in figures))
 
 
 def drift(out: Path) -> None:
@@ -122,21 +137,19 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=4)
     arguments = parser.parse_args()
     out, length = live.out_folder(arguments), f"train.rounds={arguments.rounds}"
-    runs: dict[str, list[list[Round]]] = {"Emulated": [], "Shaped": []}
+    runs: dict[str, list[RunFolder]] = {"Emulated": [], "Shaped": []}
     heading("Job", "Round (s)", "Error of each round", "Error of its batch makespan")
     for name in arguments.jobs:
         os.environ["XDG_CACHE_HOME"] = str(out.resolve() / "profiles" / name)
         if name in EMULATED:
-            runs["Emulated"].append(rounds := live.run(out / name, [*EMULATED[name], length]).summary().rounds)
+            runs["Emulated"].append(folder := live.run(out / name, [*EMULATED[name], length]))
         elif name in SHAPED:
             settings, links_mbit, delay_ms = SHAPED[name]
-            runs["Shaped"].append(
-                rounds := run_shaped(out / name, [*settings, length], links_mbit, delay_ms).summary().rounds
-            )
+            runs["Shaped"].append(folder := run_shaped(out / name, [*settings, length], links_mbit, delay_ms))
         else:
             continue
-        show(name, rounds)
-    heading("Jobs", "Round 1, mean error", "Later rounds, mean error", "Later rounds within 8%", "Last round's time")
+        show(name, folder.summary().rounds)
+    heading("Jobs", "Round 1", "Later rounds", "Later rounds within 8%", "Last round's time", "In hindsight")
     for group, each in runs.items():
         summarise(group, each)
     if "drift" in arguments.jobs:

@@ -12,23 +12,14 @@ from benchmarks import live
 from benchmarks.tables import hardware, heading, row
 from splitrt._deploy.compare import Comparison, Result
 from splitrt._planning.rounds.alone import limit_ms
-from splitrt._planning.rounds.learn import Learner
-from splitrt._runs.folder import RunFolder
 
 #: The stem and the first block or pooling stage, and the final classifier.
 PAPER_CUTS = {"resnet18": (5, 14), "resnet101": (5, 39), "vgg19": (5, 42)}
 
 
-def measured_limit_ms(folder: RunFolder, number: int) -> float:
-    record, fleet, learner = folder.record(number), folder.fleet(), Learner()
-    assert fleet
-    learner.observe(fleet, record.plans[0], record.spans)
-    return limit_ms(learner.adjust(fleet), record.plans[0])
-
-
 def show(model: str, result: Result, baseline: Result) -> float:
     measured_ms = result.mean("measured_ms")
-    limits_ms = [measured_limit_ms(result.folder, each.round) for each in result.rounds]
+    limits_ms = [limit_ms(*live.hindsight(result.folder, each.round)) for each in result.rounds]
     speed_up = baseline.mean("measured_ms") / measured_ms
     row(
         model,
