@@ -54,6 +54,8 @@ def _notes(overview: Overview) -> Iterator[str]:
     layers = overview.outline.layers
     if None in overview.times.forward_ms:
         yield "A layer without times does not fit this memory."
+    if not overview.checked:
+        yield "The whole model does not fit this memory, so its layers are not checked against it. A run checks them."
     if joined := [str(index) for index, layer in enumerate(layers) if not layer.can_cut_after]:
         yield f"There can be no cut after layer {', '.join(joined)}."
     for first, second in overview.outline.ties:

@@ -16,10 +16,7 @@ def profile(
         str | None, typer.Option(metavar="PATH", help="The data to take a batch from. Default: the first client's.")
     ] = None,
 ) -> None:
-    """Show the model's layers on this device: times, output sizes, memory, and what a client would keep.
-
-    --memory limits the layers that are timed. Finding them takes the whole model: three times its weights.
-    """
+    """Show the model's layers on this device: times, output sizes, memory, and what a client would keep."""
     from rich.console import Console
 
     from splitrt._job.load import load_job

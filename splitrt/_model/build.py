@@ -16,13 +16,12 @@ from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Model
 from splitrt._model.example import Example
 from splitrt._model.graph import graph_steps
-from splitrt._model.lean import ZOOS, hollow, without_weights
+from splitrt._model.lean import ZOOS, blank, hollow, without_weights
 from splitrt._model.outline import Route
 from splitrt._model.slots import Slots
 from splitrt._model.stack import stack_steps
 from splitrt._model.steps import Step, block_steps, child_steps, is_built_in, is_plain_sequence
 from splitrt._model.trace import trace
-from splitrt._model.tree import size_bytes
 from splitrt._words import did_you_mean
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.
@@ -55,10 +54,15 @@ def build_hollow(model: Model, code: Code, libraries: Collection[str]) -> nn.Mod
     return module
 
 
-def weight_bytes(model: Model, code: Code) -> int:
-    """The size of the model's parameters, found without holding them."""
+def build_blank(model: Model, code: Code) -> nn.Module:
+    """The model with parameters of zeros that take no memory. It can run forward, to show its shapes."""
     _builder(model, code, on_device=True)  # Imports the zoos that it uses.
-    return sum(map(size_bytes, build_hollow(model, code, ZOOS.keys() & sys.modules.keys()).parameters()))
+    module = build_hollow(model, code, ZOOS.keys() & sys.modules.keys())
+    slots = Slots(module)
+    for name in slots.parameters + slots.buffers + slots.constants:
+        if slots[name].is_meta:
+            slots[name] = blank(slots[name])
+    return module
 
 
 def _run(model: Model, builder: Callable[[], Any], how: str = "") -> nn.Module:

@@ -43,6 +43,11 @@ def run_original(module: nn.Module, slots: Slots, inputs: Any) -> Results:
         return _results(output, slots.pick(slots.parameters + slots.buffers))
 
 
+def run_forward(module: nn.Module, slots: Slots, inputs: Any) -> Results:
+    with undisturbed(slots), torch.no_grad():
+        return _results(call(module, map_leaves(torch.clone, inputs)), {})
+
+
 def run_cut(skeleton: Skeleton, slots: Slots, inputs: Any) -> Results:
     layers = skeleton.outline.layers
     cuts = [0, *(index + 1 for index, layer in enumerate(layers) if layer.can_cut_after)]

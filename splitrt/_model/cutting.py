@@ -34,14 +34,17 @@ _CHECK_SAMPLES = 3
 
 
 class Cutter:
-    def __init__(self, module: nn.Module, model: Model, code: Code, example: Example) -> None:
+    def __init__(self, module: nn.Module, model: Model, code: Code, example: Example, *, checked: bool = True) -> None:
+        """Unless `checked`, it only runs forward and compares nothing. No training may rest on such layers."""
+        self._checked = checked
         self._module, self._model, self._code, self._example = module, model, code, example
         self._slots = Slots(module)
         self._libraries = sorted({type(inner).__module__.partition(".")[0] for inner in module.modules()} & set(ZOOS))
         self._inputs, _ = synthesize(example)
         self._few = map_leaves(lambda tensor: tensor[:_CHECK_SAMPLES], self._inputs)
         self._expected = self._run_original()
-        self._require_repeatable()
+        if checked:
+            self._require_repeatable()
 
     def cut(self) -> tuple[Outline, Skeleton]:
         if self._model.blocks is not None:
@@ -71,12 +74,13 @@ class Cutter:
         return None
 
     def _run_original(self) -> check.Results:
+        run = check.run_original if self._checked else check.run_forward
         try:
-            return check.run_original(self._module, self._slots, self._few)
+            return run(self._module, self._slots, self._few)
         except Exception:  # Some models take only full batches.
             self._few = self._inputs
         try:
-            return check.run_original(self._module, self._slots, self._few)
+            return run(self._module, self._slots, self._few)
         except Exception as error:
             given = ", ".join(
                 f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in named_specs(self._example.inputs, "input")
@@ -117,9 +121,10 @@ class Cutter:
         )
         _require_a_cut(outline)
         skeleton = Skeleton(self._model, self._code, outline)
-        with self._explaining():
-            check.compare(self._expected, check.run_cut(skeleton, self._slots, self._few))
-            self._check_evaluation(route)
+        if self._checked:
+            with self._explaining():
+                check.compare(self._expected, check.run_cut(skeleton, self._slots, self._few))
+                self._check_evaluation(route)
         return outline, skeleton
 
     def _explore(self, route: Route) -> tuple[Route, list[Step], list[LayerOutline]]:

@@ -4,6 +4,7 @@ Buffers and other tensors are built as usual, because a model computes some of t
 """
 
 import importlib
+import mmap
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -16,7 +17,7 @@ from torch.nn.modules.module import _IncompatibleKeys, register_module_parameter
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from splitrt._model.tree import map_leaves, tensors
+from splitrt._model.tree import map_leaves, size_bytes, tensors
 
 #: The model zoos whose pretrained weights a device skips, and where each loads them.
 ZOOS = {
@@ -42,6 +43,13 @@ def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
 def hollow(parameter: Tensor) -> nn.Parameter:
     shell = torch.empty(parameter.shape, dtype=parameter.dtype, device="meta")
     return nn.Parameter(shell, requires_grad=parameter.requires_grad)
+
+
+def blank(shell: Tensor) -> Tensor:
+    """Zeros in pages that are only ever read, all of which the kernel backs with one."""
+    pages = mmap.mmap(-1, size_bytes(shell) + shell.element_size(), flags=mmap.MAP_PRIVATE)
+    zeros = torch.frombuffer(pages, dtype=shell.dtype)[:-1].view(shell.shape)  # No mapping can be empty.
+    return nn.Parameter(zeros, shell.requires_grad) if isinstance(shell, nn.Parameter) else zeros
 
 
 class _Hollow(TorchFunctionMode):

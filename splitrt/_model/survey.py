@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,6 +69,22 @@ class _Saved:
             self.total_bytes += tensor.untyped_storage().nbytes()
 
 
+class _Crossed(NamedTuple):
+    """Tells whether a tensor was overwritten since it crossed a cut, without keeping its values."""
+
+    emptied: Tensor
+    version: int
+    address: int
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> "_Crossed":
+        emptied = tensor.detach()  # It shares the count of changes, also once its data is replaced.
+        if tensor.layout != torch.strided:
+            return cls(emptied, tensor._version, id(tensor))
+        emptied.data = tensor.new_empty(0)
+        return cls(emptied, tensor._version, tensor.untyped_storage().data_ptr())
+
+
 def survey(steps: Sequence[Step], slots: Slots, inputs: Any) -> list[LayerOutline]:
     held = slots.pick(slots.parameters + slots.buffers + slots.constants)
     names = {id(tensor): name for name, tensor in held.items()}
@@ -92,10 +108,10 @@ def survey(steps: Sequence[Step], slots: Slots, inputs: Any) -> list[LayerOutlin
             saved_bytes=saved.total_bytes - saved_before,
             widest_bytes=watch.widest_bytes,
         )
-        crossed.append([(tensor, tensor._version) for tensor in _note_output(layer, values)])
+        crossed.append([_Crossed.of(tensor) for tensor in _note_output(layer, values)])
         layers.append(layer)
     for layer, crossing in zip(layers, crossed, strict=True):
-        overwritten = [tensor.untyped_storage().data_ptr() for tensor, then in crossing if tensor._version != then]
+        overwritten = [each.address for each in crossing if each.emptied._version != each.version]
         layer.overwritten = bool(overwritten)
         if len(set(overwritten)) < len(overwritten):
             layer.can_cut_after = False  # Views of one tensor would no longer see each other's changes.

@@ -46,8 +46,11 @@ def test_a_wrong_size_is_refused(job):
         profile(job, None, "cpu", "plenty")
 
 
-def test_a_model_too_large_for_the_machine_is_refused_before_it_is_built(job, monkeypatch):
+def test_it_checks_the_layers_only_where_the_whole_model_fits(job, capsys, monkeypatch):
+    profile(job, None, "cpu", "100MB")
+    assert "not checked" not in capsys.readouterr().out
     monkeypatch.setattr("splitrt._profiling.overview.available_bytes", lambda device: 2**20)
     monkeypatch.setattr("splitrt._profiling.overview.WholeModel", None)
-    with pytest.raises(InputError, match=r"whole model.*takes 3[\d.]* MiB"):
-        profile(job, None, "cpu", "1KB")
+    profile(job, None, "cpu", "100MB")
+    text = capsys.readouterr().out
+    assert "not checked" in text and "3 layers" in text

@@ -2,9 +2,12 @@ import random
 
 import pytest
 import torch
+from msgspec.structs import replace
 
 from splitrt._errors import InputError
+from splitrt._model.build import build_blank
 from splitrt._model.check import train_pass
+from splitrt._model.cutting import Cutter
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.tree import tensors
 from tests.model.support import CODE, cut, images, legal_cuts, masked, names, three_parts, tokens, vectors, whole_model
@@ -38,25 +41,36 @@ def assert_equal_at_every_cut(whole, skeleton, inputs, run):
         torch.testing.assert_close(whole.export(state), dict(whole.module.state_dict()))
 
 
-@pytest.mark.parametrize(
-    ("build", "inputs", "run"),
-    [
-        ("flat", images, plainly),
-        ("Functional", images, plainly),
-        *((build, vectors, plainly) for build in ("Skips", "Structured", "Tied", "Borrowing", "Constants")),
-        *((build, vectors, plainly) for build in ("stateful", "InputSkip", "Teacher", "nested", "BakedNoise")),
-        *((build, vectors, plainly) for build in ("AsksItsDevice", "CountsFeatures")),
-        ("Packed", with_lengths, lambda module, inputs: module(**inputs)),
-        ("Recurrent", tokens, plainly),
-        ("Encoder", masked, lambda module, inputs: module(**inputs)),
-        ("Encoder", pair, lambda module, inputs: module(*inputs)),
-        ("WholeDict", masked, plainly),
-    ],
-)
+MODELS = [
+    ("flat", images, plainly),
+    ("Functional", images, plainly),
+    *((build, vectors, plainly) for build in ("Skips", "Structured", "Tied", "Borrowing", "Constants")),
+    *((build, vectors, plainly) for build in ("stateful", "InputSkip", "Teacher", "nested", "BakedNoise")),
+    *((build, vectors, plainly) for build in ("AsksItsDevice", "CountsFeatures")),
+    ("Packed", with_lengths, lambda module, inputs: module(**inputs)),
+    ("Recurrent", tokens, plainly),
+    ("Encoder", masked, lambda module, inputs: module(**inputs)),
+    ("Encoder", pair, lambda module, inputs: module(*inputs)),
+    ("WholeDict", masked, plainly),
+]
+
+
+@pytest.mark.parametrize(("build", "inputs", "run"), MODELS)
 def test_every_legal_cut_trains_like_the_unsplit_model_on_a_batch_of_another_size(build, inputs, run):
     whole, skeleton = cut(build, inputs)
     assert legal_cuts(skeleton)
     assert_equal_at_every_cut(whole, skeleton, inputs(2), run)
+
+
+@pytest.mark.parametrize(("build", "inputs"), [each[:2] for each in MODELS])
+def test_without_weights_the_same_layers_are_found(build, inputs):
+    _, checked = cut(build, inputs)
+    blank = build_blank(checked.model, CODE)
+    found, _ = Cutter(blank, checked.model, CODE, checked.outline.example, checked=False).cut()
+    assert found.ties == checked.outline.ties
+    for layer, expected in zip(found.layers, checked.outline.layers, strict=True):
+        assert (layer.output_bytes, layer.gradient_bytes) == (expected.output_bytes, expected.gradient_bytes)
+        assert replace(layer, output=[]) == replace(expected, output=[])  # The range of a mask's values may differ.
 
 
 def test_the_layers_of_a_flat_sequential_are_its_children():
