@@ -1,10 +1,21 @@
 """The clock that work is timed by, and the emulated one of a slower device."""
 
 import time
+from pathlib import Path
+
+_SCHEDULER = Path("/proc/thread-self/schedstat")
 
 
 def monotonic_ms() -> float:
     return time.monotonic() * 1e3
+
+
+def _queued_ms() -> float:
+    """How long the calling thread has ever waited for a free core; 0 where the kernel does not say."""
+    try:
+        return int(_SCHEDULER.read_bytes().split()[1]) / 1e6
+    except OSError:
+        return 0.0
 
 
 class Clock:
@@ -14,18 +25,18 @@ class Clock:
     identity = "real"
 
     def __init__(self) -> None:
-        self._began_ms = monotonic_ms()
+        self._queued_before_ms, self._began_ms = _queued_ms(), monotonic_ms()
 
     def begin(self) -> None:
-        self._began_ms = monotonic_ms()
+        self._queued_before_ms, self._began_ms = _queued_ms(), monotonic_ms()
 
     def elapsed_ms(self) -> float:
         """How long the work since `begin()` has taken this device."""
         return monotonic_ms() - self._began_ms
 
     def end(self) -> float:
-        """Finish the stretch, and return by how many ms this machine fell behind the device that it emulates."""
-        return 0.0
+        """Finish the stretch, and return by how many ms it was late because the machine had other work."""
+        return _queued_ms() - self._queued_before_ms
 
 
 class SlowClock(Clock):

@@ -17,3 +17,13 @@ def test_a_slow_clock_pads_cpu_time_and_says_when_it_cannot(monkeypatch, wall_s,
     assert clock.elapsed_ms() == pytest.approx(80)
     assert clock.end() == pytest.approx(behind_ms)
     assert sleeps == pytest.approx(slept_s)
+
+
+def test_a_real_clock_says_how_long_the_work_waited_for_a_core(monkeypatch, tmp_path):
+    monkeypatch.setattr(_clock, "_SCHEDULER", tmp_path / "schedstat")
+    clock = _clock.Clock()
+    assert clock.end() == 0
+    (tmp_path / "schedstat").write_text("900000000 5000000 12\n")
+    clock.begin()
+    (tmp_path / "schedstat").write_text("990000000 12500000 14\n")
+    assert clock.end() == 7.5

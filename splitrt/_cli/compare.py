@@ -33,4 +33,4 @@ def compare(
     if loaded.emulated:
         console.print("The devices' speeds and links were emulated.")
     if any(each.overloaded for result in results for each in result.rounds):
-        console.print("The machine was too busy to keep up with the emulation in some rounds, which took too long.")
+        console.print("The machine was too busy to keep up in some rounds, which took too long.")

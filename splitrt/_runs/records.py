@@ -38,7 +38,7 @@ class Round(Struct, kw_only=True):
     bytes: int
     #: Clients that took part but were not averaged, with the reason.
     left_out: dict[str, str] = {}
-    #: The machine could not keep up with the emulation, so the measured times are too long.
+    #: Some device had to wait for a free core, so the measured times are too long.
     overloaded: bool = False
 
 
@@ -59,7 +59,7 @@ class Usage(Struct):
 
     #: Above what the process held before the round.
     peak_bytes: float = 0.0
-    #: By how much its work took longer than the emulated device would have.
+    #: By how much its work was delayed by other work on its machine.
     behind_ms: float = 0.0
 
 

@@ -202,7 +202,7 @@ class Update(_Message):
 
 
 class Trace(_Message):
-    """Spans on the coordinator's clock; the memory peak so far; and by how much emulation fell behind."""
+    """Spans on the coordinator's clock; the memory peak so far; and by how much a busy machine delayed the work."""
 
     wave: int
     spans: list[Span]

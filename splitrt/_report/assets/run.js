@@ -33,7 +33,7 @@ function notices() {
       notice(
         "bad",
         "Machine overloaded.",
-        `It could not keep up with the emulation in ${which}, so those measured times are too long.`,
+        `Devices had to wait for a free core in ${which}, so those measured times are too long.`,
       ),
     DATA.skipped > 0 &&
       notice(

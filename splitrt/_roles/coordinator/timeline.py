@@ -10,7 +10,7 @@ from splitrt._wire.messages import Trace
 
 #: Beyond this, only the round's first and last spans are kept.
 _MOST_SPANS = 100_000
-#: Emulation has kept up if no device fell behind by more than this share of the round.
+#: The machines have kept up if no device fell behind by more than this share of the round.
 _BEHIND_SHARE = 0.05
 
 

@@ -122,9 +122,9 @@ class Training:
         behind = timeline.fell_behind(measured_ms)
         if behind and not self._warned:
             self._warned = True
+            fix = "Free some cores, or raise the slowdowns" if self._job.emulated else "Give each device its own cores"
             self._fleet.report(
-                f"This machine was too busy to keep up with the emulation of {some(behind)}, so measured times are too "
-                "long. Free its cores, or raise the slowdowns."
+                f"The machine of {some(behind)} was too busy to keep up, so measured times are too long. {fix}."
             )
         return bool(behind)
 
