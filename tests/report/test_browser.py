@@ -84,7 +84,7 @@ def test_the_verdict_comes_first_and_every_part_follows(tmp_path, browser, show,
     changes = {2: {"overloaded": True, "left_out": {"b": "it died"}, "events": ["Round 2 has a new plan."]}}
     page = show(write_report(write_run(tmp_path, emulated=True, changes=changes)), dark=dark)
     verdict = text(browser, "section")
-    for words in ("Round 3 predicted", "−20.0%", "75.0%", "of the critical path", "Emulated.", "emulation in round 2"):
+    for words in ("Round 3 predicted", "−20.0%", "75.0%", "of the critical path", "Emulated.", "free core in round 2"):
         assert words in verdict
     for words in ("Critical path", "3 MiB", "Test accuracy", "Free pace", "b was left out: it died", "a new plan."):
         assert words in page
