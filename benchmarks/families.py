@@ -18,11 +18,11 @@ from torch import Tensor
 
 from splitrt._errors import SplitrtError
 from splitrt._job.code import Code
-from splitrt._job.settings import Model
-from splitrt._model.example import describe
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.tree import tensors
-from splitrt._model.whole import WholeModel
+from splitrt._job.settings import ModelSettings
+from splitrt._partition.example import describe
+from splitrt._partition.skeleton import Skeleton
+from splitrt._partition.whole import WholeModel
+from splitrt._tree import tensors
 
 TOLERANCE = 1e-4
 
@@ -56,7 +56,7 @@ def _parameter_count(name: str) -> int:
 def compare(name: str, side: int | None = None) -> Result:
     side = side or (299 if name == "inception_v3" else 224)
     args = {"num_classes": 10} | ({"init_weights": True} if name in ("googlenet", "inception_v3") else {})
-    model, code = Model(build=f"torchvision:{name}", args=args), Code(None)
+    model, code = ModelSettings(build=f"torchvision:{name}", args=args), Code(None)
     whole = WholeModel(model, code, Path(), seed=0)
     for parameter in whole.module.parameters():
         if not parameter.any():  # A head that starts at zero would make every gradient before it zero, and equal.

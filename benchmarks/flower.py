@@ -29,7 +29,7 @@ def train_client(job: Job, index: int, address: str) -> None:
     from splitrt._data.batches import Batches
     from splitrt._data.source import open_client_data
     from splitrt._job.code import Code
-    from splitrt._training.objective import make_optimizer
+    from splitrt._training.optimizers import make_optimizer
 
     torch.set_num_threads(1)
     device, model = job.clients[index], torchvision.models.resnet18(**job.model.args)

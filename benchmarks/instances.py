@@ -3,7 +3,7 @@
 import random
 from typing import Any
 
-from splitrt._planning.workbook import Row, Workbook
+from splitrt._scheduling.workbook import Row, Workbook
 
 #: Ranges of Mbit/s, and the share of clients in each.
 LINKS = {(2, 3): 0.11, (4, 9): 0.39, (10, 14): 0.2, (15, 44): 0.3}

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import splitrt
-from splitrt._planning.fleet import Fleet
-from splitrt._planning.rounds.learn import Learner
-from splitrt._planning.rounds.plan import RoundPlan
 from splitrt._runs.folder import RunFolder
+from splitrt._scheduling.round.learn import Learner
+from splitrt._types.profiles import FleetProfile
+from splitrt._types.round_plan import RoundPlan
 
 JOBS = Path(__file__).parent / "jobs"
 FLEET = JOBS / "fleet.toml"
@@ -40,7 +40,7 @@ def devices(role: str, *tables: str) -> str:
     return f"{role}=[{', '.join(f'{{{table}}}' for table in tables)}]"
 
 
-def hindsight(folder: RunFolder, number: int) -> tuple[Fleet, RoundPlan]:
+def hindsight(folder: RunFolder, number: int) -> tuple[FleetProfile, RoundPlan]:
     """The fleet with the times that this very round measured, and the round's plan."""
     record, fleet, learner = folder.record(number), folder.fleet(), Learner()
     assert fleet

@@ -32,16 +32,16 @@ def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
 
 
 def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
-    from splitrt._model.whole import WholeModel
-    from splitrt._planning.cuts import client_bytes, helper_peak_bytes, scratch_bytes
-    from splitrt._planning.fleet import Fleet
+    from splitrt._partition.whole import WholeModel
     from splitrt._profiling.layers import describe_layers
     from splitrt._profiling.overview import first_example
+    from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes, scratch_bytes
+    from splitrt._types.profiles import FleetProfile
 
     job, code = _load(path, settings)
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     outline = whole.cut(first_example(job, code, None))
-    fleet = Fleet(layers=describe_layers(whole, outline, job.train), clients=[], helpers=[])
+    fleet = FleetProfile(layers=describe_layers(whole, outline, job.train), clients=[], helpers=[])
     return outline, {
         "client": client_bytes(fleet, job.plan.cuts),
         "helper": helper_peak_bytes(fleet, [job.plan.cuts] * len(job.clients)),
@@ -52,10 +52,10 @@ def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
 def measure(path: Path, settings: list[str], outline: Any, role: str, memory_bytes: int) -> tuple[int, int]:
     """The peak of the rounds, and that of the whole process above idle torch."""
     from splitrt._clock import Clock
-    from splitrt._model.allocator import release_memory, tidy_memory
-    from splitrt._model.skeleton import Skeleton
+    from splitrt._hardware.allocator import release_memory, tidy_memory
+    from splitrt._hardware.peak import PeakMemory
+    from splitrt._partition.skeleton import Skeleton
     from splitrt._profiling.device import profile_device
-    from splitrt._profiling.peak import PeakMemory
     from splitrt._training.objective import Objective
 
     job, code = _load(path, settings)
@@ -86,11 +86,11 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
 
 
 def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
-    from splitrt._model.example import synthesize
-    from splitrt._model.whole import WholeModel
+    from splitrt._partition.example import synthesize
+    from splitrt._partition.whole import WholeModel
 
     whole = WholeModel(job.model, code, job.folder, 0)
-    optimizer = objective.optimizer([held for held in whole.module.parameters() if held.requires_grad], 1)
+    optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad], 1)
     for _ in range(BATCHES):
         inputs, targets = synthesize(outline.example)
         objective.loss(whole(inputs), targets).backward()
@@ -99,7 +99,7 @@ def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
 
 
 def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int]) -> None:
-    from splitrt._model.example import synthesize
+    from splitrt._partition.example import synthesize
     from splitrt._training.tasks import ClientParts
 
     ranges = [(0, cuts[0]), (cuts[1], len(skeleton.outline.layers))]

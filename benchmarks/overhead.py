@@ -22,7 +22,7 @@ from benchmarks import live
 from benchmarks.speed import PAPER_CUTS
 from benchmarks.tables import hardware, heading, row
 from splitrt._clock import Clock, monotonic_ms
-from splitrt._roles.device.recorder import Recorder
+from splitrt._device.recorder import Recorder
 from splitrt.data import fashion_mnist_sample
 
 BATCHES, REPEATS = 50, 3

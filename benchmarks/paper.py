@@ -21,8 +21,8 @@ from matplotlib.figure import Figure
 from benchmarks.instances import FASTEST, LINKS, draw_problem
 from benchmarks.tables import hardware, heading, row
 from splitrt._api.plan import Plan, plan
-from splitrt._planning.workbook import read_workbook
-from tests.planning.validator import validate
+from splitrt._scheduling.workbook import read_workbook
+from tests.scheduling.validator import validate
 
 BOOKS = ("resnet101_CIFAR", "resnet101_MNIST", "vgg19_CIFAR", "vgg19_MNIST")
 COLOURS = {"balanced-greedy": "#999999", "ed-fcfs": "#e69f00", "equid": "#0072b2", "auto": "#009e73"}

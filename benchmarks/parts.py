@@ -22,8 +22,8 @@ from splitrt._clock import SlowClock
 from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
-from splitrt._model.example import synthesize
-from splitrt._model.whole import WholeModel
+from splitrt._partition.example import synthesize
+from splitrt._partition.whole import WholeModel
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.overview import first_example
 from splitrt._training.objective import Objective
@@ -52,7 +52,7 @@ def measure(job: Job) -> tuple[float, float, float]:
 
     client = ClientParts(*whole.skeleton.parts([(0, a), (b, count)], whole.state(), CPU), objective, 1, CPU)
     helper = HelperPart(*whole.skeleton.parts([(a, b)], whole.state(), CPU), objective, 1, CPU)
-    optimizer = objective.optimizer([held for held in whole.module.parameters() if held.requires_grad], 1)
+    optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad], 1)
 
     def split() -> None:
         _, gradients = client.t3(_received(helper.t2(_received(client.t1(inputs, 0)), 0)), targets, 0)

@@ -23,7 +23,7 @@ import msgspec
 
 from benchmarks.tables import hardware, heading, row
 from splitrt._api.plan import plan
-from tests.planning.validator import validate
+from tests.scheduling.validator import validate
 
 LIMIT_S, LARGE_LIMIT_S = 10, 30
 CLIENTS, HELPERS = 1000, 50

@@ -19,10 +19,10 @@ from benchmarks import live
 from benchmarks.live import MODELS, devices
 from benchmarks.shaped import run_shaped
 from benchmarks.tables import hardware, heading, row
-from splitrt._planning.rounds.costs import Costs
-from splitrt._planning.rounds.predict import predict
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
+from splitrt._scheduling.round.costs import Costs
+from splitrt._scheduling.round.predict import predict
 
 LOCKSTEP, SHORT = "train.pace=lockstep", "train.batches_per_round=4"
 BOARDS = [

@@ -20,8 +20,8 @@ from pathlib import Path
 import psutil
 import torch
 
+from splitrt._hardware.describe import describe_hardware
 from splitrt._job.load import DEMO_JOB, load_job
-from splitrt._profiling.hardware import describe_hardware
 from splitrt._runs.folder import RunFolder
 
 BASE_ROUND, MOST_GROWTH = 10, 0.05

@@ -8,16 +8,27 @@ from splitrt._api.run import run
 from splitrt._api.runs import Round, Run, read_run
 from splitrt._errors import InputError, NoPlanError, RunError, SplitrtError
 from splitrt._version import __version__
+from splitrt.callbacks import Callback
+from splitrt.codecs import Codec
+from splitrt.gradients import GradientRule
+from splitrt.planners import Planner
+from splitrt.strategies import Strategy, Update
 
 __all__ = [
+    "Callback",
+    "Codec",
+    "GradientRule",
     "InputError",
     "NoPlanError",
     "Plan",
+    "Planner",
     "Round",
     "Run",
     "RunError",
     "ScheduledTask",
     "SplitrtError",
+    "Strategy",
+    "Update",
     "__version__",
     "plan",
     "read_run",

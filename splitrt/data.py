@@ -16,7 +16,7 @@ from typing import Any
 from torch.utils.data import Dataset
 
 from splitrt._data import formats
-from splitrt._data.arrays import Options, image_dataset
+from splitrt._data.arrays import ReaderOptions, image_dataset
 from splitrt._data.download import find_or_download
 from splitrt._errors import InputError
 from splitrt._schema import convert
@@ -76,21 +76,23 @@ def _locate(path: _Path) -> Path:
     return Path(path).expanduser()
 
 
-def _check(split: str, options: dict[str, Any], download: bool = False) -> Options:
+def _check(split: str, options: dict[str, Any], download: bool = False) -> ReaderOptions:
     if split not in ("train", "test"):
         raise InputError(f'split must be "train" or "test", not {split!r}.')
     if not isinstance(download, bool):
         raise InputError(f"download must be true or false, not {download!r}.")
-    return convert(options, Options, "the reader's options")
+    return convert(options, ReaderOptions, "the reader's options")
 
 
-def _idx(name: str, classes: list[str], root: Path, split: str, download: bool, options: Options) -> Dataset[Any]:
+def _idx(name: str, classes: list[str], root: Path, split: str, download: bool, options: ReaderOptions) -> Dataset[Any]:
     wanted = f"the {split} images and labels as IDX files (named like train-images-idx3-ubyte.gz)"
     files = find_or_download(lambda: formats.idx.find(root, name, split), name, root, wanted, download)
     return image_dataset(*formats.idx.read(*files), list(classes), options)
 
 
-def _cifar(layout: formats.cifar.Layout, root: Path, split: str, download: bool, options: Options) -> Dataset[Any]:
+def _cifar(
+    layout: formats.cifar.Layout, root: Path, split: str, download: bool, options: ReaderOptions
+) -> Dataset[Any]:
     wanted = f"{' or '.join(layout.folders)}, unpacked and with its {split} files"
     name = f"CIFAR{layout.classes}"
     files = find_or_download(lambda: formats.cifar.find(root, layout, split), name, root, wanted, download)

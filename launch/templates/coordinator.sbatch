@@ -1,1 +1,1 @@
-../../splitrt/_deploy/templates/coordinator.sbatch
+../../splitrt/_launch/templates/coordinator.sbatch

@@ -1,1 +1,1 @@
-../../splitrt/_deploy/templates/devices.sbatch
+../../splitrt/_launch/templates/devices.sbatch

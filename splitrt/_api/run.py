@@ -20,9 +20,9 @@ def run(
     Each of `settings` is what `--set` takes, such as "train.rounds=5". Raises InputError for bad input or a fleet
     that cannot fit, and RunError if the run fails.
     """
-    from splitrt._deploy.local import run_locally
+    from splitrt._coordinator.watcher import Watcher
     from splitrt._job.load import load_job
-    from splitrt._roles.coordinator.watcher import Watcher
+    from splitrt._launch.local import run_locally
     from splitrt._runs.places import choose_folder
 
     loaded = load_job(Path(job), [settings] if isinstance(settings, str) else settings)

@@ -21,14 +21,14 @@ def coordinator(
     from splitrt._cli.display import Display
     from splitrt._job.load import load_job
     from splitrt._runs.places import choose_folder
-    from splitrt._wire.addresses import parse_address
+    from splitrt._transport.addresses import parse_address
 
     loaded = load_job(job, settings or ())
     address = None if listen is None else parse_address(listen, "--listen")
     public = [parse_address(text, "--advertise") for text in advertise or ()]
     folder = choose_folder(loaded.file, out, resume)
 
-    from splitrt._deploy.conduct import conduct
+    from splitrt._launch.run import run_and_report
 
     with Display(loaded, join_commands=True) as display:
-        conduct(loaded, folder, display, resume=resume, listen=address, advertise=public)
+        run_and_report(loaded, folder, display, resume=resume, listen=address, advertise=public)

@@ -10,16 +10,16 @@ from rich.text import Text
 
 from splitrt._cli.tables import plain_console, plan_table, status_table
 from splitrt._cli.text import printable
-from splitrt._deploy.job_code import packages_to_allow
+from splitrt._coordinator.watcher import Watcher
 from splitrt._job.settings import Job
-from splitrt._planning.rounds.plan import RoundPlan
-from splitrt._roles.coordinator.watcher import Watcher
+from splitrt._launch.job_code import packages_to_allow
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import ticket_for
 from splitrt._runs.records import Round
+from splitrt._transport.addresses import Address
+from splitrt._transport.calls import RunStatus
+from splitrt._types.round_plan import RoundPlan
 from splitrt._units import format_bytes, format_ms
-from splitrt._wire.addresses import Address
-from splitrt._wire.calls import RunStatus
 from splitrt._words import some
 
 #: Without a terminal, what is being waited for is said after this long, and then ever less often.

@@ -19,7 +19,7 @@ def doctor(
 ) -> None:
     """Check that this machine can take part in a run. Each failure comes with its fix."""
     from splitrt._cli.text import printable
-    from splitrt._deploy import checks
+    from splitrt._launch import checks
     from splitrt._version import __version__
 
     device = device.strip().lower()
@@ -30,7 +30,7 @@ def doctor(
     if data is not None:
         findings.append(checks.check_data(data))
     if join is not None and checks.check_curve().verdict == "ok":
-        from splitrt._deploy.reachability import check_run
+        from splitrt._launch.reachability import check_run
 
         findings += check_run(join)
     for finding in findings:

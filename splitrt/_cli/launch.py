@@ -20,10 +20,10 @@ def launch(
     """Start the job's devices on other machines over SSH, coordinate them from here, and gather their logs."""
     from splitrt._cli.display import Display
     from splitrt._cli.text import printable
-    from splitrt._deploy import remote
-    from splitrt._deploy.dry_run import describe_launch
-    from splitrt._deploy.hosts import load_hosts
     from splitrt._job.load import load_job
+    from splitrt._launch import remote
+    from splitrt._launch.dry_run import describe_launch
+    from splitrt._launch.hosts import load_hosts
     from splitrt._runs.places import choose_folder
 
     loaded = load_job(job, settings or ())

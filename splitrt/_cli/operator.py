@@ -6,8 +6,8 @@ from splitrt._errors import InputError, RunError
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.places import latest_folder
 from splitrt._runs.records import Summary
-from splitrt._wire.calls import AskStatus, Refused, RunStatus, Stop, call
-from splitrt._wire.tickets import read_ticket
+from splitrt._transport.calls import AskStatus, Refused, RunStatus, Stop, call
+from splitrt._transport.tickets import read_ticket
 
 
 def ask(place: Path | None, request: AskStatus | Stop) -> RunStatus | Summary:

@@ -10,13 +10,13 @@ import typer
 from splitrt._cli.options import parse_cuts
 from splitrt._cli.text import printable
 from splitrt._errors import InputError
-from splitrt._planning.plan import PLANNERS, Plan
+from splitrt._scheduling.plan import PLANNERS, Plan
 from splitrt._units import format_ms
 
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from splitrt._planning.review import Review
+    from splitrt._scheduling.review import Review
 
 #: With more clients, only the helpers are listed.
 _MOST_ROWS = 30
@@ -35,8 +35,8 @@ def plan(
     """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
     from rich.console import Console
 
-    from splitrt._planning.offline import Planning
-    from splitrt._planning.read import read_input
+    from splitrt._scheduling.offline import Planning
+    from splitrt._scheduling.read import read_input
 
     source, pinned = read_input(file), None if cuts is None else parse_cuts(cuts)
     if html and html.exists() and html.samefile(file):

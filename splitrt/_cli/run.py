@@ -8,8 +8,8 @@ def run(
 ) -> None:
     """Train a job with its whole fleet on this machine: real processes, real TCP."""
     from splitrt._cli.display import Display
-    from splitrt._deploy.local import run_locally
     from splitrt._job.load import load_job
+    from splitrt._launch.local import run_locally
     from splitrt._runs.places import choose_folder
 
     loaded = load_job(job, settings or ())

@@ -23,14 +23,14 @@ def systemd(
     user: Annotated[str | None, typer.Option(metavar="NAME", help="Who it runs as. Default: you.")] = None,
 ) -> None:
     """Print a systemd unit that runs a splitrt command from boot on, and restarts it."""
-    from splitrt._deploy.services import systemd_unit
+    from splitrt._launch.services import systemd_unit
 
     typer.echo(systemd_unit(command, _run_folder(context, command), user), nl=False)
 
 
 def slurm(context: typer.Context, command: Command) -> None:
     """Print a Slurm batch script that runs a splitrt command. Pipe it to sbatch."""
-    from splitrt._deploy.services import slurm_script
+    from splitrt._launch.services import slurm_script
 
     typer.echo(slurm_script(command, _run_folder(context, command)), nl=False)
 

@@ -8,7 +8,7 @@ def status(folder: RunDir = None) -> None:
     from splitrt._cli.operator import ask, describe_ended
     from splitrt._cli.tables import plain_console, status_table
     from splitrt._cli.text import printable
-    from splitrt._wire.calls import AskStatus, RunStatus
+    from splitrt._transport.calls import AskStatus, RunStatus
 
     console, answer = plain_console(), ask(folder, AskStatus())
     if isinstance(answer, RunStatus):

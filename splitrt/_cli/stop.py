@@ -15,7 +15,7 @@ def stop(folder: RunDir = None) -> None:
     from splitrt._cli.text import printable
     from splitrt._runs.folder import RunFolder
     from splitrt._runs.places import latest_folder
-    from splitrt._wire.calls import RunStatus, Stop
+    from splitrt._transport.calls import RunStatus, Stop
 
     run = RunFolder(folder or latest_folder())
     answer = ask(run.path, Stop())

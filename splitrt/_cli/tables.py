@@ -7,10 +7,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from splitrt._cli.text import printable
-from splitrt._deploy.compare import Result
-from splitrt._planning.rounds.plan import RoundPlan
+from splitrt._launch.compare import Result
+from splitrt._transport.calls import DeviceStatus
+from splitrt._types.round_plan import RoundPlan
 from splitrt._units import format_bytes, format_ms
-from splitrt._wire.calls import DeviceStatus
 
 
 def plain_console() -> Console:

@@ -16,7 +16,7 @@ Spread = Annotated[float, Meta(gt=0)]
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R 601, as in Pillow
 
 
-class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class ReaderOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """What every reader takes."""
 
     # Not a tuple: in a union with a constrained int, msgspec 0.23 crashes the garbage collector.
@@ -98,7 +98,9 @@ class ArrayDataset(Dataset[tuple[torch.Tensor, Any]]):
         return self._prepare(inputs) if self._prepare else inputs, torch.from_numpy(self.targets[rows])
 
 
-def image_dataset(images: np.ndarray, targets: np.ndarray, classes: list[str] | None, options: Options) -> ArrayDataset:
+def image_dataset(
+    images: np.ndarray, targets: np.ndarray, classes: list[str] | None, options: ReaderOptions
+) -> ArrayDataset:
     """`images` is (N, C, H, W)."""
     if options.limit is not None:
         rows = options.keep(len(targets))

@@ -13,7 +13,7 @@ from splitrt._data.seeds import derive_seed, seeded
 from splitrt._data.view import View
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
-from splitrt._job.settings import Train
+from splitrt._job.settings import TrainSettings
 
 
 class Batch(NamedTuple):
@@ -48,7 +48,7 @@ class _Reader:
 
 
 class Batches:
-    def __init__(self, dataset: Any, train: Train, client: str, classes: list[str] | None = None) -> None:
+    def __init__(self, dataset: Any, train: TrainSettings, client: str, classes: list[str] | None = None) -> None:
         self.samples = len(dataset)
         self._reader = _Reader(dataset, client, classes)
         self._train = train

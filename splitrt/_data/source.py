@@ -6,16 +6,16 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
-from splitrt._data.arrays import Options
+from splitrt._data.arrays import ReaderOptions
 from splitrt._data.partition import dirichlet_share, iid_share
 from splitrt._data.seeds import derive_seed, seeded
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure, is_reader
-from splitrt._job.settings import Data
+from splitrt._job.settings import DataSettings
 
 
 def open_client_data(
-    data: Data, code: Code, client: str, path: str | None, index: int, count: int, seed: int
+    data: DataSettings, code: Code, client: str, path: str | None, index: int, count: int, seed: int
 ) -> Dataset[Any]:
     """A client's samples, which may be none: share `index` of `count` if the job asks for a partition."""
     where = f"{client}: data.load = {data.load!r}"
@@ -39,7 +39,7 @@ def open_client_data(
         raise InputError(f"{where}: {describe_failure(error)}") from error
 
 
-def open_test_data(data: Data, code: Code, path: str | None) -> Dataset[Any] | None:
+def open_test_data(data: DataSettings, code: Code, path: str | None) -> Dataset[Any] | None:
     if data.test is None:
         return None
     where = f"data.test = {data.test!r}"
@@ -55,7 +55,7 @@ def _test_arguments(test: Callable[..., Any], args: dict[str, Any], path: str | 
     """`test()` needs no parameters, and gets only those that it has."""
     parameters = inspect.signature(test).parameters
     if is_reader(test):
-        taken = {name: value for name, value in args.items() if name in (*parameters, *Options.__struct_fields__)}
+        taken = {name: value for name, value in args.items() if name in (*parameters, *ReaderOptions.__struct_fields__)}
         return {**taken, "path": path, "split": "test"}
     offered = dict(args)
     if path is not None or ("path" in parameters and parameters["path"].default is inspect.Parameter.empty):

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from splitrt._errors import InputError
 from splitrt._job.names import check_name, plain_name
-from splitrt._job.settings import Client, Count, Cuts, Helper
+from splitrt._job.settings import ClientSettings, Count, Cuts, HelperSettings
 from splitrt._schema import convert
 from splitrt._units import parse_bytes, parse_mbit
 from splitrt._words import did_you_mean
@@ -47,17 +47,17 @@ def member_names(table: Table) -> list[str]:
 
 def read_devices(
     clients: list[Table], helpers: list[Table], changes: dict[str, Table], where: str
-) -> tuple[list[Client], list[Helper]]:
+) -> tuple[list[ClientSettings], list[HelperSettings]]:
     """One entry per device. `changes` holds what --set gave to single members of a counted table."""
-    helper_list: list[Helper] = []
+    helper_list: list[HelperSettings] = []
     groups: dict[str, list[str]] = {}
     for name, place, helper in _members(helpers, HelperTable, "helpers", changes, where):
-        helper_list.append(Helper(**_shared(name, helper, place), max_clients=helper.max_clients))
+        helper_list.append(HelperSettings(**_shared(name, helper, place), max_clients=helper.max_clients))
         groups.setdefault(plain_name(helper.name), []).append(name)
     groups |= {helper.name: [helper.name] for helper in helper_list}
 
     client_list = [
-        Client(
+        ClientSettings(
             **_shared(name, client, place),
             cuts=client.cuts,
             helpers=_links(client.helpers, groups, place),

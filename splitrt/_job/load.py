@@ -9,30 +9,42 @@ from msgspec.structs import replace
 from splitrt._errors import InputError
 from splitrt._files import read_toml
 from splitrt._job.devices import Table, read_devices
+from splitrt._job.extensions import is_own, name_of
 from splitrt._job.names import plain_name
 from splitrt._job.overrides import apply_overrides
-from splitrt._job.settings import Data, Fleet, Job, Model, Plan, Train, Wire
+from splitrt._job.settings import (
+    CODECS,
+    PLANNERS,
+    DataSettings,
+    FleetSettings,
+    Job,
+    ModelSettings,
+    PlanSettings,
+    TrainSettings,
+    WireSettings,
+)
 from splitrt._schema import convert, refuse_newer
+from splitrt._words import did_you_mean
 
 JOB_FORMAT = 1
 DEMO_JOB = Path(__file__).resolve().parents[1] / "_demo" / "job.toml"
 SECTIONS: dict[str, type[Struct]] = {
-    "model": Model,
-    "data": Data,
-    "train": Train,
-    "plan": Plan,
-    "wire": Wire,
-    "fleet": Fleet,
+    "model": ModelSettings,
+    "data": DataSettings,
+    "train": TrainSettings,
+    "plan": PlanSettings,
+    "wire": WireSettings,
+    "fleet": FleetSettings,
 }
 
 
 class _JobFile(Struct, forbid_unknown_fields=True):
-    model: Model
-    data: Data
-    train: Train
-    plan: Plan
-    wire: Wire
-    fleet: Fleet
+    model: ModelSettings
+    data: DataSettings
+    train: TrainSettings
+    plan: PlanSettings
+    wire: WireSettings
+    fleet: FleetSettings
     format: int = JOB_FORMAT
     clients: list[Table] = []
     helpers: list[Table] = []
@@ -53,7 +65,9 @@ def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
         file=Path(path).absolute(),
         model=file.model,
         data=replace(file.data, classes=file.data.classes and [plain_name(name) for name in file.data.classes]),
-        train=replace(file.train, optimizer=optimizer if "name" in optimizer else Train().optimizer | optimizer),
+        train=replace(
+            file.train, optimizer=optimizer if "name" in optimizer else TrainSettings().optimizer | optimizer
+        ),
         plan=file.plan,
         wire=file.wire,
         fleet=file.fleet,
@@ -93,9 +107,21 @@ def _problems(job: Job) -> Iterator[str]:
         "model.blocks": job.model.blocks,
         "data.load": job.data.load,
         "data.test": job.data.test,
+        "data.validate": job.data.validate,
+        "data.collate": job.data.collate,
+        "train.step": job.train.step,
         "train.loss": job.train.loss,
         "train.metric": job.train.metric,
-    }
+    } | {f"train.metrics.{name}": reference for name, reference in job.train.metrics.items()}
+    for setting, named, choices in (
+        ("plan.planner", job.plan.planner, PLANNERS),
+        ("wire.codec", job.wire.codec, CODECS),
+    ):
+        if not is_own(named) and named not in choices:
+            yield (
+                f'{setting} cannot be "{name_of(named)}".{did_you_mean(name_of(named), choices)} '
+                f'The choices are {", ".join(choices)}, or a class of your own as "file.py:Class".'
+            )
     for setting, reference in references.items():
         if reference is not None and not all(reference.partition(":")):
             yield f'{setting} = {reference!r} names no function. Write "file.py:function" or "package.module:function".'

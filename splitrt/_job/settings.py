@@ -11,85 +11,151 @@ Count = Annotated[int, Meta(ge=1)]
 Positive = Annotated[float, Meta(gt=0, le=1_000_000)]
 
 
-class Model(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+PLANNERS = ("auto", "equid", "approx5", "ed-fcfs", "balanced-greedy", "exact")
+CODECS = ("auto", "none", "fp16", "int8")
+#: A class by name, alone or in a table whose other keys are its arguments.
+Named = str | dict[str, Any]
+
+
+class ModelSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[model]` table."""
+
+    #: The function or class that gives the module, or "torchvision:NAME", or "timm:NAME".
     build: str
     args: dict[str, Any] = {}
+    #: A file to start from, which only the coordinator opens.
     weights: str | None = None
+    #: A function that lists the layers, in place of those found automatically.
     blocks: str | None = None
+    #: Patterns for the parameters that are not trained.
     freeze: list[str] = []
+    #: Patterns for the modules that stay in evaluation mode while training.
+    keep_eval: list[str] = []
 
 
-class Data(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class DataSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[data]` table."""
+
+    #: Gives a client its training data.
     load: str
+    #: Gives the coordinator the data that it evaluates each round's model on.
     test: str | None = None
+    #: Gives a client its own held-out data, and is called like `load`.
+    validate: str | None = None
+    #: A DataLoader's `collate_fn`.
+    collate: str | None = None
     args: dict[str, Any] = {}
     path: str | None = None
+    #: The class names, in the order of their numbers.
     classes: list[str] | None = None
+    #: How one dataset is divided among the clients of an experiment.
     partition: Literal["iid", "dirichlet"] | None = None
+    #: The concentration of the Dirichlet partition. Smaller is more uneven.
     alpha: Positive = 0.5
 
 
-class Train(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[train]` table."""
+
     rounds: Count = 3
     local_epochs: Count = 1
+    #: A fixed number of batches, in place of `local_epochs`.
     batches_per_round: Count | None = None
     batch_size: Count = 32
     shuffle: bool = True
+    #: Leave out a short last batch.
+    drop_last: bool = False
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
+    #: A round with fewer clients does not count.
     min_clients: Count = 1
-    optimizer: dict[str, Any] = field(default_factory=lambda: {"name": "SGD", "lr": 0.05, "momentum": 0.9})
-    schedule: dict[str, Any] | None = None
+    #: The size of each round's seeded sample of clients. All by default.
+    clients_per_round: Count | None = None
+    #: The body of the user's loop: `step(model, batch)` gives the loss, or (loss, scores, targets).
+    step: str | None = None
+    #: A function of (output, targets), for a job without a step.
     loss: str | None = None
+    #: A function of (output, targets) that takes the place of accuracy.
     metric: str | None = None
+    #: Further figures by name: functions of (scores, targets), or torchmetrics metrics.
+    metrics: dict[str, str] = {}
+    #: A `torch.optim` class, its arguments, and optionally `groups`.
+    optimizer: dict[str, Any] = field(default_factory=lambda: {"name": "SGD", "lr": 0.05, "momentum": 0.9})
+    #: A `torch.optim.lr_scheduler` class and its arguments, stepped once a round.
+    schedule: dict[str, Any] | None = None
+    #: Batches per optimizer step.
+    accumulate: Count = 1
+    #: The largest norm of the whole model's gradient, and the largest size of any one of its values.
+    clip_grad_norm: Positive | None = None
+    clip_grad_value: Positive | None = None
+    #: FedProx adds this times (weight - global weight) to each gradient.
+    proximal_mu: Annotated[float, Meta(ge=0, le=1_000_000)] = 0.0
+    #: A `GradientRule`, which sees a part's gradients before each step.
+    gradient_rule: Named | None = None
+    #: The `Strategy` that selects each round's clients and makes the new global model.
+    strategy: Named = "FedAvg"
+    #: `Callback` classes that the coordinator tells about the run.
+    callbacks: list[Named] = []
+    #: End at this test accuracy, or after so many rounds without a better model.
+    stop_at: float | None = None
+    patience: Count | None = None
     pace: Literal["free", "lockstep"] = "free"
+    #: Clients that have not finished by then are left out of the round.
     round_deadline_s: Positive | None = None
+    #: bfloat16 autocast on CUDA devices.
     mixed_precision: bool = False
 
 
-class Plan(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    planner: Literal["auto", "equid", "approx5", "ed-fcfs", "balanced-greedy", "exact"] = "auto"
+class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[plan]` table."""
+
+    #: One of `PLANNERS`, or a `Planner` class.
+    planner: Named = "auto"
     cuts: Cuts | Literal["auto"] = "auto"
+    #: The least that a client keeps at each end.
     min_client_layers: Count = 1
     time_limit_s: Positive = 10.0
 
 
-class Wire(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    codec: Literal["auto", "none", "fp16", "int8"] = "auto"
+class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[wire]` table."""
+
+    #: One of `CODECS`, or a `Codec` class.
+    codec: Named = "auto"
 
 
-class Fleet(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class FleetSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     dead_after_s: Positive = 12.0
     join_wait_s: Annotated[float, Meta(ge=0, le=1_000_000)] | None = None
     admit_unlisted: bool = False
 
 
-class Device(Struct, frozen=True, kw_only=True):
+class DeviceSettings(Struct, frozen=True, kw_only=True):
     name: str
     slowdown: float | None = None
     link_mbit: float | None = None
     memory_bytes: int | None = None
 
 
-class Client(Device, frozen=True, kw_only=True):
+class ClientSettings(DeviceSettings, frozen=True, kw_only=True):
     cuts: Cuts | None = None
     helpers: list[str] | None = None
     data: str | None = None
 
 
-class Helper(Device, frozen=True, kw_only=True):
+class HelperSettings(DeviceSettings, frozen=True, kw_only=True):
     max_clients: int | None = None
 
 
 class Job(Struct, frozen=True, kw_only=True):
     file: Path
-    model: Model
-    data: Data
-    train: Train
-    plan: Plan
-    wire: Wire
-    fleet: Fleet
-    clients: list[Client]
-    helpers: list[Helper]
+    model: ModelSettings
+    data: DataSettings
+    train: TrainSettings
+    plan: PlanSettings
+    wire: WireSettings
+    fleet: FleetSettings
+    clients: list[ClientSettings]
+    helpers: list[HelperSettings]
 
     @property
     def folder(self) -> Path:
@@ -100,7 +166,7 @@ class Job(Struct, frozen=True, kw_only=True):
     def emulated(self) -> bool:
         return any(device.slowdown or device.link_mbit for device in (*self.clients, *self.helpers))
 
-    def data_path(self, client: Client | None = None) -> str | None:
+    def data_path(self, client: ClientSettings | None = None) -> str | None:
         """Where a client on this machine finds its data; without a client, where the coordinator finds its own."""
         path = (client.data if client else None) or self.data.path
         return None if path is None else str(self.folder / Path(path).expanduser())

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from splitrt._clock import Clock
-from splitrt._model.allocator import release_memory
-from splitrt._model.device import synchronize
-from splitrt._model.example import synthesize
-from splitrt._model.outline import LayerOutline
-from splitrt._model.packing import layout_tensor
-from splitrt._model.part import backward
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.tree import size_bytes, tensors
+from splitrt._hardware.allocator import release_memory
+from splitrt._hardware.device import synchronize
+from splitrt._partition.example import synthesize
+from splitrt._partition.packing import layout_tensor
+from splitrt._partition.part import backward
+from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.cold import evict_caches
 from splitrt._training.fedavg import is_finite
 from splitrt._training.objective import Objective
+from splitrt._tree import size_bytes, tensors
+from splitrt._types.outline import LayerOutline
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Bench:
         state = {name: self._made_up(name, skeleton.slots[name]) for name in skeleton.outline.names(start, stop)}
         with self._stretch() as now_ms:
             (self._part,) = skeleton.parts([(start, stop)], state, device)
-            self._optimizer = objective.optimizer(self._part.trained().values(), 1)
+            self._optimizer = objective.optimizers.make(self._part.trained().values(), 1)
             self.install_ms = now_ms()
         del state
         for group in self._optimizer.param_groups if self._optimizer else ():

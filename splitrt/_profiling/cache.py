@@ -11,7 +11,7 @@ import torch
 
 from splitrt._errors import SplitrtError
 from splitrt._files import write_atomic
-from splitrt._profiling.hardware import hardware
+from splitrt._hardware.describe import hardware
 from splitrt._version import __version__
 
 CACHE_FORMAT = 1

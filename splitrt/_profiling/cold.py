@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from splitrt._clock import Clock
-from splitrt._model.device import synchronize
-from splitrt._model.part import backward
+from splitrt._hardware.device import synchronize
+from splitrt._partition.part import backward
 from splitrt._training.objective import Objective
 
 _EVICTING_BYTES = 4 << 20
@@ -40,7 +40,7 @@ def cold_ms(clock: Clock, steps: Sequence[Callable[[], object]]) -> list[float]:
 def fixed_costs_ms(objective: Objective, device: torch.device, clock: Clock) -> tuple[float, float]:
     """What a task and an optimizer's step cost whatever their layers: their times on next to nothing."""
     weight = torch.nn.Parameter(torch.ones(2, 2, device=device))
-    optimizer = objective.optimizer([weight], 1)
+    optimizer = objective.optimizers.make([weight], 1)
     assert optimizer
     outputs = []
 

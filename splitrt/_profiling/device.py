@@ -9,22 +9,21 @@ from collections.abc import Sequence
 from typing import Literal
 
 import torch
-from msgspec import Struct
 
 from splitrt._clock import Clock
+from splitrt._hardware.allocator import keep_freed_memory, return_freed_memory, tidy_memory
+from splitrt._hardware.device import is_out_of_memory
 from splitrt._job.settings import Cuts
-from splitrt._model.allocator import keep_freed_memory, return_freed_memory, tidy_memory
-from splitrt._model.device import is_out_of_memory
-from splitrt._model.example import named_specs
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.tree import size_bytes
-from splitrt._planning.fleet import Times
+from splitrt._partition.example import named_specs
+from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.bench import Bench, Pass
 from splitrt._profiling.cache import cache_path, read_cached, write_cached
 from splitrt._profiling.cold import fixed_costs_ms
 from splitrt._profiling.memory import layer_memory
 from splitrt._profiling.reach import Range, Reach
 from splitrt._training.objective import Objective
+from splitrt._tree import size_bytes
+from splitrt._types.profiles import DeviceTimes, Times
 
 #: A client goes no deeper than it can measure in about this long by its own clock.
 BUDGET_MS = 20_000.0
@@ -42,19 +41,6 @@ _TENSOR_OVERHEAD_BYTES = 32_768
 Role = Literal["client", "helper"]
 
 
-class DeviceProfile(Struct, kw_only=True):
-    forward_ms: Times
-    backward_ms: Times
-    update_ms: Times
-    loss_ms: float = 0.0
-    task_ms: float = 0.0
-    step_ms: float = 0.0
-    install_ms: float = 0.0
-    install_ms_per_mb: float = 0.0
-    collect_ms_per_mb: float = 0.0
-    jitter: float = 0.0
-
-
 def profile_device(
     skeleton: Skeleton,
     objective: Objective,
@@ -65,7 +51,7 @@ def profile_device(
     clock: Clock,
     needed: Sequence[Cuts] = (),
     pinned: bool = False,
-) -> DeviceProfile:
+) -> DeviceTimes:
     """Measure, or recall, this device. A `pinned` client can be given only `needed`, and so measures no more.
 
     This also settles whether the process keeps freed memory, as the times must be taken the way that it will train.
@@ -95,7 +81,7 @@ def profile_device(
     path = cache_path(
         device, (role, tight, clock.identity, model, repr(train.optimizer), train.loss, train.mixed_precision, extent)
     )
-    profile = read_cached(path, DeviceProfile)
+    profile = read_cached(path, DeviceTimes)
     if profile is not None and all(len(times) == reach.count for times in _all_times(profile)):
         return profile
 
@@ -108,7 +94,7 @@ def profile_device(
     return profile
 
 
-def _all_times(profile: DeviceProfile) -> list[Times]:
+def _all_times(profile: DeviceTimes) -> list[Times]:
     return [profile.forward_ms, profile.backward_ms, profile.update_ms]
 
 
@@ -147,7 +133,7 @@ class Profiler:
         self.complete = True
         self.layers = skeleton.outline.layers
         count = len(self.layers)
-        self._profile = DeviceProfile(forward_ms=[None] * count, backward_ms=[None] * count, update_ms=[None] * count)
+        self._profile = DeviceTimes(forward_ms=[None] * count, backward_ms=[None] * count, update_ms=[None] * count)
         self._installs_ms: list[float] = []
         self._collect_ms = self._weight_mb = self._spread_ms = self._total_ms = 0.0
 
@@ -167,7 +153,7 @@ class Profiler:
         finally:
             tidy_memory(self._device)
 
-    def measure(self, runs: Sequence[Range]) -> DeviceProfile:
+    def measure(self, runs: Sequence[Range]) -> DeviceTimes:
         self._profile.task_ms, self._profile.step_ms = fixed_costs_ms(self._objective, self._device, self._clock)
         for start, stop in runs:
             try:

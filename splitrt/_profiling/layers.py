@@ -1,15 +1,15 @@
 """The sizes of a model's layers, as the planner takes them."""
 
-from splitrt._job.settings import Train
-from splitrt._model.outline import Outline
-from splitrt._model.whole import WholeModel
-from splitrt._planning.fleet import Layer
+from splitrt._job.settings import TrainSettings
+from splitrt._partition.whole import WholeModel
 from splitrt._profiling.memory import layer_memory
+from splitrt._types.outline import Outline
+from splitrt._types.profiles import LayerProfile
 
 
-def describe_layers(whole: WholeModel, outline: Outline, train: Train) -> list[Layer]:
+def describe_layers(whole: WholeModel, outline: Outline, train: TrainSettings) -> list[LayerProfile]:
     return [
-        Layer(
+        LayerProfile(
             name=layer.name,
             output_bytes=layer.output_bytes,
             memory_bytes=memory.memory_bytes,

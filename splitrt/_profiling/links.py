@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from splitrt._planning.fleet import Link
+from splitrt._types.profiles import Link
 
 #: Sends that many bytes, gets that many back, and returns how many ms it took.
 Exchange = Callable[[int, int], float]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from splitrt._job.settings import Train
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.tree import size_bytes, tensors
-from splitrt._training.objective import make_optimizer
+from splitrt._job.settings import TrainSettings
+from splitrt._partition.skeleton import Skeleton
+from splitrt._training.optimizers import make_optimizer
+from splitrt._tree import size_bytes, tensors
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class LayerMemory:
     stepping_bytes: int
 
 
-def layer_memory(skeleton: Skeleton, train: Train) -> list[LayerMemory]:
+def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
     outline, slots = skeleton.outline, skeleton.slots
     frozen = set(outline.frozen)
     states = _optimizer_states(train)
@@ -68,14 +68,14 @@ def needed_bytes(layers: Sequence[LayerMemory]) -> int:
     return sum(layer.memory_bytes for layer in layers) + max((layer.scratch_bytes for layer in layers), default=0)
 
 
-def _optimizer_temporaries(train: Train) -> int:
+def _optimizer_temporaries(train: TrainSettings) -> int:
     """How many tensors of a parameter's size a step makes on the way."""
     if str(train.optimizer.get("name")).lower() != "sgd":
         return 2
     return sum(bool(train.optimizer.get(option)) for option in ("weight_decay", "nesterov"))
 
 
-def _optimizer_states(train: Train) -> float:
+def _optimizer_states(train: TrainSettings) -> float:
     """The optimizer's state per byte of parameters, as seen on a small one."""
     probe = nn.Parameter(torch.ones(64, 64))
     optimizer = make_optimizer(train, [probe])

@@ -7,23 +7,23 @@ from splitrt._clock import Clock
 from splitrt._data.batches import Batches
 from splitrt._data.source import open_client_data
 from splitrt._errors import InputError
+from splitrt._hardware.allocator import return_freed_memory
+from splitrt._hardware.describe import hardware
+from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
-from splitrt._model.allocator import return_freed_memory
-from splitrt._model.build import build_blank
-from splitrt._model.cutting import Cutter
-from splitrt._model.device import available_bytes, pick_device
-from splitrt._model.example import Example, describe
-from splitrt._model.outline import Outline
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.tree import size_bytes
-from splitrt._model.weights import freeze
-from splitrt._model.whole import WholeModel
-from splitrt._profiling.device import DeviceProfile, Profiler
-from splitrt._profiling.hardware import hardware
+from splitrt._partition.build import build_blank
+from splitrt._partition.cutting import Cutter
+from splitrt._partition.example import Example, describe
+from splitrt._partition.skeleton import Skeleton
+from splitrt._partition.weights import freeze
+from splitrt._partition.whole import WholeModel
+from splitrt._profiling.device import DeviceTimes, Profiler
 from splitrt._profiling.memory import LayerMemory, layer_memory
 from splitrt._profiling.reach import Reach
 from splitrt._training.objective import Objective
+from splitrt._tree import size_bytes
+from splitrt._types.outline import Outline
 
 #: Checking a cut model takes its weights, two sets of gradients, and about as much again on the way.
 _CHECK_COPIES = 4
@@ -36,7 +36,7 @@ class Overview:
     #: The cut model was compared with the original.
     checked: bool
     memory: list[LayerMemory]
-    times: DeviceProfile
+    times: DeviceTimes
     reach: Reach
     #: The cuts that the job fixes, and which setting or client fixes them.
     pinned: dict[str, Cuts]

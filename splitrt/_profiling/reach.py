@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from splitrt._job.settings import Cuts
-from splitrt._model.outline import Outline
 from splitrt._profiling.memory import LayerMemory, needed_bytes
+from splitrt._types.outline import Outline
 
 Range = tuple[int, int]
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 
-from splitrt._planning.rounds.critical import bottleneck
-from splitrt._planning.spans import Span
 from splitrt._report.timeline import Side, Timeline, measured_side, owner, predicted_side, timeline_of
 from splitrt._runs.records import RoundRecord
+from splitrt._scheduling.round.critical import bottleneck
+from splitrt._types.spans import Span
 
 #: The columns of the error table. T1 to T5, `load` and `step` stand for themselves.
 _TASKS = {

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from splitrt._errors import InputError
-from splitrt._planning.fleet import Fleet
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage, read_record
+from splitrt._types.profiles import FleetProfile
 
 _MOST_TIMELINES = 24
 _MOST_EVENTFUL = 6
@@ -33,7 +33,7 @@ class History(NamedTuple):
     summary: Summary
     #: The summary's status, or "interrupted" if the coordinator died without ending the run.
     status: str
-    fleet: Fleet | None
+    fleet: FleetProfile | None
     heads: dict[int, Head]
     #: The rounds whose timelines are shown, in order.
     records: dict[int, RoundRecord]

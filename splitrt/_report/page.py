@@ -5,12 +5,12 @@ from typing import Any
 
 from msgspec import Struct
 
-from splitrt._planning.rounds.explain import Advice
 from splitrt._report.analysis import analyse
 from splitrt._report.document import document, packed, readable
 from splitrt._report.history import Head, History
 from splitrt._report.timeline import Side
 from splitrt._runs.records import Round
+from splitrt._scheduling.round.explain import Advice
 from splitrt._version import __version__
 
 _SCRIPTS = ("curves", "errors", "devices", "run")

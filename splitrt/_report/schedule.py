@@ -4,20 +4,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from splitrt._files import write_file
-from splitrt._planning.fleet import Cuts, Fleet
-from splitrt._planning.instance import from_fleet, from_problem
-from splitrt._planning.offline import Planning
-from splitrt._planning.plan import Plan
-from splitrt._planning.problem import Problem
-from splitrt._planning.review import as_schedule
-from splitrt._planning.rounds.critical import bottleneck
-from splitrt._planning.spans import Span
 from splitrt._report.document import document, packed, readable
 from splitrt._report.timeline import Side, predicted_side, timeline_of
+from splitrt._scheduling.instance import from_fleet, from_problem
+from splitrt._scheduling.offline import Planning
+from splitrt._scheduling.plan import Plan
+from splitrt._scheduling.problem import Problem
+from splitrt._scheduling.review import as_schedule
+from splitrt._scheduling.round.critical import bottleneck
+from splitrt._types.profiles import Cuts, FleetProfile
+from splitrt._types.spans import Span
 from splitrt._version import __version__
 
 
-def write_schedule(path: Path, name: str, source: Problem | Fleet, planning: Planning, cuts: Cuts | None) -> None:
+def write_schedule(
+    path: Path, name: str, source: Problem | FleetProfile, planning: Planning, cuts: Cuts | None
+) -> None:
     plan, planned = planning.plan, planning.round
     if planned:
         side = predicted_side([planned])
@@ -28,21 +30,21 @@ def write_schedule(path: Path, name: str, source: Problem | Fleet, planning: Pla
         "version": __version__,
         "planner": plan.planner,
         "whole_round": planned is not None,
-        "emulated": isinstance(source, Fleet) and source.emulated,
+        "emulated": isinstance(source, FleetProfile) and source.emulated,
         "makespan_ms": plan.makespan,
         "lower_bound_ms": plan.lower_bound,
         "optimal": plan.optimal,
         "bottleneck": bottleneck(side.spans) if side.critical else None,
-        "layers": [layer.name for layer in source.layers] if isinstance(source, Fleet) else [],
+        "layers": [layer.name for layer in source.layers] if isinstance(source, FleetProfile) else [],
         "clients": [(client, helper, (plan.cuts or {}).get(client)) for client, helper in plan.assignment.items()],
         "timeline": packed(timeline_of([side], plan.assignment)),
     }
     write_file(path, document(f"{readable(name)} · splitrt plan", ("devices", "plan"), data))
 
 
-def batch_spans(source: Problem | Fleet, plan: Plan, cuts: Cuts | None) -> list[Span]:
+def batch_spans(source: Problem | FleetProfile, plan: Plan, cuts: Cuts | None) -> list[Span]:
     """All five tasks of one batch. As in the paper, a client's tasks include their transfers."""
-    instance = from_fleet(source, cuts) if isinstance(source, Fleet) else from_problem(source)
+    instance = from_fleet(source, cuts) if isinstance(source, FleetProfile) else from_problem(source)
     jobs = {instance.clients[job.client]: job for job in as_schedule(instance, plan).jobs}
 
     def spans() -> Iterator[Span]:

@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitrt._planning.rounds.critical import critical_path
-from splitrt._planning.rounds.plan import RoundPlan
-from splitrt._planning.spans import COORDINATOR, Span
+from splitrt._scheduling.round.critical import critical_path
+from splitrt._types.round_plan import RoundPlan
+from splitrt._types.spans import COORDINATOR, Span
 
 
 class Side(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 
 import msgspec
 
-from splitrt._planning.spans import Span
 from splitrt._report.timeline import Side, owner
+from splitrt._types.spans import Span
 
 _NAMES = {
     **{f"t{number}": f"T{number}" for number in range(1, 6)},

@@ -4,8 +4,8 @@ import fcntl
 from pathlib import Path
 from urllib.parse import quote
 
-from splitrt._planning.fleet import Fleet
 from splitrt._runs.records import RoundRecord, RunInfo, Summary, read_record
+from splitrt._types.profiles import FleetProfile
 
 
 class RunFolder:
@@ -36,9 +36,9 @@ class RunFolder:
     def record(self, number: int) -> RoundRecord:
         return read_record(self.round_file(number), RoundRecord)
 
-    def fleet(self) -> Fleet | None:
+    def fleet(self) -> FleetProfile | None:
         """The profiles that the latest plan was made from; None if the run never got that far."""
-        return read_record(self.fleet_file, Fleet) if self.fleet_file.exists() else None
+        return read_record(self.fleet_file, FleetProfile) if self.fleet_file.exists() else None
 
     def is_live(self) -> bool:
         """Whether a coordinator holds the folder now. A killed one leaves the status `running` behind."""

@@ -13,9 +13,9 @@ from splitrt._errors import InputError
 from splitrt._files import write_atomic
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
-from splitrt._wire.addresses import Address, advertised
-from splitrt._wire.keys import KeyPair, new_key_pair
-from splitrt._wire.tickets import Role, Ticket, read_ticket, write_ticket
+from splitrt._transport.addresses import Address, advertised
+from splitrt._transport.keys import KeyPair, new_key_pair
+from splitrt._transport.tickets import Role, Ticket, read_ticket, write_ticket
 from splitrt._words import did_you_mean
 
 ROLES: tuple[Role, ...] = ("helper", "client", "operator")

@@ -7,9 +7,10 @@ import msgspec
 from msgspec import Struct
 
 from splitrt._errors import InputError
-from splitrt._planning.fleet import Cuts
-from splitrt._planning.rounds.plan import RoundPlan
-from splitrt._planning.spans import Span
+from splitrt._types.figures import Validation
+from splitrt._types.profiles import Cuts
+from splitrt._types.round_plan import RoundPlan
+from splitrt._types.spans import Span
 
 RUN_FORMAT = 1
 
@@ -40,6 +41,12 @@ class Round(Struct, kw_only=True):
     left_out: dict[str, str] = {}
     #: Some device had to wait for a free core, so the measured times are too long.
     overloaded: bool = False
+    #: Each averaged client's weight in the average.
+    samples: dict[str, int] = {}
+    #: The job's `train.metrics` on its test data.
+    metrics: dict[str, float | None] = {}
+    #: None without `data.validate`.
+    validation: Validation | None = None
 
 
 class Summary(Struct, kw_only=True):
@@ -51,6 +58,8 @@ class Summary(Struct, kw_only=True):
     emulated: bool
     #: Why the run failed.
     error: str | None = None
+    #: The doubts about what is being trained, as sentences.
+    warnings: list[str] = []
     rounds: list[Round]
 
 

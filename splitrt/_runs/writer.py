@@ -21,9 +21,9 @@ from torch import Tensor
 from splitrt._errors import InputError, RunError
 from splitrt._files import write_atomic
 from splitrt._job.settings import Job
-from splitrt._planning.fleet import Fleet
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, Round, RoundRecord, RunInfo, Status, Summary, read_record
+from splitrt._types.profiles import FleetProfile
 from splitrt._version import __version__
 
 #: Settings that a resumed run may change, within the tables that it must otherwise keep.
@@ -80,7 +80,7 @@ class RunWriter(RunFolder):
     def saved_model(self) -> dict[str, Tensor] | None:
         return safetensors.torch.load(self.model_file.read_bytes()) if self.rounds else None
 
-    def write_fleet(self, fleet: Fleet) -> None:
+    def write_fleet(self, fleet: FleetProfile) -> None:
         self._write(self.fleet_file, msgspec.json.encode(fleet))
 
     def commit(self, record: RoundRecord, model: dict[str, Tensor]) -> None:

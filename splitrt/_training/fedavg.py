@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from splitrt._model.slots import State
+from splitrt._partition.slots import State
 
 
 class Share(NamedTuple):

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from splitrt._model.device import to_device
-from splitrt._model.part import Part, backward
-from splitrt._model.slots import State
+from splitrt._hardware.device import to_device
+from splitrt._partition.part import Part, backward
+from splitrt._partition.slots import State
 from splitrt._training.objective import Objective
 
 #: One per tensor on a cut; None where there is no gradient.
@@ -22,8 +22,8 @@ class ClientParts:
         early = first.trained()
         # A weight that both parts share has its whole gradient only after T5.
         late = [parameter for name, parameter in last.trained().items() if name not in early]
-        self._first_optimizer = objective.optimizer(early.values(), round_number)
-        self._last_optimizer = objective.optimizer(late, round_number)
+        self._first_optimizer = objective.optimizers.make(early.values(), round_number)
+        self._last_optimizer = objective.optimizers.make(late, round_number)
         self._sent: Sequence[Tensor] = ()
 
     def t1(self, inputs: Any, seed: int) -> Sequence[Tensor]:
@@ -55,7 +55,7 @@ class HelperPart:
 
     def __init__(self, part: Part, objective: Objective, round_number: int, device: torch.device) -> None:
         self._part, self._objective, self._device = part, objective, device
-        self._optimizer = objective.optimizer(part.trained().values(), round_number)
+        self._optimizer = objective.optimizers.make(part.trained().values(), round_number)
         self._received: Sequence[Tensor] = ()
         self._sent: Sequence[Tensor] = ()
 

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 from splitrt._data.batches import Batches, test_batches
 from splitrt._data.classes import agree, class_names
 from splitrt._errors import InputError
-from splitrt._job.settings import Train
+from splitrt._job.settings import TrainSettings
 
 
 def numbers(count):
@@ -44,7 +44,7 @@ class Doubled(TensorDataset):
     ids=["tensors", "subsets", "subclass", "list", "nested"],
 )
 def test_unshuffled_batches_equal_a_data_loaders(dataset):
-    batches = Batches(dataset, Train(batch_size=4, shuffle=False, local_epochs=2), "pi")
+    batches = Batches(dataset, TrainSettings(batch_size=4, shuffle=False, local_epochs=2), "pi")
     assert batches.sizes() == [4, 4, 1, 4, 4, 1]
     for index, expected in enumerate([*DataLoader(dataset, 4)] * 2):
         batch = batches.get(3, index)
@@ -54,7 +54,7 @@ def test_unshuffled_batches_equal_a_data_loaders(dataset):
 
 def test_a_shuffle_covers_the_data_and_depends_only_on_seed_client_and_round():
     def order(seed=0, client="pi", number=1):
-        batches = Batches(numbers(30), Train(batch_size=30, local_epochs=2, seed=seed), client)
+        batches = Batches(numbers(30), TrainSettings(batch_size=30, local_epochs=2, seed=seed), client)
         return round_of(batches, number)
 
     first, second = order()
@@ -65,10 +65,10 @@ def test_a_shuffle_covers_the_data_and_depends_only_on_seed_client_and_round():
 
 
 def test_fixed_rounds_go_on_where_the_last_one_stopped():
-    batches = Batches(numbers(7), Train(batch_size=3, batches_per_round=2, shuffle=False), "pi")
+    batches = Batches(numbers(7), TrainSettings(batch_size=3, batches_per_round=2, shuffle=False), "pi")
     assert round_of(batches, 2) == [[6, 0, 1], [2, 3, 4]]
     assert round_of(batches, 1) == [[0, 1, 2], [3, 4, 5]]
-    assert round_of(Batches(numbers(2), Train(batches_per_round=2, shuffle=False), "pi"), 1) == [[0, 1], [0, 1]]
+    assert round_of(Batches(numbers(2), TrainSettings(batches_per_round=2, shuffle=False), "pi"), 1) == [[0, 1], [0, 1]]
 
 
 def test_augmentations_repeat_and_leave_the_global_generators_alone():
@@ -76,7 +76,7 @@ def test_augmentations_repeat_and_leave_the_global_generators_alone():
         def __getitem__(self, index):
             return torch.tensor([torch.rand(()), np.random.rand(), random.random()]), 0
 
-    batches = Batches(Noisy(torch.zeros(4)), Train(batch_size=2), "pi")
+    batches = Batches(Noisy(torch.zeros(4)), TrainSettings(batch_size=2), "pi")
     before = torch.get_rng_state().tolist(), np.random.get_state()[2], random.getstate()
     first, other, again = batches.get(1, 0), batches.get(2, 0), batches.get(1, 0)
     assert torch.equal(first.inputs, again.inputs)
@@ -86,15 +86,15 @@ def test_augmentations_repeat_and_leave_the_global_generators_alone():
 
 def test_changing_a_batch_leaves_the_dataset_alone():
     dataset = numbers(3)
-    Batches(dataset, Train(shuffle=False), "pi").get(1, 0).inputs.zero_()
+    Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0).inputs.zero_()
     assert dataset.tensors[0].flatten().tolist() == [0, 1, 2]
 
 
 def test_the_example_is_a_full_batch_even_from_few_samples():
-    assert Batches(numbers(2), Train(batch_size=5), "pi").example().targets.tolist() == [0, 1, 0, 1, 0]
+    assert Batches(numbers(2), TrainSettings(batch_size=5), "pi").example().targets.tolist() == [0, 1, 0, 1, 0]
 
 
-@pytest.mark.parametrize("train", [Train(), Train(batches_per_round=3)])
+@pytest.mark.parametrize("train", [TrainSettings(), TrainSettings(batches_per_round=3)])
 def test_a_client_without_samples_has_no_batches_and_is_named(train):
     batches = Batches(Subset(numbers(3), []), train, "pi")
     assert (batches.samples, batches.sizes()) == (0, [])
@@ -118,7 +118,7 @@ GOOD = (torch.zeros(3), 0)
 )
 def test_a_bad_sample_is_named_with_its_client(samples, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        Batches(samples, Train(shuffle=False), "pi").get(1, 0)
+        Batches(samples, TrainSettings(shuffle=False), "pi").get(1, 0)
 
 
 def test_equal_class_lists_keep_their_order_and_others_are_merged():
@@ -129,7 +129,7 @@ def test_equal_class_lists_keep_their_order_and_others_are_merged():
 
 def test_a_client_that_lacks_classes_uses_the_runs_numbers():
     dataset, classes = Subset(labelled([0, 1, -100], ["dog", "eel"]), range(3)), ["cat", "dog", "eel"]
-    assert Batches(dataset, Train(shuffle=False), "pi", classes).get(1, 0).targets.tolist() == [1, 2, -100]
+    assert Batches(dataset, TrainSettings(shuffle=False), "pi", classes).get(1, 0).targets.tolist() == [1, 2, -100]
     assert [batch.targets.tolist() for batch in test_batches(dataset, 2, classes)] == [[1, 2], [-100]]
 
 
@@ -149,13 +149,13 @@ def test_a_dataset_with_its_own_numbering_is_not_renumbered():
 )
 def test_labels_that_cannot_be_renumbered_are_refused(dataset, message):
     with pytest.raises(InputError, match=message):
-        Batches(dataset, Train(), "pi", ["cat", "dog"]).get(1, 0)
+        Batches(dataset, TrainSettings(), "pi", ["cat", "dog"]).get(1, 0)
 
 
 def test_a_list_of_numbers_is_one_tensor():
     dataset = [({"ids": [row, 7, 8], "boxes": [[0.5, 1]], "pair": (row, 1)}, [row, 0]) for row in range(2)]
-    inputs, targets, _ = Batches(dataset, Train(shuffle=False), "pi").get(1, 0)
+    inputs, targets, _ = Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0)
     assert (inputs["ids"].tolist(), targets.tolist()) == ([[0, 7, 8], [1, 7, 8]], [[0, 0], [1, 0]])
     assert (inputs["boxes"].shape, inputs["boxes"].dtype, len(inputs["pair"])) == ((2, 1, 2), torch.float32, 2)
     with pytest.raises(InputError, match=r"sample 2.*pad"):
-        Batches([([1, 2], 0), ([1, 2], 0), ([1], 0)], Train(), "pi").get(1, 0)
+        Batches([([1, 2], 0), ([1, 2], 0), ([1], 0)], TrainSettings(), "pi").get(1, 0)

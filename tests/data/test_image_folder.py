@@ -6,7 +6,7 @@ from PIL import Image
 from splitrt._data.batches import Batches
 from splitrt._data.classes import agree, class_names
 from splitrt._errors import InputError
-from splitrt._job.settings import Train
+from splitrt._job.settings import TrainSettings
 from splitrt.data import image_folder
 
 
@@ -59,7 +59,9 @@ def test_class_numbers_agree_across_clients_and_across_spellings_of_an_accent(tm
         save(tmp_path / name / "a.png")
     datasets = [image_folder(tmp_path / client, size=2) for client in ("pi", "nano")]
     classes = agree(map(class_names, datasets))
-    labels = [Batches(dataset, Train(shuffle=False), "pi", classes).get(1, 0).targets.tolist() for dataset in datasets]
+    labels = [
+        Batches(dataset, TrainSettings(shuffle=False), "pi", classes).get(1, 0).targets.tolist() for dataset in datasets
+    ]
     assert labels == [[1, 2], [0, 2]]
 
 
@@ -89,7 +91,7 @@ def test_a_corrupt_file_is_named(tmp_path):
     save(file, Image.effect_noise((64, 64), 50))
     file.write_bytes(file.read_bytes()[:1000])
     with pytest.raises(InputError, match=r"pi, sample 0: .*bad\.png cannot be read"):
-        Batches(image_folder(tmp_path), Train(), "pi").get(1, 0)
+        Batches(image_folder(tmp_path), TrainSettings(), "pi").get(1, 0)
     file.write_bytes(b"")
     with pytest.raises(InputError, match=r"bad\.png cannot be read"):
         image_folder(tmp_path)

@@ -13,7 +13,7 @@ import torch
 from splitrt import data
 from splitrt._data.batches import Batches
 from splitrt._errors import InputError
-from splitrt._job.settings import Train
+from splitrt._job.settings import TrainSettings
 
 GREY = np.random.RandomState(0).randint(0, 256, (6, 28, 28), np.uint8)
 COLOUR = np.random.RandomState(1).randint(0, 256, (6, 3, 32, 32), np.uint8)
@@ -25,7 +25,7 @@ def assert_holds(dataset, pixels, labels):
     expected = torch.from_numpy(pixels).float() / 255
     assert torch.equal(torch.stack([image for image, _ in dataset]), expected)
     assert [label for _, label in dataset] == labels
-    batch = Batches(dataset, Train(shuffle=False), "pi").get(1, 0)
+    batch = Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0)
     assert torch.equal(batch.inputs, expected)
     assert batch.inputs.stride() == torch.empty(expected.shape).stride()
     assert (batch.targets.tolist(), batch.targets.dtype) == (labels, torch.int64)

@@ -9,7 +9,7 @@ from splitrt._data.partition import dirichlet_share, iid_share
 from splitrt._data.source import open_client_data, open_test_data
 from splitrt._errors import InputError
 from splitrt._job.code import Code
-from splitrt._job.settings import Data
+from splitrt._job.settings import DataSettings
 
 TEN_CLASSES = TensorDataset(torch.zeros(1000), torch.arange(1000) % 10)
 
@@ -24,7 +24,7 @@ def code(tmp_path):
 
 
 def test_load_gets_the_clients_name_its_path_and_the_arguments(code):
-    data = Data(load="data.py:load", args={"size": 3})
+    data = DataSettings(load="data.py:load", args={"size": 3})
     user = code("def load(client, path, size): return [(client, path, size)]")
     assert open_client_data(data, user, "pi", "here", 0, 1, 0) == [("pi", "here", 3)]
 
@@ -40,24 +40,29 @@ def test_load_gets_the_clients_name_its_path_and_the_arguments(code):
     ],
 )
 def test_the_test_function_gets_only_what_it_takes(code, parameters, path, expected):
-    data = Data(load="data.py:load", test="data.py:test", args={"size": 3})
+    data = DataSettings(load="data.py:load", test="data.py:test", args={"size": 3})
     assert open_test_data(data, code(f"def test({parameters}): return [locals()]"), path) == [expected]
 
 
 def test_one_reader_serves_both_splits(tmp_path):
     np.savez(tmp_path / "a.npz", x_train=np.zeros((5, 2)), y_train=[1] * 5, x_test=np.zeros((1, 2)), y_test=[2])
-    data, path = Data(load="splitrt.data:npz", test="splitrt.data:npz", args={"limit": 3}), str(tmp_path / "a.npz")
+    data, path = (
+        DataSettings(load="splitrt.data:npz", test="splitrt.data:npz", args={"limit": 3}),
+        str(tmp_path / "a.npz"),
+    )
     assert open_client_data(data, Code(None), "pi", path, 0, 1, 0).targets.tolist() == [1, 1, 1]
     assert open_test_data(data, Code(None), path).targets.tolist() == [2]
 
 
 def test_a_reader_as_the_test_gets_only_its_own_options():
-    data = Data(load="data.py:load", test="splitrt.data:fashion_mnist_sample", args={"augment": True, "limit": 3})
+    data = DataSettings(
+        load="data.py:load", test="splitrt.data:fashion_mnist_sample", args={"augment": True, "limit": 3}
+    )
     assert len(open_test_data(data, Code(None), None)) == 3
 
 
 def test_the_jobs_arguments_cannot_replace_a_clients_name_or_path(code):
-    data = Data(load="data.py:load", args={"client": "other", "path": "elsewhere"})
+    data = DataSettings(load="data.py:load", args={"client": "other", "path": "elsewhere"})
     user = code("def load(client, path): return [(client, path)]")
     assert open_client_data(data, user, "pi", None, 0, 1, 0) == [("pi", None)]
 
@@ -65,7 +70,7 @@ def test_the_jobs_arguments_cannot_replace_a_clients_name_or_path(code):
 @pytest.mark.parametrize("key", ["path", "root"])
 def test_a_path_in_the_jobs_arguments_is_never_opened(tmp_path, key):
     np.savez(tmp_path / "a.npz", x=np.zeros((1, 2)), y=[1])
-    data = Data(load="splitrt.data:npz", args={key: str(tmp_path / "a.npz")}, path=str(tmp_path / "a.npz"))
+    data = DataSettings(load="splitrt.data:npz", args={key: str(tmp_path / "a.npz")}, path=str(tmp_path / "a.npz"))
     with pytest.raises(InputError, match="--data"):
         open_client_data(data, Code(None), "pi", None, 0, 1, 0)
 
@@ -82,13 +87,13 @@ def test_a_path_in_the_jobs_arguments_is_never_opened(tmp_path, key):
 )
 def test_a_faulty_load_names_the_client_and_the_cause(code, text, message):
     with pytest.raises(InputError, match=f"pi: data.load .*{re.escape(message)}"):
-        open_client_data(Data(load="data.py:load"), code(text), "pi", None, 0, 1, 0)
+        open_client_data(DataSettings(load="data.py:load"), code(text), "pi", None, 0, 1, 0)
 
 
 @pytest.mark.parametrize("partition", ["iid", "dirichlet"])
 def test_shares_cover_the_data_once_even_if_load_shuffles(code, partition):
     user = code("def load(client, path): return [(n, n % 3) for n in torch.randperm(50).tolist()]")
-    data = Data(load="data.py:load", partition=partition)
+    data = DataSettings(load="data.py:load", partition=partition)
     shares = [open_client_data(data, user, f"pi-{index}", None, index, 4, 2**40) for index in range(4)]
     assert sorted(number for share in shares for number, _ in share) == list(range(50))
     with pytest.raises(InputError, match="late has no share"):

@@ -15,7 +15,7 @@ import typer
 import splitrt
 from splitrt._cli.main import app
 from tests.live.harness import summary
-from tests.planning.validator import validate
+from tests.scheduling.validator import validate
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models/README.md", ROOT / "launch/README.md"]

@@ -17,7 +17,7 @@ from splitrt._runs.folder import RunFolder
 from tests.live.harness import JOB, assert_weights, plain_fedavg, settings, summary, wait_for, write_job
 
 _FORKS = multiprocessing.get_context("forkserver")
-_HEAVY = ("_cli.main", "_cli.display", "_deploy.conduct", "_roles.device.process")
+_HEAVY = ("_cli.main", "_cli.display", "_launch.run", "_launch.device_process")
 _FORKS.set_forkserver_preload(["pytest", __name__, *(f"splitrt.{module}" for module in _HEAVY)])
 _CLONE_NEWNET = 0x40000000
 
@@ -80,9 +80,9 @@ def at_step(who, round_number, step, action):
 
 #: Job code that puts a tensor of a megabyte before each client's weights, and before its update.
 BALLAST = """
-from splitrt._roles.instructions import filler
-from splitrt._wire.endpoint import Endpoint
-from splitrt._wire.messages import Pong, Train, Update
+from splitrt._transport.instructions import filler
+from splitrt._transport.endpoint import Endpoint
+from splitrt._transport.messages import Pong, Train, Update
 
 def send(self, key, message, blobs=(), real=Endpoint.send):
     if isinstance(message, Train | Update):

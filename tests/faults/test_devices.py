@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from splitrt._job.settings import Fleet
+from splitrt._job.settings import FleetSettings
 from tests.faults.site import BALLAST, DEAD_AFTER_S, at_step
 from tests.live.harness import assert_weights, plain_fedavg, splitrt, summary
 
@@ -36,7 +36,7 @@ def test_a_frozen_client_is_left_out_and_comes_back_when_it_thaws(site):
 
 @pytest.mark.system
 def test_by_default_a_dead_peer_is_noticed_within_15_s(site):
-    site.launch(f"fleet.dead_after_s={Fleet().dead_after_s}", code=at_step("b", "pause()"))
+    site.launch(f"fleet.dead_after_s={FleetSettings().dead_after_s}", code=at_step("b", "pause()"))
     site.paused("b")
     site["b"].kill()
     killed_s = time.monotonic()
@@ -161,8 +161,8 @@ def test_a_client_whose_parts_no_longer_fit_is_left_out_with_the_cause(site):
 
 def test_updates_with_nan_or_wrong_names_or_shapes_are_left_out_and_their_clients_named(site):
     tamper = """
-from splitrt._roles.device.client_work import TorchClientWork
-from splitrt._wire.codecs import plain
+from splitrt._client.work import TorchClientWork
+from splitrt._transport.codecs import plain
 
 def collect(self, real=TorchClientWork.collect):
     first, *rest = real(self)

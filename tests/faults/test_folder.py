@@ -6,14 +6,14 @@ import shutil
 import pytest
 import torch
 
+from splitrt._coordinator import process
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
-from splitrt._roles.coordinator import process
 from splitrt._runs import records
 from splitrt._runs.keyring import issue, publish, read_keyring, revoke, ticket_for
 from splitrt._runs.writer import RunWriter
-from splitrt._wire import addresses
-from splitrt._wire.keys import new_key_pair
+from splitrt._transport import addresses
+from splitrt._transport.keys import new_key_pair
 from tests.live.harness import write_job
 
 

@@ -7,10 +7,10 @@ import pytest
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._wire import calls, frames
-from splitrt._wire.addresses import Address
-from splitrt._wire.keys import new_key_pair
-from splitrt._wire.tickets import read_ticket
+from splitrt._transport import calls, frames
+from splitrt._transport.addresses import Address
+from splitrt._transport.keys import new_key_pair
+from splitrt._transport.tickets import read_ticket
 from tests.faults.site import at_step
 
 SMALL = {"clients": ["a", "b"], "helpers": ["h1"]}
@@ -133,10 +133,10 @@ def tampering(edits):
     """Job code by which each of these devices edits the messages of one kind that it sends."""
     return f"""
 from msgspec.structs import replace
-from splitrt._model.example import SequenceSpec
-from splitrt._roles.instructions import filler
-from splitrt._wire import messages as m
-from splitrt._wire.endpoint import Endpoint
+from splitrt._partition.example import SequenceSpec
+from splitrt._transport.instructions import filler
+from splitrt._transport import messages as m
+from splitrt._transport.endpoint import Endpoint
 
 def send(self, key, message, blobs=(), real=Endpoint.send):
     kind, edit = {edits!r}.get(ME, ("", ""))

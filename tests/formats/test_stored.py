@@ -9,7 +9,7 @@ import splitrt
 from splitrt._report.build import write_report
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import read_keyring
-from splitrt._wire.tickets import read_ticket
+from splitrt._transport.tickets import read_ticket
 from tests.live.harness import assert_weights, plain_fedavg, write_job
 
 

@@ -13,7 +13,7 @@ from splitrt._files import parse_toml
 from splitrt._job.devices import ClientTable, HelperTable
 from splitrt._job.load import SECTIONS, load_job
 from splitrt._job.names import check_name
-from splitrt._job.settings import Client, Helper
+from splitrt._job.settings import ClientSettings, HelperSettings
 
 CODE = '[model]\nbuild = "net.py:build"\n[data]\nload = "data.py:load"\n'
 DEVICES = """
@@ -82,8 +82,11 @@ def test_counts_groups_and_units_are_expanded(load, tmp_path):
         "link_mbit": 10,
         "memory_bytes": 2**29,
     }
-    assert job.clients[:2] == [Client(name=name, data=f"own/{name}", **shared) for name in ("pi-0", "pi-1")]
-    assert job.helpers == [Helper(name="server-0", max_clients=8), Helper(name="server-1", max_clients=8)]
+    assert job.clients[:2] == [ClientSettings(name=name, data=f"own/{name}", **shared) for name in ("pi-0", "pi-1")]
+    assert job.helpers == [
+        HelperSettings(name="server-0", max_clients=8),
+        HelperSettings(name="server-1", max_clients=8),
+    ]
     paths = [job.data_path(client) for client in (*job.clients[1:], None)]
     assert paths == [str(tmp_path / name) for name in ("own/pi-1", "all", "all")]
 

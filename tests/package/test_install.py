@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.deploy.support import stand_in_ssh, write_hosts
+from tests.launch.support import stand_in_ssh, write_hosts
 from tests.live.harness import assert_weights, plain_fedavg, settings, summary
 from tests.package.environments import DEPENDENCIES, DEVICE_REQUIREMENTS, ROOT, link_packages, make_environment, run
 

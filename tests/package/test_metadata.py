@@ -2,8 +2,8 @@ import sys
 
 from packaging.requirements import Requirement
 
-from splitrt._deploy.installer import BOARD_TORCH
-from splitrt._deploy.wheel import device_requirements
+from splitrt._launch.installer import BOARD_TORCH
+from splitrt._launch.wheel import device_requirements
 from tests.package.environments import DEPENDENCIES, DEVICE_REQUIREMENTS, ROOT, run
 
 

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from tests.deploy.support import stand_in_ssh, write_hosts
+from tests.launch.support import stand_in_ssh, write_hosts
 from tests.live.harness import assert_weights, plain_fedavg, splitrt
 
 OLD = os.environ.get("SPLITRT_OLD_PYTHON")

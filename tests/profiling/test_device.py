@@ -8,11 +8,11 @@ import torch
 from torch import nn
 
 from splitrt._clock import Clock
-from splitrt._job.settings import Train
+from splitrt._job.settings import TrainSettings
 from splitrt._profiling import device as profiling
 from splitrt._profiling.layers import describe_layers
 from splitrt._training.objective import Objective
-from tests.model.support import CODE, FOLDER, cut, vectors
+from tests.partition.support import CODE, FOLDER, cut, vectors
 
 
 class WorkClock(Clock):
@@ -53,7 +53,7 @@ def cache(tmp_path, monkeypatch):
 
 
 def profile(skeleton, clock, role="client", memory_bytes=10**9, train=None, **options):
-    objective = Objective(train or Train(), CODE)
+    objective = Objective(train or TrainSettings(), CODE)
     return profiling.profile_device(
         skeleton, objective, role=role, device=torch.device("cpu"), memory_bytes=memory_bytes, clock=clock, **options
     )
@@ -155,7 +155,7 @@ def test_a_profile_is_recalled_until_something_that_it_depends_on_changes(monkey
     assert not measures(memory_bytes=2 * 10**9)
     assert measures(memory_bytes=1_300_000)
     assert measures(larger)
-    assert measures(train=Train(optimizer={"name": "Adam"}))
+    assert measures(train=TrainSettings(optimizer={"name": "Adam"}))
     clock.identity = "slower"
     assert measures()
 
@@ -186,7 +186,7 @@ def test_an_unwritable_cache_does_no_harm(monkeypatch, cache):
 )
 def test_memory_counts_weights_gradients_and_optimizer_state(optimizer, copies):
     whole, skeleton = cut("wide", vectors, freeze=["2"])
-    layers = describe_layers(whole, skeleton.outline, Train(optimizer=optimizer))
+    layers = describe_layers(whole, skeleton.outline, TrainSettings(optimizer=optimizer))
     size_bytes = 4 * (256 * 256 + 256)
     assert (layers[1].weight_bytes, layers[1].memory_bytes) == (size_bytes, copies * size_bytes)
     assert (layers[2].weight_bytes, layers[2].frozen_bytes, layers[2].memory_bytes) == (0, size_bytes, size_bytes)
@@ -194,7 +194,7 @@ def test_memory_counts_weights_gradients_and_optimizer_state(optimizer, copies):
 
 def test_memory_counts_a_saved_activation_once():
     whole, skeleton = cut("Three", lambda _: vectors(1000), freeze=["b"])
-    layers = describe_layers(whole, skeleton.outline, Train())
+    layers = describe_layers(whole, skeleton.outline, TrainSettings())
     # The second tanh keeps its output, which is also what layer c keeps as its input.
     assert (layers[3].output_bytes, layers[3].memory_bytes) == (24_000, 24_000)
     assert layers[4].memory_bytes == 3 * 4 * 42

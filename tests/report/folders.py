@@ -5,13 +5,12 @@ import random
 import msgspec
 from msgspec.structs import replace
 
-from splitrt._planning.fleet import Client, Fleet, Helper, Layer
-from splitrt._planning.fleet import Round as RoundSettings
-from splitrt._planning.rounds.costs import Costs
-from splitrt._planning.rounds.planner import plan_round
-from splitrt._planning.rounds.simulation import Simulation
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage
+from splitrt._runs.records import RoundRecord, RunInfo, Summary, Usage
+from splitrt._scheduling.round.costs import Costs
+from splitrt._scheduling.round.planner import plan_round
+from splitrt._scheduling.round.simulation import Simulation
+from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, LayerProfile, RoundProfile
 
 #: Everything takes this many times as long as predicted, so every error is -20%.
 STRETCH = 1.25
@@ -27,13 +26,15 @@ def made_up_fleet(clients, helpers, batches):
 
     def client(name):
         mbit = rng.choice([10, 20, 50])
-        return Client(**device(name, rng.uniform(20, 60)), up_mbit=mbit, down_mbit=mbit, batches=[(batches, 1.0)])
+        return ClientProfile(
+            **device(name, rng.uniform(20, 60)), up_mbit=mbit, down_mbit=mbit, batches=[(batches, 1.0)]
+        )
 
-    return Fleet(
-        layers=[Layer(f"layer{index}", 2e5 / (index + 1), 1e6, weight_bytes=2e4) for index in range(8)],
+    return FleetProfile(
+        layers=[LayerProfile(f"layer{index}", 2e5 / (index + 1), 1e6, weight_bytes=2e4) for index in range(8)],
         clients=[client(name) for name in clients],
-        helpers=[Helper(**device(name, 1.0)) for name in helpers],
-        round=RoundSettings(pace="lockstep", codecs=["none"], average_ms_per_mb=10),
+        helpers=[HelperProfile(**device(name, 1.0)) for name in helpers],
+        round=RoundProfile(pace="lockstep", codecs=["none"], average_ms_per_mb=10),
     )
 
 

@@ -6,9 +6,9 @@ import json
 import pytest
 
 from scripts.browser import CHROMIUM, Browser
-from splitrt._planning.offline import Planning
 from splitrt._report.build import write_report
 from splitrt._report.schedule import write_schedule
+from splitrt._scheduling.offline import Planning
 from tests.report.folders import AWKWARD, made_up_fleet, write_run
 
 pytestmark = [pytest.mark.system, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")]

@@ -2,10 +2,10 @@ import contextlib
 
 import pytest
 
-from splitrt._deploy import conduct as conducting
+from splitrt._coordinator.watcher import Watcher
 from splitrt._errors import RunError
 from splitrt._job.load import DEMO_JOB, load_job
-from splitrt._roles.coordinator.watcher import Watcher
+from splitrt._launch import run as conducting
 from splitrt._runs.folder import RunFolder
 from tests.live.harness import run_job, write_job
 
@@ -28,7 +28,7 @@ def conduct(out, monkeypatch, status, error):
     monkeypatch.setattr(conducting, "coordinate", coordinate)
     warnings = Warnings()
     with pytest.raises(error, match="its own outcome") if error else contextlib.nullcontext():
-        conducting.conduct(load_job(DEMO_JOB), out, warnings, resume=False)
+        conducting.run_and_report(load_job(DEMO_JOB), out, warnings, resume=False)
     assert not RunFolder(out).is_live()
     return warnings
 

@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
-from splitrt._planning.offline import Planning
-from splitrt._planning.problem import Problem, ProblemClient, ProblemHelper
 from splitrt._report.schedule import batch_spans
+from splitrt._scheduling.offline import Planning
+from splitrt._scheduling.problem import Problem, ProblemClient, ProblemHelper
 from tests.report.folders import made_up_fleet
 
 

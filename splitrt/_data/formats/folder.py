@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from splitrt._data.arrays import Options
+from splitrt._data.arrays import ReaderOptions
 from splitrt._errors import InputError
 from splitrt._job.names import plain_name
 
@@ -27,7 +27,7 @@ _SYSTEM_FOLDERS = {"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "System 
 
 
 class ImageFolder(Dataset[tuple[torch.Tensor, int]]):
-    def __init__(self, root: Path, split: str, options: Options) -> None:
+    def __init__(self, root: Path, split: str, options: ReaderOptions) -> None:
         folder = _split_folder(root, split)
         by_class: dict[str, list[Path]] = {}
         for entry in _entries(folder):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from splitrt._data.arrays import ArrayDataset, Options, image_dataset
+from splitrt._data.arrays import ArrayDataset, ReaderOptions, image_dataset
 from splitrt._errors import InputError
 from splitrt._job.names import plain_name
 
@@ -15,7 +15,7 @@ _INPUTS = ("x", "images", "inputs", "data", "features", "arr_0")
 _TARGETS = ("y", "labels", "targets", "target", "arr_1")
 
 
-def read(path: Path, split: str, options: Options) -> ArrayDataset:
+def read(path: Path, split: str, options: ReaderOptions) -> ArrayDataset:
     file = path / f"{split}.npz" if path.is_dir() else path
     inputs, targets, classes = _read_arrays(file, split, plain=path.is_dir() or split == "train")
     if not inputs.ndim or not targets.ndim or len(inputs) != len(targets):
@@ -30,7 +30,7 @@ def read(path: Path, split: str, options: Options) -> ArrayDataset:
     targets = _for_torch(targets, file)
 
     are_bytes = inputs.dtype == np.uint8 and inputs.ndim in (3, 4)
-    if are_bytes or replace(options, limit=None) != Options():
+    if are_bytes or replace(options, limit=None) != ReaderOptions():
         images = inputs if are_bytes else _for_torch(inputs, file)
         return image_dataset(_channels_first(images, file), targets, classes, options)
     rows = slice(None) if options.limit is None else options.keep(len(targets))

@@ -1,0 +1,1 @@
+"""A client: its state machine, the computing that this directs, and the session around both."""

@@ -1,0 +1,84 @@
+"""What a client does next. Messages in, instructions out; the computing itself is behind `ClientWork`.
+
+Each instruction is yielded as soon as it exists, so a tensor travels while the work after it goes on.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from splitrt._transport import messages as m
+from splitrt._transport.blobs import Blob
+from splitrt._transport.instructions import Send
+from splitrt._types.spans import COORDINATOR
+
+
+class ClientWork(Protocol):
+    def install(self, order: m.Train, weights: Sequence[Blob]) -> None: ...
+    def load(self, batch: int) -> None: ...
+    def t1(self, batch: int) -> Sequence[Blob]: ...
+    def t3(self, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]: ...
+    def step(self, batch: int) -> None: ...
+    def t5(self, batch: int, gradients: Sequence[Blob]) -> tuple[float, int]:
+        """Returns the batch's loss and size."""
+
+    def collect(self) -> Sequence[Blob]: ...
+    def discard(self) -> None: ...
+
+
+class ClientMachine:
+    def __init__(self, work: ClientWork) -> None:
+        self._work = work
+        self.order: m.Train | None = None
+        self._batch = 0
+        self._awaited: type[m.Go | m.Activations | m.Gradients] = m.Go
+
+    def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
+        """Whatever is not the awaited message from the right sender is left from an abandoned wave, and is ignored."""
+        order = self.order
+        match message:
+            case m.Train() if sender == COORDINATOR:
+                yield from self._install(message, blobs)
+            case _ if order is None or getattr(message, "wave", None) != order.wave:
+                pass
+            case m.Cancel() if sender == COORDINATOR:
+                self.abandon()
+            case m.Go() if sender == COORDINATOR and self._awaited is m.Go:
+                yield from self._begin_batch(order)
+            case m.Activations(batch=batch) | m.Gradients(batch=batch) if (
+                sender == order.lane.helper and type(message) is self._awaited and batch == self._batch
+            ):
+                yield from self._turn(order, blobs) if self._awaited is m.Activations else self._end_batch(order, blobs)
+
+    def abandon(self) -> None:
+        self.order = None
+        self._work.discard()
+
+    def _install(self, order: m.Train, weights: Sequence[Blob]) -> Iterator[Send]:
+        self.abandon()
+        self.order, self._batch, self._awaited = order, 0, m.Go
+        self._work.install(order, weights)
+        self._work.load(0)
+        yield Send(COORDINATOR, m.Installed(order.wave))
+        if not order.lockstep:
+            yield from self._begin_batch(order)
+
+    def _begin_batch(self, order: m.Train) -> Iterator[Send]:
+        self._awaited = m.Activations
+        yield Send(order.lane.helper, m.Activations(order.wave, self._batch), self._work.t1(self._batch))
+        if self._batch + 1 < order.lane.batches:
+            self._work.load(self._batch + 1)
+
+    def _turn(self, order: m.Train, activations: Sequence[Blob]) -> Iterator[Send]:
+        self._awaited = m.Gradients
+        yield Send(order.lane.helper, m.Gradients(order.wave, self._batch), self._work.t3(self._batch, activations))
+        self._work.step(self._batch)
+
+    def _end_batch(self, order: m.Train, gradients: Sequence[Blob]) -> Iterator[Send]:
+        loss, samples = self._work.t5(self._batch, gradients)
+        yield Send(COORDINATOR, m.BatchDone(order.wave, self._batch, loss, samples))
+        self._batch, self._awaited = self._batch + 1, m.Go
+        if self._batch == order.lane.batches:
+            yield Send(COORDINATOR, m.TrainedWeights(order.wave), self._work.collect())
+            self.abandon()
+        elif not order.lockstep:
+            yield from self._begin_batch(order)

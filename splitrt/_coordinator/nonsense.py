@@ -1,0 +1,94 @@
+"""Messages that are well-formed but cannot be true. The planner and the average trust whatever passes here."""
+
+import math
+from collections.abc import Iterable
+from typing import get_args
+
+from msgspec.structs import astuple
+
+from splitrt._coordinator.roster import Roster
+from splitrt._errors import InputError
+from splitrt._job.settings import TrainSettings
+from splitrt._partition.example import Example, dtype_named, named_specs
+from splitrt._transport import limits
+from splitrt._transport import messages as m
+from splitrt._types.spans import COORDINATOR, Span, Transfer
+
+#: A year. No task or transfer takes longer, and sums of such times are still exact enough.
+_LONGEST_MS = 3e10
+#: The spans that a role never records.
+_FOREIGN = {
+    "client": {"t2", "t4", "send1", "send3", "update", "average"},
+    "helper": {"load", "t1", "t3", "t5", "send2", "send4", "update", "average"},
+}
+
+
+def nonsense(message: m.Message, role: str, roster: Roster, train: TrainSettings, layers: int) -> str | None:
+    """What is impossible about a device's message, if anything."""
+    match message:
+        case m.Described(dataset=m.DataSummary() as dataset):
+            if not (_adds_up(dataset, train) and _are_times([dataset.load_ms])):
+                return "its batches do not add up to its samples"
+            if sum(count for count, _ in dataset.batches) > limits.BATCHES:
+                return f"it has more than {limits.BATCHES:,} batches in a round. Set train.batches_per_round"
+            return None if _is_batch(dataset.example, train.batch_size) else "its samples have an impossible shape"
+        case m.Measured():
+            return _profile_flaw(message, layers)
+        case m.Probed(link=None, peer=peer) if peer == COORDINATOR:
+            return "it could not measure its link to the coordinator"
+        case m.Probed(link=link) if link:
+            rates = all(1e-6 < rate < 1e12 for rate in (link.up_mbit, link.down_mbit))
+            return None if rates and _are_times([link.latency_ms]) else "it measured an impossible link"
+        case m.Trace(spans=spans):
+            # A span can end before it starts: the device may have set its clock by ours in between.
+            lengths = (abs(span.end_ms - span.start_ms) for span in spans)
+            times = [abs(message.behind_ms), *lengths, *(abs(span.codec_ms) for span in spans)]
+            sound = _are_times(times) and math.isfinite(message.peak_bytes) and _are_its_own(spans, role, roster)
+            return None if sound else "its timeline is impossible"
+    return None
+
+
+def _are_its_own(spans: list[Span], role: str, roster: Roster) -> bool:
+    no_clients = {COORDINATOR, *(name for name, member in roster.members.items() if member.joined.role == "helper")}
+    return all(
+        span.kind not in _FOREIGN[role]
+        and bool(span.sender) == (span.kind in get_args(Transfer))
+        and span.client not in no_clients
+        and (span.client or span.kind in ("weights", "install", "collect"))
+        for span in spans
+    )
+
+
+def _are_times(times_ms: Iterable[float]) -> bool:
+    return all(0 <= time_ms < _LONGEST_MS for time_ms in times_ms)
+
+
+def _adds_up(dataset: m.DataSummary, train: TrainSettings) -> bool:
+    if not dataset.samples or not all(count and 0 < size <= train.batch_size for count, size in dataset.batches):
+        return False
+    per_epoch = math.ceil(dataset.samples / train.batch_size)
+    return sum(count for count, _ in dataset.batches) == (train.batches_per_round or per_epoch * train.local_epochs)
+
+
+def _is_batch(example: Example, batch_size: int) -> bool:
+    try:
+        inputs = [spec for _, spec in named_specs(example.inputs, "")]
+        specs = [*inputs, *(spec for _, spec in named_specs(example.targets, ""))]
+        size_bytes = sum(math.prod(spec.shape) * dtype_named(spec.dtype).itemsize for spec in specs)
+    except (InputError, RecursionError):
+        return False
+    shaped = all(
+        spec.shape[:1] == (batch_size,) and 0 <= min(spec.shape) <= max(spec.shape) < 1 << 40 and spec.low <= spec.high
+        for spec in specs
+    )
+    return bool(inputs) and shaped and size_bytes <= limits.MESSAGE_BYTES
+
+
+def _profile_flaw(measured: m.Measured, layers: int) -> str | None:
+    columns = [field for field in astuple(measured.profile) if isinstance(field, list)]
+    if any(len(column) != layers for column in columns):
+        return "its profile is of another model"
+    times = [field for field in astuple(measured.profile) if isinstance(field, float)]
+    times += [time for column in columns for time in column if time is not None]
+    times += [time for cost in measured.codecs.values() for time in astuple(cost)]
+    return None if _are_times(times) else "its profile holds impossible times"

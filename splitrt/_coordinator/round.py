@@ -1,0 +1,105 @@
+"""A round: one wave after another, until every client is either averaged or left out. Events in, instructions out."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from splitrt._coordinator.wave import Terms, Update, Wave
+from splitrt._transport import messages as m
+from splitrt._transport.blobs import Blob
+from splitrt._transport.instructions import Send
+from splitrt._types.dispatch import Dispatch
+
+
+class Orders(NamedTuple):
+    """The next wave for some clients. Those with no lane follow later, unless they are `unplaced`, with the reason."""
+
+    lanes: list[m.Placement]
+    dispatch: dict[str, Dispatch]
+    unplaced: dict[str, str]
+
+
+#: Given clients, and pairs of a client and a helper to avoid.
+Replan = Callable[[Sequence[str], Collection[tuple[str, str]]], Orders]
+
+
+class Round:
+    def __init__(
+        self, terms: Terms, clients: Sequence[str], first: Orders, replan: Replan, wave_numbers: Iterator[int]
+    ) -> None:
+        self._terms, self._replan, self._wave_numbers = terms, replan, wave_numbers
+        self._pending, self._first = list(clients), first
+        self._barred: set[tuple[str, str]] = set()
+        self._setbacks: dict[str, str] = {}
+        #: Devices that left during this round. A client among them still counts if its work was all delivered.
+        self._gone: dict[str, str] = {}
+        self.wave: Wave | None = None
+        self.waves: list[Wave] = []
+        self.left_out: dict[str, str] = {}
+        #: The lanes of the clients that count.
+        self.averaged: dict[str, m.Placement] = {}
+        self.updates: list[Update] = []
+        #: What went wrong so far, in words. Whoever reports them may empty the list.
+        self.news: list[str] = []
+
+    @property
+    def done(self) -> bool:
+        return self.wave is None
+
+    def start(self, now_ms: float) -> Iterator[Send]:
+        yield from self._launch(self._first, now_ms)
+        yield from self._go_on(now_ms)
+
+    def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob], now_ms: float) -> Iterator[Send]:
+        if self.wave:
+            yield from self.wave.handle(sender, message, blobs, now_ms)
+            yield from self._go_on(now_ms)
+
+    def lost(self, device: str, reason: str, now_ms: float) -> Iterator[Send]:
+        if self.wave:
+            yield from self.wave.lost(device, reason, now_ms)
+            self._gone.setdefault(device, reason)
+            yield from self._go_on(now_ms)
+
+    def link_down(self, client: str, helper: str, now_ms: float) -> Iterator[Send]:
+        if self.wave:
+            yield from self.wave.link_down(client, helper, now_ms)
+            yield from self._go_on(now_ms)
+
+    def tick(self, now_ms: float) -> Iterator[Send]:
+        if self.wave:
+            yield from self.wave.tick(now_ms)
+            yield from self._go_on(now_ms)
+
+    def _launch(self, orders: Orders, now_ms: float) -> Iterator[Send]:
+        for client, reason in orders.unplaced.items():
+            self._leave_out(client, f"{self._setbacks[client]}. {reason}" if client in self._setbacks else reason)
+        if orders.lanes:
+            self.wave = Wave(next(self._wave_numbers), self._terms, orders.lanes, orders.dispatch)
+            self.waves.append(self.wave)
+            yield from self.wave.start(now_ms)
+
+    def _go_on(self, now_ms: float) -> Iterator[Send]:
+        if self.wave and self.wave.done:
+            self._absorb(self.wave)
+            self.wave = None
+            if self._pending:
+                yield from self._launch(self._replan(self._pending, self._barred), now_ms)
+
+    def _absorb(self, wave: Wave) -> None:
+        self.updates += wave.updates
+        self.averaged |= {lane.client: lane for update in wave.updates for lane in update.lanes}
+        wave.updates = []
+        self._pending = [client for client in self._pending if client not in self.averaged]
+        self._barred |= wave.barred
+        for client, reason in (self._gone | wave.left_out).items():
+            if client in self._pending:
+                self._leave_out(client, reason)
+        for client, reason in wave.redo.items():
+            if client in self._pending:
+                self._setbacks[client] = reason
+                self.news.append(f"{client} starts round {self._terms.round} again: {reason.rstrip('.')}.")
+
+    def _leave_out(self, client: str, reason: str) -> None:
+        self._pending.remove(client)
+        self.left_out[client] = reason
+        self.news.append(f"{client} is left out of round {self._terms.round}: {reason.rstrip('.')}.")

@@ -1,0 +1,42 @@
+"""What a device's work needs throughout a run: the model's structure, the objective, and the frozen weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+
+from splitrt._data.seeds import derive_seed
+from splitrt._device.recorder import Recorder
+from splitrt._partition.skeleton import Skeleton
+from splitrt._partition.slots import State
+from splitrt._training.objective import Objective
+from splitrt._transport import codecs
+from splitrt._transport.blobs import Blob
+
+
+@dataclass
+class TrainingContext:
+    skeleton: Skeleton
+    objective: Objective
+    device: torch.device
+    recorder: Recorder
+    frozen: State = field(default_factory=dict)
+
+    def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
+        """Frozen weights are sent once, and stay for as long as this device's layers use them."""
+        self.frozen = {name: self.frozen[name] for name in keep if name in self.frozen}
+        self.frozen |= {name: tensor.to(self.device) for name, tensor in _tensors(blobs).items()}
+
+    def state(self, weights: Sequence[Blob]) -> State:
+        return self.frozen | _tensors(weights)
+
+    def trained_state(self, state: State) -> State:
+        return {name: tensor for name, tensor in state.items() if name not in self.frozen}
+
+    def seed(self, client: str, round_number: int, batch: int) -> int:
+        """The same on the client and on any helper, so random layers draw alike whatever the plan."""
+        return derive_seed(self.objective.train.seed, "layers", client, round_number, batch)
+
+
+def _tensors(blobs: Sequence[Blob]) -> State:
+    return {blob.layout.name: codecs.decode(blob).tensor for blob in blobs}

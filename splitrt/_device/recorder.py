@@ -1,0 +1,57 @@
+"""A device's own timeline. All work goes through here, which is also where an emulated device is slowed down."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+
+from splitrt._clock import Clock
+from splitrt._hardware.device import synchronize
+from splitrt._hardware.peak import PeakMemory
+from splitrt._transport.inbox import Received
+from splitrt._transport.messages import Trace
+from splitrt._types.spans import Span, Transfer, Work
+
+
+class Recorder:
+    def __init__(self, name: str, device: torch.device, clock: Clock, now_ms: Callable[[], float]) -> None:
+        self._name, self._device, self._clock, self._now_ms = name, device, clock, now_ms
+        self._memory = PeakMemory(device)
+        self._spans: list[Span] = []
+        self._wave = -1
+        self._behind_ms = self._codec_ms = 0.0
+
+    def __len__(self) -> int:
+        return len(self._spans)
+
+    def begin_wave(self, wave: int, received_bytes: int) -> None:
+        """`received_bytes` of weights are in memory already, and count towards the wave's peak."""
+        self._wave, self._behind_ms = wave, 0.0
+        self._memory.reset(received_bytes)
+
+    @contextmanager
+    def work(self, kind: Work, client: str, batch: int = -1) -> Iterator[None]:
+        start_ms, self._codec_ms = self._now_ms(), 0.0
+        self._clock.begin()
+        yield
+        synchronize(self._device)
+        self._behind_ms += self._clock.end()
+        self._spans.append(Span(kind, self._name, start_ms, self._now_ms(), client, batch, codec_ms=self._codec_ms))
+
+    @contextmanager
+    def coding(self) -> Iterator[None]:
+        """Within `work`: the part of it that is encoding or decoding."""
+        synchronize(self._device)
+        before_ms = self._clock.elapsed_ms()
+        yield
+        self._codec_ms += self._clock.elapsed_ms() - before_ms
+
+    def transfer(self, kind: Transfer, sender: str, event: Received, client: str, batch: int = -1) -> None:
+        start_ms = min(event.sent_ms, event.arrived_ms)  # The clocks agree only to within the link's latency.
+        self._spans.append(Span(kind, self._name, start_ms, event.arrived_ms, client, batch, sender, event.size_bytes))
+
+    def take(self) -> Trace:
+        """What was recorded since the last time."""
+        trace = Trace(self._wave, self._spans, self._memory.peak_bytes(), self._behind_ms)
+        self._spans, self._behind_ms = [], 0.0
+        return trace

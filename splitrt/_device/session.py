@@ -1,0 +1,225 @@
+"""One stay of a device in a run: the loop between its endpoint and its state machine."""
+
+import logging
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from pathlib import Path
+from typing import ClassVar, Literal
+
+import torch
+
+from splitrt._clock import Clock, SlowClock
+from splitrt._device.codec_profile import codec_costs
+from splitrt._device.context import TrainingContext
+from splitrt._device.options import DeviceOptions
+from splitrt._device.prober import Prober
+from splitrt._device.recorder import Recorder
+from splitrt._errors import InputError, RunError, SplitrtError
+from splitrt._hardware.allocator import tidy_memory
+from splitrt._hardware.describe import describe_hardware, usable_cores
+from splitrt._hardware.device import available_bytes, is_out_of_memory
+from splitrt._job.code import Code, describe_failure
+from splitrt._partition.skeleton import Skeleton
+from splitrt._profiling.device import profile_device
+from splitrt._training.objective import Objective
+from splitrt._transport import limits
+from splitrt._transport import messages as m
+from splitrt._transport.calls import Welcome
+from splitrt._transport.endpoint import Endpoint
+from splitrt._transport.inbox import Broken, Heard, Received, Silent
+from splitrt._transport.instructions import Send, pong
+from splitrt._transport.limits import WireError
+from splitrt._transport.tickets import Ticket
+from splitrt._types.spans import COORDINATOR
+
+log = logging.getLogger("splitrt")
+
+#: A long round's timeline travels in pieces of this many spans.
+_SPANS_PER_TRACE = 400
+
+
+class CoordinatorLostError(Exception):
+    pass
+
+
+class Session(ABC):
+    role: ClassVar[Literal["client", "helper"]]
+    setup: m.Setup
+    shop: TrainingContext
+
+    def __init__(
+        self, endpoint: Endpoint, ticket: Ticket, welcome: Welcome, options: DeviceOptions, device: torch.device
+    ) -> None:
+        self.endpoint, self.name, self.options, self._device = endpoint, welcome.name, options, device
+        self._welcome = welcome
+        self.code = Code(Path(options.code).resolve() if options.code else None, options.allow, options.trusted)
+        self.clock = SlowClock(welcome.slowdown) if welcome.slowdown else Clock()
+        self.recorder = Recorder(self.name, device, self.clock, endpoint.now_ms)
+        self.keys = {COORDINATOR: ticket.coordinator_key}
+        self.names = {ticket.coordinator_key: COORDINATOR}
+        #: The peers that are not silent now.
+        self._heard = {COORDINATOR}
+        self._prober = Prober(endpoint, ticket.coordinator_key)
+        self._finish: m.Finish | None = None
+        if welcome.slowdown:
+            torch.set_num_threads(1)  # Emulation stretches one thread's time.
+        endpoint.dial(ticket.coordinator_key, ticket.addresses, limits.MESSAGE_BYTES, keeps_time=True)
+        endpoint.start(welcome.dead_after_s, welcome.link_mbit)
+
+    @abstractmethod
+    def describe(self) -> m.Described: ...
+
+    @abstractmethod
+    def equip(self) -> None:
+        """Make the state machine, now that there is a workshop."""
+
+    @abstractmethod
+    def meet(self, peer: m.Introduce) -> None: ...
+
+    @abstractmethod
+    def on_reach(self, peer: str, reachable: bool) -> None: ...
+
+    @abstractmethod
+    def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]: ...
+
+    @abstractmethod
+    def abandon(self) -> int:
+        """Drop the wave under way and return its number, or -1."""
+
+    def step(self) -> None:
+        self.on_event(self.next_event(None))
+
+    def run(self) -> None:
+        try:
+            while self._finish is None:
+                try:
+                    self.step()
+                except CoordinatorLostError:
+                    raise
+                except Exception as error:
+                    self._on_error(error)
+        except KeyboardInterrupt:
+            self.send(Send(COORDINATOR, m.Leave("it was interrupted")))
+            raise
+        if self._finish.exit_status:
+            raise (InputError if self._finish.exit_status == 2 else RunError)(self._finish.reason)
+        log.info("%s", self._finish.reason)
+
+    def next_event(self, timeout_s: float | None) -> object | None:
+        put_off = self._prober.put_off
+        return put_off.popleft() if put_off else self.endpoint.inbox.get(timeout_s)
+
+    def on_event(self, event: object) -> None:
+        if not isinstance(event, Received | Heard | Silent | Broken) or event.key not in self.names:
+            return
+        sender = self.names[event.key]
+        if isinstance(event, Received):
+            self._on_message(sender, event)
+        elif sender != COORDINATOR:
+            if isinstance(event, Broken):
+                log.warning("Cut off %s: %s.", sender, event.reason)
+            (self._heard.add if isinstance(event, Heard) else self._heard.discard)(sender)
+            self.on_reach(sender, sender in self._heard)
+        elif not isinstance(event, Heard):
+            silence = f"it has been silent for {self._welcome.dead_after_s:g} s"
+            raise CoordinatorLostError(event.reason if isinstance(event, Broken) else silence)
+
+    def send(self, instruction: Send) -> None:
+        to, message, blobs = instruction
+        if isinstance(message, m.TrainedWeights) or len(self.recorder) >= _SPANS_PER_TRACE:
+            self.endpoint.send(self.keys[COORDINATOR], self.recorder.take())
+        if to in self.keys:
+            self.endpoint.send(self.keys[to], message, blobs)
+
+    def explain(self, error: Exception, wave: int, client: str) -> m.Failed:
+        if is_out_of_memory(error):
+            return m.Failed("memory", "it ran out of memory", wave, client)
+        if isinstance(error, SplitrtError | WireError):
+            return m.Failed("input" if isinstance(error, InputError) else "error", str(error), wave, client)
+        log.error("The job's code raised an error:", exc_info=error)
+        return m.Failed("error", describe_failure(error), wave, client)
+
+    def _on_error(self, error: Exception) -> None:
+        """Tell the coordinator. Only running out of memory in a wave is survived: the next plan asks for less."""
+        failure = self.explain(error, self.abandon(), "")
+        self.send(Send(COORDINATOR, failure))
+        if failure.kind != "memory" or failure.wave < 0:
+            raise (InputError if failure.kind == "input" else RunError)(f"{self.name}: {failure.reason}") from None
+        log.warning("Ran out of memory. The coordinator will plan with less.")
+
+    def _on_message(self, sender: str, event: Received) -> None:
+        message = event.message
+        match message:
+            case m.Ping():
+                self.send(pong(sender, message))
+            case m.Activations() | m.Gradients():
+                for instruction in self.on_wave_message(sender, event):
+                    self.send(instruction)
+            case _ if sender != COORDINATOR:
+                pass
+            case m.Setup():
+                self.setup = message
+                self.send(Send(COORDINATOR, self.describe()))
+            case m.Measure():
+                self.send(Send(COORDINATOR, self._measure(message)))
+            case m.Introduce():
+                self._forget(message.name)
+                self.keys[message.name], self.names[message.key] = message.key, message.name
+                self.meet(message)
+            case m.Forget():
+                self._forget(message.name)
+            case m.Probe():
+                self._probe(message.peer)
+            case m.Hold():
+                self.shop.hold(message.names, event.blobs)
+                self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")
+            case m.Rest():
+                tidy_memory(self._device)
+            case m.Finish():
+                self._finish = message
+            case _:
+                self._on_order(event)
+
+    def _on_order(self, event: Received) -> None:
+        message = event.message
+        if isinstance(message, m.Train | m.Serve):
+            log.info("Round %d.", message.round)
+            self.recorder.begin_wave(message.wave, event.size_bytes)
+            self.recorder.transfer("weights", COORDINATOR, event, self.name if self.role == "client" else "")
+        for instruction in self.on_wave_message(COORDINATOR, event):
+            self.send(instruction)
+
+    def _forget(self, name: str) -> None:
+        if name != COORDINATOR and (key := self.keys.pop(name, None)):
+            del self.names[key]
+            self._heard.discard(name)
+            self.endpoint.drop(key)
+
+    def _measure(self, order: m.Measure) -> m.Measured:
+        log.info("Profiling.")
+        if not self._welcome.slowdown and "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(max(1, usable_cores() // order.neighbours))
+        skeleton = Skeleton(self.setup.model, self.code, order.outline)
+        self.shop = TrainingContext(skeleton, Objective(self.setup.train, self.code), self._device, self.recorder)
+        self.equip()
+        given = [size for size in (self.options.memory_bytes, self._welcome.memory_bytes) if size is not None]
+        sharers = order.neighbours if self._device.type == "cpu" else 1
+        memory_bytes = min(given, default=available_bytes(self._device) // sharers)
+        profile = profile_device(
+            skeleton,
+            self.shop.objective,
+            role=self.role,
+            device=self._device,
+            memory_bytes=memory_bytes,
+            clock=self.clock,
+            needed=order.needed,
+            pinned=order.pinned,
+        )
+        costs = codec_costs(order.codecs, self.clock)
+        return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device))
+
+    def _probe(self, peer: str) -> None:
+        link = self._prober.probe(peer, self.keys[peer]) if peer in self._heard else None
+        if link or peer != COORDINATOR:  # Without the coordinator, this session is about to end.
+            self.send(Send(COORDINATOR, m.Probed(peer, link)))

@@ -1,0 +1,1 @@
+"""A helper: its state machine, the computing that this directs, and the session around both."""

@@ -1,0 +1,66 @@
+"""One job, run on this machine by several methods in turn."""
+
+import statistics
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from splitrt._coordinator.watcher import Watcher
+from splitrt._errors import NoPlanError, RunError
+from splitrt._job.load import load_job
+from splitrt._launch.local import run_locally
+from splitrt._runs.folder import RunFolder
+from splitrt._runs.records import Round
+from splitrt._scheduling.round.uniform import best_single_cuts
+from splitrt._types.profiles import Cuts
+
+
+@dataclass
+class Result:
+    method: str
+    folder: RunFolder
+    #: Empty if the method finds no plan, as B-G may not.
+    rounds: list[Round]
+
+    def mean(self, figure: str) -> float:
+        return statistics.fmean(getattr(each, figure) for each in self.rounds)
+
+
+class Comparison:
+    def __init__(self, job_file: Path, settings: Sequence[str], out: Path) -> None:
+        self._job_file, self._settings, self._out = job_file, settings, out
+
+    def run(self, method: str, name: str, *settings: str) -> Result:
+        folder, job = RunFolder(self._out / name), load_job(self._job_file, [*self._settings, *settings])
+        run_locally(job, folder.path, Watcher())
+        summary = folder.summary()
+        if summary.status != "finished":
+            raise RunError(f"The run in {folder.path} was stopped, so the comparison ends here.")
+        return Result(method, folder, summary.rounds)
+
+    def run_paper(self, planner: str, cuts: Cuts | None, remark: str = "") -> Result:
+        """As in the paper: lockstep, no codec, and the same cuts for every client. None keeps the job's own."""
+        method, name = f"{planner} at the job's own cuts", planner
+        settings = [f"plan.planner={planner}", "train.pace=lockstep", "wire.codec=none"]
+        if cuts:
+            method, name = f"{planner} at {list(cuts)}{remark}", f"{planner}-{cuts[0]}-{cuts[1]}"
+            settings += [f"plan.cuts={list(cuts)}", "clients.cuts="]
+        try:
+            return self.run(method, name, *settings)
+        except NoPlanError:
+            return Result(method, RunFolder(self._out / name), [])
+
+    def run_all(self, cuts: Cuts | None) -> Iterator[Result]:
+        """The job as it is; then the baseline, EquiD at `cuts` or else at the best pair; then the others."""
+        own = self.run("the job as it is", "job")
+        yield own
+        fleet = own.folder.fleet()
+        assert fleet
+        # A pinned client has measured only its own parts, so no other pair can be judged.
+        best = None if any(client.allowed_cuts for client in fleet.clients) else best_single_cuts(fleet)
+        if cuts not in (None, best):
+            yield self.run_paper("equid", cuts)
+        yield self.run_paper("equid", best, ", the best single pair")
+        yield self.run_paper("balanced-greedy", cuts or best)
+        if load_job(self._job_file, self._settings).wire.codec != "int8":
+            yield self.run("the job with int8", "int8", "wire.codec=int8")

@@ -1,0 +1,196 @@
+"""The hosts file: which machine each of a job's devices runs on."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from msgspec import Struct, field
+
+from splitrt._errors import InputError
+from splitrt._files import read_toml
+from splitrt._job.names import plain_name
+from splitrt._job.settings import ClientSettings, DeviceSettings, Job
+from splitrt._launch.checks import DEVICE_PATTERN
+from splitrt._schema import convert, refuse_newer
+from splitrt._transport.addresses import Address, advertised, parse_address
+from splitrt._units import parse_bytes
+from splitrt._words import did_you_mean, some
+
+HOSTS_FORMAT = 1
+#: The host that stands for this machine, without SSH.
+LOCAL = "local"
+DEFAULT_PYTHON = "~/.splitrt/bin/python"
+
+
+class _Entry(Struct, kw_only=True, forbid_unknown_fields=True):
+    name: str
+    host: str | list[str]
+    python: str | None = None
+    device: str = "auto"
+    memory: str | int | None = None
+
+
+class _ClientEntry(_Entry, kw_only=True):
+    data: str | None = None
+
+
+class _HelperEntry(_Entry, kw_only=True):
+    listen: str | None = None
+    advertise: str | list[str] = []
+
+
+class _Coordinator(Struct, forbid_unknown_fields=True):
+    listen: str | None = None
+    advertise: str | list[str] = []
+
+
+class _HostsFile(Struct, kw_only=True, forbid_unknown_fields=True):
+    format: int = HOSTS_FORMAT
+    ssh_config: str | None = None
+    python: str = DEFAULT_PYTHON
+    packages: list[str] = []
+    files: list[str] = []
+    coordinator: _Coordinator = field(default_factory=_Coordinator)
+    helpers: list[_HelperEntry] = []
+    clients: list[_ClientEntry] = []
+
+
+class Host(Struct, frozen=True):
+    #: As `ssh` takes it.
+    destination: str
+    python: str
+
+
+class Placement(Struct, kw_only=True):
+    """One device on its host. Paths are that host's."""
+
+    role: str
+    name: str
+    host: Host
+    device: str = "auto"
+    memory_bytes: int | None = None
+    data: str | None = None
+    listen: Address | None = None
+    advertise: list[Address] = []
+
+
+class Hosts(Struct, kw_only=True):
+    placements: list[Placement]
+    ssh_config: Path | None
+    #: What --install adds to splitrt.
+    packages: list[str]
+    #: Patterns for the job's files that are copied beside its .py files.
+    files: list[str]
+    listen: Address | None
+    advertise: list[Address]
+
+    def by_host(self) -> dict[Host, list[Placement]]:
+        grouped: dict[Host, list[Placement]] = {}
+        for placement in self.placements:
+            grouped.setdefault(placement.host, []).append(placement)
+        return grouped
+
+
+def load_hosts(path: Path, job: Job) -> Hosts:
+    raw = read_toml(path)
+    refuse_newer(raw, HOSTS_FORMAT, path)
+    for role in ("helpers", "clients"):
+        if isinstance(raw.get(role), dict):
+            raise InputError(f"{path}: [{role}] needs double brackets: write [[{role}]] above each entry.")
+    file = convert(raw, _HostsFile, str(path))
+    config = path.absolute().parent / Path(file.ssh_config).expanduser() if file.ssh_config else None
+    if config and not config.is_file():
+        raise InputError(f"{path}: ssh_config names {config}, which does not exist. Leave it out to use your own.")
+    try:
+        listen, advertise = _network(file.coordinator, "coordinator")
+        placements = [*_place("helper", file, job), *_place("client", file, job)]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return Hosts(
+        placements=placements,
+        ssh_config=config,
+        packages=file.packages,
+        files=file.files,
+        listen=listen,
+        advertise=advertise,
+    )
+
+
+def _place(role: str, file: _HostsFile, job: Job) -> Iterator[Placement]:
+    entries = file.helpers if role == "helper" else file.clients
+    devices: dict[str, DeviceSettings] = {
+        device.name: device for device in (job.helpers if role == "helper" else job.clients)
+    }
+    unplaced = dict(devices)
+    for entry in entries:
+        where = f"{role}s.{entry.name}"
+        names = _members(plain_name(entry.name), list(devices), role)
+        hosts = [entry.host] * len(names) if isinstance(entry.host, str) else entry.host
+        if len(hosts) != len(names):
+            raise InputError(f"{where}.host lists {len(hosts)}, but the job has {len(names)} of them. Give one each.")
+        for name, text in zip(names, hosts, strict=True):
+            if unplaced.pop(name, None) is None:
+                raise InputError(f"the {role} {name} is placed twice. Remove one of its entries.")
+            python = _one_line(entry.python or file.python, f"{where}.python")
+            host = Host(_destination(text.replace("{name}", name), f"{where}.host"), python)
+            yield _placement(role, entry, devices[name], host, job, where)
+    if unplaced:
+        raise InputError(
+            f"no host is given for {some(list(unplaced), 5)}. Add a [[{role}s]] table with its name and host."
+        )
+
+
+def _members(name: str, listed: list[str], role: str) -> list[str]:
+    """The device of this name, or those of the job's table with this name and a count."""
+    found = [name] if name in listed else [each for each in listed if re.fullmatch(rf"{re.escape(name)}-\d+", each)]
+    if not found:
+        advice = did_you_mean(name, listed) or f" It lists {', '.join(listed[:8])}."
+        raise InputError(f"the job has no {role} named {name!r}.{advice}")
+    return found
+
+
+def _placement(role: str, entry: _Entry, device: DeviceSettings, host: Host, job: Job, where: str) -> Placement:
+    placement = Placement(role=role, name=device.name, host=host, device=entry.device.strip().lower())
+    if not re.fullmatch(DEVICE_PATTERN, placement.device):
+        raise InputError(f"{where}.device cannot be {entry.device!r}. Use cpu, cuda, cuda:N or auto.")
+    try:
+        placement.memory_bytes = None if entry.memory is None else parse_bytes(entry.memory)
+    except InputError as error:
+        raise InputError(f"{where}.memory: {error}") from None
+    if isinstance(entry, _HelperEntry):
+        placement.listen, placement.advertise = _network(entry, where)
+    elif isinstance(entry, _ClientEntry) and isinstance(device, ClientSettings):
+        own = entry.data and _one_line(entry.data, f"{where}.data").replace("{name}", device.name)
+        written = device.data or job.data.path or ""
+        placement.data = own or (written if written.startswith("~") else job.data_path(device))
+    return placement
+
+
+def _network(table: _Coordinator | _HelperEntry, where: str) -> tuple[Address | None, list[Address]]:
+    listen = None if table.listen is None else parse_address(table.listen, f"{where}.listen")
+    texts = [table.advertise] if isinstance(table.advertise, str) else table.advertise
+    public = [parse_address(text, f"{where}.advertise") for text in texts]
+    try:
+        advertised(Address("127.0.0.1", 0), public)
+    except InputError as error:
+        raise InputError(str(error).replace("--advertise", f"{where}.advertise")) from None
+    return listen, public
+
+
+def _destination(text: str, where: str) -> str:
+    """Nothing that ssh could take for an option, or hand to a ProxyCommand's shell."""
+    text = unicodedata.normalize("NFKC", text).strip()
+    if text.lower() == LOCAL:
+        return LOCAL
+    if port := re.fullmatch(r"(?:[^@:/]+@)?(?:[^@:/]+|\[.*\]):\d+", text):
+        text = f"ssh://{port[0]}"
+    if not re.fullmatch(r"\w[\w.@:/%+\[\]-]*|[:\[][\w.:%\]]+", text):
+        raise InputError(f"{where} cannot be {text!r}. Write what you would give ssh, such as pi@192.168.1.30.")
+    return text
+
+
+def _one_line(text: str, where: str) -> str:
+    if not text.strip() or any(unicodedata.category(character) == "Cc" for character in text):
+        raise InputError(f"{where} cannot be {text!r}. Give a path, with / between its parts.")
+    return text.strip()

@@ -1,0 +1,99 @@
+"""A job's whole fleet on this machine: real processes, talking over loopback."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from splitrt._coordinator.watcher import Watcher
+from splitrt._device.options import DeviceOptions
+from splitrt._job.settings import Job
+from splitrt._launch.spawner import Child, Ended
+from splitrt._runs.folder import RunFolder
+from splitrt._runs.keyring import ticket_for
+from splitrt._transport.addresses import Address
+
+if TYPE_CHECKING:
+    from splitrt._transport.inbox import Inbox
+
+#: Devices that were told to finish get this long to do so.
+_GRACE_S = 3.0
+
+
+def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, device: str = "auto") -> None:
+    with contextlib.closing(LocalDevices(job, device)) as devices:
+        # Imported only now, so that this process and the spawner load torch at the same time.
+        from splitrt._launch.run import run_and_report
+
+        run_and_report(job, out, watcher, resume=resume, listen=Address("127.0.0.1", 0), starter=devices)
+
+
+class LocalDevices:
+    strict = True
+
+    def __init__(self, job: Job, device: str) -> None:
+        self._job, self._device = job, device
+        self._listener: threading.Thread | None = None
+        zoo = job.model.build.partition(":")[0]
+        # In a session of its own, so that Ctrl-C reaches the coordinator alone, which then ends the run in order.
+        self._spawner = subprocess.Popen(
+            [sys.executable, "-m", "splitrt._launch.spawner", *({zoo} & {"torchvision", "timm"})],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+
+    def start(self, folder: RunFolder, inbox: "Inbox") -> None:
+        job = self._job
+        children = [self._child(folder, "helper", helper.name, None) for helper in job.helpers]
+        children += [self._child(folder, "client", client.name, job.data_path(client)) for client in job.clients]
+        folder.log_file("any").parent.mkdir(exist_ok=True)
+        assert self._spawner.stdin
+        self._spawner.stdin.write(msgspec.json.encode(children) + b"\n")
+        self._spawner.stdin.flush()
+        self._listener = threading.Thread(target=self._listen, args=(children, inbox), daemon=True)
+        self._listener.start()
+
+    def close(self) -> None:
+        assert self._spawner.stdin and self._spawner.stdout
+        try:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._spawner.wait(_GRACE_S if self._listener else 0)
+        finally:
+            with contextlib.suppress(OSError):
+                self._spawner.stdin.close()  # The spawner's signal to kill what is left.
+            if self._listener is None:
+                self._spawner.kill()
+            try:
+                self._spawner.wait(_GRACE_S)
+            except subprocess.TimeoutExpired:
+                os.killpg(self._spawner.pid, signal.SIGKILL)
+                self._spawner.wait()
+            if self._listener:
+                self._listener.join(_GRACE_S)
+            self._spawner.stdout.close()
+
+    def _child(self, folder: RunFolder, role: str, name: str, data: str | None) -> Child:
+        ticket = ticket_for(folder, role, name)
+        options = DeviceOptions(
+            ticket=str(ticket), name=name, device=self._device, code=str(self._job.folder), trusted=True, data=data
+        )
+        return Child(role, options, str(folder.log_file(name)))
+
+    def _listen(self, children: list[Child], inbox: "Inbox") -> None:
+        from splitrt._coordinator.live_fleet import Exited
+
+        assert self._spawner.stdout
+        running = {child.options.name: child for child in children}
+        for line in self._spawner.stdout:
+            name, status = msgspec.structs.astuple(msgspec.json.decode(line, type=Ended))
+            how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+            inbox.put(Exited(name, f"its process {how}; see {running.pop(name).log}"))
+        for name in filter(None, running):
+            inbox.put(Exited(name, "its process could not be started"))

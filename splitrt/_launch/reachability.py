@@ -1,0 +1,68 @@
+"""Whether this machine can reach a ticket's coordinator and its helpers."""
+
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from splitrt._errors import SplitrtError
+from splitrt._launch.checks import Finding
+from splitrt._transport.addresses import Address, dialling_order
+from splitrt._transport.calls import Refused, Survey, Surveyed, UnreachableError, call
+from splitrt._transport.tickets import Ticket, read_ticket
+from splitrt._version import __version__
+
+_DIAL_S = 3.0
+_NAT_FIX = "Behind NAT, forward the port and advertise the public address."
+
+
+def check_run(ticket_file: Path) -> list[Finding]:
+    try:
+        ticket = read_ticket(ticket_file)
+    except SplitrtError as error:
+        return [Finding("Ticket", "failed", str(error))]
+    findings = [Finding("Ticket", "ok", f"for the role {ticket.role}")]
+    if ticket_file.stat().st_mode & 0o077:
+        findings = [Finding("Ticket", "note", "Other users can read it.", "Give it mode 600 with chmod.")]
+    survey = ask_coordinator(ticket)
+    if isinstance(survey, Finding):
+        return [*findings, survey]
+    findings += [Finding("Coordinator", "ok", "answers, and accepts the ticket"), _check_version(survey.version)]
+    if ticket.role == "helper":
+        return findings  # Helpers do not talk to each other.
+    if not survey.helpers:
+        return [*findings, Finding("Helpers", "note", "None has joined yet.", "Check again when one has.")]
+    with ThreadPoolExecutor(16) as pool:
+        return [*findings, *pool.map(_check_helper, survey.helpers, survey.helpers.values())]
+
+
+def ask_coordinator(ticket: Ticket, timeout_s: float = 5.0) -> Surveyed | Finding:
+    try:
+        reply = call(ticket, Survey(), timeout_s)
+    except SplitrtError as error:
+        return Finding("Coordinator", "failed", str(error), _NAT_FIX if isinstance(error, UnreachableError) else "")
+    if isinstance(reply, Surveyed):
+        return reply
+    reason = reply.reason if isinstance(reply, Refused) else "it answered out of turn."
+    return Finding("Coordinator", "failed", f"It refuses: {reason}")
+
+
+def _check_version(theirs: str) -> Finding:
+    if theirs == __version__:
+        return Finding("Versions", "ok", f"splitrt {theirs} on both")
+    text = f"The coordinator has splitrt {theirs}, and this machine {__version__}."
+    return Finding("Versions", "failed", text, "Install the same on both, as `splitrt launch --install` does.")
+
+
+def _check_helper(name: str, addresses: list[Address]) -> Finding:
+    causes = []
+    for address in dialling_order(addresses):
+        try:
+            with socket.create_connection((address.host, address.port), _DIAL_S) as connection:
+                # Only a client that has joined holds a key that the helper admits, so this ends at ZeroMQ's greeting.
+                if connection.recv(1) == b"\xff":
+                    return Finding(f"Helper {name}", "ok", f"answers at {address}")
+            causes.append(f"{address} (another program)")
+        except (OSError, UnicodeError) as error:
+            causes.append(f"{address} ({getattr(error, 'strerror', None) or error})")
+    fix = f"Give it a fixed port with --listen :PORT, and open that in its firewall. {_NAT_FIX}"
+    return Finding(f"Helper {name}", "failed", f"No answer at {', '.join(causes)}.", fix)

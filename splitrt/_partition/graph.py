@@ -1,0 +1,155 @@
+"""Groups a traced graph into steps, and runs them."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from splitrt._partition.example import private_inputs
+from splitrt._partition.steps import Step, distinct
+from splitrt._partition.trace import OWN_DEVICE, Root, guard
+from splitrt._tree import map_leaves, tensors
+
+_SHAPE_QUERIES = {"size", "dim", "numel", "shape", "ndim", "dtype", "device"}
+
+
+def graph_steps(root: Root, graph: fx.Graph) -> list[Step]:
+    placeholder, *nodes = graph.nodes
+    inputs = _input_nodes(placeholder)
+    leaves = [node for node in inputs if "input" in node.meta]
+    masks = [node for node, private in zip(leaves, private_inputs(root.example), strict=True) if not private]
+    # Each step looks these up for itself, so they cross no cut.
+    local = {node for node in nodes if node.op == "get_attr"} | (set(inputs) - set(masks))
+    early = masks + [node for node in nodes if _is_shape_query(node) and node.args[0] in inputs]
+    groups = _group([node for node in nodes if node not in local and node not in early], early)
+    home = {node: index for index, group in enumerate(groups) for node in group}
+    last_use = {node: max((home[user] for user in node.users), default=-1) for node in home}
+    names = distinct([_name(group) for group in groups])
+    steps = []
+    entering: list[fx.Node] = []
+    for index, group in enumerate(groups):
+        leaving = [node for node in entering + group if last_use[node] > index or node.op == "output"]
+        lookups = _lookups(group, local)
+        modules = [root.get_submodule(str(node.target)) for node in group if node.op == "call_module"]
+        run = _Runner(root, entering, lookups + group, leaving)
+        steps.append(Step(names[index], run, modules, reads_inputs=placeholder in lookups))
+        entering = leaving
+    return steps
+
+
+def _input_nodes(node: fx.Node) -> list[fx.Node]:
+    """The batch's inputs, and the lists and dicts that hold them."""
+    if "input" in node.meta:
+        return [node]
+    return [node, *(inner for user in node.users for inner in _input_nodes(user))]
+
+
+def _lookups(group: Sequence[fx.Node], local: set[fx.Node]) -> list[fx.Node]:
+    found: dict[fx.Node, None] = {}
+    for node in group:
+        for source in node.all_input_nodes:
+            if source in local:
+                found.update(dict.fromkeys([*_lookups([source], local), source]))
+    return list(found)
+
+
+def _is_shape_query(node: fx.Node) -> bool:
+    if len(node.all_input_nodes) != 1:
+        return False
+    if node.target is getattr:
+        return node.args[1] in _SHAPE_QUERIES
+    return node.target is len or (node.op == "call_method" and node.target in _SHAPE_QUERIES)
+
+
+def _computes(node: fx.Node) -> bool:
+    """Whether a node works on tensors, and does not merely pick them apart or reckon with their sizes."""
+    if "computes" not in node.meta:
+        sources = node.all_input_nodes
+        on_sizes = bool(sources) and all(source.meta.get("size") for source in sources)
+        arithmetic = getattr(node.target, "__module__", "") in ("_operator", "math") or node.target in (int, float)
+        node.meta["size"] = _is_shape_query(node) or (on_sizes and arithmetic)
+        picks = node.target is operator.getitem and isinstance(node.args[1], (int, str))
+        idle = node.op == "output" or node.target in (guard, torch._assert, getattr)
+        node.meta["computes"] = not (node.meta["size"] or picks or idle)
+    return node.meta["computes"]
+
+
+def _group(nodes: list[fx.Node], early: list[fx.Node]) -> list[list[fx.Node]]:
+    """A layer is one module, or the computing between two. What precedes the first or follows the last joins it."""
+    calls = [index for index, node in enumerate(nodes) if node.op == "call_module"] or [0]
+    groups = [list(early)]
+    for node in early:
+        _computes(node)
+    after_module = False
+    for index, node in enumerate(nodes):
+        is_module = node.op == "call_module"
+        if _computes(node):
+            if calls[0] < index <= calls[-1] and (is_module or after_module):
+                groups.append([])
+            after_module = is_module
+        groups[-1].append(node)
+    return groups
+
+
+def _name(group: list[fx.Node]) -> str:
+    for node in group:
+        if node.op == "call_module":
+            return str(node.target).removeprefix("model.")
+    node = next((node for node in group if _computes(node)), group[0])
+    operation = getattr(node.target, "__name__", str(node.target)).replace("getitem", "select")
+    return ".".join(filter(None, [node.meta["inside"], operation]))
+
+
+def _names_device(node: fx.Node) -> bool:
+    return any(isinstance(value, torch.device) and value == OWN_DEVICE for value in (*node.args, *node.kwargs.values()))
+
+
+def _device_of(neighbours: Any) -> torch.device:
+    """Where a step computes. Beside tensors on a GPU, lengths may be on the CPU."""
+    devices = (tensor.device for tensor in tensors(neighbours))
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
+
+class _Runner:
+    def __init__(self, root: Root, entering: list[fx.Node], nodes: list[fx.Node], leaving: list[fx.Node]) -> None:
+        self._root = root
+        self._entering, self._nodes, self._leaving = entering, nodes, leaving
+        self._modules = {node: root.get_submodule(str(node.target)) for node in nodes if node.op == "call_module"}
+        self._placing = set(filter(_names_device, nodes))
+
+    def __call__(self, values: list[Any], inputs: Any) -> list[Any]:
+        known = dict(zip(self._entering, values, strict=True))
+        for node in self._nodes:
+            if node.op == "placeholder":
+                known[node] = inputs
+            elif node.op == "get_attr":
+                known[node] = self._attribute(str(node.target), [values, inputs])
+            elif node.meta["no_grad"]:
+                with torch.no_grad():
+                    known[node] = self._evaluate(node, known)
+            else:
+                known[node] = self._evaluate(node, known)
+        return [known[node] for node in self._leaving]
+
+    def _attribute(self, path: str, neighbours: Any) -> Any:
+        value = operator.attrgetter(path)(self._root)
+        if isinstance(value, Tensor) and not path.startswith("model."):
+            # A constant that the traced code made. A copy, as it was made anew on every call and may be overwritten.
+            return value.to(_device_of(neighbours), copy=True)
+        return value
+
+    def _evaluate(self, node: fx.Node, known: dict[fx.Node, Any]) -> Any:
+        args = [map_leaves(known.__getitem__, argument, fx.Node) for argument in node.args]
+        kwargs = map_leaves(known.__getitem__, node.kwargs, fx.Node) if node.kwargs else {}
+        if node in self._placing:
+            here = _device_of(list(known.values()))
+            args, kwargs = map_leaves(
+                lambda named: here if named == OWN_DEVICE else named, (args, kwargs), torch.device
+            )
+        if node.op == "call_module":
+            return self._modules[node](*args, **kwargs)
+        if node.op == "call_method":
+            return getattr(args[0], str(node.target))(*args[1:], **kwargs)
+        return node.target(*args, **kwargs) if callable(node.target) else args[0]

@@ -1,0 +1,46 @@
+"""The paper's four planners. Each takes the cuts as given."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from splitrt._errors import InputError
+from splitrt._scheduling.assignment import least_load
+from splitrt._scheduling.budget import Budget
+from splitrt._scheduling.cuts import Ints
+from splitrt._scheduling.packing import Packing, balanced_greedy
+from splitrt._scheduling.rounding import has_unit_demands, rounded_load
+from splitrt._scheduling.schedule import Schedule, algorithm1, by_rule, first_come
+
+RULES = {"equid": algorithm1, "approx5": algorithm1, "ed-fcfs": first_come, "balanced-greedy": first_come}
+
+
+class Baseline(NamedTuple):
+    planner: str
+    schedule: Schedule
+    timed_out: bool
+
+
+def baseline(packing: Packing, planner: str, budget: Budget, fitting: Ints | None = None) -> Baseline:
+    """`fitting` is an assignment known to fit, for EquiD to start from if it finds none quickly."""
+    if planner == "balanced-greedy":
+        assignment, finished = balanced_greedy(packing), True
+    elif planner == "approx5":
+        assignment, finished = rounded_load(packing, budget)
+    else:
+        assignment, finished = least_load(packing, budget, fitting)
+    schedule = by_rule(packing.jobs(assignment), len(packing.instance.helpers), RULES[planner])
+    return Baseline(planner, schedule, not finished)
+
+
+def all_baselines(packing: Packing, budget: Budget, fitting: Ints) -> Iterator[Baseline]:
+    """Those that apply and find a plan."""
+    others = []
+    for planner in ("balanced-greedy", "approx5") if has_unit_demands(packing) else ("balanced-greedy",):
+        try:
+            others.append(baseline(packing, planner, budget.share(0.4)))
+        except InputError:
+            continue
+    equid = baseline(packing, "equid", budget, fitting)
+    yield equid
+    yield Baseline("ed-fcfs", by_rule(equid.schedule.jobs, len(equid.schedule.orders), first_come), equid.timed_out)
+    yield from others

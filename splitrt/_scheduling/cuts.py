@@ -1,0 +1,150 @@
+"""Which cuts a client may take, and what they cost in memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from splitrt._errors import NoPlanError
+from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile
+from splitrt._units import format_bytes
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+
+#: Sums of fractional sizes are compared with a capacity times this, so that 0.1 + 0.2 fits in 0.3.
+ROUNDING = 1 + 1e-13
+
+
+def client_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
+    """What part-1 and part-3 need together."""
+    layers = fleet.layers[: cuts[0]] + fleet.layers[cuts[1] :]
+    return sum(layer.memory_bytes for layer in layers) + max(layer.scratch_bytes for layer in layers)
+
+
+def helper_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
+    """What one copy of part-2 needs. A helper needs `scratch_bytes` once on top of its copies."""
+    return sum(layer.memory_bytes for layer in fleet.layers[cuts[0] : cuts[1]])
+
+
+def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts]) -> float:
+    """What a helper will hold at most. That is less than is set aside, as only one copy at a time has gradients."""
+    stepping = sorted(sum(layer.stepping_bytes for layer in fleet.layers[a:b]) for a, b in copies)
+    return sum(helper_bytes(fleet, cuts) for cuts in copies) - sum(stepping[:-1]) + bool(copies) * scratch_bytes(fleet)
+
+
+def scratch_bytes(fleet: FleetProfile) -> float:
+    """What is taken off each helper's memory before any copy is counted."""
+    return max(layer.scratch_bytes for layer in fleet.layers)
+
+
+class CutTable:
+    """Every pair of cuts that the model allows, or only `pinned`, with sums over the parts as arrays in that order."""
+
+    def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None) -> None:
+        count, least = len(fleet.layers), max(1, fleet.min_client_layers)
+        points = [point for point in range(least, count - least + 1) if fleet.layers[point - 1].can_cut_after]
+        self.cuts = [
+            (a, b)
+            for a in points
+            for b in points
+            if a < b and pinned in (None, (a, b)) and all((a <= x < b) == (a <= y < b) for x, y in fleet.ties)
+        ]
+        if not self.cuts:
+            raise NoPlanError(f"No plan fits: {_why_not(fleet, pinned)}")
+        self.first, self.second = np.array(self.cuts, dtype=np.intp).T
+        self._fleet = fleet
+        self._index = {cuts: index for index, cuts in enumerate(self.cuts)}
+        memory = [layer.memory_bytes for layer in fleet.layers]
+        scratch = np.array([layer.scratch_bytes for layer in fleet.layers], dtype=float)
+        largest = np.maximum(
+            np.maximum.accumulate(scratch)[self.first - 1], np.maximum.accumulate(scratch[::-1])[::-1][self.second]
+        )
+        self.client_bytes = self.part1(memory) + self.part3(memory) + largest
+        self.helper_bytes = self.part2(memory)
+
+    def part1(self, values: Sequence[float | None]) -> Floats:
+        """The sum over part-1 for each pair of cuts; infinite where a value is None. Likewise for the other parts."""
+        return _numbers(values).cumsum()[self.first - 1]
+
+    def part2(self, values: Sequence[float | None]) -> Floats:
+        # Differences of running sums would turn one missing layer into NaN for all that follow it.
+        return np.triu(np.tile(_numbers(values), (len(values), 1))).cumsum(axis=1)[self.first, self.second - 1]
+
+    def part3(self, values: Sequence[float | None]) -> Floats:
+        return _numbers(values)[::-1].cumsum()[::-1][self.second]
+
+    def legal(self, client: ClientProfile) -> Ints:
+        """The indices of the cuts that this client may take. NoPlanError says why there are none."""
+        allowed = np.ones(len(self.cuts), dtype=bool)
+        if client.allowed_cuts is not None:
+            allowed[:] = False
+            allowed[[self._index[a, b] for a, b in client.allowed_cuts if (a, b) in self._index]] = True
+        if not allowed.any():
+            raise NoPlanError(f"No plan fits: {self._why_none_allowed(client)}")
+        ends_ms = sum(
+            part(times) for part in (self.part1, self.part3) for times in (client.forward_ms, client.backward_ms)
+        )
+        measured = allowed & np.isfinite(ends_ms)
+        fits = self.client_bytes <= client.memory_bytes * ROUNDING
+        # A live client measures nothing that it cannot hold, so the lack of memory comes first as a cause.
+        if not measured.any() and (allowed & fits).any():
+            a, b = self.cuts[int(np.where(allowed, self.client_bytes, np.inf).argmin())]
+            ends = [*range(a), *range(b, len(self._fleet.layers))]
+            index = next(i for i in ends if client.forward_ms[i] is None or client.backward_ms[i] is None)
+            raise NoPlanError(
+                f"No plan fits: {client.name} cannot hold, or was not measured on, "
+                f"layer {self._fleet.layers[index].name}, which it keeps even at cuts [{a}, {b}]. "
+                "Give it more memory, or allow other cuts."
+            )
+        fitting = measured & fits
+        if not fitting.any():
+            index = int(np.where(measured if measured.any() else allowed, self.client_bytes, np.inf).argmin())
+            raise NoPlanError(
+                f"No plan fits: {client.name} has {format_bytes(int(client.memory_bytes))}, and its smallest parts, "
+                f"at cuts {list(self.cuts[index])}, need {format_bytes(int(self.client_bytes[index]))}. "
+                "Give it more memory, or use a smaller batch."
+            )
+        return np.flatnonzero(fitting)
+
+    def _why_none_allowed(self, client: ClientProfile) -> str:
+        if not client.allowed_cuts:
+            return f"{client.name} has an empty list of allowed_cuts. List some, or remove the list."
+        a, b = client.allowed_cuts[0]
+        if reason := _objection(self._fleet, (a, b)):
+            return f"{client.name} is held to cuts such as [{a}, {b}], but {reason}"
+        return f"cuts {list(self.cuts[0])} are not among the allowed_cuts of {client.name}, such as [{a}, {b}]."
+
+
+def _numbers(values: Sequence[float | None]) -> Floats:
+    numbers = np.array(values, dtype=float)
+    numbers[np.isnan(numbers)] = np.inf
+    return numbers
+
+
+def _why_not(fleet: FleetProfile, pinned: Cuts | None) -> str:
+    if pinned is not None:
+        return f"cuts {list(pinned)} were asked for, but {_objection(fleet, pinned)}"
+    count, least = len(fleet.layers), max(1, fleet.min_client_layers)
+    if count <= 2 * least:
+        return (
+            f"the model has {count} layers, and three parts with min_client_layers = {least} need {2 * least + 1}. "
+            "Divide the model into more layers, or lower min_client_layers."
+        )
+    return "the model has no two places to cut that leave min_client_layers at each end and keep tied layers together."
+
+
+def _objection(fleet: FleetProfile, cuts: Cuts) -> str | None:
+    """Why the model cannot be cut there."""
+    (a, b), count, least = cuts, len(fleet.layers), fleet.min_client_layers
+    if not 0 < a < b < count:
+        return f"the model has {count} layers, so cuts [a, b] need 0 < a < b < {count}."
+    if a < least or count - b < least:
+        return f"min_client_layers = {least} needs a >= {least} and b <= {count - least}."
+    for point in cuts:
+        if not fleet.layers[point - 1].can_cut_after:
+            return f"the model cannot be cut after layer {fleet.layers[point - 1].name}."
+    for x, y in fleet.ties:
+        if (a <= x < b) != (a <= y < b):
+            return f"layers {fleet.layers[x].name} and {fleet.layers[y].name} share weights and must stay together."
+    return None

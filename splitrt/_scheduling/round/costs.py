@@ -1,0 +1,242 @@
+"""What each piece of a round costs when nothing else is in its way.
+
+The formulas take either one pair of cuts or arrays of them, so the search and the simulation share them.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from splitrt._scheduling.round.network import Path, coordinator_paths, helper_paths
+from splitrt._types.dispatch import Chain
+from splitrt._types.profiles import (
+    ClientProfile,
+    CodecCost,
+    DeviceProfile,
+    Encoded,
+    FleetProfile,
+    HelperProfile,
+    LayerProfile,
+    RoundProfile,
+)
+from splitrt._types.round_plan import Choice, Choices
+
+#: A float, or an array with one entry for each pair of cuts.
+Value = Any
+Held = Mapping[str, Collection[int]]
+
+MB = 1e6
+_FREE_CODEC = CodecCost(0.0, 0.0)
+
+
+class Cost(NamedTuple):
+    """One task. A short batch shrinks all of it but `fixed_ms`."""
+
+    fixed_ms: Value
+    compute_ms: Value
+    codec_ms: Value
+
+    def total_ms(self, batches: float = 1, shares: float = 1.0) -> Value:
+        return batches * self.fixed_ms + shares * (self.compute_ms + self.codec_ms)
+
+
+class Route(NamedTuple):
+    """The costs of one client under one choice. Tasks and sends are those of a full batch."""
+
+    tasks: tuple[Cost, Cost, Cost, Cost, Cost]
+    send_bytes: tuple[Value, Value, Value, Value]
+    has_t5: Value
+    client_step_ms: Value
+    helper_step_ms: Value
+    #: The weights that are trained, and the frozen ones that the device does not have yet.
+    client_bytes: Value
+    helper_bytes: Value
+    client_frozen_bytes: Value
+    helper_frozen_bytes: Value
+    #: Collecting the client's weights and sending them to the coordinator.
+    finish_ms: Value
+    up: Path
+    down: Path
+
+    def send_ms(self, number: int, batches: float = 1, shares: float = 1.0) -> Value:
+        path = self.up if number % 2 else self.down
+        return batches * path.latency_ms + shares * self.send_bytes[number - 1] * path.ms_per_byte
+
+    def away_ms(self, task: int, batches: float = 1, shares: float = 1.0) -> Value:
+        """How long the client waits for T2 or T4, there and back."""
+        sends_ms = self.send_ms(task - 1, batches, shares) + self.send_ms(task, batches, shares)
+        return sends_ms + self.tasks[task - 1].total_ms(batches, shares)
+
+    def cycle_ms(self, batches: float = 1, shares: float = 1.0) -> Value:
+        """From the start of T1 to the end of T5."""
+        own_ms = sum(task.total_ms(batches, shares) for task in self.tasks[::2])
+        stepping_ms = np.maximum(self.away_ms(4, batches, shares), batches * self.client_step_ms)
+        return own_ms + self.away_ms(2, batches, shares) + stepping_ms
+
+    def helper_ms(self, batches: float = 1, shares: float = 1.0) -> Value:
+        return sum(task.total_ms(batches, shares) for task in self.tasks[1::2]) + batches * self.helper_step_ms
+
+    def chain(self) -> Chain:
+        t1, t2, t3, t4, t5 = (task.total_ms() for task in self.tasks)
+        send1, send2, send3, send4 = (self.send_ms(number) for number in (1, 2, 3, 4))
+        return Chain(t1 + send1, t2, send2 + t3 + send3, t4, send4 + t5, self.finish_ms)
+
+
+class Workload(NamedTuple):
+    """A client's batches in one round."""
+
+    runs: list[tuple[int, float]]
+    batches: int
+    #: The sum of their sizes, in full batches.
+    shares: float
+
+    @classmethod
+    def of(cls, client: ClientProfile) -> "Workload":
+        runs = [(1, 1.0)] if client.batches is None else [run for run in client.batches if run[0]]
+        return cls(runs, sum(count for count, _ in runs), sum(count * share for count, share in runs))
+
+    def each(self) -> list[float]:
+        return [share for count, share in self.runs for _ in range(count)]
+
+
+class _Sums:
+    """Sums over ranges of layers. Unmeasured layers count as 0; `measured` tells where there are none."""
+
+    def __init__(self, values: Iterable[float | None]) -> None:
+        array = np.array([0.0, *values], dtype=float)
+        self._sums = np.nancumsum(array)
+        self._gaps = np.cumsum(np.isnan(array))
+
+    def middle(self, a: Value, b: Value) -> Value:
+        return self._sums[b] - self._sums[a]
+
+    def first(self, a: Value) -> Value:
+        return self._sums[a]
+
+    def last(self, b: Value) -> Value:
+        return self._sums[-1] - self._sums[b]
+
+    def measured(self, a: Value, b: Value) -> Value:
+        return self._gaps[a] == self._gaps[b]
+
+
+class _Profile:
+    def __init__(self, device: DeviceProfile, layers: list[LayerProfile], held: Collection[int]) -> None:
+        self.forward = _Sums(device.forward_ms)
+        self.backward = _Sums(device.backward_ms)
+        self.update = _Sums(device.update_ms or [0.0] * len(layers))
+        self.frozen = _Sums(0.0 if index in held else layer.frozen_bytes for index, layer in enumerate(layers))
+
+
+def install_ms(device: DeviceProfile, size_bytes: Value) -> Value:
+    return device.install_ms + device.install_ms_per_mb * size_bytes / MB
+
+
+def collect_ms(device: DeviceProfile, size_bytes: Value) -> Value:
+    return device.collect_ms + device.collect_ms_per_mb * size_bytes / MB
+
+
+def gradient_bytes(layer: LayerProfile) -> float:
+    return layer.output_bytes if layer.gradient_bytes is None else layer.gradient_bytes
+
+
+def encoded_size(layer: LayerProfile, codec: str) -> Encoded:
+    return layer.encoded.get(codec) or Encoded(layer.output_bytes, gradient_bytes(layer))
+
+
+class Costs:
+    """A fleet, indexed for quick answers."""
+
+    def __init__(self, fleet: FleetProfile, held: Held) -> None:
+        self.fleet = fleet
+        self.held = held
+        self.round = fleet.round or RoundProfile(pace="lockstep")
+        self.lockstep = self.round.pace == "lockstep"
+        self.codecs = self.round.codecs or ["none"]
+        self.clients = {client.name: client for client in fleet.clients}
+        self.helpers = {helper.name: helper for helper in fleet.helpers}
+        self.workloads = {client.name: Workload.of(client) for client in fleet.clients}
+        devices: list[ClientProfile | HelperProfile] = [*fleet.clients, *fleet.helpers]
+        #: By device: to the coordinator, and back.
+        self.coordinator_paths = {d.name: coordinator_paths(fleet, d) for d in devices}
+        self._profiles = {d.name: _Profile(d, fleet.layers, held.get(d.name, ())) for d in devices}
+        self._weights = _Sums(layer.weight_bytes for layer in fleet.layers)
+        self._raw_mb = np.array([[layer.output_bytes, gradient_bytes(layer)] for layer in fleet.layers]).T / MB
+        self._has_gradient = np.array([layer.gradient_bytes != 0 for layer in fleet.layers])
+        self._sizes: dict[tuple[str, str], np.ndarray] = {}
+        self._routes: dict[tuple[str, Choice], Route] = {}
+
+    def can_serve(self, helper: str, a: Value, b: Value) -> Value:
+        profile = self._profiles[helper]
+        return profile.forward.measured(a, b) & profile.backward.measured(a, b)
+
+    def route(self, client: str, choice: Choice) -> Route:
+        """With plain floats, which the simulation adds up several times faster than NumPy's."""
+        if (client, choice) not in self._routes:
+            tasks, sends, has_t5, *rest, up, down = self.routes(client, choice.helper, choice.codec, *choice.cuts)
+            plain = [tuple(Cost(*map(float, task)) for task in tasks), tuple(map(float, sends)), bool(has_t5)]
+            self._routes[client, choice] = Route._make([*plain, *map(float, rest), up, down])
+        return self._routes[client, choice]
+
+    def routes(self, client_name: str, helper_name: str, codec: str, a: Value, b: Value) -> Route:
+        client, helper = self.clients[client_name], self.helpers[helper_name]
+        own, other = self._profiles[client_name], self._profiles[helper_name]
+        back_a, back_b = self._has_gradient[a - 1], self._has_gradient[b - 1]
+        (out_a, grad_a), (out_b, grad_b) = self._raw_mb[:, a - 1], self._raw_mb[:, b - 1]
+        outputs, gradients = self._encoded_bytes(client, codec)
+
+        def coding_ms(device: DeviceProfile, decoded_mb: Value, encoded_mb: Value) -> Value:
+            cost = device.codecs.get(codec, _FREE_CODEC)
+            calls_ms = (decoded_mb > 0) * cost.decode_ms + (encoded_mb > 0) * cost.encode_ms
+            return calls_ms + decoded_mb * cost.decode_ms_per_mb + encoded_mb * cost.encode_ms_per_mb
+
+        def step_ms(device: DeviceProfile, update_ms: Value) -> Value:
+            return update_ms + (update_ms > 0) * device.step_ms
+
+        t3_ms = own.forward.last(b) + client.loss_ms + own.backward.last(b)
+        t5_fixed_ms = client.task_ms + step_ms(client, own.update.first(a))
+        client_bytes = self._weights.first(a) + self._weights.last(b)
+        update_ms = self.coordinator_paths[client_name][0].alone_ms(client_bytes)
+        up, down = helper_paths(client, helper)
+        return Route(
+            tasks=(
+                Cost(client.task_ms, own.forward.first(a), coding_ms(client, 0.0, out_a)),
+                Cost(helper.task_ms, other.forward.middle(a, b), coding_ms(helper, out_a, out_b)),
+                Cost(client.task_ms, t3_ms, coding_ms(client, out_b, grad_b)),
+                Cost(back_b * helper.task_ms, back_b * other.backward.middle(a, b), coding_ms(helper, grad_b, grad_a)),
+                Cost(back_a * t5_fixed_ms, back_a * own.backward.first(a), coding_ms(client, grad_a, 0.0)),
+            ),
+            send_bytes=(outputs[a - 1], outputs[b - 1], back_b * gradients[b - 1], back_a * gradients[a - 1]),
+            has_t5=back_a,
+            client_step_ms=step_ms(client, own.update.last(b)),
+            helper_step_ms=back_b * step_ms(helper, other.update.middle(a, b)),
+            client_bytes=client_bytes,
+            helper_bytes=self._weights.middle(a, b),
+            client_frozen_bytes=own.frozen.first(a) + own.frozen.last(b),
+            helper_frozen_bytes=other.frozen.middle(a, b),
+            finish_ms=collect_ms(client, client_bytes) + update_ms,
+            up=up,
+            down=down,
+        )
+
+    def helper_transfers(self, helper: str, choices: Choices) -> tuple[float, float]:
+        """The bytes of a helper's `weights` and of its `update`."""
+        copies = [0] * len(self.fleet.layers)
+        for choice in choices.values():
+            if choice.helper == helper:
+                for index in range(*choice.cuts):
+                    copies[index] += 1
+        held = self.held.get(helper, ())
+        weights_bytes = update_bytes = 0.0
+        for index, layer in enumerate(self.fleet.layers):
+            if copies[index]:
+                weights_bytes += layer.weight_bytes + (0 if index in held else layer.frozen_bytes)
+                update_bytes += layer.weight_bytes * (self.round.update_width if copies[index] > 1 else 1)
+        return weights_bytes, update_bytes
+
+    def _encoded_bytes(self, client: ClientProfile, codec: str) -> np.ndarray:
+        if (client.name, codec) not in self._sizes:
+            sizes = client.encoded.get(codec) or [encoded_size(layer, codec) for layer in self.fleet.layers]
+            self._sizes[client.name, codec] = np.array([[s.output_bytes, s.gradient_bytes] for s in sizes]).T
+        return self._sizes[client.name, codec]

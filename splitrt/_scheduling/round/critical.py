@@ -1,0 +1,136 @@
+"""What a round waited for, read from its spans alone, measured or predicted."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from splitrt._types.spans import COORDINATOR, Span
+
+#: Within one batch of one client, what each step waits for.
+_FOLLOWS = {
+    "send1": "t1",
+    "t2": "send1",
+    "send2": "t2",
+    "t3": "send2",
+    "send3": "t3",
+    "t4": "send3",
+    "send4": "t4",
+    "t5": "send4",
+}
+#: Devices' clocks are aligned only to within their latency.
+_CLOCK_ERROR_MS = 5.0
+
+
+class Resource(NamedTuple):
+    kind: Literal["client", "helper", "coordinator", "link"]
+    name: str
+    #: For a link, its other end: a helper or the coordinator. Spans do not tell which end is the slower.
+    hub: str = ""
+
+
+def critical_path(spans: Sequence[Span]) -> list[Span]:
+    """The spans that made the round as long as it was, in order: each is the last thing that the next waited for."""
+    if not spans:
+        return []
+    causes = _Causes(spans)
+    path = [max(spans, key=lambda span: (span.end_ms, span.kind == "average"))]
+    seen = {id(path[0])}
+    while options := [span for span in causes.of(path[-1]) if id(span) not in seen]:
+        path.append(max(options, key=lambda span: span.end_ms))
+        seen.add(id(path[-1]))
+    return path[::-1]
+
+
+def time_by_resource(spans: Sequence[Span]) -> dict[Resource, float]:
+    """The critical path's time on each device and link, the largest first."""
+    times_ms: dict[Resource, float] = defaultdict(float)
+    for span in critical_path(spans):
+        times_ms[_resource(span)] += span.end_ms - span.start_ms
+    return dict(sorted(times_ms.items(), key=lambda item: -item[1]))
+
+
+def bottleneck(spans: Sequence[Span]) -> str:
+    """One sentence that names the client, link or helper with the largest share of the critical path."""
+    times_ms = time_by_resource(spans)
+    total_ms = sum(times_ms.values())
+    if total_ms <= 0:
+        return "Nothing took any time."
+    (kind, name, hub), time_ms = next(iter(times_ms.items()))
+    # Queues at a shared link spread the path over the links of all its users, none of which is to blame.
+    for shared in dict.fromkeys(resource.hub for resource in times_ms if resource.hub):
+        links_ms = [ms for resource, ms in times_ms.items() if resource.hub == shared]
+        if sum(links_ms) > max(time_ms, 2 * max(links_ms)):
+            return (
+                f"The links to {_title(shared)} limit the round: {sum(links_ms) / total_ms:.0%} of the critical path."
+            )
+    subject = {
+        "client": f"Computing on client {name}",
+        "helper": f"Computing on helper {name}",
+        "coordinator": "Averaging on the coordinator",
+        "link": f"The link between {name} and {_title(hub)}",
+    }[kind]
+    return f"{subject} limits the round: {time_ms / total_ms:.0%} of the critical path."
+
+
+def _title(hub: str) -> str:
+    return "the coordinator" if hub == COORDINATOR else f"helper {hub}"
+
+
+def _resource(span: Span) -> Resource:
+    if span.kind in ("weights", "send2", "send4"):
+        return Resource("link", span.device, span.sender)
+    if span.sender:
+        return Resource("link", span.sender, span.device)
+    if span.device == COORDINATOR:
+        return Resource("coordinator", COORDINATOR)
+    # A helper works on behalf of a client, or of all of them.
+    return Resource("client" if span.device == span.client else "helper", span.device)
+
+
+class _Causes:
+    def __init__(self, spans: Sequence[Span]) -> None:
+        self._steps: dict[tuple[str | None, str, int], Span] = {
+            (span.kind, span.client, span.batch): span for span in spans
+        }
+        self._weights = {span.device: span for span in spans if span.kind == "weights"}
+        self._updates = [span for span in spans if span.kind == "update"]
+        self._collects = {span.device: span for span in spans if span.kind == "collect"}
+        self._helpers = {span.client: span.device for span in spans if span.kind == "t2"}
+        self._before: dict[int, Span] = {}
+        #: By batch, the span that ended it last; the start of the round counts as batch -1.
+        self._ends: dict[int, Span] = {}
+        self._last_answers: dict[str, Span] = {}
+        latest: dict[str, Span] = {}
+        for span in sorted(spans, key=lambda span: (span.start_ms, span.end_ms)):
+            if not span.sender:
+                if span.device in latest:
+                    self._before[id(span)] = latest[span.device]
+                latest[span.device] = span
+            if span.kind == "send4":
+                self._last_answers[span.client] = span
+            starting = span.kind == "install" or (span.kind == "load" and span.batch == 0)
+            if starting or span.kind in ("send4", "t5"):
+                batch = -1 if starting else span.batch
+                self._ends[batch] = max(self._ends.get(batch, span), span, key=lambda each: each.end_ms)
+        self._lockstep = all(
+            span.start_ms + _CLOCK_ERROR_MS >= self._ends[span.batch - 1].end_ms
+            for span in spans
+            if span.kind == "t1" and span.batch - 1 in self._ends
+        )
+
+    def of(self, span: Span) -> Iterator[Span]:
+        """Everything that had to end before this span could start."""
+        found = [self._steps.get((_FOLLOWS.get(span.kind), span.client, span.batch)), self._before.get(id(span))]
+        if span.kind == "t1":
+            found.append(self._steps.get(("send4", span.client, span.batch - 1)))
+            found.append(self._ends.get(span.batch - 1) if self._lockstep else None)
+        elif span.kind == "install":
+            found.append(self._weights.get(span.device))
+        elif span.kind == "collect":
+            found.append(self._last_answers.get(span.device))
+            found += [update for update in self._updates if self._helpers.get(update.sender) == span.device]
+        elif span.kind == "update":
+            found.append(self._collects.get(span.sender))
+        elif span.kind == "average":
+            found += self._updates
+        return (cause for cause in found if cause is not None)

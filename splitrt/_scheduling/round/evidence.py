@@ -1,0 +1,150 @@
+"""What one finished round says about the fleet: measured over profiled, for each quantity that it exercised."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from splitrt._scheduling.round.costs import MB, Costs, encoded_size
+from splitrt._types.profiles import DeviceProfile
+from splitrt._types.round_plan import Choices
+from splitrt._types.spans import Span
+
+#: A device's name, a quantity's name, and whatever else tells quantities apart: a layer, a codec, a peer.
+Key = tuple[str | int, ...]
+
+_TASKS = ("t1", "t2", "t3", "t4", "t5")
+#: What each transfer carries, and at which of the two cuts.
+_SENDS = {
+    "send1": ("output_bytes", 0),
+    "send2": ("output_bytes", 1),
+    "send3": ("gradient_bytes", 1),
+    "send4": ("gradient_bytes", 0),
+}
+_LEAST_RATIO = 0.02
+#: A wider spread comes from one stalled task, and would stretch every predicted maximum.
+_MOST_JITTER = 0.5
+#: Installing or collecting that takes longer than this many times its profile has a fixed cost besides.
+_MOST_PER_BYTE = 2.0
+
+
+@dataclass
+class _Tally:
+    measured: float = 0.0
+    profiled: float = 0.0
+    pairs: list[tuple[float, float]] = field(default_factory=list)
+
+    def add(self, measured: float, profiled: float) -> None:
+        self.measured += measured
+        self.profiled += profiled
+        self.pairs.append((measured, profiled))
+
+    @property
+    def ratio(self) -> float:
+        return max(_LEAST_RATIO, self.measured / self.profiled)
+
+
+def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: Iterable[Span]) -> dict[Key, float]:
+    """The device's `speed` over all its tasks, and relative to that, each piece of work that it did.
+
+    A hot board then slows down in layers that it has not run yet, while a badly profiled layer corrects only itself.
+    """
+    tasks: dict[tuple[str, str], _Tally] = defaultdict(_Tally)
+    others: dict[Key, _Tally] = defaultdict(_Tally)
+    handling: dict[str, _Tally] = defaultdict(_Tally)
+    shares = {}
+    for span in spans:
+        length_ms = span.end_ms - span.start_ms
+        if span.kind in ("install", "collect"):
+            handling[span.kind].add(length_ms, _weights_ms(costs, choices, device, span))
+            continue
+        if span.client not in shares:
+            shares[span.client] = costs.workloads[span.client].each()
+        share = shares[span.client][span.batch] if 0 <= span.batch < len(shares[span.client]) else 1.0
+        route = costs.route(span.client, choices[span.client])
+        if span.kind == "load":
+            others["load",].add(length_ms, costs.clients[span.client].load_ms * share)
+        elif span.kind == "step":
+            own = span.client == device.name
+            tasks[span.client, "step"].add(length_ms, route.client_step_ms if own else route.helper_step_ms)
+        else:
+            cost = route.tasks[_TASKS.index(span.kind)]
+            # Without a profiled cost there is nothing to scale, so that time counts as the task's own.
+            codec_ms = span.codec_ms if cost.codec_ms else 0.0
+            tasks[span.client, span.kind].add(length_ms - codec_ms, cost.fixed_ms + share * cost.compute_ms)
+            others["codec", choices[span.client].codec].add(codec_ms, share * cost.codec_ms)
+
+    tasks = {key: tally for key, tally in tasks.items() if tally.profiled}
+    if not tasks:
+        return {}
+    speed = _Tally(sum(t.measured for t in tasks.values()), sum(t.profiled for t in tasks.values())).ratio
+    for (client, kind), tally in tasks.items():
+        # The cost of a task as such follows the speed alone, so the layers account for the rest.
+        each_ms = (kind != "step") * device.task_ms + (kind in ("step", "t5")) * device.step_ms
+        overhead_ms = each_ms * len(tally.pairs)
+        if tally.profiled > 1.05 * overhead_ms:
+            for key in _exercised(kind, choices[client].cuts, client == device.name, len(device.forward_ms)):
+                others[key].add(tally.measured - speed * overhead_ms, tally.profiled - overhead_ms)
+    ratios = {(device.name, *key): tally.ratio / speed for key, tally in others.items() if tally.profiled}
+    ratios[device.name, "speed"] = speed
+    for kind, tally in handling.items():
+        # A fixed cost that was charged to a few weights would make every larger part look hopeless.
+        per_byte = min(tally.ratio / speed, _MOST_PER_BYTE) if tally.profiled else 1.0
+        ratios[device.name, kind] = per_byte
+        ratios[device.name, kind, "fixed_ms"] = max(0.0, tally.measured / speed - per_byte * tally.profiled) / len(
+            tally.pairs
+        )
+    if (jitter := _jitter(tasks.values())) is not None:
+        ratios[device.name, "jitter"] = jitter
+    return ratios
+
+
+def _exercised(kind: str, cuts: tuple[int, int], on_client: bool, layers: int) -> Iterator[Key]:
+    a, b = cuts
+    part = range(a) if kind in ("t1", "t5") else range(b, layers) if on_client else range(a, b)
+    quantities = {
+        "t1": ["forward"],
+        "t2": ["forward"],
+        "t3": ["forward", "backward"],
+        "t4": ["backward"],
+        "t5": ["backward", "update"],
+        "step": ["update"],
+    }
+    yield from ((quantity, layer) for quantity in quantities[kind] for layer in part)
+    if kind == "t3":
+        yield ("loss",)
+
+
+def _weights_ms(costs: Costs, choices: Choices, device: DeviceProfile, span: Span) -> float:
+    if device.name in choices:
+        size_bytes = costs.route(device.name, choices[device.name]).client_bytes
+    else:
+        served = [span.client] if span.client else [c for c in choices if choices[c].helper == device.name]
+        size_bytes = sum(costs.route(client, choices[client]).helper_bytes for client in served)
+    return size_bytes / MB * (device.install_ms_per_mb if span.kind == "install" else device.collect_ms_per_mb)
+
+
+def _jitter(tallies: Iterable[_Tally]) -> float | None:
+    """The spread of each task about its own mean, with long tasks weighing more."""
+    squares = weight = 0.0
+    for tally in tallies:
+        if len(tally.pairs) > 2:
+            deviations = sum((measured - tally.ratio * profiled) ** 2 for measured, profiled in tally.pairs)
+            squares += deviations * len(tally.pairs) / (len(tally.pairs) - 1)
+            weight += sum((tally.ratio * profiled) ** 2 for _, profiled in tally.pairs)
+    return min(_MOST_JITTER, math.sqrt(squares / weight)) if weight else None
+
+
+def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[Key, float]:
+    """How well each client's outputs and gradients encode, over both cuts and, relative to that, at each."""
+    tallies: dict[Key, _Tally] = defaultdict(_Tally)
+    shares = {name: workload.each() for name, workload in costs.workloads.items()}
+    for span in spans:
+        if span.kind in _SENDS and 0 <= span.batch < len(shares[span.client]):
+            quantity, cut = _SENDS[span.kind]
+            cuts, codec, _ = choices[span.client]
+            layer = cuts[cut] - 1
+            if full_bytes := getattr(encoded_size(costs.fleet.layers[layer], codec), quantity):
+                for key in ((span.client, quantity, codec), (span.client, quantity, codec, layer)):
+                    tallies[key].add(span.size_bytes, full_bytes * shares[span.client][span.batch])
+    return {key: tally.ratio / (tallies[key[:3]].ratio if key[3:] else 1) for key, tally in tallies.items()}

@@ -1,0 +1,76 @@
+"""How long transfers take on links that several devices share."""
+
+from typing import Any, NamedTuple
+
+from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, Link
+from splitrt._types.spans import COORDINATOR
+
+
+class Path(NamedTuple):
+    """One direction between two devices: through the sender's link, then the receiver's."""
+
+    sender: str
+    receiver: str
+    sender_ms_per_byte: float
+    receiver_ms_per_byte: float
+    latency_ms: float
+
+    @property
+    def ms_per_byte(self) -> float:
+        return max(self.sender_ms_per_byte, self.receiver_ms_per_byte)
+
+    def alone_ms(self, size_bytes: Any) -> Any:
+        """The time of a transfer, or of an array of them, with nothing else on either link."""
+        return size_bytes * self.ms_per_byte + self.latency_ms
+
+
+class Network:
+    """Each link is a queue per direction. Transfers must be sent in order of time."""
+
+    def __init__(self) -> None:
+        self._sent_ms: dict[str, float] = {}
+        self._received_ms: dict[str, float] = {}
+
+    def send(self, path: Path, size_bytes: float, now_ms: float) -> float:
+        """When the last byte arrives. Chunks cut through, so the two links work at the same time."""
+        sender, receiver, sender_ms_per_byte, receiver_ms_per_byte, latency_ms = path
+        start_ms = max(now_ms, self._sent_ms.get(sender, 0.0))
+        end_ms = self._sent_ms[sender] = start_ms + size_bytes * sender_ms_per_byte
+        if receiver_ms_per_byte:
+            received_ms = max(start_ms, self._received_ms.get(receiver, 0.0)) + size_bytes * receiver_ms_per_byte
+            self._received_ms[receiver] = received_ms
+            end_ms = max(end_ms, received_ms)
+        return end_ms + latency_ms
+
+
+def helper_link(client: ClientProfile, helper: str) -> Link | None:
+    return Link(client.up_mbit, client.down_mbit) if client.links is None else client.links.get(helper)
+
+
+def coordinator_link(device: ClientProfile | HelperProfile) -> Link:
+    """The measured path, or else the device's own link."""
+    return device.coordinator or Link(device.up_mbit or float("inf"), device.down_mbit or float("inf"))
+
+
+def helper_paths(client: ClientProfile, helper: HelperProfile) -> tuple[Path, Path]:
+    """To the helper and back."""
+    link = helper_link(client, helper.name)
+    assert link is not None
+    return _paths(client.name, link, helper.name, helper.up_mbit, helper.down_mbit)
+
+
+def coordinator_paths(fleet: FleetProfile, device: ClientProfile | HelperProfile) -> tuple[Path, Path]:
+    """To the coordinator and back."""
+    rates = (fleet.round.up_mbit, fleet.round.down_mbit) if fleet.round else (None, None)
+    return _paths(device.name, coordinator_link(device), COORDINATOR, *rates)
+
+
+def _paths(device: str, link: Link, hub: str, hub_up: float | None, hub_down: float | None) -> tuple[Path, Path]:
+    return (
+        Path(device, hub, _ms_per_byte(link.up_mbit), _ms_per_byte(hub_down), link.latency_ms),
+        Path(hub, device, _ms_per_byte(hub_up), _ms_per_byte(link.down_mbit), link.latency_ms),
+    )
+
+
+def _ms_per_byte(mbit: float | None) -> float:
+    return 8e-3 / mbit if mbit else 0.0

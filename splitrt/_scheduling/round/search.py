@@ -1,0 +1,120 @@
+"""The search for a short round: propose on the surrogate, confirm and polish with the simulation."""
+
+import math
+import time
+from typing import NamedTuple
+
+from splitrt._scheduling.round.costs import Costs
+from splitrt._scheduling.round.options import Options
+from splitrt._scheduling.round.ordering import plan_orders
+from splitrt._scheduling.round.predict import dispatch_by, predict, scale_for
+from splitrt._scheduling.round.simulation import Outcome, Simulation
+from splitrt._scheduling.round.surrogate import Surrogate
+from splitrt._scheduling.solve import plan_fleet
+from splitrt._types.dispatch import Dispatch, Rule
+from splitrt._types.round_plan import Choice, Choices
+
+#: The surrogate's power and weight. Each gives one proposal.
+_SURROGATES = ((8, 1.0), (16, 1.25), (16, 0.95), (4, 1.0), (8, 1.6), (8, 0.7))
+_RULES: tuple[Rule, ...] = ("remaining", "release", "algorithm1")
+#: Effort is counted, not timed, so that the same fleet always gets the same plan.
+_MOST_TRIALS = 100
+_MOST_BATCHES = 25_000
+_TRIAL_BATCHES = {"free": 12, "lockstep": 4}
+_FINALISTS = 2
+
+
+class Candidate(NamedTuple):
+    choices: Choices
+    dispatch: dict[str, Dispatch]
+    outcome: Outcome
+
+    @classmethod
+    def of(cls, costs: Costs, choices: Choices, dispatch: dict[str, Dispatch]) -> "Candidate":
+        return cls(choices, dispatch, predict(costs, choices, dispatch))
+
+
+def fastest(*candidates: Candidate) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.outcome.round_ms)
+
+
+def search(costs: Costs, options: dict[str, Options], deadline_s: float) -> Candidate:
+    """The best plan found. Past the deadline it does only what it needs to have a plan at all."""
+    trials = _Trials(costs)
+    choices = _any_plan(costs, options, deadline_s)
+    for power, weight in _SURROGATES:
+        surrogate = Surrogate(costs.fleet, options, power, weight)
+        surrogate.adopt(choices)
+        surrogate.descend(deadline_s)
+        choices = surrogate.choices()
+        trials.time_ms(choices)
+        if time.monotonic() > deadline_s:
+            break
+    _polish(costs, options, trials, deadline_s)
+    finalists = trials.best(_FINALISTS)
+    best = Candidate.of(costs, finalists[0], dispatch_by(costs, finalists[0], _RULES[0]))
+    for choices in finalists[1:]:
+        if time.monotonic() < deadline_s:
+            best = fastest(best, Candidate.of(costs, choices, dispatch_by(costs, choices, _RULES[0])))
+    return with_best_rule(costs, best, deadline_s)
+
+
+def with_best_rule(costs: Costs, best: Candidate, deadline_s: float) -> Candidate:
+    choices = best.choices
+    tried = next(iter(best.dispatch.values())).rule
+    if costs.lockstep and time.monotonic() < deadline_s:
+        best = fastest(best, Candidate.of(costs, choices, plan_orders(costs, choices, deadline_s)))
+    for rule in _RULES:
+        if rule != tried and time.monotonic() < deadline_s:
+            best = fastest(best, Candidate.of(costs, choices, dispatch_by(costs, choices, rule)))
+    return best
+
+
+class _Trials:
+    """Quick simulations, without jitter and in miniature, each plan once."""
+
+    def __init__(self, costs: Costs) -> None:
+        self._costs = costs
+        self._scale = scale_for(costs, _TRIAL_BATCHES[costs.round.pace])
+        self._times_ms: dict[tuple[tuple[str, Choice], ...], float] = {}
+
+    @property
+    def spent(self) -> bool:
+        batches = sum(math.ceil(workload.batches * self._scale) for workload in self._costs.workloads.values())
+        return len(self._times_ms) >= min(_MOST_TRIALS, _MOST_BATCHES / max(batches, 1))
+
+    def time_ms(self, choices: Choices) -> float:
+        key = tuple(choices.items())
+        if key not in self._times_ms:
+            dispatch = dispatch_by(self._costs, choices, _RULES[0])
+            self._times_ms[key] = Simulation(self._costs, choices, dispatch, scale=self._scale).run().round_ms
+        return self._times_ms[key]
+
+    def best(self, count: int) -> list[Choices]:
+        return [dict(key) for key in sorted(self._times_ms, key=self._times_ms.__getitem__)[:count]]
+
+
+def _any_plan(costs: Costs, options: dict[str, Options], deadline_s: float) -> Choices:
+    surrogate = Surrogate(costs.fleet, options, *_SURROGATES[0])
+    if surrogate.pack():
+        return surrogate.choices()
+    # A tight fit. The offline planner finds one if there is any, and otherwise names the shortage.
+    plan = plan_fleet(costs.fleet, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))
+    assert plan.cuts is not None
+    return {name: Choice(plan.cuts[name], costs.codecs[0], plan.assignment[name]) for name in costs.clients}
+
+
+def _polish(costs: Costs, options: dict[str, Options], trials: _Trials, deadline_s: float) -> None:
+    """Change one client at a time for as long as the simulation shows a gain."""
+    improved = True
+    while improved and time.monotonic() < deadline_s:
+        (choices,) = trials.best(1)
+        surrogate = Surrogate(costs.fleet, options, *_SURROGATES[0])
+        surrogate.adopt(choices)
+        improved = False
+        for neighbour in surrogate.neighbours(per_helper=3):
+            if trials.spent or time.monotonic() > deadline_s:
+                return
+            if trials.time_ms(neighbour) < trials.time_ms(choices) * (1 - 1e-3):
+                improved = True
+                break

@@ -1,0 +1,316 @@
+"""A discrete-event simulation of one round, step for step as the runtime plays it."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from splitrt._scheduling.round.costs import MB, Costs, Route, Workload, collect_ms, install_ms
+from splitrt._scheduling.round.network import Network, Path
+from splitrt._types.dispatch import Dispatch, Ready, Task, choose
+from splitrt._types.profiles import ClientProfile, HelperProfile
+from splitrt._types.round_plan import Choices
+from splitrt._types.spans import COORDINATOR, Span, Transfer, Work
+
+#: By device: the factors by which its successive pieces of work are stretched.
+Noise = Mapping[str, Iterator[float]]
+
+_TASKS: tuple[Work, ...] = ("t1", "t2", "t3", "t4", "t5")
+_SENDS: tuple[Transfer, ...] = ("send1", "send2", "send3", "send4")
+_STEADY = itertools.repeat(1.0)
+
+
+class Outcome(NamedTuple):
+    round_ms: float
+    #: The mean makespan of a lockstep batch.
+    batch_ms: float | None
+
+
+@dataclass(slots=True)
+class _Device:
+    name: str
+    noise: Iterator[float]
+    free_ms: float
+
+
+@dataclass(slots=True)
+class _Helper(_Device):
+    profile: HelperProfile
+    dispatch: Dispatch
+    clients: list["_Client"] = field(default_factory=list)
+    ready: list[Ready] = field(default_factory=list)
+    awaited: set[tuple[str, Task]] = field(default_factory=set)
+    updates_due: int = 0
+
+
+@dataclass(slots=True)
+class _Client(_Device):
+    profile: ClientProfile
+    route: Route
+    helper: _Helper
+    #: For each batch, the factors on its fixed costs and on those that grow with its size.
+    batches: list[tuple[float, float]]
+    batch: int = 0
+
+
+def _batches(workload: Workload, scale: float) -> list[tuple[float, float]]:
+    if scale == 1 or not workload.batches:
+        return [(1.0, share) for share in workload.each()]
+    share = workload.shares / workload.batches
+    whole, rest = divmod(round(workload.batches * scale, 9), 1)
+    return [(1.0, share)] * int(whole) + ([(rest, rest * share)] if rest else [])
+
+
+class Simulation:
+    """One run of a round.
+
+    With `scale` below 1 it plays a miniature: that share of each client's batches and of the costs that occur once
+    a round. Dividing its time by `scale` extrapolates the steady state, whichever clients finish first.
+    """
+
+    def __init__(
+        self,
+        costs: Costs,
+        choices: Choices,
+        dispatch: Mapping[str, Dispatch],
+        *,
+        scale: float = 1.0,
+        noise: Noise | None = None,
+    ) -> None:
+        self._costs, self._choices, self._scale = costs, choices, scale
+        noise = noise or {}
+        self._coordinator = _Device(COORDINATOR, _STEADY, 0.0)
+        self._helpers = {
+            name: _Helper(name, noise.get(name, _STEADY), 0.0, helper, dispatch[name])
+            for name, helper in costs.helpers.items()
+            if name in dispatch
+        }
+        self._clients: dict[str, _Client] = {}
+        for name, profile in costs.clients.items():
+            helper, route = self._helpers[choices[name].helper], costs.route(name, choices[name])
+            batches = _batches(costs.workloads[name], scale)
+            self._clients[name] = _Client(name, noise.get(name, _STEADY), 0.0, profile, route, helper, batches)
+            helper.clients.append(self._clients[name])
+            helper.updates_due += 1
+        self._network = Network()
+        self._events: list[tuple[float, bool, int, Callable[[float, Any], None], Any]] = []
+        self._order = itertools.count()
+        self._spans: list[Span] | None = None
+        self._reports_due = 0
+        self._first_signal_ms = self._signal_ms = self._last_report_ms = 0.0
+        self._update_bytes = 0.0
+
+    def run(self) -> Outcome:
+        self._play(math.inf)
+        batches = max(workload.batches for workload in self._costs.workloads.values())
+        batch_ms = (self._last_report_ms - self._first_signal_ms) / self._scale / max(batches, 1)
+        return Outcome(self._coordinator.free_ms / self._scale, batch_ms if self._costs.lockstep else None)
+
+    def timeline(self, max_spans: float = math.inf) -> tuple[list[Span], bool]:
+        """The spans in order of their start, and whether they reach the end of the round."""
+        spans = self._spans = []
+        complete = self._play(max_spans)
+        return sorted(spans, key=lambda span: span.start_ms), complete
+
+    def _play(self, max_spans: float) -> bool:
+        self._hand_out_weights()
+        events, spans = self._events, self._spans
+        while events:
+            if spans and len(spans) >= max_spans:
+                return False
+            now_ms, _, _, action, subject = heapq.heappop(events)
+            action(now_ms, subject)
+        average_ms = self._costs.round.average_ms_per_mb * self._update_bytes / MB * self._scale
+        self._work("average", self._coordinator, 0.0, average_ms)
+        return True
+
+    def _at(self, time_ms: float, action: Callable[[float, Any], None], subject: Any, last: bool = False) -> None:
+        heapq.heappush(self._events, (time_ms, last, next(self._order), action, subject))
+
+    # The start and the end of a round
+
+    def _hand_out_weights(self) -> None:
+        arrivals_ms = [
+            self._weights(client, client.route.client_bytes + client.route.client_frozen_bytes, client.name)
+            for client in self._clients.values()
+        ]
+        for helper in self._helpers.values():
+            arrived_ms = self._weights(helper, self._costs.helper_transfers(helper.name, self._choices)[0], "")
+            for client in helper.clients:
+                length_ms = install_ms(helper.profile, client.route.helper_bytes) * self._scale
+                self._work("install", helper, arrived_ms, length_ms, client.name)
+            self._wake(helper, helper.free_ms)
+        for client, arrived_ms in zip(self._clients.values(), arrivals_ms, strict=True):
+            length_ms = install_ms(client.profile, client.route.client_bytes) * self._scale
+            self._work("install", client, arrived_ms, length_ms, client.name)
+            if not client.batches:
+                self._collect(client)
+                continue
+            self._load(client, 0, self._scale)
+            if not self._costs.lockstep:
+                self._begin_batch(client, client.free_ms)
+        if self._costs.lockstep:
+            devices = [*self._helpers.values(), *(client for client in self._clients.values() if client.batches)]
+            self._first_signal_ms = self._last_report_ms = max(d.free_ms + self._latency_ms(d) for d in devices)
+            self._at(self._first_signal_ms, self._signal, 0)
+
+    def _weights(self, device: _Device, size_bytes: float, client: str) -> float:
+        return self._send("weights", self._once_path(device, 1), size_bytes * self._scale, 0.0, client)
+
+    def _collect(self, client: _Client) -> None:
+        length_ms = collect_ms(client.profile, client.route.client_bytes) * self._scale
+        self._at(self._work("collect", client, 0.0, length_ms, client.name), self._send_client_update, client)
+
+    def _send_client_update(self, now_ms: float, client: _Client) -> None:
+        self._at(
+            self._update(client, client.route.client_bytes, now_ms, client.name), self._count_update, client.helper
+        )
+
+    def _count_update(self, now_ms: float, helper: _Helper) -> None:
+        helper.updates_due -= 1
+        if not helper.updates_due:
+            size_bytes = sum(client.route.helper_bytes for client in helper.clients)
+            length_ms = collect_ms(helper.profile, size_bytes) * self._scale
+            end_ms = self._work("collect", helper, now_ms + self._latency_ms(helper) * self._scale, length_ms)
+            self._at(end_ms, self._send_helper_update, helper)
+
+    def _send_helper_update(self, now_ms: float, helper: _Helper) -> None:
+        self._update(helper, self._costs.helper_transfers(helper.name, self._choices)[1], now_ms, "")
+
+    def _update(self, device: _Device, size_bytes: float, now_ms: float, client: str) -> float:
+        arrived_ms = self._send("update", self._once_path(device, 0), size_bytes * self._scale, now_ms, client)
+        self._update_bytes += size_bytes
+        self._coordinator.free_ms = max(self._coordinator.free_ms, arrived_ms)
+        return arrived_ms
+
+    # Lockstep
+
+    def _signal(self, now_ms: float, batch: int) -> None:
+        self._signal_ms = now_ms
+        for client in self._clients.values():
+            if batch < len(client.batches):
+                self._reports_due += 1
+                client.helper.awaited.update(((client.name, "t2"), (client.name, "t4")))
+                self._begin_batch(client, now_ms + self._latency_ms(client))
+
+    def _report(self, client: _Client) -> None:
+        self._last_report_ms = max(self._last_report_ms, client.free_ms + self._latency_ms(client))
+        self._reports_due -= 1
+        if not self._reports_due:
+            self._at(self._last_report_ms, self._signal, client.batch)
+
+    # One batch
+
+    def _begin_batch(self, client: _Client, now_ms: float) -> None:
+        self._at(self._task(0, client, client, now_ms), self._upload, (client, 0))
+        if client.batch + 1 < len(client.batches):
+            self._load(client, client.batch + 1)
+
+    def _upload(self, now_ms: float, sent: tuple[_Client, int]) -> None:
+        client, index = sent
+        self._at(self._send_batch(index, client, now_ms), self._release, (client, "t4" if index else "t2"))
+
+    def _release(self, now_ms: float, released: tuple[_Client, Task]) -> None:
+        client, task = released
+        helper = client.helper
+        helper.ready.append(Ready(client.name, task, now_ms, len(client.batches) - client.batch - 1))
+        helper.awaited.discard((client.name, task))
+        if helper.free_ms <= now_ms:
+            self._wake(helper, now_ms)
+
+    def _wake(self, helper: _Helper, time_ms: float) -> None:
+        # Last among simultaneous events, so that it chooses from everything released at that instant.
+        self._at(time_ms, self._serve, helper, True)
+
+    def _serve(self, now_ms: float, helper: _Helper) -> None:
+        if not helper.ready or helper.free_ms > now_ms:
+            return
+        batch_ms = now_ms - self._signal_ms
+        chosen = choose(helper.dispatch, helper.ready, helper.awaited, batch_ms)
+        if not isinstance(chosen, Ready):
+            self._wake(helper, now_ms + chosen)
+            return
+        helper.ready.remove(chosen)
+        client = self._clients[chosen.client]
+        if chosen.task == "t2":
+            self._at(self._task(1, helper, client, now_ms), self._return_output, client)
+        else:
+            self._at(self._task(3, helper, client, now_ms), self._return_gradient, client)
+            self._step(helper, client, client.route.helper_step_ms)
+        self._wake(helper, helper.free_ms)
+
+    def _return_output(self, now_ms: float, client: _Client) -> None:
+        self._at(self._task(2, client, client, self._send_batch(1, client, now_ms)), self._upload, (client, 2))
+        self._step(client, client, client.route.client_step_ms)
+
+    def _return_gradient(self, now_ms: float, client: _Client) -> None:
+        client.free_ms = max(client.free_ms, self._send_batch(3, client, now_ms))
+        if client.route.has_t5:
+            self._task(4, client, client, client.free_ms)
+        client.batch += 1
+        if self._costs.lockstep:
+            self._report(client)
+        if client.batch == len(client.batches):
+            self._collect(client)
+        elif not self._costs.lockstep:
+            self._begin_batch(client, client.free_ms)
+
+    # Work and transfers
+
+    def _task(self, index: int, device: _Device, client: _Client, ready_ms: float) -> float:
+        fixed_ms, compute_ms, codec_ms = client.route.tasks[index]
+        weight, share = client.batches[client.batch]
+        length_ms = weight * fixed_ms + share * (compute_ms + codec_ms)
+        return self._work(_TASKS[index], device, ready_ms, length_ms, client.name, client.batch, share * codec_ms)
+
+    def _step(self, device: _Device, client: _Client, length_ms: float) -> None:
+        if length_ms:
+            self._work("step", device, 0.0, length_ms * client.batches[client.batch][0], client.name, client.batch)
+
+    def _load(self, client: _Client, batch: int, scale: float = 1.0) -> None:
+        if client.profile.load_ms:
+            self._work(
+                "load", client, 0.0, client.profile.load_ms * client.batches[batch][1] * scale, client.name, batch
+            )
+
+    def _work(
+        self,
+        kind: Work,
+        device: _Device,
+        ready_ms: float,
+        length_ms: float,
+        client: str = "",
+        batch: int = -1,
+        codec_ms: float = 0.0,
+    ) -> float:
+        stretch = next(device.noise)
+        start_ms = ready_ms if ready_ms > device.free_ms else device.free_ms
+        end_ms = device.free_ms = start_ms + length_ms * stretch
+        if self._spans is not None:
+            self._spans.append(Span(kind, device.name, start_ms, end_ms, client, batch, codec_ms=codec_ms * stretch))
+        return end_ms
+
+    def _send_batch(self, index: int, client: _Client, now_ms: float) -> float:
+        route = client.route
+        weight, share = client.batches[client.batch]
+        path = route.down if index % 2 else route.up
+        if weight != 1:
+            path = path._replace(latency_ms=path.latency_ms * weight)
+        return self._send(_SENDS[index], path, route.send_bytes[index] * share, now_ms, client.name, client.batch)
+
+    def _send(
+        self, kind: Transfer, path: Path, size_bytes: float, now_ms: float, client: str, batch: int = -1
+    ) -> float:
+        end_ms = self._network.send(path, size_bytes, now_ms)
+        if self._spans is not None:
+            self._spans.append(Span(kind, path.receiver, now_ms, end_ms, client, batch, path.sender, size_bytes))
+        return end_ms
+
+    def _latency_ms(self, device: _Device) -> float:
+        return self._costs.coordinator_paths[device.name][0].latency_ms
+
+    def _once_path(self, device: _Device, direction: int) -> Path:
+        path = self._costs.coordinator_paths[device.name][direction]
+        return Path(*path[:4], path.latency_ms * self._scale)

@@ -1,0 +1,45 @@
+"""A tensor as it travels: a description, and sections of bytes."""
+
+import math
+from typing import Annotated, Literal, NamedTuple
+
+from msgspec import Meta, Struct
+
+from splitrt._transport import limits
+
+CodecName = Literal["none", "packed", "fp16", "int8"]
+Size = Annotated[int, Meta(ge=0, le=1 << 40)]
+
+ITEM_BYTES = {
+    **dict.fromkeys(("bool", "uint8", "int8"), 1),
+    **dict.fromkeys(("int16", "float16", "bfloat16"), 2),
+    **dict.fromkeys(("int32", "float32"), 4),
+    **dict.fromkeys(("int64", "float64", "complex64"), 8),
+    "complex128": 16,
+}
+
+
+class Layout(Struct, array_like=True, omit_defaults=True):
+    dtype: str
+    shape: Annotated[list[Size], Meta(max_length=limits.DIMENSIONS)]
+    #: A weight's name; for a gradient, the place of its activation among those on the cut.
+    name: str = ""
+    codec: CodecName = "none"
+    needs_gradient: bool = False
+    #: Which values are sent: all, those marked by a bitmap in the first section, or those that the activation had.
+    kept: Literal["all", "marked", "alive"] = "all"
+    #: The zeros come from a ReLU, which discards the gradient at these places, so that need not be sent.
+    dead_zeros: bool = False
+
+    @property
+    def size_bytes(self) -> int:
+        return math.prod(self.shape) * ITEM_BYTES[self.dtype]
+
+
+class Blob(NamedTuple):
+    layout: Layout
+    sections: list[bytes | memoryview]
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(map(len, self.sections))

@@ -1,0 +1,274 @@
+"""Every message between joined devices. Tensors travel beside a message, as blobs.
+
+A wave is one plan carried out. A round is one wave, unless some clients have to start again.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from splitrt._job import settings
+from splitrt._partition.example import Example
+from splitrt._transport.addresses import Address
+from splitrt._transport.blobs import CodecName
+from splitrt._transport.keys import Key
+from splitrt._types.dispatch import Dispatch
+from splitrt._types.outline import Outline
+from splitrt._types.profiles import CodecCost, Cuts, DeviceTimes, Link
+from splitrt._types.spans import Span
+
+Count = Annotated[int, Meta(ge=0, le=1 << 53)]
+
+
+class _Message(Struct, tag=True):
+    pass
+
+
+# Joining, in this order.
+
+
+class Setup(_Message):
+    """The job, without its paths. A client is share `index` of `count` when the data is partitioned."""
+
+    model: settings.ModelSettings
+    data: settings.DataSettings
+    train: settings.TrainSettings
+    index: int
+    count: int
+    wire: settings.WireSettings = settings.WireSettings()
+
+
+class DataSummary(Struct):
+    """What a client tells about its data: sizes and shapes, but no sample."""
+
+    samples: Count
+    #: A round's batch sizes, as (how many, size).
+    batches: list[tuple[Count, Count]]
+    example: Example
+    classes: list[str] | None
+    load_ms: float
+
+
+class Described(_Message):
+    dataset: DataSummary | None = None
+    #: A digest of each of the job's files that the device has, by path.
+    code: dict[str, str] = {}
+
+
+class Measure(_Message):
+    outline: Outline
+    #: Cuts that the profile must cover.
+    needed: list[Cuts]
+    #: The client will be given nothing but `needed`.
+    pinned: bool
+    codecs: list[CodecName]
+    #: How many devices share this one's machine, itself included.
+    neighbours: Annotated[int, Meta(ge=1)]
+
+
+class Measured(_Message):
+    profile: DeviceTimes
+    codecs: dict[str, CodecCost]
+    memory_bytes: Count
+    hardware: str
+
+
+class Introduce(_Message):
+    """A client is to dial this helper; a helper is to let this client in."""
+
+    name: str
+    key: Key
+    addresses: list[Address] = []
+
+
+class Introduced(_Message):
+    """The helper now lets this key in, so its client may dial."""
+
+    key: Key
+
+
+class Forget(_Message):
+    name: str
+
+
+class Probe(_Message):
+    peer: str
+
+
+class Ping(_Message):
+    number: int
+    reply_bytes: Annotated[int, Meta(ge=0, le=64 << 20)]
+
+
+class Pong(_Message):
+    number: int
+
+
+class Probed(_Message):
+    peer: str
+    link: Link | None
+
+
+class Reachability(_Message):
+    """Whether a client hears the helper with this key: sent when that is first known, and when it changes."""
+
+    key: Key
+    reachable: bool
+
+
+# A wave.
+
+
+class Placement(Struct):
+    """One client's share of a wave."""
+
+    client: str
+    helper: str
+    cuts: Cuts
+    codec: CodecName
+    batches: int
+    samples: int
+
+
+class Hold(_Message):
+    """The frozen weights to keep from now on, with those of them that the device lacks."""
+
+    names: list[str]
+
+
+class Train(_Message):
+    """To a client, with the weights of its parts."""
+
+    wave: int
+    round: int
+    lane: Placement
+    lockstep: bool
+    classes: list[str] | None
+
+
+class Serve(_Message):
+    """To a helper, with the weights of its clients' part-2."""
+
+    wave: int
+    round: int
+    lanes: list[Placement]
+    dispatch: Dispatch
+    #: Send the update in double precision.
+    precise: bool
+    #: Merge the clients' copies before sending them. Else each blob is named "PLACE/NAME", where PLACE is that of its
+    #: client in `Collect.clients`.
+    pre_average: bool = True
+
+
+class Installed(_Message):
+    wave: int
+
+
+class Go(_Message):
+    """In lockstep, the next batch begins."""
+
+    wave: int
+
+
+class Activations(_Message):
+    wave: int
+    batch: int
+
+
+class Gradients(_Message):
+    wave: int
+    batch: int
+
+
+class BatchDone(_Message):
+    wave: int
+    batch: int
+    loss: float
+    samples: Count
+
+
+class Cancel(_Message):
+    wave: int
+    client: str
+
+
+class Collect(_Message):
+    """A helper is to pre-average the copies of these clients, whose own updates have arrived."""
+
+    wave: int
+    clients: list[str]
+
+
+class TrainedWeights(_Message):
+    """Trained weights. A helper's hold every client that it was asked to collect, but for the `rejected`."""
+
+    wave: int
+    rejected: dict[str, str] = {}
+
+
+class Trace(_Message):
+    """Spans on the coordinator's clock; the memory peak so far; and by how much a busy machine delayed the work."""
+
+    wave: int
+    spans: list[Span]
+    peak_bytes: float
+    behind_ms: float
+
+
+class Rest(_Message):
+    """The round is over: a good time to give memory back."""
+
+
+# At any time.
+
+
+class Failed(_Message):
+    """`input` is the user's mistake, `error` an exception. `client` says whose work it was, if anyone's."""
+
+    kind: Literal["input", "error", "memory"]
+    reason: str
+    wave: int = -1
+    client: str = ""
+
+
+class Leave(_Message):
+    reason: str
+
+
+class Finish(_Message):
+    """The device is to exit, with this status."""
+
+    exit_status: Literal[0, 1, 2]
+    reason: str
+
+
+Message = (
+    Setup
+    | Described
+    | Measure
+    | Measured
+    | Introduce
+    | Introduced
+    | Forget
+    | Probe
+    | Ping
+    | Pong
+    | Probed
+    | Reachability
+    | Hold
+    | Train
+    | Serve
+    | Installed
+    | Go
+    | Activations
+    | Gradients
+    | BatchDone
+    | Cancel
+    | Collect
+    | TrainedWeights
+    | Trace
+    | Rest
+    | Failed
+    | Leave
+    | Finish
+)

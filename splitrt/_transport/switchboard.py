@@ -1,0 +1,267 @@
+"""The I/O thread: it moves chunks, answers heartbeats and paces emulated links while the role computes."""
+
+import contextlib
+import math
+import socket
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import zmq
+
+from splitrt._clock import monotonic_ms
+from splitrt._errors import RunError
+from splitrt._transport import frames
+from splitrt._transport.addresses import Address
+from splitrt._transport.channel import Channel
+from splitrt._transport.envelope import unseal
+from splitrt._transport.inbox import Broken, Heard, Inbox, Received, Silent
+from splitrt._transport.keys import KeyPair
+from splitrt._transport.limits import WireError
+from splitrt._transport.pacing import Pacer
+from splitrt._transport.peer import DialledPeer, Peer
+from splitrt._transport.sockets import Listener
+
+#: Frames moved in one direction before the other gets its turn.
+_BURST = 32
+#: How late this thread may wake without the emulated link losing that time.
+_SLACK_MS = 20.0
+
+
+class Desk(Protocol):
+    """Serves the holders of tickets, on the I/O thread."""
+
+    def knows(self, key: str) -> bool: ...
+
+    def answer(self, key: str, request: bytes, seen_host: str) -> bytes: ...
+
+
+class Switchboard:
+    def __init__(self, context: zmq.Context, keys: KeyPair, inbox: Inbox, listen: Address | None) -> None:
+        self._context, self._keys, self._inbox = context, keys, inbox
+        self._peers: dict[str, Peer] = {}
+        self._dialled: dict[zmq.Socket, Peer] = {}
+        self._sending: dict[str, Peer] = {}
+        self._timekeeper: Peer | None = None
+        self._poller = zmq.Poller()
+        self.listener = Listener(context, keys, listen, self._admits) if listen else None
+        if self.listener:
+            self._poller.register(self.listener.socket, zmq.POLLIN)
+            self._poller.register(self.listener.zap, zmq.POLLIN)
+        self._commands: deque[Callable[[], None]] = deque()
+        self._bell, self._ring = socket.socketpair()
+        self._ring.setblocking(False)
+        self._poller.register(self._bell.fileno(), zmq.POLLIN)
+        self._running = True
+        #: The chunk that is crossing the emulated uplink, and the messages that are crossing the downlink.
+        self._leaving: tuple[float, Peer, int] | None = None
+        self._arriving: deque[tuple[float, Received]] = deque()
+        self.drained = threading.Event()
+
+    def configure(self, dead_after_ms: float, link_mbit: float | None, desk: Desk | None) -> None:
+        self._dead_after_ms, self._desk = dead_after_ms, desk
+        self._up = Pacer(link_mbit) if link_mbit else None
+        self._down = Pacer(link_mbit) if link_mbit else None
+
+    @property
+    def offset_ms(self) -> float:
+        return self._timekeeper.clock.offset_ms if self._timekeeper else 0.0
+
+    def do(self, command: Callable[[], None]) -> None:
+        """Have the I/O thread run this. Every other method below is for that thread alone."""
+        self._commands.append(command)
+        self.drained.clear()
+        with contextlib.suppress(OSError):  # A full bell is already ringing.
+            self._ring.send(b"!")
+
+    def admit(self, key: str, channel: Channel) -> None:
+        assert self.listener
+        self._peers[key] = Peer(key, channel, self.listener.socket, monotonic_ms())
+
+    def dial(self, peer: DialledPeer, keeps_time: bool) -> None:
+        self.drop(peer.key)
+        self._peers[peer.key] = peer
+        if keeps_time:
+            self._timekeeper = peer
+        self._redial(peer)
+
+    def drop(self, key: str) -> None:
+        self._sending.pop(key, None)
+        if peer := self._peers.pop(key, None):
+            self._hang_up(peer)
+
+    def enqueue(self, key: str, pieces: Sequence[bytes | memoryview], queued_ms: float) -> None:
+        if peer := self._peers.get(key):
+            self._sending[key] = peer
+            try:
+                peer.channel.send(pieces, queued_ms)
+            except WireError as error:
+                self._cut_off(peer, str(error))
+
+    def stop(self) -> None:
+        self._running = False
+
+    def close(self) -> None:
+        self._bell.close()
+        self._ring.close()
+
+    def run(self) -> None:
+        try:
+            beat_ms = min(1000.0, self._dead_after_ms / 8)
+            last_beat_ms = monotonic_ms()
+            while self._running:
+                wake_ms = min(last_beat_ms + beat_ms, self._send(), self._deliver())
+                if not self._commands and all(peer.alive is False for peer in self._sending.values()):
+                    self.drained.set()
+                for ready, _ in self._poller.poll(max(0, math.ceil(wake_ms - monotonic_ms()))):
+                    self._read(ready)
+                self._obey()
+                if (since_ms := monotonic_ms() - last_beat_ms) >= beat_ms:
+                    last_beat_ms += since_ms
+                    self._beat(last_beat_ms, stalled_ms=since_ms - beat_ms)
+            for dealer in self._dialled:
+                dealer.close(linger=100)  # Lets our last acknowledgement out.
+        except Exception as error:
+            self._inbox.put(RunError(f"Cannot send or receive any more: {type(error).__name__}: {error}."))
+            self.drained.set()
+
+    def _obey(self) -> None:
+        while self._commands:
+            self._commands.popleft()()
+
+    def _admits(self, key: str) -> bool:
+        self._obey()
+        return key in self._peers or (self._desk is not None and self._desk.knows(key))
+
+    def _beat(self, now_ms: float, stalled_ms: float) -> None:
+        for peer in self._peers.values():
+            # Time in which this process did not run is not the peer's silence.
+            peer.heard_ms = min(now_ms, peer.heard_ms + stalled_ms)
+            if peer.alive is not False and now_ms - peer.heard_ms > self._dead_after_ms:
+                peer.alive = False
+                self._inbox.put(Silent(peer.key))
+            if isinstance(peer, DialledPeer) and peer.should_dial(now_ms, self._dead_after_ms):
+                self._redial(peer)
+            else:
+                peer.beat(now_ms)
+
+    def _redial(self, peer: DialledPeer) -> None:
+        self._hang_up(peer)
+        dealer = peer.dial(self._context, self._keys, monotonic_ms())
+        self._dialled[dealer] = peer
+        self._poller.register(dealer, zmq.POLLIN)
+
+    def _hang_up(self, peer: Peer) -> None:
+        if peer.socket is not None and peer.socket in self._dialled:
+            del self._dialled[peer.socket]
+            self._poller.unregister(peer.socket)
+            peer.socket.close()
+            peer.socket = None
+
+    def _send(self) -> float:
+        """Put chunks on the wire, the oldest message's first. Returns when to come back."""
+        for _ in range(_BURST):
+            now_ms = monotonic_ms()
+            self._leaving = self._leaving or self._next_leaving(now_ms)
+            if self._leaving is None:
+                return math.inf
+            due_ms, peer, size_bytes = self._leaving
+            if due_ms > now_ms:
+                return due_ms
+            self._leaving = None
+            if peer.key in self._sending and peer.channel.waiting():
+                peer.transmit(peer.channel.next_chunk(size_bytes))
+        return 0.0
+
+    def _next_leaving(self, now_ms: float) -> tuple[float, Peer, int] | None:
+        waiting = [(due, peer) for peer in self._sending.values() if peer.alive and (due := peer.channel.waiting())]
+        if not waiting:
+            return None
+        (queued_ms, left_bytes), peer = min(waiting, key=lambda entry: entry[0][0])
+        if self._up is None:
+            return now_ms, peer, peer.chunk_bytes
+        size_bytes = min(left_bytes, peer.chunk_bytes, self._up.chunk_bytes)
+        return self._up.reserve(size_bytes, max(queued_ms, now_ms - _SLACK_MS)), peer, size_bytes
+
+    def _deliver(self) -> float:
+        """Hand over the messages that have crossed the emulated downlink. Returns when to come back."""
+        while self._arriving and self._arriving[0][0] <= monotonic_ms():
+            self._inbox.put(self._arriving.popleft()[1]._replace(arrived_ms=monotonic_ms() + self.offset_ms))
+        return self._arriving[0][0] if self._arriving else math.inf
+
+    def _read(self, ready: zmq.Socket | int) -> None:
+        if isinstance(ready, int):
+            self._bell.recv(4096)
+        elif self.listener and ready is self.listener.zap:
+            self.listener.authenticate()
+        else:
+            for _ in range(_BURST):
+                if ready.closed:
+                    return
+                try:
+                    parts = [ready.recv(zmq.NOBLOCK, copy=False)]
+                except zmq.Again:
+                    return
+                while parts[-1].more:
+                    parts[1:] = [ready.recv(copy=False)]
+                if ready in self._dialled:
+                    self._on_frame(self._dialled[ready], parts[-1].buffer)
+                else:
+                    self._on_dialled_in(ready, parts[0].bytes, parts[-1])
+
+    def _on_dialled_in(self, router: zmq.Socket, route: bytes, raw: zmq.Frame) -> None:
+        key = str(raw.get("User-Id"))
+        if peer := self._peers.get(key):
+            peer.route = route
+            self._on_frame(peer, raw.buffer)
+            return
+        reply: frames.Frame = frames.Rejection("this device was declared dead")
+        try:
+            frame = frames.unpack(raw.buffer)
+            if isinstance(frame, frames.Call) and self._desk:
+                seen_host = str(raw.get("Peer-Address"))
+                reply = frames.Call(self._desk.answer(key, frame.body, seen_host.removeprefix("::ffff:")))
+        except WireError as error:
+            reply = frames.Rejection(str(error))
+        router.send_multipart([route, frames.pack(reply)])
+
+    def _on_frame(self, peer: Peer, raw: memoryview) -> None:
+        now_ms = peer.heard_ms = monotonic_ms()
+        if not peer.alive:
+            peer.alive = True
+            self._inbox.put(Heard(peer.key))
+        try:
+            frame = frames.unpack(raw)
+            if isinstance(frame, frames.Chunk):
+                self._on_chunk(peer, frame, now_ms)
+            elif isinstance(frame, frames.Status):
+                peer.on_status(frame, now_ms)
+                if peer.channel.drained:
+                    self._sending.pop(peer.key, None)
+            else:
+                raise WireError(frame.reason if isinstance(frame, frames.Rejection) else "a call came out of turn")
+        except WireError as error:
+            self._cut_off(peer, str(error))
+        except MemoryError:
+            self._cut_off(peer, "a message does not fit in memory")
+        except OSError as error:  # The disk that messages are spooled to is full: our fault, not the peer's.
+            self._inbox.put(error)
+            self.drop(peer.key)
+        else:
+            if peer.channel.owes_progress:
+                peer.report(monotonic_ms())
+
+    def _cut_off(self, peer: Peer, reason: str) -> None:
+        peer.transmit(frames.Rejection(reason))
+        self.drop(peer.key)
+        self._inbox.put(Broken(peer.key, reason))
+
+    def _on_chunk(self, peer: Peer, chunk: frames.Chunk, now_ms: float) -> None:
+        due_ms = self._down.reserve(len(chunk.data), now_ms) if self._down else now_ms
+        if (raw := peer.channel.on_chunk(chunk)) is not None:
+            self._inbox.charge(peer.key, len(raw), 2 * peer.channel.limit_bytes)
+            message, blobs, sent_ms = unseal(raw)
+            sent_ms = max(sent_ms, peer.met_ms + self.offset_ms)  # Its word for it goes into our own timeline.
+            self._arriving.append((due_ms, Received(peer.key, message, blobs, sent_ms, 0.0, len(raw))))
+            self._deliver()

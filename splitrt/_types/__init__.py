@@ -1,0 +1,1 @@
+"""Plain data that several packages pass around: profiles, plans, spans and the outline of a model. No torch."""

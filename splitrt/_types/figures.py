@@ -1,0 +1,22 @@
+"""What an evaluation finds."""
+
+from msgspec import Struct
+
+
+class Figures(Struct, kw_only=True):
+    """How good a model is on one set of samples. A figure that cannot be had is None."""
+
+    samples: int
+    loss: float | None
+    accuracy: float | None
+    #: The job's `train.metrics`, by name.
+    metrics: dict[str, float | None] = {}
+
+
+class Validation(Struct, kw_only=True):
+    """The global model on the clients' own held-out data: over all their samples, and for each client."""
+
+    samples: int
+    loss: float | None
+    accuracy: float | None
+    clients: dict[str, Figures]

@@ -1,0 +1,157 @@
+"""A fleet file: per-layer profiles of the model and of every device.
+
+Fields with a default are optional. A fleet with a `round` is planned for a whole round; without, for one batch.
+"""
+
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import astuple
+
+FLEET_FORMAT = 1
+
+Cuts = tuple[int, int]
+#: Per layer. None where the device cannot hold the layer or was not measured on it.
+Times = list[float | None]
+
+
+class Link(Struct, omit_defaults=True):
+    """A path as the dialling device sees it. `latency_ms` is one way."""
+
+    up_mbit: float
+    down_mbit: float
+    latency_ms: float = 0.0
+
+
+class Encoded(Struct):
+    """What one codec makes of a layer's output and of its gradient."""
+
+    output_bytes: float
+    gradient_bytes: float
+
+
+class CodecCost(Struct):
+    """Time per 10^6 bytes before encoding, and what each call costs besides."""
+
+    encode_ms_per_mb: float
+    decode_ms_per_mb: float
+    encode_ms: float = 0.0
+    decode_ms: float = 0.0
+
+    def scaled(self, factor: float) -> "CodecCost":
+        return CodecCost(*(time * factor for time in astuple(self)))
+
+
+class LayerProfile(Struct, omit_defaults=True):
+    name: str
+    output_bytes: float
+    memory_bytes: float
+    #: Short-lived memory: a part needs the largest of its layers' on top of the sum, and a helper needs it once.
+    scratch_bytes: float = 0
+    #: The share of `memory_bytes` that is held only between the backward pass and the step.
+    stepping_bytes: float = 0
+    #: Trainable parameters and buffers, which travel both ways each round.
+    weight_bytes: float = 0
+    #: Frozen parameters, which a device gets once.
+    frozen_bytes: float = 0
+    #: None means `output_bytes`; 0 means that nothing up to here is trained, so no gradient comes back.
+    gradient_bytes: float | None = None
+    can_cut_after: bool = True
+    encoded: dict[str, Encoded] = {}
+
+
+class DeviceTimes(Struct, kw_only=True):
+    """What a device measures of itself. `DeviceProfile` explains the fields."""
+
+    forward_ms: Times
+    backward_ms: Times
+    update_ms: Times
+    loss_ms: float = 0.0
+    task_ms: float = 0.0
+    step_ms: float = 0.0
+    install_ms: float = 0.0
+    install_ms_per_mb: float = 0.0
+    collect_ms_per_mb: float = 0.0
+    jitter: float = 0.0
+
+
+class DeviceProfile(Struct, kw_only=True, omit_defaults=True):
+    name: str
+    memory_bytes: float
+    forward_ms: Times
+    backward_ms: Times
+    #: The optimizer's step.
+    update_ms: Times | None = None
+    #: What every task costs, whatever its layers.
+    task_ms: float = 0.0
+    #: And what every step of an optimizer costs.
+    step_ms: float = 0.0
+    #: Setting up a part from received weights, and checking or averaging it at the end, per 10^6 bytes of weights.
+    install_ms_per_mb: float = 0.0
+    collect_ms_per_mb: float = 0.0
+    #: What each of the two costs on top of that, however few the weights.
+    install_ms: float = 0.0
+    collect_ms: float = 0.0
+    codecs: dict[str, CodecCost] = {}
+    #: The standard deviation of a task's time, as a share of its mean.
+    jitter: float = 0.0
+    #: The path to the coordinator, which the weights take.
+    coordinator: Link | None = None
+
+
+class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
+    up_mbit: float
+    down_mbit: float
+    allowed_cuts: list[Cuts] | None = None
+    #: The least first cut that it may be given, unless `allowed_cuts` lists its cuts.
+    min_first_cut: int = 1
+    #: The helpers that it reaches. None means all of them, at `up_mbit` and `down_mbit`.
+    links: dict[str, Link] | None = None
+    #: Each batch of a round as a share of a full batch, run-length coded: [[10, 1.0], [1, 0.25]].
+    batches: list[tuple[int, float]] | None = None
+    load_ms: float = 0.0
+    loss_ms: float = 0.0
+    #: By codec, for each layer: the sizes that this client's data gives, where they differ from the layers' own.
+    encoded: dict[str, list[Encoded]] = {}
+
+
+class HelperProfile(DeviceProfile, kw_only=True, omit_defaults=True):
+    max_clients: int | None = None
+    #: Its own link, which its clients share. None means that it never limits them.
+    up_mbit: float | None = None
+    down_mbit: float | None = None
+
+
+class RoundProfile(Struct, kw_only=True, omit_defaults=True):
+    """What a live round adds to its batches."""
+
+    pace: Literal["free", "lockstep"]
+    #: The codecs that the planner may choose from for each client.
+    codecs: list[str] = []
+    #: The coordinator's own link, and its FedAvg time per 10^6 bytes of updates.
+    up_mbit: float | None = None
+    down_mbit: float | None = None
+    average_ms_per_mb: float = 0.0
+    #: Bytes of a helper's pre-averaged update per byte of weights: 2 where it is sent in double precision.
+    update_width: float = 1.0
+    #: Measured over simulated time, of a round and of a lockstep batch: what the cost model leaves unexplained.
+    stretch: float = 1.0
+    batch_stretch: float = 1.0
+    #: Batches per optimizer step.
+    accumulate: int = 1
+    #: Gradients are clipped by the whole model's norm, so no part steps before its client's T5 has ended.
+    clips_norm: bool = False
+    #: Helpers merge their clients' copies before they send them. Else each copy travels by itself.
+    pre_average: bool = True
+
+
+class FleetProfile(Struct, kw_only=True):
+    format: int = FLEET_FORMAT
+    layers: list[LayerProfile]
+    clients: list[ClientProfile]
+    helpers: list[HelperProfile]
+    min_client_layers: int = 1
+    #: Pairs of layers that share weights, so both must be on the client or both on the helper.
+    ties: list[tuple[int, int]] = []
+    emulated: bool = False
+    round: RoundProfile | None = None

@@ -1,0 +1,51 @@
+"""What the coordinator fixes before a round starts."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from splitrt._types.dispatch import Dispatch
+from splitrt._types.profiles import Cuts
+from splitrt._types.spans import Span
+
+#: About a thousand batches of one client, which is as much as a chart can show.
+MAX_SPANS = 12_000
+
+
+class Choice(NamedTuple):
+    """Everything that is decided for one client."""
+
+    cuts: Cuts
+    codec: str
+    helper: str
+
+
+#: By client.
+Choices = dict[str, Choice]
+
+
+class RoundPlan(Struct, kw_only=True):
+    planner: str
+    cuts: dict[str, Cuts]
+    assignment: dict[str, str]
+    codecs: dict[str, str]
+    #: Only for helpers that have clients.
+    dispatch: dict[str, Dispatch]
+    predicted_ms: float
+    #: The mean makespan of a lockstep batch; None at free pace.
+    batch_predicted_ms: float | None
+    #: No choice of cuts, codecs, helpers and order gives a shorter round without jitter.
+    lower_bound_ms: float
+    memory_bytes: dict[str, float]
+    #: The timeline without jitter, so it may end a little before `predicted_ms`.
+    spans: list[Span]
+    #: False when the round has more than about MAX_SPANS spans, and `spans` holds only its beginning.
+    spans_complete: bool = True
+    #: By device: the layers whose frozen weights the prediction assumes it has already.
+    held: dict[str, list[int]] = {}
+    #: A few figures of each device at the last search, which tell whether the fleet has drifted since.
+    searched_at: dict[str, list[float]] = {}
+
+    @property
+    def choices(self) -> Choices:
+        return {name: Choice(cuts, self.codecs[name], self.assignment[name]) for name, cuts in self.cuts.items()}

@@ -1,0 +1,5 @@
+"""The public `Callback` interface."""
+
+
+class Callback:
+    """Is told what happens in a run."""

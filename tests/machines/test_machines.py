@@ -1,0 +1,40 @@
+"""Whose word a device takes."""
+
+from splitrt._client.machine import ClientMachine
+from splitrt._helper.machine import HelperMachine
+from splitrt._transport import messages as m
+from splitrt._types.dispatch import Dispatch
+from splitrt._types.spans import COORDINATOR
+from tests.machines.simulation import ClientWork, HelperWork, explain, pack
+
+LANE = m.Placement("mine", "h", (1, 2), "none", batches=1, samples=1)
+
+
+def no_mishap(name):
+    return False
+
+
+def serve(wave, lane=LANE):
+    return m.Serve(wave, 1, [lane], Dispatch("release", {}), precise=False)
+
+
+def test_a_helper_serves_only_the_clients_assigned_to_it_and_takes_no_orders_from_them():
+    helper = HelperMachine(HelperWork("h", no_mishap, no_mishap), explain)
+    list(helper.handle(COORDINATOR, serve(1), (), 0))
+    own_lane = m.Placement("other", "h", (1, 2), "none", 1, 1)
+
+    for message in (m.Activations(1, 0), serve(1, own_lane), m.Cancel(1, "mine"), m.Collect(1, ["mine"])):
+        assert not list(helper.handle("other", message, pack("x"), 0))
+        assert helper.next_task(0) is None
+    list(helper.handle("mine", m.Activations(1, 0), pack("x"), 0))
+    assert [send.to for send in helper.run(helper.next_task(0))] == ["mine"]
+
+
+def test_a_client_takes_tensors_from_its_own_helper_alone_and_orders_from_no_helper():
+    client = ClientMachine(ClientWork("mine", no_mishap))
+    order = m.Train(1, 1, LANE, lockstep=False, classes=None)
+    list(client.handle(COORDINATOR, order, ()))
+
+    for sender, message in [("other", m.Activations(1, 0)), ("h", order), ("h", m.Cancel(1, "mine"))]:
+        assert not list(client.handle(sender, message, pack("x")))
+    assert [send.message for send in client.handle("h", m.Activations(1, 0), pack("x"))] == [m.Gradients(1, 0)]

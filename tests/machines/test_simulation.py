@@ -1,0 +1,87 @@
+"""The state machines under seeded schedules of faults. `check(seed)` replays one."""
+
+from collections import Counter
+
+import pytest
+
+from splitrt._client.machine import ClientMachine
+from splitrt._coordinator.wave import Wave
+from splitrt._transport import messages as m
+from splitrt._transport.channel import Channel
+from tests.machines.simulation import Simulation, unpack
+
+SCHEDULES = 1200
+
+
+def check(seed):
+    fleet = Simulation(seed)
+    for number in (1, 2):
+        outcome, began_with = fleet.train_round(number)
+
+        assert sorted([*outcome.averaged, *outcome.left_out]) == began_with
+        steps = [[name, number, batch] for name in sorted(outcome.averaged) for batch in range(fleet.batches[name])]
+        for part in ("part-1", "part-2", "part-3"):
+            held = [step for update in outcome.updates for step in unpack(update.blobs).get(part, [])]
+            assert sorted(held, key=lambda step: step[0]) == steps, part
+        weighed = Counter(lane.client for update in outcome.updates for lane in update.lanes)
+        assert weighed == dict.fromkeys(outcome.averaged, 2)
+        if not fleet.deadline_ms and not fleet.suspects.issuperset(fleet.helpers):
+            assert set(outcome.left_out) <= fleet.suspects, "a sound client with a sound helper was left out"
+        if fleet.gentle:
+            assert sum(len(wave.lanes) for wave in outcome.waves) == len(outcome.averaged) == len(fleet.batches)
+    return fleet.seen
+
+
+def test_no_schedule_hangs_and_each_average_holds_exactly_the_steps_of_the_clients_it_reports():
+    seen = Counter()
+    for seed in range(SCHEDULES):
+        try:
+            seen += check(seed)
+        except Exception as error:
+            raise AssertionError(f"schedule {seed}: {error!r}") from error
+
+    kinds = ("crash", "stall", "loss", "duplicate", "reconnect", "partition", "exception", "bad update", "redo")
+    assert min(seen[kind] for kind in kinds) >= 50, seen
+
+
+def never_resend(real):
+    return lambda self, peer: real(self, peer._replace(resend=-1))
+
+
+def collect_twice(real):
+    def advance(self, now_ms):
+        for send in real(self, now_ms):
+            if isinstance(send.message, m.Collect):
+                send.message.clients[:] = send.message.clients * 2
+            yield send
+
+    return advance
+
+
+def step_twice(real):
+    def turn(self, order, activations):
+        yield from real(self, order, activations)
+        self._work.step(self._batch)
+
+    return turn
+
+
+def overlook_deaths(real):
+    return lambda *_: iter(())
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "damage"),
+    [
+        (Channel, "on_progress", never_resend),
+        (Wave, "_advance", collect_twice),
+        (Wave, "lost", overlook_deaths),
+        (ClientMachine, "_turn", step_twice),
+    ],
+)
+def test_the_simulation_notices_code_that_is_broken_on_purpose(monkeypatch, owner, method, damage):
+    monkeypatch.setattr(owner, method, damage(getattr(owner, method)))
+
+    with pytest.raises(AssertionError):
+        for seed in range(100):
+            check(seed)

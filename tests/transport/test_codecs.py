@@ -1,0 +1,116 @@
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.nn import functional
+
+from splitrt._device.crossing import Inbound, Outbound
+from splitrt._transport import codecs
+from splitrt._transport.envelope import seal, unseal
+from splitrt._transport.messages import Activations
+
+CPU = torch.device("cpu")
+DTYPES = [torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64, torch.uint8, torch.bool]
+
+
+def over_the_wire(blobs):
+    return unseal(memoryview(bytearray(b"".join(seal(Activations(1, 0), blobs, 0.0))))).blobs
+
+
+def there(tensor, codec):
+    return codecs.decode(over_the_wire([codecs.encode_activation(tensor, codec).blob])[0]).tensor
+
+
+def bits(tensor):
+    return bytes(tensor.contiguous().reshape(-1).clone().view(torch.uint8).tolist()) if tensor.numel() else b""
+
+
+def noise(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(
+    shape=st.lists(st.integers(0, 5), max_size=4),
+    dtype=st.sampled_from(DTYPES),
+    zeros=st.sampled_from([0.0, 0.5, 1.0]),
+    codec=st.sampled_from(["none", "packed"]),
+    transposed=st.booleans(),
+)
+def test_lossless_codecs_keep_every_bit(shape, dtype, zeros, codec, transposed):
+    tensor = (noise(*shape).abs() * 50 * (noise(*shape, seed=1).sigmoid() >= zeros)).to(dtype)
+    tensor = tensor.transpose(0, -1) if transposed else tensor
+    result = there(tensor, codec)
+    assert (result.dtype, result.shape, bits(result)) == (tensor.dtype, tensor.shape, bits(tensor))
+
+
+@pytest.mark.parametrize("codec", ["packed", "fp16", "int8"])
+def test_masks_and_integers_stay_exact_under_every_codec(codec):
+    special = torch.tensor([0.0, -0.0, float("nan"), float("-inf"), torch.finfo().min, 1e-45, 0.3])
+    for tensor in (special, torch.arange(1000), torch.tensor([0.0, torch.finfo().min])):
+        assert bits(there(tensor, codec)) == bits(tensor)
+
+
+@pytest.mark.parametrize(
+    ("layer", "saves"),
+    [
+        (torch.relu, True),
+        (lambda x: functional.max_pool2d((x - 1).relu(), 2).flatten(1), True),
+        # Zeros that are not a ReLU's still carry a gradient.
+        (lambda x: x - x.detach().clamp(max=0), False),
+        (lambda x: x.relu() + (x - x.detach()), False),
+    ],
+)
+def test_gradients_are_left_out_only_where_they_change_nothing(layer, saves):
+    source = noise(4, 8, 6, 6).requires_grad_()
+    activation = layer(source)
+    gradient = noise(*activation.shape, seed=2)
+    outbound = Outbound([activation], "packed")
+    sent_back = Inbound(over_the_wire(outbound.take_blobs()), CPU).blobs([gradient], "packed", seed=0)
+    (received,) = outbound.gradients(over_the_wire(sent_back), CPU)
+
+    (expected,) = torch.autograd.grad(activation, source, gradient, retain_graph=True)
+    assert torch.equal(torch.autograd.grad(activation, source, received)[0], expected)
+    assert (sent_back[0].size_bytes < 0.6 * gradient.nbytes) == saves
+
+
+def test_int8_is_off_by_at_most_half_a_step_of_each_channel():
+    tensor = noise(3, 4, 8, 8) * torch.tensor([1e-6, 1e-2, 1.0, 1e4]).view(1, 4, 1, 1)
+    step = tensor.abs().amax((2, 3), keepdim=True) / 127
+    assert ((there(tensor, "int8") - tensor).abs() <= 0.501 * step).all()
+    assert codecs.encode_activation(tensor, "int8").blob.size_bytes < 0.3 * tensor.nbytes
+
+
+def test_int8_gradients_are_unbiased_and_repeat_with_their_seed():
+    gradient = torch.full((1, 20_000), 0.3 / 127)
+    gradient[0, 0] = 1.0
+    first, again, other = (codecs.decode(codecs.encode_gradient(gradient, "int8", None, s)).tensor for s in (1, 1, 2))
+    assert first[0, 1:].mean() == pytest.approx(0.3 / 127, rel=0.05)
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+def test_fp16_keeps_gradients_that_are_too_small_for_it():
+    gradient = noise(100).sign() * 1e-9 * (1 + noise(100, seed=1).abs())
+    result = codecs.decode(codecs.encode_gradient(gradient, "fp16", None, 0)).tensor
+    torch.testing.assert_close(result, gradient, rtol=1e-3, atol=0)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+def test_tensors_cross_between_gpus():
+    gpu = torch.device("cuda", 0)
+    activation = noise(4, 8, 6, 6).to(gpu).requires_grad_().relu()
+    (received,) = Inbound(over_the_wire(Outbound([activation], "packed").take_blobs()), gpu).take_activations()
+    assert received.device == gpu
+    assert torch.equal(received, activation)
+
+
+def test_what_arrives_is_placed_on_the_device():
+    meta, activation = torch.device("meta"), noise(2, 3).requires_grad_().relu()
+    outbound = Outbound([activation], "packed")
+    inbound = Inbound(outbound.take_blobs(), meta)
+    (received,) = inbound.take_activations()
+    (gradient,) = outbound.gradients(inbound.blobs([noise(2, 3)], "packed", 0), meta)
+    assert (received.device, gradient.device) == (meta, meta)
+    assert received.is_leaf
+    assert received.requires_grad
