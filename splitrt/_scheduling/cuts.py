@@ -54,6 +54,7 @@ class CutTable:
             raise NoPlanError(f"No plan fits: {_why_not(fleet, pinned)}")
         self.first, self.second = np.array(self.cuts, dtype=np.intp).T
         self._fleet = fleet
+        self._legal: dict[str, Ints] = {}
         self._index = {cuts: index for index, cuts in enumerate(self.cuts)}
         memory = [layer.memory_bytes for layer in fleet.layers]
         scratch = np.array([layer.scratch_bytes for layer in fleet.layers], dtype=float)
@@ -76,7 +77,28 @@ class CutTable:
 
     def legal(self, client: ClientProfile) -> Ints:
         """The indices of the cuts that this client may take. NoPlanError says why there are none."""
-        allowed = np.ones(len(self.cuts), dtype=bool)
+        if client.name not in self._legal:
+            self._legal[client.name] = self._find_legal(client)
+        return self._legal[client.name]
+
+    def objection(self, client: ClientProfile, cuts: Cuts) -> str | None:
+        """Why this client may not take these cuts, as the end of a sentence; None if it may."""
+        if cuts not in self._index:
+            return _objection(self._fleet, cuts) or "the cuts are pinned elsewhere."
+        index = self._index[cuts]
+        if index in self.legal(client):
+            return None
+        if client.allowed_cuts is None and cuts[0] < client.min_first_cut:
+            return f"its first cut must be at least {client.min_first_cut}."
+        if client.allowed_cuts is not None and cuts not in map(tuple, client.allowed_cuts):
+            return f"it is held to other cuts, such as {list(client.allowed_cuts[0])}."
+        if self.client_bytes[index] > client.memory_bytes * ROUNDING:
+            need, have = format_bytes(int(self.client_bytes[index])), format_bytes(int(client.memory_bytes))
+            return f"its own two parts then need {need} of memory, and it has {have}."
+        return "it cannot hold, or was not measured on, a layer that it would keep."
+
+    def _find_legal(self, client: ClientProfile) -> Ints:
+        allowed = self.first >= client.min_first_cut
         if client.allowed_cuts is not None:
             allowed[:] = False
             allowed[[self._index[a, b] for a, b in client.allowed_cuts if (a, b) in self._index]] = True
@@ -108,6 +130,11 @@ class CutTable:
         return np.flatnonzero(fitting)
 
     def _why_none_allowed(self, client: ClientProfile) -> str:
+        if client.allowed_cuts is None:
+            return (
+                f"the first cut of {client.name} must be at least {client.min_first_cut} (its min_first_cut), "
+                f"and the latest on offer is {self.first.max()}. Allow a later first cut."
+            )
         if not client.allowed_cuts:
             return f"{client.name} has an empty list of allowed_cuts. List some, or remove the list."
         a, b = client.allowed_cuts[0]

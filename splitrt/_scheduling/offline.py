@@ -8,7 +8,7 @@ from splitrt._errors import InputError
 from splitrt._scheduling.bounds import meets
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import CutTable
-from splitrt._scheduling.plan import Plan, ScheduledTask
+from splitrt._scheduling.plan import Plan, ScheduledTask, check_planner
 from splitrt._scheduling.problem import Problem
 from splitrt._scheduling.review import Review, review
 from splitrt._scheduling.round.costs import Costs
@@ -17,7 +17,7 @@ from splitrt._scheduling.round.explain import what_would_help, whole_timeline
 from splitrt._scheduling.round.paper import PAPER_RULES, by_paper
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.simulation import Simulation
-from splitrt._scheduling.solve import check_planner, plan_fleet, plan_problem
+from splitrt._scheduling.solve import plan_fleet, plan_problem
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._types.round_plan import RoundPlan
 

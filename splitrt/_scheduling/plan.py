@@ -4,7 +4,16 @@ from typing import Literal
 
 from msgspec import Struct
 
+from splitrt._errors import InputError
+from splitrt._words import did_you_mean
+
 PLANNERS = ("auto", "exact", "equid", "approx5", "ed-fcfs", "balanced-greedy")
+
+
+def check_planner(planner: str) -> None:
+    if planner not in PLANNERS:
+        hint = did_you_mean(str(planner), PLANNERS)
+        raise InputError(f"There is no planner {planner!r}.{hint} The planners are {', '.join(PLANNERS)}.")
 
 
 class ScheduledTask(Struct):

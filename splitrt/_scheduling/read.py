@@ -104,6 +104,8 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
         yield f"three parts need at least 3 layers, and layers has {count}."
     if fleet.min_client_layers < 1:
         yield "min_client_layers must be at least 1."
+    if fleet.round and fleet.round.accumulate < 1:
+        yield "round.accumulate must be at least 1."
     for index, tie in enumerate(fleet.ties):
         if max(tie) >= count:
             yield f"ties[{index}] names layer {max(tie)}, but the layers count from 0 to {count - 1}."
@@ -112,6 +114,8 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
             for field in ("forward_ms", "backward_ms", "update_ms"):
                 yield from _length_faults(f"{kind}[{index}].{field}", getattr(device, field), count, "layer")
     for index, client in enumerate(fleet.clients):
+        if client.min_first_cut < 1:
+            yield f"clients[{index}].min_first_cut must be at least 1."
         for a, b in client.allowed_cuts or ():
             if not 0 < a < b < count:
                 yield f"clients[{index}].allowed_cuts has [{a}, {b}], but cuts [a, b] need 0 < a < b < {count}."

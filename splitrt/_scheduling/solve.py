@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from splitrt._errors import InputError
 from splitrt._scheduling.assignment import any_fit
 from splitrt._scheduling.auto import optimise
 from splitrt._scheduling.baselines import RULES, baseline
@@ -12,11 +11,10 @@ from splitrt._scheduling.bounds import meets, quick_bound_ms
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.instance import Instance, from_fleet, from_problem
 from splitrt._scheduling.packing import Packing, pack
-from splitrt._scheduling.plan import PLANNERS, Plan, ScheduledTask
+from splitrt._scheduling.plan import Plan, ScheduledTask, check_planner
 from splitrt._scheduling.problem import Problem
 from splitrt._scheduling.schedule import Schedule, algorithm1, by_rule, timeline
 from splitrt._types.profiles import Cuts, FleetProfile
-from splitrt._words import did_you_mean
 
 
 def plan_problem(problem: Problem, planner: str, time_limit_s: float) -> Plan:
@@ -28,12 +26,6 @@ def plan_fleet(fleet: FleetProfile, planner: str, time_limit_s: float, cuts: Cut
     """Plans one batch. Without `cuts`, the paper's planners take those that `auto` finds in most of the time."""
     budget = Budget(time_limit_s)
     return _plan(from_fleet(fleet, cuts), planner, budget)
-
-
-def check_planner(planner: str) -> None:
-    if planner not in PLANNERS:
-        hint = did_you_mean(str(planner), PLANNERS)
-        raise InputError(f"There is no planner {planner!r}.{hint} The planners are {', '.join(PLANNERS)}.")
 
 
 def _plan(instance: Instance, planner: str, whole: Budget) -> Plan:

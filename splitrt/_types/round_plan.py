@@ -15,7 +15,9 @@ MAX_SPANS = 12_000
 class Choice(NamedTuple):
     """Everything that is decided for one client."""
 
+    #: (a, b): the client keeps `layers[:a]` and `layers[b:]`, and its helper runs those between.
     cuts: Cuts
+    #: How its tensors are encoded on the wire, by the name that `wire.codec` takes.
     codec: str
     helper: str
 
@@ -25,6 +27,9 @@ Choices = dict[str, Choice]
 
 
 class RoundPlan(Struct, kw_only=True):
+    """Every client's choice, each helper's rule, and the prediction. It is stored with the round's record."""
+
+    #: A built-in planner's name, or the class of the user's own.
     planner: str
     cuts: dict[str, Cuts]
     assignment: dict[str, str]

@@ -1,5 +1,77 @@
-"""The public `Planner` interface."""
+"""Planners: who trains where. Importing this loads no torch, numpy or solver.
+
+A planner gives each client its cuts, codec and helper. splitrt then checks the choices, finds the order in which each
+helper serves its clients, and predicts the round with the same simulator that the planner can ask.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from splitrt._types.round_plan import Choice
+
+__all__ = ["BuiltInPlanner", "Choice", "FleetView", "Planner"]
 
 
-class Planner:
-    """Chooses each client's cuts, codec and helper."""
+class FleetView(ABC):
+    """What a planner can see of the round that it plans, and ask about it. Nothing here changes the fleet."""
+
+    @property
+    @abstractmethod
+    def clients(self) -> tuple[str, ...]:
+        """The names of the clients that train in this round."""
+
+    @property
+    @abstractmethod
+    def helpers(self) -> tuple[str, ...]:
+        """The names of the helpers."""
+
+    @property
+    @abstractmethod
+    def time_left_s(self) -> float:
+        """What is left of the time limit. A planner that takes longer is not interrupted, and delays the round."""
+
+    @abstractmethod
+    def options(self, client: str) -> list[Choice]:
+        """Every choice that is legal and fits if the client is its helper's only one, the fastest of them first."""
+
+    @abstractmethod
+    def memory_bytes(self, choice: Choice) -> float:
+        """What a client with this choice takes of its helper's memory."""
+
+    @abstractmethod
+    def capacity_bytes(self, helper: str) -> float:
+        """The memory that the helper has for all its clients together."""
+
+    @abstractmethod
+    def fits(self, choices: Mapping[str, Choice]) -> bool:
+        """Whether these clients' choices are legal, and within every helper's memory and `max_clients`."""
+
+    @abstractmethod
+    def predict_ms(self, choices: Mapping[str, Choice]) -> float:
+        """The simulated time of a round of these clients, who may be only some. Their choices must fit.
+
+        The plan's own prediction can be shorter, because each helper's order of tasks is tuned afterwards.
+        """
+
+
+class Planner(ABC):
+    """Chooses each client's cuts, codec and helper. It is asked before every round, and again after a fault."""
+
+    @abstractmethod
+    def choose(self, fleet: FleetView) -> Mapping[str, Choice]:
+        """A choice for each of `fleet.clients`. Raise `splitrt.NoPlanError` if they cannot all be placed."""
+
+
+class BuiltInPlanner(Planner):
+    """One of splitrt's planners, by the name that `plan.planner` takes. Yours can start from its choices."""
+
+    def __init__(self, name: str = "auto") -> None:
+        from splitrt._scheduling.plan import check_planner
+
+        check_planner(name)
+        self.name = name
+
+    def choose(self, fleet: FleetView) -> Mapping[str, Choice]:
+        from splitrt._scheduling.round.built_in import choose_by
+
+        return choose_by(self.name, fleet)

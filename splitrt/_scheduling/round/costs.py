@@ -4,10 +4,12 @@ The formulas take either one pair of cuts or arrays of them, so the search and t
 """
 
 from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from splitrt._scheduling.cuts import CutTable
 from splitrt._scheduling.round.network import Path, coordinator_paths, helper_paths
 from splitrt._types.dispatch import Chain
 from splitrt._types.profiles import (
@@ -166,6 +168,10 @@ class Costs:
         self._has_gradient = np.array([layer.gradient_bytes != 0 for layer in fleet.layers])
         self._sizes: dict[tuple[str, str], np.ndarray] = {}
         self._routes: dict[tuple[str, Choice], Route] = {}
+
+    @cached_property
+    def cut_table(self) -> CutTable:
+        return CutTable(self.fleet)
 
     def can_serve(self, helper: str, a: Value, b: Value) -> Value:
         profile = self._profiles[helper]

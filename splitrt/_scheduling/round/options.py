@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from splitrt._errors import NoPlanError
-from splitrt._scheduling.cuts import ROUNDING, CutTable, scratch_bytes
+from splitrt._scheduling.cuts import ROUNDING, scratch_bytes
 from splitrt._scheduling.round.alone import alone
 from splitrt._scheduling.round.costs import MB, Costs, collect_ms, install_ms
 from splitrt._scheduling.round.network import helper_link
@@ -44,14 +44,12 @@ def room_bytes(fleet: FleetProfile, helper: HelperProfile) -> float:
 
 def list_options(costs: Costs) -> dict[str, Options]:
     fleet = costs.fleet
-    table = CutTable(fleet)
+    table = costs.cut_table
     crowded = len(fleet.clients) * table.helper_bytes.max() > min(room_bytes(fleet, helper) for helper in fleet.helpers)
     phases = _phases(costs)
     options = {}
     for client in fleet.clients:
-        legal = table.legal(client)
-        cuts, memory_bytes = np.stack([table.first[legal], table.second[legal]]), table.helper_bytes[legal]
-        groups = list(_groups(costs, client, cuts, memory_bytes, phases, crowded))
+        groups = list(_groups(costs, client, phases, crowded))
         if not groups:
             raise NoPlanError(
                 f"No plan fits: no helper that {client.name} reaches can hold the middle part of any of its cuts. "
@@ -70,23 +68,23 @@ def _phases(costs: Costs) -> list[tuple[int, int]]:
     return list(zip([0, *ends], ends, strict=False))
 
 
-def _groups(
-    costs: Costs,
-    client: ClientProfile,
-    cuts: np.ndarray,
-    demands: np.ndarray,
-    phases: list[tuple[int, int]],
-    crowded: bool,
-) -> Iterator[Options]:
+def usable_cuts(costs: Costs, client: ClientProfile) -> Iterator[tuple[int, HelperProfile, np.ndarray, np.ndarray]]:
+    """Each helper that could serve the client: its index, its profile, the cuts in two rows, and a copy's memory."""
+    table = costs.cut_table
+    legal = table.legal(client)
+    cuts, demands_bytes = np.stack([table.first[legal], table.second[legal]]), table.helper_bytes[legal]
+    for index, helper in enumerate(costs.fleet.helpers):
+        usable = costs.can_serve(helper.name, *cuts) & (demands_bytes <= room_bytes(costs.fleet, helper))
+        if helper_link(client, helper.name) is not None and helper.max_clients != 0 and usable.any():
+            yield index, helper, cuts[:, usable], demands_bytes[usable]
+
+
+def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], crowded: bool) -> Iterator[Options]:
     """The options with one helper and one codec at a time."""
     fleet = costs.fleet
     _, batches, shares = costs.workloads[client.name]
     to_coordinator, from_coordinator = costs.coordinator_paths[client.name]
-    for index, helper in enumerate(fleet.helpers):
-        usable = costs.can_serve(helper.name, *cuts) & (demands <= room_bytes(fleet, helper))
-        if helper_link(client, helper.name) is None or helper.max_clients == 0 or not usable.any():
-            continue
-        (a, b), memory_bytes = cuts[:, usable], demands[usable]
+    for index, helper, (a, b), memory_bytes in usable_cuts(costs, client):
         for codec in costs.codecs:
             route = costs.routes(client.name, helper.name, codec, a, b)
             times = alone(costs, client.name, helper.name, route)

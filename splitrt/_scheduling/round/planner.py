@@ -3,30 +3,27 @@
 import time
 
 from splitrt._errors import InputError, NoPlanError
+from splitrt._job.code import describe_failure
 from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes
 from splitrt._scheduling.round.costs import Costs, Held
-from splitrt._scheduling.round.options import Options, list_options, lower_bound_ms
-from splitrt._scheduling.round.ordering import plan_orders
-from splitrt._scheduling.round.paper import PAPER_RULES, by_paper, by_solver, paper_assignments
-from splitrt._scheduling.round.predict import dispatch_by
-from splitrt._scheduling.round.search import Candidate, fastest, search, with_best_rule
+from splitrt._scheduling.round.options import list_options, lower_bound_ms
+from splitrt._scheduling.round.search import Candidate
 from splitrt._scheduling.round.simulation import Simulation
 from splitrt._scheduling.round.stay import figures, has_drifted, kept
-from splitrt._scheduling.solve import check_planner
+from splitrt._scheduling.round.view import SimulatedFleet
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._types.round_plan import MAX_SPANS, Choices, RoundPlan
+from splitrt.planners import BuiltInPlanner, Planner
 
 #: A new plan must be predicted shorter by this share, since it runs layers and links that were not yet seen at work.
 _CLEAR_GAIN = 0.03
 #: The share of the time limit that is left for the last predictions and the timeline.
 _RESERVE = 0.25
-#: A step that the plan cannot do without gets this long even when the limit is spent.
-_LEAST_S = 0.02
 
 
 def plan_round(
     fleet: FleetProfile,
-    planner: str,
+    planner: str | Planner,
     time_limit_s: float,
     *,
     held: Held | None = None,
@@ -34,32 +31,27 @@ def plan_round(
 ) -> RoundPlan:
     """`held` lists, by device, the layers whose frozen weights it has already.
 
-    A `previous` plan stays, predicted afresh, unless it no longer fits or a change clearly gains.
+    With a built-in planner, a `previous` plan stays, predicted afresh, unless it no longer fits or a change clearly
+    gains. A user's planner is asked every time, and its answer stands.
     """
-    check_planner(planner)
+    if not isinstance(planner, Planner):
+        planner = BuiltInPlanner(planner)
     if not (fleet.clients and fleet.helpers):
         raise NoPlanError("No plan fits: a round needs at least one client and one helper.")
     deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
     costs = Costs(fleet, held or {})
     options = list_options(costs)
-
-    old = kept(costs, previous) if previous and previous.planner == planner else None
-    if old and previous and not has_drifted(previous.searched_at, figures(costs, options, old.choices)):
-        best, searched_at = old, previous.searched_at
+    view = SimulatedFleet(costs, options, deadline_s)
+    if type(planner) is BuiltInPlanner:
+        name = planner.name
+        best, searched_at = _keep_or_ask(planner, view, previous)
     else:
-        try:
-            best = _choose(costs, options, planner, deadline_s)
-        except InputError:  # B-G can fail at new cuts, and approx5 refuse them.
-            if not old:
-                raise
-            best = old
-        if old and best.outcome.round_ms > old.outcome.round_ms * (1 - _CLEAR_GAIN):
-            best = old
-        searched_at = figures(costs, options, best.choices)
+        name = type(planner).__name__
+        best, searched_at = _ask_own(planner, view), {}
 
     spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
     return RoundPlan(
-        planner=planner,
+        planner=name,
         cuts={client: choice.cuts for client, choice in best.choices.items()},
         assignment={client: choice.helper for client, choice in best.choices.items()},
         codecs={client: choice.codec for client, choice in best.choices.items()},
@@ -75,25 +67,38 @@ def plan_round(
     )
 
 
-def _choose(costs: Costs, options: dict[str, Options], planner: str, deadline_s: float) -> Candidate:
-    def left_s() -> float:
-        return max(_LEAST_S, deadline_s - time.monotonic())
+def _keep_or_ask(
+    planner: BuiltInPlanner, view: SimulatedFleet, previous: RoundPlan | None
+) -> tuple[Candidate, dict[str, list[float]]]:
+    """The plan, and the fleet's figures when a plan was last searched for."""
+    costs, options = view.costs, view.pruned_options
+    old = kept(costs, previous) if previous and previous.planner == planner.name else None
+    if old and previous and not has_drifted(previous.searched_at, figures(costs, options, old.choices)):
+        return old, previous.searched_at
+    try:
+        best = view.score(planner.choose(view))
+    except InputError:  # B-G can fail at new cuts, and approx5 refuse them.
+        if not old:
+            raise
+        best = old
+    if old and best.outcome.round_ms > old.outcome.round_ms * (1 - _CLEAR_GAIN):
+        best = old
+    return best, figures(costs, options, best.choices)
 
-    best = search(costs, options, time.monotonic() + left_s() * 0.7)
-    if planner in PAPER_RULES:
-        return by_paper(costs, best.choices, planner, left_s())
 
-    tried = [best.choices]
-    for choices in paper_assignments(costs, best.choices, deadline_s):
-        if choices not in tried and time.monotonic() < deadline_s:
-            tried.append(choices)
-            rival = Candidate.of(costs, choices, dispatch_by(costs, choices, "algorithm1"))
-            best = fastest(best, with_best_rule(costs, rival, deadline_s))
-    if planner == "exact":
-        if costs.lockstep:
-            best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
-        best = fastest(by_solver(costs, best.choices, left_s()), best)
-    return best
+def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:
+    """Whatever goes wrong, the error says that it was the user's planner."""
+    name = type(planner).__name__
+    try:
+        choices = planner.choose(view)
+    except NoPlanError as error:
+        raise NoPlanError(f"The planner {name} found no plan: {error}") from error
+    except Exception as error:
+        raise InputError(f"The planner {name} failed: {describe_failure(error)}") from error
+    try:
+        return view.score(choices)
+    except InputError as error:
+        raise type(error)(f"The plan of {name} cannot run: {error}") from None
 
 
 def _memory_bytes(fleet: FleetProfile, choices: Choices) -> dict[str, float]:

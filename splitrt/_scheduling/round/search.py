@@ -16,7 +16,9 @@ from splitrt._types.round_plan import Choice, Choices
 
 #: The surrogate's power and weight. Each gives one proposal.
 _SURROGATES = ((8, 1.0), (16, 1.25), (16, 0.95), (4, 1.0), (8, 1.6), (8, 0.7))
-_RULES: tuple[Rule, ...] = ("remaining", "release", "algorithm1")
+#: Choices are compared under this rule, and the others are tried on the winner.
+DEFAULT_RULE: Rule = "remaining"
+_RULES: tuple[Rule, ...] = (DEFAULT_RULE, "release", "algorithm1")
 #: Effort is counted, not timed, so that the same fleet always gets the same plan.
 _MOST_TRIALS = 100
 _MOST_BATCHES = 25_000
@@ -52,10 +54,10 @@ def search(costs: Costs, options: dict[str, Options], deadline_s: float) -> Cand
             break
     _polish(costs, options, trials, deadline_s)
     finalists = trials.best(_FINALISTS)
-    best = Candidate.of(costs, finalists[0], dispatch_by(costs, finalists[0], _RULES[0]))
+    best = Candidate.of(costs, finalists[0], dispatch_by(costs, finalists[0], DEFAULT_RULE))
     for choices in finalists[1:]:
         if time.monotonic() < deadline_s:
-            best = fastest(best, Candidate.of(costs, choices, dispatch_by(costs, choices, _RULES[0])))
+            best = fastest(best, Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE)))
     return with_best_rule(costs, best, deadline_s)
 
 
@@ -86,7 +88,7 @@ class _Trials:
     def time_ms(self, choices: Choices) -> float:
         key = tuple(choices.items())
         if key not in self._times_ms:
-            dispatch = dispatch_by(self._costs, choices, _RULES[0])
+            dispatch = dispatch_by(self._costs, choices, DEFAULT_RULE)
             self._times_ms[key] = Simulation(self._costs, choices, dispatch, scale=self._scale).run().round_ms
         return self._times_ms[key]
 

@@ -1,10 +1,9 @@
 """Whether last round's plan can stay, and whether it is worth looking for another."""
 
-from splitrt._scheduling.cuts import CutTable, helper_bytes
 from splitrt._scheduling.round.alone import alone
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.network import helper_link
-from splitrt._scheduling.round.options import Options, room_bytes
+from splitrt._scheduling.round.feasibility import fits
+from splitrt._scheduling.round.options import Options
 from splitrt._scheduling.round.ordering import retimed
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.search import Candidate
@@ -20,7 +19,7 @@ def kept(costs: Costs, previous: RoundPlan) -> Candidate | None:
         return None
     choices = {client: choices[client] for client in costs.clients}
     rule = next(iter(previous.dispatch.values())).rule
-    if not _fits(costs, choices) or (rule == "planned" and not costs.lockstep):
+    if not fits(costs, choices) or (rule == "planned" and not costs.lockstep):
         return None
     dispatch = dispatch_by(costs, choices, rule)
     if rule == "planned":
@@ -28,24 +27,6 @@ def kept(costs: Costs, previous: RoundPlan) -> Candidate | None:
             order = [(task.client, task.task) for task in previous.dispatch[helper].order if task.client in choices]
             each.order = retimed(costs, choices, each, order)
     return Candidate.of(costs, choices, dispatch)
-
-
-def _fits(costs: Costs, choices: Choices) -> bool:
-    fleet = costs.fleet
-    table = CutTable(fleet)
-    indices = {cuts: index for index, cuts in enumerate(table.cuts)}
-    for client, (cuts, codec, helper) in choices.items():
-        profile = costs.clients[client]
-        if helper not in costs.helpers or helper_link(profile, helper) is None or codec not in costs.codecs:
-            return False
-        if indices.get(cuts, -1) not in table.legal(profile) or not costs.can_serve(helper, *cuts):
-            return False
-    for host in fleet.helpers:
-        demands = [helper_bytes(fleet, choice.cuts) for choice in choices.values() if choice.helper == host.name]
-        too_many = host.max_clients is not None and len(demands) > host.max_clients
-        if demands and (too_many or sum(demands) > room_bytes(fleet, host)):
-            return False
-    return True
 
 
 def figures(costs: Costs, options: dict[str, Options], choices: Choices) -> dict[str, list[float]]:

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from splitrt._errors import InputError, NoPlanError
-from splitrt._scheduling.round import planner
+from splitrt._scheduling.round import built_in
 from splitrt._scheduling.round.alone import limit_ms
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.learn import Learner
@@ -171,7 +171,7 @@ def test_a_steady_fleet_keeps_its_plan_without_a_search(pace, monkeypatch):
     first = plan_round(fleet, "auto", 60)
     for device in (*fleet.clients, *fleet.helpers):
         slow_down(device, 1.03)
-    monkeypatch.delattr(planner, "search")
+    monkeypatch.delattr(built_in, "search")
     second = plan_round(fleet, "auto", 60, previous=first)
     assert second.choices == first.choices
     assert first.predicted_ms < second.predicted_ms < first.predicted_ms * 1.04

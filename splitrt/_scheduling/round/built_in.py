@@ -1,0 +1,43 @@
+"""How each built-in planner plans a round."""
+
+import time
+
+from splitrt._errors import InputError
+from splitrt._scheduling.round.ordering import plan_orders
+from splitrt._scheduling.round.paper import PAPER_RULES, by_paper, by_solver, paper_assignments
+from splitrt._scheduling.round.predict import dispatch_by
+from splitrt._scheduling.round.search import Candidate, fastest, search, with_best_rule
+from splitrt._scheduling.round.view import SimulatedFleet
+from splitrt._types.round_plan import Choices
+from splitrt.planners import FleetView
+
+#: The share of the time that the search for cuts, codecs and helpers may take.
+_SEARCH_SHARE = 0.7
+#: A step that the plan cannot do without gets this long even when the limit is spent.
+_LEAST_S = 0.02
+
+
+def choose_by(planner: str, fleet: FleetView) -> Choices:
+    """All begin with the same search. The paper's planners keep only its cuts and codecs."""
+    if not isinstance(fleet, SimulatedFleet):
+        raise InputError("A built-in planner needs the very fleet that splitrt handed to your planner's choose().")
+    costs, deadline_s = fleet.costs, fleet.deadline_s
+
+    def left_s() -> float:
+        return max(_LEAST_S, fleet.time_left_s)
+
+    best = search(costs, fleet.pruned_options, time.monotonic() + left_s() * _SEARCH_SHARE)
+    if planner in PAPER_RULES:
+        return fleet.offer(by_paper(costs, best.choices, planner, left_s()))
+
+    tried = [best.choices]
+    for choices in paper_assignments(costs, best.choices, deadline_s):
+        if choices not in tried and time.monotonic() < deadline_s:
+            tried.append(choices)
+            rival = Candidate.of(costs, choices, dispatch_by(costs, choices, "algorithm1"))
+            best = fastest(best, with_best_rule(costs, rival, deadline_s))
+    if planner == "exact":
+        if costs.lockstep:
+            best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
+        best = fastest(by_solver(costs, best.choices, left_s()), best)
+    return fleet.offer(best)

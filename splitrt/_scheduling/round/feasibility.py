@@ -1,0 +1,56 @@
+"""Whether given choices can run, and if not, why."""
+
+from splitrt._scheduling.cuts import helper_bytes
+from splitrt._scheduling.round.costs import Costs
+from splitrt._scheduling.round.network import helper_link
+from splitrt._scheduling.round.options import room_bytes
+from splitrt._types.round_plan import Choice, Choices
+from splitrt._units import format_bytes
+from splitrt._words import did_you_mean
+
+
+def fits(costs: Costs, choices: Choices) -> bool:
+    return not (why_illegal(costs, choices) or why_overfull(costs, choices))
+
+
+def why_illegal(costs: Costs, choices: Choices) -> str | None:
+    """A sentence on the first client that cannot take its choice, whatever the others take."""
+    for client, choice in choices.items():
+        if reason := _objection(costs, client, choice):
+            return f"{client} is given cuts {list(choice.cuts)} on {choice.helper}, but {reason}"
+    return None
+
+
+def why_overfull(costs: Costs, choices: Choices) -> str | None:
+    """A sentence on the first client for which its helper has no room. The choices must be legal."""
+    counts = dict.fromkeys(costs.helpers, 0)
+    used_bytes = dict.fromkeys(costs.helpers, 0.0)
+    for client, (cuts, _, name) in choices.items():
+        helper = costs.helpers[name]
+        counts[name] += 1
+        used_bytes[name] += helper_bytes(costs.fleet, cuts)
+        if helper.max_clients is not None and counts[name] > helper.max_clients:
+            return f"{client} is client number {counts[name]} of {name}, whose max_clients is {helper.max_clients}."
+        capacity_bytes = room_bytes(costs.fleet, helper)
+        if used_bytes[name] > capacity_bytes:
+            return (
+                f"with {client} at cuts {list(cuts)}, the clients of {name} need {format_bytes(int(used_bytes[name]))} "
+                f"of its memory, and it has {format_bytes(int(max(0.0, capacity_bytes)))} for them."
+            )
+    return None
+
+
+def _objection(costs: Costs, client: str, choice: Choice) -> str | None:
+    cuts, codec, helper = choice
+    profile = costs.clients[client]
+    if helper not in costs.helpers:
+        return f"there is no such helper.{did_you_mean(helper, costs.helpers)}"
+    if helper_link(profile, helper) is None:
+        return "it has no link to that helper."
+    if codec not in costs.codecs:
+        return f"its codec {codec!r} is not among those that this round allows: {', '.join(costs.codecs)}."
+    if reason := costs.cut_table.objection(profile, cuts):
+        return reason
+    if not costs.can_serve(helper, *cuts):
+        return "that helper cannot hold, or was not measured on, a layer between those cuts."
+    return None
