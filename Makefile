@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# One worker for each core. `make test WORKERS=0` runs the tests one after another.
+WORKERS ?= logical
+PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8 --dist loadgroup
 
-.PHONY: setup demo test test-system lint clean
+.PHONY: setup demo test test-system test-sweeps lint clean
 
 setup: .venv/.base
 
@@ -9,11 +12,15 @@ demo: .venv/.base
 	$(BIN)/splitrt demo
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(PYTEST)
 
 # Needs root and the Debian packages that .ci/run installs. A test skips, with the reason, where they are missing.
 test-system: .venv/.dev
-	$(BIN)/pytest -m system -rs
+	$(PYTEST) -m 'system and not sweep' -rs
+
+# Long sweeps and emulated installs, which CI leaves out.
+test-sweeps: .venv/.dev
+	$(PYTEST) -m sweep -rs
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,24 @@
 import pytest
 import torch
 
+from tests.live import forks
+
+#: With several workers, the tests under each of these paths run one after another in one worker: they share a
+#: costly fixture.
+_GROUPS = {
+    "tests/package/": "installs",
+    "tests/report/test_browser.py": "browser",
+    "tests/launch/test_slurm.py": "slurm",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for path, group in _GROUPS.items():
+            if item.nodeid.startswith(path):
+                item.add_marker(pytest.mark.xdist_group(group))
+
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache_and_one_thread(tmp_path_factory):
@@ -9,4 +27,5 @@ def own_cache_and_one_thread(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("OMP_NUM_THREADS", "1")
+        forks.configure()
         yield

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from safetensors.torch import load_file, save_file
 from torch.utils.data import DataLoader
 
 from tests.live import tiny
+from tests.live.forks import Fork, can_fork
 
 SPLITRT = [sys.executable, "-m", "splitrt"]
 BATCH_SIZE = 8
@@ -111,16 +113,23 @@ def settings(*pairs):
     return [word for pair in pairs for word in ("--set", pair)]
 
 
-def splitrt(*arguments, timeout=240, **options):
-    """Run a command to its end. `.stdout` holds both streams."""
-    command = [*SPLITRT, *map(str, arguments)]
-    return subprocess.run(
-        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=timeout, **options
-    )
+def splitrt(*arguments, timeout=240, fresh=False, **options):
+    """Run a command to its end. `.stdout` holds both streams. A `fresh` one has a new interpreter, as a user's does."""
+    words = list(map(str, arguments))
+    if fresh or not can_fork(options):
+        return subprocess.run(
+            [*SPLITRT, *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=timeout, **options
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        process = ForkedProcess(words, Path(folder, "output"), **options)
+        try:
+            return subprocess.CompletedProcess(process.args, process.wait(timeout), process.output)
+        finally:
+            process.kill()
 
 
-def run_job(job, out, *pairs):
-    result = splitrt("run", job, "--out", out, *settings(*pairs))
+def run_job(job, out, *pairs, **options):
+    result = splitrt("run", job, "--out", out, *settings(*pairs), **options)
     assert result.returncode == 0, result.stdout
     return result
 
@@ -133,13 +142,8 @@ def wait_for(condition, what, timeout=120):
     return found
 
 
-class Process(subprocess.Popen):
-    def __init__(self, command, log, **options):
-        self.log = log
-        with log.open("w") as file:
-            super().__init__(
-                command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, start_new_session=True, **options
-            )
+class _Logged:
+    """A process whose output goes to the file `log`."""
 
     @property
     def output(self):
@@ -156,15 +160,33 @@ class Process(subprocess.Popen):
         assert self.returncode == status, self.output
 
 
+class Process(_Logged, subprocess.Popen):
+    def __init__(self, command, log, **options):
+        self.log = log
+        with log.open("w") as file:
+            super().__init__(
+                command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, start_new_session=True, **options
+            )
+
+
+class ForkedProcess(_Logged, Fork):
+    def __init__(self, arguments, log, **options):
+        self.log = log
+        super().__init__(arguments, log, **options)
+
+
 class Processes(contextlib.AbstractContextManager):
     """Starts commands in the background, and kills what is left of them at the end."""
 
     def __init__(self, logs):
         self._logs, self._started = logs, []
 
-    def start(self, *arguments, prefix=(), **options):
-        command = [*prefix, *SPLITRT, *map(str, arguments)]
-        self._started.append(Process(command, self._logs / f"process-{len(self._started)}.log", **options))
+    def start(self, *arguments, prefix=(), fresh=False, **options):
+        words, log = list(map(str, arguments)), self._logs / f"process-{len(self._started)}.log"
+        if fresh or prefix or not can_fork(options):
+            self._started.append(Process([*prefix, *SPLITRT, *words], log, **options))
+        else:
+            self._started.append(ForkedProcess(words, log, **options))
         return self._started[-1]
 
     def __exit__(self, *_):

@@ -48,7 +48,8 @@ def test_devices_started_with_the_printed_commands_finish_a_run_and_all_exit(job
 
 
 def test_ctrl_c_leaves_no_process_behind_and_keeps_the_last_finished_round(job, out, processes):
-    run = processes.start("run", job, "--out", out, *settings("train.rounds=100000", "train.optimizer.lr=0.001"))
+    endless = settings("train.rounds=100000", "train.optimizer.lr=0.001")
+    run = processes.start("run", job, "--out", out, *endless, fresh=True)
     run.expect("Round 2/")
     children = psutil.Process(run.pid).children(recursive=True)
     os.killpg(run.pid, signal.SIGINT)
@@ -163,7 +164,7 @@ def test_the_folder_that_init_writes_trains_as_it_stands(tmp_path):
 
 @pytest.mark.system
 def test_the_demo_learns(out):
-    result = splitrt("demo", "--out", out)
+    result = splitrt("demo", "--out", out, fresh=True)
     assert result.returncode == 0, result.stdout
     last = summary(out)["rounds"][-1]
     assert last["test_accuracy"] >= 0.7

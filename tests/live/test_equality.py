@@ -47,7 +47,8 @@ def test_weights_repeat_bit_for_bit_whatever_the_order_of_arrival_and_the_plan(j
         "other-plan": ("plan.cuts=[9, 10]", "helpers.max_clients=2", "train.pace=lockstep"),
     }
     for name, variant in variants.items():
-        run_job(job, tmp_path / name, *random, *variant)
+        # A new interpreter orders its sets differently.
+        run_job(job, tmp_path / name, *random, *variant, fresh=name == "other-plan")
 
     assert len({(tmp_path / name / "model.safetensors").read_bytes() for name in variants}) == 1
 

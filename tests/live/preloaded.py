@@ -1,0 +1,21 @@
+"""Imported by the fork server alone: what every command would otherwise spend its first seconds importing."""
+
+import gc
+import importlib
+import pkgutil
+
+import splitrt
+from splitrt._profiling import links
+
+_LIBRARIES = ("pytest", "torch", "highspy", "pulp", "ortools.sat.python.cp_model", "tests.live.harness")
+_PACKAGES = ("_cli", "_client", "_coordinator", "_device", "_helper", "_report", "_scheduling")
+
+for library in _LIBRARIES:
+    importlib.import_module(library)
+for package in _PACKAGES:
+    for module in pkgutil.iter_modules([f"{splitrt.__path__[0]}/{package}"], f"splitrt.{package}."):
+        importlib.import_module(module.name)
+
+# Enough to time links of up to 20 Mbit/s as usual. Timing loopback well takes a second of every run.
+links._MOST_BYTES = 256 << 10
+gc.freeze()
