@@ -37,7 +37,7 @@ def train_client(job: Job, index: int, address: str) -> None:
     batches, clock = Batches(data, job.train, device.name), SlowClock(device.slowdown or 1)
 
     def step(optimizer: torch.optim.Optimizer, number: int) -> None:
-        inputs, labels, _ = batches.get(1, number)
+        inputs, labels = batches.get(1, number).data
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(model(inputs), labels).backward()
         optimizer.step()

@@ -1,20 +1,26 @@
 """One numbering of the classes for all clients, even where a client has only some of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.data import ConcatDataset, Subset
 
+from splitrt._data.contents import LABEL_KEYS, label_key, replaced
+from splitrt._data.stream import Stream
 from splitrt._errors import InputError
 from splitrt._job.names import plain_name
 from splitrt._words import did_you_mean
 
 
 def class_names(dataset: Any) -> list[str] | None:
-    """The names that the dataset's labels index, if it has a `classes` list as torchvision's datasets do."""
+    """The names that the dataset's labels index, from `classes` as in torchvision, or Hugging Face's ClassLabel."""
     names = getattr(dataset, "classes", None)
-    if names is None and isinstance(dataset, Subset):
+    features = getattr(dataset, "features", None)
+    if names is None and isinstance(features, Mapping):
+        names = getattr(features.get(label_key(features)), "names", None)
+    if names is None and isinstance(dataset, Subset | Stream):
         return class_names(dataset.dataset)
     if names is None and isinstance(dataset, ConcatDataset):
         first, *others = map(class_names, dataset.datasets)
@@ -47,7 +53,22 @@ class Renumbering:
         self._numbers = torch.tensor([numbers[name] for name in own])
         self._owner = owner
 
-    def __call__(self, targets: Any) -> torch.Tensor:
+    def __call__(self, row: Any) -> Any:
+        """A sample or a batch with the run's labels."""
+        key = label_key(row)
+        if key is None:
+            raise InputError(
+                f"{self._owner} lists other classes than the run, and it is unclear which part of a sample is the "
+                "label to renumber. Give every client the same `classes` list, or return pairs (input, label), "
+                f"or dicts with one of the keys {', '.join(LABEL_KEYS)}."
+            )
+        labels = row[key]
+        if isinstance(labels, int | np.integer | np.ndarray):
+            renumbered = self._renumber(torch.as_tensor(labels))
+            return replaced(row, {key: renumbered.numpy() if isinstance(labels, np.ndarray) else int(renumbered)})
+        return replaced(row, {key: self._renumber(labels)})
+
+    def _renumber(self, targets: Any) -> torch.Tensor:
         if not isinstance(targets, torch.Tensor) or targets.is_floating_point() or targets.dtype == torch.bool:
             raise InputError(
                 f"{self._owner} lists other classes than the run, and its targets are not class numbers, so they "

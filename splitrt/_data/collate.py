@@ -1,6 +1,6 @@
-"""Stacking samples into a batch, and saying which sample is at fault when they do not stack."""
+"""Making samples into a batch as a DataLoader does, and saying which sample is at fault when they do not stack."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -8,48 +8,83 @@ import numpy as np
 import torch
 from torch.utils.data import default_collate
 
+from splitrt._data.contents import replaced
 from splitrt._errors import InputError
+from splitrt._job.code import describe_failure
+
+Collate = Callable[[Any], Any]
+_LONGEST_SHOWN = 8
 
 
-def collate(samples: list[Any], numbers: Sequence[int], owner: str) -> tuple[Any, Any]:
-    """Inputs and targets as tensors, or tuples and dicts of them. `numbers` name the samples in messages."""
-    for number, sample in zip(numbers, samples, strict=True):
-        if not isinstance(sample, tuple | list) or len(sample) != 2:
-            raise InputError(
-                f"{owner}, sample {number}: it is {_form(sample)}, not a pair (input, target). "
-                "Put several inputs in a tuple or a dict."
-            )
-    try:
-        return _stack([sample[0] for sample in samples]), _stack([sample[1] for sample in samples])
-    except (RuntimeError, TypeError, ValueError, KeyError) as error:
-        forms = [_form(sample) for sample in samples]
-        usual = max(forms, key=forms.count)
-        for number, form in zip(numbers, forms, strict=True):
-            if form != usual:
+class Collator:
+    """The job's `data.collate`, or else torch's default.
+
+    With `stack_lists`, a Python list of numbers becomes one tensor, where torch would give a tensor per position.
+    """
+
+    def __init__(self, own: Collate | None, stack_lists: bool, owner: str) -> None:
+        self.is_default = own is None
+        #: Where lists were made into one tensor so far, such as "batch[1]".
+        self.stacked_lists: list[str] = []
+        self._own = own
+        self._stack_lists = stack_lists
+        self._owner = owner
+
+    def __call__(self, samples: Any, numbers: Sequence[int]) -> Any:
+        """`numbers` name the samples in messages."""
+        if self._own is not None:
+            try:
+                return self._own(samples)
+            except Exception as error:
                 raise InputError(
-                    f"{owner}, sample {number}: it is {form}, but sample {numbers[forms.index(usual)]} is {usual}. "
-                    "Resize or pad all samples to one shape."
+                    f"{self._owner}: data.collate fails on the batch that starts with sample {numbers[0]}: "
+                    f"{describe_failure(error).rstrip('.')}. It gets a list of samples, as a DataLoader's collate_fn."
                 ) from error
-        raise InputError(
-            f"{owner}, sample {numbers[0]}: {usual} cannot be made into a batch. Samples may hold only tensors, arrays "
-            "and numbers: convert images with ToTensor(), and text or class names to numbers."
-        ) from error
+        try:
+            stack = self._stack_lists and isinstance(samples, list)
+            return default_collate(self._with_tensors(samples, "batch") if stack else samples)
+        except (RuntimeError, TypeError, ValueError, LookupError) as error:
+            raise InputError(f"{self._owner}, {_why_not(samples, numbers)}") from error
+
+    def _with_tensors(self, values: list[Any], where: str) -> list[Any]:
+        """The values that the samples have at one place, with each list of numbers in them as a tensor."""
+        first = values[0]
+        is_pair = where == "batch" and isinstance(first, list) and len(first) == 2
+        if _is_number_list(first) and not is_pair:
+            if where not in self.stacked_lists:
+                self.stacked_lists.append(where)
+            # All at once, so that one float among integers decides the type for the batch.
+            return list(torch.tensor(values))
+        if not isinstance(first, Mapping | tuple | list):
+            return values
+        changed = {}
+        for key in first if isinstance(first, Mapping) else range(len(first)):
+            column = [value[key] for value in values]
+            converted = self._with_tensors(column, f"{where}[{key!r}]")
+            if converted is not column:
+                changed[key] = converted
+        if not changed:
+            return values
+        return [
+            replaced(value, {key: column[row] for key, column in changed.items()}) for row, value in enumerate(values)
+        ]
 
 
-def _stack(values: list[Any]) -> Any:
-    first = values[0]
-    if isinstance(first, Mapping):
-        if any(not isinstance(value, Mapping) or value.keys() != first.keys() for value in values):
-            raise KeyError("the keys differ")
-        return {key: _stack([value[key] for value in values]) for key in first}
-    if _is_number_list(first):
-        return torch.tensor(values)
-    if isinstance(first, tuple | list):
-        return tuple(_stack(list(column)) for column in zip(*values, strict=True))
-    stacked = default_collate(values)
-    if not isinstance(stacked, torch.Tensor):
-        raise TypeError(f"{type(first).__name__} is not a number")
-    return stacked
+def _why_not(samples: Any, numbers: Sequence[int]) -> str:
+    if not isinstance(samples, list) or len(samples) != len(numbers):
+        return f"sample {numbers[0]}: __getitems__ gave {_form(samples)}, not a list of samples. Set data.collate."
+    forms = [_form(sample) for sample in samples]
+    usual = max(forms, key=forms.count)
+    for number, form in zip(numbers, forms, strict=True):
+        if form != usual:
+            return (
+                f"sample {number}: it is {form}, but sample {numbers[forms.index(usual)]} is {usual}. "
+                "Set data.collate to a function that pads a list of samples into a batch, or give all one shape."
+            )
+    return (
+        f"sample {numbers[0]}: {usual} cannot be made into a batch. A DataLoader stacks only tensors, arrays, numbers "
+        "and text of one shape: convert images with ToTensor(), or set data.collate to a function that makes the batch."
+    )
 
 
 def _is_number_list(value: Any) -> bool:
@@ -67,5 +102,5 @@ def _form(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key}: {_form(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple | list):
-        return f"({', '.join(map(_form, value))})" if len(value) <= 8 else f"a list of {len(value)}"
+        return f"({', '.join(map(_form, value))})" if len(value) <= _LONGEST_SHOWN else f"a list of {len(value)}"
     return type(value).__name__

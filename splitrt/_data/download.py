@@ -1,10 +1,11 @@
 """Fetching a public dataset through torchvision, which knows its mirrors and checksums."""
 
 import contextlib
-import fcntl
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
+
+from filelock import FileLock
 
 from splitrt._errors import InputError
 
@@ -30,9 +31,9 @@ def _lock(root: Path) -> Iterator[None]:
     """Clients on one machine share a folder: one downloads, and the others must not read its half-written files."""
     with contextlib.ExitStack() as stack:
         # A folder that cannot be written is still fine if the files are in it. If not, the download will say so.
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, NotImplementedError):
             root.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context((root / ".download.lock").open("a")), fcntl.LOCK_EX)
+            stack.enter_context(FileLock(root / ".download.lock"))
         yield
 
 

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import random
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +17,39 @@ def derive_seed(*parts: int | str) -> int:
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators of torch, NumPy and Python, and put them back afterwards."""
-    before = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    before = _get_states()
     torch.default_generator.manual_seed(seed)
     np.random.seed(seed & 0xFFFFFFFF)
     random.seed(seed)
     try:
         yield
     finally:
-        torch.set_rng_state(before[0])
-        np.random.set_state(before[1])
-        random.setstate(before[2])
+        _set_states(before)
+
+
+class RandomState:
+    """A seeded state of the global generators, which goes on at each use from where the last use left it."""
+
+    def __init__(self, seed: int) -> None:
+        with seeded(seed):
+            self._states = _get_states()
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        before = _get_states()
+        _set_states(self._states)
+        try:
+            yield
+        finally:
+            self._states = _get_states()
+            _set_states(before)
+
+
+def _get_states() -> tuple[Any, Any, Any]:
+    return torch.get_rng_state(), np.random.get_state(), random.getstate()
+
+
+def _set_states(states: tuple[Any, Any, Any]) -> None:
+    torch.set_rng_state(states[0])
+    np.random.set_state(states[1])
+    random.setstate(states[2])

@@ -1,14 +1,17 @@
-"""Calling the job's `data.load` and `data.test`."""
+"""Calling the job's `data.load`, `data.validate` and `data.test`, and finding its `data.collate`."""
 
+import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from splitrt._data.arrays import ReaderOptions
+from splitrt._data.collate import Collate
 from splitrt._data.partition import dirichlet_share, iid_share
 from splitrt._data.seeds import derive_seed, seeded
+from splitrt._data.stream import Stream, StreamShare, is_stream
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure, is_reader
 from splitrt._job.settings import DataSettings
@@ -18,19 +21,57 @@ def open_client_data(
     data: DataSettings, code: Code, client: str, path: str | None, index: int, count: int, seed: int
 ) -> Dataset[Any]:
     """A client's samples, which may be none: share `index` of `count` if the job asks for a partition."""
-    where = f"{client}: data.load = {data.load!r}"
-    load = code.resolve(data.load, "data.load")
+    return _open_share("load", data.load, data, code, client, path, index, count, seed)
+
+
+def open_validation_data(
+    data: DataSettings, code: Code, client: str, path: str | None, index: int, count: int, seed: int
+) -> Dataset[Any] | None:
+    """A client's held-out samples, divided like its training samples. None if the job has no `data.validate`."""
+    if data.validate is None:
+        return None
+    return _open_share("validate", data.validate, data, code, client, path, index, count, seed)
+
+
+def _open_share(
+    key: str,
+    reference: str,
+    data: DataSettings,
+    code: Code,
+    client: str,
+    path: str | None,
+    index: int,
+    count: int,
+    seed: int,
+) -> Dataset[Any]:
+    where = f"{client}: data.{key} = {reference!r}"
+    load = code.resolve(reference, f"data.{key}")
     # The device's own come last, as data.args comes over the network.
-    arguments = {**data.args, "path": path} if is_reader(load) else {**data.args, "client": client, "path": path}
-    # Shares are disjoint only if every client draws the same whole set.
-    with seeded(derive_seed(seed, "load", "" if data.partition else client)):
-        dataset = _call(load, arguments, where)
-    if data.partition is None:
-        return dataset
-    if not 0 <= index < count:
+    if not is_reader(load):
+        arguments = {**data.args, "client": client, "path": path}
+    elif key == "validate":
+        arguments = _test_arguments(load, data.args, path)
+    else:
+        arguments = {**data.args, "path": path}
+    # Shares are disjoint only if every client draws the same whole set. `validate` gets the seed of `load`, so that
+    # the two agree on a random_split.
+    load_seed = derive_seed(seed, "load", "" if data.partition else client)
+    open_whole = functools.partial(_call, load, arguments, where, load_seed)
+    dataset = open_whole()
+    if data.partition is not None and not 0 <= index < count:
         raise InputError(
             f"{client} has no share of the data: data.partition divides it among the clients that the job lists."
         )
+    if is_stream(dataset):
+        if data.partition == "dirichlet":
+            raise InputError(
+                f'{where} gave a stream, and data.partition = "dirichlet" must know every label beforehand. '
+                'Use "iid", or return a dataset with an index.'
+            )
+        share = StreamShare(index, count, seed) if data.partition else None
+        return Stream(dataset, where, derive_seed(load_seed, key), open_whole, share)
+    if data.partition is None:
+        return dataset
     if data.partition == "iid":
         return Subset(dataset, iid_share(len(dataset), index, count, seed))
     try:
@@ -44,11 +85,31 @@ def open_test_data(data: DataSettings, code: Code, path: str | None) -> Dataset[
         return None
     where = f"data.test = {data.test!r}"
     test = code.resolve(data.test, "data.test")
-    with seeded(derive_seed("test")):
-        dataset = _call(test, _test_arguments(test, data.args, path), where)
+    seed = derive_seed("test")
+    open_whole = functools.partial(_call, test, _test_arguments(test, data.args, path), where, seed)
+    dataset = open_whole()
+    if is_stream(dataset):
+        dataset = Stream(dataset, where, seed, open_whole)
     if not len(dataset):
         raise InputError(f"{where} gave no samples. Add some, or leave data.test out.")
     return dataset
+
+
+def open_collate(data: DataSettings, code: Code) -> Collate | None:
+    """The job's `data.collate`: a function, a callable object, or a class."""
+    if data.collate is None:
+        return None
+    found = code.resolve(data.collate, "data.collate")
+    # As in a DataLoader, a class whose objects cannot be called is the batch itself, made from the samples.
+    if not inspect.isclass(found) or not any("__call__" in vars(kind) for kind in found.__mro__):
+        return found
+    try:
+        return found()
+    except Exception as error:
+        raise InputError(
+            f"data.collate = {data.collate!r} cannot be made without arguments: {describe_failure(error)}. "
+            f"Write `collate = {found.__name__}(...)` in a file of the job, and name that."
+        ) from error
 
 
 def _test_arguments(test: Callable[..., Any], args: dict[str, Any], path: str | None) -> dict[str, Any]:
@@ -65,7 +126,7 @@ def _test_arguments(test: Callable[..., Any], args: dict[str, Any], path: str | 
     return {name: value for name, value in offered.items() if name in parameters}
 
 
-def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str) -> Any:
+def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str, seed: int) -> Any:
     try:
         inspect.signature(function).bind(**arguments)
     except TypeError as error:
@@ -74,13 +135,22 @@ def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str) -
             f"{where} is called with ({call}), but: {error}. Change its parameters, or data.args."
         ) from None
     try:
-        dataset = function(**arguments)
+        with seeded(seed):
+            dataset = function(**arguments)
     except (Exception, SystemExit) as error:
         raise InputError(f"{where} failed: {describe_failure(error)}") from error
-    indexable = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if not indexable or isinstance(dataset, IterableDataset | tuple | dict | str):
-        fix = "Return its .dataset." if isinstance(dataset, DataLoader) else "Return one, such as TensorDataset(x, y)."
+    if isinstance(dataset, Mapping) and type(dataset).__name__.endswith("DatasetDict"):
         raise InputError(
-            f"{where} returned a {type(dataset).__name__}, not a Dataset with a length and an index. {fix}"
+            f"{where} returned a {type(dataset).__name__} with the splits {', '.join(map(str, dataset))}. "
+            f"Return one of them, such as dataset[{str(next(iter(dataset), 'train'))!r}]."
         )
+    indexable = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    if not is_stream(dataset) and (not indexable or isinstance(dataset, tuple | dict | str)):
+        if isinstance(dataset, DataLoader):
+            fix = "Return its .dataset, and name its collate_fn in data.collate."
+        elif isinstance(dataset, Iterator):
+            fix = "It can be read only once: yield the samples from the __iter__ of an IterableDataset."
+        else:
+            fix = "Return one, such as TensorDataset(x, y)."
+        raise InputError(f"{where} returned a {type(dataset).__name__}, not a Dataset. {fix}")
     return dataset

@@ -1,4 +1,4 @@
-"""Seeing through Subsets, and taking many samples at once from datasets that are arrays."""
+"""Seeing through Subsets, and taking many samples at once from datasets that allow it."""
 
 from typing import Any
 
@@ -7,41 +7,85 @@ import torch
 from torch.utils.data import Subset, TensorDataset
 
 from splitrt._data.arrays import ArrayDataset
+from splitrt._data.contents import LABEL_KEYS, label_key
+from splitrt._errors import InputError
+from splitrt._job.code import describe_failure
 
 
 def _behaves_as(dataset: Any, kind: Any) -> bool:
-    """A subclass with its own __getitem__ may transform the samples, so no shortcut may go round it."""
-    return getattr(type(dataset), "__getitem__", None) is kind.__getitem__
+    """A subclass with its own way to get samples may transform them, so no shortcut may go round it."""
+    return all(
+        getattr(type(dataset), name, None) is getattr(kind, name, None) for name in ("__getitem__", "__getitems__")
+    )
 
 
 class View:
     """A dataset as the rows that it takes from the dataset beneath all its Subsets."""
 
     def __init__(self, dataset: Any) -> None:
-        self.rows = np.arange(len(dataset))
+        self._rows = np.arange(len(dataset))
         while _behaves_as(dataset, Subset):
-            self.rows = np.asarray(dataset.indices, dtype=np.int64)[self.rows]
+            self._rows = np.asarray(dataset.indices, dtype=np.int64)[self._rows]
             dataset = dataset.dataset
-            self.rows[self.rows < 0] += len(dataset)
-        self.base = dataset
+            self._rows[self._rows < 0] += len(dataset)
+        self._base = dataset
 
-    def take(self, indices: np.ndarray) -> tuple[torch.Tensor, torch.Tensor] | None:
-        """These samples as one batch, or None if they must be read one at a time."""
-        if _behaves_as(self.base, ArrayDataset):
-            return self.base.take(self.rows[indices])
-        if self._is_tensor_pair():
-            rows = torch.from_numpy(self.rows[indices])
-            inputs, targets = (tensor.index_select(0, rows.to(tensor.device)) for tensor in self.base.tensors)
-            return inputs, targets
-        return None
+    @property
+    def is_arrays(self) -> bool:
+        """Whether `take` works, and so all samples have one shape."""
+        return _behaves_as(self._base, ArrayDataset) or _behaves_as(self._base, TensorDataset)
+
+    def rows(self, indices: np.ndarray) -> list[int]:
+        """The numbers of these samples in the dataset that the user made."""
+        return self._rows[indices].tolist()
+
+    def take(self, indices: np.ndarray) -> list[torch.Tensor]:
+        """These samples of arrays, as the default collate would stack them."""
+        if _behaves_as(self._base, ArrayDataset):
+            return list(self._base.take(self._rows[indices]))
+        rows = torch.from_numpy(self._rows[indices])
+        return [tensor.index_select(0, rows.to(tensor.device)) for tensor in self._base.tensors]
+
+    def fetch(self, rows: list[int], owner: str) -> Any:
+        """What a DataLoader would hand to its collate."""
+        fetch_many = getattr(type(self._base), "__getitems__", None)
+        # Subset's own would go round the __getitem__ of a subclass.
+        if fetch_many is None or fetch_many is Subset.__getitems__:
+            return [self._sample(row, owner) for row in rows]
+        try:
+            return self._base.__getitems__(rows)
+        except Exception as error:
+            raise InputError(f"{owner}, the batch from sample {rows[0]}: {describe_failure(error)}") from error
+
+    def _sample(self, row: int, owner: str) -> Any:
+        try:
+            return self._base[row]
+        except Exception as error:
+            raise InputError(f"{owner}, sample {row}: {describe_failure(error)}") from error
 
     def targets(self) -> list[Any]:
         """Every sample's target, without reading the inputs where the dataset lists them."""
-        listed: Any = self.base.tensors[1] if self._is_tensor_pair() else getattr(self.base, "targets", None)
-        if not hasattr(listed, "__len__") or len(listed) != len(self.base):
-            return [self.base[row][1] for row in self.rows.tolist()]
+        listed = self._listed_targets()
+        if not hasattr(listed, "__len__") or len(listed) != len(self._base):
+            return [_target(self._base[row]) for row in self._rows.tolist()]
         listed = listed.tolist() if hasattr(listed, "tolist") else listed
-        return [listed[row] for row in self.rows.tolist()]
+        return [listed[row] for row in self._rows.tolist()]
 
-    def _is_tensor_pair(self) -> bool:
-        return _behaves_as(self.base, TensorDataset) and len(self.base.tensors) == 2
+    def _listed_targets(self) -> Any:
+        base = self._base
+        if _behaves_as(base, TensorDataset) and len(base.tensors) == 2:
+            return base.tensors[1]
+        if hasattr(base, "column_names") and hasattr(base, "with_format"):  # A Hugging Face Dataset.
+            key = label_key(dict.fromkeys(base.column_names))
+            return None if key is None else base.with_format(None)[key][:]
+        return getattr(base, "targets", None)
+
+
+def _target(sample: Any) -> Any:
+    key = label_key(sample)
+    if key is None:
+        raise InputError(
+            'data.partition = "dirichlet" cannot tell which part of a sample is its class. Give the dataset a list '
+            f"`targets`, or return pairs (input, label), or dicts with one of the keys {', '.join(LABEL_KEYS)}."
+        )
+    return sample[key]

@@ -19,6 +19,12 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _READERS = "splitrt.data"
 _MODELS = "torchvision.models"
 STOCK_MODULES = (_READERS, _MODELS, "torch.nn", "torch.nn.functional")
+#: The parts of torchmetrics that only compute. Others fetch models, so the job's own code must make those.
+_METRIC_MODULES = tuple(
+    f"torchmetrics{style}.{field}"
+    for style in ("", ".functional")
+    for field in ("classification", "regression", "segmentation", "text.perplexity", "image.psnr", "image.ssim")
+)
 _INSTALLED = {"site-packages", "dist-packages"}
 
 
@@ -40,7 +46,7 @@ class Code:
         try:
             if not source or not _is_dotted_name(attribute):
                 raise InputError('write it as "file.py:function" or "package.module:function".')
-            module = self._import(source)
+            module = self._import(source, setting)
             first, dot, _ = attribute.partition(".")
             # Only a class is looked into: merely asking a module for an attribute can import more.
             may_look = self.trusted or not dot or inspect.isclass(_attribute(module, source, first))
@@ -56,13 +62,14 @@ class Code:
             raise InputError(f"{setting} = {reference!r}: {error}") from error.__cause__
         return found
 
-    def _import(self, source: str) -> ModuleType:
+    def _import(self, source: str, setting: str) -> ModuleType:
         try:
             if self.folder is not None:
                 make_importable(self.folder)
             if source.endswith(".py"):
                 return import_file(self._find_file(source))
-            self._check_module(source)
+            if not (_is_metric_setting(setting) and _is_above_metrics(source)):
+                self._check_module(source)
             return importlib.import_module(source)
         except InputError:
             raise
@@ -135,6 +142,8 @@ class Code:
         found = inspect.unwrap(found)
         definition = found if inspect.isroutine(found) or inspect.isclass(found) else type(found)
         home = getattr(definition, "__module__", None) or ""
+        if self._holds(source_file(module)) and _is_made_for(setting, found, definition):
+            return True
         return self._allows(home) or self._holds(
             source_file(module if home == module.__name__ else sys.modules.get(home))
         )
@@ -151,7 +160,10 @@ def is_reader(function: Any) -> bool:
 def _is_stock(found: Any, setting: str) -> bool:
     """Library code that any device runs, each kind for its own settings: model.args could hand a reader a path."""
     if setting.startswith("data."):
-        return is_reader(found)
+        return setting != "data.collate" and is_reader(found)
+    home = f"{getattr(found, '__module__', '')}."
+    if _is_metric_setting(setting) and home.startswith(tuple(f"{module}." for module in _METRIC_MODULES)):
+        return True
     if "torch" not in sys.modules:
         return False
     torch, name = sys.modules["torch"], getattr(found, "__name__", "")
@@ -163,6 +175,23 @@ def _is_stock(found: Any, setting: str) -> bool:
         return is_loss and found is getattr(torch.nn.functional, name, None)
     models = sys.modules.get(_MODELS)
     return models is not None and name in models.list_models() and found is models.get_model_builder(name)
+
+
+def _is_made_for(setting: str, found: Any, definition: Any) -> bool:
+    """A library's collator or metric object that the user's own file holds, named for just that purpose."""
+    if setting == "data.collate":
+        return "collat" in getattr(definition, "__name__", "").lower()
+    is_torchmetrics = any(kind.__module__.startswith("torchmetrics.") for kind in type(found).__mro__)
+    return _is_metric_setting(setting) and is_torchmetrics
+
+
+def _is_metric_setting(setting: str) -> bool:
+    return setting == "train.metric" or setting.startswith("train.metrics.")
+
+
+def _is_above_metrics(name: str) -> bool:
+    """Whether this is one of the stock metric modules, or a package that holds one."""
+    return any(f"{module}.".startswith(f"{name}.") for module in _METRIC_MODULES)
 
 
 def _is_dotted_name(text: str) -> bool:

@@ -21,7 +21,7 @@ def test_the_written_job_learns_as_it_stands(tmp_path, capsys):
     batches = Batches(open_client_data(job.data, code, "client-0", None, 0, 3, 0), job.train, "client-0")
     optimizer = torch.optim.SGD(model.parameters(), job.train.optimizer["lr"], job.train.optimizer["momentum"])
     for index in range(len(batches.sizes())):
-        inputs, targets, _ = batches.get(1, index)
+        inputs, targets = batches.get(1, index).data
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(model(inputs), targets).backward()
         optimizer.step()

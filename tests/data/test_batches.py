@@ -48,7 +48,7 @@ def test_unshuffled_batches_equal_a_data_loaders(dataset):
     assert batches.sizes() == [4, 4, 1, 4, 4, 1]
     for index, expected in enumerate([*DataLoader(dataset, 4)] * 2):
         batch = batches.get(3, index)
-        torch.testing.assert_close(batch[:2], expected, rtol=0, atol=0)
+        torch.testing.assert_close(batch.data, expected, rtol=0, atol=0)
         assert batch.size == len(expected[1])
 
 
@@ -110,8 +110,7 @@ GOOD = (torch.zeros(3), 0)
     [
         ([(torch.zeros(4), 0), GOOD, GOOD], "pi, sample 0: it is (float32[4], int), but sample 1 is (float32[3], int)"),
         ([GOOD, GOOD, (torch.zeros(3), None)], "pi, sample 2: it is (float32[3], NoneType)"),
-        ([GOOD, (*GOOD, 1)], "pi, sample 1: it is (float32[3], int, int), not a pair"),
-        ([(torch.zeros(3), "cat")], "(float32[3], str) cannot be made into a batch"),
+        ([GOOD, (*GOOD, 1)], "pi, sample 1: it is (float32[3], int, int), but sample 0"),
         ([(object(), 0)], "ToTensor"),
         (Subset([GOOD], [0, 5]), "pi, sample 5: IndexError"),
     ],
@@ -154,7 +153,7 @@ def test_labels_that_cannot_be_renumbered_are_refused(dataset, message):
 
 def test_a_list_of_numbers_is_one_tensor():
     dataset = [({"ids": [row, 7, 8], "boxes": [[0.5, 1]], "pair": (row, 1)}, [row, 0]) for row in range(2)]
-    inputs, targets, _ = Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0)
+    inputs, targets = Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0).data
     assert (inputs["ids"].tolist(), targets.tolist()) == ([[0, 7, 8], [1, 7, 8]], [[0, 0], [1, 0]])
     assert (inputs["boxes"].shape, inputs["boxes"].dtype, len(inputs["pair"])) == ((2, 1, 2), torch.float32, 2)
     with pytest.raises(InputError, match=r"sample 2.*pad"):

@@ -39,7 +39,7 @@ def plain_fedavg_accuracy(job):
             local = copy.deepcopy(model)
             optimizer = torch.optim.SGD(local.parameters(), job.train.optimizer["lr"], job.train.optimizer["momentum"])
             for index in range(len(share.sizes())):
-                inputs, targets, _ = share.get(number, index)
+                inputs, targets = share.get(number, index).data
                 optimizer.zero_grad()
                 torch.nn.functional.cross_entropy(local(inputs), targets).backward()
                 optimizer.step()
