@@ -6,6 +6,7 @@ would not tell how long a round takes. Other C libraries have none of these call
 """
 
 import ctypes
+import sys
 
 import torch
 
@@ -35,17 +36,22 @@ def tidy_memory(device: torch.device) -> None:
 
 def release_memory(device: torch.device) -> None:
     """Give back all that is free, including the holes that dropped parts leave in the heap."""
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-    if trim is not None:
-        trim(0)
+    _call_glibc("malloc_trim", 0)
     if device.type == "cuda":
         torch.cuda.empty_cache()
+        # Pinned memory is cached apart, and no plan counts it. Older versions of torch cannot give it back.
+        if hasattr(torch._C, "_host_emptyCache"):
+            torch._C._host_emptyCache()
 
 
 def _configure(mmap_bytes: int, trim_bytes: int, *, keeping: bool) -> None:
     global _keeping
     _keeping = keeping
-    configure = getattr(ctypes.CDLL(None), "mallopt", None)
-    if configure is not None:
-        configure(_M_MMAP_THRESHOLD, mmap_bytes)
-        configure(_M_TRIM_THRESHOLD, trim_bytes)
+    _call_glibc("mallopt", _M_MMAP_THRESHOLD, mmap_bytes)
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, trim_bytes)
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
+    function = getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+    if function is not None:
+        function(*arguments)

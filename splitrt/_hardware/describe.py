@@ -7,6 +7,8 @@ from pathlib import Path
 
 import torch
 
+from splitrt._hardware.cgroups import core_quota
+
 
 def hardware(device: torch.device) -> str:
     """The processor by name, as machines of several kinds may share one home folder."""
@@ -22,7 +24,8 @@ def hardware(device: torch.device) -> str:
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, core_quota() or cores)
 
 
 def describe_hardware(device: torch.device) -> str:

@@ -12,7 +12,7 @@ from splitrt._client.session import ClientSession
 from splitrt._device.options import DeviceOptions
 from splitrt._device.session import CoordinatorLostError
 from splitrt._errors import InputError, RunError
-from splitrt._hardware.device import pick_device
+from splitrt._hardware.device import pick_device, reserve_device
 from splitrt._helper.session import HelperSession
 from splitrt._job.names import check_name
 from splitrt._transport.addresses import Address, advertised, parse_address
@@ -34,12 +34,13 @@ def run_device(role: str, options: DeviceOptions) -> None:
     session_type = ClientSession if role == "client" else HelperSession
     ticket = read_ticket(Path(options.ticket), session_type.role)
     name = check_name(options.name) if options.name is not None else None
-    device = pick_device(options.device)
+    reserve_device(options.device)
     if options.code is not None and not Path(options.code).is_dir():
         raise InputError(f"--code {options.code} is not a folder. Give the one that holds the job's .py files.")
     listen = _listen_address(ticket, options) if ticket.role == "helper" else None
     chosen = [parse_address(text, "--advertise") for text in options.advertise]
     process = secrets.token_hex(16)
+    device = None
     while True:
         keys = new_key_pair()  # A new key makes a new channel, so nothing from before a break can be replayed.
         endpoint = Endpoint(keys, listen)
@@ -55,6 +56,7 @@ def run_device(role: str, options: DeviceOptions) -> None:
             )
             welcome = _enrol(ticket, request, options.retry_s)
             name = welcome.name
+            device = device or pick_device(options.device, emulated=bool(welcome.slowdown))
             log.info("Joined as %s %s, on %s (process %d).", role, name, device, os.getpid())
             if welcome.slowdown or welcome.link_mbit:
                 log.info("The job has this device emulate a slower one.")

@@ -30,6 +30,8 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
     frozen = set(outline.frozen)
     states = _optimizer_states(train)
     temporaries = _optimizer_temporaries(train)
+    # With `foreach`, a step makes one temporary for every tensor at once, and not for each in turn.
+    held_per_trained_byte = states + (min(1, temporaries) if train.optimizer.get("foreach") else 0)
     counted: set[str] = set()
     result = []
     entering_bytes = outline.example.size_bytes
@@ -54,7 +56,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
             LayerMemory(
                 weight_bytes=sum(sizes.values()) - frozen_bytes,
                 frozen_bytes=frozen_bytes,
-                memory_bytes=held_bytes + round(states * sum(trained)) + passing_bytes + batch_bytes,
+                memory_bytes=held_bytes + round(held_per_trained_byte * sum(trained)) + passing_bytes + batch_bytes,
                 scratch_bytes=max(running_bytes, temporaries * max(trained, default=0)),
                 stepping_bytes=passing_bytes - layer.saved_bytes,
             )
