@@ -1,0 +1,175 @@
+import dataclasses
+import math
+
+import pytest
+import torch
+from torch.nn import functional
+
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.settings import TrainSettings
+from splitrt._training import metrics as metrics_module
+from splitrt._training.concatenate import UnjoinableError, concatenate, detached
+from splitrt._training.metrics import Metrics
+
+F1 = """
+def f1(scores, labels):
+    said = scores.argmax(-1)
+    return 2 * (said * labels).sum() / (said.sum() + labels.sum()).clamp(min=1)
+"""
+# Sorted by class, so that the first batch has no positive and an F1 of 0. In all: 3 hits, 1 false alarm, 2 misses.
+LABELS = torch.tensor([0, 0, 0, 0, 0, 1, 1, 1, 1, 1])
+SCORES = functional.one_hot(torch.tensor([0, 0, 0, 0, 1, 1, 1, 0, 0, 1])).float()
+TRUE_F1 = 6 / 9
+
+
+@pytest.fixture
+def make(tmp_path):
+    def make(text="", **settings):
+        (tmp_path / "net.py").write_text(f"import torch\n{F1}{text}")
+        return Metrics(TrainSettings(**settings), Code(tmp_path))
+
+    return make
+
+
+def evaluate(metrics, wrap=lambda scores: scores):
+    tally = metrics.tally()
+    for scores, labels in zip(SCORES.split(4), LABELS.split(4), strict=True):
+        right = int((scores.argmax(1) == labels).sum())
+        loss = functional.cross_entropy(scores, labels).item()
+        tally.add(loss, len(labels), scores, labels, output=wrap(scores), counted=(right, len(labels)))
+    return tally.figures(), tally.warnings
+
+
+def test_figures_are_those_of_the_whole_set(make):
+    figures, warnings = evaluate(
+        make("def nan(*both): return float('nan')", metrics={"f1": "net.py:f1", "n": "net.py:nan"})
+    )
+    assert (figures.samples, figures.accuracy, warnings) == (10, 0.7, [])
+    assert figures.loss == pytest.approx(functional.cross_entropy(SCORES, LABELS).item())
+    assert figures.metrics == {"f1": pytest.approx(TRUE_F1), "n": None}
+
+
+def test_a_loss_per_label_gives_the_true_perplexity(make):
+    tally = make().tally()
+    tally.add(1.0, 2, None, None, counted=(0, 30), per_label=True)
+    tally.add(3.0, 2, None, None, counted=(5, 10), per_label=True)
+    tally.add(math.nan, 2, None, None, counted=(0, 0), per_label=True)
+    assert (tally.figures().loss, tally.figures().accuracy) == (1.5, 0.125)
+
+
+def test_figures_that_cannot_be_had_are_none(make):
+    tally = make().tally()
+    assert tally.figures().samples == 0
+    tally.add(math.nan, 2, None, None)
+    assert (tally.figures().loss, tally.figures().accuracy) == (None, None)
+
+
+def test_torchmetrics_start_afresh_in_each_evaluation(make):
+    pytest.importorskip("torchmetrics")
+    metrics = make(
+        "from torchmetrics import Accuracy\nmade = Accuracy(task='multiclass', num_classes=2)\n"
+        "def factory(): return Accuracy(task='multiclass', num_classes=2)\n",
+        metrics={"object": "net.py:made", "factory": "net.py:factory"},
+    )
+    unfinished = metrics.tally()
+    unfinished.add(0, 4, SCORES[:4], 1 - LABELS[:4])
+    assert evaluate(metrics)[0].metrics == pytest.approx({"object": 0.7, "factory": 0.7})
+    assert unfinished.figures().metrics == {"object": 0, "factory": 0}
+
+
+def test_a_device_takes_torchmetrics_by_name_but_only_as_metrics(make):
+    pytest.importorskip("torchmetrics")
+    tally = make(metrics={"f1": "torchmetrics.classification:BinaryF1Score"}).tally()
+    for scores, labels in zip(SCORES.split(4), LABELS.split(4), strict=True):
+        tally.add(0, len(labels), scores[:, 1], labels)
+    assert tally.figures().metrics["f1"] == pytest.approx(TRUE_F1)
+    with pytest.raises(InputError, match="cannot be made without arguments"):
+        make(metrics={"accuracy": "torchmetrics:Accuracy"})
+    with pytest.raises(InputError, match="not defined in this device"):
+        make(metrics={"words": "torchmetrics.text:WordErrorRate"})
+    with pytest.raises(InputError, match="may not import"):
+        Code(None).resolve("torchmetrics:Accuracy", "model.build")
+
+
+@pytest.mark.parametrize("class_axis", [1, 2])
+def test_scores_of_unequal_length_become_a_row_for_each_token(make, class_axis):
+    tally = make(metrics={"f1": "net.py:f1"}).tally()
+    for scores, labels in zip(SCORES.split([4, 6]), LABELS.split([4, 6]), strict=True):
+        tally.add(0, 2, scores.view(2, -1, 2).movedim(2, class_axis), labels.view(2, -1))
+    assert tally.figures().metrics["f1"] == pytest.approx(TRUE_F1)
+
+
+def test_what_a_function_cannot_be_given_is_refused(make):
+    metrics = make("def each(scores, labels): return labels", metrics={"each": "net.py:each"})
+    with pytest.raises(InputError, match=r"train\.metrics\.each returned 10 values"):
+        evaluate(metrics)
+    with pytest.raises(InputError, match=r"return \(loss, scores, targets\)"):
+        metrics.tally().add(0, 1, None, None)
+    tally = metrics.tally()
+    for length in (3, 4):
+        tally.add(0, 2, torch.zeros(2, length, 5), torch.zeros(2))
+    with pytest.raises(InputError, match="shapes differ between batches"):
+        tally.figures()
+
+
+def test_scores_that_do_not_fit_give_a_warning_and_no_figure(make, monkeypatch):
+    monkeypatch.setattr(metrics_module, "_MEMORY_SHARE", 0)
+    figures, (warning,) = evaluate(make(metrics={"f1": "net.py:f1"}))
+    assert figures.metrics == {"f1": None}
+    assert "do not fit in memory" in warning
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    logits: torch.Tensor
+    extra: object = None
+
+
+def test_the_main_metric_gets_the_whole_output_in_its_class(make):
+    metrics = make("def main(output, labels): return f1(output.logits, labels)", metric="net.py:main")
+    figures, warnings = evaluate(metrics, lambda scores: Output(scores, {"aux": (scores, scores.mean())}))
+    assert (figures.accuracy, warnings) == (pytest.approx(TRUE_F1), [])
+
+
+@pytest.mark.parametrize("reason", ["cannot be joined", "more than 1 GiB", "fails on the joined"])
+def test_the_main_metric_falls_back_to_batches_with_a_warning(make, monkeypatch, reason):
+    if "GiB" in reason:
+        monkeypatch.setattr(metrics_module, "_MOST_OUTPUT_BYTES", 100)
+    most = 4 if "fails" in reason else 10
+    metrics = make(
+        f"def main(output, labels):\n    assert len(labels) <= {most}\n    return f1(output.logits, labels)",
+        metric="net.py:main",
+    )
+    figures, (warning,) = evaluate(metrics, lambda s: Output(s, s @ s.T if "cannot" in reason else None))
+    assert figures.accuracy == pytest.approx((4 * 0 + 4 * 2 / 3 + 2 * 2 / 3) / 10)
+    assert reason in warning
+
+
+@pytest.mark.parametrize("sizes", [[4, 4, 1], [3, 3, 3]])
+def test_joined_outputs_equal_the_output_for_all_samples(sizes):
+    def model(x):
+        return {
+            "heads": [x * 2, x * 3, x * 4],
+            "time_first": x.expand(5, -1, -1),
+            "tokens": x.reshape(-1, 1),
+            "squeezed": x[:, 0].squeeze(),
+            "loss": x.mean(),
+            "table": torch.ones(7, 7),
+            "boxes": [row.view(2, 1) for row in x],
+        }
+
+    x = torch.arange(18.0).view(9, 2)
+    torch.testing.assert_close(concatenate([detached(model(part)) for part in x.split(sizes)], sizes), model(x))
+    with pytest.raises(UnjoinableError):
+        concatenate([{"count": 1}, {"count": 2}], [1, 1])
+
+
+def test_a_transformers_output_keeps_its_class():
+    transformers = pytest.importorskip("transformers")
+    config = transformers.GPT2Config(n_layer=2, n_head=2, n_embd=8, vocab_size=11, bos_token_id=0, eos_token_id=0)
+    model, ids = transformers.GPT2LMHeadModel(config).eval(), torch.arange(20).view(5, 4) % 11
+    joined = concatenate([detached(model(part, labels=part)) for part in ids.split(2)], [2, 2, 1])
+    whole = model(ids, labels=ids)
+    assert type(joined) is type(whole)
+    torch.testing.assert_close((joined.logits, joined["loss"]), (whole.logits, whole.loss))
