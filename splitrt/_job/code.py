@@ -12,10 +12,9 @@ from types import ModuleType
 from typing import Any
 
 from splitrt._errors import InputError
-from splitrt._job.modules import import_file, make_importable, source_file
+from splitrt._job.modules import INSTALLED, PACKAGE, import_file, is_users, make_importable, source_file
 from splitrt._words import did_you_mean
 
-_PACKAGE = Path(__file__).resolve().parents[1]
 _READERS = "splitrt.data"
 _MODELS = "torchvision.models"
 STOCK_MODULES = (_READERS, _MODELS, "torch.nn", "torch.nn.functional")
@@ -25,7 +24,6 @@ _METRIC_MODULES = tuple(
     for style in ("", ".functional")
     for field in ("classification", "regression", "segmentation", "text.perplexity", "image.psnr", "image.ssim")
 )
-_INSTALLED = {"site-packages", "dist-packages"}
 
 
 class Code:
@@ -109,15 +107,11 @@ class Code:
         return any(f"{module}.".startswith(f"{package}.") for package in self.packages)
 
     def _holds(self, path: Path | None) -> bool:
-        """Whether a path is the user's own. A virtual environment or a checkout of splitrt in the folder is not."""
-        if path is None or self.folder is None or not (path := path.resolve()).is_relative_to(self.folder):
-            return False
-        if path.is_relative_to(_PACKAGE) and not self.folder.is_relative_to(_PACKAGE / "_demo"):
-            return False
-        libraries = [Path(prefix).resolve() / "lib" for prefix in (sys.prefix, sys.base_prefix)]
-        if any(path.is_relative_to(library) and library.is_relative_to(self.folder) for library in libraries):
-            return False
-        return not any(part.startswith(".") or part in _INSTALLED for part in path.relative_to(self.folder).parts)
+        return path is not None and self.folder is not None and is_users(path.resolve(), self.folder)
+
+    def may_read(self, file: Path) -> bool:
+        """Whether this is a file of the user's that this device would load."""
+        return self._holds(file) or (self.trusted and not file.is_relative_to(PACKAGE))
 
     def _holds_module(self, name: str) -> bool:
         parts = name.split(".")
@@ -214,6 +208,6 @@ def describe_failure(error: BaseException) -> str:
     library = Path(inspect.__file__).parent
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
-        if file.is_file() and not _INSTALLED & set(file.parts) and not {library, _PACKAGE} & set(file.parents):
+        if file.is_file() and not INSTALLED & set(file.parts) and not {library, PACKAGE} & set(file.parents):
             return f"{text} ({file.name}, line {frame.lineno})"
     return text

@@ -1,5 +1,6 @@
 """Read a job file and check everything that can be checked without running the user's code."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from msgspec.structs import replace
 from splitrt._errors import InputError
 from splitrt._files import read_toml
 from splitrt._job.devices import Table, read_devices
-from splitrt._job.extensions import is_own, name_of
+from splitrt._job.extensions import arguments_of, is_own, name_of
+from splitrt._job.modules import forget_job_code
 from splitrt._job.names import plain_name
 from splitrt._job.overrides import apply_overrides
+from splitrt._job.references import extensions, functions
 from splitrt._job.settings import (
     CODECS,
     PLANNERS,
@@ -19,6 +22,7 @@ from splitrt._job.settings import (
     FleetSettings,
     Job,
     ModelSettings,
+    Named,
     PlanSettings,
     TrainSettings,
     WireSettings,
@@ -35,6 +39,20 @@ SECTIONS: dict[str, type[Struct]] = {
     "plan": PlanSettings,
     "wire": WireSettings,
     "fleet": FleetSettings,
+}
+_CHOICES = {"plan.planner": PLANNERS, "wire.codec": CODECS}
+#: What other libraries call some settings.
+_OTHER_NAMES = {
+    "lr": "train.optimizer.lr",
+    "learning_rate": "train.optimizer.lr",
+    "collate_fn": "data.collate",
+    "data_collator": "data.collate",
+    "val": "data.validate",
+    "max_grad_norm": "train.clip_grad_norm",
+    "gradient_clip_val": "train.clip_grad_norm",
+    "gradient_accumulation_steps": "train.accumulate",
+    "accumulate_grad_batches": "train.accumulate",
+    "training_step": "train.step",
 }
 
 
@@ -76,7 +94,13 @@ def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
     )
     for problem in _problems(job):
         raise InputError(f"{where}: {problem}")
-    return job
+    # A process may run a job again after an edit.
+    forget_job_code(job.folder)
+    return replace(
+        job,
+        plan=replace(job.plan, planner=_by_name(job.plan.planner)),
+        wire=replace(job.wire, codec=_by_name(job.wire.codec)),
+    )
 
 
 def _misplaced(raw: Table) -> Iterator[str]:
@@ -87,6 +111,9 @@ def _misplaced(raw: Table) -> Iterator[str]:
     cuts = raw["plan"].get("cuts") if isinstance(raw.get("plan"), dict) else None
     if isinstance(cuts, str) and cuts != "auto":
         yield f'plan.cuts cannot be {cuts!r}. Write "auto", or [a, b] without quotes around it.'
+    metrics = raw["train"].get("metrics", {}) if isinstance(raw.get("train"), dict) else {}
+    if not isinstance(metrics, dict):
+        yield 'train.metrics gives each figure a name. Write it as a table, such as { f1 = "net.py:f1" }.'
     homes = {key: name for name, section in SECTIONS.items() for key in section.__struct_fields__}
     for key in raw:
         if key in homes:
@@ -97,40 +124,81 @@ def _misplaced(raw: Table) -> Iterator[str]:
                 continue
             if key in homes:
                 yield f"{name}.{key} is not a setting. Did you mean {homes[key]}.{key}?"
-            if key in ("lr", "learning_rate"):
-                yield f"{name}.{key} is not a setting. Did you mean train.optimizer.lr?"
+            if key in _OTHER_NAMES:
+                yield f"{name}.{key} is not a setting. Did you mean {_OTHER_NAMES[key]}?"
+
+
+def _extension_problems(setting: str, named: Named) -> Iterator[str]:
+    name, arguments = name_of(named), arguments_of(named)
+    choices = _CHOICES.get(setting, ())
+    if isinstance(named, dict) and not isinstance(named.get("name"), str):
+        example = "FedAvg" if setting == "train.strategy" else "file.py:Class"
+        yield f'{setting} needs a name beside its arguments, such as name = "{example}".'
+    elif is_own(named):
+        if not all(name.rpartition(":")):
+            yield f'{setting} = {name!r} names no class. Write "file.py:Class" or "package.module:Class".'
+    elif choices and name not in choices:
+        yield (
+            f'{setting} cannot be "{name}".{did_you_mean(name, choices)} '
+            f'The choices are {", ".join(choices)}, or a class of your own as "file.py:Class".'
+        )
+    elif choices and arguments:
+        yield f'{setting} = "{name}" takes no arguments. Remove {", ".join(arguments)}.'
+    elif not choices and setting != "train.strategy":  # The strategies check their own names and arguments.
+        yield f'{setting} = {name!r} names no class. Write "file.py:Class" or "package.module:Class".'
+
+
+def _training_problems(job: Job) -> Iterator[str]:
+    train = job.train
+    if train.step is not None and train.loss is not None:
+        yield "train.step and train.loss are both set, but the step computes the loss. Remove train.loss."
+    if any(not name.strip() or not name.isprintable() for name in train.metrics):
+        yield 'train.metrics needs a printable name for each figure, such as { f1 = "net.py:f1" }.'
+
+    sampled = train.clients_per_round
+    if sampled is not None and sampled < train.min_clients:
+        yield (
+            f"train.clients_per_round is {sampled}, below train.min_clients = {train.min_clients}, "
+            "so no round would count. Change either."
+        )
+    if sampled is not None and sampled > len(job.clients) and not job.fleet.admit_unlisted:
+        yield (
+            f"train.clients_per_round is {sampled}, but the job lists only {len(job.clients)}. "
+            "Lower it, or add clients."
+        )
+
+    if train.stop_at is None:
+        return
+    if job.data.test is None:
+        yield "train.stop_at is a test accuracy, but the job has no data.test. Add one, or use train.patience."
+    if not math.isfinite(train.stop_at):
+        yield f"train.stop_at cannot be {train.stop_at}. Give a number, such as 0.85."
+    if train.metric is None and not 0 < train.stop_at <= 1:
+        yield f"train.stop_at is {train.stop_at:g}, but an accuracy is above 0 and at most 1. For 85%, write 0.85."
+
+
+def _by_name(named: Named) -> Named:
+    """A built-in in a table of its own is the same as its bare name."""
+    return named if is_own(named) else name_of(named)
 
 
 def _problems(job: Job) -> Iterator[str]:
-    references = {
-        "model.build": job.model.build,
-        "model.blocks": job.model.blocks,
-        "data.load": job.data.load,
-        "data.test": job.data.test,
-        "data.validate": job.data.validate,
-        "data.collate": job.data.collate,
-        "train.step": job.train.step,
-        "train.loss": job.train.loss,
-        "train.metric": job.train.metric,
-    } | {f"train.metrics.{name}": reference for name, reference in job.train.metrics.items()}
-    for setting, named, choices in (
-        ("plan.planner", job.plan.planner, PLANNERS),
-        ("wire.codec", job.wire.codec, CODECS),
-    ):
-        if not is_own(named) and named not in choices:
-            yield (
-                f'{setting} cannot be "{name_of(named)}".{did_you_mean(name_of(named), choices)} '
-                f'The choices are {", ".join(choices)}, or a class of your own as "file.py:Class".'
-            )
-    for setting, reference in references.items():
-        if reference is not None and not all(reference.partition(":")):
-            yield f'{setting} = {reference!r} names no function. Write "file.py:function" or "package.module:function".'
+    for table in (job.model, job.data, job.train, job.plan, job.wire):
+        for setting, named in extensions(table).items():
+            yield from _extension_problems(setting, named)
+        for setting, reference in functions(table).items():
+            if not all(reference.partition(":")):
+                yield (
+                    f"{setting} = {reference!r} names no function. "
+                    'Write "file.py:function" or "package.module:function".'
+                )
+    yield from _training_problems(job)
 
-    for setting, table, example in (
+    for setting, torch_class, example in (
         ("optimizer", job.train.optimizer, "SGD"),
         ("schedule", job.train.schedule, "StepLR"),
     ):
-        if table is not None and not isinstance(table.get("name"), str):
+        if torch_class is not None and not isinstance(torch_class.get("name"), str):
             yield f'train.{setting} needs the name of a torch class, such as name = "{example}".'
 
     for key in ("client", "path"):

@@ -247,3 +247,33 @@ def test_the_example_in_the_manual_loads_and_takes_the_manuals_overrides(load):
     overrides = [text.strip("'") for text in re.findall(r"^\| `--set (.+?)` \|", DOC, re.MULTILINE)]
     job = load(*overrides, text=re.search(r"```toml\n(.*?)```", DOC, re.DOTALL)[1])
     assert (job.train.rounds, job.clients[1].memory_bytes) == (10, 10**9)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["train.step=net.py:step", "train.loss=net.py:loss"], "Remove train.loss"),
+        (["train.clients_per_round=1", "train.min_clients=2"], "no round would count"),
+        (["train.clients_per_round=4"], "lists only 3"),
+        (["train.stop_at=0.9"], "no data.test"),
+        (["train.stop_at=85", "data.test=data.py:test"], "write 0.85"),
+        (["train.stop_at=nan", "data.test=data.py:test", "train.metric=net.py:f1"], "cannot be nan"),
+        (["train.strategy.trim=0.1"], "train.strategy needs a name"),
+        (["train.callbacks=[{ every = 2 }]"], "train.callbacks[0] needs a name"),
+        (["train.gradient_rule=Clip"], "names no class"),
+        (["plan.planner=mine.py:"], "names no class"),
+        (["wire.codec={ name = 'int8', bits = 4 }"], "takes no arguments. Remove bits"),
+        (["wire.codec={ name = 'int9' }"], "Did you mean int8"),
+        (["train.metrics=['net.py:f1']"], "Write it as a table"),
+        (["train.metrics.f1=f1"], "train.metrics.f1 = 'f1' names no function"),
+        (["data.collate_fn=data.py:pad"], "Did you mean data.collate?"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(load, overrides, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        load(*overrides)
+
+
+def test_a_built_in_may_stand_in_a_table_and_an_own_class_keeps_its_arguments(load):
+    job = load("wire.codec.name=int8", "plan.planner={ name = 'mine.py:Mine', depth = 2 }")
+    assert (job.wire.codec, job.plan.planner) == ("int8", {"name": "mine.py:Mine", "depth": 2})
