@@ -9,25 +9,36 @@ from typing import Protocol
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
+from splitrt._transport.limits import WireError
 from splitrt._types.spans import COORDINATOR
+from splitrt._types.stepping import Stepping
 
 
 class ClientWork(Protocol):
+    """The computing that a `ClientMachine` directs."""
+
     def install(self, order: m.Train, weights: Sequence[Blob]) -> None: ...
     def load(self, batch: int) -> None: ...
     def t1(self, batch: int) -> Sequence[Blob]: ...
     def t3(self, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]: ...
-    def step(self, batch: int) -> None: ...
+    def step(self, batch: int) -> None:
+        """Step part-3."""
+
     def t5(self, batch: int, gradients: Sequence[Blob]) -> tuple[float, int]:
-        """Returns the batch's loss and size."""
+        """Also steps part-1, if that steps alone after this batch. Returns the batch's loss and size."""
+
+    def step_clipped(self, batch: int, helper_squared_norm: float) -> float:
+        """Step both parts, clipped by the norm of the whole model's gradient. Returns that norm."""
 
     def collect(self) -> Sequence[Blob]: ...
     def discard(self) -> None: ...
 
 
 class ClientMachine:
-    def __init__(self, work: ClientWork) -> None:
-        self._work = work
+    """Takes a client through the batches of one wave: T1, T3 and T5 in turn, and the steps that are due."""
+
+    def __init__(self, work: ClientWork, stepping: Stepping | None = None) -> None:
+        self._work, self._stepping = work, stepping or Stepping()
         self.order: m.Train | None = None
         self._batch = 0
         self._awaited: type[m.Go | m.Activations | m.Gradients] = m.Go
@@ -44,14 +55,17 @@ class ClientMachine:
                 self.abandon()
             case m.Go() if sender == COORDINATOR and self._awaited is m.Go:
                 yield from self._begin_batch(order)
-            case m.Activations(batch=batch) | m.Gradients(batch=batch) if (
-                sender == order.lane.helper and type(message) is self._awaited and batch == self._batch
-            ):
-                yield from self._turn(order, blobs) if self._awaited is m.Activations else self._end_batch(order, blobs)
+            case m.Activations() if self._awaits(order, sender, message):
+                yield from self._turn(order, blobs)
+            case m.Gradients() if self._awaits(order, sender, message):
+                yield from self._end_batch(order, message, blobs)
 
     def abandon(self) -> None:
         self.order = None
         self._work.discard()
+
+    def _awaits(self, order: m.Train, sender: str, message: m.Activations | m.Gradients) -> bool:
+        return sender == order.lane.helper and type(message) is self._awaited and message.batch == self._batch
 
     def _install(self, order: m.Train, weights: Sequence[Blob]) -> Iterator[Send]:
         self.abandon()
@@ -71,10 +85,16 @@ class ClientMachine:
     def _turn(self, order: m.Train, activations: Sequence[Blob]) -> Iterator[Send]:
         self._awaited = m.Gradients
         yield Send(order.lane.helper, m.Gradients(order.wave, self._batch), self._work.t3(self._batch, activations))
-        self._work.step(self._batch)
+        if self._stepping.steps_alone(self._batch, order.lane.batches):
+            self._work.step(self._batch)
 
-    def _end_batch(self, order: m.Train, gradients: Sequence[Blob]) -> Iterator[Send]:
+    def _end_batch(self, order: m.Train, message: m.Gradients, gradients: Sequence[Blob]) -> Iterator[Send]:
         loss, samples = self._work.t5(self._batch, gradients)
+        if self._stepping.shares_norm(self._batch, order.lane.batches):
+            if message.squared_norm is None or message.squared_norm < 0:
+                raise WireError("its helper sent gradients without a norm to clip them by")
+            norm = self._work.step_clipped(self._batch, message.squared_norm)
+            yield Send(order.lane.helper, m.GradientNorm(order.wave, self._batch, norm))
         yield Send(COORDINATOR, m.BatchDone(order.wave, self._batch, loss, samples))
         self._batch, self._awaited = self._batch + 1, m.Go
         if self._batch == order.lane.batches:

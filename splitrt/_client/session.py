@@ -20,6 +20,8 @@ from splitrt._types.spans import COORDINATOR
 
 
 class ClientSession(Session):
+    """Connects a client's data and its `ClientMachine` to the coordinator and to its helpers."""
+
     role = "client"
     _dataset: Any
     _machine: ClientMachine | None = None
@@ -46,7 +48,7 @@ class ClientSession(Session):
         )
 
     def equip(self) -> None:
-        self._machine = ClientMachine(TorchClientWork(self.name, self.shop, self._dataset))
+        self._machine = ClientMachine(TorchClientWork(self.name, self.context, self._dataset), self.context.stepping)
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.dial(peer.key, peer.addresses, limits.BATCH_MESSAGE_BYTES)

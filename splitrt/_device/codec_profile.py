@@ -8,47 +8,73 @@ import torch
 from torch import Tensor
 
 from splitrt._clock import Clock
-from splitrt._device.crossing import Inbound, Outbound
+from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.extensions import is_own
+from splitrt._job.settings import Job
 from splitrt._profiling.cold import cold_ms
 from splitrt._training.tasks import Gradients
 from splitrt._transport.blobs import CodecName
 from splitrt._types.profiles import CodecCost, Encoded
+from splitrt.codecs._own import OwnCodec, load_own_codec
 
 #: One so small that the call is all its cost, and one of the size that usually crosses a cut.
 _SMALL, _LARGE = (4, 64), (32, 64, 8, 8)
 _CPU = torch.device("cpu")
 
 
-def codec_costs(names: Sequence[CodecName], clock: Clock) -> dict[str, CodecCost]:
+def codec_costs(names: Sequence[CodecName], clock: Clock, own: OwnCodec | None = None) -> dict[str, CodecCost]:
     """The mean over an activation and its gradient, of the kind that a ReLU gives."""
     large_mb = 4 * math.prod(_LARGE) / 1e6
     costs: dict[str, CodecCost] = {}
     for codec in names:
-        small_ms, large_ms = (_coding_ms(shape, codec, clock) for shape in (_SMALL, _LARGE))
+        small_ms, large_ms = (_coding_ms(shape, codec, own, clock) for shape in (_SMALL, _LARGE))
         encode, decode = (max(0.0, large - small) / large_mb for small, large in zip(small_ms, large_ms, strict=True))
         costs[codec] = CodecCost(encode, decode, *small_ms)
     return costs
 
 
-def encoded_size(activations: Sequence[Tensor], gradients: Gradients, codec: CodecName) -> Encoded:
-    forward = Outbound(activations, codec).take_blobs()
-    backward = Inbound(forward, _CPU).blobs(gradients, codec, seed=0)
+def encoded_size(
+    activations: Sequence[Tensor], gradients: Gradients, codec: CodecName, job: Job | None = None
+) -> Encoded:
+    """Without the `job` that names it, the user's own codec cannot be loaded, and is taken to save nothing."""
+    own = load_own_codec(job.wire, Code(job.folder, trusted=True)) if job else None
+    if is_own(codec) and own is None:
+        codec = "none"
+    forward = Outbound(activations, CutCodec(codec, own)).take_blobs()
+    backward = Inbound(forward, _CPU, CutCodec(codec, own)).blobs(gradients, seed=0)
     return Encoded(sum(blob.size_bytes for blob in forward), sum(blob.size_bytes for blob in backward))
 
 
-def _coding_ms(shape: tuple[int, ...], codec: CodecName, clock: Clock) -> tuple[float, float]:
+def _coding_ms(shape: tuple[int, ...], codec: CodecName, own: OwnCodec | None, clock: Clock) -> tuple[float, float]:
+    sender, receiver = CutCodec(codec, own), CutCodec(codec, own)
     generator = torch.Generator().manual_seed(0)
     activation = torch.randn(shape, generator=generator).add_(0.3).requires_grad_().relu()
     gradient = torch.randn(shape, generator=generator)
-    outbound = Outbound([activation], codec)
+    outbound = Outbound([activation], sender)
     forward = outbound.take_blobs()
-    inbound = Inbound(forward, _CPU)
-    backward = inbound.blobs([gradient], codec, seed=0)
+    inbound = Inbound(forward, _CPU, receiver)
+    backward = inbound.blobs([gradient], seed=0)
+
+    def decode_both() -> list[Tensor | None]:
+        return [*Inbound(forward, _CPU, receiver).take_activations(), *outbound.gradients(backward, _CPU)]
+
+    first = decode_both() if own else None
     steps = (
-        lambda: Outbound([activation], codec),
-        lambda: inbound.blobs([gradient], codec, seed=0),
-        lambda: Inbound(forward, _CPU),
+        lambda: Outbound([activation], sender),
+        lambda: inbound.blobs([gradient], seed=0),
+        lambda: Inbound(forward, _CPU, receiver),
         lambda: outbound.gradients(backward, _CPU),
     )
     times_ms = cold_ms(clock, steps)
+    if first and not all(map(_same, first, decode_both())):
+        raise InputError(
+            f"wire.codec = {codec!r} decodes the same bytes to different values, or to NaN. Keep state in encode() "
+            "alone, as the two ends of a cut do not always start afresh together, and seed randomness with info.seed."
+        )
     return statistics.fmean(times_ms[:2]), statistics.fmean(times_ms[2:])
+
+
+def _same(one: Tensor | None, other: Tensor | None) -> bool:
+    return one is not None and other is not None and torch.equal(one, other)

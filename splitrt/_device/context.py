@@ -10,17 +10,29 @@ from splitrt._device.recorder import Recorder
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._training.objective import Objective
-from splitrt._transport import codecs
+from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._transport.blobs import Blob
+from splitrt._types.stepping import Stepping
+from splitrt.codecs._own import OwnCodec
+from splitrt.codecs._wire import decode
 
 
 @dataclass
 class TrainingContext:
+    """What outlasts a wave on a client or helper."""
+
     skeleton: Skeleton
     objective: Objective
+    optimizers: PartOptimizers
+    #: The job's codec, if it is the user's own.
+    own_codec: OwnCodec | None
     device: torch.device
     recorder: Recorder
     frozen: State = field(default_factory=dict)
+
+    @property
+    def stepping(self) -> Stepping:
+        return self.optimizers.stepping
 
     def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""
@@ -39,4 +51,4 @@ class TrainingContext:
 
 
 def _tensors(blobs: Sequence[Blob]) -> State:
-    return {blob.layout.name: codecs.decode(blob).tensor for blob in blobs}
+    return {blob.layout.name: decode(blob).tensor for blob in blobs}

@@ -23,6 +23,7 @@ from splitrt._job.code import Code, describe_failure
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.device import profile_device
 from splitrt._training.objective import Objective
+from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.calls import Welcome
@@ -32,6 +33,7 @@ from splitrt._transport.instructions import Send, pong
 from splitrt._transport.limits import WireError
 from splitrt._transport.tickets import Ticket
 from splitrt._types.spans import COORDINATOR
+from splitrt.codecs._own import load_own_codec
 
 log = logging.getLogger("splitrt")
 
@@ -44,9 +46,11 @@ class CoordinatorLostError(Exception):
 
 
 class Session(ABC):
+    """Joins a run, profiles, keeps track of peers, and hands each wave's messages to the role's state machine."""
+
     role: ClassVar[Literal["client", "helper"]]
     setup: m.Setup
-    shop: TrainingContext
+    context: TrainingContext
 
     def __init__(
         self, endpoint: Endpoint, ticket: Ticket, welcome: Welcome, options: DeviceOptions, device: torch.device
@@ -72,7 +76,7 @@ class Session(ABC):
 
     @abstractmethod
     def equip(self) -> None:
-        """Make the state machine, now that there is a workshop."""
+        """Make the state machine, now that there is a training context."""
 
     @abstractmethod
     def meet(self, peer: m.Introduce) -> None: ...
@@ -86,6 +90,9 @@ class Session(ABC):
     @abstractmethod
     def abandon(self) -> int:
         """Drop the wave under way and return its number, or -1."""
+
+    def on_forgotten(self, peer: str) -> None:  # noqa: B027 - only a helper has to act on it
+        """The channel to this peer is gone, with whatever was still under way in it."""
 
     def step(self) -> None:
         self.on_event(self.next_event(None))
@@ -153,7 +160,7 @@ class Session(ABC):
         match message:
             case m.Ping():
                 self.send(pong(sender, message))
-            case m.Activations() | m.Gradients():
+            case m.Activations() | m.Gradients() | m.GradientNorm():
                 for instruction in self.on_wave_message(sender, event):
                     self.send(instruction)
             case _ if sender != COORDINATOR:
@@ -172,7 +179,7 @@ class Session(ABC):
             case m.Probe():
                 self._probe(message.peer)
             case m.Hold():
-                self.shop.hold(message.names, event.blobs)
+                self.context.hold(message.names, event.blobs)
                 self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")
             case m.Rest():
                 tidy_memory(self._device)
@@ -195,20 +202,24 @@ class Session(ABC):
             del self.names[key]
             self._heard.discard(name)
             self.endpoint.drop(key)
+            self.on_forgotten(name)
 
     def _measure(self, order: m.Measure) -> m.Measured:
         log.info("Profiling.")
         if not self._welcome.slowdown and "OMP_NUM_THREADS" not in os.environ:
             torch.set_num_threads(max(1, usable_cores() // order.neighbours))
         skeleton = Skeleton(self.setup.model, self.code, order.outline)
-        self.shop = TrainingContext(skeleton, Objective(self.setup.train, self.code), self._device, self.recorder)
+        objective = Objective(self.setup.train, self.code)
+        optimizers = PartOptimizers(objective.optimizers, self.code, parameter_names(skeleton.slots))
+        own_codec = load_own_codec(self.setup.wire, self.code)
+        self.context = TrainingContext(skeleton, objective, optimizers, own_codec, self._device, self.recorder)
         self.equip()
         given = [size for size in (self.options.memory_bytes, self._welcome.memory_bytes) if size is not None]
         sharers = order.neighbours if self._device.type == "cpu" else 1
         memory_bytes = min(given, default=available_bytes(self._device) // sharers)
         profile = profile_device(
             skeleton,
-            self.shop.objective,
+            self.context.objective,
             role=self.role,
             device=self._device,
             memory_bytes=memory_bytes,
@@ -216,7 +227,7 @@ class Session(ABC):
             needed=order.needed,
             pinned=order.pinned,
         )
-        costs = codec_costs(order.codecs, self.clock)
+        costs = codec_costs(order.codecs, self.clock, own_codec)
         return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device))
 
     def _probe(self, peer: str) -> None:

@@ -7,15 +7,23 @@ from typing import NamedTuple, Protocol
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
+from splitrt._transport.limits import WireError
 from splitrt._types.dispatch import Ready, Task, choose
 from splitrt._types.spans import COORDINATOR
+from splitrt._types.stepping import Stepping
 
 
 class HelperWork(Protocol):
+    """The computing that a `HelperMachine` directs."""
+
     def install(self, order: m.Serve, weights: Sequence[Blob]) -> None: ...
     def t2(self, client: str, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]: ...
     def t4(self, client: str, batch: int, gradients: Sequence[Blob]) -> Sequence[Blob]: ...
     def step(self, client: str, batch: int) -> None: ...
+    def squared_norm(self, client: str) -> float:
+        """After a T4 that a clipped step follows: this copy's share of the gradient's squared norm."""
+
+    def step_clipped(self, client: str, batch: int, norm: float) -> None: ...
     def collect(self, clients: Sequence[str]) -> tuple[Sequence[Blob], dict[str, str]]:
         """Returns the pre-averaged copies, and why any of these clients is not among them."""
 
@@ -29,88 +37,151 @@ class _Arrival(NamedTuple):
 
 
 @dataclass
-class _Place:
+class _Position:
     """Where one client stands."""
 
     batches: int
     batch: int = 0
     task: Task = "t2"
+    #: The step after the previous batch waits for the client to send the norm to clip by.
+    awaits_norm: bool = False
+    #: The link to the client was lost, and nothing has come from it since.
+    silent: bool = False
 
     def takes(self, message: m.Activations | m.Gradients) -> bool:
-        return self.batch == message.batch < self.batches and isinstance(message, m.Activations) == (self.task == "t2")
+        task = "t2" if isinstance(message, m.Activations) else "t4"
+        in_turn = message.batch == self.batch and task == self.task
+        return in_turn and self.batch < self.batches and not self.awaits_norm
 
 
 class HelperMachine:
-    def __init__(self, work: HelperWork, explain: Callable[[Exception, int, str], m.Failed]) -> None:
+    """Serves one wave's clients: it keeps what they send, picks the next T2 or T4, and steps their copies of part-2."""
+
+    def __init__(
+        self, work: HelperWork, explain: Callable[[Exception, int, str], m.Failed], stepping: Stepping | None = None
+    ) -> None:
         """`explain` words the failure of one client's task, after which the others are served on."""
-        self._work, self._explain = work, explain
+        self._work, self._explain, self._stepping = work, explain, stepping or Stepping()
         self.order: m.Serve | None = None
-        self._places: dict[str, _Place] = {}
+        self._positions: dict[str, _Position] = {}
         #: At most one per client. It may come before the order that it belongs to.
         self._arrivals: dict[str, _Arrival] = {}
+        #: It may overtake a client's last norm, which comes by another connection, and then waits here.
+        self._collect: m.Collect | None = None
         self._batch_began_ms = 0.0
         self._done_in_batch: set[str] = set()
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob], at_ms: float) -> Iterator[Send]:
         order = self.order
+        if position := self._positions.get(sender):
+            position.silent = False
         match message:
             case m.Activations() | m.Gradients() if sender != COORDINATOR:
                 self._arrivals[sender] = _Arrival(message, blobs, at_ms)
-            case _ if sender != COORDINATOR:
-                pass
-            case m.Serve():
+            case m.Serve() if sender == COORDINATOR:
                 self.abandon()
-                self.order, self._places = message, {lane.client: _Place(lane.batches) for lane in message.lanes}
+                self.order = message
+                self._positions = {placement.client: _Position(placement.batches) for placement in message.lanes}
                 self._work.install(message, blobs)
                 yield Send(COORDINATOR, m.Installed(message.wave))
             case _ if order is None or getattr(message, "wave", None) != order.wave:
+                pass
+            case m.GradientNorm():
+                yield from self._step_clipped(sender, message)
+            case _ if sender != COORDINATOR:
                 pass
             case m.Go():
                 self._batch_began_ms = at_ms
                 self._done_in_batch.clear()
             case m.Cancel(client=client):
                 self._release(client)
-            case m.Collect(clients=clients):
-                update, rejected = self._work.collect(clients)
-                yield Send(COORDINATOR, m.TrainedWeights(order.wave, rejected), update)
-                self.abandon()
+            case m.Collect():
+                self._collect = message
+        yield from self._answer_collect()
+
+    def link_down(self, client: str) -> Iterator[Send]:
+        """The coordinator does not cancel a client that has delivered its weights, so only this ends a wait for it."""
+        if position := self._positions.get(client):
+            position.silent = True
+        yield from self._answer_collect()
 
     def abandon(self) -> None:
-        for client in list(self._places):
+        for client in list(self._positions):
             self._release(client)
-        self.order = None
+        self.order = self._collect = None
 
     def next_task(self, now_ms: float) -> Ready | float | None:
         """The task to run now; or for how many ms to hold for a better one; or None if nothing is ready."""
         if self.order is None:
             return None
         ready, awaited = [], set()
-        for client, place in self._places.items():
+        for client, position in self._positions.items():
             arrival = self._arrivals.get(client)
-            if arrival and arrival.message.wave == self.order.wave and place.takes(arrival.message):
-                ready.append(Ready(client, place.task, arrival.at_ms, place.batches - place.batch - 1))
-            elif place.batch < place.batches and client not in self._done_in_batch:
-                awaited.add((client, place.task))
+            if arrival and arrival.message.wave == self.order.wave and position.takes(arrival.message):
+                ready.append(Ready(client, position.task, arrival.at_ms, position.batches - position.batch - 1))
+            elif position.batch < position.batches and client not in self._done_in_batch:
+                awaited.add((client, position.task))
         return choose(self.order.dispatch, ready, awaited, now_ms - self._batch_began_ms) if ready else None
 
     def run(self, task: Ready) -> Iterator[Send]:
-        client, place = task.client, self._places[task.client]
+        client, position = task.client, self._positions[task.client]
         message, blobs, _ = self._arrivals.pop(client)
         try:
             if task.task == "t2":
-                yield Send(client, message, self._work.t2(client, place.batch, blobs))
-                place.task = "t4"
+                yield Send(client, message, self._work.t2(client, position.batch, blobs))
+                position.task = "t4"
             else:
-                yield Send(client, message, self._work.t4(client, place.batch, blobs))
-                self._work.step(client, place.batch)
-                place.batch, place.task = place.batch + 1, "t2"
-                self._done_in_batch.add(client)
+                yield from self._t4(client, position, message.wave, blobs)
         except Exception as error:
+            yield self._fail(client, message.wave, error)
+
+    def _t4(self, client: str, position: _Position, wave: int, blobs: Sequence[Blob]) -> Iterator[Send]:
+        batch = position.batch
+        gradients = self._work.t4(client, batch, blobs)
+        position.awaits_norm = self._stepping.shares_norm(batch, position.batches)
+        squared_norm = self._work.squared_norm(client) if position.awaits_norm else None
+        yield Send(client, m.Gradients(wave, batch, squared_norm), gradients)
+        if self._stepping.steps_alone(batch, position.batches):
+            self._work.step(client, batch)
+        position.batch, position.task = batch + 1, "t2"
+        self._done_in_batch.add(client)
+
+    def _step_clipped(self, client: str, message: m.GradientNorm) -> Iterator[Send]:
+        position = self._positions.get(client)
+        if position is None or not position.awaits_norm:
+            return
+        try:
+            if message.batch != position.batch - 1 or message.norm < 0:
+                raise WireError("its client sent an impossible norm")
+            self._work.step_clipped(client, message.batch, message.norm)
+            position.awaits_norm = False
+        except Exception as error:
+            yield self._fail(client, message.wave, error)
+
+    def _answer_collect(self) -> Iterator[Send]:
+        """Send the update, once every copy in it has had its last step."""
+        if (collect := self._collect) is None:
+            return
+        unstepped = {
+            client: position
+            for client, position in self._positions.items()
+            if position.awaits_norm and client in collect.clients
+        }
+        if not all(position.silent for position in unstepped.values()):
+            return
+        for client in unstepped:
             self._release(client)
-            yield Send(COORDINATOR, self._explain(error, message.wave, client))
+        update, rejected = self._work.collect(collect.clients)
+        rejected |= dict.fromkeys(unstepped, "it lost its helper before the last step")
+        yield Send(COORDINATOR, m.TrainedWeights(collect.wave, rejected), update)
+        self.abandon()
+
+    def _fail(self, client: str, wave: int, error: Exception) -> Send:
+        self._release(client)
+        return Send(COORDINATOR, self._explain(error, wave, client))
 
     def _release(self, client: str) -> None:
-        if self._places.pop(client, None):
+        if self._positions.pop(client, None):
             self._work.discard(client)
         arrival = self._arrivals.get(client)
         if arrival and self.order and arrival.message.wave <= self.order.wave:

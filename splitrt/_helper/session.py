@@ -14,6 +14,8 @@ from splitrt._types.spans import COORDINATOR
 
 
 class HelperSession(Session):
+    """Connects a `HelperMachine` to the coordinator and to the clients that dial in."""
+
     role = "helper"
     _machine: HelperMachine | None = None
 
@@ -21,7 +23,7 @@ class HelperSession(Session):
         return m.Described()
 
     def equip(self) -> None:
-        self._machine = HelperMachine(TorchHelperWork(self.shop), self.explain)
+        self._machine = HelperMachine(TorchHelperWork(self.context), self.explain, self.context.stepping)
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.admit(peer.key, limits.BATCH_MESSAGE_BYTES)
@@ -29,6 +31,12 @@ class HelperSession(Session):
 
     def on_reach(self, peer: str, reachable: bool) -> None:
         """Links are the clients' to report."""
+        if not reachable:
+            self.on_forgotten(peer)
+
+    def on_forgotten(self, peer: str) -> None:
+        for instruction in self._machine.link_down(peer) if self._machine else ():
+            self.send(instruction)
 
     def step(self) -> None:
         """Take in everything that has arrived before choosing, so that the dispatch rule sees every ready task."""

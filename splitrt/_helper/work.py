@@ -4,76 +4,97 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from splitrt._device.context import TrainingContext
-from splitrt._device.crossing import Inbound, Outbound
+from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
+from splitrt._partition.slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
 from splitrt._training.tasks import HelperPart
-from splitrt._transport import codecs
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Placement, Serve
+from splitrt.codecs._wire import plain
 
 
 @dataclass
 class _Copy:
-    lane: Placement
+    """One client's part-2, and its batch under way."""
+
+    placement: Placement
     part: HelperPart
+    first_cut: CutCodec
+    second_cut: CutCodec
     inbound: Inbound = field(init=False)
     outbound: Outbound = field(init=False)
+    squared_norm: float = field(init=False)
 
 
 class TorchHelperWork:
+    """The `HelperWork` of a real helper."""
+
     _order: Serve
 
-    def __init__(self, shop: TrainingContext) -> None:
-        self._shop = shop
+    def __init__(self, context: TrainingContext) -> None:
+        self._context = context
         self._copies: dict[str, _Copy] = {}
+        self._codec_states = CodecStates(context.own_codec)
         #: Buffers that came with infinities in them, as masks do.
         self._never_finite: set[str] = set()
 
     def install(self, order: Serve, weights: Sequence[Blob]) -> None:
-        shop, self._order = self._shop, order
+        context, self._order = self._context, order
+        self._codec_states.forget_before(order.round - 1)
         state = None
-        for lane in order.lanes:
-            with shop.recorder.work("install", lane.client):
+        for placement in order.lanes:
+            with context.recorder.work("install", placement.client):
                 if state is None:
-                    state = shop.state(weights)
-                    buffers = [name for name in shop.trained_state(state) if not shop.skeleton.is_trained(name)]
+                    state = context.state(weights)
+                    buffers = [name for name in context.trained_state(state) if not context.skeleton.is_trained(name)]
                     self._never_finite = {name for name in buffers if not is_finite(state[name])}
-                (part,) = shop.skeleton.parts([lane.cuts], state, shop.device, adopt=lane is order.lanes[-1])
-                self._copies[lane.client] = _Copy(lane, HelperPart(part, shop.objective, order.round, shop.device))
+                is_last = placement is order.lanes[-1]
+                (part,) = context.skeleton.parts([placement.cuts], state, context.device, adopt=is_last)
+                trainer = HelperPart(part, context.objective, order.round, context.device, context.optimizers)
+                codecs = self._codec_states.take(placement, order.round)
+                self._copies[placement.client] = _Copy(placement, trainer, *codecs)
 
     def t2(self, client: str, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]:
-        shop, copy = self._shop, self._copies[client]
-        with shop.recorder.work("t2", client, batch):
-            with shop.recorder.coding():
-                copy.inbound = Inbound(activations, shop.device)
-            output = copy.part.t2(copy.inbound.take_activations(), shop.seed(client, self._order.round, batch))
-            with shop.recorder.coding():
-                copy.outbound = Outbound(output, copy.lane.codec)
+        context, copy = self._context, self._copies[client]
+        seed = context.seed(client, self._order.round, batch)
+        with context.recorder.work("t2", client, batch):
+            with context.recorder.coding():
+                copy.inbound = Inbound(activations, context.device, copy.first_cut)
+            output = copy.part.t2(copy.inbound.take_activations(), seed)
+            with context.recorder.coding():
+                copy.outbound = Outbound(output, copy.second_cut, seed + 2)
         return copy.outbound.take_blobs()
 
     def t4(self, client: str, batch: int, gradients: Sequence[Blob]) -> Sequence[Blob]:
-        shop, copy = self._shop, self._copies[client]
-        with shop.recorder.work("t4", client, batch):
-            with shop.recorder.coding():
-                decoded = copy.outbound.gradients(gradients, shop.device)
+        context, copy = self._context, self._copies[client]
+        with context.recorder.work("t4", client, batch):
+            with context.recorder.coding():
+                decoded = copy.outbound.gradients(gradients, context.device)
             result = copy.part.t4(decoded)
-            with shop.recorder.coding():
-                return copy.inbound.blobs(result, copy.lane.codec, shop.seed(client, self._order.round, batch) + 4)
+            if context.stepping.shares_norm(batch, copy.placement.batches):
+                copy.squared_norm = copy.part.squared_norm()
+            with context.recorder.coding():
+                return copy.inbound.blobs(result, context.seed(client, self._order.round, batch) + 4)
 
     def step(self, client: str, batch: int) -> None:
-        with self._shop.recorder.work("step", client, batch):
+        with self._context.recorder.work("step", client, batch):
             self._copies[client].part.step()
 
+    def squared_norm(self, client: str) -> float:
+        return self._copies[client].squared_norm
+
+    def step_clipped(self, client: str, batch: int, norm: float) -> None:
+        with self._context.recorder.work("step", client, batch):
+            self._copies[client].part.step(norm)
+
     def collect(self, clients: Sequence[str]) -> tuple[Sequence[Blob], dict[str, str]]:
-        with self._shop.recorder.work("collect", ""):
+        with self._context.recorder.work("collect", ""):
             sound, rejected = {}, {}
             for client in sorted(clients):
                 if client not in self._copies:
                     rejected[client] = "its helper lost its part-2"
                     continue
-                # Dropping the copy frees its optimizer's state before the sums are made.
-                samples = self._copies[client].lane.samples
-                state = self._shop.trained_state(self._copies.pop(client).part.state())
+                state, samples = self._finish(client)
                 if name := first_not_finite(state, self._never_finite):
                     rejected[client] = f"its {name} holds NaN or infinity"
                 else:
@@ -86,7 +107,13 @@ class TorchHelperWork:
                     for client, (state, _) in sound.items()
                     for name, tensor in state.items()
                 }
-            return [codecs.plain(tensor, name) for name, tensor in merged.items()], rejected
+            return [plain(tensor, name) for name, tensor in merged.items()], rejected
+
+    def _finish(self, client: str) -> tuple[State, int]:
+        """A copy's weights and samples. Dropping the rest frees its optimizer's state before the sums are made."""
+        copy = self._copies.pop(client)
+        self._codec_states.keep(copy.placement, self._order.round, (copy.first_cut, copy.second_cut))
+        return self._context.trained_state(copy.part.state()), copy.placement.samples
 
     def discard(self, client: str) -> None:
         self._copies.pop(client, None)

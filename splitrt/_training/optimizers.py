@@ -1,9 +1,10 @@
-"""The job's optimizer and its schedule."""
+"""The job's optimizer, its parameter groups and its schedule."""
 
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -15,33 +16,119 @@ from splitrt._training.eager import eager
 from splitrt._words import did_you_mean
 
 
+class _Group(NamedTuple):
+    """One entry of `train.optimizer.groups`."""
+
+    patterns: list[str]
+    #: The optimizer's arguments that differ for the parameters that it matches.
+    options: dict[str, Any]
+
+
 class Optimizers:
-    """Makes a fresh optimizer for a part in each round."""
+    """Makes a fresh torch optimizer for a part in each round."""
 
     def __init__(self, train: TrainSettings) -> None:
         self.train = train
-        self._rates = _learning_rates(train)
+        self._groups = _groups(train)
+        self._rates = _learning_rates(train, self._groups)
 
     def learning_rate(self, round_number: int) -> float | None:
-        return self._rates[max(1, min(round_number, len(self._rates))) - 1]
+        """That of the parameters in no group."""
+        return self._rates_in(round_number)[-1]
 
     def make(self, parameters: Iterable[nn.Parameter], round_number: int) -> Optimizer | None:
-        distinct = list({id(parameter): parameter for parameter in parameters}.values())
-        if not distinct:
-            return None
-        optimizer = make_optimizer(self.train, distinct)
+        """For parameters without names, which are in no group."""
+        distinct = {id(parameter): parameter for parameter in parameters}
+        return self.make_grouped([((), parameter) for parameter in distinct.values()], round_number)
+
+    def make_grouped(self, named: Iterable[tuple[Sequence[str], nn.Parameter]], round_number: int) -> Optimizer | None:
+        """Each parameter comes once, with all of its names, and joins the first group that matches one of them."""
+        groups: list[dict[str, Any]] = [{"params": [], **options} for options in _options(self._groups)]
+        for names, parameter in named:
+            groups[self._group_index(names)]["params"].append(parameter)
         if self.train.schedule is not None:
-            optimizer.param_groups[0]["lr"] = self.learning_rate(round_number)
-        return optimizer
+            for group, rate in zip(groups, self._rates_in(round_number), strict=True):
+                group["lr"] = rate
+        filled = [group for group in groups if group["params"]]
+        return make_optimizer(self.train, filled) if filled else None
+
+    def _group_index(self, names: Sequence[str]) -> int:
+        for index, group in enumerate(self._groups):
+            if any(_matches(name, pattern) for name in names for pattern in group.patterns):
+                return index
+        return len(self._groups)
+
+    def _rates_in(self, round_number: int) -> list[float | None]:
+        return self._rates[max(1, min(round_number, len(self._rates))) - 1]
 
 
-def make_optimizer(train: TrainSettings, parameters: list[nn.Parameter]) -> Optimizer:
-    kind, args = _choose(train.optimizer, torch.optim, Optimizer, "train.optimizer")
+def check_groups(train: TrainSettings, names: Collection[str]) -> None:
+    """Refuse a group's pattern that matches none of these, which are all names of all the model's parameters."""
+    for index, group in enumerate(_groups(train)):
+        for pattern in group.patterns:
+            if not any(_matches(name, pattern) for name in names):
+                modules = {name.rpartition(".")[0] for name in names} - {""}
+                advice = did_you_mean(pattern, [*names, *sorted(modules)]) or " Correct it, or take it out."
+                raise InputError(f"train.optimizer.groups[{index}]: {pattern!r} matches no parameter.{advice}")
+
+
+def group_state_copies(train: TrainSettings) -> float:
+    """How much more state than the others the most demanding group keeps, per byte of its parameters."""
+    groups = _groups(train)
+    if not groups:
+        return 0.0
+    copies = []
+    for options in _options(groups):
+        probe = nn.Parameter(torch.ones(2, 2))
+        optimizer = make_optimizer(train, [{"params": [probe], **options}])
+        _try_step(optimizer)
+        states = [state for state in optimizer.state[probe].values() if isinstance(state, torch.Tensor) and state.ndim]
+        copies.append(sum(state.numel() for state in states) / probe.numel())
+    return max(copies) - copies[-1]
+
+
+def _matches(name: str, pattern: str) -> bool:
+    """As in `model.freeze`, a pattern names a parameter or a module that holds it."""
+    return fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")
+
+
+def _options(groups: Sequence[_Group]) -> list[dict[str, Any]]:
+    """Those of each group, and last those of the parameters in no group."""
+    return [*(group.options for group in groups), {}]
+
+
+def _groups(train: TrainSettings) -> list[_Group]:
+    example = '{ match = ["*.bias"], weight_decay = 0 }'
+    tables = train.optimizer.get("groups", [])
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"train.optimizer.groups must be a list of tables, such as [{example}].")
+    groups = []
+    for index, table in enumerate(tables):
+        setting, options = f"train.optimizer.groups[{index}]", dict(table)
+        match = options.pop("match", None)
+        patterns = [match] if isinstance(match, str) else match
+        if not isinstance(patterns, list) or not patterns or not all(isinstance(each, str) for each in patterns):
+            raise InputError(f"{setting} needs match, a list of patterns for parameter names, as in {example}.")
+        if "name" in options:
+            raise InputError(f"{setting} cannot have a name: all groups share one optimizer. Take it out.")
+        _, options = _choose({"name": train.optimizer.get("name"), **options}, torch.optim, Optimizer, setting)
+        groups.append(_Group(patterns, options))
+    return groups
+
+
+def make_optimizer(train: TrainSettings, parameters: list[nn.Parameter] | list[dict[str, Any]]) -> Optimizer:
+    """With the job's arguments, for plain parameters or for torch's parameter groups."""
+    return _construct(train, parameters, {}, "train.optimizer")
+
+
+def _construct(train: TrainSettings, parameters: list[Any], options: Mapping[str, Any], setting: str) -> Optimizer:
+    table = {key: value for key, value in train.optimizer.items() if key != "groups"}
+    kind, args = _choose({**table, **options}, torch.optim, Optimizer, setting)
     try:
         return eager(kind)(parameters, **args)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"train.optimizer: {kind.__name__} refuses its settings or a parameter: {str(error).rstrip('.')}. "
+            f"{setting}: {kind.__name__} refuses its settings or a parameter: {str(error).rstrip('.')}. "
             "Correct the settings, or use an optimizer for parameters of any shape, such as SGD or AdamW."
         ) from error
 
@@ -67,23 +154,40 @@ def _choose(table: Mapping[str, Any], library: Any, base: type, setting: str) ->
     return kind, {key: tuple(value) if isinstance(value, list) else value for key, value in args.items()}
 
 
-def _learning_rates(train: TrainSettings) -> list[float | None]:
-    """One per round. Trying the optimizer and the schedule out here also finds their faults before training."""
-    probes = [nn.Parameter(torch.ones(2, 2)), nn.Parameter(torch.ones(2))]
-    optimizer = make_optimizer(train, probes)
-    name = type(optimizer).__name__
-    if isinstance(optimizer, torch.optim.LBFGS):
-        raise InputError(f"train.optimizer: {name} needs the whole model at once. Use one such as SGD or AdamW.")
-    for probe in probes:
-        probe.grad = torch.ones_like(probe)
-        if isinstance(optimizer, torch.optim.SparseAdam):
-            probe.grad = probe.grad.to_sparse()
+def _probes() -> list[nn.Parameter]:
+    return [nn.Parameter(torch.ones(2, 2)), nn.Parameter(torch.ones(2))]
+
+
+def _try_step(optimizer: Optimizer) -> None:
+    for group in optimizer.param_groups:
+        for probe in group["params"]:
+            gradient = torch.ones_like(probe)
+            probe.grad = gradient.to_sparse() if isinstance(optimizer, torch.optim.SparseAdam) else gradient
     try:
         optimizer.step()
     except Exception as error:
+        name = type(optimizer).__name__
         raise InputError(f"train.optimizer: {name} cannot take a step with these settings: {error}") from error
+
+
+def _learning_rates(train: TrainSettings, groups: Sequence[_Group]) -> list[list[float | None]]:
+    """For each round, one per group. Trying the optimizer and the schedule out also finds their faults early."""
+    plain = make_optimizer(train, _probes())
+    if isinstance(plain, torch.optim.LBFGS):
+        raise InputError("train.optimizer: LBFGS needs the whole model at once. Use one such as SGD or AdamW.")
+    if isinstance(plain, torch.optim.SparseAdam) and train.proximal_mu:
+        raise InputError("train.proximal_mu makes every gradient dense, which SparseAdam refuses. Use Adam.")
+    for index, group in enumerate(groups):
+        # torch checks the values that it is constructed with, but not a group's.
+        _construct(train, _probes(), group.options, f"train.optimizer.groups[{index}]")
+    optimizer = make_optimizer(train, [{"params": _probes(), **options} for options in _options(groups)])
+    _try_step(optimizer)
+
+    def current_rates() -> list[float | None]:
+        return [group.get("lr") for group in optimizer.param_groups]
+
     if train.schedule is None:
-        return [optimizer.param_groups[0].get("lr")]
+        return [current_rates()]
     kind, args = _choose(train.schedule, lr_scheduler, lr_scheduler.LRScheduler, "train.schedule")
     if kind is lr_scheduler.ReduceLROnPlateau:
         raise InputError("train.schedule: ReduceLROnPlateau follows a metric. Use one that follows the round number.")
@@ -91,10 +195,10 @@ def _learning_rates(train: TrainSettings) -> list[float | None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # It cannot see the step above.
             schedule = kind(optimizer, **args)
-            rates = [optimizer.param_groups[0]["lr"]]
+            rates = [current_rates()]
             for _ in range(train.rounds - 1):
                 schedule.step()
-                rates.append(optimizer.param_groups[0]["lr"])
+                rates.append(current_rates())
     except Exception as error:
         raise InputError(f"train.schedule: {kind.__name__} refuses its settings: {error}") from error
     if getattr(schedule, "cycle_momentum", False):

@@ -1,1 +1,1 @@
-"""Messages, tensor codecs, sockets and keys. The only importer of zmq."""
+"""Messages, channels, sockets and keys. The only importer of zmq, and no importer of torch."""

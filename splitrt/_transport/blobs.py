@@ -7,7 +7,10 @@ from msgspec import Meta, Struct
 
 from splitrt._transport import limits
 
-CodecName = Literal["none", "packed", "fp16", "int8"]
+#: A built-in codec's name, or the "file.py:Class" of the user's own.
+CodecName = str
+#: How one tensor's sections are to be read. A lossy codec leaves some tensors exact, so this is not always its name.
+Encoding = Literal["none", "packed", "fp16", "int8", "own"]
 Size = Annotated[int, Meta(ge=0, le=1 << 40)]
 
 ITEM_BYTES = {
@@ -20,16 +23,20 @@ ITEM_BYTES = {
 
 
 class Layout(Struct, array_like=True, omit_defaults=True):
+    """What a tensor is, and how its sections encode it."""
+
     dtype: str
     shape: Annotated[list[Size], Meta(max_length=limits.DIMENSIONS)]
     #: A weight's name; for a gradient, the place of its activation among those on the cut.
     name: str = ""
-    codec: CodecName = "none"
+    codec: Encoding = "none"
     needs_gradient: bool = False
     #: Which values are sent: all, those marked by a bitmap in the first section, or those that the activation had.
     kept: Literal["all", "marked", "alive"] = "all"
     #: The zeros come from a ReLU, which discards the gradient at these places, so that need not be sent.
     dead_zeros: bool = False
+    #: For the user's own codec, which gets the same seed at both ends.
+    seed: Annotated[int, Meta(ge=0)] = 0
 
     @property
     def size_bytes(self) -> int:
@@ -37,6 +44,8 @@ class Layout(Struct, array_like=True, omit_defaults=True):
 
 
 class Blob(NamedTuple):
+    """One tensor on the wire."""
+
     layout: Layout
     sections: list[bytes | memoryview]
 

@@ -13,7 +13,7 @@ from splitrt._transport.buffers import ALIGNMENT
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Message
 
-_Sections = Annotated[list[Size], Meta(max_length=32)]
+_Sections = Annotated[list[Size], Meta(max_length=limits.SECTIONS)]
 
 
 class _Header(Struct, array_like=True):

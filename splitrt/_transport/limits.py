@@ -10,6 +10,8 @@ BATCH_MESSAGE_BYTES = 2 << 30
 DECODED_BYTES = 2 << 30
 TENSORS = 1 << 16
 DIMENSIONS = 16
+#: Of one tensor.
+SECTIONS = 32
 #: Of one client in one round.
 BATCHES = 10_000_000
 #: Messages from one peer that wait to be handled, and messages to it that it has not acknowledged. In each direction,

@@ -178,6 +178,16 @@ class Activations(_Message):
 class Gradients(_Message):
     wave: int
     batch: int
+    #: From a helper, when a step that is clipped by norm follows this batch: part-2's share of the squared norm.
+    squared_norm: float | None = None
+
+
+class GradientNorm(_Message):
+    """From a client after T5: the norm of the whole model's gradient. Its helper now clips part-2's, and steps."""
+
+    wave: int
+    batch: int
+    norm: float
 
 
 class BatchDone(_Message):
@@ -262,6 +272,7 @@ Message = (
     | Go
     | Activations
     | Gradients
+    | GradientNorm
     | BatchDone
     | Cancel
     | Collect

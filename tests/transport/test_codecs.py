@@ -4,12 +4,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from splitrt._device.crossing import Inbound, Outbound
-from splitrt._transport import codecs
+from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._transport.envelope import seal, unseal
 from splitrt._transport.messages import Activations
+from splitrt.codecs import _wire as codecs
 
 CPU = torch.device("cpu")
+PACKED = CutCodec("packed")
 DTYPES = [torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64, torch.uint8, torch.bool]
 
 
@@ -65,8 +66,8 @@ def test_gradients_are_left_out_only_where_they_change_nothing(layer, saves):
     source = noise(4, 8, 6, 6).requires_grad_()
     activation = layer(source)
     gradient = noise(*activation.shape, seed=2)
-    outbound = Outbound([activation], "packed")
-    sent_back = Inbound(over_the_wire(outbound.take_blobs()), CPU).blobs([gradient], "packed", seed=0)
+    outbound = Outbound([activation], PACKED)
+    sent_back = Inbound(over_the_wire(outbound.take_blobs()), CPU, PACKED).blobs([gradient], seed=0)
     (received,) = outbound.gradients(over_the_wire(sent_back), CPU)
 
     (expected,) = torch.autograd.grad(activation, source, gradient, retain_graph=True)
@@ -100,17 +101,17 @@ def test_fp16_keeps_gradients_that_are_too_small_for_it():
 def test_tensors_cross_between_gpus():
     gpu = torch.device("cuda", 0)
     activation = noise(4, 8, 6, 6).to(gpu).requires_grad_().relu()
-    (received,) = Inbound(over_the_wire(Outbound([activation], "packed").take_blobs()), gpu).take_activations()
+    (received,) = Inbound(over_the_wire(Outbound([activation], PACKED).take_blobs()), gpu, PACKED).take_activations()
     assert received.device == gpu
     assert torch.equal(received, activation)
 
 
 def test_what_arrives_is_placed_on_the_device():
     meta, activation = torch.device("meta"), noise(2, 3).requires_grad_().relu()
-    outbound = Outbound([activation], "packed")
-    inbound = Inbound(outbound.take_blobs(), meta)
+    outbound = Outbound([activation], PACKED)
+    inbound = Inbound(outbound.take_blobs(), meta, PACKED)
     (received,) = inbound.take_activations()
-    (gradient,) = outbound.gradients(inbound.blobs([noise(2, 3)], "packed", 0), meta)
+    (gradient,) = outbound.gradients(inbound.blobs([noise(2, 3)], 0), meta)
     assert (received.device, gradient.device) == (meta, meta)
     assert received.is_leaf
     assert received.requires_grad

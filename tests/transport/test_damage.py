@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from splitrt._partition.example import describe
-from splitrt._transport import codecs, frames, limits
+from splitrt._transport import frames, limits
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import ITEM_BYTES, Blob, Layout
 from splitrt._transport.channel import Channel
@@ -17,6 +17,7 @@ from splitrt._transport.envelope import seal, unseal
 from splitrt._transport.limits import WireError
 from splitrt._types.profiles import Link
 from splitrt._types.spans import Span
+from splitrt.codecs import _wire as codecs
 
 seeded = settings(max_examples=300, derandomize=True, deadline=None, database=None)
 CODECS = ("none", "packed", "fp16", "int8")
@@ -110,7 +111,7 @@ def test_damaged_tensors(raw, alive):
         optional={
             "dtype": st.sampled_from([*ITEM_BYTES, "load"]),
             "shape": st.lists(st.sampled_from([0, 1, 2, 3, 6, 16, 96, 1 << 20, 1 << 40]), max_size=4),
-            "codec": st.sampled_from(CODECS),
+            "codec": st.sampled_from([*CODECS, "own"]),
             "kept": st.sampled_from(["all", "marked", "alive"]),
         },
     ),

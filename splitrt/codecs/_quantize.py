@@ -26,14 +26,18 @@ def scale_count(codec: str, shape: Sequence[int]) -> int:
     return 1
 
 
-def narrow(values: Tensor, codec: str, seed: int | None) -> tuple[Tensor, Tensor] | None:
-    """The rounded values and their scales, or None if these values must stay exact. A seed rounds stochastically."""
+def must_stay_exact(values: Tensor) -> bool:
+    """Whether no lossy codec may touch these values, of which there is at least one."""
     if not values.is_floating_point():
-        return None
+        return True
+    least, most = torch.aminmax(values)
+    return not (least.item() > -_HUGE and most.item() < _HUGE)
+
+
+def narrow(values: Tensor, codec: str, seed: int | None) -> tuple[Tensor, Tensor]:
+    """The rounded values and their scales. A seed rounds stochastically."""
     groups = values.float().reshape(scale_count(codec, values.shape), -1)
     largest = groups.abs().amax(dim=1, keepdim=True)
-    if not largest.max() < _HUGE:
-        return None
     scales = (largest / _TOP[codec]).clamp_(min=1e-37)
     scaled = groups / scales
     if codec == "int8":

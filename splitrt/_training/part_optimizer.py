@@ -1,0 +1,129 @@
+"""All that happens to a part's gradients between the backward pass and the new weights."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch.nn import Parameter
+from torch.optim import Optimizer
+
+from splitrt._job.code import Code
+from splitrt._job.settings import TrainSettings
+from splitrt._partition.slots import Slots
+from splitrt._training.gradient_rules import gradient_rules, gradient_values
+from splitrt._training.optimizers import Optimizers, check_groups, group_state_copies
+from splitrt._types.stepping import Stepping
+from splitrt.gradients import GradientRule
+
+#: What torch's `clip_grad_norm_` adds to the norm that it divides by.
+_NORM_EPSILON = 1e-6
+
+
+class PartOptimizer:
+    """One part's optimizer for one round, with the job's accumulation, gradient rules and clipping.
+
+    Call `step()` whenever `Stepping` says that a step is due. If the job clips by norm, first add up the
+    `squared_norm()` of all parts, and give each the root of that sum.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        optimizer: Optimizer | None,
+        rules: Sequence[GradientRule],
+        train: TrainSettings,
+    ) -> None:
+        self._parameters, self._optimizer, self._rules = parameters, optimizer, rules
+        self._accumulate, self._max_norm = train.accumulate, train.clip_grad_norm
+        self._prepared = False
+
+    @torch.no_grad()
+    def squared_norm(self) -> float:
+        """This part's share of the squared norm that is clipped. Ask only when a step is due."""
+        self._prepare()
+        norms = []
+        for parameter in self._with_gradients().values():
+            values = gradient_values(parameter)
+            wide = torch.promote_types(values.dtype, torch.float32)
+            norms.append(torch.linalg.vector_norm(values, dtype=wide))
+        # Summed in double precision, so that it hardly matters which part has which parameter.
+        return torch.stack(norms).double().square().sum().item() if norms else 0.0
+
+    def step(self, norm: float | None = None) -> None:
+        """Update the weights and clear the gradients. `norm` is that of the whole model's gradient."""
+        if self._optimizer is None:
+            return
+        with torch.no_grad():
+            self._prepare()
+            if self._max_norm is not None:
+                assert norm is not None, "clipping needs the whole model's norm"
+                self._clip(self._max_norm / (norm + _NORM_EPSILON))
+        self._optimizer.step()
+        self._optimizer.zero_grad(set_to_none=True)
+        self._prepared = False
+
+    def _prepare(self) -> None:
+        """Turn the sum of the batches' gradients into the gradient that is clipped by norm, once per step."""
+        unchanged = self._accumulate == 1 and not self._rules and self._max_norm is None
+        if self._prepared or unchanged:
+            return
+        self._prepared = True
+        for parameter in self._parameters.values():
+            if parameter.grad is not None:
+                # A new tensor, even for a divisor of 1: autograd can give a parameter the very memory of a gradient
+                # that is crossing the cut, and what follows works in place.
+                parameter.grad = parameter.grad / self._accumulate
+        for rule in self._rules:
+            rule.apply(self._with_gradients())
+
+    def _clip(self, factor: float) -> None:
+        if factor >= 1:
+            return
+        for parameter in self._with_gradients().values():
+            gradient_values(parameter).mul_(factor)
+
+    def _with_gradients(self) -> dict[str, Parameter]:
+        return {name: parameter for name, parameter in self._parameters.items() if parameter.grad is not None}
+
+
+class PartOptimizers:
+    """Makes the `PartOptimizer` of each part in each round."""
+
+    def __init__(
+        self, optimizers: Optimizers, code: Code | None = None, canonical: Mapping[str, str] | None = None
+    ) -> None:
+        """`canonical` maps every name of the model's parameters to its first name, which differs if it is tied."""
+        self._optimizers, self._train, self._code = optimizers, optimizers.train, code or Code(None)
+        self.stepping = Stepping(self._train.accumulate, self._train.clip_grad_norm is not None)
+        self._names: dict[str, list[str]] = {}
+        if canonical is not None:
+            check_groups(self._train, canonical)
+            for name, first in canonical.items():
+                self._names.setdefault(first, []).append(name)
+        gradient_rules(self._train, self._code)  # A rule that cannot be loaded is refused before training.
+
+    def make(self, parameters: Mapping[str, Parameter], round_number: int) -> PartOptimizer:
+        """`parameters` are those that this part steps, each once, and they hold the round's global weights."""
+        named = [(self._names.get(name, [name]), parameter) for name, parameter in parameters.items()]
+        rules = gradient_rules(self._train, self._code) if parameters else []
+        with torch.no_grad():
+            for rule in rules:
+                rule.start(round_number, dict(parameters))
+        return PartOptimizer(parameters, self._optimizers.make_grouped(named, round_number), rules, self._train)
+
+
+def parameter_names(slots: Slots) -> dict[str, str]:
+    """Every name of every parameter, to its first name."""
+    parameters = set(slots.parameters)
+    return {name: first for name, first in slots.canonical.items() if first in parameters}
+
+
+def extra_bytes(train: TrainSettings, trained_bytes: int, saved_bytes: int) -> int:
+    """What these settings add to a layer that has such trained parameters and saves such activations for backward.
+
+    Without them it holds its weights, its optimizer's state, and the larger of its gradients and saved activations.
+    Clipping adds nothing that lasts, and what a user's rule keeps is not known.
+    """
+    global_weights_bytes = trained_bytes if train.proximal_mu else 0
+    # Gradients now outlast the batch, so they are held beside the next one's activations.
+    overlap_bytes = min(trained_bytes, saved_bytes) if train.accumulate > 1 else 0
+    return global_weights_bytes + overlap_bytes + round(group_state_copies(train) * trained_bytes)

@@ -1,0 +1,120 @@
+"""The built-in codecs.
+
+- `none` sends the bytes as they lie in memory.
+- `packed` is lossless. It leaves out zeros, and compresses each byte plane of the rest, as exponents vary little.
+- `fp16` and `int8` round the values first, and then pack them.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+import zstandard
+from torch import Tensor
+
+from splitrt._transport.limits import WireError
+from splitrt.codecs import Codec, TensorInfo, _quantize
+
+Section = bytes | memoryview
+
+
+@dataclass(frozen=True)
+class SparseInfo(TensorInfo):
+    """A tensor of which both ends know that only some values need to be sent."""
+
+    #: Their flat positions. The others arrive as zeros.
+    kept: np.ndarray
+
+
+class Plain(Codec):
+    """`none`. It copies nothing at either end."""
+
+    def encode(self, tensor: Tensor, info: TensorInfo) -> list[Section]:
+        return [as_bytes(tensor).data]
+
+    def decode(self, sections: Sequence[Section], info: TensorInfo) -> Tensor:
+        require(len(sections) == 1 and len(sections[0]) == math.prod(info.shape) * info.dtype.itemsize)
+        return as_tensor(np.frombuffer(sections[0], np.uint8), info.dtype, info.shape)
+
+
+class Packed(Codec):
+    """`packed`: one compressed section per byte of a value."""
+
+    def encode(self, tensor: Tensor, info: TensorInfo) -> list[Section]:
+        words = as_words(tensor).take(info.kept) if isinstance(info, SparseInfo) else as_words(tensor)
+        planes = words.view(np.uint8).reshape(-1, words.itemsize)
+        return [compress(np.ascontiguousarray(planes[:, plane])) for plane in range(words.itemsize)]
+
+    def decode(self, sections: Sequence[Section], info: TensorInfo) -> Tensor:
+        count, item_bytes = math.prod(info.shape), info.dtype.itemsize
+        kept = info.kept if isinstance(info, SparseInfo) else None
+        require(len(sections) == item_bytes)
+        planes = np.empty((count if kept is None else len(kept), item_bytes), np.uint8)
+        for plane, section in enumerate(sections):
+            planes[:, plane] = decompress(section, len(planes))
+        words = planes.reshape(-1).view(f"u{item_bytes}")
+        # Allocated by torch, for the alignment that its own tensors have.
+        result = torch.zeros(count * item_bytes, dtype=torch.uint8).numpy()
+        result.view(words.dtype)[slice(None) if kept is None else kept] = words
+        return as_tensor(result, info.dtype, info.shape)
+
+
+class Rounded(Packed):
+    """`fp16` or `int8`: a section of scales, and then the rounded values, packed."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def encode(self, tensor: Tensor, info: TensorInfo) -> list[Section]:
+        # Stochastic rounding keeps a gradient unbiased.
+        rounded, scales = _quantize.narrow(tensor, self._name, info.seed if info.is_gradient else None)
+        return [as_bytes(scales).data, *super().encode(rounded, info)]
+
+    def decode(self, sections: Sequence[Section], info: TensorInfo) -> Tensor:
+        scales_bytes = torch.float32.itemsize * _quantize.scale_count(self._name, info.shape)
+        require(info.dtype.is_floating_point and bool(sections) and len(sections[0]) == scales_bytes)
+        scales = torch.from_numpy(np.frombuffer(sections[0], np.float32).copy())
+        rounded = super().decode(sections[1:], replace(info, dtype=_quantize.DTYPES[self._name]))
+        return _quantize.restore(rounded, scales).to(info.dtype)
+
+
+#: They keep no state, so every cut shares these instances.
+BUILT_IN: dict[str, Codec] = {"none": Plain(), "packed": Packed(), "fp16": Rounded("fp16"), "int8": Rounded("int8")}
+
+_compressor = zstandard.ZstdCompressor(level=1)
+_decompressor = zstandard.ZstdDecompressor()
+
+
+def compress(data: np.ndarray) -> bytes:
+    return _compressor.compress(data.data)
+
+
+def decompress(section: bytes | memoryview, size_bytes: int) -> np.ndarray:
+    try:
+        require(zstandard.frame_content_size(section) == size_bytes)
+        return np.frombuffer(_decompressor.decompress(section), np.uint8)
+    except zstandard.ZstdError:
+        raise WireError("a tensor's compressed data is damaged") from None
+
+
+def as_bytes(values: Tensor) -> np.ndarray:
+    if not values.numel():
+        return np.empty(0, np.uint8)
+    return values.as_strided([values.numel()], [1]).view(torch.uint8).numpy()
+
+
+def as_words(values: Tensor) -> np.ndarray:
+    return as_bytes(values).view(f"u{values.element_size()}")
+
+
+def as_tensor(data: np.ndarray, dtype: torch.dtype, shape: Sequence[int]) -> Tensor:
+    if not len(data):
+        return torch.empty(shape, dtype=dtype)
+    return torch.from_numpy(data if data.flags.writeable else data.copy()).view(dtype).reshape(shape)
+
+
+def require(sound: bool) -> None:
+    if not sound:
+        raise WireError("a tensor's data does not match its description")

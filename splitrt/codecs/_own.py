@@ -1,0 +1,78 @@
+"""The user's own codec: loading it, and holding it to its side of the interface."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from splitrt._errors import InputError
+from splitrt._hardware.device import is_out_of_memory
+from splitrt._job.code import Code, describe_failure
+from splitrt._job.extensions import is_own, load_extension, name_of
+from splitrt._job.settings import Named, WireSettings
+from splitrt._transport import limits
+from splitrt.codecs import Codec, TensorInfo
+
+
+class OwnCodec(NamedTuple):
+    """The class that `wire.codec` names, with its arguments."""
+
+    named: Named
+    code: Code
+
+    def make(self) -> Codec:
+        return _Checked(load_extension(self.named, Codec, "wire.codec", self.code), name_of(self.named))
+
+
+def load_own_codec(wire: WireSettings, code: Code) -> OwnCodec | None:
+    """None if the job uses a built-in."""
+    if not is_own(wire.codec):
+        return None
+    own = OwnCodec(wire.codec, code)
+    own.make()  # A codec that cannot be made is refused now.
+    return own
+
+
+class _Checked(Codec):
+    """Gives the user's codec copies and takes copies from it, as both autograd and the socket read theirs later."""
+
+    def __init__(self, codec: Codec, reference: str) -> None:
+        self._codec, self._reference = codec, reference
+
+    def encode(self, tensor: Tensor, info: TensorInfo) -> list[bytes]:
+        with self._explained("encode", info):
+            sections = self._codec.encode(tensor.clone(), info)
+            if not isinstance(sections, list | tuple) or not all(map(_is_bytes, sections)):
+                raise InputError("it must return a list of bytes, such as [tensor.numpy().tobytes()]")
+            if len(sections) > limits.SECTIONS:
+                raise InputError(f"it returned {len(sections)} sections, and the limit is {limits.SECTIONS}")
+            return [bytes(section) for section in sections]
+
+    def decode(self, sections: Sequence[bytes | memoryview], info: TensorInfo) -> Tensor:
+        with self._explained("decode", info):
+            # torch.frombuffer wants memory that it may write to.
+            tensor = self._codec.decode([memoryview(bytearray(section)) for section in sections], info)
+            if not isinstance(tensor, Tensor):
+                raise InputError(f"it returned a {type(tensor).__name__}, and must return a tensor")
+            if tensor.shape != info.shape:
+                raise InputError(f"it returned the shape {list(tensor.shape)}, and must return info.shape")
+            return tensor.detach().to_dense().to(info.dtype, copy=True, memory_format=torch.contiguous_format)
+
+    @contextmanager
+    def _explained(self, method: str, info: TensorInfo) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            kind = "a gradient" if info.is_gradient else "an activation"
+            raise InputError(
+                f"wire.codec = {self._reference!r} cannot {method} {kind} of shape {list(info.shape)}: "
+                f"{describe_failure(error).rstrip('.')}. A codec must take tensors of any shape."
+            ) from error
+
+
+def _is_bytes(section: object) -> bool:
+    return isinstance(section, bytes | bytearray | memoryview)

@@ -1,0 +1,139 @@
+"""Tensors to blobs and back: which codec each tensor gets, and which of its values are sent.
+
+Where an activation's zeros come from a ReLU, both ends remember which values were alive, and a built-in codec sends
+its gradient for those alone.
+"""
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from splitrt._transport.blobs import ITEM_BYTES, Blob, Encoding, Layout
+from splitrt.codecs import Codec, TensorInfo
+from splitrt.codecs._builtin import BUILT_IN, SparseInfo, as_words, compress, decompress, require
+from splitrt.codecs._quantize import must_stay_exact
+
+#: The positions of an activation's values that are not a ReLU's zeros, or None if every gradient counts.
+Alive = np.ndarray | None
+
+#: Steps of the autograd graph through which a zero stays the zero of the ReLU before them.
+_KEEPS_ZEROS = ("View", "UnsafeView", "ReshapeAlias", "Alias", "Clone", "Permute", "Transpose", "MaxPool")
+#: Below this share of zeros, a bitmap costs more than it saves.
+_FEW_ZEROS = 0.03
+
+
+class Coded(NamedTuple):
+    blob: Blob
+    alive: Alive
+
+
+class Decoded(NamedTuple):
+    tensor: Tensor
+    alive: Alive
+
+
+def plain(tensor: Tensor, name: str = "") -> Blob:
+    """The tensor as it is. A contiguous CPU tensor is not copied."""
+    values = _on_cpu(tensor)
+    return _encode(values, _layout(values, name), "none")
+
+
+def encode_activation(tensor: Tensor, codec: str | Codec, seed: int = 0) -> Coded:
+    """`codec` is a built-in's name, or the user's own instance for this tensor."""
+    values = _on_cpu(tensor)
+    layout = _layout(values, "")
+    layout.needs_gradient = tensor.requires_grad
+    codec = _suitable(codec, values)
+    if isinstance(codec, Codec) or codec == "none":
+        return Coded(_encode(values, layout, codec, seed=seed), None)
+    # Comparing bits, not numbers, keeps the sign of -0.0.
+    nonzero = as_words(values) != 0
+    if np.count_nonzero(nonzero) > (1 - _FEW_ZEROS) * len(nonzero):
+        return Coded(_encode(values, layout, codec), None)
+    kept = np.flatnonzero(nonzero)
+    layout.kept, layout.dead_zeros = "marked", _zeros_are_dead(tensor)
+    sections = [compress(np.packbits(nonzero)), *_encode(values, layout, codec, kept=kept).sections]
+    return Coded(Blob(layout, sections), kept if layout.dead_zeros else None)
+
+
+def encode_gradient(tensor: Tensor, codec: str | Codec, alive: Alive, seed: int, name: str = "") -> Blob:
+    values = _on_cpu(tensor)
+    layout = _layout(values, name)
+    codec = _suitable(codec, values)
+    kept = None if isinstance(codec, Codec) or codec == "none" else alive
+    layout.kept = "all" if kept is None else "alive"
+    return _encode(values, layout, codec, kept=kept, seed=seed, is_gradient=True)
+
+
+def decode(blob: Blob, alive: Alive = None, own: Codec | None = None, *, is_gradient: bool = False) -> Decoded:
+    """The tensor on the CPU, or WireError. `alive` is that of the activation whose gradient this is."""
+    layout, sections = blob.layout, blob.sections
+    dtype, count = getattr(torch, layout.dtype), math.prod(layout.shape)
+    kept = None
+    if layout.codec != "none":
+        require(count > 0 and not dtype.is_complex)
+    if layout.kept != "all":
+        require(layout.codec not in ("none", "own") and bool(sections))
+    if layout.kept == "marked":
+        bitmap, *sections = sections
+        kept = np.flatnonzero(np.unpackbits(decompress(bitmap, (count + 7) // 8), count=count).view(bool))
+    elif layout.kept == "alive":
+        require(alive is not None and (not len(alive) or alive[-1] < count))
+        kept = alive
+    if layout.codec == "own":
+        require(own is not None and dtype.is_floating_point)
+    codec = own if layout.codec == "own" and own else BUILT_IN[layout.codec]
+    tensor = codec.decode(sections, _info(layout, kept, layout.seed, is_gradient))
+    return Decoded(tensor, kept if layout.dead_zeros else None)
+
+
+def _suitable(codec: str | Codec, values: Tensor) -> str | Codec:
+    """This codec, or the exact one that stands in for it on values that it must not touch."""
+    if not values.numel() or values.is_complex():
+        return "none"
+    if codec in ("none", "packed"):
+        return codec
+    return "packed" if must_stay_exact(values) else codec
+
+
+def _encode(
+    values: Tensor, layout: Layout, codec: str | Codec, *, kept: Alive = None, seed: int = 0, is_gradient: bool = False
+) -> Blob:
+    if isinstance(codec, Codec):
+        layout.codec, layout.seed = "own", seed
+    else:
+        layout.codec, codec = cast(Encoding, codec), BUILT_IN[codec]
+    return Blob(layout, list(codec.encode(values, _info(layout, kept, seed, is_gradient))))
+
+
+def _info(layout: Layout, kept: Alive, seed: int, is_gradient: bool) -> TensorInfo:
+    shape, dtype = tuple(layout.shape), getattr(torch, layout.dtype)
+    if kept is None:
+        return TensorInfo(shape, dtype, is_gradient, seed)
+    return SparseInfo(shape, dtype, is_gradient, seed, kept)
+
+
+def _zeros_are_dead(tensor: Tensor) -> bool:
+    step = tensor.grad_fn
+    while step is not None and step.name().startswith(_KEEPS_ZEROS):
+        step = step.next_functions[0][0]
+    return step is not None and step.name() == "ReluBackward0"
+
+
+def _on_cpu(tensor: Tensor) -> Tensor:
+    values = tensor.detach()
+    if values.layout != torch.strided:
+        values = values.to_dense()
+    if not values.is_cuda:
+        return values.contiguous()
+    return torch.empty(values.shape, dtype=values.dtype, pin_memory=True).copy_(values)
+
+
+def _layout(values: Tensor, name: str) -> Layout:
+    dtype = str(values.dtype).removeprefix("torch.")
+    if dtype not in ITEM_BYTES:
+        raise TypeError(f"a tensor of type {dtype} cannot be sent")
+    return Layout(dtype, list(values.shape), name)

@@ -1,0 +1,155 @@
+"""A codec of the user's own, without sockets."""
+
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from splitrt._clock import Clock
+from splitrt._device.codec_profile import codec_costs, encoded_size
+from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.settings import WireSettings
+from splitrt._transport.limits import WireError
+from splitrt._transport.messages import Placement
+from splitrt._types.profiles import Encoded
+from splitrt.codecs._own import load_own_codec
+from tests.transport.test_codecs import CPU, noise, over_the_wire
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+NAME = "top_k.py:TopK"
+WIRE = WireSettings(codec={"name": NAME, "share": 0.25})
+FAULTY = """
+import torch, splitrt
+
+class Faulty(splitrt.Codec):
+    calls = 0
+
+    def __init__(self, encode="[b'']", decode="torch.zeros(info.shape)"):
+        self.expressions = encode, decode
+
+    def encode(self, tensor, info):
+        return eval(self.expressions[0])
+
+    def decode(self, sections, info):
+        self.calls += 1
+        return eval(self.expressions[1])
+"""
+
+
+@pytest.fixture
+def top_k():
+    return load_own_codec(WIRE, Code(EXAMPLES))
+
+
+def send(tensors, sender, own):
+    blobs = over_the_wire(Outbound(tensors, sender).take_blobs())
+    return Inbound(blobs, CPU, CutCodec(NAME, own)).take_activations()
+
+
+def ramp(*values):
+    return torch.tensor(values, dtype=torch.float32, requires_grad=True)
+
+
+def test_the_example_is_short_and_public():
+    text = (EXAMPLES / "top_k.py").read_text()
+    assert len(text.splitlines()) < 40
+    assert "._" not in text
+
+
+def test_top_k_feeds_its_error_back_for_each_tensor_direction_and_shape(top_k):
+    sender, receiver = CutCodec(NAME, top_k), CutCodec(NAME, top_k)
+    tensors = [ramp(4, 3, 0, 0), ramp(0, 0, 3, 4)]
+    outbound = Outbound(tensors, sender)
+    inbound = Inbound(over_the_wire(outbound.take_blobs()), CPU, receiver)
+    gradients = outbound.gradients(over_the_wire(inbound.blobs([ramp(1, 0, 2, 0), None], seed=0)), CPU)
+
+    assert [each.tolist() for each in inbound.take_activations()] == [[4, 0, 0, 0], [0, 0, 0, 4]]
+    assert (gradients[0].tolist(), gradients[1]) == ([0, 0, 2, 0], None)
+    assert send([ramp(1, 2)], sender, top_k)[0].tolist() == [0, 2]
+    assert [each.tolist() for each in send(tensors, sender, top_k)] == [[0, 6, 0, 0], [0, 0, 6, 0]]
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_only_activations_go_through_it(top_k, frozen):
+    exact = [
+        torch.arange(8),
+        torch.ones(8),
+        torch.tensor([0, -1e4] * 4),
+        torch.tensor([1, 2, -torch.inf]),
+        torch.ones(0),
+    ]
+    exact += [] if frozen else [noise(8)]
+    activation, *others = send([noise(8).bfloat16().requires_grad_(not frozen), *exact], CutCodec(NAME, top_k), top_k)
+
+    assert (activation.count_nonzero(), activation.dtype) == (2, torch.bfloat16)
+    torch.testing.assert_close(others, exact, atol=0, rtol=0)
+
+
+def test_state_lasts_until_its_cut_moves_or_its_work_is_thrown_away(top_k):
+    states = CodecStates(top_k)
+
+    def remembers(round_number, cuts=(1, 2), client="a", finishes=True):
+        placement = Placement(client, "h", cuts, NAME, 1, 1)
+        codecs = states.take(placement, round_number)
+        remembered = [bool(send([ramp(0, 0, 0, 0)], codec, top_k)[0].any()) for codec in codecs]
+        for codec in codecs:
+            send([ramp(4, 3, 0, 0)], codec, top_k)
+        if finishes:
+            states.keep(placement, round_number, codecs)
+        return remembered
+
+    assert remembers(1) == [False, False]
+    assert remembers(2) == [True, True]
+    assert remembers(2, client="b") == [False, False]
+    assert remembers(3, cuts=(1, 3)) == [True, False]
+    assert remembers(3, cuts=(1, 3)) == [False, False]  # The round is redone.
+    assert remembers(4, cuts=(1, 3), finishes=False) == [True, True]
+    assert remembers(5, cuts=(1, 3)) == [False, False]
+    states.forget_before(5)
+    assert (remembers(6, cuts=(1, 3)), remembers(6, client="b")) == ([True, True], [False, False])
+
+
+def test_it_is_profiled(top_k):
+    job = SimpleNamespace(wire=WIRE, folder=EXAMPLES)
+    # A quarter of 400 values, at four bytes for the place and four for the value.
+    assert encoded_size([noise(400).requires_grad_()], [noise(400)], NAME, job) == Encoded(800, 800)
+    assert list(codec_costs([NAME], Clock(), top_k)) == [NAME]
+
+
+def test_a_device_that_was_given_no_such_codec_refuses_its_data(top_k):
+    blobs = Outbound([ramp(1, 2)], CutCodec(NAME, top_k)).take_blobs()
+    with pytest.raises(WireError):
+        Inbound(blobs, CPU, CutCodec("packed"))
+
+
+def test_damaged_data_gives_an_error_that_names_the_codec(top_k):
+    (blob,) = Outbound([ramp(1, 2)], CutCodec(NAME, top_k)).take_blobs()
+    with pytest.raises(InputError, match=r"TopK' cannot decode an activation of shape \[2\]: IndexError"):
+        Inbound([blob._replace(sections=[b"\x7f" * 4, blob.sections[1]])], CPU, CutCodec(NAME, top_k))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"encode": "1 / 0"}, r"cannot encode an activation.*ZeroDivisionError.*faulty.py, line"),
+        ({"encode": "tensor"}, "must return a list of bytes"),
+        ({"encode": "[b''] * 33"}, "the limit is 32"),
+        ({"decode": "None"}, "must return a tensor"),
+        ({"decode": "torch.zeros(3)"}, "must return info.shape"),
+        ({"decode": "torch.full(info.shape, self.calls)"}, "same bytes to different values"),
+        ({"shape": 3}, "cannot be made"),
+    ],
+)
+def test_a_faulty_codec_is_refused_when_it_is_profiled(tmp_path, arguments, message):
+    (tmp_path / "faulty.py").write_text(FAULTY)
+    wire = WireSettings(codec={"name": "faulty.py:Faulty", **arguments})
+    with pytest.raises(InputError, match=message):
+        codec_costs(["faulty.py:Faulty"], Clock(), load_own_codec(wire, Code(tmp_path)))
+
+
+def test_a_device_loads_it_only_from_its_own_code_folder():
+    with pytest.raises(InputError, match="no code folder"):
+        load_own_codec(WIRE, Code(None))
