@@ -1,19 +1,10 @@
-"""A small CNN for 28 x 28 grey images. It is plain PyTorch: splitrt finds the layers and the cuts itself."""
+"""The model of `splitrt demo`, which is in splitrt/_demo/net.py. `splitrt init` writes a copy of it to edit."""
 
 from torch import nn
 
-
-def stage(inputs: int, outputs: int) -> list[nn.Module]:
-    return [nn.Conv2d(inputs, outputs, 3, padding=1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU(), nn.MaxPool2d(2)]
+from splitrt._demo import net
 
 
+# A link would not do, since a device calls only what is defined inside its --code folder.
 def build(num_classes: int = 10) -> nn.Module:
-    return nn.Sequential(
-        *stage(1, 8),
-        *stage(8, 32),
-        *stage(32, 64),
-        nn.Flatten(),
-        nn.Linear(64 * 3 * 3, 64),
-        nn.ReLU(),
-        nn.Linear(64, num_classes),
-    )
+    return net.build(num_classes)

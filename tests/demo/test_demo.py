@@ -62,10 +62,12 @@ def test_the_demo_has_six_unequal_clients_and_two_unequal_helpers_in_lockstep():
         assert len({device.link_mbit for device in devices}) > 1
 
 
-@pytest.mark.parametrize("name", ["job.toml", "net.py"])
-def test_the_recipe_is_what_the_demo_runs(name):
-    # Copies, because the wheel holds no models/ and a device loads nothing through a link out of its --code folder.
-    assert (ROOT / "models" / "demo" / name).read_text() == (DEMO_JOB.parent / name).read_text()
+def test_the_recipe_is_the_demo_itself_and_a_device_may_load_it():
+    recipe = load_job(ROOT / "models/demo/job.toml")
+    assert recipe.file.samefile(DEMO_JOB)
+    from_recipe = Code(recipe.folder).resolve(recipe.model.build, "model.build")(**recipe.model.args)
+    built_in = runpy.run_path(str(DEMO_JOB.with_name("net.py")))["build"](**recipe.model.args)
+    assert repr(from_recipe) == repr(built_in)
 
 
 def test_the_sample_is_small_credited_balanced_and_its_test_images_are_held_out():
