@@ -22,9 +22,14 @@ pip_install() {
     "$environment/bin/python" -m pip install "$@"
 }
 
-# splitrt without its solvers. Arguments are further requirements, which pip meets in the same step.
+# What `splitrt launch --install` runs on a host. It knows which torch suits a machine, and how to keep one.
+installer() {
+    "$environment/bin/python" "$checkout/splitrt/_launch/installer.py" "$@"
+}
+
+# splitrt without its solvers. The arguments are a command that installs, and further requirements for it.
 install_for_a_device() {
-    pip_install --requirement "$checkout/launch/device-requirements.txt" "$@"
+    "$@" --requirement "$checkout/launch/device-requirements.txt"
     pip_install --force-reinstall --no-deps "$checkout"
 }
 

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import functools
 import json
 import os
 import re
@@ -40,9 +41,9 @@ def read_text(path: Path) -> str:
         data = Path(path).read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.{_similar_file(Path(path))}") from None
-    except IsADirectoryError:
-        raise InputError(f"{path} is a folder. Name a file in it.") from None
     except OSError as error:
+        if os.path.isdir(path):  # noqa: PTH112 (Path's own can raise.) Windows calls this a lack of permission.
+            raise InputError(f"{path} is a folder. Name a file in it.") from None
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     encoding = _encoding(data)
     try:
@@ -123,17 +124,18 @@ def write_file(path: Path, data: bytes) -> None:
 def write_atomic(path: Path, data: bytes, *, private: bool = False) -> None:
     """Replace the file, so that after a crash or an OSError it holds either the old or the new data."""
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666)
+    opener = functools.partial(os.open, mode=0o600 if private else 0o666)
     try:
-        with os.fdopen(descriptor, "wb") as file:
+        with open(temporary, "xb", opener=opener) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
     except BaseException:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()
         raise
-    # This makes the rename survive a power cut. Some network file systems cannot sync a folder.
+    # This makes the rename survive a power cut. Windows and some network file systems cannot sync a folder.
     with contextlib.suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:

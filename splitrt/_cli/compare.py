@@ -22,13 +22,16 @@ def compare(
     from splitrt._runs.places import choose_folder
     from splitrt._units import format_ms
 
-    loaded, pair = load_job(job, settings or ()), None if cuts is None else parse_cuts(cuts)
-    console, folder = plain_console(), choose_folder(loaded.file, out, resume=False)
+    loaded = load_job(job, settings or ())
+    pair = None if cuts is None else parse_cuts(cuts)
+    folder = choose_folder(loaded.file, out, resume=False)
+    console = plain_console()
     console.print(f"Training {loaded.train.rounds} round(s) by each method in turn, into {folder}.")
     results = []
     for result in Comparison(job, settings or (), folder).run_all(pair):
         results.append(result)
-        console.print(f"  {result.method}: {format_ms(result.mean('measured_ms')) if result.rounds else 'no plan'}")
+        round_time = format_ms(result.mean("measured_ms")) if result.rounds else "no plan"
+        console.print(f"  {result.method}: {round_time}")
     console.print(comparison_table(results, baseline=results[1]))
     if loaded.emulated:
         console.print("The devices' speeds and links were emulated.")

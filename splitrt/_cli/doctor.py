@@ -19,18 +19,17 @@ def doctor(
 ) -> None:
     """Check that this machine can take part in a run. Each failure comes with its fix."""
     from splitrt._cli.text import printable
-    from splitrt._launch import checks
+    from splitrt._doctor import machine
     from splitrt._version import __version__
 
     device = device.strip().lower()
-    if not re.fullmatch(checks.DEVICE_PATTERN, device):
+    if not re.fullmatch(machine.DEVICE_PATTERN, device):
         raise InputError(f"--device {device} is not a device. Use cpu, cuda, cuda:N or auto.")
     typer.echo(f"splitrt {__version__}")
-    findings = [*checks.check_machine([device])[0], checks.check_solvers()]
-    if data is not None:
-        findings.append(checks.check_data(data))
-    if join is not None and checks.check_curve().verdict == "ok":
-        from splitrt._launch.reachability import check_run
+    checkup = machine.check_machine([device], [] if data is None else [data])
+    findings = [*checkup.findings, machine.check_solvers()]
+    if join is not None and machine.check_curve().verdict == "ok":
+        from splitrt._doctor.reachability import check_run
 
         findings += check_run(join)
     for finding in findings:
@@ -38,5 +37,5 @@ def doctor(
         typer.echo(printable(f"{verdict:<7}{finding.subject}: {finding.text}"))
         if finding.fix:
             typer.echo(printable(f"{'':<7}{finding.fix}"))
-    if failed := [finding.subject for finding in findings if finding.verdict == "failed"]:
+    if failed := dict.fromkeys(finding.subject for finding in findings if finding.verdict == "failed"):
         raise RunError(f"To be mended: {', '.join(failed)}.")

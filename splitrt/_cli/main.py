@@ -1,7 +1,9 @@
 """The `splitrt` command. Nothing heavy is imported until a command runs."""
 
+import functools
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -25,20 +27,33 @@ from splitrt._cli.text import printable
 from splitrt._cli.ticket import ticket
 from splitrt._cli.workbook import workbook
 from splitrt._errors import SplitrtError
+from splitrt._platform import require_unix
 from splitrt._version import __version__
 
-_COMMANDS = {
+_COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "On this machine": (demo, init, run, compare),
     "On a fleet": (launch, coordinator, helper, client, status, stop, ticket, doctor),
     "Before and after": (profile, plan, workbook, report),
 }
+#: These only read and write files, so they work on Windows too.
+_PORTABLE = (init, plan, workbook, report)
+
+
+def _only_on_unix(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def guarded(**arguments: object) -> None:
+        require_unix(f"`splitrt {command.__name__}`")
+        command(**arguments)
+
+    return guarded
+
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _panel, _commands in _COMMANDS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
+        app.command(rich_help_panel=_panel)(_command if _command in _PORTABLE else _only_on_unix(_command))
 for _wrapper in (systemd, slurm):
-    app.command(rich_help_panel="On a fleet", context_settings=WRAPS_A_COMMAND)(_wrapper)
+    app.command(rich_help_panel="On a fleet", context_settings=WRAPS_A_COMMAND)(_only_on_unix(_wrapper))
 
 
 def _print_version(asked: bool) -> None:

@@ -12,7 +12,8 @@ from splitrt._transport.tickets import read_ticket
 
 def ask(place: Path | None, request: AskStatus | Stop) -> RunStatus | Summary:
     """The coordinator's answer; or the run's summary, if it is in a folder that no coordinator holds."""
-    ticket = place = place or latest_folder()
+    place = place or latest_folder()
+    ticket = place
     if not place.is_file():
         folder = RunFolder(place)
         ticket = folder.ticket_file("operator")

@@ -20,9 +20,12 @@ def stop(folder: RunDir = None) -> None:
     run = RunFolder(folder or latest_folder())
     answer = ask(run.path, Stop())
     deadline_s = time.monotonic() + _WAIT_S
-    held = run.is_live()
+    was_live = run.is_live()
     while run.is_live() and time.monotonic() < deadline_s:
         time.sleep(0.1)
-    if held and not run.is_live():
+    if was_live and not run.is_live():
         answer = run.summary()
-    typer.echo("The run is stopping." if isinstance(answer, RunStatus) else printable(describe_ended(answer)))
+    if isinstance(answer, RunStatus):
+        typer.echo("The run is stopping.")
+    else:
+        typer.echo(printable(describe_ended(answer)))

@@ -1,7 +1,7 @@
 """`splitrt ticket`: tickets for single devices, and revoking any."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -22,7 +22,8 @@ def ticket(
     from splitrt._runs.folder import RunFolder
     from splitrt._words import did_you_mean
 
-    if [client, helper, revoke].count(None) != 2:
+    given = [option for option in (client, helper, revoke) if option is not None]
+    if len(given) != 1:
         raise InputError("Give one of --client NAME, --helper NAME and --revoke NAME|FILE.")
     run = RunFolder(folder)
     if revoke is not None:
@@ -33,10 +34,11 @@ def ticket(
         whose = f"of {grant.name}" if grant.name else f"that every {grant.role} shares"
         typer.echo(f"Revoked the ticket {whose}. Devices that joined with it are dismissed.")
         return
-    role, name = ("client" if helper is None else "helper"), check_name(client or helper or "")
+    role: Literal["client", "helper"] = "client" if helper is None else "helper"
+    name = check_name(client or helper or "")
     job = run.info().job
     listed = [device["name"] for device in job[f"{role}s"]]
     if name not in listed and not job["fleet"]["admit_unlisted"]:
         raise InputError(f"The run's job has no {role} named {name}.{did_you_mean(name, listed)}")
-    path = keyring.issue(run, "client" if helper is None else "helper", name)
+    path = keyring.issue(run, role, name)
     typer.echo(f"Wrote {path}. From now on {name} joins only with this ticket.")

@@ -1,7 +1,7 @@
 """The launcher's agent on a host. It checks the machine, starts the devices, and passes on what they print.
 
-Its orders come on standard input, so no ticket, name or path is ever on a command line. When standard input closes, as
-it also does if the launcher is killed, the agent kills the devices and removes what it was sent.
+Its requests come on standard input, so no ticket, name or path is ever on a command line. When standard input closes,
+as it also does if the launcher is killed, the agent kills the devices and removes what it was sent.
 """
 
 import contextlib
@@ -19,30 +19,45 @@ from typing import NoReturn
 import msgspec
 
 from splitrt._device.options import DeviceOptions
+from splitrt._doctor.finding import Finding
+from splitrt._doctor.machine import check_machine
+from splitrt._doctor.reachability import ask_coordinator
 from splitrt._files import write_atomic
-from splitrt._launch.checks import Finding, check_data, check_machine
-from splitrt._launch.orders import MARK, Gone, Hello, Inspect, Inspected, Order, Output, Report, Start
-from splitrt._launch.reachability import ask_coordinator
-from splitrt._launch.spawner import Child, Ended
+from splitrt._launch.agent_messages import (
+    AGENT_FORMAT,
+    MARK,
+    AgentHello,
+    CheckHost,
+    DeviceGone,
+    DeviceOutput,
+    FromAgent,
+    HostChecked,
+    StartDevices,
+    ToAgent,
+)
+from splitrt._launch.spawner import DeviceEnded, DeviceToStart
 from splitrt._transport.tickets import read_ticket
 from splitrt._version import __version__
 
 _ENDINGS = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
 _REACH_S = 20.0
+#: How often the devices' output is passed on.
+_OUTPUT_EVERY_S = 0.5
+_READ_BYTES = 1 << 16
+_LONGEST_REASON = 500
 
 
 def main() -> None:
     for number in _ENDINGS:
         signal.signal(number, _leave)
-    orders: queue.Queue[Order] = queue.Queue()
-    threading.Thread(target=_read_orders, args=(orders,), daemon=True).start()
-    _report(Hello(__version__))
-    inspect = orders.get()
-    assert isinstance(inspect, Inspect)
-    findings, gpus = check_machine(inspect.devices)
-    _report(Inspected([*findings, *map(check_data, inspect.data)], gpus))
-    start = orders.get()
-    assert isinstance(start, Start)
+    requests: queue.Queue[ToAgent] = queue.Queue()
+    threading.Thread(target=_read_requests, args=(requests,), daemon=True).start()
+    _report(AgentHello(__version__, AGENT_FORMAT))
+    check = requests.get()
+    assert isinstance(check, CheckHost)
+    _report(HostChecked(check_machine(check.devices, check.data_paths)))
+    start = requests.get()
+    assert isinstance(start, StartDevices)
     with tempfile.TemporaryDirectory(prefix="splitrt-") as folder:  # Only its owner can enter it.
         try:
             _serve(_unpack(start, Path(folder)))
@@ -50,11 +65,11 @@ def main() -> None:
             _ignore_endings()
 
 
-def _read_orders(orders: "queue.Queue[Order]") -> None:
+def _read_requests(requests: "queue.Queue[ToAgent]") -> None:
     try:
         with os.fdopen(os.dup(0), "rb") as lines, contextlib.suppress(msgspec.DecodeError):  # A cut-off last line.
             for line in lines:
-                orders.put(msgspec.json.decode(line, type=Order))
+                requests.put(msgspec.json.decode(line, type=ToAgent))
     finally:
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGHUP)
 
@@ -69,20 +84,21 @@ def _leave(*_: object) -> NoReturn:
     sys.exit(0)
 
 
-def _report(report: Report) -> None:
+def _report(report: FromAgent) -> None:
     with contextlib.suppress(BrokenPipeError):  # The launcher is gone, and standard input is about to say so.
         sys.stdout.buffer.write(MARK + msgspec.json.encode(report) + b"\n")
         sys.stdout.buffer.flush()
 
 
-def _unpack(start: Start, folder: Path) -> list[Child]:
+def _unpack(start: StartDevices, folder: Path) -> list[DeviceToStart]:
+    """Write the job's files and the tickets into the folder."""
     code = folder / "code"
     code.mkdir()
     for name, data in start.files.items():
         (code / name).parent.mkdir(parents=True, exist_ok=True)
         (code / name).write_bytes(data)
     children = []
-    for number, device in enumerate(start.placements):
+    for number, device in enumerate(start.devices):
         ticket, log = folder / f"{number}.ticket", folder / f"{number}.log"
         write_atomic(ticket, start.tickets[device.name], private=True)
         log.touch()
@@ -97,24 +113,28 @@ def _unpack(start: Start, folder: Path) -> list[Child]:
             listen=str(device.listen) if device.listen else None,
             advertise=list(map(str, device.advertise)),
         )
-        children.append(Child(device.role, options, str(log)))
+        children.append(DeviceToStart(device.role, options, str(log)))
     return children
 
 
-def _serve(children: list[Child]) -> None:
+def _serve(children: list[DeviceToStart]) -> None:
+    """Start the devices, and report on them until all have ended."""
     # A device would try for ten minutes, and meanwhile nobody would learn why it does not join.
-    if isinstance(failure := ask_coordinator(read_ticket(Path(children[0].options.ticket)), _REACH_S), Finding):
+    answer = ask_coordinator(read_ticket(Path(children[0].options.ticket)), _REACH_S)
+    if isinstance(answer, Finding):
         for child in children:
-            _report(Gone(child.options.name or "", f"{failure.text} {failure.fix}"))
+            _report(DeviceGone(child.name, f"{answer.text} {answer.fix}"))
         return
     command = [sys.executable, "-m", "splitrt._launch.spawner"]
     with contextlib.ExitStack() as stack:
-        logs = {child.options.name or "": stack.enter_context(Path(child.log).open("rb")) for child in children}
+        logs = {}
+        for child in children:
+            logs[child.name] = stack.enter_context(Path(child.log).open("rb"))
 
         def pass_on_output() -> None:
             for name, log in logs.items():
                 if data := log.read():
-                    _report(Output(name, data))
+                    _report(DeviceOutput(name, data))
 
         stack.callback(pass_on_output)
         # Leaving this closes the spawner's input, on which it kills what is left, and waits for it.
@@ -124,22 +144,23 @@ def _serve(children: list[Child]) -> None:
         spawner.stdin.flush()
         pending = b""
         while True:
-            ready = select.select([spawner.stdout], [], [], 0.5)[0]
+            ready = select.select([spawner.stdout], [], [], _OUTPUT_EVERY_S)[0]
             pass_on_output()
             if not ready:
                 continue
-            if not (more := os.read(spawner.stdout.fileno(), 1 << 16)):
+            if not (more := os.read(spawner.stdout.fileno(), _READ_BYTES)):
                 return
             *lines, pending = (pending + more).split(b"\n")
-            for ended in (msgspec.json.decode(line, type=Ended) for line in lines):
-                _report(Gone(ended.name, _explain(ended.status, Path(logs[ended.name].name))))
+            for line in lines:
+                ended = msgspec.json.decode(line, type=DeviceEnded)
+                _report(DeviceGone(ended.name, _explain(ended, Path(logs[ended.name].name))))
 
 
-def _explain(status: int, log: Path) -> str:
-    if status < 0:
-        return f"its process was killed by signal {-status}"
+def _explain(ended: DeviceEnded, log: Path) -> str:
+    if ended.status < 0:
+        return ended.describe()
     last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
-    return f"its process exited with status {status}: {last_line[:500]}"
+    return f"{ended.describe()}: {last_line[:_LONGEST_REASON]}"
 
 
 if __name__ == "__main__":

@@ -16,7 +16,9 @@ from splitrt._types.profiles import Cuts
 
 
 @dataclass
-class Result:
+class MethodResult:
+    """The run of one method."""
+
     method: str
     folder: RunFolder
     #: Empty if the method finds no plan, as B-G may not.
@@ -26,19 +28,24 @@ class Result:
         return statistics.fmean(getattr(each, figure) for each in self.rounds)
 
 
+Result = MethodResult  # ALIAS
+
+
 class Comparison:
+    """Runs a job by each method, into a folder of its own under `out`."""
+
     def __init__(self, job_file: Path, settings: Sequence[str], out: Path) -> None:
         self._job_file, self._settings, self._out = job_file, settings, out
 
-    def run(self, method: str, name: str, *settings: str) -> Result:
+    def run(self, method: str, name: str, *settings: str) -> MethodResult:
         folder, job = RunFolder(self._out / name), load_job(self._job_file, [*self._settings, *settings])
         run_locally(job, folder.path, Watcher())
         summary = folder.summary()
         if summary.status != "finished":
             raise RunError(f"The run in {folder.path} was stopped, so the comparison ends here.")
-        return Result(method, folder, summary.rounds)
+        return MethodResult(method, folder, summary.rounds)
 
-    def run_paper(self, planner: str, cuts: Cuts | None, remark: str = "") -> Result:
+    def run_paper(self, planner: str, cuts: Cuts | None, remark: str = "") -> MethodResult:
         """As in the paper: lockstep, no codec, and the same cuts for every client. None keeps the job's own."""
         method, name = f"{planner} at the job's own cuts", planner
         settings = [f"plan.planner={planner}", "train.pace=lockstep", "wire.codec=none"]
@@ -48,9 +55,9 @@ class Comparison:
         try:
             return self.run(method, name, *settings)
         except NoPlanError:
-            return Result(method, RunFolder(self._out / name), [])
+            return MethodResult(method, RunFolder(self._out / name), [])
 
-    def run_all(self, cuts: Cuts | None) -> Iterator[Result]:
+    def run_all(self, cuts: Cuts | None) -> Iterator[MethodResult]:
         """The job as it is; then the baseline, EquiD at `cuts` or else at the best pair; then the others."""
         own = self.run("the job as it is", "job")
         yield own

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from splitrt._job.settings import Job
 from splitrt._launch.gpus import spread_over_gpus
-from splitrt._launch.hosts import LOCAL, Hosts, Placement
+from splitrt._launch.hosts import LOCAL, HostedDevice, Hosts
 from splitrt._launch.job_code import files_to_copy, packages_to_install
 from splitrt._launch.remote import AGENT
 from splitrt._launch.ssh import command_for
@@ -18,7 +18,7 @@ def describe_launch(job: Job, hosts: Hosts, out: Path, *, install: bool) -> Iter
     files = files_to_copy(job, hosts.files)
     _, hosts = spread_over_gpus(job, hosts, {})
     yield "A dry run: no host is contacted, and nothing is written."
-    for host, placements in hosts.by_host().items():
+    for host, devices in hosts.by_host().items():
         yield f"{host.destination}:"
         if install and host.destination != LOCAL:
             packages = [f"splitrt {__version__}", *packages_to_install(job), *hosts.packages]
@@ -26,13 +26,13 @@ def describe_launch(job: Job, hosts: Hosts, out: Path, *, install: bool) -> Iter
         yield f"  run      {shlex.join(command_for(host, AGENT, hosts.ssh_config))}"
         yield "  check    the version, Python, torch, GPUs, CURVE, memory and data"
         yield f"  copy     {', '.join(['the ticket', *files])} to a private folder, removed at the end"
-        for placement in placements:
-            yield f"  start    {_describe(placement)}"
+        for hosted in devices:
+            yield f"  start    {_describe(hosted)}"
     public = "".join(f", advertised as {str(address).removesuffix(':0')}" for address in hosts.advertise)
     yield f"Here: coordinate on {hosts.listen or 'the default port'}{public}; the run and its logs go to {out}."
 
 
-def _describe(device: Placement) -> str:
+def _describe(device: HostedDevice) -> str:
     per_gpu = device.role == "helper" and device.device == "auto"
     details = [
         "one per GPU, or on the CPU" if per_gpu else f"device {device.device}",

@@ -1,45 +1,62 @@
 """One helper for each GPU of a server."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
+from splitrt._doctor.torch_probe import EVERY_GPU
 from splitrt._errors import InputError
 from splitrt._job.names import check_name
 from splitrt._job.settings import Job
-from splitrt._launch.hosts import Host, Hosts, Placement
+from splitrt._launch.hosts import Host, HostedDevice, Hosts
 from splitrt._transport.addresses import Address
 
 
-def spread_over_gpus(job: Job, hosts: Hosts, gpus: Mapping[Host, int]) -> tuple[Job, Hosts]:
-    """A host's only helper becomes NAME-0, NAME-1, ... in the job too. Several helpers take its GPUs in turn."""
-    placements: list[Placement] = []
+def devices_to_check(devices: list[HostedDevice]) -> list[str]:
+    """What a host's checks must try, so that `spread_over_gpus` can choose among the GPUs that work."""
+    return sorted({EVERY_GPU if _takes_any_gpu(device) else device.device for device in devices})
+
+
+def spread_over_gpus(job: Job, hosts: Hosts, gpus: Mapping[Host, Sequence[int]]) -> tuple[Job, Hosts]:
+    """A host's only helper becomes NAME-0, NAME-1, ... in the job too. Several helpers take its GPUs in turn.
+
+    `gpus` has the indices of each host's working GPUs.
+    """
+    spread: list[HostedDevice] = []
     split: dict[str, list[str]] = {}
     for host, devices in hosts.by_host().items():
-        count = gpus.get(host, 0)
-        turns = itertools.cycle(range(count))
-        alone = sum(device.role == "helper" for device in devices) == 1
+        working = list(gpus.get(host, ()))
+        turns = itertools.cycle(working)
+        only_helper = sum(device.role == "helper" for device in devices) == 1
         for device in devices:
-            if device.role != "helper" or device.device != "auto" or count < 2:
-                placements.append(device)
-            elif alone:
-                placements += [_on_gpu(device, number) for number in range(count)]
-                split[device.name] = [copy.name for copy in placements[-count:]]
+            if _takes_any_gpu(device) and len(working) > 1:
+                if only_helper:
+                    copies = [_on_gpu(device, index) for index in working]
+                    split[device.name] = [copy.name for copy in copies]
+                    spread += copies
+                else:
+                    spread.append(replace(device, device=f"cuda:{next(turns)}"))
+            elif device.device == "auto" and working and 0 not in working:
+                spread.append(replace(device, device=f"cuda:{working[0]}"))  # Left to itself, it would take GPU 0.
             else:
-                placements.append(replace(device, device=f"cuda:{next(turns)}"))
-    taken = {device.name for device in hosts.placements}
-    for name, copies in split.items():
-        for clash in taken.intersection(copies):
+                spread.append(device)
+    taken = {device.name for device in hosts.devices}
+    for name, names in split.items():
+        for clash in taken.intersection(names):
             raise InputError(
                 f"{name} would become one helper per GPU, but the job has a {clash} already. "
                 f'Rename either, or give {name} device = "cuda:0" in the hosts file.'
             )
-    return _with_copies(job, split), replace(hosts, placements=_with_own_ports(placements))
+    return _with_copies(job, split), replace(hosts, devices=_with_own_ports(spread))
 
 
-def _on_gpu(helper: Placement, number: int) -> Placement:
-    return replace(helper, name=check_name(f"{helper.name}-{number}"), device=f"cuda:{number}")
+def _takes_any_gpu(device: HostedDevice) -> bool:
+    return device.role == "helper" and device.device == "auto"
+
+
+def _on_gpu(helper: HostedDevice, index: int) -> HostedDevice:
+    return replace(helper, name=check_name(f"{helper.name}-{index}"), device=f"cuda:{index}")
 
 
 def _with_copies(job: Job, split: Mapping[str, list[str]]) -> Job:
@@ -51,11 +68,11 @@ def _with_copies(job: Job, split: Mapping[str, list[str]]) -> Job:
     return replace(job, helpers=helpers, clients=clients)
 
 
-def _with_own_ports(placements: list[Placement]) -> list[Placement]:
+def _with_own_ports(devices: list[HostedDevice]) -> list[HostedDevice]:
     """Helpers that were given one fixed port on one host count up from it."""
     seen: list[tuple[str, Address | None]] = []
     result = []
-    for device in placements:
+    for device in devices:
         place = (device.host.destination, device.listen)
         step = seen.count(place)
         seen.append(place)
@@ -67,4 +84,4 @@ def _with_own_ports(placements: list[Placement]) -> list[Placement]:
 
 
 def _shifted(address: Address, step: int) -> Address:
-    return Address(address.host, address.port and address.port + step)
+    return Address(address.host, address.port + step) if address.port else address

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from msgspec import Struct, field
 
+from splitrt._doctor.machine import DEVICE_PATTERN
 from splitrt._errors import InputError
 from splitrt._files import read_toml
 from splitrt._job.names import plain_name
 from splitrt._job.settings import ClientSettings, DeviceSettings, Job
-from splitrt._launch.checks import DEVICE_PATTERN
 from splitrt._schema import convert, refuse_newer
 from splitrt._transport.addresses import Address, advertised, parse_address
 from splitrt._units import parse_bytes
@@ -23,7 +23,7 @@ LOCAL = "local"
 DEFAULT_PYTHON = "~/.splitrt/bin/python"
 
 
-class _Entry(Struct, kw_only=True, forbid_unknown_fields=True):
+class _HostEntry(Struct, kw_only=True, forbid_unknown_fields=True):
     name: str
     host: str | list[str]
     python: str | None = None
@@ -31,16 +31,16 @@ class _Entry(Struct, kw_only=True, forbid_unknown_fields=True):
     memory: str | int | None = None
 
 
-class _ClientEntry(_Entry, kw_only=True):
+class _ClientHostEntry(_HostEntry, kw_only=True):
     data: str | None = None
 
 
-class _HelperEntry(_Entry, kw_only=True):
+class _HelperHostEntry(_HostEntry, kw_only=True):
     listen: str | None = None
     advertise: str | list[str] = []
 
 
-class _Coordinator(Struct, forbid_unknown_fields=True):
+class _CoordinatorEntry(Struct, forbid_unknown_fields=True):
     listen: str | None = None
     advertise: str | list[str] = []
 
@@ -51,18 +51,20 @@ class _HostsFile(Struct, kw_only=True, forbid_unknown_fields=True):
     python: str = DEFAULT_PYTHON
     packages: list[str] = []
     files: list[str] = []
-    coordinator: _Coordinator = field(default_factory=_Coordinator)
-    helpers: list[_HelperEntry] = []
-    clients: list[_ClientEntry] = []
+    coordinator: _CoordinatorEntry = field(default_factory=_CoordinatorEntry)
+    helpers: list[_HelperHostEntry] = []
+    clients: list[_ClientHostEntry] = []
 
 
 class Host(Struct, frozen=True):
+    """A machine, and the Python on it that has splitrt."""
+
     #: As `ssh` takes it.
     destination: str
     python: str
 
 
-class Placement(Struct, kw_only=True):
+class HostedDevice(Struct, kw_only=True):
     """One device on its host. Paths are that host's."""
 
     role: str
@@ -76,19 +78,22 @@ class Placement(Struct, kw_only=True):
 
 
 class Hosts(Struct, kw_only=True):
-    placements: list[Placement]
+    """A hosts file, checked against its job: where every device runs, and what is sent there."""
+
+    devices: list[HostedDevice]
     ssh_config: Path | None
     #: What --install adds to splitrt.
     packages: list[str]
     #: Patterns for the job's files that are copied beside its .py files.
     files: list[str]
+    #: The coordinator's.
     listen: Address | None
     advertise: list[Address]
 
-    def by_host(self) -> dict[Host, list[Placement]]:
-        grouped: dict[Host, list[Placement]] = {}
-        for placement in self.placements:
-            grouped.setdefault(placement.host, []).append(placement)
+    def by_host(self) -> dict[Host, list[HostedDevice]]:
+        grouped: dict[Host, list[HostedDevice]] = {}
+        for hosted in self.devices:
+            grouped.setdefault(hosted.host, []).append(hosted)
         return grouped
 
 
@@ -104,11 +109,11 @@ def load_hosts(path: Path, job: Job) -> Hosts:
         raise InputError(f"{path}: ssh_config names {config}, which does not exist. Leave it out to use your own.")
     try:
         listen, advertise = _network(file.coordinator, "coordinator")
-        placements = [*_place("helper", file, job), *_place("client", file, job)]
+        devices = [*_place("helper", file, job), *_place("client", file, job)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return Hosts(
-        placements=placements,
+        devices=devices,
         ssh_config=config,
         packages=file.packages,
         files=file.files,
@@ -117,11 +122,10 @@ def load_hosts(path: Path, job: Job) -> Hosts:
     )
 
 
-def _place(role: str, file: _HostsFile, job: Job) -> Iterator[Placement]:
+def _place(role: str, file: _HostsFile, job: Job) -> Iterator[HostedDevice]:
     entries = file.helpers if role == "helper" else file.clients
-    devices: dict[str, DeviceSettings] = {
-        device.name: device for device in (job.helpers if role == "helper" else job.clients)
-    }
+    listed = job.helpers if role == "helper" else job.clients
+    devices: dict[str, DeviceSettings] = {device.name: device for device in listed}
     unplaced = dict(devices)
     for entry in entries:
         where = f"{role}s.{entry.name}"
@@ -134,7 +138,7 @@ def _place(role: str, file: _HostsFile, job: Job) -> Iterator[Placement]:
                 raise InputError(f"the {role} {name} is placed twice. Remove one of its entries.")
             python = _one_line(entry.python or file.python, f"{where}.python")
             host = Host(_destination(text.replace("{name}", name), f"{where}.host"), python)
-            yield _placement(role, entry, devices[name], host, job, where)
+            yield _hosted_device(role, entry, devices[name], host, job, where)
     if unplaced:
         raise InputError(
             f"no host is given for {some(list(unplaced), 5)}. Add a [[{role}s]] table with its name and host."
@@ -143,31 +147,41 @@ def _place(role: str, file: _HostsFile, job: Job) -> Iterator[Placement]:
 
 def _members(name: str, listed: list[str], role: str) -> list[str]:
     """The device of this name, or those of the job's table with this name and a count."""
-    found = [name] if name in listed else [each for each in listed if re.fullmatch(rf"{re.escape(name)}-\d+", each)]
+    if name in listed:
+        return [name]
+    found = [each for each in listed if re.fullmatch(rf"{re.escape(name)}-\d+", each)]
     if not found:
         advice = did_you_mean(name, listed) or f" It lists {', '.join(listed[:8])}."
         raise InputError(f"the job has no {role} named {name!r}.{advice}")
     return found
 
 
-def _placement(role: str, entry: _Entry, device: DeviceSettings, host: Host, job: Job, where: str) -> Placement:
-    placement = Placement(role=role, name=device.name, host=host, device=entry.device.strip().lower())
-    if not re.fullmatch(DEVICE_PATTERN, placement.device):
+def _hosted_device(
+    role: str, entry: _HostEntry, device: DeviceSettings, host: Host, job: Job, where: str
+) -> HostedDevice:
+    hosted = HostedDevice(role=role, name=device.name, host=host, device=entry.device.strip().lower())
+    if not re.fullmatch(DEVICE_PATTERN, hosted.device):
         raise InputError(f"{where}.device cannot be {entry.device!r}. Use cpu, cuda, cuda:N or auto.")
     try:
-        placement.memory_bytes = None if entry.memory is None else parse_bytes(entry.memory)
+        hosted.memory_bytes = None if entry.memory is None else parse_bytes(entry.memory)
     except InputError as error:
         raise InputError(f"{where}.memory: {error}") from None
-    if isinstance(entry, _HelperEntry):
-        placement.listen, placement.advertise = _network(entry, where)
-    elif isinstance(entry, _ClientEntry) and isinstance(device, ClientSettings):
-        own = entry.data and _one_line(entry.data, f"{where}.data").replace("{name}", device.name)
-        written = device.data or job.data.path or ""
-        placement.data = own or (written if written.startswith("~") else job.data_path(device))
-    return placement
+    if isinstance(entry, _HelperHostEntry):
+        hosted.listen, hosted.advertise = _network(entry, where)
+    elif isinstance(entry, _ClientHostEntry) and isinstance(device, ClientSettings):
+        hosted.data = _data_path(entry, device, job, where)
+    return hosted
 
 
-def _network(table: _Coordinator | _HelperEntry, where: str) -> tuple[Address | None, list[Address]]:
+def _data_path(entry: _ClientHostEntry, client: ClientSettings, job: Job, where: str) -> str | None:
+    if entry.data:
+        return _one_line(entry.data, f"{where}.data").replace("{name}", client.name)
+    in_job = client.data or job.data.path or ""
+    # A ~ stands for the host's home, so it must not be expanded here.
+    return in_job if in_job.startswith("~") else job.data_path(client)
+
+
+def _network(table: _CoordinatorEntry | _HelperHostEntry, where: str) -> tuple[Address | None, list[Address]]:
     listen = None if table.listen is None else parse_address(table.listen, f"{where}.listen")
     texts = [table.advertise] if isinstance(table.advertise, str) else table.advertise
     public = [parse_address(text, f"{where}.advertise") for text in texts]

@@ -6,25 +6,33 @@ from pathlib import Path
 
 from splitrt._errors import InputError
 from splitrt._job.code import STOCK_MODULES
+from splitrt._job.extensions import name_of
 from splitrt._job.settings import Job
 from splitrt._units import format_bytes
 
 _MOST_BYTES = 64 << 20
-_ZOOS = {"torchvision", "timm"}
+ZOOS = {"torchvision", "timm"}
+_LIBRARIES = ZOOS | {"torch", "splitrt"}
+_OPTIONAL = ZOOS | {"torchmetrics"}
 
 
 def packages_to_allow(job: Job) -> list[str]:
     """The packages for which a device needs --allow."""
-    libraries = _ZOOS | {"torch", "splitrt"}
-    # Of a large library only the very module is allowed, as the coordinator may then call anything in it.
-    dotted = {source for source in _sources(job) - {*STOCK_MODULES} if "." in source and not source.endswith(".py")}
-    packages = (_top_modules(job) - libraries) | {name for name in dotted if name.partition(".")[0] in libraries}
-    return sorted(name for name in packages if not any((job.folder / f"{name}{end}").exists() for end in ("", ".py")))
+    allowed = _top_modules(job) - _LIBRARIES
+    for source in _sources(job) - set(STOCK_MODULES):
+        library, _, inner = source.partition(".")
+        # Of a large library only the very module is allowed, as the coordinator may then call anything in it.
+        if library in _LIBRARIES and inner and not source.endswith(".py"):
+            allowed.add(source)
+    return sorted(name for name in allowed if not _is_in_folder(job, name))
 
 
 def packages_to_install(job: Job) -> list[str]:
     """Those of splitrt's optional dependencies that the job names."""
-    return sorted(_top_modules(job) & _ZOOS) + ["pillow"] * (job.data.load == "splitrt.data:image_folder")
+    packages = sorted(_top_modules(job) & _OPTIONAL)
+    if "splitrt.data:image_folder" in (job.data.load, job.data.validate):
+        packages.append("pillow")
+    return packages
 
 
 def files_to_copy(job: Job, patterns: Sequence[str]) -> dict[str, bytes]:
@@ -37,7 +45,8 @@ def files_to_copy(job: Job, patterns: Sequence[str]) -> dict[str, bytes]:
         matches = list(job.folder.glob(pattern)) if Path(pattern).parts and _stays_inside(pattern) else []
         if not matches:
             raise InputError(f"The hosts file's files = [{pattern!r}] matches nothing inside {job.folder}. Correct it.")
-        found += [path for match in matches for path in (match, *match.rglob("*")) if not _is_secret(path)]
+        for match in matches:
+            found += [path for path in (match, *match.rglob("*")) if not _is_secret(path)]
     files = {path.relative_to(job.folder).as_posix(): path for path in sorted(found) if path.is_file()}
     if (size_bytes := sum(path.stat().st_size for path in files.values())) > _MOST_BYTES:
         raise InputError(
@@ -51,8 +60,16 @@ def files_to_copy(job: Job, patterns: Sequence[str]) -> dict[str, bytes]:
 
 
 def _sources(job: Job) -> set[str]:
-    references = (job.model.build, job.model.blocks, job.data.load, job.train.loss, job.train.metric)
-    return {reference.rpartition(":")[0] for reference in references if reference}
+    """The files and modules that devices load. The strategy, planner, callbacks and test data are the coordinator's."""
+    model, data, train = job.model, job.data, job.train
+    references = [model.build, model.blocks, data.load, data.validate, data.collate]
+    references += [train.step, train.loss, train.metric, *train.metrics.values()]
+    references += [name_of(named) for named in (train.gradient_rule, job.wire.codec) if named]
+    return {reference.rpartition(":")[0] for reference in references if reference and ":" in reference}
+
+
+def _is_in_folder(job: Job, module: str) -> bool:
+    return (job.folder / module).exists() or (job.folder / f"{module}.py").exists()
 
 
 def _top_modules(job: Job) -> set[str]:

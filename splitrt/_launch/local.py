@@ -14,7 +14,9 @@ import msgspec
 from splitrt._coordinator.watcher import Watcher
 from splitrt._device.options import DeviceOptions
 from splitrt._job.settings import Job
-from splitrt._launch.spawner import Child, Ended
+from splitrt._launch.job_code import ZOOS
+from splitrt._launch.spawner import DeviceEnded, DeviceToStart
+from splitrt._platform import require_unix
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import ticket_for
 from splitrt._transport.addresses import Address
@@ -27,6 +29,8 @@ _GRACE_S = 3.0
 
 
 def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, device: str = "auto") -> None:
+    """Coordinate the job in this process, with each of its devices in another."""
+    require_unix("Training")
     with contextlib.closing(LocalDevices(job, device)) as devices:
         # Imported only now, so that this process and the spawner load torch at the same time.
         from splitrt._launch.run import run_and_report
@@ -35,15 +39,18 @@ def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, 
 
 
 class LocalDevices:
+    """Starts a job's devices on this machine through a spawner, and tells the coordinator of those that end."""
+
+    #: A device that cannot start ends the run, since its cause is on this machine.
     strict = True
 
     def __init__(self, job: Job, device: str) -> None:
         self._job, self._device = job, device
         self._listener: threading.Thread | None = None
-        zoo = job.model.build.partition(":")[0]
+        to_preload = ZOOS & {job.model.build.partition(":")[0]}
         # In a session of its own, so that Ctrl-C reaches the coordinator alone, which then ends the run in order.
         self._spawner = subprocess.Popen(
-            [sys.executable, "-m", "splitrt._launch.spawner", *({zoo} & {"torchvision", "timm"})],
+            [sys.executable, "-m", "splitrt._launch.spawner", *to_preload],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
@@ -79,21 +86,21 @@ class LocalDevices:
                 self._listener.join(_GRACE_S)
             self._spawner.stdout.close()
 
-    def _child(self, folder: RunFolder, role: str, name: str, data: str | None) -> Child:
+    def _child(self, folder: RunFolder, role: str, name: str, data: str | None) -> DeviceToStart:
         ticket = ticket_for(folder, role, name)
         options = DeviceOptions(
             ticket=str(ticket), name=name, device=self._device, code=str(self._job.folder), trusted=True, data=data
         )
-        return Child(role, options, str(folder.log_file(name)))
+        return DeviceToStart(role, options, str(folder.log_file(name)))
 
-    def _listen(self, children: list[Child], inbox: "Inbox") -> None:
+    def _listen(self, children: list[DeviceToStart], inbox: "Inbox") -> None:
         from splitrt._coordinator.live_fleet import Exited
 
         assert self._spawner.stdout
-        running = {child.options.name: child for child in children}
+        running = {child.name: child for child in children}
         for line in self._spawner.stdout:
-            name, status = msgspec.structs.astuple(msgspec.json.decode(line, type=Ended))
-            how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-            inbox.put(Exited(name, f"its process {how}; see {running.pop(name).log}"))
-        for name in filter(None, running):
+            ended = msgspec.json.decode(line, type=DeviceEnded)
+            child = running.pop(ended.name)
+            inbox.put(Exited(ended.name, f"{ended.describe()}; see {child.log}"))
+        for name in running:
             inbox.put(Exited(name, "its process could not be started"))

@@ -60,7 +60,8 @@ def _systemd_word(word: str) -> str:
     if re.fullmatch(r"[\w./:=%-]+", word):
         return word
     escaped = re.sub(r'[\\"]', r"\\\g<0>", word)
-    return '"' + re.sub(r"[\x00-\x1f\x7f]", lambda match: f"\\x{ord(match[0]):02x}", escaped) + '"'
+    escaped = re.sub(r"[\x00-\x1f\x7f]", lambda control: f"\\x{ord(control[0]):02x}", escaped)
+    return f'"{escaped}"'
 
 
 def _fill(template: str, **values: str) -> str:

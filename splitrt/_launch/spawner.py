@@ -1,7 +1,10 @@
-"""The parent of a local fleet. It imports torch once and forks each device, before any thread or socket exists.
+"""The parent of the devices on one machine.
 
 It reads the devices as one line on standard input, and writes a line for each that ends. When standard input closes,
 as it also does if the coordinator is killed, it kills those that are left.
+
+On Linux it imports torch and the modules in its arguments once, and forks each device before any thread or socket
+exists. Elsewhere each device is a new Python.
 """
 
 import contextlib
@@ -12,66 +15,126 @@ import select
 import signal
 import sys
 import traceback
+from collections.abc import Sequence
 from typing import NoReturn
 
 import msgspec
 from msgspec import Struct
 
 from splitrt._device.options import DeviceOptions
+from splitrt._errors import SplitrtError
+from splitrt._platform import can_fork
+
+_STDIN, _STDOUT, _STDERR = 0, 1, 2
+_POLL_S = 0.05
+#: With this argument the program is no spawner, but becomes the one device on its standard input.
+_ONE_DEVICE = "--one-device"
 
 
-class Child(Struct):
+class DeviceToStart(Struct):
+    """A client or helper that the spawner is to start."""
+
     role: str
     options: DeviceOptions
+    #: The file that gets what it prints.
     log: str
 
+    @property
+    def name(self) -> str:
+        return self.options.name or ""
 
-class Ended(Struct):
+
+class DeviceEnded(Struct):
+    """The spawner's report that a device's process is over."""
+
     name: str
+    #: Its exit status, or the negative of the signal that killed it.
     status: int
+
+    def describe(self) -> str:
+        if self.status < 0:
+            return f"its process was killed by signal {-self.status}"
+        return f"its process exited with status {self.status}"
 
 
 def main() -> None:
-    reports = os.dup(1)
-    os.dup2(2, 1)  # Whatever an import prints must not be taken for a report.
-    for module in ("splitrt._launch.device_process", *sys.argv[1:]):
-        with contextlib.suppress(ImportError):  # The device that needs it says so.
-            importlib.import_module(module)
+    arguments = sys.argv[1:]
+    if _ONE_DEVICE in arguments:
+        _become(msgspec.json.decode(sys.stdin.buffer.read(), type=DeviceToStart))
+    reports = os.dup(_STDOUT)
+    os.dup2(_STDERR, _STDOUT)  # Whatever an import prints must not be taken for a report.
+    if can_fork():
+        _preload(["splitrt._launch.device_process", *arguments])
     line = sys.stdin.buffer.readline()
     if not line:
         return
     gc.freeze()  # Keeps the children's collectors from touching, and so copying, the pages that they share.
-    children = {os.fork() or _become(child, reports): child for child in msgspec.json.decode(line, type=list[Child])}
+    running: dict[int, DeviceToStart] = {}
     try:
-        while children and not select.select([0], [], [], 0.05)[0]:
-            while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                name = children.pop(ended[0]).options.name or ""
-                os.write(reports, msgspec.json.encode(Ended(name, os.waitstatus_to_exitcode(ended[1]))) + b"\n")
+        for device in msgspec.json.decode(line, type=list[DeviceToStart]):
+            pid = _fork(device, reports) if can_fork() else _start_afresh(device)
+            running[pid] = device
+        with contextlib.suppress(BrokenPipeError):  # Nobody reads the reports any more.
+            _watch(running, reports)
     finally:
-        for pid in children:
+        for pid in running:
             os.kill(pid, signal.SIGKILL)
-        for pid in children:
+        for pid in running:
             os.waitpid(pid, 0)
-        os._exit(0)
+    os._exit(0)  # An orderly exit would spend most of a second on unloading torch.
 
 
-def _become(child: Child, reports: int) -> NoReturn:
+def _preload(modules: Sequence[str]) -> None:
+    for module in modules:
+        with contextlib.suppress(ImportError):  # The device that needs it says so.
+            importlib.import_module(module)
+
+
+def _fork(device: DeviceToStart, reports: int) -> int:
+    pid = os.fork()
+    if pid == 0:
+        os.close(reports)
+        _become(device)
+    return pid
+
+
+def _start_afresh(device: DeviceToStart) -> int:
+    """The device's options go through a pipe, since any user can read a command line."""
+    reading, writing = os.pipe()
+    command = [sys.executable, "-m", "splitrt._launch.spawner", _ONE_DEVICE]
+    pid = os.posix_spawn(sys.executable, command, os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, reading, _STDIN)])
+    os.close(reading)
+    # If it has died already, `_watch` reports that.
+    with contextlib.suppress(BrokenPipeError), os.fdopen(writing, "wb") as pipe:
+        pipe.write(msgspec.json.encode(device))
+    return pid
+
+
+def _watch(running: dict[int, DeviceToStart], reports: int) -> None:
+    """Report each device that ends and take it out of `running`, until none is left or standard input closes."""
+    while running:
+        pid, wait_status = os.waitpid(-1, os.WNOHANG)
+        if pid in running:
+            ended = DeviceEnded(running.pop(pid).name, os.waitstatus_to_exitcode(wait_status))
+            os.write(reports, msgspec.json.encode(ended) + b"\n")
+        elif select.select([_STDIN], [], [], _POLL_S)[0]:
+            return
+
+
+def _become(device: DeviceToStart) -> NoReturn:
     status = 1
     try:
-        os.close(reports)
-        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        log = os.open(child.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
-        os.dup2(log, 1)
-        os.dup2(log, 2)
-        from splitrt._errors import SplitrtError
+        os.dup2(os.open(os.devnull, os.O_RDONLY), _STDIN)
+        log = os.open(device.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+        os.dup2(log, _STDOUT)
+        os.dup2(log, _STDERR)
         from splitrt._launch.device_process import run_device
 
-        try:
-            run_device(child.role, child.options)
-            status = 0
-        except SplitrtError as error:
-            print(error, file=sys.stderr)
-            status = error.exit_status
+        run_device(device.role, device.options)
+        status = 0
+    except SplitrtError as error:
+        print(error, file=sys.stderr)
+        status = error.exit_status
     except BaseException:
         traceback.print_exc()
     finally:

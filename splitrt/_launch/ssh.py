@@ -15,8 +15,8 @@ from typing import cast
 import msgspec
 
 from splitrt._errors import InputError
+from splitrt._launch.agent_messages import MARK, FromAgent
 from splitrt._launch.hosts import LOCAL, Host
-from splitrt._launch.orders import MARK, Report
 
 # Many hosts cannot share one terminal, so nothing may prompt. A link may be silent for as long as devices retry.
 _OPTIONS = ("BatchMode=yes", "ConnectTimeout=15", "ServerAliveInterval=15", "ServerAliveCountMax=40")
@@ -36,12 +36,14 @@ def command_for(host: Host, arguments: Sequence[str], config: Path | None) -> li
     if host.destination == LOCAL:
         return [sys.executable, *arguments]
     python = f"~/{shlex.quote(host.python[2:])}" if host.python.startswith("~/") else shlex.quote(host.python)
-    options = [*(["-F", str(config)] if config else []), *(word for option in _OPTIONS for word in ("-o", option))]
+    options = ["-F", str(config)] if config else []
+    for option in _OPTIONS:
+        options += ["-o", option]
     return ["ssh", "-T", *options, "--", host.destination, f"{python} {shlex.join(arguments)}"]
 
 
-class Connection:
-    """The program ends when its input does, so it cannot outlive this process."""
+class RemoteProgram:
+    """A Python program on a host, and the pipes to it. It ends when its input does, so it cannot outlive us."""
 
     def __init__(self, host: Host, arguments: Sequence[str], config: Path | None) -> None:
         self.host = host
@@ -70,10 +72,10 @@ class Connection:
             while rest:
                 rest = rest[self._input.write(rest) :]
 
-    def reports(self) -> Iterator[Report]:
+    def reports(self) -> Iterator[FromAgent]:
         while line := self._output.readline():
             if MARK in line and line.endswith(b"\n"):
-                yield msgspec.json.decode(line.partition(MARK)[2], type=Report)
+                yield msgspec.json.decode(line.partition(MARK)[2], type=FromAgent)
 
     def failure(self) -> str | None:
         """Wait for the end, and give its cause and the fix if it was no success."""
@@ -84,7 +86,8 @@ class Connection:
         errors = self._errors.read().decode(errors="replace")
         lines = [line.strip() for line in errors.splitlines() if line.strip()]
         # pip follows its error with advice.
-        said = " ".join(([line for line in lines if line.lower().startswith("error:")] or lines)[-2:]).rstrip(".")
+        marked = [line for line in lines if line.lower().startswith("error:")]
+        said = " ".join((marked or lines)[-2:]).rstrip(".")
         if status == _SSH_FAILED:
             fix = next((fix for sign, fix in _FIXES.items() if sign in errors), _ANY_FIX)
             return f"{said or 'The connection was lost'}. {fix.format(host=self.host.destination)}"

@@ -4,21 +4,20 @@ import base64
 import hashlib
 import importlib.metadata
 import io
-import re
 import zipfile
 from pathlib import Path
 
+from splitrt._doctor.machine import SOLVERS
 from splitrt._version import __version__
 
 WHEEL_NAME = f"splitrt-{__version__}-py3-none-any.whl"
 _PACKAGE = Path(__file__).resolve().parents[1]
-#: Dependencies that only a coordinator and `splitrt plan` import.
-SOLVERS = ("highspy", "ortools", "pulp")
 
 
 def device_requirements() -> list[str]:
-    requirements = importlib.metadata.requires("splitrt") or []
-    return [line for line in requirements if "extra ==" not in line and re.split(r"[^\w-]", line)[0] not in SOLVERS]
+    """splitrt's dependencies, without its extras and the solvers."""
+    required = [line for line in importlib.metadata.requires("splitrt") or [] if "extra ==" not in line]
+    return [line for line in required if not line.startswith(SOLVERS)]
 
 
 def device_wheel() -> bytes:

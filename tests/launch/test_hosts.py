@@ -3,9 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from splitrt._doctor.torch_probe import EVERY_GPU
 from splitrt._errors import InputError
 from splitrt._job.load import DEMO_JOB, load_job
-from splitrt._launch.gpus import spread_over_gpus
+from splitrt._launch.gpus import devices_to_check, spread_over_gpus
 from splitrt._launch.hosts import load_hosts
 
 LAUNCH = Path(__file__).parents[2] / "launch"
@@ -44,11 +45,11 @@ def load(tmp_path):
 
 
 def spread(job, hosts, **gpus):
-    return spread_over_gpus(job, hosts, {host: gpus.get(host.destination, 0) for host in hosts.by_host()})
+    return spread_over_gpus(job, hosts, {host: range(gpus.get(host.destination, 0)) for host in hosts.by_host()})
 
 
 def test_a_counted_table_is_placed_by_its_name(load):
-    placed = [(each.name, each.host.destination, each.data) for each in load()[1].placements if each.role == "client"]
+    placed = [(each.name, each.host.destination, each.data) for each in load()[1].devices if each.role == "client"]
     assert placed == [("pi-0", "me@pi-0", "~/sets/pi-0"), ("pi-1", "me@pi-1", "~/sets/pi-1")]
 
 
@@ -57,11 +58,11 @@ def test_a_counted_table_is_placed_by_its_name(load):
     [("me@rack:2222", "ssh://me@rack:2222"), ("[fd00::1]:22", "ssh://[fd00::1]:22"), ("me@fd00::1", "me@fd00::1")],
 )
 def test_a_port_is_given_to_ssh_in_the_form_that_it_takes(load, written, for_ssh):
-    assert load(HOSTS.replace("rack", written))[1].placements[0].host.destination == for_ssh
+    assert load(HOSTS.replace("rack", written))[1].devices[0].host.destination == for_ssh
 
 
 def test_this_machine_is_local_in_any_case(load):
-    assert load(HOSTS.replace("rack", " Local"))[1].placements[0].host.destination == "local"
+    assert load(HOSTS.replace("rack", " Local"))[1].devices[0].host.destination == "local"
 
 
 def test_a_file_saved_on_windows_reads_the_same(load):
@@ -95,7 +96,7 @@ def test_a_mistake_is_named_with_its_place(load, old, new, message):
 
 def test_a_server_gets_a_helper_and_a_port_for_each_gpu(load):
     job, hosts = spread(*load(), rack=2, desk=1)
-    helpers = [(each.name, each.device, str(each.listen), *map(str, each.advertise)) for each in hosts.placements[:3]]
+    helpers = [(each.name, each.device, str(each.listen), *map(str, each.advertise)) for each in hosts.devices[:3]]
     assert helpers == [
         ("big-0", "cuda:0", "*:6000", "gate.example.org:7000"),
         ("big-1", "cuda:1", "*:6001", "gate.example.org:7001"),
@@ -111,13 +112,32 @@ def test_a_server_gets_a_helper_and_a_port_for_each_gpu(load):
 
 def test_helpers_that_share_a_server_take_its_gpus_in_turn(load):
     job, hosts = spread(*load(job=JOB.replace("max_clients = 3", "count = 3")), rack=2)
-    assert [each.device for each in hosts.placements[:3]] == ["cuda:0", "cuda:1", "cuda:0"]
+    assert [each.device for each in hosts.devices[:3]] == ["cuda:0", "cuda:1", "cuda:0"]
     assert len(job.helpers) == 4
+
+
+def test_a_gpu_that_does_not_work_gets_no_device(load):
+    job, hosts = load()
+    working = {"rack": [1, 3], "desk": [1], "me@pi-0": [1], "me@pi-1": [0]}
+    _, hosts = spread_over_gpus(job, hosts, {host: working[host.destination] for host in hosts.by_host()})
+    assert {each.name: each.device for each in hosts.devices} == {
+        "big-1": "cuda:1",
+        "big-3": "cuda:3",
+        "small": "cuda:1",
+        "pi-0": "cuda:1",
+        "pi-1": "auto",
+    }
+
+
+def test_only_a_helper_without_a_device_has_every_gpu_checked(load):
+    _, hosts = load(HOSTS.replace('"rack"', '"rack"\ndevice = "cuda:1"'))
+    checked = [devices_to_check(devices) for devices in hosts.by_host().values()]
+    assert checked == [["cuda:1"], [EVERY_GPU], ["auto"], ["auto"]]
 
 
 def test_a_helper_with_a_device_of_its_own_stays_one(load):
     job, hosts = spread(*load(HOSTS.replace('"rack"', '"rack"\ndevice = "cuda:1"')), rack=4)
-    assert (hosts.placements[0].device, [helper.name for helper in job.helpers]) == ("cuda:1", ["big", "small"])
+    assert (hosts.devices[0].device, [helper.name for helper in job.helpers]) == ("cuda:1", ["big", "small"])
 
 
 def test_a_helper_per_gpu_never_takes_another_devices_name(load):

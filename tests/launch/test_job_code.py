@@ -43,3 +43,32 @@ def test_of_a_library_only_the_named_module_is_allowed_and_only_if_it_is_not_sto
 def test_the_packages_that_a_job_names_are_allowed_or_installed(job):
     loaded = load_job(job, ['model.build="timm:resnet18"', 'data.load="lab.sets:load"', 'train.loss="tiny:loss"'])
     assert (packages_to_allow(loaded), packages_to_install(loaded)) == (["lab"], ["timm"])
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        'train.step="{}"',
+        'data.collate="{}"',
+        'data.validate="{}"',
+        'train.metrics={{ f1 = "{}" }}',
+        'train.gradient_rule="{}"',
+        'wire.codec={{ name = "{}", keep = 0.1 }}',
+    ],
+)
+def test_whatever_devices_load_is_allowed_and_must_be_in_the_folder(job, setting):
+    assert packages_to_allow(load_job(job, [setting.format("lab.parts:thing")])) == ["lab"]
+    with pytest.raises(InputError, match=r"Move \.\./parts\.py into it"):
+        files_to_copy(load_job(job, [setting.format("../parts.py:thing")]), [])
+
+
+@pytest.mark.parametrize("setting", ['train.strategy="{}"', 'plan.planner="{}"', 'train.callbacks=["{}"]'])
+def test_what_only_the_coordinator_loads_is_not_asked_of_devices(job, setting):
+    assert packages_to_allow(load_job(job, [setting.format("lab.parts:Thing")])) == []
+    assert list(files_to_copy(load_job(job, [setting.format("../parts.py:Thing")]), [])) == ["tiny.py"]
+
+
+def test_torchmetrics_is_installed_only_for_a_job_that_names_it(job):
+    loaded = load_job(job, ['train.metrics={ error = "torchmetrics:MeanSquaredError" }'])
+    assert (packages_to_allow(loaded), packages_to_install(loaded)) == (["torchmetrics"], ["torchmetrics"])
+    assert packages_to_install(load_job(job)) == []

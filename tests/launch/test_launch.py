@@ -31,7 +31,7 @@ def test_a_dry_run_names_every_step_and_does_nothing(job, out, ssh, tmp_path):
 
 def test_every_unfit_host_is_named_with_its_cause_and_nothing_starts(job, out, ssh, tmp_path):
     bare = tmp_path / "bare python"
-    bare.write_text(f'#!/bin/sh\nexec {sys.executable} -S "$@"\n')
+    bare.write_text(f'#!/bin/sh\nexec {sys.executable} -E -S "$@"\n')
     bare.chmod(0o755)
     clients = {"a": "locked", "b": {"host": "two", "python": "~/no 'such'"}, "c": {"host": "3", "python": str(bare)}}
     hosts = write_hosts(tmp_path / "h.toml", {"h1": "refusing", "h2": "stranger"}, clients)

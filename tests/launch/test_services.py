@@ -28,6 +28,22 @@ def test_no_unit_runs_as_root():
         systemd_unit(["helper"], None, "root")
 
 
+@pytest.mark.parametrize(("role", "out"), [("helper", None), ("run", Path("out"))])
+def test_a_unit_leaves_cuda_its_setuid_helper_and_its_device_files(role, out):
+    # By systemd.exec(5), each of these sets or implies NoNewPrivileges, or hides /dev/nvidia*.
+    harmful = (
+        "NoNewPriv",
+        "DynamicUser",
+        "Private",
+        "Device",
+        "ProtectKernel",
+        "ProtectClock",
+        "Restrict",
+        "SystemCall",
+    )
+    assert not [line for line in systemd_unit([role], out, "pi").splitlines() if line.startswith(harmful)]
+
+
 def test_a_coordinator_resumes_once_its_folder_holds_a_run(tmp_path, monkeypatch):
     echo = tmp_path / "echo"
     echo.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')

@@ -1,17 +1,21 @@
 import os
 import socket
+import sys
 from types import SimpleNamespace
 
 import psutil
 import pytest
 import zmq
 
-from splitrt._launch import checks, reachability
+from splitrt._doctor import machine, reachability
+from splitrt._doctor.torch_checks import judge_gpus
+from splitrt._doctor.torch_probe import EVERY_GPU, TorchTrial
 from splitrt._transport.addresses import Address
 from splitrt._transport.calls import Surveyed
 from splitrt._transport.keys import new_key_pair
 from splitrt._transport.tickets import Ticket, write_ticket
 from tests.live.harness import splitrt
+from tests.package.environments import ROOT
 
 
 @pytest.fixture
@@ -45,26 +49,53 @@ def test_a_sound_machine_passes_without_gpu_ticket_or_data():
 )
 def test_a_broken_torch_is_reported_with_its_fix_and_the_checks_go_on(tmp_path, torch, report):
     (tmp_path / "torch.py").write_text(torch)
-    result = splitrt("doctor", env=os.environ | {"PYTHONPATH": str(tmp_path)}, cwd=tmp_path)
+    result = splitrt(
+        "doctor", env=os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}, cwd=tmp_path
+    )
     assert result.returncode == 1 and report in result.stdout, result.stdout
     assert "ok     Memory" in result.stdout and "Traceback" not in result.stdout
 
 
+def test_a_package_that_an_older_install_lacks_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "greenlet", None)
+    finding = machine.check_packages()
+    assert finding.verdict == "failed" and "pip install greenlet" in finding.fix
+
+
 def test_a_libzmq_without_curve_fails(monkeypatch):
     monkeypatch.setattr(zmq, "has", lambda _: False)
-    assert checks.check_curve().verdict == "failed"
+    assert machine.check_curve().verdict == "failed"
 
 
-def test_a_full_memory_fails(monkeypatch):
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=100 << 20, total=1 << 30))
-    assert checks.check_memory().verdict == "failed"
+@pytest.mark.parametrize(
+    ("available_mib", "total_mib", "verdict"), [(100, 1024, "failed"), (280, 416, "note"), (700, 906, "ok")]
+)
+def test_a_full_memory_fails_and_a_512_mb_board_does_not(monkeypatch, available_mib, total_mib, verdict):
+    memory = SimpleNamespace(available=available_mib << 20, total=total_mib << 20)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
+    assert machine.check_memory().verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("device", "working", "verdicts"),
+    [
+        ("auto", {1: "T4"}, ["note", "ok"]),
+        (EVERY_GPU, {1: "T4"}, ["note", "ok"]),
+        ("auto", {}, ["failed"]),
+        ("cuda", {1: "T4"}, ["failed", "ok"]),
+        ("cuda:2", {}, ["failed"]),
+    ],
+)
+def test_a_full_gpu_fails_only_if_it_is_named_or_no_other_works(device, working, verdicts):
+    trial = TorchTrial("2.9.1", "12.8", gpu_count=2, working=working, failing={0: "CUDA error: out of memory"})
+    assert [finding.verdict for finding in judge_gpus(trial, [device])] == verdicts
 
 
 def test_data_must_exist_and_hold_something(tmp_path):
-    assert "does not exist" in checks.check_data(str(tmp_path / "absent")).text
-    assert "is empty" in checks.check_data(str(tmp_path)).text
+    assert "does not exist" in machine.check_data(str(tmp_path / "absent")).text
+    assert "is empty" in machine.check_data(str(tmp_path)).text
     (tmp_path / "set.npz").write_text("x")
-    assert {checks.check_data(str(path)).verdict for path in (tmp_path, tmp_path / "set.npz")} == {"ok"}
+    assert {machine.check_data(str(path)).verdict for path in (tmp_path, tmp_path / "set.npz")} == {"ok"}
 
 
 def test_an_absent_coordinator_is_named_with_its_address(ticket, closed_port):

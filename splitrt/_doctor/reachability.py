@@ -4,14 +4,18 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from splitrt._doctor.finding import Finding
 from splitrt._errors import SplitrtError
-from splitrt._launch.checks import Finding
 from splitrt._transport.addresses import Address, dialling_order
 from splitrt._transport.calls import Refused, Survey, Surveyed, UnreachableError, call
 from splitrt._transport.tickets import Ticket, read_ticket
 from splitrt._version import __version__
 
 _DIAL_S = 3.0
+_MOST_DIALS = 16
+_GROUP_AND_OTHERS = 0o077
+#: The first byte that a ZeroMQ socket sends.
+_GREETING = b"\xff"
 _NAT_FIX = "Behind NAT, forward the port and advertise the public address."
 
 
@@ -21,7 +25,7 @@ def check_run(ticket_file: Path) -> list[Finding]:
     except SplitrtError as error:
         return [Finding("Ticket", "failed", str(error))]
     findings = [Finding("Ticket", "ok", f"for the role {ticket.role}")]
-    if ticket_file.stat().st_mode & 0o077:
+    if ticket_file.stat().st_mode & _GROUP_AND_OTHERS:
         findings = [Finding("Ticket", "note", "Other users can read it.", "Give it mode 600 with chmod.")]
     survey = ask_coordinator(ticket)
     if isinstance(survey, Finding):
@@ -31,7 +35,7 @@ def check_run(ticket_file: Path) -> list[Finding]:
         return findings  # Helpers do not talk to each other.
     if not survey.helpers:
         return [*findings, Finding("Helpers", "note", "None has joined yet.", "Check again when one has.")]
-    with ThreadPoolExecutor(16) as pool:
+    with ThreadPoolExecutor(_MOST_DIALS) as pool:
         return [*findings, *pool.map(_check_helper, survey.helpers, survey.helpers.values())]
 
 
@@ -59,7 +63,7 @@ def _check_helper(name: str, addresses: list[Address]) -> Finding:
         try:
             with socket.create_connection((address.host, address.port), _DIAL_S) as connection:
                 # Only a client that has joined holds a key that the helper admits, so this ends at ZeroMQ's greeting.
-                if connection.recv(1) == b"\xff":
+                if connection.recv(1) == _GREETING:
                     return Finding(f"Helper {name}", "ok", f"answers at {address}")
             causes.append(f"{address} (another program)")
         except (OSError, UnicodeError) as error:
