@@ -28,9 +28,13 @@ def helper_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
 
 
 def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts]) -> float:
-    """What a helper will hold at most. That is less than is set aside, as only one copy at a time has gradients."""
-    stepping = sorted(sum(layer.stepping_bytes for layer in fleet.layers[a:b]) for a, b in copies)
-    return sum(helper_bytes(fleet, cuts) for cuts in copies) - sum(stepping[:-1]) + bool(copies) * scratch_bytes(fleet)
+    """What a helper will hold at most. That is less than is set aside if only one copy at a time has gradients."""
+    held_bytes = sum(helper_bytes(fleet, cuts) for cuts in copies)
+    all_keep_gradients = fleet.round is not None and (fleet.round.accumulate > 1 or fleet.round.clips_norm)
+    if not all_keep_gradients:
+        stepping = sorted(sum(layer.stepping_bytes for layer in fleet.layers[a:b]) for a, b in copies)
+        held_bytes -= sum(stepping[:-1])
+    return held_bytes + bool(copies) * scratch_bytes(fleet)
 
 
 def scratch_bytes(fleet: FleetProfile) -> float:

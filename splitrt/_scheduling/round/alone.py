@@ -25,7 +25,7 @@ class Alone(NamedTuple):
 
 def alone(costs: Costs, client_name: str, helper_name: str, route: Route) -> Alone:
     client, helper = costs.clients[client_name], costs.helpers[helper_name]
-    runs, batches, shares = costs.workloads[client_name]
+    runs, batches, shares, _ = costs.workloads[client_name]
     _, client_down = costs.coordinator_paths[client_name]
     helper_up, helper_down = costs.coordinator_paths[helper_name]
     client_bytes, helper_bytes = route.client_bytes, route.helper_bytes
@@ -39,7 +39,9 @@ def alone(costs: Costs, client_name: str, helper_name: str, route: Route) -> Alo
     cycles_ms = route.cycle_ms(batches, shares)
     # Each batch but the first is loaded while the one before it waits for T2.
     hidden_ms = route.away_ms(2, max(batches - 1, 0), shares - last)
-    batches_ms = client.load_ms * first + cycles_ms + np.maximum(0.0, client.load_ms * (shares - first) - hidden_ms)
+    unhidden_ms = client.load_ms * (shares - first) - hidden_ms
+    # A wait for the helper's late step hides loading too, so only the longer of the two is certain.
+    batches_ms = client.load_ms * first + cycles_ms + np.maximum(route.late_step_ms(batches, shares), unhidden_ms)
     trained_ms = client_start_ms + batches_ms
     if batches:
         before_t2_ms = route.tasks[0].total_ms(1, first) + route.send_ms(1, 1, first)

@@ -3,6 +3,7 @@
 The formulas take either one pair of cuts or arrays of them, so the search and the simulation share them.
 """
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -44,13 +45,21 @@ class Cost(NamedTuple):
 
 
 class Route(NamedTuple):
-    """The costs of one client under one choice. Tasks and sends are those of a full batch."""
+    """The costs of one client under one choice. Tasks and sends are those of a full batch.
 
+    The methods add up `batches` batches whose sizes sum to `shares` full ones, with the optimizer steps that so many
+    have on average.
+    """
+
+    #: T1 to T5, without any optimizer step.
     tasks: tuple[Cost, Cost, Cost, Cost, Cost]
+    #: What follows T1 to T4.
     send_bytes: tuple[Value, Value, Value, Value]
     has_t5: Value
-    client_step_ms: Value
-    helper_step_ms: Value
+    #: One optimizer step of each part.
+    part1_step_ms: Value
+    part2_step_ms: Value
+    part3_step_ms: Value
     #: The weights that are trained, and the frozen ones that the device does not have yet.
     client_bytes: Value
     helper_bytes: Value
@@ -60,6 +69,10 @@ class Route(NamedTuple):
     finish_ms: Value
     up: Path
     down: Path
+    #: Below 1 where gradients are accumulated.
+    steps_per_batch: float
+    #: No part steps before T5 has ended, because the gradients are clipped by the whole model's norm.
+    steps_wait_for_t5: bool
 
     def send_ms(self, number: int, batches: float = 1, shares: float = 1.0) -> Value:
         path = self.up if number % 2 else self.down
@@ -71,32 +84,68 @@ class Route(NamedTuple):
         return sends_ms + self.tasks[task - 1].total_ms(batches, shares)
 
     def cycle_ms(self, batches: float = 1, shares: float = 1.0) -> Value:
-        """From the start of T1 to the end of T5."""
-        own_ms = sum(task.total_ms(batches, shares) for task in self.tasks[::2])
-        stepping_ms = np.maximum(self.away_ms(4, batches, shares), batches * self.client_step_ms)
-        return own_ms + self.away_ms(2, batches, shares) + stepping_ms
+        """From the start of T1 to the end of the client's steps after T5."""
+        t1, _, t3, _, _ = self.tasks
+        own_ms = sum(task.total_ms(batches, shares) for task in (t1, t3, self._t5_with_steps()))
+        t4_ms = self.away_ms(4, batches, shares)
+        if not self.steps_wait_for_t5:
+            # Part-3 steps while its gradient is away.
+            t4_ms = np.maximum(t4_ms, batches * self.steps_per_batch * self.part3_step_ms)
+        return own_ms + self.away_ms(2, batches, shares) + t4_ms
+
+    def late_step_ms(self, batches: float, shares: float) -> Value:
+        """The least that T2s wait for the step of part-2 before them, which waited for the norm."""
+        if not self.steps_wait_for_t5:
+            return 0.0
+        steps = max(0.0, batches * self.steps_per_batch - 1)
+        stepping_ms = steps * (self.up.latency_ms + self.part2_step_ms)
+        meanwhile_ms = steps * (self.part1_step_ms + self.part3_step_ms)
+        meanwhile_ms = meanwhile_ms + self.tasks[0].total_ms(steps, shares) + self.send_ms(1, steps, shares)
+        return np.maximum(0.0, stepping_ms - meanwhile_ms)
 
     def helper_ms(self, batches: float = 1, shares: float = 1.0) -> Value:
-        return sum(task.total_ms(batches, shares) for task in self.tasks[1::2]) + batches * self.helper_step_ms
+        _, t2, _, t4, _ = self.tasks
+        return t2.total_ms(batches, shares) + t4.total_ms(batches, shares) + batches * self.helper_step_ms
+
+    @property
+    def helper_step_ms(self) -> Value:
+        """What stepping costs the helper in an average batch."""
+        return self.steps_per_batch * self.part2_step_ms
 
     def chain(self) -> Chain:
-        t1, t2, t3, t4, t5 = (task.total_ms() for task in self.tasks)
+        t1, t2, t3, t4, t5 = (task.total_ms() for task in (*self.tasks[:4], self._t5_with_steps()))
         send1, send2, send3, send4 = (self.send_ms(number) for number in (1, 2, 3, 4))
         return Chain(t1 + send1, t2, send2 + t3 + send3, t4, send4 + t5, self.finish_ms)
+
+    def _t5_with_steps(self) -> Cost:
+        t5 = self.tasks[4]
+        step_ms = self.part1_step_ms + self.part3_step_ms if self.steps_wait_for_t5 else self.part1_step_ms
+        return t5._replace(fixed_ms=t5.fixed_ms + self.steps_per_batch * step_ms)
 
 
 class Workload(NamedTuple):
     """A client's batches in one round."""
 
+    #: Run-length coded: so many batches, each this share of a full one.
     runs: list[tuple[int, float]]
     batches: int
     #: The sum of their sizes, in full batches.
     shares: float
+    #: Batches per optimizer step.
+    accumulate: int
 
     @classmethod
-    def of(cls, client: ClientProfile) -> "Workload":
+    def of(cls, client: ClientProfile, accumulate: int) -> "Workload":
         runs = [(1, 1.0)] if client.batches is None else [run for run in client.batches if run[0]]
-        return cls(runs, sum(count for count, _ in runs), sum(count * share for count, share in runs))
+        return cls(runs, sum(count for count, _ in runs), sum(count * share for count, share in runs), accumulate)
+
+    @property
+    def steps_per_batch(self) -> float:
+        return math.ceil(self.batches / self.accumulate) / self.batches if self.batches else 1.0
+
+    def steps_after(self, batch: int) -> bool:
+        """Whether the optimizers step after this batch, counted from 0."""
+        return (batch + 1) % self.accumulate == 0 or batch + 1 == self.batches
 
     def each(self) -> list[float]:
         return [share for count, share in self.runs for _ in range(count)]
@@ -148,7 +197,10 @@ def encoded_size(layer: LayerProfile, codec: str) -> Encoded:
 
 
 class Costs:
-    """A fleet, indexed for quick answers."""
+    """The cost model's view of one fleet, indexed for quick answers. The fleet must not change meanwhile.
+
+    `held` lists, by device, the layers whose frozen weights need not travel.
+    """
 
     def __init__(self, fleet: FleetProfile, held: Held) -> None:
         self.fleet = fleet
@@ -158,7 +210,7 @@ class Costs:
         self.codecs = self.round.codecs or ["none"]
         self.clients = {client.name: client for client in fleet.clients}
         self.helpers = {helper.name: helper for helper in fleet.helpers}
-        self.workloads = {client.name: Workload.of(client) for client in fleet.clients}
+        self.workloads = {client.name: Workload.of(client, self.round.accumulate) for client in fleet.clients}
         devices: list[ClientProfile | HelperProfile] = [*fleet.clients, *fleet.helpers]
         #: By device: to the coordinator, and back.
         self.coordinator_paths = {d.name: coordinator_paths(fleet, d) for d in devices}
@@ -180,9 +232,11 @@ class Costs:
     def route(self, client: str, choice: Choice) -> Route:
         """With plain floats, which the simulation adds up several times faster than NumPy's."""
         if (client, choice) not in self._routes:
-            tasks, sends, has_t5, *rest, up, down = self.routes(client, choice.helper, choice.codec, *choice.cuts)
-            plain = [tuple(Cost(*map(float, task)) for task in tasks), tuple(map(float, sends)), bool(has_t5)]
-            self._routes[client, choice] = Route._make([*plain, *map(float, rest), up, down])
+            route = self.routes(client, choice.helper, choice.codec, *choice.cuts)
+            numbers = {name: value.item() for name, value in route._asdict().items() if isinstance(value, np.generic)}
+            numbers["tasks"] = tuple(Cost(*map(float, task)) for task in route.tasks)
+            numbers["send_bytes"] = tuple(map(float, route.send_bytes))
+            self._routes[client, choice] = route._replace(**numbers)
         return self._routes[client, choice]
 
     def routes(self, client_name: str, helper_name: str, codec: str, a: Value, b: Value) -> Route:
@@ -201,7 +255,6 @@ class Costs:
             return update_ms + (update_ms > 0) * device.step_ms
 
         t3_ms = own.forward.last(b) + client.loss_ms + own.backward.last(b)
-        t5_fixed_ms = client.task_ms + step_ms(client, own.update.first(a))
         client_bytes = self._weights.first(a) + self._weights.last(b)
         update_ms = self.coordinator_paths[client_name][0].alone_ms(client_bytes)
         up, down = helper_paths(client, helper)
@@ -211,12 +264,13 @@ class Costs:
                 Cost(helper.task_ms, other.forward.middle(a, b), coding_ms(helper, out_a, out_b)),
                 Cost(client.task_ms, t3_ms, coding_ms(client, out_b, grad_b)),
                 Cost(back_b * helper.task_ms, back_b * other.backward.middle(a, b), coding_ms(helper, grad_b, grad_a)),
-                Cost(back_a * t5_fixed_ms, back_a * own.backward.first(a), coding_ms(client, grad_a, 0.0)),
+                Cost(back_a * client.task_ms, back_a * own.backward.first(a), coding_ms(client, grad_a, 0.0)),
             ),
             send_bytes=(outputs[a - 1], outputs[b - 1], back_b * gradients[b - 1], back_a * gradients[a - 1]),
             has_t5=back_a,
-            client_step_ms=step_ms(client, own.update.last(b)),
-            helper_step_ms=back_b * step_ms(helper, other.update.middle(a, b)),
+            part1_step_ms=back_a * step_ms(client, own.update.first(a)),
+            part2_step_ms=back_b * step_ms(helper, other.update.middle(a, b)),
+            part3_step_ms=step_ms(client, own.update.last(b)),
             client_bytes=client_bytes,
             helper_bytes=self._weights.middle(a, b),
             client_frozen_bytes=own.frozen.first(a) + own.frozen.last(b),
@@ -224,6 +278,8 @@ class Costs:
             finish_ms=collect_ms(client, client_bytes) + update_ms,
             up=up,
             down=down,
+            steps_per_batch=self.workloads[client_name].steps_per_batch,
+            steps_wait_for_t5=self.round.clips_norm,
         )
 
     def helper_transfers(self, helper: str, choices: Choices) -> tuple[float, float]:
@@ -238,8 +294,12 @@ class Costs:
         for index, layer in enumerate(self.fleet.layers):
             if copies[index]:
                 weights_bytes += layer.weight_bytes + (0 if index in held else layer.frozen_bytes)
-                update_bytes += layer.weight_bytes * (self.round.update_width if copies[index] > 1 else 1)
+                update_bytes += layer.weight_bytes * self._update_width(copies[index])
         return weights_bytes, update_bytes
+
+    def _update_width(self, copies: int) -> float:
+        """The bytes that a helper sends back for each byte of a layer's weights."""
+        return self.round.update_width if self.round.pre_average and copies > 1 else copies
 
     def _encoded_bytes(self, client: ClientProfile, codec: str) -> np.ndarray:
         if (client.name, codec) not in self._sizes:

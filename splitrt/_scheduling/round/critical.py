@@ -72,6 +72,11 @@ def bottleneck(spans: Sequence[Span]) -> str:
     return f"{subject} limits the round: {time_ms / total_ms:.0%} of the critical path."
 
 
+def may_end_batch(span: Span) -> bool:
+    """Whether this can be the last that a client does or waits for in a batch."""
+    return span.kind in ("send4", "t5") or (span.kind == "step" and span.device == span.client)
+
+
 def _title(hub: str) -> str:
     return "the coordinator" if hub == COORDINATOR else f"helper {hub}"
 
@@ -88,6 +93,8 @@ def _resource(span: Span) -> Resource:
 
 
 class _Causes:
+    """The spans of a round, indexed by what could have held up what."""
+
     def __init__(self, spans: Sequence[Span]) -> None:
         self._steps: dict[tuple[str | None, str, int], Span] = {
             (span.kind, span.client, span.batch): span for span in spans
@@ -99,6 +106,7 @@ class _Causes:
         self._before: dict[int, Span] = {}
         #: By batch, the span that ended it last; the start of the round counts as batch -1.
         self._ends: dict[int, Span] = {}
+        self._batch_ends: dict[tuple[str, int], list[Span]] = defaultdict(list)
         self._last_answers: dict[str, Span] = {}
         latest: dict[str, Span] = {}
         for span in sorted(spans, key=lambda span: (span.start_ms, span.end_ms)):
@@ -109,8 +117,9 @@ class _Causes:
             if span.kind == "send4":
                 self._last_answers[span.client] = span
             starting = span.kind == "install" or (span.kind == "load" and span.batch == 0)
-            if starting or span.kind in ("send4", "t5"):
+            if starting or may_end_batch(span):
                 batch = -1 if starting else span.batch
+                self._batch_ends[span.client, batch].append(span)
                 self._ends[batch] = max(self._ends.get(batch, span), span, key=lambda each: each.end_ms)
         self._lockstep = all(
             span.start_ms + _CLOCK_ERROR_MS >= self._ends[span.batch - 1].end_ms
@@ -124,6 +133,10 @@ class _Causes:
         if span.kind == "t1":
             found.append(self._steps.get(("send4", span.client, span.batch - 1)))
             found.append(self._ends.get(span.batch - 1) if self._lockstep else None)
+        elif span.kind == "step":
+            # Where gradients are clipped by their norm, a step waits for the client's end of the batch.
+            ends = self._batch_ends[span.client, span.batch]
+            found += [end for end in ends if end.end_ms <= span.start_ms]
         elif span.kind == "install":
             found.append(self._weights.get(span.device))
         elif span.kind == "collect":

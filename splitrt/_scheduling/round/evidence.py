@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from splitrt._scheduling.round.costs import MB, Costs, encoded_size
+from splitrt._scheduling.round.costs import MB, Costs, Route, encoded_size
 from splitrt._types.profiles import DeviceProfile
 from splitrt._types.round_plan import Choices
 from splitrt._types.spans import Span
@@ -26,17 +26,24 @@ _LEAST_RATIO = 0.02
 _MOST_JITTER = 0.5
 #: Installing or collecting that takes longer than this many times its profile has a fixed cost besides.
 _MOST_PER_BYTE = 2.0
+#: A task tells something about its layers only if it takes this many times its overhead.
+_LEAST_OVER_OVERHEAD = 1.05
 
 
 @dataclass
 class _Tally:
+    """The measured and the profiled amounts of one quantity, over a round."""
+
     measured: float = 0.0
     profiled: float = 0.0
+    #: How much of `profiled` is the cost of tasks and steps as such, whatever their layers.
+    overhead: float = 0.0
     pairs: list[tuple[float, float]] = field(default_factory=list)
 
-    def add(self, measured: float, profiled: float) -> None:
+    def add(self, measured: float, profiled: float, overhead: float = 0.0) -> None:
         self.measured += measured
         self.profiled += profiled
+        self.overhead += overhead
         self.pairs.append((measured, profiled))
 
     @property
@@ -52,7 +59,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     tasks: dict[tuple[str, str], _Tally] = defaultdict(_Tally)
     others: dict[Key, _Tally] = defaultdict(_Tally)
     handling: dict[str, _Tally] = defaultdict(_Tally)
-    shares = {}
+    shares, clips_norm = {}, costs.round.clips_norm
     for span in spans:
         length_ms = span.end_ms - span.start_ms
         if span.kind in ("install", "collect"):
@@ -65,13 +72,16 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
         if span.kind == "load":
             others["load",].add(length_ms, costs.clients[span.client].load_ms * share)
         elif span.kind == "step":
-            own = span.client == device.name
-            tasks[span.client, "step"].add(length_ms, route.client_step_ms if own else route.helper_step_ms)
+            steps_ms = _steps_ms(route, on_client=span.client == device.name)
+            tasks[span.client, "step"].add(length_ms, sum(steps_ms), len(steps_ms) * device.step_ms)
         else:
             cost = route.tasks[_TASKS.index(span.kind)]
             # Without a profiled cost there is nothing to scale, so that time counts as the task's own.
             codec_ms = span.codec_ms if cost.codec_ms else 0.0
-            tasks[span.client, span.kind].add(length_ms - codec_ms, cost.fixed_ms + share * cost.compute_ms)
+            fixed_ms, overhead_ms = cost.fixed_ms, device.task_ms
+            if span.kind == "t5" and not clips_norm and costs.workloads[span.client].steps_after(span.batch):
+                fixed_ms, overhead_ms = fixed_ms + route.part1_step_ms, overhead_ms + device.step_ms
+            tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)
             others["codec", choices[span.client].codec].add(codec_ms, share * cost.codec_ms)
 
     tasks = {key: tally for key, tally in tasks.items() if tally.profiled}
@@ -80,34 +90,48 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     speed = _Tally(sum(t.measured for t in tasks.values()), sum(t.profiled for t in tasks.values())).ratio
     for (client, kind), tally in tasks.items():
         # The cost of a task as such follows the speed alone, so the layers account for the rest.
-        each_ms = (kind != "step") * device.task_ms + (kind in ("step", "t5")) * device.step_ms
-        overhead_ms = each_ms * len(tally.pairs)
-        if tally.profiled > 1.05 * overhead_ms:
-            for key in _exercised(kind, choices[client].cuts, client == device.name, len(device.forward_ms)):
-                others[key].add(tally.measured - speed * overhead_ms, tally.profiled - overhead_ms)
+        if tally.profiled > _LEAST_OVER_OVERHEAD * tally.overhead:
+            on_client = client == device.name
+            for key in _exercised(kind, choices[client].cuts, on_client, len(device.forward_ms), clips_norm):
+                others[key].add(tally.measured - speed * tally.overhead, tally.profiled - tally.overhead)
     ratios = {(device.name, *key): tally.ratio / speed for key, tally in others.items() if tally.profiled}
     ratios[device.name, "speed"] = speed
     for kind, tally in handling.items():
         # A fixed cost that was charged to a few weights would make every larger part look hopeless.
         per_byte = min(tally.ratio / speed, _MOST_PER_BYTE) if tally.profiled else 1.0
         ratios[device.name, kind] = per_byte
-        ratios[device.name, kind, "fixed_ms"] = max(0.0, tally.measured / speed - per_byte * tally.profiled) / len(
-            tally.pairs
-        )
+        unexplained_ms = max(0.0, tally.measured / speed - per_byte * tally.profiled)
+        ratios[device.name, kind, "fixed_ms"] = unexplained_ms / len(tally.pairs)
     if (jitter := _jitter(tasks.values())) is not None:
         ratios[device.name, "jitter"] = jitter
     return ratios
 
 
-def _exercised(kind: str, cuts: tuple[int, int], on_client: bool, layers: int) -> Iterator[Key]:
+def _steps_ms(route: Route, on_client: bool) -> list[float]:
+    """The optimizer steps that one `step` span holds. That of part-1 is otherwise the end of T5."""
+    if not on_client:
+        return [route.part2_step_ms]
+    if route.steps_wait_for_t5 and route.has_t5:
+        return [route.part1_step_ms, route.part3_step_ms]
+    return [route.part3_step_ms]
+
+
+def _exercised(kind: str, cuts: tuple[int, int], on_client: bool, layers: int, clips_norm: bool) -> Iterator[Key]:
     a, b = cuts
-    part = range(a) if kind in ("t1", "t5") else range(b, layers) if on_client else range(a, b)
+    if not on_client:
+        part = [*range(a, b)]
+    elif kind in ("t1", "t5"):
+        part = [*range(a)]
+    elif kind == "step" and clips_norm:
+        part = [*range(a), *range(b, layers)]
+    else:
+        part = [*range(b, layers)]
     quantities = {
         "t1": ["forward"],
         "t2": ["forward"],
         "t3": ["forward", "backward"],
         "t4": ["backward"],
-        "t5": ["backward", "update"],
+        "t5": ["backward"] if clips_norm else ["backward", "update"],
         "step": ["update"],
     }
     yield from ((quantity, layer) for quantity in quantities[kind] for layer in part)
@@ -137,7 +161,8 @@ def _jitter(tallies: Iterable[_Tally]) -> float | None:
 
 def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[Key, float]:
     """How well each client's outputs and gradients encode, over both cuts and, relative to that, at each."""
-    tallies: dict[Key, _Tally] = defaultdict(_Tally)
+    overall: dict[Key, _Tally] = defaultdict(_Tally)
+    by_layer: dict[tuple[Key, int], _Tally] = defaultdict(_Tally)
     shares = {name: workload.each() for name, workload in costs.workloads.items()}
     for span in spans:
         if span.kind in _SENDS and 0 <= span.batch < len(shares[span.client]):
@@ -145,6 +170,10 @@ def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[K
             cuts, codec, _ = choices[span.client]
             layer = cuts[cut] - 1
             if full_bytes := getattr(encoded_size(costs.fleet.layers[layer], codec), quantity):
-                for key in ((span.client, quantity, codec), (span.client, quantity, codec, layer)):
-                    tallies[key].add(span.size_bytes, full_bytes * shares[span.client][span.batch])
-    return {key: tally.ratio / (tallies[key[:3]].ratio if key[3:] else 1) for key, tally in tallies.items()}
+                key: Key = (span.client, quantity, codec)
+                for tally in (overall[key], by_layer[key, layer]):
+                    tally.add(span.size_bytes, full_bytes * shares[span.client][span.batch])
+    ratios = {key: tally.ratio for key, tally in overall.items()}
+    for (key, layer), tally in by_layer.items():
+        ratios[(*key, layer)] = tally.ratio / overall[key].ratio
+    return ratios

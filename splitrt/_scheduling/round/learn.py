@@ -3,12 +3,13 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from math import inf
+from statistics import median
 from typing import TypeVar
 
 from msgspec.structs import replace
 
 from splitrt._scheduling.round.costs import MB, Costs, encoded_size
-from splitrt._scheduling.round.critical import critical_path
+from splitrt._scheduling.round.critical import critical_path, may_end_batch
 from splitrt._scheduling.round.evidence import Key, size_ratios, work_ratios
 from splitrt._scheduling.round.links import link_ratios, with_links
 from splitrt._scheduling.round.predict import predict
@@ -26,14 +27,21 @@ _TOLERANCES = {"jitter": 1.0, "latency": 0.5, "stretch": 0.12}
 _FIRST_CALL = 2.5
 #: Longer gaps in a device's first round are more likely a stall, as for an import, than the way that rounds go.
 _MOST_FIRST_STRETCH = 1.2
+#: The median of fewer clients than this could be one odd device's.
+_LEAST_PEERS = 3
 
 
 class Learner:
-    """Holds ratios of measured to profiled, so `observe` and `adjust` both take the fleet as profiled."""
+    """Learns from each finished round how far the profiles are off, and corrects them for the next.
+
+    It holds ratios of measured to profiled, so `observe` and `adjust` both take the fleet as profiled. That fleet has
+    only the round's clients: what is known about the others is kept until they are sampled again.
+    """
 
     def __init__(self) -> None:
         self._trends: dict[Key, Trend] = {}
         self._seen: set[str] = set()
+        self._seen_clients: set[str] = set()
         self._stretches = (Trend(_TOLERANCES["stretch"]), Trend(_TOLERANCES["stretch"]))
 
     def observe(self, fleet: FleetProfile, plan: RoundPlan, spans: Sequence[Span]) -> None:
@@ -46,6 +54,7 @@ class Learner:
         spans = [span for span in spans if {span.device, span.client, span.sender} <= present]
         new = {span.device for span in spans} - self._seen
         self._seen |= new
+        self._seen_clients |= new & choices.keys()
 
         work = defaultdict(list)
         for span in spans:
@@ -64,7 +73,9 @@ class Learner:
             self._trends[key].add(ratio, provisional=key[0] in new)
 
         finished = {span.sender for span in spans if span.kind == "update"}
-        if not (work[COORDINATOR] and finished >= choices.keys() == plan.cuts.keys() == costs.clients.keys()):
+        everyone = costs.clients.keys()
+        one_plan_for_all = plan.cuts.keys() == everyone and choices.keys() == everyone
+        if not (one_plan_for_all and finished >= everyone and work[COORDINATOR]):
             return
         if not new:
             stretches = _stretches(_stretched(_corrected(fleet, ratios), 1.0, 1.0), plan, spans)
@@ -79,24 +90,47 @@ class Learner:
             trend.add(stretch, provisional=bool(new))
 
     def adjust(self, fleet: FleetProfile) -> FleetProfile:
-        fleet = _corrected(fleet, {key: trend.value for key, trend in self._trends.items()})
+        """The fleet as the next round is expected to find it."""
+        ratios = {key: trend.value for key, trend in self._trends.items()}
+        fleet = _corrected(fleet, ratios | self._for_newcomers(fleet, ratios))
         return _stretched(fleet, *(trend.value for trend in self._stretches))
 
     def forget(self, device: str) -> None:
         """For a device that has left or has been profiled again."""
         self._trends = {key: trend for key, trend in self._trends.items() if key[0] != device}
         self._seen.discard(device)
+        self._seen_clients.discard(device)
+
+    def _for_newcomers(self, fleet: FleetProfile, ratios: Mapping[Key, float]) -> dict[Key, float]:
+        """When clients are sampled, one that has not trained yet gets the median correction of those that have.
+
+        Otherwise what all profiles get wrong alike would spoil the predictions until every client has had a turn.
+        """
+        clients = {client.name for client in fleet.clients}
+        newcomers, resting = clients - self._seen_clients, self._seen_clients - clients
+        if not (newcomers and resting) or len(self._seen_clients) < _LEAST_PEERS:
+            return {}
+        by_quantity = defaultdict(list)
+        for key, ratio in ratios.items():
+            if key[0] in self._seen_clients:
+                by_quantity[key[1:]].append(ratio)
+        usual = {quantity: median(seen) for quantity, seen in by_quantity.items() if len(seen) >= _LEAST_PEERS}
+        return {(client, *quantity): ratio for client in newcomers for quantity, ratio in usual.items()}
 
 
 def _without_first_calls(spans: list[Span], predicted: Sequence[Span]) -> list[Span]:
     """A device's first batch pays once for fresh memory and kernel choices. Its first install may pay for imports."""
-    repeated = {(span.kind, span.client) for span in spans if span.batch > 0}
+    # With accumulation the first step comes after a later batch than the first.
+    batches = defaultdict(set)
+    for span in spans:
+        batches[span.kind, span.client].add(span.batch)
+    firsts = {work: min(numbers) for work, numbers in batches.items() if len(numbers) > 1}
     installs_ms = {(s.device, s.client): s.end_ms - s.start_ms for s in predicted if s.kind == "install"}
 
     def is_typical(span: Span) -> bool:
         if span.kind == "install":
             return span.end_ms - span.start_ms <= _FIRST_CALL * installs_ms.get((span.device, span.client), inf)
-        return span.batch != 0 or (span.kind, span.client) not in repeated
+        return span.batch != firsts.get((span.kind, span.client))
 
     return list(filter(is_typical, spans))
 
@@ -117,7 +151,7 @@ def _stretches(fleet: FleetProfile, plan: RoundPlan, spans: Sequence[Span]) -> t
     costs = Costs(fleet, plan.held)
     round_ms, batch_ms = predict(costs, plan.choices, plan.dispatch)
     stretch = max(span.end_ms for span in spans) / round_ms if round_ms else 1.0
-    batches = [span for span in spans if span.kind in ("t1", "send4", "t5")]
+    batches = [span for span in spans if span.kind == "t1" or may_end_batch(span)]
     if not (batch_ms and batches):
         return stretch, 1.0
     first, last = min(batches, key=lambda span: span.start_ms), max(batches, key=lambda span: span.end_ms)

@@ -82,7 +82,7 @@ def usable_cuts(costs: Costs, client: ClientProfile) -> Iterator[tuple[int, Help
 def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], crowded: bool) -> Iterator[Options]:
     """The options with one helper and one codec at a time."""
     fleet = costs.fleet
-    _, batches, shares = costs.workloads[client.name]
+    _, batches, shares, _ = costs.workloads[client.name]
     to_coordinator, from_coordinator = costs.coordinator_paths[client.name]
     for index, helper, (a, b), memory_bytes in usable_cuts(costs, client):
         for codec in costs.codecs:
@@ -99,22 +99,27 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
             keep = np.unique(np.concatenate(fronts))
 
             zero = np.zeros(len(a))
+            helper_up, helper_down = costs.coordinator_paths[helper.name]
+            # Unless the helper averages them, every copy's weights go back by themselves.
+            own_copy_bytes = zero if costs.round.pre_average else route.helper_bytes
+            own_copy_ms = own_copy_bytes * helper_up.ms_per_byte
             if costs.lockstep:
                 chain = [np.maximum(times.client_start_ms, times.helper_start_ms)]
                 chain.append(route.finish_ms + times.helper_finish_ms)
                 shared = [[install_ms(helper, route.helper_bytes), zero, zero]]
-                shared.append([collect_ms(helper, route.helper_bytes), zero, zero])
+                shared.append([collect_ms(helper, route.helper_bytes) + own_copy_ms, zero, zero])
                 for start, end in phases:
                     part = max(0, min(end, batches) - start) / max(batches, 1)
                     chain.append(part * times.batches_ms)
                     shared.append([part * route.helper_ms(batches, shares), part * in_ms, part * out_ms])
             else:
                 # A helper's clients share one transfer of its weights.
-                ms_per_byte = sum(path.ms_per_byte for path in costs.coordinator_paths[helper.name])
+                ms_per_byte = costs.round.pre_average * helper_up.ms_per_byte + helper_down.ms_per_byte
                 weights_ms = route.helper_bytes * ms_per_byte * min(1, len(fleet.helpers) / len(fleet.clients))
-                chain, shared = [times.round_ms], [[times.load_ms + weights_ms, in_ms, out_ms]]
+                chain, shared = [times.round_ms], [[times.load_ms + weights_ms + own_copy_ms, in_ms, out_ms]]
             serial_ms_per_byte = from_coordinator.sender_ms_per_byte + to_coordinator.receiver_ms_per_byte
             serial_ms = route.client_bytes * (serial_ms_per_byte / 2 + costs.round.average_ms_per_mb / MB)
+            serial_ms = serial_ms + own_copy_bytes * costs.round.average_ms_per_mb / MB
             arrays = (zero.astype(int) + index, memory_bytes, times.round_ms, times.load_ms, chain, shared, serial_ms)
             yield Options(
                 [Choice(pair, codec, helper.name) for pair in zip(a[keep].tolist(), b[keep].tolist(), strict=True)],

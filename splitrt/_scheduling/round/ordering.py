@@ -33,7 +33,11 @@ class _Batch:
 
     def __init__(self, costs: Costs, choices: Choices, dispatch: Dispatch) -> None:
         self._chains = dispatch.chains
-        self._step_ms = {client: costs.route(client, choices[client]).helper_step_ms for client in dispatch.chains}
+        #: What keeps the helper busy right after each T4. A step that waits for the norm comes later.
+        self._step_ms = {
+            client: 0.0 if costs.round.clips_norm else costs.route(client, choices[client]).helper_step_ms
+            for client in dispatch.chains
+        }
 
     def play(self, order: Order) -> tuple[list[float], list[float]]:
         """When each task starts, and when each client ends."""

@@ -19,6 +19,10 @@ Noise = Mapping[str, Iterator[float]]
 
 _TASKS: tuple[Work, ...] = ("t1", "t2", "t3", "t4", "t5")
 _SENDS: tuple[Transfer, ...] = ("send1", "send2", "send3", "send4")
+#: Places in `_TASKS`. The send after a task has the same place in `_SENDS`.
+_T1, _T2, _T3, _T4, _T5 = range(5)
+#: Places in a device's pair of paths to the coordinator.
+_UP, _DOWN = range(2)
 _STEADY = itertools.repeat(1.0)
 
 
@@ -28,15 +32,28 @@ class Outcome(NamedTuple):
     batch_ms: float | None
 
 
+class _BatchSize(NamedTuple):
+    """The factors on one batch's costs. Only in a miniature are the first and the last anything but 0 or 1."""
+
+    #: On what a task costs whatever its samples.
+    weight: float
+    #: On what grows with its samples.
+    share: float
+    #: On the optimizer steps that follow it.
+    steps: float
+
+
 @dataclass(slots=True)
-class _Device:
+class _Processor:
+    """A device, which does one piece of work at a time."""
+
     name: str
     noise: Iterator[float]
     free_ms: float
 
 
 @dataclass(slots=True)
-class _Helper(_Device):
+class _Helper(_Processor):
     profile: HelperProfile
     dispatch: Dispatch
     clients: list["_Client"] = field(default_factory=list)
@@ -46,21 +63,23 @@ class _Helper(_Device):
 
 
 @dataclass(slots=True)
-class _Client(_Device):
+class _Client(_Processor):
     profile: ClientProfile
     route: Route
     helper: _Helper
-    #: For each batch, the factors on its fixed costs and on those that grow with its size.
-    batches: list[tuple[float, float]]
+    batches: list[_BatchSize]
     batch: int = 0
+    #: When its latest norm reaches the helper.
+    norm_ms: float = 0.0
 
 
-def _batches(workload: Workload, scale: float) -> list[tuple[float, float]]:
+def _batches(workload: Workload, scale: float) -> list[_BatchSize]:
     if scale == 1 or not workload.batches:
-        return [(1.0, share) for share in workload.each()]
-    share = workload.shares / workload.batches
+        return [_BatchSize(1.0, share, workload.steps_after(batch)) for batch, share in enumerate(workload.each())]
+    # A miniature spreads the steps evenly, since it may have fewer batches than lie between two of them.
+    mean = _BatchSize(1.0, workload.shares / workload.batches, workload.steps_per_batch)
     whole, rest = divmod(round(workload.batches * scale, 9), 1)
-    return [(1.0, share)] * int(whole) + ([(rest, rest * share)] if rest else [])
+    return [mean] * int(whole) + ([_BatchSize(rest, rest * mean.share, rest * mean.steps)] if rest else [])
 
 
 class Simulation:
@@ -80,8 +99,9 @@ class Simulation:
         noise: Noise | None = None,
     ) -> None:
         self._costs, self._choices, self._scale = costs, choices, scale
+        self._clips_norm = costs.round.clips_norm
         noise = noise or {}
-        self._coordinator = _Device(COORDINATOR, _STEADY, 0.0)
+        self._coordinator = _Processor(COORDINATOR, _STEADY, 0.0)
         self._helpers = {
             name: _Helper(name, noise.get(name, _STEADY), 0.0, helper, dispatch[name])
             for name, helper in costs.helpers.items()
@@ -156,17 +176,17 @@ class Simulation:
             self._first_signal_ms = self._last_report_ms = max(d.free_ms + self._latency_ms(d) for d in devices)
             self._at(self._first_signal_ms, self._signal, 0)
 
-    def _weights(self, device: _Device, size_bytes: float, client: str) -> float:
-        return self._send("weights", self._once_path(device, 1), size_bytes * self._scale, 0.0, client)
+    def _weights(self, device: _Processor, size_bytes: float, client: str) -> float:
+        return self._send("weights", self._once_path(device, _DOWN), size_bytes * self._scale, 0.0, client)
 
     def _collect(self, client: _Client) -> None:
         length_ms = collect_ms(client.profile, client.route.client_bytes) * self._scale
         self._at(self._work("collect", client, 0.0, length_ms, client.name), self._send_client_update, client)
 
     def _send_client_update(self, now_ms: float, client: _Client) -> None:
-        self._at(
-            self._update(client, client.route.client_bytes, now_ms, client.name), self._count_update, client.helper
-        )
+        arrived_ms = self._update(client, client.route.client_bytes, now_ms, client.name)
+        # The helper collects only once it has stepped, which a late norm can delay.
+        self._at(max(arrived_ms, client.norm_ms), self._count_update, client.helper)
 
     def _count_update(self, now_ms: float, helper: _Helper) -> None:
         helper.updates_due -= 1
@@ -179,8 +199,8 @@ class Simulation:
     def _send_helper_update(self, now_ms: float, helper: _Helper) -> None:
         self._update(helper, self._costs.helper_transfers(helper.name, self._choices)[1], now_ms, "")
 
-    def _update(self, device: _Device, size_bytes: float, now_ms: float, client: str) -> float:
-        arrived_ms = self._send("update", self._once_path(device, 0), size_bytes * self._scale, now_ms, client)
+    def _update(self, device: _Processor, size_bytes: float, now_ms: float, client: str) -> float:
+        arrived_ms = self._send("update", self._once_path(device, _UP), size_bytes * self._scale, now_ms, client)
         self._update_bytes += size_bytes
         self._coordinator.free_ms = max(self._coordinator.free_ms, arrived_ms)
         return arrived_ms
@@ -204,13 +224,13 @@ class Simulation:
     # One batch
 
     def _begin_batch(self, client: _Client, now_ms: float) -> None:
-        self._at(self._task(0, client, client, now_ms), self._upload, (client, 0))
+        self._at(self._task(_T1, client, client, now_ms), self._upload, (client, _T1))
         if client.batch + 1 < len(client.batches):
             self._load(client, client.batch + 1)
 
     def _upload(self, now_ms: float, sent: tuple[_Client, int]) -> None:
         client, index = sent
-        self._at(self._send_batch(index, client, now_ms), self._release, (client, "t4" if index else "t2"))
+        self._at(self._send_batch(index, client, now_ms), self._release, (client, "t2" if index == _T1 else "t4"))
 
     def _release(self, now_ms: float, released: tuple[_Client, Task]) -> None:
         client, task = released
@@ -235,20 +255,25 @@ class Simulation:
         helper.ready.remove(chosen)
         client = self._clients[chosen.client]
         if chosen.task == "t2":
-            self._at(self._task(1, helper, client, now_ms), self._return_output, client)
+            self._at(self._task(_T2, helper, client, now_ms), self._return_output, client)
         else:
-            self._at(self._task(3, helper, client, now_ms), self._return_gradient, client)
-            self._step(helper, client, client.route.helper_step_ms)
+            self._at(self._task(_T4, helper, client, now_ms), self._return_gradient, client)
+            if not self._clips_norm:
+                self._step(helper, client, client.batch, client.route.part2_step_ms)
         self._wake(helper, helper.free_ms)
 
     def _return_output(self, now_ms: float, client: _Client) -> None:
-        self._at(self._task(2, client, client, self._send_batch(1, client, now_ms)), self._upload, (client, 2))
-        self._step(client, client, client.route.client_step_ms)
+        arrived_ms = self._send_batch(_T2, client, now_ms)
+        self._at(self._task(_T3, client, client, arrived_ms), self._upload, (client, _T3))
+        if not self._clips_norm:
+            self._step(client, client, client.batch, client.route.part3_step_ms)
 
     def _return_gradient(self, now_ms: float, client: _Client) -> None:
-        client.free_ms = max(client.free_ms, self._send_batch(3, client, now_ms))
+        client.free_ms = max(client.free_ms, self._send_batch(_T4, client, now_ms))
         if client.route.has_t5:
-            self._task(4, client, client, client.free_ms)
+            self._task(_T5, client, client, client.free_ms)
+        if self._clips_norm and client.batches[client.batch].steps:
+            self._step_by_norm(client)
         client.batch += 1
         if self._costs.lockstep:
             self._report(client)
@@ -257,28 +282,44 @@ class Simulation:
         elif not self._costs.lockstep:
             self._begin_batch(client, client.free_ms)
 
+    def _step_by_norm(self, client: _Client) -> None:
+        """The client steps both its parts, and then sends the norm that its helper has been waiting for."""
+        route = client.route
+        self._step(client, client, client.batch, route.part1_step_ms + route.part3_step_ms)
+        client.norm_ms = client.free_ms + route.up.latency_ms * client.batches[client.batch].weight
+        self._at(client.norm_ms, self._receive_norm, (client, client.batch))
+
+    def _receive_norm(self, now_ms: float, stepped: tuple[_Client, int]) -> None:
+        """The step goes before every task that is waiting, so also before that client's next T2."""
+        client, batch = stepped
+        self._step(client.helper, client, batch, client.route.part2_step_ms, now_ms)
+        self._wake(client.helper, max(now_ms, client.helper.free_ms))
+
     # Work and transfers
 
-    def _task(self, index: int, device: _Device, client: _Client, ready_ms: float) -> float:
+    def _task(self, index: int, device: _Processor, client: _Client, ready_ms: float) -> float:
         fixed_ms, compute_ms, codec_ms = client.route.tasks[index]
-        weight, share = client.batches[client.batch]
-        length_ms = weight * fixed_ms + share * (compute_ms + codec_ms)
+        weight, share, steps = client.batches[client.batch]
+        fixed_ms *= weight
+        if index == _T5 and not self._clips_norm:
+            fixed_ms += steps * client.route.part1_step_ms
+        length_ms = fixed_ms + share * (compute_ms + codec_ms)
         return self._work(_TASKS[index], device, ready_ms, length_ms, client.name, client.batch, share * codec_ms)
 
-    def _step(self, device: _Device, client: _Client, length_ms: float) -> None:
-        if length_ms:
-            self._work("step", device, 0.0, length_ms * client.batches[client.batch][0], client.name, client.batch)
+    def _step(self, device: _Processor, client: _Client, batch: int, step_ms: float, ready_ms: float = 0.0) -> None:
+        if length_ms := step_ms * client.batches[batch].steps:
+            self._work("step", device, ready_ms, length_ms, client.name, batch)
 
     def _load(self, client: _Client, batch: int, scale: float = 1.0) -> None:
         if client.profile.load_ms:
             self._work(
-                "load", client, 0.0, client.profile.load_ms * client.batches[batch][1] * scale, client.name, batch
+                "load", client, 0.0, client.profile.load_ms * client.batches[batch].share * scale, client.name, batch
             )
 
     def _work(
         self,
         kind: Work,
-        device: _Device,
+        device: _Processor,
         ready_ms: float,
         length_ms: float,
         client: str = "",
@@ -294,8 +335,8 @@ class Simulation:
 
     def _send_batch(self, index: int, client: _Client, now_ms: float) -> float:
         route = client.route
-        weight, share = client.batches[client.batch]
-        path = route.down if index % 2 else route.up
+        weight, share, _ = client.batches[client.batch]
+        path = route.up if index in (_T1, _T3) else route.down
         if weight != 1:
             path = path._replace(latency_ms=path.latency_ms * weight)
         return self._send(_SENDS[index], path, route.send_bytes[index] * share, now_ms, client.name, client.batch)
@@ -308,9 +349,9 @@ class Simulation:
             self._spans.append(Span(kind, path.receiver, now_ms, end_ms, client, batch, path.sender, size_bytes))
         return end_ms
 
-    def _latency_ms(self, device: _Device) -> float:
-        return self._costs.coordinator_paths[device.name][0].latency_ms
+    def _latency_ms(self, device: _Processor) -> float:
+        return self._costs.coordinator_paths[device.name][_UP].latency_ms
 
-    def _once_path(self, device: _Device, direction: int) -> Path:
+    def _once_path(self, device: _Processor, direction: int) -> Path:
         path = self._costs.coordinator_paths[device.name][direction]
-        return Path(*path[:4], path.latency_ms * self._scale)
+        return path._replace(latency_ms=path.latency_ms * self._scale)
