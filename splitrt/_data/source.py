@@ -99,9 +99,9 @@ def open_collate(data: DataSettings, code: Code) -> Collate | None:
     """The job's `data.collate`: a function, a callable object, or a class."""
     if data.collate is None:
         return None
-    found = code.resolve(data.collate, "data.collate")
+    found: Any = code.resolve(data.collate, "data.collate")
     # As in a DataLoader, a class whose objects cannot be called is the batch itself, made from the samples.
-    if not inspect.isclass(found) or not any("__call__" in vars(kind) for kind in found.__mro__):
+    if not any("__call__" in vars(kind) for kind in getattr(found, "__mro__", ())):
         return found
     try:
         return found()

@@ -25,6 +25,7 @@ class Survey(NamedTuple):
     #: The full-size batch with the most tensor bytes.
     largest: Batch
     #: Batches of 3 and of 2 samples, which differ in shape if the data's batches do.
+    #: A full-size batch stands in for a size that the collate does not take.
     small: list[Batch]
     #: The tensor bytes per sample of real batches, as a fraction of those of `largest`.
     fill: float
@@ -53,7 +54,8 @@ def survey(
     largest: list[Sighting] = []
     smallest: list[Sighting] = []
     fullest: list[Batch] = []
-    extents, shapes = set(), set()
+    extents: set[tuple[int, Shapes]] = set()
+    shapes: set[Shapes] = set()
     samples = total_bytes = 0
     for number, (batch, seen) in enumerate(batches, 1):
         ordinary = (ordinary + seen)[:_KEPT]
@@ -71,12 +73,17 @@ def survey(
             break
 
     def together(chosen: list[Sighting], size: int) -> Batch:
+        # Unlike samples may never meet in a real batch: the data comes sorted by shape, or one sample at a time.
+        alike = [sighting for sighting in chosen if sighting.extent == chosen[0].extent]
         try:
-            return make([sighting.handle for sighting in itertools.islice(itertools.cycle(chosen), size)])
+            return make(_handles(chosen, size))
         except InputError:
-            # These never meet in a real batch: the data comes sorted by shape, or one sample at a time.
-            alike = [sighting for sighting in chosen if sighting.extent == chosen[0].extent]
-            return make([sighting.handle for sighting in itertools.islice(itertools.cycle(alike), size)])
+            try:
+                return make(_handles(alike, size))
+            except InputError:
+                if not fullest:
+                    raise
+                return fullest[0]
 
     most = max([*fullest, together(largest, batch_size)], key=_bytes)
     lesser = [sighting for sighting in ordinary + smallest if sighting.extent != largest[0].extent]
@@ -88,6 +95,10 @@ def survey(
         small = [together(ordinary, 3), together(ordinary[::-1], 2)]
     most_per_sample = _bytes(most) / batch_size
     return Survey(most, small, min(total_bytes / samples / most_per_sample, 1.0) if most_per_sample else 1.0)
+
+
+def _handles(chosen: list[Sighting], size: int) -> list[Any]:
+    return [sighting.handle for sighting in itertools.islice(itertools.cycle(chosen), size)]
 
 
 def _extent(sighting: Sighting) -> tuple[int, Shapes]:

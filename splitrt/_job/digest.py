@@ -30,7 +30,8 @@ def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[
     if isinstance(settings, Job):
         settings = settings.model, settings.data, settings.train, settings.plan, settings.wire
     tables = [settings] if isinstance(settings, Struct) else settings
-    folders, waiting = [code.folder], []
+    folders = [code.folder]
+    waiting: list[Path] = []
     for table in tables:
         for reference in references(table).values():
             source = reference.rpartition(":")[0]

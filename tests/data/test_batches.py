@@ -23,7 +23,7 @@ def labelled(labels, classes):
 
 
 def round_of(batches, number):
-    return [batches.get(number, index).targets.tolist() for index in range(len(batches.sizes()))]
+    return [batches.get(number, index).data[1].tolist() for index in range(len(batches.sizes()))]
 
 
 class Doubled(TensorDataset):
@@ -79,19 +79,19 @@ def test_augmentations_repeat_and_leave_the_global_generators_alone():
     batches = Batches(Noisy(torch.zeros(4)), TrainSettings(batch_size=2), "pi")
     before = torch.get_rng_state().tolist(), np.random.get_state()[2], random.getstate()
     first, other, again = batches.get(1, 0), batches.get(2, 0), batches.get(1, 0)
-    assert torch.equal(first.inputs, again.inputs)
-    assert (first.inputs != other.inputs).all()
+    assert torch.equal(first.data[0], again.data[0])
+    assert (first.data[0] != other.data[0]).all()
     assert before == (torch.get_rng_state().tolist(), np.random.get_state()[2], random.getstate())
 
 
 def test_changing_a_batch_leaves_the_dataset_alone():
     dataset = numbers(3)
-    Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0).inputs.zero_()
+    Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0).data[0].zero_()
     assert dataset.tensors[0].flatten().tolist() == [0, 1, 2]
 
 
 def test_the_example_is_a_full_batch_even_from_few_samples():
-    assert Batches(numbers(2), TrainSettings(batch_size=5), "pi").example().targets.tolist() == [0, 1, 0, 1, 0]
+    assert Batches(numbers(2), TrainSettings(batch_size=5), "pi").example().data[1].tolist() == [0, 1, 0, 1, 0]
 
 
 @pytest.mark.parametrize("train", [TrainSettings(), TrainSettings(batches_per_round=3)])
@@ -128,8 +128,11 @@ def test_equal_class_lists_keep_their_order_and_others_are_merged():
 
 def test_a_client_that_lacks_classes_uses_the_runs_numbers():
     dataset, classes = Subset(labelled([0, 1, -100], ["dog", "eel"]), range(3)), ["cat", "dog", "eel"]
-    assert Batches(dataset, TrainSettings(shuffle=False), "pi", classes).get(1, 0).targets.tolist() == [1, 2, -100]
-    assert [batch.targets.tolist() for batch in test_batches(dataset, 2, classes)] == [[1, 2], [-100]]
+    assert Batches(dataset, TrainSettings(shuffle=False), "pi", classes).get(1, 0).data[1].tolist() == [1, 2, -100]
+    assert [batch.data[1].tolist() for batch in test_batches(dataset, TrainSettings(batch_size=2), classes)] == [
+        [1, 2],
+        [-100],
+    ]
 
 
 def test_a_dataset_with_its_own_numbering_is_not_renumbered():

@@ -60,7 +60,7 @@ def test_class_numbers_agree_across_clients_and_across_spellings_of_an_accent(tm
     datasets = [image_folder(tmp_path / client, size=2) for client in ("pi", "nano")]
     classes = agree(map(class_names, datasets))
     labels = [
-        Batches(dataset, TrainSettings(shuffle=False), "pi", classes).get(1, 0).targets.tolist() for dataset in datasets
+        Batches(dataset, TrainSettings(shuffle=False), "pi", classes).get(1, 0).data[1].tolist() for dataset in datasets
     ]
     assert labels == [[1, 2], [0, 2]]
 

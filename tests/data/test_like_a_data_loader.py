@@ -13,7 +13,6 @@ from splitrt._data.classes import class_names
 from splitrt._data.partition import dirichlet_share
 from splitrt._data.source import open_client_data, open_collate, open_validation_data
 from splitrt._errors import InputError
-from splitrt._job.code import Code
 from splitrt._job.settings import DataSettings, TrainSettings
 
 Point = collections.namedtuple("Point", "x y")
@@ -125,6 +124,11 @@ def test_a_survey_sees_into_objects_and_through_texts():
     assert 0.5 < survey.fill < 1
 
 
+def test_a_survey_bears_a_collate_that_takes_only_even_batches():
+    survey = Batches(ROWS[:8], settings(), "pi", collate=lambda rows: torch.stack(rows).view(-1, 4)).survey()
+    assert [batch.size for batch in survey.small] == [4, 2]
+
+
 def test_a_survey_of_equal_samples_reads_few():
     class Counting(Dataset):
         reads = 0
@@ -159,15 +163,6 @@ def test_dirichlet_finds_the_label_of_a_dict_and_does_not_guess_that_of_a_triple
     assert dirichlet_share([{"x": x, "y": y} for x, y in pairs], 0.3, 0, 2, 1) == dirichlet_share(pairs, 0.3, 0, 2, 1)
     with pytest.raises(InputError, match="which part of a sample is its class"):
         dirichlet_share([(0, 1, 2)], 0.3, 0, 2, 1)
-
-
-@pytest.fixture
-def code(tmp_path):
-    def code(text):
-        (tmp_path / "data.py").write_text(f"import torch\n{text}")
-        return Code(tmp_path)
-
-    return code
 
 
 def test_a_collate_may_be_a_function_an_object_or_a_class(code):

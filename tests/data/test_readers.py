@@ -26,9 +26,9 @@ def assert_holds(dataset, pixels, labels):
     assert torch.equal(torch.stack([image for image, _ in dataset]), expected)
     assert [label for _, label in dataset] == labels
     batch = Batches(dataset, TrainSettings(shuffle=False), "pi").get(1, 0)
-    assert torch.equal(batch.inputs, expected)
-    assert batch.inputs.stride() == torch.empty(expected.shape).stride()
-    assert (batch.targets.tolist(), batch.targets.dtype) == (labels, torch.int64)
+    assert torch.equal(batch.data[0], expected)
+    assert batch.data[0].stride() == torch.empty(expected.shape).stride()
+    assert (batch.data[1].tolist(), batch.data[1].dtype) == (labels, torch.int64)
 
 
 def write_idx(folder, prefix="train", suffix="", pack=bytes, joint="-"):

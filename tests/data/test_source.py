@@ -14,15 +14,6 @@ from splitrt._job.settings import DataSettings
 TEN_CLASSES = TensorDataset(torch.zeros(1000), torch.arange(1000) % 10)
 
 
-@pytest.fixture
-def code(tmp_path):
-    def code(text):
-        (tmp_path / "data.py").write_text(f"import torch\n{text}")
-        return Code(tmp_path)
-
-    return code
-
-
 def test_load_gets_the_clients_name_its_path_and_the_arguments(code):
     data = DataSettings(load="data.py:load", args={"size": 3})
     user = code("def load(client, path, size): return [(client, path, size)]")

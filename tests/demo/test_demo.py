@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from msgspec.structs import replace
 
 from splitrt._data.batches import Batches, test_batches
 from splitrt._data.source import open_client_data, open_test_data
@@ -45,8 +46,8 @@ def plain_fedavg_accuracy(job):
                 optimizer.step()
             states.append(local.state_dict())
         model.load_state_dict({name: sum(state[name] for state in states) / count for name in states[0]})
-    (held_out,) = test_batches(open_test_data(job.data, code, None), 1000, None)
-    return (model.eval()(held_out.inputs).argmax(1) == held_out.targets).float().mean().item()
+    (held_out,) = test_batches(open_test_data(job.data, code, None), replace(job.train, batch_size=1000), None)
+    return (model.eval()(held_out.data[0]).argmax(1) == held_out.data[1]).float().mean().item()
 
 
 @pytest.mark.system
