@@ -1,5 +1,25 @@
-"""The public `Callback` interface."""
+"""The interface for following a run as it goes: logging, tracking, notifying."""
+
+from splitrt._runs.records import Round
+from splitrt._runs.snapshot import Run
+
+__all__ = ["Callback"]
 
 
 class Callback:
-    """Is told what happens in a run."""
+    """Is told what happens in a run. A job lists its own in `train.callbacks`, and any method may be left out.
+
+    It runs on the coordinator, between rounds. If it raises, the error is shown and the run goes on.
+    """
+
+    def on_start(self, run: Run) -> None:
+        """The run begins, or resumes: `run.rounds` holds the rounds that it has already."""
+
+    def on_round(self, finished: Round) -> None:
+        """A round is finished, and it and its model are saved."""
+
+    def on_warning(self, text: str) -> None:
+        """There is a doubt about what is being trained. It is also in `Run.warnings`."""
+
+    def on_end(self, run: Run) -> None:
+        """The run has ended, as `run.status` says."""

@@ -28,6 +28,8 @@ _MOST_ROWS = 16
 
 
 class Display(Watcher):
+    """The callback that prints a run."""
+
     def __init__(self, job: Job, *, join_commands: bool = False) -> None:
         self._job, self._join_commands = job, join_commands
         self._console = plain_console()
@@ -47,7 +49,9 @@ class Display(Watcher):
         summary = self._folder.summary()
         ending = "Finished" if summary.status == "finished" else "Stopped"
         self.note(f"{ending} after {len(summary.rounds)} of {self._job.train.rounds} rounds.")
-        for label, path in (("Model", self._folder.model_file), ("Report", self._folder.path / "report.html")):
+        folder = self._folder
+        files = {"Model": folder.model_file, "Best model": folder.best_file, "Report": folder.path / "report.html"}
+        for label, path in files.items():
             if path.exists():
                 self.note(f"{label}: {path}")
         if summary.status != "finished":
@@ -88,17 +92,22 @@ class Display(Watcher):
         self._say(f"Plan by {plan.planner}: predicted {format_ms(plan.predicted_ms)} a round{batch}.", "bold")
         self._console.print(plan_table(plan, layer_names))
 
-    def round_finished(self, finished: Round, rounds: int) -> None:
+    def on_round(self, finished: Round) -> None:
         parts = [] if finished.train_loss is None else [f"loss {finished.train_loss:.3f}"]
         if finished.test_accuracy is not None:
             custom = self._job.train.metric is not None
             parts.append(f"metric {finished.test_accuracy:.4g}" if custom else f"accuracy {finished.test_accuracy:.1%}")
+        parts += [f"{name} {value:.4g}" for name, value in finished.metrics.items() if value is not None]
+        if finished.validation and finished.validation.accuracy is not None:
+            parts.append(f"validation {finished.validation.accuracy:.4g}")
+        elif finished.validation and finished.validation.loss is not None:
+            parts.append(f"validation loss {finished.validation.loss:.3f}")
         parts.append(_compare("round", finished.predicted_ms, finished.measured_ms))
         if finished.batch_predicted_ms is not None and finished.batch_measured_ms is not None:
             parts.append(_compare("batch makespan", finished.batch_predicted_ms, finished.batch_measured_ms))
         parts.append(f"{format_bytes(finished.bytes)} sent")
         flag = " (machine overloaded)" if finished.overloaded else ""
-        self._say(f"Round {finished.round}/{rounds}: {'; '.join(parts)}{flag}", "bold")
+        self._say(f"Round {finished.round}/{self._job.train.rounds}: {'; '.join(parts)}{flag}", "bold")
         # A round that takes its usual time needs no reminder.
         self._patience_s = min(_LAST_REMINDER_S, max(_FIRST_REMINDER_S, 1.5 * finished.measured_ms / 1e3))
 

@@ -1,15 +1,31 @@
 """The coordinator's process: it binds, writes the tickets, trains, and leaves folder and devices in order."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+from splitrt._coordinator.channels import DeviceChannels
+from splitrt._coordinator.device_setup import DeviceSetup
+from splitrt._coordinator.divergence import DivergenceWatch
+from splitrt._coordinator.enrolment import Enrolment
+from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.global_model import GlobalModel
 from splitrt._coordinator.live_fleet import LiveFleet, StoppedError
-from splitrt._coordinator.muster import Muster
-from splitrt._coordinator.training import Training
+from splitrt._coordinator.membership import Membership
+from splitrt._coordinator.partitioning import Partitioning, build_model
+from splitrt._coordinator.planning import RoundPlanner, load_planner
+from splitrt._coordinator.quorum import Quorum
+from splitrt._coordinator.reporter import Reporter
+from splitrt._coordinator.roster import Roster
+from splitrt._coordinator.status import StatusBoard
+from splitrt._coordinator.stopping import check_stopping, early_stop, is_complete
+from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
+from splitrt._coordinator.training import Trainer
+from splitrt._coordinator.uploads import UploadReader
 from splitrt._coordinator.watcher import Watcher
 from splitrt._errors import InputError, RunError, SplitrtError
+from splitrt._job.code import Code
+from splitrt._job.extensions import load_extension
 from splitrt._job.settings import Job
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import publish, read_keyring
@@ -19,6 +35,7 @@ from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.inbox import Inbox
 from splitrt._transport.keys import new_key_pair
 from splitrt._transport.messages import Finish
+from splitrt.callbacks import Callback
 
 DEFAULT_ADDRESS = Address("*", 5570)
 #: The farewell may queue behind weights on a slow link. Devices that a starter will end anyway need not get it.
@@ -45,39 +62,100 @@ def coordinate(
     advertise: Sequence[Address] = (),
     starter: Starter | None = None,
 ) -> None:
-    """Train until the job's last round is committed, or the operator stops the run."""
-    model = GlobalModel(job)
-    if saved := run.saved_model():
-        model.restore(saved)
+    """Train until the job's last round is committed, it stops early, or the operator stops the run."""
+    # Whatever can refuse the job comes first, so that a refused job leaves no run behind.
+    check_stopping(job)
+    code = Code(job.folder, trusted=True)
+    whole = build_model(job, code)
+    evaluation = Evaluation(job, code, whole)
+    partitioning = Partitioning(job, code, whole, evaluation, run.classes)
+    model = GlobalModel(whole, partitioning)
+    strategy = load_strategy(job.train, code)
+    uploads = UploadReader(model, pre_average=needs_only_mean(strategy))
+    runner = StrategyRunner(strategy, job.train, model, uploads)
+    if saved_model := run.saved_model():
+        model.restore(saved_model)
+    if saved_state := run.saved_strategy_state():
+        runner.restore(saved_state)
+    setup = DeviceSetup(job, partitioning)
+    roster = Roster(setup.setup, setup.measure, sampled=runner.samples_clients)
+    planner = RoundPlanner(job, load_planner(job, code), partitioning, roster, uploads)
+    callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
+    reporter = Reporter(run, watcher, callbacks)
     was_killed = resume and not run.had_ended()
+
     with contextlib.closing(_bind(run, resume, listen, advertise)) as endpoint:
-        fleet = LiveFleet(job, model, run, endpoint, watcher, strict=bool(starter and starter.strict))
-        farewell = Finish(1, "The coordinator failed.")
-        try:
+        channels = DeviceChannels(endpoint, roster, model, run.path, most_copies=_most_copies(job, uploads))
+        enrolment = Enrolment(job, run, channels.announce)
+        strict = bool(starter and starter.strict)
+        membership = Membership(job, roster, enrolment, channels, partitioning, reporter, strict=strict)
+        status = StatusBoard(job, run, roster, membership.absent, enrolment, watcher)
+        fleet = LiveFleet(endpoint, channels, roster, membership, planner, status, reporter)
+        quorum = Quorum(job, fleet, roster, membership, reporter, resumed=resume, others_may_come=starter is None)
+        trainer = Trainer(
+            job=job,
+            run=run,
+            model=model,
+            partitioning=partitioning,
+            evaluation=evaluation,
+            strategy=runner,
+            uploads=uploads,
+            planner=planner,
+            roster=roster,
+            quorum=quorum,
+            fleet=fleet,
+            divergence=DivergenceWatch(run),
+            reporter=reporter,
+        )
+        endpoint.start(job.fleet.dead_after_s, desk=enrolment)
+        with _ending_in_order(run, fleet, endpoint, reporter, _BRIEF_FAREWELL_S if starter else _FAREWELL_S):
             watcher.listening(run, read_keyring(run).addresses)
+            if run.rounds:
+                reporter.note(f"Resuming from round {len(run.rounds)}.")
+            reporter.run_started()
             if starter:
                 starter.start(run, endpoint.inbox)
-            if len(run.rounds) < job.train.rounds:
-                Training(job, model, fleet, run, watcher).run(resume, others_may_come=starter is None)
+            if not is_complete(job.train, run.rounds):
+                trainer.train()
             elif was_killed and not starter:  # Its devices have yet to hear that the last round was saved.
-                Muster(job, fleet).call_roll(resumed=True, others_may_come=True)
-            run.end("finished")
-            farewell = Finish(0, "The run has finished.")
-        except (StoppedError, KeyboardInterrupt) as stop:
-            farewell = Finish(0, "The run was stopped.")
-            run.end("stopped")
-            if isinstance(stop, KeyboardInterrupt):
-                raise
-        except Exception as error:
-            farewell = Finish(1, f"The run failed: {error}")
-            with contextlib.suppress(SplitrtError):  # The disk may be full.
-                run.end("failed", str(error))
-            if isinstance(error, OSError):
-                raise RunError(f"The coordinator failed: {error}. Mend that, and continue with --resume.") from error
+                quorum.wait_for_joins()
+            if reason := early_stop(job.train, run.rounds):
+                reporter.note(reason)
+
+
+@contextlib.contextmanager
+def _ending_in_order(
+    run: RunWriter, fleet: LiveFleet, endpoint: Endpoint, reporter: Reporter, farewell_s: float
+) -> Iterator[None]:
+    """However the run ends, the folder, the devices and the callbacks are told."""
+    farewell = Finish(1, "The coordinator failed.")
+    try:
+        yield
+        run.end("finished")
+        farewell = Finish(0, "The run has finished.")
+    except (StoppedError, KeyboardInterrupt) as stop:
+        farewell = Finish(0, "The run was stopped.")
+        run.end("stopped")
+        if isinstance(stop, KeyboardInterrupt):
             raise
-        finally:
-            fleet.finish(farewell)
-            endpoint.close(linger_s=_BRIEF_FAREWELL_S if starter else _FAREWELL_S)
+    except Exception as error:
+        farewell = Finish(1, f"The run failed: {error}")
+        with contextlib.suppress(SplitrtError):  # The disk may be full.
+            run.end("failed", str(error))
+        if isinstance(error, OSError):
+            raise RunError(f"The coordinator failed: {error}. Mend that, and continue with --resume.") from error
+        raise
+    finally:
+        fleet.finish(farewell)
+        endpoint.close(linger_s=farewell_s)
+        reporter.run_ended()
+
+
+def _most_copies(job: Job, uploads: UploadReader) -> int | None:
+    """How many copies of part-2 a helper may send at once; None if there is no telling."""
+    if uploads.pre_average:
+        return 1
+    return job.train.clients_per_round or (None if job.fleet.admit_unlisted else len(job.clients))
 
 
 def _bind(run: RunWriter, resume: bool, listen: Address | None, advertise: Sequence[Address]) -> Endpoint:

@@ -3,28 +3,30 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from splitrt._coordinator.wave import Terms, Update, Wave
+from splitrt._coordinator.wave import RoundTerms, Upload, Wave
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
 from splitrt._types.dispatch import Dispatch
 
 
-class Orders(NamedTuple):
-    """The next wave for some clients. Those with no lane follow later, unless they are `unplaced`, with the reason."""
+class WaveOrders(NamedTuple):
+    """The next wave. Clients with no placement follow later, unless they are `unplaced`, with the reason."""
 
-    lanes: list[m.Placement]
+    placements: list[m.Placement]
     dispatch: dict[str, Dispatch]
     unplaced: dict[str, str]
 
 
 #: Given clients, and pairs of a client and a helper to avoid.
-Replan = Callable[[Sequence[str], Collection[tuple[str, str]]], Orders]
+Replan = Callable[[Sequence[str], Collection[tuple[str, str]]], WaveOrders]
 
 
-class Round:
+class RoundMachine:
+    """The state machine of a round. Once it is `done`, it holds the outcome."""
+
     def __init__(
-        self, terms: Terms, clients: Sequence[str], first: Orders, replan: Replan, wave_numbers: Iterator[int]
+        self, terms: RoundTerms, clients: Sequence[str], first: WaveOrders, replan: Replan, wave_numbers: Iterator[int]
     ) -> None:
         self._terms, self._replan, self._wave_numbers = terms, replan, wave_numbers
         self._pending, self._first = list(clients), first
@@ -35,15 +37,36 @@ class Round:
         self.wave: Wave | None = None
         self.waves: list[Wave] = []
         self.left_out: dict[str, str] = {}
-        #: The lanes of the clients that count.
+        #: The placements of the clients that count.
         self.averaged: dict[str, m.Placement] = {}
-        self.updates: list[Update] = []
-        #: What went wrong so far, in words. Whoever reports them may empty the list.
-        self.news: list[str] = []
+        self.uploads: list[Upload] = []
+        self._news: list[str] = []
 
     @property
     def done(self) -> bool:
         return self.wave is None
+
+    def take_news(self) -> list[str]:
+        """What has gone wrong since the last call, in words."""
+        news, self._news = self._news, []
+        return news
+
+    def losses(self) -> dict[str, list[tuple[float, int]]]:
+        """By client, the loss and size of each batch in its last attempt."""
+        return {client: losses for wave in self.waves for client, losses in wave.losses.items()}
+
+    def averaged_losses(self) -> dict[str, list[tuple[float, int]]]:
+        losses = self.losses()
+        return {client: losses[client] for client in sorted(self.averaged)}
+
+    def samples(self) -> int:
+        return sum(placement.samples for placement in self.averaged.values())
+
+    def batch_makespans_ms(self) -> list[float]:
+        return [makespan_ms for wave in self.waves for makespan_ms in wave.batch_makespans_ms]
+
+    def stuck(self) -> list[str]:
+        return sorted({name for wave in self.waves for name in wave.stuck})
 
     def start(self, now_ms: float) -> Iterator[Send]:
         yield from self._launch(self._first, now_ms)
@@ -70,11 +93,11 @@ class Round:
             yield from self.wave.tick(now_ms)
             yield from self._go_on(now_ms)
 
-    def _launch(self, orders: Orders, now_ms: float) -> Iterator[Send]:
+    def _launch(self, orders: WaveOrders, now_ms: float) -> Iterator[Send]:
         for client, reason in orders.unplaced.items():
             self._leave_out(client, f"{self._setbacks[client]}. {reason}" if client in self._setbacks else reason)
-        if orders.lanes:
-            self.wave = Wave(next(self._wave_numbers), self._terms, orders.lanes, orders.dispatch)
+        if orders.placements:
+            self.wave = Wave(next(self._wave_numbers), self._terms, orders.placements, orders.dispatch)
             self.waves.append(self.wave)
             yield from self.wave.start(now_ms)
 
@@ -86,9 +109,9 @@ class Round:
                 yield from self._launch(self._replan(self._pending, self._barred), now_ms)
 
     def _absorb(self, wave: Wave) -> None:
-        self.updates += wave.updates
-        self.averaged |= {lane.client: lane for update in wave.updates for lane in update.lanes}
-        wave.updates = []
+        self.uploads += wave.uploads
+        self.averaged |= {placement.client: placement for upload in wave.uploads for placement in upload.placements}
+        wave.uploads = []
         self._pending = [client for client in self._pending if client not in self.averaged]
         self._barred |= wave.barred
         for client, reason in (self._gone | wave.left_out).items():
@@ -97,9 +120,9 @@ class Round:
         for client, reason in wave.redo.items():
             if client in self._pending:
                 self._setbacks[client] = reason
-                self.news.append(f"{client} starts round {self._terms.round} again: {reason.rstrip('.')}.")
+                self._news.append(f"{client} starts round {self._terms.round} again: {reason.rstrip('.')}.")
 
     def _leave_out(self, client: str, reason: str) -> None:
         self._pending.remove(client)
         self.left_out[client] = reason
-        self.news.append(f"{client} is left out of round {self._terms.round}: {reason.rstrip('.')}.")
+        self._news.append(f"{client} is left out of round {self._terms.round}: {reason.rstrip('.')}.")

@@ -1,36 +1,65 @@
 """The state of a run and of each device, in words."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Literal
 
+from splitrt._coordinator.enrolment import Enrolment
 from splitrt._coordinator.roster import Roster
+from splitrt._coordinator.watcher import Watcher
 from splitrt._coordinator.wave import Wave
 from splitrt._job.settings import Job
+from splitrt._runs.writer import RunWriter
 from splitrt._transport.calls import DeviceStatus, RunStatus
 from splitrt._words import some
 
 
-def describe_status(
-    job: Job, activity: str, rounds_done: int, roster: Roster, wave: Wave | None, absent: Mapping[str, str]
-) -> RunStatus:
-    roles: dict[str, Literal["client", "helper"]] = {helper.name: "helper" for helper in job.helpers}
-    roles |= {client.name: "client" for client in job.clients}
-    roles |= {name: member.joined.role for name, member in roster.members.items()}
-    awaited = wave.awaited() if wave else roster.delays()
-    lanes = wave.lanes if wave else {}
-    devices = []
-    for name, role in roles.items():
-        status = DeviceStatus(name, role, awaited.get(name, "ready"), name in awaited)
-        served = [lane.client for lane in lanes.values() if lane.helper == name]
-        if name not in roster.members:
-            status.state = f"out: {absent[name]}" if name in absent else "not joined"
-        elif wave and name in lanes:
-            status.batches = (wave.batches_done[name], lanes[name].batches)
-            setback = wave.left_out.get(name) or wave.redo.get(name)
-            status.state = awaited.get(name) or (f"set aside: {setback}" if setback else "waiting for the others")
-        elif roster.members[name].behind:
-            status.state = "still busy with an earlier round"
-        elif name not in awaited:
-            status.state = f"serving {some(served)}" if served else roster.members[name].delay() or "ready"
-        devices.append(status)
-    return RunStatus(activity, rounds_done, job.train.rounds, job.emulated, devices)
+class StatusBoard:
+    """Keeps the terminal and `splitrt status` up to date."""
+
+    def __init__(
+        self,
+        job: Job,
+        run: RunWriter,
+        roster: Roster,
+        absent: Mapping[str, str],
+        enrolment: Enrolment,
+        watcher: Watcher,
+    ) -> None:
+        """`absent` says, as the run goes on, why each device that was here is not."""
+        self._job, self._run, self._roster, self._absent = job, run, roster, absent
+        self._enrolment, self._watcher = enrolment, watcher
+
+    def show(self, activity: str, wave: Wave | None) -> None:
+        job = self._job
+        status = RunStatus(activity, len(self._run.rounds), job.train.rounds, job.emulated, self._devices(wave))
+        self._enrolment.status = status
+        self._watcher.status(status)
+
+    def _devices(self, wave: Wave | None) -> list[DeviceStatus]:
+        members = self._roster.members
+        roles: dict[str, Literal["client", "helper"]] = {helper.name: "helper" for helper in self._job.helpers}
+        roles |= {client.name: "client" for client in self._job.clients}
+        roles |= {name: member.role for name, member in members.items()}
+        delays = self._roster.delays()
+        awaited = wave.awaited() if wave else delays
+        placements = wave.placements if wave else {}
+        served = defaultdict(list)
+        for placement in placements.values():
+            served[placement.helper].append(placement.client)
+
+        devices = []
+        for name, role in roles.items():
+            status = DeviceStatus(name, role, awaited.get(name, "ready"), name in awaited)
+            if name not in members:
+                status.state = f"out: {self._absent[name]}" if name in self._absent else "not joined"
+            elif wave and name in placements:
+                status.batches = (wave.batches_done[name], placements[name].batches)
+                setback = wave.left_out.get(name) or wave.redo.get(name)
+                status.state = awaited.get(name) or (f"set aside: {setback}" if setback else "waiting for the others")
+            elif members[name].behind:
+                status.state = "still busy with an earlier round"
+            elif name not in awaited:
+                status.state = f"serving {some(served[name])}" if name in served else delays.get(name, "ready")
+            devices.append(status)
+        return devices

@@ -1,22 +1,28 @@
-"""The coordinator's main loop: plan, train, average, evaluate, commit."""
+"""The coordinator's main loop: select, plan, train, aggregate, evaluate, commit."""
 
-import statistics
 import time
-from collections import Counter
+from dataclasses import dataclass
 
 from splitrt._clock import monotonic_ms
-from splitrt._coordinator.global_model import GlobalModel, weighted_mean
+from splitrt._coordinator.divergence import DivergedError, DivergenceWatch
+from splitrt._coordinator.evaluation import Evaluation
+from splitrt._coordinator.global_model import GlobalModel
 from splitrt._coordinator.live_fleet import LiveFleet
-from splitrt._coordinator.muster import Muster
-from splitrt._coordinator.round import Round
-from splitrt._coordinator.strategist import Strategy
-from splitrt._coordinator.timeline import Timeline
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.partitioning import Partitioning
+from splitrt._coordinator.planning import RoundPlanner, WavePlans
+from splitrt._coordinator.quorum import Quorum
+from splitrt._coordinator.reporter import Reporter
+from splitrt._coordinator.roster import Roster
+from splitrt._coordinator.round import RoundMachine
+from splitrt._coordinator.round_record import TrainedRound, round_record
+from splitrt._coordinator.stopping import held_out_accuracy, is_complete
+from splitrt._coordinator.strategy_runner import StrategyRunner
+from splitrt._coordinator.uploads import UploadReader
+from splitrt._coordinator.wave import RoundTerms
 from splitrt._errors import RunError
 from splitrt._job.settings import Job
-from splitrt._runs import records
 from splitrt._runs.writer import RunWriter
-from splitrt._types.round_plan import Choices
+from splitrt._types.figures import Figures
 from splitrt._types.spans import COORDINATOR, Span
 from splitrt._words import some
 
@@ -24,112 +30,127 @@ from splitrt._words import some
 _TRIES = 3
 
 
-class Training:
-    def __init__(self, job: Job, model: GlobalModel, fleet: LiveFleet, run: RunWriter, watcher: Watcher) -> None:
-        self._job, self._model, self._fleet, self._run, self._watcher = job, model, fleet, run, watcher
-        self._muster = Muster(job, fleet)
-        self._choices: list[Choices] | None = None
-        self._shortfalls: Counter[frozenset[str]] = Counter()
-        self._warned = False
+@dataclass(kw_only=True)
+class Trainer:
+    """Runs the rounds. `process.py` makes its parts, each of which has one job."""
 
-    def run(self, resumed: bool, others_may_come: bool) -> None:
-        job, model, fleet, run = self._job, self._model, self._fleet, self._run
-        self._muster.gather(resumed, others_may_come)
-        while (number := len(run.rounds) + 1) <= job.train.rounds:
-            self._muster.before_round()
-            began_ms, began_cpu_s = monotonic_ms(), time.process_time()
-            strategy = self._plan(number)
-            outcome, timeline = fleet.train_round(number, strategy)
-            if len(outcome.averaged) < job.train.min_clients:
-                self._fall_short(number, outcome)
-                continue
-            averaging_ms = monotonic_ms()
-            model.average(outcome.updates)
-            timeline.add(Span("average", COORDINATOR, averaging_ms, ended_ms := monotonic_ms()))
-            cpu_ms = (time.process_time() - began_cpu_s) * 1e3
-            fleet.rest()
-            summary = self._summarise(number, strategy, outcome, timeline, ended_ms - timeline.began_ms)
-            record = records.RoundRecord(
-                summary=summary,
-                plans=strategy.plans,
-                spans=timeline.spans(),
-                spans_complete=timeline.complete,
-                usage=timeline.usage,
-                events=fleet.events,
-                planning_ms=timeline.began_ms - began_ms,
-                coordinator_cpu_ms=cpu_ms,
-            )
-            self._commit(record)
-            if len(outcome.waves) == 1 and not outcome.left_out:
-                fleet.strategist.learn(strategy, record.spans)
+    job: Job
+    run: RunWriter
+    model: GlobalModel
+    partitioning: Partitioning
+    evaluation: Evaluation
+    strategy: StrategyRunner
+    uploads: UploadReader
+    planner: RoundPlanner
+    roster: Roster
+    quorum: Quorum
+    fleet: LiveFleet
+    divergence: DivergenceWatch
+    reporter: Reporter
 
-    def _plan(self, number: int) -> Strategy:
-        fleet = self._fleet
-        fleet.show(f"planning round {number}")
-        hardware = {name: member.measured.hardware for name, member in fleet.roster.members.items() if member.measured}
-        self._run.describe(fleet.briefing.classes, hardware)
-        # A fleet that does not fit from the outset is the user's to mend. After a fault, the run makes do.
-        strategy = fleet.strategist.plan(all_or_nothing=self._choices is None and not self._run.rounds)
-        self._run.write_fleet(strategy.corrected)
-        choices = [plan.choices for plan in strategy.plans]
-        if choices != self._choices:
-            if self._choices is not None:
-                fleet.report(f"Round {number} has a new plan.", fault=False)
-            for plan in strategy.plans:
-                self._watcher.planned(plan, [layer.name for layer in self._model.layers])
-        self._choices = choices
-        return strategy
+    def __post_init__(self) -> None:
+        #: How often the present round has fallen short, by the devices that were there.
+        self._shortfalls: dict[frozenset[str], int] = {}
+        self._said_overloaded = False
 
-    def _fall_short(self, number: int, outcome: Round) -> None:
-        fleet = self._fleet
-        shortfall = f"{len(outcome.averaged)} clients finished, and train.min_clients is {self._job.train.min_clients}"
-        devices = frozenset(member.joined.key for member in fleet.roster.members.values())
-        self._shortfalls[devices] += 1
-        if self._shortfalls[devices] >= _TRIES:
-            reasons = [f"{client}: {reason.rstrip('.')}." for client, reason in outcome.left_out.items()]
-            raise RunError(f"Round {number} failed {_TRIES} times: {shortfall}. {' '.join(reasons[:3])}")
-        fleet.report(f"Round {number} does not count, and is tried again: {shortfall}.")
-        fleet.rest()
+    def train(self) -> None:
+        try:
+            self._cut_and_profile()
+            while not is_complete(self.job.train, self.run.rounds):
+                self._run_round(len(self.run.rounds) + 1)
+        except DivergedError as error:
+            raise self.divergence.give_up(error) from None
 
-    def _summarise(
-        self, number: int, strategy: Strategy, outcome: Round, timeline: Timeline, measured_ms: float
-    ) -> records.Round:
-        self._fleet.show(f"evaluating round {number}")
-        accuracy, test_loss = self._model.evaluate(self._fleet.briefing.classes)
-        lanes = dict(sorted(outcome.averaged.items()))
-        losses = {client: losses for wave in outcome.waves for client, losses in wave.losses.items()}
-        makespans_ms = [makespan_ms for wave in outcome.waves for makespan_ms in wave.batch_makespans_ms]
-        batches_ms = [plan.batch_predicted_ms for plan in strategy.plans if plan.batch_predicted_ms is not None]
-        return records.Round(
+    def _run_round(self, number: int) -> None:
+        clients = self.strategy.select(number, self.quorum.available_clients())
+        self.quorum.prepare(clients)
+        began_ms, began_cpu_s = monotonic_ms(), time.process_time()
+        plans = self._plan(number, clients)
+        outcome, spans = self.fleet.train(self._terms(number), plans, f"round {number} of {self.job.train.rounds}")
+        self.divergence.check_start(outcome.losses())
+        if len(outcome.averaged) < self.job.train.min_clients:
+            return self._fall_short(number, outcome)
+
+        aggregating_ms = monotonic_ms()
+        self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
+        ended_ms, cpu_ms = monotonic_ms(), (time.process_time() - began_cpu_s) * 1e3
+        spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
+        self.fleet.rest()
+
+        self.divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
+        figures = self._evaluate(number)
+        self._commit(TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms), figures)
+
+    def _cut_and_profile(self) -> None:
+        datasets = self.quorum.gather()
+        self.fleet.show("cutting the model")
+        self.partitioning.cut(datasets)
+        self._pass_on_warnings()
+        self.quorum.profile()
+
+    def _plan(self, number: int, clients: list[str]) -> WavePlans:
+        self._pass_on_warnings()
+        self.fleet.show(f"planning round {number}")
+        self.run.describe(self.partitioning.classes, self.roster.hardware())
+        plans = self.planner.plan(clients, is_first_round=number == 1)
+        if plans.corrected:
+            self.run.write_fleet(plans.corrected)
+        if plans.novelty == "changed":
+            self.reporter.event(f"Round {number} has a new plan.")
+        for plan in plans.plans if plans.novelty else ():
+            self.reporter.planned(plan, [layer.name for layer in self.partitioning.layers])
+        return plans
+
+    def _terms(self, number: int) -> RoundTerms:
+        train = self.job.train
+        return RoundTerms(
             round=number,
-            clients=list(lanes),
-            cuts={client: lane.cuts for client, lane in lanes.items()},
-            assignment={client: lane.helper for client, lane in lanes.items()},
-            codecs={client: lane.codec for client, lane in lanes.items()},
-            predicted_ms=sum(plan.predicted_ms for plan in strategy.plans),
-            measured_ms=measured_ms,
-            batch_predicted_ms=statistics.fmean(batches_ms) if batches_ms else None,
-            batch_measured_ms=statistics.fmean(makespans_ms) if makespans_ms else None,
-            train_loss=weighted_mean(loss for client in lanes for loss in losses[client]),
-            test_accuracy=accuracy,
-            test_loss=test_loss,
-            bytes=round(timeline.size_bytes),
-            left_out=outcome.left_out,
-            overloaded=self._overloaded(timeline, measured_ms),
+            lockstep=train.pace == "lockstep",
+            deadline_ms=train.round_deadline_s and train.round_deadline_s * 1e3,
+            classes=self.partitioning.classes,
+            precise=self.uploads.precise,
+            check=self.uploads.check,
+            pre_average=self.uploads.pre_average,
         )
 
-    def _overloaded(self, timeline: Timeline, measured_ms: float) -> bool:
-        behind = timeline.fell_behind(measured_ms)
-        if behind and not self._warned:
-            self._warned = True
-            fix = "Free some cores, or raise the slowdowns" if self._job.emulated else "Give each device its own cores"
-            self._fleet.report(
-                f"The machine of {some(behind)} was too busy to keep up, so measured times are too long. {fix}."
-            )
-        return bool(behind)
+    def _fall_short(self, number: int, outcome: RoundMachine) -> None:
+        shortfall = f"{len(outcome.averaged)} clients finished, and train.min_clients is {self.job.train.min_clients}"
+        devices = self.roster.device_keys()
+        self._shortfalls[devices] = self._shortfalls.get(devices, 0) + 1
+        if self._shortfalls[devices] >= _TRIES:
+            self.divergence.check_shortfall(number, outcome.left_out)
+            reasons = [f"{client}: {reason.rstrip('.')}." for client, reason in outcome.left_out.items()]
+            raise RunError(f"Round {number} failed {_TRIES} times: {shortfall}. {' '.join(reasons[:3])}")
+        self.reporter.fault(f"Round {number} does not count, and is tried again: {shortfall}.")
+        self.fleet.rest()
 
-    def _commit(self, record: records.RoundRecord) -> None:
-        self._run.commit(record, self._model.export())
-        self._fleet.events = []
+    def _evaluate(self, number: int) -> Figures | None:
+        self.fleet.show(f"evaluating round {number}")
+        figures = self.evaluation.evaluate(self.model.state, self.partitioning.classes)
+        self.divergence.check_figures(number, figures)
+        return figures
+
+    def _commit(self, trained: TrainedRound, figures: Figures | None) -> None:
+        strategy_state = self.strategy.save()
+        self._pass_on_warnings()
+        self._mention_overload(trained.overloaded_devices())
+        record = round_record(trained, figures, self.reporter.take_events())
+        self.run.commit(record, self.model.export(), strategy_state)
         self._shortfalls.clear()
-        self._watcher.round_finished(record.summary, self._job.train.rounds)
+        self.reporter.round_finished(record.summary)
+        if self.job.train.stop_at is not None and held_out_accuracy(record.summary) is None:
+            self.reporter.warn(["train.stop_at has no effect, as this job gives no accuracy. Use train.patience."])
+        if trained.went_as_planned():
+            self.planner.learn(trained.plans, record.spans)
+
+    def _pass_on_warnings(self) -> None:
+        for part in (self.partitioning, self.evaluation, self.strategy, self.divergence):
+            self.reporter.warn(part.warnings)
+
+    def _mention_overload(self, devices: list[str]) -> None:
+        if devices and not self._said_overloaded:
+            self._said_overloaded = True
+            fix = "Free some cores, or raise the slowdowns" if self.job.emulated else "Give each device its own cores"
+            self.reporter.fault(
+                f"The machine of {some(devices)} was too busy to keep up, so measured times are too long. {fix}."
+            )

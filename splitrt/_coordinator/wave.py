@@ -14,15 +14,17 @@ from splitrt._transport.instructions import Send
 from splitrt._types.dispatch import Dispatch
 
 
-class Update(NamedTuple):
+class Upload(NamedTuple):
     """A device's trained weights, and whose training they hold."""
 
     device: str
-    lanes: list[m.Placement]
+    placements: list[m.Placement]
     blobs: Sequence[Blob]
+    #: The clients that a helper was asked for, in order, with those that it rejected.
+    collected: Sequence[str] = ()
 
 
-class Terms(NamedTuple):
+class RoundTerms(NamedTuple):
     """What holds for every wave of a round."""
 
     round: int
@@ -30,8 +32,10 @@ class Terms(NamedTuple):
     deadline_ms: float | None
     classes: list[str] | None
     precise: bool
-    #: Says what is wrong with an update, if anything.
-    check: Callable[[Update], str | None]
+    #: Says what is wrong with an upload, if anything.
+    check: Callable[[Upload], str | None]
+    #: Helpers merge their clients' copies before they send them.
+    pre_average: bool = True
 
 
 class _Phase(Enum):
@@ -43,21 +47,25 @@ class _Phase(Enum):
 
 
 class Wave:
-    def __init__(self, number: int, terms: Terms, lanes: list[m.Placement], dispatch: dict[str, Dispatch]) -> None:
+    """The state machine of one plan: it follows each client from its orders to its delivery, or to a setback."""
+
+    def __init__(
+        self, number: int, terms: RoundTerms, placements: list[m.Placement], dispatch: dict[str, Dispatch]
+    ) -> None:
         self.number, self._terms, self._dispatch = number, terms, dispatch
-        self.lanes = {lane.client: lane for lane in lanes}
+        self.placements = {placement.client: placement for placement in placements}
         #: The clients whose fate is still open.
-        self._phases = dict.fromkeys(self.lanes, _Phase.INSTALLING)
+        self._phases = dict.fromkeys(self.placements, _Phase.INSTALLING)
         self._installing = set(dispatch)
         self._collecting: set[str] = set()
         self._collecting_at_deadline: set[str] = set()
-        self._delivered: dict[str, Update] = {}
+        self._delivered: dict[str, Upload] = {}
         self._deadline_ms: float | None = None
         self._batch_began_ms: float | None = None
-        self.batches_done = dict.fromkeys(self.lanes, 0)
-        self.losses: dict[str, list[tuple[float, int]]] = {client: [] for client in self.lanes}
+        self.batches_done = dict.fromkeys(self.placements, 0)
+        self.losses: dict[str, list[tuple[float, int]]] = {client: [] for client in self.placements}
         self.batch_makespans_ms: list[float] = []
-        self.updates: list[Update] = []
+        self.uploads: list[Upload] = []
         #: Why a client is out of the round; and why one is to start again, through no fault of its own.
         self.left_out: dict[str, str] = {}
         self.redo: dict[str, str] = {}
@@ -75,9 +83,9 @@ class Wave:
         doing = {helper: "installing its weights" for helper in self._installing if self._clients_of(helper)}
         doing |= dict.fromkeys(self._collecting, "sending its update")
         for client, phase in self._phases.items():
-            lane = self.lanes[client]
+            placement = self.placements[client]
             if phase is _Phase.TRAINING:
-                doing[client] = f"batch {self.batches_done[client] + 1} of {lane.batches} on {lane.helper}"
+                doing[client] = f"batch {self.batches_done[client] + 1} of {placement.batches} on {placement.helper}"
             elif phase in (_Phase.INSTALLING, _Phase.UPLOADING):
                 doing[client] = "installing its weights" if phase is _Phase.INSTALLING else "sending its update"
         return doing
@@ -85,11 +93,13 @@ class Wave:
     def start(self, now_ms: float) -> Iterator[Send]:
         terms = self._terms
         self._deadline_ms = terms.deadline_ms and now_ms + terms.deadline_ms
-        for client, lane in self.lanes.items():  # First, as their weights are few and their links slow.
-            yield Send(client, m.Train(self.number, terms.round, lane, terms.lockstep, terms.classes))
+        for client, placement in self.placements.items():  # First, as their weights are few and their links slow.
+            yield Send(client, m.Train(self.number, terms.round, placement, terms.lockstep, terms.classes))
         for helper, dispatch in self._dispatch.items():
-            lanes = [self.lanes[client] for client in self._clients_of(helper)]
-            yield Send(helper, m.Serve(self.number, terms.round, lanes, dispatch, terms.precise))
+            placements = [self.placements[client] for client in self._clients_of(helper)]
+            yield Send(
+                helper, m.Serve(self.number, terms.round, placements, dispatch, terms.precise, terms.pre_average)
+            )
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob], now_ms: float) -> Iterator[Send]:
         if getattr(message, "wave", None) != self.number:
@@ -108,7 +118,7 @@ class Wave:
 
     def link_down(self, client: str, helper: str, now_ms: float) -> Iterator[Send]:
         needs_link = self._phases.get(client) in (_Phase.INSTALLING, _Phase.AT_BARRIER, _Phase.TRAINING)
-        if needs_link and self.lanes[client].helper == helper:
+        if needs_link and self.placements[client].helper == helper:
             yield from self._end(client, self.redo, f"it cannot reach its helper {helper}")
             yield from self._advance(now_ms)
 
@@ -128,7 +138,7 @@ class Wave:
         self._collecting_at_deadline = set(self._collecting)
 
     def _from_client(self, client: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
-        phase, lane = self._phases[client], self.lanes[client]
+        phase, placement = self._phases[client], self.placements[client]
         between = _Phase.AT_BARRIER if self._terms.lockstep else _Phase.TRAINING
         match message:
             case m.Installed() if phase is _Phase.INSTALLING:
@@ -136,13 +146,13 @@ class Wave:
             case m.BatchDone(batch=batch) if phase is _Phase.TRAINING and batch == self.batches_done[client]:
                 self.batches_done[client] += 1
                 self.losses[client].append((message.loss, message.samples))
-                self._phases[client] = between if batch + 1 < lane.batches else _Phase.UPLOADING
+                self._phases[client] = between if batch + 1 < placement.batches else _Phase.UPLOADING
             case m.TrainedWeights() if phase is _Phase.UPLOADING:
-                update = Update(client, [lane], blobs)
-                if problem := self._terms.check(update):
+                upload = Upload(client, [placement], blobs)
+                if problem := self._terms.check(upload):
                     yield from self._end(client, self.left_out, problem)
                 else:
-                    self._phases[client], self._delivered[client] = _Phase.DELIVERED, update
+                    self._phases[client], self._delivered[client] = _Phase.DELIVERED, upload
             case m.Failed(kind=kind, reason=reason) if phase is not _Phase.DELIVERED:
                 yield from self._end(client, self.redo if kind == "memory" else self.left_out, reason)
             case _ if phase is not _Phase.DELIVERED:
@@ -155,13 +165,14 @@ class Wave:
             case m.Installed():
                 self._installing.discard(helper)
             case m.TrainedWeights(rejected=rejected) if helper in self._collecting:
-                update = Update(helper, [self.lanes[client] for client in clients if client not in rejected], blobs)
-                if problem := self._terms.check(update):
+                sound = [self.placements[client] for client in clients if client not in rejected]
+                upload = Upload(helper, sound, blobs, clients)
+                if problem := self._terms.check(upload):
                     yield from self._blame(helper, clients, m.Failed("error", problem))
                     return
                 self._collecting.remove(helper)
                 self.left_out |= {client: rejected[client] for client in clients if client in rejected}
-                self.updates += [*(self._delivered[lane.client] for lane in update.lanes), update]
+                self.uploads += [*(self._delivered[placement.client] for placement in upload.placements), upload]
                 for client in clients:
                     del self._phases[client], self._delivered[client]
             case m.Failed(client=named):
@@ -177,7 +188,7 @@ class Wave:
             self.barred |= {(client, helper) for client in clients}
 
     def _end(self, client: str, fate: dict[str, str], reason: str) -> Iterator[Send]:
-        return self._end_on(self.lanes[client].helper, [client], fate, reason)
+        return self._end_on(self.placements[client].helper, [client], fate, reason)
 
     def _end_on(self, helper: str, clients: list[str], fate: dict[str, str], reason: str) -> Iterator[Send]:
         for client in clients:
@@ -192,8 +203,10 @@ class Wave:
             yield from self._end_on(helper, self._clients_of(helper), self.redo, mixed)
 
     def _advance(self, now_ms: float) -> Iterator[Send]:
-        open_helpers = {self.lanes[client].helper for client in self._phases}
-        busy = {self.lanes[client].helper for client, phase in self._phases.items() if phase is not _Phase.DELIVERED}
+        open_helpers = {self.placements[client].helper for client in self._phases}
+        busy = {
+            self.placements[client].helper for client, phase in self._phases.items() if phase is not _Phase.DELIVERED
+        }
         for helper in sorted(open_helpers - busy - self._collecting):
             self._collecting.add(helper)
             yield Send(helper, m.Collect(self.number, self._clients_of(helper)))
@@ -206,11 +219,11 @@ class Wave:
         if waiting and not self._installing & busy:
             self._batch_began_ms = now_ms
             self._phases |= dict.fromkeys(waiting, _Phase.TRAINING)
-            for device in (*waiting, *sorted({self.lanes[client].helper for client in waiting})):
+            for device in (*waiting, *sorted({self.placements[client].helper for client in waiting})):
                 yield Send(device, m.Go(self.number))
 
     def _clients_of(self, helper: str) -> list[str]:
-        return [client for client in self._phases if self.lanes[client].helper == helper]
+        return [client for client in self._phases if self.placements[client].helper == helper]
 
 
 def _out_of_turn(message: m.Message) -> str:

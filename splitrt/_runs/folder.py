@@ -1,19 +1,26 @@
 """Reading a run folder, whether its run has ended or not."""
 
-import fcntl
 from pathlib import Path
 from urllib.parse import quote
+
+import filelock
 
 from splitrt._runs.records import RoundRecord, RunInfo, Summary, read_record
 from splitrt._types.profiles import FleetProfile
 
+#: Another reader holds the lock for an instant, and a coordinator for longer than this.
+_READER_WAIT_S = 0.05
+
 
 class RunFolder:
+    """Knows where each of a run's files is, and reads them."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.info_file = path / "run.json"
         self.summary_file = path / "summary.json"
         self.model_file = path / "model.safetensors"
+        self.best_file = path / "best.safetensors"
         self.fleet_file = path / "fleet.json"
         self.keys_file = path / "keys.json"
         self.lock_file = path / ".lock"
@@ -43,9 +50,10 @@ class RunFolder:
     def is_live(self) -> bool:
         """Whether a coordinator holds the folder now. A killed one leaves the status `running` behind."""
         try:
-            with self.lock_file.open() as lock:
-                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
+            if self.lock_file.exists():
+                with filelock.FileLock(self.lock_file).acquire(_READER_WAIT_S, poll_interval=_READER_WAIT_S / 5):
+                    pass
+        except filelock.Timeout:
             return True
         except OSError:
             pass

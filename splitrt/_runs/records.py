@@ -91,7 +91,7 @@ class RoundRecord(Struct, kw_only=True):
 
 
 class RunInfo(Struct, kw_only=True):
-    """`run.json`: what stays the same throughout a run."""
+    """`run.json`: what is known of the run as a whole."""
 
     format: int = RUN_FORMAT
     version: str
@@ -102,6 +102,15 @@ class RunInfo(Struct, kw_only=True):
     #: The agreed class names, in the order of their numbers.
     classes: list[str] | None = None
     hardware: dict[str, str] = {}
+    #: A digest of each file of the job's code, by path.
+    code: dict[str, str] = {}
+    #: Figures of what the model computes, by which a resumed run tells that it is the same model.
+    behaviour: list[float] = []
+    warnings: list[str] = []
+    #: The loss that training began with, which later ones are judged against.
+    first_loss: float | None = None
+    #: The latest round showed signs of divergence, so a resumed run may change its learning rate.
+    diverged: bool = False
 
 
 class _Versioned(Struct):

@@ -1,33 +1,32 @@
 """Writing a run folder, so that a kill at any moment leaves the last finished round whole.
 
-A round's record is written first and its model second. The model names its round, and replacing it is the commit.
-`summary.json` follows, and is rebuilt from those two whenever a run resumes or ends.
+A round's record and the strategy's state are written first, and its model after them. Replacing the model is the
+commit. `best.safetensors` and `summary.json` follow, and are brought up to date whenever a run resumes.
 """
 
-import fcntl
-import json
-import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import filelock
 import msgspec
-import safetensors
-import safetensors.torch
 from msgspec import Struct
 from torch import Tensor
 
-from splitrt._errors import InputError, RunError
+from splitrt._errors import InputError
 from splitrt._files import write_atomic
 from splitrt._job.settings import Job
+from splitrt._runs.best import best_round
+from splitrt._runs.checkpoints import Checkpoints, writing
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import RUN_FORMAT, Round, RoundRecord, RunInfo, Status, Summary, read_record
+from splitrt._runs.records import Round, RoundRecord, RunInfo, Status, Summary, read_record
+from splitrt._runs.resume import changes, stored_settings
 from splitrt._types.profiles import FleetProfile
 from splitrt._version import __version__
 
-#: Settings that a resumed run may change, within the tables that it must otherwise keep.
-_MAY_CHANGE = {"rounds", "min_clients", "round_deadline_s", "pace", "test", "path"}
+#: `splitrt status` holds the lock for an instant.
+_LOCK_WAIT_S = 0.5
 
 
 class _RecordHead(Struct):
@@ -35,27 +34,50 @@ class _RecordHead(Struct):
 
 
 class RunWriter(RunFolder):
+    """A run folder, locked for the one coordinator that writes it."""
+
     def __init__(self, path: Path, job: Job, resume: bool) -> None:
         super().__init__(path)
         self._job = job
+        self._checkpoints = Checkpoints(self)
+        self._lock = filelock.FileLock(self.lock_file, thread_local=False)
         if resume and not self.info_file.exists():
             raise InputError(f"{path} holds no run to resume. Give that run's folder with --out, or drop --resume.")
         try:
             (path / "rounds").mkdir(parents=True, exist_ok=True)
-            self._lock = self.lock_file.open("w")
+            self._lock.acquire(_LOCK_WAIT_S)
+        except filelock.Timeout:
+            raise InputError(f"Another coordinator is running in {path}. Stop it, or choose another --out.") from None
         except OSError as error:
             raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another folder with --out.") from None
         try:
-            self._take_lock()
             self._info = self._resumed() if resume else self._fresh()
             self.rounds = self._committed()
         except BaseException:
-            self._lock.close()
+            self.release()
             raise
 
     @property
     def classes(self) -> list[str] | None:
         return self._info.classes
+
+    @property
+    def code(self) -> dict[str, str]:
+        return self._info.code
+
+    @property
+    def behaviour(self) -> list[float]:
+        return self._info.behaviour
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._info.warnings
+
+    @property
+    def first_loss(self) -> float | None:
+        if self._info.first_loss is None and self.rounds:  # Earlier releases did not store it.
+            return self.rounds[0].train_loss
+        return self._info.first_loss
 
     def had_ended(self) -> bool:
         """Whether the last coordinator here got to write its outcome."""
@@ -64,49 +86,67 @@ class RunWriter(RunFolder):
         except InputError:  # The summary is rebuilt anyway.
             return False
 
+    def saved_model(self) -> dict[str, Tensor] | None:
+        return self._checkpoints.model() if self.rounds else None
+
+    def saved_strategy_state(self) -> bytes | None:
+        return self._checkpoints.strategy_state()
+
     def begin(self) -> None:
-        for folder in (self.path, self.path / "rounds"):
+        for folder in (self.path, self.path / "rounds", self._checkpoints.folder):
             for leftover in folder.glob(f".{'[0-9a-f]' * 16}.tmp"):  # From a kill while saving.
                 leftover.unlink(missing_ok=True)
         self._write(self.info_file, _pretty(self._info))
+        self._update_best()
         self._write_summary("running")
 
     def describe(self, classes: list[str] | None, hardware: Mapping[str, str]) -> None:
-        described = msgspec.structs.replace(self._info, classes=classes, hardware=self._info.hardware | dict(hardware))
-        if described != self._info:
-            self._info = described
-            self._write(self.info_file, _pretty(described))
+        self._store(classes=classes, hardware=self._info.hardware | dict(hardware))
 
-    def saved_model(self) -> dict[str, Tensor] | None:
-        return safetensors.torch.load(self.model_file.read_bytes()) if self.rounds else None
+    def store_code(self, code: Mapping[str, str], behaviour: Sequence[float]) -> None:
+        """What a resumed run compares its own code and model with. The figures must be finite."""
+        self._store(code=dict(code), behaviour=list(behaviour))
+
+    def store_warning(self, text: str) -> None:
+        if text not in self.warnings:
+            self._store(warnings=[*self.warnings, text])
+            self._write_summary("running")
+
+    def store_first_loss(self, loss: float) -> None:
+        self._store(first_loss=loss)
+
+    def store_diverged(self, diverged: bool) -> None:
+        self._store(diverged=diverged)
 
     def write_fleet(self, fleet: FleetProfile) -> None:
         self._write(self.fleet_file, msgspec.json.encode(fleet))
 
-    def commit(self, record: RoundRecord, model: dict[str, Tensor]) -> None:
+    def commit(self, record: RoundRecord, model: dict[str, Tensor], strategy_state: bytes | None = None) -> None:
         number = record.summary.round
         self._write(self.round_file(number), msgspec.json.encode(record))
-        stamp = json.dumps({"format": RUN_FORMAT, "round": number})
-        self._write(self.model_file, safetensors.torch.save(model, {"splitrt": stamp}))
+        self._checkpoints.commit(number, model, strategy_state)
         self.rounds.append(record.summary)
+        self._update_best()
         self._write_summary("running")
+
+    def mark_sound(self) -> None:
+        """The latest round is one that `roll_back` may return to."""
+        self._checkpoints.mark_sound()
+
+    def roll_back(self) -> None:
+        self._checkpoints.roll_back()
+        self.rounds = self._committed()
+        self._update_best()
 
     def end(self, status: Status, error: str | None = None) -> None:
         self.rounds = self._committed()
         self._write_summary(status, error)
+        self._update_best()
+        if status == "finished" and not self._info.diverged:
+            self._checkpoints.forget_sound()
 
     def release(self) -> None:
-        self._lock.close()
-
-    def _take_lock(self) -> None:
-        for _ in range(10):  # `splitrt status` holds it for an instant.
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.05)
-            else:
-                return
-        raise InputError(f"Another coordinator is running in {self.path}. Stop it, or choose another --out.")
+        self._lock.release()
 
     def _fresh(self) -> RunInfo:
         if self.model_file.exists() or (self.summary_file.exists() and self.summary().status != "failed"):
@@ -114,59 +154,70 @@ class RunWriter(RunFolder):
                 f"{self.path} already holds a run. Continue it with --resume, or choose another folder with --out."
             )
         if not self.info_file.exists():
-            for name in ("fleet.json", "report.html", "trace.json", "rounds.csv"):
+            for name in ("fleet.json", "report.html", "trace.json", "rounds.csv", self.best_file.name, "checkpoints"):
                 if (self.path / name).exists():
                     raise InputError(f"The run would overwrite {self.path / name}. Choose another folder with --out.")
+        self._checkpoints.forget_sound()
         started = datetime.now().astimezone().isoformat(timespec="seconds")
-        return RunInfo(version=__version__, started=started, job_file=str(self._job.file), job=_settings(self._job))
+        settings = stored_settings(self._job)
+        return RunInfo(version=__version__, started=started, job_file=str(self._job.file), job=settings)
 
     def _resumed(self) -> RunInfo:
-        info, settings = self.info(), _settings(self._job)
-        for setting, before, now in _differences(info.job, settings) if self.model_file.exists() else ():
-            raise InputError(
-                f"Cannot resume {self.path}: {setting} was {before!r} and is now {now!r}. "
-                "Set it back, or start a new run from its model with model.weights."
+        info, settings = self.info(), stored_settings(self._job)
+        if not self.model_file.exists():  # Nothing was trained, so everything may change, and no doubt carries over.
+            return msgspec.structs.replace(
+                info, job=settings, warnings=[], first_loss=None, diverged=False, code={}, behaviour=[]
             )
-        return msgspec.structs.replace(info, job=settings)
+        changed = list(changes(info.job, settings))
+        for change in changed:
+            if not (change.tames_divergence and self._has_diverged(info)):
+                raise InputError(
+                    f"Cannot resume {self.path}: {change}. "
+                    "Set it back, or start a new run from its model with model.weights."
+                )
+        warnings = info.warnings
+        if changed:
+            self._checkpoints.roll_back()
+            sound = self._checkpoints.last_round()
+            origin = f"round {sound}, its last sound one" if sound else "its start"
+            warnings = [*warnings, f"The run diverged, and was resumed from {origin}: {'; '.join(map(str, changed))}."]
+        return msgspec.structs.replace(info, job=settings, warnings=warnings)
+
+    def _has_diverged(self, info: RunInfo) -> bool:
+        if info.diverged or info.first_loss is not None:
+            return info.diverged
+        # Earlier releases said it only in the error.
+        return self.had_ended() and "NaN or infinity" in (self.summary().error or "")
 
     def _committed(self) -> list[Round]:
-        if not self.model_file.exists():
-            return []
-        try:
-            with safetensors.safe_open(self.model_file, "pt") as file:
-                last = int(json.loads(file.metadata()["splitrt"])["round"])
-        except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
-            raise InputError(f"{self.model_file} is not the checkpoint that this run wrote. Restore it.") from None
-        return [read_record(self.round_file(number), _RecordHead).summary for number in range(1, last + 1)]
+        numbers = range(1, self._checkpoints.last_round() + 1)
+        return [read_record(self.round_file(number), _RecordHead).summary for number in numbers]
+
+    def _update_best(self) -> None:
+        """Only two models are at hand: the best so far, and the latest."""
+        if not self.rounds:
+            return
+        kept, latest = self._checkpoints.best_round(), self.rounds[-1]
+        if kept == latest.round:
+            return
+        if not 0 < kept < latest.round or best_round([self.rounds[kept - 1], latest], self._job.train) is latest:
+            self._checkpoints.keep_as_best()
+
+    def _store(self, **fields: Any) -> None:
+        info = msgspec.structs.replace(self._info, **fields)
+        if info != self._info:
+            self._info = info
+            self._write(self.info_file, _pretty(info))
 
     def _write_summary(self, status: Status, error: str | None = None) -> None:
-        summary = Summary(status=status, emulated=self._job.emulated, error=error, rounds=self.rounds)
+        summary = Summary(
+            status=status, emulated=self._job.emulated, error=error, warnings=self.warnings, rounds=self.rounds
+        )
         self._write(self.summary_file, _pretty(summary))
 
     def _write(self, path: Path, data: bytes) -> None:
-        try:
+        with writing(path):
             write_atomic(path, data)
-        except OSError as error:
-            raise RunError(
-                f"The coordinator cannot write {path}: {error.strerror}. The last finished round is whole: "
-                "make room, then continue with --resume."
-            ) from None
-
-
-def _settings(job: Job) -> dict[str, Any]:
-    settings = msgspec.json.decode(msgspec.json.encode(job, enc_hook=str))
-    del settings["file"]
-    return settings
-
-
-def _differences(before: dict[str, Any], now: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
-    for table in ("model", "data", "train"):
-        for key, value in before[table].items():
-            if key not in _MAY_CHANGE and now[table][key] != value:
-                yield f"{table}.{key}", value, now[table][key]
-    names = [[client["name"] for client in settings["clients"]] for settings in (before, now)]
-    if now["data"]["partition"] and names[0] != names[1]:
-        yield "the list of clients that data.partition deals to", names[0], names[1]
 
 
 def _pretty(record: Struct) -> bytes:

@@ -4,6 +4,7 @@ Floating-point tensors are averaged, weighted by sample counts. Others, such as 
 largest value. Every sum runs in the order given, so callers fix that order, and never use the order of arrival.
 """
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from splitrt._partition.slots import State
+State = dict[str, Tensor]
 
 
 class Share(NamedTuple):
@@ -32,7 +33,8 @@ def pre_average(copies: Sequence[tuple[Mapping[str, Tensor], int]], precise: boo
     """
     merged = {}
     for name in dict.fromkeys(name for state, _ in copies for name in state):
-        (first, first_samples), *others = held = [(s[name].detach(), samples) for s, samples in copies if name in s]
+        held = [(state[name].detach(), samples) for state, samples in copies if name in state]
+        (first, first_samples), *others = held
         if others and not _is_averaged(first):
             first = torch.stack([tensor for tensor, _ in held]).amax(0)
         elif others:
@@ -66,6 +68,14 @@ def fedavg(previous: Mapping[str, Tensor], shares: Iterable[Share]) -> State:
         name, total = sums.popitem()
         state[name] = total.div_(samples[name]).to(previous[name].dtype) if name in samples else total
     return state
+
+
+def weighted_mean(pairs: Iterable[tuple[float | None, int]]) -> float | None:
+    """The mean of (value, weight) pairs. None rather than NaN, which JSON does not have."""
+    known = [(value, weight) for value, weight in pairs if value is not None]
+    total = sum(weight for _, weight in known)
+    mean = sum(value * weight for value, weight in known) / total if total else math.nan
+    return mean if math.isfinite(mean) else None
 
 
 def first_not_finite(state: Mapping[str, Tensor], exempt: Collection[str] = ()) -> str | None:

@@ -1,9 +1,7 @@
-"""The public `Strategy` interface."""
+"""Strategies select each round's clients, and make the new global model. Importing them loads no torch."""
 
+from splitrt.strategies._base import FedAvg, Strategy, Update, uses_only_mean
+from splitrt.strategies._fedopt import FedOpt
+from splitrt.strategies._robust import FedMedian, FedTrimmedMean
 
-class Strategy:
-    """Selects each round's clients, and makes the new global model from their updates."""
-
-
-class Update:
-    """One client's trained model."""
+__all__ = ["FedAvg", "FedMedian", "FedOpt", "FedTrimmedMean", "Strategy", "Update", "uses_only_mean"]

@@ -1,4 +1,4 @@
-"""A fleet in one thread: the real Round, machines and channels, on a network and a clock that a seed controls.
+"""A fleet in one thread: the real RoundMachine, machines and channels, on a network and a clock that a seed controls.
 
 The work is fake. In place of weights, a part holds the list of the steps that were applied to it, so an update shows
 exactly whose training it holds.
@@ -12,8 +12,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from splitrt._client.machine import ClientMachine
-from splitrt._coordinator.round import Orders, Round
-from splitrt._coordinator.wave import Terms
+from splitrt._coordinator.round import RoundMachine, WaveOrders
+from splitrt._coordinator.wave import RoundTerms
 from splitrt._helper.machine import HelperMachine
 from splitrt._transport import frames
 from splitrt._transport import messages as m
@@ -78,7 +78,7 @@ class HelperWork:
 
     def install(self, order, weights):
         self.mishap(self.name)
-        self.copies = {lane.client: [] for lane in order.lanes}
+        self.copies = {placement.client: [] for placement in order.lanes}
 
     def t2(self, client, batch, activations):
         self.mishap(self.name)
@@ -151,14 +151,14 @@ class Simulation:
         self._at(BEAT_MS, self._beat)
 
     def train_round(self, number):
-        """The finished Round, and the clients that it began with."""
+        """The finished RoundMachine, and the clients that it began with."""
         while not (clients := [name for name in self.batches if name in self.members]):
             self._step()
         for _ in range(self.random.randint(0, 3)):
             faults = [self._break] if self.gentle else [self._break, self._crash, self._crash, self._stall, self._sever]
             self._at(self.random.uniform(0, 150), self.random.choice(faults))
-        terms = Terms(number, self.lockstep, self.deadline_ms, None, False, self._check)
-        self.round = this = Round(terms, clients, self._plan(clients, ()), self._plan, self._waves)
+        terms = RoundTerms(number, self.lockstep, self.deadline_ms, None, False, self._check)
+        self.round = this = RoundMachine(terms, clients, self._plan(clients, ()), self._plan, self._waves)
         self._ready, began_ms = set(self.members), self.now_ms
         self._send(self.coordinator, this.start(self.now_ms))
         while not this.done:
@@ -171,17 +171,23 @@ class Simulation:
     def _plan(self, clients, barred):
         assert all(name in self.members for name in clients), "a plan was asked for a client that is gone"
         assert self.round is None or self._ready >= set(clients), "a plan was asked for a client that has just joined"
-        lanes, unplaced, avoided = [], {}, {*barred, *self.unreachable}
+        placements, unplaced, avoided = [], {}, {*barred, *self.unreachable}
         for client in clients:
             options = [name for name in self.helpers if name in self.members and (client, name) not in avoided]
             if not options:
                 unplaced[client] = "no helper"
-            elif not lanes or self.random.random() < 0.9:  # Else it waits for a later wave.
-                lanes.append(m.Placement(client, self.random.choice(options), (1, 2), "none", self.batches[client], 1))
-        return Orders(lanes, {lane.helper: self._dispatch(lanes, lane.helper) for lane in lanes}, unplaced)
+            elif not placements or self.random.random() < 0.9:  # Else it waits for a later wave.
+                placements.append(
+                    m.Placement(client, self.random.choice(options), (1, 2), "none", self.batches[client], 1)
+                )
+        return WaveOrders(
+            placements,
+            {placement.helper: self._dispatch(placements, placement.helper) for placement in placements},
+            unplaced,
+        )
 
-    def _dispatch(self, lanes, helper):
-        rng, clients = self.random, [lane.client for lane in lanes if lane.helper == helper]
+    def _dispatch(self, placements, helper):
+        rng, clients = self.random, [placement.client for placement in placements if placement.helper == helper]
         rule = rng.choice(["algorithm1", "release", "remaining", *["planned"] * self.lockstep])
         chains = {client: Chain(*(rng.uniform(1, 20) for _ in range(5))) for client in clients}
         tasks = itertools.product(("t2", "t4"), clients)

@@ -21,14 +21,14 @@ def check(seed):
         assert sorted([*outcome.averaged, *outcome.left_out]) == began_with
         steps = [[name, number, batch] for name in sorted(outcome.averaged) for batch in range(fleet.batches[name])]
         for part in ("part-1", "part-2", "part-3"):
-            held = [step for update in outcome.updates for step in unpack(update.blobs).get(part, [])]
+            held = [step for upload in outcome.uploads for step in unpack(upload.blobs).get(part, [])]
             assert sorted(held, key=lambda step: step[0]) == steps, part
-        weighed = Counter(lane.client for update in outcome.updates for lane in update.lanes)
+        weighed = Counter(placement.client for upload in outcome.uploads for placement in upload.placements)
         assert weighed == dict.fromkeys(outcome.averaged, 2)
         if not fleet.deadline_ms and not fleet.suspects.issuperset(fleet.helpers):
             assert set(outcome.left_out) <= fleet.suspects, "a sound client with a sound helper was left out"
         if fleet.gentle:
-            assert sum(len(wave.lanes) for wave in outcome.waves) == len(outcome.averaged) == len(fleet.batches)
+            assert sum(len(wave.placements) for wave in outcome.waves) == len(outcome.averaged) == len(fleet.batches)
     return fleet.seen
 
 

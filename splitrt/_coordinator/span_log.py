@@ -12,9 +12,13 @@ from splitrt._types.spans import Span
 _MOST_SPANS = 100_000
 #: The machines have kept up if no device fell behind by more than this share of the round.
 _BEHIND_SHARE = 0.05
+#: No real span comes near these.
+_MOST_BYTES, _LONGEST_MS = 1e15, 1e12
 
 
-class Timeline:
+class SpanLog:
+    """The spans of one round, with times counted from its start, and what each device used."""
+
     def __init__(self, began_ms: float) -> None:
         self.began_ms = began_ms
         self._first: list[Span] = []
@@ -24,8 +28,9 @@ class Timeline:
         self.usage: dict[str, Usage] = {}
 
     def add(self, span: Span) -> None:
+        possible = 0 <= span.size_bytes < _MOST_BYTES and abs(span.end_ms - span.start_ms) < _LONGEST_MS
         # The clocks agree only roughly, so a span of this round can seem to begin just before it.
-        if span.end_ms >= self.began_ms and 0 <= span.size_bytes < 1e15 and abs(span.end_ms - span.start_ms) < 1e12:
+        if possible and span.end_ms >= self.began_ms:
             kept = self._first if len(self._first) < _MOST_SPANS else self._last
             start_ms, end_ms = max(0.0, span.start_ms - self.began_ms), span.end_ms - self.began_ms
             kept.append(

@@ -1,4 +1,4 @@
-"""Who may join, and under which name. The gate answers on the I/O thread, so also while the coordinator plans."""
+"""Who may join, and under which name."""
 
 import contextlib
 import itertools
@@ -24,6 +24,8 @@ _MOST_UNLISTED = 4096
 
 
 class Joined(NamedTuple):
+    """A device has enrolled."""
+
     name: str
     role: Literal["client", "helper"]
     key: str
@@ -33,7 +35,7 @@ class Joined(NamedTuple):
 
 
 class StopAsked(NamedTuple):
-    pass
+    """The operator has called `splitrt stop`."""
 
 
 class _Holder(NamedTuple):
@@ -42,7 +44,9 @@ class _Holder(NamedTuple):
     ticket_key: str
 
 
-class Gate:
+class Enrolment:
+    """Answers whoever calls with a ticket. It does so on the I/O thread, and so also while the coordinator plans."""
+
     def __init__(self, job: settings.Job, folder: RunFolder, announce: Callable[[Joined | StopAsked], None]) -> None:
         self._job, self._folder, self._announce = job, folder, announce
         self._listed: dict[str, dict[str, settings.DeviceSettings]] = {

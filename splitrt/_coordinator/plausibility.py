@@ -6,16 +6,15 @@ from typing import get_args
 
 from msgspec.structs import astuple
 
+from splitrt._coordinator.partitioning import dataset_flaw
 from splitrt._coordinator.roster import Roster
-from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
-from splitrt._partition.example import Example, dtype_named, named_specs
-from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._types.spans import COORDINATOR, Span, Transfer
 
 #: A year. No task or transfer takes longer, and sums of such times are still exact enough.
 _LONGEST_MS = 3e10
+_SLOWEST_MBIT, _FASTEST_MBIT = 1e-6, 1e12
 #: The spans that a role never records.
 _FOREIGN = {
     "client": {"t2", "t4", "send1", "send3", "update", "average"},
@@ -23,21 +22,17 @@ _FOREIGN = {
 }
 
 
-def nonsense(message: m.Message, role: str, roster: Roster, train: TrainSettings, layers: int) -> str | None:
+def message_flaw(message: m.Message, role: str, roster: Roster, train: TrainSettings, layers: int) -> str | None:
     """What is impossible about a device's message, if anything."""
     match message:
         case m.Described(dataset=m.DataSummary() as dataset):
-            if not (_adds_up(dataset, train) and _are_times([dataset.load_ms])):
-                return "its batches do not add up to its samples"
-            if sum(count for count, _ in dataset.batches) > limits.BATCHES:
-                return f"it has more than {limits.BATCHES:,} batches in a round. Set train.batches_per_round"
-            return None if _is_batch(dataset.example, train.batch_size) else "its samples have an impossible shape"
+            return dataset_flaw(dataset, train) if _are_times([dataset.load_ms]) else "it loads in an impossible time"
         case m.Measured():
             return _profile_flaw(message, layers)
         case m.Probed(link=None, peer=peer) if peer == COORDINATOR:
             return "it could not measure its link to the coordinator"
         case m.Probed(link=link) if link:
-            rates = all(1e-6 < rate < 1e12 for rate in (link.up_mbit, link.down_mbit))
+            rates = all(_SLOWEST_MBIT < rate < _FASTEST_MBIT for rate in (link.up_mbit, link.down_mbit))
             return None if rates and _are_times([link.latency_ms]) else "it measured an impossible link"
         case m.Trace(spans=spans):
             # A span can end before it starts: the device may have set its clock by ours in between.
@@ -49,7 +44,7 @@ def nonsense(message: m.Message, role: str, roster: Roster, train: TrainSettings
 
 
 def _are_its_own(spans: list[Span], role: str, roster: Roster) -> bool:
-    no_clients = {COORDINATOR, *(name for name, member in roster.members.items() if member.joined.role == "helper")}
+    no_clients = {COORDINATOR, *roster.helpers}
     return all(
         span.kind not in _FOREIGN[role]
         and bool(span.sender) == (span.kind in get_args(Transfer))
@@ -61,27 +56,6 @@ def _are_its_own(spans: list[Span], role: str, roster: Roster) -> bool:
 
 def _are_times(times_ms: Iterable[float]) -> bool:
     return all(0 <= time_ms < _LONGEST_MS for time_ms in times_ms)
-
-
-def _adds_up(dataset: m.DataSummary, train: TrainSettings) -> bool:
-    if not dataset.samples or not all(count and 0 < size <= train.batch_size for count, size in dataset.batches):
-        return False
-    per_epoch = math.ceil(dataset.samples / train.batch_size)
-    return sum(count for count, _ in dataset.batches) == (train.batches_per_round or per_epoch * train.local_epochs)
-
-
-def _is_batch(example: Example, batch_size: int) -> bool:
-    try:
-        inputs = [spec for _, spec in named_specs(example.inputs, "")]
-        specs = [*inputs, *(spec for _, spec in named_specs(example.targets, ""))]
-        size_bytes = sum(math.prod(spec.shape) * dtype_named(spec.dtype).itemsize for spec in specs)
-    except (InputError, RecursionError):
-        return False
-    shaped = all(
-        spec.shape[:1] == (batch_size,) and 0 <= min(spec.shape) <= max(spec.shape) < 1 << 40 and spec.low <= spec.high
-        for spec in specs
-    )
-    return bool(inputs) and shaped and size_bytes <= limits.MESSAGE_BYTES
 
 
 def _profile_flaw(measured: m.Measured, layers: int) -> str | None:

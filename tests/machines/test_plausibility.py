@@ -6,7 +6,7 @@ import pytest
 import torch
 from msgspec.structs import replace
 
-from splitrt._coordinator.nonsense import nonsense
+from splitrt._coordinator.plausibility import message_flaw
 from splitrt._coordinator.roster import Roster
 from splitrt._job.settings import TrainSettings
 from splitrt._partition.example import SequenceSpec, TensorSpec, describe
@@ -33,7 +33,7 @@ def traced(**changes):
 
 
 def objection(message):
-    return nonsense(message, "client", Roster(None, None), TrainSettings(batch_size=8), layers=2)
+    return message_flaw(message, "client", Roster(None, None), TrainSettings(batch_size=8), layers=2)
 
 
 @pytest.mark.parametrize("message", [described(), measured(), traced(), m.Probed("h", None), m.Probed("h", Link(1, 1))])

@@ -1,0 +1,34 @@
+"""What a device is told when it joins: the job, and then what to profile."""
+
+from msgspec.structs import replace
+
+from splitrt._coordinator.enrolment import Joined
+from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
+from splitrt._coordinator.partitioning import Partitioning
+from splitrt._job.settings import Job, TrainSettings
+from splitrt._transport import messages as m
+
+
+class DeviceSetup:
+    """Writes the two messages that prepare a device."""
+
+    def __init__(self, job: Job, partitioning: Partitioning) -> None:
+        self._job, self._partitioning = job, partitioning
+        self._places = {client.name: index for index, client in enumerate(job.clients)}
+
+    def setup(self, joined: Joined) -> m.Setup:
+        """The job, without the coordinator's paths and the code that only it runs, whose arguments may be secret."""
+        job, count = self._job, len(self._places)
+        model = replace(job.model, weights=None)
+        data = replace(job.data, path=None, test=None)
+        train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[])
+        return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire)
+
+    def measure(self, joined: Joined, neighbours: int) -> m.Measure:
+        job, partitioning = self._job, self._partitioning
+        least = job.plan.min_client_layers
+        smallest = (max(least, partitioning.min_first_cut), len(partitioning.layers) - least)
+        pinned = pinned_cuts(job, joined.device)
+        if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
+            neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))
+        return m.Measure(partitioning.outline, [pinned or smallest], bool(pinned), codec_choices(job), neighbours)

@@ -1,0 +1,95 @@
+"""The fleet file of a live run: what its devices measured, as the planner takes it."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
+from splitrt._coordinator.partitioning import Partitioning
+from splitrt._coordinator.roster import Member
+from splitrt._coordinator.uploads import UploadReader
+from splitrt._job import settings
+from splitrt._types import profiles as fleet
+from splitrt._types.profiles import Link
+from splitrt._types.spans import COORDINATOR
+
+
+def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfile:
+    """All but the coordinator's link, which depends on the devices."""
+    return fleet.RoundProfile(
+        pace=job.train.pace,
+        codecs=list(codec_choices(job)),
+        average_ms_per_mb=uploads.time_mean_ms_per_mb(),
+        update_width=2.0 if uploads.precise else 1.0,
+        accumulate=job.train.accumulate,
+        clips_norm=job.train.clip_grad_norm is not None,
+        pre_average=uploads.pre_average,
+    )
+
+
+def describe_fleet(
+    job: settings.Job,
+    partitioning: Partitioning,
+    clients: Sequence[Member],
+    helpers: Sequence[Member],
+    round_profile: fleet.RoundProfile,
+) -> fleet.FleetProfile:
+    """A path is as fast as its slower end, so the fastest path through a device tells its own link's rate."""
+    to_coordinator = [member.links[COORDINATOR] for member in (*clients, *helpers)]
+    up_mbit, down_mbit = _fastest(map(_reverse, to_coordinator))
+    outline = partitioning.outline
+    return fleet.FleetProfile(
+        layers=partitioning.layers,
+        clients=[_client(job, member, helpers, partitioning.min_first_cut) for member in clients],
+        helpers=[_helper(member, clients) for member in helpers],
+        min_client_layers=job.plan.min_client_layers,
+        ties=outline.ties,
+        emulated=job.emulated,
+        round=msgspec.structs.replace(round_profile, up_mbit=up_mbit, down_mbit=down_mbit),
+    )
+
+
+def _client(job: settings.Job, member: Member, helpers: Sequence[Member], min_first_cut: int) -> fleet.ClientProfile:
+    assert member.measured
+    cuts = pinned_cuts(job, member.joined.device)
+    up_mbit, down_mbit = _fastest(member.links.values())
+    return fleet.ClientProfile(
+        **_measurements(member),
+        up_mbit=up_mbit,
+        down_mbit=down_mbit,
+        allowed_cuts=[cuts] if cuts else None,
+        min_first_cut=min_first_cut,
+        links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
+        batches=[(count, size / job.train.batch_size) for count, size in member.dataset.batches],
+        load_ms=member.dataset.load_ms,
+        loss_ms=member.measured.profile.loss_ms,
+    )
+
+
+def _helper(member: Member, clients: Sequence[Member]) -> fleet.HelperProfile:
+    assert isinstance(member.joined.device, settings.HelperSettings)
+    inbound = (_reverse(client.links[member.name]) for client in clients if member.name in client.links)
+    up_mbit, down_mbit = _fastest([member.links[COORDINATOR], *inbound])
+    max_clients = member.joined.device.max_clients
+    return fleet.HelperProfile(**_measurements(member), max_clients=max_clients, up_mbit=up_mbit, down_mbit=down_mbit)
+
+
+def _measurements(member: Member) -> dict:
+    assert member.measured
+    times = msgspec.structs.asdict(member.measured.profile)
+    del times["loss_ms"]
+    return times | {
+        "name": member.name,
+        "memory_bytes": member.budget_bytes,
+        "codecs": member.measured.codecs,
+        "coordinator": member.links[COORDINATOR],
+    }
+
+
+def _reverse(link: Link) -> Link:
+    return Link(link.down_mbit, link.up_mbit, link.latency_ms)
+
+
+def _fastest(links: Iterable[Link]) -> tuple[float, float]:
+    ups, downs = zip(*((link.up_mbit, link.down_mbit) for link in links), strict=True)
+    return max(ups), max(downs)

@@ -1,0 +1,166 @@
+"""Calling the job's strategy, and checking what it returns."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from splitrt import strategies
+from splitrt._coordinator.divergence import NOT_FINITE, DivergedError
+from splitrt._coordinator.global_model import GlobalModel
+from splitrt._coordinator.uploads import UploadReader
+from splitrt._coordinator.wave import Upload
+from splitrt._errors import InputError, RunError
+from splitrt._job.code import Code, describe_failure
+from splitrt._job.extensions import arguments_of, is_own, load_extension, name_of
+from splitrt._job.settings import TrainSettings
+from splitrt._runs.strategy_state import decode_state, encode_state
+from splitrt._training.fedavg import State, is_finite
+from splitrt._words import did_you_mean, some
+from splitrt.strategies import Strategy, Update
+
+_BUILT_IN: dict[str, type[Strategy]] = {
+    kind.__name__: kind
+    for kind in (strategies.FedAvg, strategies.FedOpt, strategies.FedMedian, strategies.FedTrimmedMean)
+}
+
+
+def load_strategy(train: TrainSettings, code: Code) -> Strategy:
+    name = name_of(train.strategy)
+    if is_own(train.strategy):
+        return load_extension(train.strategy, Strategy, "train.strategy", code)
+    if name not in _BUILT_IN:
+        raise InputError(
+            f'train.strategy cannot be "{name}".{did_you_mean(name, _BUILT_IN)} '
+            f'The choices are {", ".join(_BUILT_IN)}, or a class of your own as "file.py:Class".'
+        )
+    try:
+        return _BUILT_IN[name](**arguments_of(train.strategy))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"train.strategy: {name} refuses its settings: {str(error).rstrip('.')}.") from error
+
+
+def needs_only_mean(strategy: Strategy) -> bool:
+    return getattr(strategy.aggregate, "uses_only_mean", False)
+
+
+def sample_clients(clients: Iterable[str], count: int, seed: int, round_number: int) -> list[str]:
+    """Each client draws its own lot, so one that is absent changes the sample by no more than itself."""
+
+    def lot(client: str) -> bytes:
+        return hashlib.sha256(f"{seed}/{round_number}/{client}".encode()).digest()
+
+    return sorted(sorted(clients, key=lot)[:count])
+
+
+class StrategyRunner:
+    """Stands between the training loop and a `Strategy`, which may be the user's and so is not trusted to be right."""
+
+    def __init__(self, strategy: Strategy, train: TrainSettings, model: GlobalModel, uploads: UploadReader) -> None:
+        if train.clients_per_round and train.clients_per_round < train.min_clients:
+            raise InputError(
+                f"train.clients_per_round is {train.clients_per_round}, so no round can reach "
+                f"train.min_clients = {train.min_clients}. Raise the one, or lower the other."
+            )
+        self._strategy, self._train, self._model, self._uploads = strategy, train, model, uploads
+        self._name = name_of(train.strategy)
+        #: Whether a round may be meant for only some of the clients.
+        self.samples_clients = bool(train.clients_per_round) or type(strategy).select is not Strategy.select
+        self._asked: tuple[int, list[str]] | None = None
+        self._selected: list[str] = []
+        #: Doubts, as sentences. The training loop passes each on once.
+        self.warnings: list[str] = []
+
+    def select(self, number: int, clients: list[str]) -> list[str]:
+        """A round that is tried again with the same clients keeps its selection, even if the strategy has state."""
+        if self._asked != (number, clients):
+            with self._calling("select"):
+                answer = self._strategy.select(number, list(clients))
+                chosen = list(answer) if isinstance(answer, Iterable) and not isinstance(answer, str) else answer
+            self._check_selection(chosen, clients)
+            count = self._train.clients_per_round or len(chosen)
+            self._selected = sample_clients(map(str, chosen), count, self._train.seed, number)
+            self._asked = (number, clients)
+        return self._selected
+
+    def aggregate(self, number: int, uploads: list[Upload], samples: int) -> State:
+        """The new values of the trained weights. `samples` is the sum over the clients."""
+        if self._uploads.pre_average:
+            mean = self._uploads.mean(uploads)
+            if type(self._strategy).aggregate is Strategy.aggregate:  # This saves two copies of the model.
+                return mean
+            before = self._model.trained()
+            own = {name: tensor.clone() if tensor is before[name] else tensor for name, tensor in mean.items()}
+            updates = [Update("", samples, own)]
+        else:
+            updates = self._uploads.updates(uploads)
+        self._strategy.parameter_names = self._model.trained_parameter_names()
+        weights = {name: tensor.clone() for name, tensor in self._model.trained().items()}
+        with self._calling("aggregate"):
+            answer = self._strategy.aggregate(number, weights, updates)
+        return self._checked_weights(answer, number)
+
+    def save(self) -> bytes | None:
+        """The strategy's state as a file's content; None if it has none."""
+        with self._calling("state_dict"):
+            state = self._strategy.state_dict()
+        if not isinstance(state, Mapping):
+            raise self._wrong("state_dict", f"a {type(state).__name__}. Return a dict")
+        data, unsaved = encode_state(state)
+        for key, kind in unsaved.items():
+            warning = (
+                f"The strategy's {key} holds a {kind}, which cannot be saved, so --resume will not restore it. "
+                "If it changes between rounds, define state_dict and load_state_dict with tensors and plain values."
+            )
+            if warning not in self.warnings:
+                self.warnings.append(warning)
+        return data
+
+    def restore(self, data: bytes) -> None:
+        state = decode_state(data)
+        with self._calling("load_state_dict"):
+            self._strategy.load_state_dict(state)
+
+    @contextlib.contextmanager
+    def _calling(self, method: str) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            raise RunError(f"train.strategy: {method} of {self._name} raised {describe_failure(error)}") from error
+
+    def _wrong(self, method: str, what: str) -> InputError:
+        return InputError(f"train.strategy: {method} of {self._name} returned {what}.")
+
+    def _check_selection(self, chosen: object, clients: Sequence[str]) -> None:
+        if not isinstance(chosen, list):
+            raise self._wrong("select", f"a {type(chosen).__name__}. Return a list of the clients' names")
+        offered = set(clients)
+        if unknown := [repr(name) for name in chosen if not isinstance(name, str) or name not in offered]:
+            raise self._wrong("select", f"{some(unknown)}. Choose among the clients it is given: {some(clients)}")
+        if len(set(chosen)) < len(chosen):
+            raise self._wrong("select", "a client twice. A client trains once in a round, so name it once")
+        if len(chosen) < (least := self._train.min_clients):
+            raise self._wrong("select", f"{len(chosen)} clients. Return at least train.min_clients = {least}")
+
+    def _checked_weights(self, answer: object, number: int) -> State:
+        before = self._model.trained()
+        if not isinstance(answer, Mapping):
+            raise self._wrong("aggregate", f"a {type(answer).__name__}. Return a dict like `weights`")
+        if missing := [name for name in before if name not in answer]:
+            raise self._wrong("aggregate", f"no {some(missing)}. Return a tensor for every name in `weights`")
+        if extra := [repr(name) for name in answer if name not in before]:
+            raise self._wrong("aggregate", f"{some(extra)}, which `weights` lacks. Return just its names")
+        checked = {}
+        for name, own in before.items():
+            tensor, shape = answer[name], self._model.trained_shape(name)
+            if not isinstance(tensor, Tensor):
+                raise self._wrong("aggregate", f"a {type(tensor).__name__} for {name}. Return a tensor")
+            if tuple(tensor.shape) not in (shape, tuple(own.shape)):
+                raise self._wrong("aggregate", f"the shape {list(tensor.shape)} for {name}, not {list(shape)}")
+            # A copy, as the strategy may keep the tensor and change it while it is on its way to a device.
+            checked[name] = tensor.detach().to("cpu", own.dtype, copy=True, memory_format=torch.contiguous_format)
+            if is_finite(own) and not (is_finite(tensor) and is_finite(checked[name])):
+                raise DivergedError(number, f"the {name} that {self._name} made holds {NOT_FINITE}")
+        return checked
