@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from splitrt._job.settings import TrainSettings
 from splitrt._partition.skeleton import Skeleton
 from splitrt._training.optimizers import make_optimizer
+from splitrt._training.part_optimizer import extra_bytes
 from splitrt._tree import size_bytes, tensors
 
 
@@ -44,6 +45,8 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
         held_bytes = sum(sizes.values()) + sum(size_bytes(slots[name]) for name in layer.constants)
         # The backward pass frees a layer's saved activations as it makes its gradients, so the larger one counts.
         passing_bytes = max(layer.saved_bytes, sum(trained))
+        optimizer_bytes = round(held_per_trained_byte * sum(trained))
+        optimizer_bytes += extra_bytes(train, sum(trained), layer.saved_bytes)
         # The batch under way and the next one.
         batch_bytes = 2 * outline.example.size_bytes if index == 0 else 0
         widest_bytes = max(layer.widest_bytes, layer.output_bytes)
@@ -56,7 +59,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
             LayerMemory(
                 weight_bytes=sum(sizes.values()) - frozen_bytes,
                 frozen_bytes=frozen_bytes,
-                memory_bytes=held_bytes + round(held_per_trained_byte * sum(trained)) + passing_bytes + batch_bytes,
+                memory_bytes=held_bytes + optimizer_bytes + passing_bytes + batch_bytes,
                 scratch_bytes=max(running_bytes, temporaries * max(trained, default=0)),
                 stepping_bytes=passing_bytes - layer.saved_bytes,
             )
@@ -74,7 +77,8 @@ def _optimizer_temporaries(train: TrainSettings) -> int:
     """How many tensors of a parameter's size a step makes on the way."""
     if str(train.optimizer.get("name")).lower() != "sgd":
         return 2
-    return sum(bool(train.optimizer.get(option)) for option in ("weight_decay", "nesterov"))
+    tables = [train.optimizer, *train.optimizer.get("groups", ())]
+    return sum(any(table.get(option) for table in tables) for option in ("weight_decay", "nesterov"))
 
 
 def _optimizer_states(train: TrainSettings) -> float:
