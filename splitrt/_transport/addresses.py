@@ -2,15 +2,18 @@
 
 import contextlib
 import ipaddress
+import logging
 import re
 import socket
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import psutil
 from msgspec import Meta, Struct
 
 from splitrt._errors import InputError
+
+log = logging.getLogger("splitrt")
 
 _HOST = r"[\w.:%*-]{1,255}"
 _WILDCARDS = ("*", "0.0.0.0", "::")
@@ -18,9 +21,13 @@ _WILDCARDS = ("*", "0.0.0.0", "::")
 _VIRTUAL = ("docker", "br-", "virbr", "veth", "cni", "l4tbr")
 #: A node of a container cluster can have hundreds of addresses, and a peer tries them one after another.
 _MOST_INTERFACE_HOSTS = 16
+#: What psutil raises where the system will not describe its interfaces, as under QEMU and in some sandboxes.
+_PSUTIL_ERRORS = (OSError, RuntimeError, psutil.Error)
 
 
 class Address(Struct, frozen=True, array_like=True):
+    """A TCP port at a host, which is a name, a numeric address or a wildcard."""
+
     host: Annotated[str, Meta(pattern=rf"\A{_HOST}\Z")]
     port: Annotated[int, Meta(ge=0, le=65535)]
 
@@ -53,11 +60,15 @@ def advertised(bound: Address, chosen: Sequence[Address] = ()) -> list[Address]:
     """What to hand to peers for a socket bound here: the user's choice, else every address that it listens on."""
     if any(address.is_wildcard for address in chosen):
         raise InputError("--advertise needs a host that peers can dial, not a wildcard such as 0.0.0.0.")
+    reachable = [Address(address.host, address.port or bound.port) for address in chosen]
     if not bound.is_wildcard:
-        return [*(Address(a.host, a.port or bound.port) for a in chosen), bound]
-    hosts = [] if chosen else [host for host in _interface_hosts() if bound.host != "0.0.0.0" or ":" not in host]
-    reachable = [*chosen, *(Address(host, 0) for host in (*hosts[:_MOST_INTERFACE_HOSTS], "127.0.0.1"))]
-    return [Address(address.host, address.port or bound.port) for address in reachable]
+        return [*reachable, bound]
+    hosts = [] if chosen else _interface_hosts()
+    if not chosen and not _interfaces():
+        log.warning("This machine's addresses cannot be listed. Give --advertise one that other machines can reach.")
+    if bound.host == "0.0.0.0":
+        hosts = [host for host in hosts if ":" not in host]
+    return reachable + [Address(host, bound.port) for host in (*hosts[:_MOST_INTERFACE_HOSTS], "127.0.0.1")]
 
 
 def dialling_order(addresses: Sequence[Address]) -> list[Address]:
@@ -80,12 +91,26 @@ def dialling_order(addresses: Sequence[Address]) -> list[Address]:
     return sorted(addresses, key=rank)
 
 
+def _interfaces() -> dict[str, list[Any]]:
+    try:
+        return psutil.net_if_addrs()
+    except _PSUTIL_ERRORS:
+        return {}
+
+
+def _is_up() -> dict[str, bool]:
+    try:
+        return {name: stats.isup for name, stats in psutil.net_if_stats().items()}
+    except _PSUTIL_ERRORS:
+        return dict.fromkeys(_interfaces(), True)  # An address too many costs a peer only a try.
+
+
 def _interface_hosts() -> list[str]:
-    up = {name for name, stats in psutil.net_if_stats().items() if stats.isup}
+    is_up = _is_up()
     found = []
-    for name, entries in psutil.net_if_addrs().items():
+    for name, entries in _interfaces().items():
         for entry in entries:
-            if name in up and entry.family in (socket.AF_INET, socket.AF_INET6):
+            if is_up.get(name) and entry.family in (socket.AF_INET, socket.AF_INET6):
                 ip = ipaddress.ip_address(entry.address.partition("%")[0])
                 if not ip.is_loopback and not (ip.version == 6 and ip.is_link_local):
                     found.append((name.startswith(_VIRTUAL), ip.version, str(ip)))
@@ -95,7 +120,7 @@ def _interface_hosts() -> list[str]:
 def _interface_networks() -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
     return [
         ipaddress.ip_network((entry.address.partition("%")[0], _prefix_length(entry.netmask)), strict=False)
-        for entries in psutil.net_if_addrs().values()
+        for entries in _interfaces().values()
         for entry in entries
         if entry.family in (socket.AF_INET, socket.AF_INET6) and entry.netmask
     ]

@@ -14,6 +14,8 @@ _ALWAYS_IN_MEMORY_BYTES = 1 << 16
 
 
 class Buffer(Protocol):
+    """Takes one message's chunks in order, and then gives the whole of it."""
+
     def append(self, data: bytes | memoryview) -> None: ...
 
     def finish(self) -> memoryview: ...

@@ -14,12 +14,19 @@ from splitrt._transport import frames, sockets
 from splitrt._transport.addresses import Address, dialling_order
 from splitrt._transport.keys import Key
 from splitrt._transport.limits import WireError
+from splitrt._transport.resolver import Resolver
 from splitrt._transport.tickets import Ticket
 
 Text = Annotated[str, Meta(max_length=255)]
 
+#: How long one address has to answer before the next is dialled beside it.
+_HEAD_START_S = 0.5
+_POLL_MS = 50
+
 
 class Enrol(Struct, tag=True, kw_only=True):
+    """Ask to join the run, with a new key to dial with."""
+
     #: None takes the host's name if the job has it free, else the first free name.
     name: Text | None
     key: Key
@@ -44,6 +51,8 @@ class Stop(Struct, tag=True):
 
 
 class Welcome(Struct, tag=True, kw_only=True):
+    """The device's name in the run, and what the job has it emulate."""
+
     name: str
     dead_after_s: Annotated[float, Meta(gt=0)]
     slowdown: Annotated[float, Meta(gt=0)] | None = None
@@ -91,36 +100,49 @@ class UnreachableError(RunError):
 def call(ticket: Ticket, request: Request, timeout_s: float = 5.0) -> Reply:
     """Ask the ticket's coordinator, at whichever of its addresses answers first."""
     addresses = dialling_order(ticket.addresses)
+    frame = frames.pack(frames.Call(msgspec.msgpack.encode(request)))
     context = zmq.Context()
     try:
-        return _race(context, ticket, addresses, frames.pack(frames.Call(msgspec.msgpack.encode(request))), timeout_s)
+        return _race(context, ticket, addresses, frame, timeout_s)
     finally:
         context.destroy(linger=0)
 
 
 def _race(context: zmq.Context, ticket: Ticket, addresses: list[Address], request: bytes, timeout_s: float) -> Reply:
-    poller, monitors, waiting = zmq.Poller(), set(), list(addresses)
+    resolver = Resolver(addresses)
+    resolver.refresh()
+    poller = zmq.Poller()
+    monitors: dict[Address, zmq.Socket] = {}
     began_s = next_dial_s = time.monotonic()
-    hint = "Check that it runs, and that no firewall blocks the port."
+    hint = ""
     while (now_s := time.monotonic()) < began_s + timeout_s:
+        numeric = resolver.numeric()
+        waiting = [address for address in numeric if address not in monitors]
         if waiting and now_s >= next_dial_s:
-            dealer = sockets.dialler(context, ticket.keys, ticket.coordinator_key)
-            monitor = dealer.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
-            address = waiting.pop(0)
-            with contextlib.suppress(zmq.ZMQError):  # An address that cannot be dialled is one that does not answer.
-                sockets.connect(dealer, address, sockets.needs_ipv6(address))
-                dealer.send(request)
-            monitors.add(monitor)
-            poller.register(dealer, zmq.POLLIN)
-            poller.register(monitor, zmq.POLLIN)
-            next_dial_s = now_s + min(0.5, timeout_s / (2 * len(addresses)))
-        for ready, _ in poller.poll(50):
-            if ready not in monitors:
+            monitors[waiting[0]] = _dial(context, ticket, waiting[0], request, poller)
+            next_dial_s = now_s + min(_HEAD_START_S, timeout_s / (2 * len(numeric)))
+        for ready, _ in poller.poll(_POLL_MS):
+            if ready not in monitors.values():
                 return _reply(ready.recv())
             if recv_monitor_message(ready)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise InputError("The coordinator refuses this ticket: it was revoked or altered. Ask for a new one.")
             hint = "Something listens there, but not this ticket's coordinator. Is the ticket from another run?"
+    if not hint and (names := resolver.unresolved()):
+        hint = f"No address was found for {', '.join(names)}. Check the name, and this machine's name server."
+    hint = hint or "Check that it runs, and that no firewall blocks the port."
     raise UnreachableError(f"No answer from the coordinator at {', '.join(map(str, addresses))}. {hint}")
+
+
+def _dial(context: zmq.Context, ticket: Ticket, address: Address, request: bytes, poller: zmq.Poller) -> zmq.Socket:
+    """Send the request there, and have the poller watch for what comes. Returns the monitor of its handshakes."""
+    dealer = sockets.dialler(context, ticket.keys, ticket.coordinator_key)
+    monitor = dealer.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
+    with contextlib.suppress(zmq.ZMQError):  # An address that cannot be dialled is one that does not answer.
+        sockets.connect(dealer, address)
+        dealer.send(request)
+    poller.register(dealer, zmq.POLLIN)
+    poller.register(monitor, zmq.POLLIN)
+    return monitor
 
 
 def _reply(raw: bytes) -> Reply:

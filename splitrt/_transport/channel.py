@@ -16,22 +16,35 @@ WINDOW_BYTES = 8 << 20
 
 
 class _Outgoing(NamedTuple):
+    """A message, and where it lies in the stream."""
+
     start: int
     end: int
     pieces: Sequence[bytes | memoryview]
     queued_ms: float
 
 
+class Waiting(NamedTuple):
+    """The message that is next to be sent."""
+
+    queued_ms: float
+    left_bytes: int
+
+
 class Channel:
+    """One end of the two streams of numbered bytes between two keys."""
+
     def __init__(self, limit_bytes: int, allocate: Callable[[int], Buffer] = MemoryBuffer) -> None:
         self.limit_bytes = limit_bytes
         self._allocate = allocate
         #: The messages that are not yet acknowledged, and those of them that are still to be sent.
         self._outgoing: deque[_Outgoing] = deque()
         self._unsent: deque[_Outgoing] = deque()
+        #: Positions in the outgoing stream. A rewind takes `_sent` back, but not `_furthest`.
         self._queued = self._sent = self._furthest = self.acknowledged = 0
         #: Counts the rewinds, so that one loss, however often reported, causes one.
         self.epoch = 0
+        #: Positions in the incoming stream: what has come, what the peer was told, and where this message ends.
         self._received = self._reported = self._incoming_end = 0
         self._incoming: Buffer | None = None
         self._resend = -1
@@ -44,19 +57,20 @@ class Channel:
 
     def send(self, pieces: Sequence[bytes | memoryview], now_ms: float = 0.0) -> None:
         """Queue one message. Its pieces are not copied, and must not change until they are acknowledged."""
-        if len(self._outgoing) >= QUEUED_MESSAGES or self._queued - self.acknowledged > 2 * self.limit_bytes:
+        unacknowledged_bytes = self._queued - self.acknowledged
+        if len(self._outgoing) >= QUEUED_MESSAGES or unacknowledged_bytes > 2 * self.limit_bytes:
             raise WireError("it does not take what is sent to it")
         start = self._queued
         self._queued += sum(map(len, pieces))
         self._outgoing.append(_Outgoing(start, self._queued, pieces, now_ms))
         self._unsent.append(self._outgoing[-1])
 
-    def waiting(self) -> tuple[float, int] | None:
-        """When the message now due was queued and how many of its bytes are left, if any may be sent."""
+    def waiting(self) -> Waiting | None:
+        """The message now due, if any bytes may be sent."""
         if self._sent == self._queued or self._sent - self.acknowledged >= WINDOW_BYTES:
             return None
         message = self._unsent[0]
-        return message.queued_ms, message.end - self._sent
+        return Waiting(message.queued_ms, message.end - self._sent)
 
     def next_chunk(self, most_bytes: int) -> Chunk:
         """The next bytes to put on the wire. Call it only if something is `waiting`."""

@@ -13,10 +13,10 @@ from splitrt._transport.buffers import Buffer, MemoryBuffer
 from splitrt._transport.channel import Channel
 from splitrt._transport.envelope import seal
 from splitrt._transport.inbox import Inbox
+from splitrt._transport.io_loop import CallHandler, IoLoop
 from splitrt._transport.keys import KeyPair
 from splitrt._transport.messages import Message
 from splitrt._transport.peer import DialledPeer
-from splitrt._transport.switchboard import Desk, Switchboard
 
 
 class Endpoint:
@@ -27,47 +27,55 @@ class Endpoint:
         self.inbox = Inbox()
         self._context = zmq.Context()
         try:
-            self._board = Switchboard(self._context, keys, self.inbox, listen)
+            self._loop = IoLoop(self._context, keys, self.inbox, listen)
         except BaseException:
             self._context.destroy(linger=0)
             raise
-        self.address = self._board.listener.address if self._board.listener else None
-        self._thread = threading.Thread(target=self._board.run, name="splitrt-io", daemon=True)
+        self.address = self._loop.listener.address if self._loop.listener else None
+        self._thread = threading.Thread(target=self._loop.run, name="splitrt-io", daemon=True)
 
-    def start(self, dead_after_s: float, link_mbit: float | None = None, desk: Desk | None = None) -> None:
-        self._board.configure(dead_after_s * 1e3, link_mbit, desk)
+    def start(
+        self,
+        dead_after_s: float,
+        link_mbit: float | None = None,
+        call_handler: CallHandler | None = None,
+        desk: CallHandler | None = None,
+    ) -> None:
+        call_handler = call_handler or desk  # ALIAS
+        self._loop.configure(dead_after_s * 1e3, link_mbit, call_handler)
         self._thread.start()
 
     def now_ms(self) -> float:
         """The time on the run's clock, which is the coordinator's."""
-        return monotonic_ms() + self._board.offset_ms
+        return monotonic_ms() + self._loop.offset_ms
 
     def admit(self, key: str, limit_bytes: int, allocate: Callable[[int], Buffer] = MemoryBuffer) -> None:
         """Let this key dial in."""
-        self._board.do(lambda: self._board.admit(key, Channel(limit_bytes, allocate)))
+        self._loop.do(lambda: self._loop.admit(key, Channel(limit_bytes, allocate)))
 
     def dial(self, key: str, addresses: Sequence[Address], limit_bytes: int, *, keeps_time: bool = False) -> None:
+        """Connect to this key. With `keeps_time`, its clock becomes the run's."""
         peer = DialledPeer(key, Channel(limit_bytes), addresses, monotonic_ms())
-        self._board.do(lambda: self._board.dial(peer, keeps_time))
+        self._loop.do(lambda: self._loop.dial(peer, keeps_time))
 
     def drop(self, key: str) -> None:
-        self._board.do(lambda: self._board.drop(key))
+        self._loop.do(lambda: self._loop.drop(key))
 
     def send(self, key: str, message: Message, blobs: Sequence[Blob] = ()) -> None:
         """Queue a message without copying its blobs, which must not change afterwards. An unknown key gets nothing."""
         queued_ms = monotonic_ms()
-        pieces = seal(message, blobs, queued_ms + self._board.offset_ms)
-        self._board.do(lambda: self._board.enqueue(key, pieces, queued_ms))
+        pieces = seal(message, blobs, queued_ms + self._loop.offset_ms)
+        self._loop.do(lambda: self._loop.enqueue(key, pieces, queued_ms))
 
     def close(self, linger_s: float = 0.0) -> None:
         """Wait up to `linger_s` for living peers to acknowledge what was sent, and close every socket."""
         if self._thread.is_alive():
             deadline_s = time.monotonic() + linger_s
             try:
-                while not self._board.drained.is_set() and time.monotonic() < deadline_s:
+                while not self._loop.drained.is_set() and time.monotonic() < deadline_s:
                     time.sleep(0.005)
             finally:
-                self._board.do(self._board.stop)
+                self._loop.do(self._loop.stop)
                 self._thread.join()
-        self._board.close()
+        self._loop.close()
         self._context.destroy(linger=0)

@@ -70,8 +70,10 @@ def unpack(raw: bytes | memoryview) -> Frame:
     if kind == b"!":
         return Rejection(bytes(body[:2000]).decode(errors="replace"))
     if len(view) >= 2 and view[0] != PROTOCOL:
+        # Versions first meet in a call, so it is the coordinator that says this, and the caller that shows it.
         raise WireError(
-            f"protocol version {view[0]} cannot talk to version {PROTOCOL}. Install the same splitrt on every device."
+            f"protocol version {view[0]} cannot talk to version {PROTOCOL}. Install the same splitrt on every device: "
+            f"upgrade it on {'this device' if view[0] < PROTOCOL else 'the coordinator'}."
         )
     if kind == b"D" and len(body) > _CHUNK.size:
         position, message_end = _CHUNK.unpack_from(body)

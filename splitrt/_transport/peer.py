@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import zmq
 
@@ -10,11 +10,14 @@ from splitrt._transport import frames, sockets
 from splitrt._transport.addresses import Address, dialling_order
 from splitrt._transport.channel import Channel
 from splitrt._transport.keys import KeyPair
+from splitrt._transport.resolver import Resolver
 from splitrt._transport.timesync import ClockOffset
 
 #: Only a whole chunk is a sign of life, so chunks stay small until the link has shown that it is fast.
 _SMALLEST_CHUNK_BYTES = 16 << 10
 _LARGEST_CHUNK_BYTES = 256 << 10
+#: How long each of a new peer's several addresses has to answer, the first time round.
+_FIRST_PATIENCE_MS = 1000.0
 
 
 class Peer:
@@ -65,9 +68,11 @@ class DialledPeer(Peer):
 
     def __init__(self, key: str, channel: Channel, addresses: Sequence[Address], now_ms: float) -> None:
         super().__init__(key, channel, None, now_ms)
-        # Looked up here, on the caller's thread: a name server that is down must not stop the heartbeats.
-        self._addresses = [(address, sockets.needs_ipv6(address)) for address in dialling_order(addresses)]
-        self._tries = 0
+        self._resolver = Resolver(dialling_order(addresses))
+        #: The numeric address that was dialled last, and those that have been given up on in this turn through them.
+        self._address: Address | None = None
+        self._unanswered: set[Address] = set()
+        self._first_turn = True
         self._dialled_ms = -math.inf
 
     def transmit(self, frame: frames.Frame) -> None:
@@ -78,18 +83,39 @@ class DialledPeer(Peer):
     def should_dial(self, now_ms: float, dead_after_ms: float) -> bool:
         """A connection that a NAT forgot, or that is deep in TCP's back-off, looks open but carries nothing."""
         patience_ms = dead_after_ms / 3
-        if self.alive is None and self._tries <= len(self._addresses) > 1:
-            patience_ms = min(patience_ms, 1000)
+        if self.alive is None and self._first_turn and len(self._resolver.numeric()) > 1:
+            patience_ms = min(patience_ms, _FIRST_PATIENCE_MS)
         return self.socket is None or now_ms - max(self.heard_ms, self._dialled_ms) > patience_ms
 
-    def dial(self, context: zmq.Context, keys: KeyPair, now_ms: float) -> zmq.Socket:
-        if self.heard_ms > self._dialled_ms and self.alive:
-            self._tries -= 1  # This address has worked, so it gets another go.
+    def start_over(self, on_answer: Callable[[], None]) -> None:
+        """There is no working connection. An address that has worked gets another go, and names are looked up anew."""
+        if self._address is not None and not self._has_answered():
+            self._unanswered.add(self._address)
+        if self._unanswered and self._next_address() is None:
+            self._unanswered.clear()
+            self._first_turn = False
+        self._resolver.refresh(on_answer)
+
+    def has_better_address(self) -> bool:
+        """Whether a lookup has turned up an address that comes before the one that has not answered yet."""
+        return not self._has_answered() and self._next_address() not in (None, self._address)
+
+    def dial(self, context: zmq.Context, keys: KeyPair, now_ms: float) -> zmq.Socket | None:
+        """The new socket, or None while there is no numeric address to dial."""
+        if not (self._has_answered() and self._address in self._resolver.numeric()):
+            self._address = self._next_address()
+        if self._address is None:
+            return None
         self.socket = sockets.dialler(context, keys, self.key)
         with contextlib.suppress(zmq.ZMQError):  # An address that cannot be dialled is one that does not answer.
-            sockets.connect(self.socket, *self._addresses[self._tries % len(self._addresses)])
-        self._tries += 1
+            sockets.connect(self.socket, self._address)
         self._dialled_ms = now_ms
         self.chunk_bytes = _SMALLEST_CHUNK_BYTES
         self.report(now_ms)
         return self.socket
+
+    def _has_answered(self) -> bool:
+        return bool(self.alive) and self.heard_ms > self._dialled_ms
+
+    def _next_address(self) -> Address | None:
+        return next((address for address in self._resolver.numeric() if address not in self._unanswered), None)

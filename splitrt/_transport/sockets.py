@@ -13,6 +13,7 @@ from splitrt._errors import InputError
 from splitrt._transport import limits
 from splitrt._transport.addresses import Address, parse_address
 from splitrt._transport.keys import KeyPair
+from splitrt._transport.resolver import resolve
 
 #: In frames. A channel's window fills long before this does.
 _HIGH_WATER = 4096
@@ -37,25 +38,28 @@ class Listener:
         """Answer one ZAP request. The key becomes the User-Id of every frame on that connection."""
         version, request, _domain, _address, _identity, mechanism, *credentials = self.zap.recv_multipart()
         key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
-        verdict = [b"200", b"OK", key] if key and self._admits(key.decode()) else [b"400", b"unknown key", b""]
+        admitted = bool(key) and self._admits(key.decode())
+        verdict = [b"200", b"OK", key] if admitted else [b"400", b"unknown key", b""]
         self.zap.send_multipart([version, request, *verdict, b""])
 
     def _bind(self, address: Address) -> int:
         try:
-            host = address.host if address.is_wildcard else _resolve(address.host)
+            host = address.host if address.is_wildcard else resolve(address.host)[0]
             self.socket.ipv6 = host == "*" or ":" in host
             self.socket.bind(f"tcp://{Address(host, address.port)}")
-        except (zmq.ZMQError, socket.gaierror) as error:
-            if error.errno == errno.EADDRINUSE:
+        except (zmq.ZMQError, socket.gaierror, UnicodeError) as error:
+            number = getattr(error, "errno", None)
+            if number == errno.EADDRINUSE:
                 fix = (
                     "the port is already in use. Stop what holds it, or give --listen another port (0 picks a free one)"
                 )
-            elif error.errno == errno.EACCES:
+            elif number == errno.EACCES:
                 fix = "ports below 1024 need root. Give --listen a higher one"
             else:
                 fix = "that is no address of this machine. Listen on :PORT, and give a public address with --advertise"
             raise InputError(f"Cannot listen on {address}: {fix}.") from None
-        return parse_address(self.socket.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://"), "").port
+        bound = self.socket.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
+        return parse_address(bound, "").port
 
 
 def dialler(context: zmq.Context, keys: KeyPair, server_key: str) -> zmq.Socket:
@@ -66,21 +70,10 @@ def dialler(context: zmq.Context, keys: KeyPair, server_key: str) -> zmq.Socket:
     return dealer
 
 
-def connect(dealer: zmq.Socket, address: Address, ipv6: bool) -> None:
-    dealer.ipv6 = ipv6
+def connect(dealer: zmq.Socket, address: Address) -> None:
+    """`address` must be numeric, so that libzmq has nothing to look up: see `resolver`."""
+    dealer.ipv6 = ":" in address.host
     dealer.connect(f"tcp://{address}")
-
-
-def needs_ipv6(address: Address) -> bool:
-    try:
-        return ":" in address.host or ":" in _resolve(address.host)
-    except (socket.gaierror, UnicodeError):
-        return False
-
-
-def _resolve(host: str) -> str:
-    found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-    return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
 
 
 def _allow_many_connections() -> None:

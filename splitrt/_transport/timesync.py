@@ -2,14 +2,23 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 #: Clocks drift apart by up to 100 ppm, so an old sample is worth as much as one with a longer round trip.
 _DRIFT = 1e-4
 
 
+class _Sample(NamedTuple):
+    error_ms: float
+    taken_ms: float
+    offset_ms: float
+
+
 class ClockOffset:
+    """Follows one peer's clock, by the recent sample with the least possible error."""
+
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, float, float]] = deque(maxlen=256)
+        self._samples: deque[_Sample] = deque(maxlen=256)
         #: Add this to our clock to get the peer's.
         self.offset_ms = 0.0
 
@@ -18,5 +27,7 @@ class ClockOffset:
         round_trip_ms = now_ms - asked_ms - held_ms
         if not math.isfinite(round_trip_ms + peer_ms):
             return
-        self._samples.append((round_trip_ms / 2, now_ms, peer_ms + round_trip_ms / 2 - now_ms))
-        self.offset_ms = min(self._samples, key=lambda sample: sample[0] + (now_ms - sample[1]) * _DRIFT)[2]
+        one_way_ms = round_trip_ms / 2
+        self._samples.append(_Sample(one_way_ms, now_ms, peer_ms + one_way_ms - now_ms))
+        best = min(self._samples, key=lambda sample: sample.error_ms + (now_ms - sample.taken_ms) * _DRIFT)
+        self.offset_ms = best.offset_ms

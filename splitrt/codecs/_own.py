@@ -23,7 +23,8 @@ class OwnCodec(NamedTuple):
     code: Code
 
     def make(self) -> Codec:
-        return _Checked(load_extension(self.named, Codec, "wire.codec", self.code), name_of(self.named))
+        codec = load_extension(self.named, Codec, "wire.codec", self.code)  # type: ignore[type-abstract]
+        return _Checked(codec, name_of(self.named))
 
 
 def load_own_codec(wire: WireSettings, code: Code) -> OwnCodec | None:

@@ -6,7 +6,7 @@ import socket
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import zmq
 
@@ -27,53 +27,75 @@ from splitrt._transport.sockets import Listener
 _BURST = 32
 #: How late this thread may wake without the emulated link losing that time.
 _SLACK_MS = 20.0
+#: A peer gets this many heartbeats within the time after which it declares us dead, and at least one a second.
+_BEATS_PER_TIMEOUT = 8
+_LONGEST_BEAT_MS = 1000.0
+#: Lets our last acknowledgement out.
+_CLOSING_LINGER_MS = 100
 
 
-class Desk(Protocol):
-    """Serves the holders of tickets, on the I/O thread."""
+class CallHandler(Protocol):
+    """Answers the calls of ticket holders, on the I/O thread."""
 
     def knows(self, key: str) -> bool: ...
 
     def answer(self, key: str, request: bytes, seen_host: str) -> bytes: ...
 
 
-class Switchboard:
+class _Departure(NamedTuple):
+    """The next chunk to send, which is due once it has crossed the emulated uplink."""
+
+    due_ms: float
+    peer: Peer
+    size_bytes: int
+
+
+class _Arrival(NamedTuple):
+    """A message that is due once it has crossed the emulated downlink."""
+
+    due_ms: float
+    event: Received
+
+
+class IoLoop:
+    """Owns an endpoint's sockets and peers. Other threads reach it only through `do`, and hear from it by the inbox."""
+
     def __init__(self, context: zmq.Context, keys: KeyPair, inbox: Inbox, listen: Address | None) -> None:
         self._context, self._keys, self._inbox = context, keys, inbox
         self._peers: dict[str, Peer] = {}
         self._dialled: dict[zmq.Socket, Peer] = {}
         self._sending: dict[str, Peer] = {}
-        self._timekeeper: Peer | None = None
+        self._time_source: Peer | None = None
         self._poller = zmq.Poller()
         self.listener = Listener(context, keys, listen, self._admits) if listen else None
         if self.listener:
             self._poller.register(self.listener.socket, zmq.POLLIN)
             self._poller.register(self.listener.zap, zmq.POLLIN)
         self._commands: deque[Callable[[], None]] = deque()
-        self._bell, self._ring = socket.socketpair()
-        self._ring.setblocking(False)
-        self._poller.register(self._bell.fileno(), zmq.POLLIN)
+        self._wakeup_reader, self._wakeup_writer = socket.socketpair()
+        self._wakeup_writer.setblocking(False)
+        self._poller.register(self._wakeup_reader.fileno(), zmq.POLLIN)
         self._running = True
-        #: The chunk that is crossing the emulated uplink, and the messages that are crossing the downlink.
-        self._leaving: tuple[float, Peer, int] | None = None
-        self._arriving: deque[tuple[float, Received]] = deque()
+        self._leaving: _Departure | None = None
+        self._arriving: deque[_Arrival] = deque()
+        #: Set while every living peer has acknowledged all that was sent to it.
         self.drained = threading.Event()
 
-    def configure(self, dead_after_ms: float, link_mbit: float | None, desk: Desk | None) -> None:
-        self._dead_after_ms, self._desk = dead_after_ms, desk
+    def configure(self, dead_after_ms: float, link_mbit: float | None, call_handler: CallHandler | None) -> None:
+        self._dead_after_ms, self._call_handler = dead_after_ms, call_handler
         self._up = Pacer(link_mbit) if link_mbit else None
         self._down = Pacer(link_mbit) if link_mbit else None
 
     @property
     def offset_ms(self) -> float:
-        return self._timekeeper.clock.offset_ms if self._timekeeper else 0.0
+        return self._time_source.clock.offset_ms if self._time_source else 0.0
 
     def do(self, command: Callable[[], None]) -> None:
         """Have the I/O thread run this. Every other method below is for that thread alone."""
         self._commands.append(command)
         self.drained.clear()
-        with contextlib.suppress(OSError):  # A full bell is already ringing.
-            self._ring.send(b"!")
+        with contextlib.suppress(OSError):  # A full buffer will wake it anyway.
+            self._wakeup_writer.send(b"!")
 
     def admit(self, key: str, channel: Channel) -> None:
         assert self.listener
@@ -83,13 +105,13 @@ class Switchboard:
         self.drop(peer.key)
         self._peers[peer.key] = peer
         if keeps_time:
-            self._timekeeper = peer
+            self._time_source = peer
         self._redial(peer)
 
     def drop(self, key: str) -> None:
         self._sending.pop(key, None)
         if peer := self._peers.pop(key, None):
-            self._hang_up(peer)
+            self._disconnect(peer)
 
     def enqueue(self, key: str, pieces: Sequence[bytes | memoryview], queued_ms: float) -> None:
         if peer := self._peers.get(key):
@@ -103,36 +125,38 @@ class Switchboard:
         self._running = False
 
     def close(self) -> None:
-        self._bell.close()
-        self._ring.close()
+        self._wakeup_reader.close()
+        self._wakeup_writer.close()
 
     def run(self) -> None:
         try:
-            beat_ms = min(1000.0, self._dead_after_ms / 8)
+            beat_ms = min(_LONGEST_BEAT_MS, self._dead_after_ms / _BEATS_PER_TIMEOUT)
             last_beat_ms = monotonic_ms()
             while self._running:
                 wake_ms = min(last_beat_ms + beat_ms, self._send(), self._deliver())
                 if not self._commands and all(peer.alive is False for peer in self._sending.values()):
                     self.drained.set()
-                for ready, _ in self._poller.poll(max(0, math.ceil(wake_ms - monotonic_ms()))):
+                timeout_ms = max(0, math.ceil(wake_ms - monotonic_ms()))
+                for ready, _ in self._poller.poll(timeout_ms):
                     self._read(ready)
-                self._obey()
-                if (since_ms := monotonic_ms() - last_beat_ms) >= beat_ms:
+                self._run_commands()
+                since_ms = monotonic_ms() - last_beat_ms
+                if since_ms >= beat_ms:
                     last_beat_ms += since_ms
                     self._beat(last_beat_ms, stalled_ms=since_ms - beat_ms)
             for dealer in self._dialled:
-                dealer.close(linger=100)  # Lets our last acknowledgement out.
+                dealer.close(linger=_CLOSING_LINGER_MS)
         except Exception as error:
             self._inbox.put(RunError(f"Cannot send or receive any more: {type(error).__name__}: {error}."))
             self.drained.set()
 
-    def _obey(self) -> None:
+    def _run_commands(self) -> None:
         while self._commands:
             self._commands.popleft()()
 
     def _admits(self, key: str) -> bool:
-        self._obey()
-        return key in self._peers or (self._desk is not None and self._desk.knows(key))
+        self._run_commands()
+        return key in self._peers or (self._call_handler is not None and self._call_handler.knows(key))
 
     def _beat(self, now_ms: float, stalled_ms: float) -> None:
         for peer in self._peers.values():
@@ -147,12 +171,21 @@ class Switchboard:
                 peer.beat(now_ms)
 
     def _redial(self, peer: DialledPeer) -> None:
-        self._hang_up(peer)
-        dealer = peer.dial(self._context, self._keys, monotonic_ms())
-        self._dialled[dealer] = peer
-        self._poller.register(dealer, zmq.POLLIN)
+        peer.start_over(on_answer=lambda: self.do(lambda: self._on_resolved(peer)))
+        self._connect(peer)
 
-    def _hang_up(self, peer: Peer) -> None:
+    def _on_resolved(self, peer: DialledPeer) -> None:
+        if self._peers.get(peer.key) is peer and peer.has_better_address():
+            self._connect(peer)
+
+    def _connect(self, peer: DialledPeer) -> None:
+        self._disconnect(peer)
+        dealer = peer.dial(self._context, self._keys, monotonic_ms())
+        if dealer is not None:
+            self._dialled[dealer] = peer
+            self._poller.register(dealer, zmq.POLLIN)
+
+    def _disconnect(self, peer: Peer) -> None:
         if peer.socket is not None and peer.socket in self._dialled:
             del self._dialled[peer.socket]
             self._poller.unregister(peer.socket)
@@ -174,41 +207,47 @@ class Switchboard:
                 peer.transmit(peer.channel.next_chunk(size_bytes))
         return 0.0
 
-    def _next_leaving(self, now_ms: float) -> tuple[float, Peer, int] | None:
-        waiting = [(due, peer) for peer in self._sending.values() if peer.alive and (due := peer.channel.waiting())]
+    def _next_leaving(self, now_ms: float) -> _Departure | None:
+        waiting = {peer: due for peer in self._sending.values() if peer.alive and (due := peer.channel.waiting())}
         if not waiting:
             return None
-        (queued_ms, left_bytes), peer = min(waiting, key=lambda entry: entry[0][0])
+        peer = min(waiting, key=lambda each: waiting[each].queued_ms)
         if self._up is None:
-            return now_ms, peer, peer.chunk_bytes
+            return _Departure(now_ms, peer, peer.chunk_bytes)
+        queued_ms, left_bytes = waiting[peer]
         size_bytes = min(left_bytes, peer.chunk_bytes, self._up.chunk_bytes)
-        return self._up.reserve(size_bytes, max(queued_ms, now_ms - _SLACK_MS)), peer, size_bytes
+        due_ms = self._up.reserve(size_bytes, max(queued_ms, now_ms - _SLACK_MS))
+        return _Departure(due_ms, peer, size_bytes)
 
     def _deliver(self) -> float:
         """Hand over the messages that have crossed the emulated downlink. Returns when to come back."""
-        while self._arriving and self._arriving[0][0] <= monotonic_ms():
-            self._inbox.put(self._arriving.popleft()[1]._replace(arrived_ms=monotonic_ms() + self.offset_ms))
-        return self._arriving[0][0] if self._arriving else math.inf
+        while self._arriving and self._arriving[0].due_ms <= monotonic_ms():
+            event = self._arriving.popleft().event
+            self._inbox.put(event._replace(arrived_ms=monotonic_ms() + self.offset_ms))
+        return self._arriving[0].due_ms if self._arriving else math.inf
 
     def _read(self, ready: zmq.Socket | int) -> None:
         if isinstance(ready, int):
-            self._bell.recv(4096)
+            self._wakeup_reader.recv(4096)
         elif self.listener and ready is self.listener.zap:
             self.listener.authenticate()
         else:
-            for _ in range(_BURST):
-                if ready.closed:
-                    return
-                try:
-                    parts = [ready.recv(zmq.NOBLOCK, copy=False)]
-                except zmq.Again:
-                    return
-                while parts[-1].more:
-                    parts[1:] = [ready.recv(copy=False)]
-                if ready in self._dialled:
-                    self._on_frame(self._dialled[ready], parts[-1].buffer)
-                else:
-                    self._on_dialled_in(ready, parts[0].bytes, parts[-1])
+            self._read_frames(ready)
+
+    def _read_frames(self, ready: zmq.Socket) -> None:
+        for _ in range(_BURST):
+            if ready.closed:
+                return
+            try:
+                first = last = ready.recv(zmq.NOBLOCK, copy=False)
+            except zmq.Again:
+                return
+            while last.more:  # The listening socket puts the sender's route first. Any parts in between are dropped.
+                last = ready.recv(copy=False)
+            if ready in self._dialled:
+                self._on_frame(self._dialled[ready], last.buffer)
+            else:
+                self._on_dialled_in(ready, first.bytes, last)
 
     def _on_dialled_in(self, router: zmq.Socket, route: bytes, raw: zmq.Frame) -> None:
         key = str(raw.get("User-Id"))
@@ -219,9 +258,9 @@ class Switchboard:
         reply: frames.Frame = frames.Rejection("this device was declared dead")
         try:
             frame = frames.unpack(raw.buffer)
-            if isinstance(frame, frames.Call) and self._desk:
+            if isinstance(frame, frames.Call) and self._call_handler:
                 seen_host = str(raw.get("Peer-Address"))
-                reply = frames.Call(self._desk.answer(key, frame.body, seen_host.removeprefix("::ffff:")))
+                reply = frames.Call(self._call_handler.answer(key, frame.body, seen_host.removeprefix("::ffff:")))
         except WireError as error:
             reply = frames.Rejection(str(error))
         router.send_multipart([route, frames.pack(reply)])
@@ -263,5 +302,6 @@ class Switchboard:
             self._inbox.charge(peer.key, len(raw), 2 * peer.channel.limit_bytes)
             message, blobs, sent_ms = unseal(raw)
             sent_ms = max(sent_ms, peer.met_ms + self.offset_ms)  # Its word for it goes into our own timeline.
-            self._arriving.append((due_ms, Received(peer.key, message, blobs, sent_ms, 0.0, len(raw))))
+            event = Received(peer.key, message, blobs, sent_ms, arrived_ms=0.0, size_bytes=len(raw))
+            self._arriving.append(_Arrival(due_ms, event))
             self._deliver()
