@@ -5,6 +5,7 @@ rounds in a sound run, until BatchNorm's statistics have caught up.
 """
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 
 from splitrt._errors import RunError
@@ -15,8 +16,10 @@ from splitrt._words import some
 
 #: How the coordinator and the helpers word it when they reject a client's weights.
 NOT_FINITE = "NaN or infinity"
-#: A loss of this many times the first is warned of, and one of this many ends the run.
-_DOUBTFUL_RATIO, _EXPLODED_RATIO = 10.0, 100.0
+#: A round's mean loss of this many times the first is warned of.
+_DOUBTFUL_RATIO = 10.0
+#: The run ends when the median over its batches is this many times the first, which a few odd samples cannot cause.
+_EXPLODED_RATIO = 1000.0
 #: A first loss near zero, as of a trained model, must not make ordinary noise look like an explosion.
 _LEAST_FIRST_LOSS = 1.0
 
@@ -54,13 +57,14 @@ class DivergenceWatch:
             raise DivergedError(number, f"the weights of {some(clients)} hold {NOT_FINITE}")
 
     def check_training(self, number: int, losses: Losses, left_out: Mapping[str, str]) -> None:
-        batches = [batch for own in losses.values() for batch in own]
-        loss = weighted_mean((value, size) for value, size in batches if math.isfinite(value))
-        if not any(math.isfinite(value) for value, _ in batches):
+        finite = [(value, size) for own in losses.values() for value, size in own if math.isfinite(value)]
+        if not finite:
             raise DivergedError(number, f"every batch's loss is {NOT_FINITE}")
-        if loss is not None and loss > _EXPLODED_RATIO * self._scale():
-            raise DivergedError(number, f"the loss has grown from {self._run.first_loss or 0:.3g} to {loss:.3g}")
+        median = statistics.median(value for value, _ in finite)
+        if median > _EXPLODED_RATIO * self._scale():
+            raise DivergedError(number, f"the loss has grown from {self._run.first_loss or 0:.3g} to {median:.3g}")
 
+        loss = weighted_mean(finite)
         symptoms = []
         if loss is not None and loss > _DOUBTFUL_RATIO * self._scale():
             symptoms.append(f"Training may have diverged: its loss grew to over {_DOUBTFUL_RATIO:g} times the first.")

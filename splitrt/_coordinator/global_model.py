@@ -8,10 +8,10 @@ from splitrt._coordinator.partitioning import Partitioning
 from splitrt._errors import InputError
 from splitrt._partition.whole import WholeModel
 from splitrt._training.fedavg import State
-from splitrt._transport import codecs
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Placement
 from splitrt._types.profiles import Cuts
+from splitrt.codecs._wire import plain
 
 #: Up to this size, helpers send their sums in double precision. Above it, the doubled upload would cost real time.
 _PRECISE_BYTES = 8 << 20
@@ -70,7 +70,7 @@ class GlobalModel:
 
     def blobs(self, names: Iterable[str]) -> list[Blob]:
         """They share memory with the model, however many devices they are queued for."""
-        return [codecs.plain(self.state[name], name) for name in names]
+        return [plain(self.state[name], name) for name in names]
 
     def _names(self, cuts: Cuts, on_helper: bool) -> list[str]:
         a, b = cuts

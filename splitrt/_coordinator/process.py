@@ -18,7 +18,7 @@ from splitrt._coordinator.quorum import Quorum
 from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Roster
 from splitrt._coordinator.status import StatusBoard
-from splitrt._coordinator.stopping import check_stopping, early_stop, is_complete
+from splitrt._coordinator.stopping import early_stop, is_complete
 from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
 from splitrt._coordinator.training import Trainer
 from splitrt._coordinator.uploads import UploadReader
@@ -64,7 +64,6 @@ def coordinate(
 ) -> None:
     """Train until the job's last round is committed, it stops early, or the operator stops the run."""
     # Whatever can refuse the job comes first, so that a refused job leaves no run behind.
-    check_stopping(job)
     code = Code(job.folder, trusted=True)
     whole = build_model(job, code)
     evaluation = Evaluation(job, code, whole)

@@ -59,11 +59,6 @@ class StrategyRunner:
     """Stands between the training loop and a `Strategy`, which may be the user's and so is not trusted to be right."""
 
     def __init__(self, strategy: Strategy, train: TrainSettings, model: GlobalModel, uploads: UploadReader) -> None:
-        if train.clients_per_round and train.clients_per_round < train.min_clients:
-            raise InputError(
-                f"train.clients_per_round is {train.clients_per_round}, so no round can reach "
-                f"train.min_clients = {train.min_clients}. Raise the one, or lower the other."
-            )
         self._strategy, self._train, self._model, self._uploads = strategy, train, model, uploads
         self._name = name_of(train.strategy)
         #: Whether a round may be meant for only some of the clients.

@@ -15,7 +15,7 @@ from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Roster
 from splitrt._coordinator.round import RoundMachine
 from splitrt._coordinator.round_record import TrainedRound, round_record
-from splitrt._coordinator.stopping import held_out_accuracy, is_complete
+from splitrt._coordinator.stopping import is_complete
 from splitrt._coordinator.strategy_runner import StrategyRunner
 from splitrt._coordinator.uploads import UploadReader
 from splitrt._coordinator.wave import RoundTerms
@@ -138,7 +138,7 @@ class Trainer:
         self.run.commit(record, self.model.export(), strategy_state)
         self._shortfalls.clear()
         self.reporter.round_finished(record.summary)
-        if self.job.train.stop_at is not None and held_out_accuracy(record.summary) is None:
+        if self.job.train.stop_at is not None and record.summary.test_accuracy is None:
             self.reporter.warn(["train.stop_at has no effect, as this job gives no accuracy. Use train.patience."])
         if trained.went_as_planned():
             self.planner.learn(trained.plans, record.spans)

@@ -8,10 +8,10 @@ from splitrt._coordinator.divergence import NOT_FINITE
 from splitrt._coordinator.global_model import GlobalModel
 from splitrt._coordinator.wave import Upload
 from splitrt._training.fedavg import Share, State, fedavg, is_finite, summed_dtype
-from splitrt._transport import codecs
 from splitrt._transport.buffers import page_out
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
+from splitrt.codecs._wire import decode
 from splitrt.strategies import Update
 
 _TIMED_BYTES = 16 << 20
@@ -71,7 +71,7 @@ class UploadReader:
             contents = self._contents(upload)
             for blob in upload.blobs:
                 name, (placement,) = contents[blob.layout.name]
-                updates[placement.client].weights[name] = codecs.decode(blob).tensor
+                updates[placement.client].weights[name] = decode(blob).tensor
         before = self._model.trained()
         for update in updates.values():
             for name, tensor in before.items():  # This also gives them the global model's order.
@@ -105,4 +105,4 @@ class UploadReader:
         for blob in upload.blobs:
             name, placements = contents[blob.layout.name]
             samples = sum(placement.samples for placement in placements)
-            yield Share(name, codecs.decode(blob).tensor, samples, self.precise and len(placements) > 1)
+            yield Share(name, decode(blob).tensor, samples, self.precise and len(placements) > 1)

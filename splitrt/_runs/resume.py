@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from splitrt._job.extensions import name_of
 from splitrt._job.settings import DataSettings, Job, ModelSettings, TrainSettings
 
 #: Within the tables that a resumed run must otherwise keep.
@@ -13,7 +14,6 @@ _MAY_CHANGE = {
     "train": {"rounds", "min_clients", "round_deadline_s", "pace", "metrics", "callbacks", "stop_at", "patience"},
 }
 _TAMES_DIVERGENCE = {"train.schedule", "train.clip_grad_norm", "train.clip_grad_value"}
-_HOLDS_RATES = {"train.optimizer", "train.strategy"}
 
 
 class SettingChange(NamedTuple):
@@ -27,7 +27,9 @@ class SettingChange(NamedTuple):
     @property
     def tames_divergence(self) -> bool:
         """Whether it changes no more than learning rates, their schedule or clipping."""
-        if self.setting in _HOLDS_RATES:
+        # Any other strategy would get its old rate back with its saved attributes.
+        is_fedopt = self.setting == "train.strategy" and name_of(self.now) == "FedOpt"
+        if self.setting == "train.optimizer" or is_fedopt:
             return bool(_without_rates(self.before) == _without_rates(self.now))
         return self.setting in _TAMES_DIVERGENCE
 

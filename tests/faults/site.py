@@ -82,10 +82,10 @@ def at_step(who, round_number, step, action):
 BALLAST = """
 from splitrt._transport.instructions import filler
 from splitrt._transport.endpoint import Endpoint
-from splitrt._transport.messages import Pong, Train, Update
+from splitrt._transport.messages import Pong, Train, TrainedWeights
 
 def send(self, key, message, blobs=(), real=Endpoint.send):
-    if isinstance(message, Train | Update):
+    if isinstance(message, Train | TrainedWeights):
         real(self, key, Pong(-1), filler(1_000_000))
     real(self, key, message, blobs)
 

@@ -162,7 +162,7 @@ def test_a_client_whose_parts_no_longer_fit_is_left_out_with_the_cause(site):
 def test_updates_with_nan_or_wrong_names_or_shapes_are_left_out_and_their_clients_named(site):
     tamper = """
 from splitrt._client.work import TorchClientWork
-from splitrt._transport.codecs import plain
+from splitrt.codecs._wire import plain
 
 def collect(self, real=TorchClientWork.collect):
     first, *rest = real(self)
