@@ -8,6 +8,7 @@ from typing import Any
 
 from splitrt._errors import InputError
 from splitrt._scheduling.plan import Plan, ScheduledTask
+from splitrt.planners import Planner
 
 __all__ = ["Plan", "ScheduledTask", "plan"]
 
@@ -15,16 +16,17 @@ __all__ = ["Plan", "ScheduledTask", "plan"]
 def plan(
     source: str | os.PathLike[str] | Mapping[str, Any],
     *,
-    planner: str = "auto",
+    planner: str | Planner = "auto",
     time_limit_s: float = 10.0,
     cuts: tuple[int, int] | None = None,
 ) -> Plan:
     """Plan a problem file or a fleet file, given by its path or as the parsed JSON, like `splitrt plan`.
 
+    `planner` is a built-in planner's name, or for a fleet an instance of your own `Planner`.
     `cuts` holds every client of a fleet to those cuts. Raises InputError for bad input, and its subclass NoPlanError
     when there is no plan or none was found in time.
     """
-    from splitrt._scheduling.offline import Planning
+    from splitrt._scheduling.offline import OfflinePlanning
     from splitrt._scheduling.read import parse_input, read_input
 
     if cuts is not None:
@@ -34,4 +36,4 @@ def plan(
             raise InputError(f"cuts must be two whole numbers, such as (3, 35), not {cuts!r}.") from None
         cuts = (first, second)
     parsed = read_input(Path(source)) if isinstance(source, str | os.PathLike) else parse_input(source, "The input")
-    return Planning(parsed, planner, time_limit_s, cuts).plan
+    return OfflinePlanning(parsed, planner, time_limit_s, cuts).plan

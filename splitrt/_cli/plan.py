@@ -12,21 +12,23 @@ from splitrt._cli.text import printable
 from splitrt._errors import InputError
 from splitrt._scheduling.plan import PLANNERS, Plan
 from splitrt._units import format_ms
+from splitrt.planners import Planner
 
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from splitrt._scheduling.review import Review
+    from splitrt._scheduling.explanation import Explanation
 
 #: With more clients, only the helpers are listed.
 _MOST_ROWS = 30
 #: The share of the time limit that the comparisons take on top of it.
-_REVIEW = 0.25
+_EXPLAINING_SHARE = 0.25
+_PLANNER_HELP = ", ".join(PLANNERS) + ", or your own as file.py:Class."
 
 
 def plan(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A problem file or a fleet file.")],
-    planner: Annotated[str, typer.Option(metavar="NAME", help=", ".join(PLANNERS) + ".")] = "auto",
+    planner: Annotated[str, typer.Option(metavar="NAME", help=_PLANNER_HELP)] = "auto",
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="The most that planning may take.")] = 10.0,
     cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Hold every client of a fleet to these cuts.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole plan as JSON, and nothing else.")] = False,
@@ -35,13 +37,13 @@ def plan(
     """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
     from rich.console import Console
 
-    from splitrt._scheduling.offline import Planning
+    from splitrt._scheduling.offline import OfflinePlanning
     from splitrt._scheduling.read import read_input
 
     source, pinned = read_input(file), None if cuts is None else parse_cuts(cuts)
     if html and html.exists() and html.samefile(file):
         raise InputError(f"--html would overwrite {file}. Give another name, such as plan.html.")
-    planning = Planning(source, planner, time_limit, pinned)
+    planning = OfflinePlanning(source, _planner(planner), time_limit, pinned)
     if html:
         from splitrt._report.schedule import write_schedule
 
@@ -56,9 +58,18 @@ def plan(
         console.print("", _clients(planning.plan, planning.round.codecs if planning.round else None), sep="")
     else:
         console.print("\n--json lists every client and task.")
-    review = planning.review(_REVIEW * time_limit)
-    console.print("\n" + printable(review.limit), soft_wrap=True)
-    console.print("", _comparison(planning.plan, review), sep="")
+    explanation = planning.explain(_EXPLAINING_SHARE * time_limit)
+    console.print("\n" + printable(explanation.bottleneck), soft_wrap=True)
+    console.print("", _comparison(planning.plan, explanation), sep="")
+
+
+def _planner(name: str) -> str | Planner:
+    from splitrt._job.code import Code
+    from splitrt._job.extensions import is_own, load_extension
+
+    if not is_own(name):
+        return name
+    return load_extension(name, Planner, "--planner", Code(Path.cwd(), trusted=True))  # type: ignore[type-abstract]
 
 
 def _headline(plan: Plan, what: str) -> str:
@@ -101,11 +112,12 @@ def _clients(plan: Plan, codecs: dict[str, str] | None) -> "Table":
     return _table(list(columns), [[column[name] for column in columns.values()] for name in plan.assignment], 4)
 
 
-def _comparison(plan: Plan, review: "Review") -> "Table":
+def _comparison(plan: Plan, explanation: "Explanation") -> "Table":
     remark = ", at these cuts" if plan.cuts else ""
-    times_ms = {name + ("" if name == "auto" else remark): ms for name, ms in review.baselines.items()}
+    times_ms = {name + ("" if name == "auto" else remark): ms for name, ms in explanation.baselines_ms.items()}
+    times_ms |= {each.change: each.predicted_ms for each in explanation.what_ifs}
     rows = [
         [name, format_ms(ms), f"{round(ms / plan.makespan - 1, 3) + 0.0:+.1%}" if plan.makespan else ""]
-        for name, ms in (times_ms | review.changes).items()
+        for name, ms in times_ms.items()
     ]
     return _table(["Compared with", "Time", "Change"], [["This plan", format_ms(plan.makespan), ""], *rows])

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 
-from splitrt._report.timeline import Side, Timeline, measured_side, owner, predicted_side, timeline_of
+from splitrt._report.timeline import DrawnTimeline, Side, measured_side, owner, predicted_side, timeline_of
 from splitrt._runs.records import RoundRecord
-from splitrt._scheduling.round.critical import bottleneck
+from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.spans import Span
 
 #: The columns of the error table. T1 to T5, `load` and `step` stand for themselves.
@@ -31,7 +31,7 @@ class Pair(Struct, array_like=True):
 
 class Analysis(Struct):
     bottleneck: str
-    timeline: Timeline
+    timeline: DrawnTimeline
     #: By device and task, summed over the spans that both timelines have.
     errors: dict[str, dict[str, Pair]]
     #: The critical path's time, by device or link and by task.

@@ -12,7 +12,8 @@ from splitrt._report.history import History, read_history
 from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
 from splitrt._runs.folder import RunFolder
-from splitrt._scheduling.round.explain import Advice, what_would_help
+from splitrt._scheduling.explanation import WhatIf
+from splitrt._scheduling.round.explain import what_would_help
 from splitrt._scheduling.round.planner import plan_round
 
 #: Timelines are included until they hold this many spans: some 25 MB of the trace, and far less of the page.
@@ -40,7 +41,7 @@ def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = 
     return page
 
 
-def _advice(history: History) -> list[Advice] | str:
+def _advice(history: History) -> list[WhatIf] | str:
     fleet = history.fleet
     if fleet is None or not history.records:
         return "This needs a finished round and the fleet's profiles."

@@ -15,14 +15,14 @@ _MOST_TIMELINES = 24
 _MOST_EVENTFUL = 6
 
 
-class _PlanHead(Struct):
+class _PlanDigest(Struct):
     memory_bytes: dict[str, float]
 
 
-class Head(Struct):
+class RoundDigest(Struct):
     """A round's record without its spans, which are nearly all of it."""
 
-    plans: list[_PlanHead] = []
+    plans: list[_PlanDigest] = []
     usage: dict[str, Usage] = {}
     events: list[str] = []
 
@@ -34,7 +34,7 @@ class History(NamedTuple):
     #: The summary's status, or "interrupted" if the coordinator died without ending the run.
     status: str
     fleet: FleetProfile | None
-    heads: dict[int, Head]
+    heads: dict[int, RoundDigest]
     #: The rounds whose timelines are shown, in order.
     records: dict[int, RoundRecord]
     #: What could not be read. The rest is still worth a report.
@@ -58,7 +58,7 @@ def read_history(
     while unread and most_bytes > 0:
         number = unread.pop().round
         try:
-            heads[number] = read_record(folder.round_file(number), Head)
+            heads[number] = read_record(folder.round_file(number), RoundDigest)
             most_bytes -= folder.round_file(number).stat().st_size
         except InputError as error:
             damage.append(str(error))
@@ -80,7 +80,7 @@ def error_share(predicted_ms: float | None, measured_ms: float | None) -> float 
     return predicted_ms / measured_ms - 1 if predicted_ms is not None and measured_ms else None
 
 
-def _by_interest(rounds: Sequence[Round], heads: dict[int, Head]) -> Iterator[int]:
+def _by_interest(rounds: Sequence[Round], heads: dict[int, RoundDigest]) -> Iterator[int]:
     if not rounds:
         return
     worst = max(rounds[1:] or rounds, key=lambda each: abs(error_share(each.predicted_ms, each.measured_ms) or 0))

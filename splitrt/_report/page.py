@@ -7,10 +7,10 @@ from msgspec import Struct
 
 from splitrt._report.analysis import analyse
 from splitrt._report.document import document, packed, readable
-from splitrt._report.history import Head, History
+from splitrt._report.history import History, RoundDigest
 from splitrt._report.timeline import Side
 from splitrt._runs.records import Round
-from splitrt._scheduling.round.explain import Advice
+from splitrt._scheduling.explanation import WhatIf
 from splitrt._version import __version__
 
 _SCRIPTS = ("curves", "errors", "devices", "run")
@@ -20,7 +20,7 @@ _SCALARS = (
 )
 
 
-class _Device(Struct):
+class _DeviceRow(Struct):
     name: str
     role: str
     hardware: str = ""
@@ -30,7 +30,7 @@ class _Device(Struct):
 
 
 def run_page(
-    history: History, sides: Mapping[int, tuple[Side, Side]], advice: Sequence[Advice] | str, opened: int | None
+    history: History, sides: Mapping[int, tuple[Side, Side]], advice: Sequence[WhatIf] | str, opened: int | None
 ) -> bytes:
     """`advice` is a sentence where there is none. The page opens at round `opened`, else at the last."""
     info, summary = history.info, history.summary
@@ -41,7 +41,7 @@ def run_page(
     rounds = []
     for each in summary.rounds:
         plan = tuple(_choice(each, client) for client in order)
-        head = history.heads.get(each.round, Head())
+        head = history.heads.get(each.round, RoundDigest())
         rounds.append(_round(each, head, order) | {"plan": plans.setdefault(plan, len(plans))})
     data = {
         "name": name,
@@ -78,17 +78,17 @@ def _settings(job: Mapping[str, Any]) -> dict[str, object]:
     }
 
 
-def _devices(history: History) -> list[_Device]:
+def _devices(history: History) -> list[_DeviceRow]:
     """The job's, then any that joined unlisted."""
     info = history.info
     devices = {
-        each["name"]: _Device(each["name"], role, "", each["slowdown"], each["link_mbit"])
+        each["name"]: _DeviceRow(each["name"], role, "", each["slowdown"], each["link_mbit"])
         for role in ("helper", "client")
         for each in info.job[f"{role}s"]
     }
     for each in history.summary.rounds:
         for role, names in (("helper", each.assignment.values()), ("client", [*each.clients, *each.left_out])):
-            devices.update((name, _Device(name, role)) for name in names if name not in devices)
+            devices.update((name, _DeviceRow(name, role)) for name in names if name not in devices)
     for device in devices.values():
         device.hardware = info.hardware.get(device.name, "")
     return list(devices.values())
@@ -98,7 +98,7 @@ def _choice(each: Round, client: str) -> tuple[int, int, str, str] | None:
     return (*each.cuts[client], each.assignment[client], each.codecs[client]) if client in each.cuts else None
 
 
-def _round(each: Round, head: Head, order: Sequence[str]) -> dict[str, object]:
+def _round(each: Round, head: RoundDigest, order: Sequence[str]) -> dict[str, object]:
     planned = [max((plan.memory_bytes.get(name, 0) for plan in head.plans), default=0) for name in order]
     used = [head.usage[name].peak_bytes if name in head.usage else 0 for name in order]
     return {key: getattr(each, key) for key in _SCALARS} | {

@@ -6,19 +6,19 @@ from pathlib import Path
 from splitrt._files import write_file
 from splitrt._report.document import document, packed, readable
 from splitrt._report.timeline import Side, predicted_side, timeline_of
-from splitrt._scheduling.instance import from_fleet, from_problem
-from splitrt._scheduling.offline import Planning
+from splitrt._scheduling.batch.explain import as_schedule
+from splitrt._scheduling.batch.instance import from_fleet, from_problem
+from splitrt._scheduling.batch.problem import Problem
+from splitrt._scheduling.offline import OfflinePlanning
 from splitrt._scheduling.plan import Plan
-from splitrt._scheduling.problem import Problem
-from splitrt._scheduling.review import as_schedule
-from splitrt._scheduling.round.critical import bottleneck
+from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._types.spans import Span
 from splitrt._version import __version__
 
 
 def write_schedule(
-    path: Path, name: str, source: Problem | FleetProfile, planning: Planning, cuts: Cuts | None
+    path: Path, name: str, source: Problem | FleetProfile, planning: OfflinePlanning, cuts: Cuts | None
 ) -> None:
     plan, planned = planning.plan, planning.round
     if planned:

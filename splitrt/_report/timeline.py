@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitrt._scheduling.round.critical import critical_path
+from splitrt._scheduling.round.critical_path import critical_path
 from splitrt._types.round_plan import RoundPlan
 from splitrt._types.spans import COORDINATOR, Span
 
@@ -23,7 +23,7 @@ class Side(NamedTuple):
     critical: list[Span]
 
 
-class Lane(Struct):
+class DeviceLane(Struct):
     name: str
     role: Literal["client", "helper", "coordinator"]
 
@@ -48,8 +48,8 @@ class Chart(Struct):
     critical: list[int]
 
 
-class Timeline(Struct):
-    lanes: list[Lane]
+class DrawnTimeline(Struct):
+    lanes: list[DeviceLane]
     charts: list[Chart]
 
 
@@ -69,7 +69,7 @@ def measured_side(spans: list[Span], end_ms: float, complete: bool) -> Side:
     return Side("Measured", end_ms, spans, complete, critical_path(spans) if complete else [])
 
 
-def lanes_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> list[Lane]:
+def lanes_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> list[DeviceLane]:
     """Each helper with its clients below it, then whoever else appears."""
     roles: dict[str, Literal["client", "helper"]] = {}
     for helper in dict.fromkeys(assignment.values()):
@@ -80,14 +80,14 @@ def lanes_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> list[Lane]
     names = clients | {span.device for span in spans} | {span.sender for span in spans}
     for name in sorted(names - {"", COORDINATOR, *roles}):
         roles[name] = "client" if name in clients else "helper"
-    lanes = list(itertools.starmap(Lane, roles.items()))
-    return [*lanes, Lane(COORDINATOR, "coordinator")] if COORDINATOR in names else lanes
+    lanes = list(itertools.starmap(DeviceLane, roles.items()))
+    return [*lanes, DeviceLane(COORDINATOR, "coordinator")] if COORDINATOR in names else lanes
 
 
-def timeline_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> Timeline:
+def timeline_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> DrawnTimeline:
     lanes = lanes_of(sides, assignment)
     places = {"": -1} | {lane.name: index for index, lane in enumerate(lanes)}
-    return Timeline(lanes, [_chart(side, places) for side in sides])
+    return DrawnTimeline(lanes, [_chart(side, places) for side in sides])
 
 
 def owner(span: Span) -> str:

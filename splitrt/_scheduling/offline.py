@@ -5,57 +5,72 @@ import math
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._scheduling.bounds import meets
+from splitrt._scheduling.batch.explain import explain_batch
+from splitrt._scheduling.batch.planner import plan_fleet, plan_problem
+from splitrt._scheduling.batch.problem import Problem
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import CutTable
-from splitrt._scheduling.plan import Plan, ScheduledTask, check_planner
-from splitrt._scheduling.problem import Problem
-from splitrt._scheduling.review import Review, review
+from splitrt._scheduling.explanation import Explanation
+from splitrt._scheduling.plan import Plan, ScheduledTask, check_planner, meets
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.critical import bottleneck
-from splitrt._scheduling.round.explain import what_would_help, whole_timeline
-from splitrt._scheduling.round.paper import PAPER_RULES, by_paper
+from splitrt._scheduling.round.explain import explain_round
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.simulation import Simulation
-from splitrt._scheduling.solve import plan_fleet, plan_problem
-from splitrt._types.profiles import Cuts, FleetProfile
+from splitrt._types.profiles import Cuts, FleetProfile, RoundProfile
 from splitrt._types.round_plan import RoundPlan
+from splitrt.planners import BuiltInPlanner, Planner
 
 #: The schedule of a longer round is cut off here, at about 100,000 batches.
 _MOST_SPANS = 1_200_000
 
 
-class Planning:
-    """Plans at once. `review` takes more time, so it is made on request."""
+class OfflinePlanning:
+    """The planning of one file, done at once. `explain` takes more time, so it is made on request.
 
-    def __init__(self, source: Problem | FleetProfile, planner: str, time_limit_s: float, cuts: Cuts | None) -> None:
-        check_planner(planner)
+    `plan` is the result. `round` is the same in full where a whole round was planned, and None for one batch.
+    """
+
+    def __init__(
+        self, source: Problem | FleetProfile, planner: str | Planner, time_limit_s: float, cuts: Cuts | None
+    ) -> None:
+        if type(planner) is BuiltInPlanner:
+            planner = planner.name
+        if isinstance(planner, Planner):
+            source = _as_round(source)
+        else:
+            check_planner(planner)
         if not isinstance(time_limit_s, int | float) or not 0 < time_limit_s < math.inf:
             raise InputError(f"The time limit must be a positive number of seconds, not {time_limit_s!r}.")
         self._source, self._cuts = source, cuts
         self.round: RoundPlan | None = None
-        if isinstance(source, Problem):
-            if cuts is not None:
-                raise InputError("A problem file has no layers to cut. Leave the cuts out, or plan a fleet file.")
-            self.plan = plan_problem(source, planner, time_limit_s)
-        elif source.round is None:
-            self.plan = plan_fleet(source, planner, time_limit_s, cuts)
-        else:
+        if isinstance(source, FleetProfile) and source.round is not None:
             self._source = _pinned(source, cuts)
             self.round, self.plan = _plan_round(self._source, planner, time_limit_s)
+            return
+        assert isinstance(planner, str)
+        if isinstance(source, FleetProfile):
+            self.plan = plan_fleet(source, planner, time_limit_s, cuts)
+        elif cuts is not None:
+            raise InputError("A problem file has no layers to cut. Leave the cuts out, or plan a fleet file.")
+        else:
+            self.plan = plan_problem(source, planner, time_limit_s)
 
-    def review(self, time_limit_s: float) -> Review:
+    def explain(self, time_limit_s: float) -> Explanation:
         if self.round is None or isinstance(self._source, Problem):
-            return review(self._source, self.plan, self._cuts, time_limit_s)
-        baselines = {}
-        for planner in (name for name in PAPER_RULES if name != self.plan.planner):
-            try:
-                result = by_paper(Costs(self._source, {}), self.round.choices, planner, time_limit_s / 12)
-            except InputError:
-                continue
-            baselines[planner] = result.outcome.round_ms
-        changes = {each.change: each.predicted_ms for each in what_would_help(self._source, self.round, time_limit_s)}
-        return Review(bottleneck(whole_timeline(self._source, self.round)), baselines, changes)
+            return explain_batch(self._source, self.plan, self._cuts, time_limit_s)
+        return explain_round(self._source, self.round, time_limit_s)
+
+
+def _as_round(source: Problem | FleetProfile) -> FleetProfile:
+    """A user's planner plans rounds, so for it a fleet without one gets a lockstep round."""
+    if isinstance(source, Problem):
+        raise InputError(
+            "Your own planner chooses cuts and codecs, and a problem file has no layers. "
+            "Plan a fleet file, or use a built-in planner."
+        )
+    if shared := {client.name for client in source.clients} & {helper.name for helper in source.helpers}:
+        raise InputError(f"A client and a helper are both named {min(shared)!r}. For your own planner, rename one.")
+    return replace(source, round=source.round or RoundProfile(pace="lockstep"))
 
 
 def _pinned(fleet: FleetProfile, cuts: Cuts | None) -> FleetProfile:
@@ -68,10 +83,12 @@ def _pinned(fleet: FleetProfile, cuts: Cuts | None) -> FleetProfile:
     return replace(fleet, clients=[replace(client, allowed_cuts=[cuts]) for client in fleet.clients])
 
 
-def _plan_round(fleet: FleetProfile, planner: str, time_limit_s: float) -> tuple[RoundPlan, Plan]:
+def _plan_round(fleet: FleetProfile, planner: str | Planner, time_limit_s: float) -> tuple[RoundPlan, Plan]:
     budget = Budget(time_limit_s)
-    for solver in ("pulp", *["ortools.sat.python.cp_model"] * (planner == "exact")):
-        budget.load(solver)  # Now, as the time limit does not cover imports.
+    # Now, as the time limit does not cover imports.
+    budget.load("pulp")
+    if planner == "exact":
+        budget.load("ortools.sat.python.cp_model")
     planned = plan_round(fleet, planner, time_limit_s)
     seconds, spans = budget.elapsed_s, planned.spans
     if not planned.spans_complete:
@@ -82,12 +99,12 @@ def _plan_round(fleet: FleetProfile, planner: str, time_limit_s: float) -> tuple
             schedule[span.device].append(ScheduledTask(span.client, span.kind, span.start_ms, span.end_ms))
     optimal = meets(planned.predicted_ms, planned.lower_bound_ms)
     return planned, Plan(
-        planner=planner,
+        planner=planned.planner,
         makespan=planned.predicted_ms,
         lower_bound=planned.lower_bound_ms,
         optimal=optimal,
         # The search is the first step that can be cut short, at about half of the limit.
-        timed_out=not optimal and seconds >= 0.5 * time_limit_s,
+        timed_out=isinstance(planner, str) and not optimal and seconds >= 0.5 * time_limit_s,
         seconds=seconds,
         cuts=planned.cuts,
         assignment=planned.assignment,

@@ -1,19 +1,38 @@
-"""What a planner returns. `splitrt plan --json` prints exactly this."""
+"""The planners' names, and the plan of a file. `splitrt plan --json` prints exactly a `Plan`."""
 
 from typing import Literal
 
 from msgspec import Struct
 
 from splitrt._errors import InputError
+from splitrt._types.dispatch import Rule
 from splitrt._words import did_you_mean
 
 PLANNERS = ("auto", "exact", "equid", "approx5", "ed-fcfs", "balanced-greedy")
+#: The paper's planners, each with the rule that its helpers dispatch by.
+BASELINE_RULES: dict[str, Rule] = {
+    "equid": "algorithm1",
+    "approx5": "algorithm1",
+    "ed-fcfs": "release",
+    "balanced-greedy": "release",
+}
+#: A makespan within this share of its bound counts as optimal.
+TOLERANCE = 1e-6
 
 
 def check_planner(planner: str) -> None:
+    if isinstance(planner, type):
+        raise InputError(f"The planner must be an instance, not a class. Write {planner.__name__}().")
     if planner not in PLANNERS:
         hint = did_you_mean(str(planner), PLANNERS)
-        raise InputError(f"There is no planner {planner!r}.{hint} The planners are {', '.join(PLANNERS)}.")
+        raise InputError(
+            f"There is no planner {planner!r}.{hint} The planners are {', '.join(PLANNERS)}. "
+            "Your own derives from splitrt.Planner."
+        )
+
+
+def meets(makespan_ms: float, bound_ms: float) -> bool:
+    return bool(makespan_ms <= bound_ms * (1 + TOLERANCE))
 
 
 class ScheduledTask(Struct):

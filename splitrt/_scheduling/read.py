@@ -9,7 +9,7 @@ import msgspec
 
 from splitrt._errors import InputError
 from splitrt._files import read_json
-from splitrt._scheduling.problem import PROBLEM_FORMAT, Problem
+from splitrt._scheduling.batch.problem import PROBLEM_FORMAT, Problem
 from splitrt._schema import convert, refuse_newer
 from splitrt._types.profiles import FLEET_FORMAT, FleetProfile
 from splitrt._words import closest, did_you_mean

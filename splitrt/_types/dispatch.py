@@ -32,6 +32,8 @@ class Chain(Struct):
 
 
 class Planned(Struct, array_like=True):
+    """One place in the fixed order of a lockstep batch."""
+
     client: str
     task: Task
     #: Since the batch began.
@@ -62,14 +64,17 @@ def choose(
     """
     chains = dispatch.chains
     if dispatch.rule == "algorithm1":
-        return min(
-            ready, key=lambda r: (0, -chains[r.client].t3_ms) if r.task == "t2" else (1, -chains[r.client].t5_ms)
-        )
+        return min(ready, key=lambda r: algorithm1_rank(r.task == "t4", chains[r.client].t3_ms, chains[r.client].t5_ms))
     if dispatch.rule == "release":
         return min(ready, key=lambda r: r.released_ms)
     if dispatch.rule == "remaining":
         return max(ready, key=lambda r: _remaining_ms(chains[r.client], r, dispatch.lockstep))
     return _follow_order(dispatch, ready, awaited, batch_ms)
+
+
+def algorithm1_rank(is_t4: bool, t3_ms: float, t5_ms: float) -> tuple[bool, float]:
+    """The paper's Algorithm 1 runs the released task of least rank: a T2, longest T3 first; else the longest T5."""
+    return is_t4, -(t5_ms if is_t4 else t3_ms)
 
 
 def _remaining_ms(chain: Chain, task: Ready, lockstep: bool) -> float:

@@ -43,6 +43,8 @@ class CodecCost(Struct):
 
 
 class LayerProfile(Struct, omit_defaults=True):
+    """One layer's sizes at a full batch, which are the same on every device."""
+
     name: str
     output_bytes: float
     memory_bytes: float
@@ -76,6 +78,8 @@ class DeviceTimes(Struct, kw_only=True):
 
 
 class DeviceProfile(Struct, kw_only=True, omit_defaults=True):
+    """What the planners know of any device: its memory, and its times for each layer at a full batch."""
+
     name: str
     memory_bytes: float
     forward_ms: Times
@@ -100,6 +104,8 @@ class DeviceProfile(Struct, kw_only=True, omit_defaults=True):
 
 
 class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
+    """A client, with its links and the batches that it trains on."""
+
     up_mbit: float
     down_mbit: float
     allowed_cuts: list[Cuts] | None = None
@@ -116,6 +122,8 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
 
 
 class HelperProfile(DeviceProfile, kw_only=True, omit_defaults=True):
+    """A helper, with what limits the clients that it can serve."""
+
     max_clients: int | None = None
     #: Its own link, which its clients share. None means that it never limits them.
     up_mbit: float | None = None
@@ -146,6 +154,8 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
 
 
 class FleetProfile(Struct, kw_only=True):
+    """All that a plan is made from."""
+
     format: int = FLEET_FORMAT
     layers: list[LayerProfile]
     clients: list[ClientProfile]

@@ -6,7 +6,7 @@ import msgspec
 from msgspec.structs import replace
 
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import RoundRecord, RunInfo, Summary, Usage
+from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.simulation import Simulation

@@ -8,7 +8,7 @@ import pytest
 from scripts.browser import CHROMIUM, Browser
 from splitrt._report.build import write_report
 from splitrt._report.schedule import write_schedule
-from splitrt._scheduling.offline import Planning
+from splitrt._scheduling.offline import OfflinePlanning
 from tests.report.folders import AWKWARD, made_up_fleet, write_run
 
 pytestmark = [pytest.mark.system, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")]
@@ -173,6 +173,6 @@ def test_a_round_too_long_to_keep_whole_says_so(tmp_path, show):
 def test_a_plan_is_drawn(tmp_path, browser, show, whole_round):
     fleet = made_up_fleet(AWKWARD, ["h"], 2)
     fleet.round = fleet.round if whole_round else None
-    write_schedule(tmp_path / "plan.html", "fleet.json", fleet, Planning(fleet, "auto", 0.2, None), None)
+    write_schedule(tmp_path / "plan.html", "fleet.json", fleet, OfflinePlanning(fleet, "auto", 0.2, None), None)
     assert ("Round predicted" if whole_round else "Makespan predicted") in show(tmp_path / "plan.html")
     assert set(AWKWARD) < set(browser.evaluate("shownGantt.rows.map((row) => row.lane.name)"))

@@ -5,14 +5,14 @@ import sys
 import pytest
 
 from splitrt._report.schedule import batch_spans
-from splitrt._scheduling.offline import Planning
-from splitrt._scheduling.problem import Problem, ProblemClient, ProblemHelper
+from splitrt._scheduling.batch.problem import Problem, ProblemClient, ProblemHelper
+from splitrt._scheduling.offline import OfflinePlanning
 from tests.report.folders import made_up_fleet
 
 
 def test_a_problems_schedule_is_drawn_with_all_five_tasks():
     problem = Problem([ProblemClient("c", 9, 4, 12, 1)], [ProblemHelper("h", 1, [3], [15])])
-    spans = batch_spans(problem, Planning(problem, "equid", 1, None).plan, None)
+    spans = batch_spans(problem, OfflinePlanning(problem, "equid", 1, None).plan, None)
     assert sorted((span.kind, span.device, span.start_ms, span.end_ms) for span in spans) == [
         ("t1", "c", 0, 9),
         ("t2", "h", 9, 12),
@@ -27,7 +27,7 @@ def test_a_fleets_drawing_ends_at_its_makespan(cuts):
     fleet = made_up_fleet(["a", "b", "c"], ["h", "g"], 1)
     fleet.round = None
     fleet.clients[0].allowed_cuts = [(1, 7), (2, 5)]
-    plan = Planning(fleet, "auto", 0.2, cuts).plan
+    plan = OfflinePlanning(fleet, "auto", 0.2, cuts).plan
     assert max(span.end_ms for span in batch_spans(fleet, plan, cuts)) == pytest.approx(plan.makespan)
 
 

@@ -3,11 +3,11 @@ import math
 import pytest
 
 from splitrt._errors import NoPlanError
-from splitrt._scheduling import pricing
-from splitrt._scheduling.bounds import quick_bound_ms
+from splitrt._scheduling.batch import lagrangian_ascent
+from splitrt._scheduling.batch.bounds import quick_bound_ms
+from splitrt._scheduling.batch.cpsat import STRATEGIES, candidates, improve
+from splitrt._scheduling.batch.instance import from_fleet, from_problem
 from splitrt._scheduling.budget import Budget
-from splitrt._scheduling.cpsat import STRATEGIES, candidates, improve
-from splitrt._scheduling.instance import from_fleet, from_problem
 from splitrt._scheduling.read import parse_input
 from tests.scheduling.cases import (
     checked,
@@ -68,7 +68,7 @@ def test_the_priced_bound_never_passes_the_optimum_and_often_beats_the_quick_one
             continue
         instance = instance_of(source)
         quick_ms = quick_bound_ms(instance)
-        bound_ms = pricing.priced_bound(instance, quick_ms, 2 * best, Budget(20)).bound_ms
+        bound_ms = lagrangian_ascent.priced_bound(instance, quick_ms, 2 * best, Budget(20)).bound_ms
         assert bound_ms <= best * (1 + 1e-12)
         raised += bound_ms > 1.01 * quick_ms
     assert raised >= 2
@@ -77,9 +77,11 @@ def test_the_priced_bound_never_passes_the_optimum_and_often_beats_the_quick_one
 def test_prices_fitted_to_a_sample_prove_nearly_as_much(monkeypatch):
     source = random_fleet(0, clients=130, helpers=2, layers=6, plain=True)
     instance, makespan = instance_of(source), checked(source, time_limit_s=0.5)["makespan"]
-    whole_ms = pricing.priced_bound(instance, quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
-    monkeypatch.setattr(pricing, "_SURVEY", 1)
-    sampled_ms = pricing.priced_bound(instance, 0.7 * quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
+    whole_ms = lagrangian_ascent.priced_bound(instance, quick_bound_ms(instance), 2 * makespan, Budget(60)).bound_ms
+    monkeypatch.setattr(lagrangian_ascent, "_SURVEY", 1)
+    sampled_ms = lagrangian_ascent.priced_bound(
+        instance, 0.7 * quick_bound_ms(instance), 2 * makespan, Budget(60)
+    ).bound_ms
     assert 0.9 * whole_ms <= sampled_ms <= makespan
 
 
@@ -87,7 +89,11 @@ def test_prices_that_overshoot_are_taken_back_and_the_bound_goes_on_rising():
     source = crowded_fleet(1)
     instance, makespan = instance_of(source), checked(source, time_limit_s=0.5)["makespan"]
     quick_ms = quick_bound_ms(instance)
-    assert 2.7 * quick_ms <= pricing.priced_bound(instance, quick_ms, 9 * quick_ms, Budget(120)).bound_ms <= makespan
+    assert (
+        2.7 * quick_ms
+        <= lagrangian_ascent.priced_bound(instance, quick_ms, 9 * quick_ms, Budget(120)).bound_ms
+        <= makespan
+    )
 
 
 @KINDS

@@ -1,1 +1,1 @@
-"""Whole rounds: the cost model, the planner that minimises it, and what is learned from finished rounds."""
+"""A live round: its cost model (`costs`, `simulation`), and the planning that minimises it. Start at `planner`."""

@@ -3,8 +3,9 @@
 import time
 
 from splitrt._errors import InputError
-from splitrt._scheduling.round.ordering import plan_orders
-from splitrt._scheduling.round.paper import PAPER_RULES, by_paper, by_solver, paper_assignments
+from splitrt._scheduling.plan import BASELINE_RULES
+from splitrt._scheduling.round.baselines import baseline_assignments, plan_baseline, plan_exactly
+from splitrt._scheduling.round.lockstep_order import plan_orders
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.search import Candidate, fastest, search, with_best_rule
 from splitrt._scheduling.round.view import SimulatedFleet
@@ -26,12 +27,14 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
     def left_s() -> float:
         return max(_LEAST_S, fleet.time_left_s)
 
-    best = search(costs, fleet.pruned_options, time.monotonic() + left_s() * _SEARCH_SHARE)
-    if planner in PAPER_RULES:
-        return fleet.offer(by_paper(costs, best.choices, planner, left_s()))
+    best = search(costs, fleet.pruned_options, time.monotonic() + left_s() * _SEARCH_SHARE, quick=fleet.quick)
+    if planner in BASELINE_RULES:
+        return fleet.offer(plan_baseline(costs, best.choices, planner, left_s()))
+    if fleet.quick and planner == "auto":
+        return fleet.offer(best)
 
     tried = [best.choices]
-    for choices in paper_assignments(costs, best.choices, deadline_s):
+    for choices in baseline_assignments(costs, best.choices, deadline_s):
         if choices not in tried and time.monotonic() < deadline_s:
             tried.append(choices)
             rival = Candidate.of(costs, choices, dispatch_by(costs, choices, "algorithm1"))
@@ -39,5 +42,5 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
     if planner == "exact":
         if costs.lockstep:
             best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
-        best = fastest(by_solver(costs, best.choices, left_s()), best)
+        best = fastest(plan_exactly(costs, best.choices, left_s()), best)
     return fleet.offer(best)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splitrt._scheduling.cuts import CutTable
-from splitrt._scheduling.round.network import Path, coordinator_paths, helper_paths
+from splitrt._scheduling.round.network import NetworkPath, coordinator_paths, helper_paths
 from splitrt._types.dispatch import Chain
 from splitrt._types.profiles import (
     ClientProfile,
@@ -33,7 +33,7 @@ MB = 1e6
 _FREE_CODEC = CodecCost(0.0, 0.0)
 
 
-class Cost(NamedTuple):
+class TaskCost(NamedTuple):
     """One task. A short batch shrinks all of it but `fixed_ms`."""
 
     fixed_ms: Value
@@ -44,7 +44,7 @@ class Cost(NamedTuple):
         return batches * self.fixed_ms + shares * (self.compute_ms + self.codec_ms)
 
 
-class Route(NamedTuple):
+class ClientTiming(NamedTuple):
     """The costs of one client under one choice. Tasks and sends are those of a full batch.
 
     The methods add up `batches` batches whose sizes sum to `shares` full ones, with the optimizer steps that so many
@@ -52,7 +52,7 @@ class Route(NamedTuple):
     """
 
     #: T1 to T5, without any optimizer step.
-    tasks: tuple[Cost, Cost, Cost, Cost, Cost]
+    tasks: tuple[TaskCost, TaskCost, TaskCost, TaskCost, TaskCost]
     #: What follows T1 to T4.
     send_bytes: tuple[Value, Value, Value, Value]
     has_t5: Value
@@ -67,8 +67,8 @@ class Route(NamedTuple):
     helper_frozen_bytes: Value
     #: Collecting the client's weights and sending them to the coordinator.
     finish_ms: Value
-    up: Path
-    down: Path
+    up: NetworkPath
+    down: NetworkPath
     #: Below 1 where gradients are accumulated.
     steps_per_batch: float
     #: No part steps before T5 has ended, because the gradients are clipped by the whole model's norm.
@@ -117,7 +117,7 @@ class Route(NamedTuple):
         send1, send2, send3, send4 = (self.send_ms(number) for number in (1, 2, 3, 4))
         return Chain(t1 + send1, t2, send2 + t3 + send3, t4, send4 + t5, self.finish_ms)
 
-    def _t5_with_steps(self) -> Cost:
+    def _t5_with_steps(self) -> TaskCost:
         t5 = self.tasks[4]
         step_ms = self.part1_step_ms + self.part3_step_ms if self.steps_wait_for_t5 else self.part1_step_ms
         return t5._replace(fixed_ms=t5.fixed_ms + self.steps_per_batch * step_ms)
@@ -219,7 +219,7 @@ class Costs:
         self._raw_mb = np.array([[layer.output_bytes, gradient_bytes(layer)] for layer in fleet.layers]).T / MB
         self._has_gradient = np.array([layer.gradient_bytes != 0 for layer in fleet.layers])
         self._sizes: dict[tuple[str, str], np.ndarray] = {}
-        self._routes: dict[tuple[str, Choice], Route] = {}
+        self._timings: dict[tuple[str, Choice], ClientTiming] = {}
 
     @cached_property
     def cut_table(self) -> CutTable:
@@ -229,17 +229,17 @@ class Costs:
         profile = self._profiles[helper]
         return profile.forward.measured(a, b) & profile.backward.measured(a, b)
 
-    def route(self, client: str, choice: Choice) -> Route:
+    def timing(self, client: str, choice: Choice) -> ClientTiming:
         """With plain floats, which the simulation adds up several times faster than NumPy's."""
-        if (client, choice) not in self._routes:
-            route = self.routes(client, choice.helper, choice.codec, *choice.cuts)
-            numbers = {name: value.item() for name, value in route._asdict().items() if isinstance(value, np.generic)}
-            numbers["tasks"] = tuple(Cost(*map(float, task)) for task in route.tasks)
-            numbers["send_bytes"] = tuple(map(float, route.send_bytes))
-            self._routes[client, choice] = route._replace(**numbers)
-        return self._routes[client, choice]
+        if (client, choice) not in self._timings:
+            timing = self.timings(client, choice.helper, choice.codec, *choice.cuts)
+            numbers = {name: value.item() for name, value in timing._asdict().items() if isinstance(value, np.generic)}
+            numbers["tasks"] = tuple(TaskCost(*map(float, task)) for task in timing.tasks)
+            numbers["send_bytes"] = tuple(map(float, timing.send_bytes))
+            self._timings[client, choice] = timing._replace(**numbers)
+        return self._timings[client, choice]
 
-    def routes(self, client_name: str, helper_name: str, codec: str, a: Value, b: Value) -> Route:
+    def timings(self, client_name: str, helper_name: str, codec: str, a: Value, b: Value) -> ClientTiming:
         client, helper = self.clients[client_name], self.helpers[helper_name]
         own, other = self._profiles[client_name], self._profiles[helper_name]
         back_a, back_b = self._has_gradient[a - 1], self._has_gradient[b - 1]
@@ -256,15 +256,17 @@ class Costs:
 
         t3_ms = own.forward.last(b) + client.loss_ms + own.backward.last(b)
         client_bytes = self._weights.first(a) + self._weights.last(b)
-        update_ms = self.coordinator_paths[client_name][0].alone_ms(client_bytes)
+        update_ms = self.coordinator_paths[client_name][0].uncontended_ms(client_bytes)
         up, down = helper_paths(client, helper)
-        return Route(
+        return ClientTiming(
             tasks=(
-                Cost(client.task_ms, own.forward.first(a), coding_ms(client, 0.0, out_a)),
-                Cost(helper.task_ms, other.forward.middle(a, b), coding_ms(helper, out_a, out_b)),
-                Cost(client.task_ms, t3_ms, coding_ms(client, out_b, grad_b)),
-                Cost(back_b * helper.task_ms, back_b * other.backward.middle(a, b), coding_ms(helper, grad_b, grad_a)),
-                Cost(back_a * client.task_ms, back_a * own.backward.first(a), coding_ms(client, grad_a, 0.0)),
+                TaskCost(client.task_ms, own.forward.first(a), coding_ms(client, 0.0, out_a)),
+                TaskCost(helper.task_ms, other.forward.middle(a, b), coding_ms(helper, out_a, out_b)),
+                TaskCost(client.task_ms, t3_ms, coding_ms(client, out_b, grad_b)),
+                TaskCost(
+                    back_b * helper.task_ms, back_b * other.backward.middle(a, b), coding_ms(helper, grad_b, grad_a)
+                ),
+                TaskCost(back_a * client.task_ms, back_a * own.backward.first(a), coding_ms(client, grad_a, 0.0)),
             ),
             send_bytes=(outputs[a - 1], outputs[b - 1], back_b * gradients[b - 1], back_a * gradients[a - 1]),
             has_t5=back_a,

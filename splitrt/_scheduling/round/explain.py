@@ -1,34 +1,42 @@
-"""For the report: what limits a round, and what would shorten it."""
+"""Beside a round's plan: what limits it, how the baselines do, and what would shorten it."""
 
 import contextlib
 import time
 from collections.abc import Iterator
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
+from splitrt._scheduling.explanation import Explanation, WhatIf, one_more_helper
+from splitrt._scheduling.plan import BASELINE_RULES, PLANNERS
+from splitrt._scheduling.round.baselines import plan_baseline
 from splitrt._scheduling.round.costs import Costs, gradient_bytes
-from splitrt._scheduling.round.critical import time_by_resource
+from splitrt._scheduling.round.critical_path import bottleneck, time_by_resource
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.predict import scale_for
+from splitrt._scheduling.round.reuse import reuse_plan
 from splitrt._scheduling.round.simulation import Simulation
-from splitrt._scheduling.round.stay import kept
 from splitrt._types.profiles import ClientProfile, Encoded, FleetProfile, Link, Times
 from splitrt._types.round_plan import RoundPlan
 from splitrt._types.spans import Span
 
 #: The batches of the miniature that stands for a round too long to keep.
 _TELLING_BATCHES = 40
+#: The share of the time limit that each baseline may take on top of it.
+_BASELINE_SHARE = 1 / 12
+_WITH_AUTO = "The planner auto"
 
 
-class Advice(Struct):
-    #: A phrase, such as "One more helper like server".
-    change: str
-    #: The round's time with that change alone, planned anew.
-    predicted_ms: float
-    #: The share of the round's time that it saves; 0 if it saves nothing.
-    gain: float
+def explain_round(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> Explanation:
+    baselines_ms = {}
+    for planner in BASELINE_RULES:
+        if planner != plan.planner:
+            # B-G can fail on a feasible problem, and approx5 takes only some.
+            with contextlib.suppress(InputError):
+                baseline = plan_baseline(Costs(fleet, {}), plan.choices, planner, time_limit_s * _BASELINE_SHARE)
+                baselines_ms[planner] = baseline.outcome.round_ms
+    what_ifs = what_would_help(fleet, plan, time_limit_s)
+    return Explanation(bottleneck(whole_timeline(fleet, plan)), baselines_ms, what_ifs)
 
 
 def whole_timeline(fleet: FleetProfile, plan: RoundPlan) -> list[Span]:
@@ -39,26 +47,34 @@ def whole_timeline(fleet: FleetProfile, plan: RoundPlan) -> list[Span]:
     return Simulation(costs, plan.choices, plan.dispatch, scale=scale_for(costs, _TELLING_BATCHES)).timeline()[0]
 
 
-def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> list[Advice]:
-    """The most helpful change first. Gains are against the best plan for this very fleet: `plan`, or a new one."""
+def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> list[WhatIf]:
+    """The most helpful change first. Gains are against the best plan for this very fleet: `plan`, or a new one.
+
+    A user's planner is never run here. `auto` plans the changes in its place, and they are measured against `auto`.
+    """
     deadline_s = time.monotonic() + time_limit_s
-    changes = [(change, changed, plan.planner) for change, changed in _changes(fleet, plan)]
-    if plan.planner not in ("auto", "exact"):
-        changes.append(("The planner auto", fleet, "auto"))
-    unchanged_ms = _best_ms(fleet, plan, plan.planner, time_limit_s / (len(changes) + 1))
-    now_ms, advice = unchanged_ms or plan.predicted_ms, []
-    for done, (change, changed, planner) in enumerate(changes):
+    is_built_in = plan.planner in PLANNERS
+    planner = plan.planner if is_built_in else "auto"
+    changes = [(change, changed, planner) for change, changed in _changes(fleet, plan)]
+    if planner in BASELINE_RULES:
+        changes.append((_WITH_AUTO, fleet, "auto"))
+    now_ms = _best_ms(fleet, plan, planner, time_limit_s / (len(changes) + 1)) or plan.predicted_ms
+    what_ifs = []
+    if not is_built_in:
+        own = reuse_plan(Costs(fleet, plan.held), plan)
+        what_ifs.append(WhatIf.of(_WITH_AUTO, own.outcome.round_ms if own else plan.predicted_ms, now_ms))
+    for done, (change, changed, by) in enumerate(changes):
         share_s = max(0.0, deadline_s - time.monotonic()) / (len(changes) - done)
-        if (new_ms := _best_ms(changed, plan, planner, share_s)) is not None:
-            advice.append(Advice(change, new_ms, max(0.0, 1 - new_ms / now_ms) if now_ms else 0.0))
-    return sorted(advice, key=lambda each: each.predicted_ms)
+        if (new_ms := _best_ms(changed, plan, by, share_s)) is not None:
+            what_ifs.append(WhatIf.of(change if is_built_in else f"{change}, with auto", now_ms, new_ms))
+    return sorted(what_ifs, key=lambda each: each.predicted_ms)
 
 
 def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: float) -> float | None:
-    candidate = kept(Costs(fleet, plan.held), plan)
+    candidate = reuse_plan(Costs(fleet, plan.held), plan)
     times_ms = [candidate.outcome.round_ms] if candidate else []
     with contextlib.suppress(InputError):
-        # `exact` would spend all its time on proofs that the advice does not need.
+        # `exact` would spend all its time on proofs that a what-if does not need.
         times_ms.append(plan_round(fleet, planner.replace("exact", "auto"), time_limit_s, held=plan.held).predicted_ms)
     return min(times_ms, default=None)
 
@@ -117,7 +133,7 @@ def _with_another_helper(fleet: FleetProfile) -> tuple[str, FleetProfile]:
         replace(c, links={**c.links, twin.name: c.links[fastest.name]}) if c.links and fastest.name in c.links else c
         for c in fleet.clients
     ]
-    return f"One more helper like {fastest.name}", replace(fleet, clients=clients, helpers=[*fleet.helpers, twin])
+    return one_more_helper(fastest.name), replace(fleet, clients=clients, helpers=[*fleet.helpers, twin])
 
 
 def _with_int8(fleet: FleetProfile) -> tuple[str, FleetProfile]:

@@ -6,7 +6,7 @@ from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, 
 from splitrt._types.spans import COORDINATOR
 
 
-class Path(NamedTuple):
+class NetworkPath(NamedTuple):
     """One direction between two devices: through the sender's link, then the receiver's."""
 
     sender: str
@@ -19,7 +19,7 @@ class Path(NamedTuple):
     def ms_per_byte(self) -> float:
         return max(self.sender_ms_per_byte, self.receiver_ms_per_byte)
 
-    def alone_ms(self, size_bytes: Any) -> Any:
+    def uncontended_ms(self, size_bytes: Any) -> Any:
         """The time of a transfer, or of an array of them, with nothing else on either link."""
         return size_bytes * self.ms_per_byte + self.latency_ms
 
@@ -31,7 +31,7 @@ class Network:
         self._sent_ms: dict[str, float] = {}
         self._received_ms: dict[str, float] = {}
 
-    def send(self, path: Path, size_bytes: float, now_ms: float) -> float:
+    def send(self, path: NetworkPath, size_bytes: float, now_ms: float) -> float:
         """When the last byte arrives. Chunks cut through, so the two links work at the same time."""
         sender, receiver, sender_ms_per_byte, receiver_ms_per_byte, latency_ms = path
         start_ms = max(now_ms, self._sent_ms.get(sender, 0.0))
@@ -52,23 +52,25 @@ def coordinator_link(device: ClientProfile | HelperProfile) -> Link:
     return device.coordinator or Link(device.up_mbit or float("inf"), device.down_mbit or float("inf"))
 
 
-def helper_paths(client: ClientProfile, helper: HelperProfile) -> tuple[Path, Path]:
+def helper_paths(client: ClientProfile, helper: HelperProfile) -> tuple[NetworkPath, NetworkPath]:
     """To the helper and back."""
     link = helper_link(client, helper.name)
     assert link is not None
     return _paths(client.name, link, helper.name, helper.up_mbit, helper.down_mbit)
 
 
-def coordinator_paths(fleet: FleetProfile, device: ClientProfile | HelperProfile) -> tuple[Path, Path]:
+def coordinator_paths(fleet: FleetProfile, device: ClientProfile | HelperProfile) -> tuple[NetworkPath, NetworkPath]:
     """To the coordinator and back."""
     rates = (fleet.round.up_mbit, fleet.round.down_mbit) if fleet.round else (None, None)
     return _paths(device.name, coordinator_link(device), COORDINATOR, *rates)
 
 
-def _paths(device: str, link: Link, hub: str, hub_up: float | None, hub_down: float | None) -> tuple[Path, Path]:
+def _paths(
+    device: str, link: Link, hub: str, hub_up: float | None, hub_down: float | None
+) -> tuple[NetworkPath, NetworkPath]:
     return (
-        Path(device, hub, _ms_per_byte(link.up_mbit), _ms_per_byte(hub_down), link.latency_ms),
-        Path(hub, device, _ms_per_byte(hub_up), _ms_per_byte(link.down_mbit), link.latency_ms),
+        NetworkPath(device, hub, _ms_per_byte(link.up_mbit), _ms_per_byte(hub_down), link.latency_ms),
+        NetworkPath(hub, device, _ms_per_byte(hub_up), _ms_per_byte(link.down_mbit), link.latency_ms),
     )
 
 

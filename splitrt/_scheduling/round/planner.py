@@ -5,11 +5,12 @@ import time
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import describe_failure
 from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes
+from splitrt._scheduling.round.bounds import lower_bound_ms
 from splitrt._scheduling.round.costs import Costs, Held
-from splitrt._scheduling.round.options import list_options, lower_bound_ms
+from splitrt._scheduling.round.options import list_options
+from splitrt._scheduling.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
 from splitrt._scheduling.round.search import Candidate
 from splitrt._scheduling.round.simulation import Simulation
-from splitrt._scheduling.round.stay import figures, has_drifted, kept
 from splitrt._scheduling.round.view import SimulatedFleet
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._types.round_plan import MAX_SPANS, Choices, RoundPlan
@@ -41,7 +42,7 @@ def plan_round(
     deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
     costs = Costs(fleet, held or {})
     options = list_options(costs)
-    view = SimulatedFleet(costs, options, deadline_s)
+    view = SimulatedFleet(costs, options, deadline_s, quick=serves_one_short_round(costs, previous))
     if type(planner) is BuiltInPlanner:
         name = planner.name
         best, searched_at = _keep_or_ask(planner, view, previous)
@@ -72,8 +73,8 @@ def _keep_or_ask(
 ) -> tuple[Candidate, dict[str, list[float]]]:
     """The plan, and the fleet's figures when a plan was last searched for."""
     costs, options = view.costs, view.pruned_options
-    old = kept(costs, previous) if previous and previous.planner == planner.name else None
-    if old and previous and not has_drifted(previous.searched_at, figures(costs, options, old.choices)):
+    old = reuse_plan(costs, previous) if previous and previous.planner == planner.name else None
+    if old and previous and not has_drifted(previous.searched_at, drift_figures(costs, options, old.choices)):
         return old, previous.searched_at
     try:
         best = view.score(planner.choose(view))
@@ -83,7 +84,7 @@ def _keep_or_ask(
         best = old
     if old and best.outcome.round_ms > old.outcome.round_ms * (1 - _CLEAR_GAIN):
         best = old
-    return best, figures(costs, options, best.choices)
+    return best, drift_figures(costs, options, best.choices)
 
 
 def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:

@@ -9,7 +9,7 @@ from statistics import fmean
 import numpy as np
 
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.simulation import Noise, Outcome, Simulation
+from splitrt._scheduling.round.simulation import Noise, RoundTime, Simulation
 from splitrt._types.dispatch import Dispatch, Rule
 from splitrt._types.profiles import DeviceProfile
 from splitrt._types.round_plan import Choices
@@ -27,7 +27,7 @@ def dispatch_by(costs: Costs, choices: Choices, rule: Rule) -> dict[str, Dispatc
     dispatch: dict[str, Dispatch] = {}
     for client, choice in choices.items():
         own = dispatch.setdefault(choice.helper, Dispatch(rule, {}, lockstep=costs.lockstep))
-        own.chains[client] = costs.route(client, choice).chain()
+        own.chains[client] = costs.timing(client, choice).chain()
     return dispatch
 
 
@@ -36,7 +36,7 @@ def scale_for(costs: Costs, batches: int) -> float:
     return batches / max(batches, *(workload.batches for workload in costs.workloads.values()))
 
 
-def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) -> Outcome:
+def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) -> RoundTime:
     counts = [workload.batches for workload in costs.workloads.values()]
     total = max(1, sum(counts))
     scale = scale_for(costs, max(_LEAST_BATCHES, max(counts) * _BATCHES_PER_RUN // total))
@@ -49,7 +49,7 @@ def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) ->
     runs = [Simulation(costs, choices, dispatch, scale=scale, noise=each).run() for each in noises]
     round_ms = fmean(run.round_ms for run in runs) * costs.round.stretch
     batch_ms = fmean(run.batch_ms or 0.0 for run in runs) * costs.round.batch_stretch
-    return Outcome(round_ms, batch_ms if costs.lockstep else None)
+    return RoundTime(round_ms, batch_ms if costs.lockstep else None)
 
 
 def noise(devices: list[DeviceProfile], seed: int, sign: int = 1) -> Noise:

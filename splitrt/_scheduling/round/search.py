@@ -4,13 +4,13 @@ import math
 import time
 from typing import NamedTuple
 
+from splitrt._scheduling.batch.planner import plan_fleet
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.options import Options
-from splitrt._scheduling.round.ordering import plan_orders
+from splitrt._scheduling.round.lockstep_order import plan_orders
+from splitrt._scheduling.round.options import OptionTable
 from splitrt._scheduling.round.predict import dispatch_by, predict, scale_for
-from splitrt._scheduling.round.simulation import Outcome, Simulation
+from splitrt._scheduling.round.simulation import RoundTime, Simulation
 from splitrt._scheduling.round.surrogate import Surrogate
-from splitrt._scheduling.solve import plan_fleet
 from splitrt._types.dispatch import Dispatch, Rule
 from splitrt._types.round_plan import Choice, Choices
 
@@ -24,12 +24,17 @@ _MOST_TRIALS = 100
 _MOST_BATCHES = 25_000
 _TRIAL_BATCHES = {"free": 12, "lockstep": 4}
 _FINALISTS = 2
+_QUICK_PROPOSALS = 3
+#: A change that shortens the round by less than this share is not worth another pass.
+_LEAST_GAIN = 1e-3
 
 
 class Candidate(NamedTuple):
+    """A plan in the making: every client's choice, each helper's rule, and the time predicted for them."""
+
     choices: Choices
     dispatch: dict[str, Dispatch]
-    outcome: Outcome
+    outcome: RoundTime
 
     @classmethod
     def of(cls, costs: Costs, choices: Choices, dispatch: dict[str, Dispatch]) -> "Candidate":
@@ -40,11 +45,14 @@ def fastest(*candidates: Candidate) -> Candidate:
     return min(candidates, key=lambda candidate: candidate.outcome.round_ms)
 
 
-def search(costs: Costs, options: dict[str, Options], deadline_s: float) -> Candidate:
-    """The best plan found. Past the deadline it does only what it needs to have a plan at all."""
+def search(costs: Costs, options: dict[str, OptionTable], deadline_s: float, *, quick: bool = False) -> Candidate:
+    """The best plan found. Past the deadline it does only what it needs to have a plan at all.
+
+    A `quick` search takes the best of the first few proposals as it is.
+    """
     trials = _Trials(costs)
     choices = _any_plan(costs, options, deadline_s)
-    for power, weight in _SURROGATES:
+    for power, weight in _SURROGATES[: _QUICK_PROPOSALS if quick else None]:
         surrogate = Surrogate(costs.fleet, options, power, weight)
         surrogate.adopt(choices)
         surrogate.descend(deadline_s)
@@ -52,6 +60,9 @@ def search(costs: Costs, options: dict[str, Options], deadline_s: float) -> Cand
         trials.time_ms(choices)
         if time.monotonic() > deadline_s:
             break
+    if quick:
+        (choices,) = trials.best(1)
+        return Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE))
     _polish(costs, options, trials, deadline_s)
     finalists = trials.best(_FINALISTS)
     best = Candidate.of(costs, finalists[0], dispatch_by(costs, finalists[0], DEFAULT_RULE))
@@ -96,17 +107,17 @@ class _Trials:
         return [dict(key) for key in sorted(self._times_ms, key=self._times_ms.__getitem__)[:count]]
 
 
-def _any_plan(costs: Costs, options: dict[str, Options], deadline_s: float) -> Choices:
+def _any_plan(costs: Costs, options: dict[str, OptionTable], deadline_s: float) -> Choices:
     surrogate = Surrogate(costs.fleet, options, *_SURROGATES[0])
     if surrogate.pack():
         return surrogate.choices()
-    # A tight fit. The offline planner finds one if there is any, and otherwise names the shortage.
+    # A tight fit. The batch planner finds one if there is any, and otherwise names the shortage.
     plan = plan_fleet(costs.fleet, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))
     assert plan.cuts is not None
     return {name: Choice(plan.cuts[name], costs.codecs[0], plan.assignment[name]) for name in costs.clients}
 
 
-def _polish(costs: Costs, options: dict[str, Options], trials: _Trials, deadline_s: float) -> None:
+def _polish(costs: Costs, options: dict[str, OptionTable], trials: _Trials, deadline_s: float) -> None:
     """Change one client at a time for as long as the simulation shows a gain."""
     improved = True
     while improved and time.monotonic() < deadline_s:
@@ -117,6 +128,6 @@ def _polish(costs: Costs, options: dict[str, Options], trials: _Trials, deadline
         for neighbour in surrogate.neighbours(per_helper=3):
             if trials.spent or time.monotonic() > deadline_s:
                 return
-            if trials.time_ms(neighbour) < trials.time_ms(choices) * (1 - 1e-3):
+            if trials.time_ms(neighbour) < trials.time_ms(choices) * (1 - _LEAST_GAIN):
                 improved = True
                 break

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from splitrt._scheduling.round.costs import MB, Costs, Route, Workload, collect_ms, install_ms
-from splitrt._scheduling.round.network import Network, Path
+from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, Workload, collect_ms, install_ms
+from splitrt._scheduling.round.network import Network, NetworkPath
 from splitrt._types.dispatch import Dispatch, Ready, Task, choose
 from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._types.round_plan import Choices
@@ -26,7 +26,9 @@ _UP, _DOWN = range(2)
 _STEADY = itertools.repeat(1.0)
 
 
-class Outcome(NamedTuple):
+class RoundTime(NamedTuple):
+    """How long a simulated round took."""
+
     round_ms: float
     #: The mean makespan of a lockstep batch.
     batch_ms: float | None
@@ -65,7 +67,7 @@ class _Helper(_Processor):
 @dataclass(slots=True)
 class _Client(_Processor):
     profile: ClientProfile
-    route: Route
+    timing: ClientTiming
     helper: _Helper
     batches: list[_BatchSize]
     batch: int = 0
@@ -109,9 +111,9 @@ class Simulation:
         }
         self._clients: dict[str, _Client] = {}
         for name, profile in costs.clients.items():
-            helper, route = self._helpers[choices[name].helper], costs.route(name, choices[name])
+            helper, timing = self._helpers[choices[name].helper], costs.timing(name, choices[name])
             batches = _batches(costs.workloads[name], scale)
-            self._clients[name] = _Client(name, noise.get(name, _STEADY), 0.0, profile, route, helper, batches)
+            self._clients[name] = _Client(name, noise.get(name, _STEADY), 0.0, profile, timing, helper, batches)
             helper.clients.append(self._clients[name])
             helper.updates_due += 1
         self._network = Network()
@@ -122,11 +124,11 @@ class Simulation:
         self._first_signal_ms = self._signal_ms = self._last_report_ms = 0.0
         self._update_bytes = 0.0
 
-    def run(self) -> Outcome:
+    def run(self) -> RoundTime:
         self._play(math.inf)
         batches = max(workload.batches for workload in self._costs.workloads.values())
         batch_ms = (self._last_report_ms - self._first_signal_ms) / self._scale / max(batches, 1)
-        return Outcome(self._coordinator.free_ms / self._scale, batch_ms if self._costs.lockstep else None)
+        return RoundTime(self._coordinator.free_ms / self._scale, batch_ms if self._costs.lockstep else None)
 
     def timeline(self, max_spans: float = math.inf) -> tuple[list[Span], bool]:
         """The spans in order of their start, and whether they reach the end of the round."""
@@ -153,17 +155,17 @@ class Simulation:
 
     def _hand_out_weights(self) -> None:
         arrivals_ms = [
-            self._weights(client, client.route.client_bytes + client.route.client_frozen_bytes, client.name)
+            self._weights(client, client.timing.client_bytes + client.timing.client_frozen_bytes, client.name)
             for client in self._clients.values()
         ]
         for helper in self._helpers.values():
             arrived_ms = self._weights(helper, self._costs.helper_transfers(helper.name, self._choices)[0], "")
             for client in helper.clients:
-                length_ms = install_ms(helper.profile, client.route.helper_bytes) * self._scale
+                length_ms = install_ms(helper.profile, client.timing.helper_bytes) * self._scale
                 self._work("install", helper, arrived_ms, length_ms, client.name)
             self._wake(helper, helper.free_ms)
         for client, arrived_ms in zip(self._clients.values(), arrivals_ms, strict=True):
-            length_ms = install_ms(client.profile, client.route.client_bytes) * self._scale
+            length_ms = install_ms(client.profile, client.timing.client_bytes) * self._scale
             self._work("install", client, arrived_ms, length_ms, client.name)
             if not client.batches:
                 self._collect(client)
@@ -180,18 +182,18 @@ class Simulation:
         return self._send("weights", self._once_path(device, _DOWN), size_bytes * self._scale, 0.0, client)
 
     def _collect(self, client: _Client) -> None:
-        length_ms = collect_ms(client.profile, client.route.client_bytes) * self._scale
+        length_ms = collect_ms(client.profile, client.timing.client_bytes) * self._scale
         self._at(self._work("collect", client, 0.0, length_ms, client.name), self._send_client_update, client)
 
     def _send_client_update(self, now_ms: float, client: _Client) -> None:
-        arrived_ms = self._update(client, client.route.client_bytes, now_ms, client.name)
+        arrived_ms = self._update(client, client.timing.client_bytes, now_ms, client.name)
         # The helper collects only once it has stepped, which a late norm can delay.
         self._at(max(arrived_ms, client.norm_ms), self._count_update, client.helper)
 
     def _count_update(self, now_ms: float, helper: _Helper) -> None:
         helper.updates_due -= 1
         if not helper.updates_due:
-            size_bytes = sum(client.route.helper_bytes for client in helper.clients)
+            size_bytes = sum(client.timing.helper_bytes for client in helper.clients)
             length_ms = collect_ms(helper.profile, size_bytes) * self._scale
             end_ms = self._work("collect", helper, now_ms + self._latency_ms(helper) * self._scale, length_ms)
             self._at(end_ms, self._send_helper_update, helper)
@@ -259,18 +261,18 @@ class Simulation:
         else:
             self._at(self._task(_T4, helper, client, now_ms), self._return_gradient, client)
             if not self._clips_norm:
-                self._step(helper, client, client.batch, client.route.part2_step_ms)
+                self._step(helper, client, client.batch, client.timing.part2_step_ms)
         self._wake(helper, helper.free_ms)
 
     def _return_output(self, now_ms: float, client: _Client) -> None:
         arrived_ms = self._send_batch(_T2, client, now_ms)
         self._at(self._task(_T3, client, client, arrived_ms), self._upload, (client, _T3))
         if not self._clips_norm:
-            self._step(client, client, client.batch, client.route.part3_step_ms)
+            self._step(client, client, client.batch, client.timing.part3_step_ms)
 
     def _return_gradient(self, now_ms: float, client: _Client) -> None:
         client.free_ms = max(client.free_ms, self._send_batch(_T4, client, now_ms))
-        if client.route.has_t5:
+        if client.timing.has_t5:
             self._task(_T5, client, client, client.free_ms)
         if self._clips_norm and client.batches[client.batch].steps:
             self._step_by_norm(client)
@@ -284,25 +286,25 @@ class Simulation:
 
     def _step_by_norm(self, client: _Client) -> None:
         """The client steps both its parts, and then sends the norm that its helper has been waiting for."""
-        route = client.route
-        self._step(client, client, client.batch, route.part1_step_ms + route.part3_step_ms)
-        client.norm_ms = client.free_ms + route.up.latency_ms * client.batches[client.batch].weight
+        timing = client.timing
+        self._step(client, client, client.batch, timing.part1_step_ms + timing.part3_step_ms)
+        client.norm_ms = client.free_ms + timing.up.latency_ms * client.batches[client.batch].weight
         self._at(client.norm_ms, self._receive_norm, (client, client.batch))
 
     def _receive_norm(self, now_ms: float, stepped: tuple[_Client, int]) -> None:
         """The step goes before every task that is waiting, so also before that client's next T2."""
         client, batch = stepped
-        self._step(client.helper, client, batch, client.route.part2_step_ms, now_ms)
+        self._step(client.helper, client, batch, client.timing.part2_step_ms, now_ms)
         self._wake(client.helper, max(now_ms, client.helper.free_ms))
 
     # Work and transfers
 
     def _task(self, index: int, device: _Processor, client: _Client, ready_ms: float) -> float:
-        fixed_ms, compute_ms, codec_ms = client.route.tasks[index]
+        fixed_ms, compute_ms, codec_ms = client.timing.tasks[index]
         weight, share, steps = client.batches[client.batch]
         fixed_ms *= weight
         if index == _T5 and not self._clips_norm:
-            fixed_ms += steps * client.route.part1_step_ms
+            fixed_ms += steps * client.timing.part1_step_ms
         length_ms = fixed_ms + share * (compute_ms + codec_ms)
         return self._work(_TASKS[index], device, ready_ms, length_ms, client.name, client.batch, share * codec_ms)
 
@@ -334,15 +336,15 @@ class Simulation:
         return end_ms
 
     def _send_batch(self, index: int, client: _Client, now_ms: float) -> float:
-        route = client.route
+        timing = client.timing
         weight, share, _ = client.batches[client.batch]
-        path = route.up if index in (_T1, _T3) else route.down
+        path = timing.up if index in (_T1, _T3) else timing.down
         if weight != 1:
             path = path._replace(latency_ms=path.latency_ms * weight)
-        return self._send(_SENDS[index], path, route.send_bytes[index] * share, now_ms, client.name, client.batch)
+        return self._send(_SENDS[index], path, timing.send_bytes[index] * share, now_ms, client.name, client.batch)
 
     def _send(
-        self, kind: Transfer, path: Path, size_bytes: float, now_ms: float, client: str, batch: int = -1
+        self, kind: Transfer, path: NetworkPath, size_bytes: float, now_ms: float, client: str, batch: int = -1
     ) -> float:
         end_ms = self._network.send(path, size_bytes, now_ms)
         if self._spans is not None:
@@ -352,6 +354,6 @@ class Simulation:
     def _latency_ms(self, device: _Processor) -> float:
         return self._costs.coordinator_paths[device.name][_UP].latency_ms
 
-    def _once_path(self, device: _Processor, direction: int) -> Path:
+    def _once_path(self, device: _Processor, direction: int) -> NetworkPath:
         path = self._costs.coordinator_paths[device.name][direction]
         return path._replace(latency_ms=path.latency_ms * self._scale)

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from splitrt._scheduling.round.options import Options, room_bytes
+from splitrt._scheduling.round.options import OptionTable, room_bytes
 from splitrt._types.profiles import FleetProfile
 from splitrt._types.round_plan import Choices
 
@@ -22,7 +22,7 @@ class Surrogate:
     only the simulation knows, so the search tries several weights.
     """
 
-    def __init__(self, fleet: FleetProfile, options: dict[str, Options], power: int, weight: float) -> None:
+    def __init__(self, fleet: FleetProfile, options: dict[str, OptionTable], power: int, weight: float) -> None:
         self._names, self._options = list(options), list(options.values())
         self._power, self._weight = power, weight
         self._picks = [-1] * len(options)
@@ -46,7 +46,7 @@ class Surrogate:
             fits = np.flatnonzero(self._fits(each))
             if not len(fits):
                 return False
-            keys = (each.alone_ms[fits], -self._room_bytes[each.helper[fits]], each.memory_bytes[fits])
+            keys = (each.uncontended_ms[fits], -self._room_bytes[each.helper[fits]], each.memory_bytes[fits])
             self._put(client, int(fits[np.lexsort(keys)[0]]))
         return True
 
@@ -120,7 +120,7 @@ class Surrogate:
         scores_ms = (powers ** (1 / self._power)).sum(axis=0) + self._serial_ms + each.serial_ms
         return np.where(self._fits(each), scores_ms, np.inf)
 
-    def _fits(self, each: Options) -> np.ndarray:
+    def _fits(self, each: OptionTable) -> np.ndarray:
         # The slack forgives the rounding of adding and removing fractional sizes.
         return (each.memory_bytes <= self._room_bytes[each.helper] + 1e-6) & (self._places[each.helper] > 0)
 

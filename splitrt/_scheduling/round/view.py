@@ -8,12 +8,12 @@ from msgspec.structs import replace
 
 from splitrt._errors import InputError, NoPlanError
 from splitrt._scheduling.cuts import helper_bytes
-from splitrt._scheduling.round.alone import alone
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.feasibility import fits, why_illegal, why_overfull
-from splitrt._scheduling.round.options import Options, room_bytes, usable_cuts
+from splitrt._scheduling.round.options import OptionTable, room_bytes, usable_cuts
 from splitrt._scheduling.round.predict import dispatch_by, predict
 from splitrt._scheduling.round.search import DEFAULT_RULE, Candidate, with_best_rule
+from splitrt._scheduling.round.uncontended import uncontended
 from splitrt._types.round_plan import Choice, Choices
 from splitrt._words import did_you_mean
 from splitrt.planners import FleetView
@@ -25,7 +25,9 @@ class SimulatedFleet(FleetView):
     The built-in planners also search `costs` and `pruned_options`, and `offer` the order of tasks that they found.
     """
 
-    def __init__(self, costs: Costs, pruned_options: dict[str, Options], deadline_s: float) -> None:
+    def __init__(self, costs: Costs, pruned_options: dict[str, OptionTable], deadline_s: float, quick: bool) -> None:
+        #: A thorough search would take longer than it could save.
+        self.quick = quick
         self.costs, self.pruned_options, self.deadline_s = costs, pruned_options, deadline_s
         self._offered: Candidate | None = None
 
@@ -47,8 +49,8 @@ class SimulatedFleet(FleetView):
         for _, helper, (a, b), _ in usable_cuts(self.costs, self.costs.clients[client]):
             pairs = list(zip(a.tolist(), b.tolist(), strict=True))
             for codec in self.costs.codecs:
-                route = self.costs.routes(client, helper.name, codec, a, b)
-                rounds_ms = alone(self.costs, client, helper.name, route).round_ms.tolist()
+                timing = self.costs.timings(client, helper.name, codec, a, b)
+                rounds_ms = uncontended(self.costs, client, helper.name, timing).round_ms.tolist()
                 timed += [(ms, Choice(cuts, codec, helper.name)) for ms, cuts in zip(rounds_ms, pairs, strict=True)]
         return [choice for _, choice in sorted(timed, key=operator.itemgetter(0))]
 

@@ -3,7 +3,7 @@ from itertools import pairwise
 import pytest
 from msgspec.structs import replace
 
-from splitrt._scheduling.round.critical import bottleneck, critical_path
+from splitrt._scheduling.round.critical_path import bottleneck, critical_path
 from splitrt._scheduling.round.explain import what_would_help, whole_timeline
 from splitrt._scheduling.round.planner import plan_round
 from tests.scheduling.round.fleets import flat_fleet, rich_fleet

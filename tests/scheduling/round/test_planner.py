@@ -6,10 +6,10 @@ import msgspec
 import pytest
 
 from splitrt._errors import InputError, NoPlanError
+from splitrt._scheduling.calibration.learner import Learner
 from splitrt._scheduling.round import built_in
-from splitrt._scheduling.round.alone import limit_ms
+from splitrt._scheduling.round.bounds import limit_ms
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.learn import Learner
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.simulation import Simulation

@@ -9,9 +9,9 @@ import random
 import pytest
 from msgspec.structs import replace
 
+from splitrt._scheduling.calibration.learner import Learner
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.critical import critical_path
-from splitrt._scheduling.round.learn import Learner
+from splitrt._scheduling.round.critical_path import critical_path
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.predict import dispatch_by, predict
 from splitrt._scheduling.round.simulation import Simulation

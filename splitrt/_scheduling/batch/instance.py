@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from splitrt._scheduling.batch.problem import Problem
 from splitrt._scheduling.cuts import ROUNDING, CutTable, Floats, Ints, scratch_bytes
-from splitrt._scheduling.problem import Problem
 from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile
 
 #: How many (client, helper, option) triples are kept ready. A larger fleet recomputes them, to bound its memory.
 _CACHED_TRIPLES = 8_000_000
 
 
-class Job(NamedTuple):
+class BatchJob(NamedTuple):
     """One client's batch on one helper at one pair of cuts. Times are ms."""
 
     t1: float
@@ -35,7 +35,7 @@ class Job(NamedTuple):
         return self.t1 + self.t2 + self.t3 + self.t4 + self.t5
 
 
-class Menu(NamedTuple):
+class JobMenu(NamedTuple):
     """One client's choices. Times are [helper, option], and `t2` is infinite where that choice does not exist."""
 
     client: int
@@ -52,23 +52,25 @@ class Menu(NamedTuple):
     def chain_ms(self) -> Floats:
         return self.t1 + self.t2 + self.t3 + self.t4 + self.t5
 
-    def job(self, helper: int, option: int) -> Job:
+    def job(self, helper: int, option: int) -> BatchJob:
         at = (helper, option)
         times = (self.t1.item(at), self.t2.item(at), self.t3.item(at), self.t4.item(at), self.t5.item(at))
-        return Job(*times, self.memory.item(option), self.client, int(helper), self.cuts.item(option))
+        return BatchJob(*times, self.memory.item(option), self.client, int(helper), self.cuts.item(option))
 
-    def only(self, options: Ints) -> "Menu":
-        return Menu._make([self.client, *(np.asarray(values)[..., options] for values in self[1:])])
+    def only(self, options: Ints) -> "JobMenu":
+        return JobMenu._make([self.client, *(np.asarray(values)[..., options] for values in self[1:])])
 
 
 @dataclass(frozen=True)
 class Instance:
+    """One batch to plan, with clients and helpers by index. `menu` gives every job that a client could be."""
+
     clients: list[str]
     helpers: list[str]
     #: Each helper's memory, and how many clients it may serve.
     capacity: Floats
     slots: Ints
-    menu: Callable[[int], Menu]
+    menu: Callable[[int], JobMenu]
     #: Every helper has a `max_clients`.
     limited: bool
     #: None for a problem file.
@@ -78,14 +80,14 @@ class Instance:
     def has_options(self) -> bool:
         return any(len(self.menu(client).cuts) > 1 for client in range(len(self.clients)))
 
-    def at(self, jobs: Sequence[Job]) -> "Instance":
+    def at(self, jobs: Sequence[BatchJob]) -> "Instance":
         """The instance with every client held to the cuts of its job."""
         if not self.has_options:
             return self
         menus = ((self.menu(job.client), job.cuts) for job in jobs)
         return replace(self, menu=[menu.only(np.flatnonzero(menu.cuts == cuts)) for menu, cuts in menus].__getitem__)
 
-    def fits(self, jobs: Sequence[Job]) -> bool:
+    def fits(self, jobs: Sequence[BatchJob]) -> bool:
         helpers, count = [job.helper for job in jobs], len(self.helpers)
         used = np.bincount(helpers, [job.memory for job in jobs], count)
         return bool((used <= self.capacity).all() and (np.bincount(helpers, minlength=count) <= self.slots).all())
@@ -101,7 +103,7 @@ def from_problem(problem: Problem) -> Instance:
     t2, t4 = np.where(absent, np.inf, t2)[..., None], np.where(absent, 0.0, t4)[..., None]
     t1, t3, t5 = (np.broadcast_to(own[:, column, None, None], t2.shape) for column in range(3))
     only = np.zeros(1, dtype=np.intp)
-    menus = [Menu(j, t1[j], t2[j], t3[j], t4[j], t5[j], own[j, 3:], only) for j in range(len(own))]
+    menus = [JobMenu(j, t1[j], t2[j], t3[j], t4[j], t5[j], own[j, 3:], only) for j in range(len(own))]
     clients, helpers = [client.name for client in problem.clients], [helper.name for helper in problem.helpers]
     return Instance(clients, helpers, capacity, slots, menus.__getitem__, limited)
 
@@ -131,7 +133,7 @@ def from_fleet(fleet: FleetProfile, pinned: Cuts | None = None) -> Instance:
         return t2.take(cuts, axis=1), t4.take(cuts, axis=1)
 
     @lru_cache(maxsize=max(room, _CACHED_TRIPLES // len(table.cuts)) if light else room)
-    def menu(index: int) -> Menu:
+    def menu(index: int) -> JobMenu:
         client, cuts = fleet.clients[index], legal[index]
         up, down, latency_ms, barred = _links(client, helpers)
         first, second = kilobits[table.first[cuts] - 1], kilobits[table.second[cuts] - 1]
@@ -144,7 +146,7 @@ def from_fleet(fleet: FleetProfile, pinned: Cuts | None = None) -> Instance:
         if barred:
             forward = forward.copy()
             forward[barred] = np.inf
-        return Menu(index, t1, forward, t3, backward, t5, table.helper_bytes[cuts], cuts)
+        return JobMenu(index, t1, forward, t3, backward, t5, table.helper_bytes[cuts], cuts)
 
     clients = [client.name for client in fleet.clients]
     return Instance(clients, helpers, np.maximum(capacity, 0.0), slots, menu, limited, table.cuts)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from splitrt._errors import NoPlanError
+from splitrt._scheduling.batch.integer_program import Cover, solve_program
+from splitrt._scheduling.batch.matching import seat
+from splitrt._scheduling.batch.packing import Packing, greedy, level, some
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import Ints
-from splitrt._scheduling.matching import seat
-from splitrt._scheduling.packing import Packing, greedy, level, some
-from splitrt._scheduling.program import Cover, solve_program
 
 
 def least_load(packing: Packing, budget: Budget, fitting: Ints | None = None) -> tuple[Ints, bool]:

@@ -3,7 +3,7 @@ from msgspec.structs import replace
 
 from splitrt._scheduling.cuts import CutTable
 from splitrt._scheduling.round.planner import plan_round
-from splitrt._scheduling.round.uniform import best_single_cuts
+from splitrt._scheduling.round.single_cuts import best_single_cuts
 from tests.scheduling.round.fleets import rich_fleet
 
 

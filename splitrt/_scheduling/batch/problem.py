@@ -24,6 +24,8 @@ class ProblemHelper(Struct, omit_defaults=True):
 
 
 class Problem(Struct):
+    """The whole file."""
+
     clients: list[ProblemClient]
     helpers: list[ProblemHelper]
     format: int = PROBLEM_FORMAT

@@ -1,33 +1,24 @@
-"""What a reader wants beside a plan: what limits it, how the baselines do, and what one more helper would gain."""
+"""Beside a batch's plan: what limits it, how the baselines do, and what one more helper would gain."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from splitrt._scheduling.auto import optimise
-from splitrt._scheduling.baselines import all_baselines
-from splitrt._scheduling.bounds import quick_bound_ms
+from splitrt._scheduling.batch.baselines import all_baselines
+from splitrt._scheduling.batch.bounds import quick_bound_ms
+from splitrt._scheduling.batch.instance import BatchJob, Instance, JobMenu, from_fleet, from_problem
+from splitrt._scheduling.batch.optimise import optimise
+from splitrt._scheduling.batch.packing import pack
+from splitrt._scheduling.batch.problem import Problem
+from splitrt._scheduling.batch.schedule import Schedule, finish_ms, timeline
 from splitrt._scheduling.budget import Budget
-from splitrt._scheduling.instance import Instance, Job, Menu, from_fleet, from_problem
-from splitrt._scheduling.packing import pack
+from splitrt._scheduling.explanation import Explanation, WhatIf, one_more_helper
 from splitrt._scheduling.plan import Plan
-from splitrt._scheduling.problem import Problem
-from splitrt._scheduling.schedule import Schedule, finish_ms, timeline
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._units import format_ms
 
 
-class Review(NamedTuple):
-    #: A sentence on what limits the makespan.
-    limit: str
-    #: The makespans of other planners, in ms. A name ends in a remark where one is due.
-    baselines: dict[str, float]
-    #: Changes to the fleet, each with the makespan found for it.
-    changes: dict[str, float]
-
-
-def review(source: Problem | FleetProfile, plan: Plan, cuts: Cuts | None, time_limit_s: float) -> Review:
+def explain_batch(source: Problem | FleetProfile, plan: Plan, cuts: Cuts | None, time_limit_s: float) -> Explanation:
     budget = Budget(time_limit_s)
     instance = from_fleet(source, cuts) if isinstance(source, FleetProfile) else from_problem(source)
     schedule = as_schedule(instance, plan)
@@ -47,8 +38,9 @@ def review(source: Problem | FleetProfile, plan: Plan, cuts: Cuts | None, time_l
     larger = _with_twin(instance, model)
     start = schedule_by_auto._replace(orders=[*schedule_by_auto.orders, []])
     better, _ = optimise(larger, "auto", start, quick_bound_ms(larger), budget)
-    change = f"One more helper like {instance.helpers[model]}" + (", with auto" if "auto" in baselines else "")
-    return Review(_limit(source, instance, schedule), baselines, {change: better.makespan_ms})
+    change = one_more_helper(instance.helpers[model]) + (", with auto" if "auto" in baselines else "")
+    what_if = WhatIf.of(change, schedule_by_auto.makespan_ms, better.makespan_ms)
+    return Explanation(_bottleneck(source, instance, schedule), baselines, [what_if])
 
 
 def as_schedule(instance: Instance, plan: Plan) -> Schedule:
@@ -72,16 +64,21 @@ def _fastest_helper(instance: Instance) -> int:
 def _with_twin(instance: Instance, helper: int) -> Instance:
     rows = [*range(len(instance.helpers)), helper]
 
-    def menu(client: int) -> Menu:
+    def menu(client: int) -> JobMenu:
         old = instance.menu(client)
-        return Menu(client, old.t1[rows], old.t2[rows], old.t3[rows], old.t4[rows], old.t5[rows], old.memory, old.cuts)
+        return JobMenu(
+            client, old.t1[rows], old.t2[rows], old.t3[rows], old.t4[rows], old.t5[rows], old.memory, old.cuts
+        )
 
     helpers = [instance.helpers[row] for row in rows]
     return replace(instance, helpers=helpers, capacity=instance.capacity[rows], slots=instance.slots[rows], menu=menu)
 
 
-def _limit(source: Problem | FleetProfile, instance: Instance, schedule: Schedule) -> str:
-    """The slowest client's own chain or the last helper's work, whichever fills more of the makespan."""
+def _bottleneck(source: Problem | FleetProfile, instance: Instance, schedule: Schedule) -> str:
+    """The slowest client's own chain or the last helper's work, whichever fills more of the makespan.
+
+    A round's bottleneck is read off its critical path. A batch has none, as its tasks include their transfers.
+    """
     order = max(schedule.orders, key=lambda order: (finish_ms(schedule.jobs, order), len(order)))
     slots = list(timeline(schedule.jobs, order))
     work_ms = sum(slot.end_ms - slot.start_ms for slot in slots)
@@ -108,7 +105,7 @@ def _limit(source: Problem | FleetProfile, instance: Instance, schedule: Schedul
     )
 
 
-def _computing_ms(fleet: FleetProfile, job: Job, cuts: Cuts) -> float:
+def _computing_ms(fleet: FleetProfile, job: BatchJob, cuts: Cuts) -> float:
     client = fleet.clients[job.client]
     return sum(
         ms or 0.0 for times in (client.forward_ms, client.backward_ms) for ms in times[: cuts[0]] + times[cuts[1] :]

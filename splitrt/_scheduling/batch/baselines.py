@@ -4,17 +4,20 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from splitrt._errors import InputError
-from splitrt._scheduling.assignment import least_load
+from splitrt._scheduling.batch.assignment import least_load
+from splitrt._scheduling.batch.lp_rounding import has_unit_demands, rounded_load
+from splitrt._scheduling.batch.packing import Packing, balanced_greedy
+from splitrt._scheduling.batch.schedule import Schedule, algorithm1, by_rule, first_come
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import Ints
-from splitrt._scheduling.packing import Packing, balanced_greedy
-from splitrt._scheduling.rounding import has_unit_demands, rounded_load
-from splitrt._scheduling.schedule import Schedule, algorithm1, by_rule, first_come
+from splitrt._scheduling.plan import BASELINE_RULES
 
-RULES = {"equid": algorithm1, "approx5": algorithm1, "ed-fcfs": first_come, "balanced-greedy": first_come}
+_ORDER_RULES = {"algorithm1": algorithm1, "release": first_come}
 
 
 class Baseline(NamedTuple):
+    """What one of the paper's planners made of a batch."""
+
     planner: str
     schedule: Schedule
     timed_out: bool
@@ -28,7 +31,7 @@ def baseline(packing: Packing, planner: str, budget: Budget, fitting: Ints | Non
         assignment, finished = rounded_load(packing, budget)
     else:
         assignment, finished = least_load(packing, budget, fitting)
-    schedule = by_rule(packing.jobs(assignment), len(packing.instance.helpers), RULES[planner])
+    schedule = by_rule(packing.jobs(assignment), len(packing.instance.helpers), _ORDER_RULES[BASELINE_RULES[planner]])
     return Baseline(planner, schedule, not finished)
 
 

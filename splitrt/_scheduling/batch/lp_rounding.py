@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from splitrt._errors import InputError, NoPlanError
-from splitrt._scheduling.assignment import check_places, out_of_time
+from splitrt._scheduling.batch.assignment import check_places, out_of_time
+from splitrt._scheduling.batch.integer_program import solve_program
+from splitrt._scheduling.batch.matching import seat
+from splitrt._scheduling.batch.packing import Packing
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import Floats, Ints
-from splitrt._scheduling.matching import seat
-from splitrt._scheduling.packing import Packing
-from splitrt._scheduling.program import solve_program
 
 
 def has_unit_demands(packing: Packing) -> bool:

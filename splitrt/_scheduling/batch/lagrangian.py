@@ -1,7 +1,7 @@
 """A Lagrangian bound: put a price on every helper's time and memory, and let each client buy its cheapest choice.
 
 In a schedule that ends by a deadline, the clients together buy at most all that there is. So if their cheapest
-choices cost more than that, no such schedule exists. This holds for any prices; `pricing` only finds good ones.
+choices cost more than that, no such schedule exists. This holds for any prices; `lagrangian_ascent` finds good ones.
 A helper's time is dearest in mid-batch and cheap at the ends, when few clients can use it. The same prices then tell
 the local search which choices are worth trying.
 """
@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from splitrt._scheduling.batch.instance import Instance, JobMenu
 from splitrt._scheduling.cuts import Floats, Ints
-from splitrt._scheduling.instance import Instance, Menu
 
 #: The deadline is divided into this many steps. The price changes at `EDGES` steps from either end.
 STEPS = 256
 EDGES = np.array([0, 1, 2, 4, 7, 11, 16, 23, 32, 44, 60, 80, 104])
+#: The first columns of `Prices.logs`: the price of a helper's time, of its memory and of its places.
+LEVELS = 3
 
 
-class Choices(NamedTuple):
-    """Arrays of one shape. An infinite `t2` marks a choice that does not exist."""
+class JobArrays(NamedTuple):
+    """Many `BatchJob`s as arrays of one shape. An infinite `t2` marks a choice that does not exist."""
 
     t1: Floats
     t2: Floats
@@ -30,18 +32,21 @@ class Choices(NamedTuple):
     helper: Ints
 
 
-def choices_of(menu: Menu, helpers: Ints, options: Ints) -> Choices:
+def job_arrays(menu: JobMenu, helpers: Ints, options: Ints) -> JobArrays:
     times = (values[helpers, options] for values in (menu.t1, menu.t2, menu.t3, menu.t4, menu.t5))
-    return Choices._make([*times, menu.memory[options], helpers])
+    return JobArrays._make([*times, menu.memory[options], helpers])
 
 
 class Prices:
-    """`logs` has a row per helper: the logarithms of its time's, memory's and places' price, then the two slopes."""
+    """What each helper's time, memory and places cost.
+
+    `logs` has a row per helper: the logarithms of those three prices, then of the time's rise and of its fall.
+    """
 
     def __init__(self, instance: Instance, logs: Floats) -> None:
         self.logs = logs
-        self.levels = np.exp(logs[:, :3] - logs[:, :3].max())
-        slopes = logs[:, 3:].reshape(len(logs), 2, len(EDGES))
+        self.levels = np.exp(logs[:, :LEVELS] - logs[:, :LEVELS].max())
+        slopes = logs[:, LEVELS:].reshape(len(logs), 2, len(EDGES))
         self.slopes = np.exp(slopes - slopes.max(axis=2, keepdims=True))
         self.slopes /= self.slopes.sum(axis=2, keepdims=True)
         rises = np.zeros((len(logs), 2, STEPS // 2))
@@ -58,16 +63,17 @@ class Prices:
 
     @classmethod
     def flat(cls, instance: Instance) -> "Prices":
-        logs = np.zeros((len(instance.helpers), 3 + 2 * len(EDGES)))
-        logs[:, 1:3] = -4
-        logs[:, [3, 3 + len(EDGES)]] = 2.5
+        logs = np.zeros((len(instance.helpers), LEVELS + 2 * len(EDGES)))
+        # Memory and places start nearly free, and time reaches most of its price in the first step from either end.
+        logs[:, 1:LEVELS] = -4
+        logs[:, [LEVELS, LEVELS + len(EDGES)]] = 2.5
         return cls(instance, logs)
 
-    def cost(self, choices: Choices, deadline_ms: float) -> Floats:
+    def cost(self, choices: JobArrays, deadline_ms: float) -> Floats:
         """The least that each choice costs. Its chain must fit the deadline."""
         return self.placed(choices, deadline_ms)[0]
 
-    def placed(self, choices: Choices, deadline_ms: float) -> tuple[Floats, list[tuple[Floats, Floats]]]:
+    def placed(self, choices: JobArrays, deadline_ms: float) -> tuple[Floats, list[tuple[Floats, Floats]]]:
         """The cost, and the start and length in steps of T2 and of T4 where each is cheapest.
 
         The price rises and then falls, so a task is cheapest as early or as late as its chain allows.
@@ -89,11 +95,11 @@ class Prices:
             tasks.append((early + slack * (last < first), length))
         return total, tasks
 
-    def table(self, menu: Menu, deadline_ms: float) -> Floats:
+    def table(self, menu: JobMenu, deadline_ms: float) -> Floats:
         """The cost of each of a client's choices; infinite where it cannot meet the deadline."""
         in_time = menu.chain_ms <= deadline_ms * (1 + 1e-12)
         helpers, options = np.nonzero(in_time)
         times = (values[in_time] for values in (menu.t1, menu.t2, menu.t3, menu.t4, menu.t5))
         costs = np.full(in_time.shape, np.inf)
-        costs[in_time] = self.cost(Choices._make([*times, menu.memory[options], helpers]), deadline_ms)
+        costs[in_time] = self.cost(JobArrays._make([*times, menu.memory[options], helpers]), deadline_ms)
         return costs

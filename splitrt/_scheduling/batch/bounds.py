@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from splitrt._scheduling.instance import Instance
-
-#: A makespan within this share of its bound counts as optimal.
-TOLERANCE = 1e-6
-
-
-def meets(makespan_ms: float, bound_ms: float) -> bool:
-    return bool(makespan_ms <= bound_ms * (1 + TOLERANCE))
+from splitrt._scheduling.batch.instance import Instance
 
 
 def quick_bound_ms(instance: Instance) -> float:

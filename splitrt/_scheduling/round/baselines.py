@@ -1,36 +1,30 @@
-"""The offline planners, asked about one batch of a round whose cuts and codecs are settled."""
+"""The batch planners, asked about one batch of a round whose cuts and codecs are settled."""
 
 import time
 from collections.abc import Iterator
 
 from splitrt._errors import InputError
+from splitrt._scheduling.batch.planner import plan_problem
+from splitrt._scheduling.batch.problem import Problem, ProblemClient, ProblemHelper
 from splitrt._scheduling.cuts import helper_bytes, scratch_bytes
-from splitrt._scheduling.problem import Problem, ProblemClient, ProblemHelper
+from splitrt._scheduling.plan import BASELINE_RULES
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.network import helper_link
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.search import Candidate
-from splitrt._scheduling.solve import plan_problem
-from splitrt._types.dispatch import Planned, Rule
+from splitrt._types.dispatch import Planned
 from splitrt._types.round_plan import Choices
 
-#: The paper's planners, each with the rule that its helpers dispatch by.
-PAPER_RULES: dict[str, Rule] = {
-    "equid": "algorithm1",
-    "approx5": "algorithm1",
-    "ed-fcfs": "release",
-    "balanced-greedy": "release",
-}
 #: EquiD's integer program finds its answer early, and can then take minutes to prove it.
 _BASELINE_S = 1.0
 
 
-def by_paper(costs: Costs, choices: Choices, planner: str, time_limit_s: float) -> Candidate:
+def plan_baseline(costs: Costs, choices: Choices, planner: str, time_limit_s: float) -> Candidate:
     choices = _moved(choices, plan_problem(_problem(costs, choices), planner, time_limit_s).assignment)
-    return Candidate.of(costs, choices, dispatch_by(costs, choices, PAPER_RULES[planner]))
+    return Candidate.of(costs, choices, dispatch_by(costs, choices, BASELINE_RULES[planner]))
 
 
-def paper_assignments(costs: Costs, choices: Choices, deadline_s: float) -> Iterator[Choices]:
+def baseline_assignments(costs: Costs, choices: Choices, deadline_s: float) -> Iterator[Choices]:
     """The same cuts on the helpers that the paper's planners give them. ED-FCFS has EquiD's."""
     if len(costs.helpers) == 1:
         return
@@ -46,7 +40,7 @@ def paper_assignments(costs: Costs, choices: Choices, deadline_s: float) -> Iter
             continue
 
 
-def by_solver(costs: Costs, choices: Choices, time_limit_s: float) -> Candidate:
+def plan_exactly(costs: Costs, choices: Choices, time_limit_s: float) -> Candidate:
     """The optimal assignment and order of one full batch."""
     plan = plan_problem(_problem(costs, choices, with_steps=True), "exact", time_limit_s)
     choices = _moved(choices, plan.assignment)
@@ -74,14 +68,14 @@ def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Proble
     ]
     for name, client in costs.clients.items():
         choice = choices[name]
-        route = costs.route(name, choice)
-        chain = route.chain()
-        t5_ms = max(0.0, chain.t5_ms - with_steps * route.helper_step_ms)
+        timing = costs.timing(name, choice)
+        chain = timing.chain()
+        t5_ms = max(0.0, chain.t5_ms - with_steps * timing.helper_step_ms)
         clients.append(ProblemClient(name, chain.t1_ms, chain.t3_ms, t5_ms, helper_bytes(fleet, choice.cuts)))
         for helper in helpers:
             t2_ms = t4_ms = None
             if helper_link(client, helper.name) and costs.can_serve(helper.name, *choice.cuts):
-                there = costs.route(name, choice._replace(helper=helper.name))
+                there = costs.timing(name, choice._replace(helper=helper.name))
                 t2_ms, t4_ms = there.tasks[1].total_ms(), there.tasks[3].total_ms() + with_steps * there.helper_step_ms
             helper.t2.append(t2_ms)
             helper.t4.append(t4_ms)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from splitrt._scheduling.batch.packing import Packing
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import Floats, Ints
-from splitrt._scheduling.packing import Packing
 
 #: Clients that cannot all be on this one helper.
 Cover = tuple[Ints, int]

@@ -8,7 +8,7 @@ from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._types.dispatch import Dispatch, Planned, Ready, Task, choose
 from splitrt._types.round_plan import Choices
 
-Order = list[tuple[str, Task]]
+TaskOrder = list[tuple[str, Task]]
 
 #: How many tasks may be timed for one helper, over all the orders that are tried.
 _EFFORT = 150_000
@@ -23,7 +23,7 @@ def plan_orders(costs: Costs, choices: Choices, deadline_s: float) -> dict[str, 
     return dispatch
 
 
-def retimed(costs: Costs, choices: Choices, dispatch: Dispatch, order: Order) -> list[Planned]:
+def retimed(costs: Costs, choices: Choices, dispatch: Dispatch, order: TaskOrder) -> list[Planned]:
     starts_ms, _ = _Batch(costs, choices, dispatch).play(order)
     return [Planned(*task, start_ms) for task, start_ms in zip(order, starts_ms, strict=True)]
 
@@ -35,11 +35,11 @@ class _Batch:
         self._chains = dispatch.chains
         #: What keeps the helper busy right after each T4. A step that waits for the norm comes later.
         self._step_ms = {
-            client: 0.0 if costs.round.clips_norm else costs.route(client, choices[client]).helper_step_ms
+            client: 0.0 if costs.round.clips_norm else costs.timing(client, choices[client]).helper_step_ms
             for client in dispatch.chains
         }
 
-    def play(self, order: Order) -> tuple[list[float], list[float]]:
+    def play(self, order: TaskOrder) -> tuple[list[float], list[float]]:
         """When each task starts, and when each client ends."""
         free_ms, starts_ms, ends_ms = 0.0, [], []
         back_ms: dict[str, float] = {}
@@ -56,12 +56,12 @@ class _Batch:
             starts_ms.append(start_ms)
         return starts_ms, ends_ms
 
-    def score(self, order: Order) -> tuple[float, float]:
+    def score(self, order: TaskOrder) -> tuple[float, float]:
         """The makespan; the tie-break leaves slack for jitter, and leads the search across plateaus."""
         ends_ms = self.play(order)[1]
         return round(max(ends_ms), 6), round(sum(end_ms**4 for end_ms in ends_ms) ** 0.25, 6)
 
-    def greedy_orders(self) -> Iterator[Order]:
+    def greedy_orders(self) -> Iterator[TaskOrder]:
         for dispatch in (Dispatch("remaining", self._chains, lockstep=True), Dispatch("algorithm1", self._chains)):
             waiting = [Ready(client, "t2", chain.t1_ms, 0) for client, chain in self._chains.items()]
             now_ms, order = 0.0, []
@@ -79,7 +79,7 @@ class _Batch:
                     now_ms += chain.t4_ms + self._step_ms[task.client]
             yield order
 
-    def improve(self, order: Order, deadline_s: float) -> Order:
+    def improve(self, order: TaskOrder, deadline_s: float) -> TaskOrder:
         """Move one task at a time for as long as that gains."""
         best, effort, improved = self.score(order), _EFFORT, True
         while improved:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from splitrt._scheduling.bounds import meets
+from splitrt._scheduling.batch.deadline_order import QueuedTask, order_for_deadline, queued_t2
+from splitrt._scheduling.batch.instance import BatchJob, Instance, JobMenu
+from splitrt._scheduling.batch.lagrangian import Prices, job_arrays
+from splitrt._scheduling.batch.schedule import ClientOrder, Schedule, by_helper, with_orders
 from splitrt._scheduling.budget import Budget
-from splitrt._scheduling.instance import Instance, Job, Menu
-from splitrt._scheduling.prices import Prices, choices_of
-from splitrt._scheduling.schedule import Order, Schedule, by_helper, with_orders
-from splitrt._scheduling.sequence import Entry, entry, sequence
+from splitrt._scheduling.plan import meets
 
 #: The deadline lies this share before the best makespan.
 _AHEAD = 0.01
@@ -28,11 +28,11 @@ _MOVES_PER_S = 12_000
 class _Queue(NamedTuple):
     """One helper's clients, and how it does against the current deadline."""
 
-    entries: dict[int, Entry]
+    entries: dict[int, QueuedTask]
     memory: float
     finish_ms: float
     delay_ms: float
-    order: Order
+    order: ClientOrder
 
 
 class Annealer:
@@ -51,7 +51,9 @@ class Annealer:
 
     def run(self, bound_ms: float, moves: float, budget: Budget) -> Schedule:
         """Cools down once, over this many moves or the budget, whichever is less."""
-        self._aim(bound_ms, [{j.client: entry(j) for j in group} for group in by_helper(self._jobs, len(self._slots))])
+        self._aim(
+            bound_ms, [{j.client: queued_t2(j) for j in group} for group in by_helper(self._jobs, len(self._slots))]
+        )
         self._keep_if_best()
         total_s, done = budget.left_s, 0
         # With few moves for each client, there is no time to undo what heat would do to a good start.
@@ -67,19 +69,19 @@ class Annealer:
             for _ in range(4):
                 self._try(self._propose(late), -temperature_ms * math.log(1 - self._random.random()))
             done += 4
-        # `sequence` may have waited for a task that it then passed over, so the order's own times can be earlier.
+        # The ordering may have waited for a task that it then passed over, so the order's own times can be earlier.
         return with_orders(self.best.jobs, self.best.orders)
 
-    def _aim(self, bound_ms: float, groups: list[dict[int, Entry]]) -> None:
+    def _aim(self, bound_ms: float, groups: list[dict[int, QueuedTask]]) -> None:
         self._deadline_ms = max(bound_ms, self.best.makespan_ms * (1 - _AHEAD))
         if self.best.makespan_ms < 0.97 * self._ranked_ms:
             self._rankings, self._ranked_ms = {}, self.best.makespan_ms
         self._queues = [self._queue(group, sum(self._jobs[client].memory for client in group)) for group in groups]
 
-    def _queue(self, entries: dict[int, Entry], memory: float) -> _Queue:
-        return _Queue(entries, memory, *sequence(list(entries.values()), self._deadline_ms))
+    def _queue(self, entries: dict[int, QueuedTask], memory: float) -> _Queue:
+        return _Queue(entries, memory, *order_for_deadline(list(entries.values()), self._deadline_ms))
 
-    def _offer(self, client: int, helper: int) -> Job | None:
+    def _offer(self, client: int, helper: int) -> BatchJob | None:
         """One of the client's choices on that helper, most likely a cheap one."""
         menu, now = self._instance.menu(client), self._jobs[client]
         option = 0
@@ -95,17 +97,17 @@ class Annealer:
         job = menu.job(helper, option)
         return job if job.chain_ms <= self._ranked_ms else None
 
-    def _ranked(self, menu: Menu, helper: int) -> list[int]:
+    def _ranked(self, menu: JobMenu, helper: int) -> list[int]:
         """The cheapest options in order, then the two with the shortest chain."""
         if (menu.client, helper) not in self._rankings:
             chain_ms = menu.t1[helper] + menu.t2[helper] + menu.t3[helper] + menu.t4[helper] + menu.t5[helper]
             options = np.flatnonzero(chain_ms <= self._ranked_ms)
-            costs = self._prices.cost(choices_of(menu, np.full(len(options), helper), options), self._ranked_ms)
+            costs = self._prices.cost(job_arrays(menu, np.full(len(options), helper), options), self._ranked_ms)
             ranked = np.concatenate([options[costs.argsort()[: 5 * _RANK]], chain_ms.argsort()[:2]])
             self._rankings[menu.client, helper] = ranked.tolist()
         return self._rankings[menu.client, helper]
 
-    def _propose(self, late: list[int]) -> list[tuple[Job, Entry]]:
+    def _propose(self, late: list[int]) -> list[tuple[BatchJob, QueuedTask]]:
         draw, pick = self._random.random, self._random.choice
         here = pick(late) if draw() < 0.7 else pick(self._jobs).helper
         if not self._queues[here].order:
@@ -113,23 +115,23 @@ class Annealer:
         job, kind = self._jobs[pick(self._queues[here].order)], draw()
         if kind < 0.08:
             spread_ms = self._deadline_ms * 0.3 * draw() ** 2
-            return [(job, entry(job, self._random.gauss(0, spread_ms), self._random.gauss(0, spread_ms)))]
+            return [(job, queued_t2(job, self._random.gauss(0, spread_ms), self._random.gauss(0, spread_ms)))]
         there = self._random.randrange(len(self._queues))
         if self._instance.has_options and kind < 0.55:
             there = here
         moved = self._offer(job.client, there)
         if moved is None:
             return []
-        changes = [(moved, entry(moved))]
+        changes = [(moved, queued_t2(moved))]
         if self._queues[there].order and draw() < (0.3 if there == here else 0.7):
             other = self._offer(pick(self._queues[there].order), here)
             if other is None or other.client == job.client:
                 return []
-            changes.append((other, entry(other)))
+            changes.append((other, queued_t2(other)))
         return changes
 
-    def _try(self, changes: list[tuple[Job, Entry]], allowance_ms: float) -> None:
-        groups: dict[int, dict[int, Entry]] = {}
+    def _try(self, changes: list[tuple[BatchJob, QueuedTask]], allowance_ms: float) -> None:
+        groups: dict[int, dict[int, QueuedTask]] = {}
         memory: dict[int, float] = {}
         for job, task in changes:
             old = self._jobs[job.client]

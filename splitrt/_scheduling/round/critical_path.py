@@ -22,6 +22,8 @@ _CLOCK_ERROR_MS = 5.0
 
 
 class Resource(NamedTuple):
+    """What a span occupies: a device's processor, or a link."""
+
     kind: Literal["client", "helper", "coordinator", "link"]
     name: str
     #: For a link, its other end: a helper or the coordinator. Spans do not tell which end is the slower.

@@ -4,17 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from splitrt._scheduling import cpsat
-from splitrt._scheduling.baselines import all_baselines
-from splitrt._scheduling.bounds import meets
+from splitrt._scheduling.batch import cpsat
+from splitrt._scheduling.batch.annealing import Annealer
+from splitrt._scheduling.batch.baselines import all_baselines
+from splitrt._scheduling.batch.construct import build, sketch
+from splitrt._scheduling.batch.instance import Instance
+from splitrt._scheduling.batch.lagrangian import Prices
+from splitrt._scheduling.batch.lagrangian_ascent import priced_bound
+from splitrt._scheduling.batch.packing import pack
+from splitrt._scheduling.batch.schedule import Schedule
 from splitrt._scheduling.budget import Budget
-from splitrt._scheduling.construct import build, sketch
-from splitrt._scheduling.instance import Instance
-from splitrt._scheduling.packing import pack
-from splitrt._scheduling.prices import Prices
-from splitrt._scheduling.pricing import priced_bound
-from splitrt._scheduling.schedule import Schedule
-from splitrt._scheduling.search import Annealer
+from splitrt._scheduling.plan import meets
 
 #: Up to this many clients, a short search before any pricing often meets the bound already.
 _FEW_CLIENTS = 40
@@ -58,6 +58,8 @@ def optimise(
 
 
 class _Search:
+    """The best schedule and the best bound so far, and the methods that try to improve either."""
+
     def __init__(self, instance: Instance, start: Schedule, bound_ms: float) -> None:
         self.best, self.bound_ms = start, bound_ms
         self._instance = instance

@@ -7,12 +7,12 @@ from statistics import fmean
 import msgspec
 import pytest
 
+from splitrt._scheduling.calibration.learner import Learner
+from splitrt._scheduling.calibration.trend import Trend
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.learn import Learner
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.predict import noise
 from splitrt._scheduling.round.simulation import Simulation
-from splitrt._scheduling.round.trend import Trend
 from splitrt._types.profiles import Encoded, Link
 from tests.scheduling.round.fleets import rich_fleet, slow_down
 

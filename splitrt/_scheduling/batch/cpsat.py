@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from splitrt._scheduling.bounds import TOLERANCE
+from splitrt._scheduling.batch.instance import BatchJob, Instance
+from splitrt._scheduling.batch.schedule import Schedule, by_helper, with_orders
 from splitrt._scheduling.budget import Budget
-from splitrt._scheduling.instance import Instance, Job
-from splitrt._scheduling.schedule import Schedule, by_helper, with_orders
+from splitrt._scheduling.plan import TOLERANCE
 
 #: Times and sizes that are not short decimals are scaled to about this many units.
 _UNITS = 2**31
@@ -32,9 +32,9 @@ class Proof(NamedTuple):
     bound_ms: float
 
 
-def candidates(instance: Instance, below_ms: float, at_most: int, budget: Budget) -> list[list[Job]] | None:
+def candidates(instance: Instance, below_ms: float, at_most: int, budget: Budget) -> list[list[BatchJob]] | None:
     """Each client's choices that a shorter schedule could use. None if there are too many."""
-    found: list[list[Job]] = []
+    found: list[list[BatchJob]] = []
     for client in range(len(instance.clients)):
         menu = instance.menu(client)
         found.append([])
@@ -63,7 +63,7 @@ def _undominated(costs: Any, at_most: int, budget: Budget) -> list[int]:
 
 def improve(
     instance: Instance,
-    choices: list[list[Job]],
+    choices: list[list[BatchJob]],
     makespan_ms: float,
     bound_ms: float,
     budget: Budget,
@@ -80,7 +80,7 @@ def improve(
     beyond_ms = min(makespan_ms, (horizon + 1) / per_ms)
     if least > horizon or not all(choices):
         return Proof(None, beyond_ms)
-    model = _Model(cp_model.CpModel(), instance, per_ms, least, horizon)
+    model = _CpModel(cp_model.CpModel(), instance, per_ms, least, horizon)
     began_s = budget.elapsed_s
     if not model.build(choices, budget.share(0.5)):
         return Proof(None, bound_ms)
@@ -114,7 +114,7 @@ def _scale(values: list[float], largest: float) -> tuple[float, bool]:
     return _UNITS / largest, False
 
 
-def _times(job: Job) -> list[float]:
+def _times(job: BatchJob) -> list[float]:
     return [job.t1, job.t2, job.t3, job.t4, job.t5]
 
 
@@ -122,16 +122,18 @@ def _down(value: float) -> int:
     return math.floor(value * (1 + 2e-14))
 
 
-class _Model:
+class _CpModel:
+    """The variables and constraints, and the way back from their values to a schedule."""
+
     def __init__(self, model: Any, instance: Instance, per_ms: float, least: int, horizon: int) -> None:
         self.model = model
         self._instance, self._per_ms, self._horizon = instance, per_ms, horizon
         self._makespan = model.new_int_var(least, horizon, "")
-        self._taken: dict[Job, Any] = {}
+        self._taken: dict[BatchJob, Any] = {}
         self._starts: list[tuple[Any, Any]] = []
         self._tasks: list[list[Any]] = [[] for _ in instance.helpers]
 
-    def build(self, choices: list[list[Job]], budget: Budget) -> bool:
+    def build(self, choices: list[list[BatchJob]], budget: Budget) -> bool:
         """False if the budget ran out first."""
         for options in choices:
             if budget.spent:
@@ -148,11 +150,11 @@ class _Model:
     def _units(self, *times_ms: float) -> int:
         return sum(_down(time_ms * self._per_ms) for time_ms in times_ms)
 
-    def _total(self, jobs: list[Job], times: slice) -> Any:
+    def _total(self, jobs: list[BatchJob], times: slice) -> Any:
         """The sum of some of the five times, over the jobs that are taken."""
         return sum(self._units(*_times(job)[times]) * self._taken[job] for job in jobs)
 
-    def _add_client(self, options: list[Job]) -> None:
+    def _add_client(self, options: list[BatchJob]) -> None:
         model = self.model
         self._taken.update((job, model.new_bool_var("")) for job in options)
         model.add_exactly_one(self._taken[job] for job in options)
@@ -167,7 +169,7 @@ class _Model:
                 task = model.new_optional_fixed_size_interval_var(start, self._units(length_ms), self._taken[job], "")
                 self._tasks[job.helper].append(task)
 
-    def _add_helper(self, helper: int, jobs: list[Job]) -> None:
+    def _add_helper(self, helper: int, jobs: list[BatchJob]) -> None:
         model, capacity = self.model, self._instance.capacity.item(helper)
         model.add_no_overlap(self._tasks[helper])
         model.add(sum(self._taken[job] for job in jobs) <= self._instance.slots.item(helper))
@@ -182,7 +184,7 @@ class _Model:
         waits = self._one_of({job: job.t1 for job in jobs}, busy) + self._one_of({job: job.t5 for job in jobs}, busy)
         model.add(self._makespan >= waits + self._total(jobs, slice(1, 4, 2)))
 
-    def _one_of(self, times_ms: dict[Job, float], busy: Any) -> Any:
+    def _one_of(self, times_ms: dict[BatchJob, float], busy: Any) -> Any:
         """The time of any one of these jobs that is taken, or 0 if the helper is not busy."""
         if len(times_ms) > 50:
             # With so many, the least is nearly as tight and far lighter.
@@ -193,7 +195,7 @@ class _Model:
             self.model.add_implication(mark, self._taken[job])
         return sum(self._units(times_ms[job]) * mark for job, mark in marks.items())
 
-    def read(self, solver: Any, choices: list[list[Job]]) -> Schedule:
+    def read(self, solver: Any, choices: list[list[BatchJob]]) -> Schedule:
         jobs = [next(job for job in options if solver.boolean_value(self._taken[job])) for options in choices]
         tasks = sorted(
             (solver.value(start), self._units(length_ms), kind, job.client)

@@ -6,9 +6,9 @@ import numpy as np
 
 from splitrt import _words
 from splitrt._errors import NoPlanError
+from splitrt._scheduling.batch.instance import BatchJob, Instance
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import Floats, Ints
-from splitrt._scheduling.instance import Instance, Job
 from splitrt._units import format_bytes
 
 
@@ -21,7 +21,7 @@ class Packing(NamedTuple):
     demand: Floats
     option: Ints
 
-    def jobs(self, assignment: Ints) -> list[Job]:
+    def jobs(self, assignment: Ints) -> list[BatchJob]:
         return [self.instance.menu(j).job(i, self.option.item(j, i)) for j, i in enumerate(assignment.tolist())]
 
     def totals(self, table: Floats, assignment: Ints) -> Floats:

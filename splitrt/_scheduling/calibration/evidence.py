@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from splitrt._scheduling.round.costs import MB, Costs, Route, encoded_size
+from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, encoded_size
 from splitrt._types.profiles import DeviceProfile
 from splitrt._types.round_plan import Choices
 from splitrt._types.spans import Span
@@ -68,19 +68,19 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
         if span.client not in shares:
             shares[span.client] = costs.workloads[span.client].each()
         share = shares[span.client][span.batch] if 0 <= span.batch < len(shares[span.client]) else 1.0
-        route = costs.route(span.client, choices[span.client])
+        timing = costs.timing(span.client, choices[span.client])
         if span.kind == "load":
             others["load",].add(length_ms, costs.clients[span.client].load_ms * share)
         elif span.kind == "step":
-            steps_ms = _steps_ms(route, on_client=span.client == device.name)
+            steps_ms = _steps_ms(timing, on_client=span.client == device.name)
             tasks[span.client, "step"].add(length_ms, sum(steps_ms), len(steps_ms) * device.step_ms)
         else:
-            cost = route.tasks[_TASKS.index(span.kind)]
+            cost = timing.tasks[_TASKS.index(span.kind)]
             # Without a profiled cost there is nothing to scale, so that time counts as the task's own.
             codec_ms = span.codec_ms if cost.codec_ms else 0.0
             fixed_ms, overhead_ms = cost.fixed_ms, device.task_ms
             if span.kind == "t5" and not clips_norm and costs.workloads[span.client].steps_after(span.batch):
-                fixed_ms, overhead_ms = fixed_ms + route.part1_step_ms, overhead_ms + device.step_ms
+                fixed_ms, overhead_ms = fixed_ms + timing.part1_step_ms, overhead_ms + device.step_ms
             tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)
             others["codec", choices[span.client].codec].add(codec_ms, share * cost.codec_ms)
 
@@ -107,13 +107,13 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     return ratios
 
 
-def _steps_ms(route: Route, on_client: bool) -> list[float]:
+def _steps_ms(timing: ClientTiming, on_client: bool) -> list[float]:
     """The optimizer steps that one `step` span holds. That of part-1 is otherwise the end of T5."""
     if not on_client:
-        return [route.part2_step_ms]
-    if route.steps_wait_for_t5 and route.has_t5:
-        return [route.part1_step_ms, route.part3_step_ms]
-    return [route.part3_step_ms]
+        return [timing.part2_step_ms]
+    if timing.steps_wait_for_t5 and timing.has_t5:
+        return [timing.part1_step_ms, timing.part3_step_ms]
+    return [timing.part3_step_ms]
 
 
 def _exercised(kind: str, cuts: tuple[int, int], on_client: bool, layers: int, clips_norm: bool) -> Iterator[Key]:
@@ -141,10 +141,10 @@ def _exercised(kind: str, cuts: tuple[int, int], on_client: bool, layers: int, c
 
 def _weights_ms(costs: Costs, choices: Choices, device: DeviceProfile, span: Span) -> float:
     if device.name in choices:
-        size_bytes = costs.route(device.name, choices[device.name]).client_bytes
+        size_bytes = costs.timing(device.name, choices[device.name]).client_bytes
     else:
         served = [span.client] if span.client else [c for c in choices if choices[c].helper == device.name]
-        size_bytes = sum(costs.route(client, choices[client]).helper_bytes for client in served)
+        size_bytes = sum(costs.timing(client, choices[client]).helper_bytes for client in served)
     return size_bytes / MB * (device.install_ms_per_mb if span.kind == "install" else device.collect_ms_per_mb)
 
 

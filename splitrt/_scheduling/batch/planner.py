@@ -1,19 +1,19 @@
-"""The planners' front door: a problem or a fleet in, a plan out."""
+"""The plan of one batch: a problem or a fleet in, a plan out."""
 
 import math
 
 import numpy as np
 
-from splitrt._scheduling.assignment import any_fit
-from splitrt._scheduling.auto import optimise
-from splitrt._scheduling.baselines import RULES, baseline
-from splitrt._scheduling.bounds import meets, quick_bound_ms
+from splitrt._scheduling.batch.assignment import any_fit
+from splitrt._scheduling.batch.baselines import baseline
+from splitrt._scheduling.batch.bounds import quick_bound_ms
+from splitrt._scheduling.batch.instance import Instance, from_fleet, from_problem
+from splitrt._scheduling.batch.optimise import optimise
+from splitrt._scheduling.batch.packing import Packing, pack
+from splitrt._scheduling.batch.problem import Problem
+from splitrt._scheduling.batch.schedule import Schedule, algorithm1, by_rule, timeline
 from splitrt._scheduling.budget import Budget
-from splitrt._scheduling.instance import Instance, from_fleet, from_problem
-from splitrt._scheduling.packing import Packing, pack
-from splitrt._scheduling.plan import Plan, ScheduledTask, check_planner
-from splitrt._scheduling.problem import Problem
-from splitrt._scheduling.schedule import Schedule, algorithm1, by_rule, timeline
+from splitrt._scheduling.plan import BASELINE_RULES, Plan, ScheduledTask, check_planner, meets
 from splitrt._types.profiles import Cuts, FleetProfile
 
 
@@ -34,7 +34,7 @@ def _plan(instance: Instance, planner: str, whole: Budget) -> Plan:
     # The last step and writing the plan down take about as long as the set-up did. A busy machine adds its share.
     reserve_s = min(0.25 * whole.left_s, 0.06) + 0.03 * whole.left_s + whole.elapsed_s + 1e-4 * len(instance.clients)
     budget = Budget(whole.left_s - reserve_s, whole)
-    if planner not in RULES:
+    if planner not in BASELINE_RULES:
         best, bound_ms = _optimise(packing, planner, bound_ms, budget)
         timed_out = not meets(best.makespan_ms, bound_ms)
     else:

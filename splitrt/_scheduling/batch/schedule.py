@@ -4,29 +4,34 @@ from collections.abc import Callable, Iterator, Sequence
 from heapq import heapify, heappop, heappush
 from typing import NamedTuple
 
-from splitrt._scheduling.instance import Job
+from splitrt._scheduling.batch.instance import BatchJob
+from splitrt._types.dispatch import algorithm1_rank
 
 #: A helper's clients in the order of their tasks. Each appears twice: first for T2, then for T4.
-Order = list[int]
-Rule = Callable[[Sequence[Job]], Order]
+ClientOrder = list[int]
+OrderRule = Callable[[Sequence[BatchJob]], ClientOrder]
 
 
 class Schedule(NamedTuple):
+    """A solution as the planners work on it, by indices. `Plan` is the same with names and times."""
+
     #: By client.
-    jobs: list[Job]
+    jobs: list[BatchJob]
     #: By helper.
-    orders: list[Order]
+    orders: list[ClientOrder]
     makespan_ms: float
 
 
 class Slot(NamedTuple):
-    job: Job
+    """When a helper runs one task."""
+
+    job: BatchJob
     is_t4: bool
     start_ms: float
     end_ms: float
 
 
-def timeline(jobs: Sequence[Job], order: Order) -> Iterator[Slot]:
+def timeline(jobs: Sequence[BatchJob], order: ClientOrder) -> Iterator[Slot]:
     """Each task as early as the order allows."""
     now = 0.0
     t4_release: dict[int, float] = {}
@@ -38,23 +43,23 @@ def timeline(jobs: Sequence[Job], order: Order) -> Iterator[Slot]:
         yield Slot(job, is_t4, start, now)
 
 
-def finish_ms(jobs: Sequence[Job], order: Order) -> float:
+def finish_ms(jobs: Sequence[BatchJob], order: ClientOrder) -> float:
     """When the last of a helper's clients is done."""
     return max((slot.end_ms + slot.job.t5 for slot in timeline(jobs, order) if slot.is_t4), default=0.0)
 
 
-def with_orders(jobs: Sequence[Job], orders: list[Order]) -> Schedule:
+def with_orders(jobs: Sequence[BatchJob], orders: list[ClientOrder]) -> Schedule:
     return Schedule(list(jobs), orders, max(finish_ms(jobs, order) for order in orders))
 
 
-def by_helper(jobs: Sequence[Job], helpers: int) -> list[list[Job]]:
-    groups: list[list[Job]] = [[] for _ in range(helpers)]
+def by_helper(jobs: Sequence[BatchJob], helpers: int) -> list[list[BatchJob]]:
+    groups: list[list[BatchJob]] = [[] for _ in range(helpers)]
     for job in jobs:
         groups[job.helper].append(job)
     return groups
 
 
-def by_rule(jobs: Sequence[Job], helpers: int, *rules: Rule) -> Schedule:
+def by_rule(jobs: Sequence[BatchJob], helpers: int, *rules: OrderRule) -> Schedule:
     """Each helper follows the rule that serves it best."""
     orders = [
         min((rule(group) for rule in rules), key=lambda order: finish_ms(jobs, order))
@@ -63,19 +68,18 @@ def by_rule(jobs: Sequence[Job], helpers: int, *rules: Rule) -> Schedule:
     return with_orders(jobs, orders)
 
 
-def algorithm1(jobs: Sequence[Job]) -> Order:
-    """The paper's rule: a released T2, longest T3 first; else a released T4, longest T5 first."""
-    return _never_idle(jobs, lambda job, is_t4, _: (is_t4, -(job.t5 if is_t4 else job.t3)))
+def algorithm1(jobs: Sequence[BatchJob]) -> ClientOrder:
+    return _never_idle(jobs, lambda job, is_t4, _: algorithm1_rank(is_t4, job.t3, job.t5))
 
 
-def first_come(jobs: Sequence[Job]) -> Order:
+def first_come(jobs: Sequence[BatchJob]) -> ClientOrder:
     return _never_idle(jobs, lambda _job, is_t4, release_ms: (release_ms, is_t4))
 
 
-def _never_idle(jobs: Sequence[Job], rank: Callable[[Job, bool, float], tuple[float, float]]) -> Order:
+def _never_idle(jobs: Sequence[BatchJob], rank: Callable[[BatchJob, bool, float], tuple[float, float]]) -> ClientOrder:
     coming = [(job.t1, job.client, False, job) for job in jobs]
     heapify(coming)
-    ready: list[tuple[tuple[float, float], int, bool, Job]] = []
+    ready: list[tuple[tuple[float, float], int, bool, BatchJob]] = []
     now, order = 0.0, []
     while coming or ready:
         if not ready:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from splitrt._scheduling.batch.deadline_order import QueuedTask, order_for_deadline, queued_t2
+from splitrt._scheduling.batch.instance import BatchJob, Instance, JobMenu
+from splitrt._scheduling.batch.lagrangian import Prices, job_arrays
+from splitrt._scheduling.batch.schedule import Schedule, algorithm1, by_rule, with_orders
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import Floats, Ints
-from splitrt._scheduling.instance import Instance, Job, Menu
-from splitrt._scheduling.prices import Prices, choices_of
-from splitrt._scheduling.schedule import Schedule, algorithm1, by_rule, with_orders
-from splitrt._scheduling.sequence import Entry, entry, sequence
 
 #: A client with a choice of cuts is offered to this many helpers, the emptiest.
 _HELPERS = 8
@@ -46,29 +46,33 @@ def build(instance: Instance, prices: Prices, deadline_ms: float, budget: Budget
         if job is None:
             return None
         jobs[client] = job
-    return with_orders([jobs[client] for client in clients], [sequence(e, deadline_ms)[2] for e in builder.entries])
+    return with_orders(
+        [jobs[client] for client in clients], [order_for_deadline(e, deadline_ms)[2] for e in builder.entries]
+    )
 
 
 class _Builder:
+    """The helpers as they fill up, while clients are placed one by one."""
+
     def __init__(self, instance: Instance, prices: Prices, deadline_ms: float) -> None:
-        self.entries: list[list[Entry]] = [[] for _ in instance.helpers]
+        self.entries: list[list[QueuedTask]] = [[] for _ in instance.helpers]
         self._prices, self._deadline_ms = prices, deadline_ms
         self._free, self._places = instance.capacity.copy(), instance.slots.copy()
         self._fill, self._delay_ms = np.zeros(len(self._free)), np.zeros(len(self._free))
 
-    def size(self, menu: Menu) -> float:
+    def size(self, menu: JobMenu) -> float:
         helper = np.flatnonzero(np.isfinite(menu.t2).any(axis=1))[:1]
         return float(self._costs(menu, helper)[2].min())
 
-    def _costs(self, menu: Menu, helpers: Ints) -> tuple[Ints, Ints, Floats]:
+    def _costs(self, menu: JobMenu, helpers: Ints) -> tuple[Ints, Ints, Floats]:
         """The choices that fit on these helpers and meet the deadline, or else come closest to it."""
         chain_ms = menu.t1[helpers] + menu.t2[helpers] + menu.t3[helpers] + menu.t4[helpers] + menu.t5[helpers]
         chain_ms[menu.memory > self._free[helpers, None]] = np.inf
         deadline_ms = max(self._deadline_ms, chain_ms.min())
         rows, options = np.nonzero(chain_ms <= deadline_ms)
-        return helpers[rows], options, self._prices.cost(choices_of(menu, helpers[rows], options), deadline_ms)
+        return helpers[rows], options, self._prices.cost(job_arrays(menu, helpers[rows], options), deadline_ms)
 
-    def place(self, menu: Menu, budget: Budget) -> Job | None:
+    def place(self, menu: JobMenu, budget: Budget) -> BatchJob | None:
         room = (np.isfinite(menu.t2) & (menu.memory <= self._free[:, None])).any(axis=1) & (self._places > 0)
         helpers = np.flatnonzero(room)
         if not len(helpers):
@@ -89,11 +93,11 @@ class _Builder:
                 break
             at = ranks[rank]
             job = menu.job(helpers[at], options[at])
-            _, delay_ms, _ = sequence([*self.entries[job.helper], entry(job)], self._deadline_ms)
+            _, delay_ms, _ = order_for_deadline([*self.entries[job.helper], queued_t2(job)], self._deadline_ms)
             best = min(best, (scores[at] + 1.5 * max(delay_ms - self._delay_ms[job.helper], 0.0), at, delay_ms))
         _, at, delay_ms = best
         job = menu.job(helpers[at], options[at])
-        self.entries[job.helper].append(entry(job))
+        self.entries[job.helper].append(queued_t2(job))
         self._delay_ms[job.helper] = delay_ms
         self._fill[job.helper] += shares[at]
         self._free[job.helper] -= job.memory

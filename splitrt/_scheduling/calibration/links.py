@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from splitrt._scheduling.round.evidence import Key
-from splitrt._scheduling.round.network import Network, Path, coordinator_link, coordinator_paths, helper_paths
+from splitrt._scheduling.calibration.evidence import Key
+from splitrt._scheduling.round.network import Network, NetworkPath, coordinator_link, coordinator_paths, helper_paths
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, Link, RoundProfile
 from splitrt._types.spans import COORDINATOR, Span
 
@@ -30,7 +30,7 @@ _GOOD_FIT = 0.08
 
 class _Replayed(NamedTuple):
     span: Span
-    path: Path
+    path: NetworkPath
     length_ms: float
 
     @property

@@ -1,18 +1,21 @@
 """Whether last round's plan can stay, and whether it is worth looking for another."""
 
-from splitrt._scheduling.round.alone import alone
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.feasibility import fits
-from splitrt._scheduling.round.options import Options
-from splitrt._scheduling.round.ordering import retimed
+from splitrt._scheduling.round.lockstep_order import retimed
+from splitrt._scheduling.round.options import OptionTable
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.search import Candidate
+from splitrt._scheduling.round.uncontended import uncontended
 from splitrt._types.round_plan import Choices, RoundPlan
 
+#: A device has drifted once one of its figures has changed by this factor.
 _DRIFT = 1.08
+#: A thorough search takes a few seconds and gains a few percent, which a shorter round does not repay.
+_SHORT_ROUND_MS = 60_000
 
 
-def kept(costs: Costs, previous: RoundPlan) -> Candidate | None:
+def reuse_plan(costs: Costs, previous: RoundPlan) -> Candidate | None:
     """The same plan with today's times, without the clients that have left; None if it no longer fits."""
     choices = previous.choices
     if not costs.clients.keys() <= choices.keys():
@@ -29,12 +32,20 @@ def kept(costs: Costs, previous: RoundPlan) -> Candidate | None:
     return Candidate.of(costs, choices, dispatch)
 
 
-def figures(costs: Costs, options: dict[str, Options], choices: Choices) -> dict[str, list[float]]:
+def serves_one_short_round(costs: Costs, previous: RoundPlan | None) -> bool:
+    """Clients have both come and gone since the last plan, as when they are sampled, so this one will not stay."""
+    if previous is None or previous.predicted_ms > _SHORT_ROUND_MS:
+        return False
+    before, now = previous.cuts.keys(), costs.clients.keys()
+    return bool(before - now and now - before)
+
+
+def drift_figures(costs: Costs, options: dict[str, OptionTable], choices: Choices) -> dict[str, list[float]]:
     """Each client's time alone, its load and the best that it could do; each helper's speed and room."""
     found = {}
     for client, choice in choices.items():
-        times = alone(costs, client, choice.helper, costs.route(client, choice))
-        found[client] = [float(ms) for ms in (times.round_ms, times.load_ms, options[client].alone_ms.min())]
+        times = uncontended(costs, client, choice.helper, costs.timing(client, choice))
+        found[client] = [float(ms) for ms in (times.round_ms, times.load_ms, options[client].uncontended_ms.min())]
     most_bytes = sum(float(each.memory_bytes.max()) for each in options.values())
     for name, helper in costs.helpers.items():
         model_ms = sum(ms or 0.0 for ms in (*helper.forward_ms, *helper.backward_ms))

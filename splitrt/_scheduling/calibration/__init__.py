@@ -1,0 +1,1 @@
+"""Learning from finished rounds how far the profiles are off. Start at `learner`."""
