@@ -13,6 +13,7 @@ from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
 from splitrt._runs.folder import RunFolder
 from splitrt._scheduling.explanation import WhatIf
+from splitrt._scheduling.plan import PLANNERS
 from splitrt._scheduling.round.explain import what_would_help
 from splitrt._scheduling.round.planner import plan_round
 
@@ -32,13 +33,24 @@ def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = 
     sides = {number: sides_of(record) for number, record in history.records.items()}
     write_file(folder.path / "rounds.csv", rounds_csv(summary))
     write_file(folder.path / "trace.json", trace_json(sides, summary.emulated))
-    if history.heads and importlib.util.find_spec("tensorboard"):
-        read = [each for each in summary.rounds if folder.round_file(each.round).exists()]
-        events = tensorboard_events((each, folder.round_file(each.round).stat().st_mtime) for each in read)
-        write_file(folder.path / "tensorboard" / "events.out.tfevents.splitrt", events)
+    scalars_failure = _write_scalars(history)
     advice = "Left out, to end the run promptly. Run splitrt report on its folder." if hurry else _advice(history)
-    write_file(page, run_page(history, sides, advice, opened))
+    write_file(page, run_page(history, sides, advice, opened, scalars_failure))
     return page
+
+
+def _write_scalars(history: History) -> str | None:
+    """Only where TensorBoard is installed. Returns why that one did not work, which must not cost the report."""
+    if not (history.heads and importlib.util.find_spec("tensorboard")):
+        return None
+    files = ((each, history.folder.round_file(each.round)) for each in history.summary.rounds)
+    rounds = [(each, file.stat().st_mtime) for each, file in files if file.exists()]
+    try:
+        events = tensorboard_events(rounds)
+    except Exception as error:  # A protobuf of the wrong version raises all sorts.
+        return f"{type(error).__name__}: {error}"
+    write_file(history.folder.path / "tensorboard" / "events.out.tfevents.splitrt", events)
+    return None
 
 
 def _advice(history: History) -> list[WhatIf] | str:
@@ -51,7 +63,8 @@ def _advice(history: History) -> list[WhatIf] | str:
     try:
         # The profiles are those of the round begun last, which other devices may have taken part in.
         if set(plan.assignment) != clients or not helpers.issuperset(plan.assignment.values()):
-            plan = plan_round(fleet, plan.planner, limit_s / 4)
+            # A report never runs the user's code.
+            plan = plan_round(fleet, plan.planner if plan.planner in PLANNERS else "auto", limit_s / 4)
         return what_would_help(fleet, plan, limit_s)
     except NoPlanError as error:
         return f"This needs one plan for all the clients of the latest fleet. {error}"

@@ -2,8 +2,6 @@
 
 import csv
 import io
-import math
-import struct
 from collections.abc import Iterable
 
 from splitrt._report.history import error_share
@@ -24,31 +22,59 @@ _TAGS = {
 }
 
 
+#: The same for the figures that not every run has. A job's own metrics follow them.
+_FURTHER_TAGS = {
+    "samples": "train/samples",
+    "validation_loss": "validation/loss",
+    "validation_accuracy": "validation/accuracy",
+}
+#: Before the name of a job's own metric, so that it is never another figure's name, or a formula in a spreadsheet.
+_METRIC_COLUMN, _METRIC_TAG = "metric_", "metrics/"
+
+
 def rounds_csv(summary: Summary) -> bytes:
+    further = [_further_figures(each) for each in summary.rounds]
+    columns = list(dict.fromkeys(name for figures in further for name in figures))
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["round", *_TAGS, "emulated", "overloaded", "clients", "left_out"])
-    for each in summary.rounds:
+    writer.writerow(["round", *_TAGS, "emulated", "overloaded", "clients", "left_out", *columns])
+    for each, figures in zip(summary.rounds, further, strict=True):
         flags = int(summary.emulated), int(each.overloaded)
-        writer.writerow([each.round, *_figures(each).values(), *flags, _names(each.clients), _names(each.left_out)])
+        names = _names(each.clients), _names(each.left_out)
+        writer.writerow([each.round, *_figures(each).values(), *flags, *names, *map(figures.get, columns)])
     return text.getvalue().encode()
 
 
 def tensorboard_events(rounds: Iterable[tuple[Round, float]]) -> bytes:
     """An event file, from each round and the Unix time at which it ended.
 
-    It is encoded here because importing TensorBoard's writer takes 0.4 s, and loads TensorFlow where that is installed.
+    It is made in memory, so that a rebuilt report replaces it whole. TensorBoard's `EventFileWriter` would add a file
+    each time, and every round would show twice.
     """
-    events = [_field(3, b"brain.Event:2")]
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    file = io.BytesIO()
+    writer = RecordWriter(file)
+    writer.write(Event(file_version="brain.Event:2").SerializeToString())
     for each, ended_s in rounds:
-        values = b"".join(
-            _field(1, _field(1, _TAGS[name].encode()) + b"\x15" + _float32(figure))
-            for name, figure in _figures(each).items()
-            if figure is not None
-        )
-        # An Event's fields 1, 2 and 5: wall_time, step and summary.
-        events.append(b"\x09" + struct.pack("<d", ended_s) + b"\x10" + _varint(each.round) + _field(5, values))
-    return b"".join(_checked(struct.pack("<Q", len(event))) + _checked(event) for event in events)
+        event = Event(wall_time=ended_s, step=each.round)
+        for column, figure in (_figures(each) | _further_figures(each)).items():
+            if figure is not None:
+                event.summary.value.add(tag=_tag(column), simple_value=figure)
+        writer.write(event.SerializeToString())
+    return file.getvalue()
+
+
+def _tag(column: str) -> str:
+    return _TAGS.get(column) or _FURTHER_TAGS.get(column) or _METRIC_TAG + column.removeprefix(_METRIC_COLUMN)
+
+
+def _further_figures(each: Round) -> dict[str, float | None]:
+    figures: dict[str, float | None] = {"samples": sum(each.samples.values())} if each.samples else {}
+    if each.validation:
+        figures |= {"validation_loss": each.validation.loss, "validation_accuracy": each.validation.accuracy}
+    return figures | {_METRIC_COLUMN + name: figure for name, figure in each.metrics.items()}
 
 
 def _figures(each: Round) -> dict[str, float | None]:
@@ -62,27 +88,3 @@ def _figures(each: Round) -> dict[str, float | None]:
 def _names(names: Iterable[str]) -> str:
     """The apostrophe keeps a spreadsheet from taking a name for a formula, also once the cell is split up."""
     return ", ".join(f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names)
-
-
-def _float32(number: float) -> bytes:
-    """The loss of a run that diverges can be too large for one."""
-    return struct.pack("<f", number if abs(number) < 3.4e38 else number * math.inf)
-
-
-def _varint(number: int) -> bytes:
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
-
-
-def _field(number: int, content: bytes) -> bytes:
-    return bytes([number << 3 | 2]) + _varint(len(content)) + content
-
-
-def _checked(data: bytes) -> bytes:
-    """The data with its masked CRC-32C, as in a TFRecord."""
-    crc = 0xFFFFFFFF
-    for byte in data:
-        crc ^= byte
-        for _ in range(8):
-            crc = crc >> 1 ^ (0x82F63B78 if crc & 1 else 0)
-    crc ^= 0xFFFFFFFF
-    return data + struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF)

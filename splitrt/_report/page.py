@@ -5,12 +5,14 @@ from typing import Any
 
 from msgspec import Struct
 
+from splitrt._job.extensions import is_own, name_of
 from splitrt._report.analysis import analyse
 from splitrt._report.document import document, packed, readable
 from splitrt._report.history import History, RoundDigest
 from splitrt._report.timeline import Side
 from splitrt._runs.records import Round
 from splitrt._scheduling.explanation import WhatIf
+from splitrt._types.figures import Validation
 from splitrt._version import __version__
 
 _SCRIPTS = ("curves", "errors", "devices", "run")
@@ -30,7 +32,11 @@ class _DeviceRow(Struct):
 
 
 def run_page(
-    history: History, sides: Mapping[int, tuple[Side, Side]], advice: Sequence[WhatIf] | str, opened: int | None
+    history: History,
+    sides: Mapping[int, tuple[Side, Side]],
+    advice: Sequence[WhatIf] | str,
+    opened: int | None,
+    scalars_failure: str | None,
 ) -> bytes:
     """`advice` is a sentence where there is none. The page opens at round `opened`, else at the last."""
     info, summary = history.info, history.summary
@@ -49,7 +55,9 @@ def run_page(
         "started": info.started,
         "status": history.status,
         "error": summary.error,
+        "warnings": summary.warnings,
         "emulated": summary.emulated,
+        "scalars_failure": scalars_failure and readable(scalars_failure),
         "damage": [readable(line) for line in history.damage],
         "skipped": history.skipped,
         "job": _settings(info.job),
@@ -69,9 +77,14 @@ def run_page(
 def _settings(job: Mapping[str, Any]) -> dict[str, object]:
     """Only these few: a report gets passed around, and the rest may hold paths or secrets."""
     train = job["train"]
+    # Runs from before these settings existed lack them.
+    strategy, clients_per_round = train.get("strategy", "FedAvg"), train.get("clients_per_round")
     return {
         "model": job["model"]["build"],
-        "planner": job["plan"]["planner"],
+        "planner": name_of(job["plan"]["planner"]),
+        "strategy": name_of(strategy),
+        "clients_per_round": clients_per_round,
+        "selects_clients": clients_per_round is not None or is_own(strategy),
         "own_metric": train["metric"] is not None,
         "rounds": train["rounds"],
         "pace": train["pace"],
@@ -98,12 +111,24 @@ def _choice(each: Round, client: str) -> tuple[int, int, str, str] | None:
     return (*each.cuts[client], each.assignment[client], each.codecs[client]) if client in each.cuts else None
 
 
+def _validation(validation: Validation) -> dict[str, object]:
+    clients = [
+        (name, {"loss": figures.loss, "accuracy": figures.accuracy, "metrics": list(figures.metrics.items())})
+        for name, figures in validation.clients.items()
+    ]
+    return {"loss": validation.loss, "accuracy": validation.accuracy, "clients": clients}
+
+
 def _round(each: Round, head: RoundDigest, order: Sequence[str]) -> dict[str, object]:
     planned = [max((plan.memory_bytes.get(name, 0) for plan in head.plans), default=0) for name in order]
     used = [head.usage[name].peak_bytes if name in head.usage else 0 for name in order]
     return {key: getattr(each, key) for key in _SCALARS} | {
         "left_out": list(each.left_out.items()),
         "events": head.events,
+        # Users' names are never keys, since JavaScript gives some keys a meaning.
+        "samples": list(each.samples.items()),
+        "metrics": list(each.metrics.items()),
+        "validation": each.validation and _validation(each.validation),
         "planned_bytes": [round(size) for size in planned],
         "used_bytes": [round(size) for size in used],
     }

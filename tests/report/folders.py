@@ -10,6 +10,7 @@ from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.simulation import Simulation
+from splitrt._types.figures import Figures, Validation
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, LayerProfile, RoundProfile
 
 #: Everything takes this many times as long as predicted, so every error is -20%.
@@ -90,3 +91,21 @@ def _round(number, plan):
         test_loss=None,
         bytes=1000 * number,
     )
+
+
+def write_federated_run(path, text="f1"):
+    """Two of 40 clients a round, with the user's planner, a strategy, a warning, validation and a metric `text`."""
+    figures = Figures(samples=5, loss=0.75, accuracy=0.625, metrics={text: 0.125})
+    validation = Validation(samples=10, loss=0.5, accuracy=0.875, clients={"a": figures, "b": figures})
+    fields = {"samples": {"a": 61, "b": 39}, "metrics": {text: 0.25}, "validation": validation}
+    folder = write_run(path, changes={2: fields, 3: fields}, warnings=[f"The labels of {text} are all alike."])
+    info = folder.info()
+    info.job["clients"] += [{"name": f"resting{i}", "slowdown": 1.0, "link_mbit": None} for i in range(38)]
+    info.job["train"] |= {"clients_per_round": 2, "strategy": {"name": "FedOpt", "secret": "hunter2"}}
+    info.job["plan"]["planner"] = {"name": "mine.py:Mine", "secret": "hunter2"}
+    folder.info_file.write_bytes(msgspec.json.encode(info))
+    for number in (1, 2, 3):
+        record = folder.record(number)
+        record.plans[0].planner = "Mine"
+        folder.round_file(number).write_bytes(msgspec.json.encode(record))
+    return folder

@@ -9,7 +9,7 @@ from scripts.browser import CHROMIUM, Browser
 from splitrt._report.build import write_report
 from splitrt._report.schedule import write_schedule
 from splitrt._scheduling.offline import OfflinePlanning
-from tests.report.folders import AWKWARD, made_up_fleet, write_run
+from tests.report.folders import AWKWARD, made_up_fleet, write_federated_run, write_run
 
 pytestmark = [pytest.mark.system, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")]
 
@@ -90,6 +90,18 @@ def test_the_verdict_comes_first_and_every_part_follows(tmp_path, browser, show,
         assert words in page
     assert set(text(browser, "#errors tbody tr").split()) == {"All", "devices", "−20%"}
     assert browser.evaluate("getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0] < 128") == dark
+
+
+def test_warnings_come_first_and_a_sampled_round_lists_only_its_clients(tmp_path, browser, show):
+    markup = "<img src=x onerror=hit=1>"
+    page = show(write_report(write_federated_run(tmp_path, markup), hurry=True))
+    assert text(browser, "section") == f"Warning. The labels of {markup} are all alike."
+    for words in ("40 clients, 2 a round", "strategy FedOpt", "planner mine.py:Mine", "Test and validation accuracy"):
+        assert words in page
+    for words in (f"Test {markup}", "0.25", "Validation accuracy", "87.5%"):
+        assert words in text(browser, "#verdict")
+    devices = text(browser, "#devices")
+    assert "61\t0.75\t62.5%\t0.125" in devices and "38 clients outside" in devices and "resting" not in devices
 
 
 def test_zoom_and_hover_follow_the_mouse(tmp_path, browser, show):

@@ -13,7 +13,7 @@ from splitrt._errors import InputError
 from splitrt._report import build
 from splitrt._report.build import write_report
 from splitrt._report.history import read_history
-from tests.report.folders import AWKWARD, write_run
+from tests.report.folders import AWKWARD, write_federated_run, write_run
 
 
 def rows_of(folder):
@@ -75,6 +75,63 @@ def test_without_tensorboard_there_are_no_scalars(tmp_path, monkeypatch):
     assert not (tmp_path / "tensorboard").exists()
 
 
+def test_a_broken_tensorboard_does_not_cost_the_report(tmp_path, monkeypatch):
+    pytest.importorskip("tensorboard")
+    monkeypatch.setitem(sys.modules, "tensorboard.compat.proto.event_pb2", None)
+    assert '"scalars_failure":"ModuleNotFoundError' in write_report(write_run(tmp_path), hurry=True).read_text()
+
+
+def test_samples_validation_and_metrics_reach_the_csv_and_tensorboard(tmp_path):
+    folder = write_federated_run(tmp_path, "=f1")
+    assert "hunter2" not in write_report(folder, hurry=True).read_text()
+    first, _, last = (list(row.items())[-4:] for row in rows_of(folder))
+    assert dict(last) == {
+        "samples": "100",
+        "validation_loss": "0.5",
+        "validation_accuracy": "0.875",
+        "metric_=f1": "0.25",
+    }
+    assert {value for _, value in first} == {""}
+    reading = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    events = reading.EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    for tag, value in {"train/samples": 100, "validation/accuracy": 0.875, "metrics/=f1": 0.25}.items():
+        assert [(event.step, event.value) for event in events.Scalars(tag)] == [(2, value), (3, value)]
+
+
+@pytest.mark.parametrize("fleet_has_changed", [False, True])
+def test_a_run_with_the_users_planner_gets_advice_without_it(tmp_path, fleet_has_changed):
+    folder = write_federated_run(tmp_path)
+    if fleet_has_changed:
+        folder.fleet_file.write_text(folder.fleet_file.read_text().replace('"name":"a"', '"name":"resting0"'))
+    changes = [each.change for each in build._advice(read_history(folder, 1))]
+    if fleet_has_changed:
+        assert "One more helper like h" in changes
+    else:
+        assert {"The planner auto", "One more helper like h, with auto"} <= set(changes)
+
+
+WITHOUT_LINUX = """
+import os, signal, sys
+for module in ("fcntl", "resource", "pwd", "grp", "termios", "torch", "zmq"):
+    sys.modules[module] = None
+for name in ("fork", "sched_getaffinity", "killpg", "getuid", "setsid"):
+    delattr(os, name)
+for name in ("SIGALRM", "SIGKILL", "SIGHUP", "SIGUSR1", "alarm", "setitimer"):
+    delattr(signal, name)
+from splitrt._cli.main import main
+main()
+"""
+
+
+def test_plan_and_report_need_nothing_of_linux(tmp_path):
+    folder = write_run(tmp_path)
+    folder.lock_file.touch()
+    plan = ["plan", str(folder.fleet_file), "--time-limit", "1", "--html", str(tmp_path / "plan.html")]
+    for command, page in ((["report", str(tmp_path)], "report.html"), (plan, "plan.html")):
+        result = subprocess.run([sys.executable, "-c", WITHOUT_LINUX, *command], capture_output=True, text=True)
+        assert result.returncode == 0 and (tmp_path / page).exists(), result.stderr[-2000:]
+
+
 def test_a_long_run_keeps_the_timelines_that_matter_most(tmp_path):
     changes = {17: {"measured_ms": 1e9}, 23: {"left_out": {"b": "it died"}}, 5: {"events": ["b joined."]}}
     folder = write_run(tmp_path, rounds=40, batches=1, changes=changes)
@@ -103,7 +160,7 @@ def test_the_command_rebuilds_the_report_without_torch(tmp_path):
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, f"Report: {tmp_path / 'report.html'}\n"), result.stderr[-2000:]
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
-    assert "splitrt._report.build" in imported and not {"torch", "tensorboard"} & imported
+    assert "splitrt._report.build" in imported and "torch" not in imported
     assert "One more helper like h" in (tmp_path / "report.html").read_text()
 
 

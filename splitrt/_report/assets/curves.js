@@ -13,9 +13,19 @@ function curveSection(chosen, pick) {
   const errors = (prefix) =>
     DATA.rounds.map((round) => errorOf(round[`${prefix}predicted_ms`], round[`${prefix}measured_ms`]));
   const plain = (number) => (Math.abs(number) >= 1e6 ? number.toExponential(1) : digits(number));
-  const [metric, asMetric] = DATA.job.own_metric
-    ? ["Test metric", plain]
-    : ["Test accuracy", (share) => `${digits(100 * share)}%`];
+  const asScore = DATA.job.own_metric ? plain : (share) => `${digits(100 * share)}%`;
+  const validated = (key) => DATA.rounds.map((round) => round.validation?.[key] ?? null);
+  const scores = [
+    ["Test", "t3", of("test_accuracy")],
+    ["Validation", "t1", validated("accuracy")],
+  ];
+  const scored = scores.filter(([, , values]) => values.some(Number.isFinite)).map(([label]) => label);
+  const metrics = of("metrics").map((pairs) => new Map(pairs));
+  const metricCurves = [...new Set(metrics.flatMap((each) => [...each.keys()]))].map((name) => [
+    `Test ${name}`,
+    plain,
+    [[name, "t3", metrics.map((each) => each.get(name) ?? null)]],
+  ]);
   // Scaled first, so that the axis has round numbers of KiB or MiB.
   const unit = 1024 ** Math.floor(Math.log2(largest([1, ...of("bytes")])) / 10);
   const curves = [
@@ -35,9 +45,11 @@ function curveSection(chosen, pick) {
       [
         ["Training", "accent", of("train_loss")],
         ["Test", "t3", of("test_loss")],
+        ["Validation", "t1", validated("loss")],
       ],
     ],
-    [metric, asMetric, [[metric, "t3", of("test_accuracy")]]],
+    [`${scored.length > 1 ? "Test and validation" : scored[0]} ${scoreName()}`, asScore, scores],
+    ...metricCurves,
     ["Bytes sent", (units) => size(units * unit), [["Sent", "accent", of("bytes").map((bytes) => bytes / unit)]]],
   ].map(([title, format, lines]) => {
     const known = lines.filter(([, , values]) => values.some(Number.isFinite));

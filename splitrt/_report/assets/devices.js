@@ -23,9 +23,26 @@ function splitCell([a, b]) {
   return h("td", tipped(lines), h("div", { class: "split" }, pieces));
 }
 
+/** A heading, and a function from a client's figures to its cell, for each figure that some client has. */
+function validationColumns(validated) {
+  const all = [...validated.values()];
+  const metrics = new Set(all.flatMap((each) => each.metrics.map(([name]) => name)));
+  const has = (key) => all.some((each) => each[key] != null);
+  return [
+    has("loss") && ["Validation loss", (each) => figure(each.loss)],
+    has("accuracy") && [`Validation ${scoreName()}`, (each) => score(each.accuracy)],
+    ...[...metrics].map((name) => [`Validation ${name}`, (each) => figure(new Map(each.metrics).get(name))]),
+  ].filter(Boolean);
+}
+
 function deviceSection(round, sentBytes) {
   const plan = DATA.plans[round.plan];
   const leftOut = new Map(round.left_out);
+  const [samples, validated] = [new Map(round.samples), new Map(round.validation?.clients)];
+  const absence = DATA.job.selects_clients ? "Not sampled" : "Absent";
+  const isResting = ({ name, role }, index) =>
+    DATA.job.selects_clients && role === "client" && !plan[index] && !leftOut.has(name) && !validated.has(name);
+  const figures = validationColumns(validated);
   const bytesCell = (bytes, tone) => numberCell(bytes ? size(bytes) : NONE, tone);
   const duty = ({ name, role }, choice) => {
     if (choice)
@@ -36,9 +53,9 @@ function deviceSection(round, sentBytes) {
         h("td", {}, choice[3]),
       ];
     const served = counted(plan.filter((each) => each?.[2] === name).length, "client");
-    const text = role === "helper" ? `Helper of ${served}` : leftOut.has(name) ? "Left out" : "Absent";
+    const text = role === "helper" ? `Helper of ${served}` : leftOut.has(name) ? "Left out" : absence;
     return [
-      h("td", { class: role === "helper" ? "soft" : "warn", title: leftOut.get(name) }, text),
+      h("td", { class: text === "Left out" || text === "Absent" ? "warn" : "soft", title: leftOut.get(name) }, text),
       h("td"),
       h("td"),
       h("td"),
@@ -46,20 +63,29 @@ function deviceSection(round, sentBytes) {
   };
   const emulation = ({ slowdown, link_mbit: mbit }) =>
     present([slowdown > 1 && `${digits(slowdown)}× slower`, mbit && `${digits(mbit)} Mbit/s`]).join(", ");
-  const rows = DATA.devices.map((device, index) => [
+  const row = (device, index) => [
     h("td", { class: "name", ...tipped([device.name, device.hardware]) }, device.name),
     duty(device, plan[index]),
+    samples.size > 0 && numberCell(samples.get(device.name) ?? NONE),
+    figures.map(([, text]) => numberCell(validated.has(device.name) ? text(validated.get(device.name)) : NONE)),
     bytesCell(round.planned_bytes[index], "soft"),
     bytesCell(round.used_bytes[index]),
     bytesCell(sentBytes && Object.hasOwn(sentBytes, device.name) && sentBytes[device.name]),
     DATA.emulated && h("td", { class: "soft" }, emulation(device)),
-  ]);
-  const headings = ["Device", "Helper", "Cuts", "Layers", "Codec", "Memory predicted", "Memory used", "Sent"];
+  ];
+  const rows = DATA.devices.flatMap((device, index) => (isResting(device, index) ? [] : [row(device, index)]));
+  const resting = DATA.devices.length - rows.length;
+  const headings = [
+    ["Device", "Helper", "Cuts", "Layers", "Codec", samples.size > 0 && "Samples"],
+    figures.map(([heading]) => heading),
+    ["Memory predicted", "Memory used", "Sent"],
+  ];
   return section(
     "devices",
     "Devices",
     "Memory used is the peak above what the process held before the round.",
     legend(SPLIT_KEY),
     table([headings, DATA.emulated && "Emulated as"], rows),
+    resting > 0 && note(`Not listed: ${counted(resting, "client")} outside this round's sample.`),
   );
 }

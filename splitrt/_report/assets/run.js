@@ -10,6 +10,15 @@ const { rounds, job } = DATA;
 const toneOf = (error) => (Math.abs(error) <= CLOSE ? "good" : Math.abs(error) <= FAR ? "warn" : "bad");
 const roundError = (round) => errorOf(round.predicted_ms, round.measured_ms) ?? 0;
 
+/** The doubts about what was trained. They come before every figure that they put in doubt. */
+const warnings = () =>
+  DATA.warnings.length > 0 &&
+  h(
+    "section",
+    { id: "warnings" },
+    DATA.warnings.map((warning) => notice("bad", "Warning.", warning)),
+  );
+
 function notices() {
   const progress = `${rounds.length} of ${counted(job.rounds, "round")}`;
   const overloaded = rounds.filter((round) => round.overloaded).map((round) => round.round);
@@ -42,6 +51,8 @@ function notices() {
         `Run splitrt report to add the events and memory of rounds 1 to ${DATA.skipped}.`,
       ),
     damaged > 0 && notice("bad", `${counted(damaged, "file")} of the run could not be read.`, DATA.damage[0]),
+    DATA.scalars_failure &&
+      notice("warn", "No TensorBoard scalars.", `The installed TensorBoard does not work: ${DATA.scalars_failure}`),
   ];
 }
 
@@ -51,7 +62,8 @@ function verdict(round, analysis) {
   const later = rounds.slice(1).map((each) => Math.abs(roundError(each)));
   const mean = sum(later) / later.length;
   const scored = round.test_accuracy != null;
-  const loss = round.train_loss == null ? NONE : digits(round.train_loss);
+  const loss = figure(round.train_loss);
+  const { validation } = round;
   const tiles = [
     tile(
       `Round ${round.round} predicted`,
@@ -77,8 +89,12 @@ function verdict(round, analysis) {
         toneOf(mean),
       ),
     !scored && tile("Training loss", loss),
-    scored && job.own_metric && tile("Test metric", digits(round.test_accuracy), `training loss ${loss}`),
-    scored && !job.own_metric && tile("Test accuracy", percent(round.test_accuracy), `training loss ${loss}`),
+    scored && tile(`Test ${scoreName()}`, score(round.test_accuracy), `training loss ${loss}`),
+    round.metrics.map(([name, value]) => tile(`Test ${name}`, figure(value))),
+    validation &&
+      (validation.accuracy == null
+        ? tile("Validation loss", figure(validation.loss))
+        : tile(`Validation ${scoreName()}`, score(validation.accuracy), `loss ${figure(validation.loss)}`)),
   ];
   const sentence = analysis && h("p", { class: "sentence" }, analysis.bottleneck);
   return h("section", { id: "verdict" }, h("div", { class: "tiles" }, tiles), sentence, notices());
@@ -181,21 +197,24 @@ function start() {
   const pace = job.pace === "free" ? "free pace" : job.pace;
   const facts = [
     job.model,
-    count("client"),
+    count("client") + (job.clients_per_round ? `, ${job.clients_per_round} a round` : ""),
     count("helper"),
     `planner ${job.planner}`,
+    job.strategy !== "FedAvg" && `strategy ${job.strategy}`,
     pace,
     DATA.started.slice(0, 16).replace("T", " "),
   ];
-  const heading = [h("span", { class: `badge ${STATUS_TONES[DATA.status]}` }, DATA.status), note(facts.join(" · "))];
+  const heading = [h("span", { class: `badge ${STATUS_TONES[DATA.status]}` }, DATA.status), note(present(facts).join(" · "))];
   if (!rounds.length) {
     return frame(
       heading,
+      warnings(),
       section("verdict", "No round has finished", "So there is nothing to compare with a prediction.", notices()),
     );
   }
   frame(
     [heading, h("div", { class: "row" }, previous, picker, next)],
+    warnings(),
     chosen,
     h("div", { class: "columns" }, adviceSection(), eventSection()),
   );

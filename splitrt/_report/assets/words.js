@@ -11,7 +11,7 @@ const KINDS = {
   step: ["Optimizer step", "other"],
   install: ["Setting up the parts", "other"],
   collect: ["Collecting the update", "other"],
-  average: ["FedAvg", "other"],
+  average: ["Aggregating the updates", "other"],
   weights: ["Download of the weights", "down"],
   send1: ["Upload of activations", "up"],
   send2: ["Download of activations", "down"],
@@ -38,6 +38,11 @@ const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 const percent = (share, places = 1) => `${(100 * share).toFixed(places)}%`;
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 const largest = (numbers) => numbers.reduce((most, number) => Math.max(most, number), 0);
+
+const figure = (number) => (number == null ? NONE : digits(number));
+/** An accuracy, or the job's own metric in its place. */
+const score = (number) => (number == null || DATA.job.own_metric ? figure(number) : percent(number));
+const scoreName = () => (DATA.job.own_metric ? "metric" : "accuracy");
 
 /** Negative where the prediction was too short. */
 const errorOf = (predicted, measured) => (predicted != null && measured ? predicted / measured - 1 : null);

@@ -147,3 +147,13 @@ def test_sampled_clients_are_planned_with_what_their_peers_taught():
         learner.observe(known, plan, spans)
         errors.append(abs(plan.predicted_ms / max(span.end_ms for span in spans) - 1))
     assert errors[0] > 0.08 and max(errors[1:]) < 0.02
+
+
+def test_a_new_sample_for_a_short_round_is_planned_with_few_simulations_and_nearly_as_well(monkeypatch):
+    fleet = rich_fleet(2, clients=16, batches=2, jitter=0)
+    first, second = (replace(fleet, clients=some) for some in (fleet.clients[:8], fleet.clients[8:]))
+    previous, thorough = (plan_round(each, "auto", 60) for each in (first, second))
+    runs, run = [], Simulation.run
+    monkeypatch.setattr(Simulation, "run", lambda self: runs.append(self) or run(self))
+    assert plan_round(second, "auto", 60, previous=previous).predicted_ms < 1.05 * thorough.predicted_ms
+    assert len(runs) <= 4
