@@ -16,6 +16,9 @@ def doctor(
     ] = None,
     data: Annotated[str | None, typer.Option(metavar="PATH", help="Also check that this data can be read.")] = None,
     device: Device = "auto",
+    self_test: Annotated[
+        bool, typer.Option("--self-test", help="Also train a small split job here, and compare it with plain PyTorch.")
+    ] = False,
 ) -> None:
     """Check that this machine can take part in a run. Each failure comes with its fix."""
     from splitrt._cli.text import printable
@@ -37,5 +40,15 @@ def doctor(
         typer.echo(printable(f"{verdict:<7}{finding.subject}: {finding.text}"))
         if finding.fix:
             typer.echo(printable(f"{'':<7}{finding.fix}"))
-    if failed := dict.fromkeys(finding.subject for finding in findings if finding.verdict == "failed"):
-        raise RunError(f"To be mended: {', '.join(failed)}.")
+    failed = [finding.subject for finding in findings if finding.verdict == "failed"]
+    if self_test and {"torch", "Packages"}.intersection(failed):
+        typer.echo("\nThe self-test cannot run until that is mended.")
+    elif self_test:
+        from splitrt._doctor.self_test import run_self_test
+
+        passed, report = run_self_test(device)
+        typer.echo(printable(f"\n{report}"))
+        if not passed:
+            failed.append("the self-test")
+    if failed:
+        raise RunError(f"To be mended: {', '.join(dict.fromkeys(failed))}.")

@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from splitrt._doctor.finding import Finding
 from splitrt._doctor.torch_checks import check_torch
+from splitrt._hardware.cgroups import memory_limits
 from splitrt._units import format_bytes
 
 DEVICE_PATTERN = r"auto|cpu|cuda(:[0-9]+)?"
@@ -19,7 +20,7 @@ DEVICE_PATTERN = r"auto|cpu|cuda(:[0-9]+)?"
 SOLVERS = ("highspy", "ortools", "pulp")
 #: Dependencies that a device first imports once it is in a run. Without the others, no check would get this far.
 _LATE_IMPORTS = ("filelock", "greenlet", "safetensors", "zstandard")
-#: Below this, a process cannot hold even torch. The files that it maps do not count, as the kernel can drop them.
+#: A device with a CPU build of torch holds about 165 MiB, beside mapped files that the kernel can drop.
 _LEAST_MEMORY_BYTES = 192 << 20
 #: Below this, torch leaves little for a model.
 _AMPLE_MEMORY_BYTES = 512 << 20
@@ -62,11 +63,17 @@ def check_curve() -> Finding:
 
 def check_memory() -> Finding:
     memory = psutil.virtual_memory()
-    text = f"{format_bytes(memory.available)} of {format_bytes(memory.total)} available"
-    if memory.available < _LEAST_MEMORY_BYTES:
-        fix = f"Free at least {format_bytes(_LEAST_MEMORY_BYTES)}: stop other programs, or boot without a desktop."
-        return Finding("Memory", "failed", f"Only {text}.", fix)
-    if memory.available < _AMPLE_MEMORY_BYTES:
+    available_bytes = min([memory.available, *(limit.free_bytes for limit in memory_limits())])
+    text = f"{format_bytes(available_bytes)} of {format_bytes(memory.total)} available"
+    fix = "stop other programs, or boot without a desktop"
+    if available_bytes < memory.available:
+        text += " within the limit of this container, service or job"
+        fix = "raise that limit"
+    if available_bytes < _LEAST_MEMORY_BYTES:
+        return Finding(
+            "Memory", "failed", f"Only {text}.", f"Free at least {format_bytes(_LEAST_MEMORY_BYTES)}: {fix}."
+        )
+    if available_bytes < _AMPLE_MEMORY_BYTES:
         fix = "torch takes most of that, so only small parts and batches will fit. Swap helps."
         return Finding("Memory", "note", f"Only {text}.", fix)
     return Finding("Memory", "ok", text)

@@ -30,17 +30,14 @@ def spread_over_gpus(job: Job, hosts: Hosts, gpus: Mapping[Host, Sequence[int]])
         turns = itertools.cycle(working)
         only_helper = sum(device.role == "helper" for device in devices) == 1
         for device in devices:
-            if _takes_any_gpu(device) and len(working) > 1:
-                if only_helper:
-                    copies = [_on_gpu(device, index) for index in working]
-                    split[device.name] = [copy.name for copy in copies]
-                    spread += copies
-                else:
-                    spread.append(replace(device, device=f"cuda:{next(turns)}"))
-            elif device.device == "auto" and working and 0 not in working:
-                spread.append(replace(device, device=f"cuda:{working[0]}"))  # Left to itself, it would take GPU 0.
-            else:
+            if not _takes_any_gpu(device) or len(working) < 2:
                 spread.append(device)
+            elif only_helper:
+                copies = [_on_gpu(device, index) for index in working]
+                split[device.name] = [copy.name for copy in copies]
+                spread += copies
+            else:
+                spread.append(replace(device, device=f"cuda:{next(turns)}"))
     taken = {device.name for device in hosts.devices}
     for name, names in split.items():
         for clash in taken.intersection(names):

@@ -162,6 +162,8 @@ def _hosted_device(
     hosted = HostedDevice(role=role, name=device.name, host=host, device=entry.device.strip().lower())
     if not re.fullmatch(DEVICE_PATTERN, hosted.device):
         raise InputError(f"{where}.device cannot be {entry.device!r}. Use cpu, cuda, cuda:N or auto.")
+    if hosted.device == "auto" and device.slowdown:
+        hosted.device = "cpu"  # As it would choose by itself. Settled here, no GPU is checked or shared out for it.
     try:
         hosted.memory_bytes = None if entry.memory is None else parse_bytes(entry.memory)
     except InputError as error:

@@ -16,7 +16,6 @@ from splitrt._device.options import DeviceOptions
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import ZOOS
 from splitrt._launch.spawner import DeviceEnded, DeviceToStart
-from splitrt._platform import require_unix
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import ticket_for
 from splitrt._transport.addresses import Address
@@ -30,7 +29,6 @@ _GRACE_S = 3.0
 
 def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, device: str = "auto") -> None:
     """Coordinate the job in this process, with each of its devices in another."""
-    require_unix("Training")
     with contextlib.closing(LocalDevices(job, device)) as devices:
         # Imported only now, so that this process and the spawner load torch at the same time.
         from splitrt._launch.run import run_and_report

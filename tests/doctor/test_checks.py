@@ -7,9 +7,12 @@ import psutil
 import pytest
 import zmq
 
+from splitrt._cli.doctor import doctor
 from splitrt._doctor import machine, reachability
 from splitrt._doctor.torch_checks import judge_gpus
 from splitrt._doctor.torch_probe import EVERY_GPU, TorchTrial
+from splitrt._errors import RunError
+from splitrt._hardware.cgroups import MemoryLimit
 from splitrt._transport.addresses import Address
 from splitrt._transport.calls import Surveyed
 from splitrt._transport.keys import new_key_pair
@@ -33,10 +36,19 @@ def ticket(tmp_path, closed_port):
     return tmp_path / "client.ticket"
 
 
-def test_a_sound_machine_passes_without_gpu_ticket_or_data():
-    result = splitrt("doctor")
+def test_a_sound_machine_passes_without_gpu_ticket_or_data_and_passes_the_self_test():
+    result = splitrt("doctor", "--self-test")
     assert result.returncode == 0, result.stdout
     assert all(f"ok     {subject}:" in result.stdout for subject in ("Python", "torch", "CURVE", "Memory"))
+    assert "The self-test passed." in result.stdout
+
+
+def test_a_failed_self_test_is_printed_and_fails_the_command(monkeypatch, capsys):
+    monkeypatch.setattr(machine, "check_machine", lambda *_: machine.Checkup([], []))
+    monkeypatch.setattr("splitrt._doctor.self_test.run_self_test", lambda device: (False, f"wrong on {device}"))
+    with pytest.raises(RunError, match="the self-test"):
+        doctor(device="cpu", self_test=True)
+    assert "wrong on cpu" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -50,7 +62,10 @@ def test_a_sound_machine_passes_without_gpu_ticket_or_data():
 def test_a_broken_torch_is_reported_with_its_fix_and_the_checks_go_on(tmp_path, torch, report):
     (tmp_path / "torch.py").write_text(torch)
     result = splitrt(
-        "doctor", env=os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}, cwd=tmp_path
+        "doctor",
+        "--self-test",
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])},
+        cwd=tmp_path,
     )
     assert result.returncode == 1 and report in result.stdout, result.stdout
     assert "ok     Memory" in result.stdout and "Traceback" not in result.stdout
@@ -74,6 +89,12 @@ def test_a_full_memory_fails_and_a_512_mb_board_does_not(monkeypatch, available_
     memory = SimpleNamespace(available=available_mib << 20, total=total_mib << 20)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
     assert machine.check_memory().verdict == verdict
+
+
+def test_a_containers_limit_counts_on_a_large_machine(monkeypatch):
+    monkeypatch.setattr(machine, "memory_limits", lambda: [MemoryLimit(free_bytes=64 << 20, processes=1)])
+    finding = machine.check_memory()
+    assert finding.verdict == "failed" and "raise that limit" in finding.fix
 
 
 @pytest.mark.parametrize(

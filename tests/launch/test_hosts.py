@@ -116,17 +116,15 @@ def test_helpers_that_share_a_server_take_its_gpus_in_turn(load):
     assert len(job.helpers) == 4
 
 
-def test_a_gpu_that_does_not_work_gets_no_device(load):
+def test_a_gpu_that_does_not_work_gets_no_helper(load):
     job, hosts = load()
-    working = {"rack": [1, 3], "desk": [1], "me@pi-0": [1], "me@pi-1": [0]}
-    _, hosts = spread_over_gpus(job, hosts, {host: working[host.destination] for host in hosts.by_host()})
-    assert {each.name: each.device for each in hosts.devices} == {
-        "big-1": "cuda:1",
-        "big-3": "cuda:3",
-        "small": "cuda:1",
-        "pi-0": "cuda:1",
-        "pi-1": "auto",
-    }
+    _, hosts = spread_over_gpus(job, hosts, {hosts.devices[0].host: [1, 3]})
+    assert [(each.name, each.device) for each in hosts.devices[:2]] == [("big-1", "cuda:1"), ("big-3", "cuda:3")]
+
+
+def test_an_emulated_helper_takes_no_gpu(load):
+    _, hosts = spread(*load(job=JOB.replace("max_clients = 3", "slowdown = 4")), rack=2)
+    assert (hosts.devices[0].name, hosts.devices[0].device) == ("big", "cpu")
 
 
 def test_only_a_helper_without_a_device_has_every_gpu_checked(load):
