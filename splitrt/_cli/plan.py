@@ -69,7 +69,7 @@ def _planner(name: str) -> str | Planner:
 
     if not is_own(name):
         return name
-    return load_extension(name, Planner, "--planner", Code(Path.cwd(), trusted=True))  # type: ignore[type-abstract]
+    return load_extension(name, Planner, "--planner", Code(Path.cwd(), trusted=True))
 
 
 def _headline(plan: Plan, what: str) -> str:

@@ -54,12 +54,12 @@ class FleetView(ABC):
         """
 
 
-class Planner(ABC):
+class Planner:
     """Chooses each client's cuts, codec and helper. It is asked before every round, and again after a fault."""
 
-    @abstractmethod
     def choose(self, fleet: FleetView) -> Mapping[str, Choice]:
         """A choice for each of `fleet.clients`. Raise `splitrt.NoPlanError` if they cannot all be placed."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method choose(self, fleet).")
 
 
 class BuiltInPlanner(Planner):

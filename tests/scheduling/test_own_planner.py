@@ -117,6 +117,7 @@ def test_a_bad_choice_is_refused_with_the_client_and_the_cause(choice, words):
         (Mine(lambda _: 1 / 0), r"Mine failed: ZeroDivisionError.*test_own_planner.py, line"),
         (Mine(lambda _: None), "must be a dict"),
         (Mine(lambda fleet: {"c9": fleet.options("c0")[0]}), "'c9' is not a client"),
+        (splitrt.Planner(), "needs a method choose"),
         (RoundRobin, r"Write RoundRobin\(\)"),
     ],
 )

@@ -17,7 +17,7 @@ function curveSection(chosen, pick) {
   const validated = (key) => DATA.rounds.map((round) => round.validation?.[key] ?? null);
   const scores = [
     ["Test", "t3", of("test_accuracy")],
-    ["Validation", "t1", validated("accuracy")],
+    ["Validation", "t5", validated("accuracy")],
   ];
   const scored = scores.filter(([, , values]) => values.some(Number.isFinite)).map(([label]) => label);
   const metrics = of("metrics").map((pairs) => new Map(pairs));
@@ -45,7 +45,7 @@ function curveSection(chosen, pick) {
       [
         ["Training", "accent", of("train_loss")],
         ["Test", "t3", of("test_loss")],
-        ["Validation", "t1", validated("loss")],
+        ["Validation", "t5", validated("loss")],
       ],
     ],
     [`${scored.length > 1 ? "Test and validation" : scored[0]} ${scoreName()}`, asScore, scores],

@@ -2,6 +2,7 @@
 
 from bisect import insort
 from collections.abc import Sequence
+from typing import Final
 
 from splitrt._scheduling.batch.instance import BatchJob
 from splitrt._scheduling.batch.schedule import ClientOrder
@@ -11,7 +12,8 @@ _Sequel = tuple[float, float, float, float, int]
 #: A task's release, urgency and length, and its sequel. These are plain tuples because they are made and sorted in the
 #: inner loop. The urgency is the time that the client needs after the task, negated, so the most urgent sorts first.
 QueuedTask = tuple[float, float, float, _Sequel]
-_RELEASE, _URGENCY = 0, 1
+_RELEASE: Final = 0
+_URGENCY: Final = 1
 #: In place of T3 in the sequel of a T4.
 _NO_T3 = -1.0
 #: What every client's lateness weighs beside the last one's.
