@@ -44,7 +44,9 @@ class WavePlans(NamedTuple):
 
 def load_planner(job: Job, code: Code) -> str | Planner:
     named = job.plan.planner
-    return load_extension(named, Planner, "plan.planner", code) if is_own(named) else name_of(named)
+    if not is_own(named):
+        return name_of(named)
+    return load_extension(named, Planner, "plan.planner", code)  # type: ignore[type-abstract]
 
 
 class RoundPlanner:

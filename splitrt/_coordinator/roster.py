@@ -64,14 +64,13 @@ class Member:
         return bool(self.joined.device.link_mbit)
 
     @property
-    def is_cut_off(self) -> bool:
-        """It was introduced to helpers, and hears none of them."""
-        return bool(self.reach) and all(heard is False for heard in self.reach.values())
-
-    @property
     def dataset(self) -> m.DataSummary:
         assert self.described and self.described.dataset
         return self.described.dataset
+
+    def may_use(self, helper: str) -> bool:
+        allowed = getattr(self.joined.device, "helpers", None)
+        return allowed is None or helper in allowed
 
     def unprobed(self) -> list[str]:
         peers = [COORDINATOR, *(helper for helper, heard in self.reach.items() if heard)]
@@ -135,7 +134,7 @@ class Roster:
         if not self.sampled:
             return self.ready("client")
         clients = sorted(self.present("client"), key=lambda client: client.name)
-        return [client for client in clients if client.described and not client.behind and not client.is_cut_off]
+        return [client for client in clients if client.described and not client.behind and not self._is_cut_off(client)]
 
     def linked(self) -> list[Member]:
         """The selectable clients that can reach a ready helper, as far as is known."""
@@ -221,6 +220,10 @@ class Roster:
         if self.may_probe:
             yield from self._start_probes()
 
+    def _is_cut_off(self, client: Member) -> bool:
+        """Whether each helper that it may use is gone, or known to be out of its reach."""
+        return all(client.reach.get(helper) is False for helper in self.helpers if client.may_use(helper))
+
     def _start_profiles(self) -> Iterator[Send]:
         """Emulated devices go by CPU time, and can profile side by side. Any other needs its machine to itself."""
         busy = {member.machine: member.slowdown for member in self._wanted.values() if member.measuring}
@@ -233,9 +236,8 @@ class Roster:
     def _introduce(self) -> Iterator[Send]:
         helpers = [name for name, helper in self.helpers.items() if helper.measured]
         for client in self._measured_clients():
-            allowed = getattr(client.joined.device, "helpers", None)
             for helper in helpers:
-                if helper not in client.reach and (allowed is None or helper in allowed):
+                if helper not in client.reach and client.may_use(helper):
                     client.reach[helper] = None
                     yield Send(helper, m.Introduce(client.name, client.key))
 
@@ -246,9 +248,10 @@ class Roster:
         for client in self._measured_clients():
             if not client.has_emulated_link and client.machine in self._machine_links:
                 client.links.setdefault(COORDINATOR, self._machine_links[client.machine])
-            own = client.links.get(COORDINATOR)
-            for helper in client.unprobed() if own else ():
-                if own and (far := self.helpers[helper].links.get(COORDINATOR)):
+            if (own := client.links.get(COORDINATOR)) is None:
+                continue
+            for helper in client.unprobed():
+                if far := self.helpers[helper].links.get(COORDINATOR):
                     up_mbit, down_mbit = min(own.up_mbit, far.down_mbit), min(own.down_mbit, far.up_mbit)
                     client.links[helper] = Link(up_mbit, down_mbit, max(own.latency_ms, far.latency_ms))
 

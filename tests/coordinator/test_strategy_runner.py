@@ -153,3 +153,13 @@ def test_the_public_interfaces_load_no_torch():
 def test_an_example_is_short_and_imports_nothing_private(name):
     text = (Path(__file__).parents[2] / "examples" / name).read_text()
     assert len(text.splitlines()) < 40 and "splitrt._" not in text
+
+
+def test_the_manuals_strategy_goes_half_the_way_to_the_mean():
+    page, names = (Path(__file__).parents[2] / "docs/strategies.md").read_text(), {}
+    exec(page.partition("```python")[2].partition("```")[0], names)
+    damped = runner(names["Damped"]())
+    update = splitrt.Update("a", 1, {"w": torch.ones(2), "count": torch.tensor(4)})
+
+    assert damped.select(1, ["a", "b", "c"]) == ["b"]
+    torch.testing.assert_close(damped.aggregate(1, [update], 1), {"w": torch.full((2,), 0.5), "count": torch.tensor(4)})

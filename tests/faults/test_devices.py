@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from splitrt._coordinator.strategy_runner import sample_clients
 from splitrt._job.settings import FleetSettings
 from tests.faults.site import BALLAST, DEAD_AFTER_S, at_step
 from tests.live.harness import assert_weights, plain_fedavg, splitrt, summary
@@ -214,3 +215,20 @@ def test_on_one_machine_an_error_in_user_code_ends_the_run_and_the_checkpoint_st
     assert result.returncode == 1 and "ValueError: bad sample" in result.stdout and "Traceback" not in result.stdout
     assert summary(site.out)["status"] == "failed"
     assert_weights(site.out, plain_fedavg(["abc"]))
+
+
+@pytest.mark.system
+def test_a_sampled_run_without_pre_averaging_outlives_a_client_a_helper_and_a_spoilt_copy(site):
+    """With nothing trimmed and equal data, the trimmed mean is FedAvg, but each copy travels by itself."""
+    everyone = ["d", "e", "f", "g", "h"]
+    faults = at_step("h1", "die()", round_number=1)
+    faults += at_step("h2", "module.weight.register_hook(lambda gradient: gradient * float('nan'))", 2, step=1)
+    dying = sample_clients(everyone, 4, 0, 3)[0]
+    strategy = 'train.strategy={name = "FedTrimmedMean", trim = 0}'
+    pairs = ("train.clients_per_round=4", "train.rounds=4", "helpers.max_clients=2", strategy)
+    site.launch(*pairs, clients=everyone, code=faults + at_step(dying, "die()", round_number=3))
+
+    assert "starts round 1 again" in site.finishes()
+    assert [len(entry["clients"]) for entry in site.rounds()] == [4, 3, 3, 4]
+    (warning,) = summary(site.out)["warnings"]
+    assert "diverged" in warning

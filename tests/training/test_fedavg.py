@@ -33,3 +33,12 @@ def test_only_nan_and_infinity_are_not_finite():
     assert first_not_finite(state) == "mask"
     assert first_not_finite(state, {"mask"}) == "bad"
     assert first_not_finite(state, {"mask", "bad"}) is None
+
+
+def test_a_buffer_takes_the_shape_that_training_gave_it():
+    previous = {"low": torch.empty(0), "zero": torch.tensor([0])}
+    shares = [Share("low", torch.tensor([1.0, 2.0]), 1), Share("low", torch.tensor([3.0, 4.0]), 1)]
+    shares += [Share("zero", torch.tensor([1, 5]), 1), Share("zero", torch.tensor([2, 3]), 1)]
+    torch.testing.assert_close(
+        fedavg(previous, shares), {"low": torch.tensor([2.0, 3.0]), "zero": torch.tensor([2, 5])}
+    )
