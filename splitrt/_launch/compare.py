@@ -11,7 +11,7 @@ from splitrt._job.load import load_job
 from splitrt._launch.local import run_locally
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
-from splitrt._scheduling.round.uniform import best_single_cuts
+from splitrt._scheduling.round.single_cuts import best_single_cuts
 from splitrt._types.profiles import Cuts
 
 
