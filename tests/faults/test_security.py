@@ -119,12 +119,15 @@ NONSENSE = {
     "zero-rate": ("Probed", "message.link.up_mbit = 0.0"),
     "nan-rate": ("Probed", "message.link.down_mbit = float('nan')"),
     "no-link": ("Probed", "message.link = None"),
-    "early": ("Installed", "message = m.Update(message.wave)"),
+    "early": ("Installed", "message = m.TrainedWeights(message.wave)"),
     "skips": ("BatchDone", "message.batch += 1"),
-    "bossy": ("Installed", "real(self, key, m.Finish(0, 'bye')); message = m.Update(message.wave, {'a': 'out'})"),
+    "bossy": (
+        "Installed",
+        "real(self, key, m.Finish(0, 'bye')); message = m.TrainedWeights(message.wave, {'a': 'out'})",
+    ),
     "nan-trace": ("Trace", "message.spans[0].codec_ms = float('nan')"),
     "false-trace": ("Trace", "message.spans[-1].kind = 't2'"),
-    "too-large": ("Update", "blobs = filler(129 << 20)"),
+    "too-large": ("TrainedWeights", "blobs = filler(129 << 20)"),
     "misshapen": ("Activations", "blobs = filler(10)"),
 }
 
