@@ -7,7 +7,7 @@ from pathlib import Path
 
 import splitrt
 from splitrt._runs.folder import RunFolder
-from splitrt._scheduling.round.learn import Learner
+from splitrt._scheduling.calibration.learner import Learner
 from splitrt._types.profiles import FleetProfile
 from splitrt._types.round_plan import RoundPlan
 

@@ -11,7 +11,7 @@ import statistics
 from benchmarks import live
 from benchmarks.tables import hardware, heading, row
 from splitrt._launch.compare import Comparison, Result
-from splitrt._scheduling.round.alone import limit_ms
+from splitrt._scheduling.round.bounds import limit_ms
 
 #: The stem and the first block or pooling stage, and the final classifier.
 PAPER_CUTS = {"resnet18": (5, 14), "resnet101": (5, 39), "vgg19": (5, 42)}

@@ -18,7 +18,7 @@ def print_overview(overview: Overview) -> None:
     outline = overview.outline
     if not console.is_terminal:
         console.width = 200  # A file or pipe gets whole lines.
-    console.print(f"{len(outline.layers)} layers at batch size {outline.example.batch_size} on {overview.hardware}\n")
+    console.print(f"{len(outline.layers)} layers at batch size {outline.example.samples} on {overview.hardware}\n")
     console.print(_layers(overview))
     for note in _notes(overview):
         console.print(note)
@@ -86,7 +86,7 @@ def _choices(overview: Overview) -> Table:
             sum(layer.memory_bytes for layer in overview.memory[a:b]),
         )
         fits = "yes" if client_bytes <= reach.memory_bytes else "no"
-        table.add_row(label, f"[{a}, {b}]", _time(times.loss_ms, *spent_ms), *map(format_bytes, sizes), fits)
+        table.add_row(label, f"[{a}, {b}]", _time(*spent_ms), *map(format_bytes, sizes), fits)
     return table
 
 

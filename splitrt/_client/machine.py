@@ -65,7 +65,7 @@ class ClientMachine:
         self._work.discard()
 
     def _awaits(self, order: m.Train, sender: str, message: m.Activations | m.Gradients) -> bool:
-        return sender == order.lane.helper and type(message) is self._awaited and message.batch == self._batch
+        return sender == order.placement.helper and type(message) is self._awaited and message.batch == self._batch
 
     def _install(self, order: m.Train, weights: Sequence[Blob]) -> Iterator[Send]:
         self.abandon()
@@ -78,26 +78,28 @@ class ClientMachine:
 
     def _begin_batch(self, order: m.Train) -> Iterator[Send]:
         self._awaited = m.Activations
-        yield Send(order.lane.helper, m.Activations(order.wave, self._batch), self._work.t1(self._batch))
-        if self._batch + 1 < order.lane.batches:
+        yield Send(order.placement.helper, m.Activations(order.wave, self._batch), self._work.t1(self._batch))
+        if self._batch + 1 < order.placement.batches:
             self._work.load(self._batch + 1)
 
     def _turn(self, order: m.Train, activations: Sequence[Blob]) -> Iterator[Send]:
         self._awaited = m.Gradients
-        yield Send(order.lane.helper, m.Gradients(order.wave, self._batch), self._work.t3(self._batch, activations))
-        if self._stepping.steps_alone(self._batch, order.lane.batches):
+        yield Send(
+            order.placement.helper, m.Gradients(order.wave, self._batch), self._work.t3(self._batch, activations)
+        )
+        if self._stepping.steps_alone(self._batch, order.placement.batches):
             self._work.step(self._batch)
 
     def _end_batch(self, order: m.Train, message: m.Gradients, gradients: Sequence[Blob]) -> Iterator[Send]:
         loss, samples = self._work.t5(self._batch, gradients)
-        if self._stepping.shares_norm(self._batch, order.lane.batches):
+        if self._stepping.shares_norm(self._batch, order.placement.batches):
             if message.squared_norm is None or message.squared_norm < 0:
                 raise WireError("its helper sent gradients without a norm to clip them by")
             norm = self._work.step_clipped(self._batch, message.squared_norm)
-            yield Send(order.lane.helper, m.GradientNorm(order.wave, self._batch, norm))
+            yield Send(order.placement.helper, m.GradientNorm(order.wave, self._batch, norm))
         yield Send(COORDINATOR, m.BatchDone(order.wave, self._batch, loss, samples))
         self._batch, self._awaited = self._batch + 1, m.Go
-        if self._batch == order.lane.batches:
+        if self._batch == order.placement.batches:
             yield Send(COORDINATOR, m.TrainedWeights(order.wave), self._work.collect())
             self.abandon()
         elif not order.lockstep:

@@ -1,17 +1,13 @@
 """A client's session: it keeps the data, and trains part-1 and part-3 on it."""
 
-import itertools
 from collections.abc import Iterable
-from typing import Any
 
+from splitrt._client.data import ClientData
 from splitrt._client.machine import ClientMachine
+from splitrt._client.validation import ClientValidation
 from splitrt._client.work import TorchClientWork
-from splitrt._data.batches import Batches
-from splitrt._data.classes import class_names
-from splitrt._data.source import open_client_data
 from splitrt._device.session import Session
-from splitrt._partition.example import describe
-from splitrt._profiling.cold import evict_caches
+from splitrt._training.metrics import Metrics
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.inbox import Received
@@ -23,32 +19,23 @@ class ClientSession(Session):
     """Connects a client's data and its `ClientMachine` to the coordinator and to its helpers."""
 
     role = "client"
-    _dataset: Any
-    _machine: ClientMachine | None = None
+    _data: ClientData
+    _training: ClientMachine
+    _validation: ClientValidation
+    #: Whichever of the two has the latest order.
+    _machine: ClientMachine | ClientValidation | None = None
 
     def describe(self) -> m.Described:
-        data, train = self.setup.data, self.setup.train
-        self._dataset = open_client_data(
-            data, self.code, self.name, self.options.data, self.setup.index, self.setup.count, train.seed
-        )
-        batches = Batches(self._dataset, train, self.name)
-        if not batches.samples:
-            return m.Described()
-        batch = batches.example()
-        evict_caches()
-        self.clock.begin()
-        batches.example()
-        load_ms = self.clock.elapsed_ms()
-        self.clock.end()
-        sizes = [(len(list(same)), size) for size, same in itertools.groupby(batches.sizes())]
-        # With the classes fixed by the job, the coordinator need not learn which of them this client has.
-        classes = None if data.classes else class_names(self._dataset)
-        return m.Described(
-            m.DataSummary(batches.samples, sizes, describe(batch.inputs, batch.targets), classes, load_ms)
-        )
+        self._data = ClientData(self.name, self.setup, self.code, self.options.data)
+        summary, warnings = self._data.describe(self.clock)
+        return m.Described(summary, self.code_digests(), warnings)
 
     def equip(self) -> None:
-        self._machine = ClientMachine(TorchClientWork(self.name, self.context, self._dataset), self.context.stepping)
+        self._training = ClientMachine(TorchClientWork(self.name, self.context, self._data), self.context.stepping)
+        self._machine = self._training
+        if self.setup.data.validate:
+            metrics = Metrics(self.setup.train, self.code)
+            self._validation = ClientValidation(self.name, self.context, self._data, metrics)
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.dial(peer.key, peer.addresses, limits.BATCH_MESSAGE_BYTES)
@@ -60,6 +47,9 @@ class ClientSession(Session):
         message = event.message
         if self._machine is None or (self._machine.order is None and not isinstance(message, m.Train)):
             return ()
+        if isinstance(message, m.Train) and sender == COORDINATOR:
+            self._machine.abandon()
+            self._machine = self._validation if message.validates else self._training
         if isinstance(message, m.Activations | m.Gradients):
             forward = isinstance(message, m.Activations)
             self.recorder.transfer("send2" if forward else "send4", sender, event, self.name, message.batch)

@@ -68,7 +68,7 @@ class DeviceChannels:
         return min(limits.MESSAGE_BYTES, max(4, copies) * self._model.size_bytes + _SLACK_BYTES)
 
     def _weights_for(self, member: Member, order: m.Train | m.Serve) -> list[Blob]:
-        placements = order.lanes if isinstance(order, m.Serve) else [order.lane]
+        placements = order.placements if isinstance(order, m.Serve) else [order.placement]
         trained, frozen = self._model.names(placements, on_helper=isinstance(order, m.Serve))
         if set(frozen) != member.frozen:
             lacking = [name for name in frozen if name not in member.frozen]

@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.enrolment import Joined
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.partitioning import Partitioning
@@ -12,8 +13,8 @@ from splitrt._transport import messages as m
 class DeviceSetup:
     """Writes the two messages that prepare a device."""
 
-    def __init__(self, job: Job, partitioning: Partitioning) -> None:
-        self._job, self._partitioning = job, partitioning
+    def __init__(self, job: Job, partitioning: Partitioning, code_check: CodeCheck) -> None:
+        self._job, self._partitioning, self._code_check = job, partitioning, code_check
         self._places = {client.name: index for index, client in enumerate(job.clients)}
 
     def setup(self, joined: Joined) -> m.Setup:
@@ -22,6 +23,8 @@ class DeviceSetup:
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
         train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[])
+        if not job.data.validate:
+            train = replace(train, metric=None, metrics={})
         return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire)
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
@@ -31,4 +34,12 @@ class DeviceSetup:
         pinned = pinned_cuts(job, joined.device)
         if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
             neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))
-        return m.Measure(partitioning.outline, [pinned or smallest], bool(pinned), codec_choices(job), neighbours)
+        return m.Measure(
+            partitioning.outline,
+            [pinned or smallest],
+            bool(pinned),
+            codec_choices(job),
+            neighbours,
+            self._code_check.digests,
+            self._code_check.behaviour,
+        )

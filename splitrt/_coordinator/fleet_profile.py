@@ -40,7 +40,7 @@ def describe_fleet(
     outline = partitioning.outline
     return fleet.FleetProfile(
         layers=partitioning.layers,
-        clients=[_client(job, member, helpers, partitioning.min_first_cut) for member in clients],
+        clients=[_client(job, member, helpers, partitioning) for member in clients],
         helpers=[_helper(member, clients) for member in helpers],
         min_client_layers=job.plan.min_client_layers,
         ties=outline.ties,
@@ -49,7 +49,9 @@ def describe_fleet(
     )
 
 
-def _client(job: settings.Job, member: Member, helpers: Sequence[Member], min_first_cut: int) -> fleet.ClientProfile:
+def _client(
+    job: settings.Job, member: Member, helpers: Sequence[Member], partitioning: Partitioning
+) -> fleet.ClientProfile:
     assert member.measured
     cuts = pinned_cuts(job, member.joined.device)
     up_mbit, down_mbit = _fastest(member.links.values())
@@ -58,11 +60,10 @@ def _client(job: settings.Job, member: Member, helpers: Sequence[Member], min_fi
         up_mbit=up_mbit,
         down_mbit=down_mbit,
         allowed_cuts=[cuts] if cuts else None,
-        min_first_cut=min_first_cut,
+        min_first_cut=partitioning.min_first_cut,
         links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
-        batches=[(count, size / job.train.batch_size) for count, size in member.dataset.batches],
+        batches=partitioning.batch_shares(member.dataset),
         load_ms=member.dataset.load_ms,
-        loss_ms=member.measured.profile.loss_ms,
     )
 
 
@@ -77,7 +78,6 @@ def _helper(member: Member, clients: Sequence[Member]) -> fleet.HelperProfile:
 def _measurements(member: Member) -> dict:
     assert member.measured
     times = msgspec.structs.asdict(member.measured.profile)
-    del times["loss_ms"]
     return times | {
         "name": member.name,
         "memory_bytes": member.budget_bytes,

@@ -56,8 +56,7 @@ class GlobalModel:
 
     def trained_shape(self, name: str) -> tuple[int, ...]:
         """A buffer may change its shape in its first step, as a quantization observer's does."""
-        shapes = getattr(self._partitioning.outline, "trained_shapes", {})
-        return tuple(shapes.get(name, self.state[name].shape))
+        return tuple(self._partitioning.outline.trained_shapes.get(name, self.state[name].shape))
 
     def update(self, weights: Mapping[str, Tensor]) -> None:
         self.state = {**self.state, **weights}

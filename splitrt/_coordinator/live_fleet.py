@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from splitrt._coordinator.channels import DeviceChannels
 from splitrt._coordinator.enrolment import Joined, StopAsked
@@ -10,7 +10,7 @@ from splitrt._coordinator.membership import Exited, Membership
 from splitrt._coordinator.planning import RoundPlanner, WavePlans
 from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Member, Roster
-from splitrt._coordinator.round import RoundMachine
+from splitrt._coordinator.round import Replan, RoundMachine, WaveOrders
 from splitrt._coordinator.span_log import SpanLog
 from splitrt._coordinator.status import StatusBoard
 from splitrt._coordinator.wave import RoundTerms
@@ -80,8 +80,12 @@ class LiveFleet:
 
     def train(self, terms: RoundTerms, plans: WavePlans, activity: str) -> tuple[RoundMachine, SpanLog]:
         """Carry out one round, until each of its clients has delivered or is left out."""
-        first_wave = self._planner.orders(plans)
-        machine = RoundMachine(terms, plans.clients, first_wave, self._planner.replan, self._wave_numbers)
+        return self.carry_out(terms, plans.clients, self._planner.orders(plans), self._planner.replan, activity)
+
+    def carry_out(
+        self, terms: RoundTerms, clients: Sequence[str], first: WaveOrders, replan: Replan, activity: str
+    ) -> tuple[RoundMachine, SpanLog]:
+        machine = RoundMachine(terms, clients, first, replan, self._wave_numbers)
         spans = SpanLog(self._endpoint.now_ms())
         self._round, self._spans, self._roster.may_probe = machine, spans, False
         try:
@@ -144,7 +148,7 @@ class LiveFleet:
             case m.Trace():
                 if self._spans:
                     self._spans.add_trace(member.name, message)
-            case m.Installed() | m.BatchDone() | m.TrainedWeights():
+            case m.Installed() | m.BatchDone() | m.TrainedWeights() | m.Validated():
                 self._on_progress(member, event)
             case m.Failed():
                 self._on_failed(member, message)

@@ -69,8 +69,9 @@ class Membership:
     def on_described(self, member: Member, described: m.Described) -> None:
         if member.role == "client" and described.dataset is None:
             self.empty.add(member.name)
-            advice = "Check its --data, and its share under data.partition."
-            self._dismiss(member, InputError(f"{member.name}: it has no samples. {advice}"))
+            self._reporter.warn(described.warnings)
+            reason = "it has no samples. Check its --data, and its share under data.partition."
+            self._dismiss(member, InputError(f"{member.name}: {' '.join(described.warnings) or reason}"))
         elif member.described is None:
             member.described = described
             if self._partitioning.is_cut:
@@ -133,8 +134,7 @@ class Membership:
                 self._dismiss(member, InputError(f"{member.name}: its ticket was revoked."))
 
     def _vet(self, member: Member) -> None:
-        dataset = member.described.dataset if member.described else None
-        if dataset and (objection := self._partitioning.objection(dataset)):
+        if member.described and (objection := self._partitioning.objection(member.name, member.described)):
             error = InputError(f"{member.name}: {objection}")
             if self._strict:
                 raise error

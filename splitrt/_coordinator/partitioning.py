@@ -1,26 +1,34 @@
 """Cutting the model for the clients' data, and judging whether a client's data fits the model as it was cut."""
 
-import math
+from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
+from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
 from splitrt._data.classes import agree
 from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code
-from splitrt._job.settings import Job, TrainSettings
-from splitrt._partition.example import Example, describe, dtype_named, mismatch, named_specs, synthesize
-from splitrt._partition.whole import WholeModel
+from splitrt._job.settings import Job
+from splitrt._partition.cutting import Sample
+from splitrt._partition.example import describe, in_words, mismatch, synthesize
+from splitrt._partition.whole import WholeModel, failure_on, made_up_samples
 from splitrt._profiling.layers import describe_layers
+from splitrt._training.doubts import doubts_about_lists, doubts_about_modes, doubts_about_step
 from splitrt._training.objective import Objective
-from splitrt._transport import limits
-from splitrt._transport.messages import DataSummary
+from splitrt._training.optimizers import check_groups
+from splitrt._transport.messages import DataSummary, Described
+from splitrt._types.batch import Example, tensor_specs
 from splitrt._types.outline import Outline
 from splitrt._types.profiles import LayerProfile
 
-_LONGEST_AXIS = 1 << 40
+#: A model that has taken samples of this many shapes is trusted to take any.
+_ENOUGH_SHAPES = 4
+#: Of the batch of test samples that the rehearsal takes a step on.
+_REHEARSED_SAMPLES = 3
+
+Shapes = tuple[tuple[int, ...], ...]
 
 
 def build_model(job: Job, code: Code) -> WholeModel:
@@ -36,64 +44,132 @@ class Partitioning:
     min_first_cut: int
 
     def __init__(
-        self, job: Job, code: Code, whole: WholeModel, evaluation: Evaluation, earlier_classes: list[str] | None
+        self,
+        job: Job,
+        code: Code,
+        whole: WholeModel,
+        evaluation: Evaluation,
+        code_check: CodeCheck,
+        earlier_classes: list[str] | None,
     ) -> None:
-        self._job, self._whole, self._evaluation = job, whole, evaluation
+        self._job, self._whole, self._evaluation, self._code_check = job, whole, evaluation, code_check
         self._objective = Objective(job.train, code)
+        check_groups(job.train, self.parameter_names())
+        #: For each shape of batch that was tried, why the model cannot take it.
+        self._failures: dict[Shapes, InputError | None] = {}
         self.classes = job.data.classes or earlier_classes
         self.is_cut = False
         #: Doubts about what is being trained, as sentences. The training loop passes each on once.
-        self.warnings: list[str] = []
+        self.warnings = list(doubts_about_modes(whole.module, whole.left_in_eval))
 
     def parameter_names(self) -> set[str]:
         """Every name of every parameter. The rest of the model's state is buffers."""
         return {name for name, _ in self._whole.module.named_parameters(remove_duplicate=False)}
 
     def cut(self, datasets: Mapping[str, DataSummary]) -> None:
-        """Number the classes, and cut the model for the shape of sample that most of these clients have."""
+        """Number the classes, and cut the model for the largest batches of the kind that most of these clients have."""
         lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
         if lists and self.classes is None:
             self.classes = agree([*lists, *filter(None, [self._evaluation.classes])])
         typical = _typical_client(datasets)
+        alike = [
+            each for each in datasets.values() if not mismatch(each.example.batch, datasets[typical].example.batch)
+        ]
+        alike.sort(key=lambda each: -each.example.size_bytes)
+        fitting = list({_shapes(each.example): each for each in alike if not self._failure(each)}.values())
         try:
-            self._find_layers(datasets[typical].example)
+            self._find_layers(fitting or [datasets[typical]])
         except InputError as error:
             raise InputError(f"With a batch like those of {typical}: {error}") from error
+        self.warnings += self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example)
         self.min_first_cut = self._first_private_cut()
         self.is_cut = True
         self._check_pinned_cuts()
 
-    def objection(self, dataset: DataSummary) -> str | None:
-        """Why a client with this data cannot train in this run."""
-        if difference := mismatch(dataset.example, self.outline.example):
+    def objection(self, name: str, described: Described) -> str | None:
+        """Why this device cannot take part in the run. What is merely doubtful about it joins the warnings."""
+        self.warnings += self._code_check.doubts_about(name, described.code) + described.warnings
+        if (dataset := described.dataset) is None:
+            return None
+        if difference := mismatch(dataset.example.batch, self.outline.example.batch):
             return f"its samples differ from the other clients': {difference}. Give every client the same kind of data."
+        if failure := self._failure(dataset):
+            return f"its samples differ from the other clients' ({in_words(self.outline.example)}). {failure}"
         unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
         if unknown:
             return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
+        self.warnings += doubts_about_lists(self._whole.module, self._job.train, dataset.stacked_lists)
         return None
 
-    def _find_layers(self, example: Example) -> None:
-        """Also what each codec makes of the layers' outputs: on test data if there is any, else on noise."""
-        self.outline = self._whole.cut(example)
-        self.layers = describe_layers(self._whole, self.outline, self._job.train)
-        inputs, targets = self._sample(example)
-        codecs = codec_choices(self._job)
-        for index, activations, gradients in self._whole.crossings(inputs, targets, self._objective.loss):
-            if activations:
-                self.layers[index].encoded = {name: encoded_size(activations, gradients, name) for name in codecs}
+    def batch_shares(self, dataset: DataSummary) -> list[tuple[int, float]]:
+        """A client's batches as (how many, size), with the size as a share of the outline's example."""
+        own_bytes, sized_bytes = dataset.example.size_bytes, self.outline.example.size_bytes
+        per_sample = dataset.fill * (own_bytes / sized_bytes if own_bytes and sized_bytes else 1.0)
+        return [(count, per_sample * size / self._job.train.batch_size) for count, size in dataset.batches]
 
-    def _sample(self, example: Example) -> tuple[Any, Any]:
-        batch = self._evaluation.full_batch(example.batch_size, self.classes)
-        if batch is not None and mismatch(describe(batch.inputs, batch.targets), example) is None:
-            return batch.inputs, batch.targets
-        return synthesize(example)
+    def _failure(self, dataset: DataSummary) -> InputError | None:
+        shapes = _shapes(dataset.example)
+        if shapes not in self._failures and list(self._failures.values()).count(None) < _ENOUGH_SHAPES:
+            plain = self._whole.plain(self._objective)
+            for sample in made_up_samples([*dataset.small[:1], dataset.example], 1):  # Some take only full batches.
+                self._failures[shapes] = failure_on(plain, sample)
+                if self._failures[shapes] is None:
+                    break
+        return self._failures.get(shapes)
+
+    def _find_layers(self, datasets: list[DataSummary]) -> None:
+        """`datasets` differ in the shapes of their batches, and the first has the largest."""
+        job, whole, example = self._job, self._whole, datasets[0].example
+        small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1])]
+        real = self._test_sample(example, _REHEARSED_SAMPLES)
+        samples = [*made_up_samples(small, 2 if real else 3), *filter(None, [real])] if small else []
+        is_pinned = any(pinned_cuts(job, client) for client in job.clients)
+        self.outline = whole.cut(
+            self._objective, example, samples, validates=bool(job.data.validate), needs_private_cut=not is_pinned
+        )
+        self.warnings += whole.findings.warnings
+        self.warnings += doubts_about_step(
+            whole.plain(self._objective),
+            self._objective,
+            whole.samples[0].batch,
+            whole.findings.without_gradient,
+            shapes_vary=len(datasets) > 1 or datasets[0].fill < 1,
+        )
+        self.layers = describe_layers(whole, self.outline, job.train)
+        self._measure_codecs(example)
+
+    def _measure_codecs(self, example: Example) -> None:
+        """What each codec makes of the layers' outputs: on test data if there is any in that shape, else on noise."""
+        real = self._test_sample(example, example.samples)
+        batch = real.batch if real and _shapes(real.example) == _shapes(example) else synthesize(example)
+        for index, activations, gradients in self._whole.crossings(batch):
+            if activations:
+                self.layers[index].encoded = {
+                    name: encoded_size(activations, gradients, name, self._job) for name in codec_choices(self._job)
+                }
+
+    def _test_sample(self, like: Example, size: int) -> Sample | None:
+        try:
+            batch = self._evaluation.first_batch(size, self.classes)
+        except InputError:  # A collate may take only full batches. If it fails on those too, evaluation says so.
+            return None
+        if batch is None:
+            return None
+        example = describe(batch.data, batch.size)
+        return None if mismatch(example.batch, like.batch) else Sample(example, batch.data)
 
     def _first_private_cut(self) -> int:
         """A first part without weights, such as a lone Flatten, would send the inputs as they are."""
-        outline, count, least = self.outline, len(self.layers), self._job.plan.min_client_layers
-        first = next((cut for cut, layer in enumerate(outline.layers, 1) if layer.state), 1)
-        pairs = ((a, b) for a in range(max(first, least), count) for b in range(a, count - least + 1))
-        return first if any(outline.allows(a, b) for a, b in pairs) else 1
+        job, first = self._job, self.outline.first_private_cut()
+        least, count = job.plan.min_client_layers, len(self.layers)
+        if first and any(a >= max(first, least) and b <= count - least for a, b in self.outline.legal_cuts()):
+            return first
+        if not all(pinned_cuts(job, client) for client in job.clients):
+            self.warnings.append(
+                "At every cut that is allowed, a helper gets the batch's inputs or targets before they have been "
+                "through any weights. Begin the model with a layer that has weights, and read the targets last."
+            )
+        return 1
 
     def _check_pinned_cuts(self) -> None:
         job, count = self._job, len(self.layers)
@@ -109,43 +185,15 @@ class Partitioning:
                 )
 
 
-def dataset_flaw(dataset: DataSummary, train: TrainSettings) -> str | None:
-    """What is impossible about a client's account of its data, if anything."""
-    if not _adds_up(dataset, train):
-        return "its batches do not add up to its samples"
-    if sum(count for count, _ in dataset.batches) > limits.BATCHES:
-        return f"it has more than {limits.BATCHES:,} batches in a round. Set train.batches_per_round"
-    return None if _is_batch(dataset.example, train.batch_size) else "its samples have an impossible shape"
+def _shapes(example: Example) -> Shapes:
+    return tuple(spec.shape for _, spec in tensor_specs(example.batch))
 
 
 def _typical_client(datasets: Mapping[str, DataSummary]) -> str:
-    """The first by name of the largest group of clients whose samples are alike."""
-    group_sizes: dict[str, int] = {}
+    """The first by name of the largest group of clients whose batches are of one kind."""
+    group_sizes: Counter[str] = Counter()
     for name in sorted(datasets):
-        alike = (first for first in group_sizes if not mismatch(datasets[name].example, datasets[first].example))
-        first = next(alike, name)
-        group_sizes[first] = group_sizes.get(first, 0) + 1
+        batch = datasets[name].example.batch
+        alike = (first for first in group_sizes if not mismatch(batch, datasets[first].example.batch))
+        group_sizes[next(alike, name)] += 1
     return max(group_sizes, key=group_sizes.__getitem__)
-
-
-def _adds_up(dataset: DataSummary, train: TrainSettings) -> bool:
-    if not dataset.samples or not all(count and 0 < size <= train.batch_size for count, size in dataset.batches):
-        return False
-    per_epoch = math.ceil(dataset.samples / train.batch_size)
-    return sum(count for count, _ in dataset.batches) == (train.batches_per_round or per_epoch * train.local_epochs)
-
-
-def _is_batch(example: Example, batch_size: int) -> bool:
-    try:
-        inputs = [spec for _, spec in named_specs(example.inputs, "")]
-        specs = [*inputs, *(spec for _, spec in named_specs(example.targets, ""))]
-        size_bytes = sum(math.prod(spec.shape) * dtype_named(spec.dtype).itemsize for spec in specs)
-    except (InputError, RecursionError):
-        return False
-    shaped = all(
-        spec.shape[:1] == (batch_size,)
-        and all(0 <= length < _LONGEST_AXIS for length in spec.shape)
-        and spec.low <= spec.high
-        for spec in specs
-    )
-    return bool(inputs) and shaped and size_bytes <= limits.MESSAGE_BYTES

@@ -15,7 +15,7 @@ from splitrt._errors import NoPlanError
 from splitrt._job.code import Code
 from splitrt._job.extensions import is_own, load_extension, name_of
 from splitrt._job.settings import Job
-from splitrt._scheduling.round.learn import Learner
+from splitrt._scheduling.calibration.learner import Learner
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.messages import Placement

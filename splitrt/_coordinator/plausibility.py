@@ -6,14 +6,20 @@ from typing import get_args
 
 from msgspec.structs import astuple
 
-from splitrt._coordinator.partitioning import dataset_flaw
 from splitrt._coordinator.roster import Roster
+from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
+from splitrt._partition.example import dtype_named
+from splitrt._transport import limits
 from splitrt._transport import messages as m
+from splitrt._types.batch import Example, tensor_specs
 from splitrt._types.spans import COORDINATOR, Span, Transfer
 
 #: A year. No task or transfer takes longer, and sums of such times are still exact enough.
 _LONGEST_MS = 3e10
+_LONGEST_AXIS = 1 << 40
+#: The most samples in a batch to rehearse on, whatever the job's batch size.
+_SMALL_BATCH = 3
 _SLOWEST_MBIT, _FASTEST_MBIT = 1e-6, 1e12
 #: The spans that a role never records.
 _FOREIGN = {
@@ -26,7 +32,7 @@ def message_flaw(message: m.Message, role: str, roster: Roster, train: TrainSett
     """What is impossible about a device's message, if anything."""
     match message:
         case m.Described(dataset=m.DataSummary() as dataset):
-            return dataset_flaw(dataset, train) if _are_times([dataset.load_ms]) else "it loads in an impossible time"
+            return _dataset_flaw(dataset, train) if _are_times([dataset.load_ms]) else "it loads in an impossible time"
         case m.Measured():
             return _profile_flaw(message, layers)
         case m.Probed(link=None, peer=peer) if peer == COORDINATOR:
@@ -66,3 +72,30 @@ def _profile_flaw(measured: m.Measured, layers: int) -> str | None:
     times += [time for column in columns for time in column if time is not None]
     times += [time for cost in measured.codecs.values() for time in astuple(cost)]
     return None if _are_times(times) else "its profile holds impossible times"
+
+
+def _dataset_flaw(dataset: m.DataSummary, train: TrainSettings) -> str | None:
+    if not _adds_up(dataset, train):
+        return "its batches do not add up to its samples"
+    if max(sum(count for count, _ in dataset.batches), dataset.held_out_batches) > limits.BATCHES:
+        return f"it has more than {limits.BATCHES:,} batches in a round. Set train.batches_per_round"
+    are_batches = all(_is_batch(example, train.batch_size) for example in (dataset.example, *dataset.small))
+    return None if are_batches and 0 < dataset.fill <= 1 else "its samples have an impossible shape"
+
+
+def _adds_up(dataset: m.DataSummary, train: TrainSettings) -> bool:
+    if not dataset.samples or not all(count and 0 < size <= train.batch_size for count, size in dataset.batches):
+        return False
+    per_epoch = (math.floor if train.drop_last else math.ceil)(dataset.samples / train.batch_size)
+    batches = sum(count for count, _ in dataset.batches)
+    return batches > 0 and batches == (train.batches_per_round or per_epoch * train.local_epochs)
+
+
+def _is_batch(example: Example, batch_size: int) -> bool:
+    try:
+        specs = [spec for _, spec in tensor_specs(example.batch)]
+        size_bytes = sum(math.prod(spec.shape) * dtype_named(spec.dtype).itemsize for spec in specs)
+    except (InputError, RecursionError):
+        return False
+    shaped = all(spec.low <= spec.high and all(0 <= size < _LONGEST_AXIS for size in spec.shape) for spec in specs)
+    return shaped and 0 < example.samples <= max(batch_size, _SMALL_BATCH) and size_bytes <= limits.MESSAGE_BYTES

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 from splitrt._coordinator.channels import DeviceChannels
+from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.device_setup import DeviceSetup
 from splitrt._coordinator.divergence import DivergenceWatch
 from splitrt._coordinator.enrolment import Enrolment
@@ -22,6 +23,7 @@ from splitrt._coordinator.stopping import early_stop, is_complete
 from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
 from splitrt._coordinator.training import Trainer
 from splitrt._coordinator.uploads import UploadReader
+from splitrt._coordinator.validation import Validator
 from splitrt._coordinator.watcher import Watcher
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code
@@ -67,7 +69,8 @@ def coordinate(
     code = Code(job.folder, trusted=True)
     whole = build_model(job, code)
     evaluation = Evaluation(job, code, whole)
-    partitioning = Partitioning(job, code, whole, evaluation, run.classes)
+    code_check = CodeCheck(job, code, run)
+    partitioning = Partitioning(job, code, whole, evaluation, code_check, run.classes)
     model = GlobalModel(whole, partitioning)
     strategy = load_strategy(job.train, code)
     uploads = UploadReader(model, pre_average=needs_only_mean(strategy))
@@ -76,7 +79,7 @@ def coordinate(
         model.restore(saved_model)
     if saved_state := run.saved_strategy_state():
         runner.restore(saved_state)
-    setup = DeviceSetup(job, partitioning)
+    setup = DeviceSetup(job, partitioning, code_check)
     roster = Roster(setup.setup, setup.measure, sampled=runner.samples_clients)
     planner = RoundPlanner(job, load_planner(job, code), partitioning, roster, uploads)
     callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
@@ -97,6 +100,7 @@ def coordinate(
             model=model,
             partitioning=partitioning,
             evaluation=evaluation,
+            validator=Validator(partitioning, roster, fleet),
             strategy=runner,
             uploads=uploads,
             planner=planner,
@@ -106,7 +110,7 @@ def coordinate(
             divergence=DivergenceWatch(run),
             reporter=reporter,
         )
-        endpoint.start(job.fleet.dead_after_s, desk=enrolment)
+        endpoint.start(job.fleet.dead_after_s, call_handler=enrolment)
         with _ending_in_order(run, fleet, endpoint, reporter, _BRIEF_FAREWELL_S if starter else _FAREWELL_S):
             watcher.listening(run, read_keyring(run).addresses)
             if run.rounds:

@@ -29,6 +29,7 @@ class RoundMachine:
         self, terms: RoundTerms, clients: Sequence[str], first: WaveOrders, replan: Replan, wave_numbers: Iterator[int]
     ) -> None:
         self._terms, self._replan, self._wave_numbers = terms, replan, wave_numbers
+        self._name = f"{'the validation of ' if terms.validates else ''}round {terms.round}"
         self._pending, self._first = list(clients), first
         self._barred: set[tuple[str, str]] = set()
         self._setbacks: dict[str, str] = {}
@@ -120,9 +121,9 @@ class RoundMachine:
         for client, reason in wave.redo.items():
             if client in self._pending:
                 self._setbacks[client] = reason
-                self._news.append(f"{client} starts round {self._terms.round} again: {reason.rstrip('.')}.")
+                self._news.append(f"{client} starts {self._name} again: {reason.rstrip('.')}.")
 
     def _leave_out(self, client: str, reason: str) -> None:
         self._pending.remove(client)
         self.left_out[client] = reason
-        self._news.append(f"{client} is left out of round {self._terms.round}: {reason.rstrip('.')}.")
+        self._news.append(f"{client} is left out of {self._name}: {reason.rstrip('.')}.")

@@ -8,7 +8,7 @@ from splitrt._coordinator.round import RoundMachine
 from splitrt._coordinator.span_log import SpanLog
 from splitrt._runs.records import Round, RoundRecord
 from splitrt._training.fedavg import weighted_mean
-from splitrt._types.figures import Figures
+from splitrt._types.figures import Figures, Validation
 
 
 class TrainedRound(NamedTuple):
@@ -34,10 +34,12 @@ class TrainedRound(NamedTuple):
         return len(self.outcome.waves) == 1 and not self.outcome.left_out
 
 
-def round_record(trained: TrainedRound, figures: Figures | None, events: list[str]) -> RoundRecord:
+def round_record(
+    trained: TrainedRound, figures: Figures | None, validation: Validation | None, events: list[str]
+) -> RoundRecord:
     spans = trained.spans
     return RoundRecord(
-        summary=_summary(trained, figures),
+        summary=_summary(trained, figures, validation),
         plans=trained.plans.plans,
         spans=spans.spans(),
         spans_complete=spans.complete,
@@ -48,7 +50,7 @@ def round_record(trained: TrainedRound, figures: Figures | None, events: list[st
     )
 
 
-def _summary(trained: TrainedRound, figures: Figures | None) -> Round:
+def _summary(trained: TrainedRound, figures: Figures | None, validation: Validation | None) -> Round:
     outcome, plans = trained.outcome, trained.plans.plans
     placements = dict(sorted(outcome.averaged.items()))
     measured_batches_ms = outcome.batch_makespans_ms()
@@ -68,6 +70,7 @@ def _summary(trained: TrainedRound, figures: Figures | None) -> Round:
         test_accuracy=figures.accuracy if figures else None,
         test_loss=figures.loss if figures else None,
         metrics=figures.metrics if figures else {},
+        validation=validation,
         bytes=round(trained.spans.size_bytes),
         left_out=outcome.left_out,
         overloaded=bool(trained.overloaded_devices()),

@@ -18,11 +18,12 @@ from splitrt._coordinator.round_record import TrainedRound, round_record
 from splitrt._coordinator.stopping import is_complete
 from splitrt._coordinator.strategy_runner import StrategyRunner
 from splitrt._coordinator.uploads import UploadReader
+from splitrt._coordinator.validation import Validator
 from splitrt._coordinator.wave import RoundTerms
 from splitrt._errors import RunError
 from splitrt._job.settings import Job
 from splitrt._runs.writer import RunWriter
-from splitrt._types.figures import Figures
+from splitrt._types.figures import Figures, Validation
 from splitrt._types.spans import COORDINATOR, Span
 from splitrt._words import some
 
@@ -39,6 +40,7 @@ class Trainer:
     model: GlobalModel
     partitioning: Partitioning
     evaluation: Evaluation
+    validator: Validator
     strategy: StrategyRunner
     uploads: UploadReader
     planner: RoundPlanner
@@ -79,7 +81,8 @@ class Trainer:
 
         self.divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
         figures = self._evaluate(number)
-        self._commit(TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms), figures)
+        validation = self.validator.validate(self._terms(number), outcome)
+        self._commit(TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms), figures, validation)
 
     def _cut_and_profile(self) -> None:
         datasets = self.quorum.gather()
@@ -130,11 +133,11 @@ class Trainer:
         self.divergence.check_figures(number, figures)
         return figures
 
-    def _commit(self, trained: TrainedRound, figures: Figures | None) -> None:
+    def _commit(self, trained: TrainedRound, figures: Figures | None, validation: Validation | None) -> None:
         strategy_state = self.strategy.save()
         self._pass_on_warnings()
         self._mention_overload(trained.overloaded_devices())
-        record = round_record(trained, figures, self.reporter.take_events())
+        record = round_record(trained, figures, validation, self.reporter.take_events())
         self.run.commit(record, self.model.export(), strategy_state)
         self._shortfalls.clear()
         self.reporter.round_finished(record.summary)
@@ -144,7 +147,7 @@ class Trainer:
             self.planner.learn(trained.plans, record.spans)
 
     def _pass_on_warnings(self) -> None:
-        for part in (self.partitioning, self.evaluation, self.strategy, self.divergence):
+        for part in (self.partitioning, self.evaluation, self.validator, self.strategy, self.divergence):
             self.reporter.warn(part.warnings)
 
     def _mention_overload(self, devices: list[str]) -> None:

@@ -36,6 +36,8 @@ class RoundTerms(NamedTuple):
     check: Callable[[Upload], str | None]
     #: Helpers merge their clients' copies before they send them.
     pre_average: bool = True
+    #: The clients evaluate the weights on their held-out data, and train nothing.
+    validates: bool = False
 
 
 class _Phase(Enum):
@@ -66,6 +68,7 @@ class Wave:
         self.losses: dict[str, list[tuple[float, int]]] = {client: [] for client in self.placements}
         self.batch_makespans_ms: list[float] = []
         self.uploads: list[Upload] = []
+        self.validated: dict[str, m.Validated] = {}
         #: Why a client is out of the round; and why one is to start again, through no fault of its own.
         self.left_out: dict[str, str] = {}
         self.redo: dict[str, str] = {}
@@ -94,11 +97,16 @@ class Wave:
         terms = self._terms
         self._deadline_ms = terms.deadline_ms and now_ms + terms.deadline_ms
         for client, placement in self.placements.items():  # First, as their weights are few and their links slow.
-            yield Send(client, m.Train(self.number, terms.round, placement, terms.lockstep, terms.classes))
+            yield Send(
+                client, m.Train(self.number, terms.round, placement, terms.lockstep, terms.classes, terms.validates)
+            )
         for helper, dispatch in self._dispatch.items():
             placements = [self.placements[client] for client in self._clients_of(helper)]
             yield Send(
-                helper, m.Serve(self.number, terms.round, placements, dispatch, terms.precise, terms.pre_average)
+                helper,
+                m.Serve(
+                    self.number, terms.round, placements, dispatch, terms.precise, terms.pre_average, terms.validates
+                ),
             )
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob], now_ms: float) -> Iterator[Send]:
@@ -147,6 +155,9 @@ class Wave:
                 self.batches_done[client] += 1
                 self.losses[client].append((message.loss, message.samples))
                 self._phases[client] = between if batch + 1 < placement.batches else _Phase.UPLOADING
+            case m.Validated() if phase is _Phase.UPLOADING and self._terms.validates:
+                self.validated[client] = message
+                self._phases[client], self._delivered[client] = _Phase.DELIVERED, Upload(client, [placement], ())
             case m.TrainedWeights() if phase is _Phase.UPLOADING:
                 upload = Upload(client, [placement], blobs)
                 if problem := self._terms.check(upload):

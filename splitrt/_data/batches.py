@@ -253,14 +253,12 @@ class Batches:
 
 def test_batches(
     dataset: Any,
-    train: TrainSettings | int,
+    train: TrainSettings,
     classes: list[str] | None,
     collate: Collate | None = None,
     owner: str = "data.test",
 ) -> Iterator[Batch]:
     """Held-out samples, in order and to the last one. `owner` names them in messages."""
-    if isinstance(train, int):  # ALIAS
-        train = TrainSettings(batch_size=train)
     reader = BatchReader(dataset, train, owner, classes, collate)
     source = _as_stream(dataset, owner, train.seed) if is_stream(dataset) else View(dataset)
     length = len(source if isinstance(source, Stream) else dataset)

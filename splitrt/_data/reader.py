@@ -18,14 +18,6 @@ class Batch(NamedTuple):
     data: Any
     size: int
 
-    @property
-    def inputs(self) -> Any:  # ALIAS
-        return self.data[0]
-
-    @property
-    def targets(self) -> Any:  # ALIAS
-        return self.data[1]
-
 
 class BatchReader:
     """Collates one dataset's samples under a seed, and renumbers their labels where its classes are not the run's."""

@@ -4,17 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from splitrt._data.seeds import derive_seed
 from splitrt._device.recorder import Recorder
+from splitrt._errors import InputError
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._transport.blobs import Blob
+from splitrt._types.profiles import Cuts
 from splitrt._types.stepping import Stepping
 from splitrt.codecs._own import OwnCodec
 from splitrt.codecs._wire import decode
+
+_WATCHED_VALUES = 16_384
 
 
 @dataclass
@@ -28,7 +33,11 @@ class TrainingContext:
     own_codec: OwnCodec | None
     device: torch.device
     recorder: Recorder
+    #: The model in evaluation mode, if the job validates through the split.
+    evaluation_skeleton: Skeleton | None = None
     frozen: State = field(default_factory=dict)
+    #: Some of each frozen weight's values, by which a change is noticed.
+    _frozen_values: State = field(default_factory=dict)
 
     @property
     def stepping(self) -> Stepping:
@@ -38,16 +47,35 @@ class TrainingContext:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""
         self.frozen = {name: self.frozen[name] for name in keep if name in self.frozen}
         self.frozen |= {name: tensor.to(self.device) for name, tensor in _tensors(blobs).items()}
+        self._frozen_values = {name: _some_values(tensor).clone() for name, tensor in self.frozen.items()}
+
+    def evaluation(self, cuts: Cuts) -> tuple[Skeleton, Cuts]:
+        """The model in evaluation mode, and where it is cut on a device that trains it at `cuts`."""
+        found = self.skeleton.outline.evaluation_cuts(*cuts)
+        assert self.evaluation_skeleton and found
+        return self.evaluation_skeleton, found
 
     def state(self, weights: Sequence[Blob]) -> State:
         return self.frozen | _tensors(weights)
 
     def trained_state(self, state: State) -> State:
+        """What goes back to the coordinator. The rehearsal is short, so a weight may turn out not to be frozen."""
+        for name in state.keys() & self.frozen.keys():
+            if not torch.allclose(_some_values(state[name]), self._frozen_values[name], 0, 0, equal_nan=True):
+                raise InputError(
+                    f"The model changes {name} itself, though not in its first steps, and that parameter needs no "
+                    "gradient, so the change would be lost. Make it a buffer (register_buffer)."
+                )
         return {name: tensor for name, tensor in state.items() if name not in self.frozen}
 
     def seed(self, client: str, round_number: int, batch: int) -> int:
         """The same on the client and on any helper, so random layers draw alike whatever the plan."""
         return derive_seed(self.objective.train.seed, "layers", client, round_number, batch)
+
+
+def _some_values(tensor: Tensor) -> Tensor:
+    values = tensor.detach().flatten()
+    return values[:: 1 + len(values) // _WATCHED_VALUES]
 
 
 def _tensors(blobs: Sequence[Blob]) -> State:

@@ -19,7 +19,10 @@ from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._hardware.allocator import tidy_memory
 from splitrt._hardware.describe import describe_hardware, usable_cores
 from splitrt._hardware.device import available_bytes, is_out_of_memory
+from splitrt._hardware.precision import check_mixed_precision
 from splitrt._job.code import Code, describe_failure
+from splitrt._job.digest import code_digests, differences
+from splitrt._partition.behaviour import require_behaviour
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.device import profile_device
 from splitrt._training.objective import Objective
@@ -32,6 +35,7 @@ from splitrt._transport.inbox import Broken, Heard, Received, Silent
 from splitrt._transport.instructions import Send, pong
 from splitrt._transport.limits import WireError
 from splitrt._transport.tickets import Ticket
+from splitrt._types.outline import Outline
 from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._own import load_own_codec
 
@@ -134,7 +138,7 @@ class Session(ABC):
 
     def send(self, instruction: Send) -> None:
         to, message, blobs = instruction
-        if isinstance(message, m.TrainedWeights) or len(self.recorder) >= _SPANS_PER_TRACE:
+        if isinstance(message, m.TrainedWeights | m.Validated) or len(self.recorder) >= _SPANS_PER_TRACE:
             self.endpoint.send(self.keys[COORDINATOR], self.recorder.take())
         if to in self.keys:
             self.endpoint.send(self.keys[to], message, blobs)
@@ -208,15 +212,14 @@ class Session(ABC):
         log.info("Profiling.")
         if not self._welcome.slowdown and "OMP_NUM_THREADS" not in os.environ:
             torch.set_num_threads(max(1, usable_cores() // order.neighbours))
-        skeleton = Skeleton(self.setup.model, self.code, order.outline)
-        objective = Objective(self.setup.train, self.code)
-        optimizers = PartOptimizers(objective.optimizers, self.code, parameter_names(skeleton.slots))
-        own_codec = load_own_codec(self.setup.wire, self.code)
-        self.context = TrainingContext(skeleton, objective, optimizers, own_codec, self._device, self.recorder)
+        check_mixed_precision(self._device, self.setup.train.mixed_precision)
+        self.context = self._make_context(order.outline)
+        skeleton = self.context.skeleton
         self.equip()
         given = [size for size in (self.options.memory_bytes, self._welcome.memory_bytes) if size is not None]
-        sharers = order.neighbours if self._device.type == "cpu" else 1
-        memory_bytes = min(given, default=available_bytes(self._device) // sharers)
+        memory_bytes = min(given) if given else available_bytes(self._device, order.neighbours)
+        if order.behaviour and (files := differences(order.code, self.code_digests())):
+            require_behaviour(order.behaviour, skeleton, files, memory_bytes)
         profile = profile_device(
             skeleton,
             self.context.objective,
@@ -227,8 +230,22 @@ class Session(ABC):
             needed=order.needed,
             pinned=order.pinned,
         )
-        costs = codec_costs(order.codecs, self.clock, own_codec)
+        costs = codec_costs(order.codecs, self.clock, self.context.own_codec)
         return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device))
+
+    def _make_context(self, outline: Outline) -> TrainingContext:
+        setup = self.setup
+        objective = Objective(setup.train, self.code)
+        skeleton = Skeleton(setup.model, self.code, objective, outline)
+        optimizers = PartOptimizers(objective.optimizers, self.code, parameter_names(skeleton.slots))
+        own_codec = load_own_codec(setup.wire, self.code)
+        evaluation = Skeleton(setup.model, self.code, objective, outline.evaluation) if outline.evaluation else None
+        return TrainingContext(skeleton, objective, optimizers, own_codec, self._device, self.recorder, evaluation)
+
+    def code_digests(self) -> dict[str, str]:
+        setup = self.setup
+        data = [setup.data] if self.role == "client" else []
+        return code_digests([setup.model, *data, setup.train, setup.wire], self.code)
 
     def _probe(self, peer: str) -> None:
         link = self._prober.probe(peer, self.keys[peer]) if peer in self._heard else None

@@ -20,11 +20,11 @@ from splitrt._hardware.peak import PeakMemory
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, TrainSettings
 from splitrt._partition.example import describe
+from splitrt._partition.patches.no_compiler import eager
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._partition.whole import WholeModel
 from splitrt._profiling.memory import layer_memory, needed_bytes
-from splitrt._training.eager import eager
 from splitrt._training.objective import Objective
 from splitrt._training.tasks import ClientParts, Gradients, HelperPart
 from splitrt._units import format_bytes
@@ -83,9 +83,10 @@ def _compare(device: torch.device) -> tuple[bool, list[str]]:
 
     return_freed_memory()
     whole = WholeModel(model, code, Path(), train.seed)
-    start, outline = whole.state(), whole.cut(describe(*batches[0]))
+    objective = Objective(train, code)
+    start, outline = whole.state(), whole.cut(objective, describe(batches[0], _BATCH_SIZE))
     del whole
-    skeleton, objective = Skeleton(model, code, outline), Objective(train, code)
+    skeleton = Skeleton(model, code, objective, outline)
     expected = _train_plainly(start, batches, device)
     # The code that torch loads on first use is not the job's memory.
     _train_split(skeleton, objective, start, batches[:1], device)
@@ -122,10 +123,10 @@ def _train_split(
     first, last = skeleton.parts([(0, _CUTS[0]), (_CUTS[1], len(skeleton.outline.layers))], start, device)
     (middle,) = skeleton.parts([_CUTS], start, device)
     client, helper = ClientParts(first, last, objective, 1, device), HelperPart(middle, objective, 1, device)
-    for seed, (images, labels) in enumerate(batches):
-        first_cut = _Crossing(client.t1(images, seed), device)
+    for seed, batch in enumerate(batches):
+        first_cut = _Crossing(client.t1(batch, seed), device)
         second_cut = _Crossing(helper.t2(first_cut.arrived, seed), device)
-        _, gradients = client.t3(second_cut.arrived, labels, seed)
+        _, gradients = client.t3(second_cut.arrived, seed)
         client.step_last()
         gradients = helper.t4(second_cut.carry_back(gradients))
         helper.step()

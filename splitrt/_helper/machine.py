@@ -81,7 +81,7 @@ class HelperMachine:
             case m.Serve() if sender == COORDINATOR:
                 self.abandon()
                 self.order = message
-                self._positions = {placement.client: _Position(placement.batches) for placement in message.lanes}
+                self._positions = {placement.client: _Position(placement.batches) for placement in message.placements}
                 self._work.install(message, blobs)
                 yield Send(COORDINATOR, m.Installed(message.wave))
             case _ if order is None or getattr(message, "wave", None) != order.wave:
@@ -129,7 +129,10 @@ class HelperMachine:
         try:
             if task.task == "t2":
                 yield Send(client, message, self._work.t2(client, position.batch, blobs))
-                position.task = "t4"
+                if self.order and self.order.validates:
+                    position.batch += 1
+                else:
+                    position.task = "t4"
             else:
                 yield from self._t4(client, position, message.wave, blobs)
         except Exception as error:

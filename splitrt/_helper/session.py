@@ -20,7 +20,7 @@ class HelperSession(Session):
     _machine: HelperMachine | None = None
 
     def describe(self) -> m.Described:
-        return m.Described()
+        return m.Described(code=self.code_digests())
 
     def equip(self) -> None:
         self._machine = HelperMachine(TorchHelperWork(self.context), self.explain, self.context.stepping)

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import torch
+
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
+from splitrt._partition.part import Part
 from splitrt._partition.slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
 from splitrt._training.tasks import HelperPart
@@ -34,27 +37,48 @@ class TorchHelperWork:
     def __init__(self, context: TrainingContext) -> None:
         self._context = context
         self._copies: dict[str, _Copy] = {}
+        #: In a wave that validates, each client's part-2 in evaluation mode.
+        self._evaluated: dict[str, tuple[Part, CutCodec]] = {}
         self._codec_states = CodecStates(context.own_codec)
         #: Buffers that came with infinities in them, as masks do.
         self._never_finite: set[str] = set()
 
     def install(self, order: Serve, weights: Sequence[Blob]) -> None:
         context, self._order = self._context, order
+        if order.validates:
+            return self._install_evaluation(order, weights)
         self._codec_states.forget_before(order.round - 1)
         state = None
-        for placement in order.lanes:
+        for placement in order.placements:
             with context.recorder.work("install", placement.client):
                 if state is None:
                     state = context.state(weights)
                     buffers = [name for name in context.trained_state(state) if not context.skeleton.is_trained(name)]
                     self._never_finite = {name for name in buffers if not is_finite(state[name])}
-                is_last = placement is order.lanes[-1]
+                is_last = placement is order.placements[-1]
                 (part,) = context.skeleton.parts([placement.cuts], state, context.device, adopt=is_last)
                 trainer = HelperPart(part, context.objective, order.round, context.device, context.optimizers)
                 codecs = self._codec_states.take(placement, order.round)
                 self._copies[placement.client] = _Copy(placement, trainer, *codecs)
 
+    def _install_evaluation(self, order: Serve, weights: Sequence[Blob]) -> None:
+        context = self._context
+        with context.recorder.work("install", ""):
+            state = context.state(weights)
+            for placement in order.placements:
+                skeleton, cuts = context.evaluation(placement.cuts)
+                (part,) = skeleton.parts([cuts], state, context.device, adopt=True)  # Evaluation changes no weights.
+                self._evaluated[placement.client] = part, CutCodec(placement.codec)
+
+    def _evaluate(self, client: str, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]:
+        context, (part, codec) = self._context, self._evaluated[client]
+        with context.recorder.work("t2", client, batch), torch.no_grad():
+            received = Inbound(activations, context.device, codec).take_activations()
+            return Outbound(part(received, context.seed(client, 0, batch)), codec).take_blobs()
+
     def t2(self, client: str, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]:
+        if self._order.validates:
+            return self._evaluate(client, batch, activations)
         context, copy = self._context, self._copies[client]
         seed = context.seed(client, self._order.round, batch)
         with context.recorder.work("t2", client, batch):
@@ -88,6 +112,8 @@ class TorchHelperWork:
             self._copies[client].part.step(norm)
 
     def collect(self, clients: Sequence[str]) -> tuple[Sequence[Blob], dict[str, str]]:
+        if self._order.validates:
+            return [], {}
         with self._context.recorder.work("collect", ""):
             sound, rejected = {}, {}
             for client in sorted(clients):
@@ -117,3 +143,4 @@ class TorchHelperWork:
 
     def discard(self, client: str) -> None:
         self._copies.pop(client, None)
+        self._evaluated.pop(client, None)

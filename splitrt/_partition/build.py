@@ -6,6 +6,7 @@ import importlib
 import re
 import sys
 from collections.abc import Callable, Collection
+from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
@@ -14,14 +15,11 @@ from torch import nn
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import ModelSettings
-from splitrt._partition.example import Example
-from splitrt._partition.graph import graph_steps
-from splitrt._partition.lean import ZOOS, blank, hollow, without_weights
+from splitrt._partition.layer import Layer, is_built_in
+from splitrt._partition.patches.placement import OnDevice
+from splitrt._partition.patches.weightless import ZOOS, blank, hollow, without_weights
+from splitrt._partition.patches.wrappers import unwrap_modules
 from splitrt._partition.slots import Slots
-from splitrt._partition.stack import stack_steps
-from splitrt._partition.steps import Step, block_steps, child_steps, is_built_in, is_plain_sequence
-from splitrt._partition.trace import trace
-from splitrt._types.outline import Route
 from splitrt._words import did_you_mean
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.
@@ -31,7 +29,7 @@ _TIMM_SOURCES = ("pretrained", "checkpoint_path", "pretrained_cfg", "pretrained_
 def build_whole(model: ModelSettings, code: Code, seed: int) -> nn.Module:
     builder = _builder(model, code, on_device=False)
     torch.manual_seed(seed)  # After the imports, which may draw numbers of their own.
-    module = _run(model, builder)
+    module = _run(model, builder).cpu()
     lazy = [name for name, parameter in module.named_parameters() if nn.parameter.is_lazy(parameter)]
     if lazy:
         raise InputError(
@@ -67,7 +65,8 @@ def build_blank(model: ModelSettings, code: Code) -> nn.Module:
 
 def _run(model: ModelSettings, builder: Callable[[], Any], how: str = "") -> nn.Module:
     try:
-        module = builder()
+        with OnDevice("cpu"):
+            module = builder()
     except SplitrtError:
         raise
     except Exception as error:
@@ -76,8 +75,21 @@ def _run(model: ModelSettings, builder: Callable[[], Any], how: str = "") -> nn.
         ) from error
     if not isinstance(module, nn.Module):
         raise InputError(f"model.build = {model.build!r} returned a {type(module).__name__}. Return a torch.nn.Module.")
+    return unwrap_modules(module)
+
+
+def set_training_mode(module: nn.Module, model: ModelSettings) -> None:
+    """As `module.train()`, but for the modules of `model.keep_eval`."""
     module.train()
-    return module
+    modules = dict(module.named_modules(remove_duplicate=False))
+    for pattern in model.keep_eval:
+        matches = [path for path in modules if fnmatchcase(path, pattern)]
+        # "backbone.*" also names a backbone that has no modules inside.
+        matches = matches or [path for path in modules if f"{path}.*" == pattern]
+        if not matches:
+            raise InputError(f"model.keep_eval: {pattern!r} matches no module.{did_you_mean(pattern, list(modules))}")
+        for path in matches:
+            modules[path].eval()
 
 
 def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[], Any]:
@@ -107,28 +119,12 @@ def _require_known(model: ModelSettings, name: str, known: list[str]) -> None:
         raise InputError(f"model.build = {model.build!r}: there is no such model.{did_you_mean(name, known)}")
 
 
-def find_steps(module: nn.Module, model: ModelSettings, code: Code, example: Example, route: Route) -> list[Step]:
-    """The layers of `module` in its present mode."""
-    if model.blocks is not None:
-        function = code.resolve(model.blocks, "model.blocks")
-        try:
-            blocks = function(module)
-        except Exception as error:
-            raise InputError(f"model.blocks = {model.blocks!r} failed: {describe_failure(error)}") from error
-        return block_steps(module, blocks)
-    if route.stack is not None:
-        return stack_steps(module, example, route.stack)
-    if is_plain_sequence(module) and route.opened == [""]:
-        return child_steps(module)
-    return graph_steps(*trace(module, example, route))
-
-
-def fingerprint(module: nn.Module, slots: Slots, steps: list[Step]) -> str:
+def fingerprint(module: nn.Module, slots: Slots, layers: list[Layer]) -> str:
     """Equal for two builds with the same modules, settings, state and layers, whatever their weights."""
     facts = (
         [(path, type(inner).__name__, _settings(inner)) for path, inner in module.named_modules()],
         [(name, tuple(slots[name].shape), str(slots[name].dtype)) for name in slots.parameters + slots.buffers],
-        [step.name for step in steps],
+        [layer.name for layer in layers],
     )
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
 

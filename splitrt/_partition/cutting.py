@@ -1,157 +1,240 @@
-"""Finds the layers of a model, and accepts them only once they have been shown to compute the same."""
+"""Tries the ways to find a step's layers in turn, and accepts the first that passes the rehearsal."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import combinations
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
-from torch import nn
+from msgspec.structs import replace
 
-from splitrt._errors import InputError, SplitrtError
+from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import ModelSettings
-from splitrt._partition import check
-from splitrt._partition.build import build_hollow, find_steps, fingerprint
-from splitrt._partition.example import Example, named_specs, synthesize
-from splitrt._partition.granularity import modules_to_open
-from splitrt._partition.lean import ZOOS
-from splitrt._partition.part import is_batch_of_one
+from splitrt._partition.build import build_hollow, fingerprint
+from splitrt._partition.example import synthesize
+from splitrt._partition.finders import discovery, find_layers
+from splitrt._partition.finders.granularity import modules_to_open
+from splitrt._partition.finders.root import count_parameters, find_root
+from splitrt._partition.finders.sequence import is_plain_sequence
+from splitrt._partition.finders.trace import UntraceableError, WrongTurnError
+from splitrt._partition.layer import BatchInFlight, Layer
+from splitrt._partition.patches.placement import OnDevice
+from splitrt._partition.patches.replacing import source_namespaces
+from splitrt._partition.patches.weightless import ZOOS
+from splitrt._partition.plain import PlainModel, copy_of
+from splitrt._partition.provenance import Provenance
+from splitrt._partition.rehearsal import MismatchError, Rehearsal
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import Slots
-from splitrt._partition.stack import find_stack
-from splitrt._partition.steps import Step, is_plain_sequence
-from splitrt._partition.survey import find_ties, survey
-from splitrt._partition.trace import UntraceableError, WrongTurnError
-from splitrt._tree import call, map_leaves
-from splitrt._types.outline import LayerOutline, Outline, Route, Stack
+from splitrt._partition.survey import Survey, find_ties, survey
+from splitrt._partition.trial import Findings
+from splitrt._types.batch import Example
+from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route
 
 _USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md)."
-#: Enough samples for BatchNorm to be well conditioned, and few enough to be quick.
-_CHECK_SAMPLES = 3
+#: A module with less than this share of the parameters leaves too much outside its own layers.
+_ROOT_SHARE = 0.9
+_CALLS_LABEL = "the submodules"
+
+
+class Sample(NamedTuple):
+    """A small batch to try a model on."""
+
+    example: Example
+    batch: Any
+
+
+class Cut(NamedTuple):
+    outline: Outline
+    skeleton: Skeleton
+    warnings: list[str]
+
+
+class _NoLayersError(InputError):
+    """One way to find layers does not apply. That says less than a failure of layers that were found."""
 
 
 class Cutter:
-    def __init__(
-        self, module: nn.Module, model: ModelSettings, code: Code, example: Example, *, checked: bool = True
-    ) -> None:
-        """Unless `checked`, it only runs forward and compares nothing. No training may rest on such layers."""
-        self._checked = checked
-        self._module, self._model, self._code, self._example = module, model, code, example
-        self._slots = Slots(module)
-        self._libraries = sorted({type(inner).__module__.partition(".")[0] for inner in module.modules()} & set(ZOOS))
-        self._inputs, _ = synthesize(example)
-        self._few = map_leaves(lambda tensor: tensor[:_CHECK_SAMPLES], self._inputs)
-        self._expected = self._run_original()
-        if checked:
-            self._require_repeatable()
+    """Cuts the step of a model in its present mode. The outline's sizes are those of a batch like `example`."""
 
-    def cut(self) -> tuple[Outline, Skeleton]:
-        if self._model.blocks is not None:
-            return self._cut(Route())
-        usual = modules_to_open(self._module)
-        path = find_stack(self._module)
-        stacks = [Route(stack=Stack(path, tuples)) for tuples in (False, True)] if path is not None else []
-        # Their code can sometimes be traced, but into layers that change from one release to the next.
-        if "transformers" in self._libraries and (found := self._first_cut(stacks)):
-            return found
-        try:
-            traced = self._cut(Route(usual))
-        except InputError:
-            # Finer layers help a model that has too few. Its own children, called as they are, cannot be mistraced.
-            others = [Route(opened) for opened in (modules_to_open(self._module, finest=True), [""]) if opened != usual]
-            if found := self._first_cut(stacks + others):
+    def __init__(
+        self,
+        plain: PlainModel,
+        model: ModelSettings,
+        code: Code,
+        example: Example,
+        samples: Sequence[Sample],
+        findings: Findings | None,
+    ) -> None:
+        """Without the `findings` of a trial, it compares nothing. No training may rest on such layers."""
+        self._plain, self._module, self._slots = plain, plain.module, plain.slots
+        self._model, self._code, self._findings = model, code, findings
+        self._example, self._samples = example, samples
+        self._training = plain.module.training
+        self._step = plain.loop.step if self._training else plain.loop.evaluate
+        homes = {type(inner).__module__.partition(".")[0] for inner in self._module.modules()}
+        self._libraries = sorted(homes & ZOOS.keys())
+        self._stack = discovery.find_stack(self._module)
+
+    def cut(self, *, needs_private_cut: bool = True) -> Cut:
+        """With `needs_private_cut`, layers at whose every cut a helper would see the batch are the last resort."""
+        failures: list[InputError] = []
+        exposing: Cut | None = None
+        for attempt in self._attempts():
+            try:
+                found = attempt()
+            except InputError as error:
+                failures.append(error)
+                continue
+            if not needs_private_cut or found.outline.first_private_cut() is not None:
                 return found
-            raise
-        if path in usual and path not in traced[0].route.opened and not is_plain_sequence(self._module):
-            return self._first_cut(stacks) or traced  # Else the whole backbone would be a single layer.
+            exposing = exposing or found
+        if exposing:
+            return exposing
+        raise next((error for error in failures if not isinstance(error, _NoLayersError)), failures[0])
+
+    def _attempts(self) -> list[Callable[[], Cut]]:
+        with self._explaining(), self._plain.undisturbed(), OnDevice("cpu"):
+            root = find_root(self._module, self._step, *self._followed(self._samples[0]))
+        if self._model.blocks is not None:
+            if root is None:
+                raise InputError("model.blocks lists the layers of one call of the model, so the step must make one.")
+            return [partial(self._cut, root)]
+        if root is None:
+            return [self._by_calls]
+        inner = self._module.get_submodule(root.root)
+        usual = modules_to_open(inner)
+        # Finer layers help a model that has too few. Its own children, called as they are, cannot be mistraced.
+        others = [opened for opened in (modules_to_open(inner, finest=True), [""]) if opened != usual]
+        by_trace = partial(self._by_trace, replace(root, opened=usual))
+        # The code of transformers can sometimes be traced, but into layers that change from one release to the next.
+        attempts: list[Callable[[], Cut]] = [by_trace, self._by_stack]
+        if "transformers" in self._libraries:
+            attempts.reverse()
+        attempts += [partial(self._cut, replace(root, opened=opened)) for opened in others]
+        is_most = count_parameters(inner) >= _ROOT_SHARE * count_parameters(self._module)
+        return [*attempts, self._by_calls] if is_most else [self._by_calls, *attempts]
+
+    def _by_trace(self, route: RootRoute) -> Cut:
+        traced = self._cut(route)
+        assert isinstance(traced.outline.route, RootRoute)
+        stack = (self._stack or "").removeprefix(f"{route.root}.")
+        was_closed = stack in route.opened and stack not in traced.outline.route.opened
+        if was_closed and not is_plain_sequence(self._module.get_submodule(route.root)):
+            try:
+                return self._by_stack()  # Else the whole backbone would be a single layer.
+            except InputError:
+                pass
         return traced
 
-    def _first_cut(self, routes: list[Route]) -> tuple[Outline, Skeleton] | None:
-        for route in routes:
-            with suppress(InputError):
+    def _by_stack(self) -> Cut:
+        if self._stack is not None:
+            blocks = discovery.children_of(self._module, [self._stack])
+            if route := discovery.stack_route(self._record(blocks, self._samples[0]), self._stack, blocks):
                 return self._cut(route)
-        return None
+        raise _NoLayersError(f"The model has no row of like blocks. {_USE_BLOCKS}")
 
-    def _run_original(self) -> check.Results:
-        run = check.run_original if self._checked else check.run_forward
-        try:
-            return run(self._module, self._slots, self._few)
-        except Exception:  # Some models take only full batches.
-            self._few = self._inputs
-        try:
-            return run(self._module, self._slots, self._few)
-        except Exception as error:
-            given = ", ".join(
-                f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in named_specs(self._example.inputs, "input")
+    def _by_calls(self) -> Cut:
+        best: tuple[int, CallsRoute] | None = None
+        for finest in (False, True):
+            candidates = discovery.children_of(self._module, modules_to_open(self._module, finest=finest))
+            # A step may skip some modules at random, so the run that calls the most counts.
+            recordings = [self._record(candidates, sample, seed) for seed, sample in enumerate(self._samples)]
+            found = discovery.best_route(
+                max(recordings, key=lambda each: len(each.returns)), self._module, _CALLS_LABEL
             )
-            fix = "Make the data and the model agree in shape and type."
-            if is_batch_of_one(error):
-                fix = "BatchNorm cannot train on a batch of one sample: raise train.batch_size, or use GroupNorm."
-            raise InputError(f"The model fails on a batch ({given}): {describe_failure(error)}. {fix}") from error
-
-    def _require_repeatable(self) -> None:
-        """Copies of a part share their modules, and only tensors are averaged, so nothing else may carry over."""
-        before = _numbers(self._module)
-        try:
-            with check.undisturbed(self._slots):
-                output = call(self._module, map_leaves(torch.clone, self._few))
-            check.compare_outputs(self._expected, output)
-            causes = [f"{name} changes" for name, value in _numbers(self._module).items() if before.get(name) != value]
-        except check.MismatchError as error:
-            causes = [str(error)]
-        if causes:
-            raise InputError(
-                f"The model does not repeat itself for the same weights, batch and seed: {causes[0]} from call to "
-                "call. Keep whatever changes in a buffer (register_buffer), and use torch's own random numbers."
+            if found and (best is None or found[0] > 2 * best[0]):
+                best = found
+            if best and 2 * best[0] >= count_parameters(self._module):
+                break
+        if best is None:
+            raise _NoLayersError(
+                "The model cannot be cut in three: the step calls no submodule with weights that a helper could run "
+                f"without seeing the batch. Give the model such submodules. Or: {_USE_BLOCKS}"
             )
+        return self._cut(best[1])
 
-    def _cut(self, route: Route) -> tuple[Outline, Skeleton]:
+    def _record(self, candidates: list[str], sample: Sample, seed: int = 0) -> discovery.Recording:
+        batch, provenance = self._followed(sample)
+        recording = discovery.Recording(self._module, candidates, provenance)
+        with self._explaining(), self._plain.undisturbed(seed), OnDevice("cpu"):
+            recording.run(self._step, batch, source_namespaces(self._module.modules(), self._plain.loop.functions))
+        return recording
+
+    def _followed(self, sample: Sample) -> tuple[Any, Provenance]:
+        batch = copy_of(sample.batch)
+        return batch, Provenance(sample.example, batch, self._module.parameters())
+
+    def _cut(self, route: Route) -> Cut:
         with self._explaining():
-            route, steps, layers = self._explore(route)
+            route, layers, found = self._explore(route)
+        found.layers[-1].state += self._unused_by_client(route, found)
+        moving = self._findings.moving if self._findings else []
+        untrained = [name for name in self._slots.parameters if not self._slots[name].requires_grad]
         outline = Outline(
-            fingerprint=fingerprint(self._module, self._slots, steps),
+            fingerprint=fingerprint(self._module, self._slots, layers),
             example=self._example,
-            layers=layers,
-            ties=find_ties(steps, layers),
-            frozen=[name for name in self._slots.parameters if not self._slots[name].requires_grad],
+            layers=found.layers,
+            ties=find_ties(found),
+            side_channels=found.side_channels,
+            shares_graph=found.shares_graph,
+            frozen=[name for name in untrained if name not in moving],
+            moving=moving,
+            trained_shapes=self._findings.trained_shapes if self._findings else {},
             route=route,
+            training=self._training,
             libraries=self._libraries,
-            constants=self._uncertain_constants(),
         )
         _require_a_cut(outline)
-        skeleton = Skeleton(self._model, self._code, outline)
-        if self._checked:
-            with self._explaining():
-                check.compare(self._expected, check.run_cut(skeleton, self._slots, self._few))
-                self._check_evaluation(route)
-        return outline, skeleton
+        outline.constants = self._uncertain_constants()
+        client = Skeleton(self._model, self._code, self._plain.loop, outline)
+        if self._findings is None:
+            return Cut(outline, client, [])
+        helper = Skeleton(self._model, self._code, self._plain.loop, outline)
+        with self._explaining():
+            warnings = Rehearsal(self._plain, client, helper, [sample.batch for sample in self._samples]).run()
+        return Cut(outline, client, warnings)
 
-    def _explore(self, route: Route) -> tuple[Route, list[Step], list[LayerOutline]]:
+    def _explore(self, route: Route) -> tuple[Route, list[Layer], Survey]:
         """Trace and run until both work. Tests on shapes are guessed and corrected; what resists is kept whole."""
+        plain = self._plain
         while True:
             try:
-                with check.undisturbed(self._slots):
-                    steps = find_steps(self._module, self._model, self._code, self._example, route)
-                if not steps:
-                    raise InputError(f"The model has no layers. {_USE_BLOCKS}")
-                with check.undisturbed(self._slots):
-                    _run_through(steps, self._few)
-                with check.undisturbed(self._slots):
-                    return route, steps, survey(steps, self._slots, map_leaves(torch.clone, self._inputs))
+                with plain.undisturbed():
+                    layers = find_layers(
+                        plain.module, self._model, self._code, plain.loop, route, training=self._training
+                    )
+                    if not layers:
+                        raise InputError(f"The model has no layers. {_USE_BLOCKS}")
+                    if isinstance(route, RootRoute):
+                        _run_through(layers, self._samples[0].batch)
+                with plain.undisturbed():
+                    full = self._followed(Sample(self._example, synthesize(self._example)))
+                    return route, layers, survey(layers, self._slots, *full)
             except WrongTurnError as error:
+                assert isinstance(route, RootRoute)
                 if error.index < len(route.turns) and route.turns[error.index]:
                     raise UntraceableError("", "it branches on the size of the batch") from error
                 route = _turned(route, error.index)
             except UntraceableError as error:
+                assert isinstance(route, RootRoute)
                 if error.turns > len(route.turns):  # An assertion, perhaps, that the guess made fail.
                     route = _turned(route, error.turns - 1)
                 elif error.path:
-                    route = Route([path for path in route.opened if not f"{path}.".startswith(f"{error.path}.")])
+                    opened = [path for path in route.opened if not f"{path}.".startswith(f"{error.path}.")]
+                    route = replace(route, opened=opened, turns=[])
                 else:
                     raise
+
+    def _unused_by_client(self, route: Route, found: Survey) -> list[str]:
+        """State that the client's own code did not use for this batch, but may for another."""
+        used = {name for layer in found.layers for name in layer.state}
+        unused = [name for name in self._slots.state_names if name not in used]
+        if isinstance(route, CallsRoute):
+            return unused if route.label == _CALLS_LABEL else []
+        return [name for name in unused if route.root and not name.startswith(f"{route.root}.")]
 
     def _uncertain_constants(self) -> bytes:
         if not self._slots.constants:
@@ -165,72 +248,73 @@ class Cutter:
         }
         return safetensors.torch.save(wrong) if wrong else b""
 
-    def _check_evaluation(self, route: Route) -> None:
-        self._module.eval()
-        try:
-            with check.undisturbed(self._slots):
-                steps = find_steps(self._module, self._model, self._code, self._example, route)
-            check.check_evaluation(self._module, self._slots, steps, self._few)
-        except (UntraceableError, WrongTurnError):
-            pass  # Evaluation has code of its own. That is harmless: devices only train, and it runs uncut.
-        finally:
-            self._module.train()
-
     @contextmanager
     def _explaining(self) -> Iterator[None]:
         """Turn whatever goes wrong with the cut model into advice."""
-        blocks = self._model.blocks
         try:
             yield
-        except SplitrtError:
+        except WrongTurnError as error:
+            raise _NoLayersError(str(error)) from error
+        except InputError:
             raise
         except UntraceableError as error:
-            name = type(self._module).__name__
-            raise InputError(
-                f"The layers of {name} cannot be found from its code: {error}. Move that code into a submodule, "
-                "which then runs as it is, or list the model's blocks with model.blocks (see docs/own-model.md)."
+            raise _NoLayersError(
+                f"The layers of {type(self._module).__name__} cannot be found from its code: {error}. Nor does it call "
+                f"a submodule that a helper could run. Move that code into a submodule. Or: {_USE_BLOCKS}"
             ) from error
         except Exception as error:
-            cause = str(error) if isinstance(error, check.MismatchError) else describe_failure(error)
-            if blocks is not None:
-                raise InputError(
-                    f"model.blocks = {blocks!r} does not compute what the model does: {cause}. "
-                    "Called in order, each on the result of the one before, the blocks must equal its forward method."
-                ) from error
-            raise InputError(f"Once cut, the model does not compute the same: {cause}. {_USE_BLOCKS}") from error
+            raise InputError(self._advice(error)) from error
+
+    def _advice(self, error: Exception) -> str:
+        cause = str(error) if isinstance(error, MismatchError) else describe_failure(error)
+        if "meta" in cause.lower().split() or "meta!" in cause:
+            cause = "its code reads weights that it did not get from the model it was given, or that a helper holds"
+        if self._model.blocks is not None:
+            return (
+                f"model.blocks = {self._model.blocks!r} does not compute what the model does: {cause}. "
+                "Called in order, each on the result of the one before, the blocks must equal its forward method."
+            )
+        return (
+            f"Once cut, the model does not train as it does in plain PyTorch: {cause.rstrip('.')}. A device builds "
+            "the model anew and gets only its parameters and buffers, so keep all state in those, and reach them "
+            "through the model: not through a global variable, a closure or a Python list."
+        )
 
 
-def _numbers(module: nn.Module) -> dict[str, float]:
-    return {
-        f"{path}.{key}".lstrip("."): value
-        for path, inner in module.named_modules()
-        for key, value in vars(inner).items()
-        if isinstance(value, (int, float)) and not math.isnan(value)
-    }
-
-
-def _turned(route: Route, index: int) -> Route:
+def _turned(route: RootRoute, index: int) -> RootRoute:
     """The guesses before `index`, then True. What lies beyond is guessed False again."""
-    return Route(route.opened, [*(route.turns + [False] * index)[:index], True])
+    return replace(route, turns=[*(route.turns + [False] * index)[:index], True])
 
 
-def _run_through(steps: list[Step], inputs: Any) -> None:
+def _run_through(layers: list[Layer], batch: Any) -> None:
     values: list[Any] = []
-    inputs = map_leaves(torch.clone, inputs)
-    with torch.no_grad():
-        for step in steps:
-            values = step.run(values, inputs)
+    flight = BatchInFlight(torch.device("cpu"), copy_of(batch))
+    try:
+        with OnDevice("cpu"):
+            for layer in layers:
+                values = layer.run(values, flight)
+    finally:
+        flight.end()
 
 
 def _require_a_cut(outline: Outline) -> None:
-    layers = outline.layers
-    if any(outline.allows(a, b) for a, b in combinations(range(1, len(layers)), 2)):
+    layers, last = outline.layers, len(outline.layers) - 1
+    if outline.legal_cuts():
         return
+    ties = [(first, second) for first, second in outline.ties if (first, second) != (0, last)]
     if len(layers) < 3:
-        cause = f"it has only {len(layers)} layer(s), and each of the three parts needs one"
-    elif outline.ties:
-        pairs = ", ".join(f"{layers[first].name} and {layers[second].name}" for first, second in outline.ties[:3])
-        cause = f"layers that share weights or read the batch's inputs must stay together ({pairs})"
-    else:
-        cause = "its layers hand on objects other than tensors, numbers, tuples, lists and dicts"
-    raise InputError(f"The model cannot be cut in three: {cause}. {_USE_BLOCKS}")
+        raise _NoLayersError(
+            f"The model cannot be cut in three: it has only {len(layers)} layer(s), and each of the three parts needs "
+            f"one. {_USE_BLOCKS}"
+        )
+    if not ties:
+        raise _NoLayersError(
+            "The model cannot be cut in three: its layers hand on objects other than tensors, numbers, tuples, lists "
+            f"and dicts. {_USE_BLOCKS}"
+        )
+    pairs = ", ".join(f"{layers[first].name} and {layers[second].name}" for first, second in ties[:3])
+    raise InputError(
+        "The model cannot be cut in three: layers that share weights, read the batch or hand on values outside their "
+        f"results must stay together ({pairs}). The loss runs on the client, so it cannot read a helper's weights: "
+        "return such terms from the modules, or use weight_decay or a train.gradient_rule for a penalty."
+    )

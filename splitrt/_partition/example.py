@@ -1,77 +1,42 @@
-"""What a batch looks like, without its values: enough to cut and profile a model away from the data."""
+"""Describing a batch without giving its values away, and making up batches that fit a description."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections import namedtuple
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
-from msgspec import Struct
 from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._errors import InputError
-from splitrt._tree import map_leaves
+from splitrt._tree import fields_of
+from splitrt._types.batch import Example, MappingSpec, SequenceSpec, Spec, TensorSpec, ValueSpec, children, tensor_specs
+
+#: Where in a batch targets usually are: after the first item, or under a key that says so.
+_TARGET = re.compile(r"^batch\[[1-9]|label|target|class|mask|seg|'y'", re.IGNORECASE)
+_SUM_TOLERANCE = 1e-2
 
 
-class TensorSpec(Struct, frozen=True, tag="tensor", omit_defaults=True):
-    shape: tuple[int, ...]
-    dtype: str
-    #: For an integer tensor, a range that is valid everywhere in it, to make up tokens and labels from.
-    low: int = 0
-    high: int = 0
-    requires_grad: bool = False
-    #: Each row of this input is ones, with zeros at most at one end, as a padding mask's is.
-    marks_padding: bool = False
-
-    @classmethod
-    def of(cls, tensor: Tensor) -> "TensorSpec":
-        low, high = (int(tensor.min()), int(tensor.max())) if _has_integers(tensor) else (0, 0)
-        return cls(tuple(tensor.shape), str(tensor.dtype).removeprefix("torch."), low, high, tensor.requires_grad)
-
-    @property
-    def size_bytes(self) -> int:
-        return torch.Size(self.shape).numel() * dtype_named(self.dtype).itemsize
-
-    @property
-    def is_binary(self) -> bool:
-        return self.dtype == "bool" or (self.low >= 0 and self.high == 1)
-
-    def make(self, generator: torch.Generator, device: torch.device | str = "cpu") -> Tensor:
-        dtype = dtype_named(self.dtype)
-        if dtype.is_floating_point or dtype.is_complex:
-            # Between 0 and 1, which suits images, soft labels and logarithms alike.
-            values = torch.rand(self.shape, generator=generator, dtype=dtype)
-        elif self.is_binary and len(self.shape) > 1 and self.shape[-1] > 1:
-            # A mask, perhaps. It hides something even if the example's did not, but never a whole row.
-            kept = torch.randint(1, self.shape[-1], (*self.shape[:-1], 1), generator=generator)
-            values = (torch.arange(self.shape[-1]) < kept).to(dtype)
-        else:
-            values = torch.randint(self.low, self.high + 1, self.shape, generator=generator).to(dtype)
-        return values.to(device).requires_grad_(self.requires_grad)
+class UndescribableError(InputError):
+    """A value is of a kind that no description can stand for."""
 
 
-class SequenceSpec(Struct, frozen=True, tag="sequence"):
-    items: "list[Spec]"
+class Record(dict[str, Any]):
+    """Stands in for a batch of the user's own class: its fields are read by key or as attributes."""
 
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"a batch has no field {name!r}, and a made-up one has no methods") from None
 
-class MappingSpec(Struct, frozen=True, tag="mapping"):
-    items: "dict[str, Spec]"
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
 
-
-Spec = TensorSpec | SequenceSpec | MappingSpec
-
-
-class Example(Struct, frozen=True):
-    inputs: Spec
-    targets: Spec
-
-    @property
-    def batch_size(self) -> int:
-        return next(named_specs(self.inputs, "input"))[1].shape[0]
-
-    @property
-    def size_bytes(self) -> int:
-        return sum(spec.size_bytes for _, spec in named_specs(SequenceSpec([self.inputs, self.targets]), ""))
+    def to(self, *args: Any, **kwargs: Any) -> "Record":
+        return self  # It is made on the right device.
 
 
 def dtype_named(name: str) -> torch.dtype:
@@ -81,105 +46,183 @@ def dtype_named(name: str) -> torch.dtype:
     return dtype
 
 
-def describe(inputs: Any, targets: Any) -> Example:
-    example = Example(_describe(inputs, "input", _input_spec), _describe(targets, "target", _target_spec))
-    if not any(named_specs(example.inputs, "input")):
-        raise InputError("A sample's input is empty. Make the dataset return (input, target) with a tensor as input.")
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def spec_of(tensor: Tensor) -> TensorSpec:
+    low, high = (int(tensor.min()), int(tensor.max())) if _has_integers(tensor) else (0, 0)
+    return TensorSpec(tuple(tensor.shape), dtype_name(tensor.dtype), low, high, tensor.requires_grad)
+
+
+def describe(batch: Any, samples: int) -> Example:
+    example = Example(_describe(batch, "batch", _batch_leaf), samples)
+    if not any(children(example.batch)) and not isinstance(example.batch, TensorSpec):
+        raise InputError("A batch is empty. Make the dataset return tensors, alone or in tuples or dicts.")
     return example
 
 
-def _describe(value: Any, where: str, spec_of: Callable[[Tensor], TensorSpec]) -> Spec:
+def structure_of(value: Any) -> Spec:
+    """The containers and plain values in `value`, with nothing of its tensors but their places."""
+
+    def leaf(item: Any, where: str) -> Spec:
+        if isinstance(item, Tensor):
+            return TensorSpec((), "")
+        if item is None or type(item) in (bool, int, float, str):
+            return ValueSpec(item)
+        raise UndescribableError(f"it is given a {type(item).__name__}")
+
+    return _describe(value, "", leaf)
+
+
+def _describe(value: Any, where: str, leaf: Callable[[Any, str], Spec]) -> Spec:
+    def each(items: Mapping[Any, Any]) -> dict[str, Spec]:
+        if not all(isinstance(key, str) for key in items):
+            raise UndescribableError(f"The keys of {where} are not all text. Use text keys, or a list.")
+        return {key: _describe(item, f"{where}[{key!r}]", leaf) for key, item in items.items()}
+
     if isinstance(value, Tensor):
-        return spec_of(value.detach())
-    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        return MappingSpec({key: _describe(item, f"{where}[{key!r}]", spec_of) for key, item in value.items()})
-    if isinstance(value, (tuple, list)):
-        return SequenceSpec([_describe(item, f"{where}[{index}]", spec_of) for index, item in enumerate(value)])
-    raise InputError(
-        f"A sample's {where} is a {type(value).__name__}. "
-        "Make the dataset return tensors or numbers, alone or in tuples or dicts with text keys."
-    )
+        return leaf(value, where)
+    if isinstance(value, Mapping):
+        return MappingSpec(each(value), "dict" if type(value) is dict else "record")
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return MappingSpec(each(dict(zip(value._fields, value, strict=True))), "namedtuple")
+    if isinstance(value, tuple | list):
+        items = [_describe(item, f"{where}[{index}]", leaf) for index, item in enumerate(value)]
+        return SequenceSpec(items, "tuple" if isinstance(value, tuple) else "list")
+    if fields := fields_of(value):
+        return MappingSpec(each(fields), "record")
+    return leaf(value, where)
+
+
+def _batch_leaf(value: Any, where: str) -> Spec:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        raise UndescribableError(f"{where} is a NumPy array. Make data.collate return tensors.")
+    if isinstance(value, Tensor):
+        return _tensor_spec(value.detach(), bool(_TARGET.search(where)))
+    if isinstance(value, np.generic):
+        value = value.item()
+    if type(value) in (bool, int, float):
+        # One number for each sample may be its label. Only whether it is zero is told, and not even that of a target.
+        per_sample = re.search(r"\]\[\d+\]$", where)
+        return ValueSpec(type(value)(bool(value) and not _TARGET.search(where)) if per_sample else value)
+    return ValueSpec(None if value is None else "")  # A path or an id is as private as any text.
 
 
 def _has_integers(tensor: Tensor) -> bool:
-    return tensor.numel() > 0 and not (tensor.is_floating_point() or tensor.is_complex())
+    dense = tensor.layout == torch.strided and not tensor.is_meta
+    return dense and tensor.numel() > 0 and not (tensor.is_floating_point() or tensor.is_complex())
 
 
-def _lowest(values: Tensor) -> int:
-    """Negative values tend to mark padding, and those between them and the rest to mean nothing."""
-    return int(values[values >= 0].min() if values.max() >= 0 else values.max())
-
-
-def _input_spec(tensor: Tensor) -> TensorSpec:
-    """Each column may index a table of its own, so the range is that of the narrowest. No column's own is told."""
-    spec = TensorSpec.of(tensor)
+def _tensor_spec(tensor: Tensor, is_target: bool) -> TensorSpec:
+    spec = spec_of(tensor)
     if not _has_integers(tensor):
-        return spec
+        return replace(spec, sums_to_one=is_target and is_distribution(tensor))
     rows = tensor.long().reshape(-1, tensor.shape[-1] if tensor.ndim > 1 else 1)
-    low = _lowest(rows)
-    high = min(spec.high, max(low + 1, int(rows.amax(0).min())))
+    # Negative values tend to mark padding, and those between them and the rest to mean nothing.
+    low = int(rows[rows >= 0].min() if rows.max() >= 0 else rows.max())
+    if is_target:
+        # At most two labels, both of which occur: a wider range may reach to one that means "ignore", such as 255.
+        high = low + 1 if (rows == low + 1).any() else low
+    else:
+        # Each column may index a table of its own, so the range is that of the narrowest. No column's own is told.
+        high = min(spec.high, max(low + 1, int(rows.amax(0).min())))
     marks_padding = spec.is_binary and tensor.ndim == 2 and rows.any(1).all() and rows.diff().abs().sum(1).max() <= 1
     return replace(spec, low=low, high=high, marks_padding=bool(marks_padding))
 
 
-def _target_spec(tensor: Tensor) -> TensorSpec:
-    """At most two labels, both of which occur: a wider range may reach to one that means "ignore", such as 255."""
-    spec = TensorSpec.of(tensor)
-    if not _has_integers(tensor):
-        return spec
-    labels = tensor.long()
-    low = _lowest(labels)
-    return replace(spec, low=low, high=low + 1 if (labels == low + 1).any() else low)
+def is_distribution(tensor: Tensor) -> bool:
+    """Whether a tensor holds probabilities along dimension 1."""
+    if tensor.ndim < 2 or not tensor.numel() or not tensor.is_floating_point() or tensor.layout != torch.strided:
+        return False
+    return bool(tensor.min() >= 0 and (tensor.sum(1) - 1).abs().max() <= _SUM_TOLERANCE)
 
 
-def unfold(spec: Spec) -> Any:
-    """The plain lists and dicts that `spec` stands for, with a TensorSpec in place of each tensor."""
+def make_tensor(spec: TensorSpec, generator: torch.Generator, device: torch.device | str = "cpu") -> Tensor:
+    dtype = dtype_named(spec.dtype)
+    if dtype.is_floating_point or dtype.is_complex:
+        # Between 0 and 1, which suits images, soft labels and logarithms alike.
+        values = torch.rand(spec.shape, generator=generator, dtype=dtype)
+        if spec.sums_to_one:
+            values /= values.sum(1, keepdim=True)
+    elif spec.is_binary and len(spec.shape) > 1 and spec.shape[-1] > 1:
+        # A mask, perhaps. It hides something even if the example's did not, but never a whole row.
+        kept = torch.randint(1, spec.shape[-1], (*spec.shape[:-1], 1), generator=generator)
+        values = (torch.arange(spec.shape[-1]) < kept).to(dtype)
+    else:
+        values = torch.randint(spec.low, spec.high + 1, spec.shape, generator=generator).to(dtype)
+    return values.to(device).requires_grad_(spec.requires_grad)
+
+
+def build_from(spec: Spec, leaf: Callable[[TensorSpec | ValueSpec], Any]) -> Any:
+    """The containers that `spec` stands for, with what `leaf` gives in them."""
     if isinstance(spec, SequenceSpec):
-        return [unfold(item) for item in spec.items]
+        items = [build_from(item, leaf) for item in spec.items]
+        return tuple(items) if spec.kind == "tuple" else items
     if isinstance(spec, MappingSpec):
-        return {key: unfold(item) for key, item in spec.items.items()}
-    return spec
+        fields = {key: build_from(item, leaf) for key, item in spec.items.items()}
+        if spec.kind == "namedtuple":
+            return namedtuple("Fields", list(fields), rename=True)(*fields.values())
+        return Record(fields) if spec.kind == "record" else fields
+    return leaf(spec)
 
 
-def named_specs(spec: Spec, where: str) -> Iterator[tuple[str, TensorSpec]]:
-    if isinstance(spec, TensorSpec):
-        yield where, spec
-        return
-    for key, item in spec.items.items() if isinstance(spec, MappingSpec) else enumerate(spec.items):
-        yield from named_specs(item, f"{where}[{key!r}]")
+def synthesize(example: Example, device: torch.device | str = "cpu", seed: int = 0) -> Any:
+    """A made-up batch like the example, the same for each seed."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def leaf(spec: TensorSpec | ValueSpec) -> Any:
+        if isinstance(spec, TensorSpec):
+            return make_tensor(spec, generator, device)
+        return str(seed) if isinstance(spec.value, str) else spec.value
+
+    return build_from(example.batch, leaf)
 
 
-def synthesize(example: Example, device: torch.device | str = "cpu") -> tuple[Any, Any]:
-    """A made-up batch like the example, the same every time."""
-    generator = torch.Generator().manual_seed(0)
-    batch = (unfold(example.inputs), unfold(example.targets))
-    return map_leaves(lambda spec: spec.make(generator, device), batch, TensorSpec)
+def mismatch(a: Spec, b: Spec, where: str = "batch") -> str | None:
+    """How batches like `a` differ in kind from those like `b`, or None. Sizes and ranges may differ."""
+    if isinstance(a, TensorSpec) and isinstance(b, TensorSpec):
+        if len(a.shape) != len(b.shape):
+            return f"{where} has shape {list(a.shape)}, not one like {list(b.shape)}"
+        return None if a.dtype == b.dtype else f"{where} is {a.dtype}, not {b.dtype}"
+    if isinstance(a, MappingSpec) and isinstance(b, MappingSpec):
+        if a.items.keys() != b.items.keys():
+            return f"{where} holds {', '.join(a.items)}, not {', '.join(b.items)}"
+        pairs: list[tuple[Any, Spec, Spec]] = [(key, item, b.items[key]) for key, item in a.items.items()]
+    elif isinstance(a, SequenceSpec) and isinstance(b, SequenceSpec):
+        # A list may have an item for each sample, so its length says nothing.
+        pairs = [(index, *pair) for index, pair in enumerate(zip(a.items, b.items, strict=False))]
+    else:
+        return None if type(a) is type(b) else f"{where} is {_kind(a)}, not {_kind(b)}"
+    differences = (mismatch(ours, theirs, f"{where}[{key!r}]") for key, ours, theirs in pairs)
+    return next(filter(None, differences), None)
 
 
-def mismatch(a: Example, b: Example) -> str | None:
-    """How the samples of `a` differ from those of `b`, or None. Batch sizes and integer ranges may differ."""
-    for where, first, second in (("input", a.inputs, b.inputs), ("target", a.targets, b.targets)):
-        ours, theirs = dict(named_specs(first, where)), dict(named_specs(second, where))
-        if ours.keys() != theirs.keys():
-            return f"a sample holds {', '.join(ours)}, not {', '.join(theirs)}"
-        for name, spec in ours.items():
-            other = theirs[name]
-            if spec.shape[1:] != other.shape[1:]:
-                return f"{name} has shape {list(spec.shape[1:])}, not {list(other.shape[1:])}"
-            if spec.dtype != other.dtype:
-                return f"{name} is {spec.dtype}, not {other.dtype}"
-    return None
+def _kind(spec: Spec) -> str:
+    return {TensorSpec: "a tensor", SequenceSpec: "a list", MappingSpec: "a dict"}.get(type(spec), "a plain value")
 
 
-def private_inputs(example: Example) -> list[bool]:
-    """For each input tensor, whether it must stay on the client: all but masks and lengths beside the main input."""
-    named = list(named_specs(example.inputs, ""))
-    sequences = [spec.shape[:2] for _, spec in named if not spec.marks_padding]
-    private = [not _is_mask_or_length(name, spec, sequences) for name, spec in named]
-    return private if any(private) else [True, *private[1:]]
+def in_words(example: Example) -> str:
+    return ", ".join(f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in tensor_specs(example.batch))
 
 
-def _is_mask_or_length(name: str, spec: TensorSpec, sequences: list[tuple[int, ...]]) -> bool:
+def private_tensors(example: Example) -> list[bool]:
+    """For each tensor of a batch, whether it must stay on the client: all but masks and lengths beside the input."""
+    named = list(tensor_specs(example.batch))
+    items = len(example.batch.items) if isinstance(example.batch, SequenceSpec) else 0
+    is_target = [items > 1 and name.startswith(f"batch[{items - 1}]") for name, _ in named]
+    inputs = [spec for (_, spec), target in zip(named, is_target, strict=True) if not target]
+    sequences = [spec.shape[:2] for spec in inputs if not spec.marks_padding]
+    # Outside the input of a pair, a key `mask` may as well hold the labels of a segmentation.
+    private = [
+        target or not _is_mask_or_length(name, spec, sequences, trusts_name=items == 2)
+        for (name, spec), target in zip(named, is_target, strict=True)
+    ]
+    has_main_input = any(secret and not target for secret, target in zip(private, is_target, strict=True))
+    return private if has_main_input or not private else [True, *private[1:]]
+
+
+def _is_mask_or_length(name: str, spec: TensorSpec, sequences: list[tuple[int, ...]], *, trusts_name: bool) -> bool:
     """An input with a key goes by the key's last word. One without must look like the padding mask of another."""
     key = name.rpartition("[")[2].removesuffix("]")
     if key.isdigit():
@@ -187,4 +230,4 @@ def _is_mask_or_length(name: str, spec: TensorSpec, sequences: list[tuple[int, .
     word = "".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+", key)[-1:]).lower()
     if word in ("length", "lengths", "len", "lens"):
         return "int" in spec.dtype and torch.Size(spec.shape[1:]).numel() == 1
-    return word in ("mask", "masks")
+    return word in ("mask", "masks") and (trusts_name or spec.marks_padding or bool(re.search("att|pad", key)))

@@ -2,14 +2,20 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from splitrt._partition.example import dtype_named
+from splitrt._partition.example import dtype_name, dtype_named
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "list": list, "size": torch.Size}
+
+
+class Reference(NamedTuple):
+    """Stands for a tensor that a later layer has yet to compute."""
+
+    number: int
 
 
 class UnpackableError(TypeError):
@@ -23,6 +29,14 @@ def pack(values: Sequence[Any]) -> tuple[list[Tensor], str]:
     return list(found.values()), layout
 
 
+def is_packable(value: Any) -> bool:
+    try:
+        pack([value])
+    except UnpackableError:
+        return False
+    return True
+
+
 def _lay_out(value: Any, found: dict[int, Tensor]) -> Any:
     if isinstance(value, Tensor) and value.layout == torch.strided and not value.is_nested:
         found.setdefault(id(value), value)
@@ -34,8 +48,14 @@ def _lay_out(value: Any, found: dict[int, Tensor]) -> Any:
             return [kind, [_lay_out(item, found) for item in value]]
     if type(value) is dict:
         return ["dict", [[_lay_out(key, found), _lay_out(item, found)] for key, item in value.items()]]
+    if type(value) is Reference:
+        return ["reference", value.number]
+    if type(value) is slice:
+        return ["slice", [_lay_out(item, found) for item in (value.start, value.stop, value.step)]]
+    if value is Ellipsis:
+        return ["ellipsis", None]
     if isinstance(value, torch.dtype):
-        return ["dtype", str(value).removeprefix("torch.")]
+        return ["dtype", dtype_name(value)]
     if isinstance(value, torch.device):
         return ["device", None]
     raise UnpackableError(f"a {type(value).__name__} cannot cross a cut")
@@ -53,6 +73,12 @@ def _rebuild(item: Any, tensors: Sequence[Tensor], device: torch.device) -> Any:
         return tensors[content]
     if kind == "dict":
         return dict(_rebuild(["tuple", pair], tensors, device) for pair in content)
+    if kind == "reference":
+        return Reference(content)
+    if kind == "slice":
+        return slice(*_rebuild(["list", content], tensors, device))
+    if kind == "ellipsis":
+        return Ellipsis
     if kind == "dtype":
         return dtype_named(content)
     if kind == "device":

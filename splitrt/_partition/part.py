@@ -1,8 +1,9 @@
 """A run of layers with its own copy of their state."""
 
 import random
+import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,32 +11,39 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._errors import InputError
+from splitrt._partition.finders.pending import Pending, resolved
+from splitrt._partition.layer import BatchInFlight, Layer
 from splitrt._partition.packing import UnpackableError, layout_tensor, layout_text, pack, unpack
+from splitrt._partition.patches.placement import OnDevice
 from splitrt._partition.slots import Slots, State
-from splitrt._partition.steps import Step
 from splitrt._types.outline import LayerOutline, Outline
 
+#: Odd multipliers that spread a batch's seed and a layer's number over 64 bits, as in SplitMix64.
+_SEED_MIXER, _LAYER_MIXER = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9
 
-@dataclass
+
 class Copy:
-    """What the parts that were made together have in common."""
+    """What the parts that were made together have in common: their tensors, and the batch under way."""
 
-    tensors: State
-    device: torch.device
-    #: The batch under way. A late layer that reads the inputs finds them here, so they never pass the helper.
-    inputs: Any = None
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.tensors: State = {}
+        self.flight = BatchInFlight(device)
+        # A suspended step is never collected by itself, and would keep its activations for ever.
+        weakref.finalize(self, self.flight.end).atexit = False
 
 
 class Part:
+    """`layers[start:stop]`. The part with the first layer takes a batch, and that with the last gives an `Outcome`."""
+
     def __init__(
-        self, outline: Outline, steps: Sequence[Step], slots: Slots, copy: Copy, start: int, stop: int
+        self, outline: Outline, layers: Sequence[Layer], slots: Slots, copy: Copy, start: int, stop: int
     ) -> None:
         self.start, self.stop = start, stop
-        self._layers, self._steps, self._slots, self.copy = outline.layers, steps, slots, copy
+        self._outline, self._layers, self._slots, self._copy = outline, layers, slots, copy
         self._names = outline.names(start, stop)
-        self._bound = self._names + [name for layer in outline.layers[start:stop] for name in layer.constants]
-        self._buffers = [name for name in self._bound if not isinstance(copy.tensors[name], nn.Parameter)]
-        self._keeps_inputs = any(step.reads_inputs for step in steps[stop:])
+        # A module may assign a new tensor to these, instead of changing them in place.
+        self._assignable = [name for name, tensor in copy.tensors.items() if not tensor.requires_grad]
         self._generators = [torch.default_generator]
         if copy.device.type == "cuda":
             torch.cuda.init()
@@ -44,7 +52,12 @@ class Part:
     @property
     def state(self) -> State:
         """The live parameters and persistent buffers."""
-        return {name: self.copy.tensors[name] for name in self._names}
+        return {name: self._copy.tensors[name] for name in self._names}
+
+    @property
+    def tensors(self) -> State:
+        """The state and the constants of this part, and of those that were made with it."""
+        return self._copy.tensors
 
     def trained(self) -> dict[str, nn.Parameter]:
         return {
@@ -53,44 +66,57 @@ class Part:
 
     def __call__(self, values: Any, seed: int | None, after_layer: Callable[[list[Any]], None] | None = None) -> Any:
         """Run the layers forward. Without a `seed`, random layers draw from the generators as they stand."""
-        copy = self.copy
+        flight, outlines = self._copy.flight, self._outline.layers
         if self.start == 0:
-            inputs, values = values, []
-            copy.inputs = inputs if self._keeps_inputs else None
-        else:
-            inputs, values = copy.inputs, self._enter(values, self._layers[self.start - 1])
-        with self._slots.holding({name: copy.tensors[name] for name in self._bound}):
+            flight.begin(values)
+        values = [] if self.start == 0 else self._enter(values, outlines[self.start - 1])
+        with self._holding():
             for index in range(self.start, self.stop):
                 if seed is not None:
-                    self._seed(seed, index)
-                values = run_step(self._steps[index], values, inputs)
+                    seed_layer(self._generators, seed, index, python_too=outlines[index].python_random)
+                with self._placement(index):
+                    values = run_layer(self._layers[index], values, flight)
                 if after_layer is not None:
                     after_layer(values)
-            for name in self._buffers:
-                # A module may assign a new tensor to a buffer instead of changing it in place.
-                if (held := self._slots[name]) is not copy.tensors[name] and held is not None:
-                    copy.tensors[name] = held.detach()
-        return values[0] if self.stop == len(self._steps) else self._leave(values, self._layers[self.stop - 1])
+        if self.stop < len(self._layers):
+            return self._leave(values, outlines[self.stop - 1])
+        flight.end()
+        for name in self._assignable:  # The step may have assigned a result before it was known.
+            if isinstance(held := self._copy.tensors[name], Pending):
+                self._copy.tensors[name] = resolved(held).detach()
+        return values[0]
 
-    def _seed(self, seed: int, index: int) -> None:
-        # The CPU generator keeps only the low 32 bits, so the high ones are folded in.
-        mixed = (seed * 0x9E3779B97F4A7C15 + (index + 1) * 0xBF58476D1CE4E5B9) % 2**64
-        mixed = (mixed ^ mixed >> 32) % 2**32
-        for generator in self._generators:
-            generator.manual_seed(mixed)
-        if self._layers[index].python_random:
-            random.seed(mixed)
-            np.random.seed(mixed)
+    def backward(self, outputs: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
+        """Carry the gradients that came back across a cut through this part, which made `outputs`."""
+        with self._holding():  # Hooks read the model's tensors, and checkpointed code runs again.
+            backward(outputs, gradients)
+
+    def backward_from(self, loss: Tensor) -> None:
+        if loss.requires_grad:
+            with self._holding():
+                loss.backward(retain_graph=self._outline.shares_graph)
+
+    def _holding(self) -> AbstractContextManager[None]:
+        return self._slots.holding(self._copy.tensors, self._assignable)
+
+    def _placement(self, index: int) -> AbstractContextManager[Any]:
+        """Modules run as they are where they can. The code around them may make tensors on the CPU."""
+        device, is_end = self._copy.device, index in (0, len(self._layers) - 1)
+        is_loose_code = is_end or not self._layers[index].modules
+        if self._outline.layers[index].names_device or (device.type != "cpu" and is_loose_code):
+            return OnDevice(device, hides_meta=True)
+        return nullcontext()
 
     def _enter(self, received: Sequence[Tensor], before: LayerOutline) -> list[Any]:
+        device = self._copy.device
         # Autograd forbids overwriting a leaf, as an in-place ReLU after the cut would.
         values = [tensor.clone() for tensor in received] if before.overwritten else list(received)
-        if self.copy.device.type == "cpu" and all(spec.dtype != "bfloat16" for spec in before.output):
+        if device.type == "cpu" and all(spec.dtype != "bfloat16" for spec in before.output):
             # From a GPU under mixed precision. Autograd narrows their gradients again.
             values = [tensor.float() if tensor.dtype == torch.bfloat16 else tensor for tensor in values]
         if before.layout is None:
             return values
-        return unpack(values[:-1], layout_text(values[-1]), self.copy.device)
+        return unpack(values[:-1], layout_text(values[-1]), device)
 
     def _leave(self, values: list[Any], last: LayerOutline) -> tuple[Tensor, ...]:
         try:
@@ -100,6 +126,17 @@ class Part:
                 f"Layer {last.name} returned another kind of value than when the model was cut: {error}. "
                 "Make it return the same kinds for every batch, or cut elsewhere with plan.cuts."
             ) from error
+
+
+def seed_layer(generators: Sequence[torch.Generator], seed: int, index: int, *, python_too: bool) -> None:
+    """Each layer draws from a seed of its own, so that what it draws does not depend on the cuts."""
+    mixed = (seed * _SEED_MIXER + (index + 1) * _LAYER_MIXER) % 2**64
+    mixed = (mixed ^ mixed >> 32) % 2**32  # The CPU generator keeps only the low 32 bits.
+    for generator in generators:
+        generator.manual_seed(mixed)
+    if python_too:
+        random.seed(mixed)
+        np.random.seed(mixed)
 
 
 def leaving_tensors(values: list[Any], layer: LayerOutline) -> tuple[Tensor, ...]:
@@ -112,26 +149,34 @@ def leaving_tensors(values: list[Any], layer: LayerOutline) -> tuple[Tensor, ...
     return tuple(values)
 
 
+def as_received(sent: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """What the other side of a cut gets: the values, and nothing else of the tensors."""
+    return tuple(
+        tensor.detach().clone(memory_format=torch.contiguous_format).requires_grad_(tensor.requires_grad)
+        for tensor in sent
+    )
+
+
 def is_batch_of_one(error: Exception) -> bool:
     """Whether this is BatchNorm's refusal to train on a single sample."""
     return "more than 1 value per channel" in str(error)
 
 
-def run_step(step: Step, values: list[Any], inputs: Any) -> list[Any]:
+def run_layer(layer: Layer, values: list[Any], flight: BatchInFlight) -> list[Any]:
     try:
-        return step.run(values, inputs)
+        return layer.run(values, flight)
     except ValueError as error:
         if not is_batch_of_one(error):
             raise
         raise InputError(
-            f"A batch of one sample reached BatchNorm in layer {step.name}, which cannot train on one value per "
-            "channel. Choose a train.batch_size that leaves no last batch of one, add or remove a sample, "
+            f"A batch of one sample reached BatchNorm in layer {layer.name}, which cannot train on one value per "
+            "channel. Set train.drop_last = true, choose a train.batch_size that leaves no last batch of one, "
             "or use GroupNorm."
         ) from error
 
 
 def backward(outputs: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
-    """Carry the gradients that came back across a cut through the part that made `outputs`."""
+    """Hand autograd the gradients of `outputs`, where they have any."""
     pairs = [pair for pair in zip(outputs, gradients, strict=True) if pair[0].requires_grad and pair[1] is not None]
     if pairs:
         _Inject.apply([gradient for _, gradient in pairs], *(output for output, _ in pairs)).backward()

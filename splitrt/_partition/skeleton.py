@@ -1,25 +1,36 @@
 """The model as a device knows it: all of its structure and none of its weights."""
 
-from collections.abc import Mapping, Sequence
+import math
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
 
 import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
-from splitrt._partition.build import build_hollow, find_steps, fingerprint
+from splitrt._partition.build import build_hollow, fingerprint, set_training_mode
+from splitrt._partition.finders import find_layers
+from splitrt._partition.finders.trace import UntraceableError
+from splitrt._partition.layer import Loop
 from splitrt._partition.part import Copy, Part
-from splitrt._partition.slots import Slots
-from splitrt._partition.trace import UntraceableError
+from splitrt._partition.patches.tensors import parameter_like
+from splitrt._partition.slots import Slots, State
 from splitrt._types.outline import Outline
 
 
 class Skeleton:
-    def __init__(self, model: ModelSettings, code: Code, outline: Outline) -> None:
+    """Makes the parts that a device trains, from its own build of the model and the coordinator's outline."""
+
+    def __init__(self, model: ModelSettings, code: Code, loop: Loop, outline: Outline) -> None:
         self.model, self.outline = model, outline
         self.module = build_hollow(model, code, outline.libraries)
+        if outline.training:
+            set_training_mode(self.module, model)
+        else:
+            self.module.eval()
         self.slots = Slots(self.module)
         differs = InputError(
             f"model.build = {model.build!r} gives another model here than on the coordinator. "
@@ -28,13 +39,13 @@ class Skeleton:
         try:
             for name, constant in safetensors.torch.load(outline.constants).items() if outline.constants else ():
                 self.slots[name] = constant
-            self._steps = find_steps(self.module, model, code, outline.example, outline.route)
+            self._layers = find_layers(self.module, model, code, loop, outline.route, training=outline.training)
         except (KeyError, AttributeError, UntraceableError) as error:
             raise differs from error
-        if fingerprint(self.module, self.slots, self._steps) != outline.fingerprint:
+        if fingerprint(self.module, self.slots, self._layers) != outline.fingerprint:
             raise differs
-        self._frozen = set(outline.frozen)
-        self._trained = set(self.slots.parameters) - self._frozen
+        self._parameters, self._frozen = set(self.slots.parameters), set(outline.frozen)
+        self._trained = self._parameters - self._frozen - set(outline.moving)
 
     def is_trained(self, name: str) -> bool:
         return name in self._trained
@@ -48,7 +59,7 @@ class Skeleton:
         adopt: bool = False,
     ) -> list[Part]:
         """A fresh copy of those ranges of layers. With `adopt` the parts train the tensors of `state` themselves."""
-        copy = Copy({}, torch.device(device))
+        copy = Copy(torch.device(device))
         for start, stop in ranges:
             for layer in self.outline.layers[start:stop]:
                 for name in layer.state:
@@ -56,10 +67,24 @@ class Skeleton:
                         copy.tensors[name] = self._install(name, state[name], copy.device, adopt)
                 for name in layer.constants:
                     copy.tensors[name] = self.slots[name].detach().to(device, copy=True)
-        return [Part(self.outline, self._steps, self.slots, copy, start, stop) for start, stop in ranges]
+        return [Part(self.outline, self._layers, self.slots, copy, start, stop) for start, stop in ranges]
 
     def _install(self, name: str, source: Tensor, device: torch.device, adopt: bool) -> Tensor:
-        tensor = source.detach().to(device, copy=not (adopt or name in self._frozen))
-        if name in self._trained or name in self._frozen:
-            return nn.Parameter(tensor, requires_grad=name in self._trained)
-        return tensor
+        if name not in self._parameters:
+            return source.detach().to(device, copy=True)  # A module may resize it, which a received one cannot be.
+        values = source.detach().to(device, copy=not (adopt or name in self._frozen))
+        return parameter_like(self.slots[name], values, requires_grad=name in self._trained)
+
+    def made_up_state(self, names: Iterable[str]) -> State:
+        """Weights that are alike on every machine. They keep activations in a normal range, as tiny ones are slow."""
+        return {name: _made_up(name, self.slots[name]) for name in names}
+
+
+def _made_up(name: str, shell: Tensor) -> Tensor:
+    if not shell.is_meta:
+        return shell.detach().clone()
+    if shell.ndim < 2 or not shell.is_floating_point():
+        return torch.full(shell.shape, 0 if "bias" in name else 1, dtype=shell.dtype)
+    bound = math.sqrt(6 / max(1, math.prod(shell.shape[1:])))
+    generator = torch.Generator().manual_seed(zlib.crc32(name.encode()))
+    return torch.empty(shell.shape, dtype=shell.dtype).uniform_(-bound, bound, generator=generator)

@@ -3,7 +3,7 @@
 One module tree then serves any number of copies of the weights, and closures and hooks in it keep working.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -58,17 +58,31 @@ class Slots:
         for holder, key in self._places[name]:
             holder[key] = tensor
 
+    @property
+    def state_names(self) -> list[str]:
+        return self.parameters + self.buffers
+
+    @property
+    def names(self) -> list[str]:
+        return self.parameters + self.buffers + self.constants
+
     def pick(self, names: Iterable[str]) -> State:
         return {name: self[name] for name in names}
 
     @contextmanager
-    def holding(self, tensors: Mapping[str, Tensor]) -> Iterator[None]:
-        """Put `tensors` in the place of the model's own for a while."""
+    def holding(self, tensors: State, assignable: Iterable[str] = ()) -> Iterator[None]:
+        """Put `tensors` in the place of the model's own for a while.
+
+        What the model assigns to one of the `assignable` names meanwhile takes that name's place in `tensors`.
+        """
         own = self.pick(tensors)
         try:
             for name, tensor in tensors.items():
                 self[name] = tensor
             yield
+            for name in assignable:
+                if (held := self[name]) is not tensors[name] and isinstance(held, Tensor):
+                    tensors[name] = held.detach() if type(held) is Tensor else held
         finally:
             for name, tensor in own.items():
                 self[name] = tensor

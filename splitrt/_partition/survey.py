@@ -1,50 +1,92 @@
 """One forward pass over a full batch, which shows what each layer uses, keeps and hands on."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
-from splitrt._partition.example import TensorSpec
-from splitrt._partition.lean import replaced
-from splitrt._partition.packing import UnpackableError, pack
-from splitrt._partition.part import run_step
+from splitrt._partition.example import spec_of
+from splitrt._partition.finders.operations import DEVICE_QUERIES, SHAPE_QUERIES, function_name
+from splitrt._partition.finders.pending import Pending
+from splitrt._partition.layer import BatchInFlight, Layer, is_built_in
+from splitrt._partition.packing import UnpackableError, pack, unpack
+from splitrt._partition.part import run_layer, seed_layer
+from splitrt._partition.patches.placement import OnDevice
+from splitrt._partition.patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors
+from splitrt._partition.provenance import Provenance
 from splitrt._partition.slots import Slots
-from splitrt._partition.steps import Step, is_built_in
 from splitrt._tree import size_bytes, tensors
 from splitrt._types.outline import LayerOutline
 
+_CPU = torch.device("cpu")
+
+
+class Survey(NamedTuple):
+    """The fields of `Outline` by the same names."""
+
+    layers: list[LayerOutline]
+    side_channels: list[tuple[int, int]]
+    shares_graph: bool
+
+
+def _real_tensors(tree: Any) -> list[Tensor]:
+    return [tensor for tensor in tensors(tree) if not isinstance(tensor, Pending)]
+
 
 class _Watch(TorchFunctionMode):
-    """Sees the tensors that a layer touches, also those that it reaches through a closure or another module."""
+    """Sees the tensors that each layer touches, also those that it reaches through a closure or another module."""
 
-    def __init__(self, names: dict[int, str]) -> None:
+    def __init__(self, held: dict[str, Tensor], provenance: Provenance) -> None:
         super().__init__()
-        self._names = names
+        self._held = held  # So that no other tensor can come by the id of one of them.
+        self._names = {id(tensor): name for name, tensor in held.items()}
+        self._provenance = provenance
+        #: The layer in which each tensor was made, or arrived.
+        self._homes = WeakIdKeyDictionary()
+        self.side_channels: set[tuple[int, int]] = set()
+        self.shares_graph = False
+        self.begin(0, [])
+
+    def begin(self, layer: int, entering: Iterable[Tensor]) -> None:
+        self._layer = layer
+        self._homes.update((tensor, layer) for tensor in entering)
         self.used: dict[str, None] = {}
         self.widest_bytes = 0
+        self.asks_for_device = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        operands = list(tensors([args, kwargs]))
-        self.note(operands)
         result = func(*args, **(kwargs or {}))
-        for tensor in tensors(result):
-            if tensor._base is None and id(tensor) not in self._names:
-                self.widest_bytes = max(self.widest_bytes, size_bytes(tensor))
+        # Only now, as the step may have been suspended in that call, and have gone on in the last layer.
+        name, operands, results = function_name(func), _real_tensors([args, kwargs]), _real_tensors(result)
+        if name in (*DEVICE_QUERIES, *SHAPE_QUERIES, "dtype") and operands and id(operands[0]) in self._names:
+            self.asks_for_device |= name in DEVICE_QUERIES  # A parameter tells these without being there.
+            return result
+        self.note(operands)
+        # What a pending tensor stands for has been through weights.
+        if len(operands) == sum(1 for _ in tensors([args, kwargs])):
+            self._provenance.note(name, operands, results)
+        for tensor in operands:
+            if (home := self._homes.get(tensor, self._layer)) != self._layer:
+                self.side_channels.add((home, self._layer))
+                self.shares_graph |= tensor.requires_grad
+        for tensor in results:
+            if id(tensor) not in self._names:
+                self._homes.setdefault(tensor, self._layer)
+                if base_of(tensor) is None:
+                    self.widest_bytes = max(self.widest_bytes, size_bytes(tensor))
         return result
 
     def note(self, found: Sequence[Tensor]) -> None:
         # Torch 2.3 does not show the slicing of a parameter, only the view that comes of it.
-        touched = (id(each) for tensor in found for each in (tensor, tensor._base))
+        touched = (id(each) for tensor in found for each in (tensor, base_of(tensor)))
         self.used.update((self._names[each], None) for each in touched if each in self._names)
 
 
 class _Saved:
-    """Adds up what autograd would keep, each storage once, and keeps none of it."""
+    """Adds up what autograd would keep, each storage once."""
 
     def __init__(self, state: Sequence[Tensor]) -> None:
         self._seen: dict[int, Any] = {}
@@ -53,19 +95,11 @@ class _Saved:
             self.add(tensor)
         self.total_bytes = 0
 
-    @contextmanager
-    def counting(self) -> Iterator[None]:
-        # Old versions of vmap, which transformers makes its masks with, refuse hooks that would not disturb them.
-        tolerant = replaced(torch.autograd.graph, "disable_saved_tensors_hooks", lambda _: nullcontext())
-        with torch.autograd.graph.saved_tensors_hooks(self.add, _never), tolerant:
-            yield
-
     def add(self, tensor: Tensor) -> None:
         if tensor.layout != torch.strided:
             return
-        # A weak reference also keeps the storage's identity from being reused.
-        reference = StorageWeakRef(tensor.untyped_storage())
-        if self._seen.setdefault(reference.cdata, reference) is reference:
+        number, reference = storage_identity(tensor)
+        if self._seen.setdefault(number, reference) is reference:
             self.total_bytes += tensor.untyped_storage().nbytes()
 
 
@@ -80,63 +114,76 @@ class _Crossed(NamedTuple):
     def of(cls, tensor: Tensor) -> "_Crossed":
         emptied = tensor.detach()  # It shares the count of changes, also once its data is replaced.
         if tensor.layout != torch.strided:
-            return cls(emptied, tensor._version, id(tensor))
+            return cls(emptied, version_of(tensor), id(tensor))
         emptied.data = tensor.new_empty(0)
-        return cls(emptied, tensor._version, tensor.untyped_storage().data_ptr())
+        return cls(emptied, version_of(tensor), tensor.untyped_storage().data_ptr())
 
 
-def survey(steps: Sequence[Step], slots: Slots, inputs: Any) -> list[LayerOutline]:
-    held = slots.pick(slots.parameters + slots.buffers + slots.constants)
-    names = {id(tensor): name for name, tensor in held.items()}
-    constants = set(slots.constants)
-    saved = _Saved([*held.values(), *tensors(inputs)])
-    layers, crossed = [], []
+def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Provenance) -> Survey:
+    held, constants = slots.pick(slots.names), set(slots.constants)
+    saved = _Saved([*held.values(), *tensors(batch)])
+    watch, placement, flight = _Watch(held, provenance), OnDevice(_CPU), BatchInFlight(_CPU, batch)
+    outlines, crossed = [], []
     values: list[Any] = []
-    for step in steps:
-        watch, saved_before = _Watch(names), saved.total_bytes
-        modules = [inner for module in step.modules for inner in module.modules()]
-        for module in modules:  # Also what this batch leaves unused, as another may take another branch.
-            watch.note(list(tensors(vars(module))))
-        with torch.enable_grad(), saved.counting(), watch:
-            values = run_step(step, values, inputs)
-        watch.note(list(tensors(values)))
-        layer = LayerOutline(
-            name=step.name,
-            state=[name for name in watch.used if name not in constants],
-            constants=[name for name in watch.used if name in constants],
-            python_random=not modules or not all(map(is_built_in, modules)),
-            saved_bytes=saved.total_bytes - saved_before,
-            widest_bytes=watch.widest_bytes,
-        )
-        crossed.append([_Crossed.of(tensor) for tensor in _note_output(layer, values)])
-        layers.append(layer)
-    for layer, crossing in zip(layers, crossed, strict=True):
-        overwritten = [each.address for each in crossing if each.emptied._version != each.version]
-        layer.overwritten = bool(overwritten)
+    try:
+        for index, layer in enumerate(layers):
+            watch.begin(index, tensors(values))
+            placement.was_needed, saved_before = False, saved.total_bytes
+            modules = [inner for module in layer.modules for inner in module.modules()]
+            for module in modules:  # Also what this batch leaves unused, as another may take another branch.
+                watch.note(list(tensors(vars(module))))
+            seed_layer([torch.default_generator], 0, index, python_too=True)  # As profiling will.
+            with torch.enable_grad(), watching_saved_tensors(saved.add), placement, watch:
+                values = run_layer(layer, values, flight)
+            is_last = index == len(layers) - 1
+            values = [values[0].loss] if is_last else values
+            watch.note(list(tensors(values)))
+            outline = LayerOutline(
+                name=layer.name,
+                state=[name for name in watch.used if name not in constants],
+                constants=[name for name in watch.used if name in constants],
+                names_device=placement.was_needed or watch.asks_for_device,
+                python_random=index == 0 or is_last or not modules or not all(map(is_built_in, modules)),
+                saved_bytes=saved.total_bytes - saved_before,
+                widest_bytes=watch.widest_bytes,
+            )
+            values, leaving = _hand_on(outline, values, provenance)
+            crossed.append([_Crossed.of(tensor) for tensor in leaving])
+            outlines.append(outline)
+    finally:
+        flight.end()
+    for outline, crossing in zip(outlines, crossed, strict=True):
+        overwritten = [each.address for each in crossing if version_of(each.emptied) != each.version]
+        outline.overwritten = bool(overwritten)
         if len(set(overwritten)) < len(overwritten):
-            layer.can_cut_after = False  # Views of one tensor would no longer see each other's changes.
-    layers[-1].can_cut_after = True
-    return layers
+            outline.can_cut_after = False  # Views of one tensor would no longer see each other's changes.
+    outlines[-1].can_cut_after = True
+    outlines[0].names_device |= outlines[-1].names_device  # The step keeps the modes in which it began.
+    readers = {(0, index) for index, layer in enumerate(layers) if layer.reads_batch and index}
+    return Survey(outlines, sorted(watch.side_channels | readers), watch.shares_graph)
 
 
-def _never(_: None) -> Tensor:
-    raise RuntimeError("its forward pass computes gradients")
-
-
-def _note_output(layer: LayerOutline, values: list[Any]) -> list[Tensor]:
+def _hand_on(outline: LayerOutline, values: list[Any], provenance: Provenance) -> tuple[list[Any], list[Tensor]]:
+    """Describe what leaves a layer. The next gets views of it, so that a use of the originals stands out."""
     try:
         found, layout = pack(values)
-        if len(found) != len(values) or not all(isinstance(value, Tensor) for value in values):
-            layer.layout = layout
     except UnpackableError:
-        found, layer.can_cut_after = list(tensors(values)), False
-    layer.output = [TensorSpec.of(tensor) for tensor in found]
-    return found
+        found, outline.can_cut_after = list(tensors(values)), False
+    else:
+        if len(found) != len(values) or not all(isinstance(value, Tensor) for value in values):
+            outline.layout = layout
+        views = [tensor.view_as(tensor) for tensor in found]
+        for tensor, view in zip(found, views, strict=True):
+            provenance.note("view", [tensor], [view])
+        values = unpack(views, layout, _CPU)
+    outline.output = [spec_of(tensor) for tensor in found]
+    outline.exposes_batch = any(map(provenance.is_raw, found))
+    return values, found
 
 
-def find_ties(steps: Sequence[Step], layers: Sequence[LayerOutline]) -> list[tuple[int, int]]:
+def find_ties(found: Survey) -> list[tuple[int, int]]:
     first_user: dict[str, int] = {}
-    ties = {(0, index) for index, step in enumerate(steps) if step.reads_inputs}
-    for index, layer in enumerate(layers):
+    ties = set(found.side_channels)
+    for index, layer in enumerate(found.layers):
         ties.update((first_user.setdefault(name, index), index) for name in layer.state)
     return sorted((first, second) for first, second in ties if first != second)

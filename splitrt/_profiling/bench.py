@@ -1,8 +1,7 @@
 """Trains a run of layers on made-up values just as a round would, and notes the time as it passes each layer."""
 
-import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +9,13 @@ import torch
 from torch import Tensor
 
 from splitrt._clock import Clock
+from splitrt._errors import InputError
 from splitrt._hardware.allocator import release_memory
 from splitrt._hardware.device import synchronize
-from splitrt._partition.example import synthesize
+from splitrt._partition.example import make_tensor, synthesize
+from splitrt._partition.layer import Outcome
 from splitrt._partition.packing import layout_tensor
-from splitrt._partition.part import backward
+from splitrt._partition.plain import copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.cold import evict_caches
 from splitrt._training.fedavg import is_finite
@@ -30,17 +31,16 @@ class Pass:
     forward_ms: list[float] = field(default_factory=list)
     backward_ms: list[float] = field(default_factory=list)
     update_ms: float = 0.0
-    loss_ms: float = 0.0
     #: What the forward and the backward task took beyond their layers, on average.
     task_ms: float = 0.0
 
     @property
     def total_ms(self) -> float:
-        return sum(self.forward_ms) + sum(self.backward_ms) + self.update_ms + self.loss_ms + 2 * self.task_ms
+        return sum(self.forward_ms) + sum(self.backward_ms) + self.update_ms + 2 * self.task_ms
 
 
 def made_up_output(layer: LayerOutline, generator: torch.Generator, device: torch.device) -> list[Tensor]:
-    values = [spec.make(generator, device) for spec in layer.output]
+    values = [make_tensor(spec, generator, device) for spec in layer.output]
     return values if layer.layout is None else [*values, layout_tensor(layer.layout)]
 
 
@@ -50,28 +50,22 @@ class Bench:
     ) -> None:
         self._outline, self._objective, self._device, self._clock = skeleton.outline, objective, device, clock
         self._generator = torch.Generator().manual_seed(0)
-        state = {name: self._made_up(name, skeleton.slots[name]) for name in skeleton.outline.names(start, stop)}
+        # A layer that takes a value by another way than the cut needs those before it to have run, though not timed.
+        outline = skeleton.outline
+        sources = [first for first, second in outline.side_channels if first < start <= second < stop]
+        prelude = [(0, max(sources) + 1)] if sources else []
+        state = skeleton.made_up_state(name for span in [*prelude, (start, stop)] for name in outline.names(*span))
         with self._stretch() as now_ms:
-            (self._part,) = skeleton.parts([(start, stop)], state, device)
+            *self._prelude, self._part = skeleton.parts([*prelude, (start, stop)], state, device)
             self._optimizer = objective.optimizers.make(self._part.trained().values(), 1)
             self.install_ms = now_ms()
         del state
         for group in self._optimizer.param_groups if self._optimizer else ():
             group["lr"] = 1e-9  # Real steps along made-up gradients would drive the values to infinity.
-        self._inputs, self._targets = synthesize(skeleton.outline.example, device)
-        self._part.copy.inputs = self._inputs
+        self._batch = synthesize(outline.example, device)
         frozen = set(skeleton.outline.frozen)
         self._updated = [tensor.detach() for name, tensor in self._part.state.items() if name not in frozen]
         self.weight_bytes = sum(map(size_bytes, self._updated))
-
-    def _made_up(self, name: str, shell: Tensor) -> Tensor:
-        """Weights that keep activations in a normal range, as tiny numbers slow a CPU down manifold."""
-        if not shell.is_meta:
-            return shell
-        if shell.ndim < 2 or not shell.is_floating_point():
-            return torch.full(shell.shape, 0 if "bias" in name else 1, dtype=shell.dtype)
-        bound = math.sqrt(6 / max(1, math.prod(shell.shape[1:])))
-        return torch.empty(shell.shape, dtype=shell.dtype).uniform_(-bound, bound, generator=self._generator)
 
     @contextmanager
     def _stretch(self) -> Iterator[Callable[[], float]]:
@@ -89,7 +83,12 @@ class Bench:
 
     def _entering(self) -> Any:
         if self._part.start == 0:
-            return self._inputs
+            return copy_of(self._batch)
+        with self._objective.autocast(self._device):
+            for part in self._prelude:
+                # The last of these may end where no cut can be, and what it would hand on is not needed.
+                with suppress(InputError):
+                    part(copy_of(self._batch), 0)
         return made_up_output(self._outline.layers[self._part.start - 1], self._generator, self._device)
 
     def warm_up(self) -> None:
@@ -111,6 +110,7 @@ class Bench:
 
         def after_layer(values: list[Any]) -> None:
             index = len(ends_ms)
+            values = [value.loss if isinstance(value, Outcome) else value for value in values]
 
             def reached(_: Any) -> None:
                 reached_ms.setdefault(index, now_ms())
@@ -125,9 +125,7 @@ class Bench:
         with self._stretch() as now_ms, self._objective.autocast(self._device):
             leaving = self._part(entering, 0, after_layer if by_layer else None)
             forward_ms = now_ms()
-            if is_last:
-                leaving = [self._objective.loss(leaving, self._targets)]
-                result.loss_ms = now_ms() - forward_ms
+        leaving = [leaving.loss] if is_last else leaving
         seen.clear()
         marks_ms = [0.0, *(ends_ms or [forward_ms])]
         for index in range(len(marks_ms) - 1):
@@ -140,15 +138,12 @@ class Bench:
         gradients = [torch.full_like(root, 1.0 if is_last else 1e-3) for root in roots]
         # A clock may count only its own thread's time, so the hooks must not run on another.
         with self._stretch() as now_ms, torch.autograd.set_multithreading_enabled(False):
-            backward(roots, gradients)
+            self._part.backward(roots, gradients)
             del roots, leaving, gradients, entering
             until_ms = now_ms()
         for index, began_ms in reversed((reached_ms or {0: 0.0}).items()):
             result.backward_ms[index], until_ms = until_ms - began_ms, began_ms
-        if is_last:
-            result.loss_ms += until_ms
-        else:
-            result.task_ms += until_ms / 2
+        result.task_ms += until_ms / 2
 
         if self._optimizer is not None:
             with self._stretch() as now_ms:

@@ -14,7 +14,6 @@ from splitrt._clock import Clock
 from splitrt._hardware.allocator import keep_freed_memory, return_freed_memory, tidy_memory
 from splitrt._hardware.device import is_out_of_memory
 from splitrt._job.settings import Cuts
-from splitrt._partition.example import named_specs
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.bench import Bench, Pass
 from splitrt._profiling.cache import cache_path, read_cached, write_cached
@@ -23,6 +22,7 @@ from splitrt._profiling.memory import layer_memory
 from splitrt._profiling.reach import Range, Reach
 from splitrt._training.objective import Objective
 from splitrt._tree import size_bytes
+from splitrt._types.batch import tensor_specs
 from splitrt._types.profiles import DeviceTimes, Times
 
 #: A client goes no deeper than it can measure in about this long by its own clock.
@@ -76,8 +76,8 @@ def profile_device(
         return_freed_memory()
     elif device.type == "cpu":
         keep_freed_memory()
-    shapes = [(spec.shape, spec.dtype) for _, spec in named_specs(outline.example.inputs, "")]
-    model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, shapes
+    shapes = [(spec.shape, spec.dtype) for _, spec in tensor_specs(outline.example.batch)]
+    model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, skeleton.model.keep_eval, shapes, train.step
     path = cache_path(
         device, (role, tight, clock.identity, model, repr(train.optimizer), train.loss, train.mixed_precision, extent)
     )
@@ -190,7 +190,6 @@ class Profiler:
         steps_ms = [max(p.update_ms / 10, p.update_ms - profile.step_ms) for p in wholes]
         profile.forward_ms[start:stop], profile.backward_ms[start:stop] = forward_ms, backward_ms
         profile.update_ms[start:stop] = _share([self._step_weights(start, stop)], steps_ms)[1:]
-        profile.loss_ms += _typical([p.loss_ms for p in passes])
         totals_ms = [p.total_ms for p in wholes]
         self._total_ms += _typical(totals_ms)
         self._spread_ms += statistics.stdev(totals_ms)

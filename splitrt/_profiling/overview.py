@@ -5,28 +5,31 @@ from dataclasses import dataclass
 
 from splitrt._clock import Clock
 from splitrt._data.batches import Batches
-from splitrt._data.source import open_client_data
+from splitrt._data.source import open_client_data, open_collate
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import return_freed_memory
 from splitrt._hardware.describe import hardware
 from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
-from splitrt._partition.build import build_blank
-from splitrt._partition.cutting import Cutter
-from splitrt._partition.example import Example, describe
+from splitrt._partition.build import build_blank, set_training_mode
+from splitrt._partition.cutting import Cutter, Sample
+from splitrt._partition.example import describe
+from splitrt._partition.plain import PlainModel
 from splitrt._partition.skeleton import Skeleton
+from splitrt._partition.slots import Slots
 from splitrt._partition.weights import freeze
-from splitrt._partition.whole import WholeModel
+from splitrt._partition.whole import WholeModel, made_up_samples
 from splitrt._profiling.device import DeviceTimes, Profiler
 from splitrt._profiling.memory import LayerMemory, layer_memory
 from splitrt._profiling.reach import Reach
 from splitrt._training.objective import Objective
 from splitrt._tree import size_bytes
+from splitrt._types.batch import Example
 from splitrt._types.outline import Outline
 
-#: Checking a cut model takes its weights, two sets of gradients, and about as much again on the way.
-_CHECK_COPIES = 4
+#: The rehearsal takes two models with their gradients, the first weights, and an optimizer's state.
+_CHECK_COPIES = 6
 
 
 @dataclass(frozen=True)
@@ -47,10 +50,12 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     """Time every layer that fits `memory_bytes`. Always afresh, as whoever asks wants to see the device as it is."""
     device, code = pick_device(device_name), Code(job.folder, trusted=True)
     objective = Objective(job.train, code)
-    example = first_example(job, code, data_path)
+    example, *small = first_examples(job, code, data_path)
     if memory_bytes is None:
         memory_bytes = available_bytes(device)
-    skeleton, checked = _skeleton(job, code, example, min(memory_bytes, available_bytes(pick_device("cpu"))))
+    skeleton, checked = _skeleton(
+        job, code, objective, example, made_up_samples(small), min(memory_bytes, available_bytes(pick_device("cpu")))
+    )
     memory = layer_memory(skeleton, job.train)
     reach = Reach(skeleton.outline, memory, memory_bytes)
     times = Profiler(skeleton, objective, device, Clock(), "client").measure(
@@ -62,26 +67,32 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     return Overview(name, skeleton.outline, checked, memory, times, reach, pinned, job.plan.min_client_layers)
 
 
-def _skeleton(job: Job, code: Code, example: Example, room_bytes: int) -> tuple[Skeleton, bool]:
+def _skeleton(
+    job: Job, code: Code, objective: Objective, example: Example, samples: list[Sample], room_bytes: int
+) -> tuple[Skeleton, bool]:
     """The layers, and whether there was room to check them. The whole model is let go before anything is timed."""
+    private = job.plan.cuts == "auto" and not any(client.cuts for client in job.clients)
     blank = None
     with suppress(InputError):  # Building the whole model tells the cause better.
         blank = build_blank(job.model, code)
     if blank is not None and _CHECK_COPIES * sum(map(size_bytes, blank.parameters())) > room_bytes:
         return_freed_memory()
         freeze(blank, job.model.freeze)
-        return Cutter(blank, job.model, code, example, checked=False).cut()[1], False
+        set_training_mode(blank, job.model)
+        plain = PlainModel(blank, Slots(blank), objective, has_weights=False)
+        return Cutter(plain, job.model, code, example, samples, None).cut(needs_private_cut=private).skeleton, False
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
-    whole.cut(example)
+    whole.cut(objective, example, samples, needs_private_cut=private)
     return whole.skeleton, True
 
 
-def first_example(job: Job, code: Code, data_path: str | None) -> Example:
+def first_examples(job: Job, code: Code, data_path: str | None) -> list[Example]:
+    """The largest batch of the first client that has any, and then its small ones."""
     for index, client in enumerate(job.clients):
         path = data_path or job.data_path(client)
         dataset = open_client_data(job.data, code, client.name, path, index, len(job.clients), job.train.seed)
-        batches = Batches(dataset, job.train, client.name, job.data.classes)
-        if batches.samples:
-            batch = batches.example()
-            return describe(batch.inputs, batch.targets)
+        batches = Batches(dataset, job.train, client.name, job.data.classes, open_collate(job.data, code))
+        if batches.sizes():
+            survey = batches.survey()
+            return [describe(batch.data, batch.size) for batch in (survey.largest, *survey.small)]
     raise InputError("No client has a sample to profile the model with. Check data.load, or give --data PATH.")

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from splitrt._errors import InputError
 from splitrt._types.figures import Validation
+from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import Cuts
 from splitrt._types.round_plan import RoundPlan
 from splitrt._types.spans import Span
@@ -105,7 +106,7 @@ class RunInfo(Struct, kw_only=True):
     #: A digest of each file of the job's code, by path.
     code: dict[str, str] = {}
     #: Figures of what the model computes, by which a resumed run tells that it is the same model.
-    behaviour: list[float] = []
+    behaviour: Behaviour | None = None
     warnings: list[str] = []
     #: The loss that training began with, which later ones are judged against.
     first_loss: float | None = None

@@ -4,7 +4,7 @@ A round's record and the strategy's state are written first, and its model after
 commit. `best.safetensors` and `summary.json` follow, and are brought up to date whenever a run resumes.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from splitrt._runs.checkpoints import Checkpoints, writing
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Status, Summary, read_record
 from splitrt._runs.resume import changes, stored_settings
+from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import FleetProfile
 from splitrt._version import __version__
 
@@ -66,7 +67,7 @@ class RunWriter(RunFolder):
         return self._info.code
 
     @property
-    def behaviour(self) -> list[float]:
+    def behaviour(self) -> Behaviour | None:
         return self._info.behaviour
 
     @property
@@ -103,9 +104,9 @@ class RunWriter(RunFolder):
     def describe(self, classes: list[str] | None, hardware: Mapping[str, str]) -> None:
         self._store(classes=classes, hardware=self._info.hardware | dict(hardware))
 
-    def store_code(self, code: Mapping[str, str], behaviour: Sequence[float]) -> None:
-        """What a resumed run compares its own code and model with. The figures must be finite."""
-        self._store(code=dict(code), behaviour=list(behaviour))
+    def store_code(self, code: Mapping[str, str], behaviour: Behaviour | None) -> None:
+        """What a resumed run compares its own code and model with."""
+        self._store(code=dict(code), behaviour=behaviour)
 
     def store_warning(self, text: str) -> None:
         if text not in self.warnings:
@@ -166,7 +167,7 @@ class RunWriter(RunFolder):
         info, settings = self.info(), stored_settings(self._job)
         if not self.model_file.exists():  # Nothing was trained, so everything may change, and no doubt carries over.
             return msgspec.structs.replace(
-                info, job=settings, warnings=[], first_loss=None, diverged=False, code={}, behaviour=[]
+                info, job=settings, warnings=[], first_loss=None, diverged=False, code={}, behaviour=None
             )
         changed = list(changes(info.job, settings))
         for change in changed:

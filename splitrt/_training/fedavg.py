@@ -70,7 +70,7 @@ def fedavg(previous: Mapping[str, Tensor], shares: Iterable[Share]) -> State:
     return state
 
 
-def weighted_mean(pairs: Iterable[tuple[float | None, int]]) -> float | None:
+def weighted_mean(pairs: Iterable[tuple[float | None, float]]) -> float | None:
     """The mean of (value, weight) pairs. None rather than NaN, which JSON does not have."""
     known = [(value, weight) for value, weight in pairs if value is not None]
     total = sum(weight for _, weight in known)

@@ -13,6 +13,7 @@ from splitrt._data.contents import tensor_bytes
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import TrainSettings
+from splitrt._partition.layer import Outcome
 from splitrt._training.concatenate import UnjoinableError, concatenate, detached, flatten_positions
 from splitrt._types.figures import Figures
 
@@ -111,16 +112,16 @@ class _Mean:
     """A weighted mean, built up one value at a time."""
 
     def __init__(self) -> None:
-        self._sum = self._weight = 0.0
+        self._sum = self.weight = 0.0
 
     def add(self, value: float | None, weight: float) -> None:
         # A batch in which nothing counts has a loss of NaN.
         if value is not None and weight:
             self._sum += value * weight
-            self._weight += weight
+            self.weight += weight
 
     def value(self) -> float | None:
-        return _finite(self._sum / self._weight) if self._weight else None
+        return _finite(self._sum / self.weight) if self.weight else None
 
 
 class _Kept(NamedTuple):
@@ -278,6 +279,27 @@ class Tally:
         if self._main:
             self._main.add(scores if output is None else output, targets, size)
         self._named.add(scores, targets, size)
+
+    def add_outcome(self, outcome: Outcome, size: int) -> None:
+        self.add(
+            outcome.loss.item(),
+            size,
+            outcome.scores,
+            outcome.targets,
+            outcome.output,
+            outcome.counted,
+            outcome.per_label,
+        )
+
+    @property
+    def loss_weight(self) -> float:
+        """What the loss is a mean over, for joining it with that of other samples."""
+        return self._loss.weight
+
+    @property
+    def labels(self) -> int:
+        """What the accuracy is a share of. It is 0 for a `train.metric`, whose figures cannot be joined."""
+        return 0 if self._main else self._labels
 
     def figures(self) -> Figures:
         if not self._samples:

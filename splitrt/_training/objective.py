@@ -1,121 +1,170 @@
-"""What training minimises and reports."""
+"""The body of the user's training loop: their own step, or the one that their job implies."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from splitrt._errors import InputError, SplitrtError
+from splitrt._hardware.device import is_out_of_memory
+from splitrt._hardware.precision import autocast
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import TrainSettings
+from splitrt._partition.layer import Outcome
+from splitrt._partition.patches.wrappers import innermost, uncompiled
 from splitrt._training.optimizers import Optimizers
+from splitrt._training.scores import Comparisons, align, count_right, cross_entropy, scores_in
+from splitrt._tree import call, takes
 
-_IGNORED_LABEL = -100
+_USE_STEP = "Set train.step to a function of (model, batch) that returns the loss."
 
 
 class Objective:
+    """What training minimises, in this order: `train.step`, `train.loss`, a LightningModule's `training_step`, the
+    loss that the model returns, and cross-entropy."""
+
     def __init__(self, train: TrainSettings, code: Code) -> None:
         self.train = train
-        self._loss = cross_entropy if train.loss is None else _function(code, train.loss, "train.loss")
-        self._metric = accuracy if train.metric is None else _function(code, train.metric, "train.metric")
         self.optimizers = Optimizers(train)
+        self._step = None if train.step is None else _function(code, train.step, "train.step")
+        self._loss = None if train.loss is None else _function(code, train.loss, "train.loss")
+        self.functions = [function for function in (self._step, self._loss) if function is not None]
+        #: The batch's number in its round, which a `training_step` is told.
+        self.batch_index = 0
 
-    def loss(self, output: Any, targets: Any) -> Tensor:
-        loss = _apply(self._loss, "train.loss", output, targets)
-        if not isinstance(loss, Tensor) or loss.numel() != 1:
-            raise InputError("train.loss must return a tensor with one value. Return the mean over the batch.")
-        return loss
+    def step(self, model: nn.Module, batch: Any) -> Outcome:
+        if self._step is not None:
+            return _outcome(self._step(model, batch), "train.step")
+        inner: Any = innermost(model)
+        if self._loss is None and is_lightning(inner):
+            if not inner.automatic_optimization:
+                raise InputError(f"The LightningModule steps its optimizers itself, which cannot be split. {_USE_STEP}")
+            index = [self.batch_index] if takes(inner.training_step, 2) else []
+            return _outcome(inner.training_step(batch, *index), "training_step")
+        if self._loss is None and isinstance(batch, Mapping):
+            return _step_on_fields(inner, batch)
+        if not is_pair(batch):
+            raise InputError(f"A batch is {_form(batch)}, not a pair of inputs and targets. {_USE_STEP}")
+        inputs, targets = batch
+        output = call(inner, inputs)
+        if self._loss is not None:
+            return Outcome(self._named_loss(output, targets), output, scores_in(output), targets)
+        if (loss := own_loss(output)) is not None:
+            return Outcome(loss, output, None, targets)
+        return Outcome(cross_entropy(output, targets), output, scores_in(output), targets)
 
-    def metric(self, output: Any, targets: Any) -> float | None:
-        """The batch's mean. None where there is no metric of the user's and accuracy makes no sense."""
-        with torch.no_grad():
-            value = _apply(self._metric, "train.metric", output, targets)
+    def evaluate(self, model: nn.Module, batch: Any) -> Outcome:
+        """The step, and how many labels its scores name rightly."""
+        with Comparisons() as comparisons:
+            outcome = self.step(model, batch)
+        seen = comparisons.seen
+        only = seen[0] if len(seen) == 1 else None
+        scores, targets = outcome.scores, outcome.targets
+        are_told = isinstance(scores, Tensor) and isinstance(targets, Tensor) and not targets.is_floating_point()
+        if only and scores is None:
+            scores, targets = only.scores, only.labels
+        if only and not (are_told and self._trusts(scores, only.scores)):
+            counted = count_right(only.scores, only.labels, [only.ignored])
+        else:
+            counted = count_right(*align(scores, targets), [each.ignored for each in seen]) if are_told else None
+        output = scores if outcome.output is None else outcome.output
+        per_label = counted is not None and comparisons.gives_mean_over_labels(outcome.loss)
+        return Outcome(outcome.loss, output, scores, targets, counted, per_label)
+
+    def _trusts(self, told: Tensor, compared: Tensor) -> bool:
+        """Whether accuracy goes by the scores that the step or the model gave, and not by those that the loss saw."""
+        if told.ndim > 2 and told.shape == compared.shape:
+            return False  # Only the loss knows which dimension holds the classes.
+        return self._step is not None or told.ndim == 2
+
+    def _named_loss(self, output: Any, targets: Any) -> Tensor:
+        assert self._loss is not None
         try:
-            return None if value is None else float(torch.as_tensor(value, dtype=torch.float64).mean())
-        except (TypeError, ValueError) as error:
-            raise InputError(f"train.metric returned a {type(value).__name__}. Return a number.") from error
+            loss = self._loss(output, targets)
+        except Exception as error:
+            if isinstance(error, SplitrtError) or is_out_of_memory(error):
+                raise
+            raise InputError(
+                "train.loss fails on the model's output and the batch's targets: "
+                f"{describe_failure(error).rstrip('.')}. Set train.loss to a function of (output, targets) that suits "
+                "them, or train.step to the body of your loop, which gets batches just as a DataLoader gives them."
+            ) from error
+        return _one_value(loss, "train.loss")
+
+    def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
+        return self.optimizers.make(parameters, 1)
 
     def autocast(self, device: torch.device) -> AbstractContextManager[Any]:
         """What forward passes and the loss run under. bfloat16 has float32's range, so the loss needs no scaling."""
-        wanted = self.train.mixed_precision and device.type == "cuda"
-        return torch.autocast("cuda", torch.bfloat16) if wanted else nullcontext()
+        return autocast(device, self.train.mixed_precision)
+
+
+def is_lightning(module: nn.Module) -> bool:
+    """Whether this is a LightningModule with a `training_step` of its own."""
+    kinds = type(module).__mro__
+    base = next((kind for kind in kinds if kind.__name__ == "LightningModule"), None)
+    return base is not None and any("training_step" in vars(kind) for kind in kinds[: kinds.index(base)])
+
+
+def is_pair(batch: Any) -> bool:
+    return isinstance(batch, tuple | list) and len(batch) == 2
+
+
+def own_loss(output: Any) -> Tensor | None:
+    """The loss that a model returns: alone, first in a tuple, or under the name `loss`."""
+    if isinstance(output, Mapping):
+        found = output.get("loss")
+    elif hasattr(output, "loss"):
+        found = output.loss
+    else:
+        first = output[0] if isinstance(output, tuple | list) and output else output
+        return first if isinstance(first, Tensor) and first.ndim == 0 else None
+    return found if isinstance(found, Tensor) and found.numel() == 1 else None
+
+
+def _step_on_fields(model: nn.Module, batch: Mapping[str, Any]) -> Outcome:
+    advice = f"A batch is {_form(batch)}, and the job does not say which of them is the target. {_USE_STEP}"
+    try:
+        output = call(model, batch)
+    except (TypeError, AttributeError) as error:
+        raise InputError(f"{advice} The model does not take them as they are: {describe_failure(error)}") from error
+    if (loss := own_loss(output)) is None:
+        raise InputError(advice)
+    return Outcome(loss, output)
+
+
+def _outcome(result: Any, source: str) -> Outcome:
+    if isinstance(result, Mapping) and "loss" in result:
+        result = result["loss"]
+    if not isinstance(result, tuple | list):
+        return Outcome(_one_value(result, source))
+    if len(result) != 3:
+        raise InputError(f"{source} returned {len(result)} values. Return the loss, or (loss, scores, targets).")
+    loss, scores, targets = result
+    return Outcome(_one_value(loss, source), scores, scores, targets)
+
+
+def _one_value(loss: Any, source: str) -> Tensor:
+    if not isinstance(loss, Tensor) or loss.numel() != 1:
+        raise InputError(f"{source} must return the loss as a tensor with one value. Return the mean over the batch.")
+    return loss
+
+
+def _form(batch: Any) -> str:
+    if isinstance(batch, Mapping):
+        return f"a dict of {', '.join(map(str, batch))}"
+    return f"a list of {len(batch)} items" if isinstance(batch, tuple | list) else f"one {type(batch).__name__}"
 
 
 def _function(code: Code, reference: str, setting: str) -> Callable[[Any, Any], Any]:
     found = code.resolve(reference, setting)
     try:
-        return found() if isinstance(found, type) else found
+        function = uncompiled(found() if isinstance(found, type) else found)
     except TypeError as error:
         raise InputError(f"{setting} = {reference!r} needs arguments: {error}. Wrap it in a function.") from error
-
-
-def _apply(function: Callable[[Any, Any], Any], setting: str, output: Any, targets: Any) -> Any:
-    try:
-        return function(output, targets)
-    except (SplitrtError, MemoryError, torch.cuda.OutOfMemoryError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{setting} fails on the model's output and the batch's targets: {describe_failure(error).rstrip('.')}. "
-            f"Set {setting} to a function of (output, targets) that suits them."
-        ) from error
-
-
-def _scores(output: Any) -> Any:
-    """The class scores in an output: its `logits`, or the first of several, as beside auxiliary outputs."""
-    if isinstance(output, Mapping):
-        return output["logits"] if "logits" in output else next(iter(output.values()), None)
-    return output[0] if isinstance(output, (tuple, list)) else getattr(output, "logits", output)
-
-
-def _align(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """Scores with classes in dimension 1, and labels to match."""
-    if scores.ndim == labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    classes_second = scores.shape[:1] + scores.shape[2:] == labels.shape
-    # Where both readings fit, three dimensions are a sequence, which has its classes last.
-    if scores.ndim > 2 and scores.shape[:-1] == labels.shape and (scores.ndim == 3 or not classes_second):
-        return scores.flatten(0, -2), labels.flatten().long()
-    return scores, labels.long()
-
-
-def _classes(scores: Tensor, targets: Tensor) -> int:
-    if targets.is_floating_point():
-        return min(scores.shape[1:]) if scores.ndim == 3 else scores.shape[1]
-    return _align(scores, targets)[0].shape[1]
-
-
-def cross_entropy(output: Any, targets: Tensor) -> Tensor:
-    scores = _scores(output)
-    if scores.ndim < 2 or _classes(scores, targets) == 1:
-        raise InputError(
-            f"The model's output has shape {list(scores.shape)}: one score, where the default loss, cross-entropy, "
-            'needs one per class. Set train.loss = "torch.nn:MSELoss" for a regression, or '
-            '"torch.nn:BCEWithLogitsLoss" for two classes, with float targets of that shape.'
-        )
-    if targets.is_floating_point():
-        return functional.cross_entropy(scores, targets)
-    scores, labels = _align(scores, targets)
-    classes = scores.shape[1]
-    # Checked here, as on CUDA a bad label ends in a device-side assertion that names nothing.
-    wrong = labels[((labels < 0) | (labels >= classes)) & (labels != _IGNORED_LABEL)]
-    if wrong.numel():
-        raise InputError(
-            f"Label {int(wrong[0])} is out of range: the model has {classes} outputs, for labels 0 to {classes - 1}. "
-            "Number the labels from 0, or give the model more classes."
-        )
-    return functional.cross_entropy(scores, labels)
-
-
-def accuracy(output: Any, targets: Any) -> Tensor | None:
-    scores = _scores(output)
-    if not isinstance(scores, Tensor) or not isinstance(targets, Tensor) or targets.is_floating_point():
-        return None
-    scores, labels = _align(scores, targets)
-    if scores.ndim < 2 or scores.shape[1] < 2 or scores.shape[:1] + scores.shape[2:] != labels.shape:
-        return None
-    counted = labels != _IGNORED_LABEL
-    return (scores.argmax(1) == labels)[counted].double().mean() if counted.any() else None
+    if setting == "train.step" and not takes(function, 2):
+        raise InputError(f"train.step = {reference!r} must take two arguments: the model and a batch.")
+    return function

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from splitrt._hardware.device import to_device
-from splitrt._partition.part import Part, backward
+from splitrt._partition.part import Part
 from splitrt._partition.slots import State
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
@@ -38,23 +38,22 @@ class ClientParts:
         self._last_optimizer = optimizers.make(late, round_number)
         self._sent: Sequence[Tensor] = ()
 
-    def t1(self, inputs: Any, seed: int) -> Sequence[Tensor]:
+    def t1(self, batch: Any, seed: int) -> Sequence[Tensor]:
         with self._objective.autocast(self._device):
-            self._sent = self._first(to_device(inputs, self._device), seed)
+            self._sent = self._first(to_device(batch, self._device), seed)
         return self._sent
 
-    def t3(self, received: Sequence[Tensor], targets: Any, seed: int) -> tuple[float, Gradients]:
+    def t3(self, received: Sequence[Tensor], seed: int) -> tuple[float, Gradients]:
         with self._objective.autocast(self._device):
-            loss = self._objective.loss(self._last(tuple(received), seed), to_device(targets, self._device))
-        if loss.requires_grad:
-            loss.backward()
+            loss = self._last(tuple(received), seed).loss
+        self._last.backward_from(loss)
         return loss.item(), [tensor.grad for tensor in received]
 
     def step_last(self) -> None:
         self._last_optimizer.step()
 
     def t5(self, gradients: Gradients, *, step: bool = True) -> None:
-        backward(self._sent, gradients)
+        self._first.backward(self._sent, gradients)
         self._sent = ()
         if step:
             self._first_optimizer.step()
@@ -94,7 +93,7 @@ class HelperPart:
         return self._sent
 
     def t4(self, gradients: Gradients) -> Gradients:
-        backward(self._sent, gradients)
+        self._part.backward(self._sent, gradients)
         received, self._received, self._sent = self._received, (), ()
         return [tensor.grad for tensor in received]
 

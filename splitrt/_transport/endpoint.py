@@ -39,9 +39,7 @@ class Endpoint:
         dead_after_s: float,
         link_mbit: float | None = None,
         call_handler: CallHandler | None = None,
-        desk: CallHandler | None = None,
     ) -> None:
-        call_handler = call_handler or desk  # ALIAS
         self._loop.configure(dead_after_s * 1e3, link_mbit, call_handler)
         self._thread.start()
 

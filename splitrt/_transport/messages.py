@@ -8,16 +8,20 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from splitrt._job import settings
-from splitrt._partition.example import Example
 from splitrt._transport.addresses import Address
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.keys import Key
+from splitrt._types.batch import Example
 from splitrt._types.dispatch import Dispatch
-from splitrt._types.outline import Outline
+from splitrt._types.figures import Figures
+from splitrt._types.outline import Behaviour, Outline
 from splitrt._types.profiles import CodecCost, Cuts, DeviceTimes, Link
 from splitrt._types.spans import Span
 
 Count = Annotated[int, Meta(ge=0, le=1 << 53)]
+
+
+Warnings = Annotated[list[Annotated[str, Meta(max_length=2000)]], Meta(max_length=16)]
 
 
 class _Message(Struct, tag=True):
@@ -44,15 +48,25 @@ class DataSummary(Struct):
     samples: Count
     #: A round's batch sizes, as (how many, size).
     batches: list[tuple[Count, Count]]
+    #: Its largest full batch.
     example: Example
     classes: list[str] | None
     load_ms: float
+    #: Batches of a few samples, in other shapes where shapes vary, to rehearse on.
+    small: Annotated[list[Example], Meta(max_length=4)] = []
+    #: The mean size of a sample, as a share of its size in `example`.
+    fill: float = 1.0
+    #: Where a batch has one tensor for a list of numbers, unlike a DataLoader's.
+    stacked_lists: list[str] = []
+    #: Of `data.validate`.
+    held_out_batches: Count = 0
 
 
 class Described(_Message):
     dataset: DataSummary | None = None
     #: A digest of each of the job's files that the device has, by path.
     code: dict[str, str] = {}
+    warnings: Warnings = []
 
 
 class Measure(_Message):
@@ -64,6 +78,9 @@ class Measure(_Message):
     codecs: list[CodecName]
     #: How many devices share this one's machine, itself included.
     neighbours: Annotated[int, Meta(ge=1)]
+    #: The coordinator's digests of the job's files. A device that has others must show the same `behaviour`.
+    code: dict[str, str] = {}
+    behaviour: Behaviour | None = None
 
 
 class Measured(_Message):
@@ -141,9 +158,11 @@ class Train(_Message):
 
     wave: int
     round: int
-    lane: Placement
+    placement: Placement
     lockstep: bool
     classes: list[str] | None
+    #: Evaluate the weights on the held-out data, and train nothing.
+    validates: bool = False
 
 
 class Serve(_Message):
@@ -151,13 +170,14 @@ class Serve(_Message):
 
     wave: int
     round: int
-    lanes: list[Placement]
+    placements: list[Placement]
     dispatch: Dispatch
     #: Send the update in double precision.
     precise: bool
     #: Merge the clients' copies before sending them. Else each blob is named "PLACE/NAME", where PLACE is that of its
     #: client in `Collect.clients`.
     pre_average: bool = True
+    validates: bool = False
 
 
 class Installed(_Message):
@@ -214,6 +234,16 @@ class TrainedWeights(_Message):
 
     wave: int
     rejected: dict[str, str] = {}
+
+
+class Validated(_Message):
+    """A client's figures on its held-out data, and what its loss and its accuracy are means over."""
+
+    wave: int
+    figures: Figures
+    loss_weight: Annotated[float, Meta(ge=0, le=1e15)]
+    labels: Count
+    warnings: Warnings = []
 
 
 class Trace(_Message):
@@ -277,6 +307,7 @@ Message = (
     | Cancel
     | Collect
     | TrainedWeights
+    | Validated
     | Trace
     | Rest
     | Failed

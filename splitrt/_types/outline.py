@@ -1,29 +1,55 @@
 """A cut model in plain data: what the coordinator found out about it, and tells every device."""
 
+from itertools import combinations
+
 from msgspec import Struct
 
-from splitrt._partition.example import Example, TensorSpec
+from splitrt._types.batch import Example, Spec, TensorSpec
 
 
-class Stack(Struct, frozen=True):
-    """A row of like blocks, each of which takes what the one before returned, or the first item of that."""
+class RootRoute(Struct, frozen=True, tag="root", omit_defaults=True):
+    """The step calls one module once, and the layers are those of its forward method."""
 
-    path: str
-    returns_tuples: bool
-
-
-class Route(Struct, frozen=True, omit_defaults=True):
-    """The choices with which the model was traced. A device repeats them and gets the same layers."""
-
-    #: The modules that were opened up into layers. Every other module is called as it is.
+    #: That module: the model itself, or one that it wraps.
+    root: str
+    #: The arguments of that call, as [args, kwargs], and which of their tensors may cross a cut as they are.
+    arguments: Spec
+    public: list[bool]
+    #: The modules that were opened up into layers, by their paths from the root. Every other is called as it is.
     opened: list[str] = []
     #: The outcome of each test on a shape in their code, in order.
     turns: list[bool] = []
-    #: Where no trace was possible, the blocks that are the layers instead.
-    stack: Stack | None = None
+
+
+class Returns(Struct, frozen=True):
+    """What a module returns, so that something can stand in for that before the module has run."""
+
+    layout: str
+    dtypes: list[str]
+    #: For each tensor, whether it has the shape of the module's first tensor argument.
+    keeps_shape: list[bool]
+
+
+class CallsRoute(Struct, frozen=True, tag="calls", omit_defaults=True):
+    """The step runs as it is on the client, and the layers are the submodules whose calls can be put off."""
+
+    #: The paths of each layer's modules.
+    groups: list[list[str]]
+    #: For those, and for modules without state that are called at several places, and so run in whichever layer.
+    returns: dict[str, Returns]
+    #: What the client's own two layers are said to come before and after.
+    label: str
+    #: Some of the calls are made under activation checkpointing.
+    checkpointed: bool = False
+
+
+#: How the layers were found. A device repeats it, and gets the same layers.
+Route = RootRoute | CallsRoute
 
 
 class LayerOutline(Struct, kw_only=True, omit_defaults=True):
+    """What one layer uses, keeps and hands on."""
+
     name: str
     #: The parameters and persistent buffers that it uses, by canonical name.
     state: list[str]
@@ -34,6 +60,10 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
     output: list[TensorSpec] = []
     #: Where more than bare tensors leave it: their layout in a full batch, which travels as one more tensor.
     layout: str | None = None
+    #: One of those tensors is the batch's inputs or targets, or was made of them without any weights.
+    exposes_batch: bool = False
+    #: Its code names a device, or needs some tensors on the CPU.
+    names_device: bool = False
     #: A later layer overwrites one of those tensors.
     overwritten: bool = False
     #: It runs code that is not torch's, which may draw from Python's or NumPy's generator.
@@ -53,14 +83,28 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
 
 
 class Outline(Struct, kw_only=True):
+    """The layers of a training step, and the rules for cutting between them."""
+
     fingerprint: str
     example: Example
     layers: list[LayerOutline]
-    #: Pairs of layers that must be on the same side: they share state, or both read the batch's inputs.
+    #: Pairs of layers that must be on the same side: they share state, or are among `side_channels`.
     ties: list[tuple[int, int]] = []
-    #: The parameters that are not trained.
+    #: Pairs in which the later layer reads the batch, or takes a value from the earlier by another way than the cut.
+    side_channels: list[tuple[int, int]] = []
+    #: A gradient flows back through a side channel, so T3 and T5 both pass through part-1's graph.
+    shares_graph: bool = False
+    #: The parameters that never change.
     frozen: list[str] = []
-    route: Route = Route()
+    #: The parameters that get no gradient but that the model moves itself, as by a running average.
+    moving: list[str] = []
+    #: The buffers that take another shape in their first step, as those of a quantization observer do.
+    trained_shapes: dict[str, tuple[int, ...]] = {}
+    route: Route
+    #: False for the layers of the model in evaluation mode.
+    training: bool = True
+    #: Those layers, where the job validates through the split.
+    evaluation: "Outline | None" = None
     #: The model zoos that its modules come from.
     libraries: list[str] = []
     #: In safetensors format, the constants that a device's own build would get wrong, such as random ones.
@@ -82,3 +126,47 @@ class Outline(Struct, kw_only=True):
             and self.layers[b - 1].can_cut_after
             and all((a <= first < b) == (a <= second < b) for first, second in self.ties)
         )
+
+    def legal_cuts(self) -> list[tuple[int, int]]:
+        return [cuts for cuts in combinations(range(1, len(self.layers)), 2) if self.allows(*cuts)]
+
+    def edges(self, a: int, b: int) -> list[int]:
+        """The places from `a` to `b` at which nothing but a cut's tensors passes from one side to the other."""
+        inner = [(first, second) for first, second in self.side_channels if a <= first and second < b]
+        return [
+            edge
+            for edge in range(a, b + 1)
+            if self.layers[edge - 1].can_cut_after and not any(first < edge <= second for first, second in inner)
+        ]
+
+    def first_private_cut(self) -> int | None:
+        """The least first cut from which on no legal one shows a helper the batch. None if the deepest does."""
+        firsts = {a for a, _ in self.legal_cuts()}
+        last_exposing = max((a for a in firsts if self.layers[a - 1].exposes_batch), default=0)
+        return min((a for a in firsts if a > last_exposing), default=None)
+
+    def evaluation_cuts(self, a: int, b: int) -> tuple[int, int] | None:
+        """The cuts of `evaluation` at which client and helper need no state but what they hold at [a, b]."""
+        assert self.evaluation
+        evaluation, count = self.evaluation, len(self.evaluation.layers)
+        on_helper = set(self.names(a, b))
+        on_client = {*self.names(0, a), *self.names(b, len(self.layers))}
+        for first, second in sorted(evaluation.legal_cuts(), key=lambda cuts: abs(cuts[0] - a) + abs(cuts[1] - b)):
+            exposes_more = evaluation.layers[first - 1].exposes_batch and not self.layers[a - 1].exposes_batch
+            if (
+                not exposes_more
+                and on_helper.issuperset(evaluation.names(first, second))
+                and on_client.issuperset(evaluation.names(0, first) + evaluation.names(second, count))
+            ):
+                return first, second
+        return None
+
+
+class Behaviour(Struct, frozen=True):
+    """What a model's code makes of made-up weights and a made-up batch: a few numbers for each run of layers."""
+
+    example: Example
+    marks: list[tuple[str, list[float]]]
+    #: Another processor or version of torch draws other random numbers, so there only the first marks must agree.
+    platform: str
+    marks_without_chance: int

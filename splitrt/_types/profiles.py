@@ -68,7 +68,6 @@ class DeviceTimes(Struct, kw_only=True):
     forward_ms: Times
     backward_ms: Times
     update_ms: Times
-    loss_ms: float = 0.0
     task_ms: float = 0.0
     step_ms: float = 0.0
     install_ms: float = 0.0

@@ -78,7 +78,7 @@ class HelperWork:
 
     def install(self, order, weights):
         self.mishap(self.name)
-        self.copies = {placement.client: [] for placement in order.lanes}
+        self.copies = {placement.client: [] for placement in order.placements}
 
     def t2(self, client, batch, activations):
         self.mishap(self.name)

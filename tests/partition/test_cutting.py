@@ -3,10 +3,10 @@ import random
 import pytest
 import torch
 from msgspec.structs import replace
+from splitrt._partition.check import train_pass
 
 from splitrt._errors import InputError
 from splitrt._partition.build import build_blank
-from splitrt._partition.check import train_pass
 from splitrt._partition.cutting import Cutter
 from splitrt._partition.skeleton import Skeleton
 from splitrt._tree import tensors

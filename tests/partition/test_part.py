@@ -3,11 +3,11 @@ import weakref
 
 import pytest
 import torch
+from splitrt._partition.check import train_pass
 from torch.nn.functional import cross_entropy
 
 from splitrt._errors import InputError
 from splitrt._hardware.device import to_device
-from splitrt._partition.check import train_pass
 from tests.partition.support import cut, images, legal_cuts, masked, three_parts, vectors
 
 

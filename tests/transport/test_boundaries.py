@@ -9,17 +9,10 @@ from splitrt._transport import frames
 from splitrt._transport.limits import WireError
 
 IMPORT_ALL = """
-import importlib, pkgutil, sys, types
-import msgspec
+import importlib, pkgutil, sys
 import splitrt._transport as transport
 
-# Messages carry two plain types that are defined beside tensor code.
-example = sys.modules["splitrt._partition.example"] = types.ModuleType("example")  # ALIAS
-example.Example = example.TensorSpec = msgspec.defstruct("Example", [])  # ALIAS
-
 for module in pkgutil.iter_modules(transport.__path__):
-    if module.name == "codecs":  # ALIAS
-        continue
     importlib.import_module(f"splitrt._transport.{module.name}")
     assert "torch" not in sys.modules, module.name
 assert "splitrt._transport.endpoint" in sys.modules

@@ -7,7 +7,8 @@ from collections import Counter
 
 from torch import nn
 
-from splitrt._partition.steps import is_built_in, is_plain_sequence
+from splitrt._partition.finders.sequence import is_plain_sequence
+from splitrt._partition.layer import is_built_in
 
 _LISTS = (nn.ModuleList, nn.ModuleDict)
 _CONTAINERS = (nn.Sequential, *_LISTS)

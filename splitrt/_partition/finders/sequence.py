@@ -1,44 +1,29 @@
-"""A model as a row of steps, one per layer, and the two kinds of model that are such a row already."""
+"""The two kinds of model that are a row of layers already: an nn.Sequential, and the user's own list of blocks."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import nn
 
 from splitrt._errors import InputError
+from splitrt._partition.layer import BatchInFlight, Layer, distinct
 from splitrt._tree import call
-
-
-@dataclass(frozen=True)
-class Step:
-    name: str
-    #: From the values that cross the cut before it and the batch's inputs, to those that cross the cut after it.
-    #: The first step gets no values, and the last one yields the model's output alone.
-    run: Callable[[list[Any], Any], list[Any]]
-    modules: Sequence[nn.Module] = ()
-    #: It reads the batch's inputs, which only the client has.
-    reads_inputs: bool = False
-
-
-def is_built_in(module: nn.Module) -> bool:
-    return type(module).__module__.startswith("torch.nn.")
 
 
 def is_plain_sequence(module: nn.Module) -> bool:
     return isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward
 
 
-def child_steps(model: nn.Module) -> list[Step]:
+def child_layers(model: nn.Module) -> list[Layer]:
     """The children of an nn.Sequential, a repeated one as often as it occurs."""
     children = [(name, child) for name, child in model._modules.items() if child is not None]
     return [
-        _step(f"{name} {type(child).__name__}" if name.isdigit() else name, child, index == 0, spread=False)
+        _layer(f"{name} {type(child).__name__}" if name.isdigit() else name, child, index == 0, spread=False)
         for index, (name, child) in enumerate(children)
     ]
 
 
-def block_steps(model: nn.Module, blocks: Any) -> list[Step]:
+def block_layers(model: nn.Module, blocks: Any) -> list[Layer]:
     """What the function named by `model.blocks` returned: modules or functions, in a list or by name."""
     if isinstance(blocks, (Mapping, nn.ModuleDict)):
         named = [(str(name), block) for name, block in blocks.items()]
@@ -57,22 +42,21 @@ def block_steps(model: nn.Module, blocks: Any) -> list[Step]:
                 "Make blocks from the model's own modules."
             )
     names = distinct([name.strip("<>") for name, _ in named])
-    return [_step(names[index], block, index == 0, spread=True) for index, (_, block) in enumerate(named)]
+    return [_layer(names[index], block, index == 0, spread=True) for index, (_, block) in enumerate(named)]
 
 
-def _step(name: str, target: Callable[..., Any], first: bool, *, spread: bool) -> Step:
-    def run(values: list[Any], inputs: Any) -> list[Any]:
-        value = inputs if first else values[0]
+def _layer(name: str, target: Callable[..., Any], first: bool, *, spread: bool) -> Layer:
+    def run(values: list[Any], flight: BatchInFlight) -> list[Any]:
+        value = _as_one_value(*flight.handed) if first else values[0]
         return [call(target, value) if spread else target(value)]
 
-    return Step(name, run, [target] if isinstance(target, nn.Module) else [], reads_inputs=first)
+    return Layer(name, run, [target] if isinstance(target, nn.Module) else [], reads_batch=first)
 
 
-def distinct(names: Sequence[str]) -> list[str]:
-    """relu, relu, relu become relu, relu#2, relu#3."""
-    counts: dict[str, int] = {}
-    result = []
-    for name in names:
-        counts[name] = counts.get(name, 0) + 1
-        result.append(name if counts[name] == 1 else f"{name}#{counts[name]}")
-    return result
+def _as_one_value(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """The model's arguments, as the first block gets them."""
+    if args and kwargs:
+        raise InputError(
+            "With model.blocks, the step must call the model with positional arguments or with keywords, not both."
+        )
+    return args[0] if len(args) == 1 else kwargs or list(args)

@@ -1,4 +1,4 @@
-"""Groups a traced graph into steps, and runs them."""
+"""Groups a traced graph into layers, and runs them."""
 
 import operator
 from collections.abc import Sequence
@@ -7,43 +7,35 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from splitrt._partition.example import private_inputs
-from splitrt._partition.steps import Step, distinct
-from splitrt._partition.trace import OWN_DEVICE, Root, guard
+from splitrt._partition.finders.trace import Root, guard
+from splitrt._partition.layer import BatchInFlight, Layer, distinct
 from splitrt._tree import map_leaves, tensors
 
 _SHAPE_QUERIES = {"size", "dim", "numel", "shape", "ndim", "dtype", "device"}
 
 
-def graph_steps(root: Root, graph: fx.Graph) -> list[Step]:
+def graph_layers(root: Root, graph: fx.Graph) -> list[Layer]:
     placeholder, *nodes = graph.nodes
-    inputs = _input_nodes(placeholder)
-    leaves = [node for node in inputs if "input" in node.meta]
-    masks = [node for node, private in zip(leaves, private_inputs(root.example), strict=True) if not private]
-    # Each step looks these up for itself, so they cross no cut.
+    given = [node for node in nodes if "input" in node.meta]
+    inputs = [placeholder, *given]
+    masks = [node for node, public in zip(given, root.route.public, strict=True) if public]
+    # Each layer looks these up for itself, so they cross no cut.
     local = {node for node in nodes if node.op == "get_attr"} | (set(inputs) - set(masks))
     early = masks + [node for node in nodes if _is_shape_query(node) and node.args[0] in inputs]
     groups = _group([node for node in nodes if node not in local and node not in early], early)
     home = {node: index for index, group in enumerate(groups) for node in group}
     last_use = {node: max((home[user] for user in node.users), default=-1) for node in home}
     names = distinct([_name(group) for group in groups])
-    steps = []
+    layers = []
     entering: list[fx.Node] = []
     for index, group in enumerate(groups):
         leaving = [node for node in entering + group if last_use[node] > index or node.op == "output"]
         lookups = _lookups(group, local)
         modules = [root.get_submodule(str(node.target)) for node in group if node.op == "call_module"]
         run = _Runner(root, entering, lookups + group, leaving)
-        steps.append(Step(names[index], run, modules, reads_inputs=placeholder in lookups))
+        layers.append(Layer(names[index], run, modules, reads_batch=placeholder in lookups))
         entering = leaving
-    return steps
-
-
-def _input_nodes(node: fx.Node) -> list[fx.Node]:
-    """The batch's inputs, and the lists and dicts that hold them."""
-    if "input" in node.meta:
-        return [node]
-    return [node, *(inner for user in node.users for inner in _input_nodes(user))]
+    return layers
 
 
 def _lookups(group: Sequence[fx.Node], local: set[fx.Node]) -> list[fx.Node]:
@@ -103,53 +95,63 @@ def _name(group: list[fx.Node]) -> str:
 
 
 def _names_device(node: fx.Node) -> bool:
-    return any(isinstance(value, torch.device) and value == OWN_DEVICE for value in (*node.args, *node.kwargs.values()))
+    """Whether it is given a device that the traced code read off a parameter or a buffer."""
+    return any(isinstance(value, torch.device) for value in (*node.args, *node.kwargs.values()))
 
 
-def _device_of(neighbours: Any) -> torch.device:
-    """Where a step computes. Beside tensors on a GPU, lengths may be on the CPU."""
-    devices = (tensor.device for tensor in tensors(neighbours))
-    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+def _asks_for_gpu(node: fx.Node) -> bool:
+    """Whether it is `x.is_cuda` or `x.device.type`. The trace holds the branch for a CPU, so the answer is a CPU's."""
+    if node.target is not getattr:
+        return False
+    subject, name = node.args
+    of_device = isinstance(subject, fx.Node) and subject.target is getattr and subject.args[1] == "device"
+    return bool(name == "is_cuda" or (name == "type" and of_device))
 
 
 class _Runner:
+    """Evaluates the nodes of one layer."""
+
     def __init__(self, root: Root, entering: list[fx.Node], nodes: list[fx.Node], leaving: list[fx.Node]) -> None:
         self._root = root
         self._entering, self._nodes, self._leaving = entering, nodes, leaving
         self._modules = {node: root.get_submodule(str(node.target)) for node in nodes if node.op == "call_module"}
         self._placing = set(filter(_names_device, nodes))
+        self._asking = set(filter(_asks_for_gpu, nodes))
 
-    def __call__(self, values: list[Any], inputs: Any) -> list[Any]:
+    def __call__(self, values: list[Any], flight: BatchInFlight) -> list[Any]:
         known = dict(zip(self._entering, values, strict=True))
         for node in self._nodes:
             if node.op == "placeholder":
-                known[node] = inputs
+                known[node] = list(tensors(flight.handed))
             elif node.op == "get_attr":
-                known[node] = self._attribute(str(node.target), [values, inputs])
+                known[node] = self._attribute(str(node.target), flight.device)
+            elif node in self._asking:
+                known[node] = False if node.args[1] == "is_cuda" else "cpu"
             elif node.meta["no_grad"]:
                 with torch.no_grad():
-                    known[node] = self._evaluate(node, known)
+                    known[node] = self._evaluate(node, known, flight.device)
             else:
-                known[node] = self._evaluate(node, known)
+                known[node] = self._evaluate(node, known, flight.device)
         return [known[node] for node in self._leaving]
 
-    def _attribute(self, path: str, neighbours: Any) -> Any:
+    def _attribute(self, path: str, device: torch.device) -> Any:
         value = operator.attrgetter(path)(self._root)
         if isinstance(value, Tensor) and not path.startswith("model."):
             # A constant that the traced code made. A copy, as it was made anew on every call and may be overwritten.
-            return value.to(_device_of(neighbours), copy=True)
+            return value.to(device, copy=True)
         return value
 
-    def _evaluate(self, node: fx.Node, known: dict[fx.Node, Any]) -> Any:
+    def _evaluate(self, node: fx.Node, known: dict[fx.Node, Any], device: torch.device) -> Any:
         args = [map_leaves(known.__getitem__, argument, fx.Node) for argument in node.args]
-        kwargs = map_leaves(known.__getitem__, node.kwargs, fx.Node) if node.kwargs else {}
+        kwargs = {key: map_leaves(known.__getitem__, argument, fx.Node) for key, argument in node.kwargs.items()}
         if node in self._placing:
-            here = _device_of(list(known.values()))
-            args, kwargs = map_leaves(
-                lambda named: here if named == OWN_DEVICE else named, (args, kwargs), torch.device
-            )
+            args, kwargs = map_leaves(lambda _: device, (args, kwargs), torch.device)
         if node.op == "call_module":
             return self._modules[node](*args, **kwargs)
         if node.op == "call_method":
             return getattr(args[0], str(node.target))(*args[1:], **kwargs)
-        return node.target(*args, **kwargs) if callable(node.target) else args[0]
+        if node.op == "output":
+            results = iter(args[0])
+            return map_leaves(lambda _: next(results), self._root.output, fx.Proxy)
+        assert callable(node.target)
+        return node.target(*args, **kwargs)

@@ -3,31 +3,29 @@
 Only opened modules are traced. Layers are called as they are, so whatever they do inside stays exact.
 """
 
-import builtins
 import inspect
-import math
+import itertools
 import operator
 import random
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from types import TracebackType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import fx, nn
-from torch.nn.utils import rnn
 
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
-from splitrt._partition.example import Example, TensorSpec, unfold
-from splitrt._partition.lean import replaced
-from splitrt._tree import call, map_leaves
-from splitrt._types.outline import Route
+from splitrt._partition.example import build_from
+from splitrt._partition.patches.placement import OnDevice
+from splitrt._partition.patches.tracing import length, traceable
+from splitrt._tree import leaves
+from splitrt._types.batch import TensorSpec, ValueSpec
+from splitrt._types.outline import RootRoute
 
-#: What traced code gets as a parameter's device, wherever the parameter is. A part puts its own device in its place.
-OWN_DEVICE = torch.device("cpu", 0)
+#: A loop that tests a shape more often than this is taken never to end.
+_MAX_TURNS = 500
 _MAX_DIMENSIONS = 8
 
 
@@ -77,32 +75,36 @@ def _random_state() -> tuple[Any, ...]:
 
 
 class Root(nn.Module):
-    """Gives every model one signature. fx also leaves the constants that it finds here, and not on the model."""
+    """Gives every model one signature: tensors in, values out. fx also leaves the constants that it finds here."""
 
-    def __init__(self, model: nn.Module, example: Example) -> None:
+    def __init__(self, model: nn.Module, route: RootRoute) -> None:
         super().__init__()
         self.model = model
-        self.example = example
+        self.route = route
+        #: The model's output in its own classes, with the proxies that `forward` returned in it.
+        self.output: Any = None
 
-    def forward(self, inputs: Any) -> Any:
-        return call(self.model, _mirror(unfold(self.example.inputs), inputs))
+    def forward(self, inputs: Any) -> list[Any]:
+        places = itertools.count()
 
+        def leaf(spec: TensorSpec | ValueSpec) -> Any:
+            if isinstance(spec, ValueSpec):
+                return spec.value
+            proxy = inputs[next(places)]
+            proxy.node.meta["input"] = True
+            return proxy
 
-def _mirror(structure: Any, proxy: Any) -> Any:
-    """Real lists and dicts, which the model may loop over, with proxies for their tensors."""
-    if isinstance(structure, TensorSpec):
-        proxy.node.meta["input"] = True
-        return proxy
-    if isinstance(structure, dict):
-        return {key: _mirror(item, proxy[key]) for key, item in structure.items()}
-    return [_mirror(item, proxy[index]) for index, item in enumerate(structure)]
+        args, kwargs = build_from(self.route.arguments, leaf)
+        self.output = self.model(*args, **kwargs)
+        return list(leaves(self.output, fx.Proxy))
 
 
 class _Tracer(fx.Tracer):
     proxy_buffer_attributes = True
 
-    def __init__(self, model: nn.Module, route: Route) -> None:
+    def __init__(self, model: nn.Module, route: RootRoute) -> None:
         super().__init__()
+        self._root_model = model
         self._opened = {id(model.get_submodule(path)): path for path in route.opened}
         self._turns = route.turns
         self.turns_taken = 0
@@ -121,6 +123,8 @@ class _Tracer(fx.Tracer):
             return super().call_module(m, forward, args, kwargs)
         self.inside.append(self._opened[id(m)])
         before = _random_state()
+        if m is self._root_model:
+            forward = m.forward  # Its hooks run in the step.
         result = _stack_forward(m, *args, **kwargs) if _is_torch_stack(m) else forward(*args, **kwargs)
         if before != _random_state():
             raise RuntimeError("it draws random numbers that a trace would fix for ever")
@@ -135,7 +139,7 @@ class _Tracer(fx.Tracer):
 
     def to_bool(self, obj: fx.Proxy) -> bool:
         index = self.turns_taken
-        if index >= 500:
+        if index >= _MAX_TURNS:
             raise RuntimeError("it loops for as long as a test on a tensor holds")
         self.turns_taken += 1
         outcome = index < len(self._turns) and self._turns[index]
@@ -147,7 +151,7 @@ class _Tracer(fx.Tracer):
         if not _is_shape(obj.node):
             raise RuntimeError("it loops over a tensor, or over what a layer returns")
         shape: Any = obj
-        count = _length(shape)
+        count = length(shape)
         self.create_proxy("call_function", torch._assert, (count <= _MAX_DIMENSIONS, "too many dimensions"), {})
         for index in range(_MAX_DIMENSIONS):
             if not self.to_bool(count > index):
@@ -175,82 +179,17 @@ def _stack_forward(stack: Any, *args: Any, **kwargs: Any) -> Any:
     return value if stack.norm is None else stack.norm(value)
 
 
-def _length(value: Any) -> Any:
-    if isinstance(value, fx.Proxy):
-        return value.tracer.create_proxy("call_function", builtins.len, (value,), {})
-    return builtins.len(value)
-
-
-def _has_proxy(tree: Any) -> bool:
-    proxies: list[fx.Proxy] = []
-    map_leaves(proxies.append, tree, fx.Proxy)
-    return bool(proxies)
-
-
-def _recorded(function: Callable[..., Any], tracer: fx.Tracer) -> Callable[..., Any]:
-    """By itself, fx misses a proxy in torch.zeros(batch, 8), and takes torch.rand(8) for a constant."""
-
-    def record(*args: Any, **kwargs: Any) -> Any:
-        if _has_proxy((args, kwargs)) or function.__name__.startswith("rand"):
-            # Of a shape, math.prod gives a plain int, which can cross a cut.
-            plain = function.__name__ == "prod" and len(args) == 1 and not kwargs
-            return math.prod(*args) if plain else tracer.create_proxy("call_function", function, args, kwargs)
-        return function(*args, **kwargs)
-
-    return record
-
-
-def _recorded_type(kind: type, tracer: fx.Tracer) -> type:
-    """Stands in for int or float, which must return real numbers, in calls and in isinstance."""
-    record = _recorded(kind, tracer)
-    methods = {
-        "__call__": lambda _, *args, **kwargs: record(*args, **kwargs),
-        "__instancecheck__": lambda _, value: isinstance(value, kind),
-    }
-    return type("Recorded", (type,), methods)(kind.__name__, (kind,), {})
-
-
-@contextmanager
-def _traceable(model: nn.Module, route: Route, tracer: fx.Tracer, casts: tuple[type, ...]) -> Iterator[None]:
-    """Let common idioms through that fx stumbles over, and undo what the traced code assigns to its modules."""
-    opened = [model.get_submodule(path) for path in route.opened]
-    holders = [holder for module in opened for holder in (vars(module), module._buffers)]
-    copies = [dict(holder) for holder in holders]
-    sources = {sys.modules.get(type(module).__module__) for module in opened}
-    users = [source for source in sources if source is not None and not source.__name__.startswith("torch.")]
-    stand_ins = {"len": _length} | {kind.__name__: _recorded_type(kind, tracer) for kind in casts}
-    whole = (np.prod, rnn.pack_padded_sequence, rnn.pad_packed_sequence)
-    with ExitStack() as stack:
-        for source in users:
-            for name in stand_ins.keys() - vars(source).keys():
-                vars(source)[name] = stand_ins[name]
-                stack.callback(vars(source).pop, name)
-        for source in (np, rnn, *users):
-            for name, value in list(vars(source).items()):
-                if any(value is function for function in whole):
-                    stack.enter_context(replaced(source, name, _recorded(value, tracer)))
-        nn.Parameter.device = OWN_DEVICE
-        stack.callback(delattr, nn.Parameter, "device")
-        for name in ("zeros", "ones", "empty", "rand", "randn", "randint", "randperm"):
-            stack.enter_context(replaced(torch, name, _recorded(getattr(torch, name), tracer)))
-        try:
-            yield
-        finally:
-            for holder, copy in zip(holders, copies, strict=True):
-                holder.clear()
-                holder.update(copy)
-
-
-def trace(model: nn.Module, example: Example, route: Route, casts: tuple[type, ...] = ()) -> tuple[Root, fx.Graph]:
+def trace(model: nn.Module, route: RootRoute, casts: tuple[type, ...] = ()) -> tuple[Root, fx.Graph]:
     """The graph of `model` in its present mode. Its targets are paths from the root."""
-    root, tracer = Root(model, example), _Tracer(model, route)
+    root, tracer = Root(model, route), _Tracer(model, route)
+    opened = [model.get_submodule(path) for path in route.opened]
     try:
-        with _traceable(model, route, tracer, casts), torch.enable_grad():
+        with traceable(opened, tracer, casts), OnDevice("cpu"), torch.enable_grad():
             return root, tracer.trace(root)
     except Exception as error:
         reason = str(error).partition("\n")[0] or type(error).__name__
         if not casts and reason.startswith(("int() argument", "float() argument")):
-            return trace(model, example, route, (int, float))  # Only now, as `dtype=int` takes no stand-in.
+            return trace(model, route, (int, float))  # Only now, as `dtype=int` takes no stand-in.
         if isinstance(error, fx.proxy.TraceError) or any(sign in reason for sign in ("Proxy", "'Attribute'", "fx.")):
             reason = "it hands a tensor or its size to plain Python or NumPy"
         raise UntraceableError(tracer.inside[-1], reason + _place(error.__traceback__), tracer.turns_taken) from error

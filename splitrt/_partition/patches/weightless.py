@@ -17,6 +17,8 @@ from torch.nn.modules.module import _IncompatibleKeys, register_module_parameter
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from splitrt._partition.patches.replacing import replaced
+from splitrt._partition.patches.tensors import parameter_like
 from splitrt._tree import map_leaves, size_bytes, tensors
 
 #: The model zoos whose pretrained weights a device skips, and where each loads them.
@@ -30,26 +32,16 @@ _LARGE = 2**14
 _READINGS = {"item": 0.0, "__float__": 0.0, "__int__": 0, "__bool__": False}
 
 
-@contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    original = vars(owner)[name]
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
-
-
 def hollow(parameter: Tensor) -> nn.Parameter:
     shell = torch.empty(parameter.shape, dtype=parameter.dtype, device="meta")
-    return nn.Parameter(shell, requires_grad=parameter.requires_grad)
+    return parameter_like(parameter, shell, requires_grad=parameter.requires_grad)
 
 
 def blank(shell: Tensor) -> Tensor:
     """Zeros in pages that are only ever read, all of which the kernel backs with one."""
     pages = mmap.mmap(-1, size_bytes(shell) + shell.element_size(), flags=mmap.MAP_PRIVATE)
     zeros = torch.frombuffer(pages, dtype=shell.dtype)[:-1].view(shell.shape)  # No mapping can be empty.
-    return nn.Parameter(zeros, shell.requires_grad) if isinstance(shell, nn.Parameter) else zeros
+    return parameter_like(shell, zeros, requires_grad=shell.requires_grad) if isinstance(shell, nn.Parameter) else zeros
 
 
 class _Hollow(TorchFunctionMode):

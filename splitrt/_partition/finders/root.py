@@ -1,0 +1,97 @@
+"""Layers for a step that calls one module once. The step waits in that call while the module's own layers run."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from torch import nn
+
+from splitrt._errors import InputError
+from splitrt._partition.example import UndescribableError, structure_of
+from splitrt._partition.finders.graph import graph_layers
+from splitrt._partition.finders.sequence import block_layers, child_layers, is_plain_sequence
+from splitrt._partition.finders.trace import trace
+from splitrt._partition.layer import BatchInFlight, Layer, Step
+from splitrt._partition.patches.interception import intercepting_forward
+from splitrt._partition.patches.wrappers import Unwrapped
+from splitrt._partition.provenance import Provenance
+from splitrt._partition.suspension import SuspendedStep, suspend
+from splitrt._tree import tensors
+from splitrt._types.batch import ValueSpec
+from splitrt._types.outline import RootRoute
+
+
+def count_parameters(module: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in module.parameters())
+
+
+def find_root(model: nn.Module, step: Step, batch: Any, provenance: Provenance) -> RootRoute | None:
+    """The outermost module that holds most of the parameters, if the step calls it exactly once."""
+    total = count_parameters(model)
+    paths = {
+        module: path
+        for path, module in model.named_modules()
+        if 2 * count_parameters(module) > total and not isinstance(module, Unwrapped)
+    }
+    counts: Counter[nn.Module] = Counter()
+    arguments: dict[nn.Module, Any] = {}
+
+    def count(module: nn.Module, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        counts[module] += 1
+        arguments[module] = [args, kwargs]
+        return forward(*args, **kwargs)
+
+    with intercepting_forward(paths, count):
+        step(model, batch)
+    root = next((module for module in paths if counts[module]), None)
+    if root is None or counts[root] > 1:
+        return None
+    public = [provenance.is_public(tensor) for tensor in tensors(arguments[root])]
+    try:
+        return RootRoute(paths[root], structure_of(arguments[root]), public)
+    except UndescribableError:
+        return RootRoute(paths[root], ValueSpec(None), public)  # Blocks need no description, and a trace will fail.
+
+
+def root_layers(model: nn.Module, step: Step, route: RootRoute, blocks: Any = None) -> list[Layer]:
+    root = model.get_submodule(route.root)
+    traced = blocks is None and not (is_plain_sequence(root) and route.opened == [""])
+    if traced:
+        layers = graph_layers(*trace(root, route))
+    else:
+        layers = child_layers(root) if blocks is None else block_layers(model, blocks)
+    if not layers:
+        return layers
+    if blocks is None and route.root not in ("", "_orig_mod", "module"):
+        layers = [replace(layer, name=f"{route.root}.{layer.name}") for layer in layers]
+    name = route.root or "the model"
+
+    def begin(run_first: Callable[..., list[Any]], values: list[Any], flight: BatchInFlight) -> list[Any]:
+        flight.step = SuspendedStep(partial(step, model, flight.batch), partial(intercepting_forward, [root], _wait))
+        flight.handed = flight.step.start()
+        if flight.step.ended:
+            raise InputError(f"For this batch, the step does not call {name}. Make it do so for every batch.")
+        if traced and structure_of(flight.handed) != route.arguments:
+            raise InputError(
+                f"For this batch, the step gives {name} other arguments than those that it was cut with. "
+                "Pass whatever changes from batch to batch as a tensor."
+            )
+        return run_first(values, flight)
+
+    def finish(run_last: Callable[..., list[Any]], values: list[Any], flight: BatchInFlight) -> list[Any]:
+        (output,) = run_last(values, flight)
+        assert flight.step
+        outcome = flight.step.finish(output)
+        if not flight.step.ended:
+            raise InputError(f"For this batch, the step calls {name} twice. Make it call it alike for every batch.")
+        return [outcome]
+
+    layers[0] = replace(layers[0], run=partial(begin, layers[0].run), reads_batch=True)
+    layers[-1] = replace(layers[-1], run=partial(finish, layers[-1].run), reads_batch=True)
+    return layers
+
+
+def _wait(module: nn.Module, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    return suspend([args, kwargs])

@@ -1,0 +1,15 @@
+"""Every place where splitrt replaces a part of torch for a while, or leans on one that is not public.
+
+| Module | Patch | Reason |
+|---|---|---|
+| `weightless` | Parameters get no memory, and loaders do nothing | A client never holds the whole model |
+| `tracing` | Idioms that torch.fx stumbles over are recorded | More models can be cut finely |
+| `interception` | Calls of modules, `Function.apply` and `checkpoint` are caught | The step runs as it is written |
+| `modes` | A thread's modes are swapped | A step that waits must not leave them on |
+| `placement` | Devices named in code are redirected | One model runs on any device of a fleet |
+| `tensors` | Hooks, versions and storages are read | Stand-in weights must act as the real ones |
+| `wrappers` | `torch.compile` and `DataParallel` wrappers are undone | They hide the layers |
+| `no_compiler` | Optimizers do not import the compiler | It takes 150 MB |
+
+`tests/partition/test_patches.py` fails when torch changes under one of them.
+"""

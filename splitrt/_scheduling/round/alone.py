@@ -1,1 +1,0 @@
-from splitrt._scheduling.round.bounds import limit_ms as limit_ms  # ALIAS

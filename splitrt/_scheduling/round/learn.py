@@ -1,1 +1,0 @@
-from splitrt._scheduling.calibration.learner import Learner as Learner  # ALIAS

@@ -1,1 +1,0 @@
-from splitrt.codecs._wire import decode, plain  # noqa: F401  # ALIAS

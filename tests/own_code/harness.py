@@ -1,0 +1,155 @@
+"""A job trained by splitrt's own parts in this process, and the same job as its owner's plain loop trains it."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import msgspec
+import torch
+from torch.nn import functional
+from torch.utils.data import DataLoader
+
+from splitrt._client.data import ClientData
+from splitrt._clock import Clock
+from splitrt._coordinator.evaluation import Evaluation
+from splitrt._coordinator.partitioning import Partitioning, build_model
+from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._partition.skeleton import Skeleton
+from splitrt._training.fedavg import Share, fedavg
+from splitrt._training.objective import Objective
+from splitrt._training.tasks import ClientParts, HelperPart
+from splitrt._transport import messages as m
+from splitrt._types.outline import Outline
+
+CPU = torch.device("cpu")
+
+
+def over_the_wire(value, kind):
+    return msgspec.msgpack.decode(msgspec.msgpack.encode(value), type=kind)
+
+
+class InProcess:
+    """The coordinator's cutting and the devices' five tasks, with no sockets between them."""
+
+    def __init__(self, job):
+        self.job, self._code = job, Code(job.folder, trusted=True)
+        self.whole = build_model(job, self._code)
+        self.state = self.whole.state()
+        self._evaluation = Evaluation(job, self._code, self.whole)
+        no_check = SimpleNamespace(settle=lambda *_: [], doubts_about=lambda *_: [])
+        self.partitioning = Partitioning(job, self._code, self.whole, self._evaluation, no_check, None)
+        self._data, described = {}, {}
+        for index, client in enumerate(job.clients):
+            setup = m.Setup(job.model, job.data, job.train, index, len(job.clients))
+            self._data[client.name] = ClientData(client.name, setup, self._code, None)
+            summary, warnings = self._data[client.name].describe(Clock())
+            described[client.name] = over_the_wire(m.Described(summary, {}, warnings), m.Described)
+        self.partitioning.cut({name: each.dataset for name, each in described.items()})
+        for name, each in described.items():
+            if objection := self.partitioning.objection(name, each):
+                raise InputError(f"{name}: {objection}")
+        self.outline = over_the_wire(self.partitioning.outline, Outline)
+        self.warnings = list(dict.fromkeys(self.partitioning.warnings))
+        self.layers = [layer.name for layer in self.outline.layers]
+        #: Every tensor that a helper got.
+        self.received = []
+
+    def train(self, seed=0):
+        """Each client gets cuts of its own in each round. Returns the weights as they would be saved."""
+        job, choose = self.job, random.Random(seed).choice
+        cuts = [each for each in self.outline.legal_cuts() if each[0] >= self.partitioning.min_first_cut]
+        devices = {name: self._device() for name in (*self._data, "helper")}
+        for number in range(1, job.train.rounds + 1):
+            shares = []
+            for name, data in self._data.items():
+                batches = data.training_batches(None)
+                trained = self._train_client(devices[name], devices["helper"], batches, number, choose(cuts))
+                shares += [Share(key, tensor.detach(), batches.samples) for key, tensor in trained.items()]
+            self.state |= fedavg(self.state, [share for share in shares if share.name not in self.outline.frozen])
+        return self.whole.export(self.state)
+
+    def figures(self):
+        return self._evaluation.evaluate(self.state, None)
+
+    def _device(self):
+        objective = Objective(self.job.train, self._code)
+        return Skeleton(self.job.model, self._code, objective, self.outline), objective
+
+    def _train_client(self, client_device, helper_device, batches, number, cuts):
+        (ours, objective), (theirs, their_objective), (a, b) = client_device, helper_device, cuts
+        client = ClientParts(*ours.parts([(0, a), (b, len(self.layers))], self.state, CPU), objective, number, CPU)
+        helper = HelperPart(*theirs.parts([cuts], self.state, CPU), their_objective, number, CPU)
+        for index in range(len(batches.sizes())):
+            objective.batch_index, seed = index, 1000 * number + index
+            up, at_helper = _cross(client.t1(batches.get(number, index).data, seed))
+            received = at_helper.take_activations()
+            self.received += [tensor.detach().clone() for tensor in received]
+            down, at_client = _cross(helper.t2(received, seed))
+            _, gradients = client.t3(at_client.take_activations(), seed)
+            client.step_last()
+            gradients = helper.t4(down.gradients(at_client.blobs(gradients, 0), CPU))
+            blobs = at_helper.blobs(gradients, 0)
+            helper.step()
+            client.t5(up.gradients(blobs, CPU))
+        return client.state() | helper.state()
+
+
+def _cross(activations):
+    sender = Outbound(activations, CutCodec("packed"))
+    return sender, Inbound(sender.take_blobs(), CPU, CutCodec("packed"))
+
+
+def classify(model, batch):
+    return functional.cross_entropy(model(batch[0]), batch[1])
+
+
+@dataclass
+class OwnersLoop:
+    """FedAvg over a plain PyTorch loop, with nothing from splitrt."""
+
+    build: Callable
+    load: Callable
+    step: Callable = classify
+    collate: Callable | None = None
+    drop_last: bool = False
+    begin: Callable = lambda model: model.train()
+    optimizer: Callable = lambda model: torch.optim.SGD(model.parameters(), lr=0.1)
+
+    def train(self, rounds=2, clients=("a", "b"), batch_size=8):
+        """Returns the global model."""
+        state = self._fresh().state_dict()
+        for _ in range(rounds):
+            trained = [self._train_client(state, client, batch_size) for client in clients]
+            total = sum(samples for _, samples in trained)
+            state = {
+                name: (sum(each[name].double() * samples for each, samples in trained) / total).to(tensor.dtype)
+                if tensor.is_floating_point()
+                else torch.stack([each[name] for each, _ in trained]).amax(0)
+                for name, tensor in trained[0][0].items()
+            }
+        return self._fresh(state)
+
+    def _fresh(self, state=None):
+        torch.manual_seed(0)
+        model = self.build()  # Built anew, as a deep copy would lose gradient hooks.
+        if state is not None:
+            model.load_state_dict(state)
+        return model
+
+    def _train_client(self, state, client, batch_size):
+        data, model = self.load(client), self._fresh(state)
+        self.begin(model)
+        optimizer = self.optimizer(model)
+        for batch in DataLoader(data, batch_size, collate_fn=self.collate, drop_last=self.drop_last):
+            optimizer.zero_grad()
+            result = self.step(model, batch)
+            (result[0] if isinstance(result, tuple) else result).backward()
+            optimizer.step()
+        return model.state_dict(), sum(1 for _ in data)
+
+
+def assert_same_weights(actual, model, tolerance=2e-5):
+    torch.testing.assert_close(dict(actual), dict(model.state_dict()), atol=tolerance, rtol=1e-4)
