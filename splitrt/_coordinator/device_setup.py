@@ -6,7 +6,7 @@ from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.enrolment import Joined
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.partitioning import Partitioning
-from splitrt._job.settings import Job, TrainSettings
+from splitrt._job.settings import Job, PlanSettings, TrainSettings
 from splitrt._transport import messages as m
 
 
@@ -23,9 +23,10 @@ class DeviceSetup:
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
         train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[])
+        plan = replace(job.plan, planner=PlanSettings().planner)
         if not job.data.validate:
             train = replace(train, metric=None, metrics={})
-        return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire)
+        return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan)
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
         job, partitioning = self._job, self._partitioning

@@ -24,6 +24,8 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
         accumulate=job.train.accumulate,
         clips_norm=job.train.clip_grad_norm is not None,
         pre_average=uploads.pre_average,
+        pipeline=job.plan.pipeline,
+        unsplit=job.plan.unsplit,
     )
 
 

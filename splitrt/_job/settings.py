@@ -114,6 +114,12 @@ class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     #: The least that a client keeps at each end.
     min_client_layers: Count = 1
     time_limit_s: Positive = 10.0
+    #: "auto" has each device time the ways to compute each layer; "stock" leaves the choice to PyTorch.
+    kernels: Literal["auto", "stock"] = "auto"
+    #: Overlap work and transfers within a batch, by micro-batches and deferred weight gradients.
+    pipeline: bool = True
+    #: The planner may leave a client without a helper, to train the whole model itself.
+    unsplit: bool = False
 
 
 class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

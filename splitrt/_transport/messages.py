@@ -40,6 +40,7 @@ class Setup(_Message):
     index: int
     count: int
     wire: settings.WireSettings = settings.WireSettings()
+    plan: settings.PlanSettings = settings.PlanSettings()
 
 
 class DataSummary(Struct):
@@ -81,6 +82,8 @@ class Measure(_Message):
     #: The coordinator's digests of the job's files. A device that has others must show the same `behaviour`.
     code: dict[str, str] = {}
     behaviour: Behaviour | None = None
+    #: The kernels that the run has used so far, which the device is to keep.
+    kernels: dict[str, str] = {}
 
 
 class Measured(_Message):
@@ -88,6 +91,8 @@ class Measured(_Message):
     codecs: dict[str, CodecCost]
     memory_bytes: Count
     hardware: str
+    #: The kernel that it chose for each kind of layer on its kind of processor.
+    kernels: dict[str, str] = {}
 
 
 class Introduce(_Message):
@@ -145,6 +150,13 @@ class Placement(Struct):
     codec: CodecName
     batches: int
     samples: int
+    #: The number of pieces in which each batch passes the layers that allow it.
+    micro_batches: int = 1
+
+    @property
+    def is_unsplit(self) -> bool:
+        """The client trains the whole model itself. It has no helper, and both its cuts lie after the last layer."""
+        return not self.helper
 
 
 class Hold(_Message):

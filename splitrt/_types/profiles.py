@@ -60,6 +60,8 @@ class LayerProfile(Struct, omit_defaults=True):
     gradient_bytes: float | None = None
     can_cut_after: bool = True
     encoded: dict[str, Encoded] = {}
+    #: It treats samples independently, so micro-batches can pass it one by one.
+    per_sample: bool = False
 
 
 class DeviceTimes(Struct, kw_only=True):
@@ -68,6 +70,8 @@ class DeviceTimes(Struct, kw_only=True):
     forward_ms: Times
     backward_ms: Times
     update_ms: Times
+    #: Of `backward_ms`, what can wait until the input gradient has been sent.
+    deferred_ms: Times | None = None
     task_ms: float = 0.0
     step_ms: float = 0.0
     install_ms: float = 0.0
@@ -85,6 +89,8 @@ class DeviceProfile(Struct, kw_only=True, omit_defaults=True):
     backward_ms: Times
     #: The optimizer's step.
     update_ms: Times | None = None
+    #: Of `backward_ms`, what can wait until the input gradient has been sent.
+    deferred_ms: Times | None = None
     #: What every task costs, whatever its layers.
     task_ms: float = 0.0
     #: And what every step of an optimizer costs.
@@ -150,6 +156,10 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     clips_norm: bool = False
     #: Helpers merge their clients' copies before they send them. Else each copy travels by itself.
     pre_average: bool = True
+    #: The planner may use micro-batches, and helpers compute weight gradients after sending the input gradient.
+    pipeline: bool = False
+    #: The planner may leave a client without a helper.
+    unsplit: bool = False
 
 
 class FleetProfile(Struct, kw_only=True):
