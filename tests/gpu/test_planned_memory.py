@@ -10,6 +10,7 @@ from splitrt._job.settings import ModelSettings, TrainSettings
 from splitrt._partition.example import describe
 from splitrt._partition.whole import WholeModel
 from splitrt._profiling.memory import layer_memory
+from splitrt._training.objective import Objective
 
 #: Of the layer `Linear(96, 16)`, at a batch size of 2.
 WEIGHT_BYTES, SAVED_BYTES = 4 * (96 * 16 + 16), 4 * 2 * 96
@@ -24,8 +25,9 @@ WEIGHT_BYTES, SAVED_BYTES = 4 * (96 * 16 + 16), 4 * 2 * 96
     ],
 )
 def test_foreach_fedprox_and_accumulation_add_to_a_layers_memory(changes, more_bytes):
-    whole = WholeModel(ModelSettings(build="tests.live.tiny:build"), Code(None, trusted=True), Path(), 0)
-    whole.cut(describe(torch.randn(2, 1, 8, 8), torch.tensor([0, 2])))
+    code, batch = Code(None, trusted=True), (torch.randn(2, 1, 8, 8), torch.tensor([0, 2]))
+    whole = WholeModel(ModelSettings(build="tests.live.tiny:build"), code, Path(), 0)
+    whole.cut(Objective(TrainSettings(batch_size=2), code), describe(batch, 2))
     plain = {"optimizer": {"name": "AdamW"}}
     before, after = (layer_memory(whole.skeleton, TrainSettings(**each))[9] for each in (plain, plain | changes))
     assert after.memory_bytes - before.memory_bytes == more_bytes
