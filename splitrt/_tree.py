@@ -18,8 +18,10 @@ def fields_of(value: Any, kind: type = Tensor) -> dict[str, Any] | None:
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if hasattr(type(value), "to_dict") and hasattr(type(value), "to"):
         return dict(value.to_dict())
-    holds_leaves = not callable(value) and any(isinstance(item, kind) for item in vars(value).values())
-    return vars(value) if holds_leaves else None
+    if callable(value):
+        return None
+    rows = (item if isinstance(item, tuple | list) else [item] for item in vars(value).values())
+    return vars(value) if any(isinstance(item, kind) for row in rows for item in row) else None
 
 
 def leaves(tree: Any, kind: type) -> Iterator[Any]:

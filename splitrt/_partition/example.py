@@ -3,6 +3,7 @@
 import re
 from collections import namedtuple
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from splitrt._types.batch import Example, MappingSpec, SequenceSpec, Spec, Tenso
 #: Where in a batch targets usually are: after the first item, or under a key that says so.
 _TARGET = re.compile(r"^batch\[[1-9]|label|target|class|mask|seg|'y'", re.IGNORECASE)
 _SUM_TOLERANCE = 1e-2
+_MOST_NAMED = 6
 
 
 class UndescribableError(InputError):
@@ -24,7 +26,7 @@ class UndescribableError(InputError):
 
 
 class Record(dict[str, Any]):
-    """Stands in for a batch of the user's own class: its fields are read by key or as attributes."""
+    """Stands in for a mapping of another class than dict, whose items can also be read as attributes."""
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -36,6 +38,16 @@ class Record(dict[str, Any]):
         self[name] = value
 
     def to(self, *args: Any, **kwargs: Any) -> "Record":
+        return self  # It is made on the right device.
+
+
+class Fields(SimpleNamespace):
+    """Stands in for a batch of the user's own class. It has the fields, but none of the methods."""
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def to(self, *args: Any, **kwargs: Any) -> "Fields":
         return self  # It is made on the right device.
 
 
@@ -91,7 +103,7 @@ def _describe(value: Any, where: str, leaf: Callable[[Any, str], Spec]) -> Spec:
         items = [_describe(item, f"{where}[{index}]", leaf) for index, item in enumerate(value)]
         return SequenceSpec(items, "tuple" if isinstance(value, tuple) else "list")
     if fields := fields_of(value):
-        return MappingSpec(each(fields), "record")
+        return MappingSpec(each(fields), "object")
     return leaf(value, where)
 
 
@@ -163,6 +175,8 @@ def build_from(spec: Spec, leaf: Callable[[TensorSpec | ValueSpec], Any]) -> Any
         fields = {key: build_from(item, leaf) for key, item in spec.items.items()}
         if spec.kind == "namedtuple":
             return namedtuple("Fields", list(fields), rename=True)(*fields.values())
+        if spec.kind == "object":
+            return Fields(**fields)
         return Record(fields) if spec.kind == "record" else fields
     return leaf(spec)
 
@@ -203,7 +217,8 @@ def _kind(spec: Spec) -> str:
 
 
 def in_words(example: Example) -> str:
-    return ", ".join(f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in tensor_specs(example.batch))
+    described = [f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in tensor_specs(example.batch)]
+    return ", ".join(described[:_MOST_NAMED]) + (", ..." if len(described) > _MOST_NAMED else "")
 
 
 def private_tensors(example: Example) -> list[bool]:

@@ -43,8 +43,8 @@ class SequenceSpec(Struct, frozen=True, tag="sequence", omit_defaults=True):
 
 class MappingSpec(Struct, frozen=True, tag="mapping", omit_defaults=True):
     items: "dict[str, Spec]"
-    #: A `record` is any other class whose fields are read by key or as attributes.
-    kind: Literal["dict", "namedtuple", "record"] = "dict"
+    #: A `record` is a mapping of another class, and an `object` anything else with fields.
+    kind: Literal["dict", "namedtuple", "record", "object"] = "dict"
 
 
 Spec = TensorSpec | ValueSpec | SequenceSpec | MappingSpec

@@ -47,7 +47,8 @@ class InProcess:
             self._data[client.name] = ClientData(client.name, setup, self._code, None)
             summary, warnings = self._data[client.name].describe(Clock())
             described[client.name] = over_the_wire(m.Described(summary, {}, warnings), m.Described)
-        self.partitioning.cut({name: each.dataset for name, each in described.items()})
+        self.datasets = {name: each.dataset for name, each in described.items()}
+        self.partitioning.cut(self.datasets)
         for name, each in described.items():
             if objection := self.partitioning.objection(name, each):
                 raise InputError(f"{name}: {objection}")

@@ -48,13 +48,16 @@ class _ClientSide:
     def begin(self, _: list[Any], flight: BatchInFlight) -> list[Any]:
         calls = PendingCalls(flight.device)
         flight.step = SuspendedStep(partial(self._run, flight.batch, calls), partial(self._intercepting, calls))
-        travelling, wanted = flight.step.start()
-        return [[tuple(call) for call in travelling], {}, wanted]
+        handover = flight.step.start()
+        flight.handed = handover.staying
+        return [[tuple(call) for call in handover.travelling], {}, handover.wanted]
 
     def finish(self, values: list[Any], flight: BatchInFlight) -> list[Any]:
-        _, known, _ = values
+        known = dict(values[1])
+        for call in flight.handed:
+            known[call.results[0]] = run_call(call, OPERATIONS[call.target], known)
         assert flight.step
-        return [flight.step.finish(dict(known))]
+        return [flight.step.finish(known)]
 
     def _run(self, batch: Any, calls: PendingCalls) -> Outcome:
         outcome = self._step(self._model, batch)

@@ -117,7 +117,9 @@ class Recording(TorchFunctionMode):
             if module is not self._inside[-1]:
                 self.client_only.add(path)  # Another candidate shares it.
             return call(*args, **kwargs)
-        operands = list(tensors([args, kwargs]))
+        # A cache for generating text is left out on the way to a helper, and training does without it.
+        arguments = [each for each in (*args, *kwargs.values()) if not type(each).__name__.endswith("Cache")]
+        operands = list(tensors(arguments))
         numbers = [self._numbers.get(operand) for operand in operands]
         if any(map(self._provenance.is_raw, operands)):
             self.client_only.add(path)
@@ -128,18 +130,16 @@ class Recording(TorchFunctionMode):
             self._inside.pop()
         self._hidden = True
         try:
-            results = self._examine(path, [*args, *kwargs.values()], output)
+            results = self._examine(path, arguments, output)
         finally:
             self._hidden = False
         self.events.append(_Event(_MODULE, numbers, self._number(results), path, self._checkpointed))
         return output
 
     def _examine(self, path: str, arguments: list[Any], output: Any) -> list[Tensor]:
-        for argument in (each for each in arguments if not is_packable(each)):
-            if any(True for _ in tensors(argument)):
-                self.client_only.add(path)
-            elif "Cache" not in type(argument).__name__:
-                self.given_objects.add(path)
+        for argument in arguments:
+            if not is_packable(argument):
+                (self.client_only if any(True for _ in tensors(argument)) else self.given_objects).add(path)
         if not is_packable(output):
             self.client_only.add(path)
             return list(tensors(output))

@@ -16,7 +16,6 @@ from splitrt._partition.example import dtype_named
 from splitrt._partition.finders.operations import (
     DEVICE_QUERIES,
     LAYOUT_QUERIES,
-    OPERATIONS,
     SHAPE_QUERIES,
     function_name,
     operation_name,
@@ -48,6 +47,16 @@ class Call(NamedTuple):
 
     def arguments(self, known: dict[int, Tensor]) -> tuple[list[Any], dict[str, Any]]:
         return map_leaves(lambda reference: known[reference.number], (self.args, self.kwargs), Reference)
+
+
+class Handover(NamedTuple):
+    """What a step leaves to be done while it waits."""
+
+    #: The calls for the layers to make, and which of their results must come back.
+    travelling: list[Call]
+    wanted: list[int]
+    #: Operations on those results, for the client.
+    staying: list[Call]
 
 
 class Pending(Tensor):
@@ -172,10 +181,7 @@ class PendingCalls:
         self._calls = []
         made_here = {number for call in staying for number in call.results}
         wanted = (held.keys() | {number for call in staying for number in call.needs}) - made_here
-        known = suspend((travelling, sorted(wanted)))
-        for call in staying:
-            assert isinstance(call.target, str)
-            known[call.results[0]] = run_call(call, OPERATIONS[call.target], known)
+        known = suspend(Handover(travelling, sorted(wanted), staying))
         for number, pending in held.items():
             pending._value = known[number]
 
