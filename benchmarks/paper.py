@@ -2,13 +2,14 @@
 
     python -m benchmarks.paper TESTBED [--out DIR] [--draws N] [--time-limit SECONDS]
 
-TESTBED holds resnet101_CIFAR.xlsx, resnet101_MNIST.xlsx, vgg19_CIFAR.xlsx and vgg19_MNIST.xlsx. Tables go to standard
-output and figures to DIR. Every plan is checked by the tests' validator.
+TESTBED holds resnet101_CIFAR.xlsx, resnet101_MNIST.xlsx, vgg19_CIFAR.xlsx and vgg19_MNIST.xlsx, from the folder
+real_data of https://github.com/jtirana98/SFL-workflow-optimization. Tables go to standard output and figures to DIR.
+Every plan is checked by the tests' validator.
 """
 
 import argparse
 from collections.abc import Sequence
-from itertools import count, islice
+from itertools import islice
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -18,15 +19,12 @@ import msgspec
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.instances import FASTEST, LINKS, draw_problem
+from benchmarks.instances import BOOKS, FASTEST, LINKS, SHAPES, draw_problem, read_testbed, roomy_seeds
 from benchmarks.tables import hardware, heading, row
-from splitrt._api.plan import Plan, plan
-from splitrt._scheduling.workbook import read_workbook
+from splitrt import Plan, plan
 from tests.scheduling.validator import validate
 
-BOOKS = ("resnet101_CIFAR", "resnet101_MNIST", "vgg19_CIFAR", "vgg19_MNIST")
 COLOURS = {"balanced-greedy": "#999999", "ed-fcfs": "#e69f00", "equid": "#0072b2", "auto": "#009e73"}
-SHAPES = ((8, 2), (10, 2), (10, 5), (12, 2), (15, 2), (15, 5))
 #: The paper's Table I by level, in the order of SHAPES: EquiD's suboptimality in %, and the seconds for the optimum.
 PAPER = {
     2: ((6.15, 63.52), (0.00, 42.82), (1.67, 140.07), (7.79, 94.07), (19.77, 146.65), (2.78, 449.84)),
@@ -38,7 +36,7 @@ Plans = dict[str, list[Plan]]
 
 class Study:
     def __init__(self, testbed: Path, out: Path, draws: int, limit_s: float) -> None:
-        self.books = {name: read_workbook(testbed / f"{name}.xlsx") for name in BOOKS}
+        self.books = read_testbed(testbed)
         self.out, self.draws, self.limit_s = out, draws, limit_s
 
     def run(self, book: str, level: int, shape: tuple[int, int], planners: Sequence[str], seeds: list[int]) -> Plans:
@@ -53,14 +51,7 @@ class Study:
         return plans
 
     def seeds(self, book: str, level: int, shape: tuple[int, int]) -> list[int]:
-        """The first draws whose helpers have room for everyone, even when filled carelessly."""
-
-        def roomy(seed: int) -> bool:
-            problem = draw_problem(self.books[book], level, *shape, seed)
-            demands = [client["memory"] for client in problem["clients"]]
-            return sum(demands) <= sum(helper["memory"] - max(demands) for helper in problem["helpers"])
-
-        return list(islice(filter(roomy, count()), self.draws))
+        return list(islice(roomy_seeds(self.books[book], level, *shape), self.draws))
 
     def table1(self) -> None:
         columns = ("EquiD above optimum: paper", "here, mean", "here, worst", "auto, worst")

@@ -1,59 +1,107 @@
-"""`auto` against the best known makespans, and at 1,000 clients and 50 helpers.
+"""`auto` against its lower bound and against EquiD, up to 1,000 clients and 50 helpers.
 
-    python -m benchmarks.planner DATA [--only problems|fleets|large]
+    python -m benchmarks.planner TESTBED [--only problems|fleets|large]
+    python -m benchmarks.planner --files FILE ... [--only problems|fleets|large]
 
-DATA holds problems/, fleets/, and the best known makespans in problems.json and fleets.json. Every plan is checked by
-the tests' validator. The large inputs are drawn from those files, with every time scaled at random, and are planned
-by the command itself, whose peak memory is measured.
+The inputs are drawn from the four workbooks in TESTBED, which are in the folder real_data of
+https://github.com/jtirana98/SFL-workflow-optimization, or are your own problem files and fleet files. Every plan is
+checked by the tests' validator. A large input repeats a smaller one's devices with their times scaled at random, and is
+planned by the command itself, whose peak memory is measured.
 """
 
 import argparse
 import json
-import os
 import random
 import subprocess
 import sys
 import tempfile
 import time
+from itertools import islice
 from pathlib import Path
 from statistics import mean
 from typing import Any
 
 import msgspec
 
+from benchmarks.instances import LAN, LINKS, SHAPES, draw_fleet, draw_problem, read_testbed, roomy_seeds
 from benchmarks.tables import hardware, heading, row
-from splitrt._api.plan import plan
+from splitrt import plan
 from tests.scheduling.validator import validate
 
-LIMIT_S, LARGE_LIMIT_S = 10, 30
+LIMIT_S, LARGE_LIMIT_S, EQUID_LIMIT_S = 10, 30, 2
 CLIENTS, HELPERS = 1000, 50
-LARGE = (
-    "problems/resnet101-cifar-level3-100x5.json",
-    "problems/resnet101-mnist-level4-100x5.json",
-    "fleets/resnet101-60x5-wan.json",
-    "fleets/resnet101-100x5-lan.json",
-    "fleets/resnet101-30x2-lan.json",
-    "fleets/vgg19-30x3-lan.json",
+#: The workbook, the level of heterogeneity, and the numbers of clients and helpers.
+PROBLEMS = (
+    *(("resnet101_CIFAR", level, *shape) for level in (2, 3) for shape in SHAPES),
+    *(("resnet101_CIFAR", level, *shape) for level in (2, 3, 4) for shape in ((50, 2), (100, 5))),
+    ("resnet101_MNIST", 4, 100, 5),
+    ("vgg19_CIFAR", 3, 50, 2),
 )
+#: The workbook, the links, and the numbers of clients and helpers.
+FLEETS = (
+    ("resnet101_CIFAR", "wan", 8, 2),
+    ("resnet101_CIFAR", "wan", 60, 5),
+    ("resnet101_CIFAR", "lan", 30, 2),
+    ("resnet101_CIFAR", "lan", 100, 5),
+    ("vgg19_CIFAR", "wan", 12, 2),
+    ("vgg19_CIFAR", "lan", 30, 3),
+)
+#: The drawn inputs that are also enlarged.
+LARGE = (
+    "resnet101_CIFAR level 3 100x5",
+    "resnet101_MNIST level 4 100x5",
+    "resnet101_CIFAR wan 60x5",
+    "resnet101_CIFAR lan 30x2",
+    "resnet101_CIFAR lan 100x5",
+    "vgg19_CIFAR lan 30x3",
+)
+#: `splitrt`, which then prints its own peak memory. The `ru_maxrss` of a child starts at the size of its parent.
+MEASURED_COMMAND = """
+import atexit, pathlib, sys
+from splitrt._cli.main import main
+atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text(), file=sys.stderr))
+main()
+"""
+
+#: Parsed problem files and fleet files, by name.
+Inputs = dict[str, dict[str, Any]]
+
+
+def draw_inputs(testbed: Path) -> Inputs:
+    books, inputs = read_testbed(testbed), {}
+    for number, (book, level, clients, helpers) in enumerate(PROBLEMS):
+        # With one seed for all, the larger problems would contain the smaller ones.
+        seed = next(islice(roomy_seeds(books[book], level, clients, helpers), number, None))
+        inputs[f"{book} level {level} {clients}x{helpers}"] = draw_problem(books[book], level, clients, helpers, seed)
+    for book, network, clients, helpers in FLEETS:
+        links = LAN if network == "lan" else LINKS
+        inputs[f"{book} {network} {clients}x{helpers}"] = draw_fleet(books[book], clients, helpers, 0, links)
+    return inputs
 
 
 def gap(result: dict[str, Any]) -> float:
     return result["makespan"] / result["lower_bound"] - 1
 
 
-def known(data: Path, kind: str) -> list[dict[str, Any]]:
-    heading(kind.title(), "auto (ms)", "Above best known", "Above its bound", "Optimal", "Seconds")
+def checked_plan(source: dict[str, Any], planner: str, limit_s: float) -> dict[str, Any]:
+    result = msgspec.json.decode(msgspec.json.encode(plan(source, planner=planner, time_limit_s=limit_s)))
+    validate(source, result)
+    return result
+
+
+def show_plans(kind: str, inputs: Inputs) -> None:
+    """On a fleet, EquiD would take its cuts from `auto`, so the two are compared only on problems."""
+    heading(kind, "auto (ms)", "Above its bound", "Below EquiD", "Optimal", "Seconds")
     results = []
-    for name, reference in json.loads((data / f"{kind}.json").read_text()).items():
-        source = json.loads((data / kind / name).read_text())
-        result = msgspec.json.decode(msgspec.json.encode(plan(source, time_limit_s=LIMIT_S)))
-        validate(source, result)
-        above = result["makespan"] / reference["best_known"] - 1
-        results.append({**result, "name": name, "above": above})
+    for name, source in inputs.items():
+        result, below_equid = checked_plan(source, "auto", LIMIT_S), ""
+        if "layers" not in source:
+            below_equid = f"{1 - result['makespan'] / checked_plan(source, 'equid', EQUID_LIMIT_S)['makespan']:.2%}"
         optimal = "yes" if result["optimal"] else "no"
-        figures = f"{result['makespan']:.0f}", f"{above:+.2%}", f"{gap(result):.2%}"
-        row(name.removesuffix(".json"), *figures, optimal, f"{result['seconds']:.2f}")
-    return results
+        row(name, f"{result['makespan']:.0f}", f"{gap(result):.2%}", below_equid, optimal, f"{result['seconds']:.2f}")
+        results.append(result)
+    gaps, proven = [gap(result) for result in results], sum(result["optimal"] for result in results)
+    row("All", "", f"{mean(gaps):.2%}, at most {max(gaps):.2%}", "", f"{proven} of {len(results)}", "")
 
 
 def enlarged(source: dict[str, Any]) -> dict[str, Any]:
@@ -72,66 +120,47 @@ def enlarged(source: dict[str, Any]) -> dict[str, Any]:
     return {**source, "clients": clients, "helpers": helpers}
 
 
-def large(data: Path) -> list[tuple[str, str, bool]]:
-    heading("1,000 x 50, drawn from", "auto (ms)", "Above its bound", "Seconds", "Whole command (s)", "Peak (MiB)")
-    targets = []
-    for name in LARGE:
-        source = enlarged(json.loads((data / name).read_text()))
+def show_large_plans(kind: str, inputs: Inputs) -> None:
+    heading(kind, "auto (ms)", "Above its bound", "Seconds", "Whole command (s)", "Peak (MiB)")
+    for name, small in inputs.items():
+        source = enlarged(small)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "large.json"
             path.write_text(json.dumps(source))
-            command = [sys.executable, "-c", "from splitrt._cli.main import main; main()", "plan", str(path), "--json"]
-            began = time.perf_counter()
-            with subprocess.Popen([*command, "--time-limit", str(LARGE_LIMIT_S)], stdout=subprocess.PIPE) as process:
-                result = json.load(process.stdout)
-                peak_mib = os.wait4(process.pid, 0)[2].ru_maxrss / 1024
-            whole_s = time.perf_counter() - began
+            arguments = ["plan", str(path), "--json", "--time-limit", str(LARGE_LIMIT_S)]
+            began_s = time.perf_counter()
+            done = subprocess.run([sys.executable, "-c", MEASURED_COMMAND, *arguments], capture_output=True, text=True)
+            whole_s = time.perf_counter() - began_s
+        if done.returncode:
+            sys.exit(done.stderr)
+        result, peak_mib = json.loads(done.stdout), int(done.stderr.rpartition("VmHWM:")[2].split()[0]) / 1024
         validate(source, result)
-        stem, seconds = Path(name).stem, result["seconds"]
-        row(
-            stem, f"{result['makespan']:.0f}", f"{gap(result):.2%}", f"{seconds:.1f}", f"{whole_s:.1f}", round(peak_mib)
-        )
-        met = seconds <= LARGE_LIMIT_S and peak_mib < 2048 and gap(result) <= 0.1
-        measured = f"{seconds:.1f} s, {peak_mib:.0f} MiB, {gap(result):.1%}"
-        targets.append((f"1,000 x 50 from {stem}: on time, under 2 GiB, within 10% of its bound", measured, met))
-    return targets
-
-
-def problems(data: Path) -> list[tuple[str, str, bool]]:
-    results = known(data, "problems")
-    small = [result for result in results if len(result["assignment"]) <= 15]
-    proven, slowest_s = sum(result["optimal"] for result in small), max(result["seconds"] for result in small)
-    average, worst = mean(result["above"] for result in results), max(result["above"] for result in results)
-    return [
-        (
-            "Table I shapes: proven optimal, each within 1 s",
-            f"{proven} of {len(small)}, slowest {slowest_s:.2f} s",
-            proven == len(small) and slowest_s <= 1,
-        ),
-        ("Problems: on average within 0.3% of the best known", f"{average:+.2%}", average <= 0.003),
-        ("Problems: none more than 2% above it", f"{worst:+.2%}", worst <= 0.02),
-    ]
-
-
-def fleets(data: Path) -> list[tuple[str, str, bool]]:
-    results = known(data, "fleets")
-    worst, widest = max(each["above"] for each in results), max(gap(each) for each in results if "lan" in each["name"])
-    return [
-        ("Fleets: none more than 1% above the best known", f"{worst:+.2%}", worst <= 0.01),
-        ("lan fleets: within 15% of the bound", f"{widest:.1%}", widest <= 0.15),
-    ]
+        seconds = f"{result['seconds']:.1f}", f"{whole_s:.1f}"
+        row(name, f"{result['makespan']:.0f}", f"{gap(result):.2%}", *seconds, round(peak_mib))
 
 
 def main() -> None:
-    parts = {"problems": problems, "fleets": fleets, "large": large}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--only", choices=parts)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("testbed", nargs="?", type=Path)
+    source.add_argument("--files", nargs="+", type=Path, metavar="FILE")
+    parser.add_argument("--only", choices=("problems", "fleets", "large"))
     arguments = parser.parse_args()
-    targets = [each for name, part in parts.items() if arguments.only in (None, name) for each in part(arguments.data)]
-    heading("Target", "Measured", "Met")
-    for target, measured, met in targets:
-        row(target, measured, "yes" if met else "NO")
+    if arguments.files:
+        inputs = large = {str(path): json.loads(path.read_text()) for path in arguments.files}
+    else:
+        inputs = draw_inputs(arguments.testbed)
+        large = {name: inputs[name] for name in LARGE}
+    fleets = {name: each for name, each in inputs.items() if "layers" in each}
+    problems = {name: each for name, each in inputs.items() if name not in fleets}
+    parts = {
+        "problems": (show_plans, "Problem", problems),
+        "fleets": (show_plans, "Fleet", fleets),
+        "large": (show_large_plans, f"{CLIENTS:,} x {HELPERS}, drawn from", large),
+    }
+    for name, (show, kind, chosen) in parts.items():
+        if chosen and arguments.only in (None, name):
+            show(kind, chosen)
     print(f"\n{hardware()}")
 
 
