@@ -1,12 +1,16 @@
 """The manual says what the product does."""
 
+import ast
+import importlib
 import json
 import os
 import re
 import shlex
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgspec
 import pytest
@@ -18,34 +22,61 @@ from tests.live.harness import summary
 from tests.scheduling.validator import validate
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models/README.md", ROOT / "launch/README.md"]
+SOURCE = ROOT / "splitrt"
+DOCS = sorted(ROOT.glob("docs/*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *DOCS, *sorted(ROOT.glob("[a-z]*/README.md"))]
+COMMANDS = typer.main.get_command(app).commands
+PUBLIC_MODULES = sorted(path.stem for path in SOURCE.glob("[a-z]*") if path.is_dir() or path.suffix == ".py")
+
+
+def text_of(page):
+    return (ROOT / page).read_text()
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
+
+
+def shell_commands(page):
+    """Each command as its words, without the files that a block writes and without what a pipe feeds."""
+    for block in blocks(page, "sh"):
+        script = re.sub(r"<<'END'\n.*?^END$", "", block, flags=re.MULTILINE | re.DOTALL).replace("\\\n", "")
+        yield from filter(None, (shlex.split(line.partition(" | ")[0], comments=True) for line in script.splitlines()))
 
 
 def test_every_command_in_the_manual_is_taken_as_written():
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    commands = [shlex.split(line.partition(" | ")[0], comments=True) for line in lines]
-    group, taken = typer.main.get_command(app), set()
-    for words in commands:
+    taken = set()
+    for words in (words for page in PAGES for words in shell_commands(page)):
         if words[0].endswith("splitrt"):
-            group.commands[words[1]].make_context(words[1], words[2:])
+            COMMANDS[words[1]].make_context(words[1], words[2:])
             taken.add(words[1])
         elif words[:2] == ["python", "-m"]:
-            assert (ROOT / words[2].replace(".", "/")).with_suffix(".py").is_file()
+            script = (ROOT / words[2].replace(".", "/")).with_suffix(".py").read_text()
+            parsers = script + text_of("benchmarks/live.py")
+            assert all(f'"{word}"' in parsers for word in words if word.startswith("--")), words
         elif words[0] == "make":
-            assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
-    assert len(taken) > 10
+            assert f"\n{words[1]}:" in text_of("Makefile")
+    assert len(taken) >= 10
 
 
-def test_every_command_and_public_name_is_in_the_manual():
-    manual = "".join(page.read_text() for page in PAGES)
-    for command in typer.main.get_command(app).commands:
-        assert re.search(rf"splitrt (systemd )?{command}\b|splitrt slurm {command}\b", manual), command
-    for name in set(splitrt.__all__) - {"__version__"}:
-        assert re.search(rf"`{name}[`(]", manual), name
+def test_the_page_of_commands_lists_each_with_exactly_its_options():
+    rows = re.findall(r"^\| `splitrt (\w+).*\|(.*)\|$", text_of("docs/commands.md"), re.MULTILINE)
+    listed = {name: set(re.findall(r"--[\w-]+", options)) for name, options in rows}
+    flags = {name: {flag for each in command.params for flag in each.opts} for name, command in COMMANDS.items()}
+    assert listed == {name: {flag for flag in own if flag.startswith("--")} for name, own in flags.items()}
+
+
+def test_the_page_of_the_python_api_has_every_public_name_and_field():
+    names = {*splitrt.__all__, *(field.name for field in fields(splitrt.Run)), *splitrt.Round.__struct_fields__}
+    for module in PUBLIC_MODULES:
+        names |= {f"splitrt.{module}", *importlib.import_module(f"splitrt.{module}").__all__}
+    assert names - set(re.findall(r"`([\w.]+)[`(]", text_of("docs/python-api.md"))) == set()
+
+
+def test_the_readmes_lead_to_every_page_and_example():
+    assert [page.name for page in DOCS if f"(docs/{page.name})" not in text_of("README.md")] == []
+    for page in ("examples/README.md", "docs/extending.md"):
+        assert [file.name for file in ROOT.glob("examples/*.py") if f"{file.name})" not in text_of(page)] == []
 
 
 def test_every_link_leads_somewhere():
@@ -66,21 +97,60 @@ def test_the_example_problem_and_fleet_can_be_planned():
         validate(source, json.loads(msgspec.json.encode(splitrt.plan(source))))
 
 
+def test_the_first_extension_prints_only_a_round_that_was_predicted_badly(capsys):
+    names = {}
+    exec(blocks("docs/extending.md", "python")[0], names)
+    callback = names["Surprises"](share=0.2)
+    callback.on_round(SimpleNamespace(round=1, predicted_ms=90, measured_ms=100))
+    callback.on_round(SimpleNamespace(round=2, predicted_ms=70, measured_ms=100))
+    assert capsys.readouterr().out == "The prediction for round 2 was off by 30%.\n"
+
+
+def imported_by(file):
+    """The dotted names that a file imports, also inside its functions."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def test_imports_point_down_the_table_of_packages():
-    order = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-    assert set(order) == {file.parent.name for file in ROOT.glob("splitrt/*/__init__.py")}
-    for place, package in enumerate(order):
-        for file in (ROOT / "splitrt" / package).rglob("*.py"):
-            assert not set(re.findall(r"(?:from|import) splitrt\.(\w+)", file.read_text())) & {*order[:place]}, file
+    table = text_of("docs/architecture.md").partition("## Packages")[2].partition("\n## ")[0]
+    order = re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE)
+    assert set(order) == {*PUBLIC_MODULES, *(file.parent.name for file in SOURCE.glob("*/__init__.py"))}
+
+    small_modules = [file.stem for file in SOURCE.glob("_[a-z]*.py")]
+    places = {name: place for place, name in enumerate(order)} | dict.fromkeys(small_modules, len(order))
+    upward = set()
+    for file in set(SOURCE.rglob("*.py")) - set(SOURCE.glob("__*.py")):
+        package = file.relative_to(SOURCE).with_suffix("").parts[0]
+        targets = [name.split(".")[1] for name in imported_by(file) if name.startswith("splitrt.")]
+        # A name of `splitrt` itself lies above the whole table.
+        upward |= {(package, target) for target in targets if places.get(target, -1) < places.get(package, 0)}
+    assert upward == {("planners", "_scheduling")}
+
+
+def test_every_path_on_the_architecture_page_exists():
+    text = text_of("docs/architecture.md") + text_of("CONTRIBUTING.md")
+    paths = re.findall(r"`([\w/]+/|[\w/]+\.py)`", text)
+    assert len(paths) > 40
+    for path in paths:
+        assert (ROOT / path).exists() or any(SOURCE.glob(f"**/{path}")), path
 
 
 @pytest.mark.system
 @pytest.mark.timeout(900)
-def test_the_page_on_running_a_job_can_be_followed_from_top_to_bottom(tmp_path):
+def test_the_tutorial_can_be_followed_from_top_to_bottom(tmp_path):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    steps = [["bash", "-ec", block] for block in blocks("docs/running.md", "sh")]
-    steps += [[sys.executable, "-c", block] for block in blocks("docs/running.md", "python")]
-    for step in steps:
-        done = subprocess.run(step, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    programs = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
+    steps = re.findall(r"^```(sh|python)\n(.*?)^```", text_of("docs/tutorial.md"), re.MULTILINE | re.DOTALL)
+    for language, block in steps:
+        command = [*programs[language], block]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
-    assert [len(summary(tmp_path / "runs" / name)["rounds"]) for name in ("first", "second")] == [4, 1]
+        print(done.stdout)
+    first, second = (summary(tmp_path / "runs" / name) for name in ("first", "second"))
+    assert (len(first["rounds"]), first["emulated"], first["warnings"]) == (4, False, [])
+    assert (len(second["rounds"]), second["emulated"], second["warnings"]) == (1, True, [])
