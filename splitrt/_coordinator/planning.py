@@ -26,6 +26,7 @@ from splitrt.planners import Planner
 
 #: After running out of memory, a device is planned with this share of what it was given then.
 _BACK_OFF = 0.75
+_NO_HELPER = "no helper is left"
 
 
 class WavePlans(NamedTuple):
@@ -108,8 +109,8 @@ class RoundPlanner:
 
     def _plan(self, names: Sequence[str], barred: Collection[tuple[str, str]], *, all_or_nothing: bool) -> WavePlans:
         helpers = self._roster.ready("helper")
-        if not helpers:
-            return WavePlans(list(names), [], dict.fromkeys(names, "no helper is left"))
+        if not (helpers or self._job.plan.unsplit):
+            return WavePlans(list(names), [], dict.fromkeys(names, _NO_HELPER))
         ready = {member.name: member for member in self._roster.ready("client")}
         clients = [ready[name] for name in names if name in ready]
         unplaced = {name: "it was not ready when the round began" for name in names if name not in ready}
@@ -130,13 +131,13 @@ class RoundPlanner:
         try:
             return WavePlans(list(names), [plan_for(list(fleet.clients))], unplaced, profiled, fleet)
         except NoPlanError:
-            if all_or_nothing:
+            if all_or_nothing and helpers:
                 raise
         for client in fleet.clients:
             try:
                 plan_for([client])
             except NoPlanError as error:
-                unplaced[client.name] = str(error)
+                unplaced[client.name] = str(error) if helpers else _NO_HELPER
         placed = [client for client in fleet.clients if client.name not in unplaced]
         return WavePlans(list(names), _in_waves(placed, plan_for), unplaced, profiled, fleet)
 

@@ -22,6 +22,21 @@ def client_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
     return sum(layer.memory_bytes for layer in layers) + max(layer.scratch_bytes for layer in layers)
 
 
+def why_not_unsplit(fleet: FleetProfile, client: ClientProfile) -> str | None:
+    """Why this client may not train the whole model itself, as the end of a sentence; None if it may."""
+    if not (fleet.round and fleet.round.unsplit):
+        return "plan.unsplit is not set."
+    if client.allowed_cuts is not None:
+        return "its cuts are pinned."
+    needed_bytes = client_bytes(fleet, (len(fleet.layers), len(fleet.layers)))
+    if needed_bytes > client.memory_bytes * ROUNDING:
+        need, have = format_bytes(int(needed_bytes)), format_bytes(int(client.memory_bytes))
+        return f"the whole model needs {need} of memory, and it has {have}."
+    if None in client.forward_ms or None in client.backward_ms:
+        return "it was not measured on every layer."
+    return None
+
+
 def helper_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
     """What one copy of part-2 needs. A helper needs `scratch_bytes` once on top of its copies."""
     return sum(layer.memory_bytes for layer in fleet.layers[cuts[0] : cuts[1]])

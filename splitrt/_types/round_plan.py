@@ -21,9 +21,23 @@ class Choice(NamedTuple):
     codec: str
     helper: str
 
+    @property
+    def is_unsplit(self) -> bool:
+        """The client trains the whole model itself. Then `helper` is "", and both cuts lie after the last layer."""
+        return not self.helper
+
+
+def unsplit_choice(layers: int) -> Choice:
+    return Choice((layers, layers), "none", "")
+
 
 #: By client.
 Choices = dict[str, Choice]
+
+
+def with_helpers(choices: Choices) -> Choices:
+    """All but those of unsplit clients."""
+    return {client: choice for client, choice in choices.items() if not choice.is_unsplit}
 
 
 class RoundPlan(Struct, kw_only=True):
@@ -31,8 +45,9 @@ class RoundPlan(Struct, kw_only=True):
 
     #: A built-in planner's name, or the class of the user's own.
     planner: str
-    cuts: dict[str, Cuts]
-    assignment: dict[str, str]
+    #: An unsplit client has None for its cuts and its helper.
+    cuts: dict[str, Cuts | None]
+    assignment: dict[str, str | None]
     codecs: dict[str, str]
     #: Only for helpers that have clients.
     dispatch: dict[str, Dispatch]
@@ -50,7 +65,15 @@ class RoundPlan(Struct, kw_only=True):
     held: dict[str, list[int]] = {}
     #: A few figures of each device at the last search, which tell whether the fleet has drifted since.
     searched_at: dict[str, list[float]] = {}
+    #: How many layers the model has, all of which an unsplit client holds.
+    layers: int = 0
 
     @property
     def choices(self) -> Choices:
-        return {name: Choice(cuts, self.codecs[name], self.assignment[name]) for name, cuts in self.cuts.items()}
+        choices = {}
+        for client, cuts in self.cuts.items():
+            helper = self.assignment[client]
+            choices[client] = (
+                Choice(cuts, self.codecs[client], helper) if cuts and helper else unsplit_choice(self.layers)
+            )
+        return choices

@@ -4,7 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-Work = Literal["install", "load", "t1", "t2", "t3", "t4", "t5", "step", "collect", "average"]
+#: `train` is an unsplit client's forward and backward pass over the whole model, which stands for T1 to T5.
+Work = Literal["install", "load", "t1", "t2", "t3", "t4", "t5", "step", "collect", "average", "train"]
 #: `send1` to `send4` follow T1 to T4. `weights` go from the coordinator to a device, and `update` back.
 Transfer = Literal["weights", "send1", "send2", "send3", "send4", "update"]
 

@@ -32,7 +32,10 @@ class FleetView(ABC):
 
     @abstractmethod
     def options(self, client: str) -> list[Choice]:
-        """Every choice that is legal and fits if the client is its helper's only one, the fastest of them first."""
+        """Every choice that is legal and fits if the client is its helper's only one, the fastest of them first.
+
+        With `plan.unsplit`, one of them may have no helper. `Choice.is_unsplit` tells which.
+        """
 
     @abstractmethod
     def memory_bytes(self, choice: Choice) -> float:
@@ -40,7 +43,7 @@ class FleetView(ABC):
 
     @abstractmethod
     def capacity_bytes(self, helper: str) -> float:
-        """The memory that the helper has for all its clients together."""
+        """The memory that the helper has for all its clients together. That of an unsplit choice has no limit."""
 
     @abstractmethod
     def fits(self, choices: Mapping[str, Choice]) -> bool:

@@ -13,7 +13,8 @@ from splitrt._types.spans import Span
 #: A device's name, a quantity's name, and whatever else tells quantities apart: a layer, a codec, a peer.
 Key = tuple[str | int, ...]
 
-_TASKS = ("t1", "t2", "t3", "t4", "t5")
+#: Each kind of task's place in `ClientTiming.tasks`.
+_TASKS = {"t1": 0, "t2": 1, "t3": 2, "t4": 3, "t5": 4, "train": 2}
 #: What each transfer carries, and at which of the two cuts.
 _SENDS = {
     "send1": ("output_bytes", 0),
@@ -75,7 +76,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             steps_ms = _steps_ms(timing, on_client=span.client == device.name)
             tasks[span.client, "step"].add(length_ms, sum(steps_ms), len(steps_ms) * device.step_ms)
         else:
-            cost = timing.tasks[_TASKS.index(span.kind)]
+            cost = timing.tasks[_TASKS[span.kind]]
             # Without a profiled cost there is nothing to scale, so that time counts as the task's own.
             codec_ms = span.codec_ms if cost.codec_ms else 0.0
             fixed_ms, overhead_ms = cost.fixed_ms, device.task_ms
@@ -92,7 +93,9 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
         # The cost of a task as such follows the speed alone, so the layers account for the rest.
         if tally.profiled > _LEAST_OVER_OVERHEAD * tally.overhead:
             on_client = client == device.name
-            for key in _exercised(kind, choices[client].cuts, on_client, len(device.forward_ms), clips_norm):
+            # An unsplit client's work is that of a part-3 that begins with the first layer.
+            cuts = (0, 0) if choices[client].is_unsplit else choices[client].cuts
+            for key in _exercised(kind, cuts, on_client, len(device.forward_ms), clips_norm):
                 others[key].add(tally.measured - speed * tally.overhead, tally.profiled - tally.overhead)
     ratios = {(device.name, *key): tally.ratio / speed for key, tally in others.items() if tally.profiled}
     ratios[device.name, "speed"] = speed
@@ -130,12 +133,13 @@ def _exercised(kind: str, cuts: tuple[int, int], on_client: bool, layers: int, c
         "t1": ["forward"],
         "t2": ["forward"],
         "t3": ["forward", "backward"],
+        "train": ["forward", "backward"],
         "t4": ["backward"],
         "t5": ["backward"] if clips_norm else ["backward", "update"],
         "step": ["update"],
     }
     yield from ((quantity, layer) for quantity in quantities[kind] for layer in part)
-    if kind == "t3":
+    if kind in ("t3", "train"):
         yield ("loss",)
 
 

@@ -12,7 +12,7 @@ from splitrt._scheduling.calibration.evidence import Key, size_ratios, work_rati
 from splitrt._scheduling.calibration.links import link_ratios, with_links
 from splitrt._scheduling.calibration.trend import Trend
 from splitrt._scheduling.round.costs import MB, Costs, encoded_size
-from splitrt._scheduling.round.critical_path import critical_path, may_end_batch
+from splitrt._scheduling.round.critical_path import begins_batch, critical_path, may_end_batch
 from splitrt._scheduling.round.predict import predict
 from splitrt._types.profiles import ClientProfile, DeviceProfile, Encoded, FleetProfile, Times
 from splitrt._types.round_plan import RoundPlan
@@ -48,7 +48,9 @@ class Learner:
         """Learn from one round. Spans of devices that the fleet or the plan lacks are ignored."""
         costs = Costs(fleet, {})
         choices = {
-            c: choice for c, choice in plan.choices.items() if c in costs.clients and choice.helper in costs.helpers
+            client: choice
+            for client, choice in plan.choices.items()
+            if client in costs.clients and (choice.is_unsplit or choice.helper in costs.helpers)
         }
         present = {*choices, *(choice.helper for choice in choices.values()), COORDINATOR, ""}
         spans = [span for span in spans if {span.device, span.client, span.sender} <= present]
@@ -151,7 +153,7 @@ def _stretches(fleet: FleetProfile, plan: RoundPlan, spans: Sequence[Span]) -> t
     costs = Costs(fleet, plan.held)
     round_ms, batch_ms = predict(costs, plan.choices, plan.dispatch)
     stretch = max(span.end_ms for span in spans) / round_ms if round_ms else 1.0
-    batches = [span for span in spans if span.kind == "t1" or may_end_batch(span)]
+    batches = [span for span in spans if begins_batch(span) or may_end_batch(span)]
     if not (batch_ms and batches):
         return stretch, 1.0
     first, last = min(batches, key=lambda span: span.start_ms), max(batches, key=lambda span: span.end_ms)

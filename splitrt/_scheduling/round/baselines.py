@@ -1,7 +1,7 @@
 """The batch planners, asked about one batch of a round whose cuts and codecs are settled."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from splitrt._errors import InputError
 from splitrt._scheduling.batch.planner import plan_problem
@@ -13,7 +13,7 @@ from splitrt._scheduling.round.network import helper_link
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.search import Candidate
 from splitrt._types.dispatch import Planned
-from splitrt._types.round_plan import Choices
+from splitrt._types.round_plan import Choices, with_helpers
 
 #: EquiD's integer program finds its answer early, and can then take minutes to prove it.
 _BASELINE_S = 1.0
@@ -26,7 +26,7 @@ def plan_baseline(costs: Costs, choices: Choices, planner: str, time_limit_s: fl
 
 def baseline_assignments(costs: Costs, choices: Choices, deadline_s: float) -> Iterator[Choices]:
     """The same cuts on the helpers that the paper's planners give them. ED-FCFS has EquiD's."""
-    if len(costs.helpers) == 1:
+    if len(costs.helpers) == 1 or not with_helpers(choices):
         return
     problem = _problem(costs, choices)
     for planner in ("equid", "balanced-greedy", "approx5"):
@@ -51,8 +51,9 @@ def plan_exactly(costs: Costs, choices: Choices, time_limit_s: float) -> Candida
     return Candidate.of(costs, choices, dispatch)
 
 
-def _moved(choices: Choices, assignment: dict[str, str]) -> Choices:
-    return {client: choice._replace(helper=assignment[client]) for client, choice in choices.items()}
+def _moved(choices: Choices, assignment: Mapping[str, str | None]) -> Choices:
+    """Unsplit clients are in no problem, and stay as they are."""
+    return {client: choice._replace(helper=assignment.get(client) or "") for client, choice in choices.items()}
 
 
 def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Problem:
@@ -68,6 +69,8 @@ def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Proble
     ]
     for name, client in costs.clients.items():
         choice = choices[name]
+        if choice.is_unsplit:
+            continue
         timing = costs.timing(name, choice)
         chain = timing.chain()
         t5_ms = max(0.0, chain.t5_ms - with_steps * timing.helper_step_ms)

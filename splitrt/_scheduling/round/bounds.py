@@ -17,9 +17,12 @@ def lower_bound_ms(costs: Costs, options: dict[str, OptionTable]) -> float:
     """
     bound_ms = max(float(each.uncontended_ms.min()) for each in options.values())
     used = np.isin(np.arange(len(costs.helpers)), np.concatenate([each.helper for each in options.values()]))
+    if not used.any():
+        return bound_ms
     times = [np.array([*helper.forward_ms, *helper.backward_ms], dtype=float) for helper in costs.fleet.helpers]
     weights = used / np.array([np.nansum(each) or 1.0 for each in times])
-    weights /= weights.sum()
+    # The last weight is that of unsplit clients, who load no helper.
+    weights = np.append(weights / weights.sum(), 0.0)
 
     # Lower the mean load step by step, as a longer round admits more options.
     load_ms, steps = 0.0, []
@@ -50,5 +53,6 @@ def limit_ms(fleet: FleetProfile, plan: RoundPlan) -> float:
         timing = costs.timing(client, choice)
         times = uncontended(costs, client, choice.helper, timing)
         busy_ms[client] = times.client_start_ms + times.batches_ms + timing.finish_ms
-        busy_ms[choice.helper] += times.load_ms
+        if not choice.is_unsplit:
+            busy_ms[choice.helper] += times.load_ms
     return float(max(busy_ms.values()))

@@ -2,10 +2,14 @@
 
 import time
 
+from msgspec.structs import replace
+
 from splitrt._errors import InputError
 from splitrt._scheduling.plan import BASELINE_RULES
 from splitrt._scheduling.round.baselines import baseline_assignments, plan_baseline, plan_exactly
+from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.lockstep_order import plan_orders
+from splitrt._scheduling.round.options import list_options
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.search import Candidate, fastest, search, with_best_rule
 from splitrt._scheduling.round.view import SimulatedFleet
@@ -19,15 +23,18 @@ _LEAST_S = 0.02
 
 
 def choose_by(planner: str, fleet: FleetView) -> Choices:
-    """All begin with the same search. The paper's planners keep only its cuts and codecs."""
+    """All begin with the same search. The paper's planners keep only its cuts and codecs, and split every client."""
     if not isinstance(fleet, SimulatedFleet):
         raise InputError("A built-in planner needs the very fleet that splitrt handed to your planner's choose().")
-    costs, deadline_s = fleet.costs, fleet.deadline_s
+    costs, options, deadline_s = fleet.costs, fleet.pruned_options, fleet.deadline_s
+    if planner in BASELINE_RULES and costs.unsplit_choices:
+        costs = Costs(replace(costs.fleet, round=replace(costs.round, unsplit=False)), costs.held)
+        options = list_options(costs)
 
     def left_s() -> float:
         return max(_LEAST_S, fleet.time_left_s)
 
-    best = search(costs, fleet.pruned_options, time.monotonic() + left_s() * _SEARCH_SHARE, quick=fleet.quick)
+    best = search(costs, options, time.monotonic() + left_s() * _SEARCH_SHARE, quick=fleet.quick)
     if planner in BASELINE_RULES:
         return fleet.offer(plan_baseline(costs, best.choices, planner, left_s()))
     if fleet.quick and planner == "auto":
@@ -39,7 +46,7 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
             tried.append(choices)
             rival = Candidate.of(costs, choices, dispatch_by(costs, choices, "algorithm1"))
             best = fastest(best, with_best_rule(costs, rival, deadline_s))
-    if planner == "exact":
+    if planner == "exact" and best.dispatch:
         if costs.lockstep:
             best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
         best = fastest(plan_exactly(costs, best.choices, left_s()), best)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from splitrt._scheduling.cuts import CutTable
+from splitrt._scheduling.cuts import CutTable, why_not_unsplit
 from splitrt._scheduling.round.network import NetworkPath, coordinator_paths, helper_paths
 from splitrt._types.dispatch import Chain
 from splitrt._types.profiles import (
@@ -23,7 +23,7 @@ from splitrt._types.profiles import (
     LayerProfile,
     RoundProfile,
 )
-from splitrt._types.round_plan import Choice, Choices
+from splitrt._types.round_plan import Choice, Choices, unsplit_choice
 
 #: A float, or an array with one entry for each pair of cuts.
 Value = Any
@@ -225,6 +225,12 @@ class Costs:
     def cut_table(self) -> CutTable:
         return CutTable(self.fleet)
 
+    @cached_property
+    def unsplit_choices(self) -> Choices:
+        """For the clients that may train the whole model themselves."""
+        choice = unsplit_choice(len(self.fleet.layers))
+        return {name: choice for name, client in self.clients.items() if not why_not_unsplit(self.fleet, client)}
+
     def can_serve(self, helper: str, a: Value, b: Value) -> Value:
         profile = self._profiles[helper]
         return profile.forward.measured(a, b) & profile.backward.measured(a, b)
@@ -232,7 +238,10 @@ class Costs:
     def timing(self, client: str, choice: Choice) -> ClientTiming:
         """With plain floats, which the simulation adds up several times faster than NumPy's."""
         if (client, choice) not in self._timings:
-            timing = self.timings(client, choice.helper, choice.codec, *choice.cuts)
+            if choice.is_unsplit:
+                timing = self._unsplit_timing(client)
+            else:
+                timing = self.timings(client, choice.helper, choice.codec, *choice.cuts)
             numbers = {name: value.item() for name, value in timing._asdict().items() if isinstance(value, np.generic)}
             numbers["tasks"] = tuple(TaskCost(*map(float, task)) for task in timing.tasks)
             numbers["send_bytes"] = tuple(map(float, timing.send_bytes))
@@ -280,6 +289,32 @@ class Costs:
             finish_ms=collect_ms(client, client_bytes) + update_ms,
             up=up,
             down=down,
+            steps_per_batch=self.workloads[client_name].steps_per_batch,
+            steps_wait_for_t5=self.round.clips_norm,
+        )
+
+    def _unsplit_timing(self, client_name: str) -> ClientTiming:
+        """As if part-3 were the whole model: T3 and its step do all the work, and nothing crosses a cut."""
+        client, own = self.clients[client_name], self._profiles[client_name]
+        nothing = TaskCost(0.0, 0.0, 0.0)
+        whole = TaskCost(client.task_ms, own.forward.last(0) + client.loss_ms + own.backward.last(0), 0.0)
+        model_bytes, update_ms = self._weights.last(0), own.update.last(0)
+        upload_ms = self.coordinator_paths[client_name][0].uncontended_ms(model_bytes)
+        no_path = NetworkPath(client_name, client_name, 0.0, 0.0, 0.0)
+        return ClientTiming(
+            tasks=(nothing, nothing, whole, nothing, nothing),
+            send_bytes=(0.0, 0.0, 0.0, 0.0),
+            has_t5=False,
+            part1_step_ms=0.0,
+            part2_step_ms=0.0,
+            part3_step_ms=update_ms + (update_ms > 0) * client.step_ms,
+            client_bytes=model_bytes,
+            helper_bytes=0.0,
+            client_frozen_bytes=own.frozen.last(0),
+            helper_frozen_bytes=0.0,
+            finish_ms=collect_ms(client, model_bytes) + upload_ms,
+            up=no_path,
+            down=no_path,
             steps_per_batch=self.workloads[client_name].steps_per_batch,
             steps_wait_for_t5=self.round.clips_norm,
         )

@@ -74,9 +74,13 @@ def bottleneck(spans: Sequence[Span]) -> str:
     return f"{subject} limits the round: {time_ms / total_ms:.0%} of the critical path."
 
 
+def begins_batch(span: Span) -> bool:
+    return span.kind in ("t1", "train")
+
+
 def may_end_batch(span: Span) -> bool:
     """Whether this can be the last that a client does or waits for in a batch."""
-    return span.kind in ("send4", "t5") or (span.kind == "step" and span.device == span.client)
+    return span.kind in ("send4", "t5", "train") or (span.kind == "step" and span.device == span.client)
 
 
 def _title(hub: str) -> str:
@@ -126,13 +130,13 @@ class _Causes:
         self._lockstep = all(
             span.start_ms + _CLOCK_ERROR_MS >= self._ends[span.batch - 1].end_ms
             for span in spans
-            if span.kind == "t1" and span.batch - 1 in self._ends
+            if begins_batch(span) and span.batch - 1 in self._ends
         )
 
     def of(self, span: Span) -> Iterator[Span]:
         """Everything that had to end before this span could start."""
         found = [self._steps.get((_FOLLOWS.get(span.kind), span.client, span.batch)), self._before.get(id(span))]
-        if span.kind == "t1":
+        if begins_batch(span):
             found.append(self._steps.get(("send4", span.client, span.batch - 1)))
             found.append(self._ends.get(span.batch - 1) if self._lockstep else None)
         elif span.kind == "step":

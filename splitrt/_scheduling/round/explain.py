@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
+from splitrt._scheduling.cuts import why_not_unsplit
 from splitrt._scheduling.explanation import Explanation, WhatIf, one_more_helper
 from splitrt._scheduling.plan import BASELINE_RULES, PLANNERS
 from splitrt._scheduling.round.baselines import plan_baseline
@@ -16,8 +17,8 @@ from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.predict import scale_for
 from splitrt._scheduling.round.reuse import reuse_plan
 from splitrt._scheduling.round.simulation import Simulation
-from splitrt._types.profiles import ClientProfile, Encoded, FleetProfile, Link, Times
-from splitrt._types.round_plan import RoundPlan
+from splitrt._types.profiles import ClientProfile, Encoded, FleetProfile, HelperProfile, Link, Times
+from splitrt._types.round_plan import Choices, RoundPlan
 from splitrt._types.spans import Span
 
 #: The batches of the miniature that stands for a round too long to keep.
@@ -25,18 +26,33 @@ _TELLING_BATCHES = 40
 #: The share of the time limit that each baseline may take on top of it.
 _BASELINE_SHARE = 1 / 12
 _WITH_AUTO = "The planner auto"
+_UNSPLIT = "Fast clients training the whole model (plan.unsplit = true)"
+#: The setting is suggested only if it gains more than two searches of one fleet can differ by.
+_LEAST_UNSPLIT_GAIN = 0.03
 
 
 def explain_round(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> Explanation:
     baselines_ms = {}
+    choices = _all_split(fleet, plan, time_limit_s * _BASELINE_SHARE)
     for planner in BASELINE_RULES:
-        if planner != plan.planner:
+        if choices and planner != plan.planner:
             # B-G can fail on a feasible problem, and approx5 takes only some.
             with contextlib.suppress(InputError):
-                baseline = plan_baseline(Costs(fleet, {}), plan.choices, planner, time_limit_s * _BASELINE_SHARE)
+                baseline = plan_baseline(Costs(fleet, {}), choices, planner, time_limit_s * _BASELINE_SHARE)
                 baselines_ms[planner] = baseline.outcome.round_ms
     what_ifs = what_would_help(fleet, plan, time_limit_s)
     return Explanation(bottleneck(whole_timeline(fleet, plan)), baselines_ms, what_ifs)
+
+
+def _all_split(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> Choices | None:
+    """Cuts for the paper's planners, which give every client a helper. None if the helpers cannot take them all."""
+    if all(plan.assignment.values()):
+        return plan.choices
+    assert fleet.round is not None
+    try:
+        return plan_round(replace(fleet, round=replace(fleet.round, unsplit=False)), "auto", time_limit_s).choices
+    except InputError:
+        return None
 
 
 def whole_timeline(fleet: FleetProfile, plan: RoundPlan) -> list[Span]:
@@ -58,6 +74,8 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
     changes = [(change, changed, planner) for change, changed in _changes(fleet, plan)]
     if planner in BASELINE_RULES:
         changes.append((_WITH_AUTO, fleet, "auto"))
+    elif unsplit := _with_unsplit(fleet):
+        changes.append((*unsplit, planner))
     now_ms = _best_ms(fleet, plan, planner, time_limit_s / (len(changes) + 1)) or plan.predicted_ms
     what_ifs = []
     if not is_built_in:
@@ -65,7 +83,8 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
         what_ifs.append(WhatIf.of(_WITH_AUTO, own.outcome.round_ms if own else plan.predicted_ms, now_ms))
     for done, (change, changed, by) in enumerate(changes):
         share_s = max(0.0, deadline_s - time.monotonic()) / (len(changes) - done)
-        if (new_ms := _best_ms(changed, plan, by, share_s)) is not None:
+        new_ms = _best_ms(changed, plan, by, share_s)
+        if new_ms is not None and (not change.startswith(_UNSPLIT) or new_ms < now_ms * (1 - _LEAST_UNSPLIT_GAIN)):
             what_ifs.append(WhatIf.of(change if is_built_in else f"{change}, with auto", now_ms, new_ms))
     return sorted(what_ifs, key=lambda each: each.predicted_ms)
 
@@ -89,7 +108,8 @@ def _changes(fleet: FleetProfile, plan: RoundPlan) -> Iterator[tuple[str, FleetP
         name = next((resource.name for resource in critical if resource.kind == kind), fleet.clients[0].name)
         changed = {**clients, name: improved(clients[name])}
         yield change.format(name), replace(fleet, clients=list(changed.values()))
-    yield _with_another_helper(fleet)
+    if fleet.helpers:
+        yield _with_another_helper(fleet)
     if fleet.round and "int8" not in fleet.round.codecs:
         yield _with_int8(fleet)
     if fleet.round and fleet.round.pace == "lockstep":
@@ -124,9 +144,49 @@ def _with_faster_device(client: ClientProfile) -> ClientProfile:
     )
 
 
+def _fastest_helper(fleet: FleetProfile) -> HelperProfile:
+    return min(fleet.helpers, key=lambda h: (h.forward_ms.count(None), sum(ms or 0.0 for ms in h.forward_ms)))
+
+
+def _with_unsplit(fleet: FleetProfile) -> tuple[str, FleetProfile] | None:
+    """None if the setting is on already, or no client could make use of it."""
+    if fleet.round is None or fleet.round.unsplit:
+        return None
+    changed = replace(fleet, round=replace(fleet.round, unsplit=True))
+    clients, is_estimate = [], False
+    for client in fleet.clients:
+        timed = _timed_throughout(client, _fastest_helper(fleet))
+        is_able = why_not_unsplit(changed, timed) is None
+        is_estimate |= is_able and None in client.forward_ms
+        clients.append(timed if is_able else client)
+    if all(why_not_unsplit(changed, client) for client in clients):
+        return None
+    remark = ", with their untimed layers estimated from a helper's" if is_estimate else ""
+    return _UNSPLIT + remark, replace(changed, clients=clients)
+
+
+def _timed_throughout(client: ClientProfile, helper: HelperProfile) -> ClientProfile:
+    """A layer that it did not time takes the helper's time, by their ratio on the layers that both timed."""
+
+    def filled(own: Times, other: Times) -> Times:
+        both = [(own_ms, other_ms) for own_ms, other_ms in zip(own, other, strict=True) if own_ms and other_ms]
+        if not both:
+            return own
+        ratio = sum(own_ms for own_ms, _ in both) / sum(other_ms for _, other_ms in both)
+        estimates = [None if ms is None else ms * ratio for ms in other]
+        return [estimate if ms is None else ms for ms, estimate in zip(own, estimates, strict=True)]
+
+    return replace(
+        client,
+        forward_ms=filled(client.forward_ms, helper.forward_ms),
+        backward_ms=filled(client.backward_ms, helper.backward_ms),
+        update_ms=client.update_ms and filled(client.update_ms, helper.update_ms or client.update_ms),
+    )
+
+
 def _with_another_helper(fleet: FleetProfile) -> tuple[str, FleetProfile]:
     """A twin of the fastest, which the same clients reach."""
-    fastest = min(fleet.helpers, key=lambda h: (h.forward_ms.count(None), sum(ms or 0.0 for ms in h.forward_ms)))
+    fastest = _fastest_helper(fleet)
     # Longer than every name, so unlike all of them.
     twin = replace(fastest, name=max((device.name for device in (*fleet.clients, *fleet.helpers)), key=len) + "+")
     clients = [

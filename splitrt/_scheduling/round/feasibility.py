@@ -1,10 +1,10 @@
 """Whether given choices can run, and if not, why."""
 
-from splitrt._scheduling.cuts import helper_bytes
+from splitrt._scheduling.cuts import helper_bytes, why_not_unsplit
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.network import helper_link
 from splitrt._scheduling.round.options import room_bytes
-from splitrt._types.round_plan import Choice, Choices
+from splitrt._types.round_plan import Choice, Choices, with_helpers
 from splitrt._units import format_bytes
 from splitrt._words import did_you_mean
 
@@ -16,7 +16,10 @@ def fits(costs: Costs, choices: Choices) -> bool:
 def why_illegal(costs: Costs, choices: Choices) -> str | None:
     """A sentence on the first client that cannot take its choice, whatever the others take."""
     for client, choice in choices.items():
-        if reason := _objection(costs, client, choice):
+        if choice.is_unsplit:
+            if reason := _objection_to_unsplit(costs, client, choice):
+                return f"{client} is given no helper, but {reason}"
+        elif reason := _objection(costs, client, choice):
             return f"{client} is given cuts {list(choice.cuts)} on {choice.helper}, but {reason}"
     return None
 
@@ -25,7 +28,7 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
     """A sentence on the first client for which its helper has no room. The choices must be legal."""
     counts = dict.fromkeys(costs.helpers, 0)
     used_bytes = dict.fromkeys(costs.helpers, 0.0)
-    for client, (cuts, _, name) in choices.items():
+    for client, (cuts, _, name) in with_helpers(choices).items():
         helper = costs.helpers[name]
         counts[name] += 1
         used_bytes[name] += helper_bytes(costs.fleet, cuts)
@@ -38,6 +41,13 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
                 f"of its memory, and it has {format_bytes(int(max(0.0, capacity_bytes)))} for them."
             )
     return None
+
+
+def _objection_to_unsplit(costs: Costs, client: str, choice: Choice) -> str | None:
+    if client not in costs.unsplit_choices:
+        return why_not_unsplit(costs.fleet, costs.clients[client])
+    legal = costs.unsplit_choices[client]
+    return None if choice == legal else f"then its choice must be {legal!r}."
 
 
 def _objection(costs: Costs, client: str, choice: Choice) -> str | None:

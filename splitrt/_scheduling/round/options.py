@@ -8,13 +8,15 @@ import numpy as np
 
 from splitrt._errors import NoPlanError
 from splitrt._scheduling.cuts import ROUNDING, scratch_bytes
-from splitrt._scheduling.round.costs import MB, Costs, collect_ms, install_ms
+from splitrt._scheduling.round.costs import MB, Costs, Value, collect_ms, install_ms
 from splitrt._scheduling.round.network import helper_link
 from splitrt._scheduling.round.uncontended import uncontended
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile
 from splitrt._types.round_plan import Choice
 
 _MOST_PHASES = 3
+#: A helper's processor, its incoming link and its outgoing link.
+_SHARED_RESOURCES = 3
 
 
 @dataclass
@@ -26,6 +28,7 @@ class OptionTable:
     """
 
     choices: list[Choice]
+    #: The helper's place in the fleet. The place after the last helper stands for none: the client is unsplit.
     helper: np.ndarray
     memory_bytes: np.ndarray
     uncontended_ms: np.ndarray
@@ -45,11 +48,14 @@ def room_bytes(fleet: FleetProfile, helper: HelperProfile) -> float:
 def list_options(costs: Costs) -> dict[str, OptionTable]:
     fleet = costs.fleet
     table = costs.cut_table
-    crowded = len(fleet.clients) * table.helper_bytes.max() > min(room_bytes(fleet, helper) for helper in fleet.helpers)
+    least_room_bytes = min((room_bytes(fleet, helper) for helper in fleet.helpers), default=0.0)
+    crowded = len(fleet.clients) * table.helper_bytes.max() > least_room_bytes
     phases = _phases(costs)
     options = {}
     for client in fleet.clients:
         groups = list(_groups(costs, client, phases, crowded))
+        if client.name in costs.unsplit_choices:
+            groups.append(_unsplit_option(costs, client.name, phases))
         if not groups:
             raise NoPlanError(
                 f"No plan fits: no helper that {client.name} reaches can hold the middle part of any of its cuts. "
@@ -83,7 +89,6 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
     """The options with one helper and one codec at a time."""
     fleet = costs.fleet
     _, batches, shares, _ = costs.workloads[client.name]
-    to_coordinator, from_coordinator = costs.coordinator_paths[client.name]
     for index, helper, (a, b), memory_bytes in usable_cuts(costs, client):
         for codec in costs.codecs:
             timing = costs.timings(client.name, helper.name, codec, a, b)
@@ -108,8 +113,7 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
                 chain.append(timing.finish_ms + times.helper_finish_ms)
                 shared = [[install_ms(helper, timing.helper_bytes), zero, zero]]
                 shared.append([collect_ms(helper, timing.helper_bytes) + own_copy_ms, zero, zero])
-                for start, end in phases:
-                    part = max(0, min(end, batches) - start) / max(batches, 1)
+                for part in _shares_by_phase(phases, batches):
                     chain.append(part * times.batches_ms)
                     shared.append([part * timing.helper_ms(batches, shares), part * in_ms, part * out_ms])
             else:
@@ -117,14 +121,45 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
                 ms_per_byte = costs.round.pre_average * helper_up.ms_per_byte + helper_down.ms_per_byte
                 weights_ms = timing.helper_bytes * ms_per_byte * min(1, len(fleet.helpers) / len(fleet.clients))
                 chain, shared = [times.round_ms], [[times.load_ms + weights_ms + own_copy_ms, in_ms, out_ms]]
-            serial_ms_per_byte = from_coordinator.sender_ms_per_byte + to_coordinator.receiver_ms_per_byte
-            serial_ms = timing.client_bytes * (serial_ms_per_byte / 2 + costs.round.average_ms_per_mb / MB)
+            serial_ms = _serial_ms(costs, client.name, timing.client_bytes)
             serial_ms = serial_ms + own_copy_bytes * costs.round.average_ms_per_mb / MB
             arrays = (zero.astype(int) + index, memory_bytes, times.round_ms, times.load_ms, chain, shared, serial_ms)
             yield OptionTable(
                 [Choice(pair, codec, helper.name) for pair in zip(a[keep].tolist(), b[keep].tolist(), strict=True)],
                 *(np.asarray(array)[..., keep] for array in arrays),
             )
+
+
+def _unsplit_option(costs: Costs, client: str, phases: list[tuple[int, int]]) -> OptionTable:
+    choice = costs.unsplit_choices[client]
+    timing = costs.timing(client, choice)
+    times = uncontended(costs, client, choice.helper, timing)
+    chain_ms = [times.round_ms]
+    if costs.lockstep:
+        parts = _shares_by_phase(phases, costs.workloads[client].batches)
+        chain_ms = [times.client_start_ms, timing.finish_ms, *(part * times.batches_ms for part in parts)]
+    return OptionTable(
+        [choice],
+        helper=np.array([len(costs.helpers)]),
+        memory_bytes=np.zeros(1),
+        uncontended_ms=np.array([times.round_ms]),
+        load_ms=np.zeros(1),
+        chain_ms=np.array(chain_ms)[:, None],
+        shared_ms=np.zeros((len(chain_ms), _SHARED_RESOURCES, 1)),
+        serial_ms=np.array([_serial_ms(costs, client, timing.client_bytes)]),
+    )
+
+
+def _shares_by_phase(phases: list[tuple[int, int]], batches: int) -> list[float]:
+    """The share of a client's batches that falls into each phase."""
+    return [max(0, min(end, batches) - start) / max(batches, 1) for start, end in phases]
+
+
+def _serial_ms(costs: Costs, client: str, weight_bytes: Value) -> Value:
+    """What a client's weights take of the coordinator's link and of its averaging."""
+    up, down = costs.coordinator_paths[client]
+    link_ms_per_byte = down.sender_ms_per_byte + up.receiver_ms_per_byte
+    return weight_bytes * (link_ms_per_byte / 2 + costs.round.average_ms_per_mb / MB)
 
 
 def _front(x: np.ndarray, y: np.ndarray) -> np.ndarray:

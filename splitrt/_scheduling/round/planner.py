@@ -13,7 +13,7 @@ from splitrt._scheduling.round.search import Candidate
 from splitrt._scheduling.round.simulation import Simulation
 from splitrt._scheduling.round.view import SimulatedFleet
 from splitrt._types.profiles import Cuts, FleetProfile
-from splitrt._types.round_plan import MAX_SPANS, Choices, RoundPlan
+from splitrt._types.round_plan import MAX_SPANS, Choices, RoundPlan, with_helpers
 from splitrt.planners import BuiltInPlanner, Planner
 
 #: A new plan must be predicted shorter by this share, since it runs layers and links that were not yet seen at work.
@@ -37,7 +37,7 @@ def plan_round(
     """
     if not isinstance(planner, Planner):
         planner = BuiltInPlanner(planner)
-    if not (fleet.clients and fleet.helpers):
+    if not (fleet.clients and (fleet.helpers or (fleet.round and fleet.round.unsplit))):
         raise NoPlanError("No plan fits: a round needs at least one client and one helper.")
     deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
     costs = Costs(fleet, held or {})
@@ -53,8 +53,8 @@ def plan_round(
     spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
     return RoundPlan(
         planner=name,
-        cuts={client: choice.cuts for client, choice in best.choices.items()},
-        assignment={client: choice.helper for client, choice in best.choices.items()},
+        cuts={client: None if choice.is_unsplit else choice.cuts for client, choice in best.choices.items()},
+        assignment={client: choice.helper or None for client, choice in best.choices.items()},
         codecs={client: choice.codec for client, choice in best.choices.items()},
         dispatch=best.dispatch,
         predicted_ms=best.outcome.round_ms,
@@ -65,6 +65,7 @@ def plan_round(
         spans_complete=spans_complete,
         held={device: sorted(layers) for device, layers in costs.held.items()},
         searched_at=searched_at,
+        layers=len(fleet.layers),
     )
 
 
@@ -104,7 +105,7 @@ def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:
 
 def _memory_bytes(fleet: FleetProfile, choices: Choices) -> dict[str, float]:
     copies: dict[str, list[Cuts]] = {helper.name: [] for helper in fleet.helpers}
-    for choice in choices.values():
+    for choice in with_helpers(choices).values():
         copies[choice.helper].append(choice.cuts)
     used = {helper: helper_peak_bytes(fleet, own) for helper, own in copies.items()}
     return used | {client: client_bytes(fleet, choice.cuts) for client, choice in choices.items()}

@@ -12,7 +12,7 @@ from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.simulation import Noise, RoundTime, Simulation
 from splitrt._types.dispatch import Dispatch, Rule
 from splitrt._types.profiles import DeviceProfile
-from splitrt._types.round_plan import Choices
+from splitrt._types.round_plan import Choices, with_helpers
 
 #: Counted over all clients. A longer round is played in miniature.
 _BATCHES_PER_RUN = 2000
@@ -25,7 +25,7 @@ _NOISE_LENGTH = 1009
 
 def dispatch_by(costs: Costs, choices: Choices, rule: Rule) -> dict[str, Dispatch]:
     dispatch: dict[str, Dispatch] = {}
-    for client, choice in choices.items():
+    for client, choice in with_helpers(choices).items():
         own = dispatch.setdefault(choice.helper, Dispatch(rule, {}, lockstep=costs.lockstep))
         own.chains[client] = costs.timing(client, choice).chain()
     return dispatch

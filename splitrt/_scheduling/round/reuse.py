@@ -5,7 +5,7 @@ from splitrt._scheduling.round.feasibility import fits
 from splitrt._scheduling.round.lockstep_order import retimed
 from splitrt._scheduling.round.options import OptionTable
 from splitrt._scheduling.round.predict import dispatch_by
-from splitrt._scheduling.round.search import Candidate
+from splitrt._scheduling.round.search import DEFAULT_RULE, Candidate
 from splitrt._scheduling.round.uncontended import uncontended
 from splitrt._types.round_plan import Choices, RoundPlan
 
@@ -21,7 +21,7 @@ def reuse_plan(costs: Costs, previous: RoundPlan) -> Candidate | None:
     if not costs.clients.keys() <= choices.keys():
         return None
     choices = {client: choices[client] for client in costs.clients}
-    rule = next(iter(previous.dispatch.values())).rule
+    rule = next((dispatch.rule for dispatch in previous.dispatch.values()), DEFAULT_RULE)
     if not fits(costs, choices) or (rule == "planned" and not costs.lockstep):
         return None
     dispatch = dispatch_by(costs, choices, rule)

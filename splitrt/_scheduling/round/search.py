@@ -4,6 +4,8 @@ import math
 import time
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from splitrt._scheduling.batch.planner import plan_fleet
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.lockstep_order import plan_orders
@@ -73,6 +75,8 @@ def search(costs: Costs, options: dict[str, OptionTable], deadline_s: float, *, 
 
 
 def with_best_rule(costs: Costs, best: Candidate, deadline_s: float) -> Candidate:
+    if not best.dispatch:
+        return best
     choices = best.choices
     tried = next(iter(best.dispatch.values())).rule
     if costs.lockstep and time.monotonic() < deadline_s:
@@ -112,9 +116,14 @@ def _any_plan(costs: Costs, options: dict[str, OptionTable], deadline_s: float) 
     if surrogate.pack():
         return surrogate.choices()
     # A tight fit. The batch planner finds one if there is any, and otherwise names the shortage.
-    plan = plan_fleet(costs.fleet, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))
-    assert plan.cuts is not None
-    return {name: Choice(plan.cuts[name], costs.codecs[0], plan.assignment[name]) for name in costs.clients}
+    choices = dict(costs.unsplit_choices)
+    needy = replace(costs.fleet, clients=[client for client in costs.fleet.clients if client.name not in choices])
+    plan = plan_fleet(needy, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))
+    for name, helper in plan.assignment.items():
+        cuts = plan.cuts[name] if plan.cuts else None
+        assert cuts and helper
+        choices[name] = Choice(cuts, costs.codecs[0], helper)
+    return {name: choices[name] for name in costs.clients}
 
 
 def _polish(costs: Costs, options: dict[str, OptionTable], trials: _Trials, deadline_s: float) -> None:

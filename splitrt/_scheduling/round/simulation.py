@@ -58,7 +58,7 @@ class _Processor:
 class _Helper(_Processor):
     profile: HelperProfile
     dispatch: Dispatch
-    clients: list["_Client"] = field(default_factory=list)
+    clients: list["_SplitClient"] = field(default_factory=list)
     ready: list[Ready] = field(default_factory=list)
     awaited: set[tuple[str, Task]] = field(default_factory=set)
     updates_due: int = 0
@@ -68,9 +68,13 @@ class _Helper(_Processor):
 class _Client(_Processor):
     profile: ClientProfile
     timing: ClientTiming
-    helper: _Helper
     batches: list[_BatchSize]
     batch: int = 0
+
+
+@dataclass(slots=True, kw_only=True)
+class _SplitClient(_Client):
+    helper: _Helper
     #: When its latest norm reaches the helper.
     norm_ms: float = 0.0
 
@@ -110,11 +114,16 @@ class Simulation:
             if name in dispatch
         }
         self._clients: dict[str, _Client] = {}
+        self._split_clients: dict[str, _SplitClient] = {}
         for name, profile in costs.clients.items():
-            helper, timing = self._helpers[choices[name].helper], costs.timing(name, choices[name])
-            batches = _batches(costs.workloads[name], scale)
-            self._clients[name] = _Client(name, noise.get(name, _STEADY), 0.0, profile, timing, helper, batches)
-            helper.clients.append(self._clients[name])
+            timing, batches = costs.timing(name, choices[name]), _batches(costs.workloads[name], scale)
+            common = (name, noise.get(name, _STEADY), 0.0, profile, timing, batches)
+            if choices[name].is_unsplit:
+                self._clients[name] = _Client(*common)
+                continue
+            helper = self._helpers[choices[name].helper]
+            self._clients[name] = self._split_clients[name] = _SplitClient(*common, helper=helper)
+            helper.clients.append(self._split_clients[name])
             helper.updates_due += 1
         self._network = Network()
         self._events: list[tuple[float, bool, int, Callable[[float, Any], None], Any]] = []
@@ -160,9 +169,9 @@ class Simulation:
         ]
         for helper in self._helpers.values():
             arrived_ms = self._weights(helper, self._costs.helper_transfers(helper.name, self._choices)[0], "")
-            for client in helper.clients:
-                length_ms = install_ms(helper.profile, client.timing.helper_bytes) * self._scale
-                self._work("install", helper, arrived_ms, length_ms, client.name)
+            for served in helper.clients:
+                length_ms = install_ms(helper.profile, served.timing.helper_bytes) * self._scale
+                self._work("install", helper, arrived_ms, length_ms, served.name)
             self._wake(helper, helper.free_ms)
         for client, arrived_ms in zip(self._clients.values(), arrivals_ms, strict=True):
             length_ms = install_ms(client.profile, client.timing.client_bytes) * self._scale
@@ -187,8 +196,9 @@ class Simulation:
 
     def _send_client_update(self, now_ms: float, client: _Client) -> None:
         arrived_ms = self._update(client, client.timing.client_bytes, now_ms, client.name)
-        # The helper collects only once it has stepped, which a late norm can delay.
-        self._at(max(arrived_ms, client.norm_ms), self._count_update, client.helper)
+        if isinstance(client, _SplitClient):
+            # The helper collects only once it has stepped, which a late norm can delay.
+            self._at(max(arrived_ms, client.norm_ms), self._count_update, client.helper)
 
     def _count_update(self, now_ms: float, helper: _Helper) -> None:
         helper.updates_due -= 1
@@ -214,7 +224,8 @@ class Simulation:
         for client in self._clients.values():
             if batch < len(client.batches):
                 self._reports_due += 1
-                client.helper.awaited.update(((client.name, "t2"), (client.name, "t4")))
+                if isinstance(client, _SplitClient):
+                    client.helper.awaited.update(((client.name, "t2"), (client.name, "t4")))
                 self._begin_batch(client, now_ms + self._latency_ms(client))
 
     def _report(self, client: _Client) -> None:
@@ -226,15 +237,25 @@ class Simulation:
     # One batch
 
     def _begin_batch(self, client: _Client, now_ms: float) -> None:
+        if not isinstance(client, _SplitClient):
+            self._train_unsplit(client, now_ms)
+            return
         self._at(self._task(_T1, client, client, now_ms), self._upload, (client, _T1))
         if client.batch + 1 < len(client.batches):
             self._load(client, client.batch + 1)
+
+    def _train_unsplit(self, client: _Client, now_ms: float) -> None:
+        weight, share, _ = client.batches[client.batch]
+        length_ms = client.timing.tasks[_T3].total_ms(weight, share)
+        self._work("train", client, now_ms, length_ms, client.name, client.batch)
+        self._step(client, client, client.batch, client.timing.part3_step_ms)
+        self._at(client.free_ms, self._end_batch, client)
 
     def _upload(self, now_ms: float, sent: tuple[_Client, int]) -> None:
         client, index = sent
         self._at(self._send_batch(index, client, now_ms), self._release, (client, "t2" if index == _T1 else "t4"))
 
-    def _release(self, now_ms: float, released: tuple[_Client, Task]) -> None:
+    def _release(self, now_ms: float, released: tuple[_SplitClient, Task]) -> None:
         client, task = released
         helper = client.helper
         helper.ready.append(Ready(client.name, task, now_ms, len(client.batches) - client.batch - 1))
@@ -255,7 +276,7 @@ class Simulation:
             self._wake(helper, now_ms + chosen)
             return
         helper.ready.remove(chosen)
-        client = self._clients[chosen.client]
+        client = self._split_clients[chosen.client]
         if chosen.task == "t2":
             self._at(self._task(_T2, helper, client, now_ms), self._return_output, client)
         else:
@@ -270,28 +291,35 @@ class Simulation:
         if not self._clips_norm:
             self._step(client, client, client.batch, client.timing.part3_step_ms)
 
-    def _return_gradient(self, now_ms: float, client: _Client) -> None:
+    def _return_gradient(self, now_ms: float, client: _SplitClient) -> None:
         client.free_ms = max(client.free_ms, self._send_batch(_T4, client, now_ms))
         if client.timing.has_t5:
             self._task(_T5, client, client, client.free_ms)
         if self._clips_norm and client.batches[client.batch].steps:
             self._step_by_norm(client)
+        self._end_batch(now_ms, client)
+
+    def _end_batch(self, now_ms: float, client: _Client) -> None:
         client.batch += 1
         if self._costs.lockstep:
             self._report(client)
         if client.batch == len(client.batches):
             self._collect(client)
-        elif not self._costs.lockstep:
+            return
+        if not isinstance(client, _SplitClient):
+            # It has had no wait to load in, but in lockstep it now waits for the others.
+            self._load(client, client.batch)
+        if not self._costs.lockstep:
             self._begin_batch(client, client.free_ms)
 
-    def _step_by_norm(self, client: _Client) -> None:
+    def _step_by_norm(self, client: _SplitClient) -> None:
         """The client steps both its parts, and then sends the norm that its helper has been waiting for."""
         timing = client.timing
         self._step(client, client, client.batch, timing.part1_step_ms + timing.part3_step_ms)
         client.norm_ms = client.free_ms + timing.up.latency_ms * client.batches[client.batch].weight
         self._at(client.norm_ms, self._receive_norm, (client, client.batch))
 
-    def _receive_norm(self, now_ms: float, stepped: tuple[_Client, int]) -> None:
+    def _receive_norm(self, now_ms: float, stepped: tuple[_SplitClient, int]) -> None:
         """The step goes before every task that is waiting, so also before that client's next T2."""
         client, batch = stepped
         self._step(client.helper, client, batch, client.timing.part2_step_ms, now_ms)

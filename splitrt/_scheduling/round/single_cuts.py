@@ -18,7 +18,7 @@ _EACH_S = 1.0
 
 def best_single_cuts(fleet: FleetProfile) -> Cuts:
     """Pairs are planned in the order of a lower bound, until it passes the best found."""
-    settings = replace(fleet.round or RoundProfile(pace="lockstep"), pace="lockstep", codecs=["none"])
+    settings = replace(fleet.round or RoundProfile(pace="lockstep"), pace="lockstep", codecs=["none"], pipeline=False)
     fleet = replace(fleet, round=settings)
     table = CutTable(fleet)
     costs, bounds_ms = Costs(fleet, {}), np.zeros(len(table.cuts))

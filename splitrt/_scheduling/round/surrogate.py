@@ -28,10 +28,12 @@ class Surrogate:
         self._picks = [-1] * len(options)
         stages, resources, _ = self._options[0].shared_ms.shape
         self._chains = np.zeros((stages, len(options)))
-        self._shared_ms = np.zeros((stages, resources, len(fleet.helpers)))
+        # Unsplit clients are counted on one more helper, which has a place for all and gets no work from them.
+        self._shared_ms = np.zeros((stages, resources, len(fleet.helpers) + 1))
         self._serial_ms = 0.0
-        self._room_bytes = np.array([room_bytes(fleet, helper) for helper in fleet.helpers], dtype=float)
-        self._places = np.array([len(options) if h.max_clients is None else h.max_clients for h in fleet.helpers])
+        self._room_bytes = np.array([*(room_bytes(fleet, helper) for helper in fleet.helpers), 0.0], dtype=float)
+        limits = [*(helper.max_clients for helper in fleet.helpers), None]
+        self._places = np.array([len(options) if limit is None else limit for limit in limits])
         self._own = [each.chain_ms**power for each in self._options]
 
     def choices(self) -> Choices:

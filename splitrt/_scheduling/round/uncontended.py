@@ -24,6 +24,8 @@ class Uncontended(NamedTuple):
 
 
 def uncontended(costs: Costs, client_name: str, helper_name: str, timing: ClientTiming) -> Uncontended:
+    if not helper_name:
+        return _unsplit(costs, client_name, timing)
     client, helper = costs.clients[client_name], costs.helpers[helper_name]
     runs, batches, shares, _ = costs.workloads[client_name]
     _, client_down = costs.coordinator_paths[client_name]
@@ -59,3 +61,16 @@ def uncontended(costs: Costs, client_name: str, helper_name: str, timing: Client
         load_ms=helper_install_ms + timing.helper_ms(batches, shares) + helper_collect_ms - helper.collect_ms,
         round_ms=trained_ms + timing.finish_ms + helper_finish_ms + average_ms,
     )
+
+
+def _unsplit(costs: Costs, client_name: str, timing: ClientTiming) -> Uncontended:
+    """The client never waits for a helper, so nothing hides the loading of its batches."""
+    client = costs.clients[client_name]
+    _, batches, shares, _ = costs.workloads[client_name]
+    _, down = costs.coordinator_paths[client_name]
+    start_ms = down.uncontended_ms(timing.client_bytes + timing.client_frozen_bytes)
+    start_ms += install_ms(client, timing.client_bytes)
+    batches_ms = client.load_ms * shares + timing.cycle_ms(batches, shares)
+    average_ms = costs.round.average_ms_per_mb * timing.client_bytes / MB
+    round_ms = start_ms + batches_ms + timing.finish_ms + average_ms
+    return Uncontended(start_ms, 0.0, batches_ms, 0.0, load_ms=0.0, round_ms=round_ms)

@@ -1,5 +1,6 @@
 """The fleet as a planner sees it, answered by the cost model."""
 
+import math
 import operator
 import time
 from collections.abc import Mapping
@@ -52,12 +53,17 @@ class SimulatedFleet(FleetView):
                 timing = self.costs.timings(client, helper.name, codec, a, b)
                 rounds_ms = uncontended(self.costs, client, helper.name, timing).round_ms.tolist()
                 timed += [(ms, Choice(cuts, codec, helper.name)) for ms, cuts in zip(rounds_ms, pairs, strict=True)]
+        if unsplit := self.costs.unsplit_choices.get(client):
+            timing = self.costs.timing(client, unsplit)
+            timed.append((uncontended(self.costs, client, unsplit.helper, timing).round_ms, unsplit))
         return [choice for _, choice in sorted(timed, key=operator.itemgetter(0))]
 
     def memory_bytes(self, choice: Choice) -> float:
         return helper_bytes(self.costs.fleet, choice.cuts)
 
     def capacity_bytes(self, helper: str) -> float:
+        if helper == "":
+            return math.inf
         _check_name(helper, self.costs.helpers, "helper")
         return max(0.0, room_bytes(self.costs.fleet, self.costs.helpers[helper]))
 

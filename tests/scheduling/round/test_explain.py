@@ -65,6 +65,8 @@ def test_advice_gives_each_changes_round_time():
 
 def test_a_crowded_helper_is_helped_most_by_another():
     fleet = flat_fleet(clients=10, batches=5)
+    for client in fleet.clients:
+        client.memory_bytes = 2  # Too little to train unsplit.
     best = what_would_help(fleet, plan_round(fleet, "auto", 60), 60)[0]
     assert best.change == "One more helper like h"
     assert best.gain == pytest.approx(0.5, abs=0.03)
