@@ -127,9 +127,7 @@ def _on_cpu(tensor: Tensor) -> Tensor:
     values = tensor.detach()
     if values.layout != torch.strided:
         values = values.to_dense()
-    if not values.is_cuda:
-        return values.contiguous()
-    return torch.empty(values.shape, dtype=values.dtype, pin_memory=True).copy_(values)
+    return values.cpu().contiguous()  # Not pinned: torch would keep that memory, which on a Jetson is the GPU's too.
 
 
 def _layout(values: Tensor, name: str) -> Layout:
