@@ -22,6 +22,7 @@ from splitrt._hardware.device import available_bytes, is_out_of_memory
 from splitrt._hardware.precision import check_mixed_precision
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.digest import code_digests, differences
+from splitrt._kernels.install import install_kernels
 from splitrt._partition.behaviour import require_behaviour
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.device import profile_device
@@ -220,6 +221,7 @@ class Session(ABC):
         memory_bytes = min(given) if given else available_bytes(self._device, order.neighbours)
         if order.behaviour and (files := differences(order.code, self.code_digests())):
             require_behaviour(order.behaviour, skeleton, files, memory_bytes)
+        install_kernels(skeleton.module, defer=self.setup.plan.pipeline)
         profile = profile_device(
             skeleton,
             self.context.objective,

@@ -1,0 +1,65 @@
+"""Computing a built-in layer in another way, and asking autograd whether that is safe now."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from splitrt._partition.patches.modes import is_cpu_autocast_on
+
+Convolve = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+
+
+def is_inherited(module: nn.Module, base: type, method: str) -> bool:
+    """Whether the module runs that method of `base`, and none of its own."""
+    return (
+        isinstance(module, base)
+        and method not in vars(module)
+        and getattr(type(module), method) is getattr(base, method)
+    )
+
+
+def can_replace_convolution(module: nn.Module) -> bool:
+    return is_inherited(module, nn.Conv2d, "_conv_forward")
+
+
+def stock_convolution(module: nn.Conv2d) -> Convolve:
+    return module._conv_forward
+
+
+def replace_convolution(module: nn.Conv2d, convolve: Convolve) -> None:
+    """Below `forward`, so that hooks, parametrizations and a subclass's own `forward` still run."""
+    vars(module)["_conv_forward"] = convolve
+
+
+def replace_forward(module: nn.Module, forward: Callable[..., Any]) -> None:
+    vars(module)["forward"] = forward
+
+
+def is_plain_call(*operands: Tensor | None) -> bool:
+    """Whether these are ordinary tensors, and nothing is on that changes what an operation on them means."""
+    for operand in operands:
+        if operand is None:
+            continue
+        if type(operand) not in (Tensor, nn.Parameter) or operand.layout != torch.strided or operand.is_nested:
+            return False
+        if operand.is_meta or not operand.is_floating_point() or not operand.numel():
+            return False
+    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return not (transformed or torch.is_autocast_enabled() or is_cpu_autocast_on() or torch.jit.is_tracing())
+
+
+def is_in_backward() -> bool:
+    """Checkpointed code runs again there."""
+    return torch._C._current_graph_task_id() != -1
+
+
+def backward_fills_all_leaves() -> bool:
+    """False under `autograd.grad` and `backward(inputs=...)`, whose caller wants certain gradients now."""
+    return bool(torch.autograd._is_checkpoint_valid())
+
+
+def has_gradient_hooks(leaf: Tensor) -> bool:
+    return bool(leaf._backward_hooks or leaf._post_accumulate_grad_hooks)
