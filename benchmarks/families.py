@@ -18,10 +18,12 @@ from torch import Tensor
 
 from splitrt._errors import SplitrtError
 from splitrt._job.code import Code
-from splitrt._job.settings import ModelSettings
+from splitrt._job.settings import ModelSettings, TrainSettings
 from splitrt._partition.example import describe
+from splitrt._partition.part import as_received
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.whole import WholeModel
+from splitrt._training.objective import Objective
 from splitrt._tree import tensors
 
 TOLERANCE = 1e-4
@@ -56,48 +58,44 @@ def _parameter_count(name: str) -> int:
 def compare(name: str, side: int | None = None) -> Result:
     side = side or (299 if name == "inception_v3" else 224)
     args = {"num_classes": 10} | ({"init_weights": True} if name in ("googlenet", "inception_v3") else {})
-    model, code = ModelSettings(build=f"torchvision:{name}", args=args), Code(None)
+    model, code = ModelSettings(build=f"torchvision:{name}", args=args), Code(Path(__file__).parent)
+    objective = Objective(TrainSettings(loss="families.py:loss_of_all_outputs"), code)
     whole = WholeModel(model, code, Path(), seed=0)
     for parameter in whole.module.parameters():
         if not parameter.any():  # A head that starts at zero would make every gradient before it zero, and equal.
             torch.nn.init.normal_(parameter, std=0.02)
-    outline = whole.cut(describe(torch.rand(3, 3, side, side), torch.arange(3)))
+    outline = whole.cut(objective, describe([torch.rand(3, 3, side, side), torch.arange(3)], 3))
     count = len(outline.layers)
-    legal = [(a, b) for a in range(count) for b in range(count) if outline.allows(a, b)]
-    a, b = min(legal, key=lambda cuts: abs(cuts[0] - count / 3) + abs(cuts[1] - 2 * count / 3))
-    first, last = Skeleton(model, code, outline).parts([(0, a), (b, count)], whole.state(), "cpu")
-    (middle,) = Skeleton(model, code, outline).parts([(a, b)], whole.state(), "cpu")
+    a, b = min(outline.legal_cuts(), key=lambda cuts: abs(cuts[0] - count / 3) + abs(cuts[1] - 2 * count / 3))
+    first, last = Skeleton(model, code, objective, outline).parts([(0, a), (b, count)], whole.state(), "cpu")
+    (middle,) = Skeleton(model, code, objective, outline).parts([(a, b)], whole.state(), "cpu")
     images, labels = torch.randn(2, 3, side, side), torch.tensor([1, 7])
 
     torch.manual_seed(1)
     expected = whole.module(images)
-    _loss(expected, labels).backward()
+    loss_of_all_outputs(expected, labels).backward()
 
     torch.manual_seed(1)
-    sent_up = first(images, None)
-    at_helper = _received(sent_up)
+    sent_up = first([images, labels], None)
+    at_helper = as_received(sent_up)
     sent_down = middle(at_helper, None)
-    at_client = _received(sent_down)
-    output = last(at_client, None)
-    _loss(output, labels).backward()
-    for sent, received in ((sent_down, at_client), (sent_up, at_helper)):
-        torch.autograd.backward([t for t in sent if t.requires_grad], [t.grad for t in received if t.requires_grad])
+    at_client = as_received(sent_down)
+    outcome = last(at_client, None)
+    last.backward_from(outcome.loss)
+    middle.backward(sent_down, [tensor.grad for tensor in at_client])
+    first.backward(sent_up, [tensor.grad for tensor in at_helper])
 
     state = first.state | middle.state | last.state
     return Result(
         layers=count,
         cuts=sum(layer.can_cut_after for layer in outline.layers[:-1]),
-        output_error=_error(zip(tensors(expected), tensors(output), strict=True)),
+        output_error=_error(zip(tensors(expected), tensors(outcome.output), strict=True)),
         gradient_error=_error((held.grad, state[key].grad) for key, held in whole.module.named_parameters()),
         buffer_error=_error((held, state[key]) for key, held in whole.module.named_buffers()),
     )
 
 
-def _received(sent: Iterable[Tensor]) -> tuple[Tensor, ...]:
-    return tuple(tensor.detach().contiguous().clone().requires_grad_(tensor.requires_grad) for tensor in sent)
-
-
-def _loss(output: object, labels: Tensor) -> Tensor:
+def loss_of_all_outputs(output: object, labels: Tensor) -> Tensor:
     """Auxiliary outputs count too."""
     return torch.stack([torch.nn.functional.cross_entropy(scores, labels) for scores in tensors(output)]).sum()
 

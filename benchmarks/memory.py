@@ -32,15 +32,17 @@ def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
 
 
 def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
-    from splitrt._partition.whole import WholeModel
+    from splitrt._partition.whole import WholeModel, made_up_samples
     from splitrt._profiling.layers import describe_layers
-    from splitrt._profiling.overview import first_example
+    from splitrt._profiling.overview import first_examples
     from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes, scratch_bytes
+    from splitrt._training.objective import Objective
     from splitrt._types.profiles import FleetProfile
 
     job, code = _load(path, settings)
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
-    outline = whole.cut(first_example(job, code, None))
+    example, *small = first_examples(job, code, None)
+    outline = whole.cut(Objective(job.train, code), example, made_up_samples(small), needs_private_cut=False)
     fleet = FleetProfile(layers=describe_layers(whole, outline, job.train), clients=[], helpers=[])
     return outline, {
         "client": client_bytes(fleet, job.plan.cuts),
@@ -61,7 +63,7 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
     job, code = _load(path, settings)
     objective, skeleton, earlier_bytes = Objective(job.train, code), None, 0
     if role != "unsplit":
-        skeleton = Skeleton(job.model, code, outline)
+        skeleton = Skeleton(job.model, code, objective, outline)
         options = {
             "device": CPU,
             "memory_bytes": memory_bytes,
@@ -92,8 +94,7 @@ def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
     whole = WholeModel(job.model, code, job.folder, 0)
     optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad], 1)
     for _ in range(BATCHES):
-        inputs, targets = synthesize(outline.example)
-        objective.loss(whole(inputs), targets).backward()
+        objective.step(whole.module, synthesize(outline.example)).loss.backward()
         optimizer.step()
         optimizer.zero_grad()
 
@@ -106,10 +107,9 @@ def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int]) -> None:
     parts = ClientParts(*skeleton.parts(ranges, _weights(skeleton, ranges), CPU, adopt=True), objective, 1, CPU)
     batch = synthesize(skeleton.outline.example)
     for _ in range(BATCHES):
-        inputs, targets = batch
-        parts.t1(inputs, 0)
+        parts.t1(batch, 0)
         batch = synthesize(skeleton.outline.example)
-        parts.t3(_crossing(skeleton, cuts[1]), targets, 0)
+        parts.t3(_crossing(skeleton, cuts[1]), 0)
         parts.step_last()
         parts.t5(_gradients(skeleton, cuts[0]))
 

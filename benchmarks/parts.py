@@ -23,9 +23,9 @@ from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
 from splitrt._partition.example import synthesize
-from splitrt._partition.whole import WholeModel
+from splitrt._partition.whole import WholeModel, made_up_samples
 from splitrt._profiling.device import profile_device
-from splitrt._profiling.overview import first_example
+from splitrt._profiling.overview import first_examples
 from splitrt._training.objective import Objective
 from splitrt._training.tasks import ClientParts, HelperPart
 
@@ -37,10 +37,11 @@ def measure(job: Job) -> tuple[float, float, float]:
     """An unsplit step, a split step, and the prediction of that, in ms."""
     code = Code(job.folder, trusted=True)
     whole, objective = WholeModel(job.model, code, job.folder, 0), Objective(job.train, code)
-    outline = whole.cut(first_example(job, code, None))
+    example, *small = first_examples(job, code, None)
+    outline = whole.cut(objective, example, made_up_samples(small))
     count = len(outline.layers)
     a, b = (count // 4, count - 2) if job.plan.cuts == "auto" else job.plan.cuts
-    inputs, targets = synthesize(outline.example)
+    batch = synthesize(outline.example)
 
     predicted_ms = 0.0
     for role, layers in (("client", [*range(a), *range(b, count)]), ("helper", range(a, b))):
@@ -55,14 +56,14 @@ def measure(job: Job) -> tuple[float, float, float]:
     optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad], 1)
 
     def split() -> None:
-        _, gradients = client.t3(_received(helper.t2(_received(client.t1(inputs, 0)), 0)), targets, 0)
+        _, gradients = client.t3(_received(helper.t2(_received(client.t1(batch, 0)), 0)), 0)
         client.step_last()
         gradients = helper.t4(gradients)
         helper.step()
         client.t5(gradients)
 
     def unsplit() -> None:
-        objective.loss(whole(inputs), targets).backward()
+        objective.step(whole.module, batch).loss.backward()
         optimizer.step()
         optimizer.zero_grad()
 

@@ -113,7 +113,7 @@ NONSENSE = {
     "no-batches": ("Described", "message.dataset.batches = []"),
     "no-samples": ("Described", "message.dataset.samples = 0"),
     "endless": ("Described", "message.dataset.batches, message.dataset.samples = [(1 << 40, 8)], 8 << 40"),
-    "shapeless": ("Described", "message.dataset.example = replace(message.dataset.example, inputs=SequenceSpec([]))"),
+    "shapeless": ("Described", "message.dataset.example = replace(message.dataset.example, batch=SequenceSpec([]))"),
     "nan-time": ("Measured", "message.profile.task_ms = float('nan')"),
     "short": ("Measured", "message.profile.forward_ms.pop()"),
     "zero-rate": ("Probed", "message.link.up_mbit = 0.0"),
@@ -136,7 +136,7 @@ def tampering(edits):
     """Job code by which each of these devices edits the messages of one kind that it sends."""
     return f"""
 from msgspec.structs import replace
-from splitrt._partition.example import SequenceSpec
+from splitrt._types.batch import SequenceSpec
 from splitrt._transport.instructions import filler
 from splitrt._transport import messages as m
 from splitrt._transport.endpoint import Endpoint

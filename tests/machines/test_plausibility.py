@@ -9,12 +9,13 @@ from msgspec.structs import replace
 from splitrt._coordinator.plausibility import message_flaw
 from splitrt._coordinator.roster import Roster
 from splitrt._job.settings import TrainSettings
-from splitrt._partition.example import SequenceSpec, TensorSpec, describe
+from splitrt._partition.example import describe
 from splitrt._transport import messages as m
+from splitrt._types.batch import SequenceSpec, TensorSpec
 from splitrt._types.profiles import DeviceTimes, Link
 from splitrt._types.spans import COORDINATOR, Span
 
-EXAMPLE = describe(torch.ones(8, 4), torch.arange(8))
+EXAMPLE = describe([torch.ones(8, 4), torch.arange(8)], 8)
 DATASET = m.DataSummary(21, [(2, 8), (1, 5)], EXAMPLE, None, 1.0)
 PROFILE = DeviceTimes(forward_ms=[1.0, None], backward_ms=[0.0, None], update_ms=[1.0, None])
 SPAN = Span("t1", "a", 0.0, 1.0, "a", 0)
@@ -49,9 +50,9 @@ def test_sound_messages_pass(message):
         described(batches=[(3, 0)]),
         described(samples=8 << 40, batches=[(1 << 40, 8)]),
         described(load_ms=math.nan),
-        described(example=replace(EXAMPLE, inputs=SequenceSpec([]))),
-        described(example=replace(EXAMPLE, inputs=TensorSpec((8, 1 << 39), "float32"))),
-        described(example=replace(EXAMPLE, inputs=TensorSpec((8, 4), "load"))),
+        described(example=replace(EXAMPLE, batch=SequenceSpec([]))),
+        described(example=replace(EXAMPLE, batch=TensorSpec((8, 1 << 39), "float32"))),
+        described(example=replace(EXAMPLE, batch=TensorSpec((8, 4), "load"))),
         measured(forward_ms=[1.0]),
         measured(backward_ms=[-1.0, None]),
         measured(task_ms=math.inf),

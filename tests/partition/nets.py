@@ -10,6 +10,12 @@ from torch import nn
 from torch.nn import functional as F
 from torch.nn.utils.rnn import pack_padded_sequence
 
+from splitrt._tree import tensors
+
+
+def squares(output, targets):
+    return sum(each.square().sum() for each in tensors(output))
+
 
 def flat(width=4):
     relu = nn.ReLU(inplace=True)
@@ -229,6 +235,10 @@ class BranchesOnLength(Recurrent):
 
 def normed():
     return nn.Sequential(nn.Linear(6, 6), nn.BatchNorm1d(6), nn.Linear(6, 3))
+
+
+def single():
+    return nn.Sequential(nn.Linear(6, 3))
 
 
 def short():

@@ -6,15 +6,21 @@ import msgspec
 import torch
 
 from splitrt._job.code import Code
-from splitrt._job.settings import ModelSettings
+from splitrt._job.settings import ModelSettings, TrainSettings
 from splitrt._partition.example import describe
+from splitrt._partition.part import as_received
+from splitrt._partition.plain import copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.whole import WholeModel
+from splitrt._training.objective import Objective
 from splitrt._tree import tensors
 from splitrt._types.outline import Outline
 
 FOLDER = Path(__file__).parent
 CODE = Code(FOLDER)
+#: A loss that takes any output, and to which every tensor in it contributes.
+SQUARES = Objective(TrainSettings(loss="nets.py:squares"), CODE)
+CROSS_ENTROPY = Objective(TrainSettings(), CODE)
 
 
 def vectors(count):
@@ -38,13 +44,17 @@ def whole_model(build, folder=FOLDER, **settings):
     return WholeModel(ModelSettings(build=build if ":" in build else f"nets.py:{build}", **settings), CODE, folder, 0)
 
 
-def cut(build, inputs, **settings):
+def labelled(inputs):
+    return [inputs, torch.arange(len(next(tensors(inputs)))) % 3]
+
+
+def cut(build, inputs, loop=SQUARES, **settings):
     """The coordinator's model, and a device's skeleton from the outline as it arrives over the wire."""
     whole = whole_model(build, **settings)
-    batch = inputs(4)
-    outline = whole.cut(describe(batch, torch.arange(len(next(tensors(batch)))) % 3))
+    batch = labelled(inputs(4))
+    outline = whole.cut(loop, describe(batch, len(batch[1])))
     received = msgspec.msgpack.decode(msgspec.msgpack.encode(outline), type=Outline)
-    return whole, Skeleton(whole.skeleton.model, CODE, received)
+    return whole, Skeleton(whole.skeleton.model, CODE, loop, received)
 
 
 def names(skeleton):
@@ -52,10 +62,23 @@ def names(skeleton):
 
 
 def legal_cuts(skeleton):
-    count = len(skeleton.outline.layers)
-    return [(a, b) for a in range(count) for b in range(count) if skeleton.outline.allows(a, b)]
+    return skeleton.outline.legal_cuts()
 
 
 def three_parts(skeleton, state, a, b, device="cpu"):
     first, last = skeleton.parts([(0, a), (b, len(skeleton.outline.layers))], state, device)
     return first, *skeleton.parts([(a, b)], state, device), last
+
+
+def train_pass(parts, inputs, seed):
+    """Forward and backward through three parts, with only values crossing the cuts. Returns the model's output."""
+    first, middle, last = parts
+    sent_up = first(labelled(copy_of(inputs)), seed)
+    at_helper = as_received(sent_up)
+    sent_down = middle(at_helper, seed)
+    at_client = as_received(sent_down)
+    outcome = last(at_client, seed)
+    last.backward_from(outcome.loss)
+    middle.backward(sent_down, [tensor.grad for tensor in at_client])
+    first.backward(sent_up, [tensor.grad for tensor in at_helper])
+    return outcome.output

@@ -9,7 +9,7 @@ from splitrt._errors import InputError
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_hollow
 from splitrt._partition.skeleton import Skeleton
-from tests.partition.support import CODE, cut, images, vectors, whole_model
+from tests.partition.support import CODE, SQUARES, cut, images, vectors, whole_model
 
 
 def test_the_coordinator_builds_what_plain_pytorch_builds_from_the_seed():
@@ -67,7 +67,7 @@ def test_a_wrong_build_is_explained(build, args, message):
 def test_a_device_that_builds_another_model_is_refused():
     _, skeleton = cut("flat", images)
     with pytest.raises(InputError, match="another model here"):
-        Skeleton(ModelSettings(build="nets.py:flat", args={"width": 5}), CODE, skeleton.outline)
+        Skeleton(ModelSettings(build="nets.py:flat", args={"width": 5}), CODE, SQUARES, skeleton.outline)
 
 
 def test_tied_weights_appear_once_in_the_state_and_under_every_name_when_saved(tmp_path):

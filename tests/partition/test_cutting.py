@@ -3,22 +3,26 @@ import random
 import pytest
 import torch
 from msgspec.structs import replace
-from splitrt._partition.check import train_pass
 
 from splitrt._errors import InputError
-from splitrt._partition.build import build_blank
+from splitrt._partition.build import build_blank, set_training_mode
 from splitrt._partition.cutting import Cutter
+from splitrt._partition.plain import PlainModel
 from splitrt._partition.skeleton import Skeleton
+from splitrt._partition.slots import Slots
 from splitrt._tree import tensors
 from tests.partition.support import (
     CODE,
+    SQUARES,
     cut,
     images,
+    labelled,
     legal_cuts,
     masked,
     names,
     three_parts,
     tokens,
+    train_pass,
     vectors,
     whole_model,
 )
@@ -44,7 +48,7 @@ def assert_equal_at_every_cut(whole, skeleton, inputs, run):
     for a, b in legal_cuts(skeleton):
         parts = three_parts(skeleton, start, a, b)
         torch.manual_seed(5), random.seed(5)
-        output = train_pass(parts, inputs, None, lambda output: [2 * each.detach() for each in tensors(output)])
+        output = train_pass(parts, inputs, None)
         torch.testing.assert_close(list(tensors(output)), expected)
         state = start | {name: held for part in parts for name, held in part.state.items()}
         for name, parameter in whole.module.named_parameters():
@@ -75,13 +79,17 @@ def test_every_legal_cut_trains_like_the_unsplit_model_on_a_batch_of_another_siz
 
 @pytest.mark.parametrize(("build", "inputs"), [each[:2] for each in MODELS])
 def test_without_weights_the_same_layers_are_found(build, inputs):
-    _, checked = cut(build, inputs)
+    whole, checked = cut(build, inputs)
     blank = build_blank(checked.model, CODE)
-    found, _ = Cutter(blank, checked.model, CODE, checked.outline.example, checked=False).cut()
+    set_training_mode(blank, checked.model)
+    plain = PlainModel(blank, Slots(blank), SQUARES, has_weights=False)
+    found = Cutter(plain, checked.model, CODE, checked.outline.example, whole.samples, None).cut().outline
     assert found.ties == checked.outline.ties
     for layer, expected in zip(found.layers, checked.outline.layers, strict=True):
         assert (layer.output_bytes, layer.gradient_bytes) == (expected.output_bytes, expected.gradient_bytes)
-        assert replace(layer, output=[]) == replace(expected, output=[])  # The range of a mask's values may differ.
+        # The range of a mask's values may differ, and an LSTM whose weights were swapped asks for their device.
+        names_device = expected.names_device or layer.name == "lstm"
+        assert replace(layer, output=[]) == replace(expected, output=[], names_device=names_device)
 
 
 def test_the_layers_of_a_flat_sequential_are_its_children():
@@ -121,14 +129,14 @@ def test_an_input_that_a_late_layer_reads_never_passes_the_helper():
     inputs = vectors(2)
     for a, b in legal_cuts(skeleton):
         first, middle, _ = three_parts(skeleton, whole.state(), a, b)
-        sent = first(inputs, 0)
+        sent = first(labelled(inputs), 0)
         assert not any(torch.equal(tensor, inputs) for tensor in (*sent, *middle(sent, 0)))
 
 
 def test_cutting_leaves_the_weights_buffers_and_generators_alone():
     whole, skeleton = cut("stateful", vectors)
     before, generators = whole.state(), (torch.get_rng_state().tolist(), random.getstate())
-    whole.cut(skeleton.outline.example)
+    whole.cut(SQUARES, skeleton.outline.example)
     torch.testing.assert_close(whole.state(), before, rtol=0, atol=0)
     assert (torch.get_rng_state().tolist(), random.getstate()) == generators
     assert all(parameter.grad is None for parameter in whole.module.parameters())
@@ -137,6 +145,13 @@ def test_cutting_leaves_the_weights_buffers_and_generators_alone():
 def test_state_that_no_layer_uses_is_in_no_layer():
     _, skeleton = cut("Constants", vectors)
     assert not [name for name in skeleton.outline.names(0, 99) if name.startswith("unused")]
+
+
+@pytest.mark.parametrize("build", ["Branching", "LoopsOverSamples", "CountsSteps", "SkipsAtRandom", "short"])
+def test_a_model_that_cannot_be_traced_into_three_layers_is_cut_at_its_submodules(build):
+    whole, skeleton = cut(build, vectors)
+    assert legal_cuts(skeleton)
+    assert_equal_at_every_cut(whole, skeleton, vectors(2), plainly)
 
 
 def test_blocks_cut_a_model_that_branches_on_its_values():
@@ -148,13 +163,9 @@ def test_blocks_cut_a_model_that_branches_on_its_values():
 @pytest.mark.parametrize(
     ("build", "blocks", "message"),
     [
-        ("Branching", None, r"branches on the values in a tensor \(nets.py, line \d+\).*model.blocks"),
-        ("LoopsOverSamples", None, r"loops over a tensor.* \(nets.py, line \d+\)\. Move that code into a submodule"),
-        ("CountsSteps", None, r"its size to plain Python or NumPy \(nets.py, line \d+\)\. Move"),
-        ("SkipsAtRandom", None, "random numbers.*model.blocks"),
         ("counting", None, "register_buffer"),
-        ("short", None, "only 2 layer"),
-        ("flat", None, r"fails on a batch \(input float32 \[4, 6\]\)"),
+        ("single", None, "cannot be cut in three"),
+        ("flat", None, r"fails on a batch \(batch\[0\] float32 \[4, 6\], batch\[1\] int64 \[4\]\)"),
         ("Branching", "nets.py:wrong_blocks", "does not compute what the model does: output 0 differs"),
         ("Branching", "nets.py:detaching_blocks", "the gradient of a.weight is missing"),
         ("Branching", "nets.py:foreign_blocks", "parameters that the model lacks"),
@@ -168,13 +179,13 @@ def test_a_model_that_cannot_be_cut_faithfully_is_refused_with_the_cause(build, 
 def test_a_parameters_device_is_that_of_the_part():
     whole, skeleton = cut("AsksItsDevice", vectors)
     (part,) = skeleton.parts([(0, len(names(skeleton)))], whole.state(), "meta")
-    assert part(vectors(2).to("meta"), 0).is_meta
+    assert part(labelled(vectors(2).to("meta")), 0).output.is_meta
 
 
 def test_a_cpu_computes_in_float32_on_what_a_gpu_sends_under_mixed_precision():
     whole, skeleton = cut("flat", images)
     first, middle, _ = three_parts(skeleton, whole.state(), 6, 7)
-    received = first(images(2), 0)[0].detach().bfloat16().requires_grad_()
+    received = first(labelled(images(2)), 0)[0].detach().bfloat16().requires_grad_()
     (sent,) = middle((received,), 0)
     sent.sum().backward()
     assert (sent.dtype, received.grad.dtype) == (torch.float32, torch.bfloat16)
@@ -184,7 +195,7 @@ def test_a_batch_that_takes_another_branch_than_the_example_is_refused():
     whole, skeleton = cut("BranchesOnLength", tokens)
     (part,) = skeleton.parts([(0, len(names(skeleton)))], whole.state(), "cpu")
     with pytest.raises(InputError, match="another branch"):
-        part(tokens(2), 0)
+        part(labelled(tokens(2)), 0)
 
 
 def padded(count):
@@ -207,5 +218,5 @@ def test_a_device_builds_a_pretrained_transformer_without_its_weights_file(tmp_p
     whole_model("bert").module.save_pretrained(tmp_path)
     whole, _ = cut("bert", padded, args={"folder": str(tmp_path)})
     (tmp_path / "model.safetensors").unlink()
-    skeleton = Skeleton(whole.skeleton.model, CODE, whole.skeleton.outline)
+    skeleton = Skeleton(whole.skeleton.model, CODE, SQUARES, whole.skeleton.outline)
     assert_equal_at_every_cut(whole, skeleton, padded(2), lambda module, inputs: module(**inputs))

@@ -203,8 +203,8 @@ def test_memory_counts_a_saved_activation_once():
 def test_building_and_training_a_part_imports_neither_the_compiler_nor_sympy():
     script = """
 import sys, torch
-from tests.profiling.test_device import Clock, Train, cut, profile, vectors
-profile(cut("Skips", vectors)[1], Clock(), train=Train(optimizer={"name": "AdamW"}))
+from tests.profiling.test_device import Clock, TrainSettings, cut, profile, vectors
+profile(cut("Skips", vectors)[1], Clock(), train=TrainSettings(optimizer={"name": "AdamW"}))
 print({"torch._dynamo", "sympy"} & set(sys.modules))
 import torch._dynamo
 print(torch._dynamo.config.__name__)

@@ -5,6 +5,7 @@ from torch.nn.functional import cross_entropy
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
+from splitrt._training.metrics import Metrics
 from splitrt._training.objective import Objective
 
 SCORES, LABELS = torch.tensor([[2.0, 0, 0], [0, 3, 0], [0, 1, 0], [0, 0, 1]]), torch.tensor([0, 1, 2, 2])
@@ -12,6 +13,19 @@ SCORES, LABELS = torch.tensor([[2.0, 0, 0], [0, 3, 0], [0, 1, 0], [0, 0, 1]]), t
 
 def objective(folder=None, **settings):
     return Objective(TrainSettings(**settings), Code(folder, trusted=True))
+
+
+class Returns(torch.nn.Module):
+    def __init__(self, output):
+        super().__init__()
+        self.output = output
+
+    def forward(self, inputs):
+        return self.output
+
+
+def evaluate(output, targets, folder=None, **settings):
+    return objective(folder, **settings).evaluate(Returns(output), [torch.zeros(1), targets])
 
 
 @pytest.mark.parametrize(
@@ -28,14 +42,15 @@ def objective(folder=None, **settings):
     ],
 )
 def test_the_defaults_are_cross_entropy_and_accuracy(output, targets):
-    torch.testing.assert_close(objective().loss(output, targets), cross_entropy(SCORES, LABELS))
-    assert objective().metric(output, targets) == 0.75
+    outcome = evaluate(output, targets)
+    torch.testing.assert_close(outcome.loss, cross_entropy(SCORES, LABELS))
+    assert outcome.counted == (3, 4)
 
 
 @pytest.mark.parametrize("label", [3, -1])
 def test_a_label_out_of_range_is_named(label):
     with pytest.raises(InputError, match=f"Label {label} is out of range.*0 to 2"):
-        objective().loss(SCORES, torch.tensor([0, 1, label, 2]))
+        evaluate(SCORES, torch.tensor([0, 1, label, 2]))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +59,7 @@ def test_a_label_out_of_range_is_named(label):
 )
 def test_the_default_loss_refuses_a_single_score(shape, targets):
     with pytest.raises(InputError, match=r"torch\.nn:MSELoss.*torch\.nn:BCEWithLogitsLoss"):
-        objective().loss(torch.rand(shape), targets)
+        evaluate(torch.rand(shape), targets)
 
 
 def test_mixed_precision_leaves_a_cpu_in_float32():
@@ -53,16 +68,16 @@ def test_mixed_precision_leaves_a_cpu_in_float32():
 
 
 def test_a_regression_has_its_own_loss_and_no_accuracy():
-    regression = objective(loss="torch.nn:MSELoss")
-    assert regression.loss(SCORES, SCORES + 2) == 4
-    assert regression.metric(SCORES, SCORES + 2) is None
+    outcome = evaluate(SCORES, SCORES + 2, loss="torch.nn:MSELoss")
+    assert (outcome.loss, outcome.counted) == (4, None)
 
 
 def test_the_users_functions_are_called_and_their_faults_located(tmp_path):
     (tmp_path / "goals.py").write_text("def gap(output, targets):\n    return (output - targets).abs()\n")
-    custom = objective(tmp_path, loss="goals.py:gap", metric="goals.py:gap")
-    assert custom.metric(SCORES, SCORES + 2) == 2
+    tally = Metrics(TrainSettings(metric="goals.py:gap"), Code(tmp_path, trusted=True)).tally()
+    tally.add_outcome(evaluate(SCORES, SCORES + 2, loss="torch.nn:MSELoss"), 4)
+    assert tally.figures().accuracy == 2
     with pytest.raises(InputError, match="one value"):
-        custom.loss(SCORES, SCORES)
+        evaluate(SCORES, SCORES, tmp_path, loss="goals.py:gap")
     with pytest.raises(InputError, match=r"goals\.py, line 2"):
-        custom.loss(SCORES, LABELS)
+        evaluate(SCORES, LABELS, tmp_path, loss="goals.py:gap")

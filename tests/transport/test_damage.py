@@ -32,7 +32,7 @@ BLOBS = [
 ]
 MESSAGES = [
     m.Activations(1, 2),
-    m.Described(m.DataSummary(9, [(1, 8)], describe({"x": [torch.ones(8, 2)]}, torch.ones(8)), ["cat"], 1.0)),
+    m.Described(m.DataSummary(9, [(1, 8)], describe([{"x": [torch.ones(8, 2)]}, torch.ones(8)], 8), ["cat"], 1.0)),
     m.Trace(1, [Span("t1", "a", 0, 1)], 0, 0),
     m.Probed("h", Link(1, 2)),
     m.TrainedWeights(1, {"a": "why"}),
@@ -125,7 +125,7 @@ def test_sound_bytes_under_a_false_description(blob, changes, sections, alive):
 
 def nested(depth):
     inputs = b"\x82\xa4type\xa8sequence\xa5items\x91" * depth + b"\x90"
-    raw = b"\x93\x00\x82\xa4type\xa9Described\xa7dataset\x81\xa7example\x81\xa6inputs" + inputs
+    raw = b"\x93\x00\x82\xa4type\xa9Described\xa7dataset\x81\xa7example\x81\xa5batch" + inputs
     return len(raw).to_bytes(4, "little") + raw
 
 
