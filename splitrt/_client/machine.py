@@ -3,13 +3,15 @@
 Each instruction is yielded as soon as it exists, so a tensor travels while the work after it goes on.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
+from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
+from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
 from splitrt._types.stepping import Stepping
 
@@ -19,13 +21,18 @@ class ClientWork(Protocol):
 
     def install(self, order: m.Train, weights: Sequence[Blob]) -> None: ...
     def load(self, batch: int) -> None: ...
-    def t1(self, batch: int) -> Sequence[Blob]: ...
-    def t3(self, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]: ...
+    def t1(self, batch: int) -> Iterable[tuple[Piece, Sequence[Blob]]]: ...
+    def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Iterable[tuple[Piece, Sequence[Blob]]]:
+        """Gives nothing before the last piece, and then the gradients of each. Deferred work follows the last."""
+
     def step(self, batch: int) -> None:
         """Step part-3."""
 
-    def t5(self, batch: int, gradients: Sequence[Blob]) -> tuple[float, int]:
-        """Also steps part-1, if that steps alone after this batch. Returns the batch's loss and size."""
+    def t5(self, batch: int, piece: Piece, gradients: Sequence[Blob]) -> None:
+        """The last piece also steps part-1, if that steps alone after this batch."""
+
+    def finish(self, batch: int) -> tuple[float, int]:
+        """Returns the batch's loss and size."""
 
     def step_clipped(self, batch: int, helper_squared_norm: float) -> float:
         """Step both parts, clipped by the norm of the whole model's gradient. Returns that norm."""
@@ -42,6 +49,7 @@ class ClientMachine:
         self.order: m.Train | None = None
         self._batch = 0
         self._awaited: type[m.Go | m.Activations | m.Gradients] = m.Go
+        self._intake = Intake()
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
         """Whatever is not the awaited message from the right sender is left from an abandoned wave, and is ignored."""
@@ -56,9 +64,9 @@ class ClientMachine:
             case m.Go() if sender == COORDINATOR and self._awaited is m.Go:
                 yield from self._begin_batch(order)
             case m.Activations() if self._awaits(order, sender, message):
-                yield from self._turn(order, blobs)
+                yield from self._turn(order, message.piece, blobs)
             case m.Gradients() if self._awaits(order, sender, message):
-                yield from self._end_batch(order, message, blobs)
+                yield from self._finish_piece(order, message, blobs)
 
     def abandon(self) -> None:
         self.order = None
@@ -70,6 +78,7 @@ class ClientMachine:
     def _install(self, order: m.Train, weights: Sequence[Blob]) -> Iterator[Send]:
         self.abandon()
         self.order, self._batch, self._awaited = order, 0, m.Go
+        self._intake = Intake()
         self._work.install(order, weights)
         self._work.load(0)
         yield Send(COORDINATOR, m.Installed(order.wave))
@@ -78,26 +87,33 @@ class ClientMachine:
 
     def _begin_batch(self, order: m.Train) -> Iterator[Send]:
         self._awaited = m.Activations
-        yield Send(order.placement.helper, m.Activations(order.wave, self._batch), self._work.t1(self._batch))
+        for piece, activations in self._work.t1(self._batch):
+            yield Send(order.placement.helper, m.Activations(order.wave, self._batch, piece), activations)
         if self._batch + 1 < order.placement.batches:
             self._work.load(self._batch + 1)
 
-    def _turn(self, order: m.Train, activations: Sequence[Blob]) -> Iterator[Send]:
-        self._awaited = m.Gradients
-        yield Send(
-            order.placement.helper, m.Gradients(order.wave, self._batch), self._work.t3(self._batch, activations)
-        )
-        if self._stepping.steps_alone(self._batch, order.placement.batches):
-            self._work.step(self._batch)
+    def _turn(self, order: m.Train, piece: Piece, activations: Sequence[Blob]) -> Iterator[Send]:
+        self._intake.admit(piece, activations)
+        for each, gradients in self._work.t3(self._batch, piece, activations):
+            yield Send(order.placement.helper, m.Gradients(order.wave, self._batch, piece=each), gradients)
+        if piece.is_last:
+            self._awaited = m.Gradients
+            if self._stepping.steps_alone(self._batch, order.placement.batches):
+                self._work.step(self._batch)
 
-    def _end_batch(self, order: m.Train, message: m.Gradients, gradients: Sequence[Blob]) -> Iterator[Send]:
-        loss, samples = self._work.t5(self._batch, gradients)
+    def _finish_piece(self, order: m.Train, message: m.Gradients, gradients: Sequence[Blob]) -> Iterator[Send]:
+        self._intake.admit(message.piece, gradients)
+        self._work.t5(self._batch, message.piece, gradients)
+        if message.piece.is_last:
+            yield from self._end_batch(order, message)
+
+    def _end_batch(self, order: m.Train, message: m.Gradients) -> Iterator[Send]:
         if self._stepping.shares_norm(self._batch, order.placement.batches):
             if message.squared_norm is None or message.squared_norm < 0:
                 raise WireError("its helper sent gradients without a norm to clip them by")
             norm = self._work.step_clipped(self._batch, message.squared_norm)
             yield Send(order.placement.helper, m.GradientNorm(order.wave, self._batch, norm))
-        yield Send(COORDINATOR, m.BatchDone(order.wave, self._batch, loss, samples))
+        yield Send(COORDINATOR, m.BatchDone(order.wave, self._batch, *self._work.finish(self._batch)))
         self._batch, self._awaited = self._batch + 1, m.Go
         if self._batch == order.placement.batches:
             yield Send(COORDINATOR, m.TrainedWeights(order.wave), self._work.collect())

@@ -13,6 +13,7 @@ from splitrt._job.code import Code
 from splitrt._job.settings import Job
 from splitrt._partition.cutting import Sample
 from splitrt._partition.example import describe, in_words, mismatch, synthesize
+from splitrt._partition.independence import mark_per_sample
 from splitrt._partition.whole import WholeModel, failure_on, made_up_samples
 from splitrt._profiling.layers import describe_layers
 from splitrt._training.doubts import doubts_about_lists, doubts_about_modes, doubts_about_step
@@ -135,6 +136,8 @@ class Partitioning:
             whole.findings.without_gradient,
             shapes_vary=len(datasets) > 1 or datasets[0].fill < 1,
         )
+        if job.plan.pipeline:
+            mark_per_sample(whole.skeleton, whole.state(), whole.samples)
         self.layers = describe_layers(whole, self.outline, job.train)
         self._measure_codecs(example)
 

@@ -13,7 +13,9 @@ from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
+from splitrt._training.streaming import Pipelining
 from splitrt._transport.blobs import Blob
+from splitrt._transport.messages import Placement
 from splitrt._types.profiles import Cuts
 from splitrt._types.stepping import Stepping
 from splitrt.codecs._own import OwnCodec
@@ -35,6 +37,8 @@ class TrainingContext:
     recorder: Recorder
     #: The model in evaluation mode, if the job validates through the split.
     evaluation_skeleton: Skeleton | None = None
+    #: The job's `plan.pipeline`.
+    pipeline: bool = False
     frozen: State = field(default_factory=dict)
     #: Some of each frozen weight's values, by which a change is noticed.
     _frozen_values: State = field(default_factory=dict)
@@ -42,6 +46,11 @@ class TrainingContext:
     @property
     def stepping(self) -> Stepping:
         return self.optimizers.stepping
+
+    def pipelining(self, placement: Placement) -> Pipelining:
+        """A user's codec may keep state for each tensor, such as its last error, so it always gets whole batches."""
+        divides = self.pipeline and self.own_codec is None
+        return Pipelining(placement.micro_batches if divides else 1, defers=self.pipeline)
 
     def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""

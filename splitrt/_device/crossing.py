@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from splitrt._data.seeds import derive_seed
-from splitrt._training.tasks import Gradients
+from splitrt._training.streaming import Gradients
 from splitrt._transport.blobs import Blob, CodecName
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement

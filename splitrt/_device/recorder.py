@@ -30,13 +30,15 @@ class Recorder:
         self._memory.reset(received_bytes)
 
     @contextmanager
-    def work(self, kind: Work, client: str, batch: int = -1) -> Iterator[None]:
+    def work(self, kind: Work, client: str, batch: int = -1, *, deferred: bool = False) -> Iterator[None]:
         start_ms, self._codec_ms = self._now_ms(), 0.0
         self._clock.begin()
         yield
         synchronize(self._device)
         self._behind_ms += self._clock.end()
-        self._spans.append(Span(kind, self._name, start_ms, self._now_ms(), client, batch, codec_ms=self._codec_ms))
+        end_ms = self._now_ms()
+        span = Span(kind, self._name, start_ms, end_ms, client, batch, codec_ms=self._codec_ms, deferred=deferred)
+        self._spans.append(span)
 
     @contextmanager
     def coding(self) -> Iterator[None]:

@@ -242,7 +242,9 @@ class Session(ABC):
         optimizers = PartOptimizers(objective.optimizers, self.code, parameter_names(skeleton.slots))
         own_codec = load_own_codec(setup.wire, self.code)
         evaluation = Skeleton(setup.model, self.code, objective, outline.evaluation) if outline.evaluation else None
-        return TrainingContext(skeleton, objective, optimizers, own_codec, self._device, self.recorder, evaluation)
+        return TrainingContext(
+            skeleton, objective, optimizers, own_codec, self._device, self.recorder, evaluation, setup.plan.pipeline
+        )
 
     def code_digests(self) -> dict[str, str]:
         setup = self.setup

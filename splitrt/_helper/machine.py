@@ -1,14 +1,17 @@
 """What a helper does next. Messages in, instructions out; the computing itself is behind `HelperWork`."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
+from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
 from splitrt._types.dispatch import Ready, Task, choose
+from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
 from splitrt._types.stepping import Stepping
 
@@ -17,8 +20,16 @@ class HelperWork(Protocol):
     """The computing that a `HelperMachine` directs."""
 
     def install(self, order: m.Serve, weights: Sequence[Blob]) -> None: ...
-    def t2(self, client: str, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]: ...
-    def t4(self, client: str, batch: int, gradients: Sequence[Blob]) -> Sequence[Blob]: ...
+    def t2(
+        self, client: str, batch: int, piece: Piece, activations: Sequence[Blob]
+    ) -> Iterable[tuple[Piece, Sequence[Blob]]]:
+        """Takes one piece, and gives those that can then leave: one each time, or all after the last."""
+
+    def t4(
+        self, client: str, batch: int, piece: Piece, gradients: Sequence[Blob]
+    ) -> Iterable[tuple[Piece, Sequence[Blob]]]:
+        """Likewise. Deferred work follows the last piece that it gives."""
+
     def step(self, client: str, batch: int) -> None: ...
     def squared_norm(self, client: str) -> float:
         """After a T4 that a clipped step follows: this copy's share of the gradient's squared norm."""
@@ -37,6 +48,15 @@ class _Arrival(NamedTuple):
 
 
 @dataclass
+class _Queue:
+    """The pieces of one batch that have come from a client, and wait for their task."""
+
+    wave: int
+    waiting: deque[_Arrival] = field(default_factory=deque)
+    intake: Intake = field(default_factory=Intake)
+
+
+@dataclass
 class _Position:
     """Where one client stands."""
 
@@ -47,10 +67,12 @@ class _Position:
     awaits_norm: bool = False
     #: The link to the client was lost, and nothing has come from it since.
     silent: bool = False
+    #: How many of this task's pieces have been taken.
+    pieces: int = 0
 
     def takes(self, message: m.Activations | m.Gradients) -> bool:
         task = "t2" if isinstance(message, m.Activations) else "t4"
-        in_turn = message.batch == self.batch and task == self.task
+        in_turn = (message.batch, task, message.piece.number) == (self.batch, self.task, self.pieces)
         return in_turn and self.batch < self.batches and not self.awaits_norm
 
 
@@ -64,8 +86,8 @@ class HelperMachine:
         self._work, self._explain, self._stepping = work, explain, stepping or Stepping()
         self.order: m.Serve | None = None
         self._positions: dict[str, _Position] = {}
-        #: At most one per client. It may come before the order that it belongs to.
-        self._arrivals: dict[str, _Arrival] = {}
+        #: At most one batch per client. It may come before the order that it belongs to.
+        self._queues: dict[str, _Queue] = {}
         #: It may overtake a client's last norm, which comes by another connection, and then waits here.
         self._collect: m.Collect | None = None
         self._batch_began_ms = 0.0
@@ -77,7 +99,7 @@ class HelperMachine:
             position.silent = False
         match message:
             case m.Activations() | m.Gradients() if sender != COORDINATOR:
-                self._arrivals[sender] = _Arrival(message, blobs, at_ms)
+                yield from self._enqueue(sender, _Arrival(message, blobs, at_ms))
             case m.Serve() if sender == COORDINATOR:
                 self.abandon()
                 self.order = message
@@ -116,7 +138,8 @@ class HelperMachine:
             return None
         ready, awaited = [], set()
         for client, position in self._positions.items():
-            arrival = self._arrivals.get(client)
+            queue = self._queues.get(client)
+            arrival = queue.waiting[0] if queue and queue.waiting else None
             if arrival and arrival.message.wave == self.order.wave and position.takes(arrival.message):
                 ready.append(Ready(client, position.task, arrival.at_ms, position.batches - position.batch - 1))
             elif position.batch < position.batches and client not in self._done_in_batch:
@@ -125,25 +148,50 @@ class HelperMachine:
 
     def run(self, task: Ready) -> Iterator[Send]:
         client, position = task.client, self._positions[task.client]
-        message, blobs, _ = self._arrivals.pop(client)
+        message, blobs, _ = self._queues[client].waiting.popleft()
+        position.pieces = 0 if message.piece.is_last else position.pieces + 1
         try:
-            if task.task == "t2":
-                yield Send(client, message, self._work.t2(client, position.batch, blobs))
-                if self.order and self.order.validates:
-                    position.batch += 1
-                else:
-                    position.task = "t4"
+            if isinstance(message, m.Activations):
+                yield from self._t2(client, position, message, blobs)
             else:
-                yield from self._t4(client, position, message.wave, blobs)
+                yield from self._t4(client, position, message, blobs)
         except Exception as error:
             yield self._fail(client, message.wave, error)
 
-    def _t4(self, client: str, position: _Position, wave: int, blobs: Sequence[Blob]) -> Iterator[Send]:
+    def _enqueue(self, client: str, arrival: _Arrival) -> Iterator[Send]:
+        """A batch's first piece replaces whatever is left of an abandoned one."""
+        message = arrival.message
+        if message.piece.number == 0:
+            self._queues[client] = _Queue(message.wave)
+        if (queue := self._queues.get(client)) is None:
+            return
+        try:
+            queue.intake.admit(message.piece, arrival.blobs)
+            queue.waiting.append(arrival)
+        except WireError as error:
+            del self._queues[client]
+            if self.order and self.order.wave == message.wave and client in self._positions:
+                yield self._fail(client, message.wave, error)
+
+    def _t2(self, client: str, position: _Position, message: m.Activations, blobs: Sequence[Blob]) -> Iterator[Send]:
+        for piece, activations in self._work.t2(client, message.batch, message.piece, blobs):
+            yield Send(client, m.Activations(message.wave, message.batch, piece), activations)
+        if not message.piece.is_last:
+            return
+        if self.order and self.order.validates:
+            position.batch += 1
+        else:
+            position.task = "t4"
+
+    def _t4(self, client: str, position: _Position, message: m.Gradients, blobs: Sequence[Blob]) -> Iterator[Send]:
         batch = position.batch
-        gradients = self._work.t4(client, batch, blobs)
-        position.awaits_norm = self._stepping.shares_norm(batch, position.batches)
-        squared_norm = self._work.squared_norm(client) if position.awaits_norm else None
-        yield Send(client, m.Gradients(wave, batch, squared_norm), gradients)
+        shares_norm = self._stepping.shares_norm(batch, position.batches)
+        for piece, gradients in self._work.t4(client, batch, message.piece, blobs):
+            squared_norm = self._work.squared_norm(client) if shares_norm and piece.is_last else None
+            yield Send(client, m.Gradients(message.wave, batch, squared_norm, piece), gradients)
+        if not message.piece.is_last:
+            return
+        position.awaits_norm = shares_norm
         if self._stepping.steps_alone(batch, position.batches):
             self._work.step(client, batch)
         position.batch, position.task = batch + 1, "t2"
@@ -186,6 +234,6 @@ class HelperMachine:
     def _release(self, client: str) -> None:
         if self._positions.pop(client, None):
             self._work.discard(client)
-        arrival = self._arrivals.get(client)
-        if arrival and self.order and arrival.message.wave <= self.order.wave:
-            del self._arrivals[client]
+        queue = self._queues.get(client)
+        if queue and self.order and queue.wave <= self.order.wave:
+            del self._queues[client]

@@ -1,18 +1,23 @@
 """A helper's computing, on one copy of part-2 per client: each step timed, with its tensors encoded for the wire."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
+from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, timed_task
 from splitrt._partition.part import Part
 from splitrt._partition.slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
+from splitrt._training.streaming import Due, Gradients
 from splitrt._training.tasks import HelperPart
 from splitrt._transport.blobs import Blob
+from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement, Serve
+from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt.codecs._wire import plain
 
 
@@ -22,10 +27,8 @@ class _Copy:
 
     placement: Placement
     part: HelperPart
-    first_cut: CutCodec
-    second_cut: CutCodec
-    inbound: Inbound = field(init=False)
-    outbound: Outbound = field(init=False)
+    first_cut: ReceivingEnd
+    second_cut: SendingEnd
     squared_norm: float = field(init=False)
 
 
@@ -57,9 +60,19 @@ class TorchHelperWork:
                     self._never_finite = {name for name in buffers if not is_finite(state[name])}
                 is_last = placement is order.placements[-1]
                 (part,) = context.skeleton.parts([placement.cuts], state, context.device, adopt=is_last)
-                trainer = HelperPart(part, context.objective, order.round, context.device, context.optimizers)
-                codecs = self._codec_states.take(placement, order.round)
-                self._copies[placement.client] = _Copy(placement, trainer, *codecs)
+                self._copies[placement.client] = self._make_copy(placement, part)
+
+    def _make_copy(self, placement: Placement, part: Part) -> _Copy:
+        context, number = self._context, self._order.round
+        first_codec, second_codec = self._codec_states.take(placement, number)
+        return _Copy(
+            placement,
+            HelperPart(
+                part, context.objective, number, context.device, context.optimizers, context.pipelining(placement)
+            ),
+            ReceivingEnd(first_codec, context.device, context.recorder),
+            SendingEnd(second_codec, context.device, context.recorder),
+        )
 
     def _install_evaluation(self, order: Serve, weights: Sequence[Blob]) -> None:
         context = self._context
@@ -76,29 +89,45 @@ class TorchHelperWork:
             received = Inbound(activations, context.device, codec).take_activations()
             return Outbound(part(received, context.seed(client, 0, batch)), codec).take_blobs()
 
-    def t2(self, client: str, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]:
+    def t2(
+        self, client: str, batch: int, piece: Piece, activations: Sequence[Blob]
+    ) -> Iterator[tuple[Piece, Sequence[Blob]]]:
         if self._order.validates:
-            return self._evaluate(client, batch, activations)
+            if piece != WHOLE:
+                raise WireError("its client sent micro-batches to evaluate")
+            return iter([(WHOLE, self._evaluate(client, batch, activations))])
         context, copy = self._context, self._copies[client]
         seed = context.seed(client, self._order.round, batch)
-        with context.recorder.work("t2", client, batch):
-            with context.recorder.coding():
-                copy.inbound = Inbound(activations, context.device, copy.first_cut)
-            output = copy.part.t2(copy.inbound.take_activations(), seed)
-            with context.recorder.coding():
-                copy.outbound = Outbound(output, copy.second_cut, seed + 2)
-        return copy.outbound.take_blobs()
+        return timed_task(
+            partial(context.recorder.work, "t2", client, batch),
+            lambda: copy.part.t2_piece(piece, copy.first_cut.decode(piece, activations), seed),
+            copy.second_cut,
+            seed + 2,
+        )
 
-    def t4(self, client: str, batch: int, gradients: Sequence[Blob]) -> Sequence[Blob]:
+    def t4(
+        self, client: str, batch: int, piece: Piece, gradients: Sequence[Blob]
+    ) -> Iterator[tuple[Piece, Sequence[Blob]]]:
         context, copy = self._context, self._copies[client]
-        with context.recorder.work("t4", client, batch):
-            with context.recorder.coding():
-                decoded = copy.outbound.gradients(gradients, context.device)
-            result = copy.part.t4(decoded)
-            if context.stepping.shares_norm(batch, copy.placement.batches):
-                copy.squared_norm = copy.part.squared_norm()
-            with context.recorder.coding():
-                return copy.inbound.blobs(result, context.seed(client, self._order.round, batch) + 4)
+        # The norm travels with the last piece and needs every weight's gradient, so then none can wait.
+        shares_norm = context.stepping.shares_norm(batch, copy.placement.batches)
+
+        def take_in() -> list[Due[Gradients]]:
+            due = copy.part.t4_piece(piece, copy.second_cut.decode(piece, gradients), may_defer=not shares_norm)
+            if shares_norm and piece.is_last:
+                due[-1] = Due(due[-1].piece, partial(compute_with_norm, due[-1]))
+            return due
+
+        def compute_with_norm(last: Due[Gradients]) -> Gradients:
+            result = last.compute()
+            copy.squared_norm = copy.part.squared_norm()
+            return result
+
+        span = partial(context.recorder.work, "t4", client, batch)
+        yield from timed_task(span, take_in, copy.first_cut, context.seed(client, self._order.round, batch) + 4)
+        if piece.is_last and copy.part.has_deferred:
+            with span(deferred=True):
+                copy.part.run_deferred()
 
     def step(self, client: str, batch: int) -> None:
         with self._context.recorder.work("step", client, batch):
@@ -138,7 +167,7 @@ class TorchHelperWork:
     def _finish(self, client: str) -> tuple[State, int]:
         """A copy's weights and samples. Dropping the rest frees its optimizer's state before the sums are made."""
         copy = self._copies.pop(client)
-        self._codec_states.keep(copy.placement, self._order.round, (copy.first_cut, copy.second_cut))
+        self._codec_states.keep(copy.placement, self._order.round, (copy.first_cut.codec, copy.second_cut.codec))
         return self._context.trained_state(copy.part.state()), copy.placement.samples
 
     def discard(self, client: str) -> None:

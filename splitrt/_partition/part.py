@@ -50,6 +50,15 @@ class Part:
             self._generators.append(torch.cuda.default_generators[copy.device.index or 0])
 
     @property
+    def layers(self) -> Sequence[LayerOutline]:
+        """Those of the whole model."""
+        return self._outline.layers
+
+    def section(self, start: int, stop: int) -> "Part":
+        """Some of this part's layers, with the very same tensors."""
+        return Part(self._outline, self._layers, self._slots, self._copy, start, stop)
+
+    @property
     def state(self) -> State:
         """The live parameters and persistent buffers."""
         return {name: self._copy.tensors[name] for name in self._names}

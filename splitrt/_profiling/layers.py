@@ -19,6 +19,8 @@ def describe_layers(whole: WholeModel, outline: Outline, train: TrainSettings) -
             frozen_bytes=memory.frozen_bytes,
             gradient_bytes=None if layer.gradient_bytes == layer.output_bytes else layer.gradient_bytes,
             can_cut_after=layer.can_cut_after,
+            per_sample=layer.per_sample,
+            divisible=layer.divisible,
         )
         for layer, memory in zip(outline.layers, layer_memory(whole.skeleton, train), strict=True)
     ]

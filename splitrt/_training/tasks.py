@@ -1,20 +1,25 @@
-"""The five tasks of a batch, on tensors. A client runs T1, T3 and T5; a helper runs T2 and T4."""
+"""The five tasks of a batch, on tensors. A client runs T1, T3 and T5; a helper runs T2 and T4.
+
+Each task takes one piece of the batch, and returns the pieces that are then due to go out. For a batch that is not
+divided, `t1` to `t5` do the same in plain tensors.
+"""
 
 import math
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from splitrt._hardware.device import to_device
 from splitrt._partition.part import Part
+from splitrt._partition.pieces import Tensors
 from splitrt._partition.slots import State
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
+from splitrt._training.streaming import Due, Gradients, Pipelining, StreamedPart
+from splitrt._types.micro_batches import WHOLE, Piece
 
-#: One per tensor on a cut; None where there is no gradient.
-Gradients = Sequence[Tensor | None]
+_NO_OVERLAP = Pipelining()
 
 
 class ClientParts:
@@ -28,35 +33,55 @@ class ClientParts:
         round_number: int,
         device: torch.device,
         optimizers: PartOptimizers | None = None,
+        pipelining: Pipelining = _NO_OVERLAP,
     ) -> None:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
-        self._first, self._last, self._objective, self._device = first, last, objective, device
+        self._first, self._last, self._device, self._defers = first, last, device, pipelining.defers
+        autocast = partial(objective.autocast, device)
+        self._first_stream = StreamedPart(first, pipelining.micro_batches, autocast)
+        self._last_stream = StreamedPart(last, pipelining.micro_batches, autocast)
         early = first.trained()
         # A weight that both parts share has its whole gradient only after T5.
         late = {name: parameter for name, parameter in last.trained().items() if name not in early}
         self._first_optimizer = optimizers.make(early, round_number)
         self._last_optimizer = optimizers.make(late, round_number)
-        self._sent: Sequence[Tensor] = ()
+        #: Of the latest batch whose last piece has been through T3.
+        self.loss = 0.0
 
-    def t1(self, batch: Any, seed: int) -> Sequence[Tensor]:
-        with self._objective.autocast(self._device):
-            self._sent = self._first(to_device(batch, self._device), seed)
-        return self._sent
+    def t1_pieces(self, batch: Any, seed: int) -> list[Due[Tensors]]:
+        return self._first_stream.forward(WHOLE, to_device(batch, self._device), seed)
 
-    def t3(self, received: Sequence[Tensor], seed: int) -> tuple[float, Gradients]:
-        with self._objective.autocast(self._device):
-            loss = self._last(tuple(received), seed).loss
-        self._last.backward_from(loss)
-        return loss.item(), [tensor.grad for tensor in received]
+    def t3_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Gradients]]:
+        self.loss, due = self._last_stream.turn(piece, received, seed, defers=self._defers)
+        return due
+
+    def t5_piece(self, piece: Piece, gradients: Gradients, *, step: bool) -> None:
+        """With `step`, part-1 steps after the last piece."""
+        self._first_stream.backward(piece, gradients)
+        if step and piece.is_last:
+            self._first_optimizer.step()
+
+    def t1(self, batch: Any, seed: int) -> Tensors:
+        (due,) = self.t1_pieces(batch, seed)
+        return due.compute()
+
+    def t3(self, received: Tensors, seed: int) -> tuple[float, Gradients]:
+        (due,) = self.t3_piece(WHOLE, received, seed)
+        return self.loss, due.compute()
+
+    def t5(self, gradients: Gradients, *, step: bool = True) -> None:
+        self.t5_piece(WHOLE, gradients, step=step)
+
+    @property
+    def has_deferred(self) -> bool:
+        return self._last_stream.has_deferred
+
+    def run_deferred(self) -> None:
+        """The weight gradients that T3 put off. They must be there before any step."""
+        self._last_stream.run_deferred()
 
     def step_last(self) -> None:
         self._last_optimizer.step()
-
-    def t5(self, gradients: Gradients, *, step: bool = True) -> None:
-        self._first.backward(self._sent, gradients)
-        self._sent = ()
-        if step:
-            self._first_optimizer.step()
 
     def step_clipped(self, helper_squared_norm: float) -> float:
         """Step both parts after T5. Returns the norm of the whole model's gradient, which they were clipped by."""
@@ -80,22 +105,34 @@ class HelperPart:
         round_number: int,
         device: torch.device,
         optimizers: PartOptimizers | None = None,
+        pipelining: Pipelining = _NO_OVERLAP,
     ) -> None:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
-        self._part, self._objective, self._device = part, objective, device
+        self._part, self._defers = part, pipelining.defers
+        self._stream = StreamedPart(part, pipelining.micro_batches, partial(objective.autocast, device))
         self._optimizer = optimizers.make(part.trained(), round_number)
-        self._received: Sequence[Tensor] = ()
-        self._sent: Sequence[Tensor] = ()
 
-    def t2(self, received: Sequence[Tensor], seed: int) -> Sequence[Tensor]:
-        with self._objective.autocast(self._device):
-            self._received, self._sent = received, self._part(tuple(received), seed)
-        return self._sent
+    def t2_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Tensors]]:
+        return self._stream.forward(piece, received, seed)
+
+    def t4_piece(self, piece: Piece, gradients: Gradients, *, may_defer: bool = True) -> list[Due[Gradients]]:
+        return self._stream.backward(piece, gradients, defers=self._defers and may_defer)
+
+    def t2(self, received: Tensors, seed: int) -> Tensors:
+        (due,) = self.t2_piece(WHOLE, received, seed)
+        return due.compute()
 
     def t4(self, gradients: Gradients) -> Gradients:
-        self._part.backward(self._sent, gradients)
-        received, self._received, self._sent = self._received, (), ()
-        return [tensor.grad for tensor in received]
+        (due,) = self.t4_piece(WHOLE, gradients)
+        return due.compute()
+
+    @property
+    def has_deferred(self) -> bool:
+        return self._stream.has_deferred
+
+    def run_deferred(self) -> None:
+        """The weight gradients that T4 put off. They must be there before any step."""
+        self._stream.run_deferred()
 
     def squared_norm(self) -> float:
         return self._optimizer.squared_norm()

@@ -14,6 +14,7 @@ from splitrt._transport.keys import Key
 from splitrt._types.batch import Example
 from splitrt._types.dispatch import Dispatch
 from splitrt._types.figures import Figures
+from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt._types.outline import Behaviour, Outline
 from splitrt._types.profiles import CodecCost, Cuts, DeviceTimes, Link
 from splitrt._types.spans import Span
@@ -205,13 +206,16 @@ class Go(_Message):
 class Activations(_Message):
     wave: int
     batch: int
+    piece: Piece = WHOLE
 
 
 class Gradients(_Message):
     wave: int
     batch: int
-    #: From a helper, when a step that is clipped by norm follows this batch: part-2's share of the squared norm.
+    #: With a helper's last piece, when a step that is clipped by norm follows: part-2's share of the squared norm.
     squared_norm: float | None = None
+    #: That of the activations whose gradients these are.
+    piece: Piece = WHOLE
 
 
 class GradientNorm(_Message):

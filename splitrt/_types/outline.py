@@ -72,6 +72,14 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
     saved_bytes: int = 0
     #: The largest tensor that its forward pass makes.
     widest_bytes: int = 0
+    #: For each tensor that leaves it, the axis of the samples, or None if all share it. None if they cannot be divided.
+    sample_axes: list[int | None] | None = None
+    #: It treats samples independently, so micro-batches can pass it one by one.
+    per_sample: bool = False
+
+    @property
+    def divisible(self) -> bool:
+        return self.sample_axes is not None
 
     @property
     def output_bytes(self) -> int:

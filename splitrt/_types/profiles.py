@@ -62,6 +62,8 @@ class LayerProfile(Struct, omit_defaults=True):
     encoded: dict[str, Encoded] = {}
     #: It treats samples independently, so micro-batches can pass it one by one.
     per_sample: bool = False
+    #: Its output can be divided by sample, so that it can cross a cut in micro-batches.
+    divisible: bool = False
 
 
 class DeviceTimes(Struct, kw_only=True):

@@ -14,7 +14,10 @@ COORDINATOR = "coordinator"
 
 
 class Span(Struct, array_like=True):
-    """One piece of work or one transfer, in ms since the round began. The gaps between spans are waits."""
+    """One piece of work or one transfer, in ms since the round began. The gaps between spans are waits.
+
+    A batch in micro-batches has several spans of one kind.
+    """
 
     kind: Work | Transfer
     #: Who worked, or who received.
@@ -29,3 +32,5 @@ class Span(Struct, array_like=True):
     size_bytes: float = 0
     #: Work only: how much of it was encoding and decoding.
     codec_ms: float = 0.0
+    #: The end of a T3 or T4: the weight gradients, which waited until the input gradient had been sent.
+    deferred: bool = False

@@ -22,6 +22,7 @@ from splitrt._transport.channel import Channel
 from splitrt._transport.envelope import seal, unseal
 from splitrt._transport.instructions import Send
 from splitrt._types.dispatch import Chain, Dispatch, Planned, Ready
+from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
 
 BEAT_MS, DEAD_AFTER_MS, DEADLINE_MS = 50, 400, 3000
@@ -38,37 +39,56 @@ def unpack(blobs):
     return json.loads(bytes(blobs[0].sections[0]))
 
 
+def in_pieces(value, count):
+    return [(Piece(number, count), pack([value, number])) for number in range(count)]
+
+
+def whole(pieces):
+    """The value, if these are all its pieces, each once and in order."""
+    assert pieces == [[pieces[0][0], number] for number in range(len(pieces))]
+    return pieces[0][0]
+
+
 class ClientWork:
     def __init__(self, name, mishap):
-        self.name, self.mishap = name, mishap
+        self.name, self.mishap, self.pieces = name, mishap, []
 
     def install(self, order, weights):
         self.mishap(self.name)
         self.round, self.first, self.last = order.round, [], []
+        self.count = order.placement.micro_batches
 
     def load(self, batch):
         pass
 
     def t1(self, batch):
-        return pack([self.name, self.round, batch])
+        return in_pieces([self.name, self.round, batch], self.count)
 
-    def t3(self, batch, activations):
+    def t3(self, batch, piece, activations):
         self.mishap(self.name)
-        self.pending = unpack(activations)
-        return pack(self.pending)
+        self.pieces.append(unpack(activations))
+        if piece.is_last:
+            assert len(self.pieces) == self.count
+            self.pending, self.pieces = whole(self.pieces), []
+            yield from in_pieces(self.pending, self.count)
 
     def step(self, batch):
         self.last.append(self.pending)
 
-    def t5(self, batch, gradients):
-        self.first.append(unpack(gradients))
+    def t5(self, batch, piece, gradients):
+        self.pieces.append(unpack(gradients))
+
+    def finish(self, batch):
+        assert len(self.pieces) == self.count
+        self.first.append(whole(self.pieces))
+        self.pieces = []
         return 0.0, 1
 
     def collect(self):
         return pack({"part-1": self.first, "part-3": self.last})
 
     def discard(self):
-        self.first = self.last = None
+        self.first, self.last, self.pieces = None, None, []
 
 
 class HelperWork:
@@ -79,18 +99,21 @@ class HelperWork:
     def install(self, order, weights):
         self.mishap(self.name)
         self.copies = {placement.client: [] for placement in order.placements}
+        self.pending = {placement.client: [] for placement in order.placements}
 
-    def t2(self, client, batch, activations):
+    def t2(self, client, batch, piece, activations):
         self.mishap(self.name)
-        return pack(unpack(activations))
+        yield piece, pack(unpack(activations))
 
-    def t4(self, client, batch, gradients):
-        self.pending[client] = unpack(gradients)
-        return pack(self.pending[client])
+    def t4(self, client, batch, piece, gradients):
+        """As a part with a barrier, it answers only once it has every piece."""
+        self.pending[client].append(unpack(gradients))
+        return in_pieces(whole(self.pending[client]), piece.of) if piece.is_last else []
 
     def step(self, client, batch):
         self.mishap(self.name)
-        self.copies[client].append(self.pending.pop(client))
+        self.copies[client].append(whole(self.pending[client]))
+        self.pending[client] = []
 
     def collect(self, clients):
         self.mishap(self.name)
@@ -177,9 +200,8 @@ class Simulation:
             if not options:
                 unplaced[client] = "no helper"
             elif not placements or self.random.random() < 0.9:  # Else it waits for a later wave.
-                placements.append(
-                    m.Placement(client, self.random.choice(options), (1, 2), "none", self.batches[client], 1)
-                )
+                helper, pieces = self.random.choice(options), self.random.choice([1, 1, 2, 3])
+                placements.append(m.Placement(client, helper, (1, 2), "none", self.batches[client], 1, pieces))
         return WaveOrders(
             placements,
             {placement.helper: self._dispatch(placements, placement.helper) for placement in placements},

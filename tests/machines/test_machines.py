@@ -37,4 +37,4 @@ def test_a_client_takes_tensors_from_its_own_helper_alone_and_orders_from_no_hel
 
     for sender, message in [("other", m.Activations(1, 0)), ("h", order), ("h", m.Cancel(1, "mine"))]:
         assert not list(client.handle(sender, message, pack("x")))
-    assert [send.message for send in client.handle("h", m.Activations(1, 0), pack("x"))] == [m.Gradients(1, 0)]
+    assert [send.message for send in client.handle("h", m.Activations(1, 0), pack(["x", 0]))] == [m.Gradients(1, 0)]

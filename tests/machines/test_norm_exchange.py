@@ -10,6 +10,7 @@ from splitrt._helper.machine import HelperMachine
 from splitrt._transport import messages as m
 from splitrt._transport.limits import WireError
 from splitrt._types.dispatch import Dispatch
+from splitrt._types.micro_batches import WHOLE
 from splitrt._types.spans import COORDINATOR
 from splitrt._types.stepping import Stepping
 
@@ -27,7 +28,13 @@ class Work:
 
 
 class ClientWork(Work):
-    def t5(self, batch, gradients):
+    def t1(self, batch):
+        return [(WHOLE, ())]
+
+    def t3(self, batch, piece, activations):
+        return [(piece, ())]
+
+    def finish(self, batch):
         return 0.0, 1
 
     def step(self, batch):
@@ -39,8 +46,12 @@ class ClientWork(Work):
 
 
 class HelperWork(Work):
-    def t2(self, client, batch, activations):
+    def t2(self, client, batch, piece, activations):
         self.log[client].append(batch)
+        return [(piece, ())]
+
+    def t4(self, client, batch, piece, gradients):
+        return [(piece, ())]
 
     def squared_norm(self, client):
         return 100.0

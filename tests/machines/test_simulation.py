@@ -59,9 +59,10 @@ def collect_twice(real):
 
 
 def step_twice(real):
-    def turn(self, order, activations):
-        yield from real(self, order, activations)
-        self._work.step(self._batch)
+    def turn(self, *arguments):
+        yield from real(self, *arguments)
+        if arguments[1].is_last:
+            self._work.step(self._batch)
 
     return turn
 

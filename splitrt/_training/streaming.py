@@ -1,0 +1,157 @@
+"""A part that takes and gives each batch in micro-batches.
+
+    pieces in -> head, one by one -> join -> core, as a whole -> divide -> tail, one by one -> pieces out
+
+The backward pass goes the same way in reverse. A part without a barrier is all head. With one piece it is all core.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from splitrt._kernels.deferred import DeferredGradients, deferring
+from splitrt._partition.part import Part
+from splitrt._partition.pieces import Tensors, detached, divide, join
+from splitrt._types.micro_batches import Core, Piece, find_core
+
+#: One per tensor on a cut; None where there is no gradient.
+Gradients = Sequence[Tensor | None]
+
+Values = TypeVar("Values", covariant=True)
+
+
+class Pipelining(NamedTuple):
+    """How one client's batches overlap."""
+
+    micro_batches: int = 1
+    #: Weight gradients wait until the input gradient has been sent.
+    defers: bool = False
+
+
+class Due(Generic[Values]):
+    """A piece that can go out once `compute` has done the work that is left for it."""
+
+    def __init__(self, piece: Piece, compute: Callable[[], Values]) -> None:
+        self.piece, self.compute = piece, compute
+
+
+class _Pass(NamedTuple):
+    """One forward pass that awaits its backward pass."""
+
+    inputs: Tensors
+    outputs: Tensors
+
+
+class StreamedPart:
+    """Runs one batch at a time through a part, in pieces wherever its layers allow that."""
+
+    def __init__(self, part: Part, micro_batches: int, autocast: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._part, self._micro_batches, self._autocast = part, micro_batches, autocast
+        layers, start, stop = part.layers, part.start, part.stop
+        core = find_core(layers, start, stop) if micro_batches > 1 else Core(start, stop)
+        self._head = part.section(start, core.start) if start < core.start else None
+        self._core = part.section(*core) if core.start < core.stop else None
+        self._tail = part.section(core.stop, stop) if core.stop < stop else None
+        self._before_core, self._core_end = layers[core.start - 1], layers[core.stop - 1]
+        self._deferred = DeferredGradients()
+        #: By the number of their piece.
+        self._heads: dict[int, _Pass] = {}
+        self._tails: dict[int, _Pass] = {}
+        #: Piece by piece, what entered the core and what left it; and the gradients of the latter, in one row.
+        self._core_inputs: list[Tensors] = []
+        self._core_outputs: list[Tensors] = []
+        self._core_gradients: list[Tensor | None] = []
+
+    def forward(self, piece: Piece, values: Any, seed: int) -> list[Due[Tensors]]:
+        """Take in the next piece. Part-1 takes the batch itself, as one piece."""
+        if self._core is None:
+            assert self._head
+            outputs = self._run(self._head, values, seed)
+            self._heads[piece.number] = _Pass(values, outputs)
+            return [Due(piece, lambda: outputs)]
+        outputs = self._run_up_to_tail(piece, values, seed)
+        if outputs is None:
+            return []
+        self._core_outputs = divide(outputs, self._core_end, self._micro_batches)
+        count = len(self._core_outputs)
+        return [Due(Piece(number, count), partial(self._run_tail, number, seed)) for number in range(count)]
+
+    def backward(self, piece: Piece, gradients: Gradients, *, defers: bool = False) -> list[Due[Gradients]]:
+        """Take in the gradients of the next piece that `forward` gave out."""
+        if self._core is None:
+            return [Due(piece, partial(self._backward_head, piece.number, gradients, defers))]
+        if self._tail:
+            passed = self._tails.pop(piece.number)
+            self._backward(passed.outputs, gradients, defers)
+            gradients = _gradients_of(passed.inputs)
+        self._core_gradients += gradients
+        if not piece.is_last:
+            return []
+        self._backward([tensor for each in self._core_outputs for tensor in each], self._core_gradients, defers)
+        return self._leave_core(defers)
+
+    def turn(self, piece: Piece, values: Tensors, seed: int, *, defers: bool) -> tuple[float, list[Due[Gradients]]]:
+        """Part-3 takes in the next piece. After the last come the whole batch's loss and each piece's gradients."""
+        outcome = self._run_up_to_tail(piece, values, seed)
+        if outcome is None:
+            return 0.0, []
+        with self._deferring(defers):
+            self._part.backward_from(outcome.loss)
+        return outcome.loss.item(), self._leave_core(defers)
+
+    @property
+    def has_deferred(self) -> bool:
+        return bool(self._deferred)
+
+    def run_deferred(self) -> None:
+        """Compute the weight gradients that the batch's backward passes put off."""
+        self._deferred.run()
+
+    def _run_up_to_tail(self, piece: Piece, values: Any, seed: int) -> Any:
+        """What the core gives, once the last piece is there."""
+        assert self._core
+        if self._part.start == 0:
+            return self._run(self._core, values, seed)
+        outputs = self._run(self._head, values, seed) if self._head else values
+        self._heads[piece.number] = _Pass(values, outputs)
+        self._core_inputs.append(detached(outputs) if self._head else values)
+        return self._run(self._core, join(self._core_inputs, self._before_core), seed) if piece.is_last else None
+
+    def _run_tail(self, number: int, seed: int) -> Tensors:
+        if self._tail is None:
+            return self._core_outputs[number]
+        inputs = detached(self._core_outputs[number])
+        self._tails[number] = _Pass(inputs, self._run(self._tail, inputs, seed))
+        return self._tails[number].outputs
+
+    def _leave_core(self, defers: bool) -> list[Due[Gradients]]:
+        gradients = list(map(_gradients_of, self._core_inputs))
+        self._core_inputs, self._core_outputs, self._core_gradients = [], [], []
+        return [
+            Due(Piece(number, len(gradients)), partial(self._backward_head, number, each, defers))
+            for number, each in enumerate(gradients)
+        ]
+
+    def _backward_head(self, number: int, gradients: Gradients, defers: bool) -> Gradients:
+        passed = self._heads.pop(number)
+        if self._head:
+            self._backward(passed.outputs, gradients, defers)
+        return _gradients_of(passed.inputs)
+
+    def _run(self, section: Part, values: Any, seed: int) -> Any:
+        with self._autocast():
+            return section(values, seed)
+
+    def _backward(self, outputs: Tensors, gradients: Gradients, defers: bool) -> None:
+        with self._deferring(defers):
+            self._part.backward(outputs, gradients)
+
+    def _deferring(self, defers: bool) -> AbstractContextManager[Any]:
+        return deferring(self._deferred) if defers else nullcontext()
+
+
+def _gradients_of(leaves: Tensors) -> Gradients:
+    return [leaf.grad for leaf in leaves]

@@ -1,0 +1,62 @@
+"""Which layers of a part take a batch in pieces. The devices and the round simulator both ask here."""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple, Protocol
+
+from msgspec import Meta, Struct
+
+#: The most pieces that one batch may cross a cut in.
+MOST_MICRO_BATCHES = 64
+
+
+class Piece(Struct, frozen=True, array_like=True):
+    """One micro-batch's place among those of its batch, counted from 0."""
+
+    number: Annotated[int, Meta(ge=0, lt=MOST_MICRO_BATCHES)]
+    of: Annotated[int, Meta(ge=1, le=MOST_MICRO_BATCHES)]
+
+    @property
+    def is_last(self) -> bool:
+        return self.number + 1 == self.of
+
+
+#: A batch that travels in one piece.
+WHOLE = Piece(0, 1)
+
+
+class TestedLayer(Protocol):
+    """What testing a layer on pieces of a batch has shown."""
+
+    @property
+    def per_sample(self) -> bool:
+        """It treats samples independently."""
+
+    @property
+    def divisible(self) -> bool:
+        """What leaves it can be divided by sample."""
+
+
+class Core(NamedTuple):
+    """The layers of a part that need the whole batch at once, from its first barrier to its last. It may be empty."""
+
+    start: int
+    stop: int
+
+
+def find_core(layers: Sequence[TestedLayer], start: int, stop: int) -> Core:
+    """Pieces pass `layers[start:stop]` one by one up to the core, and again after it."""
+    first = start
+    if start > 0 and layers[start - 1].divisible:
+        for index in range(start, stop):
+            if not layers[index].per_sample:
+                break
+            if layers[index].divisible:
+                first = index + 1
+    last = stop
+    if layers[stop - 1].divisible:
+        for index in range(stop - 1, first, -1):
+            if not layers[index].per_sample:
+                break
+            if layers[index - 1].divisible:
+                last = index
+    return Core(first, last)
