@@ -1,9 +1,14 @@
 """Whose word a device takes."""
 
+import pytest
+
 from splitrt._client.machine import ClientMachine
 from splitrt._helper.machine import HelperMachine
+from splitrt._transport import limits
 from splitrt._transport import messages as m
+from splitrt._transport.blobs import Blob, Layout
 from splitrt._types.dispatch import Dispatch
+from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
 from tests.machines.simulation import ClientWork, HelperWork, explain, pack
 
@@ -38,3 +43,34 @@ def test_a_client_takes_tensors_from_its_own_helper_alone_and_orders_from_no_hel
     for sender, message in [("other", m.Activations(1, 0)), ("h", order), ("h", m.Cancel(1, "mine"))]:
         assert not list(client.handle(sender, message, pack("x")))
     assert [send.message for send in client.handle("h", m.Activations(1, 0), pack(["x", 0]))] == [m.Gradients(1, 0)]
+
+
+def huge(size_bytes):
+    """A few bytes that would be this large when decoded."""
+    return [Blob(Layout("uint8", [size_bytes], codec="packed"), [b"x"])]
+
+
+@pytest.mark.parametrize(
+    ("second", "blobs", "reason"),
+    [
+        (Piece(2, 3), pack("x"), "out of turn"),
+        (Piece(1, 2), pack("x"), "out of turn"),
+        (Piece(1, 3), huge(limits.BATCH_MESSAGE_BYTES), "pass the limit"),
+    ],
+)
+def test_pieces_must_come_in_turn_and_together_stay_within_the_limit_of_one_message(second, blobs, reason):
+    helper = HelperMachine(
+        HelperWork("h", no_mishap, no_mishap), lambda error, *whose: m.Failed("error", str(error), *whose)
+    )
+    client = ClientMachine(ClientWork("mine", no_mishap))
+    list(helper.handle(COORDINATOR, serve(1), (), 0))
+    list(client.handle(COORDINATOR, m.Train(1, 1, LANE, lockstep=False, classes=None), ()))
+    first = m.Activations(1, 0, Piece(0, 3))
+    assert not [*helper.handle("mine", first, pack("x"), 0), *client.handle("h", first, pack("x"))]
+
+    ((_, failed, _),) = helper.handle("mine", m.Activations(1, 0, second), blobs, 0)
+    assert reason in failed.reason
+    assert failed.client == "mine"
+    assert helper.next_task(0) is None
+    with pytest.raises(limits.WireError, match=reason):
+        list(client.handle("h", m.Activations(1, 0, second), blobs))
