@@ -32,7 +32,7 @@ def status_table(devices: Sequence[DeviceStatus], *, bars: bool = False) -> Tabl
 
 def plan_table(plan: RoundPlan, layer_names: Sequence[str]) -> Table:
     table = Table("Client", "Helper", "Cuts", "The helper's layers", "Codec", "Memory", box=None, pad_edge=False)
-    for client, (cuts, codec, helper) in sorted(plan.choices.items()):
+    for client, (cuts, codec, helper, _) in sorted(plan.choices.items()):
         layers = f"{layer_names[cuts[0]]} to {layer_names[cuts[1] - 1]}"
         table.add_row(
             client, helper, str(list(cuts)), printable(layers), codec, format_bytes(plan.memory_bytes[client])

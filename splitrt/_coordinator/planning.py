@@ -19,6 +19,7 @@ from splitrt._scheduling.calibration.learner import Learner
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.messages import Placement
+from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 from splitrt._types.profiles import ClientProfile, FleetProfile, RoundProfile
 from splitrt._types.round_plan import Choices, RoundPlan
 from splitrt._types.spans import Span
@@ -89,7 +90,9 @@ class RoundPlanner:
             dataset = self._roster.members[client].dataset
             batches = sum(count for count, _ in dataset.batches)
             codec = cast(CodecName, choice.codec)
-            placements.append(Placement(client, choice.helper, choice.cuts, codec, batches, dataset.samples))
+            placements.append(
+                Placement(client, choice.helper, choice.cuts, codec, batches, dataset.samples, choice.micro_batches)
+            )
         return WaveOrders(placements, plan.dispatch, planned.unplaced)
 
     def learn(self, planned: WavePlans, spans: Sequence[Span]) -> None:
@@ -105,7 +108,9 @@ class RoundPlanner:
 
     @functools.cached_property
     def _round_profile(self) -> RoundProfile:
-        return describe_round(self._job, self._uploads)
+        described = describe_round(self._job, self._uploads)
+        most = 1 if is_own(self._job.wire.codec) else min(self._job.train.batch_size, MOST_MICRO_BATCHES)
+        return replace(described, most_micro_batches=most)
 
     def _plan(self, names: Sequence[str], barred: Collection[tuple[str, str]], *, all_or_nothing: bool) -> WavePlans:
         helpers = self._roster.ready("helper")

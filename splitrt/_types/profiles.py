@@ -8,6 +8,8 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import astuple
 
+from splitrt._types.micro_batches import MOST_MICRO_BATCHES
+
 FLEET_FORMAT = 1
 
 Cuts = tuple[int, int]
@@ -160,6 +162,8 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     pre_average: bool = True
     #: The planner may use micro-batches, and helpers compute weight gradients after sending the input gradient.
     pipeline: bool = False
+    #: A batch has no more pieces than samples, and a user's codec takes it whole.
+    most_micro_batches: int = MOST_MICRO_BATCHES
     #: The planner may leave a client without a helper.
     unsplit: bool = False
 

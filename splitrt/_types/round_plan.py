@@ -20,6 +20,8 @@ class Choice(NamedTuple):
     #: How its tensors are encoded on the wire, by the name that `wire.codec` takes.
     codec: str
     helper: str
+    #: The number of pieces in which each batch passes the layers that treat samples independently.
+    micro_batches: int = 1
 
     @property
     def is_unsplit(self) -> bool:
@@ -67,13 +69,15 @@ class RoundPlan(Struct, kw_only=True):
     searched_at: dict[str, list[float]] = {}
     #: How many layers the model has, all of which an unsplit client holds.
     layers: int = 0
+    #: For the clients that have more than one.
+    micro_batches: dict[str, int] = {}
 
     @property
     def choices(self) -> Choices:
         choices = {}
         for client, cuts in self.cuts.items():
-            helper = self.assignment[client]
+            helper, pieces = self.assignment[client], self.micro_batches.get(client, 1)
             choices[client] = (
-                Choice(cuts, self.codecs[client], helper) if cuts and helper else unsplit_choice(self.layers)
+                Choice(cuts, self.codecs[client], helper, pieces) if cuts and helper else unsplit_choice(self.layers)
             )
         return choices

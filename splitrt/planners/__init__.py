@@ -1,7 +1,8 @@
 """Planners: who trains where. Importing this loads no torch, numpy or solver.
 
-A planner gives each client its cuts, codec and helper. splitrt then checks the choices, finds the order in which each
-helper serves its clients, and predicts the round with the same simulator that the planner can ask.
+A planner gives each client its cuts, codec and helper, and may give it micro-batches. splitrt then checks the choices,
+finds the order in which each helper serves its clients, and predicts the round with the simulator that the planner can
+ask.
 """
 
 from abc import ABC, abstractmethod

@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, encoded_size
 from splitrt._types.profiles import DeviceProfile
 from splitrt._types.round_plan import Choices
@@ -61,7 +63,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     others: dict[Key, _Tally] = defaultdict(_Tally)
     handling: dict[str, _Tally] = defaultdict(_Tally)
     shares, clips_norm = {}, costs.round.clips_norm
-    for span in spans:
+    for span in _whole_batches(spans):
         length_ms = span.end_ms - span.start_ms
         if span.kind in ("install", "collect"):
             handling[span.kind].add(length_ms, _weights_ms(costs, choices, device, span))
@@ -80,6 +82,8 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             # Without a profiled cost there is nothing to scale, so that time counts as the task's own.
             codec_ms = span.codec_ms if cost.codec_ms else 0.0
             fixed_ms, overhead_ms = cost.fixed_ms, device.task_ms
+            if timing.overlapped:
+                overhead_ms *= sum(map(len, costs.portions(span.client, choices[span.client])[_TASKS[span.kind]]))
             if span.kind == "t5" and not clips_norm and costs.workloads[span.client].steps_after(span.batch):
                 fixed_ms, overhead_ms = fixed_ms + timing.part1_step_ms, overhead_ms + device.step_ms
             tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)
@@ -108,6 +112,22 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     if (jitter := _jitter(tasks.values())) is not None:
         ratios[device.name, "jitter"] = jitter
     return ratios
+
+
+def _whole_batches(spans: Iterable[Span]) -> list[Span]:
+    """One span for each task or transfer of a batch, as long and as large as its pieces and deferred work together."""
+    merged: dict[object, Span] = {}
+    for place, span in enumerate(spans):
+        key = (span.kind, span.client, span.batch) if span.kind in _TASKS or span.kind in _SENDS else place
+        if earlier := merged.get(key):
+            span = replace(
+                earlier,
+                end_ms=earlier.end_ms + span.end_ms - span.start_ms,
+                size_bytes=earlier.size_bytes + span.size_bytes,
+                codec_ms=earlier.codec_ms + span.codec_ms,
+            )
+        merged[key] = span
+    return list(merged.values())
 
 
 def _steps_ms(timing: ClientTiming, on_client: bool) -> list[float]:
@@ -168,10 +188,10 @@ def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[K
     overall: dict[Key, _Tally] = defaultdict(_Tally)
     by_layer: dict[tuple[Key, int], _Tally] = defaultdict(_Tally)
     shares = {name: workload.each() for name, workload in costs.workloads.items()}
-    for span in spans:
+    for span in _whole_batches(spans):
         if span.kind in _SENDS and 0 <= span.batch < len(shares[span.client]):
             quantity, cut = _SENDS[span.kind]
-            cuts, codec, _ = choices[span.client]
+            cuts, codec, _, _ = choices[span.client]
             layer = cuts[cut] - 1
             if full_bytes := getattr(encoded_size(costs.fleet.layers[layer], codec), quantity):
                 key: Key = (span.client, quantity, codec)

@@ -191,6 +191,7 @@ def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
         device,
         forward_ms=times("forward", device.forward_ms),
         backward_ms=times("backward", device.backward_ms),
+        deferred_ms=device.deferred_ms and times("backward", device.deferred_ms),
         update_ms=device.update_ms and times("update", device.update_ms),
         task_ms=device.task_ms * _factor(device, ratios, "task"),
         step_ms=device.step_ms * _factor(device, ratios, "task"),

@@ -20,6 +20,7 @@ _BASELINE_S = 1.0
 
 
 def plan_baseline(costs: Costs, choices: Choices, planner: str, time_limit_s: float) -> Candidate:
+    choices = {client: choice._replace(micro_batches=1) for client, choice in choices.items()}
     choices = _moved(choices, plan_problem(_problem(costs, choices), planner, time_limit_s).assignment)
     return Candidate.of(costs, choices, dispatch_by(costs, choices, BASELINE_RULES[planner]))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.options import OptionTable
+from splitrt._scheduling.round.options import OptionTable, list_options
 from splitrt._scheduling.round.uncontended import uncontended
 from splitrt._types.profiles import FleetProfile
 from splitrt._types.round_plan import RoundPlan
@@ -14,7 +14,10 @@ def lower_bound_ms(costs: Costs, options: dict[str, OptionTable]) -> float:
 
     So any weighted mean of the helpers' loads is at most T, even if each client takes its lightest such option.
     Pruning loses nothing here, since it keeps the whole front of time alone against load.
+    Where batches may go in micro-batches, each option is taken at the most overlap that any count could give.
     """
+    if costs.may_divide:
+        options = list_options(Costs(costs.fleet, costs.held, overlapped=True))
     bound_ms = max(float(each.uncontended_ms.min()) for each in options.values())
     used = np.isin(np.arange(len(costs.helpers)), np.concatenate([each.helper for each in options.values()]))
     if not used.any():

@@ -9,6 +9,7 @@ from splitrt._scheduling.plan import BASELINE_RULES
 from splitrt._scheduling.round.baselines import baseline_assignments, plan_baseline, plan_exactly
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.lockstep_order import plan_orders
+from splitrt._scheduling.round.micro_batching import with_micro_batches
 from splitrt._scheduling.round.options import list_options
 from splitrt._scheduling.round.predict import dispatch_by
 from splitrt._scheduling.round.search import Candidate, fastest, search, with_best_rule
@@ -20,6 +21,8 @@ from splitrt.planners import FleetView
 _SEARCH_SHARE = 0.7
 #: A step that the plan cannot do without gets this long even when the limit is spent.
 _LEAST_S = 0.02
+#: The choice of micro-batches may run this long past the search, so that a slow solver does not decide it.
+_MICRO_BATCHING_S = 0.25
 
 
 def choose_by(planner: str, fleet: FleetView) -> Choices:
@@ -38,7 +41,7 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
     if planner in BASELINE_RULES:
         return fleet.offer(plan_baseline(costs, best.choices, planner, left_s()))
     if fleet.quick and planner == "auto":
-        return fleet.offer(best)
+        return fleet.offer(with_micro_batches(costs, best, deadline_s))
 
     tried = [best.choices]
     for choices in baseline_assignments(costs, best.choices, deadline_s):
@@ -50,4 +53,4 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
         if costs.lockstep:
             best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
         best = fastest(plan_exactly(costs, best.choices, left_s()), best)
-    return fleet.offer(best)
+    return fleet.offer(with_micro_batches(costs, best, deadline_s + _MICRO_BATCHING_S))

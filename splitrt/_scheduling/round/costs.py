@@ -5,14 +5,16 @@ The formulas take either one pair of cuts or arrays of them, so the search and t
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from splitrt._scheduling.cuts import CutTable, why_not_unsplit
 from splitrt._scheduling.round.network import NetworkPath, coordinator_paths, helper_paths
+from splitrt._scheduling.round.portions import Coding, LayerWork, Portion, Side, TaskPortions, portions_of
 from splitrt._types.dispatch import Chain
+from splitrt._types.micro_batches import find_core
 from splitrt._types.profiles import (
     ClientProfile,
     CodecCost,
@@ -31,6 +33,9 @@ Held = Mapping[str, Collection[int]]
 
 MB = 1e6
 _FREE_CODEC = CodecCost(0.0, 0.0)
+#: Assumed, not measured: reading a layer's weights once costs this share of an optimizer step, which passes over that
+#: much memory several times.
+_REREAD_SHARE = 0.3
 
 
 class TaskCost(NamedTuple):
@@ -73,6 +78,11 @@ class ClientTiming(NamedTuple):
     steps_per_batch: float
     #: No part steps before T5 has ended, because the gradients are clipped by the whole model's norm.
     steps_wait_for_t5: bool
+    #: Of T3 and of T4, the weight gradients that may be computed after the input gradient has left.
+    t3_deferrable_ms: Value = 0.0
+    t4_deferrable_ms: Value = 0.0
+    #: Batches may go in micro-batches, so tasks and transfers need not take turns.
+    overlapped: bool = False
 
     def send_ms(self, number: int, batches: float = 1, shares: float = 1.0) -> Value:
         path = self.up if number % 2 else self.down
@@ -84,14 +94,23 @@ class ClientTiming(NamedTuple):
         return sends_ms + self.tasks[task - 1].total_ms(batches, shares)
 
     def cycle_ms(self, batches: float = 1, shares: float = 1.0) -> Value:
-        """From the start of T1 to the end of the client's steps after T5."""
-        t1, _, t3, _, _ = self.tasks
+        """From the start of T1 to the end of the client's steps after T5. With overlap, a lower bound on that."""
+        t1, t2, t3, _, _ = self.tasks
         own_ms = sum(task.total_ms(batches, shares) for task in (t1, t3, self._t5_with_steps()))
-        t4_ms = self.away_ms(4, batches, shares)
-        if not self.steps_wait_for_t5:
-            # Part-3 steps while its gradient is away.
-            t4_ms = np.maximum(t4_ms, batches * self.steps_per_batch * self.part3_step_ms)
-        return own_ms + self.away_ms(2, batches, shares) + t4_ms
+        # A T4 that must give the norm defers nothing.
+        always_gives_norm = self.steps_wait_for_t5 and self.steps_per_batch == 1
+        t4_deferred_ms = 0.0 if always_gives_norm else shares * self.t4_deferrable_ms
+        if self.overlapped:
+            # Nothing goes backward before the loss, which waits for the last piece.
+            sends_ms = [self.send_ms(number, batches, shares) for number in (1, 2, 3, 4)]
+            forward_ms = _longest(t1.total_ms(batches, shares), t2.total_ms(batches, shares), *sends_ms[:2])
+            t4_ms, t5_ms = (task.total_ms(batches, shares) for task in self.tasks[3:])
+            return np.maximum(own_ms, forward_ms + _longest(t4_ms - t4_deferred_ms, t5_ms, *sends_ms[2:]))
+        # While its gradient is away, part-3 computes what it deferred, and steps.
+        t3_deferred_ms = shares * self.t3_deferrable_ms
+        step_ms = 0.0 if self.steps_wait_for_t5 else batches * self.steps_per_batch * self.part3_step_ms
+        t4_ms = np.maximum(self.away_ms(4, batches, shares) - t4_deferred_ms, t3_deferred_ms + step_ms)
+        return own_ms - t3_deferred_ms + self.away_ms(2, batches, shares) + t4_ms
 
     def late_step_ms(self, batches: float, shares: float) -> Value:
         """The least that T2s wait for the step of part-2 before them, which waited for the norm."""
@@ -121,6 +140,10 @@ class ClientTiming(NamedTuple):
         t5 = self.tasks[4]
         step_ms = self.part1_step_ms + self.part3_step_ms if self.steps_wait_for_t5 else self.part1_step_ms
         return t5._replace(fixed_ms=t5.fixed_ms + self.steps_per_batch * step_ms)
+
+
+def _longest(*times_ms: Value) -> Value:
+    return reduce(np.maximum, times_ms)
 
 
 class Workload(NamedTuple):
@@ -176,8 +199,21 @@ class _Profile:
     def __init__(self, device: DeviceProfile, layers: list[LayerProfile], held: Collection[int]) -> None:
         self.forward = _Sums(device.forward_ms)
         self.backward = _Sums(device.backward_ms)
+        pairs = zip(device.deferred_ms or (), device.backward_ms, strict=False)
+        deferred_ms = [min(deferred or 0.0, backward or 0.0) for deferred, backward in pairs]
+        self.deferrable = _Sums(deferred_ms or [0.0] * len(layers))
         self.update = _Sums(device.update_ms or [0.0] * len(layers))
         self.frozen = _Sums(0.0 if index in held else layer.frozen_bytes for index, layer in enumerate(layers))
+
+    def forward_work(self, start: int, stop: int) -> LayerWork:
+        return LayerWork(float(self.forward.middle(start, stop)), 0.0, self._reread_ms(start, stop))
+
+    def backward_work(self, start: int, stop: int, *, defers: bool) -> LayerWork:
+        deferrable_ms = float(self.deferrable.middle(start, stop)) if defers else 0.0
+        return LayerWork(float(self.backward.middle(start, stop)), deferrable_ms, self._reread_ms(start, stop))
+
+    def _reread_ms(self, start: int, stop: int) -> float:
+        return _REREAD_SHARE * float(self.update.middle(start, stop))
 
 
 def install_ms(device: DeviceProfile, size_bytes: Value) -> Value:
@@ -196,13 +232,20 @@ def encoded_size(layer: LayerProfile, codec: str) -> Encoded:
     return layer.encoded.get(codec) or Encoded(layer.output_bytes, gradient_bytes(layer))
 
 
+def _in_all(portions: TaskPortions) -> TaskCost:
+    costs = [(each.fixed_ms, each.compute_ms, each.codec_ms) for taken in portions for each in taken]
+    return TaskCost(*map(sum, zip(*costs, strict=True)))
+
+
 class Costs:
     """The cost model's view of one fleet, indexed for quick answers. The fleet must not change meanwhile.
 
-    `held` lists, by device, the layers whose frozen weights need not travel.
+    `held` lists, by device, the layers whose frozen weights need not travel. With `overlapped`, the timings are lower
+    bounds for any number of micro-batches.
     """
 
-    def __init__(self, fleet: FleetProfile, held: Held) -> None:
+    def __init__(self, fleet: FleetProfile, held: Held, *, overlapped: bool = False) -> None:
+        self._overlapped = overlapped
         self.fleet = fleet
         self.held = held
         self.round = fleet.round or RoundProfile(pace="lockstep")
@@ -220,6 +263,10 @@ class Costs:
         self._has_gradient = np.array([layer.gradient_bytes != 0 for layer in fleet.layers])
         self._sizes: dict[tuple[str, str], np.ndarray] = {}
         self._timings: dict[tuple[str, Choice], ClientTiming] = {}
+        self._portions: dict[tuple[str, Choice], tuple[TaskPortions, ...]] = {}
+        divisible = any(layer.divisible for layer in fleet.layers)
+        #: Whether any client could be given micro-batches.
+        self.may_divide = self.round.pipeline and self.round.most_micro_batches > 1 and divisible
 
     @cached_property
     def cut_table(self) -> CutTable:
@@ -245,8 +292,83 @@ class Costs:
             numbers = {name: value.item() for name, value in timing._asdict().items() if isinstance(value, np.generic)}
             numbers["tasks"] = tuple(TaskCost(*map(float, task)) for task in timing.tasks)
             numbers["send_bytes"] = tuple(map(float, timing.send_bytes))
+            if self.pieces(choice) != (1, 1):
+                numbers |= {"tasks": tuple(map(_in_all, self.portions(client, choice))), "overlapped": True}
             self._timings[client, choice] = timing._replace(**numbers)
         return self._timings[client, choice]
+
+    def pieces(self, choice: Choice) -> tuple[int, int]:
+        """How many a batch has on the first cut and on the second."""
+        count = min(choice.micro_batches, self.round.most_micro_batches)
+        first, second = (count if self.fleet.layers[cut - 1].divisible else 1 for cut in choice.cuts)
+        return first, second
+
+    def portions(self, client: str, choice: Choice) -> tuple[TaskPortions, ...]:
+        """Those of T1 to T5."""
+        if (client, choice) not in self._portions:
+            if self.pieces(choice) == (1, 1):
+                timing = self.timing(client, choice)
+                deferrable_ms = (0.0, 0.0, timing.t3_deferrable_ms, timing.t4_deferrable_ms, 0.0)
+                pairs = zip(timing.tasks, deferrable_ms, strict=True)
+                self._portions[client, choice] = tuple(((Portion(*task, ms, gives=True),),) for task, ms in pairs)
+            else:
+                self._portions[client, choice] = self._divided(client, choice)
+        return self._portions[client, choice]
+
+    def _divided(self, name: str, choice: Choice) -> tuple[TaskPortions, ...]:
+        """As a `StreamedPart` runs them: pieces pass a part's head and tail by themselves, and its core together."""
+        client, helper, layers = self.clients[name], self.helpers[choice.helper], self.fleet.layers
+        own, other, (a, b) = self._profiles[name], self._profiles[choice.helper], choice.cuts
+        at_a, at_b = self.pieces(choice)
+        back_a, back_b = bool(self._has_gradient[a - 1]), bool(self._has_gradient[b - 1])
+        (out_a, grad_a), (out_b, grad_b) = self._raw_mb[:, a - 1].tolist(), self._raw_mb[:, b - 1].tolist()
+
+        def encoding(device: DeviceProfile, size_mb: float) -> Coding:
+            cost = device.codecs.get(choice.codec, _FREE_CODEC)
+            return Coding((size_mb > 0) * cost.encode_ms, size_mb * cost.encode_ms_per_mb)
+
+        def decoding(device: DeviceProfile, size_mb: float) -> Coding:
+            cost = device.codecs.get(choice.codec, _FREE_CODEC)
+            return Coding((size_mb > 0) * cost.decode_ms, size_mb * cost.decode_ms_per_mb)
+
+        def backward(profile: _Profile, start: int, stop: int, runs: bool = True) -> LayerWork:
+            return profile.backward_work(start, stop, defers=start >= a) if runs else LayerWork()
+
+        first, middle, last = find_core(layers, 0, a), find_core(layers, a, b), find_core(layers, b, len(layers))
+        has_core = middle.start < middle.stop
+        turn = backward(own, *last)
+        turn = turn._replace(compute_ms=own.forward_work(*last).compute_ms + client.loss_ms + turn.compute_ms)
+        t1 = portions_of(
+            client.task_ms,
+            Side(),
+            own.forward_work(*first),
+            Side(at_a, encoding(client, out_a), own.forward_work(first.stop, a)),
+        )
+        t2 = portions_of(
+            helper.task_ms,
+            Side(at_a, decoding(helper, out_a), other.forward_work(a, middle.start)),
+            other.forward_work(*middle) if has_core else None,
+            Side(at_b, encoding(helper, out_b), other.forward_work(middle.stop, b)),
+        )
+        t3 = portions_of(
+            client.task_ms,
+            Side(at_b, decoding(client, out_b), own.forward_work(b, last.start)),
+            turn,
+            Side(at_b, encoding(client, grad_b), backward(own, b, last.start)),
+        )
+        t4 = portions_of(
+            back_b * helper.task_ms,
+            Side(at_b, decoding(helper, grad_b), backward(other, middle.stop, b, back_b)),
+            backward(other, *middle, back_b) if has_core else None,
+            Side(at_a, encoding(helper, grad_a), backward(other, a, middle.start, back_b)),
+        )
+        t5 = portions_of(
+            back_a * client.task_ms,
+            Side(at_a, decoding(client, grad_a), backward(own, first.stop, a, back_a)),
+            backward(own, *first, back_a),
+            Side(),
+        )
+        return t1, t2, t3, t4, t5
 
     def timings(self, client_name: str, helper_name: str, codec: str, a: Value, b: Value) -> ClientTiming:
         client, helper = self.clients[client_name], self.helpers[helper_name]
@@ -291,6 +413,9 @@ class Costs:
             down=down,
             steps_per_batch=self.workloads[client_name].steps_per_batch,
             steps_wait_for_t5=self.round.clips_norm,
+            t3_deferrable_ms=self.round.pipeline * own.deferrable.last(b),
+            t4_deferrable_ms=self.round.pipeline * back_b * other.deferrable.middle(a, b),
+            overlapped=self._overlapped,
         )
 
     def _unsplit_timing(self, client_name: str) -> ClientTiming:

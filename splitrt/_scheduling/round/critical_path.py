@@ -102,9 +102,11 @@ class _Causes:
     """The spans of a round, indexed by what could have held up what."""
 
     def __init__(self, spans: Sequence[Span]) -> None:
-        self._steps: dict[tuple[str | None, str, int], Span] = {
-            (span.kind, span.client, span.batch): span for span in spans
-        }
+        #: Several, where a batch goes in micro-batches. No transfer waits for deferred work.
+        self._steps: dict[tuple[str | None, str, int], list[Span]] = defaultdict(list)
+        for span in sorted(spans, key=lambda span: span.end_ms):
+            if not span.deferred:
+                self._steps[span.kind, span.client, span.batch].append(span)
         self._weights = {span.device: span for span in spans if span.kind == "weights"}
         self._updates = [span for span in spans if span.kind == "update"]
         self._collects = {span.device: span for span in spans if span.kind == "collect"}
@@ -133,11 +135,17 @@ class _Causes:
             if begins_batch(span) and span.batch - 1 in self._ends
         )
 
+    def _step_before(self, span: Span, kind: str | None, batch: int) -> Span | None:
+        """The last piece of that step to end before `span` began; or its first, if the clocks disagree."""
+        pieces = self._steps.get((kind, span.client, batch), [])
+        ended = [piece for piece in pieces if piece.end_ms <= span.start_ms]
+        return ended[-1] if ended else next(iter(pieces), None)
+
     def of(self, span: Span) -> Iterator[Span]:
         """Everything that had to end before this span could start."""
-        found = [self._steps.get((_FOLLOWS.get(span.kind), span.client, span.batch)), self._before.get(id(span))]
+        found = [self._step_before(span, _FOLLOWS.get(span.kind), span.batch), self._before.get(id(span))]
         if begins_batch(span):
-            found.append(self._steps.get(("send4", span.client, span.batch - 1)))
+            found.append(self._step_before(span, "send4", span.batch - 1))
             found.append(self._ends.get(span.batch - 1) if self._lockstep else None)
         elif span.kind == "step":
             # Where gradients are clipped by their norm, a step waits for the client's end of the batch.

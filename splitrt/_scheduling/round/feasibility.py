@@ -4,6 +4,7 @@ from splitrt._scheduling.cuts import helper_bytes, why_not_unsplit
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.network import helper_link
 from splitrt._scheduling.round.options import room_bytes
+from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 from splitrt._types.round_plan import Choice, Choices, with_helpers
 from splitrt._units import format_bytes
 from splitrt._words import did_you_mean
@@ -28,7 +29,7 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
     """A sentence on the first client for which its helper has no room. The choices must be legal."""
     counts = dict.fromkeys(costs.helpers, 0)
     used_bytes = dict.fromkeys(costs.helpers, 0.0)
-    for client, (cuts, _, name) in with_helpers(choices).items():
+    for client, (cuts, _, name, _) in with_helpers(choices).items():
         helper = costs.helpers[name]
         counts[name] += 1
         used_bytes[name] += helper_bytes(costs.fleet, cuts)
@@ -51,7 +52,7 @@ def _objection_to_unsplit(costs: Costs, client: str, choice: Choice) -> str | No
 
 
 def _objection(costs: Costs, client: str, choice: Choice) -> str | None:
-    cuts, codec, helper = choice
+    cuts, codec, helper, micro_batches = choice
     profile = costs.clients[client]
     if helper not in costs.helpers:
         return f"there is no such helper.{did_you_mean(helper, costs.helpers)}"
@@ -59,6 +60,10 @@ def _objection(costs: Costs, client: str, choice: Choice) -> str | None:
         return "it has no link to that helper."
     if codec not in costs.codecs:
         return f"its codec {codec!r} is not among those that this round allows: {', '.join(costs.codecs)}."
+    if not 1 <= micro_batches <= MOST_MICRO_BATCHES:
+        return f"its micro_batches must be from 1 to {MOST_MICRO_BATCHES}, not {micro_batches}."
+    if micro_batches > 1 and not costs.round.pipeline:
+        return "micro-batches need plan.pipeline = true."
     if reason := costs.cut_table.objection(profile, cuts):
         return reason
     if not costs.can_serve(helper, *cuts):

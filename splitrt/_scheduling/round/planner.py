@@ -66,6 +66,7 @@ def plan_round(
         held={device: sorted(layers) for device, layers in costs.held.items()},
         searched_at=searched_at,
         layers=len(fleet.layers),
+        micro_batches={name: each.micro_batches for name, each in best.choices.items() if each.micro_batches > 1},
     )
 
 

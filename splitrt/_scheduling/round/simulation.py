@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, Workload, collect_ms, install_ms
 from splitrt._scheduling.round.network import Network, NetworkPath
+from splitrt._scheduling.round.portions import TaskPortions
 from splitrt._types.dispatch import Dispatch, Ready, Task, choose
 from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._types.round_plan import Choices
@@ -16,6 +17,8 @@ from splitrt._types.spans import COORDINATOR, Span, Transfer, Work
 
 #: By device: the factors by which its successive pieces of work are stretched.
 Noise = Mapping[str, Iterator[float]]
+
+_Action = Callable[[float, Any], None]
 
 _TASKS: tuple[Work, ...] = ("t1", "t2", "t3", "t4", "t5")
 _SENDS: tuple[Transfer, ...] = ("send1", "send2", "send3", "send4")
@@ -75,6 +78,11 @@ class _Client(_Processor):
 @dataclass(slots=True, kw_only=True)
 class _SplitClient(_Client):
     helper: _Helper
+    #: Those of T1 to T5, and how many pieces follow T1 to T4.
+    portions: tuple[TaskPortions, ...]
+    pieces: tuple[int, ...]
+    #: How many pieces each task has taken of the batch under way.
+    taken: list[int] = field(default_factory=lambda: [0] * len(_TASKS))
     #: When its latest norm reaches the helper.
     norm_ms: float = 0.0
 
@@ -89,7 +97,7 @@ def _batches(workload: Workload, scale: float) -> list[_BatchSize]:
 
 
 class Simulation:
-    """One run of a round.
+    """One run of a round, for the clients that have a choice.
 
     With `scale` below 1 it plays a miniature: that share of each client's batches and of the costs that occur once
     a round. Dividing its time by `scale` extrapolates the steady state, whichever clients finish first.
@@ -115,18 +123,22 @@ class Simulation:
         }
         self._clients: dict[str, _Client] = {}
         self._split_clients: dict[str, _SplitClient] = {}
-        for name, profile in costs.clients.items():
+        for name in filter(choices.__contains__, costs.clients):
+            profile = costs.clients[name]
             timing, batches = costs.timing(name, choices[name]), _batches(costs.workloads[name], scale)
             common = (name, noise.get(name, _STEADY), 0.0, profile, timing, batches)
             if choices[name].is_unsplit:
                 self._clients[name] = _Client(*common)
                 continue
             helper = self._helpers[choices[name].helper]
-            self._clients[name] = self._split_clients[name] = _SplitClient(*common, helper=helper)
+            at_a, at_b = costs.pieces(choices[name])
+            self._clients[name] = self._split_clients[name] = _SplitClient(
+                *common, helper=helper, portions=costs.portions(name, choices[name]), pieces=(at_a, at_b, at_b, at_a)
+            )
             helper.clients.append(self._split_clients[name])
             helper.updates_due += 1
         self._network = Network()
-        self._events: list[tuple[float, bool, int, Callable[[float, Any], None], Any]] = []
+        self._events: list[tuple[float, bool, int, _Action, Any]] = []
         self._order = itertools.count()
         self._spans: list[Span] | None = None
         self._reports_due = 0
@@ -157,7 +169,7 @@ class Simulation:
         self._work("average", self._coordinator, 0.0, average_ms)
         return True
 
-    def _at(self, time_ms: float, action: Callable[[float, Any], None], subject: Any, last: bool = False) -> None:
+    def _at(self, time_ms: float, action: _Action, subject: Any, last: bool = False) -> None:
         heapq.heappush(self._events, (time_ms, last, next(self._order), action, subject))
 
     # The start and the end of a round
@@ -240,7 +252,7 @@ class Simulation:
         if not isinstance(client, _SplitClient):
             self._train_unsplit(client, now_ms)
             return
-        self._at(self._task(_T1, client, client, now_ms), self._upload, (client, _T1))
+        self._take_piece(_T1, client, client, now_ms, self._upload)
         if client.batch + 1 < len(client.batches):
             self._load(client, client.batch + 1)
 
@@ -251,15 +263,14 @@ class Simulation:
         self._step(client, client, client.batch, client.timing.part3_step_ms)
         self._at(client.free_ms, self._end_batch, client)
 
-    def _upload(self, now_ms: float, sent: tuple[_Client, int]) -> None:
+    def _upload(self, now_ms: float, sent: tuple[_SplitClient, int]) -> None:
         client, index = sent
-        self._at(self._send_batch(index, client, now_ms), self._release, (client, "t2" if index == _T1 else "t4"))
+        self._at(self._send_piece(index, client, now_ms), self._release, (client, "t2" if index == _T1 else "t4"))
 
     def _release(self, now_ms: float, released: tuple[_SplitClient, Task]) -> None:
         client, task = released
         helper = client.helper
         helper.ready.append(Ready(client.name, task, now_ms, len(client.batches) - client.batch - 1))
-        helper.awaited.discard((client.name, task))
         if helper.free_ms <= now_ms:
             self._wake(helper, now_ms)
 
@@ -278,23 +289,26 @@ class Simulation:
         helper.ready.remove(chosen)
         client = self._split_clients[chosen.client]
         if chosen.task == "t2":
-            self._at(self._task(_T2, helper, client, now_ms), self._return_output, client)
+            is_done = self._take_piece(_T2, helper, client, now_ms, self._return_output)
         else:
-            self._at(self._task(_T4, helper, client, now_ms), self._return_gradient, client)
-            if not self._clips_norm:
+            is_done = self._take_piece(_T4, helper, client, now_ms, self._return_gradient)
+            if is_done and not self._clips_norm:
                 self._step(helper, client, client.batch, client.timing.part2_step_ms)
+        if is_done:
+            helper.awaited.discard((client.name, chosen.task))
         self._wake(helper, helper.free_ms)
 
-    def _return_output(self, now_ms: float, client: _Client) -> None:
-        arrived_ms = self._send_batch(_T2, client, now_ms)
-        self._at(self._task(_T3, client, client, arrived_ms), self._upload, (client, _T3))
-        if not self._clips_norm:
+    def _return_output(self, now_ms: float, sent: tuple[_SplitClient, int]) -> None:
+        client, _ = sent
+        is_done = self._take_piece(_T3, client, client, self._send_piece(_T2, client, now_ms), self._upload)
+        if is_done and not self._clips_norm:
             self._step(client, client, client.batch, client.timing.part3_step_ms)
 
-    def _return_gradient(self, now_ms: float, client: _SplitClient) -> None:
-        client.free_ms = max(client.free_ms, self._send_batch(_T4, client, now_ms))
-        if client.timing.has_t5:
-            self._task(_T5, client, client, client.free_ms)
+    def _return_gradient(self, now_ms: float, sent: tuple[_SplitClient, int]) -> None:
+        client, _ = sent
+        client.free_ms = max(client.free_ms, self._send_piece(_T4, client, now_ms))
+        if not self._take_piece(_T5, client, client, client.free_ms, None):
+            return
         if self._clips_norm and client.batches[client.batch].steps:
             self._step_by_norm(client)
         self._end_batch(now_ms, client)
@@ -327,14 +341,30 @@ class Simulation:
 
     # Work and transfers
 
-    def _task(self, index: int, device: _Processor, client: _Client, ready_ms: float) -> float:
-        fixed_ms, compute_ms, codec_ms = client.timing.tasks[index]
+    def _take_piece(
+        self, index: int, device: _Processor, client: _SplitClient, ready_ms: float, give: _Action | None
+    ) -> bool:
+        """Do what a task's next piece allows, and `give` each piece that leaves. Returns whether the task is over."""
+        timing, portions, number = client.timing, client.portions[index], client.taken[index]
+        is_last = number + 1 == len(portions)
+        client.taken[index] = 0 if is_last else number + 1
+        if index == _T5 and not timing.has_t5:
+            return is_last
         weight, share, steps = client.batches[client.batch]
-        fixed_ms *= weight
-        if index == _T5 and not self._clips_norm:
-            fixed_ms += steps * client.timing.part1_step_ms
-        length_ms = fixed_ms + share * (compute_ms + codec_ms)
-        return self._work(_TASKS[index], device, ready_ms, length_ms, client.name, client.batch, share * codec_ms)
+        step_ms = steps * timing.part1_step_ms if index == _T5 and is_last and not self._clips_norm else 0.0
+        # A T4 that must give the norm defers nothing.
+        deferred_share = share * (1 - steps / weight) if index == _T4 and self._clips_norm else share
+        kind, name, batch = _TASKS[index], client.name, client.batch
+        for fixed_ms, compute_ms, codec_ms, deferrable_ms, gives in portions[number]:
+            length_ms = weight * fixed_ms + step_ms + share * (compute_ms + codec_ms) - deferred_share * deferrable_ms
+            end_ms = self._work(kind, device, ready_ms, length_ms, name, batch, share * codec_ms)
+            if gives and give:
+                self._at(end_ms, give, (client, index))
+        if is_last and index in (_T3, _T4):
+            deferred_ms = deferred_share * (timing.t3_deferrable_ms if index == _T3 else timing.t4_deferrable_ms)
+            if deferred_ms > 0:
+                self._work(kind, device, ready_ms, deferred_ms, name, batch, deferred=True)
+        return is_last
 
     def _step(self, device: _Processor, client: _Client, batch: int, step_ms: float, ready_ms: float = 0.0) -> None:
         if length_ms := step_ms * client.batches[batch].steps:
@@ -355,21 +385,25 @@ class Simulation:
         client: str = "",
         batch: int = -1,
         codec_ms: float = 0.0,
+        deferred: bool = False,
     ) -> float:
         stretch = next(device.noise)
         start_ms = ready_ms if ready_ms > device.free_ms else device.free_ms
         end_ms = device.free_ms = start_ms + length_ms * stretch
         if self._spans is not None:
-            self._spans.append(Span(kind, device.name, start_ms, end_ms, client, batch, codec_ms=codec_ms * stretch))
+            codec_ms *= stretch
+            span = Span(kind, device.name, start_ms, end_ms, client, batch, codec_ms=codec_ms, deferred=deferred)
+            self._spans.append(span)
         return end_ms
 
-    def _send_batch(self, index: int, client: _Client, now_ms: float) -> float:
+    def _send_piece(self, index: int, client: _SplitClient, now_ms: float) -> float:
         timing = client.timing
         weight, share, _ = client.batches[client.batch]
         path = timing.up if index in (_T1, _T3) else timing.down
         if weight != 1:
             path = path._replace(latency_ms=path.latency_ms * weight)
-        return self._send(_SENDS[index], path, timing.send_bytes[index] * share, now_ms, client.name, client.batch)
+        size_bytes = timing.send_bytes[index] * share / client.pieces[index]
+        return self._send(_SENDS[index], path, size_bytes, now_ms, client.name, client.batch)
 
     def _send(
         self, kind: Transfer, path: NetworkPath, size_bytes: float, now_ms: float, client: str, batch: int = -1

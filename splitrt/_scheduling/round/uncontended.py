@@ -45,7 +45,8 @@ def uncontended(costs: Costs, client_name: str, helper_name: str, timing: Client
     hidden_ms = timing.away_ms(2, max(batches - 1, 0), shares - last)
     unhidden_ms = client.load_ms * (shares - first) - hidden_ms
     # A wait for the helper's late step hides loading too, so only the longer of the two is certain.
-    batches_ms = client.load_ms * first + cycles_ms + np.maximum(timing.late_step_ms(batches, shares), unhidden_ms)
+    waits_ms = 0.0 if timing.overlapped else np.maximum(timing.late_step_ms(batches, shares), unhidden_ms)
+    batches_ms = client.load_ms * first + cycles_ms + waits_ms
     trained_ms = client_start_ms + batches_ms
     if batches:
         before_t2_ms = timing.tasks[0].total_ms(1, first) + timing.send_ms(1, 1, first)

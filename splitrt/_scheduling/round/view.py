@@ -122,4 +122,10 @@ def _plain(client: str, choice: object) -> Choice:
         first, second = map(operator.index, choice.cuts)
     except (TypeError, ValueError):
         raise InputError(f"the cuts of {client} must be two whole numbers, not {choice.cuts!r:.80}.") from None
-    return Choice((first, second), str(choice.codec), str(choice.helper))
+    try:
+        micro_batches = operator.index(choice.micro_batches)
+    except TypeError:
+        raise InputError(
+            f"the micro_batches of {client} must be a whole number, not {choice.micro_batches!r:.80}."
+        ) from None
+    return Choice((first, second), str(choice.codec), str(choice.helper), micro_batches)
