@@ -27,15 +27,15 @@ class Function(nn.Linear):
 
     def __init__(self, function):
         super().__init__(8, 8)
-        self.function, self.calls = function, 0
+        self.function = function
         self.register_buffer("seen", torch.zeros(()))
 
     def forward(self, x):
         return self.function(self, super().forward(x))
 
 
-def count_calls(layer, x):
-    layer.calls += 1
+def keep_output(layer, x):
+    layer.latest = x.detach()
     return x
 
 
@@ -61,6 +61,8 @@ def attention(batch_first):
 
 INDEPENDENT = {
     "linear": lambda: nn.Linear(8, 8),
+    # Wide enough for its weight gradients to be deferred.
+    "wide": lambda: nn.Sequential(nn.Linear(8, 512), nn.Linear(512, 512), nn.Linear(512, 8)),
     "layer norm": lambda: nn.LayerNorm(8),
     "in place": lambda: nn.ReLU(inplace=True),
     "attention": lambda: attention(batch_first=True),
@@ -76,7 +78,7 @@ BARRIERS = {
     "mixing only large batches": lambda: Function(lambda _, x: x - x.mean(0) if len(x) > 4 else x),
     "mixing only gradients": lambda: Function(lambda _, x: x + (x.mean(0) - x.mean(0).detach())),
     "squeezing": lambda: Function(lambda _, x: x.squeeze()),
-    "counting": lambda: Function(count_calls),
+    "keeping its output": lambda: Function(keep_output),
     "counting in a buffer": lambda: Function(count_in_buffer),
     "hook on a gradient": lambda: Function(clip_gradient),
     "hook on a parameter": with_parameter_hook,

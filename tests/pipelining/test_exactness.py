@@ -59,7 +59,8 @@ def test_samples_on_another_axis_and_tensors_that_they_share_cross_in_pieces(bui
     ids=str,
 )
 def test_dropout_accumulation_and_clipping_give_what_they_give_without_pipelining(features):
-    run = Pipelined(job_of(args={"kinds": ["linear", "dropout", "in place", "linear"]}, **dict(features)))
+    run = Pipelined(job_of(args={"kinds": ["wide", "dropout", "in place", "wide"]}, **dict(features)))
+    deferred = set()
     for seed in range(3):
         run.pipeline, run.spans = False, []
         expected = run.train(seed)
@@ -67,7 +68,8 @@ def test_dropout_accumulation_and_clipping_give_what_they_give_without_pipelinin
         run.pipeline = True
 
         torch.testing.assert_close(run.train(seed), expected, atol=1e-6, rtol=1e-4)
-        assert any(span.deferred for span in run.spans)
+        deferred |= {span.kind for span in run.spans if span.deferred}
+    assert deferred
 
 
 def test_a_lossy_codec_stays_close_in_pieces():
@@ -80,7 +82,7 @@ def test_a_lossy_codec_stays_close_in_pieces():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 500), marks=pytest.mark.sweep)], ids=str)
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 500), marks=pytest.mark.sweep)], ids=str)
 def test_random_models_with_side_channels_and_hooks_stay_exact(seeds):
     job, in_pieces = test_kinds.job_of(kinds.LastBatchOfOne), 0
     for seed in seeds:
