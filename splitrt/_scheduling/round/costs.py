@@ -36,6 +36,8 @@ _FREE_CODEC = CodecCost(0.0, 0.0)
 #: Assumed, not measured: reading a layer's weights once costs this share of an optimizer step, which passes over that
 #: much memory several times.
 _REREAD_SHARE = 0.3
+#: And calling a layer once more costs this share of what a task costs as such.
+_CALL_SHARE = 0.5
 
 
 class TaskCost(NamedTuple):
@@ -197,6 +199,7 @@ class _Sums:
 
 class _Profile:
     def __init__(self, device: DeviceProfile, layers: list[LayerProfile], held: Collection[int]) -> None:
+        self._task_ms = device.task_ms
         self.forward = _Sums(device.forward_ms)
         self.backward = _Sums(device.backward_ms)
         pairs = zip(device.deferred_ms or (), device.backward_ms, strict=False)
@@ -206,14 +209,14 @@ class _Profile:
         self.frozen = _Sums(0.0 if index in held else layer.frozen_bytes for index, layer in enumerate(layers))
 
     def forward_work(self, start: int, stop: int) -> LayerWork:
-        return LayerWork(float(self.forward.middle(start, stop)), 0.0, self._reread_ms(start, stop))
+        return LayerWork(float(self.forward.middle(start, stop)), 0.0, self._repeat_ms(start, stop))
 
     def backward_work(self, start: int, stop: int, *, defers: bool) -> LayerWork:
         deferrable_ms = float(self.deferrable.middle(start, stop)) if defers else 0.0
-        return LayerWork(float(self.backward.middle(start, stop)), deferrable_ms, self._reread_ms(start, stop))
+        return LayerWork(float(self.backward.middle(start, stop)), deferrable_ms, self._repeat_ms(start, stop))
 
-    def _reread_ms(self, start: int, stop: int) -> float:
-        return _REREAD_SHARE * float(self.update.middle(start, stop))
+    def _repeat_ms(self, start: int, stop: int) -> float:
+        return _CALL_SHARE * self._task_ms * (stop - start) + _REREAD_SHARE * float(self.update.middle(start, stop))
 
 
 def install_ms(device: DeviceProfile, size_bytes: Value) -> Value:

@@ -9,8 +9,8 @@ class LayerWork(NamedTuple):
     compute_ms: float = 0.0
     #: Of that, the weight gradients that can wait.
     deferrable_ms: float = 0.0
-    #: What each piece after the first adds, as it reads the layers' weights again.
-    reread_ms: float = 0.0
+    #: What each piece after the first adds, as it calls the layers and reads their weights again.
+    repeat_ms: float = 0.0
 
 
 class Coding(NamedTuple):
@@ -41,9 +41,9 @@ class Side(NamedTuple):
 
     def per_piece(self) -> Portion:
         pieces, coding, layers = self
-        reread_ms = layers.reread_ms * (pieces - 1) / pieces
+        repeat_ms = layers.repeat_ms * (pieces - 1) / pieces
         codec_ms = coding.per_call_ms + coding.per_batch_ms / pieces
-        return Portion(reread_ms, layers.compute_ms / pieces, codec_ms, layers.deferrable_ms / pieces, gives=False)
+        return Portion(repeat_ms, layers.compute_ms / pieces, codec_ms, layers.deferrable_ms / pieces, gives=False)
 
 
 #: For each piece that a task takes in, the portions that it then does.
