@@ -46,13 +46,16 @@ class _Span(NamedTuple):
 
 
 def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[Sample]) -> None:
-    """Fill in `sample_axes` and `per_sample` of the skeleton's outline. `samples` are small batches."""
+    """Fill in `sample_axes` and `per_sample` of the skeleton's outline.
+
+    `state` is a copy of the weights that may be spoilt, and `samples` are small batches.
+    """
     outline = skeleton.outline
     usable = [sample for sample in samples if sample.example.samples >= _PIECES]
     if not usable:
         return
     with seeded(0), torch.enable_grad():
-        (model,) = skeleton.parts([(0, len(outline.layers))], state, "cpu")
+        (model,) = skeleton.parts([(0, len(outline.layers))], state, "cpu", adopt=True)
         edges = [edge for edge in range(1, len(outline.layers)) if outline.layers[edge - 1].can_cut_after]
         for edge, leaving in _crossings(model, usable[-1].batch, edges):
             layer = outline.layers[edge - 1]
