@@ -16,9 +16,9 @@ def compare(
     ] = None,
 ) -> None:
     """Run a job on this machine as it is, by the paper's method and with int8, and set the round times side by side."""
+    from splitrt._cli.comparison import Comparison
     from splitrt._cli.tables import comparison_table, plain_console
     from splitrt._job.load import load_job
-    from splitrt._launch.compare import Comparison
     from splitrt._runs.places import choose_folder
     from splitrt._units import format_ms
 

@@ -104,9 +104,10 @@ def _helpers(plan: Plan) -> "Table":
 
 
 def _clients(plan: Plan, codecs: dict[str, str] | None) -> "Table":
-    columns = {"Client": {name: name for name in plan.assignment}, "Helper": plan.assignment}
+    helpers = {name: helper or "-" for name, helper in plan.assignment.items()}
+    columns = {"Client": {name: name for name in plan.assignment}, "Helper": helpers}
     if plan.cuts:
-        columns["Cuts"] = {name: f"{a}, {b}" for name, (a, b) in plan.cuts.items()}
+        columns["Cuts"] = {name: f"{cuts[0]}, {cuts[1]}" if cuts else "unsplit" for name, cuts in plan.cuts.items()}
     if codecs:
         columns["Codec"] = codecs
     return _table(list(columns), [[column[name] for column in columns.values()] for name in plan.assignment], 4)
@@ -114,6 +115,8 @@ def _clients(plan: Plan, codecs: dict[str, str] | None) -> "Table":
 
 def _comparison(plan: Plan, explanation: "Explanation") -> "Table":
     remark = ", at these cuts" if plan.cuts else ""
+    if None in plan.assignment.values():
+        remark = ", with every client split"
     times_ms = {name + ("" if name == "auto" else remark): ms for name, ms in explanation.baselines_ms.items()}
     times_ms |= {each.change: each.predicted_ms for each in explanation.what_ifs}
     rows = [

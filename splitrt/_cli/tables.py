@@ -6,8 +6,8 @@ from rich.console import Console
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
+from splitrt._cli.comparison import MethodResult
 from splitrt._cli.text import printable
-from splitrt._launch.compare import Result
 from splitrt._transport.calls import DeviceStatus
 from splitrt._types.round_plan import RoundPlan
 from splitrt._units import format_bytes, format_ms
@@ -32,15 +32,18 @@ def status_table(devices: Sequence[DeviceStatus], *, bars: bool = False) -> Tabl
 
 def plan_table(plan: RoundPlan, layer_names: Sequence[str]) -> Table:
     table = Table("Client", "Helper", "Cuts", "The helper's layers", "Codec", "Memory", box=None, pad_edge=False)
-    for client, (cuts, codec, helper, _) in sorted(plan.choices.items()):
-        layers = f"{layer_names[cuts[0]]} to {layer_names[cuts[1] - 1]}"
-        table.add_row(
-            client, helper, str(list(cuts)), printable(layers), codec, format_bytes(plan.memory_bytes[client])
-        )
+    for client, choice in sorted(plan.choices.items()):
+        memory = format_bytes(plan.memory_bytes[client])
+        if choice.is_unsplit:
+            table.add_row(client, "-", "-", "none: it trains unsplit", "-", memory)
+            continue
+        a, b = choice.cuts
+        layers = f"{layer_names[a]} to {layer_names[b - 1]}"
+        table.add_row(client, choice.helper, str([a, b]), printable(layers), choice.codec, memory)
     return table
 
 
-def comparison_table(results: Sequence[Result], baseline: Result) -> Table:
+def comparison_table(results: Sequence[MethodResult], baseline: MethodResult) -> Table:
     """Times and bytes are the means over the rounds."""
     table = Table("Method", "Round", "Predicted", "Speed-up", "Sent", "Test metric", box=None, pad_edge=False)
     for result in results:

@@ -1,9 +1,10 @@
-"""A client's session: it keeps the data, and trains part-1 and part-3 on it."""
+"""A client's session: it keeps the data, and trains part-1 and part-3 on it, or the whole model."""
 
 from collections.abc import Iterable
 
 from splitrt._client.data import ClientData
 from splitrt._client.machine import ClientMachine
+from splitrt._client.unsplit import UnsplitMachine, UnsplitTraining, UnsplitValidation
 from splitrt._client.validation import ClientValidation
 from splitrt._client.work import TorchClientWork
 from splitrt._device.session import Session
@@ -14,6 +15,8 @@ from splitrt._transport.inbox import Received
 from splitrt._transport.instructions import Send
 from splitrt._types.spans import COORDINATOR
 
+_Machine = ClientMachine | ClientValidation | UnsplitMachine
+
 
 class ClientSession(Session):
     """Connects a client's data and its `ClientMachine` to the coordinator and to its helpers."""
@@ -22,8 +25,10 @@ class ClientSession(Session):
     _data: ClientData
     _training: ClientMachine
     _validation: ClientValidation
-    #: Whichever of the two has the latest order.
-    _machine: ClientMachine | ClientValidation | None = None
+    _unsplit_training: UnsplitMachine
+    _unsplit_validation: UnsplitMachine
+    #: Whichever of the four has the latest order.
+    _machine: _Machine | None = None
 
     def describe(self) -> m.Described:
         self._data = ClientData(self.name, self.setup, self.code, self.options.data)
@@ -32,10 +37,12 @@ class ClientSession(Session):
 
     def equip(self) -> None:
         self._training = ClientMachine(TorchClientWork(self.name, self.context, self._data), self.context.stepping)
+        self._unsplit_training = UnsplitMachine(UnsplitTraining(self.name, self.context, self._data))
         self._machine = self._training
         if self.setup.data.validate:
             metrics = Metrics(self.setup.train, self.code)
             self._validation = ClientValidation(self.name, self.context, self._data, metrics)
+            self._unsplit_validation = UnsplitMachine(UnsplitValidation(self.name, self.context, self._data, metrics))
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.dial(peer.key, peer.addresses, limits.BATCH_MESSAGE_BYTES)
@@ -43,13 +50,24 @@ class ClientSession(Session):
     def on_reach(self, peer: str, reachable: bool) -> None:
         self.send(Send(COORDINATOR, m.Reachability(self.keys[peer], reachable)))
 
+    def step(self) -> None:
+        """An unsplit client takes in everything that has arrived before each batch, since a wave can be cancelled."""
+        machine = self._machine
+        if not (isinstance(machine, UnsplitMachine) and machine.is_batch_due):
+            super().step()
+        elif (event := self.next_event(0)) is not None:
+            self.on_event(event)
+        else:
+            for instruction in machine.run_batch():
+                self.send(instruction)
+
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]:
         message = event.message
         if self._machine is None or (self._machine.order is None and not isinstance(message, m.Train)):
             return ()
         if isinstance(message, m.Train) and sender == COORDINATOR:
             self._machine.abandon()
-            self._machine = self._validation if message.validates else self._training
+            self._machine = self._machine_for(message)
         if isinstance(message, m.Activations | m.Gradients):
             forward = isinstance(message, m.Activations)
             self.recorder.transfer("send2" if forward else "send4", sender, event, self.name, message.batch)
@@ -60,3 +78,8 @@ class ClientSession(Session):
             return -1
         self._machine.abandon()
         return order.wave
+
+    def _machine_for(self, order: m.Train) -> _Machine:
+        if order.placement.is_unsplit:
+            return self._unsplit_validation if order.validates else self._unsplit_training
+        return self._validation if order.validates else self._training

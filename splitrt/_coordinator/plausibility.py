@@ -24,7 +24,7 @@ _SLOWEST_MBIT, _FASTEST_MBIT = 1e-6, 1e12
 #: The spans that a role never records.
 _FOREIGN = {
     "client": {"t2", "t4", "send1", "send3", "update", "average"},
-    "helper": {"load", "t1", "t3", "t5", "send2", "send4", "update", "average"},
+    "helper": {"load", "t1", "t3", "t5", "train", "send2", "send4", "update", "average"},
 }
 
 

@@ -41,7 +41,8 @@ class Validator:
             while waiting:
                 placements = [each for each in waiting.pop(0) if each.client in pending and self._is_there(each)]
                 if placements:
-                    return WaveOrders(placements, {each.helper: Dispatch("release", {}) for each in placements}, {})
+                    helpers = [each.helper for each in placements if not each.is_unsplit]
+                    return WaveOrders(placements, {helper: Dispatch("release", {}) for helper in helpers}, {})
             return WaveOrders([], {}, dict.fromkeys(pending, "Its figures are not worth a new plan"))
 
         terms = terms._replace(lockstep=False, check=lambda _: None, validates=True)
@@ -54,12 +55,15 @@ class Validator:
         return _joined(reports) if reports else None
 
     def _is_there(self, placement: Placement) -> bool:
-        members = [self._roster.members.get(name) for name in (placement.client, placement.helper)]
+        names = [placement.client] if placement.is_unsplit else [placement.client, placement.helper]
+        members = [self._roster.members.get(name) for name in names]
         return all(member and member.measured and not member.behind for member in members)
 
     def _can_validate(self, placement: Placement) -> bool:
         if not self._is_there(placement) or not self._roster.members[placement.client].dataset.held_out_batches:
             return False
+        if placement.is_unsplit:
+            return self._can_validate_unsplit()
         if self._partitioning.outline.evaluation_cuts(*placement.cuts) is None:
             self.warnings.append(
                 f"A client that is cut at {list(placement.cuts)} does not validate, as the model's layers in "
@@ -67,6 +71,17 @@ class Validator:
             )
             return False
         return True
+
+    def _can_validate_unsplit(self) -> bool:
+        training, evaluation = self._partitioning.outline, self._partitioning.outline.evaluation
+        assert evaluation
+        lacking = set(evaluation.names(0, len(evaluation.layers))) - set(training.names(0, len(training.layers)))
+        if lacking:
+            self.warnings.append(
+                f"An unsplit client does not validate, as the model uses {min(lacking)} only in evaluation mode, and "
+                "devices get only the weights that training uses."
+            )
+        return not lacking
 
     def _held_out(self, placement: Placement) -> Placement:
         """The figures are the model's own, so nothing is rounded on the way."""

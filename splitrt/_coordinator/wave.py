@@ -2,9 +2,10 @@
 
 A client counts only when its own update and its helper's have both arrived and passed their checks. The helper is
 asked for its update last, and for exactly the clients that have delivered, so no part of any other is ever averaged.
+An unsplit client's own update is all there is of it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -88,7 +89,8 @@ class Wave:
         for client, phase in self._phases.items():
             placement = self.placements[client]
             if phase is _Phase.TRAINING:
-                doing[client] = f"batch {self.batches_done[client] + 1} of {placement.batches} on {placement.helper}"
+                where = ", unsplit" if placement.is_unsplit else f" on {placement.helper}"
+                doing[client] = f"batch {self.batches_done[client] + 1} of {placement.batches}{where}"
             elif phase in (_Phase.INSTALLING, _Phase.UPLOADING):
                 doing[client] = "installing its weights" if phase is _Phase.INSTALLING else "sending its update"
         return doing
@@ -157,18 +159,26 @@ class Wave:
                 self._phases[client] = between if batch + 1 < placement.batches else _Phase.UPLOADING
             case m.Validated() if phase is _Phase.UPLOADING and self._terms.validates:
                 self.validated[client] = message
-                self._phases[client], self._delivered[client] = _Phase.DELIVERED, Upload(client, [placement], ())
+                self._deliver(Upload(client, [placement], ()))
             case m.TrainedWeights() if phase is _Phase.UPLOADING:
                 upload = Upload(client, [placement], blobs)
                 if problem := self._terms.check(upload):
                     yield from self._end(client, self.left_out, problem)
                 else:
-                    self._phases[client], self._delivered[client] = _Phase.DELIVERED, upload
+                    self._deliver(upload)
             case m.Failed(kind=kind, reason=reason) if phase is not _Phase.DELIVERED:
                 yield from self._end(client, self.redo if kind == "memory" else self.left_out, reason)
             case _ if phase is not _Phase.DELIVERED:
                 # A channel neither repeats nor reorders, so what this client should have sent will never come.
                 yield from self._end(client, self.left_out, _out_of_turn(message))
+
+    def _deliver(self, upload: Upload) -> None:
+        client = upload.device
+        if self.placements[client].is_unsplit:
+            self.uploads.append(upload)
+            del self._phases[client]
+        else:
+            self._phases[client], self._delivered[client] = _Phase.DELIVERED, upload
 
     def _from_helper(self, helper: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
         clients = self._clients_of(helper)
@@ -207,17 +217,16 @@ class Wave:
             del self._phases[client]
             self._delivered.pop(client, None)
             yield Send(client, m.Cancel(self.number, client))
-            yield Send(helper, m.Cancel(self.number, client))
+            if helper:
+                yield Send(helper, m.Cancel(self.number, client))
         if clients and helper in self._collecting:  # Its update, already on the way, may hold these clients.
             self._collecting.remove(helper)
             mixed = f"its update was mixed with that of {clients[0]}"
             yield from self._end_on(helper, self._clients_of(helper), self.redo, mixed)
 
     def _advance(self, now_ms: float) -> Iterator[Send]:
-        open_helpers = {self.placements[client].helper for client in self._phases}
-        busy = {
-            self.placements[client].helper for client, phase in self._phases.items() if phase is not _Phase.DELIVERED
-        }
+        open_helpers = self._helpers_of(self._phases)
+        busy = self._helpers_of(client for client, phase in self._phases.items() if phase is not _Phase.DELIVERED)
         for helper in sorted(open_helpers - busy - self._collecting):
             self._collecting.add(helper)
             yield Send(helper, m.Collect(self.number, self._clients_of(helper)))
@@ -230,8 +239,12 @@ class Wave:
         if waiting and not self._installing & busy:
             self._batch_began_ms = now_ms
             self._phases |= dict.fromkeys(waiting, _Phase.TRAINING)
-            for device in (*waiting, *sorted({self.placements[client].helper for client in waiting})):
+            for device in (*waiting, *sorted(self._helpers_of(waiting))):
                 yield Send(device, m.Go(self.number))
+
+    def _helpers_of(self, clients: Iterable[str]) -> set[str]:
+        placements = (self.placements[client] for client in clients)
+        return {placement.helper for placement in placements if not placement.is_unsplit}
 
     def _clients_of(self, helper: str) -> list[str]:
         return [client for client in self._phases if self.placements[client].helper == helper]

@@ -10,7 +10,7 @@ from splitrt._runs.records import RoundRecord
 from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.spans import Span
 
-#: The columns of the error table. T1 to T5, `load` and `step` stand for themselves.
+#: The columns of the error table. T1 to T5, `train`, `load` and `step` stand for themselves.
 _TASKS = {
     "send1": "up",
     "send3": "up",
@@ -69,7 +69,7 @@ def _bottleneck_of_beginning(spans: Sequence[Span]) -> str:
     So it is followed back from where the client that finished last stood in the beginning.
     """
     beginning = spans[: len(spans) // 2]
-    last_client = max(spans, key=lambda span: (span.kind == "send4", span.end_ms)).client
+    last_client = max(spans, key=lambda span: (span.kind in ("send4", "train"), span.end_ms)).client
     until_ms = max(beginning, key=lambda span: (span.device == last_client, span.end_ms)).end_ms
     verdict = bottleneck([span for span in beginning if span.end_ms < until_ms or span.device == last_client])
     return f"{verdict} This is judged by the round's beginning."

@@ -62,7 +62,7 @@ def _advice(history: History) -> list[WhatIf] | str:
     clients, helpers = {each.name for each in fleet.clients}, {each.name for each in fleet.helpers}
     try:
         # The profiles are those of the round begun last, which other devices may have taken part in.
-        if set(plan.assignment) != clients or not helpers.issuperset(plan.assignment.values()):
+        if set(plan.assignment) != clients or not helpers.issuperset(filter(None, plan.assignment.values())):
             # A report never runs the user's code.
             plan = plan_round(fleet, plan.planner if plan.planner in PLANNERS else "auto", limit_s / 4)
         return what_would_help(fleet, plan, limit_s)

@@ -101,14 +101,17 @@ def _devices(history: History) -> list[_DeviceRow]:
     }
     for each in history.summary.rounds:
         for role, names in (("helper", each.assignment.values()), ("client", [*each.clients, *each.left_out])):
-            devices.update((name, _DeviceRow(name, role)) for name in names if name not in devices)
+            devices.update((name, _DeviceRow(name, role)) for name in names if name and name not in devices)
     for device in devices.values():
         device.hardware = info.hardware.get(device.name, "")
     return list(devices.values())
 
 
-def _choice(each: Round, client: str) -> tuple[int, int, str, str] | None:
-    return (*each.cuts[client], each.assignment[client], each.codecs[client]) if client in each.cuts else None
+def _choice(each: Round, client: str) -> tuple[int | None, int | None, str | None, str] | None:
+    if client not in each.cuts:
+        return None
+    first, second = each.cuts[client] or (None, None)
+    return first, second, each.assignment[client], each.codecs[client]
 
 
 def _validation(validation: Validation) -> dict[str, object]:

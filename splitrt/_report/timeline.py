@@ -69,10 +69,10 @@ def measured_side(spans: list[Span], end_ms: float, complete: bool) -> Side:
     return Side("Measured", end_ms, spans, complete, critical_path(spans) if complete else [])
 
 
-def lanes_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> list[DeviceLane]:
-    """Each helper with its clients below it, then whoever else appears."""
-    roles: dict[str, Literal["client", "helper"]] = {}
-    for helper in dict.fromkeys(assignment.values()):
+def lanes_of(sides: Sequence[Side], assignment: Mapping[str, str | None]) -> list[DeviceLane]:
+    """Unsplit clients, each helper with its clients below it, then whoever else appears."""
+    roles: dict[str, Literal["client", "helper"]] = {name: "client" for name in assignment if not assignment[name]}
+    for helper in filter(None, dict.fromkeys(assignment.values())):
         roles[helper] = "helper"
         roles.update((client, "client") for client in assignment if assignment[client] == helper)
     spans = [span for side in sides for span in side.spans]
@@ -84,7 +84,7 @@ def lanes_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> list[Devic
     return [*lanes, DeviceLane(COORDINATOR, "coordinator")] if COORDINATOR in names else lanes
 
 
-def timeline_of(sides: Sequence[Side], assignment: Mapping[str, str]) -> DrawnTimeline:
+def timeline_of(sides: Sequence[Side], assignment: Mapping[str, str | None]) -> DrawnTimeline:
     lanes = lanes_of(sides, assignment)
     places = {"": -1} | {lane.name: index for index, lane in enumerate(lanes)}
     return DrawnTimeline(lanes, [_chart(side, places) for side in sides])

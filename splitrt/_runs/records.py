@@ -25,8 +25,9 @@ class Round(Struct, kw_only=True):
     round: int
     #: Those whose training was averaged.
     clients: list[str]
-    cuts: dict[str, Cuts]
-    assignment: dict[str, str]
+    #: An unsplit client has None for its cuts and its helper.
+    cuts: dict[str, Cuts | None]
+    assignment: dict[str, str | None]
     codecs: dict[str, str]
     predicted_ms: float
     measured_ms: float

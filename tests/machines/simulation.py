@@ -12,6 +12,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from splitrt._client.machine import ClientMachine
+from splitrt._client.unsplit import UnsplitMachine
 from splitrt._coordinator.round import RoundMachine, WaveOrders
 from splitrt._coordinator.wave import RoundTerms
 from splitrt._helper.machine import HelperMachine
@@ -91,6 +92,30 @@ class ClientWork:
         self.first, self.last, self.pieces = None, None, []
 
 
+class UnsplitWork:
+    def __init__(self, name, mishap):
+        self.name, self.mishap = name, mishap
+
+    def install(self, order, weights):
+        self.mishap(self.name)
+        self.order, self.steps = order, []
+
+    def load(self, batch):
+        self.loaded = [self.name, self.order.round, batch]
+
+    def run(self, batch):
+        self.mishap(self.name)
+        self.steps.append(self.loaded)
+        return 0.0, 1
+
+    def finish(self):
+        parts = dict.fromkeys(("part-1", "part-2", "part-3"), self.steps)
+        return Send(COORDINATOR, m.TrainedWeights(self.order.wave), pack(parts))
+
+    def discard(self):
+        self.steps = None
+
+
 class HelperWork:
     def __init__(self, name, mishap, spoilt):
         self.name, self.mishap, self.spoilt = name, mishap, spoilt
@@ -163,6 +188,8 @@ class Simulation:
         self.deadline_ms = None if self.gentle or rng.random() < 0.5 else DEADLINE_MS
         self.batches = {f"c{index}": rng.randint(1, 3) for index in range(rng.randint(1, 4))}
         self.helpers = [f"h{index}" for index in range(rng.randint(1, 3))]
+        #: The clients that a plan may leave without a helper.
+        self.able = {name for name in self.batches if seed % 3 == 0 and rng.random() < 0.5}
         self.loss, self.mishaps = rng.choice([0, 0.02, 0.1]), 0 if self.gentle else rng.choice([0, 0.01, 0.04])
         self.now_ms, self._events, self._order = 0.0, [], itertools.count()
         self._waves, self.round = itertools.count(1), None
@@ -197,16 +224,16 @@ class Simulation:
         placements, unplaced, avoided = [], {}, {*barred, *self.unreachable}
         for client in clients:
             options = [name for name in self.helpers if name in self.members and (client, name) not in avoided]
-            if not options:
+            if client in self.able and (not options or self.random.random() < 0.7):
+                placements.append(m.Placement(client, "", (3, 3), "none", self.batches[client], 1))
+                self.seen["unsplit"] += 1
+            elif not options:
                 unplaced[client] = "no helper"
             elif not placements or self.random.random() < 0.9:  # Else it waits for a later wave.
                 helper, pieces = self.random.choice(options), self.random.choice([1, 1, 2, 3])
                 placements.append(m.Placement(client, helper, (1, 2), "none", self.batches[client], 1, pieces))
-        return WaveOrders(
-            placements,
-            {placement.helper: self._dispatch(placements, placement.helper) for placement in placements},
-            unplaced,
-        )
+        helpers = [placement.helper for placement in placements if not placement.is_unsplit]
+        return WaveOrders(placements, {helper: self._dispatch(placements, helper) for helper in helpers}, unplaced)
 
     def _dispatch(self, placements, helper):
         rng, clients = self.random, [placement.client for placement in placements if placement.helper == helper]
@@ -231,6 +258,7 @@ class Simulation:
 
     def _send(self, node, instructions):
         for to, message, blobs in instructions:
+            assert to, f"{message} is addressed to nobody"
             if end := node.ends.get(to):
                 end.channel.send(seal(message, blobs, self.now_ms))
                 self._pump(end)
@@ -327,8 +355,21 @@ class Simulation:
         if node.name in self.helpers:
             self._send(node, node.machine.handle(sender, message, blobs, self.now_ms))
             self._compute(node, self._serve)
-        else:
-            self._send(node, node.machine.handle(sender, message, blobs))
+            return
+        if isinstance(message, m.Train):  # As in the session, the order picks the machine.
+            node.machine.abandon()
+            if message.placement.is_unsplit:
+                node.machine = UnsplitMachine(UnsplitWork(node.name, self._mishap))
+            else:
+                node.machine = ClientMachine(ClientWork(node.name, self._mishap))
+        self._send(node, node.machine.handle(sender, message, blobs))
+        if isinstance(node.machine, UnsplitMachine):
+            self._compute(node, self._train_unsplit)
+
+    def _train_unsplit(self, node):
+        if isinstance(node.machine, UnsplitMachine) and node.machine.is_batch_due:
+            self._send(node, node.machine.run_batch())
+            self._compute(node, self._train_unsplit)
 
     def _serve(self, node):
         choice = node.machine.next_task(self.now_ms)

@@ -24,7 +24,10 @@ def check(seed):
             held = [step for upload in outcome.uploads for step in unpack(upload.blobs).get(part, [])]
             assert sorted(held, key=lambda step: step[0]) == steps, part
         weighed = Counter(placement.client for upload in outcome.uploads for placement in upload.placements)
-        assert weighed == dict.fromkeys(outcome.averaged, 2)
+        assert weighed == {name: 1 if placement.is_unsplit else 2 for name, placement in outcome.averaged.items()}
+        for wave in outcome.waves:
+            for name, reason in wave.redo.items():
+                assert not wave.placements[name].is_unsplit or reason == "mishap", "a helper's fault reached it"
         if not fleet.deadline_ms and not fleet.suspects.issuperset(fleet.helpers):
             assert set(outcome.left_out) <= fleet.suspects, "a sound client with a sound helper was left out"
         if fleet.gentle:
@@ -41,7 +44,7 @@ def test_no_schedule_hangs_and_each_average_holds_exactly_the_steps_of_the_clien
             raise AssertionError(f"schedule {seed}: {error!r}") from error
 
     kinds = ("crash", "stall", "loss", "duplicate", "reconnect", "partition", "exception", "bad update", "redo")
-    assert min(seen[kind] for kind in kinds) >= 50, seen
+    assert min(seen[kind] for kind in (*kinds, "unsplit")) >= 50, seen
 
 
 def never_resend(real):
@@ -67,6 +70,14 @@ def step_twice(real):
     return turn
 
 
+def count_twice(real):
+    def deliver(self, upload):
+        self.uploads += [upload] * upload.placements[0].is_unsplit
+        real(self, upload)
+
+    return deliver
+
+
 def overlook_deaths(real):
     return lambda *_: iter(())
 
@@ -76,6 +87,7 @@ def overlook_deaths(real):
     [
         (Channel, "on_progress", never_resend),
         (Wave, "_advance", collect_twice),
+        (Wave, "_deliver", count_twice),
         (Wave, "lost", overlook_deaths),
         (ClientMachine, "_turn", step_twice),
     ],

@@ -35,6 +35,16 @@ function validationColumns(validated) {
   ].filter(Boolean);
 }
 
+/** In place of a helper, cuts and layers. */
+function unsplitCells() {
+  const bar = h("div", { class: "split" }, h("i", { style: "flex:1;background:var(--train)" }));
+  return [
+    h("td", { class: "soft" }, "None: unsplit"),
+    h("td", { class: "soft" }, NONE),
+    h("td", tipped(["The whole model, on the client"]), bar),
+  ];
+}
+
 function deviceSection(round, sentBytes) {
   const plan = DATA.plans[round.plan];
   const leftOut = new Map(round.left_out);
@@ -45,6 +55,7 @@ function deviceSection(round, sentBytes) {
   const figures = validationColumns(validated);
   const bytesCell = (bytes, tone) => numberCell(bytes ? size(bytes) : NONE, tone);
   const duty = ({ name, role }, choice) => {
+    if (choice && choice[2] === null) return [...unsplitCells(), h("td", { class: "soft" }, NONE)];
     if (choice)
       return [
         nameCell(choice[2]),

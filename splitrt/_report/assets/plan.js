@@ -2,7 +2,7 @@
 
 async function start() {
   const { makespan_ms: makespan, lower_bound_ms: bound, clients } = DATA;
-  const helpers = new Set(clients.map(([, helper]) => helper));
+  const helpers = new Set(clients.map(([, helper]) => helper).filter((helper) => helper !== null));
   const tiles = [
     tile(DATA.whole_round ? "Round predicted" : "Makespan predicted", duration(makespan)),
     tile("Lower bound", duration(bound)),
@@ -21,9 +21,7 @@ async function start() {
   const hasCuts = DATA.layers.length > 0;
   const row = ([client, helper, cuts]) => [
     nameCell(client),
-    nameCell(helper),
-    h("td", {}, cuts.join(", ")),
-    splitCell(cuts),
+    ...(cuts ? [nameCell(helper), h("td", {}, cuts.join(", ")), splitCell(cuts)] : unsplitCells()),
   ];
   frame(
     note(

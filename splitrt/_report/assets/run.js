@@ -137,7 +137,8 @@ function adviceSection() {
 
 /** What differs between the plans of two rounds, for the clients that took part in both. */
 function planChanges(before, after) {
-  const words = ([a, b, helper, codec]) => [`cuts ${a}, ${b}`, `helper ${helper}`, `codec ${codec}`];
+  const words = ([a, b, helper, codec]) =>
+    helper === null ? ["unsplit"] : [`cuts ${a}, ${b}`, `helper ${helper}`, `codec ${codec}`];
   const changes = DATA.devices.flatMap(({ name }, index) => {
     const [was, now] = [DATA.plans[before.plan][index], DATA.plans[after.plan][index]];
     const changed = was && now ? words(now).filter((word, place) => word !== words(was)[place]) : [];

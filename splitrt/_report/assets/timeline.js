@@ -37,6 +37,7 @@ function timelineSection(timeline) {
   const hasTransfers = timeline.charts.some((chart) => chart.sender.some((sender) => sender >= 0));
   const key = [
     ...["t1", "t2", "t3", "t4", "t5"].map((kind) => KINDS[kind]),
+    ...(timeline.charts.some((chart) => chart.kind.includes("train")) ? [KINDS.train] : []),
     ...(hasTransfers
       ? [
           ["Other work", "other"],
@@ -74,7 +75,7 @@ function opening({ charts }) {
   // The client that gets there last sets the length, since at free pace others run far ahead.
   const starts = charts.flatMap((chart) =>
     chart.tracks.map(({ work }) =>
-      work.find((span) => span.kind === "t1" && chart.batch[span.index] === OPENING_BATCHES),
+      work.find((span) => ["t1", "train"].includes(span.kind) && chart.batch[span.index] === OPENING_BATCHES),
     ),
   );
   return largest(starts.map((span) => span?.start ?? 0)) || null;

@@ -7,6 +7,7 @@ const KINDS = {
   t3: ["T3: part-3 and loss", "t3"],
   t4: ["T4: backward part-2", "t4"],
   t5: ["T5: backward part-1", "t5"],
+  train: ["Unsplit: the whole model", "train"],
   load: ["Loading a batch", "other"],
   step: ["Optimizer step", "other"],
   install: ["Setting up the parts", "other"],
@@ -23,6 +24,7 @@ const KINDS = {
 /** The tasks that analysis.py sums spans into: a column's heading, and a longer name. */
 const TASKS = {
   ...Object.fromEntries([1, 2, 3, 4, 5].map((number) => [`t${number}`, [`T${number}`, KINDS[`t${number}`][0]]])),
+  train: ["Unsplit", KINDS.train[0]],
   up: ["Upload", "Uploads"],
   down: ["Download", "Downloads"],
   load: ["Data", "Loading batches"],

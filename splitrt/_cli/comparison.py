@@ -14,6 +14,15 @@ from splitrt._runs.records import Round
 from splitrt._scheduling.round.single_cuts import best_single_cuts
 from splitrt._types.profiles import Cuts
 
+#: What the paper's runtime does without: free pace, codecs, chosen kernels, micro-batches and unsplit clients.
+AS_IN_THE_PAPER = (
+    "train.pace=lockstep",
+    "wire.codec=none",
+    "plan.kernels=stock",
+    "plan.pipeline=false",
+    "plan.unsplit=false",
+)
+
 
 @dataclass
 class MethodResult:
@@ -26,9 +35,6 @@ class MethodResult:
 
     def mean(self, figure: str) -> float:
         return statistics.fmean(getattr(each, figure) for each in self.rounds)
-
-
-Result = MethodResult  # ALIAS
 
 
 class Comparison:
@@ -46,9 +52,9 @@ class Comparison:
         return MethodResult(method, folder, summary.rounds)
 
     def run_paper(self, planner: str, cuts: Cuts | None, remark: str = "") -> MethodResult:
-        """As in the paper: lockstep, no codec, and the same cuts for every client. None keeps the job's own."""
+        """As in the paper: plain lockstep, and the same cuts for every client. None keeps the job's own."""
         method, name = f"{planner} at the job's own cuts", planner
-        settings = [f"plan.planner={planner}", "train.pace=lockstep", "wire.codec=none"]
+        settings = [f"plan.planner={planner}", *AS_IN_THE_PAPER]
         if cuts:
             method, name = f"{planner} at {list(cuts)}{remark}", f"{planner}-{cuts[0]}-{cuts[1]}"
             settings += [f"plan.cuts={list(cuts)}", "clients.cuts="]
