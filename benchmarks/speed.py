@@ -1,60 +1,295 @@
-"""Measured round times of splitrt's defaults beside the paper's method, on one emulated fleet.
+"""Measured round times of several methods, from the same weights, on emulated fleets. It needs a git clone.
 
-    python -m benchmarks.speed [MODEL ...] [--rounds N] [--shares MODEL]
+    python -m benchmarks.speed [MODEL ...] [--fleets F ...] [--methods M ...] [--batches N] [--rounds N] [--shares]
 
-The baseline is EquiD in lockstep with no codec, at the paper's cuts. "Limit" is the larger of the busiest helper's load
-and the slowest client's uncontended chain, with weight transfer, from the times that this very round measured.
+The methods take turns, a round each. With the same --out, a stopped benchmark goes on where it was, and the tables
+cover every case in that folder that has the same --batches.
+
+  released   the released commit's defaults
+  default    today's defaults
+  unsplit    today's, with plan.unsplit
+  paper      EquiD in lockstep, with stock kernels, no pipeline and no codec, at its best single pair of cuts
+  stock      today's, with stock kernels and no pipeline (added by --shares)
+  kernels    today's, with no pipeline (added by --shares)
 """
 
+import contextlib
+import functools
+import io
+import itertools
+import json
+import math
+import shutil
 import statistics
+import subprocess
+import tarfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file, save_file
 
 from benchmarks import live
+from benchmarks.learning import initial_model, training_losses
+from benchmarks.paused_run import PausedRun
 from benchmarks.tables import hardware, heading, row
-from splitrt._launch.compare import Comparison, Result
-from splitrt._scheduling.round.bounds import limit_ms
+from splitrt._cli.comparison import AS_IN_THE_PAPER
+from splitrt._runs.folder import RunFolder
+from splitrt._runs.records import Round
+from splitrt._scheduling.round.single_cuts import best_single_cuts
 
-#: The stem and the first block or pooling stage, and the final classifier.
-PAPER_CUTS = {"resnet18": (5, 14), "resnet101": (5, 39), "vgg19": (5, 42)}
+RELEASED_COMMIT = "f3a4da2"
+CLONE = Path(__file__).resolve().parents[1]
+MODELS = ["resnet18", "resnet101", "vgg19"]
+FLEETS = {"busy": live.FLEET, "testbed": live.JOBS / "testbed.toml"}
+#: In the order of their turns: `default` finds today's cache empty, and `paper` needs another run's profiles.
+METHODS = {
+    "released": [],
+    "default": [],
+    "unsplit": ["plan.unsplit=true"],
+    "stock": ["plan.kernels=stock", "plan.pipeline=false"],
+    "kernels": ["plan.pipeline=false"],
+    "paper": ["plan.planner=equid", *AS_IN_THE_PAPER],
+}
+#: Each gain, as the method before it and the method after it.
+SHARES = {
+    "Other changes": ("released", "stock"),
+    "Kernels": ("stock", "kernels"),
+    "Pipeline": ("kernels", "default"),
+    "Unsplit": ("default", "unsplit"),
+}
+#: Methods agree if they differ by at most so many times what rounding does to plain PyTorch, or by the least share.
+ROUNDING_FACTOR, LEAST_SHARE = 10, 0.01
+#: A tolerance of this share of the update would let a wrong result pass.
+TELLING_SHARE = 0.3
 
 
-def show(model: str, result: Result, baseline: Result) -> float:
-    measured_ms = result.mean("measured_ms")
-    limits_ms = [limit_ms(*live.hindsight(result.folder, each.round)) for each in result.rounds]
-    speed_up = baseline.mean("measured_ms") / measured_ms
-    row(
-        model,
-        result.method + (" (machine overloaded)" if any(each.overloaded for each in result.rounds) else ""),
-        f"{measured_ms / 1e3:.1f}",
-        f"{speed_up:.2f}",
-        f"{measured_ms / statistics.fmean(limits_ms):.2f}",
-        f"{result.mean('predicted_ms') / measured_ms - 1:+.1%}",
-    )
-    return speed_up
+class Case:
+    """One model on one fleet. Its folder holds a run for each method, and `notes.json` for what those do not keep."""
+
+    def __init__(self, out: Path, fleet: str, model: str, batches: int) -> None:
+        self.name, self._out, self._fleet, self._model, self._batches = f"{model}, {fleet}", out, fleet, model, batches
+        self._folder = out / f"{model}-{fleet}-{batches}"
+        self._notes_file = self._folder / "notes.json"
+        self.notes = json.loads(self._notes_file.read_text()) if self._notes_file.exists() else {}
+        self._runs: dict[str, PausedRun] = {}
+
+    def rounds(self, method: str) -> list[Round]:
+        folder = RunFolder(self._folder / method)
+        return folder.summary().rounds if folder.summary_file.exists() else []
+
+    def round_s(self, method: str) -> float | None:
+        rounds = self.rounds(method)
+        return statistics.median(each.measured_ms for each in rounds) / 1e3 if rounds else None
+
+    def speed_up(self, before: str, after: str) -> float | None:
+        before_s, after_s = self.round_s(before), self.round_s(after)
+        return before_s / after_s if before_s and after_s else None
+
+    def measure(self, methods: Sequence[str], rounds: int) -> None:
+        try:
+            for number, method in itertools.product(range(1, rounds + 1), methods):
+                self._take_turn(method, number)
+        finally:
+            for run in self._runs.values():
+                run.close()
+        self._compare_weights()
+
+    def _take_turn(self, method: str, number: int) -> None:
+        if len(self.rounds(method)) < number:
+            if method not in self._runs:
+                self._runs[method] = self._paused_run(method)
+            is_cold = not self._cache(method).exists()
+            profiling_s = self._runs[method].advance(number)
+            if is_cold:
+                self._note(f"{method} profiling_s", profiling_s)
+            done = self.rounds(method)[-1]
+            print(
+                f"{self.name}, {method}, round {number}: {done.measured_ms / 1e3:.1f} s{_remarks([done])}", flush=True
+            )
+        if len(self.rounds(method)) == 1 and not self._first_round_file(method).exists():
+            shutil.copy(RunFolder(self._folder / method).model_file, self._first_round_file(method))
+
+    def _paused_run(self, method: str) -> PausedRun:
+        folder = self._folder / method
+        if folder.exists() and not self.rounds(method):
+            shutil.rmtree(folder)
+        settings = [*live.MODELS[self._model], *METHODS[method], f"train.batches_per_round={self._batches}"]
+        settings += [f"model.weights={self._start_file()}", "data.test="]
+        if method == "paper":
+            settings.append(f"plan.cuts={self._paper_cuts()}")
+        tree = released_tree(self._out) if method == "released" else CLONE
+        return PausedRun(tree, FLEETS[self._fleet].resolve(), folder, settings, self._cache(method))
+
+    def _paper_cuts(self) -> list[int]:
+        """Chosen on profiles that were made with stock kernels and with no cuts pinned."""
+        if "paper cuts" not in self.notes:
+            source = "released" if self.rounds("released") and not self.rounds("stock") else "stock"
+            self._take_turn(source, 1)
+            fleet, todays = (RunFolder(self._folder / method).fleet() for method in (source, "default"))
+            assert fleet and (todays is None or len(todays.layers) == len(fleet.layers)), "the layers have changed"
+            self._note("paper cuts", list(best_single_cuts(fleet)))
+        return self.notes["paper cuts"]
+
+    def _compare_weights(self) -> None:
+        """After one round, since a deep model soon amplifies rounding until any two runs differ."""
+        files = [file for method in METHODS if (file := self._first_round_file(method)).exists()]
+        if len(files) > 1 and self.notes.get("compared") != len(files):
+            start, reference = _start_parameters(self._model), load_file(files[0])
+            self._note("difference", max(_difference(load_file(file), reference, start) for file in files[1:]))
+            self._note("rounding", _rounding(self._model, self._batches))
+            self._note("compared", len(files))
+
+    def _start_file(self) -> Path:
+        file = self._out / f"{self._model}.safetensors"
+        if not file.exists():
+            save_file(initial_model(self._model).state_dict(), file.with_suffix(".part"))
+            file.with_suffix(".part").rename(file)
+        return file
+
+    def _cache(self, method: str) -> Path:
+        return self._folder / ("released-cache" if method == "released" else "cache")
+
+    def _first_round_file(self, method: str) -> Path:
+        return self._folder / f"{method}-round-1.safetensors"
+
+    def _note(self, key: str, value: object) -> None:
+        self.notes[key] = value
+        self._notes_file.write_text(json.dumps(self.notes, indent=1))
+
+
+def released_tree(out: Path) -> Path:
+    tree = out / RELEASED_COMMIT
+    if not tree.exists():
+        command = ["git", "-C", str(CLONE), "archive", RELEASED_COMMIT, "splitrt"]
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
+            archive.extractall(tree.with_suffix(".part"), filter="data")
+        tree.with_suffix(".part").rename(tree)
+    return tree
+
+
+Weights = Mapping[str, torch.Tensor]
+
+
+def _start_parameters(model: str) -> Weights:
+    return {name: parameter.detach() for name, parameter in initial_model(model).named_parameters()}
+
+
+def _difference(one: Weights, reference: Weights, start: Weights) -> float:
+    """The distance between two results, as a share of the distance that training has covered."""
+
+    def distance(a: Weights, b: Weights) -> float:
+        return math.sqrt(sum((a[name].double() - b[name].double()).square().sum().item() for name in start))
+
+    return distance(one, reference) / distance(reference, start)
+
+
+@functools.cache
+def _rounding(model: str, steps: int) -> float:
+    """By how much plain PyTorch differs between single and double precision after so many steps."""
+    single, double = initial_model(model), initial_model(model).double()
+    for each in (single, double):
+        list(itertools.islice(training_losses(each), steps))
+    return _difference(single.state_dict(), double.state_dict(), _start_parameters(model))
+
+
+def _verdict(difference: float, rounding: float) -> str:
+    tolerance = max(LEAST_SHARE, ROUNDING_FACTOR * rounding)
+    if difference > tolerance:
+        return "DIFFERENT"
+    return "same" if min(tolerance, ROUNDING_FACTOR * difference) < TELLING_SHARE else "cannot tell: use fewer batches"
+
+
+def _remarks(rounds: Sequence[Round]) -> str:
+    remarks = {
+        "machine overloaded": any(each.overloaded for each in rounds),
+        "clients left out": any(each.left_out for each in rounds),
+        "a client unsplit": any(None in each.assignment.values() for each in rounds),
+    }
+    return "".join(f", {remark}" for remark, holds in remarks.items() if holds)
+
+
+def _figure(number: float | None, digits: str = ".2f") -> str:
+    return "" if number is None else format(number, digits)
+
+
+def _geometric_mean(numbers: Iterable[float | None]) -> str:
+    known = [number for number in numbers if number is not None]
+    return f"{statistics.geometric_mean(known):.2f} (of {len(known)})" if known else ""
+
+
+def show_times(cases: Sequence[Case]) -> None:
+    heading("Case", "Method", "Rounds", "Median round (s)", "Least to most (s)", "Prediction")
+    for case, method in itertools.product(cases, METHODS):
+        if rounds := case.rounds(method):
+            times_s = [each.measured_ms / 1e3 for each in rounds]
+            error = statistics.median(each.predicted_ms / each.measured_ms - 1 for each in rounds)
+            label = method + (f" at {case.notes['paper cuts']}" if method == "paper" else "") + _remarks(rounds)
+            spread = f"{min(times_s):.1f} to {max(times_s):.1f}"
+            row(case.name, label, len(rounds), _figure(case.round_s(method), ".1f"), spread, f"{error:+.1%}")
+
+
+def show_speed_ups(cases: Sequence[Case], pairs: Mapping[str, tuple[str, str]]) -> None:
+    heading("Speed-up", *pairs)
+    for case in cases:
+        row(case.name, *(_figure(case.speed_up(*pair)) for pair in pairs.values()))
+    row("Geometric mean", *(_geometric_mean(case.speed_up(*pair) for case in cases) for pair in pairs.values()))
+
+
+def show_profiling(cases: Sequence[Case]) -> None:
+    heading("Profiling and probing, nothing cached", "Released (s)", "Default (s)", "Ratio")
+    for case in cases:
+        then_s, now_s = (case.notes.get(f"{method} profiling_s") for method in ("released", "default"))
+        row(
+            case.name,
+            _figure(then_s, ".1f"),
+            _figure(now_s, ".1f"),
+            _figure(now_s / then_s if then_s and now_s else None),
+        )
+
+
+def show_weights(cases: Sequence[Case]) -> None:
+    heading("Weights after one round", "Largest difference ÷ update", "Plain float32 against float64", "Verdict")
+    for case in cases:
+        if "compared" in case.notes:
+            difference, rounding = case.notes["difference"], case.notes["rounding"]
+            row(case.name, f"{difference:.1e}", f"{rounding:.1e}", _verdict(difference, rounding))
 
 
 def main() -> None:
     parser = live.parser(__doc__)
-    parser.add_argument("models", nargs="*", default=list(PAPER_CUTS), metavar="MODEL")
-    parser.add_argument("--rounds", type=int, default=1)
-    parser.add_argument("--shares", action="append", default=[], metavar="MODEL", help="also add one gain at a time")
+    parser.add_argument("models", nargs="*", default=MODELS, metavar="MODEL", help=", ".join(live.MODELS))
+    parser.add_argument("--fleets", nargs="+", default=list(FLEETS), choices=FLEETS)
+    parser.add_argument("--methods", nargs="+", default=["released", "default", "unsplit", "paper"], choices=METHODS)
+    parser.add_argument("--batches", type=int, default=10, help="of each client in a round (default: 10)")
+    parser.add_argument("--rounds", type=int, default=3, help="of each method; 0 only prints the tables (default: 3)")
+    parser.add_argument("--shares", action="store_true", help="also add one gain at a time")
     arguments = parser.parse_args()
-    out = live.out_folder(arguments)
-    default, int8 = [], []
-    heading("Model", "Method", "Round (s)", "Speed-up", "Round ÷ limit", "Prediction")
-    for model in arguments.models:
-        comparison = Comparison(live.FLEET, [*live.MODELS[model], f"train.rounds={arguments.rounds}"], out / model)
-        own, baseline, *others = comparison.run_all(PAPER_CUTS[model])
-        if model in arguments.shares:
-            others[-1:-1] = [
-                comparison.run("auto's cuts, helpers and order", "auto", "train.pace=lockstep", "wire.codec=none"),
-                comparison.run("and free pace", "free", "wire.codec=none"),
-            ]
-        for result in (baseline, *others[:-1]):
-            show(model, result, baseline)
-        default.append(show(model, own, baseline))
-        int8.append(show(model, others[-1], baseline))
-    mean = statistics.geometric_mean
-    print(f"\nGeometric mean: {mean(default):.2f} by default, {mean(int8):.2f} with int8.\n{hardware()}")
+    if unknown := set(arguments.models) - live.MODELS.keys():
+        parser.error(f"there is no model {min(unknown)}")
+    out = live.out_folder(arguments).resolve()
+    out.mkdir(parents=True, exist_ok=True)
+    print(f"The results are kept in {out}.", flush=True)
+    wanted = {*arguments.methods, *(("stock", "kernels", "default") if arguments.shares else ())}
+
+    with contextlib.suppress(KeyboardInterrupt):
+        for model, fleet in itertools.product(arguments.models, arguments.fleets):
+            case = Case(out, fleet, model, arguments.batches)
+            try:
+                case.measure([method for method in METHODS if method in wanted], arguments.rounds)
+            except RuntimeError as error:
+                print(f"{case.name} FAILED: {error}", flush=True)
+
+    cases = [Case(out, fleet, model, arguments.batches) for model, fleet in itertools.product(live.MODELS, FLEETS)]
+    cases = [case for case in cases if any(map(case.rounds, METHODS))]
+    show_times(cases)
+    rivals = itertools.product(("default", "unsplit"), ("released", "paper"))
+    show_speed_ups(cases, {f"{method} over {rival}": (rival, method) for method, rival in rivals})
+    if arguments.shares:
+        show_speed_ups(cases, SHARES)
+    show_profiling(cases)
+    show_weights(cases)
+    print(f"\n{arguments.batches} batches a round, on emulated devices. {hardware()}")
 
 
 if __name__ == "__main__":

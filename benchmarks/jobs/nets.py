@@ -9,14 +9,17 @@ def vgg19() -> nn.Module:
     channels = 3
     for width, count in [(64, 2), (128, 2), (256, 4), (512, 4), (512, 4)]:
         for _ in range(count):
-            conv = nn.Conv2d(channels, width, 3, padding=1)
-            nn.init.kaiming_normal_(conv.weight, mode="fan_out", nonlinearity="relu")
-            nn.init.zeros_(conv.bias)
-            layers += [conv, nn.ReLU(inplace=True)]
+            layers += [nn.Conv2d(channels, width, 3, padding=1), nn.ReLU(inplace=True)]
             channels = width
         layers.append(nn.MaxPool2d(2))
     head = [nn.Linear(512, 512), nn.ReLU(inplace=True), nn.Linear(512, 512), nn.ReLU(inplace=True), nn.Linear(512, 10)]
-    return nn.Sequential(*layers, nn.Flatten(), *head)
+    model = nn.Sequential(*layers, nn.Flatten(), *head)
+    # With no BatchNorm, only this keeps the signal's size through 19 layers. With less, the model stays at chance.
+    for layer in model[:-1]:
+        if isinstance(layer, nn.Conv2d | nn.Linear):
+            nn.init.kaiming_normal_(layer.weight, mode="fan_in", nonlinearity="relu")
+            nn.init.zeros_(layer.bias)
+    return model
 
 
 def cnn(channels: int = 3, width: int = 16) -> nn.Module:
