@@ -11,6 +11,10 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from splitrt._transport.calls import RunStatus
 
 #: Never reached, so that a run always waits before another round, and is ended there.
 _ROUNDS = 1000
@@ -65,7 +69,7 @@ def _serve(job_file: Path, out: Path, settings: list[str]) -> None:
         def warn(self, text: str) -> None:
             print(f"  {out.name}: {text}", file=sys.stderr)
 
-        def status(self, status) -> None:
+        def status(self, status: "RunStatus") -> None:
             now_s = time.monotonic()
             if status.activity.startswith("profiling") and self._profiling_began_s is None:
                 self._profiling_began_s = now_s
