@@ -39,9 +39,9 @@ def made_up_fleet(clients, helpers, batches):
     )
 
 
-def write_run(path, clients=("a", "b"), helpers=("h",), rounds=3, batches=8, changes=None, **summary):
+def write_run(path, clients=("a", "b"), helpers=("h",), rounds=3, batches=8, changes=None, fleet=None, **summary):
     """`changes` gives, by round, fields of its summary, and its `events`."""
-    fleet = made_up_fleet(clients, helpers, batches)
+    fleet = fleet or made_up_fleet(clients, helpers, batches)
     plan = plan_round(fleet, "auto", 0.05)
     spans, _ = Simulation(Costs(fleet, {}), plan.choices, plan.dispatch).timeline(10**6)
     spans = [

@@ -188,3 +188,23 @@ def test_a_plan_is_drawn(tmp_path, browser, show, whole_round):
     write_schedule(tmp_path / "plan.html", "fleet.json", fleet, OfflinePlanning(fleet, "auto", 0.2, None), None)
     assert ("Round predicted" if whole_round else "Makespan predicted") in show(tmp_path / "plan.html")
     assert set(AWKWARD) < set(browser.evaluate("shownGantt.rows.map((row) => row.lane.name)"))
+
+
+def test_an_unsplit_client_is_shown_with_no_helper_on_both_pages(browser, show, tmp_path):
+    fleet = made_up_fleet(["a", "b"], ["h"], 8)
+    fleet.round.unsplit = True
+    fleet.clients[0].forward_ms = fleet.clients[0].backward_ms = [0.1] * 8
+    fleet.clients[0].up_mbit = fleet.clients[0].down_mbit = 1
+    fleet.clients[1].allowed_cuts = [(2, 7)]
+    split_before = {1: {"cuts": {"a": (1, 7), "b": (2, 7)}, "assignment": {"a": "h", "b": "h"}}}
+    folder = write_run(tmp_path / "run", fleet=fleet, changes=split_before)
+    write_report(folder)
+    page = show(folder.report_file)
+    assert "Now a: unsplit." in page
+    assert "Unsplit: the whole model" in text(browser, "#timeline")
+    assert "Helper of 1 client" in text(browser, "#devices")
+    assert text(browser, "#devices").count("None: unsplit") == 1
+
+    write_schedule(tmp_path / "plan.html", "fleet", fleet, OfflinePlanning(fleet, "auto", 5, None), None)
+    assert "1 helper in use" in show(tmp_path / "plan.html")
+    assert text(browser, "#devices").count("None: unsplit") == 1
