@@ -51,7 +51,7 @@ def fail(error, wave, client):
 class Pipelined(InProcess):
     """Trains with `micro_batches` pieces. `sent` counts the messages by sender and by how many their batch had."""
 
-    micro_batches, codec, pipeline = 3, "packed", True
+    micro_batches, codec, pipeline, device = 3, "packed", True, CPU
 
     def __init__(self, job):
         super().__init__(job)
@@ -66,8 +66,8 @@ class Pipelined(InProcess):
         skeleton, objective = super()._device()
         install_kernels(skeleton.module, defer=self.pipeline)
         optimizers = PartOptimizers(objective.optimizers, self._code, parameter_names(skeleton.slots))
-        recorder = Recorder("", CPU, Clock(), lambda: time.monotonic() * 1e3)
-        return TrainingContext(skeleton, objective, optimizers, None, CPU, recorder, pipeline=self.pipeline)
+        recorder = Recorder("", self.device, Clock(), lambda: time.monotonic() * 1e3)
+        return TrainingContext(skeleton, objective, optimizers, None, self.device, recorder, pipeline=self.pipeline)
 
     def _train_client(self, ours, theirs, batches, number, cuts):
         data = type("Data", (), {"training_batches": lambda *_: batches})()

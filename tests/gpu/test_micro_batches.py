@@ -1,0 +1,27 @@
+"""Micro-batches and deferred weight gradients on the stand-in GPU."""
+
+import functools
+
+import pytest
+import torch
+
+from tests.own_code.harness import OwnersLoop, assert_same_weights
+from tests.pipelining import models
+from tests.pipelining.devices import Pipelined, job_of
+
+pytestmark = pytest.mark.system
+
+
+def train_in_pieces():
+    kinds = ["wide", "batch norm", "in place", "wide"]
+    run = Pipelined(job_of(args={"kinds": kinds}))
+    run.device = torch.device("cuda", 0)
+    expected = OwnersLoop(functools.partial(models.build, kinds), models.load, models.step).train()
+
+    assert_same_weights(run.train(), expected)
+    assert run.sent["h", 3]
+    assert any(span.deferred for span in run.spans)
+
+
+def test_pieces_on_a_gpu_give_plain_fedavg(stand_in):
+    stand_in.call(train_in_pieces)
