@@ -36,6 +36,7 @@ from benchmarks.tables import hardware, heading, row
 from splitrt._cli.comparison import AS_IN_THE_PAPER
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
+from splitrt._scheduling.round.bounds import limit_ms
 from splitrt._scheduling.round.single_cuts import best_single_cuts
 
 RELEASED_COMMIT = "f3a4da2"
@@ -81,6 +82,11 @@ class Case:
     def round_s(self, method: str) -> float | None:
         rounds = self.rounds(method)
         return statistics.median(each.measured_ms for each in rounds) / 1e3 if rounds else None
+
+    def over_limit(self, method: str) -> float:
+        """The last round's time over the least that its plan could take, with the task times that it measured."""
+        last = self.rounds(method)[-1]
+        return last.measured_ms / limit_ms(*live.hindsight(RunFolder(self._folder / method), last.round))
 
     def speed_up(self, before: str, after: str) -> float | None:
         before_s, after_s = self.round_s(before), self.round_s(after)
@@ -219,14 +225,17 @@ def _geometric_mean(numbers: Iterable[float | None]) -> str:
 
 
 def show_times(cases: Sequence[Case]) -> None:
-    heading("Case", "Method", "Rounds", "Median round (s)", "Least to most (s)", "Prediction")
+    heading("Case", "Method", "Rounds", "Median round (s)", "Least to most (s)", "Prediction", "Round ÷ limit")
     for case, method in itertools.product(cases, METHODS):
         if rounds := case.rounds(method):
             times_s = [each.measured_ms / 1e3 for each in rounds]
             error = statistics.median(each.predicted_ms / each.measured_ms - 1 for each in rounds)
             label = method + (f" at {case.notes['paper cuts']}" if method == "paper" else "") + _remarks(rounds)
             spread = f"{min(times_s):.1f} to {max(times_s):.1f}"
-            row(case.name, label, len(rounds), _figure(case.round_s(method), ".1f"), spread, f"{error:+.1%}")
+            # Today's cost model cannot speak for the released runtime, and a round with a fault followed no one plan.
+            has_limit = method != "released" and not rounds[-1].left_out
+            limit = _figure(case.over_limit(method) if has_limit else None)
+            row(case.name, label, len(rounds), _figure(case.round_s(method), ".1f"), spread, f"{error:+.1%}", limit)
 
 
 def show_speed_ups(cases: Sequence[Case], pairs: Mapping[str, tuple[str, str]]) -> None:

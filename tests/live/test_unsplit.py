@@ -4,9 +4,21 @@ import pytest
 from safetensors.torch import load_file
 
 from splitrt._runs.folder import RunFolder
-from tests.live.harness import assert_weights, run_job, summary, write_job
+from tests.live.harness import assert_weights, plain_fedavg, run_job, summary, write_job
 from tests.live.test_optimizer_settings import RULE
 
+#: Only a part that steps every layer fails, and only in the second round.
+TOO_LARGE = """
+import splitrt
+
+class TooLarge(splitrt.GradientRule):
+    def start(self, round_number, parameters):
+        self.fails = round_number == 2 and len(parameters) == len(list(build().parameters()))
+
+    def apply(self, parameters):
+        if self.fails:
+            raise MemoryError
+"""
 FEATURES = (
     *("model.args={dropout = 0.3}", 'model.freeze=["0"]', "train.shuffle=true", "data.validate=tiny.py:load"),
     *("train.accumulate=2", "train.proximal_mu=0.5", "train.clip_grad_norm=0.5"),
@@ -34,3 +46,19 @@ def test_an_unsplit_client_trains_and_validates_as_it_would_split(tmp_path, out)
         assert set(kinds) == {"weights", "install", "load", "train", "step", "collect", "update"}
         assert (kinds.count("train"), kinds.count("step")) == (7, 4)
     assert (out / "report.html").exists()
+
+
+@pytest.mark.system
+def test_in_lockstep_an_unsplit_client_that_runs_out_of_memory_starts_again_split(tmp_path, out):
+    run_job(
+        write_job(tmp_path / "job", code=TOO_LARGE),
+        out,
+        *("plan.unsplit=true", "clients.a.cuts=[2, 11]", "clients.b.cuts=[4, 7]", "clients.c.link=0.3Mbit"),
+        *("train.pace=lockstep", "train.gradient_rule=tiny.py:TooLarge"),
+    )
+
+    first, second = summary(out)["rounds"]
+    assert (first["cuts"]["c"], first["assignment"]["c"]) == (None, None)
+    assert second["assignment"]["c"] in ("h1", "h2")
+    assert any("c ran out of memory" in event for event in RunFolder(out).record(2).events)
+    assert_weights(out, plain_fedavg([["a", "b", "c"]] * 2))

@@ -199,7 +199,7 @@ def test_an_unsplit_client_is_shown_with_no_helper_on_both_pages(browser, show, 
     split_before = {1: {"cuts": {"a": (1, 7), "b": (2, 7)}, "assignment": {"a": "h", "b": "h"}}}
     folder = write_run(tmp_path / "run", fleet=fleet, changes=split_before)
     write_report(folder)
-    page = show(folder.report_file)
+    page = show(folder.path / "report.html")
     assert "Now a: unsplit." in page
     assert "Unsplit: the whole model" in text(browser, "#timeline")
     assert "Helper of 1 client" in text(browser, "#devices")
