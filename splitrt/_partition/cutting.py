@@ -1,7 +1,7 @@
 """Tries the ways to find a step's layers in turn, and accepts the first that passes the rehearsal."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,6 +36,8 @@ from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route
 _USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md)."
 #: A module with less than this share of the parameters leaves too much outside its own layers.
 _ROOT_SHARE = 0.9
+#: Where no cut gives a helper this share of the parameters, other layers are worth looking for.
+_LEAST_HELPER_SHARE = 0.1
 _CALLS_LABEL = "the submodules"
 
 
@@ -89,11 +91,34 @@ class Cutter:
                 failures.append(error)
                 continue
             if not needs_private_cut or found.outline.first_private_cut() is not None:
-                return found
+                return self._best_for_helper(found)
             exposing = exposing or found
         if exposing:
             return exposing
         raise next((error for error in failures if not isinstance(error, _NoLayersError)), failures[0])
+
+    def _best_for_helper(self, found: Cut) -> Cut:
+        """A trace of a siamese network lists each shared layer twice, and hardly any cut keeps both together.
+
+        Only for a `train.step`: the layer numbers of other jobs are in job files and stored runs, and must stay.
+        """
+        may_change = self._plain.loop.has_own_step and self._model.blocks is None
+        share = self._helper_share(found.outline)
+        if not may_change or isinstance(found.outline.route, CallsRoute) or share >= _LEAST_HELPER_SHARE:
+            return found
+        try:
+            other = self._by_calls()
+        except InputError:
+            return found
+        return other if self._helper_share(other.outline) > 2 * share else found
+
+    def _helper_share(self, outline: Outline) -> float:
+        """The most of the parameters that a helper can hold without seeing the batch."""
+        sizes = {name: self._slots[name].numel() for name in self._slots.parameters}
+        first = outline.first_private_cut() or len(outline.layers)
+        deepest = dict(outline.legal_cuts())  # For each first cut, the last second one.
+        held = (sum(sizes.get(name, 0) for name in outline.names(a, b)) for a, b in deepest.items() if a >= first)
+        return max(held, default=0) / sum(sizes.values())
 
     def _attempts(self) -> list[Callable[[], Cut]]:
         with self._explaining(), self._plain.undisturbed(), OnDevice("cpu"):
@@ -274,11 +299,26 @@ class Cutter:
                 f"model.blocks = {self._model.blocks!r} does not compute what the model does: {cause}. "
                 "Called in order, each on the result of the one before, the blocks must equal its forward method."
             )
-        return (
+        advice = (
             f"Once cut, the model does not train as it does in plain PyTorch: {cause.rstrip('.')}. A device builds "
             "the model anew and gets only its parameters and buffers, so keep all state in those, and reach them "
             "through the model: not through a global variable, a closure or a Python list."
         )
+        if hooked := self._hooked_modules():
+            advice += (
+                f" The likely cause is the forward hook of {hooked[0]}: what a hook collects on a helper never reaches "
+                "the step. Return such values from the modules."
+            )
+            if "transformers" in self._libraries:
+                advice += " In transformers, turn off output_router_logits, output_hidden_states and output_attentions."
+        return advice
+
+    def _hooked_modules(self) -> list[str]:
+        """Also those that get their hooks only during a step."""
+        with suppress(Exception), self._plain.undisturbed():
+            self._plain.step(self._samples[0].batch)
+            return [path for path, inner in self._module.named_modules() if path and inner._forward_hooks]
+        return []
 
 
 def _turned(route: RootRoute, index: int) -> RootRoute:

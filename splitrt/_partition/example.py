@@ -18,6 +18,7 @@ from splitrt._types.batch import Example, MappingSpec, SequenceSpec, Spec, Tenso
 #: Where in a batch targets usually are: after the first item, or under a key that says so.
 _TARGET = re.compile(r"^batch\[[1-9]|label|target|class|mask|seg|'y'", re.IGNORECASE)
 _SUM_TOLERANCE = 1e-2
+_BOX_CORNERS = 4
 _MOST_NAMED = 6
 
 
@@ -157,6 +158,8 @@ def make_tensor(spec: TensorSpec, generator: torch.Generator, device: torch.devi
         values = torch.rand(spec.shape, generator=generator, dtype=dtype)
         if spec.sums_to_one:
             values /= values.sum(1, keepdim=True)
+        elif dtype.is_floating_point and spec.shape[-1:] == (_BOX_CORNERS,):
+            values = values.sort().values  # Boxes, perhaps, which a detector takes only with their corners in order.
     elif spec.is_binary and len(spec.shape) > 1 and spec.shape[-1] > 1:
         # A mask, perhaps. It hides something even if the example's did not, but never a whole row.
         kept = torch.randint(1, spec.shape[-1], (*spec.shape[:-1], 1), generator=generator)

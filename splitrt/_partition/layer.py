@@ -33,6 +33,8 @@ class Loop(Protocol):
 
     #: The user's functions that the step runs, beside the model's own code.
     functions: list[Callable[..., Any]]
+    #: The job has a `train.step`.
+    has_own_step: bool
 
     def step(self, model: nn.Module, batch: Any) -> Outcome: ...
 

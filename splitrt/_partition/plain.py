@@ -20,10 +20,11 @@ class PlainModel:
     def __init__(self, module: nn.Module, slots: Slots, loop: Loop, *, has_weights: bool = True) -> None:
         """Unless it `has_weights`, the parameters are blank pages that must never be written."""
         self.module, self.slots, self.loop = module, slots, loop
-        self._attributes: list[tuple[dict[str, Any], dict[str, Any]]] = [
+        # Hooks too: transformers adds some on a first call, and would add them again once its note of that is undone.
+        self._attributes: list[tuple[dict[Any, Any], dict[Any, Any]]] = [
             (holder, dict(holder))
             for inner in module.modules()
-            for holder in (vars(inner), inner._parameters, inner._buffers)
+            for holder in (vars(inner), inner._parameters, inner._buffers, inner._forward_hooks)
         ]
         self._tensors = slots.pick(slots.names)
         kept = slots.names if has_weights else slots.buffers + slots.constants

@@ -169,6 +169,8 @@ def failure_on(plain: PlainModel, sample: Sample) -> InputError | None:
         return error
     except Exception as error:
         fix = "Make the data and the model agree in shape and type, or say in train.step how a batch is used."
+        if isinstance(error, AssertionError):
+            fix += " The batch's values may be made up, so take out any check that only real data passes."
         if is_batch_of_one(error):
             fix = "BatchNorm cannot train on a batch of one sample: raise train.batch_size, or use GroupNorm."
         cause = describe_failure(error).rstrip(".")

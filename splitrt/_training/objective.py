@@ -32,6 +32,7 @@ class Objective:
         self._step = None if train.step is None else _function(code, train.step, "train.step")
         self._loss = None if train.loss is None else _function(code, train.loss, "train.loss")
         self.functions = [function for function in (self._step, self._loss) if function is not None]
+        self.has_own_step = self._step is not None
         #: The batch's number in its round, which a `training_step` is told.
         self.batch_index = 0
 

@@ -7,10 +7,12 @@ from functools import partial
 from typing import Any
 
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from splitrt._errors import InputError
 from splitrt._partition.example import UndescribableError, structure_of
 from splitrt._partition.finders.graph import graph_layers
+from splitrt._partition.finders.operations import function_name
 from splitrt._partition.finders.sequence import block_layers, child_layers, is_plain_sequence
 from splitrt._partition.finders.trace import trace
 from splitrt._partition.layer import BatchInFlight, Layer, Step
@@ -27,6 +29,19 @@ def count_parameters(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
+class _Following(TorchFunctionMode):
+    """Tells `provenance` of every operation."""
+
+    def __init__(self, provenance: Provenance) -> None:
+        super().__init__()
+        self._provenance = provenance
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self._provenance.note(function_name(func), list(tensors([args, kwargs])), list(tensors(result)))
+        return result
+
+
 def find_root(model: nn.Module, step: Step, batch: Any, provenance: Provenance) -> RootRoute | None:
     """The outermost module that holds most of the parameters, if the step calls it exactly once."""
     total = count_parameters(model)
@@ -37,18 +52,20 @@ def find_root(model: nn.Module, step: Step, batch: Any, provenance: Provenance) 
     }
     counts: Counter[nn.Module] = Counter()
     arguments: dict[nn.Module, Any] = {}
+    are_public: dict[nn.Module, list[bool]] = {}
 
     def count(module: nn.Module, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         counts[module] += 1
         arguments[module] = [args, kwargs]
+        are_public[module] = [provenance.is_public(tensor) for tensor in tensors([args, kwargs])]
         return forward(*args, **kwargs)
 
-    with intercepting_forward(paths, count):
+    with intercepting_forward(paths, count), _Following(provenance):
         step(model, batch)
     root = next((module for module in paths if counts[module]), None)
     if root is None or counts[root] > 1:
         return None
-    public = [provenance.is_public(tensor) for tensor in tensors(arguments[root])]
+    public = are_public[root]
     try:
         return RootRoute(paths[root], structure_of(arguments[root]), public)
     except UndescribableError:
