@@ -5,6 +5,7 @@ from msgspec.structs import replace
 from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.enrolment import Joined
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
+from splitrt._coordinator.kernel_record import KernelRecord
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._job.settings import Job, PlanSettings, TrainSettings
 from splitrt._transport import messages as m
@@ -13,7 +14,8 @@ from splitrt._transport import messages as m
 class DeviceSetup:
     """Writes the two messages that prepare a device."""
 
-    def __init__(self, job: Job, partitioning: Partitioning, code_check: CodeCheck) -> None:
+    def __init__(self, job: Job, partitioning: Partitioning, code_check: CodeCheck, kernels: KernelRecord) -> None:
+        self._kernels = kernels
         self._job, self._partitioning, self._code_check = job, partitioning, code_check
         self._places = {client.name: index for index, client in enumerate(job.clients)}
 
@@ -23,7 +25,7 @@ class DeviceSetup:
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
         train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[])
-        plan = replace(job.plan, planner=PlanSettings().planner)
+        plan = replace(job.plan, planner=PlanSettings().planner, kernels="stock" if self._kernels.is_stock else "auto")
         if not job.data.validate:
             train = replace(train, metric=None, metrics={})
         return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan)
@@ -43,4 +45,5 @@ class DeviceSetup:
             neighbours,
             self._code_check.digests,
             self._code_check.behaviour,
+            self._kernels.for_device(joined.name),
         )

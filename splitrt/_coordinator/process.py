@@ -11,6 +11,7 @@ from splitrt._coordinator.divergence import DivergenceWatch
 from splitrt._coordinator.enrolment import Enrolment
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.global_model import GlobalModel
+from splitrt._coordinator.kernel_record import KernelRecord
 from splitrt._coordinator.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.membership import Membership
 from splitrt._coordinator.partitioning import Partitioning, build_model
@@ -79,8 +80,10 @@ def coordinate(
         model.restore(saved_model)
     if saved_state := run.saved_strategy_state():
         runner.restore(saved_state)
-    setup = DeviceSetup(job, partitioning, code_check)
+    kernels = KernelRecord(run, job.plan)
+    setup = DeviceSetup(job, partitioning, code_check, kernels)
     roster = Roster(setup.setup, setup.measure, sampled=runner.samples_clients)
+    run.before_commit.append(lambda: kernels.save(roster.members.values()))
     planner = RoundPlanner(job, load_planner(job, code), partitioning, roster, uploads)
     callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
     reporter = Reporter(run, watcher, callbacks)

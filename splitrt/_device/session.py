@@ -22,7 +22,7 @@ from splitrt._hardware.device import available_bytes, is_out_of_memory
 from splitrt._hardware.precision import check_mixed_precision
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.digest import code_digests, differences
-from splitrt._kernels.install import install_kernels
+from splitrt._kernels.install import prepare_kernels
 from splitrt._partition.behaviour import require_behaviour
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.device import profile_device
@@ -221,19 +221,22 @@ class Session(ABC):
         memory_bytes = min(given) if given else available_bytes(self._device, order.neighbours)
         if order.behaviour and (files := differences(order.code, self.code_digests())):
             require_behaviour(order.behaviour, skeleton, files, memory_bytes)
-        install_kernels(skeleton.module, defer=self.setup.plan.pipeline)
+        plan, objective = self.setup.plan, self.context.objective
+        kernels = prepare_kernels(skeleton.module, objective.optimizers, plan, self._device, order.kernels)
         profile = profile_device(
             skeleton,
-            self.context.objective,
+            objective,
             role=self.role,
             device=self._device,
             memory_bytes=memory_bytes,
             clock=self.clock,
             needed=order.needed,
             pinned=order.pinned,
+            plan=plan,
+            kernels=kernels,
         )
         costs = codec_costs(order.codecs, self.clock, self.context.own_codec)
-        return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device))
+        return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device), kernels.used)
 
     def _make_context(self, outline: Outline) -> TrainingContext:
         setup = self.setup

@@ -1,50 +1,135 @@
 """Routes a model's layers through kernels, wherever a call allows it."""
 
+from functools import partial
+
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from splitrt._job.settings import PlanSettings
+from splitrt._kernels.candidates import stock_kernel
+from splitrt._kernels.choices import KernelChoices
+from splitrt._kernels.convolution import chosen_kernel
 from splitrt._kernels.function import run_kernel
-from splitrt._kernels.stock import StockConvolution, StockLinear
+from splitrt._kernels.geometry import Axis, Geometry
+from splitrt._kernels.kernel import Kernel
+from splitrt._kernels.steps import FUSED, can_fuse, step_contest
+from splitrt._kernels.stock import StockLinear
 from splitrt._partition.patches import computing
+from splitrt._training.optimizers import Optimizers, make_optimizer
 
-#: Fewer multiplications than this take about as long as putting them off does.
-_LEAST_DEFERRED_PRODUCTS = 2_000_000
+#: Fewer multiplications than this take about as long as the Python around a kernel does.
+LEAST_PRODUCTS = 2_000_000
+#: A model with fewer parameters has little to gain, and keeps stock kernels.
+_LEAST_TUNED_PARAMETERS = 250_000
+#: How long a device may spend on contests, in processor time.
+TUNING_BUDGET_S = 20.0
 
 
-def install_kernels(model: nn.Module, *, defer: bool) -> None:
+def is_tuned(model: nn.Module, plan: PlanSettings) -> bool:
+    """Whether a CPU chooses kernels for this model."""
+    sizes = (each.numel() for each in model.parameters() if not nn.parameter.is_lazy(each))
+    return plan.kernels == "auto" and sum(sizes) >= _LEAST_TUNED_PARAMETERS
+
+
+def prepare_kernels(
+    model: nn.Module,
+    optimizers: Optimizers,
+    plan: PlanSettings,
+    device: torch.device,
+    recorded: dict[str, str] | None = None,
+) -> KernelChoices:
+    """Set a device's model and optimizers up as the job asks. Its layers are tuned when the profiler meets them."""
+    train = optimizers.train
+    choices = KernelChoices(train.batch_size, recorded)
+    tunes = device.type == "cpu" and is_tuned(model, plan)
+    install_kernels(model, defer=plan.pipeline, choices=choices if tunes else None)
+    if tunes and can_fuse(probe := make_optimizer(train, [nn.Parameter(torch.ones(2, 2))])):
+        kind = " ".join(["step", type(probe).__name__, *sorted(key for key, value in probe.defaults.items() if value)])
+        with choices.tuning(TUNING_BUDGET_S):
+            optimizers.fused = choices.choose(kind, partial(step_contest, partial(make_optimizer, train))) == FUSED
+    return choices
+
+
+def install_kernels(model: nn.Module, *, defer: bool, choices: KernelChoices | None = None) -> None:
     """With `defer`, its larger layers put off their weight gradients inside `deferring()`."""
-    if not defer:
-        return
     for module in model.modules():
-        if isinstance(module, nn.Conv2d) and computing.can_replace_convolution(module):
-            computing.replace_convolution(module, _Convolution(module))
-        elif isinstance(module, nn.Linear) and computing.is_inherited(module, nn.Linear, "forward"):
+        if isinstance(module, nn.Conv2d) and (defer or choices) and computing.can_replace_convolution(module):
+            computing.replace_convolution(module, _Convolution(module, defer, choices))
+        elif isinstance(module, nn.Linear) and defer and computing.is_inherited(module, nn.Linear, "forward"):
             computing.replace_forward(module, _Linear(module))
 
 
 class _Convolution:
-    def __init__(self, module: nn.Conv2d) -> None:
+    """Stands in for the convolution of one `Conv2d`."""
+
+    def __init__(self, module: nn.Conv2d, defer: bool, choices: KernelChoices | None) -> None:
         self._module, self._stock = module, computing.stock_convolution(module)
+        self._defer, self._choices = defer, choices
+        self._kernels: dict[tuple[Geometry, torch.dtype], Kernel] = {}
 
     def __call__(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        geometry = self._geometry(inputs, weight, bias)
+        if geometry is None:
+            return self._stock(inputs, weight, bias)
+        is_large = len(inputs) * geometry.products >= LEAST_PRODUCTS
+        kernel = self._chosen(geometry, inputs, weight, is_large)
+        if kernel is None and not (self._defer and is_large and weight.requires_grad):
+            return self._stock(inputs, weight, bias)
+        stock = stock_kernel(geometry)
+        return run_kernel(kernel or stock, stock, inputs, weight, bias)
+
+    def _geometry(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Geometry | None:
+        """None for any call out of the ordinary, so that torch computes it or says what is wrong with it."""
         module = self._module
-        is_simple = module.padding_mode == "zeros" and not isinstance(module.padding, str)
-        if not (is_simple and computing.is_plain_call(inputs, weight, bias) and inputs.ndim == 4):
-            return self._stock(inputs, weight, bias)
-        pixels = inputs.numel() // inputs.shape[1] // (module.stride[0] * module.stride[-1])
-        if not weight.requires_grad or pixels * weight.numel() < _LEAST_DEFERRED_PRODUCTS:
-            return self._stock(inputs, weight, bias)
-        kernel = StockConvolution(module.stride, module.padding, module.dilation, module.groups)
-        return run_kernel(kernel, kernel, inputs, weight, bias)
+        if module.padding_mode != "zeros" or not computing.is_plain_call(inputs, weight, bias):
+            return None
+        if inputs.ndim != 4 or weight.ndim != 4 or inputs.shape[1] != weight.shape[1] * module.groups:
+            return None
+        if any(
+            each is not None and (each.dtype, each.device) != (weight.dtype, weight.device) for each in (inputs, bias)
+        ):
+            return None
+        settings = module.stride, _padding(module, weight), module.dilation
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in settings):
+            return None
+        rows, columns = map(Axis, inputs.shape[2:], weight.shape[2:], *settings)
+        if min(rows.outputs, columns.outputs) < 1:
+            return None
+        return Geometry(inputs.shape[1], len(weight), module.groups, rows, columns)
+
+    def _chosen(self, geometry: Geometry, inputs: Tensor, weight: Tensor, is_large: bool) -> Kernel | None:
+        choices, key = self._choices, (geometry, weight.dtype)
+        # In any other layout than the usual one, torch gives its result in that layout too.
+        is_usual = weight.is_cpu and inputs.is_contiguous() and weight.is_contiguous()
+        if choices is None or not is_usual or weight.dtype not in (torch.float32, torch.float64):
+            return None
+        if key not in self._kernels and (is_large or not choices.is_tuning):
+            kernel = chosen_kernel(choices, geometry, inputs, weight)
+            if kernel is not None:
+                self._kernels[key] = kernel
+        return self._kernels.get(key)
+
+
+def _padding(module: nn.Conv2d, weight: Tensor) -> tuple[int, ...] | None:
+    """None where the two sides get different amounts."""
+    if not isinstance(module.padding, str):
+        return module.padding
+    if module.padding == "valid":
+        return 0, 0
+    spans = [dilation * (taps - 1) for dilation, taps in zip(module.dilation, weight.shape[2:], strict=False)]
+    return None if any(span % 2 for span in spans) else tuple(span // 2 for span in spans)
 
 
 class _Linear:
+    """Stands in for the `forward` of one `Linear`, which is a matrix product already, and only defers."""
+
     def __init__(self, module: nn.Linear) -> None:
         self._module = module
 
     def __call__(self, input: Tensor) -> Tensor:  # Named as in torch, for callers who give it by name.
         weight, bias = self._module.weight, self._module.bias
         is_plain = computing.is_plain_call(input, weight, bias) and input.ndim > 1
-        if is_plain and weight.requires_grad and input.numel() * len(weight) >= _LEAST_DEFERRED_PRODUCTS:
+        if is_plain and weight.requires_grad and input.numel() * len(weight) >= LEAST_PRODUCTS:
             return run_kernel(StockLinear(), StockLinear(), input, weight, bias)
         return functional.linear(input, weight, bias)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+STOCK = "stock"
+
 Pair = tuple[int, int]
 
 

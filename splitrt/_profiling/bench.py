@@ -1,17 +1,21 @@
 """Trains a run of layers on made-up values just as a round would, and notes the time as it passes each layer."""
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._clock import Clock
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import release_memory
 from splitrt._hardware.device import synchronize
+from splitrt._job.code import Code
+from splitrt._kernels.deferred import DeferredGradients, deferring
 from splitrt._partition.example import make_tensor, synthesize
 from splitrt._partition.layer import Outcome
 from splitrt._partition.packing import layout_tensor
@@ -19,7 +23,9 @@ from splitrt._partition.plain import copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.cold import evict_caches
 from splitrt._training.fedavg import is_finite
+from splitrt._training.gradient_rules import gradient_rules
 from splitrt._training.objective import Objective
+from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._tree import size_bytes, tensors
 from splitrt._types.outline import LayerOutline
 
@@ -30,6 +36,8 @@ class Pass:
 
     forward_ms: list[float] = field(default_factory=list)
     backward_ms: list[float] = field(default_factory=list)
+    #: Of `backward_ms`, what was put off until the input gradient was ready.
+    deferred_ms: list[float] = field(default_factory=list)
     update_ms: float = 0.0
     #: What the forward and the backward task took beyond their layers, on average.
     task_ms: float = 0.0
@@ -45,9 +53,20 @@ def made_up_output(layer: LayerOutline, generator: torch.Generator, device: torc
 
 
 class Bench:
+    """A run of layers with made-up weights, ready to be timed."""
+
     def __init__(
-        self, skeleton: Skeleton, objective: Objective, device: torch.device, clock: Clock, start: int, stop: int
+        self,
+        skeleton: Skeleton,
+        objective: Objective,
+        device: torch.device,
+        clock: Clock,
+        start: int,
+        stop: int,
+        *,
+        defers: bool = False,
     ) -> None:
+        self._defers = defers
         self._outline, self._objective, self._device, self._clock = skeleton.outline, objective, device, clock
         self._generator = torch.Generator().manual_seed(0)
         # A layer that takes a value by another way than the cut needs those before it to have run, though not timed.
@@ -58,6 +77,7 @@ class Bench:
         with self._stretch() as now_ms:
             *self._prelude, self._part = skeleton.parts([*prelude, (start, stop)], state, device)
             self._optimizer = objective.optimizers.make(self._part.trained().values(), 1)
+            self._stepper = self._make_stepper()
             self.install_ms = now_ms()
         del state
         for group in self._optimizer.param_groups if self._optimizer else ():
@@ -66,6 +86,23 @@ class Bench:
         frozen = set(skeleton.outline.frozen)
         self._updated = [tensor.detach() for name, tensor in self._part.state.items() if name not in frozen]
         self.weight_bytes = sum(map(size_bytes, self._updated))
+
+        trained = self._part.trained()
+        #: By each weight's id, the first of these layers that uses it.
+        self._owners = {
+            id(trained[name]): index
+            for index, layer in reversed(list(enumerate(outline.layers[start:stop])))
+            for name in layer.state
+            if name in trained
+        }
+
+    def _make_stepper(self) -> PartOptimizer:
+        """A user's own rule is left out: it may count its calls, or refuse made-up gradients."""
+        train, trained = replace(self._objective.train, gradient_rule=None), self._part.trained()
+        rules = gradient_rules(train, Code(None))
+        for rule in rules:
+            rule.start(1, trained)
+        return PartOptimizer(trained, self._optimizer, rules, train)
 
     @contextmanager
     def _stretch(self) -> Iterator[Callable[[], float]]:
@@ -102,7 +139,7 @@ class Bench:
     def run(self, *, by_layer: bool = True) -> Pass:
         """One forward, one backward and one step. Unless `by_layer`, all the time goes to the first layer."""
         count = self._part.stop - self._part.start
-        result = Pass([0.0] * count, [0.0] * count)
+        result = Pass([0.0] * count, [0.0] * count, [0.0] * count)
         entering = self._entering()
         ends_ms: list[float] = []
         reached_ms: dict[int, float] = {}
@@ -138,17 +175,25 @@ class Bench:
         gradients = [torch.full_like(root, 1.0 if is_last else 1e-3) for root in roots]
         # A clock may count only its own thread's time, so the hooks must not run on another.
         with self._stretch() as now_ms, torch.autograd.set_multithreading_enabled(False):
-            self._part.backward(roots, gradients)
+            later = DeferredGradients()
+            with deferring(later) if self._defers else nullcontext():
+                self._part.backward(roots, gradients)
             del roots, leaving, gradients, entering
-            until_ms = now_ms()
+            until_ms = mark_ms = now_ms()
+            while later:
+                index = self._owners.get(id(later.run_one()), 0) if by_layer else 0
+                if by_layer or not later:
+                    result.deferred_ms[index] += (ended_ms := now_ms()) - mark_ms
+                    mark_ms = ended_ms
         for index, began_ms in reversed((reached_ms or {0: 0.0}).items()):
             result.backward_ms[index], until_ms = until_ms - began_ms, began_ms
         result.task_ms += until_ms / 2
+        result.backward_ms = [sum(pair) for pair in zip(result.backward_ms, result.deferred_ms, strict=True)]
 
         if self._optimizer is not None:
             with self._stretch() as now_ms:
-                self._optimizer.step()
-                self._optimizer.zero_grad(set_to_none=True)
+                clips = self._objective.train.clip_grad_norm is not None
+                self._stepper.step(math.sqrt(self._stepper.squared_norm()) if clips else None)
                 result.update_ms = now_ms()
         return result
 
@@ -161,7 +206,7 @@ class Bench:
 
     def collect_ms(self, *, averaging: bool) -> float:
         """The time to check one copy's weights at the end of a round and add them to an average, as a helper does."""
-        self._optimizer = None
+        del self._optimizer, self._stepper
         with self._stretch() as now_ms:
             for tensor in self._updated if averaging else ():
                 if is_finite(tensor) and tensor.is_floating_point():

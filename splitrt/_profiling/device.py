@@ -9,11 +9,14 @@ from collections.abc import Sequence
 from typing import Literal
 
 import torch
+from msgspec import Struct
 
 from splitrt._clock import Clock
 from splitrt._hardware.allocator import keep_freed_memory, return_freed_memory, tidy_memory
 from splitrt._hardware.device import is_out_of_memory
-from splitrt._job.settings import Cuts
+from splitrt._job.settings import Cuts, PlanSettings
+from splitrt._kernels.choices import KernelChoices
+from splitrt._kernels.install import TUNING_BUDGET_S
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.bench import Bench, Pass
 from splitrt._profiling.cache import cache_path, read_cached, write_cached
@@ -39,6 +42,13 @@ _SLACK = 2.5
 _TENSOR_OVERHEAD_BYTES = 32_768
 
 Role = Literal["client", "helper"]
+_PLAIN = PlanSettings(kernels="stock", pipeline=False)
+
+
+class _CachedProfile(Struct):
+    times: DeviceTimes
+    #: The choices that the times were measured with.
+    kernels: dict[str, str]
 
 
 def profile_device(
@@ -51,13 +61,17 @@ def profile_device(
     clock: Clock,
     needed: Sequence[Cuts] = (),
     pinned: bool = False,
+    plan: PlanSettings = _PLAIN,
+    kernels: KernelChoices | None = None,
 ) -> DeviceTimes:
     """Measure, or recall, this device. A `pinned` client can be given only `needed`, and so measures no more.
 
     This also settles whether the process keeps freed memory, as the times must be taken the way that it will train.
+    `kernels` gets a choice for each layer that is measured.
     """
     outline, train = skeleton.outline, objective.train
-    reach = Reach(outline, layer_memory(skeleton, train), memory_bytes)
+    kernels = kernels or KernelChoices(train.batch_size)
+    reach = Reach(outline, layer_memory(skeleton, train, plan), memory_bytes)
     smallest = reach.smallest_cuts()
     if role == "helper":
         legal = reach.legal_cuts()
@@ -69,6 +83,8 @@ def profile_device(
         ]
         least = max((a for a, _ in held), default=0), min((b for _, b in held), default=reach.count)
         most = least if pinned else reach.client_limits()
+        if plan.unsplit and not pinned and reach.bytes_for((0, reach.count)) <= memory_bytes:
+            most = reach.count, 0
         extent = least, most
     could_need_bytes = reach.client_bytes(least) if pinned and role == "client" else reach.bytes_for((0, reach.count))
     tight = device.type == "cpu" and memory_bytes < _SLACK * could_need_bytes
@@ -78,24 +94,29 @@ def profile_device(
         keep_freed_memory()
     shapes = [(spec.shape, spec.dtype) for _, spec in tensor_specs(outline.example.batch)]
     model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, skeleton.model.keep_eval, shapes, train.step
-    path = cache_path(
-        device, (role, tight, clock.identity, model, repr(train.optimizer), train.loss, train.mixed_precision, extent)
-    )
-    profile = read_cached(path, DeviceTimes)
-    if profile is not None and all(len(times) == reach.count for times in _all_times(profile)):
-        return profile
+    step = repr(train.optimizer), train.accumulate > 1, train.proximal_mu, train.clip_grad_norm, train.clip_grad_value
+    computing = train.loss, train.mixed_precision, plan.kernels, plan.pipeline, kernels.used
+    path = cache_path(device, (role, tight, clock.identity, model, train.batch_size, step, computing, extent))
+    cached = read_cached(path, _CachedProfile)
+    if (
+        cached
+        and all(len(times) == reach.count for times in _all_times(cached.times))
+        and kernels.adopt(cached.kernels)
+    ):
+        return cached.times
 
-    profiler = Profiler(skeleton, objective, device, clock, role)
-    if role == "client":
-        runs = _client_runs(profiler, reach, least, most)
-    profile = profiler.measure(runs)
+    profiler = Profiler(skeleton, objective, device, clock, role, defers=plan.pipeline)
+    with kernels.tuning(TUNING_BUDGET_S):
+        if role == "client":
+            runs = _client_runs(profiler, reach, least, most)
+        profile = profiler.measure(runs)
     if profiler.complete:
-        write_cached(path, profile)
+        write_cached(path, _CachedProfile(profile, kernels.used))
     return profile
 
 
 def _all_times(profile: DeviceTimes) -> list[Times]:
-    return [profile.forward_ms, profile.backward_ms, profile.update_ms]
+    return [profile.forward_ms, profile.backward_ms, profile.update_ms, profile.deferred_ms or profile.forward_ms]
 
 
 def _client_runs(profiler: "Profiler", reach: Reach, least: Cuts, most: Cuts) -> list[Range]:
@@ -124,21 +145,32 @@ def _client_runs(profiler: "Profiler", reach: Reach, least: Cuts, most: Cuts) ->
 
 
 class Profiler:
+    """Times runs of layers, and gathers a profile from them."""
+
     def __init__(
-        self, skeleton: Skeleton, objective: Objective, device: torch.device, clock: Clock, role: Role
+        self,
+        skeleton: Skeleton,
+        objective: Objective,
+        device: torch.device,
+        clock: Clock,
+        role: Role,
+        *,
+        defers: bool = False,
     ) -> None:
         self._skeleton, self._objective, self._device, self._clock = skeleton, objective, device, clock
-        self._role = role
+        self._role, self._defers = role, defers
         #: False once a run of layers was left out because the device ran out of memory after all.
         self.complete = True
         self.layers = skeleton.outline.layers
         count = len(self.layers)
         self._profile = DeviceTimes(forward_ms=[None] * count, backward_ms=[None] * count, update_ms=[None] * count)
+        if defers:
+            self._profile.deferred_ms = [None] * count
         self._installs_ms: list[float] = []
         self._collect_ms = self._weight_mb = self._spread_ms = self._total_ms = 0.0
 
     def _bench(self, start: int, stop: int) -> Bench:
-        bench = Bench(self._skeleton, self._objective, self._device, self._clock, start, stop)
+        bench = Bench(self._skeleton, self._objective, self._device, self._clock, start, stop, defers=self._defers)
         bench.warm_up()
         return bench
 
@@ -189,6 +221,9 @@ class Profiler:
         backward_ms[-1] = backward_ms[-1] and max(backward_ms[-1] / 2, backward_ms[-1] - excess_ms)
         steps_ms = [max(p.update_ms / 10, p.update_ms - profile.step_ms) for p in wholes]
         profile.forward_ms[start:stop], profile.backward_ms[start:stop] = forward_ms, backward_ms
+        if profile.deferred_ms is not None:
+            deferred_ms = _share([p.deferred_ms for p in passes], [sum(p.deferred_ms) for p in wholes])
+            profile.deferred_ms[start:stop] = map(min, deferred_ms, backward_ms)
         profile.update_ms[start:stop] = _share([self._step_weights(start, stop)], steps_ms)[1:]
         totals_ms = [p.total_ms for p in wholes]
         self._total_ms += _typical(totals_ms)

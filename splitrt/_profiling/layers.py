@@ -1,13 +1,15 @@
 """The sizes of a model's layers, as the planner takes them."""
 
-from splitrt._job.settings import TrainSettings
+from splitrt._job.settings import PlanSettings, TrainSettings
 from splitrt._partition.whole import WholeModel
 from splitrt._profiling.memory import layer_memory
 from splitrt._types.outline import Outline
 from splitrt._types.profiles import LayerProfile
 
 
-def describe_layers(whole: WholeModel, outline: Outline, train: TrainSettings) -> list[LayerProfile]:
+def describe_layers(
+    whole: WholeModel, outline: Outline, train: TrainSettings, plan: PlanSettings | None = None
+) -> list[LayerProfile]:
     return [
         LayerProfile(
             name=layer.name,
@@ -22,5 +24,5 @@ def describe_layers(whole: WholeModel, outline: Outline, train: TrainSettings) -
             per_sample=layer.per_sample,
             divisible=layer.divisible,
         )
-        for layer, memory in zip(outline.layers, layer_memory(whole.skeleton, train), strict=True)
+        for layer, memory in zip(outline.layers, layer_memory(whole.skeleton, train, plan), strict=True)
     ]

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from splitrt._job.settings import TrainSettings
+from splitrt._job.settings import PlanSettings, TrainSettings
+from splitrt._kernels.geometry import PIECE_BYTES
+from splitrt._kernels.install import LEAST_PRODUCTS, is_tuned
 from splitrt._partition.skeleton import Skeleton
 from splitrt._training.optimizers import make_optimizer
 from splitrt._training.part_optimizer import extra_bytes
 from splitrt._tree import size_bytes, tensors
+
+#: A chosen kernel holds at most about this many pieces at once.
+_KERNEL_PIECES = 6
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,10 @@ class LayerMemory:
     stepping_bytes: int
 
 
-def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
+def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | None = None) -> list[LayerMemory]:
+    """Without a `plan`, for the defaults, which need the most."""
+    plan = plan or PlanSettings()
+    has_kernels = is_tuned(skeleton.module, plan)
     outline, slots = skeleton.outline, skeleton.slots
     frozen = set(outline.frozen)
     states = _optimizer_states(train)
@@ -44,7 +52,8 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
         frozen_bytes = sum(size for name, size in sizes.items() if name in frozen)
         held_bytes = sum(sizes.values()) + sum(size_bytes(slots[name]) for name in layer.constants)
         # The backward pass frees a layer's saved activations as it makes its gradients, so the larger one counts.
-        passing_bytes = max(layer.saved_bytes, sum(trained))
+        deferred_bytes = _deferred_bytes(skeleton, index) if plan.pipeline else 0
+        passing_bytes = max(layer.saved_bytes + deferred_bytes, sum(trained))
         optimizer_bytes = round(held_per_trained_byte * sum(trained))
         optimizer_bytes += extra_bytes(train, sum(trained), layer.saved_bytes)
         # The batch under way and the next one.
@@ -55,6 +64,9 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
             # A convolution also holds a reordered copy of its kernel.
             kernel_bytes = max((size for name, size in sizes.items() if slots[name].ndim > 2), default=0)
             running_bytes += widest_bytes + kernel_bytes + min(layer.saved_bytes, sum(trained))
+        filters = [size for name, size in sizes.items() if slots[name].ndim == 4]
+        if has_kernels and filters:
+            running_bytes += _KERNEL_PIECES * min(PIECE_BYTES, max(entering_bytes, widest_bytes, *filters))
         result.append(
             LayerMemory(
                 weight_bytes=sum(sizes.values()) - frozen_bytes,
@@ -66,6 +78,25 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings) -> list[LayerMemory]:
         )
         entering_bytes = layer.output_bytes
     return result
+
+
+def _deferred_bytes(skeleton: Skeleton, index: int) -> int:
+    """The gradients of a layer's outputs, which it keeps until it computes those of its weights."""
+    layers, slots = skeleton.outline.layers, skeleton.slots
+    layer = layers[index]
+    weights = [slots[name] for name in layer.state if skeleton.is_trained(name) and slots[name].ndim in (2, 4)]
+    widest_bytes = layer.widest_bytes or layer.output_bytes
+    products = (widest_bytes // each.element_size() * each.numel() // max(1, len(each)) for each in weights)
+    # The first layer is in part-1, which puts nothing off.
+    if index == 0 or max(products, default=0) < LEAST_PRODUCTS:
+        return 0
+    if len(weights) > 1:
+        return max(widest_bytes, layer.saved_bytes)
+    # A normalization after it has let go of as much by then.
+    for following in layers[index + 1 : index + 2]:
+        if following.state and all(slots[name].ndim < 2 for name in following.state):
+            return max(0, widest_bytes - following.saved_bytes)
+    return widest_bytes
 
 
 def needed_bytes(layers: Sequence[LayerMemory]) -> int:

@@ -12,6 +12,7 @@ from splitrt._hardware.describe import hardware
 from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
+from splitrt._kernels.install import TUNING_BUDGET_S, prepare_kernels
 from splitrt._partition.build import build_blank, set_training_mode
 from splitrt._partition.cutting import Cutter, Sample
 from splitrt._partition.example import describe
@@ -56,11 +57,12 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     skeleton, checked = _skeleton(
         job, code, objective, example, made_up_samples(small), min(memory_bytes, available_bytes(pick_device("cpu")))
     )
-    memory = layer_memory(skeleton, job.train)
+    memory = layer_memory(skeleton, job.train, job.plan)
     reach = Reach(skeleton.outline, memory, memory_bytes)
-    times = Profiler(skeleton, objective, device, Clock(), "client").measure(
-        reach.runs(0, reach.count, reach.memory_bytes)
-    )
+    kernels = prepare_kernels(skeleton.module, objective.optimizers, job.plan, device)
+    profiler = Profiler(skeleton, objective, device, Clock(), "client", defers=job.plan.pipeline)
+    with kernels.tuning(TUNING_BUDGET_S):
+        times = profiler.measure(reach.runs(0, reach.count, reach.memory_bytes))
     pinned = {} if job.plan.cuts == "auto" else {"plan.cuts": job.plan.cuts}
     pinned |= {client.name: client.cuts for client in job.clients if client.cuts is not None}
     name = f"{device} ({hardware(device)})"

@@ -4,7 +4,7 @@ A round's record and the strategy's state are written first, and its model after
 commit. `best.safetensors` and `summary.json` follow, and are brought up to date whenever a run resumes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,11 @@ class _RecordHead(Struct):
     summary: Round
 
 
+class _KernelsFile(Struct):
+    devices: dict[str, dict[str, str]]
+    format: int = 1
+
+
 class RunWriter(RunFolder):
     """A run folder, locked for the one coordinator that writes it."""
 
@@ -41,6 +46,9 @@ class RunWriter(RunFolder):
         super().__init__(path)
         self._job = job
         self._checkpoints = Checkpoints(self)
+        self._kernels_file = path / "kernels.json"
+        #: Each is called before a round is committed, to save what must not be older than that round.
+        self.before_commit: list[Callable[[], None]] = []
         self._lock = filelock.FileLock(self.lock_file, thread_local=False)
         if resume and not self.info_file.exists():
             raise InputError(f"{path} holds no run to resume. Give that run's folder with --out, or drop --resume.")
@@ -93,6 +101,13 @@ class RunWriter(RunFolder):
     def saved_strategy_state(self) -> bytes | None:
         return self._checkpoints.strategy_state()
 
+    def saved_kernels(self) -> dict[str, dict[str, str]] | None:
+        """Each device's choices. None if the run has used stock kernels."""
+        return read_record(self._kernels_file, _KernelsFile).devices if self._kernels_file.exists() else None
+
+    def write_kernels(self, devices: dict[str, dict[str, str]]) -> None:
+        self._write(self._kernels_file, _pretty(_KernelsFile(devices)))
+
     def begin(self) -> None:
         for folder in (self.path, self.path / "rounds", self._checkpoints.folder):
             for leftover in folder.glob(f".{'[0-9a-f]' * 16}.tmp"):  # From a kill while saving.
@@ -124,6 +139,8 @@ class RunWriter(RunFolder):
 
     def commit(self, record: RoundRecord, model: dict[str, Tensor], strategy_state: bytes | None = None) -> None:
         number = record.summary.round
+        for save in self.before_commit:
+            save()
         self._write(self.round_file(number), msgspec.json.encode(record))
         self._checkpoints.commit(number, model, strategy_state)
         self.rounds.append(record.summary)

@@ -12,6 +12,7 @@ from torch.optim import Optimizer, lr_scheduler
 
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
+from splitrt._kernels.steps import fuse_steps
 from splitrt._partition.patches.no_compiler import eager
 from splitrt._words import did_you_mean
 
@@ -29,6 +30,8 @@ class Optimizers:
 
     def __init__(self, train: TrainSettings) -> None:
         self.train = train
+        #: Set on a device where torch's fused step has proved faster.
+        self.fused = False
         self._groups = _groups(train)
         self._rates = _learning_rates(train, self._groups)
 
@@ -50,7 +53,12 @@ class Optimizers:
             for group, rate in zip(groups, self._rates_in(round_number), strict=True):
                 group["lr"] = rate
         filled = [group for group in groups if group["params"]]
-        return make_optimizer(self.train, filled) if filled else None
+        if not filled:
+            return None
+        optimizer = make_optimizer(self.train, filled)
+        if self.fused:
+            fuse_steps(optimizer)
+        return optimizer
 
     def _group_index(self, names: Sequence[str]) -> int:
         for index, group in enumerate(self._groups):

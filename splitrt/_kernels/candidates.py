@@ -1,0 +1,73 @@
+"""The ways to compute a convolution, by name, and a kernel that takes each pass from another of them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from splitrt._kernels.geometry import Geometry
+from splitrt._kernels.kernel import Kernel
+from splitrt._kernels.products import Pointwise, Unfolded
+from splitrt._kernels.stock import STOCK, StockConvolution
+from splitrt._kernels.winograd import Winograd
+
+#: Unfolding a larger map for a larger filter copies more than it can ever save.
+_MOST_UNFOLDED_PIXELS = 64
+
+
+def stock_kernel(geometry: Geometry) -> StockConvolution:
+    _, _, stride, padding, dilation = zip(geometry.rows, geometry.columns, strict=True)
+    return StockConvolution(stride, padding, dilation, geometry.groups)
+
+
+def candidates(geometry: Geometry, dtype: torch.dtype) -> dict[str, Kernel]:
+    """Those that can compute it and stand a chance, with stock first. Runs record these names."""
+    stock = stock_kernel(geometry)
+    found: dict[str, Kernel] = {STOCK: stock}
+    is_narrow = geometry.in_channels < 8
+    if Unfolded.suits(geometry) and (geometry.output_pixels <= _MOST_UNFOLDED_PIXELS or is_narrow):
+        found["unfolded"] = Unfolded(geometry)
+    if Pointwise.suits(geometry):
+        found["pointwise"] = Pointwise(geometry)
+    if Winograd.suits(geometry, 4):
+        found["winograd4"] = Winograd(geometry, dtype, 4)
+    if Winograd.suits(geometry, 2) and ("winograd4" not in found or geometry.output_pixels <= _MOST_UNFOLDED_PIXELS):
+        found["winograd2"] = Winograd(geometry, dtype, 2)
+    if geometry.groups > 1 or geometry.output_pixels > _MOST_UNFOLDED_PIXELS:
+        found["channels_last"] = ChannelsLast(stock)
+    return found
+
+
+@dataclass(frozen=True)
+class ChannelsLast:
+    """PyTorch's own convolution, with the channels as the innermost axis while it runs."""
+
+    stock: StockConvolution
+
+    def forward(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return self.stock.forward(_channels_last(inputs), weight, bias).contiguous()
+
+    def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
+        shaped = torch.empty_like(inputs, memory_format=torch.channels_last)  # Its values are not read.
+        return self.stock.input_gradient(_channels_last(gradient), shaped, weight).contiguous()
+
+    def weight_gradients(
+        self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        of_weight, of_bias = self.stock.weight_gradients(
+            _channels_last(gradient), _channels_last(inputs), weight, with_bias
+        )
+        return of_weight.contiguous(), of_bias
+
+
+def _channels_last(maps: Tensor) -> Tensor:
+    return maps.contiguous(memory_format=torch.channels_last)
+
+
+class Mixed:
+    """Each pass by the kernel that is fastest at it."""
+
+    def __init__(self, forward: Kernel, input_gradient: Kernel, weight_gradients: Kernel) -> None:
+        self.forward = forward.forward
+        self.input_gradient = input_gradient.input_gradient
+        self.weight_gradients = weight_gradients.weight_gradients

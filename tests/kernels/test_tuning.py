@@ -1,0 +1,123 @@
+"""Choosing kernels, keeping to the choice, and what a model sees of it."""
+
+import copy
+import time
+
+import pytest
+import torch
+from torch import nn
+
+from splitrt._job.settings import PlanSettings, TrainSettings
+from splitrt._kernels import convolution
+from splitrt._kernels.choices import KernelChoices
+from splitrt._kernels.contest import fastest
+from splitrt._kernels.install import install_kernels, prepare_kernels
+from splitrt._training.optimizers import Optimizers
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(autouse=True)
+def _cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+
+def winner(monkeypatch, **ways):
+    """Each way is what it costs in seconds, and what it gives."""
+    clock = [0.0]
+    for name in ("thread_time", "perf_counter"):
+        monkeypatch.setattr(time, name, lambda: clock[0])
+
+    def way(cost_s, value):
+        clock[0] += cost_s
+        return torch.tensor([value])
+
+    return fastest({name: lambda each=each: way(*each) for name, each in ways.items()})
+
+
+def test_a_winner_is_right_and_clearly_faster(monkeypatch):
+    assert winner(monkeypatch, stock=(1, 1.0), close=(0.95, 1.0)) == "stock"
+    assert winner(monkeypatch, stock=(1, 1.0), wrong=(0.1, 1.001), nan=(0.1, torch.nan), good=(0.8, 1.0)) == "good"
+
+
+def choose(choices, result, budget_s=1.0):
+    with choices.tuning(budget_s):
+        return choices.choose("kind", lambda: result)
+
+
+def test_the_first_choice_holds_on_a_machine_but_a_run_keeps_its_own():
+    first = KernelChoices(32)
+    assert choose(first, "a") == choose(KernelChoices(32), "b") == "a"
+    recorded = dict.fromkeys(first.used, "c")
+    assert choose(KernelChoices(32, recorded), "b") == "c"
+    assert choose(KernelChoices(32), "b") == "a"
+    assert KernelChoices(32).adopt(first.used)
+    assert not KernelChoices(32).adopt(recorded)
+    assert not KernelChoices(32, recorded).adopt(first.used)
+    assert choose(KernelChoices(16), "b", budget_s=0) == "stock"
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
+    (tmp_path / "splitrt").write_text("a file")
+    assert choose(KernelChoices(32), "a") == "a"
+
+
+@pytest.mark.parametrize("settings", [{"kernels": "stock"}, {"kernels": "auto"}])
+def test_stock_jobs_and_small_models_are_not_touched(settings):
+    model = nn.Conv2d(256 if settings["kernels"] == "stock" else 8, 256, 3)
+    before, optimizers = set(vars(model)), Optimizers(TrainSettings())
+    prepare_kernels(model, optimizers, PlanSettings(pipeline=False, **settings), CPU)
+    assert set(vars(model)) == before and not optimizers.fused
+
+
+class Doubled(nn.Conv2d):
+    def forward(self, x):
+        return self._conv_forward(x, 2 * self.weight, self.bias)
+
+
+@pytest.mark.parametrize("name", ["unfolded", "winograd4"])
+def test_a_model_sees_only_rounding_whatever_it_is_given(name, monkeypatch):
+    monkeypatch.setattr(convolution, "fastest", lambda ways: name)
+    torch.manual_seed(0)
+    layers = [nn.Conv2d(32, 32, 3, padding="same"), nn.ReLU(inplace=True), Doubled(32, 32, 3, padding=1)]
+    stock = nn.Sequential(*layers, nn.Conv2d(32, 32, 3, padding=1, padding_mode="reflect")).double()
+    stock[0].register_forward_hook(lambda _, __, output: output + 1)
+    tuned, choices = copy.deepcopy(stock), KernelChoices(8)
+    install_kernels(tuned, defer=False, choices=choices)
+    full = torch.randn(8, 32, 6, 6, dtype=torch.float64)
+    with choices.tuning(10):
+        assert not torch.equal(tuned(full.clone().requires_grad_()), stock(full))
+    assert list(choices.used.values()) == [name] * 3
+
+    def results(model, inputs):
+        inputs = inputs.detach().requires_grad_()
+        outputs = model(inputs)
+        (slope,) = torch.autograd.grad(outputs.square().sum(), inputs, create_graph=True)
+        return outputs, *torch.autograd.grad(outputs.sum() + slope.square().sum(), [inputs, *model.parameters()])
+
+    turned = full.contiguous(memory_format=torch.channels_last)
+    for inputs in full, full[:3], full[0], full[..., :5].contiguous(), turned:
+        torch.testing.assert_close(results(tuned, inputs), results(stock, inputs), check_stride=True)
+    with pytest.raises(RuntimeError, match="to have 32 channels"):
+        tuned(full[:, :5])
+
+
+@pytest.mark.parametrize("optimizer", [{"name": "SGD", "momentum": 0.9, "weight_decay": 0.1}, {"name": "AdamW"}])
+def test_fused_steps_are_stock_steps_whatever_the_gradients(optimizer):
+    def train(fused):
+        torch.manual_seed(0)
+        weights = [nn.Parameter(torch.randn(5, 7)) for _ in range(2)]
+        optimizers = Optimizers(TrainSettings(optimizer=optimizer | {"lr": 0.1}))
+        optimizers.fused = fused
+        stepper = optimizers.make(weights, 1)
+        for step in range(5):
+            weights[0].grad = torch.randn(7, 5).t() if step == 3 else torch.randn(5, 7)
+            weights[1].grad = torch.randn(5, 7) if step else None
+            stepper.step()
+        return weights, stepper.param_groups[0]["fused"]
+
+    if torch.__version__ < "2.4":
+        pytest.skip("needs fused steps on the CPU")
+    (ours, was_fused), (theirs, _) = train(True), train(False)
+    assert was_fused
+    torch.testing.assert_close(ours, theirs)
