@@ -21,6 +21,8 @@ _COLD = 0.0005
 _WORK = 0.1
 #: The mean rank, by price, of the cuts that are proposed.
 _RANK = 6
+#: A helper with this many times its share of the clients is crowded.
+_CROWDED = 3
 #: A rough speed, only for choosing how hot to start.
 _MOVES_PER_S = 12_000
 
@@ -119,6 +121,10 @@ class Annealer:
         there = self._random.randrange(len(self._queues))
         if self._instance.has_options and kind < 0.55:
             there = here
+        # One helper often gathers all the clients with little work. Ordering them would take most of the time.
+        crowding = max(len(self._queues[i].entries) for i in (here, there)) * len(self._queues) / len(self._jobs)
+        if crowding > _CROWDED and draw() * crowding > 1:
+            return []
         moved = self._offer(job.client, there)
         if moved is None:
             return []
