@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from splitrt._scheduling.batch.instance import Instance
-from splitrt._scheduling.batch.lagrangian import EDGES, LEVELS, STEPS, JobArrays, Prices, job_arrays
+from splitrt._scheduling.batch.lagrangian import EDGES, LEVELS, RUSHES, STEPS, JobArrays, Prices, job_arrays
 from splitrt._scheduling.budget import Budget
 from splitrt._scheduling.cuts import Floats, Ints
 
@@ -29,6 +29,8 @@ _LEAST_SAMPLE = 60
 _SAMPLING_SHARE = 0.35
 #: A deadline that was estimated is tried at this share, and one extrapolated from a proof at the second.
 _BELOW_ESTIMATE, _BELOW_PROOF = 0.98, 0.998
+#: A sample gives only an estimate, so a pass that raises it by less than this factor counts as idle.
+_LEAST_SAMPLED_RAISE = 1.003
 #: Under this demand over supply, the ratio has fallen steeply and is no guide to the next deadline.
 _STEEP_FALL = 0.9
 
@@ -55,7 +57,7 @@ _MOST_CREDITED = 1.02
 _FIRST_STRIDE, _LEAST_STRIDE, _MOST_STRIDE = 0.05, 1e-4, 0.4
 #: The factors on a stride whose sign has turned, and on one whose sign has held.
 _SHRINK, _GROW = 0.5, 1.2
-_LEAST_LOG_PRICE = -9.0
+_LEAST_LOG_PRICE, _MOST_LOG_PRICE = -9.0, 3.0
 #: Clients spread over the choices within about this share of their cheapest: at first, at least, and its decay a step.
 _FIRST_SOFTNESS, _LEAST_SOFTNESS, _SOFTNESS_DECAY = 0.05, 0.004, 0.97
 #: A smaller share of a client is left out of the demand.
@@ -110,6 +112,7 @@ def _raise_bound(
 ) -> float:
     """Alternates between surveying all choices, which may refute a deadline, and fitting prices to the best."""
     weight = len(instance.clients) / len(clients)
+    least_raise = _LEAST_RAISE if weight == 1 else _LEAST_SAMPLED_RAISE
     margin, expected, idle = _FIRST_MARGIN, None, 0
     shortlists: list[JobArrays] = []
     while idle < _MOST_IDLE_SURVEYS and 0 < bound_ms < upper_ms:
@@ -121,7 +124,7 @@ def _raise_bound(
         ratio = weight * survey.demand / climber.prices.supply.sum()
         if (verdict := climber.judge(ratio)) == "setback":
             expected = None
-        elif verdict == "gain" or (ratio > 1 and deadline_ms > bound_ms * _LEAST_RAISE):
+        elif verdict == "gain" or (ratio > 1 and deadline_ms > bound_ms * least_raise):
             idle = 0
         else:
             idle += 1
@@ -209,29 +212,32 @@ class _Climber:
         usable = chain <= deadline_ms
         live = JobArrays._make(values[usable] for values in choices)
         cost, tasks = prices.placed(live, deadline_ms)
+        surcharge, rushes = prices.rushed(live, deadline_ms)
         costs = np.full(chain.shape, np.inf)
-        costs[usable] = cost
+        costs[usable] = cost + surcharge
         least = costs.min(axis=0)
         ratio = float(weight * least.sum() / prices.supply.sum())
         # Clients spread over their nearly cheapest choices. Otherwise all would jump at once between equal helpers.
         shares = np.exp((least - costs) / (self._softness * least + 1e-12))
         shares = (weight * shares / shares.sum(axis=0))[usable]
         self._softness = max(self._softness * _SOFTNESS_DECAY, _LEAST_SOFTNESS)
-        signs = np.sign(self._excess(prices, live, tasks, shares))
+        signs = np.sign(self._excess(prices, live, tasks, rushes, shares))
         agreement = signs * self._signs
         growth = np.choose(agreement.astype(int) + 1, [_SHRINK, 1.0, _GROW])
         self._strides = np.clip(self._strides * growth, _LEAST_STRIDE, _MOST_STRIDE * self.boldness)
         self._signs = np.where(agreement < 0, 0.0, signs)
         logs = prices.logs + self._signs * self._strides
         # Only ratios matter: among the levels of all helpers, and within each helper's rise and its fall.
-        levels, rise, fall = np.split(logs, [LEVELS, LEVELS + len(EDGES)], axis=1)
+        levels, rise, fall = np.split(logs[:, :-RUSHES], [LEVELS, LEVELS + len(EDGES)], axis=1)
         levels -= levels.max()
         rise -= rise.max(axis=1, keepdims=True)
         fall -= fall.max(axis=1, keepdims=True)
-        self.prices = Prices(self._instance, np.maximum(logs, _LEAST_LOG_PRICE))
+        self.prices = Prices(self._instance, logs.clip(_LEAST_LOG_PRICE, _MOST_LOG_PRICE))
         return ratio
 
-    def _excess(self, prices: Prices, live: JobArrays, tasks: list[tuple[Floats, Floats]], shares: Floats) -> Floats:
+    def _excess(
+        self, prices: Prices, live: JobArrays, tasks: list[tuple[Floats, Floats]], rushes: list[Floats], shares: Floats
+    ) -> Floats:
         """Demand less supply, for each entry of `Prices.logs`."""
         instance, helpers = self._instance, len(prices.logs)
         bought = shares > _LEAST_SHARE
@@ -256,7 +262,12 @@ class _Climber:
             ],
             axis=1,
         )
+        rush = np.stack([np.bincount(helper, shares * taken[bought], helpers) for taken in rushes], axis=1)
+        demand[:, 0] += (rush * prices.surcharges).sum(axis=1)
         ratio = (demand * prices.levels).sum() / prices.supply.sum()
         over = used - ratio * there
         mean = (over * prices.slopes).sum(axis=2, keepdims=True)
-        return np.hstack([mean.sum(axis=1), demand[:, 1:] - ratio, (over - mean).reshape(helpers, -1)])
+        time = mean.sum(axis=1) + ((rush - ratio) * prices.surcharges).sum(axis=1, keepdims=True)
+        # A surcharge rises where the rush hour is fuller than the helper's time as a whole.
+        rush_over = rush - ratio - time / prices.time_supply[:, None]
+        return np.hstack([time, demand[:, 1:] - ratio, (over - mean).reshape(helpers, -1), rush_over])
