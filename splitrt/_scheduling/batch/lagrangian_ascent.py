@@ -26,7 +26,7 @@ _GAIN = 1.01
 
 # The sample of clients.
 _LEAST_SAMPLE = 60
-_SAMPLING_SHARE = 0.35
+_SAMPLING_SHARE = 0.5
 #: A deadline that was estimated is tried at this share, and one extrapolated from a proof at the second.
 _BELOW_ESTIMATE, _BELOW_PROOF = 0.98, 0.998
 #: A sample gives only an estimate, so a pass that raises it by less than this factor counts as idle.
