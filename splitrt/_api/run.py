@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from splitrt._api.runs import Run, read_run
+from splitrt._platform import require_unix
 
 
 def run(
@@ -20,6 +21,7 @@ def run(
     Each of `settings` is what `--set` takes, such as "train.rounds=5". Raises InputError for bad input or a fleet
     that cannot fit, and RunError if the run fails.
     """
+    require_unix("Training")
     from splitrt._coordinator.watcher import Watcher
     from splitrt._job.load import load_job
     from splitrt._launch.local import run_locally

@@ -13,12 +13,12 @@ from splitrt._data.partition import generator
 from splitrt._data.reader import Batch, BatchReader
 from splitrt._data.seeds import derive_seed
 from splitrt._data.stream import BRIEF, Stream, is_stream
-from splitrt._data.survey import Sighting, Survey, sightings, survey
+from splitrt._data.survey import BatchSurvey, Sighting, sightings, survey
 from splitrt._data.view import View
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
 
-__all__ = ["Batch", "Batches", "Survey", "test_batches"]
+__all__ = ["Batch", "BatchSurvey", "Batches", "test_batches"]
 
 
 class _Stretch(NamedTuple):
@@ -45,10 +45,10 @@ class _IndexedSource:
     def example(self) -> Batch:
         return self._make(np.arange(self._train.batch_size) % self.samples)
 
-    def survey(self) -> Survey:
+    def survey(self) -> BatchSurvey:
         if self._reader.takes_whole_batches(self._view):
             three, two = np.split(np.arange(5) % self.samples, [3])
-            return Survey(self.example(), [self._make(three), self._make(two)], 1.0)
+            return BatchSurvey(self.example(), [self._make(three), self._make(two)], 1.0)
         return survey(self._spread_batches(), self._train.batch_size, self._make)
 
     def _spread_batches(self) -> Iterator[tuple[Batch, list[Sighting]]]:
@@ -118,7 +118,7 @@ class _StreamSource:
         head = list(enumerate(self._stream.read(0, 0, size)))
         return self._make(list(itertools.islice(itertools.cycle(head), size)))
 
-    def survey(self) -> Survey:
+    def survey(self) -> BatchSurvey:
         return survey(self._first_batches(), self._train.batch_size, self._make)
 
     def _first_batches(self) -> Iterator[tuple[Batch, list[Sighting]]]:
@@ -209,7 +209,7 @@ class Batches:
         self._require_batches()
         return self._source.example()
 
-    def survey(self) -> Survey:
+    def survey(self) -> BatchSurvey:
         """The shapes that really occur, as far as a few seconds of reading show them."""
         self._require_batches()
         return self._source.survey()

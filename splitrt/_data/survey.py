@@ -19,7 +19,7 @@ _LEAST_BATCHES = 3
 _KEPT = 16
 
 
-class Survey(NamedTuple):
+class BatchSurvey(NamedTuple):
     """The batches by which a model is cut, profiled and checked."""
 
     #: The full-size batch with the most tensor bytes.
@@ -47,7 +47,7 @@ def sightings(samples: Any, handles: Sequence[Any]) -> list[Sighting]:
 
 def survey(
     batches: Iterable[tuple[Batch, list[Sighting]]], batch_size: int, make: Callable[[list[Any]], Batch]
-) -> Survey:
+) -> BatchSurvey:
     """Look at real batches until there is no more to learn or no more time. `make` collates samples by handle."""
     began_ms = monotonic_ms()
     ordinary: list[Sighting] = []
@@ -94,7 +94,7 @@ def survey(
     else:
         small = [together(ordinary, 3), together(ordinary[::-1], 2)]
     most_per_sample = _bytes(most) / batch_size
-    return Survey(most, small, min(total_bytes / samples / most_per_sample, 1.0) if most_per_sample else 1.0)
+    return BatchSurvey(most, small, min(total_bytes / samples / most_per_sample, 1.0) if most_per_sample else 1.0)
 
 
 def _handles(chosen: list[Sighting], size: int) -> list[Any]:

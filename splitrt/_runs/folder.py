@@ -3,13 +3,8 @@
 from pathlib import Path
 from urllib.parse import quote
 
-import filelock
-
 from splitrt._runs.records import RoundRecord, RunInfo, Summary, read_record
 from splitrt._types.profiles import FleetProfile
-
-#: Another reader holds the lock for an instant, and a coordinator for longer than this.
-_READER_WAIT_S = 0.05
 
 
 class RunFolder:
@@ -50,10 +45,14 @@ class RunFolder:
     def is_live(self) -> bool:
         """Whether a coordinator holds the folder now. A killed one leaves the status `running` behind."""
         try:
-            if self.lock_file.exists():
-                with filelock.FileLock(self.lock_file).acquire(_READER_WAIT_S, poll_interval=_READER_WAIT_S / 5):
-                    pass
-        except filelock.Timeout:
+            import fcntl
+        except ImportError:  # On Windows, where no coordinator runs.
+            return False
+        try:
+            # The lock that filelock takes for the writer. filelock itself would need the right to write the file.
+            with self.lock_file.open() as lock:
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
             return True
         except OSError:
             pass

@@ -16,7 +16,7 @@ _IMAGE_BYTES = 3 * 32 * 32
 
 
 @dataclass(frozen=True)
-class Layout:
+class CifarLayout:
     classes: int
     folders: tuple[str, ...]
     stems: dict[str, str]  # A glob for each split.
@@ -27,7 +27,7 @@ class Layout:
     names_text: str
 
 
-CIFAR10 = Layout(
+CIFAR10 = CifarLayout(
     classes=10,
     folders=("cifar-10-batches-bin", "cifar-10-batches-py"),
     stems={"train": "data_batch_[0-9]", "test": "test_batch"},
@@ -37,7 +37,7 @@ CIFAR10 = Layout(
     names_pickle="batches.meta",
     names_text="batches.meta.txt",
 )
-CIFAR100 = Layout(
+CIFAR100 = CifarLayout(
     classes=100,
     folders=("cifar-100-binary", "cifar-100-python"),
     stems={"train": "train", "test": "test"},
@@ -49,7 +49,7 @@ CIFAR100 = Layout(
 )
 
 
-def find(root: Path, layout: Layout, split: str) -> list[Path]:
+def find(root: Path, layout: CifarLayout, split: str) -> list[Path]:
     """The split's files. A client may hold only some of CIFAR-10's five."""
     for folder in (*(root / name for name in layout.folders), root):
         for suffix in (".bin", ""):
@@ -58,13 +58,13 @@ def find(root: Path, layout: Layout, split: str) -> list[Path]:
     return []
 
 
-def read(files: list[Path], layout: Layout) -> tuple[np.ndarray, np.ndarray, list[str] | None]:
+def read(files: list[Path], layout: CifarLayout) -> tuple[np.ndarray, np.ndarray, list[str] | None]:
     """Images as bytes (N, 3, 32, 32), labels, and the class names if a file beside them lists them."""
     images, labels = zip(*(_read_batch(file, layout) for file in files), strict=True)
     return np.concatenate(images), np.concatenate(labels), _read_names(files[0].parent, layout)
 
 
-def _read_batch(file: Path, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _read_batch(file: Path, layout: CifarLayout) -> tuple[np.ndarray, np.ndarray]:
     try:
         if file.suffix == ".bin":
             records = np.fromfile(file, np.uint8).reshape(-1, layout.label_bytes + _IMAGE_BYTES)
@@ -81,7 +81,7 @@ def _read_batch(file: Path, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return pixels.reshape(-1, *_SHAPE), labels.astype(np.int64)
 
 
-def _read_names(folder: Path, layout: Layout) -> list[str] | None:
+def _read_names(folder: Path, layout: CifarLayout) -> list[str] | None:
     if (folder / layout.names_text).is_file():
         return [line.strip() for line in read_text(folder / layout.names_text).splitlines() if line.strip()]
     file = folder / layout.names_pickle
@@ -91,7 +91,7 @@ def _read_names(folder: Path, layout: Layout) -> list[str] | None:
         raise _damaged(file, layout, error) from None
 
 
-def _damaged(file: Path, layout: Layout, error: Exception) -> InputError:
+def _damaged(file: Path, layout: CifarLayout, error: Exception) -> InputError:
     return InputError(
         f"{file} is not a whole CIFAR-{layout.classes} file ({type(error).__name__}: {error}). Copy it again."
     )
