@@ -163,7 +163,9 @@ def test_inputs_that_are_only_picked_or_joined_stay_on_the_client(kind):
 
 
 def test_masks_that_the_step_makes_do_not_hold_the_blocks_on_the_client():
-    assert {"blocks.0.linear1.weight", "blocks.1.linear1.weight"} <= most_on_helper(exact_run(MasksMadeInTheStep))
+    run = exact_run(MasksMadeInTheStep)
+    assert run.layers == ["embed", "blocks.0", "blocks.1", "head"]
+    assert run.outline.allows(1, 3)
 
 
 def test_a_tower_that_runs_twice_can_go_to_the_helper():
