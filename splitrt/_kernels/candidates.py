@@ -1,13 +1,15 @@
 """The ways to compute a convolution, by name, and a kernel that takes each pass from another of them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from splitrt._kernels.geometry import Geometry
 from splitrt._kernels.kernel import Kernel
-from splitrt._kernels.products import Pointwise, Unfolded
+from splitrt._kernels.products import PixelRows, Pointwise, Unfolded
 from splitrt._kernels.stock import STOCK, StockConvolution
 from splitrt._kernels.winograd import Winograd
 
@@ -20,7 +22,8 @@ def stock_kernel(geometry: Geometry) -> StockConvolution:
     return StockConvolution(stride, padding, dilation, geometry.groups)
 
 
-def candidates(geometry: Geometry, dtype: torch.dtype) -> dict[str, Kernel]:
+@lru_cache(maxsize=512)
+def candidates(geometry: Geometry, dtype: torch.dtype) -> Mapping[str, Kernel]:
     """Those that can compute it and stand a chance, with stock first. Runs record these names."""
     stock = stock_kernel(geometry)
     found: dict[str, Kernel] = {STOCK: stock}
@@ -28,7 +31,9 @@ def candidates(geometry: Geometry, dtype: torch.dtype) -> dict[str, Kernel]:
     if Unfolded.suits(geometry) and (geometry.output_pixels <= _MOST_UNFOLDED_PIXELS or is_narrow):
         found["unfolded"] = Unfolded(geometry)
     if Pointwise.suits(geometry):
-        found["pointwise"] = Pointwise(geometry)
+        found["pointwise"] = Pointwise()
+    if PixelRows.suits(geometry):
+        found["pixel_rows"] = PixelRows()
     if Winograd.suits(geometry, 4):
         found["winograd4"] = Winograd(geometry, dtype, 4)
     if Winograd.suits(geometry, 2) and ("winograd4" not in found or geometry.output_pixels <= _MOST_UNFOLDED_PIXELS):
@@ -64,10 +69,21 @@ def _channels_last(maps: Tensor) -> Tensor:
     return maps.contiguous(memory_format=torch.channels_last)
 
 
+@dataclass(frozen=True)
 class Mixed:
     """Each pass by the kernel that is fastest at it."""
 
-    def __init__(self, forward: Kernel, input_gradient: Kernel, weight_gradients: Kernel) -> None:
-        self.forward = forward.forward
-        self.input_gradient = input_gradient.input_gradient
-        self.weight_gradients = weight_gradients.weight_gradients
+    for_forward: Kernel
+    for_input: Kernel
+    for_weights: Kernel
+
+    def forward(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return self.for_forward.forward(inputs, weight, bias)
+
+    def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
+        return self.for_input.input_gradient(gradient, inputs, weight)
+
+    def weight_gradients(
+        self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        return self.for_weights.weight_gradients(gradient, inputs, weight, with_bias)

@@ -1,5 +1,6 @@
 """Picks the kernels of a convolution, and holds the contests between them."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import torch
@@ -19,12 +20,13 @@ _CONTEST_PRODUCTS, _CONTEST_BYTES = 1_250_000_000, 8 * 2**20
 
 def chosen_kernel(choices: KernelChoices, geometry: Geometry, inputs: Tensor, weight: Tensor) -> Kernel | None:
     """None if all passes are stock's. While tuning, the passes that this call will need get a choice."""
-    kinds = [f"{geometry} {str(weight.dtype).removeprefix('torch.')} {each}" for each in _PASSES]
+    layer = f"{geometry} {str(weight.dtype).removeprefix('torch.')}"
+    kinds = [f"{layer} {each}" for each in _PASSES]
     if not choices.is_tuning and all(choices.get(kind) == STOCK for kind in kinds):
         return None
     kernels = candidates(geometry, weight.dtype)
     for index, is_needed in enumerate((True, inputs.requires_grad, weight.requires_grad)):
-        if is_needed and len(kernels) > 1:
+        if choices.is_tuning and is_needed and len(kernels) > 1:
             choices.choose(kinds[index], partial(_contest, kernels, index, geometry, len(inputs), weight.detach()))
     # A run's record may name a kernel that this version does not have.
     chosen = [kernels.get(choices.get(kind), kernels[STOCK]) for kind in kinds]
@@ -32,7 +34,7 @@ def chosen_kernel(choices: KernelChoices, geometry: Geometry, inputs: Tensor, we
 
 
 @torch.no_grad()
-def _contest(kernels: dict[str, Kernel], index: int, geometry: Geometry, samples: int, weight: Tensor) -> str:
+def _contest(kernels: Mapping[str, Kernel], index: int, geometry: Geometry, samples: int, weight: Tensor) -> str:
     shape = geometry.in_channels, geometry.rows.size, geometry.columns.size
     sample_bytes = (shape[0] * shape[1] * shape[2] + len(weight) * geometry.output_pixels) * weight.element_size()
     samples = max(1, min(samples, _CONTEST_PRODUCTS // geometry.products, _CONTEST_BYTES // sample_bytes))

@@ -13,6 +13,7 @@ from splitrt._kernels.convolution import chosen_kernel
 from splitrt._kernels.function import run_kernel
 from splitrt._kernels.geometry import Axis, Geometry
 from splitrt._kernels.kernel import Kernel
+from splitrt._kernels.layouts import ChosenBatchNorm, ChosenMaxPool
 from splitrt._kernels.steps import FUSED, can_fuse, step_contest
 from splitrt._kernels.stock import StockLinear
 from splitrt._partition.patches import computing
@@ -58,6 +59,12 @@ def install_kernels(model: nn.Module, *, defer: bool, choices: KernelChoices | N
             computing.replace_convolution(module, _Convolution(module, defer, choices))
         elif isinstance(module, nn.Linear) and defer and computing.is_inherited(module, nn.Linear, "forward"):
             computing.replace_forward(module, _Linear(module))
+        elif (
+            isinstance(module, nn.BatchNorm2d) and choices and computing.is_inherited(module, nn.BatchNorm2d, "forward")
+        ):
+            computing.replace_forward(module, ChosenBatchNorm(module, choices))
+        elif isinstance(module, nn.MaxPool2d) and choices and computing.is_inherited(module, nn.MaxPool2d, "forward"):
+            computing.replace_forward(module, ChosenMaxPool(module, choices))
 
 
 class _Convolution:
@@ -66,7 +73,6 @@ class _Convolution:
     def __init__(self, module: nn.Conv2d, defer: bool, choices: KernelChoices | None) -> None:
         self._module, self._stock = module, computing.stock_convolution(module)
         self._defer, self._choices = defer, choices
-        self._kernels: dict[tuple[Geometry, torch.dtype], Kernel] = {}
 
     def __call__(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         geometry = self._geometry(inputs, weight, bias)
@@ -99,16 +105,13 @@ class _Convolution:
         return Geometry(inputs.shape[1], len(weight), module.groups, rows, columns)
 
     def _chosen(self, geometry: Geometry, inputs: Tensor, weight: Tensor, is_large: bool) -> Kernel | None:
-        choices, key = self._choices, (geometry, weight.dtype)
+        choices = self._choices
         # In any other layout than the usual one, torch gives its result in that layout too.
         is_usual = weight.is_cpu and inputs.is_contiguous() and weight.is_contiguous()
         if choices is None or not is_usual or weight.dtype not in (torch.float32, torch.float64):
             return None
-        if key not in self._kernels and (is_large or not choices.is_tuning):
-            kernel = chosen_kernel(choices, geometry, inputs, weight)
-            if kernel is not None:
-                self._kernels[key] = kernel
-        return self._kernels.get(key)
+        # A micro-batch goes by the choice for a full batch, however small it is.
+        return chosen_kernel(choices, geometry, inputs, weight) if is_large or not choices.is_tuning else None
 
 
 def _padding(module: nn.Conv2d, weight: Tensor) -> tuple[int, ...] | None:

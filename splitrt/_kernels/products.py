@@ -5,6 +5,9 @@ from torch import Tensor
 
 from splitrt._kernels.geometry import PIECE_BYTES, Geometry, add_bias, bias_gradient, pieces
 
+#: On larger maps, `Pointwise` is as quick without the copies.
+_MOST_ROW_PIXELS = 16
+
 
 class Unfolded:
     """One product over the whole batch, which leaves out the taps that meet only padding.
@@ -109,14 +112,9 @@ def _store(batch: Tensor, by_channel: Tensor) -> None:
 class Pointwise:
     """A 1 x 1 convolution as one product for each sample, which needs no copy at all."""
 
-    def __init__(self, geometry: Geometry) -> None:
-        self._geometry = geometry
-
     @staticmethod
     def suits(geometry: Geometry) -> bool:
-        axes = geometry.rows, geometry.columns
-        is_pointwise = all((axis.taps, axis.stride, axis.padding) == (1, 1, 0) for axis in axes)
-        return is_pointwise and geometry.groups == 1 and geometry.output_pixels > 4
+        return _is_pointwise(geometry) and geometry.output_pixels > 4
 
     def forward(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         outputs = torch.bmm(weight.flatten(1).expand(len(inputs), -1, -1), inputs.flatten(2))
@@ -130,3 +128,35 @@ class Pointwise:
     ) -> tuple[Tensor, Tensor | None]:
         result = weight.new_zeros(weight.shape[:2]).addbmm_(gradient.flatten(2), inputs.flatten(2).mT)
         return result.view(weight.shape), bias_gradient(gradient, with_bias)
+
+
+class PixelRows:
+    """A 1 x 1 convolution as one product, in which each pixel of each sample is a row."""
+
+    @staticmethod
+    def suits(geometry: Geometry) -> bool:
+        return _is_pointwise(geometry) and 1 < geometry.output_pixels <= _MOST_ROW_PIXELS
+
+    def forward(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return add_bias(_as_maps(_as_rows(inputs).mm(weight.flatten(1).t()), inputs), bias)
+
+    def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
+        return _as_maps(_as_rows(gradient).mm(weight.flatten(1)), inputs)
+
+    def weight_gradients(
+        self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        return _as_rows(gradient).t().mm(_as_rows(inputs)).view(weight.shape), bias_gradient(gradient, with_bias)
+
+
+def _as_rows(maps: Tensor) -> Tensor:
+    return maps.permute(0, 2, 3, 1).reshape(-1, maps.shape[1])
+
+
+def _as_maps(rows: Tensor, like: Tensor) -> Tensor:
+    return rows.view(len(like), *like.shape[2:], -1).permute(0, 3, 1, 2).contiguous()
+
+
+def _is_pointwise(geometry: Geometry) -> bool:
+    axes = geometry.rows, geometry.columns
+    return geometry.groups == 1 and all((axis.taps, axis.stride, axis.padding) == (1, 1, 0) for axis in axes)

@@ -12,7 +12,7 @@ from splitrt._kernels import products, winograd
 from splitrt._kernels.candidates import candidates
 from splitrt._kernels.geometry import Axis, Geometry
 
-NAMES = {"stock", "unfolded", "pointwise", "winograd2", "winograd4", "channels_last"}
+NAMES = {"stock", "unfolded", "pointwise", "pixel_rows", "winograd2", "winograd4", "channels_last"}
 
 
 def random_geometry(draw):

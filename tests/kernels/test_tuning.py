@@ -6,9 +6,10 @@ import time
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from splitrt._job.settings import PlanSettings, TrainSettings
-from splitrt._kernels import convolution
+from splitrt._kernels import convolution, layouts
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
 from splitrt._kernels.install import install_kernels, prepare_kernels
@@ -100,6 +101,32 @@ def test_a_model_sees_only_rounding_whatever_it_is_given(name, monkeypatch):
         torch.testing.assert_close(results(tuned, inputs), results(stock, inputs), check_stride=True)
     with pytest.raises(RuntimeError, match="to have 32 channels"):
         tuned(full[:, :5])
+
+
+def test_batch_norm_and_pooling_in_another_layout_change_nothing(monkeypatch):
+    def after_a_real_contest(ways):
+        torch.testing.assert_close(ways["channels_last"](), ways["stock"]())
+        return "channels_last"
+
+    monkeypatch.setattr(layouts, "fastest", after_a_real_contest)
+    torch.manual_seed(0)
+    pool = nn.MaxPool2d(3, 2, 1, ceil_mode=True)
+    stock = nn.Sequential(nn.ReLU(), pool, nn.BatchNorm2d(256), nn.ReLU(inplace=True), nn.MaxPool2d((2, 1))).double()
+    tuned, choices = copy.deepcopy(stock), KernelChoices(8)
+    install_kernels(tuned, defer=False, choices=choices)
+
+    def results(model, inputs):
+        inputs = inputs.clone().requires_grad_()
+        outputs = checkpoint(model, inputs, use_reentrant=False)
+        (slope,) = torch.autograd.grad(outputs.square().sum(), inputs, create_graph=True)
+        gradients = torch.autograd.grad(outputs.sum() + slope.square().sum(), [inputs, *model.parameters()])
+        return outputs, slope, gradients, model.state_dict()
+
+    with choices.tuning(10):
+        for samples in 8, 3:
+            inputs = torch.randn(samples, 256, 5, 6, dtype=torch.float64)
+            torch.testing.assert_close(results(tuned, inputs), results(stock, inputs), check_stride=True)
+    assert list(choices.used.values()) == ["channels_last"] * 3
 
 
 @pytest.mark.parametrize("optimizer", [{"name": "SGD", "momentum": 0.9, "weight_decay": 0.1}, {"name": "AdamW"}])
