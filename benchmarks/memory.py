@@ -32,7 +32,7 @@ def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
 
 
 def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
-    from splitrt._partition.whole import WholeModel, made_up_samples
+    from splitrt._partition.whole import WholeModel, made_up_batches
     from splitrt._profiling.layers import describe_layers
     from splitrt._profiling.overview import first_examples
     from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes, scratch_bytes
@@ -42,7 +42,7 @@ def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     job, code = _load(path, settings)
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     example, *small = first_examples(job, code, None)
-    outline = whole.cut(Objective(job.train, code), example, made_up_samples(small), needs_private_cut=False)
+    outline = whole.cut(Objective(job.train, code), example, made_up_batches(small), needs_private_cut=False)
     fleet = FleetProfile(layers=describe_layers(whole, outline, job.train), clients=[], helpers=[])
     return outline, {
         "client": client_bytes(fleet, job.plan.cuts),

@@ -23,7 +23,7 @@ from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
 from splitrt._partition.example import synthesize
-from splitrt._partition.whole import WholeModel, made_up_samples
+from splitrt._partition.whole import WholeModel, made_up_batches
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.overview import first_examples
 from splitrt._training.objective import Objective
@@ -38,7 +38,7 @@ def measure(job: Job) -> tuple[float, float, float]:
     code = Code(job.folder, trusted=True)
     whole, objective = WholeModel(job.model, code, job.folder, 0), Objective(job.train, code)
     example, *small = first_examples(job, code, None)
-    outline = whole.cut(objective, example, made_up_samples(small))
+    outline = whole.cut(objective, example, made_up_batches(small))
     count = len(outline.layers)
     a, b = (count // 4, count - 2) if job.plan.cuts == "auto" else job.plan.cuts
     batch = synthesize(outline.example)

@@ -95,9 +95,11 @@ class Enrolment:
     def _reply(self, grant: Grant | None, request: calls.Request, seen_host: str) -> calls.Reply:
         if grant is None:
             return calls.Refused("this key is not a valid ticket's.")
-        if isinstance(request, calls.Survey):
+        if isinstance(request, calls.AskHelpers):
             joined = [holder.joined for holder in self._holders.values()]
-            return calls.Surveyed(__version__, {each.name: each.addresses for each in joined if each.role == "helper"})
+            return calls.HelperList(
+                __version__, {each.name: each.addresses for each in joined if each.role == "helper"}
+            )
         if isinstance(request, calls.Enrol):
             try:
                 return self._enrol(grant, request, seen_host)

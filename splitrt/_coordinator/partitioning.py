@@ -11,10 +11,10 @@ from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import Job
-from splitrt._partition.cutting import Sample
+from splitrt._partition.cutting import TrialBatch
 from splitrt._partition.example import describe, in_words, mismatch, synthesize
 from splitrt._partition.independence import mark_per_sample
-from splitrt._partition.whole import WholeModel, failure_on, made_up_samples
+from splitrt._partition.whole import WholeModel, failure_on, made_up_batches
 from splitrt._profiling.layers import describe_layers
 from splitrt._training.doubts import doubts_about_lists, doubts_about_modes, doubts_about_step
 from splitrt._training.objective import Objective
@@ -112,7 +112,7 @@ class Partitioning:
         shapes = _shapes(dataset.example)
         if shapes not in self._failures and list(self._failures.values()).count(None) < _ENOUGH_SHAPES:
             plain = self._whole.plain(self._objective)
-            for sample in made_up_samples([*dataset.small[:1], dataset.example], 1):  # Some take only full batches.
+            for sample in made_up_batches([*dataset.small[:1], dataset.example], 1):  # Some take only full batches.
                 self._failures[shapes] = failure_on(plain, sample)
                 if self._failures[shapes] is None:
                     break
@@ -123,7 +123,7 @@ class Partitioning:
         job, whole, example = self._job, self._whole, datasets[0].example
         small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1])]
         real = self._test_sample(example, _REHEARSED_SAMPLES)
-        samples = [*made_up_samples(small, 2 if real else 3), *filter(None, [real])] if small else []
+        samples = [*made_up_batches(small, 2 if real else 3), *filter(None, [real])] if small else []
         is_pinned = any(pinned_cuts(job, client) for client in job.clients)
         self.outline = whole.cut(
             self._objective, example, samples, validates=bool(job.data.validate), needs_private_cut=not is_pinned
@@ -151,7 +151,7 @@ class Partitioning:
                     name: encoded_size(activations, gradients, name, self._job) for name in codec_choices(self._job)
                 }
 
-    def _test_sample(self, like: Example, size: int) -> Sample | None:
+    def _test_sample(self, like: Example, size: int) -> TrialBatch | None:
         try:
             batch = self._evaluation.first_batch(size, self.classes)
         except InputError:  # A collate may take only full batches. If it fails on those too, evaluation says so.
@@ -159,7 +159,7 @@ class Partitioning:
         if batch is None:
             return None
         example = describe(batch.data, batch.size)
-        return None if mismatch(example.batch, like.batch) else Sample(example, batch.data)
+        return None if mismatch(example.batch, like.batch) else TrialBatch(example, batch.data)
 
     def _first_private_cut(self) -> int:
         """A first part without weights, such as a lone Flatten, would send the inputs as they are."""

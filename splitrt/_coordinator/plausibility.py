@@ -12,7 +12,7 @@ from splitrt._job.settings import TrainSettings
 from splitrt._partition.example import dtype_named
 from splitrt._transport import limits
 from splitrt._transport import messages as m
-from splitrt._types.batch import Example, tensor_specs
+from splitrt._types.batch import Example, children, tensor_specs
 from splitrt._types.spans import COORDINATOR, Span, Transfer
 
 #: A year. No task or transfer takes longer, and sums of such times are still exact enough.
@@ -98,4 +98,10 @@ def _is_batch(example: Example, batch_size: int) -> bool:
     except (InputError, RecursionError):
         return False
     shaped = all(spec.low <= spec.high and all(0 <= size < _LONGEST_AXIS for size in spec.shape) for spec in specs)
-    return shaped and 0 < example.samples <= max(batch_size, _SMALL_BATCH) and size_bytes <= limits.MESSAGE_BYTES
+    is_empty = not specs and not children(example.batch)
+    return (
+        shaped
+        and not is_empty
+        and 0 < example.samples <= max(batch_size, _SMALL_BATCH)
+        and size_bytes <= limits.MESSAGE_BYTES
+    )

@@ -7,7 +7,7 @@ from pathlib import Path
 from splitrt._doctor.finding import Finding
 from splitrt._errors import SplitrtError
 from splitrt._transport.addresses import Address, dialling_order
-from splitrt._transport.calls import Refused, Survey, Surveyed, UnreachableError, call
+from splitrt._transport.calls import AskHelpers, HelperList, Refused, UnreachableError, call
 from splitrt._transport.tickets import Ticket, read_ticket
 from splitrt._version import __version__
 
@@ -39,12 +39,12 @@ def check_run(ticket_file: Path) -> list[Finding]:
         return [*findings, *pool.map(_check_helper, survey.helpers, survey.helpers.values())]
 
 
-def ask_coordinator(ticket: Ticket, timeout_s: float = 5.0) -> Surveyed | Finding:
+def ask_coordinator(ticket: Ticket, timeout_s: float = 5.0) -> HelperList | Finding:
     try:
-        reply = call(ticket, Survey(), timeout_s)
+        reply = call(ticket, AskHelpers(), timeout_s)
     except SplitrtError as error:
         return Finding("Coordinator", "failed", str(error), _NAT_FIX if isinstance(error, UnreachableError) else "")
-    if isinstance(reply, Surveyed):
+    if isinstance(reply, HelperList):
         return reply
     reason = reply.reason if isinstance(reply, Refused) else "it answered out of turn."
     return Finding("Coordinator", "failed", f"It refuses: {reason}")

@@ -18,7 +18,7 @@ from splitrt._partition.finders import discovery, find_layers
 from splitrt._partition.finders.granularity import modules_to_open
 from splitrt._partition.finders.root import count_parameters, find_root
 from splitrt._partition.finders.sequence import is_plain_sequence
-from splitrt._partition.finders.trace import UntraceableError, WrongTurnError
+from splitrt._partition.finders.trace import OtherBranchError, UntraceableError
 from splitrt._partition.layer import BatchInFlight, Layer
 from splitrt._partition.patches.placement import OnDevice
 from splitrt._partition.patches.replacing import source_namespaces
@@ -28,7 +28,7 @@ from splitrt._partition.provenance import Provenance
 from splitrt._partition.rehearsal import MismatchError, Rehearsal
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import Slots
-from splitrt._partition.survey import Survey, find_ties, survey
+from splitrt._partition.survey import LayerSurvey, find_ties, survey
 from splitrt._partition.trial import Findings
 from splitrt._types.batch import Example
 from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route
@@ -38,17 +38,18 @@ _USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md
 _ROOT_SHARE = 0.9
 #: Where no cut gives a helper this share of the parameters, other layers are worth looking for.
 _LEAST_HELPER_SHARE = 0.1
-_CALLS_LABEL = "the submodules"
 
 
-class Sample(NamedTuple):
+class TrialBatch(NamedTuple):
     """A small batch to try a model on."""
 
     example: Example
     batch: Any
 
 
-class Cut(NamedTuple):
+class CutModel(NamedTuple):
+    """Layers that have passed the rehearsal, and the doubts that it left."""
+
     outline: Outline
     skeleton: Skeleton
     warnings: list[str]
@@ -67,7 +68,7 @@ class Cutter:
         model: ModelSettings,
         code: Code,
         example: Example,
-        samples: Sequence[Sample],
+        samples: Sequence[TrialBatch],
         findings: Findings | None,
     ) -> None:
         """Without the `findings` of a trial, it compares nothing. No training may rest on such layers."""
@@ -80,10 +81,10 @@ class Cutter:
         self._libraries = sorted(homes & ZOOS.keys())
         self._stack = discovery.find_stack(self._module)
 
-    def cut(self, *, needs_private_cut: bool = True) -> Cut:
+    def cut(self, *, needs_private_cut: bool = True) -> CutModel:
         """With `needs_private_cut`, layers at whose every cut a helper would see the batch are the last resort."""
         failures: list[InputError] = []
-        exposing: Cut | None = None
+        exposing: CutModel | None = None
         for attempt in self._attempts():
             try:
                 found = attempt()
@@ -97,7 +98,7 @@ class Cutter:
             return exposing
         raise next((error for error in failures if not isinstance(error, _NoLayersError)), failures[0])
 
-    def _best_for_helper(self, found: Cut) -> Cut:
+    def _best_for_helper(self, found: CutModel) -> CutModel:
         """A trace of a siamese network lists each shared layer twice, and hardly any cut keeps both together.
 
         Only for a `train.step`: the layer numbers of other jobs are in job files and stored runs, and must stay.
@@ -120,7 +121,7 @@ class Cutter:
         held = (sum(sizes.get(name, 0) for name in outline.names(a, b)) for a, b in deepest.items() if a >= first)
         return max(held, default=0) / sum(sizes.values())
 
-    def _attempts(self) -> list[Callable[[], Cut]]:
+    def _attempts(self) -> list[Callable[[], CutModel]]:
         with self._explaining(), self._plain.undisturbed(), OnDevice("cpu"):
             root = find_root(self._module, self._step, *self._followed(self._samples[0]))
         if self._model.blocks is not None:
@@ -135,14 +136,14 @@ class Cutter:
         others = [opened for opened in (modules_to_open(inner, finest=True), [""]) if opened != usual]
         by_trace = partial(self._by_trace, replace(root, opened=usual))
         # The code of transformers can sometimes be traced, but into layers that change from one release to the next.
-        attempts: list[Callable[[], Cut]] = [by_trace, self._by_stack]
+        attempts: list[Callable[[], CutModel]] = [by_trace, self._by_stack]
         if "transformers" in self._libraries:
             attempts.reverse()
         attempts += [partial(self._cut, replace(root, opened=opened)) for opened in others]
         is_most = count_parameters(inner) >= _ROOT_SHARE * count_parameters(self._module)
         return [*attempts, self._by_calls] if is_most else [self._by_calls, *attempts]
 
-    def _by_trace(self, route: RootRoute) -> Cut:
+    def _by_trace(self, route: RootRoute) -> CutModel:
         traced = self._cut(route)
         assert isinstance(traced.outline.route, RootRoute)
         stack = (self._stack or "").removeprefix(f"{route.root}.")
@@ -154,22 +155,20 @@ class Cutter:
                 pass
         return traced
 
-    def _by_stack(self) -> Cut:
+    def _by_stack(self) -> CutModel:
         if self._stack is not None:
             blocks = discovery.children_of(self._module, [self._stack])
             if route := discovery.stack_route(self._record(blocks, self._samples[0]), self._stack, blocks):
                 return self._cut(route)
         raise _NoLayersError(f"The model has no row of like blocks. {_USE_BLOCKS}")
 
-    def _by_calls(self) -> Cut:
+    def _by_calls(self) -> CutModel:
         best: tuple[int, CallsRoute] | None = None
         for finest in (False, True):
             candidates = discovery.children_of(self._module, modules_to_open(self._module, finest=finest))
             # A step may skip some modules at random, so the run that calls the most counts.
             recordings = [self._record(candidates, sample, seed) for seed, sample in enumerate(self._samples)]
-            found = discovery.best_route(
-                max(recordings, key=lambda each: len(each.returns)), self._module, _CALLS_LABEL
-            )
+            found = discovery.best_route(max(recordings, key=lambda each: len(each.returns)), self._module)
             if found and (best is None or found[0] > 2 * best[0]):
                 best = found
             if best and 2 * best[0] >= count_parameters(self._module):
@@ -181,18 +180,18 @@ class Cutter:
             )
         return self._cut(best[1])
 
-    def _record(self, candidates: list[str], sample: Sample, seed: int = 0) -> discovery.Recording:
+    def _record(self, candidates: list[str], sample: TrialBatch, seed: int = 0) -> discovery.Recording:
         batch, provenance = self._followed(sample)
         recording = discovery.Recording(self._module, candidates, provenance)
         with self._explaining(), self._plain.undisturbed(seed), OnDevice("cpu"):
             recording.run(self._step, batch, source_namespaces(self._module.modules(), self._plain.loop.functions))
         return recording
 
-    def _followed(self, sample: Sample) -> tuple[Any, Provenance]:
+    def _followed(self, sample: TrialBatch) -> tuple[Any, Provenance]:
         batch = copy_of(sample.batch)
         return batch, Provenance(sample.example, batch, self._module.parameters())
 
-    def _cut(self, route: Route) -> Cut:
+    def _cut(self, route: Route) -> CutModel:
         with self._explaining():
             route, layers, found = self._explore(route)
         found.layers[-1].state += self._unused_by_client(route, found)
@@ -216,13 +215,13 @@ class Cutter:
         outline.constants = self._uncertain_constants()
         client = Skeleton(self._model, self._code, self._plain.loop, outline)
         if self._findings is None:
-            return Cut(outline, client, [])
+            return CutModel(outline, client, [])
         helper = Skeleton(self._model, self._code, self._plain.loop, outline)
         with self._explaining():
             warnings = Rehearsal(self._plain, client, helper, [sample.batch for sample in self._samples]).run()
-        return Cut(outline, client, warnings)
+        return CutModel(outline, client, warnings)
 
-    def _explore(self, route: Route) -> tuple[Route, list[Layer], Survey]:
+    def _explore(self, route: Route) -> tuple[Route, list[Layer], LayerSurvey]:
         """Trace and run until both work. Tests on shapes are guessed and corrected; what resists is kept whole."""
         plain = self._plain
         while True:
@@ -236,29 +235,29 @@ class Cutter:
                     if isinstance(route, RootRoute):
                         _run_through(layers, self._samples[0].batch)
                 with plain.undisturbed():
-                    full = self._followed(Sample(self._example, synthesize(self._example)))
+                    full = self._followed(TrialBatch(self._example, synthesize(self._example)))
                     return route, layers, survey(layers, self._slots, *full)
-            except WrongTurnError as error:
+            except OtherBranchError as error:
                 assert isinstance(route, RootRoute)
-                if error.index < len(route.turns) and route.turns[error.index]:
+                if error.index < len(route.branch_guesses) and route.branch_guesses[error.index]:
                     raise UntraceableError("", "it branches on the size of the batch") from error
-                route = _turned(route, error.index)
+                route = _with_branch_taken(route, error.index)
             except UntraceableError as error:
                 assert isinstance(route, RootRoute)
-                if error.turns > len(route.turns):  # An assertion, perhaps, that the guess made fail.
-                    route = _turned(route, error.turns - 1)
+                if error.branches_seen > len(route.branch_guesses):  # An assertion, perhaps, that the guess made fail.
+                    route = _with_branch_taken(route, error.branches_seen - 1)
                 elif error.path:
                     opened = [path for path in route.opened if not f"{path}.".startswith(f"{error.path}.")]
-                    route = replace(route, opened=opened, turns=[])
+                    route = replace(route, opened=opened, branch_guesses=[])
                 else:
                     raise
 
-    def _unused_by_client(self, route: Route, found: Survey) -> list[str]:
+    def _unused_by_client(self, route: Route, found: LayerSurvey) -> list[str]:
         """State that the client's own code did not use for this batch, but may for another."""
         used = {name for layer in found.layers for name in layer.state}
         unused = [name for name in self._slots.state_names if name not in used]
         if isinstance(route, CallsRoute):
-            return unused if route.label == _CALLS_LABEL else []
+            return [] if route.is_stack else unused
         return [name for name in unused if route.root and not name.startswith(f"{route.root}.")]
 
     def _uncertain_constants(self) -> bytes:
@@ -278,7 +277,7 @@ class Cutter:
         """Turn whatever goes wrong with the cut model into advice."""
         try:
             yield
-        except WrongTurnError as error:
+        except OtherBranchError as error:
             raise _NoLayersError(str(error)) from error
         except InputError:
             raise
@@ -321,9 +320,9 @@ class Cutter:
         return []
 
 
-def _turned(route: RootRoute, index: int) -> RootRoute:
+def _with_branch_taken(route: RootRoute, index: int) -> RootRoute:
     """The guesses before `index`, then True. What lies beyond is guessed False again."""
-    return replace(route, turns=[*(route.turns + [False] * index)[:index], True])
+    return replace(route, branch_guesses=[*(route.branch_guesses + [False] * index)[:index], True])
 
 
 def _run_through(layers: list[Layer], batch: Any) -> None:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
-from splitrt._partition.cutting import Sample
+from splitrt._partition.cutting import TrialBatch
 from splitrt._partition.example import synthesize
 from splitrt._partition.part import Part, as_received
 from splitrt._partition.patches.computing import has_gradient_hooks
@@ -45,7 +45,7 @@ class _Span(NamedTuple):
     stop: int
 
 
-def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[Sample]) -> None:
+def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[TrialBatch]) -> None:
     """Fill in `sample_axes` and `per_sample` of the skeleton's outline.
 
     `state` is a copy of the weights that may be spoilt, and `samples` are small batches.

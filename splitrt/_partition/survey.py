@@ -24,7 +24,7 @@ from splitrt._types.outline import LayerOutline
 _CPU = torch.device("cpu")
 
 
-class Survey(NamedTuple):
+class LayerSurvey(NamedTuple):
     """The fields of `Outline` by the same names."""
 
     layers: list[LayerOutline]
@@ -119,7 +119,7 @@ class _Crossed(NamedTuple):
         return cls(emptied, version_of(tensor), tensor.untyped_storage().data_ptr())
 
 
-def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Provenance) -> Survey:
+def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Provenance) -> LayerSurvey:
     held, constants = slots.pick(slots.names), set(slots.constants)
     saved = _Saved([*held.values(), *tensors(batch)])
     watch, placement, flight = _Watch(held, provenance), OnDevice(_CPU), BatchInFlight(_CPU, batch)
@@ -160,7 +160,7 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
     outlines[-1].can_cut_after = True
     outlines[0].names_device |= outlines[-1].names_device  # The step keeps the modes in which it began.
     readers = {(0, index) for index, layer in enumerate(layers) if layer.reads_batch and index}
-    return Survey(outlines, sorted(watch.side_channels | readers), watch.shares_graph)
+    return LayerSurvey(outlines, sorted(watch.side_channels | readers), watch.shares_graph)
 
 
 def _hand_on(outline: LayerOutline, values: list[Any], provenance: Provenance) -> tuple[list[Any], list[Tensor]]:
@@ -181,7 +181,7 @@ def _hand_on(outline: LayerOutline, values: list[Any], provenance: Provenance) -
     return values, found
 
 
-def find_ties(found: Survey) -> list[tuple[int, int]]:
+def find_ties(found: LayerSurvey) -> list[tuple[int, int]]:
     first_user: dict[str, int] = {}
     ties = set(found.side_channels)
     for index, layer in enumerate(found.layers):

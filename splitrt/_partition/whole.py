@@ -12,7 +12,7 @@ from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_whole, set_training_mode
-from splitrt._partition.cutting import Cutter, Sample
+from splitrt._partition.cutting import Cutter, TrialBatch
 from splitrt._partition.example import in_words, synthesize
 from splitrt._partition.layer import Loop, Outcome
 from splitrt._partition.part import is_batch_of_one, leaving_tensors
@@ -38,7 +38,7 @@ class WholeModel:
     skeleton: Skeleton
     findings: Findings
     #: The batches that it was rehearsed on.
-    samples: Sequence[Sample]
+    samples: Sequence[TrialBatch]
 
     def __init__(self, model: ModelSettings, code: Code, folder: Path, seed: int) -> None:
         self._model, self._code = model, code
@@ -89,7 +89,7 @@ class WholeModel:
         self,
         loop: Loop,
         example: Example,
-        samples: Sequence[Sample] = (),
+        samples: Sequence[TrialBatch] = (),
         *,
         validates: bool = False,
         needs_private_cut: bool = True,
@@ -106,7 +106,7 @@ class WholeModel:
             self._cut_evaluation(loop, outline, samples, needs_private_cut)
         return outline
 
-    def _cut_evaluation(self, loop: Loop, outline: Outline, samples: Sequence[Sample], private: bool) -> None:
+    def _cut_evaluation(self, loop: Loop, outline: Outline, samples: Sequence[TrialBatch], private: bool) -> None:
         self.module.eval()
         plain = PlainModel(self.module, self._slots, loop)
         cutter = Cutter(plain, self._model, self._code, outline.example, samples, self.findings)
@@ -144,23 +144,23 @@ class WholeModel:
             yield index, sent, tuple(gradients.get((index, position)) for position in range(len(sent)))
 
 
-def made_up_samples(examples: Sequence[Example], count: int = _REHEARSED_STEPS) -> list[Sample]:
+def made_up_batches(examples: Sequence[Example], count: int = _REHEARSED_STEPS) -> list[TrialBatch]:
     """A batch like each of `examples`, and further ones until there are `count`."""
     turns = [examples[seed % len(examples)] for seed in range(max(count, len(examples)))]
-    return [Sample(example, synthesize(example, seed=seed)) for seed, example in enumerate(turns)]
+    return [TrialBatch(example, synthesize(example, seed=seed)) for seed, example in enumerate(turns)]
 
 
-def _usable(plain: PlainModel, example: Example, samples: Sequence[Sample]) -> Sequence[Sample]:
+def _usable(plain: PlainModel, example: Example, samples: Sequence[TrialBatch]) -> Sequence[TrialBatch]:
     """`samples`; or full batches, for a model that takes no others."""
     if samples and all(failure_on(plain, sample) is None for sample in samples):
         return samples
-    full = made_up_samples([example])
+    full = made_up_batches([example])
     if error := failure_on(plain, full[0]):
         raise error
     return full
 
 
-def failure_on(plain: PlainModel, sample: Sample) -> InputError | None:
+def failure_on(plain: PlainModel, sample: TrialBatch) -> InputError | None:
     """Why plain PyTorch cannot train on this batch."""
     try:
         with plain.undisturbed():

@@ -14,13 +14,13 @@ from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
 from splitrt._kernels.install import TUNING_BUDGET_S, prepare_kernels
 from splitrt._partition.build import build_blank, set_training_mode
-from splitrt._partition.cutting import Cutter, Sample
+from splitrt._partition.cutting import Cutter, TrialBatch
 from splitrt._partition.example import describe
 from splitrt._partition.plain import PlainModel
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import Slots
 from splitrt._partition.weights import freeze
-from splitrt._partition.whole import WholeModel, made_up_samples
+from splitrt._partition.whole import WholeModel, made_up_batches
 from splitrt._profiling.device import DeviceTimes, Profiler
 from splitrt._profiling.memory import LayerMemory, layer_memory
 from splitrt._profiling.reach import Reach
@@ -55,7 +55,7 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     if memory_bytes is None:
         memory_bytes = available_bytes(device)
     skeleton, checked = _skeleton(
-        job, code, objective, example, made_up_samples(small), min(memory_bytes, available_bytes(pick_device("cpu")))
+        job, code, objective, example, made_up_batches(small), min(memory_bytes, available_bytes(pick_device("cpu")))
     )
     memory = layer_memory(skeleton, job.train, job.plan)
     reach = Reach(skeleton.outline, memory, memory_bytes)
@@ -70,7 +70,7 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
 
 
 def _skeleton(
-    job: Job, code: Code, objective: Objective, example: Example, samples: list[Sample], room_bytes: int
+    job: Job, code: Code, objective: Objective, example: Example, samples: list[TrialBatch], room_bytes: int
 ) -> tuple[Skeleton, bool]:
     """The layers, and whether there was room to check them. The whole model is let go before anything is timed."""
     private = job.plan.cuts == "auto" and not any(client.cuts for client in job.clients)

@@ -17,6 +17,8 @@ _MEMORY = "memory"
 
 
 class Workbook(NamedTuple):
+    """The layers of a model, and their times on each device of a testbed."""
+
     layers: list[LayerProfile]
     #: By sheet.
     devices: dict[str, list[Row]]

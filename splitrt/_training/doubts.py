@@ -15,7 +15,7 @@ from splitrt._partition.layer import is_built_in
 from splitrt._partition.patches.wrappers import innermost
 from splitrt._partition.plain import PlainModel, copy_of
 from splitrt._training.objective import Objective, is_lightning, is_pair, own_loss
-from splitrt._training.scores import Comparisons, has_classes_last, has_classes_second
+from splitrt._training.scores import LossWatch, has_classes_last, has_classes_second
 from splitrt._tree import spreads, takes, tensors
 from splitrt._words import some
 
@@ -36,7 +36,7 @@ def doubts_about_step(
     if train.step is None and train.loss is None and is_lightning(inner):
         yield from _doubts_about_lightning(inner, objective)
         return
-    with plain.undisturbed(), Comparisons() as comparisons:
+    with plain.undisturbed(), LossWatch() as comparisons:
         outcome = plain.step(batch)
     is_default = train.step is None and train.loss is None and own_loss(outcome.output) is None
     yield from _doubts_about_axes(outcome.scores, outcome.targets, is_default, bool(comparisons.seen), shapes_vary)

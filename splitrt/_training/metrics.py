@@ -124,13 +124,13 @@ class _Mean:
         return _finite(self._sum / self.weight) if self.weight else None
 
 
-class _Kept(NamedTuple):
+class _BatchScores(NamedTuple):
     scores: Any
     targets: Any
     size: int
 
 
-def _joined(kept: list[_Kept]) -> tuple[Any, Any]:
+def _joined(kept: list[_BatchScores]) -> tuple[Any, Any]:
     scores, targets, sizes = zip(*kept, strict=True)
     return concatenate(scores, sizes), concatenate(targets, sizes)
 
@@ -142,7 +142,7 @@ class _NamedFigures:
         self._metrics = {name: metric.fresh() for name, metric in metrics.items()}
         self._functions = ", ".join(metric.setting for metric in metrics.values() if not metric.is_updated)
         self._warnings = warnings
-        self._kept: list[_Kept] = []
+        self._kept: list[_BatchScores] = []
         self._room_bytes = psutil.virtual_memory().available * _MEMORY_SHARE if self._functions else 0
 
     def add(self, scores: Any, targets: Any, size: int) -> None:
@@ -153,7 +153,7 @@ class _NamedFigures:
                 "train.metrics needs scores and targets, and this job's step gives only a loss. "
                 "Make train.step return (loss, scores, targets)."
             )
-        batch = _Kept(detached(scores), detached(targets), size)
+        batch = _BatchScores(detached(scores), detached(targets), size)
         for metric in self._metrics.values():
             if metric.is_updated:
                 metric.update(batch.scores, batch.targets)
@@ -199,7 +199,7 @@ class _MainFigure:
     def __init__(self, metric: _Metric, warnings: list[str]) -> None:
         self._metric = metric.fresh()
         self._warnings = warnings
-        self._kept: list[_Kept] = []
+        self._kept: list[_BatchScores] = []
         self._kept_bytes = 0
         self._of_batches: _Mean | None = None
 
@@ -209,7 +209,7 @@ class _MainFigure:
                 "train.metric needs the model's output and the targets, and this job's step gives only a loss. "
                 "Make train.step return (loss, scores, targets)."
             )
-        batch = _Kept(detached(output), detached(targets), size)
+        batch = _BatchScores(detached(output), detached(targets), size)
         if self._metric.is_updated:
             self._metric.update(batch.scores, batch.targets)
         elif self._of_batches is not None:

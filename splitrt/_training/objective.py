@@ -16,7 +16,7 @@ from splitrt._job.settings import TrainSettings
 from splitrt._partition.layer import Outcome
 from splitrt._partition.patches.wrappers import innermost, uncompiled
 from splitrt._training.optimizers import Optimizers
-from splitrt._training.scores import Comparisons, align, count_right, cross_entropy, scores_in
+from splitrt._training.scores import LossWatch, align, count_right, cross_entropy, scores_in
 from splitrt._tree import call, takes
 
 _USE_STEP = "Set train.step to a function of (model, batch) that returns the loss."
@@ -59,7 +59,7 @@ class Objective:
 
     def evaluate(self, model: nn.Module, batch: Any) -> Outcome:
         """The step, and how many labels its scores name rightly."""
-        with Comparisons() as comparisons:
+        with LossWatch() as comparisons:
             outcome = self.step(model, batch)
         seen = comparisons.seen
         only = seen[0] if len(seen) == 1 else None

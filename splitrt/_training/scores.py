@@ -92,7 +92,7 @@ def count_right(scores: Tensor, labels: Tensor, ignored: Collection[int]) -> tup
     return int(((scores.argmax(1) == labels) & counted).sum()), int(counted.sum())
 
 
-class Comparison(NamedTuple):
+class LossCall(NamedTuple):
     """One call of cross-entropy on class numbers."""
 
     scores: Tensor
@@ -102,12 +102,12 @@ class Comparison(NamedTuple):
     mean: Tensor | None
 
 
-class Comparisons(TorchFunctionMode):
+class LossWatch(TorchFunctionMode):
     """Sees what a loss really compares, after the model or the step has shifted, transposed and masked it."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.seen: list[Comparison] = []
+        self.seen: list[LossCall] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -115,7 +115,7 @@ class Comparisons(TorchFunctionMode):
         if func in (functional.cross_entropy, functional.nll_loss) and not args[1].is_floating_point():
             is_mean = kwargs.get("reduction", "mean") == "mean" and kwargs.get("weight") is None
             ignored = kwargs.get("ignore_index", IGNORED_LABEL)
-            self.seen.append(Comparison(args[0], args[1], ignored, result if is_mean else None))
+            self.seen.append(LossCall(args[0], args[1], ignored, result if is_mean else None))
         return result
 
     def gives_mean_over_labels(self, loss: Tensor) -> bool:

@@ -38,7 +38,7 @@ class Enrol(Struct, tag=True, kw_only=True):
     addresses: Annotated[list[Address], Meta(max_length=64)] = []
 
 
-class Survey(Struct, tag=True):
+class AskHelpers(Struct, tag=True):
     """Ask where the helpers are. Any ticket may."""
 
 
@@ -66,7 +66,7 @@ class Refused(Struct, tag=True):
     temporary: bool = False
 
 
-class Surveyed(Struct, tag=True):
+class HelperList(Struct, tag=True):
     version: str
     helpers: dict[str, list[Address]]
 
@@ -89,8 +89,8 @@ class RunStatus(Struct, tag=True):
     devices: list[DeviceStatus]
 
 
-Request = Enrol | Survey | AskStatus | Stop
-Reply = Welcome | Refused | Surveyed | RunStatus
+Request = Enrol | AskHelpers | AskStatus | Stop
+Reply = Welcome | Refused | HelperList | RunStatus
 
 
 class UnreachableError(RunError):

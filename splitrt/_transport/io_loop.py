@@ -50,7 +50,7 @@ class _Departure(NamedTuple):
     size_bytes: int
 
 
-class _Arrival(NamedTuple):
+class _Delivery(NamedTuple):
     """A message that is due once it has crossed the emulated downlink."""
 
     due_ms: float
@@ -77,7 +77,7 @@ class IoLoop:
         self._poller.register(self._wakeup_reader.fileno(), zmq.POLLIN)
         self._running = True
         self._leaving: _Departure | None = None
-        self._arriving: deque[_Arrival] = deque()
+        self._arriving: deque[_Delivery] = deque()
         #: Set while every living peer has acknowledged all that was sent to it.
         self.drained = threading.Event()
 
@@ -303,5 +303,5 @@ class IoLoop:
             message, blobs, sent_ms = unseal(raw)
             sent_ms = max(sent_ms, peer.met_ms + self.offset_ms)  # Its word for it goes into our own timeline.
             event = Received(peer.key, message, blobs, sent_ms, arrived_ms=0.0, size_bytes=len(raw))
-            self._arriving.append(_Arrival(due_ms, event))
+            self._arriving.append(_Delivery(due_ms, event))
             self._deliver()

@@ -18,7 +18,7 @@ class RootRoute(Struct, frozen=True, tag="root", omit_defaults=True):
     #: The modules that were opened up into layers, by their paths from the root. Every other is called as it is.
     opened: list[str] = []
     #: The outcome of each test on a shape in their code, in order.
-    turns: list[bool] = []
+    branch_guesses: list[bool] = []
 
 
 class Returns(Struct, frozen=True):
@@ -39,6 +39,8 @@ class CallsRoute(Struct, frozen=True, tag="calls", omit_defaults=True):
     returns: dict[str, Returns]
     #: What the client's own two layers are said to come before and after.
     label: str
+    #: The layers are the blocks of one stack, which every batch passes alike.
+    is_stack: bool = False
     #: Some of the calls are made under activation checkpointing.
     checkpointed: bool = False
 

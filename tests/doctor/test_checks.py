@@ -14,7 +14,7 @@ from splitrt._doctor.torch_probe import EVERY_GPU, TorchTrial
 from splitrt._errors import RunError
 from splitrt._hardware.cgroups import MemoryLimit
 from splitrt._transport.addresses import Address
-from splitrt._transport.calls import Surveyed
+from splitrt._transport.calls import HelperList
 from splitrt._transport.keys import new_key_pair
 from splitrt._transport.tickets import Ticket, write_ticket
 from tests.live.harness import splitrt
@@ -125,7 +125,7 @@ def test_an_absent_coordinator_is_named_with_its_address(ticket, closed_port):
 
 
 def test_another_version_and_an_unreachable_helper_fail(ticket, closed_port, monkeypatch):
-    monkeypatch.setattr(reachability, "call", lambda *_: Surveyed("9.9", {"far": [closed_port]}))
+    monkeypatch.setattr(reachability, "call", lambda *_: HelperList("9.9", {"far": [closed_port]}))
     ticket.chmod(0o644)
     verdicts = {finding.subject: finding.verdict for finding in reachability.check_run(ticket)}
     assert verdicts == {"Ticket": "note", "Coordinator": "ok", "Versions": "failed", "Helper far": "failed"}

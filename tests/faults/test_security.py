@@ -43,7 +43,7 @@ def test_a_ticket_gives_its_own_role_and_a_free_name_and_nothing_else(site, monk
     with pytest.raises(InputError, match="refuses this ticket"):
         enrol(replace(client, keys=new_key_pair()), "b")
     with pytest.raises(calls.UnreachableError):
-        calls.call(replace(client, coordinator_key=key), calls.Survey(), timeout_s=0.5)
+        calls.call(replace(client, coordinator_key=key), calls.AskHelpers(), timeout_s=0.5)
     with monkeypatch.context() as patch:
         patch.setattr(frames, "PROTOCOL", (own := frames.PROTOCOL) + 1)
         assert f"protocol version {own + 1} cannot talk to version {own}" in enrol(client, "b").reason

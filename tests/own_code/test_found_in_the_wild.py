@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from msgspec.structs import replace
 from torch import nn
 from torch.nn import functional as F
 
@@ -14,8 +13,7 @@ from splitrt._partition.slots import Slots
 from splitrt._training.objective import Objective
 from tests.own_code import kinds
 from tests.own_code.harness import InProcess, assert_same_weights
-from tests.own_code.test_kinds import job_of as job_of_kind
-from tests.own_code.test_kinds import owners_model
+from tests.own_code.test_kinds import job_of, owners_model
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -129,16 +127,6 @@ class CollectsByHook:
             self.seen = []
             scores = super().forward(x)
             return scores * len(self.seen)
-
-
-def job_of(kind):
-    job, here = job_of_kind(kind), f"{__name__}:{kind.__name__}"
-    return replace(
-        job,
-        model=replace(job.model, build=f"{here}.build"),
-        data=replace(job.data, load=f"{here}.load"),
-        train=replace(job.train, step=job.train.step and f"{here}.step"),
-    )
 
 
 def exact_run(kind):

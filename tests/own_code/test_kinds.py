@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 def job_of(kind, model=(), plan=(), clients=("a", "b")):
     def named(name):
-        return f"{kinds.__name__}:{kind.__name__}.{name}" if hasattr(kind, name) else None
+        return f"{kind.__module__}:{kind.__name__}.{name}" if hasattr(kind, name) else None
 
     return Job(
         file=Path(kinds.__file__).with_name("job.toml"),

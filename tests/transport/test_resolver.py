@@ -12,7 +12,7 @@ import zmq
 from splitrt._transport import messages as m
 from splitrt._transport import resolver
 from splitrt._transport.addresses import Address, advertised, dialling_order
-from splitrt._transport.calls import Refused, Survey, UnreachableError, call
+from splitrt._transport.calls import AskHelpers, Refused, UnreachableError, call
 from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.inbox import Heard, Received, Silent
 from splitrt._transport.keys import new_key_pair
@@ -141,7 +141,7 @@ def test_a_call_outlasts_no_time_limit_and_a_late_answer_serves_the_next(dns, ne
 
     def ask(*addresses, timeout_s=20):
         ticket = Ticket(role="client", addresses=list(addresses), coordinator_key=keys.public, keys=new_key_pair())
-        return call(ticket, Survey(), timeout_s)
+        return call(ticket, AskHelpers(), timeout_s)
 
     named = Address("coordinator.test", address.port)
     dns.answers.clear()

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from splitrt._errors import InputError
 from splitrt._partition.finders.operations import OPERATIONS
-from splitrt._partition.finders.pending import Call, PendingCalls, resolved, run_call, unknown
+from splitrt._partition.finders.pending import DeferredCall, PendingCalls, resolved, run_call, unknown
 from splitrt._partition.layer import BatchInFlight, Layer, Outcome, Step
 from splitrt._partition.packing import pack
 from splitrt._partition.patches.interception import CheckpointPatch, FunctionPatch, checkpointed, intercepting_calls
@@ -96,7 +96,7 @@ def _make_calls(
     number: int, targets: list[tuple[str, nn.Module]], route: CallsRoute, values: list[Any], flight: BatchInFlight
 ) -> list[Any]:
     listed, results, wanted = values
-    calls, known = [Call(*fields) for fields in listed], dict(results)
+    calls, known = [DeferredCall(*fields) for fields in listed], dict(results)
     for call in calls:
         if call.layer != number:
             continue
@@ -110,7 +110,9 @@ def _make_calls(
     return [[tuple(call) for call in later], {key: known[key] for key in known if key in needed}, wanted]
 
 
-def _call_module(call: Call, path: str, module: nn.Module, route: CallsRoute, known: dict[int, Tensor]) -> list[Tensor]:
+def _call_module(
+    call: DeferredCall, path: str, module: nn.Module, route: CallsRoute, known: dict[int, Tensor]
+) -> list[Tensor]:
     def run(*args: Any, **kwargs: Any) -> Any:
         if call.checkpoint is None:
             return module(*args, **kwargs)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
+from msgspec.structs import replace
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
@@ -182,10 +183,10 @@ def stack_route(recording: Recording, stack: str, blocks: list[str]) -> CallsRou
     for before, after in pairwise(calls):
         if [number for number in after.operands if number is not None] != before.results[:1]:
             return None
-    return _route(recording, calls, stack)
+    return replace(_route(recording, calls, stack), is_stack=True)
 
 
-def best_route(recording: Recording, model: nn.Module, label: str) -> tuple[int, CallsRoute] | None:
+def best_route(recording: Recording, model: nn.Module) -> tuple[int, CallsRoute] | None:
     """The chain of calls with the most parameters, and their number."""
     first_calls: dict[str, int] = {}
     for index, event in enumerate(recording.events):
@@ -200,7 +201,7 @@ def best_route(recording: Recording, model: nn.Module, label: str) -> tuple[int,
         weights = [sum(sizes[path] for path in _paths(chain)) for chain in chains]
         if any(weights):
             chain = chains[weights.index(max(weights))]
-            return max(weights), _route(recording, chain, label)
+            return max(weights), _route(recording, chain, "the submodules")
     return None
 
 

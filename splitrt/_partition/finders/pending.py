@@ -28,7 +28,7 @@ from splitrt._tree import leaves, map_leaves, tensors
 from splitrt._types.outline import Returns
 
 
-class Call(NamedTuple):
+class DeferredCall(NamedTuple):
     """One call of a module or an operation, with a `Reference` for each argument that an earlier call gives."""
 
     layer: int
@@ -53,10 +53,10 @@ class Handover(NamedTuple):
     """What a step leaves to be done while it waits."""
 
     #: The calls for the layers to make, and which of their results must come back.
-    travelling: list[Call]
+    travelling: list[DeferredCall]
     wanted: list[int]
     #: Operations on those results, for the client.
-    staying: list[Call]
+    staying: list[DeferredCall]
 
 
 class Pending(Tensor):
@@ -113,7 +113,7 @@ class PendingCalls:
         self.has_waited = False
         #: Set while the step is inside a checkpointed region.
         self.checkpoint: bool | None = None
-        self._calls: list[Call] = []
+        self._calls: list[DeferredCall] = []
         #: Only weakly, as a result that the step has let go of need not come back to the client.
         self._held: weakref.WeakValueDictionary[int, Pending] = weakref.WeakValueDictionary()
         self._count = 0
@@ -171,7 +171,7 @@ class PendingCalls:
 
         args, kwargs = map_leaves(argument, (list(args), kwargs))
         numbers = [result._number for result in results]
-        self._calls.append(Call(layer, target, args, kwargs, numbers, torch.is_grad_enabled(), checkpoint))
+        self._calls.append(DeferredCall(layer, target, args, kwargs, numbers, torch.is_grad_enabled(), checkpoint))
 
     def wait(self) -> None:
         """Suspend the step until the layers have made the calls, and give each pending tensor its value."""
@@ -186,7 +186,7 @@ class PendingCalls:
             pending._value = known[number]
 
 
-def _divide(calls: Sequence[Call]) -> tuple[list[Call], list[Call]]:
+def _divide(calls: Sequence[DeferredCall]) -> tuple[list[DeferredCall], list[DeferredCall]]:
     """The calls that the layers make; and the operations that no module waits for, whose operands need not travel."""
     needed: set[int] = set()
     travelling, staying = [], []
@@ -199,7 +199,7 @@ def _divide(calls: Sequence[Call]) -> tuple[list[Call], list[Call]]:
     return travelling[::-1], staying[::-1]
 
 
-def run_call(call: Call, function: Callable[..., Any], known: dict[int, Tensor]) -> Any:
+def run_call(call: DeferredCall, function: Callable[..., Any], known: dict[int, Tensor]) -> Any:
     args, kwargs = call.arguments(known)
     with torch.set_grad_enabled(call.with_grad):
         return function(*args, **kwargs)

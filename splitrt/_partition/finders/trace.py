@@ -25,20 +25,20 @@ from splitrt._types.batch import TensorSpec, ValueSpec
 from splitrt._types.outline import RootRoute
 
 #: A loop that tests a shape more often than this is taken never to end.
-_MAX_TURNS = 500
+_MAX_BRANCHES = 500
 _MAX_DIMENSIONS = 8
 
 
 class UntraceableError(Exception):
-    """The code of the module at `path` cannot be recorded. `turns` tests on shapes came before the failure."""
+    """The code of the module at `path` cannot be recorded. `branches_seen` tests on shapes came before the failure."""
 
-    def __init__(self, path: str, reason: str, turns: int = 0) -> None:
+    def __init__(self, path: str, reason: str, branches_seen: int = 0) -> None:
         super().__init__(reason)
         self.path = path
-        self.turns = turns
+        self.branches_seen = branches_seen
 
 
-class WrongTurnError(InputError):
+class OtherBranchError(InputError):
     """A test on a shape came out otherwise than when the model was traced."""
 
     def __init__(self, path: str, index: int) -> None:
@@ -54,7 +54,7 @@ def guard(condition: Any, expected: bool, path: str, index: int, place: str) -> 
     if isinstance(condition, torch.Tensor):
         raise UntraceableError(path, f"it branches on the values in a tensor{place}")
     if bool(condition) != expected:
-        raise WrongTurnError(path, index)
+        raise OtherBranchError(path, index)
 
 
 def _place(frames: TracebackType | None) -> str:
@@ -100,14 +100,16 @@ class Root(nn.Module):
 
 
 class _Tracer(fx.Tracer):
+    """Follows the code of the opened modules, takes the guessed branch at each test on a shape, and guards it."""
+
     proxy_buffer_attributes = True
 
     def __init__(self, model: nn.Module, route: RootRoute) -> None:
         super().__init__()
         self._root_model = model
         self._opened = {id(model.get_submodule(path)): path for path in route.opened}
-        self._turns = route.turns
-        self.turns_taken = 0
+        self._guesses = route.branch_guesses
+        self.branches_seen = 0
         #: The opened modules whose code is running, innermost last. A failure leaves it as it was.
         self.inside = [""]
 
@@ -138,11 +140,11 @@ class _Tracer(fx.Tracer):
         return node
 
     def to_bool(self, obj: fx.Proxy) -> bool:
-        index = self.turns_taken
-        if index >= _MAX_TURNS:
+        index = self.branches_seen
+        if index >= _MAX_BRANCHES:
             raise RuntimeError("it loops for as long as a test on a tensor holds")
-        self.turns_taken += 1
-        outcome = index < len(self._turns) and self._turns[index]
+        self.branches_seen += 1
+        outcome = index < len(self._guesses) and self._guesses[index]
         self.create_proxy("call_function", guard, (obj, outcome, self.inside[-1], index, _place(_traced_frames())), {})
         return outcome
 
@@ -192,4 +194,4 @@ def trace(model: nn.Module, route: RootRoute, casts: tuple[type, ...] = ()) -> t
             return trace(model, route, (int, float))  # Only now, as `dtype=int` takes no stand-in.
         if isinstance(error, fx.proxy.TraceError) or any(sign in reason for sign in ("Proxy", "'Attribute'", "fx.")):
             reason = "it hands a tensor or its size to plain Python or NumPy"
-        raise UntraceableError(tracer.inside[-1], reason + _place(error.__traceback__), tracer.turns_taken) from error
+        raise UntraceableError(tracer.inside[-1], reason + _place(error.__traceback__), tracer.branches_seen) from error

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 _COMPILER = "torch._dynamo"
 
 
-class _Absent(ModuleType):
+class _AbsentCompiler(ModuleType):
     """Answers the two calls that optimizers make, and steps aside for the real module at any other."""
 
     def disable(self, function: Any, *args: Any, **kwargs: Any) -> Any:
@@ -36,7 +36,7 @@ class _Absent(ModuleType):
 
 
 def _without_compiler(method: Callable[..., Any]) -> Callable[..., Any]:
-    stand_in = _Absent(_COMPILER)
+    stand_in = _AbsentCompiler(_COMPILER)
 
     @functools.wraps(method)
     def run(*args: Any, **kwargs: Any) -> Any:

@@ -69,16 +69,16 @@ class _Hollow(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-class _Absent(dict[str, Any]):
+class _AbsentCheckpoint(dict[str, Any]):
     """A checkpoint that only the coordinator has."""
 
-    def __getitem__(self, key: Any) -> "_Absent":
+    def __getitem__(self, key: Any) -> "_AbsentCheckpoint":
         return self
 
     def __delitem__(self, key: Any) -> None:
         pass
 
-    def pop(self, key: Any, default: Any = None) -> "_Absent":
+    def pop(self, key: Any, default: Any = None) -> "_AbsentCheckpoint":
         return self
 
 
@@ -87,7 +87,7 @@ def _lazy_load(load: Callable[..., Any]) -> Callable[..., Any]:
         try:
             return load(file, *args, **{**kwargs, "mmap": True})
         except FileNotFoundError:
-            return _Absent()
+            return _AbsentCheckpoint()
         except (RuntimeError, ValueError):  # An open file or the old format, neither of which can be mapped.
             return load(file, *args, **kwargs)
 
@@ -105,9 +105,9 @@ def _loaders() -> Iterator[tuple[Any, str, Any]]:
     """Each way of loading weights, and what takes its place."""
     yield nn.Module, "load_state_dict", lambda *args, **kwargs: _IncompatibleKeys([], [])
     yield torch, "load", _lazy_load(torch.load)
-    yield torch.hub, "load_state_dict_from_url", lambda *args, **kwargs: _Absent()
+    yield torch.hub, "load_state_dict_from_url", lambda *args, **kwargs: _AbsentCheckpoint()
     if zoo := sys.modules.get(ZOOS["torchvision"]):
-        yield zoo.WeightsEnum, "get_state_dict", lambda *args, **kwargs: _Absent()
+        yield zoo.WeightsEnum, "get_state_dict", lambda *args, **kwargs: _AbsentCheckpoint()
     if zoo := sys.modules.get(ZOOS["timm"]):
         yield zoo, "load_pretrained", lambda *args, **kwargs: None
         yield sys.modules["timm.models._factory"], "load_checkpoint", lambda *args, **kwargs: None
