@@ -96,10 +96,11 @@ class _Convolution:
             each is not None and (each.dtype, each.device) != (weight.dtype, weight.device) for each in (inputs, bias)
         ):
             return None
-        settings = module.stride, _padding(module, weight), module.dilation
-        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in settings):
+        padding = _padding(module, weight)
+        settings = module.stride, padding, module.dilation
+        if padding is None or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in settings):
             return None
-        rows, columns = map(Axis, inputs.shape[2:], weight.shape[2:], *settings)
+        rows, columns = map(Axis, inputs.shape[2:], weight.shape[2:], module.stride, padding, module.dilation)
         if min(rows.outputs, columns.outputs) < 1:
             return None
         return Geometry(inputs.shape[1], len(weight), module.groups, rows, columns)

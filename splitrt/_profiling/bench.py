@@ -181,7 +181,8 @@ class Bench:
             del roots, leaving, gradients, entering
             until_ms = mark_ms = now_ms()
             while later:
-                index = self._owners.get(id(later.run_one()), 0) if by_layer else 0
+                weight = later.run_one()
+                index = self._owners.get(id(weight), 0) if by_layer else 0
                 if by_layer or not later:
                     result.deferred_ms[index] += (ended_ms := now_ms()) - mark_ms
                     mark_ms = ended_ms
