@@ -91,7 +91,7 @@ def _idx(name: str, classes: list[str], root: Path, split: str, download: bool, 
 
 
 def _cifar(
-    layout: formats.cifar.Layout, root: Path, split: str, download: bool, options: ReaderOptions
+    layout: formats.cifar.CifarLayout, root: Path, split: str, download: bool, options: ReaderOptions
 ) -> Dataset[Any]:
     wanted = f"{' or '.join(layout.folders)}, unpacked and with its {split} files"
     name = f"CIFAR{layout.classes}"

@@ -138,7 +138,7 @@ class Partitioning:
         )
         if job.plan.pipeline:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)
-        self.layers = describe_layers(whole, self.outline, job.train)
+        self.layers = describe_layers(whole, self.outline, job.train, job.plan)
         self._measure_codecs(example)
 
     def _measure_codecs(self, example: Example) -> None:

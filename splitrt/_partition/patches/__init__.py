@@ -9,6 +9,7 @@
 | `placement` | Devices named in code are redirected | One model runs on any device of a fleet |
 | `tensors` | Hooks, versions and storages are read | Stand-in weights must act as the real ones |
 | `wrappers` | `torch.compile` and `DataParallel` wrappers are undone | They hide the layers |
+| `computing` | Built-in layers use other kernels, and autograd's state is read | Faster and deferred work |
 | `no_compiler` | Optimizers do not import the compiler | It takes 150 MB |
 
 `tests/partition/test_patches.py` fails when torch changes under one of them.
