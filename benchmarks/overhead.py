@@ -3,6 +3,7 @@
     python -m benchmarks.overhead
 
 ResNet-18 at the paper's cuts, one thread per process. The same split over torch.distributed is not encrypted.
+splitrt chooses its kernels, so it also runs unsplit, to tell their gain from the cost of splitting.
 """
 
 import itertools
@@ -19,13 +20,14 @@ import torchvision
 from torch import distributed, multiprocessing, nn
 
 from benchmarks import live
-from benchmarks.speed import PAPER_CUTS
 from benchmarks.tables import hardware, heading, row
 from splitrt._clock import Clock, monotonic_ms
 from splitrt._device.recorder import Recorder
 from splitrt.data import fashion_mnist_sample
 
-BATCHES, REPEATS = 50, 3
+BATCHES, REPEATS = 30, 3
+#: The paper's: the stem and the first block, and the final classifier.
+CUTS = [5, 14]
 #: The spans that a batch leaves on its client and its helper.
 SPANS_PER_BATCH = 12
 
@@ -54,11 +56,15 @@ def unsplit_ms() -> float:
     return step_ms(lambda: nn.functional.cross_entropy(model(inputs), labels).backward(), optimizer(model))
 
 
-def splitrt_ms(out: Path) -> float:
-    fleet = [live.devices("clients", 'name = "c"'), live.devices("helpers", 'name = "h"')]
-    settings = [*fleet, f"plan.cuts={list(PAPER_CUTS['resnet18'])}", f"train.batches_per_round={BATCHES}"]
-    starts_ms = [span.start_ms for span in live.run(out, settings).record(1).spans if span.kind == "t1"]
-    return statistics.median(after - before for before, after in itertools.pairwise(starts_ms))
+def splitrt_ms(out: Path, *, split: bool) -> float:
+    # A helper without memory leaves the planner no choice but to have the client train alone.
+    helper = 'name = "h"' if split else 'name = "h", memory = 1'
+    fleet = [live.devices("clients", 'name = "c"'), live.devices("helpers", helper)]
+    settings = [*fleet, f"plan.cuts={CUTS}" if split else "plan.unsplit=true", f"train.batches_per_round={BATCHES}"]
+    spans = live.run(out, [*settings, "data.test="]).record(1).spans
+    # A task has several spans if its batch travels in pieces.
+    starts_ms = {span.batch: span.start_ms for span in reversed(spans) if span.kind == ("t1" if split else "train")}
+    return statistics.median(after - before for before, after in itertools.pairwise(sorted(starts_ms.values())))
 
 
 def gloo_rank(rank: int, rendezvous: Path, results: SimpleQueue) -> None:
@@ -110,11 +116,18 @@ def main() -> None:
     out = live.out_folder(live.parser(__doc__).parse_args()).resolve()
     os.environ |= {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
     torch.set_num_threads(1)
-    turns = [(unsplit_ms(), splitrt_ms(out / str(n)), gloo_ms(out / f"gloo-{n}")) for n in range(REPEATS)]
-    times_ms = [statistics.median(column) for column in zip(*turns, strict=True)]
-    heading("Method", "Step (ms)", "Over unsplit")
-    for method, time_ms in zip(("Unsplit PyTorch", "splitrt, encrypted", "gloo"), times_ms, strict=True):
-        row(method, f"{time_ms:.1f}", f"{time_ms / times_ms[0]:.3f}")
+    methods: dict[str, Callable[[int], float]] = {
+        "Unsplit PyTorch": lambda _: unsplit_ms(),
+        "splitrt, split and encrypted": lambda turn: splitrt_ms(out / f"split-{turn}", split=True),
+        "splitrt, unsplit": lambda turn: splitrt_ms(out / f"unsplit-{turn}", split=False),
+        "PyTorch, split over gloo": lambda turn: gloo_ms(out / f"gloo-{turn}"),
+    }
+    turns = [[measure(turn) for measure in methods.values()] for turn in range(REPEATS)]
+    columns = list(zip(*turns, strict=True))
+    times_ms = [statistics.median(column) for column in columns]
+    heading("Method", "Step (ms)", "Least to most (ms)", "Over unsplit PyTorch")
+    for method, time_ms, column in zip(methods, times_ms, columns, strict=True):
+        row(method, f"{time_ms:.1f}", f"{min(column):.1f} to {max(column):.1f}", f"{time_ms / times_ms[0]:.2f}")
     print(f"\nRecording the timeline takes {recording_ms() / times_ms[1]:.2%} of a step.\n{hardware()}")
 
 

@@ -48,7 +48,7 @@ def measure(job: Job) -> tuple[float, float, float]:
         options = {"device": CPU, "memory_bytes": 2**40, "clock": SlowClock(1), "needed": [(a, b)], "pinned": True}
         times = profile_device(whole.skeleton, objective, role=role, **options)
         predicted_ms += sum(times.forward_ms[i] + times.backward_ms[i] + times.update_ms[i] for i in layers)
-        predicted_ms += times.loss_ms + times.task_ms * (3 if role == "client" else 2)
+        predicted_ms += times.task_ms * (3 if role == "client" else 2)
         predicted_ms += times.step_ms * (2 if role == "client" else 1)
 
     client = ClientParts(*whole.skeleton.parts([(0, a), (b, count)], whole.state(), CPU), objective, 1, CPU)
