@@ -62,6 +62,7 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         cuts={client: None if placement.is_unsplit else placement.cuts for client, placement in placements.items()},
         assignment={client: placement.helper or None for client, placement in placements.items()},
         codecs={client: placement.codec for client, placement in placements.items()},
+        micro_batches={client: placement.micro_batches for client, placement in placements.items()},
         predicted_ms=sum(plan.predicted_ms for plan in plans),
         measured_ms=trained.measured_ms,
         batch_predicted_ms=statistics.fmean(predicted_batches_ms) if predicted_batches_ms else None,

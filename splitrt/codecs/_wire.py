@@ -20,7 +20,7 @@ from splitrt.codecs._quantize import must_stay_exact
 Alive = np.ndarray | None
 
 #: Steps of the autograd graph through which a zero stays the zero of the ReLU before them.
-_KEEPS_ZEROS = ("View", "UnsafeView", "ReshapeAlias", "Alias", "Clone", "Permute", "Transpose", "MaxPool")
+_KEEPS_ZEROS = ("View", "UnsafeView", "ReshapeAlias", "Alias", "Clone", "Permute", "Transpose", "Split", "MaxPool")
 #: Below this share of zeros, a bitmap costs more than it saves.
 _FEW_ZEROS = 0.03
 
