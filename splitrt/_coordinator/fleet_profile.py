@@ -74,7 +74,14 @@ def _helper(member: Member, clients: Sequence[Member]) -> fleet.HelperProfile:
     inbound = (_reverse(client.links[member.name]) for client in clients if member.name in client.links)
     up_mbit, down_mbit = _fastest([member.links[COORDINATOR], *inbound])
     max_clients = member.joined.device.max_clients
-    return fleet.HelperProfile(**_measurements(member), max_clients=max_clients, up_mbit=up_mbit, down_mbit=down_mbit)
+    assert member.measured
+    return fleet.HelperProfile(
+        **_measurements(member),
+        max_clients=max_clients,
+        concurrency=member.measured.concurrency,
+        up_mbit=up_mbit,
+        down_mbit=down_mbit,
+    )
 
 
 def _measurements(member: Member) -> dict:

@@ -1,5 +1,6 @@
 """A device's own timeline. All work goes through here, which is also where an emulated device is slowed down."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -13,16 +14,28 @@ from splitrt._transport.messages import Trace
 from splitrt._types.spans import Span, Transfer, Work
 
 
+class _Timer(threading.local):
+    """What each thread keeps of the work that it has under way."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock, self.codec_ms = clock, 0.0
+
+
 class Recorder:
     def __init__(self, name: str, device: torch.device, clock: Clock, now_ms: Callable[[], float]) -> None:
-        self._name, self._device, self._clock, self._now_ms = name, device, clock, now_ms
+        self._name, self._device, self._now_ms = name, device, now_ms
+        self._timer, self._lock = _Timer(clock), threading.Lock()
         self._memory = PeakMemory(device)
         self._spans: list[Span] = []
         self._wave = -1
-        self._behind_ms = self._codec_ms = 0.0
+        self._behind_ms = 0.0
 
     def __len__(self) -> int:
         return len(self._spans)
+
+    def time_this_thread_by(self, clock: Clock) -> None:
+        """A clock times one stretch at a time, so each further thread that works needs its own."""
+        self._timer.clock = clock
 
     def begin_wave(self, wave: int, received_bytes: int) -> None:
         """`received_bytes` of weights are in memory already, and count towards the wave's peak."""
@@ -31,29 +44,34 @@ class Recorder:
 
     @contextmanager
     def work(self, kind: Work, client: str, batch: int = -1, *, deferred: bool = False) -> Iterator[None]:
-        start_ms, self._codec_ms = self._now_ms(), 0.0
-        self._clock.begin()
+        start_ms, self._timer.codec_ms = self._now_ms(), 0.0
+        self._timer.clock.begin()
         yield
         synchronize(self._device)
-        self._behind_ms += self._clock.end()
+        behind_ms = self._timer.clock.end()
         end_ms = self._now_ms()
-        span = Span(kind, self._name, start_ms, end_ms, client, batch, codec_ms=self._codec_ms, deferred=deferred)
-        self._spans.append(span)
+        span = Span(kind, self._name, start_ms, end_ms, client, batch, codec_ms=self._timer.codec_ms, deferred=deferred)
+        with self._lock:
+            self._behind_ms += behind_ms
+            self._spans.append(span)
 
     @contextmanager
     def coding(self) -> Iterator[None]:
         """Within `work`: the part of it that is encoding or decoding."""
         synchronize(self._device)
-        before_ms = self._clock.elapsed_ms()
+        before_ms = self._timer.clock.elapsed_ms()
         yield
-        self._codec_ms += self._clock.elapsed_ms() - before_ms
+        self._timer.codec_ms += self._timer.clock.elapsed_ms() - before_ms
 
     def transfer(self, kind: Transfer, sender: str, event: Received, client: str, batch: int = -1) -> None:
         start_ms = min(event.sent_ms, event.arrived_ms)  # The clocks agree only to within the link's latency.
-        self._spans.append(Span(kind, self._name, start_ms, event.arrived_ms, client, batch, sender, event.size_bytes))
+        span = Span(kind, self._name, start_ms, event.arrived_ms, client, batch, sender, event.size_bytes)
+        with self._lock:
+            self._spans.append(span)
 
     def take(self) -> Trace:
         """What was recorded since the last time."""
-        trace = Trace(self._wave, self._spans, self._memory.peak_bytes(), self._behind_ms)
-        self._spans, self._behind_ms = [], 0.0
+        with self._lock:
+            trace = Trace(self._wave, self._spans, self._memory.peak_bytes(), self._behind_ms)
+            self._spans, self._behind_ms = [], 0.0
         return trace

@@ -22,6 +22,7 @@ from splitrt._hardware.device import available_bytes, is_out_of_memory
 from splitrt._hardware.precision import check_mixed_precision
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.digest import code_digests, differences
+from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import prepare_kernels
 from splitrt._partition.behaviour import require_behaviour
 from splitrt._partition.skeleton import Skeleton
@@ -98,6 +99,10 @@ class Session(ABC):
 
     def on_forgotten(self, peer: str) -> None:  # noqa: B027 - only a helper has to act on it
         """The channel to this peer is gone, with whatever was still under way in it."""
+
+    def measure_more(self, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
+        """Add what only this role measures."""
+        return measured
 
     def step(self) -> None:
         self.on_event(self.next_event(None))
@@ -236,7 +241,8 @@ class Session(ABC):
             kernels=kernels,
         )
         costs = codec_costs(order.codecs, self.clock, self.context.own_codec)
-        return m.Measured(profile, costs, memory_bytes, describe_hardware(self._device), kernels.used)
+        measured = m.Measured(profile, costs, memory_bytes, describe_hardware(self._device), kernels.used)
+        return self.measure_more(measured, kernels)
 
     def _make_context(self, outline: Outline) -> TrainingContext:
         setup = self.setup

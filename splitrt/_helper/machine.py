@@ -1,7 +1,7 @@
 """What a helper does next. Messages in, instructions out; the computing itself is behind `HelperWork`."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -109,7 +109,10 @@ class HelperMachine:
             case _ if order is None or getattr(message, "wave", None) != order.wave:
                 pass
             case m.GradientNorm():
-                yield from self._step_clipped(sender, message)
+                try:
+                    self.step_clipped(sender, message)
+                except Exception as error:
+                    yield from self.failed(sender, error)
             case _ if sender != COORDINATOR:
                 pass
             case m.Go():
@@ -132,12 +135,17 @@ class HelperMachine:
             self._release(client)
         self.order = self._collect = None
 
-    def next_task(self, now_ms: float) -> Ready | float | None:
-        """The task to run now; or for how many ms to hold for a better one; or None if nothing is ready."""
+    def next_task(self, now_ms: float, held_up: Collection[str] = ()) -> Ready | float | None:
+        """The task to run now; or for how many ms to hold for a better one; or None if nothing is ready.
+
+        The clients in `held_up` are passed over, since their workers are busy.
+        """
         if self.order is None:
             return None
         ready, awaited = [], set()
         for client, position in self._positions.items():
+            if client in held_up:
+                continue
             queue = self._queues.get(client)
             arrival = queue.waiting[0] if queue and queue.waiting else None
             if arrival and arrival.message.wave == self.order.wave and position.takes(arrival.message):
@@ -146,17 +154,30 @@ class HelperMachine:
                 awaited.add((client, position.task))
         return choose(self.order.dispatch, ready, awaited, now_ms - self._batch_began_ms) if ready else None
 
+    @property
+    def is_collecting(self) -> bool:
+        return self._collect is not None
+
     def run(self, task: Ready) -> Iterator[Send]:
+        computing = self.take(task)
+        try:
+            yield from computing
+        except Exception as error:
+            yield from self.failed(task.client, error)
+
+    def take(self, task: Ready) -> Iterator[Send]:
+        """Going through the result does the computing. That touches only its own client, so a worker may do it."""
         client, position = task.client, self._positions[task.client]
         message, blobs, _ = self._queues[client].waiting.popleft()
         position.pieces = 0 if message.piece.is_last else position.pieces + 1
-        try:
-            if isinstance(message, m.Activations):
-                yield from self._t2(client, position, message, blobs)
-            else:
-                yield from self._t4(client, position, message, blobs)
-        except Exception as error:
-            yield self._fail(client, message.wave, error)
+        if isinstance(message, m.Activations):
+            return self._t2(client, position, message, blobs)
+        return self._t4(client, position, message, blobs)
+
+    def failed(self, client: str, error: Exception) -> Iterator[Send]:
+        """Give up a client whose computing raised an error, unless it was given up meanwhile."""
+        if self.order and client in self._positions:
+            yield self._fail(client, self.order.wave, error)
 
     def _enqueue(self, client: str, arrival: _Arrival) -> Iterator[Send]:
         """A batch's first piece replaces whatever is left of an abandoned one."""
@@ -197,17 +218,15 @@ class HelperMachine:
         position.batch, position.task = batch + 1, "t2"
         self._done_in_batch.add(client)
 
-    def _step_clipped(self, client: str, message: m.GradientNorm) -> Iterator[Send]:
+    def step_clipped(self, client: str, message: m.GradientNorm) -> None:
+        """This too touches only its own client."""
         position = self._positions.get(client)
         if position is None or not position.awaits_norm:
             return
-        try:
-            if message.batch != position.batch - 1 or message.norm < 0:
-                raise WireError("its client sent an impossible norm")
-            self._work.step_clipped(client, message.batch, message.norm)
-            position.awaits_norm = False
-        except Exception as error:
-            yield self._fail(client, message.wave, error)
+        if message.batch != position.batch - 1 or message.norm < 0:
+            raise WireError("its client sent an impossible norm")
+        self._work.step_clipped(client, message.batch, message.norm)
+        position.awaits_norm = False
 
     def _answer_collect(self) -> Iterator[Send]:
         """Send the update, once every copy in it has had its last step."""

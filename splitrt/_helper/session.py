@@ -1,10 +1,19 @@
-"""A helper's session: it serves part-2 to its clients, one task at a time."""
+"""A helper's session: it serves part-2 to its clients, one task at a time on each of its workers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
+
+from msgspec.structs import replace
 
 from splitrt._device.session import Session
+from splitrt._hardware.threads import can_divide_threads
 from splitrt._helper.machine import HelperMachine
 from splitrt._helper.work import TorchHelperWork
+from splitrt._helper.workers import TaskEnded, Workers
+from splitrt._kernels.choices import KernelChoices
+from splitrt._kernels.install import install_kernels, is_tuned
+from splitrt._partition.skeleton import Skeleton
+from splitrt._profiling.concurrency import ConcurrencyProfiler
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.inbox import Received
@@ -12,18 +21,48 @@ from splitrt._transport.instructions import Send
 from splitrt._types.dispatch import Ready
 from splitrt._types.spans import COORDINATOR
 
+_OF_A_BATCH = (m.Activations, m.Gradients, m.GradientNorm, m.Go)
+
 
 class HelperSession(Session):
     """Connects a `HelperMachine` to the coordinator and to the clients that dial in."""
 
     role = "helper"
     _machine: HelperMachine | None = None
+    _workers: Workers | None = None
 
     def describe(self) -> m.Described:
         return m.Described(code=self.code_digests())
 
     def equip(self) -> None:
         self._machine = HelperMachine(TorchHelperWork(self.context), self.explain, self.context.stepping)
+
+    def measure_more(self, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
+        """Find out whether workers pay here, and if so, start them."""
+        if self._workers:
+            self._workers.close()
+        self._workers, context, plan = None, self.context, self.setup.plan
+        if not self._may_have_workers():
+            return measured
+
+        def build_another() -> Skeleton:
+            skeleton = Skeleton(self.setup.model, self.code, context.objective, context.skeleton.outline)
+            install_kernels(skeleton.module, defer=plan.pipeline, choices=kernels)
+            return skeleton
+
+        profiler = ConcurrencyProfiler(context.skeleton, build_another, context.objective, plan, measured.memory_bytes)
+        concurrency, skeletons = profiler.profile(measured.profile)
+        if concurrency:
+            self._workers = Workers(concurrency.workers, self.recorder, self.endpoint.inbox.put)
+            self._machine = HelperMachine(TorchHelperWork(context, skeletons), self.explain, context.stepping)
+        return replace(measured, concurrency=concurrency)
+
+    def _may_have_workers(self) -> bool:
+        """An emulated helper has one thread. Nothing says that a user's codec or rule can run beside itself."""
+        context, setup = self.context, self.setup
+        has_own_code = context.own_codec is not None or setup.train.gradient_rule is not None
+        has_cores = context.device.type == "cpu" and can_divide_threads()
+        return has_cores and not has_own_code and is_tuned(context.skeleton.module, setup.plan)
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.admit(peer.key, limits.BATCH_MESSAGE_BYTES)
@@ -42,12 +81,46 @@ class HelperSession(Session):
         """Take in everything that has arrived before choosing, so that the dispatch rule sees every ready task."""
         if (event := self.next_event(0)) is not None:
             return self.on_event(event)
-        choice = self._machine.next_task(self.endpoint.now_ms()) if self._machine else None
+        held_up = self._workers.held_up(self._worker_of) if self._workers else ()
+        choice = self._machine.next_task(self.endpoint.now_ms(), held_up) if self._machine else None
         if not isinstance(choice, Ready):
             return self.on_event(self.next_event(None if choice is None else choice / 1e3))
         assert self._machine
-        for instruction in self._machine.run(choice):
+        if self._workers and choice.client in self._worker_of:
+            computing = partial(self._send_all, self._machine.take(choice))
+            self._workers.start(self._worker_of[choice.client], choice.client, computing)
+        else:
+            self._send_all(self._machine.run(choice))
+
+    @property
+    def _worker_of(self) -> Mapping[str, int]:
+        """By client, in the wave under way. Empty if this thread does the computing itself."""
+        order = self._machine and self._machine.order
+        return order.dispatch.workers if order else {}
+
+    def _send_all(self, instructions: Iterable[Send]) -> None:
+        for instruction in instructions:
             self.send(instruction)
+
+    def on_event(self, event: object) -> None:
+        """Whatever could touch more than one client's batch waits until the workers are idle."""
+        if event is not None:
+            self._settle(wait=not (isinstance(event, TaskEnded) or self._can_pass_workers(event)))
+        super().on_event(event)
+
+    def _can_pass_workers(self, event: object) -> bool:
+        is_of_a_batch = isinstance(event, Received) and isinstance(event.message, _OF_A_BATCH)
+        return is_of_a_batch and not (self._machine and self._machine.is_collecting)
+
+    def _settle(self, *, wait: bool) -> None:
+        if not (self._workers and self._machine):
+            return
+        if wait:
+            self._workers.wait_until_idle()
+        for client, error in self._workers.take_failures():
+            if not isinstance(error, Exception):
+                raise error
+            self._send_all(self._machine.failed(client, error))
 
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]:
         message = event.message
@@ -56,9 +129,17 @@ class HelperSession(Session):
         if isinstance(message, m.Activations | m.Gradients):
             forward = isinstance(message, m.Activations)
             self.recorder.transfer("send1" if forward else "send3", sender, event, sender, message.batch)
+        if isinstance(message, m.GradientNorm) and self._workers and self._can_pass_workers(event):
+            order = self._machine.order
+            if order and order.wave == message.wave and sender in self._worker_of:
+                self._workers.start(
+                    self._worker_of[sender], sender, partial(self._machine.step_clipped, sender, message)
+                )
+                return ()
         return self._machine.handle(sender, message, event.blobs, event.arrived_ms)
 
     def abandon(self) -> int:
+        self._settle(wait=True)
         if self._machine is None or (order := self._machine.order) is None:
             return -1
         self._machine.abandon()

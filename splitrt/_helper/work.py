@@ -10,6 +10,7 @@ from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
 from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, timed_task
 from splitrt._partition.part import Part
+from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
 from splitrt._training.streaming import Due, Gradients
@@ -37,8 +38,9 @@ class TorchHelperWork:
 
     _order: Serve
 
-    def __init__(self, context: TrainingContext) -> None:
-        self._context = context
+    def __init__(self, context: TrainingContext, skeletons: Sequence[Skeleton] = ()) -> None:
+        """`skeletons` has one for each worker, if there can be several. Then different clients' tasks may overlap."""
+        self._context, self._skeletons = context, skeletons
         self._copies: dict[str, _Copy] = {}
         #: In a wave that validates, each client's part-2 in evaluation mode.
         self._evaluated: dict[str, tuple[Part, CutCodec]] = {}
@@ -59,7 +61,9 @@ class TorchHelperWork:
                     buffers = [name for name in context.trained_state(state) if not context.skeleton.is_trained(name)]
                     self._never_finite = {name for name in buffers if not is_finite(state[name])}
                 is_last = placement is order.placements[-1]
-                (part,) = context.skeleton.parts([placement.cuts], state, context.device, adopt=is_last)
+                worker = order.dispatch.workers.get(placement.client)
+                skeleton = context.skeleton if worker is None else self._skeletons[worker]
+                (part,) = skeleton.parts([placement.cuts], state, context.device, adopt=is_last)
                 self._copies[placement.client] = self._make_copy(placement, part)
 
     def _make_copy(self, placement: Placement, part: Part) -> _Copy:

@@ -4,17 +4,16 @@ A layer passes if its outputs and all gradients agree, and if it leaves no trace
 changes no tensor and no attribute of the model. Any doubt makes it a barrier, which costs time and nothing else.
 """
 
-import random
 from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
 from splitrt._partition.cutting import TrialBatch
+from splitrt._partition.draws import generator_states
 from splitrt._partition.example import synthesize
 from splitrt._partition.part import Part, as_received
 from splitrt._partition.patches.computing import has_gradient_hooks
@@ -162,12 +161,12 @@ class _Traces:
         names = [name for layer in layers for name in (*layer.state, *layer.constants)]
         # Values too, since a change through `.data` does not count as a version.
         self._tensors = {name: (version_of(part.tensors[name]), part.tensors[name].detach().clone()) for name in names}
-        self._attributes, self._generators = self._read_attributes(), _generator_states()
+        self._attributes, self._generators = self._read_attributes(), generator_states()
 
     def have_changed(self) -> bool:
         attributes, now = self._read_attributes(), self._part.tensors
         return (
-            self._generators != _generator_states()
+            self._generators != generator_states()
             or len(attributes) != len(self._attributes)
             or not all(map(_is_same, attributes, self._attributes))
             or any(
@@ -192,11 +191,6 @@ _TORCHS_OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 def _is_same(now: Any, before: Any) -> bool:
     return now is before or (type(now) is type(before) and isinstance(now, int | float | str) and now == before)
-
-
-def _generator_states() -> tuple[Any, ...]:
-    _, keys, position, *_ = np.random.get_state()
-    return torch.get_rng_state().numpy().tobytes(), random.getstate(), np.asarray(keys).tobytes(), position
 
 
 def _agree(whole: Tensor | None, pieced: Tensor | None, least_norm: float) -> bool:

@@ -4,6 +4,7 @@ import random
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._errors import InputError
+from splitrt._partition.draws import Draws
 from splitrt._partition.finders.pending import Pending, resolved
 from splitrt._partition.layer import BatchInFlight, Layer
 from splitrt._partition.packing import UnpackableError, layout_tensor, layout_text, pack, unpack
@@ -25,8 +27,8 @@ _SEED_MIXER, _LAYER_MIXER = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9
 class Copy:
     """What the parts that were made together have in common: their tensors, and the batch under way."""
 
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
+    def __init__(self, device: torch.device, draws: Draws | None = None) -> None:
+        self.device, self.draws = device, draws or Draws()
         self.tensors: State = {}
         self.flight = BatchInFlight(device)
         # A suspended step is never collected by itself, and would keep its activations for ever.
@@ -81,9 +83,7 @@ class Part:
         values = [] if self.start == 0 else self._enter(values, outlines[self.start - 1])
         with self._holding():
             for index in range(self.start, self.stop):
-                if seed is not None:
-                    seed_layer(self._generators, seed, index, python_too=outlines[index].python_random)
-                with self._placement(index):
+                with self._copy.draws.layer(index, partial(self._seed, seed, index)), self._placement(index):
                     values = run_layer(self._layers[index], values, flight)
                 if after_layer is not None:
                     after_layer(values)
@@ -104,6 +104,10 @@ class Part:
         if loss.requires_grad:
             with self._holding():
                 loss.backward(retain_graph=self._outline.shares_graph)
+
+    def _seed(self, seed: int | None, index: int) -> None:
+        if seed is not None:
+            seed_layer(self._generators, seed, index, python_too=self._outline.layers[index].python_random)
 
     def _holding(self) -> AbstractContextManager[None]:
         return self._slots.holding(self._copy.tensors, self._assignable)

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy as shallow_copy
 
 import safetensors.torch
 import torch
@@ -12,10 +13,12 @@ from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_hollow, fingerprint, set_training_mode
+from splitrt._partition.draws import Draws
 from splitrt._partition.finders import find_layers
 from splitrt._partition.finders.trace import UntraceableError
 from splitrt._partition.layer import Loop
 from splitrt._partition.part import Copy, Part
+from splitrt._partition.patches.computing import has_forward_hooks
 from splitrt._partition.patches.tensors import parameter_like
 from splitrt._partition.slots import Slots, State
 from splitrt._types.outline import Outline
@@ -46,6 +49,18 @@ class Skeleton:
             raise differs
         self._parameters, self._frozen = set(self.slots.parameters), set(outline.frozen)
         self._trained = self._parameters - self._frozen - set(outline.moving)
+        self._draws = Draws()
+
+    def drawing_by(self, draws: Draws) -> "Skeleton":
+        """The same module tree, for parts that come by their random numbers in another way."""
+        other = shallow_copy(self)
+        other._draws = draws
+        return other
+
+    def runs_only_torch(self, index: int) -> bool:
+        """Whether that layer consists of torch's own modules, with no hooks on them."""
+        modules = (inner for module in self._layers[index].modules for inner in module.modules())
+        return not (self.outline.layers[index].python_random or any(map(has_forward_hooks, modules)))
 
     def is_trained(self, name: str) -> bool:
         return name in self._trained
@@ -59,7 +74,7 @@ class Skeleton:
         adopt: bool = False,
     ) -> list[Part]:
         """A fresh copy of those ranges of layers. With `adopt` the parts train the tensors of `state` themselves."""
-        copy = Copy(torch.device(device))
+        copy = Copy(torch.device(device), self._draws)
         for start, stop in ranges:
             for layer in self.outline.layers[start:stop]:
                 for name in layer.state:

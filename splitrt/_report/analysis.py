@@ -110,10 +110,12 @@ def _waits_ms(spans: Sequence[Span]) -> dict[str, float]:
     """How long each device did not compute, up to its last piece of work."""
     ends_ms: dict[str, float] = defaultdict(float)
     busy_ms: dict[str, float] = defaultdict(float)
-    for span in spans:
+    for span in sorted(spans, key=lambda span: span.start_ms):
         if not span.sender:
+            # The tasks of a helper's workers overlap, and that time counts once.
+            start_ms = max(span.start_ms, ends_ms.get(span.device, span.start_ms))
+            busy_ms[span.device] += max(0.0, span.end_ms - start_ms)
             ends_ms[span.device] = max(ends_ms[span.device], span.end_ms)
-            busy_ms[span.device] += span.end_ms - span.start_ms
     return {device: max(0.0, end_ms - busy_ms[device]) for device, end_ms in ends_ms.items()}
 
 

@@ -38,18 +38,18 @@ def why_not_unsplit(fleet: FleetProfile, client: ClientProfile) -> str | None:
 
 
 def helper_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
-    """What one copy of part-2 needs. A helper needs `scratch_bytes` once on top of its copies."""
+    """What one copy of part-2 needs. A helper needs `scratch_bytes` for each worker on top of its copies."""
     return sum(layer.memory_bytes for layer in fleet.layers[cuts[0] : cuts[1]])
 
 
-def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts]) -> float:
-    """What a helper will hold at most. That is less than is set aside if only one copy at a time has gradients."""
+def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts], workers: int = 1) -> float:
+    """What a helper will hold at most. That is less than is set aside if only one copy per worker has gradients."""
     held_bytes = sum(helper_bytes(fleet, cuts) for cuts in copies)
     all_keep_gradients = fleet.round is not None and (fleet.round.accumulate > 1 or fleet.round.clips_norm)
     if not all_keep_gradients:
         stepping = sorted(sum(layer.stepping_bytes for layer in fleet.layers[a:b]) for a, b in copies)
-        held_bytes -= sum(stepping[:-1])
-    return held_bytes + bool(copies) * scratch_bytes(fleet)
+        held_bytes -= sum(stepping[:-workers])
+    return held_bytes + bool(copies) * workers * scratch_bytes(fleet)
 
 
 def scratch_bytes(fleet: FleetProfile) -> float:

@@ -16,7 +16,7 @@ from splitrt._types.dispatch import Dispatch
 from splitrt._types.figures import Figures
 from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt._types.outline import Behaviour, Outline
-from splitrt._types.profiles import CodecCost, Cuts, DeviceTimes, Link
+from splitrt._types.profiles import CodecCost, Concurrency, Cuts, DeviceTimes, Link
 from splitrt._types.spans import Span
 
 Count = Annotated[int, Meta(ge=0, le=1 << 53)]
@@ -94,6 +94,8 @@ class Measured(_Message):
     hardware: str
     #: The kernel that it chose for each kind of layer on its kind of processor.
     kernels: dict[str, str] = {}
+    #: From a helper that gets more done with several tasks at once.
+    concurrency: Concurrency | None = None
 
 
 class Introduce(_Message):

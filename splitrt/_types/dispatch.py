@@ -53,6 +53,8 @@ class Dispatch(Struct):
     chains: dict[str, Chain]
     order: list[Planned] = []
     lockstep: bool = False
+    #: Each client's worker, counted from 0. Each follows the rule among its own clients. Empty for one task at a time.
+    workers: dict[str, int] = {}
 
 
 def choose(

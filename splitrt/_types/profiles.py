@@ -3,9 +3,9 @@
 Fields with a default are optional. A fleet with a `round` is planned for a whole round; without, for one batch.
 """
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
@@ -130,10 +130,25 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     encoded: dict[str, list[Encoded]] = {}
 
 
+class Concurrency(Struct):
+    """A helper's other way to work: several tasks at once, each on an equal share of its threads."""
+
+    workers: Annotated[int, Meta(ge=2, le=1024)]
+    #: How many times longer each task then takes.
+    slowdown: Annotated[float, Meta(ge=1, le=1e6)]
+
+    @property
+    def gain(self) -> float:
+        """How many times as much gets done while all workers are busy."""
+        return self.workers / self.slowdown
+
+
 class HelperProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     """A helper, with what limits the clients that it can serve."""
 
     max_clients: int | None = None
+    #: None means that it runs one task at a time.
+    concurrency: Concurrency | None = None
     #: Its own link, which its clients share. None means that it never limits them.
     up_mbit: float | None = None
     down_mbit: float | None = None

@@ -6,6 +6,7 @@
 """
 
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -83,18 +84,25 @@ class Rounded(Packed):
 #: They keep no state, so every cut shares these instances.
 BUILT_IN: dict[str, Codec] = {"none": Plain(), "packed": Packed(), "fp16": Rounded("fp16"), "int8": Rounded("int8")}
 
-_compressor = zstandard.ZstdCompressor(level=1)
-_decompressor = zstandard.ZstdDecompressor()
+
+class _Zstd(threading.local):
+    """No two threads may use one of these at once, so each has its own."""
+
+    def __init__(self) -> None:
+        self.compressor, self.decompressor = zstandard.ZstdCompressor(level=1), zstandard.ZstdDecompressor()
+
+
+_zstd = _Zstd()
 
 
 def compress(data: np.ndarray) -> bytes:
-    return _compressor.compress(data.data)
+    return _zstd.compressor.compress(data.data)
 
 
 def decompress(section: bytes | memoryview, size_bytes: int) -> np.ndarray:
     try:
         require(zstandard.frame_content_size(section) == size_bytes)
-        return np.frombuffer(_decompressor.decompress(section), np.uint8)
+        return np.frombuffer(_zstd.decompressor.decompress(section), np.uint8)
     except zstandard.ZstdError:
         raise WireError("a tensor's compressed data is damaged") from None
 

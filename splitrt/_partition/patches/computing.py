@@ -61,5 +61,9 @@ def backward_fills_all_leaves() -> bool:
     return bool(torch.autograd._is_checkpoint_valid())
 
 
+def has_forward_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def has_gradient_hooks(leaf: Tensor) -> bool:
     return bool(leaf._backward_hooks or leaf._post_accumulate_grad_hooks)

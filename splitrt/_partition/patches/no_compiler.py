@@ -6,6 +6,7 @@ Any optimizer imports it, only to tell it to look away. That costs about 150 MB,
 import functools
 import importlib
 import sys
+import threading
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -17,6 +18,22 @@ _COMPILER = "torch._dynamo"
 
 class _AbsentCompiler(ModuleType):
     """Answers the two calls that optimizers make, and steps aside for the real module at any other."""
+
+    def __init__(self) -> None:
+        super().__init__(_COMPILER)
+        self._lock, self._calls = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._calls += 1
+            sys.modules.setdefault(_COMPILER, self)
+
+    def __exit__(self, *_: object) -> None:
+        """It stays while another thread's optimizer still needs it."""
+        with self._lock:
+            self._calls -= 1
+            if not self._calls:
+                self.withdraw()
 
     def disable(self, function: Any, *args: Any, **kwargs: Any) -> Any:
         return function
@@ -35,16 +52,14 @@ class _AbsentCompiler(ModuleType):
             del sys.modules[_COMPILER]
 
 
-def _without_compiler(method: Callable[..., Any]) -> Callable[..., Any]:
-    stand_in = _AbsentCompiler(_COMPILER)
+_stand_in = _AbsentCompiler()
 
+
+def _without_compiler(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def run(*args: Any, **kwargs: Any) -> Any:
-        sys.modules.setdefault(_COMPILER, stand_in)
-        try:
+        with _stand_in:
             return method(*args, **kwargs)
-        finally:
-            stand_in.withdraw()
 
     return run
 

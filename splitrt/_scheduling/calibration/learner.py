@@ -14,7 +14,7 @@ from splitrt._scheduling.calibration.trend import Trend
 from splitrt._scheduling.round.costs import MB, Costs, encoded_size
 from splitrt._scheduling.round.critical_path import begins_batch, critical_path, may_end_batch
 from splitrt._scheduling.round.predict import predict
-from splitrt._types.profiles import ClientProfile, DeviceProfile, Encoded, FleetProfile, Times
+from splitrt._types.profiles import ClientProfile, DeviceProfile, Encoded, FleetProfile, HelperProfile, Times
 from splitrt._types.round_plan import RoundPlan
 from splitrt._types.spans import COORDINATOR, Span
 
@@ -67,6 +67,8 @@ class Learner:
         for device in (*fleet.clients, *fleet.helpers):
             own = work[device.name]
             own = _without_first_calls(own, plan.spans) if device.name in new else own
+            if isinstance(device, HelperProfile):
+                own = _as_on_all_threads(own, device, plan)
             ratios |= work_ratios(costs, choices, device, own)
         for key, ratio in ratios.items():
             # Sizes are counted, not timed: they drift with training but have no noise to smooth.
@@ -135,6 +137,20 @@ def _without_first_calls(spans: list[Span], predicted: Sequence[Span]) -> list[S
         return span.batch != firsts.get((span.kind, span.client))
 
     return list(filter(is_typical, spans))
+
+
+def _as_on_all_threads(spans: list[Span], helper: HelperProfile, plan: RoundPlan) -> list[Span]:
+    """A profile is of one task at a time, so the slowdown that workers are known to bring is no news about it."""
+    dispatch = plan.dispatch.get(helper.name)
+    if not (helper.concurrency and dispatch and dispatch.workers):
+        return spans
+    slowdown = helper.concurrency.slowdown
+
+    def shortened(span: Span) -> Span:
+        length_ms = (span.end_ms - span.start_ms) / slowdown
+        return replace(span, end_ms=span.start_ms + length_ms, codec_ms=span.codec_ms / slowdown)
+
+    return [span if span.kind in ("install", "collect") else shortened(span) for span in spans]
 
 
 def _average_ratio(costs: Costs, spans: Sequence[Span]) -> dict[Key, float]:

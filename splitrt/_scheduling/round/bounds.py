@@ -5,7 +5,7 @@ import numpy as np
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.options import OptionTable, list_options
 from splitrt._scheduling.round.uncontended import uncontended
-from splitrt._types.profiles import FleetProfile
+from splitrt._types.profiles import FleetProfile, HelperProfile
 from splitrt._types.round_plan import RoundPlan
 
 
@@ -25,7 +25,7 @@ def lower_bound_ms(costs: Costs, options: dict[str, OptionTable]) -> float:
     times = [np.array([*helper.forward_ms, *helper.backward_ms], dtype=float) for helper in costs.fleet.helpers]
     weights = used / np.array([np.nansum(each) or 1.0 for each in times])
     # The last weight is that of unsplit clients, who load no helper.
-    weights = np.append(weights / weights.sum(), 0.0)
+    weights = np.append(weights / weights.sum() / [_most_gain(helper) for helper in costs.fleet.helpers], 0.0)
 
     # Lower the mean load step by step, as a longer round admits more options.
     load_ms, steps = 0.0, []
@@ -37,6 +37,11 @@ def lower_bound_ms(costs: Costs, options: dict[str, OptionTable]) -> float:
     lengths_ms, changes_ms = np.concatenate(steps, axis=1)
     order = np.argsort(lengths_ms)
     return max(bound_ms, float(np.maximum(lengths_ms[order], load_ms + np.cumsum(changes_ms[order])).min()))
+
+
+def _most_gain(helper: HelperProfile) -> float:
+    """How many ms of load it can get through in one ms."""
+    return max(1.0, helper.concurrency.gain) if helper.concurrency else 1.0
 
 
 def limit_ms(fleet: FleetProfile, plan: RoundPlan) -> float:
@@ -57,5 +62,6 @@ def limit_ms(fleet: FleetProfile, plan: RoundPlan) -> float:
         times = uncontended(costs, client, choice.helper, timing)
         busy_ms[client] = times.client_start_ms + times.batches_ms + timing.finish_ms
         if not choice.is_unsplit:
-            busy_ms[choice.helper] += times.load_ms
+            has_workers = bool(plan.dispatch[choice.helper].workers)
+            busy_ms[choice.helper] += times.load_ms / (_most_gain(costs.helpers[choice.helper]) if has_workers else 1)
     return float(max(busy_ms.values()))

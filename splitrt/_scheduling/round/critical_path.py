@@ -17,6 +17,7 @@ _FOLLOWS = {
     "send4": "t4",
     "t5": "send4",
 }
+_WORKERS_TASKS = ("t2", "t4", "step")
 #: Devices' clocks are aligned only to within their latency.
 _CLOCK_ERROR_MS = 5.0
 
@@ -116,12 +117,11 @@ class _Causes:
         self._ends: dict[int, Span] = {}
         self._batch_ends: dict[tuple[str, int], list[Span]] = defaultdict(list)
         self._last_answers: dict[str, Span] = {}
-        latest: dict[str, Span] = {}
+        #: By device: the work that may still have been under way when the latest began, in order of its start.
+        recent: dict[str, list[Span]] = defaultdict(list)
         for span in sorted(spans, key=lambda span: (span.start_ms, span.end_ms)):
             if not span.sender:
-                if span.device in latest:
-                    self._before[id(span)] = latest[span.device]
-                latest[span.device] = span
+                self._follow(span, recent[span.device])
             if span.kind == "send4":
                 self._last_answers[span.client] = span
             starting = span.kind == "install" or (span.kind == "load" and span.batch == 0)
@@ -134,6 +134,17 @@ class _Causes:
             for span in spans
             if begins_batch(span) and span.batch - 1 in self._ends
         )
+
+    def _follow(self, span: Span, recent: list[Span]) -> None:
+        """A device's work follows that which ended last before it. On a helper with workers, others may overlap it."""
+        overlapping = [each for each in recent if each.end_ms > span.start_ms and each.client != span.client]
+        if span.kind not in _WORKERS_TASKS or span.device == span.client:
+            overlapping = []
+        ended = [each for each in recent if not any(each is other for other in overlapping)]
+        before = [max(reversed(ended), key=lambda each: each.end_ms)] if ended else []
+        if before:
+            self._before[id(span)] = before[0]
+        recent[:] = [*before, *overlapping, span] if overlapping else [span]
 
     def _step_before(self, span: Span, kind: str | None, batch: int) -> Span | None:
         """The last piece of that step to end before `span` began; or its first, if the clocks disagree."""

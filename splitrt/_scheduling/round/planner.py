@@ -5,6 +5,7 @@ import time
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import describe_failure
 from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes
+from splitrt._scheduling.plan import BASELINE_RULES
 from splitrt._scheduling.round.bounds import lower_bound_ms
 from splitrt._scheduling.round.costs import Costs, Held
 from splitrt._scheduling.round.options import list_options
@@ -12,8 +13,9 @@ from splitrt._scheduling.round.reuse import drift_figures, has_drifted, reuse_pl
 from splitrt._scheduling.round.search import Candidate
 from splitrt._scheduling.round.simulation import Simulation
 from splitrt._scheduling.round.view import SimulatedFleet
+from splitrt._scheduling.round.workers import with_workers
 from splitrt._types.profiles import Cuts, FleetProfile
-from splitrt._types.round_plan import MAX_SPANS, Choices, RoundPlan, with_helpers
+from splitrt._types.round_plan import MAX_SPANS, RoundPlan, with_helpers
 from splitrt.planners import BuiltInPlanner, Planner
 
 #: A new plan must be predicted shorter by this share, since it runs layers and links that were not yet seen at work.
@@ -49,6 +51,8 @@ def plan_round(
     else:
         name = type(planner).__name__
         best, searched_at = _ask_own(planner, view), {}
+    if name not in BASELINE_RULES:
+        best = with_workers(costs, best)
 
     spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
     return RoundPlan(
@@ -60,7 +64,7 @@ def plan_round(
         predicted_ms=best.outcome.round_ms,
         batch_predicted_ms=best.outcome.batch_ms,
         lower_bound_ms=lower_bound_ms(costs, options) * costs.round.stretch,
-        memory_bytes=_memory_bytes(fleet, best.choices),
+        memory_bytes=_memory_bytes(fleet, best),
         spans=spans,
         spans_complete=spans_complete,
         held={device: sorted(layers) for device, layers in costs.held.items()},
@@ -104,9 +108,11 @@ def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:
         raise type(error)(f"The plan of {name} cannot run: {error}") from None
 
 
-def _memory_bytes(fleet: FleetProfile, choices: Choices) -> dict[str, float]:
+def _memory_bytes(fleet: FleetProfile, best: Candidate) -> dict[str, float]:
+    choices = best.choices
+    workers = {helper: len(set(each.workers.values())) for helper, each in best.dispatch.items()}
     copies: dict[str, list[Cuts]] = {helper.name: [] for helper in fleet.helpers}
     for choice in with_helpers(choices).values():
         copies[choice.helper].append(choice.cuts)
-    used = {helper: helper_peak_bytes(fleet, own) for helper, own in copies.items()}
+    used = {helper: helper_peak_bytes(fleet, own, workers.get(helper) or 1) for helper, own in copies.items()}
     return used | {client: client_bytes(fleet, choice.cuts) for client, choice in choices.items()}

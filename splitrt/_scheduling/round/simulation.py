@@ -58,13 +58,31 @@ class _Processor:
 
 
 @dataclass(slots=True)
-class _Helper(_Processor):
-    profile: HelperProfile
+class _Worker(_Processor):
+    """What runs the tasks of some of a helper's clients."""
+
     dispatch: Dispatch
-    clients: list["_SplitClient"] = field(default_factory=list)
     ready: list[Ready] = field(default_factory=list)
     awaited: set[tuple[str, Task]] = field(default_factory=set)
+
+
+@dataclass(slots=True, kw_only=True)
+class _Helper(_Worker):
+    """It installs and collects by itself, and is its own worker unless it has several."""
+
+    profile: HelperProfile
+    clients: list["_SplitClient"] = field(default_factory=list)
+    workers: dict[int, _Worker] = field(default_factory=dict)
     updates_due: int = 0
+
+    def worker_for(self, client: str) -> _Worker:
+        concurrency, number = self.profile.concurrency, self.dispatch.workers.get(client)
+        if concurrency is None or number is None:
+            return self
+        if number not in self.workers:
+            slowed = (concurrency.slowdown * factor for factor in self.noise)
+            self.workers[number] = _Worker(self.name, slowed, 0.0, self.dispatch)
+        return self.workers[number]
 
 
 @dataclass(slots=True)
@@ -78,6 +96,7 @@ class _Client(_Processor):
 @dataclass(slots=True, kw_only=True)
 class _SplitClient(_Client):
     helper: _Helper
+    worker: _Worker
     #: Those of T1 to T5, and how many pieces follow T1 to T4.
     portions: tuple[TaskPortions, ...]
     pieces: tuple[int, ...]
@@ -117,7 +136,7 @@ class Simulation:
         noise = noise or {}
         self._coordinator = _Processor(COORDINATOR, _STEADY, 0.0)
         self._helpers = {
-            name: _Helper(name, noise.get(name, _STEADY), 0.0, helper, dispatch[name])
+            name: _Helper(name, noise.get(name, _STEADY), 0.0, dispatch[name], profile=helper)
             for name, helper in costs.helpers.items()
             if name in dispatch
         }
@@ -133,7 +152,11 @@ class Simulation:
             helper = self._helpers[choices[name].helper]
             at_a, at_b = costs.pieces(choices[name])
             self._clients[name] = self._split_clients[name] = _SplitClient(
-                *common, helper=helper, portions=costs.portions(name, choices[name]), pieces=(at_a, at_b, at_b, at_a)
+                *common,
+                helper=helper,
+                worker=helper.worker_for(name),
+                portions=costs.portions(name, choices[name]),
+                pieces=(at_a, at_b, at_b, at_a),
             )
             helper.clients.append(self._split_clients[name])
             helper.updates_due += 1
@@ -184,7 +207,9 @@ class Simulation:
             for served in helper.clients:
                 length_ms = install_ms(helper.profile, served.timing.helper_bytes) * self._scale
                 self._work("install", helper, arrived_ms, length_ms, served.name)
-            self._wake(helper, helper.free_ms)
+            for worker in helper.workers.values() or [helper]:
+                worker.free_ms = helper.free_ms
+                self._wake(worker, worker.free_ms)
         for client, arrived_ms in zip(self._clients.values(), arrivals_ms, strict=True):
             length_ms = install_ms(client.profile, client.timing.client_bytes) * self._scale
             self._work("install", client, arrived_ms, length_ms, client.name)
@@ -215,6 +240,7 @@ class Simulation:
     def _count_update(self, now_ms: float, helper: _Helper) -> None:
         helper.updates_due -= 1
         if not helper.updates_due:
+            helper.free_ms = max(each.free_ms for each in (helper, *helper.workers.values()))
             size_bytes = sum(client.timing.helper_bytes for client in helper.clients)
             length_ms = collect_ms(helper.profile, size_bytes) * self._scale
             end_ms = self._work("collect", helper, now_ms + self._latency_ms(helper) * self._scale, length_ms)
@@ -237,7 +263,7 @@ class Simulation:
             if batch < len(client.batches):
                 self._reports_due += 1
                 if isinstance(client, _SplitClient):
-                    client.helper.awaited.update(((client.name, "t2"), (client.name, "t4")))
+                    client.worker.awaited.update(((client.name, "t2"), (client.name, "t4")))
                 self._begin_batch(client, now_ms + self._latency_ms(client))
 
     def _report(self, client: _Client) -> None:
@@ -269,34 +295,34 @@ class Simulation:
 
     def _release(self, now_ms: float, released: tuple[_SplitClient, Task]) -> None:
         client, task = released
-        helper = client.helper
-        helper.ready.append(Ready(client.name, task, now_ms, len(client.batches) - client.batch - 1))
-        if helper.free_ms <= now_ms:
-            self._wake(helper, now_ms)
+        worker = client.worker
+        worker.ready.append(Ready(client.name, task, now_ms, len(client.batches) - client.batch - 1))
+        if worker.free_ms <= now_ms:
+            self._wake(worker, now_ms)
 
-    def _wake(self, helper: _Helper, time_ms: float) -> None:
+    def _wake(self, worker: _Worker, time_ms: float) -> None:
         # Last among simultaneous events, so that it chooses from everything released at that instant.
-        self._at(time_ms, self._serve, helper, True)
+        self._at(time_ms, self._serve, worker, True)
 
-    def _serve(self, now_ms: float, helper: _Helper) -> None:
-        if not helper.ready or helper.free_ms > now_ms:
+    def _serve(self, now_ms: float, worker: _Worker) -> None:
+        if not worker.ready or worker.free_ms > now_ms:
             return
         batch_ms = now_ms - self._signal_ms
-        chosen = choose(helper.dispatch, helper.ready, helper.awaited, batch_ms)
+        chosen = choose(worker.dispatch, worker.ready, worker.awaited, batch_ms)
         if not isinstance(chosen, Ready):
-            self._wake(helper, now_ms + chosen)
+            self._wake(worker, now_ms + chosen)
             return
-        helper.ready.remove(chosen)
+        worker.ready.remove(chosen)
         client = self._split_clients[chosen.client]
         if chosen.task == "t2":
-            is_done = self._take_piece(_T2, helper, client, now_ms, self._return_output)
+            is_done = self._take_piece(_T2, worker, client, now_ms, self._return_output)
         else:
-            is_done = self._take_piece(_T4, helper, client, now_ms, self._return_gradient)
+            is_done = self._take_piece(_T4, worker, client, now_ms, self._return_gradient)
             if is_done and not self._clips_norm:
-                self._step(helper, client, client.batch, client.timing.part2_step_ms)
+                self._step(worker, client, client.batch, client.timing.part2_step_ms)
         if is_done:
-            helper.awaited.discard((client.name, chosen.task))
-        self._wake(helper, helper.free_ms)
+            worker.awaited.discard((client.name, chosen.task))
+        self._wake(worker, worker.free_ms)
 
     def _return_output(self, now_ms: float, sent: tuple[_SplitClient, int]) -> None:
         client, _ = sent
@@ -336,8 +362,8 @@ class Simulation:
     def _receive_norm(self, now_ms: float, stepped: tuple[_SplitClient, int]) -> None:
         """The step goes before every task that is waiting, so also before that client's next T2."""
         client, batch = stepped
-        self._step(client.helper, client, batch, client.timing.part2_step_ms, now_ms)
-        self._wake(client.helper, max(now_ms, client.helper.free_ms))
+        self._step(client.worker, client, batch, client.timing.part2_step_ms, now_ms)
+        self._wake(client.worker, max(now_ms, client.worker.free_ms))
 
     # Work and transfers
 
