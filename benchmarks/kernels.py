@@ -23,7 +23,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.jobs import nets
 from splitrt._hardware.allocator import keep_freed_memory
 from splitrt._job.settings import PlanSettings, TrainSettings
-from splitrt._kernels.install import TUNING_BUDGET_S, prepare_kernels
+from splitrt._kernels.install import TUNING_BUDGET_S
+from splitrt._profiling.kernels import prepare_kernels
 from splitrt._training.optimizers import Optimizers
 
 MODELS = ("resnet18", "resnet101", "vgg19")

@@ -10,7 +10,8 @@ import typer
 from splitrt._cli.options import parse_cuts
 from splitrt._cli.text import printable
 from splitrt._errors import InputError
-from splitrt._scheduling.plan import PLANNERS, Plan
+from splitrt._job.settings import PLANNERS
+from splitrt._scheduling.plan import Plan
 from splitrt._units import format_ms
 from splitrt.planners import Planner
 

@@ -48,7 +48,7 @@ def load_planner(job: Job, code: Code) -> str | Planner:
     named = job.plan.planner
     if not is_own(named):
         return name_of(named)
-    return load_extension(named, Planner, "plan.planner", code)  # type: ignore[type-abstract]
+    return load_extension(named, Planner, "plan.planner", code)
 
 
 class RoundPlanner:

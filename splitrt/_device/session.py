@@ -23,10 +23,10 @@ from splitrt._hardware.precision import check_mixed_precision
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.digest import code_digests, differences
 from splitrt._kernels.choices import KernelChoices
-from splitrt._kernels.install import prepare_kernels
 from splitrt._partition.behaviour import require_behaviour
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.device import profile_device
+from splitrt._profiling.kernels import prepare_kernels
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import limits

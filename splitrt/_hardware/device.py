@@ -11,7 +11,7 @@ import torch
 from splitrt._errors import InputError
 from splitrt._hardware.cgroups import memory_limits
 from splitrt._hardware.gpu_claims import claim_least_used, count_claims, release_claim
-from splitrt._hardware.optimizer_steps import keep_cpu_steps_off_gpus, step_one_tensor_at_a_time
+from splitrt._patches.optimizer_steps import keep_cpu_steps_off_gpus, step_one_tensor_at_a_time
 from splitrt._tree import map_leaves
 
 log = logging.getLogger("splitrt")

@@ -17,6 +17,7 @@ from splitrt._job.overrides import apply_overrides
 from splitrt._job.references import extensions, functions
 from splitrt._job.settings import (
     CODECS,
+    PLANNERS,
     DataSettings,
     FleetSettings,
     Job,
@@ -26,7 +27,6 @@ from splitrt._job.settings import (
     TrainSettings,
     WireSettings,
 )
-from splitrt._scheduling.plan import PLANNERS
 from splitrt._schema import convert, refuse_newer
 from splitrt._words import did_you_mean
 

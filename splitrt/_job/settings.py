@@ -11,6 +11,7 @@ Count = Annotated[int, Meta(ge=1)]
 Positive = Annotated[float, Meta(gt=0, le=1_000_000)]
 
 
+PLANNERS = ("auto", "exact", "equid", "approx5", "ed-fcfs", "balanced-greedy")
 CODECS = ("auto", "none", "fp16", "int8")
 #: A class by name, alone or in a table whose other keys are its arguments.
 Named = str | dict[str, Any]
@@ -107,7 +108,7 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[plan]` table."""
 
-    #: One of `_scheduling.plan.PLANNERS`, or a `Planner` class.
+    #: One of `PLANNERS`, or a `Planner` class.
     planner: Named = "auto"
     cuts: Cuts | Literal["auto"] = "auto"
     #: The least that a client keeps at each end.

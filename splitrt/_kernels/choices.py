@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager, suppress
 import filelock
 import torch
 
+from splitrt._hardware.cache import cache_path, read_cached, write_cached
 from splitrt._hardware.describe import hardware
 from splitrt._kernels.stock import STOCK
-from splitrt._profiling.cache import cache_path, read_cached, write_cached
 
 #: A process that holds the lock for longer has been stopped, and the others go on without it.
 _LOCK_WAIT_S = 60.0

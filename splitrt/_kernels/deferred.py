@@ -19,8 +19,8 @@ from torch import Tensor
 
 from splitrt._errors import InputError
 from splitrt._kernels.kernel import Kernel
-from splitrt._partition.patches.computing import backward_fills_all_leaves, has_gradient_hooks
-from splitrt._partition.patches.tensors import version_of
+from splitrt._patches.computing import backward_fills_all_leaves, has_gradient_hooks
+from splitrt._patches.tensors import version_of
 
 
 @dataclass

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from splitrt._kernels.deferred import collector_for
 from splitrt._kernels.kernel import Kernel
-from splitrt._partition.patches.computing import is_in_backward
-from splitrt._partition.patches.tensors import storage_identity
+from splitrt._patches.computing import is_in_backward
+from splitrt._patches.tensors import storage_identity
 
 
 def run_kernel(kernel: Kernel, stock: Kernel, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

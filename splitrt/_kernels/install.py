@@ -1,7 +1,5 @@
 """Routes a model's layers through kernels, wherever a call allows it."""
 
-from functools import partial
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -14,10 +12,8 @@ from splitrt._kernels.function import run_kernel
 from splitrt._kernels.geometry import Axis, Geometry
 from splitrt._kernels.kernel import Kernel
 from splitrt._kernels.layouts import ChosenBatchNorm, ChosenMaxPool
-from splitrt._kernels.steps import FUSED, can_fuse, step_contest
 from splitrt._kernels.stock import StockLinear
-from splitrt._partition.patches import computing
-from splitrt._training.optimizers import Optimizers, make_optimizer
+from splitrt._patches import computing
 
 #: Fewer multiplications than this take about as long as the Python around a kernel does.
 LEAST_PRODUCTS = 2_000_000
@@ -31,25 +27,6 @@ def is_tuned(model: nn.Module, plan: PlanSettings) -> bool:
     """Whether a CPU chooses kernels for this model."""
     sizes = (each.numel() for each in model.parameters() if not nn.parameter.is_lazy(each))
     return plan.kernels == "auto" and sum(sizes) >= _LEAST_TUNED_PARAMETERS
-
-
-def prepare_kernels(
-    model: nn.Module,
-    optimizers: Optimizers,
-    plan: PlanSettings,
-    device: torch.device,
-    recorded: dict[str, str] | None = None,
-) -> KernelChoices:
-    """Set a device's model and optimizers up as the job asks. Its layers are tuned when the profiler meets them."""
-    train = optimizers.train
-    choices = KernelChoices(train.batch_size, recorded)
-    tunes = device.type == "cpu" and is_tuned(model, plan)
-    install_kernels(model, defer=plan.pipeline, choices=choices if tunes else None)
-    if tunes and can_fuse(probe := make_optimizer(train, [nn.Parameter(torch.ones(2, 2))])):
-        kind = " ".join(["step", type(probe).__name__, *sorted(key for key, value in probe.defaults.items() if value)])
-        with choices.tuning(TUNING_BUDGET_S):
-            optimizers.fused = choices.choose(kind, partial(step_contest, partial(make_optimizer, train))) == FUSED
-    return choices
 
 
 def install_kernels(model: nn.Module, *, defer: bool, choices: KernelChoices | None = None) -> None:

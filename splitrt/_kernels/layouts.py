@@ -14,7 +14,7 @@ from torch.nn import functional
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
 from splitrt._kernels.stock import STOCK
-from splitrt._partition.patches.computing import is_plain_call
+from splitrt._patches.computing import is_plain_call
 
 CHANNELS_LAST = "channels_last"
 #: On smaller inputs the copies cost more than they save.

@@ -16,10 +16,10 @@ from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.layer import Layer, is_built_in
-from splitrt._partition.patches.placement import OnDevice
-from splitrt._partition.patches.weightless import ZOOS, blank, hollow, without_weights
-from splitrt._partition.patches.wrappers import unwrap_modules
 from splitrt._partition.slots import Slots
+from splitrt._patches.placement import OnDevice
+from splitrt._patches.weightless import ZOOS, blank, hollow, without_weights
+from splitrt._patches.wrappers import unwrap_modules
 from splitrt._words import did_you_mean
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.

@@ -20,9 +20,6 @@ from splitrt._partition.finders.root import count_parameters, find_root
 from splitrt._partition.finders.sequence import is_plain_sequence
 from splitrt._partition.finders.trace import OtherBranchError, UntraceableError
 from splitrt._partition.layer import BatchInFlight, Layer
-from splitrt._partition.patches.placement import OnDevice
-from splitrt._partition.patches.replacing import source_namespaces
-from splitrt._partition.patches.weightless import ZOOS
 from splitrt._partition.plain import PlainModel, copy_of
 from splitrt._partition.provenance import Provenance
 from splitrt._partition.rehearsal import MismatchError, Rehearsal
@@ -30,6 +27,9 @@ from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import Slots
 from splitrt._partition.survey import LayerSurvey, find_ties, survey
 from splitrt._partition.trial import Findings
+from splitrt._patches.placement import OnDevice
+from splitrt._patches.replacing import source_namespaces
+from splitrt._patches.weightless import ZOOS
 from splitrt._types.batch import Example
 from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from splitrt._partition.patches.replacing import replaced
+from splitrt._patches.replacing import replaced
 
 
 def generator_states() -> tuple[Any, ...]:

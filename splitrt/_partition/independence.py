@@ -16,12 +16,12 @@ from splitrt._partition.cutting import TrialBatch
 from splitrt._partition.draws import generator_states
 from splitrt._partition.example import synthesize
 from splitrt._partition.part import Part, as_received
-from splitrt._partition.patches.computing import has_gradient_hooks
-from splitrt._partition.patches.tensors import version_of
 from splitrt._partition.pieces import Tensors, divide, join
 from splitrt._partition.plain import copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
+from splitrt._patches.computing import has_gradient_hooks
+from splitrt._patches.tensors import version_of
 from splitrt._types.outline import LayerOutline, Outline
 
 #: Of a tensor's norm. Kernels round differently at different batch sizes.

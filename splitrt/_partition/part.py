@@ -16,8 +16,8 @@ from splitrt._partition.draws import Draws
 from splitrt._partition.finders.pending import Pending, resolved
 from splitrt._partition.layer import BatchInFlight, Layer
 from splitrt._partition.packing import UnpackableError, layout_tensor, layout_text, pack, unpack
-from splitrt._partition.patches.placement import OnDevice
 from splitrt._partition.slots import Slots, State
+from splitrt._patches.placement import OnDevice
 from splitrt._types.outline import LayerOutline, Outline
 
 #: Odd multipliers that spread a batch's seed and a layer's number over 64 bits, as in SplitMix64.

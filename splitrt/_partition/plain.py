@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
 from splitrt._partition.layer import Loop, Outcome
-from splitrt._partition.patches.placement import OnDevice
 from splitrt._partition.slots import Slots
+from splitrt._patches.placement import OnDevice
 from splitrt._tree import map_leaves
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from splitrt._partition.example import private_tensors
-from splitrt._partition.patches.tensors import base_of
+from splitrt._patches.tensors import base_of
 from splitrt._tree import tensors
 from splitrt._types.batch import Example
 

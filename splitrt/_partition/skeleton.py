@@ -18,9 +18,9 @@ from splitrt._partition.finders import find_layers
 from splitrt._partition.finders.trace import UntraceableError
 from splitrt._partition.layer import Loop
 from splitrt._partition.part import Copy, Part
-from splitrt._partition.patches.computing import has_forward_hooks
-from splitrt._partition.patches.tensors import parameter_like
 from splitrt._partition.slots import Slots, State
+from splitrt._patches.computing import has_forward_hooks
+from splitrt._patches.tensors import parameter_like
 from splitrt._types.outline import Outline
 
 

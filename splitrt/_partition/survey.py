@@ -14,10 +14,10 @@ from splitrt._partition.finders.pending import Pending
 from splitrt._partition.layer import BatchInFlight, Layer, is_built_in
 from splitrt._partition.packing import UnpackableError, pack, unpack
 from splitrt._partition.part import run_layer, seed_layer
-from splitrt._partition.patches.placement import OnDevice
-from splitrt._partition.patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors
 from splitrt._partition.provenance import Provenance
 from splitrt._partition.slots import Slots
+from splitrt._patches.placement import OnDevice
+from splitrt._patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors
 from splitrt._tree import size_bytes, tensors
 from splitrt._types.outline import LayerOutline
 

@@ -11,7 +11,7 @@ from typing import Any
 import greenlet
 
 from splitrt._errors import InputError
-from splitrt._partition.patches.modes import ThreadModes, is_cpu_autocast_on
+from splitrt._patches.modes import ThreadModes, is_cpu_autocast_on
 
 
 class SuspendedStep:

@@ -12,8 +12,8 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._partition.patches.replacing import source_namespaces
 from splitrt._partition.plain import PlainModel
+from splitrt._patches.replacing import source_namespaces
 from splitrt._words import some
 
 

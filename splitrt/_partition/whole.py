@@ -16,12 +16,12 @@ from splitrt._partition.cutting import Cutter, TrialBatch
 from splitrt._partition.example import in_words, synthesize
 from splitrt._partition.layer import Loop, Outcome
 from splitrt._partition.part import is_batch_of_one, leaving_tensors
-from splitrt._partition.patches.placement import OnDevice
 from splitrt._partition.plain import PlainModel, copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import Slots, State
 from splitrt._partition.trial import Findings, try_plainly
 from splitrt._partition.weights import freeze, load_weights
+from splitrt._patches.placement import OnDevice
 from splitrt._types.batch import Example
 from splitrt._types.outline import Outline
 

@@ -11,13 +11,13 @@ from msgspec import Struct
 
 from splitrt._clock import Clock
 from splitrt._hardware.allocator import tidy_memory
+from splitrt._hardware.cache import cache_path, read_cached, write_cached
 from splitrt._hardware.device import is_out_of_memory
 from splitrt._hardware.threads import start_workers
 from splitrt._job.settings import PlanSettings
 from splitrt._partition.draws import SharedDraws, WatchedDraws
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.bench import Bench
-from splitrt._profiling.cache import cache_path, read_cached, write_cached
 from splitrt._profiling.memory import layer_memory
 from splitrt._profiling.reach import Range, Reach
 from splitrt._training.objective import Objective

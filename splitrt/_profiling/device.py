@@ -13,13 +13,13 @@ from msgspec import Struct
 
 from splitrt._clock import Clock
 from splitrt._hardware.allocator import keep_freed_memory, return_freed_memory, tidy_memory
+from splitrt._hardware.cache import cache_path, read_cached, write_cached
 from splitrt._hardware.device import is_out_of_memory
 from splitrt._job.settings import Cuts, PlanSettings
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import TUNING_BUDGET_S
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.bench import Bench, Pass
-from splitrt._profiling.cache import cache_path, read_cached, write_cached
 from splitrt._profiling.cold import fixed_costs_ms
 from splitrt._profiling.memory import layer_memory
 from splitrt._profiling.reach import Range, Reach

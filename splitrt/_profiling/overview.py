@@ -12,7 +12,7 @@ from splitrt._hardware.describe import hardware
 from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
-from splitrt._kernels.install import TUNING_BUDGET_S, prepare_kernels
+from splitrt._kernels.install import TUNING_BUDGET_S
 from splitrt._partition.build import build_blank, set_training_mode
 from splitrt._partition.cutting import Cutter, TrialBatch
 from splitrt._partition.example import describe
@@ -22,6 +22,7 @@ from splitrt._partition.slots import Slots
 from splitrt._partition.weights import freeze
 from splitrt._partition.whole import WholeModel, made_up_batches
 from splitrt._profiling.device import DeviceTimes, Profiler
+from splitrt._profiling.kernels import prepare_kernels
 from splitrt._profiling.memory import LayerMemory, layer_memory
 from splitrt._profiling.reach import Reach
 from splitrt._training.objective import Objective

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from splitrt._errors import InputError, NoPlanError
 from splitrt._files import write_file
+from splitrt._job.settings import PLANNERS
 from splitrt._report.analysis import sides_of
 from splitrt._report.exports import rounds_csv, tensorboard_events
 from splitrt._report.history import History, read_history
@@ -13,7 +14,6 @@ from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
 from splitrt._runs.folder import RunFolder
 from splitrt._scheduling.explanation import WhatIf
-from splitrt._scheduling.plan import PLANNERS
 from splitrt._scheduling.round.explain import what_would_help
 from splitrt._scheduling.round.planner import plan_round
 

@@ -1,14 +1,14 @@
-"""The planners' names, and the plan of a file. `splitrt plan --json` prints exactly a `Plan`."""
+"""The paper's planners, and the plan of a file. `splitrt plan --json` prints exactly a `Plan`."""
 
 from typing import Literal
 
 from msgspec import Struct
 
 from splitrt._errors import InputError
+from splitrt._job.settings import PLANNERS
 from splitrt._types.dispatch import Rule
 from splitrt._words import did_you_mean
 
-PLANNERS = ("auto", "exact", "equid", "approx5", "ed-fcfs", "balanced-greedy")
 #: The paper's planners, each with the rule that its helpers dispatch by.
 BASELINE_RULES: dict[str, Rule] = {
     "equid": "algorithm1",

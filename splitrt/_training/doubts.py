@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
 from splitrt._partition.layer import is_built_in
-from splitrt._partition.patches.wrappers import innermost
 from splitrt._partition.plain import PlainModel, copy_of
+from splitrt._patches.wrappers import innermost
 from splitrt._training.objective import Objective, is_lightning, is_pair, own_loss
 from splitrt._training.scores import LossWatch, has_classes_last, has_classes_second
 from splitrt._tree import spreads, takes, tensors

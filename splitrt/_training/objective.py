@@ -14,7 +14,7 @@ from splitrt._hardware.precision import autocast
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import TrainSettings
 from splitrt._partition.layer import Outcome
-from splitrt._partition.patches.wrappers import innermost, uncompiled
+from splitrt._patches.wrappers import innermost, uncompiled
 from splitrt._training.optimizers import Optimizers
 from splitrt._training.scores import LossWatch, align, count_right, cross_entropy, scores_in
 from splitrt._tree import call, takes

@@ -13,7 +13,7 @@ from torch.optim import Optimizer, lr_scheduler
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
 from splitrt._kernels.steps import fuse_steps
-from splitrt._partition.patches.no_compiler import eager
+from splitrt._patches.no_compiler import eager
 from splitrt._words import did_you_mean
 
 

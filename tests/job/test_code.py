@@ -144,7 +144,11 @@ def test_allowing_a_package_allows_only_what_it_defines():
             code.resolve(reference, "model.build")
 
 
-def test_splitrt_itself_is_not_a_users_code_but_the_demo_is():
+def test_splitrt_itself_is_not_a_users_code_but_the_demo_is(monkeypatch):
+    # The checkout must not stay a job's folder, or the next job would have these tests forgotten as its code.
+    monkeypatch.setattr("splitrt._job.modules._folders", set())
+    monkeypatch.setattr("splitrt._job.modules._added_to_path", set())
+    monkeypatch.setattr("sys.path", list(sys.path))
     with pytest.raises(InputError, match="outside"):
         Code(DEMO_JOB.parents[2]).resolve("splitrt/_files.py:read_text", "model.build")
     assert isinstance(Code(DEMO_JOB.parent).resolve("net.py:build", "model.build")(), torch.nn.Sequential)

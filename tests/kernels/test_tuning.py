@@ -12,7 +12,8 @@ from splitrt._job.settings import PlanSettings, TrainSettings
 from splitrt._kernels import convolution, layouts
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
-from splitrt._kernels.install import install_kernels, prepare_kernels
+from splitrt._kernels.install import install_kernels
+from splitrt._profiling.kernels import prepare_kernels
 from splitrt._training.optimizers import Optimizers
 
 CPU = torch.device("cpu")

@@ -122,7 +122,8 @@ def uneven(client, path, odd):
 
     result = splitrt("run", job, "--out", tmp_path / "odd", *settings("data.load=tiny.py:uneven", "data.args.odd=a"))
     assert result.returncode == 2
-    assert "a: its samples differ from the other clients': input has shape [1, 10, 10]" in result.stdout
+    assert "a: its samples differ from the other clients' (batch[0] float32 [8, 1, 8, 8]" in result.stdout
+    assert "1, 10, 10]" in result.stdout
 
 
 def test_the_planner_never_lets_raw_inputs_leave_a_client(tmp_path, out):

@@ -10,11 +10,12 @@ from torch import fx, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
 
-from splitrt._partition import patches
-from splitrt._partition.patches import (
+from splitrt import _patches as patches
+from splitrt._patches import (
     computing,
     interception,
     modes,
+    optimizer_steps,
     placement,
     replacing,
     tensors,
@@ -211,7 +212,7 @@ def test_computing_knows_which_kind_of_backward_pass_is_under_way():
 def test_no_compiler_is_imported_by_an_eager_optimizer():
     script = """
 import sys, torch
-from splitrt._partition.patches.no_compiler import eager
+from splitrt._patches.no_compiler import eager
 
 for kind in (torch.optim.SGD, torch.optim.AdamW):
     weight = torch.nn.Parameter(torch.ones(()))
@@ -223,3 +224,10 @@ for kind in (torch.optim.SGD, torch.optim.AdamW):
 """
     result = subprocess.run([sys.executable, "-c", script], cwd=FOLDER.parents[1], capture_output=True, text=True)
     assert result.stdout.split() == ["0.5", "False"] * 2, result.stderr
+
+
+def test_optimizer_steps_finds_the_check_that_opens_a_gpu_and_the_switch_for_stepping_in_turn():
+    assert any(hasattr(torch.optim.Optimizer, name) for name in optimizer_steps._CAPTURE_CHECKS)
+    optimizer = torch.optim.AdamW([nn.Parameter(torch.ones(2))])
+    optimizer_steps._choose_loop(optimizer)
+    assert optimizer.param_groups[0]["foreach"] is False

@@ -7,10 +7,10 @@ import torch
 from splitrt._clock import Clock
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, PlanSettings, TrainSettings
-from splitrt._kernels.install import prepare_kernels
 from splitrt._partition.example import describe
 from splitrt._partition.whole import WholeModel
 from splitrt._profiling import device as profiling
+from splitrt._profiling.kernels import prepare_kernels
 from splitrt._training.objective import Objective
 
 MODEL = """

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from splitrt._errors import InputError, NoPlanError
-from splitrt._scheduling.plan import PLANNERS
+from splitrt._job.settings import PLANNERS
 from tests.scheduling.cases import checked, problem_of, random_fleet, random_problem
 from tests.scheduling.validator import validate
 

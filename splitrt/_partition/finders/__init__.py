@@ -13,8 +13,8 @@ from splitrt._job.settings import ModelSettings
 from splitrt._partition.finders.calls import call_layers
 from splitrt._partition.finders.root import root_layers
 from splitrt._partition.layer import Layer, Loop
-from splitrt._partition.patches.replacing import source_namespaces
-from splitrt._partition.patches.wrappers import innermost
+from splitrt._patches.replacing import source_namespaces
+from splitrt._patches.wrappers import innermost
 from splitrt._types.outline import CallsRoute, Route
 
 

@@ -16,9 +16,9 @@ from splitrt._partition.finders.operations import OPERATIONS
 from splitrt._partition.finders.pending import DeferredCall, PendingCalls, resolved, run_call, unknown
 from splitrt._partition.layer import BatchInFlight, Layer, Outcome, Step
 from splitrt._partition.packing import pack
-from splitrt._partition.patches.interception import CheckpointPatch, FunctionPatch, checkpointed, intercepting_calls
-from splitrt._partition.patches.replacing import Namespace
 from splitrt._partition.suspension import SuspendedStep
+from splitrt._patches.interception import CheckpointPatch, FunctionPatch, checkpointed, intercepting_calls
+from splitrt._patches.replacing import Namespace
 from splitrt._types.outline import CallsRoute
 
 

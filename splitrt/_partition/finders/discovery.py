@@ -23,9 +23,9 @@ from splitrt._partition.finders.operations import (
 from splitrt._partition.finders.root import count_parameters
 from splitrt._partition.layer import Step
 from splitrt._partition.packing import is_packable, pack
-from splitrt._partition.patches.interception import CheckpointPatch, FunctionPatch, intercepting_calls
-from splitrt._partition.patches.replacing import Namespace
 from splitrt._partition.provenance import Provenance
+from splitrt._patches.interception import CheckpointPatch, FunctionPatch, intercepting_calls
+from splitrt._patches.replacing import Namespace
 from splitrt._tree import tensors
 from splitrt._types.outline import CallsRoute, Returns
 

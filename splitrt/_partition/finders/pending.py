@@ -22,8 +22,8 @@ from splitrt._partition.finders.operations import (
     overwrites,
 )
 from splitrt._partition.packing import Reference, is_packable, unpack
-from splitrt._partition.patches.tensors import empty_subclass
 from splitrt._partition.suspension import suspend
+from splitrt._patches.tensors import empty_subclass
 from splitrt._tree import leaves, map_leaves, tensors
 from splitrt._types.outline import Returns
 

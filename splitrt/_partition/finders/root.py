@@ -16,10 +16,10 @@ from splitrt._partition.finders.operations import function_name
 from splitrt._partition.finders.sequence import block_layers, child_layers, is_plain_sequence
 from splitrt._partition.finders.trace import trace
 from splitrt._partition.layer import BatchInFlight, Layer, Step
-from splitrt._partition.patches.interception import intercepting_forward
-from splitrt._partition.patches.wrappers import Unwrapped
 from splitrt._partition.provenance import Provenance
 from splitrt._partition.suspension import SuspendedStep, suspend
+from splitrt._patches.interception import intercepting_forward
+from splitrt._patches.wrappers import Unwrapped
 from splitrt._tree import tensors
 from splitrt._types.batch import ValueSpec
 from splitrt._types.outline import RootRoute

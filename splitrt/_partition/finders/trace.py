@@ -18,8 +18,8 @@ from torch import fx, nn
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._partition.example import build_from
-from splitrt._partition.patches.placement import OnDevice
-from splitrt._partition.patches.tracing import length, traceable
+from splitrt._patches.placement import OnDevice
+from splitrt._patches.tracing import length, traceable
 from splitrt._tree import leaves
 from splitrt._types.batch import TensorSpec, ValueSpec
 from splitrt._types.outline import RootRoute

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
+from splitrt._job.settings import PLANNERS
 from splitrt._scheduling.cuts import why_not_unsplit
 from splitrt._scheduling.explanation import Explanation, WhatIf, one_more_helper
-from splitrt._scheduling.plan import BASELINE_RULES, PLANNERS
+from splitrt._scheduling.plan import BASELINE_RULES
 from splitrt._scheduling.round.baselines import plan_baseline
 from splitrt._scheduling.round.costs import Costs, gradient_bytes
 from splitrt._scheduling.round.critical_path import bottleneck, time_by_resource

@@ -10,6 +10,7 @@
 | `tensors` | Hooks, versions and storages are read | Stand-in weights must act as the real ones |
 | `wrappers` | `torch.compile` and `DataParallel` wrappers are undone | They hide the layers |
 | `computing` | Built-in layers use other kernels, and autograd's state is read | Faster and deferred work |
+| `optimizer_steps` | Steps leave GPU 0 alone, and take one tensor at a time | Memory stays as planned |
 | `no_compiler` | Optimizers do not import the compiler | It takes 150 MB |
 
 `tests/partition/test_patches.py` fails when torch changes under one of them.

@@ -10,7 +10,7 @@ import torch.utils.checkpoint
 from torch import nn
 from torch.autograd import Function
 
-from splitrt._partition.patches.replacing import Namespace, rebound, replaced
+from splitrt._patches.replacing import Namespace, rebound, replaced
 
 #: Gets the module, what would have been called, and the arguments.
 CallHandler = Callable[[nn.Module, Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]

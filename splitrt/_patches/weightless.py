@@ -17,8 +17,8 @@ from torch.nn.modules.module import _IncompatibleKeys, register_module_parameter
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from splitrt._partition.patches.replacing import replaced
-from splitrt._partition.patches.tensors import parameter_like
+from splitrt._patches.replacing import replaced
+from splitrt._patches.tensors import parameter_like
 from splitrt._tree import map_leaves, size_bytes, tensors
 
 #: The model zoos whose pretrained weights a device skips, and where each loads them.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
-from splitrt._partition.patches.replacing import replaced
+from splitrt._patches.replacing import replaced
 
 
 def parameter_like(original: Tensor, values: Tensor, *, requires_grad: bool) -> nn.Parameter:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from splitrt._partition.patches.modes import is_cpu_autocast_on
+from splitrt._patches.modes import is_cpu_autocast_on
 
 Convolve = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 

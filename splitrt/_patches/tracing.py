@@ -11,8 +11,8 @@ import torch
 from torch import fx, nn
 from torch.nn.utils import rnn
 
-from splitrt._partition.patches.interception import CheckpointPatch, FunctionPatch
-from splitrt._partition.patches.replacing import rebound, replaced, source_namespaces
+from splitrt._patches.interception import CheckpointPatch, FunctionPatch
+from splitrt._patches.replacing import rebound, replaced, source_namespaces
 from splitrt._tree import leaves
 
 _FACTORIES = ("zeros", "ones", "empty", "rand", "randn", "randint", "randperm")

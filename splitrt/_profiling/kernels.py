@@ -1,0 +1,31 @@
+"""Setting a device's model and optimizers up to choose their kernels while they are profiled."""
+
+from functools import partial
+
+import torch
+from torch import nn
+
+from splitrt._job.settings import PlanSettings
+from splitrt._kernels.choices import KernelChoices
+from splitrt._kernels.install import TUNING_BUDGET_S, install_kernels, is_tuned
+from splitrt._kernels.steps import FUSED, can_fuse, step_contest
+from splitrt._training.optimizers import Optimizers, make_optimizer
+
+
+def prepare_kernels(
+    model: nn.Module,
+    optimizers: Optimizers,
+    plan: PlanSettings,
+    device: torch.device,
+    recorded: dict[str, str] | None = None,
+) -> KernelChoices:
+    """Set a device's model and optimizers up as the job asks. Its layers are tuned when the profiler meets them."""
+    train = optimizers.train
+    choices = KernelChoices(train.batch_size, recorded)
+    tunes = device.type == "cpu" and is_tuned(model, plan)
+    install_kernels(model, defer=plan.pipeline, choices=choices if tunes else None)
+    if tunes and can_fuse(probe := make_optimizer(train, [nn.Parameter(torch.ones(2, 2))])):
+        kind = " ".join(["step", type(probe).__name__, *sorted(key for key, value in probe.defaults.items() if value)])
+        with choices.tuning(TUNING_BUDGET_S):
+            optimizers.fused = choices.choose(kind, partial(step_contest, partial(make_optimizer, train))) == FUSED
+    return choices
