@@ -64,7 +64,7 @@ class ClientMachine:
             case m.Go() if sender == COORDINATOR and self._awaited is m.Go:
                 yield from self._begin_batch(order)
             case m.Activations() if self._awaits(order, sender, message):
-                yield from self._turn(order, message.piece, blobs)
+                yield from self._run_t3(order, message.piece, blobs)
             case m.Gradients() if self._awaits(order, sender, message):
                 yield from self._finish_piece(order, message, blobs)
 
@@ -92,7 +92,7 @@ class ClientMachine:
         if self._batch + 1 < order.placement.batches:
             self._work.load(self._batch + 1)
 
-    def _turn(self, order: m.Train, piece: Piece, activations: Sequence[Blob]) -> Iterator[Send]:
+    def _run_t3(self, order: m.Train, piece: Piece, activations: Sequence[Blob]) -> Iterator[Send]:
         self._intake.admit(piece, activations)
         for each, gradients in self._work.t3(self._batch, piece, activations):
             yield Send(order.placement.helper, m.Gradients(order.wave, self._batch, piece=each), gradients)

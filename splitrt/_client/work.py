@@ -8,7 +8,7 @@ from splitrt._client.data import ClientData
 from splitrt._data.batches import Batch, Batches
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates
-from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, timed_task
+from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed, timed_task
 from splitrt._training.tasks import ClientParts
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Train
@@ -55,7 +55,7 @@ class TorchClientWork:
         self._context.objective.batch_index = batch
         seed = self._seed(batch)
         take_in = partial(self._parts.t1_pieces, self._loaded[batch].data, seed)
-        return timed_task(partial(self._work, "t1", batch), take_in, self._first_cut, seed + 1)
+        return timed_task(partial(self._work, "t1", batch), take_in, self._first_cut, send_seed(seed, 1))
 
     def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Iterator[tuple[Piece, Sequence[Blob]]]:
         seed, cut = self._seed(batch), self._second_cut
@@ -63,7 +63,7 @@ class TorchClientWork:
             partial(self._work, "t3", batch),
             lambda: self._parts.t3_piece(piece, cut.decode(piece, activations), seed),
             cut,
-            seed + 3,
+            send_seed(seed, 3),
         )
         if piece.is_last and self._parts.has_deferred:
             with self._context.recorder.work("t3", self._name, batch, deferred=True):

@@ -133,7 +133,7 @@ class Wave:
             yield from self._advance(now_ms)
 
     def tick(self, now_ms: float) -> Iterator[Send]:
-        """Those who only waited for a straggler are not to blame, and get the same time again."""
+        """Enforce the deadline. Those who only waited for a straggler are not to blame, and get as long again."""
         if self._deadline_ms is None or self._terms.deadline_ms is None or now_ms < self._deadline_ms:
             return
         self._deadline_ms = now_ms + self._terms.deadline_ms
@@ -212,6 +212,7 @@ class Wave:
         return self._end_on(self.placements[client].helper, [client], fate, reason)
 
     def _end_on(self, helper: str, clients: list[str], fate: dict[str, str], reason: str) -> Iterator[Send]:
+        """Cancel these clients' work. `fate` is `left_out`, or `redo` for those who are to start again."""
         for client in clients:
             fate[client] = reason
             del self._phases[client]

@@ -54,6 +54,11 @@ class ReceivingEnd:
             return self._received.pop(due.piece).blobs(gradients, _piece_seed(seed, due.piece))
 
 
+def send_seed(batch_seed: int, task: int) -> int:
+    """For the codec of what leaves T1, T2, T3 or T4, so that each of a batch's four sends rounds in its own way."""
+    return batch_seed + task
+
+
 def timed_task(
     span: Callable[[], AbstractContextManager[None]],
     take_in: Callable[[], list[Due[Any]]],

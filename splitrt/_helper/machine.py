@@ -48,7 +48,7 @@ class _Arrival(NamedTuple):
 
 
 @dataclass
-class _Queue:
+class _WaitingPieces:
     """The pieces of one batch that have come from a client, and wait for their task."""
 
     wave: int
@@ -87,7 +87,7 @@ class HelperMachine:
         self.order: m.Serve | None = None
         self._positions: dict[str, _Position] = {}
         #: At most one batch per client. It may come before the order that it belongs to.
-        self._queues: dict[str, _Queue] = {}
+        self._queues: dict[str, _WaitingPieces] = {}
         #: It may overtake a client's last norm, which comes by another connection, and then waits here.
         self._collect: m.Collect | None = None
         self._batch_began_ms = 0.0
@@ -183,7 +183,7 @@ class HelperMachine:
         """A batch's first piece replaces whatever is left of an abandoned one."""
         message = arrival.message
         if message.piece.number == 0:
-            self._queues[client] = _Queue(message.wave)
+            self._queues[client] = _WaitingPieces(message.wave)
         if (queue := self._queues.get(client)) is None:
             return
         try:

@@ -8,7 +8,7 @@ import torch
 
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
-from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, timed_task
+from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed, timed_task
 from splitrt._partition.part import Part
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
@@ -106,7 +106,7 @@ class TorchHelperWork:
             partial(context.recorder.work, "t2", client, batch),
             lambda: copy.part.t2_piece(piece, copy.first_cut.decode(piece, activations), seed),
             copy.second_cut,
-            seed + 2,
+            send_seed(seed, 2),
         )
 
     def t4(
@@ -128,7 +128,9 @@ class TorchHelperWork:
             return result
 
         span = partial(context.recorder.work, "t4", client, batch)
-        yield from timed_task(span, take_in, copy.first_cut, context.seed(client, self._order.round, batch) + 4)
+        yield from timed_task(
+            span, take_in, copy.first_cut, send_seed(context.seed(client, self._order.round, batch), 4)
+        )
         if piece.is_last and copy.part.has_deferred:
             with span(deferred=True):
                 copy.part.run_deferred()

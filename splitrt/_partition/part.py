@@ -24,7 +24,7 @@ from splitrt._types.outline import LayerOutline, Outline
 _SEED_MIXER, _LAYER_MIXER = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9
 
 
-class Copy:
+class SharedState:
     """What the parts that were made together have in common: their tensors, and the batch under way."""
 
     def __init__(self, device: torch.device, draws: Draws | None = None) -> None:
@@ -39,7 +39,7 @@ class Part:
     """`layers[start:stop]`. The part with the first layer takes a batch, and that with the last gives an `Outcome`."""
 
     def __init__(
-        self, outline: Outline, layers: Sequence[Layer], slots: Slots, copy: Copy, start: int, stop: int
+        self, outline: Outline, layers: Sequence[Layer], slots: Slots, copy: SharedState, start: int, stop: int
     ) -> None:
         self.start, self.stop = start, stop
         self._outline, self._layers, self._slots, self._copy = outline, layers, slots, copy

@@ -17,7 +17,7 @@ from splitrt._partition.draws import Draws
 from splitrt._partition.finders import find_layers
 from splitrt._partition.finders.trace import UntraceableError
 from splitrt._partition.layer import Loop
-from splitrt._partition.part import Copy, Part
+from splitrt._partition.part import Part, SharedState
 from splitrt._partition.slots import Slots, State
 from splitrt._patches.computing import has_forward_hooks
 from splitrt._patches.tensors import parameter_like
@@ -74,7 +74,7 @@ class Skeleton:
         adopt: bool = False,
     ) -> list[Part]:
         """A fresh copy of those ranges of layers. With `adopt` the parts train the tensors of `state` themselves."""
-        copy = Copy(torch.device(device), self._draws)
+        copy = SharedState(torch.device(device), self._draws)
         for start, stop in ranges:
             for layer in self.outline.layers[start:stop]:
                 for name in layer.state:

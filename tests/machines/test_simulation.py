@@ -89,7 +89,7 @@ def overlook_deaths(real):
         (Wave, "_advance", collect_twice),
         (Wave, "_deliver", count_twice),
         (Wave, "lost", overlook_deaths),
-        (ClientMachine, "_turn", step_twice),
+        (ClientMachine, "_run_t3", step_twice),
     ],
 )
 def test_the_simulation_notices_code_that_is_broken_on_purpose(monkeypatch, owner, method, damage):

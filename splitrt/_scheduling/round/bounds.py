@@ -63,5 +63,7 @@ def limit_ms(fleet: FleetProfile, plan: RoundPlan) -> float:
         busy_ms[client] = times.client_start_ms + times.batches_ms + timing.finish_ms
         if not choice.is_unsplit:
             has_workers = bool(plan.dispatch[choice.helper].workers)
-            busy_ms[choice.helper] += times.load_ms / (_most_gain(costs.helpers[choice.helper]) if has_workers else 1)
+            busy_ms[choice.helper] += times.helper_busy_ms / (
+                _most_gain(costs.helpers[choice.helper]) if has_workers else 1
+            )
     return float(max(busy_ms.values()))

@@ -12,7 +12,7 @@ import numpy as np
 
 from splitrt._scheduling.cuts import CutTable, why_not_unsplit
 from splitrt._scheduling.round.network import NetworkPath, coordinator_paths, helper_paths
-from splitrt._scheduling.round.portions import Coding, LayerWork, Portion, Side, TaskPortions, portions_of
+from splitrt._scheduling.round.portions import Coding, LayerWork, Portion, TaskEnd, TaskPortions, portions_of
 from splitrt._types.dispatch import Chain
 from splitrt._types.micro_batches import find_core
 from splitrt._types.profiles import (
@@ -343,33 +343,33 @@ class Costs:
         turn = turn._replace(compute_ms=own.forward_work(*last).compute_ms + client.loss_ms + turn.compute_ms)
         t1 = portions_of(
             client.task_ms,
-            Side(),
+            TaskEnd(),
             own.forward_work(*first),
-            Side(at_a, encoding(client, out_a), own.forward_work(first.stop, a)),
+            TaskEnd(at_a, encoding(client, out_a), own.forward_work(first.stop, a)),
         )
         t2 = portions_of(
             helper.task_ms,
-            Side(at_a, decoding(helper, out_a), other.forward_work(a, middle.start)),
+            TaskEnd(at_a, decoding(helper, out_a), other.forward_work(a, middle.start)),
             other.forward_work(*middle) if has_core else None,
-            Side(at_b, encoding(helper, out_b), other.forward_work(middle.stop, b)),
+            TaskEnd(at_b, encoding(helper, out_b), other.forward_work(middle.stop, b)),
         )
         t3 = portions_of(
             client.task_ms,
-            Side(at_b, decoding(client, out_b), own.forward_work(b, last.start)),
+            TaskEnd(at_b, decoding(client, out_b), own.forward_work(b, last.start)),
             turn,
-            Side(at_b, encoding(client, grad_b), backward(own, b, last.start)),
+            TaskEnd(at_b, encoding(client, grad_b), backward(own, b, last.start)),
         )
         t4 = portions_of(
             back_b * helper.task_ms,
-            Side(at_b, decoding(helper, grad_b), backward(other, middle.stop, b, back_b)),
+            TaskEnd(at_b, decoding(helper, grad_b), backward(other, middle.stop, b, back_b)),
             backward(other, *middle, back_b) if has_core else None,
-            Side(at_a, encoding(helper, grad_a), backward(other, a, middle.start, back_b)),
+            TaskEnd(at_a, encoding(helper, grad_a), backward(other, a, middle.start, back_b)),
         )
         t5 = portions_of(
             back_a * client.task_ms,
-            Side(at_a, decoding(client, grad_a), backward(own, first.stop, a, back_a)),
+            TaskEnd(at_a, decoding(client, grad_a), backward(own, first.stop, a, back_a)),
             backward(own, *first, back_a),
-            Side(),
+            TaskEnd(),
         )
         return t1, t2, t3, t4, t5
 
@@ -390,7 +390,7 @@ class Costs:
 
         t3_ms = own.forward.last(b) + client.loss_ms + own.backward.last(b)
         client_bytes = self._weights.first(a) + self._weights.last(b)
-        update_ms = self.coordinator_paths[client_name][0].uncontended_ms(client_bytes)
+        upload_ms = self.coordinator_paths[client_name][0].uncontended_ms(client_bytes)
         up, down = helper_paths(client, helper)
         return ClientTiming(
             tasks=(
@@ -411,7 +411,7 @@ class Costs:
             helper_bytes=self._weights.middle(a, b),
             client_frozen_bytes=own.frozen.first(a) + own.frozen.last(b),
             helper_frozen_bytes=other.frozen.middle(a, b),
-            finish_ms=collect_ms(client, client_bytes) + update_ms,
+            finish_ms=collect_ms(client, client_bytes) + upload_ms,
             up=up,
             down=down,
             steps_per_batch=self.workloads[client_name].steps_per_batch,

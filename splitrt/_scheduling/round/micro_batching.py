@@ -54,7 +54,9 @@ def _busiest_helper_ms(costs: Costs, choices: Choices) -> float:
     """Pieces only add to a helper's work."""
     loads_ms = dict.fromkeys(costs.helpers, 0.0)
     for client, choice in with_helpers(choices).items():
-        loads_ms[choice.helper] += uncontended(costs, client, choice.helper, costs.timing(client, choice)).load_ms
+        loads_ms[choice.helper] += uncontended(
+            costs, client, choice.helper, costs.timing(client, choice)
+        ).helper_busy_ms
     return max(loads_ms.values(), default=0.0)
 
 

@@ -96,11 +96,11 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
             sent = timing.send_bytes
             in_ms = shares * (sent[0] + sent[2]) * timing.up.receiver_ms_per_byte
             out_ms = shares * (sent[1] + sent[3]) * timing.down.sender_ms_per_byte
-            rivals = [times.load_ms, *([in_ms + out_ms] if in_ms.any() or out_ms.any() else [])]
+            rivals = [times.helper_busy_ms, *([in_ms + out_ms] if in_ms.any() or out_ms.any() else [])]
             rivals += [memory_bytes] if crowded else []
             fronts = [_front(times.round_ms, rival) for rival in rivals]
             if costs.lockstep:
-                fronts.append(_front(times.batches_ms, times.load_ms))
+                fronts.append(_front(times.batches_ms, times.helper_busy_ms))
             keep = np.unique(np.concatenate(fronts))
 
             zero = np.zeros(len(a))
@@ -120,10 +120,18 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
                 # A helper's clients share one transfer of its weights.
                 ms_per_byte = costs.round.pre_average * helper_up.ms_per_byte + helper_down.ms_per_byte
                 weights_ms = timing.helper_bytes * ms_per_byte * min(1, len(fleet.helpers) / len(fleet.clients))
-                chain, shared = [times.round_ms], [[times.load_ms + weights_ms + own_copy_ms, in_ms, out_ms]]
+                chain, shared = [times.round_ms], [[times.helper_busy_ms + weights_ms + own_copy_ms, in_ms, out_ms]]
             serial_ms = _serial_ms(costs, client.name, timing.client_bytes)
             serial_ms = serial_ms + own_copy_bytes * costs.round.average_ms_per_mb / MB
-            arrays = (zero.astype(int) + index, memory_bytes, times.round_ms, times.load_ms, chain, shared, serial_ms)
+            arrays = (
+                zero.astype(int) + index,
+                memory_bytes,
+                times.round_ms,
+                times.helper_busy_ms,
+                chain,
+                shared,
+                serial_ms,
+            )
             yield OptionTable(
                 [Choice(pair, codec, helper.name) for pair in zip(a[keep].tolist(), b[keep].tolist(), strict=True)],
                 *(np.asarray(array)[..., keep] for array in arrays),

@@ -32,7 +32,7 @@ class Portion(NamedTuple):
     gives: bool
 
 
-class Side(NamedTuple):
+class TaskEnd(NamedTuple):
     """Where a task takes pieces in or gives them out, with the layers that each passes there by itself."""
 
     pieces: int = 1
@@ -50,7 +50,7 @@ class Side(NamedTuple):
 TaskPortions = tuple[tuple[Portion, ...], ...]
 
 
-def portions_of(task_ms: float, intake: Side, core: LayerWork | None, outlet: Side) -> TaskPortions:
+def portions_of(task_ms: float, intake: TaskEnd, core: LayerWork | None, outlet: TaskEnd) -> TaskPortions:
     """Without a `core`, each piece goes straight through. With one, none leaves before the last has come."""
 
     def joined(*parts: Portion, gives: bool) -> Portion:

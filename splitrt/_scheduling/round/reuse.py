@@ -45,7 +45,9 @@ def drift_figures(costs: Costs, options: dict[str, OptionTable], choices: Choice
     found = {}
     for client, choice in choices.items():
         times = uncontended(costs, client, choice.helper, costs.timing(client, choice))
-        found[client] = [float(ms) for ms in (times.round_ms, times.load_ms, options[client].uncontended_ms.min())]
+        found[client] = [
+            float(ms) for ms in (times.round_ms, times.helper_busy_ms, options[client].uncontended_ms.min())
+        ]
     most_bytes = sum(float(each.memory_bytes.max()) for each in options.values())
     for name, helper in costs.helpers.items():
         model_ms = sum(ms or 0.0 for ms in (*helper.forward_ms, *helper.backward_ms))

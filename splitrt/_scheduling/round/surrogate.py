@@ -27,14 +27,14 @@ class Surrogate:
         self._power, self._weight = power, weight
         self._picks = [-1] * len(options)
         stages, resources, _ = self._options[0].shared_ms.shape
-        self._chains = np.zeros((stages, len(options)))
+        self._picked_chain_powers = np.zeros((stages, len(options)))
         # Unsplit clients are counted on one more helper, which has a place for all and gets no work from them.
         self._shared_ms = np.zeros((stages, resources, len(fleet.helpers) + 1))
         self._serial_ms = 0.0
         self._room_bytes = np.array([*(room_bytes(fleet, helper) for helper in fleet.helpers), 0.0], dtype=float)
         limits = [*(helper.max_clients for helper in fleet.helpers), None]
-        self._places = np.array([len(options) if limit is None else limit for limit in limits])
-        self._own = [each.chain_ms**power for each in self._options]
+        self._free_places = np.array([len(options) if limit is None else limit for limit in limits])
+        self._option_chain_powers = [each.chain_ms**power for each in self._options]
 
     def choices(self) -> Choices:
         return {
@@ -86,7 +86,7 @@ class Surrogate:
             self._put(client, pick)
             scores_ms[pick] = np.inf
             order = np.argsort(scores_ms, kind="stable")
-            for helper in range(len(self._places)):
+            for helper in range(len(self._free_places)):
                 best = order[each.helper[order] == helper][:per_helper]
                 found += [(scores_ms[i], name, each.choices[i]) for i in best if scores_ms[i] < np.inf]
         return [{**current, name: choice} for _, name, choice in sorted(found)]
@@ -110,7 +110,7 @@ class Surrogate:
         return float((self._powers() ** (1 / self._power)).sum()) + self._serial_ms
 
     def _powers(self) -> np.ndarray:
-        return self._chains.sum(axis=1) + (self._shared_ms**self._power).sum(axis=(1, 2))
+        return self._picked_chain_powers.sum(axis=1) + (self._shared_ms**self._power).sum(axis=(1, 2))
 
     def _scores_without(self, client: int) -> np.ndarray:
         """Take the client out, and score each way of putting it back."""
@@ -118,13 +118,13 @@ class Surrogate:
         each = self._options[client]
         before_ms = self._shared_ms[:, :, each.helper]
         growth = ((before_ms + self._weight * each.shared_ms) ** self._power - before_ms**self._power).sum(axis=1)
-        powers = np.abs(self._powers()[:, None] + self._own[client] + growth)
+        powers = np.abs(self._powers()[:, None] + self._option_chain_powers[client] + growth)
         scores_ms = (powers ** (1 / self._power)).sum(axis=0) + self._serial_ms + each.serial_ms
         return np.where(self._fits(each), scores_ms, np.inf)
 
     def _fits(self, each: OptionTable) -> np.ndarray:
         # The slack forgives the rounding of adding and removing fractional sizes.
-        return (each.memory_bytes <= self._room_bytes[each.helper] + 1e-6) & (self._places[each.helper] > 0)
+        return (each.memory_bytes <= self._room_bytes[each.helper] + 1e-6) & (self._free_places[each.helper] > 0)
 
     def _put(self, client: int, pick: int) -> None:
         """Give the client an option, or with -1 none."""
@@ -135,6 +135,6 @@ class Surrogate:
                 self._shared_ms[:, :, helper] += sign * self._weight * each.shared_ms[:, :, index]
                 self._serial_ms += sign * each.serial_ms[index]
                 self._room_bytes[helper] -= sign * each.memory_bytes[index]
-                self._places[helper] -= sign
+                self._free_places[helper] -= sign
         self._picks[client] = pick
-        self._chains[:, client] = self._own[client][:, pick] if pick >= 0 else 0.0
+        self._picked_chain_powers[:, client] = self._option_chain_powers[client][:, pick] if pick >= 0 else 0.0

@@ -18,7 +18,7 @@ class Uncontended(NamedTuple):
     #: From the arrival of the client's update to that of the helper's.
     helper_finish_ms: Value
     #: The helper's computing for this client, from install to collect.
-    load_ms: Value
+    helper_busy_ms: Value
     #: The whole round. Other clients can only make it longer.
     round_ms: Value
 
@@ -59,7 +59,7 @@ def uncontended(costs: Costs, client_name: str, helper_name: str, timing: Client
         batches_ms,
         helper_finish_ms,
         # A helper collects once for all its clients, so the fixed part of that is no one's load.
-        load_ms=helper_install_ms + timing.helper_ms(batches, shares) + helper_collect_ms - helper.collect_ms,
+        helper_busy_ms=helper_install_ms + timing.helper_ms(batches, shares) + helper_collect_ms - helper.collect_ms,
         round_ms=trained_ms + timing.finish_ms + helper_finish_ms + average_ms,
     )
 
@@ -74,4 +74,4 @@ def _unsplit(costs: Costs, client_name: str, timing: ClientTiming) -> Uncontende
     batches_ms = client.load_ms * shares + timing.cycle_ms(batches, shares)
     average_ms = costs.round.average_ms_per_mb * timing.client_bytes / MB
     round_ms = start_ms + batches_ms + timing.finish_ms + average_ms
-    return Uncontended(start_ms, 0.0, batches_ms, 0.0, load_ms=0.0, round_ms=round_ms)
+    return Uncontended(start_ms, 0.0, batches_ms, 0.0, helper_busy_ms=0.0, round_ms=round_ms)
