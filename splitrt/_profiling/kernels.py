@@ -11,6 +11,9 @@ from splitrt._kernels.install import TUNING_BUDGET_S, install_kernels, is_tuned
 from splitrt._kernels.steps import FUSED, can_fuse, step_contest
 from splitrt._training.optimizers import Optimizers, make_optimizer
 
+#: A step on fewer, as on a LoRA adapter, takes no time worth saving, and a fused one would round otherwise.
+_LEAST_FUSED_PARAMETERS = 250_000
+
 
 def prepare_kernels(
     model: nn.Module,
@@ -24,7 +27,12 @@ def prepare_kernels(
     choices = KernelChoices(train.batch_size, recorded)
     tunes = device.type == "cpu" and is_tuned(model, plan)
     install_kernels(model, defer=plan.pipeline, choices=choices if tunes else None)
-    if tunes and can_fuse(probe := make_optimizer(train, [nn.Parameter(torch.ones(2, 2))])):
+    trained = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
+    if (
+        tunes
+        and trained >= _LEAST_FUSED_PARAMETERS
+        and can_fuse(probe := make_optimizer(train, [nn.Parameter(torch.ones(2, 2))]))
+    ):
         kind = " ".join(["step", type(probe).__name__, *sorted(key for key, value in probe.defaults.items() if value)])
         with choices.tuning(TUNING_BUDGET_S):
             optimizers.fused = choices.choose(kind, partial(step_contest, partial(make_optimizer, train))) == FUSED
