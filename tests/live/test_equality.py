@@ -1,6 +1,7 @@
 """Split training with real processes computes what plain PyTorch does on the unsplit model."""
 
 import functools
+import runpy
 
 import pytest
 import torch
@@ -82,12 +83,39 @@ def test_lossy_codecs_stay_close(job, out, codec, tolerance):
     assert not torch.equal(load_file(out / "model.safetensors")["0.weight"], expected["0.weight"])
 
 
+RESNET_CUTS = ("clients.a.cuts=[2, 12]", "clients.b.cuts=[4, 14]", "clients.c.cuts=[6, 13]")
+
+
 def test_an_unmodified_resnet18_gives_plain_fedavg(tmp_path, out):
     torch.manual_seed(0)
     model = torchvision.models.resnet18(num_classes=3)
     text = JOB.replace('"tiny.py:build"', '"torchvision:resnet18"\nargs = { num_classes = 3 }')
     text = text.replace('test = "tiny.py:test"', "args = { channels = 3, size = 32 }")
     job = write_job(tmp_path / "job", text, model=model)
-    run_job(job, out, "train.rounds=1", "clients.a.cuts=[2, 12]", "clients.b.cuts=[4, 14]", "clients.c.cuts=[6, 13]")
-
+    # In single precision, these few steps blow any other rounding up to a hundredth.
+    run_job(job, out, "train.rounds=1", "plan.kernels=stock", *RESNET_CUTS)
     assert_weights(out, plain_fedavg(EVERYONE[:1], model, functools.partial(tiny.load, channels=3, size=32)))
+
+
+@pytest.mark.system
+def test_with_chosen_kernels_a_resnet18_gives_plain_fedavg_in_double_precision(tmp_path, out):
+    code = """
+def resnet():
+    import torchvision
+
+    return torchvision.models.resnet18(num_classes=3).double()
+
+
+def in_double(client, path=None):
+    images, labels = load(client, channels=3, size=32).tensors
+    return TensorDataset(images.double(), labels)
+"""
+    torch.manual_seed(0)
+    model = torchvision.models.resnet18(num_classes=3).double()
+    job = write_job(tmp_path / "job", code=code, model=model)
+    own = ("model.build=tiny.py:resnet", "data.load=tiny.py:in_double", "data.test=")
+    run_job(job, out, "train.rounds=1", *own, *RESNET_CUTS)
+    assert "unfolded" in (out / "kernels.json").read_text()
+    load = runpy.run_path(str(job.with_name("tiny.py")))["in_double"]
+    # Plain PyTorch itself ends 4e-7 away if the first weights differ in their last bit.
+    assert_weights(out, plain_fedavg(EVERYONE[:1], model, load), tolerance=1e-5)
