@@ -44,8 +44,11 @@ def _in_channels_last(layer: Layer, inputs: Tensor) -> Tensor:
     return _Relay.apply(outputs, torch.contiguous_format, torch.channels_last)
 
 
-class _Pool(torch.autograd.Function):
-    """It saves the input itself, as stock does, and not the copy."""
+class MaxPoolChannelsLast(torch.autograd.Function):
+    """It saves the input itself, as stock does, and not the copy.
+
+    The codecs know it by the start of its name as a step that keeps a ReLU's zeros.
+    """
 
     @staticmethod
     def forward(context: Any, inputs: Tensor, window: tuple[Any, ...]) -> Tensor:
@@ -96,7 +99,7 @@ class ChosenMaxPool:
         if not pool.return_indices and _is_usual(input):
 
             def turned(inputs: Tensor) -> Tensor:
-                return _Pool.apply(inputs, window)
+                return MaxPoolChannelsLast.apply(inputs, window)
 
             if _prefers_channels_last(self._choices, f"max pool {window}", input, self._stock, turned):
                 return turned(input)

@@ -11,6 +11,8 @@ from splitrt._kernels import geometry as geometry_module
 from splitrt._kernels import products, winograd
 from splitrt._kernels.candidates import candidates
 from splitrt._kernels.geometry import Axis, Geometry
+from splitrt._kernels.layouts import MaxPoolChannelsLast
+from splitrt.codecs._wire import encode_activation
 
 NAMES = {"stock", "unfolded", "pointwise", "pixel_rows", "winograd2", "winograd4", "channels_last"}
 
@@ -71,3 +73,12 @@ def test_rounding_in_single_precision(size):
     torch.manual_seed(0)
     axis = Axis(size, 3, 1, 1, 1)
     check_all(Geometry(128, 96, 1, axis, axis), 4, torch.float32, 5e-6)
+
+
+def test_pooling_in_channels_last_still_spares_the_gradients_of_a_relus_zeros():
+    inputs = (torch.randn(2, 4, 8, 8, generator=torch.Generator().manual_seed(0)) - 1).requires_grad_()
+    window = 2, 2, 0, 1, False
+    stock = encode_activation(torch.max_pool2d(inputs.relu(), *window), "lossless")
+    turned = encode_activation(MaxPoolChannelsLast.apply(inputs.relu(), window), "lossless")
+    assert 0 < len(stock.alive) < 2 * 4 * 4 * 4
+    assert list(turned.alive) == list(stock.alive)
