@@ -78,7 +78,7 @@ def test_rounding_in_single_precision(size):
 def test_pooling_in_channels_last_still_spares_the_gradients_of_a_relus_zeros():
     inputs = (torch.randn(2, 4, 8, 8, generator=torch.Generator().manual_seed(0)) - 1).requires_grad_()
     window = 2, 2, 0, 1, False
-    stock = encode_activation(torch.max_pool2d(inputs.relu(), *window), "lossless")
-    turned = encode_activation(MaxPoolChannelsLast.apply(inputs.relu(), window), "lossless")
+    stock = encode_activation(torch.max_pool2d(inputs.relu(), *window), "packed")
+    turned = encode_activation(MaxPoolChannelsLast.apply(inputs.relu(), window), "packed")
     assert 0 < len(stock.alive) < 2 * 4 * 4 * 4
     assert list(turned.alive) == list(stock.alive)
