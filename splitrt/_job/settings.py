@@ -103,6 +103,14 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     round_deadline_s: Positive | None = None
     #: bfloat16 autocast on CUDA devices.
     mixed_precision: bool = False
+    #: "fast" turns on what reaches an accuracy soonest, wherever the job does not give that setting itself.
+    preset: Literal["exact", "fast"] = "exact"
+    #: "v2": a helper's clients share one part-2.
+    variant: Literal["v1", "v2"] = "v1"
+    #: 1: a client starts a batch before the last one's gradient is back.
+    staleness: Literal[0, 1] = 0
+    #: Faster clients do more of a round's batches.
+    balance: bool = False
 
 
 class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -111,8 +119,8 @@ class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     #: One of `PLANNERS`, or a `Planner` class.
     planner: Named = "auto"
     cuts: Cuts | Literal["auto"] = "auto"
-    #: The least that a client keeps at each end.
-    min_client_layers: Count = 1
+    #: The least that a client keeps at each end: one number for both, or one for each.
+    min_client_layers: Count | tuple[Count, Count] = 1
     time_limit_s: Positive = 10.0
     #: "auto" has each device time the ways to compute each layer; "stock" leaves the choice to PyTorch.
     kernels: Literal["auto", "stock"] = "auto"
@@ -127,6 +135,13 @@ class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     #: One of `CODECS`, or a `Codec` class.
     codec: Named = "auto"
+
+
+class PrivacySettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The `[privacy]` table."""
+
+    #: The ε of randomised response on class labels.
+    label_epsilon: Positive | None = None
 
 
 class FleetSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -162,6 +177,7 @@ class Job(Struct, frozen=True, kw_only=True):
     fleet: FleetSettings
     clients: list[ClientSettings]
     helpers: list[HelperSettings]
+    privacy: PrivacySettings = PrivacySettings()
 
     @property
     def folder(self) -> Path:

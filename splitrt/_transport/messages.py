@@ -42,6 +42,7 @@ class Setup(_Message):
     count: int
     wire: settings.WireSettings = settings.WireSettings()
     plan: settings.PlanSettings = settings.PlanSettings()
+    privacy: settings.PrivacySettings = settings.PrivacySettings()
 
 
 class DataSummary(Struct):
