@@ -13,23 +13,31 @@ from splitrt._words import did_you_mean
 _ASSIGNMENT = re.compile(r'((?:"[^"]*"|[^="])+)=(.*)', re.DOTALL)
 _DEVICE_KEY = re.compile(r"(?P<role>clients|helpers)(?:\[(?P<index>\d+)\]|\.(?P<which>.+))?\.(?P<key>[^.]+)")
 
+#: What `--set` takes, or from Python a setting's name and its value. The value None removes the setting.
+Override = str | tuple[str, Any]
 
-def apply_overrides(raw: Table, overrides: Sequence[str]) -> dict[str, Table]:
+
+def apply_overrides(raw: Table, overrides: Sequence[Override]) -> dict[str, Table]:
     """Change `raw`, and return by name the changes to single members of counted tables, which it has no place for."""
     members: dict[str, Table] = {}
     for override in overrides:
         try:
-            assignment = _ASSIGNMENT.fullmatch(override)
-            if not assignment:
-                raise InputError("write it as table.key=VALUE, such as train.rounds=5.")
-            key, value = assignment[1].strip(), _value(assignment[2].strip())
+            key, value = parse_override(override) if isinstance(override, str) else override
             if device := _DEVICE_KEY.fullmatch(key):
                 _set_device(raw, members, device, value)
             else:
                 _set(raw, [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^."]+)', key)] or [key], value)
         except InputError as error:
-            raise InputError(f"--set {override}: {error}") from None
+            shown = f"--set {override}" if isinstance(override, str) else f"The setting {override[0]}"
+            raise InputError(f"{shown}: {error}") from None
     return members
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    assignment = _ASSIGNMENT.fullmatch(text)
+    if not assignment:
+        raise InputError("write it as table.key=VALUE, such as train.rounds=5.")
+    return assignment[1].strip(), _value(assignment[2].strip())
 
 
 def _value(text: str) -> Any:
