@@ -13,7 +13,7 @@ from splitrt._job.devices import Table, read_devices
 from splitrt._job.extensions import arguments_of, is_own, name_of
 from splitrt._job.modules import forget_job_code
 from splitrt._job.names import plain_name
-from splitrt._job.overrides import apply_overrides
+from splitrt._job.overrides import Override, apply_overrides
 from splitrt._job.references import extensions, functions
 from splitrt._job.settings import (
     CODECS,
@@ -68,11 +68,17 @@ class _JobFile(Struct, forbid_unknown_fields=True):
     helpers: list[Table] = []
 
 
-def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
-    raw = read_toml(path)
+def load_job(path: Path, overrides: Sequence[Override] = ()) -> Job:
+    job = job_from(read_toml(path), path, overrides, f"{path} with --set" if overrides else str(path))
+    # A process may run a job again after an edit.
+    forget_job_code(job.folder)
+    return job
+
+
+def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) -> Job:
+    """The job whose file at `path` would hold `raw`, which is changed. `where` names it in errors."""
     refuse_newer(raw, JOB_FORMAT, path)
     member_changes = apply_overrides(raw, overrides)
-    where = f"{path} with --set" if overrides else str(path)
     for problem in _misplaced(raw):
         raise InputError(f"{where}: {problem}")
     # Absent tables come last, so that a misspelt [modle] is reported before the lack of model.build.
@@ -94,8 +100,6 @@ def load_job(path: Path, overrides: Sequence[str] = ()) -> Job:
     )
     for problem in _problems(job):
         raise InputError(f"{where}: {problem}")
-    # A process may run a job again after an edit.
-    forget_job_code(job.folder)
     return replace(
         job,
         plan=replace(job.plan, planner=_by_name(job.plan.planner)),
