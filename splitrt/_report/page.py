@@ -15,7 +15,7 @@ from splitrt._scheduling.explanation import WhatIf
 from splitrt._types.figures import Validation
 from splitrt._version import __version__
 
-_SCRIPTS = ("curves", "errors", "devices", "run")
+_SCRIPTS = ("curves", "errors", "devices", "data", "run")
 _SCALARS = (
     *("round", "predicted_ms", "measured_ms", "batch_predicted_ms", "batch_measured_ms"),
     *("train_loss", "test_accuracy", "test_loss", "bytes", "overloaded"),
@@ -63,6 +63,7 @@ def run_page(
         "job": _settings(info.job),
         "layers": [layer.name for layer in history.fleet.layers] if history.fleet else [],
         "devices": devices,
+        "client_data": list(summary.data.items()),
         "plans": list(plans),
         "rounds": rounds,
         "opened": opened or len(rounds),

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from splitrt._errors import InputError
+from splitrt._types.data_stats import DataStats
 from splitrt._types.figures import Validation
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import Cuts
@@ -64,6 +65,8 @@ class Summary(Struct, kw_only=True):
     error: str | None = None
     #: The doubts about what is being trained, as sentences.
     warnings: list[str] = []
+    #: Each client's samples and classes.
+    data: dict[str, DataStats] = {}
     rounds: list[Round]
 
 
@@ -106,6 +109,7 @@ class RunInfo(Struct, kw_only=True):
     #: The agreed class names, in the order of their numbers.
     classes: list[str] | None = None
     hardware: dict[str, str] = {}
+    data: dict[str, DataStats] = {}
     #: A digest of each file of the job's code, by path.
     code: dict[str, str] = {}
     #: Figures of what the model computes, by which a resumed run tells that it is the same model.

@@ -211,12 +211,14 @@ function start() {
       heading,
       warnings(),
       section("verdict", "No round has finished", "So there is nothing to compare with a prediction.", notices()),
+      dataSection(),
     );
   }
   frame(
     [heading, h("div", { class: "row" }, previous, picker, next)],
     warnings(),
     chosen,
+    dataSection(),
     h("div", { class: "columns" }, adviceSection(), eventSection()),
   );
   return pick(DATA.opened);
