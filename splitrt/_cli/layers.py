@@ -63,8 +63,8 @@ def _notes(overview: Overview) -> Iterator[str]:
 
 
 def _choices(overview: Overview) -> Table:
-    outline, reach, least = overview.outline, overview.reach, overview.min_client_layers
-    legal = [(a, b) for a, b in reach.legal_cuts() if min(a, reach.count - b) >= least]
+    outline, reach, (first, last) = overview.outline, overview.reach, overview.min_client_layers
+    legal = [(a, b) for a, b in reach.legal_cuts() if a >= first and reach.count - b >= last]
     fitting = [cuts for cuts in legal if reach.client_bytes(cuts) <= reach.memory_bytes]
     choices = dict(overview.pinned)
     if legal:

@@ -9,6 +9,7 @@ from splitrt._coordinator.kernel_record import KernelRecord
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._job.settings import Job, PlanSettings, TrainSettings
 from splitrt._transport import messages as m
+from splitrt._types.profiles import at_each_end
 
 
 class DeviceSetup:
@@ -28,12 +29,12 @@ class DeviceSetup:
         plan = replace(job.plan, planner=PlanSettings().planner, kernels="stock" if self._kernels.is_stock else "auto")
         if not job.data.validate:
             train = replace(train, metric=None, metrics={})
-        return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan)
+        return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan, job.privacy)
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
         job, partitioning = self._job, self._partitioning
-        least = job.plan.min_client_layers
-        smallest = (max(least, partitioning.min_first_cut), len(partitioning.layers) - least)
+        first, last = at_each_end(job.plan.min_client_layers)
+        smallest = (max(first, partitioning.min_first_cut), len(partitioning.layers) - last)
         pinned = pinned_cuts(job, joined.device)
         if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
             neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))

@@ -29,6 +29,7 @@ from splitrt._training.objective import Objective
 from splitrt._tree import size_bytes
 from splitrt._types.batch import Example
 from splitrt._types.outline import Outline
+from splitrt._types.profiles import at_each_end
 
 #: The rehearsal takes two models with their gradients, the first weights, and an optimizer's state.
 _CHECK_COPIES = 6
@@ -45,7 +46,8 @@ class Overview:
     reach: Reach
     #: The cuts that the job fixes, and which setting or client fixes them.
     pinned: dict[str, Cuts]
-    min_client_layers: int
+    #: At each end.
+    min_client_layers: tuple[int, int]
 
 
 def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: str | None) -> Overview:
@@ -67,7 +69,9 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     pinned = {} if job.plan.cuts == "auto" else {"plan.cuts": job.plan.cuts}
     pinned |= {client.name: client.cuts for client in job.clients if client.cuts is not None}
     name = f"{device} ({hardware(device)})"
-    return Overview(name, skeleton.outline, checked, memory, times, reach, pinned, job.plan.min_client_layers)
+    return Overview(
+        name, skeleton.outline, checked, memory, times, reach, pinned, at_each_end(job.plan.min_client_layers)
+    )
 
 
 def _skeleton(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from splitrt._errors import NoPlanError
-from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile
+from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile, at_each_end
 from splitrt._units import format_bytes
 
 Floats = NDArray[np.float64]
@@ -61,8 +61,8 @@ class CutTable:
     """Every pair of cuts that the model allows, or only `pinned`, with sums over the parts as arrays in that order."""
 
     def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None) -> None:
-        count, least = len(fleet.layers), max(1, fleet.min_client_layers)
-        points = [point for point in range(least, count - least + 1) if fleet.layers[point - 1].can_cut_after]
+        count, (first, last) = len(fleet.layers), at_each_end(fleet.min_client_layers)
+        points = [point for point in range(first, count - last + 1) if fleet.layers[point - 1].can_cut_after]
         self.cuts = [
             (a, b)
             for a in points
@@ -171,10 +171,11 @@ def _numbers(values: Sequence[float | None]) -> Floats:
 def _why_not(fleet: FleetProfile, pinned: Cuts | None) -> str:
     if pinned is not None:
         return f"cuts {list(pinned)} were asked for, but {_objection(fleet, pinned)}"
-    count, least = len(fleet.layers), max(1, fleet.min_client_layers)
-    if count <= 2 * least:
+    count, least = len(fleet.layers), fleet.min_client_layers
+    needed = sum(at_each_end(least)) + 1
+    if count < needed:
         return (
-            f"the model has {count} layers, and three parts with min_client_layers = {least} need {2 * least + 1}. "
+            f"the model has {count} layers, and three parts with min_client_layers = {least} need {needed}. "
             "Divide the model into more layers, or lower min_client_layers."
         )
     return "the model has no two places to cut that leave min_client_layers at each end and keep tied layers together."
@@ -185,8 +186,9 @@ def _objection(fleet: FleetProfile, cuts: Cuts) -> str | None:
     (a, b), count, least = cuts, len(fleet.layers), fleet.min_client_layers
     if not 0 < a < b < count:
         return f"the model has {count} layers, so cuts [a, b] need 0 < a < b < {count}."
-    if a < least or count - b < least:
-        return f"min_client_layers = {least} needs a >= {least} and b <= {count - least}."
+    first, last = at_each_end(least)
+    if a < first or count - b < last:
+        return f"min_client_layers = {least} needs a >= {first} and b <= {count - last}."
     for point in cuts:
         if not fleet.layers[point - 1].can_cut_after:
             return f"the model cannot be cut after layer {fleet.layers[point - 1].name}."

@@ -3,6 +3,7 @@
 Fields with a default are optional. A fleet with a `round` is planned for a whole round; without, for one batch.
 """
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -15,6 +16,12 @@ FLEET_FORMAT = 1
 Cuts = tuple[int, int]
 #: Per layer. None where the device cannot hold the layer or was not measured on it.
 Times = list[float | None]
+
+
+def at_each_end(min_client_layers: int | Sequence[int]) -> tuple[int, int]:
+    """The least layers of part-1 and of part-3."""
+    first, last = (min_client_layers, min_client_layers) if isinstance(min_client_layers, int) else min_client_layers
+    return first, last
 
 
 class Link(Struct, omit_defaults=True):
@@ -190,7 +197,8 @@ class FleetProfile(Struct, kw_only=True):
     layers: list[LayerProfile]
     clients: list[ClientProfile]
     helpers: list[HelperProfile]
-    min_client_layers: int = 1
+    #: One number for both ends of the model, or one for each.
+    min_client_layers: int | list[int] = 1
     #: Pairs of layers that share weights, so both must be on the client or both on the helper.
     ties: list[tuple[int, int]] = []
     emulated: bool = False

@@ -104,6 +104,7 @@ def test_approx5_refuses_unequal_demands_without_client_limits():
         (lambda f: f["clients"][1].update(allowed_cuts=[[1, 2]]), (2, 4), "allowed_cuts of c1"),
         (lambda f: f.update(min_client_layers=2), (1, 4), "min_client_layers = 2"),
         (lambda f: f.update(min_client_layers=3), None, "need 7"),
+        (lambda f: f.update(min_client_layers=[5, 1]), None, "need 7"),
         (lambda f: f.update(ties=[[0, 2]]), (1, 4), "l0 and l2 share weights"),
         (lambda f: f["layers"][3].update(can_cut_after=False), (1, 4), "cannot be cut after layer l3"),
         (lambda f: None, (4, 6), "0 < a < b < 6"),
@@ -125,6 +126,12 @@ def test_every_planner_keeps_the_cuts_asked_for(planner):
 def test_clients_keep_the_least_number_of_layers():
     fleet = random_fleet(2, clients=3, layers=7, plain=True) | {"min_client_layers": 3}
     assert list(checked(fleet)["cuts"].values()) == [[3, 4]] * 3
+
+
+@pytest.mark.parametrize(("least", "cuts"), [([5, 1], [5, 6]), ([1, 5], [1, 2])])
+def test_each_end_has_its_own_least_number_of_layers(least, cuts):
+    fleet = random_fleet(2, clients=3, layers=7, plain=True) | {"min_client_layers": least}
+    assert list(checked(fleet)["cuts"].values()) == [cuts] * 3
 
 
 def test_auto_is_no_worse_than_the_papers_planners():

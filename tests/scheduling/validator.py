@@ -10,11 +10,12 @@ def close_or_less(small, large):
 def fleet_times(fleet, client, helper, a, b):
     """T1 to T5 and the helper's memory, by the documented formulas. None if the choice is not allowed."""
     layers, least = fleet["layers"], fleet.get("min_client_layers", 1)
+    first, last = least if isinstance(least, list) else (least, least)
     ends = [index for index in range(len(layers)) if not a <= index < b]
     link = client if client.get("links") is None else client["links"].get(helper["name"])
     if not (
         link is not None
-        and least <= a < b <= len(layers) - least
+        and first <= a < b <= len(layers) - last
         and all(layers[cut - 1].get("can_cut_after", True) for cut in (a, b))
         and all((x in ends) == (y in ends) for x, y in fleet.get("ties", []))
         and (client.get("allowed_cuts") is None or [a, b] in client["allowed_cuts"])
