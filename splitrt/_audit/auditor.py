@@ -1,0 +1,183 @@
+"""An audit from the job to its figures: cut the model, pass real batches through it, and probe every place."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+
+from splitrt._audit.crossing import Leak, Probing, Tap
+from splitrt._audit.probes import FEW_KNOWN, InputProbes, LabelProbes, Score, best
+from splitrt._audit.result import Audit, PairFigures, PlaceFigures
+from splitrt._audit.round_times import check_fleet, round_times_ms
+from splitrt._audit.samples import Samples, read_samples
+from splitrt._errors import InputError, SplitrtError
+from splitrt._job.code import Code, describe_failure
+from splitrt._job.settings import Job
+from splitrt._partition.example import describe, in_words
+from splitrt._partition.independence import mark_per_sample
+from splitrt._partition.weights import load_weights
+from splitrt._partition.whole import WholeModel, made_up_batches
+from splitrt._profiling.overview import first_examples
+from splitrt._training.fedavg import first_not_finite
+from splitrt._training.objective import Objective
+from splitrt._types.outline import Outline
+from splitrt._types.profiles import Cuts, FleetProfile
+
+#: Each place keeps some features of every sample, and takes about a second to probe.
+_MOST_PLACES = 48
+_DIGITS = 4
+
+
+class AuditOptions(NamedTuple):
+    weights: Path | None = None
+    data_path: str | None = None
+    cuts: Cuts | None = None
+    fleet: FleetProfile | None = None
+    samples: int = 3000
+
+
+class Audited(NamedTuple):
+    """The figures, and for the page some held-out inputs with their reconstructions at each place."""
+
+    audit: Audit
+    inputs: Tensor | None
+    reconstructions: dict[int, Tensor]
+
+
+def audit_job(job: Job, options: AuditOptions, show: Callable[[str], None] = lambda _: None) -> Audited:
+    """`show` is told what is being done."""
+    code = Code(job.folder, trusted=True)
+    show("Cutting the model")
+    whole = _cut_model(job, code, options)
+    outline = whole.skeleton.outline
+    if options.fleet:
+        check_fleet(options.fleet, outline)
+    pairs, places = _pairs_and_places(outline, options.cuts)
+    show("Reading samples")
+    samples = read_samples(job, code, options.data_path, options.samples)
+    probing = _probing(samples)
+    taps = {cut: Tap(probing, outline.layers[cut - 1].sample_axes) for cut in places}
+    for number, probed in enumerate(samples.batches, 1):
+        show(f"Passing batch {number} of {len(samples.batches)} through the model")
+        for cut, activations, gradients in _crossings(whole, probed.batch.data, probed.batch.size):
+            if cut in taps:
+                taps[cut].take(probed, activations, gradients)
+    leaks = {}
+    for cut in places:
+        show(f"Probing cut {cut}")
+        leaks[cut] = taps.pop(cut).leak()
+    show("Planning deeper cuts")
+    times_ms = round_times_ms(options.fleet, sorted({a for a, _ in pairs})) if options.fleet else {}
+
+    chance = probing.labels and round(probing.labels.chance, _DIGITS)
+    audit = Audit(
+        cuts=[_pair_figures(cuts, leaks, chance) for cuts in pairs],
+        places=[_place_figures(cut, outline, leak, times_ms.get(cut)) for cut, leak in leaks.items()],
+        known_samples=samples.roles.choose.stop,
+        held_out_samples=samples.roles.held_out.stop - samples.roles.held_out.start,
+        notes=list(_notes(job, options, probing, is_thinned=len(places) == _MOST_PLACES)),
+    )
+    made = {cut: leak.inputs.reconstructions for cut, leak in leaks.items() if leak.inputs}
+    inputs = None if probing.inputs is None else probing.inputs.inputs[probing.inputs.shown]
+    return Audited(audit, inputs, {cut: shown for cut, shown in made.items() if shown is not None})
+
+
+def _cut_model(job: Job, code: Code, options: AuditOptions) -> WholeModel:
+    """Into the layers that a run would find."""
+    whole = WholeModel(job.model, code, job.folder, job.train.seed)
+    if options.weights:
+        try:
+            load_weights(whole.module, options.weights)
+        except InputError as error:
+            words = str(error).replace("model.weights", "--weights", 1).removesuffix(" It is relative to the job.")
+            raise InputError(words) from error
+        if name := first_not_finite(dict(whole.module.named_parameters())):
+            raise InputError(f"--weights: {name} holds NaN or infinity. Audit a model that has not diverged.")
+    example, *small = first_examples(job, code, options.data_path)
+    is_pinned = job.plan.cuts != "auto" or any(client.cuts for client in job.clients)
+    whole.cut(Objective(job.train, code), example, made_up_batches(small), needs_private_cut=not is_pinned)
+    mark_per_sample(whole.skeleton, whole.state(), whole.samples)
+    return whole
+
+
+def _pairs_and_places(outline: Outline, only: Cuts | None) -> tuple[list[Cuts], list[int]]:
+    if only and not outline.allows(*only):
+        raise InputError(
+            f"--cuts: the model, which has {len(outline.layers)} layers, cannot be cut at {list(only)}. "
+            "See `splitrt profile`."
+        )
+    pairs = [only] if only else outline.legal_cuts()
+    first, last = min(a for a, _ in pairs), max(b for _, b in pairs)
+    places = [cut for cut in range(first, last + 1) if outline.layers[cut - 1].can_cut_after]
+    if len(places) > _MOST_PLACES:
+        places = [places[round(step * (len(places) - 1) / (_MOST_PLACES - 1))] for step in range(_MOST_PLACES)]
+    return [(a, b) for a, b in pairs if a in places and b in places], places
+
+
+def _probing(samples: Samples) -> Probing:
+    inputs, labels, trained_labels, roles = samples.inputs, samples.labels, samples.trained_labels, samples.roles
+    label_probes = None
+    if labels is not None and trained_labels is not None and all((labels[rows] >= 0).any() for rows in roles):
+        label_probes = LabelProbes(labels, trained_labels, roles)
+    return Probing(roles, None if inputs is None else InputProbes(inputs, roles), label_probes)
+
+
+def _crossings(
+    whole: WholeModel, batch: object, size: int
+) -> list[tuple[int, tuple[Tensor, ...], tuple[Tensor | None, ...]]]:
+    try:
+        return [(layer + 1, activations, gradients) for layer, activations, gradients in whole.crossings(batch)]
+    except SplitrtError:
+        raise
+    except Exception as error:
+        shapes = in_words(describe(batch, size))
+        raise InputError(f"The model fails on a batch ({shapes}): {describe_failure(error)}") from error
+
+
+def _share(score: Score | None) -> float | None:
+    """A reconstruction that is worse than the mean input has recovered nothing."""
+    return score and round(max(0.0, score.held_out), _DIGITS)
+
+
+def _pair_figures(cuts: Cuts, leaks: dict[int, Leak], chance: float | None) -> PairFigures:
+    seen = [leak for cut, leak in leaks.items() if cuts[0] <= cut <= cuts[1]]
+    return PairFigures(
+        cuts=cuts,
+        label_recovery=_share(best([leak.labels for leak in seen])),
+        label_chance=chance,
+        input_recovery=_share(best([leak.inputs for leak in seen])),
+    )
+
+
+def _place_figures(cut: int, outline: Outline, leak: Leak, round_ms: float | None) -> PlaceFigures:
+    return PlaceFigures(
+        cut=cut,
+        after_layer=outline.layers[cut - 1].name,
+        input_recovery=_share(leak.inputs),
+        label_recovery_from_activations=_share(leak.labels_from_activations),
+        label_recovery_from_gradients=_share(leak.labels_from_gradients),
+        label_recovery_from_few=_share(leak.labels_from_few),
+        round_ms=round_ms,
+    )
+
+
+def _notes(job: Job, options: AuditOptions, probing: Probing, *, is_thinned: bool) -> Iterator[str]:
+    roles = probing.roles
+    held_out = roles.held_out.stop - roles.held_out.start
+    yield (
+        f"The probes are assumed to know {roles.choose.stop:,} samples like the clients', with their labels and with "
+        f'what crosses the cut for them. The probe "from few" knows only {FEW_KNOWN} of each class. '
+        f"All figures are measured on {held_out:,} other samples."
+    )
+    yield "The probes are linear and only listen. A stronger attack can learn more, so a low figure is no guarantee."
+    if options.weights is None:
+        yield "This is the model that the job starts from. Give --weights to audit a trained one."
+    if probing.inputs is None:
+        yield "Inputs were not probed, as they are not real numbers in one shape. Assume that a helper can read them."
+    if probing.labels is None:
+        yield "Labels were not probed, as a sample has no single class label. Assume that a helper can read them."
+    elif job.privacy.label_epsilon:
+        yield "The labels were randomised as privacy.label_epsilon does it, and the probes are judged on the true ones."
+    if is_thinned:
+        yield f"Only {_MOST_PLACES} evenly spread places were probed. Give --cuts for another pair."

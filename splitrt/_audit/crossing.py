@@ -1,0 +1,103 @@
+"""One place to cut: what crosses it for each sample, and what the probes make of that."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from splitrt._audit.probes import InputProbes, LabelProbes, PatchProbe, Ridge, Score, Sketch, best
+from splitrt._audit.samples import ProbedBatch, Roles
+
+#: Wider tensors are folded into so many features. Labels show in far fewer than inputs do.
+_ACTIVATION_FEATURES, _GRADIENT_FEATURES = 1024, 512
+
+
+class Leak(NamedTuple):
+    """The best probe of each kind at one place. None where there is nothing to probe."""
+
+    inputs: Score | None
+    labels_from_activations: Score | None
+    labels_from_gradients: Score | None
+    #: From gradients, with only a few samples known.
+    labels_from_few: Score | None
+
+    @property
+    def labels(self) -> Score | None:
+        return best([self.labels_from_activations, self.labels_from_gradients, self.labels_from_few])
+
+
+class Probing:
+    """What all places share: the probes for the job's samples, and the way to fold wide tensors."""
+
+    def __init__(self, roles: Roles, inputs: InputProbes | None, labels: LabelProbes | None) -> None:
+        self.roles, self.inputs, self.labels = roles, inputs, labels
+        self.fold_activations, self.fold_gradients = Sketch(_ACTIVATION_FEATURES), Sketch(_GRADIENT_FEATURES)
+
+
+class Tap:
+    """Keeps what crosses one place, batch by batch in the order of the samples."""
+
+    def __init__(self, probing: Probing, sample_axes: Sequence[int | None] | None) -> None:
+        self._probing, self._sample_axes = probing, sample_axes
+        self._activations: list[Tensor | None] = []
+        self._gradients: list[Tensor | None] = []
+        self._patches: PatchProbe | None = None
+
+    @torch.no_grad()
+    def take(self, probed: ProbedBatch, activations: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
+        probing = self._probing
+        forward, backward = self._by_sample(probed, activations), self._by_sample(probed, gradients)
+        if forward and probing.inputs:
+            largest = max(forward, key=Tensor.numel)
+            if not self._activations and PatchProbe.suits(probing.inputs.inputs, largest):
+                self._patches = PatchProbe(probing.inputs, largest.shape)
+            if self._patches:
+                self._patches.take(largest)
+        # Half precision, as every place keeps every sample.
+        self._activations.append(probing.fold_activations(_flat(forward)).bfloat16() if forward else None)
+        # A gradient's length says how wrong the model was, and its direction says the label.
+        directions = functional.normalize(_flat(backward).double(), eps=1e-300).float() if backward else None
+        self._gradients.append(None if directions is None else probing.fold_gradients(directions).bfloat16())
+
+    def leak(self) -> Leak:
+        roles, inputs, labels = self._probing.roles, self._probing.inputs, self._probing.labels
+        activations, gradients = _joined(self._activations), _joined(self._gradients)
+        leak = Leak(None, None, None, None)
+        if activations is not None:
+            ridge, by_patches = Ridge(activations, roles), self._patches and self._patches.score()
+            leak = leak._replace(
+                inputs=inputs and best([inputs.linear(ridge), by_patches]),
+                labels_from_activations=labels and labels.linear(ridge),
+            )
+        if gradients is not None and labels:
+            leak = leak._replace(
+                labels_from_gradients=labels.linear(Ridge(gradients, roles)),
+                labels_from_few=labels.nearest_mean(gradients),
+            )
+        return leak
+
+    def _by_sample(self, probed: ProbedBatch, crossing: Sequence[Tensor | None]) -> list[Tensor]:
+        """Those of the tensors that have a part for each sample, with the samples first."""
+        size, found = probed.batch.size, []
+        for position, tensor in enumerate(crossing):
+            if tensor is None or tensor.layout != torch.strided or not tensor.numel():
+                continue
+            if self._sample_axes:
+                axis = self._sample_axes[position]
+            else:
+                axis = tensor.shape.index(size) if size in tensor.shape else None
+            if axis is not None:
+                values = (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().movedim(axis, 0)
+                found.append(values[probed.rows].float().nan_to_num(0.0, 0.0, 0.0))
+        return found
+
+
+def _flat(tensors: list[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], 1)
+
+
+def _joined(batches: list[Tensor | None]) -> Tensor | None:
+    present = [batch for batch in batches if batch is not None]
+    return torch.cat(present) if len(present) == len(batches) else None

@@ -1,0 +1,96 @@
+"""`splitrt audit`: what a helper could learn from a job's activations and gradients."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import msgspec
+import typer
+
+from splitrt._cli.options import JobFile, Settings, parse_cuts
+from splitrt._cli.text import printable
+from splitrt._errors import InputError
+
+if TYPE_CHECKING:
+    from splitrt._audit.result import Audit
+    from splitrt._types.profiles import FleetProfile
+
+_DEFAULT_PAGE = Path("audit.html")
+
+
+def audit(
+    job: JobFile,
+    settings: Settings = None,
+    weights: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The model to probe. Default: the one that the job starts from.")
+    ] = None,
+    data: Annotated[str | None, typer.Option(metavar="PATH", help="The data to probe. Default: the clients'.")] = None,
+    cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Probe only this pair of cuts.")] = None,
+    fleet: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A run's fleet.json, to show what each deeper cut costs.")
+    ] = None,
+    samples: Annotated[int, typer.Option(metavar="N", min=30, help="The most samples to probe.")] = 3000,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON, and nothing else.")] = False,
+    html: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The page to write. Default: audit.html, or none with --json.")
+    ] = None,
+) -> None:
+    """Measure how much of the labels and inputs a helper could recover at each pair of cuts. Nothing is sent."""
+    import contextlib
+    import sys
+
+    from rich.console import Console
+
+    from splitrt._files import write_file
+    from splitrt._job.load import load_job
+
+    loaded, pinned = load_job(job, settings or ()), None if cuts is None else parse_cuts(cuts)
+    measured = fleet and _read_fleet(fleet)
+    page = html or (None if as_json else _DEFAULT_PAGE)
+    if page and page.exists() and any(file and file.exists() and page.samefile(file) for file in (job, weights, fleet)):
+        raise InputError(f"--html would overwrite {page}. Give another name, such as audit.html.")
+
+    from splitrt._audit.auditor import AuditOptions, audit_job
+    from splitrt._audit.page import audit_page
+
+    # The user's code may print, which must not end up in the JSON.
+    with Console(stderr=True).status("") as status, contextlib.redirect_stdout(sys.stderr):
+        audited = audit_job(loaded, AuditOptions(weights, data, pinned, measured, samples), status.update)
+    if as_json:
+        typer.echo(json.dumps(msgspec.to_builtins(audited.audit)))
+    else:
+        _print(audited.audit)
+    if page:
+        write_file(page, audit_page(str(job), audited))
+        typer.echo(printable(f"Page: {page}"), err=as_json)
+
+
+def _read_fleet(path: Path) -> "FleetProfile":
+    from splitrt._scheduling.read import read_input
+    from splitrt._types.profiles import FleetProfile
+
+    source = read_input(path)
+    if not isinstance(source, FleetProfile):
+        raise InputError(f"--fleet: {path} is a problem file, which has no layers. Give a run's fleet.json.")
+    return source
+
+
+def _print(found: "Audit") -> None:
+    from rich.console import Console
+    from rich.table import Table
+
+    from splitrt._audit.words import place_table, table_note, verdict
+
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200  # A file or pipe gets whole lines.
+    headings, rows = place_table(found)
+    table = Table(box=None, pad_edge=False)
+    for index, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if index < 2 else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    console.print(table)
+    console.print(f"\n{verdict(found)}", style="bold", soft_wrap=True)
+    for note in (table_note(found), *found.notes):
+        console.print(note, soft_wrap=True)

@@ -1,0 +1,132 @@
+"""Randomised response on a client's labels."""
+
+import math
+import stat
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import IterableDataset, Subset, TensorDataset
+
+from splitrt import InputError
+from splitrt._client.labels import RandomisedLabels, label_secret
+from splitrt._job.settings import DataSettings, ModelSettings, PrivacySettings, TrainSettings
+from splitrt._transport.messages import Setup
+
+SECRET = bytes(32)
+
+
+def randomised(dataset, epsilon=1.0, secret=SECRET, client="a", data=None, **train):
+    settings = (ModelSettings(build=""), DataSettings(load="", **data or {}), TrainSettings(**train))
+    return RandomisedLabels(
+        dataset, client, Setup(*settings, 0, 1, privacy=PrivacySettings(label_epsilon=epsilon)), secret
+    )
+
+
+def numbered(count, classes=4):
+    """Each input is the sample's row, and the rows are sorted by class."""
+    return [(row, row * classes // count) for row in range(count)]
+
+
+def responses(dataset):
+    return dict(dataset[index] for index in range(len(dataset)))
+
+
+@pytest.mark.parametrize(("epsilon", "classes"), [(0.5, 2), (2.0, 10)])
+def test_each_response_has_the_probability_that_epsilon_allows(epsilon, classes):
+    samples = numbered(20_000, classes)
+    answers, counts = responses(randomised(samples, epsilon)), np.zeros((classes, classes))
+    for row, label in samples:
+        counts[label, answers[row]] += 1
+    odds = np.where(np.eye(classes), math.exp(epsilon), 1)
+    expected = odds / odds.sum(1) * len(samples) / classes
+    freedom = classes * (classes - 1)
+    assert ((counts - expected) ** 2 / expected).sum() < freedom + 5 * math.sqrt(2 * freedom)
+    assert counts.trace() / len(samples) == pytest.approx(odds[0, 0] / odds[0].sum(), abs=0.012)
+
+
+def test_a_sample_keeps_its_response_across_passes_seeds_shares_and_restarts():
+    samples = numbered(400)
+    first = randomised(samples, secret=label_secret())
+    again = randomised(Subset(samples, range(399, 0, -3)), secret=label_secret(), seed=5)
+    assert responses(first) == responses(first) and responses(again).items() <= responses(first).items()
+    assert again.draw_name == first.draw_name
+    dealt = [responses(randomised(samples, client=name, data={"partition": "iid"})) for name in "ab"]
+    assert dealt[0] == dealt[1]
+
+
+def test_anything_that_could_be_compared_gets_an_independent_draw(tmp_path, monkeypatch):
+    samples, secret = numbered(2000, 2), label_secret()
+    assert stat.S_IMODE((tmp_path / "state/splitrt/label.key").stat().st_mode) == 0o600
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "another machine"))
+    first = randomised(samples, 0.1, secret)
+    for other in (
+        randomised(samples, 0.1, label_secret()),
+        randomised(samples, 0.1, secret, client="b"),
+        randomised(samples, 0.11, secret),
+        randomised([(0, 1), *samples[1:]], 0.1, secret),
+    ):
+        assert len(responses(first).items() & responses(other).items()) / 2000 == pytest.approx(0.5, abs=0.07)
+        assert other.draw_name != first.draw_name
+
+
+def test_the_place_of_a_sample_in_sorted_data_does_not_tell_its_label():
+    samples = numbered(2000, 2)
+    hidden = randomised(samples)
+    rows = [hidden[index][0] for index in range(2000)]
+    assert sorted(rows) == list(range(2000)) and sum(row < 1000 for row in rows[:1000]) == pytest.approx(500, abs=60)
+    in_order = randomised(samples, shuffle=False)
+    assert in_order[7][0] == 7 and "stored order" in in_order.warnings[0]
+
+
+def test_responses_range_over_the_runs_classes_and_not_the_clients_own():
+    class Named(list):
+        classes = ("dog",)
+
+    dataset = randomised(Named((row, 0) for row in range(300)), 2.0, data={"classes": ["ant", "cat", "dog"]})
+    counts = np.bincount(list(responses(dataset).values()))
+    assert dataset.classes == ["ant", "cat", "dog"] and dataset.warnings == []
+    assert counts.min() > 10 and counts[2] > 200
+    assert "data.classes" in randomised(numbered(10)).warnings[0]
+
+
+@pytest.mark.parametrize(
+    "form", [np.int32, bool, lambda y: [y], lambda y: np.array([y], np.uint8), lambda y: torch.tensor([float(y)])]
+)
+def test_a_label_keeps_its_form(form):
+    dataset = randomised([{"x": row, "label": form(1)} for row in range(60)], 0.01)
+    assert {repr(dataset[index]["label"]) for index in range(60)} == {repr(form(0)), repr(form(1))}
+
+
+def test_a_sample_without_a_label_stays_without():
+    assert responses(randomised([(0, -100), (1, 3)], 0.01))[0] == -100
+
+
+class Flow(IterableDataset):
+    def __iter__(self):
+        return iter(numbered(8))
+
+
+@pytest.mark.parametrize(
+    ("dataset", "words"),
+    [
+        (Flow(), "a stream does not tell which sample"),
+        (TensorDataset(torch.zeros(4), torch.tensor([0, 1, 0.5, 1])), "one class number"),
+        (TensorDataset(torch.zeros(4), torch.zeros(4, 5).long()), "one class number"),
+        ([(0, "cat")], "one class number"),
+        ([(0, 1, 2)], "which part of a sample"),
+    ],
+)
+def test_labels_that_cannot_be_protected_are_refused(dataset, words):
+    with pytest.raises(InputError, match=words):
+        randomised(dataset)
+
+
+def test_a_key_that_cannot_be_kept_is_an_error(tmp_path, monkeypatch):
+    label_secret()
+    (tmp_path / "state/splitrt/label.key").write_bytes(b"")
+    with pytest.raises(InputError, match="is damaged"):
+        label_secret()
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state/splitrt/label.key"))
+    with pytest.raises(InputError, match="XDG_STATE_HOME"):
+        label_secret()
