@@ -54,6 +54,10 @@ class GlobalModel:
     def trained_parameter_names(self) -> frozenset[str]:
         return frozenset(self._partitioning.parameter_names() & self.trained().keys())
 
+    def moving_buffer_names(self) -> list[str]:
+        """The buffers that a step changed in the rehearsal, which saw no client's data."""
+        return self._whole.findings.moving_buffers
+
     def trained_shape(self, name: str) -> tuple[int, ...]:
         """A buffer may change its shape in its first step, as a quantization observer's does."""
         return tuple(self._partitioning.outline.trained_shapes.get(name, self.state[name].shape))

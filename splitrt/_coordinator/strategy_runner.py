@@ -10,6 +10,7 @@ from torch import Tensor
 from splitrt import strategies
 from splitrt._coordinator.divergence import NOT_FINITE, DivergedError
 from splitrt._coordinator.global_model import GlobalModel
+from splitrt._coordinator.private_rounds import PrivateRounds, check_private_job
 from splitrt._coordinator.uploads import UploadReader
 from splitrt._coordinator.wave import Upload
 from splitrt._errors import InputError, RunError
@@ -19,15 +20,22 @@ from splitrt._job.settings import TrainSettings
 from splitrt._runs.strategy_state import decode_state, encode_state
 from splitrt._training.fedavg import State, is_finite
 from splitrt._words import did_you_mean, some
-from splitrt.strategies import Strategy, Update
+from splitrt.strategies import DPFedAvg, Strategy, Update
 
 _BUILT_IN: dict[str, type[Strategy]] = {
     kind.__name__: kind
-    for kind in (strategies.FedAvg, strategies.FedOpt, strategies.FedMedian, strategies.FedTrimmedMean)
+    for kind in (strategies.FedAvg, strategies.FedOpt, strategies.FedMedian, strategies.FedTrimmedMean, DPFedAvg)
 }
 
 
 def load_strategy(train: TrainSettings, code: Code) -> Strategy:
+    strategy = _make_strategy(train, code)
+    if isinstance(strategy, DPFedAvg):
+        check_private_job(train)
+    return strategy
+
+
+def _make_strategy(train: TrainSettings, code: Code) -> Strategy:
     name = name_of(train.strategy)
     if is_own(train.strategy):
         return load_extension(train.strategy, Strategy, "train.strategy", code)
@@ -67,9 +75,14 @@ class StrategyRunner:
         self._selected: list[str] = []
         #: Doubts, as sentences. The training loop passes each on once.
         self.warnings: list[str] = []
+        #: The strategy, if its models are to be counted as differentially private.
+        self.private = strategy if isinstance(strategy, DPFedAvg) else None
+        self._private_rounds = self.private and PrivateRounds(self.private, model, self.warnings)
 
     def select(self, number: int, clients: list[str]) -> list[str]:
         """A round that is tried again with the same clients keeps its selection, even if the strategy has state."""
+        if self._private_rounds:
+            self._private_rounds.check_model()
         if self._asked != (number, clients):
             with self._calling("select"):
                 answer = self._strategy.select(number, list(clients))
@@ -94,7 +107,10 @@ class StrategyRunner:
         self._strategy.parameter_names = self._model.trained_parameter_names()
         weights = {name: tensor.clone() for name, tensor in self._model.trained().items()}
         with self._calling("aggregate"):
-            answer = self._strategy.aggregate(number, weights, updates)
+            if self._private_rounds:
+                answer = self._private_rounds.aggregate(number, weights, updates, len(self._selected))
+            else:
+                answer = self._strategy.aggregate(number, weights, updates)
         return self._checked_weights(answer, number)
 
     def save(self) -> bytes | None:

@@ -21,6 +21,8 @@ from splitrt._words import some
 class Findings:
     #: Parameters that get no gradient, but that the step changes all the same.
     moving: list[str]
+    #: The buffers that the step changes.
+    moving_buffers: list[str]
     #: State whose shape the step changes.
     trained_shapes: dict[str, tuple[int, ...]]
     #: Parameters that are to be trained, but that the loss does not depend on.
@@ -40,6 +42,7 @@ def try_plainly(plain: PlainModel, batches: Sequence[Any]) -> Findings:
             _train_on(plain, batch)
         reached |= {name for name, parameter in parameters.items() if parameter.grad is not None}
         moving = plain.changed([name for name, parameter in parameters.items() if not parameter.requires_grad])
+        moving_buffers = plain.changed([name for name in slots.state_names if name not in parameters])
         shapes = {name: tuple(slots[name].shape) for name in slots.state_names}
     if not reached:
         raise InputError("The loss does not depend on any trained parameter. Check model.freeze, and the step's code.")
@@ -50,6 +53,7 @@ def try_plainly(plain: PlainModel, batches: Sequence[Any]) -> Findings:
         )
     return Findings(
         moving=moving,
+        moving_buffers=moving_buffers,
         trained_shapes={name: shape for name, shape in shapes.items() if shape != tuple(slots[name].shape)},
         without_gradient=[name for name, held in parameters.items() if held.requires_grad and name not in reached],
         warnings=warnings,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from splitrt._job.extensions import name_of
-from splitrt._job.settings import DataSettings, Job, ModelSettings, TrainSettings
+from splitrt._job.settings import DataSettings, Job, ModelSettings, PrivacySettings, TrainSettings
 
 #: Within the tables that a resumed run must otherwise keep.
 _MAY_CHANGE = {
@@ -44,8 +44,8 @@ def stored_settings(job: Job) -> dict[str, Any]:
 def changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[SettingChange]:
     """Those that change what is trained. A setting that an earlier release did not have was at its default."""
     defaults = {"model": ModelSettings(build=""), "data": DataSettings(load=""), "train": TrainSettings()}
-    for table, default in defaults.items():
-        earlier = _as_json(default) | before[table]
+    for table, default in (*defaults.items(), ("privacy", PrivacySettings())):
+        earlier = _as_json(default) | before.get(table, {})
         for key, value in now[table].items():
             if key not in _MAY_CHANGE.get(table, ()) and _spelt_out(key, earlier[key]) != _spelt_out(key, value):
                 yield SettingChange(f"{table}.{key}", earlier[key], value)

@@ -7,8 +7,9 @@ from splitrt._launch.wheel import device_requirements
 from tests.package.environments import DEPENDENCIES, DEVICE_REQUIREMENTS, ROOT, run
 
 
-def test_a_device_needs_the_dependencies_but_the_solvers():
-    expected = {each for each in map(Requirement, DEPENDENCIES) if each.name not in ("highspy", "ortools", "pulp")}
+def test_a_device_needs_the_dependencies_but_the_solvers_and_the_accountant():
+    left_out = ("highspy", "ortools", "pulp", "dp-accounting")
+    expected = {each for each in map(Requirement, DEPENDENCIES) if each.name not in left_out}
     assert set(map(Requirement, DEVICE_REQUIREMENTS)) == expected
     assert set(map(Requirement, device_requirements())) == expected
 
