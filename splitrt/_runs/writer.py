@@ -167,7 +167,8 @@ class RunWriter(RunFolder):
         self._lock.release()
 
     def _fresh(self) -> RunInfo:
-        if self.model_file.exists() or (self.summary_file.exists() and self.summary().status != "failed"):
+        earlier = self.summary() if self.summary_file.exists() and not self.model_file.exists() else None
+        if self.model_file.exists() or (earlier and earlier.rounds and earlier.status != "failed"):
             raise InputError(
                 f"{self.path} already holds a run. Continue it with --resume, or choose another folder with --out."
             )
