@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from splitrt._cli.audit import audit
 from splitrt._cli.client import client
 from splitrt._cli.compare import compare
 from splitrt._cli.coordinator import coordinator
@@ -33,7 +34,7 @@ from splitrt._version import __version__
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "On this machine": (demo, init, run, compare),
     "On a fleet": (launch, coordinator, helper, client, status, stop, ticket, doctor),
-    "Before and after": (profile, plan, workbook, report),
+    "Before and after": (profile, audit, plan, workbook, report),
 }
 #: These only read and write files, so they work on Windows too.
 _PORTABLE = (init, plan, workbook, report)

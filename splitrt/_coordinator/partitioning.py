@@ -22,7 +22,7 @@ from splitrt._training.optimizers import check_groups
 from splitrt._transport.messages import DataSummary, Described
 from splitrt._types.batch import Example, tensor_specs
 from splitrt._types.outline import Outline
-from splitrt._types.profiles import LayerProfile
+from splitrt._types.profiles import LayerProfile, at_each_end
 
 #: A model that has taken samples of this many shapes is trusted to take any.
 _ENOUGH_SHAPES = 4
@@ -164,8 +164,8 @@ class Partitioning:
     def _first_private_cut(self) -> int:
         """A first part without weights, such as a lone Flatten, would send the inputs as they are."""
         job, first = self._job, self.outline.first_private_cut()
-        least, count = job.plan.min_client_layers, len(self.layers)
-        if first and any(a >= max(first, least) and b <= count - least for a, b in self.outline.legal_cuts()):
+        (least, last), count = at_each_end(job.plan.min_client_layers), len(self.layers)
+        if first and any(a >= max(first, least) and b <= count - last for a, b in self.outline.legal_cuts()):
             return first
         if not all(pinned_cuts(job, client) for client in job.clients):
             self.warnings.append(

@@ -11,7 +11,7 @@ from splitrt._errors import InputError
 from splitrt._files import read_json
 from splitrt._scheduling.batch.problem import PROBLEM_FORMAT, Problem
 from splitrt._schema import convert, refuse_newer
-from splitrt._types.profiles import FLEET_FORMAT, FleetProfile
+from splitrt._types.profiles import FLEET_FORMAT, FleetProfile, at_each_end
 from splitrt._words import closest, did_you_mean
 
 #: Far above any real time or size, and low enough that no sum overflows.
@@ -102,7 +102,9 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
     count, helpers = len(fleet.layers), [helper.name for helper in fleet.helpers]
     if count < 3:
         yield f"three parts need at least 3 layers, and layers has {count}."
-    if fleet.min_client_layers < 1:
+    if isinstance(fleet.min_client_layers, list) and len(fleet.min_client_layers) != 2:
+        yield "min_client_layers must be one number, or one for each end, such as [2, 1]."
+    elif min(at_each_end(fleet.min_client_layers)) < 1:
         yield "min_client_layers must be at least 1."
     if fleet.round and fleet.round.accumulate < 1:
         yield "round.accumulate must be at least 1."
