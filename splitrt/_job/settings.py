@@ -120,7 +120,7 @@ class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     planner: Named = "auto"
     cuts: Cuts | Literal["auto"] = "auto"
     #: The least that a client keeps at each end: one number for both, or one for each.
-    min_client_layers: Count | tuple[Count, Count] = 1
+    min_client_layers: Count | Annotated[list[Count], Meta(min_length=2, max_length=2)] = 1
     time_limit_s: Positive = 10.0
     #: "auto" has each device time the ways to compute each layer; "stock" leaves the choice to PyTorch.
     kernels: Literal["auto", "stock"] = "auto"
