@@ -12,6 +12,7 @@ from splitrt._transport.addresses import Address
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.keys import Key
 from splitrt._types.batch import Example
+from splitrt._types.data_stats import DataStats
 from splitrt._types.dispatch import Dispatch
 from splitrt._types.figures import Figures
 from splitrt._types.micro_batches import WHOLE, Piece
@@ -63,6 +64,11 @@ class DataSummary(Struct):
     stacked_lists: list[str] = []
     #: Of `data.validate`.
     held_out_batches: Count = 0
+    stats: DataStats | None = None
+    #: It was started with `--data`.
+    has_path: bool = False
+    #: Under `data.partition`, a few bits by which the coordinator tells whether all clients loaded the same dataset.
+    sketch: Annotated[list[bool], Meta(max_length=64)] = []
 
 
 class Described(_Message):
