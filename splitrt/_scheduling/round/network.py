@@ -37,7 +37,9 @@ class Network:
         start_ms = max(now_ms, self._sent_ms.get(sender, 0.0))
         end_ms = self._sent_ms[sender] = start_ms + size_bytes * sender_ms_per_byte
         if receiver_ms_per_byte:
-            received_ms = max(start_ms, self._received_ms.get(receiver, 0.0)) + size_bytes * receiver_ms_per_byte
+            # A transfer that queues at a slower sender must not keep the receiver from others until its turn comes.
+            booked_ms = start_ms if receiver_ms_per_byte >= sender_ms_per_byte else now_ms
+            received_ms = max(booked_ms, self._received_ms.get(receiver, 0.0)) + size_bytes * receiver_ms_per_byte
             self._received_ms[receiver] = received_ms
             end_ms = max(end_ms, received_ms)
         return end_ms + latency_ms
