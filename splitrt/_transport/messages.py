@@ -64,6 +64,8 @@ class DataSummary(Struct):
     stacked_lists: list[str] = []
     #: Of `data.validate`.
     held_out_batches: Count = 0
+    #: With `privacy.label_epsilon`, names the draw of its labels, so that a second draw is counted.
+    label_draw: Annotated[str, Meta(max_length=64)] = ""
     stats: DataStats | None = None
     #: It was started with `--data`.
     has_path: bool = False
@@ -162,6 +164,8 @@ class Placement(Struct):
     samples: int
     #: The number of pieces in which each batch passes the layers that allow it.
     micro_batches: int = 1
+    #: Under `train.balance`, the factor on the change of its parameters.
+    gain: float = 1.0
 
     @property
     def is_unsplit(self) -> bool:

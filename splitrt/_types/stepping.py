@@ -8,6 +8,10 @@ class Stepping(NamedTuple):
     accumulate: int = 1
     #: No part can step before the norm of the whole model's gradient is known.
     clips_norm: bool = False
+    #: A helper's clients share one part-2, which steps when `SharedSteps` says.
+    shares_part2: bool = False
+    #: A client runs the next batch's T1 before this one's T5, and so before part-1's step.
+    stale: bool = False
 
     def is_due(self, batch: int, batches: int) -> bool:
         """Whether a step follows this one of a round's `batches`, which count from 0."""
