@@ -10,12 +10,14 @@ from rich.text import Text
 
 from splitrt._cli.tables import plain_console, plan_table, status_table
 from splitrt._cli.text import printable
+from splitrt._cli.time_left import describe_time_left
 from splitrt._coordinator.watcher import Watcher
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import packages_to_allow
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import ticket_for
-from splitrt._runs.records import Round
+from splitrt._runs.records import Round, interval_held
+from splitrt._runs.snapshot import Run
 from splitrt._transport.addresses import Address
 from splitrt._transport.calls import RunStatus
 from splitrt._types.round_plan import RoundPlan
@@ -30,11 +32,14 @@ _MOST_ROWS = 16
 class Display(Watcher):
     """The callback that prints a run."""
 
-    def __init__(self, job: Job, *, join_commands: bool = False) -> None:
+    def __init__(self, job: Job, *, join_commands: bool = False, stderr: bool = False) -> None:
         self._job, self._join_commands = job, join_commands
-        self._console = plain_console()
+        self._console = plain_console(stderr=stderr)
         self._live = Live(console=self._console, auto_refresh=False, transient=True)
         self._folder: RunFolder | None = None
+        #: For each round that had an interval, whether it held.
+        self._held: list[bool] = []
+        self._run_left_ms: float | None = None
         self._said_s, self._patience_s = time.monotonic(), _FIRST_REMINDER_S
 
     def __enter__(self) -> "Display":
@@ -48,7 +53,10 @@ class Display(Watcher):
             return
         summary = self._folder.summary()
         ending = "Finished" if summary.status == "finished" else "Stopped"
-        self.note(f"{ending} after {len(summary.rounds)} of {self._job.train.rounds} rounds.")
+        done, planned = len(summary.rounds), self._job.train.rounds
+        self.note(f"{ending} after {done}{f' of {planned}' if done <= planned else ''} rounds.")
+        if self._held:
+            self.note(f"The 90% interval held in {sum(self._held)} of {len(self._held)} rounds.")
         folder = self._folder
         files = {"Model": folder.model_file, "Best model": folder.best_file, "Report": folder.path / "report.html"}
         for label, path in files.items():
@@ -67,6 +75,9 @@ class Display(Watcher):
             for command in _join_commands(job, folder):
                 self.note(f"  {shlex.join(command)}")
 
+    def on_start(self, run: Run) -> None:
+        self._held = [held for held in map(interval_held, run.rounds) if held is not None]
+
     def note(self, text: str) -> None:
         self._say(text, None)
 
@@ -75,16 +86,19 @@ class Display(Watcher):
 
     def status(self, status: RunStatus) -> None:
         heading = printable(status.activity[:1].upper() + status.activity[1:])
+        self._run_left_ms, time_left = status.run_left_ms, describe_time_left(status)
         if self._console.is_terminal:
             devices = status.devices
             if len(devices) > _MOST_ROWS:
                 devices = sorted(devices, key=lambda device: not device.awaited)[:_MOST_ROWS]
                 heading += f" ({_MOST_ROWS} of {len(status.devices)} devices)"
-            self._live.update(Group(Text(heading, "bold"), status_table(devices, bars=True)), refresh=True)
+            lines = [Text(heading, "bold"), *([Text(time_left)] if time_left else [])]
+            self._live.update(Group(*lines, status_table(devices, bars=True)), refresh=True)
         elif time.monotonic() - self._said_s > self._patience_s:
             awaited = [f"{device.name} ({device.state})" for device in status.devices if device.awaited]
             patience_s = min(_LAST_REMINDER_S, 2 * self._patience_s)
-            self.note(f"{heading}: waiting for {some(awaited, 4)}." if awaited else f"{heading}.")
+            reminder = f"{heading}: waiting for {some(awaited, 4)}." if awaited else f"{heading}."
+            self.note(f"{reminder} {time_left}".rstrip())
             self._patience_s = patience_s
 
     def planned(self, plan: RoundPlan, layer_names: list[str]) -> None:
@@ -103,9 +117,14 @@ class Display(Watcher):
         elif finished.validation and finished.validation.loss is not None:
             parts.append(f"validation loss {finished.validation.loss:.3f}")
         parts.append(_compare("round", finished.predicted_ms, finished.measured_ms))
+        if (held := interval_held(finished)) is not None:
+            self._held.append(held)
+            parts[-1] += _within(held, finished.predicted_low_ms, finished.predicted_high_ms)
         if finished.batch_predicted_ms is not None and finished.batch_measured_ms is not None:
             parts.append(_compare("batch makespan", finished.batch_predicted_ms, finished.batch_measured_ms))
         parts.append(f"{format_bytes(finished.bytes)} sent")
+        if self._run_left_ms and finished.round < self._job.train.rounds:
+            parts.append(f"{format_ms(self._run_left_ms)} left")
         flag = " (machine overloaded)" if finished.overloaded else ""
         self._say(f"Round {finished.round}/{self._job.train.rounds}: {'; '.join(parts)}{flag}", "bold")
         # A round that takes its usual time needs no reminder.
@@ -119,6 +138,11 @@ class Display(Watcher):
 def _compare(what: str, predicted_ms: float, measured_ms: float) -> str:
     error = (predicted_ms - measured_ms) / measured_ms
     return f"{what} {format_ms(measured_ms)}, predicted {format_ms(predicted_ms)} ({error:+.1%})"
+
+
+def _within(held: bool, low_ms: float | None, high_ms: float | None) -> str:
+    assert low_ms is not None and high_ms is not None
+    return f", {'within' if held else 'outside'} {format_ms(low_ms)} to {format_ms(high_ms)}"
 
 
 def _join_commands(job: Job, folder: RunFolder) -> list[list[str]]:

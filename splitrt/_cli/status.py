@@ -1,21 +1,62 @@
 """`splitrt status`."""
 
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
 from splitrt._cli.options import RunDir
 
+if TYPE_CHECKING:
+    from splitrt._runs.records import Summary
+    from splitrt._transport.calls import RunStatus
 
-def status(folder: RunDir = None) -> None:
-    """Show what a run is doing, and each device's state."""
+
+def status(
+    folder: RunDir = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the status as JSON, and nothing else.")] = False,
+) -> None:
+    """Show what a run is doing, how long it has left, and each device's state."""
+    import msgspec
+
     from splitrt._cli.operator import ask, describe_ended
     from splitrt._cli.tables import plain_console, status_table
     from splitrt._cli.text import printable
+    from splitrt._cli.time_left import describe_time_left
     from splitrt._transport.calls import AskStatus, RunStatus
 
     console, answer = plain_console(), ask(folder, AskStatus())
-    if isinstance(answer, RunStatus):
+    if as_json:
+        typer.echo(msgspec.json.encode(_running(answer) if isinstance(answer, RunStatus) else _ended(answer)))
+    elif isinstance(answer, RunStatus):
         emulated = " The fleet is emulated." if answer.emulated else ""
-        console.print(
-            printable(f"Running: {answer.activity}. {answer.rounds_done} of {answer.rounds} rounds done.{emulated}")
-        )
+        planned = f" of {answer.rounds}" if answer.rounds_done <= answer.rounds else ""
+        console.print(printable(f"Running: {answer.activity}. {answer.rounds_done}{planned} rounds done.{emulated}"))
+        if time_left := describe_time_left(answer):
+            console.print(time_left)
         console.print(status_table(answer.devices))
     else:
         console.print(printable(describe_ended(answer)))
+
+
+_ROUND_FIELDS = ("round", "predicted_ms", "predicted_low_ms", "predicted_high_ms")
+#: Every answer has every key, so that a script need not ask first which kind it got.
+_BLANK: dict[str, object] = {
+    **dict.fromkeys(("status", "error", "activity", "emulated", "rounds_done", "rounds", *_ROUND_FIELDS)),
+    **dict.fromkeys(("round_elapsed_ms", "round_left_ms", "run_left_ms")),
+    "devices": [],
+}
+
+
+def _running(answer: "RunStatus") -> dict[str, object]:
+    fields = ("activity", "emulated", "rounds_done", "rounds", "run_left_ms", "devices")
+    figures = _BLANK | {"status": "running"} | {name: getattr(answer, name) for name in fields}
+    if forecast := answer.forecast:
+        figures |= {name: getattr(forecast, name) for name in _ROUND_FIELDS}
+        figures |= {"round_elapsed_ms": forecast.elapsed_ms, "round_left_ms": forecast.left_ms}
+    return figures
+
+
+def _ended(summary: "Summary") -> dict[str, object]:
+    state = "interrupted" if summary.status == "running" else summary.status
+    figures = {"status": state, "error": summary.error, "emulated": summary.emulated}
+    return _BLANK | figures | {"rounds_done": len(summary.rounds)}

@@ -13,9 +13,9 @@ from splitrt._types.round_plan import RoundPlan
 from splitrt._units import format_bytes, format_ms
 
 
-def plain_console() -> Console:
+def plain_console(*, stderr: bool = False) -> Console:
     """Names and messages are text, never markup. A file or pipe gets whole lines."""
-    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=stderr)
     if not console.is_terminal:
         console.width = 400
     return console

@@ -134,6 +134,7 @@ class UnsplitTraining:
         device = self._context.device
         with self._context.objective.autocast(device):
             loss = self._model(to_device(self._loaded.data, device), seed).loss
+        self._context.recorder.sample_memory(self._context.objective.batch_index)
         self._model.backward_from(loss)
         return float(loss.item())
 

@@ -2,9 +2,10 @@
 
 import itertools
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from splitrt._coordinator.channels import DeviceChannels
+from splitrt._coordinator.countdown import Countdown
 from splitrt._coordinator.enrolment import Joined, StopAsked
 from splitrt._coordinator.membership import Exited, Membership
 from splitrt._coordinator.planning import RoundPlanner, WavePlans
@@ -49,6 +50,7 @@ class LiveFleet:
         self._wave_numbers = itertools.count(1)
         self._round: RoundMachine | None = None
         self._spans: SpanLog | None = None
+        self._countdown = Countdown()
         self._ticked_s = 0.0
         membership.when_lost(self._on_lost)
 
@@ -72,7 +74,11 @@ class LiveFleet:
                 self._tick(activity())
 
     def show(self, activity: str) -> None:
-        self._status.show(activity, self._round.wave if self._round else None)
+        self._status.show(activity, self._round.wave if self._round else None, self._countdown)
+
+    def absences(self) -> Mapping[str, str]:
+        """Why each device that was here is not."""
+        return self._membership.absent
 
     def prepare(self, clients: Iterable[str]) -> None:
         """Have these clients profiled and introduced to the helpers, unless they are already."""
@@ -80,7 +86,23 @@ class LiveFleet:
 
     def train(self, terms: RoundTerms, plans: WavePlans, activity: str) -> tuple[RoundMachine, SpanLog]:
         """Carry out one round, until each of its clients has delivered or is left out."""
-        return self.carry_out(terms, plans.clients, self._planner.orders(plans), self._planner.replan, activity)
+
+        def replan(clients: Sequence[str], barred: Collection[tuple[str, str]]) -> WaveOrders:
+            planned = self._planner.replan(clients, barred)
+            orders = self._planner.orders(planned)
+            self._countdown.follow(planned, orders, self._endpoint.now_ms())
+            return orders
+
+        first = self._planner.orders(plans)
+        self._countdown.prepare(terms, plans, first)
+        self._countdown.start(self._endpoint.now_ms())
+        return self.carry_out(terms, plans.clients, first, replan, activity)
+
+    def end_round(self, now_ms: float) -> float | None:
+        """The round's time is over. Returns what had been forecast for it at its half."""
+        halfway_forecast_ms = self._countdown.end(now_ms)
+        self.rest()
+        return halfway_forecast_ms
 
     def carry_out(
         self, terms: RoundTerms, clients: Sequence[str], first: WaveOrders, replan: Replan, activity: str
@@ -123,6 +145,8 @@ class LiveFleet:
         self._membership.dismiss_revoked()
         if self._round:
             self._send(self._round.tick(self._endpoint.now_ms()))
+            if self._round.wave:
+                self._countdown.note_setbacks(self._round.wave)
         self.show(activity)
 
     def _on_event(self, event: object) -> None:
@@ -171,6 +195,8 @@ class LiveFleet:
                 Span("update", COORDINATOR, sent_ms, event.arrived_ms, client, -1, member.name, event.size_bytes)
             )
         self._send(self._round.handle(member.name, event.message, event.blobs, self._endpoint.now_ms()))
+        if self._round.wave:
+            self._countdown.note(self._round.wave, member.name, self._endpoint.now_ms())
 
     def _on_failed(self, member: Member, failure: m.Failed) -> None:
         if not self._membership.survives(member, failure):

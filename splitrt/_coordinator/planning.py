@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Sequence
+from statistics import fmean
 from typing import Literal, NamedTuple, cast
 
 from msgspec.structs import replace
@@ -15,8 +16,10 @@ from splitrt._errors import NoPlanError
 from splitrt._job.code import Code
 from splitrt._job.extensions import is_own, load_extension, name_of
 from splitrt._job.settings import Job
-from splitrt._scheduling.calibration.learner import Learner
+from splitrt._scheduling.calibration.forecaster import Forecast, Forecaster
+from splitrt._scheduling.calibration.interval import Interval
 from splitrt._scheduling.round.planner import plan_round
+from splitrt._scheduling.round.simulation import RoundTime
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.messages import Placement
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
@@ -42,6 +45,23 @@ class WavePlans(NamedTuple):
     corrected: FleetProfile | None = None
     #: None if the user has seen the like already.
     novelty: Literal["first", "changed"] | None = None
+    #: One for each plan.
+    forecasts: Sequence[Forecast] = ()
+
+    @property
+    def predicted_ms(self) -> float:
+        return sum(plan.predicted_ms for plan in self.plans)
+
+    @property
+    def interval(self) -> Interval:
+        """The waves run on the same devices, so their errors do not cancel."""
+        waves = [each.round for each in self.forecasts]
+        return Interval(sum(each.low_ms for each in waves), sum(each.high_ms for each in waves))
+
+    @property
+    def batch_interval(self) -> Interval | None:
+        waves = [each.batch for each in self.forecasts if each.batch]
+        return Interval(*map(fmean, zip(*waves, strict=True))) if waves else None
 
 
 def load_planner(job: Job, code: Code) -> str | Planner:
@@ -59,16 +79,19 @@ class RoundPlanner:
     ) -> None:
         self._job, self._planner, self._partitioning = job, planner, partitioning
         self._roster, self._uploads = roster, uploads
-        self._learner = Learner()
+        self._forecaster = Forecaster()
         self._previous: RoundPlan | None = None
         self._running: RoundPlan | None = None
         self._choices: list[Choices] | None = None
 
     def plan(self, clients: Sequence[str], *, is_first_round: bool) -> WavePlans:
         """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
+        self._previous = self._forecaster.reconsidered(self._previous)
         planned = self._plan(clients, (), all_or_nothing=is_first_round and self._choices is None)
-        if not planned.plans:
+        if not (planned.plans and planned.corrected):
             return planned
+        forecasts = [self._forecaster.forecast(planned.corrected, plan) for plan in planned.plans]
+        planned = planned._replace(forecasts=forecasts)
         self._previous = planned.plans[0]
         before, self._choices = self._choices, [plan.choices for plan in planned.plans]
         if before is None:
@@ -77,8 +100,8 @@ class RoundPlanner:
         resampled = self._roster.sampled and set().union(*before) != set().union(*self._choices)
         return planned if resampled or before == self._choices else planned._replace(novelty="changed")
 
-    def replan(self, clients: Sequence[str], barred: Collection[tuple[str, str]]) -> WaveOrders:
-        return self.orders(self._plan(clients, barred, all_or_nothing=False))
+    def replan(self, clients: Sequence[str], barred: Collection[tuple[str, str]]) -> WavePlans:
+        return self._plan(clients, barred, all_or_nothing=False)
 
     def orders(self, planned: WavePlans) -> WaveOrders:
         """The first of the waves."""
@@ -95,12 +118,12 @@ class RoundPlanner:
             )
         return WaveOrders(placements, plan.dispatch, planned.unplaced)
 
-    def learn(self, planned: WavePlans, spans: Sequence[Span]) -> None:
+    def learn(self, planned: WavePlans, spans: Sequence[Span], measured: RoundTime) -> None:
         assert planned.profiled
-        self._learner.observe(planned.profiled, planned.plans[0], spans)
+        self._forecaster.observe(planned.profiled, planned.plans[0], planned.forecasts[0], spans, measured)
 
     def forget(self, device: str) -> None:
-        self._learner.forget(device)
+        self._forecaster.forget(device)
 
     def back_off(self, member: Member) -> None:
         given_bytes = self._running.memory_bytes.get(member.name) if self._running else None
@@ -126,12 +149,18 @@ class RoundPlanner:
         for client in profiled.clients:
             links = client.links or {}
             client.links = {helper: link for helper, link in links.items() if (client.name, helper) not in barred}
-        fleet = self._learner.adjust(profiled)
+        fleet = self._forecaster.adjust(profiled)
         held = {member.name: self._held_layers(member) for member in (*clients, *helpers) if member.frozen}
 
         def plan_for(some: list[ClientProfile]) -> RoundPlan:
-            part, time_limit_s = replace(fleet, clients=some), self._job.plan.time_limit_s
-            return plan_round(part, self._planner, time_limit_s, held=held, previous=self._previous)
+            return plan_round(
+                replace(fleet, clients=some),
+                self._planner,
+                self._job.plan.time_limit_s,
+                held=held,
+                previous=self._previous,
+                gain_stands_out=self._forecaster.gain_stands_out,
+            )
 
         try:
             return WavePlans(list(names), [plan_for(list(fleet.clients))], unplaced, profiled, fleet)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Sequence
 
+from splitrt._coordinator.estimate import RunEstimate
 from splitrt._coordinator.watcher import Watcher
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
@@ -49,6 +50,13 @@ class Reporter:
 
     def planned(self, plan: RoundPlan, layer_names: list[str]) -> None:
         self._watcher.planned(plan, layer_names)
+
+    @property
+    def wants_only_estimate(self) -> bool:
+        return not self._watcher.trains
+
+    def estimated(self, estimate: RunEstimate) -> None:
+        self._watcher.estimated(estimate)
 
     def run_started(self) -> None:
         self._tell("on_start", read_run(self._run.path))

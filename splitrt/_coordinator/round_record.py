@@ -22,10 +22,17 @@ class TrainedRound(NamedTuple):
     began_ms: float
     ended_ms: float
     coordinator_cpu_ms: float
+    halfway_forecast_ms: float | None
+    #: The clients that were not there when it began, and why.
+    absent: dict[str, str]
 
     @property
     def measured_ms(self) -> float:
         return self.ended_ms - self.spans.began_ms
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        return self.outcome.left_out | self.absent
 
     def overloaded_devices(self) -> list[str]:
         return self.spans.fell_behind(self.measured_ms)
@@ -35,7 +42,11 @@ class TrainedRound(NamedTuple):
 
 
 def round_record(
-    trained: TrainedRound, figures: Figures | None, validation: Validation | None, events: list[str]
+    trained: TrainedRound,
+    figures: Figures | None,
+    validation: Validation | None,
+    events: list[str],
+    left_out_samples: dict[str, int],
 ) -> RoundRecord:
     spans = trained.spans
     return RoundRecord(
@@ -47,6 +58,8 @@ def round_record(
         events=events,
         planning_ms=spans.began_ms - trained.began_ms,
         coordinator_cpu_ms=trained.coordinator_cpu_ms,
+        halfway_forecast_ms=trained.halfway_forecast_ms,
+        left_out_samples=left_out_samples,
     )
 
 
@@ -55,6 +68,7 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
     placements = dict(sorted(outcome.averaged.items()))
     measured_batches_ms = outcome.batch_makespans_ms()
     predicted_batches_ms = [plan.batch_predicted_ms for plan in plans if plan.batch_predicted_ms is not None]
+    interval, batch_interval = trained.plans.interval, trained.plans.batch_interval
     return Round(
         round=trained.number,
         clients=list(placements),
@@ -63,9 +77,13 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         assignment={client: placement.helper or None for client, placement in placements.items()},
         codecs={client: placement.codec for client, placement in placements.items()},
         micro_batches={client: placement.micro_batches for client, placement in placements.items()},
-        predicted_ms=sum(plan.predicted_ms for plan in plans),
+        predicted_ms=trained.plans.predicted_ms,
+        predicted_low_ms=interval.low_ms,
+        predicted_high_ms=interval.high_ms,
         measured_ms=trained.measured_ms,
         batch_predicted_ms=statistics.fmean(predicted_batches_ms) if predicted_batches_ms else None,
+        batch_predicted_low_ms=batch_interval.low_ms if batch_interval else None,
+        batch_predicted_high_ms=batch_interval.high_ms if batch_interval else None,
         batch_measured_ms=statistics.fmean(measured_batches_ms) if measured_batches_ms else None,
         train_loss=weighted_mean(batch for losses in outcome.averaged_losses().values() for batch in losses),
         test_accuracy=figures.accuracy if figures else None,
@@ -73,6 +91,6 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         metrics=figures.metrics if figures else {},
         validation=validation,
         bytes=round(trained.spans.size_bytes),
-        left_out=outcome.left_out,
+        left_out=trained.left_out,
         overloaded=bool(trained.overloaded_devices()),
     )

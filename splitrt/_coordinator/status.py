@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Literal
 
+from splitrt._clock import monotonic_ms
+from splitrt._coordinator.countdown import Countdown
 from splitrt._coordinator.enrolment import Enrolment
 from splitrt._coordinator.roster import Roster
 from splitrt._coordinator.watcher import Watcher
@@ -30,9 +32,11 @@ class StatusBoard:
         self._job, self._run, self._roster, self._absent = job, run, roster, absent
         self._enrolment, self._watcher = enrolment, watcher
 
-    def show(self, activity: str, wave: Wave | None) -> None:
-        job = self._job
+    def show(self, activity: str, wave: Wave | None, countdown: Countdown) -> None:
+        job, now_ms = self._job, monotonic_ms()
         status = RunStatus(activity, len(self._run.rounds), job.train.rounds, job.emulated, self._devices(wave))
+        status.forecast = countdown.round_forecast(now_ms)
+        status.run_left_ms = countdown.run_left_ms(now_ms, job.train.rounds)
         self._enrolment.status = status
         self._watcher.status(status)
 

@@ -4,10 +4,12 @@ import time
 from dataclasses import dataclass
 
 from splitrt._clock import monotonic_ms
+from splitrt._coordinator.attendance import Attendance
 from splitrt._coordinator.divergence import DivergedError, DivergenceWatch
+from splitrt._coordinator.estimate import RunEstimate, deadline_warnings
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.global_model import GlobalModel
-from splitrt._coordinator.live_fleet import LiveFleet
+from splitrt._coordinator.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._coordinator.planning import RoundPlanner, WavePlans
 from splitrt._coordinator.quorum import Quorum
@@ -23,8 +25,10 @@ from splitrt._coordinator.wave import RoundTerms
 from splitrt._errors import RunError
 from splitrt._job.settings import Job
 from splitrt._runs.writer import RunWriter
+from splitrt._scheduling.round.simulation import RoundTime
 from splitrt._types.figures import Figures, Validation
 from splitrt._types.spans import COORDINATOR, Span
+from splitrt._units import format_ms
 from splitrt._words import some
 
 #: The run fails when a round falls short of `train.min_clients` this often in a row with the same devices.
@@ -54,20 +58,24 @@ class Trainer:
         #: How often the present round has fallen short, by the devices that were there.
         self._shortfalls: dict[frozenset[str], int] = {}
         self._said_overloaded = False
+        self._attendance = Attendance((client.name for client in self.job.clients), self.roster)
 
     def train(self) -> None:
         try:
             self._cut_and_profile()
+            if self.reporter.wants_only_estimate:
+                self.reporter.estimated(self._estimate())
+                raise StoppedError
             while not is_complete(self.job.train, self.run.rounds):
                 self._run_round(len(self.run.rounds) + 1)
         except DivergedError as error:
             raise self.divergence.give_up(error) from None
 
     def _run_round(self, number: int) -> None:
-        clients = self.strategy.select(number, self.quorum.available_clients())
-        self.quorum.prepare(clients)
+        clients, absent = self._select(number)
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
         plans = self._plan(number, clients)
+        self._mention_deadline(plans)
         outcome, spans = self.fleet.train(self._terms(number), plans, f"round {number} of {self.job.train.rounds}")
         self.divergence.check_start(outcome.losses())
         if len(outcome.averaged) < self.job.train.min_clients:
@@ -77,12 +85,22 @@ class Trainer:
         self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
         ended_ms, cpu_ms = monotonic_ms(), (time.process_time() - began_cpu_s) * 1e3
         spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
-        self.fleet.rest()
+        halfway_ms = self.fleet.end_round(ended_ms)
 
         self.divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
         figures = self._evaluate(number)
         validation = self.validator.validate(self._terms(number), outcome)
-        self._commit(TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms), figures, validation)
+        trained = TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms, halfway_ms, absent)
+        self._commit(trained, figures, validation)
+
+    def _estimate(self) -> RunEstimate:
+        train, plans = self.job.train, self._plan(1, self._select(1)[0])
+        self.fleet.show("timing the evaluation")
+        began_ms = monotonic_ms()
+        figures = self.evaluation.evaluate(self.model.state, self.partitioning.classes)
+        evaluation_ms = monotonic_ms() - began_ms if figures else 0.0
+        warnings = deadline_warnings(plans, train.round_deadline_s)
+        return RunEstimate(plans, train.rounds, evaluation_ms, self.roster.sampled, warnings)
 
     def _cut_and_profile(self) -> None:
         datasets = self.quorum.gather()
@@ -90,6 +108,14 @@ class Trainer:
         self.partitioning.cut(datasets)
         self._pass_on_warnings()
         self.quorum.profile()
+
+    def _select(self, number: int) -> tuple[list[str], dict[str, str]]:
+        """The round's clients; and those that could not even be asked, with the reason."""
+        available = self.quorum.available_clients()
+        absent = self._attendance.absent(available, self.fleet.absences())
+        clients = self.strategy.select(number, available)
+        self.quorum.prepare(clients)
+        return clients, absent
 
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self._pass_on_warnings()
@@ -102,6 +128,9 @@ class Trainer:
             self.reporter.event(f"Round {number} has a new plan.")
         for plan in plans.plans if plans.novelty else ():
             self.reporter.planned(plan, [layer.name for layer in self.partitioning.layers])
+        if plans.novelty:
+            low, high = map(format_ms, plans.interval)
+            self.reporter.note(f"The 90% interval of round {number} is {low} to {high}.")
         return plans
 
     def _terms(self, number: int) -> RoundTerms:
@@ -125,7 +154,7 @@ class Trainer:
             reasons = [f"{client}: {reason.rstrip('.')}." for client, reason in outcome.left_out.items()]
             raise RunError(f"Round {number} failed {_TRIES} times: {shortfall}. {' '.join(reasons[:3])}")
         self.reporter.fault(f"Round {number} does not count, and is tried again: {shortfall}.")
-        self.fleet.rest()
+        self.fleet.end_round(monotonic_ms())
 
     def _evaluate(self, number: int) -> Figures | None:
         self.fleet.show(f"evaluating round {number}")
@@ -137,18 +166,24 @@ class Trainer:
         strategy_state = self.strategy.save()
         self._pass_on_warnings()
         self._mention_overload(trained.overloaded_devices())
-        record = round_record(trained, figures, validation, self.reporter.take_events())
+        left_out_samples = self._attendance.samples(trained.left_out)
+        record = round_record(trained, figures, validation, self.reporter.take_events(), left_out_samples)
         self.run.commit(record, self.model.export(), strategy_state)
         self._shortfalls.clear()
         self.reporter.round_finished(record.summary)
         if self.job.train.stop_at is not None and record.summary.test_accuracy is None:
             self.reporter.warn(["train.stop_at has no effect, as this job gives no accuracy. Use train.patience."])
         if trained.went_as_planned():
-            self.planner.learn(trained.plans, record.spans)
+            measured = RoundTime(record.summary.measured_ms, record.summary.batch_measured_ms)
+            self.planner.learn(trained.plans, record.spans, measured)
 
     def _pass_on_warnings(self) -> None:
         for part in (self.partitioning, self.evaluation, self.validator, self.strategy, self.divergence):
             self.reporter.warn(part.warnings)
+
+    def _mention_deadline(self, plans: WavePlans) -> None:
+        for warning in deadline_warnings(plans, self.job.train.round_deadline_s) if plans.novelty else ():
+            self.reporter.note(warning)
 
     def _mention_overload(self, devices: list[str]) -> None:
         if devices and not self._said_overloaded:

@@ -1,14 +1,22 @@
 """What a coordinator tells whoever started it."""
 
+from typing import TYPE_CHECKING
+
 from splitrt._runs.folder import RunFolder
 from splitrt._transport.addresses import Address
 from splitrt._transport.calls import RunStatus
 from splitrt._types.round_plan import RoundPlan
 from splitrt.callbacks import Callback
 
+if TYPE_CHECKING:
+    from splitrt._coordinator.estimate import RunEstimate
+
 
 class Watcher(Callback):
     """A callback that also hears of devices and plans. This one tells nobody; the terminal's display overrides it."""
+
+    #: If false, the run stops at its first plan, and `estimated` is called.
+    trains = True
 
     def on_warning(self, text: str) -> None:
         self.warn(text)
@@ -27,3 +35,6 @@ class Watcher(Callback):
 
     def planned(self, plan: RoundPlan, layer_names: list[str]) -> None:
         """Called for the first plan, and for each that differs from the one before."""
+
+    def estimated(self, estimate: "RunEstimate") -> None:
+        """In place of training."""

@@ -13,6 +13,9 @@ from splitrt._transport.inbox import Received
 from splitrt._transport.messages import Trace
 from splitrt._types.spans import Span, Transfer, Work
 
+#: Looking at the heap takes time, and once the optimizers have their state, later batches hold no more than these.
+_SAMPLED_BATCHES = 3
+
 
 class _Timer(threading.local):
     """What each thread keeps of the work that it has under way."""
@@ -54,6 +57,13 @@ class Recorder:
         with self._lock:
             self._behind_ms += behind_ms
             self._spans.append(span)
+        self.sample_memory(batch)
+
+    def sample_memory(self, batch: int) -> None:
+        """It is sampled at the end of all work. Work that holds most in its middle calls this there."""
+        if batch < _SAMPLED_BATCHES:
+            with self._lock:
+                self._memory.sample()
 
     @contextmanager
     def coding(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ would not tell how long a round takes. Other C libraries have none of these call
 
 import ctypes
 import sys
+from typing import Any
 
 import torch
 
@@ -44,6 +45,24 @@ def release_memory(device: torch.device) -> None:
             torch._C._host_emptyCache()
 
 
+class _HeapFigures(ctypes.Structure):
+    """glibc's `struct mallinfo2`."""
+
+    _fields_ = tuple(
+        (name, ctypes.c_size_t)
+        for name in "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost".split()  # noqa: SIM905
+    )
+
+
+def allocated_bytes() -> int:
+    """What this process has allocated and not freed. 0 without glibc 2.33 or later."""
+    if (mallinfo2 := _glibc_function("mallinfo2")) is None:
+        return 0
+    mallinfo2.restype = _HeapFigures
+    figures = mallinfo2()
+    return int(figures.uordblks + figures.hblkhd)
+
+
 def _configure(mmap_bytes: int, trim_bytes: int, *, keeping: bool) -> None:
     global _keeping
     _keeping = keeping
@@ -51,7 +70,10 @@ def _configure(mmap_bytes: int, trim_bytes: int, *, keeping: bool) -> None:
     _call_glibc("mallopt", _M_TRIM_THRESHOLD, trim_bytes)
 
 
+def _glibc_function(name: str) -> Any:
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+
+
 def _call_glibc(name: str, *arguments: int) -> None:
-    function = getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
-    if function is not None:
+    if (function := _glibc_function(name)) is not None:
         function(*arguments)

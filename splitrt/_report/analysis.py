@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from msgspec import Struct
 
 from splitrt._report.timeline import DrawnTimeline, Side, measured_side, owner, predicted_side, timeline_of
-from splitrt._runs.records import RoundRecord
+from splitrt._runs.records import MISSED_DEADLINE, RoundRecord
 from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.spans import Span
+from splitrt._words import some
 
 #: The columns of the error table. T1 to T5, `train`, `load` and `step` stand for themselves.
 _TASKS = {
@@ -54,13 +55,20 @@ def analyse(record: RoundRecord, predicted: Side, measured: Side, order: Sequenc
         if span.sender:
             sent_bytes[span.sender] += span.size_bytes
     return Analysis(
-        bottleneck=bottleneck(measured.spans) if measured.complete else _bottleneck_of_beginning(measured.spans),
+        bottleneck=_verdict(record, measured),
         timeline=timeline_of([predicted, measured], assignment | record.summary.assignment),
         errors=_errors(predicted, measured),
         path_by_place=_path_by(_place, predicted, measured),
         path_by_task=_path_by(_task, predicted, measured),
         sent_bytes=sent_bytes if measured.complete else None,
     )
+
+
+def _verdict(record: RoundRecord, measured: Side) -> str:
+    """A client that was dropped leaves few spans or none, so the path cannot tell that the round waited for it."""
+    if late := [client for client, reason in record.summary.left_out.items() if reason == MISSED_DEADLINE]:
+        return f"The deadline limits the round: it waited for {some(late)} until train.round_deadline_s had passed."
+    return bottleneck(measured.spans) if measured.complete else _bottleneck_of_beginning(measured.spans)
 
 
 def _bottleneck_of_beginning(spans: Sequence[Span]) -> str:

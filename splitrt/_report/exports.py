@@ -22,11 +22,13 @@ _TAGS = {
 }
 
 
-#: The same for the figures that not every run has. A job's own metrics follow them.
+#: The same for the figures that not every run has.
 _FURTHER_TAGS = {
     "samples": "train/samples",
     "validation_loss": "validation/loss",
     "validation_accuracy": "validation/accuracy",
+    "predicted_low_ms": "round/predicted_low_ms",
+    "predicted_high_ms": "round/predicted_high_ms",
 }
 #: Before the name of a job's own metric, so that it is never another figure's name, or a formula in a spreadsheet.
 _METRIC_COLUMN, _METRIC_TAG = "metric_", "metrics/"
@@ -74,7 +76,10 @@ def _further_figures(each: Round) -> dict[str, float | None]:
     figures: dict[str, float | None] = {"samples": sum(each.samples.values())} if each.samples else {}
     if each.validation:
         figures |= {"validation_loss": each.validation.loss, "validation_accuracy": each.validation.accuracy}
-    return figures | {_METRIC_COLUMN + name: figure for name, figure in each.metrics.items()}
+    figures |= {_METRIC_COLUMN + name: figure for name, figure in each.metrics.items()}
+    if each.predicted_low_ms is not None:
+        figures |= {"predicted_low_ms": each.predicted_low_ms, "predicted_high_ms": each.predicted_high_ms}
+    return figures
 
 
 def _figures(each: Round) -> dict[str, float | None]:

@@ -25,6 +25,7 @@ class RoundDigest(Struct):
     plans: list[_PlanDigest] = []
     usage: dict[str, Usage] = {}
     events: list[str] = []
+    left_out_samples: dict[str, int] = {}
 
 
 class History(NamedTuple):

@@ -18,6 +18,7 @@ from splitrt._version import __version__
 _SCRIPTS = ("curves", "errors", "devices", "data", "run")
 _SCALARS = (
     *("round", "predicted_ms", "measured_ms", "batch_predicted_ms", "batch_measured_ms"),
+    *("predicted_low_ms", "predicted_high_ms", "batch_predicted_low_ms", "batch_predicted_high_ms"),
     *("train_loss", "test_accuracy", "test_loss", "bytes", "overloaded"),
 )
 
@@ -123,11 +124,20 @@ def _validation(validation: Validation) -> dict[str, object]:
     return {"loss": validation.loss, "accuracy": validation.accuracy, "clients": clients}
 
 
+def _left_out_share(each: Round, head: RoundDigest) -> float | None:
+    """Of the samples that the round would have had; None unless those of every client that it lacks are known."""
+    if not (each.left_out and each.samples and head.left_out_samples.keys() >= each.left_out.keys()):
+        return None
+    lost = sum(head.left_out_samples.values())
+    return lost / (lost + sum(each.samples.values()))
+
+
 def _round(each: Round, head: RoundDigest, order: Sequence[str]) -> dict[str, object]:
     planned = [max((plan.memory_bytes.get(name, 0) for plan in head.plans), default=0) for name in order]
     used = [head.usage[name].peak_bytes if name in head.usage else 0 for name in order]
     return {key: getattr(each, key) for key in _SCALARS} | {
         "left_out": list(each.left_out.items()),
+        "left_out_share": _left_out_share(each, head),
         "events": head.events,
         # Users' names are never keys, since JavaScript gives some keys a meaning.
         "samples": list(each.samples.items()),

@@ -16,6 +16,9 @@ from splitrt._types.spans import Span
 
 RUN_FORMAT = 1
 
+#: The reason in `left_out` for a client that was too slow.
+MISSED_DEADLINE = "it missed the round's deadline"
+
 Status = Literal["running", "finished", "failed", "stopped"]
 T = TypeVar("T")
 
@@ -40,7 +43,7 @@ class Round(Struct, kw_only=True):
     test_accuracy: float | None
     test_loss: float | None
     bytes: int
-    #: Clients that took part but were not averaged, with the reason.
+    #: Clients that were absent, or took part but were not averaged, with the reason.
     left_out: dict[str, str] = {}
     #: Some device had to wait for a free core, so the measured times are too long.
     overloaded: bool = False
@@ -52,6 +55,18 @@ class Round(Struct, kw_only=True):
     metrics: dict[str, float | None] = {}
     #: None without `data.validate`.
     validation: Validation | None = None
+    #: The 90% intervals, fixed before the round. None in runs of earlier releases.
+    predicted_low_ms: float | None = None
+    predicted_high_ms: float | None = None
+    batch_predicted_low_ms: float | None = None
+    batch_predicted_high_ms: float | None = None
+
+
+def interval_held(finished: Round) -> bool | None:
+    """Whether the round's time lay within its interval; None if it had none."""
+    if finished.predicted_low_ms is None or finished.predicted_high_ms is None:
+        return None
+    return finished.predicted_low_ms <= finished.measured_ms <= finished.predicted_high_ms
 
 
 class Summary(Struct, kw_only=True):
@@ -95,6 +110,10 @@ class RoundRecord(Struct, kw_only=True):
     planning_ms: float
     #: The coordinator's own CPU time, from planning to the new global model.
     coordinator_cpu_ms: float
+    #: The round's time as it was forecast when half of it had passed.
+    halfway_forecast_ms: float | None = None
+    #: What the clients that were left out would have trained on, where that is known.
+    left_out_samples: dict[str, int] = {}
 
 
 class RunInfo(Struct, kw_only=True):

@@ -81,12 +81,27 @@ class DeviceStatus(Struct):
     batches: tuple[int, int] | None = None
 
 
+class RoundForecast(Struct):
+    """The round under way: the prediction that was fixed before it, and how it stands now."""
+
+    round: int
+    predicted_ms: float
+    predicted_low_ms: float
+    predicted_high_ms: float
+    elapsed_ms: float
+    left_ms: float
+
+
 class RunStatus(Struct, tag=True):
     activity: str
     rounds_done: int
     rounds: int
     emulated: bool
     devices: list[DeviceStatus]
+    #: None between rounds.
+    forecast: RoundForecast | None = None
+    #: If all its rounds are run. None before the first plan.
+    run_left_ms: float | None = None
 
 
 Request = Enrol | AskHelpers | AskStatus | Stop

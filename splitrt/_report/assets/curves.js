@@ -10,6 +10,7 @@ function curveSection(chosen, pick) {
     ["Predicted", "predicted", of(`${prefix}predicted_ms`)],
     ["Measured", "accent", of(`${prefix}measured_ms`)],
   ];
+  const band = (prefix) => [of(`${prefix}predicted_low_ms`), of(`${prefix}predicted_high_ms`)];
   const errors = (prefix) =>
     DATA.rounds.map((round) => errorOf(round[`${prefix}predicted_ms`], round[`${prefix}measured_ms`]));
   const plain = (number) => (Math.abs(number) >= 1e6 ? number.toExponential(1) : digits(number));
@@ -29,8 +30,8 @@ function curveSection(chosen, pick) {
   // Scaled first, so that the axis has round numbers of KiB or MiB.
   const unit = 1024 ** Math.floor(Math.log2(largest([1, ...of("bytes")])) / 10);
   const curves = [
-    ["Round time", duration, both("")],
-    ["Batch makespan", duration, both("batch_")],
+    ["Round time", duration, both(""), band("")],
+    ["Batch makespan", duration, both("batch_"), band("batch_")],
     [
       "Error of the prediction",
       signed,
@@ -51,19 +52,21 @@ function curveSection(chosen, pick) {
     [`${scored.length > 1 ? "Test and validation" : scored[0]} ${scoreName()}`, asScore, scores],
     ...metricCurves,
     ["Bytes sent", (units) => size(units * unit), [["Sent", "accent", of("bytes").map((bytes) => bytes / unit)]]],
-  ].map(([title, format, lines]) => {
+  ].map(([title, format, lines, interval]) => {
     const known = lines.filter(([, , values]) => values.some(Number.isFinite));
-    return known.length > 0 && curve(title, format, known, chosen, pick);
+    return known.length > 0 && curve(title, format, known, chosen, pick, interval);
   });
-  const about = "Click a round to see it above. A yellow mark is a round with a fault, an arrival or a new plan.";
+  const about =
+    "Click a round to see it above. A yellow mark is a round with a fault, an arrival or a new plan." +
+    (of("predicted_low_ms").some(Number.isFinite) ? " The grey band is the 90% interval." : "");
   return section("curves", "All rounds", about, h("div", { class: "curves" }, curves));
 }
 
-/** Each line is [label, colour, a value or null for each round]. */
-function curve(title, format, lines, chosen, pick) {
+/** Each line is [label, colour, a value or null for each round]. `lows` and `highs` bound a band behind them. */
+function curve(title, format, lines, chosen, pick, [lows, highs] = [[], []]) {
   const { width, height, left, right, top, bottom } = PLOT;
   const count = DATA.rounds.length;
-  const values = lines.flatMap((line) => line[2]).filter(Number.isFinite);
+  const values = [...lines.flatMap((line) => line[2]), ...highs].filter(Number.isFinite);
   const [least, most] = [-largest(values.map((value) => -value)), largest(values)];
   const { step } = ticks(least, most > least ? most : 1, 4);
   const low = Math.floor(least / step) * step;
@@ -83,6 +86,17 @@ function curve(title, format, lines, chosen, pick) {
   const marks = DATA.rounds
     .filter((round) => round.events.length || round.left_out.length)
     .map((round) => svg("rect", { class: "event", x: x(round.round) - 1.5, y: height - bottom, width: 3, height: 6 }));
+  const band = lows.map(
+    (lowest, index) =>
+      lowest != null &&
+      svg("rect", {
+        class: "band",
+        x: x(index + 0.5),
+        y: y(highs[index]),
+        width: pitch,
+        height: y(lowest) - y(highs[index]),
+      }),
+  );
   const drawn = lines.map(([, colour, series]) => {
     const has = (index) => Number.isFinite(series[index]);
     const d = series.map((value, index) =>
@@ -102,6 +116,7 @@ function curve(title, format, lines, chosen, pick) {
     const figures = lines.map(
       ([label, , series]) => `${label}: ${series[index] == null ? NONE : format(series[index])}`,
     );
+    if (lows[index] != null) figures.push(`90% interval: ${format(lows[index])} to ${format(highs[index])}`);
     showTip(event, [`Round ${index + 1}`, figures, DATA.rounds[index].events.slice(0, 3)]);
   };
   const listeners = { pointermove, pointerleave: hideTip, click: (event) => pick(numberAt(event)) };
@@ -114,6 +129,7 @@ function curve(title, format, lines, chosen, pick) {
     svg(
       "svg",
       { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title, ...listeners },
+      band,
       grid,
       labels,
       marks,

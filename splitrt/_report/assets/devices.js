@@ -94,7 +94,7 @@ function deviceSection(round, sentBytes) {
   return section(
     "devices",
     "Devices",
-    "Memory used is the peak above what the process held before the round.",
+    "Memory used is the peak above what the process had in use before the round.",
     legend(SPLIT_KEY),
     table([headings, DATA.emulated && "Emulated as"], rows),
     resting > 0 && note(`Not listed: ${counted(resting, "client")} outside this round's sample.`),

@@ -5,10 +5,16 @@ const STATUS_TONES = { finished: "good", running: "warn", stopped: "warn", inter
 const [CLOSE, FAR] = [0.03, 0.08];
 /** A smaller gain is within what the planner's search varies by. */
 const LEAST_GAIN = 0.005;
+/** A round that lacks more than this share of its samples is shown as bad. */
+const MUCH_DATA = 0.25;
+const MOST_NAMED = 4;
 
 const { rounds, job } = DATA;
 const toneOf = (error) => (Math.abs(error) <= CLOSE ? "good" : Math.abs(error) <= FAR ? "warn" : "bad");
 const roundError = (round) => errorOf(round.predicted_ms, round.measured_ms) ?? 0;
+const hasInterval = (round) => round.predicted_low_ms != null;
+const intervalHeld = (round) =>
+  round.predicted_low_ms <= round.measured_ms && round.measured_ms <= round.predicted_high_ms;
 
 /** The doubts about what was trained. They come before every figure that they put in doubt. */
 const warnings = () =>
@@ -20,7 +26,7 @@ const warnings = () =>
   );
 
 function notices() {
-  const progress = `${rounds.length} of ${counted(job.rounds, "round")}`;
+  const progress = `${rounds.length} of ${counted(Math.max(job.rounds, rounds.length), "round")}`;
   const overloaded = rounds.filter((round) => round.overloaded).map((round) => round.round);
   const which = overloaded.length > 8 ? counted(overloaded.length, "round") : `round ${overloaded.join(", ")}`;
   const ending = {
@@ -56,6 +62,26 @@ function notices() {
   ];
 }
 
+/** Who is missing from the round's model, and how much of the data with them. */
+function leftOutNotice({ left_out: leftOut, left_out_share: share }) {
+  if (!leftOut.length) return null;
+  const named = leftOut.slice(0, MOST_NAMED).map(([client, reason]) => `${client}: ${reason.replace(/\.$/, "")}.`);
+  const more = leftOut.length > MOST_NAMED ? ` And ${leftOut.length - MOST_NAMED} more.` : "";
+  const data = share == null ? "" : `, with ${percent(share, 0)} of the round's samples`;
+  const heading = `${counted(leftOut.length, "client")} left out${data}.`;
+  return notice(share > MUCH_DATA ? "bad" : "warn", heading, named.join(" ") + more);
+}
+
+function intervalTile(round) {
+  const all = rounds.filter(hasInterval);
+  return tile(
+    "90% interval",
+    `${duration(round.predicted_low_ms)} to ${duration(round.predicted_high_ms)}`,
+    `held in ${all.filter(intervalHeld).length} of ${counted(all.length, "round")}`,
+    intervalHeld(round) ? "good" : "warn",
+  );
+}
+
 function verdict(round, analysis) {
   const error = roundError(round);
   const batch = (text) => round.batch_measured_ms != null && round.batch_predicted_ms != null && text();
@@ -70,6 +96,7 @@ function verdict(round, analysis) {
       duration(round.predicted_ms),
       batch(() => `${duration(round.batch_predicted_ms)} a batch`),
     ),
+    hasInterval(round) && intervalTile(round),
     tile(
       "Measured",
       duration(round.measured_ms),
@@ -97,7 +124,7 @@ function verdict(round, analysis) {
         : tile(`Validation ${scoreName()}`, score(validation.accuracy), `loss ${figure(validation.loss)}`)),
   ];
   const sentence = analysis && h("p", { class: "sentence" }, analysis.bottleneck);
-  return h("section", { id: "verdict" }, h("div", { class: "tiles" }, tiles), sentence, notices());
+  return h("section", { id: "verdict" }, h("div", { class: "tiles" }, tiles), sentence, leftOutNotice(round), notices());
 }
 
 function coverage(number) {

@@ -1,10 +1,12 @@
 """What a round waited for, read from its spans alone, measured or predicted."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from splitrt._types.spans import COORDINATOR, Span
+from splitrt._units import format_ms
 
 #: Within one batch of one client, what each step waits for.
 _FOLLOWS = {
@@ -20,6 +22,8 @@ _FOLLOWS = {
 _WORKERS_TASKS = ("t2", "t4", "step")
 #: Devices' clocks are aligned only to within their latency.
 _CLOCK_ERROR_MS = 5.0
+#: One wait that takes more than this share of a round matters more than any span on its path.
+_LONG_WAIT_SHARE = 0.5
 
 
 class Resource(NamedTuple):
@@ -46,18 +50,29 @@ def critical_path(spans: Sequence[Span]) -> list[Span]:
 
 def time_by_resource(spans: Sequence[Span]) -> dict[Resource, float]:
     """The critical path's time on each device and link, the largest first."""
+    return _time_by_resource(critical_path(spans))
+
+
+def _time_by_resource(path: Sequence[Span]) -> dict[Resource, float]:
     times_ms: dict[Resource, float] = defaultdict(float)
-    for span in critical_path(spans):
+    for span in path:
         times_ms[_resource(span)] += span.end_ms - span.start_ms
     return dict(sorted(times_ms.items(), key=lambda item: -item[1]))
 
 
 def bottleneck(spans: Sequence[Span]) -> str:
     """One sentence that names the client, link or helper with the largest share of the critical path."""
-    times_ms = time_by_resource(spans)
+    path = critical_path(spans)
+    times_ms = _time_by_resource(path)
     total_ms = sum(times_ms.values())
     if total_ms <= 0:
         return "Nothing took any time."
+    waits_ms = [path[0].start_ms, *(after.start_ms - before.end_ms for before, after in itertools.pairwise(path))]
+    if max(waits_ms) > _LONG_WAIT_SHARE * path[-1].end_ms:
+        return (
+            f"A wait of {format_ms(max(waits_ms))} limits the round. "
+            f"The tasks and transfers on its critical path took only {format_ms(total_ms)}."
+        )
     (kind, name, hub), time_ms = next(iter(times_ms.items()))
     # Queues at a shared link spread the path over the links of all its users, none of which is to blame.
     for shared in dict.fromkeys(resource.hub for resource in times_ms if resource.hub):

@@ -1,6 +1,7 @@
 """The plan of a live round: each client's cuts, codec and helper, each helper's rule, and the prediction."""
 
 import time
+from collections.abc import Callable
 
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import describe_failure
@@ -18,10 +19,13 @@ from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._types.round_plan import MAX_SPANS, RoundPlan, with_helpers
 from splitrt.planners import BuiltInPlanner, Planner
 
-#: A new plan must be predicted shorter by this share, since it runs layers and links that were not yet seen at work.
+#: However certain the predictions are, a new plan must be shorter by this share.
 _CLEAR_GAIN = 0.03
 #: The share of the time limit that is left for the last predictions and the timeline.
 _RESERVE = 0.25
+
+#: Given the plan in use and a faster one: whether the gain is more than the predictions could be off by.
+GainTest = Callable[[Costs, Candidate, Candidate], bool]
 
 
 def plan_round(
@@ -31,6 +35,7 @@ def plan_round(
     *,
     held: Held | None = None,
     previous: RoundPlan | None = None,
+    gain_stands_out: GainTest = lambda *_: True,
 ) -> RoundPlan:
     """`held` lists, by device, the layers whose frozen weights it has already.
 
@@ -47,7 +52,7 @@ def plan_round(
     view = SimulatedFleet(costs, options, deadline_s, quick=serves_one_short_round(costs, previous))
     if type(planner) is BuiltInPlanner:
         name = planner.name
-        best, searched_at = _keep_or_ask(planner, view, previous)
+        best, searched_at = _keep_or_ask(planner, view, previous, gain_stands_out)
     else:
         name = type(planner).__name__
         best, searched_at = _ask_own(planner, view), {}
@@ -75,7 +80,7 @@ def plan_round(
 
 
 def _keep_or_ask(
-    planner: BuiltInPlanner, view: SimulatedFleet, previous: RoundPlan | None
+    planner: BuiltInPlanner, view: SimulatedFleet, previous: RoundPlan | None, gain_stands_out: GainTest
 ) -> tuple[Candidate, dict[str, list[float]]]:
     """The plan, and the fleet's figures when a plan was last searched for."""
     costs, options = view.costs, view.pruned_options
@@ -88,8 +93,9 @@ def _keep_or_ask(
         if not old:
             raise
         best = old
-    if old and best.outcome.round_ms > old.outcome.round_ms * (1 - _CLEAR_GAIN):
-        best = old
+    if old:
+        gains = best.outcome.round_ms <= old.outcome.round_ms * (1 - _CLEAR_GAIN)
+        best = best if gains and gain_stands_out(costs, old, best) else old
     return best, drift_figures(costs, options, best.choices)
 
 

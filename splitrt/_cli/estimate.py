@@ -1,0 +1,32 @@
+"""`splitrt estimate`: a job's forecast, without training."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from splitrt._cli.options import Device, JobFile, Settings
+
+
+def estimate(
+    job: JobFile,
+    settings: Settings = None,
+    device: Device = "auto",
+    hosts: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Profile the devices on their own machines, over SSH.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the forecast as JSON, and nothing else.")] = False,
+) -> None:
+    """Profile the job's fleet, plan, and forecast the whole run. Nothing is trained."""
+    import json
+
+    from splitrt._cli.estimating import estimate_job, figures_of, print_figures
+    from splitrt._job.load import load_job
+
+    # A callback would take this for a run, and log it as one.
+    loaded = load_job(job, [*(settings or ()), "train.callbacks=[]"])
+    figures = figures_of(loaded, estimate_job(loaded, device, hosts, quiet=as_json))
+    if as_json:
+        typer.echo(json.dumps(figures))
+    else:
+        print_figures(figures)
