@@ -57,6 +57,7 @@ def run_page(
         "status": history.status,
         "error": summary.error,
         "warnings": summary.warnings,
+        "privacy": summary.privacy.statements if summary.privacy else [],
         "emulated": summary.emulated,
         "scalars_failure": scalars_failure and readable(scalars_failure),
         "damage": [readable(line) for line in history.damage],

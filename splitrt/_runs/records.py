@@ -9,6 +9,7 @@ from msgspec import Struct
 from splitrt._errors import InputError
 from splitrt._types.data_stats import DataStats
 from splitrt._types.figures import Validation
+from splitrt._types.guarantees import Guarantees
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import Cuts
 from splitrt._types.round_plan import RoundPlan
@@ -82,6 +83,8 @@ class Summary(Struct, kw_only=True):
     warnings: list[str] = []
     #: Each client's samples and classes.
     data: dict[str, DataStats] = {}
+    #: What the job's defences guarantee, with all that the run has spent so far.
+    privacy: Guarantees | None = None
     rounds: list[Round]
 
 

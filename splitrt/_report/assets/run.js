@@ -38,6 +38,7 @@ function notices() {
   const damaged = DATA.damage.length;
   return [
     ending && notice(...ending),
+    DATA.privacy.map((statement) => notice("soft", "Privacy.", statement)),
     DATA.emulated &&
       notice(
         "warn",
