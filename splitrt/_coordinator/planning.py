@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, cast
 
 from msgspec.structs import replace
 
+from splitrt._coordinator.balancing import Balancer
 from splitrt._coordinator.fleet_profile import describe_fleet, describe_round
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._coordinator.roster import Member, Roster
@@ -79,7 +80,7 @@ class RoundPlanner:
     ) -> None:
         self._job, self._planner, self._partitioning = job, planner, partitioning
         self._roster, self._uploads = roster, uploads
-        self._forecaster = Forecaster()
+        self._forecaster, self._balancer = Forecaster(), Balancer(job)
         self._previous: RoundPlan | None = None
         self._running: RoundPlan | None = None
         self._choices: list[Choices] | None = None
@@ -87,6 +88,7 @@ class RoundPlanner:
     def plan(self, clients: Sequence[str], *, is_first_round: bool) -> WavePlans:
         """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
         self._previous = self._forecaster.reconsidered(self._previous)
+        self._balancer.begin_round()
         planned = self._plan(clients, (), all_or_nothing=is_first_round and self._choices is None)
         if not (planned.plans and planned.corrected):
             return planned
@@ -116,7 +118,7 @@ class RoundPlanner:
             placements.append(
                 Placement(client, choice.helper, choice.cuts, codec, batches, dataset.samples, choice.micro_batches)
             )
-        return WaveOrders(placements, plan.dispatch, planned.unplaced)
+        return WaveOrders(list(map(self._balancer.balanced, placements)), plan.dispatch, planned.unplaced)
 
     def learn(self, planned: WavePlans, spans: Sequence[Span], measured: RoundTime) -> None:
         assert planned.profiled
@@ -151,6 +153,8 @@ class RoundPlanner:
             client.links = {helper: link for helper, link in links.items() if (client.name, helper) not in barred}
         fleet = self._forecaster.adjust(profiled)
         held = {member.name: self._held_layers(member) for member in (*clients, *helpers) if member.frozen}
+        self._balancer.share_out(fleet, held, {each.name: each.dataset.samples for each in clients}, self._previous)
+        profiled, fleet = self._balancer.apply(profiled), self._balancer.apply(fleet)
 
         def plan_for(some: list[ClientProfile]) -> RoundPlan:
             return plan_round(

@@ -73,6 +73,7 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         round=trained.number,
         clients=list(placements),
         samples={client: placement.samples for client, placement in placements.items()},
+        batches={client: placement.batches for client, placement in placements.items()},
         cuts={client: None if placement.is_unsplit else placement.cuts for client, placement in placements.items()},
         assignment={client: placement.helper or None for client, placement in placements.items()},
         codecs={client: placement.codec for client, placement in placements.items()},

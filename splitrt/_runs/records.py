@@ -52,6 +52,8 @@ class Round(Struct, kw_only=True):
     micro_batches: dict[str, int] = {}
     #: Each averaged client's weight in the average.
     samples: dict[str, int] = {}
+    #: How many batches each trained on, which `train.balance` changes.
+    batches: dict[str, int] = {}
     #: The job's `train.metrics` on its test data.
     metrics: dict[str, float | None] = {}
     #: None without `data.validate`.
