@@ -12,6 +12,7 @@ from splitrt._coordinator.global_model import GlobalModel
 from splitrt._coordinator.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._coordinator.planning import RoundPlanner, WavePlans
+from splitrt._coordinator.privacy import PrivacyLedger
 from splitrt._coordinator.quorum import Quorum
 from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Roster
@@ -59,6 +60,8 @@ class Trainer:
         self._shortfalls: dict[frozenset[str], int] = {}
         self._said_overloaded = False
         self._attendance = Attendance((client.name for client in self.job.clients), self.roster)
+        has_rounds = bool(self.run.rounds)
+        self._privacy = PrivacyLedger(self.run.path, self.job.privacy, self.strategy.private, has_rounds=has_rounds)
 
     def train(self) -> None:
         try:
@@ -73,6 +76,7 @@ class Trainer:
 
     def _run_round(self, number: int) -> None:
         clients, absent = self._select(number)
+        self._privacy.count_labels({each.name: each.dataset.label_draw for each in self.roster.ready("client")})
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
         plans = self._plan(number, clients)
         self._mention_deadline(plans)
@@ -81,6 +85,7 @@ class Trainer:
         if len(outcome.averaged) < self.job.train.min_clients:
             return self._fall_short(number, outcome)
 
+        self._privacy.count_model(clients)
         aggregating_ms = monotonic_ms()
         self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
         ended_ms, cpu_ms = monotonic_ms(), (time.process_time() - began_cpu_s) * 1e3
@@ -171,6 +176,8 @@ class Trainer:
         self.run.commit(record, self.model.export(), strategy_state)
         self._shortfalls.clear()
         self.reporter.round_finished(record.summary)
+        for statement in self._privacy.news():
+            self.reporter.note(f"Privacy: {statement}")
         if self.job.train.stop_at is not None and record.summary.test_accuracy is None:
             self.reporter.warn(["train.stop_at has no effect, as this job gives no accuracy. Use train.patience."])
         if trained.went_as_planned():
@@ -178,7 +185,7 @@ class Trainer:
             self.planner.learn(trained.plans, record.spans, measured)
 
     def _pass_on_warnings(self) -> None:
-        for part in (self.partitioning, self.evaluation, self.validator, self.strategy, self.divergence):
+        for part in (self.partitioning, self.evaluation, self.validator, self.strategy, self.divergence, self._privacy):
             self.reporter.warn(part.warnings)
 
     def _mention_deadline(self, plans: WavePlans) -> None:
