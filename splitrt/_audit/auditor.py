@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from splitrt._audit.crossing import Leak, Probing, Tap
-from splitrt._audit.probes import FEW_KNOWN, InputProbes, LabelProbes, Score, best
+from splitrt._audit.probes import FEW_KNOWN, InputProbes, LabelProbes, Score, best, commonest_share
 from splitrt._audit.result import Audit, PairFigures, PlaceFigures
 from splitrt._audit.round_times import check_fleet, round_times_ms
-from splitrt._audit.samples import Samples, read_samples
+from splitrt._audit.samples import Roles, Samples, read_samples, tokens_of
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Job
@@ -27,6 +28,8 @@ from splitrt._types.profiles import Cuts, FleetProfile
 #: Each place keeps some features of every sample, and takes about a second to probe.
 _MOST_PLACES = 48
 _DIGITS = 4
+#: With fewer held-out samples, the figures come with a caution.
+_ENOUGH_HELD_OUT = 200
 
 
 class AuditOptions(NamedTuple):
@@ -70,13 +73,13 @@ def audit_job(job: Job, options: AuditOptions, show: Callable[[str], None] = lam
     show("Planning deeper cuts")
     times_ms = round_times_ms(options.fleet, sorted({a for a, _ in pairs})) if options.fleet else {}
 
-    chance = probing.labels and round(probing.labels.chance, _DIGITS)
+    chances = round(probing.labels.chance, _DIGITS) if probing.labels else None, _token_chance(samples)
     audit = Audit(
-        cuts=[_pair_figures(cuts, leaks, chance) for cuts in pairs],
+        cuts=[_pair_figures(cuts, leaks, *chances) for cuts in pairs],
         places=[_place_figures(cut, outline, leak, times_ms.get(cut)) for cut, leak in leaks.items()],
         known_samples=samples.roles.choose.stop,
         held_out_samples=samples.roles.held_out.stop - samples.roles.held_out.start,
-        notes=list(_notes(job, options, probing, is_thinned=len(places) == _MOST_PLACES)),
+        notes=list(_notes(job, options, samples.roles, list(leaks.values()))),
     )
     made = {cut: leak.inputs.reconstructions for cut, leak in leaks.items() if leak.inputs}
     inputs = None if probing.inputs is None else probing.inputs.inputs[probing.inputs.shown]
@@ -135,18 +138,31 @@ def _crossings(
         raise InputError(f"The model fails on a batch ({shapes}): {describe_failure(error)}") from error
 
 
+def _token_chance(samples: Samples) -> float | None:
+    if not samples.has_tokens:
+        return None
+    rows = [
+        row for each in samples.batches if (tokens := tokens_of(each.batch)) is not None for row in tokens[each.rows]
+    ]
+    return round(commonest_share(torch.cat(rows[samples.roles.held_out])), _DIGITS)
+
+
 def _share(score: Score | None) -> float | None:
     """A reconstruction that is worse than the mean input has recovered nothing."""
-    return score and round(max(0.0, score.held_out), _DIGITS)
+    return round(max(0.0, score.held_out), _DIGITS) if score else None
 
 
-def _pair_figures(cuts: Cuts, leaks: dict[int, Leak], chance: float | None) -> PairFigures:
+def _pair_figures(
+    cuts: Cuts, leaks: dict[int, Leak], label_chance: float | None, token_chance: float | None
+) -> PairFigures:
     seen = [leak for cut, leak in leaks.items() if cuts[0] <= cut <= cuts[1]]
     return PairFigures(
         cuts=cuts,
         label_recovery=_share(best([leak.labels for leak in seen])),
-        label_chance=chance,
+        label_chance=label_chance,
         input_recovery=_share(best([leak.inputs for leak in seen])),
+        token_recovery=_share(best([leak.tokens for leak in seen])),
+        token_chance=token_chance,
     )
 
 
@@ -155,6 +171,7 @@ def _place_figures(cut: int, outline: Outline, leak: Leak, round_ms: float | Non
         cut=cut,
         after_layer=outline.layers[cut - 1].name,
         input_recovery=_share(leak.inputs),
+        token_recovery=_share(leak.tokens),
         label_recovery_from_activations=_share(leak.labels_from_activations),
         label_recovery_from_gradients=_share(leak.labels_from_gradients),
         label_recovery_from_few=_share(leak.labels_from_few),
@@ -162,22 +179,24 @@ def _place_figures(cut: int, outline: Outline, leak: Leak, round_ms: float | Non
     )
 
 
-def _notes(job: Job, options: AuditOptions, probing: Probing, *, is_thinned: bool) -> Iterator[str]:
-    roles = probing.roles
+def _notes(job: Job, options: AuditOptions, roles: Roles, leaks: list[Leak]) -> Iterator[str]:
     held_out = roles.held_out.stop - roles.held_out.start
+    has_labels = any(leak.labels for leak in leaks)
+    few = f' The probe "from few" knows only {FEW_KNOWN} of each class.' if has_labels else ""
     yield (
         f"The probes are assumed to know {roles.choose.stop:,} samples like the clients', with their labels and with "
-        f'what crosses the cut for them. The probe "from few" knows only {FEW_KNOWN} of each class. '
-        f"All figures are measured on {held_out:,} other samples."
+        f"what crosses the cut for them.{few} All figures are measured on {held_out:,} other samples."
     )
-    yield "The probes are linear and only listen. A stronger attack can learn more, so a low figure is no guarantee."
+    yield "The probes are simple and only listen. A stronger attack can learn more, so a low figure is no guarantee."
+    if held_out < _ENOUGH_HELD_OUT:
+        yield "With so few samples the figures are rough, and a helper that knows more samples would recover more."
     if options.weights is None:
         yield "This is the model that the job starts from. Give --weights to audit a trained one."
-    if probing.inputs is None:
-        yield "Inputs were not probed, as they are not real numbers in one shape. Assume that a helper can read them."
-    if probing.labels is None:
-        yield "Labels were not probed, as a sample has no single class label. Assume that a helper can read them."
+    if not any(leak.inputs or leak.tokens for leak in leaks):
+        yield "No probe suits these inputs. Assume that a helper can read them."
+    if not has_labels:
+        yield "Labels are probed only where a sample has one class label. Assume that a helper can read these."
     elif job.privacy.label_epsilon:
         yield "The labels were randomised as privacy.label_epsilon does it, and the probes are judged on the true ones."
-    if is_thinned:
+    if len(leaks) == _MOST_PLACES:
         yield f"Only {_MOST_PLACES} evenly spread places were probed. Give --cuts for another pair."

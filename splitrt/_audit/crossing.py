@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from splitrt._audit.probes import InputProbes, LabelProbes, PatchProbe, Ridge, Score, Sketch, best
-from splitrt._audit.samples import ProbedBatch, Roles
+from splitrt._audit.probes import InputProbes, LabelProbes, PatchProbe, Ridge, Score, Sketch, TokenProbe, best
+from splitrt._audit.samples import ProbedBatch, Roles, tokens_of
 
 #: Wider tensors are folded into so many features. Labels show in far fewer than inputs do.
 _ACTIVATION_FEATURES, _GRADIENT_FEATURES = 1024, 512
@@ -17,11 +17,12 @@ _ACTIVATION_FEATURES, _GRADIENT_FEATURES = 1024, 512
 class Leak(NamedTuple):
     """The best probe of each kind at one place. None where there is nothing to probe."""
 
-    inputs: Score | None
-    labels_from_activations: Score | None
-    labels_from_gradients: Score | None
+    tokens: Score | None = None
+    inputs: Score | None = None
+    labels_from_activations: Score | None = None
+    labels_from_gradients: Score | None = None
     #: From gradients, with only a few samples known.
-    labels_from_few: Score | None
+    labels_from_few: Score | None = None
 
     @property
     def labels(self) -> Score | None:
@@ -44,6 +45,7 @@ class Tap:
         self._activations: list[Tensor | None] = []
         self._gradients: list[Tensor | None] = []
         self._patches: PatchProbe | None = None
+        self._tokens = TokenProbe(probing.roles)
 
     @torch.no_grad()
     def take(self, probed: ProbedBatch, activations: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
@@ -55,6 +57,8 @@ class Tap:
                 self._patches = PatchProbe(probing.inputs, largest.shape)
             if self._patches:
                 self._patches.take(largest)
+        if (tokens := tokens_of(probed.batch)) is not None:
+            self._tokens.take(tokens[probed.rows], forward)
         # Half precision, as every place keeps every sample.
         self._activations.append(probing.fold_activations(_flat(forward)).bfloat16() if forward else None)
         # A gradient's length says how wrong the model was, and its direction says the label.
@@ -64,12 +68,12 @@ class Tap:
     def leak(self) -> Leak:
         roles, inputs, labels = self._probing.roles, self._probing.inputs, self._probing.labels
         activations, gradients = _joined(self._activations), _joined(self._gradients)
-        leak = Leak(None, None, None, None)
-        if activations is not None:
-            ridge, by_patches = Ridge(activations, roles), self._patches and self._patches.score()
+        leak = Leak(tokens=self._tokens.score())
+        if activations is not None and (inputs or labels):
+            ridge, by_patches = Ridge(activations, roles), self._patches.score() if self._patches else None
             leak = leak._replace(
-                inputs=inputs and best([inputs.linear(ridge), by_patches]),
-                labels_from_activations=labels and labels.linear(ridge),
+                inputs=best([inputs.linear(ridge), by_patches]) if inputs else None,
+                labels_from_activations=labels.linear(ridge) if labels else None,
             )
         if gradients is not None and labels:
             leak = leak._replace(

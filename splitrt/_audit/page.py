@@ -3,7 +3,7 @@
 import base64
 import struct
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from html import escape
 from importlib import resources
 
@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from splitrt._audit.auditor import Audited
-from splitrt._audit.result import Audit, PairFigures
-from splitrt._audit.words import percent, place_table, share_range, table_note, verdict
+from splitrt._audit.result import Audit
+from splitrt._audit.words import Finding, findings, percent, place_table, table_note, verdict
 from splitrt._version import __version__
 
 _MOST_PIXELS = 128
@@ -76,15 +76,9 @@ def _cells(tag: str, texts: list[str]) -> str:
 
 
 def _verdict(audit: Audit) -> str:
-    pairs = audit.cuts
-    tiles = [
-        ("Labels named", share_range(pair.label_recovery for pair in pairs), percent(pairs[0].label_chance)),
-        ("Variance of the inputs recovered", share_range(pair.input_recovery for pair in pairs), "0%"),
-    ]
     shown = "".join(
-        f'<div class="tile">{_note(label)}<b>{value}</b>{_note(f"Chance is {chance}")}</div>'
-        for label, value, chance in tiles
-        if value
+        f'<div class="tile">{_note(each.title)}<b>{each.shares}</b>{_note(f"Chance is {each.chance}")}</div>'
+        for each in findings(audit)
     )
     sentence = f'<p class="sentence">{escape(verdict(audit))}</p>'
     return (
@@ -121,14 +115,13 @@ def _pictures(audited: Audited) -> str:
 def _pairs(audit: Audit) -> str:
     if len(audit.cuts) == 1:
         return ""
-    labels = _pair_table(audit, "Labels named", lambda pair: pair.label_recovery)
-    inputs = _pair_table(audit, "Variance of the inputs recovered", lambda pair: pair.input_recovery)
+    tables = "".join(_pair_table(audit, each) for each in findings(audit))
     about = "In percent, with the first cut down the side and the second along the top."
-    return _section("pairs", "Each pair of cuts", about, f'<div class="columns">{labels}{inputs}</div>')
+    return _section("pairs", "Each pair of cuts", about, f'<div class="columns">{tables}</div>')
 
 
-def _pair_table(audit: Audit, title: str, figure: Callable[[PairFigures], float | None]) -> str:
-    shares = {pair.cuts: share for pair in audit.cuts if (share := figure(pair)) is not None}
+def _pair_table(audit: Audit, finding: Finding) -> str:
+    shares = {pair.cuts: share for pair in audit.cuts if (share := finding.figure(pair)) is not None}
     firsts, seconds = sorted({a for a, _ in shares}), sorted({b for _, b in shares})
 
     def cell(share: float | None) -> str:
@@ -140,7 +133,7 @@ def _pair_table(audit: Audit, title: str, figure: Callable[[PairFigures], float 
 
     head = "<th></th>" + "".join(f"<th>{b}</th>" for b in seconds)
     rows = (f"<th>{a}</th>" + "".join(cell(shares.get((a, b))) for b in seconds) for a in firsts)
-    return f"<div><h3>{title}</h3>{_table('pairs', head, rows)}</div>" if shares else ""
+    return f"<div><h3>{finding.title}</h3>{_table('pairs', head, rows)}</div>"
 
 
 def _curve(sample: Tensor) -> str:

@@ -21,6 +21,8 @@ _MEASURED_VALUES = 1024
 #: The patch probe is fitted on about so many patches, and takes no more features or values for each.
 _PATCHES, _MOST_PATCH_FEATURES, _MOST_PATCH_VALUES = 20_000, 1200, 1024
 _PATCH_PENALTY = 1e-5
+#: The token probe looks at about so many positions in all, and folds each into so many features.
+_POSITIONS, _POSITION_FEATURES = 8000, 256
 
 
 class Score(NamedTuple):
@@ -89,9 +91,7 @@ class LabelProbes:
         self._classes = known[known >= 0].unique()
         self._one_hot = (known[:, None] == self._classes).float()
         held_out = labels[roles.held_out]
-        held_out = held_out[held_out >= 0]
-        #: What always naming the commonest label gives.
-        self.chance = float(held_out.unique(return_counts=True)[1].max() / len(held_out))
+        self.chance = commonest_share(held_out[held_out >= 0])
 
     def nearest_mean(self, features: Tensor) -> Score:
         few = self._one_hot * (self._one_hot.cumsum(0) <= FEW_KNOWN)
@@ -208,6 +208,48 @@ class PatchProbe:
         self._errors.append(probes.errors(images, self._seen))
         start, stop = (max(0, end - self._seen) for end in (probes.shown.start, probes.shown.stop))
         self._shown.append(images[start:stop].clone())
+
+
+class TokenProbe:
+    """Names the token at a position by the known position whose activation is most alike."""
+
+    def __init__(self, roles: Roles) -> None:
+        self._roles, self._fold = roles, Sketch(_POSITION_FEATURES)
+        self._per_sample = math.ceil(_POSITIONS / roles.held_out.stop)
+        self._generator = torch.Generator().manual_seed(0)
+        #: Each has a row for each sample, with some of its positions.
+        self._features: list[Tensor] = []
+        self._tokens: list[Tensor] = []
+
+    def take(self, tokens: Tensor, activations: list[Tensor]) -> None:
+        """Batch by batch, in the order of the samples."""
+        by_position = [each for each in activations if each.ndim > 2 and each.shape[:2] == tokens.shape]
+        if by_position:
+            rows = torch.arange(len(tokens))[:, None]
+            positions = torch.rand(tokens.shape, generator=self._generator).argsort(1)[:, : self._per_sample]
+            picked = max(by_position, key=lambda each: each.shape[-1])[rows, positions]
+            self._features += self._fold(picked.flatten(0, 1).flatten(1)).unflatten(0, positions.shape)
+            self._tokens += tokens[rows, positions]
+
+    def score(self) -> Score | None:
+        """None if the activations have no row for each position."""
+        roles = self._roles
+        if len(self._tokens) < roles.held_out.stop:
+            return None
+        known, tokens = torch.cat(self._features[roles.fit]), torch.cat(self._tokens[roles.fit])
+        mean = known.mean(0)
+        known = functional.normalize(known - mean)
+
+        def share(rows: slice) -> float:
+            nearest = ((torch.cat(self._features[rows]) - mean) @ known.T).argmax(1)
+            return float((tokens[nearest] == torch.cat(self._tokens[rows])).float().mean())
+
+        return Score(share(roles.choose), share(roles.held_out))
+
+
+def commonest_share(values: Tensor) -> float:
+    """What always naming the commonest value gets right."""
+    return float(values.unique(return_counts=True)[1].max() / len(values))
 
 
 def _patch_side(inputs: Tensor, shape: torch.Size) -> int:

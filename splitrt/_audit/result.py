@@ -11,6 +11,7 @@ class PlaceFigures(Struct, kw_only=True):
     cut: int
     after_layer: str
     input_recovery: float | None
+    token_recovery: float | None
     label_recovery_from_activations: float | None
     label_recovery_from_gradients: float | None
     #: From gradients, with only a few labelled samples of each class.
@@ -29,6 +30,9 @@ class PairFigures(Struct, kw_only=True):
     input_recovery: float | None
     #: What always giving the mean input explains.
     input_chance: float = 0.0
+    #: For inputs that are tokens: the share that is named, and what always naming the commonest gives.
+    token_recovery: float | None = None
+    token_chance: float | None = None
 
 
 class Audit(Struct, kw_only=True):

@@ -2,8 +2,8 @@
 
 import math
 import random
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from msgspec.structs import replace
@@ -58,6 +58,8 @@ class Samples(NamedTuple):
     labels: Tensor | None
     #: What the loss gets, which differs under `privacy.label_epsilon`.
     trained_labels: Tensor | None
+    #: Each sample is a sequence of tokens.
+    has_tokens: bool
 
 
 def read_samples(job: Job, code: Code, data_path: str | None, most: int) -> Samples:
@@ -69,15 +71,16 @@ def read_samples(job: Job, code: Code, data_path: str | None, most: int) -> Samp
             "Check data.load, or give --data PATH."
         )
     inputs, labels = _joined(probed, _inputs_of), _joined(probed, _labels_of)
-    if inputs is None and labels is None:
+    has_tokens = all(tokens_of(each.batch) is not None for each in probed)
+    if inputs is None and labels is None and not has_tokens:
         raise InputError(
-            "The audit probes real-valued inputs of one shape, and one class label for each sample. This job's batches "
-            "have neither, as with a language model's tokens. Assume that a helper can read them."
+            "The audit probes real-valued inputs of one shape, tokens, and one class label for each sample. "
+            "This job's batches have none of them. Assume that a helper can read what they hold."
         )
     if labels is not None and job.privacy.label_epsilon:
         classes, chance = len(job.data.classes or ()) or max(2, int(labels.max()) + 1), random.Random(0)
         probed = [_randomised(each, classes, job.privacy.label_epsilon, chance) for each in probed]
-    return Samples(probed, Roles.of(count), inputs, labels, _joined(probed, _labels_of))
+    return Samples(probed, Roles.of(count), inputs, labels, _joined(probed, _labels_of), has_tokens)
 
 
 def _shuffled_batches(job: Job, code: Code, data_path: str | None, most: int) -> list[Batch]:
@@ -156,14 +159,21 @@ def _inputs_of(batch: Batch) -> Tensor | None:
     return max(real, key=Tensor.numel).detach().float() if real else None
 
 
+def tokens_of(batch: Batch) -> Tensor | None:
+    """The first input with a row of integers for each sample that is no mask."""
+    target = _target(batch)
+    rows = (each for each in _per_sample(batch) if each.ndim == 2 and each.shape[1] > 1 and each is not target)
+    return next((each for each in rows if each.dtype in (torch.int32, torch.int64) and each.max() > 1), None)
+
+
 def _is_measurement(tensor: Tensor) -> bool:
     """Bytes are pixels, and wider integers are tokens or categories, whose variance means nothing."""
     return tensor.is_floating_point() or (tensor.dtype == torch.uint8 and tensor.ndim > 2)
 
 
-def _joined(probed: list[ProbedBatch], pick: Any) -> Tensor | None:
-    picked = [pick(each.batch) for each in probed]
-    if any(tensor is None or tensor.shape[1:] != picked[0].shape[1:] for tensor in picked):
+def _joined(probed: list[ProbedBatch], pick: Callable[[Batch], Tensor | None]) -> Tensor | None:
+    picked = [tensor for each in probed if (tensor := pick(each.batch)) is not None]
+    if len(picked) < len(probed) or len({tensor.shape[1:] for tensor in picked}) > 1:
         return None
     return torch.cat([tensor[each.rows] for tensor, each in zip(picked, probed, strict=True)])
 
