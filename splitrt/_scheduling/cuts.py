@@ -1,12 +1,12 @@
 """Which cuts a client may take, and what they cost in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from splitrt._errors import NoPlanError
-from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile, at_each_end
+from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile, LayerProfile, at_each_end
 from splitrt._units import format_bytes
 
 Floats = NDArray[np.float64]
@@ -19,7 +19,25 @@ ROUNDING = 1 + 1e-13
 def client_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
     """What part-1 and part-3 need together."""
     layers = fleet.layers[: cuts[0]] + fleet.layers[cuts[1] :]
-    return sum(layer.memory_bytes for layer in layers) + max(layer.scratch_bytes for layer in layers)
+    # With staleness, two batches have passed part-1 at once, each with its own copy of the weights.
+    twice = fleet.layers[: cuts[0]] if _is_stale(fleet) and cuts[0] < cuts[1] else []
+    return sum(layer.memory_bytes for layer in layers + twice) + max(layer.scratch_bytes for layer in layers)
+
+
+def _is_stale(fleet: FleetProfile) -> bool:
+    return fleet.round is not None and fleet.round.stale
+
+
+def _shared_bytes(fleet: FleetProfile, layer: LayerProfile) -> float:
+    """What of a layer's memory a helper holds once, however many of its clients have that layer there."""
+    if not (fleet.round and fleet.round.shares_part2):
+        return 0.0
+    return min(layer.memory_bytes, layer.frozen_bytes + layer.weight_bytes * (1 + fleet.round.optimizer_copies))
+
+
+def _shared_part_bytes(fleet: FleetProfile, layers: Iterable[LayerProfile]) -> float:
+    """With the gradient of the shared step."""
+    return sum(shared + layer.weight_bytes for layer in layers if (shared := _shared_bytes(fleet, layer)))
 
 
 def why_not_unsplit(fleet: FleetProfile, client: ClientProfile) -> str | None:
@@ -39,22 +57,24 @@ def why_not_unsplit(fleet: FleetProfile, client: ClientProfile) -> str | None:
 
 def helper_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
     """What one copy of part-2 needs. A helper needs `scratch_bytes` for each worker on top of its copies."""
-    return sum(layer.memory_bytes for layer in fleet.layers[cuts[0] : cuts[1]])
+    return sum(layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers[cuts[0] : cuts[1]])
 
 
 def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts], workers: int = 1) -> float:
     """What a helper will hold at most. That is less than is set aside if only one copy per worker has gradients."""
     held_bytes = sum(helper_bytes(fleet, cuts) for cuts in copies)
-    all_keep_gradients = fleet.round is not None and (fleet.round.accumulate > 1 or fleet.round.clips_norm)
+    held_bytes += _shared_part_bytes(fleet, (fleet.layers[i] for i in {i for cuts in copies for i in range(*cuts)}))
+    terms = fleet.round
+    all_keep_gradients = terms is not None and (terms.accumulate > 1 or terms.clips_norm or terms.shares_part2)
     if not all_keep_gradients:
         stepping = sorted(sum(layer.stepping_bytes for layer in fleet.layers[a:b]) for a, b in copies)
         held_bytes -= sum(stepping[:-workers])
-    return held_bytes + bool(copies) * workers * scratch_bytes(fleet)
+    return held_bytes + bool(copies) * workers * max(layer.scratch_bytes for layer in fleet.layers)
 
 
 def scratch_bytes(fleet: FleetProfile) -> float:
-    """What is taken off each helper's memory before any copy is counted."""
-    return max(layer.scratch_bytes for layer in fleet.layers)
+    """What is taken off each helper's memory before any copy is counted. That includes a part-2 that all share."""
+    return max(layer.scratch_bytes for layer in fleet.layers) + _shared_part_bytes(fleet, fleet.layers[1:-1])
 
 
 class CutTable:
@@ -80,8 +100,8 @@ class CutTable:
         largest = np.maximum(
             np.maximum.accumulate(scratch)[self.first - 1], np.maximum.accumulate(scratch[::-1])[::-1][self.second]
         )
-        self.client_bytes = self.part1(memory) + self.part3(memory) + largest
-        self.helper_bytes = self.part2(memory)
+        self.client_bytes = self.part1(memory) * (1 + _is_stale(fleet)) + self.part3(memory) + largest
+        self.helper_bytes = self.part2([layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers])
 
     def part1(self, values: Sequence[float | None]) -> Floats:
         """The sum over part-1 for each pair of cuts; infinite where a value is None. Likewise for the other parts."""

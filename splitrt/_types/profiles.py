@@ -188,6 +188,12 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     most_micro_batches: int = MOST_MICRO_BATCHES
     #: The planner may leave a client without a helper.
     unsplit: bool = False
+    #: A helper's clients share one part-2.
+    shares_part2: bool = False
+    #: Bytes of the optimizer's state per byte of weights, which is then held once.
+    optimizer_copies: float = 0.0
+    #: A client starts a batch before the last one's gradient is back.
+    stale: bool = False
 
 
 class FleetProfile(Struct, kw_only=True):
