@@ -8,10 +8,13 @@ import os
 import re
 import secrets
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+from splitrt import _limits as limits
 from splitrt._errors import InputError
+from splitrt._units import format_bytes
 from splitrt._words import did_you_mean
 
 if sys.version_info >= (3, 11):
@@ -33,25 +36,51 @@ _ZEROS = {
     rb"[^\0]\0": "utf-16-le",
     rb"\0[^\0]": "utf-16-be",
 }
+#: TOML's strings and comments. One that is not closed counts too, or the search would start over inside it.
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]+|\\.?|"(?!""))*"{0,5}'
+    r"|'''(?:[^']+|'(?!''))*'{0,5}"
+    r'|"(?:[^"\\\n]+|\\.?)*"?'
+    r"|'[^'\n]*'?|#[^\n]*",
+    re.DOTALL,
+)
+#: So much of a faulty line is searched for a likely cause.
+_HINT_CHARACTERS = 300
+_TOML_KEY_END = re.compile(r"[\n,=\[\]{}]")
 
 
-def read_text(path: Path) -> str:
-    """The file's text with Unix line ends, from UTF-8, UTF-16 or UTF-32."""
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that the user named."""
     try:
-        data = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            yield file
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.{_similar_file(Path(path))}") from None
     except OSError as error:
         if os.path.isdir(path):  # noqa: PTH112 (Path's own can raise.) Windows calls this a lack of permission.
             raise InputError(f"{path} is a folder. Name a file in it.") from None
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def too_large(where: object, most_bytes: int, fix: str) -> InputError:
+    return InputError(f"{where} is larger than {format_bytes(most_bytes)}, which is the limit. {fix}")
+
+
+def read_text(path: Path, most_bytes: int = limits.TOML_BYTES) -> str:
+    """The file's text with Unix line ends, from UTF-8, UTF-16 or UTF-32."""
+    with reading(path) as file:
+        data = file.read(most_bytes + 1)  # A pipe or a device has no size to ask for.
+    if len(data) > most_bytes:
+        raise too_large(path, most_bytes, "Check that it is the file that you meant.")
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(f"{path}, line {line}: this is not {encoding.upper()} text. Save the file as UTF-8.") from None
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+    # Some programs write two returns before each line feed.
+    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _encoding(data: bytes) -> str:
@@ -67,19 +96,27 @@ def _similar_file(path: Path) -> str:
         return ""
 
 
-def parse_toml(text: str) -> dict[str, Any]:
-    """Raises ValueError unless the text is TOML."""
-    return tomllib.loads(text)
+def parse_toml(text: str, where: object = "the value") -> dict[str, Any]:
+    """Raises ValueError unless the text is TOML, and InputError if it is nested past the limit."""
+    # The parser's time and memory grow with the square of a dotted key's length.
+    if any(key.count(".") > limits.DEPTH for key in _TOML_KEY_END.split(_TOML_TEXT.sub("", text))):
+        raise limits.too_deep(where)
+    try:
+        parsed = tomllib.loads(text)
+    except RecursionError:
+        raise limits.too_deep(where) from None
+    limits.check_depth(parsed, where)
+    return parsed
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
-        return parse_toml(text)
-    except (ValueError, RecursionError) as error:
+        return parse_toml(text, path)
+    except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1]
-        raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(line)}") from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(line[:_HINT_CHARACTERS])}") from None
 
 
 def read_json(path: Path) -> Any:
@@ -91,12 +128,25 @@ def read_json(path: Path) -> Any:
             table[key] = value
         return table
 
-    text = read_text(path)
+    text = read_text(path, limits.JSON_BYTES)
+    # Counted beforehand, as parsing takes up to thirty times the file's size in memory. Marks inside strings count too.
+    fix = "Describe fewer devices or layers."
+    limits.check_count(text.count(","), limits.JSON_VALUES, "values", path, fix)
+    limits.check_count(text.count("[") + text.count("{"), limits.JSON_CONTAINERS, "lists and objects", path, fix)
     try:
-        return json.loads(text, object_pairs_hook=without_repeats)
-    except (ValueError, RecursionError) as error:
-        line = text.split("\n")[error.lineno - 1] if isinstance(error, json.JSONDecodeError) else ""
+        parsed = json.loads(text, object_pairs_hook=without_repeats)
+    except RecursionError:
+        raise limits.too_deep(f"{path} is not valid JSON for splitrt: it") from None
+    except ValueError as error:
+        line = _line_around(text, error.pos) if isinstance(error, json.JSONDecodeError) else ""
         raise InputError(f"{path} is not valid JSON: {error}.{_syntax_hint(line)}") from None
+    limits.check_depth(parsed, path)
+    return parsed
+
+
+def _line_around(text: str, position: int) -> str:
+    before, after = text[max(0, position - _HINT_CHARACTERS) : position], text[position : position + _HINT_CHARACTERS]
+    return before.rpartition("\n")[2] + after.partition("\n")[0]
 
 
 def _syntax_hint(line: str) -> str:

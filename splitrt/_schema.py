@@ -1,8 +1,9 @@
 """From parsed TOML or JSON to typed settings, with errors in the user's terms."""
 
+import contextlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import msgspec
@@ -12,6 +13,9 @@ from splitrt._errors import InputError
 from splitrt._words import closest, did_you_mean
 
 T = TypeVar("T")
+
+#: Beyond it, a float no longer tells which whole number was written.
+_LARGEST_EXACT = 2**53
 
 _TYPE_WORDS = {
     "int": "a whole number",
@@ -23,9 +27,35 @@ _TYPE_WORDS = {
 }
 
 
+def whole(value: Any) -> Any:
+    """A whole number that was written as 1.0 or 1e3, as an int. Anything else stays as it is."""
+    is_exact = isinstance(value, float) and value.is_integer() and abs(value) <= _LARGEST_EXACT
+    return int(value) if is_exact else value
+
+
+def call_with_args(function: Callable[..., T], args: Mapping[str, Any]) -> T:
+    """Call it with a table of the job as keyword arguments. If it fails on a 10.0 among them, it gets 10 instead.
+
+    Nothing says which arguments of a user's function are whole numbers, and some treat 1.0 and 1 differently.
+    """
+    try:
+        return function(**args)
+    except Exception as error:
+        if "float" in str(error) and repr(wholes := _all_whole(dict(args))) != repr(dict(args)):
+            with contextlib.suppress(Exception):
+                return function(**wholes)
+        raise
+
+
+def _all_whole(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _all_whole(item) for key, item in value.items()}
+    return [_all_whole(item) for item in value] if isinstance(value, list) else whole(value)
+
+
 def refuse_newer(raw: Mapping[str, Any], known: int, where: object) -> None:
     """A file without a `format` has the first one. That of a later release must not be half understood."""
-    if isinstance(version := raw.get("format"), int) and version > known:
+    if isinstance(version := whole(raw.get("format")), int) and version > known:
         raise InputError(f"{where} has format {version}, and this splitrt reads up to {known}. Upgrade splitrt.")
 
 
@@ -37,38 +67,67 @@ def convert(raw: Any, kind: type[T], where: str, *, prefix: str = "") -> T:
     try:
         return msgspec.convert(raw, kind)
     except msgspec.ValidationError as error:
+        if "got `float`" in str(error):
+            raw = _with_whole_numbers(raw, _members(msgspec.inspect.type_info(kind)))
+    try:
+        return msgspec.convert(raw, kind)
+    except msgspec.ValidationError as error:
         problem, _, at = str(error).partition(" - at `$")
         at = at.removesuffix("`")
         raise InputError(f"{where}: {_explain(problem, (prefix + at).lstrip('.'), *_follow(at, raw, kind))}") from None
 
 
+def _members(info: msgspec.inspect.Type) -> list[msgspec.inspect.Type]:
+    if isinstance(info, msgspec.inspect.Metadata):
+        return _members(info.type)
+    return [part for member in info.types for part in _members(member)] if hasattr(info, "types") else [info]
+
+
+def _inner(allowed: list[msgspec.inspect.Type], *attributes: str) -> list[msgspec.inspect.Type]:
+    """The types allowed inside containers of these types."""
+    inner = [getattr(info, name) for info in allowed for name in attributes if hasattr(info, name)]
+    inner += [item for info in allowed for item in getattr(info, "item_types", ())]
+    return [member for info in inner for member in _members(info)]
+
+
+def _fields(allowed: list[msgspec.inspect.Type]) -> dict[str, list[msgspec.inspect.Type]]:
+    return {field.encode_name: _members(field.type) for info in allowed for field in getattr(info, "fields", ())}
+
+
+def _with_whole_numbers(value: Any, allowed: list[msgspec.inspect.Type]) -> Any:
+    """A copy with an int for each float such as 1.0, where only a whole number is allowed."""
+    if not allowed or any(isinstance(info, msgspec.inspect.FloatType | msgspec.inspect.AnyType) for info in allowed):
+        return value
+    if isinstance(value, dict):
+        fields, others = _fields(allowed), _inner(allowed, "value_type")
+        return {key: _with_whole_numbers(item, fields.get(key, others)) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = _inner(allowed, "item_type")
+        if hasattr(allowed[0], "item_types") and len(allowed[0].item_types) == len(value):
+            return [
+                _with_whole_numbers(item, _members(info))
+                for item, info in zip(value, allowed[0].item_types, strict=True)
+            ]
+        return [_with_whole_numbers(item, items) for item in value]
+    return whole(value)
+
+
 def _follow(at: str, value: Any, kind: Any) -> tuple[Any, list[msgspec.inspect.Type]]:
     """The value at one of msgspec's paths (None if the path hides a key), and the types allowed there."""
-
-    def members(info: msgspec.inspect.Type) -> list[msgspec.inspect.Type]:
-        if isinstance(info, msgspec.inspect.Metadata):
-            return members(info.type)
-        return [part for member in info.types for part in members(member)] if hasattr(info, "types") else [info]
-
-    allowed = members(msgspec.inspect.type_info(kind))
+    allowed = _members(msgspec.inspect.type_info(kind))
     for key, index in re.findall(r"\.([^.\[]+)|\[(\d+|\.\.\.)\]", at):
         if key:
             value = value.get(key) if isinstance(value, dict) else None
-            inner = [
-                field.type for info in allowed for field in getattr(info, "fields", ()) if field.encode_name == key
-            ]
+            allowed = _fields(allowed).get(key, [])
         else:
             value = value[int(index)] if isinstance(value, list) and index.isdigit() else None
-            inner = [
-                getattr(info, name) for info in allowed for name in ("item_type", "value_type") if hasattr(info, name)
-            ]
-        allowed = [member for info in inner for member in members(info)]
+            allowed = _inner(allowed, "item_type", "value_type")
     return value, allowed
 
 
 def _explain(problem: str, place: str, value: Any, allowed: list[msgspec.inspect.Type]) -> str:
     inside = f"{place}." if place else ""
-    keys = [field.encode_name for info in allowed for field in getattr(info, "fields", ())]
+    keys = list(_fields(allowed))
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
         near = closest(unknown[1], keys)
         fix = f"Did you mean {inside}{near}?" if near else f"The settings here are {', '.join(keys)}."

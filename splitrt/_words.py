@@ -3,9 +3,14 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+#: Comparing longer words takes long, and nobody mistypes one.
+_LONGEST_SLIP = 300
+
 
 def closest(word: str, options: Iterable[str]) -> str | None:
     """The option that `word` is most likely a slip for, if any."""
+    if len(word) > _LONGEST_SLIP:
+        return None
     by_folded = {option.casefold(): option for option in options}
     folded = word.casefold()
     near = difflib.get_close_matches(folded, by_folded, n=1, cutoff=0.7)

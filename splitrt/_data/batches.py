@@ -17,6 +17,7 @@ from splitrt._data.survey import BatchSurvey, Sighting, sightings, survey
 from splitrt._data.view import View
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
+from splitrt._limits import BATCHES, check_count
 
 __all__ = ["Batch", "BatchSurvey", "Batches", "test_batches"]
 
@@ -190,6 +191,8 @@ class Batches:
             return []
         if train.batches_per_round:
             return [min(train.batch_size, self._source.pass_length or train.batch_size)] * train.batches_per_round
+        batches, fix = self._per_pass(self.samples) * train.local_epochs, "Set train.batches_per_round."
+        check_count(batches, BATCHES, "batches in a round", self._client, fix)
         starts = range(0, self._per_pass(self.samples) * train.batch_size, train.batch_size)
         return [min(train.batch_size, self.samples - start) for start in starts] * train.local_epochs
 

@@ -15,6 +15,7 @@ from splitrt._data.stream import Stream, StreamShare, is_stream
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure, is_reader
 from splitrt._job.settings import DataSettings
+from splitrt._schema import call_with_args
 
 
 def open_client_data(
@@ -134,9 +135,13 @@ def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str, s
         raise InputError(
             f"{where} is called with ({call}), but: {error}. Change its parameters, or data.args."
         ) from None
-    try:
+
+    def attempt(**given: Any) -> Any:
         with seeded(seed):
-            dataset = function(**arguments)
+            return function(**given)
+
+    try:
+        dataset = call_with_args(attempt, arguments)
     except (Exception, SystemExit) as error:
         raise InputError(f"{where} failed: {describe_failure(error)}") from error
     if isinstance(dataset, Mapping) and type(dataset).__name__.endswith("DatasetDict"):

@@ -6,13 +6,12 @@ from typing import Annotated, Any, TypeVar
 from msgspec import Meta, Struct
 
 from splitrt._errors import InputError
-from splitrt._job.names import check_name, plain_name
+from splitrt._job.names import MAX_NAME_LENGTH, check_name, plain_name
 from splitrt._job.settings import ClientSettings, Count, Cuts, HelperSettings
-from splitrt._schema import convert
+from splitrt._limits import CLIENTS
+from splitrt._schema import convert, whole
 from splitrt._units import parse_bytes, parse_mbit
 from splitrt._words import did_you_mean
-
-MAX_COUNT = 10_000
 
 Table = dict[str, Any]
 T = TypeVar("T")
@@ -20,7 +19,7 @@ T = TypeVar("T")
 
 class DeviceTable(Struct, kw_only=True, forbid_unknown_fields=True):
     name: str
-    count: Annotated[int, Meta(ge=1, le=MAX_COUNT)] | None = None
+    count: Annotated[int, Meta(ge=1, le=CLIENTS)] | None = None
     slowdown: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
     link: str | float | None = None
     memory: str | int | float | None = None
@@ -39,10 +38,16 @@ class HelperTable(DeviceTable, kw_only=True):
 D = TypeVar("D", bound=DeviceTable)
 
 
+def member_count(table: Table) -> int | None:
+    """None for a single device. The table need not have been checked."""
+    count = whole(table.get("count"))
+    return max(0, count) if isinstance(count, int) else None
+
+
 def member_names(table: Table) -> list[str]:
     """The devices that a table stands for. The table need not have been checked."""
-    name, count = plain_name(str(table.get("name", ""))), table.get("count")
-    return [f"{name}-{number}" for number in range(min(count, MAX_COUNT))] if isinstance(count, int) else [name]
+    name, count = plain_name(str(table.get("name", ""))[: 4 * MAX_NAME_LENGTH]), member_count(table)
+    return [name] if count is None else [f"{name}-{number}" for number in range(min(count, CLIENTS))]
 
 
 def read_devices(
@@ -86,8 +91,11 @@ def _members(
         group = convert(table, kind, where, prefix=prefix)
         _parse(check_name, group.name, f"{where}: {role}[{index}].name")
         for name in member_names(table):
-            own = f"{role}.{name}" if name in changes else prefix
-            yield name, f"{where}: {own}", convert(table | changes.get(name, {}), kind, where, prefix=own)
+            if name in changes:
+                own = f"{role}.{name}"
+                yield name, f"{where}: {own}", convert(table | changes[name], kind, where, prefix=own)
+            else:
+                yield name, f"{where}: {prefix}", group
 
 
 def _shared(name: str, table: DeviceTable, place: str) -> Table:
@@ -112,7 +120,7 @@ def _links(names: list[str] | None, groups: dict[str, list[str]], place: str) ->
     if not names:
         raise InputError(f"{place}.helpers is empty. Name a helper, or leave the setting out to allow them all.")
     links = []
-    for name in map(plain_name, names):
+    for name in map(plain_name, dict.fromkeys(names)):
         if name not in groups:
             fix = did_you_mean(name, groups) or f" The helpers are {', '.join(groups)}."
             raise InputError(f"{place}.helpers names {name!r}, which is not a helper of this job.{fix}")

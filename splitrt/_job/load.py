@@ -11,6 +11,7 @@ from splitrt._errors import InputError
 from splitrt._files import read_toml
 from splitrt._job.devices import Table, read_devices
 from splitrt._job.extensions import arguments_of, is_own, name_of
+from splitrt._job.limits import check_counts, check_size
 from splitrt._job.modules import forget_job_code
 from splitrt._job.names import plain_name
 from splitrt._job.overrides import Override, apply_overrides
@@ -28,6 +29,7 @@ from splitrt._job.settings import (
     WireSettings,
 )
 from splitrt._schema import convert, refuse_newer
+from splitrt._types.profiles import at_each_end
 from splitrt._words import did_you_mean
 
 JOB_FORMAT = 1
@@ -78,11 +80,15 @@ def load_job(path: Path, overrides: Sequence[Override] = ()) -> Job:
 def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) -> Job:
     """The job whose file at `path` would hold `raw`, which is changed. `where` names it in errors."""
     refuse_newer(raw, JOB_FORMAT, path)
+    check_size(raw, where)
     member_changes = apply_overrides(raw, overrides)
+    if overrides:
+        check_size(raw, where)
     for problem in _misplaced(raw):
         raise InputError(f"{where}: {problem}")
     # Absent tables come last, so that a misspelt [modle] is reported before the lack of model.build.
     file = convert(raw | {name: {} for name in SECTIONS if name not in raw}, _JobFile, where)
+    check_counts(file.train, where)
     clients, helpers = read_devices(file.clients, file.helpers, member_changes, where)
     optimizer = file.train.optimizer
     job = Job(
@@ -217,7 +223,7 @@ def _problems(job: Job) -> Iterator[str]:
     for setting, cuts in pins.items():
         if isinstance(cuts, tuple) and not 1 <= cuts[0] < cuts[1]:
             yield f"{setting} = {list(cuts)} leaves a part empty. Cuts [a, b] need 1 <= a < b."
-        if isinstance(cuts, tuple) and cuts[0] < least:
+        if isinstance(cuts, tuple) and cuts[0] < at_each_end(least)[0]:
             yield f"{setting} = {list(cuts)} keeps fewer layers than plan.min_client_layers = {least}. Change either."
 
     if job.train.min_clients > len(job.clients) and not job.fleet.admit_unlisted:

@@ -20,6 +20,7 @@ from splitrt._partition.slots import Slots
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.weightless import ZOOS, blank, hollow, without_weights
 from splitrt._patches.wrappers import unwrap_modules
+from splitrt._schema import call_with_args
 from splitrt._words import did_you_mean
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.
@@ -95,7 +96,7 @@ def set_training_mode(module: nn.Module, model: ModelSettings) -> None:
 def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[], Any]:
     library, _, name = model.build.partition(":")
     if library not in ("torchvision", "timm"):
-        return functools.partial(code.resolve(model.build, "model.build"), **model.args)
+        return _with_args(code.resolve(model.build, "model.build"), model.args)
     try:
         zoo = importlib.import_module(library)
     except ImportError as error:
@@ -103,7 +104,7 @@ def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[
     if library == "torchvision":
         _require_known(model, name, zoo.models.list_models())
         # The weights argument stays on a device, where loading is skipped, as it also sets options of the model.
-        return functools.partial(zoo.models.get_model, name, **model.args)
+        return _with_args(functools.partial(zoo.models.get_model, name), model.args)
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(
             f"model.build = {model.build!r}: give timm's own name for the model, such as timm:resnet18.a1_in1k. "
@@ -111,7 +112,20 @@ def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[
         )
     _require_known(model, name.partition(".")[0], zoo.list_models())
     args = {key: value for key, value in model.args.items() if not (on_device and key in _TIMM_SOURCES)}
-    return functools.partial(zoo.create_model, name, **args)
+    return _with_args(functools.partial(zoo.create_model, name), args)
+
+
+def _with_args(function: Callable[..., Any], args: dict[str, Any]) -> Callable[[], Any]:
+    def build() -> Any:
+        random_state = torch.get_rng_state()
+
+        def attempt(**given: Any) -> Any:
+            torch.set_rng_state(random_state)  # A second attempt must draw the weights that a first one would.
+            return function(**given)
+
+        return call_with_args(attempt, args)
+
+    return build
 
 
 def _require_known(model: ModelSettings, name: str, known: list[str]) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from splitrt import _limits as limits
 from splitrt._errors import InputError
 from splitrt._files import read_json
 from splitrt._scheduling.batch.problem import PROBLEM_FORMAT, Problem
@@ -26,6 +27,9 @@ def parse_input(raw: Any, where: str) -> Problem | FleetProfile:
     """A fleet if it describes layers, else a problem. `where` names it in errors."""
     if not isinstance(raw, Mapping):
         raise InputError(f'{where}: the top level must be an object with "clients" and "helpers".')
+    for key, most in (("clients", limits.CLIENTS), ("helpers", limits.HELPERS), ("layers", limits.LAYERS)):
+        if isinstance(raw.get(key), list):
+            limits.check_count(len(raw[key]), most, key, where)
     clients = raw.get("clients")
     is_fleet = "layers" in raw or (
         isinstance(clients, list) and any(isinstance(client, dict) and "forward_ms" in client for client in clients)
@@ -118,6 +122,8 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
     for index, client in enumerate(fleet.clients):
         if client.min_first_cut < 1:
             yield f"clients[{index}].min_first_cut must be at least 1."
+        if (batches := sum(count for count, _ in client.batches or ())) > limits.BATCHES:
+            yield f"clients[{index}].batches adds up to {batches:,}, and the limit is {limits.BATCHES:,}."
         for a, b in client.allowed_cuts or ():
             if not 0 < a < b < count:
                 yield f"clients[{index}].allowed_cuts has [{a}, {b}], but cuts [a, b] need 0 < a < b < {count}."

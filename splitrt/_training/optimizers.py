@@ -1,8 +1,10 @@
 """The job's optimizer, its parameter groups and its schedule."""
 
+import contextlib
+import functools
 import inspect
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
@@ -14,7 +16,11 @@ from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
 from splitrt._kernels.steps import fuse_steps
 from splitrt._patches.no_compiler import eager
+from splitrt._schema import call_with_args
 from splitrt._words import did_you_mean
+
+#: A schedule is tried on this many rounds beforehand. Later ones are worked out when they come.
+_TRIED_ROUNDS = 10_000
 
 
 class _Group(NamedTuple):
@@ -33,7 +39,7 @@ class Optimizers:
         #: Set on a device where torch's fused step has proved faster.
         self.fused = False
         self._groups = _groups(train)
-        self._rates = _learning_rates(train, self._groups)
+        self._rates = _LearningRates(train, self._groups)
 
     def learning_rate(self, round_number: int) -> float | None:
         """That of the parameters in no group."""
@@ -67,7 +73,7 @@ class Optimizers:
         return len(self._groups)
 
     def _rates_in(self, round_number: int) -> list[float | None]:
-        return self._rates[max(1, min(round_number, len(self._rates))) - 1]
+        return self._rates.in_round(max(1, min(round_number, self.train.rounds)))
 
 
 def check_groups(train: TrainSettings, names: Collection[str]) -> None:
@@ -178,8 +184,8 @@ def _try_step(optimizer: Optimizer) -> None:
         raise InputError(f"train.optimizer: {name} cannot take a step with these settings: {error}") from error
 
 
-def _learning_rates(train: TrainSettings, groups: Sequence[_Group]) -> list[list[float | None]]:
-    """For each round, one per group. Trying the optimizer and the schedule out also finds their faults early."""
+def _tried_optimizer(train: TrainSettings, groups: Sequence[_Group]) -> Optimizer:
+    """One with all the groups, which has taken a step. Trying it out finds its faults early."""
     plain = make_optimizer(train, _probes())
     if isinstance(plain, torch.optim.LBFGS):
         raise InputError("train.optimizer: LBFGS needs the whole model at once. Use one such as SGD or AdamW.")
@@ -190,25 +196,46 @@ def _learning_rates(train: TrainSettings, groups: Sequence[_Group]) -> list[list
         _construct(train, _probes(), group.options, f"train.optimizer.groups[{index}]")
     optimizer = make_optimizer(train, [{"params": _probes(), **options} for options in _options(groups)])
     _try_step(optimizer)
+    return optimizer
 
-    def current_rates() -> list[float | None]:
-        return [group.get("lr") for group in optimizer.param_groups]
 
-    if train.schedule is None:
-        return [current_rates()]
-    kind, args = _choose(train.schedule, lr_scheduler, lr_scheduler.LRScheduler, "train.schedule")
-    if kind is lr_scheduler.ReduceLROnPlateau:
-        raise InputError("train.schedule: ReduceLROnPlateau follows a metric. Use one that follows the round number.")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It cannot see the step above.
-            schedule = kind(optimizer, **args)
-            rates = [current_rates()]
-            for _ in range(train.rounds - 1):
-                schedule.step()
-                rates.append(current_rates())
-    except Exception as error:
-        raise InputError(f"train.schedule: {kind.__name__} refuses its settings: {error}") from error
-    if getattr(schedule, "cycle_momentum", False):
-        raise InputError(f"train.schedule sets only the learning rate. Give {kind.__name__} cycle_momentum = false.")
-    return rates
+class _LearningRates:
+    """Each round's learning rate for each group, from torch's own schedule on a stand-in optimizer."""
+
+    def __init__(self, train: TrainSettings, groups: Sequence[_Group]) -> None:
+        self._optimizer = _tried_optimizer(train, groups)
+        self._schedule = None
+        if train.schedule is not None:
+            kind, args = _choose(train.schedule, lr_scheduler, lr_scheduler.LRScheduler, "train.schedule")
+            if kind is lr_scheduler.ReduceLROnPlateau:
+                raise InputError(
+                    "train.schedule: ReduceLROnPlateau follows a metric. Use one that follows the round number."
+                )
+            self._name = kind.__name__
+            with self._scheduling():
+                self._schedule = call_with_args(functools.partial(kind, self._optimizer), args)
+        self._rates = [self._current()]
+        self.in_round(min(train.rounds, _TRIED_ROUNDS))
+        if getattr(self._schedule, "cycle_momentum", False):
+            raise InputError(f"train.schedule sets only the learning rate. Give {self._name} cycle_momentum = false.")
+
+    def in_round(self, number: int) -> list[float | None]:
+        if self._schedule is None:
+            return self._rates[0]
+        while len(self._rates) < number:
+            with self._scheduling():
+                self._schedule.step()
+            self._rates.append(self._current())
+        return self._rates[number - 1]
+
+    def _current(self) -> list[float | None]:
+        return [group.get("lr") for group in self._optimizer.param_groups]
+
+    @contextlib.contextmanager
+    def _scheduling(self) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # The schedule cannot see the optimizer's step.
+                yield
+        except Exception as error:
+            raise InputError(f"train.schedule: {self._name} refuses its settings: {error}") from error

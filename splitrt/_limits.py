@@ -1,0 +1,70 @@
+"""How large, how deep and how many: the limits on what users write. docs/limits.md lists them.
+
+Each lies well above real use, and is checked before any work that grows with it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from splitrt._errors import InputError
+
+TOML_BYTES = 1 << 20
+JSON_BYTES = 64 << 20
+JSON_VALUES = 3_000_000
+#: Lists and objects, each of which costs several times as much to parse as a number.
+JSON_CONTAINERS = 500_000
+#: Of tables and lists inside each other.
+DEPTH = 32
+
+WORKBOOK_BYTES = 64 << 20
+#: Unpacked, and without pictures.
+WORKBOOK_XML_BYTES = 8 << 20
+WORKBOOK_SHEETS = 200
+WORKBOOK_CELLS = 100_000
+SHEET_ROWS = 10_000
+SHEET_COLUMNS = 100
+
+CLIENTS = 10_000
+HELPERS = 1_000
+LAYERS = 2_000
+
+#: By setting of `[train]`.
+TRAIN_COUNTS = {
+    "rounds": 1_000_000_000,
+    "local_epochs": 100_000,
+    "batches_per_round": 10_000_000,
+    "batch_size": 10_000_000,
+    "accumulate": 10_000_000,
+    "patience": 1_000_000_000,
+    "min_clients": CLIENTS,
+    "clients_per_round": CLIENTS,
+}
+#: A device steps a schedule through every round up to the present one.
+SCHEDULED_ROUNDS = 1_000_000
+#: Of one client in one round.
+BATCHES = TRAIN_COUNTS["batches_per_round"]
+#: Of a list or a table in a job.
+JOB_ENTRIES = 100_000
+#: Each of these loads code.
+METRICS = CALLBACKS = 100
+
+
+def check_count(count: int, most: int, things: str, where: object, fix: str = "") -> None:
+    if count > most:
+        raise InputError(f"{where} has {count:,} {things}, and the limit is {most:,}. {fix or 'Use fewer.'}")
+
+
+def too_deep(where: object) -> InputError:
+    return InputError(f"{where} nests tables or lists more than {DEPTH} deep, which is the limit. Flatten them.")
+
+
+def check_depth(parsed: Any, where: object) -> None:
+    """Level by level, as recursion would overflow on just the input that this is to catch."""
+    level = [parsed] if isinstance(parsed, Mapping | list | tuple) else []
+    for _ in range(DEPTH):
+        contents = (each.values() if isinstance(each, Mapping) else each for each in level)
+        # By identity, since Python objects can hold one list many times over.
+        inner = {id(item): item for items in contents for item in items if type(item) in (dict, list, tuple)}
+        level = list(inner.values())
+    if level:
+        raise too_deep(where)
