@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from splitrt._cli.text import printable
+from splitrt._cli.text import say
 from splitrt._errors import InputError
 from splitrt._files import write_atomic
 from splitrt._units import parse_bytes, parse_mbit
@@ -37,11 +37,13 @@ def workbook(
     if out is not None and out.exists():
         raise InputError(f"{out} exists already. Remove it, or name another file.")
     book = read_workbook(file)
+    for remark in book.remarks:
+        say(remark, err=True)
     usual = [(sheet, 1) for sheet in book.devices if sheet.casefold() in _USUAL_HELPERS]
     servers = [_parse(text, "--helper")[:2] for text in helpers] if helpers else usual
     taken = {sheet.casefold() for sheet, _ in servers + usual}
-    others = [(sheet, 1, 10.0) for sheet in book.devices if sheet.casefold() not in taken and book.is_measured(sheet)]
-    boards = [_parse(text, "--client") for text in clients] if clients else others
+    others = (sheet for sheet in book.devices if sheet.casefold() not in taken and book.is_measured(sheet))
+    boards = [_parse(text, "--client") for text in clients] if clients else [(sheet, 1, 10.0) for sheet in others]
     if not servers or not boards:
         flag = "--client" if servers else "--helper"
         raise InputError(f"{file}: say with {flag} which sheets to use. Its devices are {', '.join(book.devices)}.")
@@ -55,7 +57,7 @@ def workbook(
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}.") from None
     counts = f"{len(fleet.layers)} layers, {len(fleet.clients)} clients and {len(fleet.helpers)} helpers"
-    typer.echo(printable(f"Wrote {out}: {counts}."))
+    say(f"Wrote {out}: {counts}.")
 
 
 def _parse(text: str, flag: str) -> tuple[str, int, float]:

@@ -1,34 +1,45 @@
 """Testbed workbooks: a sheet of per-layer times for each device, and a sheet `memory` of per-layer sizes."""
 
-import math
-import warnings
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from splitrt import _limits as limits
 from splitrt._errors import InputError
+from splitrt._scheduling.workbook_cells import read_cells
+from splitrt._scheduling.workbook_headings import SIZES, TIMES
+from splitrt._scheduling.workbook_table import LayerTable, Row, SheetReader
 from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile, HelperProfile, LayerProfile, Times
 from splitrt._words import did_you_mean
 
-#: Forward, backward and weight update, in ms.
-Row = tuple[float, ...]
 _MEMORY = "memory"
+#: A sheet of such a name may hold any numbers without being taken for a faulty device.
+_NOTES = re.compile(
+    r"(notes?|read ?me|about|info|summary|overview|totals?|charts?|legend|comments?)\b.*", re.IGNORECASE
+)
 
 
 class Workbook(NamedTuple):
     """The layers of a model, and their times on each device of a testbed."""
 
     layers: list[LayerProfile]
-    #: By sheet.
-    devices: dict[str, list[Row]]
+    #: By sheet: each layer's forward, backward and weight update in ms, or why they cannot be read.
+    devices: dict[str, list[Row] | InputError]
+    #: Sentences on what was left out, or read by a rule that the user may not expect.
+    remarks: list[str]
 
     def sheet(self, name: str) -> list[Row]:
         for title, rows in self.devices.items():
             if title.casefold() == name.strip().casefold():
+                if isinstance(rows, InputError):
+                    raise rows
                 return rows
         hint = did_you_mean(name, self.devices)
-        raise InputError(f"The workbook has no sheet {name!r}.{hint} Its devices are {', '.join(self.devices)}.")
+        raise InputError(
+            f"The workbook has no sheet {name!r} of times.{hint} Its devices are {', '.join(self.devices)}."
+        )
 
     def is_measured(self, sheet: str) -> bool:
         return any(any(row) for row in self.sheet(sheet))
@@ -73,65 +84,53 @@ def _times(rows: list[Row]) -> tuple[Times, Times]:
 
 
 def read_workbook(path: Path) -> Workbook:
-    sheets = {title.strip(): rows for title, rows in _cells(path).items() if any(_filled(row) for row in rows)}
+    """A fault on a device's sheet is raised only when that device is used."""
+    sheets = {title: cells for title, cells in read_cells(path).items() if cells}
     title = next((title for title in sheets if title.casefold() == _MEMORY), None)
     if title is None:
         raise InputError(f"{path} has no sheet {_MEMORY}, with each layer's activation and weights in KB.")
-    sizes = _numbers(sheets.pop(title), 2, f"{path}, sheet {title}")
+    memory = SheetReader(sheets.pop(title), SIZES, f"{path}, sheet {title}").read()
     layers = [
         LayerProfile(f"layer{number}", round(activation * 1024), round((activation + weights) * 1024))
-        for number, (activation, weights) in enumerate(sizes, 1)
+        for number, (activation, weights) in enumerate(memory.rows, 1)
     ]
-    devices = {title: _numbers(rows, 3, f"{path}, sheet {title}") for title, rows in sheets.items()}
-    for title, rows in devices.items():
-        if len(rows) != len(layers):
-            raise InputError(f"{path}: sheet {title} has {len(rows)} layers, but sheet {_MEMORY} has {len(layers)}.")
-    return Workbook(layers, devices)
-
-
-def _cells(path: Path) -> dict[str, list[Sequence[Any]]]:
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError("Reading a workbook needs openpyxl. Install it: pip install openpyxl") from None
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(file, data_only=True)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
-    except Exception:  # openpyxl passes on whatever its zip and XML readers raise.
-        raise InputError(f"{path} is not an Excel workbook. Save it as .xlsx.") from None
-    return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets}
-
-
-def _filled(row: Sequence[Any]) -> list[int]:
-    return [column for column, cell in enumerate(row) if cell is not None and str(cell).strip()]
-
-
-def _numbers(cells: list[Sequence[Any]], width: int, where: str) -> list[Row]:
-    """The table's rows, without empty rows and columns around it, or a heading above it."""
-    rows: list[Row] = []
-    left = min(columns[0] for row in cells if (columns := _filled(row)))
-    for number, row in enumerate(cells, 1):
-        wanted = [*row[left:], *[None] * width][:width]
-        values = [_number(cell) for cell in wanted]
-        if not _filled(wanted) or (not rows and values.count(None) == width):
+    book = Workbook(layers, {}, memory.remarks)
+    earlier = {_MEMORY: memory}
+    for title, cells in sheets.items():
+        reader = SheetReader(cells, TIMES, f"{path}, sheet {title}")
+        try:
+            table = reader.read()
+            for other_title, other in earlier.items():
+                _check_same_layers(table, other, f"{path}: sheet {title}", other_title)
+        except InputError as error:
+            if reader.looks_like_a_table(len(layers)) and not _NOTES.fullmatch(title):
+                book.devices[title] = error
+            else:
+                book.remarks.append(f"{path}: sheet {title} has no table of the layers' times, and is left out.")
             continue
-        for column, (cell, value) in enumerate(zip(wanted, values, strict=True), left + 1):
-            if value is None:
-                found = "is empty" if cell is None else f"holds {cell!r}"
-                raise InputError(f"{where}: row {number}, column {column} {found}. It needs a number of 0 or more.")
-        rows.append(tuple(value or 0.0 for value in values))
-    return rows
+        book.devices[title] = table.rows
+        book.remarks.extend(table.remarks)
+        if table.labels and not any(other.labels for other in earlier.values()):
+            earlier[title] = table
+    return book
 
 
-def _number(cell: Any) -> float | None:
-    try:
-        value = float(cell)
-    except (TypeError, ValueError):
-        return None
-    return value if 0 <= value < math.inf else None
+def _check_same_layers(table: LayerTable, other: LayerTable, where: str, other_title: str) -> None:
+    if len(table.rows) != len(other.rows):
+        raise InputError(
+            f"{where} has {len(table.rows)} layers, in {table.span}, but sheet {other_title} has {len(other.rows)}, "
+            f"in {other.span}. Give every sheet one row for each layer."
+        )
+    own, others = ([label for label, _ in each.labels] for each in (table, other))
+    are_numbers = all(isinstance(label, float) for label in own + others)
+    # Names may be spelt differently on each sheet. Only the same ones in another order show a mistake.
+    if are_numbers or set(own) == set(others):
+        for (label, cell), (other_label, other_cell) in zip(table.labels, other.labels, strict=False):
+            if label != other_label:
+                raise InputError(
+                    f"{where} has another layer in cell {cell} than sheet {other_title} has in {other_cell}. "
+                    "Give every sheet the same layers, in the same order."
+                )
 
 
 def to_fleet(
@@ -142,6 +141,10 @@ def to_fleet(
     helper_bytes: float,
 ) -> FleetProfile:
     """`clients` are (sheet, count, Mbit/s) and `helpers` (sheet, count). Devices are numbered within their sheet."""
+    limits.check_count(sum(count for _, count, _ in clients), limits.CLIENTS, "clients", "The fleet")
+    limits.check_count(sum(count for _, count in helpers), limits.HELPERS, "helpers", "The fleet")
+    devices = sum(each[1] for each in (*clients, *helpers))
+    limits.check_count(2 * devices * len(book.layers), limits.JSON_VALUES, "times", "The fleet", "Use fewer devices.")
     counts: dict[str, int] = {}
 
     def named(sheet: str) -> str:
