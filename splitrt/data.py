@@ -18,6 +18,7 @@ from torch.utils.data import Dataset
 from splitrt._data import formats
 from splitrt._data.arrays import ReaderOptions, image_dataset
 from splitrt._data.download import find_or_download
+from splitrt._data.formats.idx import GARMENTS
 from splitrt._errors import InputError
 from splitrt._schema import convert
 
@@ -28,7 +29,6 @@ _SAMPLE = Path(__file__).parent / "_demo" / "sample"
 # As torchvision names them, so that its datasets and these can serve in one fleet.
 _WORDS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _DIGITS = [f"{digit} - {word}" for digit, word in enumerate(_WORDS)]
-_GARMENTS = ["T-shirt/top", "Trouser", "Pullover", "Dress", "Coat", "Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"]
 
 
 def mnist(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
@@ -38,14 +38,14 @@ def mnist(path: _Path, *, split: str = "train", download: bool = False, **option
 
 def fashion_mnist(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
     """Fashion-MNIST, from a folder of IDX files (gzipped or not) or from torchvision's root folder."""
-    return _idx("FashionMNIST", _GARMENTS, _locate(path), split, download, _check(split, options, download))
+    return _idx("FashionMNIST", GARMENTS, _locate(path), split, download, _check(split, options, download))
 
 
 def fashion_mnist_sample(path: _Path = None, *, split: str = "train", **options: Any) -> Dataset[Any]:
     """The 5,400 training and 1,000 test images of Fashion-MNIST that come with splitrt. It takes no path."""
     if path is not None:
         raise InputError(f"The built-in sample does not read {path}. Give no path, or use splitrt.data:fashion_mnist.")
-    return _idx("FashionMNIST", _GARMENTS, _SAMPLE, split, False, _check(split, options))
+    return _idx("FashionMNIST", GARMENTS, _SAMPLE, split, False, _check(split, options))
 
 
 def cifar10(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:

@@ -1,24 +1,30 @@
 """A client's own samples, and the account of them that it gives the coordinator."""
 
 import itertools
+import logging
 import math
 from collections.abc import Iterator
 
 from splitrt._clock import Clock
 from splitrt._data.batches import Batch, Batches, test_batches
+from splitrt._data.census import sketch_of_whole, take_census
 from splitrt._data.classes import class_names
 from splitrt._data.source import open_client_data, open_collate, open_validation_data
 from splitrt._job.code import Code
 from splitrt._partition.example import describe
 from splitrt._profiling.cold import evict_caches
 from splitrt._transport import messages as m
+from splitrt._types.data_stats import DataStats, stats_in_words
+
+log = logging.getLogger("splitrt")
 
 
 class ClientData:
-    """The training data and the held-out data. Only sizes and shapes ever leave this class for the network."""
+    """The training data and the held-out data. No sample ever leaves this class for the network."""
 
     def __init__(self, name: str, setup: m.Setup, code: Code, path: str | None) -> None:
         self._name, self._data, self._train = name, setup.data, setup.train
+        self._path, self._labels_are_private = path, setup.privacy.label_epsilon is not None
         share = (setup.data, code, name, path, setup.index, setup.count, setup.train.seed)
         self._training = open_client_data(*share)
         self._held_out = open_validation_data(*share)
@@ -53,5 +59,18 @@ class ClientData:
             fill=survey.fill,
             stacked_lists=batches.stacked_lists,
             held_out_batches=math.ceil(held_out_samples / self._train.batch_size),
+            stats=self._stats(batches.samples),
+            has_path=self._path is not None,
+            sketch=sketch_of_whole(self._training) if self._data.partition else [],
         )
         return summary, batches.warnings
+
+    def _stats(self, samples: int) -> DataStats:
+        """The client's own log gets all of them, and the coordinator what it may know."""
+        is_share = self._data.partition is not None
+        stats = take_census(self._training, samples, is_share=is_share, with_classes=not self._labels_are_private)
+        origin = "Without --data, data.load gave" if self._path is None else f"From {self._path}, data.load gave"
+        log.info("%s %s.", origin, stats_in_words(stats))
+        if is_share:  # All clients hold the same dataset, so there is nothing to keep from the coordinator.
+            return stats
+        return DataStats(samples=samples, classes=None if self._data.classes else stats.classes)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from splitrt._coordinator.code_check import CodeCheck
+from splitrt._coordinator.data_check import OwnClasses
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
 from splitrt._data.classes import agree
@@ -43,6 +44,7 @@ class Partitioning:
     layers: list[LayerProfile]
     #: The least first cut of a client that has not pinned its own.
     min_first_cut: int
+    _own_classes: OwnClasses
 
     def __init__(
         self,
@@ -69,6 +71,9 @@ class Partitioning:
 
     def cut(self, datasets: Mapping[str, DataSummary]) -> None:
         """Number the classes, and cut the model for the largest batches of the kind that most of these clients have."""
+        self._own_classes = OwnClasses(self._job, datasets, self._evaluation.classes)
+        self._own_classes.check_test_set()
+        datasets = self._without_strays(datasets)
         lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
         if lists and self.classes is None:
             self.classes = agree([*lists, *filter(None, [self._evaluation.classes])])
@@ -92,6 +97,8 @@ class Partitioning:
         self.warnings += self._code_check.doubts_about(name, described.code) + described.warnings
         if (dataset := described.dataset) is None:
             return None
+        if stray := self._own_classes.objection(dataset):
+            return stray
         if difference := mismatch(dataset.example.batch, self.outline.example.batch):
             return f"its samples differ from the other clients': {difference}. Give every client the same kind of data."
         if failure := self._failure(dataset):
@@ -107,6 +114,13 @@ class Partitioning:
         own_bytes, sized_bytes = dataset.example.size_bytes, self.outline.example.size_bytes
         per_sample = dataset.fill * (own_bytes / sized_bytes if own_bytes and sized_bytes else 1.0)
         return [(count, per_sample * size / self._job.train.batch_size) for count, size in dataset.batches]
+
+    def _without_strays(self, datasets: Mapping[str, DataSummary]) -> dict[str, DataSummary]:
+        """A client that fell back on the built-in sample is to be dismissed, and has no say in classes or cuts."""
+        objections = {name: self._own_classes.objection(dataset) for name, dataset in sorted(datasets.items())}
+        if all(objections.values()):
+            raise InputError("{}: {}".format(*next(iter(objections.items()))))
+        return {name: dataset for name, dataset in datasets.items() if not objections[name]}
 
     def _failure(self, dataset: DataSummary) -> InputError | None:
         shapes = _shapes(dataset.example)
@@ -193,9 +207,9 @@ def _shapes(example: Example) -> Shapes:
 
 
 def _typical_client(datasets: Mapping[str, DataSummary]) -> str:
-    """The first by name of the largest group of clients whose batches are of one kind."""
+    """The first by name of the largest group of clients whose batches are of one kind. A path settles a tie."""
     group_sizes: Counter[str] = Counter()
-    for name in sorted(datasets):
+    for name in sorted(datasets, key=lambda name: (not datasets[name].has_path, name)):
         batch = datasets[name].example.batch
         alike = (first for first in group_sizes if not mismatch(batch, datasets[first].example.batch))
         group_sizes[next(alike, name)] += 1

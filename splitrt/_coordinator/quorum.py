@@ -1,5 +1,6 @@
 """Waiting for devices: for all of them at the start, and for enough of them before each round."""
 
+from splitrt._coordinator.data_check import DataCheck
 from splitrt._coordinator.live_fleet import LiveFleet
 from splitrt._coordinator.membership import Membership
 from splitrt._coordinator.reporter import Reporter
@@ -31,10 +32,11 @@ class Quorum:
         *,
         resumed: bool,
         others_may_come: bool,
+        data_check: DataCheck | None = None,
     ) -> None:
         """`others_may_come` if the user starts the devices, and so may start one again that has failed."""
         self._job, self._fleet, self._roster = job, fleet, roster
-        self._membership, self._reporter = membership, reporter
+        self._membership, self._reporter, self._data_check = membership, reporter, data_check
         self._resumed, self._others_may_come = resumed, others_may_come
         #: Before a run's first plan, a client without a link is the planner's to report. Later it is waited for.
         self._under_way = resumed
@@ -65,7 +67,7 @@ class Quorum:
         while not self._fleet.wait(loaded, lambda: shortage() or "loading data", QUORUM_WAIT_S):
             if shortage():
                 raise _gave_up(shortage())
-        return {client.name: client.dataset for client in self._roster.present("client")}
+        return self._look_at_data()
 
     def profile(self) -> None:
         """Have the first devices profiled, however long it takes."""
@@ -87,6 +89,7 @@ class Quorum:
             self._wait_for_profiles("profiling newcomers", NEWCOMER_WAIT_S)
             if not shortage():
                 self._under_way = True
+                self._look_at_data()
                 return [client.name for client in self._roster.selectable()]
             if not self._fleet.wait(enough, lambda: shortage() or "", QUORUM_WAIT_S):
                 raise _gave_up(shortage())
@@ -96,6 +99,12 @@ class Quorum:
         if self._roster.sampled:
             self._fleet.prepare(clients)
             self._wait_for_profiles("profiling the round's clients", QUORUM_WAIT_S)
+
+    def _look_at_data(self) -> dict[str, DataSummary]:
+        datasets = {client.name: client.dataset for client in self._roster.present("client") if client.described}
+        if self._data_check:
+            self._data_check.look_at(datasets)
+        return datasets
 
     def _wait_for_profiles(self, activity: str, wait_s: float) -> None:
         def delays() -> set[tuple[str, str]]:

@@ -72,6 +72,8 @@ class Stream(IterableDataset[Any]):
         self.repeats = True
         self._owner, self._seed, self._reopen, self._share = owner, seed, reopen, share
         self._seen: int | None = None
+        #: The samples in a pass over all clients' shares, once one has ended.
+        self.undivided_count: int | None = None
         self._remembers = False
         self._reshuffles = False
         self._samples: Iterator[Any] | None = None
@@ -148,6 +150,10 @@ class Stream(IterableDataset[Any]):
             self.count = self._position
         return found
 
+    def undivided_head(self, count: int) -> list[Any]:
+        """The first samples of the whole stream, from a fresh copy, so that this one is not disturbed."""
+        return list(itertools.islice(self._reopen(), count)) if self._reopen else []
+
     def _head(self) -> bytes:
         self._rewind(0)
         with self._reading() as samples:
@@ -166,10 +172,12 @@ class Stream(IterableDataset[Any]):
     def _one_pass(self, epoch: int) -> Iterator[Any]:
         if self._reshuffles:
             self.dataset.set_epoch(epoch)
+        position = -1
         for position, sample in enumerate(self.dataset):
             if self._share is None or self._share.holds(position):
                 self._position += 1
                 yield sample
+        self.undivided_count = position + 1
 
     def _skip(self, position: int, and_end: bool = False) -> None:
         """`and_end` asks for one more, which runs what the dataset does after its last sample."""

@@ -65,13 +65,17 @@ class View:
 
     def targets(self) -> list[Any]:
         """Every sample's target, without reading the inputs where the dataset lists them."""
-        listed = self._listed_targets()
+        listed = self.listed_targets()
+        return [_target(self._base[row]) for row in self._rows.tolist()] if listed is None else listed
+
+    def listed_targets(self) -> list[Any] | None:
+        listed = self._target_column()
         if not hasattr(listed, "__len__") or len(listed) != len(self._base):
-            return [_target(self._base[row]) for row in self._rows.tolist()]
+            return None
         listed = listed.tolist() if hasattr(listed, "tolist") else listed
         return [listed[row] for row in self._rows.tolist()]
 
-    def _listed_targets(self) -> Any:
+    def _target_column(self) -> Any:
         base = self._base
         if _behaves_as(base, TensorDataset) and len(base.tensors) == 2:
             return base.tensors[1]

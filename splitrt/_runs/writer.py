@@ -20,8 +20,10 @@ from splitrt._job.settings import Job
 from splitrt._runs.best import best_round
 from splitrt._runs.checkpoints import Checkpoints, writing
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.occupancy import cannot_resume, require_free, require_run
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Status, Summary, read_record
 from splitrt._runs.resume import changes, stored_settings
+from splitrt._types.data_stats import DataStats
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import FleetProfile
 from splitrt._version import __version__
@@ -50,8 +52,8 @@ class RunWriter(RunFolder):
         #: Each is called before a round is committed, to save what must not be older than that round.
         self.before_commit: list[Callable[[], None]] = []
         self._lock = filelock.FileLock(self.lock_file, thread_local=False)
-        if resume and not self.info_file.exists():
-            raise InputError(f"{path} holds no run to resume. Give that run's folder with --out, or drop --resume.")
+        if resume:
+            require_run(self)
         try:
             (path / "rounds").mkdir(parents=True, exist_ok=True)
             self._lock.acquire(_LOCK_WAIT_S)
@@ -119,6 +121,11 @@ class RunWriter(RunFolder):
     def describe(self, classes: list[str] | None, hardware: Mapping[str, str]) -> None:
         self._store(classes=classes, hardware=self._info.hardware | dict(hardware))
 
+    def store_data(self, stats: Mapping[str, DataStats]) -> None:
+        """Of these clients. What is known of others stays."""
+        self._store(data=self._info.data | dict(stats))
+        self._write_summary("running")
+
     def store_code(self, code: Mapping[str, str], behaviour: Behaviour | None) -> None:
         """What a resumed run compares its own code and model with."""
         self._store(code=dict(code), behaviour=behaviour)
@@ -167,15 +174,7 @@ class RunWriter(RunFolder):
         self._lock.release()
 
     def _fresh(self) -> RunInfo:
-        earlier = self.summary() if self.summary_file.exists() and not self.model_file.exists() else None
-        if self.model_file.exists() or (earlier and earlier.rounds and earlier.status != "failed"):
-            raise InputError(
-                f"{self.path} already holds a run. Continue it with --resume, or choose another folder with --out."
-            )
-        if not self.info_file.exists():
-            for name in ("fleet.json", "report.html", "trace.json", "rounds.csv", self.best_file.name, "checkpoints"):
-                if (self.path / name).exists():
-                    raise InputError(f"The run would overwrite {self.path / name}. Choose another folder with --out.")
+        require_free(self)
         self._checkpoints.forget_sound()
         started = datetime.now().astimezone().isoformat(timespec="seconds")
         settings = stored_settings(self._job)
@@ -185,15 +184,12 @@ class RunWriter(RunFolder):
         info, settings = self.info(), stored_settings(self._job)
         if not self.model_file.exists():  # Nothing was trained, so everything may change, and no doubt carries over.
             return msgspec.structs.replace(
-                info, job=settings, warnings=[], first_loss=None, diverged=False, code={}, behaviour=None
+                info, job=settings, warnings=[], first_loss=None, diverged=False, code={}, behaviour=None, data={}
             )
         changed = list(changes(info.job, settings))
         for change in changed:
             if not (change.tames_divergence and self._has_diverged(info)):
-                raise InputError(
-                    f"Cannot resume {self.path}: {change}. "
-                    "Set it back, or start a new run from its model with model.weights."
-                )
+                raise cannot_resume(self, change)
         warnings = info.warnings
         if changed:
             self._checkpoints.roll_back()
@@ -230,7 +226,12 @@ class RunWriter(RunFolder):
 
     def _write_summary(self, status: Status, error: str | None = None) -> None:
         summary = Summary(
-            status=status, emulated=self._job.emulated, error=error, warnings=self.warnings, rounds=self.rounds
+            status=status,
+            emulated=self._job.emulated,
+            error=error,
+            warnings=self.warnings,
+            data=self._info.data,
+            rounds=self.rounds,
         )
         self._write(self.summary_file, _pretty(summary))
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from splitrt._errors import InputError
 
+#: Fashion-MNIST's classes, as torchvision names them.
+GARMENTS = ["T-shirt/top", "Trouser", "Pullover", "Dress", "Coat", "Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"]
 _UNSIGNED_BYTES = b"\0\0\x08"
 _PREFIXES = {"train": "train", "test": "t10k"}
 

@@ -1,0 +1,121 @@
+"""Comparing the clients' data with each other's and with the test set, for mistakes that would pass for training."""
+
+from collections.abc import Iterator, Mapping
+
+from splitrt._coordinator.reporter import Reporter
+from splitrt._data.formats.idx import GARMENTS
+from splitrt._errors import InputError
+from splitrt._job.settings import Job
+from splitrt._runs.writer import RunWriter
+from splitrt._transport.messages import DataSummary
+from splitrt._types.data_stats import DataStats, stats_in_words
+from splitrt._words import some
+
+#: More newcomers than this are announced in one line.
+_MOST_LINES = 16
+#: The share of a sketch's bits that rounding or an unseeded augmentation may flip. Other data flips half.
+_SKETCH_NOISE = 1 / 8
+
+
+class DataCheck:
+    """Shows and stores each client's samples and classes, and warns of data that is unlikely to be what was meant."""
+
+    def __init__(self, job: Job, run: RunWriter, reporter: Reporter) -> None:
+        self._job, self._run, self._reporter = job, run, reporter
+        self._seen: dict[str, DataSummary] = {}
+        self._doubted: set[str] = set()
+
+    def look_at(self, datasets: Mapping[str, DataSummary]) -> None:
+        """These are the clients that are present now. Only newcomers cause any work."""
+        new = {name: dataset for name, dataset in datasets.items() if self._seen.get(name) is not dataset}
+        if not new:
+            return
+        self._seen |= new
+        stats = {name: _stats(new[name]) for name in sorted(new)}
+        self._run.store_data(stats)
+        for line in _announcement(stats):
+            self._reporter.note(line)
+        for kind, doubt in _doubts(self._job, dict(sorted(datasets.items()))):
+            if kind not in self._doubted:
+                self._doubted.add(kind)
+                self._reporter.warn([doubt])
+
+
+def _stats(dataset: DataSummary) -> DataStats:
+    return dataset.stats or DataStats(samples=dataset.samples)
+
+
+def _announcement(stats: Mapping[str, DataStats]) -> list[str]:
+    if len(stats) <= _MOST_LINES:
+        return [f"{name} has {stats_in_words(each)}." for name, each in stats.items()]
+    samples = [each.samples for each in stats.values()]
+    classes = [len(each.classes) for each in stats.values() if each.classes]
+    in_classes = f", in {_span(classes)} classes" if classes else ""
+    return [f"{len(stats)} clients have {_span(samples)} samples each{in_classes}. The report lists them all."]
+
+
+def _span(counts: list[int]) -> str:
+    return f"{min(counts):,}" + (f" to {max(counts):,}" if max(counts) > min(counts) else "")
+
+
+def _doubts(job: Job, datasets: Mapping[str, DataSummary]) -> Iterator[tuple[str, str]]:
+    """Each with its kind, of which the user hears once."""
+    first = next(iter(datasets))
+    others = [name for name, dataset in datasets.items() if not _is_same_whole(dataset, datasets[first])]
+    if job.data.partition and not others:
+        return
+    if job.data.partition:
+        kept = sum(dataset.samples for dataset in datasets.values())
+        loaded = [_stats(dataset).loaded_samples for dataset in datasets.values()]
+        share = f"only {kept:,} of their {sum(filter(None, loaded)):,} samples are" if all(loaded) else "only a part is"
+        doubt = (
+            f'data.partition = "{job.data.partition}" is for dividing one dataset that all clients load, but '
+            f"{some(others)} loaded other data than {first}. Each client drops all but its share, so {share} "
+            "trained on. Remove data.partition from the job if each client has its own data."
+        )
+        yield "partition", doubt
+    without = [name for name, dataset in datasets.items() if not dataset.has_path]
+    if without and len(without) < len(datasets):
+        example = next(name for name in datasets if name not in without)
+        doubt = (
+            f"No --data was given to {some(without)}, unlike to {example}, so data.load chose the data there. "
+            "Give every client its path, with --data or as its `data` in the job."
+        )
+        yield "path", doubt
+
+
+def _is_same_whole(one: DataSummary, other: DataSummary) -> bool:
+    """Whether two clients loaded the same dataset before the partition, as far as can be told."""
+    flipped = sum(mine != theirs for mine, theirs in zip(one.sketch, other.sketch, strict=False))
+    same_length = _stats(one).loaded_samples == _stats(other).loaded_samples
+    return same_length and one.classes == other.classes and flipped <= _SKETCH_NOISE * len(one.sketch)
+
+
+class OwnClasses:
+    """The classes of the data that the user gave a path to. The built-in sample has no place beside those."""
+
+    def __init__(self, job: Job, datasets: Mapping[str, DataSummary], test_classes: list[str] | None) -> None:
+        self._job, self._test_classes = job, test_classes
+        self._of_clients = {name for each in datasets.values() if each.has_path for name in each.classes or ()}
+        self._all = self._of_clients | set(test_classes or () if job.data.path else ())
+
+    def objection(self, dataset: DataSummary) -> str | None:
+        """Why a client cannot take part, if it fell back on the sample."""
+        if dataset.has_path or not _is_sample_beside(dataset.classes, self._all):
+            return None
+        return (
+            "it was started without --data, so it loaded the Fashion-MNIST sample, while the run's classes are "
+            f"{some(sorted(self._all))}. Give it its path, with --data or as its `data` in the job."
+        )
+
+    def check_test_set(self) -> None:
+        if not self._job.data.path and _is_sample_beside(self._test_classes, self._of_clients):
+            raise InputError(
+                f"{self._job.file}: data.test gave the Fashion-MNIST sample, as the job has no data.path, while the "
+                f"clients' classes are {some(sorted(self._of_clients))}. Set data.path to your test data, or remove "
+                "data.test."
+            )
+
+
+def _is_sample_beside(classes: list[str] | None, own: set[str]) -> bool:
+    return classes == GARMENTS and bool(own) and own.isdisjoint(GARMENTS)

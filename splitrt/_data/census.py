@@ -1,0 +1,131 @@
+"""What a client can tell of its data without giving away a sample: its classes, and a sketch to compare datasets by."""
+
+import contextlib
+import itertools
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+
+from splitrt._clock import monotonic_ms
+from splitrt._data.classes import class_names
+from splitrt._data.contents import label_key, leaves
+from splitrt._data.seeds import derive_seed, seeded
+from splitrt._data.stream import Stream
+from splitrt._data.view import View
+from splitrt._types.data_stats import MOST_CLASSES, MOST_NAME_CHARACTERS, DataStats
+
+#: A dataset that does not list its labels is read for them, if that takes no longer than this.
+_READING_MS = 1000.0
+#: The samples on which a dataset's list of labels is checked, and by which the time to read it all is judged.
+_TRIAL_SAMPLES = 8
+#: A sketch compares each of these samples with the next.
+_SKETCHED_SAMPLES = 33
+
+
+def take_census(dataset: Any, samples: int, *, is_share: bool, with_classes: bool) -> DataStats:
+    """`is_share` if `data.partition` took the dataset out of a whole one."""
+    stats = DataStats(samples=samples)
+    if is_share:
+        stats.loaded_samples = dataset.undivided_count if isinstance(dataset, Stream) else len(dataset.dataset)
+    if not with_classes:
+        return stats
+    names = class_names(dataset)
+    counts = _label_counts(dataset)
+    if counts is not None and names and all(isinstance(label, int) and label < len(names) for label in counts):
+        found = [(names[int(label)], count) for label, count in counts.items()]
+    else:
+        found = [(str(label), count) for label, count in (counts or {}).items()]
+    shown = [name for name, _ in found] if found else names
+    if shown and len(shown) <= MOST_CLASSES:
+        stats.classes = [name[:MOST_NAME_CHARACTERS] for name in shown]
+        stats.class_samples = [count for _, count in found] or None
+    return stats
+
+
+def _label_counts(dataset: Any) -> dict[int | str, int] | None:
+    """In the order of the labels. None unless each sample has one class, and they are quick to find."""
+    if isinstance(dataset, Stream):
+        return None
+    # What is wrong with a sample is reported where it is trained on.
+    with contextlib.suppress(Exception), seeded(derive_seed("census")):
+        labels = _labels(dataset)
+        if all(isinstance(label, int) for label in labels):
+            labels = [label for label in labels if label >= 0]  # A negative label means "ignore".
+        elif not all(isinstance(label, str) for label in labels):
+            return None
+        return dict(sorted(Counter(labels).items()))
+    return None
+
+
+def _labels(dataset: Any) -> list[Any]:
+    """Those of all samples, or none if reading them would take too long."""
+    view, count = View(dataset), len(dataset)
+    trial = _spread(count, _TRIAL_SAMPLES)
+    began_ms = monotonic_ms()
+    seen = [_label(dataset[index]) for index in trial]
+    reading_ms = (monotonic_ms() - began_ms) / len(trial) * count
+    if not all(isinstance(label, int | str) for label in seen):
+        return []
+    listed = view.listed_targets()
+    # A transform can make the samples' labels differ from the listed ones.
+    if listed is not None and [_plain(listed[index]) for index in trial] == seen:
+        return [_plain(label) for label in listed]
+    # The first samples are the slowest to read, so the estimate gets some slack.
+    if reading_ms > 10 * _READING_MS:
+        return []
+    labels = []
+    for index in range(count):
+        labels.append(_label(dataset[index]))
+        if monotonic_ms() - began_ms > _READING_MS:
+            return []
+    return labels
+
+
+def _label(sample: Any) -> Any:
+    key = label_key(sample)
+    return None if key is None else _plain(sample[key])
+
+
+def _plain(label: Any) -> Any:
+    return label.tolist() if getattr(label, "ndim", None) == 0 else label
+
+
+def sketch_of_whole(share: Any) -> list[bool]:
+    """Bits that are the same for two copies of a dataset, and unrelated for two datasets. They owe nothing to labels.
+
+    Each says which of two samples has the larger checksum. Unlike a hash, that survives the different rounding of
+    two machines. There are none if the samples cannot be read.
+    """
+    with contextlib.suppress(Exception), seeded(derive_seed("sketch")):
+        samples: Iterable[Any]
+        if isinstance(share, Stream):
+            samples = share.undivided_head(_SKETCHED_SAMPLES)
+        else:
+            samples = (share.dataset[index] for index in _spread(len(share.dataset), _SKETCHED_SAMPLES))
+        return [first > second for first, second in itertools.pairwise(map(_checksum, samples))]
+    return []
+
+
+def _checksum(sample: Any) -> float:
+    key = label_key(sample)
+    if key is not None:
+        parts = sample.items() if isinstance(sample, Mapping) else enumerate(sample)
+        sample = [(part,) for place, part in parts if place != key]
+    total = 0.0
+    for leaf in leaves(sample):
+        if isinstance(leaf, str | bytes):
+            continue  # Text may be a file's path, which differs from machine to machine.
+        values = leaf.detach().cpu().to_dense().double() if isinstance(leaf, torch.Tensor) else leaf
+        flat = np.asarray([values] if isinstance(values, Real) else values, dtype=np.float64).ravel()
+        # The weights keep samples apart that were all normalised to one mean.
+        total += float(np.nansum(flat * np.cos(np.arange(flat.size))))
+    return total or sum(zlib.crc32(repr(leaf).encode()) for leaf in leaves(sample) if isinstance(leaf, str | bytes))
+
+
+def _spread(count: int, most: int) -> list[int]:
+    return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()
