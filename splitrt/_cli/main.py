@@ -19,12 +19,13 @@ from splitrt._cli.init import init
 from splitrt._cli.launch import launch
 from splitrt._cli.plan import plan
 from splitrt._cli.profile import profile
+from splitrt._cli.progress import announcing_torch, tell_terminal
 from splitrt._cli.report import report
 from splitrt._cli.run import run
 from splitrt._cli.services import WRAPS_A_COMMAND, slurm, systemd
 from splitrt._cli.status import status
 from splitrt._cli.stop import stop
-from splitrt._cli.text import printable
+from splitrt._cli.text import say
 from splitrt._cli.ticket import ticket
 from splitrt._cli.workbook import workbook
 from splitrt._errors import SplitrtError
@@ -38,23 +39,46 @@ _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
 }
 #: These only read and write files, so they work on Windows too.
 _PORTABLE = (init, plan, workbook, report)
+#: What the commands that may wait in silence say first.
+_OPENINGS: dict[Callable[..., None], str] = {
+    launch: "Reading the job, and contacting its hosts.",
+    status: "Looking for the run.",
+    stop: "Asking the run to stop.",
+    report: "Writing the report.",
+    workbook: "Reading the workbook.",
+}
+#: A message can quote what the user wrote, however long that is.
+_MOST_CHARACTERS = 6000
 
 
-def _only_on_unix(command: Callable[..., None]) -> Callable[..., None]:
+def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
+    """With what every command does before its own work."""
+
     @functools.wraps(command)
-    def guarded(**arguments: object) -> None:
-        require_unix(f"`splitrt {command.__name__}`")
-        command(**arguments)
+    def start(**arguments: object) -> None:
+        if command not in _PORTABLE:
+            require_unix(f"`splitrt {command.__name__}`")
+        if command in _OPENINGS and not arguments.get("dry_run"):
+            tell_terminal(_OPENINGS[command])
+        with announcing_torch(err=bool(arguments.get("as_json"))):
+            command(**arguments)
 
-    return guarded
+    return start
+
+
+def _shortened(message: str) -> str:
+    """Its start says where the fault is, and its end how to mend it."""
+    if len(message) <= _MOST_CHARACTERS:
+        return message
+    return f"{message[: _MOST_CHARACTERS // 4]} [...] {message[-_MOST_CHARACTERS // 4 :]}"
 
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _panel, _commands in _COMMANDS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command if _command in _PORTABLE else _only_on_unix(_command))
+        app.command(rich_help_panel=_panel)(_wrapped(_command))
 for _wrapper in (systemd, slurm):
-    app.command(rich_help_panel="On a fleet", context_settings=WRAPS_A_COMMAND)(_only_on_unix(_wrapper))
+    app.command(rich_help_panel="On a fleet", context_settings=WRAPS_A_COMMAND)(_wrapped(_wrapper))
 
 
 def _print_version(asked: bool) -> None:
@@ -82,5 +106,5 @@ def main() -> None:
     try:
         app(prog_name="splitrt")
     except SplitrtError as error:
-        typer.echo(printable(str(error)), err=True)
+        say(_shortened(str(error)), err=True)
         sys.exit(error.exit_status)

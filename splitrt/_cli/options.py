@@ -8,6 +8,14 @@ import typer
 
 from splitrt._errors import InputError
 
+
+def _check_device(text: str) -> str:
+    """Whether the machine has that device is for torch to say."""
+    if not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", text.strip().lower()):
+        raise InputError(f"--device {text} is not a device. Use cpu, cuda, cuda:N or auto.")
+    return text
+
+
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job file.")]
 Settings = Annotated[
     list[str] | None,
@@ -28,7 +36,7 @@ Join = Annotated[Path, typer.Option(metavar="TICKET", help="The ticket file that
 Name = Annotated[
     str | None, typer.Option(help="This device's name in the job. Default: the host's name, or the first free one.")
 ]
-Device = Annotated[str, typer.Option(metavar="DEV", help="cpu, cuda, cuda:N or auto.")]
+Device = Annotated[str, typer.Option(metavar="DEV", callback=_check_device, help="cpu, cuda, cuda:N or auto.")]
 Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="What it may use. Default: what is available.")]
 Code = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the job's own .py files.")]
 Allow = Annotated[
@@ -40,7 +48,7 @@ Retry = Annotated[
 
 
 def parse_cuts(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"[\[(\s]*([0-9]{1,9})\s*[,\s]\s*([0-9]{1,9})[\])\s]*", text)
+    match = re.fullmatch(r"[\[(\s]*([0-9]{1,9})(?:\.0+)?(?:\s*,\s*|\s+)([0-9]{1,9})(?:\.0+)?[\])\s]*", text)
     if not match:
         raise InputError(f"--cuts takes two whole numbers, such as 3,35, not {text!r}.")
     return int(match[1]), int(match[2])

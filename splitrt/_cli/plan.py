@@ -1,6 +1,7 @@
 """`splitrt plan`: a problem file or a fleet file, planned offline."""
 
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +9,7 @@ import msgspec
 import typer
 
 from splitrt._cli.options import parse_cuts
-from splitrt._cli.text import printable
+from splitrt._cli.text import printable, say
 from splitrt._errors import InputError
 from splitrt._job.settings import PLANNERS
 from splitrt._scheduling.plan import Plan
@@ -36,14 +37,17 @@ def plan(
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the schedule, as one web page.")] = None,
 ) -> None:
     """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
-    from rich.console import Console
-
-    from splitrt._scheduling.offline import OfflinePlanning
+    from splitrt._cli.console import WrappingConsole
     from splitrt._scheduling.read import read_input
 
     source, pinned = read_input(file), None if cuts is None else parse_cuts(cuts)
     if html and html.exists() and html.samefile(file):
         raise InputError(f"--html would overwrite {file}. Give another name, such as plan.html.")
+    if not as_json or sys.stderr.isatty():
+        say(f"Planning {file} for up to {time_limit:g} s.", err=True)
+
+    from splitrt._scheduling.offline import OfflinePlanning
+
     planning = OfflinePlanning(source, _planner(planner), time_limit, pinned)
     if html:
         from splitrt._report.schedule import write_schedule
@@ -52,7 +56,7 @@ def plan(
     if as_json:
         typer.echo(json.dumps(msgspec.to_builtins(planning.plan)))
         return
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = WrappingConsole(markup=False, highlight=False, emoji=False)
     console.print(_headline(planning.plan, "Round" if planning.round else "Makespan"), soft_wrap=True)
     console.print("", _helpers(planning.plan), sep="")
     if len(planning.plan.assignment) <= _MOST_ROWS:

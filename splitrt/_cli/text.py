@@ -7,7 +7,6 @@ from typing import IO, Any
 
 import typer
 
-
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 #: An indented line that the user is meant to copy.
 _COMMAND = re.compile(r"\s+(splitrt|ssh|scp|pip|sudo) ")
