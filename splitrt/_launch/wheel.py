@@ -15,9 +15,9 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def device_requirements() -> list[str]:
-    """splitrt's dependencies, without its extras and the solvers."""
+    """splitrt's dependencies, without its extras, the solvers and the privacy accountant."""
     required = [line for line in importlib.metadata.requires("splitrt") or [] if "extra ==" not in line]
-    return [line for line in required if not line.startswith(SOLVERS)]
+    return [line for line in required if not line.startswith((*SOLVERS, "dp-accounting"))]
 
 
 def device_wheel() -> bytes:
