@@ -14,6 +14,7 @@ from splitrt._cli.compare import compare
 from splitrt._cli.coordinator import coordinator
 from splitrt._cli.demo import demo
 from splitrt._cli.doctor import doctor
+from splitrt._cli.estimate import estimate
 from splitrt._cli.helper import helper
 from splitrt._cli.init import init
 from splitrt._cli.launch import launch
@@ -35,7 +36,7 @@ from splitrt._version import __version__
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "On this machine": (demo, init, run, compare),
     "On a fleet": (launch, coordinator, helper, client, status, stop, ticket, doctor),
-    "Before and after": (profile, audit, plan, workbook, report),
+    "Before and after": (profile, estimate, audit, plan, workbook, report),
 }
 #: These only read and write files, so they work on Windows too.
 _PORTABLE = (init, plan, workbook, report)
