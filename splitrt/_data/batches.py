@@ -196,16 +196,16 @@ class Batches:
         starts = range(0, self._per_pass(self.samples) * train.batch_size, train.batch_size)
         return [min(train.batch_size, self.samples - start) for start in starts] * train.local_epochs
 
-    def get(self, round_number: int, index: int) -> Batch:
-        """Batch `index` of a round. Rounds count from 1."""
+    def get(self, round_number: int, index: int, count: int | None = None) -> Batch:
+        """Batch `index` of a round, as if every round had `count`: by default, the job's. Rounds count from 1."""
         self._require_batches()
         train = self._train
-        count = train.batches_per_round or self._per_pass(self.samples) * train.local_epochs
+        count = count or train.batches_per_round or self._per_pass(self.samples) * train.local_epochs
         if not 0 <= index < count:
             raise IndexError(f"a round of {self._client} has {count} batches, so no batch {index}")
         seed = derive_seed(train.seed, self._client, round_number, index)
         batch = self._source.read(self._stretches((round_number - 1) * count + index), seed)
-        return self.get(round_number, index) if batch is None else batch
+        return self.get(round_number, index, count) if batch is None else batch
 
     def example(self) -> Batch:
         """A full batch, in which samples repeat if there are too few."""

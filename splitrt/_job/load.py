@@ -15,6 +15,7 @@ from splitrt._job.limits import check_counts, check_size
 from splitrt._job.modules import forget_job_code
 from splitrt._job.names import plain_name
 from splitrt._job.overrides import Override, apply_overrides
+from splitrt._job.presets import apply_preset, speed_up_problems
 from splitrt._job.references import extensions, functions
 from splitrt._job.settings import (
     CODECS,
@@ -84,6 +85,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
     member_changes = apply_overrides(raw, overrides)
     if overrides:
         check_size(raw, where)
+    apply_preset(raw)
     for problem in _misplaced(raw):
         raise InputError(f"{where}: {problem}")
     # Absent tables come last, so that a misspelt [modle] is reported before the lack of model.build.
@@ -203,6 +205,7 @@ def _problems(job: Job) -> Iterator[str]:
                     'Write "file.py:function" or "package.module:function".'
                 )
     yield from _training_problems(job)
+    yield from speed_up_problems(job)
 
     for setting, torch_class, example in (
         ("optimizer", job.train.optimizer, "SGD"),
