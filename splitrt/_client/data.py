@@ -5,11 +5,13 @@ import logging
 import math
 from collections.abc import Iterator
 
+from splitrt._client.labels import RandomisedLabels, label_secret
 from splitrt._clock import Clock
 from splitrt._data.batches import Batch, Batches, test_batches
 from splitrt._data.census import sketch_of_whole, take_census
 from splitrt._data.classes import class_names
 from splitrt._data.source import open_client_data, open_collate, open_validation_data
+from splitrt._data.stream import is_stream
 from splitrt._job.code import Code
 from splitrt._partition.example import describe
 from splitrt._profiling.cold import evict_caches
@@ -26,7 +28,11 @@ class ClientData:
         self._name, self._data, self._train = name, setup.data, setup.train
         self._path, self._labels_are_private = path, setup.privacy.label_epsilon is not None
         share = (setup.data, code, name, path, setup.index, setup.count, setup.train.seed)
-        self._training = open_client_data(*share)
+        self._loaded = self._training = open_client_data(*share)
+        self._label_draw, self._warnings = "", []
+        if self._labels_are_private and (is_stream(self._loaded) or len(self._loaded)):  # type: ignore[arg-type]
+            self._training = randomised = RandomisedLabels(self._loaded, name, setup, label_secret())
+            self._label_draw, self._warnings = randomised.draw_name, randomised.warnings
         self._held_out = open_validation_data(*share)
         self._collate = open_collate(setup.data, code)
 
@@ -61,14 +67,15 @@ class ClientData:
             held_out_batches=math.ceil(held_out_samples / self._train.batch_size),
             stats=self._stats(batches.samples),
             has_path=self._path is not None,
-            sketch=sketch_of_whole(self._training) if self._data.partition else [],
+            sketch=sketch_of_whole(self._loaded) if self._data.partition else [],
+            label_draw=self._label_draw,
         )
-        return summary, batches.warnings
+        return summary, batches.warnings + self._warnings
 
     def _stats(self, samples: int) -> DataStats:
         """The client's own log gets all of them, and the coordinator what it may know."""
         is_share = self._data.partition is not None
-        stats = take_census(self._training, samples, is_share=is_share, with_classes=not self._labels_are_private)
+        stats = take_census(self._loaded, samples, is_share=is_share, with_classes=not self._labels_are_private)
         origin = "Without --data, data.load gave" if self._path is None else f"From {self._path}, data.load gave"
         log.info("%s %s.", origin, stats_in_words(stats))
         if is_share:  # All clients hold the same dataset, so there is nothing to keep from the coordinator.

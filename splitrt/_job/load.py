@@ -26,6 +26,7 @@ from splitrt._job.settings import (
     ModelSettings,
     Named,
     PlanSettings,
+    PrivacySettings,
     TrainSettings,
     WireSettings,
 )
@@ -42,6 +43,7 @@ SECTIONS: dict[str, type[Struct]] = {
     "plan": PlanSettings,
     "wire": WireSettings,
     "fleet": FleetSettings,
+    "privacy": PrivacySettings,
 }
 _CHOICES = {"plan.planner": PLANNERS, "wire.codec": CODECS}
 #: What other libraries call some settings.
@@ -66,6 +68,7 @@ class _JobFile(Struct, forbid_unknown_fields=True):
     plan: PlanSettings
     wire: WireSettings
     fleet: FleetSettings
+    privacy: PrivacySettings
     format: int = JOB_FORMAT
     clients: list[Table] = []
     helpers: list[Table] = []
@@ -103,6 +106,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
         plan=file.plan,
         wire=file.wire,
         fleet=file.fleet,
+        privacy=file.privacy,
         clients=clients,
         helpers=helpers,
     )
