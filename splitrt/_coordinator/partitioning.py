@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Mapping
 
 from splitrt._coordinator.code_check import CodeCheck
-from splitrt._coordinator.data_check import OwnClasses
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
+from splitrt._coordinator.own_classes import OwnClasses
 from splitrt._data.classes import agree
 from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
