@@ -7,6 +7,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from splitrt._cli.comparison import MethodResult
+from splitrt._cli.console import WrappingConsole
 from splitrt._cli.text import printable
 from splitrt._transport.calls import DeviceStatus
 from splitrt._types.round_plan import RoundPlan
@@ -15,7 +16,7 @@ from splitrt._units import format_bytes, format_ms
 
 def plain_console(*, stderr: bool = False) -> Console:
     """Names and messages are text, never markup. A file or pipe gets whole lines."""
-    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=stderr)
+    console = WrappingConsole(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=stderr)
     if not console.is_terminal:
         console.width = 400
     return console
