@@ -20,6 +20,7 @@ def coordinator(
     """Write the tickets, wait for the job's devices, and train."""
     from splitrt._cli.display import Display
     from splitrt._job.load import load_job
+    from splitrt._launch.preflight import check_before_torch
     from splitrt._runs.places import choose_folder
     from splitrt._transport.addresses import parse_address
 
@@ -27,6 +28,7 @@ def coordinator(
     address = None if listen is None else parse_address(listen, "--listen")
     public = [parse_address(text, "--advertise") for text in advertise or ()]
     folder = choose_folder(loaded.file, out, resume)
+    check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
 
     from splitrt._launch.run import run_and_report
 

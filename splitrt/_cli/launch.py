@@ -24,6 +24,7 @@ def launch(
     from splitrt._launch import remote
     from splitrt._launch.dry_run import describe_launch
     from splitrt._launch.hosts import load_hosts
+    from splitrt._launch.preflight import check_before_torch
     from splitrt._runs.places import choose_folder
 
     loaded = load_job(job, settings or ())
@@ -32,5 +33,6 @@ def launch(
     if dry_run:
         typer.echo(printable("\n".join(describe_launch(loaded, placed, folder, install=install))))
         return
+    check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
     with Display(loaded) as display:
         remote.launch(loaded, placed, folder, display, resume=resume, install=install)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from splitrt._coordinator.channels import DeviceChannels
 from splitrt._coordinator.code_check import CodeCheck
+from splitrt._coordinator.data_check import DataCheck
 from splitrt._coordinator.device_setup import DeviceSetup
 from splitrt._coordinator.divergence import DivergenceWatch
 from splitrt._coordinator.enrolment import Enrolment
@@ -96,7 +97,16 @@ def coordinate(
         membership = Membership(job, roster, enrolment, channels, partitioning, reporter, strict=strict)
         status = StatusBoard(job, run, roster, membership.absent, enrolment, watcher)
         fleet = LiveFleet(endpoint, channels, roster, membership, planner, status, reporter)
-        quorum = Quorum(job, fleet, roster, membership, reporter, resumed=resume, others_may_come=starter is None)
+        quorum = Quorum(
+            job,
+            fleet,
+            roster,
+            membership,
+            reporter,
+            resumed=resume,
+            others_may_come=starter is None,
+            data_check=DataCheck(job, run, reporter),
+        )
         trainer = Trainer(
             job=job,
             run=run,
