@@ -15,6 +15,7 @@ from splitrt._coordinator.watcher import Watcher
 from splitrt._device.options import DeviceOptions
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import ZOOS
+from splitrt._launch.preflight import check_before_torch
 from splitrt._launch.spawner import DeviceEnded, DeviceToStart
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import ticket_for
@@ -29,6 +30,7 @@ _GRACE_S = 3.0
 
 def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, device: str = "auto") -> None:
     """Coordinate the job in this process, with each of its devices in another."""
+    check_before_torch(job, out, resume=resume, clients_are_here=True)
     with contextlib.closing(LocalDevices(job, device)) as devices:
         # Imported only now, so that this process and the spawner load torch at the same time.
         from splitrt._launch.run import run_and_report
