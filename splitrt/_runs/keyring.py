@@ -1,16 +1,22 @@
-"""`keys.json`: the coordinator's key, its addresses, and the tickets that it honours. Only its owner can read it."""
+"""`keys.json`: the coordinator's key, its addresses, and the tickets that it honours. Only its owner can read it.
+
+It lies beside its tickets in the run's folder, or for a standing fleet in the folder of `--keys`, which outlasts its
+runs. Such a run has only a note of where that is. The functions here take either folder.
+"""
 
 import fcntl
 import os
+import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import filelock
 import msgspec
 from msgspec import Struct
 
 from splitrt._errors import InputError
-from splitrt._files import write_atomic
+from splitrt._files import write_atomic, write_file
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
 from splitrt._transport.addresses import Address, advertised
@@ -19,6 +25,10 @@ from splitrt._transport.tickets import Role, Ticket, read_ticket, write_ticket
 from splitrt._words import did_you_mean
 
 ROLES: tuple[Role, ...] = ("helper", "client", "operator")
+_KEYS_NOTE = "keys-folder.json"
+_IN_USE = ".in-use.lock"
+#: `is_in_use` holds the lock for an instant.
+_LOCK_WAIT_S = 0.5
 
 
 class Grant(Struct):
@@ -37,6 +47,8 @@ class Keyring(Struct, kw_only=True):
     #: Those that the user gave with --advertise. The others are looked up afresh whenever the run resumes.
     chosen: list[Address]
     grants: list[Grant]
+    #: The devices whose own tickets were revoked, and that have got no new one.
+    revoked: list[str] = []
 
     def ticket(self, grant: Grant) -> Ticket:
         return Ticket(
@@ -48,19 +60,92 @@ class Keyring(Struct, kw_only=True):
         )
 
 
+class _KeysNote(Struct, kw_only=True):
+    format: int = RUN_FORMAT
+    folder: str
+
+
+def is_standing(run: RunFolder) -> bool:
+    """Whether the run has a standing fleet's keys."""
+    return (run.path / _KEYS_NOTE).exists()
+
+
+def key_folder(run: RunFolder) -> RunFolder:
+    """The folder that holds this run's keys and tickets."""
+    return RunFolder(Path(read_record(run.path / _KEYS_NOTE, _KeysNote).folder)) if is_standing(run) else run
+
+
+def note_key_folder(run: RunFolder, keys: Path | None) -> None:
+    """From now on the run's keys are those in `keys`; its own if that is None."""
+    if keys is None:
+        (run.path / _KEYS_NOTE).unlink(missing_ok=True)
+    else:
+        write_file(run.path / _KEYS_NOTE, msgspec.json.encode(_KeysNote(folder=str(keys.resolve()))))
+
+
+def choose_keys(given: Path | None, out: Path, resume: bool) -> Path | None:
+    """`--keys`. Without it, a resumed run has those that it had."""
+    run = RunFolder(out)
+    if given is not None or not (resume and is_standing(run)):
+        return given
+    earlier = key_folder(run)
+    if not earlier.keys_file.exists():
+        raise InputError(f"The run's keys were in {earlier.path}, and are gone. Say where they are now with --keys.")
+    return earlier.path
+
+
+@contextmanager
+def holding_keys(keys: Path) -> Iterator[None]:
+    """Make the folder of a standing fleet's keys, and keep other coordinators from using them meanwhile."""
+    lock = filelock.FileLock(keys / _IN_USE, thread_local=False)
+    try:
+        keys.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock.acquire(_LOCK_WAIT_S)
+    except filelock.Timeout:
+        stop = shlex.join(["splitrt", "stop", str(keys)])
+        raise InputError(f"Another run is using the fleet of {keys}. Wait for it, or end it with `{stop}`.") from None
+    except FileExistsError:
+        raise InputError(f"--keys {keys} is a file. Give a folder, in which the tickets will be kept.") from None
+    except OSError as error:
+        raise InputError(f"Cannot keep keys in {keys}: {error.strerror}. Give --keys another folder.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def is_in_use(keys: Path) -> bool:
+    """Whether a coordinator holds these keys now."""
+    try:
+        with (keys / _IN_USE).open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def stored_keyring(path: Path) -> Keyring | None:
+    """The keyring in this very folder, if there is one."""
+    file = RunFolder(path).keys_file
+    return read_record(file, Keyring) if file.exists() else None
+
+
 def read_keyring(folder: RunFolder) -> Keyring:
-    return read_record(folder.keys_file, Keyring)
+    file = key_folder(folder).keys_file
+    if not file.exists():
+        raise InputError(f"{file} is missing. Give the folder that a run wrote with --out or --keys.")
+    return read_record(file, Keyring)
 
 
 def ticket_for(folder: RunFolder, role: str, name: str) -> Path:
     """The ticket that this device can join with: its own, unless it has none or that was revoked."""
     has_own = any((grant.role, grant.name) == (role, name) for grant in read_keyring(folder).grants)
-    return folder.ticket_file(role, name if has_own else None)
+    return key_folder(folder).ticket_file(role, name if has_own else None)
 
 
 def publish(folder: RunFolder, keys: KeyPair, bound: Address, chosen: Sequence[Address]) -> None:
     """Write the tickets for the address bound now. Valid ones keep their keys, and revoked shared ones get new."""
-    addresses = advertised(bound, chosen)
+    addresses, folder = advertised(bound, chosen), key_folder(folder)
     if not folder.keys_file.exists():
         _save(folder, Keyring(coordinator=keys, bound=bound, addresses=addresses, chosen=[], grants=[]))
     with _editing(folder) as keyring:
@@ -74,7 +159,8 @@ def issue(folder: RunFolder, role: Role, name: str | None) -> Path:
     with _editing(folder) as keyring:
         others = [old for old in keyring.grants if old.name != name or (name is None and old.role != role)]
         keyring.grants = [*others, Grant(role, name, new_key_pair())]
-    return folder.ticket_file(role, name)
+        keyring.revoked = [other for other in keyring.revoked if other != name]
+    return key_folder(folder).ticket_file(role, name)
 
 
 def revoke(folder: RunFolder, target: str) -> Grant:
@@ -91,11 +177,13 @@ def revoke(folder: RunFolder, target: str) -> Grant:
                 f"{did_you_mean(target, by_name)} To shut out a device that used the shared ticket, revoke that file."
             )
         keyring.grants.remove(found)
+        keyring.revoked += [found.name] if found.name else []
         return found
 
 
 @contextmanager
 def _editing(folder: RunFolder) -> Iterator[Keyring]:
+    folder = key_folder(folder)
     read_keyring(folder)  # For its message, if this is no run folder.
     lock = os.open(folder.path / ".keys.lock", os.O_WRONLY | os.O_CREAT, 0o600)
     try:
