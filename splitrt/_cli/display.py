@@ -15,7 +15,7 @@ from splitrt._coordinator.watcher import Watcher
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import packages_to_allow
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import ticket_for
+from splitrt._runs.keyring import is_standing, ticket_for
 from splitrt._runs.records import Round, interval_held
 from splitrt._runs.snapshot import Run
 from splitrt._transport.addresses import Address
@@ -147,10 +147,11 @@ def _within(held: bool, low_ms: float | None, high_ms: float | None) -> str:
 
 def _join_commands(job: Job, folder: RunFolder) -> list[list[str]]:
     code = ["--code", str(job.folder), *(word for name in packages_to_allow(job) for word in ("--allow", name))]
+    stay = ["--stay"] if is_standing(folder) else []
 
     def command(role: str, name: str, data: str | None) -> list[str]:
         ticket = str(ticket_for(folder, role, name).absolute())
-        return ["splitrt", role, "--join", ticket, "--name", name, *code, *(["--data", data] if data else [])]
+        return ["splitrt", role, "--join", ticket, "--name", name, *code, *(["--data", data] if data else []), *stay]
 
     helpers = [command("helper", helper.name, None) for helper in job.helpers]
     return helpers + [command("client", client.name, job.data_path(client)) for client in job.clients]

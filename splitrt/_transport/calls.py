@@ -12,6 +12,7 @@ from zmq.utils.monitor import recv_monitor_message
 from splitrt._errors import InputError, RunError
 from splitrt._transport import frames, sockets
 from splitrt._transport.addresses import Address, dialling_order
+from splitrt._transport.greeting import is_curve_server
 from splitrt._transport.keys import Key
 from splitrt._transport.limits import WireError
 from splitrt._transport.resolver import Resolver
@@ -36,6 +37,12 @@ class Enrol(Struct, tag=True, kw_only=True):
     #: Equal for processes that share cores and memory.
     machine: Text
     addresses: Annotated[list[Address], Meta(max_length=64)] = []
+    #: The device serves run after run.
+    stays: bool = False
+    #: Its name in its last run. Without a `name`, it gets this one again if it is free.
+    last_name: Text | None = None
+    #: The `Welcome.run` of a run that it is done with. That run refuses it, and gives no reason.
+    skipped_run: Text | None = None
 
 
 class AskHelpers(Struct, tag=True):
@@ -58,6 +65,10 @@ class Welcome(Struct, tag=True, kw_only=True):
     slowdown: Annotated[float, Meta(gt=0)] | None = None
     link_mbit: Annotated[float, Meta(gt=0)] | None = None
     memory_bytes: int | None = None
+    #: New each time a coordinator starts, also to resume.
+    run: Text = ""
+    #: The coordinator's digests of the job's files, by path.
+    code: dict[str, str] = {}
 
 
 class Refused(Struct, tag=True):
@@ -112,6 +123,14 @@ class UnreachableError(RunError):
     """No address of the ticket gave an answer."""
 
 
+class OtherRunError(UnreachableError):
+    """A coordinator answers at the ticket's address, but not the one that wrote the ticket."""
+
+
+class TicketRefusedError(InputError):
+    """The ticket's own coordinator does not honour it."""
+
+
 def call(ticket: Ticket, request: Request, timeout_s: float = 5.0) -> Reply:
     """Ask the ticket's coordinator, at whichever of its addresses answers first."""
     addresses = dialling_order(ticket.addresses)
@@ -129,7 +148,7 @@ def _race(context: zmq.Context, ticket: Ticket, addresses: list[Address], reques
     poller = zmq.Poller()
     monitors: dict[Address, zmq.Socket] = {}
     began_s = next_dial_s = time.monotonic()
-    hint = ""
+    strangers: list[Address] = []
     while (now_s := time.monotonic()) < began_s + timeout_s:
         numeric = resolver.numeric()
         waiting = [address for address in numeric if address not in monitors]
@@ -140,12 +159,27 @@ def _race(context: zmq.Context, ticket: Ticket, addresses: list[Address], reques
             if ready not in monitors.values():
                 return _reply(ready.recv())
             if recv_monitor_message(ready)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-                raise InputError("The coordinator refuses this ticket: it was revoked or altered. Ask for a new one.")
-            hint = "Something listens there, but not this ticket's coordinator. Is the ticket from another run?"
+                raise TicketRefusedError(
+                    "The coordinator refuses this ticket: it was revoked or altered. Ask for a new one."
+                )
+            strangers += [address for address, monitor in monitors.items() if monitor is ready]
+    # On another machine than the coordinator's, the ticket's loopback address leads somewhere else.
+    strangers = [address for address in dict.fromkeys(strangers) if _may_be_coordinator(address, addresses)]
+    for address in strangers:
+        if is_curve_server(address):
+            raise OtherRunError(
+                f"This ticket is from another run: the coordinator at {address} has another key. Copy that run's "
+                "ticket here. A coordinator with --keys DIR keeps its tickets from run to run."
+            )
+    hint = "Something listens there, but it is no splitrt coordinator. Check that one runs." if strangers else ""
     if not hint and (names := resolver.unresolved()):
         hint = f"No address was found for {', '.join(names)}. Check the name, and this machine's name server."
     hint = hint or "Check that it runs, and that no firewall blocks the port."
     raise UnreachableError(f"No answer from the coordinator at {', '.join(map(str, addresses))}. {hint}")
+
+
+def _may_be_coordinator(address: Address, in_dialling_order: list[Address]) -> bool:
+    return not address.is_loopback or in_dialling_order[0].is_loopback
 
 
 def _dial(context: zmq.Context, ticket: Ticket, address: Address, request: bytes, poller: zmq.Poller) -> zmq.Socket:
