@@ -19,10 +19,12 @@ def profile(
     """Show the model's layers on this device: times, output sizes, memory, and what a client would keep."""
     from rich.console import Console
 
+    from splitrt._job.early_checks import check_named_files
     from splitrt._job.load import load_job
     from splitrt._units import parse_bytes
 
     loaded = load_job(job, settings or ())
+    check_named_files(loaded, clients_are_here=False)
     memory_bytes = None if memory is None else parse_bytes(memory)
 
     from splitrt._cli.layers import print_overview

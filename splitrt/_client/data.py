@@ -78,6 +78,6 @@ class ClientData:
         stats = take_census(self._loaded, samples, is_share=is_share, with_classes=not self._labels_are_private)
         origin = "Without --data, data.load gave" if self._path is None else f"From {self._path}, data.load gave"
         log.info("%s %s.", origin, stats_in_words(stats))
-        if is_share:  # All clients hold the same dataset, so there is nothing to keep from the coordinator.
+        if is_share:  # A partition is an experiment on one shared dataset, whose point is how the classes fall.
             return stats
         return DataStats(samples=samples, classes=None if self._data.classes else stats.classes)

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 
+from splitrt._coordinator.own_classes import OwnClasses
 from splitrt._coordinator.reporter import Reporter
+from splitrt._data.formats.idx import GARMENTS
 from splitrt._job.settings import Job
 from splitrt._runs.writer import RunWriter
 from splitrt._transport.messages import DataSummary
@@ -33,7 +35,10 @@ class DataCheck:
         self._run.store_data(stats)
         for line in _announcement(stats):
             self._reporter.note(line)
-        for kind, doubt in _doubts(self._job, dict(sorted(datasets.items()))):
+        # A client that fell back on the sample is about to be dismissed, which leaves no doubt about the run.
+        own_classes = OwnClasses(self._job, datasets, None)
+        staying = {name: datasets[name] for name in sorted(datasets) if not own_classes.objection(datasets[name])}
+        for kind, doubt in _doubts(self._job, staying):
             if kind not in self._doubted:
                 self._doubted.add(kind)
                 self._reporter.warn([doubt])
@@ -60,30 +65,36 @@ def _doubts(job: Job, datasets: Mapping[str, DataSummary]) -> Iterator[tuple[str
     """Each with its kind, of which the user hears once."""
     first = next(iter(datasets))
     others = [name for name, dataset in datasets.items() if not _is_same_whole(dataset, datasets[first])]
-    if job.data.partition and not others:
-        return
-    if job.data.partition:
-        kept = sum(dataset.samples for dataset in datasets.values())
-        loaded = [_stats(dataset).loaded_samples for dataset in datasets.values()]
-        share = f"only {kept:,} of their {sum(filter(None, loaded)):,} samples are" if all(loaded) else "only a part is"
-        doubt = (
-            f'data.partition = "{job.data.partition}" is for dividing one dataset that all clients load, but '
-            f"{some(others)} loaded other data than {first}. Each client drops all but its share, so {share} "
-            "trained on. Remove data.partition from the job if each client has its own data."
-        )
-        yield "partition", doubt
+    if job.data.partition and others:
+        yield "partition", _about_partition(job.data.partition, datasets, first, others)
     without = [name for name, dataset in datasets.items() if not dataset.has_path]
-    if without and len(without) < len(datasets):
+    fix = "Give every client its path, with --data or as its `data` in the job."
+    if len(without) == len(datasets):
+        names_paths = job.data.path or any(client.data for client in job.clients)
+        took_sample = datasets[first].classes == GARMENTS and not job.data.load.endswith(":fashion_mnist_sample")
+        if names_paths and took_sample:
+            yield (
+                "path",
+                f"The job names a data path, but no client was given --data, and all took Fashion-MNIST. {fix}",
+            )
+    elif without and (others or not job.data.partition):
         example = next(name for name in datasets if name not in without)
-        doubt = (
-            f"No --data was given to {some(without)}, unlike to {example}, so data.load chose the data there. "
-            "Give every client its path, with --data or as its `data` in the job."
-        )
-        yield "path", doubt
+        yield "path", f"No --data was given to {some(without)}, unlike to {example}, so data.load chose the data. {fix}"
+
+
+def _about_partition(partition: str, datasets: Mapping[str, DataSummary], first: str, others: list[str]) -> str:
+    kept = sum(dataset.samples for dataset in datasets.values())
+    loaded = [_stats(dataset).loaded_samples or 0 for dataset in datasets.values()]
+    share = f"only {kept:,} of their {sum(loaded):,} samples are" if all(loaded) else "only a part is"
+    return (
+        f'data.partition = "{partition}" is for dividing one dataset that all clients load, but {some(others)} '
+        f"loaded other data than {first}. Each client drops all but its share, so {share} trained on. "
+        "Remove data.partition from the job if each client has its own data."
+    )
 
 
 def _is_same_whole(one: DataSummary, other: DataSummary) -> bool:
     """Whether two clients loaded the same dataset before the partition, as far as can be told."""
     flipped = sum(mine != theirs for mine, theirs in zip(one.sketch, other.sketch, strict=False))
-    same_length = _stats(one).loaded_samples == _stats(other).loaded_samples
+    same_length = len({_stats(one).loaded_samples, _stats(other).loaded_samples} - {None}) < 2
     return same_length and one.classes == other.classes and flipped <= _SKETCH_NOISE * len(one.sketch)

@@ -9,6 +9,7 @@ from splitrt._data.source import open_client_data, open_test_data
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
+from splitrt._launch.hosts import load_hosts
 
 
 def test_the_written_job_learns_as_it_stands(tmp_path, capsys):
@@ -35,6 +36,16 @@ def test_every_commented_setting_is_real(tmp_path):
     file.write_text(re.sub(r"^# (\w+ = )", r"\1", file.read_text(), flags=re.MULTILINE))
     job = load_job(file)
     assert (job.train.pace, job.clients[2].data) == ("lockstep", "images/client-2")
+
+
+def test_the_hosts_file_places_the_job_and_an_existing_one_is_kept(tmp_path):
+    init(tmp_path)
+    hosts = load_hosts(tmp_path / "hosts.toml", load_job(tmp_path / "job.toml"))
+    assert [device.name for device in hosts.devices] == ["server", "client-0", "client-1", "client-2"]
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other" / "hosts.toml").write_text("mine")
+    init(tmp_path / "other")
+    assert (tmp_path / "other" / "hosts.toml").read_text() == "mine"
 
 
 def test_nothing_is_written_beside_a_file_that_would_be_overwritten(tmp_path):

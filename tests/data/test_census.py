@@ -1,0 +1,137 @@
+"""What clients tell of their data, and what the coordinator makes of it."""
+
+from types import SimpleNamespace
+
+import pytest
+from msgspec.structs import replace
+
+from splitrt._client.data import ClientData
+from splitrt._clock import Clock
+from splitrt._coordinator.data_check import DataCheck
+from splitrt._coordinator.own_classes import OwnClasses
+from splitrt._data.formats.idx import GARMENTS
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.load import load_job
+from splitrt._transport.messages import Setup
+from splitrt._types.data_stats import DataStats
+
+JOB = """
+model.build = "data.py:load"
+data.load = "data.py:load"
+clients = [{ name = "c", count = 3 }]
+helpers = [{ name = "h" }]
+"""
+DATA = """
+import torch
+from torch.utils.data import Dataset, IterableDataset, TensorDataset
+from splitrt.data import fashion_mnist_sample
+
+class Shifted(Dataset):
+    def __init__(self, pairs):
+        self.pairs, self.targets = pairs, [label for _, label in pairs]
+    def __len__(self):
+        return len(self.pairs)
+    def __getitem__(self, index):
+        return {"x": self.pairs[index][0], "label": self.pairs[index][1] + 10}
+
+class Flow(IterableDataset):
+    def __init__(self, pairs):
+        self.pairs = pairs
+    def __iter__(self):
+        return iter(self.pairs)
+
+def load(client, path, kind="named"):
+    if path is None and kind == "named":
+        return fashion_mnist_sample(limit=60)
+    x = torch.rand(60, 4, generator=torch.Generator().manual_seed(int(path or 0)))
+    x += 1e-6 * int(client[-1])  # As another machine might round.
+    data = TensorDataset(x, torch.tensor([0] * 20 + [2] * 40))
+    if kind == "named":
+        data.classes = ["cat", "dog", "owl"]
+    if kind == "floats":
+        return TensorDataset(x, x[:, 0])
+    return {"shifted": Shifted, "stream": Flow}.get(kind, lambda _: data)([(a, int(b)) for a, b in data])
+"""
+
+
+@pytest.fixture
+def fleet(tmp_path, monkeypatch):
+    """The job, and what its clients say of the data at these paths."""
+    monkeypatch.setattr("splitrt._client.data.evict_caches", lambda: None)
+    monkeypatch.setattr("splitrt._client.data.label_secret", lambda: b"0" * 32)
+    (tmp_path / "job.toml").write_text(JOB)
+    (tmp_path / "data.py").write_text(DATA)
+
+    def describe(paths, *settings):
+        job = load_job(tmp_path / "job.toml", settings)
+        datasets = {}
+        for index, path in enumerate(paths):
+            setup = Setup(job.model, job.data, job.train, index, 3, privacy=job.privacy)
+            datasets[f"c-{index}"] = ClientData(f"c-{index}", setup, Code(tmp_path), path).describe(Clock())[0]
+        return job, datasets
+
+    return describe
+
+
+def heard(job, datasets):
+    told = SimpleNamespace(notes=[], warnings=[], stored={})
+    reporter = SimpleNamespace(note=told.notes.append, warn=told.warnings.extend)
+    check = DataCheck(job, SimpleNamespace(store_data=told.stored.update), reporter)
+    check.look_at(datasets)
+    check.look_at(datasets)
+    return told
+
+
+@pytest.mark.parametrize(
+    ("setting", "classes"),
+    [
+        ("data.args.kind=named", ["cat", "owl"]),
+        ("data.args.kind=numbers", ["0", "2"]),
+        ("data.args.kind=shifted", ["10", "12"]),
+        ("data.args.kind=floats", None),
+        ("data.args.kind=stream", None),
+        ("data.classes=['cat', 'dog', 'owl']", None),
+    ],
+)
+def test_a_client_names_the_classes_that_it_has_but_does_not_count_them(fleet, setting, classes):
+    told = heard(*fleet(["1"], setting))
+    assert told.stored == {"c-0": DataStats(samples=60, classes=classes)}
+    assert told.notes == [f"c-0 has 60 samples{', in 2 classes: ' + ', '.join(classes) if classes else ''}."]
+
+
+def test_the_shares_of_one_dataset_add_up_and_raise_no_doubt(fleet):
+    told = heard(*fleet(["1", "1", "1"], "data.partition=iid"))
+    counts = [dict(zip(each.classes, each.class_samples, strict=True)) for each in told.stored.values()]
+    assert [sum(each[name] for each in counts) for name in ("cat", "owl")] == [20, 40]
+    assert told.warnings == [] and told.notes[0].startswith("c-0 has 20 samples of the 60 loaded, in 2 classes: cat (")
+
+
+def test_private_labels_are_not_told_of(fleet):
+    _, datasets = fleet(["1"], "data.partition=iid", "privacy.label_epsilon=1")
+    assert datasets["c-0"].stats == DataStats(samples=20, loaded_samples=60)
+
+
+@pytest.mark.parametrize("kind", ["named", "stream"])
+def test_a_partition_of_datasets_that_differ_only_in_their_values_is_warned_of(fleet, kind):
+    (warning,) = heard(*fleet(["1", "1", "2"], "data.partition=iid", f"data.args.kind={kind}")).warnings
+    assert "c-2 loaded other data than c-0" in warning and "only 60 of their 180 samples" in warning
+
+
+def test_a_client_without_a_path_is_named(fleet):
+    (warning,) = heard(*fleet([None, "1"], "data.args.kind=numbers")).warnings
+    assert warning.startswith("No --data was given to c-0, unlike to c-1")
+    (warning,) = heard(*fleet([None], "data.path=images")).warnings
+    assert "no client was given --data" in warning
+    assert heard(*fleet([None, None])).warnings == []
+
+
+def test_the_built_in_sample_is_refused_beside_the_users_own_classes(fleet):
+    job, datasets = fleet([None, "1"])
+    own = OwnClasses(job, datasets, None)
+    assert "without --data" in own.objection(datasets["c-0"]) and own.objection(datasets["c-1"]) is None
+    assert heard(job, datasets).warnings == []
+    with pytest.raises(InputError, match=r"the job has no data\.path"):
+        OwnClasses(job, datasets, GARMENTS).check_test_set()
+    full_set = {"c-1": replace(datasets["c-1"], classes=GARMENTS)}
+    assert OwnClasses(job, full_set, GARMENTS).objection(datasets["c-0"]) is None
