@@ -31,7 +31,8 @@ def require_free(folder: RunFolder) -> None:
             f"{folder.path} already holds a run. Continue it with --resume, or choose another folder with --out."
         )
     if not folder.info_file.exists():
-        for name in ("fleet.json", "report.html", "trace.json", "rounds.csv", folder.best_file.name, "checkpoints"):
+        written = ("fleet.json", "privacy.json", "report.html", "trace.json", "rounds.csv", "checkpoints")
+        for name in (*written, folder.best_file.name):
             if (folder.path / name).exists():
                 raise InputError(f"The run would overwrite {folder.path / name}. Choose another folder with --out.")
 

@@ -21,6 +21,7 @@ from splitrt._runs.best import best_round
 from splitrt._runs.checkpoints import Checkpoints, writing
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.occupancy import cannot_resume, require_free, require_run
+from splitrt._runs.privacy import saved_guarantees
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Status, Summary, read_record
 from splitrt._runs.resume import changes, stored_settings
 from splitrt._types.data_stats import DataStats
@@ -231,6 +232,7 @@ class RunWriter(RunFolder):
             error=error,
             warnings=self.warnings,
             data=self._info.data,
+            privacy=saved_guarantees(self.path),
             rounds=self.rounds,
         )
         self._write(self.summary_file, _pretty(summary))
