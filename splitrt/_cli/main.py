@@ -15,6 +15,7 @@ from splitrt._cli.coordinator import coordinator
 from splitrt._cli.demo import demo
 from splitrt._cli.doctor import doctor
 from splitrt._cli.estimate import estimate
+from splitrt._cli.hang_up import survive_hang_ups
 from splitrt._cli.helper import helper
 from splitrt._cli.init import init
 from splitrt._cli.launch import launch
@@ -104,6 +105,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    survive_hang_ups()
     try:
         app(prog_name="splitrt")
     except SplitrtError as error:
