@@ -21,14 +21,14 @@ def doctor(
     ] = False,
 ) -> None:
     """Check that this machine can take part in a run. Each failure comes with its fix."""
-    from splitrt._cli.text import printable
+    from splitrt._cli.text import printable, say
     from splitrt._doctor import machine
     from splitrt._version import __version__
 
     device = device.strip().lower()
     if not re.fullmatch(machine.DEVICE_PATTERN, device):
         raise InputError(f"--device {device} is not a device. Use cpu, cuda, cuda:N or auto.")
-    typer.echo(f"splitrt {__version__}")
+    say(f"splitrt {__version__}")
     checkup = machine.check_machine([device], [] if data is None else [data])
     findings = [*checkup.findings, machine.check_solvers()]
     if join is not None and machine.check_curve().verdict == "ok":
@@ -37,17 +37,17 @@ def doctor(
         findings += check_run(join)
     for finding in findings:
         verdict = "FAILED" if finding.verdict == "failed" else finding.verdict
-        typer.echo(printable(f"{verdict:<7}{finding.subject}: {finding.text}"))
+        say(f"{verdict:<7}{finding.subject}: {finding.text}")
         if finding.fix:
-            typer.echo(printable(f"{'':<7}{finding.fix}"))
+            say(f"{'':<7}{finding.fix}")
     failed = [finding.subject for finding in findings if finding.verdict == "failed"]
     if self_test and {"torch", "Packages"}.intersection(failed):
-        typer.echo("\nThe self-test cannot run until that is mended.")
+        say("\nThe self-test cannot run until that is mended.")
     elif self_test:
         from splitrt._doctor.self_test import run_self_test
 
         passed, report = run_self_test(device)
-        typer.echo(printable(f"\n{report}"))
+        typer.echo(printable(f"\n{report}"))  # A table, which is not to be wrapped.
         if not passed:
             failed.append("the self-test")
     if failed:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from splitrt._errors import InputError, RunError
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.keyring import is_in_use, key_folder
 from splitrt._runs.places import latest_folder
 from splitrt._runs.records import Summary
 from splitrt._transport.calls import AskStatus, Refused, RunStatus, Stop, call
@@ -16,9 +17,11 @@ def ask(place: Path | None, request: AskStatus | Stop) -> RunStatus | Summary:
     ticket = place
     if not place.is_file():
         folder = RunFolder(place)
-        ticket = folder.ticket_file("operator")
+        ticket = key_folder(folder).ticket_file("operator")
         if not folder.is_live() and (folder.summary_file.exists() or not ticket.exists()):
             return folder.summary()
+        if folder.keys_file.exists() and not (folder.is_live() or is_in_use(place)):
+            raise InputError(f"No run is using the keys in {place} now.")
     reply = call(read_ticket(ticket, "operator"), request)
     if isinstance(reply, Refused):
         raise InputError(f"The coordinator refuses: {reply.reason}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import secrets
 import threading
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -32,6 +33,8 @@ class Joined(NamedTuple):
     machine: str
     addresses: list[Address]
     device: settings.DeviceSettings
+    #: It serves run after run, with nobody at its terminal.
+    stays: bool = False
 
 
 class StopAsked(NamedTuple):
@@ -47,8 +50,12 @@ class _Holder(NamedTuple):
 class Enrolment:
     """Answers whoever calls with a ticket. It does so on the I/O thread, and so also while the coordinator plans."""
 
-    def __init__(self, job: settings.Job, folder: RunFolder, announce: Callable[[Joined | StopAsked], None]) -> None:
-        self._job, self._folder, self._announce = job, folder, announce
+    def __init__(
+        self, job: settings.Job, folder: RunFolder, code: dict[str, str], announce: Callable[[Joined | StopAsked], None]
+    ) -> None:
+        """`folder` holds the keys, and `code` is the digests of the job's files."""
+        self._job, self._folder, self._code, self._announce = job, folder, code, announce
+        self._run = secrets.token_hex(8)
         self._listed: dict[str, dict[str, settings.DeviceSettings]] = {
             "client": {client.name: client for client in job.clients},
             "helper": {helper.name: helper for helper in job.helpers},
@@ -117,6 +124,8 @@ class Enrolment:
             raise InputError("the operator's ticket enrols no device. Use client.ticket or helper.ticket.")
         if role == "helper" and not request.addresses:
             raise InputError("a helper must give an address for its clients to dial.")
+        if request.skipped_run == self._run:
+            return calls.Refused("", temporary=True)
         name = self._name_for(grant, request)
         if name is None:
             return calls.Refused(f"Every {role} that the job lists has joined already.", temporary=True)
@@ -130,7 +139,8 @@ class Enrolment:
                 raise InputError("that key is another's.")
             unlisted = settings.ClientSettings(name=name) if role == "client" else settings.HelperSettings(name=name)
             addresses = _with_seen_host(request.addresses, seen_host)
-            joined = Joined(name, role, request.key, request.machine, addresses, self._listed[role].get(name, unlisted))
+            device = self._listed[role].get(name, unlisted)
+            joined = Joined(name, role, request.key, request.machine, addresses, device, request.stays)
             holder = self._holders[name] = _Holder(joined, request.process, grant.keys.public)
             self._announce(joined)
         device = holder.joined.device
@@ -140,6 +150,8 @@ class Enrolment:
             slowdown=device.slowdown,
             link_mbit=device.link_mbit,
             memory_bytes=device.memory_bytes,
+            run=self._run,
+            code=self._code,
         )
 
     def _name_for(self, grant: Grant, request: calls.Enrol) -> str | None:
@@ -167,7 +179,8 @@ class Enrolment:
         host = request.hostname.partition(".")[0]
         free = [name for name in self._listed[role] if name not in self._holders and name not in reserved]
         if free or not self._admits_unlisted():
-            return host if host in free else next(iter(free), None)
+            preferred = [name for name in (request.last_name, host) if name in free]
+            return next(iter([*preferred, *free]), None)
         taken = {*self._holders, *reserved, *self._listed["client"], *self._listed["helper"]}
         return check_name(next(name for number in itertools.count() if (name := f"{host}-{number}") not in taken))
 

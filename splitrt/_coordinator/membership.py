@@ -1,5 +1,6 @@
 """Who is in the run, who is out and why: what follows when a device joins, fails, falls silent or leaves."""
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,9 +15,12 @@ from splitrt._job.settings import Job
 from splitrt._transport import messages as m
 from splitrt._transport.inbox import Broken, Silent
 from splitrt._transport.instructions import Send
+from splitrt._words import some
 
 #: Of what a device gives as a reason.
 _MOST_CHARACTERS = 4000
+#: How long a run that has not begun waits for a standing device that failed, as for its code to be copied.
+_MENDING_S = 30.0
 
 
 class Exited(NamedTuple):
@@ -50,6 +54,8 @@ class Membership:
         self.failures: dict[str, SplitrtError] = {}
         #: The clients that have no samples.
         self.empty: set[str] = set()
+        #: When each standing device that has failed must be back.
+        self._due_back_s: dict[str, float] = {}
 
     def when_lost(self, listener: Callable[[str, str], None]) -> None:
         """`listener(name, reason)` is called for each device that goes, once it is off the roster."""
@@ -119,6 +125,8 @@ class Membership:
         if in_wave and failure.client and member.role == "helper":
             return True
         self._dismiss(member, error)
+        if member.joined.stays and self._job.fleet.join_wait_s is None:
+            self._due_back_s.setdefault(member.name, time.monotonic() + _MENDING_S)
         return False
 
     def believes(self, member: Member, message: m.Message) -> bool:
@@ -128,7 +136,22 @@ class Membership:
             self._dismiss(member, RunError(f"{member.name}: {flaw}."))
         return not flaw
 
-    def dismiss_revoked(self) -> None:
+    def tick(self) -> None:
+        self._dismiss_revoked()
+        if not self._partitioning.is_cut:
+            self._give_up_on_standing()
+
+    dismiss_revoked = tick
+
+    def _give_up_on_standing(self) -> None:
+        """Nobody will start such a device again, and going on without it would be another experiment."""
+        failed = {name: self.failures[name] for name in sorted(self._due_back_s) if name in self.failures}
+        if any(self._due_back_s[name] < time.monotonic() for name in failed):
+            kind = InputError if all(isinstance(error, InputError) for error in failed.values()) else RunError
+            causes = " ".join(map(str, list(failed.values())[:3]))
+            raise kind(f"The run cannot begin without {some(list(failed))}. {causes}")
+
+    def _dismiss_revoked(self) -> None:
         for key in self._enrolment.revoked():
             if member := self._roster.with_key(key):
                 self._dismiss(member, InputError(f"{member.name}: its ticket was revoked."))

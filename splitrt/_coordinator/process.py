@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Protocol
 
 from splitrt._coordinator.channels import DeviceChannels
@@ -32,12 +33,20 @@ from splitrt._job.code import Code
 from splitrt._job.extensions import load_extension
 from splitrt._job.settings import Job
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import publish, read_keyring
+from splitrt._runs.keyring import (
+    Keyring,
+    holding_keys,
+    key_folder,
+    note_key_folder,
+    publish,
+    read_keyring,
+    stored_keyring,
+)
 from splitrt._runs.writer import RunWriter
 from splitrt._transport.addresses import Address, advertised
 from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.inbox import Inbox
-from splitrt._transport.keys import new_key_pair
+from splitrt._transport.keys import KeyPair, new_key_pair
 from splitrt._transport.messages import Finish
 from splitrt.callbacks import Callback
 
@@ -65,8 +74,12 @@ def coordinate(
     listen: Address | None = None,
     advertise: Sequence[Address] = (),
     starter: Starter | None = None,
+    keys: Path | None = None,
 ) -> None:
-    """Train until the job's last round is committed, it stops early, or the operator stops the run."""
+    """Train until the job's last round is committed, it stops early, or the operator stops the run.
+
+    `keys` is a standing fleet's folder. It keeps the coordinator's identity, port and tickets from run to run.
+    """
     # Whatever can refuse the job comes first, so that a refused job leaves no run behind.
     code = Code(job.folder, trusted=True)
     whole = build_model(job, code)
@@ -90,9 +103,9 @@ def coordinate(
     reporter = Reporter(run, watcher, callbacks)
     was_killed = resume and not run.had_ended()
 
-    with contextlib.closing(_bind(run, resume, listen, advertise)) as endpoint:
+    with _listening(run, keys, resume, listen, advertise, watcher) as endpoint:
         channels = DeviceChannels(endpoint, roster, model, run.path, most_copies=_most_copies(job, uploads))
-        enrolment = Enrolment(job, run, channels.announce)
+        enrolment = Enrolment(job, key_folder(run), code_check.digests, channels.announce)
         strict = bool(starter and starter.strict)
         membership = Membership(job, roster, enrolment, channels, partitioning, reporter, strict=strict)
         status = StatusBoard(job, run, roster, membership.absent, enrolment, watcher)
@@ -174,23 +187,50 @@ def _most_copies(job: Job, uploads: UploadReader) -> int | None:
     return job.train.clients_per_round or (None if job.fleet.admit_unlisted else len(job.clients))
 
 
-def _bind(run: RunWriter, resume: bool, listen: Address | None, advertise: Sequence[Address]) -> Endpoint:
-    """A resumed run takes its old key and port, so that the tickets out there still work."""
-    old = read_keyring(run) if run.keys_file.exists() else None
-    keys = old.coordinator if old else new_key_pair()
-    address = listen or (old.bound if old and resume else DEFAULT_ADDRESS)
-    endpoint = None
-    if old and resume and address.port == 0:
-        with contextlib.suppress(InputError):
-            endpoint = Endpoint(keys, Address(address.host, old.bound.port))
-    endpoint = endpoint or Endpoint(keys, address)
-    try:
-        assert endpoint.address
-        chosen = advertise or (old.chosen if old and resume and old.bound == endpoint.address else ())
-        advertised(endpoint.address, chosen)  # A bad choice is refused before the folder holds a run.
-        run.begin()  # Once there are tickets, there must be a run to resume.
-        publish(run, keys, endpoint.address, chosen)
-    except BaseException:
-        endpoint.close()
-        raise
-    return endpoint
+@contextlib.contextmanager
+def _listening(
+    run: RunWriter,
+    keys: Path | None,
+    resume: bool,
+    listen: Address | None,
+    advertise: Sequence[Address],
+    watcher: Watcher,
+) -> Iterator[Endpoint]:
+    """A resumed run and a standing fleet take their old key and port, so that the tickets out there still work."""
+    with holding_keys(keys) if keys else contextlib.nullcontext():
+        old = stored_keyring(keys or run.path)
+        identity = old.coordinator if old else new_key_pair()
+        kept = old if resume or keys else None
+        with contextlib.closing(_bind(identity, listen, kept, keys)) as endpoint:
+            assert endpoint.address
+            chosen = advertise or (kept.chosen if kept and kept.bound == endpoint.address else ())
+            addresses = advertised(endpoint.address, chosen)  # A bad choice is refused before the folder holds a run.
+            note_key_folder(run, keys)
+            run.begin()  # Once there are tickets, there must be a run to resume.
+            publish(run, identity, endpoint.address, chosen)
+            if keys and kept and _has_moved(kept.addresses, addresses):
+                watcher.warn(
+                    f"The coordinator was at {', '.join(map(str, kept.addresses))}, and has moved. "
+                    f"Copy the tickets from {keys} to the devices again, and restart those."
+                )
+            yield endpoint
+
+
+def _bind(identity: KeyPair, listen: Address | None, kept: Keyring | None, keys: Path | None) -> Endpoint:
+    address = listen or (kept.bound if kept else DEFAULT_ADDRESS)
+    if kept and (address.port == 0 or (keys and address == kept.bound)):
+        try:
+            return Endpoint(identity, Address(address.host, kept.bound.port))
+        except InputError as error:
+            if keys:  # On a port of its own choosing, it would wait for devices that can never find it.
+                raise InputError(
+                    f"{str(error).replace(' (0 picks a free one)', '')} The tickets in {keys} name port "
+                    f"{kept.bound.port}, so for any other address the devices need new copies."
+                ) from None
+    return Endpoint(identity, address)
+
+
+def _has_moved(before: Sequence[Address], now: Sequence[Address]) -> bool:
+    """Whether old tickets lead nowhere. Loopback helps only those that have no other address."""
+    usable = [address for address in before if not address.is_loopback] or before
+    return not set(usable) & set(now)

@@ -7,7 +7,7 @@ from pathlib import Path
 from splitrt._doctor.finding import Finding
 from splitrt._errors import SplitrtError
 from splitrt._transport.addresses import Address, dialling_order
-from splitrt._transport.calls import AskHelpers, HelperList, Refused, UnreachableError, call
+from splitrt._transport.calls import AskHelpers, HelperList, OtherRunError, Refused, UnreachableError, call
 from splitrt._transport.tickets import Ticket, read_ticket
 from splitrt._version import __version__
 
@@ -29,7 +29,7 @@ def check_run(ticket_file: Path) -> list[Finding]:
         findings = [Finding("Ticket", "note", "Other users can read it.", "Give it mode 600 with chmod.")]
     survey = ask_coordinator(ticket)
     if isinstance(survey, Finding):
-        return [*findings, survey]
+        return [survey] if survey.subject == "Ticket" else [*findings, survey]
     findings += [Finding("Coordinator", "ok", "answers, and accepts the ticket"), _check_version(survey.version)]
     if ticket.role == "helper":
         return findings  # Helpers do not talk to each other.
@@ -42,6 +42,8 @@ def check_run(ticket_file: Path) -> list[Finding]:
 def ask_coordinator(ticket: Ticket, timeout_s: float = 5.0) -> HelperList | Finding:
     try:
         reply = call(ticket, AskHelpers(), timeout_s)
+    except OtherRunError as error:
+        return Finding("Ticket", "failed", str(error))
     except SplitrtError as error:
         return Finding("Coordinator", "failed", str(error), _NAT_FIX if isinstance(error, UnreachableError) else "")
     if isinstance(reply, HelperList):

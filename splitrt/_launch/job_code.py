@@ -82,7 +82,8 @@ def _stays_inside(path: str) -> bool:
 
 def _is_secret(path: Path) -> bool:
     """A wide pattern must not hand a run's keys to every device."""
-    return path.suffix == ".ticket" or (path.name == "keys.json" and path.with_name("run.json").exists())
+    beside_keys = (path.with_name(name) for name in ("run.json", "operator.ticket", ".keys.lock"))
+    return path.suffix == ".ticket" or (path.name == "keys.json" and any(other.exists() for other in beside_keys))
 
 
 def _python_files(folder: Path) -> Iterator[Path]:

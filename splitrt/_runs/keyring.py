@@ -103,7 +103,7 @@ def holding_keys(keys: Path) -> Iterator[None]:
         lock.acquire(_LOCK_WAIT_S)
     except filelock.Timeout:
         stop = shlex.join(["splitrt", "stop", str(keys)])
-        raise InputError(f"Another run is using the fleet of {keys}. Wait for it, or end it with `{stop}`.") from None
+        raise InputError(f"Another run is using the keys in {keys}. Wait for it, or end it with `{stop}`.") from None
     except FileExistsError:
         raise InputError(f"--keys {keys} is a file. Give a folder, in which the tickets will be kept.") from None
     except OSError as error:
@@ -112,6 +112,12 @@ def holding_keys(keys: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def check_keys(keys: Path) -> None:
+    """Refuse now what would be refused only after the long wait for torch."""
+    with holding_keys(keys):
+        stored_keyring(keys)
 
 
 def is_in_use(keys: Path) -> bool:
