@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from splitrt._cli.device import start_device
+from splitrt._cli.device import Stay, start_device
 from splitrt._cli.options import Allow, Code, Device, Join, Memory, Name, Retry
 
 
@@ -17,6 +17,9 @@ def client(
     code: Code = None,
     allow: Allow = None,
     retry: Retry = 600,
+    stay: Stay = False,
 ) -> None:
     """Join a run as a client, and train part-1 and part-3 on local data."""
-    start_device("client", join, memory, code, name=name, data=data, device=device, allow=allow or [], retry_s=retry)
+    start_device(
+        "client", join, memory, code, name=name, data=data, device=device, allow=allow or [], retry_s=retry, stays=stay
+    )

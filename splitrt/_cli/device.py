@@ -1,7 +1,19 @@
 """What `splitrt client` and `splitrt helper` have in common."""
 
+import contextlib
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from splitrt._errors import InputError
+
+if TYPE_CHECKING:
+    from splitrt._device.options import DeviceOptions
+
+Stay = Annotated[
+    bool, typer.Option("--stay", help="After a run, wait for the next from a coordinator with the same --keys.")
+]
 
 
 def start_device(
@@ -11,10 +23,34 @@ def start_device(
     from splitrt._transport.tickets import read_ticket
     from splitrt._units import parse_bytes
 
-    read_ticket(ticket, role)  # A wrong ticket is reported before the long wait for torch.
+    own_ticket = read_ticket(ticket, role)
     memory_bytes = None if memory is None else parse_bytes(memory)
     options = DeviceOptions(ticket=str(ticket), memory_bytes=memory_bytes, code=str(code) if code else None, **others)
+    _check(options)
 
-    from splitrt._launch.device_process import run_device
+    if not options.stays:
+        from splitrt._launch.device_process import run_device
 
-    run_device(role, options)
+        run_device(role, options)
+        return
+
+    from splitrt._launch.standing_records import Registration
+
+    with contextlib.closing(Registration(own_ticket, options)) as registration:  # Before torch, to be found at once.
+        from splitrt._launch.standing import Supervisor
+
+        Supervisor(own_ticket, options, registration).run_forever()
+
+
+def _check(options: "DeviceOptions") -> None:
+    """These mistakes, like a wrong ticket, are reported before the long wait for torch."""
+    from splitrt._job.names import check_name
+    from splitrt._transport.addresses import Address, advertised, parse_address
+
+    if options.name is not None:
+        check_name(options.name)
+    if options.code is not None and not Path(options.code).is_dir():
+        raise InputError(f"--code {options.code} is not a folder. Give the one that holds the job's .py files.")
+    if options.listen is not None:
+        parse_address(options.listen, "--listen")
+    advertised(Address("127.0.0.1", 0), [parse_address(text, "--advertise") for text in options.advertise])

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from splitrt._cli.device import start_device
+from splitrt._cli.device import Stay, start_device
 from splitrt._cli.options import Advertise, Allow, Code, Device, Join, Memory, Name, Retry
 
 
@@ -20,7 +20,10 @@ def helper(
     code: Code = None,
     allow: Allow = None,
     retry: Retry = 600,
+    stay: Stay = False,
 ) -> None:
     """Join a run as a helper, and serve part-2 to its clients."""
     network = {"listen": listen, "advertise": advertise or []}
-    start_device("helper", join, memory, code, name=name, device=device, allow=allow or [], retry_s=retry, **network)
+    start_device(
+        "helper", join, memory, code, name=name, device=device, allow=allow or [], retry_s=retry, stays=stay, **network
+    )

@@ -14,6 +14,8 @@ class DeviceOptions(Struct, kw_only=True):
     #: The job is this user's own, on this machine, so it may name any code.
     trusted: bool = False
     retry_s: float = 600.0
+    #: It serves run after run, and so refuses any whose code is not the same as its own.
+    stays: bool = False
     #: Clients only.
     data: str | None = None
     #: Helpers only.

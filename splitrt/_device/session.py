@@ -1,4 +1,4 @@
-"""One stay of a device in a run: the loop between its endpoint and its state machine."""
+"""A device's time in a run: the loop between its endpoint and its state machine."""
 
 import logging
 import os
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import ClassVar, Literal
 
 import torch
+from msgspec import Struct
 
 from splitrt._clock import Clock, SlowClock
 from splitrt._device.codec_profile import codec_costs
@@ -22,6 +23,7 @@ from splitrt._hardware.device import available_bytes, is_out_of_memory
 from splitrt._hardware.precision import check_mixed_precision
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.digest import code_digests, differences
+from splitrt._job.references import references
 from splitrt._kernels.choices import KernelChoices
 from splitrt._partition.behaviour import require_behaviour
 from splitrt._partition.skeleton import Skeleton
@@ -39,6 +41,7 @@ from splitrt._transport.limits import WireError
 from splitrt._transport.tickets import Ticket
 from splitrt._types.outline import Outline
 from splitrt._types.spans import COORDINATOR
+from splitrt._words import some
 from splitrt.codecs._own import load_own_codec
 
 log = logging.getLogger("splitrt")
@@ -177,6 +180,8 @@ class Session(ABC):
                 pass
             case m.Setup():
                 self.setup = message
+                if self.options.stays:
+                    self._require_same_code()
                 self.send(Send(COORDINATOR, self.describe()))
             case m.Measure():
                 self.send(Send(COORDINATOR, self._measure(message)))
@@ -256,9 +261,28 @@ class Session(ABC):
         )
 
     def code_digests(self) -> dict[str, str]:
+        return code_digests(self._tables_with_code(), self.code)
+
+    def _tables_with_code(self) -> list[Struct]:
         setup = self.setup
         data = [setup.data] if self.role == "client" else []
-        return code_digests([setup.model, *data, setup.train, setup.wire], self.code)
+        return [setup.model, *data, setup.train, setup.wire]
+
+    def _require_same_code(self) -> None:
+        """On a standing device, a file that differs is most likely the last experiment's. None of it is run."""
+        wanted, own = self._welcome.code, self.code_digests()
+        references_used = [each for table in self._tables_with_code() for each in references(table).values()]
+        named = {os.path.normpath(reference.rpartition(":")[0]) for reference in references_used}
+        if self.code.folder is None:
+            return  # Loading the first file says so.
+        missing = sorted(name for name in named & wanted.keys() if not (self.code.folder / name).exists())
+        flaws = [f"{name} differs from the job's" for name in differences(wanted, own)]
+        flaws += [f"{name} is missing" for name in missing]
+        if flaws:
+            raise InputError(
+                f"in {self.code.folder}, {some(flaws)}. Copy the job's code there, as `splitrt launch --keys` does, "
+                "and the device joins by itself."
+            )
 
     def _probe(self, peer: str) -> None:
         link = self._prober.probe(peer, self.keys[peer]) if peer in self._heard else None

@@ -6,7 +6,10 @@ import os
 import secrets
 import socket
 import time
+from collections.abc import Callable
 from pathlib import Path
+
+import torch
 
 from splitrt._client.session import ClientSession
 from splitrt._device.options import DeviceOptions
@@ -14,6 +17,7 @@ from splitrt._device.session import CoordinatorLostError
 from splitrt._errors import InputError, RunError
 from splitrt._hardware.device import pick_device, reserve_device
 from splitrt._helper.session import HelperSession
+from splitrt._job.modules import forget_job_code
 from splitrt._job.names import check_name
 from splitrt._transport.addresses import Address, advertised, parse_address
 from splitrt._transport.calls import Enrol, Refused, UnreachableError, Welcome, call
@@ -26,62 +30,89 @@ log = logging.getLogger("splitrt")
 
 #: A name's last holder is declared dead well within this, unless it really is alive.
 _NAME_WAIT_S = 45.0
+_CALL_S = 3.0
+#: Writes the request anew for each try, since a machine's addresses can change while it waits.
+MakeRequest = Callable[[], Enrol]
 
 
 def run_device(role: str, options: DeviceOptions) -> None:
     """Serve a run until it ends."""
-    _log_to_stderr()
-    session_type = ClientSession if role == "client" else HelperSession
-    ticket = read_ticket(Path(options.ticket), session_type.role)
-    name = check_name(options.name) if options.name is not None else None
-    reserve_device(options.device)
-    if options.code is not None and not Path(options.code).is_dir():
-        raise InputError(f"--code {options.code} is not a folder. Give the one that holds the job's .py files.")
-    listen = _listen_address(ticket, options) if ticket.role == "helper" else None
-    chosen = [parse_address(text, "--advertise") for text in options.advertise]
-    process = secrets.token_hex(16)
-    device = None
+    log_to_stderr()
+    ticket = read_ticket(Path(options.ticket), "client" if role == "client" else "helper")
+    process = DeviceProcess(ticket, options, secrets.token_hex(16))
     while True:
-        keys = new_key_pair()  # A new key makes a new channel, so nothing from before a break can be replayed.
-        endpoint = Endpoint(keys, listen)
         try:
-            addresses = advertised(endpoint.address, chosen) if endpoint.address else []
-            request = Enrol(
-                name=name,
-                key=keys.public,
-                process=process,
-                hostname=socket.gethostname(),
-                machine=_machine(),
-                addresses=addresses,
-            )
-            welcome = _enrol(ticket, request, options.retry_s)
-            name = welcome.name
-            device = device or pick_device(options.device, emulated=bool(welcome.slowdown))
-            log.info("Joined as %s %s, on %s (process %d).", role, name, device, os.getpid())
-            if welcome.slowdown or welcome.link_mbit:
-                log.info("The job has this device emulate a slower one.")
-            session_type(endpoint, ticket, welcome, options, device).run()
+            process.serve(lambda request: _enrol(ticket, request, options.retry_s))
             return
         except CoordinatorLostError as error:
             log.warning("Lost the coordinator: %s.", error)
+
+
+class DeviceProcess:
+    """This process as a client or helper. It runs a session for each enrolment."""
+
+    def __init__(self, ticket: Ticket, options: DeviceOptions, secret: str) -> None:
+        """Whoever knows `secret` can take this device's name back before the device is declared dead."""
+        self._ticket, self._options, self._secret = ticket, options, secret
+        self._name = check_name(options.name) if options.name is not None else None
+        reserve_device(options.device)
+        self._listen = _listen_address(ticket, options) if ticket.role == "helper" else None
+        self._chosen = [parse_address(text, "--advertise") for text in options.advertise]
+        self._device: torch.device | None = None
+        self._loaded_code: dict[str, str] | None = None
+
+    def serve(self, enrol: Callable[[MakeRequest], Welcome]) -> None:
+        """Join by `enrol`, and work until the run ends. Raises CoordinatorLostError if contact breaks first."""
+        keys = new_key_pair()  # A new key makes a new channel, so nothing from before a break can be replayed.
+        endpoint = Endpoint(keys, self._listen)
+        try:
+            welcome = enrol(lambda: self._request(keys.public, endpoint.address))
+            self._run_session(endpoint, welcome)
         finally:
             endpoint.close(linger_s=3)
 
+    def _request(self, key: str, bound: Address | None) -> Enrol:
+        return Enrol(
+            name=self._name,
+            key=key,
+            process=self._secret,
+            hostname=socket.gethostname(),
+            machine=_machine(),
+            addresses=advertised(bound, self._chosen) if bound else [],
+        )
 
-def _enrol(ticket: Ticket, request: Enrol, retry_s: float) -> Welcome:
+    def _run_session(self, endpoint: Endpoint, welcome: Welcome) -> None:
+        role, self._name = self._ticket.role, welcome.name
+        if self._loaded_code not in (None, welcome.code):  # The coordinator came back with other code.
+            forget_job_code()
+        self._loaded_code = welcome.code
+        device = self._device = self._device or pick_device(self._options.device, emulated=bool(welcome.slowdown))
+        log.info("Joined as %s %s, on %s (process %d).", role, welcome.name, device, os.getpid())
+        if welcome.slowdown or welcome.link_mbit:
+            log.info("The job has this device emulate a slower one.")
+        session_type = ClientSession if role == "client" else HelperSession
+        session_type(endpoint, self._ticket, welcome, self._options, device).run()
+
+
+def ask_to_join(ticket: Ticket, request: Enrol) -> Welcome | Refused:
+    reply = call(ticket, request, timeout_s=_CALL_S)
+    if not isinstance(reply, Welcome | Refused):
+        raise RunError("The coordinator answered out of turn.")
+    return reply
+
+
+def _enrol(ticket: Ticket, request: MakeRequest, retry_s: float) -> Welcome:
     deadline_s = time.monotonic() + retry_s
     refused_until_s = None
     said = ""
     while True:
         try:
-            reply = call(ticket, request, timeout_s=3)
+            reply = ask_to_join(ticket, request())
         except UnreachableError as error:
             reason = str(error)
         else:
             if isinstance(reply, Welcome):
                 return reply
-            if not isinstance(reply, Refused):
-                raise RunError("The coordinator answered out of turn.")
             refused_until_s = refused_until_s or time.monotonic() + min(retry_s, _NAME_WAIT_S)
             if not reply.temporary or time.monotonic() >= refused_until_s:
                 raise InputError(f"The coordinator refuses this device: {reply.reason}")
@@ -108,7 +139,7 @@ def _machine() -> str:
     return socket.gethostname()
 
 
-def _log_to_stderr() -> None:
+def log_to_stderr() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     log.handlers, log.propagate = [handler], False

@@ -1,0 +1,140 @@
+"""The process in which a standing device waits for one run, and serves it."""
+
+import contextlib
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+import torch
+from msgspec import Struct
+from msgspec.structs import replace
+
+from splitrt._device.options import DeviceOptions
+from splitrt._device.session import CoordinatorLostError
+from splitrt._errors import SplitrtError
+from splitrt._launch.device_process import DeviceProcess, MakeRequest, ask_to_join, log_to_stderr
+from splitrt._transport.calls import OtherRunError, TicketRefusedError, UnreachableError, Welcome
+from splitrt._transport.tickets import Ticket
+
+log = logging.getLogger("splitrt")
+
+_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+#: Between tries: after a refusal that will soon pass, and after one that holds for the whole run.
+_SOON_S, _LATER_S = 0.5, 2.0
+
+#: By path, when each file was last changed; None if it is absent.
+FileStamps = dict[str, int | None]
+
+
+class History(Struct, kw_only=True):
+    """All that one run's process passes on to the next."""
+
+    secret: str
+    name: str | None = None
+    #: The last run. The device stays out of it until the monotonic clock shows `rejoin_s`, or one of `files` changes.
+    run: str | None = None
+    rejoin_s: float = 0.0
+    files: FileStamps = {}
+
+    def run_to_skip(self) -> str | None:
+        is_mended = any(_stamp(path) != stamp for path, stamp in self.files.items())
+        return None if is_mended or time.monotonic() >= self.rejoin_s else self.run
+
+
+class JoinedRun(Struct):
+    """The process's first report to the supervisor."""
+
+    name: str
+    run: str
+    #: This device's copies of the job's files.
+    files: FileStamps
+
+
+class Ending(Struct):
+    """The process's last report."""
+
+    error: SplitrtError | None = None
+    lost_coordinator: bool = False
+    #: Waiting for another run would be of no use.
+    is_final: bool = False
+
+
+def serve_one_run(ticket: Ticket, options: DeviceOptions, history: History, supervisor: Connection) -> None:
+    log_to_stderr()
+    threading.Thread(target=_exit_with_supervisor, daemon=True).start()
+    # Every fork would otherwise draw the same numbers.
+    torch.default_generator.seed()
+    np.random.seed()
+
+    def enrol(request: MakeRequest) -> Welcome:
+        welcome = _wait_for_run(ticket, request, history)
+        paths = [str(Path(options.code, name)) for name in welcome.code] if options.code else []
+        supervisor.send(JoinedRun(welcome.name, welcome.run, {path: _stamp(path) for path in paths}))
+        return welcome
+
+    with contextlib.suppress(KeyboardInterrupt):
+        for number in _ENDINGS:
+            if signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, _interrupt_once)
+        ending = Ending()
+        try:
+            DeviceProcess(ticket, options, history.secret).serve(enrol)
+        except CoordinatorLostError as error:
+            log.warning("Lost the coordinator: %s.", error)
+            ending = Ending(lost_coordinator=True)
+        except SplitrtError as error:
+            ending = Ending(error, is_final=isinstance(error, TicketRefusedError))
+        sys.stdout.flush()
+        supervisor.send(ending)
+        signal.pause()  # While this process lives, the supervisor can find those that the job's code has left running.
+    os._exit(0)  # Threads of the job's code must not keep it alive.
+
+
+def _wait_for_run(ticket: Ticket, request: MakeRequest, history: History) -> Welcome:
+    log.info("Waiting for a run at %s.", ", ".join(map(str, ticket.addresses)))
+    said = ""
+    while True:
+        skipped = history.run_to_skip()
+        try:
+            reply = ask_to_join(ticket, replace(request(), stays=True, last_name=history.name, skipped_run=skipped))
+        except OtherRunError as error:
+            reason = str(error)
+        except UnreachableError:  # As is usual between runs.
+            reason = ""
+        else:
+            if isinstance(reply, Welcome):
+                return reply
+            reason = reply.reason and f"The coordinator refuses this device: {reply.reason}"
+            time.sleep(_SOON_S if reply.temporary else _LATER_S)
+        if reason and reason != said:
+            log.warning("%s", reason)
+        said = reason
+
+
+def _stamp(path: str) -> int | None:
+    try:
+        return Path(path).stat().st_ctime_ns  # A copy may bring its old time of modification along.
+    except (OSError, ValueError):
+        return None
+
+
+def _interrupt_once(*_: object) -> NoReturn:
+    """A terminal or systemd signals this process, and then the supervisor does. The second must not cut the goodbye."""
+    for number in _ENDINGS:
+        signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def _exit_with_supervisor() -> NoReturn:
+    supervisor = multiprocessing.parent_process()
+    assert supervisor
+    supervisor.join()
+    os._exit(1)
