@@ -142,7 +142,7 @@ class LiveFleet:
     def _tick(self, activity: str) -> None:
         self._ticked_s = time.monotonic()
         self._channels.tick()
-        self._membership.dismiss_revoked()
+        self._membership.tick()
         if self._round:
             self._send(self._round.tick(self._endpoint.now_ms()))
             if self._round.wave:
