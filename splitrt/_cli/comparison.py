@@ -12,16 +12,32 @@ from splitrt._launch.local import run_locally
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
 from splitrt._scheduling.round.single_cuts import best_single_cuts
-from splitrt._types.profiles import Cuts
+from splitrt._types.profiles import Cuts, FleetProfile
 
-#: What the paper's runtime does without: free pace, codecs, chosen kernels, micro-batches and unsplit clients.
+#: What the paper's runtime does without: free pace, codecs, chosen kernels, micro-batches, unsplit clients, and the
+#: changes to the training itself that the fast preset makes.
 AS_IN_THE_PAPER = (
     "train.pace=lockstep",
     "wire.codec=none",
     "plan.kernels=stock",
     "plan.pipeline=false",
     "plan.unsplit=false",
+    "train.preset=exact",
+    "train.variant=v1",
+    "train.staleness=0",
+    "train.balance=false",
 )
+
+
+def paper_settings(planner: str, cuts: Cuts | None) -> list[str]:
+    """As in the paper: plain lockstep, and the same cuts for every client. None keeps the job's own."""
+    pinned = [f"plan.cuts={list(cuts)}", "clients.cuts="] if cuts else []
+    return [f"plan.planner={planner}", *AS_IN_THE_PAPER, *pinned]
+
+
+def best_cuts(fleet: FleetProfile) -> Cuts | None:
+    """None if a client is pinned: it has measured only its own parts, so no other pair can be judged."""
+    return None if any(client.allowed_cuts for client in fleet.clients) else best_single_cuts(fleet)
 
 
 @dataclass
@@ -37,7 +53,7 @@ class MethodResult:
         return statistics.fmean(getattr(each, figure) for each in self.rounds)
 
 
-class Comparison:
+class MethodRunner:
     """Runs a job by each method, into a folder of its own under `out`."""
 
     def __init__(self, job_file: Path, settings: Sequence[str], out: Path) -> None:
@@ -52,14 +68,11 @@ class Comparison:
         return MethodResult(method, folder, summary.rounds)
 
     def run_paper(self, planner: str, cuts: Cuts | None, remark: str = "") -> MethodResult:
-        """As in the paper: plain lockstep, and the same cuts for every client. None keeps the job's own."""
         method, name = f"{planner} at the job's own cuts", planner
-        settings = [f"plan.planner={planner}", *AS_IN_THE_PAPER]
         if cuts:
             method, name = f"{planner} at {list(cuts)}{remark}", f"{planner}-{cuts[0]}-{cuts[1]}"
-            settings += [f"plan.cuts={list(cuts)}", "clients.cuts="]
         try:
-            return self.run(method, name, *settings)
+            return self.run(method, name, *paper_settings(planner, cuts))
         except NoPlanError:
             return MethodResult(method, RunFolder(self._out / name), [])
 
@@ -69,8 +82,7 @@ class Comparison:
         yield own
         fleet = own.folder.fleet()
         assert fleet
-        # A pinned client has measured only its own parts, so no other pair can be judged.
-        best = None if any(client.allowed_cuts for client in fleet.clients) else best_single_cuts(fleet)
+        best = best_cuts(fleet)
         if cuts not in (None, best):
             yield self.run_paper("equid", cuts)
         yield self.run_paper("equid", best, ", the best single pair")

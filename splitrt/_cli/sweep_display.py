@@ -1,0 +1,96 @@
+"""A sweep in the terminal: each run as it goes, and however the sweep ends, the comparison of its runs."""
+
+import contextlib
+import shlex
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from splitrt._cli.display import Display
+from splitrt._cli.tables import plain_console
+from splitrt._cli.text import printable, wrapped
+from splitrt._coordinator.watcher import Watcher
+from splitrt._errors import InputError, RunError
+from splitrt._job.grid import GridPoint
+from splitrt._job.settings import Job
+from splitrt._launch.local import run_locally
+from splitrt._launch.sweep import Sweep, SweepStoppedError
+from splitrt._report.comparison import Comparison
+from splitrt._runs.folder import RunFolder
+from splitrt._transport.addresses import Address
+from splitrt._types.round_plan import RoundPlan
+from splitrt._words import some
+
+#: Trains a job into a folder while it tells the watcher, and resumes the run there if told to.
+TrainWatched = Callable[[Job, Path, Watcher, bool], None]
+
+
+def train_locally(device: str = "auto") -> TrainWatched:
+    return lambda job, folder, watcher, resume: run_locally(job, folder, watcher, resume=resume, device=device)
+
+
+def show_comparison(comparison: Comparison, folder: Path) -> None:
+    """Print it, and save it."""
+    page = comparison.save(folder)
+    plain_console().print(printable(f"\n{comparison}\nTable: {page.with_suffix('.csv')}\nCurves: {page}"))
+
+
+class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
+    """Trains a sweep's runs aloud. One that fails does not keep the others from their turn."""
+
+    def __init__(self, sweep: Sweep, train: TrainWatched, count: int) -> None:
+        self._sweep, self._train, self._count = sweep, train, count
+        self._console = plain_console()
+        self._begun = 0
+        self._failed: list[str] = []
+        self._edited: set[str] = set()
+
+    def schedule(self, points: Sequence[GridPoint]) -> None:
+        if edited := sorted(set(self._sweep.schedule(points)) - self._edited):
+            self._edited.update(edited)
+            self.say(f"{some(edited)} was edited since some of these runs, which get rows of their own.", "yellow")
+
+    def train(self, point: GridPoint) -> None:
+        self._begun += 1
+        heading = f"Run {self._begun} of {self._count}, {self._sweep.folder(point).path}"
+        if self._sweep.is_done(point):
+            self.say(f"{heading}: finished earlier.")
+            return
+        self.say(heading, "bold")
+        if error := self._sweep.train(point, self._train_aloud):
+            self._failed.append(point.name)
+            self.say(f"It failed: {error}", "yellow")
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
+        was_stopped = kind in (KeyboardInterrupt, SweepStoppedError)
+        if kind is not None and not was_stopped:
+            return False
+        try:
+            comparison = Comparison([self._sweep.path])
+        except InputError:  # No run has a round, and each has said why.
+            pass
+        else:
+            show_comparison(comparison, self._sweep.path)
+        again = f"--resume --out {shlex.quote(str(self._sweep.path))}"
+        if was_stopped:
+            self.say(f"Stopped in run {self._begun} of {self._count}. To continue, add: {again}")
+        elif self._failed:
+            count = f"{len(self._failed)} of {self._count}"
+            raise RunError(f"{count} runs failed: {some(self._failed)}. To try them again, add: {again}")
+        return kind is SweepStoppedError
+
+    def _train_aloud(self, job: Job, folder: Path, resume: bool) -> None:
+        with _BriefDisplay(job) as display:
+            self._train(job, folder, display, resume)
+
+    def say(self, text: str, style: str | None = None) -> None:
+        self._console.print(wrapped(printable(text), self._console.file), style=style)
+
+
+class _BriefDisplay(Display):
+    """One run among many: its rounds and its faults, without its plan and its files."""
+
+    def listening(self, folder: RunFolder, addresses: list[Address]) -> None:
+        pass
+
+    def planned(self, plan: RoundPlan, layer_names: list[str]) -> None:
+        pass
