@@ -3,6 +3,7 @@
 The names below and the readers in `splitrt.data` are the public API. Importing them loads no torch and no solver.
 """
 
+from splitrt._api.compare import compare
 from splitrt._api.plan import Plan, ScheduledTask, plan
 from splitrt._api.run import run
 from splitrt._api.runs import Round, Run, read_run
@@ -30,6 +31,7 @@ __all__ = [
     "Strategy",
     "Update",
     "__version__",
+    "compare",
     "plan",
     "read_run",
     "run",

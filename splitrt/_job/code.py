@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.util
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -13,8 +14,11 @@ from typing import Any
 
 from splitrt._errors import InputError
 from splitrt._job.modules import INSTALLED, PACKAGE, import_file, is_users, make_importable, source_file
+from splitrt._job.objects import is_object, load_object
 from splitrt._words import did_you_mean
 
+#: The name that IPython gives a cell in the place of a file's.
+_CELL = re.compile(r"^<ipython-input-|/ipykernel_\d+/")
 _READERS = "splitrt.data"
 _MODELS = "torchvision.models"
 STOCK_MODULES = (_READERS, _MODELS, "torch.nn", "torch.nn.functional")
@@ -42,6 +46,8 @@ class Code:
         """The function or class that `reference` names. `setting` is where the job names it, such as "data.load"."""
         source, _, attribute = reference.rpartition(":")
         try:
+            if self.trusted and is_object(reference):
+                return _unpickle(reference)
             if not source or not _is_dotted_name(attribute):
                 raise InputError('write it as "file.py:function" or "package.module:function".')
             module = self._import(source, setting)
@@ -143,6 +149,18 @@ class Code:
         )
 
 
+def _unpickle(reference: str) -> Any:
+    try:
+        return load_object(reference)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"its copy cannot be loaded in a process of the run: {describe_failure(error)}. "
+            "Give a function that makes it."
+        ) from error
+
+
 def is_reader(function: Any) -> bool:
     """Whether this is one of the readers in `splitrt.data`."""
     while isinstance(function, functools.partial):
@@ -208,6 +226,8 @@ def describe_failure(error: BaseException) -> str:
     library = Path(inspect.__file__).parent
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
+        if _CELL.search(frame.filename):
+            return f"{text} (in {frame.name}, line {frame.lineno} of its cell)"
         if file.is_file() and not INSTALLED & set(file.parts) and not {library, PACKAGE} & set(file.parents):
             return f"{text} ({file.name}, line {frame.lineno})"
     return text

@@ -13,6 +13,7 @@ from msgspec import Struct
 
 from splitrt._job.code import Code
 from splitrt._job.modules import loaded_files
+from splitrt._job.objects import is_object, object_digest
 from splitrt._job.references import references
 from splitrt._job.settings import Job
 
@@ -24,6 +25,7 @@ def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[
     """By path from the code folder, each file that these settings name, and each that those import from there.
 
     `settings` is a job, or those of its tables that a device uses. No code is run, and absent files are left out.
+    An object from Python is listed by its reference.
     """
     if code.folder is None:
         return {}
@@ -32,10 +34,13 @@ def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[
     tables = [settings] if isinstance(settings, Struct) else settings
     folders = [code.folder]
     waiting: list[Path] = []
+    objects: dict[str, str] = {}
     for table in tables:
         for reference in references(table).values():
             source = reference.rpartition(":")[0]
-            if not source.endswith(".py"):
+            if is_object(reference):
+                objects[reference] = object_digest(reference) or ""
+            elif not source.endswith(".py"):
                 waiting += _module_files(source, [code.folder])
             elif code.may_read(file := (code.folder / source).resolve()):
                 waiting.append(file)
@@ -47,7 +52,7 @@ def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[
             content = file.read_bytes()
             digests[file] = hashlib.sha256(_essence(content)).hexdigest()[:_DIGEST_CHARACTERS]
             waiting += _imported(content, file, folders)
-    return {Path(os.path.relpath(file, code.folder)).as_posix(): digests[file] for file in sorted(digests)}
+    return objects | {Path(os.path.relpath(file, code.folder)).as_posix(): digests[file] for file in sorted(digests)}
 
 
 def differences(ours: Mapping[str, str], theirs: Mapping[str, str]) -> list[str]:

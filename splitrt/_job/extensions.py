@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure
+from splitrt._job.objects import is_object
 from splitrt._job.settings import Named
 
 T = TypeVar("T")
@@ -23,9 +24,14 @@ def is_own(named: Named) -> bool:
 
 
 def load_extension(named: Named, base: type[T], setting: str, code: Code) -> T:
-    """An instance of the class that `named` refers to as "file.py:Class", which must derive from `base`."""
+    """An instance of the class that `named` refers to as "file.py:Class", which must derive from `base`.
+
+    From Python, the job may hold the instance itself.
+    """
     reference = name_of(named)
     kind = code.resolve(reference, setting)
+    if isinstance(kind, base) and is_object(reference) and not arguments_of(named):
+        return kind
     if not (isinstance(kind, type) and issubclass(kind, base)):
         raise InputError(f"{setting} = {reference!r} must name a class that derives from splitrt.{base.__name__}.")
     try:

@@ -1,11 +1,12 @@
 """Importing a user's files: once in each run, from their source, and able to import their siblings."""
 
+import contextlib
 import hashlib
 import importlib.util
 import linecache
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib import machinery
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -73,7 +74,21 @@ def forget_job_code(folder: Path | None = None) -> None:
     _added_to_path.clear()
     _folders.clear()
     _modules.clear()
-    linecache.clearcache()
+    for file, entry in list(linecache.cache.items()):
+        # A notebook keeps the source of its cells there, with no time of change, and it is nowhere else.
+        if len(entry) == 1 or entry[1] is not None:
+            del linecache.cache[file]
+
+
+@contextlib.contextmanager
+def fresh_job_code(folder: Path) -> Iterator[None]:
+    """Inside, the folder's files are read again. Afterwards, those that were imported before are as they were."""
+    before = {name: sys.modules[name] for name in _loaded_from([folder.resolve()])}
+    forget_job_code(folder)
+    try:
+        yield
+    finally:
+        sys.modules.update(before)
 
 
 def loaded_files(folders: Iterable[Path]) -> list[Path]:

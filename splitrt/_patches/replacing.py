@@ -42,7 +42,16 @@ def rebound(bindings: Iterable[tuple[Namespace, str, Any]]) -> Iterator[None]:
 
 def source_namespaces(modules: Iterable[nn.Module], functions: Iterable[Callable[..., Any]] = ()) -> list[Namespace]:
     """The globals of the files outside torch that define these, where a name from torch may have been imported."""
+    functions = list(functions)
     kinds = {kind for module in modules for kind in type(module).__mro__}
     sources = {sys.modules.get(kind.__module__) for kind in kinds if issubclass(kind, nn.Module)}
     sources |= {inspect.getmodule(function) for function in functions}
-    return [vars(source) for source in sources if source is not None and not source.__name__.startswith("torch.")]
+    namespaces = [vars(source) for source in sources if source is not None and not source.__name__.startswith("torch.")]
+    # What was copied from a notebook has globals of its own, which are those of no imported file.
+    methods = [method for kind in kinds for method in vars(kind).values()]
+    for function in (*methods, *functions):
+        if inspect.isfunction(function) and "__spec__" not in (
+            own := getattr(inspect.unwrap(function), "__globals__", function.__globals__)
+        ):
+            namespaces.append(own)
+    return list({id(namespace): namespace for namespace in namespaces}.values())

@@ -1,11 +1,24 @@
-"""A run as Python code sees it at one moment. Nothing here imports torch."""
+"""A run as Python code sees it at one moment. Only building its model imports torch."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from splitrt._notebook_html import framed, paragraphs
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round, Status
+from splitrt._runs.round_table import round_table
+from splitrt._table import Rows
+
+if TYPE_CHECKING:
+    from torch import nn
+
+#: A larger report is not put into a notebook, which would save it with every output.
+_MOST_SHOWN_BYTES = 5_000_000
+_MOST_SHOWN_ROUNDS = 10
+_BUILD = "_build_model"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +42,37 @@ class Run:
     best_model_path: Path | None = None
     #: The doubts about what is being trained, as sentences. A plain job has none.
     warnings: list[str] = field(default_factory=list)
+
+    def table(self) -> Rows:
+        """A dict of figures for each round. A notebook shows the list as a table, and `pandas.DataFrame` takes it."""
+        return round_table(self.rounds)
+
+    def best_model(self, like: "nn.Module | None" = None) -> "nn.Module":
+        """A new module with the best weights, in evaluation mode. It is a copy of `like`, or else of the run's own."""
+        from splitrt._runs.trained_model import best_model
+
+        return best_model(RunFolder(self.path), like, vars(self).get(_BUILD))
+
+    def _repr_html_(self) -> str:
+        lines = [f"{self.path}: {self.status}, with {len(self.rounds)} round(s).", *filter(None, [self.error])]
+        report, frame = self.path / "report.html", ""
+        if self.status != "running" and report.exists() and report.stat().st_size <= _MOST_SHOWN_BYTES:
+            frame = framed(report.read_text(encoding="utf-8"), "The report")
+        elif report.exists():
+            lines.append(f"Its report is {report}.")
+        latest = round_table(self.rounds[-_MOST_SHOWN_ROUNDS:])
+        return paragraphs([*lines, *self.warnings]) + latest._repr_html_() + frame
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle has the fields alone, as a notebook's module may not survive either."""
+        return {name: value for name, value in vars(self).items() if name != _BUILD}
+
+
+def remember_model(run: Run, build: Callable[..., Any] | None) -> Run:
+    """Let `best_model` use a model that came from Python, and so is in no file. It is no field: equality ignores it."""
+    if build is not None:
+        vars(run)[_BUILD] = build
+    return run
 
 
 def read_run(path: str | os.PathLike[str]) -> Run:

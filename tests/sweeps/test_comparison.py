@@ -1,0 +1,109 @@
+"""The comparison of finished runs, against figures worked out by hand."""
+
+import csv
+import json
+
+import pytest
+
+import splitrt
+from scripts.browser import CHROMIUM, Browser
+from splitrt._job.load import load_job
+from tests.sweeps.runs import write_run
+
+AWKWARD = ["=1+1", "</script><img src=x onerror=hit=1>", "@SUM(A1)", "__proto__"]
+
+
+@pytest.fixture
+def write(job, out):
+    def write(name, accuracies, *settings, **details):
+        return write_run(out / name, load_job(job, settings), accuracies, **details)
+
+    return write
+
+
+def rows_of(file):
+    with file.open(newline="", encoding="utf-8") as text:
+        return list(csv.DictReader(text))
+
+
+def test_seeds_share_a_row_with_their_mean_and_sample_deviation(write, out):
+    write("a0", [0.5, 0.6], "train.seed=0", round_ms=4000)
+    write("a1", [0.7, 0.8], "train.seed=1", round_ms=2000)
+    write("b0", [0.6, 0.5], "wire.codec=int8", round_ms=500)
+
+    first, second = splitrt.compare(out, to_accuracy=0.6).table()
+    assert (first["wire.codec"], first["runs"], second["wire.codec"], second["runs"]) == ("auto", 2, "int8", 1)
+    assert (first["test_accuracy_mean"], first["test_accuracy_std"]) == pytest.approx((0.7, 0.02**0.5))
+    assert (first["time_s_mean"], first["time_to_accuracy_s_mean"], first["rounds_to_accuracy_mean"]) == (6, 5, 1.5)
+    assert (second["test_accuracy_mean"], second["test_accuracy_std"], second["speed_up"]) == (0.5, None, 10)
+    assert "70.0 ± 14.1%" in str(splitrt.compare(out))
+
+
+def test_a_row_has_no_time_to_an_accuracy_that_one_of_its_runs_missed(write):
+    runs = [write("base", [0.9], "wire.codec=none"), write("lucky", [0.9]), write("not", [0.1], "train.seed=1")]
+    comparison = splitrt.compare(runs, to_accuracy=0.8)
+    row = comparison.table()[1]
+    assert (row["reached"], row["time_to_accuracy_s_mean"], row["speed_up"]) == (1, None, None)
+    assert "1 of 2 reached" in str(comparison)
+
+
+def test_unlike_runs_are_never_averaged(write, job):
+    runs = [write("whole", [0.5, 0.9]), write("part", [0.5], status="stopped"), write("none", [], status="failed")]
+    job.with_name("tiny.py").write_text("EDITED = True\n")
+    comparison = splitrt.compare([*runs, splitrt.read_run(write("edited", [0.1, 0.2])), runs[0]])
+    assert [(row["tiny.py"], row["status"], row["runs"], row["test_accuracy_mean"]) for row in comparison.table()] == [
+        ("version 1", "finished", 1, 0.9),
+        ("version 1", "stopped", 1, 0.5),
+        ("version 2", "finished", 1, 0.2),
+    ]
+    assert "none has no finished round" in str(comparison)
+
+
+def test_a_setting_that_an_earlier_release_lacked_is_at_its_default(write):
+    old, new = write("old", [0.5]), write("new", [0.7], "train.seed=1")
+    info = json.loads((old / "run.json").read_text())
+    del info["job"]["train"]["accumulate"], info["job"]["plan"]["kernels"]
+    (old / "run.json").write_text(json.dumps(info))
+    assert [row["runs"] for row in splitrt.compare([old, new]).table()] == [2]
+
+
+@pytest.mark.parametrize(
+    ("names", "target", "words"),
+    [([], None, "nothing to compare"), (["absent"], None, "is no folder"), (["a"], 85, "write 0.85")],
+)
+def test_bad_input_is_named(write, out, names, target, words):
+    write("a", [0.5])
+    with pytest.raises(splitrt.InputError, match=words):
+        splitrt.compare([out / name for name in names], to_accuracy=target)
+
+
+@pytest.fixture
+def awkward(write):
+    runs = [
+        write(f"-{place}", [0.2, 0.4], f"model.args.text='{text}'", "model.args.shift=-1", metrics={AWKWARD[1]: 0.5})
+        for place, text in enumerate(AWKWARD)
+    ]
+    return splitrt.compare([*runs, write("=odd", [0.3], "model.args.api_key=hunter2")], to_accuracy=0.3)
+
+
+def test_users_text_stays_text_in_spreadsheets_and_notebooks(awkward, tmp_path):
+    page = awkward.save(tmp_path / "saved")
+    rows = rows_of(page.with_suffix(".csv"))
+    assert [row["model.args.text"] for row in rows] == ["'=1+1", AWKWARD[1], "'@SUM(A1)", "__proto__", ""]
+    assert rows[0]["model.args.shift"] == "-1"
+    assert rows_of(page.with_name("comparison-runs.csv"))[-1]["run"] == "'=odd"
+    assert "<img" not in awkward._repr_html_() + page.read_text()
+    assert "hunter2" not in page.read_text()
+
+
+@pytest.mark.system
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+def test_the_page_draws_each_figure_twice_and_runs_no_users_text(awkward, tmp_path):
+    with Browser() as browser:
+        browser.open(awkward.save(tmp_path / "saved"))
+        titles = browser.evaluate("[...document.querySelectorAll('#curves h3')].map((node) => node.textContent)")
+        assert titles[:2] == ["Test accuracy against rounds", "Test accuracy against time"]
+        assert f"Test: {AWKWARD[1]} against time" in titles
+        assert all(text in browser.evaluate("document.querySelector('table').textContent") for text in AWKWARD)
+        assert not browser.evaluate("document.getElementById('curves').innerHTML.includes('NaN') || window.hit")
+        assert browser.errors == []
