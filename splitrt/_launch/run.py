@@ -21,11 +21,12 @@ def run_and_report(
     listen: Address | None = None,
     advertise: Sequence[Address] = (),
     starter: Starter | None = None,
+    keys: Path | None = None,
 ) -> None:
     run = RunWriter(out, job, resume)
     interrupted = False
     try:
-        coordinate(job, run, watcher, resume=resume, listen=listen, advertise=advertise, starter=starter)
+        coordinate(job, run, watcher, resume=resume, listen=listen, advertise=advertise, starter=starter, keys=keys)
     except KeyboardInterrupt:
         interrupted = True
         raise
