@@ -27,6 +27,7 @@ from splitrt._cli.run import run
 from splitrt._cli.services import WRAPS_A_COMMAND, slurm, systemd
 from splitrt._cli.status import status
 from splitrt._cli.stop import stop
+from splitrt._cli.sweep import sweep
 from splitrt._cli.text import say
 from splitrt._cli.ticket import ticket
 from splitrt._cli.workbook import workbook
@@ -35,7 +36,7 @@ from splitrt._platform import require_unix
 from splitrt._version import __version__
 
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
-    "On this machine": (demo, init, run, compare),
+    "On this machine": (demo, init, run, sweep, compare),
     "On a fleet": (launch, coordinator, helper, client, status, stop, ticket, doctor),
     "Before and after": (profile, estimate, audit, plan, workbook, report),
 }
