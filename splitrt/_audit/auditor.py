@@ -144,7 +144,7 @@ def _token_chance(samples: Samples) -> float | None:
     rows = [
         row for each in samples.batches if (tokens := tokens_of(each.batch)) is not None for row in tokens[each.rows]
     ]
-    return round(commonest_share(torch.cat(rows[samples.roles.held_out])), _DIGITS)
+    return round(commonest_share(torch.cat(rows)), _DIGITS)
 
 
 def _share(score: Score | None) -> float | None:
@@ -174,6 +174,7 @@ def _place_figures(cut: int, outline: Outline, leak: Leak, round_ms: float | Non
         token_recovery=_share(leak.tokens),
         label_recovery_from_activations=_share(leak.labels_from_activations),
         label_recovery_from_gradients=_share(leak.labels_from_gradients),
+        label_recovery_from_both=_share(leak.labels_from_both),
         label_recovery_from_few=_share(leak.labels_from_few),
         round_ms=round_ms,
     )
@@ -198,5 +199,7 @@ def _notes(job: Job, options: AuditOptions, roles: Roles, leaks: list[Leak]) -> 
         yield "Labels are probed only where a sample has one class label. Assume that a helper can read these."
     elif job.privacy.label_epsilon:
         yield "The labels were randomised as privacy.label_epsilon does it, and the probes are judged on the true ones."
+    if options.fleet and options.fleet.emulated:
+        yield "The round times are those of an emulated fleet."
     if len(leaks) == _MOST_PLACES:
         yield f"Only {_MOST_PLACES} evenly spread places were probed. Give --cuts for another pair."

@@ -10,8 +10,8 @@ from torch.nn import functional
 from splitrt._audit.probes import InputProbes, LabelProbes, PatchProbe, Ridge, Score, Sketch, TokenProbe, best
 from splitrt._audit.samples import ProbedBatch, Roles, tokens_of
 
-#: Wider tensors are folded into so many features. Labels show in far fewer than inputs do.
-_ACTIVATION_FEATURES, _GRADIENT_FEATURES = 1024, 512
+#: Wider tensors are folded into so many features.
+_FEATURES = 1024
 
 
 class Leak(NamedTuple):
@@ -21,12 +21,15 @@ class Leak(NamedTuple):
     inputs: Score | None = None
     labels_from_activations: Score | None = None
     labels_from_gradients: Score | None = None
+    labels_from_both: Score | None = None
     #: From gradients, with only a few samples known.
     labels_from_few: Score | None = None
 
     @property
     def labels(self) -> Score | None:
-        return best([self.labels_from_activations, self.labels_from_gradients, self.labels_from_few])
+        return best(
+            [self.labels_from_both, self.labels_from_gradients, self.labels_from_activations, self.labels_from_few]
+        )
 
 
 class Probing:
@@ -34,7 +37,7 @@ class Probing:
 
     def __init__(self, roles: Roles, inputs: InputProbes | None, labels: LabelProbes | None) -> None:
         self.roles, self.inputs, self.labels = roles, inputs, labels
-        self.fold_activations, self.fold_gradients = Sketch(_ACTIVATION_FEATURES), Sketch(_GRADIENT_FEATURES)
+        self.fold = Sketch(_FEATURES)
 
 
 class Tap:
@@ -60,27 +63,28 @@ class Tap:
         if (tokens := tokens_of(probed.batch)) is not None:
             self._tokens.take(tokens[probed.rows], forward)
         # Half precision, as every place keeps every sample.
-        self._activations.append(probing.fold_activations(_flat(forward)).bfloat16() if forward else None)
+        self._activations.append(probing.fold(_flat(forward)).bfloat16() if forward else None)
         # A gradient's length says how wrong the model was, and its direction says the label.
         directions = functional.normalize(_flat(backward).double(), eps=1e-300).float() if backward else None
-        self._gradients.append(None if directions is None else probing.fold_gradients(directions).bfloat16())
+        self._gradients.append(None if directions is None else probing.fold(directions).bfloat16())
 
     def leak(self) -> Leak:
         roles, inputs, labels = self._probing.roles, self._probing.inputs, self._probing.labels
         activations, gradients = _joined(self._activations), _joined(self._gradients)
+        ridge = Ridge(activations, roles) if activations is not None and (inputs or labels) else None
         leak = Leak(tokens=self._tokens.score())
-        if activations is not None and (inputs or labels):
-            ridge, by_patches = Ridge(activations, roles), self._patches.score() if self._patches else None
-            leak = leak._replace(
-                inputs=best([inputs.linear(ridge), by_patches]) if inputs else None,
-                labels_from_activations=labels.linear(ridge) if labels else None,
-            )
-        if gradients is not None and labels:
-            leak = leak._replace(
-                labels_from_gradients=labels.linear(Ridge(gradients, roles)),
-                labels_from_few=labels.nearest_mean(gradients),
-            )
-        return leak
+        if inputs and ridge:
+            leak = leak._replace(inputs=best([inputs.linear(ridge), self._patches.score() if self._patches else None]))
+        if not labels:
+            return leak
+        forward = labels.guesses(ridge) if ridge else []
+        backward = [] if gradients is None else labels.guesses(Ridge(gradients, roles))
+        return leak._replace(
+            labels_from_activations=labels.linear(forward),
+            labels_from_gradients=labels.linear(backward),
+            labels_from_both=labels.combined(forward, backward),
+            labels_from_few=None if gradients is None else labels.nearest_mean(gradients),
+        )
 
     def _by_sample(self, probed: ProbedBatch, crossing: Sequence[Tensor | None]) -> list[Tensor]:
         """Those of the tensors that have a part for each sample, with the samples first."""

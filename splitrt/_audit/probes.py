@@ -1,5 +1,6 @@
 """Simple ways to tell labels and inputs from what crosses a cut, fitted on some samples and judged on others."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,6 +17,8 @@ FEW_KNOWN = 5
 SHOWN = 8
 #: Ridge penalties, as multiples of the features' mean sum of squares.
 _PENALTIES = (1e-3, 3e-2, 1.0, 30.0)
+#: How much more the gradients may count than the activations, where a probe has both.
+_GRADIENT_WEIGHTS = (1.0, 2.0, 4.0)
 #: The variance of a larger input is measured on so many of its values.
 _MEASURED_VALUES = 1024
 #: The patch probe is fitted on about so many patches, and takes no more features or values for each.
@@ -90,16 +93,24 @@ class LabelProbes:
         known = trained_labels[roles.fit]
         self._classes = known[known >= 0].unique()
         self._one_hot = (known[:, None] == self._classes).float()
-        held_out = labels[roles.held_out]
-        self.chance = commonest_share(held_out[held_out >= 0])
+        self.chance = commonest_share(labels[labels >= 0])
 
     def nearest_mean(self, features: Tensor) -> Score:
         few = self._one_hot * (self._one_hot.cumsum(0) <= FEW_KNOWN)
         means = functional.normalize(few.T @ features[self._roles.fit].float())
         return self._score(features[self._roles.fit.stop :].float() @ means.T)
 
-    def linear(self, ridge: Ridge) -> Score | None:
-        return best([self._score(scores) for _, scores in ridge.fits(self._one_hot)])
+    def guesses(self, ridge: Ridge) -> list[Tensor]:
+        """For each penalty, each class's score for the samples after the fitted ones."""
+        return [scores for _, scores in ridge.fits(self._one_hot)]
+
+    def linear(self, guesses: list[Tensor]) -> Score | None:
+        return best(list(map(self._score, guesses)))
+
+    def combined(self, from_activations: list[Tensor], from_gradients: list[Tensor]) -> Score | None:
+        """The two complete each other: where the model is right, its gradient is faint, but its activations tell."""
+        mixes = itertools.product(from_activations, from_gradients, _GRADIENT_WEIGHTS)
+        return self.linear([forward + weight * backward for forward, backward, weight in mixes])
 
     def _score(self, scores: Tensor) -> Score:
         roles = self._roles

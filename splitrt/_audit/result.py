@@ -14,6 +14,7 @@ class PlaceFigures(Struct, kw_only=True):
     token_recovery: float | None
     label_recovery_from_activations: float | None
     label_recovery_from_gradients: float | None
+    label_recovery_from_both: float | None
     #: From gradients, with only a few labelled samples of each class.
     label_recovery_from_few: float | None
     #: The predicted round of the fleet if no client's first cut is earlier. None without a fleet, or if no plan fits.

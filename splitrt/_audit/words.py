@@ -12,6 +12,7 @@ _PLACE_COLUMNS = {
     "Tokens": "token_recovery",
     "Labels from activations": "label_recovery_from_activations",
     "From gradients": "label_recovery_from_gradients",
+    "From both": "label_recovery_from_both",
     "From few": "label_recovery_from_few",
 }
 

@@ -1,6 +1,8 @@
 """`splitrt audit`: what a helper could learn from a job's activations and gradients."""
 
+import contextlib
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +10,7 @@ import msgspec
 import typer
 
 from splitrt._cli.options import JobFile, Settings, parse_cuts
-from splitrt._cli.text import printable
+from splitrt._cli.text import printable, say
 from splitrt._errors import InputError
 
 if TYPE_CHECKING:
@@ -36,15 +38,16 @@ def audit(
     ] = None,
 ) -> None:
     """Measure how much of the labels and inputs a helper could recover at each pair of cuts. Nothing is sent."""
-    import contextlib
-    import sys
-
     from rich.console import Console
 
     from splitrt._files import write_file
     from splitrt._job.load import load_job
+    from splitrt._launch.preflight import check_before_torch
 
     loaded, pinned = load_job(job, settings or ()), None if cuts is None else parse_cuts(cuts)
+    check_before_torch(loaded, None, clients_are_here=data is None)
+    if weights and not weights.is_file():
+        raise InputError(f"--weights: {weights} is no file. Name one, such as model.safetensors in a run's folder.")
     measured = fleet and _read_fleet(fleet)
     page = html or (None if as_json else _DEFAULT_PAGE)
     if page and page.exists() and any(file and file.exists() and page.samefile(file) for file in (job, weights, fleet)):
@@ -62,7 +65,7 @@ def audit(
         _print(audited.audit)
     if page:
         write_file(page, audit_page(str(job), audited))
-        typer.echo(printable(f"Page: {page}"), err=as_json)
+        say(f"Page: {page}", err=as_json)
 
 
 def _read_fleet(path: Path) -> "FleetProfile":
@@ -76,14 +79,12 @@ def _read_fleet(path: Path) -> "FleetProfile":
 
 
 def _print(found: "Audit") -> None:
-    from rich.console import Console
     from rich.table import Table
 
     from splitrt._audit.words import place_table, table_note, verdict
+    from splitrt._cli.tables import plain_console
 
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = 200  # A file or pipe gets whole lines.
+    console = plain_console()
     headings, rows = place_table(found)
     table = Table(box=None, pad_edge=False)
     for index, heading in enumerate(headings):
@@ -91,6 +92,6 @@ def _print(found: "Audit") -> None:
     for row in rows:
         table.add_row(*map(printable, row))
     console.print(table)
-    console.print(f"\n{verdict(found)}", style="bold", soft_wrap=True)
+    console.print(f"\n{verdict(found)}", style="bold")
     for note in (table_note(found), *found.notes):
-        console.print(note, soft_wrap=True)
+        console.print(note)
