@@ -115,6 +115,8 @@ class DeviceProfile(Struct, kw_only=True, omit_defaults=True):
     codecs: dict[str, CodecCost] = {}
     #: The standard deviation of a task's time, as a share of its mean.
     jitter: float = 0.0
+    #: The skewness of a task's time: 0 if it is symmetric. None means that of a log-normal time with this jitter.
+    skew: Annotated[float, Meta(ge=0, le=100)] | None = None
     #: The path to the coordinator, which the weights take.
     coordinator: Link | None = None
 
