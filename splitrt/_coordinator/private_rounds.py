@@ -10,6 +10,11 @@ from splitrt._job.settings import TrainSettings
 from splitrt._training.fedavg import State, is_finite
 from splitrt.strategies import DPFedAvg, Update
 
+_BATCH_NORM = (
+    "DPFedAvg clips and noises BatchNorm's running statistics with the weights, which can leave the test accuracy at "
+    "chance. Use GroupNorm, or keep trained BatchNorm layers in model.keep_eval."
+)
+
 
 def check_private_job(train: TrainSettings) -> None:
     """Clipping bounds a client's influence only if nothing but its own update depends on it."""
@@ -48,6 +53,8 @@ class PrivateRounds:
                     f"DPFedAvg cannot bound a change of {name}, which starts without a finite value or takes another "
                     "shape in training. Start from model.weights that have it, or take its module out of the model."
                 )
+        if any(name.endswith("running_var") for name in self._noised(state)) and _BATCH_NORM not in self._warnings:
+            self._warnings.append(_BATCH_NORM)
 
     def aggregate(self, number: int, weights: State, updates: list[Update], selected_clients: int) -> State:
         noised = self._noised(weights)

@@ -75,7 +75,8 @@ def test_no_buffer_leaves_without_noise_and_constants_stay_whole():
 
     assert all(torch.equal(result[name], weights[name]) for name in ("mask", "rare", *counts))
     assert result["bn.running_var"].min() == 1 and 2 < result["bn.running_var"].max() < 8
-    assert sorted(warning.split()[4] for warning in rounds.warnings) == ["rare,", "steps,"]
+    assert sorted(warning.split()[4] for warning in rounds.warnings[1:]) == ["rare,", "steps,"]
+    assert "Use GroupNorm" in rounds.warnings[0]
 
 
 @pytest.mark.parametrize(("start", "shape"), [(math.inf, (1,)), (0.0, (8,))])

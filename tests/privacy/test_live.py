@@ -33,7 +33,8 @@ def test_a_private_run_counts_a_repeated_round_and_keeps_its_labels(tmp_path):
     guarantees = json.loads((out / "privacy.json").read_text())["guarantees"]
     assert guarantees["epsilon"] == pytest.approx(gaussian_epsilon(2 / 20**2, 1e-5))
     assert guarantees["label_epsilon"] == 1 and "After 2 noisy models" in resumed.stdout
-    assert summary(out)["warnings"] == [] and summary(out)["privacy"] == guarantees
+    (warning,) = summary(out)["warnings"]
+    assert "Use GroupNorm" in warning and summary(out)["privacy"] == guarantees
     (only,) = summary(out)["rounds"]
     assert all(a >= 4 and b <= 10 for a, b in only["cuts"].values())
     start, lost, kept = (
