@@ -90,16 +90,16 @@ def _definition(item: types.FunctionType | type) -> Iterator[Any]:
         yield from (item.__bases__, dict(vars(item)))
         return
     yield from (item.__code__, item.__defaults__, item.__kwdefaults__)
-    yield [item.__globals__[name] for name in _names_in(item.__code__) if name in item.__globals__]
+    yield [item.__globals__[name] for name in global_names(item.__code__) if name in item.__globals__]
     yield [cell.cell_contents for cell in item.__closure__ or ()]
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
+def global_names(code: types.CodeType) -> Iterator[str]:
     """The globals that it reads. `co_names` would also have the attributes."""
     yield from (step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
+            yield from global_names(constant)
 
 
 def _is_users(module: str | None) -> bool:

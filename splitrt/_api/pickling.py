@@ -4,7 +4,7 @@ import contextlib
 import sys
 import sysconfig
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,16 @@ import psutil
 import torch
 from torch import Tensor, nn
 
-from splitrt._api.object_digest import digest_of
+from splitrt._api.object_digest import digest_of, global_names
 from splitrt._errors import InputError
 from splitrt._job.load import SECTIONS
 from splitrt._job.modules import INSTALLED, PACKAGE, source_file
-from splitrt._job.objects import INDEX_FILE, ObjectIndex, Ready
+from splitrt._job.objects import INDEX_FILE, ObjectIndex, Ready, shared_globals
 from splitrt._job.references import references
 from splitrt._job.settings import Job
+
+#: They run on the model's batches, so they may share a variable with it, as with a hook that keeps an activation.
+_WITH_THE_MODEL = ("train.step", "train.loss")
 
 
 def pickle_objects(job: Job, objects: Mapping[str, Any], folder: Path) -> None:
@@ -31,51 +34,109 @@ def pickle_objects(job: Job, objects: Mapping[str, Any], folder: Path) -> None:
     if model is not None:
         _refuse_tensor_hooks(model)
     index = ObjectIndex({}, {}, str(torch.get_default_dtype()).removeprefix("torch."))
+    copies: dict[str, _Copy] = {}
     for number, (reference, value) in enumerate(objects.items()):
-        index.files[reference] = f"{number}.pt"
-        _save(value, settings[reference], folder / index.files[reference], None if value is built else model)
+        setting, index.files[reference] = settings[reference], f"{number}.pt"
+        copies[setting] = _Copy(setting, None if value is built else model)
+        copies[setting].save(value, folder / index.files[reference])
         index.digests[reference] = digest_of(value)
+    for setting in _WITH_THE_MODEL:
+        if {setting, "model.build"} <= copies.keys() and copies[setting].shares_tensors_with(copies["model.build"]):
+            raise InputError(
+                f"{setting} and the model share a list or a dict of tensors, and their copies would each have their "
+                "own. Let the step read it from the model that it gets, or let the model return those tensors."
+            )
     (folder / INDEX_FILE).write_bytes(msgspec.json.encode(index))
 
 
-def _save(value: Any, setting: str, file: Path, model: nn.Module | None) -> None:
-    """`value` must not hold a part of `model`, as its copy would not be the one that is trained."""
-    parts = [] if model is None else [*model.parameters(), *filter(_has_parameters, model.modules())]
-    forbidden = set(map(id, parts))
-    seen_modules: set[str] = set()
+class _Copy:
+    """The pickling of one setting's object."""
 
-    with contextlib.ExitStack() as stack:
+    def __init__(self, setting: str, model: nn.Module | None) -> None:
+        """The object must not hold a part of `model`, as its copy would not be the one that is trained."""
+        self._setting = setting
+        parts = [] if model is None else [*model.parameters(), *filter(_has_parameters, model.modules())]
+        self._forbidden = set(map(id, parts))
+        self._judged_modules: set[str] = set()
+        self._undo = contextlib.ExitStack()
+        #: The ids of what its functions reach as globals, and by id the lists and dicts of tensors that it holds.
+        self._global_values: set[int] = set()
+        self._tensor_holders: dict[int, Any] = {}
+
+    def save(self, value: Any, file: Path) -> None:
+        """torch keeps the tensors apart from the pickle, so that they can be mapped."""
+        copy = self
 
         class Pickler(cloudpickle.CloudPickler):
             def reducer_override(self, obj: Any) -> Any:
-                if id(obj) in forbidden:
-                    raise InputError(
-                        f"{setting} uses the very module that is to be trained, through a global, a closure or self. "
-                        "Devices train copies of it, so use the model that a step gets as its first argument. "
-                        "For a fixed teacher, use copy.deepcopy(model)."
-                    )
-                home = _home(obj)
-                if home is not None and home.__name__ not in seen_modules:
-                    seen_modules.add(home.__name__)
-                    is_registered = home.__name__ in cloudpickle.list_registry_pickle_by_value()
-                    if not is_registered and not _imports_the_same(home):
-                        cloudpickle.register_pickle_by_value(home)
-                        stack.callback(cloudpickle.unregister_pickle_by_value, home)
-                return super().reducer_override(obj)
+                return copy.reduce(obj, super().reducer_override)
+
+            def dump(self, obj: Any) -> None:
+                super().dump(obj)
+                copy.note_contents(each for _, each in self.memo.copy().values())
 
         pickle_module = types.ModuleType("cloudpickle")
         vars(pickle_module).update(Pickler=Pickler)
         try:
-            torch.save(value, file, pickle_module=pickle_module, pickle_protocol=cloudpickle.DEFAULT_PROTOCOL)
+            with self._undo:
+                torch.save(value, file, pickle_module=pickle_module, pickle_protocol=cloudpickle.DEFAULT_PROTOCOL)
         except InputError:
             raise
         except Exception as error:
-            made = {"model.build": "the module", "data.load": "a client's dataset"}.get(setting)
+            made = {"model.build": "the module", "data.load": "a client's dataset"}.get(self._setting)
             fix = f"Give a function that makes {made}, or take" if made else "Take"
             raise InputError(
-                f"{setting} cannot be copied to the processes of the run: {type(error).__name__}: "
+                f"{self._setting} cannot be copied to the processes of the run: {type(error).__name__}: "
                 f"{str(error).rstrip('.')}. {fix} that out of its attributes and of the globals that it uses."
             ) from error
+
+    def reduce(self, obj: Any, as_usual: Callable[[Any], Any]) -> Any:
+        if id(obj) in self._forbidden:
+            raise InputError(
+                f"{self._setting} uses the very module that is to be trained, through a global, a closure or self. "
+                "Devices train copies of it, so use the model that a step gets as its first argument. "
+                "For a fixed teacher, use copy.deepcopy(model)."
+            )
+        if home := _home(obj):
+            self._copy_unless_importable(home)
+        reduced = as_usual(obj)
+        if reduced is NotImplemented or not isinstance(obj, types.FunctionType):
+            return reduced
+        self._global_values.update(id(obj.__globals__.get(name)) for name in global_names(obj.__code__))
+        make, (code, own_globals, *arguments), *rest = reduced
+        return make, (code, _SharedGlobals(id(obj.__globals__), own_globals), *arguments), *rest
+
+    def note_contents(self, contents: Iterable[Any]) -> None:
+        if self._setting in ("model.build", *_WITH_THE_MODEL):
+            self._tensor_holders = {id(each): each for each in contents if _holds_tensors(each)}
+
+    def shares_tensors_with(self, other: "_Copy") -> bool:
+        """Other than through a global of both, which stays shared."""
+        shared = self._tensor_holders.keys() & other._tensor_holders.keys()
+        return bool(shared - (self._global_values & other._global_values))
+
+    def _copy_unless_importable(self, module: types.ModuleType) -> None:
+        name = module.__name__
+        if name not in self._judged_modules:
+            self._judged_modules.add(name)
+            if name not in cloudpickle.list_registry_pickle_by_value() and not _imports_the_same(module):
+                cloudpickle.register_pickle_by_value(module)
+                self._undo.callback(cloudpickle.unregister_pickle_by_value, module)
+
+
+class _SharedGlobals:
+    """Is unpickled as the one dict that a process has for this key."""
+
+    def __init__(self, key: int, basics: dict[str, Any]) -> None:
+        self._arguments = key, basics
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return shared_globals, self._arguments
+
+
+def _holds_tensors(value: Any) -> bool:
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return any(isinstance(item, Tensor) for item in items)
 
 
 def _has_parameters(module: nn.Module) -> bool:

@@ -141,7 +141,7 @@ class PythonJob:
                 "The job has no clients. Give a list or a dict of datasets, one for each client, "
                 'or list the clients in the job, as in {"clients": [{"name": "client", "count": 3}]}.'
             )
-        defaults = {"clients": [{"name": name} for name in clients], "helpers": [{"name": "helper"}]}
+        defaults = {"clients": [{"name": name} for name in clients], "helpers": [{"name": "server"}]}
         lists = [(role, values.get(role, default)) for role, default in defaults.items()]
         return [*lists, *(each for each in overrides if isinstance(each, str) or each[0] not in defaults)]
 

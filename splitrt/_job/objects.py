@@ -19,6 +19,8 @@ FROM_PYTHON = "<python>"
 FOLDER_VARIABLE = "SPLITRT_PYTHON_OBJECTS"
 INDEX_FILE = "index.json"
 
+_globals: dict[int, dict[str, Any]] = {}
+
 
 class ObjectIndex(Struct):
     """What the caller has pickled."""
@@ -48,6 +50,11 @@ class DatasetsByClient:
 
     def __call__(self, client: str, **_: Any) -> Any:
         return self.datasets[client]
+
+
+def shared_globals(key: int, basics: dict[str, Any]) -> dict[str, Any]:
+    """Functions from one notebook have one dict of globals here too, whichever file they were pickled into."""
+    return _globals.setdefault(key, basics)
 
 
 def is_object(reference: str) -> bool:

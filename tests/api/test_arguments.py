@@ -17,7 +17,7 @@ from splitrt._api.pickling import pickle_objects
 from splitrt._api.python_job import PythonJob
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
-from splitrt._job.objects import FOLDER_VARIABLE, Ready
+from splitrt._job.objects import FOLDER_VARIABLE, Ready, load_object
 from splitrt._patches.replacing import source_namespaces
 from tests.live import tiny
 
@@ -48,7 +48,7 @@ def test_a_dict_is_a_whole_job_and_is_left_as_it_was():
     assert [(each.name, each.slowdown) for each in job.clients + job.helpers] == [
         ("pi-0", 3),
         ("pi-1", 3),
-        ("helper", None),
+        ("server", None),
     ]
     assert tables == before
 
@@ -72,6 +72,12 @@ def locked():
     return model
 
 
+def sharing_a_closure():
+    model, kept = tiny.build(), {"features": torch.zeros(1)}
+    model[3].register_forward_hook(lambda _, __, output: kept.update(features=output))
+    return {"model": model, "step": lambda net, batch: net(batch[0]).sum() + kept["features"].sum()}
+
+
 def endless():
     table = {}
     table["again"] = table
@@ -93,6 +99,7 @@ def endless():
         ({"settings": {"train.optimizer": torch.optim.SGD(MODEL.parameters(), 0.1)}}, "Each device makes its own"),
         ({"settings": endless()}, "nested too deeply"),
         ({"step": lambda _, batch: MODEL(batch[0]).sum()}, "uses the very module"),
+        (sharing_a_closure(), "share a list or a dict of tensors"),
         ({"model": hooked()}, "0.weight has a gradient hook"),
         ({"model": locked()}, "cannot be copied.*lock.*a function that makes the module"),
         ({"callbacks": [splitrt.Callback]}, "instances"),
@@ -135,6 +142,24 @@ def test_a_digest_changes_with_code_globals_and_data_but_not_with_a_new_kernel()
 def test_the_globals_of_a_cell_are_searched_like_those_of_a_file():
     names = cell(CELL)
     assert any(namespace is names for namespace in source_namespaces([names["Net"](2, 3)]))
+
+
+HOOK_CELL = """
+import torch
+model, kept = torch.nn.Linear(2, 2), {"output": torch.zeros(2)}
+model.register_forward_hook(lambda _, __, output: kept.update(output=output))
+step = lambda net, batch: (net(batch), kept["output"])
+"""
+
+
+def test_a_hook_and_a_step_still_share_a_global(tmp_path, monkeypatch):
+    names = cell(HOOK_CELL)
+    given = PythonJob(None, {"model.build": names["model"], "data.load": DATA, "train.step": names["step"]}, ())
+    pickle_objects(given.job, given.objects, tmp_path)
+    monkeypatch.setenv(FOLDER_VARIABLE, str(tmp_path))
+    step, build = load_object(given.job.train.step), load_object(given.job.model.build)
+    output, kept = step(build(), torch.ones(2))
+    assert kept is output and not names["kept"]["output"].any()
 
 
 def test_a_file_that_was_edited_after_its_import_is_copied_as_it_was_imported(tmp_path, monkeypatch):
