@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
+from splitrt._runs.records import MISSED_DEADLINE
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
@@ -143,7 +144,7 @@ class Wave:
             yield from self._blame(helper, self._clients_of(helper), m.Failed("error", "the round's deadline passed"))
         for client, phase in list(self._phases.items()):
             if phase not in (_Phase.AT_BARRIER, _Phase.DELIVERED):
-                yield from self._end(client, self.left_out, "it missed the round's deadline")
+                yield from self._end(client, self.left_out, MISSED_DEADLINE)
         yield from self._advance(now_ms)
         self._collecting_at_deadline = set(self._collecting)
 
