@@ -1,6 +1,7 @@
 """What a device's work needs throughout a run: the model's structure, the objective, and the frozen weights."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import torch
@@ -55,7 +56,11 @@ class TrainingContext:
     def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""
         self.frozen = {name: self.frozen[name] for name in keep if name in self.frozen}
-        self.frozen |= {name: tensor.to(self.device) for name, tensor in _tensors(blobs).items()}
+        with ExitStack() as timing:
+            if any(blob.layout.codec != "none" for blob in blobs):
+                timing.enter_context(self.recorder.work("install", ""))
+                timing.enter_context(self.recorder.coding())
+            self.frozen |= {name: tensor.to(self.device) for name, tensor in _tensors(blobs).items()}
         self._frozen_values = {name: _some_values(tensor).clone() for name, tensor in self.frozen.items()}
 
     def evaluation(self, cuts: Cuts) -> tuple[Skeleton, Cuts]:

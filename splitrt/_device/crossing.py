@@ -11,6 +11,7 @@ from splitrt._training.streaming import Gradients
 from splitrt._transport.blobs import Blob, CodecName
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
+from splitrt._types.codec_choice import SENDS_OF_CUT, parse_codec
 from splitrt.codecs import Codec, _wire
 from splitrt.codecs._own import OwnCodec
 
@@ -18,14 +19,16 @@ from splitrt.codecs._own import OwnCodec
 class CutCodec:
     """The codec at one end of one client's cut. The user's own has an instance for each direction and tensor."""
 
-    def __init__(self, name: CodecName, own: OwnCodec | None = None) -> None:
-        self._name, self._own = name, own
+    def __init__(self, name: CodecName, own: OwnCodec | None = None, cut: int = 0) -> None:
+        """`cut` is 0 for the first and 1 for the second."""
+        self._activation_codec, self._gradient_codec = (parse_codec(name).sends[send] for send in SENDS_OF_CUT[cut])
+        self._own = own
         self._instances: dict[tuple[int, bool], Codec] = {}
 
     def for_activations(self, activations: Sequence[Tensor]) -> list[str | Codec]:
         """What encodes each. The user's codec does not get the masks, positions and layouts among them."""
         if self._own is None:
-            return [self._name] * len(activations)
+            return [self._activation_codec] * len(activations)
         if any(tensor.requires_grad for tensor in activations):
             chosen = [tensor.requires_grad for tensor in activations]
         else:  # After frozen layers, only their values tell activations from masks.
@@ -33,7 +36,7 @@ class CutCodec:
         return [(lossy and self.own(place, is_gradient=False)) or "packed" for place, lossy in enumerate(chosen)]
 
     def for_gradient(self, place: int) -> str | Codec:
-        return self.own(place, is_gradient=True) or self._name
+        return self.own(place, is_gradient=True) or self._gradient_codec
 
     def own(self, place: int, *, is_gradient: bool) -> Codec | None:
         """The user's instance for the tensor at this place on the cut, or None under a built-in."""
@@ -63,7 +66,7 @@ class CodecStates:
 
     def take(self, placement: Placement, round_number: int) -> list[CutCodec]:
         """The codecs of both cuts. One is new if its cut has moved, or if its last wave's work was thrown away."""
-        codecs = [CutCodec(placement.codec, self._own) for _ in placement.cuts]
+        codecs = [CutCodec(placement.codec, self._own, cut) for cut in range(len(placement.cuts))]
         kept = self._kept.pop(placement.client, None)
         if kept is not None and kept.round < round_number:
             for index, cut in enumerate(placement.cuts):

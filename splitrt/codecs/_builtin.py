@@ -2,7 +2,7 @@
 
 - `none` sends the bytes as they lie in memory.
 - `packed` is lossless. It leaves out zeros, and compresses each byte plane of the rest, as exponents vary little.
-- `fp16` and `int8` round the values first, and then pack them.
+- `fp16`, `int8` and `int4` round the values first, and then pack them.
 """
 
 import math
@@ -19,6 +19,13 @@ from splitrt._transport.limits import WireError
 from splitrt.codecs import Codec, TensorInfo, _quantize
 
 Section = bytes | memoryview
+
+#: Four bits are too few for a tensor if they would turn more than this share of its other values into zeros.
+_MOST_LOST = 0.7
+
+
+class TooCoarseError(Exception):
+    """A few outliers set the scales, as in many transformers, and four bits would leave little else of the tensor."""
 
 
 @dataclass(frozen=True)
@@ -81,8 +88,45 @@ class Rounded(Packed):
         return _quantize.restore(rounded, scales).to(info.dtype)
 
 
+class FourBits(Codec):
+    """`int4`: a byte that says whether the values have a sign, the scales, and the values, two to a byte."""
+
+    def encode(self, tensor: Tensor, info: TensorInfo) -> list[Section]:
+        seed = info.seed if info.is_gradient else None
+        rounded, scales, is_signed = _quantize.narrow_to_four_bits(tensor, seed)
+        codes = as_bytes(rounded)
+        if np.count_nonzero(codes) < (1 - _MOST_LOST) * np.count_nonzero(as_words(tensor) << 1):  # -0.0 is zero too.
+            raise TooCoarseError
+        if isinstance(info, SparseInfo):
+            codes = codes.take(info.kept)
+        # The first half goes into the low bits and the second into the high bits, which needs no strided copy.
+        half = (len(codes) + 1) // 2
+        pairs = codes[:half] & 0x0F
+        pairs[: len(codes) - half] |= codes[half:] << 4
+        return [bytes([is_signed]), compress(as_bytes(scales)), compress(pairs)]
+
+    def decode(self, sections: Sequence[Section], info: TensorInfo) -> Tensor:
+        require(info.dtype.is_floating_point and len(sections) == 3 and bytes(sections[0]) in (b"\0", b"\1"))
+        count, scale_count = math.prod(info.shape), _quantize.scale_count("int4", info.shape)
+        kept = info.kept if isinstance(info, SparseInfo) else None
+        sent = count if kept is None else len(kept)
+        scales = as_tensor(decompress(sections[1], 2 * scale_count), torch.bfloat16, [scale_count])
+        pairs = decompress(sections[2], (sent + 1) // 2)
+        # A right shift of signed bytes restores the sign.
+        high_bits = np.concatenate([pairs << 4, pairs])[:sent].view(np.int8 if sections[0][0] else np.uint8)
+        rounded = torch.zeros(count, dtype=torch.int8)
+        rounded.numpy()[slice(None) if kept is None else kept] = high_bits >> 4
+        return _quantize.restore(rounded.reshape(info.shape), scales.float()).to(info.dtype)
+
+
 #: They keep no state, so every cut shares these instances.
-BUILT_IN: dict[str, Codec] = {"none": Plain(), "packed": Packed(), "fp16": Rounded("fp16"), "int8": Rounded("int8")}
+BUILT_IN: dict[str, Codec] = {
+    "none": Plain(),
+    "packed": Packed(),
+    "fp16": Rounded("fp16"),
+    "int8": Rounded("int8"),
+    "int4": FourBits(),
+}
 
 
 class _Zstd(threading.local):

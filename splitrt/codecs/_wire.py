@@ -13,7 +13,7 @@ from torch import Tensor
 
 from splitrt._transport.blobs import ITEM_BYTES, Blob, Encoding, Layout
 from splitrt.codecs import Codec, TensorInfo
-from splitrt.codecs._builtin import BUILT_IN, SparseInfo, as_words, compress, decompress, require
+from splitrt.codecs._builtin import BUILT_IN, SparseInfo, TooCoarseError, as_words, compress, decompress, require
 from splitrt.codecs._quantize import must_stay_exact
 
 #: The positions of an activation's values that are not a ReLU's zeros, or None if every gradient counts.
@@ -106,7 +106,10 @@ def _encode(
         layout.codec, layout.seed = "own", seed
     else:
         layout.codec, codec = cast(Encoding, codec), BUILT_IN[codec]
-    return Blob(layout, list(codec.encode(values, _info(layout, kept, seed, is_gradient))))
+    try:
+        return Blob(layout, list(codec.encode(values, _info(layout, kept, seed, is_gradient))))
+    except TooCoarseError:
+        return _encode(values, layout, "int8", kept=kept, seed=seed, is_gradient=is_gradient)
 
 
 def _info(layout: Layout, kept: Alive, seed: int, is_gradient: bool) -> TensorInfo:
