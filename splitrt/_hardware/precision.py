@@ -1,7 +1,8 @@
 """Mixed precision, on the devices that have it."""
 
 import functools
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,12 +11,39 @@ from splitrt._errors import InputError
 
 #: Ampere. On older GPUs autocast accepts bfloat16 too, but emulates it.
 _BFLOAT16_CAPABILITY = (8, 0)
+#: As /proc/cpuinfo names them on x86 and on Arm. Other CPUs emulate bfloat16, which is slower than float32.
+_BFLOAT16_FLAGS = frozenset({"avx512_bf16", "amx_bf16", "bf16"})
+_CPU_INFO = Path("/proc/cpuinfo")
 
 
-def autocast(device: torch.device, wanted: bool) -> AbstractContextManager[Any]:
-    """What forward passes and the loss run under. bfloat16 has float32's range, so the loss needs no scaling."""
+def autocast(device: torch.device, wanted: bool, *, on_cpus: bool = False) -> AbstractContextManager[Any]:
+    """What forward passes and the loss run under. bfloat16 has float32's range, so the loss needs no scaling.
+
+    `wanted` is for GPUs, and `on_cpus` for the CPUs that have the instructions.
+    """
+    if device.type == "cpu" and on_cpus and cpu_has_bfloat16():
+        return torch.autocast("cpu", torch.bfloat16)
     check_mixed_precision(device, wanted)
     return torch.autocast("cuda", torch.bfloat16) if wanted and device.type == "cuda" else nullcontext()
+
+
+@functools.cache
+def cpu_has_bfloat16() -> bool:
+    """Whether every core has the instructions, and this build of torch has the library that uses them."""
+    cores = []
+    with suppress(OSError):
+        for line in _CPU_INFO.read_text(errors="replace").splitlines():
+            key, _, flags = line.partition(":")
+            if key.strip() in ("flags", "Features"):
+                cores.append(not _BFLOAT16_FLAGS.isdisjoint(flags.split()))
+    return bool(cores) and all(cores) and bool(torch.backends.mkldnn.is_available())
+
+
+def precision_in_words(device: torch.device, on_cpus: bool) -> str:
+    """An ending for the description of a device's hardware. Empty unless the job asks CPUs for bfloat16."""
+    if device.type != "cpu" or not on_cpus:
+        return ""
+    return ", in bfloat16" if cpu_has_bfloat16() else ", in float32 as it has no bfloat16"
 
 
 @functools.cache

@@ -17,6 +17,7 @@ from splitrt._partition.finders.pending import Pending, resolved
 from splitrt._partition.layer import BatchInFlight, Layer
 from splitrt._partition.packing import UnpackableError, layout_tensor, layout_text, pack, unpack
 from splitrt._partition.slots import Slots, State
+from splitrt._patches.modes import is_cpu_autocast_on
 from splitrt._patches.placement import OnDevice
 from splitrt._types.outline import LayerOutline, Outline
 
@@ -124,8 +125,12 @@ class Part:
         device = self._copy.device
         # Autograd forbids overwriting a leaf, as an in-place ReLU after the cut would.
         values = [tensor.clone() for tensor in received] if before.overwritten else list(received)
-        if device.type == "cpu" and all(spec.dtype != "bfloat16" for spec in before.output):
-            # From a GPU under mixed precision. Autograd narrows their gradients again.
+        if (
+            device.type == "cpu"
+            and not is_cpu_autocast_on()
+            and all(spec.dtype != "bfloat16" for spec in before.output)
+        ):
+            # From a device under mixed precision. Autograd narrows their gradients again.
             values = [tensor.float() if tensor.dtype == torch.bfloat16 else tensor for tensor in values]
         if before.layout is None:
             return values

@@ -12,17 +12,24 @@ from torch.overrides import _get_current_function_mode_stack, _pop_mode, _push_m
 class ThreadModes(NamedTuple):
     grad: bool
     cuda_autocast: bool
+    cpu_autocast: bool
     function_modes: list[Any]
 
     @classmethod
     def current(cls) -> "ThreadModes":
-        return cls(torch.is_grad_enabled(), torch.is_autocast_enabled(), _get_current_function_mode_stack())
+        return cls(
+            torch.is_grad_enabled(),
+            torch.is_autocast_enabled(),
+            is_cpu_autocast_on(),
+            _get_current_function_mode_stack(),
+        )
 
     def apply(self) -> None:
         for _ in _get_current_function_mode_stack():
             _pop_mode()
         torch.set_grad_enabled(self.grad)
         torch.set_autocast_enabled(self.cuda_autocast)
+        _set_cpu_autocast(self.cpu_autocast)
         for mode in self.function_modes:
             _push_mode(mode)
 
@@ -32,3 +39,10 @@ def is_cpu_autocast_on() -> bool:
         return torch.is_autocast_enabled("cpu")
     except TypeError:  # Before torch 2.4.
         return torch.is_autocast_cpu_enabled()
+
+
+def _set_cpu_autocast(enabled: bool) -> None:
+    try:
+        torch.set_autocast_enabled("cpu", enabled)
+    except TypeError:  # Before torch 2.4.
+        torch.set_autocast_cpu_enabled(enabled)
