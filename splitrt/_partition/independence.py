@@ -122,7 +122,7 @@ def _failing(skeleton: Skeleton, model: Part, batch: Any, edges: Sequence[int], 
 
 
 def _is_independent(skeleton: Skeleton, part: Part, entering: Tensors) -> bool:
-    before = _Traces(skeleton, part)
+    before = Traces(skeleton, part)
     outputs, gradients = _train(skeleton.outline, part, entering, 1)
     if before.have_changed():
         return False
@@ -130,8 +130,8 @@ def _is_independent(skeleton: Skeleton, part: Part, entering: Tensors) -> bool:
     floor = _GRADIENT_FLOOR * max((_norm(each) for each in gradients if each is not None), default=0.0)
     return (
         not before.have_changed()
-        and all(_agree(*pair, 0.0) for pair in zip(outputs, piece_outputs, strict=True))
-        and all(_agree(*pair, floor) for pair in zip(gradients, piece_gradients, strict=True))
+        and all(agree(*pair, 0.0) for pair in zip(outputs, piece_outputs, strict=True))
+        and all(agree(*pair, floor) for pair in zip(gradients, piece_gradients, strict=True))
     )
 
 
@@ -152,7 +152,7 @@ def _train(outline: Outline, part: Part, entering: Tensors, count: int) -> tuple
             parameter.grad = None
 
 
-class _Traces:
+class Traces:
     """All that a pass through a part could change beside its gradients."""
 
     def __init__(self, skeleton: Skeleton, part: Part) -> None:
@@ -193,7 +193,7 @@ def _is_same(now: Any, before: Any) -> bool:
     return now is before or (type(now) is type(before) and isinstance(now, int | float | str) and now == before)
 
 
-def _agree(whole: Tensor | None, pieced: Tensor | None, least_norm: float) -> bool:
+def agree(whole: Tensor | None, pieced: Tensor | None, least_norm: float) -> bool:
     if whole is None or pieced is None:
         return whole is pieced
     whole, pieced = whole.to_dense(), pieced.to_dense()

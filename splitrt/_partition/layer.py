@@ -53,10 +53,17 @@ class BatchInFlight:
     step: SuspendedStep | None = None
     #: What the step handed over when it stopped.
     handed: Any = None
+    #: Is shown all that the step has handed to the layers, before any of them has used it.
+    on_entry: Callable[[list[Any]], None] | None = None
 
     def begin(self, batch: Any) -> None:
         self.end()
         self.batch = batch
+
+    def enter(self, values: list[Any]) -> list[Any]:
+        if self.on_entry:
+            self.on_entry(values)
+        return values
 
     def end(self) -> None:
         step, self.batch, self.step, self.handed = self.step, None, None, None

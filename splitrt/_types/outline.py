@@ -78,6 +78,8 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
     sample_axes: list[int | None] | None = None
     #: It treats samples independently, so micro-batches can pass it one by one.
     per_sample: bool = False
+    #: What leaves it for a sample is the same whenever that sample comes, and in whatever batch.
+    repeats: bool = False
 
     @property
     def divisible(self) -> bool:
@@ -110,6 +112,8 @@ class Outline(Struct, kw_only=True):
     moving: list[str] = []
     #: The buffers that take another shape in their first step, as those of a quantization observer do.
     trained_shapes: dict[str, tuple[int, ...]] = {}
+    #: Where some layer `repeats`: like `sample_axes`, for the tensors that the step hands to the layers.
+    entry_axes: list[int | None] = []
     route: Route
     #: False for the layers of the model in evaluation mode.
     training: bool = True

@@ -50,7 +50,7 @@ class _ClientSide:
         flight.step = SuspendedStep(partial(self._run, flight.batch, calls), partial(self._intercepting, calls))
         handover = flight.step.start()
         flight.handed = handover.staying
-        return [[tuple(call) for call in handover.travelling], {}, handover.wanted]
+        return flight.enter([[tuple(call) for call in handover.travelling], {}, handover.wanted])
 
     def finish(self, values: list[Any], flight: BatchInFlight) -> list[Any]:
         known = dict(values[1])

@@ -95,6 +95,7 @@ def root_layers(model: nn.Module, step: Step, route: RootRoute, blocks: Any = No
                 f"For this batch, the step gives {name} other arguments than those that it was cut with. "
                 "Pass whatever changes from batch to batch as a tensor."
             )
+        flight.enter(flight.handed)
         return run_first(values, flight)
 
     def finish(run_last: Callable[..., list[Any]], values: list[Any], flight: BatchInFlight) -> list[Any]:
