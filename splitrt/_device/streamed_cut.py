@@ -8,6 +8,7 @@ import torch
 
 from splitrt._data.seeds import derive_seed
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._device.kept_activations import SampleStore
 from splitrt._device.recorder import Recorder
 from splitrt._partition.pieces import Tensors
 from splitrt._training.streaming import Due, Gradients
@@ -37,16 +38,19 @@ class SendingEnd:
 
 
 class ReceivingEnd:
-    """Decodes each piece's activations, and encodes their gradients."""
+    """Decodes each piece's activations, and encodes their gradients. A `store` adds those that were not sent."""
 
-    def __init__(self, codec: CutCodec, device: torch.device, recorder: Recorder) -> None:
-        self.codec, self._device, self._recorder = codec, device, recorder
+    def __init__(
+        self, codec: CutCodec, device: torch.device, recorder: Recorder, store: SampleStore | None = None
+    ) -> None:
+        self.codec, self._device, self._recorder, self._store = codec, device, recorder, store
         self._received: dict[Piece, Inbound] = {}
 
     def decode(self, piece: Piece, blobs: Sequence[Blob]) -> Tensors:
         with self._recorder.coding():
             self._received[piece] = Inbound(blobs, self._device, self.codec)
-        return self._received[piece].take_activations()
+        activations = self._received[piece].take_activations()
+        return self._store.complete(activations) if self._store else activations
 
     def encode(self, due: Due[Gradients], seed: int) -> list[Blob]:
         gradients = due.compute()
