@@ -42,7 +42,11 @@ class ClientWork(Protocol):
 
 
 class ClientMachine:
-    """Takes a client through the batches of one wave: T1, T3 and T5 in turn, and the steps that are due."""
+    """Takes a client through the batches of one wave: T1, T3 and T5 in turn, and the steps that are due.
+
+    With staleness, the next batch's T1 comes between this one's T3 and T5. So part-3 is never stale, and the user's
+    step has always ended before the next begins.
+    """
 
     def __init__(self, work: ClientWork, stepping: Stepping | None = None) -> None:
         self._work, self._stepping = work, stepping or Stepping()
@@ -87,10 +91,14 @@ class ClientMachine:
 
     def _begin_batch(self, order: m.Train) -> Iterator[Send]:
         self._awaited = m.Activations
-        for piece, activations in self._work.t1(self._batch):
-            yield Send(order.placement.helper, m.Activations(order.wave, self._batch, piece), activations)
-        if self._batch + 1 < order.placement.batches:
-            self._work.load(self._batch + 1)
+        if not (self._stepping.stale and self._batch):
+            yield from self._run_t1(order, self._batch)
+
+    def _run_t1(self, order: m.Train, batch: int) -> Iterator[Send]:
+        for piece, activations in self._work.t1(batch):
+            yield Send(order.placement.helper, m.Activations(order.wave, batch, piece), activations)
+        if batch + 1 < order.placement.batches:
+            self._work.load(batch + 1)
 
     def _run_t3(self, order: m.Train, piece: Piece, activations: Sequence[Blob]) -> Iterator[Send]:
         self._intake.admit(piece, activations)
@@ -100,6 +108,8 @@ class ClientMachine:
             self._awaited = m.Gradients
             if self._stepping.steps_alone(self._batch, order.placement.batches):
                 self._work.step(self._batch)
+            if self._stepping.stale and self._batch + 1 < order.placement.batches:
+                yield from self._run_t1(order, self._batch + 1)
 
     def _finish_piece(self, order: m.Train, message: m.Gradients, gradients: Sequence[Blob]) -> Iterator[Send]:
         self._intake.admit(message.piece, gradients)

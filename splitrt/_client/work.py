@@ -22,7 +22,8 @@ class TorchClientWork:
 
     _order: Train
     _parts: ClientParts
-    _first_cut: SendingEnd
+    #: For even batches and for odd ones, as two may be under way.
+    _first_cuts: list[SendingEnd]
     _second_cut: ReceivingEnd
 
     def __init__(self, name: str, context: TrainingContext, data: ClientData) -> None:
@@ -40,22 +41,29 @@ class TorchClientWork:
             first, last = context.skeleton.parts(ranges, context.state(weights), context.device, adopt=True)
             pipelining = context.pipelining(order.placement)
             self._parts = ClientParts(
-                first, last, context.objective, order.round, context.device, context.optimizers, pipelining
+                first,
+                last,
+                context.objective,
+                order.round,
+                context.device,
+                context.optimizers,
+                pipelining,
+                order.placement.gain,
             )
             first_codec, second_codec = self._codec_states.take(order.placement, order.round)
-            self._first_cut = SendingEnd(first_codec, context.device, context.recorder)
+            self._first_cuts = [SendingEnd(first_codec, context.device, context.recorder) for _ in range(2)]
             self._second_cut = ReceivingEnd(second_codec, context.device, context.recorder)
 
     def load(self, batch: int) -> None:
         assert self._batches
         with self._work("load", batch):
-            self._loaded[batch] = self._batches.get(self._order.round, batch)
+            self._loaded[batch] = self._batches.get(self._order.round, batch, self._order.placement.batches)
 
     def t1(self, batch: int) -> Iterator[tuple[Piece, Sequence[Blob]]]:
         self._context.objective.batch_index = batch
         seed = self._seed(batch)
         take_in = partial(self._parts.t1_pieces, self._loaded[batch].data, seed)
-        return timed_task(partial(self._work, "t1", batch), take_in, self._first_cut, send_seed(seed, 1))
+        return timed_task(partial(self._work, "t1", batch), take_in, self._first_cuts[batch % 2], send_seed(seed, 1))
 
     def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Iterator[tuple[Piece, Sequence[Blob]]]:
         seed, cut = self._seed(batch), self._second_cut
@@ -76,7 +84,7 @@ class TorchClientWork:
     def t5(self, batch: int, piece: Piece, gradients: Sequence[Blob]) -> None:
         context, placement = self._context, self._order.placement
         with self._work("t5", batch) if context.skeleton.outline.needs_gradient(placement.cuts[0]) else nullcontext():
-            decoded = self._first_cut.decode(piece, gradients)
+            decoded = self._first_cuts[batch % 2].decode(piece, gradients)
             self._parts.t5_piece(piece, decoded, step=context.stepping.steps_alone(batch, placement.batches))
 
     def finish(self, batch: int) -> tuple[float, int]:
@@ -87,9 +95,10 @@ class TorchClientWork:
             return self._parts.step_clipped(helper_squared_norm)
 
     def collect(self) -> Sequence[Blob]:
-        codecs = self._first_cut.codec, self._second_cut.codec
+        codecs = self._first_cuts[0].codec, self._second_cut.codec
         self._codec_states.keep(self._order.placement, self._order.round, codecs)
         with self._work("collect"):
+            self._parts.finish_round()
             state = self._context.trained_state(self._parts.state())
             return [plain(tensor, name) for name, tensor in state.items()]
 

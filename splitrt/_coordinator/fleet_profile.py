@@ -9,6 +9,7 @@ from splitrt._coordinator.partitioning import Partitioning
 from splitrt._coordinator.roster import Member
 from splitrt._coordinator.uploads import UploadReader
 from splitrt._job import settings
+from splitrt._profiling.memory import optimizer_states
 from splitrt._types import profiles as fleet
 from splitrt._types.profiles import Link
 from splitrt._types.spans import COORDINATOR
@@ -26,6 +27,9 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
         pre_average=uploads.pre_average,
         pipeline=job.plan.pipeline,
         unsplit=job.plan.unsplit,
+        shares_part2=job.train.variant == "v2",
+        optimizer_copies=optimizer_states(job.train) if job.train.variant == "v2" else 0.0,
+        stale=bool(job.train.staleness),
     )
 
 

@@ -12,6 +12,7 @@ from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
 from splitrt._types.dispatch import Ready, Task, choose
 from splitrt._types.micro_batches import Piece
+from splitrt._types.shared_steps import SharedSteps
 from splitrt._types.spans import COORDINATOR
 from splitrt._types.stepping import Stepping
 
@@ -35,6 +36,9 @@ class HelperWork(Protocol):
         """After a T4 that a clipped step follows: this copy's share of the gradient's squared norm."""
 
     def step_clipped(self, client: str, batch: int, norm: float) -> None: ...
+    def step_shared(self, contributors: Sequence[str]) -> None:
+        """Where clients share part-2, the two other steps only finish a client's gradient, and this one uses it."""
+
     def collect(self, clients: Sequence[str]) -> tuple[Sequence[Blob], dict[str, str]]:
         """Returns the pre-averaged copies, and why any of these clients is not among them."""
 
@@ -49,11 +53,17 @@ class _Arrival(NamedTuple):
 
 @dataclass
 class _WaitingPieces:
-    """The pieces of one batch that have come from a client, and wait for their task."""
+    """The pieces that have come from a client, and wait for their task."""
 
     wave: int
     waiting: deque[_Arrival] = field(default_factory=deque)
     intake: Intake = field(default_factory=Intake)
+
+    def may_precede(self, message: m.Activations | m.Gradients) -> bool:
+        """Whether a client with staleness would send this right after what is waiting: one batch's gradients."""
+        earlier = (each.message for each in self.waiting)
+        is_next = all(isinstance(each, m.Gradients) and each.batch + 1 == message.batch for each in earlier)
+        return is_next and isinstance(message, m.Activations) and message.wave == self.wave
 
 
 @dataclass
@@ -86,7 +96,8 @@ class HelperMachine:
         self._work, self._explain, self._stepping = work, explain, stepping or Stepping()
         self.order: m.Serve | None = None
         self._positions: dict[str, _Position] = {}
-        #: At most one batch per client. It may come before the order that it belongs to.
+        self._shared_steps: SharedSteps | None = None
+        #: At most one batch per client, or two with staleness. It may come before the order that it belongs to.
         self._queues: dict[str, _WaitingPieces] = {}
         #: It may overtake a client's last norm, which comes by another connection, and then waits here.
         self._collect: m.Collect | None = None
@@ -104,6 +115,10 @@ class HelperMachine:
                 self.abandon()
                 self.order = message
                 self._positions = {placement.client: _Position(placement.batches) for placement in message.placements}
+                if self._stepping.shares_part2 and not message.validates:
+                    batches = {placement.client: placement.batches for placement in message.placements}
+                    lockstep = message.dispatch.lockstep
+                    self._shared_steps = SharedSteps(batches, self._stepping.accumulate, lockstep=lockstep)
                 self._work.install(message, blobs)
                 yield Send(COORDINATOR, m.Installed(message.wave))
             case _ if order is None or getattr(message, "wave", None) != order.wave:
@@ -122,18 +137,22 @@ class HelperMachine:
                 self._release(client)
             case m.Collect():
                 self._collect = message
+        self._step_shared()
         yield from self._answer_collect()
 
     def link_down(self, client: str) -> Iterator[Send]:
         """The coordinator does not cancel a client that has delivered its weights, so only this ends a wait for it."""
         if position := self._positions.get(client):
             position.silent = True
+            if self._shared_steps and position.awaits_norm and position.batch == position.batches:
+                self._release(client)  # The others may have further steps to take.
+                self._step_shared()
         yield from self._answer_collect()
 
     def abandon(self) -> None:
         for client in list(self._positions):
             self._release(client)
-        self.order = self._collect = None
+        self.order = self._collect = self._shared_steps = None
 
     def next_task(self, now_ms: float, held_up: Collection[str] = ()) -> Ready | float | None:
         """The task to run now; or for how many ms to hold for a better one; or None if nothing is ready.
@@ -148,7 +167,8 @@ class HelperMachine:
                 continue
             queue = self._queues.get(client)
             arrival = queue.waiting[0] if queue and queue.waiting else None
-            if arrival and arrival.message.wave == self.order.wave and position.takes(arrival.message):
+            is_due = self._shared_steps is None or self._shared_steps.may_begin(client, position.batch)
+            if is_due and arrival and arrival.message.wave == self.order.wave and position.takes(arrival.message):
                 ready.append(Ready(client, position.task, arrival.at_ms, position.batches - position.batch - 1))
             elif position.batch < position.batches and client not in self._done_in_batch:
                 awaited.add((client, position.task))
@@ -164,6 +184,7 @@ class HelperMachine:
             yield from computing
         except Exception as error:
             yield from self.failed(task.client, error)
+        self._step_shared()
 
     def take(self, task: Ready) -> Iterator[Send]:
         """Going through the result does the computing. That touches only its own client, so a worker may do it."""
@@ -182,7 +203,8 @@ class HelperMachine:
     def _enqueue(self, client: str, arrival: _Arrival) -> Iterator[Send]:
         """A batch's first piece replaces whatever is left of an abandoned one."""
         message = arrival.message
-        if message.piece.number == 0:
+        queue = self._queues.get(client)
+        if message.piece.number == 0 and not (self._stepping.stale and queue and queue.may_precede(message)):
             self._queues[client] = _WaitingPieces(message.wave)
         if (queue := self._queues.get(client)) is None:
             return
@@ -217,6 +239,8 @@ class HelperMachine:
             self._work.step(client, batch)
         position.batch, position.task = batch + 1, "t2"
         self._done_in_batch.add(client)
+        if self._shared_steps and not shares_norm:
+            self._shared_steps.hand_in(client)
 
     def step_clipped(self, client: str, message: m.GradientNorm) -> None:
         """This too touches only its own client."""
@@ -227,6 +251,13 @@ class HelperMachine:
             raise WireError("its client sent an impossible norm")
         self._work.step_clipped(client, message.batch, message.norm)
         position.awaits_norm = False
+        if self._shared_steps:
+            self._shared_steps.hand_in(client)
+
+    def _step_shared(self) -> None:
+        """An error here is no one client's, so it ends the wave on this helper."""
+        if self._shared_steps and (contributors := self._shared_steps.take_step()):
+            self._work.step_shared(contributors)
 
     def _answer_collect(self) -> Iterator[Send]:
         """Send the update, once every copy in it has had its last step."""
@@ -241,6 +272,7 @@ class HelperMachine:
             return
         for client in unstepped:
             self._release(client)
+        self._step_shared()
         update, rejected = self._work.collect(collect.clients)
         rejected |= dict.fromkeys(unstepped, "it lost its helper before the last step")
         yield Send(COORDINATOR, m.TrainedWeights(collect.wave, rejected), update)
@@ -253,6 +285,8 @@ class HelperMachine:
     def _release(self, client: str) -> None:
         if self._positions.pop(client, None):
             self._work.discard(client)
+        if self._shared_steps:
+            self._shared_steps.drop(client)
         queue = self._queues.get(client)
         if queue and self.order and queue.wave <= self.order.wave:
             del self._queues[client]

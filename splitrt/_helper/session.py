@@ -58,11 +58,15 @@ class HelperSession(Session):
         return replace(measured, concurrency=concurrency)
 
     def _may_have_workers(self) -> bool:
-        """An emulated helper has one thread. Nothing says that a user's codec or rule can run beside itself."""
+        """An emulated helper has one thread. Nothing says that a user's codec or rule can run beside itself.
+
+        The steps of a shared part-2 make its clients wait for each other, which would leave workers idle.
+        """
         context, setup = self.context, self.setup
         has_own_code = context.own_codec is not None or setup.train.gradient_rule is not None
         has_cores = context.device.type == "cpu" and can_divide_threads()
-        return has_cores and not has_own_code and is_tuned(context.skeleton.module, setup.plan)
+        is_free = not (has_own_code or context.stepping.shares_part2)
+        return has_cores and is_free and is_tuned(context.skeleton.module, setup.plan)
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.admit(peer.key, limits.BATCH_MESSAGE_BYTES)

@@ -13,6 +13,7 @@ from splitrt._partition.part import Part
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
+from splitrt._training.shared_part import SharedPart, Sharer
 from splitrt._training.streaming import Due, Gradients
 from splitrt._training.tasks import HelperPart
 from splitrt._transport.blobs import Blob
@@ -31,6 +32,8 @@ class _Copy:
     first_cut: ReceivingEnd
     second_cut: SendingEnd
     squared_norm: float = field(init=False)
+    #: It has sent NaN or infinity, which must not reach a part that others share.
+    spoilt: bool = False
 
 
 class TorchHelperWork:
@@ -47,32 +50,46 @@ class TorchHelperWork:
         self._codec_states = CodecStates(context.own_codec)
         #: Buffers that came with infinities in them, as masks do.
         self._never_finite: set[str] = set()
+        self._shared: SharedPart | None = None
+        #: By client, the batch of its latest gradient for a shared step, and the norm to clip that by.
+        self._handed_in: dict[str, tuple[int, float | None]] = {}
 
     def install(self, order: Serve, weights: Sequence[Blob]) -> None:
         context, self._order = self._context, order
         if order.validates:
             return self._install_evaluation(order, weights)
         self._codec_states.forget_before(order.round - 1)
-        state = None
+        state, shares = None, context.stepping.shares_part2
         for placement in order.placements:
             with context.recorder.work("install", placement.client):
                 if state is None:
                     state = context.state(weights)
                     buffers = [name for name in context.trained_state(state) if not context.skeleton.is_trained(name)]
                     self._never_finite = {name for name in buffers if not is_finite(state[name])}
+                    if shares:
+                        state = {name: tensor.to(context.device) for name, tensor in state.items()}
                 is_last = placement is order.placements[-1]
                 worker = order.dispatch.workers.get(placement.client)
                 skeleton = context.skeleton if worker is None else self._skeletons[worker]
-                (part,) = skeleton.parts([placement.cuts], state, context.device, adopt=is_last)
+                (part,) = skeleton.parts([placement.cuts], state, context.device, adopt=is_last or shares)
                 self._copies[placement.client] = self._make_copy(placement, part)
+                if is_last and shares:
+                    self._shared = SharedPart(self._sharers(), context.optimizers, order.round)
+
+    def _sharers(self) -> dict[str, Sharer]:
+        return {
+            client: Sharer(copy.part, copy.placement.samples, copy.placement.batches)
+            for client, copy in self._copies.items()
+        }
 
     def _make_copy(self, placement: Placement, part: Part) -> _Copy:
         context, number = self._context, self._order.round
         first_codec, second_codec = self._codec_states.take(placement, number)
+        gain = 1.0 if context.stepping.shares_part2 else placement.gain
         return _Copy(
             placement,
             HelperPart(
-                part, context.objective, number, context.device, context.optimizers, context.pipelining(placement)
+                part, context.objective, number, context.device, context.optimizers, context.pipelining(placement), gain
             ),
             ReceivingEnd(first_codec, context.device, context.recorder),
             SendingEnd(second_codec, context.device, context.recorder),
@@ -117,7 +134,10 @@ class TorchHelperWork:
         shares_norm = context.stepping.shares_norm(batch, copy.placement.batches)
 
         def take_in() -> list[Due[Gradients]]:
-            due = copy.part.t4_piece(piece, copy.second_cut.decode(piece, gradients), may_defer=not shares_norm)
+            decoded = copy.second_cut.decode(piece, gradients)
+            if self._shared and not all(each is None or is_finite(each) for each in decoded):
+                copy.spoilt = True
+            due = copy.part.t4_piece(piece, decoded, may_defer=not shares_norm)
             if shares_norm and piece.is_last:
                 due[-1] = Due(due[-1].piece, partial(compute_with_norm, due[-1]))
             return due
@@ -136,15 +156,35 @@ class TorchHelperWork:
                 copy.part.run_deferred()
 
     def step(self, client: str, batch: int) -> None:
-        with self._context.recorder.work("step", client, batch):
-            self._copies[client].part.step()
+        self._step(client, batch, None)
 
     def squared_norm(self, client: str) -> float:
         return self._copies[client].squared_norm
 
     def step_clipped(self, client: str, batch: int, norm: float) -> None:
-        with self._context.recorder.work("step", client, batch):
-            self._copies[client].part.step(norm)
+        self._step(client, batch, norm)
+
+    def _step(self, client: str, batch: int, norm: float | None) -> None:
+        copy = self._copies[client]
+        if self._shared is None:
+            with self._context.recorder.work("step", client, batch):
+                copy.part.step(norm)
+        else:
+            self._handed_in[client] = batch, norm
+
+    def step_shared(self, contributors: Sequence[str]) -> None:
+        """The span goes under the client with the most layers here, whose step the cost model takes it for."""
+        assert self._shared
+        widest = max(contributors, key=lambda client: len(range(*self._copies[client].placement.cuts)))
+        with self._context.recorder.work("step", widest, self._handed_in[widest][0]):
+            for client in contributors:
+                copy, (_, norm) = self._copies[client], self._handed_in[client]
+                copy.part.finish_gradients(norm)
+                gradients = {name: each.grad for name, each in copy.part.trained().items() if each.grad is not None}
+                copy.spoilt = copy.spoilt or first_not_finite(gradients) is not None
+                if copy.spoilt:
+                    copy.part.forget_gradients()
+            self._shared.step([client for client in contributors if not self._copies[client].spoilt])
 
     def collect(self, clients: Sequence[str]) -> tuple[Sequence[Blob], dict[str, str]]:
         if self._order.validates:
@@ -155,11 +195,15 @@ class TorchHelperWork:
                 if client not in self._copies:
                     rejected[client] = "its helper lost its part-2"
                     continue
+                spoilt = self._copies[client].spoilt
                 state, samples = self._finish(client)
-                if name := first_not_finite(state, self._never_finite):
+                if spoilt:
+                    rejected[client] = "its gradient holds NaN or infinity"
+                elif name := first_not_finite(state, self._never_finite):
                     rejected[client] = f"its {name} holds NaN or infinity"
                 else:
                     sound[client] = (state, samples)
+            self._shared = None
             if self._order.pre_average:
                 merged = pre_average(list(sound.values()), self._order.precise)
             else:
@@ -174,8 +218,16 @@ class TorchHelperWork:
         """A copy's weights and samples. Dropping the rest frees its optimizer's state before the sums are made."""
         copy = self._copies.pop(client)
         self._codec_states.keep(copy.placement, self._order.round, (copy.first_cut.codec, copy.second_cut.codec))
-        return self._context.trained_state(copy.part.state()), copy.placement.samples
+        copy.part.finish_round()
+        state = copy.part.state()
+        if self._shared:
+            state |= {name: self._shared.parameters[name] for name in copy.part.trained()}
+        return self._context.trained_state(state), copy.placement.samples
 
     def discard(self, client: str) -> None:
         self._copies.pop(client, None)
         self._evaluated.pop(client, None)
+        if self._shared:
+            self._shared.leave(client)
+        if not self._copies:
+            self._shared = None

@@ -9,7 +9,7 @@
 Only layers that `install_kernels` has prepared put anything off, and only inside `deferring()`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -34,12 +34,19 @@ class _Owed:
     inputs: list[Tensor] = field(default_factory=list)
     versions: list[tuple[Tensor, int]] = field(default_factory=list)
 
-    def settle(self) -> None:
+    @property
+    def kept_bytes(self) -> int:
+        return sum(tensor.nbytes for tensor in (*self.gradients, *self.inputs))
+
+    def check_unchanged(self) -> None:
         if any(version_of(tensor) != version for tensor, version in self.versions):
             raise InputError(
                 "The model changed a layer's input or gradient in place before the gradient of that layer's weights "
                 "was computed. Change a copy instead, or set plan.pipeline = false."
             )
+
+    def settle(self) -> None:
+        self.check_unchanged()
         # One product over all micro-batches reads and writes the weight's gradient only once.
         gradient, inputs = _joined(self.gradients), _joined(self.inputs)
         of_weight, of_bias = self.kernel.weight_gradients(gradient, inputs, self.weight, self.bias is not None)
@@ -68,6 +75,24 @@ class DeferredGradients:
         """Add all of them to their parameters' `grad`. Call it before anything reads those, or steps the weights."""
         while self._owed:
             self.run_one()
+
+    @torch.no_grad()
+    def run_where_maps_are_large(self) -> None:
+        """Leave only layers with more weights than kept values, which cost less in one product with other batches."""
+        for key in [key for key, owed in self._owed.items() if owed.kept_bytes >= owed.weight.nbytes]:
+            self._owed.pop(key).settle()
+
+    def take_over(self, other: "DeferredGradients", targets: Mapping[Tensor, tuple[Tensor, float]]) -> None:
+        """Owe what `other` owes. `targets` has, for each of its parameters, the one that gets it, and a factor."""
+        for owed in other._owed.values():
+            owed.check_unchanged()
+            (weight, factor), bias = targets[owed.weight], None if owed.bias is None else targets[owed.bias][0]
+            for gradient, inputs in zip(owed.gradients, owed.inputs, strict=True):
+                self.put_off(owed.kernel, gradient * factor, inputs, weight, bias)
+        other.forget()
+
+    def forget(self) -> None:
+        self._owed.clear()
 
     @torch.no_grad()
     def run_one(self) -> Tensor:

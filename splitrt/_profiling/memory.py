@@ -37,7 +37,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
     has_kernels = is_tuned(skeleton.module, plan)
     outline, slots = skeleton.outline, skeleton.slots
     frozen = set(outline.frozen)
-    states = _optimizer_states(train)
+    states = optimizer_states(train)
     temporaries = _optimizer_temporaries(train)
     # With `foreach`, a step makes one temporary for every tensor at once, and not for each in turn.
     held_per_trained_byte = states + (min(1, temporaries) if train.optimizer.get("foreach") else 0)
@@ -112,7 +112,7 @@ def _optimizer_temporaries(train: TrainSettings) -> int:
     return sum(any(table.get(option) for table in tables) for option in ("weight_decay", "nesterov"))
 
 
-def _optimizer_states(train: TrainSettings) -> float:
+def optimizer_states(train: TrainSettings) -> float:
     """The optimizer's state per byte of parameters, as seen on a small one."""
     probe = nn.Parameter(torch.ones(64, 64))
     optimizer = make_optimizer(train, [probe])

@@ -35,7 +35,9 @@ def pre_average(copies: Sequence[tuple[Mapping[str, Tensor], int]], precise: boo
     for name in dict.fromkeys(name for state, _ in copies for name in state):
         held = [(state[name].detach(), samples) for state, samples in copies if name in state]
         (first, first_samples), *others = held
-        if others and not _is_averaged(first):
+        if others and len({id(state[name]) for state, _ in copies if name in state}) == 1:  # The clients share it.
+            first = first.to(summed_dtype(first)) * sum(samples for _, samples in held) if precise else first
+        elif others and not _is_averaged(first):
             first = torch.stack([tensor for tensor, _ in held]).amax(0)
         elif others:
             scale = 1 if precise else 1 / sum(samples for _, samples in held)
@@ -85,7 +87,7 @@ def first_not_finite(state: Mapping[str, Tensor], exempt: Collection[str] = ()) 
 
 def is_finite(tensor: Tensor) -> bool:
     # The sum is the quick test; only an overflow can fool it, and then the slow one decides.
-    values = tensor.detach()
+    values = tensor.detach().coalesce().values() if tensor.is_sparse else tensor.detach()
     return not _is_averaged(values) or bool(values.sum().isfinite()) or bool(values.isfinite().all())
 
 

@@ -31,10 +31,17 @@ class PartOptimizer:
         optimizer: Optimizer | None,
         rules: Sequence[GradientRule],
         train: TrainSettings,
+        gain: float = 1.0,
     ) -> None:
         self._parameters, self._optimizer, self._rules = parameters, optimizer, rules
         self._accumulate, self._max_norm = train.accumulate, train.clip_grad_norm
-        self._prepared = False
+        self._prepared, self._gain = False, gain
+        self._start = {name: each.detach().clone() for name, each in parameters.items()} if gain != 1 else {}
+
+    @property
+    def leaves_gradients_alone(self) -> bool:
+        """Nothing reads or changes a batch's gradients before the step."""
+        return self._accumulate == 1 and not self._rules and self._max_norm is None
 
     @torch.no_grad()
     def squared_norm(self) -> float:
@@ -52,19 +59,29 @@ class PartOptimizer:
         """Update the weights and clear the gradients. `norm` is that of the whole model's gradient."""
         if self._optimizer is None:
             return
-        with torch.no_grad():
-            self._prepare()
-            if self._max_norm is not None:
-                assert norm is not None, "clipping needs the whole model's norm"
-                self._clip(self._max_norm / (norm + _NORM_EPSILON))
+        self.finish_gradients(norm)
         self._optimizer.step()
         self._optimizer.zero_grad(set_to_none=True)
+
+    @torch.no_grad()
+    def finish_gradients(self, norm: float | None = None) -> None:
+        """All of a step but the update itself."""
+        self._prepare()
+        if self._max_norm is not None:
+            assert norm is not None, "clipping needs the whole model's norm"
+            self._clip(self._max_norm / (norm + _NORM_EPSILON))
         self._prepared = False
+
+    @torch.no_grad()
+    def finish_round(self) -> None:
+        """Scale the round's change of the weights by the gain."""
+        while self._start:
+            name, start = self._start.popitem()
+            self._parameters[name].sub_(start).mul_(self._gain).add_(start)
 
     def _prepare(self) -> None:
         """Turn the sum of the batches' gradients into the gradient that is clipped by norm, once per step."""
-        unchanged = self._accumulate == 1 and not self._rules and self._max_norm is None
-        if self._prepared or unchanged:
+        if self._prepared or self.leaves_gradients_alone:
             return
         self._prepared = True
         for parameter in self._parameters.values():
@@ -93,7 +110,10 @@ class PartOptimizers:
     ) -> None:
         """`canonical` maps every name of the model's parameters to its first name, which differs if it is tied."""
         self._optimizers, self._train, self._code = optimizers, optimizers.train, code or Code(None)
-        self.stepping = Stepping(self._train.accumulate, self._train.clip_grad_norm is not None)
+        train = self._train
+        self.stepping = Stepping(
+            train.accumulate, train.clip_grad_norm is not None, train.variant == "v2", bool(train.staleness)
+        )
         self._names: dict[str, list[str]] = {}
         if canonical is not None:
             check_groups(self._train, canonical)
@@ -101,14 +121,17 @@ class PartOptimizers:
                 self._names.setdefault(first, []).append(name)
         gradient_rules(self._train, self._code)  # A rule that cannot be loaded is refused before training.
 
-    def make(self, parameters: Mapping[str, Parameter], round_number: int) -> PartOptimizer:
+    def make(self, parameters: Mapping[str, Parameter], round_number: int, gain: float = 1.0) -> PartOptimizer:
         """`parameters` are those that this part steps, each once, and they hold the round's global weights."""
-        named = [(self._names.get(name, [name]), parameter) for name, parameter in parameters.items()]
         rules = gradient_rules(self._train, self._code) if parameters else []
         with torch.no_grad():
             for rule in rules:
                 rule.start(round_number, dict(parameters))
-        return PartOptimizer(parameters, self._optimizers.make_grouped(named, round_number), rules, self._train)
+        return PartOptimizer(parameters, self.torch_optimizer(parameters, round_number), rules, self._train, gain)
+
+    def torch_optimizer(self, parameters: Mapping[str, Parameter], round_number: int) -> Optimizer | None:
+        named = [(self._names.get(name, [name]), parameter) for name, parameter in parameters.items()]
+        return self._optimizers.make_grouped(named, round_number)
 
 
 def parameter_names(slots: Slots) -> dict[str, str]:
@@ -123,7 +146,7 @@ def extra_bytes(train: TrainSettings, trained_bytes: int, saved_bytes: int) -> i
     Without them it holds its weights, its optimizer's state, and the larger of its gradients and saved activations.
     Clipping adds nothing that lasts, and what a user's rule keeps is not known.
     """
-    global_weights_bytes = trained_bytes if train.proximal_mu else 0
+    global_weights_bytes = trained_bytes * (bool(train.proximal_mu) + train.balance)
     # Gradients now outlast the batch, so they are held beside the next one's activations.
     overlap_bytes = min(trained_bytes, saved_bytes) if train.accumulate > 1 else 0
     return global_weights_bytes + overlap_bytes + round(group_state_copies(train) * trained_bytes)

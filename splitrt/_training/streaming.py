@@ -29,6 +29,8 @@ class Pipelining(NamedTuple):
     micro_batches: int = 1
     #: Weight gradients wait until the input gradient has been sent.
     defers: bool = False
+    #: A batch passes part-1 before the one before it has come back.
+    stale: bool = False
 
 
 class Due(Generic[Values]):
@@ -56,7 +58,8 @@ class StreamedPart:
         self._core = part.section(*core) if core.start < core.stop else None
         self._tail = part.section(core.stop, stop) if core.stop < stop else None
         self._before_core, self._core_end = layers[core.start - 1], layers[core.stop - 1]
-        self._deferred = DeferredGradients()
+        #: The weight gradients that the backward passes have put off.
+        self.deferred = DeferredGradients()
         #: By the number of their piece.
         self._heads: dict[int, _Pass] = {}
         self._tails: dict[int, _Pass] = {}
@@ -102,14 +105,6 @@ class StreamedPart:
             self._part.backward_from(outcome.loss)
         return outcome.loss.item(), self._leave_core(defers)
 
-    @property
-    def has_deferred(self) -> bool:
-        return bool(self._deferred)
-
-    def run_deferred(self) -> None:
-        """Compute the weight gradients that the batch's backward passes put off."""
-        self._deferred.run()
-
     def _run_up_to_tail(self, piece: Piece, values: Any, seed: int) -> Any:
         """What the core gives, once the last piece is there."""
         assert self._core
@@ -150,7 +145,7 @@ class StreamedPart:
             self._part.backward(outputs, gradients)
 
     def _deferring(self, defers: bool) -> AbstractContextManager[Any]:
-        return deferring(self._deferred) if defers else nullcontext()
+        return deferring(self.deferred) if defers else nullcontext()
 
 
 def _gradients_of(leaves: Tensors) -> Gradients:

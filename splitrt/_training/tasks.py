@@ -5,12 +5,14 @@ divided, `t1` to `t5` do the same in plain tensors.
 """
 
 import math
+from collections import deque
 from functools import partial
 from typing import Any
 
 import torch
 
 from splitrt._hardware.device import to_device
+from splitrt._kernels.deferred import DeferredGradients
 from splitrt._partition.part import Part
 from splitrt._partition.pieces import Tensors
 from splitrt._partition.slots import State
@@ -34,22 +36,32 @@ class ClientParts:
         device: torch.device,
         optimizers: PartOptimizers | None = None,
         pipelining: Pipelining = _NO_OVERLAP,
+        gain: float = 1.0,
     ) -> None:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
         self._first, self._last, self._device, self._defers = first, last, device, pipelining.defers
         autocast = partial(objective.autocast, device)
-        self._first_stream = StreamedPart(first, pipelining.micro_batches, autocast)
-        self._last_stream = StreamedPart(last, pipelining.micro_batches, autocast)
+        self._stream = partial(StreamedPart, micro_batches=pipelining.micro_batches, autocast=autocast)
+        self._first_stream, self._last_stream = self._stream(first), self._stream(last)
+        self._stale = pipelining.stale
+        #: Part-1 as each batch that awaits its T5 passed it, the oldest first.
+        self._passed: deque[tuple[Part, StreamedPart]] = deque()
         early = first.trained()
         # A weight that both parts share has its whole gradient only after T5.
         late = {name: parameter for name, parameter in last.trained().items() if name not in early}
-        self._first_optimizer = optimizers.make(early, round_number)
-        self._last_optimizer = optimizers.make(late, round_number)
+        self._first_optimizer = optimizers.make(early, round_number, gain)
+        self._last_optimizer = optimizers.make(late, round_number, gain)
         #: Of the latest batch whose last piece has been through T3.
         self.loss = 0.0
 
     def t1_pieces(self, batch: Any, seed: int) -> list[Due[Tensors]]:
-        return self._first_stream.forward(WHOLE, to_device(batch, self._device), seed)
+        part = self._first.snapshot() if self._stale else self._first
+        stream = self._stream(part) if self._stale else self._first_stream
+        self._passed.append((part, stream))
+        due = stream.forward(WHOLE, to_device(batch, self._device), seed)
+        if self._stale:
+            self._first.take_buffers(part)
+        return due
 
     def t3_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Gradients]]:
         self.loss, due = self._last_stream.turn(piece, received, seed, defers=self._defers)
@@ -57,8 +69,14 @@ class ClientParts:
 
     def t5_piece(self, piece: Piece, gradients: Gradients, *, step: bool) -> None:
         """With `step`, part-1 steps after the last piece."""
-        self._first_stream.backward(piece, gradients)
-        if step and piece.is_last:
+        part, stream = self._passed[0]
+        stream.backward(piece, gradients)
+        if not piece.is_last:
+            return
+        self._passed.popleft()
+        if self._stale:
+            self._first.take_gradients(part)
+        if step:
             self._first_optimizer.step()
 
     def t1(self, batch: Any, seed: int) -> Tensors:
@@ -74,11 +92,11 @@ class ClientParts:
 
     @property
     def has_deferred(self) -> bool:
-        return self._last_stream.has_deferred
+        return bool(self._last_stream.deferred)
 
     def run_deferred(self) -> None:
         """The weight gradients that T3 put off. They must be there before any step."""
-        self._last_stream.run_deferred()
+        self._last_stream.deferred.run()
 
     def step_last(self) -> None:
         self._last_optimizer.step()
@@ -91,12 +109,16 @@ class ClientParts:
         self._last_optimizer.step(norm)
         return norm
 
+    def finish_round(self) -> None:
+        self._first_optimizer.finish_round()
+        self._last_optimizer.finish_round()
+
     def state(self) -> State:
         return self._first.state | self._last.state
 
 
 class HelperPart:
-    """One client's copy of part-2."""
+    """One client's copy of part-2, or its view of a `SharedPart`."""
 
     def __init__(
         self,
@@ -106,11 +128,14 @@ class HelperPart:
         device: torch.device,
         optimizers: PartOptimizers | None = None,
         pipelining: Pipelining = _NO_OVERLAP,
+        gain: float = 1.0,
     ) -> None:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
         self._part, self._defers = part, pipelining.defers
         self._stream = StreamedPart(part, pipelining.micro_batches, partial(objective.autocast, device))
-        self._optimizer = optimizers.make(part.trained(), round_number)
+        self._optimizer = optimizers.make(part.trained(), round_number, gain)
+        self._merges = optimizers.stepping.shares_part2 and self._optimizer.leaves_gradients_alone
+        self.deferred: DeferredGradients = self._stream.deferred
 
     def t2_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Tensors]]:
         return self._stream.forward(piece, received, seed)
@@ -128,11 +153,29 @@ class HelperPart:
 
     @property
     def has_deferred(self) -> bool:
-        return self._stream.has_deferred
+        return bool(self.deferred)
 
     def run_deferred(self) -> None:
-        """The weight gradients that T4 put off. They must be there before any step."""
-        self._stream.run_deferred()
+        """The weight gradients that T4 put off. They must be there before any step, but a shared one merges some."""
+        if self._merges:
+            self.deferred.run_where_maps_are_large()
+        else:
+            self.deferred.run()
+
+    def trained(self) -> dict[str, torch.nn.Parameter]:
+        return self._part.trained()
+
+    def finish_gradients(self, norm: float | None = None) -> None:
+        """In place of `step`, where a `SharedPart` steps."""
+        self._optimizer.finish_gradients(norm)
+
+    def forget_gradients(self) -> None:
+        self.deferred.forget()
+        for parameter in self.trained().values():
+            parameter.grad = None
+
+    def finish_round(self) -> None:
+        self._optimizer.finish_round()
 
     def squared_norm(self) -> float:
         return self._optimizer.squared_norm()

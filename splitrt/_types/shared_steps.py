@@ -3,6 +3,9 @@
 import math
 from collections.abc import Mapping
 
+#: Assumed by the cost model: adding one more client's gradient to a step costs this share of the step.
+ADDING_SHARE = 0.15
+
 
 class SharedSteps:
     """The weights stay as they are from a batch's T2 to its T4, so a step waits for all the batches that belong to it.

@@ -13,6 +13,7 @@ from splitrt._scheduling.round.portions import TaskPortions
 from splitrt._types.dispatch import Dispatch, Ready, Task, choose
 from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._types.round_plan import Choices
+from splitrt._types.shared_steps import ADDING_SHARE, SharedSteps
 from splitrt._types.spans import COORDINATOR, Span, Transfer, Work
 
 #: By device: the factors by which its successive pieces of work are stretched.
@@ -74,6 +75,7 @@ class _Helper(_Worker):
     clients: list["_SplitClient"] = field(default_factory=list)
     workers: dict[int, _Worker] = field(default_factory=dict)
     updates_due: int = 0
+    shared_steps: SharedSteps | None = None
 
     def worker_for(self, client: str) -> _Worker:
         concurrency, number = self.profile.concurrency, self.dispatch.workers.get(client)
@@ -102,8 +104,22 @@ class _SplitClient(_Client):
     pieces: tuple[int, ...]
     #: How many pieces each task has taken of the batch under way.
     taken: list[int] = field(default_factory=lambda: [0] * len(_TASKS))
+    #: The batch that each task is at.
+    at: list[int] = field(default_factory=lambda: [0] * len(_TASKS))
+    #: How many of its batches the helper is through with, and the pieces of the next that wait for that or for a step.
+    served: int = 0
+    early: list[Ready] = field(default_factory=list)
     #: When its latest norm reaches the helper.
     norm_ms: float = 0.0
+
+
+class _Sent(NamedTuple):
+    """A piece that leaves a task."""
+
+    client: _SplitClient
+    #: The task's place in `_TASKS`.
+    task: int
+    batch: int
 
 
 def _batches(workload: Workload, scale: float) -> list[_BatchSize]:
@@ -160,6 +176,10 @@ class Simulation:
             )
             helper.clients.append(self._split_clients[name])
             helper.updates_due += 1
+        for helper in self._helpers.values() if costs.round.shares_part2 else ():
+            counts = {client.name: len(client.batches) for client in helper.clients}
+            accumulate = costs.round.accumulate if scale == 1 else 1
+            helper.shared_steps = SharedSteps(counts, accumulate, lockstep=costs.lockstep)
         self._network = Network()
         self._events: list[tuple[float, bool, int, _Action, Any]] = []
         self._order = itertools.count()
@@ -277,10 +297,13 @@ class Simulation:
     def _begin_batch(self, client: _Client, now_ms: float) -> None:
         if not isinstance(client, _SplitClient):
             self._train_unsplit(client, now_ms)
-            return
+        elif client.at[_T1] == client.batch:  # With staleness, it has begun already.
+            self._run_t1(client, now_ms)
+
+    def _run_t1(self, client: _SplitClient, now_ms: float) -> None:
         self._take_piece(_T1, client, client, now_ms, self._upload)
-        if client.batch + 1 < len(client.batches):
-            self._load(client, client.batch + 1)
+        if client.at[_T1] < len(client.batches):
+            self._load(client, client.at[_T1])
 
     def _train_unsplit(self, client: _Client, now_ms: float) -> None:
         weight, share, _ = client.batches[client.batch]
@@ -289,16 +312,41 @@ class Simulation:
         self._step(client, client, client.batch, client.timing.part3_step_ms)
         self._at(client.free_ms, self._end_batch, client)
 
-    def _upload(self, now_ms: float, sent: tuple[_SplitClient, int]) -> None:
-        client, index = sent
-        self._at(self._send_piece(index, client, now_ms), self._release, (client, "t2" if index == _T1 else "t4"))
+    def _upload(self, now_ms: float, sent: _Sent) -> None:
+        self._at(self._send_piece(sent, now_ms), self._release, sent)
 
-    def _release(self, now_ms: float, released: tuple[_SplitClient, Task]) -> None:
-        client, task = released
+    def _release(self, now_ms: float, sent: _Sent) -> None:
+        client, index, batch = sent
+        ready = Ready(client.name, "t2" if index == _T1 else "t4", now_ms, len(client.batches) - batch - 1)
+        if index == _T1 and not self._may_begin(client, batch):
+            client.early.append(ready)
+            return
         worker = client.worker
-        worker.ready.append(Ready(client.name, task, now_ms, len(client.batches) - client.batch - 1))
+        worker.ready.append(ready)
         if worker.free_ms <= now_ms:
             self._wake(worker, now_ms)
+
+    def _may_begin(self, client: _SplitClient, batch: int) -> bool:
+        steps = client.helper.shared_steps
+        return client.served == batch and (steps is None or steps.may_begin(client.name, batch))
+
+    def _step_part2(self, client: _SplitClient, batch: int, ready_ms: float) -> None:
+        """The helper is through with a batch. Once it has stepped, it can take up what came early."""
+        client.served += 1
+        worker, steps, freed = client.worker, client.helper.shared_steps, [client]
+        if steps is None:
+            self._step(worker, client, batch, client.timing.part2_step_ms, ready_ms)
+        else:
+            steps.hand_in(client.name)
+            if sharers := [self._split_clients[name] for name in steps.take_step()]:
+                widest = max(sharers, key=lambda each: len(range(*self._choices[each.name].cuts)))
+                adding_ms = ADDING_SHARE * sum(each.timing.part2_step_ms for each in sharers if each is not widest)
+                self._step(worker, widest, widest.served - 1, widest.timing.part2_step_ms + adding_ms, ready_ms)
+                freed = client.helper.clients
+        for each in freed:
+            if each.early and self._may_begin(each, each.served):
+                worker.ready += each.early
+                each.early.clear()
 
     def _wake(self, worker: _Worker, time_ms: float) -> None:
         # Last among simultaneous events, so that it chooses from everything released at that instant.
@@ -317,22 +365,26 @@ class Simulation:
         if chosen.task == "t2":
             is_done = self._take_piece(_T2, worker, client, now_ms, self._return_output)
         else:
+            batch = client.at[_T4]
             is_done = self._take_piece(_T4, worker, client, now_ms, self._return_gradient)
-            if is_done and not self._clips_norm:
-                self._step(worker, client, client.batch, client.timing.part2_step_ms)
+            if is_done and not (self._clips_norm and client.batches[batch].steps):
+                self._step_part2(client, batch, now_ms)
         if is_done:
             worker.awaited.discard((client.name, chosen.task))
         self._wake(worker, worker.free_ms)
 
-    def _return_output(self, now_ms: float, sent: tuple[_SplitClient, int]) -> None:
-        client, _ = sent
-        is_done = self._take_piece(_T3, client, client, self._send_piece(_T2, client, now_ms), self._upload)
-        if is_done and not self._clips_norm:
-            self._step(client, client, client.batch, client.timing.part3_step_ms)
+    def _return_output(self, now_ms: float, sent: _Sent) -> None:
+        client, _, batch = sent
+        if not self._take_piece(_T3, client, client, self._send_piece(sent, now_ms), self._upload):
+            return
+        if not self._clips_norm:
+            self._step(client, client, batch, client.timing.part3_step_ms)
+        if self._costs.round.stale and batch + 1 < len(client.batches):
+            self._run_t1(client, client.free_ms)
 
-    def _return_gradient(self, now_ms: float, sent: tuple[_SplitClient, int]) -> None:
-        client, _ = sent
-        client.free_ms = max(client.free_ms, self._send_piece(_T4, client, now_ms))
+    def _return_gradient(self, now_ms: float, sent: _Sent) -> None:
+        client = sent.client
+        client.free_ms = max(client.free_ms, self._send_piece(sent, now_ms))
         if not self._take_piece(_T5, client, client, client.free_ms, None):
             return
         if self._clips_norm and client.batches[client.batch].steps:
@@ -362,7 +414,7 @@ class Simulation:
     def _receive_norm(self, now_ms: float, stepped: tuple[_SplitClient, int]) -> None:
         """The step goes before every task that is waiting, so also before that client's next T2."""
         client, batch = stepped
-        self._step(client.worker, client, batch, client.timing.part2_step_ms, now_ms)
+        self._step_part2(client, batch, now_ms)
         self._wake(client.worker, max(now_ms, client.worker.free_ms))
 
     # Work and transfers
@@ -373,19 +425,20 @@ class Simulation:
         """Do what a task's next piece allows, and `give` each piece that leaves. Returns whether the task is over."""
         timing, portions, number = client.timing, client.portions[index], client.taken[index]
         is_last = number + 1 == len(portions)
-        client.taken[index] = 0 if is_last else number + 1
+        batch = client.at[index]
+        client.taken[index], client.at[index] = (0, batch + 1) if is_last else (number + 1, batch)
         if index == _T5 and not timing.has_t5:
             return is_last
-        weight, share, steps = client.batches[client.batch]
+        weight, share, steps = client.batches[batch]
         step_ms = steps * timing.part1_step_ms if index == _T5 and is_last and not self._clips_norm else 0.0
         # A T4 that must give the norm defers nothing.
         deferred_share = share * (1 - steps / weight) if index == _T4 and self._clips_norm else share
-        kind, name, batch = _TASKS[index], client.name, client.batch
+        kind, name = _TASKS[index], client.name
         for fixed_ms, compute_ms, codec_ms, deferrable_ms, gives in portions[number]:
             length_ms = weight * fixed_ms + step_ms + share * (compute_ms + codec_ms) - deferred_share * deferrable_ms
             end_ms = self._work(kind, device, ready_ms, length_ms, name, batch, share * codec_ms)
             if gives and give:
-                self._at(end_ms, give, (client, index))
+                self._at(end_ms, give, _Sent(client, index, batch))
         if is_last and index in (_T3, _T4):
             deferred_ms = deferred_share * (timing.t3_deferrable_ms if index == _T3 else timing.t4_deferrable_ms)
             if deferred_ms > 0:
@@ -422,14 +475,15 @@ class Simulation:
             self._spans.append(span)
         return end_ms
 
-    def _send_piece(self, index: int, client: _SplitClient, now_ms: float) -> float:
+    def _send_piece(self, sent: _Sent, now_ms: float) -> float:
+        client, index, batch = sent
         timing = client.timing
-        weight, share, _ = client.batches[client.batch]
+        weight, share, _ = client.batches[batch]
         path = timing.up if index in (_T1, _T3) else timing.down
         if weight != 1:
             path = path._replace(latency_ms=path.latency_ms * weight)
         size_bytes = timing.send_bytes[index] * share / client.pieces[index]
-        return self._send(_SENDS[index], path, size_bytes, now_ms, client.name, client.batch)
+        return self._send(_SENDS[index], path, size_bytes, now_ms, client.name, batch)
 
     def _send(
         self, kind: Transfer, path: NetworkPath, size_bytes: float, now_ms: float, client: str, batch: int = -1

@@ -45,7 +45,9 @@ def uncontended(costs: Costs, client_name: str, helper_name: str, timing: Client
     hidden_ms = timing.away_ms(2, max(batches - 1, 0), shares - last)
     unhidden_ms = client.load_ms * (shares - first) - hidden_ms
     # A wait for the helper's late step hides loading too, so only the longer of the two is certain.
-    waits_ms = 0.0 if timing.overlapped else np.maximum(timing.late_step_ms(batches, shares), unhidden_ms)
+    waits_ms = (
+        0.0 if timing.overlapped or costs.round.stale else np.maximum(timing.late_step_ms(batches, shares), unhidden_ms)
+    )
     batches_ms = client.load_ms * first + cycles_ms + waits_ms
     trained_ms = client_start_ms + batches_ms
     if batches:

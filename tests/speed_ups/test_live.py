@@ -1,0 +1,123 @@
+"""The settings that trade exactness for speed, with real processes, against their rules in plain PyTorch."""
+
+import json
+import random
+from dataclasses import replace
+
+import pytest
+
+from splitrt._runs.folder import RunFolder
+from tests.live.harness import assert_weights, initial_model, run_job, splitrt, summary, write_job
+from tests.speed_ups.plain import Rules, train_round
+
+PLAN = {"a": ("h1", (3, 11)), "b": ("h1", (4, 9)), "c": ("h1", (1, 10))}
+PLANNER = """
+from splitrt.planners import Choice, Planner
+
+class Fixed(Planner):
+    def __init__(self, plan, pieces=1):
+        self.plan, self.pieces = plan, pieces
+
+    def choose(self, fleet):
+        def choice(client):
+            if not self.plan[client]:
+                return next(each for each in fleet.options(client) if each.is_unsplit)
+            helper, cuts = self.plan[client]
+            return Choice(tuple(cuts), "none", helper if helper in fleet.helpers else "h2", self.pieces)
+
+        return {client: choice(client) for client in fleet.clients}
+"""
+
+
+def settings_for(rules, pieces=1):
+    plan = ", ".join(f"{client} = {json.dumps(place or [])}" for client, place in rules.plan.items())
+    return [
+        f'plan.planner={{name = "tiny.py:Fixed", plan = {{{plan}}}, pieces = {pieces}}}',
+        f"plan.unsplit={json.dumps(None in rules.plan.values())}",
+        f"train.variant={'v2' if rules.shared else 'v1'}",
+        f"train.staleness={int(rules.stale)}",
+        f"train.pace={'lockstep' if rules.lockstep else 'free'}",
+        f"train.accumulate={rules.accumulate}",
+        *([f"train.clip_grad_norm={rules.clip}"] if rules.clip else []),
+    ]
+
+
+def expected(out, rules, model=None, balance=False):
+    model = model or initial_model()
+    for each in summary(out)["rounds"]:
+        train_round(model, replace(rules, balanced=each["batches"] if balance else {}), each["round"])
+    return model.state_dict()
+
+
+def test_a_shared_part_with_staleness_follows_its_rule_and_resumes(tmp_path, out):
+    job, rules = write_job(tmp_path / "job", code=PLANNER), Rules(PLAN, shared=True, stale=True)
+    run_job(job, out, *settings_for(rules, pieces=2), "train.rounds=1")
+    more = [word for each in settings_for(rules, pieces=2) for word in ("--set", each)]
+    assert splitrt("run", job, "--out", out, "--resume", *more).returncode == 0
+
+    assert_weights(out, expected(out, rules))
+    for other in (replace(rules, shared=False), replace(rules, stale=False)):
+        with pytest.raises(AssertionError):
+            assert_weights(out, expected(out, other), tolerance=1e-3)
+    record = RunFolder(out).record(2)
+    for spans in (record.spans, record.plans[0].spans):
+        assert sum(span.kind == "step" and span.device == "h1" for span in spans) == 7  # Not 3 + 5 + 7.
+        starts = {(span.kind, span.batch): span.start_ms for span in spans if span.device == "c"}
+        assert starts["t3", 0] < starts["t1", 1] < starts["t5", 0]
+
+
+def test_balance_gives_the_fast_client_more_and_corrects_the_average_as_fednova_does(tmp_path, out):
+    rules = Rules(PLAN | {"a": None, "b": ("h2", (4, 9))})
+    slow = ["clients.c.link=0.5Mbit", "train.balance=true"]
+    run_job(write_job(tmp_path / "job", code=PLANNER), out, *settings_for(rules), *slow)
+
+    for each in summary(out)["rounds"]:
+        assert sum(each["batches"].values()) == 3 + 5 + 7
+        assert each["samples"] == {"a": 21, "b": 34, "c": 52}
+    assert summary(out)["rounds"][1]["batches"]["c"] == 4  # Its slow link counts once the planner has split it.
+    assert_weights(out, expected(out, rules, balance=True))
+    assert {span.batch for span in RunFolder(out).record(2).plans[0].spans if span.device == "c"} == {-1, 0, 1, 2, 3}
+
+
+FAULT = """
+import os
+
+def step(model, batch):
+    loss = nn.functional.cross_entropy(model(batch[0]), batch[1])
+    if batch[0].shape == MARK.shape and torch.equal(batch[0].cpu(), MARK):
+        {fault}
+    return loss
+
+MARK = load("b").tensors[0][16:24]
+"""
+
+
+@pytest.mark.parametrize("fault", ["os._exit(1)", "return loss * torch.nan"])
+def test_a_client_that_fails_leaves_its_earlier_steps_in_a_shared_part_and_nothing_more(tmp_path, out, fault):
+    rules = Rules(PLAN, shared=True, lost=("b", 2))
+    job = write_job(tmp_path / "job", code=PLANNER + FAULT.format(fault=fault))
+    run_job(job, out, *settings_for(rules), "train.rounds=1", "train.step=tiny.py:step", "fleet.dead_after_s=3")
+
+    assert list(summary(out)["rounds"][0]["left_out"]) == ["b"]
+    assert_weights(out, expected(out, rules))
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[] if seed < 2 else pytest.mark.sweep) for seed in range(16)]
+)
+def test_a_sample_of_the_settings_together_follows_the_rules(tmp_path, out, seed):
+    draw = random.Random(seed)
+    lockstep = seed % 4 == 1
+    rules = Rules(
+        {name: (draw.choice(["h1", "h1", "h2"]), (draw.randint(1, 5), draw.randint(6, 11))) for name in "abc"},
+        shared=seed % 4 != 3,
+        stale=not lockstep and seed % 8 != 2,
+        lockstep=lockstep,
+        accumulate=1 + (seed % 3 == 0),
+        clip=0.5 if seed < 2 or draw.random() < 0.4 else None,
+    )
+    balance = seed % 2 == 0
+    slow = ["clients.c.link=1Mbit", "train.balance=true"] if balance else []
+    run_job(write_job(tmp_path / "job", code=PLANNER), out, *settings_for(rules, draw.choice([1, 3])), *slow)
+
+    assert_weights(out, expected(out, rules, balance=balance))
