@@ -12,7 +12,7 @@ Positive = Annotated[float, Meta(gt=0, le=1_000_000)]
 
 
 PLANNERS = ("auto", "exact", "equid", "approx5", "ed-fcfs", "balanced-greedy")
-CODECS = ("auto", "none", "fp16", "int8")
+CODECS = ("auto", "none", "fp16", "int8", "int4", "lossy")
 #: A class by name, alone or in a table whose other keys are its arguments.
 Named = str | dict[str, Any]
 
@@ -103,6 +103,8 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     round_deadline_s: Positive | None = None
     #: bfloat16 autocast on CUDA devices.
     mixed_precision: bool = False
+    #: The same on the CPUs that have instructions for bfloat16.
+    cpu_bfloat16: bool = False
     #: "fast" turns on what reaches an accuracy soonest, wherever the job does not give that setting itself.
     preset: Literal["exact", "fast"] = "exact"
     #: "v2": a helper's clients share one part-2.
@@ -135,6 +137,8 @@ class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     #: One of `CODECS`, or a `Codec` class.
     codec: Named = "auto"
+    #: A helper keeps the activations of a frozen part-1, so that its client need not compute or send them again.
+    keep_activations: bool = False
 
 
 class PrivacySettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

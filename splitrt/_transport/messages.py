@@ -3,7 +3,7 @@
 A wave is one plan carried out. A round is one wave, unless some clients have to start again.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from msgspec import Meta, Struct
 
@@ -15,9 +15,11 @@ from splitrt._types.batch import Example
 from splitrt._types.data_stats import DataStats
 from splitrt._types.dispatch import Dispatch
 from splitrt._types.figures import Figures
+from splitrt._types.keeping import Keeping
 from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt._types.outline import Behaviour, Outline
 from splitrt._types.profiles import CodecCost, Concurrency, Cuts, DeviceTimes, Link
+from splitrt._types.round_plan import Choice
 from splitrt._types.spans import Span
 
 Count = Annotated[int, Meta(ge=0, le=1 << 53)]
@@ -166,11 +168,10 @@ class Placement(Struct):
     micro_batches: int = 1
     #: Under `train.balance`, the factor on the change of its parameters.
     gain: float = 1.0
+    #: None unless the helper is to keep the activations of the client's frozen part-1.
+    keeping: Keeping | None = None
 
-    @property
-    def is_unsplit(self) -> bool:
-        """The client trains the whole model itself. It has no helper, and both its cuts lie after the last layer."""
-        return not self.helper
+    is_unsplit: ClassVar[bool] = Choice.is_unsplit  # type: ignore[assignment]
 
 
 class Hold(_Message):
