@@ -50,8 +50,10 @@ def estimate_job(job: Job, device: str, hosts: Path | None, *, quiet: bool) -> "
         with _EstimateDisplay(job, quiet=quiet) as display:
             if hosts:
                 from splitrt._launch.hosts import load_hosts
+                from splitrt._launch.preflight import check_before_torch
                 from splitrt._launch.remote import launch
 
+                check_before_torch(job, None, clients_are_here=False)
                 launch(job, load_hosts(hosts, job), folder, display, resume=False, install=False)
             else:
                 from splitrt._launch.local import run_locally

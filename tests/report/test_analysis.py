@@ -2,6 +2,7 @@ from msgspec.structs import replace
 
 from splitrt._report.analysis import Pair, analyse, sides_of
 from splitrt._report.timeline import predicted_side
+from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.spans import Span
 from tests.report.folders import write_run
 
@@ -58,3 +59,9 @@ def test_a_round_too_long_to_keep_is_blamed_on_the_client_that_finished_last(tmp
     spans = sorted(quick + slow, key=lambda span: span.start_ms)
     record = replace(record, spans=spans[:400] + spans[-20:], spans_complete=False)
     assert analyse(record, *sides_of(record)).bottleneck.startswith("Computing on helper g")
+
+
+def test_a_long_wait_is_named_and_not_the_link_on_a_short_path():
+    spans = [Span("weights", "a", 0, 30, "a", -1, "coordinator", 100), Span("average", "coordinator", 4000, 4010)]
+    spans.insert(1, Span("update", "coordinator", 30, 60, "a", -1, "a", 100))
+    assert bottleneck(spans).startswith("A wait of 3.94 s limits the round.")

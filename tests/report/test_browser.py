@@ -3,11 +3,13 @@
 import fcntl
 import json
 
+import msgspec
 import pytest
 
 from scripts.browser import CHROMIUM, Browser
 from splitrt._report.build import write_report
 from splitrt._report.schedule import write_schedule
+from splitrt._runs.records import MISSED_DEADLINE
 from splitrt._scheduling.offline import OfflinePlanning
 from tests.report.folders import AWKWARD, made_up_fleet, write_federated_run, write_run
 
@@ -208,3 +210,17 @@ def test_an_unsplit_client_is_shown_with_no_helper_on_both_pages(browser, show, 
     write_schedule(tmp_path / "plan.html", "fleet", fleet, OfflinePlanning(fleet, "auto", 5, None), None)
     assert "1 helper in use" in show(tmp_path / "plan.html")
     assert text(browser, "#devices").count("None: unsplit") == 1
+
+
+def test_the_verdict_has_the_interval_and_the_data_that_a_deadline_dropped(tmp_path, browser, show):
+    late = {"left_out": {"b": MISSED_DEADLINE}, "samples": {"a": 17}}
+    times = {"predicted_ms": 1000, "predicted_low_ms": 900, "predicted_high_ms": 1200}
+    folder = write_run(tmp_path, changes={2: times | {"measured_ms": 1100}, 3: times | late | {"measured_ms": 4000}})
+    record = folder.record(3)
+    record.left_out_samples = {"b": 83}
+    folder.round_file(3).write_bytes(msgspec.json.encode(record))
+    show(write_report(folder))
+    verdict = text(browser, "#verdict")
+    for words in ("900 ms to 1.20 s", "held in 1 of 2 rounds", "The deadline limits", "83% of the round's samples"):
+        assert words in verdict
+    assert browser.evaluate("document.querySelectorAll('.curves .band').length") == 2

@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean, median
 
 from msgspec.structs import replace
 
@@ -24,6 +25,12 @@ _SENDS = {
     "send3": ("gradient_bytes", 1),
     "send4": ("gradient_bytes", 0),
 }
+#: The last part of a round, which tells most about the next.
+_LATE_SHARE = 0.3
+#: A skewness takes at least so many tasks to show, and a larger one comes from one stalled task.
+_TASKS_FOR_SKEW, _MOST_SKEW = 12, 4.0
+#: Deviations below this are rounding.
+_EXACT_MS = 1e-3
 _LEAST_RATIO = 0.02
 #: A wider spread comes from one stalled task, and would stretch every predicted maximum.
 _MOST_JITTER = 0.5
@@ -111,7 +118,27 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
         ratios[device.name, kind, "fixed_ms"] = unexplained_ms / len(tally.pairs)
     if (jitter := _jitter(tasks.values())) is not None:
         ratios[device.name, "jitter"] = jitter
+    if (skew := _skew(tasks.values())) is not None:
+        ratios[device.name, "skew"] = 1 + skew  # Like a ratio, it is then positive.
     return ratios
+
+
+def late_slowdown(costs: Costs, spans: Sequence[Span]) -> float:
+    """How much longer tasks took in the last part of the round than the same tasks did in all of it."""
+    tasks: dict[tuple[str, str], list[Span]] = defaultdict(list)
+    shares = {name: dict(enumerate(workload.each())) for name, workload in costs.workloads.items()}
+    for span in _whole_batches(span for span in spans if span.kind in _TASKS):
+        if shares[span.client].get(span.batch) == shares[span.client].get(0):  # A short batch is no measure.
+            tasks[span.client, span.kind].append(span)
+    starts_ms = [span.start_ms for own in tasks.values() for span in own]
+    if not starts_ms:
+        return 1.0
+    late_ms = max(starts_ms) - _LATE_SHARE * (max(starts_ms) - min(starts_ms))
+    ratios = []
+    for own in tasks.values():
+        if mean_ms := fmean(span.end_ms - span.start_ms for span in own):
+            ratios += [(span.end_ms - span.start_ms) / mean_ms for span in own if span.start_ms >= late_ms]
+    return median(ratios) if ratios else 1.0
 
 
 def _whole_batches(spans: Iterable[Span]) -> list[Span]:
@@ -181,6 +208,19 @@ def _jitter(tallies: Iterable[_Tally]) -> float | None:
             squares += deviations * len(tally.pairs) / (len(tally.pairs) - 1)
             weight += sum((tally.ratio * profiled) ** 2 for _, profiled in tally.pairs)
     return min(_MOST_JITTER, math.sqrt(squares / weight)) if weight else None
+
+
+def _skew(tallies: Iterable[_Tally]) -> float | None:
+    """The skewness of the same deviations: 0 if they are symmetric, and more where a few tasks are very late."""
+    deviations = [
+        measured - tally.ratio * profiled
+        for tally in tallies
+        if len(tally.pairs) > 2
+        for measured, profiled in tally.pairs
+    ]
+    if len(deviations) < _TASKS_FOR_SKEW or not (variance := fmean(each**2 for each in deviations)) > _EXACT_MS**2:
+        return None
+    return min(_MOST_SKEW, max(0.0, fmean(each**3 for each in deviations) / math.pow(variance, 1.5)))
 
 
 def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[Key, float]:

@@ -17,6 +17,8 @@ from splitrt._types.round_plan import Choices
 _COMPUTING_ERROR, _ERROR_PER_JITTER = 0.06, 0.15
 #: The same for time that is spent on links.
 _LINK_ERROR = 0.015
+#: And if a codec decides the bytes. Its sizes were profiled on made-up data, and change as the model learns.
+_ENCODED_LINK_ERROR = 0.05
 #: Waking up and passing messages, which no profile holds. It matters only in the shortest rounds.
 _UNPROFILED_MS = 15.0
 #: The probe for how much of a round is computing: every device is slowed by this factor, for so many batches.
@@ -40,9 +42,6 @@ class Interval(NamedTuple):
     low_ms: float
     high_ms: float
 
-    def holds(self, measured_ms: float) -> bool:
-        return self.low_ms <= measured_ms <= self.high_ms
-
 
 class Uncertainty(NamedTuple):
     """What is known of a prediction's error before any round has shown it."""
@@ -65,7 +64,8 @@ def profile_error(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatc
         return _COMPUTING_ERROR
     computing = min(1.0, max(0.0, math.log(slowed_ms / round_ms, _PROBE_SLOWDOWN)))
     computing_error = _COMPUTING_ERROR + _ERROR_PER_JITTER * fmean(device.jitter for device in devices)
-    return computing * computing_error + (1 - computing) * _LINK_ERROR + math.log1p(_UNPROFILED_MS / round_ms)
+    link_error = fmean(_LINK_ERROR if each.codec == "none" else _ENCODED_LINK_ERROR for each in choices.values())
+    return computing * computing_error + (1 - computing) * link_error + math.log1p(_UNPROFILED_MS / round_ms)
 
 
 class _RecentMean:

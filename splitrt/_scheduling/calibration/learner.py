@@ -8,8 +8,9 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from splitrt._scheduling.calibration.evidence import Key, size_ratios, work_ratios
+from splitrt._scheduling.calibration.evidence import Key, late_slowdown, size_ratios, work_ratios
 from splitrt._scheduling.calibration.links import link_ratios, with_links
+from splitrt._scheduling.calibration.speeds import Speeds
 from splitrt._scheduling.calibration.trend import Trend
 from splitrt._scheduling.round.costs import MB, Costs, encoded_size
 from splitrt._scheduling.round.critical_path import begins_batch, critical_path, may_end_batch
@@ -22,7 +23,7 @@ D = TypeVar("D", bound=DeviceProfile)
 
 #: How far off a value is an outlier. A busy or warm processor wanders by less, and tends to stay where it went.
 _TOLERANCE = 0.35
-_TOLERANCES = {"jitter": 1.0, "latency": 0.5, "stretch": 0.12}
+_TOLERANCES = {"jitter": 1.0, "skew": 2.0, "latency": 0.5, "stretch": 0.12}
 #: A first install that takes this many times as long as predicted has paid for something that will not come again.
 _FIRST_CALL = 2.5
 #: Longer gaps in a device's first round are more likely a stall, as for an import, than the way that rounds go.
@@ -40,6 +41,7 @@ class Learner:
 
     def __init__(self) -> None:
         self._trends: dict[Key, Trend] = {}
+        self._speeds = Speeds(_TOLERANCE)
         self._seen: set[str] = set()
         self._seen_clients: set[str] = set()
         self._stretches = (Trend(_TOLERANCES["stretch"]), Trend(_TOLERANCES["stretch"]))
@@ -70,7 +72,11 @@ class Learner:
             if isinstance(device, HelperProfile):
                 own = _as_on_all_threads(own, device, plan)
             ratios |= work_ratios(costs, choices, device, own)
+        speeds = {str(key[0]): ratio for key, ratio in ratios.items() if key[1] == "speed"}
+        self._speeds.add(speeds, new, 1.0 if new else late_slowdown(costs, spans))
         for key, ratio in ratios.items():
+            if key[1] == "speed":
+                continue
             # Sizes are counted, not timed: they drift with training but have no noise to smooth.
             if key not in self._trends or key in sizes:
                 self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
@@ -96,12 +102,14 @@ class Learner:
     def adjust(self, fleet: FleetProfile) -> FleetProfile:
         """The fleet as the next round is expected to find it."""
         ratios = {key: trend.value for key, trend in self._trends.items()}
+        ratios |= {(name, "speed"): ratio for name, ratio in self._speeds.expected().items()}
         fleet = _corrected(fleet, ratios | self._for_newcomers(fleet, ratios))
         return _stretched(fleet, *(trend.value for trend in self._stretches))
 
     def forget(self, device: str) -> None:
         """For a device that has left or has been profiled again."""
         self._trends = {key: trend for key, trend in self._trends.items() if key[0] != device}
+        self._speeds.forget(device)
         self._seen.discard(device)
         self._seen_clients.discard(device)
 
@@ -217,6 +225,7 @@ def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
         collect_ms=fixed_ms("collect", device.collect_ms),
         codecs={name: cost.scaled(_factor(device, ratios, "codec", name)) for name, cost in device.codecs.items()},
         jitter=ratios.get((device.name, "jitter"), device.jitter),
+        skew=max(0.0, ratios[device.name, "skew"] - 1) if (device.name, "skew") in ratios else device.skew,
     )
 
 

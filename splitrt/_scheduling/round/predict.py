@@ -21,6 +21,8 @@ _LEAST_BATCHES = 40
 _BATCHES_FOR_JITTER = 600
 _MOST_PAIRS = 16
 _NOISE_LENGTH = 1009
+#: A log-normal this narrow is as good as symmetric.
+_LEAST_SPREAD = 1e-4
 
 
 def dispatch_by(costs: Costs, choices: Choices, rule: Rule) -> dict[str, Dispatch]:
@@ -53,11 +55,15 @@ def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) ->
 
 
 def noise(devices: list[DeviceProfile], seed: int, sign: int = 1) -> Noise:
-    """Log-normal factors with a mean of 1 and each device's jitter as their standard deviation."""
+    """Factors with a mean of 1, each device's jitter as their standard deviation, and its skew."""
     factors = {}
     for device, normals in zip(devices, _normals(seed, len(devices)), strict=True):
-        sigma = math.sqrt(math.log1p(device.jitter**2))
-        factors[device.name] = itertools.cycle(np.exp(sign * sigma * normals - sigma**2 / 2).tolist())
+        # A log-normal's skewness is 3v + v³, where v is its own spread. It is then moved and scaled to the jitter.
+        spread = device.jitter if device.skew is None else 2 * math.sinh(math.asinh(device.skew / 2) / 3)
+        spread = max(spread, _LEAST_SPREAD)
+        sigma = math.sqrt(math.log1p(spread**2))
+        deviations = np.expm1(sign * sigma * normals - sigma**2 / 2) / spread
+        factors[device.name] = itertools.cycle(np.maximum(0.0, 1 + device.jitter * deviations).tolist())
     return factors
 
 

@@ -1,14 +1,15 @@
 """The rounds here are played on a "true" fleet that differs from the profiled one."""
 
 import copy
+import itertools
 import random
 from statistics import fmean
 
 import msgspec
+import numpy as np
 import pytest
 
 from splitrt._scheduling.calibration.learner import Learner
-from splitrt._scheduling.calibration.trend import Trend
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.predict import noise
@@ -97,14 +98,47 @@ def test_one_slow_round_changes_neither_plan_nor_prediction():
     assert run.plan.choices == before.choices
 
 
-def test_a_device_that_slows_by_a_quarter_is_half_followed_at_once():
+def learned_slowdown(run, name):
+    before, after = (next(c for c in f.clients if c.name == name) for f in (run.fleet, run.learner.adjust(run.fleet)))
+    return sum(after.forward_ms) / sum(before.forward_ms)
+
+
+def test_a_device_that_slows_by_a_third_is_doubted_once_and_then_believed():
     fleet = rich_fleet(5, clients=3, jitter=0)
     run, warm = Run(fleet), copy.deepcopy(fleet)
-    slow_down(warm.clients[0], 1.25)
+    slow_down(warm.clients[0], 1.3)
     for true in (fleet, fleet, fleet, warm):
         run.round(true)
-    learned = run.learner.adjust(fleet).clients[0]
-    assert sum(learned.forward_ms) == pytest.approx(1.125 * sum(fleet.clients[0].forward_ms), rel=0.01)
+    assert 1.01 < learned_slowdown(run, "c0") < 1.1
+    run.round(warm)
+    assert (learned_slowdown(run, "c0"), learned_slowdown(run, "c1")) == pytest.approx((1.3, 1), rel=0.02)
+
+
+@pytest.mark.parametrize(("slowed", "expected"), [(slice(None), 1.5), (slice(1), 1.0)])
+def test_a_drift_of_all_devices_also_moves_one_that_sat_out_but_one_devices_own_does_not(slowed, expected):
+    fleet = rich_fleet(5, clients=4, jitter=0)
+    run = Run(fleet)
+    for _ in range(3):
+        run.round(fleet)
+    run.fleet = msgspec.structs.replace(fleet, clients=fleet.clients[:3])
+    true = copy.deepcopy(run.fleet)
+    for device in [*true.clients, *true.helpers][slowed]:
+        slow_down(device, 1.5)
+    for _ in range(2):
+        run.round(true)
+    run.fleet = fleet
+    assert learned_slowdown(run, "c3") == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("skew", [0.0, 2.0])
+def test_skewed_task_times_are_told_from_symmetric_ones(skew):
+    fleet = rich_fleet(3, clients=1, helpers=1, batches=150)
+    true = copy.deepcopy(fleet)
+    true.helpers[0].jitter, true.helpers[0].skew = 0.2, skew
+    factors = np.array(list(itertools.islice(noise(true.helpers, 0)["h0"], 1000)))
+    assert (factors.mean(), factors.std()) == pytest.approx((1, 0.2), abs=0.02)
+    assert np.mean(((factors - factors.mean()) / factors.std()) ** 3) == pytest.approx(skew, abs=0.5)
+    assert learned(fleet, true).adjust(fleet).helpers[0].skew == pytest.approx(skew, abs=0.8)
 
 
 def test_what_was_learned_holds_for_other_cuts_and_helpers():
@@ -232,23 +266,3 @@ def test_a_round_that_lost_a_client_still_teaches_about_the_others():
     del fleet.clients[2]
     learner.observe(fleet, plan, spans)
     assert learner.adjust(fleet).clients[0].forward_ms == pytest.approx(true.clients[0].forward_ms)
-
-
-@pytest.mark.parametrize(
-    ("values", "expected"),
-    [
-        ([1, 1, 1, 3], 1),
-        ([1, 1, 1, 3, 1, 3], 1),
-        ([1, 1, 1, 3, 0.3], 1),
-        ([1, 1, 1.05, 3], 1.02),
-        ([1, 1, 1, 3, 3], 3),
-        ([1, 1, 1, 2, 3], 3),
-        ([1, 1, 1, 1.1, 1.1], 1.1),
-        ([1.02, 0.98, 1.02, 0.98], 1),
-    ],
-)
-def test_a_trend_follows_two_values_but_not_one(values, expected):
-    trend = Trend(0.12)
-    for value in values:
-        trend.add(value)
-    assert trend.value == pytest.approx(expected, abs=0.01)
