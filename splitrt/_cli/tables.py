@@ -1,17 +1,20 @@
 """The tables that a run and `splitrt status` print."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from splitrt._cli.comparison import MethodResult
 from splitrt._cli.console import WrappingConsole
 from splitrt._cli.text import printable
 from splitrt._transport.calls import DeviceStatus
 from splitrt._types.round_plan import RoundPlan
 from splitrt._units import format_bytes, format_ms
+
+if TYPE_CHECKING:
+    from splitrt._cli.comparison import MethodResult
 
 
 def plain_console(*, stderr: bool = False) -> Console:
@@ -44,7 +47,7 @@ def plan_table(plan: RoundPlan, layer_names: Sequence[str]) -> Table:
     return table
 
 
-def comparison_table(results: Sequence[MethodResult], baseline: MethodResult) -> Table:
+def comparison_table(results: Sequence["MethodResult"], baseline: "MethodResult") -> Table:
     """Times and bytes are the means over the rounds."""
     table = Table("Method", "Round", "Predicted", "Speed-up", "Sent", "Test metric", box=None, pad_edge=False)
     for result in results:

@@ -160,5 +160,5 @@ def read_record(path: Path, kind: type[T]) -> T:
         raise InputError(f"{path} is missing. Give the folder that a run wrote with --out.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except (msgspec.DecodeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None
+    except (msgspec.DecodeError, ValueError, RecursionError, MemoryError) as error:
+        raise InputError(f"{path} is damaged ({str(error) or 'too large'}). Restore it from a copy.") from None
