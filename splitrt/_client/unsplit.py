@@ -104,12 +104,12 @@ class UnsplitTraining:
         with self._work("install"):
             self._batches = self._batches or self._data.training_batches(order.classes)
             self._model = _whole_model(context.skeleton, context, weights)
-            self._optimizer = context.optimizers.make(self._model.trained(), order.round)
+            self._optimizer = context.optimizers.make(self._model.trained(), order.round, order.placement.gain)
 
     def load(self, batch: int) -> None:
         assert self._batches
         with self._work("load", batch):
-            self._loaded = self._batches.get(self._order.round, batch)
+            self._loaded = self._batches.get(self._order.round, batch, self._order.placement.batches)
 
     def run(self, batch: int) -> tuple[float, int]:
         context = self._context
@@ -123,6 +123,7 @@ class UnsplitTraining:
 
     def finish(self) -> Send:
         with self._work("collect"):
+            self._optimizer.finish_round()
             blobs = [plain(tensor, name) for name, tensor in self._context.trained_state(self._model.state).items()]
         return Send(COORDINATOR, m.TrainedWeights(self._order.wave), blobs)
 
