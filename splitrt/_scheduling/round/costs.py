@@ -26,6 +26,7 @@ from splitrt._types.profiles import (
     RoundProfile,
 )
 from splitrt._types.round_plan import Choice, Choices, unsplit_choice
+from splitrt._types.shared_steps import ADDING_SHARE
 
 #: A float, or an array with one entry for each pair of cuts.
 Value = Any
@@ -33,10 +34,10 @@ Held = Mapping[str, Collection[int]]
 
 MB = 1e6
 _FREE_CODEC = CodecCost(0.0, 0.0)
-#: Assumed, not measured: reading a layer's weights once costs this share of an optimizer step, which passes over that
-#: much memory several times.
-_REREAD_SHARE = 0.3
-#: And calling a layer once more costs this share of what a task costs as such.
+#: Each further piece reads and rearranges a layer's weights again, which costs this many optimizer steps. It is what
+#: VGG-19's convolutions took, and is assumed for other layers.
+_REREAD_SHARE = 1.4
+#: And calling a layer once more is assumed to cost this share of what a task costs as such.
 _CALL_SHARE = 0.5
 
 
@@ -85,6 +86,10 @@ class ClientTiming(NamedTuple):
     t4_deferrable_ms: Value = 0.0
     #: Batches may go in micro-batches, so tasks and transfers need not take turns.
     overlapped: bool = False
+    #: The next batch goes forward while this one goes backward.
+    stale: bool = False
+    #: In place of a step of its own, the helper adds the client's gradient to that of a shared step.
+    shares_part2: bool = False
 
     def send_ms(self, number: int, batches: float = 1, shares: float = 1.0) -> Value:
         path = self.up if number % 2 else self.down
@@ -102,6 +107,8 @@ class ClientTiming(NamedTuple):
         # A T4 that must give the norm defers nothing.
         always_gives_norm = self.steps_wait_for_t5 and self.steps_per_batch == 1
         t4_deferred_ms = 0.0 if always_gives_norm else shares * self.t4_deferrable_ms
+        if self.stale:
+            return self._stale_cycle_ms(own_ms, t4_deferred_ms, batches, shares)
         if self.overlapped:
             # Nothing goes backward before the loss, which waits for the last piece.
             sends_ms = [self.send_ms(number, batches, shares) for number in (1, 2, 3, 4)]
@@ -114,9 +121,19 @@ class ClientTiming(NamedTuple):
         t4_ms = np.maximum(self.away_ms(4, batches, shares) - t4_deferred_ms, t3_deferred_ms + step_ms)
         return own_ms - t3_deferred_ms + self.away_ms(2, batches, shares) + t4_ms
 
+    def _stale_cycle_ms(self, own_ms: Value, t4_deferred_ms: Value, batches: float, shares: float) -> Value:
+        """Between two T3s lie both the way back of one batch and the way out of the next. It is a lower bound."""
+        t1_ms, t2_ms, t3_ms, t4_ms, t5_ms = (task.total_ms(batches, shares) for task in self.tasks)
+        sends_ms = [self.send_ms(number, batches, shares) for number in (1, 2, 3, 4)]
+        if self.overlapped:
+            return _longest(own_ms, t2_ms + t4_ms - t4_deferred_ms, *sends_ms)
+        out_ms = t1_ms + sends_ms[0] + t2_ms + sends_ms[1] + t3_ms
+        back_ms = t3_ms - shares * self.t3_deferrable_ms + sends_ms[2] + t4_ms - t4_deferred_ms + sends_ms[3] + t5_ms
+        return _longest(own_ms, out_ms, back_ms)
+
     def late_step_ms(self, batches: float, shares: float) -> Value:
         """The least that T2s wait for the step of part-2 before them, which waited for the norm."""
-        if not self.steps_wait_for_t5:
+        if not self.steps_wait_for_t5 or self.shares_part2:
             return 0.0
         steps = max(0.0, batches * self.steps_per_batch - 1)
         stepping_ms = steps * (self.up.latency_ms + self.part2_step_ms)
@@ -131,7 +148,7 @@ class ClientTiming(NamedTuple):
     @property
     def helper_step_ms(self) -> Value:
         """What stepping costs the helper in an average batch."""
-        return self.steps_per_batch * self.part2_step_ms
+        return self.steps_per_batch * self.part2_step_ms * (ADDING_SHARE if self.shares_part2 else 1.0)
 
     def chain(self) -> Chain:
         t1, t2, t3, t4, t5 = (task.total_ms() for task in (*self.tasks[:4], self._t5_with_steps()))
@@ -419,6 +436,8 @@ class Costs:
             t3_deferrable_ms=self.round.pipeline * own.deferrable.last(b),
             t4_deferrable_ms=self.round.pipeline * back_b * other.deferrable.middle(a, b),
             overlapped=self._overlapped,
+            stale=self.round.stale,
+            shares_part2=self.round.shares_part2,
         )
 
     def _unsplit_timing(self, client_name: str) -> ClientTiming:
