@@ -19,6 +19,7 @@ from splitrt._partition.packing import UnpackableError, layout_tensor, layout_te
 from splitrt._partition.slots import Slots, State
 from splitrt._patches.modes import is_cpu_autocast_on
 from splitrt._patches.placement import OnDevice
+from splitrt._patches.tensors import parameter_like
 from splitrt._types.outline import LayerOutline, Outline
 
 #: Odd multipliers that spread a batch's seed and a layer's number over 64 bits, as in SplitMix64.
@@ -28,12 +29,13 @@ _SEED_MIXER, _LAYER_MIXER = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9
 class SharedState:
     """What the parts that were made together have in common: their tensors, and the batch under way."""
 
-    def __init__(self, device: torch.device, draws: Draws | None = None) -> None:
+    def __init__(self, device: torch.device, draws: Draws | None = None, flight: BatchInFlight | None = None) -> None:
         self.device, self.draws = device, draws or Draws()
         self.tensors: State = {}
-        self.flight = BatchInFlight(device)
-        # A suspended step is never collected by itself, and would keep its activations for ever.
-        weakref.finalize(self, self.flight.end).atexit = False
+        self.flight = flight or BatchInFlight(device)
+        if flight is None:
+            # A suspended step is never collected by itself, and would keep its activations for ever.
+            weakref.finalize(self, self.flight.end).atexit = False
 
 
 class Part:
@@ -60,6 +62,24 @@ class Part:
     def section(self, start: int, stop: int) -> "Part":
         """Some of this part's layers, with the very same tensors."""
         return Part(self._outline, self._layers, self._slots, self._copy, start, stop)
+
+    def snapshot(self) -> "Part":
+        """This part with a copy of its trained parameters, so that a backward pass can follow their next step."""
+        copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
+        copy.tensors = self._copy.tensors | {
+            name: parameter_like(held, held.detach().clone(), requires_grad=True)
+            for name, held in self.trained().items()
+        }
+        return Part(self._outline, self._layers, self._slots, copy, self.start, self.stop)
+
+    def take_buffers(self, snapshot: "Part") -> None:
+        """A module may have assigned new tensors while the snapshot ran."""
+        self._copy.tensors.update({name: snapshot.tensors[name] for name in self._assignable})
+
+    def take_gradients(self, snapshot: "Part") -> None:
+        for own, copied in zip(self.trained().values(), snapshot.trained().values(), strict=True):
+            if copied.grad is not None:
+                own.grad = copied.grad if own.grad is None else own.grad + copied.grad
 
     @property
     def state(self) -> State:
