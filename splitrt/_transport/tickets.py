@@ -31,13 +31,14 @@ def write_ticket(path: Path, ticket: Ticket) -> None:
 
 
 def read_ticket(path: Path, role: Role | None = None) -> Ticket:
-    fix = f"Copy the {role or 'device'}'s ticket from the coordinator's run folder."
+    fix = f"Copy the {role or 'device'}'s ticket from the coordinator's run folder, or from its --keys."
     if not path.is_file():
         raise InputError(f"{path}: there is no such ticket. {fix}")
     try:
         raw = read_json(path)
         version = raw.get("format") if isinstance(raw, dict) else None
-        ticket = None if isinstance(version, int) and version > TICKET_FORMAT else msgspec.convert(raw, Ticket)
+        is_newer = isinstance(version, int | float) and version > TICKET_FORMAT
+        ticket = None if is_newer else msgspec.convert(raw, Ticket, strict=False)  # A tool may save 1 as 1.0.
     except (InputError, msgspec.ValidationError):
         # The parser's own message could quote the secret key.
         raise InputError(f"{path} is not a whole splitrt ticket. {fix}") from None
