@@ -1,10 +1,16 @@
 """`splitrt coordinator`: a run whose devices the user starts."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from splitrt._cli.options import Advertise, JobFile, Out, Resume, Settings
+
+Keys = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Keep the coordinator's identity and the tickets here, for run after run."),
+]
 
 
 def coordinator(
@@ -16,11 +22,13 @@ def coordinator(
     out: Out = None,
     resume: Resume = False,
     settings: Settings = None,
+    keys: Keys = None,
 ) -> None:
     """Write the tickets, wait for the job's devices, and train."""
     from splitrt._cli.display import Display
     from splitrt._job.load import load_job
     from splitrt._launch.preflight import check_before_torch
+    from splitrt._runs.keyring import check_keys, choose_keys
     from splitrt._runs.places import choose_folder
     from splitrt._transport.addresses import parse_address
 
@@ -29,8 +37,11 @@ def coordinator(
     public = [parse_address(text, "--advertise") for text in advertise or ()]
     folder = choose_folder(loaded.file, out, resume)
     check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
+    keys = choose_keys(keys, folder, resume)
+    if keys:
+        check_keys(keys)
 
     from splitrt._launch.run import run_and_report
 
     with Display(loaded, join_commands=True) as display:
-        run_and_report(loaded, folder, display, resume=resume, listen=address, advertise=public)
+        run_and_report(loaded, folder, display, resume=resume, listen=address, advertise=public, keys=keys)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from splitrt._cli.coordinator import Keys
 from splitrt._cli.options import JobFile, Out, Resume, Settings
 
 
@@ -16,23 +17,26 @@ def launch(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print what would be done, and contact no host.")] = False,
     install: Annotated[bool, typer.Option("--install", help="First install this splitrt on every host.")] = False,
     settings: Settings = None,
+    keys: Keys = None,
 ) -> None:
     """Start the job's devices on other machines over SSH, coordinate them from here, and gather their logs."""
     from splitrt._cli.display import Display
-    from splitrt._cli.text import printable
+    from splitrt._cli.text import say
     from splitrt._job.load import load_job
     from splitrt._launch import remote
     from splitrt._launch.dry_run import describe_launch
     from splitrt._launch.hosts import load_hosts
     from splitrt._launch.preflight import check_before_torch
+    from splitrt._runs.keyring import choose_keys
     from splitrt._runs.places import choose_folder
 
     loaded = load_job(job, settings or ())
     placed = load_hosts(hosts, loaded)
     folder = choose_folder(loaded.file, out, resume)
+    keys = choose_keys(keys, folder, resume)
     if dry_run:
-        typer.echo(printable("\n".join(describe_launch(loaded, placed, folder, install=install))))
+        say("\n".join(describe_launch(loaded, placed, folder, install=install, keys=keys)))
         return
     check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
     with Display(loaded) as display:
-        remote.launch(loaded, placed, folder, display, resume=resume, install=install)
+        remote.launch(loaded, placed, folder, display, resume=resume, install=install, keys=keys)

@@ -141,8 +141,6 @@ class Membership:
         if not self._partitioning.is_cut:
             self._give_up_on_standing()
 
-    dismiss_revoked = tick
-
     def _give_up_on_standing(self) -> None:
         """Nobody will start such a device again, and going on without it would be another experiment."""
         failed = {name: self.failures[name] for name in sorted(self._due_back_s) if name in self.failures}

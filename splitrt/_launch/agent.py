@@ -1,4 +1,4 @@
-"""The launcher's agent on a host. It checks the machine, starts the devices, and passes on what they print.
+"""The launcher's agent on a host. It checks the machine, updates or starts devices, and passes on what they print.
 
 Its requests come on standard input, so no ticket, name or path is ever on a command line. When standard input closes,
 as it also does if the launcher is killed, the agent kills the devices and removes what it was sent.
@@ -30,17 +30,24 @@ from splitrt._launch.agent_messages import (
     CheckHost,
     DeviceGone,
     DeviceOutput,
+    FindStanding,
     FromAgent,
     HostChecked,
+    StandingFound,
+    StandingUpdated,
     StartDevices,
     ToAgent,
+    UpdateStanding,
 )
+from splitrt._launch.code_update import update_code
 from splitrt._launch.spawner import DeviceEnded, DeviceToStart
+from splitrt._launch.standing_records import find_standing, restart
 from splitrt._transport.tickets import read_ticket
 from splitrt._version import __version__
 
 _ENDINGS = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
 _REACH_S = 20.0
+_RESTART_S = 60.0
 #: How often the devices' output is passed on.
 _OUTPUT_EVERY_S = 0.5
 _READ_BYTES = 1 << 16
@@ -53,16 +60,35 @@ def main() -> None:
     requests: queue.Queue[ToAgent] = queue.Queue()
     threading.Thread(target=_read_requests, args=(requests,), daemon=True).start()
     _report(AgentHello(__version__, AGENT_FORMAT))
-    check = requests.get()
-    assert isinstance(check, CheckHost)
-    _report(HostChecked(check_machine(check.devices, check.data_paths)))
-    start = requests.get()
-    assert isinstance(start, StartDevices)
+    while not isinstance(request := requests.get(), StartDevices):
+        _report(_answer(request))
     with tempfile.TemporaryDirectory(prefix="splitrt-") as folder:  # Only its owner can enter it.
         try:
-            _serve(_unpack(start, Path(folder)))
+            _serve(_unpack(request, Path(folder)))
         finally:
             _ignore_endings()
+
+
+def _answer(request: FindStanding | CheckHost | UpdateStanding) -> FromAgent:
+    if isinstance(request, FindStanding):
+        return StandingFound(list(find_standing(request.coordinator_key).values()))
+    if isinstance(request, CheckHost):
+        return HostChecked(check_machine(request.devices, request.data_paths))
+    return _update_standing(request)
+
+
+def _update_standing(request: UpdateStanding) -> StandingUpdated:
+    changes = []
+    for folder in sorted({device.code for device in request.devices if device.code}):
+        try:
+            changes += filter(None, [update_code(Path(folder), request.files)])
+        except OSError as error:
+            return StandingUpdated(
+                changes, f"{folder} cannot be updated: {error}. Mend that, or copy the code by hand."
+            )
+    if request.restart and not restart(find_standing(request.devices[0].coordinator_key), _RESTART_S):
+        return StandingUpdated(changes, "its standing devices did not restart to load the new splitrt. Restart them.")
+    return StandingUpdated(changes)
 
 
 def _read_requests(requests: "queue.Queue[ToAgent]") -> None:

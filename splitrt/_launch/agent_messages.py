@@ -4,20 +4,36 @@ from msgspec import Struct
 
 from splitrt._doctor.machine import Checkup
 from splitrt._launch.hosts import HostedDevice
+from splitrt._launch.standing_records import StandingDevice
 
 #: Begins each of the agent's lines, which tells them from whatever a login script prints.
 MARK = b"\x1esplitrt "
 
 
+class FindStanding(Struct, tag=True):
+    """Asks for the host's devices that run with --stay, and wait for this coordinator."""
+
+    coordinator_key: str
+
+
+class UpdateStanding(Struct, tag=True):
+    """Once every host has been checked: write the job's files into the --code folders of these devices."""
+
+    devices: list[StandingDevice]
+    files: dict[str, bytes]
+    #: splitrt was installed anew, so they must start again to load it.
+    restart: bool
+
+
 class CheckHost(Struct, tag=True):
-    """The launcher's first request: the arguments of `check_machine`."""
+    """The arguments of `check_machine`."""
 
     devices: list[str]
     data_paths: list[str]
 
 
 class StartDevices(Struct, tag=True):
-    """The launcher's second request, once every host has been checked."""
+    """The launcher's last request."""
 
     devices: list[HostedDevice]
     #: By device.
@@ -33,6 +49,20 @@ class AgentHello(Struct, tag="Hello"):
     version: str
     #: A checkout changes while its version number does not, so these messages have a number of their own.
     format: int = 1
+
+
+class StandingFound(Struct, tag=True):
+    """The answer to `FindStanding`."""
+
+    devices: list[StandingDevice]
+
+
+class StandingUpdated(Struct, tag=True):
+    """The answer to `UpdateStanding`."""
+
+    #: What was written, for each folder that was not up to date.
+    changes: list[str]
+    failure: str | None = None
 
 
 class HostChecked(Struct, tag=True):
@@ -56,6 +86,6 @@ class DeviceGone(Struct, tag=True):
 
 
 #: Raise this whenever a message above changes.
-AGENT_FORMAT = 2
-ToAgent = CheckHost | StartDevices
-FromAgent = AgentHello | HostChecked | DeviceOutput | DeviceGone
+AGENT_FORMAT = 3
+ToAgent = FindStanding | CheckHost | UpdateStanding | StartDevices
+FromAgent = AgentHello | StandingFound | HostChecked | StandingUpdated | DeviceOutput | DeviceGone

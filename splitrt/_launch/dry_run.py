@@ -14,7 +14,7 @@ from splitrt._units import format_bytes
 from splitrt._version import __version__
 
 
-def describe_launch(job: Job, hosts: Hosts, out: Path, *, install: bool) -> Iterator[str]:
+def describe_launch(job: Job, hosts: Hosts, out: Path, *, install: bool, keys: Path | None = None) -> Iterator[str]:
     files = files_to_copy(job, hosts.files)
     _, hosts = spread_over_gpus(job, hosts, {})
     yield "A dry run: no host is contacted, and nothing is written."
@@ -24,6 +24,8 @@ def describe_launch(job: Job, hosts: Hosts, out: Path, *, install: bool) -> Iter
             packages = [f"splitrt {__version__}", *packages_to_install(job), *hosts.packages]
             yield f"  install  {', '.join(packages)} for {host.python}, keeping any torch that is there"
         yield f"  run      {shlex.join(command_for(host, AGENT, hosts.ssh_config))}"
+        if keys:
+            yield f"  find     the standing devices of {keys}: their code is updated, and only the others are started"
         yield "  check    the version, Python, torch, GPUs, CURVE, memory and data"
         yield f"  copy     {', '.join(['the ticket', *files])} to a private folder, removed at the end"
         for hosted in devices:

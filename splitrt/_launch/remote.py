@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import shlex
 import threading
 import time
 from collections.abc import Iterable, Sequence
@@ -9,9 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from splitrt._coordinator.watcher import Watcher
 from splitrt._doctor.machine import Checkup
-from splitrt._errors import RunError
+from splitrt._errors import InputError, RunError
 from splitrt._job.settings import Job
 from splitrt._launch.agent_messages import (
     AGENT_FORMAT,
@@ -19,17 +22,23 @@ from splitrt._launch.agent_messages import (
     CheckHost,
     DeviceGone,
     DeviceOutput,
+    FindStanding,
     HostChecked,
+    StandingFound,
+    StandingUpdated,
     StartDevices,
+    UpdateStanding,
 )
 from splitrt._launch.gpus import devices_to_check, spread_over_gpus
 from splitrt._launch.hosts import DEFAULT_PYTHON, LOCAL, Host, HostedDevice, Hosts
 from splitrt._launch.job_code import files_to_copy, packages_to_allow, packages_to_install
 from splitrt._launch.ssh import RemoteProgram
+from splitrt._launch.standing_records import StandingDevice
 from splitrt._launch.wheel import WHEEL_NAME, device_wheel
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import ticket_for
+from splitrt._runs.keyring import Keyring, holding_keys, stored_keyring, ticket_for
 from splitrt._version import __version__
+from splitrt._words import some
 
 if TYPE_CHECKING:
     from splitrt._transport.inbox import Inbox
@@ -47,16 +56,21 @@ _GRACE_S, _CLEAN_UP_S = 5.0, 15.0
 _HANG_UP_S = 1.0
 
 
-def launch(job: Job, hosts: Hosts, out: Path, watcher: Watcher, *, resume: bool, install: bool) -> None:
-    """Coordinate the job here, with its devices on their hosts."""
+def launch(
+    job: Job, hosts: Hosts, out: Path, watcher: Watcher, *, resume: bool, install: bool, keys: Path | None = None
+) -> None:
+    """Coordinate the job here, with its devices on their hosts. Those that stand by for `keys` get only its code."""
     with contextlib.closing(RemoteDevices(job, hosts, watcher)) as devices:
-        job = devices.prepare(install=install, tolerant=resume or job.fleet.join_wait_s is not None)
+        # Held from the start, so that no code is replaced under another run of this fleet.
+        with holding_keys(keys) if keys else contextlib.nullcontext():
+            fleet = stored_keyring(keys) if keys else None
+            job = devices.prepare(install=install, tolerant=resume or job.fleet.join_wait_s is not None, fleet=fleet)
 
         from splitrt._launch.run import run_and_report
 
-        run_and_report(
-            job, out, watcher, resume=resume, listen=hosts.listen, advertise=hosts.advertise, starter=devices
-        )
+        starter = devices if devices.has_any_to_start() else None
+        listen, advertise = hosts.listen, hosts.advertise
+        run_and_report(job, out, watcher, resume=resume, listen=listen, advertise=advertise, starter=starter, keys=keys)
 
 
 class RemoteDevices:
@@ -74,13 +88,17 @@ class RemoteDevices:
         self._programs: list[RemoteProgram] = []
         self._agents: dict[Host, RemoteProgram] = {}
         self._unfit: dict[Host, str] = {}
+        #: By host, and by the names that they have in the hosts file.
+        self._standing: dict[Host, dict[str, StandingDevice]] = {}
         self._started = self._closed = False
 
-    def prepare(self, *, install: bool, tolerant: bool) -> Job:
+    def prepare(self, *, install: bool, tolerant: bool, fleet: Keyring | None) -> Job:
         """Check all hosts at once, and give the job as it will run. If `tolerant`, it runs without the unfit ones."""
         placed = self._hosts.by_host()
+        if fleet:
+            _refuse_revoked(self._hosts.devices, fleet)
         self._watcher.note(f"{'Installing on and checking' if install else 'Checking'} {_count(placed)}.")
-        prepare = functools.partial(self._prepare_host, device_wheel() if install else None)
+        prepare = functools.partial(self._prepare_host, device_wheel() if install else None, fleet)
         gpus: dict[Host, list[int]] = {}
         for host, result in zip(placed, self._pool.map(prepare, placed, placed.values()), strict=True):
             if isinstance(result, str):
@@ -95,8 +113,12 @@ class RemoteDevices:
             raise RunError("\n".join([f"Nothing was started, because of {_count(problems)}:", *problems]))
         if problems:
             self._watcher.warn("\n".join([f"Going on without {_count(problems)}:", *problems]))
+        self._hand_over_to_standing(restart=install)
         self._job, self._hosts = spread_over_gpus(self._job, self._hosts, gpus)
         return self._job
+
+    def has_any_to_start(self) -> bool:
+        return bool(self._hosts.devices)
 
     def start(self, folder: RunFolder, inbox: "Inbox") -> None:
         self._started = True
@@ -128,7 +150,43 @@ class RemoteDevices:
             self._programs.append(RemoteProgram(host, arguments, self._hosts.ssh_config))
             return self._programs[-1]
 
-    def _prepare_host(self, wheel: bytes | None, host: Host, devices: list[HostedDevice]) -> Checkup | str:
+    def _hand_over_to_standing(self, *, restart: bool) -> None:
+        """Give the standing devices the job's code, and take them off the list of those to start."""
+        standing = {name: device for found in self._standing.values() for name, device in found.items()}
+        to_start = [device for device in self._hosts.devices if device.name not in standing]
+        for name, device in standing.items():
+            if device.name is None and any(other.role == device.role for other in to_start):
+                raise InputError(
+                    f"The standing {device.role} on the host of {name} has no name, and could take that of a device "
+                    f"that is started now. Start it with --name {shlex.quote(name)}."
+                )
+        if standing:
+            self._watcher.note(f"Standing by already: {some(sorted(standing))}.")
+        hosts = [host for host, found in self._standing.items() if found and host not in self._unfit]
+        update = functools.partial(self._update_standing, restart)
+        failures = []
+        for host, result in zip(hosts, self._pool.map(update, hosts), strict=True):
+            for change in result.changes:
+                self._watcher.note(f"{host.destination}: updated {change}.")
+            if result.failure:
+                failures.append(f"  {host.destination}: {result.failure}")
+        if failures:
+            raise RunError("\n".join([f"Nothing was started, because of {_count(failures)}:", *failures]))
+        self._hosts = replace(self._hosts, devices=to_start)
+        for host in self._agents.keys() - self._hosts.by_host().keys():
+            self._agents[host].hang_up()
+
+    def _update_standing(self, restart: bool, host: Host) -> StandingUpdated:
+        agent, devices = self._agents[host], list(self._standing[host].values())
+        agent.send(UpdateStanding(devices, self._files, restart and host.destination != LOCAL))
+        result = next(agent.reports(), None)
+        if isinstance(result, StandingUpdated):
+            return result
+        return StandingUpdated([], agent.failure() or "it ended while its code was updated.")
+
+    def _prepare_host(
+        self, wheel: bytes | None, fleet: Keyring | None, host: Host, devices: list[HostedDevice]
+    ) -> Checkup | str:
         """What its checks found, or why it cannot take part."""
         if wheel and host.destination != LOCAL:
             failure = self._install(host, wheel)
@@ -147,6 +205,15 @@ class RemoteDevices:
             return f"it has another build of splitrt {__version__}. Add --install."
         with self._lock:
             self._agents = self._agents | {host: agent}
+        if fleet:
+            agent.send(FindStanding(fleet.coordinator.public))
+            if not isinstance(found := next(agent.reports(), None), StandingFound):
+                return agent.failure() or "it ended during its checks."
+            self._standing[host] = _match(devices, found.devices)
+            devices = [each for each in devices if each.name not in self._standing[host]]
+        return self._check_host(agent, devices) if devices else Checkup([], [])
+
+    def _check_host(self, agent: RemoteProgram, devices: list[HostedDevice]) -> Checkup | str:
         data_paths = {each.data for each in devices if each.data}
         if self._job.data.args.get("download"):
             data_paths = set()  # They need not exist yet.
@@ -194,6 +261,26 @@ class RemoteDevices:
             cause = f"{type(error).__name__}: {error}"
         for name in list(running):
             gone(name, cause or "its process was ended")
+
+
+def _match(placed: list[HostedDevice], found: list[StandingDevice]) -> dict[str, StandingDevice]:
+    """Which of a host's devices stand by. One that has no name stands for the first of its role that is left."""
+    matched: dict[str, StandingDevice] = {}
+    for device in sorted(found, key=lambda each: each.name is None):
+        free = [each.name for each in placed if each.role == device.role and each.name not in matched]
+        if name := next((name for name in free if device.name in (None, name)), None):
+            matched[name] = device
+    return matched
+
+
+def _refuse_revoked(devices: list[HostedDevice], fleet: Keyring) -> None:
+    """They would be handed the shared ticket, which would undo the revoking."""
+    for device in devices:
+        if device.name in fleet.revoked:
+            raise InputError(
+                f"The ticket of {device.name} was revoked. Take it out of the job and the hosts file, or let it back "
+                f"in with `splitrt ticket DIR --{device.role} {shlex.quote(device.name)}`."
+            )
 
 
 def _wait_for(programs: Iterable[RemoteProgram], timeout_s: float) -> None:
