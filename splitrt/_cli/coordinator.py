@@ -35,11 +35,11 @@ def coordinator(
     loaded = load_job(job, settings or ())
     address = None if listen is None else parse_address(listen, "--listen")
     public = [parse_address(text, "--advertise") for text in advertise or ()]
+    if keys:
+        check_keys(keys)
     folder = choose_folder(loaded.file, out, resume)
     check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
     keys = choose_keys(keys, folder, resume)
-    if keys:
-        check_keys(keys)
 
     from splitrt._launch.run import run_and_report
 

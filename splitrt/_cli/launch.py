@@ -27,12 +27,14 @@ def launch(
     from splitrt._launch.dry_run import describe_launch
     from splitrt._launch.hosts import load_hosts
     from splitrt._launch.preflight import check_before_torch
-    from splitrt._runs.keyring import choose_keys
+    from splitrt._runs.keyring import check_keys, choose_keys
     from splitrt._runs.places import choose_folder
 
     loaded = load_job(job, settings or ())
     placed = load_hosts(hosts, loaded)
-    folder = choose_folder(loaded.file, out, resume)
+    if keys and not dry_run:
+        check_keys(keys)
+    folder = choose_folder(loaded.file, out, resume, reserve=not dry_run)
     keys = choose_keys(keys, folder, resume)
     if dry_run:
         say("\n".join(describe_launch(loaded, placed, folder, install=install, keys=keys)))
