@@ -45,6 +45,10 @@ class PartWithShortcut(Part):
         assert (start, stop) == (self.start, self.stop), "a shortcut takes whole batches"
         return self
 
+    def snapshot(self) -> Part:
+        """It trains nothing, so no step can come between its two passes."""
+        return self
+
     def __call__(self, values: Any, seed: int | None, after_layer: Callable[[list[Any]], None] | None = None) -> Any:
         try:
             with self._watching_entry():

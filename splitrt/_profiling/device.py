@@ -95,7 +95,7 @@ def profile_device(
     shapes = [(spec.shape, spec.dtype) for _, spec in tensor_specs(outline.example.batch)]
     model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, skeleton.model.keep_eval, shapes, train.step
     step = repr(train.optimizer), train.accumulate > 1, train.proximal_mu, train.clip_grad_norm, train.clip_grad_value
-    computing = train.loss, train.mixed_precision, plan.kernels, plan.pipeline, kernels.used
+    computing = train.loss, train.mixed_precision, train.cpu_bfloat16, plan.kernels, plan.pipeline, kernels.used
     path = cache_path(device, (role, tight, clock.identity, model, train.batch_size, step, computing, extent))
     cached = read_cached(path, _CachedProfile)
     if (

@@ -100,7 +100,7 @@ class Objective:
 
     def autocast(self, device: torch.device) -> AbstractContextManager[Any]:
         """What forward passes and the loss run under. bfloat16 has float32's range, so the loss needs no scaling."""
-        return autocast(device, self.train.mixed_precision)
+        return autocast(device, self.train.mixed_precision, on_cpus=self.train.cpu_bfloat16)
 
 
 def is_lightning(module: nn.Module) -> bool:

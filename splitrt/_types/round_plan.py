@@ -17,7 +17,8 @@ class Choice(NamedTuple):
 
     #: (a, b): the client keeps `layers[:a]` and `layers[b:]`, and its helper runs those between.
     cuts: Cuts
-    #: How its tensors are encoded on the wire, by the name that `wire.codec` takes.
+    #: How its tensors are encoded on the wire, by the name that `wire.codec` takes. Under "lossy", the name of a
+    #: `CodecChoice`.
     codec: str
     helper: str
     #: The number of pieces in which each batch passes the layers that treat samples independently.
@@ -29,8 +30,9 @@ class Choice(NamedTuple):
         return not self.helper
 
 
-def unsplit_choice(layers: int) -> Choice:
-    return Choice((layers, layers), "none", "")
+def unsplit_choice(layers: int, codec: str = "none") -> Choice:
+    """Nothing crosses a cut, so all that `codec` can say is that the frozen weights are rounded."""
+    return Choice((layers, layers), codec, "")
 
 
 #: By client.
@@ -77,7 +79,8 @@ class RoundPlan(Struct, kw_only=True):
         choices = {}
         for client, cuts in self.cuts.items():
             helper, pieces = self.assignment[client], self.micro_batches.get(client, 1)
+            codec = self.codecs[client]
             choices[client] = (
-                Choice(cuts, self.codecs[client], helper, pieces) if cuts and helper else unsplit_choice(self.layers)
+                Choice(cuts, codec, helper, pieces) if cuts and helper else unsplit_choice(self.layers, codec)
             )
         return choices

@@ -3,6 +3,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from splitrt._errors import InputError
+from splitrt._hardware import precision
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
 from splitrt._training.metrics import Metrics
@@ -81,3 +82,23 @@ def test_the_users_functions_are_called_and_their_faults_located(tmp_path):
         evaluate(SCORES, SCORES, tmp_path, loss="goals.py:gap")
     with pytest.raises(InputError, match=r"goals\.py, line 2"):
         evaluate(SCORES, LABELS, tmp_path, loss="goals.py:gap")
+
+
+@pytest.mark.parametrize(
+    ("cpu_info", "has_it"),
+    [
+        ("flags : avx2 avx512_bf16\n", True),
+        ("Features : fp asimd bf16\n", True),
+        ("flags : avx2 avx512f\n", False),
+        ("Features : fp bf16\nFeatures : fp\n", False),
+    ],
+)
+def test_only_cpu_bfloat16_and_only_with_the_instructions_changes_a_cpus_precision(
+    tmp_path, monkeypatch, cpu_info, has_it
+):
+    (tmp_path / "cpuinfo").write_text(cpu_info)
+    monkeypatch.setattr(precision, "_CPU_INFO", tmp_path / "cpuinfo")
+    monkeypatch.setattr(precision, "cpu_has_bfloat16", precision.cpu_has_bfloat16.__wrapped__)
+    for setting, expected in (("cpu_bfloat16", has_it), ("mixed_precision", False)):
+        with objective(**{setting: True}).autocast(torch.device("cpu")):
+            assert ((torch.ones(2, 2) @ torch.ones(2, 2)).dtype == torch.bfloat16) == expected

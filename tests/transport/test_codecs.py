@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._transport.envelope import seal, unseal
+from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Activations
 from splitrt.codecs import _wire as codecs
 
@@ -45,7 +46,7 @@ def test_lossless_codecs_keep_every_bit(shape, dtype, zeros, codec, transposed):
     assert (result.dtype, result.shape, bits(result)) == (tensor.dtype, tensor.shape, bits(tensor))
 
 
-@pytest.mark.parametrize("codec", ["packed", "fp16", "int8"])
+@pytest.mark.parametrize("codec", ["packed", "fp16", "int8", "int4"])
 def test_masks_and_integers_stay_exact_under_every_codec(codec):
     special = torch.tensor([0.0, -0.0, float("nan"), float("-inf"), torch.finfo().min, 1e-45, 0.3])
     for tensor in (special, torch.arange(1000), torch.tensor([0.0, torch.finfo().min])):
@@ -115,3 +116,40 @@ def test_what_arrives_is_placed_on_the_device():
     assert (received.device, gradient.device) == (meta, meta)
     assert received.is_leaf
     assert received.requires_grad
+
+
+@pytest.mark.parametrize(("rectified", "top"), [(False, 7), (True, 15)])
+@pytest.mark.parametrize("shape", [(3, 4, 8, 8), (3, 4, 5, 5)])
+def test_int4_is_off_by_at_most_half_a_step_of_each_sample_and_channel(shape, rectified, top):
+    tensor = noise(*shape) * torch.tensor([1e-6, 1e-2, 1.0, 1e4]).view(1, 4, 1, 1) * noise(3, 1, 1, 1).exp()
+    tensor = tensor.relu() if rectified else tensor
+    step = tensor.abs().amax((2, 3), keepdim=True) / top
+    assert ((there(tensor, "int4") - tensor).abs() <= 0.505 * step).all()
+    blob = codecs.encode_activation(tensor, "int4").blob
+    assert blob.layout.codec == "int4"
+    assert blob.size_bytes < 0.19 * tensor.nbytes
+
+
+def test_int4_gradients_are_unbiased_and_left_out_behind_a_relu():
+    activation = noise(1, 40_001).requires_grad_().relu()
+    gradient = torch.full(activation.shape, -2.3 / 7).index_fill_(1, torch.tensor([0]), 1.0)
+    outbound = Outbound([activation], CutCodec("int4"))
+    blobs = Inbound(outbound.take_blobs(), CPU, CutCodec("int4")).blobs([gradient], seed=1)
+    (received,) = outbound.gradients(over_the_wire(blobs), CPU)
+    assert blobs[0].layout.codec == "int4"
+    assert received[activation > 0].mean() == pytest.approx(-2.3 / 7, rel=0.01)
+    assert not received[activation == 0].any()
+
+
+def test_a_tensor_that_four_bits_would_wipe_out_goes_as_int8():
+    tensor = noise(2, 5, 768).index_fill_(2, torch.tensor([17]), 60.0)
+    assert codecs.encode_activation(tensor, "int4").blob.layout.codec == "int8"
+    assert torch.equal(there(tensor, "int4"), there(tensor, "int8"))
+
+
+@pytest.mark.parametrize("section", range(3))
+def test_damaged_int4_is_refused(section):
+    blob = codecs.encode_activation(noise(2, 3, 4, 4), "int4").blob
+    blob.sections[section] = blob.sections[section][:-1]
+    with pytest.raises(WireError):
+        codecs.decode(blob)
