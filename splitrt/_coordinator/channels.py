@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from splitrt._coordinator.enrolment import Joined, StopAsked
+from splitrt._coordinator.frozen_blobs import FrozenBlobs
 from splitrt._coordinator.global_model import GlobalModel
 from splitrt._coordinator.roster import Member, Roster
 from splitrt._transport import limits
@@ -32,6 +33,7 @@ class DeviceChannels:
         self._most_copies = most_copies
         self._endpoint, self._roster, self._model = endpoint, roster, model
         self._spool = Spool(spool_folder, max(_SPOOL_BYTES, 3 * model.size_bytes))
+        self._frozen = FrozenBlobs(model)
         self._parting: dict[str, float] = {}
 
     def announce(self, event: Joined | StopAsked) -> None:
@@ -55,6 +57,7 @@ class DeviceChannels:
         self._parting[key] = time.monotonic() + _PARTING_S
 
     def tick(self) -> None:
+        self._frozen.forget()
         for key, due_s in list(self._parting.items()):
             if due_s < time.monotonic():
                 self._parting.pop(key, None)
@@ -72,6 +75,6 @@ class DeviceChannels:
         trained, frozen = self._model.names(placements, on_helper=isinstance(order, m.Serve))
         if set(frozen) != member.frozen:
             lacking = [name for name in frozen if name not in member.frozen]
-            self._endpoint.send(member.key, m.Hold(frozen), self._model.blobs(lacking))
+            self._endpoint.send(member.key, m.Hold(frozen), self._frozen.for_order(order, lacking))
             member.frozen = set(frozen)
         return self._model.blobs(trained)
