@@ -20,7 +20,7 @@ from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._hardware.allocator import tidy_memory
 from splitrt._hardware.describe import describe_hardware, usable_cores
 from splitrt._hardware.device import available_bytes, is_out_of_memory
-from splitrt._hardware.precision import check_mixed_precision
+from splitrt._hardware.precision import check_mixed_precision, precision_in_words
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.references import references
@@ -246,7 +246,8 @@ class Session(ABC):
             kernels=kernels,
         )
         costs = codec_costs(order.codecs, self.clock, self.context.own_codec)
-        measured = m.Measured(profile, costs, memory_bytes, describe_hardware(self._device), kernels.used)
+        hardware = describe_hardware(self._device) + precision_in_words(self._device, self.setup.train.cpu_bfloat16)
+        measured = m.Measured(profile, costs, memory_bytes, hardware, kernels.used)
         return self.measure_more(measured, kernels)
 
     def _make_context(self, outline: Outline) -> TrainingContext:
