@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
+from splitrt._types.keeping import Repetition
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 
 FLEET_FORMAT = 1
@@ -65,6 +66,8 @@ class LayerProfile(Struct, omit_defaults=True):
     weight_bytes: float = 0
     #: Frozen parameters, which a device gets once.
     frozen_bytes: float = 0
+    #: Their size when rounded. None means that they must stay exact.
+    rounded_frozen_bytes: float | None = None
     #: None means `output_bytes`; 0 means that nothing up to here is trained, so no gradient comes back.
     gradient_bytes: float | None = None
     can_cut_after: bool = True
@@ -73,6 +76,8 @@ class LayerProfile(Struct, omit_defaults=True):
     per_sample: bool = False
     #: Its output can be divided by sample, so that it can cross a cut in micro-batches.
     divisible: bool = False
+    #: Its output for a sample never changes, so a helper can keep it.
+    repeats: bool = False
 
 
 class DeviceTimes(Struct, kw_only=True):
@@ -137,6 +142,8 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     loss_ms: float = 0.0
     #: By codec, for each layer: the sizes that this client's data gives, where they differ from the layers' own.
     encoded: dict[str, list[Encoded]] = {}
+    #: None unless its helper may keep its activations.
+    repetition: Repetition | None = None
 
 
 class Concurrency(Struct):
@@ -169,6 +176,8 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     pace: Literal["free", "lockstep"]
     #: The codecs that the planner may choose from for each client.
     codecs: list[str] = []
+    #: Each of a client's four sends may have its own codec, and gets the most exact one that costs no time.
+    lossy: bool = False
     #: The coordinator's own link, and its FedAvg time per 10^6 bytes of updates.
     up_mbit: float | None = None
     down_mbit: float | None = None
