@@ -55,7 +55,7 @@ class Tap:
         probing = self._probing
         forward, backward = self._by_sample(probed, activations), self._by_sample(probed, gradients)
         if forward and probing.inputs:
-            largest = max(forward, key=Tensor.numel)
+            largest = forward[0]
             if not self._activations and PatchProbe.suits(probing.inputs.inputs, largest):
                 self._patches = PatchProbe(probing.inputs, largest.shape)
             if self._patches:
@@ -87,19 +87,19 @@ class Tap:
         )
 
     def _by_sample(self, probed: ProbedBatch, crossing: Sequence[Tensor | None]) -> list[Tensor]:
-        """Those of the tensors that have a part for each sample, with the samples first."""
+        """Those of the tensors that have a part for each sample: the largest first, each with the samples first."""
         size, found = probed.batch.size, []
+        # A batch may send other tensors than the rehearsal's did, such as no mask where nothing is padded.
+        known = self._sample_axes if self._sample_axes and len(self._sample_axes) == len(crossing) else None
         for position, tensor in enumerate(crossing):
             if tensor is None or tensor.layout != torch.strided or not tensor.numel():
                 continue
-            if self._sample_axes:
-                axis = self._sample_axes[position]
-            else:
-                axis = tensor.shape.index(size) if size in tensor.shape else None
-            if axis is not None:
+            fitting = [axis for axis, length in enumerate(tensor.shape) if length == size]
+            axis = known[position] if known else next(iter(fitting), None)
+            if axis is not None and axis in fitting:
                 values = (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().movedim(axis, 0)
                 found.append(values[probed.rows].float().nan_to_num(0.0, 0.0, 0.0))
-        return found
+        return sorted(found, key=Tensor.numel, reverse=True)
 
 
 def _flat(tensors: list[Tensor]) -> Tensor:

@@ -117,7 +117,8 @@ class LabelProbes:
         right = torch.zeros(len(self._labels))
         right[roles.fit.stop :] = (self._classes[scores.argmax(1)] == self._labels[roles.fit.stop :]).float()
         labelled = (self._labels >= 0).float()
-        return Score(*(float(right[rows].sum() / labelled[rows].sum().clamp(min=1)) for rows in roles[1:]))
+        choosing, held_out = (float(right[rows].sum() / labelled[rows].sum()) for rows in roles[1:])
+        return Score(choosing, held_out)
 
 
 class InputProbes:
@@ -152,7 +153,8 @@ class InputProbes:
         """From the squared errors of all the samples after the fitted ones."""
         errors = functional.pad(errors, (self.roles.fit.stop, 0))
         shares = (1 - errors[rows].sum() / self._variance[rows].sum() for rows in self.roles[1:])
-        return Score(*(float(share.nan_to_num(0.0)) for share in shares))
+        choosing, held_out = (float(share.nan_to_num(0.0, neginf=0.0)) for share in shares)
+        return Score(choosing, held_out)
 
 
 class PatchProbe:
@@ -231,6 +233,7 @@ class TokenProbe:
         #: Each has a row for each sample, with some of its positions.
         self._features: list[Tensor] = []
         self._tokens: list[Tensor] = []
+        self._positions: list[Tensor] = []
 
     def take(self, tokens: Tensor, activations: list[Tensor]) -> None:
         """Batch by batch, in the order of the samples."""
@@ -241,21 +244,32 @@ class TokenProbe:
             picked = max(by_position, key=lambda each: each.shape[-1])[rows, positions]
             self._features += self._fold(picked.flatten(0, 1).flatten(1)).unflatten(0, positions.shape)
             self._tokens += tokens[rows, positions]
+            self._positions += positions
 
     def score(self) -> Score | None:
         """None if the activations have no row for each position."""
         roles = self._roles
         if len(self._tokens) < roles.held_out.stop:
             return None
-        known, tokens = torch.cat(self._features[roles.fit]), torch.cat(self._tokens[roles.fit])
-        mean = known.mean(0)
-        known = functional.normalize(known - mean)
+        positions = torch.cat(self._positions[roles.fit])
+        features = torch.cat(self._features[roles.fit])
+        longest = 1 + int(torch.cat(self._positions).max())
+        sums = torch.zeros(longest, features.shape[1]).index_add_(0, positions, features)
+        # A model may add an embedding of the position, which the mean at that position takes out again.
+        by_position = sums / positions.bincount(minlength=longest).clamp(min=1)[:, None]
+        return best([self._nearest(means) for means in (by_position, features.mean(0).expand(longest, -1))])
 
-        def share(rows: slice) -> float:
-            nearest = ((torch.cat(self._features[rows]) - mean) @ known.T).argmax(1)
-            return float((tokens[nearest] == torch.cat(self._tokens[rows])).float().mean())
+    def _nearest(self, means: Tensor) -> Score:
+        """`means` is what to subtract at each position."""
+        roles = self._roles
 
-        return Score(share(roles.choose), share(roles.held_out))
+        def centred(rows: slice) -> Tensor:
+            return functional.normalize(torch.cat(self._features[rows]) - means[torch.cat(self._positions[rows])])
+
+        known, tokens = centred(roles.fit), torch.cat(self._tokens[roles.fit])
+        right = (tokens[(centred(rows) @ known.T).argmax(1)] == torch.cat(self._tokens[rows]) for rows in roles[1:])
+        choosing, held_out = (float(each.float().mean()) for each in right)
+        return Score(choosing, held_out)
 
 
 def commonest_share(values: Tensor) -> float:

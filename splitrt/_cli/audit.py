@@ -48,7 +48,7 @@ def audit(
     check_before_torch(loaded, None, clients_are_here=data is None)
     if weights and not weights.is_file():
         raise InputError(f"--weights: {weights} is no file. Name one, such as model.safetensors in a run's folder.")
-    measured = fleet and _read_fleet(fleet)
+    measured = _read_fleet(fleet) if fleet else None
     page = html or (None if as_json else _DEFAULT_PAGE)
     if page and page.exists() and any(file and file.exists() and page.samefile(file) for file in (job, weights, fleet)):
         raise InputError(f"--html would overwrite {page}. Give another name, such as audit.html.")
