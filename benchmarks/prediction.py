@@ -1,159 +1,186 @@
 """Predicted against measured round times, over different models, fleets, planners, paces and codecs.
 
-    python -m benchmarks.prediction [JOB ...] [--rounds N]
+    python -m benchmarks.prediction [JOB ...] [--out DIR] [--bursts] [--rounds N] [--replay] [--hindsight] [--drift]
 
-An error is |predicted - measured| / measured. Each job profiles afresh. The `shaped` jobs need root, iproute2,
-vde-switch and vde-wirefilter. In `drift`, a client becomes three times slower at the start of round 3.
-"Last round's time" is the error of predicting each later round by the one before: how well this machine repeats itself.
-"In hindsight" is the error of the cost model once it has that round's own task and transfer times.
+An error is |predicted - measured| / measured. "Naive" predicts each round by the one before. Each job profiles afresh,
+but keeps this machine's choices of kernels. The `shaped` jobs need root, iproute2, vde-switch and vde-wirefilter.
+With the same --out, jobs that have finished are not run again. With --drift, one more job runs in their place, in which
+a client becomes three times slower at the start of round 4.
 """
 
+import contextlib
 import itertools
 import os
-from collections.abc import Iterator
+import shutil
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-
-import numpy as np
+from statistics import fmean
+from typing import NamedTuple
 
 from benchmarks import live
-from benchmarks.live import MODELS, devices
-from benchmarks.shaped import run_shaped
+from benchmarks.bursts import bursty_load
+from benchmarks.prediction_jobs import JOBS
+from benchmarks.replay import replayed
 from benchmarks.tables import hardware, heading, row
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import Round
+from splitrt._runs.records import RoundRecord
 from splitrt._scheduling.round.costs import Costs
+from splitrt._scheduling.round.critical_path import time_by_resource
 from splitrt._scheduling.round.predict import predict
 
-LOCKSTEP, SHORT = "train.pace=lockstep", "train.batches_per_round=4"
-BOARDS = [
-    devices(
-        "clients",
-        *(f'name = "c{n}", slowdown = {s}, link = "{r}Mbit"' for n, (s, r) in enumerate([(12, 25), (25, 50), (6, 15)])),
-    ),
-    devices("helpers", 'name = "h", slowdown = 2'),
-]
-CROWD = [
-    devices(
-        "clients",
-        'name = "near", count = 6, slowdown = 15, link = "60Mbit"',
-        'name = "far", count = 4, slowdown = 25, link = "20Mbit"',
-    ),
-    devices("helpers", 'name = "h", count = 2, slowdown = 5, link = "40Mbit"'),
-]
-UNEQUAL = ["train.batches_per_round=", "data.partition=dirichlet", "data.args.limit=1500"]
-
-EMULATED = {
-    "cnn-default": [*MODELS["cnn"]],
-    "cnn-equid-lockstep": [
-        *MODELS["cnn"],
-        LOCKSTEP,
-        SHORT,
-        "plan.planner=equid",
-        "plan.cuts=[4, 15]",
-        "wire.codec=none",
-    ],
-    "cnn-int8-unequal": [*MODELS["cnn"], *UNEQUAL, "wire.codec=int8"],
-    "cnn-shared-links": [*MODELS["cnn"], *CROWD, SHORT, "plan.planner=ed-fcfs", "plan.cuts=[4, 15]"],
-    "cnn-exact-fp16": [*MODELS["cnn"], *BOARDS, LOCKSTEP, "plan.planner=exact", "wire.codec=fp16"],
-    "mlp-greedy-adam": [*MODELS["mlp"], LOCKSTEP, "plan.planner=balanced-greedy", 'train.optimizer={name = "Adam"}'],
-    "resnet18-default": [*BOARDS, SHORT],
-    "resnet18-frozen-lockstep": [*BOARDS, SHORT, LOCKSTEP, 'model.freeze=["conv1", "bn1", "layer1"]'],
-    "mobilenet-int8": [*MODELS["mobilenet"], *BOARDS, "wire.codec=int8"],
-}
-#: Settings, each device's link up and down in Mbit/s, and the delay each way in ms.
-SHAPED = {
-    "shaped-cnn": (
-        [*MODELS["cnn"], "plan.cuts=[4, 15]"],
-        {"h": (200, 200), "a": (10, 30), "b": (25, 25), "c": (15, 8)},
-        0,
-    ),
-    "shaped-resnet18-lockstep": (
-        [LOCKSTEP, SHORT, "wire.codec=none"],
-        {"h": (500, 500), "a": (10, 20), "b": (20, 40)},
-        0,
-    ),
-    "shaped-cnn-delay": ([*MODELS["cnn"], "plan.cuts=[8, 15]"], {"h": (100, 100), "a": (8, 12), "b": (12, 12)}, 20),
-}
+#: By job.
+Runs = Mapping[str, Sequence[RoundRecord]]
 
 
-def times_ms(rounds: list[Round], batch: bool) -> list[tuple[float, float]]:
-    """Predicted and measured. Only lockstep has a batch makespan."""
-    pairs = [(r.batch_predicted_ms, r.batch_measured_ms) if batch else (r.predicted_ms, r.measured_ms) for r in rounds]
-    return [(predicted, measured) for predicted, measured in pairs if predicted and measured]
+class Trial(NamedTuple):
+    """One prediction and its outcome, of a round's time or of its batch makespan."""
+
+    predicted_ms: float
+    low_ms: float
+    high_ms: float
+    measured_ms: float
+
+    def error(self, forecast_ms: float | None = None) -> float:
+        return abs((forecast_ms or self.predicted_ms) / self.measured_ms - 1)
+
+    @property
+    def held(self) -> bool:
+        return self.low_ms <= self.measured_ms <= self.high_ms
+
+    @property
+    def width(self) -> float:
+        return (self.high_ms - self.low_ms) / self.measured_ms
 
 
-def errors(rounds: list[Round], batch: bool) -> list[float]:
-    return [predicted / measured - 1 for predicted, measured in times_ms(rounds, batch)]
+def trials(records: Iterable[RoundRecord], prefix: str = "") -> list[Trial]:
+    """With the prefix "batch_", those of the makespan, which only lockstep has."""
+    fields = ("predicted_ms", "predicted_low_ms", "predicted_high_ms", "measured_ms")
+    figures = ([getattr(record.summary, prefix + field) for field in fields] for record in records)
+    return [Trial(*each) for each in figures if None not in each]
 
 
-def changes(rounds: list[Round], batch: bool) -> list[float]:
-    return [before / after - 1 for (_, before), (_, after) in itertools.pairwise(times_ms(rounds, batch))]
+def later_errors(runs: Runs, prefix: str = "") -> tuple[float, float]:
+    """Ours and the naive forecast's, as means over all rounds after the first."""
+    pairs = [pair for records in runs.values() for pair in itertools.pairwise(trials(records, prefix))]
+    return fmean(each.error() for _, each in pairs), fmean(each.error(last.measured_ms) for last, each in pairs)
 
 
-def show(name: str, rounds: list[Round]) -> None:
-    name += " (machine overloaded)" if any(each.overloaded for each in rounds) else ""
-    listed = (" ".join(f"{each:+.1%}" for each in errors(rounds, batch)) for batch in (False, True))
-    row(name, f"{rounds[-1].measured_ms / 1e3:.1f}", *listed)
+def halfway_error(runs: Runs) -> float:
+    records = [record for each in runs.values() for record in each]
+    return fmean(trial.error(each.halfway_forecast_ms) for each, trial in zip(records, trials(records), strict=True))
 
 
-def errors_in_hindsight(folder: RunFolder, batch: bool) -> Iterator[float]:
-    for each in folder.summary().rounds[1:]:
-        fleet, plan = live.hindsight(folder, each.round)
-        round_ms, batch_ms = predict(Costs(fleet, plan.held), plan.choices, plan.dispatch)
-        predicted, measured = (batch_ms, each.batch_measured_ms) if batch else (round_ms, each.measured_ms)
-        if predicted and measured:
-            yield predicted / measured - 1
+def link_share(record: RoundRecord) -> float:
+    times_ms = time_by_resource(record.spans)
+    return sum(ms for resource, ms in times_ms.items() if resource.kind == "link") / record.summary.measured_ms
 
 
-def summarise(group: str, folders: list[RunFolder]) -> None:
-    runs = [folder.summary().rounds for folder in folders]
-    for what, batch in (("round", False), ("batch", True)):
-        first = np.abs([each for rounds in runs for each in errors(rounds[:1], batch)])
-        later = np.abs([each for rounds in runs for each in errors(rounds[1:], batch)])
-        if len(later):
-            naive = np.abs([each for rounds in runs for each in changes(rounds, batch)])
-            informed = np.abs([each for folder in folders for each in errors_in_hindsight(folder, batch)])
-            figures = (first, later, later <= 0.08, naive, informed)
-            row(f"{group}, {what} ({len(first)} jobs)", *(f"{figure.mean():.1%}" for figure in figures))
+def show_jobs(runs: Runs) -> None:
+    heading("Job", "Rounds", "Round (s)", "On links", "Round 1", "Later", "Naive", "Interval held", "New plans")
+    for name, records in runs.items():
+        own, choices = trials(records), [record.plans[0].choices for record in records]
+        row(
+            name,
+            len(own),
+            f"{fmean(each.measured_ms for each in own) / 1e3:.1f}",
+            f"{fmean(map(link_share, records)):.0%}",
+            f"{own[0].predicted_ms / own[0].measured_ms - 1:+.1%}",
+            *(f"{error:.1%}" for error in later_errors({name: records})),
+            sum(each.held for each in own),
+            sum(before != after for before, after in itertools.pairwise(choices)),
+        )
 
 
-def drift(out: Path) -> None:
-    """The old plan is measured too: its cuts and helpers, pinned, on the fleet as it is after the change."""
-    fleet = [*MODELS["cnn"], "clients.c3.slowdown=40", "clients.c3.link=4Mbit"]
-    heat = ["data.load=drift.py:load", "data.args.hot=c3", "data.args.from_round=3", "train.rounds=6"]
-    rounds = live.run(out / "drift", [*fleet, *heat]).summary().rounds
-    old = rounds[1]
-    pins = [f"clients.{name}.cuts={list(cuts)}" for name, cuts in old.cuts.items()]
-    pins += [f'clients.{name}.helpers=["{helper}"]' for name, helper in old.assignment.items()]
-    pinned = live.run(out / "old-plan", [*fleet, *pins, "clients.c3.slowdown=120", "train.rounds=2"]).summary().rounds
+def show_totals(runs: Runs) -> None:
+    shaped = {name: records for name, records in runs.items() if JOBS[name].links_mbit}
+    heading("Time", "Rounds", "Later", "Naive", "Ratio", "Interval held", "Width ÷ error", "Round 1", "Held in round 1")
+    for label, some, prefix in (("Round", runs, ""), ("Batch", runs, "batch_"), ("Round, shaped", shaped, "")):
+        if by_job := [own for records in some.values() if (own := trials(records, prefix))]:
+            every, firsts = [each for own in by_job for each in own], [own[0] for own in by_job]
+            ours, naive = later_errors(some, prefix)
+            row(
+                label,
+                len(every),
+                f"{ours:.2%}",
+                f"{naive:.2%}",
+                f"{ours / naive:.2f}",
+                f"{fmean(each.held for each in every):.1%}",
+                f"{fmean(each.width for each in every) / fmean(each.error() for each in every):.2f}",
+                f"{fmean(each.error() for each in firsts):.1%}",
+                f"{sum(each.held for each in firsts)} of {len(firsts)}",
+            )
+    at_start, at_half = fmean(each.error() for own in runs.values() for each in trials(own)), halfway_error(runs)
+    heading("The round's end: error at its start", "At its half", "Ratio")
+    row(f"{at_start:.2%}", f"{at_half:.2%}", f"{at_half / at_start:.2f}")
+
+
+def show_hindsight(folders: Iterable[RunFolder]) -> None:
+    errors = []
+    for folder in folders:
+        for each in folder.summary().rounds[1:]:
+            fleet, plan = live.hindsight(folder, each.round)
+            round_ms = predict(Costs(fleet, plan.held), plan.choices, plan.dispatch).round_ms
+            errors.append(abs(round_ms / each.measured_ms - 1))
+    print(f"\nGiven each round's own task and transfer times, the cost model is off by {fmean(errors):.2%}.")
+
+
+def show_drift(out: Path) -> None:
+    fleet = [*live.MODELS["cnn"], "train.batches_per_round=2", "clients.c3.slowdown=40", "clients.c3.link=4Mbit"]
+    heat = ["data.load=drift.py:load", "data.args.hot=c3", "data.args.from_round=4", "train.rounds=7", "data.test="]
+    shutil.rmtree(out, ignore_errors=True)
     heading("Round", "Cuts of c3", "Measured (s)", "Error")
-    for label, each in [*((each.round, each) for each in rounds), ("The old plan, after the change", pinned[-1])]:
-        row(label, list(each.cuts["c3"]), f"{each.measured_ms / 1e3:.1f}", f"{errors([each], False)[0]:+.1%}")
+    for each in live.run(out, [*fleet, *heat]).summary().rounds:
+        error = each.predicted_ms / each.measured_ms - 1
+        row(each.round, each.cuts["c3"], f"{each.measured_ms / 1e3:.1f}", f"{error:+.1%}")
+
+
+def record(name: str, out: Path, cache: Path, rounds: int | None, *, bursts: bool) -> None:
+    """A run that did not finish starts again, since a resumed one would have forgotten what it had learned."""
+    folder = RunFolder(out / "run")
+    if folder.summary_file.exists() and folder.summary().status == "finished":
+        return
+    for stale in (out, cache / "splitrt" / "profiles"):
+        shutil.rmtree(stale, ignore_errors=True)
+    began_s = time.monotonic()
+    with bursty_load(seed=name) if bursts else contextlib.nullcontext():
+        JOBS[name].run(out, rounds)
+    print(f"{name} took {time.monotonic() - began_s:.0f} s.", flush=True)
 
 
 def main() -> None:
     parser = live.parser(__doc__)
-    parser.add_argument("jobs", nargs="*", default=[*EMULATED, *SHAPED, "drift"], metavar="JOB")
-    parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("jobs", nargs="*", default=list(JOBS), metavar="JOB", help=", ".join(JOBS))
+    parser.add_argument("--bursts", action="store_true", help="run beside a process that loads a core in random bursts")
+    parser.add_argument("--rounds", type=int, help="of every job, at least 2 (default: each job's own number)")
+    parser.add_argument("--cache", type=Path, help="where the choices of kernels are kept (default: in --out)")
+    parser.add_argument("--replay", action="store_true", help="judge today's forecaster on the recorded runs")
+    parser.add_argument("--hindsight", action="store_true", help="also give the cost model's own error")
+    parser.add_argument("--drift", action="store_true", help="only follow a client that slows down for good")
     arguments = parser.parse_args()
-    out, length = live.out_folder(arguments), f"train.rounds={arguments.rounds}"
-    runs: dict[str, list[RunFolder]] = {"Emulated": [], "Shaped": []}
-    heading("Job", "Round (s)", "Error of each round", "Error of its batch makespan")
+    if unknown := set(arguments.jobs) - JOBS.keys():
+        parser.error(f"there is no job {min(unknown)}")
+    if arguments.rounds is not None and arguments.rounds < 2:
+        parser.error("--rounds must be at least 2")
+    out = live.out_folder(arguments).resolve()
+    cache = (arguments.cache or out / "cache").resolve()
+    os.environ["XDG_CACHE_HOME"] = str(cache)
+    print(f"The runs are kept in {out}.", flush=True)
+    if arguments.drift:
+        show_drift(out / "drift")
+        return
     for name in arguments.jobs:
-        os.environ["XDG_CACHE_HOME"] = str(out.resolve() / "profiles" / name)
-        if name in EMULATED:
-            runs["Emulated"].append(folder := live.run(out / name, [*EMULATED[name], length]))
-        elif name in SHAPED:
-            settings, links_mbit, delay_ms = SHAPED[name]
-            runs["Shaped"].append(folder := run_shaped(out / name, [*settings, length], links_mbit, delay_ms))
-        else:
-            continue
-        show(name, folder.summary().rounds)
-    heading("Jobs", "Round 1", "Later rounds", "Later rounds within 8%", "Last round's time", "In hindsight")
-    for group, each in runs.items():
-        summarise(group, each)
-    if "drift" in arguments.jobs:
-        drift(out)
+        record(name, out / name, cache, arguments.rounds, bursts=arguments.bursts)
+
+    folders = {name: RunFolder(out / name / "run") for name in arguments.jobs}
+    runs = {
+        name: list(replayed(folder)) if arguments.replay else [folder.record(r.round) for r in folder.summary().rounds]
+        for name, folder in folders.items()
+    }
+    show_jobs(runs)
+    show_totals(runs)
+    if arguments.hindsight:
+        show_hindsight(folders.values())
     print(f"\n{hardware()}")
 
 

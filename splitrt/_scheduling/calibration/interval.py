@@ -25,7 +25,8 @@ _UNPROFILED_MS = 15.0
 _PROBE_SLOWDOWN, _PROBE_BATCHES = 1.25, 8
 
 #: The width of a 90% interval in mean errors. It is 4.1 for normal errors of a known size, and 4.6 for Laplace's.
-_WIDTH = 4.6
+#: The rest allows for their size being estimated.
+_WIDTH = 4.8
 #: What is expected of a plan that has run before, as a share of the error of one that has not.
 _TRIED_SHARE = 0.6
 #: An expectation counts as this many rounds, and a past round loses weight by this factor with each new one.

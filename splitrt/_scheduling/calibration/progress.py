@@ -15,7 +15,8 @@ from splitrt._types.round_plan import RoundPlan
 from splitrt._types.spans import Span
 
 #: A delay so far is expected to go on in proportion, as far as the time behind it outweighs this share of the round.
-_DOUBT_SHARE = 0.15
+_DOUBT_SHARE = 0.3
+_MOST_TAIL_SLOWDOWN = 1.5
 
 
 def batch_ends_ms(spans: Iterable[Span]) -> dict[str, list[float]]:
@@ -29,7 +30,7 @@ def batch_ends_ms(spans: Iterable[Span]) -> dict[str, list[float]]:
 
 def predicted_timeline(fleet: FleetProfile, plan: RoundPlan) -> tuple[list[Span], float]:
     """Spans that reach the round's end, if only in miniature, and the factor that takes their times to the round's."""
-    spans = whole_timeline(fleet if plan.spans_complete else costs_of(fleet, plan).fleet, plan)
+    spans = plan.spans if plan.spans_complete else whole_timeline(costs_of(fleet, plan).fleet, plan)
     end_ms = max((span.end_ms for span in spans), default=0.0)
     return spans, plan.predicted_ms / end_ms if end_ms else 1.0
 
@@ -48,8 +49,7 @@ class Progress:
             if batches.get(client)
         }
         self._done_ms: dict[str, list[float]] = {client: [] for client in self._expected_ms}
-        #: Collecting and aggregating, after the last batch.
-        self._tail_ms = self._predicted_ms - max((own[-1] for own in self._expected_ms.values()), default=0.0)
+        self._last_batch_ms = max((own[-1] for own in self._expected_ms.values()), default=0.0)
 
     def note(self, client: str, batches_done: int, now_ms: float) -> None:
         if client in self._done_ms:
@@ -63,7 +63,10 @@ class Progress:
     def end_ms(self, now_ms: float) -> float:
         """The forecast as it stands, or stood, at that time."""
         last_batch_ms = max((self._finish_ms(client, now_ms) for client in self._done_ms), default=0.0)
-        return max(now_ms, min(last_batch_ms, self._deadline_ms) + self._tail_ms)
+        # Collecting and aggregating follow. They are partly transfers, and so share only some of the batches' delay.
+        slowdown = min(_MOST_TAIL_SLOWDOWN, math.sqrt(last_batch_ms / (self._last_batch_ms or 1.0)))
+        tail_ms = (self._predicted_ms - self._last_batch_ms) * slowdown
+        return max(now_ms, min(last_batch_ms, self._deadline_ms) + tail_ms)
 
     def _finish_ms(self, client: str, now_ms: float) -> float:
         expected_ms, done_ms = self._expected_ms[client], self._done_ms[client]
