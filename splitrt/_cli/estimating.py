@@ -45,9 +45,9 @@ class _EstimateDisplay(Display):
 def estimate_job(job: Job, device: str, hosts: Path | None, *, quiet: bool) -> "RunEstimate":
     """If `quiet`, the progress goes to stderr. The run's folder is kept only after an error that points at its logs."""
     folder = Path(tempfile.mkdtemp(prefix="splitrt-estimate-"))
-    keep = False
+    display, keep = _EstimateDisplay(job, quiet=quiet), False
     try:
-        with _EstimateDisplay(job, quiet=quiet) as display:
+        with display:
             if hosts:
                 from splitrt._launch.hosts import load_hosts
                 from splitrt._launch.preflight import check_before_torch
