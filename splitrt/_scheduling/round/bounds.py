@@ -1,6 +1,7 @@
 """Lower bounds on a round: one for any plan of the fleet, and one for any order of tasks in a given plan."""
 
 import numpy as np
+from msgspec.structs import replace
 
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.options import OptionTable, list_options
@@ -16,8 +17,9 @@ def lower_bound_ms(costs: Costs, options: dict[str, OptionTable]) -> float:
     Pruning loses nothing here, since it keeps the whole front of time alone against load.
     Where batches may go in micro-batches, each option is taken at the most overlap that any count could give.
     """
-    if costs.may_divide:
-        options = list_options(Costs(costs.fleet, costs.held, overlapped=True))
+    if costs.may_divide or costs.round.lossy:
+        fleet = _with_free_codecs(costs.fleet) if costs.round.lossy else costs.fleet
+        options = list_options(Costs(fleet, costs.held, overlapped=costs.may_divide))
     bound_ms = max(float(each.uncontended_ms.min()) for each in options.values())
     used = np.isin(np.arange(len(costs.helpers)), np.concatenate([each.helper for each in options.values()]))
     if not used.any():
@@ -37,6 +39,15 @@ def lower_bound_ms(costs: Costs, options: dict[str, OptionTable]) -> float:
     lengths_ms, changes_ms = np.concatenate(steps, axis=1)
     order = np.argsort(lengths_ms)
     return max(bound_ms, float(np.maximum(lengths_ms[order], load_ms + np.cumsum(changes_ms[order])).min()))
+
+
+def _with_free_codecs(fleet: FleetProfile) -> FleetProfile:
+    """Options have one codec for all sends. No mixture beats them all if coding takes no time."""
+    return replace(
+        fleet,
+        clients=[replace(client, codecs={}) for client in fleet.clients],
+        helpers=[replace(helper, codecs={}) for helper in fleet.helpers],
+    )
 
 
 def _most_gain(helper: HelperProfile) -> float:

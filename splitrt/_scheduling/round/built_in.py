@@ -8,6 +8,7 @@ from splitrt._errors import InputError
 from splitrt._scheduling.plan import BASELINE_RULES
 from splitrt._scheduling.round.baselines import baseline_assignments, plan_baseline, plan_exactly
 from splitrt._scheduling.round.costs import Costs
+from splitrt._scheduling.round.exact_codecs import with_most_exact_codecs
 from splitrt._scheduling.round.lockstep_order import plan_orders
 from splitrt._scheduling.round.micro_batching import with_micro_batches
 from splitrt._scheduling.round.options import list_options
@@ -38,6 +39,7 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
         return max(_LEAST_S, fleet.time_left_s)
 
     best = search(costs, options, time.monotonic() + left_s() * _SEARCH_SHARE, quick=fleet.quick)
+    best = with_most_exact_codecs(costs, best, deadline_s)
     if planner in BASELINE_RULES:
         return fleet.offer(plan_baseline(costs, best.choices, planner, left_s()))
     if fleet.quick and planner == "auto":

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splitrt._scheduling.cuts import CutTable, why_not_unsplit
+from splitrt._scheduling.round.kept_shares import KeptShares, KeptSharesModel
 from splitrt._scheduling.round.network import NetworkPath, coordinator_paths, helper_paths
 from splitrt._scheduling.round.portions import Coding, LayerWork, Portion, TaskEnd, TaskPortions, portions_of
+from splitrt._types.codec_choice import FROZEN_CODEC, LOSSY_STEPS, parse_codec, with_rounded_frozen
 from splitrt._types.dispatch import Chain
 from splitrt._types.micro_batches import find_core
 from splitrt._types.profiles import (
@@ -34,6 +36,8 @@ Held = Mapping[str, Collection[int]]
 
 MB = 1e6
 _FREE_CODEC = CodecCost(0.0, 0.0)
+#: The rows of an array of sizes by layer.
+_OUTPUTS, _GRADIENTS = range(2)
 #: Each further piece reads and rearranges a layer's weights again, which costs this many optimizer steps. It is what
 #: VGG-19's convolutions took, and is assumed for other layers.
 _REREAD_SHARE = 1.4
@@ -50,6 +54,24 @@ class TaskCost(NamedTuple):
 
     def total_ms(self, batches: float = 1, shares: float = 1.0) -> Value:
         return batches * self.fixed_ms + shares * (self.compute_ms + self.codec_ms)
+
+
+class _Send(NamedTuple):
+    """What crosses a cut in one direction: its codec, and its size before encoding."""
+
+    codec: str
+    raw_mb: Value
+
+    def encoding(self, device: DeviceProfile) -> Coding:
+        cost = device.codecs.get(self.codec, _FREE_CODEC)
+        return Coding((self.raw_mb > 0) * cost.encode_ms, self.raw_mb * cost.encode_ms_per_mb)
+
+    def decoding(self, device: DeviceProfile) -> Coding:
+        cost = device.codecs.get(self.codec, _FREE_CODEC)
+        return Coding((self.raw_mb > 0) * cost.decode_ms, self.raw_mb * cost.decode_ms_per_mb)
+
+
+_NO_SEND = _Send("none", 0.0)
 
 
 class ClientTiming(NamedTuple):
@@ -90,6 +112,10 @@ class ClientTiming(NamedTuple):
     stale: bool = False
     #: In place of a step of its own, the helper adds the client's gradient to that of a shared step.
     shares_part2: bool = False
+    #: Decoding the client's frozen weights, where they come rounded.
+    frozen_decode_ms: Value = 0.0
+    #: The share of its samples whose activations the helper has kept. T1 and its send are the means over all batches.
+    unsent_share: Value = 0.0
 
     def send_ms(self, number: int, batches: float = 1, shares: float = 1.0) -> Value:
         path = self.up if number % 2 else self.down
@@ -224,6 +250,7 @@ class _Profile:
         self.deferrable = _Sums(deferred_ms or [0.0] * len(layers))
         self.update = _Sums(device.update_ms or [0.0] * len(layers))
         self.frozen = _Sums(0.0 if index in held else layer.frozen_bytes for index, layer in enumerate(layers))
+        self.rounded_frozen = _Sums(0.0 if index in held else _rounded_bytes(each) for index, each in enumerate(layers))
 
     def forward_work(self, start: int, stop: int) -> LayerWork:
         return LayerWork(float(self.forward.middle(start, stop)), 0.0, self._repeat_ms(start, stop))
@@ -248,6 +275,10 @@ def gradient_bytes(layer: LayerProfile) -> float:
     return layer.output_bytes if layer.gradient_bytes is None else layer.gradient_bytes
 
 
+def _rounded_bytes(layer: LayerProfile) -> float:
+    return layer.frozen_bytes if layer.rounded_frozen_bytes is None else layer.rounded_frozen_bytes
+
+
 def encoded_size(layer: LayerProfile, codec: str) -> Encoded:
     return layer.encoded.get(codec) or Encoded(layer.output_bytes, gradient_bytes(layer))
 
@@ -261,11 +292,13 @@ class Costs:
     """The cost model's view of one fleet, indexed for quick answers. The fleet must not change meanwhile.
 
     `held` lists, by device, the layers whose frozen weights need not travel. With `overlapped`, the timings are lower
-    bounds for any number of micro-batches.
+    bounds for any number of micro-batches. With `looks_ahead`, those of a client whose activations may be kept are the
+    means over the rounds that are left, so that a dear first pass is weighed against the cheap ones after it.
     """
 
-    def __init__(self, fleet: FleetProfile, held: Held, *, overlapped: bool = False) -> None:
-        self._overlapped = overlapped
+    def __init__(self, fleet: FleetProfile, held: Held, *, overlapped: bool = False, looks_ahead: bool = False) -> None:
+        self._overlapped, self._looks_ahead = overlapped, looks_ahead
+        self._kept = KeptSharesModel(fleet)
         self.fleet = fleet
         self.held = held
         self.round = fleet.round or RoundProfile(pace="lockstep")
@@ -295,8 +328,49 @@ class Costs:
     @cached_property
     def unsplit_choices(self) -> Choices:
         """For the clients that may train the whole model themselves."""
-        choice = unsplit_choice(len(self.fleet.layers))
-        return {name: choice for name, client in self.clients.items() if not why_not_unsplit(self.fleet, client)}
+        return {
+            name: unsplit_choice(len(self.fleet.layers), self._with_frozen(name, "none"))
+            for name, client in self.clients.items()
+            if not why_not_unsplit(self.fleet, client)
+        }
+
+    def searched_codecs(self, client: str) -> list[str]:
+        """Those that a search tries. Of the lossy ones it needs only the smallest, and the others come in later."""
+        if not self.round.lossy:
+            return self.codecs
+        return [self._with_frozen(client, codec) for codec in (*LOSSY_STEPS[0], *LOSSY_STEPS[-1])]
+
+    def allows_codec(self, name: str) -> bool:
+        if not self.round.lossy:
+            return name in self.codecs
+        sends, rounds_frozen, kept = parse_codec(name)
+        return set(sends) <= set(self.codecs) and not kept and (self._may_round_frozen or not rounds_frozen)
+
+    @cached_property
+    def _may_round_frozen(self) -> bool:
+        return self.round.lossy and any(_rounded_bytes(layer) < layer.frozen_bytes for layer in self.fleet.layers)
+
+    def _with_frozen(self, client: str, codec: str) -> str:
+        """This codec, and rounded frozen weights if the client's link is slower than its decoding."""
+        if not self._may_round_frozen:
+            return codec
+        (exact_bytes, _), (rounded_bytes, decode_ms) = (self._frozen(client, rounds, 0, 0) for rounds in (False, True))
+        saved_ms = (exact_bytes - rounded_bytes) * self.coordinator_paths[client][1].ms_per_byte
+        return with_rounded_frozen(codec) if saved_ms > decode_ms else codec
+
+    def _frozen(self, client: str, rounds: bool, a: Value, b: Value) -> tuple[Value, Value]:
+        """The bytes of the frozen weights that the client lacks at these cuts, and the time to decode them."""
+        own = self._profiles[client]
+        rounds_ahead = self._rounds_ahead(client)
+        exact_bytes = (own.frozen.first(a) + own.frozen.last(b)) / rounds_ahead
+        if not rounds:
+            return exact_bytes, 0.0
+        decode_ms = exact_bytes / MB * self.clients[client].codecs.get(FROZEN_CODEC, _FREE_CODEC).decode_ms_per_mb
+        return (own.rounded_frozen.first(a) + own.rounded_frozen.last(b)) / rounds_ahead, decode_ms
+
+    def _rounds_ahead(self, client: str) -> int:
+        repetition = self.clients[client].repetition
+        return repetition.rounds_left if repetition and self._looks_ahead else 1
 
     def can_serve(self, helper: str, a: Value, b: Value) -> Value:
         profile = self._profiles[helper]
@@ -306,9 +380,11 @@ class Costs:
         """With plain floats, which the simulation adds up several times faster than NumPy's."""
         if (client, choice) not in self._timings:
             if choice.is_unsplit:
-                timing = self._unsplit_timing(client)
+                timing = self._unsplit_timing(client, choice.codec)
             else:
-                timing = self.timings(client, choice.helper, choice.codec, *choice.cuts)
+                timing = self.timings(
+                    client, choice.helper, choice.codec, *choice.cuts, keeps=choice.micro_batches == 1
+                )
             numbers = {name: value.item() for name, value in timing._asdict().items() if isinstance(value, np.generic)}
             numbers["tasks"] = tuple(TaskCost(*map(float, task)) for task in timing.tasks)
             numbers["send_bytes"] = tuple(map(float, timing.send_bytes))
@@ -341,15 +417,9 @@ class Costs:
         own, other, (a, b) = self._profiles[name], self._profiles[choice.helper], choice.cuts
         at_a, at_b = self.pieces(choice)
         back_a, back_b = bool(self._has_gradient[a - 1]), bool(self._has_gradient[b - 1])
-        (out_a, grad_a), (out_b, grad_b) = self._raw_mb[:, a - 1].tolist(), self._raw_mb[:, b - 1].tolist()
-
-        def encoding(device: DeviceProfile, size_mb: float) -> Coding:
-            cost = device.codecs.get(choice.codec, _FREE_CODEC)
-            return Coding((size_mb > 0) * cost.encode_ms, size_mb * cost.encode_ms_per_mb)
-
-        def decoding(device: DeviceProfile, size_mb: float) -> Coding:
-            cost = device.codecs.get(choice.codec, _FREE_CODEC)
-            return Coding((size_mb > 0) * cost.decode_ms, size_mb * cost.decode_ms_per_mb)
+        out_a, out_b, grad_b, grad_a = (
+            send._replace(raw_mb=float(send.raw_mb)) for send in self._sends(choice.codec, a, b)
+        )
 
         def backward(profile: _Profile, start: int, stop: int, runs: bool = True) -> LayerWork:
             return profile.backward_work(start, stop, defers=start >= a) if runs else LayerWork()
@@ -362,45 +432,51 @@ class Costs:
             client.task_ms,
             TaskEnd(),
             own.forward_work(*first),
-            TaskEnd(at_a, encoding(client, out_a), own.forward_work(first.stop, a)),
+            TaskEnd(at_a, out_a.encoding(client), own.forward_work(first.stop, a)),
         )
         t2 = portions_of(
             helper.task_ms,
-            TaskEnd(at_a, decoding(helper, out_a), other.forward_work(a, middle.start)),
+            TaskEnd(at_a, out_a.decoding(helper), other.forward_work(a, middle.start)),
             other.forward_work(*middle) if has_core else None,
-            TaskEnd(at_b, encoding(helper, out_b), other.forward_work(middle.stop, b)),
+            TaskEnd(at_b, out_b.encoding(helper), other.forward_work(middle.stop, b)),
         )
         t3 = portions_of(
             client.task_ms,
-            TaskEnd(at_b, decoding(client, out_b), own.forward_work(b, last.start)),
+            TaskEnd(at_b, out_b.decoding(client), own.forward_work(b, last.start)),
             turn,
-            TaskEnd(at_b, encoding(client, grad_b), backward(own, b, last.start)),
+            TaskEnd(at_b, grad_b.encoding(client), backward(own, b, last.start)),
         )
         t4 = portions_of(
             back_b * helper.task_ms,
-            TaskEnd(at_b, decoding(helper, grad_b), backward(other, middle.stop, b, back_b)),
+            TaskEnd(at_b, grad_b.decoding(helper), backward(other, middle.stop, b, back_b)),
             backward(other, *middle, back_b) if has_core else None,
-            TaskEnd(at_a, encoding(helper, grad_a), backward(other, a, middle.start, back_b)),
+            TaskEnd(at_a, grad_a.encoding(helper), backward(other, a, middle.start, back_b)),
         )
         t5 = portions_of(
             back_a * client.task_ms,
-            TaskEnd(at_a, decoding(client, grad_a), backward(own, first.stop, a, back_a)),
+            TaskEnd(at_a, grad_a.decoding(client), backward(own, first.stop, a, back_a)),
             backward(own, *first, back_a),
             TaskEnd(),
         )
         return t1, t2, t3, t4, t5
 
-    def timings(self, client_name: str, helper_name: str, codec: str, a: Value, b: Value) -> ClientTiming:
+    def timings(
+        self, client_name: str, helper_name: str, codec: str, a: Value, b: Value, *, keeps: bool = True
+    ) -> ClientTiming:
+        """Without `keeps`, as for micro-batches, no activations are kept on the helper."""
         client, helper = self.clients[client_name], self.helpers[helper_name]
         own, other = self._profiles[client_name], self._profiles[helper_name]
         back_a, back_b = self._has_gradient[a - 1], self._has_gradient[b - 1]
-        (out_a, grad_a), (out_b, grad_b) = self._raw_mb[:, a - 1], self._raw_mb[:, b - 1]
-        outputs, gradients = self._encoded_bytes(client, codec)
+        out_a, out_b, grad_b, grad_a = self._sends(codec, a, b)
+        frozen_bytes, frozen_decode_ms = self._frozen(client_name, parse_codec(codec).rounds_frozen, a, b)
+        batches_ahead = self.workloads[client_name].shares * self._rounds_ahead(client_name)
+        kept = self._kept.shares(client, helper, a, b, batches_ahead) if keeps else KeptShares()
+        out_a = out_a._replace(raw_mb=out_a.raw_mb * (1 - kept.unsent))
+        rerun_layers = client.repetition.rerun_layers if client.repetition else 0
+        t1_ms = own.forward.first(a) - kept.uncomputed * own.forward.middle(rerun_layers, a)
 
-        def coding_ms(device: DeviceProfile, decoded_mb: Value, encoded_mb: Value) -> Value:
-            cost = device.codecs.get(codec, _FREE_CODEC)
-            calls_ms = (decoded_mb > 0) * cost.decode_ms + (encoded_mb > 0) * cost.encode_ms
-            return calls_ms + decoded_mb * cost.decode_ms_per_mb + encoded_mb * cost.encode_ms_per_mb
+        def coding_ms(device: DeviceProfile, decoded: _Send, encoded: _Send) -> Value:
+            return sum(decoded.decoding(device)) + sum(encoded.encoding(device))
 
         def step_ms(device: DeviceProfile, update_ms: Value) -> Value:
             return update_ms + (update_ms > 0) * device.step_ms
@@ -411,22 +487,27 @@ class Costs:
         up, down = helper_paths(client, helper)
         return ClientTiming(
             tasks=(
-                TaskCost(client.task_ms, own.forward.first(a), coding_ms(client, 0.0, out_a)),
+                TaskCost(client.task_ms, t1_ms, coding_ms(client, _NO_SEND, out_a)),
                 TaskCost(helper.task_ms, other.forward.middle(a, b), coding_ms(helper, out_a, out_b)),
                 TaskCost(client.task_ms, t3_ms, coding_ms(client, out_b, grad_b)),
                 TaskCost(
                     back_b * helper.task_ms, back_b * other.backward.middle(a, b), coding_ms(helper, grad_b, grad_a)
                 ),
-                TaskCost(back_a * client.task_ms, back_a * own.backward.first(a), coding_ms(client, grad_a, 0.0)),
+                TaskCost(back_a * client.task_ms, back_a * own.backward.first(a), coding_ms(client, grad_a, _NO_SEND)),
             ),
-            send_bytes=(outputs[a - 1], outputs[b - 1], back_b * gradients[b - 1], back_a * gradients[a - 1]),
+            send_bytes=(
+                self._encoded_bytes(client, out_a.codec)[_OUTPUTS, a - 1] * (1 - kept.unsent),
+                self._encoded_bytes(client, out_b.codec)[_OUTPUTS, b - 1],
+                back_b * self._encoded_bytes(client, grad_b.codec)[_GRADIENTS, b - 1],
+                back_a * self._encoded_bytes(client, grad_a.codec)[_GRADIENTS, a - 1],
+            ),
             has_t5=back_a,
             part1_step_ms=back_a * step_ms(client, own.update.first(a)),
             part2_step_ms=back_b * step_ms(helper, other.update.middle(a, b)),
             part3_step_ms=step_ms(client, own.update.last(b)),
             client_bytes=client_bytes,
             helper_bytes=self._weights.middle(a, b),
-            client_frozen_bytes=own.frozen.first(a) + own.frozen.last(b),
+            client_frozen_bytes=frozen_bytes,
             helper_frozen_bytes=other.frozen.middle(a, b),
             finish_ms=collect_ms(client, client_bytes) + upload_ms,
             up=up,
@@ -438,15 +519,23 @@ class Costs:
             overlapped=self._overlapped,
             stale=self.round.stale,
             shares_part2=self.round.shares_part2,
+            unsent_share=kept.unsent,
+            frozen_decode_ms=frozen_decode_ms,
         )
 
-    def _unsplit_timing(self, client_name: str) -> ClientTiming:
+    def _sends(self, codec: str, a: Value, b: Value) -> list[_Send]:
+        """What follows T1 to T4."""
+        (out_a, grad_a), (out_b, grad_b) = self._raw_mb[:, a - 1], self._raw_mb[:, b - 1]
+        return list(map(_Send, parse_codec(codec).sends, (out_a, out_b, grad_b, grad_a)))
+
+    def _unsplit_timing(self, client_name: str, codec: str) -> ClientTiming:
         """As if part-3 were the whole model: T3 and its step do all the work, and nothing crosses a cut."""
         client, own = self.clients[client_name], self._profiles[client_name]
         nothing = TaskCost(0.0, 0.0, 0.0)
         whole = TaskCost(client.task_ms, own.forward.last(0) + client.loss_ms + own.backward.last(0), 0.0)
         model_bytes, update_ms = self._weights.last(0), own.update.last(0)
         upload_ms = self.coordinator_paths[client_name][0].uncontended_ms(model_bytes)
+        frozen_bytes, frozen_decode_ms = self._frozen(client_name, parse_codec(codec).rounds_frozen, 0, 0)
         no_path = NetworkPath(client_name, client_name, 0.0, 0.0, 0.0)
         return ClientTiming(
             tasks=(nothing, nothing, whole, nothing, nothing),
@@ -457,7 +546,8 @@ class Costs:
             part3_step_ms=update_ms + (update_ms > 0) * client.step_ms,
             client_bytes=model_bytes,
             helper_bytes=0.0,
-            client_frozen_bytes=own.frozen.last(0),
+            client_frozen_bytes=frozen_bytes,
+            frozen_decode_ms=frozen_decode_ms,
             helper_frozen_bytes=0.0,
             finish_ms=collect_ms(client, model_bytes) + upload_ms,
             up=no_path,

@@ -48,7 +48,10 @@ def _objection_to_unsplit(costs: Costs, client: str, choice: Choice) -> str | No
     if client not in costs.unsplit_choices:
         return why_not_unsplit(costs.fleet, costs.clients[client])
     legal = costs.unsplit_choices[client]
-    return None if choice == legal else f"then its choice must be {legal!r}."
+    is_legal = choice == legal or (
+        costs.round.lossy and costs.allows_codec(choice.codec) and choice._replace(codec=legal.codec) == legal
+    )
+    return None if is_legal else f"then its choice must be {legal!r}."
 
 
 def _objection(costs: Costs, client: str, choice: Choice) -> str | None:
@@ -58,7 +61,7 @@ def _objection(costs: Costs, client: str, choice: Choice) -> str | None:
         return f"there is no such helper.{did_you_mean(helper, costs.helpers)}"
     if helper_link(profile, helper) is None:
         return "it has no link to that helper."
-    if codec not in costs.codecs:
+    if not costs.allows_codec(codec):
         return f"its codec {codec!r} is not among those that this round allows: {', '.join(costs.codecs)}."
     if not 1 <= micro_batches <= MOST_MICRO_BATCHES:
         return f"its micro_batches must be from 1 to {MOST_MICRO_BATCHES}, not {micro_batches}."

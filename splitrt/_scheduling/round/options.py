@@ -90,7 +90,7 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
     fleet = costs.fleet
     _, batches, shares, _ = costs.workloads[client.name]
     for index, helper, (a, b), memory_bytes in usable_cuts(costs, client):
-        for codec in costs.codecs:
+        for codec in costs.searched_codecs(client.name):
             timing = costs.timings(client.name, helper.name, codec, a, b)
             times = uncontended(costs, client.name, helper.name, timing)
             sent = timing.send_bytes
