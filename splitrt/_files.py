@@ -46,6 +46,7 @@ _TOML_TEXT = re.compile(
 )
 #: So much of a faulty line is searched for a likely cause.
 _HINT_CHARACTERS = 300
+_TOML_HEADER = re.compile(r"^[ \t]*\[", re.MULTILINE)
 _TOML_KEY_END = re.compile(r"[\n,=\[\]{}]")
 
 
@@ -97,9 +98,12 @@ def _similar_file(path: Path) -> str:
 
 
 def parse_toml(text: str, where: object = "the value") -> dict[str, Any]:
-    """Raises ValueError unless the text is TOML, and InputError if it is nested past the limit."""
+    """Raises ValueError unless the text is TOML, and InputError if it is past a limit."""
+    bare = _TOML_TEXT.sub("", text)
+    values = bare.count("=") + bare.count(",") + len(_TOML_HEADER.findall(bare))
+    limits.check_count(values, limits.TOML_VALUES, "values", where, "Use count for devices that are alike.")
     # The parser's time and memory grow with the square of a dotted key's length.
-    if any(key.count(".") > limits.DEPTH for key in _TOML_KEY_END.split(_TOML_TEXT.sub("", text))):
+    if any(key.count(".") > limits.DEPTH for key in _TOML_KEY_END.split(bare)):
         raise limits.too_deep(where)
     try:
         parsed = tomllib.loads(text)
@@ -138,18 +142,26 @@ def read_json(path: Path) -> Any:
     except RecursionError:
         raise limits.too_deep(f"{path} is not valid JSON for splitrt: it") from None
     except ValueError as error:
-        line = _line_around(text, error.pos) if isinstance(error, json.JSONDecodeError) else ""
-        raise InputError(f"{path} is not valid JSON: {error}.{_syntax_hint(line)}") from None
+        hint = _json_hint(text, error.pos) if isinstance(error, json.JSONDecodeError) else ""
+        raise InputError(f"{path} is not valid JSON: {error}.{hint}") from None
     limits.check_depth(parsed, path)
     return parsed
 
 
-def _line_around(text: str, position: int) -> str:
+def _json_hint(text: str, position: int) -> str:
     before, after = text[max(0, position - _HINT_CHARACTERS) : position], text[position : position + _HINT_CHARACTERS]
-    return before.rpartition("\n")[2] + after.partition("\n")[0]
+    if not (before + after).strip():
+        return " The file is empty."
+    if after.startswith(("//", "/*", "#")):
+        return " JSON has no comments. Remove it."
+    if re.search(r",\s*[\]}]$", before + after[:1]) or re.match(r",\s*[\]}]", after):
+        return " Remove the comma after the last entry."
+    return _syntax_hint(before.rpartition("\n")[2] + after.partition("\n")[0])
 
 
 def _syntax_hint(line: str) -> str:
+    if line.startswith("```"):
+        return " Remove the lines of backticks around the text."
     if re.search("[“”„‘’]", line):
         return ' Replace the curly quotes on that line with straight ones (").'
     if "\N{NO-BREAK SPACE}" in line:

@@ -9,8 +9,10 @@ from typing import Any
 from splitrt._errors import InputError
 
 TOML_BYTES = 1 << 20
+#: Settings, tables and entries of lists.
+TOML_VALUES = 50_000
 JSON_BYTES = 64 << 20
-JSON_VALUES = 3_000_000
+JSON_VALUES = 2_000_000
 #: Lists and objects, each of which costs several times as much to parse as a number.
 JSON_CONTAINERS = 500_000
 #: Of tables and lists inside each other.
@@ -43,10 +45,10 @@ TRAIN_COUNTS = {
 SCHEDULED_ROUNDS = 1_000_000
 #: Of one client in one round.
 BATCHES = TRAIN_COUNTS["batches_per_round"]
-#: Of a list or a table in a job.
-JOB_ENTRIES = 100_000
 #: Each of these loads code.
 METRICS = CALLBACKS = 100
+
+_CONTAINERS = {dict, list, tuple}
 
 
 def check_count(count: int, most: int, things: str, where: object, fix: str = "") -> None:
@@ -63,8 +65,9 @@ def check_depth(parsed: Any, where: object) -> None:
     level = [parsed] if isinstance(parsed, Mapping | list | tuple) else []
     for _ in range(DEPTH):
         contents = (each.values() if isinstance(each, Mapping) else each for each in level)
+        nesting = (items for items in contents if not _CONTAINERS.isdisjoint(map(type, items)))
         # By identity, since Python objects can hold one list many times over.
-        inner = {id(item): item for items in contents for item in items if type(item) in (dict, list, tuple)}
+        inner = {id(item): item for items in nesting for item in items if type(item) in _CONTAINERS}
         level = list(inner.values())
     if level:
         raise too_deep(where)

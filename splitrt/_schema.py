@@ -143,7 +143,9 @@ def _explain(problem: str, place: str, value: Any, allowed: list[msgspec.inspect
     if problem.startswith("Expected "):
         expected, _, got = re.sub(r"`([\w |]+)`", _in_words, problem.removeprefix("Expected ")).partition(", got ")
         found = shown or got
-        return f"{place} must be {expected}" + (f", not {found}." if found else ".")
+        is_quoted = "number" in expected and isinstance(value, str) and re.fullmatch(r"-?[0-9.]+(e-?[0-9]+)?", value)
+        fix = " Remove the quotes." if is_quoted else ""
+        return f"{place} must be {expected}" + (f", not {found}.{fix}" if found else ".")
     return f"{place}: {problem.rstrip('.')}."
 
 

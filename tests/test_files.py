@@ -26,11 +26,14 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end
         (read_toml, "a = 1\nb = “x”\n".encode(), "line 2.*curly quotes"),
         (read_toml, b"link = 10Mbit\n", "line 1.*needs quotes"),
         (read_toml, b'path = "C:\\data"\n', "paths with /"),
-        (read_json, b'{"a": 1,\n}', "not valid JSON.*line"),
+        (read_json, b'{"a": 1,\n}', "not valid JSON.*line.*Remove the comma"),
+        (read_json, b"// mine\n{}", "no comments"),
+        (read_json, b"```json\n{}\n```", "backticks"),
+        (read_json, b"\n", "is empty"),
         (read_json, b'{"a": 1, "a": 2}', "'a' twice"),
         (read_json, b"[" * 100_000, "not valid JSON"),
     ],
-    ids=["code page", "curly", "unquoted", "backslash", "comma", "repeat", "deep"],
+    ids=["code page", "curly", "unquoted", "backslash", "comma", "comment", "fence", "empty", "repeat", "deep"],
 )
 def test_a_faulty_file_is_named_with_the_cause(tmp_path, read, data, message):
     (tmp_path / "mine").write_bytes(data)

@@ -3,19 +3,18 @@
 import contextlib
 import sys
 from collections.abc import Iterator
-from importlib.abc import MetaPathFinder
 from typing import Any
 
 from splitrt._cli.text import say
 
 
-class _TorchAnnouncer(MetaPathFinder):
+class _TorchAnnouncer:
     """Finds no module, but speaks up when torch is first asked for. A command's own checks thus come before it."""
 
     def __init__(self, err: bool) -> None:
         self._err, self._has_spoken = err, False
 
-    def find_spec(self, name: str, *_: Any) -> None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: Any) -> None:
         if name == "torch" and not self._has_spoken:
             self._has_spoken = True
             with contextlib.suppress(OSError):  # Nobody may be listening, which must not fail the import.

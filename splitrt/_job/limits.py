@@ -27,7 +27,7 @@ def _check_values(value: Any, place: str) -> None:
     if isinstance(value, int) and not _WHOLE_NUMBERS.start <= value < _WHOLE_NUMBERS.stop:
         raise InputError(f"{place} holds a whole number of more than 64 bits, which is the limit. Use a smaller one.")
     if isinstance(value, dict | list | tuple):
-        check_count(len(value), limits.JOB_ENTRIES, "entries", place)
+        check_count(len(value), limits.TOML_VALUES, "entries", place)
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             _check_values(item, f"{place}.{key}" if isinstance(value, dict) else place)
 

@@ -21,8 +21,9 @@ _TELLING_ROWS = 4
 _ROUNDING = 0.01
 #: Far above any real time or size, and low enough for a fleet file.
 _LARGEST = 1e12
-#: Not with three digits after the comma, which could also mark thousands.
-_DECIMAL_COMMA = re.compile(r"0,\d+|\d+,(\d{1,2}|\d{4,})")
+_DECIMAL_COMMA = re.compile(r"\d+,\d+")
+#: These could also have a comma to mark the thousands.
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 class LayerTable(NamedTuple):
@@ -37,9 +38,17 @@ class LayerTable(NamedTuple):
     remarks: list[str]
 
 
-def number_in(cell: Any) -> float | None:
-    if isinstance(cell, str) and _DECIMAL_COMMA.fullmatch(cell.strip()):
-        cell = cell.replace(",", ".")
+def _has_decimal_commas(cells: Cells) -> bool:
+    """Whether some number, saved as text, has a comma that can only be a decimal one."""
+    texts = (cell.strip() for row in cells.values() for cell in row.values() if isinstance(cell, str))
+    return any(_DECIMAL_COMMA.fullmatch(text) and not _THOUSANDS.fullmatch(text) for text in texts)
+
+
+def _number_in(cell: Any, decimal_commas: bool) -> float | None:
+    if isinstance(cell, str):
+        cell = cell.strip().replace("\N{FULLWIDTH FULL STOP}", ".")
+        if decimal_commas and _DECIMAL_COMMA.fullmatch(cell):
+            cell = cell.replace(",", ".")
     try:
         return None if isinstance(cell, bool) else float(cell)
     except (TypeError, ValueError, OverflowError):
@@ -53,6 +62,7 @@ class SheetReader:
         self._cells, self._layout, self._where = cells, layout, where
         self._needed = " and ".join(", ".join(layout.columns).rsplit(", ", 1))
         self._remarks: list[str] = []
+        self._decimal_commas = _has_decimal_commas(cells)
         self._numbers = {row: self._numbers_in(row) for row in cells}
         #: 0 if there are no headings.
         self._heading_row = self._find_heading_row()
@@ -63,8 +73,7 @@ class SheetReader:
     def looks_like_a_table(self, layers: int) -> bool:
         """Whether it was meant to hold measurements, however faulty they are. Else it holds notes."""
         rows_of_numbers = sum(len(self._numbers[row]) > 1 for row in self._with_numbers)
-        is_headed = len(self._named_in(self._heading_row)) > 1 and rows_of_numbers > 0
-        return is_headed or rows_of_numbers > layers / 2
+        return len(self._named_in(self._heading_row)) > 1 or rows_of_numbers > layers / 2
 
     def read(self) -> LayerTable:
         if not self._with_numbers:
@@ -87,7 +96,7 @@ class SheetReader:
     # The columns.
 
     def _numbers_in(self, row: int) -> dict[int, float]:
-        found = {column: number_in(cell) for column, cell in self._cells[row].items()}
+        found = {column: _number_in(cell, self._decimal_commas) for column, cell in self._cells[row].items()}
         return {column: number for column, number in found.items() if number is not None}
 
     def _named_in(self, row: int) -> set[str]:

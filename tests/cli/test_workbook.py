@@ -8,7 +8,7 @@ import pytest
 from splitrt._errors import InputError
 from splitrt._scheduling.workbook import read_workbook
 
-TIMES = [(8.5, 15, 0), (46, 144, 1.5), (7, 3, 0.25), (20, 41, 2), (5, 9, 0), (1, 2, 0.5)]
+TIMES = [(8.5, 15, 0), (46, 144, 1.5), (7.125, 3, 0.25), (20, 41, 2), (5, 9, 0), (1, 2, 0.5)]
 SIZES = [(32, 10), (64, 144), (16, 0), (8, 300), (4, 20), (1, 5)]
 HEADINGS = {3: ("forward", "backward", "update"), 2: ("activation", "weights")}
 
@@ -117,6 +117,7 @@ def test_notes_are_left_out_and_unknown_headings_read_in_order_with_a_remark(tmp
         ([*TIMES[:5], (1, True, 1)], "Cell B6 needs a number"),
         ([*TIMES[:5], (1, 1, -1)], "Cell C6 needs a number"),
         ([(0, 1, 2), *TIMES[1:]], "cell A1 begins a row that counts the columns"),
+        ([heads(TIMES)], "has no numbers"),
         (TIMES[:5], "5 layers, in A1:C5, but sheet memory has 6"),
     ],
 )

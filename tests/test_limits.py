@@ -1,0 +1,129 @@
+"""Input past a limit is refused by name, and a whole number may be written as a float."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+from splitrt import _limits as limits
+from splitrt._errors import InputError
+from splitrt._files import read_json, read_toml
+from splitrt._job.code import Code
+from splitrt._job.load import DEMO_JOB, load_job
+from splitrt._job.settings import ModelSettings, TrainSettings
+from splitrt._partition.build import build_whole
+from splitrt._scheduling.read import parse_input
+from splitrt._training.optimizers import Optimizers
+from splitrt._units import format_bytes
+
+FLEET = {
+    "format": 1,
+    "layers": [{"name": name, "output_bytes": 1, "memory_bytes": 1} for name in "abc"],
+    "clients": [
+        {
+            "name": "c",
+            **{"memory_bytes": 9, "up_mbit": 1, "down_mbit": 1, "forward_ms": [1] * 3, "backward_ms": [1] * 3},
+            **{"allowed_cuts": [[1, 2]], "batches": [[10, 1]]},
+        }
+    ],
+    "helpers": [{"name": "h", "memory_bytes": 9, "forward_ms": [1] * 3, "backward_ms": [1] * 3, "max_clients": 2}],
+}
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "message"),
+    [
+        (read_toml, "a." * 2000 + "a = 1", "32 deep"),
+        (read_toml, "[" + '"a" . ' * 100_000 + "a]", "32 deep"),
+        (read_toml, "a = " + "{a = " * 2000 + "1" + "}" * 2000, "32 deep"),
+        (read_toml, f"[{'a.' * 20}a]\n{'a.' * 20}a = 1", "32 deep"),
+        (read_toml, "#" * (limits.TOML_BYTES + 1), "larger than 1 MiB"),
+        (read_toml, f"a = {[1] * 50_001}", "values, and the limit is 50,000"),
+        (read_json, "[" * 33 + "]" * 33, "32 deep"),
+        (read_json, "[" + "0," * (limits.JSON_VALUES + 1) + "0]", "values, and the limit is 2,000,000"),
+        (read_json, "[" + "[]," * limits.JSON_CONTAINERS + "0]", "lists and objects"),
+    ],
+    ids=["key", "header", "inline", "both", "bytes", "entries", "lists", "values", "containers"],
+)
+def test_a_file_past_a_limit_is_refused(tmp_path, read, text, message):
+    (tmp_path / "mine").write_text(text)
+    with pytest.raises(InputError, match=f"mine.*{message}"):
+        read(tmp_path / "mine")
+
+
+def test_dots_in_text_comments_and_numbers_are_no_depth(tmp_path):
+    dots = "." * 50
+    text = f'# {dots}\na = "\\"{dots}"\nb = \'\'\'{dots}\n{dots}\'\'\'\nc = """\n"{dots}"""\nd = {[0.5] * 50}'
+    (tmp_path / "mine").write_text(text)
+    assert read_toml(tmp_path / "mine") == {"a": f'"{dots}', "b": f"{dots}\n{dots}", "c": f'"{dots}', "d": [0.5] * 50}
+
+
+def test_a_huge_file_is_not_read_to_its_end(tmp_path):
+    with (tmp_path / "mine").open("wb") as file:
+        file.truncate(1 << 36)
+    with pytest.raises(InputError, match="larger than 64 MiB"):
+        read_json(tmp_path / "mine")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["train.rounds=1000000000", "train.schedule={name='StepLR'}"], "with train.schedule the limit is 1,000,000"),
+        (["train.local_epochs=1e9"], "train.local_epochs is 1,000,000,000"),
+        (["clients.count=9999"], "39,996 clients, and the limit is 10,000"),
+        (["helpers.count=501"], "1,002 helpers"),
+        ([f"model.args.{'a.' * 2000}a=1"], "32 deep"),
+        ([f"model.args.a={'[' * 2000}{']' * 2000}"], "32 deep"),
+        ([f"model.args.a=[0x{'f' * 9000}]"], "model.args.a holds a whole number of more than 64 bits"),
+    ],
+    ids=["rounds", "epochs", "clients", "helpers", "key", "value", "bits"],
+)
+def test_a_job_past_a_limit_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        load_job(DEMO_JOB, settings)
+
+
+def test_a_fleet_past_a_limit_is_refused():
+    with pytest.raises(InputError, match="2,001 layers"):
+        parse_input(FLEET | {"layers": FLEET["layers"] * 667}, "mine")
+    with pytest.raises(InputError, match="batches adds up to 1,000,000,000"):
+        parse_input(FLEET | {"clients": [FLEET["clients"][0] | {"batches": [[10**9, 1]]}]}, "mine")
+
+
+def test_rounds_without_an_end_in_sight_still_train():
+    assert load_job(DEMO_JOB, ["train.rounds=1000000000"]).train.rounds == 10**9
+    train = TrainSettings(rounds=10**6, schedule={"name": "StepLR", "step_size": 5100, "gamma": 0.5})
+    assert [Optimizers(train).learning_rate(number) for number in (5100, 10_201)] == [0.05, 0.0125]
+
+
+def test_a_whole_number_may_be_written_as_a_float(tmp_path):
+    text = "format = 1\n" + DEMO_JOB.read_text().replace("[plan]", "[plan]\ncuts = [4, 12]\nmin_client_layers = [2, 1]")
+    (tmp_path / "job.toml").write_text(text)
+    plain = load_job(tmp_path / "job.toml", ["clients.slow-1.cuts=[3, 9]"])
+    (tmp_path / "job.toml").write_text(re.sub(r"(?<=[ \[])(\d+)(?=[,\]\n])", r"\1.0", text))
+    assert repr(load_job(tmp_path / "job.toml", ["clients.slow-1.cuts=[3.0, 9e0]"])) == repr(plain)
+    as_floats = json.loads(json.dumps(FLEET), parse_int=float)
+    assert repr(parse_input(as_floats, "mine")) == repr(parse_input(FLEET, "mine"))
+    with pytest.raises(InputError, match=r"train.rounds must be a whole number, not 1.5"):
+        load_job(DEMO_JOB, ["train.rounds=1.5"])
+    with pytest.raises(InputError, match="Upgrade splitrt"):
+        parse_input(FLEET | {"format": 2.0}, "mine")
+
+
+def test_a_model_that_fails_on_a_float_gets_the_whole_number_and_the_same_weights():
+    plain, floated = (
+        build_whole(ModelSettings(build="net.py:build", args={"num_classes": count}), Code(DEMO_JOB.parent), 0)
+        for count in (7, 7.0)
+    )
+    torch.testing.assert_close(floated.state_dict(), plain.state_dict(), rtol=0, atol=0)
+
+
+def test_the_manual_states_every_limit():
+    page = (Path(__file__).parents[1] / "docs" / "limits.md").read_text()
+    numbers = {name: value for name, value in vars(limits).items() if name.isupper() and isinstance(value, int)}
+    for name, value in numbers.items():
+        assert (format_bytes(value) if name.endswith("BYTES") else f"{value:,}") in page, name
+    for setting, most in limits.TRAIN_COUNTS.items():
+        assert re.search(rf"`train.{setting}`.*\| {most:,}", page), setting
