@@ -38,7 +38,7 @@ _COMMANDS = (
     "demo",
     "run job.toml",
     "compare job.toml",
-    "sweep job.toml --grid train.batch_size=16,32",
+    "sweep job.toml --vary train.batch_size=16,32",
     "coordinator job.toml --listen 127.0.0.1:0",
     "launch job.toml --hosts hosts.toml --dry-run",
     "profile job.toml",

@@ -8,6 +8,7 @@ import os
 import re
 import secrets
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -125,11 +126,10 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def read_json(path: Path) -> Any:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        table: dict[str, Any] = {}
-        for key, value in pairs:
-            if key in table:
-                raise InputError(f"{path}: an object has the key {key!r} twice. Remove one.")
-            table[key] = value
+        table = dict(pairs)
+        if len(table) < len(pairs):
+            ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+            raise InputError(f"{path}: an object has the key {key!r} twice. Remove one.")
         return table
 
     text = read_text(path, limits.JSON_BYTES)

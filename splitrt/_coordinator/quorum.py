@@ -32,7 +32,7 @@ class Quorum:
         *,
         resumed: bool,
         others_may_come: bool,
-        data_check: DataCheck | None = None,
+        data_check: DataCheck,
     ) -> None:
         """`others_may_come` if the user starts the devices, and so may start one again that has failed."""
         self._job, self._fleet, self._roster = job, fleet, roster
@@ -102,8 +102,7 @@ class Quorum:
 
     def _look_at_data(self) -> dict[str, DataSummary]:
         datasets = {client.name: client.dataset for client in self._roster.present("client") if client.described}
-        if self._data_check:
-            self._data_check.look_at(datasets)
+        self._data_check.look_at(datasets)
         return datasets
 
     def _wait_for_profiles(self, activity: str, wait_s: float) -> None:
