@@ -188,7 +188,7 @@ def _dial(context: zmq.Context, ticket: Ticket, address: Address, request: bytes
     monitor = dealer.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
     with contextlib.suppress(zmq.ZMQError):  # An address that cannot be dialled is one that does not answer.
         sockets.connect(dealer, address)
-        dealer.send(request)
+        dealer.send(request, zmq.NOBLOCK)  # Or it waits for ever, if another program has answered already.
     poller.register(dealer, zmq.POLLIN)
     poller.register(monitor, zmq.POLLIN)
     return monitor
