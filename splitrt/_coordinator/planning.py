@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from splitrt._coordinator.balancing import Balancer
 from splitrt._coordinator.fleet_profile import describe_fleet, describe_round
+from splitrt._coordinator.keeping import KeepingLedger
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._coordinator.roster import Member, Roster
 from splitrt._coordinator.round import WaveOrders
@@ -81,6 +82,7 @@ class RoundPlanner:
         self._job, self._planner, self._partitioning = job, planner, partitioning
         self._roster, self._uploads = roster, uploads
         self._forecaster, self._balancer = Forecaster(), Balancer(job)
+        self._keeping = KeepingLedger(job, partitioning, roster.members)
         self._previous: RoundPlan | None = None
         self._running: RoundPlan | None = None
         self._choices: list[Choices] | None = None
@@ -118,11 +120,13 @@ class RoundPlanner:
             placements.append(
                 Placement(client, choice.helper, choice.cuts, codec, batches, dataset.samples, choice.micro_batches)
             )
-        return WaveOrders(list(map(self._balancer.balanced, placements)), plan.dispatch, planned.unplaced)
+        placements = self._keeping.with_keeping(list(map(self._balancer.balanced, placements)), plan)
+        return WaveOrders(placements, plan.dispatch, planned.unplaced)
 
     def learn(self, planned: WavePlans, spans: Sequence[Span], measured: RoundTime) -> None:
         assert planned.profiled
         self._forecaster.observe(planned.profiled, planned.plans[0], planned.forecasts[0], spans, measured)
+        self._keeping.confirm(planned.profiled, planned.plans[0], spans)
 
     def forget(self, device: str) -> None:
         self._forecaster.forget(device)
@@ -148,6 +152,7 @@ class RoundPlanner:
             return WavePlans(list(names), [], unplaced)
 
         profiled = describe_fleet(self._job, self._partitioning, clients, helpers, self._round_profile)
+        self._keeping.describe(profiled)
         for client in profiled.clients:
             links = client.links or {}
             client.links = {helper: link for helper, link in links.items() if (client.name, helper) not in barred}

@@ -9,6 +9,7 @@ from statistics import fmean, median
 from msgspec.structs import replace
 
 from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, encoded_size
+from splitrt._types.codec_choice import parse_codec
 from splitrt._types.profiles import DeviceProfile
 from splitrt._types.round_plan import Choices
 from splitrt._types.spans import Span
@@ -73,7 +74,8 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     for span in _whole_batches(spans):
         length_ms = span.end_ms - span.start_ms
         if span.kind in ("install", "collect"):
-            handling[span.kind].add(length_ms, _weights_ms(costs, choices, device, span))
+            if not span.codec_ms:  # Frozen weights are decoded only once.
+                handling[span.kind].add(length_ms, _weights_ms(costs, choices, device, span))
             continue
         if span.client not in shares:
             shares[span.client] = costs.workloads[span.client].each()
@@ -94,7 +96,8 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             if span.kind == "t5" and not clips_norm and costs.workloads[span.client].steps_after(span.batch):
                 fixed_ms, overhead_ms = fixed_ms + timing.part1_step_ms, overhead_ms + device.step_ms
             tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)
-            others["codec", choices[span.client].codec].add(codec_ms, share * cost.codec_ms)
+            for codec in set(parse_codec(choices[span.client].codec).of_task(_TASKS[span.kind])):
+                others["codec", codec].add(codec_ms, share * cost.codec_ms)
 
     tasks = {key: tally for key, tally in tasks.items() if tally.profiled}
     if not tasks:
@@ -231,8 +234,10 @@ def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[K
     for span in _whole_batches(spans):
         if span.kind in _SENDS and 0 <= span.batch < len(shares[span.client]):
             quantity, cut = _SENDS[span.kind]
-            cuts, codec, _, _ = choices[span.client]
-            layer = cuts[cut] - 1
+            choice = choices[span.client]
+            if span.kind == "send1" and costs.timing(span.client, choice).unsent_share:
+                continue  # Its size tells how much was kept, and not how well it encodes.
+            layer, codec = choice.cuts[cut] - 1, parse_codec(choice.codec).sends[list(_SENDS).index(span.kind)]
             if full_bytes := getattr(encoded_size(costs.fleet.layers[layer], codec), quantity):
                 key: Key = (span.client, quantity, codec)
                 for tally in (overall[key], by_layer[key, layer]):

@@ -244,7 +244,7 @@ def _corrected_client(fleet: FleetProfile, client: ClientProfile, ratios: Mappin
             for index in range(len(fleet.layers))
         ]
         for codec in (fleet.round and fleet.round.codecs) or ["none"]
-        if (client.name, "output_bytes", codec) in ratios
+        if any((client.name, quantity, codec) in ratios for quantity in ("output_bytes", "gradient_bytes"))
     }
     return replace(
         _corrected_device(client, ratios),

@@ -47,7 +47,8 @@ def plan_round(
     if not (fleet.clients and (fleet.helpers or (fleet.round and fleet.round.unsplit))):
         raise NoPlanError("No plan fits: a round needs at least one client and one helper.")
     deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
-    costs = Costs(fleet, held or {})
+    looks_ahead = any(client.repetition for client in fleet.clients)
+    costs = Costs(fleet, held or {}, looks_ahead=looks_ahead)
     options = list_options(costs)
     view = SimulatedFleet(costs, options, deadline_s, quick=serves_one_short_round(costs, previous))
     if type(planner) is BuiltInPlanner:
@@ -56,6 +57,9 @@ def plan_round(
     else:
         name = type(planner).__name__
         best, searched_at = _ask_own(planner, view), {}
+    if looks_ahead:  # The choices are for the rounds to come, and the prediction is for this one.
+        costs = Costs(fleet, costs.held)
+        options, best = list_options(costs), Candidate.of(costs, best.choices, best.dispatch)
     if name not in BASELINE_RULES:
         best = with_workers(costs, best)
 
