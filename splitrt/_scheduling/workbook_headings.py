@@ -53,15 +53,14 @@ SIZES = Layout(
     ),
 )
 
-_LAYER = re.compile(r"(layers?|index|idx|id|no|nr|num|number|n|i|block|#)( (index|idx|id|no|nr|num|number|#))?")
+_LAYER = re.compile(r"layers?( (index|idx|id|no|nr|num|number|#))?")
 #: With one of these words, a heading speaks of something else than a layer's time or size.
 _OTHER_MEASURES = re.compile(
-    r"totals?|sum|cumulative|cum|std|stdev|stddev|sd|deviation|variance|err|error|min|minutes|max|share|percent|%|ratio"
+    r"totals?|sum|cumulative|cum|std|stdev|stddev|sd|deviation|variance|err|error|min|minutes|max|share|percent|%|ratio|rate"
     r"|count|millions?|bits?|[kmg]bits?|[kmg]?flops?|macs|cycles|energy|power|watts?|temperature|temp|shape"
 )
 _TOTAL = re.compile(r"(grand |sub ?)?totals?\b.*|.*\btotal|σ|∑")
 _STATISTICS: dict[str, Callable[[Sequence[float]], float]] = {
-    "sum": sum,
     "mean": statistics.fmean,
     "average": statistics.fmean,
     "avg": statistics.fmean,
@@ -78,13 +77,17 @@ def words_of(cell: Any) -> list[str]:
     if not isinstance(cell, str):
         return []
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", cell[:200]))
-    return re.findall(r"[^\W\d_]+|[#%∑]", text.casefold())
+    # In "layer's" and in "per second" there is no unit.
+    text = re.sub(r"(/|\bper )\s*(s|sec|second)\b", " rate", re.sub(r"['’]s\b", "", text.casefold()))
+    return re.findall(r"[^\W\d_]+|[#%∑]", text)
 
 
 def columns_named(cell: Any, layout: Layout) -> list[str]:
     """The columns that a heading speaks of. A single letter counts only as its first word, where it is no unit."""
     words = words_of(cell)
     telling = {word for word in words if len(word) > 1} | set(words[:1])
+    if telling & {"forward", "backward", "fwd", "bwd"}:
+        telling.discard("step")
     return [name for name, synonyms in layout.columns.items() if telling.intersection(synonyms.split())]
 
 
@@ -100,8 +103,10 @@ def is_layer_heading(cell: Any) -> bool:
     return bool(_LAYER.fullmatch(" ".join(words_of(cell))))
 
 
-def units_in(cell: Any, layout: Layout) -> set[float]:
-    return {layout.units[word] for word in words_of(cell) if word in layout.units}
+def units_in(cell: Any, layout: Layout, *, is_heading: bool = False) -> set[float]:
+    """A heading of one letter is a name, and not a unit."""
+    words = [] if is_heading and len(str(cell).strip()) == 1 else words_of(cell)
+    return {layout.units[word] for word in words if word in layout.units}
 
 
 def units_in_title(cell: Any, layout: Layout) -> set[float]:
@@ -116,6 +121,7 @@ def is_total(cell: Any) -> bool:
 
 def statistic_named(cell: Any) -> Callable[[Sequence[float]], float] | None:
     """What a row with this label would hold of the other rows."""
-    if is_total(cell):
+    words = words_of(cell)
+    if is_total(cell) or words[:1] in (["sum"], ["overall"], ["all"]):
         return sum
-    return _STATISTICS.get(" ".join(words_of(cell)))
+    return _STATISTICS.get(" ".join(word for word in words if word not in TIMES.units | SIZES.units))

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ Row = tuple[float, ...]
 
 #: With fewer rows, numbers count up or add up by mere chance.
 _TELLING_ROWS = 4
+#: The most rows of totals, means and the like that are looked for below a table.
+_SUMMARY_ROWS = 5
 #: A total may have been rounded, or be the sum of figures that were rounded later.
 _ROUNDING = 0.01
 #: Far above any real time or size, and low enough for a fleet file.
@@ -121,11 +124,11 @@ class SheetReader:
         """That of the layers' numbers, if there is one, and those that the layout needs."""
         counts = Counter(column for row in self._with_numbers for column in self._numbers[row])
         numeric = sorted(column for column, count in counts.items() if 2 * count >= len(self._with_numbers))
-        label_column = next((each for each in numeric if headings.is_layer_heading(self._headings.get(each))), None)
         named = self._named_columns()
+        label_column = next((each for each in numeric if headings.is_layer_heading(self._headings.get(each))), None)
         if len(named) == len(self._layout.columns):
-            unheaded = [column for column in numeric[:1] if column not in named.values() and self._counts_up(column)]
-            return label_column or next(iter(unheaded), None), [named[name] for name in self._layout.columns]
+            numbering = (each for each in numeric if each not in named.values() and self._is_numbering(each))
+            return label_column or next(numbering, None), [named[name] for name in self._layout.columns]
         others = [column for column, cell in self._headings.items() if headings.is_other_measure(cell, self._layout)]
         return self._by_position([each for each in numeric if each not in (label_column, *others)], label_column, named)
 
@@ -149,10 +152,13 @@ class SheetReader:
         fix = f"Head the columns {self._needed}."
         if len(numeric) > len(names) and self._adds_up(numeric[-1], numeric[-1 - len(names) : -1]):
             numeric = numeric[:-1]
-        if label_column is None and numeric and numeric[0] not in named.values() and self._counts_up(numeric[0]):
+        if label_column is None and numeric and numeric[0] not in named.values() and self._is_numbering(numeric[0]):
             if len(numeric) > len(names):
                 label_column, *numeric = numeric
-            elif len(self._with_numbers) >= _TELLING_ROWS:
+            elif len(self._with_numbers) >= _TELLING_ROWS and self._numbers[self._with_numbers[0]].get(numeric[0]) in (
+                0,
+                1,
+            ):
                 raise self._at(top, numeric[0], f"begins a column that counts up, as layer numbers do. {fix}")
         columns, extra = numeric[: len(names)], numeric[len(names) :]
         if len(columns) < len(names):
@@ -189,8 +195,9 @@ class SheetReader:
         column = next(each for each in itertools.count(start) if each not in columns)
         raise self._at(row, column, f"should begin a column of numbers. The sheet needs {self._needed}.")
 
-    def _counts_up(self, column: int) -> bool:
-        numbers = [self._numbers[row][column] for row in self._with_numbers if column in self._numbers[row]]
+    def _is_numbering(self, column: int) -> bool:
+        """Whether it counts from 0 or 1, in any order."""
+        numbers = sorted(self._numbers[row][column] for row in self._with_numbers if column in self._numbers[row])
         return numbers[0] in (0, 1) and all(after == before + 1 for before, after in itertools.pairwise(numbers))
 
     def _adds_up(self, column: int, parts: list[int]) -> bool:
@@ -201,7 +208,11 @@ class SheetReader:
         """From the column's heading, or from a row of units below it."""
         above = [row for row in self._cells if row < first_row]
         own = [row for row in above if row >= self._heading_row > 0]
-        factors = {each for row in own for each in headings.units_in(self._cells[row].get(column), self._layout)}
+        factors: set[float] = set()
+        for row in own:
+            factors |= headings.units_in(
+                self._cells[row].get(column), self._layout, is_heading=row == self._heading_row
+            )
         if len(factors) > 1:
             raise self._at(self._heading_row, column, "heads a column with two units. Keep one.")
         if factors:
@@ -277,13 +288,19 @@ class SheetReader:
         return measured > 1 and self._holds(row, sum, rest, columns)
 
     def _refuse_unlabelled_extras(self, rows: list[int], columns: list[int]) -> None:
-        fix = "Number the layers in a column headed layer"
         if len(rows) < _TELLING_ROWS:
             return
-        for row in (rows[-1], rows[0]):
-            if self._is_sum_of_rest(row, rows, columns):
-                problem = "begins a row that is the sum of the others."
-                raise self._at(row, columns[0], f"{problem} Write total beside it. If it is a layer: {fix.lower()}.")
+        fix = "Write that beside it. If it is a layer, number the layers in a column headed layer."
+        # Totals stand on top, or among the last few rows.
+        for row in (rows[0], *rows[_TELLING_ROWS - 1 :][-_SUMMARY_ROWS:]):
+            layers = rows[1:] if row == rows[0] else rows[: rows.index(row)]
+            if self._is_sum_of_rest(row, layers, columns):
+                raise self._at(row, columns[0], f"begins a row that is the sum of the others. {fix}")
+            firsts = [self._numbers[each][columns[0]] for each in layers]
+            # Among layers that are much alike, any one is near the mean.
+            are_unlike = len(layers) > _TELLING_ROWS and max(firsts) > 2 * min(firsts)
+            if row == rows[-1] and are_unlike and self._holds(row, statistics.fmean, layers, columns):
+                raise self._at(row, columns[0], f"begins a row that is the mean of the others. {fix}")
         # As pandas writes a table that has no headings.
         first = [self._numbers[rows[0]][column] for column in columns]
         if not self._headings and first == list(range(len(columns))):

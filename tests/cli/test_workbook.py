@@ -44,6 +44,12 @@ LAYOUTS = {
     "numbered, bare": numbered,
     "index of pandas": lambda rows: [(None, *heads(rows)), *numbered(rows, 0)],
     "sorted by time": lambda rows: [("layer", *heads(rows)), *sorted(numbered(rows), key=lambda row: row[1])],
+    "sorted, in German": lambda rows: [("Schicht", *heads(rows)), *numbered(rows)[::-1]],
+    "blocks and runs": lambda rows: [
+        ("block", "n", *heads(rows)),
+        *[(n // 2, 9 * n, *row) for n, *row in numbered(rows)],
+    ],
+    "possessive": lambda rows: [[f"Layer's {name} step" for name in heads(rows)], *rows],
     "named": lambda rows: [(name, *row) for name, row in zip(["a", "max", "sum", "b", "mean", "c"], rows, strict=True)],
     "total on the left": lambda rows: [("layer", *heads(rows)), *numbered(rows), ("Total:", *sums(rows))],
     "total on the right": lambda rows: [*rows, (), (*sums(rows), "TOTAL")],
@@ -103,6 +109,9 @@ def test_notes_are_left_out_and_unknown_headings_read_in_order_with_a_remark(tmp
     ("rows", "message"),
     [
         ([*TIMES[:5], sums(TIMES[:5])], "cell A6 begins a row that is the sum of the others"),
+        ([*TIMES[:5], [each / 5 for each in sums(TIMES[:5])]], "cell A6 begins a row that is the mean"),
+        ([*TIMES[:4], sums(TIMES[:4]), TIMES[1]], "cell A5 begins a row that is the sum"),
+        ([("forward (images/s)", "backward", "update"), *TIMES], "cell A1 .* another measure"),
         ([(*row, 7) for row in TIMES], "cell D1 begins one column of numbers too many"),
         ([row[:3] for row in numbered(TIMES)], "cell A1 begins a column that counts up"),
         ([("layer", "forward", "backward"), *[row[:3] for row in numbered(TIMES)]], "A1 .* without one for update"),
