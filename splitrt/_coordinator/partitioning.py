@@ -7,6 +7,7 @@ from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.own_classes import OwnClasses
+from splitrt._coordinator.wire_savings import mark_wire_savings
 from splitrt._data.classes import agree
 from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
@@ -154,6 +155,7 @@ class Partitioning:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)
         self.layers = describe_layers(whole, self.outline, job.train, job.plan)
         self._measure_codecs(example)
+        mark_wire_savings(job, whole, self.layers)
 
     def _measure_codecs(self, example: Example) -> None:
         """What each codec makes of the layers' outputs: on test data if there is any in that shape, else on noise."""
