@@ -29,12 +29,12 @@ def initial_model(name: str) -> nn.Module:
     return getattr(torchvision.models if source == "torchvision" else nets, function)(**settings.args)
 
 
-def training_losses(model: nn.Module) -> Iterator[float]:
-    """Takes one step for each loss that is asked for, in the model's own precision and always on the same batches."""
+def training_losses(model: nn.Module, seed: int = 0) -> Iterator[float]:
+    """Takes one step for each loss that is asked for, in the model's own precision on batches that the seed fixes."""
     arguments = dict(JOB.train.optimizer)
     optimizer = getattr(torch.optim, arguments.pop("name"))(model.parameters(), **arguments)
     data, dtype = fashion_mnist_sample(**JOB.data.args), next(model.parameters()).dtype
-    batches = DataLoader(data, JOB.train.batch_size, shuffle=True, generator=torch.Generator().manual_seed(0))
+    batches = DataLoader(data, JOB.train.batch_size, shuffle=True, generator=torch.Generator().manual_seed(seed))
     for inputs, labels in itertools.chain.from_iterable(itertools.repeat(batches)):
         optimizer.zero_grad()
         loss = nn.functional.cross_entropy(model.train()(inputs.to(dtype)), labels)

@@ -34,6 +34,7 @@ from benchmarks.learning import initial_model, training_losses
 from benchmarks.paused_run import PausedRun
 from benchmarks.tables import hardware, heading, row
 from splitrt._cli.comparison import AS_IN_THE_PAPER
+from splitrt._job.load import load_job
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
 from splitrt._scheduling.round.bounds import limit_ms
@@ -60,7 +61,7 @@ SHARES = {
     "Unsplit": ("default", "unsplit"),
 }
 #: Methods agree if they differ by at most so many times what rounding does to plain PyTorch, or by the least share.
-ROUNDING_FACTOR, LEAST_SHARE = 10, 0.01
+ROUNDING_FACTOR, LEAST_SHARE = 3, 0.01
 #: A tolerance of this share of the update would let a wrong result pass.
 TELLING_SHARE = 0.3
 
@@ -192,11 +193,17 @@ def _difference(one: Weights, reference: Weights, start: Weights) -> float:
 
 @functools.cache
 def _rounding(model: str, steps: int) -> float:
-    """By how much plain PyTorch differs between single and double precision after so many steps."""
-    single, double = initial_model(model), initial_model(model).double()
-    for each in (single, double):
-        list(itertools.islice(training_losses(each), steps))
-    return _difference(single.state_dict(), double.state_dict(), _start_parameters(model))
+    """By how much a round of plain FedAvg differs between single and double precision. One client's varies widely."""
+    start, clients = _start_parameters(model), len(load_job(live.FLEET).clients)
+    means = []
+    for dtype in (torch.float32, torch.float64):
+        means.append({name: torch.zeros_like(tensor, dtype=torch.float64) for name, tensor in start.items()})
+        for seed in range(clients):
+            local = initial_model(model).to(dtype)
+            list(itertools.islice(training_losses(local, seed), steps))
+            for name, parameter in local.named_parameters():
+                means[-1][name] += parameter.detach() / clients
+    return _difference(*means, start)
 
 
 def _verdict(difference: float, rounding: float) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from splitrt._job.extensions import name_of
 from splitrt._job.settings import Job
 
 #: These judge or bound each client's model by itself.
@@ -18,6 +19,24 @@ def apply_preset(raw: dict[str, Any]) -> None:
         train.setdefault("variant", "v2")
     if train.get("pace") != "lockstep":
         train.setdefault("staleness", 1)
+    if isinstance(wire := raw.setdefault("wire", {}), dict):
+        wire.setdefault("codec", "lossy")
+        wire.setdefault("keep_activations", True)
+
+
+def approximations(job: Job) -> list[str]:
+    """The settings in force by which the weights differ from those of plain PyTorch, beyond rounding."""
+    train, codec = job.train, name_of(job.wire.codec)
+    settings = {
+        'train.preset = "fast"': train.preset == "fast",
+        'train.variant = "v2"': train.variant == "v2",
+        "train.staleness = 1": train.staleness,
+        "train.balance = true": train.balance,
+        "train.mixed_precision = true": train.mixed_precision,
+        "train.cpu_bfloat16 = true": train.cpu_bfloat16,
+        f'wire.codec = "{codec}"': codec not in ("auto", "none"),
+    }
+    return [setting for setting, is_on in settings.items() if is_on]
 
 
 def speed_up_problems(job: Job) -> Iterator[str]:

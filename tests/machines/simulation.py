@@ -25,6 +25,7 @@ from splitrt._transport.instructions import Send
 from splitrt._types.dispatch import Chain, Dispatch, Planned, Ready
 from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
+from splitrt._types.stepping import Stepping
 
 BEAT_MS, DEAD_AFTER_MS, DEADLINE_MS = 50, 400, 3000
 #: A round that is still open after this long hangs.
@@ -123,11 +124,12 @@ class HelperWork:
 
     def install(self, order, weights):
         self.mishap(self.name)
-        self.copies = {placement.client: [] for placement in order.placements}
+        self.copies, self.under_way = {placement.client: [] for placement in order.placements}, set()
         self.pending = {placement.client: [] for placement in order.placements}
 
     def t2(self, client, batch, piece, activations):
         self.mishap(self.name)
+        self.under_way.add(client)
         yield piece, pack(unpack(activations))
 
     def t4(self, client, batch, piece, gradients):
@@ -139,6 +141,12 @@ class HelperWork:
         self.mishap(self.name)
         self.copies[client].append(whole(self.pending[client]))
         self.pending[client] = []
+        self.under_way.remove(client)
+
+    def step_shared(self, contributors):
+        self.mishap(self.name)
+        assert set(contributors) <= self.copies.keys(), "a step used the gradient of a client that is gone"
+        assert not self.under_way & self.copies.keys(), "the weights changed between a T2 and its T4"
 
     def collect(self, clients):
         self.mishap(self.name)
@@ -186,6 +194,8 @@ class Simulation:
         #: With only delays, losses, duplicates and short breaks, nobody may be left out.
         self.gentle = seed % 10 < 2
         self.deadline_ms = None if self.gentle or rng.random() < 0.5 else DEADLINE_MS
+        shares = seed % 7 < 3 and self.deadline_ms is None
+        self.stepping = Stepping(shares_part2=shares, stale=seed % 4 == 0)
         self.batches = {f"c{index}": rng.randint(1, 3) for index in range(rng.randint(1, 4))}
         self.helpers = [f"h{index}" for index in range(rng.randint(1, 3))]
         #: The clients that a plan may leave without a helper.
@@ -311,9 +321,9 @@ class Simulation:
 
     def _join(self, name):
         if name in self.helpers:
-            node = Node(name, HelperMachine(HelperWork(name, self._mishap, self._spoilt), explain))
+            node = Node(name, HelperMachine(HelperWork(name, self._mishap, self._spoilt), explain, self.stepping))
         else:
-            node = Node(name, ClientMachine(ClientWork(name, self._mishap)))
+            node = Node(name, ClientMachine(ClientWork(name, self._mishap), self.stepping))
         for other in self.members.values():
             if (name in self.helpers) != (other.name in self.helpers):
                 self._connect(node, other)
@@ -361,7 +371,7 @@ class Simulation:
             if message.placement.is_unsplit:
                 node.machine = UnsplitMachine(UnsplitWork(node.name, self._mishap))
             else:
-                node.machine = ClientMachine(ClientWork(node.name, self._mishap))
+                node.machine = ClientMachine(ClientWork(node.name, self._mishap), self.stepping)
         self._send(node, node.machine.handle(sender, message, blobs))
         if isinstance(node.machine, UnsplitMachine):
             self._compute(node, self._train_unsplit)
