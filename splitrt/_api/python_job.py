@@ -1,5 +1,6 @@
 """From the arguments of `splitrt.run` to a job, and to the Python objects that it refers to."""
 
+import inspect
 import numbers
 import os
 import re
@@ -15,8 +16,9 @@ from splitrt._job.load import SECTIONS, job_from
 from splitrt._job.objects import FROM_PYTHON, DatasetsByClient, Ready
 from splitrt._job.overrides import Override
 from splitrt._job.references import references
-from splitrt._job.settings import Job
+from splitrt._job.settings import Job, Named
 from splitrt._words import some
+from splitrt.strategies import Strategy
 
 _DATASETS = ("data.load", "data.validate", "data.test")
 #: The settings that name code, and so may hold the thing itself.
@@ -40,7 +42,7 @@ class PythonJob:
         path = Path(source) if self.has_file else Path(FROM_PYTHON)
         raw: Table = read_toml(path) if self.has_file else {}
         overrides = [
-            *(() if self.has_file else self._overrides(source or {})),
+            *(() if self.has_file else self._overrides(source or {}, merged_levels=1)),
             *self._shorthand_overrides(shorthands),
             *self._overrides(settings),
         ]
@@ -66,7 +68,8 @@ class PythonJob:
             if setting == "data.load" and _is_per_client(value):
                 yield "data.partition", None
 
-    def _overrides(self, settings: Any, prefix: str = "", depth: int = 0) -> Iterator[Override]:
+    def _overrides(self, settings: Any, prefix: str = "", merged_levels: int = _MOST_DEPTH) -> Iterator[Override]:
+        """So many levels of nested dicts change only the keys that they have."""
         if not isinstance(settings, Mapping):
             texts = [settings] if isinstance(settings, str) else list(settings or ())
             if not all(isinstance(text, str) for text in texts):
@@ -74,11 +77,13 @@ class PythonJob:
             yield from texts
             return
         for key, value in settings.items():
-            setting = prefix + _key(prefix, key)
-            # Nested dicts change only what they name. One with a name is a class and all of its arguments.
-            is_nested = isinstance(value, Mapping) and "." not in key and "name" not in value and depth < _MOST_DEPTH
+            is_dotted = "." in _key(prefix, key)
+            # Below a setting, as among model.args, a dot is a part of the key.
+            setting = prefix + (f'"{key}"' if is_dotted and prefix.count(".") > 1 else key)
+            # A dict with a name is a class and all of its arguments.
+            is_nested = isinstance(value, Mapping) and merged_levels and not is_dotted and "name" not in value
             if is_nested and setting not in _DATASETS and (value or not prefix):
-                yield from self._overrides(value, f"{setting}.", depth + 1)
+                yield from self._overrides(value, f"{setting}.", merged_levels - 1)
             else:
                 yield setting, self._plain(setting, value)
 
@@ -97,10 +102,7 @@ class PythonJob:
                 setting, Ready(value) if setting == "model.build" and _is_module(value) else value, value
             )
         if isinstance(value, Mapping):
-            items = {
-                key: self._plain(f"{setting}.{_key(setting, key)}", item, depth + 1) for key, item in value.items()
-            }
-            return {key: item for key, item in items.items() if item is not None}
+            return {key: self._plain(f"{setting}.{_key(setting, key)}", each, depth + 1) for key, each in value.items()}
         if isinstance(value, list | tuple | range):
             return [self._plain(f"{setting}[{index}]", item, depth + 1) for index, item in enumerate(value)]
         if isinstance(value, os.PathLike):
@@ -108,12 +110,14 @@ class PythonJob:
         if isinstance(value, numbers.Real):
             return int(value) if isinstance(value, numbers.Integral) else float(value)
         if _CLASSES.fullmatch(setting):
-            return self._refer(setting, value, value)
+            return _built_in_strategy(value) or self._refer(setting, value, value)
         if setting in _TORCH_CLASSES and isinstance(value, type) and value.__module__.startswith("torch.optim."):
             return value.__name__
         if hasattr(value, "tolist"):  # An array or a tensor.
             return self._plain(setting, value.tolist(), depth + 1)
         fix = "Give numbers, text, lists and dicts."
+        if setting in ("model", "data"):
+            fix = f"That is a table of settings. Give the object as the argument {setting}=."
         if setting.startswith(("train.optimizer", "train.schedule")):
             fix = (
                 'Each device makes its own, so give a torch class\'s name and arguments: {"name": "Adam", "lr": 0.001}.'
@@ -136,7 +140,8 @@ class PythonJob:
         values = dict(each for each in overrides if not isinstance(each, str))
         loader = self._objects.get(values.get("data.load", ""))
         clients = list(loader.datasets) if isinstance(loader, DatasetsByClient) else []
-        if not clients and "clients" not in values and "data.load" in values:
+        may_be_listed = "clients" in values or any(isinstance(each, str) for each in overrides)
+        if not clients and not may_be_listed and "data.load" in values:
             raise InputError(
                 "The job has no clients. Give a list or a dict of datasets, one for each client, "
                 'or list the clients in the job, as in {"clients": [{"name": "client", "count": 3}]}.'
@@ -174,6 +179,19 @@ class PythonJob:
 
 class _DatasetsInOrder(DatasetsByClient):
     """Those of a list, which go to the job's clients whatever these are called."""
+
+
+def _built_in_strategy(value: Any) -> Named | None:
+    """As a job file would name it, since that is what other settings are checked against."""
+    kind = value if isinstance(value, type) else type(value)
+    if kind is Strategy or not kind.__module__.startswith("splitrt.strategies."):
+        return None
+    if value is kind:
+        return kind.__name__
+    arguments = inspect.signature(kind).parameters
+    if not all(hasattr(value, name) for name in arguments):
+        return None
+    return {"name": kind.__name__, **{name: getattr(value, name) for name in arguments}}
 
 
 def _loader(setting: str, value: Any) -> Any:

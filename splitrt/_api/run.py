@@ -52,7 +52,7 @@ def run(
     from splitrt._api.python_job import PythonJob
     from splitrt._coordinator.watcher import Watcher
     from splitrt._launch.isolated import RunRequest
-    from splitrt._runs.places import choose_folder
+    from splitrt._runs.places import choose_folder, remove_if_empty
     from splitrt._runs.snapshot import remember_model
 
     given = PythonJob(job, {"model.build": model, "data.load": data, "data.test": test, "train.step": step}, settings)
@@ -68,6 +68,8 @@ def run(
     with contextlib.ExitStack() as stack:
         objects = _pickled(given, stack)
         folder = choose_folder(given.job.file, None if out is None else Path(out), resume)
+        if out is None:
+            stack.callback(remove_if_empty, folder)
         request = RunRequest(
             job=given.job, out=folder, resume=resume, device=device, keys=None if keys is None else Path(keys)
         )

@@ -26,6 +26,8 @@ AS_IN_THE_PAPER = (
     "train.variant=v1",
     "train.staleness=0",
     "train.balance=false",
+    "train.cpu_bfloat16=false",
+    "wire.keep_activations=false",
 )
 
 

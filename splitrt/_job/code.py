@@ -4,7 +4,6 @@ import functools
 import importlib
 import importlib.util
 import inspect
-import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -17,8 +16,6 @@ from splitrt._job.modules import INSTALLED, PACKAGE, import_file, is_users, make
 from splitrt._job.objects import is_object, load_object
 from splitrt._words import did_you_mean
 
-#: The name that IPython gives a cell in the place of a file's.
-_CELL = re.compile(r"^<ipython-input-|/ipykernel_\d+/")
 _READERS = "splitrt.data"
 _MODELS = "torchvision.models"
 STOCK_MODULES = (_READERS, _MODELS, "torch.nn", "torch.nn.functional")
@@ -224,10 +221,10 @@ def describe_failure(error: BaseException) -> str:
     """An exception in one line, with the last line of the user's own code that it passed through."""
     text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     library = Path(inspect.__file__).parent
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        file = Path(frame.filename)
-        if _CELL.search(frame.filename):
-            return f"{text} (in {frame.name}, line {frame.lineno} of its cell)"
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        file = Path(frame.f_code.co_filename)
+        if frame.f_globals.get("__name__") == "__main__" and not file.is_file():
+            return f"{text} (in {frame.f_code.co_name}, line {line})"  # A notebook's cell.
         if file.is_file() and not INSTALLED & set(file.parts) and not {library, PACKAGE} & set(file.parents):
-            return f"{text} ({file.name}, line {frame.lineno})"
+            return f"{text} ({file.name}, line {line})"
     return text

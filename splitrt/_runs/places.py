@@ -1,5 +1,7 @@
 """Where a run or a sweep goes when the user names no folder."""
 
+import atexit
+import contextlib
 import itertools
 from datetime import datetime
 from pathlib import Path
@@ -43,6 +45,12 @@ def new_folder(name: str, *, reserve: bool = True) -> Path:
     return next(path for path in paths if (_reserve(path) if reserve else not path.exists()))
 
 
+def remove_if_empty(path: Path) -> None:
+    """A job that is refused has written nothing into the folder that was reserved for it."""
+    with contextlib.suppress(OSError):
+        path.rmdir()
+
+
 def latest_folder() -> Path:
     """The latest run, which may be one of a sweep."""
     for file in _newest_first("*/run.json", "*/*/run.json"):
@@ -59,6 +67,7 @@ def _reserve(path: Path) -> bool:
             return False
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another folder with --out.") from None
+    atexit.register(remove_if_empty, path.absolute())
     return True
 
 

@@ -15,7 +15,7 @@ import splitrt
 from splitrt._api.object_digest import digest_of
 from splitrt._api.pickling import pickle_objects
 from splitrt._api.python_job import PythonJob
-from splitrt._job.code import Code
+from splitrt._job.code import Code, describe_failure
 from splitrt._job.load import load_job
 from splitrt._job.objects import FOLDER_VARIABLE, Ready, load_object
 from splitrt._patches.replacing import source_namespaces
@@ -51,6 +51,19 @@ def test_a_dict_is_a_whole_job_and_is_left_as_it_was():
         ("server", None),
     ]
     assert tables == before
+
+
+def test_a_functions_arguments_arrive_as_they_were_given():
+    arguments = {"norm": None, "layer.0": 3}
+    tables = {"model": {"build": "net.py:build", "args": arguments}}
+    job = PythonJob(tables, {"data.load": DATA}, {"model": {"args": {"layer.1": 4}}}).job
+    assert job.model.args == arguments | {"layer.1": 4}
+
+
+def test_a_built_in_strategy_object_is_checked_like_its_name():
+    settings = {"train.strategy": splitrt.strategies.FedTrimmedMean(0.3), "train.preset": "fast"}
+    train = PythonJob(None, {"model.build": MODEL, "data.load": DATA}, settings).job.train
+    assert (train.strategy, train.variant) == ({"name": "FedTrimmedMean", "trim": 0.3}, "v1")
 
 
 def test_objects_replace_what_a_file_says_about_its_own_model_and_data(job):
@@ -137,6 +150,12 @@ def test_a_digest_changes_with_code_globals_and_data_but_not_with_a_new_kernel()
     assert len({digest(CELL), *others}) == 4
     assert digest_of(Ready(DATA["a"])) == digest_of(Ready(tiny.load("a")))
     assert digest_of(Ready(tiny.load("x"))) != digest_of(Ready(tiny.load("y")))
+
+
+def test_a_failure_in_a_cell_names_its_function_and_line():
+    with pytest.raises(TypeError) as failure:
+        cell(CELL)["Net"](2, 3)(None)
+    assert describe_failure(failure.value).endswith("(in forward, line 6)")
 
 
 def test_the_globals_of_a_cell_are_searched_like_those_of_a_file():

@@ -35,6 +35,9 @@ def test_a_module_datasets_and_a_lambda_give_plain_fedavg_and_leave_the_caller_a
         def forward(self, images):
             return scale * self.body(images)
 
+    class Mean(splitrt.strategies.FedAvg):
+        pass
+
     model, data, seen = Net().eval(), {name: tiny.load(name) for name in "ab"}, []
     before, state, forward = copy.deepcopy(model.state_dict()), random_state(), Net.forward
     with torch.no_grad(), pytest.warns(UserWarning, match=r"callbacks\[0\] failed"):
@@ -43,7 +46,7 @@ def test_a_module_datasets_and_a_lambda_give_plain_fedavg_and_leave_the_caller_a
             data=data,
             test=tiny.test(),
             step=lambda net, batch: nn.functional.cross_entropy(net(batch[0]), batch[1]),
-            settings=QUICK | {"train.rounds": 2, "train.strategy": splitrt.strategies.FedAvg()},
+            settings=QUICK | {"train.rounds": 2, "train.strategy": Mean()},
             callbacks=[lambda _: 1 / 0, lambda each: seen.append((each.round, len(splitrt.read_run(out).rounds)))],
             progress=True,
             out=out,

@@ -1,0 +1,130 @@
+"""Which runs a sweep makes, and which of them it makes again when it is resumed."""
+
+import csv
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from typer.testing import CliRunner
+
+from splitrt._cli import sweep_display
+from splitrt._cli.main import app
+from splitrt._errors import InputError, RunError
+from splitrt._job.grid import grid_points
+from splitrt._runs.places import choose_folder
+from tests.live.harness import assert_weights, plain_fedavg, settings, splitrt, summary
+from tests.sweeps.runs import write_run
+
+GRID = ["--vary", "train.optimizer.lr=0.1,0.2", "--seeds", "0,1"]
+
+
+def test_values_are_split_only_at_the_outer_commas():
+    values = ["[1, 2]", '{ name = "a,]b", c = [3, 4] }', "'x,y'", "it's", "", "../up"]
+    points = grid_points([f"model.args.v={','.join(values)}"], None, own_seed=5)
+    assert [point.overrides for point in points] == [[f"model.args.v={value}", "train.seed=5"] for value in values]
+    assert len({point.name for point in points}) == len(values)
+    assert not any("/" in point.name for point in points)
+
+
+def test_runs_that_start_in_the_same_second_get_separate_folders(job, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with ThreadPoolExecutor(8) as pool:
+        assert len(set(pool.map(lambda _: choose_folder(job, None, resume=False), range(8)))) == 8
+
+
+@pytest.fixture
+def sweep(job, out, monkeypatch):
+    """The command, with a stand-in for training. Returns the runs that it trained, and the error that it ended with."""
+
+    def sweep(*words, mishaps=None):
+        trained = []
+
+        def train(job, folder, watcher, *, resume, device):
+            trained.append((folder.name, resume))
+            mishap = (mishaps or {}).get(folder.name)
+            if isinstance(mishap, Exception):
+                raise mishap
+            accuracies = [job.train.optimizer["lr"]] * job.train.rounds
+            write_run(folder, job, accuracies[:1] if mishap else accuracies, status=mishap or "finished")
+
+        monkeypatch.setattr(sweep_display, "run_locally", train)
+        return trained, CliRunner().invoke(app, ["sweep", str(job), "--out", str(out), *words]).exception
+
+    return sweep
+
+
+def table(out):
+    with (out / "comparison.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_resumed_sweep_trains_only_what_is_missing(sweep, out):
+    first = [("lr-0.1_seed-0", False), ("lr-0.2_seed-0", False)]
+    assert sweep(*GRID, mishaps={"lr-0.2_seed-0": "stopped"}) == (first, None)
+    assert [row["status"] for row in table(out)] == ["finished", "stopped"]
+    assert "--resume" in str(sweep(*GRID)[1])
+
+    rest = [("lr-0.2_seed-0", True), ("lr-0.1_seed-1", False), ("lr-0.2_seed-1", False)]
+    assert sweep(*GRID, "--resume") == (rest, None)
+    assert [(row["runs"], row["test_accuracy_mean"]) for row in table(out)] == [("2", "0.1"), ("2", "0.2")]
+
+    assert sweep("--vary", "train.optimizer.lr=0.3,0.1", "--resume") == ([("lr-0.3_seed-0", False)], None)
+    assert [resume for _, resume in sweep(*GRID, "--resume", "--set", "train.rounds=3")[0]] == [True] * 4
+    trained, error = sweep(*GRID, "--resume", "--set", "wire.codec=int8")
+    assert not trained and "wire.codec was 'auto' and is now 'int8'" in str(error)
+
+
+def test_a_failed_run_costs_only_itself(sweep, out):
+    trained, error = sweep(*GRID, mishaps={"lr-0.1_seed-0": RunError("It diverged.")})
+    assert len(trained) == 4 and isinstance(error, RunError) and "1 of 4 runs failed" in str(error)
+    assert "lr-0.1_seed-0 failed: It diverged." in (out / "comparison.html").read_text()
+    assert sweep(*GRID, "--resume") == ([("lr-0.1_seed-0", False)], None)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "Say what to vary"),
+        (["--vary", "train.rounds"], "table.key=A,B"),
+        (["--vary", "wire.codec=none,int9"], "int9"),
+        (["--vary", "train.optimizer.lr=0.1,0.10"], "would be the same"),
+        (["--vary", "train.seed=1,2", "--seeds", "3"], "both give the seeds"),
+        (["--seeds", "1,x"], "whole numbers"),
+        ([word for key in "abcd" for word in ("--vary", f"model.args.{key}=1,2,3,4,5,6")], "1,296 runs"),
+        (["--seeds", "1", "--resume"], "no sweep to resume"),
+    ],
+)
+def test_a_slip_is_found_before_any_run(sweep, out, words, message):
+    trained, error = sweep(*words)
+    assert isinstance(error, InputError) and message in str(error)
+    assert not trained and not out.exists()
+
+
+ONE_CLIENT = settings('clients=[{name="a"}]', 'helpers=[{name="h"}]', "plan.kernels=stock")
+
+
+def test_each_run_of_a_sweep_gives_the_weights_of_its_own_settings(job, out):
+    result = splitrt("sweep", job, "--out", out, "--vary", "train.optimizer.lr=0.01,0.1", *ONE_CLIENT)
+    assert result.returncode == 0, result.stdout
+    for row, rate in zip(table(out), (0.01, 0.1), strict=True):
+        folder = out / f"lr-{rate}_seed-0"
+        optimizer = lambda parameters, _, rate=rate: torch.optim.SGD(parameters, rate, momentum=0.9)  # noqa: E731
+        assert_weights(folder, plain_fedavg(["a", "a"], optimizer=optimizer))
+        assert float(row["test_loss_mean"]) == summary(folder)["rounds"][-1]["test_loss"]
+
+
+@pytest.mark.system
+def test_three_methods_are_compared_by_their_time_to_an_accuracy(job, out):
+    command = ["compare", job, "--out", out, "--to-accuracy", "0.45", *settings("train.rounds=12"), *ONE_CLIENT]
+    result = splitrt(*command)
+    assert result.returncode == 0, result.stdout
+    paper, own, fast = table(out)
+    assert paper["method"].startswith("the paper's method at [") and float(paper["speed_up"]) == 1
+    for row, pattern in ((paper, "paper-*"), (own, "job_*"), (fast, "fast_*")):
+        (folder,) = out.glob(pattern)
+        rounds = summary(folder)["rounds"]
+        assert [each["test_accuracy"] >= 0.45 for each in rounds] == [False] * (len(rounds) - 1) + [True]
+        assert float(row["time_to_accuracy_s_mean"]) == pytest.approx(sum(each["measured_ms"] for each in rounds) / 1e3)
+        if row is not fast:
+            assert_weights(folder, plain_fedavg(["a"] * len(rounds)), tolerance=1e-3)
+    assert splitrt(*command, "--resume").stdout.count("finished earlier") == 3
