@@ -20,6 +20,7 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
     return fleet.RoundProfile(
         pace=job.train.pace,
         codecs=list(codec_choices(job)),
+        lossy=job.wire.codec == "lossy",
         average_ms_per_mb=uploads.time_mean_ms_per_mb(),
         update_width=2.0 if uploads.precise else 1.0,
         accumulate=job.train.accumulate,

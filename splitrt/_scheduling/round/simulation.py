@@ -231,7 +231,8 @@ class Simulation:
                 worker.free_ms = helper.free_ms
                 self._wake(worker, worker.free_ms)
         for client, arrived_ms in zip(self._clients.values(), arrivals_ms, strict=True):
-            length_ms = install_ms(client.profile, client.timing.client_bytes) * self._scale
+            length_ms = client.timing.frozen_decode_ms + install_ms(client.profile, client.timing.client_bytes)
+            length_ms *= self._scale
             self._work("install", client, arrived_ms, length_ms, client.name)
             if not client.batches:
                 self._collect(client)

@@ -33,9 +33,8 @@ def uncontended(costs: Costs, client_name: str, helper_name: str, timing: Client
     client_bytes, helper_bytes = timing.client_bytes, timing.helper_bytes
     helper_install_ms, helper_collect_ms = install_ms(helper, helper_bytes), collect_ms(helper, helper_bytes)
 
-    client_start_ms = client_down.uncontended_ms(client_bytes + timing.client_frozen_bytes) + install_ms(
-        client, client_bytes
-    )
+    client_start_ms = client_down.uncontended_ms(client_bytes + timing.client_frozen_bytes)
+    client_start_ms = client_start_ms + timing.frozen_decode_ms + install_ms(client, client_bytes)
     helper_start_ms = helper_down.uncontended_ms(helper_bytes + timing.helper_frozen_bytes) + helper_install_ms
     helper_finish_ms = helper_up.latency_ms + helper_collect_ms + helper_up.uncontended_ms(helper_bytes)
 
@@ -72,7 +71,7 @@ def _unsplit(costs: Costs, client_name: str, timing: ClientTiming) -> Uncontende
     _, batches, shares, _ = costs.workloads[client_name]
     _, down = costs.coordinator_paths[client_name]
     start_ms = down.uncontended_ms(timing.client_bytes + timing.client_frozen_bytes)
-    start_ms += install_ms(client, timing.client_bytes)
+    start_ms += timing.frozen_decode_ms + install_ms(client, timing.client_bytes)
     batches_ms = client.load_ms * shares + timing.cycle_ms(batches, shares)
     average_ms = costs.round.average_ms_per_mb * timing.client_bytes / MB
     round_ms = start_ms + batches_ms + timing.finish_ms + average_ms
