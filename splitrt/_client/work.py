@@ -8,6 +8,7 @@ from splitrt._client.data import ClientData
 from splitrt._data.batches import Batch, Batches
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates
+from splitrt._device.kept_activations import ClientKeeping
 from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed, timed_task
 from splitrt._training.tasks import ClientParts
 from splitrt._transport.blobs import Blob
@@ -31,6 +32,7 @@ class TorchClientWork:
         self._batches: Batches | None = None
         self._loaded: dict[int, Batch] = {}
         self._codec_states = CodecStates(context.own_codec)
+        self._keeping = ClientKeeping(context.skeleton.outline)
 
     def install(self, order: Train, weights: Sequence[Blob]) -> None:
         context, (a, b) = self._context, order.placement.cuts
@@ -39,6 +41,7 @@ class TorchClientWork:
             self._batches = self._batches or self._data.training_batches(order.classes)
             ranges = [(0, a), (b, len(context.skeleton.outline.layers))]
             first, last = context.skeleton.parts(ranges, context.state(weights), context.device, adopt=True)
+            first = self._keeping.with_shortcut(first, order.placement)
             pipelining = context.pipelining(order.placement)
             self._parts = ClientParts(
                 first,

@@ -8,6 +8,7 @@ import torch
 
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
+from splitrt._device.kept_activations import HelperKeeping
 from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed, timed_task
 from splitrt._partition.part import Part
 from splitrt._partition.skeleton import Skeleton
@@ -48,6 +49,7 @@ class TorchHelperWork:
         #: In a wave that validates, each client's part-2 in evaluation mode.
         self._evaluated: dict[str, tuple[Part, CutCodec]] = {}
         self._codec_states = CodecStates(context.own_codec)
+        self._keeping = HelperKeeping()
         #: Buffers that came with infinities in them, as masks do.
         self._never_finite: set[str] = set()
         self._shared: SharedPart | None = None
@@ -59,6 +61,7 @@ class TorchHelperWork:
         if order.validates:
             return self._install_evaluation(order, weights)
         self._codec_states.forget_before(order.round - 1)
+        self._keeping.renew(order.placements)
         state, shares = None, context.stepping.shares_part2
         for placement in order.placements:
             with context.recorder.work("install", placement.client):
@@ -91,7 +94,7 @@ class TorchHelperWork:
             HelperPart(
                 part, context.objective, number, context.device, context.optimizers, context.pipelining(placement), gain
             ),
-            ReceivingEnd(first_codec, context.device, context.recorder),
+            ReceivingEnd(first_codec, context.device, context.recorder, self._keeping.store_of(placement.client)),
             SendingEnd(second_codec, context.device, context.recorder),
         )
 
