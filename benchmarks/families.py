@@ -20,11 +20,11 @@ from splitrt._errors import SplitrtError
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, TrainSettings
 from splitrt._partition.example import describe
-from splitrt._partition.part import as_received
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.whole import WholeModel
 from splitrt._training.objective import Objective
 from splitrt._tree import tensors
+from tests.partition.support import pass_batch
 
 TOLERANCE = 1e-4
 
@@ -76,20 +76,13 @@ def compare(name: str, side: int | None = None) -> Result:
     loss_of_all_outputs(expected, labels).backward()
 
     torch.manual_seed(1)
-    sent_up = first([images, labels], None)
-    at_helper = as_received(sent_up)
-    sent_down = middle(at_helper, None)
-    at_client = as_received(sent_down)
-    outcome = last(at_client, None)
-    last.backward_from(outcome.loss)
-    middle.backward(sent_down, [tensor.grad for tensor in at_client])
-    first.backward(sent_up, [tensor.grad for tensor in at_helper])
+    output = pass_batch((first, middle, last), [images, labels], None)
 
     state = first.state | middle.state | last.state
     return Result(
         layers=count,
         cuts=sum(layer.can_cut_after for layer in outline.layers[:-1]),
-        output_error=_error(zip(tensors(expected), tensors(outcome.output), strict=True)),
+        output_error=_error(zip(tensors(expected), tensors(output), strict=True)),
         gradient_error=_error((held.grad, state[key].grad) for key, held in whole.module.named_parameters()),
         buffer_error=_error((held, state[key]) for key, held in whole.module.named_buffers()),
     )

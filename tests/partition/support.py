@@ -71,9 +71,13 @@ def three_parts(skeleton, state, a, b, device="cpu"):
 
 
 def train_pass(parts, inputs, seed):
+    return pass_batch(parts, labelled(copy_of(inputs)), seed)
+
+
+def pass_batch(parts, batch, seed):
     """Forward and backward through three parts, with only values crossing the cuts. Returns the model's output."""
     first, middle, last = parts
-    sent_up = first(labelled(copy_of(inputs)), seed)
+    sent_up = first(batch, seed)
     at_helper = as_received(sent_up)
     sent_down = middle(at_helper, seed)
     at_client = as_received(sent_down)
