@@ -26,13 +26,15 @@ class DataCheck:
         self._doubted: set[str] = set()
 
     def look_at(self, datasets: Mapping[str, DataSummary]) -> None:
-        """These are the clients that are present now. Only newcomers cause any work."""
+        """These are the clients that are present now."""
         new = {name: dataset for name, dataset in datasets.items() if self._seen.get(name) is not dataset}
+        if not self._run.rounds:  # A client that has gone before the first round has no part in the run.
+            self._run.store_data({name: _stats(datasets[name]) for name in sorted(datasets)})
         if not new:
             return
         self._seen |= new
         stats = {name: _stats(new[name]) for name in sorted(new)}
-        self._run.store_data(stats)
+        self._run.store_data(self._run.data | stats)
         for line in _announcement(stats):
             self._reporter.note(line)
         # A client that fell back on the sample is about to be dismissed, which leaves no doubt about the run.

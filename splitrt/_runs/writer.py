@@ -74,6 +74,10 @@ class RunWriter(RunFolder):
         return self._info.classes
 
     @property
+    def data(self) -> dict[str, DataStats]:
+        return self._info.data
+
+    @property
     def code(self) -> dict[str, str]:
         return self._info.code
 
@@ -123,9 +127,9 @@ class RunWriter(RunFolder):
         self._store(classes=classes, hardware=self._info.hardware | dict(hardware))
 
     def store_data(self, stats: Mapping[str, DataStats]) -> None:
-        """Of these clients. What is known of others stays."""
-        self._store(data=self._info.data | dict(stats))
-        self._write_summary("running")
+        if stats != self.data:
+            self._store(data=dict(stats))
+            self._write_summary("running")
 
     def store_code(self, code: Mapping[str, str], behaviour: Behaviour | None) -> None:
         """What a resumed run compares its own code and model with."""

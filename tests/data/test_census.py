@@ -77,7 +77,7 @@ def fleet(tmp_path, monkeypatch):
 def heard(job, datasets):
     told = SimpleNamespace(notes=[], warnings=[], stored={})
     reporter = SimpleNamespace(note=told.notes.append, warn=told.warnings.extend)
-    check = DataCheck(job, SimpleNamespace(store_data=told.stored.update), reporter)
+    check = DataCheck(job, SimpleNamespace(rounds=[], data={}, store_data=told.stored.update), reporter)
     check.look_at(datasets)
     check.look_at(datasets)
     return told
