@@ -48,17 +48,17 @@ _CROWD = [
     ),
     devices("helpers", 'name = "h", count = 2, slowdown = 4, link = "40Mbit"'),
 ]
-_UNEQUAL = ["train.batches_per_round=", "train.batch_size=16", "data.partition=dirichlet", "data.args.limit=200"]
+_UNEQUAL = ["train.batches_per_round=", "train.batch_size=16", "data.partition=dirichlet", "data.args.limit=180"]
 
 JOBS = {
-    "cnn-default": BenchmarkJob([*_CNN, *_BOARDS, *_batches(6, 16)]),
+    "cnn-default": BenchmarkJob([*_CNN, *_BOARDS, *_batches(5, 16)]),
     "cnn-equid-lockstep": BenchmarkJob(
         [*_CNN, *_BOARDS, *_batches(4, 16), _LOCKSTEP, "plan.planner=equid", "plan.cuts=[4, 15]", "wire.codec=none"]
     ),
     "cnn-int8-unequal": BenchmarkJob([*_CNN, *_BOARDS, *_UNEQUAL, "wire.codec=int8"]),
     "cnn-shared-links": BenchmarkJob([*_CNN, *_CROWD, *_batches(3, 16), "plan.planner=ed-fcfs", "plan.cuts=[4, 15]"]),
     "cnn-exact-fp16": BenchmarkJob(
-        [*_CNN, *_BOARDS, *_batches(5, 16), _LOCKSTEP, "plan.planner=exact", "wire.codec=fp16"]
+        [*_CNN, *_BOARDS, *_batches(4, 16), _LOCKSTEP, "plan.planner=exact", "wire.codec=fp16"]
     ),
     "mlp-greedy-adam": BenchmarkJob(
         [
@@ -71,18 +71,18 @@ JOBS = {
         ]
     ),
     "shaped-cnn": BenchmarkJob(
-        [*_CNN, *_batches(4, 16), "plan.cuts=[4, 15]"], links_mbit={"h": (200, 200), "a": (10, 30), "b": (15, 10)}
+        [*_CNN, *_batches(3, 16), "plan.cuts=[4, 15]"], links_mbit={"h": (200, 200), "a": (10, 30), "b": (15, 10)}
     ),
     "shaped-cnn-lockstep": BenchmarkJob(
-        [*_CNN, *_batches(4, 16), _LOCKSTEP, "plan.cuts=[4, 15]", "wire.codec=none"],
+        [*_CNN, *_batches(3, 16), _LOCKSTEP, "plan.cuts=[4, 15]", "wire.codec=none"],
         links_mbit={"h": (100, 100), "a": (10, 20), "b": (20, 40)},
     ),
     "shaped-cnn-delay": BenchmarkJob(
-        [*_CNN, *_batches(4, 16), "plan.cuts=[8, 15]"],
+        [*_CNN, *_batches(3, 16), "plan.cuts=[8, 15]"],
         links_mbit={"h": (100, 100), "a": (8, 12), "b": (12, 12)},
         delay_ms=20,
     ),
-    "resnet18": BenchmarkJob([*MODELS["resnet18"], *_PAIR, *_batches(4, 16)], rounds=12),
-    "resnet101": BenchmarkJob([*MODELS["resnet101"], *_PAIR, *_batches(2, 16)], rounds=7),
-    "vgg19": BenchmarkJob([*MODELS["vgg19"], *_PAIR, *_batches(2, 16)], rounds=7),
+    "resnet18": BenchmarkJob([*MODELS["resnet18"], *_PAIR, *_batches(4, 16)], rounds=10),
+    "resnet101": BenchmarkJob([*MODELS["resnet101"], *_PAIR, *_batches(2, 16), "plan.cuts=[4, 37]"], rounds=5),
+    "vgg19": BenchmarkJob([*MODELS["vgg19"], *_PAIR, *_batches(2, 16), "plan.cuts=[5, 42]"], rounds=5),
 }

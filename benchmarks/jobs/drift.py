@@ -11,10 +11,10 @@ def load(client: str, path: str | None, hot: str, from_round: int, **options: An
     if client == hot:
         get, elapsed_ms = Batches.get, SlowClock.elapsed_ms
 
-        def get_and_heat_up(self: Batches, round_number: int, index: int) -> Any:
+        def get_and_heat_up(self: Batches, round_number: int, *place: int) -> Any:
             if round_number >= from_round:
                 SlowClock.elapsed_ms = lambda clock: 3 * elapsed_ms(clock)
-            return get(self, round_number, index)
+            return get(self, round_number, *place)
 
         Batches.get = get_and_heat_up
     return fashion_mnist_sample(path, **options)

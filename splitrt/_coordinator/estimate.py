@@ -50,8 +50,8 @@ def deadline_warnings(planned: WavePlans, deadline_s: float | None) -> list[str]
     for clients, verb in ((late, "cannot meet"), (close, "may miss")):
         if clients:
             needs = some([f"{client} (predicted {format_ms(due_ms[client])})" for client in clients], 4)
-            warnings.append(f"{needs} {verb} train.round_deadline_s = {deadline_s:g}, and would be left out.")
+            warnings.append(f"{needs} {verb} train.round_deadline_s = {deadline_s:g}.")
     if warnings:
         enough = format_ms(margin * due_ms[slowest_first[0]])
-        warnings[-1] += f" A deadline of {enough} should do for every client."
+        warnings[-1] += f" A client that is late is left out of its round. A deadline of {enough} should do for all."
     return warnings

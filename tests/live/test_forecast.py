@@ -7,6 +7,7 @@ import pytest
 from splitrt._hardware.allocator import allocated_bytes
 from splitrt._report.analysis import analyse, sides_of
 from splitrt._runs.folder import RunFolder
+from tests.launch.support import stand_in_ssh, write_hosts
 from tests.live.harness import JOB, Processes, settings, splitrt, summary, wait_for, write_job
 
 ONE_HELPER = JOB.replace('\n[[helpers]]\nname = "h2"\n', "")
@@ -22,10 +23,10 @@ STALL = """
 import time
 from splitrt._data.batches import Batches
 
-def get(self, number, index, real=Batches.get):
+def get(self, number, *place, real=Batches.get):
     if number == 2 and stalls:
         time.sleep(60)
-    return real(self, number, index)
+    return real(self, number, *place)
 
 def load(client, path=None, real=load):
     global stalls
@@ -48,6 +49,17 @@ def test_an_estimate_forecasts_the_run_warns_of_its_deadline_and_leaves_nothing(
     assert "cannot meet train.round_deadline_s" in figures["warnings"][0]
     assert "A link twice as fast for b" in [each["change"] for each in figures["what_ifs"] if each["gain"] > 0.2]
     assert [each.name for each in tmp_path.iterdir()] == ["job"]
+
+
+@pytest.mark.sweep
+def test_an_estimate_profiles_the_devices_on_their_hosts(tmp_path):
+    job = write_job(tmp_path / "job", ONE_HELPER)
+    hosts = write_hosts(tmp_path / "hosts.toml", {"h1": "one"}, dict.fromkeys("abc", "one"))
+    result = splitrt("estimate", job, "--hosts", hosts, env=stand_in_ssh(tmp_path / "hosts"))
+    assert result.returncode == 0, result.stdout
+    assert "The run of 2 rounds" in result.stdout
+    assert (tmp_path / "hosts/one").exists()
+    assert not list((tmp_path / "hosts/tmp").glob("splitrt-*"))
 
 
 @pytest.mark.system

@@ -77,7 +77,7 @@ function intervalTile(round) {
   const all = rounds.filter(hasInterval);
   return tile(
     "90% interval",
-    `${duration(round.predicted_low_ms)} to ${duration(round.predicted_high_ms)}`,
+    durations(round.predicted_low_ms, round.predicted_high_ms),
     `held in ${all.filter(intervalHeld).length} of ${counted(all.length, "round")}`,
     intervalHeld(round) ? "good" : "warn",
   );

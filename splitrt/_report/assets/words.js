@@ -63,6 +63,13 @@ function duration(ms) {
   return minutes < 60 ? `${minutes} min ${seconds % 60} s` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }
 
+/** A range, with its unit only once where both ends have the same. */
+function durations(lowMs, highMs) {
+  const [low, high] = [lowMs, highMs].map((ms) => duration(ms).split(" "));
+  const alike = low.length === 2 && high.length === 2 && low[1] === high[1];
+  return alike ? `${low[0]}–${high.join(" ")}` : `${low.join(" ")} to ${high.join(" ")}`;
+}
+
 function size(bytes) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   return `${digits(bytes / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;

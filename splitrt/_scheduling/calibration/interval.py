@@ -99,7 +99,8 @@ class PastErrors:
             return
         error = math.log(measured_ms / predicted_ms) / uncertainty.profile_error
         size = min(abs(error), _MOST_ERRORS * self._size(uncertainty))
-        self._tried.add(size, 1 - uncertainty.untried)
+        # An untried plan's error also says something about those of the rounds after it, which rest on its times.
+        self._tried.add(size * (1 - uncertainty.untried * (1 - _TRIED_SHARE)), 1 - uncertainty.untried / 2)
         self._untried.add(size, uncertainty.untried)
         # Drawn towards the middle, so that errors on one side never leave the other without room.
         self._upper_share.add(_UPPER_SHARE + math.copysign(_UPPER_SHARE / 3, error))

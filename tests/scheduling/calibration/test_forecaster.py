@@ -183,6 +183,6 @@ def test_a_deadline_is_held_against_each_clients_delivery():
     fleet.clients[1].forward_ms, fleet.clients[1].backward_ms = [40.0, 80.0, 120.0], [80.0, 160.0, 240.0]
     plans = planned(fleet)  # c0 delivers after 1.24 s, and c1 after 4.84 s.
     (late,), (close,) = deadline_warnings(plans, 3), deadline_warnings(plans, 5)
-    assert late.startswith("c1 (predicted 4.84 s) cannot meet train.round_deadline_s = 3,")
+    assert late.startswith("c1 (predicted 4.84 s) cannot meet train.round_deadline_s = 3.")
     assert close.startswith("c1 (predicted 4.84 s) may miss")
     assert deadline_warnings(plans, 7) == deadline_warnings(plans, None) == []
