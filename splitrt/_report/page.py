@@ -59,6 +59,7 @@ def run_page(
         "warnings": summary.warnings,
         "privacy": summary.privacy.statements if summary.privacy else [],
         "emulated": summary.emulated,
+        "approximations": summary.approximations,
         "scalars_failure": scalars_failure and readable(scalars_failure),
         "damage": [readable(line) for line in history.damage],
         "skipped": history.skipped,

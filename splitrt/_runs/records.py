@@ -79,6 +79,8 @@ class Summary(Struct, kw_only=True):
     status: Status
     #: Some device's speed or link was emulated.
     emulated: bool
+    #: The settings by which the weights differ from those of plain PyTorch, beyond rounding.
+    approximations: list[str] = []
     #: Why the run failed.
     error: str | None = None
     #: The doubts about what is being trained, as sentences.

@@ -39,6 +39,8 @@ function notices() {
   return [
     ending && notice(...ending),
     DATA.privacy.map((statement) => notice("soft", "Privacy.", statement)),
+    DATA.approximations.length > 0 &&
+      notice("soft", "Not exact.", `The weights differ from plain PyTorch's, by ${DATA.approximations.join(", ")}.`),
     DATA.emulated &&
       notice(
         "warn",
