@@ -92,8 +92,8 @@ def _oversized(folder: Path) -> Iterator[tuple[str, str]]:
     yield "A workbook that unpacks to 500 MB", "workbook input.xlsx"
     _workbook(book, 2000, 60)
     yield "A workbook of 120,000 cells", "workbook input.xlsx"
-    _workbook(book, 9999, 10)
-    yield "A workbook of 9,999 layers in 99,990 cells", "workbook input.xlsx"
+    _workbook(book, 9999, 5)
+    yield "A workbook of 9,999 layers in 49,995 cells", "workbook input.xlsx"
 
 
 def _refusal(folder: Path, command: str) -> tuple[float, float]:

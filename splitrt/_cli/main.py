@@ -44,6 +44,7 @@ _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
 _PORTABLE = (init, plan, workbook, report)
 #: What the commands that may wait in silence say first.
 _OPENINGS: dict[Callable[..., None], str] = {
+    compare: "Preparing the comparison.",
     launch: "Reading the job, and contacting its hosts.",
     status: "Looking for the run.",
     stop: "Asking the run to stop.",

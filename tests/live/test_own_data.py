@@ -2,6 +2,7 @@
 
 import numpy as np
 import PIL.Image
+import pytest
 
 from splitrt._cli.init import init
 from tests.live.harness import settings, summary
@@ -9,6 +10,7 @@ from tests.live.harness import settings, summary
 CLASSES = {"client-0": ["cat", "dog", "owl"], "client-1": ["cat", "owl"]}
 
 
+@pytest.mark.system
 def test_each_clients_data_is_shown_and_the_usual_mistakes_are_named(tmp_path, out, processes):
     init(tmp_path)
     random = np.random.RandomState(0)
