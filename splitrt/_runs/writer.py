@@ -16,6 +16,7 @@ from torch import Tensor
 
 from splitrt._errors import InputError
 from splitrt._files import write_atomic
+from splitrt._job.presets import approximations
 from splitrt._job.settings import Job
 from splitrt._runs.best import best_round
 from splitrt._runs.checkpoints import Checkpoints, writing
@@ -233,6 +234,7 @@ class RunWriter(RunFolder):
         summary = Summary(
             status=status,
             emulated=self._job.emulated,
+            approximations=approximations(self._job),
             error=error,
             warnings=self.warnings,
             data=self._info.data,
