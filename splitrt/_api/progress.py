@@ -49,6 +49,10 @@ class Progress(Watcher):
         left = f". About {format_ms(round(status.run_left_ms + 500, -3))} left." if status.run_left_ms else ""
         self._show(status.activity[:1].upper() + status.activity[1:] + (batches or waiting) + left)
 
+    def on_start(self, run: Run) -> None:
+        if run.emulated:
+            self.note("Emulated: the work and the bytes are real, but slowdowns and link rates come from the job.")
+
     def on_round(self, finished: Round) -> None:
         figures = [f"{name} {figure:.4g}" for name, figure in model_figures(finished).items()]
         time = f"{format_ms(finished.measured_ms)} (predicted {format_ms(finished.predicted_ms)})"

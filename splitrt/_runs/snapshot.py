@@ -55,6 +55,8 @@ class Run:
 
     def _repr_html_(self) -> str:
         lines = [f"{self.path}: {self.status}, with {len(self.rounds)} round(s).", *filter(None, [self.error])]
+        if self.emulated:
+            lines.append("The devices' speeds and links were emulated.")
         report, frame = self.path / "report.html", ""
         if self.status != "running" and report.exists() and report.stat().st_size <= _MOST_SHOWN_BYTES:
             frame = framed(report.read_text(encoding="utf-8"), "The report")
