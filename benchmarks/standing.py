@@ -2,8 +2,9 @@
 
     python -m benchmarks.standing --runs 20
 
-Two clients and a helper are started once with --stay. The runs alternate between two models. A device's memory is the
-proportional set size of all its processes, read while it waits for the next run.
+Two clients and a helper are started once with --stay. The runs alternate between two models. A device's memory is its
+supervisor's resident set and what the run's process holds beyond that. It is read after each run's round, and again
+while the device waits for the next run.
 """
 
 import contextlib
@@ -20,6 +21,7 @@ from splitrt._job.load import load_job
 from splitrt._launch.run import run_and_report
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import ticket_for
+from splitrt._runs.records import Round
 from splitrt._transport.addresses import Address
 
 DEVICES = {"helper": "helper", "first": "client", "second": "client"}
@@ -27,6 +29,7 @@ SETTINGS = [
     live.devices("helpers", 'name="helper"'),
     live.devices("clients", 'name="first"', 'name="second"'),
     "train.rounds=1",
+    "train.batches_per_round=3",
     "plan.time_limit_s=1",
 ]
 _MIB = 1 << 20
@@ -39,6 +42,7 @@ class Fleet(Watcher):
         self._out = out
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self._listening_s = self.wait_s = 0.0
+        self.busy_bytes: dict[str, int] = {}
 
     def listening(self, folder: RunFolder, addresses: list[Address]) -> None:
         self._listening_s = time.monotonic()
@@ -53,19 +57,27 @@ class Fleet(Watcher):
         if text.endswith(" joined."):
             self.wait_s = time.monotonic() - self._listening_s
 
+    def on_round(self, finished: Round) -> None:
+        self.busy_bytes = {name: self._memory_bytes(name) for name in DEVICES}
+
     def idle_bytes(self, name: str, runs_done: int) -> int:
         while self._log(name).read_text().count("Waiting for a run") <= runs_done:
             if self.processes[name].poll() is not None:
                 sys.exit(self._log(name).read_text())
             time.sleep(0.1)
         time.sleep(0.5)
-        supervisor = psutil.Process(self.processes[name].pid)
-        return sum(each.memory_full_info().pss for each in (supervisor, *supervisor.children(recursive=True)))
+        return self._memory_bytes(name)
 
     def close(self) -> None:
         for process in self.processes.values():
             process.terminate()
             process.wait()
+
+    def _memory_bytes(self, name: str) -> int:
+        """Not the proportional set size, which changes with every other program that has loaded torch."""
+        supervisor = psutil.Process(self.processes[name].pid)
+        forks = (fork.memory_maps() for fork in supervisor.children(recursive=True))
+        return supervisor.memory_info().rss + sum(each.private_dirty for maps in forks for each in maps)
 
     def _log(self, name: str) -> Path:
         return self._out / f"{name}.log"
@@ -76,13 +88,16 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=20)
     arguments = parser.parse_args()
     out = live.out_folder(arguments)
+    out.mkdir(parents=True, exist_ok=True)
+    print(f"The figures are those of: {', '.join(DEVICES)}.")
     with contextlib.closing(Fleet(out)) as fleet:
         for number in range(1, arguments.runs + 1):
             job = load_job(live.FLEET, [*SETTINGS, *live.MODELS["cnn" if number % 2 else "mlp"]])
             listen = Address("127.0.0.1", 0)
             run_and_report(job, out / f"run-{number}", fleet, resume=False, listen=listen, keys=out / "keys")
-            memory = ", ".join(f"{name} {fleet.idle_bytes(name, number) / _MIB:.1f} MiB" for name in DEVICES)
-            print(f"Run {number}: all joined in {fleet.wait_s:.1f} s. Afterwards: {memory}", flush=True)
+            busy = ", ".join(f"{fleet.busy_bytes[name] / _MIB:.1f}" for name in DEVICES)
+            idle = ", ".join(f"{fleet.idle_bytes(name, number) / _MIB:.1f}" for name in DEVICES)
+            print(f"Run {number}: joined in {fleet.wait_s:.1f} s; MiB in the run: {busy}; after it: {idle}", flush=True)
 
 
 if __name__ == "__main__":
