@@ -21,7 +21,8 @@ from splitrt.codecs import Codec, TensorInfo, _quantize
 Section = bytes | memoryview
 
 #: Four bits are too few for a tensor if they would turn more than this share of its other values into zeros.
-_MOST_LOST = 0.7
+#: A gradient is rounded at random, so what it loses in one batch it makes up in others.
+_MOST_LOST, _MOST_LOST_OF_GRADIENT = 0.4, 0.7
 
 
 class TooCoarseError(Exception):
@@ -95,7 +96,8 @@ class FourBits(Codec):
         seed = info.seed if info.is_gradient else None
         rounded, scales, is_signed = _quantize.narrow_to_four_bits(tensor, seed)
         codes = as_bytes(rounded)
-        if np.count_nonzero(codes) < (1 - _MOST_LOST) * np.count_nonzero(as_words(tensor) << 1):  # -0.0 is zero too.
+        most_lost = _MOST_LOST_OF_GRADIENT if info.is_gradient else _MOST_LOST
+        if np.count_nonzero(codes) < (1 - most_lost) * np.count_nonzero(as_words(tensor) << 1):  # -0.0 is zero too.
             raise TooCoarseError
         if isinstance(info, SparseInfo):
             codes = codes.take(info.kept)
