@@ -22,6 +22,8 @@ from splitrt._types.spans import Span
 
 #: A round shows how well a client's samples repeat only if at least this share of them was expected to.
 _TELLING_SHARE = 0.25
+#: A message with nothing but its slots takes up to about this much.
+_EMPTY_BYTES = 1024
 #: Sizes are a rough measure of that. Above the first share all are taken to repeat, and below the second none.
 _ALL_REPEAT, _NONE_REPEAT = 0.9, 0.1
 
@@ -93,7 +95,9 @@ class KeepingLedger:
         for client, kept in self._trusted.items():
             shares = costs.workloads[client].each()
             sends = [span for span in spans if (span.kind, span.client) == ("send1", client)]
-            sent = {span.batch: span.size_bytes for span in sends if 0 <= span.batch < len(shares)}
+            sent = {
+                span.batch: max(0.0, span.size_bytes - _EMPTY_BYTES) for span in sends if 0 <= span.batch < len(shares)
+            }
             if not kept.seen_batches and 0 in sent:
                 kept.batch_bytes = sent[0] / shares[0]
             kept.seen_batches += sum(shares)

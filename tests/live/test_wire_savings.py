@@ -2,7 +2,9 @@
 
 import copy
 
+import pytest
 import torch
+from safetensors.torch import load_file
 from torch import nn
 
 from splitrt._runs.folder import RunFolder
@@ -114,6 +116,18 @@ def sent_bytes(record):
         client: sum(span.size_bytes for span in record if (span.kind, span.client) == ("send1", client))
         for client in CLIENTS
     }
+
+
+@pytest.mark.system
+def test_kept_activations_go_with_the_fast_preset_and_shuffling(job, tmp_path):
+    fast = ("train.preset=fast", "train.balance=false", "train.shuffle=true", "wire.codec=none", "plan.cuts=[3, 10]")
+    alike = ('helpers=[{name = "h"}]', "plan.pipeline=false", "train.local_epochs=2")
+    for keeps in ("true", "false"):
+        run_job(job, tmp_path / keeps, f"wire.keep_activations={keeps}", *fast, *alike, *FROZEN)
+
+    assert_weights(tmp_path / "true", load_file(tmp_path / "false" / "model.safetensors"), tolerance=1e-5)
+    kept, sent = (sent_bytes(RunFolder(tmp_path / keeps).record(2).spans) for keeps in ("true", "false"))
+    assert all(kept[client] < 0.1 * sent[client] for client in CLIENTS)
 
 
 def test_kept_activations_give_plain_fedavg_and_are_sent_again_only_after_a_move(tmp_path, out):
