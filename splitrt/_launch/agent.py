@@ -78,7 +78,7 @@ def _answer(request: FindStanding | CheckHost | UpdateStanding) -> FromAgent:
 
 
 def _update_standing(request: UpdateStanding) -> StandingUpdated:
-    changes = []
+    changes: list[str] = []
     for folder in sorted({device.code for device in request.devices if device.code}):
         try:
             changes += filter(None, [update_code(Path(folder), request.files)])
