@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from splitrt._coordinator import process
+from splitrt._coordinator.watcher import Watcher
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
 from splitrt._runs import records
@@ -89,8 +90,8 @@ def test_a_resumed_run_hands_out_the_machines_new_addresses_and_keeps_the_users_
     def hosts_after(name, own_host, listen, advertise, resume):
         monkeypatch.setattr(addresses, "_interface_hosts", lambda: [own_host])
         run = RunWriter(tmp_path / name, job, resume)
-        process._bind(run, resume, listen, advertise).close()
-        run.release()
+        with process._listening(run, None, resume, listen, advertise, Watcher()):
+            run.release()
         return [address.host for address in read_keyring(run).addresses]
 
     anywhere, public = addresses.Address("*", 0), [addresses.Address("lab.example.org", 0)]
