@@ -11,7 +11,6 @@ DATA is the folder of Fashion-MNIST. With the same --out, a stopped benchmark go
 """
 
 import itertools
-import shutil
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,11 +42,13 @@ class Model:
     rounds: int
     rates: tuple[float, ...]
     seeds: tuple[int, ...]
+    #: Those at which its rounds are cheapest to count.
+    cuts: tuple[int, int]
 
 
 MODELS = {
-    "cnn": Model("cnn", 24, (0.01, 0.03, 0.1), (0, 1, 2)),
-    "resnet18": Model("resnet18", 12, (0.003, 0.01, 0.03), (0,)),
+    "cnn": Model("cnn", 24, (0.01, 0.03, 0.1), (0, 1, 2), (4, 15)),
+    "resnet18": Model("resnet18", 12, (0.003, 0.01, 0.03), (0,), (4, 14)),
 }
 
 
@@ -76,11 +77,12 @@ class Study:
 
     def baseline(self) -> None:
         """Its weights are plain FedAvg's whatever the plan, so one run serves both fleets."""
+        settings = [*unemulated("busy"), f"plan.cuts={list(self.model.cuts)}", "wire.codec=none"]
         for partition in PARTITIONS:
             for rate in self.model.rates:
-                self._train(("baseline", partition, rate, self.model.seeds[0]), "busy", unemulated("busy"))
+                self._train(("baseline", partition, rate, self.model.seeds[0]), "busy", settings)
             for seed in self.model.seeds[1:]:
-                self._train(("baseline", partition, self.best_rate(partition), seed), "busy", unemulated("busy"))
+                self._train(("baseline", partition, self.best_rate(partition), seed), "busy", settings)
 
     def time(self) -> None:
         for fleet in FLEETS:
@@ -111,10 +113,10 @@ class Study:
         assert rate, "the stage `baseline` comes first"
         if folder.summary_file.exists() and folder.summary().status == "finished":
             return
-        shutil.rmtree(self._folder(*name), ignore_errors=True)
         own = [f"train.rounds={self.model.rounds}", f"train.optimizer.lr={rate}", f"train.seed={seed}"]
         all_settings = [*live.MODELS[self.model.name], *self._data, *PARTITIONS[partition], *own, *settings]
-        splitrt.run(FLEETS[fleet], out=self._folder(*name), settings=all_settings, device="cpu")
+        resume = folder.summary_file.exists()
+        splitrt.run(FLEETS[fleet], out=self._folder(*name), settings=all_settings, device="cpu", resume=resume)
         print(self.model.name, *name, f"{final_accuracy(self.rounds(*name)):.1%}", flush=True)
 
     def _paper(self, fleet: str) -> list[str]:
