@@ -17,7 +17,7 @@ from splitrt._patches import computing
 
 #: Fewer multiplications than this take about as long as the Python around a kernel does.
 LEAST_PRODUCTS = 2_000_000
-#: A model with fewer parameters has little to gain, and keeps stock kernels.
+#: A model with fewer parameters has little to gain, and chooses only its max-pooling.
 _LEAST_TUNED_PARAMETERS = 250_000
 #: How long a device may spend on contests, in processor time.
 TUNING_BUDGET_S = 20.0
@@ -40,7 +40,14 @@ def install_kernels(model: nn.Module, *, defer: bool, choices: KernelChoices | N
             isinstance(module, nn.BatchNorm2d) and choices and computing.is_inherited(module, nn.BatchNorm2d, "forward")
         ):
             computing.replace_forward(module, ChosenBatchNorm(module, choices))
-        elif isinstance(module, nn.MaxPool2d) and choices and computing.is_inherited(module, nn.MaxPool2d, "forward"):
+    if choices:
+        install_pooling(model, choices)
+
+
+def install_pooling(model: nn.Module, choices: KernelChoices) -> None:
+    """It gives the same bits in any layout, and can be a quarter of a small model's time, so those choose it too."""
+    for module in model.modules():
+        if isinstance(module, nn.MaxPool2d) and computing.is_inherited(module, nn.MaxPool2d, "forward"):
             computing.replace_forward(module, ChosenMaxPool(module, choices))
 
 

@@ -7,7 +7,7 @@ from torch import nn
 
 from splitrt._job.settings import PlanSettings
 from splitrt._kernels.choices import KernelChoices
-from splitrt._kernels.install import TUNING_BUDGET_S, install_kernels, is_tuned
+from splitrt._kernels.install import TUNING_BUDGET_S, install_kernels, install_pooling, is_tuned
 from splitrt._kernels.steps import FUSED, can_fuse, step_contest
 from splitrt._training.optimizers import Optimizers, make_optimizer
 
@@ -27,6 +27,8 @@ def prepare_kernels(
     choices = KernelChoices(train.batch_size, recorded)
     tunes = device.type == "cpu" and is_tuned(model, plan)
     install_kernels(model, defer=plan.pipeline, choices=choices if tunes else None)
+    if device.type == "cpu" and plan.kernels == "auto" and not tunes:
+        install_pooling(model, choices)
     trained = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
     if (
         tunes

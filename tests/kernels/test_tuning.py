@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from splitrt._job.settings import PlanSettings, TrainSettings
-from splitrt._kernels import convolution, layouts
+from splitrt._kernels import convolution, layouts, layouts
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
 from splitrt._kernels.install import install_kernels
@@ -70,6 +70,20 @@ def test_stock_jobs_and_small_models_are_not_touched(settings):
     before, optimizers = set(vars(model)), Optimizers(TrainSettings())
     prepare_kernels(model, optimizers, PlanSettings(pipeline=False, **settings), CPU)
     assert set(vars(model)) == before and not optimizers.fused
+
+
+def test_a_small_model_chooses_only_its_pooling_and_keeps_its_bits(monkeypatch):
+    monkeypatch.setattr(layouts, "fastest", lambda ways: layouts.CHANNELS_LAST)
+    model, inputs = nn.Sequential(nn.Conv2d(3, 16, 3), nn.ReLU(), nn.MaxPool2d(2)), torch.randn(8, 3, 34, 34)
+
+    def gradients():
+        return torch.autograd.grad(model(inputs).square().sum(), [*model.parameters()])
+
+    stock = gradients()
+    choices = prepare_kernels(model, Optimizers(TrainSettings()), PlanSettings(), CPU)
+    with choices.tuning(5):
+        torch.testing.assert_close(gradients(), stock, rtol=0, atol=0)
+    assert list(choices.used.values()) == [layouts.CHANNELS_LAST]
 
 
 class Doubled(nn.Conv2d):
