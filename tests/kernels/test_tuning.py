@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from splitrt._job.settings import PlanSettings, TrainSettings
-from splitrt._kernels import convolution, layouts, layouts
+from splitrt._kernels import convolution, layouts
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
 from splitrt._kernels.install import install_kernels
