@@ -125,11 +125,12 @@ class _Trial:
         for batch in (self._full_batch, self._batch):
             PartWithShortcut(self._model.section(0, 1), _Meddling(entries.append, answer=()))(copy_of(batch), 0)
         sizes = (self._outline.example.samples, self._samples)
-        axes = []
+        axes: list[int | None] = []
         for full, small in zip(*(entry.tensors for entry in entries), strict=True):
             found = [axis for axis, lengths in enumerate(zip(full.shape, small.shape, strict=True)) if lengths == sizes]
-            (axis,) = found or [None]
-            axes.append(axis)
+            if len(found) > 1:
+                raise ValueError("an argument has several axes as long as the batch")
+            axes.append(found[0] if found else None)
         if all(axis is None for axis in axes):
             raise ValueError("no argument has an axis of samples")
         return axes

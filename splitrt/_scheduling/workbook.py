@@ -143,7 +143,7 @@ def to_fleet(
     """`clients` are (sheet, count, Mbit/s) and `helpers` (sheet, count). Devices are numbered within their sheet."""
     limits.check_count(sum(count for _, count, _ in clients), limits.CLIENTS, "clients", "The fleet")
     limits.check_count(sum(count for _, count in helpers), limits.HELPERS, "helpers", "The fleet")
-    devices = sum(each[1] for each in (*clients, *helpers))
+    devices = sum(count for _, count, _ in clients) + sum(count for _, count in helpers)
     limits.check_count(2 * devices * len(book.layers), limits.JSON_VALUES, "times", "The fleet", "Use fewer devices.")
     counts: dict[str, int] = {}
 
