@@ -7,7 +7,10 @@ import pkgutil
 import splitrt
 from splitrt._profiling import links
 
-_LIBRARIES = ("pytest", "torch", "highspy", "pulp", "ortools.sat.python.cp_model", "tests.live.harness")
+_LIBRARIES = (
+    *("pytest", "torch", "highspy", "pulp", "ortools.sat.python.cp_model", "tests.live.harness"),
+    *("tensorboard.compat.proto.event_pb2", "tensorboard.summary.writer.record_writer"),
+)
 _PACKAGES = ("_cli", "_client", "_coordinator", "_device", "_helper", "_report", "_scheduling")
 
 for library in _LIBRARIES:

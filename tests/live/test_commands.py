@@ -70,7 +70,8 @@ def test_ctrl_c_leaves_no_process_behind_and_keeps_the_last_finished_round(job, 
     ("pairs", "words"),
     [
         (["train.batchsize=4"], ["train.batchsize", "Did you mean train.batch_size?"]),
-        (["data.load=splitrt.data:mnist", "data.test=", "data.path=nowhere"], ["a: ", "nowhere"]),
+        (["data.load=splitrt.data:mnist", "data.test=", "data.path=nowhere"], ["data.path", "nowhere"]),
+        (["data.load=splitrt.data:mnist", "data.test=", "data.path=."], ["a: ", "train-images"]),
         (["clients.memory=1kB"], ["No plan fits", "a has"]),
         (["plan.cuts=[3, 12]"], ["plan.cuts", "12 layers"]),
         (
@@ -79,7 +80,7 @@ def test_ctrl_c_leaves_no_process_behind_and_keeps_the_last_finished_round(job, 
         ),
         (["data.load=tiny.py:mislabelled"], ["a: ", "Label 5 is out of range"]),
     ],
-    ids=["setting", "data", "memory", "cuts", "batch of one", "label"],
+    ids=["setting", "path", "data", "memory", "cuts", "batch of one", "label"],
 )
 def test_a_mistake_is_named_with_no_traceback(tmp_path, out, pairs, words):
     code = """

@@ -165,7 +165,7 @@ def test_a_device_with_other_code_is_warned_of_or_refused_and_so_is_a_resumed_ru
         assert any(text.startswith("tiny.py was edited after round 1") for text in summary(site.out)["warnings"])
 
 
-@pytest.mark.system
+@pytest.mark.sweep
 def test_validation_takes_a_torchmetrics_metric(own_job, out):
     pytest.importorskip("torchmetrics")
     run_job(own_job, out, "train.metrics.f1='own_step.py:f1'")

@@ -39,6 +39,7 @@ def test_a_built_wheel_runs_the_demo_and_has_its_templates(from_wheel, tmp_path)
     assert "job.toml" in run(from_wheel, "init", "mine", cwd=tmp_path)
 
 
+@pytest.mark.sweep
 def test_an_install_from_a_git_url_runs_the_demo(tmp_path):
     if not (shutil.which("git") and (ROOT / ".git").exists()):
         pytest.skip("needs git and a clone")

@@ -38,7 +38,11 @@ def test_every_recipe_is_a_valid_job(job):
         ("resnet101/cifar10.toml", ["model.freeze=['block3*', 'block4*']"]),
         ("vgg19/mnist.toml", ["model.args.hidden=16", "model.freeze=['conv4*', 'conv5*']"]),
         ("resnet18_pretrained/job.toml", ["data.args.limit=8", "plan.cuts=[4, 13]"]),
-        ("distilgpt2/job.toml", ["model.freeze=['transformer.wte', 'transformer.h.[0-4]']", "plan.cuts=[1, 7]"]),
+        pytest.param(  # The LoRA recipe's test trains the same model.
+            "distilgpt2/job.toml",
+            ["model.freeze=['transformer.wte', 'transformer.h.[0-4]']", "plan.cuts=[1, 7]"],
+            marks=pytest.mark.sweep,
+        ),
     ],
 )
 def test_a_recipe_trains(job, own_settings, tmp_path, monkeypatch):

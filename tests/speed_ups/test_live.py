@@ -92,6 +92,7 @@ MARK = load("b").tensors[0][16:24]
 """
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("fault", ["os._exit(1)", "return loss * torch.nan"])
 def test_a_client_that_fails_leaves_its_earlier_steps_in_a_shared_part_and_nothing_more(tmp_path, out, fault):
     rules = Rules(PLAN, shared=True, lost=("b", 2))
@@ -103,7 +104,7 @@ def test_a_client_that_fails_leaves_its_earlier_steps_in_a_shared_part_and_nothi
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[] if seed < 2 else pytest.mark.sweep) for seed in range(16)]
+    "seed", [pytest.param(seed, marks=[] if seed < 1 else pytest.mark.sweep) for seed in range(16)]
 )
 def test_a_sample_of_the_settings_together_follows_the_rules(tmp_path, out, seed):
     draw = random.Random(seed)
