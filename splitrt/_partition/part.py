@@ -72,8 +72,10 @@ class Part:
         }
         return Part(self._outline, self._layers, self._slots, copy, self.start, self.stop)
 
-    def take_buffers(self, snapshot: "Part") -> None:
-        """A module may have assigned new tensors while the snapshot ran."""
+    def take_changes(self, snapshot: "Part") -> None:
+        """While the snapshot ran, a module may have assigned new buffers, or constrained its own weights."""
+        for own, copied in zip(self.trained().values(), snapshot.trained().values(), strict=True):
+            own.data.copy_(copied.data)
         self._copy.tensors.update({name: snapshot.tensors[name] for name in self._assignable})
 
     def take_gradients(self, snapshot: "Part") -> None:

@@ -80,6 +80,9 @@ class SharedPart:
             merged.take_over(self._views[client].deferred, targets)
             for parameter, (shared, factor) in targets.items():
                 _move_gradient(parameter, shared, factor)
+                if parameter.data_ptr() != shared.data_ptr():  # The model has assigned `weight.data`, to constrain it.
+                    shared.copy_(parameter)
+                    parameter.data = shared.data
         merged.run()
         for segment, count in zip(stepping, counts, strict=True):
             for group, rate in zip(segment.optimizer.param_groups, segment.rates, strict=True):

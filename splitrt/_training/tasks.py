@@ -60,7 +60,7 @@ class ClientParts:
         self._passed.append((part, stream))
         due = stream.forward(WHOLE, to_device(batch, self._device), seed)
         if self._stale:
-            self._first.take_buffers(part)
+            self._first.take_changes(part)
         return due
 
     def t3_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Gradients]]:

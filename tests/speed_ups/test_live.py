@@ -5,9 +5,10 @@ import random
 from dataclasses import replace
 
 import pytest
+import torch
 
 from splitrt._runs.folder import RunFolder
-from tests.live.harness import assert_weights, initial_model, run_job, splitrt, summary, write_job
+from tests.live.harness import assert_weights, initial_model, plain_fedavg, run_job, splitrt, summary, write_job
 from tests.speed_ups.plain import Rules, train_round
 
 PLAN = {"a": ("h1", (3, 11)), "b": ("h1", (4, 9)), "c": ("h1", (1, 10))}
@@ -77,6 +78,33 @@ def test_balance_gives_the_fast_client_more_and_corrects_the_average_as_fednova_
     assert summary(out)["rounds"][1]["batches"]["c"] == 4  # Its slow link counts once the planner has split it.
     assert_weights(out, expected(out, rules, balance=True))
     assert {span.batch for span in RunFolder(out).record(2).plans[0].spans if span.device == "c"} == {-1, 0, 1, 2, 3}
+
+
+CONSTRAINED = """
+def constrain(module, _):
+    module.weight.data = torch.renorm(module.weight.data, 2, 0, 0.3)
+
+def constrained():
+    model = build()
+    for index in (0, 3):
+        model[index].register_forward_pre_hook(constrain)
+    return model
+"""
+
+
+@pytest.mark.system
+def test_one_client_whose_first_part_stands_still_gives_plain_fedavg_even_if_it_constrains_its_weights(tmp_path, out):
+    still = 'train.optimizer.groups=[{match = ["0", "1"], lr = 0}]'
+    alone = ("clients=[{name = 'c'}]", "plan.cuts=[3, 11]", "model.build=tiny.py:constrained", still)
+    run_job(write_job(tmp_path / "job", code=CONSTRAINED), out, *alone, "train.variant=v2", "train.staleness=1")
+
+    names = {"torch": torch, "build": initial_model}
+    exec(CONSTRAINED, names)
+
+    def optimizer(parameters, _):
+        return torch.optim.SGD(parameters[4:], lr=0.05, momentum=0.9)
+
+    assert_weights(out, plain_fedavg(["c", "c"], names["constrained"](), optimizer=optimizer))
 
 
 FAULT = """
