@@ -205,7 +205,7 @@ def main() -> None:
     out = live.out_folder(arguments).resolve()
     print(f"The results are kept in {out}.", flush=True)
     studies = {name: Study(out, arguments.data.resolve(), model) for name, model in MODELS.items()}
-    confirmed = ("testbed", "IID")
+    confirmed = ("busy", "IID")
     for stage, name in itertools.product(STAGES, arguments.models):
         if stage in arguments.stages and stage != "confirm":
             getattr(studies[name], stage)()
