@@ -20,6 +20,8 @@ _SMALL_MAP = 16
 _LONGEST_SIDE = 64
 #: With fewer channels the moves cost more than they save.
 _LEAST_CHANNELS = 16
+#: A product with fewer columns than this is several times slower than its transpose.
+_NARROW = 16
 
 
 class _Scheme(NamedTuple):
@@ -79,15 +81,23 @@ class _Move:
 
     def to_maps(self, moved: Tensor, maps: Tensor) -> None:
         if self._both is not None:
-            left, right = moved.view(len(self._both), -1).t(), self._both
+            moved, matrix = moved.view(1, len(self._both), -1), self._both
         else:
-            by_column = moved.view(self._column_points, len(self._rows), -1)
-            half = torch.bmm(by_column.mT, self._rows.expand(len(by_column), -1, -1))
-            left, right = half.view(len(self._columns), -1).t(), self._columns
+            half = _transposed_product(moved.view(self._column_points, len(self._rows), -1), self._rows)
+            moved, matrix = half.view(1, len(self._columns), -1), self._columns
         if maps.is_contiguous():
-            torch.mm(left, right, out=maps.view(len(left), -1))
+            _transposed_product(moved, matrix, maps.view(1, -1, matrix.shape[1]))
         else:
-            maps.copy_(left.mm(right).view(maps.shape))
+            maps.copy_(_transposed_product(moved, matrix).view(maps.shape))
+
+
+def _transposed_product(long: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
+    """`long.mT @ matrix`, for a stack of matrices with very many columns."""
+    out = long.new_empty(len(long), long.shape[2], matrix.shape[1]) if out is None else out
+    matrices = matrix.expand(len(long), -1, -1)
+    if matrix.shape[1] < _NARROW:
+        return out.copy_(torch.bmm(matrices.mT, long).mT)
+    return torch.bmm(long.mT, matrices, out=out)
 
 
 class Winograd:
@@ -146,9 +156,12 @@ class Winograd:
         for index, samples in enumerate(self._pieces(inputs)):
             moved, moved_gradient = self._inputs.to_points(inputs[samples]), self._outputs.to_points(gradient[samples])
             for filters in self._filters:
-                at_points = torch.bmm(moved_gradient[..., filters].mT, moved).flatten(1)
-                by_tap = result[filters].view(-1, self._weights.shape[1])
-                by_tap.addmm_(at_points.t(), self._weights, beta=min(index, 1))
+                at_points = torch.bmm(moved_gradient[..., filters].mT, moved).view(1, len(moved), -1)
+                by_tap = result[filters].view(1, -1, self._weights.shape[1])
+                if index:
+                    by_tap.add_(_transposed_product(at_points, self._weights))
+                else:
+                    _transposed_product(at_points, self._weights, by_tap)
         return result, bias_gradient(gradient, with_bias)
 
     def _pieces(self, inputs: Tensor) -> list[slice]:
