@@ -117,9 +117,9 @@ class RoundPlanner:
             dataset = self._roster.members[client].dataset
             batches = sum(count for count, _ in dataset.batches)
             codec = cast(CodecName, choice.codec)
-            placements.append(
-                Placement(client, choice.helper, choice.cuts, codec, batches, dataset.samples, choice.micro_batches)
-            )
+            placement = Placement(client, choice.helper, choice.cuts, codec, batches, dataset.samples)
+            heavy_layers = plan.heavy_layers.get(client, [])
+            placements.append(replace(placement, micro_batches=choice.micro_batches, heavy_layers=heavy_layers))
         placements = self._keeping.with_keeping(list(map(self._balancer.balanced, placements)), plan)
         return WaveOrders(placements, plan.dispatch, planned.unplaced)
 

@@ -57,8 +57,9 @@ class UploadReader:
     def mean(self, uploads: list[Upload]) -> State:
         """FedAvg. It empties the list as it goes, so that one upload at a time is in memory."""
         uploads.sort(key=lambda upload: (upload.device, [placement.client for placement in upload.placements]))
+        names = [content.name for upload in uploads for content in self._contents(upload).values()]
         drained = (uploads.pop() for _ in range(len(uploads)))
-        return fedavg(self._model.trained(), (share for upload in drained for share in self._shares(upload)))
+        return fedavg(self._model.trained(), (share for upload in drained for share in self._shares(upload)), names)
 
     def updates(self, uploads: list[Upload]) -> list[Update]:
         """Each client's whole model, in the order of their names. It empties the list."""
@@ -83,10 +84,10 @@ class UploadReader:
         sample, size_bytes = [], 0
         for name, tensor in state.items():
             if size_bytes < _TIMED_BYTES:
-                sample += [Share(name, tensor, 1)] * 2
-                size_bytes += 2 * tensor.nbytes
+                sample.append(Share(name, tensor, 1))
+                size_bytes += tensor.nbytes
         began_ms = monotonic_ms()
-        fedavg(state, sample)
+        fedavg(state, sample, [share.name for share in sample])
         return (monotonic_ms() - began_ms) / max(size_bytes / 1e6, 1e-6)
 
     def _contents(self, upload: Upload) -> dict[str, _Content]:

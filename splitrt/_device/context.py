@@ -51,7 +51,8 @@ class TrainingContext:
     def pipelining(self, placement: Placement) -> Pipelining:
         """A user's codec may keep state for each tensor, such as its last error, so it always gets whole batches."""
         divides = self.pipeline and self.own_codec is None
-        return Pipelining(placement.micro_batches if divides else 1, defers=self.pipeline, stale=self.stepping.stale)
+        pieces = placement.micro_batches if divides else 1
+        return Pipelining(pieces, self.pipeline, self.stepping.stale, placement.heavy_layers)
 
     def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""

@@ -53,22 +53,33 @@ def summed_dtype(tensor: Tensor) -> torch.dtype:
     return torch.promote_types(tensor.dtype, torch.float64) if _is_averaged(tensor) else tensor.dtype
 
 
-def fedavg(previous: Mapping[str, Tensor], shares: Iterable[Share]) -> State:
-    """The new global model. A tensor without shares stays as it was."""
+def fedavg(previous: Mapping[str, Tensor], shares: Iterable[Share], names: Iterable[str] = ()) -> State:
+    """The new global model. A tensor without shares stays as it was.
+
+    `names` may list the name of every share. Each sum then ends with its last, and leaves its memory to the next.
+    """
+    state = dict(previous)
     sums: State = {}
     samples: Counter[str] = Counter()
-    for name, tensor, count, weighted in shares:
-        if not _is_averaged(tensor):
-            sums[name] = torch.maximum(sums.get(name, tensor), tensor)
-            continue
-        if name not in sums:
-            sums[name] = torch.zeros_like(tensor, dtype=summed_dtype(tensor))
-        sums[name].add_(tensor, alpha=1 if weighted else count)
-        samples[name] += count
-    state = dict(previous)
-    while sums:
-        name, total = sums.popitem()
+    awaited = Counter(names)
+
+    def finish(name: str) -> None:
+        total = sums.pop(name)
         state[name] = total.div_(samples[name]).to(previous[name].dtype) if name in samples else total
+
+    for name, tensor, count, weighted in shares:
+        if _is_averaged(tensor):
+            if name not in sums:
+                sums[name] = torch.zeros_like(tensor, dtype=summed_dtype(tensor))
+            sums[name].add_(tensor, alpha=1 if weighted else count)
+            samples[name] += count
+        else:
+            sums[name] = torch.maximum(sums.get(name, tensor), tensor)
+        awaited[name] -= 1
+        if not awaited[name]:
+            finish(name)
+    for name in list(sums):
+        finish(name)
     return state
 
 

@@ -5,7 +5,7 @@
 The backward pass goes the same way in reverse. A part without a barrier is all head. With one piece it is all core.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -31,6 +31,8 @@ class Pipelining(NamedTuple):
     defers: bool = False
     #: A batch passes part-1 before the one before it has come back.
     stale: bool = False
+    #: Layers that take whole batches although they could take pieces.
+    heavy_layers: Collection[int] = ()
 
 
 class Due(Generic[Values]):
@@ -50,10 +52,10 @@ class _Pass(NamedTuple):
 class StreamedPart:
     """Runs one batch at a time through a part, in pieces wherever its layers allow that."""
 
-    def __init__(self, part: Part, micro_batches: int, autocast: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._part, self._micro_batches, self._autocast = part, micro_batches, autocast
+    def __init__(self, part: Part, pipelining: Pipelining, autocast: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._part, self._micro_batches, self._autocast = part, pipelining.micro_batches, autocast
         layers, start, stop = part.layers, part.start, part.stop
-        core = find_core(layers, start, stop) if micro_batches > 1 else Core(start, stop)
+        core = find_core(layers, start, stop, pipelining.heavy_layers) if self._micro_batches > 1 else Core(start, stop)
         self._head = part.section(start, core.start) if start < core.start else None
         self._core = part.section(*core) if core.start < core.stop else None
         self._tail = part.section(core.stop, stop) if core.stop < stop else None

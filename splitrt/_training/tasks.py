@@ -41,7 +41,7 @@ class ClientParts:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
         self._first, self._last, self._device, self._defers = first, last, device, pipelining.defers
         autocast = partial(objective.autocast, device)
-        self._stream = partial(StreamedPart, micro_batches=pipelining.micro_batches, autocast=autocast)
+        self._stream = partial(StreamedPart, pipelining=pipelining, autocast=autocast)
         self._first_stream, self._last_stream = self._stream(first), self._stream(last)
         self._stale = pipelining.stale
         #: Part-1 as each batch that awaits its T5 passed it, the oldest first.
@@ -132,7 +132,7 @@ class HelperPart:
     ) -> None:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
         self._part, self._defers = part, pipelining.defers
-        self._stream = StreamedPart(part, pipelining.micro_batches, partial(objective.autocast, device))
+        self._stream = StreamedPart(part, pipelining, partial(objective.autocast, device))
         self._optimizer = optimizers.make(part.trained(), round_number, gain)
         self._merges = optimizers.stepping.shares_part2 and self._optimizer.leaves_gradients_alone
         self.deferred: DeferredGradients = self._stream.deferred

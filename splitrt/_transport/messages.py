@@ -26,6 +26,8 @@ Count = Annotated[int, Meta(ge=0, le=1 << 53)]
 
 
 Warnings = Annotated[list[Annotated[str, Meta(max_length=2000)]], Meta(max_length=16)]
+#: By codec, for each of the first layers: factors on the encoded size of its output, and of its gradient.
+SizeFactors = dict[str, list[tuple[float, float]]]
 
 
 class _Message(Struct, tag=True):
@@ -96,6 +98,8 @@ class Measure(_Message):
     behaviour: Behaviour | None = None
     #: The kernels that the run has used so far, which the device is to keep.
     kernels: dict[str, str] = {}
+    #: The coordinator has sized the codecs on made-up samples, so a client is to compare its own with those.
+    wants_size_factors: bool = False
 
 
 class Measured(_Message):
@@ -107,6 +111,7 @@ class Measured(_Message):
     kernels: dict[str, str] = {}
     #: From a helper that gets more done with several tasks at once.
     concurrency: Concurrency | None = None
+    size_factors: SizeFactors = {}
 
 
 class Introduce(_Message):
@@ -170,6 +175,8 @@ class Placement(Struct):
     gain: float = 1.0
     #: None unless the helper is to keep the activations of the client's frozen part-1.
     keeping: Keeping | None = None
+    #: Layers that take whole batches although they could take pieces.
+    heavy_layers: list[int] = []
 
     is_unsplit: ClassVar[bool] = Choice.is_unsplit  # type: ignore[assignment]
 

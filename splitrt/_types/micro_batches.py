@@ -1,6 +1,6 @@
 """Which layers of a part take a batch in pieces. The devices and the round simulator both ask here."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Annotated, NamedTuple, Protocol
 
 from msgspec import Meta, Struct
@@ -43,19 +43,22 @@ class Core(NamedTuple):
     stop: int
 
 
-def find_core(layers: Sequence[TestedLayer], start: int, stop: int) -> Core:
-    """Pieces pass `layers[start:stop]` one by one up to the core, and again after it."""
+def find_core(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Collection[int] = ()) -> Core:
+    """Pieces pass `layers[start:stop]` one by one up to the core, and again after it.
+
+    The `heavy` layers could take pieces, but would be slow at it, and count as barriers.
+    """
     first = start
     if start > 0 and layers[start - 1].divisible:
         for index in range(start, stop):
-            if not layers[index].per_sample:
+            if not layers[index].per_sample or index in heavy:
                 break
             if layers[index].divisible:
                 first = index + 1
     last = stop
     if layers[stop - 1].divisible:
         for index in range(stop - 1, first, -1):
-            if not layers[index].per_sample:
+            if not layers[index].per_sample or index in heavy:
                 break
             if layers[index - 1].divisible:
                 last = index

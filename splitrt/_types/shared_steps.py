@@ -3,9 +3,6 @@
 import math
 from collections.abc import Mapping
 
-#: Assumed by the cost model: adding one more client's gradient to a step costs this share of the step.
-ADDING_SHARE = 0.15
-
 
 class SharedSteps:
     """The weights stay as they are from a batch's T2 to its T4, so a step waits for all the batches that belong to it.
@@ -38,17 +35,13 @@ class SharedSteps:
 
     def take_step(self) -> list[str]:
         """Whose gradients make the step that is now due, in the order of their names. Empty if none is due."""
+        before = self._step
         while self._step < self._steps and not self._awaits_any():
             self._step += 1
-            if self._contributors:
-                contributors, self._contributors = sorted(self._contributors), set()
-                self._skip_empty_steps()
-                return contributors
-        return []
-
-    def _skip_empty_steps(self) -> None:
-        while self._step < self._steps and not self._awaits_any():
-            self._step += 1
+        if self._step == before:
+            return []
+        contributors, self._contributors = sorted(self._contributors), set()
+        return contributors
 
     def _awaits_any(self) -> bool:
         return any(done < self._batches[client] and self.may_begin(client, done) for client, done in self._done.items())

@@ -52,6 +52,7 @@ class Pipelined(InProcess):
     """Trains with `micro_batches` pieces. `sent` counts the messages by sender and by how many their batch had."""
 
     micro_batches, codec, pipeline, device = 3, "packed", True, CPU
+    heavy_layers = ()
 
     def __init__(self, job):
         super().__init__(job)
@@ -74,6 +75,7 @@ class Pipelined(InProcess):
         client = ClientMachine(TorchClientWork("c", ours, data), ours.stepping)
         helper = HelperMachine(TorchHelperWork(theirs), fail, theirs.stepping)
         placement = m.Placement("c", "h", cuts, self.codec, len(batches.sizes()), 1, self.micro_batches)
+        placement.heavy_layers = list(self.heavy_layers)
         serve = m.Serve(1, number, [placement], Dispatch("release", {}), precise=False)
         list(helper.handle(COORDINATOR, serve, self._weights(), 0))
         under_way = deque(client.handle(COORDINATOR, m.Train(1, number, placement, False, None), self._weights()))

@@ -43,6 +43,18 @@ def test_pairs_of_layers_train_as_in_plain_pytorch_at_any_cuts(seed):
     assert {count for _, count in run.sent} == {1, 2, 3, 5, 8}
 
 
+def test_heavy_layers_wait_for_all_pieces_and_change_no_weight():
+    kinds = list(models.INDEPENDENT)[:3]
+    run, expected = Pipelined(job_of(args={"kinds": kinds})), plain_weights(functools.partial(models.build, kinds))
+    spans = []
+
+    for run.heavy_layers in ([], [3], range(8)):
+        run.spans.clear()
+        assert_same_weights(run.train(1), expected)
+        spans.append(len(run.spans))
+    assert spans[0] < spans[-1], "A part that joins its pieces takes each in and gives it out in separate spans."
+
+
 @pytest.mark.parametrize("build", ["sequence_first", "Positioned"])
 def test_samples_on_another_axis_and_tensors_that_they_share_cross_in_pieces(build):
     run, expected = Pipelined(job_of(build)), plain_weights(getattr(models, build))

@@ -14,6 +14,7 @@ def test_floats_are_weighted_by_samples_counts_stay_integers_and_the_rest_is_kep
     ]
     expected = {"w": torch.tensor([4.0, 5.0]), "count": torch.tensor(7), "frozen": torch.ones(1)}
     torch.testing.assert_close(fedavg(previous, shares), expected, atol=0, rtol=0)
+    torch.testing.assert_close(fedavg(previous, shares, [each.name for each in shares]), expected, atol=0, rtol=0)
     assert not previous["w"].any()
 
 

@@ -43,7 +43,7 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
     if planner in BASELINE_RULES:
         return fleet.offer(plan_baseline(costs, best.choices, planner, left_s()))
     if fleet.quick and planner == "auto":
-        return fleet.offer(with_micro_batches(costs, best, deadline_s))
+        return fleet.offer(with_micro_batches(costs, best, deadline_s, may_move=False))
 
     tried = [best.choices]
     for choices in baseline_assignments(costs, best.choices, deadline_s):
@@ -55,4 +55,5 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
         if costs.lockstep:
             best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
         best = fastest(plan_exactly(costs, best.choices, left_s()), best)
-    return fleet.offer(with_micro_batches(costs, best, deadline_s + _MICRO_BATCHING_S))
+    may_move = planner == "auto" and not costs.round.lossy
+    return fleet.offer(with_micro_batches(costs, best, deadline_s + _MICRO_BATCHING_S, may_move=may_move))

@@ -16,7 +16,7 @@ from splitrt._scheduling.round.network import NetworkPath, coordinator_paths, he
 from splitrt._scheduling.round.portions import Coding, LayerWork, Portion, TaskEnd, TaskPortions, portions_of
 from splitrt._types.codec_choice import FROZEN_CODEC, LOSSY_STEPS, parse_codec, with_rounded_frozen
 from splitrt._types.dispatch import Chain
-from splitrt._types.micro_batches import find_core
+from splitrt._types.micro_batches import Core, find_core
 from splitrt._types.profiles import (
     ClientProfile,
     CodecCost,
@@ -28,7 +28,6 @@ from splitrt._types.profiles import (
     RoundProfile,
 )
 from splitrt._types.round_plan import Choice, Choices, unsplit_choice
-from splitrt._types.shared_steps import ADDING_SHARE
 
 #: A float, or an array with one entry for each pair of cuts.
 Value = Any
@@ -43,6 +42,10 @@ _OUTPUTS, _GRADIENTS = range(2)
 _REREAD_SHARE = 1.4
 #: And calling a layer once more is assumed to cost this share of what a task costs as such.
 _CALL_SHARE = 0.5
+#: A layer takes whole batches if reading its weights for each piece would add more than this share to its time.
+_MOST_REREADING = 0.15
+#: Adding one more client's gradient to a shared step is assumed to cost this share of the step.
+ADDING_SHARE = 0.15
 
 
 class TaskCost(NamedTuple):
@@ -259,6 +262,10 @@ class _Profile:
         deferrable_ms = float(self.deferrable.middle(start, stop)) if defers else 0.0
         return LayerWork(float(self.backward.middle(start, stop)), deferrable_ms, self._repeat_ms(start, stop))
 
+    def is_heavy(self, layer: int, pieces: int) -> bool:
+        rereading_ms = (pieces - 1) * _REREAD_SHARE * self.update.middle(layer, layer + 1)
+        return bool(rereading_ms > _MOST_REREADING * self.forward.middle(layer, layer + 1))
+
     def _repeat_ms(self, start: int, stop: int) -> float:
         return _CALL_SHARE * self._task_ms * (stop - start) + _REREAD_SHARE * float(self.update.middle(start, stop))
 
@@ -281,6 +288,11 @@ def _rounded_bytes(layer: LayerProfile) -> float:
 
 def encoded_size(layer: LayerProfile, codec: str) -> Encoded:
     return layer.encoded.get(codec) or Encoded(layer.output_bytes, gradient_bytes(layer))
+
+
+def own_sizes(client: ClientProfile, layers: list[LayerProfile], codec: str) -> list[Encoded]:
+    """Each layer's, with this client's data."""
+    return client.encoded.get(codec) or [encoded_size(layer, codec) for layer in layers]
 
 
 def _in_all(portions: TaskPortions) -> TaskCost:
@@ -320,6 +332,9 @@ class Costs:
         divisible = any(layer.divisible for layer in fleet.layers)
         #: Whether any client could be given micro-batches.
         self.may_divide = self.round.pipeline and self.round.most_micro_batches > 1 and divisible
+
+    def with_overlap(self) -> "Costs":
+        return Costs(self.fleet, self.held, overlapped=True, looks_ahead=self._looks_ahead)
 
     @cached_property
     def cut_table(self) -> CutTable:
@@ -399,6 +414,22 @@ class Costs:
         first, second = (count if self.fleet.layers[cut - 1].divisible else 1 for cut in choice.cuts)
         return first, second
 
+    def heavy_layers(self, client: str, choice: Choice) -> list[int]:
+        """Those that could take this choice's pieces, but have so many weights that they are to wait for them all."""
+        pieces, (a, b) = max(self.pieces(choice)), choice.cuts
+        if pieces == 1:
+            return []
+        return [
+            index
+            for index, layer in enumerate(self.fleet.layers)
+            if layer.per_sample and self._profiles[choice.helper if a <= index < b else client].is_heavy(index, pieces)
+        ]
+
+    def cores(self, client: str, choice: Choice) -> tuple[Core, Core, Core]:
+        """Those of the three parts."""
+        layers, (a, b), heavy = self.fleet.layers, choice.cuts, set(self.heavy_layers(client, choice))
+        return find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy), find_core(layers, b, len(layers), heavy)
+
     def portions(self, client: str, choice: Choice) -> tuple[TaskPortions, ...]:
         """Those of T1 to T5."""
         if (client, choice) not in self._portions:
@@ -413,7 +444,7 @@ class Costs:
 
     def _divided(self, name: str, choice: Choice) -> tuple[TaskPortions, ...]:
         """As a `StreamedPart` runs them: pieces pass a part's head and tail by themselves, and its core together."""
-        client, helper, layers = self.clients[name], self.helpers[choice.helper], self.fleet.layers
+        client, helper = self.clients[name], self.helpers[choice.helper]
         own, other, (a, b) = self._profiles[name], self._profiles[choice.helper], choice.cuts
         at_a, at_b = self.pieces(choice)
         back_a, back_b = bool(self._has_gradient[a - 1]), bool(self._has_gradient[b - 1])
@@ -424,7 +455,7 @@ class Costs:
         def backward(profile: _Profile, start: int, stop: int, runs: bool = True) -> LayerWork:
             return profile.backward_work(start, stop, defers=start >= a) if runs else LayerWork()
 
-        first, middle, last = find_core(layers, 0, a), find_core(layers, a, b), find_core(layers, b, len(layers))
+        first, middle, last = self.cores(name, choice)
         has_core = middle.start < middle.stop
         turn = backward(own, *last)
         turn = turn._replace(compute_ms=own.forward_work(*last).compute_ms + client.loss_ms + turn.compute_ms)
@@ -577,6 +608,6 @@ class Costs:
 
     def _encoded_bytes(self, client: ClientProfile, codec: str) -> np.ndarray:
         if (client.name, codec) not in self._sizes:
-            sizes = client.encoded.get(codec) or [encoded_size(layer, codec) for layer in self.fleet.layers]
+            sizes = own_sizes(client, self.fleet.layers, codec)
             self._sizes[client.name, codec] = np.array([[s.output_bytes, s.gradient_bytes] for s in sizes]).T
         return self._sizes[client.name, codec]

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -53,15 +54,8 @@ def search(costs: Costs, options: dict[str, OptionTable], deadline_s: float, *, 
     A `quick` search takes the best of the first few proposals as it is.
     """
     trials = _Trials(costs)
-    choices = _any_plan(costs, options, deadline_s)
-    for power, weight in _SURROGATES[: _QUICK_PROPOSALS if quick else None]:
-        surrogate = Surrogate(costs.fleet, options, power, weight)
-        surrogate.adopt(choices)
-        surrogate.descend(deadline_s)
-        choices = surrogate.choices()
+    for choices in proposals(costs, options, _any_plan(costs, options, deadline_s), deadline_s, quick=quick):
         trials.time_ms(choices)
-        if time.monotonic() > deadline_s:
-            break
     if quick:
         (choices,) = trials.best(1)
         return Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE))
@@ -72,6 +66,19 @@ def search(costs: Costs, options: dict[str, OptionTable], deadline_s: float, *, 
         if time.monotonic() < deadline_s:
             best = fastest(best, Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE)))
     return with_best_rule(costs, best, deadline_s)
+
+
+def proposals(
+    costs: Costs, options: dict[str, OptionTable], choices: Choices, deadline_s: float, *, quick: bool
+) -> Iterator[Choices]:
+    """At least one. The first starts from these choices, which must fit, and each further one from the last."""
+    for power, weight in _SURROGATES[: _QUICK_PROPOSALS if quick else None]:
+        surrogate = Surrogate(costs.fleet, options, power, weight)
+        surrogate.adopt(choices)
+        surrogate.descend(deadline_s)
+        yield (choices := surrogate.choices())
+        if time.monotonic() > deadline_s:
+            return
 
 
 def with_best_rule(costs: Costs, best: Candidate, deadline_s: float) -> Candidate:

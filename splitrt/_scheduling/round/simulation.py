@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, Workload, collect_ms, install_ms
+from splitrt._scheduling.round.costs import ADDING_SHARE, MB, ClientTiming, Costs, Workload, collect_ms, install_ms
 from splitrt._scheduling.round.network import Network, NetworkPath
 from splitrt._scheduling.round.portions import TaskPortions
 from splitrt._types.dispatch import Dispatch, Ready, Task, choose
 from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._types.round_plan import Choices
-from splitrt._types.shared_steps import ADDING_SHARE, SharedSteps
+from splitrt._types.shared_steps import SharedSteps
 from splitrt._types.spans import COORDINATOR, Span, Transfer, Work
 
 #: By device: the factors by which its successive pieces of work are stretched.

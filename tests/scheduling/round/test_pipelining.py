@@ -89,14 +89,61 @@ def test_weight_gradients_are_computed_while_the_input_gradient_travels():
     assert plan_round(off, Fixed(1), 5).predicted_ms == 340
 
 
+def weighty(fleet):
+    return replace(fleet, layers=[replace(layer, weight_bytes=100) for layer in fleet.layers])
+
+
 def test_auto_divides_only_for_a_clear_gain_and_the_papers_planners_never():
-    long, short = (divisible(slow_links(flat_fleet(batches=batches)), {1}) for batches in (100, 5))
+    long, short = (divisible(weighty(slow_links(flat_fleet(batches=batches))), {1}) for batches in (100, 5))
     fast_links = divisible(flat_fleet(batches=100), ())
     whole_batches = replace(long, round=replace(long.round, most_micro_batches=1))
 
     assert plan_round(long, "auto", 20).micro_batches["c0"] >= 4
     for fleet, planner in [(short, "auto"), (fast_links, "auto"), (whole_batches, "auto"), (long, "equid")]:
         assert plan_round(fleet, planner, 20).micro_batches == {}
+
+
+def test_a_small_gain_is_enough_where_pieces_pass_no_weights():
+    short = divisible(slow_links(flat_fleet(batches=5)), {1})
+
+    assert plan_round(short, "auto", 20).micro_batches["c0"] > 1
+
+
+def test_only_the_client_that_the_round_waits_for_is_divided():
+    fleet = divisible(weighty(slow_links(flat_fleet(clients=2, batches=100))), {1})
+    slow, fast = fleet.clients
+    fleet = replace(fleet, clients=[replace(slow, up_mbit=1, down_mbit=1), fast])
+
+    assert list(plan_round(fleet, "auto", 20).micro_batches) == ["c0"]
+
+
+def test_a_layer_that_is_mostly_reading_its_weights_waits_for_the_last_piece():
+    fleet = divisible(slow_links(flat_fleet()), {1})
+
+    def planned(update_ms):
+        helper = replace(fleet.helpers[0], update_ms=[0.0, update_ms, 0.0])
+        return plan_round(replace(fleet, helpers=[helper]), Fixed(2), 5)
+
+    assert planned(1.0).heavy_layers == {}
+    assert planned(10.0).heavy_layers == {"c0": [1]}
+    assert times(planned(10.0), "t2") == [(30, 30), (50, 70), (70, 70)]
+
+
+def test_the_cuts_move_to_where_overlap_pays():
+    """At cut 1 the client waits for 300 ms of link. At cut 2 it has 200 of link and 200 of computing, which overlap."""
+    fleet = flat_fleet(batches=100)
+    layers = [replace(fleet.layers[0], output_bytes=size) for size in (150_000, 100_000, 1000, 1000)]
+    own, helpers = [0.0, 100.0, 1000.0, 0.0], [0.0, 1.0, 1.0, 0.0]
+    fleet = replace(
+        fleet,
+        layers=layers,
+        clients=[replace(fleet.clients[0], forward_ms=own, backward_ms=own)],
+        helpers=[replace(fleet.helpers[0], forward_ms=helpers, backward_ms=helpers)],
+    )
+
+    assert plan_round(fleet, "auto", 20).cuts == {"c0": (1, 3)}
+    overlapped = plan_round(divisible(fleet, {1, 2}), "auto", 20)
+    assert (overlapped.cuts, overlapped.micro_batches) == ({"c0": (2, 3)}, {"c0": 8})
 
 
 @pytest.mark.parametrize(
