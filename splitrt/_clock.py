@@ -4,10 +4,17 @@ import time
 from pathlib import Path
 
 _SCHEDULER = Path("/proc/thread-self/schedstat")
+#: After this long without work, a core has slowed down, gone to sleep or served someone else.
+_REST_S = 0.035
 
 
 def monotonic_ms() -> float:
     return time.monotonic() * 1e3
+
+
+def rest() -> None:
+    """Before timing something short that, in a round, follows a wait."""
+    time.sleep(_REST_S)
 
 
 def _queued_ms() -> float:

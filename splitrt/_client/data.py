@@ -14,7 +14,7 @@ from splitrt._data.source import open_client_data, open_collate, open_validation
 from splitrt._data.stream import is_stream
 from splitrt._job.code import Code
 from splitrt._partition.example import describe
-from splitrt._profiling.cold import evict_caches
+from splitrt._profiling.cold import cool_down
 from splitrt._transport import messages as m
 from splitrt._types.data_stats import DataStats, stats_in_words
 
@@ -35,6 +35,8 @@ class ClientData:
             self._label_draw, self._warnings = randomised.draw_name, randomised.warnings
         self._held_out = open_validation_data(*share)
         self._collate = open_collate(setup.data, code)
+        #: A full batch, once the data has been described.
+        self.example: Batch | None = None
 
     def training_batches(self, classes: list[str] | None) -> Batches:
         return Batches(self._training, self._train, self._name, classes, self._collate)
@@ -48,9 +50,9 @@ class ClientData:
         if not batches.sizes():
             return None, batches.warnings
         survey = batches.survey()
-        evict_caches()
+        cool_down(rested=True)
         clock.begin()
-        batches.example()
+        self.example = batches.example()
         load_ms = clock.elapsed_ms()
         clock.end()
         held_out_samples = 0 if self._held_out is None else len(self._held_out)  # type: ignore[arg-type]

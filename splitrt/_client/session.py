@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from splitrt._client.data import ClientData
 from splitrt._client.machine import ClientMachine
+from splitrt._client.own_sizes import size_factors
 from splitrt._client.unsplit import UnsplitMachine, UnsplitTraining, UnsplitValidation
 from splitrt._client.validation import ClientValidation
 from splitrt._client.work import TorchClientWork
 from splitrt._device.session import Session
+from splitrt._job.extensions import is_own
+from splitrt._kernels.choices import KernelChoices
+from splitrt._profiling.device import first_run_stop
 from splitrt._training.metrics import Metrics
 from splitrt._transport import limits
 from splitrt._transport import messages as m
@@ -43,6 +49,15 @@ class ClientSession(Session):
             metrics = Metrics(self.setup.train, self.code)
             self._validation = ClientValidation(self.name, self.context, self._data, metrics)
             self._unsplit_validation = UnsplitMachine(UnsplitValidation(self.name, self.context, self._data, metrics))
+
+    def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
+        codecs = [codec for codec in order.codecs if codec != "none" and not is_own(codec)]
+        stop = first_run_stop(
+            self.context.skeleton, self.setup.train, self.setup.plan, measured.memory_bytes, measured.profile
+        )
+        if not (order.wants_size_factors and codecs and stop and self._data.example):
+            return measured
+        return replace(measured, size_factors=size_factors(self.context, self._data.example.data, stop, codecs))
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.dial(peer.key, peer.addresses, limits.BATCH_MESSAGE_BYTES)

@@ -47,4 +47,5 @@ class DeviceSetup:
             self._code_check.digests,
             self._code_check.behaviour,
             self._kernels.for_device(joined.name),
+            wants_size_factors=not partitioning.sized_on_real_data,
         )

@@ -10,6 +10,8 @@ from splitrt._coordinator.roster import Member
 from splitrt._coordinator.uploads import UploadReader
 from splitrt._job import settings
 from splitrt._profiling.memory import optimizer_states
+from splitrt._scheduling.round.costs import encoded_size
+from splitrt._transport.messages import SizeFactors
 from splitrt._types import profiles as fleet
 from splitrt._types.profiles import Link
 from splitrt._types.spans import COORDINATOR
@@ -71,7 +73,16 @@ def _client(
         links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
         batches=partitioning.batch_shares(member.dataset),
         load_ms=member.dataset.load_ms,
+        encoded=_own_sizes(partitioning.layers, member.measured.size_factors),
     )
+
+
+def _own_sizes(layers: Sequence[fleet.LayerProfile], factors: SizeFactors) -> dict[str, list[fleet.Encoded]]:
+    sizes = {codec: [encoded_size(layer, codec) for layer in layers] for codec in factors}
+    for codec, own in sizes.items():
+        for index, (size, (of_output, of_gradient)) in enumerate(zip(own, factors[codec], strict=False)):
+            own[index] = fleet.Encoded(size.output_bytes * of_output, size.gradient_bytes * of_gradient)
+    return sizes
 
 
 def _helper(member: Member, clients: Sequence[Member]) -> fleet.HelperProfile:

@@ -45,6 +45,8 @@ class Partitioning:
     layers: list[LayerProfile]
     #: The least first cut of a client that has not pinned its own.
     min_first_cut: int
+    #: Whether the layers' encoded sizes are those of test samples.
+    sized_on_real_data: bool
     _own_classes: OwnClasses
 
     def __init__(
@@ -160,7 +162,8 @@ class Partitioning:
     def _measure_codecs(self, example: Example) -> None:
         """What each codec makes of the layers' outputs: on test data if there is any in that shape, else on noise."""
         real = self._test_sample(example, example.samples)
-        batch = real.batch if real and _shapes(real.example) == _shapes(example) else synthesize(example)
+        self.sized_on_real_data = real is not None and _shapes(real.example) == _shapes(example)
+        batch = real.batch if real and self.sized_on_real_data else synthesize(example)
         for index, activations, gradients in self._whole.crossings(batch):
             if activations:
                 self.layers[index].encoded = {

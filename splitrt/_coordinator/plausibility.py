@@ -71,6 +71,9 @@ def _profile_flaw(measured: m.Measured, layers: int) -> str | None:
     times = [field for field in astuple(measured.profile) if isinstance(field, float)]
     times += [time for column in columns for time in column if time is not None]
     times += [time for cost in measured.codecs.values() for time in astuple(cost)]
+    factors = [each for rows in measured.size_factors.values() for row in rows for each in row]
+    if not all(0 < factor < _LONGEST_AXIS for factor in factors):
+        return "its profile holds impossible sizes"
     return None if _are_times(times) else "its profile holds impossible times"
 
 

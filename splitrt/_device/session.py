@@ -103,7 +103,7 @@ class Session(ABC):
     def on_forgotten(self, peer: str) -> None:  # noqa: B027 - only a helper has to act on it
         """The channel to this peer is gone, with whatever was still under way in it."""
 
-    def measure_more(self, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
+    def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
         """Add what only this role measures."""
         return measured
 
@@ -248,7 +248,7 @@ class Session(ABC):
         costs = codec_costs(order.codecs, self.clock, self.context.own_codec)
         hardware = describe_hardware(self._device) + precision_in_words(self._device, self.setup.train.cpu_bfloat16)
         measured = m.Measured(profile, costs, memory_bytes, hardware, kernels.used)
-        return self.measure_more(measured, kernels)
+        return self.measure_more(order, measured, kernels)
 
     def _make_context(self, outline: Outline) -> TrainingContext:
         setup = self.setup

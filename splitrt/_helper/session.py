@@ -37,7 +37,7 @@ class HelperSession(Session):
     def equip(self) -> None:
         self._machine = HelperMachine(TorchHelperWork(self.context), self.explain, self.context.stepping)
 
-    def measure_more(self, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
+    def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
         """Find out whether workers pay here, and if so, start them."""
         if self._workers:
             self._workers.close()

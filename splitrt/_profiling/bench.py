@@ -21,7 +21,7 @@ from splitrt._partition.layer import Outcome
 from splitrt._partition.packing import layout_tensor
 from splitrt._partition.plain import copy_of
 from splitrt._partition.skeleton import Skeleton
-from splitrt._profiling.cold import evict_caches
+from splitrt._profiling.cold import cool_down
 from splitrt._training.fedavg import is_finite
 from splitrt._training.gradient_rules import gradient_rules
 from splitrt._training.objective import Objective
@@ -105,13 +105,13 @@ class Bench:
         return PartOptimizer(trained, self._optimizer, rules, train)
 
     @contextmanager
-    def _stretch(self) -> Iterator[Callable[[], float]]:
+    def _stretch(self, *, rested: bool = False) -> Iterator[Callable[[], float]]:
         def now_ms() -> float:
             synchronize(self._device)
             return self._clock.elapsed_ms()
 
         synchronize(self._device)
-        evict_caches()
+        cool_down(rested=rested)
         self._clock.begin()
         try:
             yield now_ms
@@ -136,8 +136,11 @@ class Bench:
         finally:
             self._clock = clock
 
-    def run(self, *, by_layer: bool = True) -> Pass:
-        """One forward, one backward and one step. Unless `by_layer`, all the time goes to the first layer."""
+    def run(self, *, by_layer: bool = True, rested: bool = False) -> Pass:
+        """One forward, one backward and one step. Unless `by_layer`, all the time goes to the first layer.
+
+        If `rested`, each of the three follows a wait, as a task does.
+        """
         count = self._part.stop - self._part.start
         result = Pass([0.0] * count, [0.0] * count, [0.0] * count)
         entering = self._entering()
@@ -159,7 +162,7 @@ class Bench:
             ends_ms.append(now_ms())
 
         is_last = self._part.stop == len(self._outline.layers)
-        with self._stretch() as now_ms, self._objective.autocast(self._device):
+        with self._stretch(rested=rested) as now_ms, self._objective.autocast(self._device):
             leaving = self._part(entering, 0, after_layer if by_layer else None)
             forward_ms = now_ms()
         leaving = [leaving.loss] if is_last else leaving
@@ -174,7 +177,7 @@ class Bench:
             return result
         gradients = [torch.full_like(root, 1.0 if is_last else 1e-3) for root in roots]
         # A clock may count only its own thread's time, so the hooks must not run on another.
-        with self._stretch() as now_ms, torch.autograd.set_multithreading_enabled(False):
+        with self._stretch(rested=rested) as now_ms, torch.autograd.set_multithreading_enabled(False):
             later = DeferredGradients()
             with deferring(later) if self._defers else nullcontext():
                 self._part.backward(roots, gradients)
@@ -192,7 +195,7 @@ class Bench:
         result.backward_ms = [sum(pair) for pair in zip(result.backward_ms, result.deferred_ms, strict=True)]
 
         if self._optimizer is not None:
-            with self._stretch() as now_ms:
+            with self._stretch(rested=rested) as now_ms:
                 clips = self._objective.train.clip_grad_norm is not None
                 self._stepper.step(math.sqrt(self._stepper.squared_norm()) if clips else None)
                 result.update_ms = now_ms()

@@ -1,4 +1,4 @@
-"""Timing small pieces of work as a round meets them: after other work has pushed them out of the caches.
+"""Timing small pieces of work as a round meets them: after a wait, or other work, has emptied the caches.
 
 Run back to back, a call of a tenth of a millisecond seems several times quicker than it is in training.
 """
@@ -9,26 +9,29 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from splitrt._clock import Clock
+from splitrt._clock import Clock, rest
 from splitrt._hardware.device import synchronize
 from splitrt._partition.part import backward
 from splitrt._training.objective import Objective
 
 _EVICTING_BYTES = 4 << 20
-_REPEATS = 5
+_REPEATS, _RESTED_REPEATS = 5, 3
 
 
-def evict_caches() -> None:
+def cool_down(*, rested: bool) -> None:
+    """Resting takes far longer than evicting, so it is for the few timings that it changes much."""
     np.ones(_EVICTING_BYTES // 8).sum()
+    if rested:
+        rest()
 
 
-def cold_ms(clock: Clock, steps: Sequence[Callable[[], object]]) -> list[float]:
+def cold_ms(clock: Clock, steps: Sequence[Callable[[], object]], *, rested: bool = False) -> list[float]:
     """The typical time of each of these steps, run in turn. The first turn only warms them up."""
     rows = []
-    for _ in range(_REPEATS + 1):
+    for turn in range(1 + (_RESTED_REPEATS if rested else _REPEATS)):
         row = []
         for step in steps:
-            evict_caches()
+            cool_down(rested=rested and turn > 0)
             clock.begin()
             step()
             row.append(clock.elapsed_ms())
@@ -59,5 +62,5 @@ def fixed_costs_ms(objective: Objective, device: torch.device, clock: Clock) -> 
         optimizer.zero_grad(set_to_none=True)
         synchronize(device)
 
-    forward_ms, backward_ms, step_ms = cold_ms(clock, (forward, back, step))
+    forward_ms, backward_ms, step_ms = cold_ms(clock, (forward, back, step), rested=True)
     return (forward_ms + backward_ms) / 2, step_ms

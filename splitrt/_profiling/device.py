@@ -15,7 +15,7 @@ from splitrt._clock import Clock
 from splitrt._hardware.allocator import keep_freed_memory, return_freed_memory, tidy_memory
 from splitrt._hardware.cache import cache_path, read_cached, write_cached
 from splitrt._hardware.device import is_out_of_memory
-from splitrt._job.settings import Cuts, PlanSettings
+from splitrt._job.settings import Cuts, PlanSettings, TrainSettings
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import TUNING_BUDGET_S
 from splitrt._partition.skeleton import Skeleton
@@ -34,12 +34,15 @@ _MIN_PASSES, _MAX_PASSES = 3, 15
 #: Passes beyond the least number are made while a run of layers has taken less than this.
 #: A helper has the time for more, as the clients take longer anyway, and every client's prediction rests on it.
 _EXTRA_PASSES_MS = {"client": 1_000.0, "helper": 6_000.0}
+#: A pass that is shorter than this is clearly slower after a wait, so it gets one, and is made less often.
+_SHORT_PASS_MS, _MAX_RESTED_PASSES = 150.0, 5
 #: A client holds at most this share of a large model at a time, unless its own parts are larger.
 _CLIENT_SHARE, _SMALL_MODEL_BYTES = 1 / 8, 32 * 2**20
 #: With less than this many times the memory that it could need, a device cannot afford the allocator's slack.
 _SLACK = 2.5
 #: Stepping a tensor has a fixed cost, about that of this many more bytes.
 _TENSOR_OVERHEAD_BYTES = 32_768
+_CLIENT_PARTS = 2
 
 Role = Literal["client", "helper"]
 _PLAIN = PlanSettings(kernels="stock", pipeline=False)
@@ -115,6 +118,20 @@ def profile_device(
     return profile
 
 
+def first_run_stop(
+    skeleton: Skeleton, train: TrainSettings, plan: PlanSettings, memory_bytes: int, profile: DeviceTimes
+) -> int:
+    """How many of the first layers a client has measured, and may hold at once."""
+    reach = Reach(skeleton.outline, layer_memory(skeleton, train, plan), memory_bytes)
+    measured = [*profile.forward_ms[:-1], None].index(None)
+    runs = reach.runs(0, measured, _client_run_bytes(reach))
+    return runs[0][1] if runs and runs[0][0] == 0 else 0
+
+
+def _client_run_bytes(reach: Reach) -> int:
+    return max(_SMALL_MODEL_BYTES, round(_CLIENT_SHARE * reach.bytes_for((0, reach.count))))
+
+
 def _all_times(profile: DeviceTimes) -> list[Times]:
     return [profile.forward_ms, profile.backward_ms, profile.update_ms, profile.deferred_ms or profile.forward_ms]
 
@@ -123,7 +140,7 @@ def _client_runs(profiler: "Profiler", reach: Reach, least: Cuts, most: Cuts) ->
     """Go inward from both ends for as long as the budget allows, first where little work and many bytes are."""
     a, b = least[0], max(least)
     own_bytes = max(reach.bytes_for((0, a)), reach.bytes_for((b, reach.count)))
-    run_bytes = max(own_bytes, _SMALL_MODEL_BYTES, round(_CLIENT_SHARE * reach.bytes_for((0, reach.count))))
+    run_bytes = max(own_bytes, _client_run_bytes(reach))
     if a < min(b, most[0]) or b > max(a, most[1]):
         front_ms = sum(profiler.try_out(*run) for run in reach.runs(0, a, run_bytes))
         back_ms = sum(profiler.try_out(*run) for run in reach.runs(b, reach.count, run_bytes))
@@ -198,8 +215,9 @@ class Profiler:
         profile = self._profile
         if self._weight_mb:
             # A client's parts hold so few weights that setting them up is mostly a fixed cost.
-            profile.install_ms = min(self._installs_ms) if self._role == "client" else 0.0
-            profile.install_ms_per_mb = sum(ms - profile.install_ms for ms in self._installs_ms) / self._weight_mb
+            fixed_ms = min(self._installs_ms) if self._role == "client" else 0.0
+            profile.install_ms = _CLIENT_PARTS * fixed_ms
+            profile.install_ms_per_mb = sum(ms - fixed_ms for ms in self._installs_ms) / self._weight_mb
             profile.collect_ms_per_mb = self._collect_ms / self._weight_mb
         if self._total_ms:
             profile.jitter = self._spread_ms / self._total_ms
@@ -207,11 +225,14 @@ class Profiler:
 
     def _measure_run(self, start: int, stop: int, extra_ms: float) -> None:
         bench = self._bench(start, stop)
-        passes: list[Pass] = []
-        while len(passes) < _MIN_PASSES or (len(passes) < _MAX_PASSES and _sum_ms(passes) < extra_ms):
-            passes.append(bench.run())
+        passes = [bench.run()]
+        if rested := passes[0].total_ms < _SHORT_PASS_MS:
+            passes.clear()
+        most = _MAX_RESTED_PASSES if rested else _MAX_PASSES
+        while len(passes) < _MIN_PASSES or (len(passes) < most and _sum_ms(passes) < extra_ms):
+            passes.append(bench.run(rested=rested))
         # Reading the clock drains a GPU's queue, so there the layers get only their shares from those passes.
-        wholes = [bench.run(by_layer=False) for _ in passes] if self._device.type == "cuda" else passes
+        wholes = [bench.run(by_layer=False, rested=rested) for _ in passes] if self._device.type == "cuda" else passes
         profile = self._profile
         forward_ms = _share([p.forward_ms for p in passes], [sum(p.forward_ms) for p in wholes])
         backward_ms = _share([p.backward_ms for p in passes], [sum(p.backward_ms) for p in wholes])

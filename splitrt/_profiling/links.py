@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from splitrt._clock import rest
 from splitrt._types.profiles import Link
 
 #: Sends that many bytes, gets that many back, and returns how many ms it took.
@@ -14,11 +15,16 @@ _ENOUGH_MS = 100.0
 
 
 def measure_link(exchange: Exchange) -> Link:
+    """In a round, most messages find both ends idle, so the latency includes waking them."""
     round_trip_ms = min(exchange(0, 0) for _ in range(4))
+    rested_ms = []
+    for _ in range(2):
+        rest()
+        rested_ms.append(exchange(0, 0))
     return Link(
         up_mbit=_rate_mbit(lambda size_bytes: exchange(size_bytes, 0) - round_trip_ms),
         down_mbit=_rate_mbit(lambda size_bytes: exchange(0, size_bytes) - round_trip_ms),
-        latency_ms=round_trip_ms / 2,
+        latency_ms=min(rested_ms) / 2,
     )
 
 

@@ -1,5 +1,6 @@
 """What one finished round says about the fleet: measured over profiled, for each quantity that it exercised."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,7 +9,7 @@ from statistics import fmean, median
 
 from msgspec.structs import replace
 
-from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, encoded_size
+from splitrt._scheduling.round.costs import MB, ClientTiming, Costs, own_sizes
 from splitrt._types.codec_choice import parse_codec
 from splitrt._types.profiles import DeviceProfile
 from splitrt._types.round_plan import Choices
@@ -231,6 +232,7 @@ def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[K
     overall: dict[Key, _Tally] = defaultdict(_Tally)
     by_layer: dict[tuple[Key, int], _Tally] = defaultdict(_Tally)
     shares = {name: workload.each() for name, workload in costs.workloads.items()}
+    sizes = functools.cache(lambda client, codec: own_sizes(costs.clients[client], costs.fleet.layers, codec))
     for span in _whole_batches(spans):
         if span.kind in _SENDS and 0 <= span.batch < len(shares[span.client]):
             quantity, cut = _SENDS[span.kind]
@@ -238,7 +240,7 @@ def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[K
             if span.kind == "send1" and costs.timing(span.client, choice).unsent_share:
                 continue  # Its size tells how much was kept, and not how well it encodes.
             layer, codec = choice.cuts[cut] - 1, parse_codec(choice.codec).sends[list(_SENDS).index(span.kind)]
-            if full_bytes := getattr(encoded_size(costs.fleet.layers[layer], codec), quantity):
+            if full_bytes := getattr(sizes(span.client, codec)[layer], quantity):
                 key: Key = (span.client, quantity, codec)
                 for tally in (overall[key], by_layer[key, layer]):
                     tally.add(span.size_bytes, full_bytes * shares[span.client][span.batch])

@@ -12,7 +12,7 @@ from splitrt._scheduling.calibration.evidence import Key, late_slowdown, size_ra
 from splitrt._scheduling.calibration.links import link_ratios, with_links
 from splitrt._scheduling.calibration.speeds import Speeds
 from splitrt._scheduling.calibration.trend import Trend
-from splitrt._scheduling.round.costs import MB, Costs, encoded_size
+from splitrt._scheduling.round.costs import MB, Costs, own_sizes
 from splitrt._scheduling.round.critical_path import begins_batch, critical_path, may_end_batch
 from splitrt._scheduling.round.predict import predict
 from splitrt._types.profiles import ClientProfile, DeviceProfile, Encoded, FleetProfile, HelperProfile, Times
@@ -230,18 +230,17 @@ def _corrected_device(device: D, ratios: Mapping[Key, float]) -> D:
 
 
 def _corrected_client(fleet: FleetProfile, client: ClientProfile, ratios: Mapping[Key, float]) -> ClientProfile:
-    def size_bytes(codec: str, index: int, quantity: str) -> float:
-        layer = fleet.layers[index]
-        profiled: float = getattr(encoded_size(layer, codec), quantity)
+    def size_bytes(codec: str, index: int, size: Encoded, quantity: str) -> float:
+        profiled: float = getattr(size, quantity)
         expected = profiled * ratios.get((client.name, quantity, codec), 1.0)
         if (seen := ratios.get((client.name, quantity, codec, index))) is not None:
             return expected * seen
-        return min(expected, max(profiled, layer.output_bytes))
+        return min(expected, max(profiled, fleet.layers[index].output_bytes))
 
     encoded = {
         codec: [
-            Encoded(size_bytes(codec, index, "output_bytes"), size_bytes(codec, index, "gradient_bytes"))
-            for index in range(len(fleet.layers))
+            Encoded(size_bytes(codec, index, size, "output_bytes"), size_bytes(codec, index, size, "gradient_bytes"))
+            for index, size in enumerate(own_sizes(client, fleet.layers, codec))
         ]
         for codec in (fleet.round and fleet.round.codecs) or ["none"]
         if any((client.name, quantity, codec) in ratios for quantity in ("output_bytes", "gradient_bytes"))
