@@ -28,10 +28,11 @@ def codec_costs(names: Sequence[CodecName], clock: Clock, own: OwnCodec | None =
     """The mean over an activation and its gradient, of the kind that a ReLU gives."""
     large_mb = 4 * math.prod(_LARGE) / 1e6
     costs: dict[str, CodecCost] = {}
+    waking_ms = _waking_ms(clock)
     for codec in names:
         small_ms, large_ms = (_coding_ms(shape, codec, own, clock) for shape in (_SMALL, _LARGE))
         encode, decode = (max(0.0, large - small) / large_mb for small, large in zip(small_ms, large_ms, strict=True))
-        costs[codec] = CodecCost(encode, decode, *small_ms)
+        costs[codec] = CodecCost(encode, decode, *(ms + waking_ms for ms in small_ms))
     return costs
 
 
@@ -45,6 +46,14 @@ def encoded_size(
     forward = Outbound(activations, CutCodec(codec, own)).take_blobs()
     backward = Inbound(forward, _CPU, CutCodec(codec, own)).blobs(gradients, seed=0)
     return Encoded(sum(blob.size_bytes for blob in forward), sum(blob.size_bytes for blob in backward))
+
+
+def _waking_ms(clock: Clock) -> float:
+    """What a call takes longer after a wait. Resting takes time, so one call stands for all."""
+    activation = torch.ones(_SMALL, requires_grad=True)
+    steps = [lambda: Outbound([activation], CutCodec("none"))]
+    (busy_ms,), (rested_ms,) = cold_ms(clock, steps), cold_ms(clock, steps, rested=True)
+    return max(0.0, rested_ms - busy_ms)
 
 
 def _coding_ms(shape: tuple[int, ...], codec: CodecName, own: OwnCodec | None, clock: Clock) -> tuple[float, float]:

@@ -112,7 +112,7 @@ def test_a_small_gain_is_enough_where_pieces_pass_no_weights():
 def test_only_the_client_that_the_round_waits_for_is_divided():
     fleet = divisible(weighty(slow_links(flat_fleet(clients=2, batches=100))), {1})
     slow, fast = fleet.clients
-    fleet = replace(fleet, clients=[replace(slow, up_mbit=1, down_mbit=1), fast])
+    fleet = replace(fleet, clients=[replace(slow, up_mbit=0.1, down_mbit=0.1), fast])
 
     assert list(plan_round(fleet, "auto", 20).micro_batches) == ["c0"]
 
