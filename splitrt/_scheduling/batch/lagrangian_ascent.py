@@ -28,7 +28,9 @@ _GAIN = 1.01
 _LEAST_SAMPLE = 60
 _SAMPLING_SHARE = 0.5
 #: A deadline that was estimated is tried at this share, and one extrapolated from a proof at the second.
-_BELOW_ESTIMATE, _BELOW_PROOF = 0.98, 0.998
+_BELOW_ESTIMATE, _BELOW_PROOF = 0.988, 0.999
+#: All clients are surveyed again only if that could raise the bound by this factor.
+_WORTH_A_SURVEY = 1.004
 #: A sample gives only an estimate, so a pass that raises it by less than this factor counts as idle.
 _LEAST_SAMPLED_RAISE = 1.003
 #: Under this demand over supply, the ratio has fallen steeply and is no guide to the next deadline.
@@ -102,7 +104,7 @@ def priced_bound(instance: Instance, bound_ms: float, upper_ms: float, budget: B
             deadline_ms *= _BELOW_ESTIMATE * ratio
         if (ratio < _STEEP_FALL and deadline_ms < bound_ms) or deadline_ms >= unrefuted_ms:
             deadline_ms = (bound_ms + unrefuted_ms) / 2
-        if deadline_ms < _GAIN * bound_ms:
+        if deadline_ms < _WORTH_A_SURVEY * bound_ms:
             break
     return PricedBound(bound_ms, deadline_ms, climber.prices)
 
