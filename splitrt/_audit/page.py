@@ -5,7 +5,6 @@ import struct
 import zlib
 from collections.abc import Iterable
 from html import escape
-from importlib import resources
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from torch.nn import functional
 from splitrt._audit.auditor import Audited
 from splitrt._audit.result import Audit
 from splitrt._audit.words import Finding, findings, percent, place_table, table_note, verdict
+from splitrt._report.document import framed
 from splitrt._version import __version__
 
 _MOST_PIXELS = 128
@@ -33,25 +33,12 @@ _STYLE = """
 
 def audit_page(name: str, audited: Audited) -> bytes:
     audit = audited.audit
-    style = resources.files("splitrt._report").joinpath("assets").joinpath("page.css").read_text(encoding="utf-8")
     sections = [_verdict(audit), _places(audit), _pictures(audited), _pairs(audit)]
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-<title>{escape(name)} · splitrt audit</title>
-<style>{style}{_STYLE}</style>
-</head>
-<body>
+    body = f"""\
 <header><div><span class="brand">splitrt</span><h1>What a helper could learn</h1>{_note(name)}</div></header>
 <main>{"".join(sections)}</main>
-<footer class="note">Made by splitrt {__version__}. This file works offline.</footer>
-</body>
-</html>
-""".encode(errors="replace")
+<footer class="note">Made by splitrt {__version__}. This file works offline.</footer>"""
+    return framed(f"{name} · splitrt audit", body, style=_STYLE)
 
 
 def _note(text: str) -> str:

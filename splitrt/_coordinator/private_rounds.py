@@ -18,7 +18,7 @@ _BATCH_NORM = (
 
 def check_private_job(train: TrainSettings) -> None:
     """Clipping bounds a client's influence only if nothing but its own update depends on it."""
-    if train.variant == "v2":
+    if train.variant == "v2":  # The job's own check goes by the strategy's name, and misses a subclass.
         raise InputError(
             "DPFedAvg clips each client's own update, and with train.variant = \"v2\" a helper's clients share one "
             'part-2, so that each shapes the updates of the others. Set train.variant = "v1".'
