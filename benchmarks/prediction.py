@@ -15,7 +15,7 @@ import shutil
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import NamedTuple
 
 from benchmarks import live
@@ -66,6 +66,12 @@ def later_errors(runs: Runs, prefix: str = "") -> tuple[float, float]:
     return fmean(each.error() for _, each in pairs), fmean(each.error(last.measured_ms) for last, each in pairs)
 
 
+def steady_error(runs: Runs) -> float:
+    """That of each job's median round after the first, which nobody knows beforehand. It is all the machine's noise."""
+    later = [trials(records)[1:] for records in runs.values()]
+    return fmean(each.error(median(trial.measured_ms for trial in own)) for own in later for each in own)
+
+
 def halfway_error(runs: Runs) -> float:
     records = [record for each in runs.values() for record in each]
     return fmean(trial.error(each.halfway_forecast_ms) for each, trial in zip(records, trials(records), strict=True))
@@ -113,6 +119,7 @@ def show_totals(runs: Runs) -> None:
     at_start, at_half = fmean(each.error() for own in runs.values() for each in trials(own)), halfway_error(runs)
     heading("The round's end: error at its start", "At its half", "Ratio")
     row(f"{at_start:.2%}", f"{at_half:.2%}", f"{at_half / at_start:.2f}")
+    print(f"\nEach job's median round, known in hindsight, is off by {steady_error(runs):.2%} after round 1.")
 
 
 def show_hindsight(folders: Iterable[RunFolder]) -> None:

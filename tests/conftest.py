@@ -27,6 +27,6 @@ def own_cache_and_one_thread(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("OMP_NUM_THREADS", "1")
-        patch.setattr("splitrt._clock._REST_S", 0.0)  # Only in this process: the devices of live tests do rest.
+        patch.setattr("splitrt._clock._REST_S", 0.0)  # No test depends on how long real work takes.
         forks.configure()
         yield

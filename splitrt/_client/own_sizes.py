@@ -3,6 +3,7 @@
 An image's even background, or a text's padding, can halve what crosses an early cut.
 """
 
+import logging
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -11,18 +12,24 @@ import torch
 from splitrt._device.codec_profile import encoded_size
 from splitrt._device.context import TrainingContext
 from splitrt._hardware.device import to_device
+from splitrt._job.code import describe_failure
 from splitrt._partition.example import synthesize
 from splitrt._partition.part import leaving_tensors
 from splitrt._partition.plain import copy_of
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.messages import SizeFactors
 
+log = logging.getLogger("splitrt")
+
 
 def size_factors(context: TrainingContext, batch: Any, stop: int, codecs: Sequence[CodecName]) -> SizeFactors:
     """For the layers before `stop`. Both kinds of batch pass the same made-up weights, so those matter little."""
-    example = context.skeleton.outline.example
-    own = _encoded_shares(context, to_device(copy_of(batch), context.device), stop, codecs)
-    made_up = _encoded_shares(context, synthesize(example, context.device), stop, codecs)
+    try:
+        own = _encoded_shares(context, to_device(copy_of(batch), context.device), stop, codecs)
+        made_up = _encoded_shares(context, synthesize(context.skeleton.outline.example, context.device), stop, codecs)
+    except Exception as error:  # Only the first prediction suffers, and a real fault shows in training.
+        log.info("Could not size the codecs on this client's samples: %s", describe_failure(error))
+        return {}
     return {
         codec: [(ours[0] / theirs[0], ours[1] / theirs[1]) for ours, theirs in zip(rows, made_up[codec], strict=True)]
         for codec, rows in own.items()

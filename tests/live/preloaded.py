@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 
 import splitrt
+from splitrt import _clock
 from splitrt._profiling import links
 
 _LIBRARIES = (
@@ -21,4 +22,6 @@ for package in _PACKAGES:
 
 # Enough to time links of up to 20 Mbit/s as usual. Timing loopback well takes a second of every run.
 links._MOST_BYTES = 256 << 10
+# So do the waits before short timings.
+_clock._REST_S = 0.001
 gc.freeze()

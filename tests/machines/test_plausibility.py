@@ -56,6 +56,7 @@ def test_sound_messages_pass(message):
         measured(forward_ms=[1.0]),
         measured(backward_ms=[-1.0, None]),
         measured(task_ms=math.inf),
+        replace(measured(), size_factors={"packed": [(0.5, math.nan)]}),
         m.Probed("h", Link(0.0, 1.0)),
         m.Probed("h", Link(1.0, math.nan)),
         m.Probed(COORDINATOR, None),

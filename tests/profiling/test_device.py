@@ -70,6 +70,21 @@ def test_each_layer_gets_its_own_time_and_frozen_ones_no_backward(monkeypatch):
     assert result.backward_ms == pytest.approx([0, 0, 2, 0, 2, 2])
 
 
+def test_what_a_wait_costs_the_next_task_is_in_the_profile(monkeypatch):
+    class Drowsy(WorkClock):
+        waking_ms = 0.0
+
+        def begin(self):
+            super().begin()
+            self.total_ms, self.waking_ms = self.total_ms + self.waking_ms, 0.0
+
+    clock = Drowsy(monkeypatch)
+    monkeypatch.setattr("splitrt._profiling.cold.rest", lambda: setattr(clock, "waking_ms", 0.5))
+    result = profile(cut("Three", vectors)[1], clock, role="helper")
+
+    assert (result.task_ms, result.step_ms) == pytest.approx((0.5, 0.5))
+
+
 def test_a_helper_measures_all_that_it_may_be_given(monkeypatch):
     _, skeleton = cut("wide", vectors)
     assert profile(skeleton, WorkClock(monkeypatch), "helper").backward_ms == pytest.approx([None, *[2] * 6, None])

@@ -17,7 +17,7 @@ from splitrt._types.round_plan import Choices
 _COMPUTING_ERROR, _ERROR_PER_JITTER = 0.06, 0.15
 #: The same for time that is spent on links.
 _LINK_ERROR = 0.015
-#: And if a codec decides the bytes. Its sizes were profiled on made-up data, and change as the model learns.
+#: And if a codec decides the bytes. Its sizes were profiled on one batch, and change as the model learns.
 _ENCODED_LINK_ERROR = 0.05
 #: Waking up and passing messages, which no profile holds. It matters only in the shortest rounds.
 _UNPROFILED_MS = 15.0
@@ -29,6 +29,8 @@ _PROBE_SLOWDOWN, _PROBE_BATCHES = 1.25, 8
 _WIDTH = 4.8
 #: What is expected of a plan that has run before, as a share of the error of one that has not.
 _TRIED_SHARE = 0.6
+#: And before any round has run, when memory is fresh and nothing is known of how the devices disturb each other.
+_FIRST_SHARE = 1.3
 #: An expectation counts as this many rounds, and a past round loses weight by this factor with each new one.
 _PRIOR_ROUNDS, _MEMORY = 2.0, 0.92
 #: One stalled round must not widen many intervals, so an error counts for at most this many mean errors.
@@ -88,6 +90,7 @@ class PastErrors:
         self._tried = _RecentMean(_TRIED_SHARE, _PRIOR_ROUNDS)
         self._untried = _RecentMean(1.0, _PRIOR_ROUNDS)
         self._upper_share = _RecentMean(_UPPER_SHARE, _UPPER_PRIOR_ROUNDS)
+        self._has_errors = False
 
     def interval(self, predicted_ms: float, uncertainty: Uncertainty) -> Interval:
         width = _WIDTH * self._size(uncertainty) * uncertainty.profile_error
@@ -102,9 +105,12 @@ class PastErrors:
         # An untried plan's error also says something about those of the rounds after it, which rest on its times.
         self._tried.add(size * (1 - uncertainty.untried * (1 - _TRIED_SHARE)), 1 - uncertainty.untried / 2)
         self._untried.add(size, uncertainty.untried)
+        self._has_errors = True
         # Drawn towards the middle, so that errors on one side never leave the other without room.
         self._upper_share.add(_UPPER_SHARE + math.copysign(_UPPER_SHARE / 3, error))
 
     def _size(self, uncertainty: Uncertainty) -> float:
+        if not self._has_errors:
+            return _FIRST_SHARE
         tried = self._tried.value
         return tried + uncertainty.untried * max(0.0, self._untried.value - tried)

@@ -60,6 +60,13 @@ def test_an_untried_plan_stays_uncertain_and_one_stall_does_not_spoil_the_interv
     assert before < width(past.interval(1000, TRIED)) < 1.5 * before
 
 
+def test_the_first_round_is_less_certain_than_a_later_one_with_a_new_plan():
+    past = PastErrors()
+    first = width(past.interval(1000, UNTRIED))
+    past.add(1000, 1000 * math.exp(UNTRIED.profile_error), UNTRIED)
+    assert first > 1.2 * width(past.interval(1000, UNTRIED))
+
+
 def planned(fleet):
     plan = plan_round(fleet, "auto", 60)
     return WavePlans(list(plan.cuts), [plan], {}, fleet, fleet, "first", [Forecaster().forecast(fleet, plan)])
