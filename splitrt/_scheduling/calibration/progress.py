@@ -15,7 +15,7 @@ from splitrt._types.round_plan import RoundPlan
 from splitrt._types.spans import Span
 
 #: A delay so far is expected to go on in proportion, as far as the time behind it outweighs this share of the round.
-_DOUBT_SHARE = 0.3
+_DOUBT_SHARE = 0.45
 _MOST_TAIL_SLOWDOWN = 1.5
 
 

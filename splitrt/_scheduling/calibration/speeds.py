@@ -6,7 +6,7 @@ from statistics import median
 from splitrt._scheduling.calibration.trend import Trend
 
 #: What devices share, such as a host or a warm room, tends to last longer than what befalls one of them.
-_SHARED_PERSISTENCE = 0.5
+_SHARED_PERSISTENCE = 0.7
 
 
 class Speeds:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from statistics import median
 
 #: The level is that of at most so many values, each of which weighs this much less than the one after it.
-_MOST_VALUES, _MEMORY = 20, 0.85
+_MOST_VALUES, _MEMORY = 20, 0.75
 #: Until there are values to show it, the noise is taken as this share of the tolerance, which counts as so many values.
 _PRIOR_NOISE, _PRIOR_VALUES = 0.25, 2
 #: In units of the noise: how far a value can pull the level, and how far off two in a row must be to be a change.
 _MOST_PULL, _CHANGE = 1.5, 3.0
 #: The persistence that was expected counts as this many values.
-_PERSISTENCE_VALUES = 10
+_PERSISTENCE_VALUES = 20
 
 
 class Trend:

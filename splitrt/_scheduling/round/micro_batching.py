@@ -76,7 +76,8 @@ class _Divider:
 
     def _find_steps(self, client: str, choice: Choice) -> dict[Choice, float]:
         """The counts that are worth it, from the least, each with the client's round alone."""
-        costs, steps = self._costs, {}
+        costs = self._costs
+        steps: dict[Choice, float] = {}
         scale = _BATCHES_ALONE / max(_BATCHES_ALONE, costs.workloads[client].batches)
         for count in (each for each in _COUNTS if each <= costs.round.most_micro_batches):
             rival = choice._replace(micro_batches=count)
