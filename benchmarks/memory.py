@@ -2,8 +2,10 @@
 
     python -m benchmarks.memory [JOB ...] [--set TABLE.KEY=VALUE] [--room FACTOR]
 
-Each role runs its tasks for two rounds in a fresh process of its own, on made-up values and without sockets. Jobs need
-`plan.cuts`. "Measured" is the peak resident memory above that process with its libraries loaded and no part held.
+Each role runs its tasks for two rounds in a fresh process of its own, on made-up values and without sockets, and with
+the job's kernels and deferred gradients. Unsplit training is plain PyTorch. Jobs need `plan.cuts`.
+
+"Measured" is the peak resident memory above that process with its libraries loaded and no part held.
 "All in" is its peak above a process that has only imported torch, so it includes imports, building and profiling.
 """
 
@@ -32,6 +34,7 @@ def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
 
 
 def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
+    from splitrt._job.settings import PlanSettings
     from splitrt._partition.whole import WholeModel, made_up_batches
     from splitrt._profiling.layers import describe_layers
     from splitrt._profiling.overview import first_examples
@@ -43,11 +46,14 @@ def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     example, *small = first_examples(job, code, None)
     outline = whole.cut(Objective(job.train, code), example, made_up_batches(small), needs_private_cut=False)
-    fleet = FleetProfile(layers=describe_layers(whole, outline, job.train), clients=[], helpers=[])
+    fleet, plain = (
+        FleetProfile(layers=describe_layers(whole, outline, job.train, plan), clients=[], helpers=[])
+        for plan in (job.plan, PlanSettings(kernels="stock", pipeline=False))
+    )
     return outline, {
         "client": client_bytes(fleet, job.plan.cuts),
         "helper": helper_peak_bytes(fleet, [job.plan.cuts] * len(job.clients)),
-        "unsplit": sum(layer.memory_bytes for layer in fleet.layers) + scratch_bytes(fleet),
+        "unsplit": sum(layer.memory_bytes for layer in plain.layers) + scratch_bytes(plain),
     }
 
 
@@ -58,9 +64,12 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
     from splitrt._hardware.peak import PeakMemory
     from splitrt._partition.skeleton import Skeleton
     from splitrt._profiling.device import profile_device
+    from splitrt._profiling.kernels import prepare_kernels
     from splitrt._training.objective import Objective
+    from splitrt._training.streaming import Pipelining
 
     job, code = _load(path, settings)
+    pipelining = Pipelining(defers=job.plan.pipeline)
     objective, skeleton, earlier_bytes = Objective(job.train, code), None, 0
     if role != "unsplit":
         skeleton = Skeleton(job.model, code, objective, outline)
@@ -70,6 +79,8 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
             "clock": Clock(),
             "needed": [job.plan.cuts],
             "pinned": True,
+            "plan": job.plan,
+            "kernels": prepare_kernels(skeleton.module, objective.optimizers, job.plan, CPU),
         }
         profile_device(skeleton, objective, role=role, **options)
         earlier_bytes = _status_bytes("VmHWM")
@@ -80,9 +91,9 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
         if skeleton is None:
             _unsplit_round(job, code, objective, outline)
         elif role == "client":
-            _client_round(skeleton, objective, job.plan.cuts)
+            _client_round(skeleton, objective, job.plan.cuts, pipelining)
         else:
-            _helper_round(skeleton, objective, job.plan.cuts, len(job.clients))
+            _helper_round(skeleton, objective, job.plan.cuts, pipelining, len(job.clients))
         tidy_memory(CPU)
     return meter.peak_bytes(), max(earlier_bytes, _status_bytes("VmHWM")) - _status_bytes("VmRSS", IDLE_STATUS)
 
@@ -99,32 +110,35 @@ def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
         optimizer.zero_grad()
 
 
-def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int]) -> None:
+def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int], pipelining: Any) -> None:
     from splitrt._partition.example import synthesize
     from splitrt._training.tasks import ClientParts
 
     ranges = [(0, cuts[0]), (cuts[1], len(skeleton.outline.layers))]
-    parts = ClientParts(*skeleton.parts(ranges, _weights(skeleton, ranges), CPU, adopt=True), objective, 1, CPU)
+    own = skeleton.parts(ranges, _weights(skeleton, ranges), CPU, adopt=True)
+    parts = ClientParts(*own, objective, 1, CPU, pipelining=pipelining)
     batch = synthesize(skeleton.outline.example)
     for _ in range(BATCHES):
         parts.t1(batch, 0)
         batch = synthesize(skeleton.outline.example)
         parts.t3(_crossing(skeleton, cuts[1]), 0)
+        parts.run_deferred()
         parts.step_last()
         parts.t5(_gradients(skeleton, cuts[0]))
 
 
-def _helper_round(skeleton: Any, objective: Any, cuts: tuple[int, int], clients: int) -> None:
+def _helper_round(skeleton: Any, objective: Any, cuts: tuple[int, int], pipelining: Any, clients: int) -> None:
     from splitrt._training.tasks import HelperPart
 
     weights = _weights(skeleton, [cuts])
     parts = [skeleton.parts([cuts], weights, CPU, adopt=index == clients - 1)[0] for index in range(clients)]
-    copies = [HelperPart(part, objective, 1, CPU) for part in parts]
+    copies = [HelperPart(part, objective, 1, CPU, pipelining=pipelining) for part in parts]
     for _ in range(BATCHES):
         for copy in copies:
             copy.t2(_crossing(skeleton, cuts[0]), 0)
         for copy in copies:
             copy.t4(_gradients(skeleton, cuts[1]))
+            copy.run_deferred()
             copy.step()
 
 

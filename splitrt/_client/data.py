@@ -35,7 +35,7 @@ class ClientData:
             self._label_draw, self._warnings = randomised.draw_name, randomised.warnings
         self._held_out = open_validation_data(*share)
         self._collate = open_collate(setup.data, code)
-        #: A full batch, once the data has been described.
+        #: A full batch, from describing the data until profiling ends.
         self.example: Batch | None = None
 
     def training_batches(self, classes: list[str] | None) -> Batches:

@@ -11,6 +11,7 @@ from splitrt._client.unsplit import UnsplitMachine, UnsplitTraining, UnsplitVali
 from splitrt._client.validation import ClientValidation
 from splitrt._client.work import TorchClientWork
 from splitrt._device.session import Session
+from splitrt._hardware.allocator import tidy_memory
 from splitrt._job.extensions import is_own
 from splitrt._kernels.choices import KernelChoices
 from splitrt._profiling.device import first_run_stop
@@ -51,13 +52,15 @@ class ClientSession(Session):
             self._unsplit_validation = UnsplitMachine(UnsplitValidation(self.name, self.context, self._data, metrics))
 
     def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
+        example, self._data.example = self._data.example, None  # No plan has room for a further batch.
         codecs = [codec for codec in order.codecs if codec != "none" and not is_own(codec)]
-        stop = first_run_stop(
-            self.context.skeleton, self.setup.train, self.setup.plan, measured.memory_bytes, measured.profile
-        )
-        if not (order.wants_size_factors and codecs and stop and self._data.example):
+        if not (order.wants_size_factors and codecs and example):
             return measured
-        return replace(measured, size_factors=size_factors(self.context, self._data.example.data, stop, codecs))
+        context, setup = self.context, self.setup
+        stop = first_run_stop(context.skeleton, setup.train, setup.plan, measured.memory_bytes, measured.profile)
+        factors = size_factors(context, example.data, stop, codecs) if stop else {}
+        tidy_memory(context.device)
+        return replace(measured, size_factors=factors)
 
     def meet(self, peer: m.Introduce) -> None:
         self.endpoint.dial(peer.key, peer.addresses, limits.BATCH_MESSAGE_BYTES)

@@ -42,7 +42,8 @@ def with_micro_batches(costs: Costs, best: Candidate, deadline_s: float, *, may_
     trials_ms: dict[tuple[tuple[str, Choice], ...], float] = {}
     for start in starts:
         for choices in divider.plans(start) if _busiest_helper_ms(costs, start) < round_ms else ():
-            if (key := tuple(choices.items())) not in trials_ms:
+            is_late = bool(trials_ms) and time.monotonic() > deadline_s
+            if (key := tuple(choices.items())) not in trials_ms and not is_late:
                 trials_ms[key] = _played_ms(costs, choices, scale)
     for key in sorted(trials_ms, key=lambda key: trials_ms[key] * (1 + _WORTH_MORE * _divided_share(dict(key)))):
         choices = dict(key)
