@@ -42,8 +42,9 @@ _OUTPUTS, _GRADIENTS = range(2)
 _REREAD_SHARE = 1.4
 #: And calling a layer once more is assumed to cost this share of what a task costs as such.
 _CALL_SHARE = 0.5
-#: A layer takes whole batches if reading its weights for each piece would add more than this share to its time.
-_MOST_REREADING = 0.15
+#: A layer takes whole batches if the further pieces would read more weights than this many times its output.
+#: It goes by sizes and not by times, because it changes the rounding, which must not depend on a profile's noise.
+_MOST_REREADING = 10
 #: Adding one more client's gradient to a shared step is assumed to cost this share of the step.
 ADDING_SHARE = 0.15
 
@@ -262,10 +263,6 @@ class _Profile:
         deferrable_ms = float(self.deferrable.middle(start, stop)) if defers else 0.0
         return LayerWork(float(self.backward.middle(start, stop)), deferrable_ms, self._repeat_ms(start, stop))
 
-    def is_heavy(self, layer: int, pieces: int) -> bool:
-        rereading_ms = (pieces - 1) * _REREAD_SHARE * self.update.middle(layer, layer + 1)
-        return bool(rereading_ms > _MOST_REREADING * self.forward.middle(layer, layer + 1))
-
     def _repeat_ms(self, start: int, stop: int) -> float:
         return _CALL_SHARE * self._task_ms * (stop - start) + _REREAD_SHARE * float(self.update.middle(start, stop))
 
@@ -414,20 +411,18 @@ class Costs:
         first, second = (count if self.fleet.layers[cut - 1].divisible else 1 for cut in choice.cuts)
         return first, second
 
-    def heavy_layers(self, client: str, choice: Choice) -> list[int]:
+    def heavy_layers(self, choice: Choice) -> list[int]:
         """Those that could take this choice's pieces, but have so many weights that they are to wait for them all."""
-        pieces, (a, b) = max(self.pieces(choice)), choice.cuts
-        if pieces == 1:
-            return []
+        further = max(self.pieces(choice)) - 1
         return [
             index
             for index, layer in enumerate(self.fleet.layers)
-            if layer.per_sample and self._profiles[choice.helper if a <= index < b else client].is_heavy(index, pieces)
+            if layer.per_sample and further * layer.weight_bytes > _MOST_REREADING * layer.output_bytes
         ]
 
-    def cores(self, client: str, choice: Choice) -> tuple[Core, Core, Core]:
+    def cores(self, choice: Choice) -> tuple[Core, Core, Core]:
         """Those of the three parts."""
-        layers, (a, b), heavy = self.fleet.layers, choice.cuts, set(self.heavy_layers(client, choice))
+        layers, (a, b), heavy = self.fleet.layers, choice.cuts, set(self.heavy_layers(choice))
         return find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy), find_core(layers, b, len(layers), heavy)
 
     def portions(self, client: str, choice: Choice) -> tuple[TaskPortions, ...]:
@@ -455,7 +450,7 @@ class Costs:
         def backward(profile: _Profile, start: int, stop: int, runs: bool = True) -> LayerWork:
             return profile.backward_work(start, stop, defers=start >= a) if runs else LayerWork()
 
-        first, middle, last = self.cores(name, choice)
+        first, middle, last = self.cores(choice)
         has_core = middle.start < middle.stop
         turn = backward(own, *last)
         turn = turn._replace(compute_ms=own.forward_work(*last).compute_ms + client.loss_ms + turn.compute_ms)

@@ -47,7 +47,7 @@ def with_micro_batches(costs: Costs, best: Candidate, deadline_s: float, *, may_
                 trials_ms[key] = _played_ms(costs, choices, scale)
     for key in sorted(trials_ms, key=lambda key: trials_ms[key] * (1 + _WORTH_MORE * _divided_share(dict(key)))):
         choices = dict(key)
-        is_exact = all(_stays_exact(costs, client, choice) for client, choice in choices.items())
+        is_exact = all(_stays_exact(costs, choice) for choice in choices.values())
         goal_ms = _goal_ms(round_ms, _CLEAR_GAIN_IF_EXACT if is_exact else _CLEAR_GAIN)
         if trials_ms[key] * costs.round.stretch <= goal_ms:
             found = Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE))
@@ -105,11 +105,11 @@ def _played_ms(costs: Costs, choices: Choices, scale: float) -> float:
     return Simulation(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE), scale=scale).run().round_ms
 
 
-def _stays_exact(costs: Costs, client: str, choice: Choice) -> bool:
+def _stays_exact(costs: Costs, choice: Choice) -> bool:
     """Whether its pieces pass only layers without weights, such as a ReLU and a pooling, and a lossless codec."""
     if choice.micro_batches == 1:
         return True
-    whole = {index for core in costs.cores(client, choice) for index in range(*core)}
+    whole = {index for core in costs.cores(choice) for index in range(*core)}
     streamed = (layer for index, layer in enumerate(costs.fleet.layers) if index not in whole)
     is_lossless = set(parse_codec(choice.codec).sends) <= set(LOSSY_STEPS[0])
     return is_lossless and not any(layer.weight_bytes or layer.frozen_bytes for layer in streamed)

@@ -120,13 +120,13 @@ def test_only_the_client_that_the_round_waits_for_is_divided():
 def test_a_layer_that_is_mostly_reading_its_weights_waits_for_the_last_piece():
     fleet = divisible(slow_links(flat_fleet()), {1})
 
-    def planned(update_ms):
-        helper = replace(fleet.helpers[0], update_ms=[0.0, update_ms, 0.0])
-        return plan_round(replace(fleet, helpers=[helper]), Fixed(2), 5)
+    def planned(weight_bytes):
+        layers = [replace(layer, weight_bytes=weight_bytes) for layer in fleet.layers]
+        return plan_round(replace(fleet, layers=layers), Fixed(2), 5)
 
-    assert planned(1.0).heavy_layers == {}
-    assert planned(10.0).heavy_layers == {"c0": [1]}
-    assert times(planned(10.0), "t2") == [(30, 30), (50, 70), (70, 70)]
+    light, heavy = planned(300_000), planned(500_000)
+    assert (light.heavy_layers, heavy.heavy_layers) == ({}, {"c0": [1]})
+    assert [[end - start for start, end in times(plan, "t2")] for plan in (light, heavy)] == [[10, 10], [0, 20, 0]]
 
 
 def test_the_cuts_move_to_where_overlap_pays():
