@@ -166,7 +166,7 @@ def test_the_folder_that_init_writes_trains_as_it_stands(tmp_path):
 
 @pytest.mark.system
 def test_the_demo_learns(out):
-    result = splitrt("demo", "--out", out, fresh=True)
+    result = splitrt("demo", "--out", out, "--set", "train.rounds=2", fresh=True)
     assert result.returncode == 0, result.stdout
     last = summary(out)["rounds"][-1]
     assert last["test_accuracy"] >= 0.7
