@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from splitrt._job import modules
 from tests.live import forks
 
 #: With several workers, the tests under each of these paths run one after another in one worker: they share a
@@ -30,3 +31,10 @@ def own_cache_and_one_thread(tmp_path_factory):
         patch.setattr("splitrt._clock._REST_S", 0.0)  # No test depends on how long real work takes.
         forks.configure()
         yield
+
+
+@pytest.fixture(autouse=True)
+def checkout_is_no_job_folder(pytestconfig):
+    """A command that runs in this process may take it for one. The next job would then forget the tests' modules."""
+    yield
+    modules._folders.discard(pytestconfig.rootpath.resolve())
