@@ -82,13 +82,23 @@ def forget_job_code(folder: Path | None = None) -> None:
 
 @contextlib.contextmanager
 def fresh_job_code(folder: Path) -> Iterator[None]:
-    """Inside, the folder's files are read again. Afterwards, those that were imported before are as they were."""
-    before = {name: sys.modules[name] for name in _loaded_from([folder.resolve()])}
+    """Inside, the folder's files are read again. Afterwards, those that were imported before are as they were.
+
+    So are those that the caller itself had imported from an earlier job's folder, which is often the working one.
+    """
+    earlier = _loaded_from(_folders)
+    callers = {name.partition(".")[0] for name in earlier if _is_callers(sys.modules[name])}
+    kept = [*_loaded_from([folder.resolve()]), *(name for name in earlier if name.partition(".")[0] in callers)]
+    before = {name: sys.modules[name] for name in kept}
     forget_job_code(folder)
     try:
         yield
     finally:
         sys.modules.update(before)
+
+
+def _is_callers(module: ModuleType) -> bool:
+    return source_file(module) is not None and not isinstance(getattr(module, "__loader__", None), _SourceLoader)
 
 
 def loaded_files(folders: Iterable[Path]) -> list[Path]:

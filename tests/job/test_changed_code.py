@@ -8,6 +8,7 @@ import pytest
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.load import load_job
+from splitrt._job.modules import fresh_job_code
 
 JOB = """
 model.build = "net.py:build"
@@ -65,6 +66,19 @@ def test_so_it_does_where_the_user_imported_the_file_first(folder):
     assert importlib.import_module("net").build() == (1, 1, 1)
     edit_unnoticed(folder)
     assert built(folder) == (2, 2, 2, 2)
+
+
+def test_a_job_elsewhere_leaves_the_caller_what_it_imported_from_an_earlier_jobs_folder(folder, tmp_path_factory):
+    (folder / "analysis.py").write_text("")
+    sys.path.insert(0, str(folder))
+    own = importlib.import_module("analysis")
+    with fresh_job_code(folder):
+        Code(folder, trusted=True).resolve("net.py:build", "model.build")
+    assert "net" in sys.modules
+
+    with fresh_job_code(tmp_path_factory.mktemp("other")):
+        assert "analysis" not in sys.modules
+    assert sys.modules.pop("analysis") is own and "net" not in sys.modules
 
 
 def test_packages_installed_inside_the_folder_stay_loaded(folder):
