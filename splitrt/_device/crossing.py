@@ -89,8 +89,9 @@ class Outbound:
 
     def __init__(self, activations: Sequence[Tensor], codec: CutCodec, seed: int = 0) -> None:
         self._codec = codec
+        is_alone = sum(tensor.requires_grad for tensor in activations) == 1
         coded = [
-            _wire.encode_activation(activations[place], chosen, derive_seed(seed, place))
+            _wire.encode_activation(activations[place], chosen, derive_seed(seed, place), is_alone=is_alone)
             for place, chosen in enumerate(codec.for_activations(activations))
         ]
         self._alive = [each.alive for each in coded]

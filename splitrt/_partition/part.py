@@ -123,10 +123,10 @@ class Part:
         with self._holding():  # Hooks read the model's tensors, and checkpointed code runs again.
             backward(outputs, gradients)
 
-    def backward_from(self, loss: Tensor) -> None:
+    def backward_from(self, loss: Tensor, *, retain_graph: bool = False) -> None:
         if loss.requires_grad:
             with self._holding():
-                loss.backward(retain_graph=self._outline.shares_graph)
+                loss.backward(retain_graph=retain_graph or self._outline.shares_graph)
 
     def _seed(self, seed: int | None, index: int) -> None:
         if seed is not None:

@@ -1,6 +1,8 @@
 """The whole model, which only the coordinator holds."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -127,6 +129,7 @@ class WholeModel:
         layers = self.skeleton.outline.layers
         crossing: list[tuple[Tensor, ...]] = []
         gradients: dict[tuple[int, int], Tensor] = {}
+        hooks = contextlib.ExitStack()
 
         def record(values: list[Any]) -> None:
             index = len(crossing)
@@ -134,12 +137,13 @@ class WholeModel:
             sent = leaving_tensors(values, layer) if layer.can_cut_after and index + 1 < len(layers) else ()
             for position, tensor in enumerate(sent):
                 if tensor.requires_grad:
-                    tensor.register_hook(lambda gradient, key=(index, position): gradients.__setitem__(key, gradient))
+                    hooks.enter_context(tensor.register_hook(partial(gradients.__setitem__, (index, position))))
             crossing.append(tuple(map(torch.clone, sent)) if layer.overwritten else sent)
 
-        with seeded(0), torch.enable_grad():
+        # The codecs are to find the tensors as they do on a device: with their graph, and without hooks of ours.
+        with hooks, seeded(0), torch.enable_grad():
             (part,) = self.skeleton.parts([(0, len(layers))], self._live(), "cpu")
-            part.backward_from(part(copy_of(batch), 0, record).loss)
+            part.backward_from(part(copy_of(batch), 0, record).loss, retain_graph=True)
         for index, sent in enumerate(crossing[:-1]):
             yield index, sent, tuple(gradients.get((index, position)) for position in range(len(sent)))
 

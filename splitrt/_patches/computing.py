@@ -1,7 +1,8 @@
 """Computing a built-in layer in another way, and asking autograd whether that is safe now."""
 
+import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -65,5 +66,33 @@ def has_forward_hooks(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
-def has_gradient_hooks(leaf: Tensor) -> bool:
-    return bool(leaf._backward_hooks or leaf._post_accumulate_grad_hooks)
+def has_gradient_hooks(tensor: Tensor) -> bool:
+    return bool(tensor._backward_hooks or tensor._post_accumulate_grad_hooks)
+
+
+class Pooling(NamedTuple):
+    """How a 2-D max-pooling made its result. The settings have one number, or one for each axis."""
+
+    kernel_size: Any
+    stride: Any
+    dilation: Any
+    #: Where in its map each value came from.
+    places: Tensor
+
+
+def pooling_of(tensor: Tensor) -> Pooling | None:
+    """None unless a max-pooling gave this very tensor, and its graph still holds the places as they are."""
+    step: Any = tensor.grad_fn
+    with contextlib.suppress(RuntimeError):  # A backward pass has freed them.
+        match step.name() if step else None:
+            case "MaxPool2DWithIndicesBackward0" if _is_unpacked(step._raw_saved_result1):
+                return Pooling(step._saved_kernel_size, step._saved_stride, step._saved_dilation, step._saved_result1)
+            case "MaxPoolChannelsLastBackward" if _is_unpacked(step._raw_saved_tensors[1]):
+                kernel_size, stride, _, dilation, _ = step.window
+                return Pooling(kernel_size, stride, dilation, step.saved_tensors[1])
+    return None
+
+
+def _is_unpacked(saved: Any) -> bool:
+    """To read what checkpointing has packed would run the layers again. Older versions of torch do not tell."""
+    return getattr(saved, "unpack_hook", "unknown") is None

@@ -31,9 +31,10 @@ class Layout(Struct, array_like=True, omit_defaults=True):
     name: str = ""
     codec: Encoding = "none"
     needs_gradient: bool = False
-    #: Which values are sent: all, those marked by a bitmap in the first section, or those that the activation had.
-    kept: Literal["all", "marked", "alive"] = "all"
-    #: The zeros come from a ReLU, which discards the gradient at these places, so that need not be sent.
+    #: Which values are sent: all, those marked by a bitmap in the first section, those that a byte each in the first
+    #: section marks as neither zeros nor a pooling's repeats, or those that the activation had.
+    kept: Literal["all", "marked", "pooled", "alive"] = "all"
+    #: The values that are not sent need no gradient of their own, as a ReLU's zeros do not.
     dead_zeros: bool = False
     #: For the user's own codec, which gets the same seed at both ends.
     seed: Annotated[int, Meta(ge=0)] = 0

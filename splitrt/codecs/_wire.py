@@ -1,7 +1,6 @@
 """Tensors to blobs and back: which codec each tensor gets, and which of its values are sent.
 
-Where an activation's zeros come from a ReLU, both ends remember which values were alive, and a built-in codec sends
-its gradient for those alone.
+Both ends remember which values of an activation were alive, and a built-in codec sends its gradient for those alone.
 """
 
 import math
@@ -15,24 +14,29 @@ from splitrt._transport.blobs import ITEM_BYTES, Blob, Encoding, Layout
 from splitrt.codecs import Codec, TensorInfo
 from splitrt.codecs._builtin import BUILT_IN, SparseInfo, TooCoarseError, as_words, compress, decompress, require
 from splitrt.codecs._quantize import must_stay_exact
+from splitrt.codecs._sparsity import (
+    Alive,
+    find_repeats,
+    mark_repeats,
+    read_marks,
+    sent_positions,
+    write_marks,
+    zeros_are_dead,
+)
 
-#: The positions of an activation's values that are not a ReLU's zeros, or None if every gradient counts.
-Alive = np.ndarray | None
-
-#: Steps of the autograd graph through which a zero stays the zero of the ReLU before them.
-_KEEPS_ZEROS = ("View", "UnsafeView", "ReshapeAlias", "Alias", "Clone", "Permute", "Transpose", "Split", "MaxPool")
 #: Below this share of zeros, a bitmap costs more than it saves.
 _FEW_ZEROS = 0.03
 
 
 class Coded(NamedTuple):
     blob: Blob
-    alive: Alive
+    #: None if every gradient counts.
+    alive: Alive | None
 
 
 class Decoded(NamedTuple):
     tensor: Tensor
-    alive: Alive
+    alive: Alive | None
 
 
 def plain(tensor: Tensor, name: str = "") -> Blob:
@@ -41,38 +45,49 @@ def plain(tensor: Tensor, name: str = "") -> Blob:
     return _encode(values, _layout(values, name), "none")
 
 
-def encode_activation(tensor: Tensor, codec: str | Codec, seed: int = 0) -> Coded:
-    """`codec` is a built-in's name, or the user's own instance for this tensor."""
+def encode_activation(tensor: Tensor, codec: str | Codec, seed: int = 0, *, is_alone: bool = True) -> Coded:
+    """`codec` is a built-in's name, or the user's own instance for this tensor.
+
+    It `is_alone` if no other tensor on the cut needs a gradient, which might be added to its own.
+    """
     values = _on_cpu(tensor)
     layout = _layout(values, "")
     layout.needs_gradient = tensor.requires_grad
     codec = _suitable(codec, values)
     if isinstance(codec, Codec) or codec == "none":
         return Coded(_encode(values, layout, codec, seed=seed), None)
+    if codec == "packed" and is_alone and (marks := mark_repeats(tensor, values)) is not None:
+        layout.kept, layout.dead_zeros = "pooled", True
+        kept = sent_positions(marks)
+        sections = [write_marks(marks), *_encode(values, layout, codec, kept=kept).sections]
+        return Coded(Blob(layout, sections), Alive(kept))
     # Comparing bits, not numbers, keeps the sign of -0.0.
     nonzero = as_words(values) != 0
     if np.count_nonzero(nonzero) > (1 - _FEW_ZEROS) * len(nonzero):
         return Coded(_encode(values, layout, codec), None)
     kept = np.flatnonzero(nonzero)
-    layout.kept, layout.dead_zeros = "marked", _zeros_are_dead(tensor)
+    layout.kept, layout.dead_zeros = "marked", zeros_are_dead(tensor)
     sections = [compress(np.packbits(nonzero)), *_encode(values, layout, codec, kept=kept).sections]
-    return Coded(Blob(layout, sections), kept if layout.dead_zeros else None)
+    return Coded(Blob(layout, sections), Alive(kept) if layout.dead_zeros else None)
 
 
-def encode_gradient(tensor: Tensor, codec: str | Codec, alive: Alive, seed: int, name: str = "") -> Blob:
+def encode_gradient(tensor: Tensor, codec: str | Codec, alive: Alive | None, seed: int, name: str = "") -> Blob:
     values = _on_cpu(tensor)
+    if alive is not None and alive.repeats is not None:
+        values = alive.repeats.added_up(values)
     layout = _layout(values, name)
     codec = _suitable(codec, values)
-    kept = None if isinstance(codec, Codec) or codec == "none" else alive
-    layout.kept = "all" if kept is None else "alive"
-    return _encode(values, layout, codec, kept=kept, seed=seed, is_gradient=True)
+    if alive is None or isinstance(codec, Codec) or codec == "none":
+        return _encode(values, layout, codec, seed=seed, is_gradient=True)
+    layout.kept = "alive"
+    return _encode(values, layout, codec, kept=alive.kept, seed=seed, is_gradient=True)
 
 
-def decode(blob: Blob, alive: Alive = None, own: Codec | None = None, *, is_gradient: bool = False) -> Decoded:
+def decode(blob: Blob, alive: Alive | None = None, own: Codec | None = None, *, is_gradient: bool = False) -> Decoded:
     """The tensor on the CPU, or WireError. `alive` is that of the activation whose gradient this is."""
     layout, sections = blob.layout, blob.sections
     dtype, count = getattr(torch, layout.dtype), math.prod(layout.shape)
-    kept = None
+    kept = repeats = None
     if layout.codec != "none":
         require(count > 0 and not dtype.is_complex)
     if layout.kept != "all":
@@ -80,14 +95,20 @@ def decode(blob: Blob, alive: Alive = None, own: Codec | None = None, *, is_grad
     if layout.kept == "marked":
         bitmap, *sections = sections
         kept = np.flatnonzero(np.unpackbits(decompress(bitmap, (count + 7) // 8), count=count).view(bool))
+    elif layout.kept == "pooled":
+        require(len(layout.shape) == 4)
+        marks, sections = read_marks(sections[0], count), sections[1:]
+        kept, repeats = sent_positions(marks), find_repeats(marks, layout.shape)
     elif layout.kept == "alive":
-        require(alive is not None and (not len(alive) or alive[-1] < count))
-        kept = alive
+        kept = alive.kept if alive else None
+        require(kept is not None and (not len(kept) or kept[-1] < count))
     if layout.codec == "own":
         require(own is not None and dtype.is_floating_point)
     codec = own if layout.codec == "own" and own else BUILT_IN[layout.codec]
     tensor = codec.decode(sections, _info(layout, kept, layout.seed, is_gradient))
-    return Decoded(tensor, kept if layout.dead_zeros else None)
+    if repeats is not None:
+        repeats.fill_in(tensor)
+    return Decoded(tensor, Alive(kept, repeats) if kept is not None and layout.dead_zeros else None)
 
 
 def _suitable(codec: str | Codec, values: Tensor) -> str | Codec:
@@ -100,7 +121,13 @@ def _suitable(codec: str | Codec, values: Tensor) -> str | Codec:
 
 
 def _encode(
-    values: Tensor, layout: Layout, codec: str | Codec, *, kept: Alive = None, seed: int = 0, is_gradient: bool = False
+    values: Tensor,
+    layout: Layout,
+    codec: str | Codec,
+    *,
+    kept: np.ndarray | None = None,
+    seed: int = 0,
+    is_gradient: bool = False,
 ) -> Blob:
     if isinstance(codec, Codec):
         layout.codec, layout.seed = "own", seed
@@ -112,18 +139,11 @@ def _encode(
         return _encode(values, layout, "int8", kept=kept, seed=seed, is_gradient=is_gradient)
 
 
-def _info(layout: Layout, kept: Alive, seed: int, is_gradient: bool) -> TensorInfo:
+def _info(layout: Layout, kept: np.ndarray | None, seed: int, is_gradient: bool) -> TensorInfo:
     shape, dtype = tuple(layout.shape), getattr(torch, layout.dtype)
     if kept is None:
         return TensorInfo(shape, dtype, is_gradient, seed)
     return SparseInfo(shape, dtype, is_gradient, seed, kept)
-
-
-def _zeros_are_dead(tensor: Tensor) -> bool:
-    step = tensor.grad_fn
-    while step is not None and step.name().startswith(_KEEPS_ZEROS):
-        step = step.next_functions[0][0]
-    return step is not None and step.name() == "ReluBackward0"
 
 
 def _on_cpu(tensor: Tensor) -> Tensor:

@@ -80,5 +80,5 @@ def test_pooling_in_channels_last_still_spares_the_gradients_of_a_relus_zeros():
     window = 2, 2, 0, 1, False
     stock = encode_activation(torch.max_pool2d(inputs.relu(), *window), "packed")
     turned = encode_activation(MaxPoolChannelsLast.apply(inputs.relu(), window), "packed")
-    assert 0 < len(stock.alive) < 2 * 4 * 4 * 4
-    assert list(turned.alive) == list(stock.alive)
+    assert 0 < len(stock.alive.kept) < 2 * 4 * 4 * 4
+    assert list(turned.alive.kept) == list(stock.alive.kept)

@@ -29,6 +29,7 @@ BLOBS = [
     *(codecs.encode_activation(ACTIVATION, codec).blob for codec in CODECS),
     *(codecs.encode_gradient(torch.randn(2, 3, 16, generator=_generator), codec, ALIVE, 0) for codec in CODECS),
     codecs.encode_activation(torch.arange(6), "packed").blob,
+    codecs.encode_activation(torch.max_pool2d(ACTIVATION.view(2, 3, 4, 4), 3, 2, 1), "packed").blob,
 ]
 MESSAGES = [
     m.Activations(1, 2),
