@@ -15,7 +15,7 @@ from torch import Tensor
 from splitrt._kernels.deferred import DeferredGradients, deferring
 from splitrt._partition.part import Part
 from splitrt._partition.pieces import Tensors, detached, divide, join
-from splitrt._types.micro_batches import Core, Piece, find_core
+from splitrt._types.micro_batches import Core, Piece, find_core, gives_pieces
 
 #: One per tensor on a cut; None where there is no gradient.
 Gradients = Sequence[Tensor | None]
@@ -53,9 +53,10 @@ class StreamedPart:
     """Runs one batch at a time through a part, in pieces wherever its layers allow that."""
 
     def __init__(self, part: Part, pipelining: Pipelining, autocast: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._part, self._micro_batches, self._autocast = part, pipelining.micro_batches, autocast
-        layers, start, stop = part.layers, part.start, part.stop
-        core = find_core(layers, start, stop, pipelining.heavy_layers) if self._micro_batches > 1 else Core(start, stop)
+        self._part, self._autocast = part, autocast
+        layers, start, stop, heavy = part.layers, part.start, part.stop, pipelining.heavy_layers
+        core = find_core(layers, start, stop, heavy) if pipelining.micro_batches > 1 else Core(start, stop)
+        self._most_pieces_out = pipelining.micro_batches if gives_pieces(layers, start, stop, heavy) else 1
         self._head = part.section(start, core.start) if start < core.start else None
         self._core = part.section(*core) if core.start < core.stop else None
         self._tail = part.section(core.stop, stop) if core.stop < stop else None
@@ -80,7 +81,7 @@ class StreamedPart:
         outputs = self._run_up_to_tail(piece, values, seed)
         if outputs is None:
             return []
-        self._core_outputs = divide(outputs, self._core_end, self._micro_batches)
+        self._core_outputs = divide(outputs, self._core_end, self._most_pieces_out)
         count = len(self._core_outputs)
         return [Due(Piece(number, count), partial(self._run_tail, number, seed)) for number in range(count)]
 

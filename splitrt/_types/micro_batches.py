@@ -7,6 +7,8 @@ from msgspec import Meta, Struct
 
 #: The most pieces that one batch may cross a cut in.
 MOST_MICRO_BATCHES = 64
+#: A second cut with at most this share of the first one's bytes gains less from pieces than their messages cost.
+_SMALL_SHARE = 1 / 8
 
 
 class Piece(Struct, frozen=True, array_like=True):
@@ -35,6 +37,10 @@ class TestedLayer(Protocol):
     def divisible(self) -> bool:
         """What leaves it can be divided by sample."""
 
+    @property
+    def output_bytes(self) -> float:
+        """What leaves it, for a full batch."""
+
 
 class Core(NamedTuple):
     """The layers of a part that need the whole batch at once, from its first barrier to its last. It may be empty."""
@@ -51,15 +57,27 @@ def find_core(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Colle
     first = start
     if start > 0 and layers[start - 1].divisible:
         for index in range(start, stop):
-            if not layers[index].per_sample or index in heavy:
+            if _is_barrier(layers, index, heavy):
                 break
             if layers[index].divisible:
                 first = index + 1
     last = stop
-    if layers[stop - 1].divisible:
+    if gives_pieces(layers, start, stop, heavy):
         for index in range(stop - 1, first, -1):
-            if not layers[index].per_sample or index in heavy:
+            if _is_barrier(layers, index, heavy):
                 break
             if layers[index - 1].divisible:
                 last = index
     return Core(first, last)
+
+
+def gives_pieces(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Collection[int] = ()) -> bool:
+    """Whether what leaves `layers[start:stop]` is divided. A part that joins its pieces keeps a small result whole."""
+    takes_pieces = start > 0 and layers[start - 1].divisible
+    if takes_pieces and layers[stop - 1].output_bytes <= _SMALL_SHARE * layers[start - 1].output_bytes:
+        return layers[stop - 1].divisible and not any(_is_barrier(layers, each, heavy) for each in range(start, stop))
+    return layers[stop - 1].divisible
+
+
+def _is_barrier(layers: Sequence[TestedLayer], index: int, heavy: Collection[int]) -> bool:
+    return not layers[index].per_sample or index in heavy

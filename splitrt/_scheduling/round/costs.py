@@ -16,7 +16,7 @@ from splitrt._scheduling.round.network import NetworkPath, coordinator_paths, he
 from splitrt._scheduling.round.portions import Coding, LayerWork, Portion, TaskEnd, TaskPortions, portions_of
 from splitrt._types.codec_choice import FROZEN_CODEC, LOSSY_STEPS, parse_codec, with_rounded_frozen
 from splitrt._types.dispatch import Chain
-from splitrt._types.micro_batches import Core, find_core
+from splitrt._types.micro_batches import Core, find_core, gives_pieces
 from splitrt._types.profiles import (
     ClientProfile,
     CodecCost,
@@ -407,13 +407,19 @@ class Costs:
 
     def pieces(self, choice: Choice) -> tuple[int, int]:
         """How many a batch has on the first cut and on the second."""
-        count = min(choice.micro_batches, self.round.most_micro_batches)
-        first, second = (count if self.fleet.layers[cut - 1].divisible else 1 for cut in choice.cuts)
-        return first, second
+        count = self._count(choice)
+        if count == 1:
+            return 1, 1
+        layers, (a, b), heavy = self.fleet.layers, choice.cuts, self.heavy_layers(choice)
+        return count if gives_pieces(layers, 0, a) else 1, count if gives_pieces(layers, a, b, heavy) else 1
+
+    def _count(self, choice: Choice) -> int:
+        is_divisible = any(self.fleet.layers[cut - 1].divisible for cut in choice.cuts)
+        return min(choice.micro_batches, self.round.most_micro_batches) if is_divisible else 1
 
     def heavy_layers(self, choice: Choice) -> list[int]:
         """Those that could take this choice's pieces, but have so many weights that they are to wait for them all."""
-        further = max(self.pieces(choice)) - 1
+        further = self._count(choice) - 1
         return [
             index
             for index, layer in enumerate(self.fleet.layers)
@@ -423,7 +429,8 @@ class Costs:
     def cores(self, choice: Choice) -> tuple[Core, Core, Core]:
         """Those of the three parts."""
         layers, (a, b), heavy = self.fleet.layers, choice.cuts, set(self.heavy_layers(choice))
-        return find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy), find_core(layers, b, len(layers), heavy)
+        last = find_core(layers, b, len(layers), heavy) if self.pieces(choice)[1] > 1 else Core(b, len(layers))
+        return find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy), last
 
     def portions(self, client: str, choice: Choice) -> tuple[TaskPortions, ...]:
         """Those of T1 to T5."""

@@ -129,6 +129,16 @@ def test_a_layer_that_is_mostly_reading_its_weights_waits_for_the_last_piece():
     assert [[end - start for start, end in times(plan, "t2")] for plan in (light, heavy)] == [[10, 10], [0, 20, 0]]
 
 
+@pytest.mark.parametrize(("second_bytes", "per_sample", "pieces"), [(5000, (), 1), (5001, (), 4), (5000, {1}, 4)])
+def test_a_small_second_cut_is_crossed_whole_after_a_barrier(second_bytes, per_sample, pieces):
+    fleet = divisible(slow_links(flat_fleet()), per_sample)
+    fleet.layers[1].output_bytes = second_bytes
+
+    plan = plan_round(fleet, Fixed(4), 5)
+
+    assert [len(times(plan, f"send{number}")) for number in (1, 2, 3, 4)] == [4, pieces, pieces, 4]
+
+
 def test_the_cuts_move_to_where_overlap_pays():
     """At cut 1 the client waits for 300 ms of link. At cut 2 it has 200 of link and 200 of computing, which overlap."""
     fleet = flat_fleet(batches=100)
