@@ -73,11 +73,11 @@ def _client(
         links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
         batches=partitioning.batch_shares(member.dataset),
         load_ms=member.dataset.load_ms,
-        encoded=_own_sizes(partitioning.layers, member.measured.size_factors),
+        encoded=_scaled_sizes(partitioning.layers, member.measured.size_factors),
     )
 
 
-def _own_sizes(layers: Sequence[fleet.LayerProfile], factors: SizeFactors) -> dict[str, list[fleet.Encoded]]:
+def _scaled_sizes(layers: Sequence[fleet.LayerProfile], factors: SizeFactors) -> dict[str, list[fleet.Encoded]]:
     sizes = {codec: [encoded_size(layer, codec) for layer in layers] for codec in factors}
     for codec, own in sizes.items():
         for index, (size, (of_output, of_gradient)) in enumerate(zip(own, factors[codec], strict=False)):

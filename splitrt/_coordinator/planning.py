@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Collection, Sequence
 from statistics import fmean
-from typing import Literal, NamedTuple, cast
+from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
@@ -22,7 +22,6 @@ from splitrt._scheduling.calibration.forecaster import Forecast, Forecaster
 from splitrt._scheduling.calibration.interval import Interval
 from splitrt._scheduling.round.planner import plan_round
 from splitrt._scheduling.round.simulation import RoundTime
-from splitrt._transport.blobs import CodecName
 from splitrt._transport.messages import Placement
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 from splitrt._types.profiles import ClientProfile, FleetProfile, RoundProfile
@@ -116,10 +115,18 @@ class RoundPlanner:
         for client, choice in sorted(plan.choices.items()):
             dataset = self._roster.members[client].dataset
             batches = sum(count for count, _ in dataset.batches)
-            codec = cast(CodecName, choice.codec)
-            placement = Placement(client, choice.helper, choice.cuts, codec, batches, dataset.samples)
-            heavy_layers = plan.heavy_layers.get(client, [])
-            placements.append(replace(placement, micro_batches=choice.micro_batches, heavy_layers=heavy_layers))
+            placements.append(
+                Placement(
+                    client,
+                    choice.helper,
+                    choice.cuts,
+                    choice.codec,
+                    batches,
+                    dataset.samples,
+                    choice.micro_batches,
+                    heavy_layers=plan.heavy_layers.get(client, []),
+                )
+            )
         placements = self._keeping.with_keeping(list(map(self._balancer.balanced, placements)), plan)
         return WaveOrders(placements, plan.dispatch, planned.unplaced)
 

@@ -58,7 +58,6 @@ def load(client, path, kind="named"):
 @pytest.fixture
 def fleet(tmp_path, monkeypatch):
     """The job, and what its clients say of the data at these paths."""
-    monkeypatch.setattr("splitrt._client.data.cool_down", lambda rested: None)
     monkeypatch.setattr("splitrt._client.data.label_secret", lambda: b"0" * 32)
     (tmp_path / "job.toml").write_text(JOB)
     (tmp_path / "data.py").write_text(DATA)

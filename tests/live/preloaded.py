@@ -22,6 +22,6 @@ for package in _PACKAGES:
 
 # Enough to time links of up to 20 Mbit/s as usual. Timing loopback well takes a second of every run.
 links._MOST_BYTES = 256 << 10
-# So do the waits before short timings.
+# The waits before short timings would add to every run too, and no test depends on those times.
 _clock._REST_S = 0.001
 gc.freeze()

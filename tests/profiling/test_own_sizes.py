@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from splitrt._client.own_sizes import size_factors
-from splitrt._coordinator.fleet_profile import _own_sizes
+from splitrt._coordinator.fleet_profile import _scaled_sizes
 from splitrt._device.codec_profile import encoded_size
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._scheduling.calibration.learner import Learner
@@ -30,7 +30,7 @@ def test_images_with_an_even_background_are_sized_closer_to_what_training_sends(
     sent_bytes = encoded_size(activations, gradients, "packed").output_bytes
 
     factors = size_factors(run._device(), batch, LAYER + 1, ["packed"])
-    sizes, layers = _own_sizes(run.partitioning.layers, factors)["packed"], run.partitioning.layers
+    sizes, layers = _scaled_sizes(run.partitioning.layers, factors)["packed"], run.partitioning.layers
 
     assert not run.partitioning.sized_on_real_data
     assert layers[LAYER].encoded["packed"].output_bytes > 1.3 * sent_bytes

@@ -9,9 +9,8 @@ from collections.abc import Iterator
 
 from splitrt._scheduling.round.costs import Costs
 from splitrt._scheduling.round.options import list_options
-from splitrt._scheduling.round.predict import dispatch_by, scale_for
-from splitrt._scheduling.round.search import DEFAULT_RULE, Candidate, proposals, with_best_rule
-from splitrt._scheduling.round.simulation import Simulation
+from splitrt._scheduling.round.predict import dispatch_by
+from splitrt._scheduling.round.search import DEFAULT_RULE, Candidate, Trials, miniature_ms, proposals, with_best_rule
 from splitrt._scheduling.round.uncontended import uncontended
 from splitrt._types.codec_choice import LOSSY_STEPS, parse_codec
 from splitrt._types.round_plan import Choice, Choices, with_helpers
@@ -38,18 +37,17 @@ def with_micro_batches(costs: Costs, best: Candidate, deadline_s: float, *, may_
     if may_move and _goal_ms(round_ms, _CLEAR_GAIN) > 0 and time.monotonic() < deadline_s:
         overlapped = costs.with_overlap()
         starts += proposals(overlapped, list_options(overlapped), best.choices, deadline_s, quick=True)
-    divider, scale = _Divider(costs, deadline_s), scale_for(costs, _BATCHES_TOGETHER)
-    trials_ms: dict[tuple[tuple[str, Choice], ...], float] = {}
+    divider, trials = _Divider(costs, deadline_s), Trials(costs, _BATCHES_TOGETHER)
     for start in starts:
         for choices in divider.plans(start) if _busiest_helper_ms(costs, start) < round_ms else ():
-            is_late = bool(trials_ms) and time.monotonic() > deadline_s
-            if (key := tuple(choices.items())) not in trials_ms and not is_late:
-                trials_ms[key] = _played_ms(costs, choices, scale)
-    for key in sorted(trials_ms, key=lambda key: trials_ms[key] * (1 + _WORTH_MORE * _divided_share(dict(key)))):
-        choices = dict(key)
+            if not trials or time.monotonic() <= deadline_s:
+                trials.time_ms(choices)
+    for choices in sorted(
+        trials.best(), key=lambda each: trials.time_ms(each) * (1 + _WORTH_MORE * _divided_share(each))
+    ):
         is_exact = all(_stays_exact(costs, choice) for choice in choices.values())
         goal_ms = _goal_ms(round_ms, _CLEAR_GAIN_IF_EXACT if is_exact else _CLEAR_GAIN)
-        if trials_ms[key] * costs.round.stretch <= goal_ms:
+        if trials.time_ms(choices) * costs.round.stretch <= goal_ms:
             found = Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE))
             found = with_best_rule(costs, found, deadline_s)
             return found if found.outcome.round_ms <= goal_ms else best
@@ -82,7 +80,7 @@ class _Divider:
         scale = _BATCHES_ALONE / max(_BATCHES_ALONE, costs.workloads[client].batches)
         for count in (each for each in _COUNTS if each <= costs.round.most_micro_batches):
             rival = choice._replace(micro_batches=count)
-            rival_ms = _played_ms(costs, {client: rival}, scale)
+            rival_ms = miniature_ms(costs, {client: rival}, scale)
             if not steps or rival_ms < min(steps.values()) * (1 - _WORTH_MORE):
                 steps[rival] = rival_ms
         return steps
@@ -99,10 +97,6 @@ def _first_within(steps: dict[Choice, float], most_ms: float) -> Choice:
 def _goal_ms(round_ms: float, gain: tuple[float, float]) -> float:
     share, least_ms = gain
     return min(round_ms * (1 - share), round_ms - least_ms)
-
-
-def _played_ms(costs: Costs, choices: Choices, scale: float) -> float:
-    return Simulation(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE), scale=scale).run().round_ms
 
 
 def _stays_exact(costs: Costs, choice: Choice) -> bool:

@@ -53,7 +53,7 @@ def search(costs: Costs, options: dict[str, OptionTable], deadline_s: float, *, 
 
     A `quick` search takes the best of the first few proposals as it is.
     """
-    trials = _Trials(costs)
+    trials = Trials(costs, _TRIAL_BATCHES[costs.round.pace])
     for choices in proposals(costs, options, _any_plan(costs, options, deadline_s), deadline_s, quick=quick):
         trials.time_ms(choices)
     if quick:
@@ -94,27 +94,34 @@ def with_best_rule(costs: Costs, best: Candidate, deadline_s: float) -> Candidat
     return best
 
 
-class _Trials:
-    """Quick simulations, without jitter and in miniature, each plan once."""
+def miniature_ms(costs: Costs, choices: Choices, scale: float) -> float:
+    """The round by a quick simulation, without jitter, of that share of its batches."""
+    return Simulation(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE), scale=scale).run().round_ms
 
-    def __init__(self, costs: Costs) -> None:
+
+class Trials:
+    """Plans that were played in miniatures of about so many batches, each once."""
+
+    def __init__(self, costs: Costs, batches: int) -> None:
         self._costs = costs
-        self._scale = scale_for(costs, _TRIAL_BATCHES[costs.round.pace])
+        self._scale = scale_for(costs, batches)
         self._times_ms: dict[tuple[tuple[str, Choice], ...], float] = {}
+
+    def __len__(self) -> int:
+        return len(self._times_ms)
 
     @property
     def spent(self) -> bool:
         batches = sum(math.ceil(workload.batches * self._scale) for workload in self._costs.workloads.values())
-        return len(self._times_ms) >= min(_MOST_TRIALS, _MOST_BATCHES / max(batches, 1))
+        return len(self) >= min(_MOST_TRIALS, _MOST_BATCHES / max(batches, 1))
 
     def time_ms(self, choices: Choices) -> float:
         key = tuple(choices.items())
         if key not in self._times_ms:
-            dispatch = dispatch_by(self._costs, choices, DEFAULT_RULE)
-            self._times_ms[key] = Simulation(self._costs, choices, dispatch, scale=self._scale).run().round_ms
+            self._times_ms[key] = miniature_ms(self._costs, choices, self._scale)
         return self._times_ms[key]
 
-    def best(self, count: int) -> list[Choices]:
+    def best(self, count: int | None = None) -> list[Choices]:
         return [dict(key) for key in sorted(self._times_ms, key=self._times_ms.__getitem__)[:count]]
 
 
@@ -133,7 +140,7 @@ def _any_plan(costs: Costs, options: dict[str, OptionTable], deadline_s: float) 
     return {name: choices[name] for name in costs.clients}
 
 
-def _polish(costs: Costs, options: dict[str, OptionTable], trials: _Trials, deadline_s: float) -> None:
+def _polish(costs: Costs, options: dict[str, OptionTable], trials: Trials, deadline_s: float) -> None:
     """Change one client at a time for as long as the simulation shows a gain."""
     improved = True
     while improved and time.monotonic() < deadline_s:
