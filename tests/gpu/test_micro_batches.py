@@ -8,6 +8,7 @@ import torch
 from tests.own_code.harness import OwnersLoop, assert_same_weights
 from tests.pipelining import models
 from tests.pipelining.devices import Pipelined, job_of
+from tests.transport.test_repeats import TORCH_TELLS
 
 pytestmark = pytest.mark.system
 
@@ -21,6 +22,11 @@ def train_in_pieces():
     assert_same_weights(run.train(), expected)
     assert run.sent["h", 3]
     assert any(span.deferred for span in run.spans)
+
+    run = Pipelined(job_of("stem"))
+    run.device, run.cuts = torch.device("cuda", 0), models.AFTER_STEM
+    assert_same_weights(run.train(), OwnersLoop(models.stem, models.load, models.step).train())
+    assert ("pooled" in run.kept) == TORCH_TELLS
 
 
 def test_pieces_on_a_gpu_give_plain_fedavg(stand_in):

@@ -53,10 +53,12 @@ class Pipelined(InProcess):
 
     micro_batches, codec, pipeline, device = 3, "packed", True, CPU
     heavy_layers = ()
+    #: In place of those that are drawn.
+    cuts = None
 
     def __init__(self, job):
         super().__init__(job)
-        self.sent, self.spans = Counter(), []
+        self.sent, self.spans, self.kept = Counter(), [], set()
         self._start = dict(self.state)
 
     def train(self, seed=0):
@@ -74,7 +76,7 @@ class Pipelined(InProcess):
         data = type("Data", (), {"training_batches": lambda *_: batches})()
         client = ClientMachine(TorchClientWork("c", ours, data), ours.stepping)
         helper = HelperMachine(TorchHelperWork(theirs), fail, theirs.stepping)
-        placement = m.Placement("c", "h", cuts, self.codec, len(batches.sizes()), 1, self.micro_batches)
+        placement = m.Placement("c", "h", self.cuts or cuts, self.codec, len(batches.sizes()), 1, self.micro_batches)
         placement.heavy_layers = list(self.heavy_layers)
         serve = m.Serve(1, number, [placement], Dispatch("release", {}), precise=False)
         list(helper.handle(COORDINATOR, serve, self._weights(), 0))
@@ -85,6 +87,7 @@ class Pipelined(InProcess):
             message = over_the_wire(message, m.Message)
             if isinstance(message, m.Activations | m.Gradients):
                 self.sent[to, message.piece.of] += 1
+                self.kept |= {blob.layout.kept for blob in blobs}
             if to == "c":
                 under_way += client.handle("h", message, blobs)
             elif to == "h":

@@ -9,6 +9,7 @@ from torch.utils.data import TensorDataset
 
 #: With batches of 8, the last ones have 5 samples and 1.
 SAMPLES = {"a": 21, "b": 17}
+AFTER_STEM = 5, 7
 
 
 def load(client, path=None):
@@ -93,6 +94,18 @@ class Transposed(nn.Module):
 def build(kinds=()):
     middle = [{**INDEPENDENT, **BARRIERS}[kind]() for kind in kinds]
     return nn.Sequential(nn.Linear(6, 8), nn.Linear(8, 8), *middle, nn.Tanh(), nn.Flatten(), nn.Linear(40, 3))
+
+
+def stem():
+    """It begins like a ResNet, and can be cut there at `AFTER_STEM`."""
+    first = [
+        nn.Unflatten(1, (1, 5)),
+        nn.Conv2d(1, 4, 3, padding=1),
+        nn.BatchNorm2d(4),
+        nn.ReLU(),
+        nn.MaxPool2d(3, 2, 1),
+    ]
+    return nn.Sequential(*first, nn.Conv2d(4, 4, 3), nn.Flatten(), nn.Linear(4, 3))
 
 
 def sequence_first():

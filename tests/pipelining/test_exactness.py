@@ -16,6 +16,7 @@ from tests.own_code import kinds, mixtures, test_kinds
 from tests.own_code.harness import InProcess, OwnersLoop, assert_same_weights
 from tests.pipelining import models
 from tests.pipelining.devices import Pipelined, job_of
+from tests.transport import test_repeats
 
 #: Those whose draws and counts a plain loop repeats.
 REPEATABLE = [*models.INDEPENDENT, "batch norm", "attention across samples", "hook on a parameter"]
@@ -82,6 +83,20 @@ def test_dropout_accumulation_and_clipping_give_what_they_give_without_pipelinin
         torch.testing.assert_close(run.train(seed), expected, atol=1e-6, rtol=1e-4)
         deferred |= {span.kind for span in run.spans if span.deferred}
     assert deferred
+
+
+@pytest.mark.skipif(not test_repeats.TORCH_TELLS, reason="this version of torch sends a pooling's repeats")
+@pytest.mark.parametrize("micro_batches", [1, 3])
+@pytest.mark.parametrize("train", [{}, {"staleness": 1}, {"accumulate": 2, "clip_grad_norm": 0.05}], ids=str)
+def test_leaving_out_a_poolings_repeats_changes_no_bit_of_the_weights(micro_batches, train):
+    run = Pipelined(job_of("stem", **train))
+    run.cuts, run.micro_batches = models.AFTER_STEM, micro_batches
+    packed, run.codec = run.train(), "none"
+
+    assert "pooled" in run.kept
+    torch.testing.assert_close(packed, run.train(), atol=0, rtol=0)
+    if not train:
+        assert_same_weights(packed, plain_weights(models.stem))
 
 
 def test_a_lossy_codec_stays_close_in_pieces():

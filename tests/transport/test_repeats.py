@@ -17,10 +17,10 @@ from tests.transport.test_codecs import CPU, PACKED, bits, noise, over_the_wire
 STEM = 3, 2, 1, 1, False
 POOLS = {"stock": lambda inputs, window: torch.max_pool2d(inputs, *window), "turned": MaxPoolChannelsLast.apply}
 
-pytestmark = pytest.mark.skipif(
-    not hasattr(torch._C._autograd.SavedTensor, "unpack_hook"),
-    reason="this version of torch does not tell whether a saved tensor is packed",
-)
+#: Whether a saved tensor is packed.
+TORCH_TELLS = hasattr(torch._C._autograd.SavedTensor, "unpack_hook")
+
+pytestmark = pytest.mark.skipif(not TORCH_TELLS, reason="this version of torch sends a pooling's repeats")
 
 
 def there_and_back(activations, gradients, codec=PACKED):

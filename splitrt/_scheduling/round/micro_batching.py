@@ -42,9 +42,8 @@ def with_micro_batches(costs: Costs, best: Candidate, deadline_s: float, *, may_
         for choices in divider.plans(start) if _busiest_helper_ms(costs, start) < round_ms else ():
             if not trials or time.monotonic() <= deadline_s:
                 trials.time_ms(choices)
-    for choices in sorted(
-        trials.best(), key=lambda each: trials.time_ms(each) * (1 + _WORTH_MORE * _divided_share(each))
-    ):
+    ranked = sorted(trials.best(), key=lambda each: trials.time_ms(each) * (1 + _WORTH_MORE * _divided_share(each)))
+    for choices in ranked:
         is_exact = all(_stays_exact(costs, choice) for choice in choices.values())
         goal_ms = _goal_ms(round_ms, _CLEAR_GAIN_IF_EXACT if is_exact else _CLEAR_GAIN)
         if trials.time_ms(choices) * costs.round.stretch <= goal_ms:
