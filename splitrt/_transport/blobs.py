@@ -31,8 +31,8 @@ class Layout(Struct, array_like=True, omit_defaults=True):
     name: str = ""
     codec: Encoding = "none"
     needs_gradient: bool = False
-    #: Which values are sent: all, those marked by a bitmap in the first section, those that a byte each in the first
-    #: section marks as neither zeros nor a pooling's repeats, or those that the activation had.
+    #: Which values are sent: all, those marked by a bitmap in the first section, those that the marks in the first
+    #: section show to be neither dead zeros nor a pooling's repeats, or those that the activation had.
     kept: Literal["all", "marked", "pooled", "alive"] = "all"
     #: The values that are not sent need no gradient of their own, as a ReLU's zeros do not.
     dead_zeros: bool = False
