@@ -146,12 +146,16 @@ class PrivacySettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     #: The ε of randomised response on class labels.
     label_epsilon: Positive | None = None
+    #: The fields of a batch, by key or position, that a helper may get as they are.
+    may_cross: list[str | int] = []
 
 
 class FleetSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     dead_after_s: Positive = 12.0
     join_wait_s: Annotated[float, Meta(ge=0, le=1_000_000)] | None = None
     admit_unlisted: bool = False
+    #: A device, or a resumed run, may have other files than the job's.
+    allow_other_code: bool = False
 
 
 class DeviceSettings(Struct, frozen=True, kw_only=True):
