@@ -23,6 +23,8 @@ class Outcome(NamedTuple):
     counted: tuple[int, int] | None = None
     #: The loss is a mean over those labels, and not over the samples.
     per_label: bool = False
+    #: The step passed the batch over. Its loss is then a constant, and counts nowhere.
+    skipped: bool = False
 
 
 Step = Callable[[nn.Module, Any], Outcome]
