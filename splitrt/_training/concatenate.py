@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -18,6 +18,19 @@ _MOST_DEPTH = 8
 
 class UnjoinableError(Exception):
     """The batches do not make one value. The message says why."""
+
+
+class DiffersBetweenBatches:
+    """Stands for a part of an output that cannot be joined, so that only a metric that reads it fails."""
+
+    def __init__(self, error: UnjoinableError) -> None:
+        self._reason = str(error)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise UnjoinableError(self._reason)
+
+    __eq__ = __bool__ = __getitem__ = _refuse  # type: ignore[assignment]
+    __hash__ = object.__hash__
 
 
 def detached(value: Any, depth: int = 0) -> Any:
@@ -43,11 +56,18 @@ def concatenate(values: Sequence[Any], sizes: Sequence[int], depth: int = 0) -> 
         return type(first)(itertools.chain(*values))
     parts = [_parts(value) or {} for value in values]
     if parts[0] and depth < _MOST_DEPTH and all(part.keys() == parts[0].keys() for part in parts):
-        joined = {key: concatenate([part[key] for part in parts], sizes, depth + 1) for key in parts[0]}
+        joined = {key: _joined_part([part[key] for part in parts], sizes, depth + 1) for key in parts[0]}
         return _rebuilt(first, joined)
     if any(parts) or not all((value == first) is True for value in values):
         raise UnjoinableError(f"they hold a {type(first).__name__} that differs between batches")
     return first
+
+
+def _joined_part(values: Sequence[Any], sizes: Sequence[int], depth: int) -> Any:
+    try:
+        return concatenate(values, sizes, depth)
+    except UnjoinableError as error:
+        return DiffersBetweenBatches(error)
 
 
 def flatten_positions(scores: Sequence[Any], targets: Sequence[Any]) -> tuple[Tensor, Tensor]:

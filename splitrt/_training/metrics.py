@@ -2,82 +2,145 @@
 
 import copy
 import inspect
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
-import psutil
 import torch
+from torch import Tensor
 
 from splitrt._data.contents import tensor_bytes
-from splitrt._errors import InputError, SplitrtError
+from splitrt._errors import InputError
+from splitrt._hardware.device import available_bytes
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import TrainSettings
 from splitrt._partition.layer import Outcome
 from splitrt._training.concatenate import UnjoinableError, concatenate, detached, flatten_positions
+from splitrt._tree import map_leaves, tensors
 from splitrt._types.figures import Figures
 
-#: Above this, `train.metric` is taken batch by batch.
-_MOST_OUTPUT_BYTES = 1 << 30
+_MAIN = "train.metric"
 #: The scores may fill this part of the free memory: joining them takes as much again, and so may the function.
 _MEMORY_SHARE = 1 / 3
+#: A metric is checked on so many batches, and then on made-up sets of this many samples, or this many bytes.
+_CHECKED_BATCHES, _MADE_UP_SAMPLES, _MADE_UP_BYTES = 2, 1024, 32 << 20
 
 
-class _Metric:
-    """One of the user's metrics: a function of all batches at once, or an object that is updated with each."""
+class _BatchScores(NamedTuple):
+    scores: Any
+    targets: Any
+    size: int
 
-    def __init__(self, found: Any, setting: str) -> None:
-        self.setting = setting
-        self.is_updated = _is_updated(found)
-        self._found = found
 
-    def fresh(self) -> "_Metric":
-        """One that has seen nothing, and shares no state with this one."""
-        if not self.is_updated:
-            return self
-        own = self._run(copy.deepcopy, self._found)
-        self._run(own.reset)
-        return _Metric(own, self.setting)
+class _Gatherer:
+    """Gathers what some metrics need of each batch. A metric that fails has no figure, and the others go on."""
 
-    def update(self, scores: Any, targets: Any) -> None:
-        self._run(self._found.update, scores, targets)
+    def __init__(self, metrics: dict[str, Any]) -> None:
+        #: By setting, why there is no figure.
+        self.failures: dict[str, str] = {}
+        self._functions = {setting: found for setting, found in metrics.items() if not _is_updated(found)}
+        self._updated: dict[str, Any] = {}
+        for setting, found in metrics.items():
+            if _is_updated(found):
+                with self._running(setting):
+                    self._updated[setting] = copy.deepcopy(found)
+                    self._updated[setting].reset()
+        self._kept: list[_BatchScores] = []
+        self._room_bytes = available_bytes(torch.device("cpu")) * _MEMORY_SHARE if self._functions else 0
 
-    def compute(self) -> float | None:
-        return self._number(self._run(self._found.compute))
+    def add(self, scores: Any, targets: Any, size: int) -> None:
+        if not (self._functions or self._updated):
+            return
+        if scores is None:
+            reason = "the step gives only a loss. Make train.step return (loss, scores, targets)"
+            self._give_up([*self._functions, *self._updated], reason)
+            return
+        batch = _BatchScores(detached(scores), detached(targets), size)
+        for setting, metric in list(self._updated.items()):
+            with self._running(setting):
+                metric.update(batch.scores, batch.targets)
+        if self._functions:
+            self._kept.append(batch)
+            self._room_bytes -= tensor_bytes(batch)
+            if self._room_bytes < 0:
+                reason = "the whole set's scores do not fit in memory. A torchmetrics metric needs only one batch's"
+                self._give_up(list(self._functions), reason)
 
-    def call(self, scores: Any, targets: Any) -> float | None:
-        return self._number(self._run(self._found, scores, targets))
+    def values(self) -> dict[str, float | None]:
+        """By setting, for those that have not failed."""
+        values = {}
+        for setting, metric in list(self._updated.items()):
+            with self._running(setting):
+                values[setting] = _number(metric.compute(), setting)
+        for setting, function in list(self._functions.items()):
+            with self._running(setting):
+                # Joined anew for each function, as one may change its arguments in place.
+                values[setting] = _number(function(*self._whole(setting, function)), setting)
+        return values
 
-    def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _whole(self, setting: str, function: Callable[..., Any]) -> tuple[Any, Any]:
+        if len(self._kept) == 1:
+            return detached(self._kept[0][:2])
+        scores, targets, sizes = zip(*self._kept, strict=True)
+        try:
+            return concatenate(scores, sizes), concatenate(targets, sizes)
+        except UnjoinableError:
+            if setting == _MAIN and not all(_takes_rows(function, batch) for batch in self._kept):
+                raise
+            return flatten_positions(scores, targets)
+
+    @contextmanager
+    def _running(self, setting: str) -> Iterator[None]:
         try:
             with torch.no_grad():
-                return function(*arguments)
-        except (SplitrtError, MemoryError):
-            raise
+                yield
+        except UnjoinableError as error:
+            fix = "Return them from train.step in one shape, or use a torchmetrics metric"
+            self._give_up([setting], f"it needs the whole set's scores and targets at once, but {error}. {fix}")
+        except InputError as error:
+            self._give_up([setting], str(error).rstrip("."))
         except Exception as error:
-            raise InputError(
-                f"{self.setting} fails on the model's output and the targets: {describe_failure(error).rstrip('.')}. "
-                f"Set {self.setting} to a function or a torchmetrics metric that suits them."
-            ) from error
+            self._give_up([setting], f"it raised {describe_failure(error).rstrip('.')}")
 
-    def _number(self, value: Any) -> float | None:
-        if value is None:
-            return None
-        try:
-            values = torch.as_tensor(value, dtype=torch.float64)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{self.setting} returned a {type(value).__name__}. Return a number.") from error
-        # train.metric may give a value for each sample.
-        if values.numel() != 1 and self.setting != "train.metric":
-            raise InputError(f"{self.setting} returned {values.numel()} values. Return one number, such as their mean.")
-        return _finite(float(values.mean()))
+    def _give_up(self, settings: Iterable[str], reason: str) -> None:
+        for setting in settings:
+            self.failures[setting] = reason
+            self._functions.pop(setting, None)
+            self._updated.pop(setting, None)
+        if not self._functions:
+            self._kept = []
+
+
+def _takes_rows(function: Callable[..., Any], batch: _BatchScores) -> bool:
+    """Whether a function of the model's output gives the same figure for a row for each token or pixel."""
+    as_it_is = _number(function(*detached(batch[:2])), _MAIN)
+    with suppress(Exception):
+        in_rows = _number(function(*flatten_positions([batch.scores], [batch.targets])), _MAIN)
+        return as_it_is == in_rows or math.isclose(as_it_is or math.nan, in_rows or math.nan, rel_tol=1e-4)
+    return False
+
+
+def _number(value: Any, setting: str) -> float | None:
+    if value is None:
+        return None
+    try:
+        values = torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"it returned a {type(value).__name__}. Return a number.") from error
+    # train.metric may give a value for each sample.
+    if values.numel() != 1 and setting != _MAIN:
+        raise InputError(f"it returned {values.numel()} values. Return one number, such as their mean.")
+    return _finite(float(values.mean()))
 
 
 def _is_updated(found: Any) -> bool:
     return all(callable(getattr(found, name, None)) for name in ("update", "compute", "reset"))
 
 
-def _load(code: Code, reference: str, setting: str) -> _Metric:
+def _load(code: Code, reference: str, setting: str) -> Any:
     found = code.resolve(reference, setting)
     if inspect.isclass(found) or (not _is_updated(found) and _is_factory(found)):
         try:
@@ -87,12 +150,22 @@ def _load(code: Code, reference: str, setting: str) -> _Metric:
                 f"{setting} = {reference!r} cannot be made without arguments: {describe_failure(error).rstrip('.')}. "
                 "Name a function of your own that takes nothing and returns it."
             ) from error
-    if not _is_updated(found) and not callable(found):
+    function = found.update if _is_updated(found) else found
+    if not callable(function) or not _takes_two(function):
         raise InputError(
-            f"{setting} = {reference!r} gave a {type(found).__name__}. "
+            f"{setting} = {reference!r} gave a {type(found).__name__} that cannot be called with two arguments. "
             "Name a function of (scores, targets), or a torchmetrics metric."
         )
-    return _Metric(found, setting)
+    return found
+
+
+def _takes_two(function: Callable[..., Any]) -> bool:
+    with suppress(ValueError):  # Compiled functions do not tell.
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(None, None)
+        except TypeError:
+            return False
+    return True
 
 
 def _is_factory(function: Any) -> bool:
@@ -124,135 +197,13 @@ class _Mean:
         return _finite(self._sum / self.weight) if self.weight else None
 
 
-class _BatchScores(NamedTuple):
-    scores: Any
-    targets: Any
-    size: int
-
-
-def _joined(kept: list[_BatchScores]) -> tuple[Any, Any]:
-    scores, targets, sizes = zip(*kept, strict=True)
-    return concatenate(scores, sizes), concatenate(targets, sizes)
-
-
-class _NamedFigures:
-    """The job's `train.metrics`. Scores are kept only if one of them is a function."""
-
-    def __init__(self, metrics: dict[str, _Metric], warnings: list[str]) -> None:
-        self._metrics = {name: metric.fresh() for name, metric in metrics.items()}
-        self._functions = ", ".join(metric.setting for metric in metrics.values() if not metric.is_updated)
-        self._warnings = warnings
-        self._kept: list[_BatchScores] = []
-        self._room_bytes = psutil.virtual_memory().available * _MEMORY_SHARE if self._functions else 0
-
-    def add(self, scores: Any, targets: Any, size: int) -> None:
-        if not self._metrics:
-            return
-        if scores is None:
-            raise InputError(
-                "train.metrics needs scores and targets, and this job's step gives only a loss. "
-                "Make train.step return (loss, scores, targets)."
-            )
-        batch = _BatchScores(detached(scores), detached(targets), size)
-        for metric in self._metrics.values():
-            if metric.is_updated:
-                metric.update(batch.scores, batch.targets)
-        if not self._functions or self._room_bytes < 0:
-            return
-        self._kept.append(batch)
-        self._room_bytes -= tensor_bytes(batch)
-        if self._room_bytes < 0:
-            self._kept.clear()
-            self._warnings.append(
-                f"There is no figure for {self._functions}, as the whole set's scores do not fit in memory. "
-                "Use a torchmetrics metric, which needs only one batch at a time."
-            )
-
-    def values(self) -> dict[str, float | None]:
-        return {
-            name: metric.compute() if metric.is_updated else self._call(metric)
-            for name, metric in self._metrics.items()
-        }
-
-    def _call(self, metric: _Metric) -> float | None:
-        # Joined anew for each function, as one may change its arguments in place.
-        return metric.call(*self._whole()) if self._kept else None
-
-    def _whole(self) -> tuple[Any, Any]:
-        if len(self._kept) == 1:
-            return detached(self._kept[0][:2])
-        try:
-            try:
-                return _joined(self._kept)
-            except UnjoinableError:
-                return flatten_positions([one.scores for one in self._kept], [one.targets for one in self._kept])
-        except UnjoinableError as error:
-            raise InputError(
-                f"{self._functions} needs the whole set's scores and targets at once, but {error}. "
-                "Return them from train.step in one shape, or use a torchmetrics metric."
-            ) from None
-
-
-class _MainFigure:
-    """The job's `train.metric`: of the whole set where that can be had, and else the mean of the batches."""
-
-    def __init__(self, metric: _Metric, warnings: list[str]) -> None:
-        self._metric = metric.fresh()
-        self._warnings = warnings
-        self._kept: list[_BatchScores] = []
-        self._kept_bytes = 0
-        self._of_batches: _Mean | None = None
-
-    def add(self, output: Any, targets: Any, size: int) -> None:
-        if output is None:
-            raise InputError(
-                "train.metric needs the model's output and the targets, and this job's step gives only a loss. "
-                "Make train.step return (loss, scores, targets)."
-            )
-        batch = _BatchScores(detached(output), detached(targets), size)
-        if self._metric.is_updated:
-            self._metric.update(batch.scores, batch.targets)
-        elif self._of_batches is not None:
-            self._of_batches.add(self._metric.call(batch.scores, batch.targets), size)
-        else:
-            self._kept.append(batch)
-            self._kept_bytes += tensor_bytes(batch)
-            if self._kept_bytes > _MOST_OUTPUT_BYTES:
-                self._go_by_batches("the outputs would take more than 1 GiB")
-
-    def value(self) -> float | None:
-        if self._metric.is_updated:
-            return self._metric.compute()
-        if self._of_batches is not None:
-            return self._of_batches.value()
-        try:
-            return self._metric.call(*_joined(self._kept))
-        except UnjoinableError as error:
-            return self._go_by_batches(f"the outputs cannot be joined: {error}").value()
-        except InputError:
-            # If it fails on single batches too, that is the error to show.
-            return self._go_by_batches("it fails on the joined outputs").value()
-
-    def _go_by_batches(self, reason: str) -> _Mean:
-        mean = self._of_batches = _Mean()
-        for batch in self._kept:
-            mean.add(self._metric.call(batch.scores, batch.targets), batch.size)
-        self._kept.clear()
-        self._warnings.append(
-            f"train.metric is a mean of the batches' figures, not the whole set's figure, because {reason}. "
-            "A torchmetrics metric covers the whole set one batch at a time."
-        )
-        return mean
-
-
 class Tally:
     """One evaluation: it takes each batch's results, and gives the figures of all the samples."""
 
-    def __init__(self, main: _Metric | None, named: dict[str, _Metric]) -> None:
-        #: Sentences on figures that are not those of the whole set. Complete once `figures` has been called.
-        self.warnings: list[str] = []
-        self._main = _MainFigure(main, self.warnings) if main else None
-        self._named = _NamedFigures(named, self.warnings)
+    def __init__(self, metrics: dict[str, Any]) -> None:
+        self._settings = list(metrics)
+        self._main = _Gatherer({setting: found for setting, found in metrics.items() if setting == _MAIN})
+        self._named = _Gatherer({setting: found for setting, found in metrics.items() if setting != _MAIN})
         self._loss = _Mean()
         self._samples = self._right = self._labels = 0
 
@@ -276,11 +227,12 @@ class Tally:
         if counted is not None:
             self._right += int(counted[0])
             self._labels += int(counted[1])
-        if self._main:
-            self._main.add(scores if output is None else output, targets, size)
+        self._main.add(scores if output is None else output, targets, size)
         self._named.add(scores, targets, size)
 
     def add_outcome(self, outcome: Outcome, size: int) -> None:
+        if outcome.skipped:
+            return
         self.add(
             outcome.loss.item(),
             size,
@@ -299,28 +251,86 @@ class Tally:
     @property
     def labels(self) -> int:
         """What the accuracy is a share of. It is 0 for a `train.metric`, whose figures cannot be joined."""
-        return 0 if self._main else self._labels
+        return 0 if _MAIN in self._settings else self._labels
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """By setting, why a metric has no figure. Complete once `figures` has been called."""
+        return self._main.failures | self._named.failures
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"There is no figure for {setting}, as {reason}." for setting, reason in self.failures.items()]
 
     def figures(self) -> Figures:
         if not self._samples:
             return Figures(samples=0, loss=None, accuracy=None)
-        accuracy = self._right / self._labels if self._labels else None
-        return Figures(
-            samples=self._samples,
-            loss=self._loss.value(),
-            accuracy=self._main.value() if self._main else accuracy,
-            metrics=self._named.values(),
-        )
+        values = dict.fromkeys(self._settings) | self._main.values() | self._named.values()
+        accuracy = values.pop(_MAIN, self._right / self._labels if self._labels else None)
+        named = {setting.removeprefix("train.metrics."): value for setting, value in values.items()}
+        return Figures(samples=self._samples, loss=self._loss.value(), accuracy=accuracy, metrics=named)
 
 
 class Metrics:
     """The figures that a job asks for, loaded once. Each evaluation takes a fresh `tally`."""
 
     def __init__(self, train: TrainSettings, code: Code) -> None:
-        self._main = None if train.metric is None else _load(code, train.metric, "train.metric")
-        self._named = {
-            name: _load(code, reference, f"train.metrics.{name}") for name, reference in train.metrics.items()
-        }
+        named = {_MAIN: train.metric} | {f"train.metrics.{name}": each for name, each in train.metrics.items()}
+        self._metrics = {setting: _load(code, each, setting) for setting, each in named.items() if each is not None}
 
     def tally(self) -> Tally:
-        return Tally(self._main, self._named)
+        return Tally(self._metrics)
+
+    def check(self, batches: Iterable[tuple[Outcome, int]]) -> None:
+        """Refuse a metric that can never work. `batches` are outcomes with their sizes, and are read only as needed.
+
+        The kind of exception does not tell a fault from a figure that is undefined, such as an AUC of one class. But
+        a fault stays whatever the values are: on the first batches, on made-up ones, and on all batches.
+        """
+        if not self._metrics:
+            return
+        remaining = (batch for batch in batches if not batch[0].skipped)
+        first = list(itertools.islice(remaining, _CHECKED_BATCHES))
+        suspects, failures = self._metrics, {}
+        for trial in itertools.chain([first], _made_up_sets(first), [itertools.chain(first, remaining)]):
+            tally = Tally(suspects)
+            for outcome, size in trial:
+                tally.add_outcome(outcome, size)
+            tally.figures()
+            failures = tally.failures
+            suspects = {setting: found for setting, found in suspects.items() if setting in failures}
+            if not suspects:
+                return
+        setting = next(iter(suspects))
+        raise InputError(
+            f"{setting} cannot give a figure for this model's output and targets, as {failures[setting]}. "
+            f"Correct {setting}, or remove it."
+        )
+
+
+def _made_up_sets(batches: list[tuple[Outcome, int]]) -> Iterator[Iterator[tuple[Outcome, int]]]:
+    """Larger sets in the shapes and types of these batches, in which every class is both present and predicted."""
+    outcomes = [outcome for outcome, _ in batches]
+    shapes = [each.shape for outcome in outcomes for each in tensors([outcome.scores, outcome.output])]
+    classes = {2, *(shape[axis] for shape in shapes[:1] if len(shape) > 1 for axis in (1, -1) if shape[axis])}
+    size_bytes = tensor_bytes([[each.output, each.scores] for each in outcomes])
+    copies = min(_MADE_UP_SAMPLES // sum(size for _, size in batches), _MADE_UP_BYTES // max(1, size_bytes))
+    generator = torch.Generator().manual_seed(0)
+
+    def scores(are_shares: bool, like: Tensor) -> Tensor:
+        drawn = torch.randn(like.shape, generator=generator)
+        if are_shares:
+            drawn = drawn.softmax(1) if like.ndim > 1 and like.shape[1] > 1 else drawn.sigmoid()
+        return drawn.to(like.dtype) if like.is_floating_point() else like
+
+    def targets(count: int, like: Tensor) -> Tensor:
+        return torch.randint(count, like.shape, generator=generator).to(like.dtype)
+
+    def made_up(are_shares: bool, count: int) -> Iterator[tuple[Outcome, int]]:
+        for outcome, size in batches * max(1, copies):
+            output, drawn = map_leaves(partial(scores, are_shares), (outcome.output, outcome.scores))
+            labels = map_leaves(partial(targets, count), outcome.targets)
+            yield outcome._replace(output=output, scores=drawn, targets=labels), size
+
+    for are_shares, count in itertools.product((False, True), sorted(classes)):
+        yield made_up(are_shares, count)

@@ -6,9 +6,11 @@ import torch
 from torch.nn import functional
 
 from splitrt._errors import InputError
+from splitrt._hardware import device
+from splitrt._hardware.cgroups import MemoryLimit
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
-from splitrt._training import metrics as metrics_module
+from splitrt._partition.layer import Outcome
 from splitrt._training.concatenate import UnjoinableError, concatenate, detached
 from splitrt._training.metrics import Metrics
 
@@ -100,24 +102,83 @@ def test_scores_of_unequal_length_become_a_row_for_each_token(make, class_axis):
     assert tally.figures().metrics["f1"] == pytest.approx(TRUE_F1)
 
 
+def outcomes(scores=SCORES, labels=LABELS):
+    for some, targets in zip(scores.split(2), labels.split(2), strict=True):
+        yield Outcome(torch.zeros(()), some, some, targets), len(targets)
+
+
+@pytest.mark.parametrize("setting", ["metric", "metrics"])
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("def m(scores): return 0", "two arguments"),
+        ("def m(scores, labels): return (scores == labels).float().mean()", "RuntimeError"),
+        ("def m(scores, labels): return scores.logits", r"AttributeError.*net\.py, line 6"),
+        ("def m(scores, labels): raise ValueError('give me one column')", "give me one column"),
+        ("def m(scores, labels): return {}", "returned a dict"),
+    ],
+)
+def test_a_metric_that_can_never_work_is_refused(make, setting, text, cause):
+    with pytest.raises(InputError, match=cause):
+        make(text, **{setting: "net.py:m" if setting == "metric" else {"m": "net.py:m"}}).check(outcomes())
+
+
 def test_what_a_function_cannot_be_given_is_refused(make):
     metrics = make("def each(scores, labels): return labels", metrics={"each": "net.py:each"})
-    with pytest.raises(InputError, match=r"train\.metrics\.each returned 10 values"):
-        evaluate(metrics)
+    with pytest.raises(InputError, match=r"train\.metrics\.each .* returned 10 values"):
+        metrics.check(outcomes())
     with pytest.raises(InputError, match=r"return \(loss, scores, targets\)"):
-        metrics.tally().add(0, 1, None, None)
-    tally = metrics.tally()
-    for length in (3, 4):
-        tally.add(0, 2, torch.zeros(2, length, 5), torch.zeros(2))
+        metrics.check([(Outcome(torch.zeros(())), 1)])
+    uneven = [Outcome(torch.zeros(()), None, torch.zeros(2, length, 5), torch.zeros(2)) for length in (3, 4)]
     with pytest.raises(InputError, match="shapes differ between batches"):
-        tally.figures()
+        metrics.check((outcome, 2) for outcome in uneven)
 
 
-def test_scores_that_do_not_fit_give_a_warning_and_no_figure(make, monkeypatch):
-    monkeypatch.setattr(metrics_module, "_MEMORY_SHARE", 0)
-    figures, (warning,) = evaluate(make(metrics={"f1": "net.py:f1"}))
-    assert figures.metrics == {"f1": None}
-    assert "do not fit in memory" in warning
+@pytest.mark.parametrize(
+    "body",
+    [
+        "assert len(labels.unique()) == 2",
+        "1 / int(scores.argmax(1).sum())",
+        "scores[labels == 1].max()",
+        "scores.view(5, 2, 2)",  # It needs the very number of samples that the set has.
+    ],
+)
+def test_a_figure_that_is_only_undefined_for_these_samples_is_not_refused(make, body):
+    metrics = make(f"def m(scores, labels):\n    {body}\n    return 1", metric="net.py:m")
+    metrics.check(outcomes(torch.zeros(10, 2), torch.zeros(10).long()))
+
+
+def test_a_metric_that_works_is_checked_on_two_batches(make):
+    batches = outcomes()
+    make(metric="net.py:f1").check(batches)
+    assert len(list(batches)) == 3
+
+
+def test_a_metric_that_raises_has_no_figure_and_the_others_keep_theirs(make):
+    text = (
+        "def small(scores, labels):\n    assert len(labels) <= 4\n    return 1\n"
+        "class Updated:\n    reset = compute = lambda self: 1\n"
+        "    def update(self, scores, labels): 1 / int(labels.sum())\n"
+    )
+    figures, warnings = evaluate(make(text, metric="net.py:small", metrics={"u": "net.py:Updated", "f1": "net.py:f1"}))
+    assert (figures.accuracy, figures.metrics) == (None, {"u": None, "f1": pytest.approx(TRUE_F1)})
+    assert "train.metric, as it raised AssertionError" in warnings[0]
+    assert "train.metrics.u, as it raised ZeroDivisionError" in warnings[1]
+
+
+def test_scores_that_do_not_fit_in_the_control_group_give_no_figure(make, monkeypatch):
+    monkeypatch.setattr(device, "memory_limits", lambda: [MemoryLimit(free_bytes=300, processes=1)])
+    figures, warnings = evaluate(make(metric="net.py:f1", metrics={"f1": "net.py:f1"}))
+    assert (figures.accuracy, figures.metrics) == (None, {"f1": None})
+    assert ["do not fit in memory" in warning for warning in warnings] == [True, True]
+
+
+def test_a_batch_that_the_step_passed_over_does_not_count(make):
+    tally = make(metric="net.py:f1").tally()
+    tally.add_outcome(Outcome(torch.tensor(2.0), SCORES, SCORES, LABELS), 10)
+    tally.add_outcome(Outcome(torch.zeros(()), skipped=True), 10)
+    figures = tally.figures()
+    assert (figures.samples, figures.loss, figures.accuracy) == (10, 2, pytest.approx(TRUE_F1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,18 +193,19 @@ def test_the_main_metric_gets_the_whole_output_in_its_class(make):
     assert (figures.accuracy, warnings) == (pytest.approx(TRUE_F1), [])
 
 
-@pytest.mark.parametrize("reason", ["cannot be joined", "more than 1 GiB", "fails on the joined"])
-def test_the_main_metric_falls_back_to_batches_with_a_warning(make, monkeypatch, reason):
-    if "GiB" in reason:
-        monkeypatch.setattr(metrics_module, "_MOST_OUTPUT_BYTES", 100)
-    most = 4 if "fails" in reason else 10
-    metrics = make(
-        f"def main(output, labels):\n    assert len(labels) <= {most}\n    return f1(output.logits, labels)",
-        metric="net.py:main",
-    )
-    figures, (warning,) = evaluate(metrics, lambda s: Output(s, s @ s.T if "cannot" in reason else None))
-    assert figures.accuracy == pytest.approx((4 * 0 + 4 * 2 / 3 + 2 * 2 / 3) / 10)
-    assert reason in warning
+@pytest.mark.parametrize(("read", "figure"), [("logits", pytest.approx(TRUE_F1)), ("extra", None)])
+def test_a_part_of_the_output_that_cannot_be_joined_matters_only_if_it_is_read(make, read, figure):
+    metrics = make(f"def main(output, labels): return f1(output.{read}, labels)", metric="net.py:main")
+    assert evaluate(metrics, lambda scores: Output(scores, scores @ scores.T))[0].accuracy == figure
+
+
+@pytest.mark.parametrize(("name", "figure"), [("f1", pytest.approx(TRUE_F1)), ("whole_rows", None)])
+def test_the_main_metric_gets_a_row_for_each_token_only_if_that_changes_nothing(make, name, figure):
+    text = "def whole_rows(scores, labels): return (scores.argmax(-1) == labels).all(-1)"
+    tally = make(text, metric=f"net.py:{name}").tally()
+    for scores, labels in zip(SCORES.split([6, 4]), LABELS.split([6, 4]), strict=True):
+        tally.add(0, 2, scores.view(2, -1, 2), labels.view(2, -1))
+    assert tally.figures().accuracy == figure
 
 
 @pytest.mark.parametrize("sizes", [[4, 4, 1], [3, 3, 3]])
@@ -162,7 +224,7 @@ def test_joined_outputs_equal_the_output_for_all_samples(sizes):
     x = torch.arange(18.0).view(9, 2)
     torch.testing.assert_close(concatenate([detached(model(part)) for part in x.split(sizes)], sizes), model(x))
     with pytest.raises(UnjoinableError):
-        concatenate([{"count": 1}, {"count": 2}], [1, 1])
+        bool(concatenate([{"count": 1}, {"count": 2}], [1, 1])["count"])
 
 
 def test_a_transformers_output_keeps_its_class():
