@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import unquote_to_bytes
 
 from splitrt import _limits as limits
 from splitrt._errors import InputError
@@ -173,11 +174,26 @@ def _syntax_hint(line: str) -> str:
     return ""
 
 
-def write_file(path: Path, data: bytes) -> None:
+def readable(text: str) -> str:
+    """Text that JSON can hold. A file's name, and so an error about it, may have bytes that are not UTF-8."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def stored_path(path: Path) -> str:
+    """An absolute path as text that JSON can hold, and from which `path_from` gets every byte back."""
+    return str(path) if readable(str(path)) == str(path) else path.as_uri()
+
+
+def path_from(stored: str) -> Path:
+    is_uri = stored.startswith("file://")
+    return Path(os.fsdecode(unquote_to_bytes(stored.removeprefix("file://"))) if is_uri else stored)
+
+
+def write_file(path: Path, data: bytes, *, private: bool = False) -> None:
     """Write something that the user asked for, with any folders above it."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomic(path, data)
+        write_atomic(path, data, private=private)
     except OSError as error:
         fix = "Check the path, its permissions and the room on the disk."
         raise InputError(f"Cannot write {path}: {error.strerror}. {fix}") from None

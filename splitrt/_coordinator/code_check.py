@@ -18,7 +18,7 @@ class CodeCheck:
     """Files that differ earn a warning. If the model then computes something else, it is refused."""
 
     def __init__(self, job: Job, code: Code, run: RunWriter) -> None:
-        self._run = run
+        self._run, self._allows_other_code = run, job.fleet.allow_other_code
         self.digests = code_digests(job, code)
         self.behaviour: Behaviour | None = None
 
@@ -38,8 +38,18 @@ class CodeCheck:
             return []
         return [f"{some(edited)} was edited after round {len(self._run.rounds)}, so later rounds ran other code."]
 
+    def objection(self, digests: dict[str, str]) -> str | None:
+        """Why a device with these files cannot take part."""
+        files = differences(self.digests, digests)
+        if not files or self._allows_other_code:
+            return None
+        return (
+            f"it has another version of {some(files)} than the coordinator. Copy the job's code to it, or set "
+            "fleet.allow_other_code = true if it is meant to differ."
+        )
+
     def doubts_about(self, device: str, digests: dict[str, str]) -> list[str]:
         files = differences(self.digests, digests)
-        if not files:
+        if not (files and self._allows_other_code):
             return []
-        return [f"{device} has another version of {some(files)} than the coordinator. Copy the job's code to it."]
+        return [f"{device} has another version of {some(files)} than the coordinator."]

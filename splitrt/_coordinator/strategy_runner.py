@@ -152,7 +152,7 @@ class StrategyRunner:
             raise self._wrong("select", f"{some(unknown)}. Choose among the clients it is given: {some(clients)}")
         if len(set(chosen)) < len(chosen):
             raise self._wrong("select", "a client twice. A client trains once in a round, so name it once")
-        if len(chosen) < (least := self._train.min_clients):
+        if len(chosen) < (least := self._train.min_clients or 1):
             raise self._wrong("select", f"{len(chosen)} clients. Return at least train.min_clients = {least}")
 
     def _checked_weights(self, answer: object, number: int) -> State:

@@ -41,7 +41,7 @@ def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[
             if is_object(reference):
                 objects[reference] = object_digest(reference) or ""
             elif not source.endswith(".py"):
-                waiting += _module_files(source, [code.folder])
+                waiting += module_files(source, [code.folder])
             elif code.may_read(file := (code.folder / source).resolve()):
                 waiting.append(file)
                 folders.append(file.parent)
@@ -51,7 +51,7 @@ def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[
         if file not in digests and code.may_read(file) and os.access(file, os.R_OK) and file.is_file():
             content = file.read_bytes()
             digests[file] = hashlib.sha256(_essence(content)).hexdigest()[:_DIGEST_CHARACTERS]
-            waiting += _imported(content, file, folders)
+            waiting += imported_files(content, file, folders)
     return objects | {Path(os.path.relpath(file, code.folder)).as_posix(): digests[file] for file in sorted(digests)}
 
 
@@ -76,7 +76,7 @@ def _essence(content: bytes) -> bytes:
     return "\n".join(line for line in lines if line is not None).rstrip().encode()
 
 
-def _imported(content: bytes, file: Path, folders: list[Path]) -> Iterator[Path]:
+def imported_files(content: bytes, file: Path, folders: list[Path]) -> Iterator[Path]:
     """The files that the imports anywhere in this one may mean."""
     try:
         tree = ast.parse(content)
@@ -85,20 +85,20 @@ def _imported(content: bytes, file: Path, folders: list[Path]) -> Iterator[Path]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             for alias in node.names:
-                yield from _module_files(alias.name, folders)
+                yield from module_files(alias.name, folders)
         elif isinstance(node, ast.ImportFrom):
             roots = list(file.parents)[node.level - 1 : node.level] if node.level else folders
             for alias in node.names:
-                yield from _module_files(".".join(filter(None, (node.module, alias.name))), roots)
+                yield from module_files(".".join(filter(None, (node.module, alias.name))), roots)
         elif isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in _IMPORT_FUNCTIONS:
             name = node.args[0] if node.args else None
             if isinstance(name, ast.Constant) and isinstance(name.value, str) and not name.value.startswith("."):
-                yield from _module_files(name.value, folders)
+                yield from module_files(name.value, folders)
             else:
                 yield from loaded_files(folders)
 
 
-def _module_files(name: str, folders: list[Path]) -> Iterator[Path]:
+def module_files(name: str, folders: list[Path]) -> Iterator[Path]:
     """Where a module and the packages above it would be."""
     parts = name.split(".")
     for folder in folders:

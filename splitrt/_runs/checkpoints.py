@@ -127,6 +127,17 @@ class Checkpoints:
             file.unlink(missing_ok=True)
 
 
+def saved_classes(model_file: Path) -> list[str] | None:
+    """The class names that a run's model was trained with. None for any other file."""
+    try:
+        with safetensors.safe_open(model_file, "pt") as file:
+            classes: list[str] | None = json.loads(file.metadata()["splitrt"]).get("classes")
+    except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
+        return None
+    beside = RunFolder(model_file.resolve().parent)  # Earlier releases named the classes only there.
+    return beside.info().classes if classes is None and beside.info_file.exists() else classes
+
+
 def _stamp(model_file: Path) -> _Stamp:
     if not model_file.exists():
         return _Stamp(0, False)

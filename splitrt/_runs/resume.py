@@ -11,6 +11,7 @@ from splitrt._job.settings import DataSettings, Job, ModelSettings, PrivacySetti
 #: Within the tables that a resumed run must otherwise keep.
 _MAY_CHANGE = {
     "data": {"test", "validate", "path"},
+    "privacy": {"may_cross"},
     "train": {"rounds", "min_clients", "round_deadline_s", "pace", "metrics", "callbacks", "stop_at", "patience"},
 }
 _TAMES_DIVERGENCE = {"train.schedule", "train.clip_grad_norm", "train.clip_grad_value"}
