@@ -33,6 +33,8 @@ def message_flaw(message: m.Message, role: str, roster: Roster, train: TrainSett
     match message:
         case m.Described(dataset=m.DataSummary() as dataset):
             return _dataset_flaw(dataset, train) if _are_times([dataset.load_ms]) else "it loads in an impossible time"
+        case m.Recounted():
+            return _count_flaw(message, train) if message.batches else None
         case m.Measured():
             return _profile_flaw(message, layers)
         case m.Probed(link=None, peer=peer) if peer == COORDINATOR:
@@ -77,16 +79,22 @@ def _profile_flaw(measured: m.Measured, layers: int) -> str | None:
     return None if _are_times(times) else "its profile holds impossible times"
 
 
-def _dataset_flaw(dataset: m.DataSummary, train: TrainSettings) -> str | None:
+def _count_flaw(dataset: m.DataSummary | m.Recounted, train: TrainSettings) -> str | None:
     if not _adds_up(dataset, train):
         return "its batches do not add up to its samples"
     if max(sum(count for count, _ in dataset.batches), dataset.held_out_batches) > limits.BATCHES:
         return f"it has more than {limits.BATCHES:,} batches in a round. Set train.batches_per_round"
+    return None
+
+
+def _dataset_flaw(dataset: m.DataSummary, train: TrainSettings) -> str | None:
+    if flaw := _count_flaw(dataset, train):
+        return flaw
     are_batches = all(_is_batch(example, train.batch_size) for example in (dataset.example, *dataset.small))
     return None if are_batches and 0 < dataset.fill <= 1 else "its samples have an impossible shape"
 
 
-def _adds_up(dataset: m.DataSummary, train: TrainSettings) -> bool:
+def _adds_up(dataset: m.DataSummary | m.Recounted, train: TrainSettings) -> bool:
     if not dataset.samples or not all(count and 0 < size <= train.batch_size for count, size in dataset.batches):
         return False
     per_epoch = (math.floor if train.drop_last else math.ceil)(dataset.samples / train.batch_size)

@@ -41,6 +41,8 @@ class RoundMachine:
         #: The placements of the clients that count.
         self.averaged: dict[str, m.Placement] = {}
         self.uploads: list[Upload] = []
+        #: The optimizer steps of the clients that count, and of each helper whose clients shared a part-2.
+        self.steps: dict[str, int] = {}
         self._news: list[str] = []
 
     @property
@@ -59,6 +61,10 @@ class RoundMachine:
     def averaged_losses(self) -> dict[str, list[tuple[float, int]]]:
         losses = self.losses()
         return {client: losses[client] for client in sorted(self.averaged)}
+
+    def trained_samples(self) -> dict[str, int]:
+        """By averaged client, the samples in all the batches that it trained on."""
+        return {client: sum(size for _, size in losses) for client, losses in self.averaged_losses().items()}
 
     def samples(self) -> int:
         return sum(placement.samples for placement in self.averaged.values())
@@ -112,6 +118,9 @@ class RoundMachine:
     def _absorb(self, wave: Wave) -> None:
         self.uploads += wave.uploads
         self.averaged |= {placement.client: placement for upload in wave.uploads for placement in upload.placements}
+        for upload in wave.uploads:
+            if upload.steps and upload.placements:
+                self.steps[upload.device] = max(upload.steps, self.steps.get(upload.device, 0))
         wave.uploads = []
         self._pending = [client for client in self._pending if client not in self.averaged]
         self._barred |= wave.barred

@@ -7,13 +7,14 @@ An unsplit client's own update is all there is of it.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from splitrt._runs.records import MISSED_DEADLINE
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
 from splitrt._types.dispatch import Dispatch
+from splitrt._types.rates import Rates
 
 
 class Upload(NamedTuple):
@@ -24,6 +25,14 @@ class Upload(NamedTuple):
     blobs: Sequence[Blob]
     #: The clients that a helper was asked for, in order, with those that it rejected.
     collected: Sequence[str] = ()
+    steps: int = 0
+
+
+class RoundRates(Protocol):
+    """A schedule's rates in the round under way."""
+
+    def for_client(self, placement: m.Placement) -> Rates: ...
+    def for_helper(self, placements: Sequence[m.Placement]) -> dict[str, Rates]: ...
 
 
 class RoundTerms(NamedTuple):
@@ -40,6 +49,8 @@ class RoundTerms(NamedTuple):
     pre_average: bool = True
     #: The clients evaluate the weights on their held-out data, and train nothing.
     validates: bool = False
+    #: None without a schedule.
+    schedule: RoundRates | None = None
 
 
 class _Phase(Enum):
@@ -98,19 +109,19 @@ class Wave:
 
     def start(self, now_ms: float) -> Iterator[Send]:
         terms = self._terms
+        schedule = None if terms.validates else terms.schedule
         self._deadline_ms = terms.deadline_ms and now_ms + terms.deadline_ms
         for client, placement in self.placements.items():  # First, as their weights are few and their links slow.
-            yield Send(
-                client, m.Train(self.number, terms.round, placement, terms.lockstep, terms.classes, terms.validates)
-            )
+            train = m.Train(self.number, terms.round, placement, terms.lockstep, terms.classes, terms.validates)
+            train.rates = schedule.for_client(placement) if schedule else []
+            yield Send(client, train)
         for helper, dispatch in self._dispatch.items():
             placements = [self.placements[client] for client in self._clients_of(helper)]
-            yield Send(
-                helper,
-                m.Serve(
-                    self.number, terms.round, placements, dispatch, terms.precise, terms.pre_average, terms.validates
-                ),
+            serve = m.Serve(
+                self.number, terms.round, placements, dispatch, terms.precise, terms.pre_average, terms.validates
             )
+            serve.rates = schedule.for_helper(placements) if schedule else {}
+            yield Send(helper, serve)
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob], now_ms: float) -> Iterator[Send]:
         if getattr(message, "wave", None) != self.number:
@@ -156,13 +167,14 @@ class Wave:
                 self._phases[client] = between
             case m.BatchDone(batch=batch) if phase is _Phase.TRAINING and batch == self.batches_done[client]:
                 self.batches_done[client] += 1
-                self.losses[client].append((message.loss, message.samples))
+                if message.samples:
+                    self.losses[client].append((message.loss, message.samples))
                 self._phases[client] = between if batch + 1 < placement.batches else _Phase.UPLOADING
             case m.Validated() if phase is _Phase.UPLOADING and self._terms.validates:
                 self.validated[client] = message
                 self._deliver(Upload(client, [placement], ()))
             case m.TrainedWeights() if phase is _Phase.UPLOADING:
-                upload = Upload(client, [placement], blobs)
+                upload = Upload(client, [placement], blobs, steps=min(message.steps, placement.batches))
                 if problem := self._terms.check(upload):
                     yield from self._end(client, self.left_out, problem)
                 else:
@@ -188,7 +200,8 @@ class Wave:
                 self._installing.discard(helper)
             case m.TrainedWeights(rejected=rejected) if helper in self._collecting:
                 sound = [self.placements[client] for client in clients if client not in rejected]
-                upload = Upload(helper, sound, blobs, clients)
+                most_steps = max(each.batches for each in self.placements.values())
+                upload = Upload(helper, sound, blobs, clients, min(message.steps, most_steps))
                 if problem := self._terms.check(upload):
                     yield from self._blame(helper, clients, m.Failed("error", problem))
                     return

@@ -15,6 +15,7 @@ def functions(table: Struct) -> dict[str, str]:
         named = {f"data.{key}": getattr(table, key) for key in ("load", "test", "validate", "collate")}
     elif isinstance(table, TrainSettings):
         named = {"train.step": table.step, "train.loss": table.loss, "train.metric": table.metric}
+        named["train.schedule"] = table.schedule if isinstance(table.schedule, str) else None
         named |= {f"train.metrics.{name}": reference for name, reference in table.metrics.items()}
     return {setting: reference for setting, reference in named.items() if reference is not None}
 

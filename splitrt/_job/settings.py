@@ -80,8 +80,10 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     metrics: dict[str, str] = {}
     #: A `torch.optim` class, its arguments, and optionally `groups`.
     optimizer: dict[str, Any] = field(default_factory=lambda: {"name": "SGD", "lr": 0.05, "momentum": 0.9})
-    #: A `torch.optim.lr_scheduler` class and its arguments, stepped once a round.
-    schedule: dict[str, Any] | None = None
+    #: A `torch.optim.lr_scheduler` class and its arguments, or a function of the optimizer that returns a scheduler.
+    schedule: Named | None = None
+    #: By default, as that kind of scheduler is meant to be stepped.
+    schedule_every: Literal["step", "round"] | None = None
     #: Batches per optimizer step.
     accumulate: Count = 1
     #: The largest norm of the whole model's gradient, and the largest size of any one of its values.
@@ -156,6 +158,8 @@ class FleetSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     admit_unlisted: bool = False
     #: A device, or a resumed run, may have other files than the job's.
     allow_other_code: bool = False
+    #: A device gives up when the job's code has neither computed nor read for so long.
+    stuck_after_s: Positive = 300.0
 
 
 class DeviceSettings(Struct, frozen=True, kw_only=True):
@@ -186,6 +190,8 @@ class Job(Struct, frozen=True, kw_only=True):
     clients: list[ClientSettings]
     helpers: list[HelperSettings]
     privacy: PrivacySettings = PrivacySettings()
+    #: Where the job names no optimizer, the arguments that it gives for one. A LightningModule then has the choice.
+    unnamed_optimizer: dict[str, Any] | None = None
 
     @property
     def folder(self) -> Path:

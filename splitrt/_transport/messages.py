@@ -19,6 +19,7 @@ from splitrt._types.keeping import Keeping
 from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt._types.outline import Behaviour, Outline
 from splitrt._types.profiles import CodecCost, Concurrency, Cuts, DeviceTimes, Link
+from splitrt._types.rates import Rates
 from splitrt._types.round_plan import Choice
 from splitrt._types.spans import Span
 
@@ -157,6 +158,23 @@ class Reachability(_Message):
     reachable: bool
 
 
+# Before a round.
+
+
+class Recount(_Message):
+    """A client is to take the length of its data as it is now, and keep to it until it is asked again."""
+
+    classes: list[str] | None
+
+
+class Recounted(_Message):
+    """As in `DataSummary`. A client that has too few samples for now has no batches."""
+
+    samples: Count
+    batches: list[tuple[Count, Count]]
+    held_out_batches: Count
+
+
 # A wave.
 
 
@@ -197,6 +215,7 @@ class Train(_Message):
     classes: list[str] | None
     #: Evaluate the weights on the held-out data, and train nothing.
     validates: bool = False
+    rates: Rates = []
 
 
 class Serve(_Message):
@@ -212,6 +231,8 @@ class Serve(_Message):
     #: client in `Collect.clients`.
     pre_average: bool = True
     validates: bool = False
+    #: For each client's copy of part-2; or for a shared one, under the name "".
+    rates: dict[str, Rates] = {}
 
 
 class Installed(_Message):
@@ -225,6 +246,8 @@ class Go(_Message):
 
 
 class Activations(_Message):
+    """It has no tensors if the step passed the batch over before it called the model."""
+
     wave: int
     batch: int
     piece: Piece = WHOLE
@@ -237,6 +260,8 @@ class Gradients(_Message):
     squared_norm: float | None = None
     #: That of the activations whose gradients these are.
     piece: Piece = WHOLE
+    #: From a client: the step passed the batch over, so there are no gradients.
+    skipped: bool = False
 
 
 class GradientNorm(_Message):
@@ -251,6 +276,7 @@ class BatchDone(_Message):
     wave: int
     batch: int
     loss: float
+    #: 0 if the step passed the batch over.
     samples: Count
 
 
@@ -271,6 +297,8 @@ class TrainedWeights(_Message):
 
     wave: int
     rejected: dict[str, str] = {}
+    #: The optimizer steps that a client took, or a helper's shared part-2.
+    steps: Count = 0
 
 
 class Validated(_Message):
@@ -332,6 +360,8 @@ Message = (
     | Pong
     | Probed
     | Reachability
+    | Recount
+    | Recounted
     | Hold
     | Train
     | Serve
