@@ -25,6 +25,11 @@ def save(file, image=None, **options):
         ("a.PNG", Image.new("RGBA", (9, 9), (0, 0, 255, 255)), (0, 0, 1)),
         ("a.png", Image.new("RGBA", (9, 9), (0, 0, 255, 0)), (1, 1, 1)),
         ("deeper/a.gif", Image.new("RGB", (9, 9), (0, 255, 0)), (0, 1, 0)),
+        ("a.tif", Image.fromarray(np.full((4, 4), 0.2, np.float32)), (0.2, 0.2, 0.2)),
+        ("a.tif", Image.fromarray(np.full((4, 4), 13107, ">u2")), (0.2, 0.2, 0.2)),
+        ("a.pgm", Image.fromarray(np.full((4, 4), 13107, np.int32)), (0.2, 0.2, 0.2)),
+        ("a.jp2", Image.new("RGB", (32, 32), (255, 0, 0)), (1, 0, 0)),
+        ("a.tga", Image.new("RGB", (9, 9), (0, 0, 255)), (0, 0, 1)),
         ("a.bmp", Image.new("1", (9, 9), 1), (1, 1, 1)),
     ],
 )
@@ -33,6 +38,47 @@ def test_any_kind_of_image_becomes_what_a_viewer_shows(tmp_path, name, image, co
     (pixels, _), (grey, _) = image_folder(tmp_path, size=(6, 4))[0], image_folder(tmp_path, channels=1)[0]
     torch.testing.assert_close(pixels, torch.tensor(colour).float().view(3, 1, 1).expand(3, 6, 4), atol=0.01, rtol=0)
     assert grey.shape == (1, 224, 224)
+
+
+def test_deep_images_keep_all_their_bits(tmp_path):
+    faint, floats = np.array([[1, 2], [3, 200]], np.uint16), np.array([[-3.5, 0.001], [1, 900]], np.float32)
+    save(tmp_path / "cat" / "a.png", Image.fromarray(faint))
+    save(tmp_path / "cat" / "b.tiff", Image.fromarray(floats))
+    dataset = image_folder(tmp_path, size=2, channels=1)
+    np.testing.assert_allclose(dataset[0][0][0], faint / 65535, rtol=1e-6)
+    np.testing.assert_allclose(dataset[1][0][0], floats, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("value", "words"), [(np.int32(70_000), "32-bit integers"), (np.float32("nan"), "NaN")])
+def test_values_that_are_no_picture_are_refused_at_the_start(tmp_path, value, words):
+    save(tmp_path / "cat" / "odd.tif", Image.fromarray(np.full((4, 4), value)))
+    with pytest.raises(InputError, match=rf"odd\.tif has .*{words}"):
+        image_folder(tmp_path)
+
+
+def test_no_image_is_passed_over_for_its_name(tmp_path):
+    save(tmp_path / "cat" / "download", format="PNG")
+    (tmp_path / "cat" / "LICENSE").write_text("no image")
+    assert len(image_folder(tmp_path)) == 1
+    (tmp_path / "cat" / "scan.dcm").write_bytes(bytes(128) + b"DICM")
+    with pytest.raises(InputError, match=r"scan\.dcm cannot be read"):
+        image_folder(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("names", "split"),
+    [
+        (["loose.png", "cat/a.png"], "train"),
+        (["train/loose.png", "train/cat/a.png"], "train"),
+        (["train/loose.png", "train/cat/a.png", "test/cat/a.png", "notes/a.png"], "train"),
+        (["test/loose.png", "test/cat/a.png", "val/cat/a.png", "train/cat/a.png"], "test"),
+    ],
+)
+def test_an_image_beside_the_class_folders_is_named(tmp_path, names, split):
+    for name in names:
+        save(tmp_path / name)
+    with pytest.raises(InputError, match=r"loose\.png is in no class folder"):
+        image_folder(tmp_path, split=split)
 
 
 def test_exif_rotation_is_applied(tmp_path):

@@ -215,3 +215,13 @@ def test_a_failed_download_says_where_to_put_the_files(tmp_path, monkeypatch):
     fake_torchvision(monkeypatch, offline)
     with pytest.raises(InputError, match=r"no route.*Copy its files to"):
         data.mnist(tmp_path, download=True)
+
+
+def test_labels_in_bytes_are_utf_8_or_refused(tmp_path):
+    file, words = tmp_path / "words.npz", ["caf\u00e9", "caf\u00e8"]
+    np.savez(file, x=np.zeros((2, 3)), y=np.char.encode(words, "utf-8"))
+    assert data.npz(file).classes == sorted(words)
+    for arrays in ({"y": np.char.encode(words, "latin-1")}, {"y": [0, 1], "classes": np.char.encode(words, "latin-1")}):
+        np.savez(file, x=np.zeros((2, 3)), **arrays)
+        with pytest.raises(InputError, match=r"words\.npz has the label b'caf.*not UTF-8"):
+            data.npz(file)

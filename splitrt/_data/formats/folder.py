@@ -1,12 +1,15 @@
 """Image files in one folder per class."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from msgspec.structs import replace
 from torch.utils.data import Dataset
 
 from splitrt._data.arrays import ReaderOptions
@@ -17,11 +20,13 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 DEFAULT_SIZE = (224, 224)
-# Pillow may lack a decoder for the last three. They are listed so that such a file is named, not passed over.
-_SUFFIXES = {
-    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".pbm"),
-    *(".avif", ".heic", ".heif"),
+#: Pillow may lack a decoder for these. They are listed so that such a file is named, and not passed over.
+_OTHER_SUFFIXES = {
+    *(".avif", ".heic", ".heif", ".jxl", ".jxr", ".exr", ".hdr", ".dcm", ".dicom", ".svg"),
+    *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".orf", ".raf", ".rw2"),
 }
+#: Formats that Pillow knows, and that hold data, films or documents.
+_NO_IMAGES = {"BUFR", "GRIB", "HDF5", "IPTC", "MPEG", "EPS", "PDF"}
 _SPLIT_FOLDERS = {"train": ("train", "training"), "test": ("test", "testing", "val", "valid", "validation")}
 _SYSTEM_FOLDERS = {"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found"}
 
@@ -33,17 +38,22 @@ class ImageFolder(Dataset[tuple[torch.Tensor, int]]):
         for entry in _entries(folder):
             if entry.is_dir():
                 by_class.setdefault(plain_name(entry.name), []).extend(_images(entry))
-        if not any(by_class.values()) and any(_images(folder)):
-            raise InputError(f"The images in {folder} have no classes. Put each in a folder named after its class.")
+            elif _is_image(entry):
+                raise InputError(
+                    f"{entry} is in no class folder, and such images have no classes. "
+                    "Put each in a folder named after its class, or remove it."
+                )
         self.classes = sorted(by_class)
         found = [(file, label) for label, name in enumerate(self.classes) for file in by_class[name]]
         kept = [found[row] for row in options.keep(len(found))]
         self.files = [file for file, _ in kept]
         self.targets = [label for _, label in kept]
-        self._options = options
+        self._options = replace(options, channels=options.channels or 3)
         for file in self.files:
-            with _open(file):  # Reading only the header is cheap, and finds most bad files before training starts.
-                pass
+            # Reading only the header is cheap, and finds most bad files before training starts.
+            with _open(file) as image:
+                if image.mode in ("I", "F"):
+                    _deep_grey(image, file)
 
     def __len__(self) -> int:
         return len(self.files)
@@ -60,21 +70,26 @@ def _split_folder(root: Path, split: str) -> Path:
         raise InputError(f"{root} is not a folder. Name the folder that holds one folder of images per class.")
     folders = {entry.name.lower(): entry for entry in _entries(root) if entry.is_dir()}
     named = folders.keys() & {name for names in _SPLIT_FOLDERS.values() for name in names}
-    # A class can be called "train" too. Unless only splits are beside it, a split must hold no images of its own.
-    only_splits = len(named) == len(folders)
-    splits = {name for name in named if (only_splits and len(named) > 1) or _holds_classes(folders[name], only_splits)}
+    # A class can be called "train" too, and then it holds images of its own.
+    only_splits, several = len(named) == len(folders), len(named) > 1
+    splits = {
+        name
+        for name in named
+        if (only_splits and several)
+        or ((only_splits or _holds_folders(folders[name])) and not any(map(_is_image, _entries(folders[name]))))
+        or ((only_splits or several) and _holds_folders(folders[name]))
+    }
     found = [folders[name] for name in _SPLIT_FOLDERS[split] if name in splits]
     if found:
         # A competition's test images have no labels, but its validation images do.
-        return next((folder for folder in found if _holds_classes(folder, alone=False)), found[0])
+        return next(filter(_holds_folders, found), found[0])
     if split == "train" and not splits:
         return root
     raise InputError(f"{root} has no {split} images. Put them in {root / split}, in one folder per class.")
 
 
-def _holds_classes(folder: Path, alone: bool) -> bool:
-    entries = _entries(folder)
-    return (alone or any(entry.is_dir() for entry in entries)) and not any(map(_is_image, entries))
+def _holds_folders(folder: Path) -> bool:
+    return any(entry.is_dir() for entry in _entries(folder))
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -86,7 +101,17 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _is_image(entry: Path) -> bool:
-    return entry.suffix.lower() in _SUFFIXES and not entry.is_dir()
+    if entry.suffix or not entry.is_file():
+        return entry.suffix.lower() in _suffixes() and not entry.is_dir()
+    with contextlib.suppress(InputError), _open(entry) as image:  # Downloads often lack an extension.
+        return image.format not in _NO_IMAGES
+    return False
+
+
+@functools.cache
+def _suffixes() -> set[str]:
+    known = _pillow().registered_extensions()
+    return _OTHER_SUFFIXES | {suffix for suffix, kind in known.items() if kind not in _NO_IMAGES}
 
 
 def _images(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
@@ -98,17 +123,36 @@ def _images(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
             yield from _images(entry, (*above, here))
 
 
-@contextlib.contextmanager
-def _open(file: Path) -> Iterator["Image"]:
+def _pillow() -> ModuleType:
     try:
         import PIL.Image
     except ImportError:
         raise InputError("Reading image files needs Pillow. Install it with: pip install pillow") from None
+    return PIL.Image
+
+
+@contextlib.contextmanager
+def _open(file: Path) -> Iterator["Image"]:
+    pillow = _pillow()
     try:
-        with PIL.Image.open(file) as image:
+        with pillow.open(file) as image:
             yield image
-    except (OSError, ValueError, SyntaxError, EOFError, PIL.Image.DecompressionBombError) as error:
+    except (OSError, ValueError, SyntaxError, EOFError, pillow.DecompressionBombError) as error:
         raise InputError(f"{file} cannot be read as an image ({error}). Replace it or remove it.") from None
+
+
+def _deep_grey(image: "Image", file: Path) -> np.ndarray:
+    """The values of an image with more than 8 bits, which convert() would clip: floats as they are, 16 bits up to 1."""
+    values = np.asarray(image, np.float32)
+    # Pillow gives some 16-bit files 32 bits, but only those of formats that have no more.
+    if image.mode == "I" and image.format not in ("PNG", "PPM"):
+        raise InputError(
+            f"{file} has signed or 32-bit integers, and nothing says which of them is white. "
+            "Save it with floats, or with 8 or 16 unsigned bits."
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"{file} has pixels that are NaN or infinite. Replace them, or remove the file.")
+    return values if image.mode == "F" else values / np.float32(65535)
 
 
 def _read(file: Path, height: int, width: int, mode: str) -> np.ndarray:
@@ -119,9 +163,9 @@ def _read(file: Path, height: int, width: int, mode: str) -> np.ndarray:
     with _open(file) as image:
         # A JPEG can be decoded at a fraction of its size. Twice the target keeps the quality of the scaling.
         image.draft(None, (2 * max(height, width),) * 2)
-        image = PIL.ImageOps.exif_transpose(image)
-        if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip.
-            image = PIL.Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
-        if image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info:
+        PIL.ImageOps.exif_transpose(image, in_place=True)
+        if image.mode.startswith(("I", "F")):
+            image, mode = PIL.Image.fromarray(_deep_grey(image, file)), "F"
+        elif image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info:
             image = PIL.Image.alpha_composite(PIL.Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
         return np.array(PIL.ImageOps.fit(image.convert(mode), (width, height), PIL.Image.Resampling.BILINEAR))

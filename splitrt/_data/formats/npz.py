@@ -25,7 +25,7 @@ def read(path: Path, split: str, options: ReaderOptions) -> ArrayDataset:
     if targets.dtype.kind != "f" and targets.shape[1:] == (1,):
         targets = targets[:, 0]
     if targets.dtype.kind in "US":
-        names, numbers = np.unique(_words(targets.ravel()), return_inverse=True)
+        names, numbers = np.unique(_words(targets, file), return_inverse=True)
         classes, targets = names.tolist(), numbers.reshape(targets.shape)
     targets = _for_torch(targets, file)
 
@@ -51,7 +51,8 @@ def _read_arrays(file: Path, split: str, plain: bool) -> tuple[np.ndarray, np.nd
                     [keys[key] for key in map(pattern.format, names) if key in keys] for names in (_INPUTS, _TARGETS)
                 )
                 if x and y:
-                    return archive[x[0]], archive[y[0]], _words(archive[keys["classes"]]) if "classes" in keys else None
+                    classes = _words(archive[keys["classes"]], file) if "classes" in keys else None
+                    return archive[x[0]], archive[y[0]], classes
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{file} cannot be read ({error}). Save it again, with arrays of numbers.") from None
     wanted = f"x_{split} and y_{split}" + (", or x and y" if plain else "")
@@ -60,9 +61,14 @@ def _read_arrays(file: Path, split: str, plain: bool) -> tuple[np.ndarray, np.nd
     )
 
 
-def _words(array: np.ndarray) -> list[str]:
-    words = (word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in array.tolist())
-    return [plain_name(word) for word in words]
+def _words(array: np.ndarray, file: Path) -> list[str]:
+    try:
+        return [plain_name(word.decode() if isinstance(word, bytes) else str(word)) for word in array.ravel().tolist()]
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{file} has the label {error.object!r}, which is not UTF-8. Save the labels as text, as in "
+            'numpy.char.decode(labels, "latin-1") with their own encoding.'
+        ) from None
 
 
 def _for_torch(array: np.ndarray, file: Path) -> np.ndarray:
