@@ -7,6 +7,7 @@ from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.own_classes import OwnClasses
+from splitrt._coordinator.warm_start import WarmStart
 from splitrt._coordinator.wire_savings import mark_wire_savings
 from splitrt._data.classes import agree
 from splitrt._device.codec_profile import encoded_size
@@ -64,7 +65,12 @@ class Partitioning:
         #: For each shape of batch that was tried, why the model cannot take it.
         self._failures: dict[Shapes, InputError | None] = {}
         self.classes = job.data.classes or earlier_classes
+        self._warm_start = WarmStart(job, whole.module)
+        if job.data.classes and earlier_classes is None:  # A resumed run keeps what it began with.
+            self._warm_start.check(job.data.classes)
         self.is_cut = False
+        #: What the user should know of the cuts on offer.
+        self.notes: list[str] = []
         #: Doubts about what is being trained, as sentences. The training loop passes each on once.
         self.warnings = list(doubts_about_modes(whole.module, whole.left_in_eval))
 
@@ -79,7 +85,7 @@ class Partitioning:
         datasets = self._without_strays(datasets)
         lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
         if lists and self.classes is None:
-            self.classes = agree([*lists, *filter(None, [self._evaluation.classes])])
+            self.classes = self._warm_start.numbered(agree([*lists, *filter(None, [self._evaluation.classes])]))
         typical = _typical_client(datasets)
         alike = [
             each for each in datasets.values() if not mismatch(each.example.batch, datasets[typical].example.batch)
@@ -97,6 +103,8 @@ class Partitioning:
 
     def objection(self, name: str, described: Described) -> str | None:
         """Why this device cannot take part in the run. What is merely doubtful about it joins the warnings."""
+        if other_code := self._code_check.objection(described.code):
+            return other_code
         self.warnings += self._code_check.doubts_about(name, described.code) + described.warnings
         if (dataset := described.dataset) is None:
             return None
@@ -114,9 +122,11 @@ class Partitioning:
 
     def batch_shares(self, dataset: DataSummary) -> list[tuple[int, float]]:
         """A client's batches as (how many, size), with the size as a share of the outline's example."""
-        own_bytes, sized_bytes = dataset.example.size_bytes, self.outline.example.size_bytes
-        per_sample = dataset.fill * (own_bytes / sized_bytes if own_bytes and sized_bytes else 1.0)
-        return [(count, per_sample * size / self._job.train.batch_size) for count, size in dataset.batches]
+        own, sized = dataset.example, self.outline.example
+        ratio = (
+            own.size_bytes / sized.size_bytes if own.size_bytes and sized.size_bytes else own.samples / sized.samples
+        )
+        return [(count, dataset.fill * ratio * size / own.samples) for count, size in dataset.batches]
 
     def _without_strays(self, datasets: Mapping[str, DataSummary]) -> dict[str, DataSummary]:
         """A client that fell back on the built-in sample is to be dismissed, and has no say in classes or cuts."""
@@ -151,7 +161,8 @@ class Partitioning:
             self._objective,
             whole.samples[0].batch,
             whole.findings.without_gradient,
-            shapes_vary=len(datasets) > 1 or datasets[0].fill < 1,
+            shapes_vary=len({tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}) > 1
+            or datasets[0].fill < 1,
         )
         if job.plan.pipeline:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)

@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy as shallow_copy
+from typing import Any
 
 import safetensors.torch
 import torch
@@ -50,6 +51,8 @@ class Skeleton:
         self._parameters, self._frozen = set(self.slots.parameters), set(outline.frozen)
         self._trained = self._parameters - self._frozen - set(outline.moving)
         self._draws = Draws()
+        #: The batch that is profiled, where a made-up one will not do.
+        self.stand_in: Any = None
 
     def drawing_by(self, draws: Draws) -> "Skeleton":
         """The same module tree, for parts that come by their random numbers in another way."""

@@ -76,7 +76,7 @@ class Bench:
         state = skeleton.made_up_state(name for span in [*prelude, (start, stop)] for name in outline.names(*span))
         with self._stretch() as now_ms:
             *self._prelude, self._part = skeleton.parts([*prelude, (start, stop)], state, device)
-            self._optimizer = objective.optimizers.make(self._part.trained().values(), 1)
+            self._optimizer = objective.optimizer(self._part.trained().values())
             self._stepper = self._make_stepper()
             self.install_ms = now_ms()
         del state

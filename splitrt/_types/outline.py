@@ -114,6 +114,8 @@ class Outline(Struct, kw_only=True):
     trained_shapes: dict[str, tuple[int, ...]] = {}
     #: Where some layer `repeats`: like `sample_axes`, for the tensors that the step hands to the layers.
     entry_axes: list[int | None] = []
+    #: The step fails on made-up values, so a client profiles it on a batch of its own.
+    needs_real_batches: bool = False
     route: Route
     #: False for the layers of the model in evaluation mode.
     training: bool = True

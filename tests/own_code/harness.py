@@ -39,7 +39,7 @@ class InProcess:
         self.whole = build_model(job, self._code)
         self.state = self.whole.state()
         self._evaluation = Evaluation(job, self._code, self.whole)
-        no_check = SimpleNamespace(settle=lambda *_: [], doubts_about=lambda *_: [])
+        no_check = SimpleNamespace(settle=lambda *_: [], doubts_about=lambda *_: [], objection=lambda _: None)
         self.partitioning = Partitioning(job, self._code, self.whole, self._evaluation, no_check, None)
         self._data, described = {}, {}
         for index, client in enumerate(job.clients):
