@@ -64,7 +64,7 @@ def audit(
     else:
         _print(audited.audit)
     if page:
-        write_file(page, audit_page(str(job), audited))
+        write_file(page, audit_page(str(job), audited), private=True)  # It shows real samples.
         say(f"Page: {page}", err=as_json)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from splitrt._job.settings import Job
 from splitrt._launch.gpus import spread_over_gpus
 from splitrt._launch.hosts import LOCAL, HostedDevice, Hosts
-from splitrt._launch.job_code import files_to_copy, packages_to_install
+from splitrt._launch.job_code import files_by_host, packages_to_install
 from splitrt._launch.remote import AGENT
 from splitrt._launch.ssh import command_for
 from splitrt._units import format_bytes
@@ -15,7 +15,7 @@ from splitrt._version import __version__
 
 
 def describe_launch(job: Job, hosts: Hosts, out: Path, *, install: bool, keys: Path | None = None) -> Iterator[str]:
-    files = files_to_copy(job, hosts.files)
+    files = files_by_host(job, hosts)
     _, hosts = spread_over_gpus(job, hosts, {})
     yield "A dry run: no host is contacted, and nothing is written."
     for host, devices in hosts.by_host().items():
@@ -27,7 +27,7 @@ def describe_launch(job: Job, hosts: Hosts, out: Path, *, install: bool, keys: P
         if keys:
             yield f"  find     the standing devices of {keys}: their code is updated, and only the others are started"
         yield "  check    the version, Python, torch, GPUs, CURVE, memory and data"
-        yield f"  copy     {', '.join(['the ticket', *files])} to a private folder, removed at the end"
+        yield f"  copy     {', '.join(['the ticket', *files[host]])} to a private folder, removed at the end"
         for hosted in devices:
             yield f"  start    {_describe(hosted)}"
     public = "".join(f", advertised as {str(address).removesuffix(':0')}" for address in hosts.advertise)

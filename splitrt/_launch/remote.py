@@ -31,7 +31,7 @@ from splitrt._launch.agent_messages import (
 )
 from splitrt._launch.gpus import devices_to_check, spread_over_gpus
 from splitrt._launch.hosts import DEFAULT_PYTHON, LOCAL, Host, HostedDevice, Hosts
-from splitrt._launch.job_code import files_to_copy, packages_to_allow, packages_to_install
+from splitrt._launch.job_code import files_by_host, packages_to_allow, packages_to_install
 from splitrt._launch.ssh import RemoteProgram
 from splitrt._launch.standing_records import StandingDevice
 from splitrt._launch.wheel import WHEEL_NAME, device_wheel
@@ -81,7 +81,7 @@ class RemoteDevices:
 
     def __init__(self, job: Job, hosts: Hosts, watcher: Watcher) -> None:
         self._job, self._hosts, self._watcher = job, hosts, watcher
-        self._files = files_to_copy(job, hosts.files)
+        self._files = files_by_host(job, hosts)
         self._pool = ThreadPoolExecutor(len(hosts.by_host()))
         self._logins = threading.Semaphore(_MOST_LOGINS)
         self._lock = threading.Lock()
@@ -178,7 +178,7 @@ class RemoteDevices:
 
     def _update_standing(self, restart: bool, host: Host) -> StandingUpdated:
         agent, devices = self._agents[host], list(self._standing[host].values())
-        agent.send(UpdateStanding(devices, self._files, restart and host.destination != LOCAL))
+        agent.send(UpdateStanding(devices, self._files[host], restart and host.destination != LOCAL))
         result = next(agent.reports(), None)
         if isinstance(result, StandingUpdated):
             return result
@@ -249,7 +249,7 @@ class RemoteDevices:
             if cause is None:
                 agent = self._agents[host]
                 tickets = {each.name: ticket_for(folder, each.role, each.name).read_bytes() for each in devices}
-                agent.send(StartDevices(devices, tickets, self._files, packages_to_allow(self._job)))
+                agent.send(StartDevices(devices, tickets, self._files[host], packages_to_allow(self._job)))
                 for report in agent.reports():
                     if isinstance(report, DeviceGone):
                         gone(report.name, report.reason)

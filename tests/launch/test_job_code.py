@@ -2,8 +2,11 @@ import pytest
 
 from splitrt._errors import InputError
 from splitrt._job.code import Code
+from splitrt._job.digest import code_digests
 from splitrt._job.load import load_job
 from splitrt._launch.job_code import files_to_copy, packages_to_allow, packages_to_install
+
+VALIDATES = 'data.validate="tiny.py:load"'
 
 
 def fill(folder, *names):
@@ -12,14 +15,50 @@ def fill(folder, *names):
         (folder / name).touch()
 
 
-def test_code_is_copied_but_neither_data_nor_environments(job):
-    fill(job.parent, "lib/more.py", "data/a.npz", ".git/hook.py", "env/pyvenv.cfg", "env/lib/six.py")
-    assert list(files_to_copy(load_job(job), [])) == ["lib/more.py", "tiny.py"]
+@pytest.fixture
+def project(job):
+    """A job with a file for each purpose."""
+    fill(job.parent, "lib/__init__.py", "lib/unused.py", "lib/deep.py", "feed.py", "exam.py", "keys.py", "plot.py")
+    fill(job.parent, "start.safetensors", ".env", "audit.html", "env/pyvenv.cfg", "env/lib/six.py", "words.txt")
+    fill(job.parent, "run/run.json", "run/keys.json", "run/operator.ticket", "run/model.safetensors")
+    (job.parent / "net.py").write_text("def build():\n    from lib import more")
+    (job.parent / "lib/more.py").write_text("from . import deep")
+    (job.parent / "notify.py").write_text("import keys, lib.deep")
+    named = {"model.build": "net.py:build", "data.load": "feed:load", "data.test": "exam.py:test"}
+    named |= {"train.metric": "exam.py:score", "model.weights": "start.safetensors"}
+    return load_job(job, [*(f'{key}="{value}"' for key, value in named.items()), 'train.callbacks=["notify.py:Mail"]'])
 
 
-def test_a_pattern_adds_files_but_never_a_runs_keys(job):
-    fill(job.parent, "more/words.txt", "more/run/run.json", "more/run/keys.json", "more/run/operator.ticket")
-    assert list(files_to_copy(load_job(job), ["more"])) == ["more/run/run.json", "more/words.txt", "tiny.py"]
+MODELS_FILES = ["lib/__init__.py", "lib/deep.py", "lib/more.py", "net.py"]
+
+
+def test_a_device_gets_only_the_code_that_it_loads_which_is_what_its_digests_cover(project):
+    assert list(files_to_copy(project, [], ["helper"])) == MODELS_FILES
+    assert list(files_to_copy(project, [], ["client"])) == ["feed.py", *MODELS_FILES]
+    assert list(code_digests(project.model, Code(project.folder))) == MODELS_FILES
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("sys.path.append('vendor'); import cells", "vendor/cells.py"),
+        ("importlib.import_module(f'zoo.{name}')", "zoo/small.py"),
+        ("importlib.import_module(f'site_{name}')", "site_a.py"),
+        ("exec(open(here / 'sizes.py').read()); mode = 'keys'", "sizes.py"),
+    ],
+)
+def test_code_that_is_loaded_by_name_is_copied_too(project, line, file):
+    fill(project.folder, file, "used_there.py")
+    (project.folder / "net.py").write_text(line)
+    (project.folder / file).write_text("import used_there")
+    assert set(files_to_copy(project, [], ["helper"])) == {"net.py", file, "used_there.py"}
+
+
+def test_a_wide_pattern_leaves_out_what_is_the_coordinators(project):
+    added = files_to_copy(project, ["*.*", "run"]).keys() - files_to_copy(project, []).keys()
+    assert added == {"plot.py", "tiny.py", "words.txt"}
+    named = files_to_copy(project, ["start.safetensors", ".env", "run/keys.json", "run/operator.ticket"])
+    assert named.keys() - files_to_copy(project, []).keys() == {"start.safetensors", ".env"}
 
 
 @pytest.mark.parametrize("pattern", ["absent.txt", "../job/tiny.py", "/absent", "", "."])
@@ -57,9 +96,9 @@ def test_the_packages_that_a_job_names_are_allowed_or_installed(job):
     ],
 )
 def test_whatever_devices_load_is_allowed_and_must_be_in_the_folder(job, setting):
-    assert packages_to_allow(load_job(job, [setting.format("lab.parts:thing")])) == ["lab"]
+    assert packages_to_allow(load_job(job, [VALIDATES, setting.format("lab.parts:thing")])) == ["lab"]
     with pytest.raises(InputError, match=r"Move \.\./parts\.py into it"):
-        files_to_copy(load_job(job, [setting.format("../parts.py:thing")]), [])
+        files_to_copy(load_job(job, [VALIDATES, setting.format("../parts.py:thing")]), [])
 
 
 @pytest.mark.parametrize("setting", ['train.strategy="{}"', 'plan.planner="{}"', 'train.callbacks=["{}"]'])
@@ -69,6 +108,6 @@ def test_what_only_the_coordinator_loads_is_not_asked_of_devices(job, setting):
 
 
 def test_torchmetrics_is_installed_only_for_a_job_that_names_it(job):
-    loaded = load_job(job, ['train.metrics={ error = "torchmetrics:MeanSquaredError" }'])
+    loaded = load_job(job, [VALIDATES, 'train.metrics={ error = "torchmetrics:MeanSquaredError" }'])
     assert (packages_to_allow(loaded), packages_to_install(loaded)) == (["torchmetrics"], ["torchmetrics"])
     assert packages_to_install(load_job(job)) == []

@@ -122,7 +122,7 @@ def test_a_ticket_from_another_run_is_called_that_but_another_program_is_not(lis
 def test_a_fleets_keys_are_never_copied_with_the_job(listening, job):
     with listening("one", keys=job.parent / "fleet"):
         copied = files_to_copy(load_job(job), ["*"])
-    assert "job.toml" in copied and not [name for name in copied if name.endswith((".ticket", "keys.json"))]
+    assert "tiny.py" in copied and not [name for name in copied if name.endswith((".ticket", "keys.json"))]
 
 
 def test_only_living_devices_of_the_same_fleet_are_found(tmp_path, monkeypatch):

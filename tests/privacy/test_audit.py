@@ -59,6 +59,7 @@ def test_the_command_finds_what_linear_algebra_says_is_there(tmp_path):
     found = json.loads(result.stdout)
     pairs = {tuple(pair["cuts"]): pair for pair in found["cuts"]}
 
+    assert page.stat().st_mode & 0o077 == 0, "It shows real samples."
     assert found["known_samples"] + found["held_out_samples"] == 1280
     assert pairs.keys() == {(1, 2), (1, 3), (2, 3)}
     # The wide layer keeps all 16 dimensions, and the narrow one 4 of them.
