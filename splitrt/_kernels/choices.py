@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 import filelock
 import torch
@@ -29,6 +29,7 @@ class KernelChoices:
         self.used: dict[str, str] = {}
         self.is_tuning = False
         self._left_s = 0.0
+        self._lock_wait_s = _LOCK_WAIT_S
 
     @contextmanager
     def tuning(self, budget_s: float) -> Iterator[None]:
@@ -77,9 +78,12 @@ class KernelChoices:
     def _stored(self) -> Iterator[dict[str, str]]:
         """The choices on disk, to read and to add to. Without a usable disk, each process decides for itself."""
         with ExitStack() as stack:
-            with suppress(OSError, NotImplementedError):  # A timeout is an OSError too.
+            try:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(filelock.FileLock(self._path.with_suffix(".lock"), _LOCK_WAIT_S))
+                stack.enter_context(filelock.FileLock(self._path.with_suffix(".lock"), self._lock_wait_s))
+                self._lock_wait_s = _LOCK_WAIT_S
+            except (OSError, NotImplementedError):  # A timeout is an OSError too.
+                self._lock_wait_s = 0  # Until the lock is seen to be free again.
             stored = read_cached(self._path, dict[str, str]) or {}
             count = len(stored)
             yield stored

@@ -3,6 +3,7 @@
 import copy
 import time
 
+import filelock
 import pytest
 import torch
 from torch import nn
@@ -62,6 +63,20 @@ def test_the_first_choice_holds_on_a_machine_but_a_run_keeps_its_own():
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     (tmp_path / "splitrt").write_text("a file")
     assert choose(KernelChoices(32), "a") == "a"
+
+
+def test_a_lock_that_a_suspended_run_holds_is_waited_for_once(monkeypatch):
+    waits_s = []
+
+    def held(path, wait_s):
+        waits_s.append(wait_s)
+        raise filelock.Timeout(str(path))
+
+    monkeypatch.setattr(filelock, "FileLock", held)
+    choices = KernelChoices(32)
+    with choices.tuning(1):
+        assert [choices.choose(kind, lambda: "fast") for kind in "abc"] == ["fast"] * 3
+    assert waits_s == [60, 0, 0]
 
 
 @pytest.mark.parametrize("settings", [{"kernels": "stock"}, {"kernels": "auto"}])
