@@ -5,11 +5,11 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import torch
-from torch import Tensor
 
 from splitrt._data.seeds import derive_seed
 from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
+from splitrt._hardware.checksum import checksum
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._training.objective import Objective
@@ -21,8 +21,6 @@ from splitrt._types.profiles import Cuts
 from splitrt._types.stepping import Stepping
 from splitrt.codecs._own import OwnCodec
 from splitrt.codecs._wire import decode
-
-_WATCHED_VALUES = 16_384
 
 
 @dataclass
@@ -41,8 +39,8 @@ class TrainingContext:
     #: The job's `plan.pipeline`.
     pipeline: bool = False
     frozen: State = field(default_factory=dict)
-    #: Some of each frozen weight's values, by which a change is noticed.
-    _frozen_values: State = field(default_factory=dict)
+    #: Of each frozen weight as it arrived. A change through `.data` shows in nothing but the values.
+    _checksums: dict[str, int] = field(default_factory=dict)
 
     @property
     def stepping(self) -> Stepping:
@@ -61,8 +59,10 @@ class TrainingContext:
             if any(blob.layout.codec != "none" for blob in blobs):
                 timing.enter_context(self.recorder.work("install", ""))
                 timing.enter_context(self.recorder.coding())
-            self.frozen |= {name: tensor.to(self.device) for name, tensor in _tensors(blobs).items()}
-        self._frozen_values = {name: _some_values(tensor).clone() for name, tensor in self.frozen.items()}
+            arrived = {name: tensor.to(self.device) for name, tensor in _tensors(blobs).items()}
+        self._checksums = {name: self._checksums[name] for name in self.frozen}
+        self._checksums |= {name: checksum(tensor) for name, tensor in arrived.items()}
+        self.frozen |= arrived
 
     def evaluation(self, cuts: Cuts) -> tuple[Skeleton, Cuts]:
         """The model in evaluation mode, and where it is cut on a device that trains it at `cuts`."""
@@ -73,24 +73,33 @@ class TrainingContext:
     def state(self, weights: Sequence[Blob]) -> State:
         return self.frozen | _tensors(weights)
 
-    def trained_state(self, state: State) -> State:
-        """What goes back to the coordinator. The rehearsal is short, so a weight may turn out not to be frozen."""
-        for name in state.keys() & self.frozen.keys():
-            if not torch.allclose(_some_values(state[name]), self._frozen_values[name], 0, 0, equal_nan=True):
+    def trained_state(self, state: State, *, shared_are_checked: bool = False) -> State:
+        """What goes back to the coordinator.
+
+        A helper's copies share their frozen weights, so it checks `frozen` once for all, and then says so here.
+        """
+        held = {name: state[name] for name in state.keys() & self.frozen.keys()}
+        if shared_are_checked:
+            held = {name: tensor for name, tensor in held.items() if _place(tensor) != _place(self.frozen[name])}
+        self.check_frozen(held)
+        return {name: tensor for name, tensor in state.items() if name not in self.frozen}
+
+    def check_frozen(self, weights: State) -> None:
+        """The rehearsal is short, so a weight may turn out not to be frozen."""
+        for name, tensor in weights.items():
+            if checksum(tensor) != self._checksums[name]:
                 raise InputError(
                     f"The model changes {name} itself, though not in its first steps, and that parameter needs no "
                     "gradient, so the change would be lost. Make it a buffer (register_buffer)."
                 )
-        return {name: tensor for name, tensor in state.items() if name not in self.frozen}
 
     def seed(self, client: str, round_number: int, batch: int) -> int:
         """The same on the client and on any helper, so random layers draw alike whatever the plan."""
         return derive_seed(self.objective.train.seed, "layers", client, round_number, batch)
 
 
-def _some_values(tensor: Tensor) -> Tensor:
-    values = tensor.detach().flatten()
-    return values[:: 1 + len(values) // _WATCHED_VALUES]
+def _place(tensor: torch.Tensor) -> tuple[object, ...]:
+    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
 
 
 def _tensors(blobs: Sequence[Blob]) -> State:
