@@ -8,6 +8,7 @@ from splitrt._job.digest import code_digests, differences
 from splitrt._job.settings import Job
 from splitrt._partition.behaviour import difference, observe
 from splitrt._partition.skeleton import Skeleton
+from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.writer import RunWriter
 from splitrt._types.batch import Example
 from splitrt._types.outline import Behaviour
@@ -15,10 +16,11 @@ from splitrt._words import some
 
 
 class CodeCheck:
-    """Files that differ earn a warning. If the model then computes something else, it is refused."""
+    """Files that differ are refused. Under `fleet.allow_other_code`, only a model that computes something else is."""
 
     def __init__(self, job: Job, code: Code, run: RunWriter) -> None:
         self._run, self._allows_other_code = run, job.fleet.allow_other_code
+        require_same_code(run, job, run.code)  # Again, now that imports by a computed name have happened.
         self.digests = code_digests(job, code)
         self.behaviour: Behaviour | None = None
 

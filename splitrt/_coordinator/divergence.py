@@ -58,6 +58,8 @@ class DivergenceWatch:
 
     def check_training(self, number: int, losses: Losses, left_out: Mapping[str, str]) -> None:
         finite = [(value, size) for own in losses.values() for value, size in own if math.isfinite(value)]
+        if not any(losses.values()):  # The step passed over every batch.
+            return
         if not finite:
             raise DivergedError(number, f"every batch's loss is {NOT_FINITE}")
         median = statistics.median(value for value, _ in finite)

@@ -19,6 +19,7 @@ from splitrt._coordinator.membership import Membership
 from splitrt._coordinator.partitioning import Partitioning, build_model
 from splitrt._coordinator.planning import RoundPlanner, load_planner
 from splitrt._coordinator.quorum import Quorum
+from splitrt._coordinator.ranking import judges_alike
 from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Roster
 from splitrt._coordinator.status import StatusBoard
@@ -90,6 +91,8 @@ def coordinate(
     strategy = load_strategy(job.train, code)
     uploads = UploadReader(model, pre_average=needs_only_mean(strategy))
     runner = StrategyRunner(strategy, job.train, model, uploads)
+    if not judges_alike(job, run, code_check.digests, model, evaluation):
+        run.restart_ranking()
     if saved_model := run.saved_model():
         model.restore(saved_model)
     if saved_state := run.saved_strategy_state():
@@ -141,14 +144,16 @@ def coordinate(
             watcher.listening(run, read_keyring(run).addresses)
             if run.rounds:
                 reporter.note(f"Resuming from round {len(run.rounds)}.")
+            if run.rounds and run.ranked_from > run.rounds[-1].ranked_from:
+                reporter.event("The models are now judged on other data, so the best one and patience start again.")
             reporter.run_started()
             if starter:
                 starter.start(run, endpoint.inbox)
-            if not is_complete(job.train, run.rounds):
+            if not is_complete(job.train, run.rounds, run.ranked_from):
                 trainer.train()
             elif was_killed and not starter:  # Its devices have yet to hear that the last round was saved.
                 quorum.wait_for_joins()
-            if reason := early_stop(job.train, run.rounds):
+            if reason := early_stop(job.train, run.rounds, run.ranked_from):
                 reporter.note(reason)
 
 

@@ -73,6 +73,8 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         round=trained.number,
         clients=list(placements),
         samples={client: placement.samples for client, placement in placements.items()},
+        trained_samples=sum(outcome.trained_samples().values()),
+        steps=dict(sorted(outcome.steps.items())),
         batches={client: placement.batches for client, placement in placements.items()},
         cuts={client: None if placement.is_unsplit else placement.cuts for client, placement in placements.items()},
         assignment={client: placement.helper or None for client, placement in placements.items()},

@@ -41,7 +41,7 @@ def rounds_csv(summary: Summary) -> bytes:
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(["round", *_TAGS, "emulated", "overloaded", "clients", "left_out", *columns])
     for each, figures in zip(summary.rounds, further, strict=True):
-        flags = int(summary.emulated), int(each.overloaded)
+        flags = int(bool(each.emulated)), int(each.overloaded)
         names = _names(each.clients), _names(each.left_out)
         writer.writerow([each.round, *_figures(each).values(), *flags, *names, *map(figures.get, columns)])
     return text.getvalue().encode()
@@ -73,7 +73,9 @@ def _tag(column: str) -> str:
 
 
 def _further_figures(each: Round) -> dict[str, float | None]:
-    figures: dict[str, float | None] = {"samples": sum(each.samples.values())} if each.samples else {}
+    # An earlier release stored only the clients' weights in the average, which are the samples of one epoch.
+    samples = sum(each.samples.values()) if each.trained_samples is None else each.trained_samples
+    figures: dict[str, float | None] = {"samples": samples} if each.samples else {}
     if each.validation:
         figures |= {"validation_loss": each.validation.loss, "validation_accuracy": each.validation.accuracy}
     figures |= {_METRIC_COLUMN + name: figure for name, figure in each.metrics.items()}

@@ -2,32 +2,64 @@
 
 model.safetensors          the latest round's. It names its round, and replacing it commits that round
 best.safetensors           the best round's
+best-N.safetensors         round N's, which was the best until the ranking started again
 checkpoints/N.strategy     the strategy's state after round N, written before that round's model
 checkpoints/*.safetensors  the two models as they were at the last round known to be sound
 checkpoints/start          says that, failing those, the sound model is the one that the run began with
+
+The record of a round has the checksums of its files.
 """
 
 import contextlib
 import json
 import os
 import secrets
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
+from msgspec import Struct
 from torch import Tensor
 
 from splitrt._errors import InputError, RunError
 from splitrt._files import write_atomic
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import RUN_FORMAT
+from splitrt._runs.records import RUN_FORMAT, read_record
+
+#: What reading a file's stamp raises if it has none.
+_UNSTAMPED = (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError)
 
 
 class _Stamp(NamedTuple):
     round: int
     has_strategy_state: bool
+
+
+class _RecordedChecksums(Struct):
+    checksums: dict[str, int] = {}
+
+
+class Checkpoint(NamedTuple):
+    """The content of a round's files."""
+
+    round: int
+    model: bytes
+    strategy_state: bytes | None
+
+    def checksums(self) -> dict[str, int]:
+        files = {"model": self.model, "strategy": self.strategy_state}
+        return {name: zlib.crc32(content) for name, content in files.items() if content is not None}
+
+
+def checkpoint(
+    number: int, model: dict[str, Tensor], classes: list[str] | None, strategy_state: bytes | None
+) -> Checkpoint:
+    optional = {"strategy": strategy_state is not None, "classes": classes}
+    stamp = {"format": RUN_FORMAT, "round": number} | {key: value for key, value in optional.items() if value}
+    return Checkpoint(number, safetensors.torch.save(model, {"splitrt": json.dumps(stamp)}), strategy_state)
 
 
 @contextlib.contextmanager
@@ -45,6 +77,7 @@ class Checkpoints:
     """Every step replaces one file at once, in an order after which a kill leaves a run that resumes exactly."""
 
     def __init__(self, run: RunFolder) -> None:
+        self._run = run
         self._model_file, self._best_file = run.model_file, run.best_file
         self.folder = run.path / "checkpoints"
         self._sound_model_file = self.folder / run.model_file.name
@@ -58,30 +91,79 @@ class Checkpoints:
     def best_round(self) -> int:
         try:
             return _stamp(self._best_file).round
-        except InputError:  # Nothing resumes from it, so it is simply made again.
+        except InputError:  # It was sound when this run began, and a model in hand is better than none.
             return 0
 
+    def sound_round(self) -> int | None:
+        """The round that `roll_back` returns to, which is 0 for the start. None if none was marked."""
+        if self._sound_model_file.exists():
+            return _stamp(self._sound_model_file).round
+        return 0 if self._start_file.exists() else None
+
+    def verify(self) -> None:
+        """Refuse a file that is not as it was written. Without a checksum, it must at least be whole."""
+        spare = "Restore it from a copy, or remove it: it serves only to go back after a divergence."
+        fixes = {
+            self._model_file: "Restore it from a copy, or start a new run with best.safetensors as model.weights.",
+            self._best_file: best_is_lost(self._run),
+            self._sound_model_file: spare,
+            self._sound_best_file: spare,
+        }
+        first_of_round: dict[int, tuple[Path, int]] = {}
+        for file, fix in fixes.items():
+            if not file.exists():
+                continue
+            stamp = _stamp(file, fix)
+            recorded = read_record(self._run.round_file(stamp.round), _RecordedChecksums).checksums
+            found = zlib.crc32(_content(file))
+            if found != recorded.get("model", found):
+                raise _damaged(file, fix)
+            twin, twins_checksum = first_of_round.setdefault(stamp.round, (file, found))
+            if found != twins_checksum:
+                raise InputError(
+                    f"{twin} and {file} are both of round {stamp.round} and differ, so one is damaged. "
+                    "Copy the sound one over the other."
+                )
+            if stamp.has_strategy_state and file in (self._model_file, self._sound_model_file):
+                self._verify_strategy_state(stamp.round, recorded.get("strategy"))
+
+    def _verify_strategy_state(self, number: int, checksum: int | None) -> None:
+        file = self._strategy_file(number)
+        fix = "It holds the strategy's state. Restore it from a copy, or start a new run with model.weights."
+        content = _content(file, fix)
+        if checksum is None:
+            try:
+                safetensors.deserialize(content)
+            except safetensors.SafetensorError:
+                raise _damaged(file, fix) from None
+        elif zlib.crc32(content) != checksum:
+            raise _damaged(file, fix)
+
     def model(self) -> dict[str, Tensor]:
-        return safetensors.torch.load(self._model_file.read_bytes())
+        return safetensors.torch.load(_content(self._model_file))
+
+    def best_model(self) -> dict[str, Tensor]:
+        return safetensors.torch.load(_content(self._best_file))
 
     def strategy_state(self) -> bytes | None:
         stamp = _stamp(self._model_file)
-        file = self._strategy_file(stamp.round)
-        try:
-            return file.read_bytes() if stamp.has_strategy_state else None
-        except OSError as error:
-            raise InputError(f"{file} holds the strategy's state, and cannot be read: {error.strerror}.") from None
+        return _content(self._strategy_file(stamp.round)) if stamp.has_strategy_state else None
 
-    def commit(self, number: int, model: dict[str, Tensor], strategy_state: bytes | None) -> None:
-        stamp = {"format": RUN_FORMAT, "round": number}
-        if strategy_state is not None:
-            stamp["strategy"] = True
-            with writing(self._strategy_file(number)):
+    def commit(self, new: Checkpoint) -> None:
+        if new.strategy_state is not None:
+            with writing(self._strategy_file(new.round)):
                 self.folder.mkdir(exist_ok=True)
-                write_atomic(self._strategy_file(number), strategy_state)
+                write_atomic(self._strategy_file(new.round), new.strategy_state)
         with writing(self._model_file):
-            write_atomic(self._model_file, safetensors.torch.save(model, {"splitrt": json.dumps(stamp)}))
+            write_atomic(self._model_file, new.model)
         self._drop_old_strategy_states()
+
+    def set_best_aside(self) -> None:
+        """Before a model that was judged on other data takes its place."""
+        if number := self.best_round():
+            aside = self._best_file.with_stem(f"best-{number}")
+            with writing(aside):
+                _link(self._best_file, aside)
 
     def keep_as_best(self) -> None:
         with writing(self._best_file):
@@ -130,23 +212,43 @@ class Checkpoints:
 def saved_classes(model_file: Path) -> list[str] | None:
     """The class names that a run's model was trained with. None for any other file."""
     try:
-        with safetensors.safe_open(model_file, "pt") as file:
-            classes: list[str] | None = json.loads(file.metadata()["splitrt"]).get("classes")
-    except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
+        classes: list[str] | None = _header(model_file).get("classes")
+    except _UNSTAMPED:
         return None
     beside = RunFolder(model_file.resolve().parent)  # Earlier releases named the classes only there.
     return beside.info().classes if classes is None and beside.info_file.exists() else classes
 
 
-def _stamp(model_file: Path) -> _Stamp:
+def best_is_lost(run: RunFolder) -> str:
+    """What to do about it."""
+    return f"Restore it from a copy. To go on without it, copy {run.model_file.name} to {run.best_file.name}."
+
+
+def _stamp(model_file: Path, fix: str = "Restore it from a copy.") -> _Stamp:
     if not model_file.exists():
         return _Stamp(0, False)
     try:
-        with safetensors.safe_open(model_file, "pt") as file:
-            stamp = json.loads(file.metadata()["splitrt"])
+        stamp = _header(model_file)
         return _Stamp(int(stamp["round"]), bool(stamp.get("strategy")))
-    except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        raise InputError(f"{model_file} is not the checkpoint that this run wrote. Restore it.") from None
+    except _UNSTAMPED:
+        raise _damaged(model_file, fix) from None
+
+
+def _header(model_file: Path) -> dict[str, Any]:
+    with safetensors.safe_open(model_file, "pt") as file:
+        stamp: dict[str, Any] = json.loads(file.metadata()["splitrt"])
+    return stamp
+
+
+def _content(file: Path, fix: str = "") -> bytes:
+    try:
+        return file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}. {fix}".rstrip()) from None
+
+
+def _damaged(file: Path, fix: str) -> InputError:
+    return InputError(f"{file} is damaged, or is not the file that this run wrote. {fix}")
 
 
 def _link(source: Path, target: Path) -> None:

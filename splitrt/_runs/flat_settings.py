@@ -7,10 +7,12 @@ from typing import Any
 import msgspec
 
 from splitrt._job.load import SECTIONS
+from splitrt._runs.secret_arguments import hidden
 
 
 def flat_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
     """`stored` is the job as `run.json` holds it. A setting that an earlier release did not have is at its default."""
+    stored = hidden(stored)  # An earlier release hid nothing.
     flat: dict[str, Any] = {}
     for name, section in SECTIONS.items():
         table = stored.get(name, {})

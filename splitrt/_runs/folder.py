@@ -1,10 +1,14 @@
 """Reading a run folder, whether its run has ended or not."""
 
+import hashlib
 from pathlib import Path
 from urllib.parse import quote
 
 from splitrt._runs.records import RoundRecord, RunInfo, Summary, read_record
 from splitrt._types.profiles import FleetProfile
+
+#: File systems take names of 255 bytes, and the longest ending is a ticket's.
+_MOST_NAME_BYTES = 255 - len(".ticket")
 
 
 class RunFolder:
@@ -42,6 +46,13 @@ class RunFolder:
         """The profiles that the latest plan was made from; None if the run never got that far."""
         return read_record(self.fleet_file, FleetProfile) if self.fleet_file.exists() else None
 
+    def has_trained(self) -> bool:
+        """Whether a round was finished here, even if its model is gone."""
+        if self.model_file.exists() or self.best_file.exists():
+            return True
+        # The record of round 1 is written before its model, so a kill can leave that one alone.
+        return bool(self.summary().rounds) if self.summary_file.exists() else self.round_file(2).exists()
+
     def is_live(self) -> bool:
         """Whether a coordinator holds the folder now. A killed one leaves the status `running` behind."""
         try:
@@ -61,6 +72,9 @@ class RunFolder:
 
 def _file_name(name: str) -> str:
     """A device's name is any text, so whatever a file system could misread is escaped."""
-    return "".join(
+    escaped = "".join(
         char if char.isalnum() or char in "-_" else quote(char, safe="").replace(".", "%2E") for char in name
     )
+    if len(escaped.encode()) <= _MOST_NAME_BYTES:
+        return escaped
+    return f"{escaped[:40]}.{hashlib.sha256(name.encode()).hexdigest()[:16]}"

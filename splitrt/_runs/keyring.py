@@ -16,7 +16,7 @@ import msgspec
 from msgspec import Struct
 
 from splitrt._errors import InputError
-from splitrt._files import write_atomic, write_file
+from splitrt._files import path_from, stored_path, write_atomic, write_file
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
 from splitrt._transport.addresses import Address, advertised
@@ -72,7 +72,7 @@ def is_standing(run: RunFolder) -> bool:
 
 def key_folder(run: RunFolder) -> RunFolder:
     """The folder that holds this run's keys and tickets."""
-    return RunFolder(Path(read_record(run.path / _KEYS_NOTE, _KeysNote).folder)) if is_standing(run) else run
+    return RunFolder(path_from(read_record(run.path / _KEYS_NOTE, _KeysNote).folder)) if is_standing(run) else run
 
 
 def note_key_folder(run: RunFolder, keys: Path | None) -> None:
@@ -80,7 +80,7 @@ def note_key_folder(run: RunFolder, keys: Path | None) -> None:
     if keys is None:
         (run.path / _KEYS_NOTE).unlink(missing_ok=True)
     else:
-        write_file(run.path / _KEYS_NOTE, msgspec.json.encode(_KeysNote(folder=str(keys.resolve()))))
+        write_file(run.path / _KEYS_NOTE, msgspec.json.encode(_KeysNote(folder=stored_path(keys.resolve()))))
 
 
 def choose_keys(given: Path | None, out: Path, resume: bool) -> Path | None:

@@ -1,9 +1,14 @@
 """Whether a run may have a folder. Nothing here imports torch, so the answer comes at once."""
 
+from msgspec.structs import replace
+
 from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.digest import code_digests, differences
 from splitrt._job.settings import Job
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.resume import SettingChange, changes, stored_settings
+from splitrt._words import some
 
 
 def check_folder(folder: RunFolder, job: Job, resume: bool) -> None:
@@ -15,6 +20,7 @@ def check_folder(folder: RunFolder, job: Job, resume: bool) -> None:
             require_free(folder)
             return
         require_run(folder)
+        require_model(folder)
         for change in changes(folder.info().job, stored_settings(job)) if folder.model_file.exists() else ():
             if not change.tames_divergence:
                 raise cannot_resume(folder, change)
@@ -24,9 +30,7 @@ def check_folder(folder: RunFolder, job: Job, resume: bool) -> None:
 
 def require_free(folder: RunFolder) -> None:
     """A run that never finished a round holds nothing worth keeping."""
-    has_model = folder.model_file.exists()
-    earlier = folder.summary() if folder.summary_file.exists() and not has_model else None
-    if has_model or (earlier and earlier.rounds and earlier.status != "failed"):
+    if folder.model_file.exists() or (folder.info_file.exists() and folder.has_trained()):
         raise InputError(
             f"{folder.path} already holds a run. Continue it with --resume, or choose another folder with --out."
         )
@@ -40,6 +44,26 @@ def require_free(folder: RunFolder) -> None:
 def require_run(folder: RunFolder) -> None:
     if not folder.info_file.exists():
         raise InputError(f"{folder.path} holds no run to resume. Give that run's folder with --out, or drop --resume.")
+
+
+def require_model(folder: RunFolder) -> None:
+    if not folder.model_file.exists() and folder.has_trained():
+        raise InputError(
+            f"Cannot resume {folder.path}: {folder.model_file} is missing. Put it back, or start a new run with "
+            "another --out."
+        )
+
+
+def require_same_code(folder: RunFolder, job: Job, earlier: dict[str, str]) -> None:
+    """`earlier` has the run's digests. What only judges, watches or plans the training may be edited."""
+    if job.fleet.allow_other_code or not earlier:
+        return
+    data, train = replace(job.data, test=None, validate=None), replace(job.train, callbacks=[], metrics={})
+    if edited := differences(earlier, code_digests([job.model, data, train, job.wire], Code(job.folder, trusted=True))):
+        raise InputError(
+            f"Cannot resume {folder.path}: {some(edited)} was edited since it was trained. Undo the edit, or set "
+            "fleet.allow_other_code = true to go on with it."
+        )
 
 
 def cannot_resume(folder: RunFolder, change: SettingChange) -> InputError:

@@ -7,6 +7,7 @@ from datetime import datetime
 from pathlib import Path
 
 from splitrt._errors import InputError
+from splitrt._files import stored_path
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import read_record
 from splitrt._runs.sweep_record import SWEEP_FILE, SweepRecord
@@ -20,7 +21,7 @@ def choose_folder(job_file: Path, out: Path | None, resume: bool, *, reserve: bo
         return out
     if resume:
         for file in _newest_first("*/run.json"):
-            if RunFolder(file.parent).info().job_file == str(job_file):
+            if RunFolder(file.parent).info().job_file == stored_path(job_file):
                 return file.parent
         raise InputError(f"{RUNS}/ holds no run of {job_file} to resume. Give the run's folder with --out.")
     return new_folder(_job_name(job_file), reserve=reserve)
@@ -32,7 +33,7 @@ def choose_sweep_folder(job_file: Path, out: Path | None, resume: bool, kind: st
         return out
     if resume:
         for file in _newest_first(f"*-{kind}-*/{SWEEP_FILE}"):
-            if read_record(file, SweepRecord).job_file == str(job_file):
+            if read_record(file, SweepRecord).job_file == stored_path(job_file):
                 return file.parent
         raise InputError(f"{RUNS}/ holds no {kind} of {job_file} to resume. Give its folder with --out.")
     return new_folder(f"{_job_name(job_file)}-{kind}")

@@ -54,6 +54,8 @@ class Round(Struct, kw_only=True):
     samples: dict[str, int] = {}
     #: How many batches each trained on, which `train.balance` changes.
     batches: dict[str, int] = {}
+    #: The optimizer steps of each averaged client, and of each helper whose clients shared a part-2.
+    steps: dict[str, int] = {}
     #: The job's `train.metrics` on its test data.
     metrics: dict[str, float | None] = {}
     #: None without `data.validate`.
@@ -63,6 +65,18 @@ class Round(Struct, kw_only=True):
     predicted_high_ms: float | None = None
     batch_predicted_low_ms: float | None = None
     batch_predicted_high_ms: float | None = None
+    #: The samples in all the batches that the averaged clients trained on. None in runs of earlier releases.
+    trained_samples: int | None = None
+    #: Some device's speed or link was emulated. An earlier release's rounds get this and the next from their run.
+    emulated: bool | None = None
+    #: The settings by which its weights differ from those of plain PyTorch, beyond rounding.
+    approximations: list[str] = []
+    #: The data of those of its clients that had other data before.
+    new_data: dict[str, DataStats] = {}
+    #: False while its evaluation is owed, which a resumed run makes up for.
+    evaluated: bool = True
+    #: The first round whose figures were taken on the same data as this one's.
+    ranked_from: int = 1
 
 
 def interval_held(finished: Round) -> bool | None:
@@ -77,19 +91,24 @@ class Summary(Struct, kw_only=True):
 
     format: int = RUN_FORMAT
     status: Status
-    #: Some device's speed or link was emulated.
+    #: Some device's speed or link was emulated, in any round.
     emulated: bool
-    #: The settings by which the weights differ from those of plain PyTorch, beyond rounding.
+    #: The settings by which the weights of any round differ from those of plain PyTorch, beyond rounding.
     approximations: list[str] = []
     #: Why the run failed.
     error: str | None = None
     #: The doubts about what is being trained, as sentences.
     warnings: list[str] = []
-    #: Each client's samples and classes.
+    #: Each client's samples and classes, as it first had them. A round's `new_data` has any change.
     data: dict[str, DataStats] = {}
     #: What the job's defences guarantee, with all that the run has spent so far.
     privacy: Guarantees | None = None
     rounds: list[Round]
+
+    def __post_init__(self) -> None:
+        for each in self.rounds:
+            if each.emulated is None:
+                each.emulated, each.approximations = self.emulated, self.approximations
 
 
 class Usage(Struct):
@@ -121,6 +140,18 @@ class RoundRecord(Struct, kw_only=True):
     halfway_forecast_ms: float | None = None
     #: What the clients that were left out would have trained on, where that is known.
     left_out_samples: dict[str, int] = {}
+    #: The CRC-32 of the round's "model" and "strategy" files. Earlier releases stored none.
+    checksums: dict[str, int] = {}
+    #: False if the strategy failed to give its state, so that a resumed run must train this round again.
+    resumable: bool = True
+
+
+class Stage(Struct):
+    """The settings and the code that a run had from some round on."""
+
+    first_round: int
+    job: dict[str, Any]
+    code: dict[str, str]
 
 
 class RunInfo(Struct, kw_only=True):
@@ -130,7 +161,7 @@ class RunInfo(Struct, kw_only=True):
     version: str
     started: str
     job_file: str
-    #: The job's settings, with counts expanded and `--set` applied.
+    #: The job's latest settings, with counts expanded, `--set` applied and secrets hidden.
     job: dict[str, Any]
     #: The agreed class names, in the order of their numbers.
     classes: list[str] | None = None
@@ -145,6 +176,14 @@ class RunInfo(Struct, kw_only=True):
     first_loss: float | None = None
     #: The latest round showed signs of divergence, so a resumed run may change its learning rate.
     diverged: bool = False
+    #: Earlier releases stepped every schedule by the round, and never asked `configure_optimizers`.
+    schedules_by_round: bool = True
+    #: What the rounds were trained with. A resumed run that changes anything begins another.
+    stages: list[Stage] = []
+
+    def stages_until(self, number: int) -> list[Stage]:
+        """Earlier releases kept only the latest settings."""
+        return [each for each in self.stages if each.first_round <= number] or [Stage(1, self.job, self.code)]
 
 
 class _Versioned(Struct):

@@ -1,12 +1,15 @@
 """Which settings a resumed run may change."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 
+from splitrt._files import readable
 from splitrt._job.extensions import name_of
 from splitrt._job.settings import DataSettings, Job, ModelSettings, PrivacySettings, TrainSettings
+from splitrt._runs.secret_arguments import hidden
 
 #: Within the tables that a resumed run must otherwise keep.
 _MAY_CHANGE = {
@@ -14,7 +17,7 @@ _MAY_CHANGE = {
     "privacy": {"may_cross"},
     "train": {"rounds", "min_clients", "round_deadline_s", "pace", "metrics", "callbacks", "stop_at", "patience"},
 }
-_TAMES_DIVERGENCE = {"train.schedule", "train.clip_grad_norm", "train.clip_grad_value"}
+_TAMES_DIVERGENCE = {"train.schedule", "train.schedule_every", "train.clip_grad_norm", "train.clip_grad_value"}
 
 
 class SettingChange(NamedTuple):
@@ -39,11 +42,19 @@ def stored_settings(job: Job) -> dict[str, Any]:
     """The job as `run.json` holds it."""
     settings: dict[str, Any] = _as_json(job)
     del settings["file"]
-    return settings
+    return hidden(settings)
+
+
+def stored_job(settings: dict[str, Any]) -> Job:
+    """The reverse, except for the job's file and what is hidden."""
+    return msgspec.convert(settings | {"file": Path()}, Job)
 
 
 def changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[SettingChange]:
     """Those that change what is trained. A setting that an earlier release did not have was at its default."""
+    before = hidden(before)  # An earlier release hid nothing.
+    if now["train"].get("schedule_every") == "round":  # That is how releases without the setting stepped a schedule.
+        before["train"].setdefault("schedule_every", "round")
     defaults = {"model": ModelSettings(build=""), "data": DataSettings(load=""), "train": TrainSettings()}
     for table, default in (*defaults.items(), ("privacy", PrivacySettings())):
         earlier = _as_json(default) | before.get(table, {})
@@ -56,12 +67,20 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[SettingChan
 
 
 def _as_json(settings: msgspec.Struct) -> Any:
-    return msgspec.json.decode(msgspec.json.encode(settings, enc_hook=str))
+    return msgspec.json.decode(msgspec.json.encode(_readable(msgspec.to_builtins(settings, enc_hook=str))))
+
+
+def _readable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {readable(key): _readable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_readable(item) for item in value]
+    return readable(value) if isinstance(value, str) else value
 
 
 def _spelt_out(key: str, value: Any) -> Any:
     """A class may be named alone or in a table."""
-    return {"name": value} if key in ("strategy", "gradient_rule") and isinstance(value, str) else value
+    return {"name": value} if key in ("strategy", "gradient_rule", "schedule") and isinstance(value, str) else value
 
 
 def _without_rates(value: Any) -> Any:

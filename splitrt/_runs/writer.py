@@ -12,20 +12,23 @@ from typing import Any
 import filelock
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._errors import InputError
-from splitrt._files import write_atomic
+from splitrt._files import stored_path, write_atomic
 from splitrt._job.presets import approximations
 from splitrt._job.settings import Job
-from splitrt._runs.best import best_round
-from splitrt._runs.checkpoints import Checkpoints, writing
+from splitrt._runs.best import best_round, shows_other_data
+from splitrt._runs.checkpoints import Checkpoints, best_is_lost, checkpoint, writing
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.occupancy import cannot_resume, require_free, require_run
+from splitrt._runs.occupancy import cannot_resume, require_free, require_model, require_run, require_same_code
 from splitrt._runs.privacy import saved_guarantees
-from splitrt._runs.records import Round, RoundRecord, RunInfo, Status, Summary, read_record
-from splitrt._runs.resume import changes, stored_settings
+from splitrt._runs.records import Round, RoundRecord, RunInfo, Stage, Status, Summary, read_record
+from splitrt._runs.resume import changes, stored_job, stored_settings
+from splitrt._runs.secret_arguments import Secrets, hidden
 from splitrt._types.data_stats import DataStats
+from splitrt._types.figures import Figures
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import FleetProfile
 from splitrt._version import __version__
@@ -36,6 +39,7 @@ _LOCK_WAIT_S = 0.5
 
 class _RecordHead(Struct):
     summary: Round
+    resumable: bool = True
 
 
 class _KernelsFile(Struct):
@@ -48,7 +52,10 @@ class RunWriter(RunFolder):
 
     def __init__(self, path: Path, job: Job, resume: bool) -> None:
         super().__init__(path)
-        self._job = job
+        self._job, self._settings = job, stored_settings(job)
+        self.secrets = Secrets(job)
+        #: Until then, whatever refuses the job leaves the folder as it was.
+        self.has_begun = False
         self._checkpoints = Checkpoints(self)
         self._kernels_file = path / "kernels.json"
         #: Each is called before a round is committed, to save what must not be older than that round.
@@ -69,14 +76,23 @@ class RunWriter(RunFolder):
         except BaseException:
             self.release()
             raise
+        #: The first round that the coming ones are ranked with.
+        self.ranked_from = self.rounds[-1].ranked_from if self.rounds else 1
+        self._resumed_after = len(self.rounds)
+        #: Each client's samples and classes, as it has them now.
+        self.data = self._trained_data()
 
     @property
     def classes(self) -> list[str] | None:
         return self._info.classes
 
     @property
-    def data(self) -> dict[str, DataStats]:
-        return self._info.data
+    def stages(self) -> list[Stage]:
+        return self._info.stages_until(len(self.rounds))
+
+    @property
+    def schedules_by_round(self) -> bool:
+        return self._info.schedules_by_round
 
     @property
     def code(self) -> dict[str, str]:
@@ -106,6 +122,16 @@ class RunWriter(RunFolder):
     def saved_model(self) -> dict[str, Tensor] | None:
         return self._checkpoints.model() if self.rounds else None
 
+    def saved_best(self) -> tuple[Round, dict[str, Tensor]]:
+        """The best round and its model, in a run that has rounds."""
+        if self._latest_is_best():
+            return self.rounds[-1], self._checkpoints.model()
+        return self.rounds[self._checkpoints.best_round() - 1], self._checkpoints.best_model()
+
+    def restart_ranking(self) -> None:
+        """The figures to come are taken on other data than those so far."""
+        self.ranked_from = sum(each.evaluated for each in self.rounds) + 1
+
     def saved_strategy_state(self) -> bytes | None:
         return self._checkpoints.strategy_state()
 
@@ -117,6 +143,7 @@ class RunWriter(RunFolder):
         self._write(self._kernels_file, _pretty(_KernelsFile(devices)))
 
     def begin(self) -> None:
+        self.has_begun = True
         for folder in (self.path, self.path / "rounds", self._checkpoints.folder):
             for leftover in folder.glob(f".{'[0-9a-f]' * 16}.tmp"):  # From a kill while saving.
                 leftover.unlink(missing_ok=True)
@@ -129,7 +156,8 @@ class RunWriter(RunFolder):
 
     def store_data(self, stats: Mapping[str, DataStats]) -> None:
         if stats != self.data:
-            self._store(data=dict(stats))
+            self.data = dict(stats)
+            self._store(data=self.data | self._info.data if self.rounds else self.data)
             self._write_summary("running")
 
     def store_code(self, code: Mapping[str, str], behaviour: Behaviour | None) -> None:
@@ -137,7 +165,7 @@ class RunWriter(RunFolder):
         self._store(code=dict(code), behaviour=behaviour)
 
     def store_warning(self, text: str) -> None:
-        if text not in self.warnings:
+        if (text := self.secrets.without(text)) not in self.warnings:
             self._store(warnings=[*self.warnings, text])
             self._write_summary("running")
 
@@ -150,13 +178,44 @@ class RunWriter(RunFolder):
     def write_fleet(self, fleet: FleetProfile) -> None:
         self._write(self.fleet_file, msgspec.json.encode(fleet))
 
-    def commit(self, record: RoundRecord, model: dict[str, Tensor], strategy_state: bytes | None = None) -> None:
-        number = record.summary.round
+    def commit(
+        self,
+        record: RoundRecord,
+        model: dict[str, Tensor],
+        strategy_state: bytes | None = None,
+        *,
+        resumable: bool = True,
+    ) -> None:
+        """`record` gets what the round was trained with. A round is not `resumable` if the strategy's state is lost."""
+        finished, before = record.summary, self._trained_data()
         for save in self.before_commit:
             save()
-        self._write(self.round_file(number), msgspec.json.encode(record))
-        self._checkpoints.commit(number, model, strategy_state)
-        self.rounds.append(record.summary)
+        self._store_stage(finished.round)
+        finished.emulated, finished.approximations = self._job.emulated, approximations(self._job)
+        finished.new_data = {
+            name: self.data[name] for name in finished.clients if self.data.get(name) != before.get(name)
+        }
+        finished.left_out = {name: self.secrets.without(reason) for name, reason in finished.left_out.items()}
+        self._rank(finished, self.rounds)
+        files = checkpoint(finished.round, model, self.classes, strategy_state)
+        record.events = [self.secrets.without(event) for event in record.events]
+        record.checksums, record.resumable = files.checksums(), resumable
+        self._write(self.round_file(finished.round), msgspec.json.encode(record))
+        self._checkpoints.commit(files)
+        self.rounds.append(finished)
+        self._update_best()
+        self._write_summary("running")
+
+    def add_figures(self, figures: Figures | None) -> None:
+        """Those of the latest round, which was committed before it could be evaluated."""
+        finished = replace(self.rounds[-1], evaluated=True)
+        if figures:
+            finished.test_accuracy, finished.test_loss = figures.accuracy, figures.loss
+            finished.metrics = figures.metrics
+        self._rank(finished, self.rounds[:-1])
+        record = replace(self.record(finished.round), summary=finished)
+        self._write(self.round_file(finished.round), msgspec.json.encode(record))
+        self.rounds[-1] = finished
         self._update_best()
         self._write_summary("running")
 
@@ -165,8 +224,10 @@ class RunWriter(RunFolder):
         self._checkpoints.mark_sound()
 
     def roll_back(self) -> None:
+        # The summary goes first: one with more rounds than the model has would look like a model put back by hand.
+        self.rounds = self.rounds[: self._checkpoints.sound_round()]
+        self._write_summary("running")
         self._checkpoints.roll_back()
-        self.rounds = self._committed()
         self._update_best()
 
     def end(self, status: Status, error: str | None = None) -> None:
@@ -177,32 +238,65 @@ class RunWriter(RunFolder):
             self._checkpoints.forget_sound()
 
     def release(self) -> None:
+        if self.has_begun:
+            self.secrets.remove_from_logs(self)
         self._lock.release()
 
     def _fresh(self) -> RunInfo:
         require_free(self)
         self._checkpoints.forget_sound()
-        started = datetime.now().astimezone().isoformat(timespec="seconds")
-        settings = stored_settings(self._job)
-        return RunInfo(version=__version__, started=started, job_file=str(self._job.file), job=settings)
+        return self._untrained(datetime.now().astimezone().isoformat(timespec="seconds"))
+
+    def _untrained(self, started: str) -> RunInfo:
+        file = stored_path(self._job.file)
+        return RunInfo(
+            version=__version__, started=started, job_file=file, job=self._settings, schedules_by_round=False
+        )
 
     def _resumed(self) -> RunInfo:
-        info, settings = self.info(), stored_settings(self._job)
+        """Everything that can refuse comes before the first change to the folder."""
+        self._info = info = self.info()
+        require_model(self)
         if not self.model_file.exists():  # Nothing was trained, so everything may change, and no doubt carries over.
-            return msgspec.structs.replace(
-                info, job=settings, warnings=[], first_loss=None, diverged=False, code={}, behaviour=None, data={}
-            )
-        changed = list(changes(info.job, settings))
+            return self._untrained(info.started)
+        changed = list(changes(info.job, self._settings))
         for change in changed:
             if not (change.tames_divergence and self._has_diverged(info)):
                 raise cannot_resume(self, change)
-        warnings = info.warnings
+        require_same_code(self, self._job, info.code)
+        self._checkpoints.verify()
+        self.rounds = self._committed()
+        self._require_latest_and_best()
+        resumable = read_record(self.round_file(len(self.rounds)), _RecordHead).resumable
+        if not resumable and self._checkpoints.sound_round() in (None, len(self.rounds)):
+            raise InputError(
+                f"Cannot resume {self.path}: the strategy's state after round {len(self.rounds)} was not saved. "
+                "Start a new run from its model with model.weights."
+            )
+
+        # An earlier release hid nothing.
+        warnings = [self.secrets.without(warning) for warning in info.warnings]
+        stages = [replace(stage, job=hidden(stage.job)) for stage in self.stages]
+        if changed or not resumable:
+            self.roll_back()
         if changed:
-            self._checkpoints.roll_back()
-            sound = self._checkpoints.last_round()
-            origin = f"round {sound}, its last sound one" if sound else "its start"
-            warnings = [*warnings, f"The run diverged, and was resumed from {origin}: {'; '.join(map(str, changed))}."]
-        return msgspec.structs.replace(info, job=settings, warnings=warnings)
+            origin = f"round {len(self.rounds)}, its last sound one" if self.rounds else "its start"
+            warnings.append(f"The run diverged, and was resumed from {origin}: {'; '.join(map(str, changed))}.")
+        return replace(info, job=self._settings, warnings=warnings, stages=stages)
+
+    def _require_latest_and_best(self) -> None:
+        try:
+            listed = len(self.summary().rounds)
+        except InputError:  # The summary is rebuilt anyway.
+            listed = 0
+        if listed > len(self.rounds) and not self._info.diverged:
+            raise InputError(
+                f"Cannot resume {self.path}: it has {listed} rounds, and {self.model_file} is that of round "
+                f"{len(self.rounds)}. Put the latest model back, or start a new run from this one with model.weights."
+            )
+        had_best = self._info.stages or self._info.first_loss is not None  # The first release stored none of them.
+        if had_best and not self.best_file.exists() and best_round(self.rounds, self._job.train) is not self.rounds[-1]:
+            raise InputError(f"Cannot resume {self.path}: {self.best_file} is missing. {best_is_lost(self)}")
 
     def _has_diverged(self, info: RunInfo) -> bool:
         if info.diverged or info.first_loss is not None:
@@ -212,30 +306,59 @@ class RunWriter(RunFolder):
 
     def _committed(self) -> list[Round]:
         numbers = range(1, self._checkpoints.last_round() + 1)
-        return [read_record(self.round_file(number), _RecordHead).summary for number in numbers]
+        rounds = [read_record(self.round_file(number), _RecordHead).summary for number in numbers]
+        if older := [each for each in rounds if each.emulated is None]:  # An earlier release's have the first stage.
+            job = stored_job(self._info.stages_until(1)[0].job)
+            for each in older:
+                each.emulated, each.approximations = job.emulated, approximations(job)
+        return rounds
+
+    def _trained_data(self) -> dict[str, DataStats]:
+        """What each client had in its latest round."""
+        return self._info.data | {name: stats for each in self.rounds for name, stats in each.new_data.items()}
+
+    def _store_stage(self, number: int) -> None:
+        """A stage may have been stored for a round that was then rolled back, or never committed."""
+        stages = [stage for stage in self._info.stages if stage.first_round < number]
+        if not stages or (stages[-1].job, stages[-1].code) != (self._settings, self.code):
+            stages.append(Stage(number, self._settings, self.code))
+        self._store(stages=stages)
+
+    def _rank(self, finished: Round, earlier: list[Round]) -> None:
+        """Say which rounds it is ranked with. The best of any others is kept beside the run."""
+        finished.ranked_from = earlier[-1].ranked_from if earlier else 1
+        if not (earlier and finished.evaluated):
+            return
+        if len(earlier) == self._resumed_after and shows_other_data(earlier[self.ranked_from - 1 :], finished):
+            self.ranked_from = finished.round
+        if self.ranked_from > finished.ranked_from:
+            finished.ranked_from = self.ranked_from
+            self._checkpoints.set_best_aside()
 
     def _update_best(self) -> None:
-        """Only two models are at hand: the best so far, and the latest."""
-        if not self.rounds:
-            return
-        kept, latest = self._checkpoints.best_round(), self.rounds[-1]
-        if kept == latest.round:
-            return
-        if not 0 < kept < latest.round or best_round([self.rounds[kept - 1], latest], self._job.train) is latest:
+        if self.rounds and self._checkpoints.best_round() != len(self.rounds) and self._latest_is_best():
             self._checkpoints.keep_as_best()
 
+    def _latest_is_best(self) -> bool:
+        """Only two models are at hand: the best so far, and the latest."""
+        kept, latest = self._checkpoints.best_round(), self.rounds[-1]
+        return not 0 < kept < latest.round or best_round([self.rounds[kept - 1], latest], self._job.train) is latest
+
     def _store(self, **fields: Any) -> None:
-        info = msgspec.structs.replace(self._info, **fields)
+        info = replace(self._info, **fields)
         if info != self._info:
             self._info = info
             self._write(self.info_file, _pretty(info))
 
     def _write_summary(self, status: Status, error: str | None = None) -> None:
+        conditions = [(each.emulated, each.approximations) for each in self.rounds]
+        if status == "running" or not self.rounds:
+            conditions.append((self._job.emulated, approximations(self._job)))
         summary = Summary(
             status=status,
-            emulated=self._job.emulated,
-            approximations=approximations(self._job),
-            error=error,
+            emulated=any(emulated for emulated, _ in conditions),
+            approximations=list(dict.fromkeys(setting for _, settings in conditions for setting in settings)),
+            error=error and self.secrets.without(error),
             warnings=self.warnings,
             data=self._info.data,
             privacy=saved_guarantees(self.path),
