@@ -80,7 +80,7 @@ def test_bad_input_is_named(write, out, names, target, words):
 @pytest.fixture
 def awkward(write):
     runs = [
-        write(f"-{place}", [0.2, 0.4], f"model.args.name='{text}'", "model.args.shift=-1", metrics={AWKWARD[1]: 0.5})
+        write(f"-{place}", [0.2, 0.4], f"model.args.task='{text}'", "model.args.shift=-1", metrics={AWKWARD[1]: 0.5})
         for place, text in enumerate(AWKWARD)
     ]
     return splitrt.compare([*runs, write("=odd", [0.3], "model.args.api_key=hunter2")], to_accuracy=0.3)
@@ -89,7 +89,7 @@ def awkward(write):
 def test_users_text_stays_text_in_spreadsheets_and_notebooks(awkward, tmp_path):
     page = awkward.save(tmp_path / "saved")
     rows = rows_of(page.with_suffix(".csv"))
-    assert [row["model.args.name"] for row in rows] == ["'=1+1", AWKWARD[1], "'@SUM(A1)", "__proto__", ""]
+    assert [row["model.args.task"] for row in rows] == ["'=1+1", AWKWARD[1], "'@SUM(A1)", "__proto__", ""]
     assert rows[0]["model.args.shift"] == "-1"
     assert rows_of(page.with_name("comparison-runs.csv"))[-1]["run"] == "'=odd"
     assert "<img" not in awkward._repr_html_() + page.read_text()
