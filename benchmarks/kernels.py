@@ -60,7 +60,7 @@ class Task:
         self._model, self._inputs, optimizers = copy.deepcopy(model), inputs, Optimizers(TRAIN)
         plan = PlanSettings(kernels=kernels, pipeline=False)
         self.choices = prepare_kernels(self._model, optimizers, plan, torch.device("cpu"))
-        self._optimizer = optimizers.make(self._model.parameters(), 1)
+        self._optimizer = optimizers.make(self._model.parameters())
         with self.choices.tuning(TUNING_BUDGET_S):
             self.first_ms = sum(self.run())
 

@@ -103,7 +103,7 @@ def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
     from splitrt._partition.whole import WholeModel
 
     whole = WholeModel(job.model, code, job.folder, 0)
-    optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad], 1)
+    optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad])
     for _ in range(BATCHES):
         objective.step(whole.module, synthesize(outline.example)).loss.backward()
         optimizer.step()

@@ -53,7 +53,7 @@ def measure(job: Job) -> tuple[float, float, float]:
 
     client = ClientParts(*whole.skeleton.parts([(0, a), (b, count)], whole.state(), CPU), objective, 1, CPU)
     helper = HelperPart(*whole.skeleton.parts([(a, b)], whole.state(), CPU), objective, 1, CPU)
-    optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad], 1)
+    optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad])
 
     def split() -> None:
         _, gradients = client.t3(_received(helper.t2(_received(client.t1(batch, 0)), 0)), 0)

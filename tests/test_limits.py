@@ -15,7 +15,7 @@ from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import ModelSettings, TrainSettings
 from splitrt._partition.build import build_whole
 from splitrt._scheduling.read import parse_input
-from splitrt._training.optimizers import Optimizers
+from splitrt._training.schedules import RateTable, named_schedule
 from splitrt._units import format_bytes
 
 FLEET = {
@@ -95,7 +95,8 @@ def test_a_fleet_past_a_limit_is_refused():
 def test_rounds_without_an_end_in_sight_still_train():
     assert load_job(DEMO_JOB, ["train.rounds=1000000000"]).train.rounds == 10**9
     train = TrainSettings(rounds=10**6, schedule={"name": "StepLR", "step_size": 5100, "gamma": 0.5})
-    assert [Optimizers(train).learning_rate(number) for number in (5100, 10_201)] == [0.05, 0.0125]
+    table = RateTable(named_schedule(train, None), train, 1)
+    assert [table.rates(before, 1)[0].values for before in (10_200, 5099)] == [[0.0125], [0.05]]
 
 
 def test_a_whole_number_may_be_written_as_a_float(tmp_path):

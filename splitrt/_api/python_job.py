@@ -24,7 +24,7 @@ _DATASETS = ("data.load", "data.validate", "data.test")
 #: The settings that name code, and so may hold the thing itself.
 _FUNCTIONS = re.compile(r"model\.(build|blocks)|data\.collate|train\.(step|loss|metric|metrics\..+)", re.DOTALL)
 _CLASSES = re.compile(r"(train\.(strategy|gradient_rule|callbacks\[\d+\])|plan\.planner|wire\.codec)(\.name)?")
-_TORCH_CLASSES = ("train.optimizer.name", "train.schedule.name")
+_TORCH_CLASSES = re.compile(r"train\.(optimizer|schedule(\.schedulers\[\d+\])*)\.name")
 #: Far deeper than any job. It stops a dict that holds itself.
 _MOST_DEPTH = 32
 
@@ -95,7 +95,7 @@ class PythonJob:
             raise InputError(f"{setting[:60]}... is nested too deeply. Does it hold itself?")
         if setting in _DATASETS:
             return self._refer(setting, _loader(setting, value), value)
-        if _FUNCTIONS.fullmatch(setting):
+        if _FUNCTIONS.fullmatch(setting) or (setting == "train.schedule" and callable(value)):
             if not callable(value) and not (setting.startswith("train.metric") and hasattr(value, "compute")):
                 raise InputError(f"{setting} cannot be a {type(value).__name__}. Give a function or a class.")
             return self._refer(
@@ -111,14 +111,20 @@ class PythonJob:
             return int(value) if isinstance(value, numbers.Integral) else float(value)
         if _CLASSES.fullmatch(setting):
             return _built_in_strategy(value) or self._refer(setting, value, value)
-        if setting in _TORCH_CLASSES and isinstance(value, type) and value.__module__.startswith("torch.optim."):
+        if (
+            _TORCH_CLASSES.fullmatch(setting)
+            and isinstance(value, type)
+            and value.__module__.startswith("torch.optim.")
+        ):
             return value.__name__
         if hasattr(value, "tolist"):  # An array or a tensor.
             return self._plain(setting, value.tolist(), depth + 1)
         fix = "Give numbers, text, lists and dicts."
         if setting in ("model", "data"):
             fix = f"That is a table of settings. Give the object as the argument {setting}=."
-        if setting.startswith(("train.optimizer", "train.schedule")):
+        if setting.startswith("train.schedule"):
+            fix = "Give train.schedule a function of the optimizer, such as lambda optimizer: StepLR(optimizer, 10)."
+        if setting.startswith("train.optimizer"):
             fix = (
                 'Each device makes its own, so give a torch class\'s name and arguments: {"name": "Adam", "lr": 0.001}.'
             )
@@ -195,10 +201,6 @@ def _built_in_strategy(value: Any) -> Named | None:
 
 
 def _loader(setting: str, value: Any) -> Any:
-    if _is_instance(value, "torch.utils.data", "DataLoader"):
-        raise InputError(
-            f"{setting} cannot be a DataLoader. Give its .dataset, and set train.batch_size and data.collate."
-        )
     if type(value).__name__.endswith("DatasetDict"):
         raise InputError(f"{setting} has the splits {some(list(map(str, value)))}. Give one of them.")
     if _is_per_client(value):
@@ -218,7 +220,8 @@ def _loader(setting: str, value: Any) -> Any:
 
 
 def _is_dataset(value: Any) -> bool:
-    if _is_instance(value, "torch.utils.data", "Dataset") or _is_instance(value, "datasets", "IterableDataset"):
+    kinds = [("torch.utils.data", "Dataset"), ("torch.utils.data", "DataLoader"), ("datasets", "IterableDataset")]
+    if any(_is_instance(value, *kind) for kind in kinds):
         return True
     is_indexed = hasattr(value, "__len__") and hasattr(value, "__getitem__")
     return is_indexed and not isinstance(value, type | tuple | str | Mapping)
@@ -228,11 +231,7 @@ def _is_per_client(value: Any) -> bool:
     """A list may also be one dataset. Its samples are then tuples, lists, dicts or arrays."""
     if not isinstance(value, list | tuple):
         return isinstance(value, Mapping)
-    return all(
-        _is_instance(each, "torch.utils.data", "DataLoader")
-        or (_is_dataset(each) and not isinstance(each, list) and not hasattr(each, "dtype"))
-        for each in value
-    )
+    return all(_is_dataset(each) and not isinstance(each, list) and not hasattr(each, "dtype") for each in value)
 
 
 def _is_module(value: Any) -> bool:

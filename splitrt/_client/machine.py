@@ -25,6 +25,9 @@ class ClientWork(Protocol):
     def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Iterable[tuple[Piece, Sequence[Blob]]]:
         """Gives nothing before the last piece, and then the gradients of each. Deferred work follows the last."""
 
+    def was_skipped(self) -> bool:
+        """Whether the step passed over the batch that was last through T3."""
+
     def step(self, batch: int) -> None:
         """Step part-3."""
 
@@ -32,12 +35,14 @@ class ClientWork(Protocol):
         """The last piece also steps part-1, if that steps alone after this batch."""
 
     def finish(self, batch: int) -> tuple[float, int]:
-        """Returns the batch's loss and size."""
+        """Returns the batch's loss and size, which is 0 if it was passed over."""
 
     def step_clipped(self, batch: int, helper_squared_norm: float) -> float:
         """Step both parts, clipped by the norm of the whole model's gradient. Returns that norm."""
 
-    def collect(self) -> Sequence[Blob]: ...
+    def collect(self) -> tuple[Sequence[Blob], int]:
+        """Returns the trained weights, and the number of optimizer steps that led to them."""
+
     def discard(self) -> None: ...
 
 
@@ -103,7 +108,8 @@ class ClientMachine:
     def _run_t3(self, order: m.Train, piece: Piece, activations: Sequence[Blob]) -> Iterator[Send]:
         self._intake.admit(piece, activations)
         for each, gradients in self._work.t3(self._batch, piece, activations):
-            yield Send(order.placement.helper, m.Gradients(order.wave, self._batch, piece=each), gradients)
+            message = m.Gradients(order.wave, self._batch, piece=each, skipped=self._work.was_skipped())
+            yield Send(order.placement.helper, message, gradients)
         if piece.is_last:
             self._awaited = m.Gradients
             if self._stepping.steps_alone(self._batch, order.placement.batches):
@@ -126,7 +132,8 @@ class ClientMachine:
         yield Send(COORDINATOR, m.BatchDone(order.wave, self._batch, *self._work.finish(self._batch)))
         self._batch, self._awaited = self._batch + 1, m.Go
         if self._batch == order.placement.batches:
-            yield Send(COORDINATOR, m.TrainedWeights(order.wave), self._work.collect())
+            weights, steps = self._work.collect()
+            yield Send(COORDINATOR, m.TrainedWeights(order.wave, steps=steps), weights)
             self.abandon()
         elif not order.lockstep:
             yield from self._begin_batch(order)

@@ -28,7 +28,10 @@ class UnsplitWork(Protocol):
     def install(self, order: m.Train, weights: Sequence[Blob]) -> None: ...
     def load(self, batch: int) -> None: ...
     def run(self, batch: int) -> tuple[float, int]:
-        """Pass the loaded batch through the model, and step if that is due. Returns its loss and size."""
+        """Pass the loaded batch through the model, and step if that is due. Returns its loss and size.
+
+        The size is 0 if the step passed the batch over.
+        """
 
     def finish(self) -> Send:
         """What the coordinator gets after the last batch."""
@@ -91,23 +94,23 @@ class UnsplitTraining:
     """The `UnsplitWork` of a wave that trains. It draws the seeds that the three parts would."""
 
     _order: m.Train
+    _batches: Batches
     _model: Part
     _optimizer: PartOptimizer
     _loaded: Batch
 
     def __init__(self, name: str, context: TrainingContext, data: ClientData) -> None:
         self._name, self._context, self._data = name, context, data
-        self._batches: Batches | None = None
 
     def install(self, order: m.Train, weights: Sequence[Blob]) -> None:
         context, self._order = self._context, order
         with self._work("install"):
-            self._batches = self._batches or self._data.training_batches(order.classes)
+            self._batches = self._data.training_batches(order.classes)
             self._model = _whole_model(context.skeleton, context, weights)
-            self._optimizer = context.optimizers.make(self._model.trained(), order.round, order.placement.gain)
+            trained = self._model.trained()
+            self._optimizer = context.optimizers.make(trained, order.round, order.placement.gain, order.rates)
 
     def load(self, batch: int) -> None:
-        assert self._batches
         with self._work("load", batch):
             self._loaded = self._batches.get(self._order.round, batch, self._order.placement.batches)
 
@@ -116,28 +119,31 @@ class UnsplitTraining:
         context.objective.batch_index = batch
         with self._work("train", batch):
             loss = self._forward_and_backward(context.seed(self._name, self._order.round, batch))
+        self._optimizer.note_batch(skipped=loss is None)
         if context.stepping.is_due(batch, self._order.placement.batches):
             with self._work("step", batch):
                 self._optimizer.step(math.sqrt(self._optimizer.squared_norm()) if context.stepping.clips_norm else None)
-        return loss, self._loaded.size
+        return (0.0, 0) if loss is None else (loss, self._loaded.size)
 
     def finish(self) -> Send:
         with self._work("collect"):
             self._optimizer.finish_round()
             blobs = [plain(tensor, name) for name, tensor in self._context.trained_state(self._model.state).items()]
-        return Send(COORDINATOR, m.TrainedWeights(self._order.wave), blobs)
+        return Send(COORDINATOR, m.TrainedWeights(self._order.wave, steps=self._optimizer.steps), blobs)
 
     def discard(self) -> None:
         for name in ("_model", "_optimizer", "_loaded"):
             vars(self).pop(name, None)
 
-    def _forward_and_backward(self, seed: int) -> float:
+    def _forward_and_backward(self, seed: int) -> float | None:
         device = self._context.device
         with self._context.objective.autocast(device):
-            loss = self._model(to_device(self._loaded.data, device), seed).loss
+            outcome = self._model(to_device(self._loaded.data, device), seed)
+        loss, skipped = outcome.loss, outcome.skipped
+        del outcome  # The backward pass needs the room of its scores.
         self._context.recorder.sample_memory(self._context.objective.batch_index)
         self._model.backward_from(loss)
-        return float(loss.item())
+        return None if skipped else float(loss.item())
 
     def _work(self, kind: Work, batch: int = -1) -> AbstractContextManager[None]:
         return self._context.recorder.work(kind, self._name, batch)

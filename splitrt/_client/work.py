@@ -22,6 +22,7 @@ class TorchClientWork:
     """The `ClientWork` of a real client."""
 
     _order: Train
+    _batches: Batches
     _parts: ClientParts
     #: For even batches and for odd ones, as two may be under way.
     _first_cuts: list[SendingEnd]
@@ -29,7 +30,6 @@ class TorchClientWork:
 
     def __init__(self, name: str, context: TrainingContext, data: ClientData) -> None:
         self._name, self._context, self._data = name, context, data
-        self._batches: Batches | None = None
         self._loaded: dict[int, Batch] = {}
         self._codec_states = CodecStates(context.own_codec)
         self._keeping = ClientKeeping(context.skeleton.outline)
@@ -38,7 +38,7 @@ class TorchClientWork:
         context, (a, b) = self._context, order.placement.cuts
         self._order = order
         with self._work("install"):
-            self._batches = self._batches or self._data.training_batches(order.classes)
+            self._batches = self._data.training_batches(order.classes)
             ranges = [(0, a), (b, len(context.skeleton.outline.layers))]
             first, last = context.skeleton.parts(ranges, context.state(weights), context.device, adopt=True)
             first = self._keeping.with_shortcut(first, order.placement)
@@ -52,13 +52,13 @@ class TorchClientWork:
                 context.optimizers,
                 pipelining,
                 order.placement.gain,
+                order.rates,
             )
             first_codec, second_codec = self._codec_states.take(order.placement, order.round)
             self._first_cuts = [SendingEnd(first_codec, context.device, context.recorder) for _ in range(2)]
             self._second_cut = ReceivingEnd(second_codec, context.device, context.recorder)
 
     def load(self, batch: int) -> None:
-        assert self._batches
         with self._work("load", batch):
             self._loaded[batch] = self._batches.get(self._order.round, batch, self._order.placement.batches)
 
@@ -80,6 +80,9 @@ class TorchClientWork:
             with self._context.recorder.work("t3", self._name, batch, deferred=True):
                 self._parts.run_deferred()
 
+    def was_skipped(self) -> bool:
+        return self._parts.loss is None
+
     def step(self, batch: int) -> None:
         with self._work("step", batch):
             self._parts.step_last()
@@ -91,19 +94,20 @@ class TorchClientWork:
             self._parts.t5_piece(piece, decoded, step=context.stepping.steps_alone(batch, placement.batches))
 
     def finish(self, batch: int) -> tuple[float, int]:
-        return self._parts.loss, self._loaded.pop(batch).size
+        loss, size = self._parts.loss, self._loaded.pop(batch).size
+        return (0.0, 0) if loss is None else (loss, size)
 
     def step_clipped(self, batch: int, helper_squared_norm: float) -> float:
         with self._work("step", batch):
             return self._parts.step_clipped(helper_squared_norm)
 
-    def collect(self) -> Sequence[Blob]:
+    def collect(self) -> tuple[Sequence[Blob], int]:
         codecs = self._first_cuts[0].codec, self._second_cut.codec
         self._codec_states.keep(self._order.placement, self._order.round, codecs)
         with self._work("collect"):
             self._parts.finish_round()
             state = self._context.trained_state(self._parts.state())
-            return [plain(tensor, name) for name, tensor in state.items()]
+            return [plain(tensor, name) for name, tensor in state.items()], self._parts.steps
 
     def discard(self) -> None:
         self._loaded.clear()

@@ -25,7 +25,7 @@ class DeviceSetup:
         job, count = self._job, len(self._places)
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
-        train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[])
+        train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[], schedule=None)
         plan = replace(job.plan, planner=PlanSettings().planner, kernels="stock" if self._kernels.is_stock else "auto")
         if not job.data.validate:
             train = replace(train, metric=None, metrics={})

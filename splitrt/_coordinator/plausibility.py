@@ -90,7 +90,8 @@ def _count_flaw(dataset: m.DataSummary | m.Recounted, train: TrainSettings) -> s
 def _dataset_flaw(dataset: m.DataSummary, train: TrainSettings) -> str | None:
     if flaw := _count_flaw(dataset, train):
         return flaw
-    are_batches = all(_is_batch(example, train.batch_size) for example in (dataset.example, *dataset.small))
+    examples = (dataset.example, *dataset.small, *dataset.unstacked, *dataset.held_out)
+    are_batches = all(_is_batch(example, train.batch_size) for example in examples)
     return None if are_batches and 0 < dataset.fill <= 1 else "its samples have an impossible shape"
 
 
@@ -99,6 +100,8 @@ def _adds_up(dataset: m.DataSummary | m.Recounted, train: TrainSettings) -> bool
         return False
     per_epoch = (math.floor if train.drop_last else math.ceil)(dataset.samples / train.batch_size)
     batches = sum(count for count, _ in dataset.batches)
+    if dataset.has_loader and not train.batches_per_round:
+        return batches > 0
     return batches > 0 and batches == (train.batches_per_round or per_epoch * train.local_epochs)
 
 

@@ -50,7 +50,7 @@ class ReceivingEnd:
         with self._recorder.coding():
             self._received[piece] = Inbound(blobs, self._device, self.codec)
         activations = self._received[piece].take_activations()
-        return self._store.complete(activations) if self._store else activations
+        return self._store.complete(activations) if self._store and activations else activations
 
     def encode(self, due: Due[Gradients], seed: int) -> list[Blob]:
         gradients = due.compute()

@@ -27,7 +27,7 @@ class HelperWork(Protocol):
         """Takes one piece, and gives those that can then leave: one each time, or all after the last."""
 
     def t4(
-        self, client: str, batch: int, piece: Piece, gradients: Sequence[Blob]
+        self, client: str, batch: int, piece: Piece, gradients: Sequence[Blob], skipped: bool
     ) -> Iterable[tuple[Piece, Sequence[Blob]]]:
         """Likewise. Deferred work follows the last piece that it gives."""
 
@@ -38,6 +38,9 @@ class HelperWork(Protocol):
     def step_clipped(self, client: str, batch: int, norm: float) -> None: ...
     def step_shared(self, contributors: Sequence[str]) -> None:
         """Where clients share part-2, the two other steps only finish a client's gradient, and this one uses it."""
+
+    def shared_steps(self) -> int:
+        """How many steps a shared part-2 has taken in this wave."""
 
     def collect(self, clients: Sequence[str]) -> tuple[Sequence[Blob], dict[str, str]]:
         """Returns the pre-averaged copies, and why any of these clients is not among them."""
@@ -229,7 +232,7 @@ class HelperMachine:
     def _t4(self, client: str, position: _Position, message: m.Gradients, blobs: Sequence[Blob]) -> Iterator[Send]:
         batch = position.batch
         shares_norm = self._stepping.shares_norm(batch, position.batches)
-        for piece, gradients in self._work.t4(client, batch, message.piece, blobs):
+        for piece, gradients in self._work.t4(client, batch, message.piece, blobs, message.skipped):
             squared_norm = self._work.squared_norm(client) if shares_norm and piece.is_last else None
             yield Send(client, m.Gradients(message.wave, batch, squared_norm, piece), gradients)
         if not message.piece.is_last:
@@ -273,9 +276,10 @@ class HelperMachine:
         for client in unstepped:
             self._release(client)
         self._step_shared()
+        steps = self._work.shared_steps() if self._shared_steps else 0
         update, rejected = self._work.collect(collect.clients)
         rejected |= dict.fromkeys(unstepped, "it lost its helper before the last step")
-        yield Send(COORDINATOR, m.TrainedWeights(collect.wave, rejected), update)
+        yield Send(COORDINATOR, m.TrainedWeights(collect.wave, rejected, steps), update)
         self.abandon()
 
     def _fail(self, client: str, wave: int, error: Exception) -> Send:

@@ -19,7 +19,7 @@ from splitrt._training.streaming import Due, Gradients
 from splitrt._training.tasks import HelperPart
 from splitrt._transport.blobs import Blob
 from splitrt._transport.limits import WireError
-from splitrt._transport.messages import Placement, Serve
+from splitrt._transport.messages import SHARED, Placement, Serve
 from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt.codecs._wire import plain
 
@@ -67,7 +67,7 @@ class TorchHelperWork:
             with context.recorder.work("install", placement.client):
                 if state is None:
                     state = context.state(weights)
-                    buffers = [name for name in context.trained_state(state) if not context.skeleton.is_trained(name)]
+                    buffers = [name for name in state.keys() - context.frozen if not context.skeleton.is_trained(name)]
                     self._never_finite = {name for name in buffers if not is_finite(state[name])}
                     if shares:
                         state = {name: tensor.to(context.device) for name, tensor in state.items()}
@@ -77,7 +77,7 @@ class TorchHelperWork:
                 (part,) = skeleton.parts([placement.cuts], state, context.device, adopt=is_last or shares)
                 self._copies[placement.client] = self._make_copy(placement, part)
                 if is_last and shares:
-                    self._shared = SharedPart(self._sharers(), context.optimizers, order.round)
+                    self._shared = SharedPart(self._sharers(), context.optimizers, order.rates.get(SHARED, ()))
 
     def _sharers(self) -> dict[str, Sharer]:
         return {
@@ -89,11 +89,10 @@ class TorchHelperWork:
         context, number = self._context, self._order.round
         first_codec, second_codec = self._codec_states.take(placement, number)
         gain = 1.0 if context.stepping.shares_part2 else placement.gain
+        pipelining, rates = context.pipelining(placement), self._order.rates.get(placement.client, ())
         return _Copy(
             placement,
-            HelperPart(
-                part, context.objective, number, context.device, context.optimizers, context.pipelining(placement), gain
-            ),
+            HelperPart(part, context.objective, number, context.device, context.optimizers, pipelining, gain, rates),
             ReceivingEnd(first_codec, context.device, context.recorder, self._keeping.store_of(placement.client)),
             SendingEnd(second_codec, context.device, context.recorder),
         )
@@ -109,6 +108,8 @@ class TorchHelperWork:
 
     def _evaluate(self, client: str, batch: int, activations: Sequence[Blob]) -> Sequence[Blob]:
         context, (part, codec) = self._context, self._evaluated[client]
+        if not activations:
+            return ()
         with context.recorder.work("t2", client, batch), torch.no_grad():
             received = Inbound(activations, context.device, codec).take_activations()
             return Outbound(part(received, context.seed(client, 0, batch)), codec).take_blobs()
@@ -130,7 +131,7 @@ class TorchHelperWork:
         )
 
     def t4(
-        self, client: str, batch: int, piece: Piece, gradients: Sequence[Blob]
+        self, client: str, batch: int, piece: Piece, gradients: Sequence[Blob], skipped: bool
     ) -> Iterator[tuple[Piece, Sequence[Blob]]]:
         context, copy = self._context, self._copies[client]
         # The norm travels with the last piece and needs every weight's gradient, so then none can wait.
@@ -140,7 +141,7 @@ class TorchHelperWork:
             decoded = copy.second_cut.decode(piece, gradients)
             if self._shared and not all(each is None or is_finite(each) for each in decoded):
                 copy.spoilt = True
-            due = copy.part.t4_piece(piece, decoded, may_defer=not shares_norm)
+            due = copy.part.t4_piece(piece, decoded, may_defer=not shares_norm, skipped=skipped)
             if shares_norm and piece.is_last:
                 due[-1] = Due(due[-1].piece, partial(compute_with_norm, due[-1]))
             return due
@@ -180,19 +181,26 @@ class TorchHelperWork:
         assert self._shared
         widest = max(contributors, key=lambda client: len(range(*self._copies[client].placement.cuts)))
         with self._context.recorder.work("step", widest, self._handed_in[widest][0]):
+            givers = []
             for client in contributors:
                 copy, (_, norm) = self._copies[client], self._handed_in[client]
-                copy.part.finish_gradients(norm)
+                has_trained = copy.part.finish_gradients(norm)
                 gradients = {name: each.grad for name, each in copy.part.trained().items() if each.grad is not None}
                 copy.spoilt = copy.spoilt or first_not_finite(gradients) is not None
                 if copy.spoilt:
                     copy.part.forget_gradients()
-            self._shared.step([client for client in contributors if not self._copies[client].spoilt])
+                elif has_trained:
+                    givers.append(client)
+            self._shared.step(givers)
+
+    def shared_steps(self) -> int:
+        return self._shared.steps if self._shared else 0
 
     def collect(self, clients: Sequence[str]) -> tuple[Sequence[Blob], dict[str, str]]:
         if self._order.validates:
             return [], {}
         with self._context.recorder.work("collect", ""):
+            self._context.check_frozen(self._context.frozen)
             sound, rejected = {}, {}
             for client in sorted(clients):
                 if client not in self._copies:
@@ -225,7 +233,7 @@ class TorchHelperWork:
         state = copy.part.state()
         if self._shared:
             state |= {name: self._shared.parameters[name] for name in copy.part.trained()}
-        return self._context.trained_state(state), copy.placement.samples
+        return self._context.trained_state(state, shared_are_checked=True), copy.placement.samples
 
     def discard(self, client: str) -> None:
         self._copies.pop(client, None)

@@ -43,7 +43,7 @@ def cold_ms(clock: Clock, steps: Sequence[Callable[[], object]], *, rested: bool
 def fixed_costs_ms(objective: Objective, device: torch.device, clock: Clock) -> tuple[float, float]:
     """What a task and an optimizer's step cost whatever their layers: their times on next to nothing."""
     weight = torch.nn.Parameter(torch.ones(2, 2, device=device))
-    optimizer = objective.optimizers.make([weight], 1)
+    optimizer = objective.optimizer([weight])
     assert optimizer
     outputs = []
 

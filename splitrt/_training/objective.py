@@ -15,8 +15,18 @@ from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import TrainSettings
 from splitrt._partition.layer import Outcome
 from splitrt._patches.wrappers import innermost, uncompiled
+from splitrt._training.lightning import is_lightning, training_step
 from splitrt._training.optimizers import Optimizers
-from splitrt._training.scores import LossWatch, align, count_right, cross_entropy, scores_in
+from splitrt._training.scores import (
+    LossWatch,
+    align,
+    classifies,
+    count_right,
+    cross_entropy,
+    has_classes_last,
+    has_classes_second,
+    scores_in,
+)
 from splitrt._tree import call, takes
 
 _USE_STEP = "Set train.step to a function of (model, batch) that returns the loss."
@@ -43,8 +53,7 @@ class Objective:
         if self._loss is None and is_lightning(inner):
             if not inner.automatic_optimization:
                 raise InputError(f"The LightningModule steps its optimizers itself, which cannot be split. {_USE_STEP}")
-            index = [self.batch_index] if takes(inner.training_step, 2) else []
-            return _outcome(inner.training_step(batch, *index), "training_step")
+            return _outcome(training_step(inner, batch, self.batch_index), "training_step")
         if self._loss is None and isinstance(batch, Mapping):
             return _step_on_fields(inner, batch)
         if not is_pair(batch):
@@ -61,10 +70,20 @@ class Objective:
         """The step, and how many labels its scores name rightly."""
         with LossWatch() as comparisons:
             outcome = self.step(model, batch)
+        if outcome.skipped:
+            return outcome
         seen = comparisons.seen
         only = seen[0] if len(seen) == 1 else None
         scores, targets = outcome.scores, outcome.targets
         are_told = isinstance(scores, Tensor) and isinstance(targets, Tensor) and not targets.is_floating_point()
+        if are_told and self._loss is not None and (scores.ndim == 2 or not seen):
+            # A loss of the user's may take the output for anything, such as embeddings, and compare those in turn.
+            of_labels = [each for each in seen if torch.equal(each.labels.flatten(), targets.flatten().long())]
+            only = only if of_labels else None
+            is_compared = any(each.scores.shape == scores.shape for each in of_labels)
+            are_told = is_compared or classifies(self._loss, outcome.output, scores, targets)
+        elif are_told and not seen and scores.ndim == 3:
+            are_told = not (has_classes_last(scores, targets) and has_classes_second(scores, targets))
         if only and scores is None:
             scores, targets = only.scores, only.labels
         if only and not (are_told and self._trusts(scores, only.scores)):
@@ -96,18 +115,11 @@ class Objective:
         return _one_value(loss, "train.loss")
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
-        return self.optimizers.make(parameters, 1)
+        return self.optimizers.make(parameters)
 
     def autocast(self, device: torch.device) -> AbstractContextManager[Any]:
         """What forward passes and the loss run under. bfloat16 has float32's range, so the loss needs no scaling."""
         return autocast(device, self.train.mixed_precision, on_cpus=self.train.cpu_bfloat16)
-
-
-def is_lightning(module: nn.Module) -> bool:
-    """Whether this is a LightningModule with a `training_step` of its own."""
-    kinds = type(module).__mro__
-    base = next((kind for kind in kinds if kind.__name__ == "LightningModule"), None)
-    return base is not None and any("training_step" in vars(kind) for kind in kinds[: kinds.index(base)])
 
 
 def is_pair(batch: Any) -> bool:
@@ -140,6 +152,8 @@ def _step_on_fields(model: nn.Module, batch: Mapping[str, Any]) -> Outcome:
 def _outcome(result: Any, source: str) -> Outcome:
     if isinstance(result, Mapping) and "loss" in result:
         result = result["loss"]
+    if result is None:
+        return Outcome(torch.zeros(()), skipped=True)
     if not isinstance(result, tuple | list):
         return Outcome(_one_value(result, source))
     if len(result) != 3:

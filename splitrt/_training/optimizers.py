@@ -1,26 +1,25 @@
-"""The job's optimizer, its parameter groups and its schedule."""
+"""The job's optimizer and its parameter groups."""
 
-import contextlib
-import functools
+import fnmatch
 import inspect
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from fnmatch import fnmatchcase
+import itertools
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
-from torch.optim import Optimizer, lr_scheduler
+from torch.optim import Optimizer
 
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
 from splitrt._kernels.steps import fuse_steps
 from splitrt._patches.no_compiler import eager
-from splitrt._schema import call_with_args
+from splitrt._types.rates import Curve
 from splitrt._words import did_you_mean
 
-#: A schedule is tried on this many rounds beforehand. Later ones are worked out when they come.
-_TRIED_ROUNDS = 10_000
+#: A part's optimizer has only the groups that are not empty there, so each carries its number under this key.
+_PLACE = "place"
 
 
 class _Group(NamedTuple):
@@ -39,25 +38,21 @@ class Optimizers:
         #: Set on a device where torch's fused step has proved faster.
         self.fused = False
         self._groups = _groups(train)
-        self._rates = _LearningRates(train, self._groups)
+        self._matchers = [_matcher(group.patterns) for group in self._groups]
+        stand_in_optimizer(train)
 
-    def learning_rate(self, round_number: int) -> float | None:
-        """That of the parameters in no group."""
-        return self._rates_in(round_number)[-1]
-
-    def make(self, parameters: Iterable[nn.Parameter], round_number: int) -> Optimizer | None:
+    def make(self, parameters: Iterable[nn.Parameter], _round: int = 1) -> Optimizer | None:
         """For parameters without names, which are in no group."""
         distinct = {id(parameter): parameter for parameter in parameters}
-        return self.make_grouped([((), parameter) for parameter in distinct.values()], round_number)
+        return self.make_grouped([((), parameter) for parameter in distinct.values()])
 
-    def make_grouped(self, named: Iterable[tuple[Sequence[str], nn.Parameter]], round_number: int) -> Optimizer | None:
+    def make_grouped(self, named: Iterable[tuple[Sequence[str], nn.Parameter]]) -> Optimizer | None:
         """Each parameter comes once, with all of its names, and joins the first group that matches one of them."""
-        groups: list[dict[str, Any]] = [{"params": [], **options} for options in _options(self._groups)]
+        groups: list[dict[str, Any]] = [
+            {"params": [], _PLACE: place, **options} for place, options in enumerate(_options(self._groups))
+        ]
         for names, parameter in named:
             groups[self._group_index(names)]["params"].append(parameter)
-        if self.train.schedule is not None:
-            for group, rate in zip(groups, self._rates_in(round_number), strict=True):
-                group["lr"] = rate
         filled = [group for group in groups if group["params"]]
         if not filled:
             return None
@@ -67,20 +62,27 @@ class Optimizers:
         return optimizer
 
     def _group_index(self, names: Sequence[str]) -> int:
-        for index, group in enumerate(self._groups):
-            if any(_matches(name, pattern) for name in names for pattern in group.patterns):
-                return index
-        return len(self._groups)
+        matching = (index for index, matches in enumerate(self._matchers) if any(map(matches, names)))
+        return next(matching, len(self._groups))
 
-    def _rates_in(self, round_number: int) -> list[float | None]:
-        return self._rates.in_round(max(1, min(round_number, self.train.rounds)))
+
+def set_rates(optimizer: Optimizer, rates: Sequence[Curve], step: int) -> None:
+    """Give one of `Optimizers` the schedule's options for that step of the round, which counts from 0."""
+    groups = {group[_PLACE]: group for group in optimizer.param_groups} if rates else {}
+    for curve in rates:
+        if (group := groups.get(curve.group)) is None:
+            continue
+        value: Any = curve.values[min(step, len(curve.values) - 1)]
+        if curve.item is not None:
+            value = tuple(value if item == curve.item else old for item, old in enumerate(group[curve.option]))
+        group[curve.option] = value
 
 
 def check_groups(train: TrainSettings, names: Collection[str]) -> None:
     """Refuse a group's pattern that matches none of these, which are all names of all the model's parameters."""
     for index, group in enumerate(_groups(train)):
         for pattern in group.patterns:
-            if not any(_matches(name, pattern) for name in names):
+            if pattern not in names and not any(map(_matcher([pattern]), names)):
                 modules = {name.rpartition(".")[0] for name in names} - {""}
                 advice = did_you_mean(pattern, [*names, *sorted(modules)]) or " Correct it, or take it out."
                 raise InputError(f"train.optimizer.groups[{index}]: {pattern!r} matches no parameter.{advice}")
@@ -101,9 +103,16 @@ def group_state_copies(train: TrainSettings) -> float:
     return max(copies) - copies[-1]
 
 
-def _matches(name: str, pattern: str) -> bool:
+def _matcher(patterns: Sequence[str]) -> Callable[[str], bool]:
     """As in `model.freeze`, a pattern names a parameter or a module that holds it."""
-    return fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")
+    modules, wild = set(patterns), [pattern for pattern in patterns if set(pattern) & set("*?[")]
+    expressions = [re.compile(fnmatch.translate(pattern + tail)) for pattern in wild for tail in ("", ".*")]
+
+    def matches(name: str) -> bool:
+        holders = itertools.accumulate(name.split("."), "{}.{}".format)
+        return not modules.isdisjoint(holders) or any(each.match(name) for each in expressions)
+
+    return matches
 
 
 def _options(groups: Sequence[_Group]) -> list[dict[str, Any]]:
@@ -121,11 +130,11 @@ def _groups(train: TrainSettings) -> list[_Group]:
         setting, options = f"train.optimizer.groups[{index}]", dict(table)
         match = options.pop("match", None)
         patterns = [match] if isinstance(match, str) else match
-        if not isinstance(patterns, list) or not patterns or not all(isinstance(each, str) for each in patterns):
+        if not isinstance(patterns, list) or not all(isinstance(each, str) for each in patterns):
             raise InputError(f"{setting} needs match, a list of patterns for parameter names, as in {example}.")
         if "name" in options:
             raise InputError(f"{setting} cannot have a name: all groups share one optimizer. Take it out.")
-        _, options = _choose({"name": train.optimizer.get("name"), **options}, torch.optim, Optimizer, setting)
+        _, options = torch_class({"name": train.optimizer.get("name"), **options}, torch.optim, Optimizer, setting)
         groups.append(_Group(patterns, options))
     return groups
 
@@ -137,7 +146,7 @@ def make_optimizer(train: TrainSettings, parameters: list[nn.Parameter] | list[d
 
 def _construct(train: TrainSettings, parameters: list[Any], options: Mapping[str, Any], setting: str) -> Optimizer:
     table = {key: value for key, value in train.optimizer.items() if key != "groups"}
-    kind, args = _choose({**table, **options}, torch.optim, Optimizer, setting)
+    kind, args = torch_class({**table, **options}, torch.optim, Optimizer, setting)
     try:
         return eager(kind)(parameters, **args)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -147,7 +156,7 @@ def _construct(train: TrainSettings, parameters: list[Any], options: Mapping[str
         ) from error
 
 
-def _choose(table: Mapping[str, Any], library: Any, base: type, setting: str) -> tuple[Any, dict[str, Any]]:
+def torch_class(table: Mapping[str, Any], library: Any, base: type, setting: str) -> tuple[Any, dict[str, Any]]:
     """The class that a table names, and the rest of the table as its arguments."""
     kinds = {
         name: kind
@@ -160,7 +169,7 @@ def _choose(table: Mapping[str, Any], library: Any, base: type, setting: str) ->
     if kind is None:
         advice = did_you_mean(name, list(kinds)) or f" Use one of {', '.join(sorted(kinds))}."
         raise InputError(f"{setting}.name = {name!r} is not a class of {library.__name__}.{advice}")
-    accepted = list(inspect.signature(kind).parameters)[1:]
+    accepted = [key for key in inspect.signature(kind).parameters if key not in ("params", "optimizer")]
     for key in args:
         if key not in accepted:
             advice = did_you_mean(key, accepted) or f" It takes {', '.join(accepted)}."
@@ -184,9 +193,9 @@ def _try_step(optimizer: Optimizer) -> None:
         raise InputError(f"train.optimizer: {name} cannot take a step with these settings: {error}") from error
 
 
-def _tried_optimizer(train: TrainSettings, groups: Sequence[_Group]) -> Optimizer:
-    """One with all the groups, which has taken a step. Trying it out finds its faults early."""
-    plain = make_optimizer(train, _probes())
+def stand_in_optimizer(train: TrainSettings) -> Optimizer:
+    """One with all the groups, on made-up parameters, which has taken a step. Trying it out finds its faults early."""
+    groups, plain = _groups(train), make_optimizer(train, _probes())
     if isinstance(plain, torch.optim.LBFGS):
         raise InputError("train.optimizer: LBFGS needs the whole model at once. Use one such as SGD or AdamW.")
     if isinstance(plain, torch.optim.SparseAdam) and train.proximal_mu:
@@ -197,45 +206,3 @@ def _tried_optimizer(train: TrainSettings, groups: Sequence[_Group]) -> Optimize
     optimizer = make_optimizer(train, [{"params": _probes(), **options} for options in _options(groups)])
     _try_step(optimizer)
     return optimizer
-
-
-class _LearningRates:
-    """Each round's learning rate for each group, from torch's own schedule on a stand-in optimizer."""
-
-    def __init__(self, train: TrainSettings, groups: Sequence[_Group]) -> None:
-        self._optimizer = _tried_optimizer(train, groups)
-        self._schedule = None
-        if train.schedule is not None:
-            kind, args = _choose(train.schedule, lr_scheduler, lr_scheduler.LRScheduler, "train.schedule")
-            if kind is lr_scheduler.ReduceLROnPlateau:
-                raise InputError(
-                    "train.schedule: ReduceLROnPlateau follows a metric. Use one that follows the round number."
-                )
-            self._name = kind.__name__
-            with self._scheduling():
-                self._schedule = call_with_args(functools.partial(kind, self._optimizer), args)
-        self._rates = [self._current()]
-        self.in_round(min(train.rounds, _TRIED_ROUNDS))
-        if getattr(self._schedule, "cycle_momentum", False):
-            raise InputError(f"train.schedule sets only the learning rate. Give {self._name} cycle_momentum = false.")
-
-    def in_round(self, number: int) -> list[float | None]:
-        if self._schedule is None:
-            return self._rates[0]
-        while len(self._rates) < number:
-            with self._scheduling():
-                self._schedule.step()
-            self._rates.append(self._current())
-        return self._rates[number - 1]
-
-    def _current(self) -> list[float | None]:
-        return [group.get("lr") for group in self._optimizer.param_groups]
-
-    @contextlib.contextmanager
-    def _scheduling(self) -> Iterator[None]:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # The schedule cannot see the optimizer's step.
-                yield
-        except Exception as error:
-            raise InputError(f"train.schedule: {self._name} refuses its settings: {error}") from error

@@ -10,7 +10,8 @@ from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
 from splitrt._partition.slots import Slots
 from splitrt._training.gradient_rules import gradient_rules, gradient_values
-from splitrt._training.optimizers import Optimizers, check_groups, group_state_copies
+from splitrt._training.optimizers import Optimizers, check_groups, group_state_copies, set_rates
+from splitrt._types.rates import Curve
 from splitrt._types.stepping import Stepping
 from splitrt.gradients import GradientRule
 
@@ -19,10 +20,10 @@ _NORM_EPSILON = 1e-6
 
 
 class PartOptimizer:
-    """One part's optimizer for one round, with the job's accumulation, gradient rules and clipping.
+    """One part's optimizer for one round, with the job's accumulation, gradient rules, clipping and schedule.
 
-    Call `step()` whenever `Stepping` says that a step is due. If the job clips by norm, first add up the
-    `squared_norm()` of all parts, and give each the root of that sum.
+    Tell it of each batch with `note_batch()`, and call `step()` whenever `Stepping` says that a step is due. If the job
+    clips by norm, first add up the `squared_norm()` of all parts, and give each the root of that sum.
     """
 
     def __init__(
@@ -32,11 +33,20 @@ class PartOptimizer:
         rules: Sequence[GradientRule],
         train: TrainSettings,
         gain: float = 1.0,
+        rates: Sequence[Curve] = (),
     ) -> None:
         self._parameters, self._optimizer, self._rules = parameters, optimizer, rules
         self._accumulate, self._max_norm = train.accumulate, train.clip_grad_norm
         self._prepared, self._gain = False, gain
         self._start = {name: each.detach().clone() for name, each in parameters.items()} if gain != 1 else {}
+        self._rates = rates
+        #: For each batch since the last step, whether it was passed over.
+        self._skips: list[bool] = []
+        #: Those that it has taken in this round.
+        self.steps = 0
+
+    def note_batch(self, *, skipped: bool) -> None:
+        self._skips.append(skipped)
 
     @property
     def leaves_gradients_alone(self) -> bool:
@@ -57,20 +67,28 @@ class PartOptimizer:
 
     def step(self, norm: float | None = None) -> None:
         """Update the weights and clear the gradients. `norm` is that of the whole model's gradient."""
-        if self._optimizer is None:
+        if not self.finish_gradients(norm):
             return
-        self.finish_gradients(norm)
-        self._optimizer.step()
-        self._optimizer.zero_grad(set_to_none=True)
+        if self._optimizer is not None:
+            set_rates(self._optimizer, self._rates, self.steps)
+            self._optimizer.step()
+            self._optimizer.zero_grad(set_to_none=True)
+        self.steps += 1
 
     @torch.no_grad()
-    def finish_gradients(self, norm: float | None = None) -> None:
-        """All of a step but the update itself."""
+    def finish_gradients(self, norm: float | None = None) -> bool:
+        """All of a step but the update itself. False if there is to be none, as each of its batches was passed over."""
+        is_idle = self._is_idle
         self._prepare()
         if self._max_norm is not None:
             assert norm is not None, "clipping needs the whole model's norm"
             self._clip(self._max_norm / (norm + _NORM_EPSILON))
-        self._prepared = False
+        self._prepared, self._skips = False, []
+        return not is_idle
+
+    @property
+    def _is_idle(self) -> bool:
+        return bool(self._skips) and all(self._skips)
 
     @torch.no_grad()
     def finish_round(self) -> None:
@@ -81,7 +99,7 @@ class PartOptimizer:
 
     def _prepare(self) -> None:
         """Turn the sum of the batches' gradients into the gradient that is clipped by norm, once per step."""
-        if self._prepared or self.leaves_gradients_alone:
+        if self._prepared or self.leaves_gradients_alone or self._is_idle:
             return
         self._prepared = True
         for parameter in self._parameters.values():
@@ -121,17 +139,19 @@ class PartOptimizers:
                 self._names.setdefault(first, []).append(name)
         gradient_rules(self._train, self._code)  # A rule that cannot be loaded is refused before training.
 
-    def make(self, parameters: Mapping[str, Parameter], round_number: int, gain: float = 1.0) -> PartOptimizer:
+    def make(
+        self, parameters: Mapping[str, Parameter], round_number: int, gain: float = 1.0, rates: Sequence[Curve] = ()
+    ) -> PartOptimizer:
         """`parameters` are those that this part steps, each once, and they hold the round's global weights."""
         rules = gradient_rules(self._train, self._code) if parameters else []
         with torch.no_grad():
             for rule in rules:
                 rule.start(round_number, dict(parameters))
-        return PartOptimizer(parameters, self.torch_optimizer(parameters, round_number), rules, self._train, gain)
+        return PartOptimizer(parameters, self.torch_optimizer(parameters), rules, self._train, gain, rates)
 
-    def torch_optimizer(self, parameters: Mapping[str, Parameter], round_number: int) -> Optimizer | None:
+    def torch_optimizer(self, parameters: Mapping[str, Parameter]) -> Optimizer | None:
         named = [(self._names.get(name, [name]), parameter) for name, parameter in parameters.items()]
-        return self._optimizers.make_grouped(named, round_number)
+        return self._optimizers.make_grouped(named)
 
 
 def parameter_names(slots: Slots) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Class scores and their labels: the default loss, and which scores accuracy is counted on."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from splitrt._errors import InputError
 from splitrt._partition.example import is_distribution
+from splitrt._tree import map_leaves
 
 IGNORED_LABEL = -100
 
@@ -90,6 +91,37 @@ def count_right(scores: Tensor, labels: Tensor, ignored: Collection[int]) -> tup
     for label in ignored:
         counted &= labels != label
     return int(((scores.argmax(1) == labels) & counted).sum()), int(counted.sum())
+
+
+def classifies(loss: Callable[[Any, Any], Tensor], output: Any, scores: Tensor, labels: Tensor) -> bool:
+    """Whether `loss` takes these scores of the output for those of classes, as a focal or a hinge loss does.
+
+    Where all classes score alike, such a loss wants most of all that the label's score rises, whichever the label is.
+    """
+    aligned, flat_labels = align(scores, labels)
+    if not (scores.is_floating_point() and has_classes_second(aligned, flat_labels)) or aligned.shape[1] < 2:
+        return False
+    classes = aligned.shape[1]
+    others = torch.where((labels >= 0) & (labels < classes), (labels.long() + 1) % classes, labels).to(labels.dtype)
+    for tried in (labels, others):
+        with torch.enable_grad():
+            even = torch.full_like(scores, 1 / classes).requires_grad_()
+            try:
+                value = loss(_replaced(output, scores, even.clone()), tried.clone())
+                (gradient,) = torch.autograd.grad(value, even)
+            except Exception:  # It has no such classes, or no gradient.
+                return False
+        gradient, wanted = align(gradient, tried)
+        lowest = gradient.topk(2, dim=1, largest=False)
+        is_wanted = (lowest.indices[:, 0] == wanted) & (lowest.values[:, 0] < lowest.values[:, 1])
+        counts = (gradient != 0).any(1)
+        if not counts.any() or not is_wanted[counts].all():
+            return False
+    return True
+
+
+def _replaced(output: Any, old: Tensor, new: Tensor) -> Any:
+    return map_leaves(lambda tensor: new if tensor is old else tensor, output)
 
 
 class LossCall(NamedTuple):

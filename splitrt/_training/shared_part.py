@@ -14,8 +14,10 @@ from torch.nn import Parameter
 from torch.optim import Optimizer
 
 from splitrt._kernels.deferred import DeferredGradients
+from splitrt._training.optimizers import set_rates
 from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._training.tasks import HelperPart
+from splitrt._types.rates import Curve
 
 
 class Sharer(NamedTuple):
@@ -33,8 +35,6 @@ class _Segment(NamedTuple):
     clients: tuple[str, ...]
     parameters: dict[str, Parameter]
     optimizer: Optimizer
-    #: The job's learning rate for each of the optimizer's groups.
-    rates: list[float]
     #: By client: what one of its gradients counts, so that over the round each client counts by its samples.
     importance: dict[str, float]
 
@@ -42,7 +42,10 @@ class _Segment(NamedTuple):
 class SharedPart:
     """Steps the shared weights by the mean gradient of n clients, at √n times the job's learning rate."""
 
-    def __init__(self, sharers: Mapping[str, Sharer], optimizers: PartOptimizers, round_number: int) -> None:
+    def __init__(self, sharers: Mapping[str, Sharer], optimizers: PartOptimizers, rates: Sequence[Curve] = ()) -> None:
+        self._rates = rates
+        #: Those that it has taken in this round.
+        self.steps = 0
         self._views = {client: sharer.view for client, sharer in sharers.items()}
         holders: dict[str, list[str]] = {}
         #: They have the memory of the views' parameters, so a step reaches every view.
@@ -54,11 +57,10 @@ class SharedPart:
         self._segments = []
         for clients in dict.fromkeys(map(tuple, holders.values())):
             parameters = {name: self.parameters[name] for name, held in holders.items() if tuple(held) == clients}
-            optimizer = optimizers.torch_optimizer(parameters, round_number)
+            optimizer = optimizers.torch_optimizer(parameters)
             assert optimizer
-            rates = [group["lr"] for group in optimizer.param_groups]
             importance = _importance({client: sharers[client] for client in clients})
-            self._segments.append(_Segment(clients, parameters, optimizer, rates, importance))
+            self._segments.append(_Segment(clients, parameters, optimizer, importance))
 
     def leave(self, client: str) -> None:
         self._views.pop(client, None)
@@ -66,6 +68,8 @@ class SharedPart:
     @torch.no_grad()
     def step(self, contributors: Sequence[str]) -> None:
         """Use these clients' gradients up. They are added in the order given, so that a run repeats bit for bit."""
+        if not contributors:
+            return
         merged = DeferredGradients()
         stepping = [each for each in self._segments if set(each.clients) & set(contributors)]
         counts = [len(set(each.clients) & set(contributors)) for each in stepping]
@@ -85,10 +89,19 @@ class SharedPart:
                     parameter.data = shared.data
         merged.run()
         for segment, count in zip(stepping, counts, strict=True):
-            for group, rate in zip(segment.optimizer.param_groups, segment.rates, strict=True):
-                group["lr"] = rate * math.sqrt(count)
-            segment.optimizer.step()
-            segment.optimizer.zero_grad(set_to_none=True)
+            set_rates(segment.optimizer, self._rates, self.steps)
+            _step_scaled(segment.optimizer, math.sqrt(count))
+        self.steps += 1
+
+
+def _step_scaled(optimizer: Optimizer, factor: float) -> None:
+    rates = [(group, group["lr"]) for group in optimizer.param_groups]
+    for group, rate in rates:
+        group["lr"] = rate * factor
+    optimizer.step()
+    optimizer.zero_grad(set_to_none=True)
+    for group, rate in rates:
+        group["lr"] = rate
 
 
 def _importance(sharers: Mapping[str, Sharer]) -> dict[str, float]:

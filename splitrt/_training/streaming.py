@@ -3,6 +3,9 @@
     pieces in -> head, one by one -> join -> core, as a whole -> divide -> tail, one by one -> pieces out
 
 The backward pass goes the same way in reverse. A part without a barrier is all head. With one piece it is all core.
+
+A batch that the step passes over before it calls the model still goes there and back, as one piece without tensors.
+So the order of the tasks and the steps is the same as for any other.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -13,9 +16,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from splitrt._kernels.deferred import DeferredGradients, deferring
+from splitrt._partition.layer import Outcome
 from splitrt._partition.part import Part
 from splitrt._partition.pieces import Tensors, detached, divide, join
-from splitrt._types.micro_batches import Core, Piece, find_core, gives_pieces
+from splitrt._types.micro_batches import WHOLE, Core, Piece, find_core, gives_pieces
 
 #: One per tensor on a cut; None where there is no gradient.
 Gradients = Sequence[Tensor | None]
@@ -70,9 +74,13 @@ class StreamedPart:
         self._core_inputs: list[Tensors] = []
         self._core_outputs: list[Tensors] = []
         self._core_gradients: list[Tensor | None] = []
+        self._is_empty = False
 
     def forward(self, piece: Piece, values: Any, seed: int) -> list[Due[Tensors]]:
         """Take in the next piece. Part-1 takes the batch itself, as one piece."""
+        self._is_empty = self._part.start > 0 and not values
+        if self._is_empty:
+            return _nothing()
         if self._core is None:
             assert self._head
             outputs = self._run(self._head, values, seed)
@@ -81,12 +89,17 @@ class StreamedPart:
         outputs = self._run_up_to_tail(piece, values, seed)
         if outputs is None:
             return []
+        if isinstance(outputs, Outcome):
+            self._is_empty = True
+            return _nothing()
         self._core_outputs = divide(outputs, self._core_end, self._most_pieces_out)
         count = len(self._core_outputs)
         return [Due(Piece(number, count), partial(self._run_tail, number, seed)) for number in range(count)]
 
     def backward(self, piece: Piece, gradients: Gradients, *, defers: bool = False) -> list[Due[Gradients]]:
         """Take in the gradients of the next piece that `forward` gave out."""
+        if self._is_empty:
+            return _nothing()
         if self._core is None:
             return [Due(piece, partial(self._backward_head, piece.number, gradients, defers))]
         if self._tail:
@@ -99,14 +112,21 @@ class StreamedPart:
         self._backward([tensor for each in self._core_outputs for tensor in each], self._core_gradients, defers)
         return self._leave_core(defers)
 
-    def turn(self, piece: Piece, values: Tensors, seed: int, *, defers: bool) -> tuple[float, list[Due[Gradients]]]:
-        """Part-3 takes in the next piece. After the last come the whole batch's loss and each piece's gradients."""
+    def turn(
+        self, piece: Piece, values: Tensors, seed: int, *, defers: bool
+    ) -> tuple[float | None, list[Due[Gradients]]]:
+        """Part-3 takes in the next piece. After the last come the whole batch's loss and each piece's gradients.
+
+        The loss is None if the step passed the batch over.
+        """
+        if not values:
+            return None, _nothing()
         outcome = self._run_up_to_tail(piece, values, seed)
         if outcome is None:
-            return 0.0, []
+            return None, []
         with self._deferring(defers):
             self._part.backward_from(outcome.loss)
-        return outcome.loss.item(), self._leave_core(defers)
+        return None if outcome.skipped else outcome.loss.item(), self._leave_core(defers)
 
     def _run_up_to_tail(self, piece: Piece, values: Any, seed: int) -> Any:
         """What the core gives, once the last piece is there."""
@@ -149,6 +169,10 @@ class StreamedPart:
 
     def _deferring(self, defers: bool) -> AbstractContextManager[Any]:
         return deferring(self.deferred) if defers else nullcontext()
+
+
+def _nothing() -> list[Due[Any]]:
+    return [Due(WHOLE, tuple)]
 
 
 def _gradients_of(leaves: Tensors) -> Gradients:

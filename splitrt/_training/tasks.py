@@ -6,6 +6,7 @@ divided, `t1` to `t5` do the same in plain tensors.
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._training.streaming import Due, Gradients, Pipelining, StreamedPart
 from splitrt._types.micro_batches import WHOLE, Piece
+from splitrt._types.rates import Curve
 
 _NO_OVERLAP = Pipelining()
 
@@ -37,6 +39,7 @@ class ClientParts:
         optimizers: PartOptimizers | None = None,
         pipelining: Pipelining = _NO_OVERLAP,
         gain: float = 1.0,
+        rates: Sequence[Curve] = (),
     ) -> None:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
         self._first, self._last, self._device, self._defers = first, last, device, pipelining.defers
@@ -49,10 +52,14 @@ class ClientParts:
         early = first.trained()
         # A weight that both parts share has its whole gradient only after T5.
         late = {name: parameter for name, parameter in last.trained().items() if name not in early}
-        self._first_optimizer = optimizers.make(early, round_number, gain)
-        self._last_optimizer = optimizers.make(late, round_number, gain)
-        #: Of the latest batch whose last piece has been through T3.
-        self.loss = 0.0
+        self._first_optimizer = optimizers.make(early, round_number, gain, rates)
+        self._last_optimizer = optimizers.make(late, round_number, gain, rates)
+        #: Of the latest batch whose last piece has been through T3. None if the step passed it over.
+        self.loss: float | None = None
+
+    @property
+    def steps(self) -> int:
+        return self._last_optimizer.steps
 
     def t1_pieces(self, batch: Any, seed: int) -> list[Due[Tensors]]:
         part = self._first.snapshot() if self._stale else self._first
@@ -65,6 +72,9 @@ class ClientParts:
 
     def t3_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Gradients]]:
         self.loss, due = self._last_stream.turn(piece, received, seed, defers=self._defers)
+        if piece.is_last:
+            for optimizer in (self._first_optimizer, self._last_optimizer):
+                optimizer.note_batch(skipped=self.loss is None)
         return due
 
     def t5_piece(self, piece: Piece, gradients: Gradients, *, step: bool) -> None:
@@ -83,7 +93,7 @@ class ClientParts:
         (due,) = self.t1_pieces(batch, seed)
         return due.compute()
 
-    def t3(self, received: Tensors, seed: int) -> tuple[float, Gradients]:
+    def t3(self, received: Tensors, seed: int) -> tuple[float | None, Gradients]:
         (due,) = self.t3_piece(WHOLE, received, seed)
         return self.loss, due.compute()
 
@@ -129,18 +139,23 @@ class HelperPart:
         optimizers: PartOptimizers | None = None,
         pipelining: Pipelining = _NO_OVERLAP,
         gain: float = 1.0,
+        rates: Sequence[Curve] = (),
     ) -> None:
         optimizers = optimizers or PartOptimizers(objective.optimizers)
         self._part, self._defers = part, pipelining.defers
         self._stream = StreamedPart(part, pipelining, partial(objective.autocast, device))
-        self._optimizer = optimizers.make(part.trained(), round_number, gain)
+        self._optimizer = optimizers.make(part.trained(), round_number, gain, rates)
         self._merges = optimizers.stepping.shares_part2 and self._optimizer.leaves_gradients_alone
         self.deferred: DeferredGradients = self._stream.deferred
 
     def t2_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Tensors]]:
         return self._stream.forward(piece, received, seed)
 
-    def t4_piece(self, piece: Piece, gradients: Gradients, *, may_defer: bool = True) -> list[Due[Gradients]]:
+    def t4_piece(
+        self, piece: Piece, gradients: Gradients, *, may_defer: bool = True, skipped: bool = False
+    ) -> list[Due[Gradients]]:
+        if piece.is_last:
+            self._optimizer.note_batch(skipped=skipped)
         return self._stream.backward(piece, gradients, defers=self._defers and may_defer)
 
     def t2(self, received: Tensors, seed: int) -> Tensors:
@@ -165,9 +180,9 @@ class HelperPart:
     def trained(self) -> dict[str, torch.nn.Parameter]:
         return self._part.trained()
 
-    def finish_gradients(self, norm: float | None = None) -> None:
-        """In place of `step`, where a `SharedPart` steps."""
-        self._optimizer.finish_gradients(norm)
+    def finish_gradients(self, norm: float | None = None) -> bool:
+        """In place of `step`, where a `SharedPart` steps. False if this client has nothing to give to that step."""
+        return self._optimizer.finish_gradients(norm)
 
     def forget_gradients(self) -> None:
         self.deferred.forget()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from splitrt._transport.limits import WireError
 
-PROTOCOL = 4
+PROTOCOL = 5
 
 _CHUNK = struct.Struct("<QQ")
 _STATUS = struct.Struct("<QQqqddd")

@@ -31,6 +31,10 @@ Warnings = Annotated[list[Annotated[str, Meta(max_length=2000)]], Meta(max_lengt
 SizeFactors = dict[str, list[tuple[float, float]]]
 
 
+#: Stands for all of a helper's clients, where they share a part-2.
+SHARED = ""
+
+
 class _Message(Struct, tag=True):
     pass
 
@@ -71,8 +75,20 @@ class DataSummary(Struct):
     held_out_batches: Count = 0
     #: With `privacy.label_epsilon`, names the draw of its labels, so that a second draw is counted.
     label_draw: Annotated[str, Meta(max_length=64)] = ""
+    #: With `privacy.label_epsilon`, the number of classes that its responses range over.
+    label_classes: Count = 0
+    #: Batches of `data.validate`, to rehearse on.
+    held_out: Annotated[list[Example], Meta(max_length=4)] = []
+    #: Its batches as a DataLoader makes them, largest first, if those above stack a list of numbers.
+    unstacked: Annotated[list[Example], Meta(max_length=5)] = []
+    #: A DataLoader of the user's makes the batches, so their number does not follow from the job.
+    has_loader: bool = False
+    #: Its stream showed no end, so `samples` is only what a round reads.
+    is_endless: bool = False
+    #: The dataset names classes, but its labels do not index them.
+    has_mapped_labels: bool = False
     stats: DataStats | None = None
-    #: It was started with `--data`.
+    #: It was started with `--data`, or `data.load` has no use for a path.
     has_path: bool = False
     #: Under `data.partition`, a few bits by which the coordinator tells whether all clients loaded the same dataset.
     sketch: Annotated[list[bool], Meta(max_length=64)] = []
@@ -173,6 +189,7 @@ class Recounted(_Message):
     samples: Count
     batches: list[tuple[Count, Count]]
     held_out_batches: Count
+    has_loader: bool = False
 
 
 # A wave.
@@ -231,7 +248,7 @@ class Serve(_Message):
     #: client in `Collect.clients`.
     pre_average: bool = True
     validates: bool = False
-    #: For each client's copy of part-2; or for a shared one, under the name "".
+    #: For each client's copy of part-2; or for a shared one, under `SHARED`.
     rates: dict[str, Rates] = {}
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
 
 import splitrt
 from splitrt._api.object_digest import digest_of
@@ -101,8 +100,6 @@ def endless():
     ("arguments", "message"),
     [
         ({"job": MODEL}, "Give a module as model="),
-        ({"data": DataLoader(DATA["a"])}, "Give its .dataset"),
-        ({"data": [DataLoader(DATA["a"])]}, "Give its .dataset"),
         ({"data": DATA["a"]}, "no clients"),
         ({"data": DATA["a"], "settings": {"clients": [{"name": "c", "count": 2}]}}, "the same samples"),
         ({"settings": {"data.partition": "iid"}}, "would drop most of each"),

@@ -74,6 +74,9 @@ class ClientWork:
             self.pending, self.pieces = whole(self.pieces), []
             yield from in_pieces(self.pending, self.count)
 
+    def was_skipped(self):
+        return False
+
     def step(self, batch):
         self.last.append(self.pending)
 
@@ -87,7 +90,7 @@ class ClientWork:
         return 0.0, 1
 
     def collect(self):
-        return pack({"part-1": self.first, "part-3": self.last})
+        return pack({"part-1": self.first, "part-3": self.last}), len(self.last)
 
     def discard(self):
         self.first, self.last, self.pieces = None, None, []
@@ -132,7 +135,7 @@ class HelperWork:
         self.under_way.add(client)
         yield piece, pack(unpack(activations))
 
-    def t4(self, client, batch, piece, gradients):
+    def t4(self, client, batch, piece, gradients, skipped):
         """As a part with a barrier, it answers only once it has every piece."""
         self.pending[client].append(unpack(gradients))
         return in_pieces(whole(self.pending[client]), piece.of) if piece.is_last else []
@@ -147,6 +150,9 @@ class HelperWork:
         self.mishap(self.name)
         assert set(contributors) <= self.copies.keys(), "a step used the gradient of a client that is gone"
         assert not self.under_way & self.copies.keys(), "the weights changed between a T2 and its T4"
+
+    def shared_steps(self):
+        return 0
 
     def collect(self, clients):
         self.mishap(self.name)

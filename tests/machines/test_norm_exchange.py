@@ -34,6 +34,9 @@ class ClientWork(Work):
     def t3(self, batch, piece, activations):
         return [(piece, ())]
 
+    def collect(self):
+        return [], 0
+
     def finish(self, batch):
         return 0.0, 1
 
@@ -50,7 +53,7 @@ class HelperWork(Work):
         self.log[client].append(batch)
         return [(piece, ())]
 
-    def t4(self, client, batch, piece, gradients):
+    def t4(self, client, batch, piece, gradients, skipped):
         return [(piece, ())]
 
     def squared_norm(self, client):

@@ -1,5 +1,3 @@
-import math
-
 import pytest
 import torch
 
@@ -15,19 +13,10 @@ def objective(folder=None, **settings):
     return Objective(TrainSettings(**settings), Code(folder, trusted=True))
 
 
-def test_the_schedule_steps_once_a_round():
-    cosine = objective(
-        rounds=4, optimizer={"name": "SGD", "lr": 0.2}, schedule={"name": "CosineAnnealingLR", "T_max": 4}
-    )
-    expected = [0.1 * (1 + math.cos(math.pi * step / 4)) for step in range(4)]
-    optimizers = [cosine.optimizers.make([torch.nn.Parameter(torch.ones(1))], number) for number in (1, 2, 3, 4)]
-    assert [optimizer.param_groups[0]["lr"] for optimizer in optimizers] == pytest.approx(expected)
-
-
 @pytest.mark.parametrize("name", ["SGD", "AdamW", "RMSprop", "Adagrad", "NAdam"])
 def test_an_optimizer_steps_as_torchs_own(name):
     ours, theirs = torch.nn.Parameter(SCORES.clone()), torch.nn.Parameter(SCORES.clone())
-    pairs = (ours, objective(optimizer={"name": name, "lr": 0.1}).optimizers.make([ours, ours], 1))
+    pairs = (ours, objective(optimizer={"name": name, "lr": 0.1}).optimizers.make([ours, ours]))
     for parameter, optimizer in (pairs, (theirs, getattr(torch.optim, name)([theirs], lr=0.1))):
         for _ in range(3):
             parameter.sin().sum().backward()
@@ -37,7 +26,7 @@ def test_an_optimizer_steps_as_torchs_own(name):
 
 
 def test_a_part_without_parameters_has_no_optimizer():
-    assert objective().optimizers.make([], 1) is None
+    assert objective().optimizers.make([]) is None
 
 
 @pytest.mark.parametrize(
@@ -49,9 +38,6 @@ def test_a_part_without_parameters_has_no_optimizer():
         ({"optimizer": {"name": "SGD", "lr": "fast"}}, "refuses its settings"),
         ({"optimizer": {"name": "LBFGS"}}, "whole model"),
         ({"optimizer": {"name": "Muon"}}, "SGD"),
-        ({"schedule": {"name": "StepLR"}}, "step_size"),
-        ({"schedule": {"name": "ReduceLROnPlateau"}}, "follows a metric"),
-        ({"schedule": {"name": "OneCycleLR", "max_lr": 1, "total_steps": 9}}, "cycle_momentum = false"),
     ],
 )
 def test_wrong_settings_are_refused_before_training(settings, message):

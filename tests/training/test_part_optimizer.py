@@ -13,6 +13,7 @@ from splitrt._job.settings import TrainSettings
 from splitrt._partition.slots import Slots
 from splitrt._training.optimizers import Optimizers
 from splitrt._training.part_optimizer import PartOptimizers, extra_bytes, parameter_names
+from splitrt._training.schedules import RateTable, named_schedule
 
 BATCHES = 5
 RULES = """
@@ -59,10 +60,12 @@ def net(sparse=False):
 
 
 def train_in_parts(model, train, cuts=(1, 3), folder=None, round_number=1):
+    source = named_schedule(train, Code(folder))
+    rates = RateTable(source, train, BATCHES).rates(round_number - 1, 1) if source else ()
     optimizers = PartOptimizers(Optimizers(train), Code(folder), parameter_names(Slots(model)))
     trained = [(name, parameter) for name, parameter in model.named_parameters() if parameter.requires_grad]
     shares = (trained[: cuts[0]], trained[cuts[0] : cuts[1]], trained[cuts[1] :])
-    parts = [optimizers.make(dict(share), round_number) for share in shares]
+    parts = [optimizers.make(dict(share), round_number, rates=rates) for share in shares]
     for batch in range(BATCHES):
         model(batch).backward()
         if optimizers.stepping.is_due(batch, BATCHES):
@@ -153,7 +156,6 @@ def test_the_first_matching_group_wins_and_the_schedule_moves_every_group():
         plain.step()
         schedule.step()
     torch.testing.assert_close(train_in_parts(net(), train, round_number=3), train_plainly(model, plain))
-    assert Optimizers(train).learning_rate(3) == plain.param_groups[2]["lr"]
 
 
 def test_clipping_leaves_alone_a_gradient_that_shares_its_memory():

@@ -1,0 +1,182 @@
+"""Where each client stands in the run's schedule. That follows from the committed rounds alone, so a round that is
+redone or resumed gets the same rates."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from msgspec.structs import replace
+from torch import nn
+
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.settings import Job
+from splitrt._runs.records import Round
+from splitrt._training.lightning import adopt_lightning
+from splitrt._training.schedules import RateTable, ScheduleSource, named_schedule
+from splitrt._transport import limits
+from splitrt._transport.messages import SHARED, DataSummary, Placement
+from splitrt._types.figures import Figures
+from splitrt._types.rates import Rates
+
+#: A schedule is tried on this many steps beforehand. Later ones are worked out when they come.
+_TRIED_STEPS = 10_000
+#: A number takes nine bytes in a message, and the rest of an order needs room too.
+_MOST_RATES = limits.HEADER_BYTES // 10
+
+
+def settle_schedule(job: Job, code: Code, model: nn.Module, *, by_round: bool = False) -> tuple[Job, "Schedule | None"]:
+    """The job with the optimizer that it is to train with, and its schedule.
+
+    `by_round` is for a run that began with every schedule stepped by the round, and none taken from its model.
+    """
+    job, source = (job, None) if by_round else adopt_lightning(job, model)
+    source = named_schedule(job.train, code) or source
+    if source is None:
+        if job.train.schedule_every:
+            raise InputError("train.schedule_every is set, but the job has no schedule. Set train.schedule too.")
+        return job, None
+    schedule = Schedule(job, source._replace(every="round") if by_round else source, may_overrun=by_round)
+    if (momentum := schedule.first_momentum) and not job.train.optimizer.get("momentum"):
+        # A cycle gives plain SGD a momentum, and plans must count the memory for it.
+        job = replace(job, train=replace(job.train, optimizer=job.train.optimizer | {"momentum": momentum}))
+    return job, schedule
+
+
+class Schedule:
+    """The `RoundRates` of the round that follows those given to `after`."""
+
+    def __init__(self, job: Job, source: ScheduleSource, *, may_overrun: bool = False) -> None:
+        self._train, self._source, self._may_overrun = job.train, source, may_overrun
+        #: Until the clients have told their lengths, any long run will do.
+        self._table = RateTable(source, job.train, _TRIED_STEPS)
+        #: By a client's steps in a round, where the schedule is made to fit them.
+        self._fitted_tables: dict[int, RateTable] = {}
+        every = job.train.schedule_every or source.every or ("step" if self._table.is_cyclic else "round")
+        self._by_step = every == "step"
+        #: The rounds whose steps are counted, and those whose figures a plateau has had.
+        self._rounds = self._followed = 0
+        self._most_steps = 0
+        #: By client, and by each helper that has had a shared part-2.
+        self._steps: Counter[str] = Counter()
+        self._refuse_conflicts(job)
+        if not (self._by_step or source.reads_length):
+            self._try(self._table, job.train.rounds, "The run has {:,} rounds")
+
+    @property
+    def first_momentum(self) -> float | None:
+        return next((curve.values[0] for curve in self._table.rates(0, 1) if curve.option == "momentum"), None)
+
+    def check(
+        self, rounds: Sequence[Round], datasets: Mapping[str, DataSummary], evaluate: Callable[[], Figures | None]
+    ) -> None:
+        """Before training, refuse a schedule that would run out, or that would have no figure to follow."""
+        self.after(rounds)
+        rounds_left = self._train.rounds - self._rounds
+        for client, dataset in datasets.items():
+            steps = self._steps_in(sum(count for count, _ in dataset.batches))
+            self._most_steps = max(self._most_steps, steps)
+            if self._by_step:
+                needed = self._steps[client] + rounds_left * steps
+                self._try(self._table_for(steps), needed, f"Over all rounds, {client} can take {{:,}} steps")
+            else:
+                self._try(self._table_for(steps), self._train.rounds, "The run has {:,} rounds")
+        wants_accuracy = self._train.metric is None and any(each.mode == "max" for each in self._table.plateaus)
+        if wants_accuracy and not ((figures := evaluate()) and figures.accuracy is not None):
+            raise InputError(
+                f'{self._source.name}: under mode = "max", ReduceLROnPlateau follows the test accuracy, and this job '
+                'has none. Set train.metric, or mode = "min" to follow the test loss.'
+            )
+
+    def after(self, rounds: Sequence[Round]) -> "Schedule":
+        """Take in the committed rounds that are new."""
+        for finished in rounds[self._rounds :]:
+            for helper in finished.steps.keys() - finished.assignment.keys():
+                clients = [client for client, own in finished.assignment.items() if own == helper]
+                self._steps[helper] = self._shared_position(helper, clients)
+            self._steps.update(finished.steps)
+        self._rounds = len(rounds)
+        for finished in rounds[self._followed :] if self._table.plateaus else ():
+            if finished is rounds[-1] and not finished.evaluated:
+                break
+            self._followed += 1
+            if finished.ranked_from == self._followed:
+                self._table.forget_figures()
+            self._table.step(partial(_figure, finished))
+        return self
+
+    def for_client(self, placement: Placement) -> Rates:
+        steps = self._steps_in(placement.batches)
+        rates = self._rates(self._table_for(steps), placement.client, self._steps[placement.client], steps)
+        self._require_room([rates])
+        return rates
+
+    def for_helper(self, placements: Sequence[Placement]) -> dict[str, Rates]:
+        if self._train.variant == "v2" and placements:
+            helper, steps = placements[0].helper, self._steps_in(max(each.batches for each in placements))
+            self._most_steps = max(self._most_steps, steps)
+            first = self._shared_position(helper, [each.client for each in placements])
+            rates = {SHARED: self._rates(self._table_for(self._most_steps), helper, first, steps)}
+        else:
+            rates = {each.client: self.for_client(each) for each in placements}
+        self._require_room(list(rates.values()))
+        return rates
+
+    def _shared_position(self, helper: str, clients: Sequence[str]) -> int:
+        """A helper that has been idle, or is new, must not take the part back to the warm-up."""
+        return max(self._steps[name] for name in (helper, *clients))
+
+    def _steps_in(self, batches: int) -> int:
+        return math.ceil(batches / self._train.accumulate)
+
+    def _table_for(self, steps: int) -> RateTable:
+        if not self._source.reads_length or self._table.plateaus:
+            return self._table
+        if steps not in self._fitted_tables:
+            self._fitted_tables[steps] = RateTable(self._source, self._train, steps * self._train.rounds)
+        return self._fitted_tables[steps]
+
+    def _rates(self, table: RateTable, device: str, first: int, steps: int) -> Rates:
+        if not self._by_step:
+            return table.rates(self._rounds, 1)
+        self._require_length(table, first + steps, f"By the end of this round, {device} takes {{:,}} steps")
+        return table.rates(first, steps)
+
+    def _try(self, table: RateTable, needed: int, demand: str) -> None:
+        self._require_length(table, needed, demand)
+        if not table.plateaus:
+            table.rates(min(needed, _TRIED_STEPS), 0)
+
+    def _require_length(self, table: RateTable, needed: int, demand: str) -> None:
+        if table.length is not None and needed > table.length and not self._may_overrun:
+            fix = ', or set train.schedule_every = "round" if it counts rounds' if self._by_step else ""
+            raise InputError(
+                f"{self._source.name}: OneCycleLR ends after {table.length:,} steps. "
+                f"{demand.replace('{:,}', f'{needed:,}')}. Raise its total_steps{fix}."
+            )
+
+    def _require_room(self, rates: Sequence[Rates]) -> None:
+        if sum(len(curve.values) for each in rates for curve in each) > _MOST_RATES:
+            raise InputError(
+                f"{self._source.name} sets more than {_MOST_RATES:,} rates on one device in a round, which is the "
+                "limit. Make the rounds shorter with train.batches_per_round."
+            )
+
+    def _refuse_conflicts(self, job: Job) -> None:
+        name = self._source.name
+        if self._table.plateaus and self._by_step:
+            raise InputError(
+                f'{name}: ReduceLROnPlateau gets a test figure once a round. Set train.schedule_every = "round".'
+            )
+        if self._table.plateaus and job.data.test is None:
+            raise InputError(f"{name}: ReduceLROnPlateau follows a test figure, and the job has none. Set data.test.")
+        if self._by_step and job.train.balance:
+            raise InputError(
+                f"{name} goes by the step, and train.balance changes how many steps each client takes. "
+                'Set train.balance = false, or train.schedule_every = "round" with a schedule that counts rounds.'
+            )
+
+
+def _figure(finished: Round, mode: str) -> float | None:
+    return finished.test_loss if mode == "min" else finished.test_accuracy
