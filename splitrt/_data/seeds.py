@@ -30,18 +30,19 @@ def seeded(seed: int) -> Iterator[None]:
 class RandomState:
     """A seeded state of the global generators, which goes on at each use from where the last use left it."""
 
-    def __init__(self, seed: int) -> None:
-        with seeded(seed):
-            self._states = _get_states()
+    def __init__(self, seed: int | None) -> None:
+        """Without a seed, it goes on from where the generators are now."""
+        with contextlib.nullcontext() if seed is None else seeded(seed):
+            self.states = _get_states()
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         before = _get_states()
-        _set_states(self._states)
+        _set_states(self.states)
         try:
             yield
         finally:
-            self._states = _get_states()
+            self.states = _get_states()
             _set_states(before)
 
 
