@@ -7,6 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from splitrt._kernels.exactness import Guarded
 from splitrt._kernels.geometry import Geometry
 from splitrt._kernels.kernel import Kernel
 from splitrt._kernels.products import PixelRows, Pointwise, Unfolded
@@ -23,7 +24,7 @@ def stock_kernel(geometry: Geometry) -> StockConvolution:
 
 
 @lru_cache(maxsize=512)
-def candidates(geometry: Geometry, dtype: torch.dtype) -> Mapping[str, Kernel]:
+def candidates(geometry: Geometry, dtype: torch.dtype, keeps_zero_gradients: bool = True) -> Mapping[str, Kernel]:
     """Those that can compute it and stand a chance, with stock first. Runs record these names."""
     stock = stock_kernel(geometry)
     found: dict[str, Kernel] = {STOCK: stock}
@@ -35,9 +36,9 @@ def candidates(geometry: Geometry, dtype: torch.dtype) -> Mapping[str, Kernel]:
     if PixelRows.suits(geometry):
         found["pixel_rows"] = PixelRows()
     if Winograd.suits(geometry, 4):
-        found["winograd4"] = Winograd(geometry, dtype, 4)
+        found["winograd4"] = Guarded(Winograd(geometry, dtype, 4), stock, geometry, keeps_zero_gradients)
     if Winograd.suits(geometry, 2) and ("winograd4" not in found or geometry.output_pixels <= _MOST_UNFOLDED_PIXELS):
-        found["winograd2"] = Winograd(geometry, dtype, 2)
+        found["winograd2"] = Guarded(Winograd(geometry, dtype, 2), stock, geometry, keeps_zero_gradients)
     if geometry.groups > 1 or geometry.output_pixels > _MOST_UNFOLDED_PIXELS:
         found["channels_last"] = ChannelsLast(stock)
     return found

@@ -27,6 +27,8 @@ class KernelChoices:
         self._path = cache_path(cpu, ("kernels", self._prefix), folder="kernels")
         #: Those that this device goes by.
         self.used: dict[str, str] = {}
+        #: Whether the optimizer could make a whole step of noise in place of a zero gradient, as Adam does.
+        self.keeps_zero_gradients = True
         self.is_tuning = False
         self._left_s = 0.0
         self._lock_wait_s = _LOCK_WAIT_S

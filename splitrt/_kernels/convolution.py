@@ -9,6 +9,7 @@ from torch import Tensor
 from splitrt._kernels.candidates import Mixed, candidates
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
+from splitrt._kernels.exactness import keeps_ties
 from splitrt._kernels.geometry import Geometry
 from splitrt._kernels.kernel import Kernel
 from splitrt._kernels.stock import STOCK
@@ -24,12 +25,16 @@ def chosen_kernel(choices: KernelChoices, geometry: Geometry, inputs: Tensor, we
     kinds = [f"{layer} {each}" for each in _PASSES]
     if not choices.is_tuning and all(choices.get(kind) == STOCK for kind in kinds):
         return None
-    kernels = candidates(geometry, weight.dtype)
+    kernels = candidates(geometry, weight.dtype, choices.keeps_zero_gradients)
     for index, is_needed in enumerate((True, inputs.requires_grad, weight.requires_grad)):
         if choices.is_tuning and is_needed and len(kernels) > 1:
             choices.choose(kinds[index], partial(_contest, kernels, index, geometry, len(inputs), weight.detach()))
     # A run's record may name a kernel that this version does not have.
     chosen = [kernels.get(choices.get(kind), kernels[STOCK]) for kind in kinds]
+    if chosen[0] is not kernels[STOCK] and not keeps_ties(
+        chosen[0], kernels[STOCK], geometry, len(inputs), weight.dtype
+    ):
+        chosen[0] = kernels[STOCK]
     return None if all(kernel is kernels[STOCK] for kernel in chosen) else Mixed(*chosen)
 
 

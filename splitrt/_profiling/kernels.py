@@ -29,12 +29,12 @@ def prepare_kernels(
     install_kernels(model, defer=plan.pipeline, choices=choices if tunes else None)
     if device.type == "cpu" and plan.kernels == "auto" and not tunes:
         install_pooling(model, choices)
+    if not tunes:
+        return choices
+    probe = make_optimizer(train, [nn.Parameter(torch.ones(2, 2))])
+    choices.keeps_zero_gradients = type(probe).__name__ != "SGD" or train.gradient_rule is not None
     trained = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
-    if (
-        tunes
-        and trained >= _LEAST_FUSED_PARAMETERS
-        and can_fuse(probe := make_optimizer(train, [nn.Parameter(torch.ones(2, 2))]))
-    ):
+    if trained >= _LEAST_FUSED_PARAMETERS and can_fuse(probe):
         kind = " ".join(["step", type(probe).__name__, *sorted(key for key, value in probe.defaults.items() if value)])
         with choices.tuning(TUNING_BUDGET_S):
             optimizers.fused = choices.choose(kind, partial(step_contest, partial(make_optimizer, train))) == FUSED

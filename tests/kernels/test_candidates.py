@@ -10,6 +10,7 @@ from torch.nn import functional
 from splitrt._kernels import geometry as geometry_module
 from splitrt._kernels import products, winograd
 from splitrt._kernels.candidates import candidates
+from splitrt._kernels.exactness import Guarded
 from splitrt._kernels.geometry import Axis, Geometry
 from splitrt._kernels.layouts import MaxPoolChannelsLast
 from splitrt.codecs._wire import encode_activation
@@ -45,7 +46,8 @@ def check_all(geometry, samples, dtype, tolerance):
     operands = inputs, weight, bias, gradient = [each.detach().to(dtype, copy=True) for each in (*exact, gradient)]
     before = [each.clone() for each in operands]
     kernels = candidates(geometry, dtype)
-    for name, kernel in kernels.items():
+    unguarded = [(name, kernel.fast) for name, kernel in kernels.items() if isinstance(kernel, Guarded)]
+    for name, kernel in [*kernels.items(), *unguarded]:
         results = kernel.forward(inputs, weight, bias), kernel.input_gradient(gradient, inputs, weight)
         results += kernel.weight_gradients(gradient, inputs, weight, True)
         for ours, theirs in zip(results, expected, strict=True):

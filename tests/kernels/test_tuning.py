@@ -109,6 +109,7 @@ class Doubled(nn.Conv2d):
 @pytest.mark.parametrize("name", ["unfolded", "winograd4"])
 def test_a_model_sees_only_rounding_whatever_it_is_given(name, monkeypatch):
     monkeypatch.setattr(convolution, "fastest", lambda ways: name)
+    monkeypatch.setattr(convolution, "keeps_ties", lambda *_: True)  # That differs between processors.
     torch.manual_seed(0)
     layers = [nn.Conv2d(32, 32, 3, padding="same"), nn.ReLU(inplace=True), Doubled(32, 32, 3, padding=1)]
     stock = nn.Sequential(*layers, nn.Conv2d(32, 32, 3, padding=1, padding_mode="reflect")).double()
