@@ -1,10 +1,12 @@
 """Finds the layers that treat samples independently, by giving each a batch in pieces and as a whole.
 
 A layer passes if its outputs and all gradients agree, and if it leaves no trace: it draws no random number, and
-changes no tensor and no attribute of the model. Any doubt makes it a barrier, which costs time and nothing else.
+changes no tensor and no attribute of the model. An inspection must show that this holds for any data. Any doubt makes
+it a barrier, which costs time and nothing else.
 """
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import nullcontext
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from splitrt._data.seeds import seeded
 from splitrt._partition.cutting import TrialBatch
 from splitrt._partition.draws import generator_states
 from splitrt._partition.example import synthesize
+from splitrt._partition.inspection import Inspection
 from splitrt._partition.part import Part, as_received
 from splitrt._partition.pieces import Tensors, divide, join
 from splitrt._partition.plain import copy_of
@@ -122,11 +125,16 @@ def _failing(skeleton: Skeleton, model: Part, batch: Any, edges: Sequence[int], 
 
 
 def _is_independent(skeleton: Skeleton, part: Part, entering: Tensors) -> bool:
-    before = Traces(skeleton, part)
-    outputs, gradients = _train(skeleton.outline, part, entering, 1)
-    if before.have_changed():
+    outline, before, once, twice = skeleton.outline, Traces(skeleton, part), Inspection(), Inspection()
+    outputs, gradients = _train(outline, part, entering, 1, once)
+    if once.may_draw or before.have_changed():
         return False
-    piece_outputs, piece_gradients = _train(skeleton.outline, part, entering, _PIECES)
+    doubled = as_received(join([entering, entering], outline.layers[part.start - 1]))
+    with twice.forward():
+        part(doubled, None)
+    if not once.keeps_samples_apart(twice, 1, 2):
+        return False
+    piece_outputs, piece_gradients = _train(outline, part, entering, _PIECES)
     floor = _GRADIENT_FLOOR * max((_norm(each) for each in gradients if each is not None), default=0.0)
     return (
         not before.have_changed()
@@ -135,17 +143,22 @@ def _is_independent(skeleton: Skeleton, part: Part, entering: Tensors) -> bool:
     )
 
 
-def _train(outline: Outline, part: Part, entering: Tensors, count: int) -> tuple[Tensors, list[Tensor | None]]:
+def _train(
+    outline: Outline, part: Part, entering: Tensors, count: int, inspection: Inspection | None = None
+) -> tuple[Tensors, list[Tensor | None]]:
     """The outputs of a pass in `count` pieces, and the gradients of its inputs and its parameters."""
     inputs, parameters = as_received(entering), list(part.trained().values())
     try:
         pieces = divide(inputs, outline.layers[part.start - 1], count)
         if len(pieces) != count:
             raise ValueError("this batch cannot be divided")
-        outputs = join([part(piece, None) for piece in pieces], outline.layers[part.stop - 1])
+        with inspection.forward() if inspection else nullcontext():
+            results = [part(piece, None) for piece in pieces]
+        outputs = join(results, outline.layers[part.stop - 1])
         generator = torch.Generator().manual_seed(0)
         drawn = [torch.randn(each.shape, generator=generator) if each.requires_grad else None for each in outputs]
-        part.backward(outputs, [None if each is None else each * _GRADIENT_SCALE for each in drawn])
+        with inspection.code() if inspection else nullcontext():
+            part.backward(outputs, [None if each is None else each * _GRADIENT_SCALE for each in drawn])
         return [output.detach() for output in outputs], [each.grad for each in (*inputs, *parameters)]
     finally:
         for parameter in parameters:

@@ -1,5 +1,7 @@
 """Layers that do and do not treat samples independently, and a job's code around them."""
 
+import itertools
+import math
 import random
 
 import torch
@@ -10,6 +12,7 @@ from torch.utils.data import TensorDataset
 #: With batches of 8, the last ones have 5 samples and 1.
 SAMPLES = {"a": 21, "b": 17}
 AFTER_STEM = 5, 7
+CALLS = [0]
 
 
 def load(client, path=None):
@@ -50,6 +53,39 @@ def clip_gradient(layer, x):
     return x
 
 
+def mix_large_values(layer, x):
+    if x.abs().max() > 1e3:
+        return x - x.mean(0)
+    return x
+
+
+def mix_later(layer, x):
+    CALLS[0] += 1
+    return x - x.mean(0) if CALLS[0] > 10**6 else x
+
+
+def drop_later():
+    calls = itertools.count()
+    return Function(lambda _, x: functional.dropout(x, 0.5 * (next(calls) > 10**6)))
+
+
+class ClipLargeGradients(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        return gradient / (gradient.norm() / 1e9).clamp(min=1)
+
+
+def gate(layer, x, mask=None):
+    if mask is not None:
+        x = x * mask
+    first, second = torch.stack([x, x.tanh()]).unbind(0)
+    return first * functional.silu(second) * torch.rsqrt(x.square().mean(-1, keepdim=True) + 1) / math.sqrt(x.size(-1))
+
+
 def with_parameter_hook():
     layer = nn.Linear(8, 8)
     layer.weight.register_hook(lambda gradient: gradient.clamp(-1e9, 1e9))
@@ -68,6 +104,7 @@ INDEPENDENT = {
     "in place": lambda: nn.ReLU(inplace=True),
     "attention": lambda: attention(batch_first=True),
     "reshaping": lambda: Function(lambda _, x: x.view(x.size(0), -1).softmax(1).view_as(x)),
+    "gating": lambda: Function(gate),
 }
 BARRIERS = {
     "batch norm": lambda: nn.BatchNorm1d(5),
@@ -83,6 +120,18 @@ BARRIERS = {
     "counting in a buffer": lambda: Function(count_in_buffer),
     "hook on a gradient": lambda: Function(clip_gradient),
     "hook on a parameter": with_parameter_hook,
+    # On the batches that the coordinator has, these do what a layer may.
+    "mixing only large values": lambda: Function(mix_large_values),
+    "scaling only large values": lambda: Function(lambda _, x: x / (x.abs().max() / 1e3).clamp(min=1)),
+    "swapping only large values": lambda: Function(lambda _, x: torch.where(x > 1e3, x.roll(1, 0), x)),
+    "clipping only large gradients": lambda: Function(lambda _, x: ClipLargeGradients.apply(x)),
+    "mixing only later": lambda: Function(mix_later),
+    "random only later": drop_later,
+    "random only for negative values": lambda: nn.Sequential(nn.Sigmoid(), nn.RReLU()),
+    "a generator of its own": lambda: Function(lambda _, x: x + 0 * torch.rand(1, generator=torch.Generator())),
+    "mixing in a library's layer": lambda: nn.TransformerEncoderLayer(
+        8, 2, 16, 0.0, lambda x: mix_large_values(None, x), batch_first=True
+    ),
 }
 
 
