@@ -51,6 +51,9 @@ class ClientSession(Session):
             self._validation = ClientValidation(self.name, self.context, self._data, metrics)
             self._unsplit_validation = UnsplitMachine(UnsplitValidation(self.name, self.context, self._data, metrics))
 
+    def real_batch(self) -> object:
+        return self._data.example and self._data.example.data
+
     def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
         example, self._data.example = self._data.example, None  # No plan has room for a further batch.
         codecs = [codec for codec in order.codecs if codec != "none" and not is_own(codec)]

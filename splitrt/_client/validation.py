@@ -9,6 +9,7 @@ from splitrt._data.batches import Batch
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._hardware.device import to_device
+from splitrt._partition.layer import Outcome
 from splitrt._partition.part import Part
 from splitrt._training.metrics import Metrics, Tally
 from splitrt._transport import messages as m
@@ -65,10 +66,12 @@ class ClientValidation:
         with context.recorder.work("t1", self._name, self._batch), torch.no_grad():
             data, self._size = next(self._batches)
             sent = self._first(to_device(data, context.device), context.seed(self._name, 0, self._batch))
-            blobs = Outbound(sent, CutCodec(order.placement.codec)).take_blobs()
+            blobs = [] if isinstance(sent, Outcome) else Outbound(sent, CutCodec(order.placement.codec)).take_blobs()
         return Send(order.placement.helper, m.Activations(order.wave, self._batch), blobs)
 
     def _end_batch(self, order: m.Train, blobs: Sequence[Blob]) -> Send:
+        if not blobs:  # The step passed the batch over before it called the model.
+            return Send(COORDINATOR, m.BatchDone(order.wave, self._batch, 0.0, 0))
         context = self._context
         with context.recorder.work("t3", self._name, self._batch), torch.no_grad():
             received = Inbound(blobs, context.device, CutCodec(order.placement.codec)).take_activations()
@@ -78,6 +81,6 @@ class ClientValidation:
 
     def _finish(self, order: m.Train) -> Send:
         tally = self._tally
+        figures = tally.figures()  # A metric may raise, and that must be known as this wave's failure.
         self.abandon()
-        figures = tally.figures()
         return Send(COORDINATOR, m.Validated(order.wave, figures, tally.loss_weight, tally.labels, tally.warnings))

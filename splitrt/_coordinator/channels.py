@@ -31,7 +31,7 @@ class DeviceChannels:
     ) -> None:
         """A helper's upload holds at most `most_copies` of part-2; any number if None."""
         self._most_copies = most_copies
-        self._endpoint, self._roster, self._model = endpoint, roster, model
+        self.endpoint, self._roster, self._model = endpoint, roster, model
         self._spool = Spool(spool_folder, max(_SPOOL_BYTES, 3 * model.size_bytes))
         self._frozen = FrozenBlobs(model)
         self._parting: dict[str, float] = {}
@@ -40,18 +40,18 @@ class DeviceChannels:
         """Runs on the I/O thread, before the enrolment's reply goes out."""
         if isinstance(event, Joined):
             self._parting.pop(event.key, None)
-            self._endpoint.admit(event.key, self._limit_bytes(event.role), self._spool.allocate)
-        self._endpoint.inbox.put(event)
+            self.endpoint.admit(event.key, self._limit_bytes(event.role), self._spool.allocate)
+        self.endpoint.inbox.put(event)
 
     def send(self, instructions: Iterable[Send]) -> None:
         for to, message, blobs in instructions:
             if member := self._roster.members.get(to):
                 if isinstance(message, m.Train | m.Serve):
                     blobs = self._weights_for(member, message)
-                self._endpoint.send(member.key, message, blobs)
+                self.endpoint.send(member.key, message, blobs)
 
     def close(self, key: str) -> None:
-        self._endpoint.drop(key)
+        self.endpoint.drop(key)
 
     def close_soon(self, key: str) -> None:
         self._parting[key] = time.monotonic() + _PARTING_S
@@ -75,6 +75,6 @@ class DeviceChannels:
         trained, frozen = self._model.names(placements, on_helper=isinstance(order, m.Serve))
         if set(frozen) != member.frozen:
             lacking = [name for name in frozen if name not in member.frozen]
-            self._endpoint.send(member.key, m.Hold(frozen), self._frozen.for_order(order, lacking))
+            self.endpoint.send(member.key, m.Hold(frozen), self._frozen.for_order(order, lacking))
             member.frozen = set(frozen)
         return self._model.blobs(trained)

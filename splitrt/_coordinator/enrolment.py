@@ -147,6 +147,7 @@ class Enrolment:
         return calls.Welcome(
             name=name,
             dead_after_s=self._job.fleet.dead_after_s,
+            stuck_after_s=self._job.fleet.stuck_after_s,
             slowdown=device.slowdown,
             link_mbit=device.link_mbit,
             memory_bytes=device.memory_bytes,

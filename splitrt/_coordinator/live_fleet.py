@@ -2,7 +2,9 @@
 
 import itertools
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+
+from msgspec.structs import replace
 
 from splitrt._coordinator.channels import DeviceChannels
 from splitrt._coordinator.countdown import Countdown
@@ -16,6 +18,7 @@ from splitrt._coordinator.span_log import SpanLog
 from splitrt._coordinator.status import StatusBoard
 from splitrt._coordinator.wave import RoundTerms
 from splitrt._errors import RunError
+from splitrt._files import readable
 from splitrt._transport import messages as m
 from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.inbox import Broken, Received, Silent
@@ -48,6 +51,7 @@ class LiveFleet:
         self._endpoint, self._channels, self._roster, self._membership = endpoint, channels, roster, membership
         self._planner, self._status, self._reporter = planner, status, reporter
         self._wave_numbers = itertools.count(1)
+        self._validating_waves: set[int] = set()
         self._round: RoundMachine | None = None
         self._spans: SpanLog | None = None
         self._countdown = Countdown()
@@ -56,7 +60,7 @@ class LiveFleet:
 
     def wait(self, until: Callable[[], bool], activity: Callable[[], str], timeout_s: float | None = None) -> bool:
         """Handle events until the condition holds, all the while saying what is being waited for."""
-        began_s = asked_s = time.monotonic()
+        began_s, asked_s = self.awake_s(), time.monotonic()
         while True:
             event = self._endpoint.inbox.get(0)
             if event is None or time.monotonic() - asked_s > _CHATTER_S:
@@ -64,7 +68,7 @@ class LiveFleet:
                 if until():
                     return True
                 asked_s = time.monotonic()
-                if timeout_s is not None and asked_s - began_s > timeout_s:
+                if timeout_s is not None and self.awake_s() - began_s > timeout_s:
                     return False
                 event = self._endpoint.inbox.get(_TICK_S)
             self._on_event(event)
@@ -72,6 +76,13 @@ class LiveFleet:
                 return True
             if time.monotonic() - self._ticked_s >= _TICK_S:
                 self._tick(activity())
+
+    def awake_s(self) -> float:
+        return self._endpoint.awake_ms() / 1e3
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._membership.has_stalled
 
     def show(self, activity: str) -> None:
         self._status.show(activity, self._round.wave if self._round else None, self._countdown)
@@ -107,11 +118,11 @@ class LiveFleet:
     def carry_out(
         self, terms: RoundTerms, clients: Sequence[str], first: WaveOrders, replan: Replan, activity: str
     ) -> tuple[RoundMachine, SpanLog]:
-        machine = RoundMachine(terms, clients, first, replan, self._wave_numbers)
+        machine = RoundMachine(terms, clients, first, replan, self._numbers_for(terms))
         spans = SpanLog(self._endpoint.now_ms())
         self._round, self._spans, self._roster.may_probe = machine, spans, False
         try:
-            self._send(machine.start(spans.began_ms))
+            self._send(machine.start(self._endpoint.awake_ms()))
             self.wait(lambda: machine.done, lambda: activity)
         finally:
             self._round, self._spans, self._roster.may_probe = None, None, True
@@ -123,15 +134,24 @@ class LiveFleet:
         self._send(self._roster.rest())
 
     def finish(self, message: m.Finish) -> None:
+        message = replace(message, reason=readable(message.reason))
         while (event := self._pending_event()) is not None:
             if isinstance(event, Joined):
                 self._endpoint.send(event.key, message)
         self._send(Send(name, message) for name in self._roster.members)
 
+    def _numbers_for(self, terms: RoundTerms) -> Iterator[int]:
+        """A device may report a wave's failure long after the wave has ended."""
+        for number in self._wave_numbers:
+            if terms.validates:
+                self._validating_waves.add(number)
+            yield number
+
     def _send(self, instructions: Iterable[Send]) -> None:
         self._channels.send(instructions)
         for text in self._round.take_news() if self._round else ():
-            self._reporter.fault(text)
+            if not self.has_stalled:  # What a stall has spoilt is done again.
+                self._reporter.fault(text)
 
     def _pending_event(self) -> object | None:
         try:
@@ -144,7 +164,7 @@ class LiveFleet:
         self._channels.tick()
         self._membership.tick()
         if self._round:
-            self._send(self._round.tick(self._endpoint.now_ms()))
+            self._send(self._round.tick(self._endpoint.awake_ms()))
             if self._round.wave:
                 self._countdown.note_setbacks(self._round.wave)
         self.show(activity)
@@ -194,19 +214,19 @@ class LiveFleet:
             self._spans.add(
                 Span("update", COORDINATOR, sent_ms, event.arrived_ms, client, -1, member.name, event.size_bytes)
             )
-        self._send(self._round.handle(member.name, event.message, event.blobs, self._endpoint.now_ms()))
+        self._send(self._round.handle(member.name, event.message, event.blobs, self._endpoint.awake_ms()))
         if self._round.wave:
             self._countdown.note(self._round.wave, member.name, self._endpoint.now_ms())
 
     def _on_failed(self, member: Member, failure: m.Failed) -> None:
-        if not self._membership.survives(member, failure):
+        if not self._membership.survives(member, failure, validating=failure.wave in self._validating_waves):
             return
         if failure.kind == "memory":
             self._planner.back_off(member)
             budget = format_bytes(member.budget_bytes)
             self._reporter.fault(f"{member.name} ran out of memory. From now on it is given {budget}.")
         if self._round:
-            self._send(self._round.handle(member.name, failure, (), self._endpoint.now_ms()))
+            self._send(self._round.handle(member.name, failure, (), self._endpoint.awake_ms()))
 
     def _on_link_down(self, client: Member, helper_key: str) -> None:
         helper = self._roster.with_key(helper_key)
@@ -215,9 +235,9 @@ class LiveFleet:
         addresses = ", ".join(map(str, helper.joined.addresses))
         self._reporter.fault(f"{client.name} cannot reach {helper.name} at {addresses}.")
         if self._round:
-            self._send(self._round.link_down(client.name, helper.name, self._endpoint.now_ms()))
+            self._send(self._round.link_down(client.name, helper.name, self._endpoint.awake_ms()))
 
     def _on_lost(self, name: str, reason: str) -> None:
         self._planner.forget(name)
         if self._round:
-            self._send(self._round.lost(name, reason, self._endpoint.now_ms()))
+            self._send(self._round.lost(name, reason, self._endpoint.awake_ms()))

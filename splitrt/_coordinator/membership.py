@@ -1,7 +1,7 @@
 """Who is in the run, who is out and why: what follows when a device joins, fails, falls silent or leaves."""
 
-import time
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from splitrt._coordinator.channels import DeviceChannels
@@ -11,16 +11,14 @@ from splitrt._coordinator.plausibility import message_flaw
 from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Member, Roster
 from splitrt._errors import InputError, RunError, SplitrtError
+from splitrt._files import readable
 from splitrt._job.settings import Job
 from splitrt._transport import messages as m
 from splitrt._transport.inbox import Broken, Silent
 from splitrt._transport.instructions import Send
-from splitrt._words import some
 
 #: Of what a device gives as a reason.
 _MOST_CHARACTERS = 4000
-#: How long a run that has not begun waits for a standing device that failed, as for its code to be copied.
-_MENDING_S = 30.0
 
 
 class Exited(NamedTuple):
@@ -28,6 +26,13 @@ class Exited(NamedTuple):
 
     name: str
     reason: str
+
+
+class FalseStart(NamedTuple):
+    """A listed device has failed before the run began."""
+
+    failed_s: float
+    stays: bool
 
 
 class Membership:
@@ -54,8 +59,27 @@ class Membership:
         self.failures: dict[str, SplitrtError] = {}
         #: The clients that have no samples.
         self.empty: set[str] = set()
-        #: When each standing device that has failed must be back.
-        self._due_back_s: dict[str, float] = {}
+        self.false_starts: dict[str, FalseStart] = {}
+        #: Whether this coordinator has chosen its first round's clients. From then on, whoever joins is a latecomer.
+        self.has_begun = False
+        self._listed = {device.name for device in (*job.helpers, *job.clients)}
+        self._stalls_settled = 0
+        self._lost_in_stall: set[str] = set()
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the coordinator has stood still since the last roll call, so that devices may have given it up."""
+        return self._channels.endpoint.stalls().long_ones > self._stalls_settled
+
+    @contextlib.contextmanager
+    def roll_call(self) -> Iterator[set[str]]:
+        """Gives the devices to wait for after a stall. Those on the roster are behind until they answer."""
+        stalls = self._channels.endpoint.stalls().long_ones
+        asked = {name for name, member in self._roster.members.items() if member.described and not member.behind}
+        for name in asked:
+            self._channels.send(self._roster.set_aside(name))
+        yield asked | self._lost_in_stall
+        self._stalls_settled, self._lost_in_stall = stalls, set()
 
     def when_lost(self, listener: Callable[[str, str], None]) -> None:
         """`listener(name, reason)` is called for each device that goes, once it is off the roster."""
@@ -64,7 +88,7 @@ class Membership:
     def on_joined(self, joined: Joined) -> None:
         if earlier := self._roster.members.get(joined.name):
             self._channels.close(earlier.key)
-            self._lose(earlier, "it lost its connection")
+            self._lose(earlier, "it lost its connection", is_news=not self.has_stalled)
         self.absent.pop(joined.name, None)
         self.failures.pop(joined.name, None)
         self.empty.discard(joined.name)
@@ -75,8 +99,7 @@ class Membership:
     def on_described(self, member: Member, described: m.Described) -> None:
         if member.role == "client" and described.dataset is None:
             self.empty.add(member.name)
-            self._reporter.warn(described.warnings)
-            reason = "it has no samples. Check its --data, and its share under data.partition."
+            reason = "it has no samples" + (" under data.partition." if self._job.data.partition else ".")
             self._dismiss(member, InputError(f"{member.name}: {' '.join(described.warnings) or reason}"))
         elif member.described is None:
             member.described = described
@@ -92,7 +115,7 @@ class Membership:
         self._channels.send(self._roster.advance())
 
     def on_exited(self, exited: Exited) -> None:
-        name, reason = exited
+        name, reason = exited.name, readable(exited.reason)
         if name in self.failures:
             return
         self.failures[name] = RunError(f"{name}: {reason}.")
@@ -112,21 +135,25 @@ class Membership:
         self._channels.close_soon(member.key)
         self._lose(member, reason[:_MOST_CHARACTERS])
 
-    def survives(self, member: Member, failure: m.Failed) -> bool:
-        """Whether the device stays in the run. It does if it ran out of memory, or is a helper that failed one task."""
+    def survives(self, member: Member, failure: m.Failed, *, validating: bool) -> bool:
+        """Whether the device stays: if it was validating, ran out of memory, or is a helper that failed one task."""
         failure.reason = failure.reason[:_MOST_CHARACTERS]
         serving = f", serving {failure.client}" if failure.client else ""
         error = (InputError if failure.kind == "input" else RunError)(f"{member.name}{serving}: {failure.reason}")
         in_wave = failure.wave >= 0
-        if in_wave and failure.kind == "memory":
+        if validating or (in_wave and failure.kind == "memory"):
             return True
-        if self._strict:
+        is_done_without = self.has_begun and (member.behind or not member.described)
+        if self._strict and not is_done_without:
             raise error
         if in_wave and failure.client and member.role == "helper":
             return True
         self._dismiss(member, error)
-        if member.joined.stays and self._job.fleet.join_wait_s is None:
-            self._due_back_s.setdefault(member.name, time.monotonic() + _MENDING_S)
+        # Other helpers give the same weights. But nobody is at a standing one's terminal to see that it is out.
+        is_needed = member.role == "client" or (member.joined.stays and not self._partitioning.is_cut)
+        if is_needed and member.name in self._listed and not self.has_begun:
+            start = FalseStart(self._channels.endpoint.awake_ms() / 1e3, member.joined.stays)
+            self.false_starts.setdefault(member.name, start)
         return False
 
     def believes(self, member: Member, message: m.Message) -> bool:
@@ -137,19 +164,6 @@ class Membership:
         return not flaw
 
     def tick(self) -> None:
-        self._dismiss_revoked()
-        if not self._partitioning.is_cut:
-            self._give_up_on_standing()
-
-    def _give_up_on_standing(self) -> None:
-        """Nobody will start such a device again, and going on without it would be another experiment."""
-        failed = {name: self.failures[name] for name in sorted(self._due_back_s) if name in self.failures}
-        if any(self._due_back_s[name] < time.monotonic() for name in failed):
-            kind = InputError if all(isinstance(error, InputError) for error in failed.values()) else RunError
-            causes = " ".join(map(str, list(failed.values())[:3]))
-            raise kind(f"The run cannot begin without {some(list(failed))}. {causes}")
-
-    def _dismiss_revoked(self) -> None:
         for key in self._enrolment.revoked():
             if member := self._roster.with_key(key):
                 self._dismiss(member, InputError(f"{member.name}: its ticket was revoked."))
@@ -157,20 +171,25 @@ class Membership:
     def _vet(self, member: Member) -> None:
         if member.described and (objection := self._partitioning.objection(member.name, member.described)):
             error = InputError(f"{member.name}: {objection}")
-            if self._strict:
-                raise error
             self._dismiss(member, error)
+            if member.name in self._listed and not self.has_begun:
+                raise error
 
     def _dismiss(self, member: Member, error: SplitrtError) -> None:
-        self._channels.send([Send(member.name, m.Finish(2 if isinstance(error, InputError) else 1, str(error)))])
+        self._channels.send(
+            [Send(member.name, m.Finish(2 if isinstance(error, InputError) else 1, readable(str(error))))]
+        )
         self._channels.close_soon(member.key)
         self.failures[member.name] = error
         self._lose(member, str(error).removeprefix(f"{member.name}: "))
 
-    def _lose(self, member: Member, reason: str) -> None:
+    def _lose(self, member: Member, reason: str, *, is_news: bool = True) -> None:
         self._enrolment.release(member.name, member.key)
         self.absent[member.name] = reason
-        self._reporter.fault(f"{member.role.capitalize()} {member.name} is out: {reason.rstrip('.')}.")
+        if self.has_stalled:
+            self._lost_in_stall.add(member.name)
+        if is_news:
+            self._reporter.fault(f"{member.role.capitalize()} {member.name} is out: {reason.rstrip('.')}.")
         self._channels.send(self._roster.remove(member.name))
         for listener in self._loss_listeners:
             listener(member.name, reason)

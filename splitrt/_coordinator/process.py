@@ -22,6 +22,7 @@ from splitrt._coordinator.quorum import Quorum
 from splitrt._coordinator.ranking import judges_alike
 from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Roster
+from splitrt._coordinator.schedule import settle_schedule
 from splitrt._coordinator.status import StatusBoard
 from splitrt._coordinator.stopping import early_stop, is_complete
 from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
@@ -84,6 +85,7 @@ def coordinate(
     # Whatever can refuse the job comes first, so that a refused job leaves no run behind.
     code = Code(job.folder, trusted=True)
     whole = build_model(job, code)
+    job, schedule = settle_schedule(job, code, whole.module, by_round=run.schedules_by_round)
     evaluation = Evaluation(job, code, whole)
     code_check = CodeCheck(job, code, run)
     partitioning = Partitioning(job, code, whole, evaluation, code_check, run.classes)
@@ -138,6 +140,7 @@ def coordinate(
             fleet=fleet,
             divergence=DivergenceWatch(run),
             reporter=reporter,
+            schedule=schedule,
         )
         endpoint.start(job.fleet.dead_after_s, call_handler=enrolment)
         with _ending_in_order(run, fleet, endpoint, reporter, _BRIEF_FAREWELL_S if starter else _FAREWELL_S):

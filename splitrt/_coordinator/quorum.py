@@ -1,18 +1,25 @@
 """Waiting for devices: for all of them at the start, and for enough of them before each round."""
 
+import math
+from collections.abc import Callable, Collection
+
 from splitrt._coordinator.data_check import DataCheck
 from splitrt._coordinator.live_fleet import LiveFleet
 from splitrt._coordinator.membership import Membership
 from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Member, Roster
-from splitrt._errors import InputError, RunError
+from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.settings import Job
 from splitrt._transport.messages import DataSummary
 from splitrt._units import format_ms
 from splitrt._words import some
 
-#: A resumed run waits this long for devices that have not come back.
+#: A coordinator that was resumed or has stalled waits this long for devices that have not come back.
 RESUME_WAIT_S = 30.0
+#: However short `fleet.join_wait_s` is, the last devices get this long to load their data.
+LOADING_WAIT_S = 15.0
+#: A run that has not begun waits this long for a standing device that failed, as for its code to be copied.
+MENDING_WAIT_S = 30.0
 #: A round waits this long for a newcomer to be profiled, and then starts without it.
 NEWCOMER_WAIT_S = 60.0
 #: A run that has too few devices waits as long as devices wait for their coordinator.
@@ -20,7 +27,10 @@ QUORUM_WAIT_S = 600.0
 
 
 class Quorum:
-    """Decides how long the run waits for whom, and when to give up."""
+    """Decides how long the run waits for whom, and when to give up.
+
+    A wait for a device's own work needs no limit here, since a device that hangs says so and leaves.
+    """
 
     def __init__(
         self,
@@ -43,14 +53,29 @@ class Quorum:
         #: What newcomers were doing when a round last went on without them.
         self._overdue: set[tuple[str, str]] = set()
 
+    def least_clients(self) -> int:
+        """`train.min_clients`. Its default goes by the job, and not by who is left."""
+        job = self._job
+        meant = job.train.clients_per_round or len(job.clients)
+        if job.data.partition:  # A client whose share is empty is no loss.
+            meant = min(meant, sum(client.name not in self._membership.empty for client in job.clients))
+        return job.train.min_clients or max(1, math.ceil(meant / 2))
+
+    def least_of(self, selected: int, available: int) -> int:
+        """How many must finish a round. Where a strategy selects only a share, the default is that share of itself."""
+        train = self._job.train
+        offered = min(available, train.clients_per_round or available)
+        return train.min_clients or math.ceil(self.least_clients() * selected / offered)
+
     def wait_for_joins(self) -> None:
         names = [device.name for device in (*self._job.helpers, *self._job.clients)]
 
         def missing() -> list[str]:
+            self._awaited_mending()
             return [name for name in names if name not in self._roster.members and not self._written_off(name)]
 
         wait_s = RESUME_WAIT_S if self._resumed and self._others_may_come else self._job.fleet.join_wait_s
-        if not self._fleet.wait(lambda: not missing(), lambda: f"waiting for {some(missing())} to join", wait_s):
+        if not self._wait_for(missing, "to join", wait_s):
             self._reporter.fault(f"Going on without {some(missing())}. They can still join.")
 
     def gather(self) -> dict[str, DataSummary]:
@@ -58,21 +83,37 @@ class Quorum:
         self.wait_for_joins()
 
         def shortage() -> str | None:
+            self._awaited_mending()
+            self._give_up_if_hopeless(failures_are_final=not self._others_may_come)
             return self._shortage(self._roster.present("helper"), self._roster.present("client"))
 
-        def loaded() -> bool:
-            self._give_up_if_hopeless(failures_are_final=not self._others_may_come)
-            return all(member.described for member in self._roster.members.values()) and not shortage()
+        def loading() -> list[str]:
+            members = self._roster.members.values()
+            return [member.name for member in members if not member.described] + self._awaited_mending()
 
-        while not self._fleet.wait(loaded, lambda: shortage() or "loading data", QUORUM_WAIT_S):
-            if shortage():
+        def enough_have_loaded() -> bool:
+            loaded = [member for member in self._roster.members.values() if member.described]
+            return not self._shortage(
+                *([each for each in loaded if each.role == role] for role in ("helper", "client"))
+            )
+
+        wait_s = self._job.fleet.join_wait_s
+        while True:
+            if not self._fleet.wait(lambda: not shortage(), lambda: shortage() or "", QUORUM_WAIT_S):
                 raise _gave_up(shortage())
+            # All clients may be slow to load, so the stragglers' time runs only once the run could begin.
+            self._wait_for(lambda: [] if shortage() or enough_have_loaded() else loading(), "to load", None)
+            if enough_have_loaded():
+                self._wait_for(loading, "to load", None if wait_s is None else max(wait_s, LOADING_WAIT_S))
+            if enough_have_loaded():
+                break
+        self._go_on_without({name: self._roster.delays()[name] for name in loading()})
         return self._look_at_data()
 
     def profile(self) -> None:
-        """Have the first devices profiled, however long it takes."""
+        """Have the first devices profiled, however slow they are."""
         self._membership.start_profiling()
-        self._fleet.wait(lambda: not self._roster.delays(), lambda: "profiling")
+        self._wait_for_profiles(None)
 
     def available_clients(self) -> list[str]:
         """Wait until there are enough devices for a round. Returns the clients that it can have."""
@@ -86,7 +127,9 @@ class Quorum:
             return not shortage()
 
         while True:
-            self._wait_for_profiles("profiling newcomers", NEWCOMER_WAIT_S)
+            self._wait_for_profiles(NEWCOMER_WAIT_S)
+            if self.regroup():
+                continue
             if not shortage():
                 self._under_way = True
                 self._look_at_data()
@@ -94,23 +137,62 @@ class Quorum:
             if not self._fleet.wait(enough, lambda: shortage() or "", QUORUM_WAIT_S):
                 raise _gave_up(shortage())
 
-    def prepare(self, clients: list[str]) -> None:
+    def prepare(self, clients: Collection[str]) -> None:
         """Where rounds sample their clients, wait for those that were never selected before to be profiled."""
         if self._roster.sampled:
-            self._fleet.prepare(clients)
-            self._wait_for_profiles("profiling the round's clients", QUORUM_WAIT_S)
+            self._fleet.prepare(name for name in clients if name in self._roster.members)
+            self._wait_for_profiles(QUORUM_WAIT_S)
+        self._membership.has_begun = True
+
+    def regroup(self) -> bool:
+        """If the coordinator has stalled, wait for the devices that gave it up to be back. Returns whether it had."""
+        if not self._membership.has_stalled:
+            return False
+        members, failures = self._roster.members, self._membership.failures
+        with self._membership.roll_call() as names:
+            # A device answers only after what it was doing, and only then finds that it has lost the coordinator.
+            self._wait_for(lambda: sorted(names & self._roster.behind()), "to answer", QUORUM_WAIT_S)
+            self._wait_for(lambda: sorted(names.difference(members, failures)), "to join", RESUME_WAIT_S)
+            self._wait_for(lambda: sorted(self._roster.delays().keys() & names), "to be profiled", QUORUM_WAIT_S)
+        return True
+
+    def _wait_for(self, awaited: Callable[[], list[str]], what: str, wait_s: float | None) -> bool:
+        return self._fleet.wait(lambda: not awaited(), lambda: f"waiting for {some(awaited())} {what}", wait_s)
 
     def _look_at_data(self) -> dict[str, DataSummary]:
         datasets = {client.name: client.dataset for client in self._roster.present("client") if client.described}
         self._data_check.look_at(datasets)
         return datasets
 
-    def _wait_for_profiles(self, activity: str, wait_s: float) -> None:
-        def delays() -> set[tuple[str, str]]:
-            return set(self._roster.delays().items())
+    def _wait_for_profiles(self, wait_s: float | None) -> None:
+        def awaited() -> list[str]:
+            self._awaited_mending()
+            return [name for name, delay in self._roster.delays().items() if (name, delay) not in self._overdue]
 
-        self._fleet.wait(lambda: delays() <= self._overdue, lambda: activity, wait_s)
-        self._overdue = delays()
+        self._wait_for(awaited, "to be profiled", wait_s)
+        self._go_on_without(self._roster.delays())
+
+    def _go_on_without(self, delays: dict[str, str]) -> None:
+        if late := [f"{name} ({delay})" for name, delay in delays.items() if (name, delay) not in self._overdue]:
+            self._reporter.fault(f"Going on without {some(late)}. They take part once they are ready.")
+        self._overdue = set(delays.items())
+
+    def _awaited_mending(self) -> list[str]:
+        """The listed devices that failed before the run began, and may yet come back. Raises once one will not.
+
+        Going on without it would be another experiment, unless the user has said that the run may begin with fewer.
+        """
+        membership = self._membership
+        if membership.has_begun or self._resumed or self._job.fleet.join_wait_s is not None:
+            return []
+        failed = {name: start for name, start in sorted(membership.false_starts.items()) if name in membership.failures}
+        for start in failed.values():
+            patience_s = MENDING_WAIT_S if start.stays else QUORUM_WAIT_S if self._others_may_come else 0.0
+            if self._roster.may_profile or self._fleet.awake_s() - start.failed_s >= patience_s:
+                errors = [membership.failures[name] for name in failed]
+                causes = " ".join(map(str, errors[:3]))
+                raise _kind_of(errors)(f"The run cannot begin without {some(list(failed))}. {causes}")
+        return list(failed)
 
     def _written_off(self, name: str) -> bool:
         """A client without samples sits the run out. After any other mistake, the user starts the device again."""
@@ -119,12 +201,12 @@ class Quorum:
     def _shortage(self, helpers: list[Member], clients: list[Member]) -> str | None:
         if not helpers:
             return f"waiting for a helper ({some([helper.name for helper in self._job.helpers])})"
-        lacking = self._job.train.min_clients - len(clients)
-        if lacking <= 0:
+        least = self.least_clients()
+        if len(clients) >= least:
             return None
-        there = {client.name for client in clients}
-        absent = [client.name for client in self._job.clients if client.name not in there]
-        return f"waiting for {lacking} more of the clients ({some(absent)}) to reach train.min_clients"
+        there = {client.name for client in clients} | self._membership.empty
+        absent = some([client.name for client in self._job.clients if client.name not in there]) or "unlisted ones"
+        return f"waiting for {least - len(clients)} more of the clients ({absent}) to reach train.min_clients = {least}"
 
     def _give_up_if_hopeless(self, *, failures_are_final: bool) -> None:
         """A device that exited with an error does not retry, so there is no use in waiting for it."""
@@ -132,12 +214,21 @@ class Quorum:
         failures = {
             name: error for name, error in self._membership.failures.items() if failures_are_final or name in empty
         }
-        for role, listed, least in (("helper", job.helpers, 1), ("client", job.clients, job.train.min_clients)):
+        for role, listed, least in (("helper", job.helpers, 1), ("client", job.clients, self.least_clients())):
             names = {device.name for device in listed} | {member.name for member in self._roster.present(role)}
             errors = [failures[name] for name in sorted(names & failures.keys())]
-            if len(names) - len(errors) < least:
-                kind = InputError if all(isinstance(error, InputError) for error in errors) else RunError
-                raise kind(f"Too few {role}s are left to go on. " + " ".join(map(str, errors[:3])))
+            awaits_unlisted = self._others_may_come and len(names) < least
+            if len(names) - len(errors) >= least or awaits_unlisted:
+                continue
+            count = f": {len(names) - len(errors)}, and train.min_clients is {least}" if role == "client" else ""
+            text = " ".join([f"Too few {role}s are left to go on{count}.", *map(str, errors[:3])])
+            if self._membership.has_begun:
+                raise RunError(f"{text} Mend that, and continue with --resume.")
+            raise _kind_of(errors)(text)
+
+
+def _kind_of(errors: list[SplitrtError]) -> type[SplitrtError]:
+    return InputError if all(isinstance(error, InputError) for error in errors) else RunError
 
 
 def _gave_up(shortage: str | None) -> RunError:

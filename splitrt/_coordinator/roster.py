@@ -148,6 +148,9 @@ class Roster:
         awaited = (member for name, member in self.members.items() if name in self._wanted or not member.described)
         return {member.name: delay for member in awaited if (delay := member.delay())}
 
+    def behind(self) -> set[str]:
+        return {name for name, member in self.members.items() if member.behind}
+
     def set_aside(self, name: str) -> Iterator[Send]:
         if member := self.members.get(name):
             member.behind = True

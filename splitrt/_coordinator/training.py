@@ -9,6 +9,7 @@ from splitrt._coordinator.divergence import DivergedError, DivergenceWatch
 from splitrt._coordinator.estimate import RunEstimate, deadline_warnings
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.global_model import GlobalModel
+from splitrt._coordinator.interrupts import HeldInterrupts
 from splitrt._coordinator.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._coordinator.planning import RoundPlanner, WavePlans
@@ -18,12 +19,13 @@ from splitrt._coordinator.reporter import Reporter
 from splitrt._coordinator.roster import Roster
 from splitrt._coordinator.round import RoundMachine
 from splitrt._coordinator.round_record import TrainedRound, round_record
+from splitrt._coordinator.schedule import Schedule
 from splitrt._coordinator.stopping import is_complete
 from splitrt._coordinator.strategy_runner import StrategyRunner
 from splitrt._coordinator.uploads import UploadReader
 from splitrt._coordinator.validation import Validator
 from splitrt._coordinator.wave import RoundTerms
-from splitrt._errors import RunError
+from splitrt._errors import RunError, SplitrtError
 from splitrt._job.settings import Job
 from splitrt._runs.writer import RunWriter
 from splitrt._scheduling.round.simulation import RoundTime
@@ -34,6 +36,9 @@ from splitrt._words import some
 
 #: The run fails when a round falls short of `train.min_clients` this often in a row with the same devices.
 _TRIES = 3
+#: And after this many tries in all, as when a device crashes in each of them and comes back.
+_MOST_TRIES = 10
+_RESUME = "Mend that, or lower train.min_clients, and continue with --resume."
 
 
 @dataclass(kw_only=True)
@@ -54,10 +59,14 @@ class Trainer:
     fleet: LiveFleet
     divergence: DivergenceWatch
     reporter: Reporter
+    schedule: Schedule | None
 
     def __post_init__(self) -> None:
         #: How often the present round has fallen short, by the devices that were there.
         self._shortfalls: dict[frozenset[str], int] = {}
+        #: How many clients must finish the present round. Trying it again with fewer does not lower that.
+        self._least = 0
+        self._tries = 0
         self._said_overloaded = False
         self._attendance = Attendance((client.name for client in self.job.clients), self.roster)
         has_rounds = bool(self.run.rounds)
@@ -65,14 +74,24 @@ class Trainer:
 
     def train(self) -> None:
         try:
+            if self.run.rounds and not self.run.rounds[-1].evaluated:
+                # The best model, patience and a schedule go by its figures, as they would have without the break.
+                self.run.add_figures(self._evaluate(len(self.run.rounds)))
+                self._pass_on_warnings()
+                self.reporter.round_finished(self.run.rounds[-1])
+            if self._is_complete():
+                return
             self._cut_and_profile()
             if self.reporter.wants_only_estimate:
                 self.reporter.estimated(self._estimate())
                 raise StoppedError
-            while not is_complete(self.job.train, self.run.rounds):
+            while not self._is_complete():
                 self._run_round(len(self.run.rounds) + 1)
         except DivergedError as error:
             raise self.divergence.give_up(error) from None
+
+    def _is_complete(self) -> bool:
+        return is_complete(self.job.train, self.run.rounds, self.run.ranked_from)
 
     def _run_round(self, number: int) -> None:
         clients, absent = self._select(number)
@@ -82,27 +101,36 @@ class Trainer:
         self._mention_deadline(plans)
         outcome, spans = self.fleet.train(self._terms(number), plans, f"round {number} of {self.job.train.rounds}")
         self.divergence.check_start(outcome.losses())
-        if len(outcome.averaged) < self.job.train.min_clients:
+        stalled = self.fleet.has_stalled
+        if stalled and outcome.left_out:
+            return self._try_again(number, "the coordinator stood still, and its devices may have given it up")
+        if len(outcome.averaged) < self._least:
             return self._fall_short(number, outcome)
 
-        self._privacy.count_model(clients)
-        aggregating_ms = monotonic_ms()
-        self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
-        ended_ms, cpu_ms = monotonic_ms(), (time.process_time() - began_cpu_s) * 1e3
-        spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
-        halfway_ms = self.fleet.end_round(ended_ms)
+        with HeldInterrupts() as interrupts:
+            self._privacy.count_model(clients)
+            aggregating_ms = monotonic_ms()
+            self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
+            ended_ms, cpu_ms = monotonic_ms(), (time.process_time() - began_cpu_s) * 1e3
+            spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
+            halfway_ms = self.fleet.end_round(ended_ms)
+            self.divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
+            trained = TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms, halfway_ms, absent)
+            self._evaluate_and_commit(trained, interrupts)
 
-        self.divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
-        figures = self._evaluate(number)
-        validation = self.validator.validate(self._terms(number), outcome)
-        trained = TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms, halfway_ms, absent)
-        self._commit(trained, figures, validation)
+        self._shortfalls, self._least, self._tries = {}, 0, 0
+        summary = self.run.rounds[-1]
+        self.reporter.round_finished(summary)
+        for statement in self._privacy.news():
+            self.reporter.note(f"Privacy: {statement}")
+        if trained.went_as_planned() and not stalled:
+            self.planner.learn(plans, spans.spans(), RoundTime(summary.measured_ms, summary.batch_measured_ms))
 
     def _estimate(self) -> RunEstimate:
         train, plans = self.job.train, self._plan(1, self._select(1)[0])
         self.fleet.show("timing the evaluation")
         began_ms = monotonic_ms()
-        figures = self.evaluation.evaluate(self.model.state, self.partitioning.classes)
+        figures = self._figures()
         evaluation_ms = monotonic_ms() - began_ms if figures else 0.0
         warnings = deadline_warnings(plans, train.round_deadline_s)
         return RunEstimate(plans, train.rounds, evaluation_ms, self.roster.sampled, warnings)
@@ -111,6 +139,10 @@ class Trainer:
         datasets = self.quorum.gather()
         self.fleet.show("cutting the model")
         self.partitioning.cut(datasets)
+        if self.schedule:
+            self.schedule.check(self.run.rounds, datasets, self._figures)
+        for text in self.partitioning.notes:
+            self.reporter.note(text)
         self._pass_on_warnings()
         self.quorum.profile()
 
@@ -119,6 +151,12 @@ class Trainer:
         available = self.quorum.available_clients()
         absent = self._attendance.absent(available, self.fleet.absences())
         clients = self.strategy.select(number, available)
+        self._least = max(self._least, self.quorum.least_of(len(clients), len(available)))
+        if len(clients) < self._least:
+            raise RunError(
+                f"Round {number} needs {self._least} clients, and of those that are left, train.strategy selects "
+                f"{len(clients)}. Start the others, and continue with --resume."
+            )
         self.quorum.prepare(clients)
         return clients, absent
 
@@ -148,41 +186,76 @@ class Trainer:
             precise=self.uploads.precise,
             check=self.uploads.check,
             pre_average=self.uploads.pre_average,
+            schedule=self.schedule and self.schedule.after(self.run.rounds),
         )
 
     def _fall_short(self, number: int, outcome: RoundMachine) -> None:
-        shortfall = f"{len(outcome.averaged)} clients finished, and train.min_clients is {self.job.train.min_clients}"
+        shortfall = f"{len(outcome.averaged)} clients finished, and train.min_clients is {self._least}"
         devices = self.roster.device_keys()
         self._shortfalls[devices] = self._shortfalls.get(devices, 0) + 1
         if self._shortfalls[devices] >= _TRIES:
             self.divergence.check_shortfall(number, outcome.left_out)
             reasons = [f"{client}: {reason.rstrip('.')}." for client, reason in outcome.left_out.items()]
-            raise RunError(f"Round {number} failed {_TRIES} times: {shortfall}. {' '.join(reasons[:3])}")
-        self.reporter.fault(f"Round {number} does not count, and is tried again: {shortfall}.")
+            raise RunError(f"Round {number} failed {_TRIES} times: {shortfall}. {' '.join([*reasons[:3], _RESUME])}")
+        self._try_again(number, shortfall)
+
+    def _try_again(self, number: int, reason: str) -> None:
+        self._tries += 1
+        if self._tries >= _MOST_TRIES:
+            raise RunError(f"Round {number} failed {_MOST_TRIES} times: {reason}. {_RESUME}")
+        self.reporter.fault(f"Round {number} does not count, and is tried again: {reason}.")
         self.fleet.end_round(monotonic_ms())
+
+    def _figures(self) -> Figures | None:
+        return self.evaluation.evaluate(self.model.state, self.partitioning.classes)
 
     def _evaluate(self, number: int) -> Figures | None:
         self.fleet.show(f"evaluating round {number}")
-        figures = self.evaluation.evaluate(self.model.state, self.partitioning.classes)
+        figures = self._figures()
         self.divergence.check_figures(number, figures)
         return figures
 
-    def _commit(self, trained: TrainedRound, figures: Figures | None, validation: Validation | None) -> None:
-        strategy_state = self.strategy.save()
-        self._pass_on_warnings()
-        self._mention_overload(trained.overloaded_devices())
+    def _validate(self, trained: TrainedRound) -> Validation | None:
+        for _ in range(_TRIES):
+            validation = self.validator.validate(self._terms(trained.number), trained.outcome)
+            if not (self.job.data.validate and self.quorum.regroup()):
+                break
+            self.quorum.prepare(trained.outcome.averaged)
+        return validation
+
+    def _evaluate_and_commit(self, trained: TrainedRound, interrupts: HeldInterrupts) -> None:
+        """Whatever goes wrong or interrupts it, the round's model is kept, unless it has diverged."""
+        figures, validation, evaluated = None, None, False
+        try:
+            with interrupts.released():
+                figures, evaluated = self._evaluate(trained.number), True
+                validation = self._validate(trained)
+                self._pass_on_warnings()
+                self._mention_overload(trained.overloaded_devices())
+        except DivergedError:
+            raise
+        except BaseException:
+            self._commit(trained, figures, validation, evaluated=evaluated)
+            if evaluated:
+                self.reporter.round_finished(self.run.rounds[-1])
+            else:
+                self.reporter.note(f"The model of round {trained.number} is saved, and --resume will evaluate it.")
+            raise
+        self._commit(trained, figures, validation, evaluated=True)
+
+    def _commit(
+        self, trained: TrainedRound, figures: Figures | None, validation: Validation | None, *, evaluated: bool
+    ) -> None:
         left_out_samples = self._attendance.samples(trained.left_out)
         record = round_record(trained, figures, validation, self.reporter.take_events(), left_out_samples)
+        record.summary.evaluated = evaluated
+        try:
+            strategy_state = self.strategy.save()
+        except SplitrtError:
+            self.run.commit(record, self.model.export(), None, resumable=False)
+            raise
         self.run.commit(record, self.model.export(), strategy_state)
-        self._shortfalls.clear()
-        self.reporter.round_finished(record.summary)
-        for statement in self._privacy.news():
-            self.reporter.note(f"Privacy: {statement}")
-        if self.job.train.stop_at is not None and record.summary.test_accuracy is None:
-            self.reporter.warn(["train.stop_at has no effect, as this job gives no accuracy. Use train.patience."])
-        if trained.went_as_planned():
-            measured = RoundTime(record.summary.measured_ms, record.summary.batch_measured_ms)
-            self.planner.learn(trained.plans, record.spans, measured)
+        self._pass_on_warnings()
 
     def _pass_on_warnings(self) -> None:
         for part in (self.partitioning, self.evaluation, self.validator, self.strategy, self.divergence, self._privacy):

@@ -20,7 +20,7 @@ class Validator:
 
     def __init__(self, partitioning: Partitioning, roster: Roster, fleet: LiveFleet) -> None:
         self._partitioning, self._roster, self._fleet = partitioning, roster, fleet
-        #: Doubts about the figures, as sentences. The training loop passes each on once.
+        #: Why a client lacks a figure, as sentences. The training loop passes each on once.
         self.warnings: list[str] = []
 
     def validate(self, terms: RoundTerms, trained: RoundMachine) -> Validation | None:
@@ -43,7 +43,7 @@ class Validator:
                 if placements:
                     helpers = [each.helper for each in placements if not each.is_unsplit]
                     return WaveOrders(placements, {helper: Dispatch("release", {}) for helper in helpers}, {})
-            return WaveOrders([], {}, dict.fromkeys(pending, "Its figures are not worth a new plan"))
+            return WaveOrders([], {}, dict.fromkeys(pending, "It has no figures for this round"))
 
         terms = terms._replace(lockstep=False, check=lambda _: None, validates=True)
         outcome, _ = self._fleet.carry_out(
@@ -51,7 +51,8 @@ class Validator:
         )
         self._fleet.rest()
         reports = {client: report for wave in outcome.waves for client, report in wave.validated.items()}
-        self.warnings += [text for report in reports.values() for text in report.warnings if text not in self.warnings]
+        events = [f"{client}: {text}" for client, report in reports.items() for text in report.warnings]
+        self.warnings += [text for text in events if text not in self.warnings]
         return _joined(reports) if reports else None
 
     def _is_there(self, placement: Placement) -> bool:
@@ -60,28 +61,7 @@ class Validator:
         return all(member and member.measured and not member.behind for member in members)
 
     def _can_validate(self, placement: Placement) -> bool:
-        if not self._is_there(placement) or not self._roster.members[placement.client].dataset.held_out_batches:
-            return False
-        if placement.is_unsplit:
-            return self._can_validate_unsplit()
-        if self._partitioning.outline.evaluation_cuts(*placement.cuts) is None:
-            self.warnings.append(
-                f"A client that is cut at {list(placement.cuts)} does not validate, as the model's layers in "
-                "evaluation mode cannot be cut there. Choose other cuts with plan.cuts."
-            )
-            return False
-        return True
-
-    def _can_validate_unsplit(self) -> bool:
-        training, evaluation = self._partitioning.outline, self._partitioning.outline.evaluation
-        assert evaluation
-        lacking = set(evaluation.names(0, len(evaluation.layers))) - set(training.names(0, len(training.layers)))
-        if lacking:
-            self.warnings.append(
-                f"An unsplit client does not validate, as the model uses {min(lacking)} only in evaluation mode, and "
-                "devices get only the weights that training uses."
-            )
-        return not lacking
+        return self._is_there(placement) and self._roster.members[placement.client].dataset.held_out_batches > 0
 
     def _held_out(self, placement: Placement) -> Placement:
         """The figures are the model's own, so nothing is rounded on the way."""

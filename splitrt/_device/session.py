@@ -3,9 +3,9 @@
 import logging
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NoReturn
 
 import torch
 from msgspec import Struct
@@ -16,7 +16,9 @@ from splitrt._device.context import TrainingContext
 from splitrt._device.options import DeviceOptions
 from splitrt._device.prober import Prober
 from splitrt._device.recorder import Recorder
+from splitrt._device.watchdog import Watchdog
 from splitrt._errors import InputError, RunError, SplitrtError
+from splitrt._files import readable
 from splitrt._hardware.allocator import tidy_memory
 from splitrt._hardware.describe import describe_hardware, usable_cores
 from splitrt._hardware.device import available_bytes, is_out_of_memory
@@ -48,10 +50,16 @@ log = logging.getLogger("splitrt")
 
 #: A long round's timeline travels in pieces of this many spans.
 _SPANS_PER_TRACE = 400
+#: A device's last words get this long to reach the coordinator.
+PARTING_S = 3.0
 
 
 class CoordinatorLostError(Exception):
     pass
+
+
+#: Ends the process from any thread, as if the session had raised this error, or had returned.
+Abort = Callable[[SplitrtError | CoordinatorLostError | None], NoReturn]
 
 
 class Session(ABC):
@@ -75,6 +83,8 @@ class Session(ABC):
         self._heard = {COORDINATOR}
         self._prober = Prober(endpoint, ticket.coordinator_key)
         self._finish: m.Finish | None = None
+        #: The wave under way, if it only validates.
+        self._validating_wave: int | None = None
         if welcome.slowdown:
             torch.set_num_threads(1)  # Emulation stretches one thread's time.
         endpoint.dial(ticket.coordinator_key, ticket.addresses, limits.MESSAGE_BYTES, keeps_time=True)
@@ -103,6 +113,10 @@ class Session(ABC):
     def on_forgotten(self, peer: str) -> None:  # noqa: B027 - only a helper has to act on it
         """The channel to this peer is gone, with whatever was still under way in it."""
 
+    def real_batch(self) -> object:
+        """A batch of its own, for a step that takes no made-up one."""
+        return None
+
     def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
         """Add what only this role measures."""
         return measured
@@ -110,21 +124,29 @@ class Session(ABC):
     def step(self) -> None:
         self.on_event(self.next_event(None))
 
-    def run(self) -> None:
+    def run(self, abort: Abort) -> None:
+        watchdog = Watchdog(
+            self.endpoint.inbox,
+            self._welcome.stuck_after_s,
+            self._welcome.slowdown,
+            self.code.folder,
+            on_long_call=lambda: self._leave_if_over(abort),
+            on_hang=lambda reason: self._leave_hanging(abort, readable(reason)),
+        )
         try:
-            while self._finish is None:
-                try:
-                    self.step()
-                except CoordinatorLostError:
-                    raise
-                except Exception as error:
-                    self._on_error(error)
+            with watchdog.watching():
+                while self._finish is None:
+                    try:
+                        self.step()
+                    except CoordinatorLostError:
+                        raise
+                    except Exception as error:
+                        self._on_error(error)
         except KeyboardInterrupt:
             self.send(Send(COORDINATOR, m.Leave("it was interrupted")))
             raise
-        if self._finish.exit_status:
-            raise (InputError if self._finish.exit_status == 2 else RunError)(self._finish.reason)
-        log.info("%s", self._finish.reason)
+        if failure := _outcome(self._finish):
+            raise failure
 
     def next_event(self, timeout_s: float | None) -> object | None:
         put_off = self._prober.put_off
@@ -142,8 +164,7 @@ class Session(ABC):
             (self._heard.add if isinstance(event, Heard) else self._heard.discard)(sender)
             self.on_reach(sender, sender in self._heard)
         elif not isinstance(event, Heard):
-            silence = f"it has been silent for {self._welcome.dead_after_s:g} s"
-            raise CoordinatorLostError(event.reason if isinstance(event, Broken) else silence)
+            raise self._loss(event)
 
     def send(self, instruction: Send) -> None:
         to, message, blobs = instruction
@@ -156,17 +177,41 @@ class Session(ABC):
         if is_out_of_memory(error):
             return m.Failed("memory", "it ran out of memory", wave, client)
         if isinstance(error, SplitrtError | WireError):
-            return m.Failed("input" if isinstance(error, InputError) else "error", str(error), wave, client)
+            reason = readable(str(error)).removeprefix(f"{self.name}: ")  # Whoever shows it names the device.
+            return m.Failed("input" if isinstance(error, InputError) else "error", reason, wave, client)
         log.error("The job's code raised an error:", exc_info=error)
-        return m.Failed("error", describe_failure(error), wave, client)
+        return m.Failed("error", readable(describe_failure(error)), wave, client)
 
     def _on_error(self, error: Exception) -> None:
-        """Tell the coordinator. Only running out of memory in a wave is survived: the next plan asks for less."""
+        """Tell the coordinator. A failed validation is survived, and so is a wave that ran out of memory."""
         failure = self.explain(error, self.abandon(), "")
         self.send(Send(COORDINATOR, failure))
-        if failure.kind != "memory" or failure.wave < 0:
+        if failure.kind == "memory" and failure.wave >= 0:
+            log.warning("Ran out of memory. The coordinator will plan with less.")
+        elif failure.wave == self._validating_wave:
+            log.warning("This round has no validation figures: %s", failure.reason)
+        else:
             raise (InputError if failure.kind == "input" else RunError)(f"{self.name}: {failure.reason}") from None
-        log.warning("Ran out of memory. The coordinator will plan with less.")
+
+    def _loss(self, event: Silent | Broken) -> CoordinatorLostError:
+        silence = f"it has been silent for {self._welcome.dead_after_s:g} s"
+        return CoordinatorLostError(event.reason if isinstance(event, Broken) else silence)
+
+    def _leave_if_over(self, abort: Abort) -> None:
+        """Nobody waits for the call under way, which may never end. Only a standing device can rejoin without it."""
+        for event in self.endpoint.inbox.pending():
+            if isinstance(event, Received | Silent | Broken) and event.key == self.keys[COORDINATOR]:
+                if isinstance(event, Received) and isinstance(event.message, m.Finish):
+                    abort(_outcome(event.message))
+                if not isinstance(event, Received) and self.options.stays:
+                    abort(self._loss(event))
+
+    def _leave_hanging(self, abort: Abort, reason: str) -> None:
+        """A thread cannot be got out of a call, so the process has to end."""
+        farewell = m.Failed("error", reason) if self._validating_wave is None else m.Leave(reason)
+        self.endpoint.send(self.keys[COORDINATOR], farewell)
+        self.endpoint.close(linger_s=PARTING_S)
+        abort(RunError(f"{self.name}: {reason}"))
 
     def _on_message(self, sender: str, event: Received) -> None:
         message = event.message
@@ -197,6 +242,7 @@ class Session(ABC):
                 self.context.hold(message.names, event.blobs)
                 self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")
             case m.Rest():
+                self._validating_wave = None
                 tidy_memory(self._device)
             case m.Finish():
                 self._finish = message
@@ -207,6 +253,7 @@ class Session(ABC):
         message = event.message
         if isinstance(message, m.Train | m.Serve):
             log.info("Round %d.", message.round)
+            self._validating_wave = message.wave if message.validates else None
             self.recorder.begin_wave(message.wave, event.size_bytes)
             self.recorder.transfer("weights", COORDINATOR, event, self.name if self.role == "client" else "")
         for instruction in self.on_wave_message(COORDINATOR, event):
@@ -226,6 +273,8 @@ class Session(ABC):
         check_mixed_precision(self._device, self.setup.train.mixed_precision)
         self.context = self._make_context(order.outline)
         skeleton = self.context.skeleton
+        if order.outline.needs_real_batches:
+            skeleton.stand_in = self.real_batch()
         self.equip()
         given = [size for size in (self.options.memory_bytes, self._welcome.memory_bytes) if size is not None]
         memory_bytes = min(given) if given else available_bytes(self._device, order.neighbours)
@@ -289,3 +338,10 @@ class Session(ABC):
         link = self._prober.probe(peer, self.keys[peer]) if peer in self._heard else None
         if link or peer != COORDINATOR:  # Without the coordinator, this session is about to end.
             self.send(Send(COORDINATOR, m.Probed(peer, link)))
+
+
+def _outcome(finish: m.Finish) -> SplitrtError | None:
+    if finish.exit_status:
+        return (InputError if finish.exit_status == 2 else RunError)(finish.reason)
+    log.info("%s", finish.reason)
+    return None

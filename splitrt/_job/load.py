@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._files import read_toml
+from splitrt._files import read_toml, readable
 from splitrt._job.devices import Table, read_devices
 from splitrt._job.extensions import arguments_of, is_own, name_of
 from splitrt._job.limits import check_counts, check_size
@@ -88,6 +88,8 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
     member_changes = apply_overrides(raw, overrides)
     if overrides:
         check_size(raw, where)
+    for problem in _not_utf8(raw, ""):
+        raise InputError(f"{where}: {problem}")
     apply_preset(raw)
     for problem in _misplaced(raw):
         raise InputError(f"{where}: {problem}")
@@ -95,7 +97,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
     file = convert(raw | {name: {} for name in SECTIONS if name not in raw}, _JobFile, where)
     check_counts(file.train, where)
     clients, helpers = read_devices(file.clients, file.helpers, member_changes, where)
-    optimizer = file.train.optimizer
+    optimizer, written = file.train.optimizer, raw.get("train", {}).get("optimizer", {})
     job = Job(
         file=Path(path).absolute(),
         model=file.model,
@@ -109,6 +111,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
         privacy=file.privacy,
         clients=clients,
         helpers=helpers,
+        unnamed_optimizer=None if "name" in written else written,
     )
     for problem in _problems(job):
         raise InputError(f"{where}: {problem}")
@@ -117,6 +120,18 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
         plan=replace(job.plan, planner=_by_name(job.plan.planner)),
         wire=replace(job.wire, codec=_by_name(job.wire.codec)),
     )
+
+
+def _not_utf8(value: object, setting: str) -> Iterator[str]:
+    """A setting is stored and sent as text. Only the command line or a caller can give one that is none."""
+    if isinstance(value, str) and readable(value) != value:
+        yield f"{setting} is not UTF-8 text: {readable(value)}. If it is a path, rename it, or name a link to it."
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield from _not_utf8([key, item], f"{setting}.{readable(str(key))}".lstrip("."))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _not_utf8(item, setting)
 
 
 def _misplaced(raw: Table) -> Iterator[str]:
@@ -172,7 +187,7 @@ def _training_problems(job: Job) -> Iterator[str]:
         yield 'train.metrics needs a printable name for each figure, such as { f1 = "net.py:f1" }.'
 
     sampled = train.clients_per_round
-    if sampled is not None and sampled < train.min_clients:
+    if sampled is not None and sampled < (train.min_clients or 1):
         yield (
             f"train.clients_per_round is {sampled}, below train.min_clients = {train.min_clients}, "
             "so no round would count. Change either."
@@ -215,7 +230,7 @@ def _problems(job: Job) -> Iterator[str]:
         ("optimizer", job.train.optimizer, "SGD"),
         ("schedule", job.train.schedule, "StepLR"),
     ):
-        if torch_class is not None and not isinstance(torch_class.get("name"), str):
+        if isinstance(torch_class, dict) and not isinstance(torch_class.get("name"), str):
             yield f'train.{setting} needs the name of a torch class, such as name = "{example}".'
 
     for key in ("client", "path"):
@@ -233,7 +248,7 @@ def _problems(job: Job) -> Iterator[str]:
         if isinstance(cuts, tuple) and cuts[0] < at_each_end(least)[0]:
             yield f"{setting} = {list(cuts)} keeps fewer layers than plan.min_client_layers = {least}. Change either."
 
-    if job.train.min_clients > len(job.clients) and not job.fleet.admit_unlisted:
+    if (job.train.min_clients or 1) > len(job.clients) and not job.fleet.admit_unlisted:
         yield (
             f"train.min_clients is {job.train.min_clients}, but the job lists only {len(job.clients)}. "
             "Lower it, or add clients."

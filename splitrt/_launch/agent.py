@@ -16,8 +16,6 @@ import threading
 from pathlib import Path
 from typing import NoReturn
 
-import msgspec
-
 from splitrt._device.options import DeviceOptions
 from splitrt._doctor.finding import Finding
 from splitrt._doctor.machine import check_machine
@@ -40,6 +38,7 @@ from splitrt._launch.agent_messages import (
     UpdateStanding,
 )
 from splitrt._launch.code_update import update_code
+from splitrt._launch.json_lines import decode_line, encode_line
 from splitrt._launch.spawner import DeviceEnded, DeviceToStart
 from splitrt._launch.standing_records import find_standing, restart
 from splitrt._transport.tickets import read_ticket
@@ -93,9 +92,9 @@ def _update_standing(request: UpdateStanding) -> StandingUpdated:
 
 def _read_requests(requests: "queue.Queue[ToAgent]") -> None:
     try:
-        with os.fdopen(os.dup(0), "rb") as lines, contextlib.suppress(msgspec.DecodeError):  # A cut-off last line.
+        with os.fdopen(os.dup(0), "rb") as lines, contextlib.suppress(ValueError):  # A cut-off last line.
             for line in lines:
-                requests.put(msgspec.json.decode(line, type=ToAgent))
+                requests.put(decode_line(line, ToAgent))
     finally:
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGHUP)
 
@@ -112,7 +111,7 @@ def _leave(*_: object) -> NoReturn:
 
 def _report(report: FromAgent) -> None:
     with contextlib.suppress(BrokenPipeError):  # The launcher is gone, and standard input is about to say so.
-        sys.stdout.buffer.write(MARK + msgspec.json.encode(report) + b"\n")
+        sys.stdout.buffer.write(MARK + encode_line(report))
         sys.stdout.buffer.flush()
 
 
@@ -166,7 +165,7 @@ def _serve(children: list[DeviceToStart]) -> None:
         # Leaving this closes the spawner's input, on which it kills what is left, and waits for it.
         spawner = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
         assert spawner.stdin and spawner.stdout
-        spawner.stdin.write(msgspec.json.encode(children) + b"\n")
+        spawner.stdin.write(encode_line(children))
         spawner.stdin.flush()
         pending = b""
         while True:
@@ -178,7 +177,7 @@ def _serve(children: list[DeviceToStart]) -> None:
                 return
             *lines, pending = (pending + more).split(b"\n")
             for line in lines:
-                ended = msgspec.json.decode(line, type=DeviceEnded)
+                ended = decode_line(line, DeviceEnded)
                 _report(DeviceGone(ended.name, _explain(ended, Path(logs[ended.name].name))))
 
 

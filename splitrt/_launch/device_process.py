@@ -2,18 +2,21 @@
 
 import contextlib
 import logging
+import math
 import os
 import secrets
 import socket
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NoReturn
 
 import torch
 
 from splitrt._client.session import ClientSession
 from splitrt._device.options import DeviceOptions
-from splitrt._device.session import CoordinatorLostError
+from splitrt._device.session import PARTING_S, Abort, CoordinatorLostError
 from splitrt._errors import InputError, RunError
 from splitrt._hardware.device import pick_device, reserve_device
 from splitrt._helper.session import HelperSession
@@ -31,6 +34,8 @@ log = logging.getLogger("splitrt")
 #: A name's last holder is declared dead well within this, unless it really is alive.
 _NAME_WAIT_S = 45.0
 _CALL_S = 3.0
+#: Beyond this, the process was suspended, which is no reason to give the coordinator up.
+_LONGEST_TRY_S = 3 * _CALL_S
 #: Writes the request anew for each try, since a machine's addresses can change while it waits.
 MakeRequest = Callable[[], Enrol]
 
@@ -42,7 +47,7 @@ def run_device(role: str, options: DeviceOptions) -> None:
     process = DeviceProcess(ticket, options, secrets.token_hex(16))
     while True:
         try:
-            process.serve(lambda request: _enrol(ticket, request, options.retry_s))
+            process.serve(lambda request: _enrol(ticket, request, options.retry_s), _exit)
             return
         except CoordinatorLostError as error:
             log.warning("Lost the coordinator: %s.", error)
@@ -61,15 +66,15 @@ class DeviceProcess:
         self._device: torch.device | None = None
         self._loaded_code: dict[str, str] | None = None
 
-    def serve(self, enrol: Callable[[MakeRequest], Welcome]) -> None:
+    def serve(self, enrol: Callable[[MakeRequest], Welcome], abort: Abort) -> None:
         """Join by `enrol`, and work until the run ends. Raises CoordinatorLostError if contact breaks first."""
         keys = new_key_pair()  # A new key makes a new channel, so nothing from before a break can be replayed.
         endpoint = Endpoint(keys, self._listen)
         try:
             welcome = enrol(lambda: self._request(keys.public, endpoint.address))
-            self._run_session(endpoint, welcome)
+            self._run_session(endpoint, welcome, abort)
         finally:
-            endpoint.close(linger_s=3)
+            endpoint.close(linger_s=PARTING_S)
 
     def _request(self, key: str, bound: Address | None) -> Enrol:
         return Enrol(
@@ -81,7 +86,7 @@ class DeviceProcess:
             addresses=advertised(bound, self._chosen) if bound else [],
         )
 
-    def _run_session(self, endpoint: Endpoint, welcome: Welcome) -> None:
+    def _run_session(self, endpoint: Endpoint, welcome: Welcome, abort: Abort) -> None:
         role, self._name = self._ticket.role, welcome.name
         if self._loaded_code not in (None, welcome.code):  # The coordinator came back with other code.
             forget_job_code()
@@ -91,7 +96,13 @@ class DeviceProcess:
         if welcome.slowdown or welcome.link_mbit:
             log.info("The job has this device emulate a slower one.")
         session_type = ClientSession if role == "client" else HelperSession
-        session_type(endpoint, self._ticket, welcome, self._options, device).run()
+        session_type(endpoint, self._ticket, welcome, self._options, device).run(abort)
+
+
+def _exit(error: Exception | None) -> NoReturn:
+    if error:
+        print(error, file=sys.stderr, flush=True)
+    os._exit(getattr(error, "exit_status", 0))
 
 
 def ask_to_join(ticket: Ticket, request: Enrol) -> Welcome | Refused:
@@ -102,10 +113,10 @@ def ask_to_join(ticket: Ticket, request: Enrol) -> Welcome | Refused:
 
 
 def _enrol(ticket: Ticket, request: MakeRequest, retry_s: float) -> Welcome:
-    deadline_s = time.monotonic() + retry_s
-    refused_until_s = None
+    waited_s, refused_until_s = 0.0, None
     said = ""
     while True:
+        began_s = time.monotonic()
         try:
             reply = ask_to_join(ticket, request())
         except UnreachableError as error:
@@ -113,16 +124,18 @@ def _enrol(ticket: Ticket, request: MakeRequest, retry_s: float) -> Welcome:
         else:
             if isinstance(reply, Welcome):
                 return reply
-            refused_until_s = refused_until_s or time.monotonic() + min(retry_s, _NAME_WAIT_S)
-            if not reply.temporary or time.monotonic() >= refused_until_s:
+            refused_until_s = refused_until_s or waited_s + min(retry_s, _NAME_WAIT_S)
+            if not reply.temporary or waited_s >= refused_until_s:
                 raise InputError(f"The coordinator refuses this device: {reply.reason}")
             reason = reply.reason
             time.sleep(0.5)
-        if time.monotonic() >= deadline_s:
+        waited_s += min(time.monotonic() - began_s, _LONGEST_TRY_S)
+        if waited_s >= retry_s:
             raise RunError(f"Gave up after {format_ms(retry_s * 1e3)}. {reason}")
         if reason != said:
             said = reason
-            log.info("%s Trying again for up to %s.", reason, format_ms(retry_s * 1e3))
+            limit = f" for up to {format_ms(retry_s * 1e3)}" if math.isfinite(retry_s) else ""
+            log.info("%s Trying again%s.", reason, limit)
 
 
 def _listen_address(ticket: Ticket, options: DeviceOptions) -> Address:

@@ -84,7 +84,7 @@ class Hosts(Struct, kw_only=True):
     ssh_config: Path | None
     #: What --install adds to splitrt.
     packages: list[str]
-    #: Patterns for the job's files that are copied beside its .py files.
+    #: Patterns for the job's files that are copied beside the code that devices load.
     files: list[str]
     #: The coordinator's.
     listen: Address | None

@@ -1,6 +1,7 @@
 """A job's whole fleet on this machine: real processes, talking over loopback."""
 
 import contextlib
+import math
 import os
 import signal
 import subprocess
@@ -9,16 +10,16 @@ import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import msgspec
-
 from splitrt._coordinator.watcher import Watcher
 from splitrt._device.options import DeviceOptions
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import ZOOS
+from splitrt._launch.json_lines import decode_line, encode_line
 from splitrt._launch.preflight import check_before_torch
 from splitrt._launch.spawner import DeviceEnded, DeviceToStart
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import ticket_for
+from splitrt._runs.secret_arguments import Secrets
 from splitrt._transport.addresses import Address
 
 if TYPE_CHECKING:
@@ -31,7 +32,9 @@ _GRACE_S = 3.0
 def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, device: str = "auto") -> None:
     """Coordinate the job in this process, with each of its devices in another."""
     check_before_torch(job, out, resume=resume, clients_are_here=True)
-    with contextlib.closing(LocalDevices(job, device)) as devices:
+    with contextlib.ExitStack() as stack:
+        stack.callback(Secrets(job).remove_from_logs, RunFolder(out))  # A device's last error may quote one.
+        devices = stack.enter_context(contextlib.closing(LocalDevices(job, device)))
         # Imported only now, so that this process and the spawner load torch at the same time.
         from splitrt._launch.run import run_and_report
 
@@ -62,7 +65,7 @@ class LocalDevices:
         children += [self._child(folder, "client", client.name, job.data_path(client)) for client in job.clients]
         folder.log_file("any").parent.mkdir(exist_ok=True)
         assert self._spawner.stdin
-        self._spawner.stdin.write(msgspec.json.encode(children) + b"\n")
+        self._spawner.stdin.write(encode_line(children))
         self._spawner.stdin.flush()
         self._listener = threading.Thread(target=self._listen, args=(children, inbox), daemon=True)
         self._listener.start()
@@ -89,7 +92,13 @@ class LocalDevices:
     def _child(self, folder: RunFolder, role: str, name: str, data: str | None) -> DeviceToStart:
         ticket = ticket_for(folder, role, name)
         options = DeviceOptions(
-            ticket=str(ticket), name=name, device=self._device, code=str(self._job.folder), trusted=True, data=data
+            ticket=str(ticket),
+            name=name,
+            device=self._device,
+            code=str(self._job.folder),
+            trusted=True,
+            retry_s=math.inf,  # It ends with its coordinator, so one that does not answer is only suspended.
+            data=data,
         )
         return DeviceToStart(role, options, str(folder.log_file(name)))
 
@@ -99,7 +108,7 @@ class LocalDevices:
         assert self._spawner.stdout
         running = {child.name: child for child in children}
         for line in self._spawner.stdout:
-            ended = msgspec.json.decode(line, type=DeviceEnded)
+            ended = decode_line(line, DeviceEnded)
             child = running.pop(ended.name)
             inbox.put(Exited(ended.name, f"{ended.describe()}; see {child.log}"))
         for name in running:

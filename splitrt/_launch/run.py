@@ -40,7 +40,7 @@ def run_and_report(
 def _report(run: RunWriter, watcher: Watcher, *, hurry: bool) -> None:
     """The run has its outcome already, and nothing that goes wrong here may replace it."""
     try:
-        if run.summary_file.exists():
+        if run.has_begun:
             write_report(run, hurry=hurry)
     except (Exception, KeyboardInterrupt) as error:
         command = shlex.join(["splitrt", "report", str(run.path)])

@@ -18,11 +18,11 @@ import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
-import msgspec
 from msgspec import Struct
 
 from splitrt._device.options import DeviceOptions
 from splitrt._errors import SplitrtError
+from splitrt._launch.json_lines import decode_line, encode_line
 from splitrt._platform import can_fork
 
 _STDIN, _STDOUT, _STDERR = 0, 1, 2
@@ -60,7 +60,7 @@ class DeviceEnded(Struct):
 def main() -> None:
     arguments = sys.argv[1:]
     if _ONE_DEVICE in arguments:
-        _become(msgspec.json.decode(sys.stdin.buffer.read(), type=DeviceToStart))
+        _become(decode_line(sys.stdin.buffer.read(), DeviceToStart))
     reports = os.dup(_STDOUT)
     os.dup2(_STDERR, _STDOUT)  # Whatever an import prints must not be taken for a report.
     if can_fork():
@@ -71,7 +71,7 @@ def main() -> None:
     gc.freeze()  # Keeps the children's collectors from touching, and so copying, the pages that they share.
     running: dict[int, DeviceToStart] = {}
     try:
-        for device in msgspec.json.decode(line, type=list[DeviceToStart]):
+        for device in decode_line(line, list[DeviceToStart]):
             pid = _fork(device, reports) if can_fork() else _start_afresh(device)
             running[pid] = device
         with contextlib.suppress(BrokenPipeError):  # Nobody reads the reports any more.
@@ -106,7 +106,7 @@ def _start_afresh(device: DeviceToStart) -> int:
     os.close(reading)
     # If it has died already, `_watch` reports that.
     with contextlib.suppress(BrokenPipeError), os.fdopen(writing, "wb") as pipe:
-        pipe.write(msgspec.json.encode(device))
+        pipe.write(encode_line(device))
     return pid
 
 
@@ -116,7 +116,7 @@ def _watch(running: dict[int, DeviceToStart], reports: int) -> None:
         pid, wait_status = os.waitpid(-1, os.WNOHANG)
         if pid in running:
             ended = DeviceEnded(running.pop(pid).name, os.waitstatus_to_exitcode(wait_status))
-            os.write(reports, msgspec.json.encode(ended) + b"\n")
+            os.write(reports, encode_line(ended))
         elif select.select([_STDIN], [], [], _POLL_S)[0]:
             return
 

@@ -12,11 +12,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import cast
 
-import msgspec
-
 from splitrt._errors import InputError
 from splitrt._launch.agent_messages import MARK, FromAgent
 from splitrt._launch.hosts import LOCAL, Host
+from splitrt._launch.json_lines import decode_line, encode_line
 
 # Many hosts cannot share one terminal, so nothing may prompt. A link may be silent for as long as devices retry.
 _OPTIONS = ("BatchMode=yes", "ConnectTimeout=15", "ServerAliveInterval=15", "ServerAliveCountMax=40")
@@ -67,7 +66,7 @@ class RemoteProgram:
 
     def send(self, message: object) -> None:
         """If the connection has ended, `reports` and `failure` tell."""
-        rest = memoryview(msgspec.json.encode(message) + b"\n")
+        rest = memoryview(encode_line(message))
         with contextlib.suppress(OSError, ValueError):
             while rest:
                 rest = rest[self._input.write(rest) :]
@@ -75,7 +74,7 @@ class RemoteProgram:
     def reports(self) -> Iterator[FromAgent]:
         while line := self._output.readline():
             if MARK in line and line.endswith(b"\n"):
-                yield msgspec.json.decode(line.partition(MARK)[2], type=FromAgent)
+                yield decode_line(line.partition(MARK)[2], FromAgent)
 
     def failure(self) -> str | None:
         """Wait for the end, and give its cause and the fix if it was no success."""

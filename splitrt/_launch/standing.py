@@ -5,6 +5,7 @@ therefore ends with that run's process. On Linux that process is a fork, so a bo
 """
 
 import contextlib
+import ctypes
 import gc
 import logging
 import math
@@ -36,6 +37,8 @@ _FIRST_PAUSE_S, _LAST_PAUSE_S = 15.0, 300.0
 #: How long a run's process has to say goodbye and exit, before it is killed.
 _EXIT_S = 5.0
 _POLL_S = 0.25
+#: A run's process is ended once it has been frozen for this much longer than it takes to be declared dead.
+_FROZEN_S = 20.0
 
 
 class Supervisor:
@@ -64,13 +67,19 @@ class Supervisor:
         """The run that was joined, if any, and how its process ended: None if a restart cut it short."""
         context = multiprocessing.get_context("fork") if can_fork() else multiprocessing.get_context("spawn")
         reports, reporting = context.Pipe(duplex=False)
-        process = context.Process(target=serve_one_run, args=(self._ticket, self._options, self._history, reporting))
-        joined = None
+        pulse = context.RawValue(ctypes.c_bool)
+        arguments = (self._ticket, self._options, self._history, reporting, pulse)
+        process = context.Process(target=serve_one_run, args=arguments)
+        joined, frozen_s = None, 0.0
         with reports, _running(process):
             reporting.close()
             while not self._registration.is_restart_asked():
                 # Not the pipe's end alone: a process that the job's code started may hold the pipe open.
                 if not reports.poll(_POLL_S) and process.is_alive():
+                    # A call that hangs while it holds Python's lock stops the process's own watchdog too.
+                    frozen_s, pulse.value = 0.0 if pulse.value else frozen_s + _POLL_S, False
+                    if joined and frozen_s > joined.dead_after_s + _FROZEN_S:
+                        return joined, Ending(SplitrtError(f"The run's process was frozen for {frozen_s:.0f} s."))
                     continue
                 try:
                     report = reports.recv() if reports.poll() else None

@@ -11,10 +11,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
-import msgspec
 from msgspec import Struct
 
 from splitrt._device.options import DeviceOptions
+from splitrt._launch.json_lines import decode_line, encode_line
 from splitrt._transport.tickets import Ticket
 
 log = logging.getLogger("splitrt")
@@ -53,8 +53,8 @@ class Registration:
             find_standing(ticket.coordinator_key)  # This clears stale records away.
             self._file = self._path.open("xb", buffering=0)
             fcntl.flock(self._file, fcntl.LOCK_EX)
-            self._file.write(msgspec.json.encode(device))
-        except (OSError, UnicodeError) as error:
+            self._file.write(encode_line(device))
+        except OSError as error:
             log.warning("`splitrt launch` will not find this device, since its record cannot be written: %s", error)
 
     def is_restart_asked(self) -> bool:
@@ -70,8 +70,8 @@ def find_standing(coordinator_key: str) -> dict[Path, StandingDevice]:
     """By their records, this user's devices on this machine that wait for this coordinator."""
     found = {}
     for path in sorted(_folder().glob("*.json")):
-        with contextlib.suppress(OSError, msgspec.DecodeError), path.open("rb") as file:
-            device = msgspec.json.decode(file.read(), type=StandingDevice)
+        with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
+            device = decode_line(file.read(), StandingDevice)
             if device.hostname != socket.gethostname():
                 continue
             if not _is_locked(file):

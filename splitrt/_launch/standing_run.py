@@ -1,6 +1,7 @@
 """The process in which a standing device waits for one run, and serves it."""
 
 import contextlib
+import ctypes
 import logging
 import multiprocessing
 import os
@@ -29,6 +30,7 @@ log = logging.getLogger("splitrt")
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 #: Between tries: after a refusal that will soon pass, and after one that holds for the whole run.
 _SOON_S, _LATER_S = 0.5, 2.0
+_PULSE_S = 1.0
 
 #: By path, when each file was last changed; None if it is absent.
 FileStamps = dict[str, int | None]
@@ -54,6 +56,7 @@ class JoinedRun(Struct):
 
     name: str
     run: str
+    dead_after_s: float
     #: This device's copies of the job's files.
     files: FileStamps
 
@@ -67,9 +70,12 @@ class Ending(Struct):
     is_final: bool = False
 
 
-def serve_one_run(ticket: Ticket, options: DeviceOptions, history: History, supervisor: Connection) -> None:
+def serve_one_run(
+    ticket: Ticket, options: DeviceOptions, history: History, supervisor: Connection, pulse: ctypes.c_bool
+) -> None:
+    """`pulse` is shared with the supervisor, and set again and again for as long as Python runs here."""
     log_to_stderr()
-    threading.Thread(target=_exit_with_supervisor, daemon=True).start()
+    threading.Thread(target=_exit_with_supervisor, args=(pulse,), daemon=True).start()
     # Every fork would otherwise draw the same numbers.
     torch.default_generator.seed()
     np.random.seed()
@@ -77,24 +83,31 @@ def serve_one_run(ticket: Ticket, options: DeviceOptions, history: History, supe
     def enrol(request: MakeRequest) -> Welcome:
         welcome = _wait_for_run(ticket, request, history)
         paths = [str(Path(options.code, name)) for name in welcome.code] if options.code else []
-        supervisor.send(JoinedRun(welcome.name, welcome.run, {path: _stamp(path) for path in paths}))
+        supervisor.send(
+            JoinedRun(welcome.name, welcome.run, welcome.dead_after_s, {path: _stamp(path) for path in paths})
+        )
         return welcome
+
+    def end(error: SplitrtError | CoordinatorLostError | None) -> NoReturn:
+        if isinstance(error, CoordinatorLostError):
+            log.warning("Lost the coordinator: %s.", error)
+            ending = Ending(lost_coordinator=True)
+        else:
+            ending = Ending(error, is_final=isinstance(error, TicketRefusedError))
+        sys.stdout.flush()
+        supervisor.send(ending)
+        while True:  # While this process lives, the supervisor can find those that the job's code has left running.
+            signal.pause()
 
     with contextlib.suppress(KeyboardInterrupt):
         for number in _ENDINGS:
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, _interrupt_once)
-        ending = Ending()
         try:
-            DeviceProcess(ticket, options, history.secret).serve(enrol)
-        except CoordinatorLostError as error:
-            log.warning("Lost the coordinator: %s.", error)
-            ending = Ending(lost_coordinator=True)
-        except SplitrtError as error:
-            ending = Ending(error, is_final=isinstance(error, TicketRefusedError))
-        sys.stdout.flush()
-        supervisor.send(ending)
-        signal.pause()  # While this process lives, the supervisor can find those that the job's code has left running.
+            DeviceProcess(ticket, options, history.secret).serve(enrol, end)
+        except (CoordinatorLostError, SplitrtError) as error:
+            end(error)
+        end(None)
     os._exit(0)  # Threads of the job's code must not keep it alive.
 
 
@@ -133,8 +146,10 @@ def _interrupt_once(*_: object) -> NoReturn:
     raise KeyboardInterrupt
 
 
-def _exit_with_supervisor() -> NoReturn:
+def _exit_with_supervisor(pulse: ctypes.c_bool) -> NoReturn:
     supervisor = multiprocessing.parent_process()
     assert supervisor
-    supervisor.join()
+    while supervisor.is_alive():
+        pulse.value = True
+        supervisor.join(_PULSE_S)
     os._exit(1)

@@ -62,6 +62,7 @@ class Welcome(Struct, tag=True, kw_only=True):
 
     name: str
     dead_after_s: Annotated[float, Meta(gt=0)]
+    stuck_after_s: Annotated[float, Meta(gt=0)]
     slowdown: Annotated[float, Meta(gt=0)] | None = None
     link_mbit: Annotated[float, Meta(gt=0)] | None = None
     memory_bytes: int | None = None

@@ -17,6 +17,7 @@ from splitrt._transport.io_loop import CallHandler, IoLoop
 from splitrt._transport.keys import KeyPair
 from splitrt._transport.messages import Message
 from splitrt._transport.peer import DialledPeer
+from splitrt._transport.stalls import Stalls
 
 
 class Endpoint:
@@ -46,6 +47,14 @@ class Endpoint:
     def now_ms(self) -> float:
         """The time on the run's clock, which is the coordinator's."""
         return monotonic_ms() + self._loop.offset_ms
+
+    def stalls(self) -> Stalls:
+        """Those of this process since `start`."""
+        return self._loop.stalls.read()
+
+    def awake_ms(self) -> float:
+        """A clock for time-outs, which stands still while this process does."""
+        return monotonic_ms() - self.stalls().total_ms
 
     def admit(self, key: str, limit_bytes: int, allocate: Callable[[int], Buffer] = MemoryBuffer) -> None:
         """Let this key dial in."""

@@ -48,6 +48,8 @@ class Inbox:
         # Not a SimpleQueue: on Python 3.10, its get(timeout=0) can block for ever.
         self._events: queue.Queue[object] = queue.Queue()
         self._lock = threading.Lock()
+        #: How often `get` has returned.
+        self.turns = 0
         self._messages: Counter[str] = Counter()
         self._bytes: Counter[str] = Counter()
 
@@ -62,12 +64,17 @@ class Inbox:
     def put(self, event: object) -> None:
         self._events.put(event)
 
+    def pending(self) -> list[object]:
+        with self._events.mutex:
+            return list(self._events.queue)
+
     def get(self, timeout_s: float | None) -> object | None:
         """The next event, or None after the time-out. An error of the I/O thread is raised here."""
         try:
             event = self._events.get(timeout=timeout_s)
         except queue.Empty:
-            return None
+            event = None
+        self.turns += 1
         if isinstance(event, Exception):
             raise event
         if isinstance(event, Received):

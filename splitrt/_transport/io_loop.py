@@ -22,6 +22,7 @@ from splitrt._transport.limits import WireError
 from splitrt._transport.pacing import Pacer
 from splitrt._transport.peer import DialledPeer, Peer
 from splitrt._transport.sockets import Listener
+from splitrt._transport.stalls import StallMeter
 
 #: Frames moved in one direction before the other gets its turn.
 _BURST = 32
@@ -83,6 +84,8 @@ class IoLoop:
 
     def configure(self, dead_after_ms: float, link_mbit: float | None, call_handler: CallHandler | None) -> None:
         self._dead_after_ms, self._call_handler = dead_after_ms, call_handler
+        self._beat_ms = min(_LONGEST_BEAT_MS, dead_after_ms / _BEATS_PER_TIMEOUT)
+        self.stalls = StallMeter(self._beat_ms, dead_after_ms)
         self._up = Pacer(link_mbit) if link_mbit else None
         self._down = Pacer(link_mbit) if link_mbit else None
 
@@ -130,8 +133,7 @@ class IoLoop:
 
     def run(self) -> None:
         try:
-            beat_ms = min(_LONGEST_BEAT_MS, self._dead_after_ms / _BEATS_PER_TIMEOUT)
-            last_beat_ms = monotonic_ms()
+            beat_ms, last_beat_ms = self._beat_ms, monotonic_ms()
             while self._running:
                 wake_ms = min(last_beat_ms + beat_ms, self._send(), self._deliver())
                 if not self._commands and all(peer.alive is False for peer in self._sending.values()):
@@ -159,6 +161,7 @@ class IoLoop:
         return key in self._peers or (self._call_handler is not None and self._call_handler.knows(key))
 
     def _beat(self, now_ms: float, stalled_ms: float) -> None:
+        self.stalls.beat()
         for peer in self._peers.values():
             # Time in which this process did not run is not the peer's silence.
             peer.heard_ms = min(now_ms, peer.heard_ms + stalled_ms)

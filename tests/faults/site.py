@@ -201,6 +201,10 @@ class Site(contextlib.AbstractContextManager):
             command.expect("listening on")
         return command
 
+    def run_here(self, *flags):
+        """`splitrt run`, in which every process is called the coordinator."""
+        return self.command("run", self.job, "--out", self.out, *settings(*self._settings), *flags, who="coordinator")
+
     def device(self, name, *flags, role=None, ticket=None, code=None):
         role = role or ("helper" if name in self.helpers else "client")
         ticket = ticket or self.run.ticket_file(role)

@@ -94,8 +94,9 @@ def test_a_device_builds_only_the_coordinators_model_and_only_from_its_own_code_
 
     assert "tiny.py" in site.device("b", code=empty).ends_with(2)
     site["coordinator"].expect("Client b is out")
-    assert "model" in site.device("b", code=other).ends_with(2)
-    site.finishes("a")
+    assert "fleet.allow_other_code" in site.device("b", code=other).ends_with(2)
+    assert "b: it has another version of tiny.py" in site["coordinator"].ends_with(2)
+    assert not site.run.model_file.exists()
 
 
 def test_a_job_cannot_make_a_device_run_code_from_outside_its_code_folder(site):
