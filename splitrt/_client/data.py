@@ -1,24 +1,39 @@
 """A client's own samples, and the account of them that it gives the coordinator."""
 
+import contextlib
 import itertools
 import logging
-import math
+import operator
 from collections.abc import Iterator
+from typing import Any
+
+from msgspec.structs import replace
+from torch.utils.data import default_collate
 
 from splitrt._client.labels import RandomisedLabels, label_secret
 from splitrt._clock import Clock
-from splitrt._data.batches import Batch, Batches, test_batches
+from splitrt._data.batches import Batch, Batches, held_out_rows, test_batches
 from splitrt._data.census import sketch_of_whole, take_census
 from splitrt._data.classes import class_names
-from splitrt._data.source import open_client_data, open_collate, open_validation_data
-from splitrt._data.stream import is_stream
+from splitrt._data.collate import collate_blank_lists
+from splitrt._data.loader import Sampled, loader_of, samples_of
+from splitrt._data.naming import listed_names
+from splitrt._data.partition import Share
+from splitrt._data.source import open_client_data, open_collate, open_validation_data, reads_path
+from splitrt._data.stream import Stream
+from splitrt._data.survey import BatchSurvey
+from splitrt._errors import InputError
 from splitrt._job.code import Code
-from splitrt._partition.example import describe
+from splitrt._partition.example import describe, mismatch
 from splitrt._profiling.cold import cool_down
 from splitrt._transport import messages as m
+from splitrt._types.batch import Example
 from splitrt._types.data_stats import DataStats, stats_in_words
 
 log = logging.getLogger("splitrt")
+
+#: A DataLoader makes a tensor of each number in a list. No loop trains on more of them than this.
+_MOST_UNSTACKED = 1024
 
 
 class ClientData:
@@ -28,21 +43,42 @@ class ClientData:
         self._name, self._data, self._train = name, setup.data, setup.train
         self._path, self._labels_are_private = path, setup.privacy.label_epsilon is not None
         share = (setup.data, code, name, path, setup.index, setup.count, setup.train.seed)
-        self._loaded = self._training = open_client_data(*share)
-        self._label_draw, self._warnings = "", []
-        if self._labels_are_private and (is_stream(self._loaded) or len(self._loaded)):  # type: ignore[arg-type]
-            self._training = randomised = RandomisedLabels(self._loaded, name, setup, label_secret())
-            self._label_draw, self._warnings = randomised.draw_name, randomised.warnings
-        self._held_out = open_validation_data(*share)
+        self._training: Any = open_client_data(*share)
+        self._loaded = samples_of(self._training)
+        self._lacks_path = path is None and reads_path(setup.data, code)
+        self._randomised: RandomisedLabels | None = None
+        if self._labels_are_private and (isinstance(self._loaded, Stream) or len(self._loaded)):
+            self._randomise(setup)
+        self._held_out, self._validator = open_validation_data(*share), f"{name}: data.validate"
+        self._held_out_rows: list[Any] | None = None
         self._collate = open_collate(setup.data, code)
+        self._unstacked: list[Example] = []
+        #: The batches that were last counted, and the classes that they number by.
+        self._counted: tuple[Batches, list[str] | None] | None = None
+        self._lengths = _lengths(self._training)
         #: A full batch, from describing the data until profiling ends.
         self.example: Batch | None = None
 
     def training_batches(self, classes: list[str] | None) -> Batches:
-        return Batches(self._training, self._train, self._name, classes, self._collate)
+        """As they were last counted."""
+        if self._counted is None or self._counted[1] != classes:
+            self._counted = Batches(self._training, self._train, self._name, classes, self._collate), classes
+        return self._counted[0]
 
     def held_out_batches(self, classes: list[str] | None) -> Iterator[Batch]:
-        return test_batches(self._held_out, self._train, classes, self._collate, f"{self._name}: data.validate")
+        return test_batches(self._held_out, self._train, classes, self._collate, self._validator, self._held_out_rows)
+
+    def recount(self, classes: list[str] | None) -> m.Recounted:
+        """Take the lengths as they are now. They hold until the next call."""
+        if self._randomised:
+            self._randomised.require_same_samples()
+        has_changed = _recount(self._loaded)
+        before, self._lengths = self._lengths, _lengths(self._training)
+        if has_changed or before != self._lengths:
+            self._counted = None
+        batches = self.training_batches(classes)
+        has_loader = loader_of(self._training) is not None
+        return m.Recounted(batches.samples, _grouped(batches.sizes()), self._count_held_out(), has_loader=has_loader)
 
     def describe(self, clock: Clock) -> tuple[m.DataSummary | None, list[str]]:
         """The summary, or None if there is no batch to train on; and warnings."""
@@ -55,24 +91,67 @@ class ClientData:
         self.example = batches.example()
         load_ms = clock.elapsed_ms()
         clock.end()
-        held_out_samples = 0 if self._held_out is None else len(self._held_out)  # type: ignore[arg-type]
+        if 0 < batches.stacked_numbers <= _MOST_UNSTACKED:
+            blank = Batches(self._training, self._train, self._name, collate=collate_blank_lists)
+            self._unstacked = _examples(blank.survey())
+        example, *small = _examples(survey)
+        names, randomised = class_names(self._training), self._randomised
         summary = m.DataSummary(
             samples=batches.samples,
-            batches=[(len(list(same)), size) for size, same in itertools.groupby(batches.sizes())],
-            example=describe(survey.largest.data, survey.largest.size),
+            batches=_grouped(batches.sizes()),
+            example=example,
             # With the classes fixed by the job, the coordinator need not learn which of them this client has.
-            classes=None if self._data.classes else class_names(self._training),
+            classes=None if self._data.classes else names,
             load_ms=load_ms,
-            small=[describe(batch.data, batch.size) for batch in survey.small],
+            small=small,
             fill=survey.fill,
-            stacked_lists=batches.stacked_lists,
-            held_out_batches=math.ceil(held_out_samples / self._train.batch_size),
+            unstacked=self._unstacked,
+            held_out_batches=self._count_held_out(),
+            held_out=self._held_out_examples(),
             stats=self._stats(batches.samples),
-            has_path=self._path is not None,
+            has_path=not self._lacks_path,
+            has_loader=loader_of(self._training) is not None,
+            is_endless=batches.is_endless,
+            has_mapped_labels=names is None and listed_names(self._training) is not None,
             sketch=sketch_of_whole(self._loaded) if self._data.partition else [],
-            label_draw=self._label_draw,
+            label_draw=randomised.draw_name if randomised else "",
+            label_classes=randomised.class_count if randomised else 0,
         )
-        return summary, batches.warnings + self._warnings
+        return summary, randomised.warnings if randomised else []
+
+    def collate_like(self, example: Example) -> None:
+        """Leave lists of numbers as a DataLoader does, if the model was cut for such batches."""
+        if self._unstacked and not mismatch(self._unstacked[0].batch, example.batch):
+            self._collate, self._counted = default_collate, None
+            self.example = self.training_batches(None).example()
+
+    def _randomise(self, setup: m.Setup) -> None:
+        sampled, samples, shuffles = self._training, self._loaded, setup.train.shuffle
+        if isinstance(sampled, Sampled):
+            samples, shuffles = sampled.plain(
+                "privacy.label_epsilon cannot hide what its draws tell of the labels. Use shuffle=True in its place."
+            )
+        self._training = self._randomised = RandomisedLabels(samples, self._name, setup, label_secret(), shuffles)
+        if isinstance(sampled, Sampled):
+            self._training = sampled.over(self._randomised, shuffles)
+
+    def _count_held_out(self) -> int:
+        if self._held_out is None:
+            return 0
+        _recount(samples_of(self._held_out))
+        self._held_out_rows = held_out_rows(self._held_out, self._train, self._validator)
+        return len(self._held_out_rows)
+
+    def _held_out_examples(self) -> list[Example]:
+        """Small batches to rehearse on, or else a full one. Data that cannot be read is refused here."""
+        if not self._held_out_rows:
+            return []
+        full, small = next(self.held_out_batches(None)), []
+        for size in (3, 2):
+            with contextlib.suppress(InputError):  # A collate may take only full batches.
+                train = replace(self._train, batch_size=min(size, self._train.batch_size))
+                small.append(next(test_batches(self._held_out, train, None, self._collate, self._validator)))
+        return [describe(batch.data, batch.size) for batch in small or [full]]
 
     def _stats(self, samples: int) -> DataStats:
         """The client's own log gets all of them, and the coordinator what it may know."""
@@ -83,3 +162,22 @@ class ClientData:
         if is_share:  # A partition is an experiment on one shared dataset, whose point is how the classes fall.
             return stats
         return DataStats(samples=samples, classes=None if self._data.classes else stats.classes)
+
+
+def _recount(dataset: Any) -> bool:
+    return isinstance(dataset, Share | Stream) and dataset.recount()
+
+
+def _lengths(dataset: Any) -> list[int]:
+    """Those that the batches follow from. A stream keeps track of its own."""
+    if isinstance(dataset, Sampled):
+        return [len(dataset), operator.length_hint(dataset.loader.sampler), operator.length_hint(dataset.loader)]
+    return [] if isinstance(dataset, Stream) else [len(dataset)]
+
+
+def _grouped(sizes: list[int]) -> list[tuple[int, int]]:
+    return [(len(list(same)), size) for size, same in itertools.groupby(sizes)]
+
+
+def _examples(survey: BatchSurvey) -> list[Example]:
+    return [describe(batch.data, batch.size) for batch in (survey.largest, *survey.small)]

@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import itertools
 import math
 import os
 import secrets
@@ -11,11 +12,11 @@ from typing import Any
 import filelock
 import numpy as np
 import torch
-from torch.utils.data import Dataset, Subset
+from torch.utils.data import Dataset
 
-from splitrt._data.classes import Renumbering, class_names
+from splitrt._data.classes import class_names, renumbering
 from splitrt._data.contents import LABEL_KEYS, label_key, replaced
-from splitrt._data.seeds import seeded
+from splitrt._data.repeats import Repeats
 from splitrt._data.stream import is_stream
 from splitrt._data.view import View
 from splitrt._errors import InputError
@@ -25,6 +26,10 @@ from splitrt._transport import messages as m
 
 _KEY_BYTES = 32
 _SETTING = "privacy.label_epsilon"
+#: torch's losses ignore a sample with this label. Any other negative number may be a class, as in -1 and +1.
+_NO_LABEL = -100
+#: Copies are taken for oversampling if one class has so many times as many of each sample as another.
+_OVERSAMPLED = 1.5
 
 
 def respond(label: int, classes: int, epsilon: float, chance: bytes) -> int:
@@ -59,33 +64,41 @@ def label_secret() -> bytes:
 class RandomisedLabels(Dataset[Any]):
     """A client's training data as everything after it sees it: with each sample's one randomised label.
 
-    A response follows from the secret and from the sample's row in the user's own dataset, so seeds, shares and
-    restarts do not change it. Another list of labels or another ε gets an independent draw: with shared draws, a
-    response that had changed would give its label away.
+    A response follows from the secret and from the sample's row in the user's own dataset, or that of its first
+    copy, so seeds, shares, repeats and restarts do not change it. Another list of labels or another ε gets an
+    independent draw: with shared draws, a response that had changed would give its label away.
     """
 
-    def __init__(self, dataset: Any, client: str, setup: m.Setup, secret: bytes) -> None:
+    def __init__(self, dataset: Any, client: str, setup: m.Setup, secret: bytes, shuffles: bool = True) -> None:
         assert setup.privacy.label_epsilon
         self._dataset, self._client, self._epsilon = dataset, client, setup.privacy.label_epsilon
-        #: Sentences on what the guarantee does not cover in this job.
-        self.warnings = _doubts(setup)
-        labels = self._all_labels()
-        own, agreed = class_names(dataset), setup.data.classes
-        self.classes = agreed or own
-        self._renumber = Renumbering(own, agreed, client) if own and agreed and own != agreed else None
-        self._count = len(self.classes) if self.classes else max(2, max(labels) + 1)
-        if self.classes is None:
-            self.warnings.append(
-                f"{_SETTING} takes the number of classes from each client's largest label, which it therefore does "
-                "not hide. List the classes in data.classes."
-            )
+        self._refuse_job(setup)
+        self._view, agreed = View(dataset), setup.data.classes
+        repeats = self._read_labels()
+        labels = repeats.labels
+        self._length = len(labels)
+        self.classes = agreed or class_names(dataset)
+        self._renumber = renumbering(dataset, agreed, client)
+        #: The classes that the responses range over. The coordinator sees to it that all clients have the same.
+        self.class_count = self._count_classes(labels)
         # Under a partition, all clients have the same dataset, and a sample keeps its response whoever it is dealt to.
-        scope = ("" if setup.data.partition else client, self._epsilon, self._count, labels)
+        scope = ("" if setup.data.partition else client, self._epsilon, self.class_count, labels)
         self._key = hmac.digest(secret, repr(scope).encode(), "sha256")
         #: Tells this draw from others, and nothing about it.
         self.draw_name = self._chance("name")[:8].hex()
-        self._rows = View(dataset).rows(np.arange(len(dataset)))
-        self._order = self._secret_order() if setup.train.shuffle else np.arange(len(dataset))
+        rows = self._view.rows(np.arange(len(dataset)))
+        self._rows = repeats.first_copy[rows].tolist()
+        self._refuse_repeats(repeats, np.array(labels), is_share=setup.data.partition is not None)
+        self._order = self._secret_order() if shuffles else np.arange(len(dataset))
+        #: What the job's settings leave unhidden.
+        self.warnings = [] if shuffles else [self._about_order([labels[row] for row in rows])]
+
+    def require_same_samples(self) -> None:
+        if (len(self._dataset), len(self._view.base)) != (len(self), self._length):
+            raise InputError(
+                f"{self._client}: the dataset's length has changed, and {_SETTING} would have to draw every label "
+                "anew, which spends its ε again. Keep the samples the same during a run."
+            )
 
     def __len__(self) -> int:
         return len(self._order)
@@ -96,11 +109,11 @@ class RandomisedLabels(Dataset[Any]):
         sample = self._renumber(sample) if self._renumber else sample
         key = self._key_of(sample)
         label = self._number(sample[key])
-        if label >= self._count:
-            raise InputError(f"its label is beyond the {self._count} classes. List every class in data.classes.")
-        if label < 0:  # It is no class, but tells the loss to ignore the sample.
+        if label >= self.class_count:
+            raise InputError(f"its label is beyond the {self.class_count} classes. List every class in data.classes.")
+        if label == _NO_LABEL:
             return sample
-        response = respond(label, self._count, self._epsilon, self._chance(self._rows[place], label))
+        response = respond(label, self.class_count, self._epsilon, self._chance(self._rows[place], label))
         return replaced(sample, {key: _like(sample[key], response)})
 
     def _chance(self, *about: object) -> bytes:
@@ -111,24 +124,63 @@ class RandomisedLabels(Dataset[Any]):
         lots = hashlib.shake_256(self._chance("order", self._client)).digest(8 * len(self._dataset))
         return np.argsort(np.frombuffer(lots, "<u8"), kind="stable")
 
-    def _all_labels(self) -> list[int]:
-        """Of the user's own dataset, beneath any Subsets."""
-        whole = self._dataset
-        if is_stream(whole):
+    def _refuse_job(self, setup: m.Setup) -> None:
+        if is_stream(self._dataset):
             raise InputError(
                 f"{self._client}: {_SETTING} draws each sample's label once, and a stream does not tell which sample "
                 "is which in a later pass. Return a dataset with a length and an index."
             )
-        while type(whole) is Subset:
-            whole = whole.dataset
+        if setup.data.partition == "dirichlet":
+            raise InputError(
+                f'data.partition = "dirichlet" deals the samples by their true labels, and {_SETTING} cannot hide '
+                'which client has a sample. Set data.partition = "iid".'
+            )
+
+    def _read_labels(self) -> Repeats:
+        """Of the user's own dataset, beneath any Subsets."""
         try:
-            with seeded(0):
-                first = whole[0]
-                self._number(first[self._key_of(first)])
-                return [self._number(label) for label in View(whole).targets()]
+            return Repeats(self._view.base, lambda sample: self._number(sample[self._key_of(sample)]))
         except Exception as error:
             cause = str(error) if isinstance(error, InputError) else describe_failure(error)
             raise InputError(f"{self._client}: {cause}") from error
+
+    def _count_classes(self, labels: list[int]) -> int:
+        count = len(self.classes) if self.classes else max(2, max(labels) + 1)
+        # One label must not decide how many classes there are, as the responses show that.
+        is_own_witness = not self.classes and count > 2 and labels.count(count - 1) == 1
+        if count < 2 or is_own_witness or (not self._renumber and max(labels) >= count):
+            raise InputError(
+                f"{self._client}: {_SETTING} hides a label among all classes, and this client's data does not tell "
+                "which those are. List them all in data.classes."
+            )
+        return count
+
+    def _refuse_repeats(self, repeats: Repeats, labels: np.ndarray, *, is_share: bool) -> None:
+        """A helper can count how often it sees a sample, which must say nothing of its label."""
+        own = self._dataset.dataset if is_share else self._dataset
+        rows = np.array(View(own).rows(np.arange(len(own))))
+        _, uses = np.unique(repeats.first_use[rows], return_counts=True)
+        firsts, copies = np.unique(repeats.first_copy[rows], return_counts=True)
+        by_class = [copies[labels[firsts] == label].mean() for label in np.unique(labels[firsts])]
+        if uses.min() < uses.max() or max(by_class) >= _OVERSAMPLED * min(by_class):
+            raise InputError(
+                f"{self._client}: the dataset repeats some samples more often than others, and {_SETTING} cannot hide "
+                "what that tells of their labels. Give each sample once, and weigh the classes in train.loss."
+            )
+        if is_share and copies.min() > 1:
+            raise InputError(
+                f"{self._client}: the dataset repeats its samples, and data.partition would deal the copies to clients "
+                f"that each draw a label of their own under {_SETTING}. Give each once, and raise train.local_epochs."
+            )
+
+    def _about_order(self, labels: list[int]) -> str:
+        classes, runs = len(set(labels)), sum(1 for _ in itertools.groupby(labels))
+        if 1 < classes == runs < len(labels) / 2:
+            raise InputError(
+                f"{self._client}: the samples are stored by class and not shuffled, so their order gives away the "
+                f"labels that {_SETTING} is to hide. Set train.shuffle = true, or shuffle=True in your DataLoader."
+            )
+        return f"Without shuffling, a helper sees the samples in their stored order, which {_SETTING} does not hide."
 
     @staticmethod
     def _key_of(sample: Any) -> int | str:
@@ -143,6 +195,11 @@ class RandomisedLabels(Dataset[Any]):
     def _number(label: Any) -> int:
         while hasattr(label, "tolist") or (isinstance(label, list) and len(label) == 1):
             label = label[0] if isinstance(label, list) else label.tolist()
+        if isinstance(label, int | float) and label < 0 and label != _NO_LABEL and label % 1 == 0:
+            raise InputError(
+                f"{_SETTING} cannot protect the label {label}. Number the classes from 0, and turn them into -1 and +1 "
+                f"in train.loss if it needs those. Give {_NO_LABEL} to a sample that has no label."
+            )
         if isinstance(label, int) or (isinstance(label, float) and label in (0, 1)):
             return int(label)
         raise InputError(
@@ -158,18 +215,3 @@ def _like(label: Any, number: int) -> Any:
     if isinstance(label, np.ndarray):
         return np.full_like(label, number)
     return [_like(label[0], number)] if isinstance(label, list) else type(label)(number)
-
-
-def _doubts(setup: m.Setup) -> list[str]:
-    doubts = []
-    if not setup.train.shuffle:
-        doubts.append(
-            f"With train.shuffle = false, a helper sees the samples in their stored order, which {_SETTING} does not "
-            "hide. If that order goes by class, shuffle."
-        )
-    if setup.data.partition == "dirichlet":
-        doubts.append(
-            f'data.partition = "dirichlet" deals the samples by their true labels, and {_SETTING} does not hide '
-            "which client has a sample."
-        )
-    return doubts

@@ -126,7 +126,8 @@ class KeepingLedger:
             return kept
         layer = self._partitioning.outline.layers[cut - 1]
         assert layer.sample_axes
-        sample_bytes = kept_sample_bytes(layer.output_bytes // self._job.train.batch_size + 1, len(layer.output))
+        rows = self._partitioning.outline.example.samples
+        sample_bytes = kept_sample_bytes(layer.output_bytes // rows + 1, len(layer.output))
         room_bytes = min(ROOM_SHARE * free_bytes, self._members[client].dataset.samples * sample_bytes)
         keeping = Keeping(next(self._generations), int(room_bytes), layer.sample_axes)
         return _Kept(keeping, helper, cut, self._profiles(client, helper))

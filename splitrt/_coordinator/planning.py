@@ -145,7 +145,8 @@ class RoundPlanner:
     @functools.cached_property
     def _round_profile(self) -> RoundProfile:
         described = describe_round(self._job, self._uploads)
-        most = 1 if is_own(self._job.wire.codec) else min(self._job.train.batch_size, MOST_MICRO_BATCHES)
+        rows = self._partitioning.outline.example.samples
+        most = 1 if is_own(self._job.wire.codec) else min(rows, MOST_MICRO_BATCHES)
         return replace(described, most_micro_batches=most)
 
     def _plan(self, names: Sequence[str], barred: Collection[tuple[str, str]], *, all_or_nothing: bool) -> WavePlans:

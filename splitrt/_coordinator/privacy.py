@@ -37,7 +37,7 @@ class PrivacyLedger:
         self._file, self._label_epsilon, self._strategy = spending_file(run), privacy.label_epsilon, strategy
         self._spending = Spending()
         self._told: list[str] = []
-        #: Doubts, as sentences. The training loop passes each on once.
+        #: New draws of labels, as sentences. The training loop passes each on once.
         self.warnings: list[str] = []
         if self._file.exists():
             self._spending = read_record(self._file, Spending)

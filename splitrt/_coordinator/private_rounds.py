@@ -36,12 +36,13 @@ class PrivateRounds:
     """Gives `DPFedAvg` the weights that training changes. Noise would spoil a constant, such as a mask."""
 
     def __init__(self, strategy: DPFedAvg, model: GlobalModel, warnings: list[str]) -> None:
-        """Doubts are added to `warnings`."""
+        """What the noise costs this model is added to `warnings`."""
         self._strategy, self._model, self._warnings = strategy, model, warnings
-        if type(strategy).aggregate is not DPFedAvg.aggregate or type(strategy).select is not DPFedAvg.select:
-            warnings.append(
-                f"The ε of this run holds only if {type(strategy).__name__} uses the updates for nothing but one call "
-                "of DPFedAvg.aggregate in each round, and selects clients without regard to their data."
+        if type(strategy).aggregate is not DPFedAvg.aggregate:
+            raise InputError(
+                f"train.strategy: {type(strategy).__name__} overrides the aggregate of DPFedAvg, and no ε can be "
+                "stated for what it does with the updates. Remove that method; or, to train without a stated ε, derive "
+                "from Strategy and call a DPFedAvg from its aggregate."
             )
 
     def check_model(self) -> None:

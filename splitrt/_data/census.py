@@ -2,9 +2,10 @@
 
 import contextlib
 import itertools
+import math
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,7 @@ import torch
 
 from splitrt._clock import monotonic_ms
 from splitrt._data.classes import class_names
-from splitrt._data.contents import label_key, leaves
+from splitrt._data.contents import label_of, leaves, plain_label, without_label
 from splitrt._data.seeds import derive_seed, seeded
 from splitrt._data.stream import Stream
 from splitrt._data.view import View
@@ -25,6 +26,7 @@ _READING_MS = 1000.0
 _TRIAL_SAMPLES = 8
 #: A sketch compares each of these samples with the next.
 _SKETCHED_SAMPLES = 33
+_STEPS_PER_DOUBLING = 16
 
 
 def take_census(dataset: Any, samples: int, *, is_share: bool, with_classes: bool) -> DataStats:
@@ -67,64 +69,67 @@ def _labels(dataset: Any) -> list[Any]:
     view, count = View(dataset), len(dataset)
     trial = _spread(count, _TRIAL_SAMPLES)
     began_ms = monotonic_ms()
-    seen = [_label(dataset[index]) for index in trial]
+    seen = [label_of(dataset[index]) for index in trial]
     reading_ms = (monotonic_ms() - began_ms) / len(trial) * count
     if not all(isinstance(label, int | str) for label in seen):
         return []
     listed = view.listed_targets()
     # A transform can make the samples' labels differ from the listed ones.
-    if listed is not None and [_plain(listed[index]) for index in trial] == seen:
-        return [_plain(label) for label in listed]
+    if listed is not None and [plain_label(listed[index]) for index in trial] == seen:
+        return [plain_label(label) for label in listed]
     # The first samples are the slowest to read, so the estimate gets some slack.
     if reading_ms > 10 * _READING_MS:
         return []
     labels = []
     for index in range(count):
-        labels.append(_label(dataset[index]))
+        labels.append(label_of(dataset[index]))
         if monotonic_ms() - began_ms > _READING_MS:
             return []
     return labels
 
 
-def _label(sample: Any) -> Any:
-    key = label_key(sample)
-    return None if key is None else _plain(sample[key])
-
-
-def _plain(label: Any) -> Any:
-    return label.tolist() if getattr(label, "ndim", None) == 0 else label
-
-
 def sketch_of_whole(share: Any) -> list[bool]:
     """Bits that are the same for two copies of a dataset, and unrelated for two datasets. They owe nothing to labels.
 
-    Each says which of two samples has the larger checksum. Unlike a hash, that survives the different rounding of
-    two machines. There are none if the samples cannot be read.
+    Half say which of two samples has the larger checksum, and half go by a sample's magnitude. Unlike a hash, that
+    survives the different rounding of two machines. There are none if the samples cannot be read alike twice.
     """
-    with contextlib.suppress(Exception), seeded(derive_seed("sketch")):
-        samples: Iterable[Any]
+    with contextlib.suppress(Exception):
+        sketch = _sketch(share)
+        return sketch if sketch == _sketch(share) else []
+    return []
+
+
+def _sketch(share: Any) -> list[bool]:
+    samples: Iterable[Any]
+    with seeded(derive_seed("sketch")):
         if isinstance(share, Stream):
             samples = share.undivided_head(_SKETCHED_SAMPLES)
         else:
             samples = (share.dataset[index] for index in _spread(len(share.dataset), _SKETCHED_SAMPLES))
-        return [first > second for first, second in itertools.pairwise(map(_checksum, samples))]
-    return []
+        sums = [_sums(without_label(sample)) for sample in samples]
+    bits = []
+    for place, ((first, _), (second, magnitude)) in enumerate(itertools.pairwise(sums), 1):
+        # Each sample's steps lie elsewhere, so that a magnitude which all samples share is not on the edge for all.
+        step = math.floor(_STEPS_PER_DOUBLING * math.log2(magnitude or 1) + place * math.sqrt(2))
+        bits += [first > second, step % 2 == 1]
+    return bits
 
 
-def _checksum(sample: Any) -> float:
-    key = label_key(sample)
-    if key is not None:
-        parts = sample.items() if isinstance(sample, Mapping) else enumerate(sample)
-        sample = [(part,) for place, part in parts if place != key]
-    total = 0.0
-    for leaf in leaves(sample):
+def _sums(inputs: Any) -> tuple[float, float]:
+    """A checksum, and the sum of the values' sizes."""
+    total = magnitude = 0.0
+    for leaf in leaves(inputs):
         if isinstance(leaf, str | bytes):
             continue  # Text may be a file's path, which differs from machine to machine.
         values = leaf.detach().cpu().to_dense().double() if isinstance(leaf, torch.Tensor) else leaf
         flat = np.asarray([values] if isinstance(values, Real) else values, dtype=np.float64).ravel()
+        flat = np.where(np.isfinite(flat), flat, 0)
         # The weights keep samples apart that were all normalised to one mean.
-        total += float(np.nansum(flat * np.cos(np.arange(flat.size))))
-    return total or sum(zlib.crc32(repr(leaf).encode()) for leaf in leaves(sample) if isinstance(leaf, str | bytes))
+        total += float(np.sum(flat * np.cos(np.arange(flat.size))))
+        magnitude += float(np.abs(flat).sum())
+    texts = (leaf for leaf in leaves(inputs) if isinstance(leaf, str | bytes))
+    return total or sum(zlib.crc32(repr(text).encode()) for text in texts), magnitude
 
 
 def _spread(count: int, most: int) -> list[int]:

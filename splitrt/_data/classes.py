@@ -1,42 +1,44 @@
 """One numbering of the classes for all clients, even where a client has only some of them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import ConcatDataset, Subset
 
 from splitrt._data.contents import LABEL_KEYS, label_key, replaced
-from splitrt._data.stream import Stream
+from splitrt._data.naming import Labels, labels_of, listed_names
 from splitrt._errors import InputError
-from splitrt._job.names import plain_name
 from splitrt._words import did_you_mean
 
 
 def class_names(dataset: Any) -> list[str] | None:
-    """The names that the dataset's labels index, from `classes` as in torchvision, or Hugging Face's ClassLabel."""
-    names = getattr(dataset, "classes", None)
-    features = getattr(dataset, "features", None)
-    if names is None and isinstance(features, Mapping):
-        names = getattr(features.get(label_key(features)), "names", None)
-    if names is None and isinstance(dataset, Subset | Stream):
-        return class_names(dataset.dataset)
-    if names is None and isinstance(dataset, ConcatDataset):
-        first, *others = map(class_names, dataset.datasets)
-        return first if all(other == first for other in others) else None
-    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
-        return None
-    numbers = getattr(dataset, "class_to_idx", None)
-    if isinstance(numbers, dict) and any(numbers.get(name) != index for index, name in enumerate(names)):
-        return None  # It numbers its classes in a way of its own, which must stand.
-    return [plain_name(name) for name in names]
+    """The names that the dataset's labels index. None if it lists none, or has mapped its labels itself."""
+    names = listed_names(dataset)
+    return names if names and labels_of(dataset, names) is not Labels.MAPPED else None
 
 
 def agree(lists: Iterable[list[str]]) -> list[str]:
-    """The list that all have, or else their sorted union."""
-    distinct = {tuple(names) for names in lists}
-    return list(distinct.pop()) if len(distinct) == 1 else sorted({name for names in distinct for name in names})
+    """The longest list if that keeps everyone's numbers, or else the sorted union."""
+    lists = list(lists)
+    longest = max(lists, key=len, default=[])
+    if all(names == longest[: len(names)] for names in lists):
+        return list(longest)
+    return sorted({name for names in lists for name in names})
+
+
+def renumbering(dataset: Any, classes: list[str] | None, owner: str) -> "Renumbering | None":
+    """What brings the dataset's labels to the run's `classes`. None if they are to stay as they are."""
+    own = listed_names(dataset) if classes else None
+    if not own or not classes or own == classes[: len(own)]:
+        return None
+    labels = labels_of(dataset, own)
+    if labels is Labels.UNCLEAR:
+        raise InputError(
+            f"{owner} lists other classes than the run, and it is unclear whether its labels still index them. If they "
+            "do, give the dataset a list `targets` with each sample's label. If not, remove its `classes`."
+        )
+    return Renumbering(own, classes, owner) if labels is Labels.INDICES else None
 
 
 class Renumbering:
@@ -48,7 +50,8 @@ class Renumbering:
             if name not in numbers:
                 raise InputError(
                     f"{owner} has the class {name!r}, which is not among the run's classes."
-                    f"{did_you_mean(name, classes)} Rename it, or list every class in data.classes."
+                    f"{did_you_mean(name, classes)} Rename it, or list every class in data.classes. If its labels "
+                    "are the run's numbers already, remove the dataset's `classes`."
                 )
         self._numbers = torch.tensor([numbers[name] for name in own])
         self._owner = owner

@@ -19,15 +19,16 @@ _LONGEST_SHOWN = 8
 class Collator:
     """The job's `data.collate`, or else torch's default.
 
-    With `stack_lists`, a Python list of numbers becomes one tensor, where torch would give a tensor per position.
+    With `stack_lists` and no collate, a Python list of numbers becomes one tensor, where torch would give a tensor per
+    position.
     """
 
     def __init__(self, own: Collate | None, stack_lists: bool, owner: str) -> None:
-        self.is_default = own is None
-        #: Where lists were made into one tensor so far, such as "batch[1]".
-        self.stacked_lists: list[str] = []
-        self._own = own
-        self._stack_lists = stack_lists
+        self.is_default = own in (None, default_collate)
+        #: The most numbers of one sample's list that were made into a tensor so far.
+        self.stacked_numbers = 0
+        self._own = None if self.is_default else own
+        self._stack_lists = stack_lists and own is None
         self._owner = owner
 
     def __call__(self, samples: Any, numbers: Sequence[int]) -> Any:
@@ -42,32 +43,44 @@ class Collator:
                 ) from error
         try:
             stack = self._stack_lists and isinstance(samples, list)
-            return default_collate(self._with_tensors(samples, "batch") if stack else samples)
+            return default_collate(_map_lists(samples, self._stack) if stack else samples)
         except (RuntimeError, TypeError, ValueError, LookupError) as error:
             raise InputError(f"{self._owner}, {_why_not(samples, numbers)}") from error
 
-    def _with_tensors(self, values: list[Any], where: str) -> list[Any]:
-        """The values that the samples have at one place, with each list of numbers in them as a tensor."""
-        first = values[0]
-        is_pair = where == "batch" and isinstance(first, list) and len(first) == 2
-        if _is_number_list(first) and not is_pair:
-            if where not in self.stacked_lists:
-                self.stacked_lists.append(where)
-            # All at once, so that one float among integers decides the type for the batch.
-            return list(torch.tensor(values))
-        if not isinstance(first, Mapping | tuple | list):
-            return values
-        changed = {}
-        for key in first if isinstance(first, Mapping) else range(len(first)):
-            column = [value[key] for value in values]
-            converted = self._with_tensors(column, f"{where}[{key!r}]")
-            if converted is not column:
-                changed[key] = converted
-        if not changed:
-            return values
-        return [
-            replaced(value, {key: column[row] for key, column in changed.items()}) for row, value in enumerate(values)
-        ]
+    def _stack(self, lists: list[Any]) -> list[Any]:
+        stacked = torch.tensor(lists)  # All at once, so that one float among integers decides the type for the batch.
+        self.stacked_numbers = max(self.stacked_numbers, stacked[0].numel())
+        return list(stacked)
+
+
+def collate_blank_lists(samples: list[Any]) -> Any:
+    """A DataLoader's batch, with zeros and ones in place of the numbers in lists.
+
+    Each position becomes a tensor of its own, so a description of the true numbers would give them away.
+    """
+
+    def blank(value: Any, row: int) -> Any:
+        return [blank(item, row) for item in value] if isinstance(value, list) else type(value)(row % 2)
+
+    return default_collate(_map_lists(samples, lambda lists: [blank(each, row) for row, each in enumerate(lists)]))
+
+
+def _map_lists(values: list[Any], change: Callable[[list[Any]], list[Any]], *, are_samples: bool = True) -> list[Any]:
+    """The values that the samples have at one place. `change` gets and replaces their lists of numbers at each."""
+    first = values[0]
+    if _is_number_list(first) and not (are_samples and len(first) == 2):  # Such a sample is a pair.
+        return change(values)
+    if not isinstance(first, Mapping | tuple | list):
+        return values
+    changed = {}
+    for key in first if isinstance(first, Mapping) else range(len(first)):
+        column = [value[key] for value in values]
+        converted = _map_lists(column, change, are_samples=False)
+        if converted is not column:
+            changed[key] = converted
+    if not changed:
+        return values
+    return [replaced(value, {key: column[row] for key, column in changed.items()}) for row, value in enumerate(values)]
 
 
 def _why_not(samples: Any, numbers: Sequence[int]) -> str:

@@ -26,6 +26,24 @@ def label_key(row: Any) -> int | str | None:
     return 1 if isinstance(row, tuple | list) and len(row) == 2 else None
 
 
+def label_of(sample: Any) -> Any:
+    """A sample's label, or None if it is unclear."""
+    key = label_key(sample)
+    return None if key is None else plain_label(sample[key])
+
+
+def plain_label(label: Any) -> Any:
+    return label.tolist() if getattr(label, "ndim", None) == 0 else label
+
+
+def without_label(sample: Any) -> Any:
+    key = label_key(sample)
+    if key is None:
+        return sample
+    parts = sample.items() if isinstance(sample, Mapping) else enumerate(sample)
+    return [(part,) for place, part in parts if place != key]
+
+
 def leaves(value: Any, depth: int = 0) -> Iterator[Any]:
     """The tensors, arrays, images, texts, numbers and lists of numbers in a value, depth first."""
     if isinstance(value, Tensor | np.ndarray | str | bytes | Number) or _is_image(value) or _is_flat_list(value):

@@ -3,9 +3,37 @@
 from typing import Any
 
 import numpy as np
+from torch.utils.data import Subset
 
 from splitrt._data.view import View
 from splitrt._errors import InputError
+from splitrt._job.code import describe_failure
+from splitrt._job.settings import DataSettings
+
+
+class Share(Subset[Any]):
+    """Share `index` of `count` under `data.partition`."""
+
+    def __init__(self, whole: Any, data: DataSettings, index: int, count: int, seed: int, owner: str) -> None:
+        super().__init__(whole, [])
+        self._data, self._place, self._owner = data, (index, count, seed), owner
+        self._dealt = 0
+        self.recount()
+
+    def recount(self) -> bool:
+        """Whether the whole has another length than before. It is then dealt anew."""
+        whole: Any = self.dataset
+        if len(whole) == self._dealt:
+            return False
+        self._dealt = len(whole)
+        if self._data.partition == "iid":
+            self.indices = iid_share(self._dealt, *self._place)
+            return True
+        try:
+            self.indices = dirichlet_share(whole, self._data.alpha, *self._place)
+        except Exception as error:
+            raise InputError(f"{self._owner}: {describe_failure(error)}") from error
+        return True
 
 
 def generator(seed: int) -> np.random.RandomState:

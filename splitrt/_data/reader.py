@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from splitrt._data.classes import Renumbering, class_names
+from splitrt._data.classes import renumbering
 from splitrt._data.collate import Collate, Collator
+from splitrt._data.loader import collate_of, loader_of
 from splitrt._data.seeds import seeded
 from splitrt._data.view import View
 from splitrt._job.settings import TrainSettings
@@ -25,19 +26,21 @@ class BatchReader:
     def __init__(
         self, dataset: Any, train: TrainSettings, owner: str, classes: list[str] | None, collate: Collate | None
     ) -> None:
-        self._collator = Collator(collate, stack_lists=train.step is None and collate is None, owner=owner)
+        if (loader := loader_of(dataset)) is not None:
+            collate = collate_of(loader, collate, owner)
+        self._collator = Collator(collate, stack_lists=train.step is None, owner=owner)
         self._owner = owner
-        own = class_names(dataset)
-        self._renumber = Renumbering(own, classes, owner) if own and classes and own != classes else None
+        self._renumber = renumbering(dataset, classes, owner)
 
     @property
-    def stacked_lists(self) -> list[str]:
-        return list(self._collator.stacked_lists)
+    def stacked_numbers(self) -> int:
+        return self._collator.stacked_numbers
 
     def takes_whole_batches(self, view: View) -> bool:
         return view.is_arrays and self._collator.is_default
 
     def read(self, view: View, indices: np.ndarray, seed: int) -> Batch:
+        view.require(indices, self._owner)
         if self.takes_whole_batches(view):
             return self._renumbered(view.take(indices), len(indices))
         rows = view.rows(indices)

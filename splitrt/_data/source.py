@@ -1,15 +1,17 @@
 """Calling the job's `data.load`, `data.validate` and `data.test`, and finding its `data.collate`."""
 
+import dis
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from torch.utils.data import DataLoader, Dataset, Subset
+from torch.utils.data import DataLoader, Dataset
 
 from splitrt._data.arrays import ReaderOptions
 from splitrt._data.collate import Collate
-from splitrt._data.partition import dirichlet_share, iid_share
+from splitrt._data.loader import Sampled, check_loader
+from splitrt._data.partition import Share
 from splitrt._data.seeds import derive_seed, seeded
 from splitrt._data.stream import Stream, StreamShare, is_stream
 from splitrt._errors import InputError
@@ -63,7 +65,7 @@ def _open_share(
         raise InputError(
             f"{client} has no share of the data: data.partition divides it among the clients that the job lists."
         )
-    if is_stream(dataset):
+    if is_stream(dataset.dataset if isinstance(dataset, DataLoader) else dataset):
         if data.partition == "dirichlet":
             raise InputError(
                 f'{where} gave a stream, and data.partition = "dirichlet" must know every label beforehand. '
@@ -71,14 +73,15 @@ def _open_share(
             )
         share = StreamShare(index, count, seed) if data.partition else None
         return Stream(dataset, where, derive_seed(load_seed, key), open_whole, share)
+    if not isinstance(dataset, DataLoader):
+        return Share(dataset, data, index, count, seed, where) if data.partition else dataset
+    sampled = Sampled(dataset, where)
     if data.partition is None:
-        return dataset
-    if data.partition == "iid":
-        return Subset(dataset, iid_share(len(dataset), index, count, seed))
-    try:
-        return Subset(dataset, dirichlet_share(dataset, data.alpha, index, count, seed))
-    except Exception as error:
-        raise InputError(f"{where}: {describe_failure(error)}") from error
+        return sampled
+    whole, shuffles = sampled.plain(
+        "data.partition cannot divide what that draws. Remove data.partition, and divide the data in the function."
+    )
+    return sampled.over(Share(whole, data, index, count, seed, where), shuffles)
 
 
 def open_test_data(data: DataSettings, code: Code, path: str | None) -> Dataset[Any] | None:
@@ -89,8 +92,10 @@ def open_test_data(data: DataSettings, code: Code, path: str | None) -> Dataset[
     seed = derive_seed("test")
     open_whole = functools.partial(_call, test, _test_arguments(test, data.args, path), where, seed)
     dataset = open_whole()
-    if is_stream(dataset):
+    if is_stream(dataset.dataset if isinstance(dataset, DataLoader) else dataset):
         dataset = Stream(dataset, where, seed, open_whole)
+    elif isinstance(dataset, DataLoader):
+        dataset = Sampled(dataset, where)
     if not len(dataset):
         raise InputError(f"{where} gave no samples. Add some, or leave data.test out.")
     return dataset
@@ -111,6 +116,20 @@ def open_collate(data: DataSettings, code: Code) -> Collate | None:
             f"data.collate = {data.collate!r} cannot be made without arguments: {describe_failure(error)}. "
             f"Write `collate = {found.__name__}(...)` in a file of the job, and name that."
         ) from error
+
+
+def reads_path(data: DataSettings, code: Code) -> bool:
+    """False if the code of `data.load` never looks at its path, so that --data makes no difference."""
+    load = code.resolve(data.load, "data.load")
+    function = load if inspect.isroutine(load) else type(load).__call__
+    if not inspect.isfunction(function):
+        return True
+    parameters = inspect.signature(function, follow_wrapped=False).parameters
+    keywords = [name for name, parameter in parameters.items() if parameter.kind is parameter.VAR_KEYWORD]
+    holders = {"path" if "path" in parameters else next(iter(keywords), "path"), "locals", "vars"}
+    # One instruction may load two variables.
+    used = [each.argval if isinstance(each.argval, tuple) else (each.argval,) for each in dis.Bytecode(function)]
+    return any(name in holders for names in used for name in names if isinstance(name, str))
 
 
 def _test_arguments(test: Callable[..., Any], args: dict[str, Any], path: str | None) -> dict[str, Any]:
@@ -149,13 +168,14 @@ def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str, s
             f"{where} returned a {type(dataset).__name__} with the splits {', '.join(map(str, dataset))}. "
             f"Return one of them, such as dataset[{str(next(iter(dataset), 'train'))!r}]."
         )
-    indexable = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if not is_stream(dataset) and (not indexable or isinstance(dataset, tuple | dict | str)):
-        if isinstance(dataset, DataLoader):
-            fix = "Return its .dataset, and name its collate_fn in data.collate."
-        elif isinstance(dataset, Iterator):
+    if isinstance(dataset, DataLoader):
+        check_loader(dataset, where)
+    samples = dataset.dataset if isinstance(dataset, DataLoader) else dataset
+    indexable = hasattr(samples, "__len__") and hasattr(samples, "__getitem__")
+    if not is_stream(samples) and (not indexable or isinstance(dataset, tuple | dict | str)):
+        if isinstance(samples, Iterator):
             fix = "It can be read only once: yield the samples from the __iter__ of an IterableDataset."
         else:
-            fix = "Return one, such as TensorDataset(x, y)."
-        raise InputError(f"{where} returned a {type(dataset).__name__}, not a Dataset. {fix}")
+            fix = "Return one with a length and an index, such as TensorDataset(x, y)."
+        raise InputError(f"{where} returned a {type(samples).__name__}, not a Dataset. {fix}")
     return dataset

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from torch.utils.data import IterableDataset
+from torch.utils.data import DataLoader, IterableDataset
 
 from splitrt._clock import monotonic_ms
 from splitrt._data.contents import fingerprint
@@ -31,6 +31,17 @@ _COMPARED = 8
 def is_stream(dataset: Any) -> bool:
     """By name, as the IterableDataset of Hugging Face's `datasets` does not always derive from torch's."""
     return any(kind.__name__ == "IterableDataset" for kind in type(dataset).__mro__)
+
+
+def _without_loader(opened: Any) -> Any:
+    return opened.dataset if isinstance(opened, DataLoader) else opened
+
+
+def _own_length(dataset: Any) -> int | None:
+    try:
+        return len(dataset)
+    except (TypeError, NotImplementedError):
+        return None
 
 
 class StreamShare(NamedTuple):
@@ -65,12 +76,13 @@ class Stream(IterableDataset[Any]):
         reopen: Callable[[], Any] | None = None,
         share: StreamShare | None = None,
     ) -> None:
-        self.dataset = dataset
+        #: The DataLoader that the user gave it in.
+        self.loader = dataset if isinstance(dataset, DataLoader) else None
+        self.dataset = _without_loader(dataset)
         #: The samples in a pass, once `measure` or a read has found its end.
         self.count: int | None = None
-        #: False if the same seed gave other samples, even from a fresh dataset.
-        self.repeats = True
         self._owner, self._seed, self._reopen, self._share = owner, seed, reopen, share
+        self._own_length = _own_length(self.dataset)
         self._seen: int | None = None
         #: The samples in a pass over all clients' shares, once one has ended.
         self.undivided_count: int | None = None
@@ -84,11 +96,16 @@ class Stream(IterableDataset[Any]):
         """Tell a dataset that has `set_epoch` the number of each pass."""
         self._reshuffles = hasattr(self.dataset, "set_epoch")
 
+    def recount(self) -> bool:
+        """Whether the dataset's `__len__` has changed since the last call. The stream is then measured anew."""
+        before, self._own_length = self._own_length, _own_length(self.dataset)
+        if before != self._own_length:
+            self.count = self._seen = self._samples = None
+        return before != self._own_length
+
     def stated_length(self) -> int | None:
         """What the dataset's `__len__` says, unless it has been seen to give more."""
-        try:
-            stated = len(self.dataset)
-        except (TypeError, NotImplementedError):
+        if (stated := _own_length(self.dataset)) is None:
             return None
         stated = self._share.of(stated) if self._share else stated
         return stated if stated >= (self._seen or 0) else None
@@ -114,8 +131,12 @@ class Stream(IterableDataset[Any]):
                 "Make its __iter__ start from the beginning each time."
             )
         self._remembers = self._reopen is not None
-        self.repeats = self._remembers and self._head() == head
-        self._remembers = self.repeats
+        self._remembers = self._remembers and self._head() == head
+        if self._share and not self._remembers:
+            raise InputError(
+                f"{self._owner}: the stream gives other samples each time that it is opened, so the clients' shares "
+                "would overlap. Seed its random generator, or remove data.partition."
+            )
 
     def length(self, fix: str) -> int:
         """The samples in a pass. `fix` is the advice for a stream that does not end."""
@@ -152,7 +173,7 @@ class Stream(IterableDataset[Any]):
 
     def undivided_head(self, count: int) -> list[Any]:
         """The first samples of the whole stream, from a fresh copy, so that this one is not disturbed."""
-        return list(itertools.islice(self._reopen(), count)) if self._reopen else []
+        return list(itertools.islice(_without_loader(self._reopen()), count)) if self._reopen else []
 
     def _head(self) -> bytes:
         self._rewind(0)
@@ -161,7 +182,7 @@ class Stream(IterableDataset[Any]):
 
     def _rewind(self, epoch: int) -> None:
         if self._remembers and self._reopen:
-            self.dataset = self._reopen()
+            self.dataset = _without_loader(self._reopen())
         self._begin(epoch)
 
     def _begin(self, epoch: int) -> None:

@@ -12,7 +12,7 @@ from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 
 
-def _behaves_as(dataset: Any, kind: Any) -> bool:
+def behaves_as(dataset: Any, kind: Any) -> bool:
     """A subclass with its own way to get samples may transform them, so no shortcut may go round it."""
     return all(
         getattr(type(dataset), name, None) is getattr(kind, name, None) for name in ("__getitem__", "__getitems__")
@@ -24,24 +24,38 @@ class View:
 
     def __init__(self, dataset: Any) -> None:
         self._rows = np.arange(len(dataset))
-        while _behaves_as(dataset, Subset):
+        while behaves_as(dataset, Subset):
             self._rows = np.asarray(dataset.indices, dtype=np.int64)[self._rows]
             dataset = dataset.dataset
             self._rows[self._rows < 0] += len(dataset)
-        self._base = dataset
+        self._base, self._base_length = dataset, len(dataset)
 
     @property
     def is_arrays(self) -> bool:
         """Whether `take` works, and so all samples have one shape."""
-        return _behaves_as(self._base, ArrayDataset) or _behaves_as(self._base, TensorDataset)
+        return behaves_as(self._base, ArrayDataset) or behaves_as(self._base, TensorDataset)
 
     def rows(self, indices: np.ndarray) -> list[int]:
         """The numbers of these samples in the dataset that the user made."""
         return self._rows[indices].tolist()
 
+    @property
+    def base(self) -> Any:
+        return self._base
+
+    def require(self, indices: np.ndarray, owner: str) -> None:
+        """These samples must still be there."""
+        length = len(self._base)
+        is_gone = indices.max() >= len(self._rows)
+        if is_gone or (length < self._base_length and self._rows[indices].max() >= length):
+            raise InputError(
+                f"{owner}: a sample is asked for beyond the {length:,} that the dataset has now. Remove samples "
+                "only between rounds, and let a sampler give only those that there are."
+            )
+
     def take(self, indices: np.ndarray) -> list[torch.Tensor]:
         """These samples of arrays, as the default collate would stack them."""
-        if _behaves_as(self._base, ArrayDataset):
+        if behaves_as(self._base, ArrayDataset):
             return list(self._base.take(self._rows[indices]))
         rows = torch.from_numpy(self._rows[indices])
         return [tensor.index_select(0, rows.to(tensor.device)) for tensor in self._base.tensors]
@@ -77,7 +91,7 @@ class View:
 
     def _target_column(self) -> Any:
         base = self._base
-        if _behaves_as(base, TensorDataset) and len(base.tensors) == 2:
+        if behaves_as(base, TensorDataset) and len(base.tensors) == 2:
             return base.tensors[1]
         if hasattr(base, "column_names") and hasattr(base, "with_format"):  # A Hugging Face Dataset.
             key = label_key(dict.fromkeys(base.column_names))

@@ -90,8 +90,11 @@ def test_changing_a_batch_leaves_the_dataset_alone():
     assert dataset.tensors[0].flatten().tolist() == [0, 1, 2]
 
 
-def test_the_example_is_a_full_batch_even_from_few_samples():
-    assert Batches(numbers(2), TrainSettings(batch_size=5), "pi").example().data[1].tolist() == [0, 1, 0, 1, 0]
+@pytest.mark.parametrize("dataset", [numbers(5), list(numbers(5))])
+def test_a_batch_size_above_the_length_is_profiled_at_the_length(dataset):
+    batches = Batches(dataset, TrainSettings(batch_size=10_000_000), "pi")
+    survey = batches.survey()
+    assert [len(batch.data[0]) for batch in (batches.example(), survey.largest)] == [5, 5] and survey.fill == 1
 
 
 @pytest.mark.parametrize("train", [TrainSettings(), TrainSettings(batches_per_round=3)])
@@ -123,6 +126,7 @@ def test_a_bad_sample_is_named_with_its_client(samples, message):
 def test_equal_class_lists_keep_their_order_and_others_are_merged():
     assert agree([["z", "a"], ["z", "a"]]) == ["z", "a"]
     assert agree([["dog", "eel"], ["cat", "eel"]]) == ["cat", "dog", "eel"]
+    assert agree([["z"], ["z", "a"]]) == ["z", "a"]
     assert agree([]) == []
 
 
@@ -145,7 +149,7 @@ def test_a_dataset_with_its_own_numbering_is_not_renumbered():
     ("dataset", "message"),
     [
         (labelled([0], ["Dog"]), "pi has the class 'Dog'.*Did you mean dog"),
-        (labelled([1], ["dog"]), "pi has the label 1, but names only 1"),
+        (labelled([[1, 0]], ["dog"]), "pi has the label 1, but names only 1"),
         (labelled([[1.0]], ["dog"]), "pi .*not class numbers"),
     ],
 )

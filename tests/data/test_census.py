@@ -1,5 +1,6 @@
 """What clients tell of their data, and what the coordinator makes of it."""
 
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -8,8 +9,10 @@ from msgspec.structs import replace
 from splitrt._client.data import ClientData
 from splitrt._clock import Clock
 from splitrt._coordinator.data_check import DataCheck
+from splitrt._coordinator.data_conflicts import conflicts
 from splitrt._coordinator.own_classes import OwnClasses
 from splitrt._data.formats.idx import GARMENTS
+from splitrt._data.stream import Patience
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
@@ -23,6 +26,7 @@ clients = [{ name = "c", count = 3 }]
 helpers = [{ name = "h" }]
 """
 DATA = """
+import itertools, os
 import torch
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 from splitrt.data import fashion_mnist_sample
@@ -41,6 +45,13 @@ class Flow(IterableDataset):
     def __iter__(self):
         return iter(self.pairs)
 
+class Jittered(TensorDataset):
+    def __getitem__(self, index):
+        return self.tensors[0][index] * (1 + os.urandom(1)[0]), 0
+
+def pathless(client, path):
+    return TensorDataset(torch.zeros(9, 4), torch.zeros(9).long())
+
 def load(client, path, kind="named"):
     if path is None and kind == "named":
         return fashion_mnist_sample(limit=60)
@@ -49,6 +60,12 @@ def load(client, path, kind="named"):
     data = TensorDataset(x, torch.tensor([0] * 20 + [2] * 40))
     if kind == "named":
         data.classes = ["cat", "dog", "owl"]
+    if kind == "brighter":
+        return TensorDataset(torch.rand(60, 4, generator=torch.Generator().manual_seed(0)) * int(path), x[:, 0])
+    if kind == "jittered":
+        return Jittered(x, x[:, 0])
+    if kind == "endless":
+        return Flow(itertools.cycle(data) if path == "1" else data)
     if kind == "floats":
         return TensorDataset(x, x[:, 0])
     return {"shifted": Shifted, "stream": Flow}.get(kind, lambda _: data)([(a, int(b)) for a, b in data])
@@ -74,8 +91,8 @@ def fleet(tmp_path, monkeypatch):
 
 
 def heard(job, datasets):
-    told = SimpleNamespace(notes=[], warnings=[], stored={})
-    reporter = SimpleNamespace(note=told.notes.append, warn=told.warnings.extend)
+    told = SimpleNamespace(notes=[], stored={})
+    reporter = SimpleNamespace(note=told.notes.append)
     check = DataCheck(job, SimpleNamespace(rounds=[], data={}, store_data=told.stored.update), reporter)
     check.look_at(datasets)
     check.look_at(datasets)
@@ -99,11 +116,11 @@ def test_a_client_names_the_classes_that_it_has_but_does_not_count_them(fleet, s
     assert told.notes == [f"c-0 has 60 samples{', in 2 classes: ' + ', '.join(classes) if classes else ''}."]
 
 
-def test_the_shares_of_one_dataset_add_up_and_raise_no_doubt(fleet):
+def test_the_shares_of_one_dataset_add_up(fleet):
     told = heard(*fleet(["1", "1", "1"], "data.partition=iid"))
     counts = [dict(zip(each.classes, each.class_samples, strict=True)) for each in told.stored.values()]
     assert [sum(each[name] for each in counts) for name in ("cat", "owl")] == [20, 40]
-    assert told.warnings == [] and told.notes[0].startswith("c-0 has 20 samples of the 60 loaded, in 2 classes: cat (")
+    assert told.notes[0].startswith("c-0 has 20 samples of the 60 loaded, in 2 classes: cat (")
 
 
 def test_private_labels_are_not_told_of(fleet):
@@ -111,26 +128,62 @@ def test_private_labels_are_not_told_of(fleet):
     assert datasets["c-0"].stats == DataStats(samples=20, loaded_samples=60)
 
 
-@pytest.mark.parametrize("kind", ["named", "stream"])
-def test_a_partition_of_datasets_that_differ_only_in_their_values_is_warned_of(fleet, kind):
-    (warning,) = heard(*fleet(["1", "1", "2"], "data.partition=iid", f"data.args.kind={kind}")).warnings
-    assert "c-2 loaded other data than c-0" in warning and "only 60 of their 180 samples" in warning
+@pytest.mark.parametrize(
+    ("paths", "settings", "words"),
+    [
+        *[
+            (["1", "1", "3"], ["data.partition=iid", f"data.args.kind={kind}"], "loaded other data.*Remove data.part")
+            for kind in ("named", "stream", "brighter")
+        ],
+        (["1", "1", None], ["data.args.kind=numbers"], "No --data was given to (c-2|this client), unlike to c-0"),
+        ([None, None, "1"], ["data.args.kind=numbers"], "No --data was given to c-0"),
+        (["2", "2", "1"], ["data.args.kind=endless", "train.batches_per_round=2"], "showed no end.*__len__"),
+    ],
+)
+def test_data_that_does_not_go_together_is_refused_and_a_latecomer_turned_away(
+    fleet, monkeypatch, paths, settings, words
+):
+    monkeypatch.setattr("splitrt._data.batches.BRIEF", Patience(100, 60_000))
+    job, datasets = fleet(paths, *settings)
+    with pytest.raises(InputError, match=words):
+        OwnClasses(job, datasets, None).check_test_set()
+    late = datasets.pop("c-2")
+    first = OwnClasses(job, datasets, None)
+    first.check_test_set()
+    assert re.search(words, first.objection(late)) and first.objection(replace(datasets["c-1"])) is None
 
 
-def test_a_client_without_a_path_is_named(fleet):
-    (warning,) = heard(*fleet([None, "1"], "data.args.kind=numbers")).warnings
-    assert warning.startswith("No --data was given to c-0, unlike to c-1")
-    (warning,) = heard(*fleet([None], "data.path=images")).warnings
-    assert "no client was given --data" in warning
-    assert heard(*fleet([None, None])).warnings == []
+@pytest.mark.parametrize(
+    ("paths", "settings"),
+    [
+        ([None, None], []),
+        (["1", "2"], []),
+        (["1", None], ["data.load=data.py:pathless"]),
+        (["0", None], ["data.partition=iid", "data.args.kind=numbers"]),
+        (["1", "1"], ["data.partition=iid", "data.args.kind=jittered"]),
+    ],
+)
+def test_data_that_goes_together_is_not_refused(fleet, paths, settings):
+    job, datasets = fleet(paths, *settings)
+    assert list(conflicts(job, datasets, None)) == []
+
+
+def test_the_sample_is_refused_in_a_job_that_names_a_path(fleet):
+    assert "no client was given --data" in next(conflicts(*fleet([None], "data.path=images"), None))
+
+
+def test_private_labels_need_the_same_classes_on_all_clients(fleet):
+    job, datasets = fleet(["1", "2"], "data.args.kind=numbers", "privacy.label_epsilon=1")
+    assert datasets["c-0"].label_classes == 3 and list(conflicts(job, datasets, None)) == []
+    datasets["c-1"].label_classes = 2
+    assert "data.classes" in next(conflicts(job, datasets, None))
 
 
 def test_the_built_in_sample_is_refused_beside_the_users_own_classes(fleet):
     job, datasets = fleet([None, "1"])
     own = OwnClasses(job, datasets, None)
     assert "without --data" in own.objection(datasets["c-0"]) and own.objection(datasets["c-1"]) is None
-    assert heard(job, datasets).warnings == []
     with pytest.raises(InputError, match=r"the job has no data\.path"):
         OwnClasses(job, datasets, GARMENTS).check_test_set()
     full_set = {"c-1": replace(datasets["c-1"], classes=GARMENTS)}
-    assert OwnClasses(job, full_set, GARMENTS).objection(datasets["c-0"]) is None
+    assert "Fashion-MNIST" not in OwnClasses(job, full_set, GARMENTS).objection(datasets["c-0"])

@@ -72,15 +72,9 @@ def test_training_and_evaluation_batches(dataset, collate, drop_last):
     train = settings(drop_last=drop_last)
     batches = Batches(dataset, train, "pi", collate=collate)
     assert rounds(batches, 2) == [plain(b) for b in DataLoader(dataset, 4, collate_fn=collate, drop_last=drop_last)]
-    assert (batches.samples, batches.stacked_lists) == (len(dataset), [])
+    assert (batches.samples, batches.stacked_numbers) == (len(dataset), 0)
     held_out = [plain(batch.data) for batch in test_batches(dataset, train, None, collate)]
     assert held_out == [plain(batch) for batch in DataLoader(dataset, 4, collate_fn=collate)]
-
-
-def test_lists_that_were_stacked_are_reported():
-    batches = Batches([({"ids": [1, 2], "name": "a"}, [0, 1.5])] * 3, settings(step=None), "pi")
-    assert batches.get(1, 0).data[1].tolist() == [[0, 1.5]] * 3
-    assert batches.stacked_lists == ["batch[0]['ids']", "batch[1]"]
 
 
 def test_fixed_rounds_drop_the_end_of_each_pass():

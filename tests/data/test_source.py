@@ -73,7 +73,7 @@ def test_a_path_in_the_jobs_arguments_is_never_opened(tmp_path, key):
         ("def load(client, path): {}['x']", "KeyError: 'x' (data.py, line 2)"),
         ("def load(client, path): pass", "returned a NoneType"),
         ("def load(client, path): return torch.ones(2), torch.ones(2)", "TensorDataset(x, y)"),
-        ("def load(client, path): return torch.utils.data.DataLoader([1])", "Return its .dataset"),
+        ("def load(client, path): return torch.utils.data.DataLoader([1], None)", "batch_size=None"),
     ],
 )
 def test_a_faulty_load_names_the_client_and_the_cause(code, text, message):

@@ -93,7 +93,7 @@ def test_an_endless_stream_needs_fixed_rounds():
     batches = batches_of(Numbers(None), batches_per_round=2)
     assert batches.survey().largest.size == 4
     assert round_of(batches, 30) == [[232, 233, 234, 235], [236, 237, 238, 239]]
-    assert (batches.samples, len(batches.warnings)) == (8, 1)
+    assert (batches.samples, batches.is_endless) == (8, True)
 
 
 @pytest.mark.parametrize(("count", "word"), [(90, "fewer"), (110, "more")])
@@ -117,8 +117,13 @@ def test_a_stream_that_remembers_its_passes_is_played_again():
     expected = [[batch.tolist() for batch in DataLoader(own, 4)] for _ in range(3)]
     batches = batches_of(stream.Stream(Remembering(), "pi", 0, reopen=Remembering))
     assert [round_of(batches, number) for number in (3, 1, 2, 2)] == [expected[index] for index in (2, 0, 1, 1)]
-    assert batches.warnings == []
-    assert "Seed its random generator" in batches_of(Remembering()).warnings[0]
+
+
+def test_a_stream_that_never_repeats_trains_but_cannot_be_divided():
+    shared = Remembering()
+    assert len(round_of(batches_of(stream.Stream(shared, "pi", 0, lambda: shared)), 2)) == 3
+    with pytest.raises(InputError, match="shares would overlap"):
+        batches_of(stream.Stream(shared, "pi", 0, lambda: shared, stream.StreamShare(0, 2, 0)))
 
 
 def test_a_stream_that_can_be_read_only_once_is_refused():

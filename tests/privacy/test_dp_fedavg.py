@@ -102,12 +102,13 @@ def test_settings_that_would_break_the_guarantee_are_refused(train, words):
         load_strategy(TrainSettings(**train), Code(None))
 
 
-def test_a_subclass_with_its_own_aggregate_is_told_what_the_guarantee_needs():
+def test_a_subclass_with_its_own_aggregate_is_refused():
     class Mine(DPFedAvg):
         def aggregate(self, round, weights, updates):
             return updates[0].weights
 
-    assert "holds only if Mine" in runner(Mine(1, 1), {"w": nn.Parameter(torch.zeros(1))}).warnings[0]
+    with pytest.raises(InputError, match="Mine overrides the aggregate"):
+        runner(Mine(1, 1), {"w": nn.Parameter(torch.zeros(1))})
 
 
 @pytest.mark.parametrize(

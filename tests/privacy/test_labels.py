@@ -6,7 +6,7 @@ import stat
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import IterableDataset, Subset, TensorDataset
+from torch.utils.data import ConcatDataset, IterableDataset, Subset, TensorDataset
 
 from splitrt import InputError
 from splitrt._client.labels import RandomisedLabels, label_secret
@@ -18,9 +18,8 @@ SECRET = bytes(32)
 
 def randomised(dataset, epsilon=1.0, secret=SECRET, client="a", data=None, **train):
     settings = (ModelSettings(build=""), DataSettings(load="", **data or {}), TrainSettings(**train))
-    return RandomisedLabels(
-        dataset, client, Setup(*settings, 0, 1, privacy=PrivacySettings(label_epsilon=epsilon)), secret
-    )
+    setup = Setup(*settings, 0, 1, privacy=PrivacySettings(label_epsilon=epsilon))
+    return RandomisedLabels(dataset, client, setup, secret, setup.train.shuffle)
 
 
 def numbered(count, classes=4):
@@ -51,7 +50,7 @@ def test_a_sample_keeps_its_response_across_passes_seeds_shares_and_restarts():
     again = randomised(Subset(samples, range(399, 0, -3)), secret=label_secret(), seed=5)
     assert responses(first) == responses(first) and responses(again).items() <= responses(first).items()
     assert again.draw_name == first.draw_name
-    dealt = [responses(randomised(samples, client=name, data={"partition": "iid"})) for name in "ab"]
+    dealt = [responses(randomised(Subset(samples, range(99)), client=name, data={"partition": "iid"})) for name in "ab"]
     assert dealt[0] == dealt[1]
 
 
@@ -75,7 +74,9 @@ def test_the_place_of_a_sample_in_sorted_data_does_not_tell_its_label():
     hidden = randomised(samples)
     rows = [hidden[index][0] for index in range(2000)]
     assert sorted(rows) == list(range(2000)) and sum(row < 1000 for row in rows[:1000]) == pytest.approx(500, abs=60)
-    in_order = randomised(samples, shuffle=False)
+    with pytest.raises(InputError, match=r"stored by class.*train\.shuffle = true"):
+        randomised(samples, shuffle=False)
+    in_order = randomised([(row, row % 2) for row in range(9)], shuffle=False)
     assert in_order[7][0] == 7 and "stored order" in in_order.warnings[0]
 
 
@@ -87,7 +88,56 @@ def test_responses_range_over_the_runs_classes_and_not_the_clients_own():
     counts = np.bincount(list(responses(dataset).values()))
     assert dataset.classes == ["ant", "cat", "dog"] and dataset.warnings == []
     assert counts.min() > 10 and counts[2] > 200
-    assert "data.classes" in randomised(numbered(10)).warnings[0]
+    for dataset in (Named([(0, 0), (1, 0)]), [*numbered(10), (10, 7)]):
+        with pytest.raises(InputError, match=r"data\.classes"):
+            randomised(dataset)
+
+
+class Jittered(list):
+    def __getitem__(self, index):
+        row, label = super().__getitem__(index)
+        return row + torch.rand(()).item() / 2, label
+
+
+SAMPLES = numbered(200)
+TENSORS = TensorDataset(*torch.tensor(SAMPLES).T)
+
+
+@pytest.mark.parametrize(
+    "dataset",
+    [
+        ConcatDataset([TENSORS] * 5),
+        ConcatDataset([SAMPLES, Jittered(SAMPLES)]),
+        ConcatDataset([Subset(SAMPLES, range(200)), Subset(SAMPLES, range(199, -1, -1))]),
+        Subset(SAMPLES, [*range(200)] * 3),
+        Jittered(SAMPLES * 3),
+        TensorDataset(*(tensor.repeat(2) for tensor in TENSORS.tensors)),
+    ],
+)
+def test_all_copies_of_a_sample_get_one_response(dataset):
+    answers = {(int(row), int(label)) for row, label in randomised(dataset)}
+    assert len(answers) == 200
+    assert len(answers & set(SAMPLES)) / 200 == pytest.approx(math.e / (math.e + 3), abs=0.15)
+
+
+def test_samples_that_share_an_input_but_not_a_label_are_drawn_apart():
+    answers = [label for _, label in randomised([(0, int(row == 0)) for row in range(400)])]
+    assert np.mean(answers) == pytest.approx(1 / (math.e + 1), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "partition", "words"),
+    [
+        (Subset(SAMPLES, [*range(200), 7]), None, "more often than others"),
+        (ConcatDataset([SAMPLES, Subset(SAMPLES, range(50))]), None, "more often than others"),
+        (SAMPLES + SAMPLES[:50] * 3, None, "more often than others"),
+        (Subset(SAMPLES * 2, range(9)), "iid", "would deal the copies"),
+        (Subset(SAMPLES, range(9)), "dirichlet", "by their true labels"),
+    ],
+)
+def test_repeats_and_shares_that_would_tell_the_labels_are_refused(dataset, partition, words):
+    with pytest.raises(InputError, match=words):
+        randomised(dataset, data={"partition": partition})
 
 
 @pytest.mark.parametrize(
@@ -99,7 +149,7 @@ def test_a_label_keeps_its_form(form):
 
 
 def test_a_sample_without_a_label_stays_without():
-    assert responses(randomised([(0, -100), (1, 3)], 0.01))[0] == -100
+    assert responses(randomised([(0, -100), (1, 1)], 0.01))[0] == -100
 
 
 class Flow(IterableDataset):
@@ -113,6 +163,8 @@ class Flow(IterableDataset):
         (Flow(), "a stream does not tell which sample"),
         (TensorDataset(torch.zeros(4), torch.tensor([0, 1, 0.5, 1])), "one class number"),
         (TensorDataset(torch.zeros(4), torch.zeros(4, 5).long()), "one class number"),
+        ([(0, 1), (1, -1)], "cannot protect the label -1"),
+        (TensorDataset(torch.arange(2), torch.tensor([1.0, -1.0])), "cannot protect the label -1"),
         ([(0, "cat")], "one class number"),
         ([(0, 1, 2)], "which part of a sample"),
     ],

@@ -70,15 +70,16 @@ def _split_folder(root: Path, split: str) -> Path:
         raise InputError(f"{root} is not a folder. Name the folder that holds one folder of images per class.")
     folders = {entry.name.lower(): entry for entry in _entries(root) if entry.is_dir()}
     named = folders.keys() & {name for names in _SPLIT_FOLDERS.values() for name in names}
-    # A class can be called "train" too, and then it holds images of its own.
     only_splits, several = len(named) == len(folders), len(named) > 1
-    splits = {
-        name
-        for name in named
-        if (only_splits and several)
-        or ((only_splits or _holds_folders(folders[name])) and not any(map(_is_image, _entries(folders[name]))))
-        or ((only_splits or several) and _holds_folders(folders[name]))
-    }
+
+    def is_split(folder: Path) -> bool:
+        """A class can be called "train" too, and then it holds images of its own."""
+        has_images = any(map(_is_image, _entries(folder)))
+        if only_splits:
+            return several or _holds_folders(folder) or not has_images
+        return _holds_folders(folder) and (several or not has_images)
+
+    splits = {name for name in named if is_split(folders[name])}
     found = [folders[name] for name in _SPLIT_FOLDERS[split] if name in splits]
     if found:
         # A competition's test images have no labels, but its validation images do.
