@@ -41,7 +41,7 @@ TRAIN_COUNTS = {
     "min_clients": CLIENTS,
     "clients_per_round": CLIENTS,
 }
-#: A device steps a schedule through every round up to the present one.
+#: A resumed run steps its schedule through every round up to the present one.
 SCHEDULED_ROUNDS = 1_000_000
 #: Of one client in one round.
 BATCHES = TRAIN_COUNTS["batches_per_round"]

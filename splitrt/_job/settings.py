@@ -66,8 +66,8 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     #: Leave out a short last batch.
     drop_last: bool = False
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
-    #: A round with fewer clients does not count.
-    min_clients: Count = 1
+    #: A round with fewer clients does not count. `Quorum.least_clients` has the default.
+    min_clients: Count | None = None
     #: The size of each round's seeded sample of clients. All by default.
     clients_per_round: Count | None = None
     #: The body of the user's loop: `step(model, batch)` gives the loss, or (loss, scores, targets).

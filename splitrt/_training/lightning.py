@@ -31,6 +31,9 @@ _NAME_BOTH = (
 #: The optimizer is read before any client has told its length, and any long run will do for that.
 _ANY_STEPS = 10_000
 
+# Every process would tell the user to pass the module to a Trainer.
+warnings.filterwarnings("ignore", r"You are trying to `self\.log\(\)`")
+
 
 def is_lightning(module: nn.Module) -> bool:
     """Whether this is a LightningModule with a `training_step` of its own."""
@@ -54,6 +57,8 @@ class _Trainer:
     def estimated_stepping_batches(self) -> int:
         self.told_steps = True
         return self._steps
+
+    max_steps = estimated_stepping_batches
 
     @property
     def max_epochs(self) -> int:

@@ -102,3 +102,49 @@ def test_only_cpu_bfloat16_and_only_with_the_instructions_changes_a_cpus_precisi
     for setting, expected in (("cpu_bfloat16", has_it), ("mixed_precision", False)):
         with objective(**{setting: True}).autocast(torch.device("cpu")):
             assert ((torch.ones(2, 2) @ torch.ones(2, 2)).dtype == torch.bfloat16) == expected
+
+
+LOSSES = """
+import torch
+from torch.nn import functional as F
+
+def focal(scores, labels):
+    right = scores.softmax(1).gather(1, labels[:, None])
+    return (-((1 - right) ** 2) * right.log()).mean()
+
+def squares(scores, labels):
+    return F.mse_loss(scores, F.one_hot(labels, 3).float())
+
+def of_known_rows(scores, labels):
+    return F.cross_entropy(scores[1:], labels[1:])
+
+def pull_and_push(embeddings, people):
+    gaps = (embeddings[:, None] - embeddings).square().sum(2)
+    return torch.where(people[:, None] == people, gaps, (1 - gaps).relu()).mean()
+
+def contrastive(embeddings, people):
+    return F.cross_entropy(embeddings @ embeddings.T, torch.arange(len(people)))
+
+def to_centres(embeddings, people):
+    return (embeddings - torch.eye(3).flip(0)[people]).square().mean()
+"""
+
+
+@pytest.mark.parametrize(
+    ("loss", "counted"),
+    [
+        *[(f"losses.py:{name}", (3, 4)) for name in ("focal", "squares", "of_known_rows")],
+        *[(f"torch.nn:{name}", (3, 4)) for name in ("CrossEntropyLoss", "MultiMarginLoss")],
+        *[(f"losses.py:{name}", None) for name in ("pull_and_push", "contrastive", "to_centres")],
+    ],
+)
+def test_only_a_loss_that_takes_the_output_for_class_scores_has_an_accuracy(tmp_path, loss, counted):
+    (tmp_path / "losses.py").write_text(LOSSES)
+    with torch.no_grad():
+        assert evaluate(SCORES, LABELS, tmp_path, loss=loss).counted == counted
+
+
+def test_scores_that_a_step_returns_have_an_accuracy_unless_their_class_axis_is_in_doubt(tmp_path):
+    (tmp_path / "own.py").write_text("def step(model, b):\n    return model(b[0]).sum(), model(b[0]), b[1]\n")
+    assert evaluate(SCORES, LABELS, tmp_path, step="own.py:step").counted == (3, 4)
+    assert evaluate(SCORES[None, :3], LABELS[None, :3], tmp_path, step="own.py:step").counted is None
