@@ -43,6 +43,7 @@ class ClientSession(Session):
         return m.Described(summary, self.code_digests(), warnings)
 
     def equip(self) -> None:
+        self._data.collate_like(self.context.skeleton.outline.example)
         self._training = ClientMachine(TorchClientWork(self.name, self.context, self._data), self.context.stepping)
         self._unsplit_training = UnsplitMachine(UnsplitTraining(self.name, self.context, self._data))
         self._machine = self._training
@@ -84,6 +85,8 @@ class ClientSession(Session):
 
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]:
         message = event.message
+        if isinstance(message, m.Recount):
+            return [Send(COORDINATOR, self._data.recount(message.classes))]
         if self._machine is None or (self._machine.order is None and not isinstance(message, m.Train)):
             return ()
         if isinstance(message, m.Train) and sender == COORDINATOR:

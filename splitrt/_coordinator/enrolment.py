@@ -153,6 +153,7 @@ class Enrolment:
             memory_bytes=device.memory_bytes,
             run=self._run,
             code=self._code,
+            allows_other_code=self._job.fleet.allow_other_code,
         )
 
     def _name_for(self, grant: Grant, request: calls.Enrol) -> str | None:

@@ -25,6 +25,7 @@ from splitrt._transport.inbox import Broken, Received, Silent
 from splitrt._transport.instructions import Send, pong
 from splitrt._types.spans import COORDINATOR, Span
 from splitrt._units import format_bytes
+from splitrt._words import some
 
 _TICK_S = 0.2
 #: What has arrived is handled before a condition is asked, but for no longer than this.
@@ -94,6 +95,17 @@ class LiveFleet:
     def prepare(self, clients: Iterable[str]) -> None:
         """Have these clients profiled and introduced to the helpers, unless they are already."""
         self._send(self._roster.want(clients))
+
+    def recount(self, clients: Collection[str], classes: list[str] | None, timeout_s: float | None) -> None:
+        """Have these clients take the length of their data as it is now. One that is too late is set aside."""
+
+        def counting() -> list[str]:
+            return [name for name, member in self._roster.members.items() if member.counting and not member.behind]
+
+        self._send(self._roster.recount(set(clients), classes))
+        self.wait(lambda: not counting(), lambda: f"waiting for {some(counting())} to count samples", timeout_s)
+        for name in counting():
+            self._send(self._roster.set_aside(name))
 
     def train(self, terms: RoundTerms, plans: WavePlans, activity: str) -> tuple[RoundMachine, SpanLog]:
         """Carry out one round, until each of its clients has delivered or is left out."""

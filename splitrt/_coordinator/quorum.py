@@ -97,14 +97,19 @@ class Quorum:
                 *([each for each in loaded if each.role == role] for role in ("helper", "client"))
             )
 
-        wait_s = self._job.fleet.join_wait_s
+        def activity() -> str:
+            failed = self._awaited_mending()
+            return f"waiting for {some(failed)} to be started again" if failed else "loading data"
+
+        join_wait_s = self._job.fleet.join_wait_s
+        loading_wait_s = None if join_wait_s is None else max(join_wait_s, LOADING_WAIT_S)
         while True:
             if not self._fleet.wait(lambda: not shortage(), lambda: shortage() or "", QUORUM_WAIT_S):
                 raise _gave_up(shortage())
             # All clients may be slow to load, so the stragglers' time runs only once the run could begin.
-            self._wait_for(lambda: [] if shortage() or enough_have_loaded() else loading(), "to load", None)
+            self._fleet.wait(lambda: bool(shortage()) or enough_have_loaded(), activity)
             if enough_have_loaded():
-                self._wait_for(loading, "to load", None if wait_s is None else max(wait_s, LOADING_WAIT_S))
+                self._fleet.wait(lambda: not loading(), activity, loading_wait_s)
             if enough_have_loaded():
                 break
         self._go_on_without({name: self._roster.delays()[name] for name in loading()})
@@ -113,7 +118,7 @@ class Quorum:
     def profile(self) -> None:
         """Have the first devices profiled, however slow they are."""
         self._membership.start_profiling()
-        self._wait_for_profiles(None)
+        self._wait_for_profiles("profiling", None)
 
     def available_clients(self) -> list[str]:
         """Wait until there are enough devices for a round. Returns the clients that it can have."""
@@ -127,12 +132,11 @@ class Quorum:
             return not shortage()
 
         while True:
-            self._wait_for_profiles(NEWCOMER_WAIT_S)
+            self._wait_for_profiles("profiling newcomers", NEWCOMER_WAIT_S)
             if self.regroup():
                 continue
             if not shortage():
                 self._under_way = True
-                self._look_at_data()
                 return [client.name for client in self._roster.selectable()]
             if not self._fleet.wait(enough, lambda: shortage() or "", QUORUM_WAIT_S):
                 raise _gave_up(shortage())
@@ -141,8 +145,15 @@ class Quorum:
         """Where rounds sample their clients, wait for those that were never selected before to be profiled."""
         if self._roster.sampled:
             self._fleet.prepare(name for name in clients if name in self._roster.members)
-            self._wait_for_profiles(QUORUM_WAIT_S)
+            self._wait_for_profiles("profiling the round's clients", QUORUM_WAIT_S)
         self._membership.has_begun = True
+
+    def recount(self, clients: Collection[str], classes: list[str] | None) -> dict[str, str]:
+        """Bring the lengths of these clients' data up to date. Returns those that cannot train now, and why."""
+        self._fleet.recount(clients, classes, self._job.train.round_deadline_s)
+        datasets = self._look_at_data()
+        emptied = [name for name in clients if name in datasets and not datasets[name].batches]
+        return dict.fromkeys(emptied, "it has too few samples for a batch now")
 
     def regroup(self) -> bool:
         """If the coordinator has stalled, wait for the devices that gave it up to be back. Returns whether it had."""
@@ -153,7 +164,7 @@ class Quorum:
             # A device answers only after what it was doing, and only then finds that it has lost the coordinator.
             self._wait_for(lambda: sorted(names & self._roster.behind()), "to answer", QUORUM_WAIT_S)
             self._wait_for(lambda: sorted(names.difference(members, failures)), "to join", RESUME_WAIT_S)
-            self._wait_for(lambda: sorted(self._roster.delays().keys() & names), "to be profiled", QUORUM_WAIT_S)
+            self._fleet.wait(lambda: names.isdisjoint(self._roster.delays()), lambda: "profiling", QUORUM_WAIT_S)
         return True
 
     def _wait_for(self, awaited: Callable[[], list[str]], what: str, wait_s: float | None) -> bool:
@@ -164,12 +175,12 @@ class Quorum:
         self._data_check.look_at(datasets)
         return datasets
 
-    def _wait_for_profiles(self, wait_s: float | None) -> None:
-        def awaited() -> list[str]:
+    def _wait_for_profiles(self, activity: str, wait_s: float | None) -> None:
+        def are_ready() -> bool:
             self._awaited_mending()
-            return [name for name, delay in self._roster.delays().items() if (name, delay) not in self._overdue]
+            return self._overdue.issuperset(self._roster.delays().items())
 
-        self._wait_for(awaited, "to be profiled", wait_s)
+        self._fleet.wait(are_ready, lambda: activity, wait_s)
         self._go_on_without(self._roster.delays())
 
     def _go_on_without(self, delays: dict[str, str]) -> None:

@@ -7,9 +7,11 @@ coordinator is probed. Its links to the helpers are estimated from that, until r
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
+
+from msgspec.structs import asdict, replace
 
 from splitrt._coordinator.enrolment import Joined
 from splitrt._transport import messages as m
@@ -38,6 +40,8 @@ class Member:
     frozen: set[str] = field(default_factory=set)
     #: It is still busy with an earlier round, and gets no orders until it answers a ping.
     behind: bool = False
+    #: It has been asked for the length of its data, and has yet to answer.
+    counting: bool = False
 
     @property
     def name(self) -> str:
@@ -67,6 +71,19 @@ class Member:
     def dataset(self) -> m.DataSummary:
         assert self.described and self.described.dataset
         return self.described.dataset
+
+    def take_count(self, count: m.Recounted) -> None:
+        """Its summary stays the same object unless a length has changed."""
+        assert self.described
+        self.counting, before = False, self.dataset
+        stats = before.stats and replace(before.stats, samples=count.samples)
+        now = replace(before, stats=stats, **asdict(count))
+        if (now.samples, now.batches, now.held_out_batches) != (
+            before.samples,
+            before.batches,
+            before.held_out_batches,
+        ):
+            self.described = replace(self.described, dataset=now)
 
     def may_use(self, helper: str) -> bool:
         allowed = getattr(self.joined.device, "helpers", None)
@@ -172,6 +189,12 @@ class Roster:
             self._wanted = self.helpers | busy | {name: self.members[name] for name in clients}
             yield from self.advance()
 
+    def recount(self, clients: Collection[str], classes: list[str] | None) -> Iterator[Send]:
+        for client in self.ready("client"):
+            if client.name in clients:
+                client.counting = True
+                yield Send(client.name, m.Recount(classes))
+
     def rest(self) -> Iterator[Send]:
         for name in self._wanted:
             yield Send(name, m.Rest())
@@ -209,6 +232,8 @@ class Roster:
                         self._machine_links[member.machine] = link
                 elif member.reach.get(peer):  # It fell silent. The client says so when it hears it again.
                     member.reach[peer] = False
+            case m.Recounted() if member.counting:
+                member.take_count(message)
             case m.Pong():
                 member.behind = False
         yield from self.advance()

@@ -97,7 +97,7 @@ class Trainer:
         clients, absent = self._select(number)
         self._privacy.count_labels({each.name: each.dataset.label_draw for each in self.roster.ready("client")})
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
-        plans = self._plan(number, clients)
+        plans = self._plan(number, [client for client in clients if client not in absent])
         self._mention_deadline(plans)
         outcome, spans = self.fleet.train(self._terms(number), plans, f"round {number} of {self.job.train.rounds}")
         self.divergence.check_start(outcome.losses())
@@ -105,7 +105,7 @@ class Trainer:
         if stalled and outcome.left_out:
             return self._try_again(number, "the coordinator stood still, and its devices may have given it up")
         if len(outcome.averaged) < self._least:
-            return self._fall_short(number, outcome)
+            return self._fall_short(number, outcome, absent)
 
         with HeldInterrupts() as interrupts:
             self._privacy.count_model(clients)
@@ -147,7 +147,7 @@ class Trainer:
         self.quorum.profile()
 
     def _select(self, number: int) -> tuple[list[str], dict[str, str]]:
-        """The round's clients; and those that could not even be asked, with the reason."""
+        """The round's clients; and those that it has to do without, with the reason."""
         available = self.quorum.available_clients()
         absent = self._attendance.absent(available, self.fleet.absences())
         clients = self.strategy.select(number, available)
@@ -158,7 +158,7 @@ class Trainer:
                 f"{len(clients)}. Start the others, and continue with --resume."
             )
         self.quorum.prepare(clients)
-        return clients, absent
+        return clients, absent | self.quorum.recount(clients, self.partitioning.classes)
 
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self._pass_on_warnings()
@@ -189,13 +189,13 @@ class Trainer:
             schedule=self.schedule and self.schedule.after(self.run.rounds),
         )
 
-    def _fall_short(self, number: int, outcome: RoundMachine) -> None:
+    def _fall_short(self, number: int, outcome: RoundMachine, absent: dict[str, str]) -> None:
         shortfall = f"{len(outcome.averaged)} clients finished, and train.min_clients is {self._least}"
         devices = self.roster.device_keys()
         self._shortfalls[devices] = self._shortfalls.get(devices, 0) + 1
         if self._shortfalls[devices] >= _TRIES:
             self.divergence.check_shortfall(number, outcome.left_out)
-            reasons = [f"{client}: {reason.rstrip('.')}." for client, reason in outcome.left_out.items()]
+            reasons = [f"{client}: {reason.rstrip('.')}." for client, reason in (outcome.left_out | absent).items()]
             raise RunError(f"Round {number} failed {_TRIES} times: {shortfall}. {' '.join([*reasons[:3], _RESUME])}")
         self._try_again(number, shortfall)
 

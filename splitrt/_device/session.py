@@ -225,7 +225,7 @@ class Session(ABC):
                 pass
             case m.Setup():
                 self.setup = message
-                if self.options.stays:
+                if self.options.stays and not self._welcome.allows_other_code:
                     self._require_same_code()
                 self.send(Send(COORDINATOR, self.describe()))
             case m.Measure():
@@ -331,7 +331,7 @@ class Session(ABC):
         if flaws:
             raise InputError(
                 f"in {self.code.folder}, {some(flaws)}. Copy the job's code there, as `splitrt launch --keys` does, "
-                "and the device joins by itself."
+                "and the device joins by itself. If it is meant to differ, set fleet.allow_other_code = true."
             )
 
     def _probe(self, peer: str) -> None:

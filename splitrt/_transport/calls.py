@@ -70,6 +70,7 @@ class Welcome(Struct, tag=True, kw_only=True):
     run: Text = ""
     #: The coordinator's digests of the job's files, by path.
     code: dict[str, str] = {}
+    allows_other_code: bool = False
 
 
 class Refused(Struct, tag=True):

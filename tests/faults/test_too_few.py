@@ -70,7 +70,7 @@ def load(client, path=None, real=load):
     return real(client)
 """
     site.launch("train.rounds=1", code=code, helpers=["h1"])
-    site.status("waiting for c to load")
+    site.status("loading data")
     site.go_on("c")
     site["c"].ends_with(2)
     site.device("c")
@@ -90,3 +90,19 @@ def test_a_latecomer_with_other_samples_is_turned_away_and_the_run_goes_on(site)
     assert "its samples differ" in site.device("c").ends_with(2)
     site.go_on("a")
     site.finishes("ab", "ab", "ab")
+
+
+@pytest.mark.system
+def test_a_client_whose_data_runs_out_for_a_round_sits_that_round_out(site):
+    code = """
+class Drying(TensorDataset):
+    def __len__(self):
+        return 0 if ME == "b" and this_round() == 2 else super().__len__()
+
+def load(client, path=None, real=load):
+    return Drying(*real(client).tensors)
+"""
+    site.launch(code=code, helpers=["h1"])
+
+    site.finishes("abc", "ac", "abc")
+    assert site.rounds()[1]["left_out"] == {"b": "it has too few samples for a batch now"}
