@@ -53,7 +53,7 @@ def run(
     from splitrt._coordinator.watcher import Watcher
     from splitrt._launch.isolated import RunRequest
     from splitrt._runs.places import choose_folder, remove_if_empty
-    from splitrt._runs.snapshot import remember_model
+    from splitrt._runs.snapshot import GivenModel, remember_model
 
     given = PythonJob(job, {"model.build": model, "data.load": data, "data.test": test, "train.step": step}, settings)
     own_callbacks = as_callbacks(callbacks)
@@ -77,7 +77,8 @@ def run(
         if is_interactive() if progress is None else progress:
             watcher = stack.enter_context(contextlib.closing(Progress(given.job.train.rounds)))
         _carry_out(request, with_callbacks(watcher, own_callbacks), objects, here=given.has_file and not objects)
-    return remember_model(read_run(folder), given.objects.get(given.job.model.build))
+    built = given.job.model
+    return remember_model(read_run(folder), GivenModel(given.objects.get(built.build), built.args))
 
 
 def _pickled(given: "PythonJob", stack: contextlib.ExitStack) -> Path | None:

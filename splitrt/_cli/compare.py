@@ -67,7 +67,7 @@ def _compare_round_times(job: Path, settings: Sequence[str], cuts: tuple[int, in
     for result in MethodRunner(job, settings, folder).run_all(cuts):
         results.append(result)
         round_time = format_ms(result.mean("measured_ms")) if result.rounds else "no plan"
-        console.print(f"  {result.method}: {round_time}")
+        console.print(f"  {result.title}: {round_time}")
     console.print(comparison_table(results, baseline=results[1]))
     if loaded.emulated:
         console.print("The devices' speeds and links were emulated.")

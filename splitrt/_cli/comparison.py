@@ -9,10 +9,12 @@ from splitrt._coordinator.watcher import Watcher
 from splitrt._errors import NoPlanError, RunError
 from splitrt._job.load import load_job
 from splitrt._launch.local import run_locally
+from splitrt._report.compared_runs import lost_clients
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
 from splitrt._scheduling.round.single_cuts import best_single_cuts
 from splitrt._types.profiles import Cuts, FleetProfile
+from splitrt._words import some
 
 #: What the paper's runtime does without: free pace, codecs, chosen kernels, micro-batches, unsplit clients, and the
 #: changes to the training itself that the fast preset makes.
@@ -50,6 +52,14 @@ class MethodResult:
     folder: RunFolder
     #: Empty if the method finds no plan, as B-G may not.
     rounds: list[Round]
+
+    @property
+    def title(self) -> str:
+        return f"{self.method} (lost {some(self.lost)})" if self.lost else self.method
+
+    @property
+    def lost(self) -> list[str]:
+        return lost_clients(self.rounds)
 
     def mean(self, figure: str) -> float:
         return statistics.fmean(getattr(each, figure) for each in self.rounds)

@@ -41,6 +41,7 @@ def sweep(
     from splitrt._job.load import load_job
     from splitrt._launch.sweep import Sweep, check_points
     from splitrt._runs.places import choose_sweep_folder
+    from splitrt._runs.secret_arguments import hidden_label
     from splitrt._transport.addresses import parse_address
 
     if keys is None and (listen or advertise):
@@ -57,12 +58,13 @@ def sweep(
 
     common = settings or []
     loaded = load_job(job, common)
-    points = grid_points(vary or [], seeds, loaded.train.seed)
+    points = grid_points(vary or [], seeds, loaded.train.seed, hidden_label)
     check_points(job, common, points)
     with (
         Sweep(choose_sweep_folder(loaded.file, out, resume, "sweep"), job, common, resume=resume) as runs,
         SweepDisplay(runs, train_on_fleet if keys else train_locally(device), len(points)) as display,
     ):
+        runs.take_over(grid_points(vary or [], seeds, loaded.train.seed), points)
         display.schedule(points)
         for point in points:
             display.train(point)

@@ -56,10 +56,12 @@ def comparison_table(results: Sequence["MethodResult"], baseline: "MethodResult"
             continue
         measured_ms, metric = result.mean("measured_ms"), result.rounds[-1].test_accuracy
         table.add_row(
-            result.method,
+            result.title,
             format_ms(measured_ms),
             format_ms(result.mean("predicted_ms")),
-            f"{baseline.mean('measured_ms') / measured_ms:.2f}" if baseline.rounds else "",
+            f"{baseline.mean('measured_ms') / measured_ms:.2f}"
+            if baseline.rounds and not (baseline.lost or result.lost)
+            else "",
             format_bytes(result.mean("bytes")),
             "" if metric is None else f"{metric:.4f}",
         )

@@ -13,11 +13,13 @@ from splitrt._coordinator.global_model import GlobalModel
 from splitrt._coordinator.private_rounds import PrivateRounds, check_private_job
 from splitrt._coordinator.uploads import UploadReader
 from splitrt._coordinator.wave import Upload
+from splitrt._data.seeds import RandomState
 from splitrt._errors import InputError, RunError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.extensions import arguments_of, is_own, load_extension, name_of
 from splitrt._job.settings import TrainSettings
-from splitrt._runs.strategy_state import decode_state, encode_state
+from splitrt._runs.secret_arguments import is_credential, secrets_among
+from splitrt._runs.strategy_state import StateFormat
 from splitrt._training.fedavg import State, is_finite
 from splitrt._words import did_you_mean, some
 from splitrt.strategies import DPFedAvg, Strategy, Update
@@ -26,6 +28,9 @@ _BUILT_IN: dict[str, type[Strategy]] = {
     kind.__name__: kind
     for kind in (strategies.FedAvg, strategies.FedOpt, strategies.FedMedian, strategies.FedTrimmedMean, DPFedAvg)
 }
+#: The entry of a saved state that has the global generators of torch, NumPy and Python.
+_GENERATORS = "<generators>"
+_HOW_TO_SAVE = "Define state_dict and load_state_dict with tensors and plain values."
 
 
 def load_strategy(train: TrainSettings, code: Code) -> Strategy:
@@ -78,6 +83,11 @@ class StrategyRunner:
         #: The strategy, if its models are to be counted as differentially private.
         self.private = strategy if isinstance(strategy, DPFedAvg) else None
         self._private_rounds = self.private and PrivateRounds(self.private, model, self.warnings)
+        #: The global generators are the strategy's own while it runs, so that a resumed run draws what this one would.
+        self._generators = RandomState(None)
+        # Saved, they would give away any noise that a private strategy draws from them.
+        self._saves_generators = is_own(train.strategy) and not self.private
+        self._format = self._state_format()
 
     def select(self, number: int, clients: list[str]) -> list[str]:
         """A round that is tried again with the same clients keeps its selection, even if the strategy has state."""
@@ -119,25 +129,47 @@ class StrategyRunner:
             state = self._strategy.state_dict()
         if not isinstance(state, Mapping):
             raise self._wrong("state_dict", f"a {type(state).__name__}. Return a dict")
-        data, unsaved = encode_state(state)
-        for key, kind in unsaved.items():
-            warning = (
-                f"The strategy's {key} holds a {kind}, which cannot be saved, so --resume will not restore it. "
-                "If it changes between rounds, define state_dict and load_state_dict with tensors and plain values."
-            )
+        generators = {_GENERATORS: self._generators.states} if self._saves_generators else {}
+        data, unsaved = self._format.encode({**state, **generators})
+        if unsaved:
+            warning = f"{_unsaved(unsaved)}, so --resume will be refused. {_HOW_TO_SAVE}"
             if warning not in self.warnings:
                 self.warnings.append(warning)
         return data
 
     def restore(self, data: bytes) -> None:
-        state = decode_state(data)
-        with self._calling("load_state_dict"):
-            self._strategy.load_state_dict(state)
+        state, unsaved = self._format.decode(data)
+        if unsaved:
+            raise InputError(
+                f"Cannot resume the run. {_unsaved(unsaved)}. Start a new run from its model with model.weights."
+            )
+        generators = state.pop(_GENERATORS, self._generators.states)
+        if state:
+            with self._calling("load_state_dict"):
+                self._strategy.load_state_dict(state)
+        self._generators.states = generators
+
+    def _state_format(self) -> StateFormat:
+        """Refuses a strategy of which it is known already that no run could be resumed."""
+        initial = {}
+        with contextlib.suppress(Exception):  # It may have no state to give until it has aggregated.
+            initial = dict(self._strategy.state_dict())
+        secrets = secrets_among({"train": {"strategy": self._train.strategy}})
+        # An instance from Python has its arguments only as attributes.
+        attributes = vars(self._strategy).items()
+        secrets |= {
+            name: value for name, value in attributes if isinstance(value, str) and value and is_credential(name)
+        }
+        state_format = StateFormat(self._strategy, initial, secrets)
+        if state_format.unsavable:
+            raise InputError(f"{_unsaved(state_format.unsavable)} for --resume. {_HOW_TO_SAVE}")
+        return state_format
 
     @contextlib.contextmanager
     def _calling(self, method: str) -> Iterator[None]:
         try:
-            yield
+            with self._generators.in_use():
+                yield
         except (Exception, SystemExit) as error:
             raise RunError(f"train.strategy: {method} of {self._name} raised {describe_failure(error)}") from error
 
@@ -175,3 +207,8 @@ class StrategyRunner:
             if is_finite(own) and not (is_finite(tensor) and is_finite(checked[name])):
                 raise DivergedError(number, f"the {name} that {self._name} made holds {NOT_FINITE}")
         return checked
+
+
+def _unsaved(kinds: Mapping[str, str]) -> str:
+    name, kind = next(iter(kinds.items()))
+    return f"The strategy's {name} holds a {kind}, which cannot be saved"

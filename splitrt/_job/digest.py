@@ -19,6 +19,7 @@ from splitrt._job.settings import Job
 
 _DIGEST_CHARACTERS = 16
 _IMPORT_FUNCTIONS = ("import_module", "__import__")
+_FORMATTED_STRINGS = {"FSTRING_START": 1, "FSTRING_END": -1}
 
 
 def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[str, str]:
@@ -69,9 +70,12 @@ def _essence(content: bytes) -> bytes:
         return content
     lines: list[str | None] = list(text.split("\n"))
     # Only lines that end in one of these tokens are touched, so the inside of a long string stays as it is.
+    depth = 0
     for token in tokens:
         row, column = token.start
-        if token.type in (tokenize.COMMENT, tokenize.NL, tokenize.NEWLINE) and row <= len(lines):
+        # Python 3.12 takes an f-string apart, where earlier ones give a single token.
+        depth += _FORMATTED_STRINGS.get(tokenize.tok_name[token.type], 0)
+        if not depth and token.type in (tokenize.COMMENT, tokenize.NL, tokenize.NEWLINE) and row <= len(lines):
             lines[row - 1] = (lines[row - 1] or "")[:column].rstrip() or None
     return "\n".join(line for line in lines if line is not None).rstrip().encode()
 

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from splitrt._errors import InputError
@@ -33,8 +33,13 @@ class GridPoint:
         return GridPoint(name, self.labels, [*self.overrides, f"{_SEED}={seed}"])
 
 
-def grid_points(varied: Sequence[str], seeds: str | None, own_seed: int) -> list[GridPoint]:
-    """Every combination of the values with the first seed, then with the second, so that a part is a fair sample."""
+def grid_points(
+    varied: Sequence[str], seeds: str | None, own_seed: int, label: Callable[[str, str], str] = lambda _, value: value
+) -> list[GridPoint]:
+    """Every combination of the values with the first seed, then with the second, so that a part is a fair sample.
+
+    `label(setting, value)` gives what stands for a value in the table and in a folder's name.
+    """
     axes = _axes(varied)
     if _SEED in axes:
         if seeds is not None:
@@ -47,10 +52,10 @@ def grid_points(varied: Sequence[str], seeds: str | None, own_seed: int) -> list
     if count > MOST_RUNS:
         raise InputError(f"That makes {count:,} runs, and a sweep may have {MOST_RUNS:,}. Give fewer values.")
     combinations = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    points = [
-        GridPoint(_folder_name(labels), labels, [f"{setting}={value}" for setting, value in labels.items()])
-        for labels in combinations
-    ]
+    points = []
+    for values in combinations:
+        labels = {setting: label(setting, value) for setting, value in values.items()}
+        points.append(GridPoint(_folder_name(labels), labels, [f"{key}={value}" for key, value in values.items()]))
     return [point.with_seed(seed) for seed in numbers for point in points]
 
 

@@ -9,7 +9,7 @@ import msgspec
 
 from splitrt._coordinator.stopping import is_complete
 from splitrt._errors import InputError, SplitrtError
-from splitrt._files import write_file
+from splitrt._files import stored_path, write_file
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.grid import GridPoint
@@ -17,7 +17,9 @@ from splitrt._job.load import load_job
 from splitrt._job.settings import Job
 from splitrt._runs.flat_settings import differing, flat_settings
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.resume import stored_settings
+from splitrt._runs.secret_arguments import Secrets
 from splitrt._runs.sweep_record import SWEEP_FILE, SweepEntry, SweepRecord
 
 #: Trains a job into a folder, and resumes the run there if told to.
@@ -38,7 +40,7 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         self, path: Path, job_file: Path, settings: Sequence[str], *, resume: bool, to_accuracy: float | None = None
     ) -> None:
         self.path, self._job_file, self._settings = path, job_file, settings
-        self._record = SweepRecord(job_file=str(job_file.absolute()), to_accuracy=to_accuracy)
+        self._record = SweepRecord(job_file=stored_path(job_file.absolute()), to_accuracy=to_accuracy)
         self._file = path / SWEEP_FILE
         if resume and not self._file.exists():
             raise InputError(f"{path} holds no sweep to resume. Give its folder with --out, or drop --resume.")
@@ -63,6 +65,12 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
     def folder(self, point: GridPoint) -> RunFolder:
         return RunFolder(self.path / point.name)
 
+    def take_over(self, earlier: Sequence[GridPoint], points: Sequence[GridPoint]) -> None:
+        """Rename the folders that an earlier release named after values which are now hidden."""
+        for old, new in zip(earlier, points, strict=True):
+            if self.folder(old).info_file.exists() and not self.folder(new).path.exists():
+                self.folder(old).path.rename(self.folder(new).path)
+
     def schedule(self, points: Sequence[GridPoint]) -> list[str]:
         """List these as the sweep's runs, in the table's order. Returns the files edited since some were trained."""
         edited = {file for point in points for file in self._check_earlier_run(point)}
@@ -82,11 +90,13 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
 
     def train(self, point: GridPoint, train_job: TrainJob) -> str | None:
         """Train a scheduled run, from where it stopped. Returns why it failed, which need not end the sweep."""
-        folder = self.folder(point)
+        folder, job = self.folder(point), self._job(point)
         try:
-            train_job(self._job(point), folder.path, folder.info_file.exists())
+            train_job(job, folder.path, folder.info_file.exists())
         except SplitrtError as error:
-            next(entry for entry in self._record.runs if entry.folder == point.name).error = str(error)
+            next(entry for entry in self._record.runs if entry.folder == point.name).error = Secrets(job).without(
+                str(error)
+            )
             self._save()
             return str(error)
         if folder.summary().status != "finished":
@@ -108,6 +118,7 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
                     f"Cannot resume {self.path}: in {point.name}, {setting} was {before.get(setting)!r} and is now "
                     f"{now.get(setting)!r}. Set it back, or start a new sweep with another --out."
                 )
+        require_same_code(folder, job, info.code)
         return differences(info.code, code_digests(job, Code(job.folder, trusted=True)))
 
     def _save(self) -> None:

@@ -1,26 +1,27 @@
 """Reading the runs that are to be compared, and grouping those that differ only in their seed."""
 
+import itertools
 import json
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from splitrt._errors import InputError
-from splitrt._report.document import readable
+from splitrt._files import readable
 from splitrt._runs.flat_settings import differing, flat_settings
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import Summary, read_record
+from splitrt._runs.records import MISSED_DEADLINE, Round, Stage, Summary, read_record
 from splitrt._runs.sweep_record import SWEEP_FILE, SweepRecord
 from splitrt._words import some
 
 _SEED = "train.seed"
 #: They do not change what a run trains, or how fast.
 _NO_DIFFERENCE = (_SEED, "train.callbacks", "fleet.")
-#: An argument of the user's own class may be a credential, and a comparison is made to be passed on.
-_SECRET = re.compile(r"(secret|password|token|api_?key)$", re.IGNORECASE)
+_ROUNDS = "train.rounds"
+#: They say only when a run ends, so the latest values are those that count.
+_ENDINGS = (_ROUNDS, "train.stop_at", "train.patience")
 
 
 @dataclass
@@ -30,10 +31,10 @@ class ComparedRun:
     #: Its folder, as short as tells it from the others.
     name: str
     summary: Summary
-    #: By their full names.
+    #: By their full names. One that a resume changed has its values in turn.
     settings: dict[str, Any]
-    #: The digests of its code, by file.
-    code: dict[str, str]
+    #: By file, the digests of each version that it was trained with.
+    code: dict[str, tuple[str, ...]]
     #: What sets it apart from the others, except for its seed.
     labels: dict[str, str] = field(default_factory=dict)
 
@@ -44,6 +45,15 @@ class ComparedRun:
     @property
     def has_own_metric(self) -> bool:
         return self.settings.get("train.metric") is not None
+
+    @property
+    def lost(self) -> list[str]:
+        return lost_clients(self.summary.rounds)
+
+
+def lost_clients(rounds: Sequence[Round]) -> list[str]:
+    """Those that some round had to do without. To drop the late ones is what a job with a deadline asks for."""
+    return sorted({name for each in rounds for name, reason in each.left_out.items() if reason != MISSED_DEADLINE})
 
 
 @dataclass
@@ -64,14 +74,26 @@ def read_groups(paths: Sequence[Path]) -> RunGroups:
     runs, left_out = _read_sweep(paths[0], sweep) if sweep else _read_folders(paths)
     if not runs:
         raise InputError(" ".join(["There is nothing to compare, as no run has finished a round.", *left_out[:3]]))
+    # In a sweep, the rounds that runs had matter, and not the limits that they had when they were last trained.
+    _label_by_settings(runs, (*_NO_DIFFERENCE, _ROUNDS) if sweep else _NO_DIFFERENCE)
     _label_by_code(runs)
+    _label_by_data(runs)
     if any(run.summary.status != "finished" for run in runs):  # A part of a run must not pull a mean down.
         for run in runs:
             run.labels["status"] = "unfinished" if run.summary.status == "running" else run.summary.status
+    _label_by_length(runs)
+    if any(run.lost for run in runs):  # Such a run trained on less, and may well have been faster for it.
+        runs = [run for group in _grouped(runs) for run in sorted(group, key=lambda run: bool(run.lost))]
+        for run in runs:
+            run.labels["lost clients"] = some(run.lost)
+    return RunGroups(_grouped(runs), left_out, sweep.to_accuracy if sweep else None)
+
+
+def _grouped(runs: Sequence[ComparedRun]) -> list[list[ComparedRun]]:
     groups: dict[tuple[str, ...], list[ComparedRun]] = {}
     for run in runs:
         groups.setdefault(tuple(run.labels.values()), []).append(run)
-    return RunGroups(list(groups.values()), left_out, sweep.to_accuracy if sweep else None)
+    return list(groups.values())
 
 
 def _read_sweep(path: Path, sweep: SweepRecord) -> tuple[list[ComparedRun], list[str]]:
@@ -96,15 +118,8 @@ def _read_folders(paths: Sequence[Path]) -> tuple[list[ComparedRun], list[str]]:
     above = Path(os.path.commonpath([folder.parent for folder in folders]))
     read = [_read(RunFolder(folder), readable(folder.relative_to(above).as_posix())) for folder in folders]
     runs = [run for run in read if run.summary.rounds]
-    settings = [name for name in differing(*(run.settings for run in runs)) if _is_shown(name)]
-    for run in runs:
-        run.labels = {name: _as_text(run.settings.get(name)) for name in settings}
     empty = [run for run in read if not run.summary.rounds]
     return runs, [f"{run.name} has no finished round. {run.summary.error or ''}".rstrip() for run in empty]
-
-
-def _is_shown(setting: str) -> bool:
-    return not setting.startswith(_NO_DIFFERENCE) and not _SECRET.search(setting)
 
 
 def _run_folders(path: Path) -> list[Path]:
@@ -120,17 +135,70 @@ def _run_folders(path: Path) -> list[Path]:
 
 
 def _read(folder: RunFolder, name: str) -> ComparedRun:
-    info = folder.info()
-    return ComparedRun(name, folder.summary(), flat_settings(info.job), info.code)
+    info, summary = folder.info(), folder.summary()
+    stages = info.stages_until(len(summary.rounds))
+    latest = flat_settings(info.job)
+    files = dict.fromkeys(file for stage in stages for file in stage.code)
+    code = {file: tuple(dict.fromkeys(stage.code[file] for stage in stages if file in stage.code)) for file in files}
+    return ComparedRun(name, summary, _settings_in_turn(stages) | {key: latest.get(key) for key in _ENDINGS}, code)
+
+
+def _settings_in_turn(stages: Sequence[Stage]) -> dict[str, Any]:
+    flat = [flat_settings(stage.job) for stage in stages]
+    settings = dict(flat[-1])
+    for name in differing(*flat):
+        values = (_as_text(each.get(name)) or "-" for each in flat)
+        settings[name] = _InTurn(", then ".join(value for value, _ in itertools.groupby(values)))
+    return settings
+
+
+class _InTurn(str):
+    """The values of a setting that was changed in the course of a run."""
 
 
 def _label_by_code(runs: Sequence[ComparedRun]) -> None:
     """The same settings with an edited file are another experiment."""
     for file in dict.fromkeys(file for run in runs for file in run.code):
-        versions = list(dict.fromkeys(run.code[file] for run in runs if file in run.code))
+        versions = list(dict.fromkeys(digest for run in runs for digest in run.code.get(file, ())))
         if len(versions) > 1:
             for run in runs:
-                run.labels[file] = f"version {versions.index(run.code[file]) + 1}" if file in run.code else ""
+                own = (f"version {versions.index(digest) + 1}" for digest in run.code.get(file, ()))
+                run.labels[file] = ", then ".join(own)
+
+
+def _label_by_settings(runs: Sequence[ComparedRun], skipped: tuple[str, ...]) -> None:
+    """By whatever differs among runs that would share a row, and whatever was changed within a run."""
+    names = [name for group in _grouped(runs) for name in differing(*(run.settings for run in group))]
+    names += [name for run in runs for name, value in run.settings.items() if isinstance(value, _InTurn)]
+    for name in dict.fromkeys(name for name in names if not name.startswith(skipped)):
+        for run in runs:
+            run.labels[name] = _as_text(run.settings.get(name))
+
+
+def _label_by_data(runs: Sequence[ComparedRun]) -> None:
+    """A run whose data was changed on the way is like no other."""
+    for label, changes in (
+        ("other test data", lambda each: each.round > 1 and each.ranked_from == each.round),
+        ("other training data", lambda each: bool(each.new_data)),
+    ):
+        firsts = [next((each.round for each in run.summary.rounds if changes(each)), None) for run in runs]
+        if any(firsts):
+            for run, first in zip(runs, firsts, strict=True):
+                run.labels[label] = f"from round {first}" if first else ""
+
+
+def _label_by_length(runs: Sequence[ComparedRun]) -> None:
+    """Runs that used up other numbers of rounds stand apart. One that ended early goes with the next longer."""
+    lengths: dict[str, int] = {}
+    is_mixed = False
+    for group in _grouped(runs):
+        used_up = {len(run.summary.rounds) for run in group if len(run.summary.rounds) >= run.settings[_ROUNDS]}
+        limit = max(run.settings[_ROUNDS] for run in group)
+        own = {run.name: min((n for n in used_up if n >= len(run.summary.rounds)), default=limit) for run in group}
+        is_mixed |= len(set(own.values())) > 1
+        lengths |= own
+    for run in runs if is_mixed else ():
+        run.labels[_ROUNDS] = str(lengths[run.name])
 
 
 def _as_text(value: Any) -> str:

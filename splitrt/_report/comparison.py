@@ -4,15 +4,16 @@ import itertools
 import math
 import os
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from splitrt._errors import InputError
-from splitrt._files import write_file
+from splitrt._files import readable, write_file
 from splitrt._notebook_html import framed, paragraphs
 from splitrt._report.compared_runs import ComparedRun, read_groups
 from splitrt._report.document import document
+from splitrt._runs.records import MISSED_DEADLINE
 from splitrt._runs.round_table import METRIC_PREFIX, model_figures
 from splitrt._table import Cell, Rows, as_csv
 from splitrt._units import format_bytes
@@ -83,6 +84,8 @@ class Comparison:
         figures |= {"round_s": elapsed_s[-1] / len(rounds), "time_s": elapsed_s[-1]}
         figures["bytes"] = sum(each.bytes for each in rounds)
         for index, each in enumerate(rounds):
+            if each.round < rounds[-1].ranked_from:  # It was tested on other data.
+                continue
             if self._target is not None and each.test_accuracy is not None and each.test_accuracy >= self._target:
                 return figures | {_ROUNDS_TO: index + 1, _TIME_TO: elapsed_s[index]}
         return figures
@@ -103,7 +106,9 @@ class Comparison:
         return sum(_TIME_TO in self._figures(run) for run in group)
 
     def _speed_up(self, group: Sequence[ComparedRun]) -> float | None:
-        """Over the first group."""
+        """Over the first group. A run that lost clients did less work, and so has none and gives none."""
+        if self._groups[0][0].lost or group[0].lost:
+            return None
         baseline, own = self._spread(self._groups[0], _TIME_TO), self._spread(group, _TIME_TO)
         return baseline.mean / own.mean if baseline and own and own.mean else None
 
@@ -169,18 +174,23 @@ class Comparison:
         if any(len(group) > 1 for group in self._groups):
             notes.append("Each figure is the mean ± the standard deviation over a row's runs.")
         if self._target is not None and self._speed_up(self._groups[0]) is None:
-            notes.append("There are no speed-ups, as the first row did not reach the target in all of its runs.")
+            why = "lost clients" if self._runs[0].lost else "did not reach the target in all of its runs"
+            notes.append(f"There are no speed-ups, as the first row {why}.")
         elif self._target is not None:
             notes.append("The speed-ups are over the first row.")
-        if any(run.summary.emulated for run in self._runs):
-            notes.append("The devices' speeds and links were emulated.")
+        if emulated := [run.name for run in self._runs if run.summary.emulated]:
+            where = "" if len(emulated) == len(self._runs) else f" in {some(emulated, 3)}"
+            notes.append(f"The devices' speeds and links were emulated{where}.")
+        if lost := [run.name for run in self._runs if run.lost]:
+            notes.append(f"{some(lost, 3)} lost clients, and so trained on less data than the job has.")
+        if late := [run.name for run in self._runs if _missed_deadline(run)]:
+            notes.append(f"In {some(late, 3)}, rounds were averaged without the clients that missed the deadline.")
+        inexact = _names_by_text(self._runs, lambda run: filter(None, [", ".join(run.summary.approximations)]))
+        notes += [f"Not exact in {some(names, 3)}, by {settings}." for settings, names in inexact.items()]
         if busy := [run.name for run in self._runs if _conditions([run])["overloaded"]]:
             notes.append(f"A machine was too busy to keep up in {some(busy, 3)}, so those times are too long.")
         notes += [f"{run.name} failed: {run.summary.error}" for run in self._runs if run.summary.error]
-        warned: dict[str, list[str]] = {}
-        for run in self._runs:
-            for warning in run.summary.warnings:
-                warned.setdefault(warning, []).append(run.name)
+        warned = _names_by_text(self._runs, lambda run: run.summary.warnings)
         notes += [f"In {some(names, 3)}: {warning}" for warning, names in warned.items()]
         return notes + self._left_out
 
@@ -190,7 +200,7 @@ class Comparison:
         names = list(dict.fromkeys(name for each in rounds for name in model_figures(each)))
         shown = self._shown_table()
         data = {
-            "name": self._name.encode(errors="replace").decode(),
+            "name": readable(self._name),
             "version": __version__,
             "curves_only": curves_only,
             "headings": list(shown[0]),
@@ -223,6 +233,18 @@ def check_target(target: float, *, is_own_metric: bool) -> None:
 def _elapsed_s(run: ComparedRun) -> list[float]:
     """The training time up to the end of each round. Set-up, evaluation and pauses between runs do not count."""
     return list(itertools.accumulate(each.measured_ms / 1e3 for each in run.summary.rounds))
+
+
+def _missed_deadline(run: ComparedRun) -> bool:
+    return any(MISSED_DEADLINE in each.left_out.values() for each in run.summary.rounds)
+
+
+def _names_by_text(runs: Sequence[ComparedRun], texts: Callable[[ComparedRun], Iterable[str]]) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for run in runs:
+        for text in texts(run):
+            names.setdefault(text, []).append(run.name)
+    return names
 
 
 def _conditions(runs: Sequence[ComparedRun]) -> dict[str, Cell]:

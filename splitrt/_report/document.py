@@ -44,10 +44,5 @@ def packed(data: object) -> bytes:
     return zlib.compress(msgspec.json.encode(data), 4)
 
 
-def readable(name: str) -> str:
-    """A file's name may hold bytes that are not UTF-8."""
-    return name.encode(errors="replace").decode()
-
-
 def _asset(name: str) -> str:
     return resources.files("splitrt._report").joinpath("assets").joinpath(name).read_text(encoding="utf-8")

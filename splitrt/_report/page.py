@@ -5,21 +5,25 @@ from typing import Any
 
 from msgspec import Struct
 
+from splitrt._files import readable
 from splitrt._job.extensions import is_own, name_of
 from splitrt._report.analysis import analyse
-from splitrt._report.document import document, packed, readable
+from splitrt._report.document import document, packed
 from splitrt._report.history import History, RoundDigest
 from splitrt._report.timeline import Side
 from splitrt._runs.records import Round
 from splitrt._scheduling.explanation import WhatIf
+from splitrt._types.data_stats import stats_in_words
 from splitrt._types.figures import Validation
 from splitrt._version import __version__
 
 _SCRIPTS = ("curves", "errors", "devices", "data", "run")
+_ROLES = ("helper", "client")
 _SCALARS = (
     *("round", "predicted_ms", "measured_ms", "batch_predicted_ms", "batch_measured_ms"),
     *("predicted_low_ms", "predicted_high_ms", "batch_predicted_low_ms", "batch_predicted_high_ms"),
-    *("train_loss", "test_accuracy", "test_loss", "bytes", "overloaded"),
+    *("train_loss", "test_accuracy", "test_loss", "bytes", "overloaded", "emulated"),
+    *("approximations", "ranked_from"),
 )
 
 
@@ -27,9 +31,8 @@ class _DeviceRow(Struct):
     name: str
     role: str
     hardware: str = ""
-    #: As emulated; 1 and None where it was not.
-    slowdown: float | None = None
-    link_mbit: float | None = None
+    #: Its slowdown and its link's Mbit/s in each stage of the run; 1 or None where they were not emulated.
+    emulation: list[tuple[float | None, float | None]] = []
 
 
 def run_page(
@@ -49,7 +52,8 @@ def run_page(
     for each in summary.rounds:
         plan = tuple(_choice(each, client) for client in order)
         head = history.heads.get(each.round, RoundDigest())
-        rounds.append(_round(each, head, order) | {"plan": plans.setdefault(plan, len(plans))})
+        stage = len(info.stages_until(each.round)) - 1
+        rounds.append(_round(each, head, order) | {"plan": plans.setdefault(plan, len(plans)), "stage": stage})
     data = {
         "name": name,
         "version": __version__,
@@ -98,16 +102,17 @@ def _settings(job: Mapping[str, Any]) -> dict[str, object]:
 def _devices(history: History) -> list[_DeviceRow]:
     """The job's, then any that joined unlisted."""
     info = history.info
-    devices = {
-        each["name"]: _DeviceRow(each["name"], role, "", each["slowdown"], each["link_mbit"])
-        for role in ("helper", "client")
-        for each in info.job[f"{role}s"]
-    }
+    devices = {each["name"]: _DeviceRow(each["name"], role) for role in _ROLES for each in info.job[f"{role}s"]}
     for each in history.summary.rounds:
         for role, names in (("helper", each.assignment.values()), ("client", [*each.clients, *each.left_out])):
             devices.update((name, _DeviceRow(name, role)) for name in names if name and name not in devices)
+    stages = [
+        {each["name"]: (each["slowdown"], each["link_mbit"]) for role in _ROLES for each in stage.job[f"{role}s"]}
+        for stage in info.stages_until(len(history.summary.rounds))
+    ]
     for device in devices.values():
         device.hardware = info.hardware.get(device.name, "")
+        device.emulation = [stage.get(device.name, (None, None)) for stage in stages]
     return list(devices.values())
 
 
@@ -141,6 +146,7 @@ def _round(each: Round, head: RoundDigest, order: Sequence[str]) -> dict[str, ob
         "left_out": list(each.left_out.items()),
         "left_out_share": _left_out_share(each, head),
         "events": head.events,
+        "new_data": [(name, stats_in_words(stats)) for name, stats in each.new_data.items()],
         # Users' names are never keys, since JavaScript gives some keys a meaning.
         "samples": list(each.samples.items()),
         "metrics": list(each.metrics.items()),

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from splitrt._files import write_file
-from splitrt._report.document import document, packed, readable
+from splitrt._files import readable, write_file
+from splitrt._report.document import document, packed
 from splitrt._report.timeline import Side, predicted_side, timeline_of
 from splitrt._scheduling.batch.explain import as_schedule
 from splitrt._scheduling.batch.instance import from_fleet, from_problem

@@ -30,7 +30,7 @@ from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
 
 #: What reading a file's stamp raises if it has none.
-_UNSTAMPED = (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError)
+_UNSTAMPED = (OSError, KeyError, TypeError, ValueError)
 
 
 class _Stamp(NamedTuple):
@@ -103,6 +103,7 @@ class Checkpoints:
     def verify(self) -> None:
         """Refuse a file that is not as it was written. Without a checksum, it must at least be whole."""
         spare = "Restore it from a copy, or remove it: it serves only to go back after a divergence."
+        state_fix = "It holds the strategy's state. Restore it from a copy, or start a new run with model.weights."
         fixes = {
             self._model_file: "Restore it from a copy, or start a new run with best.safetensors as model.weights.",
             self._best_file: best_is_lost(self._run),
@@ -115,9 +116,7 @@ class Checkpoints:
                 continue
             stamp = _stamp(file, fix)
             recorded = read_record(self._run.round_file(stamp.round), _RecordedChecksums).checksums
-            found = zlib.crc32(_content(file))
-            if found != recorded.get("model", found):
-                raise _damaged(file, fix)
+            found = _verified_checksum(file, recorded.get("model"), fix)
             twin, twins_checksum = first_of_round.setdefault(stamp.round, (file, found))
             if found != twins_checksum:
                 raise InputError(
@@ -125,19 +124,7 @@ class Checkpoints:
                     "Copy the sound one over the other."
                 )
             if stamp.has_strategy_state and file in (self._model_file, self._sound_model_file):
-                self._verify_strategy_state(stamp.round, recorded.get("strategy"))
-
-    def _verify_strategy_state(self, number: int, checksum: int | None) -> None:
-        file = self._strategy_file(number)
-        fix = "It holds the strategy's state. Restore it from a copy, or start a new run with model.weights."
-        content = _content(file, fix)
-        if checksum is None:
-            try:
-                safetensors.deserialize(content)
-            except safetensors.SafetensorError:
-                raise _damaged(file, fix) from None
-        elif zlib.crc32(content) != checksum:
-            raise _damaged(file, fix)
+                _verified_checksum(self._strategy_file(stamp.round), recorded.get("strategy"), state_fix)
 
     def model(self) -> dict[str, Tensor]:
         return safetensors.torch.load(_content(self._model_file))
@@ -235,9 +222,24 @@ def _stamp(model_file: Path, fix: str = "Restore it from a copy.") -> _Stamp:
 
 
 def _header(model_file: Path) -> dict[str, Any]:
-    with safetensors.safe_open(model_file, "pt") as file:
-        stamp: dict[str, Any] = json.loads(file.metadata()["splitrt"])
+    """Read here, as `safe_open` takes no path that is not UTF-8. The file begins with the length of its JSON."""
+    with model_file.open("rb") as file:
+        length = min(int.from_bytes(file.read(8), "little"), model_file.stat().st_size)
+        stamp: dict[str, Any] = json.loads(json.loads(file.read(length))["__metadata__"]["splitrt"])
     return stamp
+
+
+def _verified_checksum(file: Path, recorded: int | None, fix: str) -> int:
+    content = _content(file, fix)
+    if recorded is None:
+        try:
+            safetensors.deserialize(content)
+        except safetensors.SafetensorError:
+            raise _damaged(file, fix) from None
+    found = zlib.crc32(content)
+    if recorded not in (None, found):
+        raise _damaged(file, fix)
+    return found
 
 
 def _content(file: Path, fix: str = "") -> bytes:

@@ -53,6 +53,13 @@ def hidden(settings: Mapping[str, Any]) -> dict[str, Any]:
     return _hide_job(settings, {})
 
 
+def secrets_among(settings: Mapping[str, Any]) -> dict[str, str]:
+    """What `hidden` hides, as texts by the name of their setting."""
+    found: dict[str, str] = {}
+    _hide_job(settings, found)
+    return found
+
+
 def is_hidden(value: Any) -> bool:
     return isinstance(value, str) and bool(_MARKER.fullmatch(value))
 
@@ -87,10 +94,8 @@ class Secrets:
     """The values that a job's stored settings hide, to be taken out of whatever else is stored."""
 
     def __init__(self, job: Job) -> None:
-        #: By the name of their setting.
-        self.texts: dict[str, str] = {}
-        _hide_job(msgspec.to_builtins(job, enc_hook=str), self.texts)
-        self._settings = {form: name for name, text in self.texts.items() for form in _forms(text)}
+        texts = secrets_among(msgspec.to_builtins(job, enc_hook=str))
+        self._settings = {form: name for name, text in texts.items() for form in _forms(text)}
         self._pattern = "|".join(
             re.escape(form) if len(form) >= _DISTINCT_LENGTH else rf"(?<!\w){re.escape(form)}(?!\w)"
             for form in sorted(self._settings, key=len, reverse=True)

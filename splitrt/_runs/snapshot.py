@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from splitrt._notebook_html import framed, paragraphs
 from splitrt._runs.folder import RunFolder
@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 #: A larger report is not put into a notebook, which would save it with every output.
 _MOST_SHOWN_BYTES = 5_000_000
 _MOST_SHOWN_ROUNDS = 10
-_BUILD = "_build_model"
+_GIVEN = "_given_model"
+
+
+class GivenModel(NamedTuple):
+    """What `splitrt.run` knew of the model, and the run folder may not."""
+
+    #: The function or the module, if it came from Python.
+    build: Callable[..., Any] | None
+    args: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +40,7 @@ class Run:
     live: bool
     #: Why the run failed.
     error: str | None
-    #: Some device's speed or link was emulated.
+    #: Some device's speed or link was emulated, in any round.
     emulated: bool
     #: The finished rounds, with the fields that they have in `summary.json`.
     rounds: list[Round]
@@ -42,6 +50,8 @@ class Run:
     best_model_path: Path | None = None
     #: The doubts about what is being trained, as sentences. A plain job has none.
     warnings: list[str] = field(default_factory=list)
+    #: The settings by which the weights of any round differ from those of plain PyTorch, beyond rounding.
+    approximations: list[str] = field(default_factory=list)
 
     def table(self) -> Rows:
         """A dict of figures for each round. A notebook shows the list as a table, and `pandas.DataFrame` takes it."""
@@ -51,12 +61,14 @@ class Run:
         """A new module with the best weights, in evaluation mode. It is a copy of `like`, or else of the run's own."""
         from splitrt._runs.trained_model import best_model
 
-        return best_model(RunFolder(self.path), like, vars(self).get(_BUILD))
+        return best_model(RunFolder(self.path), like, vars(self).get(_GIVEN))
 
     def _repr_html_(self) -> str:
         lines = [f"{self.path}: {self.status}, with {len(self.rounds)} round(s).", *filter(None, [self.error])]
         if self.emulated:
             lines.append("The devices' speeds and links were emulated.")
+        if self.approximations:
+            lines.append(f"Not exact, by {', '.join(self.approximations)}.")
         report, frame = self.path / "report.html", ""
         if self.status != "running" and report.exists() and report.stat().st_size <= _MOST_SHOWN_BYTES:
             frame = framed(report.read_text(encoding="utf-8"), "The report")
@@ -67,13 +79,12 @@ class Run:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle has the fields alone, as a notebook's module may not survive either."""
-        return {name: value for name, value in vars(self).items() if name != _BUILD}
+        return {name: value for name, value in vars(self).items() if name != _GIVEN}
 
 
-def remember_model(run: Run, build: Callable[..., Any] | None) -> Run:
-    """Let `best_model` use a model that came from Python, and so is in no file. It is no field: equality ignores it."""
-    if build is not None:
-        vars(run)[_BUILD] = build
+def remember_model(run: Run, given: GivenModel) -> Run:
+    """Let `best_model` use what is in no file. It is no field: equality ignores it."""
+    vars(run)[_GIVEN] = given
     return run
 
 
@@ -93,4 +104,5 @@ def read_run(path: str | os.PathLike[str]) -> Run:
         model_path=folder.model_file if folder.model_file.exists() else None,
         best_model_path=folder.best_file if folder.best_file.exists() else None,
         warnings=summary.warnings,
+        approximations=summary.approximations,
     )

@@ -1,48 +1,72 @@
 """A run's best model as a module."""
 
+import contextlib
 import copy
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import safetensors.torch
+from msgspec.structs import replace
 from torch import Tensor, nn
 
 from splitrt._errors import InputError
+from splitrt._files import path_from, read_toml
 from splitrt._job.code import Code
 from splitrt._job.objects import Ready, is_object
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_whole
+from splitrt._partition.weights import load_state
 from splitrt._runs.caller_state import caller_undisturbed
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.secret_arguments import revealed
+from splitrt._runs.snapshot import GivenModel
 
 
-def best_model(folder: RunFolder, like: nn.Module | None, build: Callable[..., Any] | None) -> nn.Module:
-    """A copy of `like`; else what `build` gives, which `splitrt.run` was given; else what the job's own code does."""
+def best_model(folder: RunFolder, like: nn.Module | None, given: GivenModel | None) -> nn.Module:
+    """A copy of `like`; else what `splitrt.run` was `given` builds; else what the job's own code does."""
     if not folder.best_file.exists():
         raise InputError(f"{folder.path} has no best model. A run saves one with its first round.")
     info = folder.info()
-    settings, job_folder = msgspec.convert(info.job["model"], ModelSettings), Path(info.job_file).parent
+    settings, job_file = msgspec.convert(info.job["model"], ModelSettings), path_from(info.job_file)
+    build = given.build if given else None
     if like is None and isinstance(build, Ready):
         like = build.value
     if like is not None:
         module = _copy(like)
-    elif build is not None:
+    elif given and build is not None:
         with caller_undisturbed(None):
-            module = build(**settings.args)
+            module = build(**given.args)
     elif is_object(settings.build):
         raise InputError(f"The model of {folder.path} came from Python. Give a module like it: best_model(Net()).")
     else:
-        with caller_undisturbed(job_folder):
-            module = build_whole(settings, Code(job_folder, trusted=True), info.job["train"]["seed"])
+        settings = replace(settings, args=given.args if given else _arguments(settings.args, job_file))
+        with caller_undisturbed(job_file.parent):
+            module = build_whole(settings, Code(job_file.parent, trusted=True), info.job["train"]["seed"])
     try:
-        module.load_state_dict(safetensors.torch.load_file(folder.best_file))
+        load_state(module, safetensors.torch.load(folder.best_file.read_bytes()), strict=True)
+    except safetensors.SafetensorError:
+        raise InputError(f"{folder.best_file} is damaged. Restore it from a copy.") from None
     except RuntimeError as error:
         raise InputError(
             f"{folder.best_file} does not fit the module. Give the one that was trained. {error}"
         ) from None
     return module.eval()
+
+
+def _arguments(stored: dict[str, Any], job_file: Path) -> dict[str, Any]:
+    """Those that the run folder hides are read from the job file, if they are still the same there."""
+    offered = None
+    with contextlib.suppress(InputError):
+        offered = read_toml(job_file).get("model", {}).get("args")
+    try:
+        arguments: dict[str, Any] = revealed(stored, offered, ("model", "args"))
+    except LookupError as error:
+        raise InputError(
+            f"The run does not store {error}, which may be a secret, and {job_file} does not have the value that it "
+            "was trained with. Write it there, or give a module like the trained one: best_model(Net(...))."
+        ) from None
+    return arguments
 
 
 def _copy(module: nn.Module) -> nn.Module:

@@ -264,9 +264,9 @@ class RunWriter(RunFolder):
             if not (change.tames_divergence and self._has_diverged(info)):
                 raise cannot_resume(self, change)
         require_same_code(self, self._job, info.code)
-        self._checkpoints.verify()
         self.rounds = self._committed()
         self._require_latest_and_best()
+        self._checkpoints.verify()
         resumable = read_record(self.round_file(len(self.rounds)), _RecordHead).resumable
         if not resumable and self._checkpoints.sound_round() in (None, len(self.rounds)):
             raise InputError(

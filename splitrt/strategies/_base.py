@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -59,7 +60,14 @@ class Strategy:
 
     def state_dict(self) -> dict[str, Any]:
         """What `--resume` needs, as tensors and plain values. By default it is the attributes."""
-        return {name: value for name, value in vars(self).items() if name != "parameter_names"}
+        # A list or a dict in the class's body is changed through `self` as readily as one from `__init__`.
+        shared = {
+            name: getattr(self, name)
+            for kind in type(self).__mro__
+            for name, value in vars(kind).items()
+            if isinstance(value, list | dict | set | deque) and not name.startswith("__")
+        }
+        return {name: value for name, value in (shared | vars(self)).items() if name != "parameter_names"}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take back what `state_dict` gave after the last finished round."""

@@ -1,9 +1,14 @@
 """What the coordinator makes of a strategy: its selection, its result and its state."""
 
+import dataclasses
+import enum
+import itertools
+import logging
 import math
 import random
 import subprocess
 import sys
+import threading
 from collections import Counter, defaultdict, deque
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,13 +21,13 @@ import splitrt
 from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy, needs_only_mean, sample_clients
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
-from splitrt._runs.strategy_state import decode_state, encode_state
+from splitrt._runs.strategy_state import StateFormat
 from splitrt.strategies import FedAvg, FedOpt
 
 CLIENTS = [f"c{index}" for index in range(10)]
 
 
-def runner(strategy, **train):
+def runner(strategy, /, **train):
     weights = {"w": torch.zeros(2), "count": torch.tensor(0)}
     model = SimpleNamespace(
         trained=lambda: weights,
@@ -130,10 +135,11 @@ def test_plain_attributes_come_back_as_they_were_and_the_rest_is_named():
     }
     tensors = {"a": shared, "b": shared.t(), "c": torch.tensor(1j), "d": torch.ones(0).bfloat16(), "e": np.eye(2)}
     draws = {"python": random.Random(1), "numpy": np.random.default_rng(1), "torch": torch.Generator().manual_seed(1)}
-    data, unsaved = encode_state(plain | {"tensors": tensors, "draws": draws, "net": [torch.nn.ReLU()]})
-    state = decode_state(data)
+    stored = StateFormat(None, {}, {})
+    data, unsaved = stored.encode({"turns": [[], itertools.count()]} | plain | {"tensors": tensors, "draws": draws})
+    state, left_out = stored.decode(data)
 
-    assert unsaved == {"net": "ReLU"}
+    assert unsaved == left_out == {"turns": "count"}
     torch.testing.assert_close(state.pop("tensors"), tensors, atol=0, rtol=0)
     first, second = (
         (each["python"].random(), each["numpy"].random(), torch.rand(1, generator=each["torch"]).item())
@@ -141,7 +147,77 @@ def test_plain_attributes_come_back_as_they_were_and_the_rest_is_named():
     )
     assert first == second
     assert repr(state) == repr(plain)
-    assert encode_state({}) == (None, {})
+    assert stored.encode({}) == (None, {})
+
+
+@dataclasses.dataclass
+class Tally:
+    lock: object
+    total: float = 0.0
+
+
+class Phase(enum.Enum):
+    EARLY, LATE = 1, 2
+
+
+class Elaborate(splitrt.Strategy):
+    """Its result depends on every kind of state that it has."""
+
+    history = []  # noqa: RUF012
+
+    def __init__(self):
+        type(self).history = []  # As in a new process.
+        for seed in (random.seed, np.random.seed, torch.manual_seed):
+            seed(1)
+        self.log, self.tally, self.phase = logging.getLogger("mine"), Tally(threading.Lock()), Phase.EARLY
+        self.decay, self.optimizer = lambda epoch: self.phase.value / (1 + epoch), None
+        self.token = "hf_abc123"
+
+    def aggregate(self, round, weights, updates):
+        if self.optimizer is None:
+            self.net = torch.nn.Linear(2, 2)
+            self.optimizer = torch.optim.Adam(self.net.parameters(), lr=0.1)
+            self.schedule = torch.optim.lr_scheduler.LambdaLR(self.optimizer, self.decay)
+        self.optimizer.zero_grad()
+        self.net(torch.randn(2)).square().sum().backward()
+        self.optimizer.step()
+        self.schedule.step()
+        self.history.append(round)
+        with self.tally.lock:
+            self.tally.total += random.random() + np.random.rand() + len(self.history) + len(self.token)
+        self.phase = Phase.LATE
+        return weights | {"w": self.net.bias + self.tally.total}
+
+
+def test_a_resumed_strategy_goes_on_as_an_unbroken_one():
+    plain = Elaborate()
+    expected = [plain.aggregate(number, {}, [])["w"].detach() for number in (1, 2, 3, 4)]
+    found, saved = [], None
+    for number in (1, 2, 3, 4):
+        resumed = runner(Elaborate(), strategy="mine.py:Elaborate")
+        if saved:
+            resumed.restore(saved)
+        torch.rand(1)  # The coordinator draws numbers too.
+        found.append(resumed.aggregate(number, [], 1)["w"])
+        saved = resumed.save()
+        assert not resumed.warnings and b"hf_abc123" not in saved
+    torch.testing.assert_close(found, expected, atol=0, rtol=0)
+
+
+def test_a_state_that_cannot_be_saved_is_refused_as_soon_as_that_shows():
+    class Turns(splitrt.Strategy):
+        def __init__(self, turns):
+            self.turns = turns
+
+        def select(self, round, clients):
+            return [clients[next(self.turns)]]
+
+    with pytest.raises(splitrt.InputError, match=r"turns holds a generator, .* Define state_dict"):
+        runner(Turns(turn for turn in range(9)))
+    first = runner(Turns(iter(range(9))))
+    first.select(1, CLIENTS)
+    with pytest.raises(splitrt.InputError, match=r"Cannot resume .* turns holds a range_iterator"):
+        runner(Turns(iter(range(9)))).restore(first.save())
 
 
 def test_the_public_interfaces_load_no_torch():

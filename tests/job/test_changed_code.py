@@ -1,10 +1,13 @@
+import hashlib
 import importlib
 import os
 import py_compile
 import sys
+from types import SimpleNamespace
 
 import pytest
 
+from splitrt._coordinator.code_check import CodeCheck
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.load import load_job
@@ -124,3 +127,19 @@ def test_only_an_edit_that_matters_is_a_difference(folder, old, new, differs):
     (folder / "plugin.py").write_bytes(FILES["plugin.py"].replace(old, new).encode())
     (folder / "sibling.py").unlink()
     assert differences(before, digests(folder)) == (["plugin.py"] if differs else [])
+
+
+def test_the_inside_of_an_f_string_counts_as_python_3_10_reads_it(folder):
+    source = 'TEXT = f"""{(  \n\n    1)}"""'
+    (folder / "plugin.py").write_text(source + "  # Notes\n")
+    assert digests(folder)["plugin.py"] == hashlib.sha256(source.encode()).hexdigest()[:16]
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_a_device_with_other_files_is_turned_away_unless_that_is_allowed(folder, allowed):
+    job = load_job(folder / "job.toml", [("fleet.allow_other_code", allowed)])
+    check = CodeCheck(job, Code(folder, trusted=True), SimpleNamespace(code={}))
+    assert check.objection(digests(folder)) is None
+    (folder / "plugin.py").write_text("V = 2")
+    objection = check.objection(digests(folder))
+    assert objection is None if allowed else "plugin.py" in objection and "fleet.allow_other_code" in objection

@@ -135,21 +135,27 @@ def edit(file, old, new):
     file.write_text(file.read_text().replace(old, new))
 
 
-def test_a_device_with_other_code_is_warned_of_or_refused_and_so_is_a_resumed_run(tmp_path):
+def test_other_code_that_is_allowed_must_still_compute_the_same_on_a_device_and_after_a_resume(tmp_path):
     with Site(tmp_path) as site:
-        own = ("model.build='tiny.py:with_block'", "data.load='data.py:load'")
+        own = ("model.build='tiny.py:with_block'", "data.load='data.py:load'", "fleet.allow_other_code=true")
         site.write(*own, "train.rounds=1", code=BLOCK, clients=["a", "b"], helpers=["h"])
         code = site.job.parent
         (code / "data.py").write_text(DATA)
         older, other = (shutil.copytree(code, tmp_path / name) for name in ("older", "other"))
-        edit(older / "data.py", "tiny.load(client)", "tiny.load(client, path)")
+        edit(older / "data.py", "tiny.load(client)", "tiny.load(str(client))")
         edit(other / "tiny.py", "torch.relu", "torch.tanh")
-        site.coordinator()
-        site.device("h")
-        site.device("a", code=older)
 
-        assert "computes something else" in site.device("b", code=other).ends_with(2)
-        site.finishes("a")
+        def start(code_of_b):
+            site.coordinator()
+            site.device("h")
+            site.device("a", code=older)
+            site.device("b", code=code_of_b)
+
+        start(other)
+        assert all("computes something else" in site[name].ends_with(2) for name in ("b", "coordinator"))
+        shutil.rmtree(site.out)
+        start(code)
+        site.finishes("ab")
         assert any(text.startswith("a has another version of data.py") for text in summary(site.out)["warnings"])
 
         def resume():
@@ -161,7 +167,7 @@ def test_a_device_with_other_code_is_warned_of_or_refused_and_so_is_a_resumed_ru
         assert len(site.rounds()) == 1
         edit(code / "tiny.py", "torch.tanh", "nn.functional.relu")
         resume()
-        site.finishes("a", "ab")
+        site.finishes("ab", "ab")
         assert any(text.startswith("tiny.py was edited after round 1") for text in summary(site.out)["warnings"])
 
 

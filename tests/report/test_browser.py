@@ -11,6 +11,7 @@ from splitrt._report.build import write_report
 from splitrt._report.schedule import write_schedule
 from splitrt._runs.records import MISSED_DEADLINE
 from splitrt._scheduling.offline import OfflinePlanning
+from splitrt._types.data_stats import DataStats
 from tests.report.folders import AWKWARD, made_up_fleet, write_federated_run, write_run
 
 pytestmark = [pytest.mark.system, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")]
@@ -224,3 +225,12 @@ def test_the_verdict_has_the_interval_and_the_data_that_a_deadline_dropped(tmp_p
     for words in ("900 ms to 1.20 s", "held in 1 of 2 rounds", "The deadline limits", "83% of the round's samples"):
         assert words in verdict
     assert browser.evaluate("document.querySelectorAll('.curves .band').length") == 2
+
+
+def test_a_resumed_run_says_which_rounds_were_emulated_inexact_or_on_other_data(show, tmp_path):
+    inexact = ['wire.codec = "int4"']
+    later = {"emulated": False, "ranked_from": 3, "new_data": {"a": DataStats(samples=30)}}
+    summary = {"emulated": True, "approximations": inexact, "data": {"a": DataStats(samples=21)}}
+    page = show(write_report(write_run(tmp_path / "run", changes={3: later}, **summary)))
+    assert "Emulated in rounds 1 to 2." in page and f"{inexact[0]} in rounds 1 to 2" in page
+    assert "Judged on other data from round 3 on." in page and "From round 3, a had 30 samples." in page

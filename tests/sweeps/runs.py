@@ -9,11 +9,11 @@ from splitrt._runs.records import Round, RunInfo, Summary
 from splitrt._runs.resume import stored_settings
 
 
-def write_run(path, job, accuracies, round_ms=1000, status="finished", metrics=None):
+def write_run(path, job, accuracies, round_ms=1000, status="finished", metrics=None, left_out=None):
     figures = {"batch_predicted_ms": None, "batch_measured_ms": None, "train_loss": 1.0, "test_loss": 2.0, "bytes": 10}
     plan = {"clients": ["a"], "cuts": {}, "assignment": {}, "codecs": {}, "predicted_ms": 1, "measured_ms": round_ms}
     rounds = [
-        Round(round=number, test_accuracy=accuracy, metrics=metrics or {}, **plan, **figures)
+        Round(round=number, test_accuracy=accuracy, metrics=metrics or {}, left_out=left_out or {}, **plan, **figures)
         for number, accuracy in enumerate(accuracies, 1)
     ]
     code = code_digests(job, Code(job.folder, trusted=True))

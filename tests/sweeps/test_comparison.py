@@ -8,6 +8,7 @@ import pytest
 import splitrt
 from scripts.browser import CHROMIUM, Browser
 from splitrt._job.load import load_job
+from splitrt._runs.records import MISSED_DEADLINE
 from tests.sweeps.runs import write_run
 
 AWKWARD = ["=1+1", "</script><img src=x onerror=hit=1>", "@SUM(A1)", "__proto__"]
@@ -57,6 +58,34 @@ def test_unlike_runs_are_never_averaged(write, job):
         ("version 2", "finished", 1, 0.2),
     ]
     assert "none has no finished round" in str(comparison)
+
+
+def test_a_run_that_lost_clients_stands_apart_and_has_no_speed_up(write):
+    runs = [
+        write("died", [0.9], round_ms=100, left_out={"b": "it lost its connection"}),
+        write("whole", [0.9], "train.seed=1"),
+        write("late", [0.9], "train.round_deadline_s=1", round_ms=500, left_out={"b": MISSED_DEADLINE}),
+    ]
+    comparison = splitrt.compare(runs, to_accuracy=0.8)
+    assert [(row["lost clients"], row["speed_up"]) for row in comparison.table()] == [("", 1), ("b", None), ("", 2)]
+    assert "died lost clients" in str(comparison) and "In late, rounds were averaged without" in str(comparison)
+
+
+def test_a_run_that_was_resumed_with_other_settings_and_test_data_shows_both(write):
+    resumed, plain = write("resumed", [0.9, 0.5, 0.8]), write("plain", [0.5, 0.6, 0.8], "train.seed=1")
+    info, summary = (json.loads((resumed / name).read_text()) for name in ("run.json", "summary.json"))
+    jobs = (info["job"] | {"wire": {"codec": "int4"}}, info["job"])
+    info["stages"] = [{"first_round": first, "job": job, "code": info["code"]} for first, job in enumerate(jobs, 1)]
+    for each in summary["rounds"][1:]:
+        each["ranked_from"] = 2
+    (resumed / "run.json").write_text(json.dumps(info))
+    (resumed / "summary.json").write_text(json.dumps(summary))
+
+    table = splitrt.compare([resumed, plain], to_accuracy=0.8).table()
+    assert [(row["wire.codec"], row["other test data"], row["rounds_to_accuracy_mean"]) for row in table] == [
+        ("int4, then auto", "from round 2", 3),
+        ("auto", "", 3),
+    ]
 
 
 def test_a_setting_that_an_earlier_release_lacked_is_at_its_default(write):

@@ -11,6 +11,7 @@ from splitrt._cli import sweep_display
 from splitrt._cli.main import app
 from splitrt._errors import InputError, RunError
 from splitrt._job.grid import grid_points
+from splitrt._job.load import load_job
 from splitrt._runs.places import choose_folder
 from tests.live.harness import assert_weights, plain_fedavg, settings, splitrt, summary
 from tests.sweeps.runs import write_run
@@ -72,6 +73,35 @@ def test_a_resumed_sweep_trains_only_what_is_missing(sweep, out):
     assert [resume for _, resume in sweep(*GRID, "--resume", "--set", "train.rounds=3")[0]] == [True] * 4
     trained, error = sweep(*GRID, "--resume", "--set", "wire.codec=int8")
     assert not trained and "wire.codec was 'auto' and is now 'int8'" in str(error)
+
+
+def test_runs_of_other_lengths_get_rows_of_their_own(sweep, out):
+    sweep("--seeds", "0,1", "--set", "train.rounds=12")
+    sweep("--seeds", "0,1,2", "--set", "train.rounds=4", "--resume")
+    assert [(row["train.rounds"], row["runs"]) for row in table(out)] == [("12", "2"), ("4", "1")]
+
+
+def test_a_sweep_goes_on_with_edited_code_only_if_that_is_allowed(sweep, job, out):
+    sweep("--seeds", "0")
+    job.with_name("tiny.py").write_text("EDITED = True")
+    trained, error = sweep("--seeds", "0,1", "--resume")
+    assert not trained and "fleet.allow_other_code" in str(error)
+    sweep("--seeds", "0,1", "--resume", "--set", "fleet.allow_other_code=true")
+    assert [row["tiny.py"] for row in table(out)] == ["version 1", "version 2"]
+
+
+def test_a_sweep_stores_no_secret_and_takes_over_folders_that_were_named_after_one(sweep, job, out):
+    write_run(out / "token-xyzzy1_seed-0", load_job(job, ["model.args.token=xyzzy1"]), [0.5, 0.5])
+    (out / "sweep.json").write_text("{}")
+    assert sweep("--vary", "model.args.token=xyzzy1", "--resume") == ([], None)
+
+    tables = ",".join(f'{{name="s.py:S", rate={rate}, login="xyzzy-123"}}' for rate in (1, 2))
+    grid = ["--vary", f"train.strategy={tables}", "--vary", "model.args.edges=leaky_relu", "--resume"]
+    (first, _), _ = sweep(*grid, "--set", "data.args.token=xyzzy2")[0]
+    sweep(*grid, "--set", "data.args.token=xyzzy2", "--set", "train.rounds=3", mishaps={first: RunError("No xyzzy2.")})
+    assert [row["model.args.edges"] for row in table(out)] == ["leaky_relu"] * 2
+    assert "No <data.args.token>." in (out / "sweep.json").read_text()
+    assert not [file for file in out.rglob("*") if "xyzzy" in file.name + (file.read_text() if file.is_file() else "")]
 
 
 def test_a_failed_run_costs_only_itself(sweep, out):

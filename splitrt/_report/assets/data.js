@@ -2,6 +2,7 @@
 
 /** A cell lists this many classes, and its tooltip some more. */
 const [CELL_CLASSES, TIP_CLASSES] = [12, 40];
+const MOST_CHANGES = 8;
 
 function classesCell({ classes, class_samples: counts }) {
   if (!classes) return h("td", { class: "soft" }, NONE);
@@ -25,5 +26,10 @@ function dataSection() {
   ]);
   const about = `${counted(total, "training sample")} on ${counted(clients.length, "client")}.`;
   const headings = ["Client", "Samples", divided && "Before the partition", "Share", "Classes", "Which"];
-  return section("client-data", "Data", about, table(headings, rows));
+  const changes = DATA.rounds.flatMap(({ round, new_data: changed }) =>
+    changed.map(([name, words]) => `From round ${round}, ${name} had ${words}.`),
+  );
+  const more = changes.length > MOST_CHANGES ? ` summary.json has ${changes.length - MOST_CHANGES} more changes.` : "";
+  const changed = changes.length > 0 && note(changes.slice(0, MOST_CHANGES).join(" ") + more);
+  return section("client-data", "Data", about, table(headings, rows), changed);
 }

@@ -72,7 +72,7 @@ function deviceSection(round, sentBytes) {
       h("td"),
     ];
   };
-  const emulation = ({ slowdown, link_mbit: mbit }) =>
+  const emulation = ([slowdown, mbit]) =>
     present([slowdown > 1 && `${digits(slowdown)}× slower`, mbit && `${digits(mbit)} Mbit/s`]).join(", ");
   const row = (device, index) => [
     h("td", { class: "name", ...tipped([device.name, device.hardware]) }, device.name),
@@ -82,7 +82,7 @@ function deviceSection(round, sentBytes) {
     bytesCell(round.planned_bytes[index], "soft"),
     bytesCell(round.used_bytes[index]),
     bytesCell(sentBytes && Object.hasOwn(sentBytes, device.name) && sentBytes[device.name]),
-    DATA.emulated && h("td", { class: "soft" }, emulation(device)),
+    round.emulated && h("td", { class: "soft" }, emulation(device.emulation[round.stage])),
   ];
   const rows = DATA.devices.flatMap((device, index) => (isResting(device, index) ? [] : [row(device, index)]));
   const resting = DATA.devices.length - rows.length;
@@ -96,7 +96,7 @@ function deviceSection(round, sentBytes) {
     "Devices",
     "Memory used is the peak above what the process had in use before the round.",
     legend(SPLIT_KEY),
-    table([headings, DATA.emulated && "Emulated as"], rows),
+    table([headings, round.emulated && "Emulated as"], rows),
     resting > 0 && note(`Not listed: ${counted(resting, "client")} outside this round's sample.`),
   );
 }

@@ -25,7 +25,19 @@ const warnings = () =>
     DATA.warnings.map((warning) => notice("bad", "Warning.", warning)),
   );
 
+/** Such as " in rounds 1 to 4, 7". Nothing, if it holds for all rounds or for none yet. */
+function where(holds) {
+  const numbers = rounds.filter(holds).map((round) => round.round);
+  if (numbers.length === 0 || numbers.length === rounds.length) return "";
+  const starts = numbers.filter((number, index) => numbers[index - 1] !== number - 1);
+  const ends = numbers.filter((number, index) => numbers[index + 1] !== number + 1);
+  const stretches = starts.map((start, index) => (start === ends[index] ? start : `${start} to ${ends[index]}`));
+  return ` in round${numbers.length > 1 ? "s" : ""} ${stretches.join(", ")}`;
+}
+
 function notices() {
+  const inexact = DATA.approximations.map((each) => each + where((round) => round.approximations.includes(each)));
+  const rankedFrom = rounds.at(-1)?.ranked_from;
   const progress = `${rounds.length} of ${counted(Math.max(job.rounds, rounds.length), "round")}`;
   const overloaded = rounds.filter((round) => round.overloaded).map((round) => round.round);
   const which = overloaded.length > 8 ? counted(overloaded.length, "round") : `round ${overloaded.join(", ")}`;
@@ -40,12 +52,18 @@ function notices() {
     ending && notice(...ending),
     DATA.privacy.map((statement) => notice("soft", "Privacy.", statement)),
     DATA.approximations.length > 0 &&
-      notice("soft", "Not exact.", `The weights differ from plain PyTorch's, by ${DATA.approximations.join(", ")}.`),
+      notice("soft", "Not exact.", `The weights differ from plain PyTorch's, by ${inexact.join("; ")}.`),
     DATA.emulated &&
       notice(
         "warn",
-        "Emulated.",
+        `Emulated${where((round) => round.emulated)}.`,
         "The work and the bytes are real, but slowdowns and link rates come from the job, not from real devices.",
+      ),
+    rankedFrom > 1 &&
+      notice(
+        "warn",
+        `Judged on other data from round ${rankedFrom} on.`,
+        "The figures of earlier rounds cannot be compared with these, and have no say in the best model.",
       ),
     overloaded.length > 0 &&
       notice(
