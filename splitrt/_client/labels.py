@@ -87,11 +87,11 @@ class RandomisedLabels(Dataset[Any]):
         #: Tells this draw from others, and nothing about it.
         self.draw_name = self._chance("name")[:8].hex()
         rows = self._view.rows(np.arange(len(dataset)))
-        self._rows = repeats.first_copy[rows].tolist()
+        self._rows, self._labels = repeats.first_copy[rows].tolist(), [labels[row] for row in rows]
         self._refuse_repeats(repeats, np.array(labels), is_share=setup.data.partition is not None)
         self._order = self._secret_order() if shuffles else np.arange(len(dataset))
         #: What the job's settings leave unhidden.
-        self.warnings = [] if shuffles else [self._about_order([labels[row] for row in rows])]
+        self.warnings = [] if shuffles else [self._about_order(self._labels)]
 
     def require_same_samples(self) -> None:
         if (len(self._dataset), len(self._view.base)) != (len(self), self._length):
@@ -106,11 +106,14 @@ class RandomisedLabels(Dataset[Any]):
     def __getitem__(self, index: int) -> Any:
         place = int(self._order[index])
         sample = self._dataset[place]
-        sample = self._renumber(sample) if self._renumber else sample
         key = self._key_of(sample)
+        if self._number(sample[key]) != self._labels[place]:
+            raise InputError(
+                f"its label has changed since it was first read, and {_SETTING} draws once for each sample. "
+                "Let an index always give the same sample."
+            )
+        sample = self._renumber(sample) if self._renumber else sample
         label = self._number(sample[key])
-        if label >= self.class_count:
-            raise InputError(f"its label is beyond the {self.class_count} classes. List every class in data.classes.")
         if label == _NO_LABEL:
             return sample
         response = respond(label, self.class_count, self._epsilon, self._chance(self._rows[place], label))
@@ -148,7 +151,7 @@ class RandomisedLabels(Dataset[Any]):
         count = len(self.classes) if self.classes else max(2, max(labels) + 1)
         # One label must not decide how many classes there are, as the responses show that.
         is_own_witness = not self.classes and count > 2 and labels.count(count - 1) == 1
-        if count < 2 or is_own_witness or (not self._renumber and max(labels) >= count):
+        if count < 2 or is_own_witness or max(labels) >= count:
             raise InputError(
                 f"{self._client}: {_SETTING} hides a label among all classes, and this client's data does not tell "
                 "which those are. List them all in data.classes."

@@ -16,7 +16,7 @@ class DataCheck:
     """Shows and stores each client's samples and classes."""
 
     def __init__(self, job: Job, run: RunWriter, reporter: Reporter) -> None:
-        self._job, self._run, self._reporter = job, run, reporter
+        self._run, self._reporter = run, reporter
         self._seen: dict[str, DataSummary] = {}
 
     def look_at(self, datasets: Mapping[str, DataSummary]) -> None:

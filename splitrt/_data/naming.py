@@ -84,7 +84,8 @@ def _judge(dataset: Any, names: list[str]) -> Labels:
     if _maps_numbers(getattr(dataset, "target_transform", None), len(names)) or _was_relabelled(dataset, names):
         return Labels.MAPPED
     held = [each for each in getattr(dataset, "__dict__", {}).values() if _is_dataset(each)]
-    inner = next((each for each in held if listed_names(each) == names), None)
+    is_own_code = is_stream(dataset) or type(dataset).__getitem__.__module__.partition(".")[0] not in _LIBRARIES
+    inner = next((each for each in held if is_own_code and listed_names(each) == names), None)
     if inner is not None and (within := _judge(inner, names)) is not Labels.INDICES:
         return within
     if is_stream(dataset):
@@ -98,7 +99,7 @@ def _judge(dataset: Any, names: list[str]) -> Labels:
             return found_by_inner
     if listed is not None and _are_beyond(map(plain_label, listed), names):
         return Labels.MAPPED
-    if type(dataset).__getitem__.__module__.partition(".")[0] in _LIBRARIES:
+    if not is_own_code:
         return Labels.INDICES
     if listed is not None:
         return _compare(dataset, _some_labels(dataset, listed), names)

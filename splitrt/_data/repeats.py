@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from torch.utils.data import ConcatDataset
 
 from splitrt._data.contents import fingerprint, without_label
@@ -57,7 +58,9 @@ def _samples(dataset: Any) -> Iterator[Any]:
         yield from ((file.read_bytes(), label) for file, label in zip(dataset.files, dataset.targets, strict=True))
     elif view.is_arrays:
         for start in range(0, len(dataset), _AT_ONCE):
-            yield from zip(*view.take(np.arange(start, min(start + _AT_ONCE, len(dataset)))), strict=True)
+            *inputs, labels = view.take(np.arange(start, min(start + _AT_ONCE, len(dataset))))
+            as_bytes = [each.detach().cpu().reshape(len(each), -1).contiguous().view(torch.uint8) for each in inputs]
+            yield from zip(*(each.numpy() for each in as_bytes), labels.tolist(), strict=True)
     else:
         for row in range(len(dataset)):
             reseed(0)  # Two copies then get the same augmentation.

@@ -5,13 +5,13 @@ import PIL.Image
 import pytest
 
 from splitrt._cli.init import init
-from tests.live.harness import settings, summary
+from tests.live.harness import settings, splitrt, summary
 
 CLASSES = {"client-0": ["cat", "dog", "owl"], "client-1": ["cat", "owl"]}
 
 
 @pytest.mark.system
-def test_each_clients_data_is_shown_and_the_usual_mistakes_are_named(tmp_path, out, processes):
+def test_each_clients_data_is_shown_and_the_usual_mistakes_are_named(tmp_path, out):
     init(tmp_path)
     random = np.random.RandomState(0)
     for client, classes in CLASSES.items():
@@ -22,26 +22,23 @@ def test_each_clients_data_is_shown_and_the_usual_mistakes_are_named(tmp_path, o
                     tmp_path / client / name / f"{number}.png"
                 )
     changes = settings("train.rounds=1", "data.test=", "plan.kernels=stock", "plan.cuts=[4, 12]", "plan.pipeline=false")
-    coordinator = processes.start(
-        "coordinator", tmp_path / "job.toml", "--listen", "127.0.0.1:0", "--out", out, *changes
-    )
-    coordinator.expect("--name client-2")
 
-    def start(role, *arguments):
-        return processes.start(role, "--join", out / f"{role}.ticket", "--code", tmp_path, *arguments)
+    def run(*clients):
+        own = settings(f"clients=[{', '.join(clients)}]")
+        ended = splitrt("run", tmp_path / "job.toml", "--out", out, *changes, *own)
+        return ended.returncode, " ".join(ended.stdout.split())
 
-    start("helper")
-    for client in CLASSES:
-        start("client", "--name", client, "--data", tmp_path / client)
-    forgetful = start("client", "--name", "client-2")
-
-    forgetful.ends_with(2)
-    coordinator.ends_with(0)
-    assert "client-2: it was started without --data" in forgetful.output
-    assert "client-1 has 8 samples of the 24 loaded, in 2 classes: cat (" in coordinator.output
+    clients = [f'{{name = "{client}", data = "{client}"}}' for client in CLASSES]
+    status, output = run(*clients)
+    assert status == 2 and "Remove data.partition" in output
+    changes += settings("data.partition=")
+    status, output = run(*clients, '{name = "client-2"}')
+    assert status == 2 and "client-2: it was started without --data" in output
+    status, output = run(*clients)
+    assert status == 0
+    assert "client-1 has 24 samples, in 2 classes: cat, owl" in output
     result = summary(out)
     assert {client: stats["classes"] for client, stats in result["data"].items()} == CLASSES
-    assert result["rounds"][0]["samples"] == {"client-0": 12, "client-1": 8}
-    (warning,) = result["warnings"]
-    assert "only 20 of their 60 samples" in warning
-    assert '"client_data":[["client-0",{"samples":12' in (out / "report.html").read_text()
+    assert result["rounds"][0]["samples"] == {"client-0": 36, "client-1": 24}
+    assert result["warnings"] == []
+    assert '"client_data":[["client-0",{"samples":36' in (out / "report.html").read_text()

@@ -10,6 +10,7 @@ from torch.utils.data import ConcatDataset, IterableDataset, Subset, TensorDatas
 
 from splitrt import InputError
 from splitrt._client.labels import RandomisedLabels, label_secret
+from splitrt._data.batches import Batches
 from splitrt._job.settings import DataSettings, ModelSettings, PrivacySettings, TrainSettings
 from splitrt._transport.messages import Setup
 
@@ -93,6 +94,15 @@ def test_responses_range_over_the_runs_classes_and_not_the_clients_own():
             randomised(dataset)
 
 
+def test_responses_are_not_taken_for_labels_that_the_dataset_has_mapped():
+    class Named(list):
+        classes = ("cat", "dog")
+
+    dataset = randomised(Named(numbered(8, 2)), 0.01)
+    batch = Batches(dataset, TrainSettings(shuffle=False), "a", ["ant", "cat", "dog"]).get(1, 0)
+    assert batch.data[1].tolist() == [label + 1 for _, label in dataset]
+
+
 class Jittered(list):
     def __getitem__(self, index):
         row, label = super().__getitem__(index)
@@ -118,6 +128,16 @@ def test_all_copies_of_a_sample_get_one_response(dataset):
     answers = {(int(row), int(label)) for row, label in randomised(dataset)}
     assert len(answers) == 200
     assert len(answers & set(SAMPLES)) / 200 == pytest.approx(math.e / (math.e + 3), abs=0.15)
+
+
+def test_a_dataset_that_picks_its_samples_at_random_is_refused():
+    class Picking(list):
+        def __getitem__(self, index):
+            return super().__getitem__((index + int(torch.randint(200, ()))) % 200)
+
+    dataset = randomised(Picking(SAMPLES), data={"classes": list("abcd")})
+    with pytest.raises(InputError, match="always give the same sample"):
+        responses(dataset)
 
 
 def test_samples_that_share_an_input_but_not_a_label_are_drawn_apart():

@@ -25,7 +25,7 @@ def test_a_private_run_counts_a_repeated_round_and_keeps_its_labels(tmp_path):
     assert "ε = 1 protects each training label from everyone" in " ".join(first.stdout.split())
     shutil.copy(out / "model.safetensors", tmp_path / "first.safetensors")
     # As if the coordinator had been killed after making the model, and before committing it.
-    for name in ("model.safetensors", "best.safetensors"):
+    for name in ("model.safetensors", "best.safetensors", "summary.json"):
         (out / name).unlink()
     resumed = splitrt("run", job, "--out", out, "--resume", *settings(*pairs, "train.rounds=1"))
     assert resumed.returncode == 0, resumed.stdout
