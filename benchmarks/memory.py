@@ -35,17 +35,16 @@ def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
 
 def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     from splitrt._job.settings import PlanSettings
-    from splitrt._partition.whole import WholeModel, made_up_batches
+    from splitrt._partition.whole import WholeModel
     from splitrt._profiling.layers import describe_layers
-    from splitrt._profiling.overview import first_examples
+    from splitrt._profiling.overview import cut_as_in_a_run, first_survey
     from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes, scratch_bytes
     from splitrt._training.objective import Objective
     from splitrt._types.profiles import FleetProfile
 
     job, code = _load(path, settings)
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
-    example, *small = first_examples(job, code, None)
-    outline = whole.cut(Objective(job.train, code), example, made_up_batches(small), needs_private_cut=False)
+    outline = cut_as_in_a_run(whole, Objective(job.train, code), job, first_survey(job, code, None))
     fleet, plain = (
         FleetProfile(layers=describe_layers(whole, outline, job.train, plan), clients=[], helpers=[])
         for plan in (job.plan, PlanSettings(kernels="stock", pipeline=False))

@@ -23,9 +23,9 @@ from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
 from splitrt._partition.example import synthesize
-from splitrt._partition.whole import WholeModel, made_up_batches
+from splitrt._partition.whole import WholeModel
 from splitrt._profiling.device import profile_device
-from splitrt._profiling.overview import first_examples
+from splitrt._profiling.overview import cut_as_in_a_run, first_survey
 from splitrt._training.objective import Objective
 from splitrt._training.tasks import ClientParts, HelperPart
 
@@ -37,8 +37,7 @@ def measure(job: Job) -> tuple[float, float, float]:
     """An unsplit step, a split step, and the prediction of that, in ms."""
     code = Code(job.folder, trusted=True)
     whole, objective = WholeModel(job.model, code, job.folder, 0), Objective(job.train, code)
-    example, *small = first_examples(job, code, None)
-    outline = whole.cut(objective, example, made_up_batches(small))
+    outline = cut_as_in_a_run(whole, objective, job, first_survey(job, code, None))
     count = len(outline.layers)
     a, b = (count // 4, count - 2) if job.plan.cuts == "auto" else job.plan.cuts
     batch = synthesize(outline.example)

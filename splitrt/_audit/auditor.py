@@ -18,8 +18,8 @@ from splitrt._job.settings import Job
 from splitrt._partition.example import describe, in_words
 from splitrt._partition.independence import mark_per_sample
 from splitrt._partition.weights import load_weights
-from splitrt._partition.whole import WholeModel, made_up_batches
-from splitrt._profiling.overview import first_examples
+from splitrt._partition.whole import WholeModel
+from splitrt._profiling.overview import cut_as_in_a_run, first_survey
 from splitrt._training.fedavg import first_not_finite
 from splitrt._training.objective import Objective
 from splitrt._types.outline import Outline
@@ -97,9 +97,7 @@ def _cut_model(job: Job, code: Code, options: AuditOptions) -> WholeModel:
             raise InputError(words) from error
         if name := first_not_finite(dict(whole.module.named_parameters())):
             raise InputError(f"--weights: {name} holds NaN or infinity. Audit a model that has not diverged.")
-    example, *small = first_examples(job, code, options.data_path)
-    is_pinned = job.plan.cuts != "auto" or any(client.cuts for client in job.clients)
-    whole.cut(Objective(job.train, code), example, made_up_batches(small), needs_private_cut=not is_pinned)
+    cut_as_in_a_run(whole, Objective(job.train, code), job, first_survey(job, code, options.data_path))
     mark_per_sample(whole.skeleton, whole.state(), whole.samples)
     return whole
 

@@ -58,6 +58,12 @@ def _notes(overview: Overview) -> Iterator[str]:
         yield "The whole model does not fit this memory, so its layers are not checked against it. A run checks them."
     if joined := [str(index) for index, layer in enumerate(layers) if not layer.can_cut_after]:
         yield f"There can be no cut after layer {', '.join(joined)}."
+    closed = [(index, layer.why_no_cut) for index, layer in enumerate(layers) if layer.can_cut_after]
+    for reason in dict.fromkeys(reason for _, reason in closed if reason):
+        numbers = ", ".join(str(index) for index, own in closed if own == reason)
+        yield f"No cut is offered after layer {numbers}: {reason}."
+    if overview.outline.held_home:
+        yield overview.outline.held_home
     for first, second in overview.outline.ties:
         yield f"Layers {first} and {second} share weights or inputs, so they stay on one side."
 

@@ -69,7 +69,6 @@ def _client(
         up_mbit=up_mbit,
         down_mbit=down_mbit,
         allowed_cuts=[cuts] if cuts else None,
-        min_first_cut=partitioning.min_first_cut,
         links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
         batches=partitioning.batch_shares(member.dataset),
         load_ms=member.dataset.load_ms,

@@ -2,6 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property, partial
+
+from msgspec.structs import replace
 
 from splitrt._coordinator.code_check import CodeCheck
 from splitrt._coordinator.evaluation import Evaluation
@@ -14,23 +18,23 @@ from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import Job
-from splitrt._partition.cutting import TrialBatch
-from splitrt._partition.example import describe, in_words, mismatch, synthesize
+from splitrt._partition.example import describe, in_words, mismatch
 from splitrt._partition.independence import mark_per_sample
-from splitrt._partition.whole import WholeModel, failure_on, made_up_batches
+from splitrt._partition.plain import TrialBatch
+from splitrt._partition.samples import TeachesNothingError, failure_on, made_up_batches
+from splitrt._partition.whole import WholeModel
 from splitrt._profiling.layers import describe_layers
-from splitrt._training.doubts import doubts_about_lists, doubts_about_modes, doubts_about_step
+from splitrt._training.doubts import check_modes, check_step
 from splitrt._training.objective import Objective
 from splitrt._training.optimizers import check_groups
+from splitrt._training.scores import LossWatch
 from splitrt._transport.messages import DataSummary, Described
-from splitrt._types.batch import Example, tensor_specs
+from splitrt._types.batch import Example, Spec, children, tensor_specs
 from splitrt._types.outline import Outline
-from splitrt._types.profiles import LayerProfile, at_each_end
+from splitrt._types.profiles import Cuts, LayerProfile, at_each_end
 
 #: A model that has taken samples of this many shapes is trusted to take any.
 _ENOUGH_SHAPES = 4
-#: Of the batch of test samples that the rehearsal takes a step on.
-_REHEARSED_SAMPLES = 3
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -44,8 +48,6 @@ class Partitioning:
 
     outline: Outline
     layers: list[LayerProfile]
-    #: The least first cut of a client that has not pinned its own.
-    min_first_cut: int
     #: Whether the layers' encoded sizes are those of test samples.
     sized_on_real_data: bool
     _own_classes: OwnClasses
@@ -60,7 +62,7 @@ class Partitioning:
         earlier_classes: list[str] | None,
     ) -> None:
         self._job, self._whole, self._evaluation, self._code_check = job, whole, evaluation, code_check
-        self._objective = Objective(job.train, code)
+        self._code, self._objective = code, Objective(job.train, code)
         check_groups(job.train, self.parameter_names())
         #: For each shape of batch that was tried, why the model cannot take it.
         self._failures: dict[Shapes, InputError | None] = {}
@@ -68,11 +70,23 @@ class Partitioning:
         self._warm_start = WarmStart(job, whole.module)
         if job.data.classes and earlier_classes is None:  # A resumed run keeps what it began with.
             self._warm_start.check(job.data.classes)
-        self.is_cut = False
+        self.is_cut = self._unstacks = False
         #: What the user should know of the cuts on offer.
         self.notes: list[str] = []
-        #: Doubts about what is being trained, as sentences. The training loop passes each on once.
-        self.warnings = list(doubts_about_modes(whole.module, whole.left_in_eval))
+        #: What the clients' data and settings cost, as sentences. The training loop passes each on once.
+        self.warnings: list[str] = []
+        check_modes(whole.module, whole.left_in_eval)
+
+    @cached_property
+    def smallest_cuts(self) -> Cuts:
+        """Those that leave a client the fewest layers, as far as `plan.min_client_layers` allows."""
+        (first, last), count = at_each_end(self._job.plan.min_client_layers), len(self.layers)
+        legal = [(a, b) for a, b in self.outline.legal_cuts() if a >= first and b <= count - last]
+        return max(legal, key=lambda cuts: cuts[1] - cuts[0], default=(first, count - last))
+
+    @property
+    def min_first_cut(self) -> int:
+        return self.smallest_cuts[0]
 
     def parameter_names(self) -> set[str]:
         """Every name of every parameter. The rest of the model's state is buffers."""
@@ -87,17 +101,26 @@ class Partitioning:
         if lists and self.classes is None:
             self.classes = self._warm_start.numbered(agree([*lists, *filter(None, [self._evaluation.classes])]))
         typical = _typical_client(datasets)
+        # Lists of numbers are as a DataLoader gives them, unless the step cannot be run on that.
+        if datasets[typical].unstacked and not self._failure(_unstacked(datasets[typical])):
+            self._unstacks = True
+            self._evaluation.leave_lists()
+            datasets = {name: _unstacked(dataset) for name, dataset in datasets.items()}
         alike = [
             each for each in datasets.values() if not mismatch(each.example.batch, datasets[typical].example.batch)
         ]
         alike.sort(key=lambda each: -each.example.size_bytes)
+        if _has_own_class(alike[0].example.batch):
+            with suppress(InputError):  # The class may be defined beside the loader, which only clients call.
+                self._code.resolve(self._job.data.load, "data.load")
         fitting = list({_shapes(each.example): each for each in alike if not self._failure(each)}.values())
         try:
             self._find_layers(fitting or [datasets[typical]])
         except InputError as error:
             raise InputError(f"With a batch like those of {typical}: {error}") from error
         self.warnings += self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example)
-        self.min_first_cut = self._first_private_cut()
+        self._evaluation.rehearse(self.classes)
+        self.notes += filter(None, [self.outline.held_home])
         self.is_cut = True
         self._check_pinned_cuts()
 
@@ -110,14 +133,14 @@ class Partitioning:
             return None
         if stray := self._own_classes.objection(dataset):
             return stray
+        dataset = _unstacked(dataset) if self._unstacks else dataset
         if difference := mismatch(dataset.example.batch, self.outline.example.batch):
             return f"its samples differ from the other clients': {difference}. Give every client the same kind of data."
-        if failure := self._failure(dataset):
+        if not self.outline.needs_real_batches and (failure := self._failure(dataset)):
             return f"its samples differ from the other clients' ({in_words(self.outline.example)}). {failure}"
         unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
         if unknown:
             return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
-        self.warnings += doubts_about_lists(self._whole.module, self._job.train, dataset.stacked_lists)
         return None
 
     def batch_shares(self, dataset: DataSummary) -> list[tuple[int, float]]:
@@ -140,7 +163,8 @@ class Partitioning:
         if shapes not in self._failures and list(self._failures.values()).count(None) < _ENOUGH_SHAPES:
             plain = self._whole.plain(self._objective)
             for sample in made_up_batches([*dataset.small[:1], dataset.example], 1):  # Some take only full batches.
-                self._failures[shapes] = failure_on(plain, sample)
+                failure = failure_on(plain, sample)
+                self._failures[shapes] = None if isinstance(failure, TeachesNothingError) else failure
                 if self._failures[shapes] is None:
                     break
         return self._failures.get(shapes)
@@ -149,32 +173,51 @@ class Partitioning:
         """`datasets` differ in the shapes of their batches, and the first has the largest."""
         job, whole, example = self._job, self._whole, datasets[0].example
         small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1])]
-        real = self._test_sample(example, _REHEARSED_SAMPLES)
-        samples = [*made_up_batches(small, 2 if real else 3), *filter(None, [real])] if small else []
-        is_pinned = any(pinned_cuts(job, client) for client in job.clients)
+        held_out = list({_shapes(each): each for dataset in datasets for each in dataset.held_out}.values())[
+            :_ENOUGH_SHAPES
+        ]
+        real = partial(self._test_sample, example)
         self.outline = whole.cut(
-            self._objective, example, samples, validates=bool(job.data.validate), needs_private_cut=not is_pinned
+            self._objective,
+            example,
+            small,
+            real=real,
+            held_out=held_out if job.data.validate else None,
+            may_cross=job.privacy.may_cross,
         )
-        self.warnings += whole.findings.warnings
-        self.warnings += doubts_about_step(
+        shapes = {tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}
+        check_step(
             whole.plain(self._objective),
             self._objective,
             whole.samples[0].batch,
-            whole.findings.without_gradient,
-            shapes_vary=len({tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}) > 1
-            or datasets[0].fill < 1,
+            shapes_vary=len(shapes) > 1 or datasets[0].fill < 1,
         )
+        self._check_classes()
         if job.plan.pipeline:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)
         self.layers = describe_layers(whole, self.outline, job.train, job.plan)
-        self._measure_codecs(example)
+        self._measure_codecs(self.outline.example)
         mark_wire_savings(job, whole, self.layers)
+
+    def _check_classes(self) -> None:
+        """A warm start numbers new classes after those that its weights know."""
+        job, whole = self._job, self._whole
+        if job.model.weights and self.classes:
+            plain = whole.plain(self._objective)
+            with plain.undisturbed(), LossWatch() as comparisons:
+                plain.step(whole.samples[0].batch)
+            outputs = max((each.scores.shape[1] for each in comparisons.seen if each.scores.ndim > 1), default=None)
+            if outputs is not None and outputs < len(self.classes):
+                raise InputError(
+                    f"The data has {len(self.classes)} classes, and the model has {outputs} outputs, so none is left "
+                    f"for {self.classes[outputs]}. Give it more in model.args, and load the weights in model.build."
+                )
 
     def _measure_codecs(self, example: Example) -> None:
         """What each codec makes of the layers' outputs: on test data if there is any in that shape, else on noise."""
         real = self._test_sample(example, example.samples)
         self.sized_on_real_data = real is not None and _shapes(real.example) == _shapes(example)
-        batch = real.batch if real and self.sized_on_real_data else synthesize(example)
+        batch = real.batch if real and self.sized_on_real_data else self._whole.skeleton.full_batch()
         for index, activations, gradients in self._whole.crossings(batch):
             if activations:
                 self.layers[index].encoded = {
@@ -191,19 +234,6 @@ class Partitioning:
         example = describe(batch.data, batch.size)
         return None if mismatch(example.batch, like.batch) else TrialBatch(example, batch.data)
 
-    def _first_private_cut(self) -> int:
-        """A first part without weights, such as a lone Flatten, would send the inputs as they are."""
-        job, first = self._job, self.outline.first_private_cut()
-        (least, last), count = at_each_end(job.plan.min_client_layers), len(self.layers)
-        if first and any(a >= max(first, least) and b <= count - last for a, b in self.outline.legal_cuts()):
-            return first
-        if not all(pinned_cuts(job, client) for client in job.clients):
-            self.warnings.append(
-                "At every cut that is allowed, a helper gets the batch's inputs or targets before they have been "
-                "through any weights. Begin the model with a layer that has weights, and read the targets last."
-            )
-        return 1
-
     def _check_pinned_cuts(self) -> None:
         job, count = self._job, len(self.layers)
         for client in job.clients:
@@ -213,9 +243,22 @@ class Partitioning:
                 why = "it cannot be cut there"
                 if cuts[1] >= count:
                     why = f"it has {count} layers, and no part may be empty"
+                elif reasons := [reason for cut in cuts if (reason := self.outline.layers[cut - 1].why_no_cut)]:
+                    why = reasons[0]
                 raise InputError(
                     f"{job.file}: {setting} = {list(cuts)} does not fit the model: {why}. See `splitrt profile`."
                 )
+
+
+def _unstacked(dataset: DataSummary) -> DataSummary:
+    """With its lists of numbers as a DataLoader gives them. Its held-out batches are not described in that form."""
+    if not dataset.unstacked:
+        return dataset
+    return replace(dataset, example=dataset.unstacked[0], small=dataset.unstacked[1:], held_out=[])
+
+
+def _has_own_class(spec: Spec) -> bool:
+    return bool(getattr(spec, "origin", "")) or any(_has_own_class(item) for _, item in children(spec))
 
 
 def _shapes(example: Example) -> Shapes:

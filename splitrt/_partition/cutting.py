@@ -14,16 +14,18 @@ from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_hollow, fingerprint
 from splitrt._partition.example import synthesize
+from splitrt._partition.fields import MayCross, as_setting, in_batch
 from splitrt._partition.finders import discovery, find_layers
 from splitrt._partition.finders.granularity import modules_to_open
+from splitrt._partition.finders.recording import Recording
 from splitrt._partition.finders.root import count_parameters, find_root
 from splitrt._partition.finders.sequence import is_plain_sequence
 from splitrt._partition.finders.trace import OtherBranchError, UntraceableError
 from splitrt._partition.layer import BatchInFlight, Layer
-from splitrt._partition.plain import PlainModel, copy_of
+from splitrt._partition.plain import PlainModel, TrialBatch, copy_of, is_same
 from splitrt._partition.provenance import Provenance
 from splitrt._partition.rehearsal import MismatchError, Rehearsal
-from splitrt._partition.skeleton import Skeleton
+from splitrt._partition.skeleton import OtherModelError, Skeleton
 from splitrt._partition.slots import Slots
 from splitrt._partition.survey import LayerSurvey, find_ties, survey
 from splitrt._partition.trial import Findings
@@ -38,25 +40,30 @@ _USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md
 _ROOT_SHARE = 0.9
 #: Where no cut gives a helper this share of the parameters, other layers are worth looking for.
 _LEAST_HELPER_SHARE = 0.1
-
-
-class TrialBatch(NamedTuple):
-    """A small batch to try a model on."""
-
-    example: Example
-    batch: Any
+#: Below this one, the user is told which fields of the batch are the cause.
+_FAIR_HELPER_SHARE = 0.5
+_MOST_FIELDS_TRIED = 4
+#: Runs of a step that calls its modules at random.
+_MOST_RECORDINGS = 32
 
 
 class CutModel(NamedTuple):
-    """Layers that have passed the rehearsal, and the doubts that it left."""
+    """Layers that have passed the rehearsal."""
 
     outline: Outline
     skeleton: Skeleton
-    warnings: list[str]
 
 
 class _NoLayersError(InputError):
     """One way to find layers does not apply. That says less than a failure of layers that were found."""
+
+
+class _TiedError(InputError):
+    """The layers that must stay together leave no cut."""
+
+
+class _ExposingError(_NoLayersError):
+    """Each cut between these layers would show a helper the batch."""
 
 
 class Cutter:
@@ -70,8 +77,18 @@ class Cutter:
         example: Example,
         samples: Sequence[TrialBatch],
         findings: Findings | None,
+        may_cross: MayCross = (),
+        real_batch: Any = None,
     ) -> None:
-        """Without the `findings` of a trial, it compares nothing. No training may rest on such layers."""
+        """Without the `findings` of a trial, it compares nothing. No training may rest on such layers.
+
+        `real_batch` is the batch that `example` describes, for a step that fails on made-up ones.
+        """
+        self._may_cross, self._real_batch = may_cross, real_batch
+        #: The private fields that meet the scores, as far as any layers have shown.
+        self._targets: list[str | int] = []
+        #: The classes of the arguments that cannot go to a helper with the layers of a stack.
+        self._left_out: set[str] = set()
         self._plain, self._module, self._slots = plain, plain.module, plain.slots
         self._model, self._code, self._findings = model, code, findings
         self._example, self._samples = example, samples
@@ -81,44 +98,74 @@ class Cutter:
         self._libraries = sorted(homes & ZOOS.keys())
         self._stack = discovery.find_stack(self._module)
 
-    def cut(self, *, needs_private_cut: bool = True) -> CutModel:
-        """With `needs_private_cut`, layers at whose every cut a helper would see the batch are the last resort."""
+    def cut(self) -> CutModel:
+        try:
+            found = self._first_that_passes()
+        except InputError as error:
+            if isinstance(error, _NoLayersError | _TiedError) and (held_home := self._held_home(0.0)):
+                raise InputError(
+                    f"The model cannot be cut in three without showing a helper the batch. {held_home}"
+                ) from error
+            raise
+        found.outline.held_home = self._held_home(self._helper_share(found.outline)) if self._training else ""
+        return found
+
+    def _first_that_passes(self) -> CutModel:
         failures: list[InputError] = []
-        exposing: CutModel | None = None
         for attempt in self._attempts():
             try:
-                found = attempt()
+                return self._best_for_helper(attempt())
             except InputError as error:
                 failures.append(error)
-                continue
-            if not needs_private_cut or found.outline.first_private_cut() is not None:
-                return self._best_for_helper(found)
-            exposing = exposing or found
-        if exposing:
-            return exposing
-        raise next((error for error in failures if not isinstance(error, _NoLayersError)), failures[0])
+        raise min(
+            failures, key=lambda error: (isinstance(error, _NoLayersError), not isinstance(error, _ExposingError))
+        )
+
+    def _held_home(self, share: float) -> str:
+        """Which fields beside the input and the targets keep layers on the client, found by cutting without them."""
+        names = self._followed(self._samples[0])[1].names()
+        needed = [name for name in names[1:] if name not in self._targets]
+
+        def share_with(released: list[str | int]) -> float:
+            settings = self._plain, self._model, self._code, self._example, self._samples, None
+            other = Cutter(*settings, [*self._may_cross, *released], self._real_batch)
+            with suppress(InputError):
+                return self._helper_share(other._first_that_passes().outline)
+            return 0.0
+
+        if not needed or share >= _FAIR_HELPER_SHARE or (most := share_with(needed)) < share + _LEAST_HELPER_SHARE:
+            return ""
+        for name in needed[:_MOST_FIELDS_TRIED] if len(needed) > 1 else ():
+            if len(needed) > 1 and share_with(fewer := [each for each in needed if each != name]) >= most:
+                needed = fewer
+        return (
+            f"The layers that read {in_batch(needed)} stay on the client, so a helper can hold {share:.0%} of the "
+            f"parameters. With {as_setting([*self._may_cross, *needed])} it gets that as it is, and "
+            f"can hold {most:.0%}."
+        )
 
     def _best_for_helper(self, found: CutModel) -> CutModel:
         """A trace of a siamese network lists each shared layer twice, and hardly any cut keeps both together.
 
-        Only for a `train.step`: the layer numbers of other jobs are in job files and stored runs, and must stay.
+        Only for a `train.step`, or where privacy has closed the better cuts: the layer numbers of other jobs are in
+        job files and stored runs, and must stay.
         """
-        may_change = self._plain.loop.has_own_step and self._model.blocks is None
-        share = self._helper_share(found.outline)
-        if not may_change or isinstance(found.outline.route, CallsRoute) or share >= _LEAST_HELPER_SHARE:
+        outline, share = found.outline, self._helper_share(found.outline)
+        if self._model.blocks is not None or isinstance(outline.route, CallsRoute) or share >= _LEAST_HELPER_SHARE:
+            return found
+        if not self._plain.loop.has_own_step and self._helper_share(_unguarded(outline)) < _LEAST_HELPER_SHARE:
             return found
         try:
-            other = self._by_calls()
+            other = self._by_calls(2 * share)
         except InputError:
             return found
         return other if self._helper_share(other.outline) > 2 * share else found
 
     def _helper_share(self, outline: Outline) -> float:
-        """The most of the parameters that a helper can hold without seeing the batch."""
+        """The most of the parameters that a helper can hold."""
         sizes = {name: self._slots[name].numel() for name in self._slots.parameters}
-        first = outline.first_private_cut() or len(outline.layers)
         deepest = dict(outline.legal_cuts())  # For each first cut, the last second one.
-        held = (sum(sizes.get(name, 0) for name in outline.names(a, b)) for a, b in deepest.items() if a >= first)
+        held = (sum(sizes.get(name, 0) for name in outline.names(*cuts)) for cuts in deepest.items())
         return max(held, default=0) / sum(sizes.values())
 
     def _attempts(self) -> list[Callable[[], CutModel]]:
@@ -158,42 +205,67 @@ class Cutter:
     def _by_stack(self) -> CutModel:
         if self._stack is not None:
             blocks = discovery.children_of(self._module, [self._stack])
-            if route := discovery.stack_route(self._record(blocks, self._samples[0]), self._stack, blocks):
+            recording = self._record(blocks, self._samples[0])
+            if route := discovery.stack_route(recording, self._stack, blocks):
+                self._left_out = set(recording.given_objects.values())
                 return self._cut(route)
         raise _NoLayersError(f"The model has no row of like blocks. {_USE_BLOCKS}")
 
-    def _by_calls(self) -> CutModel:
-        best: tuple[int, CallsRoute] | None = None
+    def _by_calls(self, least_share: float = 0.0) -> CutModel:
+        """Finer modules and a patient step take more bookkeeping, so each must give a helper much more."""
+        total, routes, most = count_parameters(self._module), [], 0
         for finest in (False, True):
-            candidates = discovery.children_of(self._module, modules_to_open(self._module, finest=finest))
-            # A step may skip some modules at random, so the run that calls the most counts.
-            recordings = [self._record(candidates, sample, seed) for seed, sample in enumerate(self._samples)]
-            found = discovery.best_route(max(recordings, key=lambda each: len(each.returns)), self._module)
-            if found and (best is None or found[0] > 2 * best[0]):
-                best = found
-            if best and 2 * best[0] >= count_parameters(self._module):
-                break
-        if best is None:
-            raise _NoLayersError(
-                "The model cannot be cut in three: the step calls no submodule with weights that a helper could run "
-                f"without seeing the batch. Give the model such submodules. Or: {_USE_BLOCKS}"
+            recordings = self._recordings(
+                discovery.children_of(self._module, modules_to_open(self._module, finest=finest))
             )
-        return self._cut(best[1])
+            for patient in (False, True):
+                found = discovery.best_route(recordings, self._module, patient=patient) if 2 * most < total else None
+                if found and found[0] > max(2 * most, least_share * total):
+                    most = found[0]
+                    routes.append(found[1])
+            if 2 * most >= total:
+                break
+        if not routes:
+            raise _NoLayersError(
+                "The model cannot be cut in three. A helper needs a submodule with weights that gets nothing bare of "
+                "the batch, is not the last before a target, and is not called again after the step has read one of "
+                f"its results, as by `if`, item() or NumPy. Give the model such submodules. Or: {_USE_BLOCKS}"
+            )
+        for route in routes[:0:-1]:
+            with suppress(InputError):
+                return self._cut(route)
+        return self._cut(routes[0])
 
-    def _record(self, candidates: list[str], sample: TrialBatch, seed: int = 0) -> discovery.Recording:
-        batch, provenance = self._followed(sample)
-        recording = discovery.Recording(self._module, candidates, provenance)
-        with self._explaining(), self._plain.undisturbed(seed), OnDevice("cpu"):
+    def _recordings(self, candidates: list[str]) -> list[Recording]:
+        """Of each way in which the step is seen to run: for other batches, later in training, and by chance."""
+        samples = self._samples
+        found = [self._record(candidates, sample, seed) for seed, sample in enumerate(samples)]
+        found += [self._record(candidates, samples[0], 0, age) for age in self._plain.ages]
+        weighty = {path for path in candidates if count_parameters(self._module.get_submodule(path))}
+        while (
+            found[0].draws
+            and len(found) < _MOST_RECORDINGS
+            and not any(weighty <= each.returns.keys() for each in found)
+        ):
+            found.append(self._record(candidates, samples[0], len(found)))
+        return found
+
+    def _record(self, candidates: list[str], sample: TrialBatch, seed: int = 0, age: int = 0) -> Recording:
+        with self._explaining(), self._plain.undisturbed(seed, age), OnDevice("cpu"):
+            batch, provenance = self._followed(sample)
+            recording = Recording(self._module, candidates, provenance)
             recording.run(self._step, batch, source_namespaces(self._module.modules(), self._plain.loop.functions))
+        self._targets += provenance.names(recording.targets)
         return recording
 
     def _followed(self, sample: TrialBatch) -> tuple[Any, Provenance]:
         batch = copy_of(sample.batch)
-        return batch, Provenance(sample.example, batch, self._module.parameters())
+        return batch, Provenance(sample.example, batch, self._slots, self._may_cross)
 
     def _cut(self, route: Route) -> CutModel:
         with self._explaining():
             route, layers, found = self._explore(route)
+        self._targets += found.targets
         found.layers[-1].state += self._unused_by_client(route, found)
         moving = self._findings.moving if self._findings else []
         untrained = [name for name in self._slots.parameters if not self._slots[name].requires_grad]
@@ -203,23 +275,32 @@ class Cutter:
             layers=found.layers,
             ties=find_ties(found),
             side_channels=found.side_channels,
-            shares_graph=found.shares_graph,
+            # Another batch may skip a call, so that an operand of it goes straight to the last layer.
+            shares_graph=found.shares_graph or (isinstance(route, CallsRoute) and not route.is_stack),
             frozen=[name for name in untrained if name not in moving],
             moving=moving,
             trained_shapes=self._findings.trained_shapes if self._findings else {},
+            needs_real_batches=self._real_batch is not None,
             route=route,
             training=self._training,
             libraries=self._libraries,
         )
         _require_a_cut(outline)
         outline.constants = self._uncertain_constants()
-        client = Skeleton(self._model, self._code, self._plain.loop, outline)
-        if self._findings is None:
-            return CutModel(outline, client, [])
-        helper = Skeleton(self._model, self._code, self._plain.loop, outline)
-        with self._explaining():
-            warnings = Rehearsal(self._plain, client, helper, [sample.batch for sample in self._samples]).run()
-        return CutModel(outline, client, warnings)
+        try:
+            client = Skeleton(self._model, self._code, self._plain.loop, outline)
+        except OtherModelError as error:
+            raise InputError(
+                f"model.build = {self._model.build!r} gives another model when it is run without weights, as devices "
+                "run it. That is so where its modules depend on the weights that it loads, as quantized ones do, or on "
+                "chance. Build the same modules each time, and load the weights with model.weights."
+            ) from error
+        client.stand_in = self._real_batch
+        if self._findings is not None:
+            helper = Skeleton(self._model, self._code, self._plain.loop, outline)
+            with self._explaining():
+                Rehearsal(self._plain, client, helper, [sample.batch for sample in self._samples]).run()
+        return CutModel(outline, client)
 
     def _explore(self, route: Route) -> tuple[Route, list[Layer], LayerSurvey]:
         """Trace and run until both work. Tests on shapes are guessed and corrected; what resists is kept whole."""
@@ -235,8 +316,12 @@ class Cutter:
                     if isinstance(route, RootRoute):
                         _run_through(layers, self._samples[0].batch)
                 with plain.undisturbed():
-                    full = self._followed(TrialBatch(self._example, synthesize(self._example)))
-                    return route, layers, survey(layers, self._slots, *full)
+                    full = synthesize(self._example) if self._real_batch is None else self._real_batch
+                    return (
+                        route,
+                        layers,
+                        survey(layers, self._slots, *self._followed(TrialBatch(self._example, full)), route),
+                    )
             except OtherBranchError as error:
                 assert isinstance(route, RootRoute)
                 if error.index < len(route.branch_guesses) and route.branch_guesses[error.index]:
@@ -266,9 +351,9 @@ class Cutter:
         built = Slots(build_hollow(self._model, self._code, self._libraries))
         ours = self._slots.pick(name for name in self._slots.constants if name in built.constants)
         wrong = {
-            name: tensor.detach().clone(memory_format=torch.contiguous_format)
+            name: tensor.detach().to_dense().clone(memory_format=torch.contiguous_format)
             for name, tensor in ours.items()
-            if built[name].is_meta or not torch.equal(built[name].to_dense(), tensor.to_dense())
+            if built[name].is_meta or not is_same(built[name], tensor.detach())
         }
         return safetensors.torch.save(wrong) if wrong else b""
 
@@ -298,18 +383,24 @@ class Cutter:
                 f"model.blocks = {self._model.blocks!r} does not compute what the model does: {cause}. "
                 "Called in order, each on the result of the one before, the blocks must equal its forward method."
             )
-        advice = (
-            f"Once cut, the model does not train as it does in plain PyTorch: {cause.rstrip('.')}. A device builds "
-            "the model anew and gets only its parameters and buffers, so keep all state in those, and reach them "
-            "through the model: not through a global variable, a closure or a Python list."
-        )
-        if hooked := self._hooked_modules():
+        advice = f"Once cut, the model does not train as it does in plain PyTorch: {cause.rstrip('.')}."
+        if self._left_out:
+            advice += (
+                f" The likely cause is the {min(self._left_out)} that a submodule is given: only tensors, numbers and "
+                "text, alone or in tuples, lists and dicts, can cross a cut. Pass what it holds in that way."
+            )
+        elif hooked := self._hooked_modules():
             advice += (
                 f" The likely cause is the forward hook of {hooked[0]}: what a hook collects on a helper never reaches "
                 "the step. Return such values from the modules."
             )
             if "transformers" in self._libraries:
                 advice += " In transformers, turn off output_router_logits, output_hidden_states and output_attentions."
+        else:
+            advice += (
+                " A device builds the model anew and gets only its parameters and buffers. So the cause may be a "
+                "value that a layer reaches in another way: through a global variable, a closure or an attribute."
+            )
         return advice
 
     def _hooked_modules(self) -> list[str]:
@@ -336,10 +427,21 @@ def _run_through(layers: list[Layer], batch: Any) -> None:
         flight.end()
 
 
+def _unguarded(outline: Outline) -> Outline:
+    return replace(outline, layers=[replace(layer, why_no_cut="") for layer in outline.layers])
+
+
 def _require_a_cut(outline: Outline) -> None:
     layers, last = outline.layers, len(outline.layers) - 1
     if outline.legal_cuts():
         return
+    if unguarded := _unguarded(outline).legal_cuts():
+        a, b = max(unguarded, key=lambda cuts: (cuts[0], -cuts[1]))
+        layer = next(layers[cut - 1] for cut in (a, b) if layers[cut - 1].why_no_cut)
+        raise _ExposingError(
+            f"The model cannot be cut in three without showing a helper the batch: after layer {layer.name}, "
+            f"{layer.why_no_cut}. Give the model a further layer between its first weights and its last."
+        )
     ties = [(first, second) for first, second in outline.ties if (first, second) != (0, last)]
     if len(layers) < 3:
         raise _NoLayersError(
@@ -352,8 +454,8 @@ def _require_a_cut(outline: Outline) -> None:
             f"and dicts. {_USE_BLOCKS}"
         )
     pairs = ", ".join(f"{layers[first].name} and {layers[second].name}" for first, second in ties[:3])
-    raise InputError(
+    raise _TiedError(
         "The model cannot be cut in three: layers that share weights, read the batch or hand on values outside their "
-        f"results must stay together ({pairs}). The loss runs on the client, so it cannot read a helper's weights: "
-        "return such terms from the modules, or use weight_decay or a train.gradient_rule for a penalty."
+        f"results must stay together ({pairs}). For a penalty on the weights, use weight_decay, or add it up in "
+        "train.step before the loss is read."
     )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from splitrt._partition.layer import Outcome
 from splitrt._partition.packing import UnpackableError, pack
 from splitrt._partition.part import Part
 
@@ -55,7 +56,7 @@ class PartWithShortcut(Part):
                 outputs = super().__call__(values, seed, after_layer)
         except _AnsweredError as answered:
             return tuple(answered.answer)
-        return tuple(self._shortcut.after(outputs))
+        return outputs if isinstance(outputs, Outcome) else tuple(self._shortcut.after(outputs))
 
     @contextmanager
     def _watching_entry(self) -> Iterator[None]:

@@ -1,6 +1,9 @@
 """Describing a batch without giving its values away, and making up batches that fit a description."""
 
+import dataclasses
+import functools
 import re
+import sys
 from collections import namedtuple
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
@@ -12,7 +15,7 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._errors import InputError
-from splitrt._tree import fields_of
+from splitrt._tree import fields_of, tensors
 from splitrt._types.batch import Example, MappingSpec, SequenceSpec, Spec, TensorSpec, ValueSpec, children, tensor_specs
 
 #: Where in a batch targets usually are: after the first item, or under a key that says so.
@@ -43,7 +46,7 @@ class Record(dict[str, Any]):
 
 
 class Fields(SimpleNamespace):
-    """Stands in for a batch of the user's own class. It has the fields, but none of the methods."""
+    """Stands in for a batch whose class is not at hand. It has the fields, but none of the methods."""
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -64,12 +67,13 @@ def dtype_name(dtype: torch.dtype) -> str:
 
 
 def spec_of(tensor: Tensor) -> TensorSpec:
-    low, high = (int(tensor.min()), int(tensor.max())) if _has_integers(tensor) else (0, 0)
+    low, high = map(int, tensor.long().aminmax()) if _has_integers(tensor) else (0, 0)  # uint16 has no minimum.
     return TensorSpec(tuple(tensor.shape), dtype_name(tensor.dtype), low, high, tensor.requires_grad)
 
 
 def describe(batch: Any, samples: int) -> Example:
-    example = Example(_describe(batch, "batch", _batch_leaf), samples)
+    sizes = {size for tensor in tensors(batch) for size in tensor.shape if size > samples}
+    example = Example(_describe(batch, "batch", functools.partial(_batch_leaf, samples, sizes)), samples)
     if not any(children(example.batch)) and not isinstance(example.batch, TensorSpec):
         raise InputError("A batch is empty. Make the dataset return tensors, alone or in tuples or dicts.")
     return example
@@ -96,23 +100,25 @@ def _describe(value: Any, where: str, leaf: Callable[[Any, str], Spec]) -> Spec:
 
     if isinstance(value, Tensor):
         return leaf(value, where)
+    origin = f"{type(value).__module__}:{type(value).__qualname__}" if where.startswith("batch") else ""
     if isinstance(value, Mapping):
-        return MappingSpec(each(value), "dict" if type(value) is dict else "record")
+        return MappingSpec(each(value)) if type(value) is dict else MappingSpec(each(value), "record", origin)
     if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return MappingSpec(each(dict(zip(value._fields, value, strict=True))), "namedtuple")
+        return MappingSpec(each(dict(zip(value._fields, value, strict=True))), "namedtuple", origin)
     if isinstance(value, tuple | list):
         items = [_describe(item, f"{where}[{index}]", leaf) for index, item in enumerate(value)]
         return SequenceSpec(items, "tuple" if isinstance(value, tuple) else "list")
     if fields := fields_of(value):
-        return MappingSpec(each(fields), "object")
+        return MappingSpec(each(fields), "object", origin)
     return leaf(value, where)
 
 
-def _batch_leaf(value: Any, where: str) -> Spec:
+def _batch_leaf(samples: int, sizes: set[int], value: Any, where: str) -> Spec:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         raise UndescribableError(f"{where} is a NumPy array. Make data.collate return tensors.")
     if isinstance(value, Tensor):
-        return _tensor_spec(value.detach(), bool(_TARGET.search(where)))
+        spec = _tensor_spec(value.detach(), bool(_TARGET.search(where)))
+        return _with_extent(spec, value.long(), samples, sizes) if _has_integers(value) and value.ndim == 1 else spec
     if isinstance(value, np.generic):
         value = value.item()
     if type(value) in (bool, int, float):
@@ -140,8 +146,23 @@ def _tensor_spec(tensor: Tensor, is_target: bool) -> TensorSpec:
     else:
         # Each column may index a table of its own, so the range is that of the narrowest. No column's own is told.
         high = min(spec.high, max(low + 1, int(rows.amax(0).min())))
-    marks_padding = spec.is_binary and tensor.ndim == 2 and rows.any(1).all() and rows.diff().abs().sum(1).max() <= 1
-    return replace(spec, low=low, high=high, marks_padding=bool(marks_padding))
+    return replace(spec, low=low, high=high, marks_padding=is_padding_mask(tensor), only_bits=spec.is_binary)
+
+
+def _with_extent(spec: TensorSpec, values: Tensor, samples: int, sizes: set[int]) -> TensorSpec:
+    """Where samples are joined into one tensor, the lengths or offsets beside it must fit that tensor."""
+    if len(values) == samples and values.min() > 0 and int(values.sum()) in sizes:
+        return replace(spec, adds_up_to=int(values.sum()))
+    are_offsets = values[0] == 0 and (values.diff() > 0).all() and samples <= values[-1] <= max(sizes, default=0)
+    return replace(spec, rises_to=int(values[-1])) if are_offsets else spec
+
+
+def is_padding_mask(tensor: Tensor) -> bool:
+    """Whether each row is ones, with zeros at most at one end."""
+    if tensor.ndim != 2 or not _has_integers(tensor):
+        return False
+    rows = tensor.long()
+    return bool(rows.min() >= 0 and rows.max() == 1 and rows.any(1).all() and rows.diff().abs().sum(1).max() <= 1)
 
 
 def is_distribution(tensor: Tensor) -> bool:
@@ -160,6 +181,10 @@ def make_tensor(spec: TensorSpec, generator: torch.Generator, device: torch.devi
             values /= values.sum(1, keepdim=True)
         elif dtype.is_floating_point and spec.shape[-1:] == (_BOX_CORNERS,):
             values = values.sort().values  # Boxes, perhaps, which a detector takes only with their corners in order.
+    elif spec.adds_up_to:
+        values = (torch.arange(spec.shape[0] + 1) * spec.adds_up_to // spec.shape[0]).diff().flip(0).to(dtype)
+    elif spec.rises_to:
+        values = (torch.arange(spec.shape[0]) * spec.rises_to // (spec.shape[0] - 1)).to(dtype)
     elif spec.is_binary and len(spec.shape) > 1 and spec.shape[-1] > 1:
         # A mask, perhaps. It hides something even if the example's did not, but never a whole row.
         kept = torch.randint(1, spec.shape[-1], (*spec.shape[:-1], 1), generator=generator)
@@ -176,12 +201,48 @@ def build_from(spec: Spec, leaf: Callable[[TensorSpec | ValueSpec], Any]) -> Any
         return tuple(items) if spec.kind == "tuple" else items
     if isinstance(spec, MappingSpec):
         fields = {key: build_from(item, leaf) for key, item in spec.items.items()}
+        if spec.origin and (own := _own_class(spec.origin)) and (made := _instance(own, spec.kind, fields)) is not None:
+            return made
         if spec.kind == "namedtuple":
             return namedtuple("Fields", list(fields), rename=True)(*fields.values())
         if spec.kind == "object":
             return Fields(**fields)
         return Record(fields) if spec.kind == "record" else fields
     return leaf(spec)
+
+
+def _own_class(origin: str) -> type | None:
+    """A client names it, so it must be one that only holds values: none of Python's own, and none with a finalizer."""
+    home, _, name = origin.partition(":")
+    if home.partition(".")[0] in sys.stdlib_module_names:
+        return None
+    found = getattr(sys.modules.get(home), "__dict__", {}).get(name)
+    if not isinstance(found, type):  # It was defined in a function or a notebook, or its file has another name here.
+        alike = [kind for kind in _subclasses(object) if kind.__qualname__ == name]
+        found = next((kind for kind in reversed(alike) if kind.__module__ == home), None)
+    return None if hasattr(found, "__del__") else found
+
+
+def _subclasses(kind: type) -> list[type]:
+    direct: list[type] = type.__subclasses__(kind)
+    return [*direct, *(inner for each in direct for inner in _subclasses(each))]
+
+
+def _instance(own: Any, kind: str, fields: dict[str, Any]) -> Any:
+    """It is filled without its constructor, which takes samples or anything else. None if that cannot be done."""
+    if kind == "namedtuple":
+        return tuple.__new__(own, fields.values()) if issubclass(own, tuple) else None
+    if kind == "record":
+        made = dict.__new__(own) if issubclass(own, dict) else None
+        if made is not None:
+            dict.update(made, fields)
+        return made
+    if own.__new__ is not object.__new__ or (hasattr(own, "to_dict") and not dataclasses.is_dataclass(own)):
+        return None
+    made = object.__new__(own)
+    for name, value in fields.items():
+        object.__setattr__(made, name, value)
+    return made
 
 
 def synthesize(example: Example, device: torch.device | str = "cpu", seed: int = 0) -> Any:
@@ -222,30 +283,3 @@ def _kind(spec: Spec) -> str:
 def in_words(example: Example) -> str:
     described = [f"{name} {spec.dtype} {list(spec.shape)}" for name, spec in tensor_specs(example.batch)]
     return ", ".join(described[:_MOST_NAMED]) + (", ..." if len(described) > _MOST_NAMED else "")
-
-
-def private_tensors(example: Example) -> list[bool]:
-    """For each tensor of a batch, whether it must stay on the client: all but masks and lengths beside the input."""
-    named = list(tensor_specs(example.batch))
-    items = len(example.batch.items) if isinstance(example.batch, SequenceSpec) else 0
-    is_target = [items > 1 and name.startswith(f"batch[{items - 1}]") for name, _ in named]
-    inputs = [spec for (_, spec), target in zip(named, is_target, strict=True) if not target]
-    sequences = [spec.shape[:2] for spec in inputs if not spec.marks_padding]
-    # Outside the input of a pair, a key `mask` may as well hold the labels of a segmentation.
-    private = [
-        target or not _is_mask_or_length(name, spec, sequences, trusts_name=items == 2)
-        for (name, spec), target in zip(named, is_target, strict=True)
-    ]
-    has_main_input = any(secret and not target for secret, target in zip(private, is_target, strict=True))
-    return private if has_main_input or not private else [True, *private[1:]]
-
-
-def _is_mask_or_length(name: str, spec: TensorSpec, sequences: list[tuple[int, ...]], *, trusts_name: bool) -> bool:
-    """An input with a key goes by the key's last word. One without must look like the padding mask of another."""
-    key = name.rpartition("[")[2].removesuffix("]")
-    if key.isdigit():
-        return spec.marks_padding and spec.shape in sequences
-    word = "".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+", key)[-1:]).lower()
-    if word in ("length", "lengths", "len", "lens"):
-        return "int" in spec.dtype and torch.Size(spec.shape[1:]).numel() == 1
-    return word in ("mask", "masks") and (trusts_name or spec.marks_padding or bool(re.search("att|pad", key)))

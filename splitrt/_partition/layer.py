@@ -27,6 +27,14 @@ class Outcome(NamedTuple):
     skipped: bool = False
 
 
+class SkippedBatchError(Exception):
+    """Unwinds the first layer, when the step has passed its batch over without calling the model."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__("the step passes the batch over")
+        self.outcome = outcome
+
+
 Step = Callable[[nn.Module, Any], Outcome]
 
 

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from splitrt._errors import InputError
 from splitrt._partition.draws import Draws
 from splitrt._partition.finders.pending import Pending, resolved
-from splitrt._partition.layer import BatchInFlight, Layer
+from splitrt._partition.layer import BatchInFlight, Layer, SkippedBatchError
 from splitrt._partition.packing import UnpackableError, layout_tensor, layout_text, pack, unpack
-from splitrt._partition.slots import Slots, State
-from splitrt._patches.modes import is_cpu_autocast_on
+from splitrt._partition.slots import Attributes, Slots, State
+from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tensors import parameter_like
 from splitrt._types.outline import LayerOutline, Outline
@@ -32,6 +32,7 @@ class SharedState:
     def __init__(self, device: torch.device, draws: Draws | None = None, flight: BatchInFlight | None = None) -> None:
         self.device, self.draws = device, draws or Draws()
         self.tensors: State = {}
+        self.attributes: Attributes = {}
         self.flight = flight or BatchInFlight(device)
         if flight is None:
             # A suspended step is never collected by itself, and would keep its activations for ever.
@@ -66,6 +67,7 @@ class Part:
     def snapshot(self) -> "Part":
         """This part with a copy of its trained parameters, so that a backward pass can follow their next step."""
         copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
+        copy.attributes = self._copy.attributes
         copy.tensors = self._copy.tensors | {
             name: parameter_like(held, held.detach().clone(), requires_grad=True)
             for name, held in self.trained().items()
@@ -99,7 +101,10 @@ class Part:
         }
 
     def __call__(self, values: Any, seed: int | None, after_layer: Callable[[list[Any]], None] | None = None) -> Any:
-        """Run the layers forward. Without a `seed`, random layers draw from the generators as they stand."""
+        """Run the layers forward. Without a `seed`, random layers draw from the generators as they stand.
+
+        A first part gives the `Outcome` at once if the step passes the batch over without calling the model.
+        """
         flight, outlines = self._copy.flight, self._outline.layers
         if self.start == 0:
             flight.begin(values)
@@ -107,7 +112,11 @@ class Part:
         with self._holding():
             for index in range(self.start, self.stop):
                 with self._copy.draws.layer(index, partial(self._seed, seed, index)), self._placement(index):
-                    values = run_layer(self._layers[index], values, flight)
+                    try:
+                        values = run_layer(self._layers[index], values, flight)
+                    except SkippedBatchError as skipped:
+                        flight.end()
+                        return skipped.outcome
                 if after_layer is not None:
                     after_layer(values)
         if self.stop < len(self._layers):
@@ -133,7 +142,7 @@ class Part:
             seed_layer(self._generators, seed, index, python_too=self._outline.layers[index].python_random)
 
     def _holding(self) -> AbstractContextManager[None]:
-        return self._slots.holding(self._copy.tensors, self._assignable)
+        return self._slots.holding(self._copy.tensors, self._assignable, self._copy.attributes)
 
     def _placement(self, index: int) -> AbstractContextManager[Any]:
         """Modules run as they are where they can. The code around them may make tensors on the CPU."""
@@ -147,11 +156,7 @@ class Part:
         device = self._copy.device
         # Autograd forbids overwriting a leaf, as an in-place ReLU after the cut would.
         values = [tensor.clone() for tensor in received] if before.overwritten else list(received)
-        if (
-            device.type == "cpu"
-            and not is_cpu_autocast_on()
-            and all(spec.dtype != "bfloat16" for spec in before.output)
-        ):
+        if autocast_dtype(device) is None and all(spec.dtype != "bfloat16" for spec in before.output):
             # From a device under mixed precision. Autograd narrows their gradients again.
             values = [tensor.float() if tensor.dtype == torch.bfloat16 else tensor for tensor in values]
         if before.layout is None:

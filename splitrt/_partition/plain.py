@@ -2,16 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
 from splitrt._partition.layer import Loop, Outcome
-from splitrt._partition.slots import Slots
+from splitrt._partition.slots import Slots, Snapshot, State
 from splitrt._patches.placement import OnDevice
 from splitrt._tree import map_leaves
+from splitrt._types.batch import Example
+
+#: Numbers of steps after which code that reads a counter may act otherwise. It may count before it looks, or after.
+AGES = [10**power - less for power in range(1, 7) for less in (1, 0)]
+
+
+class TrialBatch(NamedTuple):
+    """A small batch to try a model on."""
+
+    example: Example
+    batch: Any
 
 
 class PlainModel:
@@ -20,12 +31,9 @@ class PlainModel:
     def __init__(self, module: nn.Module, slots: Slots, loop: Loop, *, has_weights: bool = True) -> None:
         """Unless it `has_weights`, the parameters are blank pages that must never be written."""
         self.module, self.slots, self.loop = module, slots, loop
-        # Hooks too: transformers adds some on a first call, and would add them again once its note of that is undone.
-        self._attributes: list[tuple[dict[Any, Any], dict[Any, Any]]] = [
-            (holder, dict(holder))
-            for inner in module.modules()
-            for holder in (vars(inner), inner._parameters, inner._buffers, inner._forward_hooks)
-        ]
+        self._snapshot = Snapshot(module)
+        #: The model's counters of steps, and by how much each step moves them.
+        self.counters: dict[str, Tensor] = {}
         self._tensors = slots.pick(slots.names)
         kept = slots.names if has_weights else slots.buffers + slots.constants
         self._values = {name: slots[name].detach().clone() for name in kept}
@@ -35,9 +43,16 @@ class PlainModel:
         with OnDevice("cpu"):
             return (self.loop.step if self.module.training else self.loop.evaluate)(self.module, copy_of(batch))
 
+    @property
+    def ages(self) -> list[int]:
+        return AGES if self.counters else []
+
+    def first_value(self, name: str) -> Tensor:
+        return self._values[name]
+
     def changed(self, names: list[str]) -> list[str]:
         """Those of `names` whose values are no longer the first ones."""
-        return [name for name in names if not _is_same(self.slots[name], self._values[name])]
+        return [name for name in names if not is_same(self.slots[name], self._values[name])]
 
     def restore_tensors(self) -> None:
         for name, tensor in self._tensors.items():
@@ -48,15 +63,21 @@ class PlainModel:
                 tensor.data = self._values[name].clone()
 
     def restore(self) -> None:
-        for holder, first in self._attributes:
-            holder.clear()
-            holder.update(first)
+        self._snapshot.restore()
         self.restore_tensors()
 
+    def reload(self, state: State) -> None:
+        """As a new model that has loaded this state."""
+        self.restore()
+        for name, tensor in state.items():
+            self.slots[name].data = tensor.detach().clone()
+
     @contextmanager
-    def undisturbed(self, seed: int = 0) -> Iterator[None]:
-        """Run with fixed random numbers, and leave the model and all generators as they were."""
+    def undisturbed(self, seed: int = 0, age: int = 0) -> Iterator[None]:
+        """Run with fixed random numbers, as if `age` steps had passed. Leave the model and generators as they were."""
         try:
+            for name, rate in self.counters.items() if age else ():
+                self.slots[name].data = self._values[name] + age * rate
             with seeded(seed), torch.enable_grad():
                 yield
         finally:
@@ -67,8 +88,10 @@ def copy_of(batch: Any) -> Any:
     return map_leaves(lambda tensor: tensor.detach().clone(), batch)
 
 
-def _is_same(now: Any, first: Tensor) -> bool:
+def is_same(now: Any, first: Tensor) -> bool:
     if not isinstance(now, Tensor) or now.shape != first.shape:
         return False
-    now, first = now.detach().to_dense(), first.to_dense()
+    now = now.detach()
+    if first.layout != torch.strided:
+        return now.layout == first.layout and not (now.to_sparse() - first.to_sparse()).coalesce().values().any()
     return torch.equal(now, first) or bool(((now == first) | (now.isnan() & first.isnan())).all())

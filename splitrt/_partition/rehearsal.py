@@ -1,4 +1,4 @@
-"""Several optimizer steps and an evaluation, once as plain PyTorch and once as devices would, from separate builds.
+"""A short round, an evaluation and the next round's first step: as plain PyTorch, and as devices would run them.
 
 After each step has been compared, the cut model takes the plain one's gradients and buffers. Otherwise a deep model
 would blow rounding up, step by step, until it could not be told from a fault.
@@ -6,7 +6,7 @@ would blow rounding up, step by step, until it could not be told from a fault.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from itertools import pairwise
 from typing import Any
 
@@ -17,12 +17,11 @@ from torch.overrides import TorchFunctionMode
 from splitrt._data.seeds import seeded
 from splitrt._partition.layer import Loop, Outcome
 from splitrt._partition.part import Part, as_received
-from splitrt._partition.plain import PlainModel, copy_of
+from splitrt._partition.plain import PlainModel, copy_of, is_same
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._tree import tensors
 from splitrt._types.outline import CallsRoute, Outline
-from splitrt._words import some
 
 #: Of a tensor's largest value. The same operations run on both sides, but a cut changes the order of some sums.
 _TOLERANCE = {torch.float16: 2e-2, torch.bfloat16: 1e-1}
@@ -47,26 +46,27 @@ class Rehearsal:
         self._plain, self._client, self._helper, self._batches = plain, client, helper, batches
         self._outline = client.outline
 
-    def run(self) -> list[str]:
-        """Raises MismatchError, or returns warnings."""
+    def run(self) -> None:
+        """Raises MismatchError."""
         try:
-            return self._run(as_received)
+            self._run(as_received)
         except MismatchError:
             # A cut makes tensors contiguous. On channels-last ones, other kernels then run, which round and draw
             # otherwise. That is no fault, so it is taken out of the comparison.
-            return self._run(_with_same_strides)
+            self._run(_with_same_strides)
 
-    def _run(self, receive: Receive) -> list[str]:
-        warnings: list[str] = []
+    def _run(self, receive: Receive) -> None:
+        *first_round, last = enumerate(self._batches)
         for cuts in _widest_cuts(self._outline):
             with self._plain.undisturbed():
                 parts = self._parts(*cuts)
-                for seed, batch in enumerate(self._batches):
-                    if not self._compare_step(parts, batch, seed, receive):
-                        break
-                if self._outline.training:
-                    warnings = self._compare_evaluation(parts)
-        return warnings
+                all(self._compare_step(parts, batch, seed, receive) for seed, batch in first_round)
+                self._end_round(parts)
+                del parts
+                self._compare_step(self._parts(*cuts), last[1], last[0], receive)
+            for seed, age in enumerate(self._plain.ages):
+                with self._plain.undisturbed(age=age):
+                    self._compare_step(self._parts(*cuts), self._batches[0], seed, receive)
 
     def _parts(self, a: int, b: int) -> list[Part]:
         """The client's two parts, and between them the helper's, cut again wherever a cut may be."""
@@ -85,6 +85,10 @@ class Rehearsal:
                 expected.loss.backward()
         with self._drawing(seed):
             actual = run_parts(parts, copy_of(batch), None, backward=training, receive=receive)
+        if expected.skipped != actual.skipped:
+            raise MismatchError("only one of them passes the batch over")
+        if expected.skipped:
+            return True
         _compare_outcomes(expected, actual, "" if training else " in evaluation mode")
         if not training:
             return True
@@ -122,28 +126,22 @@ class Rehearsal:
         for name in self._plain.changed(absent):
             raise MismatchError(f"{name} changes in plain PyTorch, but in no layer")
 
-    def _compare_evaluation(self, parts: list[Part]) -> list[str]:
-        """The coordinator evaluates a fresh model with the devices' state in it."""
-        plain, batch = self._plain, self._batches[0]
-        unsaved = plain.changed(plain.slots.constants)
-        try:
-            expected = _evaluate(plain, batch)
-        except Exception:  # Not every step works in evaluation mode, and a job that does not evaluate needs none.
-            return []
-        plain.restore()
-        for part in parts:
-            for name, tensor in part.state.items():
-                plain.slots[name].data = tensor.detach()
-        try:
+    def _end_round(self, parts: list[Part]) -> None:
+        """The coordinator evaluates a fresh model with the devices' state in it, and the next round begins with one."""
+        if not self._outline.training:
+            return
+        plain, batch, expected = self._plain, self._batches[0], None
+        # Evaluation may read a constant that training has changed. A model that is loaded from its file lacks it too.
+        if not plain.changed(plain.slots.constants):
+            # Not every step works in evaluation mode, and a job that does not evaluate needs none.
+            with suppress(Exception):
+                expected = _evaluate(plain, batch)
+        frozen = set(self._outline.frozen)
+        state = {name: tensor for part in parts for name, tensor in part.state.items() if name not in frozen}
+        plain.reload(state)
+        if expected is not None:
             _compare_outcomes(expected, _evaluate(plain, batch), " in evaluation mode")
-        except MismatchError:
-            if not unsaved:
-                raise
-            return [
-                f"Training changes {some(unsaved)}, which evaluation reads but the state_dict lacks, so each round and "
-                "each evaluation starts from its first value. Make it a buffer to have it averaged and saved."
-            ]
-        return []
+            plain.reload(state)
 
 
 class _SameDraws(TorchFunctionMode):
@@ -184,6 +182,8 @@ def run_parts(
     values = batch
     for part in parts[:-1]:
         sent = part(values, seed)
+        if isinstance(sent, Outcome):
+            return sent
         values = receive(sent)
         crossings.append((part, sent, values))
     outcome = parts[-1](values, seed)
@@ -231,9 +231,9 @@ def _compare_gradients(originals: State, trained: Mapping[str, Tensor]) -> None:
 def _compare(name: str, wanted: Tensor, got: Tensor, least_scale: float = 0.0) -> None:
     if wanted.shape != got.shape:
         raise MismatchError(f"{name} has shape {list(got.shape)}, not {list(wanted.shape)}")
-    wanted, got = wanted.to_dense(), got.to_dense().to(wanted.dtype)
-    if torch.equal(wanted, got):
+    if is_same(got, wanted):
         return
+    wanted, got = wanted.to_dense(), got.to_dense().to(wanted.dtype)
     tolerance = _TOLERANCE.get(wanted.dtype, _DEFAULT_TOLERANCE) if wanted.is_floating_point() else 0.0
     if not torch.allclose(got, wanted, rtol=0, atol=tolerance * max(_largest(wanted), least_scale), equal_nan=True):
         raise MismatchError(f"{name} differs")

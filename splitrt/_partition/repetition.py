@@ -15,13 +15,11 @@ import torch
 from torch import Tensor
 
 from splitrt._data.seeds import seeded
-from splitrt._partition.cutting import TrialBatch
 from splitrt._partition.entry import Entry, PartWithShortcut
-from splitrt._partition.example import synthesize
 from splitrt._partition.independence import Traces, agree
 from splitrt._partition.part import Part, as_received
 from splitrt._partition.pieces import Tensors
-from splitrt._partition.plain import copy_of
+from splitrt._partition.plain import TrialBatch, copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._types.outline import Outline
@@ -88,7 +86,7 @@ class _Trial:
     def __init__(self, skeleton: Skeleton, model: Part, sample: TrialBatch) -> None:
         self._skeleton, self._outline, self._model = skeleton, skeleton.outline, model
         self._batch, self._samples = sample.batch, sample.example.samples
-        self._full_batch = synthesize(self._outline.example)
+        self._full_batch = skeleton.full_batch()
         self.entry_axes = self._find_entry_axes()
 
     def repeating(self, cuts: Sequence[int]) -> list[int]:

@@ -11,18 +11,25 @@ import torch
 from torch import Tensor
 
 from splitrt._errors import InputError
+from splitrt._hardware.device import to_device
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_hollow, fingerprint, set_training_mode
 from splitrt._partition.draws import Draws
+from splitrt._partition.example import synthesize
 from splitrt._partition.finders import find_layers
 from splitrt._partition.finders.trace import UntraceableError
 from splitrt._partition.layer import Loop
 from splitrt._partition.part import Part, SharedState
+from splitrt._partition.plain import copy_of
 from splitrt._partition.slots import Slots, State
 from splitrt._patches.computing import has_forward_hooks
 from splitrt._patches.tensors import parameter_like
 from splitrt._types.outline import Outline
+
+
+class OtherModelError(InputError):
+    """The build without weights is not the model that the outline describes."""
 
 
 class Skeleton:
@@ -36,13 +43,14 @@ class Skeleton:
         else:
             self.module.eval()
         self.slots = Slots(self.module)
-        differs = InputError(
+        differs = OtherModelError(
             f"model.build = {model.build!r} gives another model here than on the coordinator. "
             "Give both the same code, and the same versions of the libraries that it uses."
         )
         try:
             for name, constant in safetensors.torch.load(outline.constants).items() if outline.constants else ():
-                self.slots[name] = constant
+                layout = self.slots[name].layout
+                self.slots[name] = constant if layout == torch.strided else constant.to_sparse(layout=layout)
             self._layers = find_layers(self.module, model, code, loop, outline.route, training=outline.training)
         except (KeyError, AttributeError, UntraceableError) as error:
             raise differs from error
@@ -53,6 +61,12 @@ class Skeleton:
         self._draws = Draws()
         #: The batch that is profiled, where a made-up one will not do.
         self.stand_in: Any = None
+
+    def full_batch(self, device: torch.device | str = "cpu") -> Any:
+        """One like the outline's example."""
+        if self.stand_in is None:
+            return synthesize(self.outline.example, device)
+        return to_device(copy_of(self.stand_in), device)
 
     def drawing_by(self, draws: Draws) -> "Skeleton":
         """The same module tree, for parts that come by their random numbers in another way."""

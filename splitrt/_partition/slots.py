@@ -7,9 +7,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 State = dict[str, Tensor]
+#: By module, the plain attributes to which its code has given other values.
+Attributes = dict[nn.Module, dict[str, Any]]
 
 
 class Slots:
@@ -18,16 +21,20 @@ class Slots:
     def __init__(self, model: nn.Module) -> None:
         self.parameters: list[str] = []
         self.buffers: list[str] = []
-        #: Tensors outside the state_dict: non-persistent buffers and plain attributes.
+        #: Tensors that are never averaged: non-persistent buffers, sparse ones, and plain attributes.
         self.constants: list[str] = []
         #: Every name of every tensor, to its canonical name.
         self.canonical: dict[str, str] = {}
         self._places: dict[str, list[tuple[dict[str, Any], str]]] = {}
+        #: The module that has each constant.
+        self._owners: dict[str, nn.Module] = {}
         first_names: dict[int, str] = {}
         for kind, name, holder, key in self._walk(model):
             canonical = self.canonical[name] = first_names.setdefault(id(holder[key]), name)
             if canonical == name:
                 kind.append(name)
+                if kind is self.constants:
+                    self._owners[name] = model.get_submodule(name.rpartition(".")[0])
             places = self._places.setdefault(canonical, [])
             if not any(other is holder and other_key == key for other, other_key in places):
                 places.append((holder, key))
@@ -40,7 +47,7 @@ class Slots:
                 if parameter is not None:
                     yield self.parameters, prefix + key, module._parameters, key
             for key, buffer in module._buffers.items():
-                if buffer is not None and key in module._non_persistent_buffers_set:
+                if buffer is not None and (key in module._non_persistent_buffers_set or buffer.layout != torch.strided):
                     constants.append((self.constants, prefix + key, module._buffers, key))
                 elif buffer is not None:
                     yield self.buffers, prefix + key, module._buffers, key
@@ -70,13 +77,20 @@ class Slots:
         return {name: self[name] for name in names}
 
     @contextmanager
-    def holding(self, tensors: State, assignable: Iterable[str] = ()) -> Iterator[None]:
+    def holding(
+        self, tensors: State, assignable: Iterable[str] = (), attributes: Attributes | None = None
+    ) -> Iterator[None]:
         """Put `tensors` in the place of the model's own for a while.
 
         What the model assigns to one of the `assignable` names meanwhile takes that name's place in `tensors`.
+        A cached constant and the note of what it was made for belong together, so the other attributes of a module
+        with constants are held too, and their changes go to `attributes`.
         """
-        own = self.pick(tensors)
+        own, attributes = self.pick(tensors), {} if attributes is None else attributes
+        owners = {module: dict(vars(module)) for name, module in self._owners.items() if name in tensors}
         try:
+            for module in owners:
+                vars(module).update(attributes.get(module, ()))
             for name, tensor in tensors.items():
                 self[name] = tensor
             yield
@@ -86,3 +100,25 @@ class Slots:
         finally:
             for name, tensor in own.items():
                 self[name] = tensor
+            for module, first in owners.items():
+                now = vars(module)
+                attributes[module] = {key: now[key] for key in now if key not in first or first[key] is not now[key]}
+                now.clear()
+                now.update(first)
+
+
+class Snapshot:
+    """A model's modules as they are now, but for the values in their tensors."""
+
+    def __init__(self, model: nn.Module) -> None:
+        # Hooks too: transformers adds some on a first call, and would add them again once its note of that is undone.
+        self._holders: list[tuple[dict[Any, Any], dict[Any, Any]]] = [
+            (holder, dict(holder))
+            for inner in model.modules()
+            for holder in (vars(inner), inner._parameters, inner._buffers, inner._forward_hooks)
+        ]
+
+    def restore(self) -> None:
+        for holder, first in self._holders:
+            holder.clear()
+            holder.update(first)

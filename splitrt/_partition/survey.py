@@ -9,27 +9,30 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from splitrt._partition.example import spec_of
-from splitrt._partition.finders.operations import DEVICE_QUERIES, SHAPE_QUERIES, function_name
-from splitrt._partition.finders.pending import Pending
+from splitrt._partition.fields import as_setting, in_batch
+from splitrt._partition.finders.operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
+from splitrt._partition.finders.pending import Pending, resolved, unknown
 from splitrt._partition.layer import BatchInFlight, Layer, is_built_in
 from splitrt._partition.packing import UnpackableError, pack, unpack
 from splitrt._partition.part import run_layer, seed_layer
-from splitrt._partition.provenance import Provenance
+from splitrt._partition.provenance import Exposure, Provenance
 from splitrt._partition.slots import Slots
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors
 from splitrt._tree import size_bytes, tensors
-from splitrt._types.outline import LayerOutline
+from splitrt._types.outline import CallsRoute, LayerOutline, Route
 
 _CPU = torch.device("cpu")
 
 
 class LayerSurvey(NamedTuple):
-    """The fields of `Outline` by the same names."""
+    """Mostly the fields of `Outline` by the same names."""
 
     layers: list[LayerOutline]
     side_channels: list[tuple[int, int]]
     shares_graph: bool
+    #: The private fields of the batch that meet the scores.
+    targets: list[str | int]
 
 
 def _real_tensors(tree: Any) -> list[Tensor]:
@@ -61,13 +64,12 @@ class _Watch(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         # Only now, as the step may have been suspended in that call, and have gone on in the last layer.
         name, operands, results = function_name(func), _real_tensors([args, kwargs]), _real_tensors(result)
-        if name in (*DEVICE_QUERIES, *SHAPE_QUERIES, "dtype") and operands and id(operands[0]) in self._names:
-            self.asks_for_device |= name in DEVICE_QUERIES  # A parameter tells these without being there.
+        if name in WEIGHT_QUERIES and operands and id(operands[0]) in self._names:
+            self.asks_for_device |= name in DEVICE_QUERIES
             return result
         self.note(operands)
-        # What a pending tensor stands for has been through weights.
-        if len(operands) == sum(1 for _ in tensors([args, kwargs])):
-            self._provenance.note(name, operands, results)
+        if not unknown([args, kwargs]):  # Else it has been put off, and is seen when it runs.
+            self._provenance.note(name, resolved(list(tensors([args, kwargs]))), results)
         for tensor in operands:
             if (home := self._homes.get(tensor, self._layer)) != self._layer:
                 self.side_channels.add((home, self._layer))
@@ -119,11 +121,12 @@ class _Crossed(NamedTuple):
         return cls(emptied, version_of(tensor), tensor.untyped_storage().data_ptr())
 
 
-def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Provenance) -> LayerSurvey:
+def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Provenance, route: Route) -> LayerSurvey:
     held, constants = slots.pick(slots.names), set(slots.constants)
     saved = _Saved([*held.values(), *tensors(batch)])
     watch, placement, flight = _Watch(held, provenance), OnDevice(_CPU), BatchInFlight(_CPU, batch)
     outlines, crossed = [], []
+    exposures: list[Exposure] = []
     values: list[Any] = []
     try:
         for index, layer in enumerate(layers):
@@ -133,7 +136,8 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
             for module in modules:  # Also what this batch leaves unused, as another may take another branch.
                 watch.note(list(tensors(vars(module))))
             seed_layer([torch.default_generator], 0, index, python_too=True)  # As profiling will.
-            with torch.enable_grad(), watching_saved_tensors(saved.add), placement, watch:
+            sealed = provenance.sealed(not (layer.reads_batch or exposures[-1].is_bare) if index else False)
+            with torch.enable_grad(), watching_saved_tensors(saved.add), sealed, placement, watch:
                 values = run_layer(layer, values, flight)
             is_last = index == len(layers) - 1
             values = [values[0].loss] if is_last else values
@@ -147,6 +151,8 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
                 saved_bytes=saved.total_bytes - saved_before,
                 widest_bytes=watch.widest_bytes,
             )
+            # The plain values in a list of calls are its own bookkeeping. Their arguments were judged when recorded.
+            exposures.append(provenance.exposure(tuple(tensors(values) if isinstance(route, CallsRoute) else values)))
             values, leaving = _hand_on(outline, values, provenance)
             crossed.append([_Crossed.of(tensor) for tensor in leaving])
             outlines.append(outline)
@@ -157,10 +163,23 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
         outline.overwritten = bool(overwritten)
         if len(set(overwritten)) < len(overwritten):
             outline.can_cut_after = False  # Views of one tensor would no longer see each other's changes.
+    scores = provenance.scores(values[0])
+    for outline, exposure in zip(outlines[:-1], exposures, strict=False):
+        if exposure.is_bare:
+            outline.why_no_cut = _shows("would get {} before any weights have mixed it", provenance, exposure)
+        elif exposure.last & scores.last:
+            outline.why_no_cut = _shows("would read {} from the gradient of the scores", provenance, scores)
     outlines[-1].can_cut_after = True
     outlines[0].names_device |= outlines[-1].names_device  # The step keeps the modes in which it began.
     readers = {(0, index) for index, layer in enumerate(layers) if layer.reads_batch and index}
-    return LayerSurvey(outlines, sorted(watch.side_channels | readers), watch.shares_graph)
+    return LayerSurvey(
+        outlines, sorted(watch.side_channels | readers), watch.shares_graph, provenance.names(scores.fields)
+    )
+
+
+def _shows(how: str, provenance: Provenance, exposure: Exposure) -> str:
+    names = provenance.names(exposure.fields)
+    return f"a helper {how.format(in_batch(names))}, unless {as_setting(names)}"
 
 
 def _hand_on(outline: LayerOutline, values: list[Any], provenance: Provenance) -> tuple[list[Any], list[Tensor]]:
@@ -177,7 +196,6 @@ def _hand_on(outline: LayerOutline, values: list[Any], provenance: Provenance) -
             provenance.note("view", [tensor], [view])
         values = unpack(views, layout, _CPU)
     outline.output = [spec_of(tensor) for tensor in found]
-    outline.exposes_batch = any(map(provenance.is_raw, found))
     return values, found
 
 

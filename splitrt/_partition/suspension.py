@@ -10,13 +10,10 @@ from typing import Any
 
 import greenlet
 
-from splitrt._errors import InputError
-from splitrt._patches.modes import ThreadModes, is_cpu_autocast_on
+from splitrt._patches.modes import ThreadModes
 
-
-class _Coroutine(greenlet.greenlet):
-    #: Then the autocast is the job's, under which every part runs, and not the step's own.
-    began_under_autocast = False
+#: What settles a job whose own autocast cannot be followed.
+AUTOCAST_ADVICE = "Take it out, and set train.mixed_precision = true for GPUs, or train.cpu_bfloat16 = true for CPUs."
 
 
 class SuspendedStep:
@@ -24,8 +21,7 @@ class SuspendedStep:
 
     def __init__(self, step: Callable[[], Any], intercepting: Callable[[], AbstractContextManager[Any]]) -> None:
         """`intercepting` is in force only while the step's own code runs, and is what makes it call `suspend`."""
-        self._coroutine = _Coroutine(step)
-        self._coroutine.began_under_autocast = is_cpu_autocast_on()
+        self._coroutine = greenlet.greenlet(step)
         self._intercepting = intercepting
         self._modes: ThreadModes | None = None
 
@@ -63,12 +59,6 @@ class SuspendedStep:
 
 def suspend(handed: Any) -> Any:
     """From inside a step: hand this over, and wait for the answer."""
-    if is_cpu_autocast_on() and not getattr(greenlet.getcurrent(), "began_under_autocast", False):
-        raise InputError(
-            "The step runs the model under torch.autocast, which would not reach the helper. "
-            "Take it out of the step, and set train.mixed_precision = true for GPUs, "
-            "or train.cpu_bfloat16 = true for CPUs."
-        )
     parent = greenlet.getcurrent().parent
     assert parent is not None
     return parent.switch(handed)

@@ -1,9 +1,9 @@
 """A few steps of plain PyTorch before any cutting, which show what a step changes beside the trained weights."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,65 +12,84 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._partition.plain import PlainModel
-from splitrt._patches.replacing import source_namespaces
+from splitrt._partition.plain import AGES, PlainModel, is_same
+from splitrt._partition.suspension import AUTOCAST_ADVICE
+from splitrt._partition.variables import attributes_of, globals_of
+from splitrt._patches.modes import watching_gpu_autocasts
 from splitrt._words import some
+
+#: Stands for a step of the optimizer, after which a copy that follows the weights has to move.
+_NUDGE = 1e-3
 
 
 @dataclass
 class Findings:
+    """What a step changes beside the trained weights."""
+
     #: Parameters that get no gradient, but that the step changes all the same.
     moving: list[str]
     #: The buffers that the step changes.
     moving_buffers: list[str]
     #: State whose shape the step changes.
     trained_shapes: dict[str, tuple[int, ...]]
-    #: Parameters that are to be trained, but that the loss does not depend on.
-    without_gradient: list[str]
-    warnings: list[str]
 
 
 def try_plainly(plain: PlainModel, batches: Sequence[Any]) -> Findings:
-    """Raises InputError for a step whose state no average of the model's tensors could hold."""
+    """Raises InputError for a step whose state no average of the model's tensors could hold. Finds its counters."""
     slots = plain.slots
     parameters = slots.pick(slots.parameters)
+    untrained = [name for name in slots.state_names if not (name in parameters and parameters[name].requires_grad)]
+    saved = _saved_beside_tensors(plain)
     with plain.undisturbed():
-        first_loss = _train_on(plain, batches[0])
-        reached = {name for name, parameter in parameters.items() if parameter.grad is not None}
-        warnings = _require_repeatable(plain, batches[0], first_loss)
-        for batch in batches[1:2]:
-            _train_on(plain, batch)
-        reached |= {name for name, parameter in parameters.items() if parameter.grad is not None}
-        moving = plain.changed([name for name, parameter in parameters.items() if not parameter.requires_grad])
-        moving_buffers = plain.changed([name for name in slots.state_names if name not in parameters])
+        first = _train_on(plain, batches[0])
+        is_reached = any(parameter.grad is not None for parameter in parameters.values())
+        variables = _require_repeatable(plain, batches[0], first)
+        singles = {
+            name: slots[name].detach().clone() for name in untrained + slots.constants if _is_single(slots[name])
+        }
+        for parameter in parameters.values():
+            if parameter.requires_grad:
+                parameter.data.add_(_NUDGE)
+        _train_on(plain, batches[1 % len(batches)])
+        is_reached |= any(parameter.grad is not None for parameter in parameters.values())
+        changed = set(plain.changed(untrained))
         shapes = {name: tuple(slots[name].shape) for name in slots.state_names}
-    if not reached:
+        counters = _counters(plain, singles)
+        _require_saved(plain, saved, changed)
+    if not is_reached:
         raise InputError("The loss does not depend on any trained parameter. Check model.freeze, and the step's code.")
-    if not math.isfinite(first_loss):
-        warnings.append(
-            "The loss is not finite on a made-up batch, so the rehearsal could not show that the cut model trains "
-            "as yours does. Give data.test, whose samples it then uses too."
-        )
+    for name in counters.keys() & slots.constants:
+        variables[name] = partial(_advance, plain, name, counters.pop(name))
+    _require_no_dependence(plain, batches[0], first, variables)
+    plain.counters = counters
+    for age in plain.ages:
+        with plain.undisturbed(age=age):
+            _train_on(plain, batches[0])
+            changed.update(plain.changed(untrained))
     return Findings(
-        moving=moving,
-        moving_buffers=moving_buffers,
+        moving=[name for name in untrained if name in changed and name in parameters],
+        moving_buffers=[name for name in untrained if name in changed and name not in parameters],
         trained_shapes={name: shape for name, shape in shapes.items() if shape != tuple(slots[name].shape)},
-        without_gradient=[name for name, held in parameters.items() if held.requires_grad and name not in reached],
-        warnings=warnings,
     )
 
 
-def _train_on(plain: PlainModel, batch: Any) -> float:
+def _train_on(plain: PlainModel, batch: Any) -> Tensor:
+    """The loss, and the size of each gradient."""
     parameters = list(plain.module.parameters())
     for parameter in parameters:
         parameter.grad = None
-    with seeded(0), _calls_in_evaluation_mode() as evaluated:
+    with seeded(0), _calls_in_evaluation_mode() as evaluated, watching_gpu_autocasts() as autocasts:
         loss = plain.step(batch).loss
+    if autocasts:
+        raise InputError(
+            f"The step or the model turns on torch.autocast for a GPU, which a CPU would pass over. {AUTOCAST_ADVICE}"
+        )
     if any(parameter.grad is not None for parameter in parameters):
         raise InputError("train.step calls backward itself. Only return the loss: splitrt takes the step from there.")
     # A pretrained network that a loss only looks through is left in evaluation mode, and was never to be trained.
     known = {id(each) for module in (plain.module, *evaluated) for each in module.parameters()}
-    foreign = [leaf for leaf in _leaves(loss) if isinstance(leaf, nn.Parameter) and id(leaf) not in known]
+    leaves = (getattr(node, "variable", None) for node in graph_nodes(loss))
+    foreign = [leaf for leaf in leaves if isinstance(leaf, nn.Parameter) and id(leaf) not in known]
     if foreign:
         raise InputError(
             f"The loss depends on a parameter of shape {list(foreign[0].shape)} that is not the model's, so it would "
@@ -79,7 +98,8 @@ def _train_on(plain: PlainModel, batch: Any) -> float:
         )
     if loss.requires_grad:
         loss.backward()
-    return loss.item()
+    sizes = [0.0 if each.grad is None else float(each.grad.abs().sum()) for each in parameters]
+    return torch.tensor([loss.item(), sum(sizes)])
 
 
 @contextmanager
@@ -92,61 +112,120 @@ def _calls_in_evaluation_mode() -> Iterator[set[nn.Module]]:
         handle.remove()
 
 
-def _leaves(loss: Tensor) -> Iterator[Tensor]:
-    """The tensors in which a backward pass from `loss` would leave gradients."""
-    seen, waiting = set(), [loss.grad_fn]
+def graph_nodes(tensor: Tensor, known: set[Any] | None = None) -> set[Any]:
+    """The nodes that a backward pass from `tensor` would reach, without going beyond the `known` ones."""
+    seen, waiting = set(), [tensor.grad_fn]
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            waiting += [source for source, _ in node.next_functions]
-            if isinstance(leaf := getattr(node, "variable", None), Tensor):
-                yield leaf
+            waiting += [] if known and node in known else [source for source, _ in node.next_functions]
+    return seen
 
 
-def _require_repeatable(plain: PlainModel, batch: Any, first_loss: float) -> list[str]:
-    """Copies of a part share their modules, and only tensors are averaged, so nothing else may carry over."""
-    attributes, variables = _numbers_of_modules(plain.module), _numbers_of_files(plain)
+def _require_repeatable(plain: PlainModel, batch: Any, first: Tensor) -> dict[str, Callable[[int], None]]:
+    """Copies of a part share their modules, and only tensors are averaged, so nothing else may carry over.
+
+    Returns the global variables that the step changes, each with a function that sets it as after so many steps.
+    """
+    attributes, before = attributes_of(plain.module), globals_of(plain.module, plain.loop.functions)
     plain.restore_tensors()
     with seeded(0):
         loss = plain.step(batch).loss.item()
-    causes = [name for name, value in _numbers_of_modules(plain.module).items() if attributes.get(name) != value]
-    if not torch.tensor(loss).isclose(torch.tensor(first_loss), rtol=1e-4, equal_nan=True):
-        causes.append("the loss")
+    causes = [
+        name
+        for name, now in attributes_of(plain.module).items()
+        if name not in attributes or attributes[name].value != now.value
+    ]
+    moved = {
+        name: partial(_extrapolate, now.assign, before[name].value, now.value - before[name].value)
+        for name, now in globals_of(plain.module, plain.loop.functions).items()
+        if name in before and before[name].value != now.value
+    }
+    if not _is_close(torch.tensor(loss), first[0]):
+        causes += [*moved, "the loss"]
     if causes:
         raise InputError(
             f"The step does not repeat itself for the same weights, batch and seed: {causes[0]} changes from call to "
             "call. Keep whatever changes in a buffer of the model (register_buffer), and draw random numbers from "
             "torch, numpy.random or random themselves."
         )
-    counters = [name for name, value in _numbers_of_files(plain).items() if variables.get(name) != value]
-    if not counters:
-        return []
-    return [
-        f"The step changes the global variable {some(counters)}, which each device counts for itself, profiling "
-        "included. If training depends on it, keep it in a buffer of the model."
-    ]
+    return dict(moved)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not math.isnan(value)
+def _extrapolate(assign: Callable[[float], None], value: float, rate: float, steps: int) -> None:
+    assign(value + rate * steps)
 
 
-def _numbers_of_modules(module: nn.Module) -> dict[str, float]:
+def _advance(plain: PlainModel, name: str, rate: Tensor, steps: int) -> None:
+    plain.slots[name].data = plain.first_value(name) + rate * steps
+
+
+def _require_no_dependence(
+    plain: PlainModel, batch: Any, first: Tensor, variables: dict[str, Callable[[int], None]]
+) -> None:
+    """A count or a sum that is only logged does no harm."""
+    for age in (1, 2, 3, *AGES) if variables else ():
+        with plain.undisturbed():
+            try:
+                for set_after in variables.values():
+                    set_after(age)
+                is_same_step = _is_close(_train_on(plain, batch), first)
+            finally:
+                for set_after in variables.values():
+                    set_after(0)
+        if not is_same_step:
+            raise InputError(
+                f"Training depends on {some(list(variables))}, which the step changes outside the model's state_dict. "
+                "Each device would count for itself, and no round would save it. Keep it in a buffer (register_buffer)."
+            )
+
+
+def _is_close(one: Tensor, other: Tensor) -> bool:
+    return bool(one.isclose(other, rtol=1e-4, equal_nan=True).all())
+
+
+def _is_single(tensor: Any) -> bool:
+    return isinstance(tensor, Tensor) and tensor.numel() == 1 and tensor.dtype != torch.bool
+
+
+def _counters(plain: PlainModel, after_one_step: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The values that two steps have moved alike, and by how much. BatchNorm's own count changes no step."""
+    rates = {
+        name: value - plain.first_value(name)
+        for name, value in after_one_step.items()
+        if _is_single(plain.first_value(name)) and _is_single(plain.slots[name]) and "num_batches_tracked" not in name
+    }
     return {
-        f"{path}.{key}".lstrip("."): value
-        for path, inner in module.named_modules()
-        if not _is_metric(inner)
-        for key, value in vars(inner).items()
-        if _is_number(value)
+        name: rate
+        for name, rate in rates.items()
+        if rate and _is_close((plain.slots[name].detach() - after_one_step[name]).double(), rate.double())
     }
 
 
-def _is_metric(module: nn.Module) -> bool:
-    """A step may feed torchmetrics for its log, which counts its updates but has no part in training."""
-    return any(kind.__module__.startswith("torchmetrics.") for kind in type(module).__mro__)
+def _saved_beside_tensors(plain: PlainModel) -> dict[str, Any]:
+    """What the state_dict has beside the parameters and dense buffers, such as a module's extra state."""
+    averaged, canonical = set(plain.slots.state_names), plain.slots.canonical
+    own = {key: value for key, value in plain.module.state_dict().items() if canonical.get(key) not in averaged}
+    return {key: value.clone() if isinstance(value, Tensor) else repr(value) for key, value in own.items()}
 
 
-def _numbers_of_files(plain: PlainModel) -> dict[str, float]:
-    sources = source_namespaces(plain.module.modules(), plain.loop.functions)
-    return {name: value for source in sources for name, value in source.items() if _is_number(value)}
+def _require_saved(plain: PlainModel, beside: dict[str, Any], changed: set[str]) -> None:
+    """FedAvg is over the state_dict, and splitrt averages the parameters and buffers. Those must be the same."""
+    slots = plain.slots
+    saved = {slots.canonical.get(key) for key in plain.module.state_dict()}
+    if lacking := [
+        name for name in slots.state_names if name not in saved and (slots[name].requires_grad or name in changed)
+    ]:
+        raise InputError(
+            f"The model's state_dict leaves out {some(lacking)}, which training changes. splitrt averages and saves "
+            "all that is trained, and keeps nothing for one client alone. Put it in the state_dict, or list it in "
+            "model.freeze."
+        )
+    for key, now in _saved_beside_tensors(plain).items():
+        first = beside.get(key)
+        if not (is_same(now, first) if isinstance(first, Tensor) else repr(now) == repr(first)):
+            raise InputError(
+                f"Training changes {key} of the state_dict, which is no parameter or dense buffer and so cannot be "
+                "averaged. Keep that value in a dense buffer (register_buffer)."
+            )

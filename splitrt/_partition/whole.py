@@ -11,24 +11,27 @@ from torch import Tensor
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._job.code import Code, describe_failure
+from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_whole, set_training_mode
-from splitrt._partition.cutting import Cutter, TrialBatch
-from splitrt._partition.example import in_words, synthesize
+from splitrt._partition.cutting import Cutter
+from splitrt._partition.fields import MayCross
 from splitrt._partition.layer import Loop, Outcome
-from splitrt._partition.part import is_batch_of_one, leaving_tensors
-from splitrt._partition.plain import PlainModel, copy_of
+from splitrt._partition.part import leaving_tensors
+from splitrt._partition.plain import PlainModel, TrialBatch, copy_of
+from splitrt._partition.samples import RealBatches, usable_samples
 from splitrt._partition.skeleton import Skeleton
-from splitrt._partition.slots import Slots, State
+from splitrt._partition.slots import Slots, Snapshot, State
 from splitrt._partition.trial import Findings, try_plainly
 from splitrt._partition.weights import freeze, load_weights
+from splitrt._patches.modes import remember_gpu_autocasts
 from splitrt._patches.placement import OnDevice
 from splitrt._types.batch import Example
 from splitrt._types.outline import Outline
+from splitrt._words import some
 
-#: The rehearsal takes at least this many optimizer steps.
-_REHEARSED_STEPS = 3
+#: A safetensors file has no sparse tensors.
+_MOST_SPARSE_VALUES = 2**26
 
 Crossing = tuple[int, tuple[Tensor, ...], tuple[Tensor | None, ...]]
 
@@ -44,9 +47,12 @@ class WholeModel:
 
     def __init__(self, model: ModelSettings, code: Code, folder: Path, seed: int) -> None:
         self._model, self._code = model, code
+        remember_gpu_autocasts()
         self.module = build_whole(model, code, seed)
         #: The modules that the build function left in evaluation mode, and that are trained in training mode.
         self.left_in_eval = [path for path, inner in self.module.named_modules() if not inner.training]
+        if len(self.left_in_eval) == len(list(self.module.modules())):  # As pretrained models come.
+            self.left_in_eval = []
         set_training_mode(self.module, model)
         self.left_in_eval = [path for path in self.left_in_eval if self.module.get_submodule(path).training]
         if model.weights is not None:
@@ -54,6 +60,8 @@ class WholeModel:
         freeze(self.module, model.freeze)
         self._slots = Slots(self.module)
         self._constants = {name: self._slots[name].detach().clone() for name in self._slots.constants}
+        #: The modules in training mode, before any evaluation has left a cache in them or folded their weights.
+        self._fresh: Snapshot | None = None
 
     def _live(self) -> State:
         return self._slots.pick(self._slots.state_names)
@@ -62,17 +70,27 @@ class WholeModel:
         return {name: _copy(tensor) for name, tensor in self._live().items()}
 
     def load(self, state: Mapping[str, Tensor]) -> None:
-        """Take the values of `state`, or of what `export` made of it."""
+        """Become a new model that has loaded `state`, or what `export` made of it."""
+        if self._fresh is None:
+            set_training_mode(self.module, self._model)
+            self._fresh = Snapshot(self.module)
+        self._fresh.restore()
+        given = {self._slots.canonical.get(key, key): tensor for key, tensor in state.items()}
         for name, tensor in self._live().items():
-            # A buffer may have taken another shape in training.
-            tensor.data = state[name].detach().to(tensor.dtype, copy=True)
+            # A buffer may have taken another shape in training, and a state_dict may leave out what is frozen.
+            tensor.data = given.get(name, tensor).detach().to(tensor.dtype, copy=True)
         for name, constant in self._constants.items():
             self._slots[name] = constant.clone()
 
     def export(self, state: Mapping[str, Tensor]) -> State:
-        """`state` under every key of the model's state_dict, with a tied tensor copied for each of its names."""
+        """`state` under the key of every tensor of the model's state_dict. A tied one is copied for each name."""
         canonical = self._slots.canonical
-        own = self.module.state_dict()
+        own = {key: value for key, value in self.module.state_dict().items() if isinstance(value, Tensor)}
+        if large := [key for key in own if own[key].layout != torch.strided and own[key].numel() > _MOST_SPARSE_VALUES]:
+            raise InputError(
+                f"The sparse buffer {some(large)} is too large to save as a dense one. "
+                "Register it with persistent=False, as training does not change it."
+            )
         return {key: _copy(state.get(canonical.get(key, key), own[key])) for key in own}
 
     def evaluate(self, loop: Loop, batch: Any) -> Outcome:
@@ -91,37 +109,56 @@ class WholeModel:
         self,
         loop: Loop,
         example: Example,
-        samples: Sequence[TrialBatch] = (),
+        small: Sequence[Example] = (),
         *,
-        validates: bool = False,
-        needs_private_cut: bool = True,
+        real: RealBatches = lambda size: None,
+        held_out: Sequence[Example] | None = None,
+        may_cross: MayCross = (),
     ) -> Outline:
-        """Find the layers for batches as large as `example`, and rehearse them on the smaller `samples`."""
+        """Find the layers for batches as large as `example`, and rehearse them on `small` and on `real` ones.
+
+        With `held_out`, the model is also cut in evaluation mode, to validate on batches like those.
+        """
         plain = self.plain(loop)
-        samples = self.samples = _usable(plain, example, samples)
-        self.findings = try_plainly(plain, [sample.batch for sample in samples])
-        cutter = Cutter(plain, self._model, self._code, example, samples, self.findings)
-        outline, self.skeleton, warnings = cutter.cut(needs_private_cut=needs_private_cut)
-        self.findings.warnings += warnings
-        del plain, cutter
-        if validates:
-            self._cut_evaluation(loop, outline, samples, needs_private_cut)
+        self.samples, stand_in = usable_samples(plain, example, small, real)
+        self.findings = try_plainly(plain, [sample.batch for sample in self.samples])
+        outline, self.skeleton = self._cutter(plain, example, self.samples, stand_in, may_cross).cut()
+        if held_out is not None:
+            self._cut_evaluation(plain, outline, held_out or small, real, may_cross)
         return outline
 
-    def _cut_evaluation(self, loop: Loop, outline: Outline, samples: Sequence[TrialBatch], private: bool) -> None:
-        self.module.eval()
-        plain = PlainModel(self.module, self._slots, loop)
-        cutter = Cutter(plain, self._model, self._code, outline.example, samples, self.findings)
-        try:
-            outline.evaluation = cutter.cut(needs_private_cut=private).outline
-        except InputError as error:
-            raise InputError(f"data.validate needs the model cut in evaluation mode too. {error}") from error
-        finally:
-            set_training_mode(self.module, self._model)
-        if outline.evaluation_cuts(*max(outline.legal_cuts(), key=lambda cuts: cuts[1] - cuts[0])) is None:
+    def _cutter(
+        self,
+        plain: PlainModel,
+        example: Example,
+        samples: Sequence[TrialBatch],
+        stand_in: TrialBatch | None,
+        may_cross: MayCross,
+    ) -> Cutter:
+        example, batch = stand_in or (example, None)
+        return Cutter(plain, self._model, self._code, example, samples, self.findings, may_cross, batch)
+
+    def _cut_evaluation(
+        self, trained: PlainModel, outline: Outline, held_out: Sequence[Example], real: RealBatches, may_cross: MayCross
+    ) -> None:
+        instead = "Evaluate with data.test instead."
+        with trained.undisturbed():
+            self.module.eval()
+            if folded := trained.changed(self._slots.state_names):
+                raise InputError(f"data.validate cannot be used, as eval() changes {some(folded)}. {instead}")
+            plain = PlainModel(self.module, self._slots, trained.loop)
+            example = max(held_out or [outline.example], key=lambda each: each.size_bytes)
+            try:
+                samples, stand_in = usable_samples(plain, example, held_out, real)
+                outline.evaluation = self._cutter(plain, example, samples, stand_in, may_cross).cut().outline
+            except InputError as error:
+                raise InputError(
+                    f"data.validate needs the model cut in evaluation mode too. {error} {instead}"
+                ) from error
+        if not _keep_cuts_that_validate(outline):
             raise InputError(
                 "data.validate cannot be used, as the model runs other layers in evaluation mode than a client and its "
-                "helper hold for training. Evaluate with data.test instead."
+                f"helper hold for training. {instead}"
             )
 
     def crossings(self, batch: Any) -> Iterator[Crossing]:
@@ -148,39 +185,19 @@ class WholeModel:
             yield index, sent, tuple(gradients.get((index, position)) for position in range(len(sent)))
 
 
-def made_up_batches(examples: Sequence[Example], count: int = _REHEARSED_STEPS) -> list[TrialBatch]:
-    """A batch like each of `examples`, and further ones until there are `count`."""
-    turns = [examples[seed % len(examples)] for seed in range(max(count, len(examples)))]
-    return [TrialBatch(example, synthesize(example, seed=seed)) for seed, example in enumerate(turns)]
-
-
-def _usable(plain: PlainModel, example: Example, samples: Sequence[TrialBatch]) -> Sequence[TrialBatch]:
-    """`samples`; or full batches, for a model that takes no others."""
-    if samples and all(failure_on(plain, sample) is None for sample in samples):
-        return samples
-    full = made_up_batches([example])
-    if error := failure_on(plain, full[0]):
-        raise error
-    return full
-
-
-def failure_on(plain: PlainModel, sample: TrialBatch) -> InputError | None:
-    """Why plain PyTorch cannot train on this batch."""
-    try:
-        with plain.undisturbed():
-            plain.step(sample.batch)
-    except InputError as error:
-        return error
-    except Exception as error:
-        fix = "Make the data and the model agree in shape and type, or say in train.step how a batch is used."
-        if isinstance(error, AssertionError):
-            fix += " The batch's values may be made up, so take out any check that only real data passes."
-        if is_batch_of_one(error):
-            fix = "BatchNorm cannot train on a batch of one sample: raise train.batch_size, or use GroupNorm."
-        cause = describe_failure(error).rstrip(".")
-        return InputError(f"The model fails on a batch ({in_words(sample.example)}): {cause}. {fix}")
-    return None
+def _keep_cuts_that_validate(outline: Outline) -> bool:
+    """Offer only places at which any two cuts can validate, from the widest pair on. Returns whether there are any."""
+    legal = sorted(outline.legal_cuts(), key=lambda cuts: cuts[0] - cuts[1])
+    failing = {cuts for cuts in legal if outline.evaluation_cuts(*cuts) is None}
+    kept: set[int] = set()
+    for cuts in legal:
+        places = kept.union(cuts)
+        if places != kept and not any(places.issuperset(each) for each in failing):
+            kept = places
+    for place in {place for cuts in legal for place in cuts} - kept:
+        outline.layers[place - 1].why_no_cut = "data.validate needs a like cut in evaluation mode, which has none"
+    return bool(kept)
 
 
 def _copy(tensor: Tensor) -> Tensor:
-    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+    return tensor.detach().to_dense().to("cpu", copy=True, memory_format=torch.contiguous_format)

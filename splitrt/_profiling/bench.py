@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -11,14 +12,16 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._clock import Clock
+from splitrt._data.contents import tensor_shapes
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import release_memory
 from splitrt._hardware.device import synchronize
 from splitrt._job.code import Code
 from splitrt._kernels.deferred import DeferredGradients, deferring
-from splitrt._partition.example import make_tensor, synthesize
+from splitrt._partition.example import make_tensor, spec_of, synthesize
 from splitrt._partition.layer import Outcome
-from splitrt._partition.packing import layout_tensor
+from splitrt._partition.packing import layout_tensor, layout_text
+from splitrt._partition.part import as_received
 from splitrt._partition.plain import copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.cold import cool_down
@@ -52,6 +55,21 @@ def made_up_output(layer: LayerOutline, generator: torch.Generator, device: torc
     return values if layer.layout is None else [*values, layout_tensor(layer.layout)]
 
 
+def _output_for_own_batch(skeleton: Skeleton, start: int) -> LayerOutline:
+    """The layer before `start`. A client's own batch may have other shapes than the outline's, which the loss sees."""
+    outline, layer = skeleton.outline, skeleton.outline.layers[start - 1]
+    if skeleton.stand_in is None or tensor_shapes(skeleton.stand_in) == tensor_shapes(synthesize(outline.example)):
+        return layer
+    values = skeleton.full_batch()
+    first = min(a for a, _ in outline.legal_cuts())
+    for span in pairwise([0, *outline.edges(min(first, start), start)]):  # One at a time, as memory may be short.
+        (part,) = skeleton.parts([span], skeleton.made_up_state(outline.names(*span)), "cpu", adopt=True)
+        values = as_received(part(values, 0))
+    if layer.layout is None:
+        return replace(layer, output=list(map(spec_of, values)))
+    return replace(layer, output=list(map(spec_of, values[:-1])), layout=layout_text(values[-1]))
+
+
 class Bench:
     """A run of layers with made-up weights, ready to be timed."""
 
@@ -82,7 +100,8 @@ class Bench:
         del state
         for group in self._optimizer.param_groups if self._optimizer else ():
             group["lr"] = 1e-9  # Real steps along made-up gradients would drive the values to infinity.
-        self._batch = synthesize(outline.example, device)
+        self._batch = skeleton.full_batch(device)
+        self._before = _output_for_own_batch(skeleton, start) if start else None
         frozen = set(skeleton.outline.frozen)
         self._updated = [tensor.detach() for name, tensor in self._part.state.items() if name not in frozen]
         self.weight_bytes = sum(map(size_bytes, self._updated))
@@ -119,14 +138,14 @@ class Bench:
             self._clock.end()
 
     def _entering(self) -> Any:
-        if self._part.start == 0:
+        if self._before is None:
             return copy_of(self._batch)
         with self._objective.autocast(self._device):
             for part in self._prelude:
                 # The last of these may end where no cut can be, and what it would hand on is not needed.
                 with suppress(InputError):
                     part(copy_of(self._batch), 0)
-        return made_up_output(self._outline.layers[self._part.start - 1], self._generator, self._device)
+        return made_up_output(self._before, self._generator, self._device)
 
     def warm_up(self) -> None:
         """The first call of any layer is slow. Nobody times this one, so it need not go by the device's clock."""
@@ -161,10 +180,10 @@ class Bench:
                 node.register_prehook(reached)
             ends_ms.append(now_ms())
 
-        is_last = self._part.stop == len(self._outline.layers)
         with self._stretch(rested=rested) as now_ms, self._objective.autocast(self._device):
             leaving = self._part(entering, 0, after_layer if by_layer else None)
             forward_ms = now_ms()
+        is_last = isinstance(leaving, Outcome)
         leaving = [leaving.loss] if is_last else leaving
         seen.clear()
         marks_ms = [0.0, *(ends_ms or [forward_ms])]

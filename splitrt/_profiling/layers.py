@@ -20,7 +20,7 @@ def describe_layers(
             weight_bytes=memory.weight_bytes,
             frozen_bytes=memory.frozen_bytes,
             gradient_bytes=None if layer.gradient_bytes == layer.output_bytes else layer.gradient_bytes,
-            can_cut_after=layer.can_cut_after,
+            can_cut_after=layer.offers_cut,
             per_sample=layer.per_sample,
             divisible=layer.divisible,
         )

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from splitrt._clock import Clock
-from splitrt._data.batches import Batches
+from splitrt._data.batches import Batch, Batches, BatchSurvey
 from splitrt._data.source import open_client_data, open_collate
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import return_freed_memory
@@ -14,20 +14,20 @@ from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
 from splitrt._kernels.install import TUNING_BUDGET_S
 from splitrt._partition.build import build_blank, set_training_mode
-from splitrt._partition.cutting import Cutter, TrialBatch
+from splitrt._partition.cutting import Cutter
 from splitrt._partition.example import describe
-from splitrt._partition.plain import PlainModel
+from splitrt._partition.plain import PlainModel, TrialBatch
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import Slots
 from splitrt._partition.weights import freeze
-from splitrt._partition.whole import WholeModel, made_up_batches
+from splitrt._partition.whole import WholeModel
 from splitrt._profiling.device import DeviceTimes, Profiler
 from splitrt._profiling.kernels import prepare_kernels
 from splitrt._profiling.memory import LayerMemory, layer_memory
 from splitrt._profiling.reach import Reach
+from splitrt._training.lightning import adopt_lightning
 from splitrt._training.objective import Objective
 from splitrt._tree import size_bytes
-from splitrt._types.batch import Example
 from splitrt._types.outline import Outline
 from splitrt._types.profiles import at_each_end
 
@@ -53,14 +53,11 @@ class Overview:
 def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: str | None) -> Overview:
     """Time every layer that fits `memory_bytes`. Always afresh, as whoever asks wants to see the device as it is."""
     device, code = pick_device(device_name), Code(job.folder, trusted=True)
-    objective = Objective(job.train, code)
-    example, *small = first_examples(job, code, data_path)
     if memory_bytes is None:
         memory_bytes = available_bytes(device)
-    skeleton, checked = _skeleton(
-        job, code, objective, example, made_up_batches(small), min(memory_bytes, available_bytes(pick_device("cpu")))
-    )
-    memory = layer_memory(skeleton, job.train, job.plan)
+    survey = first_survey(job, code, data_path)
+    skeleton, objective, checked = _skeleton(job, code, survey, min(memory_bytes, available_bytes(pick_device("cpu"))))
+    memory = layer_memory(skeleton, objective.train, job.plan)
     reach = Reach(skeleton.outline, memory, memory_bytes)
     kernels = prepare_kernels(skeleton.module, objective.optimizers, job.plan, device)
     profiler = Profiler(skeleton, objective, device, Clock(), "client", defers=job.plan.pipeline)
@@ -74,11 +71,8 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     )
 
 
-def _skeleton(
-    job: Job, code: Code, objective: Objective, example: Example, samples: list[TrialBatch], room_bytes: int
-) -> tuple[Skeleton, bool]:
+def _skeleton(job: Job, code: Code, survey: BatchSurvey, room_bytes: int) -> tuple[Skeleton, Objective, bool]:
     """The layers, and whether there was room to check them. The whole model is let go before anything is timed."""
-    private = job.plan.cuts == "auto" and not any(client.cuts for client in job.clients)
     blank = None
     with suppress(InputError):  # Building the whole model tells the cause better.
         blank = build_blank(job.model, code)
@@ -86,20 +80,39 @@ def _skeleton(
         return_freed_memory()
         freeze(blank, job.model.freeze)
         set_training_mode(blank, job.model)
+        objective = Objective(adopt_lightning(job, blank)[0].train, code)
         plain = PlainModel(blank, Slots(blank), objective, has_weights=False)
-        return Cutter(plain, job.model, code, example, samples, None).cut(needs_private_cut=private).skeleton, False
+        full, *small = map(_described, (survey.largest, *survey.small))
+        cutter = Cutter(plain, job.model, code, full.example, small, None, job.privacy.may_cross, full.batch)
+        return cutter.cut().skeleton, objective, False
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
-    whole.cut(objective, example, samples, needs_private_cut=private)
-    return whole.skeleton, True
+    objective = Objective(adopt_lightning(job, whole.module)[0].train, code)
+    cut_as_in_a_run(whole, objective, job, survey)
+    return whole.skeleton, objective, True
 
 
-def first_examples(job: Job, code: Code, data_path: str | None) -> list[Example]:
-    """The largest batch of the first client that has any, and then its small ones."""
+def cut_as_in_a_run(whole: WholeModel, objective: Objective, job: Job, survey: BatchSurvey) -> Outline:
+    """A client's own samples stand in for those of `data.test`."""
+    full, *small = map(_described, (survey.largest, *survey.small))
+    return whole.cut(
+        objective,
+        full.example,
+        [sample.example for sample in small],
+        real=lambda size: full if size >= full.example.samples else small[0],
+        may_cross=job.privacy.may_cross,
+    )
+
+
+def _described(batch: Batch) -> TrialBatch:
+    return TrialBatch(describe(batch.data, batch.size), batch.data)
+
+
+def first_survey(job: Job, code: Code, data_path: str | None) -> BatchSurvey:
+    """Of the first client that has any batch."""
     for index, client in enumerate(job.clients):
         path = data_path or job.data_path(client)
         dataset = open_client_data(job.data, code, client.name, path, index, len(job.clients), job.train.seed)
         batches = Batches(dataset, job.train, client.name, job.data.classes, open_collate(job.data, code))
         if batches.sizes():
-            survey = batches.survey()
-            return [describe(batch.data, batch.size) for batch in (survey.largest, *survey.small)]
+            return batches.survey()
     raise InputError("No client has a sample to profile the model with. Check data.load, or give --data PATH.")

@@ -19,6 +19,11 @@ class TensorSpec(Struct, frozen=True, tag="tensor", omit_defaults=True):
     marks_padding: bool = False
     #: The values along dimension 1 are probabilities, as soft labels are.
     sums_to_one: bool = False
+    #: It holds nothing but zeros and ones.
+    only_bits: bool = False
+    #: It has lengths that add up to this size of another tensor, or offsets into one that rise from 0 to this.
+    adds_up_to: int = 0
+    rises_to: int = 0
 
     @property
     def size_bytes(self) -> int:
@@ -45,6 +50,8 @@ class MappingSpec(Struct, frozen=True, tag="mapping", omit_defaults=True):
     items: "dict[str, Spec]"
     #: A `record` is a mapping of another class, and an `object` anything else with fields.
     kind: Literal["dict", "namedtuple", "record", "object"] = "dict"
+    #: Its class, as "module:name". Only one that a process has already is used, and nothing is imported for it.
+    origin: str = ""
 
 
 Spec = TensorSpec | ValueSpec | SequenceSpec | MappingSpec

@@ -1,5 +1,6 @@
 """A cut model in plain data: what the coordinator found out about it, and tells every device."""
 
+from functools import cached_property
 from itertools import combinations
 
 from msgspec import Struct
@@ -43,6 +44,12 @@ class CallsRoute(Struct, frozen=True, tag="calls", omit_defaults=True):
     is_stack: bool = False
     #: Some of the calls are made under activation checkpointing.
     checkpointed: bool = False
+    #: The step goes on past what only the client can compute, which is put off too, until the layers' results are back.
+    patient: bool = False
+    #: The client's own modules among the `returns`.
+    late: list[str] = []
+    #: The layers' tensors that the step's own code reads or changes, which is put off too: by name, their layers.
+    weights: dict[str, int] = {}
 
 
 #: How the layers were found. A device repeats it, and gets the same layers.
@@ -62,8 +69,8 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
     output: list[TensorSpec] = []
     #: Where more than bare tensors leave it: their layout in a full batch, which travels as one more tensor.
     layout: str | None = None
-    #: One of those tensors is the batch's inputs or targets, or was made of them without any weights.
-    exposes_batch: bool = False
+    #: Why no cut after it is on offer although one would work, as the end of a sentence.
+    why_no_cut: str = ""
     #: Its code names a device, or needs some tensors on the CPU.
     names_device: bool = False
     #: A later layer overwrites one of those tensors.
@@ -82,6 +89,10 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
     repeats: bool = False
 
     @property
+    def offers_cut(self) -> bool:
+        return self.can_cut_after and not self.why_no_cut
+
+    @property
     def divisible(self) -> bool:
         return self.sample_axes is not None
 
@@ -94,7 +105,7 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
         return sum(spec.size_bytes for spec in self.output if spec.requires_grad)
 
 
-class Outline(Struct, kw_only=True):
+class Outline(Struct, kw_only=True, dict=True):
     """The layers of a training step, and the rules for cutting between them."""
 
     fingerprint: str
@@ -116,6 +127,8 @@ class Outline(Struct, kw_only=True):
     entry_axes: list[int | None] = []
     #: The step fails on made-up values, so a client profiles it on a batch of its own.
     needs_real_batches: bool = False
+    #: Which fields of the batch keep most of the model on the client, in words.
+    held_home: str = ""
     route: Route
     #: False for the layers of the model in evaluation mode.
     training: bool = True
@@ -138,8 +151,8 @@ class Outline(Struct, kw_only=True):
         """Whether the model can be cut at [a, b]."""
         return (
             0 < a < b < len(self.layers)
-            and self.layers[a - 1].can_cut_after
-            and self.layers[b - 1].can_cut_after
+            and self.layers[a - 1].offers_cut
+            and self.layers[b - 1].offers_cut
             and all((a <= first < b) == (a <= second < b) for first, second in self.ties)
         )
 
@@ -155,27 +168,25 @@ class Outline(Struct, kw_only=True):
             if self.layers[edge - 1].can_cut_after and not any(first < edge <= second for first, second in inner)
         ]
 
-    def first_private_cut(self) -> int | None:
-        """The least first cut from which on no legal one shows a helper the batch. None if the deepest does."""
-        firsts = {a for a, _ in self.legal_cuts()}
-        last_exposing = max((a for a in firsts if self.layers[a - 1].exposes_batch), default=0)
-        return min((a for a in firsts if a > last_exposing), default=None)
-
     def evaluation_cuts(self, a: int, b: int) -> tuple[int, int] | None:
         """The cuts of `evaluation` at which client and helper need no state but what they hold at [a, b]."""
         assert self.evaluation
-        evaluation, count = self.evaluation, len(self.evaluation.layers)
-        on_helper = set(self.names(a, b))
-        on_client = {*self.names(0, a), *self.names(b, len(self.layers))}
-        for first, second in sorted(evaluation.legal_cuts(), key=lambda cuts: abs(cuts[0] - a) + abs(cuts[1] - b)):
-            exposes_more = evaluation.layers[first - 1].exposes_batch and not self.layers[a - 1].exposes_batch
-            if (
-                not exposes_more
-                and on_helper.issuperset(evaluation.names(first, second))
-                and on_client.issuperset(evaluation.names(0, first) + evaluation.names(second, count))
-            ):
-                return first, second
-        return None
+        needed = self.evaluation._state
+        fitting = self.evaluation._cuts_by_state.get(needed.intersection(self.names(a, b)), [])
+        nearest = min(fitting, key=lambda cuts: abs(cuts[0] - a) + abs(cuts[1] - b), default=None)
+        return nearest if needed <= self._state else None
+
+    @cached_property
+    def _state(self) -> frozenset[str]:
+        return frozenset(self.names(0, len(self.layers)))
+
+    @cached_property
+    def _cuts_by_state(self) -> dict[frozenset[str], list[tuple[int, int]]]:
+        """By what a helper holds at them."""
+        by_state: dict[frozenset[str], list[tuple[int, int]]] = {}
+        for cuts in self.legal_cuts():
+            by_state.setdefault(frozenset(self.names(*cuts)), []).append(cuts)
+        return by_state
 
 
 class Behaviour(Struct, frozen=True):

@@ -14,6 +14,7 @@ from splitrt._client.data import ClientData
 from splitrt._clock import Clock
 from splitrt._coordinator.evaluation import Evaluation
 from splitrt._coordinator.partitioning import Partitioning, build_model
+from splitrt._coordinator.schedule import settle_schedule
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._errors import InputError
 from splitrt._job.code import Code
@@ -37,7 +38,8 @@ class InProcess:
     def __init__(self, job):
         self.job, self._code = job, Code(job.folder, trusted=True)
         self.whole = build_model(job, self._code)
-        self.state = self.whole.state()
+        self.job, self.schedule = settle_schedule(job, self._code, self.whole.module)
+        job, self.state = self.job, self.whole.state()
         self._evaluation = Evaluation(job, self._code, self.whole)
         no_check = SimpleNamespace(settle=lambda *_: [], doubts_about=lambda *_: [], objection=lambda _: None)
         self.partitioning = Partitioning(job, self._code, self.whole, self._evaluation, no_check, None)
@@ -53,6 +55,8 @@ class InProcess:
             if objection := self.partitioning.objection(name, each):
                 raise InputError(f"{name}: {objection}")
         self.outline = over_the_wire(self.partitioning.outline, Outline)
+        for data in self._data.values():
+            data.collate_like(self.outline.example)
         self.warnings = list(dict.fromkeys(self.partitioning.warnings))
         self.layers = [layer.name for layer in self.outline.layers]
         #: Every tensor that a helper got.
@@ -61,7 +65,7 @@ class InProcess:
     def train(self, seed=0):
         """Each client gets cuts of its own in each round. Returns the weights as they would be saved."""
         job, choose = self.job, random.Random(seed).choice
-        cuts = [each for each in self.outline.legal_cuts() if each[0] >= self.partitioning.min_first_cut]
+        cuts = self.outline.legal_cuts()
         devices = {name: self._device() for name in (*self._data, "helper")}
         for number in range(1, job.train.rounds + 1):
             shares = []

@@ -441,22 +441,12 @@ class CarriedState(Kind):
             return self.head(h)
 
 
-class InputsPassTheHelper(Kind):
-    def build():
-        return nn.Sequential(nn.Flatten(), nn.Linear(6, 3), nn.LogSoftmax(1))
-
-
-class ListOfLabels(Kind):
-    def load(client, path=None):
-        return [(x, [float(y), 0.0, 1.0]) for x, y in vectors(client)]
-
-    loss = F.mse_loss
-
-
 steps_taken = 0
 
 
 class CountsInAGlobal(Kind):
+    """The count is only for a log."""
+
     def step(model, batch):
         global steps_taken
         steps_taken += 1

@@ -137,14 +137,14 @@ def exact_run(kind):
 
 
 def most_on_helper(run):
-    cuts = [each for each in run.outline.legal_cuts() if each[0] >= run.partitioning.min_first_cut]
+    cuts = run.outline.legal_cuts()
     return set(max((run.outline.names(*each) for each in cuts), key=len))
 
 
 @pytest.mark.parametrize("kind", [Routed, InputSkip])
 def test_inputs_that_are_only_picked_or_joined_stay_on_the_client(kind):
     run = exact_run(kind)
-    assert not any("a.weight" in run.outline.names(run.partitioning.min_first_cut, b) for b in range(len(run.layers)))
+    assert "a.weight" not in most_on_helper(run)
     inputs = kinds.vectors("a").tensors[0]
     assert run.received
     assert not any(torch.isin(tensor.float(), inputs).any() for tensor in run.received)

@@ -1,4 +1,4 @@
-"""Each kind of code trains as its owner's loop does, or earns a warning, or is refused."""
+"""Each kind of code trains as its owner's loop does, or is refused."""
 
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from splitrt._job.settings import (
     Job,
     ModelSettings,
     PlanSettings,
+    PrivacySettings,
     TrainSettings,
     WireSettings,
 )
@@ -24,14 +25,14 @@ from tests.own_code.harness import InProcess, OwnersLoop, assert_same_weights, c
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-def job_of(kind, model=(), plan=(), clients=("a", "b")):
+def job_of(kind, model=(), plan=(), clients=("a", "b"), may_cross=()):
     def named(name):
         return f"{kind.__module__}:{kind.__name__}.{name}" if hasattr(kind, name) else None
 
     return Job(
         file=Path(kinds.__file__).with_name("job.toml"),
         model=ModelSettings(build=named("build"), **dict(model)),
-        data=DataSettings(load=named("load"), test=named("test"), collate=named("collate")),
+        data=DataSettings(load=named("load"), test=named("test"), collate=named("collate"), validate=named("validate")),
         train=TrainSettings(
             rounds=2,
             batch_size=8,
@@ -44,6 +45,7 @@ def job_of(kind, model=(), plan=(), clients=("a", "b")):
         plan=PlanSettings(**dict(plan)),
         wire=WireSettings(),
         fleet=FleetSettings(),
+        privacy=PrivacySettings(may_cross=list(may_cross)),
         clients=[ClientSettings(name=name) for name in clients],
         helpers=[HelperSettings(name="h")],
     )
@@ -73,7 +75,7 @@ EXACT = [
     *(kinds.RunningValueAtTheTop, kinds.QuantizationAware, kinds.Checkpointing, kinds.CheckpointingInsideABlock),
     *(kinds.FeaturesFromAHook, kinds.EncoderDecoder, kinds.OwnLoss, kinds.TwoViews, kinds.StepCallsTheParts),
     *(kinds.StepReadsTheHead, kinds.Lightning, kinds.DictRows, kinds.Triples, kinds.Ragged, kinds.Streamed),
-    kinds.LastBatchOfOne,
+    *(kinds.LastBatchOfOne, kinds.CarriedState, kinds.CountsInAGlobal, kinds.StepUsesAutocast),
 ]
 
 
@@ -115,36 +117,16 @@ def test_the_layers_are_sized_for_the_largest_batches_and_each_client_is_planned
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        (kinds.EqualAxes, "either of the last two dimensions"),
-        (kinds.FeaturesFirst, "No gradient reaches head.weight, head.bias"),
-        (kinds.LossTermBesideScores, "looks like a loss term"),
-        (kinds.PairOrTwoArguments, "spread over the arguments"),
-        (kinds.CarriedState, "Training changes hidden"),
-        (kinds.InputsPassTheHelper, "before they have been through any weights"),
-        (kinds.ListOfLabels, "list of numbers at batch[1]"),
-        (kinds.CountsInAGlobal, "global variable steps_taken"),
-        (kinds.KeptInEvaluation, "leaves 2.0, 2.1 in evaluation mode"),
-    ],
-    ids=lambda value: getattr(value, "__name__", ""),
-)
-def test_a_job_that_may_be_wrong_gets_one_warning(kind, words):
-    (warning,) = InProcess(job_of(kind)).warnings
-    assert words in warning
-
-
-def test_state_that_is_carried_from_batch_to_batch_trains_as_in_pytorch():
-    assert_same_weights(InProcess(job_of(kinds.CarriedState)).train(), owners_model(kinds.CarriedState))
-
-
-@pytest.mark.parametrize(
-    ("kind", "words"),
-    [
         (kinds.FloatTargets, r"no probabilities.*train\.loss"),
         (kinds.RowsWithoutAStep, r"a dict of x, label, file.*train\.step"),
         (kinds.LossWithParameters, r"parameter of shape \[3, 3\] that is not the model's"),
         (kinds.LossReadsAGlobalModel, "weights that it did not get from the model"),
         (kinds.StepCallsBackward, "calls backward itself"),
-        (kinds.StepUsesAutocast, r"train\.mixed_precision"),
+        (kinds.EqualAxes, r"either of the last two dimensions.*train\.loss.*train\.step"),
+        (kinds.FeaturesFirst, r"a further output, made with head\.bias, head\.weight.*train\.step"),
+        (kinds.LossTermBesideScores, r"looks like a loss term.*train\.step"),
+        (kinds.PairOrTwoArguments, r"as one argument and spread over several.*train\.step"),
+        (kinds.KeptInEvaluation, r"leaves 2\.0, 2\.1 in evaluation mode.*model\.keep_eval.*call train\(\)"),
         (kinds.MaskInAClosure, r"the gradient of 2\.weight differs.*closure"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

@@ -3,7 +3,8 @@ import torch
 
 from splitrt._errors import InputError
 from splitrt._hardware.device import is_out_of_memory, pick_device
-from splitrt._partition.example import describe, mismatch, private_tensors, synthesize
+from splitrt._partition.example import describe, mismatch, synthesize
+from splitrt._partition.fields import batch_fields
 
 
 def example(count=4, side=8, dtype=torch.float32, top=9):
@@ -51,7 +52,7 @@ PADDING = torch.tensor([[1, 1, 0], [0, 1, 1], [1, 1, 1]])
 def test_only_masks_and_lengths_may_leave_a_client(key, value, private):
     tokens = torch.tensor([[5, 9, 0], [4, 0, 0], [7, 2, 0]])
     inputs = (tokens, value) if key is None else {"tokens": tokens, key: value}
-    assert private_tensors(describe([inputs, torch.ones(3)], 3)) == [True, private, True]
+    assert [not each.may_cross for each in batch_fields(describe([inputs, torch.ones(3)], 3))] == [True, private, True]
 
 
 def test_clients_may_differ_in_sizes_and_range_but_not_in_dimensions_or_type():

@@ -15,6 +15,7 @@ from splitrt._patches import (
     computing,
     interception,
     modes,
+    new_optimizers,
     optimizer_steps,
     placement,
     replacing,
@@ -118,6 +119,21 @@ def test_modes_can_be_set_aside_and_put_back():
     with torch.autocast("cpu"):
         assert modes.is_cpu_autocast_on()
     assert not modes.is_cpu_autocast_on()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_modes_tell_an_autocast_for_a_gpu_where_there_is_none():
+    modes.remember_gpu_autocasts()
+    wanted, off = torch.autocast("cuda"), torch.autocast("cuda", enabled=False)
+    with modes.watching_gpu_autocasts() as entered, off, torch.autocast("cpu"), wanted:
+        assert entered == [wanted]
+
+
+def test_new_optimizers_are_seen_with_their_first_rate():
+    rates = []
+    with new_optimizers.on_new_optimizers(lambda optimizer: rates.append(optimizer.param_groups[0]["lr"])):
+        torch.optim.lr_scheduler.ConstantLR(torch.optim.SGD([nn.Parameter(torch.ones(1))], lr=0.3), factor=0.5)
+    assert rates == [0.3]
 
 
 def test_placement_sees_every_way_to_name_a_gpu():

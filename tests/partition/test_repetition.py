@@ -37,14 +37,6 @@ class Telling(nn.Module):
         SEEN["size"] = x.abs().mean().item()
         return x + 1
 
-class Scale(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.weight = nn.Parameter(torch.rand(5), requires_grad=False)
-
-    def forward(self, x):
-        return x * self.weight
-
 class Untraceable(nn.Module):
     def __init__(self, layers):
         super().__init__()
@@ -61,7 +53,7 @@ def build(second):
     made |= {"centred": Centred(), "place": ByPlace(), "size": BySize(), "telling": Telling(), "trained": nn.PReLU()}
     frozen = [nn.Linear(size, 6).requires_grad_(False) for size in (5, 6)]
     if second == "untraceable":
-        return Untraceable([Scale(), frozen[0], nn.Linear(6, 6), nn.Linear(6, 3)])
+        return Untraceable([nn.Linear(5, 5).requires_grad_(False), frozen[0], nn.Linear(6, 6), nn.Linear(6, 3)])
     return nn.Sequential(frozen[0], made[second], frozen[1], nn.Linear(6, 6), nn.Linear(6, 3))
 
 def step(model, batch):

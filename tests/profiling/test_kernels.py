@@ -33,7 +33,7 @@ def test_an_unsplit_client_times_every_layer_and_recalls_its_kernels(tmp_path: P
     def profile():
         whole = WholeModel(ModelSettings(build="two_convolutions.py:build"), code, tmp_path, 0)
         objective = Objective(train, code)
-        whole.cut(objective, example, [], needs_private_cut=False)
+        whole.cut(objective, example)
         kernels = prepare_kernels(whole.skeleton.module, objective.optimizers, plan, cpu)
         options = {"role": "client", "device": cpu, "memory_bytes": 10**10, "plan": plan, "kernels": kernels}
         return profiling.profile_device(whole.skeleton, objective, clock=Clock(), **options), kernels.used

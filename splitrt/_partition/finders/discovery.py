@@ -1,156 +1,29 @@
-"""Watches a step run, and finds the submodules whose calls it could make one after another without their results."""
+"""Finds, in recordings of a step, the submodules whose calls it could make one after another without their results."""
 
-from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 from msgspec.structs import replace
-from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
+from torch import nn
 
-from splitrt._partition.example import dtype_name
-from splitrt._partition.finders.operations import (
-    DEVICE_QUERIES,
-    LAYOUT_QUERIES,
-    SHAPE_QUERIES,
-    function_name,
-    operation_name,
-    overwrites,
-)
+from splitrt._partition.finders.operations import DEVICE_QUERIES, LAYOUT_QUERIES, SHAPE_QUERIES
+from splitrt._partition.finders.recording import MODULE, OPERATION, WEIGHT, Event, Recording, common_returns
 from splitrt._partition.finders.root import count_parameters
-from splitrt._partition.layer import Step
-from splitrt._partition.packing import is_packable, pack
-from splitrt._partition.provenance import Provenance
-from splitrt._patches.interception import CheckpointPatch, FunctionPatch, intercepting_calls
-from splitrt._patches.replacing import Namespace
-from splitrt._tree import tensors
 from splitrt._types.outline import CallsRoute, Returns
 
-#: The kinds of event beside those that ask a tensor about itself.
-_MODULE, _OPERATION, _USE = "module", "operation", "use"
 
+class _Chain(NamedTuple):
+    """What one run of a step puts off."""
 
-@dataclass
-class _Event:
-    """Something that the step's own code did. Tensors are known by number."""
+    #: What the layers do, and what the client does once their results are back.
+    events: list[Event]
+    late: list[Event]
 
-    kind: str
-    operands: list[int | None]
-    results: list[int] = field(default_factory=list)
-    path: str = ""
-    checkpointed: bool = False
-
-
-class Recording(TorchFunctionMode):
-    """One run of a step, as the calls of some candidate modules and whatever is done with their results."""
-
-    def __init__(self, model: nn.Module, candidates: Collection[str], provenance: Provenance) -> None:
-        super().__init__()
-        self._model, self._provenance = model, provenance
-        self._paths = {model.get_submodule(path): path for path in candidates}
-        self._numbers, self._count = WeakIdKeyDictionary(), 0
-        #: The candidates that are running now, outermost first.
-        self._inside: list[nn.Module] = []
-        self._hidden = self._checkpointed = False
-        self.events: list[_Event] = []
-        self.returns: dict[str, Returns] = {}
-        #: The candidates that only the client can run, and those that it could leave an argument out for.
-        self.client_only: set[str] = set()
-        self.given_objects: set[str] = set()
-
-    def run(self, step: Step, batch: Any, sources: Sequence[Namespace]) -> None:
-        functions = FunctionPatch([*sources, *map(vars, self._model.modules())])
-        with (
-            intercepting_calls(list(self._paths), self._on_call),
-            functions.handled_by(self._on_apply),
-            CheckpointPatch(sources).handled_by(self._on_checkpoint),
-            self,
-        ):
-            step(self._model, batch)
-        # One ReLU or Dropout often serves many layers, which it must not tie together.
-        counts = Counter(event.path for event in self.events if event.kind == _MODULE)
-        for event in self.events:
-            if counts[event.path] > 1 and not self._model.get_submodule(event.path).state_dict():
-                event.kind = _USE if event.path in self.client_only | self.given_objects else _OPERATION
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        result = func(*args, **kwargs)
-        if self._hidden:
-            return result
-        name, operands = function_name(func), list(tensors([args, kwargs]))
-        has_raw = any(map(self._provenance.is_raw, operands))
-        self._provenance.note(name, operands, list(tensors(result)))
-        numbers = [self._numbers.get(operand) for operand in operands]
-        if self._inside or all(number is None for number in numbers):
-            return result
-        operation = None if has_raw else operation_name(func, args, kwargs)
-        if operation and isinstance(result, Tensor) and not (overwrites(operation) and numbers[0] is None):
-            self.events.append(_Event(_OPERATION, numbers, self._number([result])))
-        else:
-            is_query = name in (*DEVICE_QUERIES, *LAYOUT_QUERIES, *SHAPE_QUERIES, "dtype")
-            self.events.append(_Event(name if is_query else _USE, numbers))
-        return result
-
-    def _number(self, results: Sequence[Tensor]) -> list[int]:
-        for result in results:
-            self._numbers[result], self._count = self._count, self._count + 1
-        return [self._numbers[result] for result in results]
-
-    def _on_apply(self, apply: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if not self._inside:
-            self.events.append(_Event(_USE, [self._numbers.get(each) for each in tensors([args, kwargs])]))
-        return apply(*args, **kwargs)
-
-    def _on_checkpoint(self, region: Callable[[], Any], reentrant: bool) -> Any:
-        outer, self._checkpointed = self._checkpointed, True
-        try:
-            return region()
-        finally:
-            self._checkpointed = outer
-
-    def _on_call(self, module: nn.Module, call: Callable[..., Any], args: tuple[Any, ...], kwargs: Any) -> Any:
-        path = self._paths[module]
-        if self._inside:
-            if module is not self._inside[-1]:
-                self.client_only.add(path)  # Another candidate shares it.
-            return call(*args, **kwargs)
-        # A cache for generating text is left out on the way to a helper, and training does without it.
-        arguments = [each for each in (*args, *kwargs.values()) if not type(each).__name__.endswith("Cache")]
-        operands = list(tensors(arguments))
-        numbers = [self._numbers.get(operand) for operand in operands]
-        if any(map(self._provenance.is_raw, operands)):
-            self.client_only.add(path)
-        self._inside.append(module)
-        try:
-            output = call(*args, **kwargs)
-        finally:
-            self._inside.pop()
-        self._hidden = True
-        try:
-            results = self._examine(path, arguments, output)
-        finally:
-            self._hidden = False
-        self.events.append(_Event(_MODULE, numbers, self._number(results), path, self._checkpointed))
-        return output
-
-    def _examine(self, path: str, arguments: list[Any], output: Any) -> list[Tensor]:
-        for argument in arguments:
-            if not is_packable(argument):
-                (self.client_only if any(True for _ in tensors(argument)) else self.given_objects).add(path)
-        if not is_packable(output):
-            self.client_only.add(path)
-            return list(tensors(output))
-        results, layout = pack([output])
-        first = next(tensors(arguments), None)
-        keeps_shape = [first is not None and result.shape == first.shape for result in results]
-        returns = Returns(layout, [dtype_name(result.dtype) for result in results], keeps_shape)
-        if self.returns.setdefault(path, returns) != returns:
-            self.client_only.add(path)
-        return results
+    @property
+    def paths(self) -> list[str]:
+        return _paths(self.events)
 
 
 def find_stack(model: nn.Module) -> str | None:
@@ -175,100 +48,179 @@ def children_of(model: nn.Module, opened: Collection[str]) -> list[str]:
 
 def stack_route(recording: Recording, stack: str, blocks: list[str]) -> CallsRoute | None:
     """The blocks of a stack as layers, if each takes the first result of the one before and nothing else of theirs."""
-    starts = (index for index, event in enumerate(recording.events) if event.kind == _MODULE)
-    chain = _put_off(recording, next(starts, 0), recording.client_only)
-    calls = [event for event in chain if event.kind == _MODULE]
+    starts = (index for index, event in enumerate(recording.events) if event.kind == MODULE)
+    chain = _put_off(recording, next(starts, 0), recording.client_only, set(), patient=False)
+    calls = [event for event in chain.events if event.kind == MODULE]
     if [event.path for event in calls] != blocks:
         return None
     for before, after in pairwise(calls):
         if [number for number in after.operands if number is not None] != before.results[:1]:
             return None
-    return replace(_route(recording, calls, stack), is_stack=True)
+    return replace(_route([_Chain(calls, [])], recording.returns, stack), is_stack=True)
 
 
-def best_route(recording: Recording, model: nn.Module) -> tuple[int, CallsRoute] | None:
-    """The chain of calls with the most parameters, and their number."""
-    first_calls: dict[str, int] = {}
-    for index, event in enumerate(recording.events):
-        if event.kind == _MODULE:
-            first_calls.setdefault(event.path, index)
-    sizes = {path: count_parameters(model.get_submodule(path)) for path in first_calls}
-    client_only = recording.client_only | recording.given_objects
-    # The gradient of the scores names the label outright, so the last module with weights stays if it can.
-    heads = [event.path for event in recording.events if sizes.get(event.path)][-1:]
+def best_route(recordings: Sequence[Recording], model: nn.Module, *, patient: bool) -> tuple[int, CallsRoute] | None:
+    """The calls with the most parameters that each of these runs can put off, and their number."""
+    returns, unsteady = _returns(recordings)
+    client_only = unsteady.union(*(each.client_only | each.heads | each.given_objects.keys() for each in recordings))
+    sizes = {path: count_parameters(model.get_submodule(path)) for path in returns}
+    fullest = max(recordings, key=lambda each: len(each.returns))
+    # Even where no target meets it, the gradient of the output says much, so the last module stays if it can.
+    heads = [event.path for event in fullest.events if event.kind == MODULE and sizes.get(event.path)][-1:]
+    # Unless that is put off too, a module whose weights the step takes up is tied to the client.
+    tied = set() if patient else {event.path for event in fullest.events if event.kind == WEIGHT}
+    routes = []
     for excluded in (client_only.union(heads), client_only):
-        chains = [_chain(recording, start, excluded) for path, start in first_calls.items() if path not in excluded]
-        weights = [sum(sizes[path] for path in _paths(chain)) for chain in chains]
-        if any(weights):
-            chain = chains[weights.index(max(weights))]
-            return max(weights), _route(recording, chain, "the submodules")
-    return None
+        chains = _agreeing_chains(recordings, sizes, excluded, unsteady, patient)
+        if size := sum(sizes[path] for path in {path for chain in chains for path in chain.paths} - tied):
+            routes.append((size, replace(_route(chains, returns, "the submodules"), patient=patient)))
+            if not any(event.writes in heads for event in fullest.events):
+                break
+    return max(routes, key=lambda route: route[0], default=None)
 
 
-def _paths(events: Sequence[_Event]) -> list[str]:
-    return list(dict.fromkeys(event.path for event in events if event.kind == _MODULE))
+def _returns(recordings: Sequence[Recording]) -> tuple[dict[str, Returns], set[str]]:
+    """What each module returns in all runs, and the modules for whose results nothing can stand in."""
+    returns: dict[str, Returns] = {}
+    unsteady = set().union(*(each.unsteady for each in recordings))
+    for path, own in (item for each in recordings for item in each.returns.items()):
+        both = common_returns(returns.get(path, own), own)
+        returns[path] = both or own
+        unsteady.update([] if both else [path])
+    return returns, unsteady
 
 
-def _chain(recording: Recording, start: int, excluded: set[str]) -> list[_Event]:
-    """What can be put off from `start` on. A module counts only if all of its calls can."""
+def _agreeing_chains(
+    recordings: Sequence[Recording], sizes: dict[str, int], excluded: set[str], unsteady: set[str], patient: bool
+) -> list[_Chain]:
+    """The best chain of each run. A module counts only if every run puts off all of its calls."""
+    uncalled = {event.path for each in recordings for event in each.events} - sizes.keys()
+    excluded = excluded | uncalled
     while True:
-        chain = _put_off(recording, start, excluded)
-        within = set(map(id, chain))
-        called_outside = set(_paths([event for event in recording.events if id(event) not in within]))
-        partly = called_outside.intersection(_paths(chain))
-        if not partly:
-            return chain
+        chains = [_best_chain(each, sizes, excluded, unsteady, patient) for each in recordings]
+        outside = set().union(*(_outside(each, chain, patient) for each, chain in zip(recordings, chains, strict=True)))
+        if not (partly := outside.intersection(path for chain in chains for path in chain.paths)):
+            return chains
         excluded = excluded | partly
 
 
-def _put_off(recording: Recording, start: int, excluded: set[str]) -> list[_Event]:
+def _best_chain(
+    recording: Recording, sizes: dict[str, int], excluded: set[str], unsteady: set[str], patient: bool
+) -> _Chain:
+    def chain_from(start: int) -> _Chain:
+        left_out = excluded
+        while True:
+            chain = _put_off(recording, start, left_out, unsteady, patient)
+            if not (partly := _outside(recording, chain, patient).intersection(chain.paths)):
+                return chain
+            left_out = left_out | partly
+
+    first_calls: dict[str, int] = {"": 0} if patient else {}
+    for index, event in enumerate(recording.events):
+        if event.kind == MODULE and event.path not in excluded:
+            first_calls.setdefault(event.path, index)
+    chains = map(chain_from, first_calls.values())
+    return max(chains, key=lambda chain: sum(sizes[path] for path in chain.paths), default=_Chain([], []))
+
+
+def _paths(events: Sequence[Event]) -> list[str]:
+    """In the order of their first calls."""
+    called = [event.path for event in events if event.kind == MODULE]
+    return list(dict.fromkeys([*called, *(event.path for event in events if event.kind == WEIGHT)]))
+
+
+def _outside(recording: Recording, chain: _Chain, patient: bool) -> set[str]:
+    """The modules that are needed on the client."""
+    within = set(map(id, chain.events))
+    return set(
+        _paths([each for each in recording.events if id(each) not in within and (patient or each.kind != WEIGHT)])
+    )
+
+
+def _put_off(recording: Recording, start: int, excluded: set[str], unsteady: set[str], patient: bool) -> _Chain:
     """The calls and operations from `start` until the step needs a value. This mirrors what `Pending` does."""
-    chain: list[_Event] = []
+    chain, needed_late = _Chain([], []), 0
     pending: set[int | None] = set()
+    late: set[int | None] = set()
     without_shape: set[int | None] = set()
     without_dtype: set[int | None] = set()
     for event in recording.events[start:]:
         waiting = pending.intersection(event.operands)
-        is_put_off = event.path not in excluded if event.kind == _MODULE else event.kind == _OPERATION and bool(waiting)
-        if is_put_off and event.path:
+        is_free = not late.intersection(waiting) and not event.is_private
+        if event.kind == MODULE or (event.kind == WEIGHT and patient):
+            is_travelling, may_wait = is_free and event.path not in excluded, event.path not in unsteady
+        else:
+            may_wait = event.kind == OPERATION and not (event.writes and (event.writes in excluded or not is_free))
+            is_travelling = may_wait and bool(waiting) and is_free and (patient or not event.needs_patience)
+        if is_travelling:
+            chain.events.append(event)
+            needed_late = len(chain.late) if event.kind != OPERATION else needed_late
+        elif not waiting or _can_answer(event.kind, patient, waiting & without_shape, waiting & without_dtype):
+            continue
+        elif patient and may_wait:
+            chain.late.append(event)
+            late.update(event.results)
+        else:
+            break
+        pending.update(event.results)
+        if event.path and event.kind != WEIGHT:
             shape_is_known = not without_shape.intersection(event.operands[:1])
             keeps = zip(event.results, recording.returns[event.path].keeps_shape, strict=True)
             without_shape.update(result for result, keeps_shape in keeps if not (keeps_shape and shape_is_known))
-        elif is_put_off:
+        else:
             without_shape.update(event.results)
             without_dtype.update(event.results)
-        elif not waiting or _can_answer(event.kind, not waiting & without_shape, not waiting & without_dtype):
-            continue
-        else:
-            break
-        chain.append(event)
-        pending.update(event.results)
-    return chain
+    return _Chain(chain.events, chain.late[:needed_late])
 
 
-def _can_answer(query: str, has_shape: bool, has_dtype: bool) -> bool:
+def _can_answer(
+    query: str, patient: bool, without_shape: Collection[object], without_dtype: Collection[object]
+) -> bool:
+    if query in (*SHAPE_QUERIES, "dtype", "numel") and patient:
+        return True
     if query in SHAPE_QUERIES:
-        return has_shape
-    return has_dtype if query == "dtype" else query in DEVICE_QUERIES | LAYOUT_QUERIES
+        return not without_shape
+    return not without_dtype if query == "dtype" else query in DEVICE_QUERIES | LAYOUT_QUERIES
 
 
-def _route(recording: Recording, chain: Sequence[_Event], label: str) -> CallsRoute:
+def _order(chains: Sequence[_Chain]) -> list[str]:
+    """One that agrees with every run, each of which may have skipped some modules."""
+    sorter: TopologicalSorter[str] = TopologicalSorter()
+    for chain in chains:
+        for index, path in enumerate(paths := chain.paths):
+            sorter.add(path, *paths[max(0, index - 1) : index])
+    try:
+        return list(sorter.static_order())
+    except CycleError:
+        return list(dict.fromkeys(path for chain in chains for path in chain.paths))
+
+
+def _route(chains: Sequence[_Chain], returns: dict[str, Returns], label: str) -> CallsRoute:
     """A layer for each module, in the order of their first calls. Modules that feed each other in a loop share one."""
-    paths = _paths(chain)
-    latest_source: dict[int | None, int] = {}
+    paths = _order(chains)
     joins_previous = [False] * len(paths)
-    for event in chain:
-        source = max((latest_source.get(number, -1) for number in event.operands), default=-1)
-        if event.kind == _MODULE:
-            place = paths.index(event.path)
-            joins_previous[place + 1 : source + 1] = [True] * max(0, source - place)
-            source = max(source, place)
-        latest_source.update(dict.fromkeys(event.results, source))
+    for chain in chains:
+        latest_source: dict[int | None, int] = {}
+        for event in chain.events:
+            source = max((latest_source.get(number, -1) for number in event.operands), default=-1)
+            if event.kind != OPERATION or event.writes:
+                place = paths.index(event.writes or event.path)
+                joins_previous[place + 1 : source + 1] = [True] * max(0, source - place)
+                source = max(source, place)
+            latest_source.update(dict.fromkeys(event.results, source))
     groups: list[list[str]] = []
     for path, joins in zip(paths, joins_previous, strict=True):
         if joins:
             groups[-1].append(path)
         else:
             groups.append([path])
-    returns = {path: recording.returns[path] for path in dict.fromkeys(event.path for event in chain) if path}
-    return CallsRoute(groups, returns, label, checkpointed=any(event.checkpointed for event in chain))
+    layers = {path: layer for layer, group in enumerate(groups, 1) for path in group}
+    events = [event for chain in chains for event in chain.events + chain.late]
+    return CallsRoute(
+        groups,
+        {event.path: returns[event.path] for event in events if event.path},
+        label,
+        checkpointed=any(event.checkpointed for event in events),
+        late=_paths([event for chain in chains for event in chain.late]),
+        weights={event.name: layers[event.path] for event in events if event.kind == WEIGHT},
+    )

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
@@ -15,10 +16,11 @@ from splitrt._partition.finders.graph import graph_layers
 from splitrt._partition.finders.operations import function_name
 from splitrt._partition.finders.sequence import block_layers, child_layers, is_plain_sequence
 from splitrt._partition.finders.trace import trace
-from splitrt._partition.layer import BatchInFlight, Layer, Step
+from splitrt._partition.layer import BatchInFlight, Layer, SkippedBatchError, Step
 from splitrt._partition.provenance import Provenance
-from splitrt._partition.suspension import SuspendedStep, suspend
+from splitrt._partition.suspension import AUTOCAST_ADVICE, SuspendedStep, suspend
 from splitrt._patches.interception import intercepting_forward
+from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.wrappers import Unwrapped
 from splitrt._tree import tensors
 from splitrt._types.batch import ValueSpec
@@ -86,9 +88,12 @@ def root_layers(model: nn.Module, step: Step, route: RootRoute, blocks: Any = No
     name = route.root or "the model"
 
     def begin(run_first: Callable[..., list[Any]], values: list[Any], flight: BatchInFlight) -> list[Any]:
-        flight.step = SuspendedStep(partial(step, model, flight.batch), partial(intercepting_forward, [root], _wait))
+        wait = partial(_wait, flight.device, autocast_dtype(flight.device))
+        flight.step = SuspendedStep(partial(step, model, flight.batch), partial(intercepting_forward, [root], wait))
         flight.handed = flight.step.start()
         if flight.step.ended:
+            if flight.handed.skipped:
+                raise SkippedBatchError(flight.handed)
             raise InputError(f"For this batch, the step does not call {name}. Make it do so for every batch.")
         if traced and structure_of(flight.handed) != route.arguments:
             raise InputError(
@@ -111,5 +116,12 @@ def root_layers(model: nn.Module, step: Step, route: RootRoute, blocks: Any = No
     return layers
 
 
-def _wait(module: nn.Module, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _wait(
+    device: torch.device, autocast: torch.dtype | None, module: nn.Module, forward: Any, args: Any, kwargs: Any
+) -> Any:
+    """`autocast` is the job's, under which every part runs."""
+    if autocast_dtype(device) not in (autocast, None):
+        raise InputError(
+            f"The step runs the model under torch.autocast, which would not reach the helper. {AUTOCAST_ADVICE}"
+        )
     return suspend([args, kwargs])

@@ -18,6 +18,7 @@ from torch import fx, nn
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._partition.example import build_from
+from splitrt._patches.modes import is_cpu_autocast_on
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tracing import length, traceable
 from splitrt._tree import leaves
@@ -134,6 +135,8 @@ class _Tracer(fx.Tracer):
         return result
 
     def create_node(self, *args: Any, **kwargs: Any) -> fx.Node:
+        if is_cpu_autocast_on():
+            raise RuntimeError("it uses torch.autocast")
         node = super().create_node(*args, **kwargs)
         node.meta["inside"] = self.inside[-1]
         node.meta["no_grad"] = not torch.is_grad_enabled()

@@ -1,0 +1,70 @@
+"""The plain numbers that a step may keep from call to call, where no device shares them and no file saves them."""
+
+import inspect
+import math
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from splitrt._patches.replacing import source_namespaces
+
+#: A longer list or dict is data, and no place for a counter.
+_LONGEST = 1000
+
+
+class Variable(NamedTuple):
+    """A number as it is now, and how to give it another value."""
+
+    value: float
+    assign: Callable[[float], None]
+
+
+def attributes_of(model: nn.Module) -> dict[str, Variable]:
+    return dict(
+        found
+        for path, inner in model.named_modules()
+        if not _is_metric(inner)
+        for found in _numbers(f"{path}." if path else "", vars(inner), depth=0)
+    )
+
+
+def globals_of(model: nn.Module, functions: list[Callable[..., Any]]) -> dict[str, Variable]:
+    """Those of the step's files, closures and classes, and those within a list, dict or object there."""
+    found: dict[str, Variable] = {}
+    for holder in source_namespaces(model.modules(), functions):
+        found.update(_numbers("", holder, depth=1))
+    for path, inner in model.named_modules():
+        found.update(() if _is_metric(inner) else _numbers(f"{path}." if path else "", vars(inner), depth=1))
+    for kind in {type(each) for each in (*model.modules(), *functions)}:
+        for name, value in vars(kind).items():
+            if _is_number(value):
+                found[f"{kind.__name__}.{name}"] = Variable(value, partial(setattr, kind, name))
+    for function in functions:
+        found.update(_numbers("", getattr(function, "__dict__", {}), depth=1))
+        if inspect.isfunction(function):
+            for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+                if _is_number(cell.cell_contents):
+                    found[name] = Variable(cell.cell_contents, partial(setattr, cell, "cell_contents"))
+    return found
+
+
+def _numbers(prefix: str, holder: Any, depth: int) -> Iterator[tuple[str, Variable]]:
+    for key, value in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
+        if _is_number(value):
+            yield f"{prefix}{key}", Variable(value, partial(operator.setitem, holder, key))
+        elif depth and not inspect.ismodule(value) and not isinstance(value, nn.Module):
+            inner = value if isinstance(value, dict | list) else getattr(value, "__dict__", None)
+            if isinstance(inner, dict | list) and len(inner) <= _LONGEST:
+                yield from _numbers(f"{prefix}{key}.", inner, depth - 1)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not math.isnan(value)
+
+
+def _is_metric(module: nn.Module) -> bool:
+    """A step may feed torchmetrics for its log, which counts its updates but has no part in training."""
+    return any(kind.__module__.startswith("torchmetrics.") for kind in type(module).__mro__)
