@@ -2,8 +2,9 @@
 
 import glob
 import inspect
+import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,8 +32,34 @@ _NAME_BOTH = (
 #: The optimizer is read before any client has told its length, and any long run will do for that.
 _ANY_STEPS = 10_000
 
-# Every process would tell the user to pass the module to a Trainer.
-warnings.filterwarnings("ignore", r"You are trying to `self\.log\(\)`")
+
+class _Unheard:
+    """Stands for the Trainer and its logger in a step, which `refuse_hooks` has seen to use them only for its log."""
+
+    current_epoch = global_step = 0
+
+    def __call__(self, *_: Any, **__: Any) -> "_Unheard":
+        return self
+
+    def __getattr__(self, name: str) -> "_Unheard":
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self
+
+    __getitem__ = __call__
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(())
+
+    def __float__(self) -> float:
+        return math.nan
+
+    def __format__(self, _: str) -> str:
+        return "?"
+
+
+_UNHEARD = _Unheard()
+_FOR_LOGS = ("_trainer", "log", "log_dict", "optimizers", "lr_schedulers")
 
 
 def is_lightning(module: nn.Module) -> bool:
@@ -42,8 +69,9 @@ def is_lightning(module: nn.Module) -> bool:
 
 def training_step(module: Any, batch: Any, index: int) -> Any:
     """What a Trainer does with a batch."""
-    batch = module.on_after_batch_transfer(module.on_before_batch_transfer(batch, 0), 0)
-    return module.training_step(batch, *([index] if takes(module.training_step, 2) else []))
+    with rebound((vars(module), name, _UNHEARD) for name in _FOR_LOGS):
+        batch = module.on_after_batch_transfer(module.on_before_batch_transfer(batch, 0), 0)
+        return module.training_step(batch, *([index] if takes(module.training_step, 2) else []))
 
 
 class _Trainer:

@@ -34,7 +34,7 @@ _HOOKS = (
 )
 _STEP = ("on_before_batch_transfer", "on_after_batch_transfer", "training_step")
 _WATCHING_CALLBACKS = ("Checkpoint", "Monitor", "ProgressBar", "ModelSummary")
-_COUNTERS = {"current_epoch", "global_step", "trainer"}
+_COUNTERS = {"current_epoch", "global_step", "trainer", "optimizers", "lr_schedulers"}
 
 #: Their code is not read. What changes a model there is known by its name.
 _LIBRARIES = {"torch", "lightning", "pytorch_lightning", "torchmetrics", "numpy", "splitrt", *sys.stdlib_module_names}
@@ -45,7 +45,7 @@ _CHANGING_CALLS = {
 }
 _CHANGING_PREFIXES = ("register_", "prune.", "torch.nn.utils.prune.")
 _COLLECTING_CALLS = {"append", "extend", "add", "update", "insert", "clear", "pop", "popleft", "remove"}
-_LOGGING_CALLS = ("print", "self.print", "self.log", "logging.", "logger.", "log.", "wandb.")
+_LOGGING_CALLS = ("print", "self.print", "self.log", "self.trainer.logger.", "logging.", "logger.", "log.", "wandb.")
 
 
 def own_method(module: nn.Module, name: str) -> Callable[..., Any] | None:
@@ -58,6 +58,8 @@ def own_method(module: nn.Module, name: str) -> Callable[..., Any] | None:
 
 def refuse_hooks(module: Any) -> None:
     """For a module that is trained by its `training_step`."""
+    if not module.automatic_optimization:
+        raise InputError(f"The LightningModule steps its optimizers itself, which cannot be split. Set {_OWN_STEP}.")
     for name, setting in _OVERRIDES.items():
         if own_method(module, name):
             raise InputError(
@@ -80,10 +82,10 @@ def refuse_hooks(module: Any) -> None:
 
 
 def refuse_counters(module: nn.Module, method: str, fix: str) -> None:
-    """Without a Trainer its counters stay 0, which does no harm in a log."""
+    """There is no Trainer, and its counters stay 0. That does no harm in a log."""
     own = _functions_by_name([type(module)])
     for function in _reached([own_method(module, method)], own):
-        read = _COUNTERS & _attributes_read(function, on_self=True) - own.keys()
+        read = _COUNTERS & _attributes_read(function, directly=True) - own.keys()
         if method == "configure_optimizers":
             read -= {"trainer"}
         if read:
@@ -166,29 +168,39 @@ def _variables(target: ast.expr) -> Iterator[str]:
     return (node.id for node in ast.walk(target) if isinstance(node, ast.Name) and node.id != "self")
 
 
-def _attributes_read(function: FunctionType, *, on_self: bool = False) -> set[str]:
-    """Those that it reads other than to log them, or to add to them."""
+def _attributes_read(function: FunctionType, *, directly: bool = False) -> set[str]:
+    """Those that it reads other than to log them, or to add to them. `directly` leaves out the `b` of `self.a.b`."""
     tree = _tree(function)
     if tree is None:
         return _names(function)
-    read: set[str] = set()
-    waiting: list[ast.AST] = [tree]
-    while waiting:
-        node = waiting.pop()
-        if _only_logs(node):
-            continue
-        if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("append", "extend"):
-            waiting += node.args
-            continue
-        if isinstance(node, ast.Attribute) and type(node.ctx) is ast.Load and (_own_attribute(node) or not on_self):
-            read.add(node.attr)
-        waiting += ast.iter_child_nodes(node)
-    return read
+    variables = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    logged: set[str] = set()
+    while True:  # A variable that is only logged may be made from another.
+        loads = [node for node in _outside_logs(tree, logged) if isinstance(getattr(node, "ctx", None), ast.Load)]
+        unread = variables - {node.id for node in loads if isinstance(node, ast.Name)}
+        if unread == logged:
+            break
+        logged = unread
+    attributes = (node for node in loads if isinstance(node, ast.Attribute))
+    return {node.attr for node in attributes if isinstance(node.value, ast.Name) or not directly}
 
 
-def _only_logs(node: ast.AST) -> bool:
+def _outside_logs(node: ast.AST, logged: set[str]) -> Iterator[ast.AST]:
+    if _only_logs(node, logged):
+        return
+    yield node
+    collects = isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("append", "extend")
+    for child in ast.iter_child_nodes(node):
+        if not (collects and child is node.func):  # type: ignore[attr-defined]
+            yield from _outside_logs(child, logged)
+
+
+def _only_logs(node: ast.AST, logged: set[str]) -> bool:
+    """`logged` are variables that nothing but a log reads."""
     if isinstance(node, ast.If):
-        return all(map(_only_logs, node.body + node.orelse))
+        return all(_only_logs(each, logged) for each in node.body + node.orelse)
+    if isinstance(node, ast.Assign):
+        return all(isinstance(target, ast.Name) and target.id in logged for target in node.targets)
     is_call = isinstance(node, ast.Expr) and isinstance(node.value, ast.Call)
     return is_call and ast.unparse(node).startswith(_LOGGING_CALLS)
 

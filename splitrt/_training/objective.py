@@ -51,8 +51,6 @@ class Objective:
             return _outcome(self._step(model, batch), "train.step")
         inner: Any = innermost(model)
         if self._loss is None and is_lightning(inner):
-            if not inner.automatic_optimization:
-                raise InputError(f"The LightningModule steps its optimizers itself, which cannot be split. {_USE_STEP}")
             return _outcome(training_step(inner, batch, self.batch_index), "training_step")
         if self._loss is None and isinstance(batch, Mapping):
             return _step_on_fields(inner, batch)
