@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 
 import pytest
 import torch
@@ -116,7 +117,7 @@ def test_a_network_without_bias_gets_torchs_gradient_for_a_sparse_image(name, mo
     tuned, choices = copy.deepcopy(stock), KernelChoices(32)
     install_kernels(tuned, defer=False, choices=choices)
 
-    with choices.tuning(100):
+    with choices.tuning(math.inf):
         ours, theirs = (torch.autograd.grad(each(inputs.requires_grad_()).sum(), inputs) for each in (tuned, stock))
     assert name in choices.used.values()
     torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)

@@ -1,6 +1,7 @@
 """Choosing kernels, keeping to the choice, and what a model sees of it."""
 
 import copy
+import math
 import time
 
 import filelock
@@ -14,6 +15,8 @@ from splitrt._kernels import convolution, layouts
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
 from splitrt._kernels.install import install_kernels
+from splitrt._kernels.products import Unfolded
+from splitrt._kernels.winograd import Winograd
 from splitrt._profiling.kernels import prepare_kernels
 from splitrt._training.optimizers import Optimizers
 
@@ -96,7 +99,7 @@ def test_a_small_model_chooses_only_its_pooling_and_keeps_its_bits(monkeypatch):
 
     stock = gradients()
     choices = prepare_kernels(model, Optimizers(TrainSettings()), PlanSettings(), CPU)
-    with choices.tuning(5):
+    with choices.tuning(math.inf):
         torch.testing.assert_close(gradients(), stock, rtol=0, atol=0)
     assert list(choices.used.values()) == [layouts.CHANNELS_LAST]
 
@@ -117,9 +120,14 @@ def test_a_model_sees_only_rounding_whatever_it_is_given(name, monkeypatch):
     tuned, choices = copy.deepcopy(stock), KernelChoices(8)
     install_kernels(tuned, defer=False, choices=choices)
     full = torch.randn(8, 32, 6, 6, dtype=torch.float64)
-    with choices.tuning(10):
-        assert not torch.equal(tuned(full.clone().requires_grad_()), stock(full))
+    with choices.tuning(math.inf):
+        tuned(full.clone().requires_grad_())
     assert list(choices.used.values()) == [name] * 3
+    # Its bits cannot tell that it ran: on some processors they are stock's.
+    ran, kind = [], {"unfolded": Unfolded, "winograd4": Winograd}[name]
+    monkeypatch.setattr(kind, "forward", lambda *given, real=kind.forward: ran.append(kind) or real(*given))
+    tuned(full)
+    assert len(ran) == 2
 
     def results(model, inputs):
         inputs = inputs.detach().requires_grad_()
@@ -153,7 +161,7 @@ def test_batch_norm_and_pooling_in_another_layout_change_nothing(monkeypatch):
         gradients = torch.autograd.grad(outputs.sum() + slope.square().sum(), [inputs, *model.parameters()])
         return outputs, slope, gradients, model.state_dict()
 
-    with choices.tuning(10):
+    with choices.tuning(math.inf):
         for samples in 8, 3:
             inputs = torch.randn(samples, 256, 5, 6, dtype=torch.float64)
             torch.testing.assert_close(results(tuned, inputs), results(stock, inputs), check_stride=True)
@@ -167,7 +175,7 @@ def test_fused_steps_are_stock_steps_whatever_the_gradients(optimizer):
         weights = [nn.Parameter(torch.randn(5, 7)) for _ in range(2)]
         optimizers = Optimizers(TrainSettings(optimizer=optimizer | {"lr": 0.1}))
         optimizers.fused = fused
-        stepper = optimizers.make(weights, 1)
+        stepper = optimizers.make(weights)
         for step in range(5):
             weights[0].grad = torch.randn(7, 5).t() if step == 3 else torch.randn(5, 7)
             weights[1].grad = torch.randn(5, 7) if step else None

@@ -100,6 +100,12 @@ def test_an_unmodified_resnet18_gives_plain_fedavg(tmp_path, out):
 @pytest.mark.system
 def test_with_chosen_kernels_a_resnet18_gives_plain_fedavg_in_double_precision(tmp_path, out):
     code = """
+from splitrt._kernels import convolution
+
+# A contest's winner would go by the processor.
+convolution.fastest = lambda ways: next(name for name in ("winograd4", "unfolded", "stock") if name in ways)
+
+
 def resnet():
     import torchvision
 
@@ -115,7 +121,7 @@ def in_double(client, path=None):
     job = write_job(tmp_path / "job", code=code, model=model)
     own = ("model.build=tiny.py:resnet", "data.load=tiny.py:in_double", "data.test=")
     run_job(job, out, "train.rounds=1", *own, *RESNET_CUTS)
-    assert "unfolded" in (out / "kernels.json").read_text()
+    assert all(name in (out / "kernels.json").read_text() for name in ("winograd4", "unfolded"))
     load = runpy.run_path(str(job.with_name("tiny.py")))["in_double"]
     # Plain PyTorch itself ends 4e-7 away if the first weights differ in their last bit.
     assert_weights(out, plain_fedavg(EVERYONE[:1], model, load), tolerance=1e-5)
