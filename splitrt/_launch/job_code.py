@@ -87,7 +87,7 @@ def _sources(job: Job, roles: Collection[str] = _ROLES) -> set[str]:
 
 
 def _loaded_by(job: Job, setting: str) -> set[str]:
-    if setting.startswith(("train.strategy", "train.callbacks", "plan.planner", "data.test")):
+    if setting.startswith(("train.strategy", "train.schedule", "train.callbacks", "plan.planner", "data.test")):
         return {"coordinator"}
     if setting.startswith("train.metric") and not job.data.validate:
         return {"coordinator"}

@@ -6,6 +6,7 @@ another way later, and no operation that joins samples, even if its result has n
 
 import dis
 import functools
+import gc
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from splitrt._patches.computing import is_in_backward
 from splitrt._patches.dispatch import Operation, OperationLog
 
 #: Their layers branch on settings and shapes. Where they branch on values, that shows among the operations.
-_LIBRARIES = frozenset({"splitrt", "torch", "torchvision", "timm", "transformers", "peft"})
+_LIBRARIES = frozenset({"splitrt", "torch", "torchvision", "timm", "transformers", "peft", "numpy"})
 _STORES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_NAME", "STORE_SUBSCR")
 _PURE_BUILTINS = frozenset({"len", "isinstance", "getattr", "abs", "sum", "divmod", "__new__", "append", "items"})
 _LEAVING_TORCH = frozenset({"numpy", "tolist", "item"})
@@ -32,6 +33,8 @@ class Inspection:
     def __init__(self) -> None:
         #: Some of the user's own code could run otherwise for another batch, or at another time.
         self.may_vary = False
+        #: Some of it ran in a backward pass, where it may well scale a gradient by its norm.
+        self.has_own_backward = False
         self._log = OperationLog()
 
     @contextmanager
@@ -42,12 +45,15 @@ class Inspection:
     @contextmanager
     def code(self) -> Iterator[None]:
         """For a backward pass, whose operations do sum over samples."""
-        before = sys.getprofile()
+        before, collects = sys.getprofile(), gc.isenabled()
+        gc.disable()  # A collection would run other objects' finalizers in the middle of the layer.
         sys.setprofile(self._note)
         try:
             yield
         finally:
             sys.setprofile(before)
+            if collects:
+                gc.enable()
 
     def restart(self) -> None:
         self.may_vary = False
@@ -70,12 +76,12 @@ class Inspection:
         if event == "c_call" and _is_users(frame):
             self.may_vary |= not _is_pure(called)
         elif event == "call" and _is_users(frame):
-            # A hook or an autograd function may well scale a gradient by its norm.
-            self.may_vary |= is_in_backward() or not _is_straight(frame.f_code)
+            self.has_own_backward |= is_in_backward()
+            self.may_vary |= self.has_own_backward or not _is_straight(frame.f_code)
         elif event == "call" and frame.f_back and _is_users(frame.f_back):
             # A dropout whose rate is zero today runs no operation at all.
             is_dropout = "dropout" in frame.f_code.co_name
-            self.may_vary |= is_dropout or _package(frame) in ("random", "secrets", "os")
+            self.may_vary |= is_dropout or _package(frame) in ("numpy", "random", "secrets", "os")
 
 
 def _package(frame: FrameType) -> str:

@@ -2,8 +2,9 @@
 
 import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import wait
+from contextlib import contextmanager
 from functools import partial
 
 import torch
@@ -16,6 +17,7 @@ from splitrt._hardware.device import is_out_of_memory
 from splitrt._hardware.threads import start_workers
 from splitrt._job.settings import PlanSettings
 from splitrt._partition.draws import SharedDraws, WatchedDraws
+from splitrt._partition.inspection import Inspection
 from splitrt._partition.skeleton import Skeleton
 from splitrt._profiling.bench import Bench
 from splitrt._profiling.memory import layer_memory
@@ -38,6 +40,18 @@ class _Finding(Struct):
     concurrency: Concurrency | None = None
     #: The layers that never draw random numbers.
     quiet: list[int] = []
+
+
+class _InspectedDraws(WatchedDraws):
+    """Counts a layer that could draw among those that did."""
+
+    @contextmanager
+    def layer(self, index: int, seed: Callable[[], None]) -> Iterator[None]:
+        inspection = Inspection()
+        with super().layer(index, seed), inspection.forward():
+            yield
+        if inspection.may_draw:
+            self.drew.add(index)
 
 
 def best_concurrency(slowdowns: Mapping[int, float]) -> Concurrency | None:
@@ -123,17 +137,19 @@ class ConcurrencyProfiler:
         return _Finding(best_concurrency(slowdowns), quiet)
 
     def _quiet_layers(self) -> list[int] | None:
-        """None if the model uses the generators outside its layers' forward passes.
+        """None if the model uses the generators outside its layers' forward passes, or has backward code that could.
 
-        One pass without a draw settles it only for torch's own modules. Other code may draw for some batches alone.
+        One pass without a draw settles nothing, as a layer may draw for some batches alone.
         """
-        draws, skeleton = WatchedDraws(), self._trees[0]
+        draws, inspection, skeleton = _InspectedDraws(), Inspection(), self._trees[0]
         for run in self._reach.runs(*self._middle, self._reach.memory_bytes):
             bench = self._bench(skeleton.drawing_by(draws), run)
-            with draws.watching():
+            with draws.watching(), inspection.code():
                 bench.run(by_layer=False)
             del bench
-        return None if draws.strayed else sorted(filter(skeleton.runs_only_torch, draws.ran - draws.drew))
+        if draws.strayed or inspection.has_own_backward:
+            return None
+        return sorted(filter(skeleton.runs_only_torch, draws.ran - draws.drew))
 
     def _typical_run(self, times: DeviceTimes, copies: int) -> Range | None:
         """The middle of the costliest run of layers of which so many copies fit."""

@@ -98,8 +98,8 @@ def test_a_busy_worker_holds_up_its_own_clients_and_a_failure_names_its_client()
     workers.close()
 
 
-def profiler_for(folder, line):
-    path = write_job(folder, code=MODEL.format(line))
+def profiler_for(folder, line, more=""):
+    path = write_job(folder, code=MODEL.format(line) + more)
     path.write_text(path.read_text().replace("[model]", '[model]\nblocks = "tiny.py:blocks"'))
     job = load_job(path)
     outline, code = InProcess(job).outline, Code(job.folder, trusted=True)
@@ -133,10 +133,21 @@ def test_each_worker_gets_a_module_tree_and_the_finding_is_recalled(tmp_path, me
     assert profiler._quiet_layers() == [1, 2, 3, 4, 6, 7, 9, 10]
 
 
+def test_a_layer_of_torchs_that_draws_only_for_negative_values_is_not_quiet(tmp_path, measured):
+    more = """
+def build(odd=build):
+    model = odd()
+    model[10] = nn.Sequential(nn.Sigmoid(), nn.RReLU())
+    return model
+"""
+    assert profiler_for(tmp_path / "job", "pass", more)[0]._quiet_layers() == [1, 2, 3, 4, 6, 7, 9]
+
+
 @pytest.mark.parametrize(
     "line",
     [
         "values.register_hook(lambda gradient: gradient + 0 * torch.randn(()))",
+        "values.register_hook(lambda gradient: torch.randn_like(gradient) if gradient.norm() > 1e9 else gradient)",
         "values = checkpoint(torch.sin, values, use_reentrant=False)",
     ],
 )
