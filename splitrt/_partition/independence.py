@@ -14,13 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
-from splitrt._partition.cutting import TrialBatch
 from splitrt._partition.draws import generator_states
-from splitrt._partition.example import synthesize
 from splitrt._partition.inspection import Inspection
 from splitrt._partition.part import Part, as_received
 from splitrt._partition.pieces import Tensors, divide, join
-from splitrt._partition.plain import copy_of
+from splitrt._partition.plain import TrialBatch, copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import State
 from splitrt._patches.computing import has_gradient_hooks
@@ -69,7 +67,7 @@ def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[TrialBat
         # Code that is not torch's own may mix samples only in groups, or beyond some capacity.
         foreign = {span for span in spans if any(layer.python_random for layer in outline.layers[slice(*span)])}
         if usable[-1].example.samples < outline.example.samples:
-            spans -= _failing(skeleton, model, synthesize(outline.example), edges, foreign)
+            spans -= _failing(skeleton, model, skeleton.full_batch(), edges, foreign)
     for span in spans:
         for layer in outline.layers[slice(*span)]:
             layer.per_sample = True
