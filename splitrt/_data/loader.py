@@ -1,6 +1,7 @@
 """A user's own DataLoader: splitrt reads the samples itself, in the batches that the loader would make."""
 
 import copy
+import operator
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from splitrt._data.stream import Stream
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._job.settings import TrainSettings
+
+#: A sampler of the user's is taken for endless after so many samples, or so many times the dataset's.
+_MOST_SAMPLES, _MOST_REPEATS = 1_000_000, 10
 
 
 def check_loader(loader: DataLoader[Any], where: str) -> None:
@@ -77,7 +81,11 @@ class Sampled(Dataset[Any]):
         self.dataset: Any = loader.dataset
         self._drawing: DataLoader[Any] | None = None
         self._next_epoch = 0
-        self._remembers: bool | None = None
+        samplers = [loader.batch_sampler, getattr(loader.batch_sampler, "sampler", None)]
+        #: Whether a pass may depend on those before it. torch's own samplers have no state but their generator.
+        self._remembers = any(
+            not type(each).__module__.startswith("torch.") or getattr(each, "generator", None) for each in samplers
+        )
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -88,10 +96,7 @@ class Sampled(Dataset[Any]):
     def draw(self, epoch: int, seed: int) -> list[np.ndarray]:
         """The rows of each batch in a pass, with a short last one. A sampler with a state is played up to the pass."""
         try:
-            if self._remembers is None:
-                self._rewind()
-                self._remembers = self._pass(0, seed) != self._pass(0, seed)
-            if not self._remembers or epoch < self._next_epoch:
+            if self._drawing is None or not self._remembers or epoch < self._next_epoch:
                 self._rewind()
             for earlier in range(self._next_epoch, epoch) if self._remembers else ():
                 self._pass(earlier, seed)
@@ -145,8 +150,17 @@ class Sampled(Dataset[Any]):
             if set_epoch := getattr(sampler, "set_epoch", None):
                 set_epoch(epoch)
         self._next_epoch = epoch + 1
+        sampler = getattr(batcher, "sampler", None)
+        # An endless sampler may state any length, but torch's own are true to theirs.
+        stated = operator.length_hint(sampler) if type(sampler).__module__.startswith("torch.") else 0
+        most = max(_MOST_SAMPLES, _MOST_REPEATS * len(self), stated)
+        batches, samples = [], 0
         with seeded(derive_seed(seed, epoch)):
-            return list(iter(self._drawing))
+            for rows in self._drawing:
+                batches.append(rows)
+                if (samples := samples + max(len(rows), 1)) > most:
+                    raise InputError(f"It had not ended after {most:,} samples. Make it end after each pass.")
+        return batches
 
 
 class _Rows(Dataset[Any]):

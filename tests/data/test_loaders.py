@@ -1,5 +1,6 @@
 """A DataLoader of the user's own gives its own batches, and a dataset is read to its length as it is then."""
 
+import itertools
 import random
 
 import pytest
@@ -52,6 +53,21 @@ class Buckets:
         return iter(self.random.sample([[0, 1, 2], [3], [4, 5, 6, 7]], self.count(self.random)))
 
 
+class Curriculum:
+    """It counts its own passes, and turns round in the fourth."""
+
+    passes = 0
+
+    def __iter__(self):
+        self.passes += 1
+        return iter(range(10) if self.passes < 4 else range(9, -1, -1))
+
+
+class Endless:
+    def __iter__(self):
+        return itertools.repeat(0)
+
+
 class Flow(data.IterableDataset):
     def __init__(self, rows=ROWS):
         self.rows = rows
@@ -74,6 +90,7 @@ def negated(rows):
         lambda: DataLoader(ROWS, 4, shuffle=True, generator=seeded(), drop_last=True, collate_fn=negated),
         lambda: DataLoader(ROWS, 4, sampler=data.WeightedRandomSampler(torch.arange(10), 13, generator=seeded())),
         lambda: DataLoader(ROWS, 4, sampler=data.SubsetRandomSampler(torch.tensor([1, 3, 5, 7, 9]), seeded())),
+        lambda: DataLoader(ROWS, 4, sampler=Curriculum()),
         lambda: DataLoader(ROWS, batch_sampler=Buckets()),
         lambda: DataLoader(Flow(), 4, drop_last=True, collate_fn=negated),
     ],
@@ -126,6 +143,7 @@ def test_a_plain_loader_can_be_divided_and_its_labels_randomised(client):
         ({"batch_sampler": [[0]]}, {"drop_last": True}, r"Remove train\.drop_last"),
         ({"batch_size": 4, "sampler": [0, 0]}, {"partition": "iid"}, r"Remove data\.partition"),
         ({"batch_size": 4, "sampler": [0, 0]}, {"epsilon": 1}, "label_epsilon cannot hide"),
+        ({"batch_size": 9999, "sampler": Endless()}, {"batch_size": 9999}, "had not ended"),
         ({"batch_size": 4, "sampler": ["a"]}, {}, "integers"),
         ({"batch_size": 4, "sampler": [10]}, {}, "beyond the 10"),
     ],
