@@ -29,7 +29,7 @@ class DiffersBetweenBatches:
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise UnjoinableError(self._reason)
 
-    __eq__ = __bool__ = __getitem__ = _refuse  # type: ignore[assignment]
+    __eq__ = __bool__ = __getitem__ = _refuse
     __hash__ = object.__hash__
 
 

@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from splitrt import _patches as patches
 from splitrt._patches import (
     computing,
+    dispatch,
     interception,
     modes,
     new_optimizers,
@@ -40,6 +41,16 @@ class Reverse(torch.autograd.Function):
 def test_every_patch_has_a_test_here():
     for module in pkgutil.iter_modules(patches.__path__):
         assert any(name.startswith(f"test_{module.name}_") for name in globals())
+
+
+def test_dispatch_lists_operations_with_their_shapes_settings_and_marks():
+    x = torch.ones(2, 3)
+    with dispatch.OperationLog() as log:
+        torch.rand_like(x.t().cumsum(1)).max().item()
+    turned, summed, drawn, _, read = log.operations
+    assert (turned.is_view, turned.inputs, turned.outputs) == (True, [(2, 3)], [(3, 2)])
+    assert (summed.name, summed.settings["dim"], summed.may_draw, summed.reads_values) == ("cumsum", 1, False, False)
+    assert drawn.may_draw and read.reads_values
 
 
 def test_replacing_notices_a_name_that_is_gone_and_restores_one_that_is_there():

@@ -3,6 +3,7 @@
 import itertools
 import math
 import random
+import time
 
 import torch
 from torch import nn
@@ -12,7 +13,6 @@ from torch.utils.data import TensorDataset
 #: With batches of 8, the last ones have 5 samples and 1.
 SAMPLES = {"a": 21, "b": 17}
 AFTER_STEM = 5, 7
-CALLS = [0]
 
 
 def load(client, path=None):
@@ -60,8 +60,7 @@ def mix_large_values(layer, x):
 
 
 def mix_later(layer, x):
-    CALLS[0] += 1
-    return x - x.mean(0) if CALLS[0] > 10**6 else x
+    return x - x.mean(0) if time.time() > 1e12 else x
 
 
 def drop_later():
