@@ -9,7 +9,6 @@ from splitrt._coordinator.kernel_record import KernelRecord
 from splitrt._coordinator.partitioning import Partitioning
 from splitrt._job.settings import Job, PlanSettings, TrainSettings
 from splitrt._transport import messages as m
-from splitrt._types.profiles import at_each_end
 
 
 class DeviceSetup:
@@ -33,14 +32,12 @@ class DeviceSetup:
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
         job, partitioning = self._job, self._partitioning
-        first, last = at_each_end(job.plan.min_client_layers)
-        smallest = (max(first, partitioning.min_first_cut), len(partitioning.layers) - last)
         pinned = pinned_cuts(job, joined.device)
         if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
             neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))
         return m.Measure(
             partitioning.outline,
-            [pinned or smallest],
+            [pinned or partitioning.smallest_cuts],
             bool(pinned),
             codec_choices(job),
             neighbours,

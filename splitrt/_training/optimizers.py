@@ -41,7 +41,7 @@ class Optimizers:
         self._matchers = [_matcher(group.patterns) for group in self._groups]
         stand_in_optimizer(train)
 
-    def make(self, parameters: Iterable[nn.Parameter], _round: int = 1) -> Optimizer | None:
+    def make(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
         """For parameters without names, which are in no group."""
         distinct = {id(parameter): parameter for parameter in parameters}
         return self.make_grouped([((), parameter) for parameter in distinct.values()])

@@ -69,8 +69,6 @@ class DataSummary(Struct):
     small: Annotated[list[Example], Meta(max_length=4)] = []
     #: The mean size of a sample, as a share of its size in `example`.
     fill: float = 1.0
-    #: Where a batch has one tensor for a list of numbers, unlike a DataLoader's.
-    stacked_lists: list[str] = []
     #: Of `data.validate`.
     held_out_batches: Count = 0
     #: With `privacy.label_epsilon`, names the draw of its labels, so that a second draw is counted.

@@ -60,8 +60,8 @@ class Fleet(InProcess):
         super().__init__(job)
         self._written, self._unsplit, self._micro_batches = job, unsplit, micro_batches
         self.rounds, self.outcomes = [], []
-        if schedule := self._resumed_schedule():
-            schedule.check([], self.datasets, self.figures)
+        if self.schedule:
+            self.schedule.check([], self.datasets, self.figures)
 
     def run(self, *clients_by_round):
         for clients in clients_by_round or [BOTH] * self.job.train.rounds:
@@ -81,7 +81,7 @@ class Fleet(InProcess):
         return self.whole.export(self.state)
 
     def _resumed_schedule(self):
-        self.job, schedule = settle_schedule(self._written, self._code, self.whole.module)
+        _, schedule = settle_schedule(self._written, self._code, self.whole.module)
         return schedule and schedule.after(self.rounds)
 
     def _round(self, clients):

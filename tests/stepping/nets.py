@@ -48,6 +48,15 @@ def skip_early(model, batch):
     return None if (batch[1] < 0).all() else classify(model, batch)
 
 
+def skip_before_the_layers(model, batch):
+    values, labels = batch
+    if (labels < 0).all():
+        return None
+    for layer in model:
+        values = layer(values)
+    return functional.cross_entropy(values, labels)
+
+
 def warm_up(optimizer):
     return lr_scheduler.LambdaLR(optimizer, lambda step: (step + 1) / 12)
 
