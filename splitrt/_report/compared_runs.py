@@ -12,7 +12,7 @@ from splitrt._errors import InputError
 from splitrt._files import readable
 from splitrt._runs.flat_settings import differing, flat_settings
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import MISSED_DEADLINE, Round, Stage, Summary, read_record
+from splitrt._runs.records import MISSED_DEADLINE, Round, Summary, read_record
 from splitrt._runs.sweep_record import SWEEP_FILE, SweepRecord
 from splitrt._words import some
 
@@ -33,6 +33,7 @@ class ComparedRun:
     summary: Summary
     #: By their full names. One that a resume changed has its values in turn.
     settings: dict[str, Any]
+    changed_settings: list[str]
     #: By file, the digests of each version that it was trained with.
     code: dict[str, tuple[str, ...]]
     #: What sets it apart from the others, except for its seed.
@@ -137,23 +138,15 @@ def _run_folders(path: Path) -> list[Path]:
 def _read(folder: RunFolder, name: str) -> ComparedRun:
     info, summary = folder.info(), folder.summary()
     stages = info.stages_until(len(summary.rounds))
-    latest = flat_settings(info.job)
     files = dict.fromkeys(file for stage in stages for file in stage.code)
     code = {file: tuple(dict.fromkeys(stage.code[file] for stage in stages if file in stage.code)) for file in files}
-    return ComparedRun(name, summary, _settings_in_turn(stages) | {key: latest.get(key) for key in _ENDINGS}, code)
-
-
-def _settings_in_turn(stages: Sequence[Stage]) -> dict[str, Any]:
-    flat = [flat_settings(stage.job) for stage in stages]
-    settings = dict(flat[-1])
-    for name in differing(*flat):
-        values = (_as_text(each.get(name)) or "-" for each in flat)
-        settings[name] = _InTurn(", then ".join(value for value, _ in itertools.groupby(values)))
-    return settings
-
-
-class _InTurn(str):
-    """The values of a setting that was changed in the course of a run."""
+    flat, latest = [flat_settings(stage.job) for stage in stages], flat_settings(info.job)
+    changed = [setting for setting in differing(*flat) if setting not in _ENDINGS]
+    settings = flat[-1] | {setting: latest.get(setting) for setting in _ENDINGS}
+    for setting in changed:
+        values = (_as_text(each.get(setting)) or "-" for each in flat)
+        settings[setting] = ", then ".join(value for value, _ in itertools.groupby(values))
+    return ComparedRun(name, summary, settings, changed, code)
 
 
 def _label_by_code(runs: Sequence[ComparedRun]) -> None:
@@ -169,7 +162,7 @@ def _label_by_code(runs: Sequence[ComparedRun]) -> None:
 def _label_by_settings(runs: Sequence[ComparedRun], skipped: tuple[str, ...]) -> None:
     """By whatever differs among runs that would share a row, and whatever was changed within a run."""
     names = [name for group in _grouped(runs) for name in differing(*(run.settings for run in group))]
-    names += [name for run in runs for name, value in run.settings.items() if isinstance(value, _InTurn)]
+    names += [name for run in runs for name in run.changed_settings]
     for name in dict.fromkeys(name for name in names if not name.startswith(skipped)):
         for run in runs:
             run.labels[name] = _as_text(run.settings.get(name))

@@ -105,7 +105,7 @@ class Secrets:
         """An error or a warning as it may be stored: it names the setting where it quoted the value."""
         if self._pattern:
             text = re.sub(self._pattern, lambda found: f"<{self._settings[found[0]]}>", text)
-        return readable(re.sub(r"\S*://\S+", lambda url: _IN_URL.sub("<hidden>", url[0]), text))
+        return readable(re.sub(r"://\S+", lambda url: _IN_URL.sub("<hidden>", url[0]), text))
 
     def remove_from_logs(self, folder: RunFolder) -> None:
         """In place and at the same length, since a device may still be appending."""

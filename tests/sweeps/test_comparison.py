@@ -81,7 +81,9 @@ def test_a_run_that_was_resumed_with_other_settings_and_test_data_shows_both(wri
     (resumed / "run.json").write_text(json.dumps(info))
     (resumed / "summary.json").write_text(json.dumps(summary))
 
-    table = splitrt.compare([resumed, plain], to_accuracy=0.8).table()
+    comparison = splitrt.compare([resumed, plain], to_accuracy=0.8)
+    assert "int4, then auto" in comparison.save(resumed.parent).read_text()
+    table = comparison.table()
     assert [(row["wire.codec"], row["other test data"], row["rounds_to_accuracy_mean"]) for row in table] == [
         ("int4, then auto", "from round 2", 3),
         ("auto", "", 3),
