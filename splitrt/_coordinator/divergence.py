@@ -80,7 +80,7 @@ class DivergenceWatch:
         self.warnings += [text for symptom in symptoms if (text := f"{symptom} {advice}") not in self.warnings]
 
     def check_figures(self, number: int, figures: Figures | None) -> None:
-        had_loss = self._run.rounds and self._run.rounds[-1].test_loss is not None
+        had_loss = any(each.test_loss is not None for each in self._run.rounds[self._run.ranked_from - 1 :])
         if had_loss and figures and figures.samples and figures.loss is None:
             raise DivergedError(number, f"the test loss has become {NOT_FINITE}")
 

@@ -25,8 +25,11 @@ from splitrt._runs.sweep_record import SWEEP_FILE, SweepEntry, SweepRecord
 #: Trains a job into a folder, and resumes the run there if told to.
 TrainJob = Callable[[Job, Path, bool], None]
 
-#: A resumed sweep may train for longer, and wait otherwise. Any other change would mix unlike runs in one table.
-_MAY_CHANGE = ("train.rounds", "train.stop_at", "train.patience", "train.callbacks", "fleet.")
+#: A resumed sweep may train for longer, and wait otherwise. Where that makes its runs unlike, they get separate rows.
+_MAY_CHANGE = (
+    *("train.rounds", "train.stop_at", "train.patience", "train.schedule_every", "train.callbacks"),
+    *("train.min_clients", "privacy.may_cross", "fleet."),
+)
 
 
 class SweepStoppedError(Exception):

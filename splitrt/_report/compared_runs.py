@@ -18,7 +18,7 @@ from splitrt._words import some
 
 _SEED = "train.seed"
 #: They do not change what a run trains, or how fast.
-_NO_DIFFERENCE = (_SEED, "train.callbacks", "fleet.")
+_NO_DIFFERENCE = (_SEED, "train.callbacks", "train.min_clients", "fleet.")
 _ROUNDS = "train.rounds"
 #: They say only when a run ends, so the latest values are those that count.
 _ENDINGS = (_ROUNDS, "train.stop_at", "train.patience")
@@ -146,6 +146,8 @@ def _read(folder: RunFolder, name: str) -> ComparedRun:
     for setting in changed:
         values = (_as_text(each.get(setting)) or "-" for each in flat)
         settings[setting] = ", then ".join(value for value, _ in itertools.groupby(values))
+    if info.schedules_by_round and settings.get("train.schedule") in ("OneCycleLR", "CyclicLR"):
+        settings["train.schedule_every"] = "round"  # Today's runs step these by the step.
     return ComparedRun(name, summary, settings, changed, code)
 
 

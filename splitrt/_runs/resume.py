@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from splitrt._files import readable
 from splitrt._job.extensions import name_of
 from splitrt._job.settings import DataSettings, Job, ModelSettings, PrivacySettings, TrainSettings
 from splitrt._runs.secret_arguments import hidden
@@ -40,7 +39,7 @@ class SettingChange(NamedTuple):
 
 def stored_settings(job: Job) -> dict[str, Any]:
     """The job as `run.json` holds it."""
-    settings: dict[str, Any] = _as_json(job)
+    settings: dict[str, Any] = _as_json(msgspec.structs.replace(job, file=Path()))  # Its path need not be UTF-8.
     del settings["file"]
     return hidden(settings)
 
@@ -67,15 +66,7 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[SettingChan
 
 
 def _as_json(settings: msgspec.Struct) -> Any:
-    return msgspec.json.decode(msgspec.json.encode(_readable(msgspec.to_builtins(settings, enc_hook=str))))
-
-
-def _readable(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {readable(key): _readable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_readable(item) for item in value]
-    return readable(value) if isinstance(value, str) else value
+    return msgspec.json.decode(msgspec.json.encode(settings, enc_hook=str))
 
 
 def _spelt_out(key: str, value: Any) -> Any:

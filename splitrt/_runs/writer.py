@@ -193,7 +193,7 @@ class RunWriter(RunFolder):
         self._store_stage(finished.round)
         finished.emulated, finished.approximations = self._job.emulated, approximations(self._job)
         finished.new_data = {
-            name: self.data[name] for name in finished.clients if self.data.get(name) != before.get(name)
+            name: stats for name in finished.clients if (stats := self.data.get(name)) and stats != before.get(name)
         }
         finished.left_out = {name: self.secrets.without(reason) for name, reason in finished.left_out.items()}
         self._rank(finished, self.rounds)

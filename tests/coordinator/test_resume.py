@@ -262,7 +262,7 @@ def test_paths_need_not_be_utf_8(open_run, tmp_path, monkeypatch):
     file = write_job(odd)
     monkeypatch.chdir(odd)
     arguments = {"file": file, "path": odd / "runs" / "first"}
-    commit(run := open_run(("data.path", str(odd)), **arguments))
+    commit(run := open_run(**arguments))
     note_key_folder(run, odd)
     run.end("failed", f"{odd} is empty.")
 

@@ -18,6 +18,7 @@ def write_run(path, job, accuracies, round_ms=1000, status="finished", metrics=N
     ]
     code = code_digests(job, Code(job.folder, trusted=True))
     info = RunInfo(version="0", started="", job_file=str(job.file), job=stored_settings(job), code=code)
+    info.schedules_by_round = False
     folder = RunFolder(path)
     path.mkdir(parents=True, exist_ok=True)
     folder.info_file.write_bytes(msgspec.json.encode(info))

@@ -1,6 +1,7 @@
 """Which runs a sweep makes, and which of them it makes again when it is resumed."""
 
 import csv
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -79,6 +80,18 @@ def test_runs_of_other_lengths_get_rows_of_their_own(sweep, out):
     sweep("--seeds", "0,1", "--set", "train.rounds=12")
     sweep("--seeds", "0,1,2", "--set", "train.rounds=4", "--resume")
     assert [(row["train.rounds"], row["runs"]) for row in table(out)] == [("12", "2"), ("4", "1")]
+
+
+@pytest.mark.parametrize(("schedule", "runs"), [("StepLR", ["2"]), ("OneCycleLR", ["1", "1"])])
+def test_a_sweep_of_the_release_before_goes_on_and_mixes_only_like_runs(sweep, out, schedule, runs):
+    scheduled = ["--set", f"train.schedule.name={schedule}"]
+    sweep("--seeds", "0", *scheduled)
+    info = json.loads((file := out / "seed-0" / "run.json").read_text())
+    del info["schedules_by_round"], info["job"]["train"]["schedule_every"]
+    info["job"]["train"]["min_clients"] = 1
+    file.write_text(json.dumps(info))
+    assert sweep("--seeds", "0,1", "--resume", *scheduled) == ([("seed-1", False)], None)
+    assert [row["runs"] for row in table(out)] == runs
 
 
 def test_a_sweep_goes_on_with_edited_code_only_if_that_is_allowed(sweep, job, out):
