@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterable, Mapping
 
 from splitrt._coordinator.roster import Roster
 
+STILL_BUSY = "it was still busy with an earlier round"
+
 
 class Attendance:
     """Remembers every client that the job lists or that has been in the run, so that none is missed in silence."""
@@ -30,6 +32,6 @@ class Attendance:
         if member is None:
             return f"it was absent: {reasons[name].rstrip('.')}" if name in reasons else "it had not joined"
         if member.behind:
-            return "it was still busy with an earlier round"
+            return STILL_BUSY
         delay = member.delay()
         return f"it was not ready: {delay}" if delay else "it could reach no helper"

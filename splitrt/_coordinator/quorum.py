@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection
 
+from splitrt._coordinator.attendance import STILL_BUSY
 from splitrt._coordinator.data_check import DataCheck
 from splitrt._coordinator.live_fleet import LiveFleet
 from splitrt._coordinator.membership import Membership
@@ -153,7 +154,8 @@ class Quorum:
         self._fleet.recount(clients, classes, self._job.train.round_deadline_s)
         datasets = self._look_at_data()
         emptied = [name for name in clients if name in datasets and not datasets[name].batches]
-        return dict.fromkeys(emptied, "it has too few samples for a batch now")
+        busy = dict.fromkeys(sorted(self._roster.behind().intersection(clients)), STILL_BUSY)
+        return dict.fromkeys(emptied, "it has too few samples for a batch now") | busy
 
     def regroup(self) -> bool:
         """If the coordinator has stalled, wait for the devices that gave it up to be back. Returns whether it had."""

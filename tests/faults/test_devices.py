@@ -8,7 +8,7 @@ import pytest
 from splitrt._coordinator.strategy_runner import sample_clients
 from splitrt._job.settings import FleetSettings
 from tests.faults.site import BALLAST, DEAD_AFTER_S, at_step
-from tests.live.harness import assert_weights, plain_fedavg, splitrt, summary
+from tests.live.harness import assert_weights, plain_fedavg, splitrt, summary, wait_for
 
 SPREAD = ("clients.a.helpers=['h1']", "clients.b.helpers=['h1']", "clients.c.helpers=['h2']")
 OUT_OF_MEMORY = "torch.empty(1 << 60, dtype=torch.uint8)"
@@ -79,14 +79,15 @@ def test_the_deadline_drops_a_straggler_and_gives_it_no_more_orders_until_it_ans
     site.launch(f"train.pace={pace}", "train.round_deadline_s=6", "train.rounds=7", code=code)
     site.paused("a")
     site.go_on("b")
-    site["b"].expect("Round 3.")
+    wait_for(lambda: "still busy" not in site.status("round 5"), "b to answer")
     site.go_on("a")
 
     site.finishes()
     rounds = site.rounds()
     assert [entry["clients"] for entry in rounds[1:4]] == [["a", "c"]] * 3
     assert rounds[1]["left_out"] == {"b": "it missed the round's deadline"}
-    assert "Round 4." not in site["b"].output
+    assert rounds[2]["left_out"] == {"b": "it was still busy with an earlier round"}
+    assert "Round 3." not in site["b"].output
     assert rounds[-1]["clients"] == ["a", "b", "c"]
 
 
@@ -118,7 +119,9 @@ def test_the_only_helper_is_waited_for_and_the_weights_are_those_of_a_fault_free
 
 @pytest.mark.system
 def test_a_client_that_has_delivered_and_its_helper_may_die_together(site):
-    site.launch("clients.helpers=['h1']", "clients.b.helpers=['h2']", code=at_step("c", "pause()"))
+    site.launch(
+        "clients.helpers=['h1']", "clients.b.helpers=['h2']", "train.min_clients=1", code=at_step("c", "pause()")
+    )
     site.paused("c")
     site.status("waiting for the others", times=2)
     site["a"].signal(signal.SIGTERM)
@@ -129,7 +132,7 @@ def test_a_client_that_has_delivered_and_its_helper_may_die_together(site):
 
 
 def test_late_devices_are_profiled_and_take_part_from_the_next_round(site):
-    site.write("fleet.join_wait_s=0", "helpers.max_clients=2", code=at_step("a", "pause()"))
+    site.write("fleet.join_wait_s=0", "train.min_clients=1", "helpers.max_clients=2", code=at_step("a", "pause()"))
     site.coordinator().expect("Going on without")
     site.device("a")
     site["coordinator"].expect("Client a joined")
@@ -178,7 +181,7 @@ TorchClientWork.collect = collect
 """
     poison = at_step("nan", "module.weight.data.fill_(float('nan'))")
     everyone = ["a", "inf", "name", "nan", "shape"]
-    site.launch(clients=everyone, helpers=["h1"], code=tamper + poison)
+    site.launch("train.min_clients=1", clients=everyone, helpers=["h1"], code=tamper + poison)
 
     output = site.finishes(everyone, "a", everyone)
     reasons = site.rounds()[1]["left_out"]
