@@ -43,7 +43,11 @@ def test_a_minimal_job_gets_the_defaults(load):
     job = load()
     train = job.train
     assert (train.rounds, train.local_epochs, train.batch_size, train.shuffle, train.seed) == (3, 1, 32, True, 0)
-    assert (train.min_clients, train.pace, train.optimizer) == (None, "free", {"name": "SGD", "lr": 0.05, "momentum": 0.9})
+    assert (train.min_clients, train.pace, train.optimizer) == (
+        None,
+        "free",
+        {"name": "SGD", "lr": 0.05, "momentum": 0.9},
+    )
     assert (job.plan.planner, job.plan.cuts, job.plan.min_client_layers, job.wire.codec) == ("auto", "auto", 1, "auto")
     assert not job.emulated
 
