@@ -84,10 +84,6 @@ class Partitioning:
         legal = [(a, b) for a, b in self.outline.legal_cuts() if a >= first and b <= count - last]
         return max(legal, key=lambda cuts: cuts[1] - cuts[0], default=(first, count - last))
 
-    @property
-    def min_first_cut(self) -> int:
-        return self.smallest_cuts[0]
-
     def parameter_names(self) -> set[str]:
         """Every name of every parameter. The rest of the model's state is buffers."""
         return {name for name, _ in self._whole.module.named_parameters(remove_duplicate=False)}

@@ -436,8 +436,8 @@ def _require_a_cut(outline: Outline) -> None:
     if outline.legal_cuts():
         return
     if unguarded := _unguarded(outline).legal_cuts():
-        a, b = max(unguarded, key=lambda cuts: (cuts[0], -cuts[1]))
-        layer = next(layers[cut - 1] for cut in (a, b) if layers[cut - 1].why_no_cut)
+        widest = max(unguarded, key=lambda cuts: cuts[1] - cuts[0])
+        layer = next(layers[cut - 1] for cut in widest if layers[cut - 1].why_no_cut)
         raise _ExposingError(
             f"The model cannot be cut in three without showing a helper the batch: after layer {layer.name}, "
             f"{layer.why_no_cut}. Give the model a further layer between its first weights and its last."

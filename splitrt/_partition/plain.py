@@ -1,6 +1,6 @@
 """The user's model as plain PyTorch runs it, which is what every cut model is held to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -54,17 +54,22 @@ class PlainModel:
         """Those of `names` whose values are no longer the first ones."""
         return [name for name in names if not is_same(self.slots[name], self._values[name])]
 
-    def restore_tensors(self) -> None:
-        for name, tensor in self._tensors.items():
-            self.slots[name] = tensor
+    def restore_tensors(self, names: Iterable[str]) -> None:
+        for name in names:
+            tensor = self.slots[name] = self._tensors[name]
             if isinstance(tensor, nn.Parameter):
                 tensor.grad = None
             if name in self._values:
                 tensor.data = self._values[name].clone()
 
+    def restore_constants(self, names: list[str]) -> None:
+        """With the attributes beside them, as in a new copy of a part."""
+        self._snapshot.restore(self.slots.owners[name] for name in names)
+        self.restore_tensors(self.slots.names)
+
     def restore(self) -> None:
         self._snapshot.restore()
-        self.restore_tensors()
+        self.restore_tensors(self.slots.names)
 
     def reload(self, state: State) -> None:
         """As a new model that has loaded this state."""

@@ -57,7 +57,7 @@ class _Kind(IntEnum):
 
 
 class _Origin(NamedTuple):
-    """Where a tensor comes from. The numbers are sets of bits, by field or by use of mixing weights."""
+    """Where a tensor comes from. The numbers are sets of bits, by field, by use of mixing weights, or by meeting."""
 
     kind: _Kind
     #: The fields that it still shows.
@@ -65,9 +65,8 @@ class _Origin(NamedTuple):
     #: The latest uses of weights on the ways to it, and the uses before those.
     last: int = 0
     before: int = 0
-    #: The uses whose results have met private values on the way to it, with no weights since; and those values' fields.
-    met: int = 0
-    met_fields: int = 0
+    #: The places on the way to it, since the latest weights, at which their results have met private values.
+    meetings: int = 0
 
     @property
     def is_private(self) -> bool:
@@ -104,6 +103,9 @@ class Provenance:
         self._within_reach = self._loose
         #: How often mixing weights have been used.
         self.uses = 0
+        #: The uses and the fields that met at each place; and the places that weights followed, which are in no loss.
+        self._meetings: list[Exposure] = []
+        self._inner_meetings = 0
 
     def is_public(self, tensor: Tensor) -> bool:
         return self._origin(tensor).kind == _Kind.PUBLIC
@@ -120,8 +122,11 @@ class Provenance:
     def scores(self, loss: Tensor) -> Exposure:
         """The last uses of weights before each output that meets a target, and the fields of those targets."""
         origin = self._origin(loss)
-        # Targets in plain Python meet the scores unseen.
-        return Exposure(False, origin.met_fields or self._loose, origin.met | (origin.last if self._loose else 0))
+        final = origin.meetings & ~self._inner_meetings
+        met = [meeting for place, meeting in enumerate(self._meetings) if final >> place & 1]
+        unseen = origin.last if self._loose else 0  # Targets in plain Python meet the scores out of sight.
+        fields = _union(each.fields for each in met) or self._loose
+        return Exposure(False, fields, unseen | _union(each.last for each in met))
 
     def names(self, fields: int = -1) -> list[str | int]:
         """Of those fields that are private."""
@@ -186,12 +191,14 @@ class Provenance:
         before = _union(origin.before for origin in origins)
         last = _union(origin.last for origin in origins) & ~before
         fields = _union(origin.fields for origin in origins)
+        meetings = _union(origin.meetings for origin in origins)
         if _Kind.WEIGHT in kinds and _MIXING.fullmatch(operation):
             weights = [
                 operand for operand, origin in zip(operands, origins, strict=True) if origin.kind == _Kind.WEIGHT
             ]
             kind = _mixed(kinds, weights)
             self.uses += 1
+            self._inner_meetings |= meetings
             return _Origin(kind, fields if kind >= _Kind.ROW else 0, 1 << self.uses - 1, before | last)
         if operation in _MASKING and kinds == {_Kind.TOKENS} and len(operands) == 1 and result.squeeze().ndim <= 2:
             return _Origin(_Kind.PUBLIC)
@@ -202,10 +209,10 @@ class Provenance:
             kind = _Kind.MIXED if _distinct_places(operands[1]) > self._samples else _Kind.RAW
         else:
             kind = _carried(kinds, bool(_JOINING.fullmatch(operation)), result)
-        meets = max(kinds, default=_Kind.PUBLIC) >= _Kind.ROW and last
-        met = _union(origin.met for origin in origins) | (last if meets else 0)
-        met_fields = _union(origin.met_fields for origin in origins) | (fields if meets else 0)
-        return _Origin(kind, fields if kind >= _Kind.ROW else 0, last, before, met, met_fields)
+        if last and max(kinds) >= _Kind.ROW:
+            meetings |= 1 << len(self._meetings)
+            self._meetings.append(Exposure(False, fields, last))
+        return _Origin(kind, fields if kind >= _Kind.ROW else 0, last, before, meetings)
 
     def _holds_samples(self, value: Any) -> bool:
         """Whether it has a text of the batch, or a list with plain values for each sample."""

@@ -27,14 +27,14 @@ class Slots:
         self.canonical: dict[str, str] = {}
         self._places: dict[str, list[tuple[dict[str, Any], str]]] = {}
         #: The module that has each constant.
-        self._owners: dict[str, nn.Module] = {}
+        self.owners: dict[str, nn.Module] = {}
         first_names: dict[int, str] = {}
         for kind, name, holder, key in self._walk(model):
             canonical = self.canonical[name] = first_names.setdefault(id(holder[key]), name)
             if canonical == name:
                 kind.append(name)
                 if kind is self.constants:
-                    self._owners[name] = model.get_submodule(name.rpartition(".")[0])
+                    self.owners[name] = model.get_submodule(name.rpartition(".")[0])
             places = self._places.setdefault(canonical, [])
             if not any(other is holder and other_key == key for other, other_key in places):
                 places.append((holder, key))
@@ -87,7 +87,7 @@ class Slots:
         with constants are held too, and their changes go to `attributes`.
         """
         own, attributes = self.pick(tensors), {} if attributes is None else attributes
-        owners = {module: dict(vars(module)) for name, module in self._owners.items() if name in tensors}
+        owners = {module: dict(vars(module)) for name, module in self.owners.items() if name in tensors}
         try:
             for module in owners:
                 vars(module).update(attributes.get(module, ()))
@@ -112,13 +112,15 @@ class Snapshot:
 
     def __init__(self, model: nn.Module) -> None:
         # Hooks too: transformers adds some on a first call, and would add them again once its note of that is undone.
-        self._holders: list[tuple[dict[Any, Any], dict[Any, Any]]] = [
-            (holder, dict(holder))
+        self._holders: dict[nn.Module, list[tuple[dict[Any, Any], dict[Any, Any]]]] = {
+            inner: [
+                (each, dict(each)) for each in (vars(inner), inner._parameters, inner._buffers, inner._forward_hooks)
+            ]
             for inner in model.modules()
-            for holder in (vars(inner), inner._parameters, inner._buffers, inner._forward_hooks)
-        ]
+        }
 
-    def restore(self) -> None:
-        for holder, first in self._holders:
-            holder.clear()
-            holder.update(first)
+    def restore(self, modules: Iterable[nn.Module] | None = None) -> None:
+        for module in self._holders if modules is None else modules:
+            for holder, first in self._holders[module]:
+                holder.clear()
+                holder.update(first)

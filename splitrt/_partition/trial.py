@@ -129,7 +129,8 @@ def _require_repeatable(plain: PlainModel, batch: Any, first: Tensor) -> dict[st
     Returns the global variables that the step changes, each with a function that sets it as after so many steps.
     """
     attributes, before = attributes_of(plain.module), globals_of(plain.module, plain.loop.functions)
-    plain.restore_tensors()
+    carried = plain.changed(plain.slots.constants)
+    plain.restore_tensors(plain.slots.state_names)
     with seeded(0):
         loss = plain.step(batch).loss.item()
     causes = [
@@ -142,6 +143,10 @@ def _require_repeatable(plain: PlainModel, batch: Any, first: Tensor) -> dict[st
         for name, now in globals_of(plain.module, plain.loop.functions).items()
         if name in before and before[name].value != now.value
     }
+    if carried:
+        plain.restore_constants(carried)
+        with seeded(0):
+            loss = plain.step(batch).loss.item()
     if not _is_close(torch.tensor(loss), first[0]):
         causes += [*moved, "the loss"]
     if causes:

@@ -1,5 +1,6 @@
 """A job trained by splitrt's own parts in this process, and the same job as its owner's plain loop trains it."""
 
+import copy
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,19 +62,23 @@ class InProcess:
         self.layers = [layer.name for layer in self.outline.layers]
         #: Every tensor that a helper got.
         self.received = []
+        #: For each batch: the batch, and the activations and gradients that its helper got.
+        self.exchanges = []
 
-    def train(self, seed=0):
-        """Each client gets cuts of its own in each round. Returns the weights as they would be saved."""
+    def train(self, seed=0, *, cuts=None, rounds=None, evaluates=False):
+        """Without `cuts`, each client gets its own in each round. Returns the weights as they would be saved."""
         job, choose = self.job, random.Random(seed).choice
-        cuts = self.outline.legal_cuts()
+        cuts = [cuts] if cuts else self.outline.legal_cuts()
         devices = {name: self._device() for name in (*self._data, "helper")}
-        for number in range(1, job.train.rounds + 1):
+        for number in range(1, (rounds or job.train.rounds) + 1):
             shares = []
             for name, data in self._data.items():
                 batches = data.training_batches(None)
                 trained = self._train_client(devices[name], devices["helper"], batches, number, choose(cuts))
                 shares += [Share(key, tensor.detach(), batches.samples) for key, tensor in trained.items()]
             self.state |= fedavg(self.state, [share for share in shares if share.name not in self.outline.frozen])
+            if evaluates:
+                self.figures()
         return self.whole.export(self.state)
 
     def figures(self):
@@ -89,11 +94,14 @@ class InProcess:
         helper = HelperPart(*theirs.parts([cuts], self.state, CPU), their_objective, number, CPU)
         for index in range(len(batches.sizes())):
             objective.batch_index, seed = index, 1000 * number + index
-            up, at_helper = _cross(client.t1(batches.get(number, index).data, seed))
+            batch = batches.get(number, index).data
+            up, at_helper = _cross(client.t1(copy.deepcopy(batch), seed))
             received = at_helper.take_activations()
-            self.received += [tensor.detach().clone() for tensor in received]
+            activations = [tensor.detach().clone() for tensor in received]
+            self.received += activations
             down, at_client = _cross(helper.t2(received, seed))
             _, gradients = client.t3(at_client.take_activations(), seed)
+            self.exchanges.append((batch, activations, [each.clone() for each in gradients if each is not None]))
             client.step_last()
             gradients = helper.t4(down.gradients(at_client.blobs(gradients, 0), CPU))
             blobs = at_helper.blobs(gradients, 0)
@@ -128,13 +136,7 @@ class OwnersLoop:
         state = self._fresh().state_dict()
         for _ in range(rounds):
             trained = [self._train_client(state, client, batch_size) for client in clients]
-            total = sum(samples for _, samples in trained)
-            state = {
-                name: (sum(each[name].double() * samples for each, samples in trained) / total).to(tensor.dtype)
-                if tensor.is_floating_point()
-                else torch.stack([each[name] for each, _ in trained]).amax(0)
-                for name, tensor in trained[0][0].items()
-            }
+            state = {name: _averaged([(each[name], samples) for each, samples in trained]) for name in trained[0][0]}
         return self._fresh(state)
 
     def _fresh(self, state=None):
@@ -150,11 +152,60 @@ class OwnersLoop:
         optimizer = self.optimizer(model)
         for batch in DataLoader(data, batch_size, collate_fn=self.collate, drop_last=self.drop_last):
             optimizer.zero_grad()
-            result = self.step(model, batch)
+            if (result := self.step(model, batch)) is None:
+                continue
             (result[0] if isinstance(result, tuple) else result).backward()
             optimizer.step()
         return model.state_dict(), sum(1 for _ in data)
 
 
+def _averaged(shares):
+    first = shares[0][0]
+    if not isinstance(first, torch.Tensor) or first.is_sparse:  # Extra state and graphs do not change.
+        return first
+    if not first.is_floating_point():
+        return torch.stack([tensor for tensor, _ in shares]).amax(0)
+    return (sum(tensor.double() * samples for tensor, samples in shares) / sum(n for _, n in shares)).to(first.dtype)
+
+
 def assert_same_weights(actual, model, tolerance=2e-5):
-    torch.testing.assert_close(dict(actual), dict(model.state_dict()), atol=tolerance, rtol=1e-4)
+    own = {name: each.to_dense() for name, each in model.state_dict().items() if isinstance(each, torch.Tensor)}
+    torch.testing.assert_close(dict(actual), own, atol=tolerance, rtol=1e-4)
+
+
+def leaks(run, inputs=lambda batch: batch[0], labels=lambda batch: batch[1]):
+    """What the helpers of a run could read off at once. It looks at values alone, and knows nothing of splitrt."""
+    found = set()
+    for batch, activations, gradients in run.exchanges:
+        secret, classes = inputs(batch), labels and labels(batch)
+        for tensor in activations:
+            if _copies_a_feature(tensor, secret):
+                found.add("inputs")
+            if classes is not None and _is_by_label(tensor, classes):
+                found.add("labels")
+        if classes is not None and any(_points_at_labels(tensor, classes) for tensor in gradients):
+            found.add("gradients")
+    return found
+
+
+def _rows(tensor, count):
+    return tensor.reshape(count, -1).double() if tensor.ndim and len(tensor) == count >= 8 else None
+
+
+def _copies_a_feature(tensor, secret):
+    """Whether, over the samples, one of its values is one of the input's, scaled and shifted."""
+    ours, theirs = _rows(tensor, len(secret)), _rows(secret, len(secret))
+    if ours is None or theirs is None:
+        return False
+    ours, theirs = (functional.normalize(rows - rows.mean(0), dim=0) for rows in (ours, theirs))
+    return bool((ours.T @ theirs).abs().max() > 1 - 1e-9)
+
+
+def _is_by_label(tensor, labels):
+    rows, alike = _rows(tensor, len(labels)), labels[:, None] == labels
+    return rows is not None and not alike.all() and torch.equal((rows[:, None] == rows).all(2), alike)
+
+
+def _points_at_labels(gradient, labels):
+    rows = _rows(gradient, len(labels))
+    return rows is not None and torch.equal(rows < 0, torch.arange(rows.shape[1]) == labels[:, None])

@@ -8,6 +8,8 @@ from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
 from tests.own_code.kinds import Codebook, Fields, Recomputed, Scaled, reverse
+from tests.own_code.test_exposure import FRONTS
+from tests.own_code.test_whole_run import Folding, Positions, Tempered
 
 
 class Stashing(nn.Linear):
@@ -35,6 +37,9 @@ BLOCKS = [
     Scaled,
     Codebook,
     hooked,
+    Positions,
+    Folding,
+    Tempered,
 ]
 
 
@@ -61,6 +66,16 @@ def repeated(model, block, h, x):
     return h
 
 
+def after_warm_up(model, block, h, x):
+    h = block(h)
+    return block(h.sin()) if model.steps > 3 else h
+
+
+def asking_sizes(model, block, h, x):
+    rows, width = (h := block(h)).shape
+    return h.view(rows, width // 2, 2).transpose(1, 2).reshape(len(h), -1)
+
+
 #: The ways in which a forward method uses a block.
 USES = [
     lambda model, block, h, x: block(h),
@@ -77,7 +92,11 @@ USES = [
     running_mean,
     without_gradient,
     repeated,
+    after_warm_up,
+    asking_sizes,
 ]
+#: The ways in which a step hands its inputs to the model.
+ROUTES = [lambda x: x, lambda x: x, lambda x: torch.from_numpy(x.numpy() * 1), lambda x: torch.tensor(x.tolist())]
 
 
 class Mixture(nn.Module):
@@ -91,16 +110,26 @@ class Mixture(nn.Module):
         # Half of the uses are plain, or hardly any model could be traced.
         self.uses = [choose.choice(USES if choose.random() < 0.6 else USES[:3]) for _ in range(count)]
         self.views = choose.choice([1, 1, 1, 2])
+        self.register_buffer("steps", torch.zeros(()))
+        self.front = choose.choice([nn.Identity, nn.Identity, *FRONTS.values()])()
+        self.end = choose.choice([nn.Identity, nn.Identity, lambda: nn.LogSoftmax(1)])()
+        self.conditions = nn.Embedding(3, 8) if choose.random() < 0.25 else None
+        self.route, self.decay = choose.choice(ROUTES), choose.choice([0, 0, 0, 0.01])
 
-    def forward(self, x):
-        h = self.stem(x)
-        for block, use in zip(self.blocks, self.uses, strict=True):
-            h = use(self, block, h, x)
-        return Fields(logits=self.head(h), features=h)
+    def forward(self, x, labels):
+        if after_warm_up in self.uses:
+            self.steps += self.training
+        h = self.stem(self.front(x))
+        condition = None if self.conditions is None else self.conditions(labels)
+        for index, (block, use) in enumerate(zip(self.blocks, self.uses, strict=True)):
+            h = use(self, block, h if condition is None or index > 1 else h + condition, x)
+        return Fields(logits=self.end(self.head(h)), features=h)
 
 
 def step(model, batch):
     inputs, labels = batch
-    outputs = [model(inputs * (1 + view)) for view in range(model.views)]
+    outputs = [model(model.route(inputs * (1 + view)), labels) for view in range(model.views)]
     loss = sum(F.cross_entropy(output.logits, labels) + 0.01 * output.features.abs().mean() for output in outputs)
+    if model.decay:
+        loss = loss + model.decay * sum(weight.square().sum() for weight in model.parameters())
     return loss + 0.01 * sum(block.penalty for block in model.blocks if isinstance(block, Stashing))

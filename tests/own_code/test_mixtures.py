@@ -1,4 +1,4 @@
-"""A random model either trains as plain FedAvg does, at whichever cuts, or is refused."""
+"""A random model either trains as plain FedAvg does, at whichever cuts and with nothing bare on a helper, or is refused."""
 
 import functools
 
@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from splitrt._errors import InputError
 from tests.own_code import kinds, mixtures
-from tests.own_code.harness import InProcess, OwnersLoop, assert_same_weights
+from tests.own_code.harness import InProcess, OwnersLoop, assert_same_weights, leaks
 from tests.own_code.test_kinds import job_of
 
 
@@ -21,7 +21,9 @@ def is_exact(seed):
         return False
     loop = OwnersLoop(functools.partial(mixtures.Mixture, seed), kinds.vectors, mixtures.step, drop_last=True)
     try:
-        assert_same_weights(run.train(seed), loop.train(), tolerance=2e-4)
+        assert_same_weights(run.train(seed, evaluates=True), loop.train(), tolerance=2e-4)
+        run.train(cuts=max(run.outline.legal_cuts(), key=lambda cuts: cuts[1] - cuts[0]), rounds=1)
+        assert leaks(run) == set()
     except Exception as error:
         raise AssertionError(f"seed {seed}, with the layers {run.layers}") from error
     return True

@@ -53,7 +53,9 @@ def build(second):
     made |= {"centred": Centred(), "place": ByPlace(), "size": BySize(), "telling": Telling(), "trained": nn.PReLU()}
     frozen = [nn.Linear(size, 6).requires_grad_(False) for size in (5, 6)]
     if second == "untraceable":
-        return Untraceable([nn.Linear(5, 5).requires_grad_(False), frozen[0], nn.Linear(6, 6), nn.Linear(6, 3)])
+        first = nn.Linear(5, 5, bias=False).requires_grad_(False)
+        first.weight.data = torch.eye(5) + torch.eye(5).roll(1, 0)  # A sum of two rounds alike in any batch.
+        return Untraceable([first, frozen[0], nn.Linear(6, 6), nn.Linear(6, 3)])
     return nn.Sequential(frozen[0], made[second], frozen[1], nn.Linear(6, 6), nn.Linear(6, 3))
 
 def step(model, batch):
