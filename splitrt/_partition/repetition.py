@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise, takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torch import Tensor
 from splitrt._data.seeds import seeded
 from splitrt._partition.entry import Entry, PartWithShortcut
 from splitrt._partition.independence import Traces, agree
+from splitrt._partition.inspection import Inspection
 from splitrt._partition.part import Part, as_received
 from splitrt._partition.pieces import Tensors
 from splitrt._partition.plain import TrialBatch, copy_of
@@ -25,6 +26,12 @@ from splitrt._partition.slots import State
 from splitrt._types.outline import Outline
 
 Axes = Sequence[int | None]
+
+
+class _Crossing(NamedTuple):
+    tensors: Tensors
+    #: Of the layers since the cut before.
+    inspection: Inspection
 
 
 class _Meddling:
@@ -133,26 +140,34 @@ class _Trial:
             raise ValueError("no argument has an axis of samples")
         return axes
 
-    def _crossings(self, cuts: Sequence[int], rows: list[int] | None = None) -> Iterator[Tensors]:
+    def _crossings(self, cuts: Sequence[int], rows: list[int] | None = None) -> Iterator[_Crossing]:
         """What crosses each cut, for as long as the layers leave no trace. With `rows`, those samples enter."""
         values = copy_of(self._batch)
         for start, stop in pairwise([0, *cuts]):
-            part = self._model.section(start, stop)
-            if start == 0 and rows:
-                part = PartWithShortcut(part, _Meddling(partial(_select_in_place, self.entry_axes, rows)))
+            part, inspection = self._model.section(start, stop), Inspection()
+            if start == 0:
+                part = PartWithShortcut(part, _Meddling(partial(self._enter, rows, inspection)))
             before = Traces(self._skeleton, part)
-            outputs = part(values, None)
-            if before.have_changed():
+            with inspection.forward():
+                outputs = part(values, None)
+            if inspection.may_draw or before.have_changed():
                 return
-            yield as_received(outputs)
+            yield _Crossing(as_received(outputs), inspection)
             values = as_received(outputs)
 
-    def _count_agreeing(self, cuts: Sequence[int], originals: Sequence[Tensors], rows: list[int]) -> int:
+    def _enter(self, rows: list[int] | None, inspection: Inspection, entry: Entry) -> None:
+        if rows:
+            _select_in_place(self.entry_axes, rows, entry)
+        inspection.restart()  # The step's own code up to here runs for every batch anyway.
+
+    def _count_agreeing(self, cuts: Sequence[int], originals: Sequence[_Crossing], rows: list[int]) -> int:
         count = 0
         for cut, original, rearranged in zip(cuts, originals, self._crossings(cuts, rows), strict=False):
             axes = self._outline.layers[cut - 1].sample_axes
             assert axes
-            for axis, before, now in zip(axes, original, rearranged, strict=True):
+            if not original.inspection.keeps_samples_apart(rearranged.inspection, self._samples, len(rows)):
+                return count
+            for axis, before, now in zip(axes, original.tensors, rearranged.tensors, strict=True):
                 if axis is None:  # What all samples share may depend on their number, and not on their values.
                     agrees = len(rows) != self._samples or torch.equal(before, now)
                 else:

@@ -15,6 +15,7 @@ from splitrt._types.keeping import Keeping, kept_sample_bytes
 from tests.own_code.harness import InProcess
 
 CODE = """
+import time
 import torch
 from torch import nn
 
@@ -29,6 +30,14 @@ class ByPlace(nn.Module):
 class BySize(nn.Module):
     def forward(self, x):
         return x / len(x)
+
+class ScalingLargeValues(nn.Module):
+    def forward(self, x):
+        return x / (x.abs().max() / 1e3).clamp(min=1)
+
+class NoisyLater(nn.Module):
+    def forward(self, x):
+        return nn.functional.dropout(x) if time.time() > 1e12 else x
 
 SEEN = {}
 
@@ -51,6 +60,7 @@ class Untraceable(nn.Module):
 def build(second):
     made = {"relu": nn.ReLU(), "dropout": nn.Dropout(), "norm": nn.BatchNorm1d(6, affine=False)}
     made |= {"centred": Centred(), "place": ByPlace(), "size": BySize(), "telling": Telling(), "trained": nn.PReLU()}
+    made |= {"large": ScalingLargeValues(), "later": NoisyLater()}
     frozen = [nn.Linear(size, 6).requires_grad_(False) for size in (5, 6)]
     if second == "untraceable":
         first = nn.Linear(5, 5, bias=False).requires_grad_(False)
@@ -85,7 +95,9 @@ def repeating_cuts(run):
     return [cut for cut, layer in enumerate(run.outline.layers, 1) if layer.repeats]
 
 
-@pytest.mark.parametrize("second", ["dropout", "norm", "centred", "place", "size", "telling", "trained"])
+@pytest.mark.parametrize(
+    "second", ["dropout", "norm", "centred", "place", "size", "telling", "trained", "large", "later"]
+)
 def test_nothing_repeats_after_a_layer_that_depends_on_more_than_the_sample(tmp_path, second):
     assert repeating_cuts(cut_model(tmp_path, second)) == [1]
 
