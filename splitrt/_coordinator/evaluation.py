@@ -1,6 +1,7 @@
 """How good a global model is on the coordinator's test data."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from msgspec.structs import replace
@@ -27,7 +28,7 @@ class Evaluation:
     """Holds `data.test`, and runs the step on it with the uncut model."""
 
     def __init__(self, job: Job, code: Code, whole: WholeModel) -> None:
-        self._whole, self._train = whole, job.train
+        self._whole, self._train, self._validates = whole, job.train, bool(job.data.validate)
         self._objective, self._metrics = Objective(job.train, code), Metrics(job.train, code)
         self._test: Any = open_test_data(job.data, code, job.data_path())
         self._collate = open_collate(job.data, code)
@@ -53,6 +54,9 @@ class Evaluation:
             if self._test is not None:
                 with seeded(0):
                     self._rehearse_evaluation(state, classes)
+            elif self._validates:
+                with seeded(0):
+                    self._metrics.check(self._made_up_outcome())
         finally:
             self._whole.load(state)
 
@@ -104,6 +108,12 @@ class Evaluation:
         figures = tally.figures()
         self.warnings = tally.warnings
         return figures
+
+    def _made_up_outcome(self) -> Iterator[tuple[Outcome, int]]:
+        """The clients' held-out samples stay with them. A step that fails on these values says nothing of a metric."""
+        skeleton = self._whole.skeleton
+        with suppress(Exception):
+            yield self._whole.evaluate(self._objective, skeleton.full_batch()), skeleton.outline.example.samples
 
     def _batches(self, size: int, classes: list[str] | None) -> Iterator[Batch]:
         return test_batches(self._test, replace(self._train, batch_size=size), classes, self._collate)
