@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 from splitrt._coordinator.reporter import Reporter
-from splitrt._job.settings import Job
 from splitrt._runs.writer import RunWriter
 from splitrt._transport.messages import DataSummary
 from splitrt._types.data_stats import DataStats, stats_in_words
@@ -15,7 +14,7 @@ _MOST_LINES = 16
 class DataCheck:
     """Shows and stores each client's samples and classes."""
 
-    def __init__(self, job: Job, run: RunWriter, reporter: Reporter) -> None:
+    def __init__(self, run: RunWriter, reporter: Reporter) -> None:
         self._run, self._reporter = run, reporter
         self._seen: dict[str, DataSummary] = {}
 

@@ -30,7 +30,7 @@ class OwnClasses:
             f"{some(sorted(self._all))}. Give it its path, with --data or as its `data` in the job."
         )
 
-    def check_test_set(self) -> None:
+    def check(self) -> None:
         """Refuse the run if the first clients' data does not go together, or with the test set."""
         if conflict := self._conflict(self._first):
             raise InputError(f"{self._job.file}: {conflict}")

@@ -18,7 +18,7 @@ from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import Job
-from splitrt._partition.example import describe, in_words, mismatch
+from splitrt._partition.example import describe, in_words, mismatch, of_one_sample
 from splitrt._partition.independence import mark_per_sample
 from splitrt._partition.plain import TrialBatch
 from splitrt._partition.samples import TeachesNothingError, failure_on, made_up_batches
@@ -91,7 +91,7 @@ class Partitioning:
     def cut(self, datasets: Mapping[str, DataSummary]) -> None:
         """Number the classes, and cut the model for the largest batches of the kind that most of these clients have."""
         self._own_classes = OwnClasses(self._job, datasets, self._evaluation.classes)
-        self._own_classes.check_test_set()
+        self._own_classes.check()
         datasets = self._without_strays(datasets)
         lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
         if lists and self.classes is None:
@@ -110,8 +110,9 @@ class Partitioning:
             with suppress(InputError):  # The class may be defined beside the loader, which only clients call.
                 self._code.resolve(self._job.data.load, "data.load")
         fitting = list({_shapes(each.example): each for each in alike if not self._failure(each)}.values())
+        singles = [single for each in alike if (single := _batch_of_one(each)) and not self._failure_alone(each)]
         try:
-            self._find_layers(fitting or [datasets[typical]])
+            self._find_layers(fitting or [datasets[typical]], singles[:1])
         except InputError as error:
             raise InputError(f"With a batch like those of {typical}: {error}") from error
         self.warnings += self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example)
@@ -121,7 +122,7 @@ class Partitioning:
         self._check_pinned_cuts()
 
     def objection(self, name: str, described: Described) -> str | None:
-        """Why this device cannot take part in the run. What is merely doubtful about it joins the warnings."""
+        """Why this device cannot take part in the run. What its data and settings cost joins the warnings."""
         if other_code := self._code_check.objection(described.code):
             return other_code
         self.warnings += self._code_check.doubts_about(name, described.code) + described.warnings
@@ -134,6 +135,8 @@ class Partitioning:
             return f"its samples differ from the other clients': {difference}. Give every client the same kind of data."
         if not self.outline.needs_real_batches and (failure := self._failure(dataset)):
             return f"its samples differ from the other clients' ({in_words(self.outline.example)}). {failure}"
+        if not self.outline.needs_real_batches and (failure := self._failure_alone(dataset)):
+            return f"its last batch has one sample. Set train.drop_last = true, or another train.batch_size. {failure}"
         unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
         if unknown:
             return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
@@ -154,9 +157,9 @@ class Partitioning:
             raise InputError("{}: {}".format(*next(iter(objections.items()))))
         return {name: dataset for name, dataset in datasets.items() if not objections[name]}
 
-    def _failure(self, dataset: DataSummary) -> InputError | None:
+    def _failure(self, dataset: DataSummary, *, always: bool = False) -> InputError | None:
         shapes = _shapes(dataset.example)
-        if shapes not in self._failures and list(self._failures.values()).count(None) < _ENOUGH_SHAPES:
+        if shapes not in self._failures and (always or list(self._failures.values()).count(None) < _ENOUGH_SHAPES):
             plain = self._whole.plain(self._objective)
             for sample in made_up_batches([*dataset.small[:1], dataset.example], 1):  # Some take only full batches.
                 failure = failure_on(plain, sample)
@@ -165,20 +168,24 @@ class Partitioning:
                     break
         return self._failures.get(shapes)
 
-    def _find_layers(self, datasets: list[DataSummary]) -> None:
+    def _failure_alone(self, dataset: DataSummary) -> InputError | None:
+        """On a last batch of one sample, if the client has such a one."""
+        if (single := _batch_of_one(dataset)) is None:
+            return None
+        return self._failure(replace(dataset, example=single, small=[]), always=True)
+
+    def _find_layers(self, datasets: list[DataSummary], singles: list[Example]) -> None:
         """`datasets` differ in the shapes of their batches, and the first has the largest."""
         job, whole, example = self._job, self._whole, datasets[0].example
-        small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1])]
-        held_out = list({_shapes(each): each for dataset in datasets for each in dataset.held_out}.values())[
-            :_ENOUGH_SHAPES
-        ]
+        small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1]), *singles]
+        held_out = {_shapes(each): each for dataset in datasets for each in dataset.held_out}
         real = partial(self._test_sample, example)
         self.outline = whole.cut(
             self._objective,
             example,
             small,
             real=real,
-            held_out=held_out if job.data.validate else None,
+            held_out=list(held_out.values())[:_ENOUGH_SHAPES] if job.data.validate else None,
             may_cross=job.privacy.may_cross,
         )
         shapes = {tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}
@@ -251,6 +258,11 @@ def _unstacked(dataset: DataSummary) -> DataSummary:
     if not dataset.unstacked:
         return dataset
     return replace(dataset, example=dataset.unstacked[0], small=dataset.unstacked[1:], held_out=[])
+
+
+def _batch_of_one(dataset: DataSummary) -> Example | None:
+    is_short = dataset.example.samples > 1 and any(size == 1 for _, size in dataset.batches)
+    return of_one_sample(*dataset.small[:2]) if is_short and len(dataset.small) > 1 else None
 
 
 def _has_own_class(spec: Spec) -> bool:

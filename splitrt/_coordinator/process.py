@@ -123,7 +123,7 @@ def coordinate(
             reporter,
             resumed=resume,
             others_may_come=starter is None,
-            data_check=DataCheck(job, run, reporter),
+            data_check=DataCheck(run, reporter),
         )
         trainer = Trainer(
             job=job,

@@ -6,6 +6,7 @@ import re
 import sys
 from collections import namedtuple
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -255,6 +256,33 @@ def synthesize(example: Example, device: torch.device | str = "cpu", seed: int =
         return str(seed) if isinstance(spec.value, str) else spec.value
 
     return build_from(example.batch, leaf)
+
+
+def of_one_sample(one: Example, other: Example) -> Example | None:
+    """From batches of two sizes, in which only the number of samples differs. None if anything else does."""
+
+    def shrunk(ours: Any, theirs: Any) -> Any:
+        if isinstance(ours, TensorSpec) and not (ours.adds_up_to or ours.rises_to):
+            pairs = zip(ours.shape, theirs.shape, strict=True)
+            return replace(ours, shape=tuple(size(*pair) for pair in pairs))
+        if isinstance(ours, MappingSpec):
+            return replace(ours, items={key: shrunk(item, theirs.items[key]) for key, item in ours.items.items()})
+        if isinstance(ours, SequenceSpec):
+            count = size(len(ours.items), len(theirs.items))
+            return replace(ours, items=list(map(shrunk, ours.items[:count], theirs.items)))
+        if ours != theirs:
+            raise ValueError(ours)
+        return ours
+
+    def size(ours: int, theirs: int) -> int:
+        if ours not in (theirs, one.samples) or theirs not in (ours, other.samples):
+            raise ValueError(ours)
+        return ours if ours == theirs else 1
+
+    with suppress(ValueError):
+        if one.samples != other.samples and not mismatch(one.batch, other.batch):
+            return Example(shrunk(one.batch, other.batch), 1)
+    return None
 
 
 def mismatch(a: Spec, b: Spec, where: str = "batch") -> str | None:

@@ -67,7 +67,9 @@ def failure_on(plain: PlainModel, sample: TrialBatch, *, is_real: bool = False) 
     except Exception as error:
         fix = f"Make the data and the model agree in shape and type, or say in train.step how a batch is used.{made_up}"
         if is_batch_of_one(error):
-            fix = "BatchNorm cannot train on a batch of one sample: raise train.batch_size, or use GroupNorm."
+            fix = (
+                "BatchNorm cannot train on a batch of one sample, as GroupNorm can. Raise train.batch_size if it is 1."
+            )
         return InputError(f"The model fails on {batch}: {describe_failure(error).rstrip('.')}. {fix}")
     if outcome.skipped:
         return TeachesNothingError(f"The step returns None for {batch}. Return the loss.{made_up}")

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 State = dict[str, Tensor]
-#: By module, the plain attributes to which its code has given other values.
-Attributes = dict[nn.Module, dict[str, Any]]
+#: By a module's id, the plain attributes to which its code has given other values. Its hash may change with them.
+Attributes = dict[int, dict[str, Any]]
 
 
 class Slots:
@@ -87,10 +87,10 @@ class Slots:
         with constants are held too, and their changes go to `attributes`.
         """
         own, attributes = self.pick(tensors), {} if attributes is None else attributes
-        owners = {module: dict(vars(module)) for name, module in self.owners.items() if name in tensors}
+        owners = {id(each): (vars(each), dict(vars(each))) for name, each in self.owners.items() if name in tensors}
         try:
-            for module in owners:
-                vars(module).update(attributes.get(module, ()))
+            for module, (now, _) in owners.items():
+                now.update(attributes.get(module, ()))
             for name, tensor in tensors.items():
                 self[name] = tensor
             yield
@@ -100,8 +100,7 @@ class Slots:
         finally:
             for name, tensor in own.items():
                 self[name] = tensor
-            for module, first in owners.items():
-                now = vars(module)
+            for module, (now, first) in owners.items():
                 attributes[module] = {key: now[key] for key in now if key not in first or first[key] is not now[key]}
                 now.clear()
                 now.update(first)
@@ -112,15 +111,15 @@ class Snapshot:
 
     def __init__(self, model: nn.Module) -> None:
         # Hooks too: transformers adds some on a first call, and would add them again once its note of that is undone.
-        self._holders: dict[nn.Module, list[tuple[dict[Any, Any], dict[Any, Any]]]] = {
-            inner: [
+        self._holders: dict[int, list[tuple[dict[Any, Any], dict[Any, Any]]]] = {
+            id(inner): [
                 (each, dict(each)) for each in (vars(inner), inner._parameters, inner._buffers, inner._forward_hooks)
             ]
             for inner in model.modules()
         }
 
     def restore(self, modules: Iterable[nn.Module] | None = None) -> None:
-        for module in self._holders if modules is None else modules:
+        for module in self._holders if modules is None else map(id, modules):
             for holder, first in self._holders[module]:
                 holder.clear()
                 holder.update(first)

@@ -93,7 +93,7 @@ def fleet(tmp_path, monkeypatch):
 def heard(job, datasets):
     told = SimpleNamespace(notes=[], stored={})
     reporter = SimpleNamespace(note=told.notes.append)
-    check = DataCheck(job, SimpleNamespace(rounds=[], data={}, store_data=told.stored.update), reporter)
+    check = DataCheck(SimpleNamespace(rounds=[], data={}, store_data=told.stored.update), reporter)
     check.look_at(datasets)
     check.look_at(datasets)
     return told
@@ -146,10 +146,10 @@ def test_data_that_does_not_go_together_is_refused_and_a_latecomer_turned_away(
     monkeypatch.setattr("splitrt._data.batches.BRIEF", Patience(100, 60_000))
     job, datasets = fleet(paths, *settings)
     with pytest.raises(InputError, match=words):
-        OwnClasses(job, datasets, None).check_test_set()
+        OwnClasses(job, datasets, None).check()
     late = datasets.pop("c-2")
     first = OwnClasses(job, datasets, None)
-    first.check_test_set()
+    first.check()
     assert re.search(words, first.objection(late)) and first.objection(replace(datasets["c-1"])) is None
 
 
@@ -184,6 +184,6 @@ def test_the_built_in_sample_is_refused_beside_the_users_own_classes(fleet):
     own = OwnClasses(job, datasets, None)
     assert "without --data" in own.objection(datasets["c-0"]) and own.objection(datasets["c-1"]) is None
     with pytest.raises(InputError, match=r"the job has no data\.path"):
-        OwnClasses(job, datasets, GARMENTS).check_test_set()
+        OwnClasses(job, datasets, GARMENTS).check()
     full_set = {"c-1": replace(datasets["c-1"], classes=GARMENTS)}
     assert "Fashion-MNIST" not in OwnClasses(job, full_set, GARMENTS).objection(datasets["c-0"])

@@ -202,6 +202,13 @@ class TwoViewsAskASize(kinds.TwoViews):
             return self.head(self.c(h.view(rows, 2, width // 2).transpose(1, 2).reshape(h.size(0), -1)))
 
 
+class SparesASingleSample(Kind):
+    class build(Four):
+        def forward(self, x):
+            h = self.features(x)
+            return self.head(h - h.mean(0) if x.size(0) > 1 else h)
+
+
 class WhollyInEvaluationMode(Kind):
     drop_last = True
 
@@ -225,6 +232,7 @@ class UnusedLayer(Kind):
         *((kind, "c") for kind in (AutocastInForward, BatchWithMethods, UnsignedSamples, JoinedTargets)),
         *((kind, "c") for kind in (OnlyRealValues, BranchAfterWarmUp, PenalisesItsWeights, PseudoLabels)),
         *((kind, "2") for kind in (CachesATensor, FoldsForEvaluation, ExtraStateAndASparseBuffer)),
+        (SparesASingleSample, "c"),
         *((TwoViewsAskASize, "c"), (MomentumTeacher, "teacher.3"), (WhollyInEvaluationMode, "2"), (UnusedLayer, "b")),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
@@ -297,6 +305,11 @@ class SqueezesTheLastTestBatch(Kind):
 
     def step(model, batch):
         return F.cross_entropy(model(batch[0]).squeeze().softmax(1), batch[1])
+
+
+class EndsWithOneSample(Kind):
+    def build():
+        return mlp(nn.BatchNorm1d(8))
 
 
 class FoldsAndValidates(FoldsForEvaluation):
@@ -375,6 +388,7 @@ class OwnTrainingStep(Kind):
     [
         (NoLossInEvaluation, r"fails on data\.test, with the model in evaluation mode.*train\.step"),
         (SqueezesTheLastTestBatch, r"fails on data\.test"),
+        (EndsWithOneSample, r"b: its last batch has one sample.*train\.drop_last.*BatchNorm"),
         (FoldsAndValidates, r"eval\(\) changes 2\.weight.*data\.test"),
         (PrivateTable, r"state_dict leaves out b\.weight"),
         (ChangingExtraState, r"changes _extra_state"),
