@@ -157,7 +157,7 @@ Endpoint.send = send
 def test_devices_that_talk_nonsense_are_left_out_and_the_others_are_served(site):
     early = [name for name, (kind, _) in NONSENSE.items() if kind == "Described"]
     listed = ["a", *(name for name in NONSENSE if name not in early)]
-    pairs = ("train.rounds=2", "fleet.dead_after_s=12", "fleet.admit_unlisted=true")
+    pairs = ("train.rounds=2", "fleet.dead_after_s=12", "train.min_clients=1", "fleet.admit_unlisted=true")
     site.launch(*pairs, code=tampering(NONSENSE), clients=listed, helpers=["h1"], absent=["a"])
     for command in [site.device(name) for name in early]:
         command.ends_with(1)
