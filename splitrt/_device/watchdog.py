@@ -50,13 +50,11 @@ class Watchdog:
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        thread = threading.Thread(target=self._run, name="splitrt-watchdog", daemon=True)
-        thread.start()
+        threading.Thread(target=self._run, name="splitrt-watchdog", daemon=True).start()
         try:
             yield
         finally:
             self._stopped.set()
-            thread.join()
 
     def _run(self) -> None:
         while not self._stopped.is_set():
@@ -67,7 +65,8 @@ class Watchdog:
     def _wait_for_hang(self) -> str:
         spell_s, began_cpu_s = self._stuck_after_s / _SPELLS, time.process_time()
         self._sleep(spell_s)
-        self._inbox.put(None)  # A thread that merely waits for an event takes this one.
+        # A thread that merely waits takes this event, and a helper then joins its workers.
+        self._inbox.put(object())
         idle_s = 0.0
         # An emulated device sleeps off its slowdown.
         while idle_s < self._stuck_after_s + self._slowdown * (time.process_time() - began_cpu_s):

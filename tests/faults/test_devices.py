@@ -127,6 +127,8 @@ def test_a_client_that_has_delivered_and_its_helper_may_die_together(site):
     site["a"].signal(signal.SIGTERM)
     site["coordinator"].expect("Client a is out: it was interrupted")
     site["h1"].signal(signal.SIGTERM)
+    site["coordinator"].expect("c is left out of round 2")
+    site.go_on("c")
 
     site.finishes("abc", "b", "b")
 
@@ -169,13 +171,13 @@ from splitrt._client.work import TorchClientWork
 from splitrt.codecs._wire import plain
 
 def collect(self, real=TorchClientWork.collect):
-    first, *rest = real(self)
+    (first, *rest), steps = real(self)
     odd = {
         "shape": plain(torch.zeros(2), first.layout.name),
         "name": plain(torch.zeros(first.layout.shape), "../../escaped"),
         "inf": plain(torch.full(first.layout.shape, float("inf")), first.layout.name),
     }
-    return [odd.get(ME, first) if this_round() == 2 else first, *rest]
+    return [odd.get(ME, first) if this_round() == 2 else first, *rest], steps
 
 TorchClientWork.collect = collect
 """

@@ -54,7 +54,7 @@ def test_computing_or_waiting_for_orders_or_for_a_lock_is_no_hang(tmp_path):
 
     def wait_for_orders(inbox, _):
         threading.Timer(2 * STUCK_AFTER_S, inbox.put, ["order"]).start()
-        while inbox.get(None) is None:
+        while inbox.get(None) != "order":
             pass
 
     def wait_for_lock(*_):

@@ -10,7 +10,7 @@ from splitrt._launch.agent_messages import FromAgent, StandingFound
 from splitrt._launch.json_lines import decode_line, encode_line
 from splitrt._launch.standing_records import StandingDevice
 from tests.faults.site import Site
-from tests.live.harness import write_job
+from tests.live.harness import assert_weights, plain_fedavg, write_job
 
 CAFE = os.fsdecode(b"caf\xe9")
 FAILS_ONCE = """
@@ -26,8 +26,9 @@ def test_a_job_in_such_a_folder_trains_and_its_errors_are_told(tmp_path):
     with Site(tmp_path / CAFE) as site:
         site.write("train.rounds=1", code=FAILS_ONCE, clients=["a", "b"], helpers=["h1"])
         assert "AssertionError" in site.run_here().ends_with(2)
-        site.run_here()
-        site.finishes("ab")
+        site.run_here().ends_with(0)
+
+    assert_weights((tmp_path / CAFE).rename(tmp_path / "cafe") / "out", plain_fedavg(["ab"]))
 
 
 def test_a_host_can_tell_the_launcher_of_such_a_folder():
