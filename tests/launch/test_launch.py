@@ -79,7 +79,9 @@ def load(client, path=None):
     job = write_job(tmp_path / "a job", JOB.replace('"c"', f"'''{name}'''"), check)
     (tmp_path / "hosts/one" / data).mkdir(parents=True)
     (tmp_path / "hosts/one" / data / "here").touch()
-    clients = {"a": "local", "b": "one", name: {"host": "one", "data": data}}
+    clients = {"a": {"host": "local", "data": str(tmp_path)}} | {
+        each: {"host": "one", "data": data} for each in ("b", name)
+    }
     hosts = write_hosts(tmp_path / "h.toml", HELPERS, clients)
     launcher = processes.start("launch", job, "--hosts", hosts, "--out", out, env=ssh)
     launcher.expect(" joined.")
