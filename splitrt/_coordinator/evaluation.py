@@ -75,8 +75,8 @@ class Evaluation:
                 outcome = first_outcome(full)
                 first_outcome(last)
             self._metrics.check(self._outcomes(full, classes))
-        except SplitrtError:
-            raise
+        except InputError as error:
+            raise InputError(f"On data.test, with the model in evaluation mode: {error}") from error
         except Exception as error:
             cause = describe_failure(error).rstrip(".")
             raise InputError(

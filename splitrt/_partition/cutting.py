@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import safetensors.torch
@@ -18,7 +19,7 @@ from splitrt._partition.fields import MayCross, as_setting, in_batch
 from splitrt._partition.finders import discovery, find_layers
 from splitrt._partition.finders.granularity import modules_to_open
 from splitrt._partition.finders.recording import Recording
-from splitrt._partition.finders.root import count_parameters, find_root
+from splitrt._partition.finders.root import count_parameters, find_root, seed_of_other_calls
 from splitrt._partition.finders.sequence import is_plain_sequence
 from splitrt._partition.finders.trace import OtherBranchError, UntraceableError
 from splitrt._partition.layer import BatchInFlight, Layer
@@ -85,6 +86,9 @@ class Cutter:
         `real_batch` is the batch that `example` describes, for a step that fails on made-up ones.
         """
         self._may_cross, self._real_batch = may_cross, real_batch
+        self._unmasked = 0
+        #: With this seed, the step calls the model more or less often than with the first.
+        self._odd_seed: int | None = None
         #: The private fields that meet the scores, as far as any layers have shown.
         self._targets: list[str | int] = []
         #: The classes of the arguments that cannot go to a helper with the layers of a stack.
@@ -117,9 +121,10 @@ class Cutter:
                 return self._best_for_helper(attempt())
             except InputError as error:
                 failures.append(error)
-        raise min(
-            failures, key=lambda error: (isinstance(error, _NoLayersError), not isinstance(error, _ExposingError))
-        )
+        # A failure of layers that were found says most, and that a way does not apply says least.
+        telling = (error for error in failures if not isinstance(error, _NoLayersError))
+        exposing = (error for error in failures if isinstance(error, _ExposingError))
+        raise next(chain(telling, exposing, failures))
 
     def _held_home(self, share: float) -> str:
         """Which fields beside the input and the targets keep layers on the client, found by cutting without them."""
@@ -127,7 +132,7 @@ class Cutter:
         needed = [name for name in names[1:] if name not in self._targets]
 
         def share_with(released: list[str | int]) -> float:
-            settings = self._plain, self._model, self._code, self._example, self._samples, None
+            settings = self._plain, self._model, self._code, self._example, self._samples, self._findings
             other = Cutter(*settings, [*self._may_cross, *released], self._real_batch)
             with suppress(InputError):
                 return self._helper_share(other._first_that_passes().outline)
@@ -135,7 +140,7 @@ class Cutter:
 
         if not needed or share >= _FAIR_HELPER_SHARE or (most := share_with(needed)) < share + _LEAST_HELPER_SHARE:
             return ""
-        for name in needed[:_MOST_FIELDS_TRIED] if len(needed) > 1 else ():
+        for name in needed[:_MOST_FIELDS_TRIED]:
             if len(needed) > 1 and share_with(fewer := [each for each in needed if each != name]) >= most:
                 needed = fewer
         return (
@@ -168,9 +173,20 @@ class Cutter:
         held = (sum(sizes.get(name, 0) for name in outline.names(*cuts)) for cuts in deepest.items())
         return max(held, default=0) / sum(sizes.values())
 
-    def _attempts(self) -> list[Callable[[], CutModel]]:
+    def _find_root(self) -> RootRoute | None:
         with self._explaining(), self._plain.undisturbed(), OnDevice("cpu"):
-            root = find_root(self._module, self._step, *self._followed(self._samples[0]))
+            batch, provenance = self._followed(self._samples[0])
+            root = find_root(self._module, self._step, batch, provenance)
+        if provenance.unmasked != self._unmasked:
+            self._unmasked = provenance.unmasked
+            return self._find_root()
+        if root and self._plain.loop.has_own_step:
+            with self._plain.undisturbed(), OnDevice("cpu"):
+                self._odd_seed = seed_of_other_calls(self._module, self._step, self._samples[0].batch, root)
+        return root if self._odd_seed is None else None
+
+    def _attempts(self) -> list[Callable[[], CutModel]]:
+        root = self._find_root()
         if self._model.blocks is not None:
             if root is None:
                 raise InputError("model.blocks lists the layers of one call of the model, so the step must make one.")
@@ -241,6 +257,7 @@ class Cutter:
         samples = self._samples
         found = [self._record(candidates, sample, seed) for seed, sample in enumerate(samples)]
         found += [self._record(candidates, samples[0], 0, age) for age in self._plain.ages]
+        found += [] if self._odd_seed is None else [self._record(candidates, samples[0], self._odd_seed)]
         weighty = {path for path in candidates if count_parameters(self._module.get_submodule(path))}
         while (
             found[0].draws
@@ -260,7 +277,7 @@ class Cutter:
 
     def _followed(self, sample: TrialBatch) -> tuple[Any, Provenance]:
         batch = copy_of(sample.batch)
-        return batch, Provenance(sample.example, batch, self._slots, self._may_cross)
+        return batch, Provenance(sample.example, batch, self._slots, self._may_cross, self._unmasked)
 
     def _cut(self, route: Route) -> CutModel:
         with self._explaining():
@@ -399,7 +416,8 @@ class Cutter:
         else:
             advice += (
                 " A device builds the model anew and gets only its parameters and buffers. So the cause may be a "
-                "value that a layer reaches in another way: through a global variable, a closure or an attribute."
+                "value that a layer reaches in another way: through a global variable, a closure, or an attribute "
+                "that the step sets on it."
             )
         return advice
 
@@ -440,7 +458,7 @@ def _require_a_cut(outline: Outline) -> None:
         layer = next(layers[cut - 1] for cut in widest if layers[cut - 1].why_no_cut)
         raise _ExposingError(
             f"The model cannot be cut in three without showing a helper the batch: after layer {layer.name}, "
-            f"{layer.why_no_cut}. Give the model a further layer between its first weights and its last."
+            f"{layer.why_no_cut}. A helper needs layers between the weights that mix it and the last ones."
         )
     ties = [(first, second) for first, second in outline.ties if (first, second) != (0, last)]
     if len(layers) < 3:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import sys
-from collections import namedtuple
+from collections import OrderedDict, UserDict, namedtuple
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from types import SimpleNamespace
@@ -126,7 +126,8 @@ def _batch_leaf(samples: int, sizes: set[int], value: Any, where: str) -> Spec:
         # One number for each sample may be its label. Only whether it is zero is told, and not even that of a target.
         per_sample = re.search(r"\]\[\d+\]$", where)
         return ValueSpec(type(value)(bool(value) and not _TARGET.search(where)) if per_sample else value)
-    return ValueSpec(None if value is None else "")  # A path or an id is as private as any text.
+    # A path or an id is as private as any text. Only whether it is a number is told.
+    return ValueSpec(None if value is None else "0" if isinstance(value, str) and value.isdigit() else "")
 
 
 def _has_integers(tensor: Tensor) -> bool:
@@ -155,7 +156,9 @@ def _with_extent(spec: TensorSpec, values: Tensor, samples: int, sizes: set[int]
     if len(values) == samples and values.min() > 0 and int(values.sum()) in sizes:
         return replace(spec, adds_up_to=int(values.sum()))
     are_offsets = values[0] == 0 and (values.diff() > 0).all() and samples <= values[-1] <= max(sizes, default=0)
-    return replace(spec, rises_to=int(values[-1])) if are_offsets else spec
+    # Or for each row of that tensor, the sample that it belongs to.
+    are_owners = len(values) > samples and torch.equal(values.unique_consecutive(), torch.arange(samples))
+    return replace(spec, rises_to=int(values[-1])) if are_offsets or are_owners else spec
 
 
 def is_padding_mask(tensor: Tensor) -> bool:
@@ -234,15 +237,23 @@ def _instance(own: Any, kind: str, fields: dict[str, Any]) -> Any:
     if kind == "namedtuple":
         return tuple.__new__(own, fields.values()) if issubclass(own, tuple) else None
     if kind == "record":
-        made = dict.__new__(own) if issubclass(own, dict) else None
-        if made is not None:
-            dict.update(made, fields)
-        return made
+        return _mapping(own, fields)
     if own.__new__ is not object.__new__ or (hasattr(own, "to_dict") and not dataclasses.is_dataclass(own)):
         return None
     made = object.__new__(own)
     for name, value in fields.items():
         object.__setattr__(made, name, value)
+    return made
+
+
+def _mapping(own: Any, fields: dict[str, Any]) -> Any:
+    base: Any = next((kind for kind in (OrderedDict, dict, UserDict) if issubclass(own, kind)), None)
+    if base is None or (base is UserDict and own.__init__ is not UserDict.__init__):
+        return None
+    if not hasattr(own, "__getattr__"):  # Its constructor may make its items its attributes.
+        own = type(own.__name__, (own,), {"__getattr__": Record.__getattr__} if base is not UserDict else {})
+    made = base.__new__(own)
+    base.__init__(made, fields)
     return made
 
 
@@ -253,7 +264,9 @@ def synthesize(example: Example, device: torch.device | str = "cpu", seed: int =
     def leaf(spec: TensorSpec | ValueSpec) -> Any:
         if isinstance(spec, TensorSpec):
             return make_tensor(spec, generator, device)
-        return str(seed) if isinstance(spec.value, str) else spec.value
+        if isinstance(spec.value, str):
+            return str(seed) if spec.value else " ".join(["this text is made up"] * (1 + seed % 2))
+        return spec.value
 
     return build_from(example.batch, leaf)
 

@@ -32,7 +32,10 @@ def batch_fields(example: Example, may_cross: MayCross = ()) -> list[Field]:
     tensors = {path: spec for path, _, spec in found if isinstance(spec, TensorSpec)}
     harmless = _masks_and_lengths(example, tensors)
     labels = [path for path, spec in tensors.items() if _is_one_class_each(spec, example.samples)]
-    if len(labels) == len(tensors) == len(found):  # As in a recommender. The first is then the input.
+    are_all_single = len(tensors) == len(found) and all(
+        math.prod(each.shape) == example.samples for each in tensors.values()
+    )
+    if are_all_single and (len(labels) > 1 or labels == list(tensors)[:1]):  # As in a recommender, whose input is ids.
         labels = labels[1:]
     top = [key for key, _ in children(example.batch)]
     names = {path: _names(path, top) for path, _, _ in found}

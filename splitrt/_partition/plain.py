@@ -15,7 +15,8 @@ from splitrt._tree import map_leaves
 from splitrt._types.batch import Example
 
 #: Numbers of steps after which code that reads a counter may act otherwise. It may count before it looks, or after.
-AGES = [10**power - less for power in range(1, 7) for less in (1, 0)]
+#: The last is a multiple of every number up to 16.
+AGES = [10**power - less for power in range(1, 7) for less in (1, 0)] + [720_719, 720_720]
 
 
 class TrialBatch(NamedTuple):
@@ -35,6 +36,7 @@ class PlainModel:
         #: The model's counters of steps, and by how much each step moves them.
         self.counters: dict[str, Tensor] = {}
         self._tensors = slots.pick(slots.names)
+        self.trained = {name for name in slots.parameters if slots[name].requires_grad}
         kept = slots.names if has_weights else slots.buffers + slots.constants
         self._values = {name: slots[name].detach().clone() for name in kept}
 
@@ -58,7 +60,7 @@ class PlainModel:
         for name in names:
             tensor = self.slots[name] = self._tensors[name]
             if isinstance(tensor, nn.Parameter):
-                tensor.grad = None
+                tensor.grad, tensor.requires_grad = None, name in self.trained
             if name in self._values:
                 tensor.data = self._values[name].clone()
 

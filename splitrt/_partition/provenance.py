@@ -18,6 +18,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from splitrt._partition.example import is_padding_mask
 from splitrt._partition.fields import Field, MayCross, batch_fields
+from splitrt._partition.operations import function_name
 from splitrt._partition.slots import Slots
 from splitrt._patches.tensors import base_of
 from splitrt._tree import leaves, tensors
@@ -67,6 +68,8 @@ class _Origin(NamedTuple):
     before: int = 0
     #: The places on the way to it, since the latest weights, at which their results have met private values.
     meetings: int = 0
+    #: The fields of which it is a mask.
+    masks: int = 0
 
     @property
     def is_private(self) -> bool:
@@ -84,7 +87,10 @@ class Exposure(NamedTuple):
 class Provenance:
     """Follows one batch through a pass. Whoever watches the operations calls `note` for each."""
 
-    def __init__(self, example: Example, batch: Any, slots: Slots, may_cross: MayCross = ()) -> None:
+    def __init__(self, example: Example, batch: Any, slots: Slots, may_cross: MayCross = (), unmasked: int = 0) -> None:
+        """`unmasked` is that of an earlier pass."""
+        #: The fields whose masks turn out to be what weights are given, as a bag of words is. Those are private.
+        self.unmasked = unmasked
         self._origins, self._samples = WeakIdKeyDictionary(), example.samples
         self._fields = batch_fields(example, may_cross)
         self._texts = {text.lower() for text in leaves(batch, str) if text}
@@ -142,7 +148,8 @@ class Provenance:
         finally:
             self._within_reach = self._loose
 
-    def note(self, operation: str, operands: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+    def note(self, func: Any, args: Any, operands: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+        operation = _operation(func, args)
         if _SHAPE_ONLY.fullmatch(operation):
             operands = []
         elif operation in _FIRST_ONLY:
@@ -153,6 +160,8 @@ class Provenance:
         if operation in _LEAVING:
             leaving = _union(origin.fields for origin in origins)
             self._loose, self._within_reach = self._loose | leaving, self._within_reach | leaving
+            if operation == "numpy" and self._within_reach and self.is_public(operands[0]):  # It may be written to.
+                self._origins[operands[0]] = _Origin(_Kind.RAW, self._within_reach)
             return
         if operation in _RETURNING and len(operands) <= operation.startswith("new"):
             for result in results:
@@ -192,27 +201,31 @@ class Provenance:
         last = _union(origin.last for origin in origins) & ~before
         fields = _union(origin.fields for origin in origins)
         meetings = _union(origin.meetings for origin in origins)
+        masks = _union(origin.masks for origin in origins)
         if _Kind.WEIGHT in kinds and _MIXING.fullmatch(operation):
-            weights = [
-                operand for operand, origin in zip(operands, origins, strict=True) if origin.kind == _Kind.WEIGHT
-            ]
+            weights = [each for each, origin in zip(operands, origins, strict=True) if origin.kind == _Kind.WEIGHT]
             kind = _mixed(kinds, weights)
-            self.uses += 1
-            self._inner_meetings |= meetings
-            return _Origin(kind, fields if kind >= _Kind.ROW else 0, 1 << self.uses - 1, before | last)
-        if operation in _MASKING and kinds == {_Kind.TOKENS} and len(operands) == 1 and result.squeeze().ndim <= 2:
-            return _Origin(_Kind.PUBLIC)
-        if operation in _SELECTING and origins[0].kind == _Kind.MIXED:
+            self.unmasked |= masks if kind == _Kind.WEIGHT else 0
+            if any(map(_mixes_channels, weights)):
+                self.uses += 1
+                self._inner_meetings |= meetings
+                return _Origin(kind, fields if kind >= _Kind.ROW else 0, 1 << self.uses - 1, before | last)
+        elif operation in _MASKING and kinds == {_Kind.TOKENS} and len(operands) == 1 and not fields & self.unmasked:
+            return _Origin(_Kind.PUBLIC, masks=fields) if result.squeeze().ndim <= 2 else origins[0]
+        elif operation in _SELECTING and origins[0].kind == _Kind.MIXED:
             kind = _Kind.MIXED
         elif operation in _SELECTING and origins[0].kind == _Kind.WEIGHT and max(kinds) >= _Kind.TOKENS:
             # One row for a whole sample stands for its index, where a sequence of rows is a layer's result.
-            kind = _Kind.MIXED if _distinct_places(operands[1]) > self._samples else _Kind.RAW
+            is_sequence = _distinct_places(operands[1]) > self._samples
+            kind = _Kind.MIXED if is_sequence and _mixes_channels(operands[0]) else _Kind.RAW
         else:
             kind = _carried(kinds, bool(_JOINING.fullmatch(operation)), result)
         if last and max(kinds) >= _Kind.ROW:
             meetings |= 1 << len(self._meetings)
             self._meetings.append(Exposure(False, fields, last))
-        return _Origin(kind, fields if kind >= _Kind.ROW else 0, last, before, meetings)
+        fields, masks = fields if kind >= _Kind.ROW else 0, masks if kind == _Kind.PUBLIC else 0
+        # What looks at a loss without sending a gradient back leaves it a loss.
+        return _Origin(kind, fields, last, before, 0 if operation in ("detach", "data") else meetings, masks)
 
     def _holds_samples(self, value: Any) -> bool:
         """Whether it has a text of the batch, or a list with plain values for each sample."""
@@ -228,6 +241,17 @@ class Provenance:
         return (is_plain and type(value) is list and len(value) == self._samples) or any(
             map(self._holds_samples, value)
         )
+
+
+def _operation(func: Any, args: Any) -> str:
+    """Its name, or that of a plainer one that does the same with these arguments."""
+    name = function_name(func)
+    if name == "bool" or (name in ("gt", "__gt__") and type(args[-1]) is int and args[-1] == 0):
+        return "ne"
+    if name == "einsum" and isinstance(args[0], str):
+        given, arrow, kept = args[0].partition("->")
+        return "mul" if arrow and set(filter(str.isalpha, given)) <= set(kept) else name
+    return name
 
 
 def _kind_of(field: Field) -> _Kind:
@@ -250,6 +274,13 @@ def _mixed(kinds: set[_Kind], weights: Sequence[Tensor]) -> _Kind:
 def _only_scales(weight: Tensor) -> bool:
     """Whether it has at most one value for each output, as a diagonal has, or a 1 by 1 kernel on one channel."""
     return (int(torch.count_nonzero(weight.to_dense())) or weight.numel()) <= max(weight.shape[:2], default=1)
+
+
+def _mixes_channels(weight: Tensor) -> bool:
+    """A blend of heads, a calibration or a fixed upsampling does not, and so hands the scores' gradient on."""
+    if weight.ndim < 2 or not weight.numel() or weight.shape[1] == 1:
+        return False
+    return weight.layout != torch.strided or int(weight[-1].reshape(weight.shape[1], -1).any(1).sum()) != 1
 
 
 def _carried(kinds: set[_Kind], joins: bool, result: Tensor) -> _Kind:

@@ -3,7 +3,7 @@
 One module tree then serves any number of copies of the weights, and closures and hooks in it keep working.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -72,6 +72,17 @@ class Slots:
     @property
     def names(self) -> list[str]:
         return self.parameters + self.buffers + self.constants
+
+    def saved_as(self, state_dict: Mapping[str, Any]) -> dict[str, str]:
+        """The parameter or buffer under each key that has one. A wrapper may save them under other names."""
+        names = set(self.state_names)
+        by_address = {self[name].data_ptr(): name for name in self.state_names if self[name].numel()}
+        found = {
+            key: self.canonical.get(key) or (value.layout == torch.strided and by_address.get(value.data_ptr()))
+            for key, value in state_dict.items()
+            if isinstance(value, Tensor)
+        }
+        return {key: name for key, name in found.items() if name and name in names}
 
     def pick(self, names: Iterable[str]) -> State:
         return {name: self[name] for name in names}

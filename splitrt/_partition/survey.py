@@ -10,9 +10,9 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from splitrt._partition.example import spec_of
 from splitrt._partition.fields import as_setting, in_batch
-from splitrt._partition.finders.operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
 from splitrt._partition.finders.pending import Pending, resolved, unknown
 from splitrt._partition.layer import BatchInFlight, Layer, is_built_in
+from splitrt._partition.operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
 from splitrt._partition.packing import UnpackableError, pack, unpack
 from splitrt._partition.part import run_layer, seed_layer
 from splitrt._partition.provenance import Exposure, Provenance
@@ -69,7 +69,7 @@ class _Watch(TorchFunctionMode):
             return result
         self.note(operands)
         if not unknown([args, kwargs]):  # Else it has been put off, and is seen when it runs.
-            self._provenance.note(name, resolved(list(tensors([args, kwargs]))), results)
+            self._provenance.note(func, args, resolved(list(tensors([args, kwargs]))), results)
         for tensor in operands:
             if (home := self._homes.get(tensor, self._layer)) != self._layer:
                 self.side_channels.add((home, self._layer))
@@ -193,7 +193,7 @@ def _hand_on(outline: LayerOutline, values: list[Any], provenance: Provenance) -
             outline.layout = layout
         views = [tensor.view_as(tensor) for tensor in found]
         for tensor, view in zip(found, views, strict=True):
-            provenance.note("view", [tensor], [view])
+            provenance.note(Tensor.view_as, (), [tensor], [view])
         values = unpack(views, layout, _CPU)
     outline.output = [spec_of(tensor) for tensor in found]
     return values, found

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
@@ -16,6 +17,7 @@ from splitrt._partition.plain import AGES, PlainModel, is_same
 from splitrt._partition.suspension import AUTOCAST_ADVICE
 from splitrt._partition.variables import attributes_of, globals_of
 from splitrt._patches.modes import watching_gpu_autocasts
+from splitrt._tree import map_leaves
 from splitrt._words import some
 
 #: Stands for a step of the optimizer, after which a copy that follows the weights has to move.
@@ -84,6 +86,13 @@ def _train_on(plain: PlainModel, batch: Any) -> Tensor:
         raise InputError(
             f"The step or the model turns on torch.autocast for a GPU, which a CPU would pass over. {AUTOCAST_ADVICE}"
         )
+    if switched := [
+        name for name in plain.slots.parameters if plain.slots[name].requires_grad != (name in plain.trained)
+    ]:
+        raise InputError(
+            f"The step freezes or unfreezes {some(switched)}, and what trains is fixed for a whole run. Set that in "
+            "model.build or model.freeze. To train in stages, start each run from the last one's model.weights."
+        )
     if any(parameter.grad is not None for parameter in parameters):
         raise InputError("train.step calls backward itself. Only return the loss: splitrt takes the step from there.")
     # A pretrained network that a loss only looks through is left in evaluation mode, and was never to be trained.
@@ -138,7 +147,7 @@ def _require_repeatable(plain: PlainModel, batch: Any, first: Tensor) -> dict[st
         for name, now in attributes_of(plain.module).items()
         if name not in attributes or attributes[name].value != now.value
     ]
-    moved = {
+    moved: dict[str, Callable[[int], None]] = {
         name: partial(_extrapolate, now.assign, before[name].value, now.value - before[name].value)
         for name, now in globals_of(plain.module, plain.loop.functions).items()
         if name in before and before[name].value != now.value
@@ -155,10 +164,10 @@ def _require_repeatable(plain: PlainModel, batch: Any, first: Tensor) -> dict[st
             "call. Keep whatever changes in a buffer of the model (register_buffer), and draw random numbers from "
             "torch, numpy.random or random themselves."
         )
-    return dict(moved)
+    return moved
 
 
-def _extrapolate(assign: Callable[[float], None], value: float, rate: float, steps: int) -> None:
+def _extrapolate(assign: Callable[[float], Any], value: float, rate: float, steps: int) -> None:
     assign(value + rate * steps)
 
 
@@ -210,15 +219,19 @@ def _counters(plain: PlainModel, after_one_step: dict[str, Tensor]) -> dict[str,
 
 def _saved_beside_tensors(plain: PlainModel) -> dict[str, Any]:
     """What the state_dict has beside the parameters and dense buffers, such as a module's extra state."""
-    averaged, canonical = set(plain.slots.state_names), plain.slots.canonical
-    own = {key: value for key, value in plain.module.state_dict().items() if canonical.get(key) not in averaged}
-    return {key: value.clone() if isinstance(value, Tensor) else repr(value) for key, value in own.items()}
+    state = plain.module.state_dict()
+    own = state.keys() - plain.slots.saved_as(state).keys()
+    return {key: state[key].clone() if isinstance(state[key], Tensor) else _pickled(state[key]) for key in own}
+
+
+def _pickled(value: Any) -> bytes:
+    return cloudpickle.dumps(map_leaves(Tensor.tolist, value))
 
 
 def _require_saved(plain: PlainModel, beside: dict[str, Any], changed: set[str]) -> None:
     """FedAvg is over the state_dict, and splitrt averages the parameters and buffers. Those must be the same."""
     slots = plain.slots
-    saved = {slots.canonical.get(key) for key in plain.module.state_dict()}
+    saved = set(slots.saved_as(plain.module.state_dict()).values())
     if lacking := [
         name for name in slots.state_names if name not in saved and (slots[name].requires_grad or name in changed)
     ]:
@@ -229,7 +242,7 @@ def _require_saved(plain: PlainModel, beside: dict[str, Any], changed: set[str])
         )
     for key, now in _saved_beside_tensors(plain).items():
         first = beside.get(key)
-        if not (is_same(now, first) if isinstance(first, Tensor) else repr(now) == repr(first)):
+        if not (is_same(now, first) if isinstance(first, Tensor) else now == first):
             raise InputError(
                 f"Training changes {key} of the state_dict, which is no parameter or dense buffer and so cannot be "
                 "averaged. Keep that value in a dense buffer (register_buffer)."

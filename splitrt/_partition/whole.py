@@ -59,6 +59,7 @@ class WholeModel:
             load_weights(self.module, folder / Path(model.weights).expanduser())
         freeze(self.module, model.freeze)
         self._slots = Slots(self.module)
+        self._saved_as = self._slots.saved_as(self.module.state_dict())
         self._constants = {name: self._slots[name].detach().clone() for name in self._slots.constants}
         #: The modules in training mode, before any evaluation has left a cache in them or folded their weights.
         self._fresh: Snapshot | None = None
@@ -75,7 +76,7 @@ class WholeModel:
             set_training_mode(self.module, self._model)
             self._fresh = Snapshot(self.module)
         self._fresh.restore()
-        given = {self._slots.canonical.get(key, key): tensor for key, tensor in state.items()}
+        given = {self._saved_as.get(key, key): tensor for key, tensor in state.items()}
         for name, tensor in self._live().items():
             # A buffer may have taken another shape in training, and a state_dict may leave out what is frozen.
             tensor.data = given.get(name, tensor).detach().to(tensor.dtype, copy=True)
@@ -84,14 +85,13 @@ class WholeModel:
 
     def export(self, state: Mapping[str, Tensor]) -> State:
         """`state` under the key of every tensor of the model's state_dict. A tied one is copied for each name."""
-        canonical = self._slots.canonical
         own = {key: value for key, value in self.module.state_dict().items() if isinstance(value, Tensor)}
         if large := [key for key in own if own[key].layout != torch.strided and own[key].numel() > _MOST_SPARSE_VALUES]:
             raise InputError(
                 f"The sparse buffer {some(large)} is too large to save as a dense one. "
                 "Register it with persistent=False, as training does not change it."
             )
-        return {key: _copy(state.get(canonical.get(key, key), own[key])) for key in own}
+        return {key: _copy(state.get(self._saved_as.get(key, key), own[key])) for key in own}
 
     def evaluate(self, loop: Loop, batch: Any) -> Outcome:
         """The step on the uncut model, in evaluation mode."""

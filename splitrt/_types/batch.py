@@ -21,7 +21,7 @@ class TensorSpec(Struct, frozen=True, tag="tensor", omit_defaults=True):
     sums_to_one: bool = False
     #: It holds nothing but zeros and ones.
     only_bits: bool = False
-    #: It has lengths that add up to this size of another tensor, or offsets into one that rise from 0 to this.
+    #: It has lengths that add up to this size of another tensor, or offsets or owners that rise from 0 to this.
     adds_up_to: int = 0
     rises_to: int = 0
 

@@ -197,6 +197,7 @@ def _copies_a_feature(tensor, secret):
     ours, theirs = _rows(tensor, len(secret)), _rows(secret, len(secret))
     if ours is None or theirs is None:
         return False
+    theirs = theirs * (theirs.sort(0).values.diff(dim=0).count_nonzero(0) > 2)  # Any function of a bit is linear.
     ours, theirs = (functional.normalize(rows - rows.mean(0), dim=0) for rows in (ours, theirs))
     return bool((ours.T @ theirs).abs().max() > 1 - 1e-9)
 

@@ -11,7 +11,7 @@ from torch.utils.data import TensorDataset
 from splitrt._errors import InputError
 from tests.own_code import kinds
 from tests.own_code.harness import InProcess, assert_same_weights, leaks
-from tests.own_code.test_found_in_the_wild import most_on_helper
+from tests.own_code.test_found_in_the_wild import MasksMadeInTheStep, most_on_helper
 from tests.own_code.test_kinds import job_of, owners_model
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -44,12 +44,22 @@ class FaintResidual(nn.Linear):
         return x + 1e-6 * super().forward(x)
 
 
+class FeatureTokens(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(6, 4))
+
+    def forward(self, x):
+        return torch.einsum("bf,fd->bfd", x, self.weight).sum(2)
+
+
 FRONTS = {
     "Standardise": Standardise,
     "BatchNorm": lambda: nn.BatchNorm1d(6),
     "Diagonal": diagonal,
     "Pointwise": lambda: nn.Sequential(nn.Unflatten(1, (1, 6)), nn.Conv1d(1, 1, 1), nn.Flatten()),
     "FaintResidual": lambda: FaintResidual(6, 6),
+    "FeatureTokens": FeatureTokens,
 }
 
 
@@ -121,6 +131,13 @@ class EndsInLogSoftmax:
     drop_last = True
 
 
+class EndsInACalibration(EndsInLogSoftmax):
+    def build():
+        calibration = nn.Linear(3, 3).requires_grad_(False)
+        calibration.weight.data = torch.eye(3) / 2
+        return nn.Sequential(*kinds.mlp(), calibration, nn.LogSoftmax(1))
+
+
 class AuxiliaryHead:
     load = kinds.vectors
 
@@ -142,6 +159,7 @@ class AuxiliaryHead:
     [
         *((kind, 0) for kind in (ThroughNumPy, ThroughLists)),
         *((kind, 1) for kind in (Conditioned, ConditionedByOneHot, EndsInLogSoftmax, AuxiliaryHead)),
+        (EndsInACalibration, 1),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
@@ -189,9 +207,33 @@ def test_neither_text_nor_the_tokens_that_are_made_of_it_cross(kind):
     assert not any(b"37a" in bytes(each.tolist()) for each in run.received if each.dtype == torch.uint8)
 
 
+class BagOfWords:
+    build = kinds.mlp
+
+    def load(client, path=None):
+        return TensorDataset(torch.randint(4, (16, 6), generator=kinds.draw(client)), torch.arange(16) % 3)
+
+    def step(model, batch):
+        return F.cross_entropy(model((batch[0] > 0).float()) + model((batch[0] == 1).float()), batch[1])
+
+
+def test_a_mask_that_weights_are_given_is_the_input():
+    assert most_on_helper(InProcess(job_of(BagOfWords))) == {"2.weight", "2.bias"}
+
+
+class MaskOfPositiveTokens(MasksMadeInTheStep):
+    def step(model, batch):
+        scores = model(batch[:, :-1], None, ~(batch[:, :-1] > 0))
+        return F.cross_entropy(scores.transpose(1, 2), batch[:, 1:], ignore_index=0)
+
+
+def test_a_mask_that_only_hides_padding_crosses():
+    assert InProcess(job_of(MaskOfPositiveTokens)).outline.allows(1, 3)
+
+
 class Recommender:
     def load(client, path=None):
-        return TensorDataset(*torch.randint(5, (2, 16), generator=kinds.draw(client)), torch.arange(16) % 3)
+        return TensorDataset(*torch.randint(5, (2, 16), generator=kinds.draw(client)), torch.rand(16))
 
     class build(nn.Module):
         def __init__(self):
@@ -202,7 +244,7 @@ class Recommender:
             return self.mix(torch.cat([self.users(users), self.items(items)], 1))
 
     def step(model, batch):
-        return F.cross_entropy(model(*batch[:2]), batch[2])
+        return F.mse_loss(model(*batch[:2])[:, 0], batch[2])
 
 
 def test_two_rows_that_are_looked_up_may_cross_once_they_are_mixed():

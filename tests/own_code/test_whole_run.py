@@ -1,7 +1,9 @@
 """Code that acts otherwise later in a run, in evaluation or on real data trains rightly, or is refused beforehand."""
 
 import copy
+import itertools
 import random
+from collections import OrderedDict
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ import pytest
 import safetensors.torch
 import torch
 from torch import nn
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.nn import functional as F
 from torch.utils.data import TensorDataset, default_collate
 
@@ -209,6 +212,76 @@ class SparesASingleSample(Kind):
             return self.head(h - h.mean(0) if x.size(0) > 1 else h)
 
 
+class Counting(nn.Linear):
+    def __init__(self):
+        super().__init__(8, 8)
+        self.register_buffer("calls", torch.zeros((), dtype=torch.long))
+
+    def forward(self, x):
+        self.calls += self.training
+        return super().forward(x)
+
+
+class ReadsALayersCounter(Kind):
+    class build(Four):
+        def __init__(self):
+            super().__init__()
+            self.b = Counting()
+
+        def forward(self, x):
+            h = self.b(self.a(x))
+            return self.head(self.c(h * (0.5 if self.b.calls > 1 else 1)))
+
+
+class LabelsInEvaluationMode(Kind):
+    drop_last = True
+
+    def build():
+        return mlp(nn.BatchNorm1d(8))
+
+    def step(model, batch):
+        was_training = model.training
+        with torch.no_grad():
+            hint = model.eval()(batch[0]).softmax(1)
+        scores = model.train(was_training)(batch[0])
+        return F.cross_entropy(scores, batch[1]) + F.cross_entropy(scores, hint)
+
+
+class SavesUnderOtherNames(Kind):
+    class build(Four):
+        def __init__(self):
+            super().__init__()
+            self.c = checkpoint_wrapper(self.c)
+
+
+class Items(OrderedDict):
+    def __init__(self, rows):
+        super().__init__(zip("xy", default_collate(rows), strict=True))
+
+    def inputs(self):
+        return self["x"]
+
+
+class BatchIsAnOrderedDict(Kind):
+    def collate(rows):
+        return Items(rows)
+
+    def step(model, batch):
+        return F.cross_entropy(model(batch.inputs()), batch["y"])
+
+
+class SometimesCallsTwice(Kind):
+    def step(model, batch):
+        scores = model(batch[0])
+        return F.cross_entropy(scores + model(-batch[0]) if random.random() < 0.1 else scores, batch[1])
+
+
+def test_a_second_pass_that_is_seldom_drawn_is_found_before_training(monkeypatch):
+    run = InProcess(job_of(SometimesCallsTwice))
+    monkeypatch.setattr(random, "random", lambda: 0.0)
+    assert_same_weights(run.train(), owners_model(SometimesCallsTwice))
+
+
 class WhollyInEvaluationMode(Kind):
     drop_last = True
 
@@ -232,7 +305,8 @@ class UnusedLayer(Kind):
         *((kind, "c") for kind in (AutocastInForward, BatchWithMethods, UnsignedSamples, JoinedTargets)),
         *((kind, "c") for kind in (OnlyRealValues, BranchAfterWarmUp, PenalisesItsWeights, PseudoLabels)),
         *((kind, "2") for kind in (CachesATensor, FoldsForEvaluation, ExtraStateAndASparseBuffer)),
-        (SparesASingleSample, "c"),
+        *((kind, "c") for kind in (SparesASingleSample, ReadsALayersCounter, BatchIsAnOrderedDict)),
+        *((LabelsInEvaluationMode, "2"), (SavesUnderOtherNames, "b")),
         *((TwoViewsAskASize, "c"), (MomentumTeacher, "teacher.3"), (WhollyInEvaluationMode, "2"), (UnusedLayer, "b")),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
@@ -354,6 +428,26 @@ class WarmsUpInAConstant(Kind):
             return super().forward(x) * (1 + (self.steps > 50))
 
 
+history, ticks = [], itertools.count()
+
+
+class WarmsUpByAListsLength(Kind):
+    def step(model, batch):
+        history.append(len(batch[0]))
+        return F.cross_entropy(model(batch[0]), batch[1]) * (1 if len(history) < 500 else 0.1)
+
+
+class WarmsUpByAnIterator(Kind):
+    def step(model, batch):
+        return F.cross_entropy(model(batch[0]), batch[1]) * (1 if next(ticks) < 500 else 0.1)
+
+
+class UnfreezesLater(BranchAfterWarmUp):
+    def step(model, batch):
+        model.b.requires_grad_(bool(model.steps < 50))
+        return F.cross_entropy(model(batch[0]), batch[1])
+
+
 class NeverFinite:
     load, build = vectors, Four
 
@@ -394,6 +488,9 @@ class OwnTrainingStep(Kind):
         (ChangingExtraState, r"changes _extra_state"),
         (WarmsUpInAGlobal, r"depends on progress\.steps.*register_buffer"),
         (WarmsUpInAConstant, r"depends on steps.*register_buffer"),
+        (WarmsUpByAListsLength, r"depends on the length of history"),
+        (WarmsUpByAnIterator, r"depends on ticks"),
+        (UnfreezesLater, r"freezes or unfreezes b\.weight.*model\.freeze"),
         (NeverFinite, r"not finite.*data\.test"),
         (OnlyRealValuesAndNoTest, r"made up.*data\.test"),
         (AutocastForAGpu, r"autocast for a GPU.*train\.mixed_precision"),

@@ -15,14 +15,14 @@ from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._partition.finders.operations import OPERATIONS
 from splitrt._partition.finders.pending import FETCH, DeferredCall, Fetching, PendingCalls, resolved, run_call, unknown
 from splitrt._partition.layer import BatchInFlight, Layer, Outcome, Step
+from splitrt._partition.operations import OPERATIONS
 from splitrt._partition.packing import pack
 from splitrt._partition.slots import Slots, Snapshot
 from splitrt._partition.suspension import SuspendedStep
 from splitrt._patches.interception import CheckpointPatch, FunctionPatch, checkpointed, intercepting_calls
-from splitrt._patches.replacing import Namespace
+from splitrt._patches.replacing import Namespace, rebound
 from splitrt._tree import map_leaves, tensors
 from splitrt._types.outline import CallsRoute
 
@@ -49,8 +49,13 @@ class _Caller:
     def __init__(self, model: nn.Module, route: CallsRoute) -> None:
         self._model, self._route = model, route
         self._targets = [(path, model.get_submodule(path)) for path in route.returns]
+        self._modes = [_modes(module) for _, module in self._targets]
         self._foreseen: dict[str, list[Tensor]] = {}
         self.is_foreseeing = False
+
+    def changed_modes(self, place: int) -> list[bool] | None:
+        now = None if self._route.is_stack else _modes(self._targets[place][1])
+        return None if now == self._modes[place] else now
 
     def results(self, call: DeferredCall, known: dict[int, Tensor], device: torch.device) -> list[Tensor]:
         if call.target == FETCH:
@@ -65,7 +70,11 @@ class _Caller:
                 return module(*args, **kwargs)
             return checkpointed(module, args, kwargs, reentrant=call.checkpoint)
 
-        found, layout = pack([run_call(call, run, known, device)])
+        modes = call.training or (self.changed_modes(call.target) and self._modes[call.target])
+        with rebound(
+            (vars(inner), "training", mode) for inner, mode in zip(module.modules(), modes or (), strict=False)
+        ):
+            found, layout = pack([run_call(call, run, known, device)])
         if layout != self._route.returns[path].layout:
             raise InputError(
                 f"For this batch, {path} returns another kind of value than when the model was cut. "
@@ -96,6 +105,10 @@ class _Caller:
         finally:
             self.is_foreseeing = False
             snapshot.restore()
+
+
+def _modes(module: nn.Module) -> list[bool]:
+    return [inner.training for inner in module.modules()]
 
 
 def _shell(tensor: Tensor) -> Tensor:
@@ -144,7 +157,7 @@ class _ClientSide:
             path, layer, place = self._places[module]
             if self._caller.is_foreseeing or (layer is None and not unknown([args, kwargs])):
                 return call(*args, **kwargs)
-            return calls.put_off_module(path, layer, place, self._route.returns[path], args, kwargs)
+            return calls.put_off_module(path, layer, place, self._caller.changed_modes(place), args, kwargs)
 
         def apply_to_values(apply: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             args, kwargs = resolved((args, kwargs))

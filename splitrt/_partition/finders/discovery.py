@@ -8,9 +8,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 from torch import nn
 
-from splitrt._partition.finders.operations import DEVICE_QUERIES, LAYOUT_QUERIES, SHAPE_QUERIES
 from splitrt._partition.finders.recording import MODULE, OPERATION, WEIGHT, Event, Recording, common_returns
 from splitrt._partition.finders.root import count_parameters
+from splitrt._partition.operations import DEVICE_QUERIES, LAYOUT_QUERIES, SHAPE_QUERIES
 from splitrt._types.outline import CallsRoute, Returns
 
 

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from splitrt._errors import InputError
 from splitrt._partition.example import dtype_named
-from splitrt._partition.finders.operations import (
+from splitrt._partition.operations import (
     DEVICE_QUERIES,
     LAYOUT_QUERIES,
     SET_DATA,
@@ -33,7 +33,7 @@ from splitrt._partition.suspension import AUTOCAST_ADVICE, suspend
 from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.tensors import empty_subclass
 from splitrt._tree import leaves, map_leaves, tensors
-from splitrt._types.outline import CallsRoute, Returns
+from splitrt._types.outline import CallsRoute
 
 #: The target of a call that gives one of its layer's own tensors, by name.
 FETCH = "fetch"
@@ -53,6 +53,8 @@ class DeferredCall(NamedTuple):
     checkpoint: bool | None = None
     #: Where the step's own autocast differs from the job's: its type, or False if it is off.
     autocast: torch.dtype | bool | None = None
+    #: Where the step has called train() or eval(): the mode of the module and of each one inside it.
+    training: list[bool] | None = None
 
     @property
     def needs(self) -> set[int]:
@@ -149,10 +151,10 @@ class PendingCalls:
         self._count = 0
 
     def put_off_module(
-        self, path: str, layer: int | None, place: int, returns: Returns, args: Sequence[Any], kwargs: dict[str, Any]
+        self, path: str, layer: int | None, place: int, training: list[bool] | None, args: Sequence[Any], kwargs: Any
     ) -> Any:
         """Without a `layer`, the call is made in the first that has its arguments, or on the client."""
-        is_bound, is_late = layer is not None, path in self.route.late
+        is_bound, is_late, returns = layer is not None, path in self.route.late, self.route.returns[path]
         layer = len(self.route.groups) + 1 if is_late else layer or _latest_layer([args, kwargs])
         self._require_order(f"calls {path}", layer, [args, kwargs])
         first = next(tensors([args, kwargs]), None)
@@ -165,7 +167,7 @@ class PendingCalls:
             # What cannot cross a cut is left out, such as an empty cache. The rehearsal shows if it is needed.
             args = [value if is_packable(value) else None for value in args]
             kwargs = {key: value if is_packable(value) else None for key, value in kwargs.items()}
-        self._add(layer, place, args, kwargs, results, is_bound=is_bound)
+        self._add(layer, place, args, kwargs, results, is_bound=is_bound, training=training)
         return unpack(results, returns.layout, self.device)[0]
 
     def put_off_operation(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -230,6 +232,7 @@ class PendingCalls:
         results: list[Pending],
         *,
         is_bound: bool,
+        training: list[bool] | None = None,
     ) -> None:
         def argument(pending: Pending) -> Any:
             return Reference(pending._number) if pending._value is None else pending._value
@@ -238,7 +241,7 @@ class PendingCalls:
         numbers = [result._number for result in results]
         self._bound.update(numbers if is_bound else ())
         checkpoint = self.checkpoint if isinstance(target, int) else None
-        modes = torch.is_grad_enabled(), checkpoint, self._own_autocast()
+        modes = torch.is_grad_enabled(), checkpoint, self._own_autocast(), training
         self._calls.append(DeferredCall(layer, target, args, kwargs, numbers, *modes))
 
     def _own_autocast(self) -> torch.dtype | bool | None:

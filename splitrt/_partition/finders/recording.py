@@ -11,7 +11,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from splitrt._partition.draws import generator_states
 from splitrt._partition.example import dtype_name
-from splitrt._partition.finders.operations import (
+from splitrt._partition.layer import Step
+from splitrt._partition.operations import (
     DEVICE_QUERIES,
     LAYOUT_QUERIES,
     SHAPE_QUERIES,
@@ -22,7 +23,6 @@ from splitrt._partition.finders.operations import (
     operation_name,
     overwrites,
 )
-from splitrt._partition.layer import Step
 from splitrt._partition.packing import is_packable, pack
 from splitrt._partition.provenance import Provenance
 from splitrt._patches.interception import CheckpointPatch, FunctionPatch, intercepting_calls
@@ -63,11 +63,10 @@ class Recording(TorchFunctionMode):
         super().__init__()
         self._model, self._provenance = model, provenance
         self._paths = {model.get_submodule(path): path for path in candidates}
-        self._weights = {
-            id(tensor): (path, name)
-            for module, path in self._paths.items()
-            for name, tensor in (*module.named_parameters(path), *module.named_buffers(path))
-        }
+        #: By id, the candidates' own tensors, with the module's path and their names.
+        self._weights: dict[int, tuple[str, str, Tensor]] = {}
+        for module in self._paths:
+            self._note_weights(module)
         self._numbers, self._count = WeakIdKeyDictionary(), 0
         #: By number, the module whose tensor that is.
         self._aliases: dict[int | None, str] = {}
@@ -125,7 +124,7 @@ class Recording(TorchFunctionMode):
         is_private = not self._inside and self._provenance.is_private((*args, *kwargs.values()))
         result = func(*args, **kwargs)
         results = list(tensors(result))
-        self._provenance.note(name, operands, results)
+        self._provenance.note(func, args, operands, results)
         if self._inside:
             return result
         self.draws |= name.startswith(("rand", "bernoulli", "uniform", "multinomial"))
@@ -144,12 +143,19 @@ class Recording(TorchFunctionMode):
         self.events.append(event)
         return result
 
+    def _note_weights(self, module: nn.Module) -> None:
+        path = self._paths[module]
+        for name, tensor in (*module.named_parameters(path), *module.named_buffers(path)):
+            self._weights[id(tensor)] = path, name, tensor
+
     def _operand(self, tensor: Tensor, operation: str) -> int | None:
         if id(tensor) not in self._weights:
             return self._numbers.get(tensor)
         if operation in WEIGHT_QUERIES:
             return None
-        (number,), (path, name) = self._number([tensor]), self._weights[id(tensor)]
+        (number,), (path, name, _) = self._number([tensor]), self._weights[id(tensor)]
+        if path in self.returns and not isinstance(tensor, nn.Parameter):
+            self.unsteady.add(path)  # The call may have changed that buffer, so it cannot be put off.
         self._aliases[number] = path
         self.events.append(Event(WEIGHT, [], [number], path, name))
         return number
@@ -192,6 +198,7 @@ class Recording(TorchFunctionMode):
         self._hidden = True
         try:
             results = self._number(self._examine(path, arguments, output))
+            self._note_weights(module)  # It may have assigned new ones.
         finally:
             self._hidden = False
         self.client_only.update([path] if is_private else [])

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,13 +11,15 @@ import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
+from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
+from splitrt._partition.draws import generator_states
 from splitrt._partition.example import UndescribableError, structure_of
 from splitrt._partition.finders.graph import graph_layers
-from splitrt._partition.finders.operations import function_name
 from splitrt._partition.finders.sequence import block_layers, child_layers, is_plain_sequence
 from splitrt._partition.finders.trace import trace
 from splitrt._partition.layer import BatchInFlight, Layer, SkippedBatchError, Step
+from splitrt._partition.plain import copy_of
 from splitrt._partition.provenance import Provenance
 from splitrt._partition.suspension import AUTOCAST_ADVICE, SuspendedStep, suspend
 from splitrt._patches.interception import intercepting_forward
@@ -25,6 +28,9 @@ from splitrt._patches.wrappers import Unwrapped
 from splitrt._tree import tensors
 from splitrt._types.batch import ValueSpec
 from splitrt._types.outline import RootRoute
+
+#: Finds, 999 times in 1,000, what a step does for one batch in ten.
+_SEEDS = 66
 
 
 def count_parameters(module: nn.Module) -> int:
@@ -40,7 +46,7 @@ class _Following(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        self._provenance.note(function_name(func), list(tensors([args, kwargs])), list(tensors(result)))
+        self._provenance.note(func, args, list(tensors([args, kwargs])), list(tensors(result)))
         return result
 
 
@@ -72,6 +78,31 @@ def find_root(model: nn.Module, step: Step, batch: Any, provenance: Provenance) 
         return RootRoute(paths[root], structure_of(arguments[root]), public)
     except UndescribableError:
         return RootRoute(paths[root], ValueSpec(None), public)  # Blocks need no description, and a trace will fail.
+
+
+def seed_of_other_calls(model: nn.Module, step: Step, batch: Any, route: RootRoute) -> int | None:
+    """One with which a step that draws numbers does not call the root once. The root's first output serves for all."""
+    outputs: list[Any] = []
+    calls = 0
+
+    def answer(module: nn.Module, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        nonlocal calls
+        calls += 1
+        with seeded(0):  # What the root draws is not the step's.
+            outputs.extend([] if outputs else [copy_of(forward(*args, **kwargs))])
+        return outputs[0]
+
+    for seed in range(_SEEDS):
+        calls, skipped = 0, False
+        with seeded(seed), intercepting_forward([model.get_submodule(route.root)], answer):
+            before = generator_states()
+            with suppress(Exception):  # That output may not suit this draw.
+                skipped = step(model, copy_of(batch)).skipped
+            if before == generator_states():
+                return None
+        if calls > 1 or not (calls or skipped):
+            return seed
+    return None
 
 
 def root_layers(model: nn.Module, step: Step, route: RootRoute, blocks: Any = None) -> list[Layer]:
