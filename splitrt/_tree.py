@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import inspect
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
@@ -76,8 +77,18 @@ def _like(original: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, An
         for key, item in items.items():
             twin[key] = item
     except (KeyError, TypeError, NotImplementedError):  # It cannot be copied or changed.
-        return items
+        return made_as(type(original), items) or items
     return twin
+
+
+def made_as(kind: Any, items: dict[Any, Any]) -> Any:
+    """A dict of that class, filled without its constructor, which may take anything. None for another kind."""
+    base: Any = next((each for each in (OrderedDict, dict) if issubclass(kind, each)), None)
+    if base is None:
+        return None
+    made = base.__new__(kind)
+    base.__init__(made, items)
+    return made
 
 
 def size_bytes(tensor: Tensor) -> int:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import sys
-from collections import OrderedDict, UserDict, namedtuple
+from collections import UserDict, namedtuple
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from types import SimpleNamespace
@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._errors import InputError
-from splitrt._tree import fields_of, tensors
+from splitrt._tree import fields_of, made_as, tensors
 from splitrt._types.batch import Example, MappingSpec, SequenceSpec, Spec, TensorSpec, ValueSpec, children, tensor_specs
 
 #: Where in a batch targets usually are: after the first item, or under a key that says so.
@@ -24,6 +24,7 @@ _TARGET = re.compile(r"^batch\[[1-9]|label|target|class|mask|seg|'y'", re.IGNORE
 _SUM_TOLERANCE = 1e-2
 _BOX_CORNERS = 4
 _MOST_NAMED = 6
+_LONGEST_TEXT = 256
 
 
 class UndescribableError(InputError):
@@ -108,6 +109,8 @@ def _describe(value: Any, where: str, leaf: Callable[[Any, str], Spec]) -> Spec:
         return MappingSpec(each(dict(zip(value._fields, value, strict=True))), "namedtuple", origin)
     if isinstance(value, tuple | list):
         items = [_describe(item, f"{where}[{index}]", leaf) for index, item in enumerate(value)]
+        if where.startswith("batch[") and value and all(isinstance(item, str) for item in value):
+            items = [items[max(range(len(value)), key=lambda index: len(value[index]))]] * len(items)
         return SequenceSpec(items, "tuple" if isinstance(value, tuple) else "list")
     if fields := fields_of(value):
         return MappingSpec(each(fields), "object", origin)
@@ -126,8 +129,9 @@ def _batch_leaf(samples: int, sizes: set[int], value: Any, where: str) -> Spec:
         # One number for each sample may be its label. Only whether it is zero is told, and not even that of a target.
         per_sample = re.search(r"\]\[\d+\]$", where)
         return ValueSpec(type(value)(bool(value) and not _TARGET.search(where)) if per_sample else value)
-    # A path or an id is as private as any text. Only whether it is a number is told.
-    return ValueSpec(None if value is None else "0" if isinstance(value, str) and value.isdigit() else "")
+    if isinstance(value, str):  # A path or an id is as private as any text. Only its length and kind are told.
+        return ValueSpec("0" if value.isdigit() else " " * min(len(value), _LONGEST_TEXT))
+    return ValueSpec(None if value is None else "")
 
 
 def _has_integers(tensor: Tensor) -> bool:
@@ -247,14 +251,11 @@ def _instance(own: Any, kind: str, fields: dict[str, Any]) -> Any:
 
 
 def _mapping(own: Any, fields: dict[str, Any]) -> Any:
-    base: Any = next((kind for kind in (OrderedDict, dict, UserDict) if issubclass(own, kind)), None)
-    if base is None or (base is UserDict and own.__init__ is not UserDict.__init__):
-        return None
-    if not hasattr(own, "__getattr__"):  # Its constructor may make its items its attributes.
-        own = type(own.__name__, (own,), {"__getattr__": Record.__getattr__} if base is not UserDict else {})
-    made = base.__new__(own)
-    base.__init__(made, fields)
-    return made
+    if own.__init__ is UserDict.__init__:
+        return own(fields)
+    if issubclass(own, dict) and not hasattr(own, "__getattr__"):  # Its constructor may make its items its attributes.
+        own = type(own.__name__, (own,), {"__getattr__": Record.__getattr__})
+    return made_as(own, fields)
 
 
 def synthesize(example: Example, device: torch.device | str = "cpu", seed: int = 0) -> Any:
@@ -265,7 +266,7 @@ def synthesize(example: Example, device: torch.device | str = "cpu", seed: int =
         if isinstance(spec, TensorSpec):
             return make_tensor(spec, generator, device)
         if isinstance(spec.value, str):
-            return str(seed) if spec.value else " ".join(["this text is made up"] * (1 + seed % 2))
+            return (f"{seed} is a made up text " * len(spec.value))[: len(spec.value)] or str(seed)
         return spec.value
 
     return build_from(example.batch, leaf)
@@ -283,7 +284,7 @@ def of_one_sample(one: Example, other: Example) -> Example | None:
         if isinstance(ours, SequenceSpec):
             count = size(len(ours.items), len(theirs.items))
             return replace(ours, items=list(map(shrunk, ours.items[:count], theirs.items)))
-        if ours != theirs:
+        if ours != theirs and not isinstance(getattr(ours, "value", None), str):
             raise ValueError(ours)
         return ours
 

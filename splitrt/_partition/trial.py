@@ -142,11 +142,7 @@ def _require_repeatable(plain: PlainModel, batch: Any, first: Tensor) -> dict[st
     plain.restore_tensors(plain.slots.state_names)
     with seeded(0):
         loss = plain.step(batch).loss.item()
-    causes = [
-        name
-        for name, now in attributes_of(plain.module).items()
-        if name not in attributes or attributes[name].value != now.value
-    ]
+    causes = [name for name, value in attributes_of(plain.module).items() if attributes.get(name) != value]
     moved: dict[str, Callable[[int], None]] = {
         name: partial(_extrapolate, now.assign, before[name].value, now.value - before[name].value)
         for name, now in globals_of(plain.module, plain.loop.functions).items()

@@ -24,13 +24,14 @@ class Variable(NamedTuple):
     assign: Callable[[float], Any]
 
 
-def attributes_of(model: nn.Module) -> dict[str, Variable]:
-    return dict(
-        found
+def attributes_of(model: nn.Module) -> dict[str, float]:
+    return {
+        f"{path}.{key}".lstrip("."): value
         for path, inner in model.named_modules()
         if not _is_metric(inner)
-        for found in _numbers(f"{path}." if path else "", vars(inner), depth=0)
-    )
+        for key, value in vars(inner).items()
+        if _is_number(value)
+    }
 
 
 def globals_of(model: nn.Module, functions: list[Callable[..., Any]]) -> dict[str, Variable]:
@@ -59,9 +60,9 @@ def _numbers(prefix: str, holder: Any, depth: int) -> Iterator[tuple[str, Variab
         name, assign = f"{prefix}{key}", partial(operator.setitem, holder, key)
         if _is_number(value):
             yield name, Variable(value, assign)
-        elif depth and isinstance(value, itertools.count):
+        elif isinstance(value, itertools.count):
             yield name, Variable(float(re.findall(r"[-\d.]+", repr(value))[0]), partial(_count_from, assign))
-        elif depth and type(value) is Tensor and value.numel() == 1 and not value.requires_grad:
+        elif type(value) is Tensor and value.numel() == 1 and not (value.requires_grad or value.is_meta):
             yield name, Variable(value.item(), value.fill_)
         elif depth and not inspect.ismodule(value) and not isinstance(value, nn.Module):
             if isinstance(value, list):

@@ -1,6 +1,5 @@
 """A job trained by splitrt's own parts in this process, and the same job as its owner's plain loop trains it."""
 
-import copy
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from splitrt._coordinator.schedule import settle_schedule
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._errors import InputError
 from splitrt._job.code import Code
+from splitrt._partition.plain import copy_of
 from splitrt._partition.skeleton import Skeleton
 from splitrt._training.fedavg import Share, fedavg
 from splitrt._training.objective import Objective
@@ -95,7 +95,7 @@ class InProcess:
         for index in range(len(batches.sizes())):
             objective.batch_index, seed = index, 1000 * number + index
             batch = batches.get(number, index).data
-            up, at_helper = _cross(client.t1(copy.deepcopy(batch), seed))
+            up, at_helper = _cross(client.t1(copy_of(batch), seed))
             received = at_helper.take_activations()
             activations = [tensor.detach().clone() for tensor in received]
             self.received += activations
