@@ -65,7 +65,8 @@ def _notes(overview: Overview) -> Iterator[str]:
     if overview.outline.held_home:
         yield overview.outline.held_home
     for first, second in overview.outline.ties:
-        yield f"Layers {first} and {second} share weights or inputs, so they stay on one side."
+        if (first, second) != (0, len(layers) - 1):  # Those are always the client's.
+            yield f"Layers {first} and {second} share weights or inputs, so they stay on one side."
 
 
 def _choices(overview: Overview) -> Table:

@@ -40,13 +40,20 @@ def take_census(dataset: Any, samples: int, *, is_share: bool, with_classes: boo
     counts = _label_counts(dataset)
     if counts is not None and names and all(isinstance(label, int) and label < len(names) for label in counts):
         found = [(names[int(label)], count) for label, count in counts.items()]
+    elif counts and all(_is_class(label, names) for label in counts):
+        found = [(str(label), count) for label, count in counts.items()]
     else:
-        found = [(str(label), count) for label, count in (counts or {}).items()]
+        found = []
     shown = [name for name, _ in found] if found else names
     if shown and len(shown) <= MOST_CLASSES:
         stats.classes = [name[:MOST_NAME_CHARACTERS] for name in shown]
         stats.class_samples = [count for _, count in found] or None
     return stats
+
+
+def _is_class(label: int | str, names: list[str] | None) -> bool:
+    """Any other text or number may be a transcript, a price or an id, which is as private as its sample."""
+    return label in (names or ()) if isinstance(label, str) else label < MOST_CLASSES
 
 
 def _label_counts(dataset: Any) -> dict[int | str, int] | None:

@@ -468,8 +468,8 @@ def _require_a_cut(outline: Outline) -> None:
         )
     if not ties:
         raise _NoLayersError(
-            "The model cannot be cut in three: its layers hand on objects other than tensors, numbers, tuples, lists "
-            f"and dicts. {_USE_BLOCKS}"
+            "The model cannot be cut in three: its layers hand on objects other than dense tensors, numbers, tuples, "
+            f"lists and dicts. {_USE_BLOCKS}"
         )
     pairs = ", ".join(f"{layers[first].name} and {layers[second].name}" for first, second in ties[:3])
     raise _TiedError(

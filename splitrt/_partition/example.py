@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import re
 import sys
 from collections import UserDict, namedtuple
@@ -25,6 +26,7 @@ _SUM_TOLERANCE = 1e-2
 _BOX_CORNERS = 4
 _MOST_NAMED = 6
 _LONGEST_TEXT = 256
+_LAYOUTS = {str(layout): layout for layout in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)}
 
 
 class UndescribableError(InputError):
@@ -141,6 +143,8 @@ def _has_integers(tensor: Tensor) -> bool:
 
 def _tensor_spec(tensor: Tensor, is_target: bool) -> TensorSpec:
     spec = spec_of(tensor)
+    if tensor.layout != torch.strided:
+        return replace(spec, sparse=(str(tensor.layout), len(tensor.to_sparse().coalesce().values())))
     if not _has_integers(tensor):
         return replace(spec, sums_to_one=is_target and is_distribution(tensor))
     rows = tensor.long().reshape(-1, tensor.shape[-1] if tensor.ndim > 1 else 1)
@@ -182,7 +186,13 @@ def is_distribution(tensor: Tensor) -> bool:
 
 def make_tensor(spec: TensorSpec, generator: torch.Generator, device: torch.device | str = "cpu") -> Tensor:
     dtype = dtype_named(spec.dtype)
-    if dtype.is_floating_point or dtype.is_complex:
+    if spec.sparse:
+        layout, count = _LAYOUTS.get(spec.sparse[0]), min(spec.sparse[1], math.prod(spec.shape))
+        places = torch.stack([torch.randint(max(1, size), (count,), generator=generator) for size in spec.shape])
+        ones = torch.ones(count, dtype=dtype)
+        values = torch.sparse_coo_tensor(places, ones, spec.shape, check_invariants=False).coalesce()
+        values = values.to_sparse(layout=layout)
+    elif dtype.is_floating_point or dtype.is_complex:
         # Between 0 and 1, which suits images, soft labels and logarithms alike.
         values = torch.rand(spec.shape, generator=generator, dtype=dtype)
         if spec.sums_to_one:

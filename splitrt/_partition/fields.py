@@ -56,7 +56,11 @@ def as_setting(names: Sequence[str | int]) -> str:
 
 
 def in_batch(names: Sequence[str | int]) -> str:
-    return " and ".join(f"batch[{name!r}]" for name in names) or "the batch"
+    ways = (
+        name.replace(".", "][") if re.fullmatch(r"[\d.]+", str(name)) and isinstance(name, str) else repr(name)
+        for name in names
+    )
+    return " and ".join(f"batch[{way}]" for way in ways) or "the batch"
 
 
 def _leaves(

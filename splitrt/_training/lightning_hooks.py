@@ -77,7 +77,8 @@ def refuse_hooks(module: Any) -> None:
     if hooks:
         raise InputError(
             f"The LightningModule's {some(hooks)} can change its training, and only a Trainer runs that. Move it into "
-            f"training_step, or say it in the job, as with model.freeze or train.gradient_rule. Or set {_OWN_STEP}."
+            f"training_step, or say it in the job, as with model.freeze or train.gradient_rule. If it only looks on, "
+            f"take it out. Or set {_OWN_STEP}."
         )
 
 

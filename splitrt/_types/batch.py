@@ -24,6 +24,8 @@ class TensorSpec(Struct, frozen=True, tag="tensor", omit_defaults=True):
     #: It has lengths that add up to this size of another tensor, or offsets or owners that rise from 0 to this.
     adds_up_to: int = 0
     rises_to: int = 0
+    #: For a sparse tensor, torch's name for its layout, and how many values it holds.
+    sparse: tuple[str, int] | None = None
 
     @property
     def size_bytes(self) -> int:

@@ -11,6 +11,7 @@ from splitrt._clock import Clock
 from splitrt._coordinator.data_check import DataCheck
 from splitrt._coordinator.data_conflicts import conflicts
 from splitrt._coordinator.own_classes import OwnClasses
+from splitrt._data.census import take_census
 from splitrt._data.formats.idx import GARMENTS
 from splitrt._data.stream import Patience
 from splitrt._errors import InputError
@@ -187,3 +188,9 @@ def test_the_built_in_sample_is_refused_beside_the_users_own_classes(fleet):
         OwnClasses(job, datasets, GARMENTS).check()
     full_set = {"c-1": replace(datasets["c-1"], classes=GARMENTS)}
     assert "Fashion-MNIST" not in OwnClasses(job, full_set, GARMENTS).objection(datasets["c-0"])
+
+
+@pytest.mark.parametrize("targets", [["open the door", "stop"], [52_000, 61_500]])
+def test_transcripts_and_amounts_are_not_told_as_classes(targets):
+    stats = take_census([(0.5, target) for target in targets], 2, is_share=False, with_classes=True)
+    assert (stats.classes, stats.class_samples) == (None, None)

@@ -1,4 +1,4 @@
-"""A random model either trains as plain FedAvg does, at whichever cuts and with nothing bare on a helper, or is refused."""
+"""A random model is refused, or trains as plain FedAvg does: at whichever cuts, and with nothing bare on a helper."""
 
 import functools
 

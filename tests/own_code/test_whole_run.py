@@ -270,6 +270,15 @@ class BatchIsAnOrderedDict(Kind):
         return F.cross_entropy(model(batch.inputs()), batch["y"])
 
 
+class SparseBatch(Kind):
+    def collate(rows):
+        x, y = default_collate(rows)
+        return x, torch.eye(len(x)).roll(1, 0).to_sparse(), y
+
+    def step(model, batch):
+        return F.cross_entropy(model(torch.sparse.mm(batch[1], batch[0])), batch[2])
+
+
 class SometimesCallsTwice(Kind):
     def step(model, batch):
         scores = model(batch[0])
@@ -305,7 +314,7 @@ class UnusedLayer(Kind):
         *((kind, "c") for kind in (AutocastInForward, BatchWithMethods, UnsignedSamples, JoinedTargets)),
         *((kind, "c") for kind in (OnlyRealValues, BranchAfterWarmUp, PenalisesItsWeights, PseudoLabels)),
         *((kind, "2") for kind in (CachesATensor, FoldsForEvaluation, ExtraStateAndASparseBuffer)),
-        *((kind, "c") for kind in (SparesASingleSample, ReadsALayersCounter, BatchIsAnOrderedDict)),
+        *((kind, "c") for kind in (SparesASingleSample, ReadsALayersCounter, BatchIsAnOrderedDict, SparseBatch)),
         *((LabelsInEvaluationMode, "2"), (SavesUnderOtherNames, "b")),
         *((TwoViewsAskASize, "c"), (MomentumTeacher, "teacher.3"), (WhollyInEvaluationMode, "2"), (UnusedLayer, "b")),
     ],
