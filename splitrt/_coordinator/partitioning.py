@@ -187,6 +187,7 @@ class Partitioning:
             real=real,
             held_out=list(held_out.values())[:_ENOUGH_SHAPES] if job.data.validate else None,
             may_cross=job.privacy.may_cross,
+            pinned={pinned_cuts(job, client) for client in job.clients},
         )
         shapes = {tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}
         check_step(

@@ -1,7 +1,7 @@
 """The whole model, which only the coordinator holds."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -114,10 +114,12 @@ class WholeModel:
         real: RealBatches = lambda size: None,
         held_out: Sequence[Example] | None = None,
         may_cross: MayCross = (),
+        pinned: Collection[tuple[int, int] | None] = (),
     ) -> Outline:
         """Find the layers for batches as large as `example`, and rehearse them on `small` and on `real` ones.
 
-        With `held_out`, the model is also cut in evaluation mode, to validate on batches like those.
+        With `held_out`, the model is also cut in evaluation mode, to validate on batches like those. Where that
+        closes some cuts, the `pinned` ones are the last to go.
         """
         plain = self.plain(loop)
         self.samples, stand_in = usable_samples(plain, example, small, real)
@@ -125,6 +127,7 @@ class WholeModel:
         outline, self.skeleton = self._cutter(plain, example, self.samples, stand_in, may_cross).cut()
         if held_out is not None:
             self._cut_evaluation(plain, outline, held_out or small, real, may_cross)
+            _keep_cuts_that_validate(outline, pinned)
         return outline
 
     def _cutter(
@@ -155,11 +158,6 @@ class WholeModel:
                 raise InputError(
                     f"data.validate needs the model cut in evaluation mode too. {error} {instead}"
                 ) from error
-        if not _keep_cuts_that_validate(outline):
-            raise InputError(
-                "data.validate cannot be used, as the model runs other layers in evaluation mode than a client and its "
-                f"helper hold for training. {instead}"
-            )
 
     def crossings(self, batch: Any) -> Iterator[Crossing]:
         """What would cross the cut after each layer but the last, and its gradients. Nothing, where no cut can be."""
@@ -185,9 +183,9 @@ class WholeModel:
             yield index, sent, tuple(gradients.get((index, position)) for position in range(len(sent)))
 
 
-def _keep_cuts_that_validate(outline: Outline) -> bool:
-    """Offer only places at which any two cuts can validate, from the widest pair on. Returns whether there are any."""
-    legal = sorted(outline.legal_cuts(), key=lambda cuts: cuts[0] - cuts[1])
+def _keep_cuts_that_validate(outline: Outline, pinned: Collection[tuple[int, int] | None]) -> None:
+    """Offer only places at which any two cuts can validate, from the widest pair on."""
+    legal = sorted(outline.legal_cuts(), key=lambda cuts: (cuts not in pinned, cuts[0] - cuts[1]))
     failing = {cuts for cuts in legal if outline.evaluation_cuts(*cuts) is None}
     kept: set[int] = set()
     for cuts in legal:
@@ -196,7 +194,11 @@ def _keep_cuts_that_validate(outline: Outline) -> bool:
             kept = places
     for place in {place for cuts in legal for place in cuts} - kept:
         outline.layers[place - 1].why_no_cut = "data.validate needs a like cut in evaluation mode, which has none"
-    return bool(kept)
+    if not kept:
+        raise InputError(
+            "data.validate cannot be used, as the model runs other layers in evaluation mode than a client and its "
+            "helper hold for training. Evaluate with data.test instead."
+        )
 
 
 def _copy(tensor: Tensor) -> Tensor:

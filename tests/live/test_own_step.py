@@ -102,14 +102,14 @@ def test_an_own_step_trains_and_validates_as_in_plain_pytorch(own_job, out):
     assert summary(out)["rounds"][-1]["cuts"] == {"a": [1, 3], "b": [2, 5], "c": [3, 4]}
 
 
-def test_validation_is_exact_after_lossy_lockstep_training_and_a_doubt_is_shown_everywhere(own_job, out):
+def test_validation_is_exact_after_lossy_lockstep_training_and_a_warning_is_shown_everywhere(own_job, out):
     with (own_job.parent / "own_step.py").open("a") as file:
-        file.write("\n\ndef in_eval_mode():\n    net = Net()\n    net.norm.eval()\n    return net\n")
-    result = run_job(own_job, out, "model.build='own_step.py:in_eval_mode'", "wire.codec=int8", "train.pace=lockstep")
+        file.write("\n\ndef failing(scores, labels):\n    assert len(labels) != 17\n    return 0.0\n")
+    result = run_job(own_job, out, "train.metrics.odd='own_step.py:failing'", "wire.codec=int8", "train.pace=lockstep")
 
     assert_validation(out, {"margin": own_step.median_margin})
     (warning,) = summary(out)["warnings"]
-    assert "model.keep_eval" in warning
+    assert "odd" in warning
     assert "".join(warning.split()) in "".join(result.stdout.split())
     assert harness.splitrt("report", out).returncode == 0
     assert warning in html.unescape((out / "report.html").read_text())

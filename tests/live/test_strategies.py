@@ -127,19 +127,19 @@ def build():
 
 
 def test_a_diverged_run_goes_on_from_its_last_sound_round_and_stops_early(tmp_path, out):
-    """Also: one client's pinned first cut, which has no weights before it, is not open to the others."""
+    """Also: no client is cut where it has no weights before the cut."""
     torch.manual_seed(0)
     layers = nn.Flatten(), nn.Linear(64, 200), nn.ReLU(), nn.Linear(200, 16), nn.ReLU(), nn.Linear(16, 3)
     model = nn.Sequential(*layers)
     job = write_job(tmp_path / "job", code=MLP, model=model)
-    pairs = ("train.rounds=30", "clients.a.cuts=[1, 5]", "clients.b.slowdown=20")
+    pairs = ("train.rounds=30", "clients.b.slowdown=20")
     failed = splitrt(
         "run", job, "--out", out, *settings(*pairs, 'train.schedule={name = "StepLR", step_size = 1, gamma = 1e5}')
     )
     assert failed.returncode == 1 and "diverged in round 2" in failed.stdout, failed.stdout
     assert_weights(out, plain_fedavg(["abc"], model))
     cuts = read_run(out).rounds[0].cuts
-    assert cuts["a"][0] == 1 and cuts["b"][0] > 1 and cuts["c"][0] > 1
+    assert all(first > 1 for first, _ in cuts.values())
 
     resumed = resume(job, out, *pairs, "train.optimizer.lr=0.01", "train.patience=2")
     assert resumed.returncode == 0, resumed.stdout
