@@ -98,7 +98,7 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
 
 
 def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
-    from splitrt._partition.example import synthesize
+    from splitrt._partition.synthesis import synthesize
     from splitrt._partition.whole import WholeModel
 
     whole = WholeModel(job.model, code, job.folder, 0)
@@ -110,7 +110,7 @@ def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
 
 
 def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int], pipelining: Any) -> None:
-    from splitrt._partition.example import synthesize
+    from splitrt._partition.synthesis import synthesize
     from splitrt._training.tasks import ClientParts
 
     ranges = [(0, cuts[0]), (cuts[1], len(skeleton.outline.layers))]

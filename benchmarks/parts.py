@@ -22,7 +22,7 @@ from splitrt._clock import SlowClock
 from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
-from splitrt._partition.example import synthesize
+from splitrt._partition.synthesis import synthesize
 from splitrt._partition.whole import WholeModel
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.overview import cut_as_in_a_run, first_survey

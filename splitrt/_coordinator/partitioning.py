@@ -32,6 +32,7 @@ from splitrt._transport.messages import DataSummary, Described
 from splitrt._types.batch import Example, Spec, children, tensor_specs
 from splitrt._types.outline import Outline
 from splitrt._types.profiles import Cuts, LayerProfile, at_each_end
+from splitrt._words import some
 
 #: A model that has taken samples of this many shapes is trusted to take any.
 _ENOUGH_SHAPES = 4
@@ -197,6 +198,11 @@ class Partitioning:
             shapes_vary=len(shapes) > 1 or datasets[0].fill < 1,
         )
         self._check_classes()
+        if job.train.variant == "v2" and self.outline.moving and getattr(self.outline.route, "weights", None):
+            raise InputError(
+                f"The step moves {some(self.outline.moving)} itself, which the clients of a helper would all do to one "
+                'copy. Set train.variant = "v1".'
+            )
         if job.plan.pipeline:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)
         self.layers = describe_layers(whole, self.outline, job.train, job.plan)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._partition.example import synthesize
 from splitrt._partition.part import Part, as_received
 from splitrt._partition.skeleton import Skeleton
+from splitrt._partition.synthesis import synthesize
 from splitrt._types.batch import Example
 from splitrt._types.outline import Behaviour
 from splitrt._words import some

@@ -1,7 +1,7 @@
 """Tries the ways to find a step's layers in turn, and accepts the first that passes the rehearsal."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -11,10 +11,10 @@ import torch
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._job.code import Code, describe_failure
+from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_hollow, fingerprint
-from splitrt._partition.example import synthesize
+from splitrt._partition.draws import generator_states
 from splitrt._partition.fields import MayCross, as_setting, in_batch
 from splitrt._partition.finders import discovery, find_layers
 from splitrt._partition.finders.granularity import modules_to_open
@@ -25,10 +25,20 @@ from splitrt._partition.finders.trace import OtherBranchError, UntraceableError
 from splitrt._partition.layer import BatchInFlight, Layer
 from splitrt._partition.plain import PlainModel, TrialBatch, copy_of, is_same
 from splitrt._partition.provenance import Provenance
-from splitrt._partition.rehearsal import MismatchError, Rehearsal
+from splitrt._partition.refusals import (
+    USE_BLOCKS,
+    Explainer,
+    ExposingError,
+    NoLayersError,
+    TiedError,
+    require_a_cut,
+    unguarded,
+)
+from splitrt._partition.rehearsal import Rehearsal
 from splitrt._partition.skeleton import OtherModelError, Skeleton
 from splitrt._partition.slots import Slots
 from splitrt._partition.survey import LayerSurvey, find_ties, survey
+from splitrt._partition.synthesis import synthesize
 from splitrt._partition.trial import Findings
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.replacing import source_namespaces
@@ -36,7 +46,6 @@ from splitrt._patches.weightless import ZOOS
 from splitrt._types.batch import Example
 from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route
 
-_USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md)."
 #: A module with less than this share of the parameters leaves too much outside its own layers.
 _ROOT_SHARE = 0.9
 #: Where no cut gives a helper this share of the parameters, other layers are worth looking for.
@@ -53,18 +62,6 @@ class CutModel(NamedTuple):
 
     outline: Outline
     skeleton: Skeleton
-
-
-class _NoLayersError(InputError):
-    """One way to find layers does not apply. That says less than a failure of layers that were found."""
-
-
-class _TiedError(InputError):
-    """The layers that must stay together leave no cut."""
-
-
-class _ExposingError(_NoLayersError):
-    """Each cut between these layers would show a helper the batch."""
 
 
 class Cutter:
@@ -86,13 +83,12 @@ class Cutter:
         `real_batch` is the batch that `example` describes, for a step that fails on made-up ones.
         """
         self._may_cross, self._real_batch = may_cross, real_batch
+        #: As `Provenance` finds them in the first pass.
         self._unmasked = 0
         #: With this seed, the step calls the model more or less often than with the first.
         self._odd_seed: int | None = None
         #: The private fields that meet the scores, as far as any layers have shown.
         self._targets: list[str | int] = []
-        #: The classes of the arguments that cannot go to a helper with the layers of a stack.
-        self._left_out: set[str] = set()
         self._plain, self._module, self._slots = plain, plain.module, plain.slots
         self._model, self._code, self._findings = model, code, findings
         self._example, self._samples = example, samples
@@ -100,13 +96,14 @@ class Cutter:
         self._step = plain.loop.step if self._training else plain.loop.evaluate
         homes = {type(inner).__module__.partition(".")[0] for inner in self._module.modules()}
         self._libraries = sorted(homes & ZOOS.keys())
+        self._explainer = Explainer(plain, model.blocks, samples[0].batch, self._libraries)
         self._stack = discovery.find_stack(self._module)
 
     def cut(self) -> CutModel:
         try:
             found = self._first_that_passes()
         except InputError as error:
-            if isinstance(error, _NoLayersError | _TiedError) and (held_home := self._held_home(0.0)):
+            if isinstance(error, NoLayersError | TiedError) and (held_home := self._held_home(0.0)):
                 raise InputError(
                     f"The model cannot be cut in three without showing a helper the batch. {held_home}"
                 ) from error
@@ -122,8 +119,8 @@ class Cutter:
             except InputError as error:
                 failures.append(error)
         # A failure of layers that were found says most, and that a way does not apply says least.
-        telling = (error for error in failures if not isinstance(error, _NoLayersError))
-        exposing = (error for error in failures if isinstance(error, _ExposingError))
+        telling = (error for error in failures if not isinstance(error, NoLayersError))
+        exposing = (error for error in failures if isinstance(error, ExposingError))
         raise next(chain(telling, exposing, failures))
 
     def _held_home(self, share: float) -> str:
@@ -158,7 +155,7 @@ class Cutter:
         outline, share = found.outline, self._helper_share(found.outline)
         if self._model.blocks is not None or isinstance(outline.route, CallsRoute) or share >= _LEAST_HELPER_SHARE:
             return found
-        if not self._plain.loop.has_own_step and self._helper_share(_unguarded(outline)) < _LEAST_HELPER_SHARE:
+        if not self._plain.loop.has_own_step and self._helper_share(unguarded(outline)) < _LEAST_HELPER_SHARE:
             return found
         try:
             other = self._by_calls(2 * share)
@@ -174,13 +171,15 @@ class Cutter:
         return max(held, default=0) / sum(sizes.values())
 
     def _find_root(self) -> RootRoute | None:
-        with self._explaining(), self._plain.undisturbed(), OnDevice("cpu"):
+        with self._explainer.explaining(), self._plain.undisturbed(), OnDevice("cpu"):
             batch, provenance = self._followed(self._samples[0])
+            before = generator_states()
             root = find_root(self._module, self._step, batch, provenance)
+            draws = before != generator_states()
         if provenance.unmasked != self._unmasked:
             self._unmasked = provenance.unmasked
             return self._find_root()
-        if root and self._plain.loop.has_own_step:
+        if root and draws:
             with self._plain.undisturbed(), OnDevice("cpu"):
                 self._odd_seed = seed_of_other_calls(self._module, self._step, self._samples[0].batch, root)
         return root if self._odd_seed is None else None
@@ -223,9 +222,9 @@ class Cutter:
             blocks = discovery.children_of(self._module, [self._stack])
             recording = self._record(blocks, self._samples[0])
             if route := discovery.stack_route(recording, self._stack, blocks):
-                self._left_out = set(recording.given_objects.values())
+                self._explainer.left_out = set(recording.given_objects.values())
                 return self._cut(route)
-        raise _NoLayersError(f"The model has no row of like blocks. {_USE_BLOCKS}")
+        raise NoLayersError(f"The model has no row of like blocks. {USE_BLOCKS}")
 
     def _by_calls(self, least_share: float = 0.0) -> CutModel:
         """Finer modules and a patient step take more bookkeeping, so each must give a helper much more."""
@@ -242,10 +241,10 @@ class Cutter:
             if 2 * most >= total:
                 break
         if not routes:
-            raise _NoLayersError(
+            raise NoLayersError(
                 "The model cannot be cut in three. A helper needs a submodule with weights that gets nothing bare of "
                 "the batch, is not the last before a target, and is not called again after the step has read one of "
-                f"its results, as by `if`, item() or NumPy. Give the model such submodules. Or: {_USE_BLOCKS}"
+                f"its results, as by `if`, item() or NumPy. Give the model such submodules. Or: {USE_BLOCKS}"
             )
         for route in routes[:0:-1]:
             with suppress(InputError):
@@ -268,7 +267,7 @@ class Cutter:
         return found
 
     def _record(self, candidates: list[str], sample: TrialBatch, seed: int = 0, age: int = 0) -> Recording:
-        with self._explaining(), self._plain.undisturbed(seed, age), OnDevice("cpu"):
+        with self._explainer.explaining(), self._plain.undisturbed(seed, age), OnDevice("cpu"):
             batch, provenance = self._followed(sample)
             recording = Recording(self._module, candidates, provenance)
             recording.run(self._step, batch, source_namespaces(self._module.modules(), self._plain.loop.functions))
@@ -280,7 +279,7 @@ class Cutter:
         return batch, Provenance(sample.example, batch, self._slots, self._may_cross, self._unmasked)
 
     def _cut(self, route: Route) -> CutModel:
-        with self._explaining():
+        with self._explainer.explaining():
             route, layers, found = self._explore(route)
         self._targets += found.targets
         found.layers[-1].state += self._unused_by_client(route, found)
@@ -302,7 +301,7 @@ class Cutter:
             training=self._training,
             libraries=self._libraries,
         )
-        _require_a_cut(outline)
+        require_a_cut(outline)
         outline.constants = self._uncertain_constants()
         try:
             client = Skeleton(self._model, self._code, self._plain.loop, outline)
@@ -315,7 +314,7 @@ class Cutter:
         client.stand_in = self._real_batch
         if self._findings is not None:
             helper = Skeleton(self._model, self._code, self._plain.loop, outline)
-            with self._explaining():
+            with self._explainer.explaining():
                 Rehearsal(self._plain, client, helper, [sample.batch for sample in self._samples]).run()
         return CutModel(outline, client)
 
@@ -329,7 +328,7 @@ class Cutter:
                         plain.module, self._model, self._code, plain.loop, route, training=self._training
                     )
                     if not layers:
-                        raise InputError(f"The model has no layers. {_USE_BLOCKS}")
+                        raise InputError(f"The model has no layers. {USE_BLOCKS}")
                     if isinstance(route, RootRoute):
                         _run_through(layers, self._samples[0].batch)
                 with plain.undisturbed():
@@ -374,60 +373,6 @@ class Cutter:
         }
         return safetensors.torch.save(wrong) if wrong else b""
 
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        """Turn whatever goes wrong with the cut model into advice."""
-        try:
-            yield
-        except OtherBranchError as error:
-            raise _NoLayersError(str(error)) from error
-        except InputError:
-            raise
-        except UntraceableError as error:
-            raise _NoLayersError(
-                f"The layers of {type(self._module).__name__} cannot be found from its code: {error}. Nor does it call "
-                f"a submodule that a helper could run. Move that code into a submodule. Or: {_USE_BLOCKS}"
-            ) from error
-        except Exception as error:
-            raise InputError(self._advice(error)) from error
-
-    def _advice(self, error: Exception) -> str:
-        cause = str(error) if isinstance(error, MismatchError) else describe_failure(error)
-        if "meta" in cause.lower().split() or "meta!" in cause:
-            cause = "its code reads weights that it did not get from the model it was given, or that a helper holds"
-        if self._model.blocks is not None:
-            return (
-                f"model.blocks = {self._model.blocks!r} does not compute what the model does: {cause}. "
-                "Called in order, each on the result of the one before, the blocks must equal its forward method."
-            )
-        advice = f"Once cut, the model does not train as it does in plain PyTorch: {cause.rstrip('.')}."
-        if self._left_out:
-            advice += (
-                f" The likely cause is the {min(self._left_out)} that a submodule is given: only tensors, numbers and "
-                "text, alone or in tuples, lists and dicts, can cross a cut. Pass what it holds in that way."
-            )
-        elif hooked := self._hooked_modules():
-            advice += (
-                f" The likely cause is the forward hook of {hooked[0]}: what a hook collects on a helper never reaches "
-                "the step. Return such values from the modules."
-            )
-            if "transformers" in self._libraries:
-                advice += " In transformers, turn off output_router_logits, output_hidden_states and output_attentions."
-        else:
-            advice += (
-                " A device builds the model anew and gets only its parameters and buffers. So the cause may be a "
-                "value that a layer reaches in another way: through a global variable, a closure, or an attribute "
-                "that the step sets on it."
-            )
-        return advice
-
-    def _hooked_modules(self) -> list[str]:
-        """Also those that get their hooks only during a step."""
-        with suppress(Exception), self._plain.undisturbed():
-            self._plain.step(self._samples[0].batch)
-            return [path for path, inner in self._module.named_modules() if path and inner._forward_hooks]
-        return []
-
 
 def _with_branch_taken(route: RootRoute, index: int) -> RootRoute:
     """The guesses before `index`, then True. What lies beyond is guessed False again."""
@@ -443,37 +388,3 @@ def _run_through(layers: list[Layer], batch: Any) -> None:
                 values = layer.run(values, flight)
     finally:
         flight.end()
-
-
-def _unguarded(outline: Outline) -> Outline:
-    return replace(outline, layers=[replace(layer, why_no_cut="") for layer in outline.layers])
-
-
-def _require_a_cut(outline: Outline) -> None:
-    layers, last = outline.layers, len(outline.layers) - 1
-    if outline.legal_cuts():
-        return
-    if unguarded := _unguarded(outline).legal_cuts():
-        widest = max(unguarded, key=lambda cuts: cuts[1] - cuts[0])
-        layer = next(layers[cut - 1] for cut in widest if layers[cut - 1].why_no_cut)
-        raise _ExposingError(
-            f"The model cannot be cut in three without showing a helper the batch: after layer {layer.name}, "
-            f"{layer.why_no_cut}. A helper needs layers between the weights that mix it and the last ones."
-        )
-    ties = [(first, second) for first, second in outline.ties if (first, second) != (0, last)]
-    if len(layers) < 3:
-        raise _NoLayersError(
-            f"The model cannot be cut in three: it has only {len(layers)} layer(s), and each of the three parts needs "
-            f"one. {_USE_BLOCKS}"
-        )
-    if not ties:
-        raise _NoLayersError(
-            "The model cannot be cut in three: its layers hand on objects other than dense tensors, numbers, tuples, "
-            f"lists and dicts. {_USE_BLOCKS}"
-        )
-    pairs = ", ".join(f"{layers[first].name} and {layers[second].name}" for first, second in ties[:3])
-    raise _TiedError(
-        "The model cannot be cut in three: layers that share weights, read the batch or hand on values outside their "
-        f"results must stay together ({pairs}). For a penalty on the weights, use weight_decay, or add it up in "
-        "train.step before the loss is read."
-    )

@@ -163,7 +163,7 @@ class Provenance:
             if operation == "numpy" and self._within_reach and self.is_public(operands[0]):  # It may be written to.
                 self._origins[operands[0]] = _Origin(_Kind.RAW, self._within_reach)
             return
-        if operation in _RETURNING and len(operands) <= operation.startswith("new"):
+        if operation in _RETURNING and len(operands) == (1 if operation.startswith("new") else 0):
             for result in results:
                 self._origin(result)
             return
@@ -235,12 +235,9 @@ class Provenance:
             return any(map(self._holds_samples, value.values()))
         if type(value) not in (list, tuple):
             return False
-        is_plain = all(isinstance(each, int | float | str | list) for each in value) and not any(
-            True for _ in tensors(value)
-        )
-        return (is_plain and type(value) is list and len(value) == self._samples) or any(
-            map(self._holds_samples, value)
-        )
+        is_plain = all(isinstance(each, int | float | str | list) for each in value) and not list(tensors(value))
+        is_by_sample = type(value) is list and len(value) == self._samples
+        return (is_plain and is_by_sample) or any(map(self._holds_samples, value))
 
 
 def _operation(func: Any, args: Any) -> str:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
-from splitrt._partition.example import in_words, synthesize
+from splitrt._partition.example import in_words
 from splitrt._partition.part import is_batch_of_one
 from splitrt._partition.plain import PlainModel, TrialBatch
+from splitrt._partition.synthesis import synthesize
 from splitrt._types.batch import Example
 
 #: The rehearsal takes at least this many optimizer steps, and one of them on so many real samples.

@@ -16,13 +16,13 @@ from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
 from splitrt._partition.build import build_hollow, fingerprint, set_training_mode
 from splitrt._partition.draws import Draws
-from splitrt._partition.example import synthesize
 from splitrt._partition.finders import find_layers
 from splitrt._partition.finders.trace import UntraceableError
 from splitrt._partition.layer import Loop
 from splitrt._partition.part import Part, SharedState
 from splitrt._partition.plain import copy_of
 from splitrt._partition.slots import Slots, State
+from splitrt._partition.synthesis import synthesize
 from splitrt._patches.computing import has_forward_hooks
 from splitrt._patches.tensors import parameter_like
 from splitrt._types.outline import Outline

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+from msgspec.structs import replace
 from torch import nn
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.nn import functional as F
@@ -511,3 +512,9 @@ class OwnTrainingStep(Kind):
 def test_it_is_refused_before_training_with_its_true_cause(kind, words):
     with pytest.raises(InputError, match=words):
         InProcess(job_of(kind))
+
+
+def test_a_teacher_that_the_step_moves_is_not_shared_between_clients():
+    job = job_of(MomentumTeacher)
+    with pytest.raises(InputError, match=r'moves teacher.*train\.variant = "v1"'):
+        InProcess(replace(job, train=replace(job.train, variant="v2")))

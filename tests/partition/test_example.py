@@ -3,8 +3,9 @@ import torch
 
 from splitrt._errors import InputError
 from splitrt._hardware.device import is_out_of_memory, pick_device
-from splitrt._partition.example import describe, mismatch, synthesize
+from splitrt._partition.example import describe, mismatch
 from splitrt._partition.fields import batch_fields
+from splitrt._partition.synthesis import synthesize
 
 
 def example(count=4, side=8, dtype=torch.float32, top=9):

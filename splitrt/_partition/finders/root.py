@@ -13,7 +13,6 @@ from torch.overrides import TorchFunctionMode
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._partition.draws import generator_states
 from splitrt._partition.example import UndescribableError, structure_of
 from splitrt._partition.finders.graph import graph_layers
 from splitrt._partition.finders.sequence import block_layers, child_layers, is_plain_sequence
@@ -66,7 +65,8 @@ def find_root(model: nn.Module, step: Step, batch: Any, provenance: Provenance) 
         counts[module] += 1
         arguments[module] = [args, kwargs]
         are_public[module] = [provenance.is_public(tensor) for tensor in tensors([args, kwargs])]
-        return forward(*args, **kwargs)
+        with seeded(0):  # The generators are to show what the step itself draws.
+            return forward(*args, **kwargs)
 
     with intercepting_forward(paths, count), _Following(provenance):
         step(model, batch)
@@ -88,18 +88,15 @@ def seed_of_other_calls(model: nn.Module, step: Step, batch: Any, route: RootRou
     def answer(module: nn.Module, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         nonlocal calls
         calls += 1
-        with seeded(0):  # What the root draws is not the step's.
-            outputs.extend([] if outputs else [copy_of(forward(*args, **kwargs))])
+        if not outputs:
+            outputs.append(copy_of(forward(*args, **kwargs)))
         return outputs[0]
 
     for seed in range(_SEEDS):
         calls, skipped = 0, False
-        with seeded(seed), intercepting_forward([model.get_submodule(route.root)], answer):
-            before = generator_states()
-            with suppress(Exception):  # That output may not suit this draw.
-                skipped = step(model, copy_of(batch)).skipped
-            if before == generator_states():
-                return None
+        # That output may not suit every draw.
+        with seeded(seed), intercepting_forward([model.get_submodule(route.root)], answer), suppress(Exception):
+            skipped = step(model, copy_of(batch)).skipped
         if calls > 1 or not (calls or skipped):
             return seed
     return None

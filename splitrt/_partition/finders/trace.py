@@ -17,7 +17,7 @@ from torch import fx, nn
 
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
-from splitrt._partition.example import build_from
+from splitrt._partition.synthesis import build_from
 from splitrt._patches.modes import is_cpu_autocast_on
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tracing import length, traceable
