@@ -37,14 +37,15 @@ def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     from splitrt._job.settings import PlanSettings
     from splitrt._partition.whole import WholeModel
     from splitrt._profiling.layers import describe_layers
-    from splitrt._profiling.overview import cut_as_in_a_run, first_survey
+    from splitrt._profiling.overview import cut_as_in_a_run
     from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes, scratch_bytes
     from splitrt._training.objective import Objective
     from splitrt._types.profiles import FleetProfile
 
     job, code = _load(path, settings)
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
-    outline = cut_as_in_a_run(whole, Objective(job.train, code), job, first_survey(job, code, None))
+    cut_as_in_a_run(whole, Objective(job.train, code), job, code, None)
+    outline = whole.skeleton.outline
     fleet, plain = (
         FleetProfile(layers=describe_layers(whole, outline, job.train, plan), clients=[], helpers=[])
         for plan in (job.plan, PlanSettings(kernels="stock", pipeline=False))

@@ -25,7 +25,7 @@ from splitrt._job.settings import Job
 from splitrt._partition.synthesis import synthesize
 from splitrt._partition.whole import WholeModel
 from splitrt._profiling.device import profile_device
-from splitrt._profiling.overview import cut_as_in_a_run, first_survey
+from splitrt._profiling.overview import cut_as_in_a_run
 from splitrt._training.objective import Objective
 from splitrt._training.tasks import ClientParts, HelperPart
 
@@ -37,7 +37,8 @@ def measure(job: Job) -> tuple[float, float, float]:
     """An unsplit step, a split step, and the prediction of that, in ms."""
     code = Code(job.folder, trusted=True)
     whole, objective = WholeModel(job.model, code, job.folder, 0), Objective(job.train, code)
-    outline = cut_as_in_a_run(whole, objective, job, first_survey(job, code, None))
+    cut_as_in_a_run(whole, objective, job, code, None)
+    outline = whole.skeleton.outline
     count = len(outline.layers)
     a, b = (count // 4, count - 2) if job.plan.cuts == "auto" else job.plan.cuts
     batch = synthesize(outline.example)

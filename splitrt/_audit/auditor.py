@@ -19,7 +19,7 @@ from splitrt._partition.example import describe, in_words
 from splitrt._partition.independence import mark_per_sample
 from splitrt._partition.weights import load_weights
 from splitrt._partition.whole import WholeModel
-from splitrt._profiling.overview import cut_as_in_a_run, first_survey
+from splitrt._profiling.overview import cut_as_in_a_run
 from splitrt._training.fedavg import first_not_finite
 from splitrt._training.objective import Objective
 from splitrt._types.outline import Outline
@@ -52,7 +52,7 @@ def audit_job(job: Job, options: AuditOptions, show: Callable[[str], None] = lam
     """`show` is told what is being done."""
     code = Code(job.folder, trusted=True)
     show("Cutting the model")
-    whole = _cut_model(job, code, options)
+    job, whole = _cut_model(job, code, options)
     outline = whole.skeleton.outline
     if options.fleet:
         check_fleet(options.fleet, outline)
@@ -86,7 +86,7 @@ def audit_job(job: Job, options: AuditOptions, show: Callable[[str], None] = lam
     return Audited(audit, inputs, {cut: shown for cut, shown in made.items() if shown is not None})
 
 
-def _cut_model(job: Job, code: Code, options: AuditOptions) -> WholeModel:
+def _cut_model(job: Job, code: Code, options: AuditOptions) -> tuple[Job, WholeModel]:
     """Into the layers that a run would find."""
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     if options.weights:
@@ -97,9 +97,9 @@ def _cut_model(job: Job, code: Code, options: AuditOptions) -> WholeModel:
             raise InputError(words) from error
         if name := first_not_finite(dict(whole.module.named_parameters())):
             raise InputError(f"--weights: {name} holds NaN or infinity. Audit a model that has not diverged.")
-    cut_as_in_a_run(whole, Objective(job.train, code), job, first_survey(job, code, options.data_path))
+    job = cut_as_in_a_run(whole, Objective(job.train, code), job, code, options.data_path)
     mark_per_sample(whole.skeleton, whole.state(), whole.samples)
-    return whole
+    return job, whole
 
 
 def _pairs_and_places(outline: Outline, only: Cuts | None) -> tuple[list[Cuts], list[int]]:

@@ -3,8 +3,11 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+from torch.utils.data import default_collate
+
 from splitrt._clock import Clock
-from splitrt._data.batches import Batch, Batches, BatchSurvey
+from splitrt._data.batches import Batches
 from splitrt._data.source import open_client_data, open_collate
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import return_freed_memory
@@ -17,6 +20,7 @@ from splitrt._partition.build import build_blank, set_training_mode
 from splitrt._partition.cutting import Cutter
 from splitrt._partition.example import describe
 from splitrt._partition.plain import PlainModel, TrialBatch
+from splitrt._partition.samples import failure_on
 from splitrt._partition.skeleton import Skeleton
 from splitrt._partition.slots import Slots
 from splitrt._partition.weights import freeze
@@ -55,8 +59,8 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     device, code = pick_device(device_name), Code(job.folder, trusted=True)
     if memory_bytes is None:
         memory_bytes = available_bytes(device)
-    survey = first_survey(job, code, data_path)
-    skeleton, objective, checked = _skeleton(job, code, survey, min(memory_bytes, available_bytes(pick_device("cpu"))))
+    room_bytes = min(memory_bytes, available_bytes(pick_device("cpu")))
+    skeleton, objective, checked = _skeleton(job, code, data_path, room_bytes)
     memory = layer_memory(skeleton, objective.train, job.plan)
     reach = Reach(skeleton.outline, memory, memory_bytes)
     kernels = prepare_kernels(skeleton.module, objective.optimizers, job.plan, device)
@@ -71,7 +75,7 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
     )
 
 
-def _skeleton(job: Job, code: Code, survey: BatchSurvey, room_bytes: int) -> tuple[Skeleton, Objective, bool]:
+def _skeleton(job: Job, code: Code, data_path: str | None, room_bytes: int) -> tuple[Skeleton, Objective, bool]:
     """The layers, and whether there was room to check them. The whole model is let go before anything is timed."""
     blank = None
     with suppress(InputError):  # Building the whole model tells the cause better.
@@ -82,37 +86,45 @@ def _skeleton(job: Job, code: Code, survey: BatchSurvey, room_bytes: int) -> tup
         set_training_mode(blank, job.model)
         objective = Objective(adopt_lightning(job, blank)[0].train, code)
         plain = PlainModel(blank, Slots(blank), objective, has_weights=False)
-        full, *small = map(_described, (survey.largest, *survey.small))
+        _, (full, *small) = _own_batches(job, code, data_path, plain)
         cutter = Cutter(plain, job.model, code, full.example, small, None, job.privacy.may_cross, full.batch)
         return cutter.cut().skeleton, objective, False
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     objective = Objective(adopt_lightning(job, whole.module)[0].train, code)
-    cut_as_in_a_run(whole, objective, job, survey)
+    cut_as_in_a_run(whole, objective, job, code, data_path)
     return whole.skeleton, objective, True
 
 
-def cut_as_in_a_run(whole: WholeModel, objective: Objective, job: Job, survey: BatchSurvey) -> Outline:
-    """A client's own samples stand in for those of `data.test`."""
-    full, *small = map(_described, (survey.largest, *survey.small))
-    return whole.cut(
+def cut_as_in_a_run(whole: WholeModel, objective: Objective, job: Job, code: Code, data_path: str | None) -> Job:
+    """A client's own samples stand in for those of `data.test`. Returns the job with the collate that a run takes."""
+    job, (full, *small) = _own_batches(job, code, data_path, whole.plain(objective))
+    whole.cut(
         objective,
         full.example,
         [sample.example for sample in small],
         real=lambda size: full if size >= full.example.samples else small[0],
         may_cross=job.privacy.may_cross,
     )
+    return job
 
 
-def _described(batch: Batch) -> TrialBatch:
-    return TrialBatch(describe(batch.data, batch.size), batch.data)
-
-
-def first_survey(job: Job, code: Code, data_path: str | None) -> BatchSurvey:
-    """Of the first client that has any batch."""
+def _own_batches(job: Job, code: Code, data_path: str | None, plain: PlainModel) -> tuple[Job, list[TrialBatch]]:
+    """The largest batch of the first client that has any, and then its small ones."""
     for index, client in enumerate(job.clients):
         path = data_path or job.data_path(client)
         dataset = open_client_data(job.data, code, client.name, path, index, len(job.clients), job.train.seed)
         batches = Batches(dataset, job.train, client.name, job.data.classes, open_collate(job.data, code))
-        if batches.sizes():
-            return batches.survey()
+        if not batches.sizes():
+            continue
+        found = _described(batches)
+        if batches.stacked_numbers:  # Lists of numbers are as a DataLoader gives them, if the step can be run on that.
+            unstacked = _described(Batches(dataset, job.train, client.name, job.data.classes, default_collate))
+            if failure_on(plain, unstacked[-1]) is None:
+                return replace(job, data=replace(job.data, collate="torch.utils.data:default_collate")), unstacked
+        return job, found
     raise InputError("No client has a sample to profile the model with. Check data.load, or give --data PATH.")
+
+
+def _described(batches: Batches) -> list[TrialBatch]:
+    survey = batches.survey()
+    return [TrialBatch(describe(batch.data, batch.size), batch.data) for batch in (survey.largest, *survey.small)]

@@ -6,6 +6,7 @@ from torch.utils.data import default_collate
 
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
+from tests.live.harness import splitrt
 from tests.own_code.harness import InProcess, OwnersLoop, assert_same_weights
 
 JOB = """
@@ -52,3 +53,10 @@ def test_as_many_labels_as_samples_in_a_batch(tmp_path, loss, collate):
     assert_same_weights(ours.train(), model)
     inputs, targets = (collate or default_collate)(load("t"))
     assert ours.figures().loss == pytest.approx(loss(model(inputs), targets).item(), rel=1e-4)
+
+
+def test_profile_takes_the_lists_as_a_run_does(tmp_path):
+    (tmp_path / "job.toml").write_text(JOB)
+    (tmp_path / "lists.py").write_text(CODE)
+    result = splitrt("profile", tmp_path / "job.toml", "--set", "train.loss=lists.py:by_task")
+    assert result.returncode == 0 and "5 layers" in result.stdout, result.stdout
