@@ -2,6 +2,7 @@
 
 import contextlib
 import signal
+import threading
 from collections.abc import Iterator
 
 
@@ -16,6 +17,8 @@ class HeldInterrupts(contextlib.AbstractContextManager["HeldInterrupts"]):
 
     def __enter__(self) -> "HeldInterrupts":
         endings = [each for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if callable(signal.getsignal(each))]
+        if threading.current_thread() is not threading.main_thread():
+            endings = []  # No signal interrupts another thread, and Python lets none set a handler.
         self._handlers = {number: signal.signal(number, self._on_signal) for number in endings}
         return self
 

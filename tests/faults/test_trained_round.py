@@ -1,6 +1,7 @@
 """Whatever goes wrong after a round has been trained, its weights are kept."""
 
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -110,3 +111,12 @@ def test_an_interrupt_waits_until_it_is_released_and_a_second_one_does_not():
         reached.append("second")
 
     assert reached == ["held"] and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_run_in_another_thread_leaves_the_signals_alone():
+    def handler_within():
+        with HeldInterrupts() as interrupts, interrupts.released():
+            return signal.getsignal(signal.SIGINT)
+
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(handler_within).result() is signal.getsignal(signal.SIGINT)
