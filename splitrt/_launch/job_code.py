@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from splitrt._errors import InputError
 from splitrt._job.code import STOCK_MODULES
-from splitrt._job.digest import imported_files, module_files
+from splitrt._job.imports import reached_files
 from splitrt._job.modules import is_users
 from splitrt._job.references import references
 from splitrt._job.settings import Job
@@ -118,17 +118,7 @@ def _code_for(job: Job, roles: Collection[str], withheld: set[Path]) -> set[Path
 
 def _imported(job: Job, sources: Collection[str]) -> set[Path]:
     """The job's files that these sources are, and those that they import: the ones that devices' digests cover."""
-    named = [job.folder / source for source in sources if source.endswith(".py")]
-    modules = [source for source in sources if not source.endswith(".py")]
-    folders = [job.folder, *{file.parent for file in named}]
-    waiting = [*named, *(file for source in modules for file in module_files(source, [job.folder]))]
-    found: set[Path] = set()
-    while waiting:
-        file = Path(os.path.normpath(waiting.pop()))
-        if file not in found and is_users(file, job.folder) and file.is_file():
-            found.add(file)
-            waiting += imported_files(_read(file), file, folders)
-    return found
+    return reached_files(sources, job.folder, lambda path: is_users(path, job.folder))
 
 
 def _words(file: Path) -> Iterator[str]:

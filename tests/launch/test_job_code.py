@@ -111,3 +111,26 @@ def test_torchmetrics_is_installed_only_for_a_job_that_names_it(job):
     loaded = load_job(job, [VALIDATES, 'train.metrics={ error = "torchmetrics:MeanSquaredError" }'])
     assert (packages_to_allow(loaded), packages_to_install(loaded)) == (["torchmetrics"], ["torchmetrics"])
     assert packages_to_install(load_job(job)) == []
+
+
+@pytest.mark.parametrize(
+    ("code", "exports", "files"),
+    [
+        ("sys.path.insert(0, os.path.join(os.path.dirname(__file__), 'src')); import mlp", "", ["src/mlp.py"]),
+        ("SRC = here / 'src' / 'inner'\nsys.path.append(SRC); from mlp import f", "", ["src/inner/mlp.py"]),
+        ("import paths, mlp", "", ["paths.py", "src/mlp.py"]),
+        ("from zoo import *", "__all__ = ['mlp']", ["zoo/__init__.py", "zoo/mlp.py"]),
+        ("from zoo import *", "__all__ = names()", ["zoo/__init__.py", "zoo/cnn.py", "zoo/mlp.py"]),
+        ("from zoo import *", "", ["zoo/__init__.py"]),
+        ("import zoo, mlp; name = 'src'", "__all__ = ['mlp']", ["zoo/__init__.py"]),
+    ],
+)
+def test_what_sys_path_or_a_star_reaches_is_checked_and_copied(project, code, exports, files):
+    fill(project.folder, "src/mlp.py", "src/unused.py", "src/inner/mlp.py", "old/mlp.py", "zoo/mlp.py", "zoo/cnn.py")
+    (project.folder / "paths.py").write_text("sys.path += [here + '/src']")
+    (project.folder / "zoo/__init__.py").write_text(exports)
+    (project.folder / "net.py").write_text(code)
+    # A folder on the way to the one that is meant cannot be told from it.
+    expected = {"net.py", *files, *(["src/mlp.py"] if "inner" in code else [])}
+    assert code_digests(project.model, Code(project.folder)).keys() == expected
+    assert files_to_copy(project, [], ["helper"]).keys() >= expected
