@@ -58,7 +58,12 @@ def sweep(
 
     common = settings or []
     loaded = load_job(job, common)
-    points = grid_points(vary or [], seeds, loaded.train.seed, hidden_label)
+
+    def labels(values: dict[str, str]) -> dict[str, str]:
+        varied = load_job(job, [*common, *(f"{setting}={text}" for setting, text in values.items())])
+        return {setting: hidden_label(varied, setting, text) for setting, text in values.items()}
+
+    points = grid_points(vary or [], seeds, loaded.train.seed, labels)
     check_points(job, common, points)
     with (
         Sweep(choose_sweep_folder(loaded.file, out, resume, "sweep"), job, common, resume=resume) as runs,

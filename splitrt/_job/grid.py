@@ -34,11 +34,11 @@ class GridPoint:
 
 
 def grid_points(
-    varied: Sequence[str], seeds: str | None, own_seed: int, label: Callable[[str, str], str] = lambda _, value: value
+    varied: Sequence[str], seeds: str | None, own_seed: int, label: Callable[[dict[str, str]], dict[str, str]] = dict
 ) -> list[GridPoint]:
     """Every combination of the values with the first seed, then with the second, so that a part is a fair sample.
 
-    `label(setting, value)` gives what stands for a value in the table and in a folder's name.
+    `label` gives what stands for a combination's values, by setting, in the table and in a folder's name.
     """
     axes = _axes(varied)
     if _SEED in axes:
@@ -54,7 +54,7 @@ def grid_points(
     combinations = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     points = []
     for values in combinations:
-        labels = {setting: label(setting, value) for setting, value in values.items()}
+        labels = label(values)
         points.append(GridPoint(_folder_name(labels), labels, [f"{key}={value}" for key, value in values.items()]))
     return [point.with_seed(seed) for seed in numbers for point in points]
 

@@ -44,6 +44,8 @@ _SHORT = re.compile(r"[A-Za-z]{,7}|.{,5}")
 _RANDOM = re.compile(r"(?=[A-Za-z]{,19}[0-9])[A-Za-z0-9]{20}")
 #: A URL's user and password, and the values in its query.
 _IN_URL = re.compile(r"(?<=://)[^\s/]+(?=@)|(?<=[?&])[\w.-]+=[^\s&'\"]+")
+#: A user and a password before a host, as a database's address has them without being a URL.
+_LOGIN = re.compile(r"(?<![^\s/@])[^\s/@:]*:[^\s/]+(?=@)")
 #: A shorter secret is taken out of a text only where it stands as a word.
 _DISTINCT_LENGTH = 6
 
@@ -68,13 +70,11 @@ def is_credential(name: str) -> bool:
     return bool(_CREDENTIAL.search(_words(name)))
 
 
-def hidden_label(setting: str, text: str) -> str:
-    """A value of `--vary` as a sweep may store it. One that is varied by itself is meant to be read in the table."""
+def hidden_label(job: Job, setting: str, text: str) -> str:
+    """A value of `--vary` without whatever the stored settings hide of it. `job` has that value."""
     value, keys = parse_override(f"{setting}={text}")[1], tuple(setting.split("."))
-    kind: _Kind = "own" if "args" in keys[1:2] else "setting"
-    if not isinstance(value, dict | list) and len(keys) > 2:
-        kind = "library"
-    shown = _hide(value, keys, kind, {})
+    found = secrets_among(msgspec.to_builtins(job, enc_hook=str))
+    shown = _hide_texts(value, keys, {secret for name, secret in found.items() if name.startswith(keys[0])})
     if shown == value:
         return text
     return shown if isinstance(shown, str) else json.dumps(shown, ensure_ascii=False, default=str)
@@ -153,6 +153,14 @@ def _hide(value: Any, keys: _Keys, kind: _Kind, found: dict[str, str]) -> Any:
     return _marker(value, keys) if secrets else value
 
 
+def _hide_texts(value: Any, keys: _Keys, secrets: set[str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _hide_texts(item, (*keys, key), secrets) for key, item in value.items()}
+    if isinstance(value, list):
+        return value if all(_hide_texts(item, keys, secrets) == item for item in value) else _marker(value, keys)
+    return _marker(value, keys) if str(value) in secrets else value
+
+
 def _secrets_in(value: Any, keys: _Keys, kind: _Kind) -> Iterator[str]:
     if isinstance(value, dict):
         for key, item in value.items():
@@ -168,6 +176,9 @@ def _secrets_in(value: Any, keys: _Keys, kind: _Kind) -> Iterator[str]:
 
 
 def _is_harmless(text: str, keys: _Keys, kind: _Kind) -> bool:
+    is_devices_name = keys[0] in ("clients", "helpers") and keys[-1] == "name"
+    if _LOGIN.search(text) and not is_devices_name:
+        return False
     if kind == "setting":
         return not ("://" in text and _IN_URL.search(text))
     # Any URL may be a secret: that of a webhook is.
@@ -191,7 +202,7 @@ def _digest(text: str, salt: str) -> str:
 
 def _forms(text: str) -> set[str]:
     """How a message may quote it: whole, escaped, or just the part that matters of a URL or of "Bearer ..."."""
-    parts = [re.split("[:=]", part, maxsplit=1)[-1] for part in _IN_URL.findall(text)]
+    parts = [re.split("[:=]", part, maxsplit=1)[-1] for part in _IN_URL.findall(text) + _LOGIN.findall(text)]
     parts += [word for word in re.split(r"[\s/]", text)[-1:] if re.search("[0-9]", word)]
     whole = {text, repr(text)[1:-1], quote(text, safe="", errors="replace")}
     return whole | {part for part in parts if len(part) >= _DISTINCT_LENGTH}

@@ -24,6 +24,8 @@ from tests.live.harness import initial_model, write_job
         ("model.args.licence=Open-Sesame-9", "Sesame"),
         ("model.args.name=sk0123456789abcdefghijklm", "0123456789"),
         ("data.args.dbPassword=tiger", "tiger"),
+        ("data.args.db_name=me:tiger@db.internal", "tiger"),
+        ("data.path=me:tiger@tcp(db)/images", "tiger"),
         ("data.args.pin=739154", "739154"),
         ('data.args.login=["me", "correct horse"]', "horse"),
         ('data.args.headers={ Authorization = "Bearer abc.def.123" }', "abc.def"),

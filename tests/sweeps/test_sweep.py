@@ -109,11 +109,27 @@ def test_a_sweep_stores_no_secret_and_takes_over_folders_that_were_named_after_o
     assert sweep("--vary", "model.args.token=xyzzy1", "--resume") == ([], None)
 
     tables = ",".join(f'{{name="s.py:S", rate={rate}, login="xyzzy-123"}}' for rate in (1, 2))
-    grid = ["--vary", f"train.strategy={tables}", "--vary", "model.args.edges=leaky_relu", "--resume"]
+    grid = ["--vary", f"train.strategy={tables}", "--vary", "model.args.act=leaky_relu", "--resume"]
     (first, _), _ = sweep(*grid, "--set", "data.args.token=xyzzy2")[0]
     sweep(*grid, "--set", "data.args.token=xyzzy2", "--set", "train.rounds=3", mishaps={first: RunError("No xyzzy2.")})
-    assert [row["model.args.edges"] for row in table(out)] == ["leaky_relu"] * 2
+    assert [row["model.args.act"] for row in table(out)] == ["leaky_relu"] * 2
     assert "No <data.args.token>." in (out / "sweep.json").read_text()
+    assert not [file for file in out.rglob("*") if "xyzzy" in file.name + (file.read_text() if file.is_file() else "")]
+
+
+@pytest.mark.parametrize(
+    "varied",
+    [
+        "model.args.hf=hf_xyzzy1,hf_xyzzy2",
+        'data.args.shards=["xyzzy-1"],["xyzzy-2"]',
+        "data.args.db_name=me:xyzzy1@db,me:xyzzy2@db",
+        "clients.a.data=s3://me:xyzzy1@bucket,s3://me:xyzzy2@bucket",
+        "train.strategy.login=xyzzy-1,xyzzy-2",
+    ],
+)
+def test_a_sweep_hides_whatever_its_runs_hide(sweep, out, varied):
+    sweep("--vary", varied, "--set", "train.strategy.name=s.py:S")
+    assert len(table(out)) == 2
     assert not [file for file in out.rglob("*") if "xyzzy" in file.name + (file.read_text() if file.is_file() else "")]
 
 
