@@ -1,6 +1,9 @@
 """Telling code that hangs from code that is slow. Heartbeats cannot, as they come from another thread."""
 
 import contextlib
+import ctypes
+import itertools
+import socket
 import sys
 import threading
 import time
@@ -17,6 +20,10 @@ from splitrt._units import format_ms
 _SPELLS = 5
 #: A spell is idle below this share of one core and these bytes read or written, which heartbeats do not reach.
 _LEAST_CPU_SHARE, _LEAST_BYTES = 0.01, 256 << 10
+#: Nor is it idle if one connection brings in this much in a poll. Heartbeats are smaller, however many peers send them.
+_LEAST_RECEIVED_BYTES = 4 << 10
+#: Where Linux's `struct tcp_info` has `tcpi_bytes_received`, in words of 64 bits.
+_BYTES_RECEIVED = 16
 #: An endless loop looks like work, so one call may compute for only so many times `fleet.stuck_after_s`.
 _COMPUTING_FACTOR = 48
 #: A call is long, and the device may leave it unfinished, after this time.
@@ -77,13 +84,22 @@ class Watchdog:
 
     def _idles_for(self, spell_s: float) -> bool:
         children = psutil.Process().children(recursive=True)
+        received = [_received_bytes()]
         cpu_s, moved_bytes = _usage(children)
-        self._sleep(spell_s)
+        for _ in range(polls := int(spell_s / _POLL_S)):  # A connection may not last for a spell.
+            self._sleep(_POLL_S)
+            received.append(_received_bytes())
+        self._sleep(spell_s - polls * _POLL_S)
         later_cpu_s, later_bytes = _usage(children)
+        is_receiving = any(
+            count - before.get(descriptor, 0) >= _LEAST_RECEIVED_BYTES
+            for before, after in itertools.pairwise([*received, _received_bytes()])
+            for descriptor, count in after.items()
+        )
         # A lock's holder, such as a neighbour that downloads the data, has a watchdog of its own.
         awaits_lock = any(Path(frame.filename).parent.name == "filelock" for frame in self._stack())
         is_idle = later_cpu_s - cpu_s < _LEAST_CPU_SHARE * spell_s and later_bytes - moved_bytes < _LEAST_BYTES
-        return is_idle and not awaits_lock
+        return is_idle and not (is_receiving or awaits_lock)
 
     def _sleep(self, duration_s: float) -> None:
         """Time is counted in polls, so that none passes while the process is suspended."""
@@ -119,3 +135,16 @@ def _usage(children: list[psutil.Process]) -> tuple[float, int]:
             counters = process.io_counters()
             moved_bytes += counters.read_chars + counters.write_chars + counters.read_bytes
     return cpu_s, moved_bytes
+
+
+def _received_bytes() -> dict[int, int]:
+    """By descriptor, what each TCP connection of this process has received. No I/O counter includes `recv`."""
+    received = {}
+    if sys.platform == "linux":
+        # A `socket` object made from a descriptor may switch its owner's blocking mode.
+        getsockopt, info = ctypes.PyDLL(None).getsockopt, (ctypes.c_uint64 * (_BYTES_RECEIVED + 1))()
+        for descriptor in (int(entry.name) for entry in Path("/proc/self/fd").iterdir()):
+            size = ctypes.c_uint32(ctypes.sizeof(info))
+            if getsockopt(descriptor, socket.IPPROTO_TCP, socket.TCP_INFO, info, ctypes.byref(size)) == 0:
+                received[descriptor] = info[_BYTES_RECEIVED]
+    return received

@@ -1,6 +1,8 @@
 """Code of the job that never returns, while its device's heartbeats go on."""
 
 import queue
+import socket
+import sys
 import threading
 import time
 from pathlib import Path
@@ -62,6 +64,23 @@ def test_computing_or_waiting_for_orders_or_for_a_lock_is_no_hang(tmp_path):
             FileLock(tmp_path / "lock").acquire(2 * STUCK_AFTER_S, poll_interval=STUCK_AFTER_S)
 
     assert [verdict_on(call) for call in (compute, wait_for_orders, wait_for_lock)] == [None] * 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux counts what a connection has received.")
+@pytest.mark.parametrize(("piece_bytes", "hangs"), [(16 << 10, False), (100, True)])
+def test_a_download_is_no_hang_and_heartbeats_hide_none(monkeypatch, piece_bytes, hangs):
+    monkeypatch.setattr("splitrt._device.watchdog._LEAST_CPU_SHARE", 2)  # The sender is in this process too.
+
+    def receive(_, given_up):
+        server = socket.create_server(("127.0.0.1", 0))
+        with server, socket.create_connection(server.getsockname()) as own, server.accept()[0] as peer:
+            for _ in range(1500 if hangs else 40):
+                peer.sendall(bytes(piece_bytes))
+                own.recv(piece_bytes, socket.MSG_WAITALL)
+                if given_up.wait(0.02):
+                    break
+
+    assert (verdict_on(receive) is not None) == hangs
 
 
 def test_an_endless_loop_is_given_up_in_the_end(monkeypatch):
