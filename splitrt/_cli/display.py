@@ -38,8 +38,8 @@ class Display(Watcher):
         self._console = plain_console(stderr=stderr)
         self._live = Live(console=self._console, auto_refresh=False, transient=True)
         self._folder: RunFolder | None = None
-        #: For each round that had an interval, whether it held.
-        self._held: list[bool] = []
+        #: By round, whether its interval held. A round that a resume evaluates is told of twice.
+        self._held: dict[int, bool] = {}
         self._run_left_ms: float | None = None
         self._said_s, self._patience_s = time.monotonic(), _FIRST_REMINDER_S
 
@@ -57,7 +57,7 @@ class Display(Watcher):
         done, planned = len(summary.rounds), self._job.train.rounds
         self.note(f"{ending} after {done}{f' of {planned}' if done <= planned else ''} rounds.")
         if self._held:
-            self.note(f"The 90% interval held in {sum(self._held)} of {len(self._held)} rounds.")
+            self.note(f"The 90% interval held in {sum(self._held.values())} of {len(self._held)} rounds.")
         folder = self._folder
         files = {"Model": folder.model_file, "Best model": folder.best_file, "Report": folder.path / "report.html"}
         for label, path in files.items():
@@ -79,7 +79,7 @@ class Display(Watcher):
                 self.note(f"  {shlex.join(command)}")
 
     def on_start(self, run: Run) -> None:
-        self._held = [held for held in map(interval_held, run.rounds) if held is not None]
+        self._held = {each.round: held for each in run.rounds if (held := interval_held(each)) is not None}
 
     def note(self, text: str) -> None:
         self._say(text, None)
@@ -121,7 +121,7 @@ class Display(Watcher):
             parts.append(f"validation loss {finished.validation.loss:.3f}")
         parts.append(_compare("round", finished.predicted_ms, finished.measured_ms))
         if (held := interval_held(finished)) is not None:
-            self._held.append(held)
+            self._held[finished.round] = held
             parts[-1] += _within(held, finished.predicted_low_ms, finished.predicted_high_ms)
         if finished.batch_predicted_ms is not None and finished.batch_measured_ms is not None:
             parts.append(_compare("batch makespan", finished.batch_predicted_ms, finished.batch_measured_ms))

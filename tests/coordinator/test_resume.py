@@ -12,6 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 from splitrt import InputError, read_run
+from splitrt._cli.display import Display
 from splitrt._coordinator.ranking import judges_alike
 from splitrt._coordinator.stopping import is_complete
 from splitrt._coordinator.warm_start import WarmStart
@@ -222,6 +223,17 @@ def test_without_a_test_set_the_ranking_follows_the_clients_own_data(open_run):
     assert round_of(run.best_file) == 1
     commit(open_run(*own), validation=validation(20, 0.4))
     assert round_of(run.best_file) == 4
+
+
+def test_a_round_that_a_resume_evaluates_counts_once_in_the_closing_line(open_run, capsys):
+    run, interval = open_run(), {"predicted_low_ms": 0.0, "predicted_high_ms": 1e9}
+    commit(run, 0.5, **interval)
+    commit(run, evaluated=False, **interval)
+    with Display(run.job) as display:
+        display.listening(run, [])
+        display.on_start(read_run(run.path))
+        display.on_round(run.rounds[-1])
+    assert "held in 2 of 2 rounds" in capsys.readouterr().out
 
 
 def test_a_round_is_ranked_only_once_it_is_evaluated(open_run):
