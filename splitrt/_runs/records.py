@@ -86,6 +86,13 @@ def interval_held(finished: Round) -> bool | None:
     return finished.predicted_low_ms <= finished.measured_ms <= finished.predicted_high_ms
 
 
+def complete_old_rounds(rounds: list[Round], emulated: bool, approximations: list[str]) -> None:
+    """An earlier release stored these two only for the run as a whole."""
+    for each in rounds:
+        if each.emulated is None:
+            each.emulated, each.approximations = emulated, approximations
+
+
 class Summary(Struct, kw_only=True):
     """`summary.json`."""
 
@@ -106,9 +113,7 @@ class Summary(Struct, kw_only=True):
     rounds: list[Round]
 
     def __post_init__(self) -> None:
-        for each in self.rounds:
-            if each.emulated is None:
-                each.emulated, each.approximations = self.emulated, self.approximations
+        complete_old_rounds(self.rounds, self.emulated, self.approximations)
 
 
 class Usage(Struct):

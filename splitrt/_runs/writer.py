@@ -24,7 +24,7 @@ from splitrt._runs.checkpoints import Checkpoints, best_is_lost, checkpoint, wri
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.occupancy import cannot_resume, require_free, require_model, require_run, require_same_code
 from splitrt._runs.privacy import saved_guarantees
-from splitrt._runs.records import Round, RoundRecord, RunInfo, Stage, Status, Summary, read_record
+from splitrt._runs.records import Round, RoundRecord, RunInfo, Stage, Status, Summary, complete_old_rounds, read_record
 from splitrt._runs.resume import changes, stored_job, stored_settings
 from splitrt._runs.secret_arguments import Secrets, hidden
 from splitrt._types.data_stats import DataStats
@@ -307,10 +307,9 @@ class RunWriter(RunFolder):
     def _committed(self) -> list[Round]:
         numbers = range(1, self._checkpoints.last_round() + 1)
         rounds = [read_record(self.round_file(number), _RecordHead).summary for number in numbers]
-        if older := [each for each in rounds if each.emulated is None]:  # An earlier release's have the first stage.
-            job = stored_job(self._info.stages_until(1)[0].job)
-            for each in older:
-                each.emulated, each.approximations = job.emulated, approximations(job)
+        if any(each.emulated is None for each in rounds):  # Not from the summary, which may be damaged.
+            first = stored_job(self._info.stages_until(1)[0].job)
+            complete_old_rounds(rounds, first.emulated, approximations(first))
         return rounds
 
     def _trained_data(self) -> dict[str, DataStats]:
@@ -330,7 +329,7 @@ class RunWriter(RunFolder):
         if not (earlier and finished.evaluated):
             return
         if len(earlier) == self._resumed_after and shows_other_data(earlier[self.ranked_from - 1 :], finished):
-            self.ranked_from = finished.round
+            self.restart_ranking()  # What the clients hold shows only now, in the first round after a resume.
         if self.ranked_from > finished.ranked_from:
             finished.ranked_from = self.ranked_from
             self._checkpoints.set_best_aside()
