@@ -13,7 +13,7 @@ from splitrt._data.collate import Collate
 from splitrt._data.loader import Sampled, check_loader
 from splitrt._data.partition import Share
 from splitrt._data.seeds import derive_seed, seeded
-from splitrt._data.stream import Stream, StreamShare, is_stream
+from splitrt._data.stream import Stream, StreamShare, is_stream, without_loader
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure, is_reader
 from splitrt._job.settings import DataSettings
@@ -65,7 +65,7 @@ def _open_share(
         raise InputError(
             f"{client} has no share of the data: data.partition divides it among the clients that the job lists."
         )
-    if is_stream(dataset.dataset if isinstance(dataset, DataLoader) else dataset):
+    if is_stream(without_loader(dataset)):
         if data.partition == "dirichlet":
             raise InputError(
                 f'{where} gave a stream, and data.partition = "dirichlet" must know every label beforehand. '
@@ -92,7 +92,7 @@ def open_test_data(data: DataSettings, code: Code, path: str | None) -> Dataset[
     seed = derive_seed("test")
     open_whole = functools.partial(_call, test, _test_arguments(test, data.args, path), where, seed)
     dataset = open_whole()
-    if is_stream(dataset.dataset if isinstance(dataset, DataLoader) else dataset):
+    if is_stream(without_loader(dataset)):
         dataset = Stream(dataset, where, seed, open_whole)
     elif isinstance(dataset, DataLoader):
         dataset = Sampled(dataset, where)
@@ -170,7 +170,7 @@ def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str, s
         )
     if isinstance(dataset, DataLoader):
         check_loader(dataset, where)
-    samples = dataset.dataset if isinstance(dataset, DataLoader) else dataset
+    samples = without_loader(dataset)
     indexable = hasattr(samples, "__len__") and hasattr(samples, "__getitem__")
     if not is_stream(samples) and (not indexable or isinstance(dataset, tuple | dict | str)):
         if isinstance(samples, Iterator):

@@ -33,7 +33,7 @@ def is_stream(dataset: Any) -> bool:
     return any(kind.__name__ == "IterableDataset" for kind in type(dataset).__mro__)
 
 
-def _without_loader(opened: Any) -> Any:
+def without_loader(opened: Any) -> Any:
     return opened.dataset if isinstance(opened, DataLoader) else opened
 
 
@@ -78,7 +78,7 @@ class Stream(IterableDataset[Any]):
     ) -> None:
         #: The DataLoader that the user gave it in.
         self.loader = dataset if isinstance(dataset, DataLoader) else None
-        self.dataset = _without_loader(dataset)
+        self.dataset = without_loader(dataset)
         #: The samples in a pass, once `measure` or a read has found its end.
         self.count: int | None = None
         self._owner, self._seed, self._reopen, self._share = owner, seed, reopen, share
@@ -173,7 +173,7 @@ class Stream(IterableDataset[Any]):
 
     def undivided_head(self, count: int) -> list[Any]:
         """The first samples of the whole stream, from a fresh copy, so that this one is not disturbed."""
-        return list(itertools.islice(_without_loader(self._reopen()), count)) if self._reopen else []
+        return list(itertools.islice(without_loader(self._reopen()), count)) if self._reopen else []
 
     def _head(self) -> bytes:
         self._rewind(0)
@@ -182,7 +182,7 @@ class Stream(IterableDataset[Any]):
 
     def _rewind(self, epoch: int) -> None:
         if self._remembers and self._reopen:
-            self.dataset = _without_loader(self._reopen())
+            self.dataset = without_loader(self._reopen())
         self._begin(epoch)
 
     def _begin(self, epoch: int) -> None:
