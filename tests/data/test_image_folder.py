@@ -56,6 +56,17 @@ def test_values_that_are_no_picture_are_refused_at_the_start(tmp_path, value, wo
         image_folder(tmp_path)
 
 
+def test_an_image_with_an_odd_ending_is_read_or_named(tmp_path):
+    names = ["1.2.840.113", "h.jpg_large", "photo.jpg.1"]
+    for name in names:
+        save(tmp_path / "cat" / name, format="JPEG")
+    (tmp_path / "cat" / "notes.txt").write_text("no image")
+    assert [file.name for file in image_folder(tmp_path).files] == names
+    (tmp_path / "cat" / "1.2.840.114").write_bytes(bytes(128) + b"DICM")
+    with pytest.raises(InputError, match=r"1\.2\.840\.114 cannot be read"):
+        image_folder(tmp_path)
+
+
 def test_no_image_is_passed_over_for_its_name(tmp_path):
     save(tmp_path / "cat" / "download", format="PNG")
     (tmp_path / "cat" / "LICENSE").write_text("no image")

@@ -102,10 +102,13 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _is_image(entry: Path) -> bool:
-    if entry.suffix or not entry.is_file():
-        return entry.suffix.lower() in _suffixes() and not entry.is_dir()
-    with contextlib.suppress(InputError), _open(entry) as image:  # Downloads often lack an extension.
-        return image.format not in _NO_IMAGES
+    if entry.suffix.lower() in _suffixes():
+        return not entry.is_dir()
+    if entry.is_file():  # Downloads and scans often lack an extension, or have one such as .1 or .jpg_large.
+        with contextlib.suppress(InputError), _open(entry) as image:
+            return image.format not in _NO_IMAGES
+        with contextlib.suppress(OSError), entry.open("rb") as file:
+            return file.read(132)[128:] == b"DICM"  # Pillow cannot read it, but it is to be named.
     return False
 
 
