@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from splitrt._data.contents import leaves
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._job.settings import Job, TrainSettings
@@ -31,6 +32,9 @@ _NAME_BOTH = (
 )
 #: The optimizer is read before any client has told its length, and any long run will do for that.
 _ANY_STEPS = 10_000
+
+# A train.step may call the module's code that logs, and logging does nothing.
+warnings.filterwarnings("ignore", r"You are trying to `self\.log\(\)` but the `self\.trainer` reference is not")
 
 
 class _Unheard:
@@ -70,7 +74,11 @@ def is_lightning(module: nn.Module) -> bool:
 def training_step(module: Any, batch: Any, index: int) -> Any:
     """What a Trainer does with a batch."""
     with rebound((vars(module), name, _UNHEARD) for name in _FOR_LOGS):
-        batch = module.on_after_batch_transfer(module.on_before_batch_transfer(batch, 0), 0)
+        devices = [leaf.device for leaf in leaves(batch) if isinstance(leaf, Tensor)]
+        batch = module.on_before_batch_transfer(batch, 0)
+        if own_method(module, "transfer_batch_to_device"):
+            batch = module.transfer_batch_to_device(batch, devices[0] if devices else module.device, 0)
+        batch = module.on_after_batch_transfer(batch, 0)
         return module.training_step(batch, *([index] if takes(module.training_step, 2) else []))
 
 

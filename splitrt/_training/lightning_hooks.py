@@ -7,6 +7,7 @@ training never reads, may stay unrun.
 import ast
 import dis
 import inspect
+import re
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
@@ -32,12 +33,15 @@ _HOOKS = (
     *("on_before_backward", "on_after_backward", "on_before_optimizer_step", "on_before_zero_grad"),
     *("on_validation_start", "on_validation_end", "on_validation_epoch_start", "on_validation_epoch_end"),
 )
-_STEP = ("on_before_batch_transfer", "on_after_batch_transfer", "training_step")
+_STEP = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer", "training_step")
 _WATCHING_CALLBACKS = ("Checkpoint", "Monitor", "ProgressBar", "ModelSummary")
 _COUNTERS = {"current_epoch", "global_step", "trainer", "optimizers", "lr_schedulers"}
 
 #: Their code is not read. What changes a model there is known by its name.
-_LIBRARIES = {"torch", "lightning", "pytorch_lightning", "torchmetrics", "numpy", "splitrt", *sys.stdlib_module_names}
+_LIBRARIES = {
+    *("torch", "lightning", "pytorch_lightning", "torchmetrics", "numpy", "splitrt", *sys.stdlib_module_names),
+    *("torchvision", "torchaudio", "pandas", "scipy", "sklearn", "matplotlib", "seaborn", "PIL", "imageio", "wandb"),
+}
 _CHANGING_CALLS = {
     *("train", "eval", "freeze", "unfreeze", "half", "double", "bfloat16", "apply", "setattr", "add_module"),
     *("step", "zero_grad", "backward", "add_param_group", "load_state_dict", "update_parameters", "update_bn"),
@@ -45,7 +49,11 @@ _CHANGING_CALLS = {
 }
 _CHANGING_PREFIXES = ("register_", "prune.", "torch.nn.utils.prune.")
 _COLLECTING_CALLS = {"append", "extend", "add", "update", "insert", "clear", "pop", "popleft", "remove"}
-_LOGGING_CALLS = ("print", "self.print", "self.log", "self.trainer.logger.", "logging.", "logger.", "log.", "wandb.")
+_LOGGING_CALL = re.compile(r"(self\.)?(print|log)(_\w+)?\(|(self\.(trainer\.)?loggers?|logging|logger|log|wandb)[.\[]")
+#: What these return shares nothing with what they were given.
+_COPYING_CALLS = {"self", "clone", "copy", "deepcopy", "tolist", "stack", "cat", "zeros_like", "empty_like", "compute"}
+#: What these return may be the model's own memory, though they are a library's.
+_SHARING_CALL = re.compile(r"(torch|nn|np|numpy|copy|itertools|operator)\.")
 
 
 def own_method(module: nn.Module, name: str) -> Callable[..., Any] | None:
@@ -125,10 +133,14 @@ class _HookReader:
         changed: list[ast.expr] = [
             node for node in nodes if isinstance(node, ast.Attribute | ast.Subscript) and type(node.ctx) is not ast.Load
         ]
+        made = _made_anew(nodes, function)
+        changed = [node for node in changed if _root(node) not in made]
         changed += [n.target for n in nodes if isinstance(n, ast.AugAssign) and ast.unparse(n.target) in looped]
         for text, called in calls.items():
             name = text.rpartition(".")[2]
             owner = called.value if isinstance(called, ast.Attribute) else called
+            if _root(owner) in made and name not in ("step", "backward"):  # Those reach back to the parameters.
+                continue
             if _is_changing(name) or text.startswith(_CHANGING_PREFIXES) or self._fills_collection(name, owner):
                 changed.append(owner)
         containers = {
@@ -153,6 +165,52 @@ class _HookReader:
         if name is None or name in self._module._parameters or name in self._module._modules:
             return False
         return not any(name in _attributes_read(each) for each in self._training if name in _names(each))
+
+
+def _made_anew(nodes: list[ast.AST], function: FunctionType) -> set[str]:
+    """The variables that hold only what the function made itself, such as a table or a picture."""
+    values = {
+        id(name): node.value
+        for node in nodes
+        if isinstance(node, ast.Assign)
+        for target in node.targets
+        for name in ast.walk(target)
+    }
+    stores = [node for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
+    made = {node.id for node in stores} - {node.arg for node in nodes if isinstance(node, ast.arg)}
+    imported = {node.asname or node.name for node in nodes if isinstance(node, ast.alias)}
+    imported |= {name for name, value in function.__globals__.items() if inspect.ismodule(value) and _is_library(value)}
+
+    def is_new(value: ast.AST | None) -> bool:
+        if isinstance(value, ast.Call):
+            called = ast.unparse(value.func)
+            if called.rpartition(".")[2] in _COPYING_CALLS and called != "copy.copy":
+                return "state_dict" not in called
+            if _root(value) in imported:
+                given = [*value.args, *(each.value for each in value.keywords)]
+                return not _SHARING_CALL.match(called) or all(map(is_new, given))
+            return is_new(value.func) and all(map(is_new, value.args))
+        if isinstance(value, ast.Attribute | ast.Subscript):
+            return is_new(value.value)
+        if isinstance(value, ast.Tuple | ast.List):
+            return all(map(is_new, value.elts))
+        return value.id in made if isinstance(value, ast.Name) else isinstance(value, ast.Constant | ast.BinOp)
+
+    while shared := {node.id for node in stores if node.id in made and not is_new(values.get(id(node)))}:
+        made -= shared
+    return made
+
+
+def _is_library(value: Any) -> bool:
+    home = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+    return str(home).partition(".")[0] in _LIBRARIES
+
+
+def _root(node: ast.AST) -> str | None:
+    """The `a` of `a.b[0].c()`."""
+    while isinstance(node, ast.Attribute | ast.Subscript | ast.Call):
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return node.id if isinstance(node, ast.Name) else None
 
 
 def _is_changing(call: str) -> bool:
@@ -203,7 +261,7 @@ def _only_logs(node: ast.AST, logged: set[str]) -> bool:
     if isinstance(node, ast.Assign):
         return all(isinstance(target, ast.Name) and target.id in logged for target in node.targets)
     is_call = isinstance(node, ast.Expr) and isinstance(node.value, ast.Call)
-    return is_call and ast.unparse(node).startswith(_LOGGING_CALLS)
+    return is_call and bool(_LOGGING_CALL.match(ast.unparse(node)))
 
 
 def _functions_by_name(kinds: Iterable[type]) -> dict[str, list[FunctionType]]:
@@ -219,8 +277,7 @@ def _readable(value: Any) -> FunctionType | None:
     if not isinstance(value, FunctionType):
         return None
     value = inspect.unwrap(value)
-    is_own = isinstance(value, FunctionType) and str(value.__module__).partition(".")[0] not in _LIBRARIES
-    return value if is_own else None
+    return value if isinstance(value, FunctionType) and not _is_library(value) else None
 
 
 def _reached(

@@ -3,6 +3,7 @@
 import lightning
 import torch
 import torchmetrics
+import torchvision
 from torch.optim import lr_scheduler
 
 from tests.stepping import nets
@@ -62,8 +63,23 @@ class Logs(Plain):
         super().__init__()
         self.losses, self.best, self.accuracy = [], 9.0, torchmetrics.Accuracy("multiclass", num_classes=3)
 
+    def transfer_batch_to_device(self, batch, device, loader):
+        return batch[0].to(device) * 4, batch[1].to(device)
+
     def on_after_batch_transfer(self, batch, loader):
-        return batch[0] * 2, batch[1]
+        return batch[0] / 2, batch[1]
+
+    def on_validation_epoch_end(self):
+        import pandas as pd
+
+        table = pd.DataFrame({"loss": self.losses})
+        table["twice"] = table["loss"].apply(lambda loss: 2 * loss)
+        table.to_csv("validation.csv")
+
+    def on_validation_end(self):
+        pictures = self(torch.zeros(1, 6)).cpu()
+        pictures.clamp_(0, 1)
+        torchvision.utils.save_image(pictures, f"{self.current_epoch}.png")
 
     def training_step(self, batch, index):
         loss = super().training_step(batch, index)
@@ -130,6 +146,24 @@ class Anneals(Plain):
 
     def training_step(self, batch, index):
         return self.weight() * super().training_step(batch, index)
+
+
+class Sharpens(Plain):
+    def training_step(self, batch, index):
+        self.logit_scale.fill_(1 + self.current_epoch)
+        return super().training_step(batch, index)
+
+
+class ClampsAfterValidation(Plain):
+    def on_validation_end(self):
+        weight = torch.flatten(self.body[0].weight.detach())
+        weight[0] = 0
+
+
+class TunesAfterValidation(Plain):
+    def on_validation_end(self):
+        loss = self(torch.zeros(1, 6)).sum()
+        loss.backward()
 
 
 class StepsItself(Plain):
