@@ -13,12 +13,13 @@ from torch.utils.data import default_collate
 from splitrt._client.labels import RandomisedLabels, label_secret
 from splitrt._clock import Clock
 from splitrt._data.batches import Batch, Batches, held_out_rows, test_batches
-from splitrt._data.census import sketch_of_whole, take_census
+from splitrt._data.census import take_census
 from splitrt._data.classes import class_names
 from splitrt._data.collate import collate_blank_lists
 from splitrt._data.loader import Sampled, loader_of, samples_of
 from splitrt._data.naming import listed_names
 from splitrt._data.partition import Share
+from splitrt._data.sketch import sketch_of_whole
 from splitrt._data.source import open_client_data, open_collate, open_validation_data, reads_path
 from splitrt._data.stream import Stream
 from splitrt._data.survey import BatchSurvey
@@ -113,7 +114,9 @@ class ClientData:
             has_loader=loader_of(self._training) is not None,
             is_endless=batches.is_endless,
             has_mapped_labels=names is None and listed_names(self._training) is not None,
-            sketch=sketch_of_whole(self._loaded) if self._data.partition else [],
+            sketch=sketch_of_whole(self._loaded, with_labels=not self._labels_are_private)
+            if self._data.partition
+            else [],
             label_draw=randomised.draw_name if randomised else "",
             label_classes=randomised.class_count if randomised else 0,
         )

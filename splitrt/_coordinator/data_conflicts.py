@@ -4,12 +4,11 @@ from collections.abc import Iterator, Mapping
 
 from splitrt._data.classes import agree
 from splitrt._data.formats.idx import GARMENTS
+from splitrt._data.sketch import is_same
 from splitrt._job.settings import Job
 from splitrt._transport.messages import DataSummary
 from splitrt._words import some
 
-#: The share of a sketch's bits that another machine's rounding may flip. Other data flips a quarter or more.
-_SKETCH_NOISE = 1 / 8
 _GIVE_PATHS = "Give every client its path, with --data or as its `data` in the job."
 
 Datasets = Mapping[str, DataSummary]
@@ -26,6 +25,13 @@ def conflicts(job: Job, datasets: Datasets, test_classes: list[str] | None) -> I
             f'data.partition = "{job.data.partition}" is for dividing one dataset that all clients load in one order, '
             f"but {some(others)} loaded other data than {first}, and each would drop all but a share of its own. "
             "Remove data.partition from the job if each client has its own data."
+        )
+    unknown = [name for name in list(datasets)[1:] if is_same(datasets[name].sketch, datasets[first].sketch) is None]
+    if unknown and job.data.partition:
+        yield (
+            f"data.partition needs all clients to load the same dataset, and that of {some(unknown)} cannot be "
+            f"compared with that of {first}: a sample cannot be read alike twice, and the labels are no help. Take "
+            "the dataset's random numbers from torch or NumPy, or remove data.partition and divide it in data.load."
         )
     yield from _about_the_sample(job, datasets)
     yield from _about_streams(datasets)
@@ -81,6 +87,5 @@ def _about_private_labels(job: Job, datasets: Datasets) -> Iterator[str]:
 
 def _is_same_whole(one: DataSummary, other: DataSummary) -> bool:
     """Whether two clients loaded the same dataset before the partition, as far as can be told."""
-    flipped = sum(mine != theirs for mine, theirs in zip(one.sketch, other.sketch, strict=False))
     lengths = {each.stats.loaded_samples for each in (one, other) if each.stats} - {None}
-    return len(lengths) < 2 and one.classes == other.classes and flipped <= _SKETCH_NOISE * len(one.sketch)
+    return len(lengths) < 2 and one.classes == other.classes and is_same(one.sketch, other.sketch) is not False

@@ -1,20 +1,14 @@
-"""What a client can tell of its data without giving away a sample: its classes, and a sketch to compare datasets by."""
+"""What a client can tell of its data without giving away a sample: its size and its classes."""
 
 import contextlib
-import itertools
-import math
-import zlib
 from collections import Counter
-from collections.abc import Iterable
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import torch
 
 from splitrt._clock import monotonic_ms
 from splitrt._data.classes import class_names
-from splitrt._data.contents import label_of, leaves, plain_label, without_label
+from splitrt._data.contents import label_of, plain_label
 from splitrt._data.seeds import derive_seed, seeded
 from splitrt._data.stream import Stream
 from splitrt._data.view import View
@@ -24,9 +18,6 @@ from splitrt._types.data_stats import MOST_CLASSES, MOST_NAME_CHARACTERS, DataSt
 _READING_MS = 1000.0
 #: The samples on which a dataset's list of labels is checked, and by which the time to read it all is judged.
 _TRIAL_SAMPLES = 8
-#: A sketch compares each of these samples with the next.
-_SKETCHED_SAMPLES = 33
-_STEPS_PER_DOUBLING = 16
 
 
 def take_census(dataset: Any, samples: int, *, is_share: bool, with_classes: bool) -> DataStats:
@@ -74,7 +65,7 @@ def _label_counts(dataset: Any) -> dict[int | str, int] | None:
 def _labels(dataset: Any) -> list[Any]:
     """Those of all samples, or none if reading them would take too long."""
     view, count = View(dataset), len(dataset)
-    trial = _spread(count, _TRIAL_SAMPLES)
+    trial = spread(count, _TRIAL_SAMPLES)
     began_ms = monotonic_ms()
     seen = [label_of(dataset[index]) for index in trial]
     reading_ms = (monotonic_ms() - began_ms) / len(trial) * count
@@ -95,49 +86,5 @@ def _labels(dataset: Any) -> list[Any]:
     return labels
 
 
-def sketch_of_whole(share: Any) -> list[bool]:
-    """Bits that are the same for two copies of a dataset, and unrelated for two datasets. They owe nothing to labels.
-
-    Half say which of two samples has the larger checksum, and half go by a sample's magnitude. Unlike a hash, that
-    survives the different rounding of two machines. There are none if the samples cannot be read alike twice.
-    """
-    with contextlib.suppress(Exception):
-        sketch = _sketch(share)
-        return sketch if sketch == _sketch(share) else []
-    return []
-
-
-def _sketch(share: Any) -> list[bool]:
-    samples: Iterable[Any]
-    with seeded(derive_seed("sketch")):
-        if isinstance(share, Stream):
-            samples = share.undivided_head(_SKETCHED_SAMPLES)
-        else:
-            samples = (share.dataset[index] for index in _spread(len(share.dataset), _SKETCHED_SAMPLES))
-        sums = [_sums(without_label(sample)) for sample in samples]
-    bits = []
-    for place, ((first, _), (second, magnitude)) in enumerate(itertools.pairwise(sums), 1):
-        # Each sample's steps lie elsewhere, so that a magnitude which all samples share is not on the edge for all.
-        step = math.floor(_STEPS_PER_DOUBLING * math.log2(magnitude or 1) + place * math.sqrt(2))
-        bits += [first > second, step % 2 == 1]
-    return bits
-
-
-def _sums(inputs: Any) -> tuple[float, float]:
-    """A checksum, and the sum of the values' sizes."""
-    total = magnitude = 0.0
-    for leaf in leaves(inputs):
-        if isinstance(leaf, str | bytes):
-            continue  # Text may be a file's path, which differs from machine to machine.
-        values = leaf.detach().cpu().to_dense().double() if isinstance(leaf, torch.Tensor) else leaf
-        flat = np.asarray([values] if isinstance(values, Real) else values, dtype=np.float64).ravel()
-        flat = np.where(np.isfinite(flat), flat, 0)
-        # The weights keep samples apart that were all normalised to one mean.
-        total += float(np.sum(flat * np.cos(np.arange(flat.size))))
-        magnitude += float(np.abs(flat).sum())
-    texts = (leaf for leaf in leaves(inputs) if isinstance(leaf, str | bytes))
-    return total or sum(zlib.crc32(repr(text).encode()) for text in texts), magnitude
-
-
-def _spread(count: int, most: int) -> list[int]:
+def spread(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()

@@ -1,13 +1,23 @@
 """Making the random choices in a user's data code repeat."""
 
 import contextlib
+import gc
 import hashlib
 import random
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
+
+from splitrt._patches.replacing import replaced
+
+_GENERATORS = (np.random.BitGenerator, np.random.RandomState, random.Random, torch.Generator)
+_PASSED_OVER = (str, int, float, torch.Tensor, ModuleType, random.SystemRandom)
+#: The generators that their code names are the global ones, or have nothing to do with data.
+_LIBRARIES = {"torch", "torchvision", "numpy", "splitrt", *sys.stdlib_module_names}
 
 
 def derive_seed(*parts: int | str) -> int:
@@ -29,6 +39,71 @@ def seeded(seed: int) -> Iterator[None]:
         yield
     finally:
         _set_states(before)
+
+
+@contextlib.contextmanager
+def without_chance(dataset: Any) -> Iterator[Callable[[int], Any]]:
+    """A way to read a dataset's rows so that each gets the same random numbers, on any machine.
+
+    That goes for the global generators, for those that the dataset holds, and for NumPy's that it makes without a seed.
+    """
+    own = _generators_in(dataset)
+    before = [_state_of(each) for each in own]
+    fixed = [_state_of(_seeded_like(each)) for each in own]
+
+    def read(row: int) -> Any:
+        reseed(0)
+        _restore(own, fixed)
+        return dataset[row]
+
+    try:
+        with seeded(0), replaced(np.random.bit_generator, "randbits", lambda _: 0):
+            yield read
+    finally:
+        _restore(own, before)
+
+
+def _generators_in(dataset: Any) -> list[Any]:
+    """Those that it holds at any depth, and those that its code names as globals."""
+    found, seen, waiting = [], {}, [dataset]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, _PASSED_OVER) or id(value) in seen:
+            continue
+        seen[id(value)] = value
+        if isinstance(value, _GENERATORS):
+            found.append(value)
+        elif not isinstance(value, (type, FunctionType)):
+            waiting += [*gc.get_referents(value), type(value)]
+        elif str(value.__module__).partition(".")[0] in _LIBRARIES:
+            continue
+        elif isinstance(value, type):
+            waiting += [*vars(value).values(), *value.__bases__]
+        else:
+            waiting += [value.__closure__, value.__defaults__, *map(value.__globals__.get, value.__code__.co_names)]
+    return found
+
+
+def _seeded_like(generator: Any) -> Any:
+    if isinstance(generator, torch.Generator):
+        return torch.Generator(generator.device).manual_seed(0)
+    return random.Random(0) if isinstance(generator, random.Random) else type(generator)(0)
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, torch.Generator | np.random.RandomState):
+        return generator.get_state()
+    return generator.getstate() if isinstance(generator, random.Random) else generator.state
+
+
+def _restore(generators: list[Any], states: list[Any]) -> None:
+    for generator, state in zip(generators, states, strict=True):
+        if isinstance(generator, torch.Generator | np.random.RandomState):
+            generator.set_state(state)
+        elif isinstance(generator, random.Random):
+            generator.setstate(state)
+        else:
+            generator.state = state
 
 
 class RandomState:

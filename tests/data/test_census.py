@@ -28,6 +28,7 @@ helpers = [{ name = "h" }]
 """
 DATA = """
 import itertools, os
+import numpy as np
 import torch
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 from splitrt.data import fashion_mnist_sample
@@ -48,7 +49,12 @@ class Flow(IterableDataset):
 
 class Jittered(TensorDataset):
     def __getitem__(self, index):
-        return self.tensors[0][index] * (1 + os.urandom(1)[0]), 0
+        return self.tensors[0][index] * (1 + os.urandom(1)[0]), self.tensors[1][index]
+
+class Augmented(TensorDataset):
+    held = np.random.default_rng()
+    def __getitem__(self, index):
+        return self.tensors[0][index] + self.held.normal() + np.random.default_rng().normal(), index % 3
 
 def pathless(client, path):
     return TensorDataset(torch.zeros(9, 4), torch.zeros(9).long())
@@ -64,7 +70,13 @@ def load(client, path, kind="named"):
     if kind == "brighter":
         return TensorDataset(torch.rand(60, 4, generator=torch.Generator().manual_seed(0)) * int(path), x[:, 0])
     if kind == "jittered":
-        return Jittered(x, x[:, 0])
+        return Jittered(x, x.argmax(1))
+    if kind == "unlabelled":
+        return Jittered(x, torch.zeros(60))
+    if kind == "augmented":
+        return Augmented(x)
+    if kind == "relabelled":
+        return TensorDataset(torch.arange(60.0), (torch.arange(60) == int(path)).long())
     if kind == "endless":
         return Flow(itertools.cycle(data) if path == "1" else data)
     if kind == "floats":
@@ -134,7 +146,7 @@ def test_private_labels_are_not_told_of(fleet):
     [
         *[
             (["1", "1", "3"], ["data.partition=iid", f"data.args.kind={kind}"], "loaded other data.*Remove data.part")
-            for kind in ("named", "stream", "brighter")
+            for kind in ("named", "stream", "brighter", "jittered", "augmented", "relabelled")
         ],
         (["1", "1", None], ["data.args.kind=numbers"], "No --data was given to (c-2|this client), unlike to c-0"),
         ([None, None, "1"], ["data.args.kind=numbers"], "No --data was given to c-0"),
@@ -162,11 +174,23 @@ def test_data_that_does_not_go_together_is_refused_and_a_latecomer_turned_away(
         (["1", None], ["data.load=data.py:pathless"]),
         (["0", None], ["data.partition=iid", "data.args.kind=numbers"]),
         (["1", "1"], ["data.partition=iid", "data.args.kind=jittered"]),
+        (["1", "1"], ["data.partition=iid", "data.args.kind=augmented", "privacy.label_epsilon=1"]),
     ],
 )
 def test_data_that_goes_together_is_not_refused(fleet, paths, settings):
     job, datasets = fleet(paths, *settings)
     assert list(conflicts(job, datasets, None)) == []
+
+
+def test_data_that_cannot_be_compared_does_not_pass_for_the_same(fleet):
+    job, datasets = fleet(["1", "1"], "data.partition=iid", "data.args.kind=unlabelled")
+    assert "c-1 cannot be compared with that of c-0" in next(conflicts(job, datasets, None))
+    assert list(conflicts(job, {"c-0": datasets["c-0"]}, None)) == []
+
+
+def test_a_sketch_owes_nothing_to_private_labels(fleet):
+    _, datasets = fleet(["1", "3"], "data.partition=iid", "data.args.kind=relabelled", "privacy.label_epsilon=1")
+    assert datasets["c-0"].sketch == datasets["c-1"].sketch
 
 
 def test_the_sample_is_refused_in_a_job_that_names_a_path(fleet):

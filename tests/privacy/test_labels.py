@@ -1,6 +1,8 @@
 """Randomised response on a client's labels."""
 
 import math
+import os
+import random
 import stat
 
 import numpy as np
@@ -109,6 +111,20 @@ class Jittered(list):
         return row + torch.rand(()).item() / 2, label
 
 
+class Stretched:
+    """Five times as long as its samples, which it augments with what `noise` draws from `generator`."""
+
+    def __init__(self, noise, generator=None):
+        self.noise, self.held = noise, {"generator": generator}
+
+    def __len__(self):
+        return 1000
+
+    def __getitem__(self, index):
+        row, label = SAMPLES[index % 200]
+        return row + self.noise(self.held["generator"]) / 2, label
+
+
 SAMPLES = numbered(200)
 TENSORS = TensorDataset(*torch.tensor(SAMPLES).T)
 
@@ -121,6 +137,11 @@ TENSORS = TensorDataset(*torch.tensor(SAMPLES).T)
         ConcatDataset([Subset(SAMPLES, range(200)), Subset(SAMPLES, range(199, -1, -1))]),
         Subset(SAMPLES, [*range(200)] * 3),
         Jittered(SAMPLES * 3),
+        Stretched(lambda _: np.random.default_rng().random()),
+        Stretched(lambda own: own.random(), np.random.default_rng()),
+        Stretched(lambda own: abs(own.normal()) % 1, np.random.RandomState()),
+        Stretched(lambda own: own.random(), random.Random()),
+        Stretched(lambda own: torch.rand((), generator=own).item(), torch.Generator()),
         TensorDataset(*(tensor.repeat(2) for tensor in TENSORS.tensors)),
     ],
 )
@@ -128,6 +149,25 @@ def test_all_copies_of_a_sample_get_one_response(dataset):
     answers = {(int(row), int(label)) for row, label in randomised(dataset)}
     assert len(answers) == 200
     assert len(answers & set(SAMPLES)) / 200 == pytest.approx(math.e / (math.e + 3), abs=0.15)
+
+
+def test_looking_for_copies_leaves_a_datasets_own_generator_as_it_was():
+    own = np.random.default_rng(5)
+    randomised(Stretched(lambda own: own.random(), own))
+    assert own.random() == np.random.default_rng(5).random()
+    assert np.random.default_rng().random() != np.random.default_rng().random()
+
+
+def table(rows, *, one_hot=False):
+    inputs = (torch.rand(rows, 6, generator=torch.Generator().manual_seed(0)) < 0.25).long()
+    return torch.nn.functional.one_hot(inputs).flatten(1) if one_hot else inputs, (inputs.sum(1) > 2).long()
+
+
+@pytest.mark.parametrize("one_hot", [False, True])
+def test_rows_of_a_table_that_are_equal_by_chance_are_drawn_apart(one_hot):
+    inputs, labels = table(2000, one_hot=one_hot)
+    answers = [int(y) for x, y in randomised(TensorDataset(inputs, labels)) if x.equal(inputs.mode(0).values)]
+    assert np.mean(answers) == pytest.approx(1 / (math.e + 1), abs=0.08)
 
 
 def test_a_dataset_that_picks_its_samples_at_random_is_refused():
@@ -151,6 +191,8 @@ def test_samples_that_share_an_input_but_not_a_label_are_drawn_apart():
         (Subset(SAMPLES, [*range(200), 7]), None, "more often than others"),
         (ConcatDataset([SAMPLES, Subset(SAMPLES, range(50))]), None, "more often than others"),
         (SAMPLES + SAMPLES[:50] * 3, None, "more often than others"),
+        (TensorDataset(*(torch.cat([each] * 5) for each in table(200))), None, "more often than others"),
+        (Stretched(lambda _: os.urandom(1)[0] / 256), None, "differs each time it is read"),
         (Subset(SAMPLES * 2, range(9)), "iid", "would deal the copies"),
         (Subset(SAMPLES, range(9)), "dirichlet", "by their true labels"),
     ],
