@@ -19,12 +19,12 @@ from torch import Tensor
 from splitrt._errors import SplitrtError
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, TrainSettings
-from splitrt._partition.example import describe
-from splitrt._partition.skeleton import Skeleton
-from splitrt._partition.whole import WholeModel
+from splitrt._model.example import describe
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.whole import WholeModel
 from splitrt._training.objective import Objective
 from splitrt._tree import tensors
-from tests.partition.support import pass_batch
+from tests.model.support import pass_batch
 
 TOLERANCE = 1e-4
 

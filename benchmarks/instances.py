@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from splitrt._scheduling.workbook import Row, Workbook, read_workbook, to_fleet
+from splitrt._planning.workbook.reader import Row, Workbook, read_workbook, to_fleet
 
 BOOKS = ("resnet101_CIFAR", "resnet101_MNIST", "vgg19_CIFAR", "vgg19_MNIST")
 SOURCE = "the folder real_data of https://github.com/jtirana98/SFL-workflow-optimization"

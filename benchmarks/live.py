@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import splitrt
+from splitrt._algorithm.plan import RoundPlan
+from splitrt._planning.calibration.learner import Learner
 from splitrt._runs.folder import RunFolder
-from splitrt._scheduling.calibration.learner import Learner
 from splitrt._types.profiles import FleetProfile
-from splitrt._types.round_plan import RoundPlan
 
 JOBS = Path(__file__).parent / "jobs"
 FLEET = JOBS / "fleet.toml"

@@ -35,10 +35,10 @@ def _load(path: Path, settings: list[str]) -> tuple[Any, Any]:
 
 def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     from splitrt._job.settings import PlanSettings
-    from splitrt._partition.whole import WholeModel
+    from splitrt._model.whole import WholeModel
+    from splitrt._planning.cuts import client_bytes, helper_peak_bytes, scratch_bytes
     from splitrt._profiling.layers import describe_layers
     from splitrt._profiling.overview import cut_as_in_a_run
-    from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes, scratch_bytes
     from splitrt._training.objective import Objective
     from splitrt._types.profiles import FleetProfile
 
@@ -62,7 +62,7 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
     from splitrt._clock import Clock
     from splitrt._hardware.allocator import release_memory, tidy_memory
     from splitrt._hardware.peak import PeakMemory
-    from splitrt._partition.skeleton import Skeleton
+    from splitrt._model.skeleton import Skeleton
     from splitrt._profiling.device import profile_device
     from splitrt._profiling.kernels import prepare_kernels
     from splitrt._training.objective import Objective
@@ -99,8 +99,8 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
 
 
 def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
-    from splitrt._partition.synthesis import synthesize
-    from splitrt._partition.whole import WholeModel
+    from splitrt._model.synthesis import synthesize
+    from splitrt._model.whole import WholeModel
 
     whole = WholeModel(job.model, code, job.folder, 0)
     optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad])
@@ -111,7 +111,7 @@ def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
 
 
 def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int], pipelining: Any) -> None:
-    from splitrt._partition.synthesis import synthesize
+    from splitrt._model.synthesis import synthesize
     from splitrt._training.tasks import ClientParts
 
     ranges = [(0, cuts[0]), (cuts[1], len(skeleton.outline.layers))]

@@ -22,7 +22,7 @@ from matplotlib.figure import Figure
 from benchmarks.instances import BOOKS, FASTEST, LINKS, SHAPES, draw_problem, read_testbed, roomy_seeds
 from benchmarks.tables import hardware, heading, row
 from splitrt import Plan, plan
-from tests.scheduling.validator import validate
+from tests.planning.validator import validate
 
 COLOURS = {"balanced-greedy": "#999999", "ed-fcfs": "#e69f00", "equid": "#0072b2", "auto": "#009e73"}
 #: The paper's Table I by level, in the order of SHAPES: EquiD's suboptimality in %, and the seconds for the optimum.

@@ -22,8 +22,8 @@ from splitrt._clock import SlowClock
 from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
-from splitrt._partition.synthesis import synthesize
-from splitrt._partition.whole import WholeModel
+from splitrt._model.synthesis import synthesize
+from splitrt._model.whole import WholeModel
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.overview import cut_as_in_a_run
 from splitrt._training.objective import Objective

@@ -57,7 +57,7 @@ def _serve(job_file: Path, out: Path, settings: list[str]) -> None:
         from splitrt._deploy.local import run_locally
         from splitrt._roles.coordinator.watcher import Watcher
     else:
-        from splitrt._coordinator.watcher import Watcher
+        from splitrt._coordinator.reporting.watcher import Watcher
         from splitrt._launch.local import run_locally
 
     class Turns(Watcher):

@@ -26,7 +26,7 @@ import msgspec
 from benchmarks.instances import LAN, LINKS, SHAPES, draw_fleet, draw_problem, read_testbed, roomy_seeds
 from benchmarks.tables import hardware, heading, row
 from splitrt import plan
-from tests.scheduling.validator import validate
+from tests.planning.validator import validate
 
 LIMIT_S, LARGE_LIMIT_S, EQUID_LIMIT_S = 10, 30, 2
 CLIENTS, HELPERS = 1000, 50

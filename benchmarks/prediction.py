@@ -23,11 +23,11 @@ from benchmarks.bursts import bursty_load
 from benchmarks.prediction_jobs import JOBS
 from benchmarks.replay import replayed
 from benchmarks.tables import hardware, heading, row
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.critical_path import time_by_resource
+from splitrt._planning.round.predict import predict
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RoundRecord
-from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.critical_path import time_by_resource
-from splitrt._scheduling.round.predict import predict
 
 #: By job.
 Runs = Mapping[str, Sequence[RoundRecord]]

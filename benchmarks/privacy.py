@@ -18,8 +18,8 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from benchmarks.tables import hardware, heading, row
 from splitrt._client.labels import RandomisedLabels
-from splitrt._coordinator.privacy import gaussian_epsilon
-from splitrt._coordinator.strategy_runner import sample_clients
+from splitrt._coordinator.aggregation.privacy_accounting import gaussian_epsilon
+from splitrt._coordinator.aggregation.strategy_runner import sample_clients
 from splitrt._data.partition import iid_share
 from splitrt._demo import net
 from splitrt._job.settings import DataSettings, ModelSettings, PrivacySettings, TrainSettings

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.plan import RoundPlan
+from splitrt._planning.calibration.forecaster import Forecaster
+from splitrt._planning.calibration.progress import Progress, batch_ends_ms
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.predict import predict
+from splitrt._planning.round.simulation import RoundTime, Simulation
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RoundRecord, read_record
-from splitrt._scheduling.calibration.forecaster import Forecaster
-from splitrt._scheduling.calibration.progress import Progress, batch_ends_ms
-from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.predict import predict
-from splitrt._scheduling.round.simulation import RoundTime, Simulation
 from splitrt._types.profiles import FleetProfile
-from splitrt._types.round_plan import RoundPlan
 
 
 def replayed(folder: RunFolder) -> Iterator[RoundRecord]:

@@ -35,10 +35,10 @@ from benchmarks.paused_run import PausedRun
 from benchmarks.tables import hardware, heading, row
 from splitrt._cli.comparison import AS_IN_THE_PAPER
 from splitrt._job.load import load_job
+from splitrt._planning.round.bounds import limit_ms
+from splitrt._planning.round.single_cuts import best_single_cuts
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
-from splitrt._scheduling.round.bounds import limit_ms
-from splitrt._scheduling.round.single_cuts import best_single_cuts
 
 RELEASED_COMMIT = "f3a4da2"
 CLONE = Path(__file__).resolve().parents[1]

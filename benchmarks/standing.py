@@ -16,7 +16,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks import live
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._job.load import load_job
 from splitrt._launch.run import run_and_report
 from splitrt._runs.folder import RunFolder

@@ -24,9 +24,9 @@ from benchmarks.paused_run import PausedRun
 from benchmarks.speed import CLONE, FLEETS, METHODS
 from benchmarks.tables import hardware, heading, row
 from splitrt._job.load import load_job
+from splitrt._planning.round.single_cuts import best_single_cuts
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
-from splitrt._scheduling.round.single_cuts import best_single_cuts
 
 STAGES = ["baseline", "time", "fast", "confirm"]
 PARTITIONS = {"IID": ["data.partition=iid"], "Dirichlet 0.3": ["data.partition=dirichlet", "data.alpha=0.3"]}

@@ -13,8 +13,8 @@ from splitrt._files import read_json, read_toml
 from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import ModelSettings, TrainSettings
-from splitrt._partition.build import build_whole
-from splitrt._scheduling.read import parse_input
+from splitrt._model.build import build_whole
+from splitrt._planning.read import parse_input
 from splitrt._training.schedules import RateTable, named_schedule
 from splitrt._units import format_bytes
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from splitrt._errors import InputError
-from splitrt._scheduling.plan import Plan, ScheduledTask
+from splitrt._planning.plan import Plan, ScheduledTask
 from splitrt.planners import Planner
 
 __all__ = ["Plan", "ScheduledTask", "plan"]
@@ -26,8 +26,8 @@ def plan(
     `cuts` holds every client of a fleet to those cuts. Raises InputError for bad input, and its subclass NoPlanError
     when there is no plan or none was found in time.
     """
-    from splitrt._scheduling.offline import OfflinePlanning
-    from splitrt._scheduling.read import parse_input, read_input
+    from splitrt._planning.offline import OfflinePlanning
+    from splitrt._planning.read import parse_input, read_input
 
     if cuts is not None:
         try:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._launch.forwarding import forwarding_watcher

@@ -15,7 +15,7 @@ from splitrt.callbacks import Callback
 
 if TYPE_CHECKING:
     from splitrt._api.python_job import PythonJob
-    from splitrt._coordinator.watcher import Watcher
+    from splitrt._coordinator.reporting.watcher import Watcher
     from splitrt._launch.isolated import RunRequest
 
 
@@ -50,7 +50,7 @@ def run(
     require_unix("Training")
     from splitrt._api.progress import Progress, as_callbacks, is_interactive, with_callbacks
     from splitrt._api.python_job import PythonJob
-    from splitrt._coordinator.watcher import Watcher
+    from splitrt._coordinator.reporting.watcher import Watcher
     from splitrt._launch.isolated import RunRequest
     from splitrt._runs.places import choose_folder, remove_if_empty
     from splitrt._runs.snapshot import GivenModel, remember_model

@@ -15,10 +15,10 @@ from splitrt._audit.samples import Roles, Samples, read_samples, tokens_of
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Job
-from splitrt._partition.example import describe, in_words
-from splitrt._partition.independence import mark_per_sample
-from splitrt._partition.weights import load_weights
-from splitrt._partition.whole import WholeModel
+from splitrt._model.example import describe, in_words
+from splitrt._model.independence import mark_per_sample
+from splitrt._model.weights import load_weights
+from splitrt._model.whole import WholeModel
 from splitrt._profiling.overview import cut_as_in_a_run
 from splitrt._training.fedavg import first_not_finite
 from splitrt._training.objective import Objective

@@ -5,7 +5,7 @@ import contextlib
 from msgspec.structs import replace
 
 from splitrt._errors import InputError, NoPlanError
-from splitrt._scheduling.round.planner import plan_round
+from splitrt._planning.round.planner import plan_round
 from splitrt._types.outline import Outline
 from splitrt._types.profiles import FleetProfile, at_each_end
 

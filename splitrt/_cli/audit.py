@@ -69,7 +69,7 @@ def audit(
 
 
 def _read_fleet(path: Path) -> "FleetProfile":
-    from splitrt._scheduling.read import read_input
+    from splitrt._planning.read import read_input
     from splitrt._types.profiles import FleetProfile
 
     source = read_input(path)

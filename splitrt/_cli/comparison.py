@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import NoPlanError, RunError
 from splitrt._job.load import load_job
 from splitrt._launch.local import run_locally
+from splitrt._planning.round.single_cuts import best_single_cuts
 from splitrt._report.compared_runs import lost_clients
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
-from splitrt._scheduling.round.single_cuts import best_single_cuts
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._words import some
 

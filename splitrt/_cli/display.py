@@ -8,10 +8,11 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
+from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.tables import plain_console, plan_table, status_table
 from splitrt._cli.text import printable
 from splitrt._cli.time_left import describe_time_left
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._job.presets import approximations
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import packages_to_allow
@@ -21,7 +22,6 @@ from splitrt._runs.records import Round, interval_held
 from splitrt._runs.snapshot import Run
 from splitrt._transport.addresses import Address
 from splitrt._transport.calls import RunStatus
-from splitrt._types.round_plan import RoundPlan
 from splitrt._units import format_bytes, format_ms
 from splitrt._words import some
 

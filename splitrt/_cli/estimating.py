@@ -18,7 +18,7 @@ from splitrt._transport.addresses import Address
 from splitrt._units import format_ms
 
 if TYPE_CHECKING:
-    from splitrt._coordinator.estimate import RunEstimate
+    from splitrt._coordinator.plans.estimate import RunEstimate
 
 #: The search for what would help gets this long.
 _ADVICE_S = 4.0
@@ -74,9 +74,9 @@ def estimate_job(job: Job, device: str, hosts: Path | None, *, quiet: bool) -> "
 
 def figures_of(job: Job, estimate: "RunEstimate") -> dict[str, Any]:
     """What `--json` prints."""
-    from splitrt._scheduling.calibration.forecaster import costs_of
-    from splitrt._scheduling.round.critical_path import bottleneck
-    from splitrt._scheduling.round.explain import what_would_help, whole_timeline
+    from splitrt._planning.calibration.forecaster import costs_of
+    from splitrt._planning.round.critical_path import bottleneck
+    from splitrt._planning.round.explain import what_would_help, whole_timeline
 
     planned = estimate.planned
     assert planned.corrected

@@ -12,14 +12,14 @@ from splitrt._cli.options import parse_cuts
 from splitrt._cli.text import printable, say
 from splitrt._errors import InputError
 from splitrt._job.settings import PLANNERS
-from splitrt._scheduling.plan import Plan
+from splitrt._planning.plan import Plan
 from splitrt._units import format_ms
 from splitrt.planners import Planner
 
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from splitrt._scheduling.explanation import Explanation
+    from splitrt._planning.explanation import Explanation
 
 #: With more clients, only the helpers are listed.
 _MOST_ROWS = 30
@@ -38,7 +38,7 @@ def plan(
 ) -> None:
     """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
     from splitrt._cli.console import WrappingConsole
-    from splitrt._scheduling.read import read_input
+    from splitrt._planning.read import read_input
 
     source, pinned = read_input(file), None if cuts is None else parse_cuts(cuts)
     if html and html.exists() and html.samefile(file):
@@ -46,7 +46,7 @@ def plan(
     if not as_json or sys.stderr.isatty():
         say(f"Planning {file} for up to {time_limit:g} s.", err=True)
 
-    from splitrt._scheduling.offline import OfflinePlanning
+    from splitrt._planning.offline import OfflinePlanning
 
     planning = OfflinePlanning(source, _planner(planner), time_limit, pinned)
     if html:

@@ -9,7 +9,7 @@ from splitrt._cli.options import Advertise, Device, JobFile, Settings
 from splitrt._errors import InputError
 
 if TYPE_CHECKING:
-    from splitrt._coordinator.watcher import Watcher
+    from splitrt._coordinator.reporting.watcher import Watcher
     from splitrt._job.settings import Job
 
 Seeds = Annotated[str | None, typer.Option(metavar="A,B,...", help="Train with each of these. Default: the job's.")]

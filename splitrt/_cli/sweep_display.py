@@ -5,10 +5,11 @@ import shlex
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.display import Display
 from splitrt._cli.tables import plain_console
 from splitrt._cli.text import printable, wrapped
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import InputError, RunError
 from splitrt._job.grid import GridPoint
 from splitrt._job.settings import Job
@@ -17,7 +18,6 @@ from splitrt._launch.sweep import Sweep, SweepStoppedError
 from splitrt._report.comparison import Comparison
 from splitrt._runs.folder import RunFolder
 from splitrt._transport.addresses import Address
-from splitrt._types.round_plan import RoundPlan
 from splitrt._words import some
 
 #: Trains a job into a folder while it tells the watcher, and resumes the run there if told to.

@@ -7,10 +7,10 @@ from rich.console import Console
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
+from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.console import WrappingConsole
 from splitrt._cli.text import printable
 from splitrt._transport.calls import DeviceStatus
-from splitrt._types.round_plan import RoundPlan
 from splitrt._units import format_bytes, format_ms
 
 if TYPE_CHECKING:

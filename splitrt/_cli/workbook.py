@@ -32,7 +32,7 @@ def workbook(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new file. Default: standard output.")] = None,
 ) -> None:
     """Turn a workbook of per-layer measurements into a fleet file for `splitrt plan`. Links default to 10Mbit."""
-    from splitrt._scheduling.workbook import read_workbook, to_fleet
+    from splitrt._planning.workbook.reader import read_workbook, to_fleet
 
     if out is not None and out.exists():
         raise InputError(f"{out} exists already. Remove it, or name another file.")

@@ -6,6 +6,7 @@ Each instruction is yielded as soon as it exists, so a tensor travels while the 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
+from splitrt._algorithm.stepping import Stepping
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
@@ -13,7 +14,6 @@ from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
 from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
-from splitrt._types.stepping import Stepping
 
 
 class ClientWork(Protocol):

@@ -11,8 +11,8 @@ from splitrt._client.data import ClientData
 from splitrt._data.batches import Batch, Batches
 from splitrt._device.context import TrainingContext
 from splitrt._hardware.device import to_device
-from splitrt._partition.part import Part
-from splitrt._partition.skeleton import Skeleton
+from splitrt._model.part import Part
+from splitrt._model.skeleton import Skeleton
 from splitrt._training.metrics import Metrics, Tally
 from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._transport import messages as m

@@ -9,8 +9,8 @@ from splitrt._data.batches import Batch
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._hardware.device import to_device
-from splitrt._partition.layer import Outcome
-from splitrt._partition.part import Part
+from splitrt._model.layer import Outcome
+from splitrt._model.part import Part
 from splitrt._training.metrics import Metrics, Tally
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob

@@ -5,31 +5,31 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from splitrt._coordinator.channels import DeviceChannels
-from splitrt._coordinator.code_check import CodeCheck
-from splitrt._coordinator.data_check import DataCheck
-from splitrt._coordinator.device_setup import DeviceSetup
-from splitrt._coordinator.divergence import DivergenceWatch
-from splitrt._coordinator.enrolment import Enrolment
-from splitrt._coordinator.evaluation import Evaluation
-from splitrt._coordinator.global_model import GlobalModel
-from splitrt._coordinator.kernel_record import KernelRecord
-from splitrt._coordinator.live_fleet import LiveFleet, StoppedError
-from splitrt._coordinator.membership import Membership
-from splitrt._coordinator.partitioning import Partitioning, build_model
-from splitrt._coordinator.planning import RoundPlanner, load_planner
-from splitrt._coordinator.quorum import Quorum
-from splitrt._coordinator.ranking import judges_alike
-from splitrt._coordinator.reporter import Reporter
-from splitrt._coordinator.roster import Roster
-from splitrt._coordinator.schedule import settle_schedule
-from splitrt._coordinator.status import StatusBoard
-from splitrt._coordinator.stopping import early_stop, is_complete
-from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
+from splitrt._coordinator.aggregation.divergence import DivergenceWatch
+from splitrt._coordinator.aggregation.global_model import GlobalModel
+from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
+from splitrt._coordinator.aggregation.uploads import UploadReader
+from splitrt._coordinator.evaluation.evaluator import Evaluation
+from splitrt._coordinator.evaluation.ranking import judges_alike
+from splitrt._coordinator.evaluation.stopping import early_stop, is_complete
+from splitrt._coordinator.evaluation.validation import Validator
+from splitrt._coordinator.fleet.admission import Admission
+from splitrt._coordinator.fleet.channels import DeviceChannels
+from splitrt._coordinator.fleet.code_check import CodeCheck
+from splitrt._coordinator.fleet.device_setup import DeviceSetup
+from splitrt._coordinator.fleet.kernel_record import KernelRecord
+from splitrt._coordinator.fleet.live_fleet import LiveFleet, StoppedError
+from splitrt._coordinator.fleet.membership import Membership
+from splitrt._coordinator.fleet.quorum import Quorum
+from splitrt._coordinator.fleet.registry import Registry
+from splitrt._coordinator.plans.round_planner import RoundPlanner, load_planner
+from splitrt._coordinator.preparation.data_summary import DataCheck
+from splitrt._coordinator.preparation.model_cutting import Partitioning, build_model
+from splitrt._coordinator.reporting.reporter import Reporter
+from splitrt._coordinator.reporting.status import StatusBoard
+from splitrt._coordinator.reporting.watcher import Watcher
+from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._coordinator.training import Trainer
-from splitrt._coordinator.uploads import UploadReader
-from splitrt._coordinator.validation import Validator
-from splitrt._coordinator.watcher import Watcher
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code
 from splitrt._job.extensions import load_extension
@@ -101,24 +101,24 @@ def coordinate(
         runner.restore(saved_state)
     kernels = KernelRecord(run, job.plan)
     setup = DeviceSetup(job, partitioning, code_check, kernels)
-    roster = Roster(setup.setup, setup.measure, sampled=runner.samples_clients)
-    run.before_commit.append(lambda: kernels.save(roster.members.values()))
-    planner = RoundPlanner(job, load_planner(job, code), partitioning, roster, uploads)
+    registry = Registry(setup.setup, setup.measure, sampled=runner.samples_clients)
+    run.before_commit.append(lambda: kernels.save(registry.members.values()))
+    planner = RoundPlanner(job, load_planner(job, code), partitioning, registry, uploads)
     callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
     reporter = Reporter(run, watcher, callbacks)
     was_killed = resume and not run.had_ended()
 
     with _listening(run, keys, resume, listen, advertise, watcher) as endpoint:
-        channels = DeviceChannels(endpoint, roster, model, run.path, most_copies=_most_copies(job, uploads))
-        enrolment = Enrolment(job, key_folder(run), code_check.digests, channels.announce)
+        channels = DeviceChannels(endpoint, registry, model, run.path, most_copies=_most_copies(job, uploads))
+        admission = Admission(job, key_folder(run), code_check.digests, channels.announce)
         strict = bool(starter and starter.strict)
-        membership = Membership(job, roster, enrolment, channels, partitioning, reporter, strict=strict)
-        status = StatusBoard(job, run, roster, membership.absent, enrolment, watcher)
-        fleet = LiveFleet(endpoint, channels, roster, membership, planner, status, reporter)
+        membership = Membership(job, registry, admission, channels, partitioning, reporter, strict=strict)
+        status = StatusBoard(job, run, registry, membership.absent, admission, watcher)
+        fleet = LiveFleet(endpoint, channels, registry, membership, planner, status, reporter)
         quorum = Quorum(
             job,
             fleet,
-            roster,
+            registry,
             membership,
             reporter,
             resumed=resume,
@@ -131,18 +131,18 @@ def coordinate(
             model=model,
             partitioning=partitioning,
             evaluation=evaluation,
-            validator=Validator(partitioning, roster, fleet),
+            validator=Validator(partitioning, registry, fleet),
             strategy=runner,
             uploads=uploads,
             planner=planner,
-            roster=roster,
+            registry=registry,
             quorum=quorum,
             fleet=fleet,
             divergence=DivergenceWatch(run),
             reporter=reporter,
             schedule=schedule,
         )
-        endpoint.start(job.fleet.dead_after_s, call_handler=enrolment)
+        endpoint.start(job.fleet.dead_after_s, call_handler=admission)
         with _ending_in_order(run, fleet, endpoint, reporter, _BRIEF_FAREWELL_S if starter else _FAREWELL_S):
             watcher.listening(run, read_keyring(run).addresses)
             if run.rounds:

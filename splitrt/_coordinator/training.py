@@ -4,31 +4,31 @@ import time
 from dataclasses import dataclass
 
 from splitrt._clock import monotonic_ms
-from splitrt._coordinator.attendance import Attendance
-from splitrt._coordinator.divergence import DivergedError, DivergenceWatch
-from splitrt._coordinator.estimate import RunEstimate, deadline_warnings
-from splitrt._coordinator.evaluation import Evaluation
-from splitrt._coordinator.global_model import GlobalModel
+from splitrt._coordinator.aggregation.divergence import DivergedError, DivergenceWatch
+from splitrt._coordinator.aggregation.global_model import GlobalModel
+from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger
+from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner
+from splitrt._coordinator.aggregation.uploads import UploadReader
+from splitrt._coordinator.evaluation.evaluator import Evaluation
+from splitrt._coordinator.evaluation.stopping import is_complete
+from splitrt._coordinator.evaluation.validation import Validator
+from splitrt._coordinator.fleet.live_fleet import LiveFleet, StoppedError
+from splitrt._coordinator.fleet.quorum import Quorum
+from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.interrupts import HeldInterrupts
-from splitrt._coordinator.live_fleet import LiveFleet, StoppedError
-from splitrt._coordinator.partitioning import Partitioning
-from splitrt._coordinator.planning import RoundPlanner, WavePlans
-from splitrt._coordinator.privacy import PrivacyLedger
-from splitrt._coordinator.quorum import Quorum
-from splitrt._coordinator.reporter import Reporter
-from splitrt._coordinator.roster import Roster
-from splitrt._coordinator.round import RoundMachine
-from splitrt._coordinator.round_record import TrainedRound, round_record
-from splitrt._coordinator.schedule import Schedule
-from splitrt._coordinator.stopping import is_complete
-from splitrt._coordinator.strategy_runner import StrategyRunner
-from splitrt._coordinator.uploads import UploadReader
-from splitrt._coordinator.validation import Validator
-from splitrt._coordinator.wave import RoundTerms
+from splitrt._coordinator.plans.estimate import RunEstimate, deadline_warnings
+from splitrt._coordinator.plans.round_planner import RoundPlanner, WavePlans
+from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.reporting.reporter import Reporter
+from splitrt._coordinator.rounds.absences import Absences
+from splitrt._coordinator.rounds.lr_schedule import Schedule
+from splitrt._coordinator.rounds.record import TrainedRound, round_record
+from splitrt._coordinator.rounds.round import RoundMachine
+from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._errors import RunError, SplitrtError
 from splitrt._job.settings import Job
+from splitrt._planning.round.simulation import RoundTime
 from splitrt._runs.writer import RunWriter
-from splitrt._scheduling.round.simulation import RoundTime
 from splitrt._types.figures import Figures, Validation
 from splitrt._types.spans import COORDINATOR, Span
 from splitrt._units import format_ms
@@ -54,7 +54,7 @@ class Trainer:
     strategy: StrategyRunner
     uploads: UploadReader
     planner: RoundPlanner
-    roster: Roster
+    registry: Registry
     quorum: Quorum
     fleet: LiveFleet
     divergence: DivergenceWatch
@@ -68,7 +68,7 @@ class Trainer:
         self._least = 0
         self._tries = 0
         self._said_overloaded = False
-        self._attendance = Attendance((client.name for client in self.job.clients), self.roster)
+        self._absences = Absences((client.name for client in self.job.clients), self.registry)
         has_rounds = bool(self.run.rounds)
         self._privacy = PrivacyLedger(self.run.path, self.job.privacy, self.strategy.private, has_rounds=has_rounds)
 
@@ -95,7 +95,7 @@ class Trainer:
 
     def _run_round(self, number: int) -> None:
         clients, absent = self._select(number)
-        self._privacy.count_labels({each.name: each.dataset.label_draw for each in self.roster.ready("client")})
+        self._privacy.count_labels({each.name: each.dataset.label_draw for each in self.registry.ready("client")})
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
         plans = self._plan(number, [client for client in clients if client not in absent])
         self._mention_deadline(plans)
@@ -133,7 +133,7 @@ class Trainer:
         figures = self._figures()
         evaluation_ms = monotonic_ms() - began_ms if figures else 0.0
         warnings = deadline_warnings(plans, train.round_deadline_s)
-        return RunEstimate(plans, train.rounds, evaluation_ms, self.roster.sampled, warnings)
+        return RunEstimate(plans, train.rounds, evaluation_ms, self.registry.sampled, warnings)
 
     def _cut_and_profile(self) -> None:
         datasets = self.quorum.gather()
@@ -149,7 +149,7 @@ class Trainer:
     def _select(self, number: int) -> tuple[list[str], dict[str, str]]:
         """The round's clients; and those that it has to do without, with the reason."""
         available = self.quorum.available_clients()
-        absent = self._attendance.absent(available, self.fleet.absences())
+        absent = self._absences.absent(available, self.fleet.absences())
         clients = self.strategy.select(number, available)
         self._least = max(self._least, self.quorum.least_of(len(clients), len(available)))
         if len(clients) < self._least:
@@ -163,7 +163,7 @@ class Trainer:
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self._pass_on_warnings()
         self.fleet.show(f"planning round {number}")
-        self.run.describe(self.partitioning.classes, self.roster.hardware())
+        self.run.describe(self.partitioning.classes, self.registry.hardware())
         plans = self.planner.plan(clients, is_first_round=number == 1)
         if plans.corrected:
             self.run.write_fleet(plans.corrected)
@@ -191,7 +191,7 @@ class Trainer:
 
     def _fall_short(self, number: int, outcome: RoundMachine, absent: dict[str, str]) -> None:
         shortfall = f"{len(outcome.averaged)} clients finished, and train.min_clients is {self._least}"
-        devices = self.roster.device_keys()
+        devices = self.registry.device_keys()
         self._shortfalls[devices] = self._shortfalls.get(devices, 0) + 1
         if self._shortfalls[devices] >= _TRIES:
             self.divergence.check_shortfall(number, outcome.left_out)
@@ -246,7 +246,7 @@ class Trainer:
     def _commit(
         self, trained: TrainedRound, figures: Figures | None, validation: Validation | None, *, evaluated: bool
     ) -> None:
-        left_out_samples = self._attendance.samples(trained.left_out)
+        left_out_samples = self._absences.samples(trained.left_out)
         record = round_record(trained, figures, validation, self.reporter.take_events(), left_out_samples)
         record.summary.evaluated = evaluated
         try:

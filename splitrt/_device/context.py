@@ -6,19 +6,19 @@ from dataclasses import dataclass, field
 
 import torch
 
+from splitrt._algorithm.stepping import Stepping
 from splitrt._data.seeds import derive_seed
 from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
 from splitrt._hardware.checksum import checksum
-from splitrt._partition.skeleton import Skeleton
-from splitrt._partition.slots import State
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.slots import State
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._training.streaming import Pipelining
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Placement
 from splitrt._types.profiles import Cuts
-from splitrt._types.stepping import Stepping
 from splitrt.codecs._own import OwnCodec
 from splitrt.codecs._wire import decode
 

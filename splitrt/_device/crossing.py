@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from splitrt._algorithm.codec_choice import SENDS_OF_CUT, parse_codec
 from splitrt._data.seeds import derive_seed
 from splitrt._training.streaming import Gradients
 from splitrt._transport.blobs import Blob, CodecName
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
-from splitrt._types.codec_choice import SENDS_OF_CUT, parse_codec
 from splitrt.codecs import Codec, _wire
 from splitrt.codecs._own import OwnCodec
 

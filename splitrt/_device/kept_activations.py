@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from splitrt._partition.entry import Entry, PartWithShortcut
-from splitrt._partition.part import Part
-from splitrt._partition.pieces import Tensors, count_samples
-from splitrt._partition.slots import State
+from splitrt._model.entry import Entry, PartWithShortcut
+from splitrt._model.part import Part
+from splitrt._model.pieces import Tensors, count_samples
+from splitrt._model.slots import State
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
 from splitrt._types.keeping import Keeping, kept_sample_bytes

@@ -10,7 +10,7 @@ from splitrt._data.seeds import derive_seed
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._device.kept_activations import SampleStore
 from splitrt._device.recorder import Recorder
-from splitrt._partition.pieces import Tensors
+from splitrt._model.pieces import Tensors
 from splitrt._training.streaming import Due, Gradients
 from splitrt._transport.blobs import Blob
 from splitrt._transport.limits import WireError

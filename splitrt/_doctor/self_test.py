@@ -19,10 +19,10 @@ from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._hardware.peak import PeakMemory
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, TrainSettings
-from splitrt._partition.example import describe
-from splitrt._partition.skeleton import Skeleton
-from splitrt._partition.slots import State
-from splitrt._partition.whole import WholeModel
+from splitrt._model.example import describe
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.slots import State
+from splitrt._model.whole import WholeModel
 from splitrt._patches.no_compiler import eager
 from splitrt._profiling.memory import layer_memory, needed_bytes
 from splitrt._training.objective import Objective

@@ -5,16 +5,16 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from splitrt._algorithm.dispatch import Ready, Task, choose
+from splitrt._algorithm.shared_steps import SharedSteps
+from splitrt._algorithm.stepping import Stepping
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
 from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
-from splitrt._types.dispatch import Ready, Task, choose
 from splitrt._types.micro_batches import Piece
-from splitrt._types.shared_steps import SharedSteps
 from splitrt._types.spans import COORDINATOR
-from splitrt._types.stepping import Stepping
 
 
 class HelperWork(Protocol):

@@ -5,6 +5,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.dispatch import Ready
 from splitrt._device.session import Session
 from splitrt._hardware.threads import can_divide_threads
 from splitrt._helper.machine import HelperMachine
@@ -12,13 +13,12 @@ from splitrt._helper.work import TorchHelperWork
 from splitrt._helper.workers import TaskEnded, Workers
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import install_kernels, is_tuned
-from splitrt._partition.skeleton import Skeleton
+from splitrt._model.skeleton import Skeleton
 from splitrt._profiling.concurrency import ConcurrencyProfiler
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.inbox import Received
 from splitrt._transport.instructions import Send
-from splitrt._types.dispatch import Ready
 from splitrt._types.spans import COORDINATOR
 
 _OF_A_BATCH = (m.Activations, m.Gradients, m.GradientNorm, m.Go)

@@ -10,9 +10,9 @@ from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
 from splitrt._device.kept_activations import HelperKeeping
 from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed, timed_task
-from splitrt._partition.part import Part
-from splitrt._partition.skeleton import Skeleton
-from splitrt._partition.slots import State
+from splitrt._model.part import Part
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
 from splitrt._training.shared_part import SharedPart, Sharer
 from splitrt._training.streaming import Due, Gradients

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 
 
 def forwarding_watcher(handle: Callable[[str, Sequence[Any]], None]) -> Watcher:

@@ -23,7 +23,7 @@ from typing import Any
 
 import psutil
 
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import RunError, SplitrtError
 from splitrt._job.objects import FOLDER_VARIABLE
 from splitrt._job.settings import Job

@@ -10,7 +10,7 @@ import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._device.options import DeviceOptions
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import ZOOS
@@ -103,7 +103,7 @@ class LocalDevices:
         return DeviceToStart(role, options, str(folder.log_file(name)))
 
     def _listen(self, children: list[DeviceToStart], inbox: "Inbox") -> None:
-        from splitrt._coordinator.live_fleet import Exited
+        from splitrt._coordinator.fleet.live_fleet import Exited
 
         assert self._spawner.stdout
         running = {child.name: child for child in children}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._doctor.machine import Checkup
 from splitrt._errors import InputError, RunError
 from splitrt._job.settings import Job
@@ -236,7 +236,7 @@ class RemoteDevices:
         return installer.failure()
 
     def _serve_host(self, host: Host, devices: list[HostedDevice], folder: RunFolder, inbox: "Inbox") -> None:
-        from splitrt._coordinator.live_fleet import Exited
+        from splitrt._coordinator.fleet.live_fleet import Exited
 
         running = [each.name for each in devices]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from splitrt._coordinator.process import Starter, coordinate
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._job.settings import Job
 from splitrt._report.build import write_report
 from splitrt._runs.writer import RunWriter

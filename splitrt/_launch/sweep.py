@@ -7,7 +7,7 @@ from pathlib import Path
 import filelock
 import msgspec
 
-from splitrt._coordinator.stopping import is_complete
+from splitrt._coordinator.evaluation.stopping import is_complete
 from splitrt._errors import InputError, SplitrtError
 from splitrt._files import stored_path, write_file
 from splitrt._job.code import Code

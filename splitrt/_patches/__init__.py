@@ -15,5 +15,5 @@
 | `new_optimizers` | Each new optimizer is shown before a scheduler has it | `configure_optimizers` can be read |
 | `no_compiler` | Optimizers do not import the compiler | It takes 150 MB |
 
-`tests/partition/test_patches.py` fails when torch changes under one of them.
+`tests/model/test_patches.py` fails when torch changes under one of them.
 """

@@ -1,7 +1,7 @@
 """The sizes of a model's layers, as the planner takes them."""
 
 from splitrt._job.settings import PlanSettings, TrainSettings
-from splitrt._partition.whole import WholeModel
+from splitrt._model.whole import WholeModel
 from splitrt._profiling.memory import layer_memory
 from splitrt._types.outline import Outline
 from splitrt._types.profiles import LayerProfile

@@ -16,15 +16,15 @@ from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
 from splitrt._kernels.install import TUNING_BUDGET_S
-from splitrt._partition.build import build_blank, set_training_mode
-from splitrt._partition.cutting import Cutter
-from splitrt._partition.example import describe
-from splitrt._partition.plain import PlainModel, TrialBatch
-from splitrt._partition.samples import failure_on
-from splitrt._partition.skeleton import Skeleton
-from splitrt._partition.slots import Slots
-from splitrt._partition.weights import freeze
-from splitrt._partition.whole import WholeModel
+from splitrt._model.build import build_blank, set_training_mode
+from splitrt._model.cutting import Cutter
+from splitrt._model.example import describe
+from splitrt._model.plain import PlainModel, TrialBatch
+from splitrt._model.samples import failure_on
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.slots import Slots
+from splitrt._model.weights import freeze
+from splitrt._model.whole import WholeModel
 from splitrt._profiling.device import DeviceTimes, Profiler
 from splitrt._profiling.kernels import prepare_kernels
 from splitrt._profiling.memory import LayerMemory, layer_memory

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 
+from splitrt._planning.round.critical_path import bottleneck
 from splitrt._report.timeline import DrawnTimeline, Side, measured_side, owner, predicted_side, timeline_of
 from splitrt._runs.records import MISSED_DEADLINE, RoundRecord
-from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.spans import Span
 from splitrt._words import some
 

@@ -7,15 +7,15 @@ from pathlib import Path
 from splitrt._errors import InputError, NoPlanError
 from splitrt._files import write_file
 from splitrt._job.settings import PLANNERS
+from splitrt._planning.explanation import WhatIf
+from splitrt._planning.round.explain import what_would_help
+from splitrt._planning.round.planner import plan_round
 from splitrt._report.analysis import sides_of
 from splitrt._report.exports import rounds_csv, tensorboard_events
 from splitrt._report.history import History, read_history
 from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
 from splitrt._runs.folder import RunFolder
-from splitrt._scheduling.explanation import WhatIf
-from splitrt._scheduling.round.explain import what_would_help
-from splitrt._scheduling.round.planner import plan_round
 
 #: Timelines are included until they hold this many spans: some 25 MB of the trace, and far less of the page.
 _MOST_SPANS = 160_000

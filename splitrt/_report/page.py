@@ -7,12 +7,12 @@ from msgspec import Struct
 
 from splitrt._files import readable
 from splitrt._job.extensions import is_own, name_of
+from splitrt._planning.explanation import WhatIf
 from splitrt._report.analysis import analyse
 from splitrt._report.document import document, packed
 from splitrt._report.history import History, RoundDigest
 from splitrt._report.timeline import Side
 from splitrt._runs.records import Round
-from splitrt._scheduling.explanation import WhatIf
 from splitrt._types.data_stats import stats_in_words
 from splitrt._types.figures import Validation
 from splitrt._version import __version__

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from splitrt._files import readable, write_file
+from splitrt._planning.offline import OfflinePlanning
+from splitrt._planning.paper.explain import as_schedule
+from splitrt._planning.paper.instance import from_fleet, from_problem
+from splitrt._planning.paper.problem import Problem
+from splitrt._planning.plan import Plan
+from splitrt._planning.round.critical_path import bottleneck
 from splitrt._report.document import document, packed
 from splitrt._report.timeline import Side, predicted_side, timeline_of
-from splitrt._scheduling.batch.explain import as_schedule
-from splitrt._scheduling.batch.instance import from_fleet, from_problem
-from splitrt._scheduling.batch.problem import Problem
-from splitrt._scheduling.offline import OfflinePlanning
-from splitrt._scheduling.plan import Plan
-from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._types.spans import Span
 from splitrt._version import __version__

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from splitrt._scheduling.round.critical_path import critical_path
-from splitrt._types.round_plan import RoundPlan
+from splitrt._algorithm.plan import RoundPlan
+from splitrt._planning.round.critical_path import critical_path
 from splitrt._types.spans import COORDINATOR, Span
 
 

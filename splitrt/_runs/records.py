@@ -6,13 +6,13 @@ from typing import Any, Literal, TypeVar
 import msgspec
 from msgspec import Struct
 
+from splitrt._algorithm.plan import RoundPlan
 from splitrt._errors import InputError
 from splitrt._types.data_stats import DataStats
 from splitrt._types.figures import Validation
 from splitrt._types.guarantees import Guarantees
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import Cuts
-from splitrt._types.round_plan import RoundPlan
 from splitrt._types.spans import Span
 
 RUN_FORMAT = 1

@@ -17,7 +17,7 @@ from splitrt._errors import InputError
 from splitrt._hardware.device import available_bytes
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import TrainSettings
-from splitrt._partition.layer import Outcome
+from splitrt._model.layer import Outcome
 from splitrt._training.concatenate import UnjoinableError, concatenate, detached, flatten_positions
 from splitrt._tree import map_leaves, tensors
 from splitrt._types.figures import Figures

@@ -13,7 +13,7 @@ from splitrt._hardware.device import is_out_of_memory
 from splitrt._hardware.precision import autocast
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import TrainSettings
-from splitrt._partition.layer import Outcome
+from splitrt._model.layer import Outcome
 from splitrt._patches.wrappers import innermost, uncompiled
 from splitrt._training.lightning import is_lightning, training_step
 from splitrt._training.optimizers import Optimizers

@@ -6,13 +6,13 @@ import torch
 from torch.nn import Parameter
 from torch.optim import Optimizer
 
+from splitrt._algorithm.stepping import Stepping
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
-from splitrt._partition.slots import Slots
+from splitrt._model.slots import Slots
 from splitrt._training.gradient_rules import gradient_rules, gradient_values
 from splitrt._training.optimizers import Optimizers, check_groups, group_state_copies, set_rates
 from splitrt._types.rates import Curve
-from splitrt._types.stepping import Stepping
 from splitrt.gradients import GradientRule
 
 #: What torch's `clip_grad_norm_` adds to the norm that it divides by.

@@ -16,9 +16,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from splitrt._kernels.deferred import DeferredGradients, deferring
-from splitrt._partition.layer import Outcome
-from splitrt._partition.part import Part
-from splitrt._partition.pieces import Tensors, detached, divide, join
+from splitrt._model.layer import Outcome
+from splitrt._model.part import Part
+from splitrt._model.pieces import Tensors, detached, divide, join
 from splitrt._types.micro_batches import WHOLE, Core, Piece, find_core, gives_pieces
 
 #: One per tensor on a cut; None where there is no gradient.

@@ -14,9 +14,9 @@ import torch
 
 from splitrt._hardware.device import to_device
 from splitrt._kernels.deferred import DeferredGradients
-from splitrt._partition.part import Part
-from splitrt._partition.pieces import Tensors
-from splitrt._partition.slots import State
+from splitrt._model.part import Part
+from splitrt._model.pieces import Tensors
+from splitrt._model.slots import State
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._training.streaming import Due, Gradients, Pipelining, StreamedPart

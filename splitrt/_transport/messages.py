@@ -7,20 +7,20 @@ from typing import Annotated, ClassVar, Literal
 
 from msgspec import Meta, Struct
 
+from splitrt._algorithm.dispatch import Dispatch
+from splitrt._algorithm.plan import Choice
 from splitrt._job import settings
 from splitrt._transport.addresses import Address
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.keys import Key
 from splitrt._types.batch import Example
 from splitrt._types.data_stats import DataStats
-from splitrt._types.dispatch import Dispatch
 from splitrt._types.figures import Figures
 from splitrt._types.keeping import Keeping
 from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt._types.outline import Behaviour, Outline
 from splitrt._types.profiles import CodecCost, Concurrency, Cuts, DeviceTimes, Link
 from splitrt._types.rates import Rates
-from splitrt._types.round_plan import Choice
 from splitrt._types.spans import Span
 
 Count = Annotated[int, Meta(ge=0, le=1 << 53)]

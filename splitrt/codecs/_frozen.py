@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from splitrt._algorithm.codec_choice import FROZEN_CODEC
 from splitrt._transport.blobs import Blob
-from splitrt._types.codec_choice import FROZEN_CODEC
 from splitrt.codecs._wire import encode_activation, plain
 
 #: Smaller tensors, and biases and norms of any size, are a small share of a model and stay exact.

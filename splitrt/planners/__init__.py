@@ -8,7 +8,7 @@ ask.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
-from splitrt._types.round_plan import Choice
+from splitrt._algorithm.plan import Choice
 
 __all__ = ["BuiltInPlanner", "Choice", "FleetView", "Planner"]
 
@@ -70,12 +70,12 @@ class BuiltInPlanner(Planner):
     """One of splitrt's planners, by the name that `plan.planner` takes. Yours can start from its choices."""
 
     def __init__(self, name: str = "auto") -> None:
-        from splitrt._scheduling.plan import check_planner
+        from splitrt._planning.plan import check_planner
 
         check_planner(name)
         self.name = name
 
     def choose(self, fleet: FleetView) -> Mapping[str, Choice]:
-        from splitrt._scheduling.round.built_in import choose_by
+        from splitrt._planning.round.built_in import choose_by
 
         return choose_by(self.name, fleet)

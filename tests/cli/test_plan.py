@@ -5,8 +5,8 @@ import pytest
 from typer.testing import CliRunner
 
 from splitrt._cli.main import app
-from tests.scheduling.cases import problem_of, random_fleet
-from tests.scheduling.validator import validate
+from tests.planning.cases import problem_of, random_fleet
+from tests.planning.validator import validate
 
 
 @pytest.fixture

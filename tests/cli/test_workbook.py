@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from splitrt._errors import InputError
-from splitrt._scheduling.workbook import read_workbook
+from splitrt._planning.workbook.reader import read_workbook
 
 TIMES = [(8.5, 15, 0), (46, 144, 1.5), (7.125, 3, 0.25), (20, 41, 2), (5, 9, 0), (1, 2, 0.5)]
 SIZES = [(32, 10), (64, 144), (16, 0), (8, 300), (4, 20), (1, 5)]

@@ -10,8 +10,8 @@ import torch
 from safetensors.torch import load_file
 
 from splitrt import InputError, read_run
-from splitrt._coordinator.divergence import DivergedError, DivergenceWatch
-from splitrt._coordinator.stopping import early_stop
+from splitrt._coordinator.aggregation.divergence import DivergedError, DivergenceWatch
+from splitrt._coordinator.evaluation.stopping import early_stop
 from splitrt._job.load import load_job
 from splitrt._job.settings import TrainSettings
 from splitrt._runs.best import best_round

@@ -13,9 +13,9 @@ from safetensors.torch import load_file
 
 from splitrt import InputError, read_run
 from splitrt._cli.display import Display
-from splitrt._coordinator.ranking import judges_alike
-from splitrt._coordinator.stopping import is_complete
-from splitrt._coordinator.warm_start import WarmStart
+from splitrt._coordinator.evaluation.ranking import judges_alike
+from splitrt._coordinator.evaluation.stopping import is_complete
+from splitrt._coordinator.preparation.warm_start import WarmStart
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests
 from splitrt._job.load import load_job

@@ -18,7 +18,12 @@ import pytest
 import torch
 
 import splitrt
-from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy, needs_only_mean, sample_clients
+from splitrt._coordinator.aggregation.strategy_runner import (
+    StrategyRunner,
+    load_strategy,
+    needs_only_mean,
+    sample_clients,
+)
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
 from splitrt._runs.strategy_state import StateFormat

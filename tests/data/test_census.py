@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from splitrt._client.data import ClientData
 from splitrt._clock import Clock
-from splitrt._coordinator.data_check import DataCheck
-from splitrt._coordinator.data_conflicts import conflicts
-from splitrt._coordinator.own_classes import OwnClasses
+from splitrt._coordinator.preparation.class_checks import OwnClasses
+from splitrt._coordinator.preparation.data_conflicts import conflicts
+from splitrt._coordinator.preparation.data_summary import DataCheck
 from splitrt._data.census import take_census
 from splitrt._data.formats.idx import GARMENTS
 from splitrt._data.stream import Patience

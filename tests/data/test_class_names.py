@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset
 
-from splitrt._coordinator.data_conflicts import _about_mapped_labels
+from splitrt._coordinator.preparation.data_conflicts import _about_mapped_labels
 from splitrt._data.batches import Batches
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings

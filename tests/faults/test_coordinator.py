@@ -68,7 +68,7 @@ def test_a_resumed_run_goes_on_without_a_device_that_stays_away(site):
 
 
 def test_a_run_that_never_gets_a_helper_gives_up_and_says_so(site):
-    impatient = "import splitrt._coordinator.quorum as quorum\nquorum.QUORUM_WAIT_S = 1"
+    impatient = "import splitrt._coordinator.fleet.quorum as quorum\nquorum.QUORUM_WAIT_S = 1"
     site.launch("fleet.join_wait_s=0", code=impatient, absent=["h1", "a", "b"], **SMALL)
 
     assert "of waiting for a helper (h1)" in site["coordinator"].ends_with(1)

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from splitrt._coordinator.strategy_runner import sample_clients
+from splitrt._coordinator.aggregation.strategy_runner import sample_clients
 from splitrt._job.settings import FleetSettings
 from tests.faults.site import BALLAST, DEAD_AFTER_S, at_step
 from tests.live.harness import assert_weights, plain_fedavg, splitrt, summary, wait_for

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from splitrt._coordinator import process
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
 from splitrt._runs import records

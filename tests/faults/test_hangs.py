@@ -94,7 +94,7 @@ def test_an_endless_loop_is_given_up_in_the_end(monkeypatch):
 
 @pytest.mark.system
 def test_a_run_begins_without_a_loader_that_outlasts_the_wait_and_that_client_ends_with_the_run(site):
-    impatient = "import splitrt._coordinator.quorum as quorum\nquorum.LOADING_WAIT_S = 0"
+    impatient = "import splitrt._coordinator.fleet.quorum as quorum\nquorum.LOADING_WAIT_S = 0"
     site.launch("fleet.join_wait_s=2", "train.rounds=1", code=loader_of_b("pause()") + impatient, **SMALL)
 
     assert "Going on without b (loading its data)" in site.finishes("a")

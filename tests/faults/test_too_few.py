@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from splitrt._coordinator.quorum import Quorum
+from splitrt._coordinator.fleet.quorum import Quorum
 from splitrt._job.load import load_job
 from tests.faults.site import at_step
 from tests.live.harness import assert_weights, plain_fedavg, summary, write_job

@@ -14,7 +14,7 @@ INTERRUPT = "os.kill(os.getpid(), signal.SIGINT); time.sleep(0.01)"
 
 def evaluating(action, round_number=2):
     return f"""
-from splitrt._coordinator.evaluation import Evaluation
+from splitrt._coordinator.evaluation.evaluator import Evaluation
 
 def evaluate(self, *arguments, real=Evaluation.evaluate):
     if this_round() == {round_number} and first_time("evaluating"):

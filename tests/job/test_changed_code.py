@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from splitrt._coordinator.code_check import CodeCheck
+from splitrt._coordinator.fleet.code_check import CodeCheck
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.load import load_job

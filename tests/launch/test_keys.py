@@ -14,7 +14,7 @@ import pytest
 from msgspec.structs import replace
 
 from splitrt._coordinator import process
-from splitrt._coordinator.enrolment import Enrolment
+from splitrt._coordinator.fleet.admission import Admission
 from splitrt._device.options import DeviceOptions
 from splitrt._doctor.reachability import ask_coordinator
 from splitrt._errors import InputError
@@ -49,7 +49,7 @@ def listening(job, tmp_path, keys):
         run = RunWriter(tmp_path / out, loaded, resume=False)
         try:
             with process._listening(run, keys, False, listen, (), SimpleNamespace(warn=warnings.append)) as endpoint:
-                endpoint.start(10, call_handler=Enrolment(loaded, keyring.key_folder(run), {}, lambda _: None))
+                endpoint.start(10, call_handler=Admission(loaded, keyring.key_folder(run), {}, lambda _: None))
                 yield SimpleNamespace(run=run, address=endpoint.address, warnings=warnings)
         finally:
             run.release()

@@ -12,12 +12,12 @@ _LIBRARIES = (
     *("pytest", "torch", "highspy", "pulp", "ortools.sat.python.cp_model", "tests.live.harness"),
     *("tensorboard.compat.proto.event_pb2", "tensorboard.summary.writer.record_writer"),
 )
-_PACKAGES = ("_cli", "_client", "_coordinator", "_device", "_helper", "_report", "_scheduling")
+_PACKAGES = ("_cli", "_client", "_coordinator", "_device", "_helper", "_report", "_planning")
 
 for library in _LIBRARIES:
     importlib.import_module(library)
 for package in _PACKAGES:
-    for module in pkgutil.iter_modules([f"{splitrt.__path__[0]}/{package}"], f"splitrt.{package}."):
+    for module in pkgutil.walk_packages([f"{splitrt.__path__[0]}/{package}"], f"splitrt.{package}."):
         importlib.import_module(module.name)
 
 # Enough to time links of up to 20 Mbit/s as usual. Timing loopback well takes a second of every run.

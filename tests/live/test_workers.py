@@ -26,7 +26,7 @@ from pathlib import Path
 
 from splitrt._helper.session import HelperSession
 from splitrt._profiling import concurrency
-from splitrt._scheduling.round import workers
+from splitrt._planning.round import workers
 from splitrt._types.profiles import Concurrency
 
 HelperSession._may_have_workers = lambda self: True

@@ -11,10 +11,12 @@ import random
 from collections import Counter
 from dataclasses import dataclass, field
 
+from splitrt._algorithm.dispatch import Chain, Dispatch, Planned, Ready
+from splitrt._algorithm.stepping import Stepping
 from splitrt._client.machine import ClientMachine
 from splitrt._client.unsplit import UnsplitMachine
-from splitrt._coordinator.round import RoundMachine, WaveOrders
-from splitrt._coordinator.wave import RoundTerms
+from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
+from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._helper.machine import HelperMachine
 from splitrt._transport import frames
 from splitrt._transport import messages as m
@@ -22,10 +24,8 @@ from splitrt._transport.blobs import Blob, Layout
 from splitrt._transport.channel import Channel
 from splitrt._transport.envelope import seal, unseal
 from splitrt._transport.instructions import Send
-from splitrt._types.dispatch import Chain, Dispatch, Planned, Ready
 from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
-from splitrt._types.stepping import Stepping
 
 BEAT_MS, DEAD_AFTER_MS, DEADLINE_MS = 50, 400, 3000
 #: A round that is still open after this long hangs.

@@ -2,12 +2,12 @@
 
 import pytest
 
+from splitrt._algorithm.dispatch import Dispatch
 from splitrt._client.machine import ClientMachine
 from splitrt._helper.machine import HelperMachine
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob, Layout
-from splitrt._types.dispatch import Dispatch
 from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
 from tests.machines.simulation import ClientWork, HelperWork, explain, pack

@@ -5,14 +5,14 @@ from collections import defaultdict, deque
 
 import pytest
 
+from splitrt._algorithm.dispatch import Dispatch
+from splitrt._algorithm.stepping import Stepping
 from splitrt._client.machine import ClientMachine
 from splitrt._helper.machine import HelperMachine
 from splitrt._transport import messages as m
 from splitrt._transport.limits import WireError
-from splitrt._types.dispatch import Dispatch
 from splitrt._types.micro_batches import WHOLE
 from splitrt._types.spans import COORDINATOR
-from splitrt._types.stepping import Stepping
 
 BATCHES = {"a": 5, "b": 2}
 

@@ -6,10 +6,10 @@ import pytest
 import torch
 from msgspec.structs import replace
 
-from splitrt._coordinator.plausibility import message_flaw
-from splitrt._coordinator.roster import Roster
+from splitrt._coordinator.fleet.plausibility import message_flaw
+from splitrt._coordinator.fleet.registry import Registry
 from splitrt._job.settings import TrainSettings
-from splitrt._partition.example import describe
+from splitrt._model.example import describe
 from splitrt._transport import messages as m
 from splitrt._types.batch import SequenceSpec, TensorSpec
 from splitrt._types.profiles import DeviceTimes, Link
@@ -34,7 +34,7 @@ def traced(**changes):
 
 
 def objection(message):
-    return message_flaw(message, "client", Roster(None, None), TrainSettings(batch_size=8), layers=2)
+    return message_flaw(message, "client", Registry(None, None), TrainSettings(batch_size=8), layers=2)
 
 
 @pytest.mark.parametrize("message", [described(), measured(), traced(), m.Probed("h", None), m.Probed("h", Link(1, 1))])

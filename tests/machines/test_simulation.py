@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from splitrt._client.machine import ClientMachine
-from splitrt._coordinator.wave import Wave
+from splitrt._coordinator.rounds.wave import Wave
 from splitrt._transport import messages as m
 from splitrt._transport.channel import Channel
 from tests.machines.simulation import Simulation, unpack

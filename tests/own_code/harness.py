@@ -12,14 +12,14 @@ from torch.utils.data import DataLoader
 
 from splitrt._client.data import ClientData
 from splitrt._clock import Clock
-from splitrt._coordinator.evaluation import Evaluation
-from splitrt._coordinator.partitioning import Partitioning, build_model
-from splitrt._coordinator.schedule import settle_schedule
+from splitrt._coordinator.evaluation.evaluator import Evaluation
+from splitrt._coordinator.preparation.model_cutting import Partitioning, build_model
+from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._errors import InputError
 from splitrt._job.code import Code
-from splitrt._partition.plain import copy_of
-from splitrt._partition.skeleton import Skeleton
+from splitrt._model.plain import copy_of
+from splitrt._model.skeleton import Skeleton
 from splitrt._training.fedavg import Share, fedavg
 from splitrt._training.objective import Objective
 from splitrt._training.tasks import ClientParts, HelperPart

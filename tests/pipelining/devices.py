@@ -6,6 +6,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.dispatch import Dispatch
 from splitrt._client.machine import ClientMachine
 from splitrt._client.work import TorchClientWork
 from splitrt._clock import Clock
@@ -17,7 +18,6 @@ from splitrt._job import settings
 from splitrt._kernels.install import install_kernels
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
-from splitrt._types.dispatch import Dispatch
 from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._wire import decode, plain
 from tests.own_code.harness import CPU, InProcess, over_the_wire

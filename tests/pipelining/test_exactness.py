@@ -9,7 +9,7 @@ import torch
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._partition.pieces import divide, join
+from splitrt._model.pieces import divide, join
 from splitrt._types.batch import TensorSpec
 from splitrt._types.outline import LayerOutline
 from tests.own_code import kinds, mixtures, test_kinds

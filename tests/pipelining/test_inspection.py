@@ -3,7 +3,7 @@ import gc
 
 import torch
 
-from splitrt._partition.inspection import Inspection
+from splitrt._model.inspection import Inspection
 
 
 class Garbage:

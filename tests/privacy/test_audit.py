@@ -16,8 +16,8 @@ from splitrt._audit.round_times import round_times_ms
 from splitrt._cli.main import app
 from splitrt._demo import net
 from splitrt._job.load import DEMO_JOB, load_job
-from splitrt._partition.whole import WholeModel
-from splitrt._scheduling.read import read_input
+from splitrt._model.whole import WholeModel
+from splitrt._planning.read import read_input
 from splitrt.data import fashion_mnist_sample
 
 JOB = """

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 from splitrt import InputError, Update
-from splitrt._coordinator.privacy import PrivacyLedger, gaussian_epsilon
-from splitrt._coordinator.strategy_runner import StrategyRunner, load_strategy
+from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger, gaussian_epsilon
+from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner, load_strategy
 from splitrt._job.code import Code
 from splitrt._job.settings import PrivacySettings, TrainSettings
 from splitrt.strategies import DPFedAvg

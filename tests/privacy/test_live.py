@@ -8,7 +8,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from splitrt._coordinator.privacy import gaussian_epsilon
+from splitrt._coordinator.aggregation.privacy_accounting import gaussian_epsilon
 from tests.live.harness import initial_model, run_job, settings, splitrt, summary, write_job
 
 

@@ -12,7 +12,7 @@ from splitrt._hardware.threads import can_divide_threads, start_workers
 from splitrt._helper.workers import Workers
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
-from splitrt._partition.skeleton import Skeleton
+from splitrt._model.skeleton import Skeleton
 from splitrt._profiling import concurrency
 from splitrt._profiling.concurrency import ConcurrencyProfiler, best_concurrency
 from splitrt._training.objective import Objective

@@ -12,7 +12,7 @@ from splitrt._job.settings import TrainSettings
 from splitrt._profiling import device as profiling
 from splitrt._profiling.layers import describe_layers
 from splitrt._training.objective import Objective
-from tests.partition.support import CODE, FOLDER, cut, vectors
+from tests.model.support import CODE, FOLDER, cut, vectors
 
 
 class WorkClock(Clock):

@@ -4,14 +4,14 @@ import pytest
 from msgspec.structs import replace
 
 from splitrt._client.own_sizes import size_factors
-from splitrt._coordinator.fleet_profile import _scaled_sizes
+from splitrt._coordinator.plans.fleet_profile import _scaled_sizes
 from splitrt._device.codec_profile import encoded_size
 from splitrt._job.load import DEMO_JOB, load_job
-from splitrt._scheduling.calibration.learner import Learner
-from splitrt._scheduling.round.planner import plan_round
+from splitrt._planning.calibration.learner import Learner
+from splitrt._planning.round.planner import plan_round
 from splitrt._types.profiles import Encoded
 from tests.pipelining.devices import Pipelined
-from tests.scheduling.round.fleets import rich_fleet
+from tests.planning.round.fleets import rich_fleet
 
 #: The demo's first pooling.
 LAYER = 3

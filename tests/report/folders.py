@@ -5,11 +5,11 @@ import random
 import msgspec
 from msgspec.structs import replace
 
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.planner import plan_round
+from splitrt._planning.round.simulation import Simulation
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage
-from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.planner import plan_round
-from splitrt._scheduling.round.simulation import Simulation
 from splitrt._types.figures import Figures, Validation
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, LayerProfile, RoundProfile
 

@@ -1,8 +1,8 @@
 from msgspec.structs import replace
 
+from splitrt._planning.round.critical_path import bottleneck
 from splitrt._report.analysis import Pair, analyse, sides_of
 from splitrt._report.timeline import predicted_side
-from splitrt._scheduling.round.critical_path import bottleneck
 from splitrt._types.spans import Span
 from tests.report.folders import write_run
 

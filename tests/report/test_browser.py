@@ -7,10 +7,10 @@ import msgspec
 import pytest
 
 from scripts.browser import CHROMIUM, Browser
+from splitrt._planning.offline import OfflinePlanning
 from splitrt._report.build import write_report
 from splitrt._report.schedule import write_schedule
 from splitrt._runs.records import MISSED_DEADLINE
-from splitrt._scheduling.offline import OfflinePlanning
 from splitrt._types.data_stats import DataStats
 from tests.report.folders import AWKWARD, made_up_fleet, write_federated_run, write_run
 

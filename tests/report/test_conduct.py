@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from splitrt._coordinator.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import RunError
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._launch import run as conducting

@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
+from splitrt._planning.offline import OfflinePlanning
+from splitrt._planning.paper.problem import Problem, ProblemClient, ProblemHelper
 from splitrt._report.schedule import batch_spans
-from splitrt._scheduling.batch.problem import Problem, ProblemClient, ProblemHelper
-from splitrt._scheduling.offline import OfflinePlanning
 from tests.report.folders import made_up_fleet
 
 

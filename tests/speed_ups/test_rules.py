@@ -7,23 +7,23 @@ import torch
 from msgspec.structs import replace
 from torch import nn
 
+from splitrt._algorithm.shared_steps import SharedSteps
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
 from splitrt._job.presets import approximations
 from splitrt._job.settings import TrainSettings
 from splitrt._kernels.deferred import DeferredGradients, deferring
 from splitrt._kernels.install import install_kernels
-from splitrt._scheduling.cuts import client_bytes, helper_peak_bytes
-from splitrt._scheduling.round.balance import balanced_counts, with_counts
-from splitrt._scheduling.round.costs import Costs
-from splitrt._scheduling.round.network import Network, NetworkPath
-from splitrt._scheduling.round.planner import plan_round
-from splitrt._scheduling.round.predict import dispatch_by
-from splitrt._scheduling.round.simulation import Simulation
+from splitrt._planning.cuts import client_bytes, helper_peak_bytes
+from splitrt._planning.round.balance import balanced_counts, with_counts
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.network import Network, NetworkPath
+from splitrt._planning.round.planner import plan_round
+from splitrt._planning.round.predict import dispatch_by
+from splitrt._planning.round.simulation import Simulation
 from splitrt._training.fednova import update_gains
-from splitrt._types.shared_steps import SharedSteps
 from splitrt.planners import Choice
-from tests.scheduling.round.fleets import flat_fleet, rich_fleet, slow_down
+from tests.planning.round.fleets import flat_fleet, rich_fleet, slow_down
 
 
 def test_the_preset_gives_way_to_the_job_and_to_what_the_job_rules_out(job):

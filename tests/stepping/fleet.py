@@ -10,13 +10,14 @@ from types import SimpleNamespace
 import torch
 from torch.utils.data import DataLoader
 
+from splitrt._algorithm.dispatch import Dispatch
 from splitrt._client.machine import ClientMachine
 from splitrt._client.unsplit import UnsplitMachine, UnsplitTraining
 from splitrt._client.work import TorchClientWork
 from splitrt._clock import Clock
-from splitrt._coordinator.round import RoundMachine, WaveOrders
-from splitrt._coordinator.schedule import settle_schedule
-from splitrt._coordinator.wave import RoundTerms
+from splitrt._coordinator.rounds.lr_schedule import settle_schedule
+from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
+from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._device.context import TrainingContext
 from splitrt._device.recorder import Recorder
 from splitrt._helper.machine import HelperMachine
@@ -25,7 +26,6 @@ from splitrt._job.load import job_from
 from splitrt._training.fedavg import Share, fedavg
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
-from splitrt._types.dispatch import Dispatch
 from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._wire import decode, plain
 from tests.own_code.harness import CPU, InProcess, over_the_wire

@@ -8,7 +8,7 @@ import torch
 from torch.optim import lr_scheduler
 
 from splitrt._api.python_job import PythonJob
-from splitrt._coordinator.schedule import settle_schedule
+from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._transport import messages as m

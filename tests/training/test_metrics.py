@@ -10,7 +10,7 @@ from splitrt._hardware import device
 from splitrt._hardware.cgroups import MemoryLimit
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
-from splitrt._partition.layer import Outcome
+from splitrt._model.layer import Outcome
 from splitrt._training.concatenate import UnjoinableError, concatenate, detached
 from splitrt._training.metrics import Metrics
 

@@ -1,0 +1,81 @@
+"""The global model's weights, and which of them each device needs."""
+
+from collections.abc import Iterable, Mapping
+
+from torch import Tensor
+
+from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._errors import InputError
+from splitrt._model.whole import WholeModel
+from splitrt._training.fedavg import State
+from splitrt._transport.blobs import Blob
+from splitrt._transport.messages import Placement
+from splitrt._types.profiles import Cuts
+from splitrt.codecs._wire import plain
+
+#: Up to this size, helpers send their sums in double precision. Above it, the doubled upload would cost real time.
+_PRECISE_BYTES = 8 << 20
+
+
+class GlobalModel:
+    """The weights that the next round starts from. A tensor with several names is held once, under its first."""
+
+    def __init__(self, whole: WholeModel, partitioning: Partitioning) -> None:
+        self._whole, self._partitioning = whole, partitioning
+        self.state = whole.state()
+        self.size_bytes = sum(tensor.nbytes for tensor in self.state.values())
+        self.precise = self.size_bytes <= _PRECISE_BYTES
+
+    def restore(self, saved: Mapping[str, Tensor]) -> None:
+        misfit = InputError(
+            "The run's checkpoint does not fit the model that model.build gives now. Restore that code."
+        )
+        own = self.export()
+        if saved.keys() != own.keys():
+            raise misfit
+        # Only parameters are compared, as a buffer may have changed its shape in training.
+        if any(saved[name].shape != own[name].shape for name in self._partitioning.parameter_names() & own.keys()):
+            raise misfit
+        try:
+            self._whole.load(saved)
+        except RuntimeError as error:
+            raise misfit from error
+        self.state = self._whole.state()
+
+    def export(self) -> State:
+        """The state under every key of the model's own state_dict."""
+        return self._whole.export(self.state)
+
+    def trained(self) -> State:
+        """All but the frozen parameters."""
+        frozen = set(self._partitioning.outline.frozen)
+        return {name: tensor for name, tensor in self.state.items() if name not in frozen}
+
+    def trained_parameter_names(self) -> frozenset[str]:
+        return frozenset(self._partitioning.parameter_names() & self.trained().keys())
+
+    def moving_buffer_names(self) -> list[str]:
+        """The buffers that a step changed in the rehearsal, which saw no client's data."""
+        return self._whole.findings.moving_buffers
+
+    def trained_shape(self, name: str) -> tuple[int, ...]:
+        """A buffer may change its shape in its first step, as a quantization observer's does."""
+        return tuple(self._partitioning.outline.trained_shapes.get(name, self.state[name].shape))
+
+    def update(self, weights: Mapping[str, Tensor]) -> None:
+        self.state = {**self.state, **weights}
+
+    def names(self, placements: Iterable[Placement], on_helper: bool) -> tuple[list[str], list[str]]:
+        """The trained and the frozen state that a device needs for these placements."""
+        frozen = set(self._partitioning.outline.frozen)
+        names = dict.fromkeys(name for placement in placements for name in self._names(placement.cuts, on_helper))
+        return [name for name in names if name not in frozen], [name for name in names if name in frozen]
+
+    def blobs(self, names: Iterable[str]) -> list[Blob]:
+        """They share memory with the model, however many devices they are queued for."""
+        return [plain(self.state[name], name) for name in names]
+
+    def _names(self, cuts: Cuts, on_helper: bool) -> list[str]:
+        a, b = cuts
+        outline = self._partitioning.outline
+        return outline.names(a, b) if on_helper else outline.names(0, a) + outline.names(b, len(outline.layers))

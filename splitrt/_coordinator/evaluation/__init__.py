@@ -1,0 +1,1 @@
+"""How good a global model is, which is the best, and when the run has trained enough."""

@@ -1,0 +1,123 @@
+"""How good a global model is on the coordinator's test data."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from msgspec.structs import replace
+from torch import Tensor
+from torch.utils.data import default_collate
+
+from splitrt._data.batches import Batch, test_batches
+from splitrt._data.classes import class_names
+from splitrt._data.seeds import seeded
+from splitrt._data.source import open_collate, open_test_data
+from splitrt._errors import InputError, RunError, SplitrtError
+from splitrt._job.code import Code, describe_failure
+from splitrt._job.settings import Job
+from splitrt._model.layer import Outcome
+from splitrt._model.whole import WholeModel
+from splitrt._training.metrics import Metrics
+from splitrt._training.objective import Objective
+from splitrt._types.figures import Figures
+
+_REHEARSED_SAMPLES = 2
+
+
+class Evaluation:
+    """Holds `data.test`, and runs the step on it with the uncut model."""
+
+    def __init__(self, job: Job, code: Code, whole: WholeModel) -> None:
+        self._whole, self._train, self._validates = whole, job.train, bool(job.data.validate)
+        self._objective, self._metrics = Objective(job.train, code), Metrics(job.train, code)
+        self._test: Any = open_test_data(job.data, code, job.data_path())
+        self._collate = open_collate(job.data, code)
+        #: The class names that the test data has.
+        self.classes = None if self._test is None else class_names(self._test)
+        #: Metrics that gave no figure, as sentences. The training loop passes each on once.
+        self.warnings: list[str] = []
+
+    def leave_lists(self) -> None:
+        """From now on, lists of numbers are as a DataLoader gives them."""
+        self._collate = default_collate
+
+    def first_batch(self, size: int, classes: list[str] | None) -> Batch | None:
+        """The first test batch of that size, or all samples if there are fewer. None without any."""
+        return None if self._test is None else next(self._batches(size, classes), None)
+
+    def rehearse(self, classes: list[str] | None) -> None:
+        """Refuse what would end the run after a round: it saves the model, and twice loads and evaluates it."""
+        state = self._whole.state()
+        self._whole.load(state)
+        try:
+            self._whole.export(state)
+            if self._test is not None:
+                with seeded(0):
+                    self._rehearse_evaluation(state, classes)
+            elif self._validates:
+                with seeded(0):
+                    self._metrics.check(self._made_up_outcome())
+        finally:
+            self._whole.load(state)
+
+    def _rehearse_evaluation(self, state: Mapping[str, Tensor], classes: list[str] | None) -> None:
+        def first_outcome(size: int) -> Outcome | None:
+            self._whole.load(state)
+            return next((outcome for outcome, _ in self._outcomes(size, classes)), None)
+
+        full = self._train.batch_size
+        last = len(self._test) % full or full
+        try:
+            try:
+                outcome = first_outcome(min(full, _REHEARSED_SAMPLES))
+                first_outcome(min(last, _REHEARSED_SAMPLES))
+            except Exception:  # Small batches save time, but only the sizes that will occur need to work.
+                outcome = first_outcome(full)
+                first_outcome(last)
+            self._metrics.check(self._outcomes(full, classes))
+        except InputError as error:
+            raise InputError(f"On data.test, with the model in evaluation mode: {error}") from error
+        except Exception as error:
+            cause = describe_failure(error).rstrip(".")
+            raise InputError(
+                f"The step fails on data.test, with the model in evaluation mode: {cause}. "
+                "Give train.step a branch for `not model.training` that returns a loss, or (loss, scores, targets). "
+                "Or remove data.test, and evaluate the saved model yourself."
+            ) from error
+        has_accuracy = outcome is None or outcome.skipped or outcome.counted or self._train.metric
+        if self._train.stop_at is not None and not has_accuracy:
+            raise InputError(
+                "train.stop_at is a test accuracy, and this job's step gives none. Return (loss, scores, targets) from "
+                "it, set train.metric, or use train.patience."
+            )
+
+    def evaluate(self, state: Mapping[str, Tensor], classes: list[str] | None) -> Figures | None:
+        """None without test data."""
+        if self._test is None:
+            return None
+        self._whole.load(state)
+        tally = self._metrics.tally()
+        try:
+            with seeded(0):  # A step may draw numbers even now, and the figures are to repeat.
+                for outcome, size in self._outcomes(self._train.batch_size, classes):
+                    tally.add_outcome(outcome, size)
+        except SplitrtError:
+            raise
+        except Exception as error:
+            raise RunError(f"On the coordinator, evaluating data.test failed: {describe_failure(error)}") from error
+        figures = tally.figures()
+        self.warnings = tally.warnings
+        return figures
+
+    def _made_up_outcome(self) -> Iterator[tuple[Outcome, int]]:
+        """The clients' held-out samples stay with them. A step that fails on these values says nothing of a metric."""
+        skeleton = self._whole.skeleton
+        with suppress(Exception):
+            yield self._whole.evaluate(self._objective, skeleton.full_batch()), skeleton.outline.example.samples
+
+    def _batches(self, size: int, classes: list[str] | None) -> Iterator[Batch]:
+        return test_batches(self._test, replace(self._train, batch_size=size), classes, self._collate)
+
+    def _outcomes(self, size: int, classes: list[str] | None) -> Iterator[tuple[Outcome, int]]:
+        for batch in self._batches(size, classes):
+            yield self._whole.evaluate(self._objective, batch.data), batch.size

@@ -1,0 +1,78 @@
+"""How good a global model is on the clients' own held-out data, which never leaves them."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from msgspec.structs import replace
+
+from splitrt._algorithm.dispatch import Dispatch
+from splitrt._coordinator.fleet.live_fleet import LiveFleet
+from splitrt._coordinator.fleet.registry import Registry
+from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
+from splitrt._coordinator.rounds.wave import RoundTerms
+from splitrt._training.fedavg import weighted_mean
+from splitrt._transport.messages import Placement, Validated
+from splitrt._types.figures import Validation
+
+
+class Validator:
+    """Has a round's clients evaluate its new model, each with the helper and the cuts that it trained with."""
+
+    def __init__(self, partitioning: Partitioning, registry: Registry, fleet: LiveFleet) -> None:
+        self._partitioning, self._registry, self._fleet = partitioning, registry, fleet
+        #: Why a client lacks a figure, as sentences. The training loop passes each on once.
+        self.warnings: list[str] = []
+
+    def validate(self, terms: RoundTerms, trained: RoundMachine) -> Validation | None:
+        """None if the job has no `data.validate`, or no client could be asked."""
+        if self._partitioning.outline.evaluation is None:
+            return None
+        # In the waves that they trained in, as the helpers may not hold them all at once.
+        waves = [
+            [each for each in wave.placements.values() if trained.averaged.get(each.client) is each]
+            for wave in trained.waves
+        ]
+        waves = [[self._held_out(each) for each in wave if self._can_validate(each)] for wave in waves]
+        clients = [each.client for wave in waves for each in wave]
+        waiting = [wave for wave in waves if wave]
+
+        def next_wave(pending: Sequence[str], barred: Collection[tuple[str, str]] = ()) -> WaveOrders:
+            """A fault costs a client's figures for this round. Nothing is planned again for them."""
+            while waiting:
+                placements = [each for each in waiting.pop(0) if each.client in pending and self._is_there(each)]
+                if placements:
+                    helpers = [each.helper for each in placements if not each.is_unsplit]
+                    return WaveOrders(placements, {helper: Dispatch("release", {}) for helper in helpers}, {})
+            return WaveOrders([], {}, dict.fromkeys(pending, "It has no figures for this round"))
+
+        terms = terms._replace(lockstep=False, check=lambda _: None, validates=True)
+        outcome, _ = self._fleet.carry_out(
+            terms, clients, next_wave(clients), next_wave, f"validating round {terms.round}"
+        )
+        self._fleet.rest()
+        reports = {client: report for wave in outcome.waves for client, report in wave.validated.items()}
+        events = [f"{client}: {text}" for client, report in reports.items() for text in report.warnings]
+        self.warnings += [text for text in events if text not in self.warnings]
+        return _joined(reports) if reports else None
+
+    def _is_there(self, placement: Placement) -> bool:
+        names = [placement.client] if placement.is_unsplit else [placement.client, placement.helper]
+        members = [self._registry.members.get(name) for name in names]
+        return all(member and member.measured and not member.behind for member in members)
+
+    def _can_validate(self, placement: Placement) -> bool:
+        return self._is_there(placement) and self._registry.members[placement.client].dataset.held_out_batches > 0
+
+    def _held_out(self, placement: Placement) -> Placement:
+        """The figures are the model's own, so nothing is rounded on the way."""
+        batches = self._registry.members[placement.client].dataset.held_out_batches
+        return replace(placement, batches=batches, codec="none" if placement.codec == "none" else "packed")
+
+
+def _joined(reports: Mapping[str, Validated]) -> Validation:
+    return Validation(
+        samples=sum(report.figures.samples for report in reports.values()),
+        loss=weighted_mean((report.figures.loss, report.loss_weight) for _, report in sorted(reports.items())),
+        accuracy=weighted_mean((report.figures.accuracy, report.labels) for _, report in sorted(reports.items())),
+        clients={client: reports[client].figures for client in sorted(reports)},
+    )

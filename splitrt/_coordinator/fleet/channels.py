@@ -1,0 +1,80 @@
+"""The coordinator's side of each device's channel: opening it, sending orders with their weights, and closing it."""
+
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from splitrt._coordinator.aggregation.frozen_blobs import FrozenBlobs
+from splitrt._coordinator.aggregation.global_model import GlobalModel
+from splitrt._coordinator.fleet.admission import Joined, StopAsked
+from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._transport import limits
+from splitrt._transport import messages as m
+from splitrt._transport.blobs import Blob
+from splitrt._transport.buffers import Spool
+from splitrt._transport.endpoint import Endpoint
+from splitrt._transport.instructions import Send
+
+#: How long a dismissed device's channel stays open, for it to hear why.
+_PARTING_S = 30.0
+#: Arriving messages stay in memory up to this, or up to three models if that is more. The rest wait on disk.
+_SPOOL_BYTES = 256 << 20
+#: What a message may hold beyond weights: profiles and probes.
+_SLACK_BYTES = 128 << 20
+
+
+class DeviceChannels:
+    """Carries out the `Send` instructions of the state machines, which know devices by name and hold no weights."""
+
+    def __init__(
+        self, endpoint: Endpoint, registry: Registry, model: GlobalModel, spool_folder: Path, *, most_copies: int | None
+    ) -> None:
+        """A helper's upload holds at most `most_copies` of part-2; any number if None."""
+        self._most_copies = most_copies
+        self.endpoint, self._registry, self._model = endpoint, registry, model
+        self._spool = Spool(spool_folder, max(_SPOOL_BYTES, 3 * model.size_bytes))
+        self._frozen = FrozenBlobs(model)
+        self._parting: dict[str, float] = {}
+
+    def announce(self, event: Joined | StopAsked) -> None:
+        """Runs on the I/O thread, before the reply to the enrolment goes out."""
+        if isinstance(event, Joined):
+            self._parting.pop(event.key, None)
+            self.endpoint.admit(event.key, self._limit_bytes(event.role), self._spool.allocate)
+        self.endpoint.inbox.put(event)
+
+    def send(self, instructions: Iterable[Send]) -> None:
+        for to, message, blobs in instructions:
+            if member := self._registry.members.get(to):
+                if isinstance(message, m.Train | m.Serve):
+                    blobs = self._weights_for(member, message)
+                self.endpoint.send(member.key, message, blobs)
+
+    def close(self, key: str) -> None:
+        self.endpoint.drop(key)
+
+    def close_soon(self, key: str) -> None:
+        self._parting[key] = time.monotonic() + _PARTING_S
+
+    def tick(self) -> None:
+        self._frozen.forget()
+        for key, due_s in list(self._parting.items()):
+            if due_s < time.monotonic():
+                self._parting.pop(key, None)
+                self.close(key)
+
+    def _limit_bytes(self, role: str) -> int:
+        copies = self._most_copies if role == "helper" else 1
+        if copies is None:
+            return limits.MESSAGE_BYTES
+        # Four models' worth holds even a half-precision model's sums in double precision.
+        return min(limits.MESSAGE_BYTES, max(4, copies) * self._model.size_bytes + _SLACK_BYTES)
+
+    def _weights_for(self, member: Member, order: m.Train | m.Serve) -> list[Blob]:
+        placements = order.placements if isinstance(order, m.Serve) else [order.placement]
+        trained, frozen = self._model.names(placements, on_helper=isinstance(order, m.Serve))
+        if set(frozen) != member.frozen:
+            lacking = [name for name in frozen if name not in member.frozen]
+            self.endpoint.send(member.key, m.Hold(frozen), self._frozen.for_order(order, lacking))
+            member.frozen = set(frozen)
+        return self._model.blobs(trained)

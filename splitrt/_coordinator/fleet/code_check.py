@@ -1,0 +1,57 @@
+"""Whether the devices, and the run that is being resumed, have the code that the coordinator has now."""
+
+from contextlib import suppress
+
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.digest import code_digests, differences
+from splitrt._job.settings import Job
+from splitrt._model.behaviour import difference, observe
+from splitrt._model.skeleton import Skeleton
+from splitrt._runs.occupancy import require_same_code
+from splitrt._runs.writer import RunWriter
+from splitrt._types.batch import Example
+from splitrt._types.outline import Behaviour
+from splitrt._words import some
+
+
+class CodeCheck:
+    """Files that differ are refused. Under `fleet.allow_other_code`, only a model that computes something else is."""
+
+    def __init__(self, job: Job, code: Code, run: RunWriter) -> None:
+        self._run, self._allows_other_code = run, job.fleet.allow_other_code
+        require_same_code(run, job, run.code)  # Again, now that imports by a computed name have happened.
+        self.digests = code_digests(job, code)
+        self.behaviour: Behaviour | None = None
+
+    def settle(self, skeleton: Skeleton, example: Example) -> list[str]:
+        """Once the model is cut: hold it to the run's earlier code, and store today's. Returns warnings."""
+        earlier = self._run.behaviour
+        edited = differences(self._run.code, self.digests)
+        if edited and earlier and (layer := difference(earlier, skeleton)):
+            raise InputError(
+                f"Cannot resume {self._run.path}: {some(edited)} was edited, and computes something else from layer "
+                f"{layer} on. Restore the code, or start a new run from this one's model with model.weights."
+            )
+        with suppress(Exception):  # Made-up weights do not suit every model. Files are then all that is compared.
+            self.behaviour = observe(skeleton, example)
+        self._run.store_code(self.digests, self.behaviour)
+        if not edited:
+            return []
+        return [f"{some(edited)} was edited after round {len(self._run.rounds)}, so later rounds ran other code."]
+
+    def objection(self, digests: dict[str, str]) -> str | None:
+        """Why a device with these files cannot take part."""
+        files = differences(self.digests, digests)
+        if not files or self._allows_other_code:
+            return None
+        return (
+            f"it has another version of {some(files)} than the coordinator. Copy the job's code to it, or set "
+            "fleet.allow_other_code = true if it is meant to differ."
+        )
+
+    def doubts_about(self, device: str, digests: dict[str, str]) -> list[str]:
+        files = differences(self.digests, digests)
+        if not (files and self._allows_other_code):
+            return []
+        return [f"{device} has another version of {some(files)} than the coordinator."]

@@ -1,0 +1,255 @@
+"""The coordinator's event loop: it hands each event to the registry, the membership or the round under way."""
+
+import itertools
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+
+from msgspec.structs import replace
+
+from splitrt._coordinator.fleet.admission import Joined, StopAsked
+from splitrt._coordinator.fleet.channels import DeviceChannels
+from splitrt._coordinator.fleet.membership import Exited, Membership
+from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._coordinator.plans.round_planner import RoundPlanner, WavePlans
+from splitrt._coordinator.reporting.countdown import Countdown
+from splitrt._coordinator.reporting.reporter import Reporter
+from splitrt._coordinator.reporting.status import StatusBoard
+from splitrt._coordinator.rounds.round import Replan, RoundMachine, WaveOrders
+from splitrt._coordinator.rounds.span_log import SpanLog
+from splitrt._coordinator.rounds.wave import RoundTerms
+from splitrt._errors import RunError
+from splitrt._files import readable
+from splitrt._transport import messages as m
+from splitrt._transport.endpoint import Endpoint
+from splitrt._transport.inbox import Broken, Received, Silent
+from splitrt._transport.instructions import Send, pong
+from splitrt._types.spans import COORDINATOR, Span
+from splitrt._units import format_bytes
+from splitrt._words import some
+
+_TICK_S = 0.2
+#: What has arrived is handled before a condition is asked, but for no longer than this.
+_CHATTER_S = 1.0
+
+
+class StoppedError(Exception):
+    """The operator asked for the run to stop."""
+
+
+class LiveFleet:
+    """The devices as the training loop sees them. Events are handled only while it is in `wait` or `train`."""
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        channels: DeviceChannels,
+        registry: Registry,
+        membership: Membership,
+        planner: RoundPlanner,
+        status: StatusBoard,
+        reporter: Reporter,
+    ) -> None:
+        self._endpoint, self._channels, self._registry, self._membership = endpoint, channels, registry, membership
+        self._planner, self._status, self._reporter = planner, status, reporter
+        self._wave_numbers = itertools.count(1)
+        self._validating_waves: set[int] = set()
+        self._round: RoundMachine | None = None
+        self._spans: SpanLog | None = None
+        self._countdown = Countdown()
+        self._ticked_s = 0.0
+        membership.when_lost(self._on_lost)
+
+    def wait(self, until: Callable[[], bool], activity: Callable[[], str], timeout_s: float | None = None) -> bool:
+        """Handle events until the condition holds, all the while saying what is being waited for."""
+        began_s, asked_s = self.awake_s(), time.monotonic()
+        while True:
+            event = self._endpoint.inbox.get(0)
+            if event is None or time.monotonic() - asked_s > _CHATTER_S:
+                self._on_event(event)
+                if until():
+                    return True
+                asked_s = time.monotonic()
+                if timeout_s is not None and self.awake_s() - began_s > timeout_s:
+                    return False
+                event = self._endpoint.inbox.get(_TICK_S)
+            self._on_event(event)
+            if self._round and self._round.done:
+                return True
+            if time.monotonic() - self._ticked_s >= _TICK_S:
+                self._tick(activity())
+
+    def awake_s(self) -> float:
+        return self._endpoint.awake_ms() / 1e3
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._membership.has_stalled
+
+    def show(self, activity: str) -> None:
+        self._status.show(activity, self._round.wave if self._round else None, self._countdown)
+
+    def absences(self) -> Mapping[str, str]:
+        """Why each device that was here is not."""
+        return self._membership.absent
+
+    def prepare(self, clients: Iterable[str]) -> None:
+        """Have these clients profiled and introduced to the helpers, unless they are already."""
+        self._send(self._registry.want(clients))
+
+    def recount(self, clients: Collection[str], classes: list[str] | None, timeout_s: float | None) -> None:
+        """Have these clients take the length of their data as it is now. One that is too late is set aside."""
+
+        def counting() -> list[str]:
+            return [name for name, member in self._registry.members.items() if member.counting and not member.behind]
+
+        self._send(self._registry.recount(set(clients), classes))
+        self.wait(lambda: not counting(), lambda: f"waiting for {some(counting())} to count samples", timeout_s)
+        for name in counting():
+            self._send(self._registry.set_aside(name))
+
+    def train(self, terms: RoundTerms, plans: WavePlans, activity: str) -> tuple[RoundMachine, SpanLog]:
+        """Carry out one round, until each of its clients has delivered or is left out."""
+
+        def replan(clients: Sequence[str], barred: Collection[tuple[str, str]]) -> WaveOrders:
+            planned = self._planner.replan(clients, barred)
+            orders = self._planner.orders(planned)
+            self._countdown.follow(planned, orders, self._endpoint.now_ms())
+            return orders
+
+        first = self._planner.orders(plans)
+        self._countdown.prepare(terms, plans, first)
+        self._countdown.start(self._endpoint.now_ms())
+        return self.carry_out(terms, plans.clients, first, replan, activity)
+
+    def end_round(self, now_ms: float) -> float | None:
+        """The round's time is over. Returns what had been forecast for it at its half."""
+        halfway_forecast_ms = self._countdown.end(now_ms)
+        self.rest()
+        return halfway_forecast_ms
+
+    def carry_out(
+        self, terms: RoundTerms, clients: Sequence[str], first: WaveOrders, replan: Replan, activity: str
+    ) -> tuple[RoundMachine, SpanLog]:
+        machine = RoundMachine(terms, clients, first, replan, self._numbers_for(terms))
+        spans = SpanLog(self._endpoint.now_ms())
+        self._round, self._spans, self._registry.may_probe = machine, spans, False
+        try:
+            self._send(machine.start(self._endpoint.awake_ms()))
+            self.wait(lambda: machine.done, lambda: activity)
+        finally:
+            self._round, self._spans, self._registry.may_probe = None, None, True
+        for name in machine.stuck():
+            self._send(self._registry.set_aside(name))
+        return machine, spans
+
+    def rest(self) -> None:
+        self._send(self._registry.rest())
+
+    def finish(self, message: m.Finish) -> None:
+        message = replace(message, reason=readable(message.reason))
+        while (event := self._pending_event()) is not None:
+            if isinstance(event, Joined):
+                self._endpoint.send(event.key, message)
+        self._send(Send(name, message) for name in self._registry.members)
+
+    def _numbers_for(self, terms: RoundTerms) -> Iterator[int]:
+        """A device may report a wave's failure long after the wave has ended."""
+        for number in self._wave_numbers:
+            if terms.validates:
+                self._validating_waves.add(number)
+            yield number
+
+    def _send(self, instructions: Iterable[Send]) -> None:
+        self._channels.send(instructions)
+        for text in self._round.take_news() if self._round else ():
+            if not self.has_stalled:  # What a stall has spoilt is done again.
+                self._reporter.fault(text)
+
+    def _pending_event(self) -> object | None:
+        try:
+            return self._endpoint.inbox.get(0)
+        except RunError:
+            return None
+
+    def _tick(self, activity: str) -> None:
+        self._ticked_s = time.monotonic()
+        self._channels.tick()
+        self._membership.tick()
+        if self._round:
+            self._send(self._round.tick(self._endpoint.awake_ms()))
+            if self._round.wave:
+                self._countdown.note_setbacks(self._round.wave)
+        self.show(activity)
+
+    def _on_event(self, event: object) -> None:
+        match event:
+            case StopAsked():
+                raise StoppedError
+            case Joined():
+                self._membership.on_joined(event)
+            case Exited():
+                self._membership.on_exited(event)
+            case Silent() | Broken():
+                self._membership.on_disconnected(event)
+            case Received():
+                member = self._registry.with_key(event.key)
+                if member and self._membership.believes(member, event.message):
+                    self._on_message(member, event)
+
+    def _on_message(self, member: Member, event: Received) -> None:
+        message = event.message
+        match message:
+            case m.Ping():
+                self._send([pong(member.name, message)])
+            case m.Trace():
+                if self._spans:
+                    self._spans.add_trace(member.name, message)
+            case m.Installed() | m.BatchDone() | m.TrainedWeights() | m.Validated():
+                self._on_progress(member, event)
+            case m.Failed():
+                self._on_failed(member, message)
+            case m.Leave():
+                self._membership.on_leave(member, message.reason)
+            case m.Described():
+                self._membership.on_described(member, message)
+            case _:
+                self._send(self._registry.handle(member, message))
+                if isinstance(message, m.Reachability) and not message.reachable:
+                    self._on_link_down(member, message.key)
+
+    def _on_progress(self, member: Member, event: Received) -> None:
+        if not (self._round and self._spans):
+            return
+        if isinstance(event.message, m.TrainedWeights):
+            client = member.name if member.role == "client" else ""
+            sent_ms = min(event.sent_ms, event.arrived_ms)
+            self._spans.add(
+                Span("update", COORDINATOR, sent_ms, event.arrived_ms, client, -1, member.name, event.size_bytes)
+            )
+        self._send(self._round.handle(member.name, event.message, event.blobs, self._endpoint.awake_ms()))
+        if self._round.wave:
+            self._countdown.note(self._round.wave, member.name, self._endpoint.now_ms())
+
+    def _on_failed(self, member: Member, failure: m.Failed) -> None:
+        if not self._membership.survives(member, failure, validating=failure.wave in self._validating_waves):
+            return
+        if failure.kind == "memory":
+            self._planner.back_off(member)
+            budget = format_bytes(member.budget_bytes)
+            self._reporter.fault(f"{member.name} ran out of memory. From now on it is given {budget}.")
+        if self._round:
+            self._send(self._round.handle(member.name, failure, (), self._endpoint.awake_ms()))
+
+    def _on_link_down(self, client: Member, helper_key: str) -> None:
+        helper = self._registry.with_key(helper_key)
+        if helper is None or helper.name not in client.reach:
+            return
+        addresses = ", ".join(map(str, helper.joined.addresses))
+        self._reporter.fault(f"{client.name} cannot reach {helper.name} at {addresses}.")
+        if self._round:
+            self._send(self._round.link_down(client.name, helper.name, self._endpoint.awake_ms()))
+
+    def _on_lost(self, name: str, reason: str) -> None:
+        self._planner.forget(name)
+        if self._round:
+            self._send(self._round.lost(name, reason, self._endpoint.awake_ms()))

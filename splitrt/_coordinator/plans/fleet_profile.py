@@ -1,0 +1,119 @@
+"""The fleet file of a live run: what its devices measured, as the planner takes it."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+from splitrt._coordinator.aggregation.uploads import UploadReader
+from splitrt._coordinator.fleet.registry import Member
+from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
+from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._job import settings
+from splitrt._planning.round.costs import encoded_size
+from splitrt._profiling.memory import optimizer_states
+from splitrt._transport.messages import SizeFactors
+from splitrt._types import profiles as fleet
+from splitrt._types.profiles import Link
+from splitrt._types.spans import COORDINATOR
+
+
+def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfile:
+    """All but the coordinator's link, which depends on the devices."""
+    return fleet.RoundProfile(
+        pace=job.train.pace,
+        codecs=list(codec_choices(job)),
+        lossy=job.wire.codec == "lossy",
+        average_ms_per_mb=uploads.time_mean_ms_per_mb(),
+        update_width=2.0 if uploads.precise else 1.0,
+        accumulate=job.train.accumulate,
+        clips_norm=job.train.clip_grad_norm is not None,
+        pre_average=uploads.pre_average,
+        pipeline=job.plan.pipeline,
+        unsplit=job.plan.unsplit,
+        shares_part2=job.train.variant == "v2",
+        optimizer_copies=optimizer_states(job.train) if job.train.variant == "v2" else 0.0,
+        stale=bool(job.train.staleness),
+    )
+
+
+def describe_fleet(
+    job: settings.Job,
+    partitioning: Partitioning,
+    clients: Sequence[Member],
+    helpers: Sequence[Member],
+    round_profile: fleet.RoundProfile,
+) -> fleet.FleetProfile:
+    """A path is as fast as its slower end, so the fastest path through a device tells its own link's rate."""
+    to_coordinator = [member.links[COORDINATOR] for member in (*clients, *helpers)]
+    up_mbit, down_mbit = _fastest(map(_reverse, to_coordinator))
+    outline = partitioning.outline
+    return fleet.FleetProfile(
+        layers=partitioning.layers,
+        clients=[_client(job, member, helpers, partitioning) for member in clients],
+        helpers=[_helper(member, clients) for member in helpers],
+        min_client_layers=job.plan.min_client_layers,
+        ties=outline.ties,
+        emulated=job.emulated,
+        round=msgspec.structs.replace(round_profile, up_mbit=up_mbit, down_mbit=down_mbit),
+    )
+
+
+def _client(
+    job: settings.Job, member: Member, helpers: Sequence[Member], partitioning: Partitioning
+) -> fleet.ClientProfile:
+    assert member.measured
+    cuts = pinned_cuts(job, member.joined.device)
+    up_mbit, down_mbit = _fastest(member.links.values())
+    return fleet.ClientProfile(
+        **_measurements(member),
+        up_mbit=up_mbit,
+        down_mbit=down_mbit,
+        allowed_cuts=[cuts] if cuts else None,
+        links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
+        batches=partitioning.batch_shares(member.dataset),
+        load_ms=member.dataset.load_ms,
+        encoded=_scaled_sizes(partitioning.layers, member.measured.size_factors),
+    )
+
+
+def _scaled_sizes(layers: Sequence[fleet.LayerProfile], factors: SizeFactors) -> dict[str, list[fleet.Encoded]]:
+    sizes = {codec: [encoded_size(layer, codec) for layer in layers] for codec in factors}
+    for codec, own in sizes.items():
+        for index, (size, (of_output, of_gradient)) in enumerate(zip(own, factors[codec], strict=False)):
+            own[index] = fleet.Encoded(size.output_bytes * of_output, size.gradient_bytes * of_gradient)
+    return sizes
+
+
+def _helper(member: Member, clients: Sequence[Member]) -> fleet.HelperProfile:
+    assert isinstance(member.joined.device, settings.HelperSettings)
+    inbound = (_reverse(client.links[member.name]) for client in clients if member.name in client.links)
+    up_mbit, down_mbit = _fastest([member.links[COORDINATOR], *inbound])
+    max_clients = member.joined.device.max_clients
+    assert member.measured
+    return fleet.HelperProfile(
+        **_measurements(member),
+        max_clients=max_clients,
+        concurrency=member.measured.concurrency,
+        up_mbit=up_mbit,
+        down_mbit=down_mbit,
+    )
+
+
+def _measurements(member: Member) -> dict:
+    assert member.measured
+    times = msgspec.structs.asdict(member.measured.profile)
+    return times | {
+        "name": member.name,
+        "memory_bytes": member.budget_bytes,
+        "codecs": member.measured.codecs,
+        "coordinator": member.links[COORDINATOR],
+    }
+
+
+def _reverse(link: Link) -> Link:
+    return Link(link.down_mbit, link.up_mbit, link.latency_ms)
+
+
+def _fastest(links: Iterable[Link]) -> tuple[float, float]:
+    ups, downs = zip(*((link.up_mbit, link.down_mbit) for link in links), strict=True)
+    return max(ups), max(downs)

@@ -1,0 +1,208 @@
+"""Plans for the devices that are there now, corrected by what earlier rounds showed."""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from statistics import fmean
+from typing import Literal, NamedTuple
+
+from msgspec.structs import replace
+
+from splitrt._algorithm.plan import Choices, RoundPlan
+from splitrt._coordinator.aggregation.uploads import UploadReader
+from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._coordinator.plans.activation_cache import KeepingLedger
+from splitrt._coordinator.plans.balancing import Balancer
+from splitrt._coordinator.plans.fleet_profile import describe_fleet, describe_round
+from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.rounds.round import WaveOrders
+from splitrt._errors import NoPlanError
+from splitrt._job.code import Code
+from splitrt._job.extensions import is_own, load_extension, name_of
+from splitrt._job.settings import Job
+from splitrt._planning.calibration.forecaster import Forecast, Forecaster
+from splitrt._planning.calibration.interval import Interval
+from splitrt._planning.round.planner import plan_round
+from splitrt._planning.round.simulation import RoundTime
+from splitrt._transport.messages import Placement
+from splitrt._types.micro_batches import MOST_MICRO_BATCHES
+from splitrt._types.profiles import ClientProfile, FleetProfile, RoundProfile
+from splitrt._types.spans import Span
+from splitrt.planners import Planner
+
+#: After running out of memory, a device is planned with this share of what it was given then.
+_BACK_OFF = 0.75
+_NO_HELPER = "no helper is left"
+
+
+class WavePlans(NamedTuple):
+    """One plan; or several to run in turn, when the helpers that are left cannot hold every client at once."""
+
+    clients: list[str]
+    plans: list[RoundPlan]
+    #: Why any of the clients is in no plan.
+    unplaced: dict[str, str]
+    #: The fleet as profiled, and as corrected for planning. None if there was nobody to plan for.
+    profiled: FleetProfile | None = None
+    corrected: FleetProfile | None = None
+    #: None if the user has seen the like already.
+    novelty: Literal["first", "changed"] | None = None
+    #: One for each plan.
+    forecasts: Sequence[Forecast] = ()
+
+    @property
+    def predicted_ms(self) -> float:
+        return sum(plan.predicted_ms for plan in self.plans)
+
+    @property
+    def interval(self) -> Interval:
+        """The waves run on the same devices, so their errors do not cancel."""
+        waves = [each.round for each in self.forecasts]
+        return Interval(sum(each.low_ms for each in waves), sum(each.high_ms for each in waves))
+
+    @property
+    def batch_interval(self) -> Interval | None:
+        waves = [each.batch for each in self.forecasts if each.batch]
+        return Interval(*map(fmean, zip(*waves, strict=True))) if waves else None
+
+
+def load_planner(job: Job, code: Code) -> str | Planner:
+    named = job.plan.planner
+    if not is_own(named):
+        return name_of(named)
+    return load_extension(named, Planner, "plan.planner", code)
+
+
+class RoundPlanner:
+    """Feeds the job's planner with the live fleet's profiles, and turns its plans into orders."""
+
+    def __init__(
+        self, job: Job, planner: str | Planner, partitioning: Partitioning, registry: Registry, uploads: UploadReader
+    ) -> None:
+        self._job, self._planner, self._partitioning = job, planner, partitioning
+        self._registry, self._uploads = registry, uploads
+        self._forecaster, self._balancer = Forecaster(), Balancer(job)
+        self._keeping = KeepingLedger(job, partitioning, registry.members)
+        self._previous: RoundPlan | None = None
+        self._running: RoundPlan | None = None
+        self._choices: list[Choices] | None = None
+
+    def plan(self, clients: Sequence[str], *, is_first_round: bool) -> WavePlans:
+        """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
+        self._previous = self._forecaster.reconsidered(self._previous)
+        self._balancer.begin_round()
+        planned = self._plan(clients, (), all_or_nothing=is_first_round and self._choices is None)
+        if not (planned.plans and planned.corrected):
+            return planned
+        forecasts = [self._forecaster.forecast(planned.corrected, plan) for plan in planned.plans]
+        planned = planned._replace(forecasts=forecasts)
+        self._previous = planned.plans[0]
+        before, self._choices = self._choices, [plan.choices for plan in planned.plans]
+        if before is None:
+            return planned._replace(novelty="first")
+        # Another sample of clients has another plan as a matter of course.
+        resampled = self._registry.sampled and set().union(*before) != set().union(*self._choices)
+        return planned if resampled or before == self._choices else planned._replace(novelty="changed")
+
+    def replan(self, clients: Sequence[str], barred: Collection[tuple[str, str]]) -> WavePlans:
+        return self._plan(clients, barred, all_or_nothing=False)
+
+    def orders(self, planned: WavePlans) -> WaveOrders:
+        """The first of the waves."""
+        if not planned.plans:
+            return WaveOrders([], {}, planned.unplaced)
+        plan = self._running = planned.plans[0]
+        placements = []
+        for client, choice in sorted(plan.choices.items()):
+            dataset = self._registry.members[client].dataset
+            batches = sum(count for count, _ in dataset.batches)
+            placements.append(
+                Placement(
+                    client,
+                    choice.helper,
+                    choice.cuts,
+                    choice.codec,
+                    batches,
+                    dataset.samples,
+                    choice.micro_batches,
+                    heavy_layers=plan.heavy_layers.get(client, []),
+                )
+            )
+        placements = self._keeping.with_keeping(list(map(self._balancer.balanced, placements)), plan)
+        return WaveOrders(placements, plan.dispatch, planned.unplaced)
+
+    def learn(self, planned: WavePlans, spans: Sequence[Span], measured: RoundTime) -> None:
+        assert planned.profiled
+        self._forecaster.observe(planned.profiled, planned.plans[0], planned.forecasts[0], spans, measured)
+        self._keeping.confirm(planned.profiled, planned.plans[0], spans)
+
+    def forget(self, device: str) -> None:
+        self._forecaster.forget(device)
+
+    def back_off(self, member: Member) -> None:
+        given_bytes = self._running.memory_bytes.get(member.name) if self._running else None
+        member.budget_bytes = min(member.budget_bytes, _BACK_OFF * (given_bytes or member.budget_bytes))
+
+    @functools.cached_property
+    def _round_profile(self) -> RoundProfile:
+        described = describe_round(self._job, self._uploads)
+        rows = self._partitioning.outline.example.samples
+        most = 1 if is_own(self._job.wire.codec) else min(rows, MOST_MICRO_BATCHES)
+        return replace(described, most_micro_batches=most)
+
+    def _plan(self, names: Sequence[str], barred: Collection[tuple[str, str]], *, all_or_nothing: bool) -> WavePlans:
+        helpers = self._registry.ready("helper")
+        if not (helpers or self._job.plan.unsplit):
+            return WavePlans(list(names), [], dict.fromkeys(names, _NO_HELPER))
+        ready = {member.name: member for member in self._registry.ready("client")}
+        clients = [ready[name] for name in names if name in ready]
+        unplaced = {name: "it was not ready when the round began" for name in names if name not in ready}
+        if not clients:
+            return WavePlans(list(names), [], unplaced)
+
+        profiled = describe_fleet(self._job, self._partitioning, clients, helpers, self._round_profile)
+        self._keeping.describe(profiled)
+        for client in profiled.clients:
+            links = client.links or {}
+            client.links = {helper: link for helper, link in links.items() if (client.name, helper) not in barred}
+        fleet = self._forecaster.adjust(profiled)
+        held = {member.name: self._held_layers(member) for member in (*clients, *helpers) if member.frozen}
+        self._balancer.share_out(fleet, held, {each.name: each.dataset.samples for each in clients}, self._previous)
+        profiled, fleet = self._balancer.apply(profiled), self._balancer.apply(fleet)
+
+        def plan_for(some: list[ClientProfile]) -> RoundPlan:
+            return plan_round(
+                replace(fleet, clients=some),
+                self._planner,
+                self._job.plan.time_limit_s,
+                held=held,
+                previous=self._previous,
+                gain_stands_out=self._forecaster.gain_stands_out,
+            )
+
+        try:
+            return WavePlans(list(names), [plan_for(list(fleet.clients))], unplaced, profiled, fleet)
+        except NoPlanError:
+            if all_or_nothing and helpers:
+                raise
+        for client in fleet.clients:
+            try:
+                plan_for([client])
+            except NoPlanError as error:
+                unplaced[client.name] = str(error) if helpers else _NO_HELPER
+        placed = [client for client in fleet.clients if client.name not in unplaced]
+        return WavePlans(list(names), _in_waves(placed, plan_for), unplaced, profiled, fleet)
+
+    def _held_layers(self, member: Member) -> list[int]:
+        outline = self._partitioning.outline
+        return [index for index, layer in enumerate(outline.layers) if member.frozen & set(layer.state)]
+
+
+def _in_waves(clients: list[ClientProfile], plan_for: Callable[[list[ClientProfile]], RoundPlan]) -> list[RoundPlan]:
+    """Halve the clients until each group fits."""
+    try:
+        return [plan_for(clients)] if clients else []
+    except NoPlanError:
+        if len(clients) == 1:
+            raise
+        half = len(clients) // 2
+        return _in_waves(clients[:half], plan_for) + _in_waves(clients[half:], plan_for)

@@ -1,0 +1,290 @@
+"""Cutting the model for the clients' data, and judging whether a client's data fits the model as it was cut."""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property, partial
+
+from msgspec.structs import replace
+
+from splitrt._coordinator.evaluation.evaluator import Evaluation
+from splitrt._coordinator.fleet.code_check import CodeCheck
+from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
+from splitrt._coordinator.preparation.class_checks import OwnClasses
+from splitrt._coordinator.preparation.warm_start import WarmStart
+from splitrt._coordinator.preparation.wire_savings import mark_wire_savings
+from splitrt._data.classes import agree
+from splitrt._device.codec_profile import encoded_size
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.settings import Job
+from splitrt._model.example import describe, in_words, mismatch, of_one_sample
+from splitrt._model.independence import mark_per_sample
+from splitrt._model.plain import TrialBatch
+from splitrt._model.samples import TeachesNothingError, failure_on, made_up_batches
+from splitrt._model.whole import WholeModel
+from splitrt._profiling.layers import describe_layers
+from splitrt._training.doubts import check_modes, check_step
+from splitrt._training.objective import Objective
+from splitrt._training.optimizers import check_groups
+from splitrt._training.scores import LossWatch
+from splitrt._transport.messages import DataSummary, Described
+from splitrt._types.batch import Example, Spec, children, tensor_specs
+from splitrt._types.outline import Outline
+from splitrt._types.profiles import Cuts, LayerProfile, at_each_end
+from splitrt._words import some
+
+#: A model that has taken samples of this many shapes is trusted to take any.
+_ENOUGH_SHAPES = 4
+
+Shapes = tuple[tuple[int, ...], ...]
+
+
+def build_model(job: Job, code: Code) -> WholeModel:
+    return WholeModel(job.model, code, job.folder, job.train.seed)
+
+
+class Partitioning:
+    """The model's layers and the run's classes. Both follow from the first clients' data, so `cut` settles them."""
+
+    outline: Outline
+    layers: list[LayerProfile]
+    #: Whether the layers' encoded sizes are those of test samples.
+    sized_on_real_data: bool
+    _own_classes: OwnClasses
+
+    def __init__(
+        self,
+        job: Job,
+        code: Code,
+        whole: WholeModel,
+        evaluation: Evaluation,
+        code_check: CodeCheck,
+        earlier_classes: list[str] | None,
+    ) -> None:
+        self._job, self._whole, self._evaluation, self._code_check = job, whole, evaluation, code_check
+        self._code, self._objective = code, Objective(job.train, code)
+        check_groups(job.train, self.parameter_names())
+        #: For each shape of batch that was tried, why the model cannot take it.
+        self._failures: dict[Shapes, InputError | None] = {}
+        self.classes = job.data.classes or earlier_classes
+        self._warm_start = WarmStart(job, whole.module)
+        if job.data.classes and earlier_classes is None:  # A resumed run keeps what it began with.
+            self._warm_start.check(job.data.classes)
+        self.is_cut = self._unstacks = False
+        #: What the user should know of the cuts on offer.
+        self.notes: list[str] = []
+        #: What the clients' data and settings cost, as sentences. The training loop passes each on once.
+        self.warnings: list[str] = []
+        check_modes(whole.module, whole.left_in_eval)
+
+    @cached_property
+    def smallest_cuts(self) -> Cuts:
+        """Those that leave a client the fewest layers, as far as `plan.min_client_layers` allows."""
+        (first, last), count = at_each_end(self._job.plan.min_client_layers), len(self.layers)
+        legal = [(a, b) for a, b in self.outline.legal_cuts() if a >= first and b <= count - last]
+        return max(legal, key=lambda cuts: cuts[1] - cuts[0], default=(first, count - last))
+
+    def parameter_names(self) -> set[str]:
+        """Every name of every parameter. The rest of the model's state is buffers."""
+        return {name for name, _ in self._whole.module.named_parameters(remove_duplicate=False)}
+
+    def cut(self, datasets: Mapping[str, DataSummary]) -> None:
+        """Number the classes, and cut the model for the largest batches of the kind that most of these clients have."""
+        self._own_classes = OwnClasses(self._job, datasets, self._evaluation.classes)
+        self._own_classes.check()
+        datasets = self._without_strays(datasets)
+        lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
+        if lists and self.classes is None:
+            self.classes = self._warm_start.numbered(agree([*lists, *filter(None, [self._evaluation.classes])]))
+        typical = _typical_client(datasets)
+        # Lists of numbers are as a DataLoader gives them, unless the step cannot be run on that.
+        if datasets[typical].unstacked and not self._failure(_unstacked(datasets[typical])):
+            self._unstacks = True
+            self._evaluation.leave_lists()
+            datasets = {name: _unstacked(dataset) for name, dataset in datasets.items()}
+        alike = [
+            each for each in datasets.values() if not mismatch(each.example.batch, datasets[typical].example.batch)
+        ]
+        alike.sort(key=lambda each: -each.example.size_bytes)
+        if _has_own_class(alike[0].example.batch):
+            with suppress(InputError):  # The class may be defined beside the loader, which only clients call.
+                self._code.resolve(self._job.data.load, "data.load")
+        fitting = list({_shapes(each.example): each for each in alike if not self._failure(each)}.values())
+        singles = [single for each in alike if (single := _batch_of_one(each)) and not self._failure_alone(each)]
+        try:
+            self._find_layers(fitting or [datasets[typical]], singles[:1])
+        except InputError as error:
+            raise InputError(f"With a batch like those of {typical}: {error}") from error
+        self.warnings += self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example)
+        self._evaluation.rehearse(self.classes)
+        self.notes += filter(None, [self.outline.held_home])
+        self.is_cut = True
+        self._check_pinned_cuts()
+
+    def objection(self, name: str, described: Described) -> str | None:
+        """Why this device cannot take part in the run. What its data and settings cost joins the warnings."""
+        if other_code := self._code_check.objection(described.code):
+            return other_code
+        self.warnings += self._code_check.doubts_about(name, described.code) + described.warnings
+        if (dataset := described.dataset) is None:
+            return None
+        if stray := self._own_classes.objection(dataset):
+            return stray
+        dataset = _unstacked(dataset) if self._unstacks else dataset
+        if difference := mismatch(dataset.example.batch, self.outline.example.batch):
+            return f"its samples differ from the other clients': {difference}. Give every client the same kind of data."
+        if not self.outline.needs_real_batches and (failure := self._failure(dataset)):
+            return f"its samples differ from the other clients' ({in_words(self.outline.example)}). {failure}"
+        if not self.outline.needs_real_batches and (failure := self._failure_alone(dataset)):
+            return f"its last batch has one sample. Set train.drop_last = true, or another train.batch_size. {failure}"
+        unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
+        if unknown:
+            return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
+        return None
+
+    def batch_shares(self, dataset: DataSummary) -> list[tuple[int, float]]:
+        """A client's batches as (how many, size), with the size as a share of the outline's example."""
+        own, sized = dataset.example, self.outline.example
+        ratio = (
+            own.size_bytes / sized.size_bytes if own.size_bytes and sized.size_bytes else own.samples / sized.samples
+        )
+        return [(count, dataset.fill * ratio * size / own.samples) for count, size in dataset.batches]
+
+    def _without_strays(self, datasets: Mapping[str, DataSummary]) -> dict[str, DataSummary]:
+        """A client that fell back on the built-in sample is to be dismissed, and has no say in classes or cuts."""
+        objections = {name: self._own_classes.objection(dataset) for name, dataset in sorted(datasets.items())}
+        if all(objections.values()):
+            raise InputError("{}: {}".format(*next(iter(objections.items()))))
+        return {name: dataset for name, dataset in datasets.items() if not objections[name]}
+
+    def _failure(self, dataset: DataSummary, *, always: bool = False) -> InputError | None:
+        shapes = _shapes(dataset.example)
+        if shapes not in self._failures and (always or list(self._failures.values()).count(None) < _ENOUGH_SHAPES):
+            plain = self._whole.plain(self._objective)
+            for sample in made_up_batches([*dataset.small[:1], dataset.example], 1):  # Some take only full batches.
+                failure = failure_on(plain, sample)
+                self._failures[shapes] = None if isinstance(failure, TeachesNothingError) else failure
+                if self._failures[shapes] is None:
+                    break
+        return self._failures.get(shapes)
+
+    def _failure_alone(self, dataset: DataSummary) -> InputError | None:
+        """On a last batch of one sample, if the client has such a one."""
+        if (single := _batch_of_one(dataset)) is None:
+            return None
+        return self._failure(replace(dataset, example=single, small=[]), always=True)
+
+    def _find_layers(self, datasets: list[DataSummary], singles: list[Example]) -> None:
+        """`datasets` differ in the shapes of their batches, and the first has the largest."""
+        job, whole, example = self._job, self._whole, datasets[0].example
+        small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1]), *singles]
+        held_out = {_shapes(each): each for dataset in datasets for each in dataset.held_out}
+        real = partial(self._test_sample, example)
+        self.outline = whole.cut(
+            self._objective,
+            example,
+            small,
+            real=real,
+            held_out=list(held_out.values())[:_ENOUGH_SHAPES] if job.data.validate else None,
+            may_cross=job.privacy.may_cross,
+            pinned={pinned_cuts(job, client) for client in job.clients},
+        )
+        shapes = {tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}
+        check_step(
+            whole.plain(self._objective),
+            self._objective,
+            whole.samples[0].batch,
+            shapes_vary=len(shapes) > 1 or datasets[0].fill < 1,
+        )
+        self._check_classes()
+        if job.train.variant == "v2" and self.outline.moving and getattr(self.outline.route, "weights", None):
+            raise InputError(
+                f"The step moves {some(self.outline.moving)} itself, which the clients of a helper would all do to one "
+                'copy. Set train.variant = "v1".'
+            )
+        if job.plan.pipeline:
+            mark_per_sample(whole.skeleton, whole.state(), whole.samples)
+        self.layers = describe_layers(whole, self.outline, job.train, job.plan)
+        self._measure_codecs(self.outline.example)
+        mark_wire_savings(job, whole, self.layers)
+
+    def _check_classes(self) -> None:
+        """A warm start numbers new classes after those that its weights know."""
+        job, whole = self._job, self._whole
+        if job.model.weights and self.classes:
+            plain = whole.plain(self._objective)
+            with plain.undisturbed(), LossWatch() as comparisons:
+                plain.step(whole.samples[0].batch)
+            outputs = max((each.scores.shape[1] for each in comparisons.seen if each.scores.ndim > 1), default=None)
+            if outputs is not None and outputs < len(self.classes):
+                raise InputError(
+                    f"The data has {len(self.classes)} classes, and the model has {outputs} outputs, so none is left "
+                    f"for {self.classes[outputs]}. Give it more in model.args, and load the weights in model.build."
+                )
+
+    def _measure_codecs(self, example: Example) -> None:
+        """What each codec makes of the layers' outputs: on test data if there is any in that shape, else on noise."""
+        real = self._test_sample(example, example.samples)
+        self.sized_on_real_data = real is not None and _shapes(real.example) == _shapes(example)
+        batch = real.batch if real and self.sized_on_real_data else self._whole.skeleton.full_batch()
+        for index, activations, gradients in self._whole.crossings(batch):
+            if activations:
+                self.layers[index].encoded = {
+                    name: encoded_size(activations, gradients, name, self._job) for name in codec_choices(self._job)
+                }
+
+    def _test_sample(self, like: Example, size: int) -> TrialBatch | None:
+        try:
+            batch = self._evaluation.first_batch(size, self.classes)
+        except InputError:  # A collate may take only full batches. If it fails on those too, evaluation says so.
+            return None
+        if batch is None:
+            return None
+        example = describe(batch.data, batch.size)
+        return None if mismatch(example.batch, like.batch) else TrialBatch(example, batch.data)
+
+    def _check_pinned_cuts(self) -> None:
+        job, count = self._job, len(self.layers)
+        for client in job.clients:
+            cuts = pinned_cuts(job, client)
+            if cuts and not self.outline.allows(*cuts):
+                setting = f"clients.{client.name}.cuts" if client.cuts else "plan.cuts"
+                why = "it cannot be cut there"
+                if cuts[1] >= count:
+                    why = f"it has {count} layers, and no part may be empty"
+                elif reasons := [reason for cut in cuts if (reason := self.outline.layers[cut - 1].why_no_cut)]:
+                    why = reasons[0]
+                raise InputError(
+                    f"{job.file}: {setting} = {list(cuts)} does not fit the model: {why}. See `splitrt profile`."
+                )
+
+
+def _unstacked(dataset: DataSummary) -> DataSummary:
+    """With its lists of numbers as a DataLoader gives them. Its held-out batches are not described in that form."""
+    if not dataset.unstacked:
+        return dataset
+    return replace(dataset, example=dataset.unstacked[0], small=dataset.unstacked[1:], held_out=[])
+
+
+def _batch_of_one(dataset: DataSummary) -> Example | None:
+    is_short = dataset.example.samples > 1 and any(size == 1 for _, size in dataset.batches)
+    return of_one_sample(*dataset.small[:2]) if is_short and len(dataset.small) > 1 else None
+
+
+def _has_own_class(spec: Spec) -> bool:
+    return bool(getattr(spec, "origin", "")) or any(_has_own_class(item) for _, item in children(spec))
+
+
+def _shapes(example: Example) -> Shapes:
+    return tuple(spec.shape for _, spec in tensor_specs(example.batch))
+
+
+def _typical_client(datasets: Mapping[str, DataSummary]) -> str:
+    """The first by name of the largest group of clients whose batches are of one kind. A path settles a tie."""
+    group_sizes: Counter[str] = Counter()
+    for name in sorted(datasets, key=lambda name: (not datasets[name].has_path, name)):
+        batch = datasets[name].example.batch
+        alike = (first for first in group_sizes if not mismatch(batch, datasets[first].example.batch))
+        group_sizes[next(alike, name)] += 1
+    return max(group_sizes, key=group_sizes.__getitem__)

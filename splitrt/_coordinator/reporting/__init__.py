@@ -1,0 +1,1 @@
+"""Telling the terminal, the callbacks and the operator what happens."""

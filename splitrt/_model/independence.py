@@ -1,0 +1,220 @@
+"""Finds the layers that treat samples independently, by giving each a batch in pieces and as a whole.
+
+A layer passes if its outputs and all gradients agree, and if it leaves no trace: it draws no random number, and
+changes no tensor and no attribute of the model. An inspection must show that this holds for any data. Any doubt makes
+it a barrier, which costs time and nothing else.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import nullcontext
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from splitrt._data.seeds import seeded
+from splitrt._model.draws import generator_states
+from splitrt._model.inspection import Inspection
+from splitrt._model.part import Part, as_received
+from splitrt._model.pieces import Tensors, divide, join
+from splitrt._model.plain import TrialBatch, copy_of
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.slots import State
+from splitrt._patches.computing import has_gradient_hooks
+from splitrt._patches.tensors import version_of
+from splitrt._types.outline import LayerOutline, Outline
+
+#: Of a tensor's norm. Kernels round differently at different batch sizes.
+_TOLERANCE = {torch.float16: 5e-3, torch.bfloat16: 3e-2}
+_DEFAULT_TOLERANCE = 1e-4
+#: A gradient that is zero in theory is all rounding, so it is measured against this share of the largest one.
+_GRADIENT_FLOOR = 1e-2
+#: Tensors that all samples share travel with every piece, so they may be only this share of a cut's bytes.
+_MOST_SHARED = 0.125
+#: So large that a hook which clips a gradient by its norm does act.
+_GRADIENT_SCALE = 1e3
+#: Two samples then come apart, and three become one and two.
+_PIECES = 2
+
+
+class _Span(NamedTuple):
+    """The layers between two neighbouring places at which a batch can be divided."""
+
+    start: int
+    stop: int
+
+
+def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[TrialBatch]) -> None:
+    """Fill in `sample_axes` and `per_sample` of the skeleton's outline.
+
+    `state` is a copy of the weights that may be spoilt, and `samples` are small batches.
+    """
+    outline = skeleton.outline
+    usable = [sample for sample in samples if sample.example.samples >= _PIECES]
+    if not usable:
+        return
+    with seeded(0), torch.enable_grad():
+        (model,) = skeleton.parts([(0, len(outline.layers))], state, "cpu", adopt=True)
+        edges = [edge for edge in range(1, len(outline.layers)) if outline.layers[edge - 1].can_cut_after]
+        for edge, leaving in _crossings(model, usable[-1].batch, edges):
+            layer = outline.layers[edge - 1]
+            layer.sample_axes = _sample_axes(layer, outline.example.samples, leaving, usable[-1].example.samples)
+
+        divisible = [edge for edge in edges if outline.layers[edge - 1].divisible]
+        spans = {_Span(*pair) for pair in pairwise(divisible) if _may_be_tried(model, outline, _Span(*pair))}
+        spans -= _failing(skeleton, model, usable[-1].batch, edges, spans)
+        # Code that is not torch's own may mix samples only in groups, or beyond some capacity.
+        foreign = {span for span in spans if any(layer.python_random for layer in outline.layers[slice(*span)])}
+        if usable[-1].example.samples < outline.example.samples:
+            spans -= _failing(skeleton, model, skeleton.full_batch(), edges, foreign)
+    for span in spans:
+        for layer in outline.layers[slice(*span)]:
+            layer.per_sample = True
+
+
+def _crossings(model: Part, batch: Any, edges: Sequence[int]) -> Iterator[tuple[int, Tensors]]:
+    """What crosses each of `edges`. It ends early if the model fails on this batch."""
+    values = copy_of(batch)
+    for start, stop in pairwise([0, *edges]):
+        try:
+            values = as_received(model.section(start, stop)(values, None))
+        except Exception:  # The layers from here on stay untested, and so are barriers.
+            return
+        yield stop, values
+
+
+def _sample_axes(layer: LayerOutline, full_samples: int, leaving: Tensors, samples: int) -> list[int | None] | None:
+    """The one axis of each tensor whose length is the number of samples, both in a full batch and in a small one."""
+    if len(leaving) != len(layer.output) + (layer.layout is not None):
+        return None
+    axes: list[int | None] = []
+    for spec, tensor in zip(layer.output, leaving, strict=False):
+        lengths = zip(spec.shape, tensor.shape, strict=False)
+        found = [axis for axis, pair in enumerate(lengths) if pair == (full_samples, samples)]
+        if len(found) > 1 or len(spec.shape) != tensor.ndim or tensor.layout != torch.strided:
+            return None
+        axes.append(found[0] if found else None)
+    shared_bytes = sum(spec.size_bytes for spec, axis in zip(layer.output, axes, strict=True) if axis is None)
+    if shared_bytes >= _MOST_SHARED * sum(spec.size_bytes for spec in layer.output):
+        return None
+    return axes if layer.layout is None else [*axes, None]
+
+
+def _may_be_tried(model: Part, outline: Outline, span: _Span) -> bool:
+    """A side channel holds one value for the whole batch, and a parameter's hook expects its whole gradient."""
+    if any(span.start <= end < span.stop for channel in outline.side_channels for end in channel):
+        return False
+    return not any(map(has_gradient_hooks, model.section(*span).trained().values()))
+
+
+def _failing(skeleton: Skeleton, model: Part, batch: Any, edges: Sequence[int], spans: Collection[_Span]) -> set[_Span]:
+    """Those of `spans` that this batch does not show to be independent."""
+    by_start, failing = {span.start: span for span in spans}, set(spans)
+    needed = [edge for edge in edges if edge <= max(by_start, default=0)]
+    for edge, entering in _crossings(model, batch, needed):
+        if span := by_start.get(edge):
+            try:
+                if _is_independent(skeleton, model.section(*span), entering):
+                    failing.remove(span)
+            except Exception:  # It cannot take a piece at all.
+                continue
+    return failing
+
+
+def _is_independent(skeleton: Skeleton, part: Part, entering: Tensors) -> bool:
+    outline, before, once, twice = skeleton.outline, Traces(skeleton, part), Inspection(), Inspection()
+    outputs, gradients = _train(outline, part, entering, 1, once)
+    if once.may_draw or before.have_changed():
+        return False
+    doubled = as_received(join([entering, entering], outline.layers[part.start - 1]))
+    with twice.forward():
+        part(doubled, None)
+    if not once.keeps_samples_apart(twice, 1, 2):
+        return False
+    piece_outputs, piece_gradients = _train(outline, part, entering, _PIECES)
+    floor = _GRADIENT_FLOOR * max((_norm(each) for each in gradients if each is not None), default=0.0)
+    return (
+        not before.have_changed()
+        and all(agree(*pair, 0.0) for pair in zip(outputs, piece_outputs, strict=True))
+        and all(agree(*pair, floor) for pair in zip(gradients, piece_gradients, strict=True))
+    )
+
+
+def _train(
+    outline: Outline, part: Part, entering: Tensors, count: int, inspection: Inspection | None = None
+) -> tuple[Tensors, list[Tensor | None]]:
+    """The outputs of a pass in `count` pieces, and the gradients of its inputs and its parameters."""
+    inputs, parameters = as_received(entering), list(part.trained().values())
+    try:
+        pieces = divide(inputs, outline.layers[part.start - 1], count)
+        if len(pieces) != count:
+            raise ValueError("this batch cannot be divided")
+        with inspection.forward() if inspection else nullcontext():
+            results = [part(piece, None) for piece in pieces]
+        outputs = join(results, outline.layers[part.stop - 1])
+        generator = torch.Generator().manual_seed(0)
+        drawn = [torch.randn(each.shape, generator=generator) if each.requires_grad else None for each in outputs]
+        with inspection.code() if inspection else nullcontext():
+            part.backward(outputs, [None if each is None else each * _GRADIENT_SCALE for each in drawn])
+        return [output.detach() for output in outputs], [each.grad for each in (*inputs, *parameters)]
+    finally:
+        for parameter in parameters:
+            parameter.grad = None
+
+
+class Traces:
+    """All that a pass through a part could change beside its gradients."""
+
+    def __init__(self, skeleton: Skeleton, part: Part) -> None:
+        self._part, self._modules = part, list(skeleton.module.modules())
+        layers = skeleton.outline.layers[part.start : part.stop]
+        names = [name for layer in layers for name in (*layer.state, *layer.constants)]
+        # Values too, since a change through `.data` does not count as a version.
+        self._tensors = {name: (version_of(part.tensors[name]), part.tensors[name].detach().clone()) for name in names}
+        self._attributes, self._generators = self._read_attributes(), generator_states()
+
+    def have_changed(self) -> bool:
+        attributes, now = self._read_attributes(), self._part.tensors
+        return (
+            self._generators != generator_states()
+            or len(attributes) != len(self._attributes)
+            or not all(map(_is_same, attributes, self._attributes))
+            or any(
+                version_of(now[name]) != version or not torch.equal(now[name].to_dense(), values.to_dense())
+                for name, (version, values) in self._tensors.items()
+            )
+        )
+
+    def _read_attributes(self) -> list[Any]:
+        """The modules' attributes, with the items of those that are collections."""
+        found = []
+        for module in self._modules:
+            for name, value in vars(module).items():
+                if name not in _TORCHS_OWN_ATTRIBUTES:
+                    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+                    found += [value, *items]
+        return found
+
+
+_TORCHS_OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
+
+
+def _is_same(now: Any, before: Any) -> bool:
+    return now is before or (type(now) is type(before) and isinstance(now, int | float | str) and now == before)
+
+
+def agree(whole: Tensor | None, pieced: Tensor | None, least_norm: float) -> bool:
+    if whole is None or pieced is None:
+        return whole is pieced
+    whole, pieced = whole.to_dense(), pieced.to_dense()
+    if whole.shape != pieced.shape or not (whole.is_floating_point() or whole.is_complex()):
+        return torch.equal(whole, pieced)
+    # A mask's infinities must be equal, and then take no part in the norms.
+    difference = torch.where(whole == pieced, 0, whole - pieced)
+    tolerance = _TOLERANCE.get(whole.dtype, _DEFAULT_TOLERANCE)
+    return float(difference.abs().double().norm()) <= tolerance * max(_norm(whole), least_norm)
+
+
+def _norm(tensor: Tensor) -> float:
+    return float(tensor.to_dense().abs().nan_to_num(0, 0, 0).double().norm())

@@ -1,0 +1,136 @@
+"""The settings `model.weights` and `model.freeze`."""
+
+import pickle
+from collections.abc import Iterator, Mapping, Sequence, Set
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from splitrt._errors import InputError
+from splitrt._files import readable
+from splitrt._model.slots import Slots
+from splitrt._words import did_you_mean, some
+
+_EXTRA_STATE = "_extra_state"
+_OPTIONAL = (_EXTRA_STATE, "num_batches_tracked")
+#: Where a training checkpoint usually has the model. Under one of these, it is taken whatever lies beside it.
+_USUAL_KEYS = ("state_dict", "model_state_dict", "model")
+
+
+def load_weights(module: nn.Module, path: Path) -> None:
+    """Load every tensor of the model from a file. Of tied ones, the file needs only one."""
+    wanted, canonical = module.state_dict(), Slots(module).canonical
+    found = _state_dict_in(_read(path), wanted.keys(), path)
+    covered = {canonical.get(name, name) for name in found}
+    missing = [name for name in wanted if canonical.get(name, name) not in covered and not name.endswith(_OPTIONAL)]
+    faults = [f"it lacks {name}" for name in missing]
+    for name, tensor in found.items():
+        if name not in wanted:
+            faults.append(f"the model has no {name}")
+        elif not name.endswith(_EXTRA_STATE) and tensor.shape != wanted[name].shape:
+            faults.append(f"{name} is {list(tensor.shape)} there and {list(wanted[name].shape)} in the model")
+    if faults:
+        more = f", and {len(faults) - 3} more" if len(faults) > 3 else ""
+        raise InputError(
+            f"model.weights: {path} does not fit the model: {'; '.join(faults[:3])}{more}. "
+            "Check model.build and model.args, or load a part of the file in your build function."
+        )
+    load_state(module, found, strict=False)
+
+
+def load_state(module: nn.Module, state: Mapping[str, Any], *, strict: bool) -> None:
+    """As `load_state_dict`, from what a safetensors file can hold: dense tensors, and no extra state but tensors."""
+    own = module.state_dict()
+    extra = {name: value for name, value in own.items() if not isinstance(value, Tensor)}
+    sparse = {
+        name: state[name].to_dense().to_sparse(layout=value.layout, dense_dim=value.dense_dim())
+        for name, value in own.items()
+        if isinstance(value, Tensor) and value.layout != torch.strided and name in state
+    }
+    module.load_state_dict(extra | dict(state) | sparse, strict=strict)
+
+
+def _read(path: Path) -> Any:
+    content: Any
+    try:
+        with path.open("rb") as file:
+            if file.peek(9)[8:9] == b"{":  # By its content, as torch.load would go by the name.
+                can_map = readable(str(path)) == str(path)  # safetensors opens no path that is not UTF-8.
+                content = safetensors.torch.load_file(path) if can_map else safetensors.torch.load(file.read())
+            else:
+                content = torch.load(file, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"model.weights: cannot read {path}: {error.strerror}. It is relative to the job.") from error
+    except (
+        pickle.UnpicklingError,
+        safetensors.SafetensorError,
+        RuntimeError,
+        EOFError,
+        OSError,
+        LookupError,
+        ValueError,
+    ) as error:
+        raise InputError(
+            f"model.weights: {path} is damaged or holds more than tensors. "
+            "Save the weights with torch.save(model.state_dict(), path) or as safetensors."
+        ) from error
+    return content
+
+
+def _state_dict_in(content: Any, wanted: Set[str], path: Path) -> dict[str, Any]:
+    """The file's own, or the one among the entries of a training checkpoint."""
+    found = {where: _unwrapped(state, wanted) for where, state in _state_dicts(content, "")}
+    # A table of metrics, or another network, has none of the model's names.
+    found = {where: state for where, state in found.items() if not wanted.isdisjoint(state)} or found
+    if len(found) > 1:
+        raise InputError(
+            f"model.weights: {path} holds several state_dicts, under {some(list(found))}. Save the one that you mean "
+            "in a file of its own, or load it in your build function."
+        )
+    if not found:
+        keys = f", only {some(list(map(str, content)))}" if isinstance(content, Mapping) and content else ""
+        raise InputError(f"model.weights: {path} holds no state_dict{keys}. Save model.state_dict() in it.")
+    (state,) = found.values()
+    return state
+
+
+def _unwrapped(state: Mapping[str, Any], wanted: Set[str]) -> dict[str, Any]:
+    for prefix in ("module.", "_orig_mod."):  # Left by DataParallel and torch.compile.
+        if wanted.isdisjoint(state):
+            state = {name.removeprefix(prefix): tensor for name, tensor in state.items()}
+    return dict(state)
+
+
+def _state_dicts(content: Any, where: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Each by its keys. An optimizer's state is none, as it goes by the parameters' numbers."""
+    if isinstance(content, list | tuple):
+        content = {f"[{index}]": item for index, item in enumerate(content) if isinstance(item, Mapping)}
+    if not isinstance(content, Mapping) or not all(isinstance(key, str) for key in content):
+        return
+    values = [value for key, value in content.items() if not key.endswith(_EXTRA_STATE)]
+    if values and all(isinstance(value, Tensor) for value in values):
+        yield where, content
+        return
+    usual = [key for key in _USUAL_KEYS if isinstance(content.get(key), Mapping)]
+    for keys in (usual[:1], content):
+        if inner := [each for key in keys for each in _state_dicts(content[key], f"{where}.{key}".lstrip("."))]:
+            yield from inner
+            return
+
+
+def freeze(module: nn.Module, patterns: Sequence[str]) -> None:
+    """Stop training each parameter that a pattern names, or whose module it names."""
+    parameters = dict(module.named_parameters(remove_duplicate=False))
+    for pattern in patterns:
+        matches = [name for name in parameters if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")]
+        if not matches:
+            options = [*parameters, *(path for path, _ in module.named_modules() if path != pattern)]
+            raise InputError(f"model.freeze: {pattern!r} matches no parameter.{did_you_mean(pattern, options)}")
+        for name in matches:
+            parameters[name].requires_grad_(False)
+    if not any(parameter.requires_grad for parameter in parameters.values()):
+        raise InputError("The model has no parameter to train. Leave at least one out of model.freeze.")

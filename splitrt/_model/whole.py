@@ -1,0 +1,205 @@
+"""The whole model, which only the coordinator holds."""
+
+import contextlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from splitrt._data.seeds import seeded
+from splitrt._errors import InputError
+from splitrt._job.code import Code
+from splitrt._job.settings import ModelSettings
+from splitrt._model.build import build_whole, set_training_mode
+from splitrt._model.cutting import Cutter
+from splitrt._model.fields import MayCross
+from splitrt._model.layer import Loop, Outcome
+from splitrt._model.part import leaving_tensors
+from splitrt._model.plain import PlainModel, TrialBatch, copy_of
+from splitrt._model.samples import RealBatches, usable_samples
+from splitrt._model.skeleton import Skeleton
+from splitrt._model.slots import Slots, Snapshot, State
+from splitrt._model.trial import Findings, try_plainly
+from splitrt._model.weights import freeze, load_weights
+from splitrt._patches.modes import remember_gpu_autocasts
+from splitrt._patches.placement import OnDevice
+from splitrt._types.batch import Example
+from splitrt._types.outline import Outline
+from splitrt._words import some
+
+#: A safetensors file has no sparse tensors.
+_MOST_SPARSE_VALUES = 2**26
+
+Crossing = tuple[int, tuple[Tensor, ...], tuple[Tensor | None, ...]]
+
+
+class WholeModel:
+    """The user's model with its weights. It is cut for the devices, and evaluated uncut."""
+
+    #: What devices will build, and what plain PyTorch showed of the step. They are there after `cut`.
+    skeleton: Skeleton
+    findings: Findings
+    #: The batches that it was rehearsed on.
+    samples: Sequence[TrialBatch]
+
+    def __init__(self, model: ModelSettings, code: Code, folder: Path, seed: int) -> None:
+        self._model, self._code = model, code
+        remember_gpu_autocasts()
+        self.module = build_whole(model, code, seed)
+        #: The modules that the build function left in evaluation mode, and that are trained in training mode.
+        self.left_in_eval = [path for path, inner in self.module.named_modules() if not inner.training]
+        if len(self.left_in_eval) == len(list(self.module.modules())):  # As pretrained models come.
+            self.left_in_eval = []
+        set_training_mode(self.module, model)
+        self.left_in_eval = [path for path in self.left_in_eval if self.module.get_submodule(path).training]
+        if model.weights is not None:
+            load_weights(self.module, folder / Path(model.weights).expanduser())
+        freeze(self.module, model.freeze)
+        self._slots = Slots(self.module)
+        self._saved_as = self._slots.saved_as(self.module.state_dict())
+        self._constants = {name: self._slots[name].detach().clone() for name in self._slots.constants}
+        #: The modules in training mode, before any evaluation has left a cache in them or folded their weights.
+        self._fresh: Snapshot | None = None
+
+    def _live(self) -> State:
+        return self._slots.pick(self._slots.state_names)
+
+    def state(self) -> State:
+        return {name: _copy(tensor) for name, tensor in self._live().items()}
+
+    def load(self, state: Mapping[str, Tensor]) -> None:
+        """Become a new model that has loaded `state`, or what `export` made of it."""
+        if self._fresh is None:
+            set_training_mode(self.module, self._model)
+            self._fresh = Snapshot(self.module)
+        self._fresh.restore()
+        given = {self._saved_as.get(key, key): tensor for key, tensor in state.items()}
+        for name, tensor in self._live().items():
+            # A buffer may have taken another shape in training, and a state_dict may leave out what is frozen.
+            tensor.data = given.get(name, tensor).detach().to(tensor.dtype, copy=True)
+        for name, constant in self._constants.items():
+            self._slots[name] = constant.clone()
+
+    def export(self, state: Mapping[str, Tensor]) -> State:
+        """`state` under the key of every tensor of the model's state_dict. A tied one is copied for each name."""
+        own = {key: value for key, value in self.module.state_dict().items() if isinstance(value, Tensor)}
+        if large := [key for key in own if own[key].layout != torch.strided and own[key].numel() > _MOST_SPARSE_VALUES]:
+            raise InputError(
+                f"The sparse buffer {some(large)} is too large to save as a dense one. "
+                "Register it with persistent=False, as training does not change it."
+            )
+        return {key: _copy(state.get(self._saved_as.get(key, key), own[key])) for key in own}
+
+    def evaluate(self, loop: Loop, batch: Any) -> Outcome:
+        """The step on the uncut model, in evaluation mode."""
+        if self.module.training:
+            self.module.eval()
+        with torch.no_grad(), OnDevice("cpu"):
+            return loop.evaluate(self.module, batch)
+
+    def plain(self, loop: Loop) -> PlainModel:
+        """The model in training mode, to try things on."""
+        set_training_mode(self.module, self._model)
+        return PlainModel(self.module, self._slots, loop)
+
+    def cut(
+        self,
+        loop: Loop,
+        example: Example,
+        small: Sequence[Example] = (),
+        *,
+        real: RealBatches = lambda size: None,
+        held_out: Sequence[Example] | None = None,
+        may_cross: MayCross = (),
+        pinned: Collection[tuple[int, int] | None] = (),
+    ) -> Outline:
+        """Find the layers for batches as large as `example`, and rehearse them on `small` and on `real` ones.
+
+        With `held_out`, the model is also cut in evaluation mode, to validate on batches like those. Where that
+        closes some cuts, the `pinned` ones are the last to go.
+        """
+        plain = self.plain(loop)
+        self.samples, stand_in = usable_samples(plain, example, small, real)
+        self.findings = try_plainly(plain, [sample.batch for sample in self.samples])
+        outline, self.skeleton = self._cutter(plain, example, self.samples, stand_in, may_cross).cut()
+        if held_out is not None:
+            self._cut_evaluation(plain, outline, held_out or small, real, may_cross)
+            _keep_cuts_that_validate(outline, pinned)
+        return outline
+
+    def _cutter(
+        self,
+        plain: PlainModel,
+        example: Example,
+        samples: Sequence[TrialBatch],
+        stand_in: TrialBatch | None,
+        may_cross: MayCross,
+    ) -> Cutter:
+        example, batch = stand_in or (example, None)
+        return Cutter(plain, self._model, self._code, example, samples, self.findings, may_cross, batch)
+
+    def _cut_evaluation(
+        self, trained: PlainModel, outline: Outline, held_out: Sequence[Example], real: RealBatches, may_cross: MayCross
+    ) -> None:
+        instead = "Evaluate with data.test instead."
+        with trained.undisturbed():
+            self.module.eval()
+            if folded := trained.changed(self._slots.state_names):
+                raise InputError(f"data.validate cannot be used, as eval() changes {some(folded)}. {instead}")
+            plain = PlainModel(self.module, self._slots, trained.loop)
+            example = max(held_out or [outline.example], key=lambda each: each.size_bytes)
+            try:
+                samples, stand_in = usable_samples(plain, example, held_out, real)
+                outline.evaluation = self._cutter(plain, example, samples, stand_in, may_cross).cut().outline
+            except InputError as error:
+                raise InputError(
+                    f"data.validate needs the model cut in evaluation mode too. {error} {instead}"
+                ) from error
+
+    def crossings(self, batch: Any) -> Iterator[Crossing]:
+        """What would cross the cut after each layer but the last, and its gradients. Nothing, where no cut can be."""
+        layers = self.skeleton.outline.layers
+        crossing: list[tuple[Tensor, ...]] = []
+        gradients: dict[tuple[int, int], Tensor] = {}
+        hooks = contextlib.ExitStack()
+
+        def record(values: list[Any]) -> None:
+            index = len(crossing)
+            layer = layers[index]
+            sent = leaving_tensors(values, layer) if layer.can_cut_after and index + 1 < len(layers) else ()
+            for position, tensor in enumerate(sent):
+                if tensor.requires_grad:
+                    hooks.enter_context(tensor.register_hook(partial(gradients.__setitem__, (index, position))))
+            crossing.append(tuple(map(torch.clone, sent)) if layer.overwritten else sent)
+
+        # The codecs are to find the tensors as they do on a device: with their graph, and without hooks of ours.
+        with hooks, seeded(0), torch.enable_grad():
+            (part,) = self.skeleton.parts([(0, len(layers))], self._live(), "cpu")
+            part.backward_from(part(copy_of(batch), 0, record).loss, retain_graph=True)
+        for index, sent in enumerate(crossing[:-1]):
+            yield index, sent, tuple(gradients.get((index, position)) for position in range(len(sent)))
+
+
+def _keep_cuts_that_validate(outline: Outline, pinned: Collection[tuple[int, int] | None]) -> None:
+    """Offer only places at which any two cuts can validate, from the widest pair on."""
+    legal = sorted(outline.legal_cuts(), key=lambda cuts: (cuts not in pinned, cuts[0] - cuts[1]))
+    failing = {cuts for cuts in legal if outline.evaluation_cuts(*cuts) is None}
+    kept: set[int] = set()
+    for cuts in legal:
+        places = kept.union(cuts)
+        if places != kept and not any(places.issuperset(each) for each in failing):
+            kept = places
+    for place in {place for cuts in legal for place in cuts} - kept:
+        outline.layers[place - 1].why_no_cut = "data.validate needs a like cut in evaluation mode, which has none"
+    if not kept:
+        raise InputError(
+            "data.validate cannot be used, as the model runs other layers in evaluation mode than a client and its "
+            "helper hold for training. Evaluate with data.test instead."
+        )
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to_dense().to("cpu", copy=True, memory_format=torch.contiguous_format)

@@ -1,0 +1,86 @@
+"""The batch planners, asked about one batch of a round whose cuts and codecs are settled."""
+
+import time
+from collections.abc import Iterator, Mapping
+
+from splitrt._algorithm.dispatch import Planned
+from splitrt._algorithm.plan import Choices, with_helpers
+from splitrt._errors import InputError
+from splitrt._planning.cuts import helper_bytes, scratch_bytes
+from splitrt._planning.paper.planner import plan_problem
+from splitrt._planning.paper.problem import Problem, ProblemClient, ProblemHelper
+from splitrt._planning.plan import BASELINE_RULES
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.network import helper_link
+from splitrt._planning.round.predict import dispatch_by
+from splitrt._planning.round.search import Candidate
+
+#: EquiD's integer program finds its answer early, and can then take minutes to prove it.
+_BASELINE_S = 1.0
+
+
+def plan_baseline(costs: Costs, choices: Choices, planner: str, time_limit_s: float) -> Candidate:
+    choices = {client: choice._replace(micro_batches=1) for client, choice in choices.items()}
+    choices = _moved(choices, plan_problem(_problem(costs, choices), planner, time_limit_s).assignment)
+    return Candidate.of(costs, choices, dispatch_by(costs, choices, BASELINE_RULES[planner]))
+
+
+def baseline_assignments(costs: Costs, choices: Choices, deadline_s: float) -> Iterator[Choices]:
+    """The same cuts on the helpers that the paper's planners give them. ED-FCFS has EquiD's."""
+    if len(costs.helpers) == 1 or not with_helpers(choices):
+        return
+    problem = _problem(costs, choices)
+    for planner in ("equid", "balanced-greedy", "approx5"):
+        time_limit_s = min(_BASELINE_S, (deadline_s - time.monotonic()) / 3)
+        if time_limit_s <= 0:
+            return
+        try:
+            yield _moved(choices, plan_problem(problem, planner, time_limit_s).assignment)
+        except InputError:
+            # B-G can fail on a feasible problem, and approx5 takes only some.
+            continue
+
+
+def plan_exactly(costs: Costs, choices: Choices, time_limit_s: float) -> Candidate:
+    """The optimal assignment and order of one full batch."""
+    plan = plan_problem(_problem(costs, choices, with_steps=True), "exact", time_limit_s)
+    choices = _moved(choices, plan.assignment)
+    dispatch = dispatch_by(costs, choices, "planned" if costs.lockstep else "remaining")
+    if costs.lockstep:
+        for helper, each in dispatch.items():
+            each.order = [Planned(task.client, task.task, task.start) for task in plan.schedule[helper]]
+    return Candidate.of(costs, choices, dispatch)
+
+
+def _moved(choices: Choices, assignment: Mapping[str, str | None]) -> Choices:
+    """Unsplit clients are in no problem, and stay as they are."""
+    return {client: choice._replace(helper=assignment.get(client) or "") for client, choice in choices.items()}
+
+
+def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Problem:
+    """The paper has one T1, T3 and T5 per client, so those are taken on the link to its present helper.
+
+    `with_steps` counts the helper's optimizer step into T4, and out of the T5 that it overlaps.
+    """
+    fleet = costs.fleet
+    clients = []
+    helpers = [
+        ProblemHelper(helper.name, max(0.0, helper.memory_bytes - scratch_bytes(fleet)), [], [], helper.max_clients)
+        for helper in fleet.helpers
+    ]
+    for name, client in costs.clients.items():
+        choice = choices[name]
+        if choice.is_unsplit:
+            continue
+        timing = costs.timing(name, choice)
+        chain = timing.chain()
+        t5_ms = max(0.0, chain.t5_ms - with_steps * timing.helper_step_ms)
+        clients.append(ProblemClient(name, chain.t1_ms, chain.t3_ms, t5_ms, helper_bytes(fleet, choice.cuts)))
+        for helper in helpers:
+            t2_ms = t4_ms = None
+            if helper_link(client, helper.name) and costs.can_serve(helper.name, *choice.cuts):
+                there = costs.timing(name, choice._replace(helper=helper.name))
+                t2_ms, t4_ms = there.tasks[1].total_ms(), there.tasks[3].total_ms() + with_steps * there.helper_step_ms
+            helper.t2.append(t2_ms)
+            helper.t4.append(t4_ms)
+    return Problem(clients, helpers)

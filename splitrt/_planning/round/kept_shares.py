@@ -1,0 +1,48 @@
+"""How much of a client's T1, and of what follows it, is saved where its helper keeps the activations."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from splitrt._planning.cuts import scratch_bytes
+from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile
+
+#: Kept activations may take this share of the memory that a helper's parts leave free.
+ROOM_SHARE = 0.8
+
+
+class KeptShares(NamedTuple):
+    """Shares of a client's samples, as floats or as arrays over cuts."""
+
+    #: Those that are not sent.
+    unsent: Any = 0.0
+    #: Those that part-1 is not run on. That takes a batch whose samples are all kept.
+    uncomputed: Any = 0.0
+
+
+class KeptSharesModel:
+    """Works out `KeptShares` for one fleet."""
+
+    def __init__(self, fleet: FleetProfile) -> None:
+        self._repeats = np.array([layer.repeats for layer in fleet.layers])
+        self._output_bytes = np.array([max(1.0, layer.output_bytes) for layer in fleet.layers])
+        self._memory_sums = np.cumsum([0.0, *(layer.memory_bytes for layer in fleet.layers)])
+        self._scratch_bytes = scratch_bytes(fleet)
+        self._clients_per_helper = math.ceil(len(fleet.clients) / max(1, len(fleet.helpers)))
+
+    def shares(self, client: ClientProfile, helper: HelperProfile, a: Any, b: Any, batches: float) -> KeptShares:
+        """Over its next `batches` full batches. A client that starts afresh is taken to get an even share of room."""
+        repetition = client.repetition
+        if repetition is None or not batches:
+            return KeptShares()
+        goes_on = (a == repetition.cut) & (helper.name == repetition.helper)
+        even_bytes = (helper.memory_bytes - self._scratch_bytes) / self._clients_per_helper
+        free_bytes = ROOM_SHARE * (even_bytes - (self._memory_sums[b] - self._memory_sums[a]))
+        room_bytes = np.where(goes_on, repetition.room_bytes, free_bytes)
+        fitting = np.clip(room_bytes / (repetition.pass_batches * self._output_bytes[a - 1]), 0.0, 1.0)
+        past_first_pass = np.clip(
+            (goes_on * repetition.seen_batches + batches - repetition.pass_batches) / batches, 0, 1
+        )
+        kept = self._repeats[a - 1] * fitting * repetition.same_share
+        return KeptShares(past_first_pass * kept, past_first_pass * (kept == 1))

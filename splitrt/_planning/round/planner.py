@@ -1,0 +1,129 @@
+"""The plan of a live round: each client's cuts, codec and helper, each helper's rule, and the prediction."""
+
+import time
+from collections.abc import Callable
+
+from splitrt._algorithm.plan import MAX_SPANS, RoundPlan, with_helpers
+from splitrt._errors import InputError, NoPlanError
+from splitrt._job.code import describe_failure
+from splitrt._planning.cuts import client_bytes, helper_peak_bytes
+from splitrt._planning.plan import BASELINE_RULES
+from splitrt._planning.round.bounds import lower_bound_ms
+from splitrt._planning.round.costs import Costs, Held
+from splitrt._planning.round.options import list_options
+from splitrt._planning.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
+from splitrt._planning.round.search import Candidate
+from splitrt._planning.round.simulation import Simulation
+from splitrt._planning.round.view import SimulatedFleet
+from splitrt._planning.round.workers import with_workers
+from splitrt._types.profiles import Cuts, FleetProfile
+from splitrt.planners import BuiltInPlanner, Planner
+
+#: However certain the predictions are, a new plan must be shorter by this share.
+_CLEAR_GAIN = 0.03
+#: The share of the time limit that is left for the last predictions and the timeline.
+_RESERVE = 0.25
+
+#: Given the plan in use and a faster one: whether the gain is more than the predictions could be off by.
+GainTest = Callable[[Costs, Candidate, Candidate], bool]
+
+
+def plan_round(
+    fleet: FleetProfile,
+    planner: str | Planner,
+    time_limit_s: float,
+    *,
+    held: Held | None = None,
+    previous: RoundPlan | None = None,
+    gain_stands_out: GainTest = lambda *_: True,
+) -> RoundPlan:
+    """`held` lists, by device, the layers whose frozen weights it has already.
+
+    With a built-in planner, a `previous` plan stays, predicted afresh, unless it no longer fits or a change clearly
+    gains. A user's planner is asked every time, and its answer stands.
+    """
+    if not isinstance(planner, Planner):
+        planner = BuiltInPlanner(planner)
+    if not (fleet.clients and (fleet.helpers or (fleet.round and fleet.round.unsplit))):
+        raise NoPlanError("No plan fits: a round needs at least one client and one helper.")
+    deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
+    looks_ahead = any(client.repetition for client in fleet.clients)
+    costs = Costs(fleet, held or {}, looks_ahead=looks_ahead)
+    options = list_options(costs)
+    view = SimulatedFleet(costs, options, deadline_s, quick=serves_one_short_round(costs, previous))
+    if type(planner) is BuiltInPlanner:
+        name = planner.name
+        best, searched_at = _keep_or_ask(planner, view, previous, gain_stands_out)
+    else:
+        name = type(planner).__name__
+        best, searched_at = _ask_own(planner, view), {}
+    if looks_ahead:  # The choices are for the rounds to come, and the prediction is for this one.
+        costs = Costs(fleet, costs.held)
+        options, best = list_options(costs), Candidate.of(costs, best.choices, best.dispatch)
+    if name not in BASELINE_RULES:
+        best = with_workers(costs, best)
+
+    spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
+    return RoundPlan(
+        planner=name,
+        cuts={client: None if choice.is_unsplit else choice.cuts for client, choice in best.choices.items()},
+        assignment={client: choice.helper or None for client, choice in best.choices.items()},
+        codecs={client: choice.codec for client, choice in best.choices.items()},
+        dispatch=best.dispatch,
+        predicted_ms=best.outcome.round_ms,
+        batch_predicted_ms=best.outcome.batch_ms,
+        lower_bound_ms=lower_bound_ms(costs, options) * costs.round.stretch,
+        memory_bytes=_memory_bytes(fleet, best),
+        spans=spans,
+        spans_complete=spans_complete,
+        held={device: sorted(layers) for device, layers in costs.held.items()},
+        searched_at=searched_at,
+        layers=len(fleet.layers),
+        micro_batches={name: each.micro_batches for name, each in best.choices.items() if each.micro_batches > 1},
+        heavy_layers={name: heavy for name, each in best.choices.items() if (heavy := costs.heavy_layers(each))},
+    )
+
+
+def _keep_or_ask(
+    planner: BuiltInPlanner, view: SimulatedFleet, previous: RoundPlan | None, gain_stands_out: GainTest
+) -> tuple[Candidate, dict[str, list[float]]]:
+    """The plan, and the fleet's figures when a plan was last searched for."""
+    costs, options = view.costs, view.pruned_options
+    old = reuse_plan(costs, previous) if previous and previous.planner == planner.name else None
+    if old and previous and not has_drifted(previous.searched_at, drift_figures(costs, options, old.choices)):
+        return old, previous.searched_at
+    try:
+        best = view.score(planner.choose(view))
+    except InputError:  # B-G can fail at new cuts, and approx5 refuse them.
+        if not old:
+            raise
+        best = old
+    if old:
+        gains = best.outcome.round_ms <= old.outcome.round_ms * (1 - _CLEAR_GAIN)
+        best = best if gains and gain_stands_out(costs, old, best) else old
+    return best, drift_figures(costs, options, best.choices)
+
+
+def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:
+    """Whatever goes wrong, the error says that it was the user's planner."""
+    name = type(planner).__name__
+    try:
+        choices = planner.choose(view)
+    except NoPlanError as error:
+        raise NoPlanError(f"The planner {name} found no plan: {error}") from error
+    except Exception as error:
+        raise InputError(f"The planner {name} failed: {describe_failure(error)}") from error
+    try:
+        return view.score(choices)
+    except InputError as error:
+        raise type(error)(f"The plan of {name} cannot run: {error}") from None
+
+
+def _memory_bytes(fleet: FleetProfile, best: Candidate) -> dict[str, float]:
+    choices = best.choices
+    workers = {helper: len(set(each.workers.values())) for helper, each in best.dispatch.items()}
+    copies: dict[str, list[Cuts]] = {helper.name: [] for helper in fleet.helpers}
+    for choice in with_helpers(choices).values():
+        copies[choice.helper].append(choice.cuts)
+    used = {helper: helper_peak_bytes(fleet, own, workers.get(helper) or 1) for helper, own in copies.items()}
+    return used | {client: client_bytes(fleet, choice.cuts) for client, choice in choices.items()}

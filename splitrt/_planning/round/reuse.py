@@ -1,0 +1,62 @@
+"""Whether last round's plan can stay, and whether it is worth looking for another."""
+
+from splitrt._algorithm.plan import Choices, RoundPlan
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.feasibility import fits
+from splitrt._planning.round.lockstep_order import retimed
+from splitrt._planning.round.options import OptionTable
+from splitrt._planning.round.predict import dispatch_by
+from splitrt._planning.round.search import DEFAULT_RULE, Candidate
+from splitrt._planning.round.uncontended import uncontended
+
+#: A device has drifted once one of its figures has changed by this factor.
+_DRIFT = 1.08
+#: A thorough search takes a few seconds and gains a few percent, which a shorter round does not repay.
+_SHORT_ROUND_MS = 60_000
+
+
+def reuse_plan(costs: Costs, previous: RoundPlan) -> Candidate | None:
+    """The same plan with today's times, without the clients that have left; None if it no longer fits."""
+    choices = previous.choices
+    if not costs.clients.keys() <= choices.keys():
+        return None
+    choices = {client: choices[client] for client in costs.clients}
+    rule = next((dispatch.rule for dispatch in previous.dispatch.values()), DEFAULT_RULE)
+    if not fits(costs, choices) or (rule == "planned" and not costs.lockstep):
+        return None
+    dispatch = dispatch_by(costs, choices, rule)
+    if rule == "planned":
+        for helper, each in dispatch.items():
+            order = [(task.client, task.task) for task in previous.dispatch[helper].order if task.client in choices]
+            each.order = retimed(costs, choices, each, order)
+    return Candidate.of(costs, choices, dispatch)
+
+
+def serves_one_short_round(costs: Costs, previous: RoundPlan | None) -> bool:
+    """Clients have both come and gone since the last plan, as when they are sampled, so this one will not stay."""
+    if previous is None or previous.predicted_ms > _SHORT_ROUND_MS:
+        return False
+    before, now = previous.cuts.keys(), costs.clients.keys()
+    return bool(before - now and now - before)
+
+
+def drift_figures(costs: Costs, options: dict[str, OptionTable], choices: Choices) -> dict[str, list[float]]:
+    """Each client's time alone, its load and the best that it could do; each helper's speed and room."""
+    found = {}
+    for client, choice in choices.items():
+        times = uncontended(costs, client, choice.helper, costs.timing(client, choice))
+        found[client] = [
+            float(ms) for ms in (times.round_ms, times.helper_busy_ms, options[client].uncontended_ms.min())
+        ]
+    most_bytes = sum(float(each.memory_bytes.max()) for each in options.values())
+    for name, helper in costs.helpers.items():
+        model_ms = sum(ms or 0.0 for ms in (*helper.forward_ms, *helper.backward_ms))
+        found[name] = [model_ms, min(helper.memory_bytes, most_bytes), helper.max_clients or 0]
+    return found
+
+
+def has_drifted(then: dict[str, list[float]], now: dict[str, list[float]]) -> bool:
+    if then.keys() != now.keys():
+        return True
+    pairs = (pair for device in now for pair in zip(then[device], now[device], strict=True))
+    return any(max(pair) > min(pair) * _DRIFT for pair in pairs)

@@ -1,0 +1,140 @@
+"""A smooth stand-in for the round's time that scores all of a client's options at once, and a search on it."""
+
+import itertools
+import random
+import time
+
+import numpy as np
+
+from splitrt._algorithm.plan import Choices
+from splitrt._planning.round.options import OptionTable, room_bytes
+from splitrt._types.profiles import FleetProfile
+
+_PAIRS_PER_PASS = 120
+_MOST_PASSES = 6
+_GAIN = 1 - 1e-4
+
+
+class Surrogate:
+    """Each stage counts as the p-norm of its chains and shared resources: a maximum that also feels the runners-up.
+
+    `weight` multiplies the shared resources. Queueing makes a busy helper cost more than its load, by an amount that
+    only the simulation knows, so the search tries several weights.
+    """
+
+    def __init__(self, fleet: FleetProfile, options: dict[str, OptionTable], power: int, weight: float) -> None:
+        self._names, self._options = list(options), list(options.values())
+        self._power, self._weight = power, weight
+        self._picks = [-1] * len(options)
+        stages, resources, _ = self._options[0].shared_ms.shape
+        self._picked_chain_powers = np.zeros((stages, len(options)))
+        # Unsplit clients are counted on one more helper, which has a place for all and gets no work from them.
+        self._shared_ms = np.zeros((stages, resources, len(fleet.helpers) + 1))
+        self._serial_ms = 0.0
+        self._room_bytes = np.array([*(room_bytes(fleet, helper) for helper in fleet.helpers), 0.0], dtype=float)
+        limits = [*(helper.max_clients for helper in fleet.helpers), None]
+        self._free_places = np.array([len(options) if limit is None else limit for limit in limits])
+        self._option_chain_powers = [each.chain_ms**power for each in self._options]
+
+    def choices(self) -> Choices:
+        return {
+            name: each.choices[pick] for name, each, pick in zip(self._names, self._options, self._picks, strict=True)
+        }
+
+    def pack(self) -> bool:
+        """Find any plan that fits: the most demanding client first, each as small as can be, where most room is."""
+        for client in sorted(range(len(self._options)), key=lambda c: -self._options[c].memory_bytes.min()):
+            each = self._options[client]
+            fits = np.flatnonzero(self._fits(each))
+            if not len(fits):
+                return False
+            keys = (each.uncontended_ms[fits], -self._room_bytes[each.helper[fits]], each.memory_bytes[fits])
+            self._put(client, int(fits[np.lexsort(keys)[0]]))
+        return True
+
+    def adopt(self, choices: Choices) -> None:
+        """Start from a plan that fits. A pruned choice gives way to the smallest option with the same helper."""
+        for client, (name, each) in enumerate(zip(self._names, self._options, strict=True)):
+            if choices[name] in each.choices:
+                self._put(client, each.choices.index(choices[name]))
+            else:
+                same = [index for index, choice in enumerate(each.choices) if choice.helper == choices[name].helper]
+                self._put(client, min(same, key=lambda index: each.memory_bytes[index]))
+
+    def descend(self, deadline_s: float) -> None:
+        """Move single clients, then pairs, until neither gains."""
+        count = len(self._options)
+        pairs = list(itertools.permutations(range(count), 2))
+        shuffler = random.Random(0)
+        for _ in range(_MOST_PASSES):
+            before_ms = self._score_ms()
+            for client in range(count):
+                self._put(client, int(self._scores_without(client).argmin()))
+            for pair in shuffler.sample(pairs, min(len(pairs), _PAIRS_PER_PASS)):
+                if time.monotonic() > deadline_s:
+                    return
+                self._exchange(*pair)
+            if self._score_ms() >= before_ms * (1 - 2e-3):
+                return
+
+    def neighbours(self, per_helper: int) -> list[Choices]:
+        """Plans that differ in one client, the most promising first."""
+        current, found = self.choices(), []
+        for client, (name, each) in enumerate(zip(self._names, self._options, strict=True)):
+            pick = self._picks[client]
+            scores_ms = self._scores_without(client)
+            self._put(client, pick)
+            scores_ms[pick] = np.inf
+            order = np.argsort(scores_ms, kind="stable")
+            for helper in range(len(self._free_places)):
+                best = order[each.helper[order] == helper][:per_helper]
+                found += [(scores_ms[i], name, each.choices[i]) for i in best if scores_ms[i] < np.inf]
+        return [{**current, name: choice} for _, name, choice in sorted(found)]
+
+    def _exchange(self, first: int, second: int) -> None:
+        """Put `first` on the helper of `second`, which then goes wherever is best."""
+        before_ms, picks = self._score_ms(), (self._picks[first], self._picks[second])
+        self._put(second, -1)
+        scores_ms = self._scores_without(first)
+        scores_ms[self._options[first].helper != self._options[second].helper[picks[1]]] = np.inf
+        if scores_ms.min() < np.inf:
+            self._put(first, int(scores_ms.argmin()))
+            scores_ms = self._scores_without(second)
+            if scores_ms.min() < before_ms * _GAIN:
+                self._put(second, int(scores_ms.argmin()))
+                return
+        self._put(first, picks[0])
+        self._put(second, picks[1])
+
+    def _score_ms(self) -> float:
+        return float((self._powers() ** (1 / self._power)).sum()) + self._serial_ms
+
+    def _powers(self) -> np.ndarray:
+        return self._picked_chain_powers.sum(axis=1) + (self._shared_ms**self._power).sum(axis=(1, 2))
+
+    def _scores_without(self, client: int) -> np.ndarray:
+        """Take the client out, and score each way of putting it back."""
+        self._put(client, -1)
+        each = self._options[client]
+        before_ms = self._shared_ms[:, :, each.helper]
+        growth = ((before_ms + self._weight * each.shared_ms) ** self._power - before_ms**self._power).sum(axis=1)
+        powers = np.abs(self._powers()[:, None] + self._option_chain_powers[client] + growth)
+        scores_ms = (powers ** (1 / self._power)).sum(axis=0) + self._serial_ms + each.serial_ms
+        return np.where(self._fits(each), scores_ms, np.inf)
+
+    def _fits(self, each: OptionTable) -> np.ndarray:
+        # The slack forgives the rounding of adding and removing fractional sizes.
+        return (each.memory_bytes <= self._room_bytes[each.helper] + 1e-6) & (self._free_places[each.helper] > 0)
+
+    def _put(self, client: int, pick: int) -> None:
+        """Give the client an option, or with -1 none."""
+        each = self._options[client]
+        for index, sign in ((self._picks[client], -1), (pick, 1)):
+            if index >= 0:
+                helper = each.helper[index]
+                self._shared_ms[:, :, helper] += sign * self._weight * each.shared_ms[:, :, index]
+                self._serial_ms += sign * each.serial_ms[index]
+                self._room_bytes[helper] -= sign * each.memory_bytes[index]
+                self._free_places[helper] -= sign
+        self._picks[client] = pick
+        self._picked_chain_powers[:, client] = self._option_chain_powers[client][:, pick] if pick >= 0 else 0.0

@@ -1,0 +1,131 @@
+"""The fleet as a planner sees it, answered by the cost model."""
+
+import math
+import operator
+import time
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from splitrt._algorithm.plan import Choice, Choices
+from splitrt._errors import InputError, NoPlanError
+from splitrt._planning.cuts import helper_bytes
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.feasibility import fits, why_illegal, why_overfull
+from splitrt._planning.round.options import OptionTable, room_bytes, usable_cuts
+from splitrt._planning.round.predict import dispatch_by, predict
+from splitrt._planning.round.search import DEFAULT_RULE, Candidate, with_best_rule
+from splitrt._planning.round.uncontended import uncontended
+from splitrt._words import did_you_mean
+from splitrt.planners import FleetView
+
+
+class SimulatedFleet(FleetView):
+    """One round's planning: a planner asks it questions, and `score` turns the planner's answer into a candidate.
+
+    The built-in planners also search `costs` and `pruned_options`, and `offer` the order of tasks that they found.
+    """
+
+    def __init__(self, costs: Costs, pruned_options: dict[str, OptionTable], deadline_s: float, quick: bool) -> None:
+        #: A thorough search would take longer than it could save.
+        self.quick = quick
+        self.costs, self.pruned_options, self.deadline_s = costs, pruned_options, deadline_s
+        self._offered: Candidate | None = None
+
+    @property
+    def clients(self) -> tuple[str, ...]:
+        return tuple(self.costs.clients)
+
+    @property
+    def helpers(self) -> tuple[str, ...]:
+        return tuple(self.costs.helpers)
+
+    @property
+    def time_left_s(self) -> float:
+        return max(0.0, self.deadline_s - time.monotonic())
+
+    def options(self, client: str) -> list[Choice]:
+        _check_name(client, self.costs.clients, "client")
+        timed: list[tuple[float, Choice]] = []
+        for _, helper, (a, b), _ in usable_cuts(self.costs, self.costs.clients[client]):
+            pairs = list(zip(a.tolist(), b.tolist(), strict=True))
+            for codec in self.costs.codecs:
+                timing = self.costs.timings(client, helper.name, codec, a, b)
+                rounds_ms = uncontended(self.costs, client, helper.name, timing).round_ms.tolist()
+                timed += [(ms, Choice(cuts, codec, helper.name)) for ms, cuts in zip(rounds_ms, pairs, strict=True)]
+        if unsplit := self.costs.unsplit_choices.get(client):
+            timing = self.costs.timing(client, unsplit)
+            timed.append((uncontended(self.costs, client, unsplit.helper, timing).round_ms, unsplit))
+        return [choice for _, choice in sorted(timed, key=operator.itemgetter(0))]
+
+    def memory_bytes(self, choice: Choice) -> float:
+        return helper_bytes(self.costs.fleet, choice.cuts)
+
+    def capacity_bytes(self, helper: str) -> float:
+        if helper == "":
+            return math.inf
+        _check_name(helper, self.costs.helpers, "helper")
+        return max(0.0, room_bytes(self.costs.fleet, self.costs.helpers[helper]))
+
+    def fits(self, choices: Mapping[str, Choice]) -> bool:
+        return fits(self.costs, self._well_formed(choices))
+
+    def predict_ms(self, choices: Mapping[str, Choice]) -> float:
+        checked, costs = self._checked(choices), self.costs
+        if not checked:
+            return 0.0
+        if len(checked) < len(costs.clients):
+            costs = Costs(replace(costs.fleet, clients=[costs.clients[name] for name in checked]), costs.held)
+        return predict(costs, checked, dispatch_by(costs, checked, DEFAULT_RULE)).round_ms
+
+    def offer(self, candidate: Candidate) -> Choices:
+        """Keeps the candidate's order of tasks, for the case that the planner answers with these very choices."""
+        self._offered = candidate
+        return dict(candidate.choices)
+
+    def score(self, choices: Mapping[str, Choice]) -> Candidate:
+        """A planner's answer, with each helper's order and the prediction. InputError says what is wrong with it."""
+        if self._offered and self._well_formed(choices) == self._offered.choices:
+            return self._offered
+        checked = self._checked(choices)
+        if missing := [client for client in self.costs.clients if client not in checked]:
+            raise InputError(f"there is no choice for {missing[0]}. Every one of fleet.clients needs one.")
+        candidate = Candidate.of(self.costs, checked, dispatch_by(self.costs, checked, DEFAULT_RULE))
+        return with_best_rule(self.costs, candidate, self.deadline_s)
+
+    def _checked(self, choices: Mapping[str, Choice]) -> Choices:
+        checked = self._well_formed(choices)
+        if reason := why_illegal(self.costs, checked):
+            raise InputError(f"{reason} fleet.options(client) lists the legal choices.")
+        if reason := why_overfull(self.costs, checked):
+            raise NoPlanError(f"{reason} fleet.fits(choices) tells whether choices fit together.")
+        return checked
+
+    def _well_formed(self, choices: object) -> Choices:
+        """A copy in plain types and in the fleet's order, since users' code made it."""
+        if not isinstance(choices, Mapping):
+            raise InputError(f"the choices must be a dict from each client's name to its Choice, not {choices!r:.80}.")
+        for client in choices:
+            _check_name(client, self.costs.clients, "client")
+        return {client: _plain(client, choices[client]) for client in self.costs.clients if client in choices}
+
+
+def _check_name(name: object, devices: Mapping[str, object], role: str) -> None:
+    if name not in devices:
+        raise InputError(f"{name!r} is not a {role} of this round.{did_you_mean(str(name), devices)}")
+
+
+def _plain(client: str, choice: object) -> Choice:
+    if not isinstance(choice, Choice):
+        raise InputError(f"the choice for {client} must be a splitrt.planners.Choice, not {choice!r:.80}.")
+    try:
+        first, second = map(operator.index, choice.cuts)
+    except (TypeError, ValueError):
+        raise InputError(f"the cuts of {client} must be two whole numbers, not {choice.cuts!r:.80}.") from None
+    try:
+        micro_batches = operator.index(choice.micro_batches)
+    except TypeError:
+        raise InputError(
+            f"the micro_batches of {client} must be a whole number, not {choice.micro_batches!r:.80}."
+        ) from None
+    return Choice((first, second), str(choice.codec), str(choice.helper), micro_batches)

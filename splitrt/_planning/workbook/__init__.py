@@ -1,0 +1,1 @@
+"""Testbed workbooks, read into fleet files. Start at `reader`."""
