@@ -8,7 +8,6 @@ from splitrt._errors import NoPlanError
 from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Ints
 from splitrt._planning.paper.integer_program import Cover, solve_program
-from splitrt._planning.paper.matching import seat
 from splitrt._planning.paper.packing import Packing, greedy, level, some
 
 
@@ -51,13 +50,31 @@ def check_places(packing: Packing) -> None:
     instance, usable = packing.instance, np.isfinite(packing.load)
     smallest_first = np.sort(np.where(usable, packing.demand, np.inf), axis=0)
     places = np.minimum(instance.slots, (smallest_first.cumsum(axis=0) <= instance.capacity).sum(axis=0))
-    crowd = np.array(seat([np.flatnonzero(row).tolist() for row in usable], places.tolist()).crowd)
+    crowd = _crowd(usable, places)
     if len(crowd):
         raise NoPlanError(
             f"No plan fits: {some(instance.clients, crowd)} can use only "
             f"{some(instance.helpers, np.flatnonzero(usable[crowd].any(axis=0)))}, whose memory and max_clients leave "
             f"no room for all {len(crowd)}. Add a helper or a link, or raise those limits."
         )
+
+
+def _crowd(usable: Any, places: Ints) -> Ints:
+    """Clients that outnumber the places on all the helpers that they can use. Empty if each client can have a place.
+
+    They are the clients on the source's side of a minimum cut, in a network from clients to helpers.
+    """
+    from ortools.graph.python.max_flow import SimpleMaxFlow
+
+    clients, helpers = np.arange(len(usable)), len(usable) + np.arange(len(places))
+    source, sink = helpers[-1] + 1, helpers[-1] + 2
+    rows, columns = np.nonzero(usable)
+    flow = SimpleMaxFlow()
+    flow.add_arcs_with_capacity(source, clients, 1)
+    flow.add_arcs_with_capacity(clients[rows], helpers[columns], 1)
+    flow.add_arcs_with_capacity(helpers, sink, places)
+    flow.solve(source, sink)
+    return np.intersect1d(flow.get_source_side_min_cut(), clients)
 
 
 def out_of_time() -> NoPlanError:

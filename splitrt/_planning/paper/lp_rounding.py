@@ -13,7 +13,6 @@ from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Floats, Ints
 from splitrt._planning.paper.assignment import check_places, out_of_time
 from splitrt._planning.paper.integer_program import solve_program
-from splitrt._planning.paper.matching import seat
 from splitrt._planning.paper.packing import Packing
 
 
@@ -75,7 +74,9 @@ def _within(packing: Packing, limits: Ints, budget: Budget) -> tuple[Ints, bool]
 
 def _round(load: Floats, shares: Floats, limits: Ints) -> Ints:
     """Pours each helper's shares, longest client first, into places of size 1, and matches clients to places."""
-    accepted: list[list[tuple[float, int]]] = [[] for _ in load]
+    from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
+
+    flow = SimpleMinCostFlow()  # Its nodes are the clients, and then the places.
     owners: list[int] = []
     for helper, limit in enumerate(limits.tolist()):
         clients = np.flatnonzero(shares[:, helper] > 1e-9)
@@ -85,11 +86,12 @@ def _round(load: Floats, shares: Floats, limits: Ints) -> Ints:
             first = min(int(poured + 1e-7), limit - 1)
             poured += share
             last = min(max(first, int(poured - 1e-7)), limit - 1)
-            accepted[client] += [(-share, len(owners) + place) for place in range(max(first, 0), last + 1)]
+            for place in range(max(first, 0), last + 1):
+                cost = round(1e6 * (1 - share))  # A client goes where most of it already is, if it can.
+                flow.add_arc_with_capacity_and_unit_cost(client, len(load) + len(owners) + place, 1, cost)
         owners += [helper] * (last + 1)
-    seating = seat([[place for _, place in sorted(places)] for places in accepted], [1] * len(owners))
-    assert not seating.crowd, "a fractional matching always contains a whole one"
-    assignment = np.empty(len(load), dtype=np.intp)
-    for helper, seated in zip(owners, seating.seated, strict=True):
-        assignment[seated] = helper
-    return assignment
+    flow.set_nodes_supplies(np.arange(len(load) + len(owners)), [1] * len(load) + [-1] * len(owners))
+    flow.solve_max_flow_with_min_cost()
+    matched = sorted((flow.tail(arc), flow.head(arc)) for arc in range(flow.num_arcs()) if flow.flow(arc))
+    assert len(matched) == len(load), "a fractional matching always contains a whole one"
+    return np.array([owners[place - len(load)] for _, place in matched], dtype=np.intp)
