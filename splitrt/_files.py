@@ -1,6 +1,5 @@
 """Reading the files that users write, however they were saved, and writing files that are never half there."""
 
-import codecs
 import contextlib
 import functools
 import json
@@ -24,32 +23,10 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Without a mark, the zero bytes of an ASCII first character give a wide encoding away.
-_ZEROS = {
-    rb"[^\0]\0\0\0": "utf-32-le",
-    rb"\0\0\0[^\0]": "utf-32-be",
-    rb"[^\0]\0": "utf-16-le",
-    rb"\0[^\0]": "utf-16-be",
-}
-#: TOML's strings and comments. One that is not closed counts too, or the search would start over inside it.
-_TOML_TEXT = re.compile(
-    r'"""(?:[^"\\]+|\\.?|"(?!""))*"{0,5}'
-    r"|'''(?:[^']+|'(?!''))*'{0,5}"
-    r'|"(?:[^"\\\n]+|\\.?)*"?'
-    r"|'[^'\n]*'?|#[^\n]*",
-    re.DOTALL,
-)
 #: So much of a faulty line is searched for a likely cause.
 _HINT_CHARACTERS = 300
-_TOML_HEADER = re.compile(r"^[ \t]*\[", re.MULTILINE)
-_TOML_KEY_END = re.compile(r"[\n,=\[\]{}]")
+#: A dotted key of too many parts. It is refused unparsed, as tomllib's time and memory grow with their square.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*){{{limits.DEPTH + 1}}}[=.\]]""")
 
 
 @contextlib.contextmanager
@@ -76,20 +53,16 @@ def read_text(path: Path, most_bytes: int = limits.TOML_BYTES) -> str:
         data = file.read(most_bytes + 1)  # A pipe or a device has no size to ask for.
     if len(data) > most_bytes:
         raise too_large(path, most_bytes, "Check that it is the file that you meant.")
-    encoding = _encoding(data)
+    encoding = json.detect_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(f"{path}, line {line}: this is not {encoding.upper()} text. Save the file as UTF-8.") from None
+        line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
+        raise InputError(
+            f"{path}, line {line}: this is not valid {error.encoding.upper()}. Save the file as UTF-8."
+        ) from None
     # Some programs write two returns before each line feed.
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(data: bytes) -> str:
-    marked = (encoding for mark, encoding in _MARKS.items() if data.startswith(mark))
-    unmarked = (encoding for zeros, encoding in _ZEROS.items() if re.match(zeros, data))
-    return next(marked, None) or next(unmarked, "utf-8")
 
 
 def _similar_file(path: Path) -> str:
@@ -101,11 +74,7 @@ def _similar_file(path: Path) -> str:
 
 def parse_toml(text: str, where: object = "the value") -> dict[str, Any]:
     """Raises ValueError unless the text is TOML, and InputError if it is past a limit."""
-    bare = _TOML_TEXT.sub("", text)
-    values = bare.count("=") + bare.count(",") + len(_TOML_HEADER.findall(bare))
-    limits.check_count(values, limits.TOML_VALUES, "values", where, "Use count for devices that are alike.")
-    # The parser's time and memory grow with the square of a dotted key's length.
-    if any(key.count(".") > limits.DEPTH for key in _TOML_KEY_END.split(bare)):
+    if _DEEP_KEY.search(text):
         raise limits.too_deep(where)
     try:
         parsed = tomllib.loads(text)

@@ -9,7 +9,7 @@ from typing import Any
 from splitrt._errors import InputError
 
 TOML_BYTES = 1 << 20
-#: Settings, tables and entries of lists.
+#: Entries of one table or list.
 TOML_VALUES = 50_000
 JSON_BYTES = 64 << 20
 JSON_VALUES = 2_000_000
