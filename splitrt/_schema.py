@@ -1,6 +1,6 @@
 """From parsed TOML or JSON to typed settings, with errors in the user's terms."""
 
-import contextlib
+import inspect
 import json
 import re
 from collections.abc import Callable, Mapping
@@ -34,23 +34,37 @@ def whole(value: Any) -> Any:
 
 
 def call_with_args(function: Callable[..., T], args: Mapping[str, Any]) -> T:
-    """Call it with a table of the job as keyword arguments. If it fails on a 10.0 among them, it gets 10 instead.
+    """Call it with a table of the job as keyword arguments. A parameter that takes whole numbers gets 10 for 10.0.
 
-    Nothing says which arguments of a user's function are whole numbers, and some treat 1.0 and 1 differently.
+    Other parameters get what was written, as `torch.tensor(1.0)` is not `torch.tensor(1)`.
     """
     try:
-        return function(**args)
-    except Exception as error:
-        if "float" in str(error) and repr(wholes := _all_whole(dict(args))) != repr(dict(args)):
-            with contextlib.suppress(Exception):
-                return function(**wholes)
-        raise
+        parameters = dict(inspect.signature(function).parameters)
+    except ValueError:  # It is compiled, and has no signature.
+        parameters = {}
+    given = {
+        name: _all_whole(value) if _is_whole(name, parameters.get(name)) else value for name, value in args.items()
+    }
+    return function(**given)
+
+
+def _is_whole(name: str, parameter: inspect.Parameter | None) -> bool:
+    """Whether the annotation or else the default says so. Zoos take `num_classes` through `**kwargs`, with neither."""
+    if parameter and parameter.annotation is not parameter.empty:
+        return set(re.findall(r"\b(?:int|float)\b", str(parameter.annotation))) == {"int"}
+    if parameter and isinstance(parameter.default, int | float):
+        return isinstance(parameter.default, int)
+    return name.startswith("num_")
 
 
 def _all_whole(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _all_whole(item) for key, item in value.items()}
-    return [_all_whole(item) for item in value] if isinstance(value, list) else whole(value)
+    return type(value)(map(_all_whole, value)) if type(value) in (list, tuple) else whole(value)
+
+
+def float_hint(args: Mapping[str, Any], setting: str) -> str:
+    """For the error of a call with `args`: those of them that may have been meant as whole numbers."""
+    floats = [f"{setting}.{name} = {value}" for name, value in args.items() if repr(_all_whole(value)) != repr(value)]
+    return f" If {' or '.join(floats)} must be whole, leave out the decimal point." if floats else ""
 
 
 def refuse_newer(raw: Mapping[str, Any], known: int, where: object) -> None:

@@ -15,6 +15,7 @@ from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import ModelSettings, TrainSettings
 from splitrt._model.build import build_whole
 from splitrt._planning.read import parse_input
+from splitrt._schema import call_with_args
 from splitrt._training.schedules import RateTable, named_schedule
 from splitrt._units import format_bytes
 
@@ -40,12 +41,11 @@ FLEET = {
         (read_toml, "a = " + "{a = " * 2000 + "1" + "}" * 2000, "32 deep"),
         (read_toml, f"[{'a.' * 20}a]\n{'a.' * 20}a = 1", "32 deep"),
         (read_toml, "#" * (limits.TOML_BYTES + 1), "larger than 1 MiB"),
-        (read_toml, f"a = {[1] * 50_001}", "values, and the limit is 50,000"),
         (read_json, "[" * 33 + "]" * 33, "32 deep"),
         (read_json, "[" + "0," * (limits.JSON_VALUES + 1) + "0]", "values, and the limit is 2,000,000"),
         (read_json, "[" + "[]," * limits.JSON_CONTAINERS + "0]", "lists and objects"),
     ],
-    ids=["key", "header", "inline", "both", "bytes", "entries", "lists", "values", "containers"],
+    ids=["key", "header", "inline", "both", "bytes", "lists", "values", "containers"],
 )
 def test_a_file_past_a_limit_is_refused(tmp_path, read, text, message):
     (tmp_path / "mine").write_text(text)
@@ -77,8 +77,9 @@ def test_a_huge_file_is_not_read_to_its_end(tmp_path):
         ([f"model.args.{'a.' * 2000}a=1"], "32 deep"),
         ([f"model.args.a={'[' * 2000}{']' * 2000}"], "32 deep"),
         ([f"model.args.a=[0x{'f' * 9000}]"], "model.args.a holds a whole number of more than 64 bits"),
+        ([f"model.args.a={[1] * 50_001}"], "model.args.a has 50,001 entries, and the limit is 50,000"),
     ],
-    ids=["rounds", "epochs", "clients", "helpers", "key", "value", "bits"],
+    ids=["rounds", "epochs", "clients", "helpers", "key", "value", "bits", "entries"],
 )
 def test_a_job_past_a_limit_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
@@ -113,12 +114,28 @@ def test_a_whole_number_may_be_written_as_a_float(tmp_path):
         parse_input(FLEET | {"format": 2.0}, "mine")
 
 
-def test_a_model_that_fails_on_a_float_gets_the_whole_number_and_the_same_weights():
+@pytest.mark.parametrize("build", ["net.py:build", "torchvision:squeezenet1_1"])
+def test_a_model_gets_its_number_of_classes_as_a_whole_number(build):
     plain, floated = (
-        build_whole(ModelSettings(build="net.py:build", args={"num_classes": count}), Code(DEMO_JOB.parent), 0)
+        build_whole(ModelSettings(build=build, args={"num_classes": count}), Code(DEMO_JOB.parent), 0)
         for count in (7, 7.0)
     )
     torch.testing.assert_close(floated.state_dict(), plain.state_dict(), rtol=0, atol=0)
+
+
+def test_only_parameters_that_take_whole_numbers_get_them():
+    def build(widths: list[int], scale: int | float, other, depth=2, rate=0.5, gain: float = 1):
+        return widths, scale, other, depth, rate, gain
+
+    args = {"widths": [8.0, 16.0], "scale": 2.0, "other": 1.0, "depth": 3.0, "rate": 1.0, "gain": 2.0}
+    assert repr(call_with_args(build, args)) == "([8, 16], 2.0, 1.0, 3, 1.0, 2.0)"
+
+
+def test_a_function_that_fails_on_a_float_is_called_once_and_the_argument_is_named(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text("def build(width):\n    print('called')\n    return range(width)\n")
+    with pytest.raises(InputError, match=r"If model.args.width = 8.0 must be whole, leave out the decimal point"):
+        build_whole(ModelSettings(build="mine.py:build", args={"width": 8.0}), Code(tmp_path), 0)
+    assert capsys.readouterr().out == "called\n"
 
 
 def test_the_manual_states_every_limit():

@@ -17,7 +17,7 @@ from splitrt._data.stream import Stream, StreamShare, is_stream, without_loader
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure, is_reader
 from splitrt._job.settings import DataSettings
-from splitrt._schema import call_with_args
+from splitrt._schema import call_with_args, float_hint
 
 
 def open_client_data(
@@ -155,14 +155,11 @@ def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str, s
             f"{where} is called with ({call}), but: {error}. Change its parameters, or data.args."
         ) from None
 
-    def attempt(**given: Any) -> Any:
-        with seeded(seed):
-            return function(**given)
-
     try:
-        dataset = call_with_args(attempt, arguments)
+        with seeded(seed):
+            dataset = call_with_args(function, arguments)
     except (Exception, SystemExit) as error:
-        raise InputError(f"{where} failed: {describe_failure(error)}") from error
+        raise InputError(f"{where} failed: {describe_failure(error)}{float_hint(arguments, 'data.args')}") from error
     if isinstance(dataset, Mapping) and type(dataset).__name__.endswith("DatasetDict"):
         raise InputError(
             f"{where} returned a {type(dataset).__name__} with the splits {', '.join(map(str, dataset))}. "

@@ -20,7 +20,7 @@ from splitrt._model.slots import Slots
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.weightless import ZOOS, blank, hollow, without_weights
 from splitrt._patches.wrappers import unwrap_modules
-from splitrt._schema import call_with_args
+from splitrt._schema import call_with_args, float_hint
 from splitrt._words import did_you_mean
 
 #: Arguments with which timm reads a file or a hub. A device needs none of them, as they only say where weights are.
@@ -73,6 +73,7 @@ def _run(model: ModelSettings, builder: Callable[[], Any], how: str = "") -> nn.
     except Exception as error:
         raise InputError(
             f"model.build = {model.build!r} failed{how}: {describe_failure(error)}. Check it and model.args."
+            + float_hint(model.args, "model.args")
         ) from error
     if not isinstance(module, nn.Module):
         raise InputError(f"model.build = {model.build!r} returned a {type(module).__name__}. Return a torch.nn.Module.")
@@ -116,16 +117,7 @@ def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[
 
 
 def _with_args(function: Callable[..., Any], args: dict[str, Any]) -> Callable[[], Any]:
-    def build() -> Any:
-        random_state = torch.get_rng_state()
-
-        def attempt(**given: Any) -> Any:
-            torch.set_rng_state(random_state)  # A second attempt must draw the weights that a first one would.
-            return function(**given)
-
-        return call_with_args(attempt, args)
-
-    return build
+    return functools.partial(call_with_args, function, args)
 
 
 def _require_known(model: ModelSettings, name: str, known: list[str]) -> None:
