@@ -18,7 +18,8 @@ class SamePlan(Planner):
         self._choices = folder.record(len(folder.summary().rounds)).plans[0].choices
 
     def choose(self, fleet: FleetView) -> dict[str, Choice]:
-        return {client: self._choices[client]._replace(micro_batches=1) for client in fleet.clients}
+        planned = {client: self._choices[client] for client in fleet.clients}
+        return {client: Choice(each.cuts, each.codec.name, each.helper) for client, each in planned.items()}
 
 
 def held_out(path: str, size: int, channels: int, mean: float, std: float) -> Any:

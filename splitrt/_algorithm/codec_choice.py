@@ -1,24 +1,17 @@
-"""How one client's tensors are encoded, and the name under which plans, orders and records carry that.
+"""How one client's tensors are encoded on the wire."""
 
-A name is one codec for all four sends of a batch, such as `packed`, or one for each in their order, such as
-`int4/packed/packed/int8`. The ending `+int8-frozen` says that the client gets its frozen weights rounded. In
-orders and records, a last ending `+kept` says that its helper keeps its activations.
-"""
-
-import functools
 from typing import NamedTuple
 
+LOSSLESS = ("none", "packed")
 #: What `wire.codec = "lossy"` lets the planner choose from, in steps from the most exact to the smallest.
-LOSSY_STEPS = (("none", "packed"), ("fp16",), ("int8",), ("int4",))
+LOSSY_STEPS = (LOSSLESS, ("fp16",), ("int8",), ("int4",))
 LOSSY_CHOICES = tuple(codec for step in LOSSY_STEPS for codec in step)
 #: The codec of frozen weights, where they are rounded.
 FROZEN_CODEC = "int8"
 #: For each cut, the places among the four sends of its activations and of their gradients.
 SENDS_OF_CUT = ((0, 3), (1, 2))
 
-_SENDS = 4
 _FROZEN_ENDING = f"+{FROZEN_CODEC}-frozen"
-_KEPT_ENDING = "+kept"
 
 
 class CodecChoice(NamedTuple):
@@ -26,30 +19,29 @@ class CodecChoice(NamedTuple):
 
     sends: tuple[str, ...]
     rounds_frozen: bool = False
-    kept: bool = False
+
+    @classmethod
+    def uniform(cls, codec: str) -> "CodecChoice":
+        """A built-in codec, or the "file.py:Class" of the user's own, for all four sends."""
+        return cls((codec,) * 4)
+
+    @classmethod
+    def from_name(cls, name: str) -> "CodecChoice":
+        """A path of the user's own codec may have slashes too, so only built-in codecs are taken apart."""
+        sends = name.removesuffix(_FROZEN_ENDING)
+        each = tuple(sends.split("/"))
+        is_mixed = len(each) == 4 and set(each) <= set(LOSSY_CHOICES)
+        return cls(each if is_mixed else (sends,) * 4, rounds_frozen=sends != name)
 
     @property
     def name(self) -> str:
+        """As users see it and records store it: `packed`, or `int4/packed/packed/int8+int8-frozen`."""
         sends = self.sends[0] if len(set(self.sends)) == 1 else "/".join(self.sends)
-        return sends + (_FROZEN_ENDING if self.rounds_frozen else "") + (_KEPT_ENDING if self.kept else "")
+        return sends + (_FROZEN_ENDING if self.rounds_frozen else "")
 
-    def with_send(self, send: int, codec: str) -> "CodecChoice":
-        return self._replace(sends=(*self.sends[:send], codec, *self.sends[send + 1 :]))
-
-    def of_task(self, task: int) -> tuple[str, ...]:
-        """Those that T1 to T5, counted from 0, decode and encode with."""
-        return self.sends[max(0, task - 1) : task + 1]
+    def __rich__(self) -> str:
+        return self.name
 
 
-@functools.lru_cache(maxsize=4096)
-def parse_codec(name: str) -> CodecChoice:
-    """Any name that is not made of built-in codecs, such as the path of the user's own, stands for all four sends."""
-    planned = name.removesuffix(_KEPT_ENDING)
-    sends = planned.removesuffix(_FROZEN_ENDING)
-    each = tuple(sends.split("/"))
-    is_mixed = len(each) == _SENDS and set(each) <= set(LOSSY_CHOICES)
-    return CodecChoice(each if is_mixed else (sends,) * _SENDS, rounds_frozen=sends != planned, kept=planned != name)
-
-
-def with_rounded_frozen(codec: str) -> str:
-    return codec + _FROZEN_ENDING
+NO_CODEC = CodecChoice.uniform("none")
+PACKED = CodecChoice.uniform("packed")

@@ -1,9 +1,11 @@
 """What the coordinator fixes before a round starts."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 from msgspec import Struct
 
+from splitrt._algorithm.codec_choice import NO_CODEC, CodecChoice
 from splitrt._algorithm.dispatch import Dispatch
 from splitrt._types.profiles import Cuts
 from splitrt._types.spans import Span
@@ -12,31 +14,24 @@ from splitrt._types.spans import Span
 MAX_SPANS = 12_000
 
 
-class Choice(NamedTuple):
-    """Everything that is decided for one client."""
+class ClientPlan(Struct, frozen=True, order=True):
+    """Everything that a planner decides for one client. The cost model prices it, and the devices get it."""
 
     #: (a, b): the client keeps `layers[:a]` and `layers[b:]`, and its helper runs those between.
     cuts: Cuts
-    #: How its tensors are encoded on the wire, by the name that `wire.codec` takes. Under "lossy", the name of a
-    #: `CodecChoice`.
-    codec: str
+    #: "" if the client trains the whole model itself. Both cuts then lie after the last layer.
     helper: str
-    #: The number of pieces in which each batch passes the layers that treat samples independently.
+    codec: CodecChoice = NO_CODEC
+    #: Into how many each batch is divided, for the layers that treat samples independently.
     micro_batches: int = 1
 
     @property
     def is_unsplit(self) -> bool:
-        """The client trains the whole model itself. Then `helper` is "", and both cuts lie after the last layer."""
         return not self.helper
 
 
-def unsplit_choice(layers: int, codec: str = "none") -> Choice:
-    """Nothing crosses a cut, so all that `codec` can say is that the frozen weights are rounded."""
-    return Choice((layers, layers), codec, "")
-
-
 #: By client.
-Choices = dict[str, Choice]
+Choices = dict[str, ClientPlan]
 
 
 def with_helpers(choices: Choices) -> Choices:
@@ -45,7 +40,7 @@ def with_helpers(choices: Choices) -> Choices:
 
 
 class RoundPlan(Struct, kw_only=True):
-    """Every client's choice, each helper's rule, and the prediction. It is stored with the round's record."""
+    """Every client's plan, each helper's rule, and the prediction, in the form that a round's record stores."""
 
     #: A built-in planner's name, or the class of the user's own.
     planner: str
@@ -78,11 +73,21 @@ class RoundPlan(Struct, kw_only=True):
 
     @property
     def choices(self) -> Choices:
-        choices = {}
-        for client, cuts in self.cuts.items():
-            helper, pieces = self.assignment[client], self.micro_batches.get(client, 1)
-            codec = self.codecs[client]
-            choices[client] = (
-                Choice(cuts, codec, helper, pieces) if cuts and helper else unsplit_choice(self.layers, codec)
+        return {
+            client: ClientPlan(
+                cuts or (self.layers, self.layers),
+                self.assignment[client] or "",
+                CodecChoice.from_name(self.codecs[client]),
+                self.micro_batches.get(client, 1),
             )
-        return choices
+            for client, cuts in self.cuts.items()
+        }
+
+
+def stored_columns(choices: Mapping[str, ClientPlan]) -> dict[str, Any]:
+    """The fields in which `RoundPlan` and the summary of a finished round store the clients' plans."""
+    return {
+        "cuts": {client: None if choice.is_unsplit else choice.cuts for client, choice in choices.items()},
+        "assignment": {client: choice.helper or None for client, choice in choices.items()},
+        "codecs": {client: choice.codec.name for client, choice in choices.items()},
+    }

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from splitrt._algorithm.codec_choice import SENDS_OF_CUT, parse_codec
+from splitrt._algorithm.codec_choice import SENDS_OF_CUT, CodecChoice
 from splitrt._data.seeds import derive_seed
 from splitrt._training.streaming import Gradients
 from splitrt._transport.blobs import Blob, CodecName
@@ -19,9 +19,10 @@ from splitrt.codecs._own import OwnCodec
 class CutCodec:
     """The codec at one end of one client's cut. The user's own has an instance for each direction and tensor."""
 
-    def __init__(self, name: CodecName, own: OwnCodec | None = None, cut: int = 0) -> None:
+    def __init__(self, codec: CodecChoice | CodecName, own: OwnCodec | None = None, cut: int = 0) -> None:
         """`cut` is 0 for the first and 1 for the second."""
-        self._activation_codec, self._gradient_codec = (parse_codec(name).sends[send] for send in SENDS_OF_CUT[cut])
+        sends = (CodecChoice.uniform(codec) if isinstance(codec, str) else codec).sends
+        self._activation_codec, self._gradient_codec = (sends[send] for send in SENDS_OF_CUT[cut])
         self._own = own
         self._instances: dict[tuple[int, bool], Codec] = {}
 

@@ -12,7 +12,7 @@ from splitrt._planning.explanation import Explanation
 from splitrt._planning.paper.explain import explain_batch
 from splitrt._planning.paper.planner import plan_fleet, plan_problem
 from splitrt._planning.paper.problem import Problem
-from splitrt._planning.plan import Plan, ScheduledTask, check_planner, meets
+from splitrt._planning.plan import Plan, ScheduledTask, meets
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.explain import explain_round
 from splitrt._planning.round.planner import plan_round
@@ -33,12 +33,12 @@ class OfflinePlanning:
     def __init__(
         self, source: Problem | FleetProfile, planner: str | Planner, time_limit_s: float, cuts: Cuts | None
     ) -> None:
+        if not isinstance(planner, Planner):
+            planner = BuiltInPlanner(planner)
         if type(planner) is BuiltInPlanner:
             planner = planner.name
-        if isinstance(planner, Planner):
-            source = _as_round(source)
         else:
-            check_planner(planner)
+            source = _as_round(source)
         if not isinstance(time_limit_s, int | float) or not 0 < time_limit_s < math.inf:
             raise InputError(f"The time limit must be a positive number of seconds, not {time_limit_s!r}.")
         self._source, self._cuts = source, cuts

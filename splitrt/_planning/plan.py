@@ -5,9 +5,6 @@ from typing import Literal
 from msgspec import Struct
 
 from splitrt._algorithm.dispatch import Rule
-from splitrt._errors import InputError
-from splitrt._job.settings import PLANNERS
-from splitrt._words import did_you_mean
 
 #: The paper's planners, each with the rule that its helpers dispatch by.
 BASELINE_RULES: dict[str, Rule] = {
@@ -18,17 +15,6 @@ BASELINE_RULES: dict[str, Rule] = {
 }
 #: A makespan within this share of its bound counts as optimal.
 TOLERANCE = 1e-6
-
-
-def check_planner(planner: str) -> None:
-    if isinstance(planner, type):
-        raise InputError(f"The planner must be an instance, not a class. Write {planner.__name__}().")
-    if planner not in PLANNERS:
-        hint = did_you_mean(str(planner), PLANNERS)
-        raise InputError(
-            f"There is no planner {planner!r}.{hint} The planners are {', '.join(PLANNERS)}. "
-            "Your own derives from splitrt.Planner."
-        )
 
 
 def meets(makespan_ms: float, bound_ms: float) -> bool:

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from splitrt._transport import limits
 
-#: The name of a `CodecChoice`: that of one built-in codec or several, or the "file.py:Class" of the user's own.
+#: A built-in codec's name, or the "file.py:Class" of the user's own.
 CodecName = str
 #: How one tensor's sections are to be read. A lossy codec leaves some tensors exact, so this is not always its name.
 Encoding = Literal["none", "packed", "fp16", "int8", "int4", "own"]

@@ -3,12 +3,12 @@
 A wave is one plan carried out. A round is one wave, unless some clients have to start again.
 """
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
 from splitrt._algorithm.dispatch import Dispatch
-from splitrt._algorithm.plan import Choice
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._job import settings
 from splitrt._transport.addresses import Address
 from splitrt._transport.blobs import CodecName
@@ -193,25 +193,18 @@ class Recounted(_Message):
 # A wave.
 
 
-class Placement(Struct):
-    """One client's share of a wave."""
+class Placement(ClientPlan, frozen=True, kw_only=True):
+    """One client's plan, with its share of a wave's work."""
 
     client: str
-    helper: str
-    cuts: Cuts
-    codec: CodecName
     batches: int
     samples: int
-    #: The number of pieces in which each batch passes the layers that allow it.
-    micro_batches: int = 1
-    #: Under `train.balance`, the factor on the change of its parameters.
+    #: Under `train.balance`, FedNova's factor on the change of its parameters.
     gain: float = 1.0
     #: None unless the helper is to keep the activations of the client's frozen part-1.
     keeping: Keeping | None = None
-    #: Layers that take whole batches although they could take pieces.
-    heavy_layers: list[int] = []
-
-    is_unsplit: ClassVar[bool] = Choice.is_unsplit  # type: ignore[assignment]
+    #: Layers that take whole batches although they could take micro-batches.
+    heavy_layers: tuple[int, ...] = ()
 
 
 class Hold(_Message):

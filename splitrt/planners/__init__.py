@@ -7,10 +7,30 @@ ask.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import NamedTuple
 
-from splitrt._algorithm.plan import Choice
+from splitrt._errors import InputError
+from splitrt._job.settings import PLANNERS
+from splitrt._words import did_you_mean
 
 __all__ = ["BuiltInPlanner", "Choice", "FleetView", "Planner"]
+
+
+class Choice(NamedTuple):
+    """Everything that is decided for one client."""
+
+    #: (a, b): the client keeps `layers[:a]` and `layers[b:]`, and its helper runs those between.
+    cuts: tuple[int, int]
+    #: The name that `wire.codec` takes. Under "lossy", it may name one for each send, as "int4/packed/packed/int8".
+    codec: str
+    helper: str
+    #: Into how many each batch is divided, for the layers that treat samples independently.
+    micro_batches: int = 1
+
+    @property
+    def is_unsplit(self) -> bool:
+        """The client trains the whole model itself. Then `helper` is "", and both cuts lie after the last layer."""
+        return not self.helper
 
 
 class FleetView(ABC):
@@ -70,12 +90,16 @@ class BuiltInPlanner(Planner):
     """One of splitrt's planners, by the name that `plan.planner` takes. Yours can start from its choices."""
 
     def __init__(self, name: str = "auto") -> None:
-        from splitrt._planning.plan import check_planner
-
-        check_planner(name)
+        if isinstance(name, type):
+            raise InputError(f"The planner must be an instance, not a class. Write {name.__name__}().")
+        if name not in PLANNERS:
+            raise InputError(
+                f"There is no planner {name!r}.{did_you_mean(str(name), PLANNERS)} "
+                f"The planners are {', '.join(PLANNERS)}. Your own derives from splitrt.Planner."
+            )
         self.name = name
 
     def choose(self, fleet: FleetView) -> Mapping[str, Choice]:
-        from splitrt._planning.round.built_in import choose_by
-
-        return choose_by(self.name, fleet)
+        if (choose_by := getattr(fleet, "choose_by", None)) is None:
+            raise InputError("A built-in planner needs the very fleet that splitrt handed to your planner's choose().")
+        return choose_by(self.name)

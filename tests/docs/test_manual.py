@@ -129,7 +129,7 @@ def test_imports_point_down_the_table_of_packages():
         targets = [name.split(".")[1] for name in imported_by(file) if name.startswith("splitrt.")]
         # A name of `splitrt` itself lies above the whole table.
         upward |= {(package, target) for target in targets if places.get(target, -1) < places.get(package, 0)}
-    assert upward == {("planners", "_planning")}
+    assert not upward
 
 
 def test_every_path_on_the_architecture_page_exists():

@@ -116,7 +116,7 @@ class Cut:
 
     def cross(self, inputs):
         """A wave of one batch. Returns how many samples were sent, and whether part-1 was computed."""
-        placement = Placement("a", "h", (self.cut, 4), "none", 1, 16, keeping=self.keeping)
+        placement = Placement((self.cut, 4), "h", client="a", batches=1, samples=16, keeping=self.keeping)
         (part,) = self.skeleton.parts([(0, self.cut)], self.run.state, "cpu")
         batch = (inputs, torch.zeros(len(inputs), dtype=torch.int64))
         expected = part(batch, 0)

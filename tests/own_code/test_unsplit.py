@@ -27,7 +27,9 @@ class Unsplit(InProcess):
                 return batches
 
         machine = UnsplitMachine(UnsplitTraining("client", context, Data()))
-        placement = m.Placement("client", "", (len(self.layers),) * 2, "none", len(batches.sizes()), batches.samples)
+        placement = m.Placement(
+            (len(self.layers),) * 2, "", client="client", batches=len(batches.sizes()), samples=batches.samples
+        )
         weights = [plain(tensor.clone(), name) for name, tensor in self.state.items()]
         sent = list(machine.handle(COORDINATOR, m.Train(1, number, placement, False, None), weights))
         while machine.is_batch_due:

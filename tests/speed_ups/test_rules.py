@@ -7,6 +7,7 @@ import torch
 from msgspec.structs import replace
 from torch import nn
 
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._algorithm.shared_steps import SharedSteps
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
@@ -22,7 +23,6 @@ from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.simulation import Simulation
 from splitrt._training.fednova import update_gains
-from splitrt.planners import Choice
 from tests.planning.round.fleets import flat_fleet, rich_fleet, slow_down
 
 
@@ -109,7 +109,7 @@ def test_fednova_lengthens_the_update_of_a_client_with_fewer_steps():
 
 
 def round_ms(fleet):
-    costs, choices = Costs(fleet, {}), {client.name: Choice((1, 2), "none", "h") for client in fleet.clients}
+    costs, choices = Costs(fleet, {}), {client.name: ClientPlan((1, 2), "h") for client in fleet.clients}
     return Simulation(costs, choices, dispatch_by(costs, choices, "release")).run().round_ms
 
 
@@ -123,7 +123,7 @@ def test_a_shared_part_makes_a_fast_client_wait_for_each_step():
     def fast_client_ends_ms(shares):
         fleet = flat_fleet(clients=2, batches=3, shares_part2=shares)
         fleet.clients[1].forward_ms = [1000.0, 20.0, 30.0]
-        costs, choices = Costs(fleet, {}), dict.fromkeys(("c0", "c1"), Choice((1, 2), "none", "h"))
+        costs, choices = Costs(fleet, {}), dict.fromkeys(("c0", "c1"), ClientPlan((1, 2), "h"))
         spans, _ = Simulation(costs, choices, dispatch_by(costs, choices, "release")).timeline()
         return max(span.end_ms for span in spans if span.device == "c0")
 

@@ -110,7 +110,7 @@ def finished(**fields):
 
 
 def placement(client, helper="h", batches=2):
-    return m.Placement(client, helper, (1, 2), "none", batches, 8 * batches)
+    return m.Placement((1, 2), helper, client=client, batches=batches, samples=8 * batches)
 
 
 def test_a_shared_part_with_one_client_gives_that_clients_rates():

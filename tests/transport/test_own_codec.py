@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._clock import Clock
 from splitrt._device.codec_profile import codec_costs, encoded_size
 from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
@@ -92,7 +93,7 @@ def test_state_lasts_until_its_cut_moves_or_its_work_is_thrown_away(top_k):
     states = CodecStates(top_k)
 
     def remembers(round_number, cuts=(1, 2), client="a", finishes=True):
-        placement = Placement(client, "h", cuts, NAME, 1, 1)
+        placement = Placement(cuts, "h", CodecChoice.uniform(NAME), client=client, batches=1, samples=1)
         codecs = states.take(placement, round_number)
         remembered = [bool(send([ramp(0, 0, 0, 0)], codec, top_k)[0].any()) for codec in codecs]
         for codec in codecs:

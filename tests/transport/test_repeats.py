@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
+from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._kernels.layouts import MaxPoolChannelsLast
 from splitrt._transport.limits import WireError
@@ -72,7 +73,9 @@ def test_the_gradient_may_have_another_codec(gradient_codec):
     activation = torch.max_pool2d(source.relu(), *STEM)
     gradient = noise(*activation.shape, seed=1)
 
-    *_, (returned,) = there_and_back([activation], [gradient], CutCodec(f"packed/none/none/{gradient_codec}"))
+    *_, (returned,) = there_and_back(
+        [activation], [gradient], CutCodec(CodecChoice(("packed", "none", "none", gradient_codec)))
+    )
 
     expected, found = (torch.autograd.grad(activation, source, each, True)[0] for each in (gradient, returned))
     assert (found - expected).norm() <= {"none": 0, "int8": 0.02, "int4": 0.3}[gradient_codec] * expected.norm()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from splitrt._algorithm.codec_choice import parse_codec
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._transport import limits
 from splitrt._transport.blobs import Blob
@@ -19,7 +18,7 @@ class FrozenBlobs:
         self._rounded: dict[str, Blob] = {}
 
     def for_order(self, order: Train | Serve, names: Iterable[str]) -> list[Blob]:
-        if not (isinstance(order, Train) and parse_codec(order.placement.codec).rounds_frozen):
+        if not (isinstance(order, Train) and order.placement.codec.rounds_frozen):
             return self._model.blobs(names)
         blobs, decoded_bytes = [], 0
         for name in names:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.codec_choice import NO_CODEC, PACKED
 from splitrt._algorithm.dispatch import Dispatch
 from splitrt._coordinator.fleet.live_fleet import LiveFleet
 from splitrt._coordinator.fleet.registry import Registry
@@ -66,7 +67,7 @@ class Validator:
     def _held_out(self, placement: Placement) -> Placement:
         """The figures are the model's own, so nothing is rounded on the way."""
         batches = self._registry.members[placement.client].dataset.held_out_batches
-        return replace(placement, batches=batches, codec="none" if placement.codec == "none" else "packed")
+        return replace(placement, batches=batches, codec=NO_CODEC if placement.codec == NO_CODEC else PACKED)
 
 
 def _joined(reports: Mapping[str, Validated]) -> Validation:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from splitrt._algorithm.codec_choice import parse_codec
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._coordinator.fleet.registry import Member
 from splitrt._coordinator.preparation.model_cutting import Partitioning
@@ -83,7 +82,8 @@ class KeepingLedger:
             free_bytes = self._members[placement.helper].budget_bytes - plan.memory_bytes[placement.helper]
             self._under_way[placement.client] = self._grant(placement, max(0, free_bytes) / counts[placement.helper])
         self._trusted = {}
-        return [self._told(placement) for placement in placements]
+        orders = {client: kept.keeping for client, kept in self._under_way.items()}
+        return [replace(placement, keeping=orders.get(placement.client)) for placement in placements]
 
     def confirm(self, fleet: FleetProfile, plan: RoundPlan, spans: Sequence[Span]) -> None:
         """The last wave has ended as planned, for this fleet as `describe` left it."""
@@ -134,8 +134,3 @@ class KeepingLedger:
 
     def _profiles(self, *devices: str) -> tuple[Measured | None, ...]:
         return tuple(self._members[name].measured if name in self._members else None for name in devices)
-
-    def _told(self, placement: Placement) -> Placement:
-        if (kept := self._under_way.get(placement.client)) is None:
-            return placement
-        return replace(placement, keeping=kept.keeping, codec=parse_codec(placement.codec)._replace(kept=True).name)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from statistics import fmean
 from typing import Literal, NamedTuple
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from splitrt._algorithm.plan import Choices, RoundPlan
 from splitrt._coordinator.aggregation.uploads import UploadReader
@@ -114,20 +114,15 @@ class RoundPlanner:
         placements = []
         for client, choice in sorted(plan.choices.items()):
             dataset = self._registry.members[client].dataset
-            batches = sum(count for count, _ in dataset.batches)
-            placements.append(
-                Placement(
-                    client,
-                    choice.helper,
-                    choice.cuts,
-                    choice.codec,
-                    batches,
-                    dataset.samples,
-                    choice.micro_batches,
-                    heavy_layers=plan.heavy_layers.get(client, []),
-                )
+            placement = Placement(
+                **asdict(choice),
+                client=client,
+                batches=sum(count for count, _ in dataset.batches),
+                samples=dataset.samples,
+                heavy_layers=tuple(plan.heavy_layers.get(client, ())),
             )
-        placements = self._keeping.with_keeping(list(map(self._balancer.balanced, placements)), plan)
+            placements.append(self._balancer.balanced(placement))
+        placements = self._keeping.with_keeping(placements, plan)
         return WaveOrders(placements, plan.dispatch, planned.unplaced)
 
     def learn(self, planned: WavePlans, spans: Sequence[Span], measured: RoundTime) -> None:

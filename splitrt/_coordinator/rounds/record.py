@@ -3,6 +3,7 @@
 import statistics
 from typing import NamedTuple
 
+from splitrt._algorithm.plan import stored_columns
 from splitrt._coordinator.plans.round_planner import WavePlans
 from splitrt._coordinator.rounds.round import RoundMachine
 from splitrt._coordinator.rounds.span_log import SpanLog
@@ -69,6 +70,10 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
     measured_batches_ms = outcome.batch_makespans_ms()
     predicted_batches_ms = [plan.batch_predicted_ms for plan in plans if plan.batch_predicted_ms is not None]
     interval, batch_interval = trained.plans.interval, trained.plans.batch_interval
+    columns = stored_columns(placements)
+    for client, placement in placements.items():
+        if placement.keeping:
+            columns["codecs"][client] += "+kept"
     return Round(
         round=trained.number,
         clients=list(placements),
@@ -76,9 +81,7 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         trained_samples=sum(outcome.trained_samples().values()),
         steps=dict(sorted(outcome.steps.items())),
         batches={client: placement.batches for client, placement in placements.items()},
-        cuts={client: None if placement.is_unsplit else placement.cuts for client, placement in placements.items()},
-        assignment={client: placement.helper or None for client, placement in placements.items()},
-        codecs={client: placement.codec for client, placement in placements.items()},
+        **columns,
         micro_batches={client: placement.micro_batches for client, placement in placements.items()},
         predicted_ms=trained.plans.predicted_ms,
         predicted_low_ms=interval.low_ms,

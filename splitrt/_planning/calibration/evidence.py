@@ -9,7 +9,6 @@ from statistics import fmean, median
 
 from msgspec.structs import replace
 
-from splitrt._algorithm.codec_choice import parse_codec
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.round.costs import MB, ClientTiming, Costs, own_sizes
 from splitrt._types.profiles import DeviceProfile
@@ -97,7 +96,8 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             if span.kind == "t5" and not clips_norm and costs.workloads[span.client].steps_after(span.batch):
                 fixed_ms, overhead_ms = fixed_ms + timing.part1_step_ms, overhead_ms + device.step_ms
             tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)
-            for codec in set(parse_codec(choices[span.client].codec).of_task(_TASKS[span.kind])):
+            task = _TASKS[span.kind]  # It decodes the send before it, and encodes its own.
+            for codec in set(choices[span.client].codec.sends[max(0, task - 1) : task + 1]):
                 others["codec", codec].add(codec_ms, share * cost.codec_ms)
 
     tasks = {key: tally for key, tally in tasks.items() if tally.profiled}
@@ -239,7 +239,7 @@ def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[K
             choice = choices[span.client]
             if span.kind == "send1" and costs.timing(span.client, choice).unsent_share:
                 continue  # Its size tells how much was kept, and not how well it encodes.
-            layer, codec = choice.cuts[cut] - 1, parse_codec(choice.codec).sends[list(_SENDS).index(span.kind)]
+            layer, codec = choice.cuts[cut] - 1, choice.codec.sends[list(_SENDS).index(span.kind)]
             if full_bytes := getattr(sizes(span.client, codec)[layer], quantity):
                 key: Key = (span.client, quantity, codec)
                 for tally in (overall[key], by_layer[key, layer]):

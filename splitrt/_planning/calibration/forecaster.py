@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from splitrt._algorithm.plan import Choice, Choices, RoundPlan
+from splitrt._algorithm.plan import Choices, ClientPlan, RoundPlan
 from splitrt._planning.calibration.interval import Interval, PastErrors, Uncertainty, profile_error
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round.costs import Costs
@@ -44,7 +44,7 @@ class Forecaster:
     def __init__(self) -> None:
         self._learner = Learner()
         self._round_errors, self._batch_errors = PastErrors(), PastErrors()
-        self._tried: set[tuple[str, Choice]] = set()
+        self._tried: set[tuple[str, ClientPlan]] = set()
         self._held_back: _Rival | None = None
 
     def adjust(self, profiled: FleetProfile) -> FleetProfile:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import NamedTuple
 
+from splitrt._algorithm.codec_choice import NO_CODEC
 from splitrt._algorithm.dispatch import Dispatch
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.round.costs import Costs
@@ -67,7 +68,7 @@ def profile_error(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatc
         return _COMPUTING_ERROR
     computing = min(1.0, max(0.0, math.log(slowed_ms / round_ms, _PROBE_SLOWDOWN)))
     computing_error = _COMPUTING_ERROR + _ERROR_PER_JITTER * fmean(device.jitter for device in devices)
-    link_error = fmean(_LINK_ERROR if each.codec == "none" else _ENCODED_LINK_ERROR for each in choices.values())
+    link_error = fmean(_LINK_ERROR if each.codec == NO_CODEC else _ENCODED_LINK_ERROR for each in choices.values())
     return computing * computing_error + (1 - computing) * link_error + math.log1p(_UNPROFILED_MS / round_ms)
 
 

@@ -3,6 +3,8 @@
 import time
 from collections.abc import Iterator, Mapping
 
+from msgspec.structs import replace
+
 from splitrt._algorithm.dispatch import Planned
 from splitrt._algorithm.plan import Choices, with_helpers
 from splitrt._errors import InputError
@@ -20,7 +22,7 @@ _BASELINE_S = 1.0
 
 
 def plan_baseline(costs: Costs, choices: Choices, planner: str, time_limit_s: float) -> Candidate:
-    choices = {client: choice._replace(micro_batches=1) for client, choice in choices.items()}
+    choices = {client: replace(choice, micro_batches=1) for client, choice in choices.items()}
     choices = _moved(choices, plan_problem(_problem(costs, choices), planner, time_limit_s).assignment)
     return Candidate.of(costs, choices, dispatch_by(costs, choices, BASELINE_RULES[planner]))
 
@@ -54,7 +56,7 @@ def plan_exactly(costs: Costs, choices: Choices, time_limit_s: float) -> Candida
 
 def _moved(choices: Choices, assignment: Mapping[str, str | None]) -> Choices:
     """Unsplit clients are in no problem, and stay as they are."""
-    return {client: choice._replace(helper=assignment.get(client) or "") for client, choice in choices.items()}
+    return {client: replace(choice, helper=assignment.get(client) or "") for client, choice in choices.items()}
 
 
 def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Problem:
@@ -79,7 +81,7 @@ def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Proble
         for helper in helpers:
             t2_ms = t4_ms = None
             if helper_link(client, helper.name) and costs.can_serve(helper.name, *choice.cuts):
-                there = costs.timing(name, choice._replace(helper=helper.name))
+                there = costs.timing(name, replace(choice, helper=helper.name))
                 t2_ms, t4_ms = there.tasks[1].total_ms(), there.tasks[3].total_ms() + with_steps * there.helper_step_ms
             helper.t2.append(t2_ms)
             helper.t4.append(t4_ms)

@@ -4,19 +4,15 @@ import time
 
 from msgspec.structs import replace
 
-from splitrt._algorithm.plan import Choices
-from splitrt._errors import InputError
 from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.baselines import baseline_assignments, plan_baseline, plan_exactly
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.exact_codecs import with_most_exact_codecs
 from splitrt._planning.round.lockstep_order import plan_orders
 from splitrt._planning.round.micro_batching import with_micro_batches
-from splitrt._planning.round.options import list_options
+from splitrt._planning.round.options import OptionTable, list_options
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.search import Candidate, fastest, search, with_best_rule
-from splitrt._planning.round.view import SimulatedFleet
-from splitrt.planners import FleetView
 
 #: The share of the time that the search for cuts, codecs and helpers may take.
 _SEARCH_SHARE = 0.7
@@ -26,24 +22,23 @@ _LEAST_S = 0.02
 _MICRO_BATCHING_S = 0.25
 
 
-def choose_by(planner: str, fleet: FleetView) -> Choices:
+def plan_by(
+    planner: str, costs: Costs, options: dict[str, OptionTable], deadline_s: float, *, quick: bool
+) -> Candidate:
     """All begin with the same search. The paper's planners keep only its cuts and codecs, and split every client."""
-    if not isinstance(fleet, SimulatedFleet):
-        raise InputError("A built-in planner needs the very fleet that splitrt handed to your planner's choose().")
-    costs, options, deadline_s = fleet.costs, fleet.pruned_options, fleet.deadline_s
     if planner in BASELINE_RULES and costs.unsplit_choices:
         costs = Costs(replace(costs.fleet, round=replace(costs.round, unsplit=False)), costs.held)
         options = list_options(costs)
 
     def left_s() -> float:
-        return max(_LEAST_S, fleet.time_left_s)
+        return max(_LEAST_S, deadline_s - time.monotonic())
 
-    best = search(costs, options, time.monotonic() + left_s() * _SEARCH_SHARE, quick=fleet.quick)
+    best = search(costs, options, time.monotonic() + left_s() * _SEARCH_SHARE, quick=quick)
     best = with_most_exact_codecs(costs, best, deadline_s)
     if planner in BASELINE_RULES:
-        return fleet.offer(plan_baseline(costs, best.choices, planner, left_s()))
-    if fleet.quick and planner == "auto":
-        return fleet.offer(with_micro_batches(costs, best, deadline_s, may_move=False))
+        return plan_baseline(costs, best.choices, planner, left_s())
+    if quick and planner == "auto":
+        return with_micro_batches(costs, best, deadline_s, may_move=False)
 
     tried = [best.choices]
     for choices in baseline_assignments(costs, best.choices, deadline_s):
@@ -56,4 +51,4 @@ def choose_by(planner: str, fleet: FleetView) -> Choices:
             best = Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s))
         best = fastest(plan_exactly(costs, best.choices, left_s()), best)
     may_move = planner == "auto" and not costs.round.lossy
-    return fleet.offer(with_micro_batches(costs, best, deadline_s + _MICRO_BATCHING_S, may_move=may_move))
+    return with_micro_batches(costs, best, deadline_s + _MICRO_BATCHING_S, may_move=may_move)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from splitrt._algorithm.codec_choice import FROZEN_CODEC, LOSSY_STEPS, parse_codec, with_rounded_frozen
+from splitrt._algorithm.codec_choice import FROZEN_CODEC, LOSSY_STEPS, NO_CODEC, CodecChoice
 from splitrt._algorithm.dispatch import Chain
-from splitrt._algorithm.plan import Choice, Choices, unsplit_choice
+from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._planning.cuts import CutTable, why_not_unsplit
 from splitrt._planning.round.kept_shares import KeptShares, KeptSharesModel
 from splitrt._planning.round.network import NetworkPath, coordinator_paths, helper_paths
@@ -324,8 +324,8 @@ class Costs:
         self._raw_mb = np.array([[layer.output_bytes, gradient_bytes(layer)] for layer in fleet.layers]).T / MB
         self._has_gradient = np.array([layer.gradient_bytes != 0 for layer in fleet.layers])
         self._sizes: dict[tuple[str, str], np.ndarray] = {}
-        self._timings: dict[tuple[str, Choice], ClientTiming] = {}
-        self._portions: dict[tuple[str, Choice], tuple[TaskPortions, ...]] = {}
+        self._timings: dict[tuple[str, ClientPlan], ClientTiming] = {}
+        self._portions: dict[tuple[str, ClientPlan], tuple[TaskPortions, ...]] = {}
         divisible = any(layer.divisible for layer in fleet.layers)
         #: Whether any client could be given micro-batches.
         self.may_divide = self.round.pipeline and self.round.most_micro_batches > 1 and divisible
@@ -341,34 +341,32 @@ class Costs:
     def unsplit_choices(self) -> Choices:
         """For the clients that may train the whole model themselves."""
         return {
-            name: unsplit_choice(len(self.fleet.layers), self._with_frozen(name, "none"))
+            name: ClientPlan((len(self.fleet.layers),) * 2, "", self._with_frozen(name, NO_CODEC))
             for name, client in self.clients.items()
             if not why_not_unsplit(self.fleet, client)
         }
 
-    def searched_codecs(self, client: str) -> list[str]:
+    def searched_codecs(self, client: str) -> list[CodecChoice]:
         """Those that a search tries. Of the lossy ones it needs only the smallest, and the others come in later."""
         if not self.round.lossy:
-            return self.codecs
-        return [self._with_frozen(client, codec) for codec in (*LOSSY_STEPS[0], *LOSSY_STEPS[-1])]
+            return list(map(CodecChoice.uniform, self.codecs))
+        return [self._with_frozen(client, CodecChoice.uniform(codec)) for codec in (*LOSSY_STEPS[0], *LOSSY_STEPS[-1])]
 
-    def allows_codec(self, name: str) -> bool:
-        if not self.round.lossy:
-            return name in self.codecs
-        sends, rounds_frozen, kept = parse_codec(name)
-        return set(sends) <= set(self.codecs) and not kept and (self._may_round_frozen or not rounds_frozen)
+    def allows_codec(self, codec: CodecChoice) -> bool:
+        may_mix = self.round.lossy or len(set(codec.sends)) == 1
+        return may_mix and set(codec.sends) <= set(self.codecs) and (self._may_round_frozen or not codec.rounds_frozen)
 
     @cached_property
     def _may_round_frozen(self) -> bool:
         return self.round.lossy and any(_rounded_bytes(layer) < layer.frozen_bytes for layer in self.fleet.layers)
 
-    def _with_frozen(self, client: str, codec: str) -> str:
+    def _with_frozen(self, client: str, codec: CodecChoice) -> CodecChoice:
         """This codec, and rounded frozen weights if the client's link is slower than its decoding."""
         if not self._may_round_frozen:
             return codec
         (exact_bytes, _), (rounded_bytes, decode_ms) = (self._frozen(client, rounds, 0, 0) for rounds in (False, True))
         saved_ms = (exact_bytes - rounded_bytes) * self.coordinator_paths[client][1].ms_per_byte
-        return with_rounded_frozen(codec) if saved_ms > decode_ms else codec
+        return codec._replace(rounds_frozen=bool(saved_ms > decode_ms))
 
     def _frozen(self, client: str, rounds: bool, a: Value, b: Value) -> tuple[Value, Value]:
         """The bytes of the frozen weights that the client lacks at these cuts, and the time to decode them."""
@@ -388,7 +386,7 @@ class Costs:
         profile = self._profiles[helper]
         return profile.forward.measured(a, b) & profile.backward.measured(a, b)
 
-    def timing(self, client: str, choice: Choice) -> ClientTiming:
+    def timing(self, client: str, choice: ClientPlan) -> ClientTiming:
         """With plain floats, which the simulation adds up several times faster than NumPy's."""
         if (client, choice) not in self._timings:
             if choice.is_unsplit:
@@ -405,7 +403,7 @@ class Costs:
             self._timings[client, choice] = timing._replace(**numbers)
         return self._timings[client, choice]
 
-    def pieces(self, choice: Choice) -> tuple[int, int]:
+    def pieces(self, choice: ClientPlan) -> tuple[int, int]:
         """How many a batch has on the first cut and on the second."""
         count = self._count(choice)
         if count == 1:
@@ -413,11 +411,11 @@ class Costs:
         layers, (a, b), heavy = self.fleet.layers, choice.cuts, self.heavy_layers(choice)
         return count if gives_pieces(layers, 0, a) else 1, count if gives_pieces(layers, a, b, heavy) else 1
 
-    def _count(self, choice: Choice) -> int:
+    def _count(self, choice: ClientPlan) -> int:
         is_divisible = any(self.fleet.layers[cut - 1].divisible for cut in choice.cuts)
         return min(choice.micro_batches, self.round.most_micro_batches) if is_divisible else 1
 
-    def heavy_layers(self, choice: Choice) -> list[int]:
+    def heavy_layers(self, choice: ClientPlan) -> list[int]:
         """Those that could take this choice's pieces, but have so many weights that they are to wait for them all."""
         further = self._count(choice) - 1
         return [
@@ -426,13 +424,13 @@ class Costs:
             if layer.per_sample and further * layer.weight_bytes > _MOST_REREADING * layer.output_bytes
         ]
 
-    def cores(self, choice: Choice) -> tuple[Core, Core, Core]:
+    def cores(self, choice: ClientPlan) -> tuple[Core, Core, Core]:
         """Those of the three parts."""
         layers, (a, b), heavy = self.fleet.layers, choice.cuts, set(self.heavy_layers(choice))
         last = find_core(layers, b, len(layers), heavy) if self.pieces(choice)[1] > 1 else Core(b, len(layers))
         return find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy), last
 
-    def portions(self, client: str, choice: Choice) -> tuple[TaskPortions, ...]:
+    def portions(self, client: str, choice: ClientPlan) -> tuple[TaskPortions, ...]:
         """Those of T1 to T5."""
         if (client, choice) not in self._portions:
             if self.pieces(choice) == (1, 1):
@@ -444,7 +442,7 @@ class Costs:
                 self._portions[client, choice] = self._divided(client, choice)
         return self._portions[client, choice]
 
-    def _divided(self, name: str, choice: Choice) -> tuple[TaskPortions, ...]:
+    def _divided(self, name: str, choice: ClientPlan) -> tuple[TaskPortions, ...]:
         """As a `StreamedPart` runs them: pieces pass a part's head and tail by themselves, and its core together."""
         client, helper = self.clients[name], self.helpers[choice.helper]
         own, other, (a, b) = self._profiles[name], self._profiles[choice.helper], choice.cuts
@@ -494,14 +492,14 @@ class Costs:
         return t1, t2, t3, t4, t5
 
     def timings(
-        self, client_name: str, helper_name: str, codec: str, a: Value, b: Value, *, keeps: bool = True
+        self, client_name: str, helper_name: str, codec: CodecChoice, a: Value, b: Value, *, keeps: bool = True
     ) -> ClientTiming:
         """Without `keeps`, as for micro-batches, no activations are kept on the helper."""
         client, helper = self.clients[client_name], self.helpers[helper_name]
         own, other = self._profiles[client_name], self._profiles[helper_name]
         back_a, back_b = self._has_gradient[a - 1], self._has_gradient[b - 1]
         out_a, out_b, grad_b, grad_a = self._sends(codec, a, b)
-        frozen_bytes, frozen_decode_ms = self._frozen(client_name, parse_codec(codec).rounds_frozen, a, b)
+        frozen_bytes, frozen_decode_ms = self._frozen(client_name, codec.rounds_frozen, a, b)
         batches_ahead = self.workloads[client_name].shares * self._rounds_ahead(client_name)
         kept = self._kept.shares(client, helper, a, b, batches_ahead) if keeps else KeptShares()
         out_a = out_a._replace(raw_mb=out_a.raw_mb * (1 - kept.unsent))
@@ -556,19 +554,19 @@ class Costs:
             frozen_decode_ms=frozen_decode_ms,
         )
 
-    def _sends(self, codec: str, a: Value, b: Value) -> list[_Send]:
+    def _sends(self, codec: CodecChoice, a: Value, b: Value) -> list[_Send]:
         """What follows T1 to T4."""
         (out_a, grad_a), (out_b, grad_b) = self._raw_mb[:, a - 1], self._raw_mb[:, b - 1]
-        return list(map(_Send, parse_codec(codec).sends, (out_a, out_b, grad_b, grad_a)))
+        return list(map(_Send, codec.sends, (out_a, out_b, grad_b, grad_a)))
 
-    def _unsplit_timing(self, client_name: str, codec: str) -> ClientTiming:
+    def _unsplit_timing(self, client_name: str, codec: CodecChoice) -> ClientTiming:
         """As if part-3 were the whole model: T3 and its step do all the work, and nothing crosses a cut."""
         client, own = self.clients[client_name], self._profiles[client_name]
         nothing = TaskCost(0.0, 0.0, 0.0)
         whole = TaskCost(client.task_ms, own.forward.last(0) + client.loss_ms + own.backward.last(0), 0.0)
         model_bytes, update_ms = self._weights.last(0), own.update.last(0)
         upload_ms = self.coordinator_paths[client_name][0].uncontended_ms(model_bytes)
-        frozen_bytes, frozen_decode_ms = self._frozen(client_name, parse_codec(codec).rounds_frozen, 0, 0)
+        frozen_bytes, frozen_decode_ms = self._frozen(client_name, codec.rounds_frozen, 0, 0)
         no_path = NetworkPath(client_name, client_name, 0.0, 0.0, 0.0)
         return ClientTiming(
             tasks=(nothing, nothing, whole, nothing, nothing),

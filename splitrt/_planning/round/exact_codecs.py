@@ -5,8 +5,10 @@ The search takes one codec for all of a client's sends. Here each send then gets
 
 from collections.abc import Iterator
 
-from splitrt._algorithm.codec_choice import LOSSY_STEPS, SENDS_OF_CUT, CodecChoice, parse_codec
-from splitrt._algorithm.plan import Choice, Choices
+from msgspec.structs import replace
+
+from splitrt._algorithm.codec_choice import LOSSY_STEPS, SENDS_OF_CUT, CodecChoice
+from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.search import DEFAULT_RULE, Candidate, with_best_rule
@@ -38,14 +40,14 @@ def _candidate(costs: Costs, choices: Choices) -> Candidate:
     return Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE))
 
 
-def _most_exact(costs: Costs, client: str, choice: Choice, allowed_ms: float) -> Choice:
+def _most_exact(costs: Costs, client: str, choice: ClientPlan, allowed_ms: float) -> ClientPlan:
     """The smallest sends come first, since their precision is the cheapest."""
 
     def alone_ms(codecs: CodecChoice) -> float:
-        timing = costs.timing(client, choice._replace(codec=codecs.name))
+        timing = costs.timing(client, replace(choice, codec=codecs))
         return float(uncontended(costs, client, choice.helper, timing).round_ms)
 
-    codecs = parse_codec(choice.codec)
+    codecs = choice.codec
     allowed_ms = max(allowed_ms, alone_ms(codecs) * (1 + _NO_COST))
     if alone_ms(exact_frozen := codecs._replace(rounds_frozen=False)) <= allowed_ms:
         codecs = exact_frozen
@@ -56,7 +58,7 @@ def _most_exact(costs: Costs, client: str, choice: Choice, allowed_ms: float) ->
             if alone_ms(rival) <= allowed_ms:
                 codecs = rival
                 break
-    return choice._replace(codec=codecs.name)
+    return replace(choice, codec=codecs)
 
 
 def _more_exact(codecs: CodecChoice, send: int) -> Iterator[list[CodecChoice]]:
@@ -64,7 +66,8 @@ def _more_exact(codecs: CodecChoice, send: int) -> Iterator[list[CodecChoice]]:
     for step in LOSSY_STEPS:
         if codecs.sends[send] in step:
             return
-        yield list(filter(_marks_zeros_for_gradients, (codecs.with_send(send, codec) for codec in step)))
+        rivals = (codecs._replace(sends=(*codecs.sends[:send], codec, *codecs.sends[send + 1 :])) for codec in step)
+        yield list(filter(_marks_zeros_for_gradients, rivals))
 
 
 def _marks_zeros_for_gradients(codecs: CodecChoice) -> bool:

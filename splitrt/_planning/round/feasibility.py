@@ -1,6 +1,8 @@
 """Whether given choices can run, and if not, why."""
 
-from splitrt._algorithm.plan import Choice, Choices, with_helpers
+from msgspec.structs import astuple, replace
+
+from splitrt._algorithm.plan import Choices, ClientPlan, with_helpers
 from splitrt._planning.cuts import helper_bytes, why_not_unsplit
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.network import helper_link
@@ -8,6 +10,7 @@ from splitrt._planning.round.options import room_bytes
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 from splitrt._units import format_bytes
 from splitrt._words import did_you_mean
+from splitrt.planners import Choice
 
 
 def fits(costs: Costs, choices: Choices) -> bool:
@@ -29,7 +32,8 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
     """A sentence on the first client for which its helper has no room. The choices must be legal."""
     counts = dict.fromkeys(costs.helpers, 0)
     used_bytes = dict.fromkeys(costs.helpers, 0.0)
-    for client, (cuts, _, name, _) in with_helpers(choices).items():
+    for client, choice in with_helpers(choices).items():
+        cuts, name = choice.cuts, choice.helper
         helper = costs.helpers[name]
         counts[name] += 1
         used_bytes[name] += helper_bytes(costs.fleet, cuts)
@@ -44,25 +48,25 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
     return None
 
 
-def _objection_to_unsplit(costs: Costs, client: str, choice: Choice) -> str | None:
+def _objection_to_unsplit(costs: Costs, client: str, choice: ClientPlan) -> str | None:
     if client not in costs.unsplit_choices:
         return why_not_unsplit(costs.fleet, costs.clients[client])
     legal = costs.unsplit_choices[client]
     is_legal = choice == legal or (
-        costs.round.lossy and costs.allows_codec(choice.codec) and choice._replace(codec=legal.codec) == legal
+        costs.round.lossy and costs.allows_codec(choice.codec) and replace(choice, codec=legal.codec) == legal
     )
-    return None if is_legal else f"then its choice must be {legal!r}."
+    return None if is_legal else f"then its choice must be {Choice(legal.cuts, legal.codec.name, '')!r}."
 
 
-def _objection(costs: Costs, client: str, choice: Choice) -> str | None:
-    cuts, codec, helper, micro_batches = choice
+def _objection(costs: Costs, client: str, choice: ClientPlan) -> str | None:
+    cuts, helper, codec, micro_batches = astuple(choice)
     profile = costs.clients[client]
     if helper not in costs.helpers:
         return f"there is no such helper.{did_you_mean(helper, costs.helpers)}"
     if helper_link(profile, helper) is None:
         return "it has no link to that helper."
     if not costs.allows_codec(codec):
-        return f"its codec {codec!r} is not among those that this round allows: {', '.join(costs.codecs)}."
+        return f"its codec {codec.name!r} is not among those that this round allows: {', '.join(costs.codecs)}."
     if not 1 <= micro_batches <= MOST_MICRO_BATCHES:
         return f"its micro_batches must be from 1 to {MOST_MICRO_BATCHES}, not {micro_batches}."
     if micro_batches > 1 and not costs.round.pipeline:

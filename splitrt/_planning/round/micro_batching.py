@@ -7,8 +7,10 @@ import functools
 import time
 from collections.abc import Iterator
 
-from splitrt._algorithm.codec_choice import LOSSY_STEPS, parse_codec
-from splitrt._algorithm.plan import Choice, Choices, with_helpers
+from msgspec.structs import replace
+
+from splitrt._algorithm.codec_choice import LOSSY_STEPS
+from splitrt._algorithm.plan import Choices, ClientPlan, with_helpers
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.options import list_options
 from splitrt._planning.round.predict import dispatch_by
@@ -72,13 +74,13 @@ class _Divider:
             if any(choice.micro_batches > 1 for choice in divided.values()):
                 yield choices | divided
 
-    def _find_steps(self, client: str, choice: Choice) -> dict[Choice, float]:
+    def _find_steps(self, client: str, choice: ClientPlan) -> dict[ClientPlan, float]:
         """The counts that are worth it, from the least, each with the client's round alone."""
         costs = self._costs
-        steps: dict[Choice, float] = {}
+        steps: dict[ClientPlan, float] = {}
         scale = _BATCHES_ALONE / max(_BATCHES_ALONE, costs.workloads[client].batches)
         for count in (each for each in _COUNTS if each <= costs.round.most_micro_batches):
-            rival = choice._replace(micro_batches=count)
+            rival = replace(choice, micro_batches=count)
             rival_ms = miniature_ms(costs, {client: rival}, scale)
             if not steps or rival_ms < min(steps.values()) * (1 - _WORTH_MORE):
                 steps[rival] = rival_ms
@@ -89,7 +91,7 @@ def _divided_share(choices: Choices) -> float:
     return sum(choice.micro_batches > 1 for choice in choices.values()) / len(choices)
 
 
-def _first_within(steps: dict[Choice, float], most_ms: float) -> Choice:
+def _first_within(steps: dict[ClientPlan, float], most_ms: float) -> ClientPlan:
     return next((choice for choice, alone_ms in steps.items() if alone_ms <= most_ms), [*steps][-1])
 
 
@@ -98,13 +100,13 @@ def _goal_ms(round_ms: float, gain: tuple[float, float]) -> float:
     return min(round_ms * (1 - share), round_ms - least_ms)
 
 
-def _stays_exact(costs: Costs, choice: Choice) -> bool:
+def _stays_exact(costs: Costs, choice: ClientPlan) -> bool:
     """Whether its pieces pass only layers without weights, such as a ReLU and a pooling, and a lossless codec."""
     if choice.micro_batches == 1:
         return True
     whole = {index for core in costs.cores(choice) for index in range(*core)}
     streamed = (layer for index, layer in enumerate(costs.fleet.layers) if index not in whole)
-    is_lossless = set(parse_codec(choice.codec).sends) <= set(LOSSY_STEPS[0])
+    is_lossless = set(choice.codec.sends) <= set(LOSSY_STEPS[0])
     return is_lossless and not any(layer.weight_bytes or layer.frozen_bytes for layer in streamed)
 
 

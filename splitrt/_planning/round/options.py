@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from splitrt._algorithm.plan import Choice
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._errors import NoPlanError
 from splitrt._planning.cuts import ROUNDING, scratch_bytes
 from splitrt._planning.round.costs import MB, Costs, Value, collect_ms, install_ms
@@ -27,7 +27,7 @@ class OptionTable:
     with fewer and fewer clients, and the finish. A stage lasts about as long as its busiest resource.
     """
 
-    choices: list[Choice]
+    choices: list[ClientPlan]
     #: The helper's place in the fleet. The place after the last helper stands for none: the client is unsplit.
     helper: np.ndarray
     memory_bytes: np.ndarray
@@ -133,7 +133,7 @@ def _groups(costs: Costs, client: ClientProfile, phases: list[tuple[int, int]], 
                 serial_ms,
             )
             yield OptionTable(
-                [Choice(pair, codec, helper.name) for pair in zip(a[keep].tolist(), b[keep].tolist(), strict=True)],
+                [ClientPlan(pair, helper.name, codec) for pair in zip(a[keep].tolist(), b[keep].tolist(), strict=True)],
                 *(np.asarray(array)[..., keep] for array in arrays),
             )
 

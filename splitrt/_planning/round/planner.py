@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable
 
-from splitrt._algorithm.plan import MAX_SPANS, RoundPlan, with_helpers
+from splitrt._algorithm.plan import MAX_SPANS, RoundPlan, stored_columns, with_helpers
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import describe_failure
 from splitrt._planning.cuts import client_bytes, helper_peak_bytes
 from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.bounds import lower_bound_ms
+from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs, Held
 from splitrt._planning.round.options import list_options
 from splitrt._planning.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
@@ -66,9 +67,7 @@ def plan_round(
     spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
     return RoundPlan(
         planner=name,
-        cuts={client: None if choice.is_unsplit else choice.cuts for client, choice in best.choices.items()},
-        assignment={client: choice.helper or None for client, choice in best.choices.items()},
-        codecs={client: choice.codec for client, choice in best.choices.items()},
+        **stored_columns(best.choices),
         dispatch=best.dispatch,
         predicted_ms=best.outcome.round_ms,
         batch_predicted_ms=best.outcome.batch_ms,
@@ -93,7 +92,7 @@ def _keep_or_ask(
     if old and previous and not has_drifted(previous.searched_at, drift_figures(costs, options, old.choices)):
         return old, previous.searched_at
     try:
-        best = view.score(planner.choose(view))
+        best = plan_by(planner.name, costs, options, view.deadline_s, quick=view.quick)
     except InputError:  # B-G can fail at new cuts, and approx5 refuse them.
         if not old:
             raise

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.dispatch import Dispatch, Rule
-from splitrt._algorithm.plan import Choice, Choices
+from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._planning.paper.planner import plan_fleet
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.lockstep_order import plan_orders
@@ -105,7 +106,7 @@ class Trials:
     def __init__(self, costs: Costs, batches: int) -> None:
         self._costs = costs
         self._scale = scale_for(costs, batches)
-        self._times_ms: dict[tuple[tuple[str, Choice], ...], float] = {}
+        self._times_ms: dict[tuple[tuple[str, ClientPlan], ...], float] = {}
 
     def __len__(self) -> int:
         return len(self._times_ms)
@@ -136,7 +137,7 @@ def _any_plan(costs: Costs, options: dict[str, OptionTable], deadline_s: float) 
     for name, helper in plan.assignment.items():
         cuts = plan.cuts[name] if plan.cuts else None
         assert cuts and helper
-        choices[name] = Choice(cuts, costs.codecs[0], helper)
+        choices[name] = ClientPlan(cuts, helper, CodecChoice.uniform(costs.codecs[0]))
     return {name: choices[name] for name in costs.clients}
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
+from splitrt._algorithm.codec_choice import NO_CODEC
 from splitrt._errors import NoPlanError
 from splitrt._planning.cuts import CutTable
 from splitrt._planning.round.costs import Costs
@@ -26,7 +27,7 @@ def best_single_cuts(fleet: FleetProfile) -> Cuts:
         rounds_ms = np.full(len(table.cuts), math.inf)
         legal = table.legal(client)
         for helper in client.links or costs.helpers:
-            timing = costs.timings(client.name, helper, "none", table.first[legal], table.second[legal])
+            timing = costs.timings(client.name, helper, NO_CODEC, table.first[legal], table.second[legal])
             rounds_ms[legal] = np.minimum(rounds_ms[legal], uncontended(costs, client.name, helper, timing).round_ms)
         bounds_ms = np.maximum(bounds_ms, rounds_ms)
 

@@ -7,9 +7,11 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from splitrt._algorithm.plan import Choice, Choices
+from splitrt._algorithm.codec_choice import CodecChoice
+from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._errors import InputError, NoPlanError
 from splitrt._planning.cuts import helper_bytes
+from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import fits, why_illegal, why_overfull
 from splitrt._planning.round.options import OptionTable, room_bytes, usable_cuts
@@ -17,14 +19,11 @@ from splitrt._planning.round.predict import dispatch_by, predict
 from splitrt._planning.round.search import DEFAULT_RULE, Candidate, with_best_rule
 from splitrt._planning.round.uncontended import uncontended
 from splitrt._words import did_you_mean
-from splitrt.planners import FleetView
+from splitrt.planners import Choice, FleetView
 
 
 class SimulatedFleet(FleetView):
-    """One round's planning: a planner asks it questions, and `score` turns the planner's answer into a candidate.
-
-    The built-in planners also search `costs` and `pruned_options`, and `offer` the order of tasks that they found.
-    """
+    """One round's planning: a planner asks it questions, and `score` turns the planner's answer into a candidate."""
 
     def __init__(self, costs: Costs, pruned_options: dict[str, OptionTable], deadline_s: float, quick: bool) -> None:
         #: A thorough search would take longer than it could save.
@@ -50,12 +49,12 @@ class SimulatedFleet(FleetView):
         for _, helper, (a, b), _ in usable_cuts(self.costs, self.costs.clients[client]):
             pairs = list(zip(a.tolist(), b.tolist(), strict=True))
             for codec in self.costs.codecs:
-                timing = self.costs.timings(client, helper.name, codec, a, b)
+                timing = self.costs.timings(client, helper.name, CodecChoice.uniform(codec), a, b)
                 rounds_ms = uncontended(self.costs, client, helper.name, timing).round_ms.tolist()
                 timed += [(ms, Choice(cuts, codec, helper.name)) for ms, cuts in zip(rounds_ms, pairs, strict=True)]
         if unsplit := self.costs.unsplit_choices.get(client):
             timing = self.costs.timing(client, unsplit)
-            timed.append((uncontended(self.costs, client, unsplit.helper, timing).round_ms, unsplit))
+            timed.append((uncontended(self.costs, client, unsplit.helper, timing).round_ms, _public(unsplit)))
         return [choice for _, choice in sorted(timed, key=operator.itemgetter(0))]
 
     def memory_bytes(self, choice: Choice) -> float:
@@ -78,10 +77,10 @@ class SimulatedFleet(FleetView):
             costs = Costs(replace(costs.fleet, clients=[costs.clients[name] for name in checked]), costs.held)
         return predict(costs, checked, dispatch_by(costs, checked, DEFAULT_RULE)).round_ms
 
-    def offer(self, candidate: Candidate) -> Choices:
-        """Keeps the candidate's order of tasks, for the case that the planner answers with these very choices."""
-        self._offered = candidate
-        return dict(candidate.choices)
+    def choose_by(self, planner: str) -> dict[str, Choice]:
+        """What `BuiltInPlanner` asks. Its order of tasks is kept, in case the user's planner answers with these."""
+        self._offered = plan_by(planner, self.costs, self.pruned_options, self.deadline_s, quick=self.quick)
+        return {client: _public(choice) for client, choice in self._offered.choices.items()}
 
     def score(self, choices: Mapping[str, Choice]) -> Candidate:
         """A planner's answer, with each helper's order and the prediction. InputError says what is wrong with it."""
@@ -107,7 +106,7 @@ class SimulatedFleet(FleetView):
             raise InputError(f"the choices must be a dict from each client's name to its Choice, not {choices!r:.80}.")
         for client in choices:
             _check_name(client, self.costs.clients, "client")
-        return {client: _plain(client, choices[client]) for client in self.costs.clients if client in choices}
+        return {client: _typed(client, choices[client]) for client in self.costs.clients if client in choices}
 
 
 def _check_name(name: object, devices: Mapping[str, object], role: str) -> None:
@@ -115,7 +114,11 @@ def _check_name(name: object, devices: Mapping[str, object], role: str) -> None:
         raise InputError(f"{name!r} is not a {role} of this round.{did_you_mean(str(name), devices)}")
 
 
-def _plain(client: str, choice: object) -> Choice:
+def _public(choice: ClientPlan) -> Choice:
+    return Choice(choice.cuts, choice.codec.name, choice.helper, choice.micro_batches)
+
+
+def _typed(client: str, choice: object) -> ClientPlan:
     if not isinstance(choice, Choice):
         raise InputError(f"the choice for {client} must be a splitrt.planners.Choice, not {choice!r:.80}.")
     try:
@@ -128,4 +131,4 @@ def _plain(client: str, choice: object) -> Choice:
         raise InputError(
             f"the micro_batches of {client} must be a whole number, not {choice.micro_batches!r:.80}."
         ) from None
-    return Choice((first, second), str(choice.codec), str(choice.helper), micro_batches)
+    return ClientPlan((first, second), str(choice.helper), CodecChoice.from_name(str(choice.codec)), micro_batches)

@@ -164,7 +164,7 @@ def with_frozen_middle():
 
 def test_the_run_has_its_rounds_and_pauses_left_and_frozen_weights_count_once():
     plans, countdown, round_ms = planned(with_frozen_middle()), Countdown(), 10 * BATCH_MS
-    orders = WaveOrders([Placement("c0", "h", (1, 2), "none", 10, 80)], {}, {})
+    orders = WaveOrders([Placement((1, 2), "h", client="c0", batches=10, samples=80)], {}, {})
     terms = RoundTerms(round=1, lockstep=False, deadline_ms=None, classes=None, precise=False, check=lambda _: None)
     assert countdown.run_left_ms(0, 5) is None
     countdown.prepare(terms, plans, orders)

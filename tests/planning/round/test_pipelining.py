@@ -6,6 +6,8 @@ import random
 import pytest
 from msgspec.structs import replace
 
+from splitrt._algorithm.codec_choice import PACKED
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._errors import InputError
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round.costs import Costs
@@ -14,7 +16,7 @@ from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.simulation import Simulation
 from splitrt._planning.round.uncontended import uncontended
-from splitrt.planners import Choice, Planner
+from splitrt.planners import Planner
 from tests.planning.round.fleets import flat_fleet, rich_fleet
 
 
@@ -173,7 +175,7 @@ def test_no_count_beats_the_bounds(seed):
     fleet = replace(fleet, round=replace(fleet.round, clips_norm=seed % 3 == 0, accumulate=1 + seed % 2))
     costs, bound_ms = Costs(fleet, {}), plan_round(fleet, Fixed(1), 5).lower_bound_ms
     for cuts, count in itertools.product([(1, 7), (2, 5), (4, 6)], (1, 2, 16)):
-        choice = Choice(cuts, "packed", "h0", count)
+        choice = ClientPlan(cuts, "h0", PACKED, count)
         choices = dict.fromkeys(costs.clients, choice)
         round_ms = Simulation(costs, choices, dispatch_by(costs, choices, "remaining")).run().round_ms
 

@@ -5,7 +5,8 @@ import random
 import msgspec
 import pytest
 
-from splitrt._algorithm.plan import Choice, RoundPlan
+from splitrt._algorithm.codec_choice import CodecChoice
+from splitrt._algorithm.plan import ClientPlan, RoundPlan
 from splitrt._errors import InputError, NoPlanError
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round import built_in
@@ -22,7 +23,7 @@ RULES = {"equid": "algorithm1", "approx5": "algorithm1", "ed-fcfs": "release", "
 def brute_force_ms(fleet):
     costs, count = Costs(fleet, {}), len(fleet.layers)
     options = [
-        Choice(cuts, codec, helper.name)
+        ClientPlan(cuts, helper.name, CodecChoice.uniform(codec))
         for cuts in itertools.combinations(range(1, count), 2)
         for codec in fleet.round.codecs
         for helper in fleet.helpers

@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import pytest
 
-from splitrt._algorithm.plan import Choice
+from splitrt._algorithm.codec_choice import CodecChoice
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import dispatch_by, predict
@@ -16,7 +17,7 @@ from tests.planning.round.fleets import PLENTY, flat_fleet, rich_fleet
 
 def setting(fleet, codec="none", held=None):
     costs = Costs(fleet, held or {})
-    choices = {client.name: Choice((1, 2), codec, "h") for client in fleet.clients}
+    choices = {client.name: ClientPlan((1, 2), "h", CodecChoice.uniform(codec)) for client in fleet.clients}
     return costs, choices, dispatch_by(costs, choices, "release")
 
 

@@ -9,7 +9,7 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from splitrt._algorithm.plan import Choice
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import critical_path
@@ -87,7 +87,7 @@ def test_without_pre_averaging_each_copy_travels_and_is_averaged():
     def round_ms(pre_average):
         fleet = flat_fleet(clients=3, pre_average=pre_average, update_width=2, average_ms_per_mb=100)
         fleet.layers[1].weight_bytes, fleet.helpers[0].coordinator = 10_000, Link(8, 8)
-        costs, choices = Costs(fleet, {}), {client.name: Choice((1, 2), "none", "h") for client in fleet.clients}
+        costs, choices = Costs(fleet, {}), {client.name: ClientPlan((1, 2), "h") for client in fleet.clients}
         return predict(costs, choices, dispatch_by(costs, choices, "release")).round_ms
 
     # 30 kB in place of 20: 10 ms more on the link, and 1 ms more of averaging.
@@ -106,7 +106,10 @@ def test_no_choices_beat_the_lower_bound(seed):
         helper.update_ms = [draw.choice([1, 3000])] * len(fleet.layers)
     plan, costs = plan_round(fleet, "auto", 60), Costs(fleet, {})
     assert plan.lower_bound_ms <= plan.predicted_ms * (1 + 1e-9)
-    options = [Choice(*each) for each in itertools.product(costs.cut_table.cuts, costs.codecs, costs.helpers)]
+    options = [
+        ClientPlan(*each)
+        for each in itertools.product(costs.cut_table.cuts, costs.helpers, costs.searched_codecs("c0"))
+    ]
     for _ in range(20):
         choices = {client: draw.choice(options) for client in costs.clients}
         round_ms = predict(costs, choices, dispatch_by(costs, choices, "release")).round_ms

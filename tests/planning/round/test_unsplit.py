@@ -6,6 +6,7 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._errors import InputError, NoPlanError
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.offline import OfflinePlanning
@@ -44,7 +45,7 @@ def test_an_unsplit_round_is_the_download_the_batches_and_the_upload(pace, featu
     assert (plan.cuts, plan.assignment, plan.dispatch) == ({"c0": None}, {"c0": None}, {})
     assert plan.memory_bytes == {"h": 0, "c0": 3}
     assert "client c0" in bottleneck(plan.spans)
-    assert plan_round(fleet, "exact", 5, previous=plan).choices == {"c0": UNSPLIT}
+    assert plan_round(fleet, "exact", 5, previous=plan).choices == {"c0": ClientPlan((3, 3), "")}
 
 
 @pytest.mark.parametrize(
@@ -76,7 +77,9 @@ def test_only_clients_that_need_a_helper_need_one():
     fleet.helpers[0].max_clients = 1
     assert plan_round(fleet, "auto", 5).assignment == {"c0": None, "c1": "h"}
     assert explain_round(fleet, plan_round(fleet, "auto", 5), 2).baselines_ms == {}
-    assert plan_round(replace(fleet, helpers=[], clients=fleet.clients[:1]), "auto", 5).choices == {"c0": UNSPLIT}
+    assert plan_round(replace(fleet, helpers=[], clients=fleet.clients[:1]), "auto", 5).choices == {
+        "c0": ClientPlan((3, 3), "")
+    }
     with pytest.raises(NoPlanError, match="c1"):
         plan_round(replace(fleet, helpers=[]), "auto", 5)
 
@@ -103,7 +106,7 @@ def test_the_prediction_learns_an_unsplit_clients_real_speed(pace):
         plan = plan_round(learner.adjust(profiled), "auto", 5)
         spans, _ = Simulation(Costs(real, {}), plan.choices, plan.dispatch).timeline()
         learner.observe(profiled, plan, spans)
-    assert plan.choices["c0"] == UNSPLIT
+    assert plan.choices["c0"] == ClientPlan((3, 3), "")
     assert plan.predicted_ms == pytest.approx(4 * 330, rel=0.01)
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from splitrt._algorithm.codec_choice import LOSSY_CHOICES, parse_codec
+from splitrt._algorithm.codec_choice import LOSSY_CHOICES
 from splitrt._planning.round.planner import plan_round
 from splitrt._types.keeping import Repetition
 from splitrt._types.profiles import CodecCost, Encoded, LayerProfile, Link
@@ -25,7 +25,7 @@ def lossy_fleet(*links_mbit):
 
 
 def exactness(plan, client):
-    return ["exact" if codec in ("none", "packed") else codec for codec in parse_codec(plan.codecs[client]).sends]
+    return ["exact" if codec in ("none", "packed") else codec for codec in plan.choices[client].codec.sends]
 
 
 def test_only_the_sends_that_the_round_waits_for_are_rounded():
@@ -46,7 +46,7 @@ def test_frozen_weights_are_rounded_only_for_the_client_that_would_wait_for_them
     fleet = lossy_fleet(8, 1000)
     fleet.layers[0].frozen_bytes, fleet.layers[0].rounded_frozen_bytes = 100e6, 25e6
     plan = plan_round(fleet, "auto", 5)
-    assert [parse_codec(codec).rounds_frozen for codec in plan.codecs.values()] == [True, False]
+    assert [choice.codec.rounds_frozen for choice in plan.choices.values()] == [True, False]
     assert {span.client: span.size_bytes for span in plan.spans if span.kind == "weights" and span.client} == {
         "c0": 25e6,
         "c1": 100e6,

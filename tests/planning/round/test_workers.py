@@ -2,7 +2,7 @@
 
 import pytest
 
-from splitrt._algorithm.plan import Choice
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round.bounds import limit_ms
 from splitrt._planning.round.costs import Costs
@@ -23,7 +23,7 @@ def fleet_of(clients, batches=1, **fields):
 
 def timeline(clients, workers):
     costs = Costs(fleet_of(clients), {})
-    choices = dict.fromkeys(costs.clients, Choice((1, 2), "none", "h"))
+    choices = dict.fromkeys(costs.clients, ClientPlan((1, 2), "h"))
     dispatch = dispatch_by(costs, choices, "release")
     dispatch["h"].workers = workers
     return Simulation(costs, choices, dispatch).timeline()[0]
