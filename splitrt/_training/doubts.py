@@ -1,6 +1,7 @@
 """Where a job leaves something to be guessed, and the guess may be wrong. Such a job is refused before training."""
 
 import inspect
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -81,6 +82,8 @@ def _dropped_outputs(plain: PlainModel, outcome: Outcome, is_default: bool) -> I
                 yield "what looks like a loss term"
         elif weights and is_default:
             yield f"a further output, made with {some(sorted(weights))}"
+        elif math.prod(tensor.shape[1:]) == 1 and is_default and nodes & trained != {outcome.scores.grad_fn}:
+            yield "what looks like a loss term"  # One value, or one for each sample, and not made of the scores.
 
 
 def _runs_either_way(plain: PlainModel, inputs: Any) -> bool:
@@ -95,11 +98,14 @@ def _runs_either_way(plain: PlainModel, inputs: Any) -> bool:
 
 def check_modes(model: nn.Module, left_in_eval: Sequence[str]) -> None:
     """Of the modules that the build function left in evaluation mode, those that now act otherwise."""
-    # from_pretrained leaves every model in evaluation mode, which says nothing of one that is to be trained.
+    # from_pretrained leaves all of a model in evaluation mode, which says nothing of one that is to be trained.
+    left = {model.get_submodule(path) for path in left_in_eval}
     pretrained = {
         inner
         for module in model.modules()
-        if hasattr(type(module), "from_pretrained") and any(each.requires_grad for each in module.parameters())
+        if hasattr(type(module), "from_pretrained")
+        and module in left
+        and any(each.requires_grad for each in module.parameters())
         for inner in module.modules()
     }
     modules = {path: model.get_submodule(path) for path in left_in_eval}
@@ -113,7 +119,9 @@ def check_modes(model: nn.Module, left_in_eval: Sequence[str]) -> None:
 
 def _has_modes(module: nn.Module) -> bool:
     if not is_built_in(module):
-        return "self.training" in _source(type(module))
+        kinds = [kind for kind in type(module).__mro__ if not kind.__module__.startswith("torch.nn.")]
+        if any("self.training" in _source(kind) for kind in kinds):
+            return True
     rates = (getattr(module, name, 0) for name in ("p", "dropout"))
     return bool(getattr(module, "track_running_stats", False)) or any(type(r) is float and r > 0 for r in rates)
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import splitrt
-from tests.live import tiny
+from tests.live import harness, tiny
 from tests.live.harness import run_job, settings, write_job
 from tests.live.harness import splitrt as command
 
@@ -76,7 +76,8 @@ def head():
 
 def animals(client="test", path=None, names=("cat", "dog")):
     labels = torch.arange(64) % len(names)
-    dataset = TensorDataset(3 * torch.eye(3)[[("cat", "dog", "bird").index(names[label]) for label in labels]], labels)
+    kinds = [("cat", "dog", "bird", "fish").index(names[label]) % 3 for label in labels]
+    dataset = TensorDataset(3 * torch.eye(3)[kinds], labels)
     dataset.classes = list(names)
     return dataset
 """
@@ -94,3 +95,9 @@ def test_a_warm_start_with_a_new_class_still_knows_the_old_ones(tmp_path):
     run = splitrt.read_run(tmp_path / "second")
     assert run.best_model()(3 * torch.eye(3)[:2]).argmax(1).tolist() == [0, 1]
     assert run.rounds[0].test_accuracy >= 42 / 64  # All the cats and dogs.
+
+    (tmp_path / "second" / "model.safetensors").rename(job.with_name("start.safetensors"))
+    fish = harness.settings(*common, 'data.args.names=["bird", "fish"]')
+    refused = harness.splitrt("run", job, "--out", tmp_path / "third", *fish)
+    assert refused.returncode == 2
+    assert 'data.classes = ["cat", "dog", "bird", "fish"]' in " ".join(refused.stdout.split())

@@ -21,9 +21,6 @@ class OneHelper(Planner):
 
 # Every process loads this with the model. It overrides the measurement and the least gain, and nothing else.
 TWO_WORKERS = """
-import threading
-from pathlib import Path
-
 from splitrt._helper.session import HelperSession
 from splitrt._profiling import concurrency
 from splitrt._planning.round import workers
@@ -32,12 +29,21 @@ from splitrt._types.profiles import Concurrency
 HelperSession._may_have_workers = lambda self: True
 concurrency.best_concurrency = lambda slowdowns: Concurrency(2, 1.0)
 workers._CLEAR_GAIN = workers._CLEAR_GAIN_MS = -1e9
+"""
 
-def note_worker(*_):
+# A hook in the model would be the user's own code with a condition, and no layer would take micro-batches.
+NOTE_WORKERS = """
+import threading
+from pathlib import Path
+
+from splitrt._device.recorder import Recorder
+
+def noting(*arguments, work=Recorder.work, **options):
     if (name := threading.current_thread().name).startswith("worker"):
         (Path(NOTES) / name).touch()
+    return work(*arguments, **options)
 
-nn.modules.module.register_module_forward_hook(note_worker)
+Recorder.work = noting
 """
 
 # It pauses between being seeded and drawing, so that the other worker would get in between if it could.
@@ -59,8 +65,8 @@ def build():
 
 
 def run(folder, code, *settings, workers):
-    forcing = f"\nNOTES = {str(folder)!r}\n{TWO_WORKERS}" if workers else ""
-    job = write_job(folder / "job", code=PLANNER + code + forcing)
+    noting = f"\nNOTES = {str(folder)!r}\n{NOTE_WORKERS}"
+    job = write_job(folder / "job", code=PLANNER + code + noting + (TWO_WORKERS if workers else ""))
     run_job(job, folder / "out", "plan.planner=tiny.py:OneHelper", *settings)
     assigned = RunFolder(folder / "out").record(2).plans[0].dispatch["h1"].workers
     assert len(set(assigned.values())) == len(list(folder.glob("worker-*"))) == (2 if workers else 0)

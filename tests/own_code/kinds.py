@@ -420,6 +420,39 @@ class LossTermBesideScores(Kind):
             return self.head(h := self.features(x)), h.square().mean()
 
 
+class LossTermOfEachSample(Kind):
+    class build(Four):
+        def forward(self, x):
+            return {"logits": self.head(h := self.features(x)), "kl": h.square().sum(1)}
+
+
+class ConfidenceBesideScores(Kind):
+    class build(Four):
+        def forward(self, x):
+            return (scores := super().forward(x)), scores.softmax(1).amax(1)
+
+
+class OwnDropout(nn.Module):
+    def forward(self, x):
+        return F.dropout(x, 0.5, self.training)
+
+
+class InheritedMode(Kind):
+    class Noise(OwnDropout):
+        pass
+
+    def build():
+        return mlp(InheritedMode.Noise().eval())
+
+
+class PretrainedWithAPartInEvaluation(Kind):
+    class Backbone(nn.Sequential):
+        from_pretrained = None
+
+    def build():
+        return mlp(PretrainedWithAPartInEvaluation.Backbone(nn.Linear(8, 8), nn.BatchNorm1d(8).eval()))
+
+
 class PairOrTwoArguments(Kind):
     def load(client, path=None):
         return [((x, torch.ones(1)), y) for x, y in vectors(client)]

@@ -125,6 +125,9 @@ def test_the_layers_are_sized_for_the_largest_batches_and_each_client_is_planned
         (kinds.EqualAxes, r"either of the last two dimensions.*train\.loss.*train\.step"),
         (kinds.FeaturesFirst, r"a further output, made with head\.bias, head\.weight.*train\.step"),
         (kinds.LossTermBesideScores, r"looks like a loss term.*train\.step"),
+        (kinds.LossTermOfEachSample, r"looks like a loss term.*train\.step"),
+        (kinds.InheritedMode, "leaves 2 in evaluation mode"),
+        (kinds.PretrainedWithAPartInEvaluation, r"leaves 2\.1 in evaluation mode"),
         (kinds.PairOrTwoArguments, r"as one argument and spread over several.*train\.step"),
         (kinds.KeptInEvaluation, r"leaves 2\.0, 2\.1 in evaluation mode.*model\.keep_eval.*call train\(\)"),
         (kinds.MaskInAClosure, r"the gradient of 2\.weight differs.*closure"),
@@ -134,6 +137,14 @@ def test_the_layers_are_sized_for_the_largest_batches_and_each_client_is_planned
 def test_a_job_that_would_be_wrong_is_refused_with_its_cause(kind, words):
     with pytest.raises(InputError, match=words):
         InProcess(job_of(kind))
+
+
+def test_a_figure_made_of_the_scores_is_no_loss_term():
+    def step(model, batch):
+        return torch.nn.functional.cross_entropy(model(batch[0])[0], batch[1])
+
+    kind = kinds.ConfidenceBesideScores
+    assert_same_weights(InProcess(job_of(kind)).train(), owners_model(kind, step=step))
 
 
 def test_accuracy_is_that_of_what_the_models_own_loss_compares():

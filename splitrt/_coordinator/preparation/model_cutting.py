@@ -1,5 +1,6 @@
 """Cutting the model for the clients' data, and judging whether a client's data fits the model as it was cut."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
@@ -220,7 +221,8 @@ class Partitioning:
             if outputs is not None and outputs < len(self.classes):
                 raise InputError(
                     f"The data has {len(self.classes)} classes, and the model has {outputs} outputs, so none is left "
-                    f"for {self.classes[outputs]}. Give it more in model.args, and load the weights in model.build."
+                    f"for {self.classes[outputs]}. Give it more in model.args, load the weights in model.build, and "
+                    f"set data.classes = {json.dumps(self.classes, ensure_ascii=False)}."
                 )
 
     def _measure_codecs(self, example: Example) -> None:
