@@ -1,4 +1,8 @@
-"""Tensors nested in tuples, lists, dicts and the user's own classes, and how such a value is handed to a model."""
+"""Values nested in tuples, lists, dicts and the user's own classes, and how such a value is handed to a model.
+
+`flatten` says what counts as a container, and `unflatten` makes another like it. Each handles one level, and every
+walk over a sample, a batch or an output is built on the two.
+"""
 
 import copy
 import dataclasses
@@ -6,38 +10,66 @@ import functools
 import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor, nn
 
+#: Objects can refer to each other, so a walk that opens all of them stops at this depth.
+MOST_DEPTH = 8
+_PLAIN = {type(None), bool, int, float, str, Tensor, nn.Parameter}
 
-def fields_of(value: Any, kind: type = Tensor) -> dict[str, Any] | None:
-    """The attributes of an object that only holds values, such as a class of outputs or a batch of graphs."""
-    if isinstance(value, type | nn.Module) or not (hasattr(value, "__dict__") or dataclasses.is_dataclass(value)):
+
+def flatten(value: Any, holding: type | None = None) -> dict[Any, Any] | None:
+    """A container's items by index, key or attribute name. None for anything else.
+
+    With `holding`, an object counts only if it declares its fields or directly holds a value of that type. That keeps
+    a walk out of tokenizers, configurations and the like.
+    """
+    if type(value) in _PLAIN:
         return None
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if hasattr(type(value), "to_dict") and hasattr(type(value), "to"):
-        return dict(value.to_dict())
-    if callable(value):
+    if isinstance(value, (tuple, list)):
+        return dict(enumerate(value))
+    if isinstance(value, (dict, Mapping)):
+        return value if type(value) is dict else dict(value.items())
+    if isinstance(value, slice):
+        return dict(enumerate((value.start, value.stop, value.step)))
+    if holding and not isinstance(value, (type, nn.Module)):
+        if dataclasses.is_dataclass(value):
+            return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)} or None
+        if hasattr(type(value), "to_dict") and hasattr(type(value), "to"):  # As a batch of graphs has.
+            return dict(value.to_dict()) or None
+    if callable(value) or not (attributes := _attributes(value)):
         return None
-    rows = (item if isinstance(item, tuple | list) else [item] for item in vars(value).values())
-    return vars(value) if any(isinstance(item, kind) for row in rows for item in row) else None
+    rows = (item if isinstance(item, (tuple, list)) else [item] for item in attributes.values())
+    return attributes if holding is None or any(isinstance(item, holding) for row in rows for item in row) else None
+
+
+def unflatten(like: Any, changes: Mapping[Any, Any]) -> Any:
+    """A copy of the container `like`, in its class if possible, with other items at some of `flatten`'s keys."""
+    if isinstance(like, (tuple, list)):
+        items = [changes.get(index, item) for index, item in enumerate(like)]
+        return items if isinstance(like, list) else _tuple_like(like, items)
+    if isinstance(like, (dict, Mapping)):
+        return _mapping_like(like, {**like, **changes})
+    if isinstance(like, slice):
+        return slice(*unflatten([like.start, like.stop, like.step], changes))
+    twin, attributes = copy.copy(like), _attributes(like)
+    if twin is not like:  # An enum's member is its own copy.
+        for name, item in changes.items():
+            # A class may be frozen, or keep its fields elsewhere than in attributes.
+            assign = object.__setattr__ if name in attributes or dataclasses.is_dataclass(like) else setattr
+            assign(twin, name, item)
+    return twin
 
 
 def leaves(tree: Any, kind: type) -> Iterator[Any]:
     """Every value of type `kind` in `tree`, depth first."""
     if isinstance(tree, kind):
         yield tree
-    elif isinstance(tree, tuple | list):
-        for item in tree:
+    elif items := flatten(tree, kind):
+        for item in items.values():
             yield from leaves(item, kind)
-    elif isinstance(tree, Mapping):
-        yield from leaves(list(tree.values()), kind)
-    elif isinstance(tree, slice):
-        yield from leaves([tree.start, tree.stop, tree.step], kind)
-    elif fields := fields_of(tree, kind):
-        yield from leaves(fields, kind)
 
 
 def tensors(tree: Any) -> Iterator[Tensor]:
@@ -48,37 +80,45 @@ def map_leaves(function: Callable[[Any], Any], tree: Any, kind: type = Tensor) -
     """A copy of `tree`, in the same classes, with `function` applied to every leaf of type `kind`."""
     if isinstance(tree, kind):
         return function(tree)
-    if isinstance(tree, list):
-        return [map_leaves(function, item, kind) for item in tree]
-    if type(tree) is tuple:
-        return tuple(map_leaves(function, item, kind) for item in tree)
-    if isinstance(tree, tuple) and hasattr(tree, "_fields"):
-        return type(tree)(*(map_leaves(function, item, kind) for item in tree))
-    if isinstance(tree, slice):
-        return slice(*map_leaves(function, (tree.start, tree.stop, tree.step), kind))
-    if isinstance(tree, Mapping):
-        return _like(tree, {key: map_leaves(function, item, kind) for key, item in tree.items()})
-    if fields := fields_of(tree, kind):
-        twin = copy.copy(tree)
-        assign = object.__setattr__ if dataclasses.is_dataclass(tree) else setattr  # A dataclass may be frozen.
-        for name, item in fields.items():
-            assign(twin, name, map_leaves(function, item, kind))
+    if (items := flatten(tree, kind)) is None:
+        return tree
+    return unflatten(tree, {key: map_leaves(function, item, kind) for key, item in items.items()})
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    slots = [name for name in getattr(type(value), "__slots__", ()) if name[:2] != "__" and hasattr(value, name)]
+    return {**getattr(value, "__dict__", {}), **{name: getattr(value, name) for name in slots}}
+
+
+def _tuple_like(like: Any, items: list[Any]) -> tuple[Any, ...]:
+    if hasattr(like, "_fields"):
+        return type(like)(*items)
+    if hasattr(like, "__dict__"):  # The user's own subclass, whose constructor may take anything.
+        twin = tuple.__new__(type(like), items)
+        vars(twin).update(vars(like))
         return twin
-    return tree
-
-
-def _like(original: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
-    if type(original) is dict or not isinstance(original, MutableMapping):
-        return items
     try:
-        twin = copy.copy(original)
-        if getattr(original, "__dict__", None) is original:  # Its attributes are its items.
+        return type(like)(items)
+    except TypeError:  # A torch.Size takes only numbers.
+        return tuple(items)
+
+
+def _mapping_like(like: Any, items: dict[Any, Any]) -> Mapping[Any, Any]:
+    if type(like) is dict:
+        return items
+    with suppress(Exception):  # It cannot be copied, changed or made from a dict.
+        if not isinstance(like, MutableMapping):
+            return made if (made := type(like)(items)).keys() == items.keys() else items
+        twin = copy.copy(like)
+        if getattr(like, "__dict__", None) is like:  # Its attributes are its items.
             twin.__dict__ = twin  # type: ignore[assignment]
+        elif not isinstance(like, dict):  # Its items are in some attribute, which the copy must not share.
+            for name, held in _attributes(twin).items():
+                object.__setattr__(twin, name, copy.copy(held) if isinstance(held, MutableMapping | list) else held)
         for key, item in items.items():
             twin[key] = item
-    except (KeyError, TypeError, NotImplementedError):  # It cannot be copied or changed.
-        return made_as(type(original), items) or items
-    return twin
+        return twin
+    return made_as(type(like), items) or items
 
 
 def made_as(kind: Any, items: dict[Any, Any]) -> Any:

@@ -15,7 +15,7 @@ import torch
 from torch.utils.data import Dataset
 
 from splitrt._data.classes import class_names, renumbering
-from splitrt._data.contents import LABEL_KEYS, label_key, replaced
+from splitrt._data.contents import LABEL_KEYS, label_key
 from splitrt._data.repeats import Repeats
 from splitrt._data.stream import is_stream
 from splitrt._data.view import View
@@ -23,6 +23,7 @@ from splitrt._errors import InputError
 from splitrt._files import write_atomic
 from splitrt._job.code import describe_failure
 from splitrt._transport import messages as m
+from splitrt._tree import unflatten
 
 _KEY_BYTES = 32
 _SETTING = "privacy.label_epsilon"
@@ -117,7 +118,7 @@ class RandomisedLabels(Dataset[Any]):
         if label == _NO_LABEL:
             return sample
         response = respond(label, self.class_count, self._epsilon, self._chance(self._rows[place], label))
-        return replaced(sample, {key: _like(sample[key], response)})
+        return unflatten(sample, {key: _like(sample[key], response)})
 
     def _chance(self, *about: object) -> bytes:
         return hmac.digest(self._key, repr(about).encode(), "sha256")

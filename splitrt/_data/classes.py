@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from splitrt._data.contents import LABEL_KEYS, label_key, replaced
+from splitrt._data.contents import LABEL_KEYS, label_key
 from splitrt._data.naming import Labels, labels_of, listed_names
 from splitrt._errors import InputError
+from splitrt._tree import unflatten
 from splitrt._words import did_you_mean
 
 
@@ -68,8 +69,8 @@ class Renumbering:
         labels = row[key]
         if isinstance(labels, int | np.integer | np.ndarray):
             renumbered = self._renumber(torch.as_tensor(labels))
-            return replaced(row, {key: renumbered.numpy() if isinstance(labels, np.ndarray) else int(renumbered)})
-        return replaced(row, {key: self._renumber(labels)})
+            return unflatten(row, {key: renumbered.numpy() if isinstance(labels, np.ndarray) else int(renumbered)})
+        return unflatten(row, {key: self._renumber(labels)})
 
     def _renumber(self, targets: Any) -> torch.Tensor:
         if not isinstance(targets, torch.Tensor) or targets.is_floating_point() or targets.dtype == torch.bool:

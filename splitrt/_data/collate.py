@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch.utils.data import default_collate
 
-from splitrt._data.contents import replaced
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
+from splitrt._tree import flatten, unflatten
 
 Collate = Callable[[Any], Any]
 _LONGEST_SHOWN = 8
@@ -66,21 +66,21 @@ def collate_blank_lists(samples: list[Any]) -> Any:
 
 
 def _map_lists(values: list[Any], change: Callable[[list[Any]], list[Any]], *, are_samples: bool = True) -> list[Any]:
-    """The values that the samples have at one place. `change` gets and replaces their lists of numbers at each."""
+    """The samples with their lists of numbers replaced. `change` gets all samples' lists for one field at a time."""
     first = values[0]
     if _is_number_list(first) and not (are_samples and len(first) == 2):  # Such a sample is a pair.
         return change(values)
-    if not isinstance(first, Mapping | tuple | list):
+    if not isinstance(first, Mapping | tuple | list):  # A DataLoader opens nothing else.
         return values
     changed = {}
-    for key in first if isinstance(first, Mapping) else range(len(first)):
+    for key in flatten(first) or ():
         column = [value[key] for value in values]
         converted = _map_lists(column, change, are_samples=False)
         if converted is not column:
             changed[key] = converted
     if not changed:
         return values
-    return [replaced(value, {key: column[row] for key, column in changed.items()}) for row, value in enumerate(values)]
+    return [unflatten(each, {key: column[row] for key, column in changed.items()}) for row, each in enumerate(values)]
 
 
 def _why_not(samples: Any, numbers: Sequence[int]) -> str:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from splitrt._tree import MOST_DEPTH, flatten, size_bytes
+
 #: The keys under which a dict holds its class label, by common convention.
 LABEL_KEYS = ("label", "labels", "target", "targets", "y", "class")
-#: Objects can refer to each other, and no batch nests its tensors deeper than this.
-_MOST_DEPTH = 6
 _NUMBER_BYTES = 8
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -40,28 +40,16 @@ def without_label(sample: Any) -> Any:
     key = label_key(sample)
     if key is None:
         return sample
-    parts = sample.items() if isinstance(sample, Mapping) else enumerate(sample)
-    return [(part,) for place, part in parts if place != key]
+    return [(item,) for place, item in (flatten(sample) or {}).items() if place != key]
 
 
 def leaves(value: Any, depth: int = 0) -> Iterator[Any]:
     """The tensors, arrays, images, texts, numbers and lists of numbers in a value, depth first."""
     if isinstance(value, Tensor | np.ndarray | str | bytes | Number) or _is_image(value) or _is_flat_list(value):
         yield value
-    elif depth < _MOST_DEPTH:
-        for item in _items(value):
+    elif depth < MOST_DEPTH and (items := flatten(value)):
+        for item in items.values():
             yield from leaves(item, depth + 1)
-
-
-def _items(value: Any) -> list[Any]:
-    if isinstance(value, Mapping):
-        return list(value.values())
-    if isinstance(value, tuple | list):
-        return list(value)
-    if callable(value):
-        return []
-    slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
-    return [*getattr(value, "__dict__", {}).values(), *slots]
 
 
 def _is_image(value: Any) -> bool:
@@ -73,7 +61,7 @@ def _is_flat_list(value: Any) -> bool:
 
 
 def tensor_bytes(batch: Any) -> int:
-    return sum(leaf.numel() * leaf.element_size() for leaf in leaves(batch) if isinstance(leaf, Tensor))
+    return sum(size_bytes(leaf) for leaf in leaves(batch) if isinstance(leaf, Tensor))
 
 
 def tensor_shapes(batch: Any) -> Shapes:
@@ -82,7 +70,7 @@ def tensor_shapes(batch: Any) -> Shapes:
 
 def extent(sample: Any) -> tuple[int, Shapes]:
     """A sample's rough size in bytes, and its shapes. Texts, lists and images count: a collate may convert them."""
-    size_bytes, shapes = 0, []
+    total_bytes, shapes = 0, []
     for leaf in leaves(sample):
         if isinstance(leaf, Tensor | np.ndarray):
             shape, value_bytes = tuple(leaf.shape), leaf.dtype.itemsize
@@ -92,9 +80,9 @@ def extent(sample: Any) -> tuple[int, Shapes]:
             shape, value_bytes = tuple(leaf.size), len(leaf.getbands())
         else:
             shape, value_bytes = (len(leaf),), _NUMBER_BYTES if isinstance(leaf, list) else 1
-        size_bytes += torch.Size(shape).numel() * value_bytes
+        total_bytes += torch.Size(shape).numel() * value_bytes
         shapes.append(shape)
-    return size_bytes, tuple(shapes)
+    return total_bytes, tuple(shapes)
 
 
 def fingerprint(value: Any) -> bytes:
@@ -110,17 +98,3 @@ def fingerprint(value: Any) -> bytes:
         else:
             digest.update(leaf.tobytes() if hasattr(leaf, "tobytes") else repr(leaf).encode())
     return digest.digest()
-
-
-def replaced(container: Any, changes: Mapping[Any, Any]) -> Any:
-    """A copy of a dict, tuple or list, with other values at some keys or indices."""
-    if isinstance(container, Mapping):
-        merged = {**container, **changes}
-        try:
-            return type(container)(merged)  # type: ignore[call-arg]
-        except TypeError:
-            return merged
-    items = [changes.get(index, item) for index, item in enumerate(container)]
-    if hasattr(container, "_fields"):
-        return type(container)(*items)
-    return items if isinstance(container, list) else tuple(items)

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._errors import InputError
-from splitrt._tree import fields_of, tensors
+from splitrt._tree import flatten, tensors
 from splitrt._types.batch import Example, MappingSpec, SequenceSpec, Spec, TensorSpec, ValueSpec, children, tensor_specs
 
 #: Where in a batch targets usually are: after the first item, or under a key that says so.
@@ -64,26 +64,25 @@ def structure_of(value: Any) -> Spec:
 
 
 def _describe(value: Any, where: str, leaf: Callable[[Any, str], Spec]) -> Spec:
-    def each(items: Mapping[Any, Any]) -> dict[str, Spec]:
-        if not all(isinstance(key, str) for key in items):
-            raise UndescribableError(f"The keys of {where} are not all text. Use text keys, or a list.")
-        return {key: _describe(item, f"{where}[{key!r}]", leaf) for key, item in items.items()}
-
-    if isinstance(value, Tensor):
+    items = None if isinstance(value, Tensor | slice) else flatten(value, Tensor)
+    if items is None:
         return leaf(value, where)
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        items = dict(zip(value._fields, value, strict=True))
+    elif isinstance(value, tuple | list):
+        specs = [_describe(item, f"{where}[{index}]", leaf) for index, item in items.items()]
+        if where.startswith("batch[") and value and all(isinstance(item, str) for item in value):
+            specs = [specs[value.index(max(value, key=len))]] * len(specs)  # Only the longest text's length is told.
+        return SequenceSpec(specs, "tuple" if isinstance(value, tuple) else "list")
+    if not all(isinstance(key, str) for key in items):
+        raise UndescribableError(f"The keys of {where} are not all text. Use text keys, or a list.")
+    fields = {key: _describe(item, f"{where}[{key!r}]", leaf) for key, item in items.items()}
+    if type(value) is dict:
+        return MappingSpec(fields)
     origin = f"{type(value).__module__}:{type(value).__qualname__}" if where.startswith("batch") else ""
     if isinstance(value, Mapping):
-        return MappingSpec(each(value)) if type(value) is dict else MappingSpec(each(value), "record", origin)
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return MappingSpec(each(dict(zip(value._fields, value, strict=True))), "namedtuple", origin)
-    if isinstance(value, tuple | list):
-        items = [_describe(item, f"{where}[{index}]", leaf) for index, item in enumerate(value)]
-        if where.startswith("batch[") and value and all(isinstance(item, str) for item in value):
-            items = [items[max(range(len(value)), key=lambda index: len(value[index]))]] * len(items)
-        return SequenceSpec(items, "tuple" if isinstance(value, tuple) else "list")
-    if fields := fields_of(value):
-        return MappingSpec(each(fields), "object", origin)
-    return leaf(value, where)
+        return MappingSpec(fields, "record", origin)
+    return MappingSpec(fields, "namedtuple" if isinstance(value, tuple) else "object", origin)
 
 
 def _batch_leaf(samples: int, sizes: set[int], value: Any, where: str) -> Spec:

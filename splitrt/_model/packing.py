@@ -1,4 +1,8 @@
-"""Values that cross a cut, as tensors only. Sizes, None and nesting go into a layout, which is JSON."""
+"""Values that cross a cut, as tensors only. Sizes, None and nesting go into a layout, which is JSON.
+
+This is a wire format, and narrower than `_tree.flatten` on purpose: only Python's own containers can cross, because
+the other side must never build a class that a peer names.
+"""
 
 import json
 from collections.abc import Sequence
@@ -10,6 +14,7 @@ from torch import Tensor
 from splitrt._model.example import dtype_name, dtype_named
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "list": list, "size": torch.Size}
+_SEQUENCE_NAMES = {sequence: name for name, sequence in _SEQUENCES.items()}
 
 
 class Reference(NamedTuple):
@@ -31,21 +36,20 @@ def pack(values: Sequence[Any]) -> tuple[list[Tensor], str]:
 
 def is_packable(value: Any) -> bool:
     try:
-        pack([value])
+        _lay_out(value, {})
     except UnpackableError:
         return False
     return True
 
 
 def _lay_out(value: Any, found: dict[int, Tensor]) -> Any:
+    if value is None or type(value) in (bool, int, float, str):
+        return value
     if isinstance(value, Tensor) and value.layout == torch.strided and not value.is_nested:
         found.setdefault(id(value), value)
         return ["tensor", list(found).index(id(value))]
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    for kind, sequence in _SEQUENCES.items():
-        if type(value) is sequence:
-            return [kind, [_lay_out(item, found) for item in value]]
+    if kind := _SEQUENCE_NAMES.get(type(value)):
+        return [kind, [_lay_out(item, found) for item in value]]
     if type(value) is dict:
         return ["dict", [[_lay_out(key, found), _lay_out(item, found)] for key, item in value.items()]]
     if type(value) is Reference:

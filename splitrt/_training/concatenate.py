@@ -1,19 +1,14 @@
 """Joining what a model gave for several batches into what it would give for all their samples at once."""
 
-import copy
-import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from splitrt._data.contents import replaced
-
-#: Objects can refer to each other, and no output nests its tensors deeper than this.
-_MOST_DEPTH = 8
+from splitrt._tree import MOST_DEPTH, flatten, unflatten
 
 
 class UnjoinableError(Exception):
@@ -37,8 +32,8 @@ def detached(value: Any, depth: int = 0) -> Any:
     """A copy on the CPU, which later batches cannot change."""
     if isinstance(value, Tensor):
         return value.detach().to("cpu", copy=True)
-    parts = _parts(value) if depth < _MOST_DEPTH else None
-    return _rebuilt(value, {key: detached(part, depth + 1) for key, part in parts.items()}) if parts else value
+    items = flatten(value) if depth < MOST_DEPTH else None
+    return unflatten(value, {key: detached(item, depth + 1) for key, item in items.items()}) if items else value
 
 
 def concatenate(values: Sequence[Any], sizes: Sequence[int], depth: int = 0) -> Any:
@@ -54,16 +49,17 @@ def concatenate(values: Sequence[Any], sizes: Sequence[int], depth: int = 0) -> 
         return np.concatenate(values)
     if type(first) in (list, tuple) and _is_per_sample(values, sizes):
         return type(first)(itertools.chain(*values))
-    parts = [_parts(value) or {} for value in values]
-    if parts[0] and depth < _MOST_DEPTH and all(part.keys() == parts[0].keys() for part in parts):
-        joined = {key: _joined_part([part[key] for part in parts], sizes, depth + 1) for key in parts[0]}
-        return _rebuilt(first, joined)
-    if any(parts) or not all((value == first) is True for value in values):
+    items = [flatten(value) or {} for value in values]
+    if items[0] and depth < MOST_DEPTH and all(each.keys() == items[0].keys() for each in items):
+        joined = {key: _joined_item([each[key] for each in items], sizes, depth + 1) for key in items[0]}
+        if (whole := unflatten(first, joined)) is not first:  # An enum's member cannot take other items.
+            return whole
+    if any(items) or not all((value == first) is True for value in values):
         raise UnjoinableError(f"they hold a {type(first).__name__} that differs between batches")
     return first
 
 
-def _joined_part(values: Sequence[Any], sizes: Sequence[int], depth: int) -> Any:
+def _joined_item(values: Sequence[Any], sizes: Sequence[int], depth: int) -> Any:
     try:
         return concatenate(values, sizes, depth)
     except UnjoinableError as error:
@@ -129,27 +125,3 @@ def _is_per_sample(lists: Sequence[Sequence[Any]], sizes: Sequence[int]) -> bool
         return False
     has_heads = any(isinstance(item, Tensor) and item.shape[:1] == (sizes[0],) for item in lists[0])
     return len(set(sizes)) > 1 or not (has_heads or (isinstance(lists[0], tuple) and isinstance(lists[0][0], Tensor)))
-
-
-def _parts(value: Any) -> dict[Any, Any] | None:
-    if isinstance(value, Mapping):
-        return dict(value)
-    if isinstance(value, tuple | list):
-        return dict(enumerate(value))
-    if callable(value):
-        return None
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return getattr(value, "__dict__", None)
-
-
-def _rebuilt(value: Any, parts: dict[Any, Any]) -> Any:
-    if isinstance(value, Mapping) and dataclasses.is_dataclass(value):  # An output class of transformers.
-        return type(value)(**parts)
-    if isinstance(value, Mapping | tuple | list):
-        return replaced(value, parts)
-    made = copy.copy(value)
-    if made is not value:  # An enum's member is its own copy.
-        for name, part in parts.items():
-            object.__setattr__(made, name, part)
-    return made
