@@ -4,10 +4,12 @@ The names below and the readers in `splitrt.data` are the public API. Importing 
 """
 
 from splitrt._api.compare import compare
-from splitrt._api.plan import Plan, ScheduledTask, plan
+from splitrt._api.plan import plan
 from splitrt._api.run import run
-from splitrt._api.runs import Round, Run, read_run
 from splitrt._errors import InputError, NoPlanError, RunError, SplitrtError
+from splitrt._planning.plan import Plan, ScheduledTask
+from splitrt._runs.records import Round
+from splitrt._runs.snapshot import Run, read_run
 from splitrt._version import __version__
 from splitrt.callbacks import Callback
 from splitrt.codecs import Codec

@@ -4,10 +4,16 @@ import csv
 import html
 import io
 import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeGuard
+
+from splitrt._words import printable
+
+if TYPE_CHECKING:
+    from rich.table import Table
 
 Cell = str | int | float | None
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
 
 
@@ -15,9 +21,11 @@ class Rows(list[dict[str, Cell]]):
     """A list of dicts, as `pandas.DataFrame` and `csv.DictWriter` take it, that shows itself as a table."""
 
     def __str__(self) -> str:
-        lines = self._as_text()
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        from rich.console import Console
+
+        (headings, *rows), text = self._as_text(), io.StringIO()
+        Console(file=text, width=10_000, force_terminal=False, force_jupyter=False).print(text_table(headings, rows))
+        return "\n".join(map(str.rstrip, text.getvalue().splitlines()))
 
     def _repr_html_(self) -> str:
         headings, *rows = self._as_text()
@@ -31,22 +39,44 @@ class Rows(list[dict[str, Cell]]):
         return [columns, *([_shown(row.get(name)) for name in columns] for row in self)]
 
 
-def as_csv(rows: Rows) -> bytes:
-    columns = _columns(rows)
+def text_table(headings: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int | None = None) -> "Table":
+    """For rich to print. Any columns after the first `text_columns` hold figures, and are aligned to the right."""
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, pad_edge=False)
+    for index, heading in enumerate(headings):
+        if text_columns is None or index < text_columns:
+            table.add_column(Text(printable(heading)), overflow="fold")
+        else:
+            table.add_column(Text(printable(heading)), justify="right", no_wrap=True)
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) if isinstance(cell, str) else cell for cell in row))
+    return table
+
+
+def as_csv(rows: Sequence[dict[str, Cell]], first_columns: Sequence[str] = ()) -> bytes:
+    """`first_columns` are there even without any row."""
+    columns = list(dict.fromkeys([*first_columns, *_columns(rows)]))
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(map(_never_a_formula, columns))
-    writer.writerows([_never_a_formula(row.get(name)) for name in columns] for row in rows)
+    for line in (columns, *(map(row.get, columns) for row in rows)):
+        writer.writerow(never_a_formula(cell) if _is_text(cell) else cell for cell in line)
     return text.getvalue().encode(errors="replace")
 
 
-def _columns(rows: Rows) -> list[str]:
+def never_a_formula(text: str) -> str:
+    """The apostrophe keeps a spreadsheet from running it."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _is_text(cell: Cell) -> TypeGuard[str]:
+    """A sweep's label such as "-0.5" is a number to a spreadsheet too."""
+    return isinstance(cell, str) and not _PLAIN_NUMBER.fullmatch(cell)
+
+
+def _columns(rows: Sequence[dict[str, Cell]]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row))
-
-
-def _never_a_formula(cell: Cell) -> Cell:
-    is_risky = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS) and not _PLAIN_NUMBER.fullmatch(cell)
-    return f"'{cell}" if is_risky else cell
 
 
 def _shown(cell: Cell) -> str:

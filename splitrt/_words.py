@@ -1,10 +1,13 @@
-"""Pieces of messages: suggestions for a slip, and lists that stay short."""
+"""Pieces of messages: suggestions for a slip, lists that stay short, and text that is safe to print."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 
 #: Comparing longer words takes long, and nobody mistypes one.
 _LONGEST_SLIP = 300
+#: Control characters but tab and line feed, marks that reverse text, and the undecodable bytes of a path.
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def closest(word: str, options: Iterable[str]) -> str | None:
@@ -25,3 +28,8 @@ def did_you_mean(word: str, options: Iterable[str]) -> str:
 
 def some(names: Sequence[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def printable(text: str) -> str:
+    """With escapes in the place of whatever could steer a terminal. Names and errors come from other devices."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from splitrt._errors import InputError
-from splitrt._planning.plan import Plan, ScheduledTask
+from splitrt._planning.plan import Plan
 from splitrt.planners import Planner
-
-__all__ = ["Plan", "ScheduledTask", "plan"]
 
 
 def plan(

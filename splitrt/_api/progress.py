@@ -15,7 +15,7 @@ from splitrt._runs.round_table import model_figures
 from splitrt._runs.snapshot import Run
 from splitrt._transport.calls import RunStatus
 from splitrt._units import format_ms
-from splitrt._words import some
+from splitrt._words import printable, some
 from splitrt.callbacks import Callback
 
 
@@ -36,7 +36,7 @@ class Progress(Watcher):
             self._activity.display({"text/plain": "Starting"}, raw=True)
 
     def note(self, text: str) -> None:
-        print(_printable(text), flush=True)
+        print(printable(text), flush=True)
 
     def warn(self, text: str) -> None:
         self.note(f"Warning: {text}")
@@ -109,8 +109,3 @@ def as_callbacks(given: Any) -> list[Callback]:
 def _shell() -> Any:
     ipython = sys.modules.get("IPython")
     return ipython.get_ipython() if ipython else None
-
-
-def _printable(text: str) -> str:
-    """Text from a device must not steer the terminal."""
-    return "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in text)

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from splitrt._api.runs import Round, Run, read_run
 from splitrt._errors import InputError
 from splitrt._platform import require_unix
+from splitrt._runs.records import Round
+from splitrt._runs.snapshot import GivenModel, Run, read_run, remember_model
 from splitrt._words import some
 from splitrt.callbacks import Callback
 
@@ -53,7 +54,6 @@ def run(
     from splitrt._coordinator.reporting.watcher import Watcher
     from splitrt._launch.isolated import RunRequest
     from splitrt._runs.places import choose_folder, remove_if_empty
-    from splitrt._runs.snapshot import GivenModel, remember_model
 
     given = PythonJob(job, {"model.build": model, "data.load": data, "data.test": test, "train.step": step}, settings)
     own_callbacks = as_callbacks(callbacks)

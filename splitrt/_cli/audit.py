@@ -10,8 +10,9 @@ import msgspec
 import typer
 
 from splitrt._cli.options import JobFile, Settings, parse_cuts
-from splitrt._cli.text import printable, say
+from splitrt._cli.text import PlainConsole, say
 from splitrt._errors import InputError
+from splitrt._table import text_table
 
 if TYPE_CHECKING:
     from splitrt._audit.result import Audit
@@ -38,8 +39,6 @@ def audit(
     ] = None,
 ) -> None:
     """Measure how much of the labels and inputs a helper could recover at each pair of cuts. Nothing is sent."""
-    from rich.console import Console
-
     from splitrt._files import write_file
     from splitrt._job.load import load_job
     from splitrt._launch.preflight import check_before_torch
@@ -57,7 +56,7 @@ def audit(
     from splitrt._audit.page import audit_page
 
     # The user's code may print, which must not end up in the JSON.
-    with Console(stderr=True).status("") as status, contextlib.redirect_stdout(sys.stderr):
+    with PlainConsole(stderr=True).status("") as status, contextlib.redirect_stdout(sys.stderr):
         audited = audit_job(loaded, AuditOptions(weights, data, pinned, measured, samples), status.update)
     if as_json:
         typer.echo(json.dumps(msgspec.to_builtins(audited.audit)))
@@ -79,19 +78,8 @@ def _read_fleet(path: Path) -> "FleetProfile":
 
 
 def _print(found: "Audit") -> None:
-    from rich.table import Table
-
     from splitrt._audit.words import place_table, table_note, verdict
-    from splitrt._cli.tables import plain_console
 
-    console = plain_console()
-    headings, rows = place_table(found)
-    table = Table(box=None, pad_edge=False)
-    for index, heading in enumerate(headings):
-        table.add_column(heading, justify="left" if index < 2 else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(printable, row))
-    console.print(table)
-    console.print(f"\n{verdict(found)}", style="bold")
-    for note in (table_note(found), *found.notes):
-        console.print(note)
+    say(text_table(*place_table(found), text_columns=2), "")
+    say(verdict(found), style="bold")
+    say(table_note(found), *found.notes)

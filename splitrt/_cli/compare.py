@@ -40,7 +40,9 @@ def compare(
         raise InputError(
             "--seeds and --resume need --to-accuracy. To train a job with several seeds, use splitrt sweep."
         )
-    _compare_round_times(paths[0], settings or (), pair, out)
+    from splitrt._cli.comparison import compare_round_times
+
+    compare_round_times(paths[0], settings or (), pair, out)
 
 
 def _compare_finished(folders: Sequence[Path], out: Path | None, to_accuracy: float | None) -> None:
@@ -50,26 +52,3 @@ def _compare_finished(folders: Sequence[Path], out: Path | None, to_accuracy: fl
 
     comparison = Comparison(folders, to_accuracy)
     show_comparison(comparison, out or (folders[0] if len(folders) == 1 else new_folder("comparison")))
-
-
-def _compare_round_times(job: Path, settings: Sequence[str], cuts: tuple[int, int] | None, out: Path | None) -> None:
-    from splitrt._cli.comparison import MethodRunner
-    from splitrt._cli.tables import comparison_table, plain_console
-    from splitrt._job.load import load_job
-    from splitrt._runs.places import choose_folder
-    from splitrt._units import format_ms
-
-    loaded = load_job(job, settings)
-    folder = choose_folder(loaded.file, out, resume=False)
-    console = plain_console()
-    console.print(f"Training {loaded.train.rounds} round(s) by each method in turn, into {folder}.")
-    results = []
-    for result in MethodRunner(job, settings, folder).run_all(cuts):
-        results.append(result)
-        round_time = format_ms(result.mean("measured_ms")) if result.rounds else "no plan"
-        console.print(f"  {result.title}: {round_time}")
-    console.print(comparison_table(results, baseline=results[1]))
-    if loaded.emulated:
-        console.print("The devices' speeds and links were emulated.")
-    if any(each.overloaded for result in results for each in result.rounds):
-        console.print("The machine was too busy to keep up in some rounds, which took too long.")

@@ -1,10 +1,11 @@
-"""One job, run on this machine by several methods in turn."""
+"""`splitrt compare JOB`: its round times by several methods, which run on this machine in turn."""
 
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from splitrt._cli.text import say
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import NoPlanError, RunError
 from splitrt._job.load import load_job
@@ -12,8 +13,11 @@ from splitrt._launch.local import run_locally
 from splitrt._planning.round.single_cuts import best_single_cuts
 from splitrt._report.compared_runs import lost_clients
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.places import choose_folder
 from splitrt._runs.records import Round
+from splitrt._table import text_table
 from splitrt._types.profiles import Cuts, FleetProfile
+from splitrt._units import format_bytes, format_ms
 from splitrt._words import some
 
 #: What the paper's runtime does without: free pace, codecs, chosen kernels, micro-batches, unsplit clients, and the
@@ -49,7 +53,6 @@ class MethodResult:
     """The run of one method."""
 
     method: str
-    folder: RunFolder
     #: Empty if the method finds no plan, as B-G may not.
     rounds: list[Round]
 
@@ -65,39 +68,65 @@ class MethodResult:
         return statistics.fmean(getattr(each, figure) for each in self.rounds)
 
 
-class MethodRunner:
-    """Runs a job by each method, into a folder of its own under `out`."""
+def compare_round_times(job_file: Path, settings: Sequence[str], cuts: Cuts | None, out: Path | None) -> None:
+    job = load_job(job_file, settings)
+    folder = choose_folder(job.file, out, resume=False)
+    say(f"Training {job.train.rounds} round(s) by each method in turn, into {folder}.")
+    results = []
+    for result in run_methods(job_file, settings, folder, cuts):
+        results.append(result)
+        say(f"  {result.title}: {format_ms(result.mean('measured_ms')) if result.rounds else 'no plan'}")
+    rows = [_row(result, baseline=results[1]) for result in results]
+    say(text_table(["Method", "Round", "Predicted", "Speed-up", "Sent", "Test metric"], rows))
+    if job.emulated:
+        say("The devices' speeds and links were emulated.")
+    if any(each.overloaded for result in results for each in result.rounds):
+        say("The machine was too busy to keep up in some rounds, which took too long.")
 
-    def __init__(self, job_file: Path, settings: Sequence[str], out: Path) -> None:
-        self._job_file, self._settings, self._out = job_file, settings, out
 
-    def run(self, method: str, name: str, *settings: str) -> MethodResult:
-        folder, job = RunFolder(self._out / name), load_job(self._job_file, [*self._settings, *settings])
-        run_locally(job, folder.path, Watcher())
+def _row(result: MethodResult, baseline: MethodResult) -> list[str]:
+    """Times and bytes are the means over the rounds."""
+    if not result.rounds:
+        return [result.method, "no plan"]
+    measured_ms, metric = result.mean("measured_ms"), result.rounds[-1].test_accuracy
+    is_fair = baseline.rounds and not (baseline.lost or result.lost)
+    return [
+        result.title,
+        format_ms(measured_ms),
+        format_ms(result.mean("predicted_ms")),
+        f"{baseline.mean('measured_ms') / measured_ms:.2f}" if is_fair else "",
+        format_bytes(result.mean("bytes")),
+        "" if metric is None else f"{metric:.4f}",
+    ]
+
+
+def run_methods(job_file: Path, settings: Sequence[str], out: Path, cuts: Cuts | None) -> Iterator[MethodResult]:
+    """The job as it is; then the baseline, EquiD at `cuts` or else at the best pair; then the others."""
+
+    def run(method: str, name: str, *changes: str) -> MethodResult:
+        folder = RunFolder(out / name)
+        run_locally(load_job(job_file, [*settings, *changes]), folder.path, Watcher())
         summary = folder.summary()
         if summary.status != "finished":
             raise RunError(f"The run in {folder.path} was stopped, so the comparison ends here.")
-        return MethodResult(method, folder, summary.rounds)
+        return MethodResult(method, summary.rounds)
 
-    def run_paper(self, planner: str, cuts: Cuts | None, remark: str = "") -> MethodResult:
+    def run_paper(planner: str, cuts: Cuts | None, remark: str = "") -> MethodResult:
         method, name = f"{planner} at the job's own cuts", planner
         if cuts:
             method, name = f"{planner} at {list(cuts)}{remark}", f"{planner}-{cuts[0]}-{cuts[1]}"
         try:
-            return self.run(method, name, *paper_settings(planner, cuts))
+            return run(method, name, *paper_settings(planner, cuts))
         except NoPlanError:
-            return MethodResult(method, RunFolder(self._out / name), [])
+            return MethodResult(method, [])
 
-    def run_all(self, cuts: Cuts | None) -> Iterator[MethodResult]:
-        """The job as it is; then the baseline, EquiD at `cuts` or else at the best pair; then the others."""
-        own = self.run("the job as it is", "job")
-        yield own
-        fleet = own.folder.fleet()
-        assert fleet
-        best = best_cuts(fleet)
-        if cuts not in (None, best):
-            yield self.run_paper("equid", cuts)
-        yield self.run_paper("equid", best, ", the best single pair")
-        yield self.run_paper("balanced-greedy", cuts or best)
-        if load_job(self._job_file, self._settings).wire.codec != "int8":
-            yield self.run("the job with int8", "int8", "wire.codec=int8")
+    yield run("the job as it is", "job")
+    fleet = RunFolder(out / "job").fleet()
+    assert fleet
+    best = best_cuts(fleet)
+    if cuts not in (None, best):
+        yield run_paper("equid", cuts)
+    yield run_paper("equid", best, ", the best single pair")
+    yield run_paper("balanced-greedy", cuts or best)
+    if load_job(job_file, settings).wire.codec != "int8":
+        yield run("the job with int8", "int8", "wire.codec=int8")

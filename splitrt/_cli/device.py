@@ -1,4 +1,4 @@
-"""What `splitrt client` and `splitrt helper` have in common."""
+"""`splitrt client` and `splitrt helper`."""
 
 import contextlib
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from splitrt._cli.options import Advertise, Allow, Code, Device, Join, Memory, Name, Retry
 from splitrt._errors import InputError
 
 if TYPE_CHECKING:
@@ -16,7 +17,45 @@ Stay = Annotated[
 ]
 
 
-def start_device(
+def client(
+    join: Join,
+    name: Name = None,
+    data: Annotated[str | None, typer.Option(metavar="PATH", help="This client's data. It stays here.")] = None,
+    device: Device = "auto",
+    memory: Memory = None,
+    code: Code = None,
+    allow: Allow = None,
+    retry: Retry = 600,
+    stay: Stay = False,
+) -> None:
+    """Join a run as a client, and train part-1 and part-3 on local data."""
+    _start(
+        "client", join, memory, code, name=name, data=data, device=device, allow=allow or [], retry_s=retry, stays=stay
+    )
+
+
+def helper(
+    join: Join,
+    name: Name = None,
+    listen: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where clients connect. Default: a free port.")
+    ] = None,
+    advertise: Advertise = None,
+    device: Device = "auto",
+    memory: Memory = None,
+    code: Code = None,
+    allow: Allow = None,
+    retry: Retry = 600,
+    stay: Stay = False,
+) -> None:
+    """Join a run as a helper, and serve part-2 to its clients."""
+    network = {"listen": listen, "advertise": advertise or []}
+    _start(
+        "helper", join, memory, code, name=name, device=device, allow=allow or [], retry_s=retry, stays=stay, **network
+    )
+
+
+def _start(
     role: Literal["client", "helper"], ticket: Path, memory: str | None, code: Path | None, **others: Any
 ) -> None:
     from splitrt._device.options import DeviceOptions

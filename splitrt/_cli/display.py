@@ -2,16 +2,14 @@
 
 import shlex
 import time
-from types import TracebackType
 
 from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
 from splitrt._algorithm.plan import RoundPlan
-from splitrt._cli.tables import plain_console, plan_table, status_table
-from splitrt._cli.text import printable
-from splitrt._cli.time_left import describe_time_left
+from splitrt._cli.tables import describe_time_left, plan_table, status_table
+from splitrt._cli.text import PlainConsole
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._job.presets import approximations
 from splitrt._job.settings import Job
@@ -23,7 +21,7 @@ from splitrt._runs.snapshot import Run
 from splitrt._transport.addresses import Address
 from splitrt._transport.calls import RunStatus
 from splitrt._units import format_bytes, format_ms
-from splitrt._words import some
+from splitrt._words import printable, some
 
 #: Without a terminal, what is being waited for is said after this long, and then ever less often.
 _FIRST_REMINDER_S, _LAST_REMINDER_S = 5.0, 60.0
@@ -35,7 +33,7 @@ class Display(Watcher):
 
     def __init__(self, job: Job, *, join_commands: bool = False, stderr: bool = False) -> None:
         self._job, self._join_commands = job, join_commands
-        self._console = plain_console(stderr=stderr)
+        self._console = PlainConsole(stderr=stderr)
         self._live = Live(console=self._console, auto_refresh=False, transient=True)
         self._folder: RunFolder | None = None
         #: By round, whether its interval held. A round that a resume evaluates is told of twice.
@@ -48,7 +46,7 @@ class Display(Watcher):
             self._live.start()
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: object) -> None:
         self._live.stop()
         if self._folder is None or not (error is None or isinstance(error, KeyboardInterrupt)):
             return
@@ -134,7 +132,7 @@ class Display(Watcher):
         self._patience_s = min(_LAST_REMINDER_S, max(_FIRST_REMINDER_S, 1.5 * finished.measured_ms / 1e3))
 
     def _say(self, text: str, style: str | None) -> None:
-        self._console.print(printable(text), style=style)
+        self._console.print(text, style=style)
         self._said_s, self._patience_s = time.monotonic(), _FIRST_REMINDER_S
 
 

@@ -1,13 +1,15 @@
 """`splitrt doctor`."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from splitrt._cli.options import Device
-from splitrt._errors import InputError, RunError
+from splitrt._cli.text import say
+from splitrt._errors import RunError
+from splitrt._version import __version__
+from splitrt._words import printable
 
 
 def doctor(
@@ -21,13 +23,8 @@ def doctor(
     ] = False,
 ) -> None:
     """Check that this machine can take part in a run. Each failure comes with its fix."""
-    from splitrt._cli.text import printable, say
     from splitrt._doctor import machine
-    from splitrt._version import __version__
 
-    device = device.strip().lower()
-    if not re.fullmatch(machine.DEVICE_PATTERN, device):
-        raise InputError(f"--device {device} is not a device. Use cpu, cuda, cuda:N or auto.")
     say(f"splitrt {__version__}")
     checkup = machine.check_machine([device], [] if data is None else [data])
     findings = [*checkup.findings, machine.check_solvers()]

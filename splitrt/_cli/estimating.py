@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
-from rich.table import Table
 
 from splitrt._cli.display import Display
-from splitrt._cli.tables import plain_console
-from splitrt._cli.text import printable
+from splitrt._cli.text import say
 from splitrt._errors import NoPlanError, RunError
 from splitrt._job.settings import Job
 from splitrt._runs.folder import RunFolder
+from splitrt._table import text_table
 from splitrt._transport.addresses import Address
 from splitrt._units import format_ms
 
@@ -107,29 +106,23 @@ def print_figures(figures: dict[str, Any]) -> None:
     def between(prefix: str) -> str:
         return f"{format_ms(figures[f'{prefix}_low_ms'])} to {format_ms(figures[f'{prefix}_high_ms'])}"
 
-    console, rounds = plain_console(), figures["rounds"]
-    times = Table("", "Predicted", "90% interval", box=None, pad_edge=False)
-    times.add_row("Round 1", format_ms(figures["predicted_ms"]), between("predicted"))
+    rounds = figures["rounds"]
+    rows = [["Round 1", format_ms(figures["predicted_ms"]), between("predicted")]]
     if rounds > 1:
-        times.add_row("Each later round", format_ms(figures["later_round_ms"]))
+        rows.append(["Each later round", format_ms(figures["later_round_ms"])])
     if figures["evaluation_ms"]:
-        times.add_row("Testing, after each round", format_ms(figures["evaluation_ms"]))
-    times.add_row(f"The run of {rounds} round{'s' * (rounds != 1)}", format_ms(figures["run_ms"]), between("run"))
-    console.print("", times, sep="")
+        rows.append(["Testing, after each round", format_ms(figures["evaluation_ms"])])
+    rows.append([f"The run of {rounds} round{'s' * (rounds != 1)}", format_ms(figures["run_ms"]), between("run")])
+    say("", text_table(["", "Predicted", "90% interval"], rows))
     remarks = {
         "emulated": "The devices' speeds and links were emulated.",
         "sampled": "Only the first round's sample of clients was profiled, and it stands for every round.",
         "may_stop_early": "The run may stop earlier, by train.stop_at or train.patience.",
     }
-    console.print("Starting up, planning, validating and saving are not counted.")
-    for key, remark in remarks.items():
-        if figures[key]:
-            console.print(remark)
-    console.print("\n" + printable(figures["bottleneck"]))
+    say("Starting up, planning, validating and saving are not counted.")
+    say(*(remark for key, remark in remarks.items() if figures[key]), "", figures["bottleneck"])
     if helpful := [each for each in figures["what_ifs"] if each["gain"] >= _LEAST_GAIN]:
-        advice = Table("What would help", "Round", "Gain", box=None, pad_edge=False)
-        for each in helpful:
-            advice.add_row(printable(each["change"]), format_ms(each["predicted_ms"]), f"{each['gain']:.0%}")
-        console.print("", advice, sep="")
+        rows = [[each["change"], format_ms(each["predicted_ms"]), f"{each['gain']:.0%}"] for each in helpful]
+        say("", text_table(["What would help", "Round", "Gain"], rows))
     for warning in figures["warnings"]:
-        console.print("\n" + printable(warning), style="yellow")
+        say("", warning, style="yellow")

@@ -7,6 +7,7 @@ import typer
 
 from splitrt._cli.coordinator import Keys
 from splitrt._cli.options import JobFile, Out, Resume, Settings
+from splitrt._cli.text import say
 
 
 def launch(
@@ -21,7 +22,6 @@ def launch(
 ) -> None:
     """Start the job's devices on other machines over SSH, coordinate them from here, and gather their logs."""
     from splitrt._cli.display import Display
-    from splitrt._cli.text import say
     from splitrt._job.load import load_job
     from splitrt._launch import remote
     from splitrt._launch.dry_run import describe_launch
@@ -37,7 +37,7 @@ def launch(
     folder = choose_folder(loaded.file, out, resume, reserve=not dry_run)
     keys = choose_keys(keys, folder, resume)
     if dry_run:
-        say("\n".join(describe_launch(loaded, placed, folder, install=install, keys=keys)))
+        say(*describe_launch(loaded, placed, folder, install=install, keys=keys))
         return
     check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
     with Display(loaded) as display:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from rich.console import Console
 from rich.table import Table
 
+from splitrt._cli.text import say
 from splitrt._job.settings import Cuts
 from splitrt._profiling.overview import Overview
+from splitrt._table import text_table
 from splitrt._units import format_bytes, format_ms
 
 _LAYER_COLUMNS = ("Forward", "Backward", "Update", "Output", "Weights", "Memory")
@@ -14,40 +15,24 @@ _CUT_COLUMNS = ("Time", "Sent", "Weights", "Memory", "Helper's copy")
 
 
 def print_overview(overview: Overview) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
     outline = overview.outline
-    if not console.is_terminal:
-        console.width = 200  # A file or pipe gets whole lines.
-    console.print(f"{len(outline.layers)} layers at batch size {outline.example.samples} on {overview.hardware}\n")
-    console.print(_layers(overview))
-    for note in _notes(overview):
-        console.print(note)
-    console.print(f"\nWhat a client with {format_bytes(overview.reach.memory_bytes)} would keep, and do per batch:\n")
-    console.print(_choices(overview))
-    console.print("Cuts [a, b] give a helper layers a to b - 1, and leave the rest with the client.")
-
-
-def _table(*left: str, right: tuple[str, ...]) -> Table:
-    table = Table(box=None, pad_edge=False)
-    for heading in left:
-        table.add_column(heading, overflow="fold")
-    for heading in right:
-        table.add_column(heading, justify="right", no_wrap=True)
-    return table
+    say(f"{len(outline.layers)} layers at batch size {outline.example.samples} on {overview.hardware}", "")
+    say(_layers(overview), *_notes(overview), "")
+    say(f"What a client with {format_bytes(overview.reach.memory_bytes)} would keep, and do per batch:", "")
+    say(_choices(overview), "Cuts [a, b] give a helper layers a to b - 1, and leave the rest with the client.")
 
 
 def _layers(overview: Overview) -> Table:
-    table = _table("#", "Layer", right=_LAYER_COLUMNS)
-    table.columns[0].no_wrap = True
+    rows = []
     times = overview.times
     columns = (times.forward_ms, times.backward_ms, times.update_ms)
     for index, (layer, memory) in enumerate(zip(overview.outline.layers, overview.memory, strict=True)):
         sizes = (layer.output_bytes, memory.weight_bytes + memory.frozen_bytes, memory.memory_bytes)
-        table.add_row(str(index), layer.name, *(_time(column[index]) for column in columns), *map(format_bytes, sizes))
+        rows.append([str(index), layer.name, *(_time(column[index]) for column in columns), *map(format_bytes, sizes)])
     everything = (0, overview.reach.count)
     sizes_in_all = (_weight_bytes(overview, everything), overview.reach.bytes_for(everything))
-    table.add_row("", "Unsplit", *(_time(*column) for column in columns), "", *map(format_bytes, sizes_in_all))
-    return table
+    rows.append(["", "Unsplit", *(_time(*column) for column in columns), "", *map(format_bytes, sizes_in_all)])
+    return text_table(["#", "Layer", *_LAYER_COLUMNS], rows, text_columns=2)
 
 
 def _notes(overview: Overview) -> Iterator[str]:
@@ -79,10 +64,10 @@ def _choices(overview: Overview) -> Table:
     if fitting:
         choices["least traffic"] = min(fitting, key=lambda cuts: (_sent_bytes(overview, cuts), cuts[0] - cuts[1]))
         choices["most layers"] = min(fitting, key=lambda cuts: (cuts[1] - cuts[0], reach.client_bytes(cuts)))
-    table = _table("Choice", "Cuts", right=(*_CUT_COLUMNS, "Fits"))
+    rows = []
     for label, (a, b) in choices.items():
         if not outline.allows(a, b):
-            table.add_row(label, f"[{a}, {b}]", *[""] * len(_CUT_COLUMNS), "illegal")
+            rows.append([label, f"[{a}, {b}]", *[""] * len(_CUT_COLUMNS), "illegal"])
             continue
         times, client_bytes = overview.times, reach.client_bytes((a, b))
         spent_ms = [ms for row in (times.forward_ms, times.backward_ms, times.update_ms) for ms in row[:a] + row[b:]]
@@ -93,8 +78,8 @@ def _choices(overview: Overview) -> Table:
             sum(layer.memory_bytes for layer in overview.memory[a:b]),
         )
         fits = "yes" if client_bytes <= reach.memory_bytes else "no"
-        table.add_row(label, f"[{a}, {b}]", _time(*spent_ms), *map(format_bytes, sizes), fits)
-    return table
+        rows.append([label, f"[{a}, {b}]", _time(*spent_ms), *map(format_bytes, sizes), fits])
+    return text_table(["Choice", "Cuts", *_CUT_COLUMNS, "Fits"], rows, text_columns=2)
 
 
 def _sent_bytes(overview: Overview, cuts: Cuts) -> int:

@@ -9,21 +9,19 @@ from typing import Annotated
 import typer
 
 from splitrt._cli.audit import audit
-from splitrt._cli.client import client
 from splitrt._cli.compare import compare
 from splitrt._cli.coordinator import coordinator
-from splitrt._cli.demo import demo
+from splitrt._cli.device import client, helper
 from splitrt._cli.doctor import doctor
 from splitrt._cli.estimate import estimate
 from splitrt._cli.hang_up import survive_hang_ups
-from splitrt._cli.helper import helper
 from splitrt._cli.init import init
 from splitrt._cli.launch import launch
 from splitrt._cli.plan import plan
 from splitrt._cli.profile import profile
 from splitrt._cli.progress import announcing_torch, tell_terminal
 from splitrt._cli.report import report
-from splitrt._cli.run import run
+from splitrt._cli.run import demo, run
 from splitrt._cli.services import WRAPS_A_COMMAND, slurm, systemd
 from splitrt._cli.status import status
 from splitrt._cli.stop import stop

@@ -7,14 +7,7 @@ from typing import Annotated
 import typer
 
 from splitrt._errors import InputError
-
-
-def _check_device(text: str) -> str:
-    """Whether the machine has that device is for torch to say."""
-    if not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", text.strip().lower()):
-        raise InputError(f"--device {text} is not a device. Use cpu, cuda, cuda:N or auto.")
-    return text
-
+from splitrt._hardware.names import device_name
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job file.")]
 Settings = Annotated[
@@ -36,7 +29,7 @@ Join = Annotated[Path, typer.Option(metavar="TICKET", help="The ticket file that
 Name = Annotated[
     str | None, typer.Option(help="This device's name in the job. Default: the host's name, or the first free one.")
 ]
-Device = Annotated[str, typer.Option(metavar="DEV", callback=_check_device, help="cpu, cuda, cuda:N or auto.")]
+Device = Annotated[str, typer.Option(metavar="DEV", parser=device_name, help="cpu, cuda, cuda:N or auto.")]
 Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="What it may use. Default: what is available.")]
 Code = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the job's own .py files.")]
 Allow = Annotated[

@@ -9,10 +9,11 @@ import msgspec
 import typer
 
 from splitrt._cli.options import parse_cuts
-from splitrt._cli.text import printable, say
+from splitrt._cli.text import say
 from splitrt._errors import InputError
 from splitrt._job.settings import PLANNERS
 from splitrt._planning.plan import Plan
+from splitrt._table import text_table
 from splitrt._units import format_ms
 from splitrt.planners import Planner
 
@@ -37,7 +38,6 @@ def plan(
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the schedule, as one web page.")] = None,
 ) -> None:
     """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
-    from splitrt._cli.console import WrappingConsole
     from splitrt._planning.read import read_input
 
     source, pinned = read_input(file), None if cuts is None else parse_cuts(cuts)
@@ -56,16 +56,13 @@ def plan(
     if as_json:
         typer.echo(json.dumps(msgspec.to_builtins(planning.plan)))
         return
-    console = WrappingConsole(markup=False, highlight=False, emoji=False)
-    console.print(_headline(planning.plan, "Round" if planning.round else "Makespan"), soft_wrap=True)
-    console.print("", _helpers(planning.plan), sep="")
+    say(_headline(planning.plan, "Round" if planning.round else "Makespan"), "", _helpers(planning.plan), "")
     if len(planning.plan.assignment) <= _MOST_ROWS:
-        console.print("", _clients(planning.plan, planning.round.codecs if planning.round else None), sep="")
+        say(_clients(planning.plan, planning.round.codecs if planning.round else None))
     else:
-        console.print("\n--json lists every client and task.")
+        say("--json lists every client and task.")
     explanation = planning.explain(_EXPLAINING_SHARE * time_limit)
-    console.print("\n" + printable(explanation.bottleneck), soft_wrap=True)
-    console.print("", _comparison(planning.plan, explanation), sep="")
+    say("", explanation.bottleneck, "", _comparison(planning.plan, explanation))
 
 
 def _planner(name: str) -> str | Planner:
@@ -87,25 +84,13 @@ def _headline(plan: Plan, what: str) -> str:
     return f"{what} {format_ms(plan.makespan)}: {quality}.\nPlanned by {plan.planner} in {plan.seconds:.2f} s{ending}."
 
 
-def _table(headings: list[str], rows: list[list[str]], text_columns: int = 1) -> "Table":
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(box=None, pad_edge=False)
-    for index, heading in enumerate(headings):
-        table.add_column(heading, justify="left" if index < text_columns else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    return table
-
-
 def _helpers(plan: Plan) -> "Table":
     rows = []
     for name, tasks in plan.schedule.items():
         busy_ms = sum(task.end - task.start for task in tasks)
         clients = sum(helper == name for helper in plan.assignment.values())
         rows.append([name, str(clients), format_ms(busy_ms), f"{busy_ms / (plan.makespan or 1):.0%}"])
-    return _table(["Helper", "Clients", "Busy", "Share"], rows)
+    return text_table(["Helper", "Clients", "Busy", "Share"], rows, text_columns=1)
 
 
 def _clients(plan: Plan, codecs: dict[str, str] | None) -> "Table":
@@ -115,7 +100,7 @@ def _clients(plan: Plan, codecs: dict[str, str] | None) -> "Table":
         columns["Cuts"] = {name: f"{cuts[0]}, {cuts[1]}" if cuts else "unsplit" for name, cuts in plan.cuts.items()}
     if codecs:
         columns["Codec"] = codecs
-    return _table(list(columns), [[column[name] for column in columns.values()] for name in plan.assignment], 4)
+    return text_table(list(columns), [[column[name] for column in columns.values()] for name in plan.assignment])
 
 
 def _comparison(plan: Plan, explanation: "Explanation") -> "Table":
@@ -128,4 +113,5 @@ def _comparison(plan: Plan, explanation: "Explanation") -> "Table":
         [name, format_ms(ms), f"{round(ms / plan.makespan - 1, 3) + 0.0:+.1%}" if plan.makespan else ""]
         for name, ms in times_ms.items()
     ]
-    return _table(["Compared with", "Time", "Change"], [["This plan", format_ms(plan.makespan), ""], *rows])
+    own = ["This plan", format_ms(plan.makespan), ""]
+    return text_table(["Compared with", "Time", "Change"], [own, *rows], text_columns=1)

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from splitrt._cli.options import Device, JobFile, Memory, Settings
+from splitrt._cli.text import PlainConsole
 
 
 def profile(
@@ -17,8 +18,6 @@ def profile(
     ] = None,
 ) -> None:
     """Show the model's layers on this device: times, output sizes, memory, and what a client would keep."""
-    from rich.console import Console
-
     from splitrt._job.early_checks import check_named_files
     from splitrt._job.load import load_job
     from splitrt._units import parse_bytes
@@ -30,6 +29,6 @@ def profile(
     from splitrt._cli.layers import print_overview
     from splitrt._profiling.overview import survey_job
 
-    with Console(stderr=True).status("Cutting and timing the model"):
+    with PlainConsole(stderr=True).status("Cutting and timing the model"):
         overview = survey_job(loaded, device, memory_bytes, data)
     print_overview(overview)

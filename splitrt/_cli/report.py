@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from splitrt._cli.text import printable
+from splitrt._cli.text import say
 
 
 def report(
@@ -21,4 +21,4 @@ def report(
     from splitrt._runs.folder import RunFolder
     from splitrt._runs.places import latest_folder
 
-    typer.echo(printable(f"Report: {write_report(RunFolder(folder or latest_folder()), opened=number)}"))
+    say(f"Report: {write_report(RunFolder(folder or latest_folder()), opened=number)}")

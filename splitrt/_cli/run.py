@@ -1,4 +1,4 @@
-"""`splitrt run`: the whole fleet on this machine."""
+"""`splitrt run`: the whole fleet on this machine. `splitrt demo` runs the built-in job so."""
 
 from splitrt._cli.options import Device, JobFile, Out, Resume, Settings
 
@@ -16,3 +16,10 @@ def run(
     folder = choose_folder(loaded.file, out, resume)
     with Display(loaded) as display:
         run_locally(loaded, folder, display, resume=resume, device=device)
+
+
+def demo(out: Out = None, resume: Resume = False, settings: Settings = None) -> None:
+    """Train a small CNN on an emulated fleet of six clients and two helpers. Needs no download."""
+    from splitrt._job.load import DEMO_JOB
+
+    run(DEMO_JOB, out, resume, settings)

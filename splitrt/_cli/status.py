@@ -2,9 +2,11 @@
 
 from typing import TYPE_CHECKING, Annotated
 
+import msgspec
 import typer
 
 from splitrt._cli.options import RunDir
+from splitrt._cli.text import say
 
 if TYPE_CHECKING:
     from splitrt._runs.records import Summary
@@ -16,26 +18,22 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print the status as JSON, and nothing else.")] = False,
 ) -> None:
     """Show what a run is doing, how long it has left, and each device's state."""
-    import msgspec
-
     from splitrt._cli.operator import ask, describe_ended
-    from splitrt._cli.tables import plain_console, status_table
-    from splitrt._cli.text import printable
-    from splitrt._cli.time_left import describe_time_left
+    from splitrt._cli.tables import describe_time_left, status_table
     from splitrt._transport.calls import AskStatus, RunStatus
 
-    console, answer = plain_console(), ask(folder, AskStatus())
+    answer = ask(folder, AskStatus())
     if as_json:
         typer.echo(msgspec.json.encode(_running(answer) if isinstance(answer, RunStatus) else _ended(answer)))
     elif isinstance(answer, RunStatus):
         emulated = " The fleet is emulated." if answer.emulated else ""
         planned = f" of {answer.rounds}" if answer.rounds_done <= answer.rounds else ""
-        console.print(printable(f"Running: {answer.activity}. {answer.rounds_done}{planned} rounds done.{emulated}"))
+        say(f"Running: {answer.activity}. {answer.rounds_done}{planned} rounds done.{emulated}")
         if time_left := describe_time_left(answer):
-            console.print(time_left)
-        console.print(status_table(answer.devices))
+            say(time_left)
+        say(status_table(answer.devices))
     else:
-        console.print(printable(describe_ended(answer)))
+        say(describe_ended(answer))
 
 
 _ROUND_FIELDS = ("round", "predicted_ms", "predicted_low_ms", "predicted_high_ms")

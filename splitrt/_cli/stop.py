@@ -3,6 +3,7 @@
 import time
 
 from splitrt._cli.options import RunDir
+from splitrt._cli.text import say
 
 _WAIT_S = 60.0
 
@@ -10,7 +11,6 @@ _WAIT_S = 60.0
 def stop(folder: RunDir = None) -> None:
     """End a run cleanly. Its last finished round is kept, and its devices exit unless they --stay."""
     from splitrt._cli.operator import ask, describe_ended
-    from splitrt._cli.text import say
     from splitrt._runs.folder import RunFolder
     from splitrt._runs.keyring import is_in_use
     from splitrt._runs.places import latest_folder

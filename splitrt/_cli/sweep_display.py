@@ -7,8 +7,7 @@ from pathlib import Path
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.display import Display
-from splitrt._cli.tables import plain_console
-from splitrt._cli.text import printable, wrapped
+from splitrt._cli.text import say
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import InputError, RunError
 from splitrt._job.grid import GridPoint
@@ -31,7 +30,7 @@ def train_locally(device: str = "auto") -> TrainWatched:
 def show_comparison(comparison: Comparison, folder: Path) -> None:
     """Print it, and save it."""
     page = comparison.save(folder)
-    plain_console().print(printable(f"\n{comparison}\nTable: {page.with_suffix('.csv')}\nCurves: {page}"))
+    say("", str(comparison), f"Table: {page.with_suffix('.csv')}", f"Curves: {page}")
 
 
 class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
@@ -39,7 +38,6 @@ class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
 
     def __init__(self, sweep: Sweep, train: TrainWatched, count: int) -> None:
         self._sweep, self._train, self._count = sweep, train, count
-        self._console = plain_console()
         self._begun = 0
         self._failed: list[str] = []
         self._edited: set[str] = set()
@@ -47,18 +45,18 @@ class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
     def schedule(self, points: Sequence[GridPoint]) -> None:
         if edited := sorted(set(self._sweep.schedule(points)) - self._edited):
             self._edited.update(edited)
-            self.say(f"{some(edited)} was edited since some of these runs, which get rows of their own.", "yellow")
+            say(f"{some(edited)} was edited since some of these runs, which get rows of their own.", style="yellow")
 
     def train(self, point: GridPoint) -> None:
         self._begun += 1
         heading = f"Run {self._begun} of {self._count}, {self._sweep.folder(point).path}"
         if self._sweep.is_done(point):
-            self.say(f"{heading}: finished earlier.")
+            say(f"{heading}: finished earlier.")
             return
-        self.say(heading, "bold")
+        say(heading, style="bold")
         if error := self._sweep.train(point, self._train_aloud):
             self._failed.append(point.name)
-            self.say(f"It failed: {error}", "yellow")
+            say(f"It failed: {error}", style="yellow")
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
         was_stopped = kind in (KeyboardInterrupt, SweepStoppedError)
@@ -72,7 +70,7 @@ class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
             show_comparison(comparison, self._sweep.path)
         again = f"--resume --out {shlex.quote(str(self._sweep.path))}"
         if was_stopped:
-            self.say(f"Stopped in run {self._begun} of {self._count}. To continue, add: {again}")
+            say(f"Stopped in run {self._begun} of {self._count}. To continue, add: {again}")
         elif self._failed:
             count = f"{len(self._failed)} of {self._count}"
             raise RunError(f"{count} runs failed: {some(self._failed)}. To try them again, add: {again}")
@@ -81,9 +79,6 @@ class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
     def _train_aloud(self, job: Job, folder: Path, resume: bool) -> None:
         with _BriefDisplay(job) as display:
             self._train(job, folder, display, resume)
-
-    def say(self, text: str, style: str | None = None) -> None:
-        self._console.print(wrapped(printable(text), self._console.file), style=style)
 
 
 class _BriefDisplay(Display):

@@ -1,13 +1,13 @@
-"""Text from users and from other devices, made safe for a terminal and wrapped to its width."""
+"""What commands print: sentences and tables, made safe for a terminal and wrapped to its width."""
 
-import os
 import re
-import sys
-from typing import IO, Any
+from typing import Any
 
-import typer
+from rich.cells import cell_len
+from rich.console import Console, RenderableType
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+from splitrt._words import printable
+
 #: An indented line that the user is meant to copy.
 _COMMAND = re.compile(r"\s+(splitrt|ssh|scp|pip|sudo) ")
 #: With the spaces before it. In a command, a quoted argument is one word.
@@ -16,31 +16,32 @@ _ARGUMENT = re.compile(r""" *(?:'[^']*'|"[^"]*"|[^ ])+""")
 _CONTINUATION = " \\"
 
 
-def printable(text: str) -> str:
-    return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
+class PlainConsole(Console):
+    """Names and messages are text, never markup. A file or a pipe gets whole lines."""
+
+    def __init__(self, *, stderr: bool = False) -> None:
+        super().__init__(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=stderr)
+        if not self.is_terminal:
+            self.width = 10_000
+
+    def print(self, *objects: Any, **options: Any) -> None:
+        shown = (wrap(printable(each), self.width) if isinstance(each, str) else each for each in objects)
+        super().print(*shown, **options)
 
 
-def say(text: str, *, err: bool = False) -> None:
-    typer.echo(wrapped(printable(text), sys.stderr if err else sys.stdout), err=err)
-
-
-def wrapped(text: str, stream: IO[Any]) -> str:
-    """As it should be written to this stream. A file or a pipe gets whole lines."""
-    try:
-        columns = os.get_terminal_size(stream.fileno()).columns
-    except (OSError, ValueError, AttributeError):
-        return text
-    return wrap(text, columns) if columns else text
+def say(*paragraphs: RenderableType, style: str | None = None, err: bool = False) -> None:
+    """Each on lines of its own, so that "" leaves an empty one."""
+    console = PlainConsole(stderr=err)
+    for each in paragraphs:
+        console.print(each, style=style)
 
 
 def wrap(text: str, columns: int) -> str:
-    """Break lines between words only, so that a path stays whole. A command can still be pasted into a shell."""
+    """Unlike rich's own wrapping, this keeps a long path whole, and a command fit to paste into a shell."""
     return "\n".join(_wrap_line(line, columns) for line in text.split("\n"))
 
 
 def _wrap_line(line: str, columns: int) -> str:
-    from rich.cells import cell_len
-
     if cell_len(line) <= columns:
         return line
     indent = " " * (len(line) - len(line.lstrip(" ")))

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from splitrt._cli.text import say
 from splitrt._errors import InputError
 
 
@@ -17,7 +18,6 @@ def ticket(
     ] = None,
 ) -> None:
     """Issue a ticket for one device, or revoke a ticket. A running coordinator follows at once."""
-    from splitrt._cli.text import say
     from splitrt._job.names import check_name
     from splitrt._runs import keyring
     from splitrt._runs.folder import RunFolder

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from splitrt._cli.comparison import best_cuts, paper_settings
 from splitrt._cli.sweep_display import SweepDisplay, train_locally
+from splitrt._cli.text import say
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.grid import GridPoint, parse_seeds
 from splitrt._job.load import load_job
@@ -55,7 +56,7 @@ def compare_to_accuracy(
             try:
                 cuts = best_cuts(fleet)
             except NoPlanError as error:
-                display.say(str(error), "yellow")
+                say(str(error), style="yellow")
             else:
                 paper = [_paper(cuts).with_seed(seed) for seed in numbers]
                 display.schedule([*paper, *own])

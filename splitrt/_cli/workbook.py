@@ -9,7 +9,7 @@ import typer
 
 from splitrt._cli.text import say
 from splitrt._errors import InputError
-from splitrt._files import write_atomic
+from splitrt._files import write_file
 from splitrt._units import parse_bytes, parse_mbit
 
 _DEVICE = re.compile(r"(?P<sheet>[^:@]+)(?::(?P<count>[1-9][0-9]{0,4}))?(?:@(?P<rate>.+))?")
@@ -37,8 +37,7 @@ def workbook(
     if out is not None and out.exists():
         raise InputError(f"{out} exists already. Remove it, or name another file.")
     book = read_workbook(file)
-    for remark in book.remarks:
-        say(remark, err=True)
+    say(*book.remarks, err=True)
     usual = [(sheet, 1) for sheet in book.devices if sheet.casefold() in _USUAL_HELPERS]
     servers = [_parse(text, "--helper")[:2] for text in helpers] if helpers else usual
     taken = {sheet.casefold() for sheet, _ in servers + usual}
@@ -52,10 +51,7 @@ def workbook(
     if out is None:
         typer.echo(data, nl=False)
         return
-    try:
-        write_atomic(out, data)
-    except OSError as error:
-        raise InputError(f"{out} cannot be written: {error.strerror}.") from None
+    write_file(out, data)
     counts = f"{len(fleet.layers)} layers, {len(fleet.clients)} clients and {len(fleet.helpers)} helpers"
     say(f"Wrote {out}: {counts}.")
 

@@ -15,7 +15,6 @@ from splitrt._doctor.torch_checks import check_torch
 from splitrt._hardware.cgroups import memory_limits
 from splitrt._units import format_bytes
 
-DEVICE_PATTERN = r"auto|cpu|cuda(:[0-9]+)?"
 #: Dependencies that only a coordinator and `splitrt plan` import.
 SOLVERS = ("highspy", "ortools", "pulp")
 #: Dependencies that a device first imports once it is in a run. Without the others, no check would get this far.

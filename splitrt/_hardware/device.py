@@ -2,7 +2,6 @@
 
 import errno
 import logging
-import re
 from typing import Any
 
 import psutil
@@ -11,6 +10,7 @@ import torch
 from splitrt._errors import InputError
 from splitrt._hardware.cgroups import memory_limits
 from splitrt._hardware.gpu_claims import claim_least_used, count_claims, release_claim
+from splitrt._hardware.names import device_name
 from splitrt._patches.optimizer_steps import keep_cpu_steps_off_gpus, step_one_tensor_at_a_time
 from splitrt._tree import map_leaves
 
@@ -37,16 +37,12 @@ _OUT_OF_MEMORY_SIGNS = (
 keep_cpu_steps_off_gpus()
 
 
-def is_auto(text: str) -> bool:
-    return text.strip().lower() == "auto"
-
-
 def reserve_device(text: str) -> None:
     """Refuse a device that cannot be used, and let the machine's other processes know which GPU this one will take.
 
     `auto` opens no GPU yet, as the job may turn out to emulate this device.
     """
-    if not is_auto(text):
+    if device_name(text) != "auto":
         pick_device(text)
     elif torch.cuda.is_available():
         claim_least_used(range(torch.cuda.device_count()))
@@ -54,7 +50,7 @@ def reserve_device(text: str) -> None:
 
 def pick_device(text: str, *, emulated: bool = False) -> torch.device:
     """The device that `--device` names, made ready for this thread. No other GPU is touched, if this one works."""
-    if not is_auto(text):
+    if device_name(text) != "auto":
         device = _named_device(text)
     elif emulated or not torch.cuda.is_available():
         release_claim()
@@ -69,18 +65,15 @@ def pick_device(text: str, *, emulated: bool = False) -> torch.device:
 
 
 def _named_device(text: str) -> torch.device:
-    name = text.strip().lower()
+    name = device_name(text)
     if name == "cpu":
         return _CPU
-    match = re.fullmatch(r"cuda(?::([0-9]+))?", name)
-    if match is None:
-        raise InputError(f"--device {text} is not a device. Use cpu, cuda, cuda:N or auto.")
     if not torch.cuda.is_available():
         raise InputError(
             f"--device {text}: torch {torch.__version__} finds no CUDA GPU here. "
             "Use --device cpu, or install a driver and a CUDA build of torch."
         )
-    index, count = int(match[1] or 0), torch.cuda.device_count()
+    index, count = int(name.partition(":")[2] or 0), torch.cuda.device_count()
     if index >= count:
         raise InputError(f"--device {text}: this machine has {count} GPU(s). Use cuda:0 to cuda:{count - 1}.")
     try:

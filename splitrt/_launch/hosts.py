@@ -7,9 +7,9 @@ from pathlib import Path
 
 from msgspec import Struct, field
 
-from splitrt._doctor.machine import DEVICE_PATTERN
 from splitrt._errors import InputError
 from splitrt._files import read_toml
+from splitrt._hardware.names import device_name
 from splitrt._job.names import plain_name
 from splitrt._job.settings import ClientSettings, DeviceSettings, Job
 from splitrt._schema import convert, refuse_newer
@@ -159,9 +159,7 @@ def _members(name: str, listed: list[str], role: str) -> list[str]:
 def _hosted_device(
     role: str, entry: _HostEntry, device: DeviceSettings, host: Host, job: Job, where: str
 ) -> HostedDevice:
-    hosted = HostedDevice(role=role, name=device.name, host=host, device=entry.device.strip().lower())
-    if not re.fullmatch(DEVICE_PATTERN, hosted.device):
-        raise InputError(f"{where}.device cannot be {entry.device!r}. Use cpu, cuda, cuda:N or auto.")
+    hosted = HostedDevice(role=role, name=device.name, host=host, device=device_name(entry.device, f"{where}.device"))
     if hosted.device == "auto" and device.slowdown:
         hosted.device = "cpu"  # As it would choose by itself. Settled here, no GPU is checked or shared out for it.
     try:

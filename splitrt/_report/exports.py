@@ -1,11 +1,12 @@
 """The rounds' figures for other programs: a CSV, and TensorBoard scalars."""
 
-import csv
 import io
 from collections.abc import Iterable
 
 from splitrt._report.history import error_share
 from splitrt._runs.records import Round, Summary
+from splitrt._runs.round_table import METRIC_PREFIX
+from splitrt._table import Cell, as_csv, never_a_formula
 
 #: Each figure's CSV column and TensorBoard tag.
 _TAGS = {
@@ -20,8 +21,6 @@ _TAGS = {
     "test_accuracy": "test/accuracy",
     "bytes": "round/bytes",
 }
-
-
 #: The same for the figures that not every run has.
 _FURTHER_TAGS = {
     "samples": "train/samples",
@@ -30,21 +29,23 @@ _FURTHER_TAGS = {
     "predicted_low_ms": "round/predicted_low_ms",
     "predicted_high_ms": "round/predicted_high_ms",
 }
-#: Before the name of a job's own metric, so that it is never another figure's name, or a formula in a spreadsheet.
-_METRIC_COLUMN, _METRIC_TAG = "metric_", "metrics/"
+_CONDITIONS = ("emulated", "overloaded", "clients", "left_out")
 
 
 def rounds_csv(summary: Summary) -> bytes:
-    further = [_further_figures(each) for each in summary.rounds]
-    columns = list(dict.fromkeys(name for figures in further for name in figures))
-    text = io.StringIO()
-    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["round", *_TAGS, "emulated", "overloaded", "clients", "left_out", *columns])
-    for each, figures in zip(summary.rounds, further, strict=True):
-        flags = int(bool(each.emulated)), int(each.overloaded)
-        names = _names(each.clients), _names(each.left_out)
-        writer.writerow([each.round, *_figures(each).values(), *flags, *names, *map(figures.get, columns)])
-    return text.getvalue().encode()
+    return as_csv([_row(each) for each in summary.rounds], ["round", *_TAGS, *_CONDITIONS])
+
+
+def _row(each: Round) -> dict[str, Cell]:
+    return {
+        "round": each.round,
+        "emulated": int(bool(each.emulated)),
+        "overloaded": int(each.overloaded),
+        # Each name is guarded by itself, as a user may split the cell up.
+        "clients": ", ".join(map(never_a_formula, each.clients)),
+        "left_out": ", ".join(map(never_a_formula, each.left_out)),
+        **_figures(each),
+    }
 
 
 def tensorboard_events(rounds: Iterable[tuple[Round, float]]) -> bytes:
@@ -61,7 +62,7 @@ def tensorboard_events(rounds: Iterable[tuple[Round, float]]) -> bytes:
     writer.write(Event(file_version="brain.Event:2").SerializeToString())
     for each, ended_s in rounds:
         event = Event(wall_time=ended_s, step=each.round)
-        for column, figure in (_figures(each) | _further_figures(each)).items():
+        for column, figure in _figures(each).items():
             if figure is not None:
                 event.summary.value.add(tag=_tag(column), simple_value=figure)
         writer.write(event.SerializeToString())
@@ -69,19 +70,7 @@ def tensorboard_events(rounds: Iterable[tuple[Round, float]]) -> bytes:
 
 
 def _tag(column: str) -> str:
-    return _TAGS.get(column) or _FURTHER_TAGS.get(column) or _METRIC_TAG + column.removeprefix(_METRIC_COLUMN)
-
-
-def _further_figures(each: Round) -> dict[str, float | None]:
-    # An earlier release stored only the clients' weights in the average, which are the samples of one epoch.
-    samples = sum(each.samples.values()) if each.trained_samples is None else each.trained_samples
-    figures: dict[str, float | None] = {"samples": samples} if each.samples else {}
-    if each.validation:
-        figures |= {"validation_loss": each.validation.loss, "validation_accuracy": each.validation.accuracy}
-    figures |= {_METRIC_COLUMN + name: figure for name, figure in each.metrics.items()}
-    if each.predicted_low_ms is not None:
-        figures |= {"predicted_low_ms": each.predicted_low_ms, "predicted_high_ms": each.predicted_high_ms}
-    return figures
+    return _TAGS.get(column) or _FURTHER_TAGS.get(column) or f"metrics/{column.removeprefix(METRIC_PREFIX)}"
 
 
 def _figures(each: Round) -> dict[str, float | None]:
@@ -89,9 +78,13 @@ def _figures(each: Round) -> dict[str, float | None]:
         "error": error_share(each.predicted_ms, each.measured_ms),
         "batch_error": error_share(each.batch_predicted_ms, each.batch_measured_ms),
     }
-    return {name: errors[name] if name in errors else getattr(each, name) for name in _TAGS}
-
-
-def _names(names: Iterable[str]) -> str:
-    """The apostrophe keeps a spreadsheet from taking a name for a formula, also once the cell is split up."""
-    return ", ".join(f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names)
+    figures = {name: errors[name] if name in errors else getattr(each, name) for name in _TAGS}
+    if each.samples:
+        # An earlier release stored only the clients' weights in the average, which are the samples of one epoch.
+        figures["samples"] = sum(each.samples.values()) if each.trained_samples is None else each.trained_samples
+    if each.validation:
+        figures |= {"validation_loss": each.validation.loss, "validation_accuracy": each.validation.accuracy}
+    figures |= {METRIC_PREFIX + name: figure for name, figure in each.metrics.items()}
+    if each.predicted_low_ms is not None:
+        figures |= {"predicted_low_ms": each.predicted_low_ms, "predicted_high_ms": each.predicted_high_ms}
+    return figures

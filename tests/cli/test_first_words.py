@@ -8,9 +8,10 @@ import pytest
 
 from splitrt._cli.init import init
 from splitrt._cli.progress import announcing_torch
-from splitrt._cli.text import wrap
+from splitrt._cli.text import say, wrap
 from splitrt._job.early_checks import check_named_files
 from splitrt._job.load import load_job
+from splitrt._table import Rows, text_table
 
 MISTAKES = {
     "run job.toml --device gpu": "is not a device",
@@ -72,3 +73,12 @@ def test_lines_wrap_between_words_and_a_command_can_still_be_pasted():
     wrapped = wrap(command, 40)
     assert max(map(len, wrapped.splitlines())) <= 40
     assert shlex.split(wrapped.replace("\\\n", "")) == shlex.split(command)
+
+
+def test_neither_a_sentence_nor_a_table_can_steer_the_terminal(capsys):
+    say("[bold]a\x1b[2J", text_table(["Name\x07", "Time"], [["[red]b\x1b", "5"]], text_columns=1))
+    assert capsys.readouterr().out.splitlines() == [r"[bold]a\x1b[2J", r"Name\x07    Time", r"[red]b\x1b     5"]
+
+
+def test_rows_line_up_below_wide_characters():
+    assert str(Rows([{"name": "猫猫猫", "n": 1}, {"name": "a", "n": 2.5}])) == "name    n\n猫猫猫  1\na       2.5"

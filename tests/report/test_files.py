@@ -8,7 +8,7 @@ from collections import defaultdict
 
 import pytest
 
-from splitrt._api.runs import read_run
+from splitrt import read_run
 from splitrt._errors import InputError
 from splitrt._report import build
 from splitrt._report.build import write_report
