@@ -1,12 +1,12 @@
-"""What a client does next. Messages in, instructions out; the computing itself is behind `ClientWork`.
+"""The executor of a client's operations. Messages in, instructions out; the computing itself is behind `ClientWork`.
 
 Each instruction is yielded as soon as it exists, so a tensor travels while the work after it goes on.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from splitrt._algorithm.stepping import Stepping
+from splitrt._algorithm.operations import Algorithm, ClientOperation, client_operations
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
@@ -15,125 +15,170 @@ from splitrt._transport.limits import WireError
 from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
 
+Outgoing = Iterable[tuple[Piece, Sequence[Blob]]]
+_Answer = m.Activations | m.Gradients
 
-class ClientWork(Protocol):
-    """The computing that a `ClientMachine` directs."""
 
-    def install(self, order: m.Train, weights: Sequence[Blob]) -> None: ...
-    def load(self, batch: int) -> None: ...
-    def t1(self, batch: int) -> Iterable[tuple[Piece, Sequence[Blob]]]: ...
-    def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Iterable[tuple[Piece, Sequence[Blob]]]:
-        """Gives nothing before the last piece, and then the gradients of each. Deferred work follows the last."""
+class ClientWork:
+    """The computing of one wave. It need only have the methods for the operations that its wave has."""
 
-    def was_skipped(self) -> bool:
-        """Whether the step passed over the batch that was last through T3."""
+    def load(self, batch: int) -> None:
+        raise NotImplementedError
+
+    def t1(self, batch: int) -> Outgoing:
+        raise NotImplementedError
+
+    def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
+        """Gives nothing before the last micro-batch, and then the gradients of each."""
+        raise NotImplementedError
+
+    def t5(self, batch: int, piece: Piece, gradients: Sequence[Blob], *, steps: bool) -> None:
+        raise NotImplementedError
+
+    def unsplit(self, batch: int) -> None:
+        raise NotImplementedError
+
+    def weight_gradients(self, batch: int) -> None:
+        raise NotImplementedError
 
     def step(self, batch: int) -> None:
-        """Step part-3."""
-
-    def t5(self, batch: int, piece: Piece, gradients: Sequence[Blob]) -> None:
-        """The last piece also steps part-1, if that steps alone after this batch."""
-
-    def finish(self, batch: int) -> tuple[float, int]:
-        """Returns the batch's loss and size, which is 0 if it was passed over."""
+        raise NotImplementedError
 
     def step_clipped(self, batch: int, helper_squared_norm: float) -> float:
-        """Step both parts, clipped by the norm of the whole model's gradient. Returns that norm."""
+        """Returns the norm of the whole model's gradient, which it has clipped by."""
+        raise NotImplementedError
 
-    def collect(self) -> tuple[Sequence[Blob], int]:
-        """Returns the trained weights, and the number of optimizer steps that led to them."""
+    def outcome(self, batch: int) -> tuple[float, int]:
+        """The loss and the size of a batch that has passed the model. Its size is 0 if the step passed it over."""
+        raise NotImplementedError
 
-    def discard(self) -> None: ...
+    def collect(self) -> tuple[m.Message, Sequence[Blob]]:
+        raise NotImplementedError
 
 
 class ClientMachine:
-    """Takes a client through the batches of one wave: T1, T3 and T5 in turn, and the steps that are due.
+    """Its driver hands it messages, and between them calls `run` for as long as it `can_run`."""
 
-    With staleness, the next batch's T1 comes between this one's T3 and T5. So part-3 is never stale, and the user's
-    step has always ended before the next begins.
-    """
-
-    def __init__(self, work: ClientWork, stepping: Stepping | None = None) -> None:
-        self._work, self._stepping = work, stepping or Stepping()
+    def __init__(self, install: Callable[[m.Train, Sequence[Blob]], ClientWork], algorithm: Algorithm) -> None:
+        """`install` makes the work of a wave from its order and its weights."""
+        self._install, self._algorithm = install, algorithm
         self.order: m.Train | None = None
-        self._batch = 0
-        self._awaited: type[m.Go | m.Activations | m.Gradients] = m.Go
-        self._intake = Intake()
+        self._wave: _Wave | None = None
 
-    def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
-        """Whatever is not the awaited message from the right sender is left from an abandoned wave, and is ignored."""
-        order = self.order
+    def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob]) -> None:
+        """Whatever is not an awaited message from the right sender is left from an abandoned wave, and is ignored."""
+        wave = self._wave
         match message:
             case m.Train() if sender == COORDINATOR:
-                yield from self._install(message, blobs)
-            case _ if order is None or getattr(message, "wave", None) != order.wave:
+                self.abandon()
+                self.order = message
+                self._wave = _Wave(message, self._install(message, blobs), self._algorithm)
+            case _ if wave is None or getattr(message, "wave", None) != wave.order.wave:
                 pass
             case m.Cancel() if sender == COORDINATOR:
                 self.abandon()
-            case m.Go() if sender == COORDINATOR and self._awaited is m.Go:
-                yield from self._begin_batch(order)
-            case m.Activations() if self._awaits(order, sender, message):
-                yield from self._run_t3(order, message.piece, blobs)
-            case m.Gradients() if self._awaits(order, sender, message):
-                yield from self._finish_piece(order, message, blobs)
+            case m.Go() if sender == COORDINATOR:
+                wave.may_go = True
+            case m.Activations() | m.Gradients() if sender == wave.order.placement.helper:
+                wave.take_in(message, blobs)
+
+    @property
+    def can_run(self) -> bool:
+        return self._wave is not None and self._wave.can_run
+
+    def run(self) -> Iterator[Send]:
+        """The next operation, or one micro-batch's share of it."""
+        assert self._wave
+        yield from self._wave.run()
+        if self._wave.operation is None:
+            self.abandon()
 
     def abandon(self) -> None:
-        self.order = None
-        self._work.discard()
+        self.order = self._wave = None
 
-    def _awaits(self, order: m.Train, sender: str, message: m.Activations | m.Gradients) -> bool:
-        return sender == order.placement.helper and type(message) is self._awaited and message.batch == self._batch
 
-    def _install(self, order: m.Train, weights: Sequence[Blob]) -> Iterator[Send]:
-        self.abandon()
-        self.order, self._batch, self._awaited = order, 0, m.Go
+class _Wave:
+    """Where a client stands in its operations, and what has come for those that are left."""
+
+    def __init__(self, order: m.Train, work: ClientWork, algorithm: Algorithm) -> None:
+        self.order, self._work, placement = order, work, order.placement
+        self._operations = client_operations(
+            algorithm,
+            placement.batches,
+            unsplit=placement.is_unsplit,
+            lockstep=order.lockstep,
+            validates=order.validates,
+        )
+        self.operation: ClientOperation | None = next(self._operations)
+        self.may_go = False
+        #: The tasks, each with its batch, whose input the helper still owes. It answers in this order.
+        self._owed: deque[tuple[str, int]] = deque()
         self._intake = Intake()
-        self._work.install(order, weights)
-        self._work.load(0)
-        yield Send(COORDINATOR, m.Installed(order.wave))
-        if not order.lockstep:
-            yield from self._begin_batch(order)
+        self._arrived: dict[tuple[str, int], deque[tuple[_Answer, Sequence[Blob]]]] = defaultdict(deque)
+        self._helper_squared_norm: float | None = None
 
-    def _begin_batch(self, order: m.Train) -> Iterator[Send]:
-        self._awaited = m.Activations
-        if not (self._stepping.stale and self._batch):
-            yield from self._run_t1(order, self._batch)
+    def take_in(self, message: _Answer, blobs: Sequence[Blob]) -> None:
+        task = "t3" if isinstance(message, m.Activations) else "t5", message.batch
+        if self._owed and self._owed[0] == task:
+            self._intake.admit(message.piece, blobs)
+            self._arrived[task].append((message, blobs))
+            if message.piece.is_last:
+                self._owed.popleft()
 
-    def _run_t1(self, order: m.Train, batch: int) -> Iterator[Send]:
-        for piece, activations in self._work.t1(batch):
-            yield Send(order.placement.helper, m.Activations(order.wave, batch, piece), activations)
-        if batch + 1 < order.placement.batches:
-            self._work.load(batch + 1)
+    @property
+    def can_run(self) -> bool:
+        assert self.operation
+        kind, batch, _ = self.operation
+        if kind in ("t3", "t5"):
+            return bool(self._arrived[kind, batch])
+        return self.may_go or kind != "await_go"
 
-    def _run_t3(self, order: m.Train, piece: Piece, activations: Sequence[Blob]) -> Iterator[Send]:
-        self._intake.admit(piece, activations)
-        for each, gradients in self._work.t3(self._batch, piece, activations):
-            message = m.Gradients(order.wave, self._batch, piece=each, skipped=self._work.was_skipped())
-            yield Send(order.placement.helper, message, gradients)
-        if piece.is_last:
-            self._awaited = m.Gradients
-            if self._stepping.steps_alone(self._batch, order.placement.batches):
-                self._work.step(self._batch)
-            if self._stepping.stale and self._batch + 1 < order.placement.batches:
-                yield from self._run_t1(order, self._batch + 1)
+    def run(self) -> Iterator[Send]:
+        assert self.operation
+        kind, batch, steps = self.operation
+        work, wave, helper = self._work, self.order.wave, self.order.placement.helper
+        match kind:
+            case "t1":
+                self._owed.append(("t3", batch))
+                for piece, activations in work.t1(batch):
+                    yield Send(helper, m.Activations(wave, batch, piece), activations)
+            case "t3" | "t5":
+                message, blobs = self._arrived[kind, batch].popleft()
+                if isinstance(message, m.Activations):
+                    yield from self._t3(message, blobs)
+                else:
+                    work.t5(batch, message.piece, blobs, steps=steps)
+                    self._helper_squared_norm = message.squared_norm
+                if not message.piece.is_last:
+                    return
+                del self._arrived[kind, batch]
+            case "share_norm":
+                if self._helper_squared_norm is None or self._helper_squared_norm < 0:
+                    raise WireError("its helper sent gradients without a norm to clip them by")
+                yield Send(helper, m.GradientNorm(wave, batch, work.step_clipped(batch, self._helper_squared_norm)))
+            case "load":
+                work.load(batch)
+            case "unsplit":
+                work.unsplit(batch)
+            case "weight_gradients":
+                work.weight_gradients(batch)
+            case "step":
+                work.step(batch)
+            case "await_go":
+                self.may_go = False
+            case "installed":
+                yield Send(COORDINATOR, m.Installed(wave))
+            case "report":
+                yield Send(COORDINATOR, m.BatchDone(wave, batch, *work.outcome(batch)))
+            case "collect":
+                yield Send(COORDINATOR, *work.collect())
+        self.operation = next(self._operations, None)
 
-    def _finish_piece(self, order: m.Train, message: m.Gradients, gradients: Sequence[Blob]) -> Iterator[Send]:
-        self._intake.admit(message.piece, gradients)
-        self._work.t5(self._batch, message.piece, gradients)
-        if message.piece.is_last:
-            yield from self._end_batch(order, message)
-
-    def _end_batch(self, order: m.Train, message: m.Gradients) -> Iterator[Send]:
-        if self._stepping.shares_norm(self._batch, order.placement.batches):
-            if message.squared_norm is None or message.squared_norm < 0:
-                raise WireError("its helper sent gradients without a norm to clip them by")
-            norm = self._work.step_clipped(self._batch, message.squared_norm)
-            yield Send(order.placement.helper, m.GradientNorm(order.wave, self._batch, norm))
-        yield Send(COORDINATOR, m.BatchDone(order.wave, self._batch, *self._work.finish(self._batch)))
-        self._batch, self._awaited = self._batch + 1, m.Go
-        if self._batch == order.placement.batches:
-            weights, steps = self._work.collect()
-            yield Send(COORDINATOR, m.TrainedWeights(order.wave, steps=steps), weights)
-            self.abandon()
-        elif not order.lockstep:
-            yield from self._begin_batch(order)
+    def _t3(self, message: m.Activations, activations: Sequence[Blob]) -> Iterator[Send]:
+        batch = message.batch
+        for piece, gradients in self._work.t3(batch, message.piece, activations):
+            if piece.number == 0:
+                self._owed.append(("t5", batch))
+            _, samples = self._work.outcome(batch)
+            answer = m.Gradients(message.wave, batch, piece=piece, skipped=not samples)
+            yield Send(self.order.placement.helper, answer, gradients)

@@ -5,11 +5,9 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from splitrt._client.data import ClientData
+from splitrt._client.installer import ClientInstaller
 from splitrt._client.machine import ClientMachine
 from splitrt._client.own_sizes import size_factors
-from splitrt._client.unsplit import UnsplitMachine, UnsplitTraining, UnsplitValidation
-from splitrt._client.validation import ClientValidation
-from splitrt._client.work import TorchClientWork
 from splitrt._device.session import Session
 from splitrt._hardware.allocator import tidy_memory
 from splitrt._job.extensions import is_own
@@ -22,20 +20,13 @@ from splitrt._transport.inbox import Received
 from splitrt._transport.instructions import Send
 from splitrt._types.spans import COORDINATOR
 
-_Machine = ClientMachine | ClientValidation | UnsplitMachine
-
 
 class ClientSession(Session):
     """Connects a client's data and its `ClientMachine` to the coordinator and to its helpers."""
 
     role = "client"
     _data: ClientData
-    _training: ClientMachine
-    _validation: ClientValidation
-    _unsplit_training: UnsplitMachine
-    _unsplit_validation: UnsplitMachine
-    #: Whichever of the four has the latest order.
-    _machine: _Machine | None = None
+    _machine: ClientMachine | None = None
 
     def describe(self) -> m.Described:
         self._data = ClientData(self.name, self.setup, self.code, self.options.data)
@@ -44,13 +35,8 @@ class ClientSession(Session):
 
     def equip(self) -> None:
         self._data.collate_like(self.context.skeleton.outline.example)
-        self._training = ClientMachine(TorchClientWork(self.name, self.context, self._data), self.context.stepping)
-        self._unsplit_training = UnsplitMachine(UnsplitTraining(self.name, self.context, self._data))
-        self._machine = self._training
-        if self.setup.data.validate:
-            metrics = Metrics(self.setup.train, self.code)
-            self._validation = ClientValidation(self.name, self.context, self._data, metrics)
-            self._unsplit_validation = UnsplitMachine(UnsplitValidation(self.name, self.context, self._data, metrics))
+        metrics = Metrics(self.setup.train, self.code) if self.setup.data.validate else None
+        self._machine = ClientMachine(ClientInstaller(self.context, self._data, metrics), self.context.algorithm)
 
     def real_batch(self) -> object:
         return self._data.example and self._data.example.data
@@ -73,14 +59,13 @@ class ClientSession(Session):
         self.send(Send(COORDINATOR, m.Reachability(self.keys[peer], reachable)))
 
     def step(self) -> None:
-        """An unsplit client takes in everything that has arrived before each batch, since a wave can be cancelled."""
-        machine = self._machine
-        if not (isinstance(machine, UnsplitMachine) and machine.is_batch_due):
+        """Take in everything that has arrived before each operation, since a wave can be cancelled."""
+        if not (self._machine and self._machine.can_run):
             super().step()
         elif (event := self.next_event(0)) is not None:
             self.on_event(event)
         else:
-            for instruction in machine.run_batch():
+            for instruction in self._machine.run():
                 self.send(instruction)
 
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]:
@@ -89,21 +74,14 @@ class ClientSession(Session):
             return [Send(COORDINATOR, self._data.recount(message.classes))]
         if self._machine is None or (self._machine.order is None and not isinstance(message, m.Train)):
             return ()
-        if isinstance(message, m.Train) and sender == COORDINATOR:
-            self._machine.abandon()
-            self._machine = self._machine_for(message)
         if isinstance(message, m.Activations | m.Gradients):
             forward = isinstance(message, m.Activations)
             self.recorder.transfer("send2" if forward else "send4", sender, event, self.name, message.batch)
-        return self._machine.handle(sender, message, event.blobs)
+        self._machine.handle(sender, message, event.blobs)
+        return ()
 
     def abandon(self) -> int:
         if self._machine is None or (order := self._machine.order) is None:
             return -1
         self._machine.abandon()
         return order.wave
-
-    def _machine_for(self, order: m.Train) -> _Machine:
-        if order.placement.is_unsplit:
-            return self._unsplit_validation if order.validates else self._unsplit_training
-        return self._validation if order.validates else self._training

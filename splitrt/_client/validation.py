@@ -1,86 +1,69 @@
-"""Evaluating a round's global model on a client's held-out data, through the split and with no backward pass."""
+"""A client's computing in a wave that evaluates the global model on its held-out data, with no backward pass."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 
 from splitrt._client.data import ClientData
+from splitrt._client.machine import Outgoing
+from splitrt._client.work import TimedWork
 from splitrt._data.batches import Batch
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._hardware.device import to_device
 from splitrt._model.layer import Outcome
-from splitrt._model.part import Part
-from splitrt._training.metrics import Metrics, Tally
-from splitrt._transport import messages as m
+from splitrt._training.metrics import Metrics
 from splitrt._transport.blobs import Blob
-from splitrt._transport.instructions import Send
-from splitrt._types.spans import COORDINATOR
+from splitrt._transport.messages import Train, Validated
+from splitrt._types.micro_batches import WHOLE, Piece
 
 
-class ClientValidation:
-    """Takes a client through a wave that validates. It stands where `ClientMachine` does in one that trains."""
+class Validation(TimedWork):
+    """It is split where the client trains split."""
 
-    _first: Part
-    _last: Part
-    _batches: Iterator[Batch]
-    _tally: Tally
+    def __init__(
+        self, order: Train, weights: Sequence[Blob], context: TrainingContext, data: ClientData, metrics: Metrics
+    ) -> None:
+        super().__init__(order, context)
+        assert context.evaluation_skeleton
+        placement = order.placement
+        with self._span("install"):
+            cuts = None if placement.is_unsplit else context.evaluation_cuts(placement.cuts)
+            self._model = self._parts(context.evaluation_skeleton, cuts, weights)
+        self._batches, self._tally = data.held_out_batches(order.classes), metrics.tally()
+        self._codec = CutCodec(placement.codec)
 
-    def __init__(self, name: str, context: TrainingContext, data: ClientData, metrics: Metrics) -> None:
-        self._name, self._context, self._data, self._metrics = name, context, data, metrics
-        self.order: m.Train | None = None
-        self._batch = self._size = 0
+    def t1(self, batch: int) -> Outgoing:
+        with self._span("t1", batch):
+            sent = self._run_first(batch)
+            return [(WHOLE, [] if isinstance(sent, Outcome) else Outbound(sent, self._codec).take_blobs())]
 
-    def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob]) -> Iterator[Send]:
-        order = self.order
-        match message:
-            case m.Train() if sender == COORDINATOR:
-                self._install(message, blobs)
-                yield Send(COORDINATOR, m.Installed(message.wave))
-                yield self._begin_batch(message)
-            case _ if order is None or getattr(message, "wave", None) != order.wave:
-                pass
-            case m.Cancel() if sender == COORDINATOR:
-                self.abandon()
-            case m.Activations() if sender == order.placement.helper and message.batch == self._batch:
-                yield self._end_batch(order, blobs)
-                self._batch += 1
-                yield self._begin_batch(order) if self._batch < order.placement.batches else self._finish(order)
+    def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
+        if not activations:  # The step passed the batch over before it called the model.
+            self._note_loss(batch, None)
+            return ()
+        with self._span("t3", batch), torch.no_grad():
+            received = Inbound(activations, self._context.device, self._codec).take_activations()
+            self._count(batch, self._model[-1](received, self._seed(batch)))
+        return ()
 
-    def abandon(self) -> None:
-        self.order = None
-        for name in ("_first", "_last", "_batches", "_tally"):
-            vars(self).pop(name, None)
+    def unsplit(self, batch: int) -> None:
+        with self._span("train", batch):
+            self._count(batch, self._run_first(batch))
 
-    def _install(self, order: m.Train, weights: Sequence[Blob]) -> None:
-        context = self._context
-        self.order, self._batch = order, 0
-        with context.recorder.work("install", self._name):
-            skeleton, (a, b) = context.evaluation(order.placement.cuts)
-            ranges = [(0, a), (b, len(skeleton.outline.layers))]
-            self._first, self._last = skeleton.parts(ranges, context.state(weights), context.device, adopt=True)
-        self._batches, self._tally = self._data.held_out_batches(order.classes), self._metrics.tally()
-
-    def _begin_batch(self, order: m.Train) -> Send:
-        context = self._context
-        with context.recorder.work("t1", self._name, self._batch), torch.no_grad():
-            data, self._size = next(self._batches)
-            sent = self._first(to_device(data, context.device), context.seed(self._name, 0, self._batch))
-            blobs = [] if isinstance(sent, Outcome) else Outbound(sent, CutCodec(order.placement.codec)).take_blobs()
-        return Send(order.placement.helper, m.Activations(order.wave, self._batch), blobs)
-
-    def _end_batch(self, order: m.Train, blobs: Sequence[Blob]) -> Send:
-        if not blobs:  # The step passed the batch over before it called the model.
-            return Send(COORDINATOR, m.BatchDone(order.wave, self._batch, 0.0, 0))
-        context = self._context
-        with context.recorder.work("t3", self._name, self._batch), torch.no_grad():
-            received = Inbound(blobs, context.device, CutCodec(order.placement.codec)).take_activations()
-            outcome = self._last(received, context.seed(self._name, 0, self._batch))
-            self._tally.add_outcome(to_device(outcome, "cpu"), self._size)
-        return Send(COORDINATOR, m.BatchDone(order.wave, self._batch, outcome.loss.item(), self._size))
-
-    def _finish(self, order: m.Train) -> Send:
+    def collect(self) -> tuple[Validated, Sequence[Blob]]:
         tally = self._tally
-        figures = tally.figures()  # A metric may raise, and that must be known as this wave's failure.
-        self.abandon()
-        return Send(COORDINATOR, m.Validated(order.wave, figures, tally.loss_weight, tally.labels, tally.warnings))
+        return Validated(self._order.wave, tally.figures(), tally.loss_weight, tally.labels, tally.warnings), ()
+
+    def _read(self, batch: int) -> Batch:
+        return next(self._batches)
+
+    @torch.no_grad()
+    def _run_first(self, batch: int) -> Any:
+        return self._model[0](to_device(self._loaded[batch].data, self._context.device), self._seed(batch))
+
+    @torch.no_grad()
+    def _count(self, batch: int, outcome: Outcome) -> None:
+        self._tally.add_outcome(to_device(outcome, "cpu"), self._loaded[batch].size)
+        self._note_loss(batch, outcome.loss.item())

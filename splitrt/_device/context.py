@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import torch
 
-from splitrt._algorithm.stepping import Stepping
+from splitrt._algorithm.operations import Algorithm
 from splitrt._data.seeds import derive_seed
 from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
@@ -43,14 +43,14 @@ class TrainingContext:
     _checksums: dict[str, int] = field(default_factory=dict)
 
     @property
-    def stepping(self) -> Stepping:
-        return self.optimizers.stepping
+    def algorithm(self) -> Algorithm:
+        return self.optimizers.algorithm
 
     def pipelining(self, placement: Placement) -> Pipelining:
         """A user's codec may keep state for each tensor, such as its last error, so it always gets whole batches."""
         divides = self.pipeline and self.own_codec is None
         pieces = placement.micro_batches if divides else 1
-        return Pipelining(pieces, self.pipeline, self.stepping.stale, placement.heavy_layers)
+        return Pipelining(pieces, self.pipeline, placement.heavy_layers)
 
     def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""
@@ -64,11 +64,11 @@ class TrainingContext:
         self._checksums |= {name: checksum(tensor) for name, tensor in arrived.items()}
         self.frozen |= arrived
 
-    def evaluation(self, cuts: Cuts) -> tuple[Skeleton, Cuts]:
-        """The model in evaluation mode, and where it is cut on a device that trains it at `cuts`."""
+    def evaluation_cuts(self, cuts: Cuts) -> Cuts:
+        """Where the model in evaluation mode is cut on a device that trains it at `cuts`."""
         found = self.skeleton.outline.evaluation_cuts(*cuts)
-        assert self.evaluation_skeleton and found
-        return self.evaluation_skeleton, found
+        assert found
+        return found
 
     def state(self, weights: Sequence[Blob]) -> State:
         return self.frozen | _tensors(weights)

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from splitrt._algorithm.dispatch import Ready
 from splitrt._device.session import Session
 from splitrt._hardware.threads import can_divide_threads
+from splitrt._helper.installer import HelperInstaller
 from splitrt._helper.machine import HelperMachine
-from splitrt._helper.work import TorchHelperWork
 from splitrt._helper.workers import TaskEnded, Workers
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import install_kernels, is_tuned
@@ -35,7 +35,7 @@ class HelperSession(Session):
         return m.Described(code=self.code_digests())
 
     def equip(self) -> None:
-        self._machine = HelperMachine(TorchHelperWork(self.context), self.explain, self.context.stepping)
+        self._machine = HelperMachine(HelperInstaller(self.context), self.explain, self.context.algorithm)
 
     def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
         """Find out whether workers pay here, and if so, start them."""
@@ -54,7 +54,7 @@ class HelperSession(Session):
         concurrency, skeletons = profiler.profile(measured.profile)
         if concurrency:
             self._workers = Workers(concurrency.workers, self.recorder, self.endpoint.inbox.put)
-            self._machine = HelperMachine(TorchHelperWork(context, skeletons), self.explain, context.stepping)
+            self._machine = HelperMachine(HelperInstaller(context, skeletons), self.explain, context.algorithm)
         return replace(measured, concurrency=concurrency)
 
     def _may_have_workers(self) -> bool:
@@ -65,7 +65,7 @@ class HelperSession(Session):
         context, setup = self.context, self.setup
         has_own_code = context.own_codec is not None or setup.train.gradient_rule is not None
         has_cores = context.device.type == "cpu" and can_divide_threads()
-        is_free = not (has_own_code or context.stepping.shares_part2)
+        is_free = not (has_own_code or context.algorithm.shares_part2)
         return has_cores and is_free and is_tuned(context.skeleton.module, setup.plan)
 
     def meet(self, peer: m.Introduce) -> None:

@@ -65,13 +65,16 @@ class Part:
         return Part(self._outline, self._layers, self._slots, self._copy, start, stop)
 
     def snapshot(self) -> "Part":
-        """This part with a copy of its trained parameters, so that a backward pass can follow their next step."""
+        """This part with a copy of all that can change, so that its backward pass can follow later batches."""
         copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
         copy.attributes = self._copy.attributes
         copy.tensors = self._copy.tensors | {
             name: parameter_like(held, held.detach().clone(), requires_grad=True)
             for name, held in self.trained().items()
         }
+        constants = (name for layer in self.layers[self.start : self.stop] for name in layer.constants)
+        for name in {*self._names, *constants} - {*self.trained(), *self._outline.frozen}:
+            copy.tensors[name] = self._copy.tensors[name].detach().clone()
         return Part(self._outline, self._layers, self._slots, copy, self.start, self.stop)
 
     def take_changes(self, snapshot: "Part") -> None:

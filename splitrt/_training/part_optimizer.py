@@ -6,7 +6,7 @@ import torch
 from torch.nn import Parameter
 from torch.optim import Optimizer
 
-from splitrt._algorithm.stepping import Stepping
+from splitrt._algorithm.operations import Algorithm
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
 from splitrt._model.slots import Slots
@@ -22,7 +22,7 @@ _NORM_EPSILON = 1e-6
 class PartOptimizer:
     """One part's optimizer for one round, with the job's accumulation, gradient rules, clipping and schedule.
 
-    Tell it of each batch with `note_batch()`, and call `step()` whenever `Stepping` says that a step is due. If the job
+    Tell it of each batch with `note_batch()`, and call `step()` whenever a step is due. If the job
     clips by norm, first add up the `squared_norm()` of all parts, and give each the root of that sum.
     """
 
@@ -129,8 +129,8 @@ class PartOptimizers:
         """`canonical` maps every name of the model's parameters to its first name, which differs if it is tied."""
         self._optimizers, self._train, self._code = optimizers, optimizers.train, code or Code(None)
         train = self._train
-        self.stepping = Stepping(
-            train.accumulate, train.clip_grad_norm is not None, train.variant == "v2", bool(train.staleness)
+        self.algorithm = Algorithm(
+            train.accumulate, train.clip_grad_norm is not None, train.variant == "v2", train.staleness
         )
         self._names: dict[str, list[str]] = {}
         if canonical is not None:

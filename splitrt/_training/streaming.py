@@ -33,8 +33,6 @@ class Pipelining(NamedTuple):
     micro_batches: int = 1
     #: Weight gradients wait until the input gradient has been sent.
     defers: bool = False
-    #: A batch passes part-1 before the one before it has come back.
-    stale: bool = False
     #: Layers that take whole batches although they could take pieces.
     heavy_layers: Collection[int] = ()
 

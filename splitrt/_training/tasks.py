@@ -46,7 +46,7 @@ class ClientParts:
         autocast = partial(objective.autocast, device)
         self._stream = partial(StreamedPart, pipelining=pipelining, autocast=autocast)
         self._first_stream, self._last_stream = self._stream(first), self._stream(last)
-        self._stale = pipelining.stale
+        self._stale = optimizers.algorithm.staleness > 0
         #: Part-1 as each batch that awaits its T5 passed it, the oldest first.
         self._passed: deque[tuple[Part, StreamedPart]] = deque()
         early = first.trained()
@@ -54,8 +54,8 @@ class ClientParts:
         late = {name: parameter for name, parameter in last.trained().items() if name not in early}
         self._first_optimizer = optimizers.make(early, round_number, gain, rates)
         self._last_optimizer = optimizers.make(late, round_number, gain, rates)
-        #: Of the latest batch whose last piece has been through T3. None if the step passed it over.
-        self.loss: float | None = None
+        #: For each batch between its T3 and its T5, whether the step passed it over.
+        self._skips: deque[bool] = deque()
 
     @property
     def steps(self) -> int:
@@ -70,12 +70,13 @@ class ClientParts:
             self._first.take_changes(part)
         return due
 
-    def t3_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Gradients]]:
-        self.loss, due = self._last_stream.turn(piece, received, seed, defers=self._defers)
+    def t3_piece(self, piece: Piece, received: Tensors, seed: int) -> tuple[float | None, list[Due[Gradients]]]:
+        """The loss comes with the last piece, and is None if the step passed the batch over."""
+        loss, due = self._last_stream.turn(piece, received, seed, defers=self._defers)
         if piece.is_last:
-            for optimizer in (self._first_optimizer, self._last_optimizer):
-                optimizer.note_batch(skipped=self.loss is None)
-        return due
+            self._last_optimizer.note_batch(skipped=loss is None)
+            self._skips.append(loss is None)
+        return loss, due
 
     def t5_piece(self, piece: Piece, gradients: Gradients, *, step: bool) -> None:
         """With `step`, part-1 steps after the last piece."""
@@ -84,6 +85,7 @@ class ClientParts:
         if not piece.is_last:
             return
         self._passed.popleft()
+        self._first_optimizer.note_batch(skipped=self._skips.popleft())
         if self._stale:
             self._first.take_gradients(part)
         if step:
@@ -94,8 +96,8 @@ class ClientParts:
         return due.compute()
 
     def t3(self, received: Tensors, seed: int) -> tuple[float | None, Gradients]:
-        (due,) = self.t3_piece(WHOLE, received, seed)
-        return self.loss, due.compute()
+        loss, (due,) = self.t3_piece(WHOLE, received, seed)
+        return loss, due.compute()
 
     def t5(self, gradients: Gradients, *, step: bool = True) -> None:
         self.t5_piece(WHOLE, gradients, step=step)
@@ -145,7 +147,7 @@ class HelperPart:
         self._part, self._defers = part, pipelining.defers
         self._stream = StreamedPart(part, pipelining, partial(objective.autocast, device))
         self._optimizer = optimizers.make(part.trained(), round_number, gain, rates)
-        self._merges = optimizers.stepping.shares_part2 and self._optimizer.leaves_gradients_alone
+        self._merges = optimizers.algorithm.shares_part2 and self._optimizer.leaves_gradients_alone
         self.deferred: DeferredGradients = self._stream.deferred
 
     def t2_piece(self, piece: Piece, received: Tensors, seed: int) -> list[Due[Tensors]]:

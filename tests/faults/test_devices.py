@@ -167,19 +167,19 @@ def test_a_client_whose_parts_no_longer_fit_is_left_out_with_the_cause(site):
 
 def test_updates_with_nan_or_wrong_names_or_shapes_are_left_out_and_their_clients_named(site):
     tamper = """
-from splitrt._client.work import TorchClientWork
+from splitrt._client.training import SplitTraining
 from splitrt.codecs._wire import plain
 
-def collect(self, real=TorchClientWork.collect):
-    (first, *rest), steps = real(self)
+def collect(self, real=SplitTraining.collect):
+    message, (first, *rest) = real(self)
     odd = {
         "shape": plain(torch.zeros(2), first.layout.name),
         "name": plain(torch.zeros(first.layout.shape), "../../escaped"),
         "inf": plain(torch.full(first.layout.shape, float("inf")), first.layout.name),
     }
-    return [odd.get(ME, first) if this_round() == 2 else first, *rest], steps
+    return message, [odd.get(ME, first) if this_round() == 2 else first, *rest]
 
-TorchClientWork.collect = collect
+SplitTraining.collect = collect
 """
     poison = at_step("nan", "module.weight.data.fill_(float('nan'))")
     everyone = ["a", "inf", "name", "nan", "shape"]

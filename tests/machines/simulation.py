@@ -10,11 +10,11 @@ import json
 import random
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 
 from splitrt._algorithm.dispatch import Chain, Dispatch, Planned, Ready
-from splitrt._algorithm.stepping import Stepping
+from splitrt._algorithm.operations import Algorithm
 from splitrt._client.machine import ClientMachine
-from splitrt._client.unsplit import UnsplitMachine
 from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
 from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._helper.machine import HelperMachine
@@ -52,81 +52,57 @@ def whole(pieces):
 
 
 class ClientWork:
-    def __init__(self, name, mishap):
-        self.name, self.mishap, self.pieces = name, mishap, []
-
-    def install(self, order, weights):
-        self.mishap(self.name)
-        self.round, self.first, self.last = order.round, [], []
-        self.count = order.placement.micro_batches
-
-    def load(self, batch):
-        pass
-
-    def t1(self, batch):
-        return in_pieces([self.name, self.round, batch], self.count)
-
-    def t3(self, batch, piece, activations):
-        self.mishap(self.name)
-        self.pieces.append(unpack(activations))
-        if piece.is_last:
-            assert len(self.pieces) == self.count
-            self.pending, self.pieces = whole(self.pieces), []
-            yield from in_pieces(self.pending, self.count)
-
-    def was_skipped(self):
-        return False
-
-    def step(self, batch):
-        self.last.append(self.pending)
-
-    def t5(self, batch, piece, gradients):
-        self.pieces.append(unpack(gradients))
-
-    def finish(self, batch):
-        assert len(self.pieces) == self.count
-        self.first.append(whole(self.pieces))
-        self.pieces = []
-        return 0.0, 1
-
-    def collect(self):
-        return pack({"part-1": self.first, "part-3": self.last}), len(self.last)
-
-    def discard(self):
-        self.first, self.last, self.pieces = None, None, []
-
-
-class UnsplitWork:
-    def __init__(self, name, mishap):
-        self.name, self.mishap = name, mishap
-
-    def install(self, order, weights):
-        self.mishap(self.name)
-        self.order, self.steps = order, []
+    def __init__(self, name, mishap, order, weights):
+        mishap(name)
+        self.name, self.mishap, self.order, self.count = name, mishap, order, order.placement.micro_batches
+        self.first, self.last, self.pieces = [], [], []
 
     def load(self, batch):
         self.loaded = [self.name, self.order.round, batch]
 
-    def run(self, batch):
+    def t1(self, batch):
+        return in_pieces(self.loaded, self.count)
+
+    def t3(self, batch, piece, activations):
         self.mishap(self.name)
-        self.steps.append(self.loaded)
+        if self._has_all(piece, activations):
+            self.pending, self.pieces = whole(self.pieces), []
+            yield from in_pieces(self.pending, self.count)
+
+    def unsplit(self, batch):
+        self.mishap(self.name)
+        self.pending = self.loaded
+
+    def weight_gradients(self, batch):
+        pass
+
+    def step(self, batch):
+        self.last.append(self.pending)
+
+    def t5(self, batch, piece, gradients, steps):
+        if self._has_all(piece, gradients) and steps:
+            self.first.append(whole(self.pieces))
+            self.pieces = []
+
+    def outcome(self, batch):
         return 0.0, 1
 
-    def finish(self):
-        parts = dict.fromkeys(("part-1", "part-2", "part-3"), self.steps)
-        return Send(COORDINATOR, m.TrainedWeights(self.order.wave), pack(parts))
+    def collect(self):
+        parts = {"part-1": self.first, "part-3": self.last}
+        if self.order.placement.is_unsplit:
+            parts = dict.fromkeys(("part-1", "part-2", "part-3"), self.last)
+        return m.TrainedWeights(self.order.wave, steps=len(self.last)), pack(parts)
 
-    def discard(self):
-        self.steps = None
+    def _has_all(self, piece, blobs):
+        self.pieces.append(unpack(blobs))
+        assert not piece.is_last or len(self.pieces) == self.count
+        return piece.is_last
 
 
 class HelperWork:
-    def __init__(self, name, mishap, spoilt):
-        self.name, self.mishap, self.spoilt = name, mishap, spoilt
-        self.copies, self.pending = {}, {}
-
-    def install(self, order, weights):
-        self.mishap(self.name)
+    def __init__(self, name, mishap, spoilt, order, weights):
+        mishap(name)
+        self.name, self.mishap, self.spoilt, self.wave = name, mishap, spoilt, order.wave
         self.copies, self.under_way = {placement.client: [] for placement in order.placements}, set()
         self.pending = {placement.client: [] for placement in order.placements}
 
@@ -135,10 +111,13 @@ class HelperWork:
         self.under_way.add(client)
         yield piece, pack(unpack(activations))
 
-    def t4(self, client, batch, piece, gradients, skipped):
+    def t4(self, client, message, gradients, gives_norm):
         """As a part with a barrier, it answers only once it has every piece."""
         self.pending[client].append(unpack(gradients))
-        return in_pieces(whole(self.pending[client]), piece.of) if piece.is_last else []
+        return in_pieces(whole(self.pending[client]), message.piece.of) if message.piece.is_last else []
+
+    def weight_gradients(self, client, batch):
+        pass
 
     def step(self, client, batch):
         self.mishap(self.name)
@@ -151,17 +130,27 @@ class HelperWork:
         assert set(contributors) <= self.copies.keys(), "a step used the gradient of a client that is gone"
         assert not self.under_way & self.copies.keys(), "the weights changed between a T2 and its T4"
 
-    def shared_steps(self):
-        return 0
-
     def collect(self, clients):
         self.mishap(self.name)
         rejected = {client: "spoilt" for client in clients if client not in self.copies or self.spoilt(client)}
         steps = [step for client in clients if client not in rejected for step in self.copies[client]]
-        return pack({"part-2": steps}), rejected
+        return m.TrainedWeights(self.wave, rejected), pack({"part-2": steps})
 
     def discard(self, client):
-        self.copies.pop(client, None)
+        del self.copies[client]
+
+
+def tell(client, sender, message, blobs=()):
+    """All that a client sends before it has to wait again."""
+    client.handle(sender, message, blobs)
+    sent = []
+    while client.can_run:
+        sent += client.run()
+    return sent
+
+
+def placed(client, helper="h", batches=1, **options):
+    return m.Placement((1, 2) if helper else (3, 3), helper, client=client, batches=batches, samples=1, **options)
 
 
 def explain(error, wave, client):
@@ -201,7 +190,7 @@ class Simulation:
         self.gentle = seed % 10 < 2
         self.deadline_ms = None if self.gentle or rng.random() < 0.5 else DEADLINE_MS
         shares = seed % 7 < 3 and self.deadline_ms is None
-        self.stepping = Stepping(shares_part2=shares, stale=seed % 4 == 0)
+        self.algorithm = Algorithm(shares_part2=shares, staleness=int(seed % 4 == 0))
         self.batches = {f"c{index}": rng.randint(1, 3) for index in range(rng.randint(1, 4))}
         self.helpers = [f"h{index}" for index in range(rng.randint(1, 3))]
         #: The clients that a plan may leave without a helper.
@@ -241,13 +230,13 @@ class Simulation:
         for client in clients:
             options = [name for name in self.helpers if name in self.members and (client, name) not in avoided]
             if client in self.able and (not options or self.random.random() < 0.7):
-                placements.append(m.Placement(client, "", (3, 3), "none", self.batches[client], 1))
+                placements.append(placed(client, "", self.batches[client]))
                 self.seen["unsplit"] += 1
             elif not options:
                 unplaced[client] = "no helper"
             elif not placements or self.random.random() < 0.9:  # Else it waits for a later wave.
                 helper, pieces = self.random.choice(options), self.random.choice([1, 1, 2, 3])
-                placements.append(m.Placement(client, helper, (1, 2), "none", self.batches[client], 1, pieces))
+                placements.append(placed(client, helper, self.batches[client], micro_batches=pieces))
         helpers = [placement.helper for placement in placements if not placement.is_unsplit]
         return WaveOrders(placements, {helper: self._dispatch(placements, helper) for helper in helpers}, unplaced)
 
@@ -327,9 +316,10 @@ class Simulation:
 
     def _join(self, name):
         if name in self.helpers:
-            node = Node(name, HelperMachine(HelperWork(name, self._mishap, self._spoilt), explain, self.stepping))
+            install = partial(HelperWork, name, self._mishap, self._spoilt)
+            node = Node(name, HelperMachine(install, explain, self.algorithm))
         else:
-            node = Node(name, ClientMachine(ClientWork(name, self._mishap), self.stepping))
+            node = Node(name, ClientMachine(partial(ClientWork, name, self._mishap), self.algorithm))
         for other in self.members.values():
             if (name in self.helpers) != (other.name in self.helpers):
                 self._connect(node, other)
@@ -371,21 +361,14 @@ class Simulation:
         if node.name in self.helpers:
             self._send(node, node.machine.handle(sender, message, blobs, self.now_ms))
             self._compute(node, self._serve)
-            return
-        if isinstance(message, m.Train):  # As in the session, the order picks the machine.
-            node.machine.abandon()
-            if message.placement.is_unsplit:
-                node.machine = UnsplitMachine(UnsplitWork(node.name, self._mishap))
-            else:
-                node.machine = ClientMachine(ClientWork(node.name, self._mishap), self.stepping)
-        self._send(node, node.machine.handle(sender, message, blobs))
-        if isinstance(node.machine, UnsplitMachine):
-            self._compute(node, self._train_unsplit)
+        else:
+            node.machine.handle(sender, message, blobs)
+            self._compute(node, self._operate)
 
-    def _train_unsplit(self, node):
-        if isinstance(node.machine, UnsplitMachine) and node.machine.is_batch_due:
-            self._send(node, node.machine.run_batch())
-            self._compute(node, self._train_unsplit)
+    def _operate(self, node):
+        if node.machine.can_run:
+            self._send(node, node.machine.run())
+            self._compute(node, self._operate)
 
     def _serve(self, node):
         choice = node.machine.next_task(self.now_ms)

@@ -1,8 +1,11 @@
 """Whose word a device takes."""
 
+from functools import partial
+
 import pytest
 
 from splitrt._algorithm.dispatch import Dispatch
+from splitrt._algorithm.operations import Algorithm
 from splitrt._client.machine import ClientMachine
 from splitrt._helper.machine import HelperMachine
 from splitrt._transport import limits
@@ -10,13 +13,21 @@ from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob, Layout
 from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import COORDINATOR
-from tests.machines.simulation import ClientWork, HelperWork, explain, pack
+from tests.machines.simulation import ClientWork, HelperWork, explain, pack, placed, tell
 
-LANE = m.Placement("mine", "h", (1, 2), "none", batches=1, samples=1)
+LANE = placed("mine")
 
 
 def no_mishap(name):
     return False
+
+
+def new_helper(explain):
+    return HelperMachine(partial(HelperWork, "h", no_mishap, no_mishap), explain, Algorithm())
+
+
+def new_client():
+    return ClientMachine(partial(ClientWork, "mine", no_mishap), Algorithm())
 
 
 def serve(wave, lane=LANE):
@@ -24,9 +35,9 @@ def serve(wave, lane=LANE):
 
 
 def test_a_helper_serves_only_the_clients_assigned_to_it_and_takes_no_orders_from_them():
-    helper = HelperMachine(HelperWork("h", no_mishap, no_mishap), explain)
+    helper = new_helper(explain)
     list(helper.handle(COORDINATOR, serve(1), (), 0))
-    own_lane = m.Placement("other", "h", (1, 2), "none", 1, 1)
+    own_lane = placed("other")
 
     for message in (m.Activations(1, 0), serve(1, own_lane), m.Cancel(1, "mine"), m.Collect(1, ["mine"])):
         assert not list(helper.handle("other", message, pack("x"), 0))
@@ -36,13 +47,13 @@ def test_a_helper_serves_only_the_clients_assigned_to_it_and_takes_no_orders_fro
 
 
 def test_a_client_takes_tensors_from_its_own_helper_alone_and_orders_from_no_helper():
-    client = ClientMachine(ClientWork("mine", no_mishap))
+    client = new_client()
     order = m.Train(1, 1, LANE, lockstep=False, classes=None)
-    list(client.handle(COORDINATOR, order, ()))
+    tell(client, COORDINATOR, order, ())
 
     for sender, message in [("other", m.Activations(1, 0)), ("h", order), ("h", m.Cancel(1, "mine"))]:
-        assert not list(client.handle(sender, message, pack("x")))
-    assert [send.message for send in client.handle("h", m.Activations(1, 0), pack(["x", 0]))] == [m.Gradients(1, 0)]
+        assert not tell(client, sender, message, pack("x"))
+    assert [send.message for send in tell(client, "h", m.Activations(1, 0), pack(["x", 0]))] == [m.Gradients(1, 0)]
 
 
 def huge(size_bytes):
@@ -59,18 +70,16 @@ def huge(size_bytes):
     ],
 )
 def test_pieces_must_come_in_turn_and_together_stay_within_the_limit_of_one_message(second, blobs, reason):
-    helper = HelperMachine(
-        HelperWork("h", no_mishap, no_mishap), lambda error, *whose: m.Failed("error", str(error), *whose)
-    )
-    client = ClientMachine(ClientWork("mine", no_mishap))
+    helper = new_helper(lambda error, *whose: m.Failed("error", str(error), *whose))
+    client = new_client()
     list(helper.handle(COORDINATOR, serve(1), (), 0))
-    list(client.handle(COORDINATOR, m.Train(1, 1, LANE, lockstep=False, classes=None), ()))
+    tell(client, COORDINATOR, m.Train(1, 1, LANE, lockstep=False, classes=None), ())
     first = m.Activations(1, 0, Piece(0, 3))
-    assert not [*helper.handle("mine", first, pack("x"), 0), *client.handle("h", first, pack("x"))]
+    assert not [*helper.handle("mine", first, pack("x"), 0), *tell(client, "h", first, pack("x"))]
 
     ((_, failed, _),) = helper.handle("mine", m.Activations(1, 0, second), blobs, 0)
     assert reason in failed.reason
     assert failed.client == "mine"
     assert helper.next_task(0) is None
     with pytest.raises(limits.WireError, match=reason):
-        list(client.handle("h", m.Activations(1, 0, second), blobs))
+        tell(client, "h", m.Activations(1, 0, second), blobs)

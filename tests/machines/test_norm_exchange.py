@@ -6,13 +6,14 @@ from collections import defaultdict, deque
 import pytest
 
 from splitrt._algorithm.dispatch import Dispatch
-from splitrt._algorithm.stepping import Stepping
+from splitrt._algorithm.operations import Algorithm
 from splitrt._client.machine import ClientMachine
 from splitrt._helper.machine import HelperMachine
 from splitrt._transport import messages as m
 from splitrt._transport.limits import WireError
 from splitrt._types.micro_batches import WHOLE
 from splitrt._types.spans import COORDINATOR
+from tests.machines.simulation import placed, tell
 
 BATCHES = {"a": 5, "b": 2}
 
@@ -24,7 +25,7 @@ class Work:
         self.log = defaultdict(list)
 
     def __getattr__(self, name):
-        return lambda *arguments: ()
+        return lambda *arguments, **options: ()
 
 
 class ClientWork(Work):
@@ -35,9 +36,9 @@ class ClientWork(Work):
         return [(piece, ())]
 
     def collect(self):
-        return [], 0
+        return m.TrainedWeights(1), ()
 
-    def finish(self, batch):
+    def outcome(self, batch):
         return 0.0, 1
 
     def step(self, batch):
@@ -53,34 +54,34 @@ class HelperWork(Work):
         self.log[client].append(batch)
         return [(piece, ())]
 
-    def t4(self, client, batch, piece, gradients, skipped):
-        return [(piece, ())]
+    def t4(self, client, message, gradients, gives_norm):
+        return [(message.piece, ())]
 
     def squared_norm(self, client):
         return 100.0
 
-    def step(self, client, batch):
-        self.log[client].append((batch, None))
-
-    def step_clipped(self, client, batch, norm):
+    def step(self, client, batch, norm=None):
         self.log[client].append((batch, norm))
 
     def discard(self, client):
         self.log["discarded"].append(client)
 
     def collect(self, clients):
-        return {client: list(self.log[client]) for client in clients if client not in self.log["discarded"]}, {}
+        copies = {client: list(self.log[client]) for client in clients if client not in self.log["discarded"]}
+        return m.TrainedWeights(1), copies
 
 
 class Fleet:
     """Each link keeps its own order, and a seed decides which link delivers next."""
 
-    def __init__(self, stepping, seed=0):
+    def __init__(self, algorithm, seed=0):
         self.random, self.links, self.reports = random.Random(seed), defaultdict(deque), []
         self.works = {name: ClientWork() for name in BATCHES}
-        self.clients = {name: ClientMachine(work, stepping) for name, work in self.works.items()}
-        self.helper = HelperMachine(HelperWork(), lambda error, *whose: m.Failed("error", str(error), *whose), stepping)
-        placements = [m.Placement(name, "h", (1, 2), "none", batches, 1) for name, batches in BATCHES.items()]
+        self.clients = {name: ClientMachine(lambda *_, work=work: work, algorithm) for name, work in self.works.items()}
+        self.helper = HelperMachine(
+            lambda *_: HelperWork(), lambda error, *whose: m.Failed("error", str(error), *whose), algorithm
+        )
+        placements = [placed(name, "h", batches) for name, batches in BATCHES.items()]
         self.links[COORDINATOR, "h"].append(m.Serve(1, 1, placements, Dispatch("release", {}), precise=False))
         for placement in placements:
             self.links[COORDINATOR, placement.client].append(m.Train(1, 1, placement, False, None))
@@ -91,7 +92,7 @@ class Fleet:
             sender, receiver = self.random.choice(ready)
             message = self.links[sender, receiver].popleft()
             if receiver != "h":
-                self.send(receiver, self.clients[receiver].handle(sender, message, ()))
+                self.send(receiver, tell(self.clients[receiver], sender, message))
                 continue
             self.send("h", self.helper.handle(sender, message, (), 0))
             while task := self.helper.next_task(0):
@@ -114,7 +115,7 @@ class Fleet:
 def test_both_ends_step_after_the_same_batches_and_before_the_next_t2(clips):
     first, second, last = ((batch, 100.0 + batch if clips else None) for batch in (1, 3, 4))
     for seed in range(30):
-        fleet = Fleet(Stepping(2, clips), seed).run()
+        fleet = Fleet(Algorithm(2, clips), seed).run()
 
         assert fleet.works["a"].log["steps"] == [first, second, last]
         assert fleet.reports == [(m.TrainedWeights(1), {"a": [0, 1, first, 2, 3, second, 4, last], "b": [0, 1, first]})]
@@ -123,7 +124,7 @@ def test_both_ends_step_after_the_same_batches_and_before_the_next_t2(clips):
 @pytest.fixture
 def waiting():
     """The helper has been asked for its update, and the last norm of `a` is still under way."""
-    fleet = Fleet(Stepping(1, clips_norm=True))
+    fleet = Fleet(Algorithm(1, clips_norm=True))
     fleet.held = lambda message: isinstance(message, m.GradientNorm) and message.batch == 4
     fleet.run()
     assert (fleet.delivered, fleet.reports) == ({"a", "b"}, [])
@@ -161,9 +162,9 @@ def test_only_a_sound_norm_from_that_client_in_this_wave_counts(waiting):
 
 
 def test_a_client_refuses_to_step_without_its_helpers_norm():
-    client = ClientMachine(ClientWork(), Stepping(1, clips_norm=True))
-    list(client.handle(COORDINATOR, m.Train(1, 1, m.Placement("a", "h", (1, 2), "none", 1, 1), False, None), ()))
-    list(client.handle("h", m.Activations(1, 0), ()))
+    client = ClientMachine(lambda *_: ClientWork(), Algorithm(1, clips_norm=True))
+    tell(client, COORDINATOR, m.Train(1, 1, placed("a"), False, None))
+    tell(client, "h", m.Activations(1, 0))
 
     with pytest.raises(WireError, match="without a norm"):
-        list(client.handle("h", m.Gradients(1, 0), ()))
+        tell(client, "h", m.Gradients(1, 0))

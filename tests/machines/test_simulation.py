@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from splitrt._client.machine import ClientMachine
+from splitrt._algorithm import operations
 from splitrt._coordinator.rounds.wave import Wave
 from splitrt._transport import messages as m
 from splitrt._transport.channel import Channel
@@ -62,12 +62,11 @@ def collect_twice(real):
 
 
 def step_twice(real):
-    def turn(self, *arguments):
-        yield from real(self, *arguments)
-        if arguments[1].is_last:
-            self._work.step(self._batch)
+    def doubled(*arguments):
+        for operation in real(*arguments):
+            yield from [operation] * (1 + (operation.kind == "step"))
 
-    return turn
+    return doubled
 
 
 def count_twice(real):
@@ -89,7 +88,7 @@ def overlook_deaths(real):
         (Wave, "_advance", collect_twice),
         (Wave, "_deliver", count_twice),
         (Wave, "lost", overlook_deaths),
-        (ClientMachine, "_run_t3", step_twice),
+        (operations, "_train_split", step_twice),
     ],
 )
 def test_the_simulation_notices_code_that_is_broken_on_purpose(monkeypatch, owner, method, damage):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from splitrt._client.unsplit import UnsplitMachine, UnsplitTraining
+from splitrt._client.installer import ClientInstaller
+from splitrt._client.machine import ClientMachine
 from splitrt._clock import Clock, monotonic_ms
 from splitrt._device.context import TrainingContext
 from splitrt._device.recorder import Recorder
@@ -10,6 +11,7 @@ from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._transport import messages as m
 from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._wire import decode, plain
+from tests.machines.simulation import tell
 from tests.own_code.harness import CPU, InProcess, assert_same_weights
 from tests.own_code.test_kinds import EXACT, job_of, owners_model
 
@@ -26,14 +28,12 @@ class Unsplit(InProcess):
             def training_batches(self, classes):
                 return batches
 
-        machine = UnsplitMachine(UnsplitTraining("client", context, Data()))
+        machine = ClientMachine(ClientInstaller(context, Data()), context.algorithm)
         placement = m.Placement(
             (len(self.layers),) * 2, "", client="client", batches=len(batches.sizes()), samples=batches.samples
         )
         weights = [plain(tensor.clone(), name) for name, tensor in self.state.items()]
-        sent = list(machine.handle(COORDINATOR, m.Train(1, number, placement, False, None), weights))
-        while machine.is_batch_due:
-            sent += machine.run_batch()
+        sent = tell(machine, COORDINATOR, m.Train(1, number, placement, False, None), weights)
         return {blob.layout.name: decode(blob).tensor for blob in sent[-1].blobs}
 
 

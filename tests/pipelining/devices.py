@@ -6,20 +6,22 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.dispatch import Dispatch
+from splitrt._client.installer import ClientInstaller
 from splitrt._client.machine import ClientMachine
-from splitrt._client.work import TorchClientWork
 from splitrt._clock import Clock
 from splitrt._device.context import TrainingContext
 from splitrt._device.recorder import Recorder
+from splitrt._helper.installer import HelperInstaller
 from splitrt._helper.machine import HelperMachine
-from splitrt._helper.work import TorchHelperWork
 from splitrt._job import settings
 from splitrt._kernels.install import install_kernels
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
 from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._wire import decode, plain
+from tests.machines.simulation import tell
 from tests.own_code.harness import CPU, InProcess, over_the_wire
 from tests.pipelining import models
 
@@ -74,13 +76,14 @@ class Pipelined(InProcess):
 
     def _train_client(self, ours, theirs, batches, number, cuts):
         data = type("Data", (), {"training_batches": lambda *_: batches})()
-        client = ClientMachine(TorchClientWork("c", ours, data), ours.stepping)
-        helper = HelperMachine(TorchHelperWork(theirs), fail, theirs.stepping)
-        placement = m.Placement("c", "h", self.cuts or cuts, self.codec, len(batches.sizes()), 1, self.micro_batches)
-        placement.heavy_layers = list(self.heavy_layers)
+        client = ClientMachine(ClientInstaller(ours, data), ours.algorithm)
+        helper = HelperMachine(HelperInstaller(theirs), fail, theirs.algorithm)
+        plan = self.cuts or cuts, "h", CodecChoice.uniform(self.codec), self.micro_batches
+        share = {"batches": len(batches.sizes()), "samples": 1, "heavy_layers": tuple(self.heavy_layers)}
+        placement = m.Placement(*plan, client="c", **share)
         serve = m.Serve(1, number, [placement], Dispatch("release", {}), precise=False)
         list(helper.handle(COORDINATOR, serve, self._weights(), 0))
-        under_way = deque(client.handle(COORDINATOR, m.Train(1, number, placement, False, None), self._weights()))
+        under_way = deque(tell(client, COORDINATOR, m.Train(1, number, placement, False, None), self._weights()))
         updates = []
         while under_way:
             to, message, blobs = under_way.popleft()
@@ -89,7 +92,7 @@ class Pipelined(InProcess):
                 self.sent[to, message.piece.of] += 1
                 self.kept |= {blob.layout.kept for blob in blobs}
             if to == "c":
-                under_way += client.handle("h", message, blobs)
+                under_way += tell(client, "h", message, blobs)
             elif to == "h":
                 under_way += helper.handle("c", message, blobs, 0)
                 while task := helper.next_task(0):

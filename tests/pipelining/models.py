@@ -175,3 +175,22 @@ class Positioned(nn.Module):
         for block in self.blocks:
             h = block(h).tanh() + shift
         return self.head(h.view(x.size(0), -1))
+
+
+class Tracking(nn.Module):
+    """It changes a buffer in place, and the backward pass reads that buffer."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("scale", torch.ones(8))
+
+    def forward(self, x):
+        if self.training:
+            self.scale.lerp_(x.detach().abs().mean((0, 1)), 0.5)
+        return x * self.scale
+
+
+def tracking():
+    return nn.Sequential(
+        nn.Linear(6, 8, bias=False), Tracking(), nn.Linear(8, 8), nn.Tanh(), nn.Flatten(), nn.Linear(40, 3)
+    )

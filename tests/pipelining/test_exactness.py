@@ -1,5 +1,6 @@
 """Micro-batches and deferred weight gradients give the weights of the owner's plain loop."""
 
+import copy
 import functools
 import itertools
 import random
@@ -7,6 +8,7 @@ import random
 import pytest
 import torch
 from msgspec.structs import replace
+from torch.utils.data import DataLoader
 
 from splitrt._errors import InputError
 from splitrt._model.pieces import divide, join
@@ -97,6 +99,30 @@ def test_leaving_out_a_poolings_repeats_changes_no_bit_of_the_weights(micro_batc
     torch.testing.assert_close(packed, run.train(), atol=0, rtol=0)
     if not train:
         assert_same_weights(packed, plain_weights(models.stem))
+
+
+def test_staleness_passes_a_batch_back_through_the_buffer_that_it_met_going_forward():
+    run = Pipelined(job_of("tracking", staleness=1))
+    run.cuts = 2, 5
+    torch.manual_seed(0)
+    whole = models.tracking()
+    for _ in range(2):
+        states = []
+        for client in models.SAMPLES:
+            model = copy.deepcopy(whole)
+            first, optimizer = model[0].weight, torch.optim.SGD(model.parameters(), 0.1)
+            older = first.detach().clone()
+            for batch in DataLoader(models.load(client), 8):
+                now, first.data = first.data, older
+                models.step(model, batch).backward()
+                older, first.data = now.clone(), now
+                optimizer.step()
+                optimizer.zero_grad()
+            states.append({name: models.SAMPLES[client] * each for name, each in model.state_dict().items()})
+        samples = sum(models.SAMPLES.values())
+        whole.load_state_dict({name: sum(each[name] for each in states) / samples for name in states[0]})
+
+    assert_same_weights(run.train(), whole.state_dict())
 
 
 def test_a_lossy_codec_stays_close_in_pieces():

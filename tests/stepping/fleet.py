@@ -10,24 +10,25 @@ from types import SimpleNamespace
 import torch
 from torch.utils.data import DataLoader
 
+from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.dispatch import Dispatch
+from splitrt._client.installer import ClientInstaller
 from splitrt._client.machine import ClientMachine
-from splitrt._client.unsplit import UnsplitMachine, UnsplitTraining
-from splitrt._client.work import TorchClientWork
 from splitrt._clock import Clock
 from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
 from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._device.context import TrainingContext
 from splitrt._device.recorder import Recorder
+from splitrt._helper.installer import HelperInstaller
 from splitrt._helper.machine import HelperMachine
-from splitrt._helper.work import TorchHelperWork
 from splitrt._job.load import job_from
 from splitrt._training.fedavg import Share, fedavg
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
 from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._wire import decode, plain
+from tests.machines.simulation import tell
 from tests.own_code.harness import CPU, InProcess, over_the_wire
 from tests.stepping import nets
 
@@ -99,11 +100,11 @@ class Fleet(InProcess):
             if isinstance(message, m.Train | m.Serve):
                 blobs = [plain(tensor.clone(), name) for name, tensor in self.state.items()]
             machine = machines.get(to, outcome)
-            sends = list(machine.handle(sender, message, blobs, *([] if to in clients else [0])))
+            sends = (
+                tell(machine, sender, message, blobs) if to in clients else [*machine.handle(sender, message, blobs, 0)]
+            )
             while to == "h" and (task := machine.next_task(0)):
                 sends += machine.run(task)
-            while to in self._unsplit and machine.is_batch_due:
-                sends += machine.run_batch()
             under_way += [(to, send) for send in sends]
         assert outcome.done
         assert not outcome.left_out
@@ -111,11 +112,11 @@ class Fleet(InProcess):
 
     def _placement(self, client):
         dataset, count = self.datasets[client], len(self.layers)
-        batches = sum(many for many, _ in dataset.batches)
+        share = {"client": client, "batches": sum(many for many, _ in dataset.batches), "samples": dataset.samples}
         if client in self._unsplit:
-            return m.Placement(client, "", (count, count), "none", batches, dataset.samples)
+            return m.Placement((count, count), "", **share)
         cuts = max(self.outline.legal_cuts(), key=lambda each: each[1] - each[0])
-        return m.Placement(client, "h", cuts, "packed", batches, dataset.samples, self._micro_batches)
+        return m.Placement(cuts, "h", CodecChoice.uniform("packed"), self._micro_batches, **share)
 
     def _machine(self, name):
         skeleton, objective = self._device()
@@ -123,10 +124,8 @@ class Fleet(InProcess):
         recorder = Recorder(name, CPU, Clock(), lambda: time.monotonic() * 1e3)
         context = TrainingContext(skeleton, objective, optimizers, None, CPU, recorder, pipeline=True)
         if name == "h":
-            return HelperMachine(TorchHelperWork(context), fail, context.stepping)
-        if name in self._unsplit:
-            return UnsplitMachine(UnsplitTraining(name, context, self._data[name]))
-        return ClientMachine(TorchClientWork(name, context, self._data[name]), context.stepping)
+            return HelperMachine(HelperInstaller(context), fail, context.algorithm)
+        return ClientMachine(ClientInstaller(context, self._data[name]), context.algorithm)
 
 
 def owners_weights(
