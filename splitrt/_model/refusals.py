@@ -28,8 +28,13 @@ class ExposingError(NoLayersError):
     """Each cut between these layers would show a helper the batch."""
 
 
+def vagueness(error: InputError) -> int:
+    """A failure of layers that were found tells the user most, and that a finder does not apply tells least."""
+    return 1 if isinstance(error, ExposingError) else 2 if isinstance(error, NoLayersError) else 0
+
+
 class Explainer:
-    """For one model and its step."""
+    """Words the failures of one model and its step."""
 
     def __init__(self, plain: PlainModel, blocks: str | None, batch: Any, libraries: list[str]) -> None:
         self._plain, self._module, self._blocks = plain, plain.module, blocks
@@ -93,6 +98,7 @@ class Explainer:
 
 
 def unguarded(outline: Outline) -> Outline:
+    """The same layers, with the cuts open that were closed for privacy."""
     return replace(outline, layers=[replace(layer, why_no_cut="") for layer in outline.layers])
 
 

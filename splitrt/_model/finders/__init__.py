@@ -3,7 +3,7 @@
 Where the step calls the model once, the layers are those of its forward method (`root`): the user's own blocks or the
 children of an nn.Sequential (`sequence`), or the nodes of its trace (`trace`, `graph`). Where that fails, the step runs
 as it is, and the layers are the submodules whose calls can be put off (`recording`,
-`discovery`, `calls`, `pending`).
+`discovery`, `calls`, `pending`). `ranking` has the order in which they are tried.
 """
 
 from torch import nn
