@@ -10,7 +10,7 @@ from splitrt._algorithm.plan import Choices, ClientPlan, RoundPlan
 from splitrt._planning.calibration.interval import Interval, PastErrors, Uncertainty, profile_error
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.search import Candidate
+from splitrt._planning.round.improvement import Candidate
 from splitrt._planning.round.simulation import RoundTime
 from splitrt._types.profiles import FleetProfile
 from splitrt._types.spans import Span
@@ -76,7 +76,7 @@ class Forecaster:
     def gain_stands_out(self, costs: Costs, old: Candidate, new: Candidate) -> bool:
         """Whether even the upper end of the new plan's interval beats the old plan's prediction."""
         uncertainty = Uncertainty(profile_error(costs, new.choices, new.dispatch), self._untried(new.choices))
-        rival = _Rival(new.outcome.round_ms, uncertainty, old.outcome.round_ms)
+        rival = _Rival(new.round_ms, uncertainty, old.round_ms)
         self._held_back = None if self._wins(rival) else rival
         return self._held_back is None
 

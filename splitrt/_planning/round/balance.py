@@ -10,10 +10,9 @@ from msgspec.structs import replace
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.round.costs import Costs, Held
 from splitrt._planning.round.feasibility import fits
-from splitrt._planning.round.options import list_options
-from splitrt._planning.round.predict import dispatch_by, predict
-from splitrt._planning.round.search import DEFAULT_RULE, search
-from splitrt._planning.round.uncontended import uncontended
+from splitrt._planning.round.improvement import NEW_BATCH_COUNTS, Candidate
+from splitrt._planning.round.search import search
+from splitrt._planning.round.uncontended import alone
 from splitrt._types.profiles import FleetProfile
 
 #: By client, its batches in one round.
@@ -21,8 +20,6 @@ Counts = dict[str, int]
 
 #: A client does from half to three times its own batches. With fewer, FedNova would magnify little but noise.
 _LEAST_SHARE, _MOST_SHARE = 0.5, 3
-#: The counts change what is trained, so they change only for a round that is shorter by this share.
-_CLEAR_GAIN = 0.08
 #: New counts suit other cuts, which in turn suit other counts.
 _PASSES = 2
 
@@ -38,7 +35,7 @@ def balanced_counts(
         return _clearly_better(own, choices, counts)
     for _ in range(_PASSES):
         costs = Costs(with_counts(fleet, counts), held)
-        choices = search(costs, list_options(costs), time.monotonic() + time_limit_s / _PASSES, quick=True).choices
+        choices = search(costs, time.monotonic() + time_limit_s / _PASSES, quick=True).choices
         before, counts = counts, _clearly_better(own, choices, counts)
         if counts == before:
             break
@@ -59,12 +56,11 @@ def with_counts(fleet: FleetProfile, counts: Mapping[str, int]) -> FleetProfile:
 
 def _clearly_better(own: Costs, choices: Choices, counts: Counts) -> Counts:
     def round_ms(tried: Counts) -> float:
-        costs = Costs(with_counts(own.fleet, tried), own.held)
-        return predict(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE)).round_ms
+        return Candidate.of(Costs(with_counts(own.fleet, tried), own.held), choices).round_ms
 
     # Where a helper is the limit, a client's speed alone overstates what it can take on.
     best = min((_fill(own, choices, most_share) for most_share in (1.5, 2, _MOST_SHARE)), key=round_ms)
-    return best if round_ms(best) < round_ms(counts) * (1 - _CLEAR_GAIN) else counts
+    return best if round_ms(best) < NEW_BATCH_COUNTS.goal_ms(round_ms(counts)) else counts
 
 
 def _fill(own: Costs, choices: Choices, most_share: float) -> Counts:
@@ -72,10 +68,10 @@ def _fill(own: Costs, choices: Choices, most_share: float) -> Counts:
     counts, queue = {}, []
     for client, choice in choices.items():
         batches = own.workloads[client].batches
-        alone = uncontended(own, client, choice.helper, own.timing(client, choice))
-        batch_ms = float(alone.batches_ms) / batches
+        times = alone(own, client, choice)
+        batch_ms = float(times.batches_ms) / batches
         counts[client] = math.ceil(batches * _LEAST_SHARE)
-        end_ms = float(alone.round_ms) + (counts[client] + 1 - batches) * batch_ms
+        end_ms = float(times.round_ms) + (counts[client] + 1 - batches) * batch_ms
         if counts[client] < int(batches * most_share):
             queue.append((end_ms, client, batch_ms))
     heapq.heapify(queue)

@@ -1,57 +1,73 @@
 """The batch planners, asked about one batch of a round whose cuts and codecs are settled."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from msgspec.structs import replace
 
 from splitrt._algorithm.dispatch import Planned
-from splitrt._algorithm.plan import Choices, with_helpers
+from splitrt._algorithm.plan import Choices
 from splitrt._errors import InputError
 from splitrt._planning.cuts import helper_bytes, scratch_bytes
 from splitrt._planning.paper.planner import plan_problem
 from splitrt._planning.paper.problem import Problem, ProblemClient, ProblemHelper
 from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.improvement import ANY_GAIN, ANY_LOSS, NO_LOSS, Candidate, Rivals, in_every_order
+from splitrt._planning.round.lockstep_order import plan_orders
 from splitrt._planning.round.network import helper_link
 from splitrt._planning.round.predict import dispatch_by
-from splitrt._planning.round.search import Candidate
 
 #: EquiD's integer program finds its answer early, and can then take minutes to prove it.
 _BASELINE_S = 1.0
 
 
+def time_left_s(deadline_s: float) -> float:
+    """For a step that the plan cannot do without, so there is a little even after the deadline."""
+    return max(0.02, deadline_s - time.monotonic())
+
+
 def plan_baseline(costs: Costs, choices: Choices, planner: str, time_limit_s: float) -> Candidate:
     choices = {client: replace(choice, micro_batches=1) for client, choice in choices.items()}
     choices = _moved(choices, plan_problem(_problem(costs, choices), planner, time_limit_s).assignment)
-    return Candidate.of(costs, choices, dispatch_by(costs, choices, BASELINE_RULES[planner]))
+    return Candidate.of(costs, choices, BASELINE_RULES[planner])
 
 
-def baseline_assignments(costs: Costs, choices: Choices, deadline_s: float) -> Iterator[Choices]:
+def baseline_helpers(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
     """The same cuts on the helpers that the paper's planners give them. ED-FCFS has EquiD's."""
-    if len(costs.helpers) == 1 or not with_helpers(choices):
+    if len(costs.helpers) == 1 or not best.dispatch:
         return
-    problem = _problem(costs, choices)
+    problem, tried = _problem(costs, best.choices), [best.choices]
     for planner in ("equid", "balanced-greedy", "approx5"):
         time_limit_s = min(_BASELINE_S, (deadline_s - time.monotonic()) / 3)
         if time_limit_s <= 0:
             return
         try:
-            yield _moved(choices, plan_problem(problem, planner, time_limit_s).assignment)
-        except InputError:
-            # B-G can fail on a feasible problem, and approx5 takes only some.
+            choices = _moved(best.choices, plan_problem(problem, planner, time_limit_s).assignment)
+        except InputError:  # B-G can fail on a feasible problem, and approx5 takes only some.
             continue
+        if choices not in tried:
+            tried.append(choices)
+            yield from in_every_order(costs, Candidate.of(costs, choices, "algorithm1"), deadline_s, ANY_GAIN)
 
 
-def plan_exactly(costs: Costs, choices: Choices, time_limit_s: float) -> Candidate:
+def fixed_order(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
+    """In lockstep, `exact` gives each helper a fixed order, even where a rule is predicted to be faster."""
+    if costs.lockstep:
+        yield Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s)), ANY_LOSS
+
+
+def exact_batch(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
     """The optimal assignment and order of one full batch."""
-    plan = plan_problem(_problem(costs, choices, with_steps=True), "exact", time_limit_s)
-    choices = _moved(choices, plan.assignment)
+    if not best.dispatch:
+        return
+    plan = plan_problem(_problem(costs, best.choices, with_steps=True), "exact", time_left_s(deadline_s))
+    choices = _moved(best.choices, plan.assignment)
     dispatch = dispatch_by(costs, choices, "planned" if costs.lockstep else "remaining")
     if costs.lockstep:
         for helper, each in dispatch.items():
             each.order = [Planned(task.client, task.task, task.start) for task in plan.schedule[helper]]
-    return Candidate.of(costs, choices, dispatch)
+    yield Candidate.of(costs, choices, dispatch), NO_LOSS
 
 
 def _moved(choices: Choices, assignment: Mapping[str, str | None]) -> Choices:

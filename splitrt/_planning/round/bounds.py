@@ -5,21 +5,21 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.options import OptionTable, list_options
+from splitrt._planning.round.options import list_options
 from splitrt._planning.round.uncontended import uncontended
 from splitrt._types.profiles import FleetProfile, HelperProfile
 
 
-def lower_bound_ms(costs: Costs, options: dict[str, OptionTable]) -> float:
+def lower_bound_ms(costs: Costs) -> float:
     """A round of length T uses only options that take at most T alone, and no helper works for more than T.
 
     So any weighted mean of the helpers' loads is at most T, even if each client takes its lightest such option.
     Pruning loses nothing here, since it keeps the whole front of time alone against load.
     Where batches may go in micro-batches, each option is taken at the most overlap that any count could give.
     """
-    if costs.may_divide or costs.round.lossy:
-        fleet = _with_free_codecs(costs.fleet) if costs.round.lossy else costs.fleet
-        options = list_options(Costs(fleet, costs.held, overlapped=costs.may_divide))
+    if costs.round.lossy:
+        costs = Costs(_with_free_codecs(costs.fleet), costs.held)
+    options = list_options(costs.with_overlap if costs.may_divide else costs)
     bound_ms = max(float(each.uncontended_ms.min()) for each in options.values())
     used = np.isin(np.arange(len(costs.helpers)), np.concatenate([each.helper for each in options.values()]))
     if not used.any():

@@ -330,6 +330,7 @@ class Costs:
         #: Whether any client could be given micro-batches.
         self.may_divide = self.round.pipeline and self.round.most_micro_batches > 1 and divisible
 
+    @cached_property
     def with_overlap(self) -> "Costs":
         return Costs(self.fleet, self.held, overlapped=True, looks_ahead=self._looks_ahead)
 

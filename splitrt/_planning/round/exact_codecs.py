@@ -8,47 +8,32 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from splitrt._algorithm.codec_choice import LOSSY_STEPS, SENDS_OF_CUT, CodecChoice
-from splitrt._algorithm.plan import Choices, ClientPlan
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.predict import dispatch_by
-from splitrt._planning.round.search import DEFAULT_RULE, Candidate, with_best_rule
-from splitrt._planning.round.uncontended import uncontended
+from splitrt._planning.round.improvement import ANY_LOSS, MORE_EXACT_CODECS, Candidate, Rivals
+from splitrt._planning.round.uncontended import alone
 
-#: A round that is longer by less than this share has cost no time.
-_NO_COST = 0.02
 #: A client that the round does not wait for may take up to this share of the round by itself. Waiting for its helper
 #: comes on top, so the shares are tried in turn.
 _SHARES_OF_ROUND = (0.9, 0.75, 0.5, 0.0)
 
 
-def with_most_exact_codecs(costs: Costs, best: Candidate, deadline_s: float) -> Candidate:
-    if not costs.round.lossy:
-        return best
-    fastest_ms = _candidate(costs, best.choices).outcome.round_ms
+def more_exact_codecs(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
+    """The most exact first. At the last share, each client gives back only what costs itself no time."""
     for share in _SHARES_OF_ROUND:
-        allowed_ms = share * fastest_ms / costs.round.stretch
+        allowed_ms = share * best.round_ms / costs.round.stretch
         choices = {client: _most_exact(costs, client, choice, allowed_ms) for client, choice in best.choices.items()}
-        if choices == best.choices:
-            return best
-        found = _candidate(costs, choices)
-        if found.outcome.round_ms <= fastest_ms * (1 + _NO_COST):
-            break
-    return with_best_rule(costs, found, deadline_s)
-
-
-def _candidate(costs: Costs, choices: Choices) -> Candidate:
-    return Candidate.of(costs, choices, dispatch_by(costs, choices, DEFAULT_RULE))
+        yield Candidate.of(costs, choices), MORE_EXACT_CODECS if share else ANY_LOSS
 
 
 def _most_exact(costs: Costs, client: str, choice: ClientPlan, allowed_ms: float) -> ClientPlan:
     """The smallest sends come first, since their precision is the cheapest."""
 
     def alone_ms(codecs: CodecChoice) -> float:
-        timing = costs.timing(client, replace(choice, codec=codecs))
-        return float(uncontended(costs, client, choice.helper, timing).round_ms)
+        return float(alone(costs, client, replace(choice, codec=codecs)).round_ms)
 
     codecs = choice.codec
-    allowed_ms = max(allowed_ms, alone_ms(codecs) * (1 + _NO_COST))
+    allowed_ms = max(allowed_ms, MORE_EXACT_CODECS.goal_ms(alone_ms(codecs)))
     if alone_ms(exact_frozen := codecs._replace(rounds_frozen=False)) <= allowed_ms:
         codecs = exact_frozen
     sizes_bytes = costs.timing(client, choice).send_bytes

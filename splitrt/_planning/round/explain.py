@@ -40,7 +40,7 @@ def explain_round(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> 
             # B-G can fail on a feasible problem, and approx5 takes only some.
             with contextlib.suppress(InputError):
                 baseline = plan_baseline(Costs(fleet, {}), choices, planner, time_limit_s * _BASELINE_SHARE)
-                baselines_ms[planner] = baseline.outcome.round_ms
+                baselines_ms[planner] = baseline.round_ms
     what_ifs = what_would_help(fleet, plan, time_limit_s)
     return Explanation(bottleneck(whole_timeline(fleet, plan)), baselines_ms, what_ifs)
 
@@ -81,7 +81,7 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
     what_ifs = []
     if not is_built_in:
         own = reuse_plan(Costs(fleet, plan.held), plan)
-        what_ifs.append(WhatIf.of(_WITH_AUTO, own.outcome.round_ms if own else plan.predicted_ms, now_ms))
+        what_ifs.append(WhatIf.of(_WITH_AUTO, own.round_ms if own else plan.predicted_ms, now_ms))
     for done, (change, changed, by) in enumerate(changes):
         share_s = max(0.0, deadline_s - time.monotonic()) / (len(changes) - done)
         new_ms = _best_ms(changed, plan, by, share_s)
@@ -92,7 +92,7 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
 
 def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: float) -> float | None:
     candidate = reuse_plan(Costs(fleet, plan.held), plan)
-    times_ms = [candidate.outcome.round_ms] if candidate else []
+    times_ms = [candidate.round_ms] if candidate else []
     with contextlib.suppress(InputError):
         # `exact` would spend all its time on proofs that a what-if does not need.
         times_ms.append(plan_round(fleet, planner.replace("exact", "auto"), time_limit_s, held=plan.held).predicted_ms)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -45,7 +46,13 @@ def room_bytes(fleet: FleetProfile, helper: HelperProfile) -> float:
     return helper.memory_bytes * ROUNDING - scratch_bytes(fleet)
 
 
+_listed: WeakKeyDictionary[Costs, dict[str, OptionTable]] = WeakKeyDictionary()
+
+
 def list_options(costs: Costs) -> dict[str, OptionTable]:
+    """By client. They are worked out once for each `Costs`. NoPlanError says why a client has none."""
+    if costs in _listed:
+        return _listed[costs]
     fleet = costs.fleet
     table = costs.cut_table
     least_room_bytes = min((room_bytes(fleet, helper) for helper in fleet.helpers), default=0.0)
@@ -64,6 +71,7 @@ def list_options(costs: Costs) -> dict[str, OptionTable]:
         arrays = {name: [vars(group)[name] for group in groups] for name in vars(groups[0]) if name != "choices"}
         choices = [choice for group in groups for choice in group.choices]
         options[client.name] = OptionTable(choices, **{k: np.concatenate(v, axis=-1) for k, v in arrays.items()})
+    _listed[costs] = options
     return options
 
 

@@ -11,17 +11,15 @@ from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.bounds import lower_bound_ms
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs, Held
+from splitrt._planning.round.improvement import NEW_PLAN, Candidate, improve
 from splitrt._planning.round.options import list_options
 from splitrt._planning.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
-from splitrt._planning.round.search import Candidate
 from splitrt._planning.round.simulation import Simulation
 from splitrt._planning.round.view import SimulatedFleet
-from splitrt._planning.round.workers import with_workers
+from splitrt._planning.round.workers import more_workers
 from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt.planners import BuiltInPlanner, Planner
 
-#: However certain the predictions are, a new plan must be shorter by this share.
-_CLEAR_GAIN = 0.03
 #: The share of the time limit that is left for the last predictions and the timeline.
 _RESERVE = 0.25
 
@@ -50,28 +48,30 @@ def plan_round(
     deadline_s = time.monotonic() + time_limit_s * (1 - _RESERVE)
     looks_ahead = any(client.repetition for client in fleet.clients)
     costs = Costs(fleet, held or {}, looks_ahead=looks_ahead)
-    options = list_options(costs)
-    view = SimulatedFleet(costs, options, deadline_s, quick=serves_one_short_round(costs, previous))
+    list_options(costs)  # It names a client that has no option, before any planner gets the blame.
     if type(planner) is BuiltInPlanner:
         name = planner.name
-        best, searched_at = _keep_or_ask(planner, view, previous, gain_stands_out)
+        best, searched_at = _keep_or_search(name, costs, deadline_s, previous, gain_stands_out)
     else:
         name = type(planner).__name__
-        best, searched_at = _ask_own(planner, view), {}
+        best, searched_at = (
+            _ask_own(planner, SimulatedFleet(costs, deadline_s, serves_one_short_round(costs, previous))),
+            {},
+        )
     if looks_ahead:  # The choices are for the rounds to come, and the prediction is for this one.
         costs = Costs(fleet, costs.held)
-        options, best = list_options(costs), Candidate.of(costs, best.choices, best.dispatch)
+        best = Candidate.of(costs, best.choices, best.dispatch)
     if name not in BASELINE_RULES:
-        best = with_workers(costs, best)
+        best = improve(costs, best, [more_workers], deadline_s)
 
     spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
     return RoundPlan(
         planner=name,
         **stored_columns(best.choices),
         dispatch=best.dispatch,
-        predicted_ms=best.outcome.round_ms,
+        predicted_ms=best.round_ms,
         batch_predicted_ms=best.outcome.batch_ms,
-        lower_bound_ms=lower_bound_ms(costs, options) * costs.round.stretch,
+        lower_bound_ms=lower_bound_ms(costs) * costs.round.stretch,
         memory_bytes=_memory_bytes(fleet, best),
         spans=spans,
         spans_complete=spans_complete,
@@ -83,24 +83,22 @@ def plan_round(
     )
 
 
-def _keep_or_ask(
-    planner: BuiltInPlanner, view: SimulatedFleet, previous: RoundPlan | None, gain_stands_out: GainTest
+def _keep_or_search(
+    planner: str, costs: Costs, deadline_s: float, previous: RoundPlan | None, gain_stands_out: GainTest
 ) -> tuple[Candidate, dict[str, list[float]]]:
     """The plan, and the fleet's figures when a plan was last searched for."""
-    costs, options = view.costs, view.pruned_options
-    old = reuse_plan(costs, previous) if previous and previous.planner == planner.name else None
-    if old and previous and not has_drifted(previous.searched_at, drift_figures(costs, options, old.choices)):
+    old = reuse_plan(costs, previous) if previous and previous.planner == planner else None
+    if old and previous and not has_drifted(previous.searched_at, drift_figures(costs, old.choices)):
         return old, previous.searched_at
     try:
-        best = plan_by(planner.name, costs, options, view.deadline_s, quick=view.quick)
+        best = plan_by(planner, costs, deadline_s, quick=serves_one_short_round(costs, previous))
     except InputError:  # B-G can fail at new cuts, and approx5 refuse them.
         if not old:
             raise
         best = old
-    if old:
-        gains = best.outcome.round_ms <= old.outcome.round_ms * (1 - _CLEAR_GAIN)
-        best = best if gains and gain_stands_out(costs, old, best) else old
-    return best, drift_figures(costs, options, best.choices)
+    if old and not (best.round_ms <= NEW_PLAN.goal_ms(old.round_ms) and gain_stands_out(costs, old, best)):
+        best = old
+    return best, drift_figures(costs, best.choices)
 
 
 def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:

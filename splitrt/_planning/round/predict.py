@@ -14,6 +14,8 @@ from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.simulation import Noise, RoundTime, Simulation
 from splitrt._types.profiles import DeviceProfile
 
+#: Choices are compared under this rule, and the others are tried on the winner.
+DEFAULT_RULE: Rule = "remaining"
 #: Counted over all clients. A longer round is played in miniature.
 _BATCHES_PER_RUN = 2000
 #: A miniature overstates the filling and draining of the pipeline, by about half a batch in this many.
@@ -25,7 +27,7 @@ _NOISE_LENGTH = 1009
 _LEAST_SPREAD = 1e-4
 
 
-def dispatch_by(costs: Costs, choices: Choices, rule: Rule) -> dict[str, Dispatch]:
+def dispatch_by(costs: Costs, choices: Choices, rule: Rule = DEFAULT_RULE) -> dict[str, Dispatch]:
     dispatch: dict[str, Dispatch] = {}
     for client, choice in with_helpers(choices).items():
         own = dispatch.setdefault(choice.helper, Dispatch(rule, {}, lockstep=costs.lockstep))

@@ -3,11 +3,11 @@
 from splitrt._algorithm.plan import Choices, RoundPlan
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import fits
+from splitrt._planning.round.improvement import Candidate
 from splitrt._planning.round.lockstep_order import retimed
-from splitrt._planning.round.options import OptionTable
-from splitrt._planning.round.predict import dispatch_by
-from splitrt._planning.round.search import DEFAULT_RULE, Candidate
-from splitrt._planning.round.uncontended import uncontended
+from splitrt._planning.round.options import list_options
+from splitrt._planning.round.predict import DEFAULT_RULE, dispatch_by
+from splitrt._planning.round.uncontended import alone
 
 #: A device has drifted once one of its figures has changed by this factor.
 _DRIFT = 1.08
@@ -40,14 +40,12 @@ def serves_one_short_round(costs: Costs, previous: RoundPlan | None) -> bool:
     return bool(before - now and now - before)
 
 
-def drift_figures(costs: Costs, options: dict[str, OptionTable], choices: Choices) -> dict[str, list[float]]:
+def drift_figures(costs: Costs, choices: Choices) -> dict[str, list[float]]:
     """Each client's time alone, its load and the best that it could do; each helper's speed and room."""
-    found = {}
+    found, options = {}, list_options(costs)
     for client, choice in choices.items():
-        times = uncontended(costs, client, choice.helper, costs.timing(client, choice))
-        found[client] = [
-            float(ms) for ms in (times.round_ms, times.helper_busy_ms, options[client].uncontended_ms.min())
-        ]
+        times, best_ms = alone(costs, client, choice), options[client].uncontended_ms.min()
+        found[client] = [float(times.round_ms), float(times.helper_busy_ms), float(best_ms)]
     most_bytes = sum(float(each.memory_bytes.max()) for each in options.values())
     for name, helper in costs.helpers.items():
         model_ms = sum(ms or 0.0 for ms in (*helper.forward_ms, *helper.backward_ms))

@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 from splitrt._algorithm.plan import Choices
-from splitrt._planning.round.options import OptionTable, room_bytes
-from splitrt._types.profiles import FleetProfile
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.options import OptionTable, list_options, room_bytes
 
 _PAIRS_PER_PASS = 120
 _MOST_PASSES = 6
@@ -22,7 +22,8 @@ class Surrogate:
     only the simulation knows, so the search tries several weights.
     """
 
-    def __init__(self, fleet: FleetProfile, options: dict[str, OptionTable], power: int, weight: float) -> None:
+    def __init__(self, costs: Costs, power: int, weight: float) -> None:
+        fleet, options = costs.fleet, list_options(costs)
         self._names, self._options = list(options), list(options.values())
         self._power, self._weight = power, weight
         self._picks = [-1] * len(options)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.round.costs import MB, ClientTiming, Costs, Value, collect_ms, install_ms
 
 
@@ -21,6 +22,10 @@ class Uncontended(NamedTuple):
     helper_busy_ms: Value
     #: The whole round. Other clients can only make it longer.
     round_ms: Value
+
+
+def alone(costs: Costs, client: str, choice: ClientPlan) -> Uncontended:
+    return uncontended(costs, client, choice.helper, costs.timing(client, choice))
 
 
 def uncontended(costs: Costs, client_name: str, helper_name: str, timing: ClientTiming) -> Uncontended:

@@ -14,10 +14,9 @@ from splitrt._planning.cuts import helper_bytes
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import fits, why_illegal, why_overfull
-from splitrt._planning.round.options import OptionTable, room_bytes, usable_cuts
-from splitrt._planning.round.predict import dispatch_by, predict
-from splitrt._planning.round.search import DEFAULT_RULE, Candidate, with_best_rule
-from splitrt._planning.round.uncontended import uncontended
+from splitrt._planning.round.improvement import Candidate, improve, other_orders
+from splitrt._planning.round.options import room_bytes, usable_cuts
+from splitrt._planning.round.uncontended import alone, uncontended
 from splitrt._words import did_you_mean
 from splitrt.planners import Choice, FleetView
 
@@ -25,10 +24,8 @@ from splitrt.planners import Choice, FleetView
 class SimulatedFleet(FleetView):
     """One round's planning: a planner asks it questions, and `score` turns the planner's answer into a candidate."""
 
-    def __init__(self, costs: Costs, pruned_options: dict[str, OptionTable], deadline_s: float, quick: bool) -> None:
-        #: A thorough search would take longer than it could save.
-        self.quick = quick
-        self.costs, self.pruned_options, self.deadline_s = costs, pruned_options, deadline_s
+    def __init__(self, costs: Costs, deadline_s: float, quick: bool) -> None:
+        self.costs, self.deadline_s, self._quick = costs, deadline_s, quick
         self._offered: Candidate | None = None
 
     @property
@@ -53,8 +50,7 @@ class SimulatedFleet(FleetView):
                 rounds_ms = uncontended(self.costs, client, helper.name, timing).round_ms.tolist()
                 timed += [(ms, Choice(cuts, codec, helper.name)) for ms, cuts in zip(rounds_ms, pairs, strict=True)]
         if unsplit := self.costs.unsplit_choices.get(client):
-            timing = self.costs.timing(client, unsplit)
-            timed.append((uncontended(self.costs, client, unsplit.helper, timing).round_ms, _public(unsplit)))
+            timed.append((alone(self.costs, client, unsplit).round_ms, _public(unsplit)))
         return [choice for _, choice in sorted(timed, key=operator.itemgetter(0))]
 
     def memory_bytes(self, choice: Choice) -> float:
@@ -75,11 +71,11 @@ class SimulatedFleet(FleetView):
             return 0.0
         if len(checked) < len(costs.clients):
             costs = Costs(replace(costs.fleet, clients=[costs.clients[name] for name in checked]), costs.held)
-        return predict(costs, checked, dispatch_by(costs, checked, DEFAULT_RULE)).round_ms
+        return Candidate.of(costs, checked).round_ms
 
     def choose_by(self, planner: str) -> dict[str, Choice]:
         """What `BuiltInPlanner` asks. Its order of tasks is kept, in case the user's planner answers with these."""
-        self._offered = plan_by(planner, self.costs, self.pruned_options, self.deadline_s, quick=self.quick)
+        self._offered = plan_by(planner, self.costs, self.deadline_s, quick=self._quick)
         return {client: _public(choice) for client, choice in self._offered.choices.items()}
 
     def score(self, choices: Mapping[str, Choice]) -> Candidate:
@@ -89,8 +85,7 @@ class SimulatedFleet(FleetView):
         checked = self._checked(choices)
         if missing := [client for client in self.costs.clients if client not in checked]:
             raise InputError(f"there is no choice for {missing[0]}. Every one of fleet.clients needs one.")
-        candidate = Candidate.of(self.costs, checked, dispatch_by(self.costs, checked, DEFAULT_RULE))
-        return with_best_rule(self.costs, candidate, self.deadline_s)
+        return improve(self.costs, Candidate.of(self.costs, checked), [other_orders], self.deadline_s)
 
     def _checked(self, choices: Mapping[str, Choice]) -> Choices:
         checked = self._well_formed(choices)

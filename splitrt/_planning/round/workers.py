@@ -1,36 +1,30 @@
-"""Which helpers serve several clients at once in a round, and which worker serves whom.
-
-A task's thread count changes the weights by rounding. So it takes a large gain to leave one worker.
-"""
+"""Which helpers serve several clients at once in a round, and which worker serves whom."""
 
 from msgspec.structs import replace
 
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.cuts import helper_bytes, scratch_bytes
 from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.improvement import WORKERS, Candidate, Rivals
 from splitrt._planning.round.options import room_bytes
 from splitrt._planning.round.predict import dispatch_by
-from splitrt._planning.round.search import DEFAULT_RULE, Candidate, fastest
-
-#: A round must be predicted shorter by both this share and this time.
-_CLEAR_GAIN, _CLEAR_GAIN_MS = 0.03, 1000.0
 
 
-def with_workers(costs: Costs, best: Candidate) -> Candidate:
+def more_workers(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
     """Workers on all helpers that can have them, less those on which one worker does as well."""
     shared = {helper: workers for helper in best.dispatch if (workers := _share_out(costs, best.choices, helper))}
     if not shared:
-        return best
+        return
     single = best.dispatch
     if any(each.rule == "planned" for each in single.values()):  # Such an order is for one task at a time.
-        single = dispatch_by(costs, best.choices, DEFAULT_RULE)
+        single = dispatch_by(costs, best.choices)
     dispatch = {helper: replace(each, workers=shared.get(helper, {})) for helper, each in single.items()}
     found = Candidate.of(costs, best.choices, dispatch)
     # A round ends with its slowest helper, so adding them one by one would show no gain where two are equally slow.
     for helper in shared if len(shared) > 1 else ():
-        found = fastest(Candidate.of(costs, best.choices, found.dispatch | {helper: single[helper]}), found)
-    round_ms = best.outcome.round_ms
-    return found if found.outcome.round_ms <= min(round_ms * (1 - _CLEAR_GAIN), round_ms - _CLEAR_GAIN_MS) else best
+        fewer = Candidate.of(costs, best.choices, found.dispatch | {helper: single[helper]})
+        found = fewer if fewer.round_ms <= found.round_ms else found
+    yield found, WORKERS
 
 
 def _share_out(costs: Costs, choices: Choices, helper: str) -> dict[str, int]:

@@ -7,6 +7,7 @@ from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round.bounds import limit_ms
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import critical_path
+from splitrt._planning.round.improvement import ANY_LOSS
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.simulation import Simulation
@@ -78,8 +79,7 @@ def test_a_round_that_goes_as_predicted_does_not_make_the_helper_seem_slower():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_bounds_hold_with_workers(seed, monkeypatch):
-    for name in ("_CLEAR_GAIN", "_CLEAR_GAIN_MS"):
-        monkeypatch.setattr(f"splitrt._planning.round.workers.{name}", -1e9)
+    monkeypatch.setattr("splitrt._planning.round.workers.WORKERS", ANY_LOSS)
     fleet = odd_fleet(seed)
     for helper in fleet.helpers:
         helper.concurrency = Concurrency(2, 1 + seed / 5)
