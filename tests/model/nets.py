@@ -186,6 +186,25 @@ class Branching(Three):
         return self.b(h) if h.mean() > 0 else self.b(-h)
 
 
+class CheckedBlocks(nn.Sequential):
+    """A row of like blocks whose own code cannot be traced."""
+
+    def forward(self, x):
+        if x.isnan().any():
+            raise ValueError("not a number")
+        return super().forward(x)
+
+
+class Backboned(nn.Module):
+    def __init__(self):
+        super().__init__()
+        blocks = CheckedBlocks(*(nn.Sequential(nn.Linear(6, 6), nn.Tanh()) for _ in range(3)))
+        self.stem, self.blocks, self.head = nn.Linear(6, 6), blocks, nn.Linear(6, 3)
+
+    def forward(self, x):
+        return self.head(self.blocks(self.stem(x)))
+
+
 def branching_blocks(model):
     return [model.a, model.middle, model.c, model.d]
 

@@ -198,6 +198,11 @@ def test_a_batch_that_takes_another_branch_than_the_example_is_refused():
         part(labelled(tokens(2)), 0)
 
 
+def test_a_backbone_that_a_trace_would_leave_whole_is_cut_at_its_blocks():
+    _, skeleton = cut("Backboned", vectors)
+    assert names(skeleton)[1:-1] == ["blocks.0", "blocks.1", "blocks.2"]
+
+
 def padded(count):
     return dict(zip(["input_ids", "attention_mask"], pair(count), strict=True))
 
