@@ -88,7 +88,7 @@ class _IndexedSource:
 
 
 class _SampledSource(_IndexedSource):
-    """The same, in the order of a DataLoader's sampler."""
+    """The batches of an indexed dataset, in the order of a DataLoader's sampler."""
 
     def __init__(self, dataset: Sampled, reader: BatchReader, train: TrainSettings, client: str) -> None:
         seed = derive_seed(train.seed, client)
@@ -125,7 +125,7 @@ class _BatchedSource(_SampledSource):
 
     @functools.cached_property
     def sizes(self) -> list[int]:
-        """Those of the first pass."""
+        """The size of each batch in the first pass."""
         return [len(rows) for rows in self._pass(0)]
 
     def stretch(self, so_far: int) -> _Stretch:
@@ -140,7 +140,7 @@ class _BatchedSource(_SampledSource):
         return _Stretch(epoch, step, 1)
 
     def read(self, stretches: list[_Stretch], seed: int) -> Batch:
-        """A stretch counts batches here."""
+        """These batches differ in size, so a stretch's start is a batch's number, and not a sample's."""
         ((epoch, step, _),) = stretches
         return self._reader.read(self._view, self._pass(epoch)[step], seed)
 

@@ -4,14 +4,12 @@ import contextlib
 from collections import Counter
 from typing import Any
 
-import numpy as np
-
 from splitrt._clock import monotonic_ms
 from splitrt._data.classes import class_names
 from splitrt._data.contents import label_of, plain_label
 from splitrt._data.seeds import derive_seed, seeded
 from splitrt._data.stream import Stream
-from splitrt._data.view import View
+from splitrt._data.view import View, spread
 from splitrt._types.data_stats import MOST_CLASSES, MOST_NAME_CHARACTERS, DataStats
 
 #: A dataset that does not list its labels is read for them, if that takes no longer than this.
@@ -84,7 +82,3 @@ def _labels(dataset: Any) -> list[Any]:
         if monotonic_ms() - began_ms > _READING_MS:
             return []
     return labels
-
-
-def spread(count: int, most: int) -> list[int]:
-    return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()

@@ -56,7 +56,7 @@ def with_settings_of(loader: DataLoader[Any], train: TrainSettings, owner: str) 
 
 
 def collate_of(loader: DataLoader[Any], named: Collate | None, owner: str) -> Collate:
-    """`named` is the job's `data.collate`."""
+    """The loader's collate_fn or the job's `data.collate`, which is `named`. Two different ones are refused."""
     if named in (None, default_collate, loader.collate_fn):
         return loader.collate_fn
     if loader.collate_fn is not default_collate:

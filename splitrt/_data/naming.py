@@ -14,7 +14,7 @@ from splitrt._data.contents import label_key, label_of, plain_label
 from splitrt._data.loader import Sampled
 from splitrt._data.seeds import seeded
 from splitrt._data.stream import Stream, is_stream
-from splitrt._data.view import View, behaves_as
+from splitrt._data.view import View, behaves_as, spread
 from splitrt._job.names import plain_name
 
 #: Where datasets keep their names, by common convention: in the order of their numbers, or in a dict with them.
@@ -109,7 +109,7 @@ def _judge(dataset: Any, names: list[str]) -> Labels:
 
 
 def _maps_numbers(transform: Any, count: int) -> bool:
-    """Whether it does more than change a label's type. A table that happens to change none fails beyond its end."""
+    """Whether a target_transform renumbers labels. A lookup table counts even if it changes none of this dataset's."""
     try:
         if transform is None or not isinstance(plain_label(transform(0)), int | float):
             return False
@@ -138,8 +138,7 @@ def _is_dataset(value: Any) -> bool:
 def _some_labels(dataset: Any, listed: list[Any] | None) -> dict[int, Any]:
     """By row. Where they are listed, there are several of each class, as far as their number allows."""
     if listed is None:
-        rows = np.linspace(0, len(dataset) - 1, min(len(dataset), _COMPARED)).astype(int).tolist()
-        return {row: label_of(dataset[row]) for row in rows}
+        return {row: label_of(dataset[row]) for row in spread(len(dataset), _COMPARED)}
     by_class = defaultdict(list)
     for row, label in enumerate(map(plain_label, listed)):
         if isinstance(label, int):

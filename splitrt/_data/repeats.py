@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch.utils.data import ConcatDataset
 
-from splitrt._data.census import spread
 from splitrt._data.contents import fingerprint, leaves, without_label
 from splitrt._data.formats.folder import ImageFolder
 from splitrt._data.seeds import without_chance
-from splitrt._data.view import View, behaves_as
+from splitrt._data.view import View, behaves_as, spread
 from splitrt._errors import InputError
 
 _AT_ONCE = 256
@@ -22,7 +21,7 @@ _READ_TWICE = 64
 _TABLE_ROWS = _TABLE_COLUMNS = 512
 #: Rows are taken to be equal by chance if independent columns would give this many equal pairs.
 _CHANCE_PAIRS = 0.01
-#: It is no chance if a class has so many different rows, and the numbers of their copies have a common factor.
+#: A class was repeated on purpose if it has so many different rows, and their numbers of copies share a factor.
 _EVENLY_REPEATED = 8
 
 

@@ -16,7 +16,7 @@ from splitrt._patches.replacing import replaced
 
 _GENERATORS = (np.random.BitGenerator, np.random.RandomState, random.Random, torch.Generator)
 _PASSED_OVER = (str, int, float, torch.Tensor, ModuleType, random.SystemRandom)
-#: The generators that their code names are the global ones, or have nothing to do with data.
+#: Their code is not searched for generators: it uses the global ones, or has nothing to do with data.
 _LIBRARIES = {"torch", "torchvision", "numpy", "splitrt", *sys.stdlib_module_names}
 
 
@@ -64,7 +64,7 @@ def without_chance(dataset: Any) -> Iterator[Callable[[int], Any]]:
 
 
 def _generators_in(dataset: Any) -> list[Any]:
-    """Those that it holds at any depth, and those that its code names as globals."""
+    """The random generators that it holds at any depth, and those that its code names as globals."""
     found, seen, waiting = [], {}, [dataset]
     while waiting:
         value = waiting.pop()

@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from splitrt._data.census import spread
 from splitrt._data.contents import label_of, leaves, plain_label, without_label
 from splitrt._data.seeds import seeded, without_chance
 from splitrt._data.stream import Stream
-from splitrt._data.view import View
+from splitrt._data.view import View, spread
 
-#: Each of these samples gives two bits with the next.
+#: The samples that are read. Each pair of neighbours gives two bits.
 _SAMPLES = 27
 _STEPS_PER_DOUBLING = 16
 #: A sketch begins with so many bits for the labels, of which the first says whether the others count.
@@ -67,7 +66,7 @@ def _input_bits(sums: list[tuple[float, float]]) -> list[bool]:
     """Which of two samples has the larger checksum, and a sample's magnitude. Unlike a hash, that survives rounding."""
     bits = []
     for place, ((first, _), (second, magnitude)) in enumerate(itertools.pairwise(sums), 1):
-        # Each sample's steps lie elsewhere, so that a magnitude which all samples share is not on the edge for all.
+        # The offset differs by sample. Else a magnitude that all share could lie on a boundary, and flip all bits.
         step = math.floor(_STEPS_PER_DOUBLING * math.log2(magnitude or 1) + place * math.sqrt(2))
         bits += [first > second, step % 2 == 1]
     return bits

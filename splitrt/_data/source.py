@@ -20,36 +20,23 @@ from splitrt._job.settings import DataSettings
 from splitrt._schema import call_with_args, float_hint
 
 
-def open_client_data(
-    data: DataSettings, code: Code, client: str, path: str | None, index: int, count: int, seed: int
-) -> Dataset[Any]:
-    """A client's samples, which may be none: share `index` of `count` if the job asks for a partition."""
-    return _open_share("load", data.load, data, code, client, path, index, count, seed)
-
-
 def open_validation_data(
     data: DataSettings, code: Code, client: str, path: str | None, index: int, count: int, seed: int
 ) -> Dataset[Any] | None:
     """A client's held-out samples, divided like its training samples. None if the job has no `data.validate`."""
     if data.validate is None:
         return None
-    return _open_share("validate", data.validate, data, code, client, path, index, count, seed)
+    return open_client_data(data, code, client, path, index, count, seed, key="validate")
 
 
-def _open_share(
-    key: str,
-    reference: str,
-    data: DataSettings,
-    code: Code,
-    client: str,
-    path: str | None,
-    index: int,
-    count: int,
-    seed: int,
+def open_client_data(
+    data: DataSettings, code: Code, client: str, path: str | None, index: int, count: int, seed: int, key: str = "load"
 ) -> Dataset[Any]:
+    """A client's samples from `data.<key>`, which may be none: share `index` of `count` under `data.partition`."""
+    reference = getattr(data, key)
     where = f"{client}: data.{key} = {reference!r}"
     load = code.resolve(reference, f"data.{key}")
-    # The device's own come last, as data.args comes over the network.
+    # `client` and `path` come last, so that data.args, which comes over the network, cannot override them.
     if not is_reader(load):
         arguments = {**data.args, "client": client, "path": path}
     elif key == "validate":

@@ -21,7 +21,7 @@ class Patience(NamedTuple):
     duration_ms: float
 
 
-#: Where training can go on without the count, and where it cannot.
+#: The first is for when training can go on without the stream's length, and the second for when it cannot.
 BRIEF = Patience(100_000, 10_000)
 LONG = Patience(2_000_000, 60_000)
 #: The samples by which two passes are compared.

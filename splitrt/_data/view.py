@@ -19,6 +19,11 @@ def behaves_as(dataset: Any, kind: Any) -> bool:
     )
 
 
+def spread(count: int, most: int) -> list[int]:
+    """At most that many rows, evenly spaced from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()
+
+
 class View:
     """A dataset as the rows that it takes from the dataset beneath all its Subsets."""
 
@@ -28,26 +33,22 @@ class View:
             self._rows = np.asarray(dataset.indices, dtype=np.int64)[self._rows]
             dataset = dataset.dataset
             self._rows[self._rows < 0] += len(dataset)
-        self._base, self._base_length = dataset, len(dataset)
+        self.base, self._first_length = dataset, len(dataset)
 
     @property
     def is_arrays(self) -> bool:
         """Whether `take` works, and so all samples have one shape."""
-        return behaves_as(self._base, ArrayDataset) or behaves_as(self._base, TensorDataset)
+        return behaves_as(self.base, ArrayDataset) or behaves_as(self.base, TensorDataset)
 
     def rows(self, indices: np.ndarray) -> list[int]:
         """The numbers of these samples in the dataset that the user made."""
         return self._rows[indices].tolist()
 
-    @property
-    def base(self) -> Any:
-        return self._base
-
     def require(self, indices: np.ndarray, owner: str) -> None:
-        """These samples must still be there."""
-        length = len(self._base)
+        """Refuse samples that the dataset has lost since this view was made."""
+        length = len(self.base)
         is_gone = indices.max() >= len(self._rows)
-        if is_gone or (length < self._base_length and self._rows[indices].max() >= length):
+        if is_gone or (length < self._first_length and self._rows[indices].max() >= length):
             raise InputError(
                 f"{owner}: a sample is asked for beyond the {length:,} that the dataset has now. Remove samples "
                 "only between rounds, and let a sampler give only those that there are."
@@ -55,42 +56,42 @@ class View:
 
     def take(self, indices: np.ndarray) -> list[torch.Tensor]:
         """These samples of arrays, as the default collate would stack them."""
-        if behaves_as(self._base, ArrayDataset):
-            return list(self._base.take(self._rows[indices]))
+        if behaves_as(self.base, ArrayDataset):
+            return list(self.base.take(self._rows[indices]))
         rows = torch.from_numpy(self._rows[indices])
-        return [tensor.index_select(0, rows.to(tensor.device)) for tensor in self._base.tensors]
+        return [tensor.index_select(0, rows.to(tensor.device)) for tensor in self.base.tensors]
 
     def fetch(self, rows: list[int], owner: str) -> Any:
         """What a DataLoader would hand to its collate."""
-        fetch_many = getattr(type(self._base), "__getitems__", None)
+        fetch_many = getattr(type(self.base), "__getitems__", None)
         # Subset's own would go round the __getitem__ of a subclass.
         if fetch_many is None or fetch_many is Subset.__getitems__:
             return [self._sample(row, owner) for row in rows]
         try:
-            return self._base.__getitems__(rows)
+            return self.base.__getitems__(rows)
         except Exception as error:
             raise InputError(f"{owner}, the batch from sample {rows[0]}: {describe_failure(error)}") from error
 
     def _sample(self, row: int, owner: str) -> Any:
         try:
-            return self._base[row]
+            return self.base[row]
         except Exception as error:
             raise InputError(f"{owner}, sample {row}: {describe_failure(error)}") from error
 
     def targets(self) -> list[Any]:
         """Every sample's target, without reading the inputs where the dataset lists them."""
         listed = self.listed_targets()
-        return [_target(self._base[row]) for row in self._rows.tolist()] if listed is None else listed
+        return [_target(self.base[row]) for row in self._rows.tolist()] if listed is None else listed
 
     def listed_targets(self) -> list[Any] | None:
         listed = self._target_column()
-        if not hasattr(listed, "__len__") or len(listed) != len(self._base):
+        if not hasattr(listed, "__len__") or len(listed) != len(self.base):
             return None
         listed = listed.tolist() if hasattr(listed, "tolist") else listed
         return [listed[row] for row in self._rows.tolist()]
 
     def _target_column(self) -> Any:
-        base = self._base
+        base = self.base
         if behaves_as(base, TensorDataset) and len(base.tensors) == 2:
             return base.tensors[1]
         if hasattr(base, "column_names") and hasattr(base, "with_format"):  # A Hugging Face Dataset.

@@ -97,7 +97,7 @@ def set_training_mode(module: nn.Module, model: ModelSettings) -> None:
 def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[], Any]:
     library, _, name = model.build.partition(":")
     if library not in ("torchvision", "timm"):
-        return _with_args(code.resolve(model.build, "model.build"), model.args)
+        return functools.partial(call_with_args, code.resolve(model.build, "model.build"), model.args)
     try:
         zoo = importlib.import_module(library)
     except ImportError as error:
@@ -105,7 +105,7 @@ def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[
     if library == "torchvision":
         _require_known(model, name, zoo.models.list_models())
         # The weights argument stays on a device, where loading is skipped, as it also sets options of the model.
-        return _with_args(functools.partial(zoo.models.get_model, name), model.args)
+        return functools.partial(call_with_args, functools.partial(zoo.models.get_model, name), model.args)
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InputError(
             f"model.build = {model.build!r}: give timm's own name for the model, such as timm:resnet18.a1_in1k. "
@@ -113,11 +113,7 @@ def _builder(model: ModelSettings, code: Code, *, on_device: bool) -> Callable[[
         )
     _require_known(model, name.partition(".")[0], zoo.list_models())
     args = {key: value for key, value in model.args.items() if not (on_device and key in _TIMM_SOURCES)}
-    return _with_args(functools.partial(zoo.create_model, name), args)
-
-
-def _with_args(function: Callable[..., Any], args: dict[str, Any]) -> Callable[[], Any]:
-    return functools.partial(call_with_args, function, args)
+    return functools.partial(call_with_args, functools.partial(zoo.create_model, name), args)
 
 
 def _require_known(model: ModelSettings, name: str, known: list[str]) -> None:

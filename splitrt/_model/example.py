@@ -151,7 +151,7 @@ def is_distribution(tensor: Tensor) -> bool:
 
 
 def of_one_sample(one: Example, other: Example) -> Example | None:
-    """From batches of two sizes, in which only the number of samples differs. None if anything else does."""
+    """A batch of one sample, worked out from batches of two other sizes. None if they differ in more than size."""
 
     def shrunk(ours: Any, theirs: Any) -> Any:
         if isinstance(ours, TensorSpec) and not (ours.adds_up_to or ours.rises_to):

@@ -27,7 +27,7 @@ class Field(NamedTuple):
 
 
 def batch_fields(example: Example, may_cross: MayCross = ()) -> list[Field]:
-    """Depth first."""
+    """Every tensor and plain value of a batch, depth first."""
     found = list(_leaves(example.batch, (), example.samples))
     tensors = {path: spec for path, _, spec in found if isinstance(spec, TensorSpec)}
     harmless = _masks_and_lengths(example, tensors)
@@ -75,7 +75,7 @@ def _leaves(
 
 
 def _names(path: _Path, top: list[str | int]) -> set[str]:
-    """Its position in the batch, any key on the way to it, and the way itself, as in "0.1"."""
+    """What `may_cross` may call a field: its position in the batch, a key on the way to it, or a path like "0.1"."""
     ways = (".".join(map(str, path[:depth])) for depth in range(1, len(path) + 1))
     return {str(top.index(path[0]) if path else 0), *ways, *(key for key in path if isinstance(key, str))}
 
@@ -86,7 +86,7 @@ def _is_one_class_each(spec: TensorSpec, samples: int) -> bool:
 
 
 def _masks_and_lengths(example: Example, tensors: dict[_Path, TensorSpec]) -> set[_Path]:
-    """Those beside the input. The last item of a list is taken for the targets."""
+    """The masks and lengths that come with the input. The last item of a list is taken for the targets."""
     items = len(example.batch.items) if isinstance(example.batch, SequenceSpec) else 0
     inputs = {path: spec for path, spec in tensors.items() if items < 2 or path[0] != items - 1}
     sequences = [spec.shape[:2] for spec in inputs.values() if not spec.marks_padding]

@@ -63,7 +63,7 @@ class BatchInFlight:
     step: SuspendedStep | None = None
     #: What the step handed over when it stopped.
     handed: Any = None
-    #: Is shown all that the step has handed to the layers, before any of them has used it.
+    #: Called with all that the step has handed to the layers, before any of them has used it.
     on_entry: Callable[[list[Any]], None] | None = None
 
     def begin(self, batch: Any) -> None:

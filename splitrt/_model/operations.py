@@ -21,7 +21,8 @@ _NAMES = """
     __getitem__ cat concat stack
 """.split()  # noqa: SIM905 (a list of this length is harder to read)
 
-#: Those of a patient route alone. Each gives one tensor too, but for the `_PAIRS`.
+#: Only a patient route may use these, so that adding one changes no job's layers.
+#: Each gives one tensor too, but for the `_PAIRS`.
 _FURTHER_NAMES = """
     sin cos rsqrt log1p sign norm std var logsumexp amin argmax argmin maximum minimum clamp_min clamp_max where lerp
     eq ne gt ge lt le __eq__ __and__ __or__ __invert__ __rdiv__ __rtruediv__ any all long bool type_as t mm einsum

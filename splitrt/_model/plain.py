@@ -65,7 +65,7 @@ class PlainModel:
                 tensor.data = self._values[name].clone()
 
     def restore_constants(self, names: list[str]) -> None:
-        """With the attributes beside them, as in a new copy of a part."""
+        """Undo all changes to tensors, and to the attributes of the modules that own these constants."""
         self._snapshot.restore(self.slots.owners[name] for name in names)
         self.restore_tensors(self.slots.names)
 

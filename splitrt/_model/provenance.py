@@ -30,7 +30,7 @@ _SHAPE_ONLY = re.compile(r"(zeros|ones|full|empty|rand|randn|randint)_like|new_(
 _FIRST_ONLY = {"to", "type_as", "view_as", "expand_as", "reshape_as"}
 #: Comparing tokens with one number is how a padding mask is made.
 _MASKING = {"eq", "ne", "__eq__", "__ne__"}
-#: These pick values of their first operand, and those put their operands side by side.
+#: The first pick values of their first operand. The second put their operands side by side.
 _SELECTING = {"__getitem__", "index_select", "gather", "take_along_dim", "masked_select"}
 _JOINING = re.compile(r"(con)?cat(enate)?|\w*stack|__setitem__|copy_|where|(masked_)?scatter_?|index_(put|copy)_?")
 #: With weights as one operand, each value of their result is made of several of the other.
@@ -38,7 +38,7 @@ _MIXING = re.compile(
     r"(bi)?linear(_\w+)?|\w*conv(_transpose)?\dd|conv(olution|_tbc)|\w*(matmul|mm|mv)(__)?|einsum|tensordot|inner|cdist"
     r"|embedding_bag|(lstm|gru|rnn_tanh|rnn_relu)(_cell)?|\w*multi_head_attention\w*|_transformer_encoder_layer_fwd"
 )
-#: By these, values leave torch's sight, and by those they come back.
+#: The first turn tensors into plain Python or NumPy, where nothing is followed. The second make tensors of those.
 _LEAVING = {"numpy", "tolist", "item", "__array__", "__dlpack__", "__int__", "__float__", "__index__", "data_ptr"}
 _RETURNING = {"tensor", "as_tensor", "asarray", "from_numpy", "frombuffer", "from_dlpack", "new_tensor", "new"}
 
@@ -58,15 +58,19 @@ class _Kind(IntEnum):
 
 
 class _Origin(NamedTuple):
-    """Where a tensor comes from. The numbers are sets of bits, by field, by use of mixing weights, or by meeting."""
+    """Where a tensor comes from.
+
+    Each number is a set of bits. A bit stands for a field of the batch, for one use of mixing weights, or for one
+    *meeting*: an operation that combines what weights have computed with a private value, as a loss does.
+    """
 
     kind: _Kind
     #: The fields that it still shows.
     fields: int = 0
-    #: The latest uses of weights on the ways to it, and the uses before those.
+    #: The uses of weights that it has passed last, one for each branch that leads to it; and all earlier uses.
     last: int = 0
     before: int = 0
-    #: The places on the way to it, since the latest weights, at which their results have met private values.
+    #: The meetings that it has passed since the last weights.
     meetings: int = 0
     #: The fields of which it is a mask.
     masks: int = 0
@@ -88,8 +92,8 @@ class Provenance:
     """Follows one batch through a pass. Whoever watches the operations calls `note` for each."""
 
     def __init__(self, example: Example, batch: Any, slots: Slots, may_cross: MayCross = (), unmasked: int = 0) -> None:
-        """`unmasked` is that of an earlier pass."""
-        #: The fields whose masks turn out to be what weights are given, as a bag of words is. Those are private.
+        """Pass on the `unmasked` of an earlier pass, which learns it too late to use it."""
+        #: The fields whose masks are themselves the input of weights, as a bag of words is. Such masks are private.
         self.unmasked = unmasked
         self._origins, self._samples = WeakIdKeyDictionary(), example.samples
         self._fields = batch_fields(example, may_cross)
@@ -106,10 +110,11 @@ class Provenance:
                 self._origins[next(found)] = _Origin(_kind_of(field), 0 if field.may_cross else 1 << place)
             elif field.spec.value is not None and not field.may_cross:
                 self._loose |= 1 << place
+        #: Those of them that the code which runs now can get at.
         self._within_reach = self._loose
         #: How often mixing weights have been used.
         self.uses = 0
-        #: The uses and the fields that met at each place; and the places that weights followed, which are in no loss.
+        #: What was combined at each meeting. Those that further weights follow are inside the model, and no loss.
         self._meetings: list[Exposure] = []
         self._inner_meetings = 0
 
@@ -135,7 +140,7 @@ class Provenance:
         return Exposure(False, fields, unseen | _union(each.last for each in met))
 
     def names(self, fields: int = -1) -> list[str | int]:
-        """Of those fields that are private."""
+        """The names of the private ones among these fields, by default among all."""
         private = (field for place, field in enumerate(self._fields) if fields >> place & 1 and not field.may_cross)
         return list(dict.fromkeys(field.name for field in private))
 
@@ -215,7 +220,7 @@ class Provenance:
         elif operation in _SELECTING and origins[0].kind == _Kind.MIXED:
             kind = _Kind.MIXED
         elif operation in _SELECTING and origins[0].kind == _Kind.WEIGHT and max(kinds) >= _Kind.TOKENS:
-            # One row for a whole sample stands for its index, where a sequence of rows is a layer's result.
+            # An embedding. One row for a whole sample gives its index away, but a sequence of rows counts as mixed.
             is_sequence = _distinct_places(operands[1]) > self._samples
             kind = _Kind.MIXED if is_sequence and _mixes_channels(operands[0]) else _Kind.RAW
         else:
@@ -224,7 +229,7 @@ class Provenance:
             meetings |= 1 << len(self._meetings)
             self._meetings.append(Exposure(False, fields, last))
         fields, masks = fields if kind >= _Kind.ROW else 0, masks if kind == _Kind.PUBLIC else 0
-        # What looks at a loss without sending a gradient back leaves it a loss.
+        # No gradient passes a detached loss, so weights that read it must not make its meetings inner ones.
         return _Origin(kind, fields, last, before, 0 if operation in ("detach", "data") else meetings, masks)
 
     def _holds_samples(self, value: Any) -> bool:
@@ -274,18 +279,18 @@ def _only_scales(weight: Tensor) -> bool:
 
 
 def _mixes_channels(weight: Tensor) -> bool:
-    """A blend of heads, a calibration or a fixed upsampling does not, and so hands the scores' gradient on."""
+    """Whether an output is made of several channels. If not, as in a calibration, its gradient still names labels."""
     if weight.ndim < 2 or not weight.numel() or weight.shape[1] == 1:
         return False
     return weight.layout != torch.strided or int(weight[-1].reshape(weight.shape[1], -1).any(1).sum()) != 1
 
 
 def _carried(kinds: set[_Kind], joins: bool, result: Tensor) -> _Kind:
-    """After an operation that mixes nothing."""
+    """The kind of the result of an operation that mixes nothing."""
     most = max(kinds, default=_Kind.PUBLIC)
     if most == _Kind.TOKENS and result.is_floating_point():
         return _Kind.RAW
-    if most == _Kind.ROW and _Kind.MIXED in kinds and not joins:  # Added to a layer's result, it stands alone no more.
+    if most == _Kind.ROW and _Kind.MIXED in kinds and not joins:  # The sum hides a label's embedding.
         return _Kind.MIXED
     if most in (_Kind.ROW, _Kind.LABEL) and _Kind.MIXED in kinds:
         return _Kind.RAW

@@ -90,7 +90,7 @@ class Explainer:
         return advice
 
     def _hooked_modules(self) -> list[str]:
-        """Also those that get their hooks only during a step."""
+        """The modules with forward hooks, also those that get them only during a step."""
         with suppress(Exception), self._plain.undisturbed():
             self._plain.step(self._batch)
             return [path for path, inner in self._module.named_modules() if path and inner._forward_hooks]

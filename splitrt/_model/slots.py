@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 State = dict[str, Tensor]
-#: By a module's id, the plain attributes to which its code has given other values. Its hash may change with them.
+#: The plain attributes to which a module's code has given other values. By id, as a module's hash may depend on them.
 Attributes = dict[int, dict[str, Any]]
 
 

@@ -91,7 +91,7 @@ def build_from(spec: Spec, leaf: Callable[[TensorSpec | ValueSpec], Any]) -> Any
 
 
 def _own_class(origin: str) -> type | None:
-    """A client names it, so it must be one that only holds values: none of Python's own, and none with a finalizer."""
+    """The loaded class of that name. A client chose it, so Python's own and any with a finalizer are ruled out."""
     home, _, name = origin.partition(":")
     if home.partition(".")[0] in sys.stdlib_module_names:
         return None
@@ -108,7 +108,7 @@ def _subclasses(kind: type) -> list[type]:
 
 
 def _instance(own: Any, kind: str, fields: dict[str, Any]) -> Any:
-    """It is filled without its constructor, which takes samples or anything else. None if that cannot be done."""
+    """An `own` with these fields, made without its constructor, which may take anything. None if that fails."""
     if kind == "namedtuple":
         return tuple.__new__(own, fields.values()) if issubclass(own, tuple) else None
     if kind == "record":

@@ -35,7 +35,7 @@ def attributes_of(model: nn.Module) -> dict[str, float]:
 
 
 def globals_of(model: nn.Module, functions: list[Callable[..., Any]]) -> dict[str, Variable]:
-    """Those of the step's files, closures and classes, and those within a list, dict or object there."""
+    """The numbers in the step's files, closures and classes, also within a list, dict or object there."""
     found: dict[str, Variable] = {}
     for holder in source_namespaces(model.modules(), functions):
         found.update(_numbers("", holder, depth=1))

@@ -82,7 +82,7 @@ def _read(path: Path) -> Any:
 
 
 def _state_dict_in(content: Any, wanted: Set[str], path: Path) -> dict[str, Any]:
-    """The file's own, or the one among the entries of a training checkpoint."""
+    """The file's content if that is a state_dict, or else the one among the entries of a training checkpoint."""
     found = {where: _unwrapped(state, wanted) for where, state in _state_dicts(content, "")}
     # A table of metrics, or another network, has none of the model's names.
     found = {where: state for where, state in found.items() if not wanted.isdisjoint(state)} or found
@@ -106,7 +106,7 @@ def _unwrapped(state: Mapping[str, Any], wanted: Set[str]) -> dict[str, Any]:
 
 
 def _state_dicts(content: Any, where: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
-    """Each by its keys. An optimizer's state is none, as it goes by the parameters' numbers."""
+    """The state_dicts in a checkpoint, each after its path. An optimizer's has numbers as keys, and does not count."""
     if isinstance(content, list | tuple):
         content = {f"[{index}]": item for index, item in enumerate(content) if isinstance(item, Mapping)}
     if not isinstance(content, Mapping) or not all(isinstance(key, str) for key in content):

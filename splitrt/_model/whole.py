@@ -184,7 +184,7 @@ class WholeModel:
 
 
 def _keep_cuts_that_validate(outline: Outline, pinned: Collection[tuple[int, int] | None]) -> None:
-    """Offer only places at which any two cuts can validate, from the widest pair on."""
+    """Close cuts until every pair left has a counterpart in evaluation mode. Pinned and wide pairs stay first."""
     legal = sorted(outline.legal_cuts(), key=lambda cuts: (cuts not in pinned, cuts[0] - cuts[1]))
     failing = {cuts for cuts in legal if outline.evaluation_cuts(*cuts) is None}
     kept: set[int] = set()

@@ -226,7 +226,7 @@ def _schedule(module: Any, train: TrainSettings, found: _Configured, own_groups:
 
 
 def _check_monitor(monitor: str, mode: str, train: TrainSettings) -> None:
-    """Only its name tells what the module logs under it."""
+    """Refuse a monitor that is not splitrt's own test figure. Logging is not run, so this goes by its name."""
     name = monitor.lower()
     figure = "test loss" if mode == "min" else "train.metric" if train.metric else "test accuracy"
     fits = "loss" in name if mode == "min" else "acc" in name or train.metric is not None

@@ -65,7 +65,7 @@ def own_method(module: nn.Module, name: str) -> Callable[..., Any] | None:
 
 
 def refuse_hooks(module: Any) -> None:
-    """For a module that is trained by its `training_step`."""
+    """Refuse a LightningModule that a Trainer would train otherwise than its `training_step` alone does."""
     if not module.automatic_optimization:
         raise InputError(f"The LightningModule steps its optimizers itself, which cannot be split. Set {_OWN_STEP}.")
     for name, setting in _OVERRIDES.items():
@@ -91,7 +91,7 @@ def refuse_hooks(module: Any) -> None:
 
 
 def refuse_counters(module: nn.Module, method: str, fix: str) -> None:
-    """There is no Trainer, and its counters stay 0. That does no harm in a log."""
+    """Refuse a method that reads a Trainer's counters, which stay 0 here, for anything but a log."""
     own = _functions_by_name([type(module)])
     for function in _reached([own_method(module, method)], own):
         read = _COUNTERS & _attributes_read(function, directly=True) - own.keys()
@@ -228,7 +228,7 @@ def _variables(target: ast.expr) -> Iterator[str]:
 
 
 def _attributes_read(function: FunctionType, *, directly: bool = False) -> set[str]:
-    """Those that it reads other than to log them, or to add to them. `directly` leaves out the `b` of `self.a.b`."""
+    """The attributes that it reads other than to log or append. `directly` leaves out the `b` of `self.a.b`."""
     tree = _tree(function)
     if tree is None:
         return _names(function)

@@ -181,22 +181,6 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-class _Mean:
-    """A weighted mean, built up one value at a time."""
-
-    def __init__(self) -> None:
-        self._sum = self.weight = 0.0
-
-    def add(self, value: float | None, weight: float) -> None:
-        # A batch in which nothing counts has a loss of NaN.
-        if value is not None and weight:
-            self._sum += value * weight
-            self.weight += weight
-
-    def value(self) -> float | None:
-        return _finite(self._sum / self.weight) if self.weight else None
-
-
 class Tally:
     """One evaluation: it takes each batch's results, and gives the figures of all the samples."""
 
@@ -204,49 +188,24 @@ class Tally:
         self._settings = list(metrics)
         self._main = _Gatherer({setting: found for setting, found in metrics.items() if setting == _MAIN})
         self._named = _Gatherer({setting: found for setting, found in metrics.items() if setting != _MAIN})
-        self._loss = _Mean()
+        #: What the loss is a mean over, for joining it with that of other samples.
+        self.loss_weight = self._loss_sum = 0.0
         self._samples = self._right = self._labels = 0
 
-    def add(
-        self,
-        loss: float,
-        size: int,
-        scores: Any,
-        targets: Any,
-        output: Any = None,
-        counted: tuple[int, int] | None = None,
-        per_label: bool = False,
-    ) -> None:
-        """Count a batch of `size` samples.
-
-        `counted` is (labels predicted right, labels that count). With `per_label`, the loss is a mean over those
-        labels and not over samples. `train.metric` gets `output`, or the scores if there is none.
-        """
-        self._samples += size
-        self._loss.add(loss, int(counted[1]) if per_label and counted is not None else size)
-        if counted is not None:
-            self._right += int(counted[0])
-            self._labels += int(counted[1])
-        self._main.add(scores if output is None else output, targets, size)
-        self._named.add(scores, targets, size)
-
     def add_outcome(self, outcome: Outcome, size: int) -> None:
+        """Count a batch of `size` samples."""
         if outcome.skipped:
             return
-        self.add(
-            outcome.loss.item(),
-            size,
-            outcome.scores,
-            outcome.targets,
-            outcome.output,
-            outcome.counted,
-            outcome.per_label,
-        )
-
-    @property
-    def loss_weight(self) -> float:
-        """What the loss is a mean over, for joining it with that of other samples."""
-        return self._loss.weight
+        right, labels = outcome.counted or (0, 0)
+        self._samples += size
+        self._right += right
+        self._labels += labels
+        # A batch in which no label counts has a loss of NaN.
+        if weight := labels if outcome.per_label and outcome.counted else size:
+            self._loss_sum += outcome.loss.item() * weight
+            self.loss_weight += weight
+        self._main.add(outcome.scores if outcome.output is None else outcome.output, outcome.targets, size)
+        self._named.add(outcome.scores, outcome.targets, size)
 
     @property
     def labels(self) -> int:
@@ -268,7 +227,8 @@ class Tally:
         values = dict.fromkeys(self._settings) | self._main.values() | self._named.values()
         accuracy = values.pop(_MAIN, self._right / self._labels if self._labels else None)
         named = {setting.removeprefix("train.metrics."): value for setting, value in values.items()}
-        return Figures(samples=self._samples, loss=self._loss.value(), accuracy=accuracy, metrics=named)
+        loss = _finite(self._loss_sum / self.loss_weight) if self.loss_weight else None
+        return Figures(samples=self._samples, loss=loss, accuracy=accuracy, metrics=named)
 
 
 class Metrics:

@@ -34,12 +34,16 @@ def make(tmp_path):
     return make
 
 
+def scored(scores, labels):
+    return Outcome(torch.zeros(()), scores=scores, targets=labels)
+
+
 def evaluate(metrics, wrap=lambda scores: scores):
     tally = metrics.tally()
     for scores, labels in zip(SCORES.split(4), LABELS.split(4), strict=True):
         right = int((scores.argmax(1) == labels).sum())
-        loss = functional.cross_entropy(scores, labels).item()
-        tally.add(loss, len(labels), scores, labels, output=wrap(scores), counted=(right, len(labels)))
+        loss = functional.cross_entropy(scores, labels)
+        tally.add_outcome(Outcome(loss, wrap(scores), scores, labels, (right, len(labels))), len(labels))
     return tally.figures(), tally.warnings
 
 
@@ -54,16 +58,16 @@ def test_figures_are_those_of_the_whole_set(make):
 
 def test_a_loss_per_label_gives_the_true_perplexity(make):
     tally = make().tally()
-    tally.add(1.0, 2, None, None, counted=(0, 30), per_label=True)
-    tally.add(3.0, 2, None, None, counted=(5, 10), per_label=True)
-    tally.add(math.nan, 2, None, None, counted=(0, 0), per_label=True)
+    tally.add_outcome(Outcome(torch.tensor(1.0), counted=(0, 30), per_label=True), 2)
+    tally.add_outcome(Outcome(torch.tensor(3.0), counted=(5, 10), per_label=True), 2)
+    tally.add_outcome(Outcome(torch.tensor(math.nan), counted=(0, 0), per_label=True), 2)
     assert (tally.figures().loss, tally.figures().accuracy) == (1.5, 0.125)
 
 
 def test_figures_that_cannot_be_had_are_none(make):
     tally = make().tally()
     assert tally.figures().samples == 0
-    tally.add(math.nan, 2, None, None)
+    tally.add_outcome(Outcome(torch.tensor(math.nan)), 2)
     assert (tally.figures().loss, tally.figures().accuracy) == (None, None)
 
 
@@ -75,7 +79,7 @@ def test_torchmetrics_start_afresh_in_each_evaluation(make):
         metrics={"object": "net.py:made", "factory": "net.py:factory"},
     )
     unfinished = metrics.tally()
-    unfinished.add(0, 4, SCORES[:4], 1 - LABELS[:4])
+    unfinished.add_outcome(scored(SCORES[:4], 1 - LABELS[:4]), 4)
     assert evaluate(metrics)[0].metrics == pytest.approx({"object": 0.7, "factory": 0.7})
     assert unfinished.figures().metrics == {"object": 0, "factory": 0}
 
@@ -84,7 +88,7 @@ def test_a_device_takes_torchmetrics_by_name_but_only_as_metrics(make):
     pytest.importorskip("torchmetrics")
     tally = make(metrics={"f1": "torchmetrics.classification:BinaryF1Score"}).tally()
     for scores, labels in zip(SCORES.split(4), LABELS.split(4), strict=True):
-        tally.add(0, len(labels), scores[:, 1], labels)
+        tally.add_outcome(scored(scores[:, 1], labels), len(labels))
     assert tally.figures().metrics["f1"] == pytest.approx(TRUE_F1)
     with pytest.raises(InputError, match="cannot be made without arguments"):
         make(metrics={"accuracy": "torchmetrics:Accuracy"})
@@ -98,7 +102,7 @@ def test_a_device_takes_torchmetrics_by_name_but_only_as_metrics(make):
 def test_scores_of_unequal_length_become_a_row_for_each_token(make, class_axis):
     tally = make(metrics={"f1": "net.py:f1"}).tally()
     for scores, labels in zip(SCORES.split([4, 6]), LABELS.split([4, 6]), strict=True):
-        tally.add(0, 2, scores.view(2, -1, 2).movedim(2, class_axis), labels.view(2, -1))
+        tally.add_outcome(scored(scores.view(2, -1, 2).movedim(2, class_axis), labels.view(2, -1)), 2)
     assert tally.figures().metrics["f1"] == pytest.approx(TRUE_F1)
 
 
@@ -204,7 +208,7 @@ def test_the_main_metric_gets_a_row_for_each_token_only_if_that_changes_nothing(
     text = "def whole_rows(scores, labels): return (scores.argmax(-1) == labels).all(-1)"
     tally = make(text, metric=f"net.py:{name}").tally()
     for scores, labels in zip(SCORES.split([6, 4]), LABELS.split([6, 4]), strict=True):
-        tally.add(0, 2, scores.view(2, -1, 2), labels.view(2, -1))
+        tally.add_outcome(scored(scores.view(2, -1, 2), labels.view(2, -1)), 2)
     assert tally.figures().accuracy == figure
 
 

@@ -1,4 +1,8 @@
-"""Finds, in recordings of a step, the submodules whose calls it could make one after another without their results."""
+"""Finds, in recordings of a step, the submodules whose calls it could make one after another without their results.
+
+An ordinary step stops at the first operation on such a result that a helper may not do. A *patient* one puts that off
+too, for the client to do later, and so reaches further calls.
+"""
 
 from collections.abc import Collection, Sequence
 from graphlib import CycleError, TopologicalSorter
@@ -60,14 +64,14 @@ def stack_route(recording: Recording, stack: str, blocks: list[str]) -> CallsRou
 
 
 def best_route(recordings: Sequence[Recording], model: nn.Module, *, patient: bool) -> tuple[int, CallsRoute] | None:
-    """The calls with the most parameters that each of these runs can put off, and their number."""
+    """The calls with the most parameters that all these runs can put off, after the number of those parameters."""
     returns, unsteady = _returns(recordings)
     client_only = unsteady.union(*(each.client_only | each.heads | each.given_objects.keys() for each in recordings))
     sizes = {path: count_parameters(model.get_submodule(path)) for path in returns}
     fullest = max(recordings, key=lambda each: len(each.returns))
-    # Even where no target meets it, the gradient of the output says much, so the last module stays if it can.
+    # The gradient of the output says much even without a target, so the client keeps the last module if it can.
     heads = [event.path for event in fullest.events if event.kind == MODULE and sizes.get(event.path)][-1:]
-    # Unless that is put off too, a module whose weights the step takes up is tied to the client.
+    # A module whose weights the step itself reads must stay with the client, unless a patient step puts that off too.
     tied = set() if patient else {event.path for event in fullest.events if event.kind == WEIGHT}
     routes = []
     for excluded in (client_only.union(heads), client_only):

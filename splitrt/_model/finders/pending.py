@@ -263,7 +263,7 @@ class PendingCalls:
         self._calls = []
         made_here = {number for call in staying for number in call.results}
         wanted = (held.keys() | {number for call in staying for number in call.needs}) - made_here
-        travelling = map_leaves(torch.clone, travelling, nn.Parameter)  # Its value crosses; it stays.
+        travelling = map_leaves(torch.clone, travelling, nn.Parameter)  # A parameter stays; a copy crosses.
         known = suspend(Handover(travelling, sorted(wanted), staying))
         for number, pending in held.items():
             pending._value = known[number]

@@ -171,7 +171,7 @@ class Finders:
         return routes
 
     def _recordings(self, candidates: list[str]) -> list[Recording]:
-        """Of each way in which the step is seen to run: for other batches, later in training, and by chance."""
+        """A recording of each way in which the step may run: for other batches, later in training, and by chance."""
         samples = self._samples
         found = [self._record(candidates, sample, seed) for seed, sample in enumerate(samples)]
         found += [self._record(candidates, samples[0], 0, age) for age in self._plain.ages]

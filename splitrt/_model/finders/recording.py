@@ -30,7 +30,8 @@ from splitrt._patches.replacing import Namespace
 from splitrt._tree import tensors
 from splitrt._types.outline import Returns
 
-#: The kinds of event beside those that ask a tensor about itself. With `WEIGHT`, the step takes up a module's tensor.
+#: The step calls a candidate, does what a helper could do too, reads a candidate's own tensor, or needs a real value.
+#: Any other kind of event is the name of a query, such as "shape".
 MODULE, OPERATION, WEIGHT, USE = "module", "operation", "weight", "use"
 
 
@@ -41,7 +42,7 @@ class Event:
     kind: str
     operands: list[int | None]
     results: list[int] = field(default_factory=list)
-    #: The module that is called, or whose tensor is taken up.
+    #: The module that is called, or whose tensor is read.
     path: str = ""
     #: That tensor's name, or the operation's.
     name: str = ""
@@ -79,16 +80,17 @@ class Recording(TorchFunctionMode):
         self._empty_caches: dict[int, bool] = {}
         self.events: list[Event] = []
         self.returns: dict[str, Returns] = {}
-        #: The candidates that only the client can run, and those that it could leave out an argument of some class for.
+        #: The candidates that only the client can run.
         self.client_only: set[str] = set()
+        #: The candidates with an argument that cannot cross a cut but holds no tensor, and that argument's class.
         self.given_objects: dict[str, str] = {}
         #: The step's own code drew random numbers, so another run may call other modules.
         self.draws = False
-        #: Those for whose results nothing can stand in.
+        #: The candidates whose calls cannot be put off, as when their results differ in kind from call to call.
         self.unsteady: set[str] = set()
-        #: Those with the last weights before a target.
+        #: The candidates with the last weights before the loss.
         self.heads: set[str] = set()
-        #: The fields of those targets, as `Provenance` counts them.
+        #: The fields that the loss compares their results with, as `Provenance` counts them.
         self.targets = 0
 
     def run(self, step: Step, batch: Any, sources: Sequence[Namespace]) -> None:
@@ -206,7 +208,7 @@ class Recording(TorchFunctionMode):
         return output
 
     def _is_empty_cache(self, value: Any) -> bool:
-        """That is left out on the way to a helper, and training does without it. One with a prefix is needed."""
+        """An empty key-value cache is not sent to a helper, as training does without it. A filled one is needed."""
         if not type(value).__name__.endswith("Cache"):
             return False
         if id(value) not in self._empty_caches:

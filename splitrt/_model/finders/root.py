@@ -28,7 +28,7 @@ from splitrt._tree import tensors
 from splitrt._types.batch import ValueSpec
 from splitrt._types.outline import RootRoute
 
-#: Finds, 999 times in 1,000, what a step does for one batch in ten.
+#: With so many seeds, a branch that a step takes one time in ten is missed one time in 1,000.
 _SEEDS = 66
 
 
@@ -81,7 +81,7 @@ def find_root(model: nn.Module, step: Step, batch: Any, provenance: Provenance) 
 
 
 def seed_of_other_calls(model: nn.Module, step: Step, batch: Any, route: RootRoute) -> int | None:
-    """One with which a step that draws numbers does not call the root once. The root's first output serves for all."""
+    """A seed with which a random step does not call the root exactly once. To save time, the root runs only once."""
     outputs: list[Any] = []
     calls = 0
 

@@ -6,17 +6,16 @@ Only opened modules are traced. Layers are called as they are, so whatever they 
 import inspect
 import itertools
 import operator
-import random
 from collections.abc import Callable, Iterator
 from types import TracebackType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import fx, nn
 
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
+from splitrt._model.draws import generator_states
 from splitrt._model.synthesis import build_from
 from splitrt._patches.modes import is_cpu_autocast_on
 from splitrt._patches.placement import OnDevice
@@ -70,11 +69,6 @@ def _traced_frames() -> TracebackType | None:
     return frames
 
 
-def _random_state() -> tuple[Any, ...]:
-    state: Any = np.random.get_state()
-    return random.getstate(), state[1].tobytes(), state[2], torch.get_rng_state().numpy().tobytes()
-
-
 class Root(nn.Module):
     """Gives every model one signature: tensors in, values out. fx also leaves the constants that it finds here."""
 
@@ -125,11 +119,11 @@ class _Tracer(fx.Tracer):
                 return forward(*args, **kwargs)
             return super().call_module(m, forward, args, kwargs)
         self.inside.append(self._opened[id(m)])
-        before = _random_state()
+        before = generator_states()
         if m is self._root_model:
             forward = m.forward  # Its hooks run in the step.
         result = _stack_forward(m, *args, **kwargs) if _is_torch_stack(m) else forward(*args, **kwargs)
-        if before != _random_state():
+        if before != generator_states():
             raise RuntimeError("it draws random numbers that a trace would fix for ever")
         self.inside.pop()
         return result
@@ -194,7 +188,7 @@ def trace(model: nn.Module, route: RootRoute, casts: tuple[type, ...] = ()) -> t
     except Exception as error:
         reason = str(error).partition("\n")[0] or type(error).__name__
         if not casts and reason.startswith(("int() argument", "float() argument")):
-            return trace(model, route, (int, float))  # Only now, as `dtype=int` takes no stand-in.
+            return trace(model, route, (int, float))  # A last resort, as stand-ins for these break `dtype=int`.
         if isinstance(error, fx.proxy.TraceError) or any(sign in reason for sign in ("Proxy", "'Attribute'", "fx.")):
             reason = "it hands a tensor or its size to plain Python or NumPy"
         raise UntraceableError(tracer.inside[-1], reason + _place(error.__traceback__), tracer.branches_seen) from error
