@@ -13,7 +13,7 @@ def monotonic_ms() -> float:
 
 
 def rest() -> None:
-    """Before timing something short that, in a round, follows a wait."""
+    """Let the core go idle. A short task that follows a wait in a round is then timed as slowly as it will run."""
     time.sleep(_REST_S)
 
 

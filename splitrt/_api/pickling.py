@@ -22,7 +22,7 @@ from splitrt._job.objects import INDEX_FILE, ObjectIndex, Ready, shared_globals
 from splitrt._job.references import references
 from splitrt._job.settings import Job
 
-#: They run on the model's batches, so they may share a variable with it, as with a hook that keeps an activation.
+#: These run in the model's process, and may share a variable with it, such as a list that a hook fills.
 _WITH_THE_MODEL = ("train.step", "train.loss")
 
 
@@ -111,7 +111,7 @@ class _Copy:
             self._tensor_holders = {id(each): each for each in contents if _holds_tensors(each)}
 
     def shares_tensors_with(self, other: "_Copy") -> bool:
-        """Other than through a global of both, which stays shared."""
+        """Whether both hold one list or dict of tensors. A global of both does not count, as its copy is shared too."""
         shared = self._tensor_holders.keys() & other._tensor_holders.keys()
         return bool(shared - (self._global_values & other._global_values))
 

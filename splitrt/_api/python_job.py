@@ -17,6 +17,7 @@ from splitrt._job.objects import FROM_PYTHON, DatasetsByClient, Ready
 from splitrt._job.overrides import Override
 from splitrt._job.references import references
 from splitrt._job.settings import Job, Named
+from splitrt._limits import DEPTH
 from splitrt._words import some
 from splitrt.strategies import Strategy
 
@@ -25,8 +26,6 @@ _DATASETS = ("data.load", "data.validate", "data.test")
 _FUNCTIONS = re.compile(r"model\.(build|blocks)|data\.collate|train\.(step|loss|metric|metrics\..+)", re.DOTALL)
 _CLASSES = re.compile(r"(train\.(strategy|gradient_rule|callbacks\[\d+\])|plan\.planner|wire\.codec)(\.name)?")
 _TORCH_CLASSES = re.compile(r"train\.(optimizer|schedule(\.schedulers\[\d+\])*)\.name")
-#: Far deeper than any job. It stops a dict that holds itself.
-_MOST_DEPTH = 32
 
 
 class PythonJob:
@@ -51,14 +50,14 @@ class PythonJob:
         where = f"{path} with the changes from Python" if overrides else str(path)
         self.job: Job = job_from(raw, path, overrides, where if self.has_file else "The job")
         named = [each for name in SECTIONS for each in references(getattr(self.job, name)).values()]
-        #: By reference, those that no later setting has replaced.
+        #: The objects that the finished job still names, by their references.
         self.objects = {reference: self._objects[reference] for reference in named if reference in self._objects}
         self._check_model()
         self._check_datasets("data.load", self.job.data.load)
         self._check_datasets("data.validate", self.job.data.validate)
 
     def _shorthand_overrides(self, shorthands: Mapping[str, Any]) -> Iterator[Override]:
-        """What the job says about the model or the data that they replace goes too."""
+        """A ready module also removes model.args and model.weights, and a dataset for each client data.partition."""
         for setting, value in shorthands.items():
             if value is None:
                 continue
@@ -68,8 +67,8 @@ class PythonJob:
             if setting == "data.load" and _is_per_client(value):
                 yield "data.partition", None
 
-    def _overrides(self, settings: Any, prefix: str = "", merged_levels: int = _MOST_DEPTH) -> Iterator[Override]:
-        """So many levels of nested dicts change only the keys that they have."""
+    def _overrides(self, settings: Any, prefix: str = "", merged_levels: int = DEPTH) -> Iterator[Override]:
+        """Nested dicts are merged into the job key by key, down to `merged_levels`. A deeper one replaces its table."""
         if not isinstance(settings, Mapping):
             texts = [settings] if isinstance(settings, str) else list(settings or ())
             if not all(isinstance(text, str) for text in texts):
@@ -91,7 +90,7 @@ class PythonJob:
         """A copy in the types that a job file has, with a reference in the place of each object."""
         if value is None or isinstance(value, str | bool):
             return value
-        if depth > _MOST_DEPTH:
+        if depth > DEPTH:
             raise InputError(f"{setting[:60]}... is nested too deeply. Does it hold itself?")
         if setting in _DATASETS:
             return self._refer(setting, _loader(setting, value), value)

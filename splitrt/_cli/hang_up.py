@@ -4,7 +4,9 @@ import errno
 import io
 import signal
 import sys
-from typing import Any, NoReturn, TextIO
+from typing import Any, TextIO
+
+from splitrt._platform import interrupt_once_on
 
 #: What a write gives once a pipe has no reader, and once a terminal is closed.
 _NOBODY_READS = (errno.EPIPE, errno.EIO)
@@ -14,18 +16,11 @@ def survive_hang_ups() -> None:
     """A closed terminal ends the command as Ctrl-C does, unless under nohup. Output that nobody reads is dropped."""
     if not hasattr(signal, "SIGHUP"):
         return
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-        signal.signal(signal.SIGHUP, _interrupt_once)
+    interrupt_once_on(signal.SIGHUP)  # Both the shell and the kernel send it.
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__"):
             setattr(sys, name, _forgiving(stream))
-
-
-def _interrupt_once(*_: object) -> NoReturn:
-    """Both the shell and the kernel send the signal, and the second would cut the report short."""
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    raise KeyboardInterrupt
 
 
 class _ForgivingFile(io.FileIO):

@@ -4,24 +4,19 @@ import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 import torch
 
-from splitrt._errors import SplitrtError
-from splitrt._files import write_atomic
+from splitrt._errors import InputError
+from splitrt._files import write_file
 from splitrt._hardware.describe import hardware
 from splitrt._version import __version__
 
-CACHE_FORMAT = 1
+CACHE_FORMAT = 2
 
 T = TypeVar("T")
-
-
-class _Entry(msgspec.Struct, Generic[T]):
-    format: int
-    profile: T
 
 
 def cache_path(device: torch.device, facts: Any, folder: str = "profiles") -> Path:
@@ -35,13 +30,11 @@ def cache_path(device: torch.device, facts: Any, folder: str = "profiles") -> Pa
 
 def read_cached(path: Path, kind: type[T]) -> T | None:
     try:
-        entry = msgspec.json.decode(path.read_bytes(), type=_Entry[kind])  # type: ignore[valid-type]
+        return msgspec.json.decode(path.read_bytes(), type=kind)
     except (OSError, ValueError, msgspec.MsgspecError):
         return None
-    return entry.profile if entry.format == CACHE_FORMAT else None
 
 
 def write_cached(path: Path, profile: Any) -> None:
-    with suppress(OSError, SplitrtError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomic(path, msgspec.json.encode(_Entry(CACHE_FORMAT, profile)))
+    with suppress(InputError):
+        write_file(path, msgspec.json.encode(profile))

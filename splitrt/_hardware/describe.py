@@ -2,25 +2,29 @@
 
 import os
 import platform
-from contextlib import suppress
 from pathlib import Path
 
 import torch
 
 from splitrt._hardware.cgroups import core_quota
 
+_CPU_INFO = Path("/proc/cpuinfo")
+
 
 def hardware(device: torch.device) -> str:
     """The processor by name, as machines of several kinds may share one home folder."""
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
-    names = []
-    with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text(errors="replace").splitlines():
-            key, _, value = line.partition(":")
-            if key.strip() in ("model name", "Model", "CPU part"):
-                names.append(value.strip())
-    return ", ".join(dict.fromkeys(names)) or platform.machine()
+    return ", ".join(dict.fromkeys(cpu_info("model name", "Model", "CPU part"))) or platform.machine()
+
+
+def cpu_info(*keys: str) -> list[str]:
+    """The values that Linux gives for these keys, core by core. Empty on another system."""
+    try:
+        lines = [line.partition(":") for line in _CPU_INFO.read_text(errors="replace").splitlines()]
+    except OSError:
+        return []
+    return [value.strip() for key, _, value in lines if key.strip() in keys]
 
 
 def usable_cores() -> int:

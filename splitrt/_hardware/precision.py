@@ -1,19 +1,18 @@
 """Mixed precision, on the devices that have it."""
 
 import functools
-from contextlib import AbstractContextManager, nullcontext, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 
 from splitrt._errors import InputError
+from splitrt._hardware.describe import cpu_info
 
 #: Ampere. On older GPUs autocast accepts bfloat16 too, but emulates it.
 _BFLOAT16_CAPABILITY = (8, 0)
 #: As /proc/cpuinfo names them on x86 and on Arm. Other CPUs emulate bfloat16, which is slower than float32.
 _BFLOAT16_FLAGS = frozenset({"avx512_bf16", "amx_bf16", "bf16"})
-_CPU_INFO = Path("/proc/cpuinfo")
 
 
 def autocast(device: torch.device, wanted: bool, *, on_cpus: bool = False) -> AbstractContextManager[Any]:
@@ -30,12 +29,7 @@ def autocast(device: torch.device, wanted: bool, *, on_cpus: bool = False) -> Ab
 @functools.cache
 def cpu_has_bfloat16() -> bool:
     """Whether every core has the instructions, and this build of torch has the library that uses them."""
-    cores = []
-    with suppress(OSError):
-        for line in _CPU_INFO.read_text(errors="replace").splitlines():
-            key, _, flags = line.partition(":")
-            if key.strip() in ("flags", "Features"):
-                cores.append(not _BFLOAT16_FLAGS.isdisjoint(flags.split()))
+    cores = [not _BFLOAT16_FLAGS.isdisjoint(flags.split()) for flags in cpu_info("flags", "Features")]
     return bool(cores) and all(cores) and bool(torch.backends.mkldnn.is_available())
 
 

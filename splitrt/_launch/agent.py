@@ -9,11 +9,11 @@ import os
 import queue
 import select
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
 from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import NoReturn
 
 from splitrt._device.options import DeviceOptions
@@ -49,7 +49,6 @@ _REACH_S = 20.0
 _RESTART_S = 60.0
 #: How often the devices' output is passed on.
 _OUTPUT_EVERY_S = 0.5
-_READ_BYTES = 1 << 16
 _LONGEST_REASON = 500
 
 
@@ -152,9 +151,7 @@ def _serve(children: list[DeviceToStart]) -> None:
         return
     command = [sys.executable, "-m", "splitrt._launch.spawner"]
     with contextlib.ExitStack() as stack:
-        logs = {}
-        for child in children:
-            logs[child.name] = stack.enter_context(Path(child.log).open("rb"))
+        logs = {child.name: stack.enter_context(Path(child.log).open("rb")) for child in children}
 
         def pass_on_output() -> None:
             for name, log in logs.items():
@@ -163,22 +160,19 @@ def _serve(children: list[DeviceToStart]) -> None:
 
         stack.callback(pass_on_output)
         # Leaving this closes the spawner's input, on which it kills what is left, and waits for it.
-        spawner = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+        # The pipes are unbuffered, or a report could wait in a buffer where `select` does not see it.
+        spawner = stack.enter_context(Popen(command, bufsize=0, stdin=PIPE, stdout=PIPE))
         assert spawner.stdin and spawner.stdout
         spawner.stdin.write(encode_line(children))
-        spawner.stdin.flush()
-        pending = b""
         while True:
             ready = select.select([spawner.stdout], [], [], _OUTPUT_EVERY_S)[0]
             pass_on_output()
             if not ready:
                 continue
-            if not (more := os.read(spawner.stdout.fileno(), _READ_BYTES)):
+            if not (line := spawner.stdout.readline()):
                 return
-            *lines, pending = (pending + more).split(b"\n")
-            for line in lines:
-                ended = decode_line(line, DeviceEnded)
-                _report(DeviceGone(ended.name, _explain(ended, Path(logs[ended.name].name))))
+            ended = decode_line(line, DeviceEnded)
+            _report(DeviceGone(ended.name, _explain(ended, Path(logs[ended.name].name))))
 
 
 def _explain(ended: DeviceEnded, log: Path) -> str:

@@ -161,7 +161,7 @@ def _hosted_device(
 ) -> HostedDevice:
     hosted = HostedDevice(role=role, name=device.name, host=host, device=device_name(entry.device, f"{where}.device"))
     if hosted.device == "auto" and device.slowdown:
-        hosted.device = "cpu"  # As it would choose by itself. Settled here, no GPU is checked or shared out for it.
+        hosted.device = "cpu"  # An emulated device takes the CPU anyway, so no GPU need be checked or kept for it.
     try:
         hosted.memory_bytes = None if entry.memory is None else parse_bytes(entry.memory)
     except InputError as error:

@@ -29,6 +29,7 @@ from splitrt._job.objects import FOLDER_VARIABLE
 from splitrt._job.settings import Job
 from splitrt._launch.forwarding import forwarding_watcher
 from splitrt._launch.local import run_locally
+from splitrt._platform import describe_exit
 from splitrt._runs.folder import RunFolder
 
 #: The last message's name, in the place of a watcher's method. Its argument is the error, or None.
@@ -103,8 +104,7 @@ class _CoordinatorProcess:
             try:
                 method, arguments = self._connection.recv()
             except (EOFError, OSError):
-                status = self._process.wait()
-                how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+                how = describe_exit(self._process.wait())
                 return RunError(f"The coordinator's process {how}. Continue the run with resume=True.")
             if method == _ENDED:
                 return arguments
@@ -152,7 +152,7 @@ def _is_alive(process: psutil.Process) -> bool:
 
 
 def _is_awaited(method: str) -> bool:
-    """The run waits for a callback, so that the folder is as the callback is told."""
+    """The run waits until a callback has returned, so that the callback reads the folder as it was at the call."""
     return method.startswith("on_")
 
 

@@ -95,7 +95,7 @@ def _loaded_by(job: Job, setting: str) -> set[str]:
 
 
 def _code_for(job: Job, roles: Collection[str], withheld: set[Path]) -> set[Path]:
-    """What these roles import. Where that code loads files by name, also those that it or the job mentions."""
+    """The files that these roles import. If one uses importlib or the like, also those whose names occur in them."""
     sources = _sources(job, roles)
     settings = repr([job.model.args, job.data.args, [client.name for client in job.clients]])
     while True:

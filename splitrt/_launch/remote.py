@@ -5,7 +5,7 @@ import functools
 import shlex
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -274,7 +274,7 @@ def _match(placed: list[HostedDevice], found: list[StandingDevice]) -> dict[str,
 
 
 def _refuse_revoked(devices: list[HostedDevice], fleet: Keyring) -> None:
-    """They would be handed the shared ticket, which would undo the revoking."""
+    """A device without a ticket of its own is handed the shared one, which would let a revoked device back in."""
     for device in devices:
         if device.name in fleet.revoked:
             raise InputError(
@@ -289,9 +289,8 @@ def _wait_for(programs: Iterable[RemoteProgram], timeout_s: float) -> None:
         program.wait(deadline_s - time.monotonic())
 
 
-def _count(hosts: Iterable[object]) -> str:
-    count = len(list(hosts))
-    return f"{count} host{'s' * (count != 1)}"
+def _count(hosts: Sized) -> str:
+    return f"{len(hosts)} host{'s' * (len(hosts) != 1)}"
 
 
 def _label(host: Host, devices: list[HostedDevice]) -> str:

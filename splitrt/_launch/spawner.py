@@ -23,7 +23,7 @@ from msgspec import Struct
 from splitrt._device.options import DeviceOptions
 from splitrt._errors import SplitrtError
 from splitrt._launch.json_lines import decode_line, encode_line
-from splitrt._platform import can_fork
+from splitrt._platform import can_fork, describe_exit
 
 _STDIN, _STDOUT, _STDERR = 0, 1, 2
 _POLL_S = 0.05
@@ -52,9 +52,7 @@ class DeviceEnded(Struct):
     status: int
 
     def describe(self) -> str:
-        if self.status < 0:
-            return f"its process was killed by signal {-self.status}"
-        return f"its process exited with status {self.status}"
+        return f"its process {describe_exit(self.status)}"
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from splitrt._launch.agent_messages import MARK, FromAgent
 from splitrt._launch.hosts import LOCAL, Host
 from splitrt._launch.json_lines import decode_line, encode_line
 
-# Many hosts cannot share one terminal, so nothing may prompt. A link may be silent for as long as devices retry.
+#: No prompts, as all hosts are contacted at once. ssh gives a silent link ten minutes, as long as a device retries.
 _OPTIONS = ("BatchMode=yes", "ConnectTimeout=15", "ServerAliveInterval=15", "ServerAliveCountMax=40")
 _SSH_FAILED, _NO_SUCH_COMMAND = 255, (126, 127)
 _FIXES = {
@@ -100,10 +100,9 @@ class RemoteProgram:
         with contextlib.suppress(OSError):
             self._input.close()
 
-    def wait(self, timeout_s: float) -> bool:
+    def wait(self, timeout_s: float) -> None:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(max(0.0, timeout_s))
-        return self._process.returncode is not None
 
     def kill(self) -> None:
         if self._process.poll() is None:

@@ -27,7 +27,7 @@ from splitrt._errors import SplitrtError
 from splitrt._launch.device_process import log_to_stderr
 from splitrt._launch.standing_records import Registration
 from splitrt._launch.standing_run import Ending, History, JoinedRun, serve_one_run
-from splitrt._platform import can_fork
+from splitrt._platform import can_fork, describe_exit
 from splitrt._transport.tickets import Ticket
 
 log = logging.getLogger("splitrt")
@@ -91,7 +91,7 @@ class Supervisor:
         return joined, None
 
     def _on_no_run(self, ending: Ending) -> None:
-        """What stops a device's very first process is the user's mistake. Later it may pass, as a full GPU does."""
+        """Before the device has served any run, an error is taken for a wrong option. After one, it is tried again."""
         assert ending.error
         if ending.is_final or not self._has_waited:
             raise ending.error
@@ -143,6 +143,5 @@ def _running(process: BaseProcess) -> Iterator[None]:
 def _crash(process: BaseProcess) -> Ending:
     process.join(_EXIT_S)
     status = process.exitcode or 0
-    how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
     hint = " The system may have run out of memory." if status == -signal.SIGKILL else ""
-    return Ending(SplitrtError(f"The run's process {how}.{hint}"))
+    return Ending(SplitrtError(f"The run's process {describe_exit(status)}.{hint}"))

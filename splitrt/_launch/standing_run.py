@@ -22,12 +22,12 @@ from splitrt._device.options import DeviceOptions
 from splitrt._device.session import CoordinatorLostError
 from splitrt._errors import SplitrtError
 from splitrt._launch.device_process import DeviceProcess, MakeRequest, ask_to_join, log_to_stderr
+from splitrt._platform import interrupt_once_on
 from splitrt._transport.calls import OtherRunError, TicketRefusedError, UnreachableError, Welcome
 from splitrt._transport.tickets import Ticket
 
 log = logging.getLogger("splitrt")
 
-_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 #: Between tries: after a refusal that will soon pass, and after one that holds for the whole run.
 _SOON_S, _LATER_S = 0.5, 2.0
 _PULSE_S = 1.0
@@ -100,9 +100,8 @@ def serve_one_run(
             signal.pause()
 
     with contextlib.suppress(KeyboardInterrupt):
-        for number in _ENDINGS:
-            if signal.getsignal(number) != signal.SIG_IGN:
-                signal.signal(number, _interrupt_once)
+        # A terminal or systemd signals this process, and then the supervisor does so again.
+        interrupt_once_on(signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
         try:
             DeviceProcess(ticket, options, history.secret).serve(enrol, end)
         except (CoordinatorLostError, SplitrtError) as error:
@@ -137,13 +136,6 @@ def _stamp(path: str) -> int | None:
         return Path(path).stat().st_ctime_ns  # A copy may bring its old time of modification along.
     except (OSError, ValueError):
         return None
-
-
-def _interrupt_once(*_: object) -> NoReturn:
-    """A terminal or systemd signals this process, and then the supervisor does. The second must not cut the goodbye."""
-    for number in _ENDINGS:
-        signal.signal(number, signal.SIG_IGN)
-    raise KeyboardInterrupt
 
 
 def _exit_with_supervisor(pulse: ctypes.c_bool) -> NoReturn:

@@ -25,7 +25,7 @@ from splitrt._runs.sweep_record import SWEEP_FILE, SweepEntry, SweepRecord
 #: Trains a job into a folder, and resumes the run there if told to.
 TrainJob = Callable[[Job, Path, bool], None]
 
-#: A resumed sweep may train for longer, and wait otherwise. Where that makes its runs unlike, they get separate rows.
+#: What a resumed sweep may change: when runs end, and how devices are waited for. Runs that then differ get own rows.
 _MAY_CHANGE = (
     *("train.rounds", "train.stop_at", "train.patience", "train.schedule_every", "train.callbacks"),
     *("train.min_clients", "privacy.may_cross", "fleet."),
@@ -69,7 +69,7 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         return RunFolder(self.path / point.name)
 
     def take_over(self, earlier: Sequence[GridPoint], points: Sequence[GridPoint]) -> None:
-        """Rename the folders that an earlier release named after values which are now hidden."""
+        """Rename stored runs whose folder has a secret value in its name, so that a resume finds them."""
         for old, new in zip(earlier, points, strict=True):
             if self.folder(old).info_file.exists() and not self.folder(new).path.exists():
                 self.folder(old).path.rename(self.folder(new).path)
@@ -97,9 +97,8 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         try:
             train_job(job, folder.path, folder.info_file.exists())
         except SplitrtError as error:
-            next(entry for entry in self._record.runs if entry.folder == point.name).error = Secrets(job).without(
-                str(error)
-            )
+            entry = next(entry for entry in self._record.runs if entry.folder == point.name)
+            entry.error = Secrets(job).without(str(error))
             self._save()
             return str(error)
         if folder.summary().status != "finished":

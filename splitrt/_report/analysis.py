@@ -72,9 +72,9 @@ def _verdict(record: RoundRecord, measured: Side) -> str:
 
 
 def _bottleneck_of_beginning(spans: Sequence[Span]) -> str:
-    """A very long round keeps its beginning and a short end. The path cannot be followed across the gap.
+    """Of a very long round only the first and the last spans are stored, so no critical path runs through all of it.
 
-    So it is followed back from where the client that finished last stood in the beginning.
+    This takes the client that finished last, and follows the path back from its latest span before the gap.
     """
     beginning = spans[: len(spans) // 2]
     last_client = max(spans, key=lambda span: (span.kind in ("send4", "train"), span.end_ms)).client

@@ -41,7 +41,7 @@ def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = 
 
 def _write_scalars(history: History) -> str | None:
     """Only where TensorBoard is installed. Returns why that one did not work, which must not cost the report."""
-    if not (history.heads and importlib.util.find_spec("tensorboard")):
+    if not (history.digests and importlib.util.find_spec("tensorboard")):
         return None
     files = ((each, history.folder.round_file(each.round)) for each in history.summary.rounds)
     rounds = [(each, file.stat().st_mtime) for each, file in files if file.exists()]

@@ -53,7 +53,7 @@ class ComparedRun:
 
 
 def lost_clients(rounds: Sequence[Round]) -> list[str]:
-    """Those that some round had to do without. To drop the late ones is what a job with a deadline asks for."""
+    """The clients that some round had to do without. Missing the deadline does not count, as the job asks for that."""
     return sorted({name for each in rounds for name, reason in each.left_out.items() if reason != MISSED_DEADLINE})
 
 
@@ -75,11 +75,11 @@ def read_groups(paths: Sequence[Path]) -> RunGroups:
     runs, left_out = _read_sweep(paths[0], sweep) if sweep else _read_folders(paths)
     if not runs:
         raise InputError(" ".join(["There is nothing to compare, as no run has finished a round.", *left_out[:3]]))
-    # In a sweep, the rounds that runs had matter, and not the limits that they had when they were last trained.
+    # A resumed sweep may have raised train.rounds for some runs. `_label_by_length` goes by the rounds they trained.
     _label_by_settings(runs, (*_NO_DIFFERENCE, _ROUNDS) if sweep else _NO_DIFFERENCE)
     _label_by_code(runs)
     _label_by_data(runs)
-    if any(run.summary.status != "finished" for run in runs):  # A part of a run must not pull a mean down.
+    if any(run.summary.status != "finished" for run in runs):  # An unfinished run would lower its row's mean.
         for run in runs:
             run.labels["status"] = "unfinished" if run.summary.status == "running" else run.summary.status
     _label_by_length(runs)
@@ -147,7 +147,7 @@ def _read(folder: RunFolder, name: str) -> ComparedRun:
         values = (_as_text(each.get(setting)) or "-" for each in flat)
         settings[setting] = ", then ".join(value for value, _ in itertools.groupby(values))
     if info.schedules_by_round and settings.get("train.schedule") in ("OneCycleLR", "CyclicLR"):
-        settings["train.schedule_every"] = "round"  # Today's runs step these by the step.
+        settings["train.schedule_every"] = "round"  # Its run.json predates that setting, whose default is another.
     return ComparedRun(name, summary, settings, changed, code)
 
 
@@ -183,7 +183,7 @@ def _label_by_data(runs: Sequence[ComparedRun]) -> None:
 
 
 def _label_by_length(runs: Sequence[ComparedRun]) -> None:
-    """Runs that used up other numbers of rounds stand apart. One that ended early goes with the next longer."""
+    """Runs of different lengths get rows of their own. One that stopped early counts as the next length above it."""
     lengths: dict[str, int] = {}
     is_mixed = False
     for group in _grouped(runs):

@@ -35,7 +35,7 @@ class History(NamedTuple):
     #: The summary's status, or "interrupted" if the coordinator died without ending the run.
     status: str
     fleet: FleetProfile | None
-    heads: dict[int, RoundDigest]
+    digests: dict[int, RoundDigest]
     #: The rounds whose timelines are shown, in order.
     records: dict[int, RoundRecord]
     #: What could not be read. The rest is still worth a report.
@@ -55,17 +55,17 @@ def read_history(
     summary, info = folder.summary(), folder.info()
     if wanted is not None and not 1 <= wanted <= len(summary.rounds):
         raise InputError(f"There is no round {wanted}: {folder.path} holds {len(summary.rounds)} finished rounds.")
-    heads, damage, fleet, unread = {}, [], None, list(summary.rounds)
+    digests, damage, fleet, unread = {}, [], None, list(summary.rounds)
     while unread and most_bytes > 0:
         number = unread.pop().round
         try:
-            heads[number] = read_record(folder.round_file(number), RoundDigest)
+            digests[number] = read_record(folder.round_file(number), RoundDigest)
             most_bytes -= folder.round_file(number).stat().st_size
         except InputError as error:
             damage.append(str(error))
     records: dict[int, RoundRecord] = {}
-    for number in dict.fromkeys([wanted or len(summary.rounds), *_by_interest(summary.rounds, heads)]):
-        if number in heads and len(records) < _MOST_TIMELINES and most_spans > 0:
+    for number in dict.fromkeys([wanted or len(summary.rounds), *_by_interest(summary.rounds, digests)]):
+        if number in digests and len(records) < _MOST_TIMELINES and most_spans > 0:
             record = records[number] = folder.record(number)
             most_spans -= len(record.spans) + sum(len(plan.spans) for plan in record.plans)
     try:
@@ -73,7 +73,7 @@ def read_history(
     except InputError as error:
         damage.append(str(error))
     status = "interrupted" if summary.status == "running" and not live else summary.status
-    return History(folder, info, summary, status, fleet, heads, dict(sorted(records.items())), damage, len(unread))
+    return History(folder, info, summary, status, fleet, digests, dict(sorted(records.items())), damage, len(unread))
 
 
 def error_share(predicted_ms: float | None, measured_ms: float | None) -> float | None:
@@ -81,12 +81,12 @@ def error_share(predicted_ms: float | None, measured_ms: float | None) -> float 
     return predicted_ms / measured_ms - 1 if predicted_ms is not None and measured_ms else None
 
 
-def _by_interest(rounds: Sequence[Round], heads: dict[int, RoundDigest]) -> Iterator[int]:
+def _by_interest(rounds: Sequence[Round], digests: dict[int, RoundDigest]) -> Iterator[int]:
     if not rounds:
         return
     worst = max(rounds[1:] or rounds, key=lambda each: abs(error_share(each.predicted_ms, each.measured_ms) or 0))
     yield from (rounds[-1].round, rounds[0].round, worst.round)
-    eventful = [each for each in rounds if each.round in heads and (each.left_out or heads[each.round].events)]
+    eventful = [each for each in rounds if each.round in digests and (each.left_out or digests[each.round].events)]
     yield from (each.round for each in sorted(eventful, key=lambda each: not each.left_out)[:_MOST_EVENTFUL])
     # Then the middle, the quarters and so on, so that any number of them is spread over the run.
     step = len(rounds)

@@ -51,9 +51,9 @@ def run_page(
     rounds = []
     for each in summary.rounds:
         plan = tuple(_choice(each, client) for client in order)
-        head = history.heads.get(each.round, RoundDigest())
+        digest = history.digests.get(each.round, RoundDigest())
         stage = len(info.stages_until(each.round)) - 1
-        rounds.append(_round(each, head, order) | {"plan": plans.setdefault(plan, len(plans)), "stage": stage})
+        rounds.append(_round(each, digest, order) | {"plan": plans.setdefault(plan, len(plans)), "stage": stage})
     data = {
         "name": name,
         "version": __version__,
@@ -131,21 +131,21 @@ def _validation(validation: Validation) -> dict[str, object]:
     return {"loss": validation.loss, "accuracy": validation.accuracy, "clients": clients}
 
 
-def _left_out_share(each: Round, head: RoundDigest) -> float | None:
+def _left_out_share(each: Round, digest: RoundDigest) -> float | None:
     """Of the samples that the round would have had; None unless those of every client that it lacks are known."""
-    if not (each.left_out and each.samples and head.left_out_samples.keys() >= each.left_out.keys()):
+    if not (each.left_out and each.samples and digest.left_out_samples.keys() >= each.left_out.keys()):
         return None
-    lost = sum(head.left_out_samples.values())
+    lost = sum(digest.left_out_samples.values())
     return lost / (lost + sum(each.samples.values()))
 
 
-def _round(each: Round, head: RoundDigest, order: Sequence[str]) -> dict[str, object]:
-    planned = [max((plan.memory_bytes.get(name, 0) for plan in head.plans), default=0) for name in order]
-    used = [head.usage[name].peak_bytes if name in head.usage else 0 for name in order]
+def _round(each: Round, digest: RoundDigest, order: Sequence[str]) -> dict[str, object]:
+    planned = [max((plan.memory_bytes.get(name, 0) for plan in digest.plans), default=0) for name in order]
+    used = [digest.usage[name].peak_bytes if name in digest.usage else 0 for name in order]
     return {key: getattr(each, key) for key in _SCALARS} | {
         "left_out": list(each.left_out.items()),
-        "left_out_share": _left_out_share(each, head),
-        "events": head.events,
+        "left_out_share": _left_out_share(each, digest),
+        "events": digest.events,
         "new_data": [(name, stats_in_words(stats)) for name, stats in each.new_data.items()],
         # Users' names are never keys, since JavaScript gives some keys a meaning.
         "samples": list(each.samples.items()),

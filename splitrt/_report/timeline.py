@@ -91,7 +91,7 @@ def timeline_of(sides: Sequence[Side], assignment: Mapping[str, str | None]) -> 
 
 
 def owner(span: Span) -> str:
-    """The device on whose lane a span lies. A transfer goes with the end that has the link to itself."""
+    """On whose lane a span lies: for activations and gradients the client's, and for weights never the coordinator's."""
     if not span.sender:
         return span.device
     return span.device if span.kind in ("weights", "send2", "send4") else span.sender

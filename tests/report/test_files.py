@@ -139,7 +139,7 @@ def test_a_long_run_keeps_the_timelines_that_matter_most(tmp_path):
     assert list(read_history(folder, 4 * per_round).records) == [1, 17, 23, 40]
     assert list(read_history(folder, 2 * per_round, wanted=9).records) == [9, 40]
     hurried = read_history(folder, per_round, most_bytes=1)
-    assert (list(hurried.heads), hurried.skipped) == ([40], 39)
+    assert (list(hurried.digests), hurried.skipped) == ([40], 39)
     with pytest.raises(InputError, match="no round 41"):
         read_history(folder, per_round, wanted=41)
 

@@ -97,7 +97,7 @@ def test_only_cpu_bfloat16_and_only_with_the_instructions_changes_a_cpus_precisi
     tmp_path, monkeypatch, cpu_info, has_it
 ):
     (tmp_path / "cpuinfo").write_text(cpu_info)
-    monkeypatch.setattr(precision, "_CPU_INFO", tmp_path / "cpuinfo")
+    monkeypatch.setattr("splitrt._hardware.describe._CPU_INFO", tmp_path / "cpuinfo")
     monkeypatch.setattr(precision, "cpu_has_bfloat16", precision.cpu_has_bfloat16.__wrapped__)
     for setting, expected in (("cpu_bfloat16", has_it), ("mixed_precision", False)):
         with objective(**{setting: True}).autocast(torch.device("cpu")):
