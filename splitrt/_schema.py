@@ -1,6 +1,5 @@
 """From parsed TOML or JSON to typed settings, with errors in the user's terms."""
 
-import contextlib
 import inspect
 import json
 import re
@@ -59,8 +58,6 @@ def _is_whole(name: str, parameter: inspect.Parameter | None) -> bool:
 
 
 def _all_whole(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _all_whole(item) for key, item in value.items()}
     return type(value)(map(_all_whole, value)) if type(value) in (list, tuple) else whole(value)
 
 
@@ -81,12 +78,13 @@ def convert(raw: Any, kind: type[T], where: str, *, prefix: str = "") -> T:
 
     `where` names the file, and `prefix` the place of `raw` in it.
     """
-    with contextlib.suppress(msgspec.ValidationError):
-        return msgspec.convert(raw, kind)
     try:
-        # The lax mode takes 1.0 where a whole number is needed. It would also take "8", so the strict one checks first.
-        msgspec.convert(_all_whole(raw), kind)
-        return msgspec.convert(raw, kind, strict=False)
+        return msgspec.convert(raw, kind)
+    except msgspec.ValidationError as error:
+        if "got `float`" in str(error):
+            raw = _with_whole_numbers(raw, _members(msgspec.inspect.type_info(kind)))
+    try:
+        return msgspec.convert(raw, kind)
     except msgspec.ValidationError as error:
         problem, _, at = str(error).partition(" - at `$")
         at = at.removesuffix("`")
@@ -99,15 +97,36 @@ def _members(info: msgspec.inspect.Type) -> list[msgspec.inspect.Type]:
     return [part for member in info.types for part in _members(member)] if hasattr(info, "types") else [info]
 
 
-def _inner(allowed: list[msgspec.inspect.Type]) -> list[msgspec.inspect.Type]:
+def _inner(allowed: list[msgspec.inspect.Type], *attributes: str) -> list[msgspec.inspect.Type]:
     """The types allowed inside containers of these types."""
-    inner = [getattr(info, name) for info in allowed for name in ("item_type", "value_type") if hasattr(info, name)]
+    inner = [getattr(info, name) for info in allowed for name in attributes if hasattr(info, name)]
     inner += [item for info in allowed for item in getattr(info, "item_types", ())]
     return [member for info in inner for member in _members(info)]
 
 
 def _fields(allowed: list[msgspec.inspect.Type]) -> dict[str, list[msgspec.inspect.Type]]:
     return {field.encode_name: _members(field.type) for info in allowed for field in getattr(info, "fields", ())}
+
+
+def _with_whole_numbers(value: Any, allowed: list[msgspec.inspect.Type]) -> Any:
+    """A copy with an int for each float such as 1.0, where only a whole number is allowed.
+
+    msgspec's lax mode will not do: it refuses 1.0 for a `Literal[0, 1]`, and takes "8" for a number.
+    """
+    if not allowed or any(isinstance(info, msgspec.inspect.FloatType | msgspec.inspect.AnyType) for info in allowed):
+        return value
+    if isinstance(value, dict):
+        fields, others = _fields(allowed), _inner(allowed, "value_type")
+        return {key: _with_whole_numbers(item, fields.get(key, others)) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = _inner(allowed, "item_type")
+        if hasattr(allowed[0], "item_types") and len(allowed[0].item_types) == len(value):
+            return [
+                _with_whole_numbers(item, _members(info))
+                for item, info in zip(value, allowed[0].item_types, strict=True)
+            ]
+        return [_with_whole_numbers(item, items) for item in value]
+    return whole(value)
 
 
 def _follow(at: str, value: Any, kind: Any) -> tuple[Any, list[msgspec.inspect.Type]]:
@@ -119,7 +138,7 @@ def _follow(at: str, value: Any, kind: Any) -> tuple[Any, list[msgspec.inspect.T
             allowed = _fields(allowed).get(key, [])
         else:
             value = value[int(index)] if isinstance(value, list) and index.isdigit() else None
-            allowed = _inner(allowed)
+            allowed = _inner(allowed, "item_type", "value_type")
     return value, allowed
 
 

@@ -91,7 +91,7 @@ def timeline_of(sides: Sequence[Side], assignment: Mapping[str, str | None]) -> 
 
 
 def owner(span: Span) -> str:
-    """On whose lane a span lies: for activations and gradients the client's, and for weights never the coordinator's."""
+    """On whose lane a span lies. Activations and gradients go to the client's, and weights to the device's."""
     if not span.sender:
         return span.device
     return span.device if span.kind in ("weights", "send2", "send4") else span.sender
