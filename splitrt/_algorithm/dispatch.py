@@ -65,6 +65,8 @@ def choose(
     Only `planned` uses `awaited`, the tasks of this batch that have not arrived yet, and `batch_ms`, the batch's age.
     """
     chains = dispatch.chains
+    if len(ready) == 1 and dispatch.rule != "planned":
+        return ready[0]
     if dispatch.rule == "algorithm1":
         return min(ready, key=lambda r: algorithm1_rank(r.task == "t4", chains[r.client].t3_ms, chains[r.client].t5_ms))
     if dispatch.rule == "release":

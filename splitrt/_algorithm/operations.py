@@ -10,6 +10,8 @@ sequence for each of its clients, and `dispatch.choose` says whose next task run
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from splitrt._types.profiles import RoundProfile
+
 ClientKind = Literal[
     "load",  # Read the batch.
     "installed",  # Tell the coordinator that the client can begin.
@@ -45,6 +47,10 @@ class Algorithm(NamedTuple):
     shares_part2: bool = False
     #: How many later batches pass part-1 before a batch's T5.
     staleness: int = 0
+
+    @classmethod
+    def of_round(cls, profile: RoundProfile) -> "Algorithm":
+        return cls(profile.accumulate, profile.clips_norm, profile.shares_part2, int(profile.stale))
 
     def step_follows(self, batch: int, batches: int) -> bool:
         """Whether the optimizers step after this one of a round's `batches`, which count from 0."""

@@ -122,7 +122,7 @@ def test_staleness_passes_a_batch_back_through_the_buffer_that_it_met_going_forw
         samples = sum(models.SAMPLES.values())
         whole.load_state_dict({name: sum(each[name] for each in states) / samples for name in states[0]})
 
-    assert_same_weights(run.train(), whole.state_dict())
+    assert_same_weights(run.train(), whole)
 
 
 def test_a_lossy_codec_stays_close_in_pieces():
