@@ -106,7 +106,7 @@ def test_a_whole_number_may_be_written_as_a_float(tmp_path):
     plain = load_job(tmp_path / "job.toml", ["clients.slow-1.cuts=[3, 9]"])
     (tmp_path / "job.toml").write_text(re.sub(r"(?<=[ \[])(\d+)(?=[,\]\n])", r"\1.0", text))
     assert repr(load_job(tmp_path / "job.toml", ["clients.slow-1.cuts=[3.0, 9e0]"])) == repr(plain)
-    assert repr(load_job(DEMO_JOB, ["train.staleness=1.0"]).train.staleness) == "1"
+    assert repr(load_job(DEMO_JOB, ["train.pace=free", "train.staleness=1.0"]).train.staleness) == "1"
     as_floats = json.loads(json.dumps(FLEET), parse_int=float)
     assert repr(parse_input(as_floats, "mine")) == repr(parse_input(FLEET, "mine"))
     with pytest.raises(InputError, match=r"train.rounds must be a whole number, not 1.5"):
