@@ -13,6 +13,8 @@ import splitrt
 class Krum(splitrt.Strategy):
     """Withstands `faulty` clients that send anything at all, in a round of more than 2 * faulty + 2."""
 
+    needs_separate_models = True
+
     def __init__(self, faulty: int = 1) -> None:
         self.faulty = faulty
         self.winners: list[str] = []  # An attribute is saved with each round, and is back after --resume.

@@ -11,7 +11,7 @@ from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.tables import describe_time_left, plan_table, status_table
 from splitrt._cli.text import PlainConsole
 from splitrt._coordinator.reporting.watcher import Watcher
-from splitrt._job.presets import approximations
+from splitrt._job.combinations import approximations
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import packages_to_allow
 from splitrt._runs.folder import RunFolder

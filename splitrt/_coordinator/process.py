@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from splitrt._coordinator.aggregation.divergence import DivergenceWatch
 from splitrt._coordinator.aggregation.global_model import GlobalModel
+from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger
+from splitrt._coordinator.aggregation.private_rounds import PrivateRounds
 from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
 from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.evaluation.evaluator import Evaluation
 from splitrt._coordinator.evaluation.ranking import judges_alike
 from splitrt._coordinator.evaluation.stopping import early_stop, is_complete
-from splitrt._coordinator.evaluation.validation import Validator
 from splitrt._coordinator.fleet.admission import Admission
 from splitrt._coordinator.fleet.channels import DeviceChannels
 from splitrt._coordinator.fleet.code_check import CodeCheck
@@ -22,7 +22,7 @@ from splitrt._coordinator.fleet.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.fleet.membership import Membership
 from splitrt._coordinator.fleet.quorum import Quorum
 from splitrt._coordinator.fleet.registry import Registry
-from splitrt._coordinator.plans.round_planner import RoundPlanner, load_planner
+from splitrt._coordinator.plans.round_planner import load_planner
 from splitrt._coordinator.preparation.data_summary import DataCheck
 from splitrt._coordinator.preparation.model_cutting import Partitioning, build_model
 from splitrt._coordinator.reporting.reporter import Reporter
@@ -32,6 +32,7 @@ from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._coordinator.training import Trainer
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code
+from splitrt._job.combinations import left_out_in_words, strategy_facts
 from splitrt._job.extensions import load_extension
 from splitrt._job.settings import Job
 from splitrt._runs.folder import RunFolder
@@ -51,6 +52,7 @@ from splitrt._transport.inbox import Inbox
 from splitrt._transport.keys import KeyPair, new_key_pair
 from splitrt._transport.messages import Finish
 from splitrt.callbacks import Callback
+from splitrt.strategies import DPFedAvg
 
 DEFAULT_ADDRESS = Address("*", 5570)
 #: The farewell may queue behind weights on a slow link. Devices that a starter will end anyway need not get it.
@@ -85,14 +87,24 @@ def coordinate(
     # Whatever can refuse the job comes first, so that a refused job leaves no run behind.
     code = Code(job.folder, trusted=True)
     whole = build_model(job, code)
+    callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
+    reporter = Reporter(run, watcher, callbacks)
+    strategy, planner = load_strategy(job.train, code), load_planner(job, code)
+    needs = strategy_facts(strategy)
+    left_out, job = left_out_in_words(job, needs), run.settle(needs)
     job, schedule = settle_schedule(job, code, whole.module, by_round=run.schedules_by_round)
-    evaluation = Evaluation(job, code, whole)
+    evaluation = Evaluation(job, code, whole, reporter.warn)
     code_check = CodeCheck(job, code, run)
-    partitioning = Partitioning(job, code, whole, evaluation, code_check, run.classes)
+    partitioning = Partitioning(job, code, whole, evaluation, code_check, run.classes, reporter.warn)
     model = GlobalModel(whole, partitioning)
-    strategy = load_strategy(job.train, code)
     uploads = UploadReader(model, pre_average=needs_only_mean(strategy))
-    runner = StrategyRunner(strategy, job.train, model, uploads)
+    private = strategy if isinstance(strategy, DPFedAvg) else None
+    privacy = PrivacyLedger(run.path, job.privacy, private, reporter.warn, has_rounds=bool(run.rounds))
+    runner = (
+        PrivateRounds(private, job.train, model, uploads, reporter.warn, privacy)
+        if private
+        else StrategyRunner(strategy, job.train, model, uploads, reporter.warn)
+    )
     if not judges_alike(job, run, code_check.digests, model, evaluation):
         run.restart_ranking()
     if saved_model := run.saved_model():
@@ -100,12 +112,9 @@ def coordinate(
     if saved_state := run.saved_strategy_state():
         runner.restore(saved_state)
     kernels = KernelRecord(run, job.plan)
-    setup = DeviceSetup(job, partitioning, code_check, kernels)
+    setup = DeviceSetup(partitioning, code_check, kernels)
     registry = Registry(setup.setup, setup.measure, sampled=runner.samples_clients)
     run.before_commit.append(lambda: kernels.save(registry.members.values()))
-    planner = RoundPlanner(job, load_planner(job, code), partitioning, registry, uploads)
-    callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
-    reporter = Reporter(run, watcher, callbacks)
     was_killed = resume and not run.had_ended()
 
     with _listening(run, keys, resume, listen, advertise, watcher) as endpoint:
@@ -114,7 +123,7 @@ def coordinate(
         strict = bool(starter and starter.strict)
         membership = Membership(job, registry, admission, channels, partitioning, reporter, strict=strict)
         status = StatusBoard(job, run, registry, membership.absent, admission, watcher)
-        fleet = LiveFleet(endpoint, channels, registry, membership, planner, status, reporter)
+        fleet = LiveFleet(endpoint, channels, registry, membership, status, reporter)
         quorum = Quorum(
             job,
             fleet,
@@ -125,26 +134,12 @@ def coordinate(
             others_may_come=starter is None,
             data_check=DataCheck(run, reporter),
         )
-        trainer = Trainer(
-            job=job,
-            run=run,
-            model=model,
-            partitioning=partitioning,
-            evaluation=evaluation,
-            validator=Validator(partitioning, registry, fleet),
-            strategy=runner,
-            uploads=uploads,
-            planner=planner,
-            registry=registry,
-            quorum=quorum,
-            fleet=fleet,
-            divergence=DivergenceWatch(run),
-            reporter=reporter,
-            schedule=schedule,
-        )
+        trainer = Trainer(run, model, evaluation, runner, planner, schedule, privacy, quorum, fleet, reporter)
         endpoint.start(job.fleet.dead_after_s, call_handler=admission)
         with _ending_in_order(run, fleet, endpoint, reporter, _BRIEF_FAREWELL_S if starter else _FAREWELL_S):
             watcher.listening(run, read_keyring(run).addresses)
+            for sentence in left_out:
+                reporter.event(sentence)
             if run.rounds:
                 reporter.note(f"Resuming from round {len(run.rounds)}.")
             if run.rounds and run.ranked_from > run.rounds[-1].ranked_from:

@@ -8,17 +8,14 @@ from splitrt._coordinator.aggregation.divergence import DivergedError, Divergenc
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger
 from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner
-from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.evaluation.evaluator import Evaluation
 from splitrt._coordinator.evaluation.stopping import is_complete
 from splitrt._coordinator.evaluation.validation import Validator
 from splitrt._coordinator.fleet.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.fleet.quorum import Quorum
-from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.interrupts import HeldInterrupts
 from splitrt._coordinator.plans.estimate import RunEstimate, deadline_warnings
 from splitrt._coordinator.plans.round_planner import RoundPlanner, WavePlans
-from splitrt._coordinator.preparation.model_cutting import Partitioning
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._coordinator.rounds.absences import Absences
 from splitrt._coordinator.rounds.lr_schedule import Schedule
@@ -26,13 +23,14 @@ from splitrt._coordinator.rounds.record import TrainedRound, round_record
 from splitrt._coordinator.rounds.round import RoundMachine
 from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._errors import RunError, SplitrtError
-from splitrt._job.settings import Job
+from splitrt._job.combinations import left_out_in_words
 from splitrt._planning.round.simulation import RoundTime
 from splitrt._runs.writer import RunWriter
 from splitrt._types.figures import Figures, Validation
 from splitrt._types.spans import COORDINATOR, Span
 from splitrt._units import format_ms
 from splitrt._words import some
+from splitrt.planners import Planner
 
 #: The run fails when a round falls short of `train.min_clients` this often in a row with the same devices.
 _TRIES = 3
@@ -41,66 +39,61 @@ _MOST_TRIES = 10
 _RESUME = "Mend that, or lower train.min_clients, and continue with --resume."
 
 
-@dataclass(kw_only=True)
+@dataclass
 class Trainer:
     """Runs the rounds. `process.py` makes its parts, each of which has one job."""
 
-    job: Job
     run: RunWriter
     model: GlobalModel
-    partitioning: Partitioning
     evaluation: Evaluation
-    validator: Validator
     strategy: StrategyRunner
-    uploads: UploadReader
-    planner: RoundPlanner
-    registry: Registry
+    planner: str | Planner
+    schedule: Schedule | None
+    privacy: PrivacyLedger
     quorum: Quorum
     fleet: LiveFleet
-    divergence: DivergenceWatch
     reporter: Reporter
-    schedule: Schedule | None
 
     def __post_init__(self) -> None:
+        self._partitioning, self._registry = self.model.partitioning, self.fleet.registry
+        self._job = self._partitioning.job
+        self._divergence = DivergenceWatch(self.run, self.reporter.warn)
         #: How often the present round has fallen short, by the devices that were there.
         self._shortfalls: dict[frozenset[str], int] = {}
         #: How many clients must finish the present round. Trying it again with fewer does not lower that.
         self._least = 0
         self._tries = 0
         self._said_overloaded = False
-        self._absences = Absences((client.name for client in self.job.clients), self.registry)
-        has_rounds = bool(self.run.rounds)
-        self._privacy = PrivacyLedger(self.run.path, self.job.privacy, self.strategy.private, has_rounds=has_rounds)
+        self._absences = Absences((client.name for client in self._job.clients), self._registry)
 
     def train(self) -> None:
         try:
             if self.run.rounds and not self.run.rounds[-1].evaluated:
                 # The best model, patience and a schedule go by its figures, as they would have without the break.
                 self.run.add_figures(self._evaluate(len(self.run.rounds)))
-                self._pass_on_warnings()
                 self.reporter.round_finished(self.run.rounds[-1])
             if self._is_complete():
                 return
             self._cut_and_profile()
-            if self.reporter.wants_only_estimate:
-                self.reporter.estimated(self._estimate())
+            if not self.reporter.watcher.trains:
+                self.reporter.watcher.estimated(self._estimate())
                 raise StoppedError
             while not self._is_complete():
                 self._run_round(len(self.run.rounds) + 1)
         except DivergedError as error:
-            raise self.divergence.give_up(error) from None
+            raise self._divergence.give_up(error) from None
 
     def _is_complete(self) -> bool:
-        return is_complete(self.job.train, self.run.rounds, self.run.ranked_from)
+        return is_complete(self._job.train, self.run.rounds, self.run.ranked_from)
 
     def _run_round(self, number: int) -> None:
         clients, absent = self._select(number)
-        self._privacy.count_labels({each.name: each.dataset.label_draw for each in self.registry.ready("client")})
+        self.privacy.count_labels({each.name: each.dataset.label_draw for each in self._registry.ready("client")})
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
         plans = self._plan(number, [client for client in clients if client not in absent])
         self._mention_deadline(plans)
-        outcome, spans = self.fleet.train(self._terms(number), plans, f"round {number} of {self.job.train.rounds}")
-        self.divergence.check_start(outcome.losses())
+        outcome, spans = self.fleet.train(self._terms(number), plans, f"round {number} of {self._job.train.rounds}")
+        self._divergence.check_start(outcome.losses())
         stalled = self.fleet.has_stalled
         if stalled and outcome.left_out:
             return self._try_again(number, "the coordinator stood still, and its devices may have given it up")
@@ -108,43 +101,55 @@ class Trainer:
             return self._fall_short(number, outcome, absent)
 
         with HeldInterrupts() as interrupts:
-            self._privacy.count_model(clients)
             aggregating_ms = monotonic_ms()
             self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
             ended_ms, cpu_ms = monotonic_ms(), (time.process_time() - began_cpu_s) * 1e3
             spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
             halfway_ms = self.fleet.end_round(ended_ms)
-            self.divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
+            self._divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
             trained = TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms, halfway_ms, absent)
             self._evaluate_and_commit(trained, interrupts)
 
         self._shortfalls, self._least, self._tries = {}, 0, 0
         summary = self.run.rounds[-1]
         self.reporter.round_finished(summary)
-        for statement in self._privacy.news():
+        for statement in self.privacy.news():
             self.reporter.note(f"Privacy: {statement}")
         if trained.went_as_planned() and not stalled:
-            self.planner.learn(plans, spans.spans(), RoundTime(summary.measured_ms, summary.batch_measured_ms))
+            self._planner.learn(plans, spans.spans(), RoundTime(summary.measured_ms, summary.batch_measured_ms))
 
     def _estimate(self) -> RunEstimate:
-        train, plans = self.job.train, self._plan(1, self._select(1)[0])
+        train, plans = self._job.train, self._plan(1, self._select(1)[0])
         self.fleet.show("timing the evaluation")
         began_ms = monotonic_ms()
         figures = self._figures()
         evaluation_ms = monotonic_ms() - began_ms if figures else 0.0
         warnings = deadline_warnings(plans, train.round_deadline_s)
-        return RunEstimate(plans, train.rounds, evaluation_ms, self.registry.sampled, warnings)
+        return RunEstimate(plans, train.rounds, evaluation_ms, self._registry.sampled, warnings)
 
     def _cut_and_profile(self) -> None:
         datasets = self.quorum.gather()
         self.fleet.show("cutting the model")
-        self.partitioning.cut(datasets)
+        self._partitioning.cut(datasets)
+        if self._partitioning.job is not self._job:
+            self._take_settled_job()
         if self.schedule:
             self.schedule.check(self.run.rounds, datasets, self._figures)
-        for text in self.partitioning.notes:
-            self.reporter.note(text)
-        self._pass_on_warnings()
+        if held_home := self._partitioning.outline.held_home:
+            self.reporter.note(held_home)
+        self._planner = RoundPlanner(self._job, self.planner, self._partitioning, self._registry, self.strategy.uploads)
+        self.fleet.planner = self._planner
         self.quorum.profile()
+
+    def _take_settled_job(self) -> None:
+        """The model has turned out to exclude something that the preset gave."""
+        for sentence in left_out_in_words(self._job, self._partitioning.facts):
+            self.reporter.event(sentence)
+        self._job = self._partitioning.job
+        self.run.settle(self._partitioning.facts)
+        self.fleet.set_up_again()
+        if self.schedule:
+            self.schedule.job = self._job
 
     def _select(self, number: int) -> tuple[list[str], dict[str, str]]:
         """The round's clients; and those that it has to do without, with the reason."""
@@ -158,43 +163,42 @@ class Trainer:
                 f"{len(clients)}. Start the others, and continue with --resume."
             )
         self.quorum.prepare(clients)
-        return clients, absent | self.quorum.recount(clients, self.partitioning.classes)
+        return clients, absent | self.quorum.recount(clients, self._partitioning.classes)
 
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
-        self._pass_on_warnings()
         self.fleet.show(f"planning round {number}")
-        self.run.describe(self.partitioning.classes, self.registry.hardware())
-        plans = self.planner.plan(clients, is_first_round=number == 1)
+        self.run.describe(self._partitioning.classes, self._registry.hardware())
+        plans = self._planner.plan(clients, is_first_round=number == 1)
         if plans.corrected:
             self.run.write_fleet(plans.corrected)
         if plans.novelty == "changed":
             self.reporter.event(f"Round {number} has a new plan.")
         for plan in plans.plans if plans.novelty else ():
-            self.reporter.planned(plan, [layer.name for layer in self.partitioning.layers])
+            self.reporter.watcher.planned(plan, [layer.name for layer in self._partitioning.layers])
         if plans.novelty:
             low, high = map(format_ms, plans.interval)
             self.reporter.note(f"The 90% interval of round {number} is {low} to {high}.")
         return plans
 
     def _terms(self, number: int) -> RoundTerms:
-        train = self.job.train
+        train = self._job.train
         return RoundTerms(
             round=number,
             lockstep=train.pace == "lockstep",
             deadline_ms=train.round_deadline_s and train.round_deadline_s * 1e3,
-            classes=self.partitioning.classes,
-            precise=self.uploads.precise,
-            check=self.uploads.check,
-            pre_average=self.uploads.pre_average,
+            classes=self._partitioning.classes,
+            precise=self.strategy.uploads.precise,
+            check=self.strategy.uploads.check,
+            pre_average=self.strategy.uploads.pre_average,
             schedule=self.schedule and self.schedule.after(self.run.rounds),
         )
 
     def _fall_short(self, number: int, outcome: RoundMachine, absent: dict[str, str]) -> None:
         shortfall = f"{len(outcome.averaged)} clients finished, and train.min_clients is {self._least}"
-        devices = self.registry.device_keys()
+        devices = self._registry.device_keys()
         self._shortfalls[devices] = self._shortfalls.get(devices, 0) + 1
         if self._shortfalls[devices] >= _TRIES:
-            self.divergence.check_shortfall(number, outcome.left_out)
+            self._divergence.check_shortfall(number, outcome.left_out)
             reasons = [f"{client}: {reason.rstrip('.')}." for client, reason in (outcome.left_out | absent).items()]
             raise RunError(f"Round {number} failed {_TRIES} times: {shortfall}. {' '.join([*reasons[:3], _RESUME])}")
         self._try_again(number, shortfall)
@@ -207,18 +211,20 @@ class Trainer:
         self.fleet.end_round(monotonic_ms())
 
     def _figures(self) -> Figures | None:
-        return self.evaluation.evaluate(self.model.state, self.partitioning.classes)
+        return self.evaluation.evaluate(self.model.state, self._partitioning.classes)
 
     def _evaluate(self, number: int) -> Figures | None:
         self.fleet.show(f"evaluating round {number}")
         figures = self._figures()
-        self.divergence.check_figures(number, figures)
+        self._divergence.check_figures(number, figures)
         return figures
 
     def _validate(self, trained: TrainedRound) -> Validation | None:
+        validator = Validator(self._partitioning, self._registry, self.fleet)
         for _ in range(_TRIES):
-            validation = self.validator.validate(self._terms(trained.number), trained.outcome)
-            if not (self.job.data.validate and self.quorum.regroup()):
+            validation = validator.validate(self._terms(trained.number), trained.outcome)
+            self.reporter.warn(*validator.warnings)
+            if not (self._job.data.validate and self.quorum.regroup()):
                 break
             self.quorum.prepare(trained.outcome.averaged)
         return validation
@@ -230,7 +236,6 @@ class Trainer:
             with interrupts.released():
                 figures, evaluated = self._evaluate(trained.number), True
                 validation = self._validate(trained)
-                self._pass_on_warnings()
                 self._mention_overload(trained.overloaded_devices())
         except DivergedError:
             raise
@@ -255,20 +260,15 @@ class Trainer:
             self.run.commit(record, self.model.export(), None, resumable=False)
             raise
         self.run.commit(record, self.model.export(), strategy_state)
-        self._pass_on_warnings()
-
-    def _pass_on_warnings(self) -> None:
-        for part in (self.partitioning, self.evaluation, self.validator, self.strategy, self.divergence, self._privacy):
-            self.reporter.warn(part.warnings)
 
     def _mention_deadline(self, plans: WavePlans) -> None:
-        for warning in deadline_warnings(plans, self.job.train.round_deadline_s) if plans.novelty else ():
+        for warning in deadline_warnings(plans, self._job.train.round_deadline_s) if plans.novelty else ():
             self.reporter.note(warning)
 
     def _mention_overload(self, devices: list[str]) -> None:
         if devices and not self._said_overloaded:
             self._said_overloaded = True
-            fix = "Free some cores, or raise the slowdowns" if self.job.emulated else "Give each device its own cores"
+            fix = "Free some cores, or raise the slowdowns" if self._job.emulated else "Give each device its own cores"
             self.reporter.fault(
                 f"The machine of {some(devices)} was too busy to keep up, so measured times are too long. {fix}."
             )

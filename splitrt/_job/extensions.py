@@ -1,5 +1,6 @@
 """The user's own strategy, codec, planner, gradient rule or callback, as a job names it."""
 
+import pkgutil
 from typing import Any, TypeVar
 
 from splitrt._errors import InputError
@@ -21,6 +22,11 @@ def arguments_of(named: Named) -> dict[str, Any]:
 def is_own(named: Named) -> bool:
     """Whether this names the user's code, and not a built-in."""
     return ":" in name_of(named)
+
+
+def built_in_strategy(named: Named) -> Any:
+    """The class. Its bare name is short for a reference to code, and is loaded like one."""
+    return pkgutil.resolve_name(f"splitrt.strategies:{name_of(named)}")
 
 
 def load_extension(named: Named, base: type[T], setting: str, code: Code) -> T:

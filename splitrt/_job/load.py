@@ -9,17 +9,18 @@ from msgspec.structs import replace
 
 from splitrt._errors import InputError
 from splitrt._files import read_toml, readable
+from splitrt._job.combinations import apply_preset, settle, strategy_facts
 from splitrt._job.devices import Table, read_devices
-from splitrt._job.extensions import arguments_of, is_own, name_of
+from splitrt._job.extensions import arguments_of, built_in_strategy, is_own, name_of
 from splitrt._job.limits import check_counts, check_size
 from splitrt._job.modules import forget_job_code
 from splitrt._job.names import plain_name
 from splitrt._job.overrides import Override, apply_overrides
-from splitrt._job.presets import apply_preset, speed_up_problems
 from splitrt._job.references import extensions, functions
 from splitrt._job.settings import (
     CODECS,
     PLANNERS,
+    STRATEGIES,
     DataSettings,
     FleetSettings,
     Job,
@@ -45,7 +46,7 @@ SECTIONS: dict[str, type[Struct]] = {
     "fleet": FleetSettings,
     "privacy": PrivacySettings,
 }
-_CHOICES = {"plan.planner": PLANNERS, "wire.codec": CODECS}
+_CHOICES = {"train.strategy": STRATEGIES, "plan.planner": PLANNERS, "wire.codec": CODECS}
 #: What other libraries call some settings.
 _OTHER_NAMES = {
     "lr": "train.optimizer.lr",
@@ -90,7 +91,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
         check_size(raw, where)
     for problem in _not_utf8(raw, ""):
         raise InputError(f"{where}: {problem}")
-    apply_preset(raw)
+    left_to_preset = apply_preset(raw)
     for problem in _misplaced(raw):
         raise InputError(f"{where}: {problem}")
     # Absent tables come last, so that a misspelt [modle] is reported before the lack of model.build.
@@ -112,9 +113,15 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
         clients=clients,
         helpers=helpers,
         unnamed_optimizer=None if "name" in written else written,
+        left_to_preset=left_to_preset,
     )
     for problem in _problems(job):
         raise InputError(f"{where}: {problem}")
+    try:
+        # The coordinator asks the user's own strategy, as nothing here runs the user's code.
+        job = settle(job, {} if is_own(job.train.strategy) else strategy_facts(built_in_strategy(job.train.strategy)))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
     return replace(
         job,
         plan=replace(job.plan, planner=_by_name(job.plan.planner)),
@@ -165,24 +172,20 @@ def _extension_problems(setting: str, named: Named) -> Iterator[str]:
     if isinstance(named, dict) and not isinstance(named.get("name"), str):
         example = "FedAvg" if setting == "train.strategy" else "file.py:Class"
         yield f'{setting} needs a name beside its arguments, such as name = "{example}".'
-    elif is_own(named):
+    elif is_own(named) or not choices:
         if not all(name.rpartition(":")):
             yield f'{setting} = {name!r} names no class. Write "file.py:Class" or "package.module:Class".'
-    elif choices and name not in choices:
+    elif name not in choices:
         yield (
             f'{setting} cannot be "{name}".{did_you_mean(name, choices)} '
             f'The choices are {", ".join(choices)}, or a class of your own as "file.py:Class".'
         )
-    elif choices and arguments:
+    elif arguments and setting != "train.strategy":  # The strategies check their own arguments.
         yield f'{setting} = "{name}" takes no arguments. Remove {", ".join(arguments)}.'
-    elif not choices and setting != "train.strategy":  # The strategies check their own names and arguments.
-        yield f'{setting} = {name!r} names no class. Write "file.py:Class" or "package.module:Class".'
 
 
 def _training_problems(job: Job) -> Iterator[str]:
     train = job.train
-    if train.step is not None and train.loss is not None:
-        yield "train.step and train.loss are both set, but the step computes the loss. Remove train.loss."
     if any(not name.strip() or not name.isprintable() for name in train.metrics):
         yield 'train.metrics needs a printable name for each figure, such as { f1 = "net.py:f1" }.'
 
@@ -192,16 +195,12 @@ def _training_problems(job: Job) -> Iterator[str]:
             f"train.clients_per_round is {sampled}, below train.min_clients = {train.min_clients}, "
             "so no round would count. Change either."
         )
-    if sampled is not None and sampled > len(job.clients) and not job.fleet.admit_unlisted:
-        yield (
-            f"train.clients_per_round is {sampled}, but the job lists only {len(job.clients)}. "
-            "Lower it, or add clients."
-        )
+    for key, count in (("clients_per_round", sampled), ("min_clients", train.min_clients)):
+        if (count or 1) > len(job.clients) and not job.fleet.admit_unlisted:
+            yield f"train.{key} is {count}, but the job lists only {len(job.clients)}. Lower it, or add clients."
 
     if train.stop_at is None:
         return
-    if job.data.test is None:
-        yield "train.stop_at is a test accuracy, but the job has no data.test. Add one, or use train.patience."
     if not math.isfinite(train.stop_at):
         yield f"train.stop_at cannot be {train.stop_at}. Give a number, such as 0.85."
     if train.metric is None and not 0 < train.stop_at <= 1:
@@ -224,7 +223,6 @@ def _problems(job: Job) -> Iterator[str]:
                     'Write "file.py:function" or "package.module:function".'
                 )
     yield from _training_problems(job)
-    yield from speed_up_problems(job)
 
     for setting, torch_class, example in (
         ("optimizer", job.train.optimizer, "SGD"),
@@ -247,9 +245,3 @@ def _problems(job: Job) -> Iterator[str]:
             yield f"{setting} = {list(cuts)} leaves a part empty. Cuts [a, b] need 1 <= a < b."
         if isinstance(cuts, tuple) and cuts[0] < at_each_end(least)[0]:
             yield f"{setting} = {list(cuts)} keeps fewer layers than plan.min_client_layers = {least}. Change either."
-
-    if (job.train.min_clients or 1) > len(job.clients) and not job.fleet.admit_unlisted:
-        yield (
-            f"train.min_clients is {job.train.min_clients}, but the job lists only {len(job.clients)}. "
-            "Lower it, or add clients."
-        )

@@ -1,4 +1,7 @@
-"""The settings of a job, as the rest of the code sees them: checked, with counts expanded and sizes as numbers."""
+"""The settings of a job, as the rest of the code sees them: checked, with counts expanded and sizes as numbers.
+
+`combinations.py` says how they go together.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,6 +15,7 @@ Positive = Annotated[float, Meta(gt=0, le=1_000_000)]
 
 
 PLANNERS = ("auto", "exact", "equid", "approx5", "ed-fcfs", "balanced-greedy")
+STRATEGIES = ("FedAvg", "FedOpt", "FedMedian", "FedTrimmedMean", "DPFedAvg")
 CODECS = ("auto", "none", "fp16", "int8", "int4", "lossy")
 #: A class by name, alone or in a table whose other keys are its arguments.
 Named = str | dict[str, Any]
@@ -93,7 +97,7 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     proximal_mu: Annotated[float, Meta(ge=0, le=1_000_000)] = 0.0
     #: A `GradientRule`, which sees a part's gradients before each step.
     gradient_rule: Named | None = None
-    #: The `Strategy` that selects each round's clients and makes the new global model.
+    #: One of `STRATEGIES`, or a `Strategy` class. It selects each round's clients and makes the new global model.
     strategy: Named = "FedAvg"
     #: `Callback` classes that the coordinator tells about the run.
     callbacks: list[Named] = []
@@ -192,6 +196,8 @@ class Job(Struct, frozen=True, kw_only=True):
     privacy: PrivacySettings = PrivacySettings()
     #: Where the job names no optimizer, the arguments that it gives for one. A LightningModule then has the choice.
     unnamed_optimizer: dict[str, Any] | None = None
+    #: The settings that the job does not give itself, and that `train.preset` has a value for.
+    left_to_preset: list[str] = []
 
     @property
     def folder(self) -> Path:

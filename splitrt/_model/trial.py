@@ -1,10 +1,10 @@
 """A few steps of plain PyTorch before any cutting, which show what a step changes beside the trained weights."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import torch
@@ -13,15 +13,20 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
+from splitrt._hardware.checksum import checksum
 from splitrt._model.plain import AGES, PlainModel, is_same
+from splitrt._model.slots import State
 from splitrt._model.suspension import AUTOCAST_ADVICE
 from splitrt._model.variables import attributes_of, globals_of
 from splitrt._patches.modes import watching_gpu_autocasts
+from splitrt._patches.tensors import version_of
 from splitrt._tree import map_leaves
 from splitrt._words import some
 
 #: Stands for a step of the optimizer, after which a copy that follows the weights has to move.
 _NUDGE = 1e-3
+#: Added to all weights. A constraint such as a clamp shows only on weights that lie beyond its bounds.
+_FAR = 100.0
 
 
 @dataclass
@@ -42,6 +47,7 @@ def try_plainly(plain: PlainModel, batches: Sequence[Any]) -> Findings:
     parameters = slots.pick(slots.parameters)
     untrained = [name for name in slots.state_names if not (name in parameters and parameters[name].requires_grad)]
     saved = _saved_beside_tensors(plain)
+    versions = {name: version_of(parameters[name]) for name in untrained if name in parameters}
     with plain.undisturbed():
         first = _train_on(plain, batches[0])
         is_reached = any(parameter.grad is not None for parameter in parameters.values())
@@ -54,7 +60,8 @@ def try_plainly(plain: PlainModel, batches: Sequence[Any]) -> Findings:
                 parameter.data.add_(_NUDGE)
         _train_on(plain, batches[1 % len(batches)])
         is_reached |= any(parameter.grad is not None for parameter in parameters.values())
-        changed = set(plain.changed(untrained))
+        # A write that leaves the values as they were counts too, or copies of a part would share that parameter.
+        changed = {*plain.changed(untrained), *(name for name in versions if version_of(slots[name]) != versions[name])}
         shapes = {name: tuple(slots[name].shape) for name in slots.state_names}
         counters = _counters(plain, singles)
         _require_saved(plain, saved, changed)
@@ -73,6 +80,44 @@ def try_plainly(plain: PlainModel, batches: Sequence[Any]) -> Findings:
         moving_buffers=[name for name in untrained if name in changed and name not in parameters],
         trained_shapes={name: shape for name, shape in shapes.items() if shape != tuple(slots[name].shape)},
     )
+
+
+class OwnChanges(NamedTuple):
+    """What the model's own code changes in a step."""
+
+    #: Of those that are trained. `Findings.moving` has the others.
+    parameters: set[str]
+    #: Tensors of any kind, as by a hook or by code that is run again under checkpointing.
+    in_backward: set[str]
+
+
+def find_own_changes(plain: PlainModel, batch: Any) -> OwnChanges:
+    """With the first weights, later in training, and with weights far to either side."""
+    slots, found = plain.slots, OwnChanges(set(), set())
+    names = [*plain.trained, *slots.buffers, *slots.constants]
+    for age, shift in [(0, 0.0), (0, _FAR), (0, -_FAR), *((age, 0.0) for age in plain.ages)]:
+        with plain.undisturbed(age=age), suppress(Exception):  # A model need not work with such weights.
+            for parameter in slots.pick(plain.trained).values():
+                parameter.data.add_(shift)
+            before = _marks(slots.pick(names))
+            loss = plain.step(batch).loss
+            between = _marks(slots.pick(names))
+            found.parameters.update(name for name in plain.trained if between[name] != before[name])
+            if loss.requires_grad:
+                loss.backward()
+            found.in_backward.update(name for name, mark in _marks(slots.pick(names)).items() if mark != between[name])
+    found.parameters.update(found.in_backward.intersection(plain.trained))
+    return found
+
+
+def _marks(tensors: State) -> dict[str, tuple[int, ...] | None]:
+    """For each tensor, what differs once it has been replaced, written to, or changed through its `data`."""
+    return {
+        name: (held.data_ptr(), version_of(held), checksum(held))
+        if isinstance(held, Tensor) and held.layout == torch.strided and held.numel()
+        else None
+        for name, held in tensors.items()
+    }
 
 
 def _train_on(plain: PlainModel, batch: Any) -> Tensor:

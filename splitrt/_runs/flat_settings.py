@@ -6,7 +6,9 @@ from typing import Any
 
 import msgspec
 
+from splitrt._job.combinations import row_of
 from splitrt._job.load import SECTIONS
+from splitrt._runs.resume import SettingChange, follows_preset
 from splitrt._runs.secret_arguments import hidden
 
 
@@ -31,6 +33,17 @@ def differing(*runs: Mapping[str, Any]) -> list[str]:
     """The settings that are not the same in all of these flat ones."""
     names = dict.fromkeys(name for settings in runs for name in settings)
     return [name for name in names if any(settings.get(name) != runs[0].get(name) for settings in runs)]
+
+
+def changes_in_sweep(before: dict[str, Any], now: dict[str, Any]) -> Iterator[SettingChange]:
+    """Between two stored jobs, those after which a sweep's runs could no longer be compared."""
+    flat_before, flat_now = flat_settings(before), flat_settings(now)
+    for name in differing(flat_before, flat_now):
+        setting = ".".join(name.split(".")[:2])
+        # A run of an earlier release may need `schedule_every` spelt out. Its own check refuses any real change.
+        is_free = row_of(setting).may_change == "in a run or a sweep" or setting == "train.schedule_every"
+        if not (is_free or follows_preset(setting, before, now)):
+            yield SettingChange(name, flat_before.get(name), flat_now.get(name))
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -1,22 +1,17 @@
-"""Which settings a resumed run may change."""
+"""A job's settings as a run stores them, and the changes of them that a resumed run must not make."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import fields, replace
 
+from splitrt._job.combinations import row_of
 from splitrt._job.extensions import name_of
-from splitrt._job.settings import DataSettings, Job, ModelSettings, PrivacySettings, TrainSettings
+from splitrt._job.load import SECTIONS
+from splitrt._job.settings import Job
 from splitrt._runs.secret_arguments import hidden
-
-#: Within the tables that a resumed run must otherwise keep.
-_MAY_CHANGE = {
-    "data": {"test", "validate", "path"},
-    "privacy": {"may_cross"},
-    "train": {"rounds", "min_clients", "round_deadline_s", "pace", "metrics", "callbacks", "stop_at", "patience"},
-}
-_TAMES_DIVERGENCE = {"train.schedule", "train.schedule_every", "train.clip_grad_norm", "train.clip_grad_value"}
 
 
 class SettingChange(NamedTuple):
@@ -34,12 +29,12 @@ class SettingChange(NamedTuple):
         is_fedopt = self.setting == "train.strategy" and name_of(self.now) == "FedOpt"
         if self.setting == "train.optimizer" or is_fedopt:
             return bool(_without_rates(self.before) == _without_rates(self.now))
-        return self.setting in _TAMES_DIVERGENCE
+        return row_of(self.setting).may_change == "after divergence"
 
 
 def stored_settings(job: Job) -> dict[str, Any]:
     """The job as `run.json` holds it."""
-    settings: dict[str, Any] = _as_json(msgspec.structs.replace(job, file=Path()))  # Its path need not be UTF-8.
+    settings: dict[str, Any] = _as_json(replace(job, file=Path()))  # Its path need not be UTF-8.
     del settings["file"]
     return hidden(settings)
 
@@ -54,15 +49,26 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[SettingChan
     before = hidden(before)  # An earlier release hid nothing.
     if now["train"].get("schedule_every") == "round":  # That is how releases without the setting stepped a schedule.
         before["train"].setdefault("schedule_every", "round")
-    defaults = {"model": ModelSettings(build=""), "data": DataSettings(load=""), "train": TrainSettings()}
-    for table, default in (*defaults.items(), ("privacy", PrivacySettings())):
-        earlier = _as_json(default) | before.get(table, {})
+    for table, section in SECTIONS.items():
+        defaults = _as_json(section(**{each.name: "" for each in fields(section) if each.required}))
         for key, value in now[table].items():
-            if key not in _MAY_CHANGE.get(table, ()) and _spelt_out(key, earlier[key]) != _spelt_out(key, value):
-                yield SettingChange(f"{table}.{key}", earlier[key], value)
+            setting, earlier = f"{table}.{key}", before.get(table, {}).get(key, defaults[key])
+            is_bound = row_of(setting).may_change in ("never", "after divergence")
+            if (
+                is_bound
+                and not follows_preset(setting, before, now)
+                and _spelt_out(key, earlier) != _spelt_out(key, value)
+            ):
+                yield SettingChange(setting, earlier, value)
     names_before, names_now = ([client["name"] for client in settings["clients"]] for settings in (before, now))
     if now["data"]["partition"] and names_before != names_now:
         yield SettingChange("the list of clients that data.partition deals to", names_before, names_now)
+
+
+def follows_preset(setting: str, before: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Whether neither job gave the setting itself, so that it changes only with the settings that exclude it."""
+    # Earlier releases did not store which those were.
+    return setting in now["left_to_preset"] and setting in before.get("left_to_preset", [setting])
 
 
 def _as_json(settings: msgspec.Struct) -> Any:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from splitrt._errors import InputError
 from splitrt._files import stored_path, write_atomic
-from splitrt._job.presets import approximations
+from splitrt._job.combinations import Facts, approximations, settle
 from splitrt._job.settings import Job
 from splitrt._runs.best import best_round, shows_other_data
 from splitrt._runs.checkpoints import Checkpoints, best_is_lost, checkpoint, writing
@@ -141,6 +141,13 @@ class RunWriter(RunFolder):
 
     def write_kernels(self, devices: dict[str, dict[str, str]]) -> None:
         self._write(self._kernels_file, _pretty(_KernelsFile(devices)))
+
+    def settle(self, facts: Facts) -> Job:
+        """The run's job, without what its preset gave and these facts exclude."""
+        self._job = settle(self._job, facts)
+        self._settings = stored_settings(self._job)
+        self._store(job=self._settings)
+        return self._job
 
     def begin(self) -> None:
         self.has_begun = True
@@ -347,7 +354,8 @@ class RunWriter(RunFolder):
         info = replace(self._info, **fields)
         if info != self._info:
             self._info = info
-            self._write(self.info_file, _pretty(info))
+            if self.has_begun:
+                self._write(self.info_file, _pretty(info))
 
     def _write_summary(self, status: Status, error: str | None = None) -> None:
         conditions = [(each.emulated, each.approximations) for each in self.rounds]

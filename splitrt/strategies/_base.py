@@ -41,6 +41,10 @@ class Strategy:
 
     #: Which of the weights are parameters, and so not buffers. It is set before `aggregate` is called.
     parameter_names: frozenset[str] = frozenset()
+    #: It judges or bounds each client's model by itself, so no two clients may share a part of theirs.
+    needs_separate_models: bool = False
+    #: It promises privacy, which holds only if no client's data can change the update of another.
+    needs_independent_updates: bool = False
 
     def select(self, round: int, clients: list[str]) -> list[str]:
         """Which of the available clients train in this round. `train.clients_per_round` then samples from those."""

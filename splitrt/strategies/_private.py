@@ -23,6 +23,7 @@ class DPFedAvg(Strategy):
     coordinator works out ε for the given `delta`.
     """
 
+    needs_separate_models = needs_independent_updates = True
     #: What the sum is divided by, set before `aggregate` is called. Whether a client finishes can depend on its data,
     #: so the number of updates must not show in the scale of the noise.
     selected_clients: int | None = None

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 class FedMedian(Strategy):
     """Each value's median over the clients. With an even number of them, it is the mean of the middle two."""
 
+    needs_separate_models = True
+
     def aggregate(self, round: int, weights: dict[str, Tensor], updates: list[Update]) -> dict[str, Tensor]:
         dropped = (len(updates) - 1) // 2
         return {name: _middle_mean([update.weights[name] for update in updates], dropped) for name in weights}
@@ -20,6 +22,8 @@ class FedMedian(Strategy):
 
 class FedTrimmedMean(Strategy):
     """Each value's mean over the clients, without the share `trim` of them at either end, rounded down."""
+
+    needs_separate_models = True
 
     def __init__(self, trim: float = 0.2) -> None:
         if not isinstance(trim, int | float) or not 0 <= trim < 0.5:

@@ -36,7 +36,8 @@ def commit(run, **figures):
 
 def train(run, *rounds):
     """Each round is its batches' losses. Returns the error that the run ended with."""
-    watch = DivergenceWatch(run)
+    warnings = []
+    watch = DivergenceWatch(run, lambda *texts: warnings.extend(texts))
     try:
         for values in rounds:
             losses = {"a": [(value, 1) for value in values]}
@@ -47,7 +48,7 @@ def train(run, *rounds):
         return str(watch.give_up(error))
     finally:
         run.release()
-    return " ".join(watch.warnings)
+    return " ".join(warnings)
 
 
 def saved(run):

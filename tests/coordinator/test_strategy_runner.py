@@ -39,7 +39,10 @@ def runner(strategy, /, **train):
         trained_parameter_names=lambda: frozenset("w"),
         trained_shape=lambda name: tuple(weights[name].shape),
     )
-    return StrategyRunner(strategy, TrainSettings(**train), model, SimpleNamespace(pre_average=False, updates=list))
+    warnings, uploads = [], SimpleNamespace(pre_average=False, updates=list)
+    made = StrategyRunner(strategy, TrainSettings(**train), model, uploads, warnings.append)
+    made.warnings = warnings
+    return made
 
 
 def returning(value):
@@ -114,7 +117,6 @@ def test_an_override_gets_every_update_whatever_it_derives_from():
 @pytest.mark.parametrize(
     ("table", "words"),
     [
-        ("FedMedain", "Did you mean FedMedian"),
         ({"name": "FedTrimmedMean", "trim": 0.5}, "below 0.5"),
         ({"name": "FedAvg", "trim": 0.1}, "FedAvg refuses"),
         ({"name": "FedOpt", "optimizer": {"name": "Adma"}}, "Did you mean Adam"),

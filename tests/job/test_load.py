@@ -235,7 +235,8 @@ def test_reading_a_job_imports_no_torch():
 
 def test_the_manual_lists_every_setting_with_its_default():
     documented = {}
-    for key, default in re.findall(r"^\| `(\w+\.\w+)` \| (.*?) ?\|", DOC, re.MULTILINE):
+    listed = DOC.partition("## How settings combine")[0]
+    for key, default in re.findall(r"^\| `(\w+\.\w+)` \| (.*?) ?\|", listed, re.MULTILINE):
         documented[key] = parse_toml(f"v = {default.strip('`')}")["v"] if default.startswith("`") else default or None
     actual = {
         f"{name}.{field.name}": "required"
@@ -262,6 +263,7 @@ def test_the_example_in_the_manual_loads_and_takes_the_manuals_overrides(load):
         (["train.stop_at=0.9"], "no data.test"),
         (["train.stop_at=85", "data.test=data.py:test"], "write 0.85"),
         (["train.stop_at=nan", "data.test=data.py:test", "train.metric=net.py:f1"], "cannot be nan"),
+        (["train.strategy=FedMedain"], "Did you mean FedMedian"),
         (["train.strategy.trim=0.1"], "train.strategy needs a name"),
         (["train.callbacks=[{ every = 2 }]"], "train.callbacks[0] needs a name"),
         (["train.gradient_rule=Clip"], "names no class"),

@@ -41,9 +41,10 @@ class InProcess:
         self.whole = build_model(job, self._code)
         self.job, self.schedule = settle_schedule(job, self._code, self.whole.module)
         job, self.state = self.job, self.whole.state()
-        self._evaluation = Evaluation(job, self._code, self.whole)
+        self.warnings = []
+        self._evaluation = Evaluation(job, self._code, self.whole, self._warn)
         no_check = SimpleNamespace(settle=lambda *_: [], doubts_about=lambda *_: [], objection=lambda _: None)
-        self.partitioning = Partitioning(job, self._code, self.whole, self._evaluation, no_check, None)
+        self.partitioning = Partitioning(job, self._code, self.whole, self._evaluation, no_check, None, self._warn)
         self._data, described = {}, {}
         for index, client in enumerate(job.clients):
             setup = m.Setup(job.model, job.data, job.train, index, len(job.clients))
@@ -52,13 +53,13 @@ class InProcess:
             described[client.name] = over_the_wire(m.Described(summary, {}, warnings), m.Described)
         self.datasets = {name: each.dataset for name, each in described.items()}
         self.partitioning.cut(self.datasets)
+        self.job = self.partitioning.job
         for name, each in described.items():
             if objection := self.partitioning.objection(name, each):
                 raise InputError(f"{name}: {objection}")
         self.outline = over_the_wire(self.partitioning.outline, Outline)
         for data in self._data.values():
             data.collate_like(self.outline.example)
-        self.warnings = list(dict.fromkeys(self.partitioning.warnings))
         self.layers = [layer.name for layer in self.outline.layers]
         #: Every tensor that a helper got.
         self.received = []
@@ -83,6 +84,9 @@ class InProcess:
 
     def figures(self):
         return self._evaluation.evaluate(self.state, None)
+
+    def _warn(self, *warnings):
+        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
 
     def _device(self):
         objective = Objective(self.job.train, self._code)

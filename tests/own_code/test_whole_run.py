@@ -516,5 +516,5 @@ def test_it_is_refused_before_training_with_its_true_cause(kind, words):
 
 def test_a_teacher_that_the_step_moves_is_not_shared_between_clients():
     job = job_of(MomentumTeacher)
-    with pytest.raises(InputError, match=r'moves teacher.*train\.variant = "v1"'):
+    with pytest.raises(InputError, match=r'changes teacher.*train\.variant = "v1"'):
         InProcess(replace(job, train=replace(job.train, variant="v2")))

@@ -10,7 +10,8 @@ from torch import nn
 
 from splitrt import InputError, Update
 from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger, gaussian_epsilon
-from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner, load_strategy
+from splitrt._coordinator.aggregation.private_rounds import PrivateRounds
+from splitrt._coordinator.aggregation.strategy_runner import load_strategy
 from splitrt._job.code import Code
 from splitrt._job.settings import PrivacySettings, TrainSettings
 from splitrt.strategies import DPFedAvg
@@ -18,19 +19,20 @@ from splitrt.strategies import DPFedAvg
 TABLE = {"name": "DPFedAvg", "clip": 1, "noise": 1}
 
 
-def runner(strategy, weights, moving=(), shapes=None):
+def runner(strategy, weights, moving=(), shapes=None, warn=print):
     model = SimpleNamespace(
         trained=lambda: weights,
         trained_parameter_names=lambda: frozenset("w"),
         moving_buffer_names=lambda: moving,
         trained_shape=lambda name: (shapes or {}).get(name, tuple(weights[name].shape)),
     )
-    return StrategyRunner(strategy, TrainSettings(), model, SimpleNamespace(pre_average=False, updates=list))
+    uploads, uncounted = SimpleNamespace(pre_average=False, updates=list), SimpleNamespace(count_model=list)
+    return PrivateRounds(strategy, TrainSettings(), model, uploads, warn, uncounted)
 
 
-def ledger(folder, noise=None, label_epsilon=None, has_rounds=False):
+def ledger(folder, noise=None, label_epsilon=None, has_rounds=False, warn=print):
     strategy = None if noise is None else DPFedAvg(1, noise)
-    return PrivacyLedger(folder, PrivacySettings(label_epsilon=label_epsilon), strategy, has_rounds=has_rounds)
+    return PrivacyLedger(folder, PrivacySettings(label_epsilon=label_epsilon), strategy, warn, has_rounds=has_rounds)
 
 
 def guarantees(folder):
@@ -67,7 +69,8 @@ def test_no_buffer_leaves_without_noise_and_constants_stay_whole():
     mask = torch.tensor([0.0, -math.inf])
     counts = {"bn.num_batches_tracked": torch.tensor(0), "steps": torch.tensor(0)}
     weights = {"w": torch.zeros(2), "bn.running_var": torch.zeros(500), "mask": mask, "rare": torch.ones(1)} | counts
-    rounds = runner(DPFedAvg(clip=1, noise=1), weights, moving=["bn.running_var", *counts])
+    warnings = []
+    rounds = runner(DPFedAvg(clip=1, noise=1), weights, moving=["bn.running_var", *counts], warn=warnings.append)
     rounds.select(1, ["a"])
     result = rounds.aggregate(
         1, [Update("a", 1, {name: tensor + 7 for name, tensor in weights.items()} | {"mask": mask})], 1
@@ -75,8 +78,8 @@ def test_no_buffer_leaves_without_noise_and_constants_stay_whole():
 
     assert all(torch.equal(result[name], weights[name]) for name in ("mask", "rare", *counts))
     assert result["bn.running_var"].min() == 1 and 2 < result["bn.running_var"].max() < 8
-    assert sorted(warning.split()[4] for warning in rounds.warnings[1:]) == ["rare,", "steps,"]
-    assert "Use GroupNorm" in rounds.warnings[0]
+    assert sorted(warning.split()[4] for warning in warnings[1:]) == ["rare,", "steps,"]
+    assert "Use GroupNorm" in warnings[0]
 
 
 @pytest.mark.parametrize(("start", "shape"), [(math.inf, (1,)), (0.0, (8,))])
@@ -93,8 +96,6 @@ def test_a_buffer_whose_change_has_no_norm_is_refused_before_training(start, sha
         ({"strategy": TABLE | {"clip": 0}}, "above 0"),
         ({"strategy": TABLE | {"noise": math.nan}}, "at least 0"),
         ({"strategy": TABLE | {"delta": 1}}, "below 1"),
-        ({"strategy": TABLE, "variant": "v2"}, "share one part-2"),
-        ({"strategy": TABLE, "balance": True}, "train.balance = false"),
     ],
 )
 def test_settings_that_would_break_the_guarantee_are_refused(train, words):
@@ -148,8 +149,8 @@ def test_no_epsilon_is_claimed_without_noise_without_the_strategy_or_without_the
 
 
 def test_labels_that_were_drawn_anew_count_twice(tmp_path):
+    warnings = []
     for draw, epsilon in (("first", 2), ("first", 2), ("second", 4)):
-        resumed = ledger(tmp_path, label_epsilon=2)
-        resumed.count_labels({"a": draw, "b": "only"})
+        ledger(tmp_path, label_epsilon=2, warn=warnings.append).count_labels({"a": draw, "b": "only"})
         assert guarantees(tmp_path)["label_epsilon"] == epsilon
-    assert len(resumed.warnings) == 1 and "labels of a were randomised anew" in resumed.warnings[0]
+    assert len(warnings) == 1 and "labels of a were randomised anew" in warnings[0]

@@ -96,7 +96,7 @@ def constrained():
 def test_one_client_whose_first_part_stands_still_gives_plain_fedavg_even_if_it_constrains_its_weights(tmp_path, out):
     still = 'train.optimizer.groups=[{match = ["0", "1"], lr = 0}]'
     alone = ("clients=[{name = 'c'}]", "plan.cuts=[3, 11]", "model.build=tiny.py:constrained", still)
-    run_job(write_job(tmp_path / "job", code=CONSTRAINED), out, *alone, "train.variant=v2", "train.staleness=1")
+    run_job(write_job(tmp_path / "job", code=CONSTRAINED), out, *alone, "train.staleness=1")
 
     names = {"torch": torch, "build": initial_model}
     exec(CONSTRAINED, names)

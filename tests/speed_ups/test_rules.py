@@ -9,9 +9,6 @@ from torch import nn
 
 from splitrt._algorithm.plan import ClientPlan
 from splitrt._algorithm.shared_steps import SharedSteps
-from splitrt._errors import InputError
-from splitrt._job.load import load_job
-from splitrt._job.presets import approximations
 from splitrt._job.settings import TrainSettings
 from splitrt._kernels.deferred import DeferredGradients, deferring
 from splitrt._kernels.install import install_kernels
@@ -24,32 +21,6 @@ from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.simulation import Simulation
 from splitrt._training.fednova import update_gains
 from tests.planning.round.fleets import flat_fleet, rich_fleet, slow_down
-
-
-def test_the_preset_gives_way_to_the_job_and_to_what_the_job_rules_out(job):
-    def turned_on(*settings):
-        return approximations(load_job(job, ["train.preset=fast", *settings]))[1:]
-
-    assert approximations(load_job(job)) == []
-    assert turned_on() == ['train.variant = "v2"', "train.staleness = 1", 'wire.codec = "lossy"']
-    assert turned_on("train.variant=v1", "train.staleness=0", "wire.codec=auto") == []
-    assert turned_on("train.pace=lockstep", "train.round_deadline_s=9") == ['wire.codec = "lossy"']
-    assert 'train.variant = "v2"' not in turned_on("train.strategy=FedMedian")
-
-
-@pytest.mark.parametrize(
-    ("settings", "reason"),
-    [
-        (["train.variant=v2", "train.round_deadline_s=9"], "one late client"),
-        (["train.variant=v2", 'train.strategy={name = "FedTrimmedMean", trim = 0.2}'], "each client's own model"),
-        (["train.staleness=1", "train.pace=lockstep"], "lockstep forbids"),
-        (["train.balance=true", "train.pace=lockstep"], "waits for the slowest"),
-        (["train.staleness=2"], "train.staleness"),
-    ],
-)
-def test_a_pair_that_cannot_work_is_refused_with_its_reason(job, settings, reason):
-    with pytest.raises(InputError, match=reason):
-        load_job(job, settings)
 
 
 def steps_taken(batches, seed, dropped=None, **options):

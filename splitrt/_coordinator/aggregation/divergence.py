@@ -8,6 +8,7 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 
+from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._errors import RunError
 from splitrt._runs.writer import RunWriter
 from splitrt._training.fedavg import weighted_mean
@@ -37,10 +38,8 @@ class DivergedError(RunError):
 class DivergenceWatch:
     """Looks at each round before it is committed. It raises `DivergedError`, or warns where the run may yet recover."""
 
-    def __init__(self, run: RunWriter) -> None:
-        self._run = run
-        #: Doubts, as sentences. The training loop passes each on once.
-        self.warnings: list[str] = []
+    def __init__(self, run: RunWriter, warn: Warn) -> None:
+        self._run, self._warn = run, warn
 
     def check_start(self, losses: Losses) -> None:
         """Each client's first batch shows whether the model that the round began with was still sound."""
@@ -77,7 +76,7 @@ class DivergenceWatch:
                 symptoms.append(f"The training of {client} may have diverged: a batch's loss was {NOT_FINITE}.")
         self._run.store_diverged(bool(symptoms))
         advice = "Check the data, or go on with --resume and a lower train.optimizer.lr."
-        self.warnings += [text for symptom in symptoms if (text := f"{symptom} {advice}") not in self.warnings]
+        self._warn(*(f"{symptom} {advice}" for symptom in symptoms))
 
     def check_figures(self, number: int, figures: Figures | None) -> None:
         had_loss = any(each.test_loss is not None for each in self._run.rounds[self._run.ranked_from - 1 :])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import msgspec
 
+from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._errors import InputError
 from splitrt._files import write_atomic
 from splitrt._job.settings import PrivacySettings
@@ -33,12 +34,13 @@ def gaussian_epsilon(exposure: float, delta: float) -> float:
 class PrivacyLedger:
     """Keeps `privacy.json`. Whatever may reveal something is entered first, so that no kill can leave it uncounted."""
 
-    def __init__(self, run: Path, privacy: PrivacySettings, strategy: DPFedAvg | None, *, has_rounds: bool) -> None:
+    def __init__(
+        self, run: Path, privacy: PrivacySettings, strategy: DPFedAvg | None, warn: Warn, *, has_rounds: bool
+    ) -> None:
         self._file, self._label_epsilon, self._strategy = spending_file(run), privacy.label_epsilon, strategy
         self._spending = Spending()
         self._told: list[str] = []
-        #: New draws of labels, as sentences. The training loop passes each on once.
-        self.warnings: list[str] = []
+        self._warn = warn
         if self._file.exists():
             self._spending = read_record(self._file, Spending)
             self._save()  # A run without a round may have been resumed with other settings.
@@ -56,20 +58,18 @@ class PrivacyLedger:
         if self._label_epsilon is None:
             return
         for client, draw in draws.items():
-            self._spending.label_draws.setdefault(client, {})[draw] = self._label_epsilon
-        for client in draws:
-            warning = (
-                f"The labels of {client} were randomised anew, as its list of labels, its key or the ε has changed. "
-                "A label that was in several draws has spent the ε of each."
-            )
-            if len(self._spending.label_draws[client]) > 1 and warning not in self.warnings:
-                self.warnings.append(warning)
+            own = self._spending.label_draws.setdefault(client, {})
+            own[draw] = self._label_epsilon
+            if len(own) > 1:
+                self._warn(
+                    f"The labels of {client} were randomised anew, as its list of labels, its key or the ε has "
+                    "changed. A label that was in several draws has spent the ε of each."
+                )
         self._save()
 
     def count_model(self, clients: Iterable[str]) -> None:
         """Before a model is made in a round that was meant for these clients, whether or not they finished it."""
-        if self._strategy is None:
-            return
+        assert self._strategy
         spending, variance = self._spending, self._strategy.noise * self._strategy.noise
         spending.models += 1
         if variance == 0 or math.isinf(1 / variance):

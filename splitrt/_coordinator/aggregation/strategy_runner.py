@@ -7,52 +7,35 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from splitrt import strategies
 from splitrt._coordinator.aggregation.divergence import NOT_FINITE, DivergedError
 from splitrt._coordinator.aggregation.global_model import GlobalModel
-from splitrt._coordinator.aggregation.private_rounds import PrivateRounds, check_private_job
 from splitrt._coordinator.aggregation.uploads import UploadReader
+from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._coordinator.rounds.wave import Upload
 from splitrt._data.seeds import RandomState
 from splitrt._errors import InputError, RunError
 from splitrt._job.code import Code, describe_failure
-from splitrt._job.extensions import arguments_of, is_own, load_extension, name_of
+from splitrt._job.extensions import arguments_of, built_in_strategy, is_own, load_extension, name_of
 from splitrt._job.settings import TrainSettings
 from splitrt._runs.secret_arguments import is_credential, secrets_among
 from splitrt._runs.strategy_state import StateFormat
 from splitrt._training.fedavg import State, is_finite
-from splitrt._words import did_you_mean, some
-from splitrt.strategies import DPFedAvg, Strategy, Update
+from splitrt._words import some
+from splitrt.strategies import Strategy, Update
 
-_BUILT_IN: dict[str, type[Strategy]] = {
-    kind.__name__: kind
-    for kind in (strategies.FedAvg, strategies.FedOpt, strategies.FedMedian, strategies.FedTrimmedMean, DPFedAvg)
-}
 #: The entry of a saved state that has the global generators of torch, NumPy and Python.
 _GENERATORS = "<generators>"
 _HOW_TO_SAVE = "Define state_dict and load_state_dict with tensors and plain values."
 
 
 def load_strategy(train: TrainSettings, code: Code) -> Strategy:
-    strategy = _make_strategy(train, code)
-    if isinstance(strategy, DPFedAvg):
-        check_private_job(train)
-    return strategy
-
-
-def _make_strategy(train: TrainSettings, code: Code) -> Strategy:
-    name = name_of(train.strategy)
     if is_own(train.strategy):
         return load_extension(train.strategy, Strategy, "train.strategy", code)
-    if name not in _BUILT_IN:
-        raise InputError(
-            f'train.strategy cannot be "{name}".{did_you_mean(name, _BUILT_IN)} '
-            f'The choices are {", ".join(_BUILT_IN)}, or a class of your own as "file.py:Class".'
-        )
+    kind: type[Strategy] = built_in_strategy(train.strategy)
     try:
-        return _BUILT_IN[name](**arguments_of(train.strategy))
+        return kind(**arguments_of(train.strategy))
     except (TypeError, ValueError) as error:
-        raise InputError(f"train.strategy: {name} refuses its settings: {str(error).rstrip('.')}.") from error
+        raise InputError(f"train.strategy: {kind.__name__} refuses its settings: {str(error).rstrip('.')}.") from error
 
 
 def needs_only_mean(strategy: Strategy) -> bool:
@@ -71,28 +54,23 @@ def sample_clients(clients: Iterable[str], count: int, seed: int, round_number: 
 class StrategyRunner:
     """Stands between the training loop and a `Strategy`, which may be the user's and so is not trusted to be right."""
 
-    def __init__(self, strategy: Strategy, train: TrainSettings, model: GlobalModel, uploads: UploadReader) -> None:
-        self._strategy, self._train, self._model, self._uploads = strategy, train, model, uploads
-        self._name = name_of(train.strategy)
+    def __init__(
+        self, strategy: Strategy, train: TrainSettings, model: GlobalModel, uploads: UploadReader, warn: Warn
+    ) -> None:
+        self._strategy, self._train, self._model, self.uploads = strategy, train, model, uploads
+        self._name, self._warn = name_of(train.strategy), warn
         #: Whether a round may be meant for only some of the clients.
         self.samples_clients = bool(train.clients_per_round) or type(strategy).select is not Strategy.select
         self._asked: tuple[int, list[str]] | None = None
         self._selected: list[str] = []
-        #: Doubts, as sentences. The training loop passes each on once.
-        self.warnings: list[str] = []
-        #: The strategy, if its models are to be counted as differentially private.
-        self.private = strategy if isinstance(strategy, DPFedAvg) else None
-        self._private_rounds = self.private and PrivateRounds(self.private, model, self.warnings)
         #: The global generators are the strategy's own while it runs, so that a resumed run draws what this one would.
         self._generators = RandomState(None)
         # Saved, they would give away any noise that a private strategy draws from them.
-        self._saves_generators = is_own(train.strategy) and not self.private
+        self._saves_generators = is_own(train.strategy) and not strategy.needs_independent_updates
         self._format = self._state_format()
 
     def select(self, number: int, clients: list[str]) -> list[str]:
         """A round that is tried again with the same clients keeps its selection, even if the strategy has state."""
-        if self._private_rounds:
-            self._private_rounds.check_model()
         if self._asked != (number, clients):
             with self._calling("select"):
                 answer = self._strategy.select(number, list(clients))
@@ -105,23 +83,22 @@ class StrategyRunner:
 
     def aggregate(self, number: int, uploads: list[Upload], samples: int) -> State:
         """The new values of the trained weights. `samples` is the sum over the clients."""
-        if self._uploads.pre_average:
-            mean = self._uploads.mean(uploads)
+        if self.uploads.pre_average:
+            mean = self.uploads.mean(uploads)
             if type(self._strategy).aggregate is Strategy.aggregate:  # This saves two copies of the model.
                 return mean
             before = self._model.trained()
             own = {name: tensor.clone() if tensor is before[name] else tensor for name, tensor in mean.items()}
             updates = [Update("", samples, own)]
         else:
-            updates = self._uploads.updates(uploads)
+            updates = self.uploads.updates(uploads)
         self._strategy.parameter_names = self._model.trained_parameter_names()
         weights = {name: tensor.clone() for name, tensor in self._model.trained().items()}
+        return self._checked_weights(self._aggregated(number, weights, updates), number)
+
+    def _aggregated(self, number: int, weights: State, updates: list[Update]) -> State:
         with self._calling("aggregate"):
-            if self._private_rounds:
-                answer = self._private_rounds.aggregate(number, weights, updates, len(self._selected))
-            else:
-                answer = self._strategy.aggregate(number, weights, updates)
-        return self._checked_weights(answer, number)
+            return self._strategy.aggregate(number, weights, updates)
 
     def save(self) -> bytes | None:
         """The strategy's state as a file's content; None if it has none."""
@@ -132,9 +109,7 @@ class StrategyRunner:
         generators = {_GENERATORS: self._generators.states} if self._saves_generators else {}
         data, unsaved = self._format.encode({**state, **generators})
         if unsaved:
-            warning = f"{_unsaved(unsaved)}, so --resume will be refused. {_HOW_TO_SAVE}"
-            if warning not in self.warnings:
-                self.warnings.append(warning)
+            self._warn(f"{_unsaved(unsaved)}, so --resume will be refused. {_HOW_TO_SAVE}")
         return data
 
     def restore(self, data: bytes) -> None:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._data.batches import Batch, test_batches
 from splitrt._data.classes import class_names
 from splitrt._data.seeds import seeded
@@ -27,15 +28,14 @@ _REHEARSED_SAMPLES = 2
 class Evaluation:
     """Holds `data.test`, and runs the step on it with the uncut model."""
 
-    def __init__(self, job: Job, code: Code, whole: WholeModel) -> None:
+    def __init__(self, job: Job, code: Code, whole: WholeModel, warn: Warn) -> None:
+        self._warn = warn
         self._whole, self._train, self._validates = whole, job.train, bool(job.data.validate)
         self._objective, self._metrics = Objective(job.train, code), Metrics(job.train, code)
         self._test: Any = open_test_data(job.data, code, job.data_path())
         self._collate = open_collate(job.data, code)
         #: The class names that the test data has.
         self.classes = None if self._test is None else class_names(self._test)
-        #: Metrics that gave no figure, as sentences. The training loop passes each on once.
-        self.warnings: list[str] = []
 
     def leave_lists(self) -> None:
         """From now on, lists of numbers are as a DataLoader gives them."""
@@ -106,7 +106,7 @@ class Evaluation:
         except Exception as error:
             raise RunError(f"On the coordinator, evaluating data.test failed: {describe_failure(error)}") from error
         figures = tally.figures()
-        self.warnings = tally.warnings
+        self._warn(*tally.warnings)
         return figures
 
     def _made_up_outcome(self) -> Iterator[tuple[Outcome, int]]:

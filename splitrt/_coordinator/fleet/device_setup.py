@@ -7,21 +7,20 @@ from splitrt._coordinator.fleet.code_check import CodeCheck
 from splitrt._coordinator.fleet.kernel_record import KernelRecord
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.preparation.model_cutting import Partitioning
-from splitrt._job.settings import Job, PlanSettings, TrainSettings
+from splitrt._job.settings import PlanSettings, TrainSettings
 from splitrt._transport import messages as m
 
 
 class DeviceSetup:
     """Writes the two messages that prepare a device."""
 
-    def __init__(self, job: Job, partitioning: Partitioning, code_check: CodeCheck, kernels: KernelRecord) -> None:
-        self._kernels = kernels
-        self._job, self._partitioning, self._code_check = job, partitioning, code_check
-        self._places = {client.name: index for index, client in enumerate(job.clients)}
+    def __init__(self, partitioning: Partitioning, code_check: CodeCheck, kernels: KernelRecord) -> None:
+        self._partitioning, self._code_check, self._kernels = partitioning, code_check, kernels
+        self._places = {client.name: index for index, client in enumerate(partitioning.job.clients)}
 
     def setup(self, joined: Joined) -> m.Setup:
         """The job, without the coordinator's paths and the code that only it runs, whose arguments may be secret."""
-        job, count = self._job, len(self._places)
+        job, count = self._partitioning.job, len(self._places)
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
         train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[], schedule=None)
@@ -31,7 +30,7 @@ class DeviceSetup:
         return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan, job.privacy)
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
-        job, partitioning = self._job, self._partitioning
+        job, partitioning = self._partitioning.job, self._partitioning
         pinned = pinned_cuts(job, joined.device)
         if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
             neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))

@@ -39,18 +39,20 @@ class StoppedError(Exception):
 class LiveFleet:
     """The devices as the training loop sees them. Events are handled only while it is in `wait` or `train`."""
 
+    #: It is there once the model is cut.
+    planner: RoundPlanner | None = None
+
     def __init__(
         self,
         endpoint: Endpoint,
         channels: DeviceChannels,
         registry: Registry,
         membership: Membership,
-        planner: RoundPlanner,
         status: StatusBoard,
         reporter: Reporter,
     ) -> None:
-        self._endpoint, self._channels, self._registry, self._membership = endpoint, channels, registry, membership
-        self._planner, self._status, self._reporter = planner, status, reporter
+        self._endpoint, self._channels, self.registry, self._membership = endpoint, channels, registry, membership
+        self._status, self._reporter = status, reporter
         self._wave_numbers = itertools.count(1)
         self._validating_waves: set[int] = set()
         self._round: RoundMachine | None = None
@@ -92,31 +94,36 @@ class LiveFleet:
         """Why each device that was here is not."""
         return self._membership.absent
 
+    def set_up_again(self) -> None:
+        self._send(self.registry.set_up_again())
+
     def prepare(self, clients: Iterable[str]) -> None:
         """Have these clients profiled and introduced to the helpers, unless they are already."""
-        self._send(self._registry.want(clients))
+        self._send(self.registry.want(clients))
 
     def recount(self, clients: Collection[str], classes: list[str] | None, timeout_s: float | None) -> None:
         """Have these clients take the length of their data as it is now. One that is too late is set aside."""
 
         def counting() -> list[str]:
-            return [name for name, member in self._registry.members.items() if member.counting and not member.behind]
+            return [name for name, member in self.registry.members.items() if member.counting and not member.behind]
 
-        self._send(self._registry.recount(set(clients), classes))
+        self._send(self.registry.recount(set(clients), classes))
         self.wait(lambda: not counting(), lambda: f"waiting for {some(counting())} to count samples", timeout_s)
         for name in counting():
-            self._send(self._registry.set_aside(name))
+            self._send(self.registry.set_aside(name))
 
     def train(self, terms: RoundTerms, plans: WavePlans, activity: str) -> tuple[RoundMachine, SpanLog]:
         """Carry out one round, until each of its clients has delivered or is left out."""
+        planner = self.planner
+        assert planner
 
         def replan(clients: Sequence[str], barred: Collection[tuple[str, str]]) -> WaveOrders:
-            planned = self._planner.replan(clients, barred)
-            orders = self._planner.orders(planned)
+            planned = planner.replan(clients, barred)
+            orders = planner.orders(planned)
             self._countdown.follow(planned, orders, self._endpoint.now_ms())
             return orders
 
-        first = self._planner.orders(plans)
+        first = planner.orders(plans)
         self._countdown.prepare(terms, plans, first)
         self._countdown.start(self._endpoint.now_ms())
         return self.carry_out(terms, plans.clients, first, replan, activity)
@@ -132,25 +139,25 @@ class LiveFleet:
     ) -> tuple[RoundMachine, SpanLog]:
         machine = RoundMachine(terms, clients, first, replan, self._numbers_for(terms))
         spans = SpanLog(self._endpoint.now_ms())
-        self._round, self._spans, self._registry.may_probe = machine, spans, False
+        self._round, self._spans, self.registry.may_probe = machine, spans, False
         try:
             self._send(machine.start(self._endpoint.awake_ms()))
             self.wait(lambda: machine.done, lambda: activity)
         finally:
-            self._round, self._spans, self._registry.may_probe = None, None, True
+            self._round, self._spans, self.registry.may_probe = None, None, True
         for name in machine.stuck():
-            self._send(self._registry.set_aside(name))
+            self._send(self.registry.set_aside(name))
         return machine, spans
 
     def rest(self) -> None:
-        self._send(self._registry.rest())
+        self._send(self.registry.rest())
 
     def finish(self, message: m.Finish) -> None:
         message = replace(message, reason=readable(message.reason))
         while (event := self._pending_event()) is not None:
             if isinstance(event, Joined):
                 self._endpoint.send(event.key, message)
-        self._send(Send(name, message) for name in self._registry.members)
+        self._send(Send(name, message) for name in self.registry.members)
 
     def _numbers_for(self, terms: RoundTerms) -> Iterator[int]:
         """A device may report a wave's failure long after the wave has ended."""
@@ -192,7 +199,7 @@ class LiveFleet:
             case Silent() | Broken():
                 self._membership.on_disconnected(event)
             case Received():
-                member = self._registry.with_key(event.key)
+                member = self.registry.with_key(event.key)
                 if member and self._membership.believes(member, event.message):
                     self._on_message(member, event)
 
@@ -213,7 +220,7 @@ class LiveFleet:
             case m.Described():
                 self._membership.on_described(member, message)
             case _:
-                self._send(self._registry.handle(member, message))
+                self._send(self.registry.handle(member, message))
                 if isinstance(message, m.Reachability) and not message.reachable:
                     self._on_link_down(member, message.key)
 
@@ -233,15 +240,15 @@ class LiveFleet:
     def _on_failed(self, member: Member, failure: m.Failed) -> None:
         if not self._membership.survives(member, failure, validating=failure.wave in self._validating_waves):
             return
-        if failure.kind == "memory":
-            self._planner.back_off(member)
+        if failure.kind == "memory" and self.planner:
+            self.planner.back_off(member)
             budget = format_bytes(member.budget_bytes)
             self._reporter.fault(f"{member.name} ran out of memory. From now on it is given {budget}.")
         if self._round:
             self._send(self._round.handle(member.name, failure, (), self._endpoint.awake_ms()))
 
     def _on_link_down(self, client: Member, helper_key: str) -> None:
-        helper = self._registry.with_key(helper_key)
+        helper = self.registry.with_key(helper_key)
         if helper is None or helper.name not in client.reach:
             return
         addresses = ", ".join(map(str, helper.joined.addresses))
@@ -250,6 +257,7 @@ class LiveFleet:
             self._send(self._round.link_down(client.name, helper.name, self._endpoint.awake_ms()))
 
     def _on_lost(self, name: str, reason: str) -> None:
-        self._planner.forget(name)
+        if self.planner:
+            self.planner.forget(name)
         if self._round:
             self._send(self._round.lost(name, reason, self._endpoint.awake_ms()))

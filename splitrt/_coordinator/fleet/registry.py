@@ -182,6 +182,11 @@ class Registry:
             self._wanted[member.name] = member
         yield Send(joined.name, self._setup(joined))
 
+    def set_up_again(self) -> Iterator[Send]:
+        """The job has changed, before any device was profiled."""
+        for name, member in self.members.items():
+            yield Send(name, self._setup(member.joined))
+
     def want(self, clients: Iterable[str]) -> Iterator[Send]:
         """These are the next round's clients."""
         if self.sampled:

@@ -14,15 +14,18 @@ from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.preparation.class_checks import OwnClasses
 from splitrt._coordinator.preparation.warm_start import WarmStart
 from splitrt._coordinator.preparation.wire_savings import mark_wire_savings
+from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._data.classes import agree
 from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code
+from splitrt._job.combinations import Fact, is_asked, settle
 from splitrt._job.settings import Job
 from splitrt._model.example import describe, in_words, mismatch, of_one_sample
 from splitrt._model.independence import mark_per_sample
 from splitrt._model.plain import TrialBatch
 from splitrt._model.samples import TeachesNothingError, failure_on, made_up_batches
+from splitrt._model.trial import find_own_changes
 from splitrt._model.whole import WholeModel
 from splitrt._profiling.layers import describe_layers
 from splitrt._training.doubts import check_modes, check_step
@@ -46,7 +49,10 @@ def build_model(job: Job, code: Code) -> WholeModel:
 
 
 class Partitioning:
-    """The model's layers and the run's classes. Both follow from the first clients' data, so `cut` settles them."""
+    """The model's layers and the run's classes. Both follow from the first clients' data, so `cut` settles them.
+
+    From then on, `job` is without what its preset gave and the model excludes.
+    """
 
     outline: Outline
     layers: list[LayerProfile]
@@ -62,8 +68,9 @@ class Partitioning:
         evaluation: Evaluation,
         code_check: CodeCheck,
         earlier_classes: list[str] | None,
+        warn: Warn,
     ) -> None:
-        self._job, self._whole, self._evaluation, self._code_check = job, whole, evaluation, code_check
+        self.job, self._whole, self._evaluation, self._code_check = job, whole, evaluation, code_check
         self._code, self._objective = code, Objective(job.train, code)
         check_groups(job.train, self.parameter_names())
         #: For each shape of batch that was tried, why the model cannot take it.
@@ -73,18 +80,16 @@ class Partitioning:
         if job.data.classes and earlier_classes is None:  # A resumed run keeps what it began with.
             self._warm_start.check(job.data.classes)
         self.is_cut = self._unstacks = False
-        #: What the user should know of the cuts on offer.
-        self.notes: list[str] = []
-        #: What the clients' data and settings cost, as sentences. The training loop passes each on once.
-        self.warnings: list[str] = []
+        #: What the model does that some setting of the job excludes.
+        self.facts: dict[Fact, str] = {}
+        self._warn = warn
         check_modes(whole.module, whole.left_in_eval)
 
     @cached_property
     def smallest_cuts(self) -> Cuts:
         """Those that leave a client the fewest layers, as far as `plan.min_client_layers` allows."""
-        (first, last), count = at_each_end(self._job.plan.min_client_layers), len(self.layers)
-        legal = [(a, b) for a, b in self.outline.legal_cuts() if a >= first and b <= count - last]
-        return max(legal, key=lambda cuts: cuts[1] - cuts[0], default=(first, count - last))
+        (first, last), count = at_each_end(self.job.plan.min_client_layers), len(self.layers)
+        return max(self._open_cuts(), key=lambda cuts: cuts[1] - cuts[0], default=(first, count - last))
 
     def parameter_names(self) -> set[str]:
         """Every name of every parameter. The rest of the model's state is buffers."""
@@ -92,7 +97,7 @@ class Partitioning:
 
     def cut(self, datasets: Mapping[str, DataSummary]) -> None:
         """Number the classes, and cut the model for the largest batches of the kind that most of these clients have."""
-        self._own_classes = OwnClasses(self._job, datasets, self._evaluation.classes)
+        self._own_classes = OwnClasses(self.job, datasets, self._evaluation.classes)
         self._own_classes.check()
         datasets = self._without_strays(datasets)
         lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
@@ -110,24 +115,26 @@ class Partitioning:
         alike.sort(key=lambda each: -each.example.size_bytes)
         if _has_own_class(alike[0].example.batch):
             with suppress(InputError):  # The class may be defined beside the loader, which only clients call.
-                self._code.resolve(self._job.data.load, "data.load")
+                self._code.resolve(self.job.data.load, "data.load")
         fitting = list({_shapes(each.example): each for each in alike if not self._failure(each)}.values())
         singles = [single for each in alike if (single := _batch_of_one(each)) and not self._failure_alone(each)]
         try:
             self._find_layers(fitting or [datasets[typical]], singles[:1])
         except InputError as error:
             raise InputError(f"With a batch like those of {typical}: {error}") from error
-        self.warnings += self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example)
-        self._evaluation.rehearse(self.classes)
-        self.notes += filter(None, [self.outline.held_home])
-        self.is_cut = True
         self._check_pinned_cuts()
+        self._find_facts()
+        self.job = settle(self.job, self.facts)
+        self._describe_layers()
+        self._warn(*self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example))
+        self._evaluation.rehearse(self.classes)
+        self.is_cut = True
 
     def objection(self, name: str, described: Described) -> str | None:
-        """Why this device cannot take part in the run. What its data and settings cost joins the warnings."""
+        """Why this device cannot take part in the run. It warns of what its data and settings cost."""
         if other_code := self._code_check.objection(described.code):
             return other_code
-        self.warnings += self._code_check.doubts_about(name, described.code) + described.warnings
+        self._warn(*self._code_check.doubts_about(name, described.code), *described.warnings)
         if (dataset := described.dataset) is None:
             return None
         if stray := self._own_classes.objection(dataset):
@@ -178,7 +185,7 @@ class Partitioning:
 
     def _find_layers(self, datasets: list[DataSummary], singles: list[Example]) -> None:
         """`datasets` differ in the shapes of their batches, and the first has the largest."""
-        job, whole, example = self._job, self._whole, datasets[0].example
+        job, whole, example = self.job, self._whole, datasets[0].example
         small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1]), *singles]
         held_out = {_shapes(each): each for dataset in datasets for each in dataset.held_out}
         real = partial(self._test_sample, example)
@@ -199,11 +206,30 @@ class Partitioning:
             shapes_vary=len(shapes) > 1 or datasets[0].fill < 1,
         )
         self._check_classes()
-        if job.train.variant == "v2" and self.outline.moving and getattr(self.outline.route, "weights", None):
-            raise InputError(
-                f"The step moves {some(self.outline.moving)} itself, which the clients of a helper would all do to one "
-                'copy. Set train.variant = "v1".'
-            )
+
+    def _find_facts(self) -> None:
+        """A change counts only in a layer that the job's cuts may put where it does harm."""
+        job, outline = self.job, self.outline
+        if not (is_asked(job, Fact.CHANGES_OWN_WEIGHTS) or is_asked(job, Fact.CHANGES_IN_BACKWARD)):
+            return
+        pinned = {pinned_cuts(job, client) for client in job.clients}
+        is_open = None in pinned or job.fleet.admit_unlisted
+        cuts = [*filter(None, pinned), *(self._open_cuts() if is_open else ())]
+        changes = find_own_changes(self._whole.plain(self._objective), self._whole.samples[0].batch)
+        on_helper = {name for a, b in dict(sorted(cuts)).items() for name in outline.names(a, b)}
+        first_layers = outline.layers[: max((a for a, _ in cuts), default=0)]
+        in_part1 = {name for layer in first_layers for name in (*layer.state, *layer.constants)}
+        self.facts = {
+            Fact.CHANGES_OWN_WEIGHTS: some(sorted(on_helper & changes.parameters.union(outline.moving))),
+            Fact.CHANGES_IN_BACKWARD: some(sorted(in_part1 & changes.in_backward)),
+        }
+
+    def _open_cuts(self) -> list[Cuts]:
+        (first, last), count = at_each_end(self.job.plan.min_client_layers), len(self.outline.layers)
+        return [(a, b) for a, b in self.outline.legal_cuts() if a >= first and b <= count - last]
+
+    def _describe_layers(self) -> None:
+        job, whole = self.job, self._whole
         if job.plan.pipeline:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)
         self.layers = describe_layers(whole, self.outline, job.train, job.plan)
@@ -212,7 +238,7 @@ class Partitioning:
 
     def _check_classes(self) -> None:
         """A warm start numbers new classes after those that its weights know."""
-        job, whole = self._job, self._whole
+        job, whole = self.job, self._whole
         if job.model.weights and self.classes:
             plain = whole.plain(self._objective)
             with plain.undisturbed(), LossWatch() as comparisons:
@@ -233,7 +259,7 @@ class Partitioning:
         for index, activations, gradients in self._whole.crossings(batch):
             if activations:
                 self.layers[index].encoded = {
-                    name: encoded_size(activations, gradients, name, self._job) for name in codec_choices(self._job)
+                    name: encoded_size(activations, gradients, name, self.job) for name in codec_choices(self.job)
                 }
 
     def _test_sample(self, like: Example, size: int) -> TrialBatch | None:
@@ -247,7 +273,7 @@ class Partitioning:
         return None if mismatch(example.batch, like.batch) else TrialBatch(example, batch.data)
 
     def _check_pinned_cuts(self) -> None:
-        job, count = self._job, len(self.layers)
+        job, count = self.job, len(self.outline.layers)
         for client in job.clients:
             cuts = pinned_cuts(job, client)
             if cuts and not self.outline.allows(*cuts):

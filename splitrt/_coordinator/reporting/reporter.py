@@ -1,10 +1,8 @@
 """Telling the terminal, the job's callbacks and the run folder what happens."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from splitrt._algorithm.plan import RoundPlan
-from splitrt._coordinator.plans.estimate import RunEstimate
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
@@ -18,49 +16,42 @@ class Reporter:
     """The coordinator's one voice. A *warning* doubts what is being trained; a *fault* is a mishap in the fleet."""
 
     def __init__(self, run: RunWriter, watcher: Watcher, callbacks: Sequence[Callback]) -> None:
-        self._run, self._watcher, self._callbacks = run, watcher, callbacks
+        self._run, self.watcher, self._callbacks = run, watcher, callbacks
         self._events: list[str] = []
-        self._warned: set[str] = set()
+        #: Each warning, and whether it has been passed on. None is until the run has started.
+        self._warnings: dict[str, bool] = {}
+        self._has_started = False
         self._failed_calls: set[tuple[int, str]] = set()
 
     def note(self, text: str) -> None:
         """For the screen alone."""
-        self._watcher.note(text)
+        self.watcher.note(text)
 
     def event(self, text: str) -> None:
         """For the screen and the next round's record."""
         self._events.append(text)
-        self._watcher.note(text)
+        self.watcher.note(text)
 
     def fault(self, text: str) -> None:
         self._events.append(text)
-        self._watcher.warn(text)
+        self.watcher.warn(text)
 
     def take_events(self) -> list[str]:
         events, self._events = self._events, []
         return events
 
-    def warn(self, warnings: Iterable[str]) -> None:
+    def warn(self, *warnings: str) -> None:
         """Each is shown once, and stays in the summary for the rest of the run."""
         for text in warnings:
-            if text not in self._warned:
-                self._warned.add(text)
+            if not self._warnings.setdefault(text, False) and self._has_started:
+                self._warnings[text] = True
                 self._run.store_warning(text)
                 self._tell("on_warning", text)
 
-    def planned(self, plan: RoundPlan, layer_names: list[str]) -> None:
-        self._watcher.planned(plan, layer_names)
-
-    @property
-    def wants_only_estimate(self) -> bool:
-        return not self._watcher.trains
-
-    def estimated(self, estimate: RunEstimate) -> None:
-        self._watcher.estimated(estimate)
-
     def run_started(self) -> None:
         self._tell("on_start", read_run(self._run.path))
-        self.warn(self._run.warnings)
+        self._has_started = True
+        self.warn(*self._run.warnings, *self._warnings)
 
     def round_finished(self, finished: Round) -> None:
         self._tell("on_round", finished)
@@ -73,7 +64,7 @@ class Reporter:
         self._tell("on_end", ended)
 
     def _tell(self, method: str, argument: object) -> None:
-        getattr(self._watcher, method)(argument)
+        getattr(self.watcher, method)(argument)
         for place, callback in enumerate(self._callbacks):
             try:
                 getattr(callback, method)(copy.deepcopy(argument))

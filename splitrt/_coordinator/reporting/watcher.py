@@ -1,6 +1,6 @@
 """What a coordinator tells whoever started it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._runs.folder import RunFolder
@@ -10,6 +10,12 @@ from splitrt.callbacks import Callback
 
 if TYPE_CHECKING:
     from splitrt._coordinator.plans.estimate import RunEstimate
+
+
+class Warn(Protocol):
+    """Where every doubt about what is being trained goes, as a sentence. To say one again does no harm."""
+
+    def __call__(self, *warnings: str) -> None: ...
 
 
 class Watcher(Callback):

@@ -11,6 +11,7 @@ from torch import nn
 
 from splitrt._errors import InputError
 from splitrt._job.code import Code
+from splitrt._job.combinations import Fact, settle
 from splitrt._job.settings import Job
 from splitrt._runs.records import Round
 from splitrt._training.lightning import adopt_lightning
@@ -34,10 +35,9 @@ def settle_schedule(job: Job, code: Code, model: nn.Module, *, by_round: bool = 
     job, source = (job, None) if by_round else adopt_lightning(job, model)
     source = named_schedule(job.train, code) or source
     if source is None:
-        if job.train.schedule_every:
-            raise InputError("train.schedule_every is set, but the job has no schedule. Set train.schedule too.")
-        return job, None
+        return settle(job, {Fact.SCHEDULE: ""}), None
     schedule = Schedule(job, source._replace(every="round") if by_round else source, may_overrun=by_round)
+    job = schedule.job
     if (momentum := schedule.first_momentum) and not job.train.optimizer.get("momentum"):
         # A cycle gives plain SGD a momentum, and plans must count the memory for it.
         job = replace(job, train=replace(job.train, optimizer=job.train.optimizer | {"momentum": momentum}))
@@ -48,7 +48,7 @@ class Schedule:
     """The `RoundRates` of the round that follows those given to `after`."""
 
     def __init__(self, job: Job, source: ScheduleSource, *, may_overrun: bool = False) -> None:
-        self._train, self._source, self._may_overrun = job.train, source, may_overrun
+        self._source, self._may_overrun = source, may_overrun
         #: Until the clients have told their lengths, any long run will do.
         self._table = RateTable(source, job.train, _TRIED_STEPS)
         #: By a client's steps in a round, where the schedule is made to fit them.
@@ -60,7 +60,8 @@ class Schedule:
         self._most_steps = 0
         #: By client, and by each helper that has had a shared part-2.
         self._steps: Counter[str] = Counter()
-        self._refuse_conflicts(job)
+        holds = {Fact.SCHEDULE_BY_STEP: self._by_step, Fact.PLATEAU: self._table.plateaus}
+        self.job = settle(job, {fact: source.name if is_so else "" for fact, is_so in holds.items()})
         if not (self._by_step or source.reads_length):
             self._try(self._table, job.train.rounds, "The run has {:,} rounds")
 
@@ -73,7 +74,7 @@ class Schedule:
     ) -> None:
         """Before training, refuse a schedule that would run out, or that would have no figure to follow."""
         self.after(rounds)
-        rounds_left = self._train.rounds - self._rounds
+        rounds_left = self.job.train.rounds - self._rounds
         for client, dataset in datasets.items():
             steps = self._steps_in(sum(count for count, _ in dataset.batches))
             self._most_steps = max(self._most_steps, steps)
@@ -81,8 +82,8 @@ class Schedule:
                 needed = self._steps[client] + rounds_left * steps
                 self._try(self._table_for(steps), needed, f"Over all rounds, {client} can take {{:,}} steps")
             else:
-                self._try(self._table_for(steps), self._train.rounds, "The run has {:,} rounds")
-        wants_accuracy = self._train.metric is None and any(each.mode == "max" for each in self._table.plateaus)
+                self._try(self._table_for(steps), self.job.train.rounds, "The run has {:,} rounds")
+        wants_accuracy = self.job.train.metric is None and any(each.mode == "max" for each in self._table.plateaus)
         if wants_accuracy and not ((figures := evaluate()) and figures.accuracy is not None):
             raise InputError(
                 f'{self._source.name}: under mode = "max", ReduceLROnPlateau follows the test accuracy, and this job '
@@ -113,7 +114,7 @@ class Schedule:
         return rates
 
     def for_helper(self, placements: Sequence[Placement]) -> dict[str, Rates]:
-        if self._train.variant == "v2" and placements:
+        if self.job.train.variant == "v2" and placements:
             helper, steps = placements[0].helper, self._steps_in(max(each.batches for each in placements))
             self._most_steps = max(self._most_steps, steps)
             first = self._shared_position(helper, [each.client for each in placements])
@@ -128,13 +129,13 @@ class Schedule:
         return max(self._steps[name] for name in (helper, *clients))
 
     def _steps_in(self, batches: int) -> int:
-        return math.ceil(batches / self._train.accumulate)
+        return math.ceil(batches / self.job.train.accumulate)
 
     def _table_for(self, steps: int) -> RateTable:
         if not self._source.reads_length or self._table.plateaus:
             return self._table
         if steps not in self._fitted_tables:
-            self._fitted_tables[steps] = RateTable(self._source, self._train, steps * self._train.rounds)
+            self._fitted_tables[steps] = RateTable(self._source, self.job.train, steps * self.job.train.rounds)
         return self._fitted_tables[steps]
 
     def _rates(self, table: RateTable, device: str, first: int, steps: int) -> Rates:
@@ -161,20 +162,6 @@ class Schedule:
             raise InputError(
                 f"{self._source.name} sets more than {_MOST_RATES:,} rates on one device in a round, which is the "
                 "limit. Make the rounds shorter with train.batches_per_round."
-            )
-
-    def _refuse_conflicts(self, job: Job) -> None:
-        name = self._source.name
-        if self._table.plateaus and self._by_step:
-            raise InputError(
-                f'{name}: ReduceLROnPlateau gets a test figure once a round. Set train.schedule_every = "round".'
-            )
-        if self._table.plateaus and job.data.test is None:
-            raise InputError(f"{name}: ReduceLROnPlateau follows a test figure, and the job has none. Set data.test.")
-        if self._by_step and job.train.balance:
-            raise InputError(
-                f"{name} goes by the step, and train.balance changes how many steps each client takes. "
-                'Set train.balance = false, or train.schedule_every = "round" with a schedule that counts rounds.'
             )
 
 

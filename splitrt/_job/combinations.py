@@ -1,0 +1,238 @@
+"""How settings combine with each other, with the strategy, with the schedule and with the model: one table.
+
+Presets, refusals, a run's `approximations`, the check of a resume and the manual's tables all follow from it.
+A setting is *on* when it is not at its default. One without a row is exact, goes with all, and stays as it is in a run.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from enum import Enum
+from typing import Any, Literal, NamedTuple
+
+from msgspec.structs import fields, replace
+
+from splitrt._errors import InputError
+from splitrt._job.extensions import name_of
+from splitrt._job.settings import Job
+
+
+class Fact(Enum):
+    """What shows only once the job's code has run: the words for it, with a place for a name, and how to avoid it."""
+
+    SEPARATE_MODELS = "{}, which needs each client's own model", "choose another train.strategy"
+    INDEPENDENT_UPDATES = "the privacy guarantee of {}", "choose another train.strategy"
+    SCHEDULE = "schedule", "set train.schedule"
+    SCHEDULE_BY_STEP = "{} by the step", 'set train.schedule_every = "round"'
+    PLATEAU = "ReduceLROnPlateau in {}", "choose another train.schedule"
+    CHANGES_OWN_WEIGHTS = "a model that changes {} itself", "keep that on the clients with plan.cuts"
+    CHANGES_IN_BACKWARD = "a model whose backward pass changes {}", "keep that out of part-1 with plan.cuts"
+
+
+#: A setting by its full name, or a fact.
+Feature = str | Fact
+#: For each fact that has been looked into, the name of what it holds for. It is "" if it does not hold.
+Facts = Mapping[Fact, str]
+
+
+class Row(NamedTuple):
+    """What a feature means for the rest of a job while it is on."""
+
+    #: Other features, each with the reason.
+    excludes: Mapping[Feature, str] = {}
+    requires: Mapping[Feature, str] = {}
+    #: If it excludes every setting that is not exact, the reason.
+    excludes_inexact: str = ""
+    #: The weights are those of plain PyTorch, up to rounding.
+    exact: bool = True
+    #: Values beside the default at which it is off.
+    also_off: tuple[str, ...] = ()
+    #: When a resumed run may change it. The runs of a sweep must also stay comparable, which allows less.
+    may_change: Literal["never", "after divergence", "in a run", "in a run or a sweep"] = "never"
+
+
+_AFTER_DIVERGENCE = Row(may_change="after divergence")
+_IN_A_RUN = Row(may_change="in a run")
+_IN_A_SWEEP = Row(may_change="in a run or a sweep")
+
+#: The row of a whole table, such as "plan", holds for those of its settings that have none.
+TABLE: dict[Feature, Row] = {
+    "train.variant": Row(
+        exact=False,
+        excludes={
+            "train.round_deadline_s": "one late client would make all of its helper's clients miss the deadline",
+            Fact.SEPARATE_MODELS: "a helper's clients share one part-2",
+            Fact.CHANGES_OWN_WEIGHTS: "all of a helper's clients would change one copy, in whatever order they came",
+        },
+    ),
+    "train.staleness": Row(
+        exact=False,
+        excludes={
+            "train.pace": "a batch starts before the last has ended, which lockstep forbids",
+            Fact.CHANGES_IN_BACKWARD: "the next batch would have passed part-1 before that change",
+        },
+    ),
+    "train.balance": Row(
+        exact=False,
+        excludes={
+            "train.pace": "faster clients get more batches, but in lockstep each batch waits for the slowest",
+            Fact.SCHEDULE_BY_STEP: "balance changes how many steps each client takes",
+        },
+    ),
+    "train.mixed_precision": Row(exact=False),
+    "train.cpu_bfloat16": Row(exact=False),
+    "wire.codec": Row(exact=False, also_off=("none",), may_change="in a run"),
+    "train.loss": Row(excludes={"train.step": "the step computes the loss"}),
+    "train.stop_at": Row(requires={"data.test": "it is a test accuracy"}, may_change="in a run or a sweep"),
+    "train.schedule_every": Row(
+        requires={Fact.SCHEDULE: "it says when the schedule steps"}, may_change="after divergence"
+    ),
+    Fact.PLATEAU: Row(
+        excludes={Fact.SCHEDULE_BY_STEP: "it gets a test figure once a round"},
+        requires={"data.test": "it follows a test figure"},
+    ),
+    Fact.INDEPENDENT_UPDATES: Row(
+        excludes={"train.round_deadline_s": "one client's data could make others late, and so drop their updates"},
+        excludes_inexact="each client's update would depend on the plan, and through that on the others' data",
+    ),
+    "train.schedule": _AFTER_DIVERGENCE,
+    "train.clip_grad_norm": _AFTER_DIVERGENCE,
+    "train.clip_grad_value": _AFTER_DIVERGENCE,
+    "data.path": _IN_A_RUN,
+    "data.test": _IN_A_RUN,
+    "data.validate": _IN_A_RUN,
+    "train.pace": _IN_A_RUN,
+    "train.round_deadline_s": _IN_A_RUN,
+    "train.metrics": _IN_A_RUN,
+    "plan": _IN_A_RUN,
+    "wire": _IN_A_RUN,
+    "train.rounds": _IN_A_SWEEP,
+    "train.min_clients": _IN_A_SWEEP,
+    "train.callbacks": _IN_A_SWEEP,
+    "train.patience": _IN_A_SWEEP,
+    "privacy.may_cross": _IN_A_SWEEP,
+    "fleet": _IN_A_SWEEP,
+}
+
+#: What each `train.preset` sets, where the job does not give the setting itself and nothing excludes it.
+PRESETS: dict[str, dict[str, Any]] = {
+    "exact": {},
+    "fast": {"train.variant": "v2", "train.staleness": 1, "wire.codec": "lossy", "wire.keep_activations": True},
+}
+
+
+def row_of(setting: str) -> Row:
+    return TABLE.get(setting) or TABLE.get(setting.partition(".")[0], Row())
+
+
+def exclusions(row: Row) -> dict[Feature, str]:
+    inexact = [feature for feature, other in TABLE.items() if row.excludes_inexact and not other.exact]
+    return {**row.excludes, **dict.fromkeys(inexact, row.excludes_inexact)}
+
+
+def apply_preset(raw: dict[str, Any]) -> list[str]:
+    """Add the preset's values to a job that has only been parsed. Returns the settings that it left to the preset."""
+    preset = raw["train"].get("preset") if isinstance(raw.get("train"), dict) else None
+    left = []
+    for setting, value in PRESETS.get(str(preset), {}).items():
+        table, key = setting.split(".")
+        if isinstance(raw.setdefault(table, {}), dict) and key not in raw[table]:
+            raw[table][key] = value
+            left.append(setting)
+    return left
+
+
+def settle(job: Job, facts: Facts) -> Job:
+    """The job without what its preset gave and the table excludes. A conflict that the user wrote is refused."""
+    for one, other, reason in _conflicts(job, facts):
+        if given := [setting for setting in job.left_to_preset if setting in (one, other)]:
+            return settle(_turned_off(job, given[0]), facts)
+        first, second = (_in_words(job, facts, each) for each in (one, other))
+        fixes = _either(_how_to_avoid(job, one), _how_to_avoid(job, other))
+        raise InputError(f"The job cannot have both {first} and {second}: {reason}. {fixes}")
+    for feature, row in TABLE.items():
+        for needed, reason in row.requires.items():
+            is_known = isinstance(needed, str) or needed in facts
+            if is_known and _is_on(job, facts, feature) and not _is_on(job, facts, needed):
+                name, fix = (needed, f"set {needed}") if isinstance(needed, str) else needed.value
+                fixes = _either(fix, _how_to_avoid(job, feature))
+                raise InputError(
+                    f"The job has no {name}, which {_in_words(job, facts, feature)} needs: {reason}. {fixes}"
+                )
+    return job
+
+
+def left_out_in_words(job: Job, facts: Facts) -> list[str]:
+    """What `settle` takes from this job, and why."""
+    sentences: dict[Feature, str] = {}
+    for one, other, reason in _conflicts(job, facts):
+        given, cause = (one, other) if one in job.left_to_preset else (other, one)
+        what, why = (_in_words(job, facts, each) for each in (given, cause))
+        sentences.setdefault(given, f"The preset leaves out {what} for {why}: {reason}.")
+    return list(sentences.values())
+
+
+def strategy_facts(strategy: Any) -> Facts:
+    """What a `Strategy`, or its class, declares."""
+    name = getattr(strategy, "__name__", type(strategy).__name__)
+    return {
+        Fact.SEPARATE_MODELS: name if strategy.needs_separate_models else "",
+        Fact.INDEPENDENT_UPDATES: name if strategy.needs_independent_updates else "",
+    }
+
+
+def approximations(job: Job) -> list[str]:
+    """The settings in force by which the weights differ from those of plain PyTorch, beyond rounding."""
+    inexact = [feature for feature, row in TABLE.items() if not row.exact]
+    preset = ["train.preset"] if PRESETS[job.train.preset].keys() & inexact else []
+    return [_in_words(job, {}, feature) for feature in (*preset, *inexact) if _is_on(job, {}, feature)]
+
+
+def is_asked(job: Job, fact: Fact) -> bool:
+    """Whether a setting that is on excludes this fact. If none does, nobody need find out."""
+    return any(fact in row.excludes and _is_on(job, {}, feature) for feature, row in TABLE.items())
+
+
+def _conflicts(job: Job, facts: Facts) -> Iterator[tuple[Feature, Feature, str]]:
+    for feature, row in TABLE.items():
+        for other, reason in exclusions(row).items():
+            if _is_on(job, facts, feature) and _is_on(job, facts, other):
+                yield feature, other, reason
+
+
+def _value(job: Job, setting: str) -> Any:
+    table, key = setting.split(".")
+    value = getattr(getattr(job, table), key)
+    return name_of(value) if isinstance(value, dict) else value
+
+
+def _default(job: Job, setting: str) -> Any:
+    table, key = setting.split(".")
+    return next(each.default for each in fields(getattr(job, table)) if each.name == key)
+
+
+def _is_on(job: Job, facts: Facts, feature: Feature) -> bool:
+    if isinstance(feature, Fact):
+        return bool(facts.get(feature))
+    return _value(job, feature) not in (_default(job, feature), *row_of(feature).also_off)
+
+
+def _turned_off(job: Job, setting: str) -> Job:
+    table, key = setting.split(".")
+    return replace(job, **{table: replace(getattr(job, table), **{key: _default(job, setting)})})
+
+
+def _in_words(job: Job, facts: Facts, feature: Feature) -> str:
+    if isinstance(feature, Fact):
+        return feature.value[0].format(facts[feature])
+    return f"{feature} = {json.dumps(_value(job, feature), ensure_ascii=False)}"
+
+
+def _either(one: str, other: str) -> str:
+    return f"{one[0].upper()}{one[1:]}, or {other}."
+
+
+def _how_to_avoid(job: Job, feature: Feature) -> str:
+    if isinstance(feature, Fact):
+        return feature.value[1]
+    default = _default(job, feature)
+    return f"remove {feature}" if default is None else f"set {feature} = {json.dumps(default)}"
