@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from splitrt._errors import NoPlanError
-from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile, LayerProfile, at_each_end
+from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile, HelperProfile, LayerProfile, at_each_end
 from splitrt._units import format_bytes
 
 Floats = NDArray[np.float64]
@@ -75,6 +75,11 @@ def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts], workers: int 
 def scratch_bytes(fleet: FleetProfile) -> float:
     """What is taken off each helper's memory before any copy is counted. That includes a part-2 that all share."""
     return max(layer.scratch_bytes for layer in fleet.layers) + _shared_part_bytes(fleet, fleet.layers[1:-1])
+
+
+def room_bytes(fleet: FleetProfile, helper: HelperProfile) -> float:
+    """What the helper has for its copies of part-2."""
+    return helper.memory_bytes * ROUNDING - scratch_bytes(fleet)
 
 
 class CutTable:

@@ -28,7 +28,7 @@ from splitrt._types.profiles import Concurrency, DeviceTimes
 _CPU = torch.device("cpu")
 _COUNTS = (2, 4, 8)
 #: More workers must get this many times as much done as fewer.
-_CLEAR_GAIN = 1.1
+_CLEAR_SPEEDUP = 1.1
 _TURNS = 3
 #: The layers that are timed take about this long in one pass, unless a single one takes longer.
 _PASS_MS = 300.0
@@ -56,11 +56,11 @@ class _InspectedDraws(WatchedDraws):
 
 def best_concurrency(slowdowns: Mapping[int, float]) -> Concurrency | None:
     """From how many times longer a task takes with each number of workers. None if one worker does about as well."""
-    best, best_gain = None, 1.0
+    best, best_speedup = None, 1.0
     for workers, slowdown in sorted(slowdowns.items()):
         rival = Concurrency(workers, max(1.0, slowdown))
-        if rival.gain >= best_gain * _CLEAR_GAIN:
-            best, best_gain = rival, rival.gain
+        if rival.speedup >= best_speedup * _CLEAR_SPEEDUP:
+            best, best_speedup = rival, rival.speedup
     return best
 
 

@@ -79,6 +79,17 @@ class LayerProfile(Struct, omit_defaults=True):
     #: Its output for a sample never changes, so a helper can keep it.
     repeats: bool = False
 
+    @property
+    def rounded_bytes(self) -> float:
+        return self.frozen_bytes if self.rounded_frozen_bytes is None else self.rounded_frozen_bytes
+
+    @property
+    def raw_size(self) -> Encoded:
+        return Encoded(self.output_bytes, self.output_bytes if self.gradient_bytes is None else self.gradient_bytes)
+
+    def size(self, codec: str) -> Encoded:
+        return self.encoded.get(codec) or self.raw_size
+
 
 class DeviceTimes(Struct, kw_only=True):
     """What a device measures of itself. `DeviceProfile` explains the fields."""
@@ -145,6 +156,10 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     #: None unless its helper may keep its activations.
     repetition: Repetition | None = None
 
+    def sizes(self, layers: Sequence[LayerProfile], codec: str) -> list[Encoded]:
+        """Each layer's, with this client's data."""
+        return self.encoded.get(codec) or [layer.size(codec) for layer in layers]
+
 
 class Concurrency(Struct):
     """A helper's other way to work: several tasks at once, each on an equal share of its threads."""
@@ -154,7 +169,7 @@ class Concurrency(Struct):
     slowdown: Annotated[float, Meta(ge=1, le=1e6)]
 
     @property
-    def gain(self) -> float:
+    def speedup(self) -> float:
         """How many times as much gets done while all workers are busy."""
         return self.workers / self.slowdown
 

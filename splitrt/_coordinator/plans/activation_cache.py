@@ -11,8 +11,8 @@ from splitrt._algorithm.plan import RoundPlan
 from splitrt._coordinator.fleet.registry import Member
 from splitrt._coordinator.preparation.model_cutting import Partitioning
 from splitrt._job.settings import Job
+from splitrt._planning.round.activation_cache import ROOM_SHARE
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.kept_shares import ROOM_SHARE
 from splitrt._transport.messages import Measured, Placement
 from splitrt._types.keeping import Keeping, Repetition, kept_sample_bytes
 from splitrt._types.outline import CallsRoute

@@ -9,7 +9,6 @@ from splitrt._coordinator.fleet.registry import Member
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.preparation.model_cutting import Partitioning
 from splitrt._job import settings
-from splitrt._planning.round.costs import encoded_size
 from splitrt._profiling.memory import optimizer_states
 from splitrt._transport.messages import SizeFactors
 from splitrt._types import profiles as fleet
@@ -77,7 +76,7 @@ def _client(
 
 
 def _scaled_sizes(layers: Sequence[fleet.LayerProfile], factors: SizeFactors) -> dict[str, list[fleet.Encoded]]:
-    sizes = {codec: [encoded_size(layer, codec) for layer in layers] for codec in factors}
+    sizes = {codec: [layer.size(codec) for layer in layers] for codec in factors}
     for codec, own in sizes.items():
         for index, (size, (of_output, of_gradient)) in enumerate(zip(own, factors[codec], strict=False)):
             own[index] = fleet.Encoded(size.output_bytes * of_output, size.gradient_bytes * of_gradient)

@@ -10,7 +10,8 @@ from statistics import fmean, median
 from msgspec.structs import replace
 
 from splitrt._algorithm.plan import Choices
-from splitrt._planning.round.costs import MB, ClientTiming, Costs, own_sizes
+from splitrt._planning.round.costs import MB, Costs
+from splitrt._planning.round.timing import ClientTiming
 from splitrt._types.profiles import DeviceProfile
 from splitrt._types.spans import Span
 
@@ -84,7 +85,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
         if span.kind == "load":
             others["load",].add(length_ms, costs.clients[span.client].load_ms * share)
         elif span.kind == "step":
-            steps_ms = _steps_ms(timing, on_client=span.client == device.name)
+            steps_ms = _steps_ms(timing, span.client == device.name, clips_norm)
             tasks[span.client, "step"].add(length_ms, sum(steps_ms), len(steps_ms) * device.step_ms)
         else:
             cost = timing.tasks[_TASKS[span.kind]]
@@ -161,11 +162,11 @@ def _whole_batches(spans: Iterable[Span]) -> list[Span]:
     return list(merged.values())
 
 
-def _steps_ms(timing: ClientTiming, on_client: bool) -> list[float]:
+def _steps_ms(timing: ClientTiming, on_client: bool, clips_norm: bool) -> list[float]:
     """The optimizer steps that one `step` span holds. That of part-1 is otherwise the end of T5."""
     if not on_client:
         return [timing.part2_step_ms]
-    if timing.steps_wait_for_t5 and timing.has_t5:
+    if clips_norm and timing.has_t5:
         return [timing.part1_step_ms, timing.part3_step_ms]
     return [timing.part3_step_ms]
 
@@ -232,7 +233,7 @@ def size_ratios(costs: Costs, choices: Choices, spans: Iterable[Span]) -> dict[K
     overall: dict[Key, _Tally] = defaultdict(_Tally)
     by_layer: dict[tuple[Key, int], _Tally] = defaultdict(_Tally)
     shares = {name: workload.each() for name, workload in costs.workloads.items()}
-    sizes = functools.cache(lambda client, codec: own_sizes(costs.clients[client], costs.fleet.layers, codec))
+    sizes = functools.cache(lambda client, codec: costs.clients[client].sizes(costs.fleet.layers, codec))
     for span in _whole_batches(spans):
         if span.kind in _SENDS and 0 <= span.batch < len(shares[span.client]):
             quantity, cut = _SENDS[span.kind]

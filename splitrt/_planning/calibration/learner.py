@@ -13,7 +13,7 @@ from splitrt._planning.calibration.evidence import Key, late_slowdown, size_rati
 from splitrt._planning.calibration.links import link_ratios, with_links
 from splitrt._planning.calibration.speeds import Speeds
 from splitrt._planning.calibration.trend import Trend
-from splitrt._planning.round.costs import MB, Costs, own_sizes
+from splitrt._planning.round.costs import MB, Costs
 from splitrt._planning.round.critical_path import begins_batch, critical_path, may_end_batch
 from splitrt._planning.round.predict import predict
 from splitrt._types.profiles import ClientProfile, DeviceProfile, Encoded, FleetProfile, HelperProfile, Times
@@ -240,7 +240,7 @@ def _corrected_client(fleet: FleetProfile, client: ClientProfile, ratios: Mappin
     encoded = {
         codec: [
             Encoded(size_bytes(codec, index, size, "output_bytes"), size_bytes(codec, index, size, "gradient_bytes"))
-            for index, size in enumerate(own_sizes(client, fleet.layers, codec))
+            for index, size in enumerate(client.sizes(fleet.layers, codec))
         ]
         for codec in (fleet.round and fleet.round.codecs) or ["none"]
         if any((client.name, quantity, codec) in ratios for quantity in ("output_bytes", "gradient_bytes"))

@@ -27,7 +27,7 @@ def lower_bound_ms(costs: Costs) -> float:
     times = [np.array([*helper.forward_ms, *helper.backward_ms], dtype=float) for helper in costs.fleet.helpers]
     weights = used / np.array([np.nansum(each) or 1.0 for each in times])
     # The last weight is that of unsplit clients, who load no helper.
-    weights = np.append(weights / weights.sum() / [_most_gain(helper) for helper in costs.fleet.helpers], 0.0)
+    weights = np.append(weights / weights.sum() / [_most_speedup(helper) for helper in costs.fleet.helpers], 0.0)
 
     # Lower the mean load step by step, as a longer round admits more options.
     load_ms, steps = 0.0, []
@@ -50,9 +50,9 @@ def _with_free_codecs(fleet: FleetProfile) -> FleetProfile:
     )
 
 
-def _most_gain(helper: HelperProfile) -> float:
+def _most_speedup(helper: HelperProfile) -> float:
     """How many ms of load it can get through in one ms."""
-    return max(1.0, helper.concurrency.gain) if helper.concurrency else 1.0
+    return max(1.0, helper.concurrency.speedup) if helper.concurrency else 1.0
 
 
 def limit_ms(fleet: FleetProfile, plan: RoundPlan) -> float:
@@ -75,6 +75,6 @@ def limit_ms(fleet: FleetProfile, plan: RoundPlan) -> float:
         if not choice.is_unsplit:
             has_workers = bool(plan.dispatch[choice.helper].workers)
             busy_ms[choice.helper] += times.helper_busy_ms / (
-                _most_gain(costs.helpers[choice.helper]) if has_workers else 1
+                _most_speedup(costs.helpers[choice.helper]) if has_workers else 1
             )
     return float(max(busy_ms.values()))

@@ -19,7 +19,7 @@ _SEARCH_SHARE = 0.7
 
 def plan_by(planner: str, costs: Costs, deadline_s: float, *, quick: bool) -> Candidate:
     """The paper's planners keep only the search's cuts and codecs, and split every client."""
-    if planner in BASELINE_RULES and costs.unsplit_choices:
+    if planner in BASELINE_RULES and costs.round.unsplit:
         costs = Costs(replace(costs.fleet, round=replace(costs.round, unsplit=False)), costs.held)
     best = search(costs, time.monotonic() + time_left_s(deadline_s) * _SEARCH_SHARE, quick=quick)
     best = improve(costs, best, _moves(planner, costs, quick), deadline_s)

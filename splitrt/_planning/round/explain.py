@@ -13,7 +13,7 @@ from splitrt._planning.cuts import why_not_unsplit
 from splitrt._planning.explanation import Explanation, WhatIf, one_more_helper
 from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.baselines import plan_baseline
-from splitrt._planning.round.costs import Costs, gradient_bytes
+from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck, time_by_resource
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import scale_for
@@ -203,7 +203,7 @@ def _with_int8(fleet: FleetProfile) -> tuple[str, FleetProfile]:
     if any("int8" in layer.encoded for layer in fleet.layers):
         return "The int8 codec", changed
     layers = [
-        replace(layer, encoded={"int8": Encoded(layer.output_bytes / 4, gradient_bytes(layer) / 4)})
+        replace(layer, encoded={"int8": Encoded(layer.output_bytes / 4, layer.raw_size.gradient_bytes / 4)})
         for layer in fleet.layers
     ]
     return "The int8 codec, if it sends a quarter of the bytes", replace(changed, layers=layers)

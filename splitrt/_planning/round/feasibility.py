@@ -1,16 +1,63 @@
-"""Whether given choices can run, and if not, why."""
+"""What a client may be given; whether given choices can run, and if not, why."""
 
+from collections.abc import Iterator
+
+import numpy as np
 from msgspec.structs import astuple, replace
 
+from splitrt._algorithm.codec_choice import LOSSLESS, LOSSY_STEPS, NO_CODEC, CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan, with_helpers
-from splitrt._planning.cuts import helper_bytes, why_not_unsplit
+from splitrt._planning.cuts import helper_bytes, room_bytes, why_not_unsplit
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.network import helper_link
-from splitrt._planning.round.options import room_bytes
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
+from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._units import format_bytes
 from splitrt._words import did_you_mean
 from splitrt.planners import Choice
+
+
+def usable_cuts(costs: Costs, client: ClientProfile) -> Iterator[tuple[HelperProfile, np.ndarray, np.ndarray]]:
+    """Each helper that could serve the client, with the cuts in two rows, and the memory of a copy at each."""
+    table = costs.cut_table
+    legal = table.legal(client)
+    cuts, demands_bytes = np.stack([table.first[legal], table.second[legal]]), table.helper_bytes[legal]
+    for helper in costs.fleet.helpers:
+        usable = costs.can_serve(helper.name, *cuts) & (demands_bytes <= room_bytes(costs.fleet, helper))
+        if helper_link(client, helper.name) is not None and helper.max_clients != 0 and usable.any():
+            yield helper, cuts[:, usable], demands_bytes[usable]
+
+
+def unsplit_choice(costs: Costs, client: str) -> ClientPlan | None:
+    """None unless the client may train the whole model itself."""
+    if why_not_unsplit(costs.fleet, costs.clients[client]):
+        return None
+    end = len(costs.fleet.layers)
+    return ClientPlan((end, end), "", NO_CODEC._replace(rounds_frozen=_gains_by_rounding(costs, client)))
+
+
+def searched_codecs(costs: Costs, client: str) -> list[CodecChoice]:
+    """Those that a search tries. Of the lossy ones it needs only the smallest, and the others come in later."""
+    names = (*LOSSLESS, *LOSSY_STEPS[-1]) if costs.round.lossy else costs.codecs
+    return [CodecChoice.uniform(name)._replace(rounds_frozen=_gains_by_rounding(costs, client)) for name in names]
+
+
+def _may_round_frozen(costs: Costs) -> bool:
+    return costs.round.lossy and any(layer.rounded_bytes < layer.frozen_bytes for layer in costs.fleet.layers)
+
+
+def _gains_by_rounding(costs: Costs, client: str) -> bool:
+    """Whether frozen weights may be rounded, and the client's link is slower than its decoding of them."""
+    if not _may_round_frozen(costs):
+        return False
+    exact_bytes, _ = costs.frozen_transfer(client, False, 0, 0)
+    rounded_bytes, decode_ms = costs.frozen_transfer(client, True, 0, 0)
+    return bool((exact_bytes - rounded_bytes) * costs.coordinator_paths[client][1].ms_per_byte > decode_ms)
+
+
+def _allows_codec(costs: Costs, codec: CodecChoice) -> bool:
+    may_mix = costs.round.lossy or len(set(codec.sends)) == 1
+    return may_mix and set(codec.sends) <= set(costs.codecs) and (not codec.rounds_frozen or _may_round_frozen(costs))
 
 
 def fits(costs: Costs, choices: Choices) -> bool:
@@ -49,11 +96,10 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
 
 
 def _objection_to_unsplit(costs: Costs, client: str, choice: ClientPlan) -> str | None:
-    if client not in costs.unsplit_choices:
+    if (legal := unsplit_choice(costs, client)) is None:
         return why_not_unsplit(costs.fleet, costs.clients[client])
-    legal = costs.unsplit_choices[client]
     is_legal = choice == legal or (
-        costs.round.lossy and costs.allows_codec(choice.codec) and replace(choice, codec=legal.codec) == legal
+        costs.round.lossy and _allows_codec(costs, choice.codec) and replace(choice, codec=legal.codec) == legal
     )
     return None if is_legal else f"then its choice must be {Choice(legal.cuts, legal.codec.name, '')!r}."
 
@@ -65,7 +111,7 @@ def _objection(costs: Costs, client: str, choice: ClientPlan) -> str | None:
         return f"there is no such helper.{did_you_mean(helper, costs.helpers)}"
     if helper_link(profile, helper) is None:
         return "it has no link to that helper."
-    if not costs.allows_codec(codec):
+    if not _allows_codec(costs, codec):
         return f"its codec {codec.name!r} is not among those that this round allows: {', '.join(costs.codecs)}."
     if not 1 <= micro_batches <= MOST_MICRO_BATCHES:
         return f"its micro_batches must be from 1 to {MOST_MICRO_BATCHES}, not {micro_batches}."

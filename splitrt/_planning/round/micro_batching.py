@@ -81,7 +81,7 @@ def _stays_exact(costs: Costs, choice: ClientPlan) -> bool:
     """Whether its micro-batches pass only layers without weights, such as a ReLU, and a lossless codec."""
     if choice.micro_batches == 1:
         return True
-    whole = {index for core in costs.cores(choice) for index in range(*core)}
+    whole = {index for core in costs.division(choice).cores for index in range(*core)}
     streamed = (layer for index, layer in enumerate(costs.fleet.layers) if index not in whole)
     is_lossless = set(choice.codec.sends) <= set(LOSSLESS)
     return is_lossless and not any(layer.weight_bytes or layer.frozen_bytes for layer in streamed)

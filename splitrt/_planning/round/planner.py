@@ -79,7 +79,9 @@ def plan_round(
         searched_at=searched_at,
         layers=len(fleet.layers),
         micro_batches={name: each.micro_batches for name, each in best.choices.items() if each.micro_batches > 1},
-        heavy_layers={name: heavy for name, each in best.choices.items() if (heavy := costs.heavy_layers(each))},
+        heavy_layers={
+            name: heavy for name, each in best.choices.items() if (heavy := costs.division(each).heavy_layers)
+        },
     )
 
 

@@ -10,6 +10,7 @@ from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._planning.paper.planner import plan_fleet
 from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.feasibility import unsplit_choice
 from splitrt._planning.round.improvement import Candidate
 from splitrt._planning.round.predict import dispatch_by, scale_for
 from splitrt._planning.round.simulation import Simulation
@@ -85,7 +86,7 @@ def _any_plan(costs: Costs, deadline_s: float) -> Choices:
     if surrogate.pack():
         return surrogate.choices()
     # A tight fit. The batch planner finds one if there is any, and otherwise names the shortage.
-    choices = dict(costs.unsplit_choices)
+    choices = {name: choice for name in costs.clients if (choice := unsplit_choice(costs, name))}
     needy = replace(costs.fleet, clients=[client for client in costs.fleet.clients if client.name not in choices])
     plan = plan_fleet(needy, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))
     for name, helper in plan.assignment.items():

@@ -7,8 +7,9 @@ import time
 import numpy as np
 
 from splitrt._algorithm.plan import Choices
+from splitrt._planning.cuts import room_bytes
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.options import OptionTable, list_options, room_bytes
+from splitrt._planning.round.options import OptionTable, list_options
 
 _PAIRS_PER_PASS = 120
 _MOST_PASSES = 6

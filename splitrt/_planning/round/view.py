@@ -10,12 +10,11 @@ from msgspec.structs import replace
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._errors import InputError, NoPlanError
-from splitrt._planning.cuts import helper_bytes
+from splitrt._planning.cuts import helper_bytes, room_bytes
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.feasibility import fits, why_illegal, why_overfull
+from splitrt._planning.round.feasibility import fits, unsplit_choice, usable_cuts, why_illegal, why_overfull
 from splitrt._planning.round.improvement import Candidate, improve, other_orders
-from splitrt._planning.round.options import room_bytes, usable_cuts
 from splitrt._planning.round.uncontended import alone, uncontended
 from splitrt._words import did_you_mean
 from splitrt.planners import Choice, FleetView
@@ -43,13 +42,13 @@ class SimulatedFleet(FleetView):
     def options(self, client: str) -> list[Choice]:
         _check_name(client, self.costs.clients, "client")
         timed: list[tuple[float, Choice]] = []
-        for _, helper, (a, b), _ in usable_cuts(self.costs, self.costs.clients[client]):
+        for helper, (a, b), _ in usable_cuts(self.costs, self.costs.clients[client]):
             pairs = list(zip(a.tolist(), b.tolist(), strict=True))
             for codec in self.costs.codecs:
                 timing = self.costs.timings(client, helper.name, CodecChoice.uniform(codec), a, b)
                 rounds_ms = uncontended(self.costs, client, helper.name, timing).round_ms.tolist()
                 timed += [(ms, Choice(cuts, codec, helper.name)) for ms, cuts in zip(rounds_ms, pairs, strict=True)]
-        if unsplit := self.costs.unsplit_choices.get(client):
+        if unsplit := unsplit_choice(self.costs, client):
             timed.append((alone(self.costs, client, unsplit).round_ms, _public(unsplit)))
         return [choice for _, choice in sorted(timed, key=operator.itemgetter(0))]
 

@@ -3,10 +3,9 @@
 from msgspec.structs import replace
 
 from splitrt._algorithm.plan import Choices
-from splitrt._planning.cuts import helper_bytes, scratch_bytes
+from splitrt._planning.cuts import helper_bytes, room_bytes, scratch_bytes
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.improvement import WORKERS, Candidate, Rivals
-from splitrt._planning.round.options import room_bytes
 from splitrt._planning.round.predict import dispatch_by
 
 

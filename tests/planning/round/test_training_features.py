@@ -13,6 +13,7 @@ from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.calibration.learner import Learner
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import critical_path
+from splitrt._planning.round.feasibility import searched_codecs
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import dispatch_by, predict
 from splitrt._planning.round.simulation import Simulation
@@ -108,7 +109,7 @@ def test_no_choices_beat_the_lower_bound(seed):
     assert plan.lower_bound_ms <= plan.predicted_ms * (1 + 1e-9)
     options = [
         ClientPlan(*each)
-        for each in itertools.product(costs.cut_table.cuts, costs.helpers, costs.searched_codecs("c0"))
+        for each in itertools.product(costs.cut_table.cuts, costs.helpers, searched_codecs(costs, "c0"))
     ]
     for _ in range(20):
         choices = {client: draw.choice(options) for client in costs.clients}

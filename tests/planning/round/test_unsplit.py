@@ -14,6 +14,7 @@ from splitrt._planning.round.bounds import limit_ms
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck
 from splitrt._planning.round.explain import explain_round, what_would_help
+from splitrt._planning.round.feasibility import unsplit_choice
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.simulation import Simulation
@@ -91,7 +92,7 @@ def test_the_bound_holds_for_every_mix_of_split_and_unsplit(seed, pace):
     fleet.round.unsplit = True
     plan, costs = plan_round(fleet, "auto", 20), Costs(fleet, {})
     assert plan.predicted_ms <= split.predicted_ms * 1.03
-    for mix in itertools.product(*([choice, costs.unsplit_choices[name]] for name, choice in split.choices.items())):
+    for mix in itertools.product(*([choice, unsplit_choice(costs, name)] for name, choice in split.choices.items())):
         choices = dict(zip(split.choices, mix, strict=True))
         round_ms = Simulation(costs, choices, dispatch_by(costs, choices, "remaining")).run().round_ms
         assert plan.lower_bound_ms <= round_ms * (1 + 1e-9)

@@ -12,7 +12,7 @@ from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile
 ROOM_SHARE = 0.8
 
 
-class KeptShares(NamedTuple):
+class CacheHits(NamedTuple):
     """Shares of a client's samples, as floats or as arrays over cuts."""
 
     #: Those that are not sent.
@@ -21,8 +21,8 @@ class KeptShares(NamedTuple):
     uncomputed: Any = 0.0
 
 
-class KeptSharesModel:
-    """Works out `KeptShares` for one fleet."""
+class CacheModel:
+    """Works out `CacheHits` for one fleet."""
 
     def __init__(self, fleet: FleetProfile) -> None:
         self._repeats = np.array([layer.repeats for layer in fleet.layers])
@@ -31,11 +31,11 @@ class KeptSharesModel:
         self._scratch_bytes = scratch_bytes(fleet)
         self._clients_per_helper = math.ceil(len(fleet.clients) / max(1, len(fleet.helpers)))
 
-    def shares(self, client: ClientProfile, helper: HelperProfile, a: Any, b: Any, batches: float) -> KeptShares:
+    def hits(self, client: ClientProfile, helper: HelperProfile, a: Any, b: Any, batches: float) -> CacheHits:
         """Over its next `batches` full batches. A client that starts afresh is taken to get an even share of room."""
         repetition = client.repetition
         if repetition is None or not batches:
-            return KeptShares()
+            return CacheHits()
         goes_on = (a == repetition.cut) & (helper.name == repetition.helper)
         even_bytes = (helper.memory_bytes - self._scratch_bytes) / self._clients_per_helper
         free_bytes = ROOM_SHARE * (even_bytes - (self._memory_sums[b] - self._memory_sums[a]))
@@ -45,4 +45,4 @@ class KeptSharesModel:
             (goes_on * repetition.seen_batches + batches - repetition.pass_batches) / batches, 0, 1
         )
         kept = self._repeats[a - 1] * fitting * repetition.same_share
-        return KeptShares(past_first_pass * kept, past_first_pass * (kept == 1))
+        return CacheHits(past_first_pass * kept, past_first_pass * (kept == 1))
