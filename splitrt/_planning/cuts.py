@@ -1,5 +1,6 @@
 """Which cuts a client may take, and what they cost in memory."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -56,13 +57,27 @@ def why_not_unsplit(fleet: FleetProfile, client: ClientProfile) -> str | None:
 
 
 def helper_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
-    """What one copy of part-2 needs. A helper needs `scratch_bytes` for each worker on top of its copies."""
+    """What one copy of part-2 needs by itself. A helper needs `scratch_bytes` for each worker on top of its copies."""
     return sum(layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers[cuts[0] : cuts[1]])
+
+
+def frozen_bytes(fleet: FleetProfile) -> list[float]:
+    """By layer: the frozen weights within `helper_bytes`, which a helper holds once for all its copies."""
+    if fleet.round is None or fleet.round.shares_part2:
+        return [0.0] * len(fleet.layers)
+    return [min(layer.frozen_bytes, layer.memory_bytes) for layer in fleet.layers]
+
+
+def copies_bytes(fleet: FleetProfile, copies: Sequence[Cuts]) -> float:
+    """What these copies of part-2 need together on one helper."""
+    frozen, users = frozen_bytes(fleet), Counter(index for cuts in copies for index in range(*cuts))
+    repeated_bytes = sum(frozen[index] * (count - 1) for index, count in users.items())
+    return sum(helper_bytes(fleet, cuts) for cuts in copies) - repeated_bytes
 
 
 def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts], workers: int = 1) -> float:
     """What a helper will hold at most. That is less than is set aside if only one copy per worker has gradients."""
-    held_bytes = sum(helper_bytes(fleet, cuts) for cuts in copies)
+    held_bytes = copies_bytes(fleet, copies)
     held_bytes += _shared_part_bytes(fleet, (fleet.layers[i] for i in {i for cuts in copies for i in range(*cuts)}))
     terms = fleet.round
     all_keep_gradients = terms is not None and (terms.accumulate > 1 or terms.clips_norm or terms.shares_part2)

@@ -60,7 +60,7 @@ class FleetView(ABC):
 
     @abstractmethod
     def memory_bytes(self, choice: Choice) -> float:
-        """What a client with this choice takes of its helper's memory."""
+        """What a client with this choice takes of its helper's memory. Several may take less than their sum."""
 
     @abstractmethod
     def capacity_bytes(self, helper: str) -> float:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from splitrt._planning.cuts import scratch_bytes
+from splitrt._planning.cuts import frozen_bytes, scratch_bytes
+from splitrt._planning.round.layer_sums import LayerSums
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile
 
 #: Kept activations may take this share of the memory that a helper's parts leave free.
@@ -27,9 +28,10 @@ class CacheModel:
     def __init__(self, fleet: FleetProfile) -> None:
         self._repeats = np.array([layer.repeats for layer in fleet.layers])
         self._output_bytes = np.array([max(1.0, layer.output_bytes) for layer in fleet.layers])
-        self._memory_sums = np.cumsum([0.0, *(layer.memory_bytes for layer in fleet.layers)])
         self._scratch_bytes = scratch_bytes(fleet)
-        self._clients_per_helper = math.ceil(len(fleet.clients) / max(1, len(fleet.helpers)))
+        self._clients_per_helper = count = math.ceil(len(fleet.clients) / max(1, len(fleet.helpers))) or 1
+        pairs = zip(fleet.layers, frozen_bytes(fleet), strict=True)
+        self._copy_bytes = LayerSums(layer.memory_bytes - frozen * (1 - 1 / count) for layer, frozen in pairs)
 
     def hits(self, client: ClientProfile, helper: HelperProfile, a: Any, b: Any, batches: float) -> CacheHits:
         """Over its next `batches` full batches. A client that starts afresh is taken to get an even share of room."""
@@ -38,7 +40,7 @@ class CacheModel:
             return CacheHits()
         goes_on = (a == repetition.cut) & (helper.name == repetition.helper)
         even_bytes = (helper.memory_bytes - self._scratch_bytes) / self._clients_per_helper
-        free_bytes = ROOM_SHARE * (even_bytes - (self._memory_sums[b] - self._memory_sums[a]))
+        free_bytes = ROOM_SHARE * (even_bytes - self._copy_bytes.middle(a, b))
         room_bytes = np.where(goes_on, repetition.room_bytes, free_bytes)
         fitting = np.clip(room_bytes / (repetition.pass_batches * self._output_bytes[a - 1]), 0.0, 1.0)
         past_first_pass = np.clip(

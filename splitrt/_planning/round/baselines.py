@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from splitrt._algorithm.dispatch import Planned
-from splitrt._algorithm.plan import Choices
+from splitrt._algorithm.plan import Choices, with_helpers
 from splitrt._errors import InputError
-from splitrt._planning.cuts import helper_bytes, scratch_bytes
+from splitrt._planning.cuts import frozen_bytes, helper_bytes, scratch_bytes
 from splitrt._planning.paper.planner import plan_problem
 from splitrt._planning.paper.problem import Problem, ProblemClient, ProblemHelper
 from splitrt._planning.plan import BASELINE_RULES
@@ -80,23 +80,31 @@ def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Proble
 
     `with_steps` counts the helper's optimizer step into T4, and out of the T5 that it overlaps.
     """
-    fleet = costs.fleet
+    fleet, split = costs.fleet, with_helpers(choices)
+    frozen = frozen_bytes(fleet)
+    frozen_layers = {name: {index for index in range(*each.cuts) if frozen[index]} for name, each in split.items()}
     clients = []
-    helpers = [
-        ProblemHelper(helper.name, max(0.0, helper.memory_bytes - scratch_bytes(fleet)), [], [], helper.max_clients)
-        for helper in fleet.helpers
-    ]
-    for name, client in costs.clients.items():
-        choice = choices[name]
-        if choice.is_unsplit:
-            continue
+    for name, choice in split.items():
         timing = costs.timing(name, choice)
         chain = timing.chain()
         t5_ms = max(0.0, chain.t5_ms - with_steps * timing.helper_step_ms)
-        clients.append(ProblemClient(name, chain.t1_ms, chain.t3_ms, t5_ms, helper_bytes(fleet, choice.cuts)))
-        for helper in helpers:
+        demand_bytes = helper_bytes(fleet, choice.cuts) - sum(frozen[index] for index in frozen_layers[name])
+        clients.append(ProblemClient(name, chain.t1_ms, chain.t3_ms, t5_ms, demand_bytes))
+    helpers = []
+    for profile in fleet.helpers:
+        # The paper's demands add up, so the frozen weights are set aside first: those of all the clients if that
+        # leaves room for the helper's present ones, and otherwise only theirs.
+        present = [client for client in clients if split[client.name].helper == profile.name]
+        free_bytes = profile.memory_bytes - scratch_bytes(fleet)
+        held = set().union(*frozen_layers.values())
+        if sum(frozen[index] for index in held) + sum(client.memory for client in present) > free_bytes:
+            held = set().union(*(frozen_layers[client.name] for client in present))
+        free_bytes = max(0.0, free_bytes - sum(frozen[index] for index in held))
+        helpers.append(helper := ProblemHelper(profile.name, free_bytes, [], [], profile.max_clients))
+        for name, choice in split.items():
             t2_ms = t4_ms = None
-            if helper_link(client, helper.name) and costs.can_serve(helper.name, *choice.cuts):
+            is_linked = helper_link(costs.clients[name], helper.name) is not None
+            if is_linked and frozen_layers[name] <= held and costs.can_serve(helper.name, *choice.cuts):
                 there = costs.timing(name, replace(choice, helper=helper.name))
                 t2_ms, t4_ms = there.tasks[1].total_ms(), there.tasks[3].total_ms() + with_steps * there.helper_step_ms
             helper.t2.append(t2_ms)

@@ -1,13 +1,13 @@
 """What a client may be given; whether given choices can run, and if not, why."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from msgspec.structs import astuple, replace
 
 from splitrt._algorithm.codec_choice import LOSSLESS, LOSSY_STEPS, NO_CODEC, CodecChoice
-from splitrt._algorithm.plan import Choices, ClientPlan, with_helpers
-from splitrt._planning.cuts import helper_bytes, room_bytes, why_not_unsplit
+from splitrt._algorithm.plan import Choices, ClientPlan
+from splitrt._planning.cuts import ROUNDING, client_bytes, copies_bytes, room_bytes, why_not_unsplit
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.network import helper_link
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
@@ -76,23 +76,48 @@ def why_illegal(costs: Costs, choices: Choices) -> str | None:
 
 
 def why_overfull(costs: Costs, choices: Choices) -> str | None:
-    """A sentence on the first client for which its helper has no room. The choices must be legal."""
-    counts = dict.fromkeys(costs.helpers, 0)
-    used_bytes = dict.fromkeys(costs.helpers, 0.0)
-    for client, choice in with_helpers(choices).items():
-        cuts, name = choice.cuts, choice.helper
-        helper = costs.helpers[name]
-        counts[name] += 1
-        used_bytes[name] += helper_bytes(costs.fleet, cuts)
-        if helper.max_clients is not None and counts[name] > helper.max_clients:
-            return f"{client} is client number {counts[name]} of {name}, whose max_clients is {helper.max_clients}."
-        capacity_bytes = room_bytes(costs.fleet, helper)
-        if used_bytes[name] > capacity_bytes:
+    """A sentence on a helper that has no room for its clients. The choices must be legal."""
+    for name, helper in costs.helpers.items():
+        own = {client: choice for client, choice in choices.items() if choice.helper == name}
+        if helper.max_clients is not None and len(own) > (most := helper.max_clients):
+            return f"{[*own][most]} is client number {most + 1} of {name}, whose max_clients is {most}."
+        need_bytes, have_bytes = needed_bytes(costs, own.values()), room_bytes(costs.fleet, helper)
+        if own and need_bytes > have_bytes:
+            (client, choice), have_bytes = own.popitem(), max(0.0, have_bytes)
             return (
-                f"with {client} at cuts {list(cuts)}, the clients of {name} need {format_bytes(int(used_bytes[name]))} "
-                f"of its memory, and it has {format_bytes(int(max(0.0, capacity_bytes)))} for them."
+                f"with {client} at cuts {list(choice.cuts)}, the clients of {name} need "
+                f"{format_bytes(int(need_bytes))} of its memory, and it has {format_bytes(int(have_bytes))} for them."
             )
     return None
+
+
+def needed_bytes(costs: Costs, choices: Collection[ClientPlan]) -> float:
+    """What these clients of one helper take of its memory together."""
+    joined_bytes = sum(costs.division(choice).joined_bytes[1] for choice in choices)
+    return copies_bytes(costs.fleet, [choice.cuts for choice in choices]) + joined_bytes
+
+
+def own_bytes(costs: Costs, choice: ClientPlan) -> float:
+    """What the client itself needs."""
+    return client_bytes(costs.fleet, choice.cuts) + costs.division(choice).joined_bytes[0]
+
+
+def why_no_helper(costs: Costs, client: ClientProfile) -> str:
+    """For a client without `usable_cuts`: the first requirement that no helper meets."""
+    helpers = [helper for helper in costs.fleet.helpers if helper_link(client, helper.name)]
+    if not helpers:
+        return (
+            f"{client.name} has no link to a helper. "
+            "Check that a helper is running and answers, and that this client may use it and can reach its port."
+        )
+    if not (helpers := [helper for helper in helpers if helper.max_clients != 0]):
+        return f"every helper that {client.name} reaches has max_clients = 0. Raise that limit."
+    least_bytes = costs.cut_table.helper_bytes[costs.cut_table.legal(client)].min()
+    return (
+        f"no helper that {client.name} reaches can hold, and was measured on, the middle part of any of its cuts. "
+        f"The smallest needs {format_bytes(int(least_bytes))}. "
+        "Give it a link to a helper with more memory, or lower the batch size."
+    )
 
 
 def _objection_to_unsplit(costs: Costs, client: str, choice: ClientPlan) -> str | None:
@@ -119,6 +144,9 @@ def _objection(costs: Costs, client: str, choice: ClientPlan) -> str | None:
         return "micro-batches need plan.pipeline = true."
     if reason := costs.cut_table.objection(profile, cuts):
         return reason
+    if micro_batches > 1 and (need_bytes := own_bytes(costs, choice)) > profile.memory_bytes * ROUNDING:
+        need, have = format_bytes(int(need_bytes)), format_bytes(int(profile.memory_bytes))
+        return f"in micro-batches its own two parts need {need} of memory, and it has {have}."
     if not costs.can_serve(helper, *cuts):
         return "that helper cannot hold, or was not measured on, a layer between those cuts."
     return None

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from splitrt._algorithm.codec_choice import LOSSLESS
 from splitrt._algorithm.plan import Choices, ClientPlan, with_helpers
 from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.feasibility import own_bytes, why_overfull
 from splitrt._planning.round.improvement import EXACT_MICRO_BATCHES, MICRO_BATCHES, Candidate, Rivals, in_every_order
 from splitrt._planning.round.search import Trials, miniature_ms, proposals
 from splitrt._planning.round.uncontended import alone
@@ -51,7 +52,11 @@ def _play(starts: list[Choices], costs: Costs, deadline_s: float) -> Trials:
         slowest_ms = max((min(own.values()) for own in times_ms.values()), default=0.0)
         for pace in _PACES:
             choices = start | {client: _first_within(own, pace * slowest_ms) for client, own in times_ms.items()}
-            if _divided(choices) and (not trials or time.monotonic() <= deadline_s):
+            if (
+                _divided(choices)
+                and not why_overfull(costs, choices)
+                and (not trials or time.monotonic() <= deadline_s)
+            ):
                 trials.time_ms(choices)
     return trials
 
@@ -62,6 +67,8 @@ def _useful_counts(costs: Costs, client: str, choice: ClientPlan) -> dict[Client
     scale = _BATCHES_ALONE / max(_BATCHES_ALONE, costs.workloads[client].batches)
     for count in (each for each in _COUNTS if each <= costs.round.most_micro_batches):
         rival = replace(choice, micro_batches=count)
+        if count > 1 and own_bytes(costs, rival) > costs.clients[client].memory_bytes:
+            continue
         rival_ms = miniature_ms(costs, {client: rival}, scale)
         if not times_ms or rival_ms < min(times_ms.values()) * (1 - _WORTH_MORE):
             times_ms[rival] = rival_ms

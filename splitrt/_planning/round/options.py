@@ -9,9 +9,10 @@ import numpy as np
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.plan import ClientPlan
 from splitrt._errors import NoPlanError
-from splitrt._planning.cuts import room_bytes
+from splitrt._planning.cuts import frozen_bytes, room_bytes
 from splitrt._planning.round.costs import MB, Costs, collect_ms, install_ms
-from splitrt._planning.round.feasibility import searched_codecs, unsplit_choice, usable_cuts
+from splitrt._planning.round.feasibility import searched_codecs, unsplit_choice, usable_cuts, why_no_helper
+from splitrt._planning.round.layer_sums import LayerSums
 from splitrt._planning.round.uncontended import Uncontended, uncontended
 
 _MOST_PHASES = 3
@@ -28,6 +29,9 @@ class OptionTable:
     choices: list[ClientPlan]
     #: The helper's place in the fleet. The place after the last helper stands for none: the client is unsplit.
     helper: np.ndarray
+    #: In two rows.
+    cuts: np.ndarray
+    #: What it takes of an empty helper.
     memory_bytes: np.ndarray
     uncontended_ms: np.ndarray
     load_ms: np.ndarray
@@ -60,10 +64,7 @@ def list_options(costs: Costs) -> dict[str, OptionTable]:
             cuts = np.array([unsplit.cuts]).T
             groups.append(_group(costs, client.name, "", unsplit.codec, cuts, np.zeros(1), phases, is_crowded))
         if not groups:
-            raise NoPlanError(
-                f"No plan fits: no helper that {client.name} reaches can hold the middle part of any of its cuts. "
-                "Give it a link to a helper with more memory, or lower the batch size."
-            )
+            raise NoPlanError(f"No plan fits: {why_no_helper(costs, client)}")
         arrays = {name: [vars(group)[name] for group in groups] for name in vars(groups[0]) if name != "choices"}
         choices = [choice for group in groups for choice in group.choices]
         options[client.name] = OptionTable(choices, **{k: np.concatenate(v, axis=-1) for k, v in arrays.items()})
@@ -96,7 +97,9 @@ def _group(
     in_ms = zero + shares * (sent[0] + sent[2]) * timing.up.receiver_ms_per_byte
     out_ms = zero + shares * (sent[1] + sent[3]) * timing.down.sender_ms_per_byte
     rivals = [times.helper_busy_ms, *([in_ms + out_ms] if in_ms.any() or out_ms.any() else [])]
-    fronts = [_front(times.round_ms, rival) for rival in ([*rivals, memory_bytes] if is_crowded else rivals)]
+    if is_crowded:  # The second is what a copy takes beside others that have the same frozen weights.
+        rivals += [memory_bytes, memory_bytes - LayerSums(frozen_bytes(costs.fleet)).middle(*cuts)]
+    fronts = [_front(times.round_ms, rival) for rival in rivals]
     if costs.lockstep:
         fronts.append(_front(times.batches_ms, times.helper_busy_ms))
     keep = np.unique(np.concatenate(fronts))
@@ -125,7 +128,7 @@ def _group(
     serial_ms = timing.client_bytes * (down.sender_ms_per_byte + up.receiver_ms_per_byte) / 2
     serial_ms = serial_ms + (timing.client_bytes + own_copy_bytes) * costs.round.average_ms_per_mb / MB
     place = np.full(len(zero), [*costs.helpers, ""].index(helper))
-    arrays = place, memory_bytes, times.round_ms, times.helper_busy_ms, chain, shared, serial_ms
+    arrays = place, cuts, memory_bytes, times.round_ms, times.helper_busy_ms, chain, shared, serial_ms
     choices = [ClientPlan((a, b), helper, codec) for a, b in cuts.T[keep].tolist()]
     return OptionTable(choices, *(np.asarray(array)[..., keep] for array in arrays))
 

@@ -3,21 +3,22 @@
 import time
 from collections.abc import Callable
 
-from splitrt._algorithm.plan import MAX_SPANS, RoundPlan, stored_columns, with_helpers
+from splitrt._algorithm.plan import MAX_SPANS, RoundPlan, stored_columns
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import describe_failure
-from splitrt._planning.cuts import client_bytes, helper_peak_bytes
+from splitrt._planning.cuts import helper_peak_bytes
 from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.bounds import lower_bound_ms
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs, Held
+from splitrt._planning.round.feasibility import own_bytes
 from splitrt._planning.round.improvement import NEW_PLAN, Candidate, improve
 from splitrt._planning.round.options import list_options
 from splitrt._planning.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
 from splitrt._planning.round.simulation import Simulation
 from splitrt._planning.round.view import SimulatedFleet
 from splitrt._planning.round.workers import more_workers
-from splitrt._types.profiles import Cuts, FleetProfile
+from splitrt._types.profiles import FleetProfile
 from splitrt.planners import BuiltInPlanner, Planner
 
 #: The share of the time limit that is left for the last predictions and the timeline.
@@ -72,7 +73,7 @@ def plan_round(
         predicted_ms=best.round_ms,
         batch_predicted_ms=best.outcome.batch_ms,
         lower_bound_ms=lower_bound_ms(costs) * costs.round.stretch,
-        memory_bytes=_memory_bytes(fleet, best),
+        memory_bytes=_memory_bytes(costs, best),
         spans=spans,
         spans_complete=spans_complete,
         held={device: sorted(layers) for device, layers in costs.held.items()},
@@ -118,11 +119,11 @@ def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:
         raise type(error)(f"The plan of {name} cannot run: {error}") from None
 
 
-def _memory_bytes(fleet: FleetProfile, best: Candidate) -> dict[str, float]:
-    choices = best.choices
-    workers = {helper: len(set(each.workers.values())) for helper, each in best.dispatch.items()}
-    copies: dict[str, list[Cuts]] = {helper.name: [] for helper in fleet.helpers}
-    for choice in with_helpers(choices).values():
-        copies[choice.helper].append(choice.cuts)
-    used = {helper: helper_peak_bytes(fleet, own, workers.get(helper) or 1) for helper, own in copies.items()}
-    return used | {client: client_bytes(fleet, choice.cuts) for client, choice in choices.items()}
+def _memory_bytes(costs: Costs, best: Candidate) -> dict[str, float]:
+    used = {}
+    for helper in costs.helpers:
+        own = [choice for choice in best.choices.values() if choice.helper == helper]
+        workers = len(set(best.dispatch[helper].workers.values())) if own else 0
+        used[helper] = helper_peak_bytes(costs.fleet, [choice.cuts for choice in own], workers or 1)
+        used[helper] += sum(costs.division(choice).joined_bytes[1] for choice in own)
+    return used | {client: own_bytes(costs, choice) for client, choice in best.choices.items()}

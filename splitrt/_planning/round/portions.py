@@ -26,6 +26,8 @@ class Division(NamedTuple):
     heavy_layers: list[int]
     #: In each of the three parts, the layers that take the whole batch.
     cores: tuple[Core, Core, Core]
+    #: Joining micro-batches for a core copies them. This is what the copies take on the client, and on the helper.
+    joined_bytes: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def of(cls, layers: list[LayerProfile], choice: ClientPlan, most: int) -> "Division":
@@ -38,8 +40,21 @@ class Division(NamedTuple):
             if layer.per_sample and (count - 1) * layer.weight_bytes > _MOST_REREADING * layer.output_bytes
         ]
         counts = count if gives_pieces(layers, 0, a) else 1, count if gives_pieces(layers, a, b, heavy) else 1
+        first, middle = find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy)
         last = find_core(layers, b, len(layers), heavy) if counts[1] > 1 else Core(b, len(layers))
-        return cls(counts, heavy, (find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy), last))
+        joined_bytes = (
+            _joined_bytes(layers, first, 1, counts[0]) + _joined_bytes(layers, last, counts[1], 1),
+            _joined_bytes(layers, middle, *counts),
+        )
+        return cls(counts, heavy, (first, middle, last), joined_bytes)
+
+
+def _joined_bytes(layers: list[LayerProfile], core: Core, count_in: int, count_out: int) -> float:
+    """A core joins the activations that enter it, and the gradients of those that left it."""
+    if core.start >= core.stop:
+        return 0.0
+    entering, leaving = layers[core.start - 1].raw_size, layers[core.stop - 1].raw_size
+    return (count_in > 1) * entering.output_bytes + (count_out > 1) * leaving.gradient_bytes
 
 
 class Portion(NamedTuple):

@@ -10,7 +10,7 @@ from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._planning.paper.planner import plan_fleet
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.feasibility import unsplit_choice
+from splitrt._planning.round.feasibility import unsplit_choice, why_overfull
 from splitrt._planning.round.improvement import Candidate
 from splitrt._planning.round.predict import dispatch_by, scale_for
 from splitrt._planning.round.simulation import Simulation
@@ -45,7 +45,10 @@ def proposals(costs: Costs, choices: Choices, deadline_s: float, *, quick: bool)
         surrogate = Surrogate(costs, power, weight)
         surrogate.adopt(choices)
         surrogate.descend(deadline_s)
-        yield (choices := surrogate.choices())
+        # A pruned choice's stand-in may share fewer frozen weights, and so leave no room for another client.
+        if not why_overfull(costs, surrogate.choices()):
+            choices = surrogate.choices()
+        yield choices
         if time.monotonic() > deadline_s:
             return
 
@@ -101,6 +104,8 @@ def _polish(costs: Costs, trials: Trials, deadline_s: float) -> None:
     while time.monotonic() < deadline_s:
         choices, surrogate = trials.best()[0], Surrogate(costs, *_SURROGATES[0])
         surrogate.adopt(choices)
+        if why_overfull(costs, surrogate.choices()):
+            return
         for neighbour in surrogate.neighbours(per_helper=3):
             if trials.spent or time.monotonic() > deadline_s:
                 return

@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from splitrt._algorithm.plan import Choices
-from splitrt._planning.cuts import room_bytes
+from splitrt._planning.cuts import frozen_bytes, room_bytes
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.options import OptionTable, list_options
 
@@ -34,6 +34,11 @@ class Surrogate:
         self._shared_ms = np.zeros((stages, resources, len(fleet.helpers) + 1))
         self._serial_ms = 0.0
         self._room_bytes = np.array([*(room_bytes(fleet, helper) for helper in fleet.helpers), 0.0], dtype=float)
+        # By helper: how many copies have each layer, and running sums of the frozen weights that it therefore holds.
+        self._frozen_bytes = np.array(frozen_bytes(fleet))
+        self._has_frozen = bool(self._frozen_bytes.any())
+        self._copies = np.zeros((len(fleet.helpers) + 1, len(fleet.layers)), dtype=int)
+        self._held_bytes = np.zeros((len(fleet.helpers) + 1, len(fleet.layers) + 1))
         limits = [*(helper.max_clients for helper in fleet.helpers), None]
         self._free_places = np.array([len(options) if limit is None else limit for limit in limits])
         self._option_chain_powers = [each.chain_ms**power for each in self._options]
@@ -50,7 +55,7 @@ class Surrogate:
             fits = np.flatnonzero(self._fits(each))
             if not len(fits):
                 return False
-            keys = (each.uncontended_ms[fits], -self._room_bytes[each.helper[fits]], each.memory_bytes[fits])
+            keys = (each.uncontended_ms[fits], -self._room_bytes[each.helper[fits]], self._need_bytes(each)[fits])
             self._put(client, int(fits[np.lexsort(keys)[0]]))
         return True
 
@@ -61,7 +66,7 @@ class Surrogate:
                 self._put(client, each.choices.index(choices[name]))
             else:
                 same = [index for index, choice in enumerate(each.choices) if choice.helper == choices[name].helper]
-                self._put(client, min(same, key=lambda index: each.memory_bytes[index]))
+                self._put(client, min(same, key=self._need_bytes(each).__getitem__))
 
     def descend(self, deadline_s: float) -> None:
         """Move single clients, then pairs, until neither gains."""
@@ -126,7 +131,14 @@ class Surrogate:
 
     def _fits(self, each: OptionTable) -> np.ndarray:
         # The slack forgives the rounding of adding and removing fractional sizes.
-        return (each.memory_bytes <= self._room_bytes[each.helper] + 1e-6) & (self._free_places[each.helper] > 0)
+        return (self._need_bytes(each) <= self._room_bytes[each.helper] + 1e-6) & (self._free_places[each.helper] > 0)
+
+    def _need_bytes(self, each: OptionTable) -> np.ndarray:
+        """What each option would add to its helper, which holds a frozen weight only once."""
+        if not self._has_frozen:
+            return each.memory_bytes
+        before_bytes, through_bytes = self._held_bytes[each.helper, each.cuts]
+        return each.memory_bytes - (through_bytes - before_bytes)
 
     def _put(self, client: int, pick: int) -> None:
         """Give the client an option, or with -1 none."""
@@ -138,5 +150,15 @@ class Surrogate:
                 self._serial_ms += sign * each.serial_ms[index]
                 self._room_bytes[helper] -= sign * each.memory_bytes[index]
                 self._free_places[helper] -= sign
+                if self._has_frozen:
+                    self._share_frozen(helper, slice(*each.cuts[:, index]), sign)
         self._picks[client] = pick
         self._picked_chain_powers[:, client] = self._option_chain_powers[client][:, pick] if pick >= 0 else 0.0
+
+    def _share_frozen(self, helper: int, layers: slice, sign: int) -> None:
+        """Count a copy in or out. The frozen weights that it has in common with others there take no room."""
+        copies = self._copies[helper]
+        others = copies[layers] - (sign < 0)
+        self._room_bytes[helper] += sign * self._frozen_bytes[layers][others > 0].sum()
+        copies[layers] += sign
+        self._held_bytes[helper, 1:] = np.cumsum(self._frozen_bytes * (copies > 0))

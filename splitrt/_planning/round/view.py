@@ -10,10 +10,17 @@ from msgspec.structs import replace
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._errors import InputError, NoPlanError
-from splitrt._planning.cuts import helper_bytes, room_bytes
+from splitrt._planning.cuts import room_bytes
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.feasibility import fits, unsplit_choice, usable_cuts, why_illegal, why_overfull
+from splitrt._planning.round.feasibility import (
+    fits,
+    needed_bytes,
+    unsplit_choice,
+    usable_cuts,
+    why_illegal,
+    why_overfull,
+)
 from splitrt._planning.round.improvement import Candidate, improve, other_orders
 from splitrt._planning.round.uncontended import alone, uncontended
 from splitrt._words import did_you_mean
@@ -53,7 +60,7 @@ class SimulatedFleet(FleetView):
         return [choice for _, choice in sorted(timed, key=operator.itemgetter(0))]
 
     def memory_bytes(self, choice: Choice) -> float:
-        return helper_bytes(self.costs.fleet, choice.cuts)
+        return needed_bytes(self.costs, [_typed("this client", choice)])
 
     def capacity_bytes(self, helper: str) -> float:
         if helper == "":

@@ -3,8 +3,9 @@
 from msgspec.structs import replace
 
 from splitrt._algorithm.plan import Choices
-from splitrt._planning.cuts import helper_bytes, room_bytes, scratch_bytes
+from splitrt._planning.cuts import room_bytes, scratch_bytes
 from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.feasibility import needed_bytes
 from splitrt._planning.round.improvement import WORKERS, Candidate, Rivals
 from splitrt._planning.round.predict import dispatch_by
 
@@ -33,8 +34,7 @@ def _share_out(costs: Costs, choices: Choices, helper: str) -> dict[str, int]:
     count = min(profile.concurrency.workers, len(own)) if profile.concurrency else 1
     if count < 2:
         return {}
-    copies_bytes = sum(helper_bytes(costs.fleet, choice.cuts) for choice in own.values())
-    if copies_bytes + (count - 1) * scratch_bytes(costs.fleet) > room_bytes(costs.fleet, profile):
+    if needed_bytes(costs, own.values()) + (count - 1) * scratch_bytes(costs.fleet) > room_bytes(costs.fleet, profile):
         return {}
 
     def load_ms(client: str) -> float:
