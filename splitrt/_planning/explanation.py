@@ -1,4 +1,4 @@
-"""What is said beside a plan. `batch.explain` and `round.explain` work it out, each for its own problem."""
+"""What is said beside a plan. `paper.explain` and `round.explain` work it out, each for its own problem."""
 
 from typing import NamedTuple
 

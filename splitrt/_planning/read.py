@@ -112,12 +112,14 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
         yield "min_client_layers must be at least 1."
     if fleet.round and fleet.round.accumulate < 1:
         yield "round.accumulate must be at least 1."
+    if fleet.round and fleet.round.stale and fleet.round.pace == "lockstep":
+        yield 'round.stale needs round.pace = "free", since in lockstep no batch begins before the last has ended.'
     for index, tie in enumerate(fleet.ties):
         if max(tie) >= count:
             yield f"ties[{index}] names layer {max(tie)}, but the layers count from 0 to {count - 1}."
     for kind, devices in (("clients", fleet.clients), ("helpers", fleet.helpers)):
         for index, device in enumerate(devices):
-            for field in ("forward_ms", "backward_ms", "update_ms"):
+            for field in ("forward_ms", "backward_ms", "update_ms", "deferred_ms"):
                 yield from _length_faults(f"{kind}[{index}].{field}", getattr(device, field), count, "layer")
     for index, client in enumerate(fleet.clients):
         if client.min_first_cut < 1:

@@ -236,7 +236,7 @@ class Profiler:
         profile = self._profile
         forward_ms = _share([p.forward_ms for p in passes], [sum(p.forward_ms) for p in wholes])
         backward_ms = _share([p.backward_ms for p in passes], [sum(p.backward_ms) for p in wholes])
-        # The layer that a pass begins with has paid for the task as such, which any other could have to as well.
+        # A pass's first layer also paid a task's fixed cost. That is counted in `task_ms`, whichever layer comes first.
         excess_ms = profile.task_ms - _typical([p.task_ms for p in passes])
         forward_ms[0] = max(forward_ms[0] / 2, forward_ms[0] - excess_ms)
         backward_ms[-1] = backward_ms[-1] and max(backward_ms[-1] / 2, backward_ms[-1] - excess_ms)

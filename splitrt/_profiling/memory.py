@@ -14,8 +14,8 @@ from splitrt._training.optimizers import make_optimizer
 from splitrt._training.part_optimizer import extra_bytes
 from splitrt._tree import size_bytes, tensors
 
-#: A chosen kernel holds at most about this many pieces at once.
-_KERNEL_PIECES = 6
+#: A chosen kernel holds at most about this many tiles of a tensor at once.
+_KERNEL_TILES = 6
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
         passing_bytes = max(layer.saved_bytes + deferred_bytes, sum(trained))
         optimizer_bytes = round(held_per_trained_byte * sum(trained))
         optimizer_bytes += extra_bytes(train, sum(trained), layer.saved_bytes)
-        # The batch under way and the next one.
+        # The first layer is charged with the batch under way, and with the next one that is being loaded.
         batch_bytes = 2 * outline.example.size_bytes if index == 0 else 0
         widest_bytes = max(layer.widest_bytes, layer.output_bytes)
         running_bytes = entering_bytes + widest_bytes
@@ -66,7 +66,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
             running_bytes += widest_bytes + kernel_bytes + min(layer.saved_bytes, sum(trained))
         filters = [size for name, size in sizes.items() if slots[name].ndim == 4]
         if has_kernels and filters:
-            running_bytes += _KERNEL_PIECES * min(PIECE_BYTES, max(entering_bytes, widest_bytes, *filters))
+            running_bytes += _KERNEL_TILES * min(PIECE_BYTES, max(entering_bytes, widest_bytes, *filters))
         result.append(
             LayerMemory(
                 weight_bytes=sum(sizes.values()) - frozen_bytes,
@@ -92,7 +92,7 @@ def _deferred_bytes(skeleton: Skeleton, index: int) -> int:
         return 0
     if len(weights) > 1:
         return max(widest_bytes, layer.saved_bytes)
-    # A normalization after it has let go of as much by then.
+    # A normalization right after it has freed its own saved activations by then, which makes room for them.
     for following in layers[index + 1 : index + 2]:
         if following.state and all(slots[name].ndim < 2 for name in following.state):
             return max(0, widest_bytes - following.saved_bytes)

@@ -12,6 +12,8 @@ Range = tuple[int, int]
 
 
 class Reach:
+    """What ranges of a model's layers need, and which of them fit `memory_bytes`."""
+
     def __init__(self, outline: Outline, memory: Sequence[LayerMemory], memory_bytes: int) -> None:
         self._outline, self._memory, self.memory_bytes = outline, memory, memory_bytes
         self.count = len(outline.layers)

@@ -162,7 +162,7 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
 
 
 class Concurrency(Struct):
-    """A helper's other way to work: several tasks at once, each on an equal share of its threads."""
+    """Several tasks at once on a helper, each on an equal share of its threads."""
 
     workers: Annotated[int, Meta(ge=2, le=1024)]
     #: How many times longer each task then takes.
@@ -210,7 +210,7 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     pre_average: bool = True
     #: The planner may use micro-batches, and helpers compute weight gradients after sending the input gradient.
     pipeline: bool = False
-    #: A batch has no more pieces than samples, and a user's codec takes it whole.
+    #: A batch has no more micro-batches than samples, and a user's codec takes it whole.
     most_micro_batches: int = MOST_MICRO_BATCHES
     #: The planner may leave a client without a helper.
     unsplit: bool = False

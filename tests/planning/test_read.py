@@ -36,6 +36,8 @@ def fleet():
         (fleet, ["clients", 0, "allowed_cuts"], [[3, 2]], r"allowed_cuts has \[3, 2\]"),
         (fleet, ["clients", 0, "links"], {"h9": {"up_mbit": 1, "down_mbit": 1}}, "'h9', which is not a helper"),
         (fleet, ["ties"], [[0, 4]], "names layer 4"),
+        (fleet, ["helpers", 0, "deferred_ms"], [1, 2], "deferred_ms has 2 entries"),
+        (fleet, ["round"], {"pace": "lockstep", "stale": True}, "round.stale needs round.pace"),
     ],
 )
 def test_a_malformed_file_is_refused_with_its_place(make, path, value, message):

@@ -28,7 +28,7 @@ _ALL_REPEAT, _NONE_REPEAT = 0.9, 0.1
 
 
 @dataclass
-class _Kept:
+class _Cache:
     """One client's activations on one helper."""
 
     keeping: Keeping
@@ -41,15 +41,15 @@ class _Kept:
     batch_bytes: float = 0.0
 
 
-class KeepingLedger:
+class ActivationCaches:
     """Gives out the orders to keep activations. It trusts only what the last wave, if it ended well, left behind."""
 
     def __init__(self, job: Job, partitioning: Partitioning, members: Mapping[str, Member]) -> None:
         self._job, self._partitioning, self._members = job, partitioning, members
         self._generations = itertools.count(1)
         self._rounds_done = 0
-        self._under_way: dict[str, _Kept] = {}
-        self._trusted: dict[str, _Kept] = {}
+        self._under_way: dict[str, _Cache] = {}
+        self._trusted: dict[str, _Cache] = {}
         self._same_shares: dict[str, float] = {}
 
     def describe(self, fleet: FleetProfile) -> None:
@@ -73,7 +73,7 @@ class KeepingLedger:
                 repetition.helper, repetition.cut = kept.helper, kept.cut
                 repetition.room_bytes, repetition.seen_batches = kept.keeping.room_bytes, kept.seen_batches
 
-    def with_keeping(self, placements: list[Placement], plan: RoundPlan) -> list[Placement]:
+    def with_orders(self, placements: list[Placement], plan: RoundPlan) -> list[Placement]:
         """A helper's clients get even shares of the memory that the plan leaves free there."""
         keepers = list(filter(self._can_keep, placements))
         counts = Counter(placement.helper for placement in keepers)
@@ -112,14 +112,14 @@ class KeepingLedger:
             return False
         return self._partitioning.outline.layers[placement.cuts[0] - 1].repeats
 
-    def _still_kept(self, client: str) -> _Kept | None:
+    def _still_kept(self, client: str) -> _Cache | None:
         kept = self._trusted.get(client)
         if kept is None:
             return None
         pairs = zip(kept.profiles, self._profiles(client, kept.helper), strict=True)
         return kept if all(then is now for then, now in pairs) else None
 
-    def _grant(self, placement: Placement, free_bytes: float) -> _Kept:
+    def _grant(self, placement: Placement, free_bytes: float) -> _Cache:
         client, helper, cut = placement.client, placement.helper, placement.cuts[0]
         kept = self._still_kept(client)
         if kept and (kept.helper, kept.cut) == (helper, cut) and kept.keeping.room_bytes <= free_bytes:
@@ -130,7 +130,7 @@ class KeepingLedger:
         sample_bytes = kept_sample_bytes(layer.output_bytes // rows + 1, len(layer.output))
         room_bytes = min(ROOM_SHARE * free_bytes, self._members[client].dataset.samples * sample_bytes)
         keeping = Keeping(next(self._generations), int(room_bytes), layer.sample_axes)
-        return _Kept(keeping, helper, cut, self._profiles(client, helper))
+        return _Cache(keeping, helper, cut, self._profiles(client, helper))
 
     def _profiles(self, *devices: str) -> tuple[Measured | None, ...]:
         return tuple(self._members[name].measured if name in self._members else None for name in devices)

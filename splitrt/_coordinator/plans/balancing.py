@@ -24,7 +24,7 @@ class Balancer:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._counts: Counts = {}
-        self._gains: dict[str, float] = {}
+        self._update_factors: dict[str, float] = {}
         self._is_due = False
 
     def begin_round(self) -> None:
@@ -40,7 +40,7 @@ class Balancer:
         self._counts, self._is_due = {}, False
         with suppress(NoPlanError):
             self._counts = balanced_counts(fleet, held, self._job.plan.time_limit_s * _TIME_SHARE, in_use)
-            self._gains = update_gains(self._job.train, self._counts, samples)
+            self._update_factors = update_gains(self._job.train, self._counts, samples)
 
     def apply(self, fleet: FleetProfile) -> FleetProfile:
         return with_counts(fleet, self._counts) if self._counts else fleet
@@ -48,4 +48,4 @@ class Balancer:
     def balanced(self, placement: Placement) -> Placement:
         if placement.client not in self._counts:
             return placement
-        return replace(placement, batches=self._counts[placement.client], gain=self._gains[placement.client])
+        return replace(placement, batches=self._counts[placement.client], gain=self._update_factors[placement.client])

@@ -1,7 +1,5 @@
 """What the job leaves to the planner, and what it pins."""
 
-from typing import cast
-
 from splitrt._algorithm.codec_choice import LOSSY_CHOICES
 from splitrt._job.extensions import name_of
 from splitrt._job.settings import ClientSettings, DeviceSettings, Job
@@ -12,7 +10,7 @@ from splitrt._types.profiles import Cuts
 def codec_choices(job: Job) -> list[CodecName]:
     if job.wire.codec == "lossy":
         return list(LOSSY_CHOICES)
-    return ["none", "packed"] if job.wire.codec == "auto" else [cast(CodecName, name_of(job.wire.codec))]
+    return ["none", "packed"] if job.wire.codec == "auto" else [name_of(job.wire.codec)]
 
 
 def may_round_frozen(job: Job) -> bool:

@@ -10,7 +10,7 @@ from msgspec.structs import asdict, replace
 from splitrt._algorithm.plan import Choices, RoundPlan
 from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.fleet.registry import Member, Registry
-from splitrt._coordinator.plans.activation_cache import KeepingLedger
+from splitrt._coordinator.plans.activation_cache import ActivationCaches
 from splitrt._coordinator.plans.balancing import Balancer
 from splitrt._coordinator.plans.fleet_profile import describe_fleet, describe_round
 from splitrt._coordinator.preparation.model_cutting import Partitioning
@@ -81,7 +81,7 @@ class RoundPlanner:
         self._job, self._planner, self._partitioning = job, planner, partitioning
         self._registry, self._uploads = registry, uploads
         self._forecaster, self._balancer = Forecaster(), Balancer(job)
-        self._keeping = KeepingLedger(job, partitioning, registry.members)
+        self._caches = ActivationCaches(job, partitioning, registry.members)
         self._previous: RoundPlan | None = None
         self._running: RoundPlan | None = None
         self._choices: list[Choices] | None = None
@@ -122,13 +122,13 @@ class RoundPlanner:
                 heavy_layers=tuple(plan.heavy_layers.get(client, ())),
             )
             placements.append(self._balancer.balanced(placement))
-        placements = self._keeping.with_keeping(placements, plan)
+        placements = self._caches.with_orders(placements, plan)
         return WaveOrders(placements, plan.dispatch, planned.unplaced)
 
     def learn(self, planned: WavePlans, spans: Sequence[Span], measured: RoundTime) -> None:
         assert planned.profiled
         self._forecaster.observe(planned.profiled, planned.plans[0], planned.forecasts[0], spans, measured)
-        self._keeping.confirm(planned.profiled, planned.plans[0], spans)
+        self._caches.confirm(planned.profiled, planned.plans[0], spans)
 
     def forget(self, device: str) -> None:
         self._forecaster.forget(device)
@@ -155,7 +155,7 @@ class RoundPlanner:
             return WavePlans(list(names), [], unplaced)
 
         profiled = describe_fleet(self._job, self._partitioning, clients, helpers, self._round_profile)
-        self._keeping.describe(profiled)
+        self._caches.describe(profiled)
         for client in profiled.clients:
             links = client.links or {}
             client.links = {helper: link for helper, link in links.items() if (client.name, helper) not in barred}

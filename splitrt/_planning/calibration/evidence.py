@@ -9,6 +9,7 @@ from statistics import fmean, median
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.operations import Algorithm
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.round.costs import MB, Costs
 from splitrt._planning.round.timing import ClientTiming
@@ -48,7 +49,7 @@ class _Tally:
 
     measured: float = 0.0
     profiled: float = 0.0
-    #: How much of `profiled` is the cost of tasks and steps as such, whatever their layers.
+    #: How much of `profiled` is the fixed cost of tasks and steps, which their layers do not change.
     overhead: float = 0.0
     pairs: list[tuple[float, float]] = field(default_factory=list)
 
@@ -71,7 +72,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     tasks: dict[tuple[str, str], _Tally] = defaultdict(_Tally)
     others: dict[Key, _Tally] = defaultdict(_Tally)
     handling: dict[str, _Tally] = defaultdict(_Tally)
-    shares, clips_norm = {}, costs.round.clips_norm
+    shares, clips_norm, algorithm = {}, costs.round.clips_norm, Algorithm.of_round(costs.round)
     for span in _whole_batches(spans):
         length_ms = span.end_ms - span.start_ms
         if span.kind in ("install", "collect"):
@@ -94,7 +95,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             fixed_ms, overhead_ms = cost.fixed_ms, device.task_ms
             if timing.overlapped:
                 overhead_ms *= sum(map(len, costs.portions(span.client, choices[span.client])[_TASKS[span.kind]]))
-            if span.kind == "t5" and not clips_norm and costs.workloads[span.client].steps_after(span.batch):
+            if span.kind == "t5" and algorithm.step_follows(span.batch, len(shares[span.client])) and not clips_norm:
                 fixed_ms, overhead_ms = fixed_ms + timing.part1_step_ms, overhead_ms + device.step_ms
             tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)
             task = _TASKS[span.kind]  # It decodes the send before it, and encodes its own.
@@ -106,7 +107,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
         return {}
     speed = _Tally(sum(t.measured for t in tasks.values()), sum(t.profiled for t in tasks.values())).ratio
     for (client, kind), tally in tasks.items():
-        # The cost of a task as such follows the speed alone, so the layers account for the rest.
+        # A task's fixed cost follows the speed alone, so the layers account for the rest.
         if tally.profiled > _LEAST_OVER_OVERHEAD * tally.overhead:
             on_client = client == device.name
             # An unsplit client's work is that of a part-3 that begins with the first layer.
@@ -147,7 +148,7 @@ def late_slowdown(costs: Costs, spans: Sequence[Span]) -> float:
 
 
 def _whole_batches(spans: Iterable[Span]) -> list[Span]:
-    """One span for each task or transfer of a batch, as long and as large as its pieces and deferred work together."""
+    """One span for each task or transfer of a batch, which adds up its micro-batches and its deferred work."""
     merged: dict[object, Span] = {}
     for place, span in enumerate(spans):
         key = (span.kind, span.client, span.batch) if span.kind in _TASKS or span.kind in _SENDS else place

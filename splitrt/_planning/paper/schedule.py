@@ -43,9 +43,24 @@ def timeline(jobs: Sequence[BatchJob], order: ClientOrder) -> Iterator[Slot]:
         yield Slot(job, is_t4, start, now)
 
 
+def ends_ms(jobs: Sequence[BatchJob], order: ClientOrder) -> list[float]:
+    """When each client is done. It is `timeline` without the slots, which would triple the time of a search."""
+    now, ends = 0.0, []
+    t4_release: dict[int, float] = {}
+    for client in order:
+        job = jobs[client]
+        if client in t4_release:
+            now = max(now, t4_release[client]) + job.t4
+            ends.append(now + job.t5)
+        else:
+            now = max(now, job.t1) + job.t2
+            t4_release[client] = now + job.t3
+    return ends
+
+
 def finish_ms(jobs: Sequence[BatchJob], order: ClientOrder) -> float:
     """When the last of a helper's clients is done."""
-    return max((slot.end_ms + slot.job.t5 for slot in timeline(jobs, order) if slot.is_t4), default=0.0)
+    return max(ends_ms(jobs, order), default=0.0)
 
 
 def with_orders(jobs: Sequence[BatchJob], orders: list[ClientOrder]) -> Schedule:
@@ -70,6 +85,11 @@ def by_rule(jobs: Sequence[BatchJob], helpers: int, *rules: OrderRule) -> Schedu
 
 def algorithm1(jobs: Sequence[BatchJob]) -> ClientOrder:
     return _never_idle(jobs, lambda job, is_t4, _: algorithm1_rank(is_t4, job.t3, job.t5))
+
+
+def longest_tail(jobs: Sequence[BatchJob]) -> ClientOrder:
+    """The task after which its client has furthest to go."""
+    return _never_idle(jobs, lambda job, is_t4, _: (-(job.t5 if is_t4 else job.t3 + job.t4 + job.t5), 0.0))
 
 
 def first_come(jobs: Sequence[BatchJob]) -> ClientOrder:

@@ -1,12 +1,13 @@
 """How much of a client's T1, and of what follows it, is saved where its helper keeps the activations."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from splitrt._planning.cuts import frozen_bytes, scratch_bytes
 from splitrt._planning.round.layer_sums import LayerSums
+from splitrt._planning.round.timing import Value
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile
 
 #: Kept activations may take this share of the memory that a helper's parts leave free.
@@ -17,9 +18,9 @@ class CacheHits(NamedTuple):
     """Shares of a client's samples, as floats or as arrays over cuts."""
 
     #: Those that are not sent.
-    unsent: Any = 0.0
+    unsent: Value = 0.0
     #: Those that part-1 is not run on. That takes a batch whose samples are all kept.
-    uncomputed: Any = 0.0
+    uncomputed: Value = 0.0
 
 
 class CacheModel:
@@ -33,7 +34,7 @@ class CacheModel:
         pairs = zip(fleet.layers, frozen_bytes(fleet), strict=True)
         self._copy_bytes = LayerSums(layer.memory_bytes - frozen * (1 - 1 / count) for layer, frozen in pairs)
 
-    def hits(self, client: ClientProfile, helper: HelperProfile, a: Any, b: Any, batches: float) -> CacheHits:
+    def hits(self, client: ClientProfile, helper: HelperProfile, a: Value, b: Value, batches: float) -> CacheHits:
         """Over its next `batches` full batches. A client that starts afresh is taken to get an even share of room."""
         repetition = client.repetition
         if repetition is None or not batches:

@@ -1,4 +1,4 @@
-"""The batch planners, asked about one batch of a round whose cuts and codecs are settled."""
+"""The paper's planners, asked about one batch of a round whose cuts and codecs are settled."""
 
 import time
 from collections.abc import Mapping

@@ -1,14 +1,17 @@
-"""A fixed order of one lockstep batch on each helper, for the `planned` rule."""
+"""A fixed order of one lockstep batch on each helper, for the `planned` rule.
+
+On uncontended links that is the paper's problem, so an order lists each client twice: for its T2, and for its T4.
+"""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 
-from splitrt._algorithm.dispatch import Dispatch, Planned, Ready, Task, choose
+from splitrt._algorithm.dispatch import Dispatch, Planned
 from splitrt._algorithm.plan import Choices
+from splitrt._planning.paper.instance import BatchJob
+from splitrt._planning.paper.schedule import ClientOrder, algorithm1, ends_ms, longest_tail, timeline
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.predict import dispatch_by
-
-TaskOrder = list[tuple[str, Task]]
 
 #: How many tasks may be timed for one helper, over all the orders that are tried.
 _EFFORT = 150_000
@@ -17,81 +20,46 @@ _EFFORT = 150_000
 def plan_orders(costs: Costs, choices: Choices, deadline_s: float) -> dict[str, Dispatch]:
     dispatch = dispatch_by(costs, choices, "planned")
     for each in dispatch.values():
-        batch = _Batch(costs, choices, each)
-        order = batch.improve(min(batch.greedy_orders(), key=batch.score), deadline_s)
-        each.order = retimed(costs, choices, each, order)
+        jobs, names = _jobs(costs, choices, each), list(each.chains)
+        start = min(longest_tail(jobs), algorithm1(jobs), key=lambda order: _score(jobs, order))
+        each.order = retimed(costs, choices, each, [names[client] for client in _improved(jobs, start, deadline_s)])
     return dispatch
 
 
-def retimed(costs: Costs, choices: Choices, dispatch: Dispatch, order: TaskOrder) -> list[Planned]:
-    starts_ms, _ = _Batch(costs, choices, dispatch).play(order)
-    return [Planned(*task, start_ms) for task, start_ms in zip(order, starts_ms, strict=True)]
+def retimed(costs: Costs, choices: Choices, dispatch: Dispatch, order: Sequence[str]) -> list[Planned]:
+    slots = timeline(_jobs(costs, choices, dispatch), list(map(list(dispatch.chains).index, order)))
+    return [Planned(name, "t4" if slot.is_t4 else "t2", slot.start_ms) for name, slot in zip(order, slots, strict=True)]
 
 
-class _Batch:
-    """One helper's share of a full batch, on uncontended links."""
+def _jobs(costs: Costs, choices: Choices, dispatch: Dispatch) -> list[BatchJob]:
+    """The helper's step keeps it busy after T4, while T5 is under way. One that waits for the norm comes later."""
+    jobs = []
+    for index, (client, chain) in enumerate(dispatch.chains.items()):
+        step_ms = 0.0 if costs.round.clips_norm else costs.timing(client, choices[client]).helper_step_ms
+        times_ms = chain.t1_ms, chain.t2_ms, chain.t3_ms, chain.t4_ms + step_ms, chain.t5_ms - step_ms
+        jobs.append(BatchJob(*times_ms, memory=0.0, client=index, helper=0, cuts=0))
+    return jobs
 
-    def __init__(self, costs: Costs, choices: Choices, dispatch: Dispatch) -> None:
-        self._chains = dispatch.chains
-        #: What keeps the helper busy right after each T4. A step that waits for the norm comes later.
-        self._step_ms = {
-            client: 0.0 if costs.round.clips_norm else costs.timing(client, choices[client]).helper_step_ms
-            for client in dispatch.chains
-        }
 
-    def play(self, order: TaskOrder) -> tuple[list[float], list[float]]:
-        """When each task starts, and when each client ends."""
-        free_ms, starts_ms, ends_ms = 0.0, [], []
-        back_ms: dict[str, float] = {}
-        for client, task in order:
-            chain = self._chains[client]
-            if task == "t2":
-                start_ms = max(free_ms, chain.t1_ms)
-                free_ms = start_ms + chain.t2_ms
-                back_ms[client] = free_ms + chain.t3_ms
-            else:
-                start_ms = max(free_ms, back_ms[client])
-                ends_ms.append(start_ms + chain.t4_ms + chain.t5_ms)
-                free_ms = start_ms + chain.t4_ms + self._step_ms[client]
-            starts_ms.append(start_ms)
-        return starts_ms, ends_ms
+def _score(jobs: list[BatchJob], order: ClientOrder) -> tuple[float, float]:
+    """The makespan; the tie-break leaves slack for jitter, and leads the search across plateaus."""
+    ends = ends_ms(jobs, order)
+    return round(max(ends), 6), round(sum(end_ms**4 for end_ms in ends) ** 0.25, 6)
 
-    def score(self, order: TaskOrder) -> tuple[float, float]:
-        """The makespan; the tie-break leaves slack for jitter, and leads the search across plateaus."""
-        ends_ms = self.play(order)[1]
-        return round(max(ends_ms), 6), round(sum(end_ms**4 for end_ms in ends_ms) ** 0.25, 6)
 
-    def greedy_orders(self) -> Iterator[TaskOrder]:
-        for dispatch in (Dispatch("remaining", self._chains, lockstep=True), Dispatch("algorithm1", self._chains)):
-            waiting = [Ready(client, "t2", chain.t1_ms, 0) for client, chain in self._chains.items()]
-            now_ms, order = 0.0, []
-            while waiting:
-                now_ms = max(now_ms, min(task.released_ms for task in waiting))
-                task = choose(dispatch, [task for task in waiting if task.released_ms <= now_ms], (), now_ms)
-                assert isinstance(task, Ready)
-                waiting.remove(task)
-                order.append((task.client, task.task))
-                chain = self._chains[task.client]
-                if task.task == "t2":
-                    now_ms += chain.t2_ms
-                    waiting.append(Ready(task.client, "t4", now_ms + chain.t3_ms, 0))
-                else:
-                    now_ms += chain.t4_ms + self._step_ms[task.client]
-            yield order
-
-    def improve(self, order: TaskOrder, deadline_s: float) -> TaskOrder:
-        """Move one task at a time for as long as that gains."""
-        best, effort, improved = self.score(order), _EFFORT, True
-        while improved:
-            improved = False
-            for client, task in list(order):
-                rest = [other for other in order if other != (client, task)]
-                twin = rest.index((client, "t4" if task == "t2" else "t2"))
-                for place in range(twin + 1) if task == "t2" else range(twin + 1, len(order)):
-                    moved = [*rest[:place], (client, task), *rest[place:]]
-                    effort -= len(order)
-                    if (score := self.score(moved)) < best:
-                        order, best, improved = moved, score, True
-                if effort < 0 or time.monotonic() > deadline_s:
-                    return order
-        return order
+def _improved(jobs: list[BatchJob], order: ClientOrder, deadline_s: float) -> ClientOrder:
+    """Move one task at a time for as long as that gains."""
+    best, effort, improved = _score(jobs, order), _EFFORT, True
+    while improved:
+        improved = False
+        for job, is_t4, _, _ in list(timeline(jobs, order)):
+            t2, t4 = (place for place, client in enumerate(order) if client == job.client)
+            rest = [client for place, client in enumerate(order) if place != (t4 if is_t4 else t2)]
+            for place in range(t2 + 1, len(order)) if is_t4 else range(t4):
+                moved = [*rest[:place], job.client, *rest[place:]]
+                effort -= len(order)
+                if (score := _score(jobs, moved)) < best:
+                    order, best, improved = moved, score, True
+            if effort < 0 or time.monotonic() > deadline_s:
+                return order
+    return order

@@ -16,10 +16,11 @@ from splitrt._types.profiles import DeviceProfile
 
 #: Choices are compared under this rule, and the others are tried on the winner.
 DEFAULT_RULE: Rule = "remaining"
-#: Counted over all clients. A longer round is played in miniature.
+#: Counted over all clients. A longer round is played in miniature: with a share of its batches, and scaled up.
 _BATCHES_PER_RUN = 2000
-#: A miniature overstates the filling and draining of the pipeline, by about half a batch in this many.
+#: A miniature overstates the waits at the start and the end of a round by about half a batch, so it needs this many.
 _LEAST_BATCHES = 40
+#: With jitter, runs are repeated until they have this many batches in all, in at most so many pairs.
 _BATCHES_FOR_JITTER = 600
 _MOST_PAIRS = 16
 _NOISE_LENGTH = 1009
@@ -47,7 +48,7 @@ def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) ->
     devices: list[DeviceProfile] = [*costs.fleet.clients, *costs.fleet.helpers]
     noises: list[Noise | None] = [None]
     if any(device.jitter for device in devices):
-        # Each draw is paired with its mirror image, so that only the stretch of maxima is left in the mean.
+        # Antithetic draws: the noise cancels in the mean, and what is left is the cost of waiting for the slowest.
         pairs = min(_MOST_PAIRS, math.ceil(_BATCHES_FOR_JITTER / 2 / (total * scale)))
         noises = [noise(devices, seed, sign) for seed in range(pairs) for sign in (1, -1)]
     runs = [Simulation(costs, choices, dispatch, scale=scale, noise=each).run() for each in noises]

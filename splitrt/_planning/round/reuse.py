@@ -27,7 +27,7 @@ def reuse_plan(costs: Costs, previous: RoundPlan) -> Candidate | None:
     dispatch = dispatch_by(costs, choices, rule)
     if rule == "planned":
         for helper, each in dispatch.items():
-            order = [(task.client, task.task) for task in previous.dispatch[helper].order if task.client in choices]
+            order = [task.client for task in previous.dispatch[helper].order if task.client in choices]
             each.order = retimed(costs, choices, each, order)
     return Candidate.of(costs, choices, dispatch)
 

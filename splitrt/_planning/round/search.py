@@ -59,7 +59,7 @@ def miniature_ms(costs: Costs, choices: Choices, scale: float) -> float:
 
 
 class Trials:
-    """Plans that were played in miniatures of about so many batches, each once."""
+    """Plans that were simulated in miniature, each once: in a round that is scaled down to about so many batches."""
 
     def __init__(self, costs: Costs, batches: int) -> None:
         self._costs = costs
@@ -88,7 +88,7 @@ def _any_plan(costs: Costs, deadline_s: float) -> Choices:
     surrogate = Surrogate(costs, *_SURROGATES[0])
     if surrogate.pack():
         return surrogate.choices()
-    # A tight fit. The batch planner finds one if there is any, and otherwise names the shortage.
+    # A tight fit. The planner of the paper's problem finds one if there is any, and otherwise names the shortage.
     choices = {name: choice for name in costs.clients if (choice := unsplit_choice(costs, name))}
     needy = replace(costs.fleet, clients=[client for client in costs.fleet.clients if client.name not in choices])
     plan = plan_fleet(needy, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))

@@ -94,9 +94,5 @@ class Workload(NamedTuple):
     def steps_per_batch(self) -> float:
         return math.ceil(self.batches / self.accumulate) / self.batches if self.batches else 1.0
 
-    def steps_after(self, batch: int) -> bool:
-        """Whether the optimizers step after this batch, counted from 0."""
-        return (batch + 1) % self.accumulate == 0 or batch + 1 == self.batches
-
     def each(self) -> list[float]:
         return [share for count, share in self.runs for _ in range(count)]
