@@ -1,7 +1,8 @@
-"""The rules of `variant`, `staleness` and `balance` in plain PyTorch, with nothing from splitrt."""
+"""The rules of a round's training in plain PyTorch, with nothing from splitrt. The model is an `nn.Sequential`."""
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -10,8 +11,6 @@ from torch import nn
 from tests.live import tiny
 from tests.live.harness import BATCH_SIZE
 
-RATE, MOMENTUM = 0.05, 0.9
-
 
 @dataclass
 class Rules:
@@ -19,44 +18,87 @@ class Rules:
     plan: dict
     shared: bool = False
     stale: bool = False
-    #: By client, its batches in each round, in place of one pass.
+    #: By client, its batches in each round, in place of one pass. If `balanced` gives them, updates are scaled too.
+    batches: dict = field(default_factory=dict)
     balanced: dict = field(default_factory=dict)
+    drop_last: bool = False
+    #: One pass runs into the next, so that all batches are full.
+    wraps: bool = False
     lockstep: bool = False
     accumulate: int = 1
+    optimizer: dict = field(default_factory=lambda: {"name": "SGD", "lr": 0.05, "momentum": 0.9})
+    #: The factor on the learning rate, for a client or a helper, and one of its steps in this round.
+    schedule: Callable = lambda device, step: 1.0
+    proximal_mu: float = 0.0
+    #: From a gradient to the one that takes its place.
+    gradient_rule: Callable = lambda gradient: gradient
+    clip_value: float = math.inf
     clip: float | None = None
     #: A client, and how many of its batches count before it is lost.
     lost: tuple = ("", 0)
+
+    def new_optimizer(self, parameter):
+        options = dict(self.optimizer)
+        return getattr(torch.optim, options.pop("name"))([parameter], **options)
+
+    def take_step(self, optimizer, factor):
+        optimizer.param_groups[0]["lr"] = self.optimizer["lr"] * factor
+        optimizer.step()
 
 
 class Client:
     def __init__(self, name, model, rules, number, load):
         self.name, self.model, self.rules, self.data = name, copy.deepcopy(model), rules, load(name)
         self.helper, (a, b) = rules.plan[name] or (None, (0, 0))
-        named = {key: each for key, each in self.model.named_parameters() if each.requires_grad}
-        self.first = {key: each for key, each in named.items() if int(key.split(".")[0]) < a}
-        self.shared = {key: each for key, each in named.items() if rules.shared and a <= int(key.split(".")[0]) < b}
-        self.own = {key: each for key, each in named.items() if key not in self.shared}
-        self.optimizer = torch.optim.SGD(self.own.values(), RATE, MOMENTUM)
-        one_pass = torch.arange(len(self.data)).split(BATCH_SIZE)
-        count = rules.balanced.get(name, len(one_pass))
+        self.first, self.rest = self.model[:a], self.model[a:]
+        self.trained = {key: each for key, each in self.model.named_parameters() if each.requires_grad}
+        self.start = {key: each.detach().clone() for key, each in self.trained.items()}
+        in_part2 = {key for key in self.trained if a <= int(key.split(".")[0]) < b}
+        self.shared = {key: self.trained[key] for key in in_part2 if rules.shared}
+        self.own = {key: each for key, each in self.trained.items() if key not in self.shared}
+        self.optimizers = [rules.new_optimizer(each) for each in self.own.values()]
+        one_pass = torch.arange(len(self.data)).repeat(BATCH_SIZE if rules.wraps else 1).split(BATCH_SIZE)
+        one_pass = [each for each in one_pass if len(each) == BATCH_SIZE or not rules.drop_last]
+        count = (rules.batches | rules.balanced).get(name, len(one_pass))
         self.batches = [one_pass[((number - 1) * count + index) % len(one_pass)] for index in range(count)]
         self.steps = math.ceil(count / rules.accumulate)
-        self.older = {key: each.detach().clone() for key, each in self.first.items()}
+        self.begun = {}
+
+    def begin(self, batch):
+        """The batch passes a copy of part-1 as it is now. What the layers change themselves stays changed."""
+        then = copy.deepcopy(self.first)
+        then.zero_grad()
+        self.begun[batch] = then, then(self.data[self.batches[batch]][0])
+        self.first.load_state_dict(then.state_dict())
+
+    def add_gradient(self, batch):
+        inputs, labels = self.data[self.batches[batch]]
+        if not self.rules.stale:
+            (nn.functional.cross_entropy(self.model(inputs), labels) / self.rules.accumulate).backward()
+            return
+        if batch == 0:
+            self.begin(0)
+        then, hidden = self.begun.pop(batch)
+        (nn.functional.cross_entropy(self.rest(hidden), labels) / self.rules.accumulate).backward()
+        for now, old in zip(self.first.parameters(), then.parameters(), strict=True):
+            if old.grad is not None:
+                now.grad = old.grad if now.grad is None else now.grad + old.grad
+        if batch + 1 < len(self.batches):
+            self.begin(batch + 1)
 
     def step(self, number):
         """Steps its own parameters, and returns the gradients of the shared ones."""
         rules = self.rules
         self.model.zero_grad()
-        for indices in self.batches[number * rules.accumulate : (number + 1) * rules.accumulate]:
-            inputs, labels = self.data[indices]
-            now = {key: each.detach().clone() for key, each in self.first.items()}
-            put(self.first, self.older if rules.stale else now)
-            (nn.functional.cross_entropy(self.model(inputs), labels) / rules.accumulate).backward()
-            put(self.first, now)
-            self.older = now
+        for batch in range(len(self.batches))[number * rules.accumulate : (number + 1) * rules.accumulate]:
+            self.add_gradient(batch)
+        for key, each in self.trained.items():
+            pulled = each.grad + rules.proximal_mu * (each.detach() - self.start[key])
+            each.grad = rules.gradient_rule(pulled).clamp(-rules.clip_value, rules.clip_value)
         if rules.clip:
             nn.utils.clip_grad_norm_(self.model.parameters(), rules.clip)
-        self.optimizer.step()
+        for optimizer in self.optimizers:
+            rules.take_step(optimizer, rules.schedule(self.name, number))
         return {key: each.grad for key, each in self.shared.items()}
 
 
@@ -68,7 +110,7 @@ def put(parameters, values):
 def train_together(clients, rules):
     """The clients of one helper."""
     weights = {key: nn.Parameter(each.detach().clone()) for client in clients for key, each in client.shared.items()}
-    optimizers = {key: torch.optim.SGD([weight], RATE, MOMENTUM) for key, weight in weights.items()}
+    optimizers = {key: rules.new_optimizer(weight) for key, weight in weights.items()}
     most = max(client.steps for client in clients)
     for step in range(most):
         gradients = {}
@@ -82,33 +124,37 @@ def train_together(clients, rules):
             terms = [gradients[c][key] * len(c.data) / len(c.batches) / per_batch for c in holders if c in gradients]
             if terms:
                 weight.grad = sum(terms) / len(terms)
-                optimizers[key].param_groups[0]["lr"] = RATE * math.sqrt(len(terms))
-                optimizers[key].step()
+                rules.take_step(optimizers[key], math.sqrt(len(terms)) * rules.schedule(clients[0].helper, step))
         for client in clients:
             put(client.shared, weights)
 
 
-def train_round(model, rules, number, load=tiny.load):
+def train_clients(model, rules, number, load):
+    """Those that finish the round, as they are then."""
     clients = [Client(name, model, rules, number, load) for name in rules.plan]
     for helper in {client.helper for client in clients}:
         train_together([client for client in clients if client.helper == helper], rules)
 
     # FedNova: how far each client's steps go on a constant gradient.
-    lengths = {c: sum(sum(MOMENTUM**age for age in range(step + 1)) for step in range(c.steps)) for c in clients}
+    momentum = rules.optimizer.get("momentum", 0.0)
+    lengths = {c: sum(sum(momentum**age for age in range(step + 1)) for step in range(c.steps)) for c in clients}
     mean_length = sum(len(c.data) * lengths[c] for c in clients) / sum(len(c.data) for c in clients)
-    start = model.state_dict()
     for client in clients if rules.balanced else ():
-        gain = mean_length / lengths[client]
+        gain, start = mean_length / lengths[client], client.start
         put(client.own, {key: start[key] + gain * (each - start[key]) for key, each in client.own.items()})
+    return [client for client in clients if client.name != rules.lost[0]]
 
-    states = [(each.model.state_dict(), len(each.data)) for each in clients if each.name != rules.lost[0]]
-    total = sum(samples for _, samples in states)
-    model.load_state_dict(
-        {
-            key: sum(state[key].double() * samples for state, samples in states) / total
-            if tensor.is_floating_point()
-            else max(state[key] for state, _ in states)
-            for key, tensor in start.items()
-        }
-    )
+
+def mean_of(clients):
+    states, samples = [client.model.state_dict() for client in clients], [len(client.data) for client in clients]
+    return {
+        key: sum(state[key].double() * count for state, count in zip(states, samples, strict=True)) / sum(samples)
+        if tensor.is_floating_point()
+        else max(state[key] for state in states)
+        for key, tensor in states[0].items()
+    }
+
+
+def train_round(model, rules, number, load=tiny.load):
+    model.load_state_dict(mean_of(train_clients(model, rules, number, load)))
     return model.state_dict()

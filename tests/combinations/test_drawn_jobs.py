@@ -1,0 +1,205 @@
+"""Jobs drawn from all the training settings. Each gives the weights of its rule in plain PyTorch, or is refused."""
+
+import math
+import random
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import torch
+
+from splitrt import InputError
+from splitrt._job.load import job_from
+from tests.combinations import nets
+from tests.combinations.fleet import PlannedFleet
+from tests.live.harness import BATCH_SIZE
+from tests.speed_ups.plain import Rules, mean_of, train_clients
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+HELPERS, ROUNDS = ("h1", "h2"), 3
+DECAY, PRIVATE_CLIP = 0.8, 0.3
+
+
+def named(name):
+    return f"{nets.__name__}:{name}"
+
+
+#: For each setting, the chance that a job has it, and the values to draw from.
+SETTINGS = {
+    "train.preset": (0.3, ["fast"]),
+    "train.variant": (0.3, ["v2", "v2", "v2", "v1"]),
+    "train.staleness": (0.3, [1, 1, 1, 0]),
+    "train.balance": (0.2, [True]),
+    "train.pace": (0.2, ["lockstep"]),
+    "train.round_deadline_s": (0.1, [600]),
+    "train.accumulate": (0.4, [2, 3]),
+    "train.clip_grad_norm": (0.35, [0.2, 1.0]),
+    "train.clip_grad_value": (0.2, [0.05]),
+    "train.proximal_mu": (0.25, [0.5]),
+    "train.gradient_rule": (0.25, [named("Squash")]),
+    "train.local_epochs": (0.15, [2]),
+    "train.batches_per_round": (0.2, [1, 4]),
+    "train.drop_last": (0.2, [True]),
+    "train.clients_per_round": (0.2, [2]),
+    "train.mixed_precision": (0.05, [True]),
+    "train.schedule": (0.4, [{"name": "ExponentialLR", "gamma": DECAY}]),
+    "train.schedule_every": (0.5, ["step", "step", "round"]),
+    "train.optimizer": (
+        1.0,
+        [
+            {"name": "SGD", "lr": 0.05, "momentum": 0.9},
+            {"name": "SGD", "lr": 0.1, "weight_decay": 0.1},
+            {"name": "AdamW", "lr": 0.01, "eps": 1e-4},
+        ],
+    ),
+    "train.strategy": (
+        0.45,
+        [
+            {"name": "FedOpt", "optimizer": {"name": "SGD", "lr": 0.7, "momentum": 0.5}},
+            {"name": "FedMedian"},
+            {"name": "FedTrimmedMean", "trim": 0.4},
+            {"name": "DPFedAvg", "clip": PRIVATE_CLIP, "noise": 0},
+            *({"name": named(own)} for own in ("OwnMedian", "Halfway", "Last")),
+        ],
+    ),
+    "model.freeze": (0.35, [["0"], ["0", "2"], ["4"], ["8"]]),
+    "plan.pipeline": (0.3, [False]),
+    "plan.unsplit": (0.3, [True]),
+    "wire.codec": (0.2, ["none"]),
+    "wire.keep_activations": (0.5, [True]),
+}
+
+
+def draw_job(chance):
+    given = {name: chance.choice(values) for name, (odds, values) in SETTINGS.items() if chance.random() < odds}
+    if "train.schedule" not in given:
+        given.pop("train.schedule_every", None)
+    kinds = [chance.choice(list(nets.LAYERS)) if chance.random() < 0.5 else "Linear" for _ in range(3)]
+    # Only wide layers put their weight gradients off.
+    width = 512 if chance.random() < 0.1 else 6
+    is_pinned = chance.random() < 0.4
+    tables = {
+        "model": {"build": named("build"), "blocks": named("blocks"), "args": {"kinds": kinds, "width": width}},
+        "data": {"load": named("load")},
+        "train": {"rounds": ROUNDS, "batch_size": BATCH_SIZE, "shuffle": False},
+        "clients": [{"name": name, **({"cuts": draw_cuts(chance)} if is_pinned else {})} for name in nets.SAMPLES],
+        "helpers": [{"name": name} for name in HELPERS],
+    }
+    return job_from(tables, Path(nets.__file__).with_name("job.toml"), list(given.items()), "job.toml")
+
+
+def draw_cuts(chance):
+    return sorted(chance.sample(range(1, 9), 2))
+
+
+def draw_plan(chance, fleet, clients):
+    pinned = {client.name: client.cuts for client in fleet.job.clients}
+    return {
+        name: None
+        if fleet.job.plan.unsplit and not pinned[name] and chance.random() < 0.3
+        else (chance.choices(HELPERS, [3, 1])[0], pinned[name] or chance.choice(fleet.outline.legal_cuts()))
+        for name in clients
+    }
+
+
+class PlainRun:
+    """The job as the manual states it. What a preset gave is taken from the job, as a run reports it."""
+
+    def __init__(self, job, first_weights):
+        self.train, self.model = job.train, nets.build(**job.model.args)
+        self.model.load_state_dict(first_weights)
+        for layer in job.model.freeze:
+            self.model[int(layer)].requires_grad_(False)
+        self._steps, self._velocity = Counter(), {}
+
+    def train_round(self, number, plan, balanced):
+        train = self.train
+        for name, place in plan.items():  # A helper that is behind one of its clients takes up that client's count.
+            if place and train.variant == "v2":
+                self._steps[place[0]] = max(self._steps[place[0]], self._steps[name])
+        in_a_pass = {
+            name: (math.floor if train.drop_last else math.ceil)(n / BATCH_SIZE) for name, n in nets.SAMPLES.items()
+        }
+        rules = Rules(
+            plan,
+            shared=train.variant == "v2",
+            stale=train.staleness == 1,
+            batches={name: train.batches_per_round or train.local_epochs * in_a_pass[name] for name in plan},
+            balanced=balanced,
+            drop_last=train.drop_last,
+            wraps=bool(train.batches_per_round) and not train.drop_last,
+            lockstep=train.pace == "lockstep",
+            accumulate=train.accumulate,
+            optimizer=train.optimizer,
+            proximal_mu=train.proximal_mu,
+            clip_value=train.clip_grad_value or math.inf,
+            clip=train.clip_grad_norm,
+        )
+        if train.gradient_rule:
+            rules.gradient_rule = nets.squashed
+        if train.schedule_every == "step":
+            rules.schedule = lambda device, step: DECAY ** (self._steps[device] + step)
+        elif train.schedule:
+            rules.schedule = lambda device, step: DECAY ** (number - 1)
+        clients = train_clients(self.model, rules, number, nets.load)
+        self._steps.update({client.name: client.steps for client in clients})
+        for helper in HELPERS:
+            self._steps[helper] += max((client.steps for client in clients if client.helper == helper), default=0)
+        self.model.load_state_dict(self._aggregate(clients))
+        return self.model.state_dict()
+
+    def _aggregate(self, clients):
+        before, mean, states = self.model.state_dict(), mean_of(clients), [each.model.state_dict() for each in clients]
+        parameters = [key for key, _ in self.model.named_parameters()]
+        strategy = self.train.strategy
+        match strategy if isinstance(strategy, str) else strategy["name"].rpartition(":")[2]:
+            case "FedOpt":
+                self._velocity = {key: 0.5 * self._velocity.get(key, 0) + before[key] - mean[key] for key in parameters}
+                return mean | {key: before[key] - 0.7 * self._velocity[key] for key in parameters}
+            case "FedMedian" | "OwnMedian" | "FedTrimmedMean":  # Of two or three, the trimmed mean is the median.
+                return {
+                    key: torch.stack([each[key] for each in states]).double().quantile(0.5, dim=0) for key in before
+                }
+            case "DPFedAvg":
+                floats = [key for key in before if before[key].is_floating_point()]
+                changes = [{key: state[key] - before[key] for key in floats} for state in states]
+                norms = [torch.cat([each.flatten() for each in change.values()]).norm() for change in changes]
+                scaled = [(change, min(1, PRIVATE_CLIP / norm)) for change, norm in zip(changes, norms, strict=True)]
+                return before | {
+                    key: before[key] + sum(change[key] * scale for change, scale in scaled) / len(states)
+                    for key in floats
+                }
+            case "Halfway":
+                return mean | {key: (before[key] + mean[key]) / 2 for key in parameters}
+            case "Last":
+                return states[-1]
+        return mean
+
+
+def trains(seed):
+    """False if the job is refused, which only a pair in the table may cause."""
+    chance = random.Random(seed)
+    try:
+        fleet = PlannedFleet(draw_job(chance), chance)
+    except InputError as error:
+        assert "The job cannot have both" in str(error)
+        return False
+    owners, plan = PlainRun(fleet.job, fleet.model.export()), {}
+    for number in range(1, ROUNDS + 1):
+        clients = fleet.select()
+        if list(plan) != clients or chance.random() < 0.5:
+            plan = draw_plan(chance, fleet, clients)
+        balanced = {name: chance.randint(1, 6) for name in clients} if fleet.job.train.balance else {}
+        actual, expected = fleet.train_round(plan, balanced), owners.train_round(number, plan, balanced)
+        torch.testing.assert_close(actual, dict(expected), atol=1e-8, rtol=1e-6)
+    return True
+
+
+@pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(50, 600, 50))])
+def test_each_of_fifty_drawn_jobs_follows_its_rule_or_is_refused_and_most_train(first):
+    trained = 0
+    for seed in range(first, first + 50):
+        print("Seed", seed)
+        trained += trains(seed)
+    assert trained >= 30
