@@ -67,20 +67,19 @@ class ClientMachine:
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob]) -> None:
         """Whatever is not an awaited message from the right sender is left from an abandoned wave, and is ignored."""
-        wave = self._wave
         match message:
             case m.Train() if sender == COORDINATOR:
                 self.abandon()
                 self.order = message
                 self._wave = _Wave(message, self._install(message, blobs), self._algorithm)
-            case _ if wave is None or getattr(message, "wave", None) != wave.order.wave:
+            case _ if self._wave is None or getattr(message, "wave", None) != self._wave.order.wave:
                 pass
             case m.Cancel() if sender == COORDINATOR:
                 self.abandon()
             case m.Go() if sender == COORDINATOR:
-                wave.may_go = True
-            case m.Activations() | m.Gradients() if sender == wave.order.placement.helper:
-                wave.take_in(message, blobs)
+                self._wave.may_go = True
+            case m.Activations() | m.Gradients() if sender == self._wave.order.placement.helper:
+                self._wave.take_in(message, blobs)
 
     @property
     def can_run(self) -> bool:

@@ -220,5 +220,10 @@ class SharedPart2(PerClientPart2):
         return gradients
 
     def _finish(self, clients: Sequence[str]) -> dict[str, tuple[State, int]]:
+        shared = self._shared.parameters
         del self._shared  # Its optimizer's state is not needed while the sums are made.
-        return super()._finish(clients)
+        # `pre_average` overwrites copies, so it must get the very same tensor from all who share one.
+        return {
+            client: ({name: shared.get(name, tensor) for name, tensor in state.items()}, samples)
+            for client, (state, samples) in super()._finish(clients).items()
+        }

@@ -64,6 +64,8 @@ class SharedPart:
 
     def leave(self, client: str) -> None:
         self._views.pop(client, None)
+        if not self._views:
+            self.parameters, self._segments = {}, []
 
     @torch.no_grad()
     def step(self, contributors: Sequence[str]) -> None:

@@ -1,0 +1,73 @@
+"""What a device sends at the end of a wave, and what it lets go of when a wave is given up."""
+
+import gc
+import weakref
+
+import pytest
+import torch
+
+from splitrt._algorithm.dispatch import Dispatch
+from splitrt._training.optimizers import Optimizers
+from splitrt._transport import messages as m
+from splitrt._types.spans import COORDINATOR
+from splitrt.codecs._wire import decode, plain
+from tests.machines.simulation import tell
+from tests.stepping.fleet import BOTH, Fleet, job_of
+
+
+def weights_of(fleet):
+    return [plain(tensor.clone(), name) for name, tensor in fleet.state.items()]
+
+
+def serving(fleet):
+    helper = fleet._machine("h")
+    order = m.Serve(1, 1, [fleet._placement(client) for client in BOTH], Dispatch("release", {}), precise=False)
+    list(helper.handle(COORDINATOR, order, weights_of(fleet), 0))
+    return helper
+
+
+@pytest.fixture
+def stepped(monkeypatch):
+    """For each optimizer that is made, a weak reference to one of its weights, and how many earlier ones then lived."""
+    made, make = [], Optimizers.make_grouped
+
+    def noting(self, named):
+        if named:
+            made.append((weakref.ref(named[0][1]), sum(weight() is not None for weight, _ in made)))
+        return make(self, named)
+
+    monkeypatch.setattr(Optimizers, "make_grouped", noting)
+    gc.disable()  # Memory must come back at once.
+    yield made
+    gc.enable()
+
+
+@pytest.mark.parametrize("variant", ["v1", "v2"])
+def test_the_mean_of_weights_that_took_no_step_is_those_weights(variant):
+    fleet = Fleet(job_of(variant=variant))
+    (update,) = serving(fleet).handle(COORDINATOR, m.Collect(1, list(BOTH)), (), 0)
+    assert update.blobs
+    for blob in update.blobs:
+        torch.testing.assert_close(decode(blob).tensor, fleet.state[blob.layout.name])
+
+
+@pytest.mark.parametrize("variant", ["v1", "v2"])
+def test_a_helper_keeps_no_weights_once_all_its_clients_are_cancelled(variant, stepped):
+    fleet = Fleet(job_of(variant=variant))
+    stepped.clear()
+    helper = serving(fleet)
+    for client in BOTH:
+        list(helper.handle(COORDINATOR, m.Cancel(1, client), (), 0))
+    assert stepped
+    assert not any(weight() is not None for weight, _ in stepped)
+    (update,) = helper.handle(COORDINATOR, m.Collect(1, ["a"]), (), 0)
+    assert list(update.message.rejected) == ["a"]
+
+
+def test_a_client_drops_an_unfinished_wave_before_it_installs_the_next(stepped):
+    fleet = Fleet(job_of())
+    client = fleet._machine("a")
+    stepped.clear()
+    for wave in (1, 2):
+        tell(client, COORDINATOR, m.Train(wave, 1, fleet._placement("a"), False, None), weights_of(fleet))
+    assert [living for _, living in stepped] == [0, 1, 0, 1]
