@@ -5,6 +5,7 @@ import operator
 from typing import Any
 
 import numpy as np
+import torch
 from msgspec.structs import replace
 from torch.utils.data import (
     BatchSampler,
@@ -18,7 +19,7 @@ from torch.utils.data import (
 )
 
 from splitrt._data.collate import Collate
-from splitrt._data.seeds import derive_seed, seeded
+from splitrt._data.seeds import derive_seed, generators_in, seeded
 from splitrt._data.stream import Stream
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
@@ -136,7 +137,11 @@ class Sampled(Dataset[Any]):
         """Only copies of the sampler and its generator are ever advanced. They share the dataset."""
         own = self.loader.batch_sampler, self.loader.generator
         shared = [self.dataset, *getattr(self.dataset, "__dict__", {}).values()]
-        batcher, generator = copy.deepcopy(own, {id(each): each for each in shared if hasattr(each, "__len__")})
+        copies = {id(each): each for each in shared if hasattr(each, "__len__")}
+        for found in generators_in(own, known=copies):
+            if isinstance(found, torch.Generator):  # Torch 2.3 cannot copy one by itself.
+                copies[id(found)] = torch.Generator(found.device).set_state(found.get_state())
+        batcher, generator = copy.deepcopy(own, copies)
         if isinstance(batcher, BatchSampler) and not has_own_batches(self.loader):
             batcher.drop_last = False
         # A loader draws from its generator too, so only a loader leaves that as the user's own loop would.

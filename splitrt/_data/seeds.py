@@ -5,7 +5,7 @@ import gc
 import hashlib
 import random
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -47,7 +47,7 @@ def without_chance(dataset: Any) -> Iterator[Callable[[int], Any]]:
 
     That goes for the global generators, for those that the dataset holds, and for NumPy's that it makes without a seed.
     """
-    own = _generators_in(dataset)
+    own = generators_in(dataset)
     before = [_state_of(each) for each in own]
     fixed = [_state_of(_seeded_like(each)) for each in own]
 
@@ -63,9 +63,12 @@ def without_chance(dataset: Any) -> Iterator[Callable[[int], Any]]:
         _restore(own, before)
 
 
-def _generators_in(dataset: Any) -> list[Any]:
-    """The random generators that it holds at any depth, and those that its code names as globals."""
-    found, seen, waiting = [], {}, [dataset]
+def generators_in(holder: Any, known: Iterable[int] = ()) -> list[Any]:
+    """The random generators that it holds at any depth, and those that its code names as globals.
+
+    It does not look into the objects with the `known` ids.
+    """
+    found, seen, waiting = [], dict.fromkeys(known), [holder]
     while waiting:
         value = waiting.pop()
         if isinstance(value, _PASSED_OVER) or id(value) in seen:

@@ -17,6 +17,7 @@ from splitrt._model.packing import UnpackableError, pack, unpack
 from splitrt._model.part import run_layer, seed_layer
 from splitrt._model.provenance import Exposure, Provenance
 from splitrt._model.slots import Slots
+from splitrt._patches.dispatch import showing_indexing
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors
 from splitrt._tree import size_bytes, tensors
@@ -63,10 +64,14 @@ class _Watch(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         # Only now, as the step may have been suspended in that call, and have gone on in the last layer.
+        self.note_call(func, args, result, kwargs)
+        return result
+
+    def note_call(self, func: Any, args: Any, result: Any, kwargs: Any = None) -> None:
         name, operands, results = function_name(func), _real_tensors([args, kwargs]), _real_tensors(result)
         if name in WEIGHT_QUERIES and operands and id(operands[0]) in self._names:
             self.asks_for_device |= name in DEVICE_QUERIES
-            return result
+            return
         self.note(operands)
         if not unknown([args, kwargs]):  # Else it has been put off, and is seen when it runs.
             self._provenance.note(func, args, resolved(list(tensors([args, kwargs]))), results)
@@ -79,7 +84,6 @@ class _Watch(TorchFunctionMode):
                 self._homes.setdefault(tensor, self._layer)
                 if base_of(tensor) is None:
                     self.widest_bytes = max(self.widest_bytes, size_bytes(tensor))
-        return result
 
     def note(self, found: Sequence[Tensor]) -> None:
         # Torch 2.3 does not show the slicing of a parameter, only the view that comes of it.
@@ -125,6 +129,7 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
     held, constants = slots.pick(slots.names), set(slots.constants)
     saved = _Saved([*held.values(), *tensors(batch)])
     watch, placement, flight = _Watch(held, provenance), OnDevice(_CPU), BatchInFlight(_CPU, batch)
+    indexing = showing_indexing(watch.note_call)
     outlines, crossed = [], []
     exposures: list[Exposure] = []
     values: list[Any] = []
@@ -137,7 +142,7 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
                 watch.note(list(tensors(vars(module))))
             seed_layer([torch.default_generator], 0, index, python_too=True)  # As profiling will.
             sealed = provenance.sealed(not (layer.reads_batch or exposures[-1].is_bare) if index else False)
-            with torch.enable_grad(), watching_saved_tensors(saved.add), sealed, placement, watch:
+            with torch.enable_grad(), watching_saved_tensors(saved.add), sealed, placement, indexing, watch:
                 values = run_layer(layer, values, flight)
             is_last = index == len(layers) - 1
             values = [values[0].loss] if is_last else values

@@ -10,7 +10,7 @@
 | `tensors` | Hooks, versions and storages are read | Stand-in weights must act as the real ones |
 | `wrappers` | `torch.compile` and `DataParallel` wrappers are undone | They hide the layers |
 | `computing` | Built-in layers use other kernels, and autograd's state is read | Faster and deferred work |
-| `dispatch` | The operations that reach the kernels are listed | Only layers that cannot mix samples are divided |
+| `dispatch` | The operations that reach the kernels are listed | To know what mixes samples, or shows them |
 | `optimizer_steps` | Steps leave GPU 0 alone, and take one tensor at a time | Memory stays as planned |
 | `new_optimizers` | Each new optimizer is shown before a scheduler has it | `configure_optimizers` can be read |
 | `no_compiler` | Optimizers do not import the compiler | It takes 150 MB |

@@ -34,6 +34,18 @@ class Routed:
             return self.head(self.features(picked) * weights[:, None])[order.argsort()]
 
 
+class Scattered:
+    """Writes its inputs into a new tensor, by their indices."""
+
+    load = kinds.vectors
+
+    class build(kinds.Four):
+        def forward(self, x):
+            order, rows = torch.arange(len(x)).flip(0), torch.zeros(x.shape)
+            rows[order] = x
+            return self.head(self.features(rows))[order]
+
+
 class InputSkip:
     """Joins its inputs to their features."""
 
@@ -141,7 +153,7 @@ def most_on_helper(run):
     return set(max((run.outline.names(*each) for each in cuts), key=len))
 
 
-@pytest.mark.parametrize("kind", [Routed, InputSkip])
+@pytest.mark.parametrize("kind", [Routed, Scattered, InputSkip])
 def test_inputs_that_are_only_picked_or_joined_stay_on_the_client(kind):
     run = exact_run(kind)
     assert "a.weight" not in most_on_helper(run)
