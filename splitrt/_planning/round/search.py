@@ -86,6 +86,12 @@ class Trials:
 
 def _any_plan(costs: Costs, deadline_s: float) -> Choices:
     surrogate = Surrogate(costs, *_SURROGATES[0])
+    if surrogate.counts_sharing:
+        # Shared frozen weights tie clients to each other's cuts, so the search starts from a good plan without them.
+        unshared = Surrogate(costs, *_SURROGATES[0], may_share=False)
+        if unshared.pack():
+            unshared.descend(deadline_s)
+            return unshared.choices()
     if surrogate.pack():
         return surrogate.choices()
     # A tight fit. The planner of the paper's problem finds one if there is any, and otherwise names the shortage.

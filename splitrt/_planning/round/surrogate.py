@@ -23,7 +23,7 @@ class Surrogate:
     only the simulation knows, so the search tries several weights.
     """
 
-    def __init__(self, costs: Costs, power: int, weight: float) -> None:
+    def __init__(self, costs: Costs, power: int, weight: float, *, may_share: bool = True) -> None:
         fleet, options = costs.fleet, list_options(costs)
         self._names, self._options = list(options), list(options.values())
         self._power, self._weight = power, weight
@@ -36,7 +36,10 @@ class Surrogate:
         self._room_bytes = np.array([*(room_bytes(fleet, helper) for helper in fleet.helpers), 0.0], dtype=float)
         # By helper: how many copies have each layer, and running sums of the frozen weights that it therefore holds.
         self._frozen_bytes = np.array(frozen_bytes(fleet))
-        self._has_frozen = bool(self._frozen_bytes.any())
+        most_bytes = sum(each.memory_bytes.max() for each in self._options)
+        self.counts_sharing = may_share and bool(
+            self._frozen_bytes.any() and (most_bytes > self._room_bytes[:-1]).any()
+        )
         self._copies = np.zeros((len(fleet.helpers) + 1, len(fleet.layers)), dtype=int)
         self._held_bytes = np.zeros((len(fleet.helpers) + 1, len(fleet.layers) + 1))
         limits = [*(helper.max_clients for helper in fleet.helpers), None]
@@ -135,7 +138,7 @@ class Surrogate:
 
     def _need_bytes(self, each: OptionTable) -> np.ndarray:
         """What each option would add to its helper, which holds a frozen weight only once."""
-        if not self._has_frozen:
+        if not self.counts_sharing:
             return each.memory_bytes
         before_bytes, through_bytes = self._held_bytes[each.helper, each.cuts]
         return each.memory_bytes - (through_bytes - before_bytes)
@@ -150,7 +153,7 @@ class Surrogate:
                 self._serial_ms += sign * each.serial_ms[index]
                 self._room_bytes[helper] -= sign * each.memory_bytes[index]
                 self._free_places[helper] -= sign
-                if self._has_frozen:
+                if self.counts_sharing:
                     self._share_frozen(helper, slice(*each.cuts[:, index]), sign)
         self._picks[client] = pick
         self._picked_chain_powers[:, client] = self._option_chain_powers[client][:, pick] if pick >= 0 else 0.0
