@@ -123,9 +123,9 @@ class Partitioning:
         except InputError as error:
             raise InputError(f"With a batch like those of {typical}: {error}") from error
         self._check_pinned_cuts()
-        self._find_facts()
+        changing = self._find_facts()
         self.job = settle(self.job, self.facts)
-        self._describe_layers()
+        self._describe_layers(changing)
         self._warn(*self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example))
         self._evaluation.rehearse(self.classes)
         self.is_cut = True
@@ -207,11 +207,11 @@ class Partitioning:
         )
         self._check_classes()
 
-    def _find_facts(self) -> None:
-        """A change counts only in a layer that the job's cuts may put where it does harm."""
+    def _find_facts(self) -> set[str]:
+        """A change counts only where the job's cuts may put its layer. Returns the weights that were seen to change."""
         job, outline = self.job, self.outline
         if not (is_asked(job, Fact.CHANGES_OWN_WEIGHTS) or is_asked(job, Fact.CHANGES_IN_BACKWARD)):
-            return
+            return set()
         pinned = {pinned_cuts(job, client) for client in job.clients}
         is_open = None in pinned or job.fleet.admit_unlisted
         cuts = [*filter(None, pinned), *(self._open_cuts() if is_open else ())]
@@ -223,15 +223,18 @@ class Partitioning:
             Fact.CHANGES_OWN_WEIGHTS: some(sorted(on_helper & changes.parameters.union(outline.moving))),
             Fact.CHANGES_IN_BACKWARD: some(sorted(in_part1 & changes.in_backward)),
         }
+        return changes.parameters
 
     def _open_cuts(self) -> list[Cuts]:
         (first, last), count = at_each_end(self.job.plan.min_client_layers), len(self.outline.layers)
         return [(a, b) for a, b in self.outline.legal_cuts() if a >= first and b <= count - last]
 
-    def _describe_layers(self) -> None:
+    def _describe_layers(self, changing: set[str]) -> None:
         job, whole = self.job, self._whole
         if job.plan.pipeline:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)
+        for layer in self.outline.layers:  # In micro-batches, it would run after a stale part-1 has kept its changes.
+            layer.per_sample &= changing.isdisjoint(layer.state)
         self.layers = describe_layers(whole, self.outline, job.train, job.plan)
         self._measure_codecs(self.outline.example)
         mark_wire_savings(job, whole, self.layers)
