@@ -90,8 +90,7 @@ class Code:
         if not self.trusted and not self._holds(file):
             raise outside
         if not file.is_file():
-            near = did_you_mean(file.name, (other.name for other in file.parent.glob("*.py")))
-            raise InputError(f"there is no {source} in {folder}.{near or ' Copy it there, or correct the name.'}")
+            raise InputError(missing_file(source, folder))
         return file
 
     def _check_module(self, name: str) -> None:
@@ -144,6 +143,12 @@ class Code:
         return self._allows(home) or self._holds(
             source_file(module if home == module.__name__ else sys.modules.get(home))
         )
+
+
+def missing_file(source: str, folder: Path) -> str:
+    file = folder / source
+    near = did_you_mean(file.name, (other.name for other in file.parent.glob("*.py")))
+    return f"there is no {source} in {folder}.{near or ' Copy it there, or correct the name.'}"
 
 
 def _unpickle(reference: str) -> Any:

@@ -24,6 +24,8 @@ class Fact(Enum):
     SCHEDULE = "schedule", "set train.schedule"
     SCHEDULE_BY_STEP = "{} by the step", 'set train.schedule_every = "round"'
     PLATEAU = "ReduceLROnPlateau in {}", "choose another train.schedule"
+    PLATEAU_OF_ACCURACY = 'ReduceLROnPlateau with mode = "max" in {}', 'set mode = "min" to follow the test loss'
+    ACCURACY = "test accuracy", "set train.metric, return (loss, scores, targets) from train.step"
     CHANGES_OWN_WEIGHTS = "a model that changes {} itself", "keep that on the clients with plan.cuts"
     CHANGES_IN_BACKWARD = "a model whose backward pass changes {}", "keep that out of part-1 with plan.cuts"
 
@@ -82,7 +84,10 @@ TABLE: dict[Feature, Row] = {
     "train.cpu_bfloat16": Row(exact=False),
     "wire.codec": Row(exact=False, also_off=("none",), may_change="in a run"),
     "train.loss": Row(excludes={"train.step": "the step computes the loss"}),
-    "train.stop_at": Row(requires={"data.test": "it is a test accuracy"}, may_change="in a run or a sweep"),
+    "train.stop_at": Row(
+        requires={"data.test": "it is a test accuracy", Fact.ACCURACY: "the step gives only a loss"},
+        may_change="in a run or a sweep",
+    ),
     "train.schedule_every": Row(
         requires={Fact.SCHEDULE: "it says when the schedule steps"}, may_change="after divergence"
     ),
@@ -90,6 +95,7 @@ TABLE: dict[Feature, Row] = {
         excludes={Fact.SCHEDULE_BY_STEP: "it gets a test figure once a round"},
         requires={"data.test": "it follows a test figure"},
     ),
+    Fact.PLATEAU_OF_ACCURACY: Row(requires={Fact.ACCURACY: "the step gives only a loss"}),
     Fact.INDEPENDENT_UPDATES: Row(
         excludes={"train.round_deadline_s": "one client's data could make others late, and so drop their updates"},
         excludes_inexact="each client's update would depend on the plan, and through that on the others' data",

@@ -29,7 +29,7 @@ def code_digests(settings: Job | Struct | Iterable[Struct], code: Code) -> dict[
     if code.folder is None:
         return {}
     if isinstance(settings, Job):
-        settings = settings.model, settings.data, settings.train, settings.plan, settings.wire
+        settings = settings.tables_with_code
     tables = [settings] if isinstance(settings, Struct) else settings
     named = [reference for table in tables for reference in references(table).values()]
     objects = {reference: object_digest(reference) or "" for reference in named if is_object(reference)}

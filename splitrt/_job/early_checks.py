@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 from splitrt._errors import InputError
+from splitrt._job.code import missing_file
 from splitrt._job.references import references
 from splitrt._job.settings import Job
 from splitrt._words import did_you_mean
@@ -22,7 +23,7 @@ _MOST_SOURCE_BYTES = 1 << 20
 
 def check_named_files(job: Job, *, clients_are_here: bool) -> None:
     """Refuses only what would certainly fail later."""
-    for table in (job.model, job.data, job.train, job.plan, job.wire):
+    for table in job.tables_with_code:
         for setting, reference in references(table).items():
             is_needed = clients_are_here or setting not in _CLIENTS_OWN
             if is_needed and (problem := _reference_problem(job.folder, reference)):
@@ -45,8 +46,7 @@ def _reference_problem(folder: Path, reference: str) -> str | None:
         return None
     file = (folder / source).resolve()
     if not file.is_file():
-        near = did_you_mean(file.name, (other.name for other in file.parent.glob("*.py")))
-        return f"there is no {source} in {folder.resolve()}.{near or ' Copy it there, or correct the name.'}"
+        return missing_file(source, folder.resolve())
     try:
         if file.stat().st_size > _MOST_SOURCE_BYTES:
             return None

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import fields, replace
 
 from splitrt._errors import InputError
 from splitrt._files import read_toml, readable
@@ -37,15 +37,6 @@ from splitrt._words import did_you_mean
 
 JOB_FORMAT = 1
 DEMO_JOB = Path(__file__).resolve().parents[1] / "_demo" / "job.toml"
-SECTIONS: dict[str, type[Struct]] = {
-    "model": ModelSettings,
-    "data": DataSettings,
-    "train": TrainSettings,
-    "plan": PlanSettings,
-    "wire": WireSettings,
-    "fleet": FleetSettings,
-    "privacy": PrivacySettings,
-}
 _CHOICES = {"train.strategy": STRATEGIES, "plan.planner": PLANNERS, "wire.codec": CODECS}
 #: What other libraries call some settings.
 _OTHER_NAMES = {
@@ -73,6 +64,10 @@ class _JobFile(Struct, forbid_unknown_fields=True):
     format: int = JOB_FORMAT
     clients: list[Table] = []
     helpers: list[Table] = []
+
+
+#: The tables of settings, by name.
+SECTIONS: dict[str, type[Struct]] = {each.name: each.type for each in fields(_JobFile) if each.required}
 
 
 def load_job(path: Path, overrides: Sequence[Override] = ()) -> Job:
@@ -213,7 +208,7 @@ def _by_name(named: Named) -> Named:
 
 
 def _problems(job: Job) -> Iterator[str]:
-    for table in (job.model, job.data, job.train, job.plan, job.wire):
+    for table in job.tables_with_code:
         for setting, named in extensions(table).items():
             yield from _extension_problems(setting, named)
         for setting, reference in functions(table).items():

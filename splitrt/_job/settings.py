@@ -205,6 +205,10 @@ class Job(Struct, frozen=True, kw_only=True):
         return self.file.parent
 
     @property
+    def tables_with_code(self) -> tuple[Struct, ...]:
+        return self.model, self.data, self.train, self.plan, self.wire
+
+    @property
     def emulated(self) -> bool:
         return any(device.slowdown or device.link_mbit for device in (*self.clients, *self.helpers))
 

@@ -9,6 +9,8 @@ from splitrt._types.profiles import FleetProfile
 
 #: File systems take names of 255 bytes, and the longest ending is a ticket's.
 _MOST_NAME_BYTES = 255 - len(".ticket")
+#: How long to wait for a lock, since `is_locked` holds it for an instant.
+LOCK_WAIT_S = 0.5
 
 
 class RunFolder:
@@ -55,19 +57,19 @@ class RunFolder:
 
     def is_live(self) -> bool:
         """Whether a coordinator holds the folder now. A killed one leaves the status `running` behind."""
-        try:
-            import fcntl
-        except ImportError:  # On Windows, where no coordinator runs.
-            return False
-        try:
-            # The lock that filelock takes for the writer. filelock itself would need the right to write the file.
-            with self.lock_file.open() as lock:
-                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-        except OSError:
-            pass
-        return False
+        return is_locked(self.lock_file)
+
+
+def is_locked(file: Path) -> bool:
+    """Whether a `FileLock` holds this file. To ask filelock itself would take the right to write it."""
+    try:
+        import fcntl  # Windows has none, and runs no coordinator.
+
+        with file.open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except (ImportError, OSError) as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def _file_name(name: str) -> str:

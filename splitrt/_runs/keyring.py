@@ -17,7 +17,7 @@ from msgspec import Struct
 
 from splitrt._errors import InputError
 from splitrt._files import path_from, stored_path, write_atomic, write_file
-from splitrt._runs.folder import RunFolder
+from splitrt._runs.folder import LOCK_WAIT_S, RunFolder, is_locked
 from splitrt._runs.records import RUN_FORMAT, read_record
 from splitrt._transport.addresses import Address, advertised
 from splitrt._transport.keys import KeyPair, new_key_pair
@@ -27,8 +27,6 @@ from splitrt._words import did_you_mean
 ROLES: tuple[Role, ...] = ("helper", "client", "operator")
 _KEYS_NOTE = "keys-folder.json"
 _IN_USE = ".in-use.lock"
-#: `is_in_use` holds the lock for an instant.
-_LOCK_WAIT_S = 0.5
 
 
 class Grant(Struct):
@@ -100,7 +98,7 @@ def holding_keys(keys: Path) -> Iterator[None]:
     lock = filelock.FileLock(keys / _IN_USE, thread_local=False)
     try:
         keys.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock.acquire(_LOCK_WAIT_S)
+        lock.acquire(LOCK_WAIT_S)
     except filelock.Timeout:
         stop = shlex.join(["splitrt", "stop", str(keys)])
         raise InputError(f"Another run is using the keys in {keys}. Wait for it, or end it with `{stop}`.") from None
@@ -122,12 +120,7 @@ def check_keys(keys: Path) -> None:
 
 def is_in_use(keys: Path) -> bool:
     """Whether a coordinator holds these keys now."""
-    try:
-        with (keys / _IN_USE).open() as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+    return is_locked(keys / _IN_USE)
 
 
 def stored_keyring(path: Path) -> Keyring | None:

@@ -21,7 +21,7 @@ from splitrt._job.combinations import Facts, approximations, settle
 from splitrt._job.settings import Job
 from splitrt._runs.best import best_round, shows_other_data
 from splitrt._runs.checkpoints import Checkpoints, best_is_lost, checkpoint, writing
-from splitrt._runs.folder import RunFolder
+from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
 from splitrt._runs.occupancy import cannot_resume, require_free, require_model, require_run, require_same_code
 from splitrt._runs.privacy import saved_guarantees
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Stage, Status, Summary, complete_old_rounds, read_record
@@ -32,9 +32,6 @@ from splitrt._types.figures import Figures
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import FleetProfile
 from splitrt._version import __version__
-
-#: `splitrt status` holds the lock for an instant.
-_LOCK_WAIT_S = 0.5
 
 
 class _RecordHead(Struct):
@@ -65,7 +62,7 @@ class RunWriter(RunFolder):
             require_run(self)
         try:
             (path / "rounds").mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(_LOCK_WAIT_S)
+            self._lock.acquire(LOCK_WAIT_S)
         except filelock.Timeout:
             raise InputError(f"Another coordinator is running in {path}. Stop it, or choose another --out.") from None
         except OSError as error:

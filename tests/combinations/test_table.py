@@ -177,6 +177,11 @@ def test_a_weight_that_stays_on_the_clients_may_change_under_v2(job, layer, cuts
     assert cut(job, *model, FAST).job.train.variant == "v2"
 
 
+def test_a_stale_layer_that_changes_its_weights_takes_whole_batches(job):
+    layers = cut(job, "constrained", 'model.args={hook = "clamp_data", layer = 3}', "train.staleness=1").outline.layers
+    assert (layers[9].per_sample, layers[3].per_sample) == (True, False)
+
+
 def test_part_1_is_not_stale_if_its_backward_pass_changes_it(job):
     with pytest.raises(InputError, match=r"backward pass changes .*1\.running_mean.*train\.staleness = 0"):
         cut(job, "checkpointed", "train.staleness=1")
@@ -210,6 +215,15 @@ def test_a_live_fleet_trains_without_the_v2_that_its_preset_gave_and_its_model_e
     assert f"The preset leaves out {V2} for a model that changes 3.weight itself" in " ".join(output.split())
 
 
+def only_a_loss(model, batch):
+    return model(batch[0]).square().mean()
+
+
+def test_an_accuracy_to_stop_at_is_refused_if_the_step_gives_none(job):
+    with pytest.raises(InputError, match=r"no test accuracy.*Set train\.metric.*or remove train\.stop_at"):
+        InProcess(load_job(job, ["train.stop_at=0.9", f"train.step={__name__}:only_a_loss"]))
+
+
 def test_the_table_names_only_what_there_is():
     settings = {f"{name}.{key}" for name, section in SECTIONS.items() for key in section.__struct_fields__}
     named = {*TABLE, *(other for row in TABLE.values() for other in (*row.excludes, *row.requires))}
@@ -226,6 +240,8 @@ IN_THE_MANUAL = {
     Fact.SCHEDULE: "a schedule",
     Fact.SCHEDULE_BY_STEP: "a schedule by the step",
     Fact.PLATEAU: "`ReduceLROnPlateau`",
+    Fact.PLATEAU_OF_ACCURACY: '`ReduceLROnPlateau` with `mode = "max"`',
+    Fact.ACCURACY: "a test accuracy or `train.metric`",
     Fact.CHANGES_OWN_WEIGHTS: "a model that changes weights of part-2 itself",
     Fact.CHANGES_IN_BACKWARD: "a model whose backward pass changes part-1",
 }

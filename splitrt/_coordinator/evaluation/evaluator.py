@@ -15,6 +15,7 @@ from splitrt._data.seeds import seeded
 from splitrt._data.source import open_collate, open_test_data
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code, describe_failure
+from splitrt._job.combinations import Fact, settle
 from splitrt._job.settings import Job
 from splitrt._model.layer import Outcome
 from splitrt._model.whole import WholeModel
@@ -29,7 +30,7 @@ class Evaluation:
     """Holds `data.test`, and runs the step on it with the uncut model."""
 
     def __init__(self, job: Job, code: Code, whole: WholeModel, warn: Warn) -> None:
-        self._warn = warn
+        self._job, self._warn = job, warn
         self._whole, self._train, self._validates = whole, job.train, bool(job.data.validate)
         self._objective, self._metrics = Objective(job.train, code), Metrics(job.train, code)
         self._test: Any = open_test_data(job.data, code, job.data_path())
@@ -85,11 +86,7 @@ class Evaluation:
                 "Or remove data.test, and evaluate the saved model yourself."
             ) from error
         has_accuracy = outcome is None or outcome.skipped or outcome.counted or self._train.metric
-        if self._train.stop_at is not None and not has_accuracy:
-            raise InputError(
-                "train.stop_at is a test accuracy, and this job's step gives none. Return (loss, scores, targets) from "
-                "it, set train.metric, or use train.patience."
-            )
+        settle(self._job, {Fact.ACCURACY: "data.test" if has_accuracy else ""})
 
     def evaluate(self, state: Mapping[str, Tensor], classes: list[str] | None) -> Figures | None:
         """None without test data."""

@@ -18,7 +18,7 @@ class Reporter:
     def __init__(self, run: RunWriter, watcher: Watcher, callbacks: Sequence[Callback]) -> None:
         self._run, self.watcher, self._callbacks = run, watcher, callbacks
         self._events: list[str] = []
-        #: Each warning, and whether it has been passed on. None is until the run has started.
+        #: Each warning, and whether it has been passed on. They are held back until the run has started.
         self._warnings: dict[str, bool] = {}
         self._has_started = False
         self._failed_calls: set[tuple[int, str]] = set()

@@ -83,12 +83,9 @@ class Schedule:
                 self._try(self._table_for(steps), needed, f"Over all rounds, {client} can take {{:,}} steps")
             else:
                 self._try(self._table_for(steps), self.job.train.rounds, "The run has {:,} rounds")
-        wants_accuracy = self.job.train.metric is None and any(each.mode == "max" for each in self._table.plateaus)
-        if wants_accuracy and not ((figures := evaluate()) and figures.accuracy is not None):
-            raise InputError(
-                f'{self._source.name}: under mode = "max", ReduceLROnPlateau follows the test accuracy, and this job '
-                'has none. Set train.metric, or mode = "min" to follow the test loss.'
-            )
+        if self.job.train.metric is None and any(each.mode == "max" for each in self._table.plateaus):
+            accuracy = "data.test" if (figures := evaluate()) and figures.accuracy is not None else ""
+            settle(self.job, {Fact.PLATEAU_OF_ACCURACY: self._source.name, Fact.ACCURACY: accuracy})
 
     def after(self, rounds: Sequence[Round]) -> "Schedule":
         """Take in the committed rounds that are new."""
