@@ -23,12 +23,12 @@ class OneHelper(Planner):
 TWO_WORKERS = """
 from splitrt._helper.session import HelperSession
 from splitrt._profiling import concurrency
-from splitrt._planning.round import workers
+from splitrt._planning.round import improvement, workers
 from splitrt._types.profiles import Concurrency
 
 HelperSession._may_have_workers = lambda self: True
 concurrency.best_concurrency = lambda slowdowns: Concurrency(2, 1.0)
-workers._CLEAR_GAIN = workers._CLEAR_GAIN_MS = -1e9
+workers.WORKERS = improvement.ANY_LOSS
 """
 
 # A hook in the model would be the user's own code with a condition, and no layer would take micro-batches.

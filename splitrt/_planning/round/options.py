@@ -97,8 +97,10 @@ def _group(
     in_ms = zero + shares * (sent[0] + sent[2]) * timing.up.receiver_ms_per_byte
     out_ms = zero + shares * (sent[1] + sent[3]) * timing.down.sender_ms_per_byte
     rivals = [times.helper_busy_ms, *([in_ms + out_ms] if in_ms.any() or out_ms.any() else [])]
-    if is_crowded:  # The second is what a copy takes beside others that have the same frozen weights.
-        rivals += [memory_bytes, memory_bytes - LayerSums(frozen_bytes(costs.fleet)).middle(*cuts)]
+    if is_crowded:
+        rivals.append(memory_bytes)
+        if any(frozen := frozen_bytes(costs.fleet)):  # A copy takes less beside others with the same frozen weights.
+            rivals.append(memory_bytes - LayerSums(frozen).middle(*cuts))
     fronts = [_front(times.round_ms, rival) for rival in rivals]
     if costs.lockstep:
         fronts.append(_front(times.batches_ms, times.helper_busy_ms))
