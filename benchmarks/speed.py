@@ -11,6 +11,7 @@ cover every case in that folder that has the same --batches.
   paper      EquiD in lockstep, with stock kernels, no pipeline and no codec, at its best single pair of cuts
   stock      today's, with stock kernels and no pipeline (added by --shares)
   kernels    today's, with no pipeline (added by --shares)
+  whole      today's, with no micro-batches (added by --shares)
 """
 
 import contextlib
@@ -51,13 +52,15 @@ METHODS = {
     "unsplit": ["plan.unsplit=true"],
     "stock": ["plan.kernels=stock", "plan.pipeline=false"],
     "kernels": ["plan.pipeline=false"],
+    "whole": ['train.callbacks=["whole_batches.py:WholeBatches"]'],
     "paper": ["plan.planner=equid", *AS_IN_THE_PAPER],
 }
 #: Each gain, as the method before it and the method after it.
 SHARES = {
     "Other changes": ("released", "stock"),
     "Kernels": ("stock", "kernels"),
-    "Pipeline": ("kernels", "default"),
+    "Deferring": ("kernels", "whole"),
+    "Micro-batches": ("whole", "default"),
     "Unsplit": ("default", "unsplit"),
 }
 #: Methods agree if they differ by at most so many times what rounding does to plain PyTorch, or by the least share.
@@ -286,7 +289,7 @@ def main() -> None:
     out = live.out_folder(arguments).resolve()
     out.mkdir(parents=True, exist_ok=True)
     print(f"The results are kept in {out}.", flush=True)
-    wanted = {*arguments.methods, *(("stock", "kernels", "default") if arguments.shares else ())}
+    wanted = {*arguments.methods, *(("stock", "kernels", "whole", "default") if arguments.shares else ())}
 
     with contextlib.suppress(KeyboardInterrupt):
         for model, fleet in itertools.product(arguments.models, arguments.fleets):
@@ -301,7 +304,7 @@ def main() -> None:
     show_times(cases)
     rivals = itertools.product(("default", "unsplit"), ("released", "paper"))
     show_speed_ups(cases, {f"{method} over {rival}": (rival, method) for method, rival in rivals})
-    if arguments.shares:
+    if arguments.shares or "whole" in wanted:
         show_speed_ups(cases, SHARES)
     show_profiling(cases)
     show_weights(cases)

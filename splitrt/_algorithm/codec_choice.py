@@ -39,9 +39,6 @@ class CodecChoice(NamedTuple):
         sends = self.sends[0] if len(set(self.sends)) == 1 else "/".join(self.sends)
         return sends + (_FROZEN_ENDING if self.rounds_frozen else "")
 
-    def __rich__(self) -> str:
-        return self.name
-
 
 NO_CODEC = CodecChoice.uniform("none")
 PACKED = CodecChoice.uniform("packed")

@@ -29,7 +29,7 @@ def plan_table(plan: RoundPlan, layer_names: Sequence[str]) -> Table:
             continue
         a, b = choice.cuts
         layers = f"{layer_names[a]} to {layer_names[b - 1]}"
-        rows.append([client, choice.helper, str([a, b]), layers, str(choice.codec), memory])
+        rows.append([client, choice.helper, str([a, b]), layers, choice.codec.name, memory])
     return text_table(["Client", "Helper", "Cuts", "The helper's layers", "Codec", "Memory"], rows)
 
 

@@ -20,13 +20,13 @@ ROUNDING = 1 + 1e-13
 def client_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
     """What part-1 and part-3 need together."""
     layers = fleet.layers[: cuts[0]] + fleet.layers[cuts[1] :]
-    # With staleness, two batches have passed part-1 at once, each with its own copy of the weights.
-    twice = fleet.layers[: cuts[0]] if _is_stale(fleet) and cuts[0] < cuts[1] else []
-    return sum(layer.memory_bytes for layer in layers + twice) + max(layer.scratch_bytes for layer in layers)
+    # With staleness, further batches have passed part-1, each with its own copy of the weights.
+    again = fleet.layers[: cuts[0]] * _staleness(fleet) if cuts[0] < cuts[1] else []
+    return sum(layer.memory_bytes for layer in layers + again) + max(layer.scratch_bytes for layer in layers)
 
 
-def _is_stale(fleet: FleetProfile) -> bool:
-    return fleet.round is not None and fleet.round.stale
+def _staleness(fleet: FleetProfile) -> int:
+    return fleet.round.stale if fleet.round else 0
 
 
 def _shared_bytes(fleet: FleetProfile, layer: LayerProfile) -> float:
@@ -120,7 +120,7 @@ class CutTable:
         largest = np.maximum(
             np.maximum.accumulate(scratch)[self.first - 1], np.maximum.accumulate(scratch[::-1])[::-1][self.second]
         )
-        self.client_bytes = self.part1(memory) * (1 + _is_stale(fleet)) + self.part3(memory) + largest
+        self.client_bytes = self.part1(memory) * (1 + _staleness(fleet)) + self.part3(memory) + largest
         self.helper_bytes = self.part2([layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers])
 
     def part1(self, values: Sequence[float | None]) -> Floats:

@@ -218,8 +218,8 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     shares_part2: bool = False
     #: Bytes of the optimizer's state per byte of weights, which is then held once.
     optimizer_copies: float = 0.0
-    #: A client starts a batch before the last one's gradient is back.
-    stale: bool = False
+    #: How many further batches a client starts before one's gradient is back. A file may say true for 1.
+    stale: bool | int = 0
 
 
 class FleetProfile(Struct, kw_only=True):

@@ -31,7 +31,7 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
         unsplit=job.plan.unsplit,
         shares_part2=job.train.variant == "v2",
         optimizer_copies=optimizer_states(job.train) if job.train.variant == "v2" else 0.0,
-        stale=bool(job.train.staleness),
+        stale=job.train.staleness,
     )
 
 
