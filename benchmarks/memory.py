@@ -66,10 +66,8 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
     from splitrt._profiling.device import profile_device
     from splitrt._profiling.kernels import prepare_kernels
     from splitrt._training.objective import Objective
-    from splitrt._training.streaming import Pipelining
 
     job, code = _load(path, settings)
-    pipelining = Pipelining(defers=job.plan.pipeline)
     objective, skeleton, earlier_bytes = Objective(job.train, code), None, 0
     if role != "unsplit":
         skeleton = Skeleton(job.model, code, objective, outline)
@@ -91,9 +89,9 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
         if skeleton is None:
             _unsplit_round(job, code, objective, outline)
         elif role == "client":
-            _client_round(skeleton, objective, job.plan.cuts, pipelining)
+            _client_round(skeleton, objective, job.plan.cuts, job.plan.pipeline)
         else:
-            _helper_round(skeleton, objective, job.plan.cuts, pipelining, len(job.clients))
+            _helper_round(skeleton, objective, job.plan.cuts, job.plan.pipeline, len(job.clients))
         tidy_memory(CPU)
     return meter.peak_bytes(), max(earlier_bytes, _status_bytes("VmHWM")) - _status_bytes("VmRSS", IDLE_STATUS)
 
@@ -110,36 +108,46 @@ def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
         optimizer.zero_grad()
 
 
-def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int], pipelining: Any) -> None:
+def _equipped(part: Any, objective: Any, without: Any = ()) -> tuple[Any, Any]:
+    from splitrt._training.part_optimizer import PartOptimizers
+    from splitrt._training.streaming import StreamedPart
+
+    own = {name: parameter for name, parameter in part.trained().items() if name not in without}
+    return StreamedPart(part, lambda: objective.autocast(CPU)), PartOptimizers(objective.optimizers).make(own, 1)
+
+
+def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int], defers: bool) -> None:
     from splitrt._model.synthesis import synthesize
-    from splitrt._training.tasks import ClientParts
+    from splitrt._types.micro_batches import WHOLE
 
     ranges = [(0, cuts[0]), (cuts[1], len(skeleton.outline.layers))]
     own = skeleton.parts(ranges, _weights(skeleton, ranges), CPU, adopt=True)
-    parts = ClientParts(*own, objective, 1, CPU, pipelining=pipelining)
+    first, first_optimizer = _equipped(own[0], objective)
+    last, last_optimizer = _equipped(own[1], objective, without=own[0].trained())
     batch = synthesize(skeleton.outline.example)
     for _ in range(BATCHES):
-        parts.t1(batch, 0)
+        list(first.forward(WHOLE, batch, 0))
         batch = synthesize(skeleton.outline.example)
-        parts.t3(_crossing(skeleton, cuts[1]), 0)
-        parts.run_deferred()
-        parts.step_last()
-        parts.t5(_gradients(skeleton, cuts[0]))
+        list(last.turn(WHOLE, _crossing(skeleton, cuts[1]), 0, defers=defers)[1])
+        last.deferred.run()
+        last_optimizer.step()
+        first.backward(WHOLE, _gradients(skeleton, cuts[0]))
+        first_optimizer.step()
 
 
-def _helper_round(skeleton: Any, objective: Any, cuts: tuple[int, int], pipelining: Any, clients: int) -> None:
-    from splitrt._training.tasks import HelperPart
+def _helper_round(skeleton: Any, objective: Any, cuts: tuple[int, int], defers: bool, clients: int) -> None:
+    from splitrt._types.micro_batches import WHOLE
 
     weights = _weights(skeleton, [cuts])
     parts = [skeleton.parts([cuts], weights, CPU, adopt=index == clients - 1)[0] for index in range(clients)]
-    copies = [HelperPart(part, objective, 1, CPU, pipelining=pipelining) for part in parts]
+    copies = [_equipped(part, objective) for part in parts]
     for _ in range(BATCHES):
-        for copy in copies:
-            copy.t2(_crossing(skeleton, cuts[0]), 0)
-        for copy in copies:
-            copy.t4(_gradients(skeleton, cuts[1]))
-            copy.run_deferred()
-            copy.step()
+        for copy, _ in copies:
+            list(copy.forward(WHOLE, _crossing(skeleton, cuts[0]), 0))
+        for copy, optimizer in copies:
+            list(copy.backward(WHOLE, _gradients(skeleton, cuts[1]), defers=defers))
+            copy.deferred.run()
+            optimizer.step()
 
 
 def _weights(skeleton: Any, ranges: list[tuple[int, int]]) -> dict[str, torch.Tensor]:

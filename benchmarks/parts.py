@@ -12,6 +12,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -27,7 +28,9 @@ from splitrt._model.whole import WholeModel
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.overview import cut_as_in_a_run
 from splitrt._training.objective import Objective
-from splitrt._training.tasks import ClientParts, HelperPart
+from splitrt._training.part_optimizer import PartOptimizers
+from splitrt._training.streaming import StreamedPart
+from splitrt._types.micro_batches import WHOLE
 
 CPU = torch.device("cpu")
 STEPS = 12
@@ -51,16 +54,20 @@ def measure(job: Job) -> tuple[float, float, float]:
         predicted_ms += times.task_ms * (3 if role == "client" else 2)
         predicted_ms += times.step_ms * (2 if role == "client" else 1)
 
-    client = ClientParts(*whole.skeleton.parts([(0, a), (b, count)], whole.state(), CPU), objective, 1, CPU)
-    helper = HelperPart(*whole.skeleton.parts([(a, b)], whole.state(), CPU), objective, 1, CPU)
+    parts = whole.skeleton.parts([(0, a), (a, b), (b, count)], whole.state(), CPU)
+    first, middle, last = (StreamedPart(part, partial(objective.autocast, CPU)) for part in parts)
+    steppers = [PartOptimizers(objective.optimizers).make(part.trained(), 1) for part in parts]
     optimizer = objective.optimizers.make([held for held in whole.module.parameters() if held.requires_grad])
 
     def split() -> None:
-        _, gradients = client.t3(_received(helper.t2(_received(client.t1(batch, 0)), 0)), 0)
-        client.step_last()
-        gradients = helper.t4(gradients)
-        helper.step()
-        client.t5(gradients)
+        ((_, sent),) = first.forward(WHOLE, batch, 0)
+        ((_, sent),) = middle.forward(WHOLE, _received(sent), 0)
+        _, ((_, gradients),) = last.turn(WHOLE, _received(sent), 0, defers=False)
+        steppers[2].step()
+        ((_, gradients),) = middle.backward(WHOLE, gradients)
+        steppers[1].step()
+        first.backward(WHOLE, gradients)
+        steppers[0].step()
 
     def unsplit() -> None:
         objective.step(whole.module, batch).loss.backward()

@@ -7,7 +7,6 @@ from splitrt._client.machine import ClientWork
 from splitrt._client.training import SplitTraining, UnsplitTraining
 from splitrt._client.validation import Validation
 from splitrt._device.context import TrainingContext
-from splitrt._device.crossing import CodecStates
 from splitrt._device.kept_activations import ClientKeeping
 from splitrt._training.metrics import Metrics
 from splitrt._transport.blobs import Blob
@@ -19,7 +18,6 @@ class ClientInstaller:
 
     def __init__(self, context: TrainingContext, data: ClientData, metrics: Metrics | None = None) -> None:
         self._context, self._data, self._metrics = context, data, metrics
-        self._codec_states = CodecStates(context.own_codec)
         self._keeping = ClientKeeping(context.skeleton.outline)
 
     def __call__(self, order: Train, weights: Sequence[Blob]) -> ClientWork:
@@ -28,4 +26,4 @@ class ClientInstaller:
             return Validation(order, weights, self._context, self._data, self._metrics)
         if order.placement.is_unsplit:
             return UnsplitTraining(order, weights, self._context, self._data)
-        return SplitTraining(order, weights, self._context, self._data, self._codec_states, self._keeping)
+        return SplitTraining(order, weights, self._context, self._data, self._keeping)

@@ -1,25 +1,25 @@
 """A client's computing in a wave that trains: on part-1 and part-3, or on the whole model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
+
+from torch.nn import Parameter
 
 from splitrt._client.data import ClientData
 from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
 from splitrt._data.batches import Batch, Batches
 from splitrt._device.context import TrainingContext
-from splitrt._device.crossing import CodecStates
 from splitrt._device.kept_activations import ClientKeeping
-from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed, timed_task
+from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed
 from splitrt._hardware.device import to_device
 from splitrt._model.slots import State
-from splitrt._training.streaming import Due, Gradients
-from splitrt._training.tasks import ClientParts
+from splitrt._training.part_optimizer import PartOptimizer
+from splitrt._training.streaming import StreamedPart
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Train, TrainedWeights
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt.codecs._wire import plain
 
 
@@ -29,86 +29,105 @@ class _Training(TimedWork):
     def _read(self, batch: int) -> Batch:
         return self._batches.get(self._order.round, batch, self._order.placement.batches)
 
+    def _optimizer_of(self, parameters: Mapping[str, Parameter]) -> PartOptimizer:
+        order = self._order
+        return self._context.optimizers.make(parameters, order.round, order.placement.gain, order.rates)
+
     def _update(self, state: State, steps: int) -> tuple[TrainedWeights, Sequence[Blob]]:
         blobs = [plain(tensor, name) for name, tensor in self._context.trained_state(state).items()]
         return TrainedWeights(self._order.wave, steps=steps), blobs
 
 
 class SplitTraining(_Training):
-    """`codec_states` and `keeping` last from wave to wave."""
+    """Part-1 and part-3, each with an optimizer of its own."""
 
     def __init__(
-        self,
-        order: Train,
-        weights: Sequence[Blob],
-        context: TrainingContext,
-        data: ClientData,
-        codec_states: CodecStates,
-        keeping: ClientKeeping,
+        self, order: Train, weights: Sequence[Blob], context: TrainingContext, data: ClientData, keeping: ClientKeeping
     ) -> None:
         super().__init__(order, context)
-        self._codec_states, placement = codec_states, order.placement
+        placement = order.placement
         with self._span("install"):
             self._batches = data.training_batches(order.classes)
             first, last = self._parts(context.skeleton, placement.cuts, weights)
-            self._model = ClientParts(
-                keeping.with_shortcut(first, placement),
-                last,
-                context.objective,
-                order.round,
-                context.device,
-                context.optimizers,
-                context.pipelining(placement),
-                placement.gain,
-                order.rates,
-            )
-            self._codecs = codec_states.take(placement, order.round)
-        #: By batch, for each that is between its T1 and its T5.
-        self._first_cuts: dict[int, SendingEnd] = {}
-        self._second_cut = ReceivingEnd(self._codecs[1], context.device, context.recorder)
+            self._first = context.streamed(keeping.with_shortcut(first, placement), placement)
+            self._last = context.streamed(last, placement)
+            early = first.trained()
+            # A weight that both parts share has its whole gradient only after T5.
+            late = {name: parameter for name, parameter in last.trained().items() if name not in early}
+            self._first_optimizer, self._last_optimizer = self._optimizer_of(early), self._optimizer_of(late)
+            self._codecs = context.codec_states.take(placement, order.round)
+        #: For each batch between its T1 and its T5: part-1 as the batch passed it, and the end that it left by.
+        self._under_way: dict[int, tuple[StreamedPart, SendingEnd]] = {}
+        self._second_cut = ReceivingEnd(self._codecs[1], context.device, context.recorder.coding)
 
     def t1(self, batch: int) -> Outgoing:
-        context, seed = self._context, self._seed(batch)
+        """With staleness, part-1 steps before this batch comes back, so the batch passes a snapshot of it."""
+        context, first, seed = self._context, self._first, self._seed(batch)
         context.objective.batch_index = batch
-        cut = self._first_cuts[batch] = SendingEnd(self._codecs[0], context.device, context.recorder)
-        take_in = partial(self._model.t1_pieces, self._loaded[batch].data, seed)
-        return timed_task(partial(self._span, "t1", batch), take_in, cut, send_seed(seed, 1))
+
+        def compute() -> Outgoing:
+            is_stale = context.algorithm.staleness > 0
+            passed = context.streamed(first.part.snapshot(), self._order.placement) if is_stale else first
+            cut = SendingEnd(self._codecs[0], context.device, context.recorder.coding)
+            self._under_way[batch] = passed, cut
+            leaving = passed.forward(WHOLE, to_device(self._loaded[batch].data, context.device), seed)
+            if is_stale:
+                first.part.take_changes(passed.part)
+            for piece, activations in leaving:
+                yield piece, cut.encode(activations, send_seed(seed, 1), piece)
+
+        return context.recorder.task("t1", self._client, batch, WHOLE, compute())
 
     def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
-        seed, cut = self._seed(batch), self._second_cut
+        context, cut, seed = self._context, self._second_cut, self._seed(batch)
 
-        def take_in() -> list[Due[Gradients]]:
-            loss, due = self._model.t3_piece(piece, cut.decode(piece, activations), seed)
+        def compute() -> Outgoing:
+            loss, leaving = self._last.turn(piece, cut.decode(activations, piece), seed, defers=context.pipeline)
             if piece.is_last:
                 self._note_loss(batch, loss)
-            return due
+                self._last_optimizer.note_batch(skipped=loss is None)
+            for each, gradients in leaving:
+                yield each, cut.encode(gradients, send_seed(seed, 3), each)
 
-        return timed_task(partial(self._span, "t3", batch), take_in, cut, send_seed(seed, 3))
+        return context.recorder.task("t3", self._client, batch, piece, compute())
 
     def t5(self, batch: int, piece: Piece, gradients: Sequence[Blob], *, steps: bool) -> None:
-        cut = self._first_cuts.pop(batch) if piece.is_last else self._first_cuts[batch]
+        passed, cut = self._under_way.pop(batch) if piece.is_last else self._under_way[batch]
         has_work = self._context.skeleton.outline.needs_gradient(self._order.placement.cuts[0])
         with self._span("t5", batch) if has_work else nullcontext():
-            self._model.t5_piece(piece, cut.decode(piece, gradients), step=steps)
+            passed.backward(piece, cut.decode(gradients, piece))
+            if not piece.is_last:
+                return
+            _, samples = self.outcome(batch)
+            self._first_optimizer.note_batch(skipped=not samples)
+            if passed is not self._first:
+                self._first.part.take_gradients(passed.part)
+            if steps:
+                self._first_optimizer.step()
 
     def weight_gradients(self, batch: int) -> None:
-        if self._model.has_deferred:
+        if self._last.deferred:
             with self._span("t3", batch, deferred=True):
-                self._model.run_deferred()
+                self._last.deferred.run()
 
     def step(self, batch: int) -> None:
         with self._span("step", batch):
-            self._model.step_last()
+            self._last_optimizer.step()
 
     def step_clipped(self, batch: int, helper_squared_norm: float) -> float:
+        first, last = self._first_optimizer, self._last_optimizer
         with self._span("step", batch):
-            return self._model.step_clipped(helper_squared_norm)
+            norm = math.sqrt(first.squared_norm() + helper_squared_norm + last.squared_norm())
+            first.step(norm)
+            last.step(norm)
+        return norm
 
     def collect(self) -> tuple[TrainedWeights, Sequence[Blob]]:
-        self._codec_states.keep(self._order.placement, self._order.round, self._codecs)
+        self._context.codec_states.keep(self._order.placement, self._order.round, self._codecs)
         with self._span("collect"):
-            self._model.finish_round()
-            return self._update(self._model.state(), self._model.steps)
+            self._first_optimizer.finish_round()
+            self._last_optimizer.finish_round()
+            return self._update(self._first.part.state | self._last.part.state, self._last_optimizer.steps)
 
 
 class UnsplitTraining(_Training):
@@ -119,8 +138,7 @@ class UnsplitTraining(_Training):
         with self._span("install"):
             self._batches = data.training_batches(order.classes)
             (self._model,) = self._parts(context.skeleton, None, weights)
-            trained = self._model.trained()
-            self._optimizer = context.optimizers.make(trained, order.round, order.placement.gain, order.rates)
+            self._optimizer = self._optimizer_of(self._model.trained())
 
     def unsplit(self, batch: int) -> None:
         context = self._context

@@ -18,7 +18,7 @@ class TimedWork(ClientWork):
     """A subclass reads the batches, and calls `_note_loss` for each."""
 
     def __init__(self, order: Train, context: TrainingContext) -> None:
-        self._order, self._context = order, context
+        self._order, self._context, self._client = order, context, order.placement.client
         self._loaded: dict[int, Batch] = {}
         self._outcomes: dict[int, tuple[float, int]] = {}
 
@@ -36,6 +36,7 @@ class TimedWork(ClientWork):
         """`loss` is None if the step passed the batch over."""
         size = self._loaded.pop(batch).size
         self._outcomes[batch] = (0.0, 0) if loss is None else (loss, size)
+        self._outcomes.pop(batch - self._context.algorithm.staleness - 1, None)  # That one has been reported.
 
     def _parts(self, skeleton: Skeleton, cuts: Cuts | None, weights: Sequence[Blob]) -> list[Part]:
         """Part-1 and part-3, or without `cuts` the whole model."""
@@ -44,9 +45,7 @@ class TimedWork(ClientWork):
         return skeleton.parts(ranges, self._context.state(weights), self._context.device, adopt=True)
 
     def _span(self, kind: Work, batch: int = -1, *, deferred: bool = False) -> AbstractContextManager[None]:
-        return self._context.recorder.work(kind, self._order.placement.client, batch, deferred=deferred)
+        return self._context.recorder.work(kind, self._client, batch, deferred=deferred)
 
     def _seed(self, batch: int) -> int:
-        return self._context.seed(
-            self._order.placement.client, 0 if self._order.validates else self._order.round, batch
-        )
+        return self._context.seed(self._client, 0 if self._order.validates else self._order.round, batch)

@@ -14,7 +14,7 @@ from splitrt._job.code import Code
 from splitrt._job.extensions import is_own
 from splitrt._job.settings import Job
 from splitrt._profiling.cold import cold_ms
-from splitrt._training.tasks import Gradients
+from splitrt._training.streaming import Gradients
 from splitrt._transport.blobs import CodecName
 from splitrt._types.profiles import CodecCost, Encoded
 from splitrt.codecs._own import OwnCodec, load_own_codec

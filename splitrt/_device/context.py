@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import torch
 
 from splitrt._algorithm.operations import Algorithm
 from splitrt._data.seeds import derive_seed
+from splitrt._device.crossing import CodecStates
 from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
 from splitrt._hardware.checksum import checksum
+from splitrt._model.part import Part
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import State
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
-from splitrt._training.streaming import Pipelining
+from splitrt._training.streaming import StreamedPart
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Placement
 from splitrt._types.profiles import Cuts
@@ -36,8 +39,10 @@ class TrainingContext:
     recorder: Recorder
     #: The model in evaluation mode, if the job validates through the split.
     evaluation_skeleton: Skeleton | None = None
-    #: The job's `plan.pipeline`.
+    #: The job's `plan.pipeline`: batches may pass in pieces, and weight gradients wait for the input gradient to leave.
     pipeline: bool = False
+    #: On a helper that has workers, a module tree for each, since a pass puts its weights into the tree.
+    worker_skeletons: Sequence[Skeleton] = ()
     frozen: State = field(default_factory=dict)
     #: Of each frozen weight as it arrived. A change through `.data` shows in nothing but the values.
     _checksums: dict[str, int] = field(default_factory=dict)
@@ -46,11 +51,14 @@ class TrainingContext:
     def algorithm(self) -> Algorithm:
         return self.optimizers.algorithm
 
-    def pipelining(self, placement: Placement) -> Pipelining:
+    @cached_property
+    def codec_states(self) -> CodecStates:
+        return CodecStates(self.own_codec)
+
+    def streamed(self, part: Part, placement: Placement) -> StreamedPart:
         """A user's codec may keep state for each tensor, such as its last error, so it always gets whole batches."""
-        divides = self.pipeline and self.own_codec is None
-        pieces = placement.micro_batches if divides else 1
-        return Pipelining(pieces, self.pipeline, placement.heavy_layers)
+        pieces = placement.micro_batches if self.pipeline and self.own_codec is None else 1
+        return StreamedPart(part, partial(self.objective.autocast, self.device), pieces, placement.heavy_layers)
 
     def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""

@@ -1,8 +1,9 @@
 """A device's own timeline. All work goes through here, which is also where an emulated device is slowed down."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 
@@ -11,10 +12,12 @@ from splitrt._hardware.device import synchronize
 from splitrt._hardware.peak import PeakMemory
 from splitrt._transport.inbox import Received
 from splitrt._transport.messages import Trace
+from splitrt._types.micro_batches import Piece
 from splitrt._types.spans import Span, Transfer, Work
 
 #: Looking at the heap takes time, and once the optimizers have their state, later batches hold no more than these.
 _SAMPLED_BATCHES = 3
+_Leaving = TypeVar("_Leaving")
 
 
 class _Timer(threading.local):
@@ -58,6 +61,23 @@ class Recorder:
             self._behind_ms += behind_ms
             self._spans.append(span)
         self.sample_memory(batch)
+
+    def task(
+        self, kind: Work, client: str, batch: int, taken: Piece, computing: Iterable[tuple[Piece, _Leaving]]
+    ) -> Iterator[tuple[Piece, _Leaving]]:
+        """Each piece that `computing` gives ends a span, so that it travels while the next is computed.
+
+        A task that has `taken` any piece but a batch's last gives at most one.
+        """
+        pieces = iter(computing)
+        while True:
+            with self.work(kind, client, batch):
+                leaving = next(pieces, None)
+            if leaving is None:
+                return
+            yield leaving
+            if leaving[0].is_last or not taken.is_last:
+                return
 
     def sample_memory(self, batch: int) -> None:
         """It is sampled at the end of all work. Work that holds most in its middle calls this there."""

@@ -7,18 +7,29 @@ import platform
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NoReturn
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+from torch.utils.data import TensorDataset
 
-from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._algorithm.codec_choice import CodecChoice
+from splitrt._algorithm.dispatch import Dispatch, Ready
+from splitrt._client.data import ClientData
+from splitrt._client.installer import ClientInstaller
+from splitrt._client.machine import ClientMachine
+from splitrt._clock import Clock, monotonic_ms
+from splitrt._device.context import TrainingContext
+from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import release_memory, return_freed_memory
 from splitrt._hardware.describe import describe_hardware
 from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._hardware.peak import PeakMemory
+from splitrt._helper.installer import HelperInstaller
+from splitrt._helper.machine import HelperMachine
 from splitrt._job.code import Code
-from splitrt._job.settings import ModelSettings, TrainSettings
+from splitrt._job.settings import DataSettings, ModelSettings, TrainSettings
 from splitrt._model.example import describe
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import State
@@ -26,9 +37,13 @@ from splitrt._model.whole import WholeModel
 from splitrt._patches.no_compiler import eager
 from splitrt._profiling.memory import layer_memory, needed_bytes
 from splitrt._training.objective import Objective
-from splitrt._training.tasks import ClientParts, Gradients, HelperPart
+from splitrt._training.part_optimizer import PartOptimizers
+from splitrt._transport import messages as m
+from splitrt._transport.blobs import Blob
+from splitrt._types.spans import COORDINATOR
 from splitrt._units import format_bytes
 from splitrt._version import __version__
+from splitrt.codecs._wire import decode, plain
 
 _CUTS = (3, 11)
 _BATCHES, _BATCH_SIZE, _CLASSES = 4, 16, 10
@@ -36,8 +51,6 @@ _BATCHES, _BATCH_SIZE, _CLASSES = 4, 16, 10
 _LEARNING_RATE, _EPSILON = 1e-3, 1e-3
 #: The share of training's largest change to a weight by which the two results may differ.
 _TOLERANCE = 0.01
-
-_Batch = tuple[Tensor, Tensor]
 
 
 def run_self_test(device_name: str) -> tuple[bool, str]:
@@ -65,6 +78,12 @@ def build() -> nn.Module:
     return nn.Sequential(*first, *middle, *last)
 
 
+def load(client: str = "", path: str | None = None) -> TensorDataset:
+    generator, count = torch.Generator().manual_seed(0), _BATCHES * _BATCH_SIZE
+    images = torch.randn(count, 3, 16, 16, generator=generator)
+    return TensorDataset(images, torch.randint(_CLASSES, (count,), generator=generator))
+
+
 def _describe_device(device: torch.device) -> Iterator[str]:
     yield f"Device: {device}, {describe_hardware(device)}, {format_bytes(available_bytes(device))} available"
     if device.type == "cuda":
@@ -74,26 +93,26 @@ def _describe_device(device: torch.device) -> Iterator[str]:
 
 
 def _compare(device: torch.device) -> tuple[bool, list[str]]:
-    generator = torch.Generator().manual_seed(0)
-    images = torch.randn(_BATCHES, _BATCH_SIZE, 3, 16, 16, generator=generator)
-    labels = torch.randint(_CLASSES, (_BATCHES, _BATCH_SIZE), generator=generator)
-    batches = list(zip(images, labels, strict=True))
-    train = TrainSettings(batch_size=_BATCH_SIZE, optimizer={"name": "AdamW", "lr": _LEARNING_RATE, "eps": _EPSILON})
+    optimizer = {"name": "AdamW", "lr": _LEARNING_RATE, "eps": _EPSILON}
+    train = TrainSettings(batch_size=_BATCH_SIZE, shuffle=False, optimizer=optimizer)
     model, code = ModelSettings(build=f"{__name__}:build"), Code(None, trusted=True)
+    data = ClientData("client", m.Setup(model, DataSettings(load=f"{__name__}:load"), train, 0, 1), code, None)
 
     return_freed_memory()
     whole = WholeModel(model, code, Path(), train.seed)
     objective = Objective(train, code)
-    start, outline = whole.state(), whole.cut(objective, describe(batches[0], _BATCH_SIZE))
+    start, outline = whole.state(), whole.cut(objective, describe(load()[:_BATCH_SIZE], _BATCH_SIZE))
     del whole
     skeleton = Skeleton(model, code, objective, outline)
-    expected = _train_plainly(start, batches, device)
+    recorder = Recorder("", device, Clock(), monotonic_ms)
+    context = TrainingContext(skeleton, objective, PartOptimizers(objective.optimizers), None, device, recorder)
+    expected = _train_plainly(start, device)
     # The code that torch loads on first use is not the job's memory.
-    _train_split(skeleton, objective, start, batches[:1], device)
+    _train_split(context, data, start, 1)
     release_memory(device)
     memory = PeakMemory(device)
     memory.reset()
-    trained = _train_split(skeleton, objective, start, batches, device)
+    trained = _train_split(context, data, start, _BATCHES)
     used_bytes = memory.peak_bytes()
     predicted_bytes = needed_bytes(layer_memory(skeleton, train))
 
@@ -106,45 +125,42 @@ def _compare(device: torch.device) -> tuple[bool, list[str]]:
     ]
 
 
-def _train_plainly(start: State, batches: Sequence[_Batch], device: torch.device) -> State:
+def _train_plainly(start: State, device: torch.device) -> State:
     model = build().to(device)
     model.load_state_dict(start)
     optimizer = eager(torch.optim.AdamW)(model.parameters(), lr=_LEARNING_RATE, eps=_EPSILON)  # type: ignore[call-arg]
-    for images, labels in batches:
+    for images, labels in zip(*(each.split(_BATCH_SIZE) for each in load().tensors), strict=True):
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(images.to(device)), labels.to(device)).backward()
         optimizer.step()
     return {name: tensor.cpu() for name, tensor in model.state_dict().items()}
 
 
-def _train_split(
-    skeleton: Skeleton, objective: Objective, start: State, batches: Sequence[_Batch], device: torch.device
-) -> State:
-    first, last = skeleton.parts([(0, _CUTS[0]), (_CUTS[1], len(skeleton.outline.layers))], start, device)
-    (middle,) = skeleton.parts([_CUTS], start, device)
-    client, helper = ClientParts(first, last, objective, 1, device), HelperPart(middle, objective, 1, device)
-    for seed, batch in enumerate(batches):
-        first_cut = _Crossing(client.t1(batch, seed), device)
-        second_cut = _Crossing(helper.t2(first_cut.arrived, seed), device)
-        _, gradients = client.t3(second_cut.arrived, seed)
-        client.step_last()
-        gradients = helper.t4(second_cut.carry_back(gradients))
-        helper.step()
-        client.t5(first_cut.carry_back(gradients))
-    return client.state() | helper.state()
+def _train_split(context: TrainingContext, data: ClientData, start: State, batches: int) -> State:
+    """One wave of a real client and helper, whose tensors are encoded as for the wire."""
+    client = ClientMachine(ClientInstaller(context, data), context.algorithm)
+    helper = HelperMachine(HelperInstaller(context), _raise, context.algorithm)
+    placement = m.Placement(_CUTS, "helper", CodecChoice.uniform("packed"), client="client", batches=batches, samples=1)
+    weights = [plain(tensor.clone(), name) for name, tensor in start.items()]
+    client.handle(COORDINATOR, m.Train(1, 1, placement, False, None), weights)
+    list(helper.handle(COORDINATOR, m.Serve(1, 1, [placement], Dispatch("release", {}), precise=False), weights, 0))
+    del weights  # On a GPU, the parts have copies.
+    updates: list[Blob] = []
+    while client.can_run:
+        for to, message, blobs in client.run():
+            if to == COORDINATOR:
+                updates += blobs
+            else:
+                list(helper.handle("client", message, blobs, 0))
+        while isinstance(task := helper.next_task(0), Ready):
+            for answer in helper.run(task):
+                client.handle("helper", answer.message, answer.blobs)
+    (collected,) = helper.handle(COORDINATOR, m.Collect(1, ["client"]), (), 0)
+    return {blob.layout.name: decode(blob).tensor for blob in (*updates, *collected.blobs)}
 
 
-class _Crossing:
-    """One batch's way over a cut and back, encoded and decoded as for the wire."""
-
-    def __init__(self, activations: Sequence[Tensor], device: torch.device) -> None:
-        self._device = device
-        self._sender = Outbound(activations, CutCodec("packed"))
-        self._receiver = Inbound(self._sender.take_blobs(), device, CutCodec("packed"))
-        self.arrived = self._receiver.take_activations()
-
-    def carry_back(self, gradients: Gradients) -> Gradients:
-        return self._sender.gradients(self._receiver.blobs(gradients, seed=0), self._device)
+def _raise(error: Exception, wave: int, client: str) -> NoReturn:
+    raise error
 
 
 def _largest_difference(one: State, other: State, names: Sequence[str]) -> float:

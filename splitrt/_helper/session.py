@@ -54,7 +54,7 @@ class HelperSession(Session):
         concurrency, skeletons = profiler.profile(measured.profile)
         if concurrency:
             self._workers = Workers(concurrency.workers, self.recorder, self.endpoint.inbox.put)
-            self._machine = HelperMachine(HelperInstaller(context, skeletons), self.explain, context.algorithm)
+            context.worker_skeletons = skeletons
         return replace(measured, concurrency=concurrency)
 
     def _may_have_workers(self) -> bool:

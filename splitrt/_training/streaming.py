@@ -8,10 +8,9 @@ A batch that the step passes over before it calls the model still goes there and
 So the order of the tasks and the steps is the same as for any other.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -23,25 +22,11 @@ from splitrt._types.micro_batches import WHOLE, Core, Piece, find_core, gives_pi
 
 #: One per tensor on a cut; None where there is no gradient.
 Gradients = Sequence[Tensor | None]
+#: What leaves a part, piece by piece. The work that is left for a piece is done as the iteration reaches it.
+Forward = Iterable[tuple[Piece, Tensors]]
+Backward = Iterable[tuple[Piece, Gradients]]
 
-Values = TypeVar("Values", covariant=True)
-
-
-class Pipelining(NamedTuple):
-    """How one client's batches overlap."""
-
-    micro_batches: int = 1
-    #: Weight gradients wait until the input gradient has been sent.
-    defers: bool = False
-    #: Layers that take whole batches although they could take pieces.
-    heavy_layers: Collection[int] = ()
-
-
-class Due(Generic[Values]):
-    """A piece that can go out once `compute` has done the work that is left for it."""
-
-    def __init__(self, piece: Piece, compute: Callable[[], Values]) -> None:
-        self.piece, self.compute = piece, compute
+_NOTHING = ((WHOLE, ()),)
 
 
 class _Pass(NamedTuple):
@@ -52,13 +37,23 @@ class _Pass(NamedTuple):
 
 
 class StreamedPart:
-    """Runs one batch at a time through a part, in pieces wherever its layers allow that."""
+    """Runs one batch at a time through a part, in pieces wherever its layers allow that.
 
-    def __init__(self, part: Part, pipelining: Pipelining, autocast: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._part, self._autocast = part, autocast
-        layers, start, stop, heavy = part.layers, part.start, part.stop, pipelining.heavy_layers
-        core = find_core(layers, start, stop, heavy) if pipelining.micro_batches > 1 else Core(start, stop)
-        self._most_pieces_out = pipelining.micro_batches if gives_pieces(layers, start, stop, heavy) else 1
+    A call gives out the one piece that it took in, or nothing before the last piece and then all of them.
+    """
+
+    def __init__(
+        self,
+        part: Part,
+        autocast: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        micro_batches: int = 1,
+        heavy: Collection[int] = (),
+    ) -> None:
+        """The `heavy` layers take whole batches although they could take pieces."""
+        self.part, self._autocast = part, autocast
+        layers, start, stop = part.layers, part.start, part.stop
+        core = find_core(layers, start, stop, heavy) if micro_batches > 1 else Core(start, stop)
+        self._most_pieces_out = micro_batches if gives_pieces(layers, start, stop, heavy) else 1
         self._head = part.section(start, core.start) if start < core.start else None
         self._core = part.section(*core) if core.start < core.stop else None
         self._tail = part.section(core.stop, stop) if core.stop < stop else None
@@ -74,32 +69,35 @@ class StreamedPart:
         self._core_gradients: list[Tensor | None] = []
         self._is_empty = False
 
-    def forward(self, piece: Piece, values: Any, seed: int) -> list[Due[Tensors]]:
+    def forward(self, piece: Piece, values: Any, seed: int) -> Forward:
         """Take in the next piece. Part-1 takes the batch itself, as one piece."""
-        self._is_empty = self._part.start > 0 and not values
+        self._is_empty = self.part.start > 0 and not values
         if self._is_empty:
-            return _nothing()
+            return _NOTHING
         if self._core is None:
             assert self._head
             outputs = self._run(self._head, values, seed)
             self._heads[piece.number] = _Pass(values, outputs)
-            return [Due(piece, lambda: outputs)]
+            return [(piece, outputs)]
         outputs = self._run_up_to_tail(piece, values, seed)
         if outputs is None:
             return []
         if isinstance(outputs, Outcome):
             self._is_empty = True
-            return _nothing()
+            return _NOTHING
         self._core_outputs = divide(outputs, self._core_end, self._most_pieces_out)
         count = len(self._core_outputs)
-        return [Due(Piece(number, count), partial(self._run_tail, number, seed)) for number in range(count)]
+        return ((Piece(number, count), self._run_tail(number, seed)) for number in range(count))
 
-    def backward(self, piece: Piece, gradients: Gradients, *, defers: bool = False) -> list[Due[Gradients]]:
-        """Take in the gradients of the next piece that `forward` gave out."""
+    def backward(self, piece: Piece, gradients: Gradients, *, defers: bool = False) -> Backward:
+        """Take in the gradients of the next piece that `forward` gave out.
+
+        If it `defers`, weight gradients are left in `deferred`, so that the input gradient can be sent first.
+        """
         if self._is_empty:
-            return _nothing()
+            return _NOTHING
         if self._core is None:
-            return [Due(piece, partial(self._backward_head, piece.number, gradients, defers))]
+            return [(piece, self._backward_head(piece.number, gradients, defers))]
         if self._tail:
             passed = self._tails.pop(piece.number)
             self._backward(passed.outputs, gradients, defers)
@@ -110,26 +108,24 @@ class StreamedPart:
         self._backward([tensor for each in self._core_outputs for tensor in each], self._core_gradients, defers)
         return self._leave_core(defers)
 
-    def turn(
-        self, piece: Piece, values: Tensors, seed: int, *, defers: bool
-    ) -> tuple[float | None, list[Due[Gradients]]]:
+    def turn(self, piece: Piece, values: Tensors, seed: int, *, defers: bool) -> tuple[float | None, Backward]:
         """Part-3 takes in the next piece. After the last come the whole batch's loss and each piece's gradients.
 
         The loss is None if the step passed the batch over.
         """
         if not values:
-            return None, _nothing()
+            return None, _NOTHING
         outcome = self._run_up_to_tail(piece, values, seed)
         if outcome is None:
             return None, []
         with self._deferring(defers):
-            self._part.backward_from(outcome.loss)
+            self.part.backward_from(outcome.loss)
         return None if outcome.skipped else outcome.loss.item(), self._leave_core(defers)
 
     def _run_up_to_tail(self, piece: Piece, values: Any, seed: int) -> Any:
         """What the core gives, once the last piece is there."""
         assert self._core
-        if self._part.start == 0:
+        if self.part.start == 0:
             return self._run(self._core, values, seed)
         outputs = self._run(self._head, values, seed) if self._head else values
         self._heads[piece.number] = _Pass(values, outputs)
@@ -143,13 +139,12 @@ class StreamedPart:
         self._tails[number] = _Pass(inputs, self._run(self._tail, inputs, seed))
         return self._tails[number].outputs
 
-    def _leave_core(self, defers: bool) -> list[Due[Gradients]]:
-        gradients = list(map(_gradients_of, self._core_inputs))
+    def _leave_core(self, defers: bool) -> Backward:
+        gradients, count = list(map(_gradients_of, self._core_inputs)), len(self._core_inputs)
         self._core_inputs, self._core_outputs, self._core_gradients = [], [], []
-        return [
-            Due(Piece(number, len(gradients)), partial(self._backward_head, number, each, defers))
-            for number, each in enumerate(gradients)
-        ]
+        # Each is popped, so that its memory is free once its piece has left.
+        pieces = (Piece(number, count) for number in range(count))
+        return ((piece, self._backward_head(piece.number, gradients.pop(0), defers)) for piece in pieces)
 
     def _backward_head(self, number: int, gradients: Gradients, defers: bool) -> Gradients:
         passed = self._heads.pop(number)
@@ -163,14 +158,10 @@ class StreamedPart:
 
     def _backward(self, outputs: Tensors, gradients: Gradients, defers: bool) -> None:
         with self._deferring(defers):
-            self._part.backward(outputs, gradients)
+            self.part.backward(outputs, gradients)
 
     def _deferring(self, defers: bool) -> AbstractContextManager[Any]:
         return deferring(self.deferred) if defers else nullcontext()
-
-
-def _nothing() -> list[Due[Any]]:
-    return [Due(WHOLE, tuple)]
 
 
 def _gradients_of(leaves: Tensors) -> Gradients:

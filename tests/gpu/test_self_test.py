@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from splitrt._doctor.self_test import run_self_test
-from splitrt._training.tasks import HelperPart
+from splitrt._helper.training import PerClientPart2
 
 ON_A_BOARD = """
 import sys
@@ -30,12 +30,12 @@ def test_it_passes_on_a_device_install_and_never_loads_the_compiler():
 
 def test_wrong_weights_an_error_and_a_missing_device_each_fail_it(monkeypatch):
     monkeypatch.setattr("splitrt._doctor.self_test.return_freed_memory", lambda: None)  # It would outlast the test.
-    monkeypatch.setattr(HelperPart, "step", lambda *_: None)
+    monkeypatch.setattr(PerClientPart2, "step", lambda *_: None)
     passed, report = run_self_test("cpu")
     assert not passed
     assert "from plain PyTorch's" in report
 
-    monkeypatch.setattr(HelperPart, "step", lambda *_: 1 / 0)
+    monkeypatch.setattr(PerClientPart2, "step", lambda *_: 1 / 0)
     for device, words in (("cpu", "ZeroDivisionError"), ("cuda:99", "--device cuda:99")):
         passed, report = run_self_test(device)
         assert not passed

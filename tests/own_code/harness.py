@@ -1,6 +1,7 @@
 """A job trained by splitrt's own parts in this process, and the same job as its owner's plain loop trains it."""
 
 import random
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -10,21 +11,31 @@ import torch
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
+from splitrt._algorithm.codec_choice import CodecChoice
+from splitrt._algorithm.dispatch import Dispatch
 from splitrt._client.data import ClientData
-from splitrt._clock import Clock
+from splitrt._client.installer import ClientInstaller
+from splitrt._client.machine import ClientMachine
+from splitrt._clock import Clock, monotonic_ms
 from splitrt._coordinator.evaluation.evaluator import Evaluation
 from splitrt._coordinator.preparation.model_cutting import Partitioning, build_model
 from splitrt._coordinator.rounds.lr_schedule import settle_schedule
-from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._device.context import TrainingContext
+from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
+from splitrt._helper.installer import HelperInstaller
+from splitrt._helper.machine import HelperMachine
 from splitrt._job.code import Code
 from splitrt._model.plain import copy_of
 from splitrt._model.skeleton import Skeleton
 from splitrt._training.fedavg import Share, fedavg
 from splitrt._training.objective import Objective
-from splitrt._training.tasks import ClientParts, HelperPart
+from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
 from splitrt._types.outline import Outline
+from splitrt._types.spans import COORDINATOR
+from splitrt.codecs._wire import decode, plain
+from tests.machines.simulation import tell
 
 CPU = torch.device("cpu")
 
@@ -33,8 +44,12 @@ def over_the_wire(value, kind):
     return msgspec.msgpack.decode(msgspec.msgpack.encode(value), type=kind)
 
 
+def fail(error, wave, client):
+    raise error
+
+
 class InProcess:
-    """The coordinator's cutting and the devices' five tasks, with no sockets between them."""
+    """The coordinator's cutting and the devices' own machines and work, with no sockets between them."""
 
     def __init__(self, job):
         self.job, self._code = job, Code(job.folder, trusted=True)
@@ -70,7 +85,7 @@ class InProcess:
         """Without `cuts`, each client gets its own in each round. Returns the weights as they would be saved."""
         job, choose = self.job, random.Random(seed).choice
         cuts = [cuts] if cuts else self.outline.legal_cuts()
-        devices = {name: self._device() for name in (*self._data, "helper")}
+        devices = {name: self._equipped() for name in (*self._data, "helper")}
         for number in range(1, (rounds or job.train.rounds) + 1):
             shares = []
             for name, data in self._data.items():
@@ -92,31 +107,62 @@ class InProcess:
         objective = Objective(self.job.train, self._code)
         return Skeleton(self.job.model, self._code, objective, self.outline), objective
 
-    def _train_client(self, client_device, helper_device, batches, number, cuts):
-        (ours, objective), (theirs, their_objective), (a, b) = client_device, helper_device, cuts
-        client = ClientParts(*ours.parts([(0, a), (b, len(self.layers))], self.state, CPU), objective, number, CPU)
-        helper = HelperPart(*theirs.parts([cuts], self.state, CPU), their_objective, number, CPU)
-        for index in range(len(batches.sizes())):
-            objective.batch_index, seed = index, 1000 * number + index
-            batch = batches.get(number, index).data
-            up, at_helper = _cross(client.t1(copy_of(batch), seed))
-            received = at_helper.take_activations()
-            activations = [tensor.detach().clone() for tensor in received]
-            self.received += activations
-            down, at_client = _cross(helper.t2(received, seed))
-            _, gradients = client.t3(at_client.take_activations(), seed)
-            self.exchanges.append((batch, activations, [each.clone() for each in gradients if each is not None]))
-            client.step_last()
-            gradients = helper.t4(down.gradients(at_client.blobs(gradients, 0), CPU))
-            blobs = at_helper.blobs(gradients, 0)
-            helper.step()
-            client.t5(up.gradients(blobs, CPU))
-        return client.state() | helper.state()
+    def _equipped(self, device=CPU, pipeline=False):
+        skeleton, objective = self._device()
+        optimizers = PartOptimizers(objective.optimizers, self._code, parameter_names(skeleton.slots))
+        recorder = Recorder("", device, Clock(), monotonic_ms)
+        return TrainingContext(skeleton, objective, optimizers, None, device, recorder, pipeline=pipeline)
 
+    def _place(self, cuts, **share):
+        return m.Placement(cuts, "h", CodecChoice.uniform("packed"), **share)
 
-def _cross(activations):
-    sender = Outbound(activations, CutCodec("packed"))
-    return sender, Inbound(sender.take_blobs(), CPU, CutCodec("packed"))
+    def _train_client(self, ours, theirs, batches, number, cuts):
+        """One wave, with each message sealed as for the wire."""
+        self._loaded = []
+
+        def get(*place):
+            batch = batches.get(*place)
+            self._loaded.append(batch.data)
+            return batch._replace(data=copy_of(batch.data))
+
+        data = SimpleNamespace(training_batches=lambda _: SimpleNamespace(get=get))
+        client = ClientMachine(ClientInstaller(ours, data), ours.algorithm)
+        helper = HelperMachine(HelperInstaller(theirs), fail, theirs.algorithm)
+        placement = self._place(cuts, client="c", batches=len(batches.sizes()), samples=1)
+        if not placement.is_unsplit:
+            serve = m.Serve(1, number, [placement], Dispatch("release", {}), precise=False)
+            list(helper.handle(COORDINATOR, serve, self._weights(), 0))
+        under_way = deque(tell(client, COORDINATOR, m.Train(1, number, placement, False, None), self._weights()))
+        updates = []
+        while under_way:
+            to, message, blobs = under_way.popleft()
+            message = over_the_wire(message, m.Message)
+            if isinstance(message, m.Activations | m.Gradients):
+                self._watch(to, message, blobs)
+            if to == "c":
+                under_way += tell(client, "h", message, blobs)
+            elif to == "h":
+                under_way += helper.handle("c", message, blobs, 0)
+                while task := helper.next_task(0):
+                    under_way += helper.run(task)
+            elif isinstance(message, m.TrainedWeights):
+                updates += blobs
+        for collected in helper.handle(COORDINATOR, m.Collect(1, ["c"]), (), 0):
+            updates += collected.blobs
+        return {blob.layout.name: decode(blob).tensor for blob in updates}
+
+    def _weights(self):
+        return [plain(tensor.clone(), name) for name, tensor in self.state.items()]
+
+    def _watch(self, to, message, blobs):
+        if isinstance(message, m.Activations) and to == "h":
+            self._activations = [decode(blob).tensor.clone() for blob in blobs]
+            self.received += self._activations
+        elif isinstance(message, m.Activations):
+            self._alive = [decode(blob).alive for blob in blobs]
+        elif to == "h":
+            gradients = [decode(blob, self._alive[int(blob.layout.name)]).tensor.clone() for blob in blobs]
+            self.exchanges.append((self._loaded[message.batch], self._activations, gradients))
 
 
 def classify(model, batch):

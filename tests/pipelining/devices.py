@@ -1,28 +1,15 @@
 """A client's and a helper's real machines and work in one process, with each message sealed as for the wire."""
 
-import time
-from collections import Counter, deque
+from collections import Counter
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from splitrt._algorithm.codec_choice import CodecChoice
-from splitrt._algorithm.dispatch import Dispatch
-from splitrt._client.installer import ClientInstaller
-from splitrt._client.machine import ClientMachine
-from splitrt._clock import Clock
-from splitrt._device.context import TrainingContext
-from splitrt._device.recorder import Recorder
-from splitrt._helper.installer import HelperInstaller
-from splitrt._helper.machine import HelperMachine
 from splitrt._job import settings
 from splitrt._kernels.install import install_kernels
-from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
-from splitrt._types.spans import COORDINATOR
-from splitrt.codecs._wire import decode, plain
-from tests.machines.simulation import tell
-from tests.own_code.harness import CPU, InProcess, over_the_wire
+from tests.own_code.harness import CPU, InProcess
 from tests.pipelining import models
 
 
@@ -46,10 +33,6 @@ def job_of(build="build", args=(), **train):
     )
 
 
-def fail(error, wave, client):
-    raise error
-
-
 class Pipelined(InProcess):
     """Trains with `micro_batches` pieces. `sent` counts the messages by sender and by how many their batch had."""
 
@@ -67,41 +50,20 @@ class Pipelined(InProcess):
         self.state = dict(self._start)
         return super().train(seed)
 
-    def _device(self):
-        skeleton, objective = super()._device()
-        install_kernels(skeleton.module, defer=self.pipeline)
-        optimizers = PartOptimizers(objective.optimizers, self._code, parameter_names(skeleton.slots))
-        recorder = Recorder("", self.device, Clock(), lambda: time.monotonic() * 1e3)
-        return TrainingContext(skeleton, objective, optimizers, None, self.device, recorder, pipeline=self.pipeline)
+    def _equipped(self):
+        context = super()._equipped(self.device, self.pipeline)
+        install_kernels(context.skeleton.module, defer=self.pipeline)
+        return context
 
-    def _train_client(self, ours, theirs, batches, number, cuts):
-        data = type("Data", (), {"training_batches": lambda *_: batches})()
-        client = ClientMachine(ClientInstaller(ours, data), ours.algorithm)
-        helper = HelperMachine(HelperInstaller(theirs), fail, theirs.algorithm)
+    def _place(self, cuts, **share):
         plan = self.cuts or cuts, "h", CodecChoice.uniform(self.codec), self.micro_batches
-        share = {"batches": len(batches.sizes()), "samples": 1, "heavy_layers": tuple(self.heavy_layers)}
-        placement = m.Placement(*plan, client="c", **share)
-        serve = m.Serve(1, number, [placement], Dispatch("release", {}), precise=False)
-        list(helper.handle(COORDINATOR, serve, self._weights(), 0))
-        under_way = deque(tell(client, COORDINATOR, m.Train(1, number, placement, False, None), self._weights()))
-        updates = []
-        while under_way:
-            to, message, blobs = under_way.popleft()
-            message = over_the_wire(message, m.Message)
-            if isinstance(message, m.Activations | m.Gradients):
-                self.sent[to, message.piece.of] += 1
-                self.kept |= {blob.layout.kept for blob in blobs}
-            if to == "c":
-                under_way += tell(client, "h", message, blobs)
-            elif to == "h":
-                under_way += helper.handle("c", message, blobs, 0)
-                while task := helper.next_task(0):
-                    under_way += helper.run(task)
-            elif isinstance(message, m.TrainedWeights):
-                updates += blobs
-        (collected,) = helper.handle(COORDINATOR, m.Collect(1, ["c"]), (), 0)
-        self.spans += ours.recorder.take().spans + theirs.recorder.take().spans
-        return {blob.layout.name: decode(blob).tensor for blob in (*updates, *collected.blobs)}
+        return m.Placement(*plan, heavy_layers=tuple(self.heavy_layers), **share)
 
-    def _weights(self):
-        return [plain(tensor.clone(), name) for name, tensor in self.state.items()]
+    def _train_client(self, ours, theirs, *wave):
+        trained = super()._train_client(ours, theirs, *wave)
+        self.spans += ours.recorder.take().spans + theirs.recorder.take().spans
+        return trained
+
+    def _watch(self, to, message, blobs):
+        self.sent[to, message.piece.of] += 1
+        self.kept |= {blob.layout.kept for blob in blobs}

@@ -1,0 +1,176 @@
+"""SplitFedV2: one part-2 for all of a helper's clients.
+
+Each client's batches pass a view of the part, which has the shared weights, and gradients and buffers of its own. So
+tasks may run in any order, and the result depends only on which batches belong to which step.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+from torch.optim import Optimizer
+
+from splitrt._helper.training import Copy, PerClientPart2
+from splitrt._kernels.deferred import DeferredGradients
+from splitrt._model.slots import State
+from splitrt._training.fedavg import first_not_finite, is_finite
+from splitrt._training.optimizers import set_rates
+from splitrt._training.streaming import Gradients
+from splitrt._transport import messages as m
+from splitrt._transport.blobs import Blob
+from splitrt._types.micro_batches import Piece
+
+
+class _Segment(NamedTuple):
+    """The parameters that the same clients have on the helper. If their cuts differ, there are several segments."""
+
+    #: They have the memory of the views' parameters, so a step reaches every view.
+    parameters: dict[str, Parameter]
+    optimizer: Optimizer
+    #: For each of those clients, what one of its gradients counts, so that over the round it counts by its samples.
+    importance: dict[str, float]
+
+
+class SharedPart2(PerClientPart2):
+    """Steps the shared weights by the mean gradient of n clients, at √n times the job's learning rate."""
+
+    def install(self, weights: Sequence[Blob]) -> None:
+        self._segments: list[_Segment] = []
+        self._steps = 0
+        #: By client, the batch of its latest gradient, and the norm to clip that by.
+        self._set_aside: dict[str, tuple[int, float | None]] = {}
+        #: They have sent NaN or infinity, which must not reach the weights that others share.
+        self._spoilt: set[str] = set()
+        super().install(weights)
+
+    def step(self, client: str, batch: int, norm: float | None = None) -> None:
+        self._set_aside[client] = batch, norm
+
+    def step_shared(self, contributors: Sequence[str]) -> None:
+        """It is timed under the client that has the most layers here, since the cost model prices it by those."""
+        widest = max(contributors, key=lambda client: len(range(*self._copies[client].placement.cuts)))
+        with self._context.recorder.work("step", widest, self._set_aside[widest][0]):
+            if givers := [client for client in contributors if self._finish_gradients(client)]:
+                self._step_by(givers)
+
+    def collect(self, clients: Sequence[str]) -> tuple[m.TrainedWeights, Sequence[Blob]]:
+        spoilt = self._spoilt.intersection(clients, self._copies)
+        for client in spoilt:
+            self.discard(client)
+        update, blobs = super().collect(clients)
+        rejected = update.rejected | dict.fromkeys(sorted(spoilt), "its gradient holds NaN or infinity")
+        return m.TrainedWeights(update.wave, rejected, self._steps), blobs
+
+    def discard(self, client: str) -> None:
+        super().discard(client)
+        if not self._copies:
+            self._segments = []
+
+    def _add(self, placement: m.Placement, state: State, *, is_last: bool) -> None:
+        context = self._context
+        state |= {name: tensor.to(context.device) for name, tensor in state.items()}  # Once, for all views.
+        (part,) = context.skeleton.parts([placement.cuts], state, context.device, adopt=True)
+        self._equip(placement, part, 1.0)
+        if is_last:
+            self._make_segments()
+
+    def _make_segments(self) -> None:
+        trained = {client: self._copies[client].stream.part.trained() for client in sorted(self._copies)}
+        by_holders: dict[tuple[str, ...], dict[str, Parameter]] = {}
+        for name in dict.fromkeys(name for own in trained.values() for name in own):
+            holders = tuple(client for client, own in trained.items() if name in own)
+            by_holders.setdefault(holders, {})[name] = Parameter(trained[holders[0]][name].detach())
+        for holders, parameters in by_holders.items():
+            optimizer = self._context.optimizers.torch_optimizer(parameters)
+            assert optimizer
+            importance = _importance([self._copies[client].placement for client in holders])
+            self._segments.append(_Segment(parameters, optimizer, importance))
+
+    def _decode_gradients(self, client: str, piece: Piece, blobs: Sequence[Blob]) -> Gradients:
+        gradients = super()._decode_gradients(client, piece, blobs)
+        if not all(each is None or is_finite(each) for each in gradients):
+            self._spoilt.add(client)
+        return gradients
+
+    def _run_deferred(self, copy: Copy) -> None:
+        """If nothing reads a client's gradients before the step, that can compute some in one product for all."""
+        if copy.optimizer.leaves_gradients_alone:
+            copy.stream.deferred.run_where_maps_are_large()
+        else:
+            copy.stream.deferred.run()
+
+    def _finish_gradients(self, client: str) -> bool:
+        """Whether the client has gradients for this step."""
+        copy, (_, norm) = self._copies[client], self._set_aside[client]
+        has_trained, own = copy.optimizer.finish_gradients(norm), copy.stream.part.trained()
+        gradients = {name: each.grad for name, each in own.items() if each.grad is not None}
+        if client not in self._spoilt and not first_not_finite(gradients):
+            return has_trained
+        self._spoilt.add(client)
+        copy.stream.deferred.forget()
+        for parameter in own.values():
+            parameter.grad = None
+        return False
+
+    @torch.no_grad()
+    def _step_by(self, givers: Sequence[str]) -> None:
+        """Use these clients' gradients up. They are added in the order given, so that a run repeats bit for bit."""
+        merged = DeferredGradients()
+        stepping = [(each, count) for each in self._segments if (count := len(each.importance.keys() & givers))]
+        for client in givers:
+            stream = self._copies[client].stream
+            own = stream.part.trained()
+            targets: dict[Tensor, tuple[Tensor, float]] = {
+                own[name]: (shared, segment.importance[client] / count)
+                for segment, count in stepping
+                if client in segment.importance
+                for name, shared in segment.parameters.items()
+            }
+            merged.take_over(stream.deferred, targets)
+            for parameter, (shared, factor) in targets.items():
+                _move_gradient(parameter, shared, factor)
+                if parameter.data_ptr() != shared.data_ptr():  # The model has assigned `weight.data`, to constrain it.
+                    shared.copy_(parameter)
+                    parameter.data = shared.data
+        merged.run()
+        for segment, count in stepping:
+            set_rates(segment.optimizer, self._order.rates.get(m.SHARED, ()), self._steps)
+            _step_scaled(segment.optimizer, math.sqrt(count))
+        self._steps += 1
+
+    def _finish(self, clients: Sequence[str]) -> dict[str, tuple[State, int]]:
+        """`pre_average` overwrites copies, so it must get the very same tensor from all who share one."""
+        shared = {name: parameter for each in self._segments for name, parameter in each.parameters.items()}
+        self._segments = []  # The optimizers' state is not needed while the sums are made.
+        return {
+            client: ({name: shared.get(name, tensor) for name, tensor in state.items()}, samples)
+            for client, (state, samples) in super()._finish(clients).items()
+        }
+
+
+def _step_scaled(optimizer: Optimizer, factor: float) -> None:
+    rates = [(group, group["lr"]) for group in optimizer.param_groups]
+    for group, rate in rates:
+        group["lr"] = rate * factor
+    optimizer.step()
+    optimizer.zero_grad(set_to_none=True)
+    for group, rate in rates:
+        group["lr"] = rate
+
+
+def _importance(placements: Sequence[m.Placement]) -> dict[str, float]:
+    samples, batches = sum(each.samples for each in placements), sum(each.batches for each in placements)
+    return {each.client: each.samples * batches / (each.batches * samples) for each in placements}
+
+
+def _move_gradient(own: Tensor, shared: Tensor, factor: float) -> None:
+    gradient, own.grad = own.grad, None
+    if gradient is None:
+        return
+    if shared.grad is None:
+        shared.grad = gradient * factor  # A new tensor, as the old one may be crossing a cut.
+    else:
+        shared.grad.add_(gradient, alpha=factor)
