@@ -68,13 +68,13 @@ class Part:
         """This part with a copy of all that can change, so that its backward pass can follow later batches."""
         copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
         copy.attributes = self._copy.attributes
-        copy.tensors = self._copy.tensors | {
-            name: parameter_like(held, held.detach().clone(), requires_grad=True)
-            for name, held in self.trained().items()
-        }
+        copy.tensors = dict(self._copy.tensors)
         constants = (name for layer in self.layers[self.start : self.stop] for name in layer.constants)
-        for name in {*self._names, *constants} - {*self.trained(), *self._outline.frozen}:
-            copy.tensors[name] = self._copy.tensors[name].detach().clone()
+        for name in {*self._names, *constants}.difference(self._outline.frozen):
+            held = copy.tensors[name]
+            copy.tensors[name] = held.detach().clone()
+            if isinstance(held, nn.Parameter):
+                copy.tensors[name] = parameter_like(held, copy.tensors[name], requires_grad=held.requires_grad)
         return Part(self._outline, self._layers, self._slots, copy, self.start, self.stop)
 
     def take_changes(self, snapshot: "Part") -> None:

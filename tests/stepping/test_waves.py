@@ -5,6 +5,7 @@ import weakref
 
 import pytest
 import torch
+from torch import nn
 
 from splitrt._algorithm.dispatch import Dispatch
 from splitrt._training.optimizers import Optimizers
@@ -13,6 +14,23 @@ from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._wire import decode, plain
 from tests.machines.simulation import tell
 from tests.stepping.fleet import BOTH, Fleet, job_of
+
+
+class Centring(nn.Linear):
+    """It keeps a running mean in a parameter that needs no gradient, with the rate as that parameter's attribute."""
+
+    def __init__(self):
+        super().__init__(6, 8)
+        self.mean = nn.Parameter(torch.zeros(6), requires_grad=False)
+        self.mean.rate = 0.1
+
+    def forward(self, values):
+        self.mean.data.lerp_(values.mean(0), self.mean.rate)
+        return super().forward(values - self.mean)
+
+
+def centring():
+    return nn.Sequential(Centring(), nn.Tanh(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 3))
 
 
 def weights_of(fleet):
@@ -71,3 +89,8 @@ def test_a_client_drops_an_unfinished_wave_before_it_installs_the_next(stepped):
     for wave in (1, 2):
         tell(client, COORDINATOR, m.Train(wave, 1, fleet._placement("a"), False, None), weights_of(fleet))
     assert [living for _, living in stepped] == [0, 1, 0, 1]
+
+
+def test_a_stale_part_1_keeps_a_parameter_that_the_model_moves_itself():
+    stale, fresh = (Fleet(job_of(f"{__name__}:centring", staleness=steps)).run() for steps in (1, 0))
+    torch.testing.assert_close(stale["0.mean"], fresh["0.mean"])
