@@ -92,8 +92,10 @@ class ClientMachine:
         if self._wave.operation is None:
             self.abandon()
 
-    def abandon(self) -> None:
-        self.order = self._wave = None
+    def abandon(self) -> int:
+        """Returns the number of the wave that was under way, or -1."""
+        order, self.order, self._wave = self.order, None, None
+        return order.wave if order else -1
 
 
 class _Wave:

@@ -58,15 +58,11 @@ class ClientSession(Session):
     def on_reach(self, peer: str, reachable: bool) -> None:
         self.send(Send(COORDINATOR, m.Reachability(self.keys[peer], reachable)))
 
-    def step(self) -> None:
-        """Take in everything that has arrived before each operation, since a wave can be cancelled."""
+    def compute(self) -> float | None:
         if not (self._machine and self._machine.can_run):
-            super().step()
-        elif (event := self.next_event(0)) is not None:
-            self.on_event(event)
-        else:
-            for instruction in self._machine.run():
-                self.send(instruction)
+            return None
+        self.send_all(self._machine.run())
+        return 0
 
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]:
         message = event.message
@@ -81,7 +77,4 @@ class ClientSession(Session):
         return ()
 
     def abandon(self) -> int:
-        if self._machine is None or (order := self._machine.order) is None:
-            return -1
-        self._machine.abandon()
-        return order.wave
+        return self._machine.abandon() if self._machine else -1

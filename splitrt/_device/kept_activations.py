@@ -6,7 +6,7 @@ the tensors that all samples share, and last a tensor of two rows: each sample's
 """
 
 import hashlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -44,7 +44,7 @@ class _Known(NamedTuple):
 
 
 class SampleIndex:
-    """A client's account of what its helper keeps. It is the `Shortcut` of that client's part-1."""
+    """A client's account of what its helper keeps. `instead` and `after` are the shortcut of its part-1."""
 
     def __init__(self, outline: Outline, cut: int, keeping: Keeping, buffers: State) -> None:
         self._entry_axes, self._layer, self._keeping = outline.entry_axes, outline.layers[cut - 1], keeping
@@ -109,7 +109,7 @@ class ClientKeeping:
     """Carries a client's `SampleIndex` from one wave to the next."""
 
     def __init__(self, outline: Outline) -> None:
-        self._outline = outline
+        self._outline, self._frozen = outline, set(outline.frozen)
         self._index: SampleIndex | None = None
 
     def with_shortcut(self, first: Part, placement: Placement) -> Part:
@@ -117,10 +117,10 @@ class ClientKeeping:
         if placement.keeping is None:
             self._index = None
             return first
-        buffers = _without(first.state, set(self._outline.frozen))
+        buffers = {name: tensor for name, tensor in first.state.items() if name not in self._frozen}
         if self._index is None or not self._index.holds_for(placement.keeping, buffers):
             self._index = SampleIndex(self._outline, first.stop, placement.keeping, buffers)
-        return PartWithShortcut(first, self._index)
+        return PartWithShortcut(first, self._index.instead, self._index.after)
 
 
 class SampleStore:
@@ -216,7 +216,3 @@ def _select(tensors: Tensors, axes: Sequence[int | None], rows: list[int]) -> Te
 
 def _slot_table(slots: list[int], are_sent: list[bool]) -> Tensor:
     return torch.tensor([slots, are_sent], dtype=torch.int64)
-
-
-def _without(state: State, names: Collection[str]) -> State:
-    return {name: tensor for name, tensor in state.items() if name not in names}

@@ -107,6 +107,10 @@ class Session(ABC):
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]: ...
 
     @abstractmethod
+    def compute(self) -> float | None:
+        """Do one piece of the wave's work, if any is ready. Returns the most seconds to wait for an event then."""
+
+    @abstractmethod
     def abandon(self) -> int:
         """Drop the wave under way and return its number, or -1."""
 
@@ -121,9 +125,6 @@ class Session(ABC):
         """Add what only this role measures."""
         return measured
 
-    def step(self) -> None:
-        self.on_event(self.next_event(None))
-
     def run(self, abort: Abort) -> None:
         watchdog = Watchdog(
             self.endpoint.inbox,
@@ -137,7 +138,7 @@ class Session(ABC):
             with watchdog.watching():
                 while self._finish is None:
                     try:
-                        self.step()
+                        self._step()
                     except CoordinatorLostError:
                         raise
                     except Exception as error:
@@ -148,7 +149,12 @@ class Session(ABC):
         if failure := _outcome(self._finish):
             raise failure
 
-    def next_event(self, timeout_s: float | None) -> object | None:
+    def _step(self) -> None:
+        """All that has arrived comes before any work: it may cancel the wave, or bring a task that is more urgent."""
+        event = self._next_event(0)
+        self.on_event(self._next_event(self.compute()) if event is None else event)
+
+    def _next_event(self, timeout_s: float | None) -> object | None:
         put_off = self._prober.put_off
         return put_off.popleft() if put_off else self.endpoint.inbox.get(timeout_s)
 
@@ -172,6 +178,10 @@ class Session(ABC):
             self.endpoint.send(self.keys[COORDINATOR], self.recorder.take())
         if to in self.keys:
             self.endpoint.send(self.keys[to], message, blobs)
+
+    def send_all(self, instructions: Iterable[Send]) -> None:
+        for instruction in instructions:
+            self.send(instruction)
 
     def explain(self, error: Exception, wave: int, client: str) -> m.Failed:
         if is_out_of_memory(error):
@@ -219,8 +229,7 @@ class Session(ABC):
             case m.Ping():
                 self.send(pong(sender, message))
             case m.Activations() | m.Gradients() | m.GradientNorm():
-                for instruction in self.on_wave_message(sender, event):
-                    self.send(instruction)
+                self.send_all(self.on_wave_message(sender, event))
             case _ if sender != COORDINATOR:
                 pass
             case m.Setup():
@@ -256,8 +265,7 @@ class Session(ABC):
             self._validating_wave = message.wave if message.validates else None
             self.recorder.begin_wave(message.wave, event.size_bytes)
             self.recorder.transfer("weights", COORDINATOR, event, self.name if self.role == "client" else "")
-        for instruction in self.on_wave_message(COORDINATOR, event):
-            self.send(instruction)
+        self.send_all(self.on_wave_message(COORDINATOR, event))
 
     def _forget(self, name: str) -> None:
         if name != COORDINATOR and (key := self.keys.pop(name, None)):

@@ -114,8 +114,9 @@ class HelperMachine:
         self._shared_steps: SharedSteps | None = None
         #: What a client sends may come before the order that it belongs to.
         self._queues: dict[str, _WaitingPieces] = {}
-        #: It may overtake a client's last norm, which comes by another connection, and then waits here.
+        #: A `Collect` may overtake a client's last norm, which comes by another connection. It then waits here.
         self._collect: m.Collect | None = None
+        #: In lockstep: when the batch under way began, and the clients whose T4 of it is over.
         self._batch_began_ms = 0.0
         self._done_in_batch: set[str] = set()
 
@@ -157,11 +158,13 @@ class HelperMachine:
                 self._step_shared()
         yield from self._answer_collect()
 
-    def abandon(self) -> None:
+    def abandon(self) -> int:
+        """Returns the number of the wave that was under way, or -1."""
         wave = self.order.wave if self.order else -1
         self._queues = {client: queue for client, queue in self._queues.items() if queue.wave > wave}
         self.order = self._collect = self._shared_steps = None
         self._positions, self._work = {}, HelperWork()
+        return wave
 
     def next_task(self, now_ms: float, held_up: Collection[str] = ()) -> Ready | float | None:
         """The task to run now; or for how many ms to hold for a better one; or None if nothing is ready.
@@ -204,9 +207,10 @@ class HelperMachine:
         return self._compute(client, position, message, blobs)
 
     def failed(self, client: str, error: Exception) -> Iterator[Send]:
-        """Give up a client whose computing raised an error, unless it was given up meanwhile."""
+        """Give up a client whose message or computing raised an error, unless it was given up meanwhile."""
         if self.order and client in self._positions:
-            yield self._fail(client, self.order.wave, error)
+            self._release(client)
+            yield Send(COORDINATOR, self._explain(error, self.order.wave, client))
 
     def _begin_wave(self, order: m.Serve, weights: Sequence[Blob]) -> None:
         self.abandon()
@@ -233,8 +237,8 @@ class HelperMachine:
             queue.waiting.append(arrival)
         except WireError as error:
             del self._queues[client]
-            if self.order and self.order.wave == message.wave and client in self._positions:
-                yield self._fail(client, message.wave, error)
+            if self.order and self.order.wave == message.wave:
+                yield from self.failed(client, error)
 
     def _compute(
         self, client: str, position: _Position, message: m.Activations | m.Gradients, blobs: Sequence[Blob]
@@ -254,7 +258,7 @@ class HelperMachine:
             self._go_on(client, position)
 
     def step_clipped(self, client: str, message: m.GradientNorm) -> None:
-        """This too touches only its own client."""
+        """It touches only its own client, so a worker may call it."""
         position = self._positions.get(client)
         if position is None or not position.awaits_norm:
             return
@@ -300,10 +304,6 @@ class HelperMachine:
         update.rejected |= dict.fromkeys(unstepped, "it lost its helper before the last step")
         yield Send(COORDINATOR, update, blobs)
         self.abandon()
-
-    def _fail(self, client: str, wave: int, error: Exception) -> Send:
-        self._release(client)
-        return Send(COORDINATOR, self._explain(error, wave, client))
 
     def _release(self, client: str) -> None:
         if self._positions.pop(client, None):

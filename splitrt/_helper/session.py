@@ -78,33 +78,27 @@ class HelperSession(Session):
             self.on_forgotten(peer)
 
     def on_forgotten(self, peer: str) -> None:
-        for instruction in self._machine.link_down(peer) if self._machine else ():
-            self.send(instruction)
+        self.send_all(self._machine.link_down(peer) if self._machine else ())
 
-    def step(self) -> None:
-        """Take in everything that has arrived before choosing, so that the dispatch rule sees every ready task."""
-        if (event := self.next_event(0)) is not None:
-            return self.on_event(event)
+    def compute(self) -> float | None:
+        if self._machine is None:
+            return None
         held_up = self._workers.held_up(self._worker_of) if self._workers else ()
-        choice = self._machine.next_task(self.endpoint.now_ms(), held_up) if self._machine else None
+        choice = self._machine.next_task(self.endpoint.now_ms(), held_up)
         if not isinstance(choice, Ready):
-            return self.on_event(self.next_event(None if choice is None else choice / 1e3))
-        assert self._machine
+            return None if choice is None else choice / 1e3
         if self._workers and choice.client in self._worker_of:
-            computing = partial(self._send_all, self._machine.take(choice))
+            computing = partial(self.send_all, self._machine.take(choice))
             self._workers.start(self._worker_of[choice.client], choice.client, computing)
         else:
-            self._send_all(self._machine.run(choice))
+            self.send_all(self._machine.run(choice))
+        return 0
 
     @property
     def _worker_of(self) -> Mapping[str, int]:
         """By client, in the wave under way. Empty if this thread does the computing itself."""
         order = self._machine and self._machine.order
         return order.dispatch.workers if order else {}
-
-    def _send_all(self, instructions: Iterable[Send]) -> None:
-        for instruction in instructions:
-            self.send(instruction)
 
     def on_event(self, event: object) -> None:
         """Whatever could touch more than one client's batch waits until the workers are idle."""
@@ -124,7 +118,7 @@ class HelperSession(Session):
         for client, error in self._workers.take_failures():
             if not isinstance(error, Exception):
                 raise error
-            self._send_all(self._machine.failed(client, error))
+            self.send_all(self._machine.failed(client, error))
 
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]:
         message = event.message
@@ -144,7 +138,4 @@ class HelperSession(Session):
 
     def abandon(self) -> int:
         self._settle(wait=True)
-        if self._machine is None or (order := self._machine.order) is None:
-            return -1
-        self._machine.abandon()
-        return order.wave
+        return self._machine.abandon() if self._machine else -1

@@ -8,7 +8,7 @@ it a barrier, which costs time and nothing else.
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ from splitrt._data.seeds import seeded
 from splitrt._model.draws import generator_states
 from splitrt._model.inspection import Inspection
 from splitrt._model.part import Part, as_received
-from splitrt._model.pieces import Tensors, divide, join
+from splitrt._model.pieces import Tensors, divide, join, sample_axis
 from splitrt._model.plain import TrialBatch, copy_of
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import State
@@ -34,15 +34,11 @@ _GRADIENT_FLOOR = 1e-2
 _MOST_SHARED = 0.125
 #: So large that a hook which clips a gradient by its norm does act.
 _GRADIENT_SCALE = 1e3
-#: Two samples then come apart, and three become one and two.
+#: How many pieces a layer is tried on. Even the smallest batch that can be divided gives so many.
 _PIECES = 2
 
-
-class _Span(NamedTuple):
-    """The layers between two neighbouring places at which a batch can be divided."""
-
-    start: int
-    stop: int
+#: The start and the stop of the layers between two neighbouring places at which a batch can be divided.
+_Span = tuple[int, int]
 
 
 def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[TrialBatch]) -> None:
@@ -59,10 +55,10 @@ def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[TrialBat
         edges = [edge for edge in range(1, len(outline.layers)) if outline.layers[edge - 1].can_cut_after]
         for edge, leaving in _crossings(model, usable[-1].batch, edges):
             layer = outline.layers[edge - 1]
-            layer.sample_axes = _sample_axes(layer, outline.example.samples, leaving, usable[-1].example.samples)
+            layer.sample_axes = _sample_axes(layer, leaving, (outline.example.samples, usable[-1].example.samples))
 
         divisible = [edge for edge in edges if outline.layers[edge - 1].divisible]
-        spans = {_Span(*pair) for pair in pairwise(divisible) if _may_be_tried(model, outline, _Span(*pair))}
+        spans = {span for span in pairwise(divisible) if _may_be_tried(model, outline, *span)}
         spans -= _failing(skeleton, model, usable[-1].batch, edges, spans)
         # Code that is not torch's own may mix samples only in groups, or beyond some capacity.
         foreign = {span for span in spans if any(layer.python_random for layer in outline.layers[slice(*span)])}
@@ -84,33 +80,31 @@ def _crossings(model: Part, batch: Any, edges: Sequence[int]) -> Iterator[tuple[
         yield stop, values
 
 
-def _sample_axes(layer: LayerOutline, full_samples: int, leaving: Tensors, samples: int) -> list[int | None] | None:
-    """The one axis of each tensor whose length is the number of samples, both in a full batch and in a small one."""
-    if len(leaving) != len(layer.output) + (layer.layout is not None):
+def _sample_axes(layer: LayerOutline, leaving: Tensors, samples: tuple[int, int]) -> list[int | None] | None:
+    """`samples` are those of a full batch, which `layer` describes, and of the small one that is `leaving` it."""
+    tensors = leaving if layer.layout is None else leaving[:-1]
+    if any(tensor.layout != torch.strided for tensor in tensors):
         return None
-    axes: list[int | None] = []
-    for spec, tensor in zip(layer.output, leaving, strict=False):
-        lengths = zip(spec.shape, tensor.shape, strict=False)
-        found = [axis for axis, pair in enumerate(lengths) if pair == (full_samples, samples)]
-        if len(found) > 1 or len(spec.shape) != tensor.ndim or tensor.layout != torch.strided:
-            return None
-        axes.append(found[0] if found else None)
+    try:
+        axes = [sample_axis(spec.shape, each.shape, samples) for spec, each in zip(layer.output, tensors, strict=True)]
+    except ValueError:
+        return None
     shared_bytes = sum(spec.size_bytes for spec, axis in zip(layer.output, axes, strict=True) if axis is None)
     if shared_bytes >= _MOST_SHARED * sum(spec.size_bytes for spec in layer.output):
         return None
     return axes if layer.layout is None else [*axes, None]
 
 
-def _may_be_tried(model: Part, outline: Outline, span: _Span) -> bool:
+def _may_be_tried(model: Part, outline: Outline, start: int, stop: int) -> bool:
     """A side channel holds one value for the whole batch, and a parameter's hook expects its whole gradient."""
-    if any(span.start <= end < span.stop for channel in outline.side_channels for end in channel):
+    if any(start <= end < stop for channel in outline.side_channels for end in channel):
         return False
-    return not any(map(has_gradient_hooks, model.section(*span).trained().values()))
+    return not any(map(has_gradient_hooks, model.section(start, stop).trained().values()))
 
 
 def _failing(skeleton: Skeleton, model: Part, batch: Any, edges: Sequence[int], spans: Collection[_Span]) -> set[_Span]:
     """Those of `spans` that this batch does not show to be independent."""
-    by_start, failing = {span.start: span for span in spans}, set(spans)
+    by_start, failing = {span[0]: span for span in spans}, set(spans)
     needed = [edge for edge in edges if edge <= max(by_start, default=0)]
     for edge, entering in _crossings(model, batch, needed):
         if span := by_start.get(edge):

@@ -11,6 +11,14 @@ from splitrt._types.outline import LayerOutline
 Tensors = Sequence[Tensor]
 
 
+def sample_axis(shape: Sequence[int], other_shape: Sequence[int], samples: tuple[int, int]) -> int | None:
+    """From a tensor's shapes in two batches of so many `samples`. None if it has none, and ValueError if in doubt."""
+    found = [axis for axis, lengths in enumerate(zip(shape, other_shape, strict=True)) if lengths == samples]
+    if len(found) > 1:
+        raise ValueError("several axes are as long as the batch")
+    return found[0] if found else None
+
+
 def count_samples(tensors: Tensors, layer: LayerOutline) -> int | None:
     """How many samples are in what left `layer`. None if it is not of the form that was found to be divisible."""
     axes = layer.sample_axes

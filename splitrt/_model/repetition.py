@@ -5,49 +5,30 @@ no trace. They give a sample the same result among other neighbours, and the res
 having run. Any doubt rules a cut out, which costs time and nothing else.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from splitrt._data.seeds import seeded
 from splitrt._model.entry import Entry, PartWithShortcut
 from splitrt._model.independence import Traces, agree
 from splitrt._model.inspection import Inspection
 from splitrt._model.part import Part, as_received
-from splitrt._model.pieces import Tensors
+from splitrt._model.pieces import Tensors, sample_axis
 from splitrt._model.plain import TrialBatch, copy_of
 from splitrt._model.skeleton import Skeleton
 from splitrt._model.slots import State
 from splitrt._types.outline import Outline
-
-Axes = Sequence[int | None]
 
 
 class _Crossing(NamedTuple):
     tensors: Tensors
     #: Of the layers since the cut before.
     inspection: Inspection
-
-
-class _Meddling:
-    """A shortcut that looks at the entry or changes it, and gives `answer`."""
-
-    def __init__(self, meddle: Callable[[Entry], object] = id, answer: Tensors | None = None) -> None:
-        self._meddle, self._answer = meddle, answer
-
-    def instead(self, entry: Entry | None) -> Tensors | None:
-        if entry is None:
-            raise ValueError("the model's arguments cannot be described")
-        self._meddle(entry)
-        return self._answer
-
-    def after(self, outputs: Tensors) -> Tensors:
-        return outputs
 
 
 def cuts_after_frozen_layers(outline: Outline, parameters: set[str]) -> list[int]:
@@ -115,7 +96,7 @@ class _Trial:
         expected = rest(as_received(activations), 0).loss.detach()
         self._finish(self._full_batch)
         try:
-            answer = PartWithShortcut(first, _Meddling(answer=activations))(copy_of(self._batch), 0)
+            answer = PartWithShortcut(first, lambda _: activations)(copy_of(self._batch), 0)
             return torch.equal(rest(answer, 0).loss.detach(), expected)
         except Exception:
             return False
@@ -125,17 +106,18 @@ class _Trial:
             self._model(copy_of(batch), 0)
 
     def _find_entry_axes(self) -> list[int | None]:
-        """The one axis of each tensor whose length is the number of samples, in a full batch and in the small one."""
-        entries: list[Entry] = []
+        shapes: list[list[torch.Size]] = []
+
+        def note(entry: Entry | None) -> Tensors:
+            if entry is None:
+                raise ValueError("the model's arguments cannot be described")
+            shapes.append([tensor.shape for tensor in entry.tensors])
+            return ()
+
         for batch in (self._full_batch, self._batch):
-            PartWithShortcut(self._model.section(0, 1), _Meddling(entries.append, answer=()))(copy_of(batch), 0)
-        sizes = (self._outline.example.samples, self._samples)
-        axes: list[int | None] = []
-        for full, small in zip(*(entry.tensors for entry in entries), strict=True):
-            found = [axis for axis, lengths in enumerate(zip(full.shape, small.shape, strict=True)) if lengths == sizes]
-            if len(found) > 1:
-                raise ValueError("an argument has several axes as long as the batch")
-            axes.append(found[0] if found else None)
+            PartWithShortcut(self._model.section(0, 1), note)(copy_of(batch), 0)
+        samples = self._outline.example.samples, self._samples
+        axes = [sample_axis(full, small, samples) for full, small in zip(*shapes, strict=True)]
         if all(axis is None for axis in axes):
             raise ValueError("no argument has an axis of samples")
         return axes
@@ -146,7 +128,7 @@ class _Trial:
         for start, stop in pairwise([0, *cuts]):
             part, inspection = self._model.section(start, stop), Inspection()
             if start == 0:
-                part = PartWithShortcut(part, _Meddling(partial(self._enter, rows, inspection)))
+                part = PartWithShortcut(part, partial(self._enter, rows, inspection))
             before = Traces(self._skeleton, part)
             with inspection.forward():
                 outputs = part(values, None)
@@ -155,9 +137,11 @@ class _Trial:
             yield _Crossing(as_received(outputs), inspection)
             values = as_received(outputs)
 
-    def _enter(self, rows: list[int] | None, inspection: Inspection, entry: Entry) -> None:
-        if rows:
-            _select_in_place(self.entry_axes, rows, entry)
+    def _enter(self, rows: list[int] | None, inspection: Inspection, entry: Entry | None) -> None:
+        assert entry
+        for tensor, axis in zip(entry.tensors, self.entry_axes, strict=True):
+            if rows and axis is not None:
+                tensor.data = tensor.detach().index_select(axis, torch.tensor(rows))
         inspection.restart()  # The step's own code up to here runs for every batch anyway.
 
     def _count_agreeing(self, cuts: Sequence[int], originals: Sequence[_Crossing], rows: list[int]) -> int:
@@ -176,10 +160,3 @@ class _Trial:
                     return count
             count += 1
         return count
-
-
-def _select_in_place(axes: Axes, rows: list[int], entry: Entry) -> None:
-    tensor: Tensor
-    for tensor, axis in zip(entry.tensors, axes, strict=True):
-        if axis is not None:
-            tensor.data = tensor.detach().index_select(axis, torch.tensor(rows))

@@ -139,12 +139,10 @@ def _groups(train: TrainSettings) -> list[_Group]:
     return groups
 
 
-def make_optimizer(train: TrainSettings, parameters: list[nn.Parameter] | list[dict[str, Any]]) -> Optimizer:
-    """With the job's arguments, for plain parameters or for torch's parameter groups."""
-    return _construct(train, parameters, {}, "train.optimizer")
-
-
-def _construct(train: TrainSettings, parameters: list[Any], options: Mapping[str, Any], setting: str) -> Optimizer:
+def make_optimizer(
+    train: TrainSettings, parameters: list[Any], setting: str = "train.optimizer", /, **options: Any
+) -> Optimizer:
+    """With the job's arguments and these `options`, for plain parameters or for torch's parameter groups."""
     table = {key: value for key, value in train.optimizer.items() if key != "groups"}
     kind, args = torch_class({**table, **options}, torch.optim, Optimizer, setting)
     try:
@@ -202,7 +200,7 @@ def stand_in_optimizer(train: TrainSettings) -> Optimizer:
         raise InputError("train.proximal_mu makes every gradient dense, which SparseAdam refuses. Use Adam.")
     for index, group in enumerate(groups):
         # torch checks the values that it is constructed with, but not a group's.
-        _construct(train, _probes(), group.options, f"train.optimizer.groups[{index}]")
+        make_optimizer(train, _probes(), f"train.optimizer.groups[{index}]", **group.options)
     optimizer = make_optimizer(train, [{"params": _probes(), **options} for options in _options(groups)])
     _try_step(optimizer)
     return optimizer

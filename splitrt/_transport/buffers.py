@@ -4,21 +4,12 @@ import mmap
 import tempfile
 import weakref
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
 #: Tensors are used where they land, and kernels may round differently at different alignments.
 ALIGNMENT = 64
 _ALWAYS_IN_MEMORY_BYTES = 1 << 16
-
-
-class Buffer(Protocol):
-    """Takes one message's chunks in order, and then gives the whole of it."""
-
-    def append(self, data: bytes | memoryview) -> None: ...
-
-    def finish(self) -> memoryview: ...
 
 
 class MemoryBuffer:
@@ -47,6 +38,10 @@ class _FileBuffer:
         with self._file:
             self._file.flush()
             return memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_COPY))
+
+
+#: Takes one message's chunks in order, and then gives the whole of it.
+Buffer = MemoryBuffer | _FileBuffer
 
 
 class Spool:

@@ -29,7 +29,7 @@ def test_images_with_an_even_background_are_sized_closer_to_what_training_sends(
     _, activations, gradients = list(run.whole.crossings(batch))[LAYER]
     sent_bytes = encoded_size(activations, gradients, "packed").output_bytes
 
-    factors = size_factors(run._device(), batch, LAYER + 1, ["packed"])
+    factors = size_factors(run._equipped(), batch, LAYER + 1, ["packed"])
     sizes, layers = _scaled_sizes(run.partitioning.layers, factors)["packed"], run.partitioning.layers
 
     assert not run.partitioning.sized_on_real_data
@@ -39,7 +39,7 @@ def test_images_with_an_even_background_are_sized_closer_to_what_training_sends(
 
 
 def test_a_batch_that_fails_on_made_up_weights_costs_only_the_correction(run):
-    assert size_factors(run._device(), ["not a batch"], LAYER + 1, ["packed"]) == {}
+    assert size_factors(run._equipped(), ["not a batch"], LAYER + 1, ["packed"]) == {}
 
 
 def test_a_round_that_sent_a_clients_own_sizes_leaves_them_as_they_were():
