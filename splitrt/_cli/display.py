@@ -11,7 +11,6 @@ from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.tables import describe_time_left, plan_table, status_table
 from splitrt._cli.text import PlainConsole
 from splitrt._coordinator.reporting.watcher import Watcher
-from splitrt._job.combinations import approximations
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import packages_to_allow
 from splitrt._runs.folder import RunFolder
@@ -69,8 +68,6 @@ class Display(Watcher):
         self.note(f"Run folder {folder.path}; listening on {', '.join(map(str, addresses))}.")
         if job.emulated:
             self.note("Emulated: the work and the bytes are real, but slowdowns and link rates come from the job.")
-        if settings := approximations(job):
-            self.note(f"Not exact: the weights will differ from plain PyTorch's, by {', '.join(settings)}.")
         if self._join_commands:
             self.note("Start each device. On another machine, copy its ticket and the job's .py files there first.")
             for command in _join_commands(job, folder):

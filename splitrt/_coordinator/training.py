@@ -23,7 +23,7 @@ from splitrt._coordinator.rounds.record import TrainedRound, round_record
 from splitrt._coordinator.rounds.round import RoundMachine
 from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._errors import RunError, SplitrtError
-from splitrt._job.combinations import left_out_in_words
+from splitrt._job.combinations import approximations, left_out_in_words
 from splitrt._planning.round.simulation import RoundTime
 from splitrt._runs.writer import RunWriter
 from splitrt._types.figures import Figures, Validation
@@ -133,6 +133,8 @@ class Trainer:
         self._partitioning.cut(datasets)
         if self._partitioning.job is not self._job:
             self._take_settled_job()
+        if settings := approximations(self._job):
+            self.reporter.note(f"Not exact: the weights will differ from plain PyTorch's, by {', '.join(settings)}.")
         if self.schedule:
             self.schedule.check(self.run.rounds, datasets, self._figures)
         if held_home := self._partitioning.outline.held_home:
@@ -220,10 +222,9 @@ class Trainer:
         return figures
 
     def _validate(self, trained: TrainedRound) -> Validation | None:
-        validator = Validator(self._partitioning, self._registry, self.fleet)
+        validator = Validator(self._partitioning, self.fleet, self.reporter.warn)
         for _ in range(_TRIES):
             validation = validator.validate(self._terms(trained.number), trained.outcome)
-            self.reporter.warn(*validator.warnings)
             if not (self._job.data.validate and self.quorum.regroup()):
                 break
             self.quorum.prepare(trained.outcome.averaged)

@@ -15,7 +15,7 @@ from splitrt._job.digest import code_digests, differences
 from splitrt._job.grid import GridPoint
 from splitrt._job.load import load_job
 from splitrt._job.settings import Job
-from splitrt._runs.flat_settings import differing, flat_settings
+from splitrt._runs.flat_settings import changes_in_sweep
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.resume import stored_settings
@@ -24,12 +24,6 @@ from splitrt._runs.sweep_record import SWEEP_FILE, SweepEntry, SweepRecord
 
 #: Trains a job into a folder, and resumes the run there if told to.
 TrainJob = Callable[[Job, Path, bool], None]
-
-#: What a resumed sweep may change: when runs end, and how devices are waited for. Runs that then differ get own rows.
-_MAY_CHANGE = (
-    *("train.rounds", "train.stop_at", "train.patience", "train.schedule_every", "train.callbacks"),
-    *("train.min_clients", "privacy.may_cross", "fleet."),
-)
 
 
 class SweepStoppedError(Exception):
@@ -113,13 +107,11 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         if not folder.model_file.exists():
             return []
         job, info = self._job(point), folder.info()
-        before, now = flat_settings(info.job), flat_settings(stored_settings(job))
-        for setting in differing(before, now):
-            if not setting.startswith(_MAY_CHANGE):
-                raise InputError(
-                    f"Cannot resume {self.path}: in {point.name}, {setting} was {before.get(setting)!r} and is now "
-                    f"{now.get(setting)!r}. Set it back, or start a new sweep with another --out."
-                )
+        for setting, before, now in changes_in_sweep(info.job, stored_settings(job)):
+            raise InputError(
+                f"Cannot resume {self.path}: in {point.name}, {setting} was {before!r} and is now {now!r}. "
+                "Set it back, or start a new sweep with another --out."
+            )
         require_same_code(folder, job, info.code)
         return differences(info.code, code_digests(job, Code(job.folder, trusted=True)))
 

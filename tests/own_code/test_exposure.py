@@ -280,12 +280,12 @@ class Graph:
 
 
 def test_the_plan_names_the_field_that_keeps_layers_home_and_may_cross_releases_it():
-    (note,) = InProcess(job_of(Graph)).partitioning.notes
+    note = InProcess(job_of(Graph)).outline.held_home
     assert "batch['edges']" in note and 'privacy.may_cross = ["edges"]' in note
     for name in ("edges", 1):
         run = InProcess(job_of(Graph, may_cross=[name]))
         assert {f"hops.{index}.weight" for index in range(6)} <= most_on_helper(run)
-        assert run.partitioning.notes == []
+        assert not run.outline.held_home
         assert_same_weights(run.train(), owners_model(Graph))
     with pytest.raises(InputError, match=r"privacy\.may_cross: a batch has no field 'edge'.*edges"):
         InProcess(job_of(Graph, may_cross=["edge"]))

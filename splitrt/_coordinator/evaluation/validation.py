@@ -1,13 +1,12 @@
 """How good a global model is on the clients' own held-out data, which never leaves them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from msgspec.structs import replace
 
 from splitrt._algorithm.codec_choice import NO_CODEC, PACKED
 from splitrt._algorithm.dispatch import Dispatch
 from splitrt._coordinator.fleet.live_fleet import LiveFleet
-from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.preparation.model_cutting import Partitioning
 from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
 from splitrt._coordinator.rounds.wave import RoundTerms
@@ -19,10 +18,8 @@ from splitrt._types.figures import Validation
 class Validator:
     """Has a round's clients evaluate its new model, each with the helper and the cuts that it trained with."""
 
-    def __init__(self, partitioning: Partitioning, registry: Registry, fleet: LiveFleet) -> None:
-        self._partitioning, self._registry, self._fleet = partitioning, registry, fleet
-        #: Why a client lacks a figure, as sentences. The training loop passes each on once.
-        self.warnings: list[str] = []
+    def __init__(self, partitioning: Partitioning, fleet: LiveFleet, warn: Callable[[str], None]) -> None:
+        self._partitioning, self._registry, self._fleet, self._warn = partitioning, fleet.registry, fleet, warn
 
     def validate(self, terms: RoundTerms, trained: RoundMachine) -> Validation | None:
         """None if the job has no `data.validate`, or no client could be asked."""
@@ -52,8 +49,9 @@ class Validator:
         )
         self._fleet.rest()
         reports = {client: report for wave in outcome.waves for client, report in wave.validated.items()}
-        events = [f"{client}: {text}" for client, report in reports.items() for text in report.warnings]
-        self.warnings += [text for text in events if text not in self.warnings]
+        for client, report in reports.items():
+            for text in report.warnings:
+                self._warn(f"{client}: {text}")
         return _joined(reports) if reports else None
 
     def _is_there(self, placement: Placement) -> bool:
