@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from splitrt._audit.crossing import Leak, Probing, Tap
-from splitrt._audit.probes import FEW_KNOWN, InputProbes, LabelProbes, Score, best, commonest_share
+from splitrt._audit.probes import FEW_KNOWN, Score, best
 from splitrt._audit.result import Audit, PairFigures, PlaceFigures
 from splitrt._audit.round_times import check_fleet, round_times_ms
-from splitrt._audit.samples import Roles, Samples, read_samples, tokens_of
+from splitrt._audit.samples import Roles, read_samples
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Job
@@ -59,7 +58,7 @@ def audit_job(job: Job, options: AuditOptions, show: Callable[[str], None] = lam
     pairs, places = _pairs_and_places(outline, options.cuts)
     show("Reading samples")
     samples = read_samples(job, code, options.data_path, options.samples)
-    probing = _probing(samples)
+    probing = Probing(samples)
     taps = {cut: Tap(probing, outline.layers[cut - 1].sample_axes) for cut in places}
     for number, probed in enumerate(samples.batches, 1):
         show(f"Passing batch {number} of {len(samples.batches)} through the model")
@@ -73,7 +72,7 @@ def audit_job(job: Job, options: AuditOptions, show: Callable[[str], None] = lam
     show("Planning deeper cuts")
     times_ms = round_times_ms(options.fleet, sorted({a for a, _ in pairs})) if options.fleet else {}
 
-    chances = round(probing.labels.chance, _DIGITS) if probing.labels else None, _token_chance(samples)
+    chances = _chance(probing.labels.given if probing.labels else None), _chance(samples.tokens)
     audit = Audit(
         cuts=[_pair_figures(cuts, leaks, *chances) for cuts in pairs],
         places=[_place_figures(cut, outline, leak, times_ms.get(cut)) for cut, leak in leaks.items()],
@@ -116,14 +115,6 @@ def _pairs_and_places(outline: Outline, only: Cuts | None) -> tuple[list[Cuts], 
     return [(a, b) for a, b in pairs if a in places and b in places], places
 
 
-def _probing(samples: Samples) -> Probing:
-    inputs, labels, trained_labels, roles = samples.inputs, samples.labels, samples.trained_labels, samples.roles
-    label_probes = None
-    if labels is not None and trained_labels is not None and all((labels[rows] >= 0).any() for rows in roles):
-        label_probes = LabelProbes(labels, trained_labels, roles)
-    return Probing(roles, None if inputs is None else InputProbes(inputs, roles), label_probes)
-
-
 def _crossings(
     whole: WholeModel, batch: object, size: int
 ) -> list[tuple[int, tuple[Tensor, ...], tuple[Tensor | None, ...]]]:
@@ -136,13 +127,9 @@ def _crossings(
         raise InputError(f"The model fails on a batch ({shapes}): {describe_failure(error)}") from error
 
 
-def _token_chance(samples: Samples) -> float | None:
-    if not samples.has_tokens:
-        return None
-    rows = [
-        row for each in samples.batches if (tokens := tokens_of(each.batch)) is not None for row in tokens[each.rows]
-    ]
-    return round(commonest_share(torch.cat(rows)), _DIGITS)
+def _chance(values: Tensor | None) -> float | None:
+    """What always naming the commonest value gets right."""
+    return None if values is None else round(float(values.unique(return_counts=True)[1].max() / len(values)), _DIGITS)
 
 
 def _share(score: Score | None) -> float | None:

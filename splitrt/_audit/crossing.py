@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from splitrt._audit.probes import InputProbes, LabelProbes, PatchProbe, Ridge, Score, Sketch, TokenProbe, best
-from splitrt._audit.samples import ProbedBatch, Roles, tokens_of
+from splitrt._audit.samples import ProbedBatch, Samples, tokens_of
 
 #: Wider tensors are folded into so many features.
 _FEATURES = 1024
@@ -35,8 +35,13 @@ class Leak(NamedTuple):
 class Probing:
     """What all places share: the probes for the job's samples, and the way to fold wide tensors."""
 
-    def __init__(self, roles: Roles, inputs: InputProbes | None, labels: LabelProbes | None) -> None:
-        self.roles, self.inputs, self.labels = roles, inputs, labels
+    def __init__(self, samples: Samples) -> None:
+        self.roles = roles = samples.roles
+        self.inputs = None if samples.inputs is None else InputProbes(samples.inputs, roles)
+        self.labels: LabelProbes | None = None
+        labels, trained_labels = samples.labels, samples.trained_labels
+        if labels is not None and trained_labels is not None and all((labels[rows] >= 0).any() for rows in roles):
+            self.labels = LabelProbes(labels, trained_labels, roles)
         self.fold = Sketch(_FEATURES)
 
 

@@ -93,7 +93,8 @@ class LabelProbes:
         known = trained_labels[roles.fit]
         self._classes = known[known >= 0].unique()
         self._one_hot = (known[:, None] == self._classes).float()
-        self.chance = commonest_share(labels[labels >= 0])
+        #: The true labels of the samples that have one.
+        self.given = labels[labels >= 0]
 
     def nearest_mean(self, features: Tensor) -> Score:
         few = self._one_hot * (self._one_hot.cumsum(0) <= FEW_KNOWN)
@@ -270,11 +271,6 @@ class TokenProbe:
         right = (tokens[(centred(rows) @ known.T).argmax(1)] == torch.cat(self._tokens[rows]) for rows in roles[1:])
         choosing, held_out = (float(each.float().mean()) for each in right)
         return Score(choosing, held_out)
-
-
-def commonest_share(values: Tensor) -> float:
-    """What always naming the commonest value gets right."""
-    return float(values.unique(return_counts=True)[1].max() / len(values))
 
 
 def _patch_side(inputs: Tensor, shape: torch.Size) -> int:

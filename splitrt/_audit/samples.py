@@ -58,8 +58,8 @@ class Samples(NamedTuple):
     labels: Tensor | None
     #: What the loss gets, which differs under `privacy.label_epsilon`.
     trained_labels: Tensor | None
-    #: Each sample is a sequence of tokens.
-    has_tokens: bool
+    #: Those of all samples, in one row. None unless each sample is a sequence of tokens.
+    tokens: Tensor | None
 
 
 def read_samples(job: Job, code: Code, data_path: str | None, most: int) -> Samples:
@@ -71,8 +71,9 @@ def read_samples(job: Job, code: Code, data_path: str | None, most: int) -> Samp
             "Check data.load, or give --data PATH."
         )
     inputs, labels = _joined(probed, _inputs_of), _joined(probed, _labels_of)
-    has_tokens = all(tokens_of(each.batch) is not None for each in probed)
-    if inputs is None and labels is None and not has_tokens:
+    rows = [found[each.rows].flatten() for each in probed if (found := tokens_of(each.batch)) is not None]
+    tokens = torch.cat(rows) if len(rows) == len(probed) else None
+    if inputs is None and labels is None and tokens is None:
         raise InputError(
             "The audit probes real-valued inputs of one shape, tokens, and one class label for each sample. "
             "This job's batches have none of them. Assume that a helper can read what they hold."
@@ -80,7 +81,7 @@ def read_samples(job: Job, code: Code, data_path: str | None, most: int) -> Samp
     if labels is not None and job.privacy.label_epsilon:
         classes, chance = len(job.data.classes or ()) or max(2, int(labels.max()) + 1), random.Random(0)
         probed = [_randomised(each, classes, job.privacy.label_epsilon, chance) for each in probed]
-    return Samples(probed, Roles.of(count), inputs, labels, _joined(probed, _labels_of), has_tokens)
+    return Samples(probed, Roles.of(count), inputs, labels, _joined(probed, _labels_of), tokens)
 
 
 def _shuffled_batches(job: Job, code: Code, data_path: str | None, most: int) -> list[Batch]:

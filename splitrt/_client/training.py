@@ -9,7 +9,6 @@ from torch.nn import Parameter
 from splitrt._client.data import ClientData
 from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
-from splitrt._data.batches import Batch, Batches
 from splitrt._device.context import TrainingContext
 from splitrt._device.kept_activations import ClientKeeping
 from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed
@@ -24,10 +23,10 @@ from splitrt.codecs._wire import plain
 
 
 class _Training(TimedWork):
-    _batches: Batches
-
-    def _read(self, batch: int) -> Batch:
-        return self._batches.get(self._order.round, batch, self._order.placement.batches)
+    def _open(self, data: ClientData) -> None:
+        order, count = self._order, self._order.placement.batches
+        batches = data.training_batches(order.classes)
+        self._batches = (batches.get(order.round, batch, count) for batch in range(count))
 
     def _optimizer_of(self, parameters: Mapping[str, Parameter]) -> PartOptimizer:
         order = self._order
@@ -47,7 +46,7 @@ class SplitTraining(_Training):
         super().__init__(order, context)
         placement = order.placement
         with self._span("install"):
-            self._batches = data.training_batches(order.classes)
+            self._open(data)
             first, last = self._parts(context.skeleton, placement.cuts, weights)
             self._first = context.streamed(keeping.with_shortcut(first, placement), placement)
             self._last = context.streamed(last, placement)
@@ -136,7 +135,7 @@ class UnsplitTraining(_Training):
     def __init__(self, order: Train, weights: Sequence[Blob], context: TrainingContext, data: ClientData) -> None:
         super().__init__(order, context)
         with self._span("install"):
-            self._batches = data.training_batches(order.classes)
+            self._open(data)
             (self._model,) = self._parts(context.skeleton, None, weights)
             self._optimizer = self._optimizer_of(self._model.trained())
 

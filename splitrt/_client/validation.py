@@ -8,7 +8,6 @@ import torch
 from splitrt._client.data import ClientData
 from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
-from splitrt._data.batches import Batch
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CutCodec, Inbound, Outbound
 from splitrt._hardware.device import to_device
@@ -55,9 +54,6 @@ class Validation(TimedWork):
     def collect(self) -> tuple[Validated, Sequence[Blob]]:
         tally = self._tally
         return Validated(self._order.wave, tally.figures(), tally.loss_weight, tally.labels, tally.warnings), ()
-
-    def _read(self, batch: int) -> Batch:
-        return next(self._batches)
 
     @torch.no_grad()
     def _run_first(self, batch: int) -> Any:

@@ -1,6 +1,6 @@
 """What all of a client's waves have in common: timed work, seeds, and batches from their loading to their loss."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 
 from splitrt._client.machine import ClientWork
@@ -15,7 +15,9 @@ from splitrt._types.spans import Work
 
 
 class TimedWork(ClientWork):
-    """A subclass reads the batches, and calls `_note_loss` for each."""
+    """A subclass sets `_batches`, and calls `_note_loss` for each of them."""
+
+    _batches: Iterator[Batch]
 
     def __init__(self, order: Train, context: TrainingContext) -> None:
         self._order, self._context, self._client = order, context, order.placement.client
@@ -24,13 +26,10 @@ class TimedWork(ClientWork):
 
     def load(self, batch: int) -> None:
         with self._span("load", batch):
-            self._loaded[batch] = self._read(batch)
+            self._loaded[batch] = next(self._batches)
 
     def outcome(self, batch: int) -> tuple[float, int]:
         return self._outcomes[batch]
-
-    def _read(self, batch: int) -> Batch:
-        raise NotImplementedError
 
     def _note_loss(self, batch: int, loss: float | None) -> None:
         """`loss` is None if the step passed the batch over."""

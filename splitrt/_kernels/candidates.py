@@ -1,8 +1,9 @@
 """The ways to compute a convolution, by name, and a kernel that takes each pass from another of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,21 +71,9 @@ def _channels_last(maps: Tensor) -> Tensor:
     return maps.contiguous(memory_format=torch.channels_last)
 
 
-@dataclass(frozen=True)
-class Mixed:
-    """Each pass by the kernel that is fastest at it."""
+class Mixed(NamedTuple):
+    """Each pass from the kernel that is fastest at it."""
 
-    for_forward: Kernel
-    for_input: Kernel
-    for_weights: Kernel
-
-    def forward(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return self.for_forward.forward(inputs, weight, bias)
-
-    def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
-        return self.for_input.input_gradient(gradient, inputs, weight)
-
-    def weight_gradients(
-        self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        return self.for_weights.weight_gradients(gradient, inputs, weight, with_bias)
+    forward: Callable[..., Tensor]
+    input_gradient: Callable[..., Tensor]
+    weight_gradients: Callable[..., tuple[Tensor, Tensor | None]]

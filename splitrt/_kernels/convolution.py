@@ -35,7 +35,9 @@ def chosen_kernel(choices: KernelChoices, geometry: Geometry, inputs: Tensor, we
         chosen[0], kernels[STOCK], geometry, len(inputs), weight.dtype
     ):
         chosen[0] = kernels[STOCK]
-    return None if all(kernel is kernels[STOCK] for kernel in chosen) else Mixed(*chosen)
+    if all(kernel is kernels[STOCK] for kernel in chosen):
+        return None
+    return Mixed(chosen[0].forward, chosen[1].input_gradient, chosen[2].weight_gradients)
 
 
 @torch.no_grad()
