@@ -10,8 +10,8 @@ from splitrt._client.data import ClientData
 from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
 from splitrt._device.context import TrainingContext
+from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
 from splitrt._device.kept_activations import ClientKeeping
-from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed
 from splitrt._hardware.device import to_device
 from splitrt._model.slots import State
 from splitrt._training.part_optimizer import PartOptimizer

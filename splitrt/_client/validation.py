@@ -9,7 +9,7 @@ from splitrt._client.data import ClientData
 from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
 from splitrt._device.context import TrainingContext
-from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._hardware.device import to_device
 from splitrt._model.layer import Outcome
 from splitrt._training.metrics import Metrics
@@ -36,14 +36,14 @@ class Validation(TimedWork):
     def t1(self, batch: int) -> Outgoing:
         with self._span("t1", batch):
             sent = self._run_first(batch)
-            return [(WHOLE, [] if isinstance(sent, Outcome) else Outbound(sent, self._codec).take_blobs())]
+            return [(WHOLE, [] if isinstance(sent, Outcome) else SendingEnd(self._codec).encode(sent))]
 
     def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
         if not activations:  # The step passed the batch over before it called the model.
             self._note_loss(batch, None)
             return ()
         with self._span("t3", batch), torch.no_grad():
-            received = Inbound(activations, self._context.device, self._codec).take_activations()
+            received = ReceivingEnd(self._codec, self._context.device).decode(activations)
             self._count(batch, self._model[-1](received, self._seed(batch)))
         return ()
 

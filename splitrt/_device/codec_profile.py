@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from splitrt._clock import Clock
-from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.extensions import is_own
@@ -21,7 +21,6 @@ from splitrt.codecs._own import OwnCodec, load_own_codec
 
 #: One so small that the call is all its cost, and one of the size that usually crosses a cut.
 _SMALL, _LARGE = (4, 64), (32, 64, 8, 8)
-_CPU = torch.device("cpu")
 
 
 def codec_costs(names: Sequence[CodecName], clock: Clock, own: OwnCodec | None = None) -> dict[str, CodecCost]:
@@ -43,46 +42,43 @@ def encoded_size(
     own = load_own_codec(job.wire, Code(job.folder, trusted=True)) if job else None
     if is_own(codec) and own is None:
         codec = "none"
-    forward = Outbound(activations, CutCodec(codec, own)).take_blobs()
-    backward = Inbound(forward, _CPU, CutCodec(codec, own)).blobs(gradients, seed=0)
+    forward, receiver = SendingEnd(CutCodec(codec, own)).encode(activations), ReceivingEnd(CutCodec(codec, own))
+    receiver.decode(forward)
+    backward = receiver.encode(gradients)
     return Encoded(sum(blob.size_bytes for blob in forward), sum(blob.size_bytes for blob in backward))
 
 
 def _waking_ms(clock: Clock) -> float:
     """What a call takes longer after a wait. Resting takes time, so one call stands for all."""
     activation = torch.ones(_SMALL, requires_grad=True)
-    steps = [lambda: Outbound([activation], CutCodec("none"))]
+    steps = [lambda: SendingEnd(CutCodec("none")).encode([activation])]
     (busy_ms,), (rested_ms,) = cold_ms(clock, steps), cold_ms(clock, steps, rested=True)
     return max(0.0, rested_ms - busy_ms)
 
 
 def _coding_ms(shape: tuple[int, ...], codec: CodecName, own: OwnCodec | None, clock: Clock) -> tuple[float, float]:
-    sender, receiver = CutCodec(codec, own), CutCodec(codec, own)
+    sender, receiver = SendingEnd(CutCodec(codec, own)), ReceivingEnd(CutCodec(codec, own))
     generator = torch.Generator().manual_seed(0)
     activation = torch.randn(shape, generator=generator).add_(0.3).requires_grad_().relu()
     gradient = torch.randn(shape, generator=generator)
-    outbound = Outbound([activation], sender)
-    forward = outbound.take_blobs()
-    inbound = Inbound(forward, _CPU, receiver)
-    backward = inbound.blobs([gradient], seed=0)
-
-    def decode_both() -> list[Tensor | None]:
-        return [*Inbound(forward, _CPU, receiver).take_activations(), *outbound.gradients(backward, _CPU)]
-
-    first = decode_both() if own else None
+    forward = sender.encode([activation])
+    first: list[Tensor | None] = [*receiver.decode(forward)]
+    backward = receiver.encode([gradient])
+    first += sender.decode(backward)
     steps = (
-        lambda: Outbound([activation], sender),
-        lambda: inbound.blobs([gradient], seed=0),
-        lambda: Inbound(forward, _CPU, receiver),
-        lambda: outbound.gradients(backward, _CPU),
+        lambda: sender.encode([activation]),
+        lambda: receiver.decode(forward),
+        lambda: receiver.encode([gradient]),
+        lambda: sender.decode(backward),
     )
     times_ms = cold_ms(clock, steps)
-    if first and not all(map(_same, first, decode_both())):
+    sender.encode([activation])  # So that it awaits a gradient once more.
+    if own and not all(map(_same, first, [*receiver.decode(forward), *sender.decode(backward)])):
         raise InputError(
             f"wire.codec = {codec!r} decodes the same bytes to different values, or to NaN. Keep state in encode() "
             "alone, as the two ends of a cut do not always start afresh together, and seed randomness with info.seed."
         )
-    return statistics.fmean(times_ms[:2]), statistics.fmean(times_ms[2:])
+    return statistics.fmean(times_ms[::2]), statistics.fmean(times_ms[1::2])
 
 
 def _same(one: Tensor | None, other: Tensor | None) -> bool:

@@ -1,6 +1,8 @@
 """One side of a cut: tensors become blobs and back, and each gradient finds its activation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -9,11 +11,13 @@ from torch import Tensor
 from splitrt._algorithm.codec_choice import SENDS_OF_CUT, CodecChoice
 from splitrt._data.seeds import derive_seed
 from splitrt._training.streaming import Gradients
-from splitrt._transport.blobs import Blob, CodecName
+from splitrt._transport.blobs import Blob, CodecName, Layout
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
+from splitrt._types.micro_batches import WHOLE, Piece
 from splitrt.codecs import Codec, _wire
 from splitrt.codecs._own import OwnCodec
+from splitrt.codecs._sparsity import Alive
 
 
 class CutCodec:
@@ -85,60 +89,80 @@ class CodecStates:
         self._kept = {client: kept for client, kept in self._kept.items() if kept.round >= round_number}
 
 
-class Outbound:
-    """Activations that were sent, whose gradients will come back."""
+@dataclass
+class _End:
+    codec: CutCodec
+    #: Where what arrives is put.
+    device: torch.device | str = "cpu"
+    #: All encoding and decoding is done inside it.
+    timed: Callable[[], AbstractContextManager[None]] = nullcontext
 
-    def __init__(self, activations: Sequence[Tensor], codec: CutCodec, seed: int = 0) -> None:
-        self._codec = codec
+
+@dataclass
+class SendingEnd(_End):
+    """Encodes each piece's activations, and decodes the gradients that come back for it."""
+
+    _sent: dict[Piece, list[tuple[Layout, Alive | None]]] = field(default_factory=dict)
+
+    def encode(self, activations: Sequence[Tensor], seed: int = 0, piece: Piece = WHOLE) -> list[Blob]:
         is_alone = sum(tensor.requires_grad for tensor in activations) == 1
-        coded = [
-            _wire.encode_activation(activations[place], chosen, derive_seed(seed, place), is_alone=is_alone)
-            for place, chosen in enumerate(codec.for_activations(activations))
-        ]
-        self._alive = [each.alive for each in coded]
-        self._layouts = {str(place): each.blob.layout for place, each in enumerate(coded)}
-        self._blobs = [each.blob for each in coded]
+        with self.timed():
+            coded = [
+                _wire.encode_activation(activations[place], chosen, _seed(seed, piece, place), is_alone=is_alone)
+                for place, chosen in enumerate(self.codec.for_activations(activations))
+            ]
+        self._sent[piece] = [(blob.layout, alive) for blob, alive in coded]
+        return [blob for blob, _ in coded]
 
-    def take_blobs(self) -> list[Blob]:
-        blobs, self._blobs = self._blobs, []
-        return blobs
-
-    def gradients(self, blobs: Sequence[Blob], device: torch.device) -> Gradients:
-        gradients: list[Tensor | None] = [None] * len(self._alive)
-        for blob in blobs:
-            got, sent = blob.layout, self._layouts.get(blob.layout.name)
-            if sent is None or not sent.needs_gradient or (got.dtype, got.shape) != (sent.dtype, sent.shape):
-                raise WireError("a gradient does not fit any activation that was sent")
-            place = int(got.name)
-            own = self._codec.own(place, is_gradient=True)
-            gradients[place] = _wire.decode(blob, self._alive[place], own, is_gradient=True).tensor.to(device)
+    def decode(self, blobs: Sequence[Blob], piece: Piece = WHOLE) -> Gradients:
+        if (sent := self._sent.pop(piece, None)) is None:
+            raise WireError("a gradient is for a micro-batch that was not sent")
+        awaited = {
+            (str(place), layout.dtype, *layout.shape): (place, alive)
+            for place, (layout, alive) in enumerate(sent)
+            if layout.needs_gradient
+        }
+        gradients: list[Tensor | None] = [None] * len(sent)
+        with self.timed():
+            for blob in blobs:
+                if (key := (blob.layout.name, blob.layout.dtype, *blob.layout.shape)) not in awaited:
+                    raise WireError("a gradient does not fit any activation that was sent")
+                place, alive = awaited[key]
+                own = self.codec.own(place, is_gradient=True)
+                gradients[place] = _wire.decode(blob, alive, own, is_gradient=True).tensor.to(self.device)
         return gradients
 
 
-class Inbound:
-    """Activations that have arrived, whose gradients are to go back."""
+@dataclass
+class ReceivingEnd(_End):
+    """Decodes each piece's activations, and encodes their gradients."""
 
-    def __init__(self, blobs: Sequence[Blob], device: torch.device, codec: CutCodec) -> None:
-        self._codec = codec
-        decoded = [
-            _wire.decode(blob, own=codec.own(place, is_gradient=False) if blob.layout.codec == "own" else None)
-            for place, blob in enumerate(blobs)
-        ]
-        self._alive = [each.alive for each in decoded]
-        self._activations = [
-            each.tensor.to(device).requires_grad_(blob.layout.needs_gradient)
-            for each, blob in zip(decoded, blobs, strict=True)
-        ]
+    _alive: dict[Piece, list[Alive | None]] = field(default_factory=dict)
 
-    def take_activations(self) -> list[Tensor]:
-        activations, self._activations = self._activations, []
+    def decode(self, blobs: Sequence[Blob], piece: Piece = WHOLE) -> Sequence[Tensor]:
+        activations, self._alive[piece] = [], []
+        with self.timed():
+            for place, blob in enumerate(blobs):
+                own = self.codec.own(place, is_gradient=False) if blob.layout.codec == "own" else None
+                tensor, alive = _wire.decode(blob, own=own)
+                activations.append(tensor.to(self.device).requires_grad_(blob.layout.needs_gradient))
+                self._alive[piece].append(alive)
         return activations
 
-    def blobs(self, gradients: Gradients, seed: int) -> list[Blob]:
-        return [
-            _wire.encode_gradient(
-                gradient, self._codec.for_gradient(place), self._alive[place], derive_seed(seed, place), str(place)
-            )
-            for place, gradient in enumerate(gradients)
-            if gradient is not None
-        ]
+    def encode(self, gradients: Gradients, seed: int = 0, piece: Piece = WHOLE) -> list[Blob]:
+        alive, codec_of = self._alive.pop(piece), self.codec.for_gradient
+        with self.timed():
+            return [
+                _wire.encode_gradient(gradient, codec_of(place), alive[place], _seed(seed, piece, place), str(place))
+                for place, gradient in enumerate(gradients)
+                if gradient is not None
+            ]
+
+
+def send_seed(batch_seed: int, task: int) -> int:
+    """For the codec of what leaves T1, T2, T3 or T4, so that each of a batch's four sends rounds in its own way."""
+    return batch_seed + task
+
+
+def _seed(seed: int, piece: Piece, place: int) -> int:
+    return derive_seed(derive_seed(seed, "piece", piece.number) if piece.number else seed, place)

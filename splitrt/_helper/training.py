@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from splitrt._device.context import TrainingContext
+from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
 from splitrt._device.kept_activations import HelperKeeping
-from splitrt._device.streamed_cut import ReceivingEnd, SendingEnd, send_seed
 from splitrt._helper.machine import HelperWork, Outgoing
 from splitrt._model.part import Part
 from splitrt._model.slots import State

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from splitrt._device.context import TrainingContext
-from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._helper.machine import HelperWork, Outgoing
 from splitrt._transport.blobs import Blob
 from splitrt._transport.limits import WireError
@@ -34,8 +34,8 @@ class Validation(HelperWork):
             return [(WHOLE, ())]
         context, (part, codec) = self._context, self._parts[client]
         with context.recorder.work("t2", client, batch), torch.no_grad():
-            received = Inbound(activations, context.device, codec).take_activations()
-            return [(WHOLE, Outbound(part(received, context.seed(client, 0, batch)), codec).take_blobs())]
+            received = ReceivingEnd(codec, context.device).decode(activations)
+            return [(WHOLE, SendingEnd(codec).encode(part(received, context.seed(client, 0, batch))))]
 
     def collect(self, clients: Sequence[str]) -> tuple[TrainedWeights, Sequence[Blob]]:
         return TrainedWeights(self._wave), ()

@@ -4,13 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._transport.envelope import seal, unseal
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Activations
 from splitrt.codecs import _wire as codecs
 
-CPU = torch.device("cpu")
 PACKED = CutCodec("packed")
 DTYPES = [torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64, torch.uint8, torch.bool]
 
@@ -67,13 +66,25 @@ def test_gradients_are_left_out_only_where_they_change_nothing(layer, saves):
     source = noise(4, 8, 6, 6).requires_grad_()
     activation = layer(source)
     gradient = noise(*activation.shape, seed=2)
-    outbound = Outbound([activation], PACKED)
-    sent_back = Inbound(over_the_wire(outbound.take_blobs()), CPU, PACKED).blobs([gradient], seed=0)
-    (received,) = outbound.gradients(over_the_wire(sent_back), CPU)
+    sender, receiver = SendingEnd(PACKED), ReceivingEnd(PACKED)
+    receiver.decode(over_the_wire(sender.encode([activation])))
+    sent_back = receiver.encode([gradient])
+    (received,) = sender.decode(over_the_wire(sent_back))
 
     (expected,) = torch.autograd.grad(activation, source, gradient, retain_graph=True)
     assert torch.equal(torch.autograd.grad(activation, source, received)[0], expected)
     assert (sent_back[0].size_bytes < 0.6 * gradient.nbytes) == saves
+
+
+@pytest.mark.parametrize(
+    ("name", "gradient"), [("1", noise(2)), ("2", noise(2)), ("0", noise(3)), ("0", noise(2).half())]
+)
+def test_a_gradient_must_fit_an_activation_that_needs_one_and_comes_only_once(name, gradient):
+    sender, blobs = SendingEnd(PACKED), [codecs.plain(gradient, name)]
+    sender.encode([noise(2).requires_grad_(), noise(2)])
+    for reason in ("does not fit any activation", "was not sent"):
+        with pytest.raises(WireError, match=reason):
+            sender.decode(blobs)
 
 
 def test_int8_is_off_by_at_most_half_a_step_of_each_channel():
@@ -102,17 +113,16 @@ def test_fp16_keeps_gradients_that_are_too_small_for_it():
 def test_tensors_cross_between_gpus():
     gpu = torch.device("cuda", 0)
     activation = noise(4, 8, 6, 6).to(gpu).requires_grad_().relu()
-    (received,) = Inbound(over_the_wire(Outbound([activation], PACKED).take_blobs()), gpu, PACKED).take_activations()
+    (received,) = ReceivingEnd(PACKED, gpu).decode(over_the_wire(SendingEnd(PACKED).encode([activation])))
     assert received.device == gpu
     assert torch.equal(received, activation)
 
 
 def test_what_arrives_is_placed_on_the_device():
     meta, activation = torch.device("meta"), noise(2, 3).requires_grad_().relu()
-    outbound = Outbound([activation], PACKED)
-    inbound = Inbound(outbound.take_blobs(), meta, PACKED)
-    (received,) = inbound.take_activations()
-    (gradient,) = outbound.gradients(inbound.blobs([noise(2, 3)], 0), meta)
+    sender, receiver = SendingEnd(PACKED, meta), ReceivingEnd(PACKED, meta)
+    (received,) = receiver.decode(sender.encode([activation]))
+    (gradient,) = sender.decode(receiver.encode([noise(2, 3)]))
     assert (received.device, gradient.device) == (meta, meta)
     assert received.is_leaf
     assert received.requires_grad
@@ -133,9 +143,10 @@ def test_int4_is_off_by_at_most_half_a_step_of_each_sample_and_channel(shape, re
 def test_int4_gradients_are_unbiased_and_left_out_behind_a_relu():
     activation = noise(1, 40_001).requires_grad_().relu()
     gradient = torch.full(activation.shape, -2.3 / 7).index_fill_(1, torch.tensor([0]), 1.0)
-    outbound = Outbound([activation], CutCodec("int4"))
-    blobs = Inbound(outbound.take_blobs(), CPU, CutCodec("int4")).blobs([gradient], seed=1)
-    (received,) = outbound.gradients(over_the_wire(blobs), CPU)
+    sender, receiver = SendingEnd(CutCodec("int4")), ReceivingEnd(CutCodec("int4"))
+    receiver.decode(sender.encode([activation]))
+    blobs = receiver.encode([gradient], seed=1)
+    (received,) = sender.decode(over_the_wire(blobs))
     assert blobs[0].layout.codec == "int4"
     assert received[activation > 0].mean() == pytest.approx(-2.3 / 7, rel=0.01)
     assert not received[activation == 0].any()

@@ -9,7 +9,7 @@ import torch
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._clock import Clock
 from splitrt._device.codec_profile import codec_costs, encoded_size
-from splitrt._device.crossing import CodecStates, CutCodec, Inbound, Outbound
+from splitrt._device.crossing import CodecStates, CutCodec, ReceivingEnd, SendingEnd
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import WireSettings
@@ -17,7 +17,7 @@ from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
 from splitrt._types.profiles import Encoded
 from splitrt.codecs._own import load_own_codec
-from tests.transport.test_codecs import CPU, noise, over_the_wire
+from tests.transport.test_codecs import noise, over_the_wire
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NAME = "top_k.py:TopK"
@@ -46,8 +46,8 @@ def top_k():
 
 
 def send(tensors, sender, own):
-    blobs = over_the_wire(Outbound(tensors, sender).take_blobs())
-    return Inbound(blobs, CPU, CutCodec(NAME, own)).take_activations()
+    blobs = over_the_wire(SendingEnd(sender).encode(tensors))
+    return ReceivingEnd(CutCodec(NAME, own)).decode(blobs)
 
 
 def ramp(*values):
@@ -63,11 +63,11 @@ def test_the_example_is_short_and_public():
 def test_top_k_feeds_its_error_back_for_each_tensor_direction_and_shape(top_k):
     sender, receiver = CutCodec(NAME, top_k), CutCodec(NAME, top_k)
     tensors = [ramp(4, 3, 0, 0), ramp(0, 0, 3, 4)]
-    outbound = Outbound(tensors, sender)
-    inbound = Inbound(over_the_wire(outbound.take_blobs()), CPU, receiver)
-    gradients = outbound.gradients(over_the_wire(inbound.blobs([ramp(1, 0, 2, 0), None], seed=0)), CPU)
+    there, back = SendingEnd(sender), ReceivingEnd(receiver)
+    activations = back.decode(over_the_wire(there.encode(tensors)))
+    gradients = there.decode(over_the_wire(back.encode([ramp(1, 0, 2, 0), None])))
 
-    assert [each.tolist() for each in inbound.take_activations()] == [[4, 0, 0, 0], [0, 0, 0, 4]]
+    assert [each.tolist() for each in activations] == [[4, 0, 0, 0], [0, 0, 0, 4]]
     assert (gradients[0].tolist(), gradients[1]) == ([0, 0, 2, 0], None)
     assert send([ramp(1, 2)], sender, top_k)[0].tolist() == [0, 2]
     assert [each.tolist() for each in send(tensors, sender, top_k)] == [[0, 6, 0, 0], [0, 0, 6, 0]]
@@ -121,15 +121,15 @@ def test_it_is_profiled(top_k):
 
 
 def test_a_device_that_was_given_no_such_codec_refuses_its_data(top_k):
-    blobs = Outbound([ramp(1, 2)], CutCodec(NAME, top_k)).take_blobs()
+    blobs = SendingEnd(CutCodec(NAME, top_k)).encode([ramp(1, 2)])
     with pytest.raises(WireError):
-        Inbound(blobs, CPU, CutCodec("packed"))
+        ReceivingEnd(CutCodec("packed")).decode(blobs)
 
 
 def test_damaged_data_gives_an_error_that_names_the_codec(top_k):
-    (blob,) = Outbound([ramp(1, 2)], CutCodec(NAME, top_k)).take_blobs()
+    (blob,) = SendingEnd(CutCodec(NAME, top_k)).encode([ramp(1, 2)])
     with pytest.raises(InputError, match=r"TopK' cannot decode an activation of shape \[2\]: IndexError"):
-        Inbound([blob._replace(sections=[b"\x7f" * 4, blob.sections[1]])], CPU, CutCodec(NAME, top_k))
+        ReceivingEnd(CutCodec(NAME, top_k)).decode([blob._replace(sections=[b"\x7f" * 4, blob.sections[1]])])
 
 
 @pytest.mark.parametrize(

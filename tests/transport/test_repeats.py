@@ -9,11 +9,11 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from splitrt._algorithm.codec_choice import CodecChoice
-from splitrt._device.crossing import CutCodec, Inbound, Outbound
+from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._kernels.layouts import MaxPoolChannelsLast
 from splitrt._transport.limits import WireError
 from splitrt.codecs import _sparsity, _wire
-from tests.transport.test_codecs import CPU, PACKED, bits, noise, over_the_wire
+from tests.transport.test_codecs import PACKED, bits, noise, over_the_wire
 
 STEM = 3, 2, 1, 1, False
 POOLS = {"stock": lambda inputs, window: torch.max_pool2d(inputs, *window), "turned": MaxPoolChannelsLast.apply}
@@ -26,11 +26,11 @@ pytestmark = pytest.mark.skipif(not TORCH_TELLS, reason="this version of torch s
 
 def there_and_back(activations, gradients, codec=PACKED):
     """The blobs of both ways, and what arrives of them."""
-    outbound = Outbound(activations, codec)
-    forward = over_the_wire(outbound.take_blobs())
-    inbound = Inbound(forward, CPU, codec)
-    backward = over_the_wire(inbound.blobs(gradients, seed=0))
-    return forward, backward, inbound.take_activations(), outbound.gradients(backward, CPU)
+    sender, receiver = SendingEnd(codec), ReceivingEnd(codec)
+    forward = over_the_wire(sender.encode(activations))
+    received = receiver.decode(forward)
+    backward = over_the_wire(receiver.encode(gradients))
+    return forward, backward, received, sender.decode(backward)
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)
