@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from collections import deque
 
 import pytest
 import torch
@@ -94,3 +95,36 @@ def test_a_client_drops_an_unfinished_wave_before_it_installs_the_next(stepped):
 def test_a_stale_part_1_keeps_a_parameter_that_the_model_moves_itself():
     stale, fresh = (Fleet(job_of(f"{__name__}:centring", staleness=steps)).run() for steps in (1, 0))
     torch.testing.assert_close(stale["0.mean"], fresh["0.mean"])
+
+
+def shared_update(mishap, **train):
+    """The helper's update under v2, when b's first gradients are NaN, or b is cancelled in their place."""
+    fleet = Fleet(job_of(variant="v2", **train))
+    helper, clients, under_way = serving(fleet), {name: fleet._machine(name) for name in BOTH}, deque()
+    for name, client in clients.items():
+        order = m.Train(1, 1, fleet._placement(name), False, None)
+        under_way += [(name, send) for send in tell(client, COORDINATOR, order, weights_of(fleet))]
+    while under_way:
+        sender, (to, message, blobs) = under_way.popleft()
+        if sender == "b" and isinstance(message, m.Gradients) and message.batch == 0:
+            blobs = [plain(torch.full(blob.layout.shape, torch.nan), blob.layout.name) for blob in blobs]
+            if mishap == "cancelled":
+                sender, message = COORDINATOR, m.Cancel(1, "b")
+        if to == "h":
+            under_way += [("h", send) for send in helper.handle(sender, message, blobs, 0)]
+            while task := helper.next_task(0):
+                under_way += [("h", send) for send in helper.run(task)]
+        elif to in clients:
+            under_way += [(to, send) for send in tell(clients[to], sender, message, blobs)]
+    (update,) = helper.handle(COORDINATOR, m.Collect(1, list(BOTH)), (), 0)
+    return update.message, {blob.layout.name: decode(blob).tensor for blob in update.blobs}
+
+
+@pytest.mark.parametrize("train", [{}, {"accumulate": 2}, {"staleness": 1}], ids=str)
+def test_a_client_that_sends_nan_counts_for_a_shared_part_as_one_that_is_lost(train):
+    (spoilt, weights), (lost, expected) = (shared_update(mishap, **train) for mishap in ("nan", "cancelled"))
+    assert spoilt.rejected == {"b": "its gradient holds NaN or infinity"}
+    assert lost.rejected == {"b": "its helper lost its part-2"}
+    assert spoilt.steps == lost.steps == (3 if "accumulate" in train else 5)
+    assert weights
+    torch.testing.assert_close(weights, expected, atol=0, rtol=0)
