@@ -97,7 +97,7 @@ class Watchdog:
             for descriptor, count in after.items()
         )
         # A lock's holder, such as a neighbour that downloads the data, has a watchdog of its own.
-        awaits_lock = any(Path(frame.filename).parent.name == "filelock" for frame in self._stack())
+        awaits_lock = any("filelock" in Path(frame.filename).parts for frame in self._stack())
         is_idle = later_cpu_s - cpu_s < _LEAST_CPU_SHARE * spell_s and later_bytes - moved_bytes < _LEAST_BYTES
         return is_idle and not (is_receiving or awaits_lock)
 
