@@ -19,8 +19,8 @@ from torch import Tensor
 from splitrt._errors import SplitrtError
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, TrainSettings
-from splitrt._model.example import describe
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.batch.describe import describe
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._model.whole import WholeModel
 from splitrt._training.objective import Objective
 from splitrt._tree import tensors

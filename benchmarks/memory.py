@@ -62,7 +62,7 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
     from splitrt._clock import Clock
     from splitrt._hardware.allocator import release_memory, tidy_memory
     from splitrt._hardware.peak import PeakMemory
-    from splitrt._model.skeleton import Skeleton
+    from splitrt._model.parts.skeleton import Skeleton
     from splitrt._profiling.device import profile_device
     from splitrt._profiling.kernels import prepare_kernels
     from splitrt._training.objective import Objective
@@ -97,7 +97,7 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
 
 
 def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
-    from splitrt._model.synthesis import synthesize
+    from splitrt._model.batch.synthesize import synthesize
     from splitrt._model.whole import WholeModel
 
     whole = WholeModel(job.model, code, job.folder, 0)
@@ -117,7 +117,7 @@ def _equipped(part: Any, objective: Any, without: Any = ()) -> tuple[Any, Any]:
 
 
 def _client_round(skeleton: Any, objective: Any, cuts: tuple[int, int], defers: bool) -> None:
-    from splitrt._model.synthesis import synthesize
+    from splitrt._model.batch.synthesize import synthesize
     from splitrt._types.micro_batches import WHOLE
 
     ranges = [(0, cuts[0]), (cuts[1], len(skeleton.outline.layers))]

@@ -23,7 +23,7 @@ from splitrt._clock import SlowClock
 from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import Job
-from splitrt._model.synthesis import synthesize
+from splitrt._model.batch.synthesize import synthesize
 from splitrt._model.whole import WholeModel
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.overview import cut_as_in_a_run

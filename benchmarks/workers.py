@@ -15,7 +15,7 @@ import torch
 
 from benchmarks.kernels import Task, middle_of, spread
 from splitrt._hardware.allocator import keep_freed_memory
-from splitrt._profiling.concurrency import best_concurrency, time_in_turns
+from splitrt._profiling.workers import best_concurrency, time_in_turns
 
 WORKERS = 2
 

@@ -13,7 +13,7 @@ from splitrt._files import read_json, read_toml
 from splitrt._job.code import Code
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._job.settings import ModelSettings, TrainSettings
-from splitrt._model.build import build_whole
+from splitrt._model.building.build import build_whole
 from splitrt._planning.read import parse_input
 from splitrt._schema import call_with_args
 from splitrt._training.schedules import RateTable, named_schedule

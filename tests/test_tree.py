@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from splitrt._data.contents import tensor_bytes
-from splitrt._model.example import describe
+from splitrt._model.batch.describe import describe
 from splitrt._training.concatenate import UnjoinableError, concatenate, detached
 from splitrt._tree import map_leaves, tensors, unflatten
 

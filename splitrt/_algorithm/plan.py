@@ -68,7 +68,7 @@ class RoundPlan(Struct, kw_only=True):
     layers: int = 0
     #: For the clients that have more than one.
     micro_batches: dict[str, int] = {}
-    #: For those clients, the layers that take whole batches because reading their weights for each piece would not pay.
+    #: For those clients, the layers that take whole batches because reading their weights again would not pay.
     heavy_layers: dict[str, list[int]] = {}
 
     @property

@@ -14,9 +14,9 @@ from splitrt._audit.samples import Roles, read_samples
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Job
-from splitrt._model.example import describe, in_words
-from splitrt._model.independence import mark_per_sample
-from splitrt._model.weights import load_weights
+from splitrt._model.batch.describe import describe, in_words
+from splitrt._model.building.weight_files import load_weights
+from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.whole import WholeModel
 from splitrt._profiling.overview import cut_as_in_a_run
 from splitrt._training.fedavg import first_not_finite

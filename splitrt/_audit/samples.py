@@ -17,7 +17,7 @@ from splitrt._data.source import open_client_data, open_collate
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import Job
-from splitrt._model.example import is_distribution
+from splitrt._model.batch.describe import is_distribution
 from splitrt._tree import map_leaves, tensors
 
 #: Large inputs end the reading early, as all of them are kept.

@@ -25,7 +25,7 @@ from splitrt._data.stream import Stream
 from splitrt._data.survey import BatchSurvey
 from splitrt._errors import InputError
 from splitrt._job.code import Code
-from splitrt._model.example import describe, mismatch
+from splitrt._model.batch.describe import describe, mismatch
 from splitrt._profiling.cold import cool_down
 from splitrt._transport import messages as m
 from splitrt._types.batch import Example

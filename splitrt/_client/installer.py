@@ -6,8 +6,8 @@ from splitrt._client.data import ClientData
 from splitrt._client.machine import ClientWork
 from splitrt._client.training import SplitTraining, UnsplitTraining
 from splitrt._client.validation import Validation
+from splitrt._device.activation_cache import ClientCache
 from splitrt._device.context import TrainingContext
-from splitrt._device.kept_activations import ClientKeeping
 from splitrt._training.metrics import Metrics
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Train
@@ -18,7 +18,7 @@ class ClientInstaller:
 
     def __init__(self, context: TrainingContext, data: ClientData, metrics: Metrics | None = None) -> None:
         self._context, self._data, self._metrics = context, data, metrics
-        self._keeping = ClientKeeping(context.skeleton.outline)
+        self._keeping = ClientCache(context.skeleton.outline)
 
     def __call__(self, order: Train, weights: Sequence[Blob]) -> ClientWork:
         if order.validates:

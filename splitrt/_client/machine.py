@@ -12,10 +12,10 @@ from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
 from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import MicroBatch
 from splitrt._types.spans import COORDINATOR
 
-Outgoing = Iterable[tuple[Piece, Sequence[Blob]]]
+Outgoing = Iterable[tuple[MicroBatch, Sequence[Blob]]]
 _Answer = m.Activations | m.Gradients
 
 
@@ -28,11 +28,11 @@ class ClientWork:
     def t1(self, batch: int) -> Outgoing:
         raise NotImplementedError
 
-    def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
+    def t3(self, batch: int, micro_batch: MicroBatch, activations: Sequence[Blob]) -> Outgoing:
         """Gives nothing before the last micro-batch, and then the gradients of each."""
         raise NotImplementedError
 
-    def t5(self, batch: int, piece: Piece, gradients: Sequence[Blob], *, steps: bool) -> None:
+    def t5(self, batch: int, micro_batch: MicroBatch, gradients: Sequence[Blob], *, steps: bool) -> None:
         raise NotImplementedError
 
     def unsplit(self, batch: int) -> None:
@@ -121,9 +121,9 @@ class _Wave:
     def take_in(self, message: _Answer, blobs: Sequence[Blob]) -> None:
         task = "t3" if isinstance(message, m.Activations) else "t5", message.batch
         if self._owed and self._owed[0] == task:
-            self._intake.admit(message.piece, blobs)
+            self._intake.admit(message.micro_batch, blobs)
             self._arrived[task].append((message, blobs))
-            if message.piece.is_last:
+            if message.micro_batch.is_last:
                 self._owed.popleft()
 
     @property
@@ -141,16 +141,16 @@ class _Wave:
         match kind:
             case "t1":
                 self._owed.append(("t3", batch))
-                for piece, activations in work.t1(batch):
-                    yield Send(helper, m.Activations(wave, batch, piece), activations)
+                for micro_batch, activations in work.t1(batch):
+                    yield Send(helper, m.Activations(wave, batch, micro_batch), activations)
             case "t3" | "t5":
                 message, blobs = self._arrived[kind, batch].popleft()
                 if isinstance(message, m.Activations):
                     yield from self._t3(message, blobs)
                 else:
-                    work.t5(batch, message.piece, blobs, steps=steps)
+                    work.t5(batch, message.micro_batch, blobs, steps=steps)
                     self._helper_squared_norm = message.squared_norm
-                if not message.piece.is_last:
+                if not message.micro_batch.is_last:
                     return
                 del self._arrived[kind, batch]
             case "share_norm":
@@ -177,9 +177,9 @@ class _Wave:
 
     def _t3(self, message: m.Activations, activations: Sequence[Blob]) -> Iterator[Send]:
         batch = message.batch
-        for piece, gradients in self._work.t3(batch, message.piece, activations):
-            if piece.number == 0:
+        for micro_batch, gradients in self._work.t3(batch, message.micro_batch, activations):
+            if micro_batch.number == 0:
                 self._owed.append(("t5", batch))
             _, samples = self._work.outcome(batch)
-            answer = m.Gradients(message.wave, batch, piece=piece, skipped=not samples)
+            answer = m.Gradients(message.wave, batch, micro_batch=micro_batch, skipped=not samples)
             yield Send(self.order.placement.helper, answer, gradients)

@@ -13,9 +13,9 @@ from splitrt._device.codec_profile import encoded_size
 from splitrt._device.context import TrainingContext
 from splitrt._hardware.device import to_device
 from splitrt._job.code import describe_failure
-from splitrt._model.part import leaving_tensors
-from splitrt._model.plain import copy_of
-from splitrt._model.synthesis import synthesize
+from splitrt._model.batch.synthesize import synthesize
+from splitrt._model.checks.plain_model import copy_of
+from splitrt._model.parts.part import leaving_tensors
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.messages import SizeFactors
 

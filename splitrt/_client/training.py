@@ -9,16 +9,16 @@ from torch.nn import Parameter
 from splitrt._client.data import ClientData
 from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
+from splitrt._device.activation_cache import ClientCache
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
-from splitrt._device.kept_activations import ClientKeeping
 from splitrt._hardware.device import to_device
-from splitrt._model.slots import State
+from splitrt._model.building.tensor_slots import State
 from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._training.streaming import StreamedPart
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Train, TrainedWeights
-from splitrt._types.micro_batches import WHOLE, Piece
+from splitrt._types.micro_batches import WHOLE, MicroBatch
 from splitrt.codecs._wire import plain
 
 
@@ -30,7 +30,7 @@ class _Training(TimedWork):
 
     def _optimizer_of(self, parameters: Mapping[str, Parameter]) -> PartOptimizer:
         order = self._order
-        return self._context.optimizers.make(parameters, order.round, order.placement.gain, order.rates)
+        return self._context.optimizers.make(parameters, order.round, order.placement.update_factor, order.rates)
 
     def _update(self, state: State, steps: int) -> tuple[TrainedWeights, Sequence[Blob]]:
         blobs = [plain(tensor, name) for name, tensor in self._context.trained_state(state).items()]
@@ -41,7 +41,7 @@ class SplitTraining(_Training):
     """Part-1 and part-3, each with an optimizer of its own."""
 
     def __init__(
-        self, order: Train, weights: Sequence[Blob], context: TrainingContext, data: ClientData, keeping: ClientKeeping
+        self, order: Train, weights: Sequence[Blob], context: TrainingContext, data: ClientData, keeping: ClientCache
     ) -> None:
         super().__init__(order, context)
         placement = order.placement
@@ -72,30 +72,32 @@ class SplitTraining(_Training):
             leaving = passed.forward(WHOLE, to_device(self._loaded[batch].data, context.device), seed)
             if is_stale:
                 first.part.take_changes(passed.part)
-            for piece, activations in leaving:
-                yield piece, cut.encode(activations, send_seed(seed, 1), piece)
+            for micro_batch, activations in leaving:
+                yield micro_batch, cut.encode(activations, send_seed(seed, 1), micro_batch)
 
         return context.recorder.task("t1", self._client, batch, WHOLE, compute())
 
-    def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
+    def t3(self, batch: int, micro_batch: MicroBatch, activations: Sequence[Blob]) -> Outgoing:
         context, cut, seed = self._context, self._second_cut, self._seed(batch)
 
         def compute() -> Outgoing:
-            loss, leaving = self._last.turn(piece, cut.decode(activations, piece), seed, defers=context.pipeline)
-            if piece.is_last:
+            loss, leaving = self._last.turn(
+                micro_batch, cut.decode(activations, micro_batch), seed, defers=context.pipeline
+            )
+            if micro_batch.is_last:
                 self._note_loss(batch, loss)
                 self._last_optimizer.note_batch(skipped=loss is None)
             for each, gradients in leaving:
                 yield each, cut.encode(gradients, send_seed(seed, 3), each)
 
-        return context.recorder.task("t3", self._client, batch, piece, compute())
+        return context.recorder.task("t3", self._client, batch, micro_batch, compute())
 
-    def t5(self, batch: int, piece: Piece, gradients: Sequence[Blob], *, steps: bool) -> None:
-        passed, cut = self._under_way.pop(batch) if piece.is_last else self._under_way[batch]
+    def t5(self, batch: int, micro_batch: MicroBatch, gradients: Sequence[Blob], *, steps: bool) -> None:
+        passed, cut = self._under_way.pop(batch) if micro_batch.is_last else self._under_way[batch]
         has_work = self._context.skeleton.outline.needs_gradient(self._order.placement.cuts[0])
         with self._span("t5", batch) if has_work else nullcontext():
-            passed.backward(piece, cut.decode(gradients, piece))
-            if not piece.is_last:
+            passed.backward(micro_batch, cut.decode(gradients, micro_batch))
+            if not micro_batch.is_last:
                 return
             _, samples = self.outcome(batch)
             self._first_optimizer.note_batch(skipped=not samples)

@@ -15,7 +15,7 @@ from splitrt._model.layer import Outcome
 from splitrt._training.metrics import Metrics
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Train, Validated
-from splitrt._types.micro_batches import WHOLE, Piece
+from splitrt._types.micro_batches import WHOLE, MicroBatch
 
 
 class Validation(TimedWork):
@@ -38,7 +38,7 @@ class Validation(TimedWork):
             sent = self._run_first(batch)
             return [(WHOLE, [] if isinstance(sent, Outcome) else SendingEnd(self._codec).encode(sent))]
 
-    def t3(self, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
+    def t3(self, batch: int, micro_batch: MicroBatch, activations: Sequence[Blob]) -> Outgoing:
         if not activations:  # The step passed the batch over before it called the model.
             self._note_loss(batch, None)
             return ()

@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager
 from splitrt._client.machine import ClientWork
 from splitrt._data.batches import Batch
 from splitrt._device.context import TrainingContext
-from splitrt._model.part import Part
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.parts.part import Part
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Train
 from splitrt._types.profiles import Cuts

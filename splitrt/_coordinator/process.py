@@ -24,7 +24,7 @@ from splitrt._coordinator.fleet.quorum import Quorum
 from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.plans.round_planner import load_planner
 from splitrt._coordinator.preparation.data_summary import DataCheck
-from splitrt._coordinator.preparation.model_cutting import Partitioning, build_model
+from splitrt._coordinator.preparation.model_cutting import ModelCutting, build_model
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._coordinator.reporting.status import StatusBoard
 from splitrt._coordinator.reporting.watcher import Watcher
@@ -95,8 +95,8 @@ def coordinate(
     job, schedule = settle_schedule(job, code, whole.module, by_round=run.schedules_by_round)
     evaluation = Evaluation(job, code, whole, reporter.warn)
     code_check = CodeCheck(job, code, run)
-    partitioning = Partitioning(job, code, whole, evaluation, code_check, run.classes, reporter.warn)
-    model = GlobalModel(whole, partitioning)
+    cutting = ModelCutting(job, code, whole, evaluation, code_check, run.classes, reporter.warn)
+    model = GlobalModel(whole, cutting)
     uploads = UploadReader(model, pre_average=needs_only_mean(strategy))
     private = strategy if isinstance(strategy, DPFedAvg) else None
     privacy = PrivacyLedger(run.path, job.privacy, private, reporter.warn, has_rounds=bool(run.rounds))
@@ -112,7 +112,7 @@ def coordinate(
     if saved_state := run.saved_strategy_state():
         runner.restore(saved_state)
     kernels = KernelRecord(run, job.plan)
-    setup = DeviceSetup(partitioning, code_check, kernels)
+    setup = DeviceSetup(cutting, code_check, kernels)
     registry = Registry(setup.setup, setup.measure, sampled=runner.samples_clients)
     run.before_commit.append(lambda: kernels.save(registry.members.values()))
     was_killed = resume and not run.had_ended()
@@ -121,7 +121,7 @@ def coordinate(
         channels = DeviceChannels(endpoint, registry, model, run.path, most_copies=_most_copies(job, uploads))
         admission = Admission(job, key_folder(run), code_check.digests, channels.announce)
         strict = bool(starter and starter.strict)
-        membership = Membership(job, registry, admission, channels, partitioning, reporter, strict=strict)
+        membership = Membership(job, registry, admission, channels, cutting, reporter, strict=strict)
         status = StatusBoard(job, run, registry, membership.absent, admission, watcher)
         fleet = LiveFleet(endpoint, channels, registry, membership, status, reporter)
         quorum = Quorum(

@@ -55,8 +55,8 @@ class Trainer:
     reporter: Reporter
 
     def __post_init__(self) -> None:
-        self._partitioning, self._registry = self.model.partitioning, self.fleet.registry
-        self._job = self._partitioning.job
+        self._cutting, self._registry = self.model.cutting, self.fleet.registry
+        self._job = self._cutting.job
         self._divergence = DivergenceWatch(self.run, self.reporter.warn)
         #: How often the present round has fallen short, by the devices that were there.
         self._shortfalls: dict[frozenset[str], int] = {}
@@ -130,25 +130,25 @@ class Trainer:
     def _cut_and_profile(self) -> None:
         datasets = self.quorum.gather()
         self.fleet.show("cutting the model")
-        self._partitioning.cut(datasets)
-        if self._partitioning.job is not self._job:
+        self._cutting.cut(datasets)
+        if self._cutting.job is not self._job:
             self._take_settled_job()
         if settings := approximations(self._job):
             self.reporter.note(f"Not exact: the weights will differ from plain PyTorch's, by {', '.join(settings)}.")
         if self.schedule:
             self.schedule.check(self.run.rounds, datasets, self._figures)
-        if held_home := self._partitioning.outline.held_home:
+        if held_home := self._cutting.outline.held_home:
             self.reporter.note(held_home)
-        self._planner = RoundPlanner(self._job, self.planner, self._partitioning, self._registry, self.strategy.uploads)
+        self._planner = RoundPlanner(self._job, self.planner, self._cutting, self._registry, self.strategy.uploads)
         self.fleet.planner = self._planner
         self.quorum.profile()
 
     def _take_settled_job(self) -> None:
         """The model has turned out to exclude something that the preset gave."""
-        for sentence in left_out_in_words(self._job, self._partitioning.facts):
+        for sentence in left_out_in_words(self._job, self._cutting.facts):
             self.reporter.event(sentence)
-        self._job = self._partitioning.job
-        self.run.settle(self._partitioning.facts)
+        self._job = self._cutting.job
+        self.run.settle(self._cutting.facts)
         self.fleet.set_up_again()
         if self.schedule:
             self.schedule.job = self._job
@@ -165,18 +165,18 @@ class Trainer:
                 f"{len(clients)}. Start the others, and continue with --resume."
             )
         self.quorum.prepare(clients)
-        return clients, absent | self.quorum.recount(clients, self._partitioning.classes)
+        return clients, absent | self.quorum.recount(clients, self._cutting.classes)
 
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self.fleet.show(f"planning round {number}")
-        self.run.describe(self._partitioning.classes, self._registry.hardware())
+        self.run.describe(self._cutting.classes, self._registry.hardware())
         plans = self._planner.plan(clients, is_first_round=number == 1)
         if plans.corrected:
             self.run.write_fleet(plans.corrected)
         if plans.novelty == "changed":
             self.reporter.event(f"Round {number} has a new plan.")
         for plan in plans.plans if plans.novelty else ():
-            self.reporter.watcher.planned(plan, [layer.name for layer in self._partitioning.layers])
+            self.reporter.watcher.planned(plan, [layer.name for layer in self._cutting.layers])
         if plans.novelty:
             low, high = map(format_ms, plans.interval)
             self.reporter.note(f"The 90% interval of round {number} is {low} to {high}.")
@@ -188,7 +188,7 @@ class Trainer:
             round=number,
             lockstep=train.pace == "lockstep",
             deadline_ms=train.round_deadline_s and train.round_deadline_s * 1e3,
-            classes=self._partitioning.classes,
+            classes=self._cutting.classes,
             precise=self.strategy.uploads.precise,
             check=self.strategy.uploads.check,
             pre_average=self.strategy.uploads.pre_average,
@@ -213,7 +213,7 @@ class Trainer:
         self.fleet.end_round(monotonic_ms())
 
     def _figures(self) -> Figures | None:
-        return self.evaluation.evaluate(self.model.state, self._partitioning.classes)
+        return self.evaluation.evaluate(self.model.state, self._cutting.classes)
 
     def _evaluate(self, number: int) -> Figures | None:
         self.fleet.show(f"evaluating round {number}")
@@ -222,7 +222,7 @@ class Trainer:
         return figures
 
     def _validate(self, trained: TrainedRound) -> Validation | None:
-        validator = Validator(self._partitioning, self.fleet, self.reporter.warn)
+        validator = Validator(self._cutting, self.fleet, self.reporter.warn)
         for _ in range(_TRIES):
             validation = validator.validate(self._terms(trained.number), trained.outcome)
             if not (self._job.data.validate and self.quorum.regroup()):

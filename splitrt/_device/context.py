@@ -13,9 +13,9 @@ from splitrt._device.crossing import CodecStates
 from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
 from splitrt._hardware.checksum import checksum
-from splitrt._model.part import Part
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import State
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.parts.part import Part
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers
 from splitrt._training.streaming import StreamedPart
@@ -39,7 +39,7 @@ class TrainingContext:
     recorder: Recorder
     #: The model in evaluation mode, if the job validates through the split.
     evaluation_skeleton: Skeleton | None = None
-    #: The job's `plan.pipeline`: batches may pass in pieces, and weight gradients wait for the input gradient to leave.
+    #: The job's `plan.pipeline`: there may be micro-batches, and the input gradient leaves before the others are made.
     pipeline: bool = False
     #: On a helper that has workers, a module tree for each, since a pass puts its weights into the tree.
     worker_skeletons: Sequence[Skeleton] = ()
@@ -57,8 +57,8 @@ class TrainingContext:
 
     def streamed(self, part: Part, placement: Placement) -> StreamedPart:
         """A user's codec may keep state for each tensor, such as its last error, so it always gets whole batches."""
-        pieces = placement.micro_batches if self.pipeline and self.own_codec is None else 1
-        return StreamedPart(part, partial(self.objective.autocast, self.device), pieces, placement.heavy_layers)
+        micro_batches = placement.micro_batches if self.pipeline and self.own_codec is None else 1
+        return StreamedPart(part, partial(self.objective.autocast, self.device), micro_batches, placement.heavy_layers)
 
     def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
         """Frozen weights are sent once, and stay for as long as this device's layers use them."""

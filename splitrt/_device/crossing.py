@@ -14,7 +14,7 @@ from splitrt._training.streaming import Gradients
 from splitrt._transport.blobs import Blob, CodecName, Layout
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
-from splitrt._types.micro_batches import WHOLE, Piece
+from splitrt._types.micro_batches import WHOLE, MicroBatch
 from splitrt.codecs import Codec, _wire
 from splitrt.codecs._own import OwnCodec
 from splitrt.codecs._sparsity import Alive
@@ -100,22 +100,22 @@ class _End:
 
 @dataclass
 class SendingEnd(_End):
-    """Encodes each piece's activations, and decodes the gradients that come back for it."""
+    """Encodes each micro-batch's activations, and decodes the gradients that come back for it."""
 
-    _sent: dict[Piece, list[tuple[Layout, Alive | None]]] = field(default_factory=dict)
+    _sent: dict[MicroBatch, list[tuple[Layout, Alive | None]]] = field(default_factory=dict)
 
-    def encode(self, activations: Sequence[Tensor], seed: int = 0, piece: Piece = WHOLE) -> list[Blob]:
+    def encode(self, activations: Sequence[Tensor], seed: int = 0, micro_batch: MicroBatch = WHOLE) -> list[Blob]:
         is_alone = sum(tensor.requires_grad for tensor in activations) == 1
         with self.timed():
             coded = [
-                _wire.encode_activation(activations[place], chosen, _seed(seed, piece, place), is_alone=is_alone)
+                _wire.encode_activation(activations[place], chosen, _seed(seed, micro_batch, place), is_alone=is_alone)
                 for place, chosen in enumerate(self.codec.for_activations(activations))
             ]
-        self._sent[piece] = [(blob.layout, alive) for blob, alive in coded]
+        self._sent[micro_batch] = [(blob.layout, alive) for blob, alive in coded]
         return [blob for blob, _ in coded]
 
-    def decode(self, blobs: Sequence[Blob], piece: Piece = WHOLE) -> Gradients:
-        if (sent := self._sent.pop(piece, None)) is None:
+    def decode(self, blobs: Sequence[Blob], micro_batch: MicroBatch = WHOLE) -> Gradients:
+        if (sent := self._sent.pop(micro_batch, None)) is None:
             raise WireError("a gradient is for a micro-batch that was not sent")
         awaited = {
             (str(place), layout.dtype, *layout.shape): (place, alive)
@@ -135,25 +135,27 @@ class SendingEnd(_End):
 
 @dataclass
 class ReceivingEnd(_End):
-    """Decodes each piece's activations, and encodes their gradients."""
+    """Decodes each micro-batch's activations, and encodes their gradients."""
 
-    _alive: dict[Piece, list[Alive | None]] = field(default_factory=dict)
+    _alive: dict[MicroBatch, list[Alive | None]] = field(default_factory=dict)
 
-    def decode(self, blobs: Sequence[Blob], piece: Piece = WHOLE) -> Sequence[Tensor]:
-        activations, self._alive[piece] = [], []
+    def decode(self, blobs: Sequence[Blob], micro_batch: MicroBatch = WHOLE) -> Sequence[Tensor]:
+        activations, self._alive[micro_batch] = [], []
         with self.timed():
             for place, blob in enumerate(blobs):
                 own = self.codec.own(place, is_gradient=False) if blob.layout.codec == "own" else None
                 tensor, alive = _wire.decode(blob, own=own)
                 activations.append(tensor.to(self.device).requires_grad_(blob.layout.needs_gradient))
-                self._alive[piece].append(alive)
+                self._alive[micro_batch].append(alive)
         return activations
 
-    def encode(self, gradients: Gradients, seed: int = 0, piece: Piece = WHOLE) -> list[Blob]:
-        alive, codec_of = self._alive.pop(piece), self.codec.for_gradient
+    def encode(self, gradients: Gradients, seed: int = 0, micro_batch: MicroBatch = WHOLE) -> list[Blob]:
+        alive, codec_of = self._alive.pop(micro_batch), self.codec.for_gradient
         with self.timed():
             return [
-                _wire.encode_gradient(gradient, codec_of(place), alive[place], _seed(seed, piece, place), str(place))
+                _wire.encode_gradient(
+                    gradient, codec_of(place), alive[place], _seed(seed, micro_batch, place), str(place)
+                )
                 for place, gradient in enumerate(gradients)
                 if gradient is not None
             ]
@@ -164,5 +166,5 @@ def send_seed(batch_seed: int, task: int) -> int:
     return batch_seed + task
 
 
-def _seed(seed: int, piece: Piece, place: int) -> int:
-    return derive_seed(derive_seed(seed, "piece", piece.number) if piece.number else seed, place)
+def _seed(seed: int, micro_batch: MicroBatch, place: int) -> int:
+    return derive_seed(derive_seed(seed, "piece", micro_batch.number) if micro_batch.number else seed, place)

@@ -12,7 +12,7 @@ from splitrt._hardware.device import synchronize
 from splitrt._hardware.peak import PeakMemory
 from splitrt._transport.inbox import Received
 from splitrt._transport.messages import Trace
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import MicroBatch
 from splitrt._types.spans import Span, Transfer, Work
 
 #: Looking at the heap takes time, and once the optimizers have their state, later batches hold no more than these.
@@ -63,16 +63,16 @@ class Recorder:
         self.sample_memory(batch)
 
     def task(
-        self, kind: Work, client: str, batch: int, taken: Piece, computing: Iterable[tuple[Piece, _Leaving]]
-    ) -> Iterator[tuple[Piece, _Leaving]]:
-        """Each piece that `computing` gives ends a span, so that it travels while the next is computed.
+        self, kind: Work, client: str, batch: int, taken: MicroBatch, computing: Iterable[tuple[MicroBatch, _Leaving]]
+    ) -> Iterator[tuple[MicroBatch, _Leaving]]:
+        """Each micro-batch that `computing` gives ends a span, so that it travels while the next is computed.
 
-        A task that has `taken` any piece but a batch's last gives at most one.
+        A task that has `taken` any micro-batch but a batch's last gives at most one.
         """
-        pieces = iter(computing)
+        outputs = iter(computing)
         while True:
             with self.work(kind, client, batch):
-                leaving = next(pieces, None)
+                leaving = next(outputs, None)
             if leaving is None:
                 return
             yield leaving

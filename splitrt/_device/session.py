@@ -27,8 +27,8 @@ from splitrt._job.code import Code, describe_failure
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.references import references
 from splitrt._kernels.choices import KernelChoices
-from splitrt._model.behaviour import require_behaviour
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.checks.same_code import require_behaviour
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._profiling.device import profile_device
 from splitrt._profiling.kernels import prepare_kernels
 from splitrt._training.objective import Objective

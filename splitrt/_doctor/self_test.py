@@ -30,9 +30,9 @@ from splitrt._helper.installer import HelperInstaller
 from splitrt._helper.machine import HelperMachine
 from splitrt._job.code import Code
 from splitrt._job.settings import DataSettings, ModelSettings, TrainSettings
-from splitrt._model.example import describe
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import State
+from splitrt._model.batch.describe import describe
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._model.whole import WholeModel
 from splitrt._patches.no_compiler import eager
 from splitrt._profiling.memory import layer_memory, needed_bytes

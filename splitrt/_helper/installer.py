@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from splitrt._device.activation_cache import HelperCaches
 from splitrt._device.context import TrainingContext
-from splitrt._device.kept_activations import HelperKeeping
 from splitrt._helper.machine import HelperWork
 from splitrt._helper.shared_part import SharedPart2
 from splitrt._helper.training import PerClientPart2
@@ -16,7 +16,7 @@ class HelperInstaller:
     """Makes each wave's work, and holds what outlasts a wave."""
 
     def __init__(self, context: TrainingContext) -> None:
-        self._context, self._keeping = context, HelperKeeping()
+        self._context, self._keeping = context, HelperCaches()
 
     def __call__(self, order: Serve, weights: Sequence[Blob]) -> HelperWork:
         if order.validates:

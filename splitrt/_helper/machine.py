@@ -7,22 +7,22 @@ from typing import NamedTuple
 
 from splitrt._algorithm.dispatch import Ready, Task, choose
 from splitrt._algorithm.operations import Algorithm, HelperOperation, helper_operations
-from splitrt._algorithm.shared_steps import SharedSteps
+from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
 from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import MicroBatch
 from splitrt._types.spans import COORDINATOR
 
-Outgoing = Iterable[tuple[Piece, Sequence[Blob]]]
+Outgoing = Iterable[tuple[MicroBatch, Sequence[Blob]]]
 
 
 class HelperWork:
     """The computing of one wave. It need only have the methods for the operations that its wave has."""
 
-    def t2(self, client: str, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
+    def t2(self, client: str, batch: int, micro_batch: MicroBatch, activations: Sequence[Blob]) -> Outgoing:
         """Takes one micro-batch, and gives those that can then leave: one each time, or all after the last."""
         raise NotImplementedError
 
@@ -58,8 +58,8 @@ class _Arrival(NamedTuple):
 
 
 @dataclass
-class _WaitingPieces:
-    """The pieces that have come from a client, and wait for their task."""
+class _WaitingMicroBatches:
+    """The micro-batches that have come from a client, and wait for their task."""
 
     wave: int
     waiting: deque[_Arrival] = field(default_factory=deque)
@@ -80,7 +80,7 @@ class _Position:
         #: None after the last.
         self.operation = next(operations, None)
         #: How many micro-batches that operation has taken.
-        self.pieces = 0
+        self.micro_batches = 0
         #: The link to the client was lost, and nothing has come from it since.
         self.silent = False
 
@@ -94,7 +94,11 @@ class _Position:
 
     def takes(self, message: m.Activations | m.Gradients) -> bool:
         task = "t2" if isinstance(message, m.Activations) else "t4", message.batch
-        return self.operation is not None and self.operation[:2] == task and message.piece.number == self.pieces
+        return (
+            self.operation is not None
+            and self.operation[:2] == task
+            and message.micro_batch.number == self.micro_batches
+        )
 
 
 class HelperMachine:
@@ -113,7 +117,7 @@ class HelperMachine:
         self._positions: dict[str, _Position] = {}
         self._shared_steps: SharedSteps | None = None
         #: What a client sends may come before the order that it belongs to.
-        self._queues: dict[str, _WaitingPieces] = {}
+        self._queues: dict[str, _WaitingMicroBatches] = {}
         #: A `Collect` may overtake a client's last norm, which comes by another connection. It then waits here.
         self._collect: m.Collect | None = None
         #: In lockstep: when the batch under way began, and the clients whose T4 of it is over.
@@ -203,7 +207,7 @@ class HelperMachine:
         """Going through the result does the computing. That touches only its own client, so a worker may do it."""
         client, position = task.client, self._positions[task.client]
         message, blobs, _ = self._queues[client].waiting.popleft()
-        position.pieces = 0 if message.piece.is_last else position.pieces + 1
+        position.micro_batches = 0 if message.micro_batch.is_last else position.micro_batches + 1
         return self._compute(client, position, message, blobs)
 
     def failed(self, client: str, error: Exception) -> Iterator[Send]:
@@ -225,15 +229,15 @@ class HelperMachine:
             self._shared_steps = SharedSteps(batches, algorithm.accumulate, lockstep=order.dispatch.lockstep)
 
     def _enqueue(self, client: str, arrival: _Arrival) -> Iterator[Send]:
-        """A batch's first piece replaces whatever is left of an abandoned one."""
+        """A batch's first micro-batch replaces whatever is left of an abandoned one."""
         message = arrival.message
         queue = self._queues.get(client)
-        if message.piece.number == 0 and not (queue and queue.may_precede(message)):
-            self._queues[client] = _WaitingPieces(message.wave)
+        if message.micro_batch.number == 0 and not (queue and queue.may_precede(message)):
+            self._queues[client] = _WaitingMicroBatches(message.wave)
         if (queue := self._queues.get(client)) is None:
             return
         try:
-            queue.intake.admit(message.piece, arrival.blobs)
+            queue.intake.admit(message.micro_batch, arrival.blobs)
             queue.waiting.append(arrival)
         except WireError as error:
             del self._queues[client]
@@ -246,15 +250,15 @@ class HelperMachine:
         assert position.operation
         _, batch, gives_norm = position.operation
         if isinstance(message, m.Activations):
-            for piece, activations in self._work.t2(client, batch, message.piece, blobs):
-                yield Send(client, m.Activations(message.wave, batch, piece), activations)
+            for micro_batch, activations in self._work.t2(client, batch, message.micro_batch, blobs):
+                yield Send(client, m.Activations(message.wave, batch, micro_batch), activations)
         else:
-            for piece, gradients in self._work.t4(client, message, blobs, gives_norm=gives_norm):
-                squared_norm = self._work.squared_norm(client) if gives_norm and piece.is_last else None
-                yield Send(client, m.Gradients(message.wave, batch, squared_norm, piece), gradients)
-            if message.piece.is_last:
+            for micro_batch, gradients in self._work.t4(client, message, blobs, gives_norm=gives_norm):
+                squared_norm = self._work.squared_norm(client) if gives_norm and micro_batch.is_last else None
+                yield Send(client, m.Gradients(message.wave, batch, squared_norm, micro_batch), gradients)
+            if message.micro_batch.is_last:
                 self._done_in_batch.add(client)
-        if message.piece.is_last:
+        if message.micro_batch.is_last:
             self._go_on(client, position)
 
     def step_clipped(self, client: str, message: m.GradientNorm) -> None:

@@ -13,8 +13,8 @@ from splitrt._helper.machine import HelperMachine
 from splitrt._helper.workers import TaskEnded, Workers
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import install_kernels, is_tuned
-from splitrt._model.skeleton import Skeleton
-from splitrt._profiling.concurrency import ConcurrencyProfiler
+from splitrt._model.parts.skeleton import Skeleton
+from splitrt._profiling.workers import ConcurrencyProfiler
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.inbox import Received

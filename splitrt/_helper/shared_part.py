@@ -15,13 +15,13 @@ from torch.optim import Optimizer
 
 from splitrt._helper.training import Copy, PerClientPart2
 from splitrt._kernels.deferred import DeferredGradients
-from splitrt._model.slots import State
+from splitrt._model.building.tensor_slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite
 from splitrt._training.optimizers import set_rates
 from splitrt._training.streaming import Gradients
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import MicroBatch
 
 
 class _Segment(NamedTuple):
@@ -89,8 +89,8 @@ class SharedPart2(PerClientPart2):
             importance = _importance([self._copies[client].placement for client in holders])
             self._segments.append(_Segment(parameters, optimizer, importance))
 
-    def _decode_gradients(self, client: str, piece: Piece, blobs: Sequence[Blob]) -> Gradients:
-        gradients = super()._decode_gradients(client, piece, blobs)
+    def _decode_gradients(self, client: str, micro_batch: MicroBatch, blobs: Sequence[Blob]) -> Gradients:
+        gradients = super()._decode_gradients(client, micro_batch, blobs)
         if not all(each is None or is_finite(each) for each in gradients):
             self._spoilt.add(client)
         return gradients

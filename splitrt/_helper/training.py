@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from splitrt._device.activation_cache import HelperCaches
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
-from splitrt._device.kept_activations import HelperKeeping
 from splitrt._helper.machine import HelperWork, Outgoing
-from splitrt._model.part import Part
-from splitrt._model.slots import State
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.parts.part import Part
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
 from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._training.streaming import Gradients, StreamedPart
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import MicroBatch
 from splitrt.codecs._wire import plain
 
 
@@ -33,7 +33,7 @@ class Copy:
 class PerClientPart2(HelperWork):
     """SplitFedV1 (Thapa et al., AAAI 2022). Workers may run different clients' tasks at the same time."""
 
-    def __init__(self, order: m.Serve, context: TrainingContext, keeping: HelperKeeping) -> None:
+    def __init__(self, order: m.Serve, context: TrainingContext, keeping: HelperCaches) -> None:
         self._order, self._context, self._keeping = order, context, keeping
         self._copies: dict[str, Copy] = {}
         #: Buffers that came with infinities in them, as masks do.
@@ -50,32 +50,34 @@ class PerClientPart2(HelperWork):
                     self._never_finite = {name for name in buffers if not is_finite(state[name])}
                 self._add(placement, state, is_last=placement is order.placements[-1])
 
-    def t2(self, client: str, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
+    def t2(self, client: str, batch: int, micro_batch: MicroBatch, activations: Sequence[Blob]) -> Outgoing:
         copy, seed = self._copies[client], self._context.seed(client, self._order.round, batch)
 
         def compute() -> Outgoing:
-            received = copy.first_cut.decode(activations, piece)
+            received = copy.first_cut.decode(activations, micro_batch)
             if received and (store := self._keeping.store_of(client)):
                 received = store.complete(received)
-            for each, outputs in copy.stream.forward(piece, received, seed):
+            for each, outputs in copy.stream.forward(micro_batch, received, seed):
                 yield each, copy.second_cut.encode(outputs, send_seed(seed, 2), each)
 
-        return self._context.recorder.task("t2", client, batch, piece, compute())
+        return self._context.recorder.task("t2", client, batch, micro_batch, compute())
 
     def t4(self, client: str, message: m.Gradients, gradients: Sequence[Blob], *, gives_norm: bool) -> Outgoing:
-        context, copy, piece = self._context, self._copies[client], message.piece
+        context, copy, micro_batch = self._context, self._copies[client], message.micro_batch
         seed, defers = context.seed(client, self._order.round, message.batch), context.pipeline and not gives_norm
-        if piece.is_last:
+        if micro_batch.is_last:
             copy.optimizer.note_batch(skipped=message.skipped)
 
         def compute() -> Outgoing:
-            leaving = copy.stream.backward(piece, self._decode_gradients(client, piece, gradients), defers=defers)
+            leaving = copy.stream.backward(
+                micro_batch, self._decode_gradients(client, micro_batch, gradients), defers=defers
+            )
             for each, of_inputs in leaving:
                 if gives_norm and each.is_last:
                     copy.squared_norm = copy.optimizer.squared_norm()
                 yield each, copy.first_cut.encode(of_inputs, send_seed(seed, 4), each)
 
-        return context.recorder.task("t4", client, message.batch, piece, compute())
+        return context.recorder.task("t4", client, message.batch, micro_batch, compute())
 
     def squared_norm(self, client: str) -> float:
         return self._copies[client].squared_norm
@@ -117,21 +119,21 @@ class PerClientPart2(HelperWork):
         worker = self._order.dispatch.workers.get(placement.client)
         skeleton = self._context.skeleton if worker is None else self._context.worker_skeletons[worker]
         (part,) = skeleton.parts([placement.cuts], state, self._context.device, adopt=is_last)
-        self._equip(placement, part, placement.gain)
+        self._equip(placement, part, placement.update_factor)
 
-    def _equip(self, placement: m.Placement, part: Part, gain: float) -> None:
+    def _equip(self, placement: m.Placement, part: Part, update_factor: float) -> None:
         context, client, number = self._context, placement.client, self._order.round
         first_codec, second_codec = context.codec_states.take(placement, number)
         self._copies[client] = Copy(
             placement,
             context.streamed(part, placement),
-            context.optimizers.make(part.trained(), number, gain, self._order.rates.get(client, ())),
+            context.optimizers.make(part.trained(), number, update_factor, self._order.rates.get(client, ())),
             ReceivingEnd(first_codec, context.device, context.recorder.coding),
             SendingEnd(second_codec, context.device, context.recorder.coding),
         )
 
-    def _decode_gradients(self, client: str, piece: Piece, blobs: Sequence[Blob]) -> Gradients:
-        return self._copies[client].second_cut.decode(blobs, piece)
+    def _decode_gradients(self, client: str, micro_batch: MicroBatch, blobs: Sequence[Blob]) -> Gradients:
+        return self._copies[client].second_cut.decode(blobs, micro_batch)
 
     def _run_deferred(self, copy: Copy) -> None:
         copy.stream.deferred.run()

@@ -10,7 +10,7 @@ from splitrt._helper.machine import HelperWork, Outgoing
 from splitrt._transport.blobs import Blob
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Serve, TrainedWeights
-from splitrt._types.micro_batches import WHOLE, Piece
+from splitrt._types.micro_batches import WHOLE, MicroBatch
 
 
 class Validation(HelperWork):
@@ -27,8 +27,8 @@ class Validation(HelperWork):
                 (part,) = context.evaluation_skeleton.parts([cuts], state, context.device, adopt=True)
                 self._parts[placement.client] = part, CutCodec(placement.codec)
 
-    def t2(self, client: str, batch: int, piece: Piece, activations: Sequence[Blob]) -> Outgoing:
-        if piece != WHOLE:
+    def t2(self, client: str, batch: int, micro_batch: MicroBatch, activations: Sequence[Blob]) -> Outgoing:
+        if micro_batch != WHOLE:
             raise WireError("its client sent micro-batches to evaluate")
         if not activations:
             return [(WHOLE, ())]

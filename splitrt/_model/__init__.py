@@ -1,1 +1,1 @@
-"""Build a model, cut its training step into layers, and show that the layers train as the whole does."""
+"""The user's model: building it, cutting its step into layers, and showing that these train as the whole does."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from splitrt._model.suspension import SuspendedStep
+from splitrt._model.parts.suspended_step import SuspendedStep
 
 
 class Outcome(NamedTuple):

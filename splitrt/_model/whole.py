@@ -13,17 +13,17 @@ from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
-from splitrt._model.build import build_whole, set_training_mode
-from splitrt._model.cutting import Cutter
-from splitrt._model.fields import MayCross
+from splitrt._model.batch.fields import MayCross
+from splitrt._model.building.build import build_whole, set_training_mode
+from splitrt._model.building.tensor_slots import Slots, Snapshot, State
+from splitrt._model.building.weight_files import freeze, load_weights
+from splitrt._model.checks.plain_model import PlainModel, TrialBatch, copy_of
+from splitrt._model.checks.plain_trial import Findings, try_plainly
+from splitrt._model.checks.trial_batches import RealBatches, usable_samples
+from splitrt._model.cuts.cutter import Cutter
 from splitrt._model.layer import Loop, Outcome
-from splitrt._model.part import leaving_tensors
-from splitrt._model.plain import PlainModel, TrialBatch, copy_of
-from splitrt._model.samples import RealBatches, usable_samples
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import Slots, Snapshot, State
-from splitrt._model.trial import Findings, try_plainly
-from splitrt._model.weights import freeze, load_weights
+from splitrt._model.parts.part import leaving_tensors
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._patches.modes import remember_gpu_autocasts
 from splitrt._patches.placement import OnDevice
 from splitrt._types.batch import Example

@@ -18,13 +18,13 @@ from splitrt._hardware.allocator import release_memory
 from splitrt._hardware.device import synchronize
 from splitrt._job.code import Code
 from splitrt._kernels.deferred import DeferredGradients, deferring
-from splitrt._model.example import spec_of
+from splitrt._model.batch.describe import spec_of
+from splitrt._model.batch.synthesize import make_tensor, synthesize
+from splitrt._model.checks.plain_model import copy_of
 from splitrt._model.layer import Outcome
-from splitrt._model.packing import layout_tensor, layout_text
-from splitrt._model.part import as_received
-from splitrt._model.plain import copy_of
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.synthesis import make_tensor, synthesize
+from splitrt._model.parts.packing import layout_tensor, layout_text
+from splitrt._model.parts.part import as_received
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._profiling.cold import cool_down
 from splitrt._training.fedavg import is_finite
 from splitrt._training.gradient_rules import gradient_rules

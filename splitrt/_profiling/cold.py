@@ -11,7 +11,7 @@ import torch
 
 from splitrt._clock import Clock, rest
 from splitrt._hardware.device import synchronize
-from splitrt._model.part import backward
+from splitrt._model.parts.part import backward
 from splitrt._training.objective import Objective
 
 _EVICTING_BYTES = 4 << 20

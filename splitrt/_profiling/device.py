@@ -18,7 +18,7 @@ from splitrt._hardware.device import is_out_of_memory
 from splitrt._job.settings import Cuts, PlanSettings, TrainSettings
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import TUNING_BUDGET_S
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._profiling.bench import Bench, Pass
 from splitrt._profiling.cold import fixed_costs_ms
 from splitrt._profiling.memory import layer_memory

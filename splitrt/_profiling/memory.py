@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from splitrt._job.settings import PlanSettings, TrainSettings
 from splitrt._kernels.geometry import PIECE_BYTES
 from splitrt._kernels.install import LEAST_PRODUCTS, is_tuned
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._training.optimizers import make_optimizer
 from splitrt._training.part_optimizer import extra_bytes
 from splitrt._tree import size_bytes, tensors

@@ -16,14 +16,14 @@ from splitrt._hardware.device import available_bytes, pick_device
 from splitrt._job.code import Code
 from splitrt._job.settings import Cuts, Job
 from splitrt._kernels.install import TUNING_BUDGET_S
-from splitrt._model.build import build_blank, set_training_mode
-from splitrt._model.cutting import Cutter
-from splitrt._model.example import describe
-from splitrt._model.plain import PlainModel, TrialBatch
-from splitrt._model.samples import failure_on
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import Slots
-from splitrt._model.weights import freeze
+from splitrt._model.batch.describe import describe
+from splitrt._model.building.build import build_blank, set_training_mode
+from splitrt._model.building.tensor_slots import Slots
+from splitrt._model.building.weight_files import freeze
+from splitrt._model.checks.plain_model import PlainModel, TrialBatch
+from splitrt._model.checks.trial_batches import failure_on
+from splitrt._model.cuts.cutter import Cutter
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._model.whole import WholeModel
 from splitrt._profiling.device import DeviceTimes, Profiler
 from splitrt._profiling.kernels import prepare_kernels

@@ -48,7 +48,7 @@ class Round(Struct, kw_only=True):
     left_out: dict[str, str] = {}
     #: Some device had to wait for a free core, so the measured times are too long.
     overloaded: bool = False
-    #: The pieces in which each client's batches travelled, which can change the weights by rounding.
+    #: The micro-batches in which each client's batches travelled, which can change the weights by rounding.
     micro_batches: dict[str, int] = {}
     #: Each averaged client's weight in the average.
     samples: dict[str, int] = {}

@@ -15,8 +15,8 @@ from splitrt._files import path_from, read_toml
 from splitrt._job.code import Code
 from splitrt._job.objects import Ready, is_object
 from splitrt._job.settings import ModelSettings
-from splitrt._model.build import build_whole
-from splitrt._model.weights import load_state
+from splitrt._model.building.build import build_whole
+from splitrt._model.building.weight_files import load_state
 from splitrt._runs.caller_state import caller_undisturbed
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.secret_arguments import revealed

@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from splitrt._errors import InputError
+from splitrt._model.checks.plain_model import PlainModel, copy_of
+from splitrt._model.checks.plain_trial import graph_nodes
 from splitrt._model.layer import Outcome, is_built_in
-from splitrt._model.plain import PlainModel, copy_of
-from splitrt._model.trial import graph_nodes
 from splitrt._patches.wrappers import innermost
 from splitrt._training.lightning import is_lightning
 from splitrt._training.objective import Objective, is_pair, own_loss

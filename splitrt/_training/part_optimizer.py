@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 from splitrt._algorithm.operations import Algorithm
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
-from splitrt._model.slots import Slots
+from splitrt._model.building.tensor_slots import Slots
 from splitrt._training.gradient_rules import gradient_rules, gradient_values
 from splitrt._training.optimizers import Optimizers, check_groups, group_state_copies, set_rates
 from splitrt._types.rates import Curve
@@ -32,13 +32,13 @@ class PartOptimizer:
         optimizer: Optimizer | None,
         rules: Sequence[GradientRule],
         train: TrainSettings,
-        gain: float = 1.0,
+        update_factor: float = 1.0,
         rates: Sequence[Curve] = (),
     ) -> None:
         self._parameters, self._optimizer, self._rules = parameters, optimizer, rules
         self._accumulate, self._max_norm = train.accumulate, train.clip_grad_norm
-        self._prepared, self._gain = False, gain
-        self._start = {name: each.detach().clone() for name, each in parameters.items()} if gain != 1 else {}
+        self._prepared, self._update_factor = False, update_factor
+        self._start = {name: each.detach().clone() for name, each in parameters.items()} if update_factor != 1 else {}
         self._rates = rates
         #: For each batch since the last step, whether it was passed over.
         self._skips: list[bool] = []
@@ -95,7 +95,7 @@ class PartOptimizer:
         """Scale the round's change of the weights by the gain."""
         while self._start:
             name, start = self._start.popitem()
-            self._parameters[name].sub_(start).mul_(self._gain).add_(start)
+            self._parameters[name].sub_(start).mul_(self._update_factor).add_(start)
 
     def _prepare(self) -> None:
         """Turn the sum of the batches' gradients into the gradient that is clipped by norm, once per step."""
@@ -140,14 +140,18 @@ class PartOptimizers:
         gradient_rules(self._train, self._code)  # A rule that cannot be loaded is refused before training.
 
     def make(
-        self, parameters: Mapping[str, Parameter], round_number: int, gain: float = 1.0, rates: Sequence[Curve] = ()
+        self,
+        parameters: Mapping[str, Parameter],
+        round_number: int,
+        update_factor: float = 1.0,
+        rates: Sequence[Curve] = (),
     ) -> PartOptimizer:
         """`parameters` are those that this part steps, each once, and they hold the round's global weights."""
         rules = gradient_rules(self._train, self._code) if parameters else []
         with torch.no_grad():
             for rule in rules:
                 rule.start(round_number, dict(parameters))
-        return PartOptimizer(parameters, self.torch_optimizer(parameters), rules, self._train, gain, rates)
+        return PartOptimizer(parameters, self.torch_optimizer(parameters), rules, self._train, update_factor, rates)
 
     def torch_optimizer(self, parameters: Mapping[str, Parameter]) -> Optimizer | None:
         named = [(self._names.get(name, [name]), parameter) for name, parameter in parameters.items()]

@@ -9,7 +9,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from splitrt._errors import InputError
-from splitrt._model.example import is_distribution
+from splitrt._model.batch.describe import is_distribution
 from splitrt._tree import map_leaves
 
 IGNORED_LABEL = -100

@@ -13,11 +13,11 @@ from splitrt._job import settings
 from splitrt._transport.addresses import Address
 from splitrt._transport.blobs import CodecName
 from splitrt._transport.keys import Key
+from splitrt._types.activation_cache import CacheOrder
 from splitrt._types.batch import Example
 from splitrt._types.data_stats import DataStats
 from splitrt._types.figures import Figures
-from splitrt._types.keeping import Keeping
-from splitrt._types.micro_batches import WHOLE, Piece
+from splitrt._types.micro_batches import WHOLE, MicroBatch
 from splitrt._types.outline import Behaviour, Outline
 from splitrt._types.profiles import CodecCost, Concurrency, Cuts, DeviceTimes, Link
 from splitrt._types.rates import Rates
@@ -200,9 +200,9 @@ class Placement(ClientPlan, frozen=True, kw_only=True):
     batches: int
     samples: int
     #: Under `train.balance`, FedNova's factor on the change of its parameters.
-    gain: float = 1.0
+    update_factor: float = 1.0
     #: None unless the helper is to keep the activations of the client's frozen part-1.
-    keeping: Keeping | None = None
+    keeping: CacheOrder | None = None
     #: Layers that take whole batches although they could take micro-batches.
     heavy_layers: tuple[int, ...] = ()
 
@@ -258,16 +258,16 @@ class Activations(_Message):
 
     wave: int
     batch: int
-    piece: Piece = WHOLE
+    micro_batch: MicroBatch = WHOLE
 
 
 class Gradients(_Message):
     wave: int
     batch: int
-    #: With a helper's last piece, when a step that is clipped by norm follows: part-2's share of the squared norm.
+    #: With a helper's last micro-batch, if a step that is clipped by norm follows: part-2's share of the squared norm.
     squared_norm: float | None = None
     #: That of the activations whose gradients these are.
-    piece: Piece = WHOLE
+    micro_batch: MicroBatch = WHOLE
     #: From a client: the step passed the batch over, so there are no gradients.
     skipped: bool = False
 

@@ -1,17 +1,17 @@
-"""Which layers of a part take a batch in pieces. The devices and the round simulator both ask here."""
+"""Which layers of a part take a batch in micro-batches. The devices and the round simulator both ask here."""
 
 from collections.abc import Collection, Sequence
 from typing import Annotated, NamedTuple, Protocol
 
 from msgspec import Meta, Struct
 
-#: The most pieces that one batch may cross a cut in.
+#: The most micro-batches that one batch may cross a cut in.
 MOST_MICRO_BATCHES = 64
-#: A second cut with at most this share of the first one's bytes gains less from pieces than their messages cost.
+#: A second cut with at most this share of the first one's bytes gains less from micro-batches than their messages cost.
 _SMALL_SHARE = 1 / 8
 
 
-class Piece(Struct, frozen=True, array_like=True):
+class MicroBatch(Struct, frozen=True, array_like=True):
     """One micro-batch's place among those of its batch, counted from 0."""
 
     number: Annotated[int, Meta(ge=0, lt=MOST_MICRO_BATCHES)]
@@ -22,12 +22,12 @@ class Piece(Struct, frozen=True, array_like=True):
         return self.number + 1 == self.of
 
 
-#: A batch that travels in one piece.
-WHOLE = Piece(0, 1)
+#: A batch that is not divided.
+WHOLE = MicroBatch(0, 1)
 
 
 class TestedLayer(Protocol):
-    """What testing a layer on pieces of a batch has shown."""
+    """What testing a layer on micro-batches has shown."""
 
     @property
     def per_sample(self) -> bool:
@@ -50,9 +50,9 @@ class Core(NamedTuple):
 
 
 def find_core(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Collection[int] = ()) -> Core:
-    """Pieces pass `layers[start:stop]` one by one up to the core, and again after it.
+    """Micro-batches pass `layers[start:stop]` one by one up to the core, and again after it.
 
-    The `heavy` layers could take pieces, but would be slow at it, and count as barriers.
+    The `heavy` layers could take micro-batches, but would be slow at it, and count as barriers.
     """
     first = start
     if start > 0 and layers[start - 1].divisible:
@@ -62,7 +62,7 @@ def find_core(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Colle
             if layers[index].divisible:
                 first = index + 1
     last = stop
-    if gives_pieces(layers, start, stop, heavy):
+    if gives_micro_batches(layers, start, stop, heavy):
         for index in range(stop - 1, first, -1):
             if _is_barrier(layers, index, heavy):
                 break
@@ -71,10 +71,10 @@ def find_core(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Colle
     return Core(first, last)
 
 
-def gives_pieces(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Collection[int] = ()) -> bool:
-    """Whether what leaves `layers[start:stop]` is divided. A part that joins its pieces keeps a small result whole."""
-    takes_pieces = start > 0 and layers[start - 1].divisible
-    if takes_pieces and layers[stop - 1].output_bytes <= _SMALL_SHARE * layers[start - 1].output_bytes:
+def gives_micro_batches(layers: Sequence[TestedLayer], start: int, stop: int, heavy: Collection[int] = ()) -> bool:
+    """Whether what leaves `layers[start:stop]` is divided. A part with a barrier keeps a small result whole."""
+    takes_micro_batches = start > 0 and layers[start - 1].divisible
+    if takes_micro_batches and layers[stop - 1].output_bytes <= _SMALL_SHARE * layers[start - 1].output_bytes:
         return layers[stop - 1].divisible and not any(_is_barrier(layers, each, heavy) for each in range(start, stop))
     return layers[stop - 1].divisible
 

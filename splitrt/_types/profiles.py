@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
-from splitrt._types.keeping import Repetition
+from splitrt._types.activation_cache import CacheOutlook
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 
 FLEET_FORMAT = 1
@@ -154,7 +154,7 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     #: By codec, for each layer: the sizes that this client's data gives, where they differ from the layers' own.
     encoded: dict[str, list[Encoded]] = {}
     #: None unless its helper may keep its activations.
-    repetition: Repetition | None = None
+    repetition: CacheOutlook | None = None
 
     def sizes(self, layers: Sequence[LayerProfile], codec: str) -> list[Encoded]:
         """Each layer's, with this client's data."""

@@ -25,7 +25,7 @@ from splitrt._kernels.install import install_kernels
 from splitrt._training.fednova import update_gains
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
-from splitrt._types.keeping import Keeping
+from splitrt._types.activation_cache import CacheOrder
 from splitrt._types.spans import COORDINATOR
 from splitrt.codecs._wire import plain
 from splitrt.strategies import DPFedAvg
@@ -43,7 +43,7 @@ class PlannedFleet(InProcess):
         if self.schedule:
             self.schedule.job = self.job
         self._chance, self._rounds, self._waves = chance, [], itertools.count(1)
-        self.model = GlobalModel(self.whole, self.partitioning)
+        self.model = GlobalModel(self.whole, self.cutting)
         self._uploads = UploadReader(self.model, pre_average=needs_only_mean(strategy))
         parts = strategy, self.job.train, self.model, self._uploads, self._warn
         uncounted = SimpleNamespace(count_model=list)
@@ -130,7 +130,7 @@ class PlannedFleet(InProcess):
             return m.Placement(cuts, helper, codec, micro_batches, **share)
         goes_on = before and before.keeping and (before.helper, before.cuts[0]) == (helper, cuts[0])
         room_bytes = self._chance.choice([8_000, 10**7])
-        keeping = before.keeping if goes_on else Keeping(len(self._rounds) + 1, room_bytes, last.sample_axes)
+        keeping = before.keeping if goes_on else CacheOrder(len(self._rounds) + 1, room_bytes, last.sample_axes)
         return m.Placement(cuts, helper, codec, keeping=keeping, **share)
 
     def _context(self, name):

@@ -46,12 +46,12 @@ class ClampsAFrozenGain(Linear):
 
     def __init__(self, width):
         super().__init__(width)
-        self.gain = nn.Parameter(torch.ones(width), requires_grad=False)
+        self.update_factor = nn.Parameter(torch.ones(width), requires_grad=False)
 
     def forward(self, x):
         with torch.no_grad():
-            self.gain.clamp_(0, 2)
-        return super().forward(x) * self.gain
+            self.update_factor.clamp_(0, 2)
+        return super().forward(x) * self.update_factor
 
 
 class RenormsAnEmbedding(nn.Module):

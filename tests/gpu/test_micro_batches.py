@@ -13,7 +13,7 @@ from tests.transport.test_repeats import TORCH_TELLS
 pytestmark = pytest.mark.system
 
 
-def train_in_pieces():
+def train_in_micro_batches():
     kinds = ["wide", "batch norm", "in place", "wide"]
     run = Pipelined(job_of(args={"kinds": kinds}))
     run.device = torch.device("cuda", 0)
@@ -29,5 +29,5 @@ def train_in_pieces():
     assert ("pooled" in run.kept) == TORCH_TELLS
 
 
-def test_pieces_on_a_gpu_give_plain_fedavg(stand_in):
-    stand_in.call(train_in_pieces)
+def test_micro_batches_on_a_gpu_give_plain_fedavg(stand_in):
+    stand_in.call(train_in_micro_batches)

@@ -7,7 +7,7 @@ import torch
 
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, TrainSettings
-from splitrt._model.example import describe
+from splitrt._model.batch.describe import describe
 from splitrt._model.whole import WholeModel
 from splitrt._profiling.memory import layer_memory
 from splitrt._training.objective import Objective

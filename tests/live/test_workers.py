@@ -22,12 +22,12 @@ class OneHelper(Planner):
 # Every process loads this with the model. It overrides the measurement and the least gain, and nothing else.
 TWO_WORKERS = """
 from splitrt._helper.session import HelperSession
-from splitrt._profiling import concurrency
+from splitrt._profiling import workers as profiling
 from splitrt._planning.round import improvement, workers
 from splitrt._types.profiles import Concurrency
 
 HelperSession._may_have_workers = lambda self: True
-concurrency.best_concurrency = lambda slowdowns: Concurrency(2, 1.0)
+profiling.best_concurrency = lambda slowdowns: Concurrency(2, 1.0)
 workers.WORKERS = improvement.ANY_LOSS
 """
 

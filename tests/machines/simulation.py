@@ -24,7 +24,7 @@ from splitrt._transport.blobs import Blob, Layout
 from splitrt._transport.channel import Channel
 from splitrt._transport.envelope import seal, unseal
 from splitrt._transport.instructions import Send
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import MicroBatch
 from splitrt._types.spans import COORDINATOR
 
 BEAT_MS, DEAD_AFTER_MS, DEADLINE_MS = 50, 400, 3000
@@ -41,33 +41,33 @@ def unpack(blobs):
     return json.loads(bytes(blobs[0].sections[0]))
 
 
-def in_pieces(value, count):
-    return [(Piece(number, count), pack([value, number])) for number in range(count)]
+def in_micro_batches(value, count):
+    return [(MicroBatch(number, count), pack([value, number])) for number in range(count)]
 
 
-def whole(pieces):
+def whole(micro_batches):
     """The value, if these are all its pieces, each once and in order."""
-    assert pieces == [[pieces[0][0], number] for number in range(len(pieces))]
-    return pieces[0][0]
+    assert micro_batches == [[micro_batches[0][0], number] for number in range(len(micro_batches))]
+    return micro_batches[0][0]
 
 
 class ClientWork:
     def __init__(self, name, mishap, order, weights):
         mishap(name)
         self.name, self.mishap, self.order, self.count = name, mishap, order, order.placement.micro_batches
-        self.first, self.last, self.pieces = [], [], []
+        self.first, self.last, self.micro_batches = [], [], []
 
     def load(self, batch):
         self.loaded = [self.name, self.order.round, batch]
 
     def t1(self, batch):
-        return in_pieces(self.loaded, self.count)
+        return in_micro_batches(self.loaded, self.count)
 
-    def t3(self, batch, piece, activations):
+    def t3(self, batch, micro_batch, activations):
         self.mishap(self.name)
-        if self._has_all(piece, activations):
-            self.pending, self.pieces = whole(self.pieces), []
-            yield from in_pieces(self.pending, self.count)
+        if self._has_all(micro_batch, activations):
+            self.pending, self.micro_batches = whole(self.micro_batches), []
+            yield from in_micro_batches(self.pending, self.count)
 
     def unsplit(self, batch):
         self.mishap(self.name)
@@ -79,10 +79,10 @@ class ClientWork:
     def step(self, batch):
         self.last.append(self.pending)
 
-    def t5(self, batch, piece, gradients, steps):
-        if self._has_all(piece, gradients) and steps:
-            self.first.append(whole(self.pieces))
-            self.pieces = []
+    def t5(self, batch, micro_batch, gradients, steps):
+        if self._has_all(micro_batch, gradients) and steps:
+            self.first.append(whole(self.micro_batches))
+            self.micro_batches = []
 
     def outcome(self, batch):
         return 0.0, 1
@@ -93,10 +93,10 @@ class ClientWork:
             parts = dict.fromkeys(("part-1", "part-2", "part-3"), self.last)
         return m.TrainedWeights(self.order.wave, steps=len(self.last)), pack(parts)
 
-    def _has_all(self, piece, blobs):
-        self.pieces.append(unpack(blobs))
-        assert not piece.is_last or len(self.pieces) == self.count
-        return piece.is_last
+    def _has_all(self, micro_batch, blobs):
+        self.micro_batches.append(unpack(blobs))
+        assert not micro_batch.is_last or len(self.micro_batches) == self.count
+        return micro_batch.is_last
 
 
 class HelperWork:
@@ -106,15 +106,17 @@ class HelperWork:
         self.copies, self.under_way = {placement.client: [] for placement in order.placements}, set()
         self.pending = {placement.client: [] for placement in order.placements}
 
-    def t2(self, client, batch, piece, activations):
+    def t2(self, client, batch, micro_batch, activations):
         self.mishap(self.name)
         self.under_way.add(client)
-        yield piece, pack(unpack(activations))
+        yield micro_batch, pack(unpack(activations))
 
     def t4(self, client, message, gradients, gives_norm):
         """As a part with a barrier, it answers only once it has every piece."""
         self.pending[client].append(unpack(gradients))
-        return in_pieces(whole(self.pending[client]), message.piece.of) if message.piece.is_last else []
+        return (
+            in_micro_batches(whole(self.pending[client]), message.micro_batch.of) if message.micro_batch.is_last else []
+        )
 
     def weight_gradients(self, client, batch):
         pass
@@ -235,8 +237,8 @@ class Simulation:
             elif not options:
                 unplaced[client] = "no helper"
             elif not placements or self.random.random() < 0.9:  # Else it waits for a later wave.
-                helper, pieces = self.random.choice(options), self.random.choice([1, 1, 2, 3])
-                placements.append(placed(client, helper, self.batches[client], micro_batches=pieces))
+                helper, micro_batches = self.random.choice(options), self.random.choice([1, 1, 2, 3])
+                placements.append(placed(client, helper, self.batches[client], micro_batches=micro_batches))
         helpers = [placement.helper for placement in placements if not placement.is_unsplit]
         return WaveOrders(placements, {helper: self._dispatch(placements, helper) for helper in helpers}, unplaced)
 

@@ -11,7 +11,7 @@ from splitrt._helper.machine import HelperMachine
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob, Layout
-from splitrt._types.micro_batches import Piece
+from splitrt._types.micro_batches import MicroBatch
 from splitrt._types.spans import COORDINATOR
 from tests.machines.simulation import ClientWork, HelperWork, explain, pack, placed, tell
 
@@ -64,17 +64,17 @@ def huge(size_bytes):
 @pytest.mark.parametrize(
     ("second", "blobs", "reason"),
     [
-        (Piece(2, 3), pack("x"), "out of turn"),
-        (Piece(1, 2), pack("x"), "out of turn"),
-        (Piece(1, 3), huge(limits.BATCH_MESSAGE_BYTES), "pass the limit"),
+        (MicroBatch(2, 3), pack("x"), "out of turn"),
+        (MicroBatch(1, 2), pack("x"), "out of turn"),
+        (MicroBatch(1, 3), huge(limits.BATCH_MESSAGE_BYTES), "pass the limit"),
     ],
 )
-def test_pieces_must_come_in_turn_and_together_stay_within_the_limit_of_one_message(second, blobs, reason):
+def test_micro_batches_must_come_in_turn_and_together_stay_within_the_limit_of_one_message(second, blobs, reason):
     helper = new_helper(lambda error, *whose: m.Failed("error", str(error), *whose))
     client = new_client()
     list(helper.handle(COORDINATOR, serve(1), (), 0))
     tell(client, COORDINATOR, m.Train(1, 1, LANE, lockstep=False, classes=None), ())
-    first = m.Activations(1, 0, Piece(0, 3))
+    first = m.Activations(1, 0, MicroBatch(0, 3))
     assert not [*helper.handle("mine", first, pack("x"), 0), *tell(client, "h", first, pack("x"))]
 
     ((_, failed, _),) = helper.handle("mine", m.Activations(1, 0, second), blobs, 0)

@@ -32,8 +32,8 @@ class ClientWork(Work):
     def t1(self, batch):
         return [(WHOLE, ())]
 
-    def t3(self, batch, piece, activations):
-        return [(piece, ())]
+    def t3(self, batch, micro_batch, activations):
+        return [(micro_batch, ())]
 
     def collect(self):
         return m.TrainedWeights(1), ()
@@ -50,12 +50,12 @@ class ClientWork(Work):
 
 
 class HelperWork(Work):
-    def t2(self, client, batch, piece, activations):
+    def t2(self, client, batch, micro_batch, activations):
         self.log[client].append(batch)
-        return [(piece, ())]
+        return [(micro_batch, ())]
 
     def t4(self, client, message, gradients, gives_norm):
-        return [(message.piece, ())]
+        return [(message.micro_batch, ())]
 
     def squared_norm(self, client):
         return 100.0

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from splitrt._coordinator.fleet.plausibility import message_flaw
 from splitrt._coordinator.fleet.registry import Registry
 from splitrt._job.settings import TrainSettings
-from splitrt._model.example import describe
+from splitrt._model.batch.describe import describe
 from splitrt._transport import messages as m
 from splitrt._types.batch import SequenceSpec, TensorSpec
 from splitrt._types.profiles import DeviceTimes, Link

@@ -7,10 +7,10 @@ import torch
 
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, TrainSettings
-from splitrt._model.example import describe
-from splitrt._model.part import as_received
-from splitrt._model.plain import copy_of
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.batch.describe import describe
+from splitrt._model.checks.plain_model import copy_of
+from splitrt._model.parts.part import as_received
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._model.whole import WholeModel
 from splitrt._training.objective import Objective
 from splitrt._tree import tensors

@@ -7,8 +7,8 @@ import torch
 
 from splitrt._errors import InputError
 from splitrt._job.settings import ModelSettings
-from splitrt._model.build import build_hollow
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.building.build import build_hollow
+from splitrt._model.parts.skeleton import Skeleton
 from tests.model.support import CODE, SQUARES, cut, images, vectors, whole_model
 
 

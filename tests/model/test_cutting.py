@@ -5,11 +5,11 @@ import torch
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._model.build import build_blank, set_training_mode
-from splitrt._model.cutting import Cutter
-from splitrt._model.plain import PlainModel
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import Slots
+from splitrt._model.building.build import build_blank, set_training_mode
+from splitrt._model.building.tensor_slots import Slots
+from splitrt._model.checks.plain_model import PlainModel
+from splitrt._model.cuts.cutter import Cutter
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._tree import tensors
 from tests.model.support import (
     CODE,

@@ -3,9 +3,9 @@ import torch
 
 from splitrt._errors import InputError
 from splitrt._hardware.device import is_out_of_memory, pick_device
-from splitrt._model.example import describe, mismatch
-from splitrt._model.fields import batch_fields
-from splitrt._model.synthesis import synthesize
+from splitrt._model.batch.describe import describe, mismatch
+from splitrt._model.batch.fields import batch_fields
+from splitrt._model.batch.synthesize import synthesize
 
 
 def example(count=4, side=8, dtype=torch.float32, top=9):

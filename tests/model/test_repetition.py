@@ -3,15 +3,15 @@
 import pytest
 import torch
 
-from splitrt._device.kept_activations import ClientKeeping, HelperKeeping
+from splitrt._device.activation_cache import ClientCache, HelperCaches
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
-from splitrt._model.part import as_received
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.parts.part import as_received
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._training.objective import Objective
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
-from splitrt._types.keeping import Keeping, kept_sample_bytes
+from splitrt._types.activation_cache import CacheOrder, kept_sample_bytes
 from tests.own_code.harness import InProcess
 
 CODE = """
@@ -109,8 +109,8 @@ class Cut:
         self.run, self.cut = run, repeating_cuts(run)[-1]
         code = Code(run.job.folder, trusted=True)
         self.skeleton = Skeleton(run.job.model, code, Objective(run.job.train, code), run.outline)
-        self.keeping = Keeping(1, samples_of_room * SAMPLE_BYTES, run.outline.layers[self.cut - 1].sample_axes)
-        self.client, self.helper, self.calls = ClientKeeping(run.outline), HelperKeeping(), []
+        self.keeping = CacheOrder(1, samples_of_room * SAMPLE_BYTES, run.outline.layers[self.cut - 1].sample_axes)
+        self.client, self.helper, self.calls = ClientCache(run.outline), HelperCaches(), []
         linears = [each for each in self.skeleton.module.modules() if isinstance(each, torch.nn.Linear)]
         linears[-3].register_forward_hook(lambda *_: self.calls.append(1))
 
@@ -141,9 +141,9 @@ def test_a_sample_is_sent_once_in_whatever_batch_it_comes(tmp_path, second):
     assert cut.cross(data[6:]) == (6, True)
     assert cut.cross(data[6:]) == (3, True)
 
-    cut.client = ClientKeeping(cut.run.outline)
+    cut.client = ClientCache(cut.run.outline)
     assert cut.cross(data[8:]) == (4, True)
     assert cut.cross(data[8:].flip(0)) == (0, False)
-    cut.helper = HelperKeeping()
+    cut.helper = HelperCaches()
     with pytest.raises(WireError, match="do not fit those that are kept"):
         cut.cross(data[8:])

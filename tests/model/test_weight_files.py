@@ -6,7 +6,7 @@ from safetensors.torch import save_file
 from torch import nn
 
 from splitrt import InputError
-from splitrt._model.weights import load_state, load_weights
+from splitrt._model.building.weight_files import load_state, load_weights
 
 STATE = {"weight": torch.ones(1, 2), "bias": torch.ones(1)}
 OPTIMIZER = {"state": {0: {"momentum_buffer": torch.zeros(1, 2)}}, "param_groups": [{"lr": 0.1, "params": [0]}]}

@@ -18,7 +18,7 @@ from splitrt._client.installer import ClientInstaller
 from splitrt._client.machine import ClientMachine
 from splitrt._clock import Clock, monotonic_ms
 from splitrt._coordinator.evaluation.evaluator import Evaluation
-from splitrt._coordinator.preparation.model_cutting import Partitioning, build_model
+from splitrt._coordinator.preparation.model_cutting import ModelCutting, build_model
 from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._device.context import TrainingContext
 from splitrt._device.recorder import Recorder
@@ -26,8 +26,8 @@ from splitrt._errors import InputError
 from splitrt._helper.installer import HelperInstaller
 from splitrt._helper.machine import HelperMachine
 from splitrt._job.code import Code
-from splitrt._model.plain import copy_of
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.checks.plain_model import copy_of
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._training.fedavg import Share, fedavg
 from splitrt._training.objective import Objective
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
@@ -59,7 +59,7 @@ class InProcess:
         self.warnings = []
         self._evaluation = Evaluation(job, self._code, self.whole, self._warn)
         no_check = SimpleNamespace(settle=lambda *_: [], doubts_about=lambda *_: [], objection=lambda _: None)
-        self.partitioning = Partitioning(job, self._code, self.whole, self._evaluation, no_check, None, self._warn)
+        self.cutting = ModelCutting(job, self._code, self.whole, self._evaluation, no_check, None, self._warn)
         self._data, described = {}, {}
         for index, client in enumerate(job.clients):
             setup = m.Setup(job.model, job.data, job.train, index, len(job.clients))
@@ -67,12 +67,12 @@ class InProcess:
             summary, warnings = self._data[client.name].describe(Clock())
             described[client.name] = over_the_wire(m.Described(summary, {}, warnings), m.Described)
         self.datasets = {name: each.dataset for name, each in described.items()}
-        self.partitioning.cut(self.datasets)
-        self.job = self.partitioning.job
+        self.cutting.cut(self.datasets)
+        self.job = self.cutting.job
         for name, each in described.items():
-            if objection := self.partitioning.objection(name, each):
+            if objection := self.cutting.objection(name, each):
                 raise InputError(f"{name}: {objection}")
-        self.outline = over_the_wire(self.partitioning.outline, Outline)
+        self.outline = over_the_wire(self.cutting.outline, Outline)
         for data in self._data.values():
             data.collate_like(self.outline.example)
         self.layers = [layer.name for layer in self.outline.layers]

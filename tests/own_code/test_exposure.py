@@ -309,6 +309,6 @@ def test_a_model_with_no_other_cut_is_refused(model):
 
 def test_no_planner_is_offered_such_cuts_and_pinning_them_is_refused():
     job = job_of(EndsInLogSoftmax)
-    assert [layer.can_cut_after for layer in InProcess(job).partitioning.layers[:-1]] == [True] * 4 + [False] * 2
+    assert [layer.can_cut_after for layer in InProcess(job).cutting.layers[:-1]] == [True] * 4 + [False] * 2
     with pytest.raises(InputError, match=r"plan\.cuts = \[1, 6\].*gradient of the scores.*may_cross = \[1\]"):
         InProcess(replace(job, plan=replace(job.plan, cuts=(1, 6))))

@@ -8,8 +8,8 @@ from torch.nn import functional as F
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
-from splitrt._model.plain import PlainModel
-from splitrt._model.slots import Slots
+from splitrt._model.building.tensor_slots import Slots
+from splitrt._model.checks.plain_model import PlainModel
 from splitrt._training.objective import Objective
 from tests.own_code import kinds
 from tests.own_code.harness import InProcess, assert_same_weights

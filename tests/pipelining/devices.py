@@ -65,5 +65,5 @@ class Pipelined(InProcess):
         return trained
 
     def _watch(self, to, message, blobs):
-        self.sent[to, message.piece.of] += 1
+        self.sent[to, message.micro_batch.of] += 1
         self.kept |= {blob.layout.kept for blob in blobs}

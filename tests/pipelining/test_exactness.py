@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from torch.utils.data import DataLoader
 
 from splitrt._errors import InputError
-from splitrt._model.pieces import divide, join
+from splitrt._model.parts.micro_batches import divide, join
 from splitrt._types.batch import TensorSpec
 from splitrt._types.outline import LayerOutline
 from tests.own_code import kinds, mixtures, test_kinds
@@ -30,7 +30,7 @@ def plain_weights(build, **options):
 
 @pytest.mark.parametrize("kind", [*models.INDEPENDENT, *models.BARRIERS])
 def test_only_layers_that_treat_samples_independently_are_marked(kind):
-    layers = InProcess(job_of(args={"kinds": [kind]})).partitioning.layers
+    layers = InProcess(job_of(args={"kinds": [kind]})).cutting.layers
 
     assert [layer.per_sample for layer in layers] == [False, True, kind in models.INDEPENDENT, True, True, False]
 
@@ -46,7 +46,7 @@ def test_pairs_of_layers_train_as_in_plain_pytorch_at_any_cuts(seed):
     assert {count for _, count in run.sent} == {1, 2, 3, 5, 8}
 
 
-def test_heavy_layers_wait_for_all_pieces_and_change_no_weight():
+def test_heavy_layers_wait_for_all_micro_batches_and_change_no_weight():
     kinds = list(models.INDEPENDENT)[:3]
     run, expected = Pipelined(job_of(args={"kinds": kinds})), plain_weights(functools.partial(models.build, kinds))
     spans = []
@@ -59,7 +59,7 @@ def test_heavy_layers_wait_for_all_pieces_and_change_no_weight():
 
 
 @pytest.mark.parametrize("build", ["sequence_first", "Positioned"])
-def test_samples_on_another_axis_and_tensors_that_they_share_cross_in_pieces(build):
+def test_samples_on_another_axis_and_tensors_that_they_share_cross_in_micro_batches(build):
     run, expected = Pipelined(job_of(build)), plain_weights(getattr(models, build))
 
     for seed in range(5):
@@ -125,7 +125,7 @@ def test_staleness_passes_a_batch_back_through_the_buffer_that_it_met_going_forw
     assert_same_weights(run.train(), whole)
 
 
-def test_a_lossy_codec_stays_close_in_pieces():
+def test_a_lossy_codec_stays_close_in_micro_batches():
     run = Pipelined(job_of(args={"kinds": ["in place", "linear"]}))
     exact, run.codec = run.train(), "int8"
     rounded = run.train()
@@ -137,7 +137,7 @@ def test_a_lossy_codec_stays_close_in_pieces():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 500), marks=pytest.mark.sweep)], ids=str)
 def test_random_models_with_side_channels_and_hooks_stay_exact(seeds):
-    job, in_pieces = test_kinds.job_of(kinds.LastBatchOfOne), 0
+    job, in_micro_batches = test_kinds.job_of(kinds.LastBatchOfOne), 0
     for seed in seeds:
         model = replace(job.model, build=f"{mixtures.__name__}:Mixture", args={"seed": seed})
         try:
@@ -146,8 +146,8 @@ def test_random_models_with_side_channels_and_hooks_stay_exact(seeds):
             continue
         loop = OwnersLoop(functools.partial(mixtures.Mixture, seed), kinds.vectors, mixtures.step, drop_last=True)
         assert_same_weights(run.train(seed), loop.train(), tolerance=2e-4)
-        in_pieces += run.sent["h", 3] > 0
-    assert in_pieces >= len(seeds) / 4
+        in_micro_batches += run.sent["h", 3] > 0
+    assert in_micro_batches >= len(seeds) / 4
 
 
 @pytest.mark.sweep
@@ -157,12 +157,12 @@ def test_each_kind_of_ordinary_code_stays_exact(kind):
     assert_same_weights(Pipelined(test_kinds.job_of(kind)).train(), test_kinds.owners_model(kind))
 
 
-def test_a_batch_of_an_untested_form_goes_whole_and_pieces_that_disagree_are_refused():
+def test_a_batch_of_an_untested_form_goes_whole_and_micro_batches_that_disagree_are_refused():
     specs = [TensorSpec((4, 2), "float32"), TensorSpec((2,), "float32")]
     layer = LayerOutline(name="block", state=[], output=specs, sample_axes=[0, None])
     samples, shared = torch.randn(4, 2), torch.ones(2)
 
-    assert [len(piece[0]) for piece in divide([samples, shared], layer, 3)] == [1, 1, 2]
+    assert [len(micro_batch[0]) for micro_batch in divide([samples, shared], layer, 3)] == [1, 1, 2]
     assert len(divide([samples, shared, samples], layer, 3)) == len(divide([samples, samples], layer, 3)) == 1
     with pytest.raises(InputError, match=r"layer block do not fit together.*plan\.pipeline = false"):
         join([[samples, shared], [samples, 2 * shared]], layer)

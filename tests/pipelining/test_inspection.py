@@ -3,7 +3,7 @@ import gc
 
 import torch
 
-from splitrt._model.inspection import Inspection
+from splitrt._model.checks.inspection import Inspection
 
 
 class Garbage:

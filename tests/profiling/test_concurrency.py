@@ -12,9 +12,9 @@ from splitrt._hardware.threads import can_divide_threads, start_workers
 from splitrt._helper.workers import Workers
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
-from splitrt._model.skeleton import Skeleton
-from splitrt._profiling import concurrency
-from splitrt._profiling.concurrency import ConcurrencyProfiler, best_concurrency
+from splitrt._model.parts.skeleton import Skeleton
+from splitrt._profiling import workers as concurrency
+from splitrt._profiling.workers import ConcurrencyProfiler, best_concurrency
 from splitrt._training.objective import Objective
 from splitrt._types.profiles import Concurrency, DeviceTimes
 from tests.live.harness import write_job

@@ -7,7 +7,7 @@ import torch
 from splitrt._clock import Clock
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings, PlanSettings, TrainSettings
-from splitrt._model.example import describe
+from splitrt._model.batch.describe import describe
 from splitrt._model.whole import WholeModel
 from splitrt._profiling import device as profiling
 from splitrt._profiling.kernels import prepare_kernels

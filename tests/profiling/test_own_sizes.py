@@ -30,9 +30,9 @@ def test_images_with_an_even_background_are_sized_closer_to_what_training_sends(
     sent_bytes = encoded_size(activations, gradients, "packed").output_bytes
 
     factors = size_factors(run._equipped(), batch, LAYER + 1, ["packed"])
-    sizes, layers = _scaled_sizes(run.partitioning.layers, factors)["packed"], run.partitioning.layers
+    sizes, layers = _scaled_sizes(run.cutting.layers, factors)["packed"], run.cutting.layers
 
-    assert not run.partitioning.sized_on_real_data
+    assert not run.cutting.sized_on_real_data
     assert layers[LAYER].encoded["packed"].output_bytes > 1.3 * sent_bytes
     assert sizes[LAYER].output_bytes == pytest.approx(sent_bytes, rel=0.2)
     assert sizes[LAYER + 1] == layers[LAYER + 1].encoded["packed"]

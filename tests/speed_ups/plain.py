@@ -140,8 +140,8 @@ def train_clients(model, rules, number, load):
     lengths = {c: sum(sum(momentum**age for age in range(step + 1)) for step in range(c.steps)) for c in clients}
     mean_length = sum(len(c.data) * lengths[c] for c in clients) / sum(len(c.data) for c in clients)
     for client in clients if rules.balanced else ():
-        gain, start = mean_length / lengths[client], client.start
-        put(client.own, {key: start[key] + gain * (each - start[key]) for key, each in client.own.items()})
+        update_factor, start = mean_length / lengths[client], client.start
+        put(client.own, {key: start[key] + update_factor * (each - start[key]) for key, each in client.own.items()})
     return [client for client in clients if client.name != rules.lost[0]]
 
 

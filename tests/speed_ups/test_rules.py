@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from torch import nn
 
 from splitrt._algorithm.plan import ClientPlan
-from splitrt._algorithm.shared_steps import SharedSteps
+from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._job.settings import TrainSettings
 from splitrt._kernels.deferred import DeferredGradients, deferring
 from splitrt._kernels.install import install_kernels

@@ -10,7 +10,7 @@ from torch import nn
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
-from splitrt._model.slots import Slots
+from splitrt._model.building.tensor_slots import Slots
 from splitrt._training.optimizers import Optimizers
 from splitrt._training.part_optimizer import PartOptimizers, extra_bytes, parameter_names
 from splitrt._training.schedules import RateTable, named_schedule

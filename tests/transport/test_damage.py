@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from splitrt._model.example import describe
+from splitrt._model.batch.describe import describe
 from splitrt._transport import frames, limits
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import ITEM_BYTES, Blob, Layout

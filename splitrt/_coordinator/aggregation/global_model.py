@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from torch import Tensor
 
-from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._errors import InputError
 from splitrt._model.whole import WholeModel
 from splitrt._training.fedavg import State
@@ -20,8 +20,8 @@ _PRECISE_BYTES = 8 << 20
 class GlobalModel:
     """The weights that the next round starts from. A tensor with several names is held once, under its first."""
 
-    def __init__(self, whole: WholeModel, partitioning: Partitioning) -> None:
-        self._whole, self.partitioning = whole, partitioning
+    def __init__(self, whole: WholeModel, cutting: ModelCutting) -> None:
+        self._whole, self.cutting = whole, cutting
         self.state = whole.state()
         self.size_bytes = sum(tensor.nbytes for tensor in self.state.values())
         self.precise = self.size_bytes <= _PRECISE_BYTES
@@ -34,7 +34,7 @@ class GlobalModel:
         if saved.keys() != own.keys():
             raise misfit
         # Only parameters are compared, as a buffer may have changed its shape in training.
-        if any(saved[name].shape != own[name].shape for name in self.partitioning.parameter_names() & own.keys()):
+        if any(saved[name].shape != own[name].shape for name in self.cutting.parameter_names() & own.keys()):
             raise misfit
         try:
             self._whole.load(saved)
@@ -48,11 +48,11 @@ class GlobalModel:
 
     def trained(self) -> State:
         """All but the frozen parameters."""
-        frozen = set(self.partitioning.outline.frozen)
+        frozen = set(self.cutting.outline.frozen)
         return {name: tensor for name, tensor in self.state.items() if name not in frozen}
 
     def trained_parameter_names(self) -> frozenset[str]:
-        return frozenset(self.partitioning.parameter_names() & self.trained().keys())
+        return frozenset(self.cutting.parameter_names() & self.trained().keys())
 
     def moving_buffer_names(self) -> list[str]:
         """The buffers that a step changed in the rehearsal, which saw no client's data."""
@@ -60,14 +60,14 @@ class GlobalModel:
 
     def trained_shape(self, name: str) -> tuple[int, ...]:
         """A buffer may change its shape in its first step, as a quantization observer's does."""
-        return tuple(self.partitioning.outline.trained_shapes.get(name, self.state[name].shape))
+        return tuple(self.cutting.outline.trained_shapes.get(name, self.state[name].shape))
 
     def update(self, weights: Mapping[str, Tensor]) -> None:
         self.state = {**self.state, **weights}
 
     def names(self, placements: Iterable[Placement], on_helper: bool) -> tuple[list[str], list[str]]:
         """The trained and the frozen state that a device needs for these placements."""
-        frozen = set(self.partitioning.outline.frozen)
+        frozen = set(self.cutting.outline.frozen)
         names = dict.fromkeys(name for placement in placements for name in self._names(placement.cuts, on_helper))
         return [name for name in names if name not in frozen], [name for name in names if name in frozen]
 
@@ -77,5 +77,5 @@ class GlobalModel:
 
     def _names(self, cuts: Cuts, on_helper: bool) -> list[str]:
         a, b = cuts
-        outline = self.partitioning.outline
+        outline = self.cutting.outline
         return outline.names(a, b) if on_helper else outline.names(0, a) + outline.names(b, len(outline.layers))

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from splitrt._algorithm.codec_choice import NO_CODEC, PACKED
 from splitrt._algorithm.dispatch import Dispatch
 from splitrt._coordinator.fleet.live_fleet import LiveFleet
-from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
 from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._training.fedavg import weighted_mean
@@ -18,12 +18,12 @@ from splitrt._types.figures import Validation
 class Validator:
     """Has a round's clients evaluate its new model, each with the helper and the cuts that it trained with."""
 
-    def __init__(self, partitioning: Partitioning, fleet: LiveFleet, warn: Callable[[str], None]) -> None:
-        self._partitioning, self._registry, self._fleet, self._warn = partitioning, fleet.registry, fleet, warn
+    def __init__(self, cutting: ModelCutting, fleet: LiveFleet, warn: Callable[[str], None]) -> None:
+        self._cutting, self._registry, self._fleet, self._warn = cutting, fleet.registry, fleet, warn
 
     def validate(self, terms: RoundTerms, trained: RoundMachine) -> Validation | None:
         """None if the job has no `data.validate`, or no client could be asked."""
-        if self._partitioning.outline.evaluation is None:
+        if self._cutting.outline.evaluation is None:
             return None
         # In the waves that they trained in, as the helpers may not hold them all at once.
         waves = [

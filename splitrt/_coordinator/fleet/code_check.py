@@ -6,8 +6,8 @@ from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.settings import Job
-from splitrt._model.behaviour import difference, observe
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.checks.same_code import difference, observe
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.writer import RunWriter
 from splitrt._types.batch import Example

@@ -6,7 +6,7 @@ from splitrt._coordinator.fleet.admission import Joined
 from splitrt._coordinator.fleet.code_check import CodeCheck
 from splitrt._coordinator.fleet.kernel_record import KernelRecord
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
-from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._job.settings import PlanSettings, TrainSettings
 from splitrt._transport import messages as m
 
@@ -14,13 +14,13 @@ from splitrt._transport import messages as m
 class DeviceSetup:
     """Writes the two messages that prepare a device."""
 
-    def __init__(self, partitioning: Partitioning, code_check: CodeCheck, kernels: KernelRecord) -> None:
-        self._partitioning, self._code_check, self._kernels = partitioning, code_check, kernels
-        self._places = {client.name: index for index, client in enumerate(partitioning.job.clients)}
+    def __init__(self, cutting: ModelCutting, code_check: CodeCheck, kernels: KernelRecord) -> None:
+        self._cutting, self._code_check, self._kernels = cutting, code_check, kernels
+        self._places = {client.name: index for index, client in enumerate(cutting.job.clients)}
 
     def setup(self, joined: Joined) -> m.Setup:
         """The job, without the coordinator's paths and the code that only it runs, whose arguments may be secret."""
-        job, count = self._partitioning.job, len(self._places)
+        job, count = self._cutting.job, len(self._places)
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
         train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[], schedule=None)
@@ -30,18 +30,18 @@ class DeviceSetup:
         return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan, job.privacy)
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
-        job, partitioning = self._partitioning.job, self._partitioning
+        job, cutting = self._cutting.job, self._cutting
         pinned = pinned_cuts(job, joined.device)
         if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
             neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))
         return m.Measure(
-            partitioning.outline,
-            [pinned or partitioning.smallest_cuts],
+            cutting.outline,
+            [pinned or cutting.smallest_cuts],
             bool(pinned),
             codec_choices(job),
             neighbours,
             self._code_check.digests,
             self._code_check.behaviour,
             self._kernels.for_device(joined.name),
-            wants_size_factors=not partitioning.sized_on_real_data,
+            wants_size_factors=not cutting.sized_on_real_data,
         )

@@ -8,7 +8,7 @@ from splitrt._coordinator.fleet.admission import Admission, Joined
 from splitrt._coordinator.fleet.channels import DeviceChannels
 from splitrt._coordinator.fleet.plausibility import message_flaw
 from splitrt._coordinator.fleet.registry import Member, Registry
-from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._files import readable
@@ -44,14 +44,14 @@ class Membership:
         registry: Registry,
         admission: Admission,
         channels: DeviceChannels,
-        partitioning: Partitioning,
+        cutting: ModelCutting,
         reporter: Reporter,
         *,
         strict: bool,
     ) -> None:
         """If `strict`, an error in the job's code or data on any device ends the whole run."""
         self._job, self._registry, self._admission, self._channels = job, registry, admission, channels
-        self._partitioning, self._reporter, self._strict = partitioning, reporter, strict
+        self._cutting, self._reporter, self._strict = cutting, reporter, strict
         self._loss_listeners: list[Callable[[str, str], None]] = []
         #: Why each device that was here is not.
         self.absent: dict[str, str] = {}
@@ -93,7 +93,7 @@ class Membership:
         self.failures.pop(joined.name, None)
         self.empty.discard(joined.name)
         self._channels.send(self._registry.join(joined))
-        say = self._reporter.event if self._partitioning.is_cut else self._reporter.note
+        say = self._reporter.event if self._cutting.is_cut else self._reporter.note
         say(f"{joined.role.capitalize()} {joined.name} joined.")
 
     def on_described(self, member: Member, described: m.Described) -> None:
@@ -103,7 +103,7 @@ class Membership:
             self._dismiss(member, InputError(f"{member.name}: {' '.join(described.warnings) or reason}"))
         elif member.described is None:
             member.described = described
-            if self._partitioning.is_cut:
+            if self._cutting.is_cut:
                 self._vet(member)
             self._channels.send(self._registry.advance())
 
@@ -150,7 +150,7 @@ class Membership:
             return True
         self._dismiss(member, error)
         # Other helpers give the same weights. But nobody is at a standing one's terminal to see that it is out.
-        is_needed = member.role == "client" or (member.joined.stays and not self._partitioning.is_cut)
+        is_needed = member.role == "client" or (member.joined.stays and not self._cutting.is_cut)
         if is_needed and member.name in self._listed and not self.has_begun:
             start = FalseStart(self._channels.endpoint.awake_ms() / 1e3, member.joined.stays)
             self.false_starts.setdefault(member.name, start)
@@ -158,7 +158,7 @@ class Membership:
 
     def believes(self, member: Member, message: m.Message) -> bool:
         """A device that claims the impossible is dismissed."""
-        layers = len(self._partitioning.layers) if self._partitioning.is_cut else 0
+        layers = len(self._cutting.layers) if self._cutting.is_cut else 0
         if flaw := message_flaw(message, member.role, self._registry, self._job.train, layers):
             self._dismiss(member, RunError(f"{member.name}: {flaw}."))
         return not flaw
@@ -169,7 +169,7 @@ class Membership:
                 self._dismiss(member, InputError(f"{member.name}: its ticket was revoked."))
 
     def _vet(self, member: Member) -> None:
-        if member.described and (objection := self._partitioning.objection(member.name, member.described)):
+        if member.described and (objection := self._cutting.objection(member.name, member.described)):
             error = InputError(f"{member.name}: {objection}")
             self._dismiss(member, error)
             if member.name in self._listed and not self.has_begun:

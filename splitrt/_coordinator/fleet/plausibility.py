@@ -9,7 +9,7 @@ from msgspec.structs import astuple
 from splitrt._coordinator.fleet.registry import Registry
 from splitrt._errors import InputError
 from splitrt._job.settings import TrainSettings
-from splitrt._model.example import dtype_named
+from splitrt._model.batch.describe import dtype_named
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._types.batch import Example, children, tensor_specs

@@ -9,12 +9,12 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._coordinator.fleet.registry import Member
-from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._job.settings import Job
 from splitrt._planning.round.activation_cache import ROOM_SHARE
 from splitrt._planning.round.costs import Costs
 from splitrt._transport.messages import Measured, Placement
-from splitrt._types.keeping import Keeping, Repetition, kept_sample_bytes
+from splitrt._types.activation_cache import CacheOrder, CacheOutlook, kept_sample_bytes
 from splitrt._types.outline import CallsRoute
 from splitrt._types.profiles import FleetProfile
 from splitrt._types.spans import Span
@@ -31,7 +31,7 @@ _ALL_REPEAT, _NONE_REPEAT = 0.9, 0.1
 class _Cache:
     """One client's activations on one helper."""
 
-    keeping: Keeping
+    keeping: CacheOrder
     helper: str
     cut: int
     #: What the client and the helper last measured. A device that has started again has measured again.
@@ -44,8 +44,8 @@ class _Cache:
 class ActivationCaches:
     """Gives out the orders to keep activations. It trusts only what the last wave, if it ended well, left behind."""
 
-    def __init__(self, job: Job, partitioning: Partitioning, members: Mapping[str, Member]) -> None:
-        self._job, self._partitioning, self._members = job, partitioning, members
+    def __init__(self, job: Job, cutting: ModelCutting, members: Mapping[str, Member]) -> None:
+        self._job, self._cutting, self._members = job, cutting, members
         self._generations = itertools.count(1)
         self._rounds_done = 0
         self._under_way: dict[str, _Cache] = {}
@@ -54,7 +54,7 @@ class ActivationCaches:
 
     def describe(self, fleet: FleetProfile) -> None:
         """Tell the planner how each of these clients' samples come again."""
-        outline = self._partitioning.outline
+        outline = self._cutting.outline
         if not any(layer.repeats for layer in outline.layers):
             return
         for client in fleet.clients:
@@ -63,7 +63,7 @@ class ActivationCaches:
             dataset = self._members[client.name].dataset
             round_batches = sum(count * share for count, share in client.batches or ())
             round_samples = sum(count * size for count, size in dataset.batches)
-            client.repetition = repetition = Repetition(
+            client.repetition = repetition = CacheOutlook(
                 pass_batches=round_batches * dataset.samples / round_samples,
                 rounds_left=max(1, self._job.train.rounds - self._rounds_done),
                 same_share=same_share,
@@ -110,7 +110,7 @@ class ActivationCaches:
     def _can_keep(self, placement: Placement) -> bool:
         if placement.is_unsplit or placement.micro_batches > 1 or not self._same_shares.get(placement.client, 1.0):
             return False
-        return self._partitioning.outline.layers[placement.cuts[0] - 1].repeats
+        return self._cutting.outline.layers[placement.cuts[0] - 1].repeats
 
     def _still_kept(self, client: str) -> _Cache | None:
         kept = self._trusted.get(client)
@@ -124,12 +124,12 @@ class ActivationCaches:
         kept = self._still_kept(client)
         if kept and (kept.helper, kept.cut) == (helper, cut) and kept.keeping.room_bytes <= free_bytes:
             return kept
-        layer = self._partitioning.outline.layers[cut - 1]
+        layer = self._cutting.outline.layers[cut - 1]
         assert layer.sample_axes
-        rows = self._partitioning.outline.example.samples
+        rows = self._cutting.outline.example.samples
         sample_bytes = kept_sample_bytes(layer.output_bytes // rows + 1, len(layer.output))
         room_bytes = min(ROOM_SHARE * free_bytes, self._members[client].dataset.samples * sample_bytes)
-        keeping = Keeping(next(self._generations), int(room_bytes), layer.sample_axes)
+        keeping = CacheOrder(next(self._generations), int(room_bytes), layer.sample_axes)
         return _Cache(keeping, helper, cut, self._profiles(client, helper))
 
     def _profiles(self, *devices: str) -> tuple[Measured | None, ...]:

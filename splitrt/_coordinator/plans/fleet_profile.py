@@ -7,7 +7,7 @@ import msgspec
 from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.fleet.registry import Member
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
-from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._job import settings
 from splitrt._profiling.memory import optimizer_states
 from splitrt._transport.messages import SizeFactors
@@ -37,7 +37,7 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
 
 def describe_fleet(
     job: settings.Job,
-    partitioning: Partitioning,
+    cutting: ModelCutting,
     clients: Sequence[Member],
     helpers: Sequence[Member],
     round_profile: fleet.RoundProfile,
@@ -45,10 +45,10 @@ def describe_fleet(
     """A path is as fast as its slower end, so the fastest path through a device tells its own link's rate."""
     to_coordinator = [member.links[COORDINATOR] for member in (*clients, *helpers)]
     up_mbit, down_mbit = _fastest(map(_reverse, to_coordinator))
-    outline = partitioning.outline
+    outline = cutting.outline
     return fleet.FleetProfile(
-        layers=partitioning.layers,
-        clients=[_client(job, member, helpers, partitioning) for member in clients],
+        layers=cutting.layers,
+        clients=[_client(job, member, helpers, cutting) for member in clients],
         helpers=[_helper(member, clients) for member in helpers],
         min_client_layers=job.plan.min_client_layers,
         ties=outline.ties,
@@ -57,9 +57,7 @@ def describe_fleet(
     )
 
 
-def _client(
-    job: settings.Job, member: Member, helpers: Sequence[Member], partitioning: Partitioning
-) -> fleet.ClientProfile:
+def _client(job: settings.Job, member: Member, helpers: Sequence[Member], cutting: ModelCutting) -> fleet.ClientProfile:
     assert member.measured
     cuts = pinned_cuts(job, member.joined.device)
     up_mbit, down_mbit = _fastest(member.links.values())
@@ -69,9 +67,9 @@ def _client(
         down_mbit=down_mbit,
         allowed_cuts=[cuts] if cuts else None,
         links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
-        batches=partitioning.batch_shares(member.dataset),
+        batches=cutting.batch_shares(member.dataset),
         load_ms=member.dataset.load_ms,
-        encoded=_scaled_sizes(partitioning.layers, member.measured.size_factors),
+        encoded=_scaled_sizes(cutting.layers, member.measured.size_factors),
     )
 
 

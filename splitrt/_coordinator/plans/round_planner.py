@@ -11,9 +11,9 @@ from splitrt._algorithm.plan import Choices, RoundPlan
 from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.fleet.registry import Member, Registry
 from splitrt._coordinator.plans.activation_cache import ActivationCaches
-from splitrt._coordinator.plans.balancing import Balancer
+from splitrt._coordinator.plans.balance import Balancer
 from splitrt._coordinator.plans.fleet_profile import describe_fleet, describe_round
-from splitrt._coordinator.preparation.model_cutting import Partitioning
+from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.rounds.round import WaveOrders
 from splitrt._errors import NoPlanError
 from splitrt._job.code import Code
@@ -76,12 +76,12 @@ class RoundPlanner:
     """Feeds the job's planner with the live fleet's profiles, and turns its plans into orders."""
 
     def __init__(
-        self, job: Job, planner: str | Planner, partitioning: Partitioning, registry: Registry, uploads: UploadReader
+        self, job: Job, planner: str | Planner, cutting: ModelCutting, registry: Registry, uploads: UploadReader
     ) -> None:
-        self._job, self._planner, self._partitioning = job, planner, partitioning
+        self._job, self._planner, self._cutting = job, planner, cutting
         self._registry, self._uploads = registry, uploads
         self._forecaster, self._balancer = Forecaster(), Balancer(job)
-        self._caches = ActivationCaches(job, partitioning, registry.members)
+        self._caches = ActivationCaches(job, cutting, registry.members)
         self._previous: RoundPlan | None = None
         self._running: RoundPlan | None = None
         self._choices: list[Choices] | None = None
@@ -140,7 +140,7 @@ class RoundPlanner:
     @functools.cached_property
     def _round_profile(self) -> RoundProfile:
         described = describe_round(self._job, self._uploads)
-        rows = self._partitioning.outline.example.samples
+        rows = self._cutting.outline.example.samples
         most = 1 if is_own(self._job.wire.codec) else min(rows, MOST_MICRO_BATCHES)
         return replace(described, most_micro_batches=most)
 
@@ -154,7 +154,7 @@ class RoundPlanner:
         if not clients:
             return WavePlans(list(names), [], unplaced)
 
-        profiled = describe_fleet(self._job, self._partitioning, clients, helpers, self._round_profile)
+        profiled = describe_fleet(self._job, self._cutting, clients, helpers, self._round_profile)
         self._caches.describe(profiled)
         for client in profiled.clients:
             links = client.links or {}
@@ -188,7 +188,7 @@ class RoundPlanner:
         return WavePlans(list(names), _in_waves(placed, plan_for), unplaced, profiled, fleet)
 
     def _held_layers(self, member: Member) -> list[int]:
-        outline = self._partitioning.outline
+        outline = self._cutting.outline
         return [index for index, layer in enumerate(outline.layers) if member.frozen & set(layer.state)]
 
 

@@ -21,11 +21,11 @@ from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.combinations import Fact, is_asked, settle
 from splitrt._job.settings import Job
-from splitrt._model.example import describe, in_words, mismatch, of_one_sample
-from splitrt._model.independence import mark_per_sample
-from splitrt._model.plain import TrialBatch
-from splitrt._model.samples import TeachesNothingError, failure_on, made_up_batches
-from splitrt._model.trial import find_own_changes
+from splitrt._model.batch.describe import describe, in_words, mismatch, of_one_sample
+from splitrt._model.checks.micro_batches import mark_per_sample
+from splitrt._model.checks.plain_model import TrialBatch
+from splitrt._model.checks.plain_trial import find_own_changes
+from splitrt._model.checks.trial_batches import TeachesNothingError, failure_on, made_up_batches
 from splitrt._model.whole import WholeModel
 from splitrt._profiling.layers import describe_layers
 from splitrt._training.doubts import check_modes, check_step
@@ -48,7 +48,7 @@ def build_model(job: Job, code: Code) -> WholeModel:
     return WholeModel(job.model, code, job.folder, job.train.seed)
 
 
-class Partitioning:
+class ModelCutting:
     """The model's layers and the run's classes. Both follow from the first clients' data, so `cut` settles them.
 
     From then on, `job` is without what its preset gave and the model excludes.

@@ -3,8 +3,8 @@
 from splitrt._coordinator.plans.job_choices import may_round_frozen
 from splitrt._job.extensions import is_own
 from splitrt._job.settings import Job
-from splitrt._model.independence import mark_per_sample
-from splitrt._model.repetition import cuts_after_frozen_layers, mark_repeating
+from splitrt._model.checks.activation_cache import cuts_after_frozen_layers, mark_repeating
+from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.whole import WholeModel
 from splitrt._types.profiles import LayerProfile
 from splitrt.codecs._frozen import rounded_bytes

@@ -15,12 +15,12 @@ from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
+from splitrt._model.building.tensor_slots import Slots, Snapshot
+from splitrt._model.finders.helper_operations import OPERATIONS
 from splitrt._model.finders.pending import FETCH, DeferredCall, Fetching, PendingCalls, resolved, run_call, unknown
 from splitrt._model.layer import BatchInFlight, Layer, Outcome, Step
-from splitrt._model.operations import OPERATIONS
-from splitrt._model.packing import pack
-from splitrt._model.slots import Slots, Snapshot
-from splitrt._model.suspension import SuspendedStep
+from splitrt._model.parts.packing import pack
+from splitrt._model.parts.suspended_step import SuspendedStep
 from splitrt._patches.interception import CheckpointPatch, FunctionPatch, checkpointed, intercepting_calls
 from splitrt._patches.replacing import Namespace, rebound
 from splitrt._tree import map_leaves, tensors

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from splitrt._errors import InputError
-from splitrt._model.example import dtype_named
-from splitrt._model.operations import (
+from splitrt._model.batch.describe import dtype_named
+from splitrt._model.finders.helper_operations import (
     DEVICE_QUERIES,
     LAYOUT_QUERIES,
     SET_DATA,
@@ -28,8 +28,8 @@ from splitrt._model.operations import (
     overwrites,
     pair_of,
 )
-from splitrt._model.packing import Reference, is_packable, unpack
-from splitrt._model.suspension import AUTOCAST_ADVICE, suspend
+from splitrt._model.parts.packing import Reference, is_packable, unpack
+from splitrt._model.parts.suspended_step import AUTOCAST_ADVICE, suspend
 from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.tensors import empty_subclass
 from splitrt._tree import leaves, map_leaves, tensors

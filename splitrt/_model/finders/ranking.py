@@ -18,16 +18,16 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
-from splitrt._model.draws import generator_states
-from splitrt._model.fields import MayCross
+from splitrt._model.batch.fields import MayCross
+from splitrt._model.checks.plain_model import PlainModel, TrialBatch, copy_of
+from splitrt._model.cuts.private_tensors import Provenance
+from splitrt._model.cuts.refusals import USE_BLOCKS, Explainer, NoLayersError, unguarded
 from splitrt._model.finders import discovery
 from splitrt._model.finders.granularity import modules_to_open
 from splitrt._model.finders.recording import Recording
 from splitrt._model.finders.root import count_parameters, find_root, seed_of_other_calls
 from splitrt._model.finders.sequence import is_plain_sequence
-from splitrt._model.plain import PlainModel, TrialBatch, copy_of
-from splitrt._model.provenance import Provenance
-from splitrt._model.refusals import USE_BLOCKS, Explainer, NoLayersError, unguarded
+from splitrt._model.parts.random_draws import generator_states
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.replacing import source_namespaces
 from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route

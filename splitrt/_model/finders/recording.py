@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from splitrt._model.draws import generator_states
-from splitrt._model.example import dtype_name
-from splitrt._model.layer import Step
-from splitrt._model.operations import (
+from splitrt._model.batch.describe import dtype_name
+from splitrt._model.cuts.private_tensors import Provenance
+from splitrt._model.finders.helper_operations import (
     DEVICE_QUERIES,
     LAYOUT_QUERIES,
     SHAPE_QUERIES,
@@ -23,8 +22,9 @@ from splitrt._model.operations import (
     operation_name,
     overwrites,
 )
-from splitrt._model.packing import is_packable, pack
-from splitrt._model.provenance import Provenance
+from splitrt._model.layer import Step
+from splitrt._model.parts.packing import is_packable, pack
+from splitrt._model.parts.random_draws import generator_states
 from splitrt._patches.interception import CheckpointPatch, FunctionPatch, intercepting_calls
 from splitrt._patches.replacing import Namespace
 from splitrt._tree import tensors

@@ -13,14 +13,14 @@ from torch.overrides import TorchFunctionMode
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._model.example import UndescribableError, structure_of
+from splitrt._model.batch.describe import UndescribableError, structure_of
+from splitrt._model.checks.plain_model import copy_of
+from splitrt._model.cuts.private_tensors import Provenance
 from splitrt._model.finders.graph import graph_layers
 from splitrt._model.finders.sequence import block_layers, child_layers, is_plain_sequence
 from splitrt._model.finders.trace import trace
 from splitrt._model.layer import BatchInFlight, Layer, SkippedBatchError, Step
-from splitrt._model.plain import copy_of
-from splitrt._model.provenance import Provenance
-from splitrt._model.suspension import AUTOCAST_ADVICE, SuspendedStep, suspend
+from splitrt._model.parts.suspended_step import AUTOCAST_ADVICE, SuspendedStep, suspend
 from splitrt._patches.interception import intercepting_forward
 from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.wrappers import Unwrapped

@@ -15,8 +15,8 @@ from torch import fx, nn
 
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
-from splitrt._model.draws import generator_states
-from splitrt._model.synthesis import build_from
+from splitrt._model.batch.synthesize import build_from
+from splitrt._model.parts.random_draws import generator_states
 from splitrt._patches.modes import is_cpu_autocast_on
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tracing import length, traceable

@@ -94,7 +94,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             codec_ms = span.codec_ms if cost.codec_ms else 0.0
             fixed_ms, overhead_ms = cost.fixed_ms, device.task_ms
             if timing.overlapped:
-                overhead_ms *= sum(map(len, costs.portions(span.client, choices[span.client])[_TASKS[span.kind]]))
+                overhead_ms *= sum(map(len, costs.slices(span.client, choices[span.client])[_TASKS[span.kind]]))
             if span.kind == "t5" and algorithm.step_follows(span.batch, len(shares[span.client])) and not clips_norm:
                 fixed_ms, overhead_ms = fixed_ms + timing.part1_step_ms, overhead_ms + device.step_ms
             tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)

@@ -10,7 +10,7 @@ from splitrt._planning.round.baselines import baseline_helpers, exact_batch, fix
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.exact_codecs import more_exact_codecs
 from splitrt._planning.round.improvement import Candidate, Move, improve, other_orders
-from splitrt._planning.round.micro_batching import micro_batches
+from splitrt._planning.round.micro_batches import micro_batches
 from splitrt._planning.round.search import search
 
 #: The share of the time that the search may take.

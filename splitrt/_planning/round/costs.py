@@ -17,7 +17,7 @@ from splitrt._planning.cuts import CutTable
 from splitrt._planning.round.activation_cache import CacheHits, CacheModel
 from splitrt._planning.round.layer_sums import DeviceSums, LayerSums
 from splitrt._planning.round.network import coordinator_paths, helper_paths
-from splitrt._planning.round.portions import Coding, Division, Portion, Stages, TaskPortions, portions_of, stages_of
+from splitrt._planning.round.task_slices import Coding, Division, Stages, TaskSlice, TaskSlices, slices_of, stages_of
 from splitrt._planning.round.timing import ClientTiming, TaskCost, Value, Workload
 from splitrt._types.profiles import ClientProfile, CodecCost, DeviceProfile, FleetProfile, HelperProfile, RoundProfile
 
@@ -65,7 +65,7 @@ class Costs:
         self._cache = CacheModel(fleet)
         self._sizes: dict[tuple[str, str], np.ndarray] = {}
         self._timings: dict[tuple[str, ClientPlan], ClientTiming] = {}
-        self._portions: dict[tuple[str, ClientPlan], tuple[TaskPortions, ...]] = {}
+        self._slices: dict[tuple[str, ClientPlan], tuple[TaskSlices, ...]] = {}
         divisible = any(layer.divisible for layer in fleet.layers)
         #: Whether any client could be given micro-batches.
         self.may_divide = self.round.pipeline and self.round.most_micro_batches > 1 and divisible
@@ -85,7 +85,7 @@ class Costs:
     def division(self, choice: ClientPlan) -> Division:
         return Division.of(self.fleet.layers, choice, self.round.most_micro_batches)
 
-    def pieces(self, choice: ClientPlan) -> tuple[int, int]:
+    def micro_batch_counts(self, choice: ClientPlan) -> tuple[int, int]:
         """How many micro-batches cross the first cut, and the second."""
         return (1, 1) if choice.micro_batches == 1 else self.division(choice).counts
 
@@ -96,19 +96,19 @@ class Costs:
             numbers = {name: value.item() for name, value in timing._asdict().items() if isinstance(value, np.generic)}
             numbers["tasks"] = tuple(TaskCost(*map(float, task)) for task in timing.tasks)
             numbers["send_bytes"] = tuple(map(float, timing.send_bytes))
-            if self.pieces(choice) != (1, 1):
-                self._portions[client, choice] = portions = self._divided(client, choice)
-                numbers |= {"tasks": tuple(map(_in_all, portions)), "overlapped": True}
+            if self.micro_batch_counts(choice) != (1, 1):
+                self._slices[client, choice] = slices = self._divided(client, choice)
+                numbers |= {"tasks": tuple(map(_in_all, slices)), "overlapped": True}
             self._timings[client, choice] = timing._replace(**numbers)
         return self._timings[client, choice]
 
-    def portions(self, client: str, choice: ClientPlan) -> tuple[TaskPortions, ...]:
+    def slices(self, client: str, choice: ClientPlan) -> tuple[TaskSlices, ...]:
         """Those of T1 to T5."""
         timing = self.timing(client, choice)
-        if (client, choice) not in self._portions:
+        if (client, choice) not in self._slices:
             pairs = zip(timing.tasks, (0.0, 0.0, timing.t3_deferrable_ms, timing.t4_deferrable_ms, 0.0), strict=True)
-            self._portions[client, choice] = tuple(((Portion(*task, ms, gives=True),),) for task, ms in pairs)
-        return self._portions[client, choice]
+            self._slices[client, choice] = tuple(((TaskSlice(*task, ms, gives=True),),) for task, ms in pairs)
+        return self._slices[client, choice]
 
     def timings(
         self, name: str, helper_name: str, codec: CodecChoice, a: Value, b: Value, *, keeps: bool = True
@@ -190,18 +190,18 @@ class Costs:
             update_bytes += layer.weight_bytes * (self.round.update_width if is_averaged else count)
         return weights_bytes, update_bytes
 
-    def _divided(self, name: str, choice: ClientPlan) -> tuple[TaskPortions, ...]:
+    def _divided(self, name: str, choice: ClientPlan) -> tuple[TaskSlices, ...]:
         client, helper, (a, b) = self.clients[name], self.helpers[choice.helper], choice.cuts
         division = self.division(choice)
         stages = stages_of(division, choice.cuts, self._sums[name], self._sums[helper.name], client.loss_ms)
         tasks_ms = [client.task_ms, helper.task_ms, client.task_ms, helper.task_ms, client.task_ms]
         for task, cut in ((3, b), (4, a)):
             if not self._has_gradient[cut - 1]:  # Then T4 or T5 only passes its messages on.
-                stages[task], tasks_ms[task] = Stages(Portion(), stages[task].core and Portion(), Portion()), 0.0
+                stages[task], tasks_ms[task] = Stages(TaskSlice(), stages[task].core and TaskSlice(), TaskSlice()), 0.0
         at_a, at_b = division.counts
         counts = pairwise((1, at_a, at_b, at_b, at_a, 1))
         codings = self._codings(client, helper, choice.codec, a, b, CacheHits())
-        return tuple(map(portions_of, stages, tasks_ms, counts, codings))
+        return tuple(map(slices_of, stages, tasks_ms, counts, codings))
 
     def _codings(
         self, client: DeviceProfile, helper: DeviceProfile, codec: CodecChoice, a: Value, b: Value, hits: CacheHits
@@ -228,6 +228,6 @@ class Costs:
         return self._sizes[client.name, codec]
 
 
-def _in_all(portions: TaskPortions) -> TaskCost:
-    costs = [(each.fixed_ms, each.compute_ms, each.codec_ms) for taken in portions for each in taken]
+def _in_all(slices: TaskSlices) -> TaskCost:
+    costs = [(each.fixed_ms, each.compute_ms, each.codec_ms) for taken in slices for each in taken]
     return TaskCost(*map(sum, zip(*costs, strict=True)))

@@ -162,10 +162,10 @@ class _Causes:
         recent[:] = [*before, *overlapping, span] if overlapping else [span]
 
     def _step_before(self, span: Span, kind: str | None, batch: int) -> Span | None:
-        """The last piece of that step to end before `span` began; or its first, if the clocks disagree."""
-        pieces = self._steps.get((kind, span.client, batch), [])
-        ended = [piece for piece in pieces if piece.end_ms <= span.start_ms]
-        return ended[-1] if ended else next(iter(pieces), None)
+        """The last micro-batch of that step to end before `span` began; or its first, if the clocks disagree."""
+        micro_batches = self._steps.get((kind, span.client, batch), [])
+        ended = [micro_batch for micro_batch in micro_batches if micro_batch.end_ms <= span.start_ms]
+        return ended[-1] if ended else next(iter(micro_batches), None)
 
     def of(self, span: Span) -> Iterator[Span]:
         """Everything that had to end before this span could start."""

@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeVar
 from splitrt._algorithm.dispatch import Dispatch, Ready, Task, choose
 from splitrt._algorithm.operations import Algorithm, client_operations, helper_operations
 from splitrt._algorithm.plan import Choices
-from splitrt._algorithm.shared_steps import SharedSteps
+from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._planning.round.costs import ADDING_SHARE, MB, ClientTiming, Costs, Workload, collect_ms, install_ms
 from splitrt._planning.round.events import Action, Engine, Load, Processor
-from splitrt._planning.round.portions import Portion, TaskPortions
+from splitrt._planning.round.task_slices import TaskSlice, TaskSlices
 from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._types.spans import COORDINATOR, Span, Transfer, Work
 
@@ -98,8 +98,8 @@ class _Client(Processor):
     worker: _Worker = field(init=False)
     helper_process: Iterator[None] = field(init=False)
     #: Those of T1 to T5, and how many micro-batches follow T1 to T4.
-    portions: tuple[TaskPortions, ...] = ()
-    pieces: tuple[int, ...] = ()
+    slices: tuple[TaskSlices, ...] = ()
+    micro_batch_counts: tuple[int, ...] = ()
     #: How many of its batches the helper is through with, and the T2s that wait for that or for a shared step.
     served: int = 0
     early: list[Ready] = field(default_factory=list)
@@ -192,8 +192,8 @@ class Simulation:
         if not choice.is_unsplit:
             client.helper = helper = self._helpers[choice.helper]
             client.worker = helper.worker_for(client.name)
-            at_a, at_b = self._costs.pieces(choice)
-            client.portions, client.pieces = self._costs.portions(client.name, choice), (at_a, at_b, at_b, at_a)
+            at_a, at_b = self._costs.micro_batch_counts(choice)
+            client.slices, client.micro_batch_counts = self._costs.slices(client.name, choice), (at_a, at_b, at_b, at_a)
             helper.clients.append(client)
             helper.updates_due += 1
 
@@ -222,16 +222,16 @@ class Simulation:
         work, lockstep = self._engine.work, self._costs.lockstep
         name, timing, sizes = client.name, client.timing, client.batches
         operations = _listed(
-            client_operations, self._algorithm, len(sizes), unsplit=not client.portions, lockstep=lockstep
+            client_operations, self._algorithm, len(sizes), unsplit=not client.slices, lockstep=lockstep
         )
         for kind, batch, steps in operations:
             if kind == "t1":
-                self._compute(client, client, _T1, batch, client.portions[_T1][0])
+                self._compute(client, client, _T1, batch, client.slices[_T1][0])
             elif kind in ("t3", "t5"):
                 task = _T3 if kind == "t3" else _T5
                 arrivals_ms = client.arrivals_ms[task]
-                left = len(client.portions[task])
-                for portions in client.portions[task]:
+                left = len(client.slices[task])
+                for slices in client.slices[task]:
                     left -= 1
                     while not arrivals_ms:
                         yield
@@ -239,7 +239,7 @@ class Simulation:
                         client.free_ms = arrived_ms
                     if task == _T3 or timing.has_t5:
                         step_ms = sizes[batch].steps * timing.part1_step_ms if steps and not left else 0.0
-                        self._compute(client, client, task, batch, portions, step_ms)
+                        self._compute(client, client, task, batch, slices, step_ms)
             elif kind == "weight_gradients":
                 if timing.t3_deferrable_ms:
                     work("t3", client, sizes[batch].share * timing.t3_deferrable_ms, name, batch, deferred=True)
@@ -297,9 +297,9 @@ class Simulation:
                 task, (fixed, share, steps) = _T2 if kind == "t2" else _T4, client.batches[batch]
                 # In a miniature, one batch stands for those that give the norm and for those that defer.
                 deferred_share = share * (1 - steps / fixed) if gives_norm else share
-                for portions in client.portions[task]:
+                for slices in client.slices[task]:
                     yield
-                    self._compute(worker, client, task, batch, portions, 0.0, deferred_share)
+                    self._compute(worker, client, task, batch, slices, 0.0, deferred_share)
                 worker.awaited.discard((name, kind))
             elif kind == "weight_gradients":
                 if length_ms := deferred_share * timing.t4_deferrable_ms:
@@ -380,7 +380,7 @@ class Simulation:
 
     def _receive_update(self, now_ms: float, device: Processor) -> None:
         self._coordinator.free_ms = now_ms
-        if isinstance(device, _Client) and device.portions:
+        if isinstance(device, _Client) and device.slices:
             # The helper collects only once it has stepped, which a late norm can delay.
             self._engine.at(max(now_ms, device.norm_ms), self._count_update, device.helper)
 
@@ -395,7 +395,7 @@ class Simulation:
         going = [client for client in self._clients.values() if batch < len(client.batches)]
         self._reports_due = len(going)
         for client in going:
-            if client.portions:
+            if client.slices:
                 client.worker.awaited.update(((client.name, "t2"), (client.name, "t4")))
             client.signals_ms.append(now_ms + self._latency_ms(client))
             next(client.process, None)
@@ -408,7 +408,7 @@ class Simulation:
         client: _Client,
         task: int,
         batch: int,
-        portions: tuple[Portion, ...],
+        slices: tuple[TaskSlice, ...],
         step_ms: float = 0.0,
         deferred_share: float | None = None,
     ) -> None:
@@ -416,14 +416,14 @@ class Simulation:
         engine, timing, name = self._engine, client.timing, client.name
         fixed, share, _ = client.batches[batch]
         deferred_share = share if deferred_share is None else deferred_share
-        for fixed_ms, compute_ms, codec_ms, deferrable_ms, gives in portions:
+        for fixed_ms, compute_ms, codec_ms, deferrable_ms, gives in slices:
             length_ms = fixed * fixed_ms + step_ms + share * (compute_ms + codec_ms) - deferred_share * deferrable_ms
             engine.work(_TASKS[task], device, length_ms, name, batch, share * codec_ms)
             if gives and task != _T5:
                 path, reach = (timing.up, self._reach_helper) if device is client else (timing.down, self._reach_client)
                 if fixed != 1:
                     path = path._replace(latency_ms=path.latency_ms * fixed)
-                load = _SENDS[task], timing.send_bytes[task] * share / client.pieces[task], name, batch
+                load = _SENDS[task], timing.send_bytes[task] * share / client.micro_batch_counts[task], name, batch
                 engine.send(device.free_ms, path, load, reach, (client, task, batch))
 
     def _step(self, device: Processor, client: _Client, batch: int, step_ms: float) -> None:

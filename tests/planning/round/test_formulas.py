@@ -13,7 +13,7 @@ from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.simulation import Simulation
 from splitrt._planning.round.uncontended import alone, uncontended
-from splitrt._types.keeping import Repetition
+from splitrt._types.activation_cache import CacheOutlook
 from splitrt._types.profiles import Link
 from tests.planning.round.fleets import rich_fleet
 
@@ -74,7 +74,7 @@ def drawn(ways, seed, clients):
         a = draw.randint(1, 2 if "kept" in ways else LAYERS - 2)
         cuts, count = (a, draw.randint(a + 1, LAYERS - 1)), draw.choice([2, 3, 8]) if "micro-batches" in ways else 1
         if "kept" in ways:
-            client.repetition = Repetition(pass_batches=2, helper="h0", cut=a, room_bytes=draw.choice([1e6, 1e9]))
+            client.repetition = CacheOutlook(pass_batches=2, helper="h0", cut=a, room_bytes=draw.choice([1e6, 1e9]))
         choices[client.name] = ClientPlan(cuts, "h0", draw.choice([NO_CODEC, PACKED]), count)
     if "unsplit" in ways:
         choices["c0"] = ClientPlan((LAYERS, LAYERS), "")

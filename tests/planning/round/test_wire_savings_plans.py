@@ -4,7 +4,7 @@ import pytest
 
 from splitrt._algorithm.codec_choice import LOSSY_CHOICES
 from splitrt._planning.round.planner import plan_round
-from splitrt._types.keeping import Repetition
+from splitrt._types.activation_cache import CacheOutlook
 from splitrt._types.profiles import CodecCost, Encoded, LayerProfile, Link
 from tests.planning.round.fleets import flat_fleet
 
@@ -61,7 +61,7 @@ def frozen_fleet(**repetition):
         layer.gradient_bytes, layer.repeats = 0, True
     for device, second_ms in ((fleet.clients[0], 500.0), (fleet.helpers[0], 50.0)):
         device.forward_ms, device.backward_ms = [10.0, second_ms, 20.0, 30.0], [0.0, 0.0, 40.0, 60.0]
-    fleet.clients[0].repetition = Repetition(pass_batches=10, **repetition)
+    fleet.clients[0].repetition = CacheOutlook(pass_batches=10, **repetition)
     return fleet
 
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._errors import InputError
-from splitrt._model.draws import Draws
+from splitrt._model.building.tensor_slots import Attributes, Slots, State
 from splitrt._model.finders.pending import Pending, resolved
 from splitrt._model.layer import BatchInFlight, Layer, SkippedBatchError
-from splitrt._model.packing import UnpackableError, layout_tensor, layout_text, pack, unpack
-from splitrt._model.slots import Attributes, Slots, State
+from splitrt._model.parts.packing import UnpackableError, layout_tensor, layout_text, pack, unpack
+from splitrt._model.parts.random_draws import Draws
 from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tensors import parameter_like

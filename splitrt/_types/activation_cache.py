@@ -6,7 +6,7 @@ from msgspec import Struct
 _TENSOR_OVERHEAD_BYTES = 512
 
 
-class Keeping(Struct, frozen=True):
+class CacheOrder(Struct, frozen=True):
     """An order to keep one client's activations. Both ends go on with what they have if it equals their last one."""
 
     #: It is new whenever either end may have lost track, or the cut or the helper has changed.
@@ -16,7 +16,7 @@ class Keeping(Struct, frozen=True):
     sample_axes: list[int | None]
 
 
-class Repetition(Struct, kw_only=True, omit_defaults=True):
+class CacheOutlook(Struct, kw_only=True, omit_defaults=True):
     """How a client's samples come again. Amounts of data are counted in full batches."""
 
     #: One pass over its data.

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from splitrt._model.entry import Entry, PartWithShortcut
-from splitrt._model.part import Part
-from splitrt._model.pieces import Tensors, count_samples
-from splitrt._model.slots import State
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.parts.activation_cache import Entry, PartWithShortcut
+from splitrt._model.parts.micro_batches import Tensors, count_samples
+from splitrt._model.parts.part import Part
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
-from splitrt._types.keeping import Keeping, kept_sample_bytes
+from splitrt._types.activation_cache import CacheOrder, kept_sample_bytes
 from splitrt._types.outline import Outline
 from splitrt.codecs._builtin import as_bytes
 
@@ -46,7 +46,7 @@ class _Known(NamedTuple):
 class SampleIndex:
     """A client's account of what its helper keeps. `instead` and `after` are the shortcut of its part-1."""
 
-    def __init__(self, outline: Outline, cut: int, keeping: Keeping, buffers: State) -> None:
+    def __init__(self, outline: Outline, cut: int, keeping: CacheOrder, buffers: State) -> None:
         self._entry_axes, self._layer, self._keeping = outline.entry_axes, outline.layers[cut - 1], keeping
         self._buffers = {name: tensor.detach().clone() for name, tensor in buffers.items()}
         self._known: dict[bytes, _Known] = {}
@@ -55,7 +55,7 @@ class SampleIndex:
         #: Of the batch under way.
         self._digests: list[bytes] = []
 
-    def holds_for(self, keeping: Keeping, buffers: State) -> bool:
+    def holds_for(self, keeping: CacheOrder, buffers: State) -> bool:
         return keeping == self._keeping and all(
             torch.allclose(buffers[name], before, _BUFFER_TOLERANCE, 0, equal_nan=True)
             for name, before in self._buffers.items()
@@ -105,7 +105,7 @@ class SampleIndex:
         return digest
 
 
-class ClientKeeping:
+class ClientCache:
     """Carries a client's `SampleIndex` from one wave to the next."""
 
     def __init__(self, outline: Outline) -> None:
@@ -126,7 +126,7 @@ class ClientKeeping:
 class SampleStore:
     """What a helper keeps for one client."""
 
-    def __init__(self, keeping: Keeping) -> None:
+    def __init__(self, keeping: CacheOrder) -> None:
         self.keeping = keeping
         #: By slot: the sample's share of each tensor that has an axis of samples.
         self._samples: list[list[Tensor]] = []
@@ -168,7 +168,7 @@ class SampleStore:
         self._samples.append([each.clone() for each in sample])
 
 
-class HelperKeeping:
+class HelperCaches:
     """Carries a helper's stores from one wave to the next."""
 
     def __init__(self) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.round.layer_sums import DeviceSums
-from splitrt._types.micro_batches import Core, find_core, gives_pieces
+from splitrt._types.micro_batches import Core, find_core, gives_micro_batches
 from splitrt._types.profiles import Cuts, LayerProfile
 
 #: Each further micro-batch reads and rearranges a layer's weights again, which costs this many optimizer steps. It is
@@ -39,7 +39,10 @@ class Division(NamedTuple):
             for index, layer in enumerate(layers)
             if layer.per_sample and (count - 1) * layer.weight_bytes > _MOST_REREADING * layer.output_bytes
         ]
-        counts = count if gives_pieces(layers, 0, a) else 1, count if gives_pieces(layers, a, b, heavy) else 1
+        counts = (
+            count if gives_micro_batches(layers, 0, a) else 1,
+            count if gives_micro_batches(layers, a, b, heavy) else 1,
+        )
         first, middle = find_core(layers, 0, a, heavy), find_core(layers, a, b, heavy)
         last = find_core(layers, b, len(layers), heavy) if counts[1] > 1 else Core(b, len(layers))
         joined_bytes = (
@@ -57,7 +60,7 @@ def _joined_bytes(layers: list[LayerProfile], core: Core, count_in: int, count_o
     return (count_in > 1) * entering.output_bytes + (count_out > 1) * leaving.gradient_bytes
 
 
-class Portion(NamedTuple):
+class TaskSlice(NamedTuple):
     """A stretch of a task that runs without a break, and so is one span. A short batch shrinks all but `fixed_ms`."""
 
     fixed_ms: float = 0.0
@@ -70,7 +73,7 @@ class Portion(NamedTuple):
 
 
 #: For each micro-batch that a task takes in, the portions that it then does.
-TaskPortions = tuple[tuple[Portion, ...], ...]
+TaskSlices = tuple[tuple[TaskSlice, ...], ...]
 #: The ms of encoding or decoding what crosses a cut: for each call, and for a whole batch's bytes.
 Coding = tuple[float, float]
 
@@ -78,28 +81,28 @@ Coding = tuple[float, float]
 class Stages(NamedTuple):
     """One task's layers. Micro-batches come in one by one, pass the core together, and go out one by one."""
 
-    inward: Portion
+    inward: TaskSlice
     #: None if each micro-batch goes straight through.
-    core: Portion | None
-    outward: Portion
+    core: TaskSlice | None
+    outward: TaskSlice
 
 
 def stages_of(division: Division, cuts: Cuts, client: DeviceSums, helper: DeviceSums, loss_ms: float) -> list[Stages]:
     """Those of T1 to T5, as a `StreamedPart` runs them."""
     (a, b), (at_a, at_b), (first, middle, last) = cuts, division.counts, division.cores
 
-    def forward(device: DeviceSums, start: int, stop: int, count: int = 1) -> Portion:
-        return Portion(_repeat_ms(device, start, stop, count), float(device.forward.middle(start, stop)) / count)
+    def forward(device: DeviceSums, start: int, stop: int, count: int = 1) -> TaskSlice:
+        return TaskSlice(_repeat_ms(device, start, stop, count), float(device.forward.middle(start, stop)) / count)
 
-    def backward(device: DeviceSums, start: int, stop: int, count: int = 1) -> Portion:
+    def backward(device: DeviceSums, start: int, stop: int, count: int = 1) -> TaskSlice:
         compute_ms = float(device.backward.middle(start, stop)) / count
         deferrable_ms = float(device.deferrable.middle(start, stop)) / count if start >= a else 0.0
-        return Portion(_repeat_ms(device, start, stop, count), compute_ms, deferrable_ms=deferrable_ms)
+        return TaskSlice(_repeat_ms(device, start, stop, count), compute_ms, deferrable_ms=deferrable_ms)
 
     has_core = middle.start < middle.stop
-    turn = _joined(forward(client, *last), Portion(compute_ms=loss_ms), backward(client, *last))
+    turn = _joined(forward(client, *last), TaskSlice(compute_ms=loss_ms), backward(client, *last))
     return [
-        Stages(Portion(), forward(client, *first), forward(client, first.stop, a, at_a)),
+        Stages(TaskSlice(), forward(client, *first), forward(client, first.stop, a, at_a)),
         Stages(
             forward(helper, a, middle.start, at_a),
             forward(helper, *middle) if has_core else None,
@@ -111,15 +114,15 @@ def stages_of(division: Division, cuts: Cuts, client: DeviceSums, helper: Device
             backward(helper, *middle) if has_core else None,
             backward(helper, a, middle.start, at_a),
         ),
-        Stages(backward(client, first.stop, a, at_a), backward(client, *first), Portion()),
+        Stages(backward(client, first.stop, a, at_a), backward(client, *first), TaskSlice()),
     ]
 
 
-def portions_of(stages: Stages, task_ms: float, counts: tuple[int, int], coding: tuple[Coding, Coding]) -> TaskPortions:
+def slices_of(stages: Stages, task_ms: float, counts: tuple[int, int], coding: tuple[Coding, Coding]) -> TaskSlices:
     """`counts` and `coding` are those of the micro-batches that come in, and of those that go out."""
-    call, (count_in, count_out) = Portion(task_ms), counts
+    call, (count_in, count_out) = TaskSlice(task_ms), counts
     decoding, encoding = (
-        Portion(codec_ms=float(call_ms + batch_ms / count))
+        TaskSlice(codec_ms=float(call_ms + batch_ms / count))
         for (call_ms, batch_ms), count in zip(coding, counts, strict=True)
     )
     taking, giving = _joined(decoding, stages.inward), _joined(stages.outward, encoding)
@@ -139,6 +142,6 @@ def _repeat_ms(device: DeviceSums, start: int, stop: int, count: int) -> float:
     return (calls_ms + _REREAD_SHARE * float(device.update.middle(start, stop))) * (count - 1) / count
 
 
-def _joined(*portions: Portion, gives: bool = False) -> Portion:
-    fixed_ms, compute_ms, codec_ms, deferrable_ms, _ = map(sum, zip(*portions, strict=True))
-    return Portion(fixed_ms, compute_ms, codec_ms, deferrable_ms, gives)
+def _joined(*slices: TaskSlice, gives: bool = False) -> TaskSlice:
+    fixed_ms, compute_ms, codec_ms, deferrable_ms, _ = map(sum, zip(*slices, strict=True))
+    return TaskSlice(fixed_ms, compute_ms, codec_ms, deferrable_ms, gives)

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 import torch
 
 from splitrt._data.seeds import seeded
-from splitrt._model.entry import Entry, PartWithShortcut
-from splitrt._model.independence import Traces, agree
-from splitrt._model.inspection import Inspection
-from splitrt._model.part import Part, as_received
-from splitrt._model.pieces import Tensors, sample_axis
-from splitrt._model.plain import TrialBatch, copy_of
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import State
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.checks.inspection import Inspection
+from splitrt._model.checks.micro_batches import Traces, agree
+from splitrt._model.checks.plain_model import TrialBatch, copy_of
+from splitrt._model.parts.activation_cache import Entry, PartWithShortcut
+from splitrt._model.parts.micro_batches import Tensors, sample_axis
+from splitrt._model.parts.part import Part, as_received
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._types.outline import Outline
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from splitrt._model.example import dtype_name, dtype_named
+from splitrt._model.batch.describe import dtype_name, dtype_named
 
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "list": list, "size": torch.Size}
 _SEQUENCE_NAMES = {sequence: name for name, sequence in _SEQUENCES.items()}

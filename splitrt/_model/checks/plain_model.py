@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
+from splitrt._model.building.tensor_slots import Slots, Snapshot, State
 from splitrt._model.layer import Loop, Outcome
-from splitrt._model.slots import Slots, Snapshot, State
 from splitrt._patches.placement import OnDevice
 from splitrt._tree import map_leaves
 from splitrt._types.batch import Example

@@ -8,15 +8,15 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from splitrt._model.example import spec_of
-from splitrt._model.fields import as_setting, in_batch
+from splitrt._model.batch.describe import spec_of
+from splitrt._model.batch.fields import as_setting, in_batch
+from splitrt._model.building.tensor_slots import Slots
+from splitrt._model.cuts.private_tensors import Exposure, Provenance
+from splitrt._model.finders.helper_operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
 from splitrt._model.finders.pending import Pending, resolved, unknown
 from splitrt._model.layer import BatchInFlight, Layer, is_built_in
-from splitrt._model.operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
-from splitrt._model.packing import UnpackableError, pack, unpack
-from splitrt._model.part import run_layer, seed_layer
-from splitrt._model.provenance import Exposure, Provenance
-from splitrt._model.slots import Slots
+from splitrt._model.parts.packing import UnpackableError, pack, unpack
+from splitrt._model.parts.part import run_layer, seed_layer
 from splitrt._patches.dispatch import showing_indexing
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors

@@ -11,14 +11,15 @@ from msgspec.structs import replace
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
-from splitrt._model.build import build_hollow, fingerprint
-from splitrt._model.fields import MayCross, as_setting, in_batch
-from splitrt._model.finders import find_layers
-from splitrt._model.finders.ranking import LEAST_HELPER_SHARE, Finder, Finders
-from splitrt._model.finders.trace import OtherBranchError, UntraceableError
-from splitrt._model.layer import BatchInFlight, Layer
-from splitrt._model.plain import PlainModel, TrialBatch, copy_of, is_same
-from splitrt._model.refusals import (
+from splitrt._model.batch.fields import MayCross, as_setting, in_batch
+from splitrt._model.batch.synthesize import synthesize
+from splitrt._model.building.build import build_hollow, fingerprint
+from splitrt._model.building.tensor_slots import Slots
+from splitrt._model.checks.plain_model import PlainModel, TrialBatch, copy_of, is_same
+from splitrt._model.checks.plain_trial import Findings
+from splitrt._model.checks.rehearsal import Rehearsal
+from splitrt._model.cuts.layer_survey import LayerSurvey, find_ties, survey
+from splitrt._model.cuts.refusals import (
     USE_BLOCKS,
     Explainer,
     NoLayersError,
@@ -26,12 +27,11 @@ from splitrt._model.refusals import (
     require_a_cut,
     vagueness,
 )
-from splitrt._model.rehearsal import Rehearsal
-from splitrt._model.skeleton import OtherModelError, Skeleton
-from splitrt._model.slots import Slots
-from splitrt._model.survey import LayerSurvey, find_ties, survey
-from splitrt._model.synthesis import synthesize
-from splitrt._model.trial import Findings
+from splitrt._model.finders import find_layers
+from splitrt._model.finders.ranking import LEAST_HELPER_SHARE, Finder, Finders
+from splitrt._model.finders.trace import OtherBranchError, UntraceableError
+from splitrt._model.layer import BatchInFlight, Layer
+from splitrt._model.parts.skeleton import OtherModelError, Skeleton
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.weightless import ZOOS
 from splitrt._types.batch import Example

@@ -14,10 +14,10 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
 from splitrt._hardware.checksum import checksum
-from splitrt._model.plain import AGES, PlainModel, is_same
-from splitrt._model.slots import State
-from splitrt._model.suspension import AUTOCAST_ADVICE
-from splitrt._model.variables import attributes_of, globals_of
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.checks.hidden_state import attributes_of, globals_of
+from splitrt._model.checks.plain_model import AGES, PlainModel, is_same
+from splitrt._model.parts.suspended_step import AUTOCAST_ADVICE
 from splitrt._patches.modes import watching_gpu_autocasts
 from splitrt._patches.tensors import version_of
 from splitrt._tree import map_leaves

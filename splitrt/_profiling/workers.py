@@ -16,9 +16,9 @@ from splitrt._hardware.cache import cache_path, read_cached, write_cached
 from splitrt._hardware.device import is_out_of_memory
 from splitrt._hardware.threads import start_workers
 from splitrt._job.settings import PlanSettings
-from splitrt._model.draws import SharedDraws, WatchedDraws
-from splitrt._model.inspection import Inspection
-from splitrt._model.skeleton import Skeleton
+from splitrt._model.checks.inspection import Inspection
+from splitrt._model.parts.random_draws import SharedDraws, WatchedDraws
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._profiling.bench import Bench
 from splitrt._profiling.memory import layer_memory
 from splitrt._profiling.reach import Range, Reach

@@ -15,8 +15,8 @@ from torch import nn
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import ModelSettings
+from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.layer import Layer, is_built_in
-from splitrt._model.slots import Slots
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.weightless import ZOOS, blank, hollow, without_weights
 from splitrt._patches.wrappers import unwrap_modules

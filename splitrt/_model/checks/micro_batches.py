@@ -1,4 +1,4 @@
-"""Finds the layers that treat samples independently, by giving each a batch in pieces and as a whole.
+"""Finds the layers that treat samples independently, by giving each a batch in micro-batches and as a whole.
 
 A layer passes if its outputs and all gradients agree, and if it leaves no trace: it draws no random number, and
 changes no tensor and no attribute of the model. An inspection must show that this holds for any data. Any doubt makes
@@ -14,13 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
-from splitrt._model.draws import generator_states
-from splitrt._model.inspection import Inspection
-from splitrt._model.part import Part, as_received
-from splitrt._model.pieces import Tensors, divide, join, sample_axis
-from splitrt._model.plain import TrialBatch, copy_of
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import State
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.checks.inspection import Inspection
+from splitrt._model.checks.plain_model import TrialBatch, copy_of
+from splitrt._model.parts.micro_batches import Tensors, divide, join, sample_axis
+from splitrt._model.parts.part import Part, as_received
+from splitrt._model.parts.random_draws import generator_states
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._patches.computing import has_gradient_hooks
 from splitrt._patches.tensors import version_of
 from splitrt._types.outline import LayerOutline, Outline
@@ -30,12 +30,12 @@ _TOLERANCE = {torch.float16: 5e-3, torch.bfloat16: 3e-2}
 _DEFAULT_TOLERANCE = 1e-4
 #: A gradient that is zero in theory is all rounding, so it is measured against this share of the largest one.
 _GRADIENT_FLOOR = 1e-2
-#: Tensors that all samples share travel with every piece, so they may be only this share of a cut's bytes.
+#: Tensors that all samples share travel with every micro-batch, so they may be only this share of a cut's bytes.
 _MOST_SHARED = 0.125
 #: So large that a hook which clips a gradient by its norm does act.
 _GRADIENT_SCALE = 1e3
-#: How many pieces a layer is tried on. Even the smallest batch that can be divided gives so many.
-_PIECES = 2
+#: How many micro-batches a layer is tried on. Even the smallest batch that can be divided gives so many.
+_MICRO_BATCHES = 2
 
 #: The start and the stop of the layers between two neighbouring places at which a batch can be divided.
 _Span = tuple[int, int]
@@ -47,7 +47,7 @@ def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[TrialBat
     `state` is a copy of the weights that may be spoilt, and `samples` are small batches.
     """
     outline = skeleton.outline
-    usable = [sample for sample in samples if sample.example.samples >= _PIECES]
+    usable = [sample for sample in samples if sample.example.samples >= _MICRO_BATCHES]
     if not usable:
         return
     with seeded(0), torch.enable_grad():
@@ -111,7 +111,7 @@ def _failing(skeleton: Skeleton, model: Part, batch: Any, edges: Sequence[int], 
             try:
                 if _is_independent(skeleton, model.section(*span), entering):
                     failing.remove(span)
-            except Exception:  # It cannot take a piece at all.
+            except Exception:  # It cannot take a micro-batch at all.
                 continue
     return failing
 
@@ -126,26 +126,26 @@ def _is_independent(skeleton: Skeleton, part: Part, entering: Tensors) -> bool:
         part(doubled, None)
     if not once.keeps_samples_apart(twice, 1, 2):
         return False
-    piece_outputs, piece_gradients = _train(outline, part, entering, _PIECES)
+    micro_batch_outputs, micro_batch_gradients = _train(outline, part, entering, _MICRO_BATCHES)
     floor = _GRADIENT_FLOOR * max((_norm(each) for each in gradients if each is not None), default=0.0)
     return (
         not before.have_changed()
-        and all(agree(*pair, 0.0) for pair in zip(outputs, piece_outputs, strict=True))
-        and all(agree(*pair, floor) for pair in zip(gradients, piece_gradients, strict=True))
+        and all(agree(*pair, 0.0) for pair in zip(outputs, micro_batch_outputs, strict=True))
+        and all(agree(*pair, floor) for pair in zip(gradients, micro_batch_gradients, strict=True))
     )
 
 
 def _train(
     outline: Outline, part: Part, entering: Tensors, count: int, inspection: Inspection | None = None
 ) -> tuple[Tensors, list[Tensor | None]]:
-    """The outputs of a pass in `count` pieces, and the gradients of its inputs and its parameters."""
+    """The outputs of a pass in `count` micro-batches, and the gradients of its inputs and its parameters."""
     inputs, parameters = as_received(entering), list(part.trained().values())
     try:
-        pieces = divide(inputs, outline.layers[part.start - 1], count)
-        if len(pieces) != count:
+        micro_batches = divide(inputs, outline.layers[part.start - 1], count)
+        if len(micro_batches) != count:
             raise ValueError("this batch cannot be divided")
         with inspection.forward() if inspection else nullcontext():
-            results = [part(piece, None) for piece in pieces]
+            results = [part(micro_batch, None) for micro_batch in micro_batches]
         outputs = join(results, outline.layers[part.stop - 1])
         generator = torch.Generator().manual_seed(0)
         drawn = [torch.randn(each.shape, generator=generator) if each.requires_grad else None for each in outputs]
@@ -198,14 +198,14 @@ def _is_same(now: Any, before: Any) -> bool:
     return now is before or (type(now) is type(before) and isinstance(now, int | float | str) and now == before)
 
 
-def agree(whole: Tensor | None, pieced: Tensor | None, least_norm: float) -> bool:
-    if whole is None or pieced is None:
-        return whole is pieced
-    whole, pieced = whole.to_dense(), pieced.to_dense()
-    if whole.shape != pieced.shape or not (whole.is_floating_point() or whole.is_complex()):
-        return torch.equal(whole, pieced)
+def agree(whole: Tensor | None, joined: Tensor | None, least_norm: float) -> bool:
+    if whole is None or joined is None:
+        return whole is joined
+    whole, joined = whole.to_dense(), joined.to_dense()
+    if whole.shape != joined.shape or not (whole.is_floating_point() or whole.is_complex()):
+        return torch.equal(whole, joined)
     # A mask's infinities must be equal, and then take no part in the norms.
-    difference = torch.where(whole == pieced, 0, whole - pieced)
+    difference = torch.where(whole == joined, 0, whole - joined)
     tolerance = _TOLERANCE.get(whole.dtype, _DEFAULT_TOLERANCE)
     return float(difference.abs().double().norm()) <= tolerance * max(_norm(whole), least_norm)
 

@@ -31,7 +31,7 @@ def count_samples(tensors: Tensors, layer: LayerOutline) -> int | None:
 
 
 def divide(tensors: Tensors, layer: LayerOutline, most: int) -> list[Tensors]:
-    """Up to `most` pieces of nearly equal size. A tensor that all samples share goes into each."""
+    """Up to `most` micro-batches of nearly equal size. A tensor that all samples share goes into each."""
     samples = count_samples(tensors, layer) if most > 1 else None
     if samples is None or samples < 2:
         return [tensors]
@@ -45,13 +45,13 @@ def divide(tensors: Tensors, layer: LayerOutline, most: int) -> list[Tensors]:
     return list(zip(*columns, strict=True))
 
 
-def join(pieces: Sequence[Tensors], layer: LayerOutline) -> Tensors:
-    """The whole batch's tensors. The first piece's copy of a shared one stands for all, and gets all its gradient."""
-    if len(pieces) == 1:
-        return pieces[0]
-    if all(count_samples(piece, layer) for piece in pieces):
+def join(micro_batches: Sequence[Tensors], layer: LayerOutline) -> Tensors:
+    """The whole batch's tensors. The first copy of a shared one stands for all, and gets all its gradient."""
+    if len(micro_batches) == 1:
+        return micro_batches[0]
+    if all(count_samples(micro_batch, layer) for micro_batch in micro_batches):
         assert layer.sample_axes
-        columns = list(zip(zip(*pieces, strict=True), layer.sample_axes, strict=True))
+        columns = list(zip(zip(*micro_batches, strict=True), layer.sample_axes, strict=True))
         if all(_fit_together(column, axis) for column, axis in columns):
             return [column[0] if axis is None else torch.cat(column, axis) for column, axis in columns]
     raise InputError(

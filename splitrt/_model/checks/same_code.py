@@ -10,9 +10,9 @@ from torch import Tensor
 
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
-from splitrt._model.part import Part, as_received
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.synthesis import synthesize
+from splitrt._model.batch.synthesize import synthesize
+from splitrt._model.parts.part import Part, as_received
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._types.batch import Example
 from splitrt._types.outline import Behaviour
 from splitrt._words import some

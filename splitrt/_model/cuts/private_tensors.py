@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from splitrt._model.example import is_padding_mask
-from splitrt._model.fields import Field, MayCross, batch_fields
-from splitrt._model.operations import function_name
-from splitrt._model.slots import Slots
+from splitrt._model.batch.describe import is_padding_mask
+from splitrt._model.batch.fields import Field, MayCross, batch_fields
+from splitrt._model.building.tensor_slots import Slots
+from splitrt._model.finders.helper_operations import function_name
 from splitrt._patches.tensors import base_of
 from splitrt._tree import leaves, tensors
 from splitrt._types.batch import Example, TensorSpec

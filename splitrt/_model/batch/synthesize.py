@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from splitrt._model.example import dtype_named
+from splitrt._model.batch.describe import dtype_named
 from splitrt._tree import made_as
 from splitrt._types.batch import Example, MappingSpec, SequenceSpec, Spec, TensorSpec, ValueSpec
 

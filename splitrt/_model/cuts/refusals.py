@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
+from splitrt._model.checks.plain_model import PlainModel
+from splitrt._model.checks.rehearsal import MismatchError
 from splitrt._model.finders.trace import OtherBranchError, UntraceableError
-from splitrt._model.plain import PlainModel
-from splitrt._model.rehearsal import MismatchError
 from splitrt._types.outline import Outline
 
 USE_BLOCKS = "List its blocks yourself with model.blocks (see docs/own-model.md)."

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from splitrt._errors import InputError
 from splitrt._files import readable
-from splitrt._model.slots import Slots
+from splitrt._model.building.tensor_slots import Slots
 from splitrt._words import did_you_mean, some
 
 _EXTRA_STATE = "_extra_state"

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from splitrt._model.layer import Outcome
-from splitrt._model.packing import UnpackableError, pack
-from splitrt._model.part import Part
-from splitrt._model.pieces import Tensors
+from splitrt._model.parts.micro_batches import Tensors
+from splitrt._model.parts.packing import UnpackableError, pack
+from splitrt._model.parts.part import Part
 
 
 class Entry(NamedTuple):

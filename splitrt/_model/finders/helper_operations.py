@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from splitrt._model.packing import is_packable
+from splitrt._model.parts.packing import is_packable
 
 #: Each gives one tensor, whatever its arguments.
 _NAMES = """

@@ -15,11 +15,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from splitrt._data.seeds import seeded
+from splitrt._model.building.tensor_slots import State
+from splitrt._model.checks.plain_model import PlainModel, copy_of, is_same
 from splitrt._model.layer import Loop, Outcome
-from splitrt._model.part import Part, as_received
-from splitrt._model.plain import PlainModel, copy_of, is_same
-from splitrt._model.skeleton import Skeleton
-from splitrt._model.slots import State
+from splitrt._model.parts.part import Part, as_received
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._tree import tensors
 from splitrt._types.outline import CallsRoute, Outline
 

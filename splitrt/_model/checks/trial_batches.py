@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
-from splitrt._model.example import in_words
-from splitrt._model.part import is_batch_of_one
-from splitrt._model.plain import PlainModel, TrialBatch
-from splitrt._model.synthesis import synthesize
+from splitrt._model.batch.describe import in_words
+from splitrt._model.batch.synthesize import synthesize
+from splitrt._model.checks.plain_model import PlainModel, TrialBatch
+from splitrt._model.parts.part import is_batch_of_one
 from splitrt._types.batch import Example
 
 #: The rehearsal takes at least this many optimizer steps, and one of them on so many real samples.

@@ -14,15 +14,15 @@ from splitrt._errors import InputError
 from splitrt._hardware.device import to_device
 from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
-from splitrt._model.build import build_hollow, fingerprint, set_training_mode
-from splitrt._model.draws import Draws
+from splitrt._model.batch.synthesize import synthesize
+from splitrt._model.building.build import build_hollow, fingerprint, set_training_mode
+from splitrt._model.building.tensor_slots import Slots, State
+from splitrt._model.checks.plain_model import copy_of
 from splitrt._model.finders import find_layers
 from splitrt._model.finders.trace import UntraceableError
 from splitrt._model.layer import Loop
-from splitrt._model.part import Part, SharedState
-from splitrt._model.plain import copy_of
-from splitrt._model.slots import Slots, State
-from splitrt._model.synthesis import synthesize
+from splitrt._model.parts.part import Part, SharedState
+from splitrt._model.parts.random_draws import Draws
 from splitrt._patches.computing import has_forward_hooks
 from splitrt._patches.tensors import parameter_like
 from splitrt._types.outline import Outline

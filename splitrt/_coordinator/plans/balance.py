@@ -48,4 +48,6 @@ class Balancer:
     def balanced(self, placement: Placement) -> Placement:
         if placement.client not in self._counts:
             return placement
-        return replace(placement, batches=self._counts[placement.client], gain=self._update_factors[placement.client])
+        return replace(
+            placement, batches=self._counts[placement.client], update_factor=self._update_factors[placement.client]
+        )

@@ -1,0 +1,1 @@
+"""From `model.build` to a module, with its weights or without."""

@@ -1,0 +1,1 @@
+"""Experiments on the model before training, with plain PyTorch as the measure."""

@@ -1,0 +1,1 @@
+"""A run of layers as a device holds and calls it."""
