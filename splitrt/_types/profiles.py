@@ -222,6 +222,18 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     stale: bool | int = 0
 
 
+class SharedMedium(Struct, kw_only=True, omit_defaults=True):
+    """A bottleneck that several clients share, such as an access point. All that they send and get crosses it."""
+
+    name: str
+    clients: list[str]
+    #: For all of them together, as they see it. None where it never limits them.
+    up_mbit: float | None = None
+    down_mbit: float | None = None
+    #: Both directions share the air, so a transfer in one takes time from those in the other.
+    half_duplex: bool = False
+
+
 class FleetProfile(Struct, kw_only=True):
     """All that a plan is made from."""
 
@@ -233,5 +245,7 @@ class FleetProfile(Struct, kw_only=True):
     min_client_layers: int | list[int] = 1
     #: Pairs of layers that share weights, so both must be on the client or both on the helper.
     ties: list[tuple[int, int]] = []
+    #: A client is on at most one. Its `Link`s are the paths as they are while nobody else uses the medium.
+    networks: list[SharedMedium] = []
     emulated: bool = False
     round: RoundProfile | None = None
