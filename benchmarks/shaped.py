@@ -1,6 +1,7 @@
 """A run whose links the kernel shapes, in network namespaces, with splitrt's own emulation off. It needs root."""
 
 import contextlib
+import json
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -8,13 +9,21 @@ from pathlib import Path
 from benchmarks import live
 from splitrt._runs.folder import RunFolder
 from tests.live.harness import Processes, settings, wait_for
-from tests.netns import Host, network
+from tests.netns import Host, Queue, network
 
 
 def run_shaped(
-    out: Path, job_settings: Sequence[str], links_mbit: Mapping[str, tuple[float, float]], delay_ms: float = 0
+    out: Path,
+    job_settings: Sequence[str],
+    links_mbit: Mapping[str, tuple[float, float] | tuple[()]],
+    delay_ms: float = 0,
+    queues_mbit: Mapping[tuple[str, ...], Sequence[float]] = {},
 ) -> RunFolder:
-    """`links_mbit` has each device's rates, up and down. Names with an h are helpers; clients get the delay."""
+    """`links_mbit` has each device's rates, up and down. Names with an h are helpers; clients get the delay.
+
+    `queues_mbit` puts groups of clients behind a queue, and has its rate in each round. The last one stays. A rate
+    changes only if the job has the callback `networks.py:Reshape`.
+    """
     out.mkdir(parents=True)
     folder = RunFolder(out / "run")
     roles = {name: "helper" if name.startswith("h") else "client" for name in links_mbit}
@@ -27,8 +36,14 @@ def run_shaped(
             hosts[name].shape(*rates)
             if delay_ms and roles[name] == "client":
                 stack.enter_context(_delayed(hosts[name], delay_ms, out / f"wire-{name}"))
+        changes: dict[int, list[list[str]]] = {}
+        for names, (first, *later) in queues_mbit.items():
+            queue = Queue([hosts[name] for name in names], first)
+            for number, mbit in enumerate(later, 2):
+                changes.setdefault(number, []).extend(queue.shaping(mbit))
+        (out / "shaping.json").write_text(json.dumps(changes))
         processes = stack.enter_context(Processes(out))
-        command = ("coordinator", live.FLEET, "--out", folder.path, *settings(*job_settings, *fleet))
+        command = ("coordinator", live.FLEET, "--out", folder.path, *settings(*fleet, *job_settings))
         coordinator = processes.start(*command, prefix=hosts["coordinator"].prefix)
         coordinator.expect("splitrt client")
         for name, role in roles.items():

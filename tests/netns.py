@@ -28,6 +28,12 @@ def _inside(namespace):
     return ["ip", "netns", "exec", namespace]
 
 
+def _shaping(namespace, interface, mbit):
+    burst_bytes = max(3200, int(mbit * 1e6 / 8 * 0.004))
+    bucket = f"rate {int(mbit * 1e6)}bit burst {burst_bytes} latency 200ms"
+    return [*_inside(namespace), *f"tc qdisc replace dev {interface} root tbf {bucket}".split()]
+
+
 @dataclass(frozen=True)
 class Host:
     """One namespace, whose `eth0` leads to `port` of the bridge in the namespace `switch`."""
@@ -47,9 +53,7 @@ class Host:
         ends = [(self.namespace, "eth0", up_mbit), (self.switch, self.port, down_mbit)]
         for namespace, interface, mbit in ends:
             if mbit is not None:
-                burst_bytes = max(3200, int(mbit * 1e6 / 8 * 0.004))
-                bucket = f"rate {int(mbit * 1e6)}bit burst {burst_bytes} latency 200ms"
-                _run(*_inside(namespace), *f"tc qdisc replace dev {interface} root tbf {bucket}".split())
+                _run(*_shaping(namespace, interface, mbit))
 
     def drop(self, percent=100, peer=None):
         """Silently lose this share of the packets in each direction: all, or those of `peer`."""
@@ -72,6 +76,28 @@ class Host:
         """Undo `drop`."""
         rules = f"table bridge {self.port}\ndelete table bridge {self.port}\n"
         _run(*_inside(self.switch), "nft", "-f", "-", text=rules)
+
+
+class Queue:
+    """Moves hosts to a bridge of their own, which one cable joins to the rest: an access point."""
+
+    def __init__(self, hosts, up_mbit, down_mbit=None):
+        self._switch, self._name = hosts[0].switch, hosts[0].port
+        for command in [
+            f"link add {self._name}ap up type bridge",
+            f"link add {self._name}up type veth peer name {self._name}down",
+            f"link set {self._name}up master {self._name}ap up",
+            f"link set {self._name}down master br0 up",
+            *(f"link set {host.port} master {self._name}ap" for host in hosts),
+        ]:
+            _run("ip", "-n", self._switch, *command.split())
+        for command in self.shaping(up_mbit, down_mbit):
+            _run(*command)
+
+    def shaping(self, up_mbit, down_mbit=None):
+        """The commands that give it these rates. By default, both are the same."""
+        rates = {"up": up_mbit, "down": down_mbit or up_mbit}
+        return [_shaping(self._switch, f"{self._name}{end}", mbit) for end, mbit in rates.items()]
 
 
 @contextmanager

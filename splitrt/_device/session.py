@@ -247,6 +247,8 @@ class Session(ABC):
                 self._forget(message.name)
             case m.Probe():
                 self._probe(message.peer)
+            case m.Burst():
+                self._burst(message)
             case m.Hold():
                 self.context.hold(message.names, event.blobs)
                 self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")
@@ -346,6 +348,10 @@ class Session(ABC):
         link = self._prober.probe(peer, self.keys[peer]) if peer in self._heard else None
         if link or peer != COORDINATOR:  # Without the coordinator, this session is about to end.
             self.send(Send(COORDINATOR, m.Probed(peer, link)))
+
+    def _burst(self, order: m.Burst) -> None:
+        timed = self._prober.burst(order, self.keys[order.hub]) if order.hub in self._heard else None
+        self.send(Send(COORDINATOR, timed or m.BurstLost(order.hub)))
 
 
 def _outcome(finish: m.Finish) -> SplitrtError | None:

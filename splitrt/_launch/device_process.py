@@ -1,6 +1,5 @@
 """A device's process: it joins a run, and joins it again whenever it has lost the coordinator."""
 
-import contextlib
 import logging
 import math
 import os
@@ -26,6 +25,7 @@ from splitrt._transport.addresses import Address, advertised, parse_address
 from splitrt._transport.calls import Enrol, Refused, UnreachableError, Welcome, call
 from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.keys import new_key_pair
+from splitrt._transport.place import host_id, machine_id
 from splitrt._transport.tickets import Ticket, read_ticket
 from splitrt._units import format_ms
 
@@ -82,7 +82,8 @@ class DeviceProcess:
             key=key,
             process=self._secret,
             hostname=socket.gethostname(),
-            machine=_machine(),
+            machine=machine_id(),
+            host=host_id(),
             addresses=advertised(bound, self._chosen) if bound else [],
         )
 
@@ -144,12 +145,6 @@ def _listen_address(ticket: Ticket, options: DeviceOptions) -> Address:
         return parse_address(options.listen, "--listen")
     local = all(address.is_loopback for address in ticket.addresses)
     return Address(ticket.addresses[0].host if local else "*", 0)
-
-
-def _machine() -> str:
-    with contextlib.suppress(OSError):
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    return socket.gethostname()
 
 
 def log_to_stderr() -> None:

@@ -36,6 +36,8 @@ class Enrol(Struct, tag=True, kw_only=True):
     hostname: Text
     #: Equal for processes that share cores and memory.
     machine: Text
+    #: Equal for processes that also share their network interfaces.
+    host: Text = ""
     addresses: Annotated[list[Address], Meta(max_length=64)] = []
     #: The device serves run after run.
     stays: bool = False

@@ -24,6 +24,7 @@ from splitrt._types.rates import Rates
 from splitrt._types.spans import Span
 
 Count = Annotated[int, Meta(ge=0, le=1 << 53)]
+_ProbeBytes = Annotated[int, Meta(ge=0, le=64 << 20)]
 
 
 Warnings = Annotated[list[Annotated[str, Meta(max_length=2000)]], Meta(max_length=16)]
@@ -153,7 +154,7 @@ class Probe(_Message):
 
 class Ping(_Message):
     number: int
-    reply_bytes: Annotated[int, Meta(ge=0, le=64 << 20)]
+    reply_bytes: _ProbeBytes
 
 
 class Pong(_Message):
@@ -163,6 +164,28 @@ class Pong(_Message):
 class Probed(_Message):
     peer: str
     link: Link | None
+
+
+class Burst(_Message):
+    """A client is to move so many bytes to and from a helper or the coordinator, both at once, as other clients do."""
+
+    hub: str
+    up_bytes: _ProbeBytes = 0
+    down_bytes: _ProbeBytes = 0
+
+
+class Timed(_Message):
+    """A burst on the run's clock. For `busy_ms` of it, the client's threads computed or waited for a core."""
+
+    began_ms: float
+    ended_ms: float
+    busy_ms: float
+
+
+class BurstLost(_Message):
+    """The helper fell silent or left first."""
+
+    hub: str
 
 
 class Reachability(_Message):
@@ -367,6 +390,9 @@ Message = (
     | Ping
     | Pong
     | Probed
+    | Burst
+    | Timed
+    | BurstLost
     | Reachability
     | Recount
     | Recounted

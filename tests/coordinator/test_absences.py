@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
-from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._coordinator.fleet.member import Member
+from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.rounds.absences import Absences
 
 

@@ -23,6 +23,8 @@ def answer_all(registry, instructions):
                 reply = m.Measured(None, {}, 1, "a board")
             case m.Probe():
                 reply = m.Probed(order.peer, Link(50, 60) if member.role == "helper" else Link(10, 80))
+            case m.Burst():
+                reply = m.Timed(0, 100, 0)
             case m.Introduce():
                 reply = m.Introduced(order.key) if member.role == "helper" else m.Reachability(order.key, True)
         queue += registry.handle(member, reply)
@@ -34,13 +36,15 @@ def test_only_a_rounds_new_clients_are_profiled_introduced_and_probed(one_machin
     registry = Registry(lambda joined: None, lambda *_: m.Measure(None, [], False, [], 1), sampled=True)
     for name in ("h0", "h1", *(f"c{index}" for index in range(256))):
         role = "helper" if name[0] == "h" else "client"
-        list(registry.join(Joined(name, role, name, "pc" if one_machine else name, [], DeviceSettings(name=name))))
+        machine, host = ("pc", "") if one_machine else (name, name)
+        list(registry.join(Joined(name, role, name, machine, [], DeviceSettings(name=name), host=host)))
         registry.members[name].described = m.Described()
     registry.may_profile = True
 
     assert answer_all(registry, registry.advance()) == {"Measure": 2, "Probe": 2}
     assert len(registry.selectable()) == 256 and not registry.delays()
-    assert answer_all(registry, registry.want(["c1", "c2", "c3"])) == Counter(Measure=3, Introduce=12, Probe=probes)
+    orders = answer_all(registry, registry.want(["c1", "c2", "c3"]))
+    assert bool(orders.pop("Burst", 0)) != one_machine and orders == Counter(Measure=3, Introduce=12, Probe=probes)
     assert answer_all(registry, registry.want(["c2", "c3", "c4"]))["Measure"] == 1
     assert [client.name for client in registry.ready("client")] == ["c2", "c3", "c4"] and not registry.delays()
     assert registry.members["c4"].links["h1"] == (Link(50, 50) if one_machine else Link(10, 50))

@@ -17,6 +17,7 @@ from splitrt._runs.keyring import Grant, read_keyring
 from splitrt._transport import calls
 from splitrt._transport.addresses import Address
 from splitrt._transport.limits import WireError
+from splitrt._transport.place import host_id
 from splitrt._version import __version__
 from splitrt._words import did_you_mean
 
@@ -35,6 +36,8 @@ class Joined(NamedTuple):
     device: settings.DeviceSettings
     #: It serves run after run, with nobody at its terminal.
     stays: bool = False
+    #: It is "" for the coordinator's own.
+    host: str = ""
 
 
 class StopAsked(NamedTuple):
@@ -140,7 +143,8 @@ class Admission:
             unlisted = settings.ClientSettings(name=name) if role == "client" else settings.HelperSettings(name=name)
             addresses = _with_seen_host(request.addresses, seen_host)
             device = self._listed[role].get(name, unlisted)
-            joined = Joined(name, role, request.key, request.machine, addresses, device, request.stays)
+            host = "" if request.host == host_id() else request.host
+            joined = Joined(name, role, request.key, request.machine, addresses, device, request.stays, host)
             holder = self._holders[name] = _Holder(joined, request.process, grant.keys.public)
             self._announce(joined)
         device = holder.joined.device

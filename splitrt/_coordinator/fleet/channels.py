@@ -7,7 +7,8 @@ from pathlib import Path
 from splitrt._coordinator.aggregation.frozen_blobs import FrozenBlobs
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.fleet.admission import Joined, StopAsked
-from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._coordinator.fleet.member import Member
+from splitrt._coordinator.fleet.registry import Registry
 from splitrt._transport import limits
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob

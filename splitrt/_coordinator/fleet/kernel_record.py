@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from itertools import islice
 
-from splitrt._coordinator.fleet.registry import Member
+from splitrt._coordinator.fleet.member import Member
 from splitrt._job.settings import PlanSettings
 from splitrt._runs.writer import RunWriter
 

@@ -8,8 +8,9 @@ from msgspec.structs import replace
 
 from splitrt._coordinator.fleet.admission import Joined, StopAsked
 from splitrt._coordinator.fleet.channels import DeviceChannels
+from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.fleet.membership import Exited, Membership
-from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.plans.round_planner import RoundPlanner, WavePlans
 from splitrt._coordinator.reporting.countdown import Countdown
 from splitrt._coordinator.reporting.reporter import Reporter

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from splitrt._coordinator.fleet.admission import Admission, Joined
 from splitrt._coordinator.fleet.channels import DeviceChannels
+from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.fleet.plausibility import message_flaw
-from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._errors import InputError, RunError, SplitrtError

@@ -42,6 +42,8 @@ def message_flaw(message: m.Message, role: str, registry: Registry, train: Train
         case m.Probed(link=link) if link:
             rates = all(_SLOWEST_MBIT < rate < _FASTEST_MBIT for rate in (link.up_mbit, link.down_mbit))
             return None if rates and _are_times([link.latency_ms]) else "it measured an impossible link"
+        case m.Timed(began_ms=began_ms, ended_ms=ended_ms, busy_ms=busy_ms):
+            return None if _are_times([abs(ended_ms - began_ms), busy_ms]) else "it timed an impossible burst"
         case m.Trace(spans=spans):
             # A span can end before it starts: the device may have set its clock by ours in between.
             lengths = (abs(span.end_ms - span.start_ms) for span in spans)

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Collection
 
 from splitrt._coordinator.fleet.live_fleet import LiveFleet
+from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.fleet.membership import Membership
-from splitrt._coordinator.fleet.registry import Member, Registry
+from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.preparation.data_summary import DataCheck
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._coordinator.rounds.absences import STILL_BUSY

@@ -1,6 +1,7 @@
 """The devices in a run, and each one's way from joining to being ready: set-up, profile, introductions, link probes.
 
-Events in, instructions out. Measurements that would disturb each other take turns.
+Events in, instructions out. Measurements that would disturb each other take turns. When all are done, the
+`Surveyor` probes the links of the new clients together.
 
 Where rounds sample their clients, a client is prepared only when it is first selected, and at most its link to the
 coordinator is probed. Its links to the helpers are estimated from that, until rounds have measured them.
@@ -8,100 +9,14 @@ coordinator is probed. Its links to the helpers are estimated from that, until r
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Literal
-
-from msgspec.structs import asdict, replace
 
 from splitrt._coordinator.fleet.admission import Joined
+from splitrt._coordinator.fleet.member import Member
+from splitrt._coordinator.fleet.surveyor import Surveyor
 from splitrt._transport import messages as m
 from splitrt._transport.instructions import Send
 from splitrt._types.profiles import Link
 from splitrt._types.spans import COORDINATOR
-
-
-@dataclass
-class Member:
-    """A device in the run, and what is known of it so far."""
-
-    joined: Joined
-    described: m.Described | None = None
-    measuring: bool = False
-    measured: m.Measured | None = None
-    #: Whether a client hears each helper that it was introduced to; None until that is known.
-    reach: dict[str, bool | None] = field(default_factory=dict)
-    #: The probed paths, the one to the coordinator among them.
-    links: dict[str, Link] = field(default_factory=dict)
-    #: The peer whose link it is probing now.
-    probing: str | None = None
-    #: Its memory for planning: what it reported, or less once it has run out.
-    budget_bytes: float = 0.0
-    #: The frozen weights that it holds.
-    frozen: set[str] = field(default_factory=set)
-    #: It is still busy with an earlier round, and gets no orders until it answers a ping.
-    behind: bool = False
-    #: It has been asked for the length of its data, and has yet to answer.
-    counting: bool = False
-
-    @property
-    def name(self) -> str:
-        return self.joined.name
-
-    @property
-    def role(self) -> Literal["client", "helper"]:
-        return self.joined.role
-
-    @property
-    def key(self) -> str:
-        return self.joined.key
-
-    @property
-    def machine(self) -> str:
-        return self.joined.machine
-
-    @property
-    def slowdown(self) -> float | None:
-        return self.joined.device.slowdown
-
-    @property
-    def has_emulated_link(self) -> bool:
-        return bool(self.joined.device.link_mbit)
-
-    @property
-    def dataset(self) -> m.DataSummary:
-        assert self.described and self.described.dataset
-        return self.described.dataset
-
-    def take_count(self, count: m.Recounted) -> None:
-        """Its summary stays the same object unless a length has changed."""
-        assert self.described
-        self.counting, before = False, self.dataset
-        stats = before.stats and replace(before.stats, samples=count.samples)
-        now = replace(before, stats=stats, **asdict(count))
-        if (now.samples, now.batches, now.held_out_batches) != (
-            before.samples,
-            before.batches,
-            before.held_out_batches,
-        ):
-            self.described = replace(self.described, dataset=now)
-
-    def may_use(self, helper: str) -> bool:
-        allowed = getattr(self.joined.device, "helpers", None)
-        return allowed is None or helper in allowed
-
-    def unprobed(self) -> list[str]:
-        peers = [COORDINATOR, *(helper for helper, heard in self.reach.items() if heard)]
-        return [peer for peer in peers if peer not in self.links]
-
-    def delay(self) -> str | None:
-        """What it has yet to do before a round can count on it."""
-        if self.described is None:
-            return "loading its data" if self.role == "client" else "connecting"
-        if self.measured is None:
-            return "profiling" if self.measuring else "waiting to profile"
-        if unknown := [helper for helper, heard in self.reach.items() if heard is None]:
-            return f"dialling {', '.join(unknown)}"
-        return "measuring its links" if self.unprobed() else None
 
 
 class Registry:
@@ -119,8 +34,9 @@ class Registry:
         #: Those that are to be ready for the next round.
         self._wanted: dict[str, Member] = {}
         self._devices_on: Counter[str] = Counter()
-        #: By machine, the link to the coordinator that one of its devices has probed.
-        self._machine_links: dict[str, Link] = {}
+        #: By host, the link to the coordinator that one of its devices has probed.
+        self._host_links: dict[str, Link] = {}
+        self._surveyor = Surveyor(self.members)
         #: Profiling starts once the first devices are all in, so that each knows who shares its machine.
         self.may_profile = False
         #: Links are probed only between rounds.
@@ -163,7 +79,8 @@ class Registry:
     def delays(self) -> dict[str, str]:
         """Who is holding up the next round, and with what."""
         awaited = (member for name, member in self.members.items() if name in self._wanted or not member.described)
-        return {member.name: delay for member in awaited if (delay := member.delay())}
+        delays = {member.name: delay for member in awaited if (delay := member.delay())}
+        return dict.fromkeys(sorted(self._surveyor.awaited - self.behind()), "looking for shared links") | delays
 
     def behind(self) -> set[str]:
         return {name for name, member in self.members.items() if member.behind}
@@ -174,7 +91,7 @@ class Registry:
             yield Send(name, m.Ping(0, 0))
 
     def join(self, joined: Joined) -> Iterator[Send]:
-        member = self.members[joined.name] = self._by_key[joined.key] = Member(joined)
+        member = self.members[joined.name] = self._by_key[joined.key] = Member(joined, self._surveyor.findings)
         self._devices_on[member.machine] += 1
         if member.role == "helper":
             self.helpers[member.name] = member
@@ -211,6 +128,7 @@ class Registry:
         self.helpers.pop(name, None)
         self._wanted.pop(name, None)
         self._devices_on[gone.machine] -= 1
+        self._surveyor.remove(name)
         peers = self.members if gone.role == "helper" else self.helpers
         for other in peers.values():
             if name in other.reach or other.name in gone.reach:
@@ -234,9 +152,14 @@ class Registry:
                 if link and peer in member.unprobed():
                     member.links[peer] = link
                     if peer == COORDINATOR and not member.has_emulated_link:
-                        self._machine_links[member.machine] = link
+                        self._host_links[member.host] = link
                 elif member.reach.get(peer):  # It fell silent. The client says so when it hears it again.
                     member.reach[peer] = False
+            case m.Timed() | m.BurstLost() if member.name in self._surveyor.awaited:
+                self._surveyor.take(member.name, message)
+                if isinstance(message, m.BurstLost) and member.reach.get(message.hub):
+                    member.reach[message.hub] = False
+                    member.links.pop(message.hub, None)
             case m.Recounted() if member.counting:
                 member.take_count(message)
             case m.Pong():
@@ -250,8 +173,13 @@ class Registry:
         yield from self._introduce()
         if self.sampled:
             self._estimate_links()
-        if self.may_probe:
+        if self.may_probe and not self._surveyor.awaited:
             yield from self._start_probes()
+        preparing = (each for each in self._wanted.values() if each.described and not each.behind and each.delay())
+        if self.may_probe and not any(preparing):
+            yield from self._surveyor.advance(self._wanted)
+        else:
+            self._surveyor.break_off()
 
     def _is_cut_off(self, client: Member) -> bool:
         """Whether each helper that it may use is gone, or known to be out of its reach."""
@@ -279,8 +207,8 @@ class Registry:
 
     def _estimate_links(self) -> None:
         for client in self._measured_clients():
-            if not client.has_emulated_link and client.machine in self._machine_links:
-                client.links.setdefault(COORDINATOR, self._machine_links[client.machine])
+            if not client.has_emulated_link and client.host in self._host_links:
+                client.links.setdefault(COORDINATOR, self._host_links[client.host])
             if (own := client.links.get(COORDINATOR)) is None:
                 continue
             for helper in client.unprobed():
@@ -293,16 +221,21 @@ class Registry:
         profiling = {member.machine for member in members if member.measuring}
         behind = {member.name for member in members if member.behind}
         busy = {need for member in members if member.probing for need in self._needs(member, member.probing)}
-        for member in members:
-            if not member.measured or member.behind or member.machine in profiling:
-                continue
-            for peer in member.unprobed():
-                needs = self._needs(member, peer)
-                is_estimated = self.sampled and peer != COORDINATOR
-                if not is_estimated and peer not in behind and not busy & needs:
-                    member.probing = peer
-                    busy |= needs
-                    yield Send(member.name, m.Probe(peer))
+        free = [each for each in members if each.measured and not each.behind and each.machine not in profiling]
+        due = [(member, peer) for member in free for peer in member.unprobed() if peer not in behind]
+        # The path to the coordinator is probed while the network is quiet, so that one of each device's rates is true.
+        on_air = [member for member in members if member.probing and member.may_share]
+        for member, peer in sorted(due, key=lambda probe: probe[1] != COORDINATOR):
+            needs = self._needs(member, peer)
+            is_estimated = self.sampled and peer != COORDINATOR
+            must_wait = member.may_share and on_air and COORDINATOR in (peer, on_air[0].probing)
+            if not (is_estimated or must_wait or busy & needs):
+                member.probing = peer
+                busy |= needs
+                on_air += [member] if member.may_share else []
+                yield Send(member.name, m.Probe(peer))
+        for member in on_air if len(on_air) > 1 else ():
+            member.crowded.add(str(member.probing))
 
     def _needs(self, member: Member, peer: str) -> set[tuple[str, str]]:
         """A probe needs both ends to itself; and the machine too, unless emulation keeps its rate low."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 
-import msgspec
+from msgspec.structs import asdict, replace
 
 from splitrt._coordinator.aggregation.uploads import UploadReader
-from splitrt._coordinator.fleet.registry import Member
+from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._job import settings
+from splitrt._profiling.media import WAYS, Findings
 from splitrt._profiling.memory import optimizer_states
 from splitrt._transport.messages import SizeFactors
 from splitrt._types import profiles as fleet
@@ -42,9 +43,10 @@ def describe_fleet(
     helpers: Sequence[Member],
     round_profile: fleet.RoundProfile,
 ) -> fleet.FleetProfile:
-    """A path is as fast as its slower end, so the fastest path through a device tells its own link's rate."""
+    """A path is as fast as its slower end, so a device's own link carries what its fastest path or burst did."""
+    findings = clients[0].findings
     to_coordinator = [member.links[COORDINATOR] for member in (*clients, *helpers)]
-    up_mbit, down_mbit = _fastest(map(_reverse, to_coordinator))
+    up_mbit, down_mbit = _fastest(map(_reverse, [*to_coordinator, *_in_bursts(findings, COORDINATOR)]))
     outline = cutting.outline
     return fleet.FleetProfile(
         layers=cutting.layers,
@@ -52,9 +54,31 @@ def describe_fleet(
         helpers=[_helper(member, clients) for member in helpers],
         min_client_layers=job.plan.min_client_layers,
         ties=outline.ties,
+        networks=_media(findings, {client.name for client in clients}),
         emulated=job.emulated,
-        round=msgspec.structs.replace(round_profile, up_mbit=up_mbit, down_mbit=down_mbit),
+        round=replace(round_profile, up_mbit=up_mbit, down_mbit=down_mbit),
     )
+
+
+def _media(findings: Findings, clients: set[str]) -> list[fleet.SharedMedium]:
+    media = (replace(each, clients=sorted(clients.intersection(each.clients))) for each in findings.media.values())
+    return [medium for medium in media if medium.clients]
+
+
+def _in_bursts(findings: Findings, hub: str) -> list[Link]:
+    """What all of a hub's clients together can send it and get from it, if that is known."""
+    rates = [findings.hub_mbit.get((hub, way), 0.0) for way in WAYS]
+    return [Link(*rates)] if all(rates) else []
+
+
+def _path(client: Member, helper: Member) -> Link:
+    """A probe that may have had only a share of the medium gives way to what the two ends carried alone."""
+    link = client.links[helper.name]
+    if helper.name not in client.crowded or not client.findings.medium_of(client.name):
+        return link
+    own, far = client.links[COORDINATOR], helper.links[COORDINATOR]
+    ends = Link(min(own.up_mbit, far.down_mbit), min(own.down_mbit, far.up_mbit))
+    return Link(*_fastest([link, ends]), link.latency_ms)
 
 
 def _client(job: settings.Job, member: Member, helpers: Sequence[Member], cutting: ModelCutting) -> fleet.ClientProfile:
@@ -66,7 +90,7 @@ def _client(job: settings.Job, member: Member, helpers: Sequence[Member], cuttin
         up_mbit=up_mbit,
         down_mbit=down_mbit,
         allowed_cuts=[cuts] if cuts else None,
-        links={helper.name: member.links[helper.name] for helper in helpers if helper.name in member.links},
+        links={helper.name: _path(member, helper) for helper in helpers if helper.name in member.links},
         batches=cutting.batch_shares(member.dataset),
         load_ms=member.dataset.load_ms,
         encoded=_scaled_sizes(cutting.layers, member.measured.size_factors),
@@ -84,7 +108,9 @@ def _scaled_sizes(layers: Sequence[fleet.LayerProfile], factors: SizeFactors) ->
 def _helper(member: Member, clients: Sequence[Member]) -> fleet.HelperProfile:
     assert isinstance(member.joined.device, settings.HelperSettings)
     inbound = (_reverse(client.links[member.name]) for client in clients if member.name in client.links)
-    up_mbit, down_mbit = _fastest([member.links[COORDINATOR], *inbound])
+    # Beside the coordinator, its path there does not cross the link that its clients use.
+    known = [*map(_reverse, _in_bursts(member.findings, member.name))] or [member.links[COORDINATOR]]
+    up_mbit, down_mbit = _fastest([*known, *inbound])
     max_clients = member.joined.device.max_clients
     assert member.measured
     return fleet.HelperProfile(
@@ -98,7 +124,7 @@ def _helper(member: Member, clients: Sequence[Member]) -> fleet.HelperProfile:
 
 def _measurements(member: Member) -> dict:
     assert member.measured
-    times = msgspec.structs.asdict(member.measured.profile)
+    times = asdict(member.measured.profile)
     return times | {
         "name": member.name,
         "memory_bytes": member.budget_bytes,

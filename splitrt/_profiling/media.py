@@ -1,0 +1,302 @@
+"""Which clients share a bottleneck, and its rates, from bursts that they send together.
+
+In a burst, each client moves what its path carried alone in one turn. Its *stretch* is how much longer that took than
+all that is known explains: its own path, the link of the hub at the other end, its medium, and a busy processor.
+
+A survey is a generator: it yields each burst's orders, and is sent their timings. It takes one burst each way where
+links are private, and else at most one more for each client and a few for each medium.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeVar
+
+from splitrt._transport.messages import Burst, Timed
+from splitrt._types.profiles import Link, SharedMedium
+
+T = TypeVar("T")
+#: A direction as a client sees it, by its field in `Link` and in `SharedMedium`.
+Way = Literal["up_mbit", "down_mbit"]
+WAYS: tuple[Way, Way] = ("up_mbit", "down_mbit")
+
+#: From this rate on, processors limit a path as much as any network does.
+FAST_MBIT = 500.0
+_TURN_MS, _LONGEST_TURN_MS = 100.0, 1000.0
+#: A turn is at least so many round trips, which TCP needs to get up to speed.
+_TURN_ROUND_TRIPS = 6
+_LEAST_BYTES, _MOST_BYTES = 4 << 10, 32 << 20
+#: Stretches: one that noise seldom gives, one that is worth a second look, and what one more client adds to many.
+_SLOWED, _TOUCHED, _NUDGED = 1.35, 1.15, 1.08
+#: Between what both directions at once take on a full-duplex link (1) and on a half-duplex one (2).
+_HALF_DUPLEX = 1.65
+#: What clients offer, as a multiple of a bottleneck's rate: to keep it full, to time it, and to slow its slowest user.
+_FILLING, _TIMING, _CROWDING = 1.5, 3.5, 8.0
+
+Bursts = Generator[dict[str, Burst], dict[str, Timed], T]
+
+
+@dataclass
+class Findings:
+    """What a run's surveys have shown so far."""
+
+    media: dict[str, SharedMedium] = field(default_factory=dict)
+    #: The media whose members the job names.
+    declared: set[str] = field(default_factory=set)
+    #: The most that a hub's own link has carried.
+    hub_mbit: dict[tuple[str, Way], float] = field(default_factory=dict)
+    #: The directions of media and of hubs that were timed while full. From then on, calibration follows their rates.
+    timed_media: set[tuple[str, Way]] = field(default_factory=set)
+    timed_hubs: set[tuple[str, Way]] = field(default_factory=set)
+
+    def medium_of(self, client: str) -> SharedMedium | None:
+        return next((medium for medium in self.media.values() if client in medium.clients), None)
+
+    def forget(self, device: str) -> None:
+        if medium := self.medium_of(device):
+            medium.clients.remove(device)
+        for way in WAYS:
+            self.hub_mbit.pop((device, way), None)
+            self.timed_hubs.discard((device, way))
+
+
+class _Outcome(NamedTuple):
+    stretch: dict[str, float]
+    #: The rate of some of the clients together.
+    mbit: Callable[[Collection[str]], float]
+
+    @property
+    def worst(self) -> float:
+        return max(self.stretch.values())
+
+
+class Survey:
+    """Adds what bursts show to the findings. It may be broken off after any burst."""
+
+    def __init__(
+        self,
+        findings: Findings,
+        paths: Mapping[str, Mapping[str, Link]],
+        sites: Mapping[str, str],
+        site_mbit: Mapping[tuple[str, Way], float],
+    ) -> None:
+        """`paths` are each client's, by hub. Hubs of one site share a link, which carries at least `site_mbit`."""
+        self._findings, self._paths, self._sites, self._site_mbit = findings, paths, sites, dict(site_mbit)
+        round_trip_ms = 2 * max(link.latency_ms for own in paths.values() for link in own.values())
+        self._turn_ms = min(_LONGEST_TURN_MS, max(_TURN_MS, _TURN_ROUND_TRIPS * round_trip_ms))
+
+    def run(self, newcomers: set[str]) -> Bursts[None]:
+        # Whoever is still busy with something else is waited for here, where no time counts.
+        yield {name: Burst(hub) for name, hub in self._routes(self._paths, "up_mbit").items()}
+        yield from self._time_media(newcomers)
+        before = {name for name in newcomers if self._findings.medium_of(name)}
+        for way in WAYS:
+            yield from self._group(newcomers, way)
+        yield from self._time_media(newcomers - before)
+        hubs = [hub for hub in self._sites if any(hub in own for own in self._paths.values())]
+        for hub, way in itertools.product(hubs, WAYS):
+            yield from self._time_hub(hub, way)
+
+    def _group(self, newcomers: set[str], way: Way) -> Bursts[None]:
+        loose = [name for name in self._paths if not self._findings.medium_of(name)]
+        loose = [name for name in loose if self._alone_mbit(name, way) < FAST_MBIT]
+        everyone = loose + self._fillers(way)
+        if newcomers.isdisjoint(loose) or len(everyone) < 2:
+            return
+        first = yield from self._burst(everyone, way)
+        suspects = self._fastest_first((name for name in loose if first.stretch[name] > _SLOWED), way)
+        calm = [name for name in loose if name not in suspects]
+        if not suspects:
+            return
+        if len(suspects) > 1 and not self._fillers(way):
+            # If all together are no faster than any one of them, they stand in one queue.
+            one_queue_mbit = _TOUCHED * self._alone_mbit(suspects[-1], way)
+            if first.mbit(suspects) < one_queue_mbit and (yield from self._found(suspects, calm, way, one_queue_mbit)):
+                return
+        for name in suspects:
+            yield from self._place(name, calm, way)
+        for medium in self._limiting(way):
+            yield from self._adopt(medium, calm, way)
+
+    def _place(self, name: str, calm: list[str], way: Way) -> Bursts[None]:
+        """The `calm` clients do not slow each other, and every medium is just full. So whom does this one slow?"""
+        fillers = self._fillers(way)
+        stretch = (yield from self._burst([name, *calm, *fillers], way)).stretch if calm or fillers else {name: 1.0}
+        touched = [other for other in calm if stretch[other] > _TOUCHED]
+        filler = max(fillers, key=stretch.__getitem__, default=None)
+        medium = filler and self._findings.medium_of(filler)
+        if filler and medium and stretch[name] > _SLOWED and stretch[filler] > _NUDGED:
+            medium.clients.append(name)
+        elif touched and max(stretch[each] for each in (name, *touched)) > _SLOWED:
+            yield from self._found([name, *touched], calm, way)
+        else:
+            calm.append(name)
+
+    def _found(self, crowd: list[str], calm: list[str], way: Way, most_mbit: float = math.inf) -> Bursts[bool]:
+        """Make a medium of them, if they are slow together once more, and not as slow alone."""
+        some = crowd if math.isinf(most_mbit) else self._enough(crowd, way, _TIMING * most_mbit)
+        together = yield from self._burst(some, way)
+        if together.worst < _SLOWED or together.mbit(some) > most_mbit:
+            return False
+        alone = yield from self._burst([max(some, key=together.stretch.__getitem__)], way)
+        if together.worst < _SLOWED * alone.worst:
+            return False
+        media = self._findings.media
+        name = next(name for number in itertools.count(1) if (name := f"shared-{number}") not in media)
+        medium = media[name] = SharedMedium(name=name, clients=list(crowd))
+        setattr(medium, way, together.mbit(some))
+        calm[:] = [other for other in calm if other not in crowd]
+        yield from self._adopt(medium, calm, way)
+        return True
+
+    def _adopt(self, medium: SharedMedium, calm: list[str], way: Way) -> Bursts[None]:
+        """Add the calm clients that are slower beside its members, twice, than without them."""
+        load = self._enough(self._members(medium), way, _CROWDING * getattr(medium, way))
+        least = dict.fromkeys(calm, math.inf)
+        for _ in range(2):
+            if least:
+                stretch = (yield from self._burst([*least, *load], way)).stretch
+                least = {name: min(least[name], stretch[name]) for name in least if stretch[name] > _SLOWED}
+        if least:
+            stretch = (yield from self._burst(least, way)).stretch
+            medium.clients += [name for name in least if least[name] > _SLOWED * stretch[name]]
+            calm[:] = [name for name in calm if name not in medium.clients]
+
+    def _time_media(self, newcomers: set[str]) -> Bursts[None]:
+        findings = self._findings
+        for medium in list(findings.media.values()):
+            ways = [way for way in WAYS if (medium.name, way) not in findings.timed_media]
+            if not ways or newcomers.isdisjoint(members := self._members(medium)):
+                continue
+            rates: dict[Way, float] = {way: getattr(medium, way) for way in WAYS}
+            full = [way for way in WAYS if way not in ways]
+            for way in ways:
+                setattr(medium, way, None)
+                rates[way], stretch = yield from self._fill(members, way, self._alone_mbit(members[0], way))
+                if stretch > _TOUCHED:
+                    full.append(way)
+                    setattr(medium, way, rates[way])
+            if not full and medium.name not in findings.declared:
+                del findings.media[medium.name]
+                continue
+            if medium.half_duplex or (yield from self._is_half_duplex(members, rates)):
+                medium.half_duplex, medium.up_mbit, medium.down_mbit = True, *rates.values()
+            findings.timed_media.update((medium.name, way) for way in full)
+
+    def _is_half_duplex(self, members: list[str], rates: Mapping[Way, float]) -> Bursts[bool]:
+        """Each direction gets two turns' work. A second try is for a lost packet, which can double the time as well."""
+        some = max((self._enough(members, way, _FILLING * rates[way]) for way in WAYS), key=len)
+        routes = self._routes(some, "up_mbit")
+        sizes = []
+        for way in WAYS:
+            own = {name: self._mbit(name, hub, way) for name, hub in routes.items()}
+            turns = 2 * min(1.0, rates[way] / sum(own.values()))
+            sizes.append({name: self._bytes(turns * mbit) for name, mbit in own.items()})
+        for _ in range(2):
+            timings = yield {name: Burst(hub, sizes[0][name], sizes[1][name]) for name, hub in routes.items()}
+            busy_ms = min(timing.busy_ms for timing in timings.values())
+            if self._span_ms(routes, timings) - busy_ms < _HALF_DUPLEX * 2 * self._turn_ms:
+                return False
+        return True
+
+    def _time_hub(self, hub: str, way: Way) -> Bursts[None]:
+        """Single paths give only a lower bound on a hub's link. That will do if its clients cannot offer more."""
+        findings, site = self._findings, self._sites[hub]
+        users = [name for name, own in self._paths.items() if hub in own]
+        offered = sum(self._mbit(name, hub, way) for name in users)
+        for medium in self._limiting(way):
+            own = sum(self._mbit(name, hub, way) for name in users if name in medium.clients)
+            offered -= max(0.0, own - getattr(medium, way))
+        known = self._site_mbit[site, way]
+        if (hub, way) not in findings.timed_hubs and known < FAST_MBIT and _TOUCHED * known < offered:
+            mbit, _ = yield from self._fill(users, way, known, hub)
+            if _TOUCHED * mbit < offered:
+                findings.timed_hubs.add((hub, way))
+        if math.isfinite(self._site_mbit[site, way]):
+            findings.hub_mbit[hub, way] = self._site_mbit[site, way]
+
+    def _fill(self, names: list[str], way: Way, mbit: float, hub: str | None = None) -> Bursts[tuple[float, float]]:
+        """The rate of what these clients share, from a first guess, and their stretch. Noise only slows a burst."""
+        while True:
+            some = self._enough(names, way, _TIMING * mbit)
+            outcomes = [(yield from self._burst(some, way, hub))]
+            if len(some) == len(names) or outcomes[0].mbit(some) < 2 * mbit:
+                break
+            mbit = outcomes[0].mbit(some)
+        if hub is None:
+            outcomes.append((yield from self._burst(some, way)))
+        return max(each.mbit(some) for each in outcomes), min(each.worst for each in outcomes)
+
+    def _burst(self, names: Iterable[str], way: Way, hub: str | None = None) -> Bursts[_Outcome]:
+        routes = dict.fromkeys(names, hub) if hub else self._routes(names, way)
+        sizes = {name: self._bytes(self._mbit(name, to, way)) for name, to in routes.items()}
+        timings = yield {
+            name: Burst(to, sizes[name], 0) if way == "up_mbit" else Burst(to, 0, sizes[name])
+            for name, to in routes.items()
+        }
+
+        def mbit(some: Collection[str]) -> float:
+            return sum(map(sizes.__getitem__, some)) / 125 / self._span_ms({n: routes[n] for n in some}, timings)
+
+        sites = {self._sites[to] for to in routes.values()}
+        at_site = {site: [name for name in routes if self._sites[routes[name]] == site] for site in sites}
+        limits = [([name], self._mbit(name, to, way)) for name, to in routes.items()]
+        limits += [(some, self._site_mbit[site, way]) for site, some in at_site.items()]
+        limits += [([n for n in each.clients if n in routes], getattr(each, way)) for each in self._limiting(way)]
+        explained_ms = dict.fromkeys(routes, self._turn_ms)
+        for some, limit_mbit in limits:
+            needed_ms = sum(map(sizes.__getitem__, some)) / 125 / limit_mbit
+            explained_ms.update((name, max(explained_ms[name], needed_ms)) for name in some)
+        for site, some in at_site.items():
+            self._site_mbit[site, way] = max(self._site_mbit[site, way], mbit(some))
+        net_ms = {name: self._span_ms({name: to}, timings) - timings[name].busy_ms for name, to in routes.items()}
+        return _Outcome({name: max(1.0, net_ms[name] / explained_ms[name]) for name in routes}, mbit)
+
+    def _span_ms(self, routes: Mapping[str, str], timings: Mapping[str, Timed]) -> float:
+        """From the first byte of these transfers to the last."""
+        ended_ms = max(timings[name].ended_ms - 2 * self._paths[name][hub].latency_ms for name, hub in routes.items())
+        return max(1.0, ended_ms - min(timings[name].began_ms for name in routes))
+
+    def _routes(self, names: Iterable[str], way: Way) -> dict[str, str]:
+        """Each client gets the hub at which it would be fastest, so that hubs' links hide as little as they can."""
+        routes, load = {}, dict.fromkeys(self._sites.values(), 0.0)
+
+        def share_mbit(name: str, hub: str) -> float:
+            mbit, site = self._mbit(name, hub, way), self._sites[hub]
+            return mbit * min(1.0, self._site_mbit[site, way] / (load[site] + mbit))
+
+        for name in names:
+            _, hub = max((share_mbit(name, hub), hub) for hub in self._paths[name])
+            routes[name] = hub
+            load[self._sites[hub]] += self._mbit(name, hub, way)
+        return routes
+
+    def _mbit(self, name: str, hub: str, way: Way) -> float:
+        return float(min(FAST_MBIT, getattr(self._paths[name][hub], way)))
+
+    def _alone_mbit(self, name: str, way: Way) -> float:
+        return max(self._mbit(name, hub, way) for hub in self._paths[name])
+
+    def _bytes(self, mbit: float) -> int:
+        return min(_MOST_BYTES, max(_LEAST_BYTES, round(mbit * 125 * self._turn_ms)))
+
+    def _fastest_first(self, names: Iterable[str], way: Way) -> list[str]:
+        return sorted(names, key=lambda name: -self._alone_mbit(name, way))
+
+    def _enough(self, names: Sequence[str], way: Way, mbit: float) -> list[str]:
+        """The fewest of these clients that offer this rate, or all."""
+        ordered = self._fastest_first(names, way)
+        offers = itertools.accumulate(self._alone_mbit(name, way) for name in ordered)
+        return ordered[: 1 + sum(offer < mbit for offer in offers)]
+
+    def _members(self, medium: SharedMedium) -> list[str]:
+        return self._fastest_first((name for name in medium.clients if name in self._paths), "up_mbit")
+
+    def _limiting(self, way: Way) -> list[SharedMedium]:
+        return [medium for medium in self._findings.media.values() if getattr(medium, way)]
+
+    def _fillers(self, way: Way) -> list[str]:
+        """Enough members of each medium to keep it full."""
+        media = self._limiting(way)
+        return [n for each in media for n in self._enough(self._members(each), way, _FILLING * getattr(each, way))]
