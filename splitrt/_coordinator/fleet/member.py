@@ -17,8 +17,6 @@ class Member:
     """A device in the run, and what is known of it so far."""
 
     joined: Joined
-    #: What bursts have shown of the network. All members have the same.
-    findings: Findings = field(default_factory=Findings)
     described: m.Described | None = None
     measuring: bool = False
     measured: m.Measured | None = None
@@ -40,6 +38,8 @@ class Member:
     behind: bool = False
     #: It has been asked for the length of its data, and has yet to answer.
     counting: bool = False
+    #: What bursts have shown of the network. All members have the same.
+    findings: Findings = field(default_factory=Findings)
 
     @property
     def name(self) -> str:

@@ -91,7 +91,7 @@ class Registry:
             yield Send(name, m.Ping(0, 0))
 
     def join(self, joined: Joined) -> Iterator[Send]:
-        member = self.members[joined.name] = self._by_key[joined.key] = Member(joined, self._surveyor.findings)
+        member = self.members[joined.name] = self._by_key[joined.key] = Member(joined, findings=self._surveyor.findings)
         self._devices_on[member.machine] += 1
         if member.role == "helper":
             self.helpers[member.name] = member
