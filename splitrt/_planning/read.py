@@ -66,7 +66,9 @@ def _value_faults(value: Any, raw: Any, place: str) -> Iterator[str]:
             hint = " Write null for what is missing." if place.endswith("]") and str(value) in ("nan", "inf") else ""
             yield f"{place} must be a number from 0 to {_LARGEST:g}, not {raw}.{hint}"
         elif place.endswith("_mbit") and value < 1e-9:
-            yield f"{place} must be above 0. To cut a client off from a helper, leave that helper out of its links."
+            unlinking = "To cut a client off from a helper, leave that helper out of its links."
+            fix = "Leave it out if the network never limits its clients." if place.startswith("networks") else unlinking
+            yield f"{place} must be above 0. {fix}"
 
 
 def _common_faults(source: Problem | FleetProfile) -> Iterator[str]:
@@ -81,11 +83,15 @@ def _common_faults(source: Problem | FleetProfile) -> Iterator[str]:
         if not (isinstance(source, FleetProfile) and source.round):
             seen = {}
         for index, text in enumerate(names):
-            name, place = unicodedata.normalize("NFC", text).strip(), f"{kind}[{index}]"
-            if not name or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
-                yield f"{place}.name must be text without control characters, not {text!r}."
-            if seen.setdefault(name, place) != place:
-                yield f"{seen[name]} and {place} are both named {name!r}. Rename one."
+            yield from _name_faults(text, f"{kind}[{index}]", seen)
+
+
+def _name_faults(text: str, place: str, seen: dict[str, str]) -> Iterator[str]:
+    name = unicodedata.normalize("NFC", text).strip()
+    if not name or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
+        yield f"{place}.name must be text without control characters, not {text!r}."
+    if seen.setdefault(name, place) != place:
+        yield f"{seen[name]} and {place} are both named {name!r}. Rename one."
 
 
 def _length_faults(place: str, values: Sequence[Any] | None, count: int, each: str) -> Iterator[str]:
@@ -136,3 +142,27 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
     for codec in fleet.round.codecs if fleet.round else ():
         if codec != "none" and not any(codec in layer.encoded for layer in fleet.layers):
             yield f"round.codecs names {codec!r}, but no layer has its sizes under encoded."
+    yield from _network_faults(fleet)
+
+
+def _network_faults(fleet: FleetProfile) -> Iterator[str]:
+    if fleet.networks and not fleet.round:
+        yield (
+            "networks needs a round section, since the paper's problem of one batch gives each client a link of its "
+            'own. Add "round": {"pace": "lockstep"} to plan one batch on the shared network.'
+        )
+    clients = {client.name for client in fleet.clients}
+    named: dict[str, str] = {}
+    listed: dict[str, str] = {}
+    for index, medium in enumerate(fleet.networks):
+        place = f"networks[{index}]"
+        yield from _name_faults(medium.name, place, named)
+        if medium.half_duplex and (medium.up_mbit is None) != (medium.down_mbit is None):
+            yield f"{place} is half duplex, so it needs both up_mbit and down_mbit: each with the other direction idle."
+        for name in medium.clients:
+            if name not in clients:
+                yield f"{place}.clients names {name!r}, which is not a client.{did_you_mean(name, sorted(clients))}"
+            if name in listed:
+                where = f"twice in {place}" if listed[name] == place else f"in both {listed[name]} and {place}"
+                yield f"{name!r} is listed {where}. List a client once, on the network that limits it most."
+            listed[name] = place

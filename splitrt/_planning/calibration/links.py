@@ -121,12 +121,12 @@ def _fit(fleet: FleetProfile, transfers: Sequence[Span], shared: Mapping[Key, fl
 def _replay(fleet: FleetProfile, transfers: Sequence[Span], ratios: Mapping[Key, float]) -> list[_Replayed]:
     fleet = with_links(fleet, ratios)
     devices: list[ClientProfile | HelperProfile] = [*fleet.clients, *fleet.helpers]
-    known = [path for device in devices for path in coordinator_paths(fleet, device)]
+    known = [path for device in devices for path in coordinator_paths(fleet, device, None)]
     pairs = {frozenset((span.sender, span.device)) for span in transfers}
     for client in fleet.clients:
         for helper in fleet.helpers:
             if {client.name, helper.name} in pairs:
-                known += helper_paths(client, helper)
+                known += helper_paths(client, helper, None)
     paths = {(path.sender, path.receiver): path for path in known}
     network = Network()
     return [

@@ -16,7 +16,7 @@ from splitrt._algorithm.plan import Choices, ClientPlan
 from splitrt._planning.cuts import CutTable
 from splitrt._planning.round.activation_cache import CacheHits, CacheModel
 from splitrt._planning.round.layer_sums import DeviceSums, LayerSums
-from splitrt._planning.round.network import coordinator_paths, helper_paths
+from splitrt._planning.round.network import coordinator_paths, helper_paths, media_by_client
 from splitrt._planning.round.task_slices import Coding, Division, Stages, TaskSlice, TaskSlices, slices_of, stages_of
 from splitrt._planning.round.timing import ClientTiming, TaskCost, Value, Workload
 from splitrt._types.profiles import ClientProfile, CodecCost, DeviceProfile, FleetProfile, HelperProfile, RoundProfile
@@ -56,8 +56,12 @@ class Costs:
         self.helpers = {helper.name: helper for helper in fleet.helpers}
         self.workloads = {client.name: Workload.of(client, self.round.accumulate) for client in fleet.clients}
         devices: list[ClientProfile | HelperProfile] = [*fleet.clients, *fleet.helpers]
+        self.media = media_by_client(fleet)
+        crowds = Counter(self.media[name].name for name in self.clients if name in self.media)
+        #: By client on a medium: how many others of this round are on it.
+        self.neighbours = {name: crowds[self.media[name].name] - 1 for name in self.clients if name in self.media}
         #: By device: to the coordinator, and back.
-        self.coordinator_paths = {each.name: coordinator_paths(fleet, each) for each in devices}
+        self.coordinator_paths = {each.name: coordinator_paths(fleet, each, self.media.get(each.name)) for each in devices}
         self._sums = {each.name: DeviceSums(each, fleet.layers, held.get(each.name, ())) for each in devices}
         self._weights = LayerSums(layer.weight_bytes for layer in fleet.layers)
         self._raw_mb = np.array([astuple(layer.raw_size) for layer in fleet.layers]).T / MB
@@ -139,7 +143,7 @@ class Costs:
         codec_ms = [sum(decode) + sum(encode) for decode, encode in self._codings(client, helper, codec, a, b, hits)]
         sizes = [self._encoded_bytes(client, each) for each in codec.sends]
         part1_step_ms, part2_step_ms = back_a * own.step_ms(0, a), back_b * other.step_ms(a, b)
-        up, down = helper_paths(client, helper)
+        up, down = helper_paths(client, helper, self.media.get(name))
         return on_client._replace(
             tasks=(
                 TaskCost(client.task_ms, t1_ms, codec_ms[0]),

@@ -2,17 +2,21 @@
 
 import heapq
 import itertools
+import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from splitrt._planning.round.network import Network, NetworkPath
+from splitrt._planning.round.fair_share import FairShare
+from splitrt._planning.round.network import Channel, Network, NetworkPath
 from splitrt._types.spans import Span, Transfer, Work
 
 #: It is called with the event's time and its subject.
 Action = Callable[[float, Any], None]
 #: What is sent: its kind, its size in bytes, and the client and the batch that it belongs to.
 Load = tuple[Transfer, float, str, int]
+_Sent = tuple[NetworkPath, Load, Action, Any]
 
 
 @dataclass(slots=True)
@@ -32,6 +36,9 @@ class Engine:
         #: Nothing is recorded while this is None.
         self.spans: list[Span] | None = None
         self._network = Network()
+        self._channels: dict[Channel, FairShare] = defaultdict(FairShare)
+        #: When each is next looked at. That may be too soon, since every transfer that joins delays the others.
+        self._due_ms: dict[FairShare, float] = defaultdict(lambda: math.inf)
         self._events: list[tuple[float, bool, int, Action, Any]] = []
         self._order = itertools.count()
 
@@ -71,9 +78,37 @@ class Engine:
         event = start_ms, False, next(self._order), self._begin_transfer, (path, load, on_arrival, subject)
         heapq.heappush(self._events, event)
 
-    def _begin_transfer(self, now_ms: float, transfer: tuple[NetworkPath, Load, Action, Any]) -> None:
-        path, (kind, size_bytes, client, batch), on_arrival, subject = transfer
-        end_ms = self._network.send(path, size_bytes, now_ms)
+    def _begin_transfer(self, now_ms: float, transfer: _Sent) -> None:
+        path, load, on_arrival, subject = transfer
+        end_ms = self._network.send(path, load[1], now_ms)
+        if path.channel:
+            channel = self._channels[path.channel]
+            channel.begin(now_ms, path, load[1], (transfer, now_ms, end_ms))
+            self._watch(channel)
+            return
         if self.spans is not None:
-            self.spans.append(Span(kind, path.receiver, now_ms, end_ms, client, batch, path.sender, size_bytes))
+            self.spans.append(_span(path, load, now_ms, end_ms))
         heapq.heappush(self._events, (end_ms, False, next(self._order), on_arrival, subject))
+
+    def _watch(self, channel: FairShare) -> None:
+        if channel.next_end_ms < self._due_ms[channel]:
+            self._due_ms[channel] = channel.next_end_ms
+            self.at(channel.next_end_ms, self._leave_medium, channel)
+
+    def _leave_medium(self, now_ms: float, channel: FairShare) -> None:
+        """A transfer arrives once both the medium and the links at its two ends have let it through."""
+        if now_ms != self._due_ms[channel]:
+            return
+        while channel.next_end_ms <= now_ms:
+            (path, load, on_arrival, subject), start_ms, end_ms = channel.finish()
+            end_ms = max(end_ms, now_ms + path.latency_ms)
+            if self.spans is not None:
+                self.spans.append(_span(path, load, start_ms, end_ms))
+            self.at(end_ms, on_arrival, subject)
+        self._due_ms[channel] = math.inf
+        self._watch(channel)
+
+
+def _span(path: NetworkPath, load: Load, start_ms: float, end_ms: float) -> Span:
+    kind, size_bytes, client, batch = load
+    return Span(kind, path.receiver, start_ms, end_ms, client, batch, path.sender, size_bytes)

@@ -11,7 +11,7 @@ from splitrt._algorithm.codec_choice import LOSSY_STEPS, SENDS_OF_CUT, CodecChoi
 from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.improvement import ANY_LOSS, MORE_EXACT_CODECS, Candidate, Rivals
-from splitrt._planning.round.uncontended import alone
+from splitrt._planning.round.uncontended import crowded_ms
 
 #: A client that the round does not wait for may take up to this share of the round by itself. Waiting for its helper
 #: comes on top, so the shares are tried in turn.
@@ -29,18 +29,18 @@ def more_exact_codecs(costs: Costs, best: Candidate, deadline_s: float) -> Rival
 def _most_exact(costs: Costs, client: str, choice: ClientPlan, allowed_ms: float) -> ClientPlan:
     """The smallest sends come first, since their precision is the cheapest."""
 
-    def alone_ms(codecs: CodecChoice) -> float:
-        return float(alone(costs, client, replace(choice, codec=codecs)).round_ms)
+    def own_ms(codecs: CodecChoice) -> float:
+        return crowded_ms(costs, client, replace(choice, codec=codecs))
 
     codecs = choice.codec
-    allowed_ms = max(allowed_ms, MORE_EXACT_CODECS.goal_ms(alone_ms(codecs)))
-    if alone_ms(exact_frozen := codecs._replace(rounds_frozen=False)) <= allowed_ms:
+    allowed_ms = max(allowed_ms, MORE_EXACT_CODECS.goal_ms(own_ms(codecs)))
+    if own_ms(exact_frozen := codecs._replace(rounds_frozen=False)) <= allowed_ms:
         codecs = exact_frozen
     sizes_bytes = costs.timing(client, choice).send_bytes
     for send in sorted(range(len(sizes_bytes)), key=sizes_bytes.__getitem__):
         for rivals in _more_exact(codecs, send):
-            rival = min(rivals, key=alone_ms)
-            if alone_ms(rival) <= allowed_ms:
+            rival = min(rivals, key=own_ms)
+            if own_ms(rival) <= allowed_ms:
                 codecs = rival
                 break
     return replace(choice, codec=codecs)

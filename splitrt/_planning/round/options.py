@@ -13,7 +13,7 @@ from splitrt._planning.cuts import frozen_bytes, room_bytes
 from splitrt._planning.round.costs import MB, Costs, collect_ms, install_ms
 from splitrt._planning.round.feasibility import searched_codecs, unsplit_choice, usable_cuts, why_no_helper
 from splitrt._planning.round.layer_sums import LayerSums
-from splitrt._planning.round.uncontended import Uncontended, uncontended
+from splitrt._planning.round.uncontended import Uncontended, medium_ms, uncontended
 
 _MOST_PHASES = 3
 
@@ -39,6 +39,8 @@ class OptionTable:
     chain_ms: np.ndarray
     #: By stage: its use of the helper's processor, incoming link and outgoing link.
     shared_ms: np.ndarray
+    #: By stage: its use of its medium's two channels.
+    medium_ms: np.ndarray
     #: Its use of the coordinator, which adds to the round.
     serial_ms: np.ndarray
 
@@ -104,6 +106,12 @@ def _group(
     fronts = [_front(times.round_ms, rival) for rival in rivals]
     if costs.lockstep:
         fronts.append(_front(times.batches_ms, times.helper_busy_ms))
+    # On the medium: the weights, the batches and the update.
+    air_ms = medium_ms(costs, client, timing) if client in costs.media else np.zeros((3, 2, len(zero)))
+    if air_ms.any():
+        channels_ms, all_ms = air_ms.sum(axis=0), air_ms.sum(axis=(0, 1))
+        fronts += [_front(times.round_ms, each) for each in (all_ms, *channels_ms)]
+        fronts += [_front(times.round_ms + costs.neighbours[client] * all_ms, rival) for rival in rivals]
     keep = np.unique(np.concatenate(fronts))
 
     # Unless the helper averages them, every copy's weights go back by themselves.
@@ -120,17 +128,20 @@ def _group(
     if costs.lockstep:
         chain = [np.maximum(times.client_start_ms, times.helper_start_ms), timing.finish_ms + times.helper_finish_ms]
         shared = [[start_ms, zero, zero], [finish_ms, zero, zero]]
+        on_medium = [air_ms[0], air_ms[2]]
         for start, end in phases:
             part = max(0, min(end, batches) - start) / max(batches, 1)
             chain.append(part * times.batches_ms)
             shared.append([zero + part * timing.helper_ms(batches, shares), part * in_ms, part * out_ms])
+            on_medium.append(part * air_ms[1])
     else:
         chain, shared = [times.round_ms], [[times.helper_busy_ms + weights_ms, in_ms, out_ms]]
+        on_medium = [air_ms.sum(axis=0)]
     up, down = costs.coordinator_paths[client]
     serial_ms = timing.client_bytes * (down.sender_ms_per_byte + up.receiver_ms_per_byte) / 2
     serial_ms = serial_ms + (timing.client_bytes + own_copy_bytes) * costs.round.average_ms_per_mb / MB
     place = np.full(len(zero), [*costs.helpers, ""].index(helper))
-    arrays = place, cuts, memory_bytes, times.round_ms, times.helper_busy_ms, chain, shared, serial_ms
+    arrays = place, cuts, memory_bytes, times.round_ms, times.helper_busy_ms, chain, shared, on_medium, serial_ms
     choices = [ClientPlan((a, b), helper, codec) for a, b in cuts.T[keep].tolist()]
     return OptionTable(choices, *(np.asarray(array)[..., keep] for array in arrays))
 

@@ -41,7 +41,7 @@ def serves_one_short_round(costs: Costs, previous: RoundPlan | None) -> bool:
 
 
 def drift_figures(costs: Costs, choices: Choices) -> dict[str, list[float]]:
-    """Each client's time alone, its load and the best that it could do; each helper's speed and room."""
+    """Each client's time alone, its load and the best that it could do; each helper's speed and room; the media."""
     found, options = {}, list_options(costs)
     for client, choice in choices.items():
         times, best_ms = alone(costs, client, choice), options[client].uncontended_ms.min()
@@ -50,6 +50,8 @@ def drift_figures(costs: Costs, choices: Choices) -> dict[str, list[float]]:
     for name, helper in costs.helpers.items():
         model_ms = sum(ms or 0.0 for ms in (*helper.forward_ms, *helper.backward_ms))
         found[name] = [model_ms, min(helper.memory_bytes, most_bytes), helper.max_clients or 0]
+    for medium in costs.fleet.networks:
+        found[f"network {medium.name}"] = [medium.up_mbit or 0, medium.down_mbit or 0, len(medium.clients)]
     return found
 
 

@@ -16,8 +16,8 @@ from splitrt._planning.round.predict import dispatch_by, scale_for
 from splitrt._planning.round.simulation import Simulation
 from splitrt._planning.round.surrogate import Surrogate
 
-#: The surrogate's power and weight. Each gives one proposal.
-_SURROGATES = ((8, 1.0), (16, 1.25), (16, 0.95), (4, 1.0), (8, 1.6), (8, 0.7))
+#: The surrogate's power, weight and crowding. Each gives one proposal.
+_SURROGATES = ((8, 1.0, 0.5), (16, 1.25, 1.0), (16, 0.95, 0.0), (4, 1.0, 0.25), (8, 1.6, 0.0), (8, 0.7, 1.0))
 #: Effort is counted, not timed, so that the same fleet always gets the same plan.
 _MOST_TRIALS = 100
 _MOST_BATCHES = 25_000
@@ -41,8 +41,8 @@ def search(costs: Costs, deadline_s: float, *, quick: bool = False) -> Candidate
 
 def proposals(costs: Costs, choices: Choices, deadline_s: float, *, quick: bool) -> Iterator[Choices]:
     """At least one. The first starts from these choices, which must fit, and each further one from the last."""
-    for power, weight in _SURROGATES[: _QUICK_PROPOSALS if quick else None]:
-        surrogate = Surrogate(costs, power, weight)
+    for settings in _SURROGATES[: _QUICK_PROPOSALS if quick else None]:
+        surrogate = Surrogate(costs, *settings)
         surrogate.adopt(choices)
         surrogate.descend(deadline_s)
         # A pruned choice's stand-in may share fewer frozen weights, and so leave no room for another client.

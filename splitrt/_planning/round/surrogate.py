@@ -20,10 +20,11 @@ class Surrogate:
     """Each stage counts as the p-norm of its chains and shared resources: a maximum that also feels the runners-up.
 
     `weight` multiplies the shared resources. Queueing makes a busy helper cost more than its load, by an amount that
-    only the simulation knows, so the search tries several weights.
+    only the simulation knows, so the search tries several weights. Likewise `crowding`: the share of the others on
+    a client's medium that are taken to send whenever it does, which lengthens its chain.
     """
 
-    def __init__(self, costs: Costs, power: int, weight: float, *, may_share: bool = True) -> None:
+    def __init__(self, costs: Costs, power: int, weight: float, crowding: float, *, may_share: bool = True) -> None:
         fleet, options = costs.fleet, list_options(costs)
         self._names, self._options = list(options), list(options.values())
         self._power, self._weight = power, weight
@@ -32,6 +33,10 @@ class Surrogate:
         self._picked_chain_powers = np.zeros((stages, len(options)))
         # Unsplit clients are counted on one more helper, which has a place for all and gets no work from them.
         self._shared_ms = np.zeros((stages, resources, len(fleet.helpers) + 1))
+        #: Each client's medium, by its place in the fleet, and the load on the media's channels.
+        places = {medium.name: place for place, medium in enumerate(fleet.networks)}
+        self._media = [places[costs.media[name].name] if name in costs.media else None for name in options]
+        self._medium_ms = np.zeros((len(places), stages, 2))
         self._serial_ms = 0.0
         self._room_bytes = np.array([*(room_bytes(fleet, helper) for helper in fleet.helpers), 0.0], dtype=float)
         # By helper: how many copies have each layer, and running sums of the frozen weights that it therefore holds.
@@ -44,7 +49,7 @@ class Surrogate:
         self._held_bytes = np.zeros((len(fleet.helpers) + 1, len(fleet.layers) + 1))
         limits = [*(helper.max_clients for helper in fleet.helpers), None]
         self._free_places = np.array([len(options) if limit is None else limit for limit in limits])
-        self._option_chain_powers = [each.chain_ms**power for each in self._options]
+        self._option_chain_powers = [(each.chain_ms + crowding * costs.neighbours.get(name, 0) * each.medium_ms.sum(axis=1)) ** power for name, each in options.items()]
 
     def choices(self) -> Choices:
         return {
@@ -120,17 +125,22 @@ class Surrogate:
         return float((self._powers() ** (1 / self._power)).sum()) + self._serial_ms
 
     def _powers(self) -> np.ndarray:
-        return self._picked_chain_powers.sum(axis=1) + (self._shared_ms**self._power).sum(axis=(1, 2))
+        powers = self._picked_chain_powers.sum(axis=1) + (self._shared_ms**self._power).sum(axis=(1, 2))
+        return powers + (self._medium_ms**self._power).sum(axis=(0, 2)) if len(self._medium_ms) else powers
 
     def _scores_without(self, client: int) -> np.ndarray:
         """Take the client out, and score each way of putting it back."""
         self._put(client, -1)
         each = self._options[client]
-        before_ms = self._shared_ms[:, :, each.helper]
-        growth = ((before_ms + self._weight * each.shared_ms) ** self._power - before_ms**self._power).sum(axis=1)
+        growth = self._growth(self._shared_ms[:, :, each.helper], each.shared_ms)
+        if (medium := self._media[client]) is not None:
+            growth += self._growth(self._medium_ms[medium, :, :, None], each.medium_ms)
         powers = np.abs(self._powers()[:, None] + self._option_chain_powers[client] + growth)
         scores_ms = (powers ** (1 / self._power)).sum(axis=0) + self._serial_ms + each.serial_ms
         return np.where(self._fits(each), scores_ms, np.inf)
+
+    def _growth(self, before_ms: np.ndarray, added_ms: np.ndarray) -> np.ndarray:
+        return ((before_ms + self._weight * added_ms) ** self._power - before_ms**self._power).sum(axis=1)
 
     def _fits(self, each: OptionTable) -> np.ndarray:
         # The slack forgives the rounding of adding and removing fractional sizes.
@@ -150,6 +160,8 @@ class Surrogate:
             if index >= 0:
                 helper = each.helper[index]
                 self._shared_ms[:, :, helper] += sign * self._weight * each.shared_ms[:, :, index]
+                if (medium := self._media[client]) is not None:
+                    self._medium_ms[medium] += sign * self._weight * each.medium_ms[:, :, index]
                 self._serial_ms += sign * each.serial_ms[index]
                 self._room_bytes[helper] -= sign * each.memory_bytes[index]
                 self._free_places[helper] -= sign

@@ -65,6 +65,24 @@ def uncontended(costs: Costs, client_name: str, helper_name: str, timing: Client
     return Uncontended(client_start_ms, helper_start_ms, batches_ms, helper_finish_ms, helper_busy_ms, round_ms)
 
 
+def medium_ms(costs: Costs, client: str, timing: ClientTiming) -> np.ndarray:
+    """The time that it takes of its medium: for its weights, its batches and its update, on each of two channels."""
+    (up, down), sent, shares = costs.coordinator_paths[client], timing.send_bytes, costs.workloads[client].shares
+    ups = 0.0, shares * (sent[0] + sent[2]), timing.client_bytes
+    downs = timing.client_bytes + timing.client_frozen_bytes, shares * (sent[1] + sent[3]), 0.0
+    up_ms = np.array(np.broadcast_arrays(*ups)) * up.medium_ms_per_byte
+    down_ms = np.array(np.broadcast_arrays(*downs)) * down.medium_ms_per_byte
+    return np.stack([up_ms + down_ms, 0 * down_ms] if up.channel == down.channel else [up_ms, down_ms], axis=1)
+
+
+def crowded_ms(costs: Costs, client: str, choice: ClientPlan) -> float:
+    """Its round alone, but with everyone on its medium sending as much, at the same moments. This is no bound."""
+    round_ms = float(alone(costs, client, choice).round_ms)
+    if neighbours := costs.neighbours.get(client):
+        round_ms += neighbours * float(medium_ms(costs, client, costs.timing(client, choice)).sum())
+    return round_ms
+
+
 def _cycles_ms(costs: Costs, timing: ClientTiming, workload: Workload) -> Value:
     """From the start of T1 to the end of the client's steps after T5, summed over its batches."""
     _, batches, shares, _ = workload
