@@ -95,7 +95,7 @@ def figures_of(job: Job, estimate: "RunEstimate") -> dict[str, Any]:
         "run_ms": total_ms,
         "run_low_ms": total.low_ms,
         "run_high_ms": total.high_ms,
-        "bottleneck": bottleneck(whole_timeline(fleet, longest)),
+        "bottleneck": bottleneck(whole_timeline(fleet, longest), fleet),
         # A change to one wave of several says little about the round.
         "what_ifs": msgspec.to_builtins(what_would_help(fleet, longest, _ADVICE_S)) if len(planned.plans) == 1 else [],
         "warnings": estimate.warnings,

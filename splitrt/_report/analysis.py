@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from msgspec import Struct
 
 from splitrt._planning.round.critical_path import bottleneck
+from splitrt._planning.round.medium_traffic import media_by_span
 from splitrt._report.timeline import DrawnTimeline, Side, measured_side, owner, predicted_side, timeline_of
 from splitrt._runs.records import MISSED_DEADLINE, RoundRecord
+from splitrt._types.profiles import FleetProfile
 from splitrt._types.spans import Span
 from splitrt._words import some
 
@@ -46,32 +48,41 @@ def sides_of(record: RoundRecord) -> tuple[Side, Side]:
     return predicted_side(record.plans), measured_side(record.spans, record.summary.measured_ms, record.spans_complete)
 
 
-def analyse(record: RoundRecord, predicted: Side, measured: Side, order: Sequence[str] = ()) -> Analysis:
-    """`order` lists clients as the job does."""
+def analyse(
+    record: RoundRecord, predicted: Side, measured: Side, order: Sequence[str] = (), fleet: FleetProfile | None = None
+) -> Analysis:
+    """`order` lists clients as the job does, and `fleet` tells which of them share a medium."""
     planned = {client: helper for plan in record.plans for client, helper in plan.assignment.items()}
     assignment = {client: planned[client] for client in (*order, *planned) if client in planned}
     sent_bytes: dict[str, float] = defaultdict(float)
     for span in measured.spans:
         if span.sender:
             sent_bytes[span.sender] += span.size_bytes
+    media = media_by_span(fleet, predicted.spans) | media_by_span(fleet, measured.spans)
+
+    def place(span: Span) -> str:
+        if id(span) in media:
+            return f"Shared network {media[id(span)]}"
+        return f"Link of {owner(span)}" if span.sender else span.device
+
     return Analysis(
-        bottleneck=_verdict(record, measured),
+        bottleneck=_verdict(record, measured, fleet),
         timeline=timeline_of([predicted, measured], assignment | record.summary.assignment),
         errors=_errors(predicted, measured),
-        path_by_place=_path_by(_place, predicted, measured),
+        path_by_place=_path_by(place, predicted, measured),
         path_by_task=_path_by(_task, predicted, measured),
         sent_bytes=sent_bytes if measured.complete else None,
     )
 
 
-def _verdict(record: RoundRecord, measured: Side) -> str:
+def _verdict(record: RoundRecord, measured: Side, fleet: FleetProfile | None) -> str:
     """A client that was dropped leaves few spans or none, so the path cannot tell that the round waited for it."""
     if late := [client for client, reason in record.summary.left_out.items() if reason == MISSED_DEADLINE]:
         return f"The deadline limits the round: it waited for {some(late)} until train.round_deadline_s had passed."
-    return bottleneck(measured.spans) if measured.complete else _bottleneck_of_beginning(measured.spans)
+    return (bottleneck if measured.complete else _bottleneck_of_beginning)(measured.spans, fleet)
 
 
-def _bottleneck_of_beginning(spans: Sequence[Span]) -> str:
+def _bottleneck_of_beginning(spans: Sequence[Span], fleet: FleetProfile | None) -> str:
     """Of a very long round only the first and the last spans are stored, so no critical path runs through all of it.
 
     This takes the client that finished last, and follows the path back from its latest span before the gap.
@@ -79,16 +90,12 @@ def _bottleneck_of_beginning(spans: Sequence[Span]) -> str:
     beginning = spans[: len(spans) // 2]
     last_client = max(spans, key=lambda span: (span.kind in ("send4", "train"), span.end_ms)).client
     until_ms = max(beginning, key=lambda span: (span.device == last_client, span.end_ms)).end_ms
-    verdict = bottleneck([span for span in beginning if span.end_ms < until_ms or span.device == last_client])
+    verdict = bottleneck([span for span in beginning if span.end_ms < until_ms or span.device == last_client], fleet)
     return f"{verdict} This is judged by the round's beginning."
 
 
 def _task(span: Span) -> str:
     return _TASKS.get(span.kind, span.kind)
-
-
-def _place(span: Span) -> str:
-    return f"Link of {owner(span)}" if span.sender else span.device
 
 
 def _errors(predicted: Side, measured: Side) -> dict[str, dict[str, Pair]]:

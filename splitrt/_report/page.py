@@ -75,7 +75,8 @@ def run_page(
         "rounds": rounds,
         "opened": opened or len(rounds),
         "analyses": {
-            number: packed(analyse(record, *sides[number], order)) for number, record in history.records.items()
+            number: packed(analyse(record, *sides[number], order, history.fleet))
+            for number, record in history.records.items()
         },
         "advice": advice,
     }

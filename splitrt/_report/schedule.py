@@ -34,7 +34,7 @@ def write_schedule(
         "makespan_ms": plan.makespan,
         "lower_bound_ms": plan.lower_bound,
         "optimal": plan.optimal,
-        "bottleneck": bottleneck(side.spans) if side.critical else None,
+        "bottleneck": bottleneck(side.spans, source) if side.critical and isinstance(source, FleetProfile) else None,
         "layers": [layer.name for layer in source.layers] if isinstance(source, FleetProfile) else [],
         "clients": [(client, helper, (plan.cuts or {}).get(client)) for client, helper in plan.assignment.items()],
         "timeline": packed(timeline_of([side], plan.assignment)),

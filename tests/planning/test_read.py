@@ -15,6 +15,11 @@ def fleet():
     return random_fleet(0, clients=2, helpers=1, layers=4, plain=True)
 
 
+def shared():
+    networks = [{"name": name, "clients": [f"c{n}"], "up_mbit": 8, "half_duplex": False} for n, name in enumerate("ab")]
+    return fleet() | {"networks": networks, "round": {"pace": "lockstep"}}
+
+
 @pytest.mark.parametrize(
     ("make", "path", "value", "message"),
     [
@@ -38,6 +43,16 @@ def fleet():
         (fleet, ["ties"], [[0, 4]], "names layer 4"),
         (fleet, ["helpers", 0, "deferred_ms"], [1, 2], "deferred_ms has 2 entries"),
         (fleet, ["round"], {"pace": "lockstep", "stale": True}, "round.stale needs round.pace"),
+        (shared, ["networks", 1, "clients"], ["c11"], r"networks\[1\].clients names 'c11'.*Did you mean c1"),
+        (shared, ["networks", 1, "clients"], ["h0"], "'h0', which is not a client"),
+        (shared, ["networks", 1, "clients"], ["c0"], r"'c0' is listed in both networks\[0\] and networks\[1\]"),
+        (shared, ["networks", 1, "clients"], ["c1", "c1"], "'c1' is listed twice"),
+        (shared, ["networks", 1, "name"], "a", "both named 'a'"),
+        (shared, ["networks", 1, "up_mbit"], 0, "up_mbit must be above 0. Leave it out"),
+        (shared, ["networks", 1, "up_mbit"], -8, "up_mbit must be a number from 0"),
+        (shared, ["networks", 1, "down_mbits"], 8, "Did you mean down_mbit"),
+        (shared, ["networks", 1, "half_duplex"], True, "needs both up_mbit and down_mbit"),
+        (shared, ["round"], None, "networks needs a round section"),
     ],
 )
 def test_a_malformed_file_is_refused_with_its_place(make, path, value, message):

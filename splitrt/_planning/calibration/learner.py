@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._planning.calibration.evidence import Key, late_slowdown, size_ratios, work_ratios
-from splitrt._planning.calibration.links import link_ratios, with_links
+from splitrt._planning.calibration.links import link_evidence, with_links
 from splitrt._planning.calibration.speeds import Speeds
 from splitrt._planning.calibration.trend import Trend
 from splitrt._planning.round.costs import MB, Costs
@@ -65,7 +65,9 @@ class Learner:
             if not span.sender:
                 work[span.device].append(span)
         sizes = size_ratios(costs, choices, spans)
-        ratios = sizes | link_ratios(fleet, [span for span in spans if span.sender]) | _average_ratio(costs, spans)
+        expected = {key: trend.value for key, trend in self._trends.items()}
+        links = link_evidence(fleet, [span for span in spans if span.sender], expected)
+        ratios = sizes | links.ratios | _average_ratio(costs, spans)
         for device in (*fleet.clients, *fleet.helpers):
             own = work[device.name]
             own = _without_first_calls(own, plan.spans) if device.name in new else own
@@ -74,13 +76,13 @@ class Learner:
             ratios |= work_ratios(costs, choices, device, own)
         speeds = {str(key[0]): ratio for key, ratio in ratios.items() if key[1] == "speed"}
         self._speeds.add(speeds, new, 1.0 if new else late_slowdown(costs, spans))
-        for key, ratio in ratios.items():
+        for key, ratio in (ratios | links.changes).items():
             if key[1] == "speed":
                 continue
             # Sizes are counted, not timed: they drift with training but have no noise to smooth.
-            if key not in self._trends or key in sizes:
+            if key not in self._trends or key in sizes or key in links.changes:
                 self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
-            self._trends[key].add(ratio, provisional=key[0] in new)
+            self._trends[key].add(ratio, provisional=key[0] in new or key in links.changes)
 
         finished = {span.sender for span in spans if span.kind == "update"}
         everyone = costs.clients.keys()

@@ -1,19 +1,23 @@
 """What one round's transfers say about the links.
 
 A transfer's span includes its wait in queues. So the transfers are replayed through the network model, at their
-measured times and sizes, and the links are adjusted until the replay takes as long as they did.
+measured times and sizes, and the links are adjusted until the replay takes as long as they did. A shared medium comes
+first, and the transfers that it held up say nothing against the links at their ends.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
+from statistics import median
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
 from splitrt._planning.calibration.evidence import Key
-from splitrt._planning.round.network import Network, NetworkPath, coordinator_link, coordinator_paths, helper_paths
+from splitrt._planning.round.events import Engine, Load
+from splitrt._planning.round.medium_traffic import traffic
+from splitrt._planning.round.network import NetworkPath, coordinator_link, paths_of, with_medium_speed
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, Link, RoundProfile
 from splitrt._types.spans import COORDINATOR, Span
 
@@ -26,6 +30,14 @@ _LATENCY_FLOOR_MS = 5.0
 _INFORMATIVE_MS = 3.0
 #: While the replay misses a shared link's transfers by less than this share, its rate is not questioned.
 _GOOD_FIT = 0.08
+#: Links repeat themselves well, so one round that is off by these factors is believed: for a medium, which all its
+#: traffic measures; for a link by its last few transfers; and for one that had fewer than those.
+_MEDIUM_CHANGE, _LINK_CHANGE, _BARE_CHANGE = 1.15, 1.5, 2.5
+_LAST_TRANSFERS = 3
+#: A transfer can be late by this much on any link.
+_NOISE_MS = 20.0
+#: The last part of a medium's traffic, which shows a change in the middle of a round.
+_LATE_SHARE = 0.3
 
 
 class _Replayed(NamedTuple):
@@ -36,6 +48,11 @@ class _Replayed(NamedTuple):
     @property
     def is_up(self) -> bool:
         return self.span.kind in ("send1", "send3", "update")
+
+    def key(self) -> Key:
+        """That of its link's rate in its direction."""
+        device, peer = self.span.sender if self.is_up else self.span.device, self.span.kind.startswith("send")
+        return device, "up" if self.is_up else "down", "helpers" if peer else COORDINATOR
 
     @property
     def error_ms(self) -> float:
@@ -75,6 +92,10 @@ def with_links(fleet: FleetProfile, ratios: Mapping[Key, float]) -> FleetProfile
         known = math.isfinite(link.up_mbit + link.down_mbit)
         return replace(shared(old, old.name), coordinator=corrected(link, old.name, COORDINATOR) if known else None)
 
+    for medium in fleet.networks:
+        channels = (medium.name, "up"), (medium.name, "up" if medium.half_duplex else "down")
+        up, down = (1 / ratios.get(("", "medium", *channel), 1.0) for channel in channels)
+        fleet = with_medium_speed(fleet, medium, up, down)
     return replace(
         fleet,
         clients=list(map(client, fleet.clients)),
@@ -83,35 +104,111 @@ def with_links(fleet: FleetProfile, ratios: Mapping[Key, float]) -> FleetProfile
     )
 
 
-def link_ratios(fleet: FleetProfile, transfers: Sequence[Span]) -> dict[Key, float]:
-    """A shared link is blamed only if taking it as saturated explains its transfers far better than its users' do."""
+class LinkEvidence(NamedTuple):
+    """Ratios of measured to profiled time."""
+
+    #: Over the whole round.
+    ratios: dict[Key, float]
+    #: At its end, for the links that are no longer what they were expected to be.
+    changes: dict[Key, float]
+
+
+def link_evidence(fleet: FleetProfile, transfers: Sequence[Span], expected: Mapping[Key, float]) -> LinkEvidence:
     transfers = sorted(transfers, key=lambda span: span.start_ms)
-    blamed: dict[Key, float] = {}
-    ratios = _fit(fleet, transfers, blamed)
+    media: dict[Key, float] = {}
+    changes, held_up = {}, set()
+    for channel, each in traffic(fleet, transfers).items():
+        held_up |= set(map(id, each.held_up))
+        if each.is_telling:
+            key, whole, late = ("", "medium", *channel), 1 / each.speed(), 1 / each.speed(_LATE_SHARE)
+            media[key], latest = whole, late if _differ(late, whole, _MEDIUM_CHANGE**2) else whole
+            if _differ(latest, expected.get(key, 1.0), _MEDIUM_CHANGE):
+                changes[key] = latest
+    ratios = _link_ratios(fleet, transfers, media, held_up)
+    for key, ratio in ratios.items():
+        if key[-1] == "shared" and _differ(ratio, expected.get(key, 1.0), _LINK_CHANGE):
+            changes[key] = ratio
+    links = defaultdict(list)
+    for row in _replay(fleet, transfers, ratios):
+        links[row.key()[0]].append(row)
+    for rows in links.values():
+        for key, ratio in _changes(rows, ratios, expected, held_up):
+            changes[key] = ratio if key not in ratios or _differ(ratio, ratios[key], _MEDIUM_CHANGE) else ratios[key]
+    return LinkEvidence(ratios, changes)
+
+
+def _differ(one: float, other: float, factor: float) -> bool:
+    return max(one, other) > factor * min(one, other)
+
+
+def _changes(
+    rows: list[_Replayed], ratios: Mapping[Key, float], expected: Mapping[Key, float], held_up: Container[int]
+) -> Iterator[tuple[Key, float]]:
+    """A change in one device's link holds for its paths to everyone, and for a direction that was not used since."""
+    shifts, last_ms = {}, {}
+    for direction in ("up", "down"):
+        own = [row for row in rows if row.key()[1] == direction]
+        least_bytes = max((row.span.size_bytes / 2 for row in own if row.span.batch >= 0), default=0)
+        found, measured_free_ms, replayed_free_ms = [], -math.inf, -math.inf
+        for row in own:
+            # Without the wait behind the transfer before, which a replay at the round's mean rate gets wrong.
+            start_ms, latency_ms = row.span.start_ms, row.path.latency_ms
+            measured_ms = row.span.end_ms - max(start_ms + latency_ms, measured_free_ms)
+            replayed_ms = start_ms + row.length_ms - max(start_ms + latency_ms, replayed_free_ms)
+            measured_free_ms, replayed_free_ms = row.span.end_ms, start_ms + row.length_ms
+            if row.span.size_bytes > least_bytes and min(measured_ms, replayed_ms) > 0:
+                expected_ms = replayed_ms * expected.get(row.key(), 1.0) / ratios[row.key()]
+                measured_ms = replayed_ms if id(row.span) in held_up else measured_ms
+                found.append(measured_ms / expected_ms if abs(measured_ms - expected_ms) > _NOISE_MS else 1.0)
+                last_ms[direction] = row.span.end_ms
+        is_bare = len(found) < _LAST_TRANSFERS
+        shift = median(found[-1 if is_bare else -_LAST_TRANSFERS :] or [1.0])
+        if _differ(shift, 1.0, _BARE_CHANGE if is_bare else _LINK_CHANGE):
+            shifts[direction] = shift
+        if not is_bare:
+            last_ms[direction] = math.inf
+    for direction, other in (("up", "down"), ("down", "up")):
+        is_stale = last_ms.get(direction, -math.inf) < last_ms.get(other, -math.inf)
+        if shift := shifts.get(direction, shifts.get(other, 0.0) * is_stale):
+            for peer in ("helpers", COORDINATOR):
+                key = rows[0].key()[0], direction, peer
+                yield key, expected.get(key, 1.0) * shift
+
+
+def _link_ratios(
+    fleet: FleetProfile, transfers: Sequence[Span], media: Mapping[Key, float], held_up: Container[int]
+) -> dict[Key, float]:
+    """A hub's link is blamed only if taking it as saturated explains its transfers far better than its users' do."""
+    blamed = dict(media)
+    ratios = _fit(fleet, transfers, blamed, held_up)
     # One direction at a time, since a misfit in one leaks into the other through the latency that they share.
     for _ in ("worse", "other"):
-        hubs = _by_shared_link(_replay(fleet, transfers, ratios))
+        hubs = _by_shared_link(_replay(fleet, transfers, ratios), held_up)
         misfits = {key: _misfit(rows) for key, rows in hubs.items() if key not in blamed}
         doubted = {key: _saturated_ratio(hubs[key]) for key, misfit in misfits.items() if misfit > _GOOD_FIT}
         if not doubted:
             break
-        rivals = _by_shared_link(_replay(fleet, transfers, _fit(fleet, transfers, blamed | doubted)))
+        rivals = _by_shared_link(_replay(fleet, transfers, _fit(fleet, transfers, blamed | doubted, held_up)), held_up)
         guilty = [key for key in doubted if _misfit(rivals[key]) < misfits[key] / 2]
         if not guilty:
             break
         worse = {key[0]: key for key in sorted(guilty, key=lambda key: sum(abs(row.error_ms) for row in hubs[key]))}
         blamed |= {key: doubted[key] for key in worse.values()}
-        ratios = _fit(fleet, transfers, blamed)
+        ratios = _fit(fleet, transfers, blamed, held_up)
     return dict.fromkeys(hubs, 1.0) | ratios
 
 
-def _fit(fleet: FleetProfile, transfers: Sequence[Span], shared: Mapping[Key, float]) -> dict[Key, float]:
+def _fit(
+    fleet: FleetProfile, transfers: Sequence[Span], shared: Mapping[Key, float], held_up: Container[int]
+) -> dict[Key, float]:
     ratios = dict(shared)
     for _ in range(_PASSES):
         links = defaultdict(list)
         for row in _replay(fleet, transfers, ratios):
-            peer = "helpers" if row.span.kind.startswith("send") else COORDINATOR
-            links[row.span.sender if row.is_up else row.span.device, peer].append(row)
+            if id(row.span) in held_up:
+                ratios.setdefault(row.key(), 1.0)
+            else:
+                links[row.key()[::2]].append(row)
         for (device, peer), rows in links.items():
             for name, factor in _steps(rows).items():
                 ratios[device, name, peer] = ratios.get((device, name, peer), 1.0) * factor
@@ -119,21 +216,18 @@ def _fit(fleet: FleetProfile, transfers: Sequence[Span], shared: Mapping[Key, fl
 
 
 def _replay(fleet: FleetProfile, transfers: Sequence[Span], ratios: Mapping[Key, float]) -> list[_Replayed]:
-    fleet = with_links(fleet, ratios)
-    devices: list[ClientProfile | HelperProfile] = [*fleet.clients, *fleet.helpers]
-    known = [path for device in devices for path in coordinator_paths(fleet, device, None)]
-    pairs = {frozenset((span.sender, span.device)) for span in transfers}
-    for client in fleet.clients:
-        for helper in fleet.helpers:
-            if {client.name, helper.name} in pairs:
-                known += helper_paths(client, helper, None)
-    paths = {(path.sender, path.receiver): path for path in known}
-    network = Network()
-    return [
-        _Replayed(span, path, network.send(path, span.size_bytes, span.start_ms) - span.start_ms)
-        for span in transfers
-        if (path := paths.get((span.sender, span.device)))
-    ]
+    paths, engine = paths_of(with_links(fleet, ratios), transfers), Engine()
+    known = [(span, path) for span in transfers if (path := paths.get((span.sender, span.device)))]
+    ends_ms: dict[int, float] = {}
+
+    def arrive(now_ms: float, place: int) -> None:
+        ends_ms[place] = now_ms
+
+    for place, (span, path) in enumerate(known):
+        load: Load = "send1", span.size_bytes, "", -1
+        engine.send(span.start_ms, path, load, arrive, place)
+    engine.play(math.inf)
+    return [_Replayed(span, path, ends_ms[place] - span.start_ms) for place, (span, path) in enumerate(known)]
 
 
 def _steps(rows: list[_Replayed]) -> dict[str, float]:
@@ -148,10 +242,10 @@ def _steps(rows: list[_Replayed]) -> dict[str, float]:
     return {"up": float(up), "down": float(down), "latency": max(float(latency), _LATENCY_FLOOR_MS / base_ms)}
 
 
-def _by_shared_link(rows: list[_Replayed]) -> dict[Key, list[_Replayed]]:
+def _by_shared_link(rows: list[_Replayed], held_up: Container[int]) -> dict[Key, list[_Replayed]]:
     hubs: dict[Key, list[_Replayed]] = defaultdict(list)
     for row in rows:
-        if _shared_ms_per_byte(row) and row.span.size_bytes:
+        if _shared_ms_per_byte(row) and row.span.size_bytes and id(row.span) not in held_up:
             hubs[(row.span.device, "down", "shared") if row.is_up else (row.span.sender, "up", "shared")].append(row)
     return hubs
 

@@ -17,7 +17,8 @@ def lower_bound_ms(costs: Costs) -> float:
     """A round of length T uses only options that take at most T alone, and no helper or medium is busy for longer.
 
     So any weighted mean of the helpers' loads is at most T, even if each client takes its lightest such option,
-    and so is the load on each channel of a medium. Pruning loses nothing here, since it keeps the whole front of time alone against load.
+    and so is the load on each channel of a medium. Pruning loses nothing here, since it keeps the whole front of
+    time alone against each load.
     Where batches may go in micro-batches, each option is taken at the most overlap that any count could give.
     """
     if costs.round.lossy:
@@ -66,7 +67,7 @@ def _most_speedup(helper: HelperProfile) -> float:
 
 
 def limit_ms(fleet: FleetProfile, plan: RoundPlan) -> float:
-    """The larger of the busiest helper's or medium's load and the slowest client's uncontended chain, with weight transfer.
+    """The longest of the helpers' and media's loads and the clients' uncontended chains, with weight transfer.
 
     No dispatch rule can finish this plan sooner. Frozen weights count as held.
     """

@@ -61,7 +61,9 @@ class Costs:
         #: By client on a medium: how many others of this round are on it.
         self.neighbours = {name: crowds[self.media[name].name] - 1 for name in self.clients if name in self.media}
         #: By device: to the coordinator, and back.
-        self.coordinator_paths = {each.name: coordinator_paths(fleet, each, self.media.get(each.name)) for each in devices}
+        self.coordinator_paths = {
+            each.name: coordinator_paths(fleet, each, self.media.get(each.name)) for each in devices
+        }
         self._sums = {each.name: DeviceSums(each, fleet.layers, held.get(each.name, ())) for each in devices}
         self._weights = LayerSums(layer.weight_bytes for layer in fleet.layers)
         self._raw_mb = np.array([astuple(layer.raw_size) for layer in fleet.layers]).T / MB

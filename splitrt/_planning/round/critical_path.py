@@ -2,9 +2,11 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
+from splitrt._planning.round.medium_traffic import media_by_span
+from splitrt._types.profiles import FleetProfile
 from splitrt._types.spans import COORDINATOR, Span
 from splitrt._units import format_ms
 
@@ -27,9 +29,9 @@ _LONG_WAIT_SHARE = 0.5
 
 
 class Resource(NamedTuple):
-    """What a span occupies: a device's processor, or a link."""
+    """What a span occupies: a device's processor, a link, or a shared medium."""
 
-    kind: Literal["client", "helper", "coordinator", "link"]
+    kind: Literal["client", "helper", "coordinator", "link", "medium"]
     name: str
     #: For a link, its other end: a helper or the coordinator. Spans do not tell which end is the slower.
     hub: str = ""
@@ -48,22 +50,24 @@ def critical_path(spans: Sequence[Span]) -> list[Span]:
     return path[::-1]
 
 
-def time_by_resource(spans: Sequence[Span]) -> dict[Resource, float]:
-    """The critical path's time on each device and link, the largest first."""
-    return _time_by_resource(critical_path(spans))
+def time_by_resource(spans: Sequence[Span], fleet: FleetProfile | None = None) -> dict[Resource, float]:
+    """The critical path's time on each device and link, and on each of the fleet's media, the largest first."""
+    return _time_by_resource(critical_path(spans), media_by_span(fleet, spans))
 
 
-def _time_by_resource(path: Sequence[Span]) -> dict[Resource, float]:
+def _time_by_resource(path: Sequence[Span], media: Mapping[int, str]) -> dict[Resource, float]:
     times_ms: dict[Resource, float] = defaultdict(float)
     for span in path:
-        times_ms[_resource(span)] += span.end_ms - span.start_ms
+        times_ms[Resource("medium", media[id(span)]) if id(span) in media else _resource(span)] += (
+            span.end_ms - span.start_ms
+        )
     return dict(sorted(times_ms.items(), key=lambda item: -item[1]))
 
 
-def bottleneck(spans: Sequence[Span]) -> str:
-    """One sentence that names the client, link or helper with the largest share of the critical path."""
+def bottleneck(spans: Sequence[Span], fleet: FleetProfile | None = None) -> str:
+    """One sentence that names the client, link, medium or helper with the largest share of the critical path."""
     path = critical_path(spans)
-    times_ms = _time_by_resource(path)
+    times_ms = _time_by_resource(path, media_by_span(fleet, spans))
     total_ms = sum(times_ms.values())
     if total_ms <= 0:
         return "Nothing took any time."
@@ -86,6 +90,7 @@ def bottleneck(spans: Sequence[Span]) -> str:
         "helper": f"Computing on helper {name}",
         "coordinator": "Averaging on the coordinator",
         "link": f"The link between {name} and {_title(hub)}",
+        "medium": f"The shared network {name}",
     }[kind]
     return f"{subject} limits the round: {time_ms / total_ms:.0%} of the critical path."
 

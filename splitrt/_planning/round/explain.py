@@ -15,6 +15,7 @@ from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.baselines import plan_baseline
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck, time_by_resource
+from splitrt._planning.round.network import with_medium_speed
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import scale_for
 from splitrt._planning.round.reuse import reuse_plan
@@ -42,7 +43,7 @@ def explain_round(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> 
                 baseline = plan_baseline(Costs(fleet, {}), choices, planner, time_limit_s * _BASELINE_SHARE)
                 baselines_ms[planner] = baseline.round_ms
     what_ifs = what_would_help(fleet, plan, time_limit_s)
-    return Explanation(bottleneck(whole_timeline(fleet, plan)), baselines_ms, what_ifs)
+    return Explanation(bottleneck(whole_timeline(fleet, plan), fleet), baselines_ms, what_ifs)
 
 
 def _all_split(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> Choices | None:
@@ -101,14 +102,21 @@ def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: f
 
 def _changes(fleet: FleetProfile, plan: RoundPlan) -> Iterator[tuple[str, FleetProfile]]:
     clients = {client.name: client for client in fleet.clients}
-    critical = [resource for resource in time_by_resource(whole_timeline(fleet, plan)) if resource.name in clients]
-    for kind, change, improved in (
-        ("link", "A link twice as fast for {}", _with_faster_link),
-        ("client", "A device twice as fast as {}", _with_faster_device),
-    ):
-        name = next((resource.name for resource in critical if resource.kind == kind), fleet.clients[0].name)
-        changed = {**clients, name: improved(clients[name])}
-        yield change.format(name), replace(fleet, clients=list(changed.values()))
+    critical = [(kind, name) for kind, name, _ in time_by_resource(whole_timeline(fleet, plan), fleet)]
+    critical = [(kind, name) for kind, name in critical if kind == "medium" or name in clients]
+
+    def with_client(changed: ClientProfile) -> FleetProfile:
+        return replace(fleet, clients=list((clients | {changed.name: changed}).values()))
+
+    first = fleet.clients[0].name
+    kind, name = next((each for each in critical if each[0] in ("link", "medium")), ("link", first))
+    if kind == "medium":
+        medium = next(each for each in fleet.networks if each.name == name)
+        yield f"The shared network {name} twice as fast", with_medium_speed(fleet, medium, 2, 2)
+    else:
+        yield f"A link twice as fast for {name}", with_client(_with_faster_link(clients[name]))
+    name = next((name for kind, name in critical if kind == "client"), first)
+    yield f"A device twice as fast as {name}", with_client(_with_faster_device(clients[name]))
     if fleet.helpers:
         yield _with_another_helper(fleet)
     if fleet.round and "int8" not in fleet.round.codecs:

@@ -1,12 +1,18 @@
 """How long transfers take on links that several devices share."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeVar
+
+from msgspec.structs import replace
 
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, Link, SharedMedium
-from splitrt._types.spans import COORDINATOR
+from splitrt._types.spans import COORDINATOR, Span
 
 #: What transfers on a medium compete for: its name, and "up" or "down". At half duplex all take the channel "up".
 Channel = tuple[str, str]
+#: A path that is slower than this share of its medium's rate has a limit of its own. Else the medium hides that limit.
+DISTINCT = 0.75
+_Rated = TypeVar("_Rated", Link, ClientProfile)
 
 
 class NetworkPath(NamedTuple):
@@ -34,7 +40,7 @@ Paths = tuple[NetworkPath, NetworkPath]
 
 
 class Network:
-    """Each device's link is a queue per direction. Media are not counted here. Transfers must be sent in order of time."""
+    """Each device's own link is a queue per direction. Transfers must be sent in order of time."""
 
     def __init__(self) -> None:
         self._sent_ms: dict[str, float] = {}
@@ -78,6 +84,43 @@ def coordinator_paths(fleet: FleetProfile, device: ClientProfile | HelperProfile
     """To the coordinator and back."""
     rates = (fleet.round.up_mbit, fleet.round.down_mbit) if fleet.round else (None, None)
     return _paths(device.name, coordinator_link(device), COORDINATOR, *rates, medium)
+
+
+def paths_of(fleet: FleetProfile, transfers: Iterable[Span]) -> dict[tuple[str, str], NetworkPath]:
+    """By sender and receiver, those that these transfers took, as far as the fleet has them."""
+    media, pairs = media_by_client(fleet), {frozenset((span.sender, span.device)) for span in transfers}
+    devices: list[ClientProfile | HelperProfile] = [*fleet.clients, *fleet.helpers]
+    known = [path for device in devices for path in coordinator_paths(fleet, device, media.get(device.name))]
+    for client in fleet.clients:
+        for helper in fleet.helpers:
+            if {client.name, helper.name} in pairs and helper_link(client, helper.name):
+                known += helper_paths(client, helper, media.get(client.name))
+    return {(path.sender, path.receiver): path for path in known}
+
+
+def with_medium_speed(fleet: FleetProfile, medium: SharedMedium, up: float, down: float) -> FleetProfile:
+    """The medium's rates times these factors. The paths that were measured at its rate get faster with it."""
+
+    def faster(mbit: float, medium_mbit: float | None, factor: float) -> float:
+        return mbit * factor if medium_mbit and factor > 1 and mbit >= DISTINCT * medium_mbit else mbit
+
+    def changed(link: _Rated) -> _Rated:
+        up_mbit, down_mbit = faster(link.up_mbit, medium.up_mbit, up), faster(link.down_mbit, medium.down_mbit, down)
+        return replace(link, up_mbit=up_mbit, down_mbit=down_mbit)
+
+    def client(old: ClientProfile) -> ClientProfile:
+        links = old.links and {helper: changed(link) for helper, link in old.links.items()}
+        return replace(changed(old), links=links, coordinator=old.coordinator and changed(old.coordinator))
+
+    new = replace(
+        medium, up_mbit=medium.up_mbit and medium.up_mbit * up, down_mbit=medium.down_mbit and medium.down_mbit * down
+    )
+    members = set(medium.clients)
+    return replace(
+        fleet,
+        clients=[client(each) if each.name in members else each for each in fleet.clients],
+        networks=[new if each.name == medium.name else each for each in fleet.networks],
+    )
 
 
 def _paths(

@@ -49,7 +49,10 @@ class Surrogate:
         self._held_bytes = np.zeros((len(fleet.helpers) + 1, len(fleet.layers) + 1))
         limits = [*(helper.max_clients for helper in fleet.helpers), None]
         self._free_places = np.array([len(options) if limit is None else limit for limit in limits])
-        self._option_chain_powers = [(each.chain_ms + crowding * costs.neighbours.get(name, 0) * each.medium_ms.sum(axis=1)) ** power for name, each in options.items()]
+        self._option_chain_powers = [
+            (each.chain_ms + crowding * costs.neighbours.get(name, 0) * each.medium_ms.sum(axis=1)) ** power
+            for name, each in options.items()
+        ]
 
     def choices(self) -> Choices:
         return {

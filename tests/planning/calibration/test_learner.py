@@ -15,7 +15,7 @@ from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import noise
 from splitrt._planning.round.simulation import Simulation
 from splitrt._types.profiles import Encoded, Link
-from tests.planning.round.fleets import rich_fleet, slow_down
+from tests.planning.round.fleets import rich_fleet, set_link, slow_down
 
 
 def perturbed(fleet, seed):
@@ -35,10 +35,6 @@ def perturbed(fleet, seed):
         sizes = [layer.encoded["packed"] for layer in fleet.layers]
         client.encoded = {"packed": [Encoded(s.output_bytes * bulk, s.gradient_bytes * bulk) for s in sizes]}
     return true
-
-
-def set_link(client, link):
-    client.coordinator, client.links = link, dict.fromkeys(client.links, link)
 
 
 def play(true, plan, seed):

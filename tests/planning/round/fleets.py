@@ -11,6 +11,7 @@ from splitrt._types.profiles import (
     LayerProfile,
     Link,
     RoundProfile,
+    SharedMedium,
 )
 
 PLENTY = 1e12
@@ -89,6 +90,24 @@ def rich_fleet(seed, clients=6, helpers=2, layers=8, pace="free", batches=10, ji
     )
 
 
+def on_medium(fleet, mbit, half_duplex=False, clients=slice(None), name="wifi"):
+    names = [client.name for client in fleet.clients[clients]]
+    medium = SharedMedium(name=name, clients=names, up_mbit=mbit, down_mbit=mbit, half_duplex=half_duplex)
+    fleet.networks = [*fleet.networks, medium]
+    return fleet
+
+
+def set_link(client, link):
+    client.coordinator, client.links = link, dict.fromkeys(client.links, link)
+
+
+def behind_one_queue(fleet, mbit, half_duplex=False):
+    """As it is profiled: each path by itself has the medium's rate."""
+    for client in fleet.clients:
+        set_link(client, Link(mbit, mbit, 1))
+    return on_medium(fleet, mbit, half_duplex)
+
+
 def slow_down(device, factor):
     for name in ("forward_ms", "backward_ms", "update_ms"):
         setattr(device, name, [ms * factor for ms in getattr(device, name)])
@@ -118,4 +137,7 @@ def odd_fleet(seed):
             for name, value in oddities.items():
                 if draw.random() < 0.25:
                     setattr(struct, name, value)
+    if seed % 3 == 2:
+        (medium,) = on_medium(fleet, draw.choice([1, 20, 1000]), seed % 2 == 0, slice(2)).networks
+        medium.up_mbit = None if seed % 4 == 1 else medium.up_mbit
     return fleet

@@ -12,10 +12,10 @@ from splitrt._planning.round.bounds import lower_bound_ms
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.predict import dispatch_by
 from splitrt._planning.round.simulation import Simulation
-from splitrt._planning.round.uncontended import alone, uncontended
+from splitrt._planning.round.uncontended import alone, medium_ms, uncontended
 from splitrt._types.activation_cache import CacheOutlook
 from splitrt._types.profiles import Link
-from tests.planning.round.fleets import rich_fleet
+from tests.planning.round.fleets import on_medium, rich_fleet
 
 LAYERS = 6
 SEEDS = range(9)
@@ -30,6 +30,7 @@ WAYS = (
     "unsplit",
     "kept",
     "short",
+    "medium",
 )
 #: Every way by itself, every pair, and some larger mixtures. No job has staleness in lockstep.
 MIXTURES = [
@@ -78,6 +79,8 @@ def drawn(ways, seed, clients):
         choices[client.name] = ClientPlan(cuts, "h0", draw.choice([NO_CODEC, PACKED]), count)
     if "unsplit" in ways:
         choices["c0"] = ClientPlan((LAYERS, LAYERS), "")
+    if "medium" in ways:
+        on_medium(fleet, draw.choice([2, 10, 50]), half_duplex=draw.random() < 0.5)
     return fleet, choices
 
 
@@ -120,6 +123,18 @@ def test_the_formulas_are_lower_bounds(ways):
             assert alone(costs, client, choice).round_ms <= round_ms
             assert alone(costs.with_overlap, client, replace(choice, micro_batches=1)).round_ms <= round_ms
         assert seed > 1 or lower_bound_ms(costs) <= round_ms
+
+
+@mixtures([ways for ways in MIXTURES if "medium" in ways])
+def test_a_clients_time_on_the_medium_is_that_of_the_bytes_that_it_sends_and_gets(ways):
+    fleet, choices = drawn(ways, 0, clients=2)
+    costs, (medium,) = Costs(fleet, {}), fleet.networks
+    spans, _ = Simulation(costs, choices, dispatch_by(costs, choices)).timeline()
+    for client, choice in choices.items():
+        up, down = (sum(s.size_bytes for s in spans if getattr(s, end) == client) for end in ("sender", "device"))
+        expected_bytes = [up + down, 0] if medium.half_duplex else [up, down]
+        channels_ms = medium_ms(costs, client, costs.timing(client, choice)).sum(axis=0)
+        assert (channels_ms * medium.up_mbit * 125).tolist() == pytest.approx(expected_bytes)
 
 
 @mixtures([ways for ways in MIXTURES if not ways & {"unsplit", "micro-batches"}])

@@ -1,0 +1,140 @@
+"""What a round's transfers show of its shared media: which of them a medium held up, and how fast it was.
+
+Nothing here depends on how a medium was divided at any moment, which with real TCP is far from even.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from statistics import median_low
+from typing import NamedTuple
+
+import numpy as np
+
+from splitrt._planning.round.network import DISTINCT, Channel, Network, NetworkPath, paths_of
+from splitrt._types.profiles import FleetProfile
+from splitrt._types.spans import Span
+
+#: Transfers that take this many times as long as on private links were held up by something.
+_HELD_UP = 1.15
+#: A client that gets less than this much of the usual share is limited by its own link.
+_LEAST_SHARE = 0.4
+#: How late any message may be, whatever its size. One that needs less of the medium says nothing about its rate.
+_NOISE_MS = 5.0
+_UNLIMITED = 1e4
+
+
+class _Passage(NamedTuple):
+    span: Span
+    #: The client, and whether it is the sender.
+    user: tuple[str, bool]
+    #: From when its connection was free, and without the latency.
+    start_ms: float
+    end_ms: float
+    #: What it needs of the medium at the profiled rate, and how much of that its own path could fill.
+    medium_ms: float
+    most_share: float
+    #: From its start, if there were no medium.
+    private_ms: float
+
+
+class Traffic:
+    """The transfers on one channel of a medium."""
+
+    def __init__(self, passages: list[_Passage]) -> None:
+        spans, users, *columns = zip(*passages, strict=True)
+        self._start_ms, self._end_ms, self._medium_ms, most_shares, private_ms = map(np.array, columns)
+        lengths_ms = self._end_ms - self._start_ms
+        numbers = {user: number for number, user in enumerate(dict.fromkeys(users))}
+        user = np.array([numbers[each] for each in users])
+
+        def by_user(values: np.ndarray) -> np.ndarray:
+            return np.bincount(user, values)
+
+        # A path that was measured at the medium's rate may be any amount faster by itself.
+        is_hidden = most_shares >= DISTINCT
+        is_held = by_user(is_hidden) > 0
+        is_held |= by_user(lengths_ms) > by_user(_HELD_UP * private_ms + _NOISE_MS)
+        # With an even share of the medium, everyone's bytes would cost the same.
+        shares_ms, needs_ms = by_user(self._shares_ms()), by_user(self._medium_ms)
+        is_large = self._medium_ms > _NOISE_MS / 2
+        is_telling = by_user(is_large) > 0
+        self.is_telling = bool(is_telling.any())
+        is_weak = np.zeros_like(is_held)
+        if self.is_telling:
+            usual = median_low((shares_ms[is_telling] / needs_ms[is_telling]).tolist())
+            is_weak = shares_ms > needs_ms * usual / _LEAST_SHARE + _NOISE_MS * np.bincount(user)
+            if (is_held & ~is_weak)[is_telling].sum() * 2 <= (~is_weak)[is_telling].sum():
+                is_held[:] = False
+        is_held &= ~is_weak
+        #: Those of the clients that the medium limited, and not their own links.
+        self.held_up: list[Span] = [span for span, held in zip(spans, is_held[user], strict=True) if held]
+        self._is_elastic = is_held[user] & is_large
+        self._demands = np.where(
+            self._is_elastic, np.where(is_hidden, _UNLIMITED, most_shares), self._medium_ms / lengths_ms
+        )
+
+    def speed(self, last_share: float = 1.0) -> float:
+        """Its rate over the profiled one: that at which it would have carried these bytes in these times.
+
+        It is taken over the last so much of the traffic, and is 1 if the medium held nobody up.
+        """
+        order = np.argsort(self._start_ms)
+        begun_ms = np.cumsum(self._medium_ms[order])
+        from_ms = self._start_ms[order][np.searchsorted(begun_ms, (1 - last_share) * begun_ms[-1])]
+        if not (self._is_elastic & (self._end_ms > from_ms)).any():
+            return 1.0 if last_share == 1 else self.speed()
+        carried_ms = self._medium_ms @ (self._shares_ms(from_ms) / self._shares_ms())
+        times_ms, demands = self._over_time(self._demands)
+        slices_ms = np.diff(np.maximum(times_ms, from_ms))
+        speeds = np.geomspace(1 / _UNLIMITED, _UNLIMITED, 400)
+        capacities_ms = [slices_ms @ np.minimum(speed, demands) for speed in speeds]
+        return float(np.interp(carried_ms, capacities_ms, speeds, right=1.0))
+
+    def _over_time(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The moments at which a transfer begins or ends, and between them the sum over those under way."""
+        times_ms = np.concatenate([self._start_ms, self._end_ms])
+        order = np.argsort(times_ms, kind="stable")
+        return times_ms[order], np.cumsum(np.concatenate([values, -values])[order])[:-1]
+
+    def _shares_ms(self, from_ms: float = -math.inf) -> np.ndarray:
+        """Each transfer's part of the medium's time, had that been divided evenly."""
+        times_ms, counts = self._over_time(np.ones(len(self._start_ms)))
+        clock_ms = np.concatenate([[0.0], np.cumsum(np.diff(times_ms) / np.maximum(counts, 1))])
+        start_ms, end_ms = np.interp(np.maximum([self._start_ms, self._end_ms], from_ms), times_ms, clock_ms)
+        return end_ms - start_ms
+
+
+def traffic(fleet: FleetProfile, spans: Iterable[Span]) -> dict[Channel, Traffic]:
+    """Spans of devices that the fleet lacks are ignored."""
+    if not fleet.networks:
+        return {}
+    transfers = sorted((span for span in spans if span.sender), key=lambda span: span.start_ms)
+    paths, private = paths_of(fleet, transfers), Network()
+    free_ms: dict[NetworkPath, float] = defaultdict(lambda: -math.inf)
+    passages = defaultdict(list)
+    for span in transfers:
+        if path := paths.get((span.sender, span.device)):
+            private_end_ms = private.send(path, span.size_bytes, span.start_ms) - path.latency_ms
+            if path.channel and span.size_bytes:
+                start_ms = max(span.start_ms, free_ms[path])
+                end_ms = free_ms[path] = max(span.end_ms - path.latency_ms, start_ms + 1e-3)
+                own_ms_per_byte = max(path.sender_ms_per_byte, path.receiver_ms_per_byte, 1e-18)
+                passages[path.channel].append(
+                    _Passage(
+                        span,
+                        (span.client, span.sender == span.client),
+                        start_ms,
+                        end_ms,
+                        span.size_bytes * path.medium_ms_per_byte,
+                        path.medium_ms_per_byte / own_ms_per_byte,
+                        max(private_end_ms - start_ms, span.size_bytes * own_ms_per_byte),
+                    )
+                )
+    return {channel: Traffic(own) for channel, own in passages.items()}
+
+
+def media_by_span(fleet: FleetProfile | None, spans: Iterable[Span]) -> dict[int, str]:
+    """By the `id` of each transfer that a medium held up, that medium's name."""
+    channels = traffic(fleet, spans) if fleet else {}
+    return {id(span): name for (name, _), each in channels.items() for span in each.held_up}
