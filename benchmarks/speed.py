@@ -8,7 +8,7 @@ cover every case in that folder that has the same --batches.
   released   the released commit's defaults
   default    today's defaults
   unsplit    today's, with plan.unsplit
-  paper      EquiD in lockstep, with stock kernels, no pipeline and no codec, at its best single pair of cuts
+  paper      train.preset = "paper": EquiD in lockstep at its best single pair of cuts, with nothing added
   stock      today's, with stock kernels and no pipeline (added by --shares)
   kernels    today's, with no pipeline (added by --shares)
   whole      today's, with no micro-batches (added by --shares)
@@ -34,10 +34,8 @@ from benchmarks import live
 from benchmarks.learning import initial_model, training_losses
 from benchmarks.paused_run import PausedRun
 from benchmarks.tables import hardware, heading, row
-from splitrt._cli.comparison import AS_IN_THE_PAPER
 from splitrt._job.load import load_job
 from splitrt._planning.round.bounds import limit_ms
-from splitrt._planning.round.single_cuts import best_single_cuts
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round
 
@@ -45,7 +43,7 @@ RELEASED_COMMIT = "f3a4da2"
 CLONE = Path(__file__).resolve().parents[1]
 MODELS = ["resnet18", "resnet101", "vgg19"]
 FLEETS = {"busy": live.FLEET, "testbed": live.JOBS / "testbed.toml"}
-#: In the order of their turns: `default` finds today's cache empty, and `paper` needs another run's profiles.
+#: In the order of their turns: `default` finds today's cache empty.
 METHODS = {
     "released": [],
     "default": [],
@@ -53,7 +51,7 @@ METHODS = {
     "stock": ["plan.kernels=stock", "plan.pipeline=false"],
     "kernels": ["plan.pipeline=false"],
     "whole": ['train.callbacks=["whole_batches.py:WholeBatches"]'],
-    "paper": ["plan.planner=equid", *AS_IN_THE_PAPER],
+    "paper": ["train.preset=paper"],
 }
 #: Each gain, as the method before it and the method after it.
 SHARES = {
@@ -126,20 +124,8 @@ class Case:
             shutil.rmtree(folder)
         settings = [*live.MODELS[self._model], *METHODS[method], f"train.batches_per_round={self._batches}"]
         settings += [f"model.weights={self._start_file()}", "data.test="]
-        if method == "paper":
-            settings.append(f"plan.cuts={self._paper_cuts()}")
         tree = released_tree(self._out) if method == "released" else CLONE
         return PausedRun(tree, FLEETS[self._fleet].resolve(), folder, settings, self._cache(method))
-
-    def _paper_cuts(self) -> list[int]:
-        """Chosen on profiles that were made with stock kernels and with no cuts pinned."""
-        if "paper cuts" not in self.notes:
-            source = "released" if self.rounds("released") and not self.rounds("stock") else "stock"
-            self._take_turn(source, 1)
-            fleet, todays = (RunFolder(self._folder / method).fleet() for method in (source, "default"))
-            assert fleet and (todays is None or len(todays.layers) == len(fleet.layers)), "the layers have changed"
-            self._note("paper cuts", list(best_single_cuts(fleet)))
-        return self.notes["paper cuts"]
 
     def _compare_weights(self) -> None:
         """After one round, since a deep model soon amplifies rounding until any two runs differ."""
@@ -240,7 +226,8 @@ def show_times(cases: Sequence[Case]) -> None:
         if rounds := case.rounds(method):
             times_s = [each.measured_ms / 1e3 for each in rounds]
             error = statistics.median(each.predicted_ms / each.measured_ms - 1 for each in rounds)
-            label = method + (f" at {case.notes['paper cuts']}" if method == "paper" else "") + _remarks(rounds)
+            cuts = f" at {list(next(iter(rounds[-1].cuts.values())))}" if method == "paper" else ""
+            label = method + cuts + _remarks(rounds)
             spread = f"{min(times_s):.1f} to {max(times_s):.1f}"
             # Today's cost model cannot speak for the released runtime, and a round with a fault followed no one plan.
             has_limit = method != "released" and not rounds[-1].left_out

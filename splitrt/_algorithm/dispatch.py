@@ -1,12 +1,17 @@
 """Which task a helper runs next. The live helper and the round simulator both ask here."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
 Task = Literal["t2", "t4"]
-Rule = Literal["algorithm1", "release", "remaining", "planned"]
+Rule = Literal["algorithm1", "release", "remaining", "planned", "given"]
+#: A helper's tasks, each with its client. With one T2 and one T4 for each it is a batch's, and else the round's.
+Order = list[tuple[str, Task]]
+OrderSetting = Literal["auto", "fcfs", "algorithm-1"]
+#: The rule that each value of `plan.order` pins.
+PINNED_RULES: dict[str, Rule] = {"fcfs": "release", "algorithm-1": "algorithm1"}
 
 
 class Ready(NamedTuple):
@@ -46,7 +51,8 @@ class Dispatch(Struct):
     - `algorithm1`: a T2 if there is one, longest T3 first; else a T4, longest T5 first.
     - `release`: in order of release.
     - `remaining`: the client with the longest way to the end of its round first; in lockstep, of its batch.
-    - `planned`: the order of `order`, which is one lockstep batch.
+    - `planned`: the order of `order`, which is one lockstep batch. It waits for a late task only briefly.
+    - `given`: the order of `given`, to the letter.
     """
 
     rule: Rule
@@ -55,16 +61,61 @@ class Dispatch(Struct):
     lockstep: bool = False
     #: Each client's worker, counted from 0. Each follows the rule among its own clients. Empty for one task at a time.
     workers: dict[str, int] = {}
+    given: Order = []
+
+    @property
+    def rule_name(self) -> str:
+        """As users see it."""
+        return next((name for name, rule in PINNED_RULES.items() if rule == self.rule), self.rule)
+
+
+def repeats(order: Order) -> bool:
+    """Whether this is the order of one batch."""
+    return len(set(order)) == len(order)
+
+
+def in_full(order: Order, batches: Mapping[str, int]) -> Iterator[tuple[str, Task]]:
+    """The tasks of a round in which the clients have so many batches."""
+    if not (order and repeats(order)):
+        return iter(order)
+    numbers = range(max(batches.values(), default=0))
+    return ((client, task) for batch in numbers for client, task in order if batch < batches.get(client, 0))
+
+
+class Turns:
+    """Where a helper stands in a given order. A client's own tasks have only one order, so its name says it all."""
+
+    def __init__(self, order: Order, batches: Mapping[str, int]) -> None:
+        self._present = set(batches)
+        self._clients = filter(self._present.__contains__, (client for client, _ in in_full(order, batches)))
+        #: Whose task is next. None after the last.
+        self.client = next(self._clients, None)
+
+    def advance(self) -> None:
+        """The task has taken its last micro-batch."""
+        self.client = next(self._clients, None)
+
+    def drop(self, client: str) -> None:
+        self._present.discard(client)
+        if client == self.client:
+            self.advance()
 
 
 def choose(
-    dispatch: Dispatch, ready: Sequence[Ready], awaited: Collection[tuple[str, Task]], batch_ms: float
-) -> Ready | float:
-    """The task to run now, or for how many ms to hold the helper for a better one. `ready` is not empty.
+    dispatch: Dispatch,
+    ready: Sequence[Ready],
+    awaited: Collection[tuple[str, Task]],
+    batch_ms: float,
+    turn: str | None = None,
+) -> Ready | float | None:
+    """The task to run now; or for how many ms to hold the helper for a better one; or None, to wait for another.
 
-    Only `planned` uses `awaited`, the tasks of this batch that have not arrived yet, and `batch_ms`, the batch's age.
+    `ready` is not empty. Only `planned` uses `awaited`, the tasks of this batch that have not arrived yet, and
+    `batch_ms`, the batch's age. Only `given` uses `turn`, which is `Turns.client`.
     """
     chains = dispatch.chains
+    if dispatch.rule == "given":
+        return next((each for each in ready if each.client == turn), None)
     if len(ready) == 1 and dispatch.rule != "planned":
         return ready[0]
     if dispatch.rule == "algorithm1":

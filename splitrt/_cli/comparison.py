@@ -8,6 +8,7 @@ from pathlib import Path
 from splitrt._cli.text import say
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import NoPlanError, RunError
+from splitrt._job.combinations import PRESETS
 from splitrt._job.load import load_job
 from splitrt._launch.local import run_locally
 from splitrt._planning.round.single_cuts import best_single_cuts
@@ -20,27 +21,15 @@ from splitrt._types.profiles import Cuts, FleetProfile
 from splitrt._units import format_bytes, format_ms
 from splitrt._words import some
 
-#: What the paper's runtime does without: free pace, codecs, chosen kernels, micro-batches, unsplit clients, and the
-#: changes to the training itself that the fast preset makes.
-AS_IN_THE_PAPER = (
-    "train.pace=lockstep",
-    "wire.codec=none",
-    "plan.kernels=stock",
-    "plan.pipeline=false",
-    "plan.unsplit=false",
-    "train.preset=exact",
-    "train.variant=v1",
-    "train.staleness=0",
-    "train.balance=false",
-    "train.cpu_bfloat16=false",
-    "wire.keep_activations=false",
-)
+_NOT_IN_THE_PAPER = ("plan.file", "plan.order", "plan.unsplit", "train.balance", "train.cpu_bfloat16", *PRESETS["fast"])
+#: A preset gives way to the job's own settings, so those are removed.
+AS_IN_THE_PAPER = (*(f"{setting}=" for setting in (*PRESETS["paper"], *_NOT_IN_THE_PAPER)), "train.preset=paper")
 
 
 def paper_settings(planner: str, cuts: Cuts | None) -> list[str]:
-    """As in the paper: plain lockstep, and the same cuts for every client. None keeps the job's own."""
+    """The paper's method with this planner, and the same cuts for every client. None keeps the job's own."""
     pinned = [f"plan.cuts={list(cuts)}", "clients.cuts="] if cuts else []
-    return [f"plan.planner={planner}", *AS_IN_THE_PAPER, *pinned]
+    return [*AS_IN_THE_PAPER, f"plan.planner={planner}", *pinned]
 
 
 def best_cuts(fleet: FleetProfile) -> Cuts | None:

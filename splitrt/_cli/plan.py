@@ -3,11 +3,12 @@
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import msgspec
 import typer
 
+from splitrt._algorithm.dispatch import OrderSetting
 from splitrt._cli.options import parse_cuts
 from splitrt._cli.text import say
 from splitrt._errors import InputError
@@ -27,6 +28,7 @@ _MOST_ROWS = 30
 #: The share of the time limit that the comparisons take on top of it.
 _EXPLAINING_SHARE = 0.25
 _PLANNER_HELP = ", ".join(PLANNERS) + ", or your own as file.py:Class."
+_ORDER_HELP = "Hold every helper to fcfs or algorithm-1, whatever the planner."
 
 
 def plan(
@@ -34,6 +36,7 @@ def plan(
     planner: Annotated[str, typer.Option(metavar="NAME", help=_PLANNER_HELP)] = "auto",
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="The most that planning may take.")] = 10.0,
     cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Hold every client of a fleet to these cuts.")] = None,
+    order: Annotated[str, typer.Option(metavar="RULE", help=_ORDER_HELP)] = "auto",
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole plan as JSON, and nothing else.")] = False,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the schedule, as one web page.")] = None,
 ) -> None:
@@ -48,7 +51,7 @@ def plan(
 
     from splitrt._planning.offline import OfflinePlanning
 
-    planning = OfflinePlanning(source, _planner(planner), time_limit, pinned)
+    planning = OfflinePlanning(source, _planner(planner), time_limit, pinned, cast(OrderSetting, order))
     if html:
         from splitrt._report.schedule import write_schedule
 
@@ -87,7 +90,9 @@ def _headline(plan: Plan, what: str) -> str:
 def _helpers(plan: Plan) -> "Table":
     rows = []
     for name, tasks in plan.schedule.items():
-        busy_ms = sum(task.end - task.start for task in tasks)
+        busy_ms = free_ms = 0.0
+        for task in tasks:  # Tasks overlap in micro-batches, and on several workers.
+            busy_ms, free_ms = busy_ms + max(0.0, task.end - max(task.start, free_ms)), max(task.end, free_ms)
         clients = sum(helper == name for helper in plan.assignment.values())
         rows.append([name, str(clients), format_ms(busy_ms), f"{busy_ms / (plan.makespan or 1):.0%}"])
     return text_table(["Helper", "Clients", "Busy", "Share"], rows, text_columns=1)
@@ -100,7 +105,9 @@ def _clients(plan: Plan, codecs: dict[str, str] | None) -> "Table":
         columns["Cuts"] = {name: f"{cuts[0]}, {cuts[1]}" if cuts else "unsplit" for name, cuts in plan.cuts.items()}
     if codecs:
         columns["Codec"] = codecs
-    return text_table(list(columns), [[column[name] for column in columns.values()] for name in plan.assignment])
+    return text_table(
+        list(columns), [[column.get(name, "") for column in columns.values()] for name in plan.assignment]
+    )
 
 
 def _comparison(plan: Plan, explanation: "Explanation") -> "Table":

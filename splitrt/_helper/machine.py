@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from splitrt._algorithm.dispatch import Ready, Task, choose
+from splitrt._algorithm.dispatch import Ready, Task, Turns, choose
 from splitrt._algorithm.operations import Algorithm, HelperOperation, helper_operations
 from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._transport import messages as m
@@ -116,6 +116,7 @@ class HelperMachine:
         self._work = HelperWork()
         self._positions: dict[str, _Position] = {}
         self._shared_steps: SharedSteps | None = None
+        self._turns = Turns([], {})
         #: What a client sends may come before the order that it belongs to.
         self._queues: dict[str, _WaitingMicroBatches] = {}
         #: A `Collect` may overtake a client's last norm, which comes by another connection. It then waits here.
@@ -171,7 +172,7 @@ class HelperMachine:
         return wave
 
     def next_task(self, now_ms: float, held_up: Collection[str] = ()) -> Ready | float | None:
-        """The task to run now; or for how many ms to hold for a better one; or None if nothing is ready.
+        """The task to run now; or for how many ms to hold for a better one; or None, to wait for a message.
 
         The clients in `held_up` are passed over, since their workers are busy.
         """
@@ -189,7 +190,8 @@ class HelperMachine:
                 ready.append(Ready(client, task, arrival.at_ms, position.batches - operation.batch - 1))
             elif client not in self._done_in_batch:
                 awaited.add((client, task))
-        return choose(self.order.dispatch, ready, awaited, now_ms - self._batch_began_ms) if ready else None
+        batch_ms = now_ms - self._batch_began_ms
+        return choose(self.order.dispatch, ready, awaited, batch_ms, self._turns.client) if ready else None
 
     @property
     def is_collecting(self) -> bool:
@@ -208,6 +210,8 @@ class HelperMachine:
         client, position = task.client, self._positions[task.client]
         message, blobs, _ = self._queues[client].waiting.popleft()
         position.micro_batches = 0 if message.micro_batch.is_last else position.micro_batches + 1
+        if message.micro_batch.is_last:
+            self._turns.advance()
         return self._compute(client, position, message, blobs)
 
     def failed(self, client: str, error: Exception) -> Iterator[Send]:
@@ -225,6 +229,7 @@ class HelperMachine:
             client: _Position(count, helper_operations(algorithm, count, validates=order.validates))
             for client, count in batches.items()
         }
+        self._turns = Turns(order.dispatch.given, batches)
         if algorithm.shares_part2 and not order.validates:
             self._shared_steps = SharedSteps(batches, algorithm.accumulate, lockstep=order.dispatch.lockstep)
 
@@ -312,6 +317,7 @@ class HelperMachine:
     def _release(self, client: str) -> None:
         if self._positions.pop(client, None):
             self._work.discard(client)
+        self._turns.drop(client)
         if self._shared_steps:
             self._shared_steps.drop(client)
         queue = self._queues.get(client)

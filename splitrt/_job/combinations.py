@@ -28,6 +28,7 @@ class Fact(Enum):
     ACCURACY = "test accuracy", "set train.metric, return (loss, scores, targets) from train.step"
     CHANGES_OWN_WEIGHTS = "a model that changes {} itself", "keep that on the clients with plan.cuts"
     CHANGES_IN_BACKWARD = "a model whose backward pass changes {}", "keep that out of part-1 with plan.cuts"
+    GIVEN_ORDER = "the order of tasks from {}", 'set plan.order = "fcfs"'
 
 
 #: A setting by its full name, or a fact.
@@ -84,6 +85,18 @@ TABLE: dict[Feature, Row] = {
     "train.cpu_bfloat16": Row(exact=False),
     "wire.codec": Row(exact=False, also_off=("none",), may_change="in a run"),
     "train.loss": Row(excludes={"train.step": "the step computes the loss"}),
+    "plan.file": Row(
+        excludes={
+            "plan.planner": "the file is the plan",
+            "plan.same_cuts": "the file has the cuts",
+            "train.balance": "balance shares the batches out for a plan of its own",
+            "fleet.admit_unlisted": "the file has no place for a further client",
+        },
+        may_change="in a run",
+    ),
+    Fact.GIVEN_ORDER: Row(
+        excludes={"train.round_deadline_s": "a helper would wait for one late client until all its clients were late"}
+    ),
     "train.stop_at": Row(
         requires={"data.test": "it is a test accuracy", Fact.ACCURACY: "the step gives only a loss"},
         may_change="in a run or a sweep",
@@ -123,6 +136,14 @@ TABLE: dict[Feature, Row] = {
 PRESETS: dict[str, dict[str, Any]] = {
     "exact": {},
     "fast": {"train.variant": "v2", "train.staleness": 1, "wire.codec": "lossy", "wire.keep_activations": True},
+    "paper": {
+        "plan.planner": "equid",
+        "plan.same_cuts": True,
+        "train.pace": "lockstep",
+        "plan.kernels": "stock",
+        "plan.pipeline": False,
+        "wire.codec": "none",
+    },
 }
 
 
@@ -189,7 +210,8 @@ def strategy_facts(strategy: Any) -> Facts:
 def approximations(job: Job) -> list[str]:
     """The settings in force by which the weights differ from those of plain PyTorch, beyond rounding."""
     inexact = [feature for feature, row in TABLE.items() if not row.exact]
-    preset = ["train.preset"] if PRESETS[job.train.preset].keys() & inexact else []
+    given = PRESETS[job.train.preset].items()
+    preset = ["train.preset"] * any(name in inexact and value not in TABLE[name].also_off for name, value in given)
     return [_in_words(job, {}, feature) for feature in (*preset, *inexact) if _is_on(job, {}, feature)]
 
 

@@ -16,6 +16,7 @@ from splitrt._job.limits import check_counts, check_size
 from splitrt._job.modules import forget_job_code
 from splitrt._job.names import plain_name
 from splitrt._job.overrides import Override, apply_overrides
+from splitrt._job.plan_file import with_plan_file
 from splitrt._job.references import extensions, functions
 from splitrt._job.settings import (
     CODECS,
@@ -115,6 +116,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
     try:
         # The coordinator asks the user's own strategy, as nothing here runs the user's code.
         job = settle(job, {} if is_own(job.train.strategy) else strategy_facts(built_in_strategy(job.train.strategy)))
+        job = with_plan_file(job)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return replace(

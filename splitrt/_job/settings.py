@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
+from splitrt._algorithm.dispatch import OrderSetting
+
 Cuts = tuple[int, int]
 Count = Annotated[int, Meta(ge=1)]
 # The upper limit keeps out infinity, and waits that no timer can hold.
@@ -111,8 +113,8 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     mixed_precision: bool = False
     #: The same on the CPUs that have instructions for bfloat16.
     cpu_bfloat16: bool = False
-    #: "fast" turns on what reaches an accuracy soonest, wherever the job does not give that setting itself.
-    preset: Literal["exact", "fast"] = "exact"
+    #: Values for the settings that the job does not give: the quickest way to an accuracy, or the paper's method.
+    preset: Literal["exact", "fast", "paper"] = "exact"
     #: "v2": a helper's clients share one part-2.
     variant: Literal["v1", "v2"] = "v1"
     #: 1: a client starts a batch before the last one's gradient is back.
@@ -126,7 +128,13 @@ class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     #: One of `PLANNERS`, or a `Planner` class.
     planner: Named = "auto"
+    #: A plan to run in every round, in place of a planner's.
+    file: str | None = None
+    #: The rule by which each helper picks its next task, whatever the planner.
+    order: OrderSetting = "auto"
     cuts: Cuts | Literal["auto"] = "auto"
+    #: Where no cuts are pinned, all clients get the one pair that is best for the paper's method.
+    same_cuts: bool = False
     #: The least that a client keeps at each end: one number for both, or one for each.
     min_client_layers: Count | Annotated[list[Count], Meta(min_length=2, max_length=2)] = 1
     time_limit_s: Positive = 10.0

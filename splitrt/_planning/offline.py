@@ -1,9 +1,12 @@
 """Plans whatever a file holds: a problem, a fleet's batch, or the round of a fleet that a live run wrote."""
 
 import math
+from collections.abc import Iterable
+from typing import get_args
 
 from msgspec.structs import replace
 
+from splitrt._algorithm.dispatch import OrderSetting
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._errors import InputError
 from splitrt._planning.budget import Budget
@@ -12,12 +15,14 @@ from splitrt._planning.explanation import Explanation
 from splitrt._planning.paper.explain import explain_batch
 from splitrt._planning.paper.planner import plan_fleet, plan_problem
 from splitrt._planning.paper.problem import Problem
+from splitrt._planning.paper.view import plan_by_own
 from splitrt._planning.plan import Plan, ScheduledTask, meets
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.explain import explain_round
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.simulation import Simulation
 from splitrt._types.profiles import Cuts, FleetProfile, RoundProfile
+from splitrt._types.spans import Span
 from splitrt.planners import BuiltInPlanner, Planner
 
 #: The schedule of a longer round is cut off here, at about 100,000 batches.
@@ -31,29 +36,41 @@ class OfflinePlanning:
     """
 
     def __init__(
-        self, source: Problem | FleetProfile, planner: str | Planner, time_limit_s: float, cuts: Cuts | None
+        self,
+        source: Problem | FleetProfile,
+        planner: str | Planner,
+        time_limit_s: float,
+        cuts: Cuts | None,
+        order: OrderSetting = "auto",
     ) -> None:
         if not isinstance(planner, Planner):
             planner = BuiltInPlanner(planner)
         if type(planner) is BuiltInPlanner:
             planner = planner.name
-        else:
+        elif isinstance(source, FleetProfile):
             source = _as_round(source)
+        if order not in get_args(OrderSetting):
+            raise InputError(f"The order cannot be {order!r}. The choices are {', '.join(get_args(OrderSetting))}.")
         if not isinstance(time_limit_s, int | float) or not 0 < time_limit_s < math.inf:
             raise InputError(f"The time limit must be a positive number of seconds, not {time_limit_s!r}.")
         self._source, self._cuts = source, cuts
         self.round: RoundPlan | None = None
-        if isinstance(source, FleetProfile) and source.round is not None:
+        if isinstance(source, Problem):
+            if cuts is not None:
+                raise InputError("A problem file has no layers to cut. Leave the cuts out, or plan a fleet file.")
+            if isinstance(planner, str):
+                self.plan = plan_problem(source, planner, time_limit_s, order)
+            else:
+                self.plan = plan_by_own(source, planner, time_limit_s, order)
+            self.plan.cuts = source.cuts_by_client
+        elif source.round is None:
+            assert isinstance(planner, str)
+            self.plan = plan_fleet(source, planner, time_limit_s, cuts, order)
+        else:
+            if order != "auto":
+                source = replace(source, round=replace(source.round, order=order))
             self._source = _pinned(source, cuts)
             self.round, self.plan = _plan_round(self._source, planner, time_limit_s)
-            return
-        assert isinstance(planner, str)
-        if isinstance(source, FleetProfile):
-            self.plan = plan_fleet(source, planner, time_limit_s, cuts)
-        elif cuts is not None:
-            raise InputError("A problem file has no layers to cut. Leave the cuts out, or plan a fleet file.")
-        else:
-            self.plan = plan_problem(source, planner, time_limit_s)
 
     def explain(self, time_limit_s: float) -> Explanation:
         if self.round is None or isinstance(self._source, Problem):
@@ -61,13 +78,8 @@ class OfflinePlanning:
         return explain_round(self._source, self.round, time_limit_s)
 
 
-def _as_round(source: Problem | FleetProfile) -> FleetProfile:
+def _as_round(source: FleetProfile) -> FleetProfile:
     """A user's planner plans rounds, so for it a fleet without one gets a lockstep round."""
-    if isinstance(source, Problem):
-        raise InputError(
-            "Your own planner chooses cuts and codecs, and a problem file has no layers. "
-            "Plan a fleet file, or use a built-in planner."
-        )
     if shared := {client.name for client in source.clients} & {helper.name for helper in source.helpers}:
         raise InputError(f"A client and a helper are both named {min(shared)!r}. For your own planner, rename one.")
     return replace(source, round=source.round or RoundProfile(pace="lockstep"))
@@ -93,10 +105,6 @@ def _plan_round(fleet: FleetProfile, planner: str | Planner, time_limit_s: float
     seconds, spans = budget.elapsed_s, planned.spans
     if not planned.spans_complete:
         spans, _ = Simulation(Costs(fleet, {}), planned.choices, planned.dispatch).timeline(_MOST_SPANS)
-    schedule: dict[str, list[ScheduledTask]] = {helper.name: [] for helper in fleet.helpers}
-    for span in sorted(spans, key=lambda span: (span.start_ms, span.end_ms)):
-        if span.kind == "t2" or span.kind == "t4":
-            schedule[span.device].append(ScheduledTask(span.client, span.kind, span.start_ms, span.end_ms))
     optimal = meets(planned.predicted_ms, planned.lower_bound_ms)
     return planned, Plan(
         planner=planned.planner,
@@ -108,5 +116,18 @@ def _plan_round(fleet: FleetProfile, planner: str | Planner, time_limit_s: float
         seconds=seconds,
         cuts=planned.cuts,
         assignment=planned.assignment,
-        schedule=schedule,
+        schedule={helper.name: [] for helper in fleet.helpers} | _schedule(spans),
     )
+
+
+def _schedule(spans: Iterable[Span]) -> dict[str, list[ScheduledTask]]:
+    """One T2 and one T4 for each batch, from its first micro-batch to the end of its last, or of what it deferred."""
+    schedule: dict[str, list[ScheduledTask]] = {}
+    tasks: dict[tuple[str, int, str], ScheduledTask] = {}
+    for span in sorted(spans, key=lambda span: (span.start_ms, span.end_ms)):
+        if span.kind == "t2" or span.kind == "t4":
+            if (key := (span.client, span.batch, span.kind)) not in tasks:
+                tasks[key] = ScheduledTask(span.client, span.kind, span.start_ms, span.end_ms)
+                schedule.setdefault(span.device, []).append(tasks[key])
+            tasks[key].end = span.end_ms
+    return schedule

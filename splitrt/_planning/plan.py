@@ -44,7 +44,7 @@ class Plan(Struct, kw_only=True, omit_defaults=True):
     timed_out: bool
     #: The planning time, without imports.
     seconds: float
-    #: Each client's cuts. None for a problem file, and in place of those of a client that trains unsplit.
+    #: Each client's cuts. None for a problem file that has none, and in place of those of a client that trains unsplit.
     cuts: dict[str, tuple[int, int] | None] | None = None
     #: Each client's helper. None for a client that trains unsplit.
     assignment: dict[str, str | None]

@@ -77,6 +77,9 @@ class Round(Struct, kw_only=True):
     evaluated: bool = True
     #: The first round whose figures were taken on the same data as this one's.
     ranked_from: int = 1
+    #: The rule by which the helpers picked their tasks, or several with commas between, if a fault changed it.
+    #: None without a helper, and in runs of earlier releases.
+    order: str | None = None
 
 
 def interval_held(finished: Round) -> bool | None:

@@ -220,6 +220,8 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     optimizer_copies: float = 0.0
     #: How many further batches a client starts before one's gradient is back. A file may say true for 1.
     stale: bool | int = 0
+    #: The rule that every helper is held to, whatever the planner.
+    order: Literal["auto", "fcfs", "algorithm-1"] = "auto"
 
 
 class SharedMedium(Struct, kw_only=True, omit_defaults=True):

@@ -1,12 +1,12 @@
 """Planners: who trains where. Importing this loads no torch, numpy or solver.
 
-A planner gives each client its cuts, codec and helper, and may give it micro-batches. splitrt then checks the choices,
-finds the order in which each helper serves its clients, and predicts the round with the simulator that the planner can
-ask.
+A planner gives each client its cuts, codec and helper, and may give it micro-batches. It may also give the order of
+each helper's tasks, which splitrt finds otherwise. splitrt then checks the plan, and predicts the round with the
+simulator that the planner can ask.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from splitrt._errors import InputError
@@ -34,7 +34,15 @@ class Choice(NamedTuple):
 
 
 class FleetView(ABC):
-    """What a planner can see of the round that it plans, and ask about it. Nothing here changes the fleet."""
+    """What a planner can see of the round that it plans, and ask about it. Nothing here changes the fleet.
+
+    A problem file is a round of one batch. A client has one option for each helper, whose cuts only tell it apart.
+    """
+
+    @property
+    @abstractmethod
+    def round(self) -> int:
+        """The round's number, from 1."""
 
     @property
     @abstractmethod
@@ -57,6 +65,21 @@ class FleetView(ABC):
 
         With `plan.unsplit`, one of them may have no helper. `Choice.is_unsplit` tells which.
         """
+
+    @abstractmethod
+    def times_ms(self, client: str, choice: Choice) -> tuple[float, float, float, float, float]:
+        """The paper's (r, p, l, p', r'): T1 to T5 of a full batch, by the latest measurements.
+
+        The client's three include their transfers, with nobody else in the way.
+        """
+
+    @abstractmethod
+    def batches(self, client: str) -> int:
+        """How many batches the client has in this round."""
+
+    @abstractmethod
+    def max_clients(self, helper: str) -> int:
+        """The most clients that the helper may serve. That is all of them, unless it has a limit."""
 
     @abstractmethod
     def memory_bytes(self, choice: Choice) -> float:
@@ -84,6 +107,14 @@ class Planner:
     def choose(self, fleet: FleetView) -> Mapping[str, Choice]:
         """A choice for each of `fleet.clients`. Raise `splitrt.NoPlanError` if they cannot all be placed."""
         raise NotImplementedError(f"{type(self).__name__} needs a method choose(self, fleet).")
+
+    def order(self, fleet: FleetView, choices: Mapping[str, Choice]) -> Mapping[str, Sequence[tuple[str, str]]] | None:
+        """Each helper's tasks, as `{helper: [(client, "t2"), (client, "t4"), ...]}`. None leaves the order to splitrt.
+
+        With one T2 and one T4 for each client, it is a batch's and repeats; a longer one is the round's. The helper
+        waits for the next task in it, though another is ready. Under `plan.order`, the planner is not asked.
+        """
+        return None
 
 
 class BuiltInPlanner(Planner):

@@ -237,6 +237,7 @@ IN_THE_MANUAL = {
     "wire.codec": "a `wire.codec` that is lossy or your own",
     Fact.SEPARATE_MODELS: "a strategy that needs separate models",
     Fact.INDEPENDENT_UPDATES: "a strategy that needs independent updates",
+    Fact.GIVEN_ORDER: "an order of tasks from `plan.file` or your planner",
     Fact.SCHEDULE: "a schedule",
     Fact.SCHEDULE_BY_STEP: "a schedule by the step",
     Fact.PLATEAU: "`ReduceLROnPlateau`",
@@ -269,7 +270,7 @@ def test_the_manual_has_the_table():
     )
     assert [set(re.findall(r"`([^`]+)`", cell)) - {"[[clients]]", "[[helpers]]"} for cell in cells] == [
         may_change("in a run or a sweep"),
-        may_change("in a run"),
+        may_change("in a run") - {"plan.file"},  # All of [plan] may.
         may_change("after divergence"),
     ]
     preset = re.findall(r"^\| \[`([\w.]+) = ", section("time-to-accuracy.md", "## What the preset"), re.MULTILINE)

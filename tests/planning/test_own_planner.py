@@ -15,7 +15,6 @@ from splitrt._planning.round.explain import what_would_help
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.single_cuts import best_single_cuts
 from splitrt.planners import BuiltInPlanner, Choice
-from tests.planning.cases import problem_of
 from tests.planning.round.fleets import flat_fleet, rich_fleet
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "round_robin.py"
@@ -126,10 +125,8 @@ def test_a_faulty_planner_is_named(planner, words):
         splitrt.plan(as_json(flat_fleet()), planner=planner)
 
 
-def test_a_fleet_without_a_round_is_one_lockstep_batch_and_a_problem_is_refused():
+def test_a_fleet_without_a_round_is_one_lockstep_batch():
     assert splitrt.plan(as_json(replace(flat_fleet(clients=2), round=None)), planner=RoundRobin()).makespan == 224
-    with pytest.raises(splitrt.InputError, match="a problem file has no layers"):
-        splitrt.plan(problem_of([(0, 0, 0, 1)], [(9, [1], [1])]), planner=RoundRobin())
 
 
 def test_a_codec_may_be_the_users_own():

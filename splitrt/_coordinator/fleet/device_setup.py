@@ -24,7 +24,8 @@ class DeviceSetup:
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
         train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[], schedule=None)
-        plan = replace(job.plan, planner=PlanSettings().planner, kernels="stock" if self._kernels.is_stock else "auto")
+        plan = replace(job.plan, planner=PlanSettings().planner, file=None)
+        plan = replace(plan, kernels="stock" if self._kernels.is_stock else "auto")
         if not job.data.validate:
             train = replace(train, metric=None, metrics={})
         return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan, job.privacy)

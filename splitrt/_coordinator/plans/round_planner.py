@@ -15,17 +15,21 @@ from splitrt._coordinator.plans.balance import Balancer
 from splitrt._coordinator.plans.fleet_profile import describe_fleet, describe_round
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.rounds.round import WaveOrders
-from splitrt._errors import NoPlanError
+from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import Code
+from splitrt._job.combinations import Fact, settle
 from splitrt._job.extensions import is_own, load_extension, name_of
+from splitrt._job.plan_file import PlanFile, read_plan_file
 from splitrt._job.settings import Job
 from splitrt._planning.calibration.forecaster import Forecast, Forecaster
 from splitrt._planning.calibration.interval import Interval
+from splitrt._planning.cuts import CutTable
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.simulation import RoundTime
+from splitrt._planning.round.single_cuts import best_single_cuts
 from splitrt._transport.messages import Placement
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
-from splitrt._types.profiles import ClientProfile, FleetProfile, RoundProfile
+from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile, RoundProfile
 from splitrt._types.spans import Span
 from splitrt.planners import Planner
 
@@ -69,7 +73,10 @@ def load_planner(job: Job, code: Code) -> str | Planner:
     named = job.plan.planner
     if not is_own(named):
         return name_of(named)
-    return load_extension(named, Planner, "plan.planner", code)
+    planner = load_extension(named, Planner, "plan.planner", code)
+    if type(planner).order is not Planner.order and job.plan.order == "auto":
+        settle(job, {Fact.GIVEN_ORDER: type(planner).__name__})
+    return planner
 
 
 class RoundPlanner:
@@ -85,9 +92,15 @@ class RoundPlanner:
         self._previous: RoundPlan | None = None
         self._running: RoundPlan | None = None
         self._choices: list[Choices] | None = None
+        self._file = read_plan_file(job) if job.plan.file else None
+        self._same_cuts: Cuts | None = None
+        self._number = 0
+        #: Since the first plan, a device has been lost or has run out of memory.
+        self._had_fault = False
 
     def plan(self, clients: Sequence[str], *, is_first_round: bool) -> WavePlans:
         """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
+        self._number += 1
         self._previous = self._forecaster.reconsidered(self._previous)
         self._balancer.begin_round()
         planned = self._plan(clients, (), all_or_nothing=is_first_round and self._choices is None)
@@ -131,9 +144,11 @@ class RoundPlanner:
         self._caches.confirm(planned.profiled, planned.plans[0], spans)
 
     def forget(self, device: str) -> None:
+        self._had_fault = self._choices is not None
         self._forecaster.forget(device)
 
     def back_off(self, member: Member) -> None:
+        self._had_fault = True
         given_bytes = self._running.memory_bytes.get(member.name) if self._running else None
         member.budget_bytes = min(member.budget_bytes, _BACK_OFF * (given_bytes or member.budget_bytes))
 
@@ -142,7 +157,7 @@ class RoundPlanner:
         described = describe_round(self._job, self._uploads)
         rows = self._cutting.outline.example.samples
         most = 1 if is_own(self._job.wire.codec) else min(rows, MOST_MICRO_BATCHES)
-        return replace(described, most_micro_batches=most)
+        return replace(described, most_micro_batches=most, order=self._job.plan.order)
 
     def _plan(self, names: Sequence[str], barred: Collection[tuple[str, str]], *, all_or_nothing: bool) -> WavePlans:
         helpers = self._registry.ready("helper")
@@ -159,21 +174,28 @@ class RoundPlanner:
         for client in profiled.clients:
             links = client.links or {}
             client.links = {helper: link for helper, link in links.items() if (client.name, helper) not in barred}
-        fleet = self._forecaster.adjust(profiled)
+        fleet = self._with_same_cuts(self._forecaster.adjust(profiled))
         held = {member.name: self._held_layers(member) for member in (*clients, *helpers) if member.frozen}
         self._balancer.share_out(fleet, held, {each.name: each.dataset.samples for each in clients}, self._previous)
         profiled, fleet = self._balancer.apply(profiled), self._balancer.apply(fleet)
 
-        def plan_for(some: list[ClientProfile]) -> RoundPlan:
+        def plan_for(some: list[ClientProfile], planner: str | Planner | PlanFile = self._planner) -> RoundPlan:
             return plan_round(
                 replace(fleet, clients=some),
-                self._planner,
+                planner,
                 self._job.plan.time_limit_s,
+                number=self._number,
                 held=held,
                 previous=self._previous,
                 gain_stands_out=self._forecaster.gain_stands_out,
             )
 
+        if self._file:
+            try:
+                return WavePlans(list(names), [plan_for(list(fleet.clients), self._file)], unplaced, profiled, fleet)
+            except InputError:
+                if not self._is_hindered(self._file, fleet):
+                    raise
         try:
             return WavePlans(list(names), [plan_for(list(fleet.clients))], unplaced, profiled, fleet)
         except NoPlanError:
@@ -186,6 +208,26 @@ class RoundPlanner:
                 unplaced[client.name] = str(error) if helpers else _NO_HELPER
         placed = [client for client in fleet.clients if client.name not in unplaced]
         return WavePlans(list(names), _in_waves(placed, plan_for), unplaced, profiled, fleet)
+
+    def _is_hindered(self, file: PlanFile, fleet: FleetProfile) -> bool:
+        """Whether a fault may be why the file cannot run. `auto` then stands in, at the file's cuts."""
+        is_cut_off = any(file.assignment[client.name] not in (None, *(client.links or ())) for client in fleet.clients)
+        return self._choices is not None and (self._had_fault or is_cut_off)
+
+    def _with_same_cuts(self, fleet: FleetProfile) -> FleetProfile:
+        """The pair stays for as long as every client can take it. Pinned clients have measured no other pair."""
+        if not self._job.plan.same_cuts or any(client.allowed_cuts for client in fleet.clients):
+            return fleet
+        cuts, table = self._same_cuts, CutTable(fleet)
+        try:
+            if cuts is None or any(table.objection(client, cuts) for client in fleet.clients):
+                cuts = self._same_cuts = best_single_cuts(
+                    replace(fleet, round=fleet.round and replace(fleet.round, order="auto"))
+                )
+        except NoPlanError:
+            if cuts is None:
+                raise
+        return replace(fleet, clients=[replace(client, allowed_cuts=[cuts]) for client in fleet.clients])
 
     def _held_layers(self, member: Member) -> list[int]:
         outline = self._cutting.outline

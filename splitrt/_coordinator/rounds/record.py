@@ -74,6 +74,7 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
     for client, placement in placements.items():
         if placement.keeping:
             columns["codecs"][client] += "+kept"
+    rules = dict.fromkeys(each.rule_name for wave in outcome.waves for each in wave.dispatch.values())
     return Round(
         round=trained.number,
         clients=list(placements),
@@ -82,6 +83,7 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         steps=dict(sorted(outcome.steps.items())),
         batches={client: placement.batches for client, placement in placements.items()},
         **columns,
+        order=", ".join(rules) or None,
         micro_batches={client: placement.micro_batches for client, placement in placements.items()},
         predicted_ms=trained.plans.predicted_ms,
         predicted_low_ms=interval.low_ms,

@@ -67,7 +67,7 @@ class Wave:
     def __init__(
         self, number: int, terms: RoundTerms, placements: list[m.Placement], dispatch: dict[str, Dispatch]
     ) -> None:
-        self.number, self._terms, self._dispatch = number, terms, dispatch
+        self.number, self._terms, self.dispatch = number, terms, dispatch
         self.placements = {placement.client: placement for placement in placements}
         #: The clients whose fate is still open.
         self._phases = dict.fromkeys(self.placements, _Phase.INSTALLING)
@@ -115,7 +115,7 @@ class Wave:
             train = m.Train(self.number, terms.round, placement, terms.lockstep, terms.classes, terms.validates)
             train.rates = schedule.for_client(placement) if schedule else []
             yield Send(client, train)
-        for helper, dispatch in self._dispatch.items():
+        for helper, dispatch in self.dispatch.items():
             placements = [self.placements[client] for client in self._clients_of(helper)]
             serve = m.Serve(
                 self.number, terms.round, placements, dispatch, terms.precise, terms.pre_average, terms.validates
@@ -128,7 +128,7 @@ class Wave:
             return
         if sender in self._phases:
             yield from self._from_client(sender, message, blobs)
-        elif sender in self._dispatch:
+        elif sender in self.dispatch:
             yield from self._from_helper(sender, message, blobs)
         yield from self._advance(now_ms)
 

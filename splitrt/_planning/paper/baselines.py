@@ -9,10 +9,8 @@ from splitrt._planning.cuts import Ints
 from splitrt._planning.paper.assignment import least_load
 from splitrt._planning.paper.lp_rounding import has_unit_demands, rounded_load
 from splitrt._planning.paper.packing import Packing, balanced_greedy
-from splitrt._planning.paper.schedule import Schedule, algorithm1, by_rule, first_come
+from splitrt._planning.paper.schedule import ORDER_RULES, Schedule, by_rule, first_come
 from splitrt._planning.plan import BASELINE_RULES
-
-_ORDER_RULES = {"algorithm1": algorithm1, "release": first_come}
 
 
 class Baseline(NamedTuple):
@@ -31,7 +29,7 @@ def baseline(packing: Packing, planner: str, budget: Budget, fitting: Ints | Non
         assignment, finished = rounded_load(packing, budget)
     else:
         assignment, finished = least_load(packing, budget, fitting)
-    schedule = by_rule(packing.jobs(assignment), len(packing.instance.helpers), _ORDER_RULES[BASELINE_RULES[planner]])
+    schedule = by_rule(packing.jobs(assignment), len(packing.instance.helpers), ORDER_RULES[BASELINE_RULES[planner]])
     return Baseline(planner, schedule, not finished)
 
 

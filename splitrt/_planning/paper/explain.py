@@ -51,7 +51,7 @@ def as_schedule(instance: Instance, plan: Plan) -> Schedule:
         menu = instance.menu(client)
         cuts, helper = (plan.cuts or {}).get(name), plan.assignment[name]
         assert helper is not None, "only the plan of a round has unsplit clients"
-        option = int(menu.cuts.searchsorted(places[cuts])) if cuts else 0
+        option = int(menu.cuts.searchsorted(places[cuts])) if cuts and places else 0
         jobs.append(menu.job(instance.helpers.index(helper), option))
     orders = [[clients[task.client] for task in plan.schedule[helper]] for helper in instance.helpers]
     return Schedule(jobs, orders, plan.makespan)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from splitrt._algorithm.dispatch import PINNED_RULES, OrderSetting
 from splitrt._planning.budget import Budget
 from splitrt._planning.paper.assignment import any_fit
 from splitrt._planning.paper.baselines import baseline
@@ -12,23 +13,25 @@ from splitrt._planning.paper.instance import Instance, from_fleet, from_problem
 from splitrt._planning.paper.optimise import optimise
 from splitrt._planning.paper.packing import Packing, pack
 from splitrt._planning.paper.problem import Problem
-from splitrt._planning.paper.schedule import Schedule, algorithm1, by_rule, timeline
+from splitrt._planning.paper.schedule import ORDER_RULES, Schedule, algorithm1, by_rule, timeline
 from splitrt._planning.plan import BASELINE_RULES, Plan, ScheduledTask, meets
 from splitrt._types.profiles import Cuts, FleetProfile
 
 
-def plan_problem(problem: Problem, planner: str, time_limit_s: float) -> Plan:
+def plan_problem(problem: Problem, planner: str, time_limit_s: float, order: OrderSetting = "auto") -> Plan:
     budget = Budget(time_limit_s)
-    return _plan(from_problem(problem), planner, budget)
+    return _plan(from_problem(problem), planner, budget, order)
 
 
-def plan_fleet(fleet: FleetProfile, planner: str, time_limit_s: float, cuts: Cuts | None = None) -> Plan:
+def plan_fleet(
+    fleet: FleetProfile, planner: str, time_limit_s: float, cuts: Cuts | None = None, order: OrderSetting = "auto"
+) -> Plan:
     """Plans one batch. Without `cuts`, the paper's planners take those that `auto` finds in most of the time."""
     budget = Budget(time_limit_s)
-    return _plan(from_fleet(fleet, cuts), planner, budget)
+    return _plan(from_fleet(fleet, cuts), planner, budget, order)
 
 
-def _plan(instance: Instance, planner: str, whole: Budget) -> Plan:
+def _plan(instance: Instance, planner: str, whole: Budget, order: OrderSetting) -> Plan:
     packing, bound_ms = pack(instance), quick_bound_ms(instance)
     # The last step and writing the plan down take about as long as the set-up did. A busy machine adds its share.
     reserve_s = min(0.25 * whole.left_s, 0.06) + 0.03 * whole.left_s + whole.elapsed_s + 1e-4 * len(instance.clients)
@@ -44,7 +47,9 @@ def _plan(instance: Instance, planner: str, whole: Budget) -> Plan:
             timed_out = not meets(chosen.makespan_ms, bound_ms)
         result = baseline(packing, planner, budget, fitting)
         best, timed_out = result.schedule, timed_out or result.timed_out
-    return _written(instance, planner, best, bound_ms, timed_out, whole)
+    if order != "auto":
+        best = by_rule(best.jobs, len(instance.helpers), ORDER_RULES[PINNED_RULES[order]])
+    return written(instance, planner, best, bound_ms, timed_out, whole)
 
 
 def _optimise(packing: Packing, planner: str, bound_ms: float, budget: Budget) -> tuple[Schedule, float]:
@@ -52,7 +57,7 @@ def _optimise(packing: Packing, planner: str, bound_ms: float, budget: Budget) -
     return optimise(packing.instance, planner, start, bound_ms, budget)
 
 
-def _written(instance: Instance, planner: str, best: Schedule, bound_ms: float, timed_out: bool, whole: Budget) -> Plan:
+def written(instance: Instance, planner: str, best: Schedule, bound_ms: float, timed_out: bool, whole: Budget) -> Plan:
     names, cuts = instance.clients, instance.cuts
     return Plan(
         planner=planner,

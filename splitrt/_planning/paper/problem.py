@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from splitrt._types.profiles import Cuts
+
 PROBLEM_FORMAT = 1
 
 
@@ -29,3 +31,9 @@ class Problem(Struct):
     clients: list[ProblemClient]
     helpers: list[ProblemHelper]
     format: int = PROBLEM_FORMAT
+    #: Those that the times are for, by client or for all. The plan only passes them on, so that it can be run.
+    cuts: dict[str, Cuts | None] | Cuts | None = None
+
+    @property
+    def cuts_by_client(self) -> dict[str, Cuts | None] | None:
+        return {client.name: self.cuts for client in self.clients} if isinstance(self.cuts, tuple) else self.cuts

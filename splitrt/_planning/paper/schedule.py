@@ -96,6 +96,10 @@ def first_come(jobs: Sequence[BatchJob]) -> ClientOrder:
     return _never_idle(jobs, lambda _job, is_t4, release_ms: (release_ms, is_t4))
 
 
+#: By the name of the same rule on a live helper.
+ORDER_RULES: dict[str, OrderRule] = {"algorithm1": algorithm1, "release": first_come}
+
+
 def _never_idle(jobs: Sequence[BatchJob], rank: Callable[[BatchJob, bool, float], tuple[float, float]]) -> ClientOrder:
     coming = [(job.t1, job.client, False, job) for job in jobs]
     heapify(coming)

@@ -53,7 +53,7 @@ def baseline_helpers(costs: Costs, best: Candidate, deadline_s: float) -> Rivals
 
 def fixed_order(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
     """In lockstep, `exact` gives each helper a fixed order, even where a rule is predicted to be faster."""
-    if costs.lockstep:
+    if costs.lockstep and costs.round.order == "auto":
         yield Candidate.of(costs, best.choices, plan_orders(costs, best.choices, deadline_s)), ANY_LOSS
 
 
@@ -64,8 +64,8 @@ def exact_batch(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
     plan = plan_problem(_problem(costs, best.choices, with_steps=True), "exact", time_left_s(deadline_s))
     choices = _moved(best.choices, plan.assignment)
     dispatch = dispatch_by(costs, choices, "planned" if costs.lockstep else "remaining")
-    if costs.lockstep:
-        for helper, each in dispatch.items():
+    for helper, each in dispatch.items():
+        if each.rule == "planned":
             each.order = [Planned(task.client, task.task, task.start) for task in plan.schedule[helper]]
     yield Candidate.of(costs, choices, dispatch), NO_LOSS
 

@@ -79,6 +79,8 @@ def improve(costs: Costs, best: Candidate, moves: Iterable[Move], deadline_s: fl
 
 def other_orders(costs: Costs, best: Candidate, deadline_s: float, margin: Margin = ANY_GAIN) -> Rivals:
     """The same choices under each other dispatch rule."""
+    if costs.round.order != "auto":
+        return
     for rule in ("planned", "remaining", "release", "algorithm1"):
         if all(each.rule == rule for each in best.dispatch.values()) or time.monotonic() > deadline_s:
             continue

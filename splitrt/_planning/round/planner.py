@@ -5,13 +5,15 @@ from collections.abc import Callable
 
 from splitrt._algorithm.plan import MAX_SPANS, RoundPlan, stored_columns
 from splitrt._errors import InputError, NoPlanError
-from splitrt._job.code import describe_failure
+from splitrt._job.plan_file import PlanFile
 from splitrt._planning.cuts import helper_peak_bytes
+from splitrt._planning.own_planner import ask, blaming
 from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.bounds import lower_bound_ms
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs, Held
 from splitrt._planning.round.feasibility import own_bytes
+from splitrt._planning.round.given import follow_file
 from splitrt._planning.round.improvement import NEW_PLAN, Candidate, improve
 from splitrt._planning.round.options import list_options
 from splitrt._planning.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
@@ -30,19 +32,20 @@ GainTest = Callable[[Costs, Candidate, Candidate], bool]
 
 def plan_round(
     fleet: FleetProfile,
-    planner: str | Planner,
+    planner: str | Planner | PlanFile,
     time_limit_s: float,
     *,
+    number: int = 1,
     held: Held | None = None,
     previous: RoundPlan | None = None,
     gain_stands_out: GainTest = lambda *_: True,
 ) -> RoundPlan:
-    """`held` lists, by device, the layers whose frozen weights it has already.
+    """`number` is the round's. `held` lists, by device, the layers whose frozen weights it has already.
 
     With a built-in planner, a `previous` plan stays, predicted afresh, unless it no longer fits or a change clearly
     gains. A user's planner is asked every time, and its answer stands.
     """
-    if not isinstance(planner, Planner):
+    if not isinstance(planner, Planner | PlanFile):
         planner = BuiltInPlanner(planner)
     if not (fleet.clients and (fleet.helpers or (fleet.round and fleet.round.unsplit))):
         raise NoPlanError("No plan fits: a round needs at least one client and one helper.")
@@ -50,15 +53,20 @@ def plan_round(
     looks_ahead = any(client.repetition for client in fleet.clients)
     costs = Costs(fleet, held or {}, looks_ahead=looks_ahead)
     list_options(costs)  # It names a client that has no option, before any planner gets the blame.
-    if type(planner) is BuiltInPlanner:
+    searched_at: dict[str, list[float]] = {}
+    if isinstance(planner, PlanFile):
+        name = planner.title
+        with blaming(name):
+            best = follow_file(costs, planner, deadline_s)
+    elif type(planner) is BuiltInPlanner:
         name = planner.name
         best, searched_at = _keep_or_search(name, costs, deadline_s, previous, gain_stands_out)
     else:
         name = type(planner).__name__
-        best, searched_at = (
-            _ask_own(planner, SimulatedFleet(costs, deadline_s, serves_one_short_round(costs, previous))),
-            {},
-        )
+        view = SimulatedFleet(costs, deadline_s, serves_one_short_round(costs, previous), number)
+        answer = ask(planner, view, for_order=costs.round.order == "auto")
+        with blaming(name):
+            best = view.score(answer)
     if looks_ahead:  # The choices are for the rounds to come, and the prediction is for this one.
         costs = Costs(fleet, costs.held)
         best = Candidate.of(costs, best.choices, best.dispatch)
@@ -102,21 +110,6 @@ def _keep_or_search(
     if old and not (best.round_ms <= NEW_PLAN.goal_ms(old.round_ms) and gain_stands_out(costs, old, best)):
         best = old
     return best, drift_figures(costs, best.choices)
-
-
-def _ask_own(planner: Planner, view: SimulatedFleet) -> Candidate:
-    """Whatever goes wrong, the error says that it was the user's planner."""
-    name = type(planner).__name__
-    try:
-        choices = planner.choose(view)
-    except NoPlanError as error:
-        raise NoPlanError(f"The planner {name} found no plan: {error}") from error
-    except Exception as error:
-        raise InputError(f"The planner {name} failed: {describe_failure(error)}") from error
-    try:
-        return view.score(choices)
-    except InputError as error:
-        raise type(error)(f"The plan of {name} cannot run: {error}") from None
 
 
 def _memory_bytes(costs: Costs, best: Candidate) -> dict[str, float]:

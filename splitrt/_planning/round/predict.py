@@ -8,7 +8,7 @@ from statistics import fmean
 
 import numpy as np
 
-from splitrt._algorithm.dispatch import Dispatch, Rule
+from splitrt._algorithm.dispatch import PINNED_RULES, Dispatch, Rule
 from splitrt._algorithm.plan import Choices, with_helpers
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.simulation import Noise, RoundTime, Simulation
@@ -29,6 +29,8 @@ _LEAST_SPREAD = 1e-4
 
 
 def dispatch_by(costs: Costs, choices: Choices, rule: Rule = DEFAULT_RULE) -> dict[str, Dispatch]:
+    """A rule that the round pins takes the place of `rule`, so every search compares its plans under that one."""
+    rule = PINNED_RULES.get(costs.round.order, rule)
     dispatch: dict[str, Dispatch] = {}
     for client, choice in with_helpers(choices).items():
         own = dispatch.setdefault(choice.helper, Dispatch(rule, {}, lockstep=costs.lockstep))

@@ -22,7 +22,7 @@ def reuse_plan(costs: Costs, previous: RoundPlan) -> Candidate | None:
         return None
     choices = {client: choices[client] for client in costs.clients}
     rule = next((dispatch.rule for dispatch in previous.dispatch.values()), DEFAULT_RULE)
-    if not fits(costs, choices) or (rule == "planned" and not costs.lockstep):
+    if not fits(costs, choices) or rule == "given" or (rule == "planned" and not costs.lockstep):
         return None
     dispatch = dispatch_by(costs, choices, rule)
     if rule == "planned":

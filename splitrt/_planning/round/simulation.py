@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
-from splitrt._algorithm.dispatch import Dispatch, Ready, Task, choose
+from splitrt._algorithm.dispatch import Dispatch, Ready, Task, Turns, choose, repeats
 from splitrt._algorithm.operations import Algorithm, client_operations, helper_operations
 from splitrt._algorithm.plan import Choices
 from splitrt._algorithm.shared_part import SharedSteps
@@ -60,6 +60,8 @@ class _Worker(Processor):
     awaited: set[tuple[str, Task]] = field(default_factory=set)
     #: When it is next to choose a task, if that has been set.
     woken_ms: float = -1.0
+    #: Only for a given order.
+    turns: Turns | None = None
 
 
 @dataclass(slots=True, kw_only=True)
@@ -135,7 +137,8 @@ class Simulation:
     """One run of a round, for the clients that have a choice.
 
     With `scale` below 1 it plays a miniature: that share of each client's batches and of the costs that occur once
-    a round. Dividing its time by `scale` extrapolates the steady state, whichever clients finish first.
+    a round. Dividing its time by `scale` extrapolates the steady state, whichever clients finish first. A given order
+    that holds only for the real numbers of batches is always played in full.
     """
 
     def __init__(
@@ -147,6 +150,8 @@ class Simulation:
         scale: float = 1.0,
         noise: Noise | None = None,
     ) -> None:
+        if any(each.given and (costs.round.shares_part2 or not repeats(each.given)) for each in dispatch.values()):
+            scale = 1.0
         self._costs, self._choices, self._scale, self._engine = costs, choices, scale, Engine()
         algorithm = self._algorithm = Algorithm.of_round(costs.round)
         if scale != 1:
@@ -163,9 +168,12 @@ class Simulation:
         for name in filter(choices.__contains__, costs.clients):
             timing, batches = costs.timing(name, choices[name]), _batches(costs.workloads[name], scale)
             self._add(_Client(name, noise.get(name, _STEADY), 0.0, costs.clients[name], timing, batches))
-        for helper in self._helpers.values() if algorithm.shares_part2 else ():
+        for helper in self._helpers.values():
             counts = {client.name: len(client.batches) for client in helper.clients}
-            helper.shared_steps = SharedSteps(counts, self._algorithm.accumulate, lockstep=costs.lockstep)
+            if algorithm.shares_part2:
+                helper.shared_steps = SharedSteps(counts, self._algorithm.accumulate, lockstep=costs.lockstep)
+            if helper.dispatch.given:
+                helper.turns = Turns(helper.dispatch.given, counts)
         #: In lockstep: from how many devices the coordinator has yet to hear, and when it gave each signal.
         self._reports_due = len(self._helpers) + sum(bool(client.batches) for client in self._clients.values())
         self._last_report_ms = 0.0
@@ -301,6 +309,8 @@ class Simulation:
                     yield
                     self._compute(worker, client, task, batch, slices, 0.0, deferred_share)
                 worker.awaited.discard((name, kind))
+                if worker.turns:
+                    worker.turns.advance()
             elif kind == "weight_gradients":
                 if length_ms := deferred_share * timing.t4_deferrable_ms:
                     self._engine.work("t4", worker, length_ms, name, batch, deferred=True)
@@ -333,13 +343,15 @@ class Simulation:
             return
         worker.woken_ms = -1.0
         batch_ms = now_ms - self._signals_ms[-1] if self._signals_ms else now_ms
-        chosen = choose(worker.dispatch, worker.ready, worker.awaited, batch_ms)
+        chosen = choose(
+            worker.dispatch, worker.ready, worker.awaited, batch_ms, worker.turns.client if worker.turns else None
+        )
         if isinstance(chosen, Ready):
             worker.ready.remove(chosen)
             worker.free_ms = now_ms
             next(self._clients[chosen.client].helper_process, None)
             self._wake(worker, worker.free_ms)
-        else:
+        elif chosen is not None:
             self._wake(worker, now_ms + chosen)
 
     def _receive_norm(self, now_ms: float, client: _Client) -> None:

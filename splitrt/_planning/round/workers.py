@@ -12,6 +12,9 @@ from splitrt._planning.round.predict import dispatch_by
 
 def more_workers(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
     """Workers on all helpers that can have them, less those on which one worker does as well."""
+    # An order that the user has set is one of single tasks, as in the paper.
+    if costs.round.order != "auto" or any(each.given for each in best.dispatch.values()):
+        return
     shared = {helper: workers for helper in best.dispatch if (workers := _share_out(costs, best.choices, helper))}
     if not shared:
         return
