@@ -8,6 +8,7 @@ import copy
 import dataclasses
 import functools
 import inspect
+import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import suppress
@@ -86,7 +87,11 @@ def map_leaves(function: Callable[[Any], Any], tree: Any, kind: type = Tensor) -
 
 
 def _attributes(value: Any) -> dict[str, Any]:
-    slots = [name for name in getattr(type(value), "__slots__", ()) if name[:2] != "__" and hasattr(value, name)]
+    """Without the slots of Python's own base classes, in which a path, for one, caches its text."""
+    own, *bases = type(value).__mro__
+    kinds = [own, *(base for base in bases if base.__module__.partition(".")[0] not in sys.stdlib_module_names)]
+    members = (member for kind in kinds if "__slots__" in vars(kind) for member in vars(kind).items())
+    slots = [name for name, held in members if inspect.ismemberdescriptor(held) and hasattr(value, name)]
     return {**getattr(value, "__dict__", {}), **{name: getattr(value, name) for name in slots}}
 
 

@@ -4,6 +4,7 @@ import enum
 from collections import OrderedDict, UserDict, defaultdict, namedtuple
 from collections.abc import MutableMapping
 from dataclasses import dataclass
+from pathlib import Path
 from types import MappingProxyType, SimpleNamespace
 
 import pytest
@@ -12,7 +13,7 @@ import torch
 from splitrt._data.contents import tensor_bytes
 from splitrt._model.batch.describe import describe
 from splitrt._training.concatenate import UnjoinableError, concatenate, detached
-from splitrt._tree import map_leaves, tensors, unflatten
+from splitrt._tree import flatten, map_leaves, tensors, unflatten
 
 Pair = namedtuple("Pair", "x name")
 
@@ -27,6 +28,10 @@ class Slotted:
 
     def __init__(self, x):
         self.x = x
+
+
+class MoreSlotted(Slotted):
+    __slots__ = "name"
 
 
 class OwnTuple(tuple):
@@ -68,6 +73,7 @@ CONTAINERS = {
     "own mapping": (lambda x: Wrapper(x=x), lambda held: held["x"]),
     "frozen dataclass": (Frozen, lambda held: held.x),
     "slots": (Slotted, lambda held: held.x),
+    "inherited slots": (MoreSlotted, lambda held: held.x),
     "object": (lambda x: SimpleNamespace(x=x), lambda held: held.x),
 }
 
@@ -88,6 +94,11 @@ def test_a_container_is_opened_by_every_walk_and_keeps_its_class(wrap, unwrap):
 def test_torchs_own_tuples_keep_their_classes():
     size, largest = map_leaves(torch.neg, [torch.Size([2]), torch.tensor([1.0, 5.0]).max(0)])
     assert (size.numel(), largest.values, largest.indices) == (2, -5, -1)
+
+
+def test_a_path_is_no_container():
+    assert concatenate([Path("a/b"), Path("a/b")], [2, 2]) == Path("a/b")
+    assert flatten(Path("a/b")) is None
 
 
 def test_items_that_are_not_named_stay():
