@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -37,6 +38,13 @@ def ledger(folder, noise=None, label_epsilon=None, has_rounds=False, warn=print)
 
 def guarantees(folder):
     return json.loads((folder / "privacy.json").read_text())["guarantees"]
+
+
+def test_a_missing_accountant_is_named_before_a_resumed_run_needs_it(tmp_path, monkeypatch):
+    ledger(tmp_path, noise=1).count_model(["a"])
+    monkeypatch.setitem(sys.modules, "dp_accounting", None)
+    with pytest.raises(InputError, match="pip install dp-accounting"):
+        ledger(tmp_path, noise=1, has_rounds=True)
 
 
 def test_each_update_is_clipped_as_a_whole_and_counts_the_same():

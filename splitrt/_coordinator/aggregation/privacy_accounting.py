@@ -1,5 +1,6 @@
 """Counting what a run reveals of its clients, and saying which guarantees hold."""
 
+import importlib.util
 import math
 from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, Context
@@ -41,6 +42,8 @@ class PrivacyLedger:
         self._spending = Spending()
         self._told: list[str] = []
         self._warn = warn
+        if strategy and importlib.util.find_spec("dp_accounting") is None:
+            raise InputError("DPFedAvg needs an accountant on the coordinator. Run: pip install dp-accounting")
         if self._file.exists():
             self._spending = read_record(self._file, Spending)
             self._save()  # A run without a round may have been resumed with other settings.

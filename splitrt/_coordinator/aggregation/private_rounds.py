@@ -1,7 +1,5 @@
 """The rounds of `DPFedAvg`: what its guarantee asks of the model, which weights it gets, and what each round spends."""
 
-import importlib.util
-
 import torch
 
 from splitrt._coordinator.aggregation.global_model import GlobalModel
@@ -36,8 +34,6 @@ class PrivateRounds(StrategyRunner):
     ) -> None:
         super().__init__(strategy, train, model, uploads, warn)
         self._ledger = ledger
-        if importlib.util.find_spec("dp_accounting") is None:
-            raise InputError("DPFedAvg needs an accountant on the coordinator. Run: pip install dp-accounting")
         if type(strategy).aggregate is not DPFedAvg.aggregate:
             raise InputError(
                 f"train.strategy: {type(strategy).__name__} overrides the aggregate of DPFedAvg, and no ε can be "
