@@ -26,12 +26,16 @@ class ClientSession(Session):
 
     role = "client"
     _data: ClientData
+    _described: m.Described | None = None
     _machine: ClientMachine | None = None
 
     def describe(self) -> m.Described:
-        self._data = ClientData(self.name, self.setup, self.code, self.options.data)
-        summary, warnings = self._data.describe(self.clock)
-        return m.Described(summary, self.code_digests(), warnings)
+        """A second setup differs only in what the preset gave, so the data is loaded once."""
+        if self._described is None:
+            self._data = ClientData(self.name, self.setup, self.code, self.options.data)
+            summary, warnings = self._data.describe(self.clock)
+            self._described = m.Described(summary, self.code_digests(), warnings)
+        return self._described
 
     def equip(self) -> None:
         self._data.collate_like(self.context.skeleton.outline.example)

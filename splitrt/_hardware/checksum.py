@@ -15,7 +15,8 @@ def checksum(tensor: Tensor) -> int:
 
     A plain sum would miss a swap or two flipped signs, and a sum of floats would round small changes away.
     """
-    values = tensor.detach().reshape(-1).contiguous()
+    values = tensor.int_repr() if tensor.is_quantized else tensor.detach().resolve_conj().resolve_neg()
+    values = values.contiguous().as_strided((tensor.numel(),), (1,))  # A single value may have any stride.
     words = values.view(_WORD_TYPES.get(values.element_size(), torch.int32))
     keys = _keys(words.device)
     widened = keys.new_empty(min(len(keys), len(words)))

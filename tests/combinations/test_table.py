@@ -171,10 +171,36 @@ def test_a_weight_that_the_model_changes_is_never_shared_even_if_it_starts_withi
     assert cut(job, *model, FAST).job.train.variant == "v1"
 
 
+class Scaled(nn.Module):
+    """It takes no large inputs, as a layer that makes a distribution of them does not."""
+
+    def __init__(self, factor):
+        super().__init__()
+        self.factor = factor
+
+    def forward(self, inputs):
+        torch.distributions.Normal(0.0, inputs.exp().reciprocal(), validate_args=True)
+        return inputs * (self.factor.dequantize() if self.factor.is_quantized else self.factor)
+
+
+def scaled(factor):
+    model = constrained("shrink_if_large", 9)
+    column, packed = torch.ones(1, 4, dtype=torch.long)[:, 0], torch.ones(16)
+    model[10] = Scaled(column if factor == "column" else torch.quantize_per_tensor(packed, 0.1, 0, torch.qint8))
+    return model
+
+
+@pytest.mark.filterwarnings("ignore:torch.quantize_per_tensor")
+@pytest.mark.parametrize("factor", ["column", "quantized"])
+def test_a_change_is_found_beside_an_odd_tensor_and_in_a_step_that_then_fails(job, factor):
+    with pytest.raises(InputError, match=r"changes 9\.weight itself"):
+        cut(job, "scaled", f"model.args.factor={factor}", "plan.pipeline=false", "train.variant=v2")
+
+
 @pytest.mark.parametrize(("layer", "cuts"), [(0, "auto"), (9, "[2, 8]")])
 def test_a_weight_that_stays_on_the_clients_may_change_under_v2(job, layer, cuts):
     model = "constrained", f'model.args={{hook = "clamp", layer = {layer}}}', f"plan.cuts={cuts}"
-    assert cut(job, *model, FAST).job.train.variant == "v2"
+    assert cut(job, *model, FAST, "fleet.admit_unlisted=true").job.train.variant == "v2"
 
 
 def test_a_stale_layer_that_changes_its_weights_takes_whole_batches(job):
@@ -198,13 +224,20 @@ def clamped():
     model = build()
     model[3].register_forward_pre_hook(clamp)
     return model
+
+def counted_load(client, path=None):
+    with open(__file__ + ".loads", "a") as file:
+        file.write(client)
+    return load(client)
 """
 
 
 def test_a_live_fleet_trains_without_the_v2_that_its_preset_gave_and_its_model_excludes(tmp_path):
     job, out = write_job(tmp_path / "job", code=CLAMPED), tmp_path / "out"
     settings = FAST, "train.staleness=0", "wire.codec=none", "model.build=tiny.py:clamped", "plan.cuts=[2, 9]"
+    settings += ("data.load=tiny.py:counted_load",)
     output = run_job(job, out, *settings, "train.rounds=1").stdout
+    assert sorted((job.parent / "tiny.py.loads").read_text()) == ["a", "b", "c"]
     resumed = splitrt("run", job, "--out", out, "--resume", *as_options(*settings, "train.round_deadline_s=200"))
     assert resumed.returncode == 0, resumed.stdout
 

@@ -20,7 +20,7 @@ from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.combinations import Fact, is_asked, settle
-from splitrt._job.settings import Job
+from splitrt._job.settings import ClientSettings, Job
 from splitrt._model.batch.describe import describe, in_words, mismatch, of_one_sample
 from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.checks.plain_model import TrialBatch
@@ -213,7 +213,9 @@ class ModelCutting:
         if not (is_asked(job, Fact.CHANGES_OWN_WEIGHTS) or is_asked(job, Fact.CHANGES_IN_BACKWARD)):
             return set()
         pinned = {pinned_cuts(job, client) for client in job.clients}
-        is_open = None in pinned or job.fleet.admit_unlisted
+        if job.fleet.admit_unlisted:
+            pinned.add(pinned_cuts(job, ClientSettings(name="")))
+        is_open = None in pinned
         cuts = [*filter(None, pinned), *(self._open_cuts() if is_open else ())]
         changes = find_own_changes(self._whole.plain(self._objective), self._whole.samples[0].batch)
         on_helper = {name for a, b in dict(sorted(cuts)).items() for name in outline.names(a, b)}

@@ -100,9 +100,11 @@ def find_own_changes(plain: PlainModel, batch: Any) -> OwnChanges:
             for parameter in slots.pick(plain.trained).values():
                 parameter.data.add_(shift)
             before = _marks(slots.pick(names))
-            loss = plain.step(batch).loss
-            between = _marks(slots.pick(names))
-            found.parameters.update(name for name in plain.trained if between[name] != before[name])
+            try:
+                loss = plain.step(batch).loss
+            finally:
+                between = _marks(slots.pick(names))
+                found.parameters.update(name for name in plain.trained if between[name] != before[name])
             if loss.requires_grad:
                 loss.backward()
             found.in_backward.update(name for name, mark in _marks(slots.pick(names)).items() if mark != between[name])
