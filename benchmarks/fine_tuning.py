@@ -21,7 +21,7 @@ RECIPE = Path(__file__).parents[1] / "models" / "distilgpt2_lora" / "job.toml"
 FLEETS = {"busy": live.FLEET, "testbed": live.JOBS / "testbed.toml"}
 #: The perplexity to reach is this many times the last one of the paper's method.
 MARGIN = 1.05
-METHODS = {"The paper's method": ["plan.planner=equid", *AS_IN_THE_PAPER], "Fast": ["train.preset=fast"]}
+METHODS = {"The paper's method": [*AS_IN_THE_PAPER, "plan.same_cuts=false"], "Fast": ["train.preset=fast"]}
 
 
 def fleet_settings(file: Path, faster: float, *, whole: bool) -> list[str]:

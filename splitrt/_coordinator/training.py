@@ -170,7 +170,7 @@ class Trainer:
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self.fleet.show(f"planning round {number}")
         self.run.describe(self._cutting.classes, self._registry.hardware())
-        plans = self._planner.plan(clients, is_first_round=number == 1)
+        plans = self._planner.plan(clients, number)
         if plans.corrected:
             self.run.write_fleet(plans.corrected)
         if plans.novelty == "changed":

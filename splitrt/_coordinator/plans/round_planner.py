@@ -98,12 +98,12 @@ class RoundPlanner:
         #: Since the first plan, a device has been lost or has run out of memory.
         self._had_fault = False
 
-    def plan(self, clients: Sequence[str], *, is_first_round: bool) -> WavePlans:
+    def plan(self, clients: Sequence[str], number: int) -> WavePlans:
         """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
-        self._number += 1
+        self._number = number
         self._previous = self._forecaster.reconsidered(self._previous)
         self._balancer.begin_round()
-        planned = self._plan(clients, (), all_or_nothing=is_first_round and self._choices is None)
+        planned = self._plan(clients, (), all_or_nothing=number == 1 and self._choices is None)
         if not (planned.plans and planned.corrected):
             return planned
         forecasts = [self._forecaster.forecast(planned.corrected, plan) for plan in planned.plans]
