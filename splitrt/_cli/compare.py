@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from splitrt._cli.options import Settings, parse_cuts
-from splitrt._cli.sweep import Seeds, SweepOut, SweepResume
+from splitrt._cli.sweep import Figures, Seeds, SweepOut, SweepResume
 from splitrt._errors import InputError
 
 
@@ -25,17 +25,22 @@ def compare(
     ] = None,
     seeds: Seeds = None,
     resume: SweepResume = False,
+    figures: Figures = None,
 ) -> None:
     """Train a job on this machine by several methods and set them side by side, or do so with finished runs."""
+    if figures is not None:
+        from splitrt._report.figures import check_format
+
+        check_format(figures)
     if len(paths) > 1 or paths[0].is_dir():
         if settings or cuts or seeds or resume:
             raise InputError("--set, --cuts, --seeds and --resume are for training. Give one job file, or remove them.")
-        return _compare_finished(paths, out, to_accuracy)
+        return _compare_finished(paths, out, to_accuracy, figures)
     pair = None if cuts is None else parse_cuts(cuts)
     if to_accuracy is not None:
         from splitrt._cli.time_to_accuracy import compare_to_accuracy
 
-        return compare_to_accuracy(paths[0], settings or (), to_accuracy, pair, seeds, out, resume)
+        return compare_to_accuracy(paths[0], settings or (), to_accuracy, pair, seeds, out, resume, figures)
     if seeds or resume:
         raise InputError(
             "--seeds and --resume need --to-accuracy. To train a job with several seeds, use splitrt sweep."
@@ -45,10 +50,12 @@ def compare(
     compare_round_times(paths[0], settings or (), pair, out)
 
 
-def _compare_finished(folders: Sequence[Path], out: Path | None, to_accuracy: float | None) -> None:
+def _compare_finished(
+    folders: Sequence[Path], out: Path | None, to_accuracy: float | None, figures: str | None
+) -> None:
     from splitrt._cli.sweep_display import show_comparison
     from splitrt._report.comparison import Comparison
     from splitrt._runs.places import new_folder
 
     comparison = Comparison(folders, to_accuracy)
-    show_comparison(comparison, out or (folders[0] if len(folders) == 1 else new_folder("comparison")))
+    show_comparison(comparison, out or (folders[0] if len(folders) == 1 else new_folder("comparison")), figures)

@@ -16,7 +16,7 @@ def report(
         int | None, typer.Option("--round", metavar="N", help="Include this round's timeline, and open at it.")
     ] = None,
 ) -> None:
-    """Rebuild a run's report.html, trace.json and rounds.csv, even if it failed or is still going."""
+    """Rebuild a run's report.html, and its files for other programs, even if it failed or is still going."""
     from splitrt._report.build import write_report
     from splitrt._runs.folder import RunFolder
     from splitrt._runs.places import latest_folder

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 Seeds = Annotated[str | None, typer.Option(metavar="A,B,...", help="Train with each of these. Default: the job's.")]
 SweepOut = Annotated[Path | None, typer.Option(metavar="DIR", help="Where it all goes. Default: new, under runs/.")]
 SweepResume = Annotated[bool, typer.Option("--resume", help="Continue in --out, and keep the runs that have finished.")]
+Figures = Annotated[
+    str | None, typer.Option(metavar="svg|pdf", help="Also draw the figures for a paper. It needs matplotlib.")
+]
 
 
 def sweep(
@@ -25,6 +28,7 @@ def sweep(
     seeds: Seeds = None,
     out: SweepOut = None,
     resume: SweepResume = False,
+    figures: Figures = None,
     settings: Settings = None,
     device: Device = "auto",
     keys: Annotated[
@@ -40,10 +44,13 @@ def sweep(
     from splitrt._job.grid import grid_points
     from splitrt._job.load import load_job
     from splitrt._launch.sweep import Sweep, check_points
+    from splitrt._report.figures import check_format
     from splitrt._runs.places import choose_sweep_folder
     from splitrt._runs.secret_arguments import hidden_label
     from splitrt._transport.addresses import parse_address
 
+    if figures is not None:
+        check_format(figures)
     if keys is None and (listen or advertise):
         raise InputError("--listen and --advertise are for a standing fleet. Add --keys DIR, or remove them.")
     if keys is not None and device != "auto":
@@ -67,7 +74,7 @@ def sweep(
     check_points(job, common, points)
     with (
         Sweep(choose_sweep_folder(loaded.file, out, resume, "sweep"), job, common, resume=resume) as runs,
-        SweepDisplay(runs, train_on_fleet if keys else train_locally(device), len(points)) as display,
+        SweepDisplay(runs, train_on_fleet if keys else train_locally(device), len(points), figures) as display,
     ):
         runs.take_over(grid_points(vary or [], seeds, loaded.train.seed), points)
         display.schedule(points)

@@ -27,17 +27,19 @@ def train_locally(device: str = "auto") -> TrainWatched:
     return lambda job, folder, watcher, resume: run_locally(job, folder, watcher, resume=resume, device=device)
 
 
-def show_comparison(comparison: Comparison, folder: Path) -> None:
+def show_comparison(comparison: Comparison, folder: Path, figures: str | None) -> None:
     """Print it, and save it."""
-    page = comparison.save(folder)
+    page = comparison.save(folder, figures=figures)
     say("", str(comparison), f"Table: {page.with_suffix('.csv')}", f"Curves: {page}")
+    if figures:
+        say(f"Figures: {page.with_name('figures')}")
 
 
 class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
     """Trains a sweep's runs aloud. One that fails does not keep the others from their turn."""
 
-    def __init__(self, sweep: Sweep, train: TrainWatched, count: int) -> None:
-        self._sweep, self._train, self._count = sweep, train, count
+    def __init__(self, sweep: Sweep, train: TrainWatched, count: int, figures: str | None) -> None:
+        self._sweep, self._train, self._count, self._figures = sweep, train, count, figures
         self._begun = 0
         self._failed: list[str] = []
         self._edited: set[str] = set()
@@ -67,7 +69,7 @@ class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
         except InputError:  # No run has a round, and each has said why.
             pass
         else:
-            show_comparison(comparison, self._sweep.path)
+            show_comparison(comparison, self._sweep.path, self._figures)
         again = f"--resume --out {shlex.quote(str(self._sweep.path))}"
         if was_stopped:
             say(f"Stopped in run {self._begun} of {self._count}. To continue, add: {again}")

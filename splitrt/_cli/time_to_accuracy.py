@@ -27,6 +27,7 @@ def compare_to_accuracy(
     seeds: str | None,
     out: Path | None,
     resume: bool,
+    figures: str | None,
 ) -> None:
     """Each method trains until it reaches the target, or for the job's rounds."""
     job = load_job(job_file, settings)
@@ -43,7 +44,7 @@ def compare_to_accuracy(
     folder = choose_sweep_folder(job.file, out, resume, "comparison")
     with (
         Sweep(folder, job_file, common, resume=resume, to_accuracy=target) as sweep,
-        SweepDisplay(sweep, train_locally(), len(own) + len(numbers)) as display,
+        SweepDisplay(sweep, train_locally(), len(own) + len(numbers), figures) as display,
     ):
         cuts = cuts or _earlier_cuts(sweep.path)
         paper = [_paper(cuts).with_seed(seed) for seed in numbers] if cuts else []

@@ -1,8 +1,10 @@
-"""Writes a run's report, trace, CSV and TensorBoard scalars into its folder."""
+"""Writes a run's report, trace, CSV files, problem file and TensorBoard scalars into its folder."""
 
 import importlib.util
 import math
 from pathlib import Path
+
+import msgspec
 
 from splitrt._errors import InputError, NoPlanError
 from splitrt._files import write_file
@@ -16,6 +18,8 @@ from splitrt._report.history import History, read_history
 from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.measured_problem import measured_problem
+from splitrt._runs.tasks import TasksFile
 
 #: Timelines are included until they hold this many spans: some 25 MB of the trace, and far less of the page.
 _MOST_SPANS = 160_000
@@ -33,10 +37,33 @@ def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = 
     sides = {number: sides_of(record) for number, record in history.records.items()}
     write_file(folder.path / "rounds.csv", rounds_csv(summary))
     write_file(folder.path / "trace.json", trace_json(sides, summary.emulated))
+    _write_problem(history)
     scalars_failure = _write_scalars(history)
     advice = "Left out, to end the run promptly. Run splitrt report on its folder." if hurry else _advice(history)
     write_file(page, run_page(history, sides, advice, opened, scalars_failure))
+    if not folder.is_live():  # Else its coordinator writes that file.
+        _write_tasks(history)
     return page
+
+
+def _write_tasks(history: History) -> None:
+    try:
+        TasksFile(history.folder).update(len(history.summary.rounds))
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {history.folder.tasks_file}: {error.strerror}. Close it, and try again."
+        ) from None
+
+
+def _write_problem(history: History) -> None:
+    """Of the last round, which the stored profiles are closest to."""
+    folder, last, problem = history.folder, len(history.summary.rounds), None
+    if history.fleet and last in history.digests:
+        problem = measured_problem(history.records.get(last) or folder.record(last), history.fleet)
+    if problem:
+        write_file(folder.problem_file, msgspec.json.format(msgspec.json.encode(problem)) + b"\n")
+    else:
+        folder.problem_file.unlink(missing_ok=True)
 
 
 def _write_scalars(history: History) -> str | None:

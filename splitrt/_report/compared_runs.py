@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from msgspec import Struct
+
 from splitrt._errors import InputError
 from splitrt._files import readable
 from splitrt._runs.flat_settings import differing, flat_settings
@@ -36,6 +38,8 @@ class ComparedRun:
     changed_settings: list[str]
     #: By file, the digests of each version that it was trained with.
     code: dict[str, tuple[str, ...]]
+    #: Of each round. Empty if a round's record is missing.
+    planning_ms: list[float]
     #: What sets it apart from the others, except for its seed.
     labels: dict[str, str] = field(default_factory=dict)
 
@@ -148,7 +152,18 @@ def _read(folder: RunFolder, name: str) -> ComparedRun:
         settings[setting] = ", then ".join(value for value, _ in itertools.groupby(values))
     if info.schedules_by_round and settings.get("train.schedule") in ("OneCycleLR", "CyclicLR"):
         settings["train.schedule_every"] = "round"  # Its run.json predates that setting, whose default is another.
-    return ComparedRun(name, summary, settings, changed, code)
+    return ComparedRun(name, summary, settings, changed, code, _planning_ms(folder, summary))
+
+
+class _PlanningTime(Struct):
+    planning_ms: float
+
+
+def _planning_ms(folder: RunFolder, summary: Summary) -> list[float]:
+    try:
+        return [read_record(folder.round_file(each.round), _PlanningTime).planning_ms for each in summary.rounds]
+    except InputError:
+        return []
 
 
 def _label_by_code(runs: Sequence[ComparedRun]) -> None:

@@ -23,6 +23,8 @@ class RunFolder:
         self.model_file = path / "model.safetensors"
         self.best_file = path / "best.safetensors"
         self.fleet_file = path / "fleet.json"
+        self.tasks_file = path / "tasks.csv"
+        self.problem_file = path / "problem.json"
         self.keys_file = path / "keys.json"
         self.lock_file = path / ".lock"
 
@@ -30,10 +32,10 @@ class RunFolder:
         return self.path / "rounds" / f"{number:04}.json"
 
     def ticket_file(self, role: str, name: str | None = None) -> Path:
-        return self.path / (f"{role}.ticket" if name is None else f"tickets/{_file_name(name)}.ticket")
+        return self.path / (f"{role}.ticket" if name is None else f"tickets/{file_name(name)}.ticket")
 
     def log_file(self, name: str) -> Path:
-        return self.path / "logs" / f"{_file_name(name)}.log"
+        return self.path / "logs" / f"{file_name(name)}.log"
 
     def info(self) -> RunInfo:
         return read_record(self.info_file, RunInfo)
@@ -72,8 +74,8 @@ def is_locked(file: Path) -> bool:
     return False
 
 
-def _file_name(name: str) -> str:
-    """A device's name is any text, so whatever a file system could misread is escaped."""
+def file_name(name: str) -> str:
+    """A device's or a metric's name is any text, so whatever a file system could misread is escaped."""
     escaped = "".join(
         char if char.isalnum() or char in "-_" else quote(char, safe="").replace(".", "%2E") for char in name
     )

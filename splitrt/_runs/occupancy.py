@@ -36,7 +36,7 @@ def require_free(folder: RunFolder) -> None:
         )
     if not folder.info_file.exists():
         written = ("fleet.json", "privacy.json", "report.html", "trace.json", "rounds.csv", "checkpoints")
-        for name in (*written, folder.best_file.name):
+        for name in (*written, folder.best_file.name, folder.tasks_file.name, folder.problem_file.name):
             if (folder.path / name).exists():
                 raise InputError(f"The run would overwrite {folder.path / name}. Choose another folder with --out.")
 

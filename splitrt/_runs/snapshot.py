@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from splitrt._errors import InputError
 from splitrt._notebook_html import framed, paragraphs
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import Round, Status
 from splitrt._runs.round_table import round_table
+from splitrt._runs.tasks import task_rows
 from splitrt._table import Rows
 
 if TYPE_CHECKING:
@@ -56,6 +58,13 @@ class Run:
     def table(self) -> Rows:
         """A dict of figures for each round. A notebook shows the list as a table, and `pandas.DataFrame` takes it."""
         return round_table(self.rounds)
+
+    def tasks(self, round: int) -> Rows:
+        """A dict for each of that round's rows in `tasks.csv`: a task, with its measured and its predicted times."""
+        if round not in range(1, len(self.rounds) + 1):
+            held = f"{self.path} holds {len(self.rounds)} finished round(s), which count from 1"
+            raise InputError(f"There is no round {round!r}: {held}.")
+        return task_rows(RunFolder(self.path).record(int(round)))
 
     def best_model(self, like: "nn.Module | None" = None) -> "nn.Module":
         """A new module with the best weights, in evaluation mode. It is a copy of `like`, or else of the run's own."""

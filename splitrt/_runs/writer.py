@@ -4,6 +4,7 @@ A round's record and the strategy's state are written first, and its model after
 commit. `best.safetensors` and `summary.json` follow, and are brought up to date whenever a run resumes.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
@@ -27,6 +28,7 @@ from splitrt._runs.privacy import saved_guarantees
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Stage, Status, Summary, complete_old_rounds, read_record
 from splitrt._runs.resume import changes, stored_job, stored_settings
 from splitrt._runs.secret_arguments import Secrets, hidden
+from splitrt._runs.tasks import TasksFile
 from splitrt._types.data_stats import DataStats
 from splitrt._types.figures import Figures
 from splitrt._types.outline import Behaviour
@@ -53,7 +55,7 @@ class RunWriter(RunFolder):
         self.secrets = Secrets(job)
         #: Until then, whatever refuses the job leaves the folder as it was.
         self.has_begun = False
-        self._checkpoints = Checkpoints(self)
+        self._checkpoints, self._tasks = Checkpoints(self), TasksFile(self)
         self._kernels_file = path / "kernels.json"
         #: Each is called before a round is committed, to save what must not be older than that round.
         self.before_commit: list[Callable[[], None]] = []
@@ -369,6 +371,8 @@ class RunWriter(RunFolder):
             rounds=self.rounds,
         )
         self._write(self.summary_file, _pretty(summary))
+        with contextlib.suppress(OSError):  # A spreadsheet may hold the file, and the next call catches up.
+            self._tasks.update(len(self.rounds))
 
     def _write(self, path: Path, data: bytes) -> None:
         with writing(path):

@@ -1,5 +1,7 @@
 """Run folders with given figures, made without training."""
 
+import json
+
 import msgspec
 
 from splitrt._job.code import Code
@@ -9,7 +11,8 @@ from splitrt._runs.records import Round, RunInfo, Summary
 from splitrt._runs.resume import stored_settings
 
 
-def write_run(path, job, accuracies, round_ms=1000, status="finished", metrics=None, left_out=None):
+def write_run(path, job, accuracies, round_ms=1000, status="finished", metrics=None, left_out=None, batches=()):
+    """`batches` has, for each round, the batch's predicted and measured makespan, and the planning time."""
     figures = {"batch_predicted_ms": None, "batch_measured_ms": None, "train_loss": 1.0, "test_loss": 2.0, "bytes": 10}
     plan = {"clients": ["a"], "cuts": {}, "assignment": {}, "codecs": {}, "predicted_ms": 1, "measured_ms": round_ms}
     rounds = [
@@ -21,6 +24,10 @@ def write_run(path, job, accuracies, round_ms=1000, status="finished", metrics=N
     info.schedules_by_round = False
     folder = RunFolder(path)
     path.mkdir(parents=True, exist_ok=True)
+    for each, (predicted_ms, measured_ms, planning_ms) in zip(rounds, batches, strict=False):
+        each.batch_predicted_ms, each.batch_measured_ms = predicted_ms, measured_ms
+        folder.round_file(each.round).parent.mkdir(exist_ok=True)
+        folder.round_file(each.round).write_text(json.dumps({"format": 1, "planning_ms": planning_ms}))
     folder.info_file.write_bytes(msgspec.json.encode(info))
     folder.summary_file.write_bytes(msgspec.json.encode(Summary(status=status, emulated=False, rounds=rounds)))
     if rounds:

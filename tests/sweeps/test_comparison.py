@@ -2,12 +2,15 @@
 
 import csv
 import json
+import sys
+from xml.etree import ElementTree
 
 import pytest
 
 import splitrt
 from scripts.browser import CHROMIUM, Browser
 from splitrt._job.load import load_job
+from splitrt._report.figures import Bars
 from splitrt._runs.records import MISSED_DEADLINE
 from tests.sweeps.runs import write_run
 
@@ -38,6 +41,56 @@ def test_seeds_share_a_row_with_their_mean_and_sample_deviation(write, out):
     assert (first["time_s_mean"], first["time_to_accuracy_s_mean"], first["rounds_to_accuracy_mean"]) == (6, 5, 1.5)
     assert (second["test_accuracy_mean"], second["test_accuracy_std"], second["speed_up"]) == (0.5, None, 10)
     assert "70.0 ± 14.1%" in str(splitrt.compare(out))
+
+
+@pytest.fixture
+def timed(write, out):
+    write("a0", [0.5, 0.6], "train.seed=0", batches=[(90, 100, 30), (110, 100, 10)])
+    write("a1", [0.5, 0.6], "train.seed=1", batches=[(140, 200, 50), (140, 200, 30)])
+    write("b0", [0.5, 0.6], "plan.planner=equid", round_ms=4)
+    return splitrt.compare(out)
+
+
+def test_the_makespan_its_prediction_the_error_and_the_planning_time_have_spreads(timed, tmp_path):
+    lockstep, free = timed.table()
+    expected = {"batch_measured_ms": (150, 50), "batch_predicted_ms": (120, 20), "batch_error": (0.2, 0.1)}
+    for name, (mean, half_range) in (expected | {"planning_ms": (30, 10), "first_planning_ms": (40, 10)}).items():
+        assert (lockstep[f"{name}_mean"], lockstep[f"{name}_std"]) == pytest.approx((mean, half_range * 2**0.5))
+        assert free[f"{name}_mean"] is None
+    assert (free["round_predicted_s_mean"], free["round_error_mean"]) == (0.001, 0.75)
+    page = timed.save(tmp_path / "saved")
+    assert float(rows_of(page.with_name("comparison-runs.csv"))[1]["batch_error"]) == pytest.approx(0.3)
+    for shown in (str(timed), page.read_text(encoding="utf-8"), timed._repr_html_()):
+        assert all(text in shown for text in ("150 ± 71 ms", "120 ± 28 ms", "20.0 ± 14.1%", "30.0 ± 14.1 ms", "75.0%"))
+
+
+def test_a_bar_is_the_mean_with_its_deviation_and_its_prediction():
+    from matplotlib.figure import Figure
+
+    axes = Figure().subplots()
+    Bars("ms", [[], [1, 2, 3]], [[], [4, 5, 6]]).draw(axes, ["free", "lockstep"])
+    (bar,), (whisker,) = axes.patches, axes.collections
+    assert (bar.get_width(), bar.get_center()[1], whisker.get_segments()[0].tolist()) == (2, 1, [[1, 1], [3, 1]])
+    assert axes.lines[-1].get_xydata().tolist() == [[5, 1]]
+
+
+def test_figures_are_refused_before_anything_is_written(timed, tmp_path, monkeypatch):
+    with pytest.raises(splitrt.InputError, match="as svg or pdf, not as 'png'"):
+        timed.save(tmp_path / "saved", figures="png")
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(splitrt.InputError, match="pip install matplotlib"):
+        timed.save(tmp_path / "saved", figures="pdf")
+    assert not (tmp_path / "saved").exists()
+
+
+def test_users_text_stays_text_in_figures_and_their_names(write, out, tmp_path):
+    for place, text in enumerate(["$a_$", "<b>&"]):
+        write(f"run{place}", [None], f"model.args.task='{text}'", metrics={"../f1": 0.5}, batches=[(1, 2, 3)])
+    timed = splitrt.compare(out)
+    timed.save(tmp_path / "saved", figures="svg")
+    for name in ("batch_makespan", "metric_%2E%2E%2Ff1_by_round"):
+        text = " ".join(ElementTree.parse(tmp_path / "saved" / "figures" / f"{name}.svg").getroot().itertext())
+        assert "$a_$" in text and "<b>&" in text
 
 
 def test_a_row_has_no_time_to_an_accuracy_that_one_of_its_runs_missed(write):

@@ -1,4 +1,4 @@
-// The page that compares runs: a table, and each figure against rounds and against time.
+// The page that compares runs: two tables, and each figure against rounds and against time.
 
 const CHART = { width: 560, height: 270, left: 54, right: 14, top: 10, bottom: 38 };
 const COLOURS = ["t1", "t4", "t3", "t2", "t5", "train", "up", "down"];
@@ -133,13 +133,22 @@ function comparisonChart({ title, is_share, target }, figureIndex, byTime) {
   return h("div", {}, h("h3", {}, heading), svg("svg", { ...attributes, pointermove, pointerleave }, axes, drawn));
 }
 
-function comparisonTable() {
-  const rows = DATA.rows.map((row, index) => [
+function comparisonTable({ headings, rows }) {
+  const cells = rows.map((row, index) => [
     h("td", highlighting(index), lineSample(index)),
     row.map((text, column) => (column < DATA.label_count ? h("td", { class: "prose" }, text) : numberCell(text))),
   ]);
-  const about = "The model's figures are those of the last round. Times leave out set-up and evaluation.";
-  return section("verdict", "Runs", about, table(["", ...DATA.headings], rows), DATA.notes.map((text) => note(text)));
+  return table(["", ...headings], cells);
+}
+
+function comparisonTables() {
+  const [training, timing] = DATA.tables.map(comparisonTable);
+  const aboutRuns = "The model's figures are those of the last round. Times leave out set-up and evaluation.";
+  const aboutTimes = "Each is a mean over a run's rounds, but for the first plan. Errors count without their signs.";
+  return [
+    section("verdict", "Runs", aboutRuns, training, DATA.notes.map((text) => note(text))),
+    section("timing", "Prediction and planning", aboutTimes, timing),
+  ];
 }
 
 function comparisonCurves() {
@@ -159,4 +168,4 @@ function comparisonCurves() {
 }
 
 if (DATA.curves_only) document.body.append(comparisonCurves(), tip);
-else frame(note("Comparison"), comparisonTable(), comparisonCurves());
+else frame(note("Comparison"), ...comparisonTables(), comparisonCurves());
