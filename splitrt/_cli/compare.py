@@ -41,13 +41,9 @@ def compare(
         from splitrt._cli.time_to_accuracy import compare_to_accuracy
 
         return compare_to_accuracy(paths[0], settings or (), to_accuracy, pair, seeds, out, resume, figures)
-    if seeds or resume:
-        raise InputError(
-            "--seeds and --resume need --to-accuracy. To train a job with several seeds, use splitrt sweep."
-        )
     from splitrt._cli.comparison import compare_round_times
 
-    compare_round_times(paths[0], settings or (), pair, out)
+    compare_round_times(paths[0], settings or (), pair, seeds, out, resume, figures)
 
 
 def _compare_finished(

@@ -9,7 +9,7 @@ from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.display import Display
 from splitrt._cli.text import say
 from splitrt._coordinator.reporting.watcher import Watcher
-from splitrt._errors import InputError, RunError
+from splitrt._errors import InputError, NoPlanError, RunError
 from splitrt._job.grid import GridPoint
 from splitrt._job.settings import Job
 from splitrt._launch.local import run_locally
@@ -45,11 +45,13 @@ class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
         self._edited: set[str] = set()
 
     def schedule(self, points: Sequence[GridPoint]) -> None:
+        self._count = max(self._count, len(points))
         if edited := sorted(set(self._sweep.schedule(points)) - self._edited):
             self._edited.update(edited)
             say(f"{some(edited)} was edited since some of these runs, which get rows of their own.", style="yellow")
 
-    def train(self, point: GridPoint) -> None:
+    def train(self, point: GridPoint, *, is_needed: bool = False, may_find_no_plan: bool = False) -> None:
+        """The error of a run that `is_needed` ends the sweep. That B-G finds no plan is a result, and no failure."""
         self._begun += 1
         heading = f"Run {self._begun} of {self._count}, {self._sweep.folder(point).path}"
         if self._sweep.is_done(point):
@@ -57,7 +59,10 @@ class SweepDisplay(contextlib.AbstractContextManager["SweepDisplay"]):
             return
         say(heading, style="bold")
         if error := self._sweep.train(point, self._train_aloud):
-            self._failed.append(point.name)
+            if is_needed:
+                raise error
+            if not (may_find_no_plan and isinstance(error, NoPlanError)):
+                self._failed.append(point.name)
             say(f"It failed: {error}", style="yellow")
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:

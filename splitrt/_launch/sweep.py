@@ -85,7 +85,7 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         summary = folder.summary()
         return summary.status == "finished" and is_complete(self._job(point).train, summary.rounds)
 
-    def train(self, point: GridPoint, train_job: TrainJob) -> str | None:
+    def train(self, point: GridPoint, train_job: TrainJob) -> SplitrtError | None:
         """Train a scheduled run, from where it stopped. Returns why it failed, which need not end the sweep."""
         folder, job = self.folder(point), self._job(point)
         try:
@@ -94,7 +94,7 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
             entry = next(entry for entry in self._record.runs if entry.folder == point.name)
             entry.error = Secrets(job).without(str(error))
             self._save()
-            return str(error)
+            return error
         if folder.summary().status != "finished":
             raise SweepStoppedError
         return None

@@ -14,7 +14,7 @@ from splitrt._errors import InputError
 from splitrt._files import readable
 from splitrt._runs.flat_settings import differing, flat_settings
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import MISSED_DEADLINE, Round, Summary, read_record
+from splitrt._runs.records import MISSED_DEADLINE, Summary, read_record
 from splitrt._runs.sweep_record import SWEEP_FILE, SweepRecord
 from splitrt._words import some
 
@@ -53,12 +53,9 @@ class ComparedRun:
 
     @property
     def lost(self) -> list[str]:
-        return lost_clients(self.summary.rounds)
-
-
-def lost_clients(rounds: Sequence[Round]) -> list[str]:
-    """The clients that some round had to do without. Missing the deadline does not count, as the job asks for that."""
-    return sorted({name for each in rounds for name, reason in each.left_out.items() if reason != MISSED_DEADLINE})
+        """The clients that a round had to do without. Missing the deadline does not count, as the job asks for it."""
+        left_out = (pair for each in self.summary.rounds for pair in each.left_out.items())
+        return sorted({name for name, reason in left_out if reason != MISSED_DEADLINE})
 
 
 @dataclass

@@ -55,6 +55,9 @@ class Comparison:
         self._groups, self._left_out = found.groups, found.left_out
         self._runs = [run for group in self._groups for run in group]
         self._target = found.to_accuracy if to_accuracy is None else to_accuracy
+        is_by_method = "method" in self._runs[0].labels
+        #: The time that the speed-ups are of, if there are any.
+        self._race = _TIME_TO if self._target is not None else "round_s" if is_by_method else None
         self._has_own_metric = any(run.has_own_metric for run in self._runs)
         if to_accuracy is not None:
             check_target(to_accuracy, is_own_metric=self._has_own_metric)
@@ -72,7 +75,9 @@ class Comparison:
             for name in names:
                 row[f"{name}_mean"], row[f"{name}_std"] = self._spread(group, name) or (None, None)
             if self._target is not None:
-                row |= {"reached": self._reached(group), "speed_up": self._speed_up(group)}
+                row["reached"] = self._reached(group)
+            if self._race:
+                row["speed_up"] = self._speed_up(group)
             rows.append(row | _conditions(group))
         return rows
 
@@ -133,9 +138,9 @@ class Comparison:
 
     def _speed_up(self, group: Sequence[ComparedRun]) -> float | None:
         """Over the first group. A run that lost clients did less work, and so has none and gives none."""
-        if self._groups[0][0].lost or group[0].lost:
+        if self._groups[0][0].lost or group[0].lost or not self._race:
             return None
-        baseline, own = self._spread(self._groups[0], _TIME_TO), self._spread(group, _TIME_TO)
+        baseline, own = self._spread(self._groups[0], self._race), self._spread(group, self._race)
         return baseline.mean / own.mean if baseline and own and own.mean else None
 
     def _run_table(self) -> Rows:
@@ -159,9 +164,9 @@ class Comparison:
             for name in names:
                 if name != _ROUNDS_TO:
                     row[self._heading(name)] = self._in_words(name, self._spread(group, name))
-            if self._target is not None:
-                if (reached := self._reached(group)) < len(group):
-                    row[self._heading(_TIME_TO)] = f"{reached} of {len(group)} reached" if reached else "not reached"
+            if self._target is not None and (reached := self._reached(group)) < len(group):
+                row[self._heading(_TIME_TO)] = f"{reached} of {len(group)} reached" if reached else "not reached"
+            if self._race:
                 speed_up = self._speed_up(group)
                 row["Speed-up"] = "" if speed_up is None else f"{speed_up:.2f}"
             rows.append(row)
@@ -238,10 +243,10 @@ class Comparison:
         notes = []
         if any(len(group) > 1 for group in self._groups):
             notes.append("Each figure is the mean ± the standard deviation over a row's runs.")
-        if self._target is not None and self._speed_up(self._groups[0]) is None:
+        if self._race and self._speed_up(self._groups[0]) is None:
             why = "lost clients" if self._runs[0].lost else "did not reach the target in all of its runs"
             notes.append(f"There are no speed-ups, as the first row {why}.")
-        elif self._target is not None:
+        elif self._race:
             notes.append("The speed-ups are over the first row.")
         if emulated := [run.name for run in self._runs if run.summary.emulated]:
             where = "" if len(emulated) == len(self._runs) else f" in {some(emulated, 3)}"

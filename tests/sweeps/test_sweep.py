@@ -4,17 +4,19 @@ import csv
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import msgspec
 import pytest
 import torch
 from typer.testing import CliRunner
 
 from splitrt._cli import sweep_display
 from splitrt._cli.main import app
-from splitrt._errors import InputError, RunError
+from splitrt._errors import InputError, NoPlanError, RunError
 from splitrt._job.grid import grid_points
 from splitrt._job.load import load_job
 from splitrt._runs.places import choose_folder
 from tests.live.harness import assert_weights, plain_fedavg, settings, splitrt, summary
+from tests.report.folders import made_up_fleet
 from tests.sweeps.runs import write_run
 
 GRID = ["--vary", "train.optimizer.lr=0.1,0.2", "--seeds", "0,1"]
@@ -170,6 +172,31 @@ def test_each_run_of_a_sweep_gives_the_weights_of_its_own_settings(job, out):
         optimizer = lambda parameters, _, rate=rate: torch.optim.SGD(parameters, rate, momentum=0.9)  # noqa: E731
         assert_weights(folder, plain_fedavg(["a", "a"], optimizer=optimizer))
         assert float(row["test_loss_mean"]) == summary(folder)["rounds"][-1]["test_loss"]
+
+
+def test_methods_are_compared_over_seeds_though_one_finds_no_plan(job, out, monkeypatch):
+    trained = []
+
+    def train(job, folder, watcher, *, resume, device):
+        trained.append(folder.name)
+        if job.plan.planner == "balanced-greedy":
+            raise NoPlanError("no room")
+        round_ms = (
+            600 if job.plan.planner == "equid" else 100 if job.wire.codec == "int8" else 200 + 200 * job.train.seed
+        )
+        write_run(folder, job, [0.5] * job.train.rounds, round_ms=round_ms)
+        (folder / "fleet.json").write_bytes(msgspec.json.encode(made_up_fleet(["a"], ["h"], 1)))
+
+    monkeypatch.setattr(sweep_display, "run_locally", train)
+    command = ["compare", str(job), "--out", str(out), "--seeds", "0,1"]
+    result = CliRunner().invoke(app, command)
+    assert result.exit_code == 0 and "seed-1 failed: no room" in result.output and "Run 8 of 8" in result.output
+    rows = [(row["method"][:9], row["runs"], float(row["speed_up"])) for row in table(out)]
+    assert rows == [("equid at ", "2", 1), ("the job a", "2", pytest.approx(2)), ("the job w", "2", pytest.approx(6))]
+    del trained[:]
+    assert CliRunner().invoke(app, [*command, "--resume", "--figures", "PDF"]).exit_code == 0
+    assert [name[:15] for name in trained] == ["balanced-greedy"] * 2
+    assert (out / "figures" / "round_time.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.system
