@@ -178,10 +178,11 @@ class Comparison:
         names = [name for name in _TIMING if name in present]
         if all(self._values(group, "batch_measured_ms") for group in self._groups):
             names = [name for name in names if not name.startswith("round_")]
-        return Rows(
-            {**_shown_labels(group), **{_TIMING[n]: self._in_words(n, self._spread(group, n)) for n in names}}
-            for group in self._groups
-        )
+        rows = Rows()
+        for group in self._groups:
+            row = _shown_labels(group) | {_TIMING[n]: self._in_words(n, self._spread(group, n)) for n in names}
+            rows.append(row | {"Order": _rules(group)} if _rules(self._runs) else row)
+        return rows
 
     def _charts(self) -> dict[str, Bars | Curves]:
         """By the names of their files."""
@@ -338,7 +339,14 @@ def _conditions(runs: Sequence[ComparedRun]) -> dict[str, Cell]:
     return {
         "emulated": int(any(run.summary.emulated for run in runs)),
         "overloaded": int(any(each.overloaded for run in runs for each in run.summary.rounds)),
+        "order": _rules(runs),
     }
+
+
+def _rules(runs: Sequence[ComparedRun]) -> str:
+    """Unless it is pinned, the helpers' rule can differ between planners, and between rounds."""
+    orders = (each.order for run in runs for each in run.summary.rounds if each.order)
+    return ", ".join(dict.fromkeys(rule.strip() for order in orders for rule in order.split(",")))
 
 
 def _with_deviation(spread: _Spread, write: Callable[[float], str]) -> str:

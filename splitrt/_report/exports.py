@@ -45,6 +45,7 @@ def _row(each: Round) -> dict[str, Cell]:
         "clients": ", ".join(map(never_a_formula, each.clients)),
         "left_out": ", ".join(map(never_a_formula, each.left_out)),
         **_figures(each),
+        "order": each.order,
     }
 
 

@@ -25,6 +25,7 @@ def write_run(path, job, accuracies, round_ms=1000, status="finished", metrics=N
     folder = RunFolder(path)
     path.mkdir(parents=True, exist_ok=True)
     for each, (predicted_ms, measured_ms, planning_ms) in zip(rounds, batches, strict=False):
+        each.order = "fcfs" if each.round == 1 else "given, fcfs"
         each.batch_predicted_ms, each.batch_measured_ms = predicted_ms, measured_ms
         folder.round_file(each.round).parent.mkdir(exist_ok=True)
         folder.round_file(each.round).write_text(json.dumps({"format": 1, "planning_ms": planning_ms}))

@@ -58,6 +58,7 @@ def test_the_makespan_its_prediction_the_error_and_the_planning_time_have_spread
         assert (lockstep[f"{name}_mean"], lockstep[f"{name}_std"]) == pytest.approx((mean, half_range * 2**0.5))
         assert free[f"{name}_mean"] is None
     assert (free["round_predicted_s_mean"], free["round_error_mean"]) == (0.001, 0.75)
+    assert (lockstep["order"], free["order"]) == ("fcfs, given", "")
     page = timed.save(tmp_path / "saved")
     assert float(rows_of(page.with_name("comparison-runs.csv"))[1]["batch_error"]) == pytest.approx(0.3)
     for shown in (str(timed), page.read_text(encoding="utf-8"), timed._repr_html_()):
