@@ -46,8 +46,8 @@ def measured_problem(record: RoundRecord, fleet: FleetProfile) -> dict[str, Any]
         t2, t4 = ([pair and round(pair[task], 3) for pair in times] for task in range(2))
         memory = max(0, math.floor(room_bytes(fleet, helper) - shared_bytes))
         helpers.append(ProblemHelper(helper.name, memory, t2, t4, helper.max_clients))
-    return msgspec.to_builtins(Problem(clients, helpers)) | {
-        "cuts": {name: cuts for name, cuts in finished.cuts.items() if name in choices or cuts is None},
+    cuts = {name: pair for name, pair in finished.cuts.items() if name in choices or pair is None}
+    return msgspec.to_builtins(Problem(clients, helpers, cuts=cuts)) | {
         "measured": {
             "round": finished.round,
             "assignment": {name: choice.helper for name, choice in choices.items()},

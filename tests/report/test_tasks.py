@@ -175,7 +175,9 @@ def problem_of(record, fleet, spans, **assignment):
     summary = replace(record.summary, cuts=cuts, assignment=assignment)
     problem = json.loads(json.dumps(measured_problem(replace(record, summary=summary, spans=spans), fleet)))
     if problem:
-        validate(problem, json.loads(msgspec.json.encode(splitrt.plan(problem, planner="balanced-greedy"))))
+        plan = json.loads(msgspec.json.encode(splitrt.plan(problem, planner="balanced-greedy")))
+        assert plan.pop("cuts") == problem["cuts"]
+        validate(problem, plan)
     return problem
 
 
