@@ -1,6 +1,7 @@
 """A planner's five times and its own order, a pinned rule, and EquiD as a user would write it."""
 
 import json
+import random
 import runpy
 
 import msgspec
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 
 import splitrt
 from splitrt._cli.main import app
+from splitrt._job.plan_file import PlanFile
 from splitrt._planning.round.planner import plan_round
 from splitrt._types.profiles import Concurrency
 from splitrt.planners import BuiltInPlanner, Choice
@@ -160,3 +162,18 @@ def test_a_rounds_schedule_has_each_task_once_whatever_is_deferred_or_divided():
     divided = Mine(lambda view: dict.fromkeys(view.clients, Choice((1, 2), "none", "h", 4)))
     tasks = msgspec.to_builtins(splitrt.plan(as_json(fleet), planner=divided))["schedule"]["h"]
     assert [each["task"] for each in tasks if each["client"] == "c0"] == ["t2", "t4"] * 3
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_schedule_that_is_printed_for_any_round_can_be_run_and_takes_as_long(seed):
+    draw = random.Random(seed)
+    pace = draw.choice(["free", "lockstep"])
+    fleet = rich_fleet(seed, clients=4, layers=4, pace=pace, batches=4, jitter=0, unequal=True)
+    fleet.round.codecs, fleet.round.accumulate, fleet.round.order = ["none"], draw.randint(1, 2), "fcfs"
+    fleet.round.clips_norm, fleet.round.shares_part2, fleet.round.unsplit = (draw.random() < 0.5 for _ in range(3))
+    fleet.round.stale = pace == "free" and draw.random() < 0.5
+    printed = splitrt.plan(as_json(fleet), time_limit_s=0.1)
+    orders = {helper: [(each.client, each.task) for each in tasks] for helper, tasks in printed.schedule.items()}
+    fleet.round.order = "auto"
+    followed = plan_round(fleet, PlanFile("the file", printed.cuts, printed.assignment, orders), 10)
+    assert followed.predicted_ms == pytest.approx(printed.makespan)

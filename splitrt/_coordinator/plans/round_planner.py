@@ -95,8 +95,7 @@ class RoundPlanner:
         self._file = read_plan_file(job) if job.plan.file else None
         self._same_cuts: Cuts | None = None
         self._number = 0
-        #: Since the first plan, a device has been lost or has run out of memory.
-        self._had_fault = False
+        self._has_backed_off = False
 
     def plan(self, clients: Sequence[str], number: int) -> WavePlans:
         """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
@@ -144,11 +143,10 @@ class RoundPlanner:
         self._caches.confirm(planned.profiled, planned.plans[0], spans)
 
     def forget(self, device: str) -> None:
-        self._had_fault = self._choices is not None
         self._forecaster.forget(device)
 
     def back_off(self, member: Member) -> None:
-        self._had_fault = True
+        self._has_backed_off = True
         given_bytes = self._running.memory_bytes.get(member.name) if self._running else None
         member.budget_bytes = min(member.budget_bytes, _BACK_OFF * (given_bytes or member.budget_bytes))
 
@@ -212,7 +210,7 @@ class RoundPlanner:
     def _is_hindered(self, file: PlanFile, fleet: FleetProfile) -> bool:
         """Whether a fault may be why the file cannot run. `auto` then stands in, at the file's cuts."""
         is_cut_off = any(file.assignment[client.name] not in (None, *(client.links or ())) for client in fleet.clients)
-        return self._choices is not None and (self._had_fault or is_cut_off)
+        return self._choices is not None and (self._has_backed_off or is_cut_off)
 
     def _with_same_cuts(self, fleet: FleetProfile) -> FleetProfile:
         """The pair stays for as long as every client can take it. Pinned clients have measured no other pair."""
