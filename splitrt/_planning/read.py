@@ -118,6 +118,8 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
         yield "min_client_layers must be at least 1."
     if fleet.round and fleet.round.accumulate < 1:
         yield "round.accumulate must be at least 1."
+    if fleet.round and fleet.round.stale > 1:
+        yield "round.stale must be 0 or 1, since a client is never more than one batch ahead."
     if fleet.round and fleet.round.stale and fleet.round.pace == "lockstep":
         yield 'round.stale needs round.pace = "free", since in lockstep no batch begins before the last has ended.'
     for index, tie in enumerate(fleet.ties):

@@ -52,6 +52,7 @@ def shared():
         (shared, ["networks", 1, "up_mbit"], -8, "up_mbit must be a number from 0"),
         (shared, ["networks", 1, "down_mbits"], 8, "Did you mean down_mbit"),
         (shared, ["networks", 1, "half_duplex"], True, "needs both up_mbit and down_mbit"),
+        (shared, ["round"], {"pace": "free", "stale": 2}, "round.stale must be 0 or 1"),
         (shared, ["round"], None, "networks needs a round section"),
     ],
 )

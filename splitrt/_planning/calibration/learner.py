@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._planning.calibration.evidence import Key, late_slowdown, size_ratios, work_ratios
-from splitrt._planning.calibration.links import link_evidence, with_links
+from splitrt._planning.calibration.links import LinkEvidence, link_evidence, with_links
 from splitrt._planning.calibration.speeds import Speeds
 from splitrt._planning.calibration.trend import Trend
 from splitrt._planning.round.costs import MB, Costs
@@ -23,7 +23,7 @@ D = TypeVar("D", bound=DeviceProfile)
 
 #: How far off a value is an outlier. A busy or warm processor wanders by less, and tends to stay where it went.
 _TOLERANCE = 0.35
-_TOLERANCES = {"jitter": 1.0, "skew": 2.0, "latency": 0.5, "stretch": 0.12}
+_TOLERANCES = {"jitter": 1.0, "skew": 2.0, "latency": 0.5, "stretch": 0.12, "medium": 0.15}
 #: A first install that takes this many times as long as predicted has paid for something that will not come again.
 _FIRST_CALL = 2.5
 #: Longer gaps in a device's first round are more likely a stall, as for an import, than the way that rounds go.
@@ -42,9 +42,10 @@ class Learner:
     def __init__(self) -> None:
         self._trends: dict[Key, Trend] = {}
         self._speeds = Speeds(_TOLERANCE)
+        self._media_before: dict[Key, float] = {}
         self._seen: set[str] = set()
         self._seen_clients: set[str] = set()
-        self._stretches = (Trend(_TOLERANCES["stretch"]), Trend(_TOLERANCES["stretch"]))
+        self._stretches = _fresh_stretches()
 
     def observe(self, fleet: FleetProfile, plan: RoundPlan, spans: Sequence[Span]) -> None:
         """Learn from one round. Spans of devices that the fleet or the plan lacks are ignored."""
@@ -67,7 +68,7 @@ class Learner:
         sizes = size_ratios(costs, choices, spans)
         expected = {key: trend.value for key, trend in self._trends.items()}
         links = link_evidence(fleet, [span for span in spans if span.sender], expected)
-        ratios = sizes | links.ratios | _average_ratio(costs, spans)
+        ratios = sizes | links.ratios | self._without_stalls(links) | _average_ratio(costs, spans)
         for device in (*fleet.clients, *fleet.helpers):
             own = work[device.name]
             own = _without_first_calls(own, plan.spans) if device.name in new else own
@@ -80,22 +81,32 @@ class Learner:
             if key[1] == "speed":
                 continue
             # Sizes are counted, not timed: they drift with training but have no noise to smooth.
-            if key not in self._trends or key in sizes or key in links.changes:
+            has_moved = key[1] == "medium" and abs(ratio / expected.get(key, ratio) - 1) > _TOLERANCES["medium"]
+            if key not in self._trends or key in sizes or key in links.changes or has_moved:
                 self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
             self._trends[key].add(ratio, provisional=key[0] in new or key in links.changes)
 
+        if any(key[1] == "medium" for key in links.changes):  # What TCP loses at one rate says little about another.
+            self._stretches = _fresh_stretches()
         finished = {span.sender for span in spans if span.kind == "update"}
         everyone = costs.clients.keys()
         one_plan_for_all = plan.cuts.keys() == everyone and choices.keys() == everyone
         if not (one_plan_for_all and finished >= everyone and work[COORDINATOR]):
             return
+        # A medium's rate is noisy, and the stretch must suit the rate that it will be used with.
+        media = {key: self._trends[key].value for key in ratios if key[1] == "medium"}
+        as_found = _stretched(_corrected(fleet, ratios | media), 1.0, 1.0)
         if not new:
-            stretches = _stretches(_stretched(_corrected(fleet, ratios), 1.0, 1.0), plan, spans)
+            if links.changes:  # The round's mean rates may not describe it.
+                return
+            stretches = _stretches(as_found, plan, spans)
         elif plan.spans_complete and plan.predicted_ms:
             # First calls distort the total, but not the gaps between spans.
             gaps_ms = max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans))
             stretch = min(_MOST_FIRST_STRETCH, 1 + gaps_ms / plan.predicted_ms)
             stretches = (stretch, stretch)
+            if media and not links.changes:  # Gaps on a busy medium cost less than their length, as others fill them.
+                stretches = (min(stretch, _stretches(as_found, plan, spans)[0]),) * 2
         else:
             return
         for trend, stretch in zip(self._stretches, stretches, strict=True):
@@ -115,6 +126,13 @@ class Learner:
         self._seen.discard(device)
         self._seen_clients.discard(device)
 
+    def _without_stalls(self, links: LinkEvidence) -> dict[Key, float]:
+        """A stalled connection makes a medium look slower and never faster, so the better of two rounds counts."""
+        media = {key: ratio for key, ratio in links.ratios.items() if key[1] == "medium"}
+        better = {key: min(ratio, self._media_before.get(key, 1.0)) for key, ratio in media.items()}
+        self._media_before |= {key: links.changes.get(key, ratio) for key, ratio in media.items()}
+        return better
+
     def _for_newcomers(self, fleet: FleetProfile, ratios: Mapping[Key, float]) -> dict[Key, float]:
         """When clients are sampled, one that has not trained yet gets the median correction of those that have.
 
@@ -130,6 +148,11 @@ class Learner:
                 by_quantity[key[1:]].append(ratio)
         usual = {quantity: median(seen) for quantity, seen in by_quantity.items() if len(seen) >= _LEAST_PEERS}
         return {(client, *quantity): ratio for client in newcomers for quantity, ratio in usual.items()}
+
+
+def _fresh_stretches() -> tuple[Trend, Trend]:
+    """Of a round, and of a lockstep batch."""
+    return Trend(_TOLERANCES["stretch"]), Trend(_TOLERANCES["stretch"])
 
 
 def _without_first_calls(spans: list[Span], predicted: Sequence[Span]) -> list[Span]:

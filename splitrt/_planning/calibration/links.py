@@ -30,9 +30,11 @@ _LATENCY_FLOOR_MS = 5.0
 _INFORMATIVE_MS = 3.0
 #: While the replay misses a shared link's transfers by less than this share, its rate is not questioned.
 _GOOD_FIT = 0.08
-#: Links repeat themselves well, so one round that is off by these factors is believed: for a medium, which all its
-#: traffic measures; for a link by its last few transfers; and for one that had fewer than those.
-_MEDIUM_CHANGE, _LINK_CHANGE, _BARE_CHANGE = 1.15, 1.5, 2.5
+#: One round that is off by these factors is believed: for a medium, on which one stalled connection can cost a third;
+#: for a link, by its last few transfers; and for one that had fewer than those.
+_MEDIUM_CHANGE, _LINK_CHANGE, _BARE_CHANGE = 1.8, 1.5, 2.5
+#: A link that ends a round within this factor of the round's mean had changed before it, and the mean is more exact.
+_SAME = 1.15
 _LAST_TRANSFERS = 3
 #: A transfer can be late by this much on any link.
 _NOISE_MS = 20.0
@@ -116,14 +118,23 @@ class LinkEvidence(NamedTuple):
 def link_evidence(fleet: FleetProfile, transfers: Sequence[Span], expected: Mapping[Key, float]) -> LinkEvidence:
     transfers = sorted(transfers, key=lambda span: span.start_ms)
     media: dict[Key, float] = {}
-    changes, held_up = {}, set()
-    for channel, each in traffic(fleet, transfers).items():
-        held_up |= set(map(id, each.held_up))
-        if each.is_telling:
-            key, whole, late = ("", "medium", *channel), 1 / each.speed(), 1 / each.speed(_LATE_SHARE)
-            media[key], latest = whole, late if _differ(late, whole, _MEDIUM_CHANGE**2) else whole
-            if _differ(latest, expected.get(key, 1.0), _MEDIUM_CHANGE):
-                changes[key] = latest
+    changes: dict[Key, float] = {}
+    channels = traffic(fleet, transfers)
+    held_up = {id(span) for each in channels.values() for span in each.held_up}
+    for medium in fleet.networks:
+        own = {
+            ("", "medium", *key): each for key, each in channels.items() if key[0] == medium.name and each.is_telling
+        }
+        whole, late = ({key: 1 / each.speed(share) for key, each in own.items()} for share in (1.0, _LATE_SHARE))
+        whole, late = _pooled(whole), _pooled(late)
+        media |= whole
+        latest = late if _all_moved(late, whole) and _all_moved(late, expected) else whole
+        changes |= {
+            # After a bad spell, TCP takes a while to find that all of the old rate is back.
+            key: ratio if _differ(ratio, 1.0, _SAME**2) else 1.0
+            for key, ratio in latest.items()
+            if _all_moved(latest, expected) or _differ(ratio, expected.get(key, 1.0), _MEDIUM_CHANGE)
+        }
     ratios = _link_ratios(fleet, transfers, media, held_up)
     for key, ratio in ratios.items():
         if key[-1] == "shared" and _differ(ratio, expected.get(key, 1.0), _LINK_CHANGE):
@@ -133,12 +144,24 @@ def link_evidence(fleet: FleetProfile, transfers: Sequence[Span], expected: Mapp
         links[row.key()[0]].append(row)
     for rows in links.values():
         for key, ratio in _changes(rows, ratios, expected, held_up):
-            changes[key] = ratio if key not in ratios or _differ(ratio, ratios[key], _MEDIUM_CHANGE) else ratios[key]
+            changes[key] = ratio if key not in ratios or _differ(ratio, ratios[key], _SAME) else ratios[key]
     return LinkEvidence(ratios, changes)
 
 
 def _differ(one: float, other: float, factor: float) -> bool:
     return max(one, other) > factor * min(one, other)
+
+
+def _pooled(ratios: dict[Key, float]) -> dict[Key, float]:
+    """One direction's acknowledgements queue in the other, so it can look slow without holding the round up."""
+    best = max(1.0, min(ratios.values(), default=1.0))
+    return {key: ratio if ratio > _MEDIUM_CHANGE * best else min(ratio, best) for key, ratio in ratios.items()}
+
+
+def _all_moved(ratios: Mapping[Key, float], before: Mapping[Key, float]) -> bool:
+    """Two directions that move the same way need only move half as far as one."""
+    shifts = [math.log(ratio / before.get(key, 1.0)) * len(ratios) for key, ratio in ratios.items()]
+    return bool(shifts) and max(min(shifts), -max(shifts)) > math.log(_MEDIUM_CHANGE)
 
 
 def _changes(
@@ -201,17 +224,19 @@ def _link_ratios(
 def _fit(
     fleet: FleetProfile, transfers: Sequence[Span], shared: Mapping[Key, float], held_up: Container[int]
 ) -> dict[Key, float]:
-    ratios = dict(shared)
+    """Where a medium held a link's transfers up, their rate is not the link's, and neither is their latency."""
+    ratios, hidden = dict(shared), set()
     for _ in range(_PASSES):
         links = defaultdict(list)
         for row in _replay(fleet, transfers, ratios):
             if id(row.span) in held_up:
-                ratios.setdefault(row.key(), 1.0)
+                hidden |= {row.key(), (row.key()[0], "latency", row.key()[2])}
             else:
                 links[row.key()[::2]].append(row)
         for (device, peer), rows in links.items():
             for name, factor in _steps(rows).items():
                 ratios[device, name, peer] = ratios.get((device, name, peer), 1.0) * factor
+        ratios |= dict.fromkeys(hidden, 1.0)
     return ratios
 
 

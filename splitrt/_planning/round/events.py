@@ -32,13 +32,16 @@ class Processor:
 class Engine:
     """Work is booked ahead, as nothing can disturb it. A transfer's end is an event, and is not known before that."""
 
-    def __init__(self) -> None:
+    def __init__(self, weights: Iterator[float] | None = None) -> None:
+        """`weights` are those with which successive messages compete for a shared medium. They are equal otherwise."""
         #: Nothing is recorded while this is None.
         self.spans: list[Span] | None = None
         self._network = Network()
-        self._channels: dict[Channel, FairShare] = defaultdict(FairShare)
+        self._channels: dict[Channel, FairShare] = defaultdict(lambda: FairShare(weights or itertools.repeat(1.0)))
         #: When each is next looked at. That may be too soon, since every transfer that joins delays the others.
         self._due_ms: dict[FairShare, float] = defaultdict(lambda: math.inf)
+        #: By connection, so that no message overtakes one that met a longer queue.
+        self._queued_ms: dict[tuple[str, str], float] = {}
         self._events: list[tuple[float, bool, int, Action, Any]] = []
         self._order = itertools.count()
 
@@ -83,6 +86,9 @@ class Engine:
         end_ms = self._network.send(path, load[1], now_ms)
         if path.channel:
             channel = self._channels[path.channel]
+            connection = path.sender, path.receiver
+            queued_ms = now_ms + channel.queue_ms(now_ms) + path.latency_ms
+            end_ms = self._queued_ms[connection] = max(end_ms, queued_ms, self._queued_ms.get(connection, 0.0))
             channel.begin(now_ms, path, load[1], (transfer, now_ms, end_ms))
             self._watch(channel)
             return

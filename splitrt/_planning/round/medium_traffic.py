@@ -17,10 +17,12 @@ from splitrt._types.spans import Span
 
 #: Transfers that take this many times as long as on private links were held up by something.
 _HELD_UP = 1.15
-#: A client that gets less than this much of the usual share is limited by its own link.
-_LEAST_SHARE = 0.4
+#: A client whose last few transfers all got less than this much of the usual share is limited by its own link.
+_LEAST_SHARE, _LAST_TRANSFERS = 0.4, 2
 #: How late any message may be, whatever its size. One that needs less of the medium says nothing about its rate.
 _NOISE_MS = 5.0
+#: A medium that is busy for less than this share of the time has room.
+_FULL = 0.6
 _UNLIMITED = 1e4
 
 
@@ -63,7 +65,15 @@ class Traffic:
         is_weak = np.zeros_like(is_held)
         if self.is_telling:
             usual = median_low((shares_ms[is_telling] / needs_ms[is_telling]).tolist())
-            is_weak = shares_ms > needs_ms * usual / _LEAST_SHARE + _NOISE_MS * np.bincount(user)
+            is_starved = self._shares_ms() > self._medium_ms * usual / _LEAST_SHARE + _NOISE_MS
+            for number in np.flatnonzero(is_telling):
+                own = np.flatnonzero(user == number)
+                bulky = own[self._medium_ms[own] >= np.quantile(self._medium_ms[own], 0.75, method="lower") / 2]
+                if is_starved[bulky[-_LAST_TRANSFERS:]].all():
+                    # One that the others crowd out is starved too, but then the medium is full.
+                    start_ms, end_ms = self._start_ms[bulky[-1]], self._end_ms[bulky[-1]]
+                    overlaps_ms = np.diff(np.clip([self._start_ms, self._end_ms], start_ms, end_ms), axis=0)[0]
+                    is_weak[number] = usual * (overlaps_ms / lengths_ms) @ self._medium_ms < _FULL * (end_ms - start_ms)
             if (is_held & ~is_weak)[is_telling].sum() * 2 <= (~is_weak)[is_telling].sum():
                 is_held[:] = False
         is_held &= ~is_weak

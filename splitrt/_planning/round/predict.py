@@ -11,7 +11,8 @@ import numpy as np
 from splitrt._algorithm.dispatch import PINNED_RULES, Dispatch, Rule
 from splitrt._algorithm.plan import Choices, with_helpers
 from splitrt._planning.round.costs import Costs
-from splitrt._planning.round.simulation import Noise, RoundTime, Simulation
+from splitrt._planning.round.fair_share import tcp_weights
+from splitrt._planning.round.simulation import MEDIA, Noise, RoundTime, Simulation
 from splitrt._types.profiles import DeviceProfile
 
 #: Choices are compared under this rule, and the others are tried on the winner.
@@ -49,7 +50,7 @@ def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) ->
     scale = scale_for(costs, max(_LEAST_BATCHES, max(counts) * _BATCHES_PER_RUN // total))
     devices: list[DeviceProfile] = [*costs.fleet.clients, *costs.fleet.helpers]
     noises: list[Noise | None] = [None]
-    if any(device.jitter for device in devices):
+    if any(device.jitter for device in devices) or any(costs.neighbours.values()):
         # Antithetic draws: the noise cancels in the mean, and what is left is the cost of waiting for the slowest.
         pairs = min(_MOST_PAIRS, math.ceil(_BATCHES_FOR_JITTER / 2 / (total * scale)))
         noises = [noise(devices, seed, sign) for seed in range(pairs) for sign in (1, -1)]
@@ -69,6 +70,7 @@ def noise(devices: list[DeviceProfile], seed: int, sign: int = 1) -> Noise:
         sigma = math.sqrt(math.log1p(spread**2))
         deviations = np.expm1(sign * sigma * normals - sigma**2 / 2) / spread
         factors[device.name] = itertools.cycle(np.maximum(0.0, 1 + device.jitter * deviations).tolist())
+    factors[MEDIA] = tcp_weights(2 * seed + (sign < 0))
     return factors
 
 

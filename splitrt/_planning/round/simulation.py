@@ -14,12 +14,15 @@ from splitrt._algorithm.plan import Choices
 from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._planning.round.costs import ADDING_SHARE, MB, ClientTiming, Costs, Workload, collect_ms, install_ms
 from splitrt._planning.round.events import Action, Engine, Load, Processor
+from splitrt._planning.round.fair_share import tcp_weights
 from splitrt._planning.round.task_slices import TaskSlice, TaskSlices
 from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._types.spans import COORDINATOR, Span, Transfer, Work
 
 #: By device: the factors by which its successive pieces of work are stretched.
 Noise = Mapping[str, Iterator[float]]
+#: Under this name, which no device has, are the weights with which messages compete for a shared medium.
+MEDIA = ""
 
 _TASKS: tuple[Work, ...] = ("t1", "t2", "t3", "t4", "t5")
 _SENDS: tuple[Transfer, ...] = ("send1", "send2", "send3", "send4")
@@ -152,11 +155,12 @@ class Simulation:
     ) -> None:
         if any(each.given and (costs.round.shares_part2 or not repeats(each.given)) for each in dispatch.values()):
             scale = 1.0
-        self._costs, self._choices, self._scale, self._engine = costs, choices, scale, Engine()
+        self._costs, self._choices, self._scale = costs, choices, scale
         algorithm = self._algorithm = Algorithm.of_round(costs.round)
         if scale != 1:
             self._algorithm = algorithm._replace(accumulate=1)
         noise = noise or {}
+        self._engine = Engine(noise.get(MEDIA) or tcp_weights())
         self._coordinator = Processor(COORDINATOR, _STEADY, 0.0)
         # A helper is not free before its weights have come.
         self._helpers = {

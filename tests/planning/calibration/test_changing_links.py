@@ -11,7 +11,11 @@ from tests.planning.round.fleets import behind_one_queue, on_medium, rich_fleet,
 
 
 def crowd(mbit, pace="free", half_duplex=False):
-    return behind_one_queue(rich_fleet(2, clients=5, helpers=1, pace=pace, batches=5, jitter=0), mbit, half_duplex)
+    fleet = rich_fleet(2, clients=5, helpers=1, pace=pace, batches=5, jitter=0)
+    fleet.round.codecs = ["none"]
+    for client in fleet.clients:
+        client.allowed_cuts = [(2, 7)]
+    return behind_one_queue(fleet, mbit, half_duplex)
 
 
 def own_rates(fleet):
@@ -23,7 +27,7 @@ def test_a_medium_that_falls_to_a_third_and_comes_back_is_followed_after_one_rou
     run, before_mbit = Run(crowd(18, pace, half_duplex)), 18
     for mbit in (18, 18, 6, 6, 18, 18, 50, 50):
         error = run.round(crowd(mbit, pace, half_duplex))
-        assert error < 0.04 if mbit == before_mbit else error > 0.1
+        assert error < 0.1 if mbit == before_mbit else error > 0.2
         known, before_mbit = run.learner.adjust(run.fleet), mbit
         assert (known.networks[0].up_mbit, known.networks[0].down_mbit) == pytest.approx((mbit, mbit), rel=0.02)
         assert own_rates(known) == pytest.approx([max(18, mbit)] * 10, rel=0.02)
@@ -60,10 +64,10 @@ def test_the_forecast_follows_a_collapsed_link_at_once_and_the_plan_sends_no_mor
     for each in (fleet, fleet, true):
         run.round(each)
     before_bytes = sent_bytes(run.spans, "c0")
-    assert run.round(true) < 0.05
+    assert run.round(true) < 0.1
     assert sent_bytes(run.spans, "c0") <= before_bytes
     run.round(fleet)
-    assert run.round(fleet) < 0.05
+    assert run.round(fleet) < 0.1
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -82,7 +86,7 @@ def test_a_collapse_in_the_middle_of_a_round_is_taken_as_it_stood_at_the_end(sha
         return spans + [replace(s, start_ms=s.start_ms + shift_ms, end_ms=s.end_ms + shift_ms) for s in slow]
 
     run.round(fleet, collapsing)
-    assert run.round(true) < 0.05
+    assert run.round(true) < 0.1
 
 
 def test_one_stalled_transfer_is_no_collapse():

@@ -54,7 +54,8 @@ def test_odd_fleets_are_planned_within_their_bounds_and_learn_nothing_from_their
     for _ in range(2):
         learner.observe(fleet, plan, plan.spans)
     again = plan_round(learner.adjust(fleet), "auto", 60, previous=plan)
-    assert again.predicted_ms == pytest.approx(plan.predicted_ms, rel=0.01)
+    # On a medium, the timeline is one of the ways in which it may be divided, and the prediction is their mean.
+    assert again.predicted_ms == pytest.approx(plan.predicted_ms, rel=0.06 if fleet.networks else 0.01)
 
 
 def test_the_bound_and_the_limit_count_a_helpers_load():

@@ -1,5 +1,6 @@
 """Clients behind one access point: the simulation, the plan, the bounds and the explanation."""
 
+import itertools
 import math
 import random
 
@@ -9,14 +10,21 @@ from msgspec.structs import replace
 from splitrt._planning.round.bounds import limit_ms
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck
-from splitrt._planning.round.events import Engine
 from splitrt._planning.round.explain import what_would_help
+from splitrt._planning.round.fair_share import FairShare
 from splitrt._planning.round.network import NetworkPath
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import predict
+from splitrt._planning.round.simulation import MEDIA, Simulation
 from tests.planning.round.fleets import behind_one_queue, flat_fleet, on_medium, rich_fleet
 from tests.planning.round.test_planner import brute_force_ms
-from tests.planning.round.test_simulation import round_ms, spans_of
+from tests.planning.round.test_simulation import round_ms, setting
+
+
+def spans_of(fleet, kind, **how):
+    """With the medium divided evenly."""
+    spans, _ = Simulation(*setting(fleet, **how), noise={MEDIA: itertools.repeat(1.0)}).timeline()
+    return [span for span in spans if span.kind == kind]
 
 
 def ends_ms(fleet, kind):
@@ -56,7 +64,22 @@ def test_at_half_duplex_an_update_waits_for_weights_that_go_the_other_way(half_d
     fleet = on_medium(flat_fleet(clients=2, batches=0), 8, half_duplex)
     fleet.layers[0].weight_bytes, fleet.layers[2].frozen_bytes = 5e4, 2e5
     # c0 holds the frozen weights. 300 kB go down, and c0's 50 kB go up meanwhile. Then c1's 50 kB follow.
-    assert round_ms(fleet, held={"c0": [2]}) == pytest.approx(expected_ms)
+    assert max(span.end_ms for span in spans_of(fleet, "update", held={"c0": [2]})) == pytest.approx(expected_ms)
+
+
+def test_a_short_message_waits_in_the_queue_behind_a_long_one():
+    fleet = on_medium(flat_fleet(clients=2), 8)
+    fleet.layers[0].frozen_bytes = 1e6
+    # While c1 gets its frozen weights, 64 kB of them are ahead of the answer to c0's T1.
+    answer = spans_of(fleet, "send2", held={"c0": [0]})[0]
+    assert answer.end_ms - answer.start_ms == pytest.approx(64)
+
+
+def test_clients_that_start_together_are_expected_to_fall_out_of_step():
+    fleet = on_medium(flat_fleet(clients=6, batches=20), 8)
+    fleet.layers[0].output_bytes = 1e6
+    # Each direction carries 120 s of traffic. In step they would take turns; six TCP flows took 1.3 times one's time.
+    assert 120_000 < round_ms(fleet) < 1.3 * 120_000
 
 
 def in_small_steps(messages, step_ms=0.002):
@@ -77,13 +100,13 @@ def in_small_steps(messages, step_ms=0.002):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_medium_is_divided_max_min_fairly_and_each_connection_keeps_its_order(seed):
-    draw, engine, found_ms = random.Random(seed), Engine(), {}
+    draw, medium, found_ms = random.Random(seed), FairShare(itertools.repeat(1.5)), {}
     rates = [draw.uniform(0.1, 0.5) for _ in range(4)] + [0.9, 2.0]
     messages = sorted((draw.uniform(0, 15), draw.choice(rates), draw.choice([0, 0.2, 1, 2])) for _ in range(20))
-    for place, (start_ms, rate, size) in enumerate(messages):
-        path = NetworkPath(str(rate), "h", 1 / rate, 0.0, 0.0, ("wifi", "up"), 1.0)
-        engine.send(start_ms, path, ("send1", size, "", 0), lambda ms, place: found_ms.update({place: ms}), place)
-    engine.play(math.inf)
+    for place, (start_ms, rate, size) in enumerate([*messages, (math.inf, 1, 0)]):
+        while (end_ms := medium.next_end_ms) < start_ms:
+            found_ms[medium.finish()] = end_ms
+        medium.begin(start_ms, NetworkPath(str(rate), "h", 1 / rate, 0.0, 0.0, ("wifi", "up"), 1.0), size, place)
     assert [found_ms[place] for place in range(20)] == pytest.approx(in_small_steps(messages), abs=0.05)
 
 
@@ -109,7 +132,7 @@ def test_a_crowd_gets_deeper_cuts_than_private_links_would_and_gains_by_them(pac
     fleet = behind_one_queue(rich_fleet(1, clients=8, helpers=1, pace=pace, batches=4, jitter=0), 20, half_duplex=True)
     plan, private = plan_round(fleet, "auto", 60), plan_round(replace(fleet, networks=[]), "auto", 60)
     assert sum(a for a, _ in plan.cuts.values()) > sum(a for a, _ in private.cuts.values())
-    assert plan.predicted_ms < 0.85 * predict(Costs(fleet, {}), private.choices, private.dispatch).round_ms
+    assert plan.predicted_ms < 0.93 * predict(Costs(fleet, {}), private.choices, private.dispatch).round_ms
 
 
 def slow_flat_fleet():
