@@ -110,7 +110,10 @@ TABLE: dict[Feature, Row] = {
     ),
     Fact.PLATEAU_OF_ACCURACY: Row(requires={Fact.ACCURACY: "the step gives only a loss"}),
     Fact.INDEPENDENT_UPDATES: Row(
-        excludes={"train.round_deadline_s": "one client's data could make others late, and so drop their updates"},
+        excludes={
+            "train.round_deadline_s": "one client's data could make others late, and so drop their updates",
+            "train.gradient_rule": "a rule sees one part at a time, so an update would depend on the plan's cuts",
+        },
         excludes_inexact="each client's update would depend on the plan, and through that on the others' data",
     ),
     "train.schedule": _AFTER_DIVERGENCE,
@@ -209,10 +212,10 @@ def strategy_facts(strategy: Any) -> Facts:
 
 def approximations(job: Job) -> list[str]:
     """The settings in force by which the weights differ from those of plain PyTorch, beyond rounding."""
-    inexact = [feature for feature, row in TABLE.items() if not row.exact]
+    inexact = [feature for feature, row in TABLE.items() if not row.exact and _is_on(job, {}, feature)]
     given = PRESETS[job.train.preset].items()
-    preset = ["train.preset"] * any(name in inexact and value not in TABLE[name].also_off for name, value in given)
-    return [_in_words(job, {}, feature) for feature in (*preset, *inexact) if _is_on(job, {}, feature)]
+    preset = ["train.preset"] * any(name in inexact and _value(job, name) == value for name, value in given)
+    return [_in_words(job, {}, feature) for feature in (*preset, *inexact)]
 
 
 def is_asked(job: Job, fact: Fact) -> bool:

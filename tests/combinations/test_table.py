@@ -57,7 +57,7 @@ def job(tmp_path):
 )
 def test_the_preset_gives_way_to_the_job_and_to_what_the_job_excludes(job, settings, turned_on):
     assert approximations(load_job(job)) == []
-    assert approximations(load_job(job, [FAST, *settings])) == ['train.preset = "fast"', *turned_on]
+    assert approximations(load_job(job, [FAST, *settings])) == ['train.preset = "fast"'] * bool(turned_on) + turned_on
 
 
 @pytest.mark.parametrize(
@@ -83,6 +83,7 @@ def test_a_strategy_of_ones_own_is_taken_by_what_it_declares(job, kind, turned_o
         ([PRIVATE, "train.variant=v2"], "share one part-2"),
         ([PRIVATE, "train.balance=true"], "DPFedAvg.*train.balance = false"),
         ([PRIVATE, "train.round_deadline_s=9"], "DPFedAvg.*make others late.*remove train.round_deadline_s"),
+        ([PRIVATE, "train.gradient_rule=r.py:Mine"], "DPFedAvg.*one part at a time.*remove train.gradient_rule"),
         ([PRIVATE, "train.staleness=1"], "DPFedAvg.*depend on the plan.*train.staleness = 0"),
         ([PRIVATE, "train.cpu_bfloat16=true"], "DPFedAvg.*train.cpu_bfloat16 = false"),
         *(([PRIVATE, f"wire.codec={codec}"], 'DPFedAvg.*codec = "auto"') for codec in ("lossy", "int8", "c.py:Mine")),
@@ -244,7 +245,7 @@ def test_a_live_fleet_trains_without_the_v2_that_its_preset_gave_and_its_model_e
     names = {"torch": torch, "build": initial_model}
     exec(CLAMPED, names)
     assert_weights(out, plain_fedavg(["abc", "abc"], names["clamped"]()))
-    assert summary(out)["approximations"] == ['train.preset = "fast"']
+    assert summary(out)["approximations"] == []
     assert f"The preset leaves out {V2} for a model that changes 3.weight itself" in " ".join(output.split())
 
 

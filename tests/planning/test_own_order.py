@@ -177,3 +177,13 @@ def test_the_schedule_that_is_printed_for_any_round_can_be_run_and_takes_as_long
     fleet.round.order = "auto"
     followed = plan_round(fleet, PlanFile("the file", printed.cuts, printed.assignment, orders), 10)
     assert followed.predicted_ms == pytest.approx(printed.makespan)
+
+
+def test_balanced_greedy_gets_lighter_cuts_where_it_cannot_pack_those_of_the_search():
+    fleet = rich_fleet(0, clients=4, layers=5, batches=1, jitter=0)
+    for layer, size in zip(fleet.layers, (5, 3, 7, 5, 3), strict=True):
+        layer.memory_bytes, layer.frozen_bytes, layer.scratch_bytes = size, size - 1, 0
+    for helper in fleet.helpers:
+        helper.memory_bytes = 16
+    plan = plan_round(fleet, "balanced-greedy", 60)
+    assert list(plan.assignment.values()) == ["h0", "h1"] * 2 and max(plan.memory_bytes[h] for h in ("h0", "h1")) <= 16
