@@ -119,7 +119,7 @@ class PlannedFleet(InProcess):
     def _placement(self, client, place, balanced, gains):
         dataset, count = self.datasets[client], len(self.layers)
         share = {"client": client, "samples": dataset.samples, "batches": sum(many for many, _ in dataset.batches)}
-        share |= {"batches": balanced[client], "gain": gains[client]} if balanced else {}
+        share |= {"batches": balanced[client], "update_factor": gains[client]} if balanced else {}
         if place is None:
             return m.Placement((count, count), "", **share)
         helper, cuts = place
