@@ -88,7 +88,7 @@ class Session(ABC):
         if welcome.slowdown:
             torch.set_num_threads(1)  # Emulation stretches one thread's time.
         endpoint.dial(ticket.coordinator_key, ticket.addresses, limits.MESSAGE_BYTES, keeps_time=True)
-        endpoint.start(welcome.dead_after_s, welcome.link_mbit)
+        endpoint.start(welcome.dead_after_s, welcome.link)
 
     @abstractmethod
     def describe(self) -> m.Described: ...
@@ -249,6 +249,8 @@ class Session(ABC):
                 self._probe(message.peer)
             case m.Burst():
                 self._burst(message)
+            case m.StartTraces():
+                self.endpoint.start_traces(message.began_ms)
             case m.Hold():
                 self.context.hold(message.names, event.blobs)
                 self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")

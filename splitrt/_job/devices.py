@@ -6,11 +6,12 @@ from typing import Annotated, Any, TypeVar
 from msgspec import Meta, Struct
 
 from splitrt._errors import InputError
+from splitrt._job.links import LinkReader, LinkTable
 from splitrt._job.names import MAX_NAME_LENGTH, check_name, plain_name
 from splitrt._job.settings import ClientSettings, Count, Cuts, HelperSettings
 from splitrt._limits import CLIENTS
 from splitrt._schema import convert, whole
-from splitrt._units import parse_bytes, parse_mbit
+from splitrt._units import parse_bytes
 from splitrt._words import did_you_mean
 
 Table = dict[str, Any]
@@ -21,7 +22,7 @@ class DeviceTable(Struct, kw_only=True, forbid_unknown_fields=True):
     name: str
     count: Annotated[int, Meta(ge=1, le=CLIENTS)] | None = None
     slowdown: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
-    link: str | float | None = None
+    link: str | float | LinkTable | None = None
     memory: str | int | float | None = None
 
 
@@ -29,6 +30,7 @@ class ClientTable(DeviceTable, kw_only=True):
     cuts: Cuts | None = None
     helpers: list[str] | None = None
     data: str | None = None
+    network: str | None = None
 
 
 class HelperTable(DeviceTable, kw_only=True):
@@ -51,25 +53,27 @@ def member_names(table: Table) -> list[str]:
 
 
 def read_devices(
-    clients: list[Table], helpers: list[Table], changes: dict[str, Table], where: str
+    clients: list[Table], helpers: list[Table], changes: dict[str, Table], links: LinkReader, where: str
 ) -> tuple[list[ClientSettings], list[HelperSettings]]:
     """One entry per device. `changes` holds what --set gave to single members of a counted table."""
     helper_list: list[HelperSettings] = []
     groups: dict[str, list[str]] = {}
     for name, place, helper in _members(helpers, HelperTable, "helpers", changes, where):
-        helper_list.append(HelperSettings(**_shared(name, helper, place), max_clients=helper.max_clients))
+        helper_list.append(HelperSettings(**_shared(name, helper, links, place), max_clients=helper.max_clients))
         groups.setdefault(plain_name(helper.name), []).append(name)
     groups |= {helper.name: [helper.name] for helper in helper_list}
 
     client_list = [
         ClientSettings(
-            **_shared(name, client, place),
+            **_shared(name, client, links, place),
             cuts=client.cuts,
-            helpers=_links(client.helpers, groups, place),
+            helpers=_helpers(client.helpers, groups, place),
+            network=links.network(client.network, f"{place}.network"),
             data=client.data and client.data.replace("{name}", name),
         )
         for name, place, client in _members(clients, ClientTable, "clients", changes, where)
     ]
+    links.refuse_unused()
     seen = set()
     for device in (*client_list, *helper_list):
         if device.name in seen:
@@ -98,11 +102,11 @@ def _members(
                 yield name, f"{where}: {prefix}", group
 
 
-def _shared(name: str, table: DeviceTable, place: str) -> Table:
+def _shared(name: str, table: DeviceTable, links: LinkReader, place: str) -> Table:
     return {
         "name": _parse(check_name, name, f"{place}.name"),
         "slowdown": table.slowdown,
-        "link_mbit": _parse(parse_mbit, table.link, f"{place}.link"),
+        **links.link(table.link, f"{place}.link"),
         "memory_bytes": _parse(parse_bytes, table.memory, f"{place}.memory"),
     }
 
@@ -114,7 +118,7 @@ def _parse(parse: Callable[[Any], T], value: Any, place: str) -> T | None:
         raise InputError(f"{place}: {error}") from None
 
 
-def _links(names: list[str] | None, groups: dict[str, list[str]], place: str) -> list[str] | None:
+def _helpers(names: list[str] | None, groups: dict[str, list[str]], place: str) -> list[str] | None:
     if names is None:
         return None
     if not names:

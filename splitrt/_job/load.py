@@ -13,6 +13,7 @@ from splitrt._job.combinations import apply_preset, settle, strategy_facts
 from splitrt._job.devices import Table, read_devices
 from splitrt._job.extensions import arguments_of, built_in_strategy, is_own, name_of
 from splitrt._job.limits import check_counts, check_size
+from splitrt._job.links import LinkReader
 from splitrt._job.modules import forget_job_code
 from splitrt._job.names import plain_name
 from splitrt._job.overrides import Override, apply_overrides
@@ -65,6 +66,7 @@ class _JobFile(Struct, forbid_unknown_fields=True):
     format: int = JOB_FORMAT
     clients: list[Table] = []
     helpers: list[Table] = []
+    networks: list[Table] = []
 
 
 #: The tables of settings, by name.
@@ -93,7 +95,8 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
     # Absent tables come last, so that a misspelt [modle] is reported before the lack of model.build.
     file = convert(raw | {name: {} for name in SECTIONS if name not in raw}, _JobFile, where)
     check_counts(file.train, where)
-    clients, helpers = read_devices(file.clients, file.helpers, member_changes, where)
+    links = LinkReader(file.networks, Path(path).parent, where)
+    clients, helpers = read_devices(file.clients, file.helpers, member_changes, links, where)
     optimizer, written = file.train.optimizer, raw.get("train", {}).get("optimizer", {})
     job = Job(
         file=Path(path).absolute(),
@@ -110,6 +113,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
         helpers=helpers,
         unnamed_optimizer=None if "name" in written else written,
         left_to_preset=left_to_preset,
+        traces=links.traces,
     )
     for problem in _problems(job):
         raise InputError(f"{where}: {problem}")
@@ -140,7 +144,7 @@ def _not_utf8(value: object, setting: str) -> Iterator[str]:
 
 def _misplaced(raw: Table) -> Iterator[str]:
     """Common mistakes for which a message about types or spelling would mislead."""
-    for role in ("clients", "helpers"):
+    for role in ("clients", "helpers", "networks"):
         if isinstance(raw.get(role), dict):
             yield f"[{role}] needs double brackets: write [[{role}]] above each entry."
     cuts = raw["plan"].get("cuts") if isinstance(raw.get("plan"), dict) else None

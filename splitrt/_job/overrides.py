@@ -11,7 +11,10 @@ from splitrt._job.names import plain_name
 from splitrt._words import did_you_mean
 
 _ASSIGNMENT = re.compile(r'((?:"[^"]*"|[^="])+)=(.*)', re.DOTALL)
-_DEVICE_KEY = re.compile(r"(?P<role>clients|helpers)(?:\[(?P<index>\d+)\]|\.(?P<which>.+))?\.(?P<key>[^.]+)")
+_DEVICE_KEY = re.compile(
+    r"(?P<role>clients|helpers|networks)(?:\[(?P<index>\d+)\]|\.(?P<which>.+?))??"
+    r"\.(?P<key>link\.(?:rate|trace|delay_ms)|[^.]+)"
+)
 
 #: What `--set` takes, or from Python a setting's name and its value. The value None removes the setting.
 Override = str | tuple[str, Any]
@@ -82,7 +85,9 @@ def _set_device(raw: Table, members: dict[str, Table], target: re.Match[str], va
     elif which and which in devices:
         if key in ("name", "count"):
             raise InputError(f"{which} is one of a counted group. Set {key} on the group.")
-        members.setdefault(which, {})[key] = value
+        group = next(table for table in tables if which in member_names(table))
+        own = members.setdefault(which, {})
+        own.update([_changed(group | own, key, value)])
         return
     elif index.isdecimal() and int(index) < len(tables):
         chosen = [tables[int(index)]]
@@ -90,6 +95,18 @@ def _set_device(raw: Table, members: dict[str, Table], target: re.Match[str], va
         fix = did_you_mean(index, names + devices) or f" Use {', '.join(names)}, or 0 to {len(tables) - 1}."
         raise InputError(f"{index} is not among the job's {role}.{fix}")
     for table in chosen:
-        _set(table, [key], value)
-        for name in member_names(table):
-            members.get(name, {}).pop(key, None)  # The later --set wins.
+        setting, whole = _changed(table, key, value)
+        _set(table, [setting], whole)
+        for own in (members[name] for name in member_names(table) if role != "networks" and name in members):
+            if setting in own:  # The later --set wins.
+                own.update([_changed(own, key, value)])
+
+
+def _changed(table: Table, key: str, value: Any) -> tuple[str, Any]:
+    """A setting and its new value. An entry of `link` leaves the others, but a rate and a trace replace each other."""
+    if not key.startswith("link."):
+        return key, value
+    link, entry = table.get("link"), key.removeprefix("link.")
+    link = link if isinstance(link, dict) else {"rate": link}
+    replaced = {"rate": None, "trace": None} if entry != "delay_ms" and value is not None else {}
+    return "link", {name: each for name, each in (link | replaced | {entry: value}).items() if each is not None}

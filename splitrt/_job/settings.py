@@ -21,6 +21,8 @@ STRATEGIES = ("FedAvg", "FedOpt", "FedMedian", "FedTrimmedMean", "DPFedAvg")
 CODECS = ("auto", "none", "fp16", "int8", "int4", "lossy")
 #: A class by name, alone or in a table whose other keys are its arguments.
 Named = str | dict[str, Any]
+#: Seconds since the first round began, each with the Mbit/s that holds from then on.
+Trace = list[tuple[float, float]]
 
 
 class ModelSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -174,11 +176,39 @@ class FleetSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     stuck_after_s: Positive = 300.0
 
 
-class DeviceSettings(Struct, frozen=True, kw_only=True):
+class LinkSettings(Struct, frozen=True, kw_only=True):
+    """A device or a network, with what is emulated of its link."""
+
     name: str
-    slowdown: float | None = None
     link_mbit: float | None = None
+    #: A key of `Job.traces`: the file, and a checksum by which runs with an edited one are told apart.
+    link_trace: str | None = None
+    link_delay_ms: float | None = None
+
+    @property
+    def paces(self) -> bool:
+        return bool(self.link_mbit or self.link_trace)
+
+
+class NetworkSettings(LinkSettings, frozen=True, kw_only=True):
+    half_duplex: bool = False
+
+    def needs_one_machine(self, client: str) -> str:
+        return (
+            f"{client} is on the emulated network {self.name!r}, whose clients take turns in the memory of the "
+            f"coordinator's machine. Run it there, or remove networks.{self.name}.link."
+        )
+
+
+class DeviceSettings(LinkSettings, frozen=True, kw_only=True):
+    slowdown: float | None = None
     memory_bytes: int | None = None
+    #: Only a client can have one.
+    network: NetworkSettings | None = None
+
+    @property
+    def emulated(self) -> bool:
+        return bool(self.slowdown) or any(each.paces or each.link_delay_ms for each in (self, self.network) if each)
 
 
 class ClientSettings(DeviceSettings, frozen=True, kw_only=True):
@@ -206,6 +236,7 @@ class Job(Struct, frozen=True, kw_only=True):
     unnamed_optimizer: dict[str, Any] | None = None
     #: The settings that the job does not give itself, and that `train.preset` has a value for.
     left_to_preset: list[str] = []
+    traces: dict[str, Trace] = {}
 
     @property
     def folder(self) -> Path:
@@ -218,7 +249,7 @@ class Job(Struct, frozen=True, kw_only=True):
 
     @property
     def emulated(self) -> bool:
-        return any(device.slowdown or device.link_mbit for device in (*self.clients, *self.helpers))
+        return any(device.emulated for device in (*self.clients, *self.helpers))
 
     def data_path(self, client: ClientSettings | None = None) -> str | None:
         """Where a client on this machine finds its data; without a client, where the coordinator finds its own."""

@@ -94,7 +94,7 @@ class DeviceProcess:
         self._loaded_code = welcome.code
         device = self._device = self._device or pick_device(self._options.device, emulated=bool(welcome.slowdown))
         log.info("Joined as %s %s, on %s (process %d).", role, welcome.name, device, os.getpid())
-        if welcome.slowdown or welcome.link_mbit:
+        if welcome.slowdown or welcome.link:
             log.info("The job has this device emulate a slower one.")
         session_type = ClientSession if role == "client" else HelperSession
         session_type(endpoint, self._ticket, welcome, self._options, device).run(abort)

@@ -110,6 +110,7 @@ def load_hosts(path: Path, job: Job) -> Hosts:
     try:
         listen, advertise = _network(file.coordinator, "coordinator")
         devices = [*_place("helper", file, job), *_place("client", file, job)]
+        _check_networks(job, devices)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return Hosts(
@@ -120,6 +121,16 @@ def load_hosts(path: Path, job: Job) -> Hosts:
         listen=listen,
         advertise=advertise,
     )
+
+
+def _check_networks(job: Job, devices: list[HostedDevice]) -> None:
+    """A name may lead back to this machine, so only clients at several are certain to be refused when they join."""
+    destinations = {device.name: device.host.destination for device in devices}
+    on_media = [each for each in job.clients if each.network and each.network.paces and each.name in destinations]
+    remote = {destinations[each.name]: each for each in on_media if destinations[each.name] != LOCAL}
+    for client in list(remote.values())[1:]:
+        assert client.network
+        raise InputError(client.network.needs_one_machine(client.name))
 
 
 def _place(role: str, file: _HostsFile, job: Job) -> Iterator[HostedDevice]:

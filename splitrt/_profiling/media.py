@@ -2,13 +2,15 @@
 
 In a burst, each client moves what its path carried alone in one turn. Its *stretch* is how much longer that took than
 all that is known explains: its own path, the link of the hub at the other end, its medium, and a busy processor.
+TCP may let one client finish before the next begins, so only a burst's worst stretch tells whether they share.
 
 A survey is a generator: it yields each burst's orders, and is sent their timings. It takes one burst each way where
-links are private, and else at most one more for each client and a few for each medium.
+links are private, a few more for each medium, and about three for each client unless all stand in one queue.
 """
 
 import itertools
 import math
+import statistics
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar
@@ -27,12 +29,14 @@ _TURN_MS, _LONGEST_TURN_MS = 100.0, 1000.0
 #: A turn is at least so many round trips, which TCP needs to get up to speed.
 _TURN_ROUND_TRIPS = 6
 _LEAST_BYTES, _MOST_BYTES = 4 << 10, 32 << 20
-#: Stretches: one that noise seldom gives, one that is worth a second look, and what one more client adds to many.
-_SLOWED, _TOUCHED, _NUDGED = 1.35, 1.15, 1.08
+#: Stretches: one that noise seldom gives, and one that will do where sharing is known.
+_SLOWED, _TOUCHED = 1.35, 1.15
 #: Between what both directions at once take on a full-duplex link (1) and on a half-duplex one (2).
-_HALF_DUPLEX = 1.65
-#: What clients offer, as a multiple of a bottleneck's rate: to keep it full, to time it, and to slow its slowest user.
-_FILLING, _TIMING, _CROWDING = 1.5, 3.5, 8.0
+_HALF_DUPLEX = 1.8
+#: What clients offer, as a multiple of a bottleneck's rate: to keep it full, and to leave no doubt of that.
+_FILLING, _CROWDING = 0.9, 3.8
+#: More can overflow a queue, and a last packet that is lost costs TCP a time-out.
+_TIMING_TURNS = 2.0
 
 Bursts = Generator[dict[str, Burst], dict[str, Timed], T]
 
@@ -52,6 +56,11 @@ class Findings:
 
     def medium_of(self, client: str) -> SharedMedium | None:
         return next((medium for medium in self.media.values() if client in medium.clients), None)
+
+    def declare(self, name: str, client: str, *, half_duplex: bool) -> None:
+        self.declared.add(name)
+        medium = self.media.setdefault(name, SharedMedium(name=name, clients=[], half_duplex=half_duplex))
+        medium.clients.append(client)
 
     def forget(self, device: str) -> None:
         if medium := self.medium_of(device):
@@ -101,57 +110,89 @@ class Survey:
     def _group(self, newcomers: set[str], way: Way) -> Bursts[None]:
         loose = [name for name in self._paths if not self._findings.medium_of(name)]
         loose = [name for name in loose if self._alone_mbit(name, way) < FAST_MBIT]
-        everyone = loose + self._fillers(way)
+        everyone = loose + [name for medium in self._limiting(way) for name in self._filling(medium, way)]
         if newcomers.isdisjoint(loose) or len(everyone) < 2:
             return
         first = yield from self._burst(everyone, way)
-        suspects = self._fastest_first((name for name in loose if first.stretch[name] > _SLOWED), way)
-        calm = [name for name in loose if name not in suspects]
-        if not suspects:
+        calm = [name for name in loose if first.stretch[name] <= _SLOWED]
+        if first.worst <= _SLOWED:
             return
-        if len(suspects) > 1 and not self._fillers(way):
-            # If all together are no faster than any one of them, they stand in one queue.
-            one_queue_mbit = _TOUCHED * self._alone_mbit(suspects[-1], way)
-            if first.mbit(suspects) < one_queue_mbit and (yield from self._found(suspects, calm, way, one_queue_mbit)):
-                return
-        for name in suspects:
-            yield from self._place(name, calm, way)
+        if everyone != loose:  # A newcomer that was quick may have taken the turn of a medium's members.
+            calm = [name for name in calm if name not in newcomers]
+        # One or two that are elsewhere hardly show beside a long queue, but they are early.
+        late = [name for name in loose if first.stretch[name] > 2 * _TOUCHED]
+        is_one_queue = everyone == loose and len(late) > 1 and self._is_one_queue(first, way)
+        if is_one_queue and (
+            medium := (yield from self._found(late[:2], (yield from self._burst(late[:2], way)), way))
+        ):
+            medium.clients, calm = late, []
+        for name in self._fastest_first(set(loose).difference(calm), way):
+            if not self._findings.medium_of(name):
+                yield from self._place(name, calm, way)
         for medium in self._limiting(way):
             yield from self._adopt(medium, calm, way)
 
-    def _place(self, name: str, calm: list[str], way: Way) -> Bursts[None]:
-        """The `calm` clients do not slow each other, and every medium is just full. So whom does this one slow?"""
-        fillers = self._fillers(way)
-        stretch = (yield from self._burst([name, *calm, *fillers], way)).stretch if calm or fillers else {name: 1.0}
-        touched = [other for other in calm if stretch[other] > _TOUCHED]
-        filler = max(fillers, key=stretch.__getitem__, default=None)
-        medium = filler and self._findings.medium_of(filler)
-        if filler and medium and stretch[name] > _SLOWED and stretch[filler] > _NUDGED:
-            medium.clients.append(name)
-        elif touched and max(stretch[each] for each in (name, *touched)) > _SLOWED:
-            yield from self._found([name, *touched], calm, way)
-        else:
-            calm.append(name)
+    def _is_one_queue(self, outcome: _Outcome, way: Way) -> bool:
+        """Whether each alone is as fast as any other, and they never got half a turn ahead of that rate together."""
+        order = sorted(outcome.stretch, key=outcome.stretch.__getitem__)
+        rates = [self._alone_mbit(name, way) for name in order]
+        mbit = statistics.median(rates)
+        ahead = (outcome.mbit(order[:count]) > mbit * (1 + 0.5 / count) for count in range(1, len(order) + 1))
+        return _TOUCHED * min(rates) > mbit and not any(ahead)
 
-    def _found(self, crowd: list[str], calm: list[str], way: Way, most_mbit: float = math.inf) -> Bursts[bool]:
-        """Make a medium of them, if they are slow together once more, and not as slow alone."""
-        some = crowd if math.isinf(most_mbit) else self._enough(crowd, way, _TIMING * most_mbit)
-        together = yield from self._burst(some, way)
-        if together.worst < _SLOWED or together.mbit(some) > most_mbit:
-            return False
-        alone = yield from self._burst([max(some, key=together.stretch.__getitem__)], way)
-        if together.worst < _SLOWED * alone.worst:
-            return False
+    def _place(self, name: str, calm: list[str], way: Way) -> Bursts[None]:
+        """The `calm` clients and the media's fillers do not slow each other. With which of them does this one?"""
+        parties = [self._filling(medium, way) for medium in self._limiting(way)] + [[other] for other in calm]
+        crowd = yield from self._crowd(name, parties, way)
+        if crowd is None:
+            calm.append(name)
+            return
+        names = list(crowd.stretch)
+        if medium := next(filter(None, map(self._findings.medium_of, names)), None):
+            medium.clients += [each for each in names if not self._findings.medium_of(each)]
+        else:
+            yield from self._found(names, crowd, way)
+        calm[:] = [other for other in calm if not self._findings.medium_of(other)]
+
+    def _crowd(self, name: str, parties: list[list[str]], way: Way) -> Bursts[_Outcome | None]:
+        """A slow burst of this client with only the parties that it takes, if it is slow with all of them."""
+
+        def beside(some: list[list[str]]) -> Bursts[_Outcome]:
+            return self._burst([name, *itertools.chain(*some)], way)
+
+        if not parties or (outcome := (yield from beside(parties))).worst <= _SLOWED:
+            return None
+        slowed = [party for party in parties if any(outcome.stretch[each] > _SLOWED for each in party)]
+        if slowed and (outcome := (yield from beside(slowed))).worst > _SLOWED:
+            return outcome
+        if len(parties) > 2 and (yield from beside(parties)).worst <= _SLOWED:
+            return None
+        needed: list[list[str]] = []
+        while parties:
+            low, high = 0, len(parties) - 1
+            while low < high:
+                middle = (low + high) // 2
+                is_slow = (yield from beside(needed + parties[: middle + 1])).worst > _SLOWED
+                low, high = (low, middle) if is_slow else (middle + 1, high)
+            needed, parties = [*needed, parties[low]], parties[:low]
+            if (outcome := (yield from beside(needed))).worst > _SLOWED:
+                return outcome
+        return None
+
+    def _found(self, names: list[str], together: _Outcome, way: Way) -> Bursts[SharedMedium | None]:
+        """Make a medium of them, unless the slowest is just as slow alone."""
+        alone = yield from self._burst([max(names, key=together.stretch.__getitem__)], way)
+        if together.worst <= _SLOWED * alone.worst:
+            return None
+        again = yield from self._burst(names, way)
         media = self._findings.media
         name = next(name for number in itertools.count(1) if (name := f"shared-{number}") not in media)
-        medium = media[name] = SharedMedium(name=name, clients=list(crowd))
-        setattr(medium, way, together.mbit(some))
-        calm[:] = [other for other in calm if other not in crowd]
-        yield from self._adopt(medium, calm, way)
-        return True
+        media[name] = SharedMedium(name=name, clients=names)
+        setattr(media[name], way, max(together.mbit(names), again.mbit(names)))
+        return media[name]
 
     def _adopt(self, medium: SharedMedium, calm: list[str], way: Way) -> Bursts[None]:
-        """Add the calm clients that are slower beside its members, twice, than without them."""
+        """Some add too little to make a burst slow. Add those that are slower beside its members, twice, than alone."""
         load = self._enough(self._members(medium), way, _CROWDING * getattr(medium, way))
         least = dict.fromkeys(calm, math.inf)
         for _ in range(2):
@@ -185,18 +226,15 @@ class Survey:
             findings.timed_media.update((medium.name, way) for way in full)
 
     def _is_half_duplex(self, members: list[str], rates: Mapping[Way, float]) -> Bursts[bool]:
-        """Each direction gets two turns' work. A second try is for a lost packet, which can double the time as well."""
-        some = max((self._enough(members, way, _FILLING * rates[way]) for way in WAYS), key=len)
-        routes = self._routes(some, "up_mbit")
-        sizes = []
+        """Two-way traffic can be slow on any link, as it delays acknowledgements. Here it must never be quick."""
+        some = max((self._enough(members, way, _CROWDING * rates[way]) for way in WAYS), key=len)
+        routes, sizes = self._routes(some, "up_mbit"), []
         for way in WAYS:
-            own = {name: self._mbit(name, hub, way) for name, hub in routes.items()}
-            turns = 2 * min(1.0, rates[way] / sum(own.values()))
-            sizes.append({name: self._bytes(turns * mbit) for name, mbit in own.items()})
-        for _ in range(2):
+            turns = self._turns(routes, way, rates[way])
+            sizes.append({name: self._bytes(turns * self._mbit(name, hub, way)) for name, hub in routes.items()})
+        for _ in range(3):
             timings = yield {name: Burst(hub, sizes[0][name], sizes[1][name]) for name, hub in routes.items()}
-            busy_ms = min(timing.busy_ms for timing in timings.values())
-            if self._span_ms(routes, timings) - busy_ms < _HALF_DUPLEX * 2 * self._turn_ms:
+            if self._span_ms(routes, timings) < _HALF_DUPLEX * _TIMING_TURNS * self._turn_ms:
                 return False
         return True
 
@@ -217,20 +255,23 @@ class Survey:
             findings.hub_mbit[hub, way] = self._site_mbit[site, way]
 
     def _fill(self, names: list[str], way: Way, mbit: float, hub: str | None = None) -> Bursts[tuple[float, float]]:
-        """The rate of what these clients share, from a first guess, and their stretch. Noise only slows a burst."""
-        while True:
-            some = self._enough(names, way, _TIMING * mbit)
-            outcomes = [(yield from self._burst(some, way, hub))]
-            if len(some) == len(names) or outcomes[0].mbit(some) < 2 * mbit:
-                break
-            mbit = outcomes[0].mbit(some)
-        if hub is None:
-            outcomes.append((yield from self._burst(some, way)))
+        """The rate of what these clients share, from a lower bound, and their stretch. Noise only slows a burst."""
+        outcomes: list[_Outcome] = []
+        while len(outcomes) < 2:
+            some = self._enough(names, way, _CROWDING * mbit)
+            routes = self._routes(some, way, hub)
+            outcomes.append((yield from self._burst(some, way, hub, self._turns(routes, way, mbit))))
+            if (found_mbit := outcomes[-1].mbit(some)) > _SLOWED * mbit:
+                mbit, outcomes = found_mbit, []
         return max(each.mbit(some) for each in outcomes), min(each.worst for each in outcomes)
 
-    def _burst(self, names: Iterable[str], way: Way, hub: str | None = None) -> Bursts[_Outcome]:
-        routes = dict.fromkeys(names, hub) if hub else self._routes(names, way)
-        sizes = {name: self._bytes(self._mbit(name, to, way)) for name, to in routes.items()}
+    def _turns(self, routes: Mapping[str, str], way: Way, mbit: float) -> float:
+        """How much of a turn each is to send, to time a bottleneck of this rate. Small parts leave no long tail."""
+        return _TIMING_TURNS * min(1.0, mbit / sum(self._mbit(name, hub, way) for name, hub in routes.items()))
+
+    def _burst(self, names: Iterable[str], way: Way, hub: str | None = None, turns: float = 1.0) -> Bursts[_Outcome]:
+        routes = self._routes(names, way, hub)
+        sizes = {name: self._bytes(turns * self._mbit(name, to, way)) for name, to in routes.items()}
         timings = yield {
             name: Burst(to, sizes[name], 0) if way == "up_mbit" else Burst(to, 0, sizes[name])
             for name, to in routes.items()
@@ -244,7 +285,7 @@ class Survey:
         limits = [([name], self._mbit(name, to, way)) for name, to in routes.items()]
         limits += [(some, self._site_mbit[site, way]) for site, some in at_site.items()]
         limits += [([n for n in each.clients if n in routes], getattr(each, way)) for each in self._limiting(way)]
-        explained_ms = dict.fromkeys(routes, self._turn_ms)
+        explained_ms = dict.fromkeys(routes, turns * self._turn_ms)
         for some, limit_mbit in limits:
             needed_ms = sum(map(sizes.__getitem__, some)) / 125 / limit_mbit
             explained_ms.update((name, max(explained_ms[name], needed_ms)) for name in some)
@@ -258,7 +299,7 @@ class Survey:
         ended_ms = max(timings[name].ended_ms - 2 * self._paths[name][hub].latency_ms for name, hub in routes.items())
         return max(1.0, ended_ms - min(timings[name].began_ms for name in routes))
 
-    def _routes(self, names: Iterable[str], way: Way) -> dict[str, str]:
+    def _routes(self, names: Iterable[str], way: Way, only: str | None = None) -> dict[str, str]:
         """Each client gets the hub at which it would be fastest, so that hubs' links hide as little as they can."""
         routes, load = {}, dict.fromkeys(self._sites.values(), 0.0)
 
@@ -267,7 +308,7 @@ class Survey:
             return mbit * min(1.0, self._site_mbit[site, way] / (load[site] + mbit))
 
         for name in names:
-            _, hub = max((share_mbit(name, hub), hub) for hub in self._paths[name])
+            _, hub = max((share_mbit(name, hub), hub) for hub in ([only] if only else self._paths[name]))
             routes[name] = hub
             load[self._sites[hub]] += self._mbit(name, hub, way)
         return routes
@@ -282,7 +323,7 @@ class Survey:
         return min(_MOST_BYTES, max(_LEAST_BYTES, round(mbit * 125 * self._turn_ms)))
 
     def _fastest_first(self, names: Iterable[str], way: Way) -> list[str]:
-        return sorted(names, key=lambda name: -self._alone_mbit(name, way))
+        return sorted(names, key=lambda name: (-self._alone_mbit(name, way), name))
 
     def _enough(self, names: Sequence[str], way: Way, mbit: float) -> list[str]:
         """The fewest of these clients that offer this rate, or all."""
@@ -296,7 +337,6 @@ class Survey:
     def _limiting(self, way: Way) -> list[SharedMedium]:
         return [medium for medium in self._findings.media.values() if getattr(medium, way)]
 
-    def _fillers(self, way: Way) -> list[str]:
-        """Enough members of each medium to keep it full."""
-        media = self._limiting(way)
-        return [n for each in media for n in self._enough(self._members(each), way, _FILLING * getattr(each, way))]
+    def _filling(self, medium: SharedMedium, way: Way) -> list[str]:
+        """Just enough of its members to keep it full."""
+        return self._enough(self._members(medium), way, _FILLING * getattr(medium, way))

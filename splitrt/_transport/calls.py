@@ -15,6 +15,7 @@ from splitrt._transport.addresses import Address, dialling_order
 from splitrt._transport.greeting import is_curve_server
 from splitrt._transport.keys import Key
 from splitrt._transport.limits import WireError
+from splitrt._transport.pacing import Emulation
 from splitrt._transport.resolver import Resolver
 from splitrt._transport.tickets import Ticket
 
@@ -66,7 +67,7 @@ class Welcome(Struct, tag=True, kw_only=True):
     dead_after_s: Annotated[float, Meta(gt=0)]
     stuck_after_s: Annotated[float, Meta(gt=0)]
     slowdown: Annotated[float, Meta(gt=0)] | None = None
-    link_mbit: Annotated[float, Meta(gt=0)] | None = None
+    link: Emulation | None = None
     memory_bytes: int | None = None
     #: New each time a coordinator starts, also to resume.
     run: Text = ""

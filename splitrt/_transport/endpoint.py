@@ -16,6 +16,7 @@ from splitrt._transport.inbox import Inbox
 from splitrt._transport.io_loop import CallHandler, IoLoop
 from splitrt._transport.keys import KeyPair
 from splitrt._transport.messages import Message
+from splitrt._transport.pacing import Emulation
 from splitrt._transport.peer import DialledPeer
 from splitrt._transport.stalls import Stalls
 
@@ -38,11 +39,15 @@ class Endpoint:
     def start(
         self,
         dead_after_s: float,
-        link_mbit: float | None = None,
+        emulation: Emulation | None = None,
         call_handler: CallHandler | None = None,
     ) -> None:
-        self._loop.configure(dead_after_s * 1e3, link_mbit, call_handler)
+        self._loop.configure(dead_after_s * 1e3, emulation or Emulation(), call_handler)
         self._thread.start()
+
+    def start_traces(self, began_ms: float) -> None:
+        """The emulated link's traces have been running since this time on the run's clock."""
+        self._loop.do(lambda: self._loop.start_traces(began_ms))
 
     def now_ms(self) -> float:
         """The time on the run's clock, which is the coordinator's."""

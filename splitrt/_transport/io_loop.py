@@ -6,6 +6,7 @@ import socket
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import zmq
@@ -19,7 +20,7 @@ from splitrt._transport.envelope import unseal
 from splitrt._transport.inbox import Broken, Heard, Inbox, Received, Silent
 from splitrt._transport.keys import KeyPair
 from splitrt._transport.limits import WireError
-from splitrt._transport.pacing import Pacer
+from splitrt._transport.pacing import Emulation, Lane
 from splitrt._transport.peer import DialledPeer, Peer
 from splitrt._transport.sockets import Listener
 from splitrt._transport.stalls import StallMeter
@@ -51,11 +52,13 @@ class _Departure(NamedTuple):
     size_bytes: int
 
 
-class _Delivery(NamedTuple):
-    """A message that is due once it has crossed the emulated downlink."""
+@dataclass
+class _Delivery:
+    """A chunk on the emulated downlink, and the message that it completes. All but `left_bytes` cross by `due_ms`."""
 
     due_ms: float
-    event: Received
+    left_bytes: int
+    event: Received | None = None
 
 
 class IoLoop:
@@ -82,12 +85,11 @@ class IoLoop:
         #: Set while every living peer has acknowledged all that was sent to it.
         self.drained = threading.Event()
 
-    def configure(self, dead_after_ms: float, link_mbit: float | None, call_handler: CallHandler | None) -> None:
+    def configure(self, dead_after_ms: float, emulation: Emulation, call_handler: CallHandler | None) -> None:
         self._dead_after_ms, self._call_handler = dead_after_ms, call_handler
         self._beat_ms = min(_LONGEST_BEAT_MS, dead_after_ms / _BEATS_PER_TIMEOUT)
         self.stalls = StallMeter(self._beat_ms, dead_after_ms)
-        self._up = Pacer(link_mbit) if link_mbit else None
-        self._down = Pacer(link_mbit) if link_mbit else None
+        self._up, self._down = Lane(emulation, is_up=True), Lane(emulation, is_up=False)
 
     @property
     def offset_ms(self) -> float:
@@ -123,6 +125,10 @@ class IoLoop:
                 peer.channel.send(pieces, queued_ms)
             except WireError as error:
                 self._cut_off(peer, str(error))
+
+    def start_traces(self, began_ms: float) -> None:
+        for pacer in (*self._up.pacers, *self._down.pacers):
+            pacer.started_ms = began_ms - self.offset_ms
 
     def stop(self) -> None:
         self._running = False
@@ -206,7 +212,7 @@ class IoLoop:
             if due_ms > now_ms:
                 return due_ms
             self._leaving = None
-            if peer.key in self._sending and peer.channel.waiting():
+            if size_bytes and peer.key in self._sending and peer.channel.waiting():
                 peer.transmit(peer.channel.next_chunk(size_bytes))
         return 0.0
 
@@ -215,18 +221,24 @@ class IoLoop:
         if not waiting:
             return None
         peer = min(waiting, key=lambda each: waiting[each].queued_ms)
-        if self._up is None:
-            return _Departure(now_ms, peer, peer.chunk_bytes)
-        queued_ms, left_bytes = waiting[peer]
-        size_bytes = min(left_bytes, peer.chunk_bytes, self._up.chunk_bytes)
-        due_ms = self._up.reserve(size_bytes, max(queued_ms, now_ms - _SLACK_MS))
+        # The delay comes first: a status must not count a chunk as sent that is still held back.
+        ready_ms = waiting[peer].queued_ms + self._up.delay_ms
+        if ready_ms > now_ms:
+            return _Departure(ready_ms, peer, 0)
+        size_bytes = self._up.chunk_bytes(min(waiting[peer].left_bytes, peer.chunk_bytes), now_ms)
+        due_ms = self._up.reserve(size_bytes, max(ready_ms, now_ms - _SLACK_MS))
         return _Departure(due_ms, peer, size_bytes)
 
     def _deliver(self) -> float:
         """Hand over the messages that have crossed the emulated downlink. Returns when to come back."""
-        while self._arriving and self._arriving[0].due_ms <= monotonic_ms():
-            event = self._arriving.popleft().event
-            self._inbox.put(event._replace(arrived_ms=monotonic_ms() + self.offset_ms))
+        while self._arriving and (first := self._arriving[0]).due_ms <= monotonic_ms():
+            if size_bytes := first.left_bytes:
+                if self._down.is_shared:  # Others get their turns in between.
+                    size_bytes = self._down.chunk_bytes(size_bytes, first.due_ms)
+                first.due_ms = self._down.reserve(size_bytes, first.due_ms)
+                first.left_bytes -= size_bytes
+            elif event := self._arriving.popleft().event:
+                self._inbox.put(event._replace(arrived_ms=monotonic_ms() + self.offset_ms))
         return self._arriving[0].due_ms if self._arriving else math.inf
 
     def _read(self, ready: zmq.Socket | int) -> None:
@@ -300,11 +312,11 @@ class IoLoop:
         self._inbox.put(Broken(peer.key, reason))
 
     def _on_chunk(self, peer: Peer, chunk: frames.Chunk, now_ms: float) -> None:
-        due_ms = self._down.reserve(len(chunk.data), now_ms) if self._down else now_ms
+        delivery = _Delivery(now_ms + self._down.delay_ms, len(chunk.data))
         if (raw := peer.channel.on_chunk(chunk)) is not None:
             self._inbox.charge(peer.key, len(raw), 2 * peer.channel.limit_bytes)
             message, blobs, sent_ms = unseal(raw)
             sent_ms = max(sent_ms, peer.met_ms + self.offset_ms)  # Its word for it goes into our own timeline.
-            event = Received(peer.key, message, blobs, sent_ms, arrived_ms=0.0, size_bytes=len(raw))
-            self._arriving.append(_Delivery(due_ms, event))
-            self._deliver()
+            delivery.event = Received(peer.key, message, blobs, sent_ms, arrived_ms=0.0, size_bytes=len(raw))
+        self._arriving.append(delivery)
+        self._deliver()

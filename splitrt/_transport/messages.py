@@ -198,6 +198,12 @@ class Reachability(_Message):
 # Before a round.
 
 
+class StartTraces(_Message):
+    """To a device whose emulated link follows a trace: when the first round began."""
+
+    began_ms: float
+
+
 class Recount(_Message):
     """A client is to take the length of its data as it is now, and keep to it until it is asked again."""
 
@@ -394,6 +400,7 @@ Message = (
     | Timed
     | BurstLost
     | Reachability
+    | StartTraces
     | Recount
     | Recounted
     | Hold

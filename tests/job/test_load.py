@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from splitrt._errors import InputError
 from splitrt._files import parse_toml
 from splitrt._job.devices import ClientTable, HelperTable
+from splitrt._job.links import NetworkTable
 from splitrt._job.load import SECTIONS, load_job
 from splitrt._job.names import check_name
 from splitrt._job.settings import ClientSettings, HelperSettings
@@ -26,7 +27,7 @@ name = "Zoë's nano.local"
 name = "server"
 count = 2
 """
-TABLES = SECTIONS | {"clients": ClientTable, "helpers": HelperTable}
+TABLES = SECTIONS | {"clients": ClientTable, "helpers": HelperTable, "networks": NetworkTable}
 DOC = (Path(__file__).parents[2] / "docs" / "job-file.md").read_text()
 
 

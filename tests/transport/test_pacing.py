@@ -1,12 +1,45 @@
+import secrets
+
 import pytest
 
+from splitrt._errors import InputError
 from splitrt._profiling.links import measure_link
-from splitrt._transport.pacing import Pacer
+from splitrt._transport.pacing import Emulation, Lane, Pacer, create_medium, medium_file
 
 
 def test_bytes_queue_at_the_rate_and_an_idle_link_saves_nothing_up():
-    pacer = Pacer(8)  # 1,000 bytes a millisecond.
+    pacer = Pacer([(0, 8)])  # 1,000 bytes a millisecond.
     assert [pacer.reserve(5000, 100), pacer.reserve(2000, 101), pacer.reserve(1000, 500)] == [105, 107, 501]
+
+
+def test_a_trace_waits_for_its_start_and_holds_bytes_back_in_an_outage():
+    pacer = Pacer([(0, 8), (1, 0), (3, 16)])
+    assert pacer.reserve(2_000_000, 0) == 2000
+    pacer.started_ms = 5000
+    # 500 ms before the outage, 2 s in it, and the other half at twice the rate.
+    assert [pacer.reserve(1_000_000, 5500), pacer.reserve(2000, 90_000)] == [8250, 90_001]
+
+
+def test_a_resumed_trace_goes_on_where_it_was_and_an_outage_there_does_not_stop_the_probes():
+    pacer = Pacer([(0, 8), (1, 0), (3, 16)], trace_s=2)
+    assert pacer.reserve(2000, 0) == 1
+    pacer.started_ms = 100
+    assert pacer.reserve(2000, 100) == 1101
+
+
+@pytest.mark.parametrize(("half_duplex", "down_ms"), [(False, 104), (True, 114)])
+def test_the_devices_on_a_medium_queue_behind_each_other_and_within_their_own_rates(half_duplex, down_ms):
+    shared = {"shared": [(0, 8)], "medium": secrets.token_hex(), "half_duplex": half_duplex}
+    create_medium(shared["medium"])
+    try:
+        one, slow = Lane(Emulation(**shared), is_up=True), Lane(Emulation(own=[(0, 0.8)], **shared), is_up=True)
+        down = Lane(Emulation(**shared), is_up=False)
+    finally:
+        medium_file(shared["medium"]).unlink()
+    assert [one.reserve(5000, 100), slow.reserve(2000, 100), one.reserve(3000, 100)] == [105, 120, 110]
+    assert down.reserve(4000, 100) == down_ms
+    with pytest.raises(InputError, match="same user"):
+        Lane(Emulation(**shared), is_up=True)
 
 
 @pytest.mark.parametrize(("up_mbit", "down_mbit", "latency_ms"), [(0.5, 2, 40), (30, 100, 1), (2000, 900, 0.1)])

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from splitrt._coordinator.fleet.emulation import EmulatedLinks
 from splitrt._errors import InputError
 from splitrt._job import settings
 from splitrt._job.names import check_name
@@ -54,11 +55,17 @@ class Admission:
     """Answers whoever calls with a ticket. It does so on the I/O thread, and so also while the coordinator plans."""
 
     def __init__(
-        self, job: settings.Job, folder: RunFolder, code: dict[str, str], announce: Callable[[Joined | StopAsked], None]
+        self,
+        job: settings.Job,
+        folder: RunFolder,
+        code: dict[str, str],
+        announce: Callable[[Joined | StopAsked], None],
+        trace_s: float = 0.0,
     ) -> None:
-        """`folder` holds the keys, and `code` is the digests of the job's files."""
+        """`folder` holds the keys, and `code` is the digests of the job's files. Traces go on from `trace_s`."""
         self._job, self._folder, self._code, self._announce = job, folder, code, announce
         self._run = secrets.token_hex(8)
+        self.links = EmulatedLinks(job, self._run, trace_s)
         self._listed: dict[str, dict[str, settings.DeviceSettings]] = {
             "client": {client.name: client for client in job.clients},
             "helper": {helper.name: helper for helper in job.helpers},
@@ -143,6 +150,7 @@ class Admission:
             unlisted = settings.ClientSettings(name=name) if role == "client" else settings.HelperSettings(name=name)
             addresses = _with_seen_host(request.addresses, seen_host)
             device = self._listed[role].get(name, unlisted)
+            self.links.check(device, request.machine)
             host = "" if request.host == host_id() else request.host
             joined = Joined(name, role, request.key, request.machine, addresses, device, request.stays, host)
             holder = self._holders[name] = _Holder(joined, request.process, grant.keys.public)
@@ -153,7 +161,7 @@ class Admission:
             dead_after_s=self._job.fleet.dead_after_s,
             stuck_after_s=self._job.fleet.stuck_after_s,
             slowdown=device.slowdown,
-            link_mbit=device.link_mbit,
+            link=self.links.of(device) if device.emulated else None,
             memory_bytes=device.memory_bytes,
             run=self._run,
             code=self._code,

@@ -127,6 +127,7 @@ class LiveFleet:
         first = planner.orders(plans)
         self._countdown.prepare(terms, plans, first)
         self._countdown.start(self._endpoint.now_ms())
+        self._send(self.registry.start_traces(self._endpoint.now_ms()))
         return self.carry_out(terms, plans.clients, first, replan, activity)
 
     def end_round(self, now_ms: float) -> float | None:
@@ -159,6 +160,7 @@ class LiveFleet:
             if isinstance(event, Joined):
                 self._endpoint.send(event.key, message)
         self._send(Send(name, message) for name in self.registry.members)
+        self._membership.close()
 
     def _numbers_for(self, terms: RoundTerms) -> Iterator[int]:
         """A device may report a wave's failure long after the wave has ended."""

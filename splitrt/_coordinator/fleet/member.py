@@ -64,7 +64,7 @@ class Member:
     @property
     def may_share(self) -> bool:
         """Whether its bytes may cross a medium on their way to the coordinator."""
-        return bool(self.host)
+        return bool(self.host or self.joined.device.network)
 
     @property
     def slowdown(self) -> float | None:
@@ -72,7 +72,19 @@ class Member:
 
     @property
     def has_emulated_link(self) -> bool:
-        return bool(self.joined.device.link_mbit)
+        """Whether emulation gives it a rate of its own."""
+        return self.joined.device.paces
+
+    @property
+    def has_hosts_link(self) -> bool:
+        """Whether emulation leaves its paths as those of its host."""
+        device = self.joined.device
+        return not (device.paces or device.link_delay_ms or device.network)
+
+    @property
+    def follows_trace(self) -> bool:
+        device = self.joined.device
+        return bool(device.link_trace or (device.network and device.network.link_trace))
 
     @property
     def dataset(self) -> m.DataSummary:

@@ -164,6 +164,9 @@ class Membership:
             self._dismiss(member, RunError(f"{member.name}: {flaw}."))
         return not flaw
 
+    def close(self) -> None:
+        self._admission.links.close()
+
     def tick(self) -> None:
         for key in self._admission.revoked():
             if member := self._registry.with_key(key):

@@ -41,6 +41,7 @@ class Registry:
         self.may_profile = False
         #: Links are probed only between rounds.
         self.may_probe = True
+        self._start_traces: m.StartTraces | None = None
 
     def with_key(self, key: str) -> Member | None:
         return self._by_key.get(key)
@@ -97,7 +98,15 @@ class Registry:
             self.helpers[member.name] = member
         if member.role == "helper" or not self.sampled:
             self._wanted[member.name] = member
+        if self._start_traces and member.follows_trace:
+            yield Send(joined.name, self._start_traces)
         yield Send(joined.name, self._setup(joined))
+
+    def start_traces(self, now_ms: float) -> Iterator[Send]:
+        """A round begins. Emulated links follow their traces from the first one on."""
+        if self._start_traces is None:
+            self._start_traces = m.StartTraces(now_ms)
+            yield from (Send(name, self._start_traces) for name, each in self.members.items() if each.follows_trace)
 
     def set_up_again(self) -> Iterator[Send]:
         """The job has changed, before any device was profiled."""
@@ -151,7 +160,7 @@ class Registry:
                 member.probing = None
                 if link and peer in member.unprobed():
                     member.links[peer] = link
-                    if peer == COORDINATOR and not member.has_emulated_link:
+                    if peer == COORDINATOR and member.has_hosts_link:
                         self._host_links[member.host] = link
                 elif member.reach.get(peer):  # It fell silent. The client says so when it hears it again.
                     member.reach[peer] = False
@@ -207,7 +216,7 @@ class Registry:
 
     def _estimate_links(self) -> None:
         for client in self._measured_clients():
-            if not client.has_emulated_link and client.host in self._host_links:
+            if client.has_hosts_link and client.host in self._host_links:
                 client.links.setdefault(COORDINATOR, self._host_links[client.host])
             if (own := client.links.get(COORDINATOR)) is None:
                 continue

@@ -67,6 +67,10 @@ class Surveyor:
         if not due:
             return None
         self._newcomers = {client.name for client in due}
+        for client in due:
+            if (network := client.joined.device.network) and not self.findings.medium_of(client.name):
+                # Of an emulated network, only the members are told.
+                self.findings.declare(network.name, client.name, half_duplex=network.half_duplex and not network.paces)
         known = [each for each in self._members.values() if _can_take_part(each) and each.surveyed]
         resting = [each for each in known if each.name not in wanted and not self.findings.medium_of(each.name)]
         left_out = {client.name for client in resting[:-_MOST_RESTING]}
