@@ -119,7 +119,8 @@ def coordinate(
 
     with _listening(run, keys, resume, listen, advertise, watcher) as endpoint:
         channels = DeviceChannels(endpoint, registry, model, run.path, most_copies=_most_copies(job, uploads))
-        admission = Admission(job, key_folder(run), code_check.digests, channels.announce)
+        trained_s = sum(each.measured_ms for each in run.rounds) / 1e3
+        admission = Admission(job, key_folder(run), code_check.digests, channels.announce, trained_s)
         strict = bool(starter and starter.strict)
         membership = Membership(job, registry, admission, channels, cutting, reporter, strict=strict)
         status = StatusBoard(job, run, registry, membership.absent, admission, watcher)

@@ -8,6 +8,11 @@ from splitrt._transport.pacing import Emulation, Rates, create_medium, medium_fi
 from splitrt._transport.place import machine_id
 
 
+def _remove(media: list[str]) -> None:
+    for medium in media:
+        medium_file(medium).unlink(missing_ok=True)
+
+
 class EmulatedLinks:
     """Owns the memory in which the clients of an emulated network take turns."""
 
@@ -18,9 +23,8 @@ class EmulatedLinks:
         self._media = {name: f"{run} {name}" for name in shared}
         for medium in self._media.values():
             create_medium(medium)
-        files = list(map(medium_file, self._media.values()))
         #: It is also called if the coordinator fails before it has a fleet to finish.
-        self.close = weakref.finalize(self, lambda: [file.unlink(missing_ok=True) for file in files])
+        self.close = weakref.finalize(self, _remove, list(self._media.values()))
 
     def check(self, device: DeviceSettings, machine: str) -> None:
         if device.network and device.network.paces and machine != machine_id():

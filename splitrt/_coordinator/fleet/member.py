@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec.structs import asdict, replace
 
 from splitrt._coordinator.fleet.admission import Joined
-from splitrt._profiling.media import Findings
+from splitrt._coordinator.fleet.survey import Findings
 from splitrt._transport import messages as m
 from splitrt._types.profiles import Link
 from splitrt._types.spans import COORDINATOR

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from splitrt._coordinator.fleet.member import Member
-from splitrt._profiling.media import WAYS, Bursts, Findings, Survey, Way
+from splitrt._coordinator.fleet.survey import WAYS, Bursts, Findings, Survey, Way
 from splitrt._transport import messages as m
 from splitrt._transport.instructions import Send
 from splitrt._types.profiles import Link

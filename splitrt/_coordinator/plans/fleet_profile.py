@@ -6,10 +6,10 @@ from msgspec.structs import asdict, replace
 
 from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.fleet.member import Member
+from splitrt._coordinator.fleet.survey import WAYS, Findings
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._job import settings
-from splitrt._profiling.media import WAYS, Findings
 from splitrt._profiling.memory import optimizer_states
 from splitrt._transport.messages import SizeFactors
 from splitrt._types import profiles as fleet

@@ -214,7 +214,9 @@ class Survey:
             full = [way for way in WAYS if way not in ways]
             for way in ways:
                 setattr(medium, way, None)
-                rates[way], stretch = yield from self._fill(members, way, self._alone_mbit(members[0], way))
+                least_mbit = max(self._alone_mbit(name, way) for name in members)
+                mbit, stretch = yield from self._fill(members, way, least_mbit)
+                rates[way] = mbit if _TOUCHED * mbit > least_mbit else least_mbit  # Both bursts lost a last packet.
                 if stretch > _TOUCHED:
                     full.append(way)
                     setattr(medium, way, rates[way])
