@@ -25,15 +25,15 @@ def read_trace(path: Path) -> Trace:
     if first is None:
         raise InputError(f"{path} has no rows of numbers. Save it as CSV, with two columns: seconds and Mbit/s.")
     for place, cells in rows[:first][-1:]:
-        if _OTHER_UNIT.search(" ".join(cells)):
-            raise InputError(f"{place}: the columns must be in seconds and in Mbit/s. Convert them.")
+        if _OTHER_UNIT.search(" ".join(cells[:2])) or (len(cells) > 1 and re.search("(?i)bit|bps|rate", cells[0])):
+            raise InputError(f"{place}: the first column must be in seconds, and the second in Mbit/s. Change them.")
     limits.check_count(len(rows) - first, MOST_ROWS, "rows", path, "Average over longer steps.")
 
     trace: Trace = []
     for place, cells in rows[first:]:
-        if len(cells) != 2 or not all(map(_NUMBER.fullmatch, cells)):
+        if [index for index, cell in enumerate(cells) if _NUMBER.fullmatch(cell)] != [0, 1]:  # A note may follow.
             raise InputError(f"{place}: a row must be two plain numbers, seconds and Mbit/s. Correct or remove it.")
-        seconds, mbit = (float(cell.replace(",", ".")) for cell in cells)
+        seconds, mbit = (float(cell.replace(",", ".")) for cell in cells[:2])
         if not 0 <= seconds <= _MOST_S or (trace and seconds <= trace[-1][0]):
             raise InputError(f"{place}: the seconds must count from the first round, and rise from row to row.")
         if mbit and not _LEAST_MBIT <= mbit <= _MOST_MBIT:
