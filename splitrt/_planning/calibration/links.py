@@ -120,7 +120,7 @@ def link_evidence(fleet: FleetProfile, transfers: Sequence[Span], expected: Mapp
     media: dict[Key, float] = {}
     changes: dict[Key, float] = {}
     channels = traffic(fleet, transfers)
-    held_up = {id(span) for each in channels.values() for span in each.held_up}
+    disturbed = {id(span) for each in channels.values() for span in each.disturbed}
     for medium in fleet.networks:
         own = {
             ("", "medium", *key): each for key, each in channels.items() if key[0] == medium.name and each.is_telling
@@ -135,7 +135,7 @@ def link_evidence(fleet: FleetProfile, transfers: Sequence[Span], expected: Mapp
             for key, ratio in latest.items()
             if _all_moved(latest, expected) or _differ(ratio, expected.get(key, 1.0), _MEDIUM_CHANGE)
         }
-    ratios = _link_ratios(fleet, transfers, media, held_up)
+    ratios = _link_ratios(fleet, transfers, media, disturbed)
     for key, ratio in ratios.items():
         if key[-1] == "shared" and _differ(ratio, expected.get(key, 1.0), _LINK_CHANGE):
             changes[key] = ratio
@@ -143,7 +143,7 @@ def link_evidence(fleet: FleetProfile, transfers: Sequence[Span], expected: Mapp
     for row in _replay(fleet, transfers, ratios):
         links[row.key()[0]].append(row)
     for rows in links.values():
-        for key, ratio in _changes(rows, ratios, expected, held_up):
+        for key, ratio in _changes(rows, ratios, expected, disturbed):
             changes[key] = ratio if key not in ratios or _differ(ratio, ratios[key], _SAME) else ratios[key]
     return LinkEvidence(ratios, changes)
 
@@ -165,78 +165,90 @@ def _all_moved(ratios: Mapping[Key, float], before: Mapping[Key, float]) -> bool
 
 
 def _changes(
-    rows: list[_Replayed], ratios: Mapping[Key, float], expected: Mapping[Key, float], held_up: Container[int]
+    rows: list[_Replayed], ratios: Mapping[Key, float], expected: Mapping[Key, float], disturbed: Container[int]
 ) -> Iterator[tuple[Key, float]]:
     """A change in one device's link holds for its paths to everyone, and for a direction that was not used since."""
-    shifts, last_ms = {}, {}
-    for direction in ("up", "down"):
-        own = [row for row in rows if row.key()[1] == direction]
-        least_bytes = max((row.span.size_bytes / 2 for row in own if row.span.batch >= 0), default=0)
-        found, measured_free_ms, replayed_free_ms = [], -math.inf, -math.inf
-        for row in own:
-            # Without the wait behind the transfer before, which a replay at the round's mean rate gets wrong.
-            start_ms, latency_ms = row.span.start_ms, row.path.latency_ms
-            measured_ms = row.span.end_ms - max(start_ms + latency_ms, measured_free_ms)
-            replayed_ms = start_ms + row.length_ms - max(start_ms + latency_ms, replayed_free_ms)
-            measured_free_ms, replayed_free_ms = row.span.end_ms, start_ms + row.length_ms
-            if row.span.size_bytes > least_bytes and min(measured_ms, replayed_ms) > 0:
-                expected_ms = replayed_ms * expected.get(row.key(), 1.0) / ratios[row.key()]
-                measured_ms = replayed_ms if id(row.span) in held_up else measured_ms
-                found.append(measured_ms / expected_ms if abs(measured_ms - expected_ms) > _NOISE_MS else 1.0)
-                last_ms[direction] = row.span.end_ms
-        is_bare = len(found) < _LAST_TRANSFERS
-        shift = median(found[-1 if is_bare else -_LAST_TRANSFERS :] or [1.0])
-        if _differ(shift, 1.0, _BARE_CHANGE if is_bare else _LINK_CHANGE):
-            shifts[direction] = shift
-        if not is_bare:
-            last_ms[direction] = math.inf
+    shifts = {
+        direction: _shifts([row for row in rows if row.key()[1] == direction], ratios, expected, disturbed)
+        for direction in ("up", "down")
+    }
     for direction, other in (("up", "down"), ("down", "up")):
-        is_stale = last_ms.get(direction, -math.inf) < last_ms.get(other, -math.inf)
-        if shift := shifts.get(direction, shifts.get(other, 0.0) * is_stale):
+        since_ms = min((ms for ms, shift in shifts[other] if _differ(shift, 1.0, _LINK_CHANGE)), default=-math.inf)
+        is_stale = all(ms < since_ms for ms, _ in shifts[direction])
+        if shift := _lasting(shifts[direction]) or is_stale * _lasting(shifts[other]):
             for peer in ("helpers", COORDINATOR):
                 key = rows[0].key()[0], direction, peer
                 yield key, expected.get(key, 1.0) * shift
 
 
+def _shifts(
+    rows: list[_Replayed], ratios: Mapping[Key, float], expected: Mapping[Key, float], disturbed: Container[int]
+) -> list[tuple[float, float]]:
+    """For each large transfer in one direction of a link: its start, and its measured over its expected time."""
+    least_bytes = max((row.span.size_bytes / 4 for row in rows if row.span.batch >= 0), default=0)
+    found, measured_free_ms, replayed_free_ms = [], -math.inf, -math.inf
+    for row in rows:
+        # Without the wait behind the transfer before, which a replay at the round's mean rate gets wrong.
+        start_ms, latency_ms = row.span.start_ms, row.path.latency_ms
+        measured_ms = row.span.end_ms - max(start_ms + latency_ms, measured_free_ms)
+        replayed_ms = start_ms + row.length_ms - max(start_ms + latency_ms, replayed_free_ms)
+        measured_free_ms, replayed_free_ms = row.span.end_ms, start_ms + row.length_ms
+        if row.span.size_bytes > least_bytes and min(measured_ms, replayed_ms) > 0:
+            expected_ms = replayed_ms * expected.get(row.key(), 1.0) / ratios[row.key()]
+            measured_ms = replayed_ms if id(row.span) in disturbed else measured_ms
+            found.append((start_ms, measured_ms / expected_ms if abs(measured_ms - expected_ms) > _NOISE_MS else 1.0))
+    return found
+
+
+def _lasting(shifts: list[tuple[float, float]]) -> float:
+    """The shift that the last transfers agree on, or 0 if it is too small to be believed at once."""
+    is_bare = len(shifts) < _LAST_TRANSFERS
+    shift = median([each for _, each in shifts[-1 if is_bare else -_LAST_TRANSFERS :]] or [1.0])
+    return shift if _differ(shift, 1.0, _BARE_CHANGE if is_bare else _LINK_CHANGE) else 0.0
+
+
 def _link_ratios(
-    fleet: FleetProfile, transfers: Sequence[Span], media: Mapping[Key, float], held_up: Container[int]
+    fleet: FleetProfile, transfers: Sequence[Span], media: Mapping[Key, float], disturbed: Container[int]
 ) -> dict[Key, float]:
     """A hub's link is blamed only if taking it as saturated explains its transfers far better than its users' do."""
     blamed = dict(media)
-    ratios = _fit(fleet, transfers, blamed, held_up)
+    ratios = _fit(fleet, transfers, blamed, disturbed)
     # One direction at a time, since a misfit in one leaks into the other through the latency that they share.
     for _ in ("worse", "other"):
-        hubs = _by_shared_link(_replay(fleet, transfers, ratios), held_up)
+        hubs = _by_shared_link(_replay(fleet, transfers, ratios), disturbed)
         misfits = {key: _misfit(rows) for key, rows in hubs.items() if key not in blamed}
         doubted = {key: _saturated_ratio(hubs[key]) for key, misfit in misfits.items() if misfit > _GOOD_FIT}
         if not doubted:
             break
-        rivals = _by_shared_link(_replay(fleet, transfers, _fit(fleet, transfers, blamed | doubted, held_up)), held_up)
+        rivals = _by_shared_link(
+            _replay(fleet, transfers, _fit(fleet, transfers, blamed | doubted, disturbed)), disturbed
+        )
         guilty = [key for key in doubted if _misfit(rivals[key]) < misfits[key] / 2]
         if not guilty:
             break
         worse = {key[0]: key for key in sorted(guilty, key=lambda key: sum(abs(row.error_ms) for row in hubs[key]))}
         blamed |= {key: doubted[key] for key in worse.values()}
-        ratios = _fit(fleet, transfers, blamed, held_up)
+        ratios = _fit(fleet, transfers, blamed, disturbed)
     return dict.fromkeys(hubs, 1.0) | ratios
 
 
 def _fit(
-    fleet: FleetProfile, transfers: Sequence[Span], shared: Mapping[Key, float], held_up: Container[int]
+    fleet: FleetProfile, transfers: Sequence[Span], shared: Mapping[Key, float], disturbed: Container[int]
 ) -> dict[Key, float]:
-    """Where a medium held a link's transfers up, their rate is not the link's, and neither is their latency."""
-    ratios, hidden = dict(shared), set()
+    """Transfers that a medium disturbed are left out. Their wait in its queue is not their link's latency either."""
+    ratios, latencies = dict(shared), set()
     for _ in range(_PASSES):
         links = defaultdict(list)
         for row in _replay(fleet, transfers, ratios):
-            if id(row.span) in held_up:
-                hidden |= {row.key(), (row.key()[0], "latency", row.key()[2])}
+            if id(row.span) in disturbed:
+                ratios.setdefault(row.key(), 1.0)
+                latencies.add((row.key()[0], "latency", row.key()[2]))
             else:
                 links[row.key()[::2]].append(row)
         for (device, peer), rows in links.items():
             for name, factor in _steps(rows).items():
                 ratios[device, name, peer] = ratios.get((device, name, peer), 1.0) * factor
-        ratios |= dict.fromkeys(hidden, 1.0)
+        ratios |= dict.fromkeys(latencies, 1.0)
     return ratios
 
 
@@ -267,10 +279,10 @@ def _steps(rows: list[_Replayed]) -> dict[str, float]:
     return {"up": float(up), "down": float(down), "latency": max(float(latency), _LATENCY_FLOOR_MS / base_ms)}
 
 
-def _by_shared_link(rows: list[_Replayed], held_up: Container[int]) -> dict[Key, list[_Replayed]]:
+def _by_shared_link(rows: list[_Replayed], disturbed: Container[int]) -> dict[Key, list[_Replayed]]:
     hubs: dict[Key, list[_Replayed]] = defaultdict(list)
     for row in rows:
-        if _shared_ms_per_byte(row) and row.span.size_bytes and id(row.span) not in held_up:
+        if _shared_ms_per_byte(row) and row.span.size_bytes and id(row.span) not in disturbed:
             hubs[(row.span.device, "down", "shared") if row.is_up else (row.span.sender, "up", "shared")].append(row)
     return hubs
 

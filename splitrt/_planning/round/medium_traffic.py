@@ -3,6 +3,7 @@
 Nothing here depends on how a medium was divided at any moment, which with real TCP is far from even.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable
@@ -46,43 +47,31 @@ class Traffic:
     def __init__(self, passages: list[_Passage]) -> None:
         spans, users, *columns = zip(*passages, strict=True)
         self._start_ms, self._end_ms, self._medium_ms, most_shares, private_ms = map(np.array, columns)
-        lengths_ms = self._end_ms - self._start_ms
+        self._lengths_ms = self._end_ms - self._start_ms
         numbers = {user: number for number, user in enumerate(dict.fromkeys(users))}
         user = np.array([numbers[each] for each in users])
 
-        def by_user(values: np.ndarray) -> np.ndarray:
-            return np.bincount(user, values)
-
+        is_large = self._medium_ms > _NOISE_MS / 2
+        #: Whether it says anything about the medium's rate.
+        self.is_telling = bool(is_large.any())
+        is_sender = np.bincount(user, is_large) > 0
+        is_weak = self._have_weak_links(user, is_sender)
         # A path that was measured at the medium's rate may be any amount faster by itself.
         is_hidden = most_shares >= DISTINCT
-        is_held = by_user(is_hidden) > 0
-        is_held |= by_user(lengths_ms) > by_user(_HELD_UP * private_ms + _NOISE_MS)
-        # With an even share of the medium, everyone's bytes would cost the same.
-        shares_ms, needs_ms = by_user(self._shares_ms()), by_user(self._medium_ms)
-        is_large = self._medium_ms > _NOISE_MS / 2
-        is_telling = by_user(is_large) > 0
-        self.is_telling = bool(is_telling.any())
-        is_weak = np.zeros_like(is_held)
-        if self.is_telling:
-            usual = median_low((shares_ms[is_telling] / needs_ms[is_telling]).tolist())
-            is_starved = self._shares_ms() > self._medium_ms * usual / _LEAST_SHARE + _NOISE_MS
-            for number in np.flatnonzero(is_telling):
-                own = np.flatnonzero(user == number)
-                bulky = own[self._medium_ms[own] >= np.quantile(self._medium_ms[own], 0.75, method="lower") / 2]
-                if is_starved[bulky[-_LAST_TRANSFERS:]].all():
-                    # One that the others crowd out is starved too, but then the medium is full.
-                    start_ms, end_ms = self._start_ms[bulky[-1]], self._end_ms[bulky[-1]]
-                    overlaps_ms = np.diff(np.clip([self._start_ms, self._end_ms], start_ms, end_ms), axis=0)[0]
-                    is_weak[number] = usual * (overlaps_ms / lengths_ms) @ self._medium_ms < _FULL * (end_ms - start_ms)
-            if (is_held & ~is_weak)[is_telling].sum() * 2 <= (~is_weak)[is_telling].sum():
-                is_held[:] = False
-        is_held &= ~is_weak
-        #: Those of the clients that the medium limited, and not their own links.
-        self.held_up: list[Span] = [span for span, held in zip(spans, is_held[user], strict=True) if held]
+        is_late = np.bincount(user, self._lengths_ms - _HELD_UP * private_ms - _NOISE_MS) > 0
+        is_held = ((np.bincount(user, is_hidden) > 0) | is_late) & ~is_weak
+        # What slows down only a few of its users is not the medium.
+        is_held &= not self.is_telling or is_held[is_sender & ~is_weak].mean() > 0.5
         self._is_elastic = is_held[user] & is_large
-        self._demands = np.where(
-            self._is_elastic, np.where(is_hidden, _UNLIMITED, most_shares), self._medium_ms / lengths_ms
-        )
+        wanted = np.where(is_hidden, _UNLIMITED, most_shares)
+        self._demands = np.where(self._is_elastic, wanted, self._medium_ms / self._lengths_ms)
+
+        #: Those of the clients that the medium limited, and not their own links.
+        self.held_up: list[Span] = list(itertools.compress(spans, is_held[user]))
+        times_ms, demands = self._over_time(most_shares)
+        is_crowded = (self._within(times_ms, demands > 1) > 0) & ~is_weak[user]
+        #: Those, and all others that met a full medium. They say nothing about their own links.
+        self.disturbed: list[Span] = list(itertools.compress(spans, is_held[user] | is_crowded))
 
     def speed(self, last_share: float = 1.0) -> float:
         """Its rate over the profiled one: that at which it would have carried these bytes in these times.
@@ -107,12 +96,30 @@ class Traffic:
         order = np.argsort(times_ms, kind="stable")
         return times_ms[order], np.cumsum(np.concatenate([values, -values])[order])[:-1]
 
+    def _within(self, times_ms: np.ndarray, values: np.ndarray, from_ms: float = -math.inf) -> np.ndarray:
+        """For each transfer, the integral of a value that changes at these moments."""
+        sums = np.concatenate([[0.0], np.cumsum(np.diff(times_ms) * values)])
+        start, end = np.interp(np.maximum([self._start_ms, self._end_ms], from_ms), times_ms, sums)
+        return end - start
+
     def _shares_ms(self, from_ms: float = -math.inf) -> np.ndarray:
         """Each transfer's part of the medium's time, had that been divided evenly."""
         times_ms, counts = self._over_time(np.ones(len(self._start_ms)))
-        clock_ms = np.concatenate([[0.0], np.cumsum(np.diff(times_ms) / np.maximum(counts, 1))])
-        start_ms, end_ms = np.interp(np.maximum([self._start_ms, self._end_ms], from_ms), times_ms, clock_ms)
-        return end_ms - start_ms
+        return self._within(times_ms, 1 / np.maximum(counts, 1), from_ms)
+
+    def _have_weak_links(self, user: np.ndarray, is_sender: np.ndarray) -> np.ndarray:
+        """By user: whether it ended up with far less than its share, while the medium had room."""
+        is_weak, shares_ms = np.zeros_like(is_sender), self._shares_ms()
+        if is_sender.any():
+            usual = median_low((np.bincount(user, shares_ms) / np.bincount(user, self._medium_ms))[is_sender].tolist())
+            is_starved = shares_ms > usual * self._medium_ms / _LEAST_SHARE + _NOISE_MS
+            busy_ms = usual * self._within(*self._over_time(self._medium_ms / self._lengths_ms))
+            for number in np.flatnonzero(is_sender):
+                own = np.flatnonzero(user == number)
+                large = own[self._medium_ms[own] >= np.quantile(self._medium_ms[own], 0.75, method="lower") / 2]
+                has_room = busy_ms[large[-1]] < _FULL * self._lengths_ms[large[-1]]
+                is_weak[number] = has_room and is_starved[large[-_LAST_TRANSFERS:]].all()
+        return is_weak
 
 
 def traffic(fleet: FleetProfile, spans: Iterable[Span]) -> dict[Channel, Traffic]:
