@@ -71,6 +71,16 @@ def follows_preset(setting: str, before: dict[str, Any], now: dict[str, Any]) ->
     return setting in now["left_to_preset"] and setting in before.get("left_to_preset", [setting])
 
 
+def with_preset_as_trained(now: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
+    """What a preset must leave out shows only once the model is cut, which a resumed run may never get to."""
+    settings = dict(now)
+    for setting in now["left_to_preset"]:
+        table, key = setting.split(".")
+        if follows_preset(setting, before, now) and key in before.get(table, {}):
+            settings[table] = settings[table] | {key: before[table][key]}
+    return settings
+
+
 def _as_json(settings: msgspec.Struct) -> Any:
     return msgspec.json.decode(msgspec.json.encode(settings, enc_hook=str))
 

@@ -26,7 +26,7 @@ from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
 from splitrt._runs.occupancy import cannot_resume, require_free, require_model, require_run, require_same_code
 from splitrt._runs.privacy import saved_guarantees
 from splitrt._runs.records import Round, RoundRecord, RunInfo, Stage, Status, Summary, complete_old_rounds, read_record
-from splitrt._runs.resume import changes, stored_job, stored_settings
+from splitrt._runs.resume import changes, stored_job, stored_settings, with_preset_as_trained
 from splitrt._runs.secret_arguments import Secrets, hidden
 from splitrt._runs.tasks import TasksFile
 from splitrt._types.data_stats import DataStats
@@ -145,7 +145,7 @@ class RunWriter(RunFolder):
         """The run's job, without what its preset gave and these facts exclude."""
         self._job = settle(self._job, facts)
         self._settings = stored_settings(self._job)
-        self._store(job=self._settings)
+        self._store(job=self._settings_so_far())
         return self._job
 
     def begin(self) -> None:
@@ -288,7 +288,11 @@ class RunWriter(RunFolder):
         if changed:
             origin = f"round {len(self.rounds)}, its last sound one" if self.rounds else "its start"
             warnings.append(f"The run diverged, and was resumed from {origin}: {'; '.join(map(str, changed))}.")
-        return replace(info, job=self._settings, warnings=warnings, stages=stages)
+        return replace(info, job=self._settings_so_far(), warnings=warnings, stages=stages)
+
+    def _settings_so_far(self) -> dict[str, Any]:
+        """For `run.json`, until the next round is committed."""
+        return with_preset_as_trained(self._settings, self._info.job) if self.rounds else self._settings
 
     def _require_latest_and_best(self) -> None:
         try:
@@ -327,7 +331,7 @@ class RunWriter(RunFolder):
         stages = [stage for stage in self._info.stages if stage.first_round < number]
         if not stages or (stages[-1].job, stages[-1].code) != (self._settings, self.code):
             stages.append(Stage(number, self._settings, self.code))
-        self._store(stages=stages)
+        self._store(job=self._settings, stages=stages)
 
     def _rank(self, finished: Round, earlier: list[Round]) -> None:
         """Say which rounds it is ranked with. The best of any others is kept beside the run."""

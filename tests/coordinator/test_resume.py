@@ -17,6 +17,7 @@ from splitrt._coordinator.evaluation.ranking import judges_alike
 from splitrt._coordinator.evaluation.stopping import is_complete
 from splitrt._coordinator.preparation.warm_start import WarmStart
 from splitrt._job.code import Code
+from splitrt._job.combinations import Fact
 from splitrt._job.digest import code_digests
 from splitrt._job.load import load_job
 from splitrt._job.settings import TrainSettings
@@ -281,3 +282,30 @@ def test_paths_need_not_be_utf_8(open_run, tmp_path, monkeypatch):
     assert read_run(run.path).error.endswith(r"caf\udce9 is empty.") and key_folder(run).path == odd
     assert choose_folder(file, None, resume=True).samefile(run.path)
     assert len(open_run(**arguments).rounds) == 1
+
+
+def test_a_resume_keeps_what_the_preset_left_out_until_it_trains_otherwise(open_run):
+    run = open_run("train.preset=fast")
+    run.settle({Fact.CHANGES_OWN_WEIGHTS: "fc.weight"})
+    commit(run)
+    run = open_run("train.preset=fast")
+    run.settle({})
+    assert run.info().job["train"]["variant"] == "v1"
+    commit(run)
+    assert run.info().job["train"]["variant"] == "v2"
+
+
+def test_tasks_follow_the_committed_rounds_through_a_resume(open_run, monkeypatch):
+    monkeypatch.setattr("splitrt._runs.tasks.task_rows", lambda record: [{"round": record.summary.round}])
+    run = open_run()
+    commit(run)
+    run.mark_sound()
+    commit(run)
+    commit(run := open_run())
+
+    def rounds():
+        return [row["round"] for row in csv.DictReader(run.tasks_file.read_text().splitlines())]
+
+    assert rounds() == ["1", "2", "3"]
+    run.roll_back()
+    assert rounds() == ["1"]
