@@ -62,8 +62,6 @@ def _write_problem(history: History) -> None:
         problem = measured_problem(history.records.get(last) or folder.record(last), history.fleet)
     if problem:
         write_file(folder.problem_file, msgspec.json.format(msgspec.json.encode(problem)) + b"\n")
-    else:
-        folder.problem_file.unlink(missing_ok=True)
 
 
 def _write_scalars(history: History) -> str | None:

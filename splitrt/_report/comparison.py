@@ -30,7 +30,7 @@ _LESSER_FIGURES = ("train_loss",)
 _TIMING = {
     "batch_measured_ms": "Batch makespan",
     "batch_predicted_ms": "Predicted",
-    "batch_error": "Error",
+    "batch_error": "Mean error",
     "round_predicted_s": "Predicted round",
     "round_error": "Round error",
     "planning_ms": "Planning",
@@ -92,7 +92,7 @@ class Comparison:
         write_file(page.with_name("comparison-runs.csv"), as_csv(self._run_table()))
         write_file(page, self._page())
         if ending:
-            labels = [_figure_label(group) for group in self._groups]
+            labels = [_legend_label(group) for group in self._groups]
             save_figures(self._charts(), labels, _remark(self._runs), page.with_name("figures"), ending)
         return page
 
@@ -192,10 +192,11 @@ class Comparison:
 
         bars = {
             "batch_makespan": Bars("Batch makespan (ms)", values("batch_measured_ms"), values("batch_predicted_ms")),
-            "batch_error": Bars("Error of the predicted makespan (%)", values("batch_error", 100)),
+            "batch_error": Bars("Makespan's error (%)", values("batch_error", 100)),
             "round_time": Bars("Round (s)", values("round_s"), values("round_predicted_s")),
-            "round_error": Bars("Error of the predicted round (%)", values("round_error", 100)),
-            "planning_time": Bars("Planning for a round (ms)", values("planning_ms")),
+            "round_error": Bars("Round's error (%)", values("round_error", 100)),
+            "planning_time": Bars("Planning a round (ms)", values("planning_ms")),
+            "first_planning_time": Bars("Planning round 1 (ms)", values("first_planning_ms")),
         }
         if self._target is not None:
             bars["time_to_accuracy"] = Bars(f"{self._heading(_TIME_TO)} (s)", values(_TIME_TO))
@@ -357,11 +358,6 @@ def _shown_labels(group: Sequence[ComparedRun]) -> dict[str, Cell]:
     return {name: text or "-" for name, text in group[0].labels.items()}
 
 
-def _figure_label(group: Sequence[ComparedRun]) -> str:
-    """A planner's name speaks for itself, and a figure has little room."""
-    return _legend_label(group, plain=("method", "plan.planner"))
-
-
 def _remark(runs: Sequence[ComparedRun]) -> str:
     """A figure travels without the table's notes."""
     conditions, inexact = _conditions(runs), dict.fromkeys(each for run in runs for each in run.summary.approximations)
@@ -379,9 +375,17 @@ def _points(run: ComparedRun, name: str, scale: float, by_round: bool) -> list[t
     return [(x, scale * model_figures(each).get(name, math.nan)) for x, each in zip(places, rounds, strict=True)]
 
 
-def _legend_label(group: Sequence[ComparedRun], plain: Sequence[str] = ("method",)) -> str:
-    labels = group[0].labels
-    parts = [text if name in plain else f"{name} = {text or '-'}" for name, text in labels.items()]
+def _legend_label(group: Sequence[ComparedRun]) -> str:
+    """A legend has little room, so a setting goes by its last word where no other has the same."""
+    labels, parts = group[0].labels, []
+    words = [name if name in group[0].code else name.rpartition(".")[2] for name in labels]
+    for (name, text), word in zip(labels.items(), words, strict=True):
+        if not text:
+            parts.append(f"no {name}")
+        elif word in ("method", "planner"):
+            parts.append(text)
+        else:
+            parts.append(f"{word if words.count(word) == 1 else name} = {text}")
     return ", ".join(parts) or some([run.name for run in group], 3)
 
 

@@ -23,6 +23,7 @@ _WIDTH_INCHES = 3.5
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv"
 _MOST_MARKERS = 12
+_BAR: Any = {"color": "#9ECAE1", "height": 0.64, "capsize": 2.5, "error_kw": {"linewidth": 0.8}}
 _STYLE: Any = {
     "font.size": 8,
     "legend.fontsize": 7,
@@ -55,11 +56,12 @@ class Bars(NamedTuple):
         for row, values in enumerate(self.values):
             if values:
                 deviation = statistics.stdev(values) if len(values) > 1 else None
-                style = {"color": "#9ECAE1", "height": 0.64, "capsize": 2.5, "error_kw": {"linewidth": 0.8}}
-                bar = axes.barh(row, statistics.fmean(values), xerr=deviation, **style)
+                bar = axes.barh(row, statistics.fmean(values), xerr=deviation, **_BAR)
                 legend["Measured"] = bar.patches[0]
                 if bar.errorbar:
                     legend["± s.d. over seeds"] = bar.errorbar
+            else:
+                axes.text(0, row, " n/a", va="center", color="0.35")
             if self.predicted and self.predicted[row]:
                 mean = statistics.fmean(self.predicted[row])
                 (legend["Predicted"],) = axes.plot(mean, row, "D", color=_COLOURS[1], markersize=3.5, zorder=3)

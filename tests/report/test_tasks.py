@@ -2,6 +2,7 @@
 
 import csv
 import json
+import random
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,10 @@ import pytest
 from msgspec.structs import replace
 
 import splitrt
+from splitrt._algorithm.plan import ClientPlan
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.predict import dispatch_by
+from splitrt._planning.round.simulation import Simulation
 from splitrt._report.build import write_report
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.measured_problem import measured_problem
@@ -240,3 +245,35 @@ def test_workers_clipping_and_frozen_weights_are_put_in_the_papers_terms(record,
     problem = problem_of(record, fleet, batch("a", "h", 0) + batch("b", "h", 500), a="h", b="h")
     assert five_times(problem, 0, 0) == (12, 2, 36, 6, 29)
     assert (problem["clients"][0]["memory"], problem["helpers"][0]["memory"]) == (0.5e6, 1e6)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_under_drawn_settings_the_five_times_are_the_profiles_whatever_the_order(record, seed):
+    """A simulated round stands in for the measured one, with queues at the helper, its link and a shared medium."""
+    rng, names = random.Random(seed), list("abcd")
+    fleet = made_up_fleet(names, ["h"], batches=4)
+    pace = rng.choice(["free", "lockstep"])
+    drawn = {name: rng.random() < 0.4 for name in ("pipeline", "clips_norm", "shares_part2")}
+    stale = pace == "free" and not drawn["clips_norm"] and rng.random() < 0.5
+    fleet.round = replace(fleet.round, pace=pace, accumulate=rng.choice([1, 2]), stale=stale, **drawn)
+    fleet.helpers[0].up_mbit = fleet.helpers[0].down_mbit = 50
+    fleet.helpers[0].deferred_ms = [0.5] * 8
+    fleet.networks = [SharedMedium(name="wifi", clients=names, up_mbit=50, down_mbit=50)] * rng.randrange(2)
+    for layer in fleet.layers:
+        layer.per_sample = layer.divisible = True
+    micro_batches = {name: rng.choice([1, 2]) if drawn["pipeline"] else 1 for name in names}
+    costs, choices = (
+        Costs(fleet, {}),
+        {name: ClientPlan((2, 4), "h", micro_batches=micro_batches[name]) for name in names},
+    )
+    dispatch = dispatch_by(costs, choices, rng.choice(["release", "algorithm1", "remaining"]))
+    spans, _ = Simulation(costs, choices, dispatch).timeline()
+    summary = replace(record.summary, codecs=dict.fromkeys(names, "none"), micro_batches=micro_batches)
+    record = replace(record, summary=summary, spans=spans, plans=[replace(record.plans[0], spans=spans)])
+
+    assert all(row["busy_ms"] == row["predicted_busy_ms"] and row["attempt"] == 1 for row in task_rows(record))
+    problem = problem_of(record, fleet, spans, **dict.fromkeys(names, "h"))
+    for index, client in enumerate(fleet.clients):
+        layer_ms, (first_ms, second_ms) = client.forward_ms[0], (8 * kb / client.up_mbit for kb in (100, 50))
+        expected = (2 * layer_ms + first_ms, 2, 12 * layer_ms + 2 * second_ms, 4, 4 * layer_ms + first_ms)
+        assert five_times(problem, index, 0) == pytest.approx(expected, abs=0.01)
