@@ -140,17 +140,47 @@ def test_every_path_on_the_architecture_page_exists():
         assert (ROOT / path).exists() or any(SOURCE.glob(f"**/{path}")), path
 
 
+def follow(page, folder, changes=None):
+    """Runs each block of shell or Python in turn, and returns what the last one printed."""
+    text = text_of(page)
+    for old, new in (changes or {}).items():
+        assert old in text
+        text = text.replace(old, new)
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    programs = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
+    for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        command = [*programs[language], block]
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        print(done.stdout)
+    return done.stdout
+
+
 @pytest.mark.system
 @pytest.mark.timeout(900)
 def test_the_tutorial_can_be_followed_from_top_to_bottom(tmp_path):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    programs = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
-    steps = re.findall(r"^```(sh|python)\n(.*?)^```", text_of("docs/tutorial.md"), re.MULTILINE | re.DOTALL)
-    for language, block in steps:
-        command = [*programs[language], block]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
-        print(done.stdout)
+    follow("docs/tutorial.md", tmp_path)
     first, second = (summary(tmp_path / "runs" / name) for name in ("first", "second"))
     assert (len(first["rounds"]), first["emulated"], first["warnings"]) == (4, False, [])
     assert (len(second["rounds"]), second["emulated"], second["warnings"]) == (1, True, [])
+
+
+@pytest.mark.system
+def test_a_reader_of_the_paper_gets_from_a_planner_to_a_figure_and_round_the_loop(tmp_path):
+    shorter = {"--seeds 0,1,2": "--seeds 0", "rounds = 3, batches_per_round = 10": "rounds = 1, batches_per_round = 3"}
+    printed = follow("docs/own-planner.md", tmp_path, shorter)
+    rows = splitrt.compare(tmp_path / "runs/planners").table()
+    assert [row["plan.planner"] for row in rows] == ["mine.py:Mine", "equid", "balanced-greedy"]
+    for row in rows:
+        assert row["order"] == "algorithm-1"
+        assert min(row[f"{name}_ms_mean"] for name in ("batch_measured", "batch_predicted", "planning")) > 0
+    assert (tmp_path / "runs/planners/figures/batch_makespan.pdf").read_bytes().startswith(b"%PDF")
+
+    problem, plan = (json.loads((tmp_path / name).read_text()) for name in ("problem.json", "plan.json"))
+    assert plan.pop("cuts") == {name: [2, 8] for name in ("slow-0", "slow-1", "fast-0", "fast-1")}
+    validate(problem, plan)
+    ran = [line.split()[:3] for line in printed.splitlines()]
+    assert len(ran) == 8
+    for helper, tasks in plan["schedule"].items():
+        assert [each[1:] for each in ran if each[0] == helper] == [[task["client"], task["task"]] for task in tasks]
+    assert [row["order"] for row in splitrt.compare(tmp_path / "runs/solved").table()] == ["algorithm-1", "given"]
