@@ -31,8 +31,8 @@ class _DeviceRow(Struct):
     name: str
     role: str
     hardware: str = ""
-    #: Its slowdown and its link's Mbit/s in each stage of the run; 1 or None where they were not emulated.
-    emulation: list[tuple[float | None, float | None]] = []
+    #: What was emulated of it in each stage of the run, in words.
+    emulation: list[str] = []
 
 
 def run_page(
@@ -108,13 +108,23 @@ def _devices(history: History) -> list[_DeviceRow]:
         for role, names in (("helper", each.assignment.values()), ("client", [*each.clients, *each.left_out])):
             devices.update((name, _DeviceRow(name, role)) for name in names if name and name not in devices)
     stages = [
-        {each["name"]: (each["slowdown"], each["link_mbit"]) for role in _ROLES for each in stage.job[f"{role}s"]}
+        {each["name"]: _emulation(each) for role in _ROLES for each in stage.job[f"{role}s"]}
         for stage in info.stages_until(len(history.summary.rounds))
     ]
     for device in devices.values():
         device.hardware = info.hardware.get(device.name, "")
-        device.emulation = [stage.get(device.name, (None, None)) for stage in stages]
+        device.emulation = [stage.get(device.name, "") for stage in stages]
     return list(devices.values())
+
+
+def _emulation(stored: Mapping[str, Any]) -> str:
+    """Of a device or a network as `run.json` has it. Earlier releases stored only a slowdown and a rate."""
+    forms = {"link_mbit": "{:g} Mbit/s", "link_trace": "trace {}", "link_delay_ms": "{:g} ms delay"}
+    parts = [f"{stored['slowdown']:g}× slower"] if stored.get("slowdown", 1) > 1 else []
+    parts += [form.format(stored[key]) for key, form in forms.items() if stored.get(key)]
+    if (network := stored.get("network")) and (shared := _emulation(network)):
+        parts.append(f"on {network['name']} ({shared})")
+    return ", ".join(parts)
 
 
 def _choice(each: Round, client: str) -> tuple[int | None, int | None, str | None, str] | None:

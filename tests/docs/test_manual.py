@@ -38,10 +38,12 @@ def blocks(page, language):
 
 
 def shell_commands(page):
-    """Each command as its words, without the files that a block writes and without what a pipe feeds."""
+    """Each command as its words, without the files that a block writes and without where its output goes."""
     for block in blocks(page, "sh"):
         script = re.sub(r"<<'END'\n.*?^END$", "", block, flags=re.MULTILINE | re.DOTALL).replace("\\\n", "")
-        yield from filter(None, (shlex.split(line.partition(" | ")[0], comments=True) for line in script.splitlines()))
+        yield from filter(
+            None, (shlex.split(re.split(" [|>] ", line)[0], comments=True) for line in script.splitlines())
+        )
 
 
 def test_every_command_in_the_manual_is_taken_as_written():

@@ -179,3 +179,13 @@ def test_read_run_gives_the_status_the_rounds_and_the_model(tmp_path):
     assert (run.status, run.error, run.live) == ("failed", "No helper is left.", False)
     assert run.model_path == tmp_path / "model.safetensors"
     assert [each.test_accuracy for each in run.rounds] == [1 / 2, 2 / 3, 3 / 4]
+
+
+def test_the_page_says_what_was_emulated_of_each_device(tmp_path):
+    folder = write_run(tmp_path, rounds=1, emulated=True)
+    info = json.loads(folder.info_file.read_text())
+    info["job"]["clients"][0] |= {"slowdown": 2.5, "link_mbit": 10.0, "link_delay_ms": 20.0}
+    info["job"]["clients"][1]["network"] = {"name": "wifi", "link_mbit": None, "link_trace": "walk.csv"}
+    folder.info_file.write_text(json.dumps(info))
+    page = write_report(folder, hurry=True).read_text(encoding="utf-8")
+    assert '["2.5× slower, 10 Mbit/s, 20 ms delay"]' in page and '["on wifi (trace walk.csv)"]' in page

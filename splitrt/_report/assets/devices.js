@@ -72,8 +72,6 @@ function deviceSection(round, sentBytes) {
       h("td"),
     ];
   };
-  const emulation = ([slowdown, mbit]) =>
-    present([slowdown > 1 && `${digits(slowdown)}× slower`, mbit && `${digits(mbit)} Mbit/s`]).join(", ");
   const row = (device, index) => [
     h("td", { class: "name", ...tipped([device.name, device.hardware]) }, device.name),
     duty(device, plan[index]),
@@ -82,7 +80,7 @@ function deviceSection(round, sentBytes) {
     bytesCell(round.planned_bytes[index], "soft"),
     bytesCell(round.used_bytes[index]),
     bytesCell(sentBytes && Object.hasOwn(sentBytes, device.name) && sentBytes[device.name]),
-    round.emulated && h("td", { class: "soft" }, emulation(device.emulation[round.stage])),
+    round.emulated && h("td", { class: "soft" }, device.emulation[round.stage]),
   ];
   const rows = DATA.devices.flatMap((device, index) => (isResting(device, index) ? [] : [row(device, index)]));
   const resting = DATA.devices.length - rows.length;
