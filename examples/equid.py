@@ -4,59 +4,66 @@ In a job:  [train] preset = "paper"  and  [plan] planner = "equid.py:EquiD"
 Offline:   splitrt plan problem.json --planner equid.py:EquiD
 """
 
-from collections import defaultdict
-
 import pulp
 
 import splitrt
-from splitrt.planners import BuiltInPlanner, Choice, FleetView
+from splitrt.planners import Choice, FleetView
 
 Choices = dict[str, Choice]
+#: By client, a choice for each helper that it can use, with its load there: p + p'.
+Loads = dict[str, dict[Choice, float]]
 
 
 class EquiD(splitrt.Planner):
     def choose(self, fleet: FleetView) -> Choices:
-        # The paper takes the cuts as given. These are the ones that the built-in planner works with.
-        built_in = dict(BuiltInPlanner("equid").choose(fleet))
-        own = least_load(fleet, built_in)
-        # Many assignments have the least load, and their makespans differ. So ties go to the built-in's.
-        return own if own and largest_load(fleet, own) < largest_load(fleet, built_in) * (1 - 1e-9) else built_in
+        loads = {client: loads_of(fleet, client) for client in fleet.clients}
+        found = [each for each in (greedy(fleet, loads), integer_program(fleet, loads)) if len(each) == len(loads)]
+        if not found:
+            raise splitrt.NoPlanError("no assignment fits at these cuts, or none was found within the time limit.")
+        # The paper leaves ties open. Here the greedy assignment wins them.
+        return min(found, key=lambda choices: round(max(load_on(i, choices, loads) for i in fleet.helpers), 6))
 
     def order(self, fleet: FleetView, choices: Choices) -> dict[str, list[tuple[str, str]]]:
         times = {client: fleet.times_ms(client, choice) for client, choice in choices.items()}
         return {i: algorithm_1({j: times[j] for j in fleet.clients if choices[j].helper == i}) for i in fleet.helpers}
 
 
-def load(fleet: FleetView, client: str, choice: Choice) -> float:
-    _, forward, _, backward, _ = fleet.times_ms(client, choice)
-    return forward + backward
+def loads_of(fleet: FleetView, client: str) -> dict[Choice, float]:
+    """The paper takes the cuts as given. Where they are free, these are the client's fastest."""
+    split = [choice for choice in fleet.options(client) if not choice.is_unsplit]
+    choices = [split[0]._replace(helper=i) for i in fleet.helpers if split and split[0]._replace(helper=i) in split]
+    return {choice: sum(fleet.times_ms(client, choice)[1::2]) for choice in choices}
 
 
-def largest_load(fleet: FleetView, choices: Choices) -> float:
-    loads = defaultdict(float)
-    for client, choice in choices.items():
-        loads[choice.helper] += load(fleet, client, choice)
-    return max(loads.values())
+def load_on(helper: str, choices: Choices, loads: Loads) -> float:
+    return sum(loads[j][choice] for j, choice in choices.items() if choice.helper == helper)
 
 
-def least_load(fleet: FleetView, given: Choices) -> Choices | None:
-    """The integer program, at the cuts of `given`. None if the time runs out before an assignment fits."""
-    options = {(j, i): given[j]._replace(helper=i) for j in fleet.clients for i in fleet.helpers}
-    options = {(j, i): choice for (j, i), choice in options.items() if fleet.fits({j: choice})}
+def greedy(fleet: FleetView, loads: Loads) -> Choices:
+    """Each client in turn, where the load ends up least. One that finds no room is left out."""
+    choices: Choices = {}
+    for j, own in loads.items():
+        if fitting := [choice for choice in own if fleet.fits({**choices, j: choice})]:
+            choices[j] = min(fitting, key=lambda choice: load_on(choice.helper, choices, loads) + own[choice])
+    return choices
+
+
+def integer_program(fleet: FleetView, loads: Loads) -> Choices:
+    """The least largest load, or the best within the time limit. Empty if none was found."""
     program = pulp.LpProblem("equid", pulp.LpMinimize)
-    x = {pair: program.add_variable(f"x{n}", 0, 1, pulp.LpInteger) for n, pair in enumerate(options)}
+    pairs = [(j, choice) for j in loads for choice in loads[j]]
+    x = {pair: program.add_variable(f"x{n}", 0, 1, pulp.LpInteger) for n, pair in enumerate(pairs)}
     program += (largest := program.add_variable("largest", 0))
-    for j in fleet.clients:
-        program += pulp.lpSum(x[j, i] for i in fleet.helpers if (j, i) in x) == 1
+    for j in loads:
+        program += pulp.lpSum(x[j, choice] for choice in loads[j]) == 1
     for i in fleet.helpers:
-        if own := [j for j in fleet.clients if (j, i) in x]:
-            room = fleet.capacity_bytes(i) or 1
-            program += pulp.lpSum(load(fleet, j, options[j, i]) * x[j, i] for j in own) <= largest
-            program += pulp.lpSum(fleet.memory_bytes(options[j, i]) / room * x[j, i] for j in own) <= 1
-            program += pulp.lpSum(x[j, i] for j in own) <= fleet.max_clients(i)
-    program.solve(pulp.HiGHS(msg=False, gapRel=0, timeLimit=max(0.1, fleet.time_left_s)))
-    chosen = {j: choice for (j, i), choice in options.items() if (x[j, i].value() or 0) > 0.5}
-    return chosen if len(chosen) == len(fleet.clients) and fleet.fits(chosen) else None
+        own, room = [(j, choice) for j, choice in pairs if choice.helper == i], fleet.capacity_bytes(i) or 1
+        program += pulp.lpSum(loads[j][choice] * x[j, choice] for j, choice in own) <= largest
+        program += pulp.lpSum(fleet.memory_bytes(choice) / room * x[j, choice] for j, choice in own) <= 1
+        program += pulp.lpSum(x[pair] for pair in own) <= fleet.max_clients(i)
+    program.solve(pulp.HiGHS(msg=False, gapRel=0, timeLimit=max(1, fleet.time_left_s)))
+    choices = {j: choice for j, choice in pairs if (x[j, choice].value() or 0) > 0.99}
+    return choices if fleet.fits(choices) else {}
 
 
 def algorithm_1(times: dict[str, tuple[float, ...]]) -> list[tuple[str, str]]:

@@ -14,6 +14,8 @@ from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._errors import InputError
 from splitrt._words import did_you_mean
 
+_HOW_MANY = "Give each client one T2 and one T4, or one of each for every batch of the round."
+
 
 def check_orders(
     orders: Mapping[str, Order],
@@ -44,11 +46,15 @@ def _wrong_tasks(order: Order, batches: Mapping[str, int], assignment: Mapping[s
         for task in ("t2", "t4"):
             if count and not counts[client, task]:
                 return f"lacks the {task.upper()} of {client}. Add it."
-            if not is_of_a_batch and counts[client, task] != count:
-                return (
-                    f"has the {task.upper()} of {client} {counts[client, task]} time(s), for {count} batch(es). "
-                    "Give each client one T2 and one T4, or one of each for every batch of the round."
-                )
+        if (t2s := counts[client, "t2"]) != (t4s := counts[client, "t4"]):
+            return f"has {t2s} T2(s) and {t4s} T4(s) of {client}. {_HOW_MANY}"
+    for client, count in batches.items():
+        if not is_of_a_batch and counts[client, "t2"] != count:
+            twice = next(name for (name, _), times in counts.items() if times > 1)
+            return (
+                f"has the T2 of {twice} more than once, so it is the round's. But it has {counts[client, 't2']} T2(s) "
+                f"of {client}, for {count} batch(es). {_HOW_MANY}"
+            )
     return None
 
 

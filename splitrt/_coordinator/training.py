@@ -173,7 +173,9 @@ class Trainer:
         plans = self._planner.plan(clients, number)
         if plans.corrected:
             self.run.write_fleet(plans.corrected)
-        if plans.novelty == "changed":
+        if plans.hindrance:
+            self.reporter.fault(f"Round {number} is planned by auto, at the file's cuts. {plans.hindrance}")
+        elif plans.novelty == "changed":
             self.reporter.event(f"Round {number} has a new plan.")
         for plan in plans.plans if plans.novelty else ():
             self.reporter.watcher.planned(plan, [layer.name for layer in self._cutting.layers])

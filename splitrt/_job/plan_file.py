@@ -29,8 +29,9 @@ class _Written(Struct):
     """Other keys, such as the times, are passed over."""
 
     assignment: dict[str, str | None]
-    cuts: dict[str, Cuts | None] | None = None
-    schedule: dict[str, list[_Task]] | None = None
+    cuts: dict[str, Cuts | None] | Cuts | None = None
+    #: Each is converted by itself, so that an error can name the helper.
+    schedule: dict[str, Any] | None = None
 
 
 class PlanFile(NamedTuple):
@@ -60,16 +61,15 @@ def read_plan_file(job: Job) -> PlanFile:
     raw, where = read_json(path), f"plan.file {path}"
     written = convert(raw, _Written, where)
     pinned = {each.name: each.cuts or (None if job.plan.cuts == "auto" else job.plan.cuts) for each in job.clients}
-    cuts = pinned | _by_name(written.cuts or {})
-    unsplit = {client: None for client, pair in _by_name(written.cuts or {}).items() if pair is None}
+    cuts = dict.fromkeys(pinned, written.cuts) if isinstance(written.cuts, tuple) else _by_name(written.cuts or {})
+    unsplit = {client: None for client, pair in cuts.items() if pair is None}
     assignment = unsplit | {
         name: plain_name(each) if each else None for name, each in _by_name(written.assignment).items()
     }
     orders = None
     if written.schedule is not None:
-        listed = _by_name(written.schedule).items()
-        orders = {helper: [(plain_name(each.client), each.task) for each in tasks] for helper, tasks in listed}
-    file = PlanFile(f"the file {path.name}", cuts, assignment, orders)
+        orders = {helper: _order(helper, tasks, where) for helper, tasks in _by_name(written.schedule).items()}
+    file = PlanFile(f"the file {path.name}", pinned | cuts, assignment, orders)
     try:
         for fault in (*_misspelt(raw), *_faults(job, file, pinned)):
             raise InputError(fault)
@@ -79,6 +79,11 @@ def read_plan_file(job: Job) -> PlanFile:
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return file
+
+
+def _order(helper: str, raw: Any, where: str) -> Order:
+    tasks = convert(raw, list[_Task], where, prefix=f"schedule.{helper}")
+    return [(plain_name(each.client), each.task) for each in tasks]
 
 
 def _by_name(table: dict[str, T]) -> dict[str, T]:

@@ -87,6 +87,12 @@ class CheckedFleet(FleetView):
         return {client: typed_choice(client, choices[client]) for client in self._batches if client in choices}
 
 
+def gives_order(planner: Planner) -> bool:
+    """A planner may also keep data of its own under the name `order`."""
+    order = getattr(planner, "order", None)
+    return callable(order) and getattr(order, "__func__", None) is not Planner.order
+
+
 def ask(planner: Planner, fleet: CheckedFleet, *, for_order: bool) -> Answer:
     """Whatever goes wrong, the error says that it was the user's planner."""
     name = type(planner).__name__
@@ -94,7 +100,9 @@ def ask(planner: Planner, fleet: CheckedFleet, *, for_order: bool) -> Answer:
     with blaming(name):
         checked = fleet.for_all(choices)
     assert isinstance(choices, Mapping)
-    orders = _call(name, lambda: _listed(planner.order(fleet, dict(choices)))) if for_order else None
+    if not (for_order and gives_order(planner)):
+        return Answer(checked, None)
+    orders = _call(name, lambda: _listed(planner.order(fleet, dict(choices))))
     with blaming(name):
         return Answer(checked, None if orders is None else _typed_orders(orders, fleet.helpers))
 

@@ -1,6 +1,7 @@
 """A plan file, a planner's own order and the paper's preset, in the job and in the measured spans."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -71,6 +72,23 @@ def test_a_plan_file_that_overfills_a_helper_is_refused_before_training(job, out
 
 
 @pytest.mark.system
+def test_auto_stands_in_only_for_a_later_sample_that_overfills_a_helper(job, out):
+    write_plan(job)
+    job.with_name("turns.py").write_text(
+        "from splitrt.strategies import FedAvg\n"
+        "class Turns(FedAvg):\n"
+        "    def select(self, round, clients):\n"
+        "        return list('abc' if round == 2 else 'ab')\n"
+    )
+    result = run_job(job, out, FILE, "helpers.h2.max_clients=2", "train.strategy=turns.py:Turns", "train.rounds=3")
+
+    assert_weights(out, plain_fedavg(["ab", "abc", "ab"]))
+    assert [finished["order"] == "given" for finished in summary(out)["rounds"]] == [True, False, True]
+    assert summary(out)["rounds"][1]["cuts"] == PLAN["cuts"]
+    assert re.search("Round 2 is planned by auto.*c is client number 3 of h2", " ".join(result.stdout.split()))
+
+
+@pytest.mark.system
 def test_the_preset_takes_the_best_single_pair_and_the_example_runs_its_order_there(job, out):
     run_job(job, out, PAPER, EQUID, "train.rounds=1")
 
@@ -108,6 +126,9 @@ def test_the_preset_is_the_papers_six_settings_and_is_exact(job):
         ({"cuts": PLAN["cuts"] | {"b": [5, 5]}}, [], "leave a part empty"),
         ({"schedule": {"h2": TASKS[:-1]}}, [], "the order of h2 lacks the T4 of b"),
         ({"schedule": {"h2": TASKS[::-1]}}, [], "the order of h2 would deadlock"),
+        ({"schedule": {"h2": [TASKS[0], *TASKS]}}, [], r"has 2 T2\(s\) and 1 T4\(s\) of c"),
+        ({"schedule": {"h2": [{"client": "a", "task": "T2"}]}}, [], r'schedule.h2\[0\].task cannot be "T2"'),
+        ({"cuts": [3, 9]}, ["plan.cuts=[2, 9]"], "the job pins other cuts for a"),
         ({"schedule": None, "schedules": {}}, [], "Did you mean schedule"),
         ({}, ["plan.cuts=[2, 9]"], "the job pins other cuts for b"),
         ({}, ["clients.a.helpers=['h1']"], "a is given h2, which is not among its helpers"),

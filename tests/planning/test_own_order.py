@@ -1,5 +1,6 @@
 """A planner's five times and its own order, a pinned rule, and EquiD as a user would write it."""
 
+import itertools
 import json
 import random
 import runpy
@@ -59,6 +60,13 @@ def test_a_planner_sees_a_rounds_times_and_its_order_repeats(batches):
     assert plan.predicted_ms == pytest.approx(batches * (11 + 2 * (20 + 92 + 40) + 21))
 
 
+@pytest.mark.parametrize("order", [["c1", "c0"], "fastest", property(lambda _: 1)])
+def test_a_planner_may_keep_data_under_the_name_order(order):
+    in_class, in_instance = type("Old", (Ordered,), {"order": order})(None), Ordered(None)
+    in_instance.order = order
+    assert checked(PROBLEM, in_class)["makespan"] == checked(PROBLEM, in_instance)["makespan"] == 22
+
+
 def test_a_long_rounds_own_order_is_predicted_in_full():
     order = [(client, task) for client in ("c0", "c1") for _ in range(1500) for task in ("t2", "t4")]
     plan = plan_round(flat_fleet(clients=2, batches=1500), Ordered({"h": order}), 60)
@@ -75,6 +83,8 @@ def test_a_long_rounds_own_order_is_predicted_in_full():
         ({"h9": IN_TURN}, "'h9' is not a helper"),
         ({"h0": ["c0", "c1"]}, r'a task of h0 must be \(client, "t2"\).*not .c0.'),
         ({"h0": [("c0", "t3")]}, "a task of h0 must be"),
+        ({"h0": [*IN_TURN, ("c1", "t2")]}, r"has 2 T2\(s\) and 1 T4\(s\) of c1"),
+        ({"h0": IN_TURN + IN_TURN[:2]}, "has the T2 of c1 more than once, so it is the round's"),
         ({"h0": IN_TURN[::-1]}, "cannot run: the order of h0 would deadlock"),
         ({"h0": map(int, "xx")}, "Ordered failed: ValueError"),
     ],
@@ -121,26 +131,56 @@ def test_on_a_problem_a_pinned_rule_turns_one_of_the_papers_planners_into_anothe
     assert splitrt.plan(problem, planner=typed, order="fcfs").makespan == theirs["makespan"]
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_example_has_the_least_load_by_itself_and_the_makespan_of_equid(seed):
-    problem = random_problem(seed, clients=6, helpers=3, roomy=True)
-    problem["helpers"][0] |= {"memory": 5, "max_clients": 2}
-    assert checked(problem, example["EquiD"]())["makespan"] == checked(problem, "equid")["makespan"]
+def least_loaded(problem):
+    """All assignments that fit and have the least largest load, by trying each."""
+    clients, loads = problem["clients"], {}
+    for places in itertools.product(range(len(problem["helpers"])), repeat=len(clients)):
+        groups = [(each, [j for j, at in enumerate(places) if at == i]) for i, each in enumerate(problem["helpers"])]
+        if all(
+            all(helper["t2"][j] is not None for j in own)
+            and sum(clients[j]["memory"] for j in own) <= helper["memory"]
+            and len(own) <= helper.get("max_clients", len(own))
+            for helper, own in groups
+        ):
+            loads[places] = max(sum(helper["t2"][j] + helper["t4"][j] for j in own) for helper, own in groups)
+    least = min(loads.values())
+    return [[f"h{i}" for i in places] for places, load in loads.items() if load <= least + 1e-6]
 
-    def alone(fleet):
-        theirs = BuiltInPlanner("equid").choose(fleet)
-        own = example["least_load"](fleet, {client: fleet.options(client)[0] for client in fleet.clients})
-        assert example["largest_load"](fleet, own) == pytest.approx(example["largest_load"](fleet, theirs), abs=1e-5)
-        return own
 
-    checked(problem, Mine(alone))
+def test_the_example_has_the_least_load_and_the_makespan_of_equid_wherever_that_load_settles_the_assignment():
+    class OnTheirAssignment(example["EquiD"]):
+        choose = BuiltInPlanner("equid").choose
+
+    settled = 0
+    for seed in range(12):
+        problem = random_problem(seed, clients=6, helpers=3, roomy=True)
+        problem["helpers"][0] |= {"memory": 5, "max_clients": 2}
+        own, theirs, best = checked(problem, example["EquiD"]()), checked(problem, "equid"), least_loaded(problem)
+        assert list(own["assignment"].values()) in best
+        assert checked(problem, OnTheirAssignment())["makespan"] == theirs["makespan"]
+        if len(best) == 1:
+            settled += 1
+            assert own["makespan"] == theirs["makespan"]
+    assert settled >= 3
 
 
-def test_the_example_has_the_round_of_equid_and_imports_nothing_private():
-    fleet = rich_fleet(2, layers=4, pace="lockstep", batches=3, jitter=0)
+@pytest.mark.parametrize("seed", range(4))
+def test_at_one_pair_of_cuts_the_example_has_the_round_of_equid_by_itself(seed):
+    fleet = rich_fleet(seed, layers=4, pace="lockstep", batches=3, jitter=0)
+    fleet.round.codecs = ["none"]
+    for client in fleet.clients:
+        client.allowed_cuts = [(1, 3)]
+    fleet.round.order = "algorithm-1" if seed % 2 else "auto"
     own, theirs = (plan_round(fleet, planner, 60) for planner in (example["EquiD"](), "equid"))
     assert own.choices == theirs.choices and own.predicted_ms == pytest.approx(theirs.predicted_ms, rel=0.01)
-    assert "splitrt._" not in EQUID.read_text()
+    assert "splitrt._" not in EQUID.read_text() and "BuiltInPlanner" not in EQUID.read_text()
+
+
+def test_the_example_passes_over_a_helper_that_nobody_reaches_and_says_when_nothing_fits():
+    helpers = [(3, [2, 2], [3, 3]), (9, [None, None], [None, None])]
+    assert checked(problem_of([(1, 5, 1, 1), (10, 5, 1, 2)], helpers), example["EquiD"]())["makespan"] == 22
+    with pytest.raises(splitrt.NoPlanError, match="EquiD found no plan: no assignment fits"):
+        splitrt.plan(problem_of([(1, 5, 1, 2)] * 3, [(3, [2] * 3, [3] * 3)] * 2), planner=example["EquiD"]())
 
 
 def test_the_command_plans_a_problem_with_a_planner_of_ones_own_and_passes_its_cuts_on(tmp_path):

@@ -24,6 +24,7 @@ from splitrt._job.settings import Job
 from splitrt._planning.calibration.forecaster import Forecast, Forecaster
 from splitrt._planning.calibration.interval import Interval
 from splitrt._planning.cuts import CutTable
+from splitrt._planning.own_planner import gives_order
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.simulation import RoundTime
 from splitrt._planning.round.single_cuts import best_single_cuts
@@ -52,6 +53,8 @@ class WavePlans(NamedTuple):
     novelty: Literal["first", "changed"] | None = None
     #: One for each plan.
     forecasts: Sequence[Forecast] = ()
+    #: Why these are plans of `auto`, and not that of `plan.file`.
+    hindrance: str | None = None
 
     @property
     def predicted_ms(self) -> float:
@@ -74,7 +77,7 @@ def load_planner(job: Job, code: Code) -> str | Planner:
     if not is_own(named):
         return name_of(named)
     planner = load_extension(named, Planner, "plan.planner", code)
-    if type(planner).order is not Planner.order and job.plan.order == "auto":
+    if gives_order(planner) and job.plan.order == "auto":
         settle(job, {Fact.GIVEN_ORDER: type(planner).__name__})
     return planner
 
@@ -95,7 +98,6 @@ class RoundPlanner:
         self._file = read_plan_file(job) if job.plan.file else None
         self._same_cuts: Cuts | None = None
         self._number = 0
-        self._has_backed_off = False
 
     def plan(self, clients: Sequence[str], number: int) -> WavePlans:
         """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
@@ -146,7 +148,6 @@ class RoundPlanner:
         self._forecaster.forget(device)
 
     def back_off(self, member: Member) -> None:
-        self._has_backed_off = True
         given_bytes = self._running.memory_bytes.get(member.name) if self._running else None
         member.budget_bytes = min(member.budget_bytes, _BACK_OFF * (given_bytes or member.budget_bytes))
 
@@ -188,14 +189,16 @@ class RoundPlanner:
                 gain_stands_out=self._forecaster.gain_stands_out,
             )
 
+        planned = WavePlans(list(names), [], unplaced, profiled, fleet)
         if self._file:
             try:
-                return WavePlans(list(names), [plan_for(list(fleet.clients), self._file)], unplaced, profiled, fleet)
-            except InputError:
-                if not self._is_hindered(self._file, fleet):
+                return planned._replace(plans=[plan_for(list(fleet.clients), self._file)])
+            except InputError as error:
+                if self._choices is None:
                     raise
+                planned = planned._replace(hindrance=str(error))
         try:
-            return WavePlans(list(names), [plan_for(list(fleet.clients))], unplaced, profiled, fleet)
+            return planned._replace(plans=[plan_for(list(fleet.clients))])
         except NoPlanError:
             if all_or_nothing and helpers:
                 raise
@@ -205,12 +208,7 @@ class RoundPlanner:
             except NoPlanError as error:
                 unplaced[client.name] = str(error) if helpers else _NO_HELPER
         placed = [client for client in fleet.clients if client.name not in unplaced]
-        return WavePlans(list(names), _in_waves(placed, plan_for), unplaced, profiled, fleet)
-
-    def _is_hindered(self, file: PlanFile, fleet: FleetProfile) -> bool:
-        """Whether a fault may be why the file cannot run. `auto` then stands in, at the file's cuts."""
-        is_cut_off = any(file.assignment[client.name] not in (None, *(client.links or ())) for client in fleet.clients)
-        return self._choices is not None and (self._has_backed_off or is_cut_off)
+        return planned._replace(plans=_in_waves(placed, plan_for), unplaced=unplaced)
 
     def _with_same_cuts(self, fleet: FleetProfile) -> FleetProfile:
         """The pair stays for as long as every client can take it. Pinned clients have measured no other pair."""
