@@ -1,9 +1,11 @@
 from msgspec.structs import replace
 
 from splitrt._planning.round.critical_path import bottleneck
+from splitrt._planning.round.planner import plan_round
 from splitrt._report.analysis import Pair, analyse, sides_of
 from splitrt._report.timeline import predicted_side
 from splitrt._types.spans import Span
+from tests.planning.round.fleets import flat_fleet, on_medium
 from tests.report.folders import write_run
 
 
@@ -35,6 +37,17 @@ def test_a_slow_task_is_blamed_on_its_device_and_shows_as_the_others_wait(tmp_pa
     assert analysis.path_by_place == [("h", Pair(20, 80)), ("a", Pair(30, 30)), ("Link of a", Pair(4, 4))]
     assert "helper h" in analysis.bottleneck
     assert analysis.sent_bytes == {"a": 200, "h": 200}
+
+
+def test_a_shared_network_that_sets_the_pace_is_named_in_place_of_its_clients_links(tmp_path):
+    fleet = on_medium(flat_fleet(clients=3), 0.008)
+    plan = plan_round(fleet, "ed-fcfs", 60)
+    record = replace(write_run(tmp_path, rounds=1).record(1), plans=[plan], spans=plan.spans)
+    analysis = analyse(record, *sides_of(record), fleet=fleet)
+    assert analysis.bottleneck.startswith("The shared network wifi limits the round")
+    places = [place for place, pair in analysis.path_by_place if pair.measured_ms]
+    assert places[0] == "Shared network wifi"
+    assert not any(place.startswith("Link") for place in places)
 
 
 def test_a_prediction_that_holds_only_the_beginning_is_compared_with_the_beginning(tmp_path):

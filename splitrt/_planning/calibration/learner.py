@@ -10,7 +10,8 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._planning.calibration.evidence import Key, late_slowdown, size_ratios, work_ratios
-from splitrt._planning.calibration.links import LinkEvidence, link_evidence, with_links
+from splitrt._planning.calibration.link_changes import LinkEvidence, link_evidence
+from splitrt._planning.calibration.links import with_links
 from splitrt._planning.calibration.speeds import Speeds
 from splitrt._planning.calibration.trend import Trend
 from splitrt._planning.round.costs import MB, Costs
@@ -80,8 +81,8 @@ class Learner:
         for key, ratio in (ratios | links.changes).items():
             if key[1] == "speed":
                 continue
-            # Sizes are counted, not timed: they drift with training but have no noise to smooth.
             has_moved = key[1] == "medium" and abs(ratio / expected.get(key, ratio) - 1) > _TOLERANCES["medium"]
+            # Sizes are counted, not timed: they drift with training but have no noise to smooth.
             if key not in self._trends or key in sizes or key in links.changes or has_moved:
                 self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
             self._trends[key].add(ratio, provisional=key[0] in new or key in links.changes)

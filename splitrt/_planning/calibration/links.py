@@ -7,8 +7,7 @@ first, and the transfers that it held up say nothing against the links at their 
 
 import math
 from collections import defaultdict
-from collections.abc import Container, Iterator, Mapping, Sequence
-from statistics import median
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -16,7 +15,6 @@ from msgspec.structs import replace
 
 from splitrt._planning.calibration.evidence import Key
 from splitrt._planning.round.events import Engine, Load
-from splitrt._planning.round.medium_traffic import traffic
 from splitrt._planning.round.network import NetworkPath, coordinator_link, paths_of, with_medium_speed
 from splitrt._types.profiles import ClientProfile, FleetProfile, HelperProfile, Link, RoundProfile
 from splitrt._types.spans import COORDINATOR, Span
@@ -30,19 +28,9 @@ _LATENCY_FLOOR_MS = 5.0
 _INFORMATIVE_MS = 3.0
 #: While the replay misses a shared link's transfers by less than this share, its rate is not questioned.
 _GOOD_FIT = 0.08
-#: One round that is off by these factors is believed: for a medium, on which one stalled connection can cost a third;
-#: for a link, by its last few transfers; and for one that had fewer than those.
-_MEDIUM_CHANGE, _LINK_CHANGE, _BARE_CHANGE = 1.8, 1.5, 2.5
-#: A link that ends a round within this factor of the round's mean had changed before it, and the mean is more exact.
-_SAME = 1.15
-_LAST_TRANSFERS = 3
-#: A transfer can be late by this much on any link.
-_NOISE_MS = 20.0
-#: The last part of a medium's traffic, which shows a change in the middle of a round.
-_LATE_SHARE = 0.3
 
 
-class _Replayed(NamedTuple):
+class Replayed(NamedTuple):
     span: Span
     path: NetworkPath
     length_ms: float
@@ -106,108 +94,7 @@ def with_links(fleet: FleetProfile, ratios: Mapping[Key, float]) -> FleetProfile
     )
 
 
-class LinkEvidence(NamedTuple):
-    """Ratios of measured to profiled time."""
-
-    #: Over the whole round.
-    ratios: dict[Key, float]
-    #: At its end, for the links that are no longer what they were expected to be.
-    changes: dict[Key, float]
-
-
-def link_evidence(fleet: FleetProfile, transfers: Sequence[Span], expected: Mapping[Key, float]) -> LinkEvidence:
-    transfers = sorted(transfers, key=lambda span: span.start_ms)
-    media: dict[Key, float] = {}
-    changes: dict[Key, float] = {}
-    channels = traffic(fleet, transfers)
-    disturbed = {id(span) for each in channels.values() for span in each.disturbed}
-    for medium in fleet.networks:
-        own = {
-            ("", "medium", *key): each for key, each in channels.items() if key[0] == medium.name and each.is_telling
-        }
-        whole, late = ({key: 1 / each.speed(share) for key, each in own.items()} for share in (1.0, _LATE_SHARE))
-        whole, late = _pooled(whole), _pooled(late)
-        media |= whole
-        latest = late if _all_moved(late, whole) and _all_moved(late, expected) else whole
-        changes |= {
-            # After a bad spell, TCP takes a while to find that all of the old rate is back.
-            key: ratio if _differ(ratio, 1.0, _SAME**2) else 1.0
-            for key, ratio in latest.items()
-            if _all_moved(latest, expected) or _differ(ratio, expected.get(key, 1.0), _MEDIUM_CHANGE)
-        }
-    ratios = _link_ratios(fleet, transfers, media, disturbed)
-    for key, ratio in ratios.items():
-        if key[-1] == "shared" and _differ(ratio, expected.get(key, 1.0), _LINK_CHANGE):
-            changes[key] = ratio
-    links = defaultdict(list)
-    for row in _replay(fleet, transfers, ratios):
-        links[row.key()[0]].append(row)
-    for rows in links.values():
-        for key, ratio in _changes(rows, ratios, expected, disturbed):
-            changes[key] = ratio if key not in ratios or _differ(ratio, ratios[key], _SAME) else ratios[key]
-    return LinkEvidence(ratios, changes)
-
-
-def _differ(one: float, other: float, factor: float) -> bool:
-    return max(one, other) > factor * min(one, other)
-
-
-def _pooled(ratios: dict[Key, float]) -> dict[Key, float]:
-    """One direction's acknowledgements queue in the other, so it can look slow without holding the round up."""
-    best = max(1.0, min(ratios.values(), default=1.0))
-    return {key: ratio if ratio > _MEDIUM_CHANGE * best else min(ratio, best) for key, ratio in ratios.items()}
-
-
-def _all_moved(ratios: Mapping[Key, float], before: Mapping[Key, float]) -> bool:
-    """Two directions that move the same way need only move half as far as one."""
-    shifts = [math.log(ratio / before.get(key, 1.0)) * len(ratios) for key, ratio in ratios.items()]
-    return bool(shifts) and max(min(shifts), -max(shifts)) > math.log(_MEDIUM_CHANGE)
-
-
-def _changes(
-    rows: list[_Replayed], ratios: Mapping[Key, float], expected: Mapping[Key, float], disturbed: Container[int]
-) -> Iterator[tuple[Key, float]]:
-    """A change in one device's link holds for its paths to everyone, and for a direction that was not used since."""
-    shifts = {
-        direction: _shifts([row for row in rows if row.key()[1] == direction], ratios, expected, disturbed)
-        for direction in ("up", "down")
-    }
-    for direction, other in (("up", "down"), ("down", "up")):
-        since_ms = min((ms for ms, shift in shifts[other] if _differ(shift, 1.0, _LINK_CHANGE)), default=-math.inf)
-        is_stale = all(ms < since_ms for ms, _ in shifts[direction])
-        if shift := _lasting(shifts[direction]) or is_stale * _lasting(shifts[other]):
-            for peer in ("helpers", COORDINATOR):
-                key = rows[0].key()[0], direction, peer
-                yield key, expected.get(key, 1.0) * shift
-
-
-def _shifts(
-    rows: list[_Replayed], ratios: Mapping[Key, float], expected: Mapping[Key, float], disturbed: Container[int]
-) -> list[tuple[float, float]]:
-    """For each large transfer in one direction of a link: its start, and its measured over its expected time."""
-    least_bytes = max((row.span.size_bytes / 4 for row in rows if row.span.batch >= 0), default=0)
-    found, measured_free_ms, replayed_free_ms = [], -math.inf, -math.inf
-    for row in rows:
-        # Without the wait behind the transfer before, which a replay at the round's mean rate gets wrong.
-        start_ms, latency_ms = row.span.start_ms, row.path.latency_ms
-        measured_ms = row.span.end_ms - max(start_ms + latency_ms, measured_free_ms)
-        replayed_ms = start_ms + row.length_ms - max(start_ms + latency_ms, replayed_free_ms)
-        measured_free_ms, replayed_free_ms = row.span.end_ms, start_ms + row.length_ms
-        if row.span.size_bytes > least_bytes and min(measured_ms, replayed_ms) > 0:
-            expected_ms = replayed_ms * expected.get(row.key(), 1.0) / ratios[row.key()]
-            measured_ms = replayed_ms if id(row.span) in disturbed else measured_ms
-            found.append((start_ms, measured_ms / expected_ms if abs(measured_ms - expected_ms) > _NOISE_MS else 1.0))
-    return found
-
-
-def _lasting(shifts: list[tuple[float, float]]) -> float:
-    """The shift that the last transfers agree on, or 0 if it is too small to be believed at once."""
-    is_bare = len(shifts) < _LAST_TRANSFERS
-    shift = median([each for _, each in shifts[-1 if is_bare else -_LAST_TRANSFERS :]] or [1.0])
-    return shift if _differ(shift, 1.0, _BARE_CHANGE if is_bare else _LINK_CHANGE) else 0.0
-
-
-def _link_ratios(
+def link_ratios(
     fleet: FleetProfile, transfers: Sequence[Span], media: Mapping[Key, float], disturbed: Container[int]
 ) -> dict[Key, float]:
     """A hub's link is blamed only if taking it as saturated explains its transfers far better than its users' do."""
@@ -215,13 +102,13 @@ def _link_ratios(
     ratios = _fit(fleet, transfers, blamed, disturbed)
     # One direction at a time, since a misfit in one leaks into the other through the latency that they share.
     for _ in ("worse", "other"):
-        hubs = _by_shared_link(_replay(fleet, transfers, ratios), disturbed)
+        hubs = _by_shared_link(replay(fleet, transfers, ratios), disturbed)
         misfits = {key: _misfit(rows) for key, rows in hubs.items() if key not in blamed}
         doubted = {key: _saturated_ratio(hubs[key]) for key, misfit in misfits.items() if misfit > _GOOD_FIT}
         if not doubted:
             break
         rivals = _by_shared_link(
-            _replay(fleet, transfers, _fit(fleet, transfers, blamed | doubted, disturbed)), disturbed
+            replay(fleet, transfers, _fit(fleet, transfers, blamed | doubted, disturbed)), disturbed
         )
         guilty = [key for key in doubted if _misfit(rivals[key]) < misfits[key] / 2]
         if not guilty:
@@ -239,7 +126,7 @@ def _fit(
     ratios, latencies = dict(shared), set()
     for _ in range(_PASSES):
         links = defaultdict(list)
-        for row in _replay(fleet, transfers, ratios):
+        for row in replay(fleet, transfers, ratios):
             if id(row.span) in disturbed:
                 ratios.setdefault(row.key(), 1.0)
                 latencies.add((row.key()[0], "latency", row.key()[2]))
@@ -252,7 +139,7 @@ def _fit(
     return ratios
 
 
-def _replay(fleet: FleetProfile, transfers: Sequence[Span], ratios: Mapping[Key, float]) -> list[_Replayed]:
+def replay(fleet: FleetProfile, transfers: Sequence[Span], ratios: Mapping[Key, float]) -> list[Replayed]:
     paths, engine = paths_of(with_links(fleet, ratios), transfers), Engine()
     known = [(span, path) for span in transfers if (path := paths.get((span.sender, span.device)))]
     ends_ms: dict[int, float] = {}
@@ -264,10 +151,10 @@ def _replay(fleet: FleetProfile, transfers: Sequence[Span], ratios: Mapping[Key,
         load: Load = "send1", span.size_bytes, "", -1
         engine.send(span.start_ms, path, load, arrive, place)
     engine.play(math.inf)
-    return [_Replayed(span, path, ends_ms[place] - span.start_ms) for place, (span, path) in enumerate(known)]
+    return [Replayed(span, path, ends_ms[place] - span.start_ms) for place, (span, path) in enumerate(known)]
 
 
-def _steps(rows: list[_Replayed]) -> dict[str, float]:
+def _steps(rows: list[Replayed]) -> dict[str, float]:
     """The factors on one link's two rates and latency that best explain its transfers: damped least squares."""
     latency_ms = rows[0].path.latency_ms
     base_ms = latency_ms + _LATENCY_FLOOR_MS
@@ -279,24 +166,24 @@ def _steps(rows: list[_Replayed]) -> dict[str, float]:
     return {"up": float(up), "down": float(down), "latency": max(float(latency), _LATENCY_FLOOR_MS / base_ms)}
 
 
-def _by_shared_link(rows: list[_Replayed], disturbed: Container[int]) -> dict[Key, list[_Replayed]]:
-    hubs: dict[Key, list[_Replayed]] = defaultdict(list)
+def _by_shared_link(rows: list[Replayed], disturbed: Container[int]) -> dict[Key, list[Replayed]]:
+    hubs: dict[Key, list[Replayed]] = defaultdict(list)
     for row in rows:
         if _shared_ms_per_byte(row) and row.span.size_bytes and id(row.span) not in disturbed:
             hubs[(row.span.device, "down", "shared") if row.is_up else (row.span.sender, "up", "shared")].append(row)
     return hubs
 
 
-def _shared_ms_per_byte(row: _Replayed) -> float:
+def _shared_ms_per_byte(row: Replayed) -> float:
     return row.path.receiver_ms_per_byte if row.is_up else row.path.sender_ms_per_byte
 
 
-def _misfit(rows: list[_Replayed]) -> float:
+def _misfit(rows: list[Replayed]) -> float:
     measured_ms = sum(row.span.end_ms - row.span.start_ms for row in rows)
     return sum(abs(row.error_ms) for row in rows) / measured_ms if measured_ms > 0 else 0.0
 
 
-def _saturated_ratio(rows: list[_Replayed]) -> float:
+def _saturated_ratio(rows: list[Replayed]) -> float:
     """How much slower than profiled the link is, if it was full whenever anything was under way."""
     busy_ms, until_ms = 0.0, -math.inf
     for row in rows:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from statistics import fmean
 
 import numpy as np
@@ -62,7 +62,7 @@ def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) ->
 
 def noise(devices: list[DeviceProfile], seed: int, sign: int = 1) -> Noise:
     """Factors with a mean of 1, each device's jitter as their standard deviation, and its skew."""
-    factors = {}
+    factors: dict[str, Iterator[float]] = {}
     for device, normals in zip(devices, _normals(seed, len(devices)), strict=True):
         # A log-normal's skewness is 3v + v³, where v is its own spread. It is then moved and scaled to the jitter.
         spread = device.jitter if device.skew is None else 2 * math.sinh(math.asinh(device.skew / 2) / 3)

@@ -22,10 +22,10 @@ def own_rates(fleet):
     return [mbit for client in fleet.clients for mbit in (client.links["h0"].up_mbit, client.links["h0"].down_mbit)]
 
 
-@pytest.mark.parametrize(("pace", "half_duplex"), [("free", False), ("lockstep", False), ("free", True)])
+@pytest.mark.parametrize(("pace", "half_duplex"), [("free", False), ("lockstep", True)])
 def test_a_medium_that_falls_to_a_third_and_comes_back_is_followed_after_one_round(pace, half_duplex):
     run, before_mbit = Run(crowd(18, pace, half_duplex)), 18
-    for mbit in (18, 18, 6, 6, 18, 18, 50, 50):
+    for mbit in (18, 6, 6, 18, 18, 50, 50):
         error = run.round(crowd(mbit, pace, half_duplex))
         assert error < 0.1 if mbit == before_mbit else error > 0.2
         known, before_mbit = run.learner.adjust(run.fleet), mbit

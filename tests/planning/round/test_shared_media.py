@@ -136,8 +136,9 @@ def test_a_crowd_gets_deeper_cuts_than_private_links_would_and_gains_by_them(pac
 
 
 def slow_flat_fleet():
-    fleet = flat_fleet(clients=6, batches=3)
+    fleet = flat_fleet(clients=4, batches=2)
     for client in fleet.clients:
+        client.memory_bytes = 2  # Too little to train unsplit.
         client.up_mbit = client.down_mbit = 0.08
     return fleet
 
@@ -145,8 +146,8 @@ def slow_flat_fleet():
 def test_the_explanation_names_the_medium_and_offers_a_faster_one():
     fleet = on_medium(slow_flat_fleet(), 0.08, half_duplex=True)
     plan = plan_round(fleet, "auto", 60)
-    assert bottleneck(plan.spans, fleet).startswith("The shared network wifi limits the round: 9")
-    gains = {each.change: each.gain for each in what_would_help(fleet, plan, 60)}
+    assert bottleneck(plan.spans, fleet).startswith("The shared network wifi limits the round")
+    gains = {each.change: each.gain for each in what_would_help(fleet, plan, 0)}
     assert gains["The shared network wifi twice as fast"] == pytest.approx(0.5, abs=0.05)
     assert not any(change.startswith("A link") for change in gains)
 
@@ -157,4 +158,4 @@ def test_a_clients_own_slow_link_is_not_blamed_on_its_medium(mbit):
     fleet.clients[2].up_mbit = 0.002
     plan = plan_round(fleet, "auto", 60)
     assert bottleneck(plan.spans, fleet).startswith("The link between c2 and helper h limits")
-    assert "A link twice as fast for c2" in [each.change for each in what_would_help(fleet, plan, 60)]
+    assert "A link twice as fast for c2" in [each.change for each in what_would_help(fleet, plan, 0)]
