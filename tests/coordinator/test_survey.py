@@ -233,6 +233,14 @@ def test_latecomers_join_their_medium_or_make_one_with_a_client_that_was_alone(s
     assert (world.media()[0].name, world.media()[0].up_mbit) == (before.name, before.up_mbit)
 
 
+@pytest.mark.parametrize("greedy", [False, True])
+def test_a_rate_that_has_fallen_is_not_blamed_on_a_latecomer(greedy):
+    world = World([Pipe(["a", "b", "c"], 18), Pipe(["d"], 18)], greedy=greedy).join("h", "a", "b")
+    world.pipes[0].up_mbit = 6
+    assert world.join("d", "c").groups() == [["a", "b", "c"]]
+    assert (world.media()[0].up_mbit,) == about(18)
+
+
 @pytest.mark.parametrize("victim", ["c00", "c03", "h1"])
 def test_a_device_may_die_in_any_burst(victim):
     names = clients(6)

@@ -94,6 +94,8 @@ class Survey:
         self._findings, self._paths, self._sites, self._site_mbit = findings, paths, sites, dict(site_mbit)
         round_trip_ms = 2 * max(link.latency_ms for own in paths.values() for link in own.values())
         self._turn_ms = min(_LONGEST_TURN_MS, max(_TURN_MS, _TURN_ROUND_TRIPS * round_trip_ms))
+        #: By client, how many times slower its medium is now than when it was timed.
+        self._drift: dict[tuple[str, Way], float] = {}
 
     def run(self, newcomers: set[str]) -> Bursts[None]:
         # Whoever is still busy with something else is waited for here, where no time counts.
@@ -110,18 +112,23 @@ class Survey:
     def _group(self, newcomers: set[str], way: Way) -> Bursts[None]:
         loose = [name for name in self._paths if not self._findings.medium_of(name)]
         loose = [name for name in loose if self._alone_mbit(name, way) < FAST_MBIT]
-        everyone = loose + [name for medium in self._limiting(way) for name in self._filling(medium, way)]
-        if newcomers.isdisjoint(loose) or len(everyone) < 2:
+        fillers = [name for medium in self._limiting(way) for name in self._filling(medium, way)]
+        if newcomers.isdisjoint(loose) or len(loose + fillers) < 2:
             return
-        first = yield from self._burst(everyone, way)
+        if fillers:  # No newcomer is to be blamed for a rate that has fallen.
+            stretch = (yield from self._burst(fillers, way)).stretch
+            for medium in self._limiting(way):
+                drift = max((stretch[name] for name in medium.clients if name in stretch), default=1.0)
+                self._drift |= {(name, way): drift for name in medium.clients}
+        first = yield from self._burst(loose + fillers, way)
         calm = [name for name in loose if first.stretch[name] <= _SLOWED]
         if first.worst <= _SLOWED:
             return
-        if everyone != loose:  # A newcomer that was quick may have taken the turn of a medium's members.
+        if fillers:  # A newcomer that was quick may have taken the turn of a medium's members.
             calm = [name for name in calm if name not in newcomers]
         # One or two that are elsewhere hardly show beside a long queue, but they are early.
         late = [name for name in loose if first.stretch[name] > 2 * _TOUCHED]
-        is_one_queue = everyone == loose and len(late) > 1 and self._is_one_queue(first, way)
+        is_one_queue = not fillers and len(late) > 1 and self._is_one_queue(first, way)
         if is_one_queue and (
             medium := (yield from self._found(late[:2], (yield from self._burst(late[:2], way)), way))
         ):
@@ -193,7 +200,7 @@ class Survey:
 
     def _adopt(self, medium: SharedMedium, calm: list[str], way: Way) -> Bursts[None]:
         """Some add too little to make a burst slow. Add those that are slower beside its members, twice, than alone."""
-        load = self._enough(self._members(medium), way, _CROWDING * getattr(medium, way))
+        load = self._enough(self._members(medium), way, _CROWDING * self._rate(medium, way))
         least = dict.fromkeys(calm, math.inf)
         for _ in range(2):
             if least:
@@ -286,7 +293,7 @@ class Survey:
         at_site = {site: [name for name in routes if self._sites[routes[name]] == site] for site in sites}
         limits = [([name], self._mbit(name, to, way)) for name, to in routes.items()]
         limits += [(some, self._site_mbit[site, way]) for site, some in at_site.items()]
-        limits += [([n for n in each.clients if n in routes], getattr(each, way)) for each in self._limiting(way)]
+        limits += [([n for n in each.clients if n in routes], self._rate(each, way)) for each in self._limiting(way)]
         explained_ms = dict.fromkeys(routes, turns * self._turn_ms)
         for some, limit_mbit in limits:
             needed_ms = sum(map(sizes.__getitem__, some)) / 125 / limit_mbit
@@ -316,7 +323,11 @@ class Survey:
         return routes
 
     def _mbit(self, name: str, hub: str, way: Way) -> float:
-        return float(min(FAST_MBIT, getattr(self._paths[name][hub], way)))
+        return float(min(FAST_MBIT, getattr(self._paths[name][hub], way))) / self._drift.get((name, way), 1.0)
+
+    def _rate(self, medium: SharedMedium, way: Way) -> float:
+        drift = max((self._drift.get((name, way), 1.0) for name in medium.clients), default=1.0)
+        return float(getattr(medium, way)) / drift
 
     def _alone_mbit(self, name: str, way: Way) -> float:
         return max(self._mbit(name, hub, way) for hub in self._paths[name])
@@ -341,4 +352,4 @@ class Survey:
 
     def _filling(self, medium: SharedMedium, way: Way) -> list[str]:
         """Just enough of its members to keep it full."""
-        return self._enough(self._members(medium), way, _FILLING * getattr(medium, way))
+        return self._enough(self._members(medium), way, _FILLING * self._rate(medium, way))
