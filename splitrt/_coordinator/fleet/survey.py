@@ -128,11 +128,10 @@ class Survey:
             calm = [name for name in calm if name not in newcomers]
         # One or two that are elsewhere hardly show beside a long queue, but they are early.
         late = [name for name in loose if first.stretch[name] > 2 * _TOUCHED]
-        is_one_queue = not fillers and len(late) > 1 and self._is_one_queue(first, way)
-        if is_one_queue and (
-            medium := (yield from self._found(late[:2], (yield from self._burst(late[:2], way)), way))
-        ):
-            medium.clients, calm = late, []
+        if not fillers and len(late) > 1 and self._is_one_queue(first, way):
+            pair = yield from self._burst(late[:2], way)
+            if queue := (yield from self._found(late[:2], pair, way)):
+                queue.clients, calm = late, []
         for name in self._fastest_first(set(loose).difference(calm), way):
             if not self._findings.medium_of(name):
                 yield from self._place(name, calm, way)
