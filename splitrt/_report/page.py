@@ -120,7 +120,7 @@ def _devices(history: History) -> list[_DeviceRow]:
 def _emulation(stored: Mapping[str, Any]) -> str:
     """Of a device or a network as `run.json` has it. Earlier releases stored only a slowdown and a rate."""
     forms = {"link_mbit": "{:g} Mbit/s", "link_trace": "trace {}", "link_delay_ms": "{:g} ms delay"}
-    parts = [f"{stored['slowdown']:g}× slower"] if stored.get("slowdown", 1) > 1 else []
+    parts = [f"{stored['slowdown']:g}× slower"] if (stored.get("slowdown") or 1) > 1 else []
     parts += [form.format(stored[key]) for key, form in forms.items() if stored.get(key)]
     if (network := stored.get("network")) and (shared := _emulation(network)):
         parts.append(f"on {network['name']} ({shared})")
