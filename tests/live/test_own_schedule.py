@@ -72,6 +72,14 @@ def test_a_plan_file_that_overfills_a_helper_is_refused_before_training(job, out
 
 
 @pytest.mark.system
+def test_cuts_beyond_the_model_are_blamed_on_the_plan_file(job):
+    write_plan(job, cuts=[3, 100])
+    result = splitrt("estimate", job, *settings(FILE))
+    assert result.returncode == 2
+    assert "in plan.file, cuts.a = [3, 100] does not fit the model" in " ".join(result.stdout.split())
+
+
+@pytest.mark.system
 def test_auto_stands_in_only_for_a_later_sample_that_overfills_a_helper(job, out):
     write_plan(job)
     job.with_name("turns.py").write_text(

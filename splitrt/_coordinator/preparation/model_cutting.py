@@ -283,6 +283,8 @@ class ModelCutting:
             cuts = pinned_cuts(job, client)
             if cuts and not self.outline.allows(*cuts):
                 setting = f"clients.{client.name}.cuts" if client.cuts else "plan.cuts"
+                if job.plan.file:
+                    setting = f"in plan.file, cuts.{client.name}"
                 why = "it cannot be cut there"
                 if cuts[1] >= count:
                     why = f"it has {count} layers, and no part may be empty"
