@@ -157,7 +157,7 @@ def test_no_fault_hangs_a_given_order(monkeypatch):
         ("a2 b2 a4", {}, "lacks the T4 of b"),
         ("a2 a4 b2 b4 x2", {}, "has a task of x, but that is none of its clients"),
         ("a2 b4 a4 b2", {}, "deadlock: the T4 of b stands before its T2"),
-        ("a2 a4 a2 a4 b2 b4", {}, r"has the T2 of a 2 time\(s\), for 3 batch"),
+        ("a2 a4 a2 a4 b2 b4", {}, r"has 2 T2\(s\) of a, for 3 batch"),
         ("a2 a2 a4 a4 a2 a4 b2 b4", {}, "deadlock: a further T2 of a stands before the T4"),
         ("a2 a4 a2 a4 a2 a4 b2 b4", {"lockstep": True}, "deadlock: batch 2 of a stands before the T2 of batch 0 of b"),
         ("a2 a4 b2 b4", {"algorithm": Algorithm(shares_part2=True)}, "deadlock: batch 0 of b waits for a step"),
