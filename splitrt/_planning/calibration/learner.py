@@ -89,6 +89,9 @@ class Learner:
 
         if any(key[1] == "medium" for key in links.changes):  # What TCP loses at one rate says little about another.
             self._stretches = _fresh_stretches()
+            for trend in self._stretches:
+                trend.add(1.0)
+            return
         finished = {span.sender for span in spans if span.kind == "update"}
         everyone = costs.clients.keys()
         one_plan_for_all = plan.cuts.keys() == everyone and choices.keys() == everyone
@@ -98,15 +101,13 @@ class Learner:
         media = {key: self._trends[key].value for key in ratios if key[1] == "medium"}
         as_found = _stretched(_corrected(fleet, ratios | media), 1.0, 1.0)
         if not new:
-            if links.changes:  # The round's mean rates may not describe it.
-                return
             stretches = _stretches(as_found, plan, spans)
         elif plan.spans_complete and plan.predicted_ms:
             # First calls distort the total, but not the gaps between spans.
             gaps_ms = max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans))
             stretch = min(_MOST_FIRST_STRETCH, 1 + gaps_ms / plan.predicted_ms)
             stretches = (stretch, stretch)
-            if media and not links.changes:  # Gaps on a busy medium cost less than their length, as others fill them.
+            if media:  # Gaps on a busy medium cost less than their length, as others fill them.
                 stretches = (min(stretch, _stretches(as_found, plan, spans)[0]),) * 2
         else:
             return

@@ -89,6 +89,21 @@ def test_a_collapse_in_the_middle_of_a_round_is_taken_as_it_stood_at_the_end(sha
     assert run.round(true) < 0.1
 
 
+def test_a_link_that_comes_and_goes_does_not_keep_the_gaps_from_being_learned():
+    fleet = rich_fleet(10, clients=3, helpers=1, batches=5, jitter=0)
+    run, true = Run(fleet), copy.deepcopy(fleet)
+    true.helpers[0].coordinator = Link(50, 50, 0.5)
+
+    def with_late_start(spans):
+        delay_ms = 0.1 * max(span.end_ms for span in spans)
+        return [replace(span, start_ms=span.start_ms + delay_ms, end_ms=span.end_ms + delay_ms) for span in spans]
+
+    run.round(fleet)
+    for each in (true, fleet, true):
+        run.round(each, with_late_start)
+    assert run.learner.adjust(fleet).round.stretch == pytest.approx(1.1, abs=0.02)
+
+
 def test_one_stalled_transfer_is_no_collapse():
     fleet = rich_fleet(3, clients=3, helpers=1, batches=5, jitter=0)
     run = Run(fleet)

@@ -7,6 +7,7 @@ import random
 import pytest
 from msgspec.structs import replace
 
+from splitrt._algorithm.codec_choice import LOSSY_CHOICES
 from splitrt._planning.round.bounds import limit_ms
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck
@@ -16,6 +17,7 @@ from splitrt._planning.round.network import NetworkPath
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import predict
 from splitrt._planning.round.simulation import MEDIA, Simulation
+from splitrt._types.profiles import Encoded
 from tests.planning.round.fleets import behind_one_queue, flat_fleet, on_medium, rich_fleet
 from tests.planning.round.test_planner import brute_force_ms
 from tests.planning.round.test_simulation import round_ms, setting
@@ -133,6 +135,14 @@ def test_a_crowd_gets_deeper_cuts_than_private_links_would_and_gains_by_them(pac
     plan, private = plan_round(fleet, "auto", 60), plan_round(replace(fleet, networks=[]), "auto", 60)
     assert sum(a for a, _ in plan.cuts.values()) > sum(a for a, _ in private.cuts.values())
     assert plan.predicted_ms < 0.93 * predict(Costs(fleet, {}), private.choices, private.dispatch).round_ms
+
+
+def test_a_client_with_time_to_spare_gets_no_precision_back_at_the_cost_of_the_others():
+    fleet = on_medium(flat_fleet(clients=6, batches=3, codecs=list(LOSSY_CHOICES), lossy=True), 0.08, half_duplex=True)
+    for layer in fleet.layers:
+        layer.encoded = {"int4": Encoded(250, 250), "int8": Encoded(500, 500)}
+    # Alone, a client would finish long before the round even with exact tensors. In int4 the medium carries 18 kB.
+    assert plan_round(fleet, "auto", 60).predicted_ms < 1.2 * 1800
 
 
 def slow_flat_fleet():
