@@ -19,7 +19,6 @@ from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.measured_problem import measured_problem
-from splitrt._runs.tasks import TasksFile
 
 #: Timelines are included until they hold this many spans: some 25 MB of the trace, and far less of the page.
 _MOST_SPANS = 160_000
@@ -37,31 +36,25 @@ def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = 
     sides = {number: sides_of(record) for number, record in history.records.items()}
     write_file(folder.path / "rounds.csv", rounds_csv(summary))
     write_file(folder.path / "trace.json", trace_json(sides, summary.emulated))
-    _write_problem(history)
     scalars_failure = _write_scalars(history)
     advice = "Left out, to end the run promptly. Run splitrt report on its folder." if hurry else _advice(history)
     write_file(page, run_page(history, sides, advice, opened, scalars_failure))
-    if not folder.is_live():  # Else its coordinator writes that file.
-        _write_tasks(history)
-    return page
-
-
-def _write_tasks(history: History) -> None:
     try:
-        TasksFile(history.folder).update(len(history.summary.rounds))
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {history.folder.tasks_file}: {error.strerror}. Close it, and try again."
-        ) from None
+        _write_problem(history)
+    finally:
+        folder.update_tasks(len(summary.rounds))
+    return page
 
 
 def _write_problem(history: History) -> None:
     """Of the last round, which the stored profiles are closest to."""
-    folder, last, problem = history.folder, len(history.summary.rounds), None
-    if history.fleet and last in history.digests:
-        problem = measured_problem(history.records.get(last) or folder.record(last), history.fleet)
-    if problem:
+    folder, last = history.folder, len(history.summary.rounds)
+    if not (history.fleet and last in history.digests):
+        return
+    if problem := measured_problem(history.records.get(last) or folder.record(last), history.fleet):
         write_file(folder.problem_file, msgspec.json.format(msgspec.json.encode(problem)) + b"\n")
+    elif folder.problem_file.is_file():  # That of an earlier round, from before a resume.
+        folder.problem_file.unlink()
 
 
 def _write_scalars(history: History) -> str | None:

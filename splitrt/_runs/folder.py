@@ -5,6 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from splitrt._runs.records import RoundRecord, RunInfo, Summary, read_record
+from splitrt._runs.tasks import TasksFile
 from splitrt._types.profiles import FleetProfile
 
 #: File systems take names of 255 bytes, and the longest ending is a ticket's.
@@ -36,6 +37,10 @@ class RunFolder:
 
     def log_file(self, name: str) -> Path:
         return self.path / "logs" / f"{file_name(name)}.log"
+
+    def update_tasks(self, rounds: int) -> None:
+        if not self.is_live():  # Else only its coordinator may write that file.
+            TasksFile(self.tasks_file, self.record).update(rounds)
 
     def info(self) -> RunInfo:
         return read_record(self.info_file, RunInfo)

@@ -1,14 +1,15 @@
 """Each task of a round with its measured and its predicted times, and `tasks.csv`, which lists those of all rounds."""
 
 import contextlib
+import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from operator import attrgetter
+from pathlib import Path
 from typing import IO, NamedTuple
 
 from splitrt._errors import InputError
-from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RoundRecord
 from splitrt._table import Cell, Rows, as_csv
 from splitrt._types.spans import Span
@@ -110,22 +111,27 @@ def _rounded(times: TaskTimes | None) -> tuple[float, float, float] | tuple[None
 class TasksFile:
     """`tasks.csv`. It grows as each round ends, so that the end of a long run has nothing to catch up on."""
 
-    def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder
-        #: How many rounds it is known to hold.
+    def __init__(self, path: Path, record: Callable[[int], RoundRecord]) -> None:
+        self._path, self._record = path, record
+        #: How many rounds it was last given, less any that were rolled back, and its size while it holds just those.
         self._rounds: int | None = None
+        self._size_bytes: int | None = None
 
     def update(self, rounds: int) -> None:
         """Make it hold the first so many rounds. One whose record is damaged is passed over."""
-        held, self._rounds = self._rounds, None
-        if held != rounds:
-            with self._folder.tasks_file.open("a+b") as file:
-                if held is None or held > rounds:
-                    held = _cut_back(file, rounds)
+        if self._rounds is None or self._rounds > rounds:
+            self._rounds, self._size_bytes = rounds, None
+        try:
+            with self._path.open("a+b") as file:
+                # Its size is another if it was deleted or edited, or if the last write failed.
+                held = self._rounds if file.tell() == self._size_bytes else _cut_back(file, self._rounds)
                 for number in range(held + 1, rounds + 1):
                     with contextlib.suppress(InputError):
-                        file.write(as_csv(task_rows(self._folder.record(number)), _COLUMNS).removeprefix(_HEADINGS))
-        self._rounds = rounds
+                        file.write(as_csv(task_rows(self._record(number)), _COLUMNS).removeprefix(_HEADINGS))
+                self._rounds, self._size_bytes = rounds, file.seek(0, os.SEEK_END)
+        except OSError as error:
+            fix = "Close it in any other program, and check the room on the disk."
+            raise InputError(f"Cannot write {self._path}: {error.strerror}. {fix}") from None
 
 
 def _cut_back(file: IO[bytes], most_rounds: int) -> int:

@@ -55,7 +55,7 @@ class RunWriter(RunFolder):
         self.secrets = Secrets(job)
         #: Until then, whatever refuses the job leaves the folder as it was.
         self.has_begun = False
-        self._checkpoints, self._tasks = Checkpoints(self), TasksFile(self)
+        self._checkpoints, self._tasks = Checkpoints(self), TasksFile(self.tasks_file, self.record)
         self._kernels_file = path / "kernels.json"
         #: Each is called before a round is committed, to save what must not be older than that round.
         self.before_commit: list[Callable[[], None]] = []
@@ -225,6 +225,9 @@ class RunWriter(RunFolder):
         self._update_best()
         self._write_summary("running")
 
+    def update_tasks(self, rounds: int) -> None:
+        self._tasks.update(rounds)
+
     def mark_sound(self) -> None:
         """The latest round is one that `roll_back` may return to."""
         self._checkpoints.mark_sound()
@@ -375,8 +378,8 @@ class RunWriter(RunFolder):
             rounds=self.rounds,
         )
         self._write(self.summary_file, _pretty(summary))
-        with contextlib.suppress(OSError):  # A spreadsheet may hold the file, and the next call catches up.
-            self._tasks.update(len(self.rounds))
+        with contextlib.suppress(InputError):  # A spreadsheet may hold the file, and the next call catches up.
+            self.update_tasks(len(self.rounds))
 
     def _write(self, path: Path, data: bytes) -> None:
         with writing(path):

@@ -21,6 +21,7 @@ from splitrt._job.combinations import Fact
 from splitrt._job.digest import code_digests
 from splitrt._job.load import load_job
 from splitrt._job.settings import TrainSettings
+from splitrt._report.build import write_report
 from splitrt._report.exports import rounds_csv
 from splitrt._runs.keyring import issue, key_folder, note_key_folder, publish
 from splitrt._runs.places import choose_folder
@@ -67,6 +68,17 @@ def commit(run, accuracy=None, resumable=True, **fields):
     record = RoundRecord(summary=summary, plans=[], spans=[], usage={}, events=[], planning_ms=0, coordinator_cpu_ms=0)
     state = StateFormat(None, {}, {}).encode({"round": number})[0] if resumable else None
     run.commit(record, {"round": torch.full((4,), float(number))}, state, resumable=resumable)
+
+
+def test_a_tasks_file_that_cannot_be_written_costs_no_round_and_is_named_at_the_end(open_run):
+    run = open_run()
+    run.tasks_file.unlink()
+    run.tasks_file.mkdir()
+    commit(run)
+    run.end("finished")
+    assert (run.summary().status, len(run.summary().rounds)) == ("finished", 1)
+    with pytest.raises(InputError, match=r"Cannot write .*tasks\.csv"):
+        write_report(run)
 
 
 def round_of(file):

@@ -112,7 +112,7 @@ def test_a_prediction_that_was_cut_short_gives_no_half_task(record):
 def test_the_csv_reads_each_record_once_and_mends_itself_wherever_a_kill_cut_it(tmp_path, monkeypatch):
     folder, read = write_run(tmp_path, clients=["a"], rounds=11, batches=1), []
     monkeypatch.setattr(folder, "record", lambda number: read.append(number) or RunFolder.record(folder, number))
-    file, versions = TasksFile(folder), []
+    file, versions = TasksFile(folder.tasks_file, folder.record), []
     for rounds in (*range(12), 11):
         file.update(rounds)
         versions.append(folder.tasks_file.read_bytes())
@@ -122,10 +122,59 @@ def test_the_csv_reads_each_record_once_and_mends_itself_wherever_a_kill_cut_it(
     for size in (0, 20, *(len(versions[n]) + more for n in (0, 1, 9) for more in (-9, 0, 1, 2, 30)), len(whole)):
         for rounds in (0, 1, 3, 11):
             folder.tasks_file.write_bytes(whole[:size])
-            TasksFile(folder).update(rounds)
+            folder.update_tasks(rounds)
             assert folder.tasks_file.read_bytes() == versions[rounds], (size, rounds)
     file.update(2)
     assert folder.tasks_file.read_bytes() == versions[2]
+
+
+@pytest.mark.parametrize("edit", [Path.unlink, lambda path: path.write_text("round;batch\n1;0")])
+def test_a_csv_that_was_deleted_or_saved_by_a_spreadsheet_during_the_run_is_written_again(tmp_path, edit):
+    folder = write_run(tmp_path, clients=["a"], rounds=3, batches=1)
+    file = TasksFile(folder.tasks_file, folder.record)
+    file.update(2)
+    edit(folder.tasks_file)
+    file.update(3)
+    assert [line["round"] for line in lines_of(folder) if line["task"] == "t2"] == ["1", "2", "3"]
+
+
+def test_rounds_that_were_rolled_back_while_the_csv_could_not_be_written_leave_it(tmp_path, record):
+    path, client = tmp_path / "tasks.csv", "old"
+
+    def trained(number):
+        return replace(record, summary=replace(record.summary, round=number), spans=[Span("t1", client, 0, 1)])
+
+    file = TasksFile(path, trained)
+    file.update(3)
+    aside = path.rename(tmp_path / "aside")
+    path.mkdir()
+    with pytest.raises(splitrt.InputError, match=r"Cannot write .*tasks\.csv"):
+        file.update(1)
+    path.rmdir()
+    aside.rename(path)
+    client = "new"
+    file.update(2)
+    assert [line["device"] for line in lines_of(RunFolder(tmp_path))] == ["old", "new"]
+
+
+@pytest.mark.parametrize("blocked", ["problem.json", "tasks.csv"])
+def test_a_file_that_cannot_be_written_is_named_and_costs_no_other(tmp_path, blocked):
+    folder = write_run(tmp_path, rounds=1, batches=1)
+    (tmp_path / blocked).mkdir()
+    with pytest.raises(splitrt.InputError, match=f"Cannot write .*{blocked}"):
+        write_report(folder, hurry=True)
+    assert all((tmp_path / name).exists() for name in ("report.html", "problem.json", "tasks.csv"))
+
+
+def test_an_earlier_rounds_problem_does_not_outlast_a_round_without_split_clients(tmp_path):
+    folder = write_run(tmp_path, clients=["a"], rounds=1, batches=1)
+    write_report(folder, hurry=True)
+    assert folder.problem_file.exists()
+    stored = json.loads(folder.round_file(1).read_text())
+    stored["summary"] |= {"cuts": {"a": None}, "assignment": {"a": None}}
+    folder.round_file(1).write_text(json.dumps(stored))
+    write_report(folder, hurry=True)
+    assert not folder.problem_file.exists()
 
 
 def test_a_run_of_the_first_release_gets_both_files(tmp_path):
