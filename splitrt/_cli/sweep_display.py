@@ -29,8 +29,9 @@ def train_locally(device: str = "auto") -> TrainWatched:
 
 def show_comparison(comparison: Comparison, folder: Path, figures: str | None) -> None:
     """Print it, and save it."""
+    say("", str(comparison))
     page = comparison.save(folder, figures=figures)
-    say("", str(comparison), f"Table: {page.with_suffix('.csv')}", f"Curves: {page}")
+    say(f"Table: {page.with_suffix('.csv')}", f"Curves: {page}")
     if figures:
         say(f"Figures: {page.with_name('figures')}")
 

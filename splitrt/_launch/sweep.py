@@ -41,7 +41,7 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         self._file = path / SWEEP_FILE
         if resume and not self._file.exists():
             raise InputError(f"{path} holds no sweep to resume. Give its folder with --out, or drop --resume.")
-        if not resume and self._file.exists():
+        if not resume and self._file.exists() and any(path.glob("*/model.safetensors")):
             raise InputError(
                 f"{path} already holds a sweep. Continue it with --resume, or choose another folder with --out."
             )

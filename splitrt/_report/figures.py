@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 import statistics
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -49,7 +50,7 @@ class Bars(NamedTuple):
     predicted: list[list[float]] | None = None
 
     def draw(self, axes: "Axes", labels: Sequence[str]) -> None:
-        names = [textwrap.fill(label, 24) for label in labels]
+        names = [_wrapped(label, 24) for label in labels]
         lines = max(name.count("\n") + 1 for name in names)
         _set_height(axes, 0.6 + len(names) * max(0.26, 0.1 + 0.13 * lines))
         legend: dict[str, Any] = {}
@@ -99,7 +100,7 @@ class Curves(NamedTuple):
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         axes.set(xlabel=self.across, ylabel=textwrap.fill(printable(self.up), 30))
         axes.grid()
-        names = [textwrap.fill(label, 56) for label in labels]
+        names = [_wrapped(label, 56) for label in labels]
         columns = max(1, 56 // (max(map(len, labels)) + 6))
         _set_height(axes, 2.1 + 0.15 * math.ceil(sum(name.count("\n") + 1 for name in names) / columns))
         _legend(axes, lines, names, columns)
@@ -111,9 +112,11 @@ def check_format(name: str) -> str:
     if ending not in _FORMATS:
         raise InputError(f"Figures can be saved as svg or pdf, not as {name!r}.")
     try:
-        import matplotlib  # noqa: F401
+        import matplotlib
     except ImportError:
         raise InputError("Saving figures needs matplotlib. Install it: pip install matplotlib") from None
+    if tuple(map(int, matplotlib.__version__.split(".")[:2])) < (3, 8):
+        raise InputError("Saving figures needs matplotlib 3.8 or later. Upgrade it: pip install -U matplotlib")
     return ending
 
 
@@ -135,6 +138,11 @@ def save_figures(
                 figure.set_figheight(figure.get_figheight() + 0.05 + 0.1 * len(lines))
             figure.savefig(file, format=ending, metadata=_FORMATS[ending])
         write_file(folder / f"{name}.{ending}", file.getvalue())
+
+
+def _wrapped(label: str, width: int) -> str:
+    """A pair of cuts stays on one line."""
+    return textwrap.fill(re.sub(r"(?<=\d,) (?=\d)", "\0", label), width).replace("\0", " ")
 
 
 def _set_height(axes: "Axes", inches: float) -> None:

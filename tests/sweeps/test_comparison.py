@@ -69,7 +69,8 @@ def test_a_bar_is_the_mean_with_its_deviation_and_its_prediction():
     from matplotlib.figure import Figure
 
     axes = Figure().subplots()
-    Bars("ms", [[], [1, 2, 3]], [[], [4, 5, 6]]).draw(axes, ["free", "lockstep"])
+    Bars("ms", [[], [1, 2, 3]], [[], [4, 5, 6]]).draw(axes, ["free", "balanced-greedy at [1, 2]"])
+    assert axes.get_yticklabels()[1].get_text() == "balanced-greedy at\n[1, 2]"
     (bar,), (whisker,) = axes.patches, axes.collections
     assert (bar.get_width(), bar.get_center()[1], whisker.get_segments()[0].tolist()) == (2, 1, [[1, 1], [3, 1]])
     assert axes.lines[-1].get_xydata().tolist() == [[5, 1]]
@@ -78,6 +79,9 @@ def test_a_bar_is_the_mean_with_its_deviation_and_its_prediction():
 def test_figures_are_refused_before_anything_is_written(timed, tmp_path, monkeypatch):
     with pytest.raises(splitrt.InputError, match="as svg or pdf, not as 'png'"):
         timed.save(tmp_path / "saved", figures="png")
+    monkeypatch.setattr("matplotlib.__version__", "3.6.3")
+    with pytest.raises(splitrt.InputError, match=r"3\.8 or later"):
+        timed.save(tmp_path / "saved", figures="pdf")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(splitrt.InputError, match="pip install matplotlib"):
         timed.save(tmp_path / "saved", figures="pdf")

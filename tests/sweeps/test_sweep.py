@@ -199,6 +199,22 @@ def test_methods_are_compared_over_seeds_though_one_finds_no_plan(job, out, monk
     assert (out / "figures" / "round_time.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_a_comparison_that_trained_nothing_leaves_its_folder_free(job, out, monkeypatch):
+    def train(job, folder, watcher, *, resume, device):
+        raise NoPlanError("no room")
+
+    monkeypatch.setattr(sweep_display, "run_locally", train)
+    for _ in range(2):
+        assert str(CliRunner().invoke(app, ["compare", str(job), "--out", str(out)]).exception) == "no room"
+
+
+def test_a_table_that_cannot_be_saved_is_still_printed(job, out):
+    write_run(out / "run", load_job(job), [0.625])
+    (out / "comparison.csv").mkdir()
+    result = CliRunner().invoke(app, ["compare", str(out)])
+    assert "62.5%" in result.output and "Cannot write" in str(result.exception)
+
+
 @pytest.mark.system
 def test_three_methods_are_compared_by_their_time_to_an_accuracy(job, out):
     command = ["compare", job, "--out", out, "--to-accuracy", "0.45", *settings("train.rounds=12"), *ONE_CLIENT]
