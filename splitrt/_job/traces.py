@@ -15,7 +15,10 @@ MOST_ROWS = 10_000
 _MOST_MBIT, _LEAST_MBIT, _MOST_S = 1e6, 1e-6, 1e9
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"\+?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_OTHER_UNIT = re.compile(r"(?<![A-Za-z])((?i:[kg]i?b(it|ps|/s|yte)|mbyte|ms\b|millisec|minute)|MB/s)")
+_OTHER_UNIT = re.compile(
+    r"(?<![A-Za-z])((?i:([kg]i?)?b(its?/|ps|/s|yte)|[kg]i?bit|mi?byte|mib/|ms\b|millisec|minute|hour)|MB(/s|ps))"
+    r"|^[^|]*[(\[_](min|h)\b"
+)
 
 
 def read_trace(path: Path) -> Trace:
@@ -25,7 +28,7 @@ def read_trace(path: Path) -> Trace:
     if first is None:
         raise InputError(f"{path} has no rows of numbers. Save it as CSV, with two columns: seconds and Mbit/s.")
     for place, cells in rows[:first][-1:]:
-        if _OTHER_UNIT.search(" ".join(cells[:2])) or (len(cells) > 1 and re.search("(?i)bit|bps|rate", cells[0])):
+        if _OTHER_UNIT.search("|".join(cells[:2])) or (len(cells) > 1 and re.search("(?i)bit|bps|rate", cells[0])):
             raise InputError(f"{place}: the first column must be in seconds, and the second in Mbit/s. Change them.")
     limits.check_count(len(rows) - first, MOST_ROWS, "rows", path, "Average over longer steps.")
 
@@ -52,10 +55,16 @@ def _rows(path: Path) -> list[tuple[str, list[str]]]:
         raise too_large(path, limits.TOML_BYTES, "Keep only the two columns, and average over longer steps.")
     # Only headings can hold what an older code page spells otherwise.
     lines = data.decode(json.detect_encoding(data), errors="replace").splitlines()
-    last = next((line for line in reversed(lines) if re.search("[0-9]", line)), "")
-    delimiter = next((mark for mark in ";\t" if mark in last), ",")
+
+    def split_at(mark: str) -> list[list[str]]:
+        return [[cell.strip() for cell in row if cell.strip()] for row in csv.reader(lines, delimiter=mark)]
+
+    def pairs_of_numbers(mark: str) -> int:
+        return sum(len(cells) > 1 and all(map(_NUMBER.fullmatch, cells[:2])) for cells in split_at(mark))
+
     try:
-        read = [[cell.strip() for cell in row if cell.strip()] for row in csv.reader(lines, delimiter=delimiter)]
+        delimiter = max(",;\t", key=pairs_of_numbers)  # Headings and notes may hold any of them.
+        read = split_at(delimiter)
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV file: {error}. Save it as one.") from None
     rows = [

@@ -106,6 +106,7 @@ def test_an_emulated_network_is_refused_across_machines(load, tmp_path):
     "saved",
     [
         b"0,10\n1.5,0,in the lift\n2,2.25",
+        b"time (s),Mbps (min)\n0,10\n1.5,0\n2,2.25,lift; 3rd floor",
         b"\xef\xbb\xbfseconds,Mbit/s\r\n0,10\r\n1.5,0\r\n2,2.25\r\n,\r\n",
         "sep=;\r\nPromenade;\r\n\r\nDurée, en s;Débit\r\n0;10\r\n1,5;0\r\n2;2,250\r\n".encode("cp1252"),
         b'"time; s","rate"\n"0","1E+01"\n"1,5","0"\n"2","2,250"\n',
@@ -132,6 +133,8 @@ def test_a_trace_opens_as_spreadsheets_save_it(tmp_path, saved):
         ("0;1\n1.200;2", r"row 2 .*1\.200 could be a fraction or thousands"),
         ("Mbit/s,seconds\n1,0\n2,5", "row 1 .*first column must be in seconds"),
         ("time_s,rate_kbps\n0,800", "row 1 .*in Mbit/s"),
+        *((f"time,rate in {unit}\n0,8", "row 1 .*in Mbit/s") for unit in ("bit/s", "bps", "MBps", "bytes/s", "MiB/s")),
+        *((f"{heading},Mbit/s\n0,8", "row 1 .*in seconds") for heading in ("time (min)", "t_min", "hours")),
         pytest.param("".join(f"{n},1\n" for n in range(10_001)), "the limit is 10,000", id="long"),
     ],
 )
