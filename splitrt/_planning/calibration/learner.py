@@ -15,7 +15,7 @@ from splitrt._planning.calibration.links import with_links
 from splitrt._planning.calibration.speeds import Speeds
 from splitrt._planning.calibration.trend import Trend
 from splitrt._planning.round.costs import MB, Costs
-from splitrt._planning.round.critical_path import begins_batch, critical_path, may_end_batch
+from splitrt._planning.round.critical_path import begins_batch, critical_path, may_end_batch, time_by_resource
 from splitrt._planning.round.predict import predict
 from splitrt._types.profiles import ClientProfile, DeviceProfile, Encoded, FleetProfile, HelperProfile, Times
 from splitrt._types.spans import COORDINATOR, Span
@@ -87,11 +87,13 @@ class Learner:
                 self._trends[key] = Trend(_TOLERANCES.get(str(key[1]), _TOLERANCE))
             self._trends[key].add(ratio, provisional=key[0] in new or key in links.changes)
 
-        if any(key[1] == "medium" for key in links.changes):  # What TCP loses at one rate says little about another.
+        if moved := [key for key in links.changes if key[1] == "medium"]:
+            # What TCP loses at one rate says little about another.
             self._stretches = _fresh_stretches()
             for trend in self._stretches:
                 trend.add(1.0)
-            return
+            if any(links.changes[key] != links.ratios[key] for key in moved):  # The round did not run at the new rate.
+                return
         finished = {span.sender for span in spans if span.kind == "update"}
         everyone = costs.clients.keys()
         one_plan_for_all = plan.cuts.keys() == everyone and choices.keys() == everyone
@@ -107,8 +109,10 @@ class Learner:
             gaps_ms = max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans))
             stretch = min(_MOST_FIRST_STRETCH, 1 + gaps_ms / plan.predicted_ms)
             stretches = (stretch, stretch)
-            if media:  # Gaps on a busy medium cost less than their length, as others fill them.
-                stretches = (min(stretch, _stretches(as_found, plan, spans)[0]),) * 2
+            if media:  # Nor do they distort the time on a medium, where the gaps tell little.
+                on_media_ms = sum(ms for each, ms in time_by_resource(spans, fleet).items() if each.kind == "medium")
+                whole = min(_MOST_FIRST_STRETCH, _stretches(as_found, plan, spans)[0])
+                stretches = (stretch + (whole - stretch) * on_media_ms / max(span.end_ms for span in spans),) * 2
         else:
             return
         for trend, stretch in zip(self._stretches, stretches, strict=True):
