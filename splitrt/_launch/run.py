@@ -44,4 +44,4 @@ def _report(run: RunWriter, watcher: Watcher, *, hurry: bool) -> None:
             write_report(run, hurry=hurry)
     except (Exception, KeyboardInterrupt) as error:
         command = shlex.join(["splitrt", "report", str(run.path)])
-        watcher.warn(f"The report was not written ({str(error) or type(error).__name__}). To try again: {command}")
+        watcher.warn(f"The report is not complete ({str(error) or type(error).__name__}). To try again: {command}")
