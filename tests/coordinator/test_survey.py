@@ -264,6 +264,20 @@ def test_a_round_breaks_the_survey_off_and_it_is_made_up_for():
     assert world.play(world.registry.rest()).groups() == [clients(4)]
 
 
+def test_a_client_that_is_set_aside_in_a_burst_keeps_no_latecomer_waiting():
+    world = World([Pipe(["a", "b", "c", "d", "e"], 16)]).join("h", "a", "b", "c")
+    registry = world.registry
+    answer = registry.handle
+    registry.handle = lambda member, message: () if member.name == "a" else answer(member, message)
+    world.meanwhile = lambda _: () if registry.behind() else registry.set_aside("a")
+    world.join("d").join("e")
+    assert world.groups() == [["b", "c", "d", "e"]]
+    registry.handle = answer
+    for late in (m.Timed(0, 9e4, 0), m.Pong(0)):
+        world.play(answer(registry.members["a"], late))
+    assert world.groups() == [["a", "b", "c", "d", "e"]]
+
+
 def test_sampled_clients_are_surveyed_when_they_are_first_selected():
     names = clients(40)
     world = World([Pipe(names[::2], 16), Pipe(names[1::2], 24)], sampled=True).join("h", *names)

@@ -81,7 +81,7 @@ class Registry:
         """Who is holding up the next round, and with what."""
         awaited = (member for name, member in self.members.items() if name in self._wanted or not member.described)
         delays = {member.name: delay for member in awaited if (delay := member.delay())}
-        return dict.fromkeys(sorted(self._surveyor.awaited - self.behind()), "looking for shared links") | delays
+        return dict.fromkeys(sorted(self._surveyor.awaited), "looking for shared links") | delays
 
     def behind(self) -> set[str]:
         return {name for name, member in self.members.items() if member.behind}
@@ -89,6 +89,7 @@ class Registry:
     def set_aside(self, name: str) -> Iterator[Send]:
         if member := self.members.get(name):
             member.behind = True
+            self._surveyor.go_on_without(name)  # It ends its burst before it answers the ping.
             yield Send(name, m.Ping(0, 0))
 
     def join(self, joined: Joined) -> Iterator[Send]:

@@ -30,9 +30,12 @@ class Surveyor:
         """What it has found stands. Its newcomers get another."""
         self._survey = None
 
-    def remove(self, name: str) -> None:
+    def go_on_without(self, name: str) -> None:
         self.break_off()
         self.awaited.discard(name)
+
+    def remove(self, name: str) -> None:
+        self.go_on_without(name)
         self.findings.forget(name)
 
     def take(self, client: str, timed: m.Timed | m.BurstLost) -> None:
