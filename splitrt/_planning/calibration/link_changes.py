@@ -59,7 +59,13 @@ def _media_evidence(channels: Mapping[Channel, Traffic], expected: Mapping[Key, 
             media[name]["", "medium", name, direction] = each
     found = LinkEvidence({}, {})
     for own in media.values():
-        whole, late = (_pooled({key: 1 / each.speed(share) for key, each in own.items()}) for share in (1, _LATE_SHARE))
+        # A round that did not fill the medium can show only that it is faster than expected.
+        kept = {key: expected.get(key, 1.0) for key, each in own.items() if not each.is_filled}
+        kept = {key: ratio for key, ratio in kept.items() if ratio * own[key].least_speed() < _SAME}
+        whole, late = (
+            _pooled({key: kept.get(key) or 1 / each.speed(share) for key, each in own.items()})
+            for share in (1, _LATE_SHARE)
+        )
         found.ratios.update(whole)
         latest = late if _all_moved(late, whole) and _all_moved(late, expected) else whole
         for key, ratio in latest.items():

@@ -15,7 +15,7 @@ from splitrt._planning.round.exact_codecs import more_exact_codecs
 from splitrt._planning.round.feasibility import searched_codecs, unsplit_choice, why_illegal, why_overfull
 from splitrt._planning.round.improvement import Candidate, improve, other_orders
 from splitrt._planning.round.predict import dispatch_by
-from splitrt._planning.round.uncontended import alone
+from splitrt._planning.round.uncontended import crowded_ms
 
 
 def in_given_order(costs: Costs, choices: Choices, orders: Mapping[str, Order]) -> Candidate:
@@ -52,4 +52,4 @@ def _choice(costs: Costs, client: str, file: PlanFile) -> ClientPlan:
         raise NoPlanError(f"{client} is given {plain.helper}, which is not there. Start that helper.")
     if reason := why_illegal(costs, {client: options[0]}):
         raise NoPlanError(reason)
-    return min(options, key=lambda choice: alone(costs, client, choice).round_ms)
+    return min(options, key=lambda choice: crowded_ms(costs, client, choice))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from splitrt._planning.round.network import DISTINCT, Channel, Network, NetworkPath, paths_of
+from splitrt._planning.round.network import DISTINCT, Channel, NetworkPath, paths_of
 from splitrt._types.profiles import FleetProfile
 from splitrt._types.spans import Span
 
@@ -24,6 +24,8 @@ _LEAST_SHARE, _LAST_TRANSFERS = 0.4, 2
 _NOISE_MS = 5.0
 #: A medium that is busy for less than this share of the time has room.
 _FULL = 0.6
+#: This share of the bytes may have seemed too quick for a medium, without showing that it is faster.
+_TOO_QUICK = 0.02
 _UNLIMITED = 1e4
 
 
@@ -37,7 +39,7 @@ class _Passage(NamedTuple):
     #: What it needs of the medium at the profiled rate, and how much of that its own path could fill.
     medium_ms: float
     most_share: float
-    #: From its start, if there were no medium.
+    #: From its start, the longest that it could take if there were no medium.
     private_ms: float
 
 
@@ -58,20 +60,25 @@ class Traffic:
         is_weak = self._have_weak_links(user, is_sender)
         # A path that was measured at the medium's rate may be any amount faster by itself.
         is_hidden = most_shares >= DISTINCT
-        is_late = np.bincount(user, self._lengths_ms - _HELD_UP * private_ms - _NOISE_MS) > 0
+        is_late = np.bincount(user, ~is_hidden * (self._lengths_ms - _HELD_UP * private_ms - _NOISE_MS)) > 0
         is_held = ((np.bincount(user, is_hidden) > 0) | is_late) & ~is_weak
         # What slows down only a few of its users is not the medium.
-        is_held &= not self.is_telling or is_held[is_sender & ~is_weak].mean() > 0.5
-        self._is_elastic = is_held[user] & is_large
+        is_held &= not self.is_telling or 2 * (is_held & is_sender).sum() > (is_sender & ~is_weak).sum()
+        # A client's path to the coordinator may be hidden, and that to its helper not.
+        is_held = is_held[user] & (is_hidden | is_late[user])
+        self._is_elastic = is_held & is_large
         wanted = np.where(is_hidden, _UNLIMITED, most_shares)
         self._demands = np.where(self._is_elastic, wanted, self._medium_ms / self._lengths_ms)
 
-        #: Those of the clients that the medium limited, and not their own links.
-        self.held_up: list[Span] = list(itertools.compress(spans, is_held[user]))
+        is_shared = len({span.client for span in spans}) > 1
+        #: Whether it can show that the medium is slow. What slows down one client alone is taken for its own link.
+        self.is_filled = is_shared and bool(self._is_elastic.any())
+        #: Those that the medium limited, and not the links at their ends.
+        self.held_up: list[Span] = list(itertools.compress(spans, is_held))
         times_ms, demands = self._over_time(most_shares)
         is_crowded = (self._within(times_ms, demands > 1) > 0) & ~is_weak[user]
         #: Those, and all others that met a full medium. They say nothing about their own links.
-        self.disturbed: list[Span] = list(itertools.compress(spans, is_held[user] | is_crowded))
+        self.disturbed: list[Span] = list(itertools.compress(spans, (is_held | is_crowded) & is_shared))
 
     def speed(self, last_share: float = 1.0) -> float:
         """Its rate over the profiled one: that at which it would have carried these bytes in these times.
@@ -83,7 +90,13 @@ class Traffic:
         from_ms = self._start_ms[order][np.searchsorted(begun_ms, (1 - last_share) * begun_ms[-1])]
         if not (self._is_elastic & (self._end_ms > from_ms)).any():
             return 1.0 if last_share == 1 else self.speed()
-        carried_ms = self._medium_ms @ (self._shares_ms(from_ms) / self._shares_ms())
+        return self._speed_for(self._medium_ms @ (self._shares_ms(from_ms) / self._shares_ms()), from_ms)
+
+    def least_speed(self) -> float:
+        """A slower medium could not have carried these bytes in these times."""
+        return self._speed_for((1 - _TOO_QUICK) * self._medium_ms.sum())
+
+    def _speed_for(self, carried_ms: float, from_ms: float = -math.inf) -> float:
         times_ms, demands = self._over_time(self._demands)
         slices_ms = np.diff(np.maximum(times_ms, from_ms))
         speeds = np.geomspace(1 / _UNLIMITED, _UNLIMITED, 400)
@@ -114,8 +127,8 @@ class Traffic:
             usual = median_low((np.bincount(user, shares_ms) / np.bincount(user, self._medium_ms))[is_sender].tolist())
             is_starved = shares_ms > usual * self._medium_ms / _LEAST_SHARE + _NOISE_MS
             busy_ms = usual * self._within(*self._over_time(self._medium_ms / self._lengths_ms))
-            for number in np.flatnonzero(is_sender):
-                own = np.flatnonzero(user == number)
+            by_user = np.split(np.argsort(user, kind="stable"), np.cumsum(np.bincount(user)))
+            for number, own in itertools.compress(enumerate(by_user), is_sender):
                 large = own[self._medium_ms[own] >= np.quantile(self._medium_ms[own], 0.75, method="lower") / 2]
                 has_room = busy_ms[large[-1]] < _FULL * self._lengths_ms[large[-1]]
                 is_weak[number] = has_room and is_starved[large[-_LAST_TRANSFERS:]].all()
@@ -127,28 +140,43 @@ def traffic(fleet: FleetProfile, spans: Iterable[Span]) -> dict[Channel, Traffic
     if not fleet.networks:
         return {}
     transfers = sorted((span for span in spans if span.sender), key=lambda span: span.start_ms)
-    paths, private = paths_of(fleet, transfers), Network()
+    paths = paths_of(fleet, transfers)
+    known = [(span, path) for span in transfers if (path := paths.get((span.sender, span.device)))]
     free_ms: dict[NetworkPath, float] = defaultdict(lambda: -math.inf)
     passages = defaultdict(list)
-    for span in transfers:
-        if path := paths.get((span.sender, span.device)):
-            private_end_ms = private.send(path, span.size_bytes, span.start_ms) - path.latency_ms
-            if path.channel and span.size_bytes:
-                start_ms = max(span.start_ms, free_ms[path])
-                end_ms = free_ms[path] = max(span.end_ms - path.latency_ms, start_ms + 1e-3)
-                own_ms_per_byte = max(path.sender_ms_per_byte, path.receiver_ms_per_byte, 1e-18)
-                passages[path.channel].append(
-                    _Passage(
-                        span,
-                        (span.client, span.sender == span.client),
-                        start_ms,
-                        end_ms,
-                        span.size_bytes * path.medium_ms_per_byte,
-                        path.medium_ms_per_byte / own_ms_per_byte,
-                        max(private_end_ms - start_ms, span.size_bytes * own_ms_per_byte),
-                    )
+    for (span, path), drained_ms in zip(known, _drained_ms(known), strict=True):
+        if path.channel and span.size_bytes:
+            start_ms = max(span.start_ms, free_ms[path])
+            end_ms = free_ms[path] = max(span.end_ms - path.latency_ms, start_ms + 1e-3)
+            own_ms_per_byte = max(path.sender_ms_per_byte, path.receiver_ms_per_byte, 1e-18)
+            passages[path.channel].append(
+                _Passage(
+                    span,
+                    (span.client, span.sender == span.client),
+                    start_ms,
+                    end_ms,
+                    span.size_bytes * path.medium_ms_per_byte,
+                    path.medium_ms_per_byte / own_ms_per_byte,
+                    max(drained_ms - start_ms, span.size_bytes * own_ms_per_byte),
                 )
+            )
     return {channel: Traffic(own) for channel, own in passages.items()}
+
+
+def _drained_ms(transfers: list[tuple[Span, NetworkPath]]) -> list[float]:
+    """For each, when the link of its helper or of the coordinator is next idle, however that link is divided."""
+    ends_ms: list[float] = []
+    latest: dict[tuple[str, bool], int] = {}
+    spells = []
+    for span, path in transfers:
+        is_up = span.sender == span.client
+        link = path.receiver if is_up else path.sender, is_up
+        if link not in latest or ends_ms[latest[link]] <= span.start_ms:
+            latest[link] = len(ends_ms)
+            ends_ms.append(span.start_ms)
+        ends_ms[latest[link]] += span.size_bytes * (path.receiver_ms_per_byte if is_up else path.sender_ms_per_byte)
+        spells.append(latest[link])
+    return [ends_ms[spell] for spell in spells]
 
 
 def media_by_span(fleet: FleetProfile | None, spans: Iterable[Span]) -> dict[int, str]:

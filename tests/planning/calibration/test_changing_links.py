@@ -5,6 +5,7 @@ import copy
 import pytest
 from msgspec.structs import replace
 
+from splitrt._planning.round.critical_path import bottleneck
 from splitrt._types.profiles import Link
 from tests.planning.calibration.test_learner import Run, learned, play
 from tests.planning.round.fleets import behind_one_queue, on_medium, rich_fleet, set_link
@@ -48,6 +49,50 @@ def test_a_medium_and_the_slower_links_on_it_are_told_apart(medium_mbit, own_mbi
     known = learned(fleet, true).adjust(fleet)
     assert known.networks[0].up_mbit == pytest.approx(medium_mbit, rel=0.05)
     assert own_rates(known) == pytest.approx([own_mbit] * 2 + [5] * 8, rel=0.1)
+
+
+def after_samples(fleet, true, *samples):
+    """What is known once each of these slices of the clients has had a round."""
+    run = Run(fleet)
+    for sample in samples:
+        run.fleet = replace(fleet, clients=fleet.clients[sample])
+        run.round(replace(true, clients=true.clients[sample]))
+    return run.learner.adjust(fleet)
+
+
+@pytest.mark.parametrize("sample", [slice(1), slice(2)])
+def test_a_round_that_does_not_fill_a_medium_leaves_its_rate_as_it_was_learned(sample):
+    fleet, true = (on_medium(replace(crowd(3), networks=[]), mbit) for mbit in (100, 7))
+    assert after_samples(fleet, true, slice(5), sample).networks[0].up_mbit == pytest.approx(7, rel=0.05)
+
+
+def test_a_round_that_carries_more_than_the_learned_rate_shows_that_the_medium_is_back():
+    fleet, slow = (on_medium(replace(crowd(3), networks=[]), mbit) for mbit in (100, 7))
+    run = Run(fleet)
+    run.round(slow)
+    run.round(fleet)
+    assert run.learner.adjust(fleet).networks[0].up_mbit == pytest.approx(100)
+
+
+def test_the_only_sampled_client_of_a_medium_does_not_pass_its_slow_link_on_to_the_others():
+    fleet, true = crowd(18), crowd(18)
+    set_link(true.clients[0], Link(1, 1, 1))
+    known = after_samples(fleet, true, slice(1, 5), slice(1))
+    assert known.networks[0].up_mbit == pytest.approx(18, rel=0.05)
+    assert own_rates(known) == pytest.approx([1, 1] + [18] * 8, rel=0.1)
+
+
+@pytest.mark.parametrize("in_turn", [True, False])
+def test_a_helpers_slow_link_is_not_blamed_on_its_clients_medium(in_turn):
+    fleet = crowd(18)
+    fleet.helpers[0].up_mbit = fleet.helpers[0].down_mbit = 4
+    run = Run(fleet)
+    if in_turn:
+        run.round(fleet)
+    else:  # Real connections share the helper's link as they would a medium of that rate.
+        run.round(crowd(4), lambda spans: [span for span in spans if span.batch >= 0])
+    assert run.learner.adjust(fleet).networks[0].up_mbit == pytest.approx(18, rel=0.05)
+    assert "shared network" not in bottleneck(run.spans, fleet)
 
 
 def sent_bytes(spans, client):

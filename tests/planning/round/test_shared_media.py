@@ -8,6 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from splitrt._algorithm.codec_choice import LOSSY_CHOICES
+from splitrt._job.plan_file import PlanFile
 from splitrt._planning.round.bounds import limit_ms
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck
@@ -17,7 +18,7 @@ from splitrt._planning.round.network import NetworkPath
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import predict
 from splitrt._planning.round.simulation import MEDIA, Simulation
-from splitrt._types.profiles import Encoded
+from splitrt._types.profiles import CodecCost, Encoded
 from tests.planning.round.fleets import behind_one_queue, flat_fleet, on_medium, rich_fleet
 from tests.planning.round.test_planner import brute_force_ms
 from tests.planning.round.test_simulation import round_ms, setting
@@ -143,6 +144,19 @@ def test_a_client_with_time_to_spare_gets_no_precision_back_at_the_cost_of_the_o
         layer.encoded = {"int4": Encoded(250, 250), "int8": Encoded(500, 500)}
     # Alone, a client would finish long before the round even with exact tensors. In int4 the medium carries 18 kB.
     assert plan_round(fleet, "auto", 60).predicted_ms < 1.2 * 1800
+
+
+@pytest.mark.parametrize(("clients", "codec"), [(1, "none"), (8, "packed")])
+def test_a_plan_file_gets_the_codec_that_suits_a_crowd(clients, codec):
+    fleet = on_medium(flat_fleet(clients, batches=2, codecs=["none", "packed"]), 0.08, half_duplex=True)
+    # Packing saves 50 ms of the medium on each of four sends, and costs the client 150 ms on each of its two.
+    for layer in fleet.layers:
+        layer.encoded = {"packed": Encoded(500, 500)}
+    for client in fleet.clients:
+        client.codecs = {"packed": CodecCost(0, 0, encode_ms=150)}
+    names = [client.name for client in fleet.clients]
+    plan = plan_round(fleet, PlanFile("file", dict.fromkeys(names, (1, 2)), dict.fromkeys(names, "h"), None), 60)
+    assert {choice.codec.name for choice in plan.choices.values()} == {codec}
 
 
 def slow_flat_fleet():
