@@ -74,7 +74,8 @@ class _Helper(_Worker):
     profile: HelperProfile
     clients: list["_Client"] = field(default_factory=list)
     workers: dict[int, _Worker] = field(default_factory=dict)
-    updates_due: int = 0
+    #: Its clients' updates and its own weights, which a client without batches does not wait for.
+    deliveries_due: int = 1
     shared_steps: SharedSteps | None = None
 
     def worker_for(self, client: str) -> _Worker:
@@ -207,7 +208,7 @@ class Simulation:
             at_a, at_b = self._costs.micro_batch_counts(choice)
             client.slices, client.micro_batch_counts = self._costs.slices(client.name, choice), (at_a, at_b, at_b, at_a)
             helper.clients.append(client)
-            helper.updates_due += 1
+            helper.deliveries_due += 1
 
     def _play(self, max_spans: float) -> bool:
         for client in self._clients.values():
@@ -299,6 +300,7 @@ class Simulation:
             self._wake(worker, worker.free_ms)
         if self._costs.lockstep:
             self._report(helper)
+        self._count_delivery(now_ms, helper)
 
     def _helper_process(self, client: _Client) -> Iterator[None]:
         """It yields until the worker has chosen its next micro-batch, or until the norm has come."""
@@ -381,10 +383,10 @@ class Simulation:
                 worker.ready += each.early
                 each.early.clear()
 
-    def _count_update(self, now_ms: float, helper: _Helper) -> None:
+    def _count_delivery(self, now_ms: float, helper: _Helper) -> None:
         """The coordinator has a helper collect once all its clients have delivered."""
-        helper.updates_due -= 1
-        if not helper.updates_due:
+        helper.deliveries_due -= 1
+        if helper.clients and not helper.deliveries_due:
             asked_ms = now_ms + self._latency_ms(helper) * self._scale
             helper.free_ms = max(asked_ms, *(each.free_ms for each in (helper, *helper.workers.values())))
             size_bytes = sum(client.timing.helper_bytes for client in helper.clients)
@@ -398,7 +400,7 @@ class Simulation:
         self._coordinator.free_ms = now_ms
         if isinstance(device, _Client) and device.slices:
             # The helper collects only once it has stepped, which a late norm can delay.
-            self._engine.at(max(now_ms, device.norm_ms), self._count_update, device.helper)
+            self._engine.at(max(now_ms, device.norm_ms), self._count_delivery, device.helper)
 
     def _report(self, device: Processor) -> None:
         self._last_report_ms = max(self._last_report_ms, device.free_ms + self._latency_ms(device))

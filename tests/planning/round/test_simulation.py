@@ -29,6 +29,12 @@ def spans_of(fleet, kind, **how):
     return [span for span in Simulation(*setting(fleet, **how)).timeline()[0] if span.kind == kind]
 
 
+def test_a_helper_whose_client_has_no_batches_collects_once_its_own_weights_have_come():
+    fleet = flat_fleet(batches=0)
+    fleet.layers[1].weight_bytes, fleet.helpers[0].up_mbit, fleet.helpers[0].down_mbit = 1e6, 8, 8
+    assert round_ms(fleet) == pytest.approx(1000 + 1000)
+
+
 def test_one_batch_of_a_basic_fleet_follows_the_papers_formulas():
     sizes = [9e5, 5e5, 2e5, 1e5, 40]
     forward, backward = [3.0, 5.0, 7.0, 11.0, 13.0], [17.0, 19.0, 23.0, 29.0, 31.0]
