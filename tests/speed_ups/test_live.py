@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 from dataclasses import replace
 
 import pytest
@@ -52,7 +53,8 @@ def expected(out, rules, model=None, balance=False):
 
 def test_a_shared_part_with_staleness_follows_its_rule_and_resumes(tmp_path, out):
     job, rules = write_job(tmp_path / "job", code=PLANNER), Rules(PLAN, shared=True, stale=True)
-    run_job(job, out, *settings_for(rules, pieces=2), "train.rounds=1")
+    printed = run_job(job, out, *settings_for(rules, pieces=2), "train.rounds=1").stdout
+    assert re.search(r"^a +h1 +\[.* none +[\d.]+ .?i?B", printed, re.MULTILINE), "The plan names each client's codec."
     more = [word for each in settings_for(rules, pieces=2) for word in ("--set", each)]
     assert splitrt("run", job, "--out", out, "--resume", *more).returncode == 0
 
