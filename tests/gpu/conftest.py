@@ -37,6 +37,8 @@ class StandIn:
     def call(self, function, *arguments, **settings):
         """Run a test module's function in a process that has the GPUs. It fails the test by raising."""
         code = f"import runpy; runpy.run_path({function.__code__.co_filename!r})[{function.__name__!r}](*{arguments!r})"
+        # Autograd's GPU threads can abort a Python that shuts down just after a backward pass.
+        code += "; import os, sys; sys.stdout.flush(); sys.stderr.flush(); os._exit(0)"
         done = subprocess.run(
             [sys.executable, "-c", code], env=self.environment(**settings), capture_output=True, text=True, timeout=240
         )
