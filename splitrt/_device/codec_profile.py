@@ -10,6 +10,7 @@ from torch import Tensor
 from splitrt._clock import Clock
 from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._errors import InputError
+from splitrt._hardware.cache import cache_path, read_cached, write_cached
 from splitrt._job.code import Code
 from splitrt._job.extensions import is_own
 from splitrt._job.settings import Job
@@ -24,7 +25,20 @@ _SMALL, _LARGE = (4, 64), (32, 64, 8, 8)
 
 
 def codec_costs(names: Sequence[CodecName], clock: Clock, own: OwnCodec | None = None) -> dict[str, CodecCost]:
-    """The mean over an activation and its gradient, of the kind that a ReLU gives."""
+    """The mean over an activation and its gradient, of the kind that a ReLU gives.
+
+    Those of the built-in codecs are cached. The user's own is checked as it is timed, so that is done in every run.
+    """
+    if own:
+        return _measured_costs(names, clock, own)
+    path = cache_path(torch.device("cpu"), ("codecs", clock.identity, names))
+    costs = read_cached(path, dict[str, CodecCost])
+    if costs is None or costs.keys() != set(names):
+        write_cached(path, costs := _measured_costs(names, clock, None))
+    return costs
+
+
+def _measured_costs(names: Sequence[CodecName], clock: Clock, own: OwnCodec | None) -> dict[str, CodecCost]:
     large_mb = 4 * math.prod(_LARGE) / 1e6
     costs: dict[str, CodecCost] = {}
     waking_ms = _waking_ms(clock)

@@ -46,3 +46,35 @@ def test_the_devices_on_a_medium_queue_behind_each_other_and_within_their_own_ra
 def test_probing_finds_both_rates_and_the_latency(up_mbit, down_mbit, latency_ms):
     link = measure_link(lambda up, down: 2 * latency_ms + up / 125 / up_mbit + down / 125 / down_mbit)
     assert (link.up_mbit, link.down_mbit, link.latency_ms) == pytest.approx((up_mbit, down_mbit, latency_ms))
+
+
+def probed(transfer_ms, round_trip_ms=1.0):
+    """The link, and how long its exchanges took in all. `transfer_ms` gets the size, and the bytes that went before."""
+    sent, times_ms = [0, 0], []
+
+    def exchange(*sizes):
+        way = int(sizes[1] > 0)
+        times_ms.append(round_trip_ms + (transfer_ms(sizes[way], sent[way]) if sizes[way] else 0))
+        sent[way] += sizes[way]
+        return times_ms[-1]
+
+    return measure_link(exchange), sum(times_ms)
+
+
+@pytest.mark.parametrize("mbit", [5, 20, 40, 200])
+def test_a_steady_link_is_probed_briefly(mbit):
+    link, took_ms = probed(lambda size, _: size / 125 / mbit)
+    assert link.up_mbit == pytest.approx(mbit) and took_ms < 160
+
+
+@pytest.mark.parametrize(
+    "transfer_ms",
+    [
+        pytest.param(lambda size, before: max(size / 125e3, (size - max(0, 500e3 - before)) / 2500), id="burst"),
+        pytest.param(lambda size, before: size / 2500 + 8, id="overhead"),
+        pytest.param(lambda size, before: size / 2500 + (200 if 30e3 < before < 60e3 else 0), id="lost packet"),
+    ],
+)
+def test_an_unsteady_link_is_probed_until_its_rate_shows(transfer_ms):
+    link, _ = probed(transfer_ms)
+    assert (link.up_mbit, link.down_mbit) == pytest.approx((20, 20), rel=0.1)
