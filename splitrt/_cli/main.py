@@ -1,6 +1,7 @@
 """The `splitrt` command. Nothing heavy is imported until a command runs."""
 
 import functools
+import gc
 import signal
 import sys
 from collections.abc import Callable
@@ -106,6 +107,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     survive_hang_ups()
+    gc.freeze()  # What is imported lasts, so no collection need look at it, not even the one at the exit.
     try:
         app(prog_name="splitrt")
     except SplitrtError as error:

@@ -35,6 +35,7 @@ from splitrt._job.code import Code
 from splitrt._job.combinations import left_out_in_words, strategy_facts
 from splitrt._job.extensions import load_extension
 from splitrt._job.settings import Job
+from splitrt._patches.no_compiler import sparing_torchvision
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import (
     Keyring,
@@ -69,6 +70,7 @@ class Starter(Protocol):
         """Start them with the folder's tickets, and put an `Exited` in the inbox for each that ends."""
 
 
+@sparing_torchvision()
 def coordinate(
     job: Job,
     run: RunWriter,

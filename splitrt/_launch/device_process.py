@@ -21,6 +21,7 @@ from splitrt._hardware.device import pick_device, reserve_device
 from splitrt._helper.session import HelperSession
 from splitrt._job.modules import forget_job_code
 from splitrt._job.names import check_name
+from splitrt._patches.no_compiler import sparing_torchvision
 from splitrt._transport.addresses import Address, advertised, parse_address
 from splitrt._transport.calls import Enrol, Refused, UnreachableError, Welcome, call
 from splitrt._transport.endpoint import Endpoint
@@ -97,7 +98,8 @@ class DeviceProcess:
         if welcome.slowdown or welcome.link:
             log.info("The job has this device emulate a slower one.")
         session_type = ClientSession if role == "client" else HelperSession
-        session_type(endpoint, self._ticket, welcome, self._options, device).run(abort)
+        with sparing_torchvision():
+            session_type(endpoint, self._ticket, welcome, self._options, device).run(abort)
 
 
 def _exit(error: Exception | None) -> NoReturn:

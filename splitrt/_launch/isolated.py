@@ -6,6 +6,7 @@ notebook, whose threads and settings may not reach the coordinator either. Nor c
 
 import contextlib
 import functools
+import gc
 import multiprocessing
 import os
 import shutil
@@ -174,6 +175,7 @@ def _stop_when_orphaned() -> None:
 def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    gc.freeze()  # What is imported lasts, so no collection need look at it.
     connection = Connection(int(sys.argv[1]))
     os.set_inheritable(connection.fileno(), False)
     error: BaseException | None = None

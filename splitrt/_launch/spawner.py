@@ -23,6 +23,7 @@ from msgspec import Struct
 from splitrt._device.options import DeviceOptions
 from splitrt._errors import SplitrtError
 from splitrt._launch.json_lines import decode_line, encode_line
+from splitrt._launch.loading import without_collections
 from splitrt._platform import can_fork, describe_exit
 
 _STDIN, _STDOUT, _STDERR = 0, 1, 2
@@ -62,7 +63,7 @@ def main() -> None:
     reports = os.dup(_STDOUT)
     os.dup2(_STDERR, _STDOUT)  # Whatever an import prints must not be taken for a report.
     if can_fork():
-        _preload(["splitrt._launch.device_process", *arguments])
+        _preload(arguments)
     line = sys.stdin.buffer.readline()
     if not line:
         return
@@ -83,9 +84,14 @@ def main() -> None:
 
 
 def _preload(modules: Sequence[str]) -> None:
-    for module in modules:
-        with contextlib.suppress(ImportError):  # The device that needs it says so.
-            importlib.import_module(module)
+    # The device that needs a missing one says so.
+    with without_collections(), contextlib.suppress(ImportError):
+        importlib.import_module("splitrt._launch.device_process")
+        from splitrt._patches.no_compiler import sparing_torchvision
+
+        with sparing_torchvision():
+            for module in modules:
+                importlib.import_module(module)
 
 
 def _fork(device: DeviceToStart, reports: int) -> int:

@@ -13,7 +13,7 @@
 | `dispatch` | The operations that reach the kernels are listed | To know what mixes samples, or shows them |
 | `optimizer_steps` | Steps leave GPU 0 alone, and take one tensor at a time | Memory stays as planned |
 | `new_optimizers` | Each new optimizer is shown before a scheduler has it | `configure_optimizers` can be read |
-| `no_compiler` | Optimizers do not import the compiler | It takes 150 MB |
+| `no_compiler` | Optimizers and torchvision do not import the compiler | It takes 150 MB, and a second |
 
 `tests/model/test_patches.py` fails when torch changes under one of them.
 """

@@ -1,13 +1,16 @@
 """Keeps torch's compiler out of a process that never compiles.
 
 Any optimizer imports it, only to tell it to look away. That costs about 150 MB, more than a small client's parts.
+torchvision imports it for one question that only RoIAlign asks, which takes most of torchvision's time to load.
 """
 
+import contextlib
 import functools
 import importlib
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
@@ -69,3 +72,45 @@ def eager(kind: type[Optimizer]) -> type[Optimizer]:
     """The same optimizer, except that it does not import the compiler."""
     methods = {name: _without_compiler(getattr(kind, name)) for name in ("__init__", "step", "zero_grad")}
     return type(kind.__name__, (kind,), methods)
+
+
+class _RoiAlignLoader(SourceFileLoader):
+    """While it runs torchvision's file, `is_compile_supported` is one that imports the compiler when it is called."""
+
+    @classmethod
+    def find_spec(cls, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if name != "torchvision.ops.roi_align" or _COMPILER in sys.modules:
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec is None or not isinstance(spec.loader, SourceFileLoader):
+            return None
+        spec.loader = cls(name, spec.loader.path)
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
+        name = f"{_COMPILER}.utils"
+
+        def real(attribute: str) -> Any:
+            if attribute.startswith("__"):
+                raise AttributeError(attribute)
+            if sys.modules.get(name) is utils:
+                del sys.modules[name]
+            return getattr(importlib.import_module(name), attribute)
+
+        utils = sys.modules[name] = ModuleType(name)
+        vars(utils).update(__getattr__=real, is_compile_supported=lambda *args: real("is_compile_supported")(*args))
+        try:
+            super().exec_module(module)
+        finally:
+            if sys.modules.get(name) is utils:
+                del sys.modules[name]
+
+
+@contextlib.contextmanager
+def sparing_torchvision() -> Iterator[None]:
+    """Whoever imports torchvision in here does not import the compiler with it."""
+    sys.meta_path.insert(0, _RoiAlignLoader)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(_RoiAlignLoader)

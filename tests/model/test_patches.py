@@ -258,3 +258,18 @@ def test_optimizer_steps_finds_the_check_that_opens_a_gpu_and_the_switch_for_ste
     optimizer = torch.optim.AdamW([nn.Parameter(torch.ones(2))])
     optimizer_steps._choose_loop(optimizer)
     assert optimizer.param_groups[0]["foreach"] is False
+
+
+def test_torchvision_loads_without_the_compiler_and_finds_it_when_it_asks():
+    pytest.importorskip("torchvision")
+    script = """
+import sys
+from splitrt._patches.no_compiler import sparing_torchvision
+with sparing_torchvision():
+    import torchvision
+assert not [name for name in sys.modules if name.startswith("torch._dynamo")]
+answer = sys.modules["torchvision.ops.roi_align"].is_compile_supported("cpu")
+from torch._dynamo.utils import is_compile_supported
+assert answer == is_compile_supported("cpu")
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
