@@ -1,7 +1,6 @@
 """What a device's work needs throughout a run: the model's structure, the objective, and the frozen weights."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -14,6 +13,7 @@ from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
 from splitrt._hardware.checksum import checksum
 from splitrt._model.building.tensor_slots import State
+from splitrt._model.parts.mapped_weight import MappedWeight
 from splitrt._model.parts.part import Part
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._training.objective import Objective
@@ -60,17 +60,13 @@ class TrainingContext:
         micro_batches = placement.micro_batches if self.pipeline and self.own_codec is None else 1
         return StreamedPart(part, partial(self.objective.autocast, self.device), micro_batches, placement.heavy_layers)
 
-    def hold(self, keep: Sequence[str], blobs: Sequence[Blob]) -> None:
-        """Frozen weights are sent once, and stay for as long as this device's layers use them."""
+    def hold(self, keep: Collection[str], arriving: Iterable[tuple[str, torch.Tensor]]) -> None:
+        """Frozen weights stay for as long as this device's layers use them. Those that go make room for the new."""
         self.frozen = {name: self.frozen[name] for name in keep if name in self.frozen}
-        with ExitStack() as timing:
-            if any(blob.layout.codec != "none" for blob in blobs):
-                timing.enter_context(self.recorder.work("install", ""))
-                timing.enter_context(self.recorder.coding())
-            arrived = {name: tensor.to(self.device) for name, tensor in _tensors(blobs).items()}
-        self._checksums = {name: self._checksums[name] for name in self.frozen}
-        self._checksums |= {name: checksum(tensor) for name, tensor in arrived.items()}
-        self.frozen |= arrived
+        for name, tensor in arriving:
+            self.frozen[name] = tensor
+            if not isinstance(tensor, MappedWeight):
+                self._checksums[name] = checksum(tensor)
 
     def evaluation_cuts(self, cuts: Cuts) -> Cuts:
         """Where the model in evaluation mode is cut on a device that trains it at `cuts`."""
@@ -79,7 +75,7 @@ class TrainingContext:
         return found
 
     def state(self, weights: Sequence[Blob]) -> State:
-        return self.frozen | _tensors(weights)
+        return self.frozen | {blob.layout.name: decode(blob).tensor for blob in weights}
 
     def trained_state(self, state: State, *, shared_are_checked: bool = False) -> State:
         """What goes back to the coordinator.
@@ -95,11 +91,17 @@ class TrainingContext:
     def check_frozen(self, weights: State) -> None:
         """The rehearsal is short, so a weight may turn out not to be frozen."""
         for name, tensor in weights.items():
-            if checksum(tensor) != self._checksums[name]:
+            if self._has_changed(name, tensor):
                 raise InputError(
                     f"The model changes {name} itself, though not in its first steps, and that parameter needs no "
                     "gradient, so the change would be lost. Make it a buffer (register_buffer)."
                 )
+
+    def _has_changed(self, name: str, tensor: torch.Tensor) -> bool:
+        """`tensor` is what stands in the weight's place now."""
+        if isinstance(held := self.frozen[name], MappedWeight):
+            return held.has_changed() or (tensor is not held and checksum(tensor) != checksum(held.load()))
+        return checksum(tensor) != self._checksums[name]
 
     def seed(self, client: str, round_number: int, batch: int) -> int:
         """The same on the client and on any helper, so random layers draw alike whatever the plan."""
@@ -108,7 +110,3 @@ class TrainingContext:
 
 def _place(tensor: torch.Tensor) -> tuple[object, ...]:
     return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
-
-
-def _tensors(blobs: Sequence[Blob]) -> State:
-    return {blob.layout.name: decode(blob).tensor for blob in blobs}

@@ -13,6 +13,9 @@ from msgspec import Struct
 from splitrt._clock import Clock, SlowClock
 from splitrt._device.codec_profile import codec_costs
 from splitrt._device.context import TrainingContext
+from splitrt._device.fetcher import FetchEndedError, Fetcher
+from splitrt._device.frozen_cache import FrozenCache
+from splitrt._device.frozen_receiver import FrozenReceiver
 from splitrt._device.options import DeviceOptions
 from splitrt._device.prober import Prober
 from splitrt._device.recorder import Recorder
@@ -68,6 +71,7 @@ class Session(ABC):
     role: ClassVar[Literal["client", "helper"]]
     setup: m.Setup
     context: TrainingContext
+    _receiver: FrozenReceiver
 
     def __init__(
         self, endpoint: Endpoint, ticket: Ticket, welcome: Welcome, options: DeviceOptions, device: torch.device
@@ -82,6 +86,10 @@ class Session(ABC):
         #: The peers that are not silent now.
         self._heard = {COORDINATOR}
         self._prober = Prober(endpoint, ticket.coordinator_key)
+        #: Whose work its own transfers are in the timeline.
+        self._client = self.name if self.role == "client" else ""
+        self._fetcher = Fetcher(endpoint, ticket.coordinator_key, self._prober.put_off, self.recorder, self._client)
+        self._frozen_cache: FrozenCache | None = None
         self._finish: m.Finish | None = None
         #: The wave under way, if it only validates.
         self._validating_wave: int | None = None
@@ -152,7 +160,10 @@ class Session(ABC):
     def _step(self) -> None:
         """All that has arrived comes before any work: it may cancel the wave, or bring a task that is more urgent."""
         event = self._next_event(0)
-        self.on_event(self._next_event(self.compute()) if event is None else event)
+        try:
+            self.on_event(self._next_event(self.compute()) if event is None else event)
+        except FetchEndedError as ended:
+            self.on_event(ended.event)
 
     def _next_event(self, timeout_s: float | None) -> object | None:
         put_off = self._prober.put_off
@@ -237,6 +248,9 @@ class Session(ABC):
                 if self.options.stays and not self._welcome.allows_other_code:
                     self._require_same_code()
                 self.send(Send(COORDINATOR, self.describe()))
+            case m.ListStored():
+                self._frozen_cache = FrozenCache(message.digests)
+                self.send(Send(COORDINATOR, self._frozen_cache.stored()))
             case m.Measure():
                 self.send(Send(COORDINATOR, self._measure(message)))
             case m.Introduce():
@@ -252,8 +266,9 @@ class Session(ABC):
             case m.StartTraces():
                 self.endpoint.start_traces(message.began_ms)
             case m.Hold():
-                self.context.hold(message.names, event.blobs)
-                self.recorder.transfer("weights", sender, event, self.name if self.role == "client" else "")
+                self.context.hold(message.names, self._receiver.receive(message.new))
+                if self._frozen_cache:
+                    self.send(Send(COORDINATOR, self._frozen_cache.stored()))
             case m.Rest():
                 self._validating_wave = None
                 tidy_memory(self._device)
@@ -266,9 +281,11 @@ class Session(ABC):
         message = event.message
         if isinstance(message, m.Train | m.Serve):
             log.info("Round %d.", message.round)
+            if overwritten := self._receiver.overwritten():
+                self.context.hold(self.context.frozen, self._receiver.receive(overwritten))
             self._validating_wave = message.wave if message.validates else None
             self.recorder.begin_wave(message.wave, event.size_bytes)
-            self.recorder.transfer("weights", COORDINATOR, event, self.name if self.role == "client" else "")
+            self.recorder.transfer("weights", COORDINATOR, event, self._client)
         self.send_all(self.on_wave_message(COORDINATOR, event))
 
     def _forget(self, name: str) -> None:
@@ -285,6 +302,9 @@ class Session(ABC):
         check_mixed_precision(self._device, self.setup.train.mixed_precision)
         self.context = self._make_context(order.outline)
         skeleton = self.context.skeleton
+        skeleton.maps = self.role == "client"
+        mapped = order.outline.mapped if skeleton.maps else ()
+        self._receiver = FrozenReceiver(self._fetcher.fetching, self._frozen_cache, mapped, self._device, self.recorder)
         if order.outline.needs_real_batches:
             skeleton.stand_in = self.real_batch()
         self.equip()

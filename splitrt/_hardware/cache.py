@@ -23,9 +23,13 @@ def cache_path(device: torch.device, facts: Any, folder: str = "profiles") -> Pa
     """The file for a profile of this machine that depends on `facts`. Each format has files of its own."""
     machine = (hardware(device), str(device), torch.get_num_threads(), str(torch.__version__), __version__)
     digest = hashlib.sha256(msgspec.json.encode((machine, facts), order="sorted")).hexdigest()[:32]
+    return cache_folder(folder) / f"v{CACHE_FORMAT}-{digest}.json"
+
+
+def cache_folder(name: str) -> Path:
     home = os.environ.get("XDG_CACHE_HOME", "")
     base = Path(home) if Path(home).is_absolute() else Path(os.path.expanduser("~/.cache"))  # noqa: PTH111 (it never raises)
-    return base / "splitrt" / folder / f"v{CACHE_FORMAT}-{digest}.json"
+    return base / "splitrt" / name
 
 
 def read_cached(path: Path, kind: type[T]) -> T | None:

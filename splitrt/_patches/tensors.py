@@ -1,7 +1,7 @@
 """What torch keeps about a tensor beside its values, and offers no public way to read."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -26,6 +26,16 @@ def parameter_like(original: Tensor, values: Tensor, *, requires_grad: bool) -> 
 
 def empty_subclass(kind: type[Tensor]) -> Any:
     return Tensor._make_subclass(kind, torch.empty(0))
+
+
+def subclass_of(kind: type[Tensor], values: Tensor) -> Any:
+    """It shares their memory, and needs no gradient."""
+    return Tensor._make_subclass(kind, values, False)
+
+
+def as_plain_tensors() -> AbstractContextManager[None]:
+    """Inside, no subclass's `__torch_function__` is asked."""
+    return torch._C.DisableTorchFunctionSubclass()
 
 
 def base_of(tensor: Tensor) -> Tensor | None:

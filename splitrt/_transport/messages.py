@@ -25,6 +25,9 @@ from splitrt._types.spans import Span
 
 Count = Annotated[int, Meta(ge=0, le=1 << 53)]
 _ProbeBytes = Annotated[int, Meta(ge=0, le=64 << 20)]
+_Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
+#: It names a file on a device, so it can be nothing but one digest or two.
+_FileName = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}(\.[0-9a-f]{64})?\Z")]
 
 
 Warnings = Annotated[list[Annotated[str, Meta(max_length=2000)]], Meta(max_length=16)]
@@ -98,6 +101,19 @@ class Described(_Message):
     #: A digest of each of the job's files that the device has, by path.
     code: dict[str, str] = {}
     warnings: Warnings = []
+
+
+class ListStored(_Message):
+    """Under `wire.cache_frozen`: the SHA-256 of each of the model's frozen weights."""
+
+    digests: list[_Digest]
+
+
+class Stored(_Message):
+    """Those of them that a device has on its disk, as they are or rounded. It says so again after each `Hold`."""
+
+    exact: list[str]
+    rounded: list[str]
 
 
 class Measure(_Message):
@@ -236,10 +252,34 @@ class Placement(ClientPlan, frozen=True, kw_only=True):
     heavy_layers: tuple[int, ...] = ()
 
 
+class FrozenWeight(Struct, frozen=True, array_like=True):
+    name: str
+    dtype: str
+    shape: tuple[Count, ...]
+    rounded: bool = False
+    #: Under `wire.cache_frozen`, what it is called on the device's disk.
+    file: _FileName | None = None
+
+
 class Hold(_Message):
-    """The frozen weights to keep from now on, with those of them that the device lacks."""
+    """The frozen weights to keep from now on, and those of them that the device has not held until now."""
 
     names: list[str]
+    new: list[FrozenWeight]
+
+
+class Fetch(_Message):
+    """A device asks for those of a `Hold`'s weights that are not on its disk."""
+
+    weights: list[FrozenWeight]
+
+
+class Pieces(_Message):
+    """The next values of the weights that were asked for. Each blob is a piece of one weight."""
+
+
+class Taken(_Message):
+    """A device has got to one `Pieces`, so a further one may leave."""
 
 
 class Train(_Message):
@@ -387,6 +427,8 @@ class Finish(_Message):
 Message = (
     Setup
     | Described
+    | ListStored
+    | Stored
     | Measure
     | Measured
     | Introduce
@@ -404,6 +446,9 @@ Message = (
     | Recount
     | Recounted
     | Hold
+    | Fetch
+    | Pieces
+    | Taken
     | Train
     | Serve
     | Installed

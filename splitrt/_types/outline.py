@@ -119,6 +119,8 @@ class Outline(Struct, kw_only=True, dict=True):
     shares_graph: bool = False
     #: The parameters that never change.
     frozen: list[str] = []
+    #: Under `wire.cache_frozen`, those of them that a client leaves in their files.
+    mapped: list[str] = []
     #: The parameters that get no gradient but that the model moves itself, as by a running average.
     moving: list[str] = []
     #: The buffers that take another shape in their first step, as those of a quantization observer do.
@@ -159,6 +161,11 @@ class Outline(Struct, kw_only=True, dict=True):
     def legal_cuts(self) -> list[tuple[int, int]]:
         return [cuts for cuts in combinations(range(1, len(self.layers)), 2) if self.allows(*cuts)]
 
+    def helper_range(self) -> tuple[int, int]:
+        """The start and the stop of the layers that a helper can be given. Every client keeps the others."""
+        firsts, seconds = zip(*self.legal_cuts(), strict=True)
+        return min(firsts), max(seconds)
+
     def edges(self, a: int, b: int) -> list[int]:
         """The places from `a` to `b` at which nothing but a cut's tensors passes from one side to the other."""
         inner = [(first, second) for first, second in self.side_channels if a <= first and second < b]
@@ -197,3 +204,5 @@ class Behaviour(Struct, frozen=True):
     #: Another processor or version of torch draws other random numbers, so there only the first marks must agree.
     platform: str
     marks_without_chance: int
+    #: The weights that were made up as mapped ones are.
+    mapped: list[str] = []

@@ -112,9 +112,9 @@ class PlannedFleet(InProcess):
     def _weights_for(self, device, order):
         on_helper = isinstance(order, m.Serve)
         names = self.model.names(order.placements if on_helper else [order.placement], on_helper)
-        trained, frozen = ([plain(self.model.state[name].clone(), name) for name in each] for each in names)
-        self._contexts[device].hold(names[1], frozen)
-        return trained
+        trained, frozen = ({name: self.model.state[name].clone() for name in each} for each in names)
+        self._contexts[device].hold(frozen, frozen.items())
+        return [plain(tensor, name) for name, tensor in trained.items()]
 
     def _placement(self, client, place, balanced, gains):
         dataset, count = self.datasets[client], len(self.layers)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.training.test_frozen_weights import CHANGES, check_noticed
+from tests.frozen.test_changes import CHANGES, check_noticed
 
 
 def change_on_a_gpu():

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from splitrt._coordinator.aggregation.frozen_blobs import FrozenBlobs
+from splitrt._coordinator.aggregation.frozen_sender import FrozenSender
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.fleet.admission import Joined, StopAsked
 from splitrt._coordinator.fleet.member import Member
@@ -34,7 +34,7 @@ class DeviceChannels:
         self._most_copies = most_copies
         self.endpoint, self._registry, self._model = endpoint, registry, model
         self._spool = Spool(spool_folder, max(_SPOOL_BYTES, 3 * model.size_bytes))
-        self._frozen = FrozenBlobs(model)
+        self._frozen = FrozenSender(model)
         self._parting: dict[str, float] = {}
 
     def announce(self, event: Joined | StopAsked) -> None:
@@ -49,16 +49,21 @@ class DeviceChannels:
             if member := self._registry.members.get(to):
                 if isinstance(message, m.Train | m.Serve):
                     blobs = self._weights_for(member, message)
+                elif isinstance(message, m.Measure):
+                    self.send(self._frozen.ask_for_stored(member))
                 self.endpoint.send(member.key, message, blobs)
 
+    def answer(self, member: Member, message: m.Stored | m.Fetch | m.Taken) -> None:
+        self.send(self._frozen.answer(member, message))
+
     def close(self, key: str) -> None:
+        self._frozen.forget(key)
         self.endpoint.drop(key)
 
     def close_soon(self, key: str) -> None:
         self._parting[key] = time.monotonic() + _PARTING_S
 
     def tick(self) -> None:
-        self._frozen.forget()
         for key, due_s in list(self._parting.items()):
             if due_s < time.monotonic():
                 self._parting.pop(key, None)
@@ -74,8 +79,6 @@ class DeviceChannels:
     def _weights_for(self, member: Member, order: m.Train | m.Serve) -> list[Blob]:
         placements = order.placements if isinstance(order, m.Serve) else [order.placement]
         trained, frozen = self._model.names(placements, on_helper=isinstance(order, m.Serve))
-        if set(frozen) != member.frozen:
-            lacking = [name for name in frozen if name not in member.frozen]
-            self.endpoint.send(member.key, m.Hold(frozen), self._frozen.for_order(order, lacking))
-            member.frozen = set(frozen)
+        rounds = isinstance(order, m.Train) and order.placement.codec.rounds_frozen
+        self.send(self._frozen.hold(member, frozen, rounds=rounds))
         return self._model.blobs(trained)

@@ -216,6 +216,8 @@ class LiveFleet:
                     self._spans.add_trace(member.name, message)
             case m.Installed() | m.BatchDone() | m.TrainedWeights() | m.Validated():
                 self._on_progress(member, event)
+            case m.Stored() | m.Fetch() | m.Taken():
+                self._channels.answer(member, message)
             case m.Failed():
                 self._on_failed(member, message)
             case m.Leave():

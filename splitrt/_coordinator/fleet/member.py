@@ -34,6 +34,8 @@ class Member:
     budget_bytes: float = 0.0
     #: The frozen weights that it holds.
     frozen: set[str] = field(default_factory=set)
+    #: Those that it has on its disk, each with whether it is rounded there.
+    stored: dict[str, bool] = field(default_factory=dict)
     #: It is still busy with an earlier round, and gets no orders until it answers a ping.
     behind: bool = False
     #: It has been asked for the length of its data, and has yet to answer.

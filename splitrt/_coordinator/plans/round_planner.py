@@ -174,7 +174,7 @@ class RoundPlanner:
             links = client.links or {}
             client.links = {helper: link for helper, link in links.items() if (client.name, helper) not in barred}
         fleet = self._with_same_cuts(self._forecaster.adjust(profiled))
-        held = {member.name: self._held_layers(member) for member in (*clients, *helpers) if member.frozen}
+        held = {each.name: self._held_layers(each) for each in (*clients, *helpers) if each.frozen or each.stored}
         self._balancer.share_out(fleet, held, {each.name: each.dataset.samples for each in clients}, self._previous)
         profiled, fleet = self._balancer.apply(profiled), self._balancer.apply(fleet)
 
@@ -226,8 +226,11 @@ class RoundPlanner:
         return replace(fleet, clients=[replace(client, allowed_cuts=[cuts]) for client in fleet.clients])
 
     def _held_layers(self, member: Member) -> list[int]:
-        outline = self._cutting.outline
-        return [index for index, layer in enumerate(outline.layers) if member.frozen & set(layer.state)]
+        """Those whose frozen weights it has all, in memory or on its disk."""
+        outline, held = self._cutting.outline, member.frozen.union(member.stored)
+        frozen = set(outline.frozen)
+        needs = (frozen.intersection(layer.state) for layer in outline.layers)
+        return [index for index, names in enumerate(needs) if names and names <= held]
 
 
 def _in_waves(clients: list[ClientProfile], plan_for: Callable[[list[ClientProfile]], RoundPlan]) -> list[RoundPlan]:

@@ -21,14 +21,14 @@ from splitrt._words import some
 _TOLERANCE, _TOLERANCE_ELSEWHERE = 1e-3, 2e-2
 
 
-def observe(skeleton: Skeleton, example: Example) -> Behaviour:
+def observe(skeleton: Skeleton, example: Example, mapped: list[str] | None = None) -> Behaviour:
     """Run a made-up batch forward, holding only the smallest parts of a client and one more layer at a time."""
     outline = skeleton.outline
-    layers = outline.layers
+    layers, mapped = outline.layers, outline.mapped if mapped is None else mapped
     a, b = max(outline.legal_cuts(), key=lambda cuts: cuts[1] - cuts[0])
 
     def parts(*ranges: tuple[int, int]) -> list[Part]:
-        state = skeleton.made_up_state(name for span in ranges for name in outline.names(*span))
+        state = skeleton.made_up_state((name for span in ranges for name in outline.names(*span)), mapped)
         return skeleton.parts(ranges, state, "cpu", adopt=True)
 
     first, last = parts((0, a), (b, len(layers)))
@@ -44,12 +44,13 @@ def observe(skeleton: Skeleton, example: Example) -> Behaviour:
             if without_chance is None and not torch.equal(before, torch.get_rng_state()):
                 without_chance = len(marks)
             marks.append((layers[stop - 1].name, _mark(values)))
-    return Behaviour(example, marks, _platform(), len(marks) if without_chance is None else without_chance)
+    return Behaviour(example, marks, _platform(), len(marks) if without_chance is None else without_chance, mapped)
 
 
 def require_behaviour(expected: Behaviour, skeleton: Skeleton, files: list[str], memory_bytes: int) -> None:
     """On a device whose `files` are not the coordinator's. One too small for a layer makes do with the warning."""
-    largest_bytes = max(sum(skeleton.slots[name].nbytes for name in each.state) for each in skeleton.outline.layers)
+    held = (set(each.state).difference(expected.mapped if skeleton.maps else ()) for each in skeleton.outline.layers)
+    largest_bytes = max(sum(skeleton.slots[name].nbytes for name in names) for names in held)
     if largest_bytes <= memory_bytes and (layer := difference(expected, skeleton)):
         raise InputError(
             f"Its {some(files)} is not the coordinator's, and computes something else from layer {layer} on. "
@@ -59,7 +60,7 @@ def require_behaviour(expected: Behaviour, skeleton: Skeleton, files: list[str],
 
 def difference(expected: Behaviour, skeleton: Skeleton) -> str | None:
     """The first layer whose results are not the expected ones."""
-    actual = observe(skeleton, expected.example)
+    actual = observe(skeleton, expected.example, expected.mapped)
     is_alike = actual.platform == expected.platform
     count = len(expected.marks) if is_alike else expected.marks_without_chance
     tolerance = _TOLERANCE if is_alike else _TOLERANCE_ELSEWHERE

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy as shallow_copy
 from typing import Any
 
@@ -21,11 +21,15 @@ from splitrt._model.checks.plain_model import copy_of
 from splitrt._model.finders import find_layers
 from splitrt._model.finders.trace import UntraceableError
 from splitrt._model.layer import Loop
+from splitrt._model.parts.mapped_weight import MappedWeight, RepeatedRows
 from splitrt._model.parts.part import Part, SharedState
 from splitrt._model.parts.random_draws import Draws
 from splitrt._patches.computing import has_forward_hooks
 from splitrt._patches.tensors import parameter_like
 from splitrt._types.outline import Outline
+
+#: A made-up matrix that is mapped repeats so many rows.
+_MADE_UP_ROWS = 61
 
 
 class OtherModelError(InputError):
@@ -61,6 +65,8 @@ class Skeleton:
         self._draws = Draws()
         #: The batch that is profiled, where a made-up one will not do.
         self.stand_in: Any = None
+        #: It is a client's, which leaves the outline's `mapped` weights in their files.
+        self.maps = False
 
     def full_batch(self, device: torch.device | str = "cpu") -> Any:
         """One like the outline's example."""
@@ -102,14 +108,25 @@ class Skeleton:
         return [Part(self.outline, self._layers, self.slots, copy, start, stop) for start, stop in ranges]
 
     def _install(self, name: str, source: Tensor, device: torch.device, adopt: bool) -> Tensor:
+        if isinstance(source, MappedWeight):
+            return source.standing_for(self.slots[name], device)
         if name not in self._parameters:
             return source.detach().to(device, copy=True)  # A module may resize it, which a received one cannot be.
         values = source.detach().to(device, copy=not (adopt or name in self._frozen))
         return parameter_like(self.slots[name], values, requires_grad=name in self._trained)
 
-    def made_up_state(self, names: Iterable[str]) -> State:
-        """Weights that are alike on every machine. They keep activations in a normal range, as tiny ones are slow."""
-        return {name: _made_up(name, self.slots[name]) for name in names}
+    def made_up_state(self, names: Iterable[str], mapped: Collection[str] | None = None) -> State:
+        """Weights that are alike on every machine. They keep activations in a normal range, as tiny ones are slow.
+
+        Those that are `mapped`, by default the outline's, have other values, which a client need not hold.
+        """
+        mapped = self.outline.mapped if mapped is None else mapped
+        return {name: self._repeating(name) if name in mapped else _made_up(name, self.slots[name]) for name in names}
+
+    def _repeating(self, name: str) -> Tensor:
+        shell = self.slots[name]
+        weight = MappedWeight.of(RepeatedRows(_made_up(name, shell[:_MADE_UP_ROWS]), len(shell)))
+        return weight if self.maps else weight.load()
 
 
 def _made_up(name: str, shell: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ def holding(dtype=torch.float32, device="cpu"):
     weight = torch.randn(512, 256, generator=torch.Generator().manual_seed(0)).to(dtype)
     weight[0, 0] = torch.nan
     context = TrainingContext(None, None, None, None, torch.device(device), None)
-    context.hold([], [plain(weight, "table")])
+    context.hold([], [("table", weight.to(device))])
     return context
 
 
