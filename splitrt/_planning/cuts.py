@@ -1,7 +1,10 @@
 """Which cuts a client may take, and what they cost in memory."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +18,8 @@ Ints = NDArray[np.intp]
 
 #: Sums of fractional sizes are compared with a capacity times this, so that 0.1 + 0.2 fits in 0.3.
 ROUNDING = 1 + 1e-13
+#: Up to this many places to cut, every pair of them is tried.
+_MOST_CUTS = 160
 
 
 def client_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
@@ -98,41 +103,56 @@ def room_bytes(fleet: FleetProfile, helper: HelperProfile) -> float:
 
 
 class CutTable:
-    """Every pair of cuts that the model allows, or only `pinned`, with sums over the parts as arrays in that order."""
+    """The pairs of cuts that a search tries, with sums over the parts as arrays in that order.
 
-    def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None) -> None:
-        count, (first, last) = len(fleet.layers), at_each_end(fleet.min_client_layers)
-        points = [point for point in range(first, count - last + 1) if fleet.layers[point - 1].can_cut_after]
-        self.cuts = [
-            (a, b)
-            for a in points
-            for b in points
-            if a < b and pinned in (None, (a, b)) and all((a <= x < b) == (a <= y < b) for x, y in fleet.ties)
-        ]
-        if not self.cuts:
-            raise NoPlanError(f"No plan fits: {_why_not(fleet, pinned)}")
-        self.first, self.second = np.array(self.cuts, dtype=np.intp).T
+    These are all that the model allows, or only `pinned`. Pairs grow with the square of the layers, so those of a very
+    deep model are thinned out, unless `every_pair` is set. A pair that is left out is still legal.
+    """
+
+    def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None, *, every_pair: bool = False) -> None:
         self._fleet = fleet
         self._legal: dict[str, Ints] = {}
-        self._index = {cuts: index for index, cuts in enumerate(self.cuts)}
-        memory = [layer.memory_bytes for layer in fleet.layers]
+        memory = np.array([layer.memory_bytes for layer in fleet.layers], dtype=float)
         scratch = np.array([layer.scratch_bytes for layer in fleet.layers], dtype=float)
-        largest = np.maximum(
-            np.maximum.accumulate(scratch)[self.first - 1], np.maximum.accumulate(scratch[::-1])[::-1][self.second]
-        )
-        self.client_bytes = self.part1(memory) * (1 + _staleness(fleet)) + self.part3(memory) + largest
-        self.helper_bytes = self.part2([layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers])
+        # By cut: what a client holds before it and after it, and the largest scratch among those layers.
+        self._part1_bytes, self._part3_bytes = _before(memory) * (1 + _staleness(fleet)), _after(memory)
+        self._part1_scratch, self._part3_scratch = _before(scratch, np.maximum), _after(scratch, np.maximum)
+        self._copy_bytes = [layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers]
+        groups = _cut_groups(fleet)
+        if not groups or (pinned and _objection(fleet, pinned)):
+            raise NoPlanError(f"No plan fits: {_why_not(fleet, pinned)}")
+        is_deep = not (pinned or every_pair) and max(map(len, groups)) > _MOST_CUTS
+        #: Some client could take a pair that is not here.
+        self.is_thinned = is_deep and any(client.allowed_cuts is None for client in fleet.clients)
+        if pinned:
+            pairs = np.array([pinned]).T
+        elif is_deep:
+            listed = {(a, b) for client in fleet.clients for a, b in client.allowed_cuts or ()}
+            listed_pairs = np.array([cuts for cuts in listed if not _objection(fleet, cuts)], dtype=np.intp)
+            pairs = np.hstack([listed_pairs.reshape(-1, 2).T, *map(self._thinned_pairs, groups)])
+        else:
+            pairs = np.hstack([_pairs(group, group) for group in groups])
+        self._keys = np.unique(self._key(*pairs))
+        self.first, self.second = np.divmod(self._keys, len(fleet.layers))
+        self.client_bytes = self._client_bytes(self.first, self.second)
+        self.helper_bytes = self.part2(self._copy_bytes)
+
+    @cached_property
+    def cuts(self) -> list[Cuts]:
+        return list(zip(self.first.tolist(), self.second.tolist(), strict=True))
 
     def part1(self, values: Sequence[float | None]) -> Floats:
         """The sum over part-1 for each pair of cuts; infinite where a value is None. Likewise for the other parts."""
-        return _numbers(values).cumsum()[self.first - 1]
+        return _before(_numbers(values))[self.first]
 
     def part2(self, values: Sequence[float | None]) -> Floats:
         # Differences of running sums would turn one missing layer into NaN for all that follow it.
-        return np.triu(np.tile(_numbers(values), (len(values), 1))).cumsum(axis=1)[self.first, self.second - 1]
+        numbers, (firsts, starts) = _numbers(values), np.unique(self.first, return_index=True)
+        rows = zip(firsts, np.split(self.second, starts[1:]), strict=True)
+        return np.concatenate([numbers[a : seconds[-1]].cumsum()[seconds - a - 1] for a, seconds in rows])
 
     def part3(self, values: Sequence[float | None]) -> Floats:
-        return _numbers(values)[::-1].cumsum()[::-1][self.second]
+        return _after(_numbers(values))[self.second]
 
     def legal(self, client: ClientProfile) -> Ints:
         """The indices of the cuts that this client may take. NoPlanError says why there are none."""
@@ -142,31 +162,58 @@ class CutTable:
 
     def objection(self, client: ClientProfile, cuts: Cuts) -> str | None:
         """Why this client may not take these cuts, as the end of a sentence; None if it may."""
-        if cuts not in self._index:
-            return _objection(self._fleet, cuts) or "the cuts are pinned elsewhere."
-        index = self._index[cuts]
-        if index in self.legal(client):
-            return None
+        if reason := _objection(self._fleet, cuts):
+            return reason
+        self.legal(client)  # Where it may take none, that is the thing to say.
         if client.allowed_cuts is None and cuts[0] < client.min_first_cut:
             return f"its first cut must be at least {client.min_first_cut}."
         if client.allowed_cuts is not None and cuts not in map(tuple, client.allowed_cuts):
             return f"it is held to other cuts, such as {list(client.allowed_cuts[0])}."
-        if self.client_bytes[index] > client.memory_bytes * ROUNDING:
-            need, have = format_bytes(int(self.client_bytes[index])), format_bytes(int(client.memory_bytes))
+        if (need_bytes := self._client_bytes(*cuts)) > client.memory_bytes * ROUNDING:
+            need, have = format_bytes(int(need_bytes)), format_bytes(int(client.memory_bytes))
             return f"its own two parts then need {need} of memory, and it has {have}."
-        return "it cannot hold, or was not measured on, a layer that it would keep."
+        latest_first, earliest_second = _measured_ends(client)
+        if cuts[0] > latest_first or cuts[1] < earliest_second:
+            return "it cannot hold, or was not measured on, a layer that it would keep."
+        return None
+
+    def _key(self, a: Any, b: Any) -> Any:
+        return a * len(self._fleet.layers) + b
+
+    def _client_bytes(self, a: Any, b: Any) -> Any:
+        return self._part1_bytes[a] + self._part3_bytes[b] + np.maximum(self._part1_scratch[a], self._part3_scratch[b])
+
+    def _thinned_pairs(self, group: Ints) -> Ints:
+        """With each client's smallest own parts and its smallest part-2, so that a tight fleet still gets a plan."""
+        clients, kept = self._fleet.clients, _spread_out(self._fleet, group)
+        earliest = group.searchsorted([client.min_first_cut for client in clients]).clip(max=len(group) - 1)
+        limits = {(each.memory_bytes, each.min_first_cut, *_measured_ends(each)) for each in clients}
+        before_bytes = _before(np.array(self._copy_bytes))
+        pairs = [_pairs(np.union1d(kept, group[earliest]), kept)]
+        for memory_bytes, earliest_first, latest_first, earliest_second in limits:
+            first = group[(earliest_first <= group) & (group <= latest_first)]
+            left_bytes = memory_bytes * ROUNDING - self._part1_bytes[first]
+            # Part-3 shrinks as its cut moves on, so bisection finds the earliest cut at which it fits.
+            earliest_seconds = (
+                np.searchsorted(-self._part3_bytes, self._part1_scratch[first] - left_bytes),
+                np.searchsorted(-self._part3_bytes - self._part3_scratch, -left_bytes),
+                np.maximum(first + 1, earliest_second),
+            )
+            places = group.searchsorted(np.max(earliest_seconds, axis=0))
+            if (exists := places < len(group)).any():
+                fitting = np.stack([first[exists], group[places[exists]]])
+                pairs.append(fitting[:, [np.argmin(before_bytes[fitting[1]] - before_bytes[fitting[0]])]])
+        return np.hstack(pairs)
 
     def _find_legal(self, client: ClientProfile) -> Ints:
         allowed = self.first >= client.min_first_cut
         if client.allowed_cuts is not None:
-            allowed[:] = False
-            allowed[[self._index[a, b] for a, b in client.allowed_cuts if (a, b) in self._index]] = True
+            count = len(self._fleet.layers)
+            allowed = np.isin(self._keys, [self._key(a, b) for a, b in client.allowed_cuts if 0 < a < b < count])
         if not allowed.any():
             raise NoPlanError(f"No plan fits: {self._why_none_allowed(client)}")
-        ends_ms = sum(
-            part(times) for part in (self.part1, self.part3) for times in (client.forward_ms, client.backward_ms)
-        )
-        measured = allowed & np.isfinite(ends_ms)
+        latest_first, earliest_second = _measured_ends(client)
+        measured = allowed & (self.first <= latest_first) & (self.second >= earliest_second)
         fits = self.client_bytes <= client.memory_bytes * ROUNDING
         # A live client measures nothing that it cannot hold, so the lack of memory comes first as a cause.
         if not measured.any() and (allowed & fits).any():
@@ -200,6 +247,53 @@ class CutTable:
         if reason := _objection(self._fleet, (a, b)):
             return f"{client.name} is held to cuts such as [{a}, {b}], but {reason}"
         return f"cuts {list(self.cuts[0])} are not among the allowed_cuts of {client.name}, such as [{a}, {b}]."
+
+
+def _cut_groups(fleet: FleetProfile) -> list[Ints]:
+    """The places where the model may be cut. Two make a pair only within a group, where they part the same ties."""
+    count, (first, last) = len(fleet.layers), at_each_end(fleet.min_client_layers)
+    cuts = np.array([a for a in range(first, count - last + 1) if fleet.layers[a - 1].can_cut_after], dtype=np.intp)
+    x, y = np.array(fleet.ties, dtype=np.intp).reshape(-1, 2).T
+    groups = defaultdict(list)
+    for cut in cuts:
+        groups[((x < cut) != (y < cut)).tobytes() if fleet.ties else b""].append(cut)
+    return [np.array(group) for group in groups.values() if len(group) > 1]
+
+
+def _pairs(firsts: Ints, seconds: Ints) -> Ints:
+    """In two rows."""
+    rows, columns = np.nonzero(firsts[:, None] < seconds)
+    return np.stack([firsts[rows], seconds[columns]])
+
+
+def _spread_out(fleet: FleetProfile, cuts: Ints) -> Ints:
+    """At most `_MOST_CUTS` of them: the one with the smallest output in each stretch of the model.
+
+    Stretches are short at the ends, where one layer more matters to a client, and where the layers are large.
+    """
+    if len(cuts) <= _MOST_CUTS:
+        return cuts
+    from_an_end = np.geomspace(1, len(cuts) / 2, _MOST_CUTS // 3).astype(np.intp)
+    before_bytes = _before(np.array([layer.memory_bytes for layer in fleet.layers], dtype=float))[cuts]
+    by_memory = before_bytes.searchsorted(np.linspace(before_bytes[0], before_bytes[-1], _MOST_CUTS // 3))
+    edges = np.unique([0, len(cuts), *from_an_end, *(len(cuts) - from_an_end), *by_memory])
+    output_bytes = np.array([layer.output_bytes for layer in fleet.layers])[cuts - 1]
+    return cuts[[start + output_bytes[start:stop].argmin() for start, stop in pairwise(edges)]]
+
+
+def _measured_ends(client: ClientProfile) -> Cuts:
+    """The latest first cut and the earliest second cut at which it has times for all the layers that it keeps."""
+    gaps = np.flatnonzero(np.isinf(_numbers(client.forward_ms) + _numbers(client.backward_ms)))
+    return (int(gaps[0]), int(gaps[-1]) + 1) if len(gaps) else (len(client.forward_ms), 0)
+
+
+def _before(values: Floats, combine: np.ufunc = np.add) -> Floats:
+    """By cut, from 0 to the number of layers."""
+    return combine.accumulate(np.append(0.0, values))
+
+
+def _after(values: Floats, combine: np.ufunc = np.add) -> Floats:
+    return _before(values[::-1], combine)[::-1]
 
 
 def _numbers(values: Sequence[float | None]) -> Floats:

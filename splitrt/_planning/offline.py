@@ -105,7 +105,8 @@ def _plan_round(fleet: FleetProfile, planner: str | Planner, time_limit_s: float
     seconds, spans = budget.elapsed_s, planned.spans
     if not planned.spans_complete:
         spans, _ = Simulation(Costs(fleet, {}), planned.choices, planned.dispatch).timeline(_MOST_SPANS)
-    optimal = meets(planned.predicted_ms, planned.lower_bound_ms)
+    # The bound covers only the cuts that were searched.
+    optimal = meets(planned.predicted_ms, planned.lower_bound_ms) and not CutTable(fleet).is_thinned
     return planned, Plan(
         planner=planned.planner,
         makespan=planned.predicted_ms,

@@ -63,7 +63,8 @@ class FleetView(ABC):
     def options(self, client: str) -> list[Choice]:
         """Every choice that is legal and fits if the client is its helper's only one, the fastest of them first.
 
-        With `plan.unsplit`, one of them may have no helper. `Choice.is_unsplit` tells which.
+        With `plan.unsplit`, one of them may have no helper. `Choice.is_unsplit` tells which. Of a model with more
+        than 160 places to cut, a round lists only the pairs that `auto` tries, and accepts the others too.
         """
 
     @abstractmethod

@@ -109,7 +109,7 @@ def from_problem(problem: Problem) -> Instance:
 
 
 def from_fleet(fleet: FleetProfile, pinned: Cuts | None = None) -> Instance:
-    table = CutTable(fleet, pinned)
+    table = CutTable(fleet, pinned, every_pair=True)  # Its bounds and proofs hold for all cuts.
     legal = [table.legal(client) for client in fleet.clients]
     helpers = [helper.name for helper in fleet.helpers]
     capacity = np.array([helper.memory_bytes for helper in fleet.helpers], dtype=float) * ROUNDING

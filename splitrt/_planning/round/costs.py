@@ -72,6 +72,7 @@ class Costs:
         self._sizes: dict[tuple[str, str], np.ndarray] = {}
         self._timings: dict[tuple[str, ClientPlan], ClientTiming] = {}
         self._slices: dict[tuple[str, ClientPlan], tuple[TaskSlices, ...]] = {}
+        self._transfers: dict[tuple[str, tuple[tuple[int, int], ...]], tuple[float, float]] = {}
         divisible = any(layer.divisible for layer in fleet.layers)
         #: Whether any client could be given micro-batches.
         self.may_divide = self.round.pipeline and self.round.most_micro_batches > 1 and divisible
@@ -186,7 +187,10 @@ class Costs:
 
     def helper_transfers(self, helper: str, choices: Choices) -> tuple[float, float]:
         """The bytes of a helper's `weights` and of its `update`."""
-        copies = Counter(index for each in choices.values() if each.helper == helper for index in range(*each.cuts))
+        cuts = tuple(each.cuts for each in choices.values() if each.helper == helper)
+        if (helper, cuts) in self._transfers:  # Every simulation asks, and the answer takes a pass over the layers.
+            return self._transfers[helper, cuts]
+        copies = Counter(index for each in cuts for index in range(*each))
         held = self.held.get(helper, ())
         weights_bytes = update_bytes = 0.0
         for index, count in sorted(copies.items()):
@@ -194,6 +198,7 @@ class Costs:
             weights_bytes += layer.weight_bytes + (0 if index in held else layer.frozen_bytes)
             is_averaged = self.round.pre_average and count > 1
             update_bytes += layer.weight_bytes * (self.round.update_width if is_averaged else count)
+        self._transfers[helper, cuts] = weights_bytes, update_bytes
         return weights_bytes, update_bytes
 
     def _divided(self, name: str, choice: ClientPlan) -> tuple[TaskSlices, ...]:

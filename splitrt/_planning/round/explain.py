@@ -13,13 +13,16 @@ from splitrt._planning.cuts import why_not_unsplit
 from splitrt._planning.explanation import Explanation, WhatIf, one_more_helper
 from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.baselines import plan_baseline
+from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck, time_by_resource
+from splitrt._planning.round.improvement import improve
 from splitrt._planning.round.network import with_medium_speed
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import scale_for
 from splitrt._planning.round.reuse import reuse_plan
 from splitrt._planning.round.simulation import Simulation
+from splitrt._planning.round.workers import more_workers
 from splitrt._types.profiles import ClientProfile, Encoded, FleetProfile, HelperProfile, Link, Times
 from splitrt._types.spans import Span
 
@@ -92,11 +95,14 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
 
 
 def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: float) -> float | None:
-    candidate = reuse_plan(Costs(fleet, plan.held), plan)
+    """Only the round's time is needed, so a plan's bound and timeline are not worked out."""
+    costs, deadline_s = Costs(fleet, plan.held), time.monotonic() + time_limit_s
+    candidate = reuse_plan(costs, plan)
     times_ms = [candidate.round_ms] if candidate else []
     with contextlib.suppress(InputError):
         # `exact` would spend all its time on proofs that a what-if does not need.
-        times_ms.append(plan_round(fleet, planner.replace("exact", "auto"), time_limit_s, held=plan.held).predicted_ms)
+        best = plan_by(planner.replace("exact", "auto"), costs, deadline_s, quick=False)
+        times_ms.append(improve(costs, best, [] if planner in BASELINE_RULES else [more_workers], deadline_s).round_ms)
     return min(times_ms, default=None)
 
 
