@@ -12,7 +12,7 @@ _FIRST_BYTES = 8 << 10
 _MOST_BYTES = 4 << 20
 #: A transfer that takes this long is timed well enough.
 _ENOUGH_MS = 100.0
-#: So is a shorter one of at least so many round trips, if one of at most half its size had all but the same rate.
+#: So is a shorter one of at least so many round trips, if it is twice the last and as fast as the fastest yet.
 _SHORT_MS, _SHORT_ROUND_TRIPS, _AGREEMENT = 20.0, 6, 0.04
 #: Waking takes less than this, unless something else came in between.
 _WAKING_MS = 1.0
@@ -20,11 +20,13 @@ _WAKING_MS = 1.0
 
 def measure_link(exchange: Exchange) -> Link:
     """In a round, most messages find both ends idle, so the latency includes waking them."""
-    round_trip_ms = min(exchange(0, 0) for _ in range(4))
+    round_trips_ms = [exchange(0, 0) for _ in range(5)]
+    round_trip_ms = min(round_trips_ms)
     rested_ms = _rested_ms(exchange)
     if rested_ms > round_trip_ms + _WAKING_MS:
         rested_ms = min(rested_ms, _rested_ms(exchange))
-    short_ms = max(_SHORT_MS, _SHORT_ROUND_TRIPS * round_trip_ms)
+    jitter_ms = max(round_trips_ms[1:]) - round_trip_ms  # The first may have had to wake the peer.
+    short_ms = max(_SHORT_MS, _SHORT_ROUND_TRIPS * round_trip_ms, jitter_ms / _AGREEMENT)
     return Link(
         up_mbit=_rate_mbit(lambda size_bytes: exchange(size_bytes, 0) - round_trip_ms, short_ms),
         down_mbit=_rate_mbit(lambda size_bytes: exchange(0, size_bytes) - round_trip_ms, short_ms),
@@ -42,19 +44,19 @@ def _rate_mbit(transfer_ms: Callable[[int], float], short_ms: float) -> float:
 
     Either, like a lost packet or a busy processor, gives two sizes different rates, so only a steady link ends early.
     """
-    size_bytes, before_bytes, before_mbit = _FIRST_BYTES, 0, 0.0
+    size_bytes, before_bytes, fastest_mbit = _FIRST_BYTES, 0, 0.0
     while True:
         took_ms = max(transfer_ms(size_bytes), 1e-3)
         mbit = size_bytes / took_ms / 125
-        if took_ms >= short_ms and size_bytes >= 2 * before_bytes and abs(mbit - before_mbit) <= _AGREEMENT * mbit:
+        if took_ms >= short_ms and size_bytes >= 2 * before_bytes and abs(mbit - fastest_mbit) <= _AGREEMENT * mbit:
             return mbit
         if size_bytes == _MOST_BYTES or (took_ms >= _ENOUGH_MS and size_bytes > _FIRST_BYTES):
             if took_ms >= _ENOUGH_MS:  # One lost packet can double a transfer's time.
                 took_ms = min(took_ms, max(transfer_ms(size_bytes), 1e-3))
             return size_bytes / took_ms / 125
-        if 2 * took_ms < _ENOUGH_MS:  # Double it, from about half of a short transfer on.
-            growth = max(2.0, 0.6 * _SHORT_MS / took_ms)
+        if 2 * max(took_ms, short_ms) < _ENOUGH_MS:  # Double it, from about half of a short transfer on.
+            growth = max(2.0, 0.6 * short_ms / took_ms)
         else:
-            growth = max(1.01, 1.3 * _ENOUGH_MS / took_ms)
-        before_bytes, before_mbit = size_bytes, mbit
+            growth = max(1.01, 1.5 * _ENOUGH_MS / took_ms)
+        before_bytes, fastest_mbit = size_bytes, max(mbit, fastest_mbit)
         size_bytes = min(_MOST_BYTES, round(size_bytes * min(8.0, growth)))

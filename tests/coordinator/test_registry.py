@@ -48,3 +48,17 @@ def test_only_a_rounds_new_clients_are_profiled_introduced_and_probed(one_machin
     assert answer_all(registry, registry.want(["c2", "c3", "c4"]))["Measure"] == 1
     assert [client.name for client in registry.ready("client")] == ["c2", "c3", "c4"] and not registry.delays()
     assert registry.members["c4"].links["h1"] == (Link(50, 50) if one_machine else Link(10, 50))
+
+
+@pytest.mark.parametrize(
+    ("host", "link_mbit", "at_once"), [("", 40, 4), ("", 1000, 1), ("", None, 1), ("elsewhere", 40, 1)]
+)
+def test_only_slow_emulated_links_on_loopback_are_probed_at_once(host, link_mbit, at_once):
+    registry = Registry(lambda joined: None, lambda *_: None)
+    for name in (f"c{index}" for index in range(6)):
+        device = DeviceSettings(name=name, link_mbit=link_mbit)
+        list(registry.join(Joined(name, "client", name, host + name, [], device, host=host and name)))
+        registry.members[name].described = m.Described()
+        registry.members[name].measured = m.Measured(None, {}, 1, "a board")
+    registry.may_profile = True
+    assert [type(order.message) for order in registry.advance()] == [m.Probe] * at_once

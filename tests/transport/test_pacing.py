@@ -1,3 +1,4 @@
+import itertools
 import secrets
 
 import pytest
@@ -78,3 +79,14 @@ def test_a_steady_link_is_probed_briefly(mbit):
 def test_an_unsteady_link_is_probed_until_its_rate_shows(transfer_ms):
     link, _ = probed(transfer_ms)
     assert (link.up_mbit, link.down_mbit) == pytest.approx((20, 20), rel=0.1)
+
+
+def test_a_link_whose_round_trips_vary_is_probed_in_full():
+    """As on a busy machine, where short transfers can agree on too low a rate."""
+    delays_ms = itertools.cycle([0, 4])
+
+    def exchange(up, down):
+        alone_ms = (up + down) / 2500
+        return 1 + (alone_ms + min(alone_ms / 3, 8) if alone_ms else next(delays_ms))
+
+    assert measure_link(exchange).up_mbit == pytest.approx(20, rel=0.1)

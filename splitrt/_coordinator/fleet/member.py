@@ -40,6 +40,8 @@ class Member:
     behind: bool = False
     #: It has been asked for the length of its data, and has yet to answer.
     counting: bool = False
+    #: How many devices were there when it joined.
+    number: int = 0
     #: What bursts have shown of the network. All members have the same.
     findings: Findings = field(default_factory=Findings)
 

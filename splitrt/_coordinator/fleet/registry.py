@@ -7,6 +7,7 @@ Where rounds sample their clients, a client is prepared only when it is first se
 coordinator is probed. Its links to the helpers are estimated from that, until rounds have measured them.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 
@@ -17,6 +18,9 @@ from splitrt._transport import messages as m
 from splitrt._transport.instructions import Send
 from splitrt._types.profiles import Link
 from splitrt._types.spans import COORDINATOR
+
+#: One core answers so many probes of this rate at once without slowing them.
+_LANES, _LANE_MBIT = 4, 60.0
 
 
 class Registry:
@@ -93,7 +97,8 @@ class Registry:
             yield Send(name, m.Ping(0, 0))
 
     def join(self, joined: Joined) -> Iterator[Send]:
-        member = self.members[joined.name] = self._by_key[joined.key] = Member(joined, findings=self._surveyor.findings)
+        member = Member(joined, number=len(self.members), findings=self._surveyor.findings)
+        self.members[joined.name] = self._by_key[joined.key] = member
         self._devices_on[member.machine] += 1
         if member.role == "helper":
             self.helpers[member.name] = member
@@ -247,7 +252,14 @@ class Registry:
         for member in on_air if len(on_air) > 1 else ():
             member.crowded.add(str(member.probing))
 
-    def _needs(self, member: Member, peer: str) -> set[tuple[str, str]]:
-        """A probe needs both ends to itself; and the machine too, unless emulation keeps its rate low."""
-        needs = {("device", member.name), ("device", peer)}
-        return needs if member.has_emulated_link else needs | {("machine", member.machine)}
+    def _needs(self, member: Member, peer: str) -> set[tuple[str, str, int]]:
+        """A probe needs both ends to itself; and the machine too, unless emulation keeps its rate low.
+
+        Over loopback, such a slow one takes only a lane of a peer that has no limit of its own.
+        """
+        helper = self.helpers.get(peer)
+        is_slow = (member.joined.device.link_mbit or math.inf) <= _LANE_MBIT and not member.may_share
+        has_lanes = helper is None or not (helper.may_share or helper.has_emulated_link)
+        lanes = [member.number % _LANES] if is_slow and has_lanes else range(_LANES)
+        needs = {("device", member.name, lane) for lane in range(_LANES)} | {("device", peer, lane) for lane in lanes}
+        return needs if member.has_emulated_link else needs | {("machine", member.machine, 0)}
