@@ -26,6 +26,7 @@ _OPTIONAL = ZOOS | {"torchmetrics"}
 _ROLES = ("client", "helper")
 #: Code that may load a file which none of its import statements names.
 _LOADS_BY_NAME = re.compile(rb"""sys\.path|import_module|__import__|pkgutil|runpy|\.py["']""")
+_IMPORTS_TORCHVISION = re.compile(rb"^(import|from) torchvision\b", re.MULTILINE)
 
 
 def packages_to_allow(job: Job) -> list[str]:
@@ -45,6 +46,18 @@ def packages_to_install(job: Job) -> list[str]:
     if "splitrt.data:image_folder" in (job.data.load, job.data.validate):
         packages.append("pillow")
     return packages
+
+
+def zoos_to_preload(job: Job) -> set[str]:
+    """The zoo that `model.build` names, and torchvision if the devices' files import it.
+
+    Those files may set variables that other libraries read as they are imported.
+    """
+    zoos = ZOOS & {job.model.build.partition(":")[0]}
+    with suppress(OSError):  # Whoever loads the file says so.
+        if any(_IMPORTS_TORCHVISION.search(file.read_bytes()) for file in _imported(job, _sources(job))):
+            zoos.add("torchvision")
+    return zoos
 
 
 def files_by_host(job: Job, hosts: Hosts) -> dict[Host, dict[str, bytes]]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._device.options import DeviceOptions
 from splitrt._job.settings import Job
-from splitrt._launch.job_code import ZOOS
+from splitrt._launch.job_code import zoos_to_preload
 from splitrt._launch.json_lines import decode_line, encode_line
 from splitrt._launch.loading import without_collections
 from splitrt._launch.preflight import check_before_torch
@@ -52,10 +52,9 @@ class LocalDevices:
     def __init__(self, job: Job, device: str) -> None:
         self._job, self._device = job, device
         self._listener: threading.Thread | None = None
-        to_preload = ZOOS & {job.model.build.partition(":")[0]}
         # In a session of its own, so that Ctrl-C reaches the coordinator alone, which then ends the run in order.
         self._spawner = subprocess.Popen(
-            [sys.executable, "-m", "splitrt._launch.spawner", *to_preload],
+            [sys.executable, "-m", "splitrt._launch.spawner", *zoos_to_preload(job)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
