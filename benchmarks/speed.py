@@ -154,10 +154,10 @@ class Case:
         self._notes_file.write_text(json.dumps(self.notes, indent=1))
 
 
-def released_tree(out: Path) -> Path:
-    tree = out / RELEASED_COMMIT
+def released_tree(out: Path, commit: str = RELEASED_COMMIT) -> Path:
+    tree = out / commit
     if not tree.exists():
-        command = ["git", "-C", str(CLONE), "archive", RELEASED_COMMIT, "splitrt"]
+        command = ["git", "-C", str(CLONE), "archive", commit, "splitrt"]
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
             archive.extractall(tree.with_suffix(".part"), filter="data")
         tree.with_suffix(".part").rename(tree)
