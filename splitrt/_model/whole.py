@@ -42,7 +42,7 @@ class WholeModel:
     #: What devices will build, and what plain PyTorch showed of the step. They are there after `cut`.
     skeleton: Skeleton
     findings: Findings
-    #: The batches that it was rehearsed on.
+    #: The batches that it was rehearsed on. There are none after `adopt`.
     samples: Sequence[TrialBatch]
 
     def __init__(self, model: ModelSettings, code: Code, folder: Path, seed: int) -> None:
@@ -129,6 +129,10 @@ class WholeModel:
             self._cut_evaluation(plain, outline, held_out or small, real, may_cross)
             _keep_cuts_that_validate(outline, pinned)
         return outline
+
+    def adopt(self, loop: Loop, outline: Outline, findings: Findings) -> None:
+        """In the place of `cut`, take what that found for this very model."""
+        self.skeleton, self.findings = Skeleton(self._model, self._code, loop, outline), findings
 
     def _cutter(
         self,

@@ -59,6 +59,7 @@ class InProcess:
         self.warnings = []
         self._evaluation = Evaluation(job, self._code, self.whole, self._warn)
         no_check = SimpleNamespace(settle=lambda *_: [], doubts_about=lambda *_: [], objection=lambda _: None)
+        no_check.digests = {}
         self.cutting = ModelCutting(job, self._code, self.whole, self._evaluation, no_check, None, self._warn)
         self._data, described = {}, {}
         for index, client in enumerate(job.clients):

@@ -1,16 +1,13 @@
 """Whether the devices, and the run that is being resumed, have the code that the coordinator has now."""
 
-from contextlib import suppress
-
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.settings import Job
-from splitrt._model.checks.same_code import difference, observe
+from splitrt._model.checks.same_code import difference
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.writer import RunWriter
-from splitrt._types.batch import Example
 from splitrt._types.outline import Behaviour
 from splitrt._words import some
 
@@ -24,7 +21,7 @@ class CodeCheck:
         self.digests = code_digests(job, code)
         self.behaviour: Behaviour | None = None
 
-    def settle(self, skeleton: Skeleton, example: Example) -> list[str]:
+    def settle(self, skeleton: Skeleton, behaviour: Behaviour | None) -> list[str]:
         """Once the model is cut: hold it to the run's earlier code, and store today's. Returns warnings."""
         earlier = self._run.behaviour
         edited = differences(self._run.code, self.digests)
@@ -33,8 +30,7 @@ class CodeCheck:
                 f"Cannot resume {self._run.path}: {some(edited)} was edited, and computes something else from layer "
                 f"{layer} on. Restore the code, or start a new run from this one's model with model.weights."
             )
-        with suppress(Exception):  # Made-up weights do not suit every model. Files are then all that is compared.
-            self.behaviour = observe(skeleton, example)
+        self.behaviour = behaviour
         self._run.store_code(self.digests, self.behaviour)
         if not edited:
             return []

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -12,6 +13,7 @@ from splitrt._coordinator.evaluation.evaluator import Evaluation
 from splitrt._coordinator.fleet.code_check import CodeCheck
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.preparation.class_checks import OwnClasses
+from splitrt._coordinator.preparation.cut_cache import CheckedCut, CutCache
 from splitrt._coordinator.preparation.warm_start import WarmStart
 from splitrt._coordinator.preparation.wire_savings import mark_wire_savings
 from splitrt._coordinator.reporting.watcher import Warn
@@ -20,13 +22,16 @@ from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.combinations import Fact, is_asked, settle
+from splitrt._job.references import functions
 from splitrt._job.settings import ClientSettings, Job
 from splitrt._model.batch.describe import describe, in_words, mismatch, of_one_sample
 from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.checks.plain_model import TrialBatch
 from splitrt._model.checks.plain_trial import find_own_changes
-from splitrt._model.checks.trial_batches import TeachesNothingError, failure_on, made_up_batches
+from splitrt._model.checks.same_code import observe
+from splitrt._model.checks.trial_batches import REHEARSED_SAMPLES, TeachesNothingError, failure_on, made_up_batches
 from splitrt._model.whole import WholeModel
+from splitrt._patches.weightless import ZOOS
 from splitrt._profiling.layers import describe_layers
 from splitrt._training.doubts import check_modes, check_step
 from splitrt._training.objective import Objective
@@ -42,6 +47,15 @@ from splitrt._words import some
 _ENOUGH_SHAPES = 4
 
 Shapes = tuple[tuple[int, ...], ...]
+
+
+class _Batches(NamedTuple):
+    """What the model is cut for."""
+
+    example: Example
+    small: list[Example]
+    held_out: list[Example] | None
+    shapes_vary: bool
 
 
 def build_model(job: Job, code: Code) -> WholeModel:
@@ -109,24 +123,22 @@ class ModelCutting:
             self._unstacks = True
             self._evaluation.leave_lists()
             datasets = {name: _unstacked(dataset) for name, dataset in datasets.items()}
-        alike = [
-            each for each in datasets.values() if not mismatch(each.example.batch, datasets[typical].example.batch)
-        ]
+        # By name, so that the order in which the clients joined makes no difference.
+        usual = datasets[typical].example.batch
+        alike = [datasets[name] for name in sorted(datasets) if not mismatch(datasets[name].example.batch, usual)]
         alike.sort(key=lambda each: -each.example.size_bytes)
         if _has_own_class(alike[0].example.batch):
             with suppress(InputError):  # The class may be defined beside the loader, which only clients call.
                 self._code.resolve(self.job.data.load, "data.load")
         fitting = list({_shapes(each.example): each for each in alike if not self._failure(each)}.values())
         singles = [single for each in alike if (single := _batch_of_one(each)) and not self._failure_alone(each)]
-        try:
-            self._find_layers(fitting or [datasets[typical]], singles[:1])
-        except InputError as error:
-            raise InputError(f"With a batch like those of {typical}: {error}") from error
-        self._check_pinned_cuts()
-        changing = self._find_facts()
-        self.job = settle(self.job, self.facts)
-        self._describe_layers(changing)
-        self._warn(*self._code_check.settle(self._whole.skeleton, self._whole.samples[0].example))
+        batches = _batches(fitting or [datasets[typical]], singles[:1], validates=bool(self.job.data.validate))
+        cache = self._cache(batches)
+        if checked := cache.read():
+            self._recall(checked)
+        else:
+            cache.write(checked := self._check(batches, typical))
+        self._warn(*self._code_check.settle(self._whole.skeleton, checked.behaviour))
         self._evaluation.rehearse(self.classes)
         self.is_cut = True
 
@@ -183,28 +195,53 @@ class ModelCutting:
             return None
         return self._failure(replace(dataset, example=single, small=[]), always=True)
 
-    def _find_layers(self, datasets: list[DataSummary], singles: list[Example]) -> None:
-        """`datasets` differ in the shapes of their batches, and the first has the largest."""
-        job, whole, example = self.job, self._whole, datasets[0].example
-        small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1]), *singles]
-        held_out = {_shapes(each): each for dataset in datasets for each in dataset.held_out}
-        real = partial(self._test_sample, example)
+    def _cache(self, batches: _Batches) -> CutCache:
+        """It is given all that `_check` goes by, beside the job and the model."""
+        job, example = self.job, batches.example
+        sizes = {REHEARSED_SAMPLES, example.samples, *(each.samples for each in batches.held_out or ())}
+        real = [self._test_sample(example, size) for size in sorted(sizes)]
+        named = {setting: each for setting, each in functions(job.model).items() if each.partition(":")[0] not in ZOOS}
+        builders = [self._code.resolve(reference, setting) for setting, reference in named.items()]
+        trial = real[0] or made_up_batches(batches.small or [example], 1)[0]
+        inputs = [batches, real, self.classes, builders, self._code_check.digests]
+        return CutCache(job, self._whole.plain(self._objective), trial.batch, inputs)
+
+    def _check(self, batches: _Batches, client: str) -> CheckedCut:
+        """Cut and check the model. Whatever this finds out must be in the result, which a later run may recall."""
+        whole = self._whole
+        try:
+            self._find_layers(batches)
+        except InputError as error:
+            raise InputError(f"With a batch like those of {client}: {error}") from error
+        self._check_pinned_cuts()
+        changing = self._find_facts()
+        self.job = settle(self.job, self.facts)
+        self._describe_layers(changing)
+        behaviour = None
+        with suppress(Exception):  # Made-up weights do not suit every model. Files are then all that is compared.
+            behaviour = observe(whole.skeleton, whole.samples[0].example)
+        facts = {fact.name: subject for fact, subject in self.facts.items()}
+        return CheckedCut(self.outline, whole.findings, self.layers, self.sized_on_real_data, facts, behaviour)
+
+    def _recall(self, checked: CheckedCut) -> None:
+        self._whole.adopt(self._objective, checked.outline, checked.findings)
+        self.outline, self.layers, self.sized_on_real_data = checked.outline, checked.layers, checked.sized_on_real_data
+        self.facts = {Fact[name]: subject for name, subject in checked.facts.items()}
+        self.job = settle(self.job, self.facts)
+
+    def _find_layers(self, batches: _Batches) -> None:
+        job, whole = self.job, self._whole
         self.outline = whole.cut(
             self._objective,
-            example,
-            small,
-            real=real,
-            held_out=list(held_out.values())[:_ENOUGH_SHAPES] if job.data.validate else None,
+            batches.example,
+            batches.small,
+            real=partial(self._test_sample, batches.example),
+            held_out=batches.held_out,
             may_cross=job.privacy.may_cross,
             pinned={pinned_cuts(job, client) for client in job.clients},
         )
-        shapes = {tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}
-        check_step(
-            whole.plain(self._objective),
-            self._objective,
-            whole.samples[0].batch,
-            shapes_vary=len(shapes) > 1 or datasets[0].fill < 1,
-        )
+        plain = whole.plain(self._objective)
+        check_step(plain, self._objective, whole.samples[0].batch, shapes_vary=batches.shapes_vary)
         self._check_classes()
 
     def _find_facts(self) -> set[str]:
@@ -293,6 +330,15 @@ class ModelCutting:
                 raise InputError(
                     f"{job.file}: {setting} = {list(cuts)} does not fit the model: {why}. See `splitrt profile`."
                 )
+
+
+def _batches(datasets: list[DataSummary], singles: list[Example], *, validates: bool) -> _Batches:
+    """`datasets` differ in the shapes of their batches, and the first has the largest."""
+    small = [*datasets[0].small, *(each for dataset in datasets[1:][-2:] for each in dataset.small[:1]), *singles]
+    held_out = list({_shapes(each): each for dataset in datasets for each in dataset.held_out}.values())
+    shapes = {tuple(shape[1:] for shape in _shapes(each.example)) for each in datasets}
+    shapes_vary = len(shapes) > 1 or datasets[0].fill < 1
+    return _Batches(datasets[0].example, small, held_out[:_ENOUGH_SHAPES] if validates else None, shapes_vary)
 
 
 def _unstacked(dataset: DataSummary) -> DataSummary:

@@ -11,7 +11,7 @@ from splitrt._model.parts.part import is_batch_of_one
 from splitrt._types.batch import Example
 
 #: The rehearsal takes at least this many optimizer steps, and one of them on so many real samples.
-_REHEARSED_STEPS, _REHEARSED_SAMPLES = 3, 3
+_REHEARSED_STEPS, REHEARSED_SAMPLES = 3, 3
 
 #: Gives a batch of at most that many test samples, if there are any like the clients'.
 RealBatches = Callable[[int], TrialBatch | None]
@@ -34,7 +34,7 @@ def usable_samples(
 
     They are small, unless the model takes only full ones.
     """
-    own = [sample for sample in [real(_REHEARSED_SAMPLES)] if sample and not failure_on(plain, sample)]
+    own = [sample for sample in [real(REHEARSED_SAMPLES)] if sample and not failure_on(plain, sample)]
     failure = None
     for examples in filter(None, (small, [example])):
         made_up = made_up_batches(examples, _REHEARSED_STEPS - len(own))
