@@ -94,6 +94,13 @@ TABLE: dict[Feature, Row] = {
         },
         may_change="in a run",
     ),
+    "plan.offload_head": Row(
+        excludes={
+            "model.blocks": "the output layer must be a layer of its own",
+            "wire.codec": "the gradient is a small difference of two terms, and one of them would be rounded",
+        },
+        may_change="in a run",
+    ),
     Fact.GIVEN_ORDER: Row(
         excludes={"train.round_deadline_s": "a helper would wait for one late client until all its clients were late"}
     ),

@@ -146,6 +146,8 @@ class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     pipeline: bool = True
     #: The planner may leave a client without a helper, to train the whole model itself.
     unsplit: bool = False
+    #: A helper may run a frozen output layer. The labels stay on the client, but the gradient shows them.
+    offload_head: bool = False
 
 
 class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

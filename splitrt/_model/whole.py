@@ -21,13 +21,14 @@ from splitrt._model.checks.plain_model import PlainModel, TrialBatch, copy_of
 from splitrt._model.checks.plain_trial import Findings, try_plainly
 from splitrt._model.checks.trial_batches import RealBatches, usable_samples
 from splitrt._model.cuts.cutter import Cutter
+from splitrt._model.finders.head import find_head
 from splitrt._model.layer import Loop, Outcome
 from splitrt._model.parts.part import leaving_tensors
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._patches.modes import remember_gpu_autocasts
 from splitrt._patches.placement import OnDevice
 from splitrt._types.batch import Example
-from splitrt._types.outline import Outline
+from splitrt._types.outline import Head, Outline
 from splitrt._words import some
 
 #: A safetensors file has no sparse tensors.
@@ -115,6 +116,7 @@ class WholeModel:
         held_out: Sequence[Example] | None = None,
         may_cross: MayCross = (),
         pinned: Collection[tuple[int, int] | None] = (),
+        offload_head: bool = False,
     ) -> Outline:
         """Find the layers for batches as large as `example`, and rehearse them on `small` and on `real` ones.
 
@@ -124,7 +126,8 @@ class WholeModel:
         plain = self.plain(loop)
         self.samples, stand_in = usable_samples(plain, example, small, real)
         self.findings = try_plainly(plain, [sample.batch for sample in self.samples])
-        outline, self.skeleton = self._cutter(plain, example, self.samples, stand_in, may_cross).cut()
+        head = find_head(plain, [sample.batch for sample in self.samples], offload=offload_head)
+        outline, self.skeleton = self._cutter(plain, example, self.samples, stand_in, may_cross, head).cut()
         if held_out is not None:
             self._cut_evaluation(plain, outline, held_out or small, real, may_cross)
             _keep_cuts_that_validate(outline, pinned)
@@ -141,9 +144,10 @@ class WholeModel:
         samples: Sequence[TrialBatch],
         stand_in: TrialBatch | None,
         may_cross: MayCross,
+        head: Head | None,
     ) -> Cutter:
         example, batch = stand_in or (example, None)
-        return Cutter(plain, self._model, self._code, example, samples, self.findings, may_cross, batch)
+        return Cutter(plain, self._model, self._code, example, samples, self.findings, may_cross, batch, head)
 
     def _cut_evaluation(
         self, trained: PlainModel, outline: Outline, held_out: Sequence[Example], real: RealBatches, may_cross: MayCross
@@ -157,7 +161,8 @@ class WholeModel:
             example = max(held_out or [outline.example], key=lambda each: each.size_bytes)
             try:
                 samples, stand_in = usable_samples(plain, example, held_out, real)
-                outline.evaluation = self._cutter(plain, example, samples, stand_in, may_cross).cut().outline
+                cutter = self._cutter(plain, example, samples, stand_in, may_cross, outline.route.head)
+                outline.evaluation = cutter.cut().outline
             except InputError as error:
                 raise InputError(
                     f"data.validate needs the model cut in evaluation mode too. {error} {instead}"

@@ -45,9 +45,10 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
     result = []
     entering_bytes = outline.example.size_bytes
     for index, layer in enumerate(outline.layers):
-        # Tied layers are always on one device, so their tensor counts once.
-        sizes = {name: size_bytes(slots[name]) for name in layer.state if name not in counted}
-        counted.update(sizes)
+        # Tied layers are always on one device, so their tensor counts once. An offloaded head has its own copy.
+        is_apart = index == outline.head_layer
+        sizes = {name: size_bytes(slots[name]) for name in layer.state if is_apart or name not in counted}
+        counted.update(() if is_apart else sizes)
         trained = [size for name, size in sizes.items() if skeleton.is_trained(name)]
         frozen_bytes = sum(size for name, size in sizes.items() if name in frozen)
         held_bytes = sum(sizes.values()) + sum(size_bytes(slots[name]) for name in layer.constants)

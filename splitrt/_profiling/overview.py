@@ -23,6 +23,7 @@ from splitrt._model.building.weight_files import freeze
 from splitrt._model.checks.plain_model import PlainModel, TrialBatch
 from splitrt._model.checks.trial_batches import failure_on
 from splitrt._model.cuts.cutter import Cutter
+from splitrt._model.finders.head import find_head
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._model.whole import WholeModel
 from splitrt._profiling.device import DeviceTimes, Profiler
@@ -87,7 +88,8 @@ def _skeleton(job: Job, code: Code, data_path: str | None, room_bytes: int) -> t
         objective = Objective(adopt_lightning(job, blank)[0].train, code)
         plain = PlainModel(blank, Slots(blank), objective, has_weights=False)
         _, (full, *small) = _own_batches(job, code, data_path, plain)
-        cutter = Cutter(plain, job.model, code, full.example, small, None, job.privacy.may_cross, full.batch)
+        head = find_head(plain, [sample.batch for sample in small], offload=job.plan.offload_head)
+        cutter = Cutter(plain, job.model, code, full.example, small, None, job.privacy.may_cross, full.batch, head)
         return cutter.cut().skeleton, objective, False
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     objective = Objective(adopt_lightning(job, whole.module)[0].train, code)
@@ -104,6 +106,7 @@ def cut_as_in_a_run(whole: WholeModel, objective: Objective, job: Job, code: Cod
         [sample.example for sample in small],
         real=lambda size: full if size >= full.example.samples else small[0],
         may_cross=job.privacy.may_cross,
+        offload_head=job.plan.offload_head,
     )
     return job
 

@@ -8,6 +8,14 @@ from msgspec import Struct
 from splitrt._types.batch import Example, Spec, TensorSpec
 
 
+class Head(Struct, frozen=True):
+    """A frozen output layer whose logits go only to cross-entropy, which is therefore computed in slices."""
+
+    path: str
+    #: The logsumexp of its logits is a layer of its own, the last but one, so that a helper may compute it.
+    is_offloaded: bool = False
+
+
 class RootRoute(Struct, frozen=True, tag="root", omit_defaults=True):
     """The step calls one module once, and the layers are those of its forward method."""
 
@@ -20,6 +28,7 @@ class RootRoute(Struct, frozen=True, tag="root", omit_defaults=True):
     opened: list[str] = []
     #: The outcome of each test on a shape in their code, in order.
     branch_guesses: list[bool] = []
+    head: Head | None = None
 
 
 class Returns(Struct, frozen=True):
@@ -50,6 +59,7 @@ class CallsRoute(Struct, frozen=True, tag="calls", omit_defaults=True):
     late: list[str] = []
     #: The layers' tensors that the step's own code reads or changes, which is put off too: by name, their layers.
     weights: dict[str, int] = {}
+    head: Head | None = None
 
 
 #: How the layers were found. A device repeats it, and gets the same layers.
@@ -140,6 +150,11 @@ class Outline(Struct, kw_only=True, dict=True):
     libraries: list[str] = []
     #: In safetensors format, the constants that a device's own build would get wrong, such as random ones.
     constants: bytes = b""
+
+    @property
+    def head_layer(self) -> int | None:
+        """The layer of an offloaded head. Its weights are frozen, so the client has them too, and nothing ties it."""
+        return len(self.layers) - 2 if self.route.head and self.route.head.is_offloaded else None
 
     def needs_gradient(self, cut: int) -> bool:
         """Whether a gradient comes back across the cut before `layers[cut]`."""

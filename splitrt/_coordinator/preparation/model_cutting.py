@@ -30,6 +30,7 @@ from splitrt._model.checks.plain_model import TrialBatch
 from splitrt._model.checks.plain_trial import find_own_changes
 from splitrt._model.checks.same_code import observe
 from splitrt._model.checks.trial_batches import REHEARSED_SAMPLES, TeachesNothingError, failure_on, made_up_batches
+from splitrt._model.finders.head import SHOWS_LABELS
 from splitrt._model.whole import WholeModel
 from splitrt._patches.weightless import ZOOS
 from splitrt._profiling.layers import describe_layers
@@ -139,6 +140,8 @@ class ModelCutting:
         else:
             cache.write(checked := self._check(batches, typical))
         self._warn(*self._code_check.settle(self._whole.skeleton, checked.behaviour))
+        if self.job.plan.offload_head:
+            self._warn(SHOWS_LABELS)
         self._evaluation.rehearse(self.classes)
         self.is_cut = True
 
@@ -239,6 +242,7 @@ class ModelCutting:
             held_out=batches.held_out,
             may_cross=job.privacy.may_cross,
             pinned={pinned_cuts(job, client) for client in job.clients},
+            offload_head=job.plan.offload_head,
         )
         plain = whole.plain(self._objective)
         check_step(plain, self._objective, whole.samples[0].batch, shapes_vary=batches.shapes_vary)

@@ -25,6 +25,7 @@ from splitrt._model.cuts.refusals import (
     NoLayersError,
     TiedError,
     require_a_cut,
+    require_offloaded_head,
     vagueness,
 )
 from splitrt._model.finders import find_layers
@@ -35,7 +36,7 @@ from splitrt._model.parts.skeleton import OtherModelError, Skeleton
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.weightless import ZOOS
 from splitrt._types.batch import Example
-from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route
+from splitrt._types.outline import CallsRoute, Head, Outline, RootRoute, Route
 
 #: Where a helper can hold less of the parameters, the user is told which fields of the batch are the cause.
 _FAIR_HELPER_SHARE = 0.5
@@ -62,12 +63,13 @@ class Cutter:
         findings: Findings | None,
         may_cross: MayCross = (),
         real_batch: Any = None,
+        head: Head | None = None,
     ) -> None:
         """Without the `findings` of a trial, it compares nothing. No training may rest on such layers.
 
         `real_batch` is the batch that `example` describes, for a step that fails on made-up ones.
         """
-        self._may_cross, self._real_batch = may_cross, real_batch
+        self._may_cross, self._real_batch, self._head = may_cross, real_batch, head
         self._plain, self._module, self._slots = plain, plain.module, plain.slots
         self._model, self._code, self._findings = model, code, findings
         self._example, self._samples = example, samples
@@ -75,7 +77,8 @@ class Cutter:
         homes = {type(inner).__module__.partition(".")[0] for inner in self._module.modules()}
         self._libraries = sorted(homes & ZOOS.keys())
         self._explainer = Explainer(plain, model.blocks, samples[0].batch, self._libraries)
-        self._finders = Finders(plain, samples, may_cross, self._explainer)
+        offloaded = head if head and head.is_offloaded else None
+        self._finders = Finders(plain, samples, may_cross, self._explainer, offloaded)
 
     def cut(self) -> CutModel:
         try:
@@ -106,6 +109,8 @@ class Cutter:
         return best
 
     def _first_that_passes(self, routes: Sequence[Route]) -> CutModel:
+        if self._head and not self._head.is_offloaded:  # Slices save memory, but must never cost a job its layers.
+            routes = [each for route in routes for each in (replace(route, head=self._head), route)]
         for route in routes[:-1]:
             with suppress(InputError):
                 return self._cut(route)
@@ -118,7 +123,7 @@ class Cutter:
 
         def share_with(released: list[str | int]) -> float:
             settings = self._plain, self._model, self._code, self._example, self._samples, self._findings
-            other = Cutter(*settings, [*self._may_cross, *released], self._real_batch)
+            other = Cutter(*settings, [*self._may_cross, *released], self._real_batch, self._head)
             with suppress(InputError):
                 return self._finders.helper_share(other._best().outline)
             return 0.0
@@ -145,7 +150,6 @@ class Cutter:
             fingerprint=fingerprint(self._module, self._slots, layers),
             example=self._example,
             layers=found.layers,
-            ties=find_ties(found),
             side_channels=found.side_channels,
             # Another batch may skip a call, so that an operand of it goes straight to the last layer.
             shares_graph=found.shares_graph or (isinstance(route, CallsRoute) and not route.is_stack),
@@ -157,7 +161,9 @@ class Cutter:
             training=self._training,
             libraries=self._libraries,
         )
+        outline.ties = find_ties(outline)
         require_a_cut(outline)
+        require_offloaded_head(outline)
         outline.constants = self._uncertain_constants()
         try:
             client = Skeleton(self._model, self._code, self._plain.loop, outline)

@@ -12,16 +12,18 @@ from splitrt._model.batch.describe import spec_of
 from splitrt._model.batch.fields import as_setting, in_batch
 from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.cuts.private_tensors import Exposure, Provenance
+from splitrt._model.finders.deferred_logits import DeferredLogits
 from splitrt._model.finders.helper_operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
 from splitrt._model.finders.pending import Pending, resolved, unknown
 from splitrt._model.layer import BatchInFlight, Layer, is_built_in
 from splitrt._model.parts.packing import UnpackableError, pack, unpack
 from splitrt._model.parts.part import run_layer, seed_layer
+from splitrt._model.parts.sliced_head import log_partition, slice_bytes
 from splitrt._patches.dispatch import showing_indexing
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors
 from splitrt._tree import size_bytes, tensors
-from splitrt._types.outline import CallsRoute, LayerOutline, Route
+from splitrt._types.outline import CallsRoute, LayerOutline, Outline, Route
 
 _CPU = torch.device("cpu")
 
@@ -73,6 +75,8 @@ class _Watch(TorchFunctionMode):
             self.asks_for_device |= name in DEVICE_QUERIES
             return
         self.note(operands)
+        if name in (log_partition.__name__, "cross_entropy"):  # No mode sees the slices inside them.
+            self.widest_bytes = max(self.widest_bytes, _slice_bytes(operands[0], name))
         if not unknown([args, kwargs]):  # Else it has been put off, and is seen when it runs.
             self._provenance.note(func, args, resolved(list(tensors([args, kwargs]))), results)
         for tensor in operands:
@@ -82,13 +86,19 @@ class _Watch(TorchFunctionMode):
         for tensor in results:
             if id(tensor) not in self._names:
                 self._homes.setdefault(tensor, self._layer)
-                if base_of(tensor) is None:
+                if base_of(tensor) is None and not isinstance(tensor, DeferredLogits):
                     self.widest_bytes = max(self.widest_bytes, size_bytes(tensor))
 
     def note(self, found: Sequence[Tensor]) -> None:
         # Torch 2.3 does not show the slicing of a parameter, only the view that comes of it.
         touched = (id(each) for tensor in found for each in (tensor, base_of(tensor)))
         self.used.update((self._names[each], None) for each in touched if each in self._names)
+
+
+def _slice_bytes(first: Tensor, name: str) -> int:
+    if isinstance(first, DeferredLogits):
+        return slice_bytes(first.call.hidden) if first.call.logsumexp is None else size_bytes(first.call.hidden)
+    return slice_bytes(first) if name == log_partition.__name__ else 0
 
 
 class _Saved:
@@ -204,9 +214,10 @@ def _hand_on(outline: LayerOutline, values: list[Any], provenance: Provenance) -
     return values, found
 
 
-def find_ties(found: LayerSurvey) -> list[tuple[int, int]]:
+def find_ties(outline: Outline) -> list[tuple[int, int]]:
     first_user: dict[str, int] = {}
-    ties = set(found.side_channels)
-    for index, layer in enumerate(found.layers):
-        ties.update((first_user.setdefault(name, index), index) for name in layer.state)
+    ties = set(outline.side_channels)
+    for index, layer in enumerate(outline.layers):
+        if index != outline.head_layer:
+            ties.update((first_user.setdefault(name, index), index) for name in layer.state)
     return sorted((first, second) for first, second in ties if first != second)

@@ -10,6 +10,7 @@ from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._model.checks.plain_model import PlainModel
 from splitrt._model.checks.rehearsal import MismatchError
+from splitrt._model.finders.head import cannot_offload
 from splitrt._model.finders.trace import OtherBranchError, UntraceableError
 from splitrt._types.outline import Outline
 
@@ -130,3 +131,18 @@ def require_a_cut(outline: Outline) -> None:
         f"results must stay together ({pairs}). For a penalty on the weights, use weight_decay, or add it up in "
         "train.step before the loss is read."
     )
+
+
+def require_offloaded_head(outline: Outline) -> None:
+    """Its layer must have work, and a helper must be able to hold it."""
+    if (index := outline.head_layer) is None:
+        return
+    layer = outline.layers[index]
+    if not layer.widest_bytes:
+        raise cannot_offload(
+            f"the step needs the values of a result before it calls {layer.name}, or calls something on the way that "
+            "only the client can. Let only submodules come between the last block and the output layer"
+        )
+    if not any(b > index for _, b in outline.legal_cuts()):
+        why = f"after it {layer.why_no_cut}" if layer.why_no_cut else "the layers before it are tied to the client's"
+        raise cannot_offload(f"no cuts give a helper {layer.name}: {why}. Change that")

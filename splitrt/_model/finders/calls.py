@@ -17,9 +17,19 @@ from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
 from splitrt._model.building.tensor_slots import Slots, Snapshot
 from splitrt._model.finders.helper_operations import OPERATIONS
-from splitrt._model.finders.pending import FETCH, DeferredCall, Fetching, PendingCalls, resolved, run_call, unknown
+from splitrt._model.finders.pending import (
+    FETCH,
+    HEAD,
+    DeferredCall,
+    Fetching,
+    PendingCalls,
+    resolved,
+    run_call,
+    unknown,
+)
 from splitrt._model.layer import BatchInFlight, Layer, Outcome, Step
 from splitrt._model.parts.packing import pack
+from splitrt._model.parts.sliced_head import log_partition
 from splitrt._model.parts.suspended_step import SuspendedStep
 from splitrt._patches.interception import CheckpointPatch, FunctionPatch, checkpointed, intercepting_calls
 from splitrt._patches.replacing import Namespace, rebound
@@ -61,6 +71,11 @@ class _Caller:
         if call.target == FETCH:
             assert self._route.weights[call.args[0]] == call.layer
             return [attrgetter(call.args[0])(self._model)]
+        if call.target == HEAD:
+            assert self._route.head
+            assert self._route.head.is_offloaded
+            head = self._model.get_submodule(self._route.head.path)
+            return list(run_call(call, lambda hidden: log_partition(hidden, head.weight, head.bias), known, device))
         if isinstance(call.target, str):
             return list(tensors(run_call(call, OPERATIONS[call.target], known, device)))
         path, module = self._targets[call.target]

@@ -50,17 +50,26 @@ def children_of(model: nn.Module, opened: Collection[str]) -> list[str]:
     return [path for path in paths if path not in opened]
 
 
+def parents_of(path: str) -> list[str]:
+    """The outermost first."""
+    names = path.split(".")
+    return [".".join(names[:count]) for count in range(len(names))]
+
+
 def stack_route(recording: Recording, stack: str, blocks: list[str]) -> CallsRoute | None:
-    """The blocks of a stack as layers, if each takes the first result of the one before and nothing else of theirs."""
+    """The blocks of a stack as layers, if each takes the first result of the one before and nothing else of theirs.
+
+    The other recorded modules that follow them in the same way, such as a final norm, are layers too.
+    """
     starts = (index for index, event in enumerate(recording.events) if event.kind == MODULE)
     chain = _put_off(recording, next(starts, 0), recording.client_only, set(), patient=False)
     calls = [event for event in chain.events if event.kind == MODULE]
-    if [event.path for event in calls] != blocks:
+    if [event.path for event in calls[: len(blocks)]] != blocks or _paths(calls) != [event.path for event in calls]:
         return None
-    for before, after in pairwise(calls):
+    for before, after in pairwise(calls[: len(blocks)]):
         if [number for number in after.operands if number is not None] != before.results[:1]:
             return None
-    return replace(_route([_Chain(calls, [])], recording.returns, stack), is_stack=True)
+    return replace(_route([chain], recording.returns, stack), is_stack=True)
 
 
 def best_route(recordings: Sequence[Recording], model: nn.Module, *, patient: bool) -> tuple[int, CallsRoute] | None:

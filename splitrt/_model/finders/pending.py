@@ -37,6 +37,8 @@ from splitrt._types.outline import CallsRoute
 
 #: The target of a call that gives one of its layer's own tensors, by name.
 FETCH = "fetch"
+#: The target of the call that an offloaded head's layer makes.
+HEAD = "head"
 
 
 class DeferredCall(NamedTuple):
@@ -109,6 +111,10 @@ class Pending(Tensor):
         args, kwargs = resolved((args, kwargs))
         return func(*args, **kwargs)
 
+    def through_head(self) -> list["Pending"]:
+        """What an offloaded head's layer makes of these hidden states."""
+        return self._calls.put_off_head(self)
+
 
 def unknown(tree: Any) -> list[Pending]:
     return [each for each in leaves(tree, Pending) if each._value is None]
@@ -171,6 +177,9 @@ class PendingCalls:
         return unpack(results, returns.layout, self.device)[0]
 
     def put_off_operation(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        head = self.route.head
+        if head and head.is_offloaded and name == "Tensor.__getitem__" and _takes_all(args[1]):
+            return args[0]  # As transformers does before a head. Both would cross the second cut.
         layer, pair = _latest_layer([args, kwargs]), pair_of(name, args, kwargs)
         is_weight = keeps_storage(name) and isinstance(args[0], Pending) and args[0]._is_weight
         if is_weight:
@@ -182,6 +191,13 @@ class PendingCalls:
         self._of_weights.update(result._number for result in results if is_of_weights)
         self._add(layer, name, args, kwargs, results, is_bound=is_weight or is_of_weights)
         return None if name == SET_DATA else pair(results) if pair else results[0]
+
+    def put_off_head(self, hidden: Pending) -> list[Pending]:
+        layer = len(self.route.groups)
+        self._require_order("calls its output layer", layer, hidden)
+        results = [self._pending(layer, None, None) for _ in range(2)]
+        self._add(layer, HEAD, [hidden], {}, results, is_bound=True)
+        return results
 
     def fetch(self, name: str, own: Tensor) -> Pending:
         """`own` stands in the model for a tensor that another device may hold."""
@@ -283,6 +299,12 @@ class Fetching(TorchFunctionMode):
 
     def _fetched(self, tensor: Tensor) -> Tensor:
         return self._calls.fetch(self._names[id(tensor)], tensor) if id(tensor) in self._names else tensor
+
+
+def _takes_all(index: Any) -> bool:
+    whole = (..., slice(None), slice(0, None))
+    items = index if type(index) is tuple else (index,)
+    return torch.is_grad_enabled() and not any(True for _ in tensors(items)) and all(each in whole for each in items)
 
 
 def _latest_layer(arguments: Any) -> int:

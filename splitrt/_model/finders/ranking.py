@@ -10,9 +10,12 @@
 
 The first layers that pass the rehearsal win, unless the last column applies. Layer numbers are in job files and stored
 runs, so a change here must leave the layers of every job that works as they are.
+
+Under `plan.offload_head` only Stack and Calls are asked, as the head's layer is a call that was put off.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -30,7 +33,7 @@ from splitrt._model.finders.sequence import is_plain_sequence
 from splitrt._model.parts.random_draws import generator_states
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.replacing import source_namespaces
-from splitrt._types.outline import CallsRoute, Outline, RootRoute, Route
+from splitrt._types.outline import CallsRoute, Head, Outline, RootRoute, Route
 
 #: Where no cut gives a helper this share of the parameters, other layers are worth looking for.
 LEAST_HELPER_SHARE = 0.1
@@ -55,8 +58,14 @@ class Finders:
     """Those for one model's step. They watch the step run on `samples`."""
 
     def __init__(
-        self, plain: PlainModel, samples: Sequence[TrialBatch], may_cross: MayCross, explainer: Explainer
+        self,
+        plain: PlainModel,
+        samples: Sequence[TrialBatch],
+        may_cross: MayCross,
+        explainer: Explainer,
+        offloaded: Head | None = None,
     ) -> None:
+        self._offloaded = offloaded
         self._plain, self._module = plain, plain.module
         self._samples, self._may_cross, self._explainer = samples, may_cross, explainer
         self._step = plain.loop.step if plain.module.training else plain.loop.evaluate
@@ -75,6 +84,8 @@ class Finders:
                 raise InputError("model.blocks lists the layers of one call of the model, so the step must make one.")
             return [_only(root)]
         calls = Finder(self._call_routes, self._leaves_helper_little)
+        if self._offloaded:
+            return [Finder(self._stack_routes), calls] if root else [calls]
         if root is None:
             return [calls]
         inner = self._module.get_submodule(root.root)
@@ -140,11 +151,18 @@ class Finders:
     def _stack_routes(self, best: Outline | None) -> list[Route]:
         if self._stack is not None:
             blocks = discovery.children_of(self._module, [self._stack])
-            recording = self._record(blocks, self._samples[0])
+            recording = self._record([*blocks, *self._after(self._stack)], self._samples[0])
             if route := discovery.stack_route(recording, self._stack, blocks):
                 self._explainer.left_out = set(recording.given_objects.values())
-                return [route]
+                return [self._with_head_layer(route)]
         raise NoLayersError(f"The model has no row of like blocks. {USE_BLOCKS}")
+
+    def _after(self, stack: str) -> list[str]:
+        """The modules that the step first calls after the stack, through which a helper reaches an offloaded head."""
+        if not self._offloaded:
+            return []
+        called = list(self._record(self._candidates([*discovery.parents_of(stack), stack]), self._samples[0]).returns)
+        return list(takewhile(lambda path: not path.startswith(f"{stack}."), reversed(called)))
 
     def _call_routes(self, best: Outline | None) -> list[Route]:
         """Those that give a helper most come first. They have finer modules, or a patient step."""
@@ -153,13 +171,12 @@ class Finders:
         routes: list[Route] = []
         most = 0
         for finest in (False, True):
-            opened = modules_to_open(self._module, finest=finest)
-            recordings = self._recordings(discovery.children_of(self._module, opened))
+            recordings = self._recordings(self._candidates(modules_to_open(self._module, finest=finest)))
             for patient in (False, True):
                 found = discovery.best_route(recordings, self._module, patient=patient)
                 if found and found[0] > max(_LEAST_GAIN * most, to_beat):
                     most = found[0]
-                    routes.insert(0, found[1])
+                    routes.insert(0, self._with_head_layer(found[1]))
                 if _LEAST_GAIN * most >= total:
                     return routes
         if not routes:
@@ -169,6 +186,15 @@ class Finders:
                 f"its results, as by `if`, item() or NumPy. Give the model such submodules. Or: {USE_BLOCKS}"
             )
         return routes
+
+    def _candidates(self, opened: list[str]) -> list[str]:
+        """The modules whose calls may be put off. An offloaded head's must be made by the step's own code."""
+        around = discovery.parents_of(self._offloaded.path) if self._offloaded else []
+        return discovery.children_of(self._module, dict.fromkeys([*opened, *around]))
+
+    def _with_head_layer(self, route: CallsRoute) -> CallsRoute:
+        head = self._offloaded
+        return replace(route, groups=[*route.groups, [head.path]], head=head) if head else route
 
     def _recordings(self, candidates: list[str]) -> list[Recording]:
         """A recording of each way in which the step may run: for other batches, later in training, and by chance."""
@@ -191,6 +217,7 @@ class Finders:
             recording = Recording(self._module, candidates, provenance)
             recording.run(self._step, batch, source_namespaces(self._module.modules(), self._plain.loop.functions))
         self.targets += provenance.names(recording.targets)
+        recording.client_only.update([self._offloaded.path] if self._offloaded else [])
         return recording
 
 
