@@ -6,7 +6,9 @@ Objects that differ never share one. Equal ones may not, and some have none, whi
 import functools
 import hashlib
 import sys
+import weakref
 from collections.abc import Iterator, Mapping
+from dis import opmap
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -49,16 +51,19 @@ def _is_library(top: ModuleType) -> bool:
 
 def read_by(code: CodeType, variables: Mapping[str, Any]) -> list[Any]:
     """The globals that this code may read, and the user's modules that it may import as it runs."""
-    names = sorted(set(_names(code)))
-    own = [name for name in (*names, variables.get("__package__")) if name in sys.modules and not is_library(name)]
-    return [{name: variables[name] for name in names if name in variables}, [sys.modules[str(name)] for name in own]]
+    codes = list(_nested(code))
+    names = sorted({name for each in codes for name in each.co_names})
+    imports = any(opmap["IMPORT_NAME"] in each.co_code[::2] for each in codes)
+    imported = [*names, variables.get("__package__")] if imports else []
+    own = [sys.modules[name] for name in imported if name in sys.modules and not is_library(name)]
+    return [{name: variables[name] for name in names if name in variables}, own]
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _nested(constant)
 
 
 class _Pickler(cloudpickle.CloudPickler):
@@ -91,6 +96,8 @@ def _parts(item: Any) -> tuple[Any, ...] | None:
         return type(item), form, hashlib.sha256(values).digest(), vars(item), hooks
     if isinstance(item, nn.Module):
         return type(item), vars(item)
+    if isinstance(item, weakref.ref):  # A recurrent layer has some, to its own weights.
+        return (item(),)
     if isinstance(item, CodeType):
         return item.co_code, item.co_names, item.co_varnames, item.co_consts, getattr(item, "co_exceptiontable", b"")
     if isinstance(item, ModuleType):
