@@ -11,6 +11,7 @@ from splitrt._audit.probes import FEW_KNOWN, Score, best
 from splitrt._audit.result import Audit, PairFigures, PlaceFigures
 from splitrt._audit.round_times import check_fleet, round_times_ms
 from splitrt._audit.samples import Roles, read_samples
+from splitrt._audit.targets import TargetProbe
 from splitrt._errors import InputError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import Job
@@ -21,6 +22,7 @@ from splitrt._model.whole import WholeModel
 from splitrt._profiling.overview import cut_as_in_a_run
 from splitrt._training.fedavg import first_not_finite
 from splitrt._training.objective import Objective
+from splitrt._training.scores import LossWatch
 from splitrt._types.outline import Outline
 from splitrt._types.profiles import Cuts, FleetProfile
 
@@ -58,21 +60,23 @@ def audit_job(job: Job, options: AuditOptions, show: Callable[[str], None] = lam
     pairs, places = _pairs_and_places(outline, options.cuts)
     show("Reading samples")
     samples = read_samples(job, code, options.data_path, options.samples)
-    probing = Probing(samples)
+    probing, targets = Probing(samples), TargetProbe()
     taps = {cut: Tap(probing, outline.layers[cut - 1].sample_axes) for cut in places}
     for number, probed in enumerate(samples.batches, 1):
         show(f"Passing batch {number} of {len(samples.batches)} through the model")
-        for cut, activations, gradients in _crossings(whole, probed.batch.data, probed.batch.size):
-            if cut in taps:
-                taps[cut].take(probed, activations, gradients)
+        with LossWatch() as losses:
+            crossings = [each for each in _crossings(whole, probed.batch.data, probed.batch.size) if each[0] in taps]
+        for cut, activations, gradients in crossings:
+            taps[cut].take(probed, activations, gradients)
+        targets.take(losses.seen, {cut: gradients for cut, _, gradients in crossings})
     leaks = {}
     for cut in places:
         show(f"Probing cut {cut}")
-        leaks[cut] = taps.pop(cut).leak()
+        leaks[cut] = taps.pop(cut).leak()._replace(targets=targets.share(cut))
     show("Planning deeper cuts")
     times_ms = round_times_ms(options.fleet, sorted({a for a, _ in pairs})) if options.fleet else {}
 
-    chances = _chance(probing.labels.given if probing.labels else None), _chance(samples.tokens)
+    chances = list(map(_chance, (probing.labels.given if probing.labels else None, samples.tokens, targets.targets)))
     audit = Audit(
         cuts=[_pair_figures(cuts, leaks, *chances) for cuts in pairs],
         places=[_place_figures(cut, outline, leak, times_ms.get(cut)) for cut, leak in leaks.items()],
@@ -138,7 +142,11 @@ def _share(score: Score | None) -> float | None:
 
 
 def _pair_figures(
-    cuts: Cuts, leaks: dict[int, Leak], label_chance: float | None, token_chance: float | None
+    cuts: Cuts,
+    leaks: dict[int, Leak],
+    label_chance: float | None,
+    token_chance: float | None,
+    target_chance: float | None,
 ) -> PairFigures:
     seen = [leak for cut, leak in leaks.items() if cuts[0] <= cut <= cuts[1]]
     return PairFigures(
@@ -148,6 +156,8 @@ def _pair_figures(
         input_recovery=_share(best([leak.inputs for leak in seen])),
         token_recovery=_share(best([leak.tokens for leak in seen])),
         token_chance=token_chance,
+        target_recovery=max((leak.targets for leak in seen if leak.targets is not None), default=None),
+        target_chance=target_chance,
     )
 
 
@@ -161,6 +171,7 @@ def _place_figures(cut: int, outline: Outline, leak: Leak, round_ms: float | Non
         label_recovery_from_gradients=_share(leak.labels_from_gradients),
         label_recovery_from_both=_share(leak.labels_from_both),
         label_recovery_from_few=_share(leak.labels_from_few),
+        target_recovery=leak.targets,
         round_ms=round_ms,
     )
 
@@ -180,9 +191,11 @@ def _notes(job: Job, options: AuditOptions, roles: Roles, leaks: list[Leak]) -> 
         yield "This is the model that the job starts from. Give --weights to audit a trained one."
     if not any(leak.inputs or leak.tokens for leak in leaks):
         yield "No probe suits these inputs. Assume that a helper can read them."
-    if not has_labels:
+    if has_targets := any(leak.targets is not None for leak in leaks):
+        yield "Targets are read from the gradient with the frozen output layer's weight, and with no known sample."
+    if not (has_labels or has_targets):
         yield "Labels are probed only where a sample has one class label. Assume that a helper can read these."
-    elif job.privacy.label_epsilon:
+    elif has_labels and job.privacy.label_epsilon:
         yield "The labels were randomised as privacy.label_epsilon does it, and the probes are judged on the true ones."
     if options.fleet and options.fleet.emulated:
         yield "The round times are those of an emulated fleet."

@@ -24,6 +24,8 @@ class Leak(NamedTuple):
     labels_from_both: Score | None = None
     #: From gradients, with only a few samples known.
     labels_from_few: Score | None = None
+    #: The share of a frozen output layer's targets that its gradient names. Nothing is fitted for it.
+    targets: float | None = None
 
     @property
     def labels(self) -> Score | None:

@@ -17,6 +17,8 @@ class PlaceFigures(Struct, kw_only=True):
     label_recovery_from_both: float | None
     #: From gradients, with only a few labelled samples of each class.
     label_recovery_from_few: float | None
+    #: Of the targets of a frozen output layer, from gradients and that layer's weight.
+    target_recovery: float | None = None
     #: The predicted round of the fleet if no client's first cut is earlier. None without a fleet, or if no plan fits.
     round_ms: float | None = None
 
@@ -34,6 +36,9 @@ class PairFigures(Struct, kw_only=True):
     #: For inputs that are tokens: the share that is named, and what always naming the commonest gives.
     token_recovery: float | None = None
     token_chance: float | None = None
+    #: The same for the targets of a frozen output layer.
+    target_recovery: float | None = None
+    target_chance: float | None = None
 
 
 class Audit(Struct, kw_only=True):

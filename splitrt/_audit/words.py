@@ -14,6 +14,7 @@ _PLACE_COLUMNS = {
     "From gradients": "label_recovery_from_gradients",
     "From both": "label_recovery_from_both",
     "From few": "label_recovery_from_few",
+    "Targets": "target_recovery",
 }
 
 
@@ -42,6 +43,7 @@ def findings(audit: Audit) -> list[Finding]:
         ("Labels named", "the labels", attrgetter("label_recovery"), first.label_chance),
         ("Variance of the inputs recovered", "the inputs' variance", attrgetter("input_recovery"), first.input_chance),
         ("Tokens named", "the tokens", attrgetter("token_recovery"), first.token_chance),
+        ("Targets named", "the targets", attrgetter("target_recovery"), first.target_chance),
     )
     return [
         Finding(title, what, figure, shares, percent(chance))

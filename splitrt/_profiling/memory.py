@@ -68,6 +68,9 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
         filters = [size for name, size in sizes.items() if slots[name].ndim == 4]
         if has_kernels and filters:
             running_bytes += _KERNEL_TILES * min(PIECE_BYTES, max(entering_bytes, widest_bytes, *filters))
+        if layer.logits_bytes and outline.evaluation:  # Validation may need the logits that training does without.
+            scored_bytes = layer.logits_bytes if train.metric or train.metrics else 0
+            running_bytes = max(running_bytes, 3 * max(scored_bytes, outline.evaluation.layers[-1].widest_bytes))
         result.append(
             LayerMemory(
                 weight_bytes=sum(sizes.values()) - frozen_bytes,

@@ -91,6 +91,8 @@ class LayerOutline(Struct, kw_only=True, omit_defaults=True):
     saved_bytes: int = 0
     #: The largest tensor that its forward pass makes.
     widest_bytes: int = 0
+    #: The size of the logits that it does without, as it computes their loss in slices.
+    logits_bytes: int = 0
     #: For each tensor that leaves it, the axis of the samples, or None if all share it. None if they cannot be divided.
     sample_axes: list[int | None] | None = None
     #: It treats samples independently, so micro-batches can pass it one by one.

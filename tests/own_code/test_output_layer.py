@@ -1,18 +1,26 @@
 """A frozen output layer in slices, on the client or on a helper, trains as its owner's loop does."""
 
 import functools
+from itertools import pairwise
 
 import pytest
 import torch
 from msgspec.structs import replace
 from torch import nn
 from torch.nn import functional
+from torch.utils.data import default_collate
 
+from splitrt._audit.auditor import AuditOptions, audit_job
+from splitrt._audit.words import verdict
 from splitrt._errors import InputError
 from splitrt._job.combinations import settle
 from splitrt._job.settings import WireSettings
+from splitrt._model.checks.rehearsal import run_parts
+from splitrt._model.parts.skeleton import Skeleton
 from splitrt._patches.dispatch import OperationLog
 from splitrt._profiling.memory import layer_memory
+from splitrt._training.concatenate import detached
+from splitrt._training.objective import Objective
 from tests.own_code import language_models as models
 from tests.own_code.harness import InProcess, assert_same_weights
 from tests.own_code.language_models import LENGTH, TOKENS, WIDTH, Own
@@ -193,3 +201,44 @@ def test_a_run_says_what_offloading_shows_and_refuses_a_lossy_codec():
     assert not cut(Own, offload=False).warnings
     with pytest.raises(InputError, match=r"cannot have both plan\.offload_head = true and wire\.codec"):
         settle(replace(run.job, wire=WireSettings(codec="int8")), {})
+
+
+@pytest.mark.parametrize("offload", [False, True])
+def test_the_audit_reads_every_target_behind_an_offloaded_head(offload, monkeypatch):
+    monkeypatch.setattr("splitrt._audit.samples._LEAST_SAMPLES", 8)
+    audit = audit_job(job_of(Own, plan={"offload_head": offload}), AuditOptions()).audit
+    named = {place.after_layer: place.target_recovery for place in audit.places}
+    assert named.get("head") == (1.0 if offload else None)
+    assert named["blocks.0"] < 0.5  # Two random layers lie between this place and the output layer.
+    assert "% of the targets (chance is " in verdict(audit)
+
+
+class Validated(models.Qwen2):
+    validate = test = staticmethod(models.Causal.load)
+
+
+def test_validation_counts_right_tokens_without_the_logits_and_metrics_get_real_ones():
+    """The helper's part holds no state but what it holds for training."""
+    run = cut(Validated, offload=True)
+    cuts, objective = run.outline.evaluation_cuts(*widest(run)), Objective(run.job.train, run._code)
+    skeleton = Skeleton(run.job.model, run._code, objective, run.outline.evaluation)
+    parts = skeleton.parts(list(pairwise([0, *cuts, len(skeleton.outline.layers)])), run.state, "cpu")
+    batch = default_collate(Validated.load())
+    batch["labels"][:, 3] = run.whole.evaluate(objective, batch).scores[:, 2].argmax(1)
+    expected = run.whole.evaluate(objective, batch)
+    with torch.no_grad():
+        actual = run_parts(parts, batch, 0, backward=False)
+    assert cuts[1] == skeleton.outline.head_layer + 1
+    assert actual.counted == expected.counted
+    assert actual.counted[0] >= 3
+    assert not actual.scores.call.is_computed
+    torch.testing.assert_close(actual.loss, expected.loss)
+    assert type(detached(actual.scores)) is torch.Tensor
+    torch.testing.assert_close(detached(actual.scores), expected.scores)
+
+    scratch_bytes = [
+        layer_memory(run.whole.skeleton, replace(run.job.train, metrics=metrics))[-1].scratch_bytes
+        for metrics in ({}, {"perplexity": "net.py:perplexity"})
+    ]
+    assert scratch_bytes[1] >= 2 * 4 * 5 * LENGTH * TOKENS
+    assert scratch_bytes[0] < scratch_bytes[1]

@@ -60,7 +60,7 @@ class _Watch(TorchFunctionMode):
         self._layer = layer
         self._homes.update((tensor, layer) for tensor in entering)
         self.used: dict[str, None] = {}
-        self.widest_bytes = 0
+        self.widest_bytes = self.logits_bytes = 0
         self.asks_for_device = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -86,7 +86,9 @@ class _Watch(TorchFunctionMode):
         for tensor in results:
             if id(tensor) not in self._names:
                 self._homes.setdefault(tensor, self._layer)
-                if base_of(tensor) is None and not isinstance(tensor, DeferredLogits):
+                if isinstance(tensor, DeferredLogits):
+                    self.logits_bytes = max(self.logits_bytes, size_bytes(tensor))
+                elif base_of(tensor) is None:
                     self.widest_bytes = max(self.widest_bytes, size_bytes(tensor))
 
     def note(self, found: Sequence[Tensor]) -> None:
@@ -165,6 +167,7 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
                 python_random=index == 0 or is_last or not modules or not all(map(is_built_in, modules)),
                 saved_bytes=saved.total_bytes - saved_before,
                 widest_bytes=watch.widest_bytes,
+                logits_bytes=watch.logits_bytes,
             )
             # The plain values in a list of calls are its own bookkeeping. Their arguments were judged when recorded.
             exposures.append(provenance.exposure(tuple(tensors(values) if isinstance(route, CallsRoute) else values)))
