@@ -7,6 +7,7 @@ from torch.nn import functional
 from splitrt._errors import InputError
 from splitrt._model.finders.deferred_logits import linear
 from splitrt._model.parts import sliced_head
+from splitrt._model.parts.mapped_weight import MappedWeight, RepeatedRows
 
 CLASSES, WIDTH = 53, 8
 cross_entropy = functional.cross_entropy
@@ -146,6 +147,15 @@ def test_in_bfloat16_the_gradient_of_a_sure_model_is_as_good_as_torchs(autocast,
         plain, ours, _ = both_ways(lambda z, y: flat(z.float(), y), *given, labels, offloaded=offloaded)
     torch.testing.assert_close(ours[0], plain[0], atol=1e-4, rtol=0)
     assert (ours[1] - exact[1]).norm() <= 1.5 * (plain[1] - exact[1]).norm()
+
+
+@pytest.mark.parametrize("name", ["smoothing", "argmax"])
+def test_a_mapped_weight_is_never_loaded(name):
+    hidden, weight, bias, labels = drawn()
+    mapped = MappedWeight.of(RepeatedRows(weight, CLASSES))
+    expected = SERVED[name](functional.linear(hidden, weight, bias), labels)
+    torch.testing.assert_close(SERVED[name](linear(hidden, mapped, bias, None), labels), expected)
+    assert mapped.loaded is None
 
 
 def test_a_label_out_of_range_fails_as_in_torch():

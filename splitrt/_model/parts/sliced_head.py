@@ -14,6 +14,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional
 from torch.overrides import wrap_torch_function
 
+from splitrt._model.parts.mapped_weight import read_rows
 from splitrt._patches.modes import autocast_dtype
 
 #: A slice has so many weights and so many logits at most, unless the hidden states have more values.
@@ -89,7 +90,7 @@ class SlicedHead:
         count, step = len(self.weight), max(_SLICE_VALUES, hidden.numel()) // max(hidden.shape) or 1
         for start in range(0, count, step):
             classes = slice(start, min(start + step, count))
-            yield classes, self.weight[classes].to(self.dtype)
+            yield classes, read_rows(self.weight, classes.start, classes.stop).to(self.dtype)
 
     def _logits(self, hidden: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         narrow = hidden.to(self.dtype)
@@ -120,7 +121,5 @@ def log_partition(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> tuple[
 
     Function modes see it as one call, and none of the slices.
     """
-    wide = widened(hidden)
-    return wide, SlicedHead(weight, bias, hidden.device).logsumexp(wide.reshape(-1, wide.shape[-1])).view(
-        wide.shape[:-1]
-    )
+    head, wide = SlicedHead(weight, bias, hidden.device), widened(hidden)
+    return wide, head.logsumexp(wide.reshape(-1, wide.shape[-1])).view(wide.shape[:-1])
