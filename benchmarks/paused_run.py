@@ -61,6 +61,8 @@ def _serve(job_file: Path, out: Path, settings: list[str]) -> None:
         from splitrt._launch.local import run_locally
 
     class Turns(Watcher):
+        holds_rounds = True
+
         def __init__(self) -> None:
             self._allowed_rounds = _next_order()
             self._profiling_began_s: float | None = None

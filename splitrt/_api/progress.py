@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from splitrt._coordinator.reporting.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher, hears_rounds
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._launch.forwarding import forwarding_watcher
@@ -87,7 +87,7 @@ def with_callbacks(watcher: Watcher, callbacks: Sequence[Callback]) -> Watcher:
                     cause = describe_failure(error)
                     warnings.warn(f"callbacks[{place}] failed, and the run goes on: {cause}", stacklevel=1)
 
-    return forwarding_watcher(tell)
+    return forwarding_watcher(tell, holds_rounds=any(map(hears_rounds, callbacks)))
 
 
 def as_callbacks(given: Any) -> list[Callback]:

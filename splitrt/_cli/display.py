@@ -120,6 +120,8 @@ class Display(Watcher):
             parts[-1] += _within(held, finished.predicted_low_ms, finished.predicted_high_ms)
         if finished.batch_predicted_ms is not None and finished.batch_measured_ms is not None:
             parts.append(_compare("batch makespan", finished.batch_predicted_ms, finished.batch_measured_ms))
+        if finished.overlap_ms:
+            parts.append(f"{format_ms(finished.overlap_ms)} of it while finishing round {finished.round - 1}")
         parts.append(f"{format_bytes(finished.bytes)} sent")
         if self._run_left_ms and finished.round < self._job.train.rounds:
             parts.append(f"{format_ms(self._run_left_ms)} left")

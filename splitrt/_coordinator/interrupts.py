@@ -3,17 +3,16 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
 
 
 class HeldInterrupts(contextlib.AbstractContextManager["HeldInterrupts"]):
-    """Within it, a signal that ends the command takes effect only in `released`, or at the end.
+    """Within it, a signal that ends the command takes effect only at the end.
 
     A second Ctrl-C is not held, since the job's code may hang.
     """
 
     def __init__(self) -> None:
-        self._is_released = self._is_pending = False
+        self._is_pending = False
 
     def __enter__(self) -> "HeldInterrupts":
         endings = [each for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if callable(signal.getsignal(each))]
@@ -30,17 +29,7 @@ class HeldInterrupts(contextlib.AbstractContextManager["HeldInterrupts"]):
             if error_type is None:
                 raise KeyboardInterrupt
 
-    @contextlib.contextmanager
-    def released(self) -> Iterator[None]:
-        try:
-            self._is_released = True
-            if self._is_pending:
-                raise KeyboardInterrupt
-            yield
-        finally:
-            self._is_released = False
-
     def _on_signal(self, number: int, _frame: object) -> None:
         is_repeated, self._is_pending = self._is_pending, True
-        if (is_repeated and number != signal.SIGHUP) or (self._is_released and not is_repeated):
+        if is_repeated and number != signal.SIGHUP:
             raise KeyboardInterrupt

@@ -1,6 +1,13 @@
-"""The coordinator's main loop: select, plan, train, aggregate, evaluate, commit."""
+"""The coordinator's main loop: select, plan, train, aggregate, evaluate, commit.
 
+Evaluating, committing and reporting a round are together called *finishing* it. That may be left until the next round
+is under way, but always comes before the next is aggregated: a round that turns out unwanted has changed nothing.
+"""
+
+import contextlib
+import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from splitrt._clock import monotonic_ms
@@ -8,12 +15,13 @@ from splitrt._coordinator.aggregation.divergence import DivergedError, Divergenc
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger
 from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner
-from splitrt._coordinator.evaluation.evaluator import Evaluation
+from splitrt._coordinator.evaluation.evaluator import Evaluation, Pace
 from splitrt._coordinator.evaluation.stopping import is_complete
 from splitrt._coordinator.evaluation.validation import Validator
 from splitrt._coordinator.fleet.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.fleet.quorum import Quorum
 from splitrt._coordinator.interrupts import HeldInterrupts
+from splitrt._coordinator.overlap import Overlap, SlowEvaluationError
 from splitrt._coordinator.plans.estimate import RunEstimate, deadline_warnings
 from splitrt._coordinator.plans.round_planner import RoundPlanner, WavePlans
 from splitrt._coordinator.reporting.reporter import Reporter
@@ -21,12 +29,14 @@ from splitrt._coordinator.rounds.absences import Absences
 from splitrt._coordinator.rounds.lr_schedule import Schedule
 from splitrt._coordinator.rounds.record import TrainedRound, round_record
 from splitrt._coordinator.rounds.round import RoundMachine
+from splitrt._coordinator.rounds.span_log import SpanLog
 from splitrt._coordinator.rounds.wave import RoundTerms
 from splitrt._errors import RunError, SplitrtError
 from splitrt._job.combinations import approximations, left_out_in_words
 from splitrt._planning.round.simulation import RoundTime
+from splitrt._runs.records import RoundRecord, add_figures
 from splitrt._runs.writer import RunWriter
-from splitrt._types.figures import Figures, Validation
+from splitrt._types.figures import Figures
 from splitrt._types.spans import COORDINATOR, Span
 from splitrt._units import format_ms
 from splitrt._words import some
@@ -37,6 +47,19 @@ _TRIES = 3
 #: And after this many tries in all, as when a device crashes in each of them and comes back.
 _MOST_TRIES = 10
 _RESUME = "Mend that, or lower train.min_clients, and continue with --resume."
+
+
+class _CompleteError(Exception):
+    """The round that was just finished is the run's last, so any that was begun after it is dropped."""
+
+
+@dataclass
+class _Unfinished:
+    """A round that is aggregated, and not yet committed."""
+
+    trained: TrainedRound
+    record: RoundRecord
+    needs_fleet: bool = True
 
 
 @dataclass
@@ -65,6 +88,8 @@ class Trainer:
         self._tries = 0
         self._said_overloaded = False
         self._absences = Absences((client.name for client in self._job.clients), self._registry)
+        self._overlap = Overlap(self._registry, self.model.size_bytes, allowed=self._rounds_are_independent())
+        self._unfinished: _Unfinished | None = None
 
     def train(self) -> None:
         try:
@@ -78,8 +103,9 @@ class Trainer:
             if not self.reporter.watcher.trains:
                 self.reporter.watcher.estimated(self._estimate())
                 raise StoppedError
-            while not self._is_complete():
-                self._run_round(len(self.run.rounds) + 1)
+            with contextlib.suppress(_CompleteError), self._keeping_unfinished():
+                while True:
+                    self._run_round(len(self.run.rounds) + bool(self._unfinished) + 1)
         except DivergedError as error:
             raise self._divergence.give_up(error) from None
 
@@ -91,8 +117,7 @@ class Trainer:
         self.privacy.count_labels({each.name: each.dataset.label_draw for each in self._registry.ready("client")})
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
         plans = self._plan(number, [client for client in clients if client not in absent])
-        self._mention_deadline(plans)
-        outcome, spans = self.fleet.train(self._terms(number), plans, f"round {number} of {self._job.train.rounds}")
+        outcome, spans = self._train(number, plans)
         self._divergence.check_start(outcome.losses())
         stalled = self.fleet.has_stalled
         if stalled and outcome.left_out:
@@ -100,32 +125,41 @@ class Trainer:
         if len(outcome.averaged) < self._least:
             return self._fall_short(number, outcome, absent)
 
-        with HeldInterrupts() as interrupts:
-            aggregating_ms = monotonic_ms()
+        with HeldInterrupts():
+            # The round's clock stands still while it waits for the one before to be finished.
+            aggregating_ms, waited_ms = monotonic_ms() - spans.waited_ms, spans.waited_ms
             self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
-            ended_ms, cpu_ms = monotonic_ms(), (time.process_time() - began_cpu_s) * 1e3
+            ended_ms, cpu_ms = monotonic_ms() - waited_ms, (time.process_time() - began_cpu_s) * 1e3
             spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
             halfway_ms = self.fleet.end_round(ended_ms)
             self._divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
             trained = TrainedRound(number, plans, outcome, spans, began_ms, ended_ms, cpu_ms, halfway_ms, absent)
-            self._evaluate_and_commit(trained, interrupts)
+            record = round_record(trained, self._absences.samples(trained.left_out))
+            self._unfinished = _Unfinished(trained, record)
 
         self._shortfalls, self._least, self._tries = {}, 0, 0
-        summary = self.run.rounds[-1]
-        self.reporter.round_finished(summary)
-        for statement in self.privacy.news():
-            self.reporter.note(f"Privacy: {statement}")
+        self._finish_or_leave(self._unfinished)
         if trained.went_as_planned() and not stalled:
-            self._planner.learn(plans, spans.spans(), RoundTime(summary.measured_ms, summary.batch_measured_ms))
+            self._planner.learn(plans, record.spans, RoundTime(trained.measured_ms, record.summary.batch_measured_ms))
 
     def _estimate(self) -> RunEstimate:
         train, plans = self._job.train, self._plan(1, self._select(1)[0])
+        self._announce(1, plans)
         self.fleet.show("timing the evaluation")
         began_ms = monotonic_ms()
         figures = self._figures()
         evaluation_ms = monotonic_ms() - began_ms if figures else 0.0
         warnings = deadline_warnings(plans, train.round_deadline_s)
         return RunEstimate(plans, train.rounds, evaluation_ms, self._registry.sampled, warnings)
+
+    def _rounds_are_independent(self) -> bool:
+        """False if a plateau, or any code of the job's, may act on one round's figures before the next begins."""
+        return not (
+            (self.schedule and self.schedule.follows_figures)
+            or self.reporter.acts_between_rounds
+            or self.strategy.selects
+            or isinstance(self.planner, Planner)
+        )
 
     def _cut_and_profile(self) -> None:
         datasets = self.quorum.gather()
@@ -155,6 +189,9 @@ class Trainer:
 
     def _select(self, number: int) -> tuple[list[str], dict[str, str]]:
         """The round's clients; and those that it has to do without, with the reason."""
+        self.fleet.wait(lambda: True, str)  # Takes in what has happened since the round.
+        if self.fleet.has_stalled or not self._overlap.fleet_is_steady():
+            self._finish()
         available = self.quorum.available_clients()
         absent = self._absences.absent(available, self.fleet.absences())
         clients = self.strategy.select(number, available)
@@ -164,13 +201,21 @@ class Trainer:
                 f"Round {number} needs {self._least} clients, and of those that are left, train.strategy selects "
                 f"{len(clients)}. Start the others, and continue with --resume."
             )
+        if not {each.name for each in self._registry.ready("client")}.issuperset(clients):
+            self._finish()  # They are about to be profiled.
         self.quorum.prepare(clients)
-        return clients, absent | self.quorum.recount(clients, self._cutting.classes)
+        self.fleet.recount(clients, self._cutting.classes, self._job.train.round_deadline_s)
+        if not self._overlap.fleet_is_steady():
+            self._finish()
+        self._overlap.note_fleet()
+        return clients, absent | self.quorum.unable(clients)
 
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self.fleet.show(f"planning round {number}")
         self.run.describe(self._cutting.classes, self._registry.hardware())
-        plans = self._planner.plan(clients, number)
+        return self._planner.plan(clients, number)
+
+    def _announce(self, number: int, plans: WavePlans) -> None:
         if plans.corrected:
             self.run.write_fleet(plans.corrected)
         if plans.hindrance:
@@ -182,10 +227,27 @@ class Trainer:
         if plans.novelty:
             low, high = map(format_ms, plans.interval)
             self.reporter.note(f"The 90% interval of round {number} is {low} to {high}.")
-        return plans
+
+    def _train(self, number: int, plans: WavePlans) -> tuple[RoundMachine, SpanLog]:
+        """An unfinished round is finished meanwhile. Only then is it known that this one is wanted, and announced."""
+
+        def announce() -> None:
+            self._announce(number, plans)
+            for warning in deadline_warnings(plans, self._job.train.round_deadline_s) if plans.novelty else ():
+                self.reporter.note(warning)
+
+        def meanwhile(round_is_over: threading.Event) -> None:
+            with self._overlap.sharing_cores(round_is_over) as pace:
+                self._finish(pace)
+            announce()
+
+        if not self._unfinished:
+            announce()
+        activity = f"round {number} of {self._job.train.rounds}"
+        return self.fleet.train(self._terms(number), plans, activity, meanwhile if self._unfinished else None)
 
     def _terms(self, number: int) -> RoundTerms:
-        train = self._job.train
+        train, unfinished = self._job.train, [self._unfinished.record.summary] if self._unfinished else []
         return RoundTerms(
             round=number,
             lockstep=train.pace == "lockstep",
@@ -194,7 +256,7 @@ class Trainer:
             precise=self.strategy.uploads.precise,
             check=self.strategy.uploads.check,
             pre_average=self.strategy.uploads.pre_average,
-            schedule=self.schedule and self.schedule.after(self.run.rounds),
+            schedule=self.schedule and self.schedule.after([*self.run.rounds, *unfinished]),
         )
 
     def _fall_short(self, number: int, outcome: RoundMachine, absent: dict[str, str]) -> None:
@@ -214,59 +276,90 @@ class Trainer:
         self.reporter.fault(f"Round {number} does not count, and is tried again: {reason}.")
         self.fleet.end_round(monotonic_ms())
 
-    def _figures(self) -> Figures | None:
-        return self.evaluation.evaluate(self.model.state, self._cutting.classes)
+    def _figures(self, pace: Pace | None = None) -> Figures | None:
+        return self.evaluation.evaluate(self.model.state, self._cutting.classes, pace)
 
-    def _evaluate(self, number: int) -> Figures | None:
-        self.fleet.show(f"evaluating round {number}")
-        figures = self._figures()
+    def _evaluate(self, number: int, pace: Pace | None = None) -> Figures | None:
+        if not self.fleet.is_training:
+            self.fleet.show(f"evaluating round {number}")
+        figures = self._figures(pace)
         self._divergence.check_figures(number, figures)
         return figures
 
-    def _validate(self, trained: TrainedRound) -> Validation | None:
+    def _validate(self, unfinished: _Unfinished) -> None:
+        """All of finishing that needs the fleet, or belongs to the time before the next round."""
+        trained, record, unfinished.needs_fleet = unfinished.trained, unfinished.record, False
         validator = Validator(self._cutting, self.fleet, self.reporter.warn)
-        for _ in range(_TRIES):
-            validation = validator.validate(self._terms(trained.number), trained.outcome)
-            if not (self._job.data.validate and self.quorum.regroup()):
-                break
-            self.quorum.prepare(trained.outcome.averaged)
-        return validation
-
-    def _evaluate_and_commit(self, trained: TrainedRound, interrupts: HeldInterrupts) -> None:
-        """Whatever goes wrong or interrupts it, the round's model is kept, unless it has diverged."""
-        figures, validation, evaluated = None, None, False
         try:
-            with interrupts.released():
-                figures, evaluated = self._evaluate(trained.number), True
-                validation = self._validate(trained)
-                self._mention_overload(trained.overloaded_devices())
+            for _ in range(_TRIES):
+                record.summary.validation = validator.validate(self._terms(trained.number), trained.outcome)
+                if not (self._job.data.validate and self.quorum.regroup()):
+                    break
+                self.quorum.prepare(trained.outcome.averaged)
+            self._mention_overload(trained.overloaded_devices())
+        finally:
+            record.events = self.reporter.take_events()
+
+    def _finish_or_leave(self, unfinished: _Unfinished) -> None:
+        """Finish the round now, unless that takes long and can be done while the next trains."""
+        if unfinished.trained.number >= self._job.train.rounds:
+            return self._finish()
+        if not self._overlap.pays:
+            with contextlib.suppress(SlowEvaluationError):
+                return self._finish(self._overlap.impatient())
+        self._validate(unfinished)
+
+    def _finish(self, pace: Pace | None = None) -> None:
+        """Evaluate, commit and report the unfinished round, if there is one."""
+        if (unfinished := self._unfinished) is None:
+            return
+        summary = unfinished.record.summary
+        try:
+            add_figures(summary, self._evaluate(summary.round, pace))
+            if unfinished.needs_fleet:
+                self._validate(unfinished)
         except DivergedError:
+            self._unfinished = None
             raise
-        except BaseException:
-            self._commit(trained, figures, validation, evaluated=evaluated)
-            if evaluated:
-                self.reporter.round_finished(self.run.rounds[-1])
-            else:
-                self.reporter.note(f"The model of round {trained.number} is saved, and --resume will evaluate it.")
+        except Exception:
+            self._commit()
             raise
-        self._commit(trained, figures, validation, evaluated=True)
+        self._commit()
+        for statement in self.privacy.news():
+            self.reporter.note(f"Privacy: {statement}")
+        if self._is_complete():
+            raise _CompleteError
 
-    def _commit(
-        self, trained: TrainedRound, figures: Figures | None, validation: Validation | None, *, evaluated: bool
-    ) -> None:
-        left_out_samples = self._absences.samples(trained.left_out)
-        record = round_record(trained, figures, validation, self.reporter.take_events(), left_out_samples)
-        record.summary.evaluated = evaluated
+    @contextlib.contextmanager
+    def _keeping_unfinished(self) -> Iterator[None]:
+        """Whatever ends the run, an aggregated round is committed, unless it has diverged. Ctrl-C costs its figures."""
         try:
-            strategy_state = self.strategy.save()
-        except SplitrtError:
-            self.run.commit(record, self.model.export(), None, resumable=False)
-            raise
-        self.run.commit(record, self.model.export(), strategy_state)
+            try:
+                yield
+            except Exception:
+                self._finish()  # What went wrong came after that round, and does not matter if it is the last.
+                raise
+        finally:
+            self._commit()
 
-    def _mention_deadline(self, plans: WavePlans) -> None:
-        for warning in deadline_warnings(plans, self._job.train.round_deadline_s) if plans.novelty else ():
-            self.reporter.note(warning)
+    def _commit(self) -> None:
+        if self._unfinished is None:
+            return
+        with HeldInterrupts():
+            unfinished, self._unfinished = self._unfinished, None
+            record, finished = unfinished.record, unfinished.record.summary
+            if unfinished.needs_fleet:
+                record.events = self.reporter.take_events()
+            try:
+                strategy_state = self.strategy.save()
+            except SplitrtError:
+                self.run.commit(record, self.model.export(), None, resumable=False)
+                raise
+            self.run.commit(record, self.model.export(), strategy_state)
+        if finished.evaluated:
+            self.reporter.round_finished(finished)
+        else:
+            self.reporter.note(f"The model of round {finished.round} is saved, and --resume will evaluate it.")
 
     def _mention_overload(self, devices: list[str]) -> None:
         if devices and not self._said_overloaded:

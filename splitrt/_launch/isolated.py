@@ -64,7 +64,7 @@ def run_isolated(request: RunRequest, watcher: Watcher, objects: Path | None) ->
     """`objects` is the folder of the job's pickled objects. However this ends, no process of the run is left."""
     with contextlib.closing(_CoordinatorProcess(objects)) as coordinator:
         try:
-            coordinator.send(request)
+            coordinator.send((request, watcher.holds_rounds))
             error = coordinator.relay(watcher)
         except BaseException:
             coordinator.interrupt(watcher)
@@ -181,7 +181,8 @@ def main() -> None:
     error: BaseException | None = None
     try:
         threading.Thread(target=_stop_when_orphaned, daemon=True).start()
-        connection.recv().carry_out(forwarding_watcher(functools.partial(_tell_caller, connection)))
+        request, holds_rounds = connection.recv()
+        request.carry_out(forwarding_watcher(functools.partial(_tell_caller, connection), holds_rounds=holds_rounds))
     except KeyboardInterrupt:
         error = RunError("The coordinator's process was told to stop. Continue the run with resume=True.")
     except SplitrtError as failure:

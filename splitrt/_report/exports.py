@@ -46,6 +46,7 @@ def _row(each: Round) -> dict[str, Cell]:
         "left_out": ", ".join(map(never_a_formula, each.left_out)),
         **_figures(each),
         "order": each.order,
+        "overlap_ms": each.overlap_ms,
     }
 
 

@@ -9,7 +9,7 @@ from msgspec import Struct
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._errors import InputError
 from splitrt._types.data_stats import DataStats
-from splitrt._types.figures import Validation
+from splitrt._types.figures import Figures, Validation
 from splitrt._types.guarantees import Guarantees
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import Cuts
@@ -80,6 +80,14 @@ class Round(Struct, kw_only=True):
     #: The rule by which the helpers picked their tasks, or several with commas between, if a fault changed it.
     #: None without a helper, and in runs of earlier releases.
     order: str | None = None
+    #: For so much of `measured_ms`, the coordinator was also evaluating and saving the round before.
+    overlap_ms: float = 0.0
+
+
+def add_figures(finished: Round, figures: Figures | None) -> None:
+    finished.evaluated = True
+    if figures:
+        finished.test_accuracy, finished.test_loss, finished.metrics = figures.accuracy, figures.loss, figures.metrics
 
 
 def interval_held(finished: Round) -> bool | None:

@@ -25,7 +25,17 @@ from splitrt._runs.checkpoints import Checkpoints, best_is_lost, checkpoint, wri
 from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
 from splitrt._runs.occupancy import cannot_resume, require_free, require_model, require_run, require_same_code
 from splitrt._runs.privacy import saved_guarantees
-from splitrt._runs.records import Round, RoundRecord, RunInfo, Stage, Status, Summary, complete_old_rounds, read_record
+from splitrt._runs.records import (
+    Round,
+    RoundRecord,
+    RunInfo,
+    Stage,
+    Status,
+    Summary,
+    add_figures,
+    complete_old_rounds,
+    read_record,
+)
 from splitrt._runs.resume import changes, stored_job, stored_settings, with_preset_as_trained
 from splitrt._runs.secret_arguments import Secrets, hidden
 from splitrt._runs.tasks import TasksFile
@@ -214,10 +224,8 @@ class RunWriter(RunFolder):
 
     def add_figures(self, figures: Figures | None) -> None:
         """Those of the latest round, which was committed before it could be evaluated."""
-        finished = replace(self.rounds[-1], evaluated=True)
-        if figures:
-            finished.test_accuracy, finished.test_loss = figures.accuracy, figures.loss
-            finished.metrics = figures.metrics
+        finished = replace(self.rounds[-1])
+        add_figures(finished, figures)
         self._rank(finished, self.rounds[:-1])
         record = replace(self.record(finished.round), summary=finished)
         self._write(self.round_file(finished.round), msgspec.json.encode(record))

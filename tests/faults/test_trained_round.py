@@ -100,22 +100,20 @@ Tally.figures = figures
     assert "on the helper" in output and "on the client" in output and summary(site.out)["error"] is None
 
 
-def test_an_interrupt_waits_until_it_is_released_and_a_second_one_does_not():
+@pytest.mark.parametrize("times", [1, 2])
+def test_an_interrupt_waits_for_the_end_and_a_second_one_does_not(times):
     reached = []
-    with pytest.raises(KeyboardInterrupt), HeldInterrupts() as interrupts:
-        signal.raise_signal(signal.SIGINT)
-        reached.append("held")
-        with pytest.raises(KeyboardInterrupt), interrupts.released():
-            reached.append("released")
-        signal.raise_signal(signal.SIGINT)
-        reached.append("second")
+    with pytest.raises(KeyboardInterrupt), HeldInterrupts():
+        for number in range(times):
+            signal.raise_signal(signal.SIGINT)
+            reached.append(number)
 
-    assert reached == ["held"] and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert reached == [0] and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_a_run_in_another_thread_leaves_the_signals_alone():
     def handler_within():
-        with HeldInterrupts() as interrupts, interrupts.released():
+        with HeldInterrupts():
             return signal.getsignal(signal.SIGINT)
 
     with ThreadPoolExecutor(1) as pool:

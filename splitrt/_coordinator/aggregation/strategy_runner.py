@@ -59,8 +59,9 @@ class StrategyRunner:
     ) -> None:
         self._strategy, self._train, self._model, self.uploads = strategy, train, model, uploads
         self._name, self._warn = name_of(train.strategy), warn
+        self.selects = type(strategy).select is not Strategy.select
         #: Whether a round may be meant for only some of the clients.
-        self.samples_clients = bool(train.clients_per_round) or type(strategy).select is not Strategy.select
+        self.samples_clients = bool(train.clients_per_round) or self.selects
         self._asked: tuple[int, list[str]] | None = None
         self._selected: list[str] = []
         #: The global generators are the strategy's own while it runs, so that a resumed run draws what this one would.

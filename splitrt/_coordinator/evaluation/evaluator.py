@@ -1,6 +1,6 @@
 """How good a global model is on the coordinator's test data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -24,6 +24,9 @@ from splitrt._training.objective import Objective
 from splitrt._types.figures import Figures
 
 _REHEARSED_SAMPLES = 2
+
+#: Is called after each test batch, with the share of the samples that is done. It may wait, or raise.
+Pace = Callable[[float], None]
 
 
 class Evaluation:
@@ -88,16 +91,21 @@ class Evaluation:
         has_accuracy = outcome is None or outcome.skipped or outcome.counted or self._train.metric
         settle(self._job, {Fact.ACCURACY: "data.test" if has_accuracy else ""})
 
-    def evaluate(self, state: Mapping[str, Tensor], classes: list[str] | None) -> Figures | None:
+    def evaluate(
+        self, state: Mapping[str, Tensor], classes: list[str] | None, pace: Pace | None = None
+    ) -> Figures | None:
         """None without test data."""
         if self._test is None:
             return None
         self._whole.load(state)
-        tally = self._metrics.tally()
+        tally, done = self._metrics.tally(), 0
         try:
             with seeded(0):  # A step may draw numbers even now, and the figures are to repeat.
                 for outcome, size in self._outcomes(self._train.batch_size, classes):
                     tally.add_outcome(outcome, size)
+                    done += size
+                    if pace:
+                        pace(done / len(self._test))
         except SplitrtError:
             raise
         except Exception as error:

@@ -30,7 +30,7 @@ class KernelRecord:
     def save(self, members: Iterable[Member]) -> None:
         if self.is_stock:
             return
-        for member in members:
+        for member in list(members):  # Devices may come and go meanwhile.
             known = self._by_device.get(member.name, {})
             reported = (known | member.measured.kernels) if member.measured else known
             short = (pair for pair in reported.items() if max(map(len, pair)) <= _LONGEST_TEXT)

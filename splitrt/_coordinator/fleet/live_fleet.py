@@ -1,8 +1,10 @@
 """The coordinator's event loop: it hands each event to the registry, the membership or the round under way."""
 
 import itertools
+import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from msgspec.structs import replace
 
@@ -32,6 +34,9 @@ _TICK_S = 0.2
 #: What has arrived is handled before a condition is asked, but for no longer than this.
 _CHATTER_S = 1.0
 
+#: Work to do while a round trains. It is given an event, which is set when the round needs the cores no longer.
+Meanwhile = Callable[[threading.Event], None]
+
 
 class StoppedError(Exception):
     """The operator asked for the run to stop."""
@@ -60,6 +65,8 @@ class LiveFleet:
         self._spans: SpanLog | None = None
         self._countdown = Countdown()
         self._ticked_s = 0.0
+        #: While the model is being evaluated, newcomers wait here, since their batches are tried on that model.
+        self._newcomers: list[Received] | None = None
         membership.when_lost(self._on_lost)
 
     def wait(self, until: Callable[[], bool], activity: Callable[[], str], timeout_s: float | None = None) -> bool:
@@ -88,6 +95,10 @@ class LiveFleet:
     def has_stalled(self) -> bool:
         return self._membership.has_stalled
 
+    @property
+    def is_training(self) -> bool:
+        return self._round is not None
+
     def show(self, activity: str) -> None:
         self._status.show(activity, self._round.wave if self._round else None, self._countdown)
 
@@ -113,7 +124,9 @@ class LiveFleet:
         for name in counting():
             self._send(self.registry.set_aside(name))
 
-    def train(self, terms: RoundTerms, plans: WavePlans, activity: str) -> tuple[RoundMachine, SpanLog]:
+    def train(
+        self, terms: RoundTerms, plans: WavePlans, activity: str, meanwhile: Meanwhile | None
+    ) -> tuple[RoundMachine, SpanLog]:
         """Carry out one round, until each of its clients has delivered or is left out."""
         planner = self.planner
         assert planner
@@ -128,7 +141,7 @@ class LiveFleet:
         self._countdown.prepare(terms, plans, first)
         self._countdown.start(self._endpoint.now_ms())
         self._send(self.registry.start_traces(self._endpoint.now_ms()))
-        return self.carry_out(terms, plans.clients, first, replan, activity)
+        return self.carry_out(terms, plans.clients, first, replan, activity, meanwhile)
 
     def end_round(self, now_ms: float) -> float | None:
         """The round's time is over. Returns what had been forecast for it at its half."""
@@ -137,14 +150,23 @@ class LiveFleet:
         return halfway_forecast_ms
 
     def carry_out(
-        self, terms: RoundTerms, clients: Sequence[str], first: WaveOrders, replan: Replan, activity: str
+        self,
+        terms: RoundTerms,
+        clients: Sequence[str],
+        first: WaveOrders,
+        replan: Replan,
+        activity: str,
+        meanwhile: Meanwhile | None = None,
     ) -> tuple[RoundMachine, SpanLog]:
         machine = RoundMachine(terms, clients, first, replan, self._numbers_for(terms))
         spans = SpanLog(self._endpoint.now_ms())
         self._round, self._spans, self.registry.may_probe = machine, spans, False
         try:
             self._send(machine.start(self._endpoint.awake_ms()))
-            self.wait(lambda: machine.done, lambda: activity)
+            if meanwhile:
+                self._run_beside(meanwhile, machine, spans, activity)
+            if not machine.done:
+                self.wait(lambda: machine.done, lambda: activity)
         finally:
             self._round, self._spans, self.registry.may_probe = None, None, True
         for name in machine.stuck():
@@ -161,6 +183,32 @@ class LiveFleet:
                 self._endpoint.send(event.key, message)
         self._send(Send(name, message) for name in self.registry.members)
         self._membership.close()
+
+    def _run_beside(self, meanwhile: Meanwhile, machine: RoundMachine, spans: SpanLog, activity: str) -> None:
+        """Another thread handles the events for so long. The job's code stays on this one, where Ctrl-C reaches it."""
+        round_is_over, work_is_over = threading.Event(), threading.Event()
+
+        def handle_events() -> float:
+            try:
+                if self.wait(lambda: machine.done or work_is_over.is_set(), lambda: activity) and machine.done:
+                    self._status.show("evaluating the round before", None, self._countdown)
+                return self._endpoint.now_ms()
+            finally:
+                round_is_over.set()
+
+        newcomers = self._newcomers = []
+        with ThreadPoolExecutor(1, "events") as thread:
+            try:
+                handling = thread.submit(handle_events)
+                meanwhile(round_is_over)
+            finally:
+                work_is_over.set()
+                self._endpoint.inbox.put(None)  # Wakes it.
+        self._newcomers, stopped_ms = None, handling.result()
+        spans.overlap_ms = stopped_ms - spans.began_ms
+        spans.waited_ms = self._endpoint.now_ms() - stopped_ms if machine.done else 0.0
+        for event in newcomers:
+            self._on_event(event)
 
     def _numbers_for(self, terms: RoundTerms) -> Iterator[int]:
         """A device may report a wave's failure long after the wave has ended."""
@@ -222,6 +270,8 @@ class LiveFleet:
                 self._on_failed(member, message)
             case m.Leave():
                 self._membership.on_leave(member, message.reason)
+            case m.Described() if self._newcomers is not None:
+                self._newcomers.append(event)
             case m.Described():
                 self._membership.on_described(member, message)
             case _:

@@ -150,9 +150,8 @@ class Quorum:
             self._wait_for_profiles("profiling the round's clients", QUORUM_WAIT_S)
         self._membership.has_begun = True
 
-    def recount(self, clients: Collection[str], classes: list[str] | None) -> dict[str, str]:
-        """Bring the lengths of these clients' data up to date. Returns those that cannot train now, and why."""
-        self._fleet.recount(clients, classes, self._job.train.round_deadline_s)
+    def unable(self, clients: Collection[str]) -> dict[str, str]:
+        """Those of these clients that cannot train now that they have counted their samples, and why."""
         datasets = self._look_at_data()
         emptied = [name for name in clients if name in datasets and not datasets[name].batches]
         busy = dict.fromkeys(sorted(self._registry.behind().intersection(clients)), STILL_BUSY)

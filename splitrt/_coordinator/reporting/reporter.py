@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 
-from splitrt._coordinator.reporting.watcher import Watcher
+from splitrt._coordinator.reporting.watcher import Watcher, hears_rounds
 from splitrt._errors import InputError
 from splitrt._job.code import describe_failure
 from splitrt._runs.records import Round
@@ -22,6 +22,11 @@ class Reporter:
         self._warnings: dict[str, bool] = {}
         self._has_started = False
         self._failed_calls: set[tuple[int, str]] = set()
+
+    @property
+    def acts_between_rounds(self) -> bool:
+        """Whether someone hears of each round, and may then change the data or stop the run before the next."""
+        return self.watcher.holds_rounds or any(map(hears_rounds, self._callbacks))
 
     def note(self, text: str) -> None:
         """For the screen alone."""

@@ -18,11 +18,17 @@ class Warn(Protocol):
     def __call__(self, *warnings: str) -> None: ...
 
 
+def hears_rounds(callback: Callback) -> bool:
+    return getattr(callback.on_round, "__func__", None) is not Callback.on_round
+
+
 class Watcher(Callback):
     """A callback that also hears of devices and plans. This one tells nobody; the terminal's display overrides it."""
 
     #: If false, the run stops at its first plan, and `estimated` is called.
     trains = True
+    #: If true, no round is begun before the last one is saved.
+    holds_rounds = False
 
     def on_warning(self, text: str) -> None:
         self.warn(text)

@@ -69,6 +69,10 @@ class Schedule:
     def first_momentum(self) -> float | None:
         return next((curve.values[0] for curve in self._table.rates(0, 1) if curve.option == "momentum"), None)
 
+    @property
+    def follows_figures(self) -> bool:
+        return bool(self._table.plateaus)
+
     def check(
         self, rounds: Sequence[Round], datasets: Mapping[str, DataSummary], evaluate: Callable[[], Figures | None]
     ) -> None:

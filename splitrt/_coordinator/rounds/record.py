@@ -9,7 +9,6 @@ from splitrt._coordinator.rounds.round import RoundMachine
 from splitrt._coordinator.rounds.span_log import SpanLog
 from splitrt._runs.records import Round, RoundRecord
 from splitrt._training.fedavg import weighted_mean
-from splitrt._types.figures import Figures, Validation
 
 
 class TrainedRound(NamedTuple):
@@ -42,21 +41,16 @@ class TrainedRound(NamedTuple):
         return len(self.outcome.waves) == 1 and not self.outcome.left_out
 
 
-def round_record(
-    trained: TrainedRound,
-    figures: Figures | None,
-    validation: Validation | None,
-    events: list[str],
-    left_out_samples: dict[str, int],
-) -> RoundRecord:
+def round_record(trained: TrainedRound, left_out_samples: dict[str, int]) -> RoundRecord:
+    """Its figures and its events are yet to come."""
     spans = trained.spans
     return RoundRecord(
-        summary=_summary(trained, figures, validation),
+        summary=_summary(trained),
         plans=trained.plans.plans,
         spans=spans.spans(),
         spans_complete=spans.complete,
         usage=spans.usage,
-        events=events,
+        events=[],
         planning_ms=spans.began_ms - trained.began_ms,
         coordinator_cpu_ms=trained.coordinator_cpu_ms,
         halfway_forecast_ms=trained.halfway_forecast_ms,
@@ -64,7 +58,7 @@ def round_record(
     )
 
 
-def _summary(trained: TrainedRound, figures: Figures | None, validation: Validation | None) -> Round:
+def _summary(trained: TrainedRound) -> Round:
     outcome, plans = trained.outcome, trained.plans.plans
     placements = dict(sorted(outcome.averaged.items()))
     measured_batches_ms = outcome.batch_makespans_ms()
@@ -89,15 +83,15 @@ def _summary(trained: TrainedRound, figures: Figures | None, validation: Validat
         predicted_low_ms=interval.low_ms,
         predicted_high_ms=interval.high_ms,
         measured_ms=trained.measured_ms,
+        overlap_ms=trained.spans.overlap_ms,
         batch_predicted_ms=statistics.fmean(predicted_batches_ms) if predicted_batches_ms else None,
         batch_predicted_low_ms=batch_interval.low_ms if batch_interval else None,
         batch_predicted_high_ms=batch_interval.high_ms if batch_interval else None,
         batch_measured_ms=statistics.fmean(measured_batches_ms) if measured_batches_ms else None,
         train_loss=weighted_mean(batch for losses in outcome.averaged_losses().values() for batch in losses),
-        test_accuracy=figures.accuracy if figures else None,
-        test_loss=figures.loss if figures else None,
-        metrics=figures.metrics if figures else {},
-        validation=validation,
+        test_accuracy=None,
+        test_loss=None,
+        evaluated=False,
         bytes=round(trained.spans.size_bytes),
         left_out=trained.left_out,
         overloaded=bool(trained.overloaded_devices()),

@@ -25,6 +25,8 @@ class SpanLog:
         self._last: deque[Span] = deque(maxlen=_MOST_SPANS // 10)
         self._count = 0
         self.size_bytes = 0.0
+        #: For how long the round before was being finished while this one trained, and for how long after that.
+        self.overlap_ms = self.waited_ms = 0.0
         self.usage: dict[str, Usage] = {}
 
     def add(self, span: Span) -> None:
