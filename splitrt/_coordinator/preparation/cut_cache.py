@@ -65,7 +65,7 @@ class CutCache:
             self._path = cache_path(torch.device("cpu"), (objects, variables, _files()), "cuts")
 
     def read(self) -> CheckedCut | None:
-        return self._path and read_cached(self._path, CheckedCut)
+        return read_cached(self._path, CheckedCut) if self._path else None
 
     def write(self, cut: CheckedCut) -> None:
         """An outline's constants are values of the model's tensors. JSON would turn an infinity into None."""

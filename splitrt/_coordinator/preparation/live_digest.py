@@ -93,7 +93,7 @@ def _parts(item: Any) -> tuple[Any, ...] | None:
         values = item.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
         hooks = item._backward_hooks, item._post_accumulate_grad_hooks
         form = str(item.dtype), tuple(item.shape), item.stride(), item.requires_grad
-        return type(item), form, hashlib.sha256(values).digest(), vars(item), hooks
+        return type(item), form, hashlib.sha256(values.data).digest(), vars(item), hooks
     if isinstance(item, nn.Module):
         return type(item), vars(item)
     if isinstance(item, weakref.ref):  # A recurrent layer has some, to its own weights.
