@@ -74,7 +74,12 @@ static int release(void *memory) {
 
 // Devices and contexts
 
-int cudaGetDeviceCount(int *count) { *count = GPUS; return initialise(); }
+// CUDA_VISIBLE_DEVICES=0 hides the second GPU. Other values are not followed.
+int cudaGetDeviceCount(int *count) {
+    const char *visible = getenv("CUDA_VISIBLE_DEVICES");
+    *count = visible && !strcmp(visible, "0") ? 1 : GPUS;
+    return initialise();
+}
 int cudaGetDevice(int *gpu) { *gpu = current; return initialise(); }
 int cudaDeviceSynchronize(void) { return open_context(__func__); }
 int cudaDriverGetVersion(int *version) { *version = 13000; return cudaSuccess; }
