@@ -34,6 +34,8 @@ _WITH_AUTO = "The planner auto"
 _UNSPLIT = "Fast clients training the whole model (plan.unsplit = true)"
 #: The setting is suggested only if it gains more than two searches of one fleet can differ by.
 _LEAST_UNSPLIT_GAIN = 0.03
+#: With jitter, one prediction takes up to 32 simulations, and those of all the what-ifs would overrun a shorter limit.
+_LEAST_FOR_JITTER_S = 1.0
 
 
 def explain_round(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> Explanation:
@@ -74,6 +76,8 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
     A user's planner is never run here. `auto` plans the changes in its place, and they are measured against `auto`.
     """
     deadline_s = time.monotonic() + time_limit_s
+    if time_limit_s < _LEAST_FOR_JITTER_S:
+        fleet = _steady(fleet, plan)
     is_built_in = plan.planner in PLANNERS
     planner = plan.planner if is_built_in else "auto"
     changes = [(change, changed, planner) for change, changed in _changes(fleet, plan)]
@@ -92,6 +96,18 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
         if new_ms is not None and (not change.startswith(_UNSPLIT) or new_ms < now_ms * (1 - _LEAST_UNSPLIT_GAIN)):
             what_ifs.append(WhatIf.of(change if is_built_in else f"{change}, with auto", now_ms, new_ms))
     return sorted(what_ifs, key=lambda each: each.predicted_ms)
+
+
+def _steady(fleet: FleetProfile, plan: RoundPlan) -> FleetProfile:
+    """Without jitter, and stretched by what that adds to this plan. Not in lockstep, whose barriers it prices."""
+    if fleet.round is None or fleet.round.pace == "lockstep":
+        return fleet
+    clients = [replace(each, jitter=0.0) for each in fleet.clients]
+    steady = replace(fleet, clients=clients, helpers=[replace(each, jitter=0.0) for each in fleet.helpers])
+    before, after = (reuse_plan(Costs(each, plan.held), plan) for each in (fleet, steady))
+    if not (before and after and after.round_ms):
+        return fleet
+    return replace(steady, round=replace(fleet.round, stretch=fleet.round.stretch * before.round_ms / after.round_ms))
 
 
 def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: float) -> float | None:

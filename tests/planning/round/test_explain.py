@@ -3,6 +3,7 @@ from itertools import pairwise
 import pytest
 from msgspec.structs import replace
 
+from splitrt._planning.round import explain
 from splitrt._planning.round.critical_path import bottleneck, critical_path
 from splitrt._planning.round.explain import what_would_help, whole_timeline
 from splitrt._planning.round.planner import plan_round
@@ -88,3 +89,13 @@ def test_a_change_gets_no_credit_for_what_planning_again_would_gain_anyway():
     assert fresh.predicted_ms < 0.8 * stale.predicted_ms
     for each in what_would_help(fleet, stale, 60):
         assert each.gain == pytest.approx(max(0, 1 - each.predicted_ms / fresh.predicted_ms))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_advice_that_leaves_out_the_jitter_gives_nearly_the_same_times(seed, monkeypatch):
+    fleet = rich_fleet(seed, clients=3, helpers=1, batches=6, jitter=0.15)
+    plan = plan_round(fleet, "auto", 60)
+    full = {each.change: each.predicted_ms for each in what_would_help(fleet, plan, 60)}
+    monkeypatch.setattr(explain, "_LEAST_FOR_JITTER_S", 61)
+    quick = {each.change: each.predicted_ms for each in what_would_help(fleet, plan, 60)}
+    assert quick == pytest.approx(full, rel=0.05)  # About as far as a forecast is off itself.
