@@ -55,15 +55,18 @@ def _notes(overview: Overview) -> Iterator[str]:
 
 
 def _choices(overview: Overview) -> Table:
-    outline, reach, (first, last) = overview.outline, overview.reach, overview.min_client_layers
-    legal = [(a, b) for a, b in reach.legal_cuts() if a >= first and reach.count - b >= last]
-    fitting = [cuts for cuts in legal if reach.client_bytes(cuts) <= reach.memory_bytes]
-    choices = dict(overview.pinned)
-    if legal:
-        choices["fewest layers"] = max(legal, key=lambda cuts: cuts[1] - cuts[0])
-    if fitting:
-        choices["least traffic"] = min(fitting, key=lambda cuts: (_sent_bytes(overview, cuts), cuts[0] - cuts[1]))
-        choices["most layers"] = min(fitting, key=lambda cuts: (cuts[1] - cuts[0], reach.client_bytes(cuts)))
+    outline, reach = overview.outline, overview.reach
+    widest, choices = outline.widest_cuts(overview.min_client_layers), dict(overview.pinned)
+    if widest:
+        choices["fewest layers"] = max(widest, key=lambda cuts: cuts[1] - cuts[0])
+    # For each first cut, its best second cut by either measure.
+    lightest, narrowest, gradient_bytes = [], [], [0, *(layer.gradient_bytes for layer in outline.layers)]
+    for a, seconds in _fitting(overview, widest):
+        lightest.append((a, min(reversed(seconds), key=gradient_bytes.__getitem__)))
+        narrowest.append((a, seconds[0]))
+    if lightest:
+        choices["least traffic"] = min(lightest, key=lambda cuts: (_sent_bytes(overview, cuts), cuts[0] - cuts[1]))
+        choices["most layers"] = min(narrowest, key=lambda cuts: (cuts[1] - cuts[0], reach.client_bytes(cuts)))
     rows = []
     for label, (a, b) in choices.items():
         if not outline.allows(a, b):
@@ -80,6 +83,19 @@ def _choices(overview: Overview) -> Table:
         fits = "yes" if client_bytes <= reach.memory_bytes else "no"
         rows.append([label, f"[{a}, {b}]", _time(*spent_ms), *map(format_bytes, sizes), fits])
     return text_table(["Choice", "Cuts", *_CUT_COLUMNS, "Fits"], rows, text_columns=2)
+
+
+def _fitting(overview: Overview, widest: list[Cuts]) -> Iterator[tuple[int, list[int]]]:
+    """Each first cut with the second cuts at which the client's parts fit, if there are any."""
+    outline, reach = overview.outline, overview.reach
+    earliest = 0
+    for a, latest in widest:
+        # A later first cut leaves less room for part-3, so this only ever moves on.
+        earliest = max(earliest, a + 1)
+        while earliest <= latest and reach.client_bytes((a, earliest)) > reach.memory_bytes:
+            earliest += 1
+        if seconds := [b for b in range(earliest, latest + 1) if outline.allows(a, b)]:
+            yield a, seconds
 
 
 def _sent_bytes(overview: Overview, cuts: Cuts) -> int:

@@ -62,7 +62,7 @@ def _output_for_own_batch(skeleton: Skeleton, start: int) -> LayerOutline:
     if skeleton.stand_in is None or tensor_shapes(skeleton.stand_in) == tensor_shapes(synthesize(outline.example)):
         return layer
     values = skeleton.full_batch()
-    first = min(a for a, _ in outline.legal_cuts())
+    first, _ = outline.helper_range()
     for span in pairwise([0, *outline.edges(min(first, start), start)]):  # One at a time, as memory may be short.
         (part,) = skeleton.parts([span], skeleton.made_up_state(outline.names(*span)), "cpu", adopt=True)
         values = as_received(part(values, 0))

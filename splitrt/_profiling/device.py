@@ -77,8 +77,7 @@ def profile_device(
     reach = Reach(outline, layer_memory(skeleton, train, plan), memory_bytes)
     smallest = reach.smallest_cuts()
     if role == "helper":
-        legal = reach.legal_cuts()
-        runs = reach.runs(min(a for a, _ in legal), max(b for _, b in legal), memory_bytes)
+        runs = reach.runs(*outline.helper_range(), memory_bytes)
         extent: object = runs
     else:
         held = [

@@ -29,25 +29,19 @@ class Reach:
     def client_bytes(self, cuts: Cuts) -> int:
         return self.bytes_for((0, cuts[0]), (cuts[1], self.count))
 
-    def legal_cuts(self) -> list[Cuts]:
-        return [(a, b) for a in self._edges for b in self._edges if self._outline.allows(a, b)]
-
     def smallest_cuts(self) -> Cuts:
         """Those that leave a client the fewest layers."""
-        return max(self.legal_cuts(), key=lambda cuts: cuts[1] - cuts[0])
+        return max(self._outline.widest_cuts(), key=lambda cuts: cuts[1] - cuts[0])
 
     def client_limits(self) -> Cuts:
         """The deepest first cut and the deepest second cut that the client could hold, each on its own."""
         a, b = self.smallest_cuts()
-        legal = self.legal_cuts()
-        firsts, seconds = {cuts[0] for cuts in legal}, {cuts[1] for cuts in legal}
+        firsts = [first for first, _ in reversed(self._outline.widest_cuts())]
+        seconds = (last for last in self._edges if any(self._outline.allows(first, last) for first in self._edges))
         return (
-            max(
-                (first for first in firsts if self.client_bytes((first, max(b, first))) <= self.memory_bytes), default=0
-            ),
-            min(
-                (last for last in seconds if self.client_bytes((min(a, last), last)) <= self.memory_bytes),
-                default=self.count,
+            next((first for first in firsts if self.client_bytes((first, max(b, first))) <= self.memory_bytes), 0),
+            next(
+                (last for last in seconds if self.client_bytes((min(a, last), last)) <= self.memory_bytes), self.count
             ),
         )
 
@@ -60,6 +54,8 @@ class Reach:
     def runs(self, start: int, stop: int, preferred_bytes: int) -> list[Range]:
         """`layers[start:stop]` in runs as long as `preferred_bytes` allows, without what never fits."""
         limit_bytes = min(preferred_bytes, self.memory_bytes)
+        if start < stop and {start, stop} <= set(self._edges) and self.bytes_for((start, stop)) <= limit_bytes:
+            return [(start, stop)]
         runs: list[Range] = []
         for first, last in pairwise(edge for edge in self._edges if start <= edge <= stop):
             if runs and runs[-1][1] == first and self.bytes_for((runs[-1][0], last)) <= limit_bytes:

@@ -102,8 +102,7 @@ class ConcurrencyProfiler:
         self._trees, self._build_another = [skeleton], build_another
         self._objective, self._plan, self._outline = objective, plan, skeleton.outline
         self._reach = Reach(skeleton.outline, layer_memory(skeleton, objective.train, plan), memory_bytes)
-        legal = self._reach.legal_cuts()
-        self._middle = min(a for a, _ in legal), max(b for _, b in legal)
+        self._middle = skeleton.outline.helper_range()
 
     def profile(self, times: DeviceTimes) -> tuple[Concurrency | None, list[Skeleton]]:
         """The finding is kept for as long as the profile `times` is, which it is filed under."""

@@ -178,9 +178,16 @@ class Outline(Struct, kw_only=True, dict=True):
     def legal_cuts(self) -> list[tuple[int, int]]:
         return [cuts for cuts in combinations(range(1, len(self.layers)), 2) if self.allows(*cuts)]
 
+    def widest_cuts(self, min_client_layers: tuple[int, int] = (1, 1)) -> list[tuple[int, int]]:
+        """Each legal first cut with its latest second cut. Unlike `legal_cuts`, these grow only as the layers do."""
+        first, last = min_client_layers
+        places = [cut for cut in range(first, len(self.layers) - last + 1) if self.layers[cut - 1].offers_cut]
+        latest = {a: next((b for b in reversed(places) if self.allows(a, b)), None) for a in places}
+        return [(a, b) for a, b in latest.items() if b]
+
     def helper_range(self) -> tuple[int, int]:
         """The start and the stop of the layers that a helper can be given. Every client keeps the others."""
-        firsts, seconds = zip(*self.legal_cuts(), strict=True)
+        firsts, seconds = zip(*self.widest_cuts(), strict=True)
         return min(firsts), max(seconds)
 
     def edges(self, a: int, b: int) -> list[int]:

@@ -1,4 +1,5 @@
 import random
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from splitrt._model.checks.plain_model import PlainModel
 from splitrt._model.cuts.cutter import Cutter
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._tree import tensors
+from splitrt._types.outline import Outline
 from tests.model.support import (
     CODE,
     SQUARES,
@@ -225,3 +227,14 @@ def test_a_device_builds_a_pretrained_transformer_without_its_weights_file(tmp_p
     (tmp_path / "model.safetensors").unlink()
     skeleton = Skeleton(whole.skeleton.model, CODE, SQUARES, whole.skeleton.outline)
     assert_equal_at_every_cut(whole, skeleton, padded(2), lambda module, inputs: module(**inputs))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_widest_cuts_are_each_legal_first_cut_with_its_latest_second(seed):
+    draw, ends = random.Random(seed), (1 + seed % 2, 1 + seed % 3)
+    layers = [SimpleNamespace(offers_cut=draw.random() < 0.8) for _ in range(14)]
+    ties = [tuple(sorted(draw.sample(range(14), 2))) for _ in range(seed % 3)]
+    outline = Outline(fingerprint="", example=None, route=None, layers=layers, ties=ties)
+    latest = {a: b for a, b in outline.legal_cuts() if a >= ends[0] and b <= 14 - ends[1]}
+    assert latest
+    assert outline.widest_cuts(ends) == list(latest.items())

@@ -269,8 +269,7 @@ class ModelCutting:
         return changes.parameters
 
     def _open_cuts(self) -> list[Cuts]:
-        (first, last), count = at_each_end(self.job.plan.min_client_layers), len(self.outline.layers)
-        return [(a, b) for a, b in self.outline.legal_cuts() if a >= first and b <= count - last]
+        return self.outline.widest_cuts(at_each_end(self.job.plan.min_client_layers))
 
     def _describe_layers(self, changing: set[str]) -> None:
         job, whole = self.job, self._whole

@@ -28,6 +28,7 @@ class Slots:
         self._places: dict[str, list[tuple[dict[str, Any], str]]] = {}
         #: The module that has each constant.
         self.owners: dict[str, nn.Module] = {}
+        self._held: State | None = None
         first_names: dict[int, str] = {}
         for kind, name, holder, key in self._walk(model):
             canonical = self.canonical[name] = first_names.setdefault(id(holder[key]), name)
@@ -97,18 +98,22 @@ class Slots:
         A cached constant and the note of what it was made for belong together, so the other attributes of a module
         with constants are held too, and their changes go to `attributes`.
         """
-        own, attributes = self.pick(tensors), {} if attributes is None else attributes
-        owners = {id(each): (vars(each), dict(vars(each))) for name, each in self.owners.items() if name in tensors}
+        outer = self._held
+        missing = {} if outer is tensors else tensors
+        own, attributes = self.pick(missing), {} if attributes is None else attributes
+        owners = {id(each): (vars(each), dict(vars(each))) for name, each in self.owners.items() if name in missing}
         try:
+            self._held = tensors
             for module, (now, _) in owners.items():
                 now.update(attributes.get(module, ()))
-            for name, tensor in tensors.items():
+            for name, tensor in missing.items():
                 self[name] = tensor
             yield
             for name in assignable:
                 if (held := self[name]) is not tensors[name] and isinstance(held, Tensor):
-                    tensors[name] = held.detach() if type(held) is Tensor else held
+                    self[name] = tensors[name] = held.detach() if type(held) is Tensor else held
         finally:
+            self._held = outer
             for name, tensor in own.items():
                 self[name] = tensor
             for module, (now, first) in owners.items():

@@ -43,7 +43,7 @@ def cuts_after_frozen_layers(outline: Outline, parameters: set[str]) -> list[int
         shared = (before & after) - set(outline.frozen)
         return not (outline.needs_gradient(cut) or before & trained or shared)
 
-    cuts = sorted({a for a, _ in outline.legal_cuts()})
+    cuts = [a for a, _ in outline.widest_cuts()]
     return list(takewhile(may_repeat, cuts))
 
 

@@ -50,8 +50,8 @@ def mark_per_sample(skeleton: Skeleton, state: State, samples: Sequence[TrialBat
     usable = [sample for sample in samples if sample.example.samples >= _MICRO_BATCHES]
     if not usable:
         return
-    with seeded(0), torch.enable_grad():
-        (model,) = skeleton.parts([(0, len(outline.layers))], state, "cpu", adopt=True)
+    (model,) = skeleton.parts([(0, len(outline.layers))], state, "cpu", adopt=True)
+    with seeded(0), torch.enable_grad(), model.holding():
         edges = [edge for edge in range(1, len(outline.layers)) if outline.layers[edge - 1].can_cut_after]
         for edge, leaving in _crossings(model, usable[-1].batch, edges):
             layer = outline.layers[edge - 1]

@@ -83,7 +83,7 @@ class Rehearsal:
             expected = self._plain.step(batch)
             if training and expected.loss.requires_grad:
                 expected.loss.backward()
-        with self._drawing(seed):
+        with self._drawing(seed), parts[1].holding():
             actual = run_parts(parts, copy_of(batch), None, backward=training, receive=receive)
         if expected.skipped != actual.skipped:
             raise MismatchError("only one of them passes the batch over")
@@ -164,7 +164,7 @@ class _SameDraws(TorchFunctionMode):
 def _widest_cuts(outline: Outline) -> list[tuple[int, int]]:
     """Every legal part-2 lies within one of these."""
     widest: list[tuple[int, int]] = []
-    for a, b in sorted(outline.legal_cuts(), key=lambda cuts: (cuts[0], -cuts[1])):
+    for a, b in outline.widest_cuts():
         if not widest or b > widest[-1][1]:
             widest.append((a, b))
     return widest

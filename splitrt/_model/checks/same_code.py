@@ -25,7 +25,7 @@ def observe(skeleton: Skeleton, example: Example, mapped: list[str] | None = Non
     """Run a made-up batch forward, holding only the smallest parts of a client and one more layer at a time."""
     outline = skeleton.outline
     layers, mapped = outline.layers, outline.mapped if mapped is None else mapped
-    a, b = max(outline.legal_cuts(), key=lambda cuts: cuts[1] - cuts[0])
+    a, b = max(outline.widest_cuts(), key=lambda cuts: cuts[1] - cuts[0])
 
     def parts(*ranges: tuple[int, int]) -> list[Part]:
         state = skeleton.made_up_state((name for span in ranges for name in outline.names(*span)), mapped)

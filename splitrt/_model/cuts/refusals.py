@@ -105,9 +105,9 @@ def unguarded(outline: Outline) -> Outline:
 
 def require_a_cut(outline: Outline) -> None:
     layers, last = outline.layers, len(outline.layers) - 1
-    if outline.legal_cuts():
+    if outline.widest_cuts():
         return
-    if working := unguarded(outline).legal_cuts():
+    if working := unguarded(outline).widest_cuts():
         widest = max(working, key=lambda cuts: cuts[1] - cuts[0])
         layer = next(layers[cut - 1] for cut in widest if layers[cut - 1].why_no_cut)
         raise ExposingError(
@@ -143,6 +143,6 @@ def require_offloaded_head(outline: Outline) -> None:
             f"the step needs the values of a result before it calls {layer.name}, or calls something on the way that "
             "only the client can. Let only submodules come between the last block and the output layer"
         )
-    if not any(b > index for _, b in outline.legal_cuts()):
+    if not any(b > index for _, b in outline.widest_cuts()):
         why = f"after it {layer.why_no_cut}" if layer.why_no_cut else "the layers before it are tied to the client's"
         raise cannot_offload(f"no cuts give a helper {layer.name}: {why}. Change that")

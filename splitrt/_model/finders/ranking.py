@@ -109,8 +109,9 @@ class Finders:
         """The most of the parameters that a helper can hold."""
         slots = self._plain.slots
         sizes = {name: slots[name].numel() for name in slots.parameters}
-        deepest = dict(outline.legal_cuts())  # For each first cut, the last second one.
-        held = (sum(sizes.get(name, 0) for name in outline.names(*cuts)) for cuts in deepest.items())
+        # Of those with the same second cut, the one with the earliest first cut holds all that the others do.
+        earliest = {b: a for a, b in reversed(outline.widest_cuts())}
+        held = (sum(sizes.get(name, 0) for name in outline.names(a, b)) for b, a in earliest.items())
         return max(held, default=0) / sum(sizes.values())
 
     def followed(self, sample: TrialBatch) -> tuple[Any, Provenance]:

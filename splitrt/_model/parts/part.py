@@ -112,7 +112,7 @@ class Part:
         if self.start == 0:
             flight.begin(values)
         values = [] if self.start == 0 else self._enter(values, outlines[self.start - 1])
-        with self._holding():
+        with self.holding():
             for index in range(self.start, self.stop):
                 with self._copy.draws.layer(index, partial(self._seed, seed, index)), self._placement(index):
                     try:
@@ -132,19 +132,20 @@ class Part:
 
     def backward(self, outputs: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
         """Carry the gradients that came back across a cut through this part, which made `outputs`."""
-        with self._holding():  # Hooks read the model's tensors, and checkpointed code runs again.
+        with self.holding():  # Hooks read the model's tensors, and checkpointed code runs again.
             backward(outputs, gradients)
 
     def backward_from(self, loss: Tensor, *, retain_graph: bool = False) -> None:
         if loss.requires_grad:
-            with self._holding():
+            with self.holding():
                 loss.backward(retain_graph=retain_graph or self._outline.shares_graph)
 
     def _seed(self, seed: int | None, index: int) -> None:
         if seed is not None:
             seed_layer(self._generators, seed, index, python_too=self._outline.layers[index].python_random)
 
-    def _holding(self) -> AbstractContextManager[None]:
+    def holding(self) -> AbstractContextManager[None]:
+        """Every call puts all of `tensors` into the model. Around the calls of many sections, this does it once."""
         return self._slots.holding(self._copy.tensors, self._assignable, self._copy.attributes)
 
     def _placement(self, index: int) -> AbstractContextManager[Any]:
