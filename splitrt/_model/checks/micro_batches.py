@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from splitrt._data.seeds import seeded
 from splitrt._model.building.tensor_slots import State
@@ -20,7 +20,7 @@ from splitrt._model.checks.plain_model import TrialBatch, copy_of
 from splitrt._model.parts.micro_batches import Tensors, divide, join, sample_axis
 from splitrt._model.parts.part import Part, as_received
 from splitrt._model.parts.random_draws import generator_states
-from splitrt._model.parts.skeleton import Skeleton
+from splitrt._model.parts.skeleton import TORCHS_OWN_ATTRIBUTES, Skeleton
 from splitrt._patches.computing import has_gradient_hooks
 from splitrt._patches.tensors import version_of
 from splitrt._types.outline import LayerOutline, Outline
@@ -161,7 +161,7 @@ class Traces:
     """All that a pass through a part could change beside its gradients."""
 
     def __init__(self, skeleton: Skeleton, part: Part) -> None:
-        self._part, self._modules = part, list(skeleton.module.modules())
+        self._part, self._modules = part, skeleton.changeable_modules(part.start, part.stop)
         layers = skeleton.outline.layers[part.start : part.stop]
         names = [name for layer in layers for name in (*layer.state, *layer.constants)]
         # Values too, since a change through `.data` does not count as a version.
@@ -185,13 +185,10 @@ class Traces:
         found = []
         for module in self._modules:
             for name, value in vars(module).items():
-                if name not in _TORCHS_OWN_ATTRIBUTES:
+                if name not in TORCHS_OWN_ATTRIBUTES:
                     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
                     found += [value, *items]
         return found
-
-
-_TORCHS_OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 
 def _is_same(now: Any, before: Any) -> bool:

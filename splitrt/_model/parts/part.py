@@ -4,7 +4,7 @@ import random
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,11 @@ class SharedState:
             # A suspended step is never collected by itself, and would keep its activations for ever.
             weakref.finalize(self, self.flight.end).atexit = False
 
+    @cached_property
+    def assignable(self) -> list[str]:
+        """A module may assign a new tensor to these, instead of changing them in place."""
+        return [name for name, tensor in self.tensors.items() if not tensor.requires_grad]
+
 
 class Part:
     """`layers[start:stop]`. The part with the first layer takes a batch, and that with the last gives an `Outcome`."""
@@ -48,8 +53,7 @@ class Part:
         self.start, self.stop = start, stop
         self._outline, self._layers, self._slots, self._copy = outline, layers, slots, copy
         self._names = outline.names(start, stop)
-        # A module may assign a new tensor to these, instead of changing them in place.
-        self._assignable = [name for name, tensor in copy.tensors.items() if not tensor.requires_grad]
+        self._assignable = copy.assignable
         self._generators = [torch.default_generator]
         if copy.device.type == "cuda":
             torch.cuda.init()

@@ -4,11 +4,12 @@ import math
 import zlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy as shallow_copy
+from functools import cached_property
 from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from splitrt._errors import InputError
 from splitrt._hardware.device import to_device
@@ -30,6 +31,7 @@ from splitrt._types.outline import Outline
 
 #: A made-up matrix that is mapped repeats so many rows.
 _MADE_UP_ROWS = 61
+TORCHS_OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 
 class OtherModelError(InputError):
@@ -84,6 +86,21 @@ class Skeleton:
         """Whether that layer consists of torch's own modules, with no hooks on them."""
         modules = (inner for module in self._layers[index].modules for inner in module.modules())
         return not (self.outline.layers[index].python_random or any(map(has_forward_hooks, modules)))
+
+    def changeable_modules(self, start: int, stop: int) -> list[nn.Module]:
+        """Those whose attributes a pass through these layers might change: their own, and any that keep notes."""
+        own = (inner for layer in self._layers[start:stop] for module in layer.modules for inner in module.modules())
+        return [*own, *self._note_keepers]
+
+    @cached_property
+    def _note_keepers(self) -> list[nn.Module]:
+        """All but torch's own modules that have no list or dict beyond the usual ones."""
+
+        def has_notes(module: nn.Module) -> bool:
+            added = (value for name, value in vars(module).items() if name not in TORCHS_OWN_ATTRIBUTES)
+            return not type(module).__module__.startswith("torch.nn.") or any(isinstance(v, list | dict) for v in added)
+
+        return [self.module, *filter(has_notes, self.module.modules())]
 
     def is_trained(self, name: str) -> bool:
         return name in self._trained
