@@ -1,13 +1,9 @@
 """Evaluating and saving one round while the next trains: when that may be done, and how it shares the machine."""
 
-import contextlib
 import threading
-from collections.abc import Iterator
-
-import torch
 
 from splitrt._clock import Clock
-from splitrt._coordinator.evaluation.evaluator import Pace
+from splitrt._coordinator.evaluation.threads import Pace
 from splitrt._coordinator.fleet.registry import Registry
 from splitrt._transport.place import machine_id
 
@@ -41,8 +37,8 @@ class Overlap:
         """Whether devices and data are as noted. If not, there may be a long wait, and news for the run folder."""
         return self._fleet == self._describe_fleet() and not self._registry.delays()
 
-    def impatient(self) -> Pace:
-        """For an evaluation that the fleet waits for. It breaks off one that has only begun and is slow."""
+    def break_off_if_slow(self) -> Pace:
+        """For an evaluation that the fleet waits for. One that has come half way is left to end."""
         clock = Clock()
 
         def pace(done: float) -> None:
@@ -53,28 +49,22 @@ class Overlap:
 
         return pace
 
-    @contextlib.contextmanager
-    def sharing_cores(self, round_is_over: threading.Event) -> Iterator[Pace]:
-        """Until the round is over, an evaluation gets only the cores that the devices on this machine leave it.
+    def giving_way(self, round_is_over: threading.Event) -> Pace:
+        """For an evaluation beside a round. It gets only the cores that the devices on this machine leave it.
 
         A thread of low priority would not do: it would stall the sockets' thread whenever it was put aside with
         Python's lock in its hand.
         """
-        threads, here, clock = torch.get_num_threads(), machine_id(), Clock()
-        neighbours = sum(member.machine == here for member in list(self._registry.members.values()))
+        here, clock = machine_id(), Clock()
+        has_neighbours = any(member.machine == here for member in list(self._registry.members.values()))
 
-        def pace(_: float) -> None:
-            round_is_over.wait(_YIELDED_MS * clock.end() / 1e3 if neighbours else 0)
-            if round_is_over.is_set() and torch.get_num_threads() != threads:
-                torch.set_num_threads(threads)
+        def pace(_: float) -> int | None:
+            if not has_neighbours or round_is_over.wait(_YIELDED_MS * clock.end() / 1e3):
+                return None
             clock.begin()
+            return 1
 
-        # Devices divide all of a machine's cores among them. Without any, one core is for the sockets.
-        torch.set_num_threads(1 if neighbours else max(1, threads - 1))
-        try:
-            yield pace
-        finally:
-            torch.set_num_threads(threads)
+        return pace
 
     def _describe_fleet(self) -> object:
         members = self._registry.members.values()

@@ -15,8 +15,9 @@ from splitrt._coordinator.aggregation.divergence import DivergedError, Divergenc
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger
 from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner
-from splitrt._coordinator.evaluation.evaluator import Evaluation, Pace
+from splitrt._coordinator.evaluation.evaluator import Evaluation
 from splitrt._coordinator.evaluation.stopping import is_complete
+from splitrt._coordinator.evaluation.threads import Pace
 from splitrt._coordinator.evaluation.validation import Validator
 from splitrt._coordinator.fleet.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.fleet.quorum import Quorum
@@ -237,8 +238,7 @@ class Trainer:
                 self.reporter.note(warning)
 
         def meanwhile(round_is_over: threading.Event) -> None:
-            with self._overlap.sharing_cores(round_is_over) as pace:
-                self._finish(pace)
+            self._finish(self._overlap.giving_way(round_is_over))
             announce()
 
         if not self._unfinished:
@@ -306,7 +306,7 @@ class Trainer:
             return self._finish()
         if not self._overlap.pays:
             with contextlib.suppress(SlowEvaluationError):
-                return self._finish(self._overlap.impatient())
+                return self._finish(self._overlap.break_off_if_slow())
         self._validate(unfinished)
 
     def _finish(self, pace: Pace | None = None) -> None:

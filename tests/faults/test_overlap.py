@@ -1,7 +1,6 @@
 """A round is evaluated and saved while the next trains, and the run gives what it would give without that."""
 
 import signal
-import threading
 import time
 from types import SimpleNamespace
 
@@ -10,7 +9,9 @@ import torch
 from safetensors.torch import load_file
 
 import splitrt
-from splitrt._coordinator import overlap
+from splitrt._clock import Clock
+from splitrt._coordinator.evaluation import threads
+from splitrt._coordinator.overlap import Overlap
 from splitrt._transport.place import machine_id
 from tests.live import tiny
 from tests.live.harness import assert_weights, plain_fedavg, summary, write_job
@@ -215,19 +216,37 @@ def test_the_next_round_also_waits_for_a_callback_that_is_given_in_python(tmp_pa
     assert [each.test_loss for each in alone.rounds] == pytest.approx([each.test_loss for each in heard.rounds], 1e-3)
 
 
-@pytest.mark.parametrize(("machine", "threads", "yielded_s"), [(machine_id(), 1, 0.03), ("elsewhere", 3, 0)])
-def test_the_evaluation_yields_only_to_devices_on_its_own_machine(monkeypatch, machine, threads, yielded_s):
-    monkeypatch.setattr(overlap.Clock, "end", lambda _: 3.0)
-    registry = SimpleNamespace(members={"h": SimpleNamespace(machine=machine)})
-    round_is_over, waits, before = threading.Event(), [], torch.get_num_threads()
-    monkeypatch.setattr(round_is_over, "wait", waits.append)
+@pytest.fixture
+def waited_ms(monkeypatch):
+    """There are four threads. Each batch takes 10 ms, and has waited for a core as long as this list's entry says."""
+    waited, before = [0.0], torch.get_num_threads()
+    monkeypatch.setattr(Clock, "elapsed_ms", lambda _: 10.0)
+    monkeypatch.setattr(Clock, "end", lambda _: waited[0])
     torch.set_num_threads(4)
-    try:
-        with overlap.Overlap(registry, 0, allowed=True).sharing_cores(round_is_over) as pace:
-            pace(0.1)
-            assert (torch.get_num_threads(), waits) == (threads, [yielded_s])
-            round_is_over.set()
-            pace(0.2)
-            assert torch.get_num_threads() == 4
-    finally:
-        torch.set_num_threads(before)
+    yield waited
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(("machine", "count", "yielded_s"), [(machine_id(), 1, 0.02), ("elsewhere", 4, 0)])
+def test_the_evaluation_gives_way_only_to_devices_on_its_own_machine(waited_ms, machine, count, yielded_s):
+    registry, waits = SimpleNamespace(members={"h": SimpleNamespace(machine=machine)}), []
+    round_is_over = SimpleNamespace(wait=waits.append)
+
+    with threads.fitting_threads(Overlap(registry, 0, allowed=True).giving_way(round_is_over)) as between_batches:
+        waited_ms[0] = 2.0
+        between_batches(0.1)
+        assert (torch.get_num_threads(), sum(waits)) == (count, yielded_s)
+        round_is_over.wait = lambda _: True
+        between_batches(0.2)
+        assert torch.get_num_threads() == 4
+
+
+def test_on_a_busy_machine_the_evaluation_takes_fewer_threads_for_a_while(waited_ms, monkeypatch):
+    counts = []
+    with threads.fitting_threads(None) as between_batches:
+        for now_ms, waited_ms[0] in [(1, 1), (10, 5), (20, 5), (30, 0), (500, 0), (510, 5)]:
+            monkeypatch.setattr(threads, "monotonic_ms", lambda now_ms=now_ms: now_ms)
+            between_batches(0.5)
+            counts.append(torch.get_num_threads())
+
+    assert (counts, torch.get_num_threads()) == ([4, 2, 1, 1, 4, 2], 4)

@@ -1,6 +1,6 @@
 """How good a global model is on the coordinator's test data."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from splitrt._coordinator.evaluation.threads import Pace, fitting_threads
 from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._data.batches import Batch, test_batches
 from splitrt._data.classes import class_names
@@ -24,9 +25,6 @@ from splitrt._training.objective import Objective
 from splitrt._types.figures import Figures
 
 _REHEARSED_SAMPLES = 2
-
-#: Is called after each test batch, with the share of the samples that is done. It may wait, or raise.
-Pace = Callable[[float], None]
 
 
 class Evaluation:
@@ -97,19 +95,19 @@ class Evaluation:
         """None without test data."""
         if self._test is None:
             return None
-        self._whole.load(state)
         tally, done = self._metrics.tally(), 0
-        try:
-            with seeded(0):  # A step may draw numbers even now, and the figures are to repeat.
-                for outcome, size in self._outcomes(self._train.batch_size, classes):
-                    tally.add_outcome(outcome, size)
-                    done += size
-                    if pace:
-                        pace(done / len(self._test))
-        except SplitrtError:
-            raise
-        except Exception as error:
-            raise RunError(f"On the coordinator, evaluating data.test failed: {describe_failure(error)}") from error
+        with fitting_threads(pace) as between_batches:
+            self._whole.load(state)
+            try:
+                with seeded(0):  # A step may draw numbers even now, and the figures are to repeat.
+                    for outcome, size in self._outcomes(self._train.batch_size, classes):
+                        tally.add_outcome(outcome, size)
+                        done += size
+                        between_batches(done / len(self._test))
+            except SplitrtError:
+                raise
+            except Exception as error:
+                raise RunError(f"On the coordinator, evaluating data.test failed: {describe_failure(error)}") from error
         figures = tally.figures()
         self._warn(*tally.warnings)
         return figures
