@@ -75,7 +75,7 @@ class _Watch(TorchFunctionMode):
             self.asks_for_device |= name in DEVICE_QUERIES
             return
         self.note(operands)
-        if name in (log_partition.__name__, "cross_entropy"):  # No mode sees the slices inside them.
+        if operands and name in (log_partition.__name__, "cross_entropy"):  # No mode sees the slices inside them.
             self.widest_bytes = max(self.widest_bytes, _slice_bytes(operands[0], name))
         if not unknown([args, kwargs]):  # Else it has been put off, and is seen when it runs.
             self._provenance.note(func, args, resolved(list(tensors([args, kwargs]))), results)
