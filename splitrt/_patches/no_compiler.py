@@ -17,6 +17,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 _COMPILER = "torch._dynamo"
+_UTILS = f"{_COMPILER}.utils"
 
 
 class _AbsentCompiler(ModuleType):
@@ -84,26 +85,18 @@ class _RoiAlignLoader(SourceFileLoader):
         spec = PathFinder.find_spec(name, path)
         if spec is None or not isinstance(spec.loader, SourceFileLoader):
             return None
-        spec.loader = cls(name, spec.loader.path)
-        return spec
+        spec.loader, source = cls(name, spec.loader.path), spec.loader.get_source(name) or ""
+        # Older versions use more of the compiler, which must not meet the stand-in as it loads.
+        uses = [line for line in source.splitlines() if "_dynamo" in line]
+        return spec if uses == [f"from {_UTILS} import is_compile_supported"] else None
 
     def exec_module(self, module: ModuleType) -> None:
-        name = f"{_COMPILER}.utils"
-
-        def real(attribute: str) -> Any:
-            if attribute.startswith("__"):
-                raise AttributeError(attribute)
-            if sys.modules.get(name) is utils:
-                del sys.modules[name]
-            return getattr(importlib.import_module(name), attribute)
-
-        utils = sys.modules[name] = ModuleType(name)
-        vars(utils).update(__getattr__=real, is_compile_supported=lambda *args: real("is_compile_supported")(*args))
+        utils = sys.modules[_UTILS] = ModuleType(_UTILS)
+        vars(utils)["is_compile_supported"] = lambda *args: importlib.import_module(_UTILS).is_compile_supported(*args)
         try:
             super().exec_module(module)
         finally:
-            if sys.modules.get(name) is utils:
-                del sys.modules[name]
+            del sys.modules[_UTILS]
 
 
 @contextlib.contextmanager

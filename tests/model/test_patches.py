@@ -261,7 +261,7 @@ def test_optimizer_steps_finds_the_check_that_opens_a_gpu_and_the_switch_for_ste
 
 
 def test_torchvision_loads_without_the_compiler_and_finds_it_when_it_asks():
-    pytest.importorskip("torchvision")
+    pytest.importorskip("torchvision", minversion="0.19")
     script = """
 import sys
 from splitrt._patches.no_compiler import sparing_torchvision
