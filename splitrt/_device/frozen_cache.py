@@ -88,8 +88,7 @@ class FrozenCache:
             self._stated_bytes = parse_bytes(os.environ.get(SIZE_VARIABLE) or _DEFAULT_SIZE)
         except InputError as error:
             raise InputError(f"{SIZE_VARIABLE}: {error}") from None
-        with suppress(OSError):  # Then it stores nothing, which only a weight that is to be mapped cannot do with.
-            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.make_room()  # The size may have been lowered.
 
     def stored(self) -> Stored:
         names = [path.name.partition(".") for path in self._files() if self._is_of_run(path)]
@@ -97,10 +96,10 @@ class FrozenCache:
 
     def open(self, name: str) -> StoredFile:
         """Raises OSError. The time of access says which files were used last."""
-        path = self.folder / name
+        file = FileIO(self.folder / name)
         with suppress(OSError):
-            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
-        return StoredFile(FileIO(path), path)
+            os.utime(file.fileno(), ns=(time.time_ns(), os.fstat(file.fileno()).st_mtime_ns))
+        return StoredFile(file, self.folder / name)
 
     def remove(self, name: str) -> None:
         with suppress(OSError):
@@ -121,7 +120,7 @@ class FrozenCache:
             raise
         return StoredFile(file, self.folder / name)
 
-    def make_room(self, needed_bytes: int, wanted_bytes: int) -> int:
+    def make_room(self, needed_bytes: int = 0, wanted_bytes: int = 0) -> int:
         """Removes the files that were used longest ago, and returns the room that there is then.
 
         This run's own go last, and only for `needed_bytes`. Otherwise a model that is larger than the folder would
@@ -130,6 +129,7 @@ class FrozenCache:
         files = self._files()
         used_bytes = sum(status.st_size for status in files.values())
         try:
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             disk_bytes = round(_MOST_OF_DISK * (used_bytes + shutil.disk_usage(self.folder).free))
         except OSError:
             return 0

@@ -76,7 +76,7 @@ class FrozenReceiver:
         wanted_bytes = sum(map(_size_bytes, weights)) - needed_bytes
         room_bytes = (cache.make_room(needed_bytes, wanted_bytes) if cache else 0) - needed_bytes
         if needed_bytes and room_bytes < 0:
-            raise self._cannot_store(needed_bytes, "there is not so much room")
+            raise self._cannot_store(needed_bytes, "the folder cannot be made, or has no room for them")
         with self._fetch(weights) as blobs:
             for weight in weights:
                 pieces = self._decoded(weight, blobs)
@@ -93,7 +93,7 @@ class FrozenReceiver:
                         cache.store(weight.file, raw.split(PIECE_BYTES))
                 yield weight.name, _as_weight(raw, weight)
         if cache:
-            cache.make_room(0, 0)  # Other devices may have counted on the same room.
+            cache.make_room()  # Other devices may have counted on the same room.
 
     def _decoded(self, weight: FrozenWeight, blobs: Iterator[Blob]) -> Iterator[Tensor]:
         """The bytes of the next weight among the blobs."""
@@ -125,9 +125,9 @@ class FrozenReceiver:
     def _cannot_store(self, size_bytes: int, cause: str) -> InputError:
         assert self._cache
         return InputError(
-            f"wire.cache_frozen must keep {format_bytes(size_bytes)} in {self._cache.folder}, as the plan has no "
-            f"memory for them, and cannot: {cause}. Raise {SIZE_VARIABLE} on this device, make room on its disk, or "
-            "name another folder with XDG_CACHE_HOME."
+            f"Under wire.cache_frozen it must keep {format_bytes(size_bytes)} of weights in {self._cache.folder}, "
+            f"and cannot: {cause}. Raise {SIZE_VARIABLE} on this device, make room on its disk, or name another "
+            "folder with XDG_CACHE_HOME."
         )
 
 

@@ -157,6 +157,8 @@ class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     codec: Named = "auto"
     #: A helper keeps the activations of a frozen part-1, so that its client need not compute or send them again.
     keep_activations: bool = False
+    #: Devices keep frozen weights on disk, for later runs, and clients leave the largest there.
+    cache_frozen: bool = False
 
 
 class PrivacySettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

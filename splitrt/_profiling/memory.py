@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from splitrt._job.settings import PlanSettings, TrainSettings
 from splitrt._kernels.geometry import PIECE_BYTES
 from splitrt._kernels.install import LEAST_PRODUCTS, is_tuned
+from splitrt._model.parts.mapped_weight import SLICE_BYTES
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._training.optimizers import make_optimizer
 from splitrt._training.part_optimizer import extra_bytes
@@ -16,6 +17,8 @@ from splitrt._tree import size_bytes, tensors
 
 #: A chosen kernel holds at most about this many tiles of a tensor at once.
 _KERNEL_TILES = 6
+#: A mapped weight has at most about this many slices in memory, while it arrives or while it is read.
+_MAPPED_SLICES = 6
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
     held_per_trained_byte = states + (min(1, temporaries) if train.optimizer.get("foreach") else 0)
     counted: set[str] = set()
     result = []
+    on_helper = range(*outline.helper_range()) if outline.mapped else ()
     entering_bytes = outline.example.size_bytes
     for index, layer in enumerate(outline.layers):
         # Tied layers are always on one device, so their tensor counts once. An offloaded head has its own copy.
@@ -52,6 +56,9 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
         trained = [size for name, size in sizes.items() if skeleton.is_trained(name)]
         frozen_bytes = sum(size for name, size in sizes.items() if name in frozen)
         held_bytes = sum(sizes.values()) + sum(size_bytes(slots[name]) for name in layer.constants)
+        # A helper maps nothing, and a layer's memory is one figure for all devices.
+        mapped = [] if index in on_helper else [name for name in layer.state if name in outline.mapped]
+        held_bytes -= sum(sizes.get(name, 0) for name in mapped)
         # The backward pass frees a layer's saved activations as it makes its gradients, so the larger one counts.
         deferred_bytes = _deferred_bytes(skeleton, index) if plan.pipeline else 0
         passing_bytes = max(layer.saved_bytes + deferred_bytes, sum(trained))
@@ -60,7 +67,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
         # The first layer is charged with the batch under way, and with the next one that is being loaded.
         batch_bytes = 2 * outline.example.size_bytes if index == 0 else 0
         widest_bytes = max(layer.widest_bytes, layer.output_bytes)
-        running_bytes = entering_bytes + widest_bytes
+        running_bytes = entering_bytes + widest_bytes + bool(mapped) * _MAPPED_SLICES * SLICE_BYTES
         if layer.gradient_bytes:
             # A convolution also holds a reordered copy of its kernel.
             kernel_bytes = max((size for name, size in sizes.items() if slots[name].ndim > 2), default=0)

@@ -20,6 +20,7 @@ from splitrt._model.batch.describe import describe
 from splitrt._model.building.build import build_blank, set_training_mode
 from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.building.weight_files import freeze
+from splitrt._model.checks.mapped_weights import candidates, mark_mapped
 from splitrt._model.checks.plain_model import PlainModel, TrialBatch
 from splitrt._model.checks.trial_batches import failure_on
 from splitrt._model.cuts.cutter import Cutter
@@ -62,6 +63,7 @@ def survey_job(job: Job, device_name: str, memory_bytes: int | None, data_path: 
         memory_bytes = available_bytes(device)
     room_bytes = min(memory_bytes, available_bytes(pick_device("cpu")))
     skeleton, objective, checked = _skeleton(job, code, data_path, room_bytes)
+    skeleton.maps = True
     memory = layer_memory(skeleton, objective.train, job.plan)
     reach = Reach(skeleton.outline, memory, memory_bytes)
     kernels = prepare_kernels(skeleton.module, objective.optimizers, job.plan, device)
@@ -90,7 +92,9 @@ def _skeleton(job: Job, code: Code, data_path: str | None, room_bytes: int) -> t
         _, (full, *small) = _own_batches(job, code, data_path, plain)
         head = find_head(plain, [sample.batch for sample in small], offload=job.plan.offload_head)
         cutter = Cutter(plain, job.model, code, full.example, small, None, job.privacy.may_cross, full.batch, head)
-        return cutter.cut().skeleton, objective, False
+        skeleton = cutter.cut().skeleton
+        skeleton.outline.mapped = candidates(skeleton) if job.wire.cache_frozen else []
+        return skeleton, objective, False
     whole = WholeModel(job.model, code, job.folder, job.train.seed)
     objective = Objective(adopt_lightning(job, whole.module)[0].train, code)
     cut_as_in_a_run(whole, objective, job, code, data_path)
@@ -108,6 +112,8 @@ def cut_as_in_a_run(whole: WholeModel, objective: Objective, job: Job, code: Cod
         may_cross=job.privacy.may_cross,
         offload_head=job.plan.offload_head,
     )
+    if job.wire.cache_frozen:
+        mark_mapped(whole.skeleton, whole.state(), whole.samples)
     return job
 
 

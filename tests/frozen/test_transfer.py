@@ -1,6 +1,7 @@
 """The coordinator's and a device's ends of frozen weights, with the disk between runs and no socket."""
 
 import os
+import shutil
 import stat
 from collections import deque
 from contextlib import contextmanager
@@ -37,10 +38,10 @@ def carried(send):
 class Run:
     """One device in one run."""
 
-    def __init__(self, state, mapped=(), role="client", device="cpu", cache_frozen=True, **wire):
-        job = SimpleNamespace(wire=WireSettings(**wire), data=SimpleNamespace(validate=None))
+    def __init__(self, state, mapped=(), role="client", device="cpu", **wire):
+        job = SimpleNamespace(wire=WireSettings(**{"cache_frozen": True} | wire), data=SimpleNamespace(validate=None))
         cutting = SimpleNamespace(job=job, outline=SimpleNamespace(frozen=list(state)))
-        self.state, self.sender = state, FrozenSender(SimpleNamespace(state=state, cutting=cutting), caches=cache_frozen)
+        self.state, self.sender = state, FrozenSender(SimpleNamespace(state=state, cutting=cutting))
         self.member = Member(SimpleNamespace(name="a", key="key", role=role))
         cache = None
         for send in self.sender.ask_for_stored(self.member):
@@ -134,7 +135,7 @@ HARM = {
     "truncated": lambda path: os.truncate(path, MIB + 5),
     "emptied": lambda path: os.truncate(path, 0),
     "longer": lambda path: os.truncate(path, 3 * MIB),
-    "evicted": lambda path: path.unlink(),
+    "evicted": lambda path: shutil.rmtree(path.parent),
 }
 
 
@@ -152,7 +153,7 @@ def test_a_file_that_comes_to_harm_after_it_was_listed_is_sent_again(harm, mappe
     assert_same(run.hold(), state)
     later = Run(state, mapped)
     later.hold()
-    assert (run.fetched, later.fetched) == (["table"], [])
+    assert (run.fetched, later.fetched) == (list(state) if harm == "evicted" else ["table"], [])
 
 
 @pytest.mark.parametrize("harm", HARM)
@@ -179,6 +180,9 @@ def test_the_files_that_were_used_longest_ago_make_room(folder, monkeypatch):
             os.utime(path, (path.stat().st_atime - 10, path.stat().st_mtime - 100))
     assert [bool(Run(model).member.stored) for model in models] == [True, False, True, True]
     assert used_mib(folder) == 3
+    monkeypatch.setenv(SIZE_VARIABLE, "1MiB")
+    assert Run(models[2]).member.stored
+    assert used_mib(folder) == 1
 
 
 def test_a_model_larger_than_the_folder_keeps_what_fits_and_its_table_comes_first(folder, monkeypatch):

@@ -27,8 +27,8 @@ _MOST_PIECES = 1024
 class FrozenSender:
     """Messages in, instructions out. It keeps each `Member`'s `frozen` and `stored` up to date."""
 
-    def __init__(self, model: GlobalModel, *, caches: bool = False) -> None:
-        self._model, self._caches = model, caches
+    def __init__(self, model: GlobalModel) -> None:
+        self._model = model
         self._digests: dict[tuple[str, bool], str] = {}
         #: By a device's key: what it has been told to hold, which is all that it may ask for; and what is on its way.
         self._granted: dict[str, set[m.FrozenWeight]] = defaultdict(set)
@@ -36,7 +36,7 @@ class FrozenSender:
 
     def ask_for_stored(self, member: Member) -> Iterator[Send]:
         cutting = self._model.cutting
-        if self._caches and cutting.outline.frozen:
+        if cutting.job.wire.cache_frozen and cutting.outline.frozen:
             yield Send(member.name, m.ListStored([self._digest(name) for name in cutting.outline.frozen]))
 
     def hold(self, member: Member, names: Sequence[str], *, rounds: bool) -> Iterator[Send]:
@@ -71,7 +71,7 @@ class FrozenSender:
     def _describe(self, name: str, rounds: bool) -> m.FrozenWeight:
         weight = self._model.state[name]
         rounded, file = rounds and may_be_rounded(weight), None
-        if self._caches:
+        if self._model.cutting.job.wire.cache_frozen:
             file = f"{self._digest(name)}.{self._digest(name, rounded=True)}" if rounded else self._digest(name)
         return m.FrozenWeight(name, str(weight.dtype).removeprefix("torch."), tuple(weight.shape), rounded, file)
 

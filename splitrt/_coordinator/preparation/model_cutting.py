@@ -25,6 +25,7 @@ from splitrt._job.combinations import Fact, is_asked, settle
 from splitrt._job.references import functions
 from splitrt._job.settings import ClientSettings, Job
 from splitrt._model.batch.describe import describe, in_words, mismatch, of_one_sample
+from splitrt._model.checks.mapped_weights import mark_mapped
 from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.checks.plain_model import TrialBatch
 from splitrt._model.checks.plain_trial import find_own_changes
@@ -277,6 +278,8 @@ class ModelCutting:
             mark_per_sample(whole.skeleton, whole.state(), whole.samples)
         for layer in self.outline.layers:  # In micro-batches, it would run after a stale part-1 has kept its changes.
             layer.per_sample &= changing.isdisjoint(layer.state)
+        if job.wire.cache_frozen:
+            mark_mapped(whole.skeleton, whole.state(), whole.samples)
         self.layers = describe_layers(whole, self.outline, job.train, job.plan)
         self._measure_codecs(self.outline.example)
         mark_wire_savings(job, whole, self.layers)

@@ -15,7 +15,7 @@ from splitrt._model.parts.skeleton import Skeleton
 def mark_mapped(skeleton: Skeleton, state: State, samples: Sequence[TrialBatch]) -> None:
     """Sets the outline's `mapped` to the candidates that training on the samples never needed whole."""
     outline = skeleton.outline
-    tried = {name: MappedWeight.of(RepeatedRows(state[name], len(state[name]))) for name in _candidates(skeleton)}
+    tried = {name: MappedWeight.of(RepeatedRows(state[name], len(state[name]))) for name in candidates(skeleton)}
     if not tried:
         return
     (model,) = skeleton.parts([(0, len(outline.layers))], state | tried, "cpu")
@@ -23,12 +23,12 @@ def mark_mapped(skeleton: Skeleton, state: State, samples: Sequence[TrialBatch])
         with seeded(0), torch.enable_grad():
             for sample in samples:
                 model.backward_from(model(copy_of(sample.batch), 0).loss)
-    except RuntimeError:  # The step has run with ordinary weights, so it does what a mapped one cannot, such as vmap.
+    except Exception:  # The step has run with ordinary weights, so it does what a mapped one cannot, such as vmap.
         return
     outline.mapped = [name for name, weight in tried.items() if weight.loaded is None]
 
 
-def _candidates(skeleton: Skeleton) -> list[str]:
+def candidates(skeleton: Skeleton) -> list[str]:
     """In the layers that every client keeps: the embedding tables, and the output layer as the largest at the end.
 
     Any other matrix would have to be read anew in every pass, to save little.

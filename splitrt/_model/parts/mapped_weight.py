@@ -91,6 +91,7 @@ class MappedWeight(nn.Parameter):
         args, kwargs = map_leaves(cls.load, (args, kwargs), cls)
         return func(*args, **kwargs)
 
+    @torch.inference_mode(False)  # What validation loads, training goes on with.
     def load(self) -> nn.Parameter:
         if self.loaded is None:
             whole = torch.empty(self.shape, dtype=self.dtype, device=self._device)

@@ -1,0 +1,81 @@
+"""Which weights of a language model a client maps, what the plan then counts, and that it trains all the same."""
+
+import pytest
+import torch
+from msgspec.structs import replace
+from torch import nn
+from torch.nn import functional
+
+from splitrt._job.settings import WireSettings
+from splitrt._model.parts.mapped_weight import MappedWeight, RepeatedRows
+from splitrt._planning.cuts import client_bytes
+from splitrt._types.profiles import FleetProfile
+from splitrt.codecs._wire import plain
+from tests.own_code import language_models as models
+from tests.own_code.harness import InProcess, assert_same_weights
+from tests.own_code.language_models import TOKENS, WIDTH, Own
+from tests.own_code.test_kinds import job_of
+from tests.own_code.test_output_layer import slow, trained_plainly, widest
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+MATRIX_BYTES = 4 * TOKENS * WIDTH
+
+
+@pytest.fixture(autouse=True)
+def small_slices(monkeypatch):
+    for module in ("_model.parts.mapped_weight", "_model.checks.mapped_weights", "_profiling.memory"):
+        monkeypatch.setattr(f"splitrt.{module}.SLICE_BYTES", MATRIX_BYTES // 20)
+    monkeypatch.setattr("splitrt._model.parts.sliced_head._SLICE_VALUES", 100 * WIDTH)
+
+
+class Mapping(InProcess):
+    """Its clients have the outline's `mapped` weights as mapped ones."""
+
+    def __init__(self, kind, **tables):
+        super().__init__(replace(job_of(kind, **tables), wire=WireSettings(cache_frozen=True)))
+        self.mapped = {
+            name: MappedWeight.of(RepeatedRows(self.state[name], len(self.state[name]))) for name in self.outline.mapped
+        }
+
+    def _train_client(self, ours, theirs, *rest):
+        ours.hold([], self.mapped.items())
+        theirs.hold([], [(name, self.state[name]) for name in self.mapped])
+        return super()._train_client(ours, theirs, *rest)
+
+    def _weights(self):
+        return [plain(tensor.clone(), name) for name, tensor in self.state.items() if name not in self.mapped]
+
+
+@pytest.mark.parametrize("offload", [False, True])
+@pytest.mark.parametrize("kind", [Own, *map(slow, [models.Llama, models.Qwen2, models.GPT2, models.T5])])
+def test_no_client_loads_the_table_or_the_output_layer(kind, offload):
+    run = Mapping(kind, plan={"offload_head": offload})
+    assert run.mapped.keys() >= {name for name, each in run.state.items() if each.shape == (TOKENS, WIDTH)}
+    assert client_bytes(FleetProfile(layers=run.cutting.layers, clients=[], helpers=[]), widest(run)) < MATRIX_BYTES
+    assert_same_weights(run.train(cuts=widest(run)), trained_plainly(kind))
+    assert not any(weight.loaded is not None for weight in run.mapped.values())
+
+
+class _Transposed(models._Own):
+    def forward(self, tokens):
+        return self.norm(self.blocks(self.embed(tokens))) @ self.embed.weight.T + self.head.bias
+
+
+class Transposed(Own):
+    build = staticmethod(_Transposed)
+
+
+def test_a_table_that_the_model_needs_whole_is_counted_whole():
+    run = Mapping(Transposed)
+    assert "embed.weight" not in run.mapped
+    assert run.cutting.layers[0].memory_bytes + run.cutting.layers[1].memory_bytes > MATRIX_BYTES
+
+
+def test_a_clients_profile_makes_up_no_whole_table():
+    skeleton = Mapping(Own).whole.skeleton
+    indices, on_helper = torch.tensor([0, 100, TOKENS - 1]), skeleton.made_up_state(["embed.weight"])["embed.weight"]
+    skeleton.maps = True
+    on_client = skeleton.made_up_state(["embed.weight"])["embed.weight"]
+    assert torch.equal(functional.embedding(indices, on_client), on_helper[indices])
+    assert on_client.loaded is None
+    assert type(on_helper) is nn.Parameter
