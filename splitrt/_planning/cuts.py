@@ -18,7 +18,7 @@ Ints = NDArray[np.intp]
 
 #: Sums of fractional sizes are compared with a capacity times this, so that 0.1 + 0.2 fits in 0.3.
 ROUNDING = 1 + 1e-13
-#: Up to this many places to cut, every pair of them is tried.
+#: Up to this many places to cut, a round's search tries every pair of them.
 _MOST_CUTS = 160
 
 
@@ -105,11 +105,11 @@ def room_bytes(fleet: FleetProfile, helper: HelperProfile) -> float:
 class CutTable:
     """The pairs of cuts that a search tries, with sums over the parts as arrays in that order.
 
-    These are all that the model allows, or only `pinned`. Pairs grow with the square of the layers, so those of a very
-    deep model are thinned out, unless `every_pair` is set. A pair that is left out is still legal.
+    These are all that the model allows, or only `pinned`. Pairs grow with the square of the layers, so a model with
+    more than `most_cuts` places to cut has them thinned out. A pair that is left out is still legal.
     """
 
-    def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None, *, every_pair: bool = False) -> None:
+    def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None, *, most_cuts: int = _MOST_CUTS) -> None:
         self._fleet = fleet
         self._legal: dict[str, Ints] = {}
         memory = np.array([layer.memory_bytes for layer in fleet.layers], dtype=float)
@@ -121,7 +121,7 @@ class CutTable:
         groups = _cut_groups(fleet)
         if not groups or (pinned and _objection(fleet, pinned)):
             raise NoPlanError(f"No plan fits: {_why_not(fleet, pinned)}")
-        is_deep = not (pinned or every_pair) and max(map(len, groups)) > _MOST_CUTS
+        is_deep = not pinned and max(map(len, groups)) > most_cuts
         #: Some client could take a pair that is not here.
         self.is_thinned = is_deep and any(client.allowed_cuts is None for client in fleet.clients)
         if pinned:
@@ -129,7 +129,9 @@ class CutTable:
         elif is_deep:
             listed = {(a, b) for client in fleet.clients for a, b in client.allowed_cuts or ()}
             listed_pairs = np.array([cuts for cuts in listed if not _objection(fleet, cuts)], dtype=np.intp)
-            pairs = np.hstack([listed_pairs.reshape(-1, 2).T, *map(self._thinned_pairs, groups)])
+            pairs = np.hstack(
+                [listed_pairs.reshape(-1, 2).T, *(self._thinned_pairs(each, most_cuts) for each in groups)]
+            )
         else:
             pairs = np.hstack([_pairs(group, group) for group in groups])
         self._keys = np.unique(self._key(*pairs))
@@ -183,9 +185,9 @@ class CutTable:
     def _client_bytes(self, a: Any, b: Any) -> Any:
         return self._part1_bytes[a] + self._part3_bytes[b] + np.maximum(self._part1_scratch[a], self._part3_scratch[b])
 
-    def _thinned_pairs(self, group: Ints) -> Ints:
+    def _thinned_pairs(self, group: Ints, most_cuts: int) -> Ints:
         """With each client's smallest own parts and its smallest part-2, so that a tight fleet still gets a plan."""
-        clients, kept = self._fleet.clients, _spread_out(self._fleet, group)
+        clients, kept = self._fleet.clients, _spread_out(self._fleet, group, most_cuts)
         earliest = group.searchsorted([client.min_first_cut for client in clients]).clip(max=len(group) - 1)
         limits = {(each.memory_bytes, each.min_first_cut, *_measured_ends(each)) for each in clients}
         before_bytes = _before(np.array(self._copy_bytes))
@@ -266,16 +268,16 @@ def _pairs(firsts: Ints, seconds: Ints) -> Ints:
     return np.stack([firsts[rows], seconds[columns]])
 
 
-def _spread_out(fleet: FleetProfile, cuts: Ints) -> Ints:
-    """At most `_MOST_CUTS` of them: the one with the smallest output in each stretch of the model.
+def _spread_out(fleet: FleetProfile, cuts: Ints, most: int) -> Ints:
+    """At most so many of them: the one with the smallest output in each stretch of the model.
 
     Stretches are short at the ends, where one layer more matters to a client, and where the layers are large.
     """
-    if len(cuts) <= _MOST_CUTS:
+    if len(cuts) <= most:
         return cuts
-    from_an_end = np.geomspace(1, len(cuts) / 2, _MOST_CUTS // 3).astype(np.intp)
+    from_an_end = np.geomspace(1, len(cuts) / 2, most // 3).astype(np.intp)
     before_bytes = _before(np.array([layer.memory_bytes for layer in fleet.layers], dtype=float))[cuts]
-    by_memory = before_bytes.searchsorted(np.linspace(before_bytes[0], before_bytes[-1], _MOST_CUTS // 3))
+    by_memory = before_bytes.searchsorted(np.linspace(before_bytes[0], before_bytes[-1], most // 3))
     edges = np.unique([0, len(cuts), *from_an_end, *(len(cuts) - from_an_end), *by_memory])
     output_bytes = np.array([layer.output_bytes for layer in fleet.layers])[cuts - 1]
     return cuts[[start + output_bytes[start:stop].argmin() for start, stop in pairwise(edges)]]

@@ -13,6 +13,8 @@ from splitrt._types.profiles import ClientProfile, Cuts, FleetProfile
 
 #: How many (client, helper, option) triples are kept ready. A larger fleet recomputes them, to bound its memory.
 _CACHED_TRIPLES = 8_000_000
+#: More than a round's search takes, as a pair of cuts costs less here, and a proof needs them all.
+_MOST_CUTS = 500
 
 
 class BatchJob(NamedTuple):
@@ -75,6 +77,8 @@ class Instance:
     limited: bool
     #: None for a problem file.
     cuts: list[Cuts] | None = None
+    #: `cuts` lacks some that are legal, so no bound proves a plan optimal.
+    is_thinned: bool = False
 
     @cached_property
     def has_options(self) -> bool:
@@ -109,7 +113,7 @@ def from_problem(problem: Problem) -> Instance:
 
 
 def from_fleet(fleet: FleetProfile, pinned: Cuts | None = None) -> Instance:
-    table = CutTable(fleet, pinned, every_pair=True)  # Its bounds and proofs hold for all cuts.
+    table = CutTable(fleet, pinned, most_cuts=_MOST_CUTS)
     legal = [table.legal(client) for client in fleet.clients]
     helpers = [helper.name for helper in fleet.helpers]
     capacity = np.array([helper.memory_bytes for helper in fleet.helpers], dtype=float) * ROUNDING
@@ -149,7 +153,7 @@ def from_fleet(fleet: FleetProfile, pinned: Cuts | None = None) -> Instance:
         return JobMenu(index, t1, forward, t3, backward, t5, table.helper_bytes[cuts], cuts)
 
     clients = [client.name for client in fleet.clients]
-    return Instance(clients, helpers, np.maximum(capacity, 0.0), slots, menu, limited, table.cuts)
+    return Instance(clients, helpers, np.maximum(capacity, 0.0), slots, menu, limited, table.cuts, table.is_thinned)
 
 
 def _links(client: ClientProfile, helpers: list[str]) -> tuple[Floats, Floats, Floats, list[int]]:

@@ -64,7 +64,7 @@ def written(instance: Instance, planner: str, best: Schedule, bound_ms: float, t
         makespan=best.makespan_ms,
         # The same sum in another order can differ in its last digit.
         lower_bound=float(best.makespan_ms if math.isclose(bound_ms, best.makespan_ms, rel_tol=1e-12) else bound_ms),
-        optimal=meets(best.makespan_ms, bound_ms),
+        optimal=meets(best.makespan_ms, bound_ms) and not instance.is_thinned,
         timed_out=timed_out,
         cuts={names[job.client]: cuts[job.cuts] for job in best.jobs} if cuts else None,
         assignment={names[job.client]: instance.helpers[job.helper] for job in best.jobs},

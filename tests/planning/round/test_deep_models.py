@@ -2,12 +2,14 @@
 
 import itertools
 import random
+from functools import partial
 
 import pytest
 from msgspec.structs import replace
 
-from splitrt._planning import cuts
 from splitrt._planning.cuts import CutTable, client_bytes, helper_bytes, scratch_bytes
+from splitrt._planning.offline import OfflinePlanning
+from splitrt._planning.round import costs
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import fits
 from splitrt._planning.round.planner import plan_round
@@ -37,7 +39,7 @@ def test_the_table_stops_growing_with_the_layers():
 def test_a_deep_models_plan_is_about_as_good_as_with_every_pair(seed, monkeypatch):
     fleet = deep_fleet(seed)
     thinned_ms = plan_round(fleet, "auto", 60).predicted_ms
-    monkeypatch.setattr(cuts, "_MOST_CUTS", 1000)
+    monkeypatch.setattr(costs, "CutTable", partial(CutTable, most_cuts=400))
     assert thinned_ms < 1.02 * plan_round(fleet, "auto", 60).predicted_ms
 
 
@@ -47,7 +49,7 @@ def test_a_deep_model_that_fits_only_just_gets_a_plan(seed):
     pair = draw.randrange(100, 180), draw.randrange(220, 300)
     fleet.clients[0].memory_bytes = client_bytes(fleet, pair)
     fleet.helpers[0].memory_bytes = helper_bytes(fleet, pair) + scratch_bytes(fleet)
-    every = CutTable(fleet, every_pair=True)
+    every = CutTable(fleet, most_cuts=400)
     thinned = CutTable(fleet)
     least_bytes = [each.helper_bytes[each.legal(fleet.clients[0])].min() for each in (thinned, every)]
     assert least_bytes[0] == least_bytes[1]
@@ -65,3 +67,11 @@ def test_a_pair_that_is_not_searched_can_be_pinned_or_given():
     plan = plan_round(pinned, "auto", 60)
     assert plan.cuts["c0"] == pair
     assert plan.cuts["c1"][0] >= pair[0]
+
+
+@pytest.mark.parametrize(("layers", "optimal"), [(300, True), (600, False)])
+def test_one_batch_is_called_optimal_only_if_every_pair_was_tried(layers, optimal):
+    planning = OfflinePlanning(replace(deep_fleet(0, layers, clients=1), round=None), "auto", 60, None)
+    assert planning.plan.makespan == pytest.approx(planning.plan.lower_bound)
+    assert planning.plan.optimal == optimal
+    assert planning.explain(5).what_ifs
