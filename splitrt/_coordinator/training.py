@@ -60,6 +60,7 @@ class _Unfinished:
 
     trained: TrainedRound
     record: RoundRecord
+    #: Its validation is still to come.
     needs_fleet: bool = True
 
 
@@ -118,7 +119,7 @@ class Trainer:
         self.privacy.count_labels({each.name: each.dataset.label_draw for each in self._registry.ready("client")})
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
         plans = self._plan(number, [client for client in clients if client not in absent])
-        outcome, spans = self._train(number, plans)
+        outcome, spans = self._train(number, plans)  # After this, the round before is finished.
         self._divergence.check_start(outcome.losses())
         stalled = self.fleet.has_stalled
         if stalled and outcome.left_out:
@@ -128,9 +129,9 @@ class Trainer:
 
         with HeldInterrupts():
             # The round's clock stands still while it waits for the one before to be finished.
-            aggregating_ms, waited_ms = monotonic_ms() - spans.waited_ms, spans.waited_ms
+            aggregating_ms = monotonic_ms() - spans.waited_ms
             self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
-            ended_ms, cpu_ms = monotonic_ms() - waited_ms, (time.process_time() - began_cpu_s) * 1e3
+            ended_ms, cpu_ms = monotonic_ms() - spans.waited_ms, (time.process_time() - began_cpu_s) * 1e3
             spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
             halfway_ms = self.fleet.end_round(ended_ms)
             self._divergence.check_training(number, outcome.averaged_losses(), outcome.left_out)
@@ -189,7 +190,10 @@ class Trainer:
             self.schedule.job = self._job
 
     def _select(self, number: int) -> tuple[list[str], dict[str, str]]:
-        """The round's clients; and those that it has to do without, with the reason."""
+        """The round's clients; and those that it has to do without, with the reason.
+
+        An unfinished round is finished first if the fleet may keep this one waiting, or has news for the run folder.
+        """
         self.fleet.wait(lambda: True, str)  # Takes in what has happened since the round.
         if self.fleet.has_stalled or not self._overlap.fleet_is_steady():
             self._finish()

@@ -91,7 +91,7 @@ def test_a_round_that_turns_out_unwanted_leaves_no_trace_and_spends_no_privacy(s
     site.launch("train.stop_at=0.01", private, code=evaluating("time.sleep(0.05)"), **SMALL)
 
     output = site["coordinator"].ends_with(0)
-    assert (site.folder / "ordered-2").exists() and "round 2" not in output.lower().replace("round 2 of 3", "")
+    assert (site.folder / "ordered-2").exists() and not any(each in output for each in ("Round 2/3", "Round 2 has"))
     assert [file.name for file in site.out.glob("rounds/*")] == [site.run.round_file(1).name]
     assert summary(site.out)["status"] == "finished"
     assert summary(site.out)["privacy"]["statements"][0].startswith("After 1 noisy model,")

@@ -1,6 +1,7 @@
 """The coordinator's event loop: it hands each event to the registry, the membership or the round under way."""
 
 import itertools
+import sys
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -33,6 +34,9 @@ from splitrt._words import some
 _TICK_S = 0.2
 #: What has arrived is handled before a condition is asked, but for no longer than this.
 _CHATTER_S = 1.0
+#: Beside a thread that runs plain Python, as a dataset may, each call on a socket waits this long for Python's lock.
+#: The usual 5 ms would slow every transfer of weights.
+_SWITCH_S = 0.0002
 
 #: Work to do while a round trains. It is given an event, which is set when the round needs the cores no longer.
 Meanwhile = Callable[[threading.Event], None]
@@ -197,11 +201,14 @@ class LiveFleet:
                 round_is_over.set()
 
         newcomers = self._newcomers = []
+        switch_s = sys.getswitchinterval()
         with ThreadPoolExecutor(1, "events") as thread:
             try:
+                sys.setswitchinterval(min(switch_s, _SWITCH_S))
                 handling = thread.submit(handle_events)
                 meanwhile(round_is_over)
             finally:
+                sys.setswitchinterval(switch_s)
                 work_is_over.set()
                 self._endpoint.inbox.put(None)  # Wakes it.
         self._newcomers, stopped_ms = None, handling.result()
