@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def without_collections() -> Iterator[None]:
-    """Such imports make a million objects that last, and collecting among them takes a quarter of their time.
+    """Such imports make many objects that last, and collecting among them takes about a fifth of their time.
 
     In a process that has called `gc.freeze()`, as splitrt's own do, these objects are frozen too.
     """
