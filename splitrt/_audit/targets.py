@@ -12,7 +12,7 @@ from splitrt._model.parts.sliced_head import SlicedHead
 from splitrt._training.scores import LossCall
 
 #: Each is compared with the whole vocabulary, at every place.
-_MOST_TARGETS = 1024
+_MOST_TARGETS = 256
 
 
 class TargetProbe:
