@@ -41,6 +41,8 @@ TRAIN_COUNTS = {
     "min_clients": CLIENTS,
     "clients_per_round": CLIENTS,
 }
+#: Replayed steps after each fresh batch.
+MOST_REPLAY = 100
 #: A resumed run steps its schedule through every round up to the present one.
 SCHEDULED_ROUNDS = 1_000_000
 #: Of one client in one round.

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 Task = Literal["t2", "t4"]
-Rule = Literal["algorithm1", "release", "remaining", "planned", "given"]
+Rule = Literal["algorithm1", "release", "remaining", "planned", "given", "sequential"]
 #: A helper's tasks, each with its client. With one T2 and one T4 for each it is a batch's, and else the round's.
 Order = list[tuple[str, Task]]
 OrderSetting = Literal["auto", "fcfs", "algorithm-1"]
@@ -53,6 +53,7 @@ class Dispatch(Struct):
     - `remaining`: the client with the longest way to the end of its round first; in lockstep, of its batch.
     - `planned`: the order of `order`, which is one lockstep batch. It waits for a late task only briefly.
     - `given`: the order of `given`, to the letter.
+    - `sequential`: a shared part-2 steps after each client's batch, so `SharedSteps` leaves only one task ready.
     """
 
     rule: Rule

@@ -5,6 +5,8 @@
 
 A task waits for the tensors of the one before, and sends on what it makes, micro-batch by micro-batch. A helper has a
 sequence for each of its clients, and `dispatch.choose` says whose next task runs.
+
+A replayed batch has only T2 to T4, on activations that the helper has kept. It is numbered on after the fresh ones.
 """
 
 from collections.abc import Iterator
@@ -47,6 +49,8 @@ class Algorithm(NamedTuple):
     shares_part2: bool = False
     #: How many later batches pass part-1 before a batch's T5.
     staleness: int = 0
+    #: The further steps of part-2 and part-3 after each fresh batch. It is the client's plan that sets this.
+    replay: int = 0
 
     @classmethod
     def of_round(cls, profile: RoundProfile) -> "Algorithm":
@@ -54,7 +58,15 @@ class Algorithm(NamedTuple):
 
     def step_follows(self, batch: int, batches: int) -> bool:
         """Whether the optimizers step after this one of a round's `batches`, which count from 0."""
-        return (batch + 1) % self.accumulate == 0 or batch + 1 == batches
+        return (batch + 1) % self.accumulate == 0 or batch + 1 >= batches
+
+    def replays_after(self, batch: int, batches: int) -> range:
+        first = batches + batch * self.replay
+        return range(first, first + self.replay)
+
+    def latest_fresh(self, batch: int, batches: int) -> int:
+        """The batch itself, or the fresh one that this replayed one follows."""
+        return batch if batch < batches else (batch - batches) // self.replay
 
 
 class ClientOperation(NamedTuple):
@@ -86,28 +98,30 @@ def client_operations(
             yield from _train_unsplit(algorithm, batch, batches)
         else:
             yield from _train_split(algorithm, batch, batches)
+            yield from _replay(algorithm, batch, batches)
     yield ClientOperation("collect")
 
 
 def helper_operations(algorithm: Algorithm, batches: int, *, validates: bool = False) -> Iterator[HelperOperation]:
     """All that a helper does for one client in a wave."""
-    for batch in range(batches):
-        yield HelperOperation("t2", batch)
-        if validates:
-            continue
-        steps = algorithm.step_follows(batch, batches)
-        yield HelperOperation("t4", batch, steps and algorithm.clips_norm)
-        yield HelperOperation("weight_gradients", batch)
-        if steps:
-            yield HelperOperation("await_norm" if algorithm.clips_norm else "step", batch)
-        yield HelperOperation("hand_in", batch)
+    for fresh in range(batches):
+        for batch in (fresh, *algorithm.replays_after(fresh, batches)):
+            yield HelperOperation("t2", batch)
+            if validates:
+                continue
+            steps = algorithm.step_follows(batch, batches)
+            yield HelperOperation("t4", batch, steps and algorithm.clips_norm)
+            yield HelperOperation("weight_gradients", batch)
+            if steps:
+                yield HelperOperation("await_norm" if algorithm.clips_norm else "step", batch)
+            yield HelperOperation("hand_in", batch)
 
 
 def _train_split(algorithm: Algorithm, batch: int, batches: int) -> Iterator[ClientOperation]:
     """T1 and T3 are the halves of one call of the user's step, so a T1 never comes before the last batch's T3."""
     steps = algorithm.step_follows(batch, batches)
     steps_at_once = steps and not algorithm.clips_norm
-    if not (algorithm.staleness and batch):
+    if not batch or not (algorithm.staleness or algorithm.replay):
         yield from _begin(batch, batches)
     yield ClientOperation("t3", batch)
     yield ClientOperation("weight_gradients", batch)
@@ -119,6 +133,18 @@ def _train_split(algorithm: Algorithm, batch: int, batches: int) -> Iterator[Cli
     if steps and algorithm.clips_norm:
         yield ClientOperation("share_norm", batch)
     yield ClientOperation("report", batch)
+
+
+def _replay(algorithm: Algorithm, fresh: int, batches: int) -> Iterator[ClientOperation]:
+    """The next fresh batch leaves first, so that it travels meanwhile. A T5 here only takes in part-2's norm."""
+    if algorithm.replay and not algorithm.staleness and fresh + 1 < batches:
+        yield from _begin(fresh + 1, batches)
+    for batch in algorithm.replays_after(fresh, batches):
+        yield ClientOperation("t3", batch)
+        yield ClientOperation("weight_gradients", batch)
+        if algorithm.clips_norm:
+            yield ClientOperation("t5", batch)
+        yield ClientOperation("share_norm" if algorithm.clips_norm else "step", batch)
 
 
 def _train_unsplit(algorithm: Algorithm, batch: int, batches: int) -> Iterator[ClientOperation]:

@@ -59,7 +59,7 @@ def _wrong_tasks(order: Order, batches: Mapping[str, int], assignment: Mapping[s
 
 
 def _deadlock(order: Order, batches: Mapping[str, int], algorithm: Algorithm, lockstep: bool) -> str | None:
-    steps = SharedSteps(batches, algorithm.accumulate, lockstep=lockstep) if algorithm.shares_part2 else None
+    steps = SharedSteps(batches, algorithm, lockstep=lockstep) if algorithm.shares_part2 else None
     # Only shared steps make one repetition differ from another.
     tasks = in_full(order, batches) if steps else order
     done, ahead = dict.fromkeys(batches, 0), (0, "")
@@ -75,7 +75,7 @@ def _deadlock(order: Order, batches: Mapping[str, int], algorithm: Algorithm, lo
                 f"batch {ahead[0]} of {ahead[1]} stands before the {task.upper()} of batch {batch} of {client}, which "
                 'it waits for in lockstep. End each batch before the next, or set train.pace = "free".'
             )
-        elif steps and not steps.may_begin(client, batch):
+        elif steps and not steps.may_begin(client):
             cause = (
                 f"batch {batch} of {client} waits for a step of the shared part-2, which waits for a later task. "
                 "A client with fewer batches spreads them evenly over the steps. Order the whole round so, "

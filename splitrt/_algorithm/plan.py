@@ -24,6 +24,9 @@ class ClientPlan(Struct, frozen=True, order=True):
     codec: CodecChoice = NO_CODEC
     #: Into how many each batch is divided, for the layers that treat samples independently.
     micro_batches: int = 1
+    #: The replayed steps after each fresh batch, and how many of the latest batches they are drawn from.
+    replay: int = 0
+    kept_batches: int = 0
 
     @property
     def is_unsplit(self) -> bool:
@@ -70,6 +73,8 @@ class RoundPlan(Struct, kw_only=True):
     micro_batches: dict[str, int] = {}
     #: For those clients, the layers that take whole batches because reading their weights again would not pay.
     heavy_layers: dict[str, list[int]] = {}
+    #: For the clients that replay: `ClientPlan.replay` and `kept_batches`.
+    replay: dict[str, tuple[int, int]] = {}
 
     @property
     def choices(self) -> Choices:
@@ -79,6 +84,7 @@ class RoundPlan(Struct, kw_only=True):
                 self.assignment[client] or "",
                 CodecChoice.from_name(self.codecs[client]),
                 self.micro_batches.get(client, 1),
+                *self.replay.get(client, (0, 0)),
             )
             for client, cuts in self.cuts.items()
         }
@@ -90,4 +96,5 @@ def stored_columns(choices: Mapping[str, ClientPlan]) -> dict[str, Any]:
         "cuts": {client: None if choice.is_unsplit else choice.cuts for client, choice in choices.items()},
         "assignment": {client: choice.helper or None for client, choice in choices.items()},
         "codecs": {client: choice.codec.name for client, choice in choices.items()},
+        "replay": {client: (each.replay, each.kept_batches) for client, each in choices.items() if each.replay},
     }

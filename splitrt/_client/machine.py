@@ -3,8 +3,9 @@
 Each instruction is yielded as soon as it exists, so a tensor travels while the work after it goes on.
 """
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 from splitrt._algorithm.operations import Algorithm, ClientOperation, client_operations
 from splitrt._transport import messages as m
@@ -17,6 +18,8 @@ from splitrt._types.spans import COORDINATOR
 
 Outgoing = Iterable[tuple[MicroBatch, Sequence[Blob]]]
 _Answer = m.Activations | m.Gradients
+#: A helper can be no further ahead than one batch's gradients and the next one's activations.
+_MOST_ANSWERS_AHEAD = 2
 
 
 class ClientWork:
@@ -103,35 +106,38 @@ class _Wave:
 
     def __init__(self, order: m.Train, work: ClientWork, algorithm: Algorithm) -> None:
         self.order, self._work, placement = order, work, order.placement
-        self._operations = client_operations(
-            algorithm,
+        operations = partial(
+            client_operations,
+            algorithm._replace(replay=placement.replay),
             placement.batches,
             unsplit=placement.is_unsplit,
             lockstep=order.lockstep,
             validates=order.validates,
         )
+        self._operations = operations()
         self.operation: ClientOperation | None = next(self._operations)
         self.may_go = False
         #: The tasks, each with its batch, whose input the helper still owes. It answers in this order.
-        self._owed: deque[tuple[str, int]] = deque()
+        self._later = (each[:2] for each in operations() if each.kind in ("t3", "t5"))
+        self._owed = next(self._later, None)
         self._intake = Intake()
-        self._arrived: dict[tuple[str, int], deque[tuple[_Answer, Sequence[Blob]]]] = defaultdict(deque)
+        self._arrived: dict[tuple[str, int], deque[tuple[_Answer, Sequence[Blob]]]] = {}
         self._helper_squared_norm: float | None = None
 
     def take_in(self, message: _Answer, blobs: Sequence[Blob]) -> None:
         task = "t3" if isinstance(message, m.Activations) else "t5", message.batch
-        if self._owed and self._owed[0] == task:
+        if task == self._owed and (task in self._arrived or len(self._arrived) < _MOST_ANSWERS_AHEAD):
             self._intake.admit(message.micro_batch, blobs)
-            self._arrived[task].append((message, blobs))
+            self._arrived.setdefault(task, deque()).append((message, blobs))
             if message.micro_batch.is_last:
-                self._owed.popleft()
+                self._owed = next(self._later, None)
 
     @property
     def can_run(self) -> bool:
         assert self.operation
         kind, batch, _ = self.operation
         if kind in ("t3", "t5"):
-            return bool(self._arrived[kind, batch])
+            return bool(self._arrived.get((kind, batch)))
         return self.may_go or kind != "await_go"
 
     def run(self) -> Iterator[Send]:
@@ -140,7 +146,6 @@ class _Wave:
         work, wave, helper = self._work, self.order.wave, self.order.placement.helper
         match kind:
             case "t1":
-                self._owed.append(("t3", batch))
                 for micro_batch, activations in work.t1(batch):
                     yield Send(helper, m.Activations(wave, batch, micro_batch), activations)
             case "t3" | "t5":
@@ -178,8 +183,6 @@ class _Wave:
     def _t3(self, message: m.Activations, activations: Sequence[Blob]) -> Iterator[Send]:
         batch = message.batch
         for micro_batch, gradients in self._work.t3(batch, message.micro_batch, activations):
-            if micro_batch.number == 0:
-                self._owed.append(("t5", batch))
             _, samples = self._work.outcome(batch)
             answer = m.Gradients(message.wave, batch, micro_batch=micro_batch, skipped=not samples)
             yield Send(self.order.placement.helper, answer, gradients)

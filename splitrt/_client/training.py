@@ -6,14 +6,18 @@ from contextlib import nullcontext
 
 from torch.nn import Parameter
 
+from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._client.data import ClientData
 from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
+from splitrt._data.reader import Batch
 from splitrt._device.activation_cache import ClientCache
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
 from splitrt._hardware.device import to_device
 from splitrt._model.building.tensor_slots import State
+from splitrt._model.checks.plain_model import copy_of
+from splitrt._model.parts.replay import Reentry
 from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._training.streaming import StreamedPart
 from splitrt._transport.blobs import Blob
@@ -55,6 +59,11 @@ class SplitTraining(_Training):
             late = {name: parameter for name, parameter in last.trained().items() if name not in early}
             self._first_optimizer, self._last_optimizer = self._optimizer_of(early), self._optimizer_of(late)
             self._codecs = context.codec_states.take(placement, order.round)
+            self._reentry = Reentry(first, last)
+            self._replayed_last = context.streamed(self._reentry.last, placement)
+        self._kept: ReplayBuffer[Batch] = ReplayBuffer(placement.kept_batches)
+        #: Copies of the batches under way, since the step may change a batch in place.
+        self._untouched: dict[int, Batch] = {}
         #: For each batch between its T1 and its T5: part-1 as the batch passed it, and the end that it left by.
         self._under_way: dict[int, tuple[StreamedPart, SendingEnd]] = {}
         self._second_cut = ReceivingEnd(self._codecs[1], context.device, context.recorder.coding)
@@ -65,6 +74,8 @@ class SplitTraining(_Training):
         context.objective.batch_index = batch
 
         def compute() -> Outgoing:
+            if self._order.placement.replay:
+                self._untouched[batch] = _copied(self._loaded[batch])
             is_stale = context.algorithm.staleness > 0
             passed = context.streamed(first.part.snapshot(), self._order.placement) if is_stale else first
             cut = SendingEnd(self._codecs[0], context.device, context.recorder.coding)
@@ -81,10 +92,14 @@ class SplitTraining(_Training):
         context, cut, seed = self._context, self._second_cut, self._seed(batch)
 
         def compute() -> Outgoing:
-            loss, leaving = self._last.turn(
+            if self._is_replayed(batch) and micro_batch.number == 0:
+                self._enter_again(seed, batch, was_skipped=not activations)
+            loss, leaving = self._last_for(batch).turn(
                 micro_batch, cut.decode(activations, micro_batch), seed, defers=context.pipeline
             )
             if micro_batch.is_last:
+                if batch in self._untouched:
+                    self._kept.keep(batch, self._untouched.pop(batch))
                 self._note_loss(batch, loss)
                 self._last_optimizer.note_batch(skipped=loss is None)
             for each, gradients in leaving:
@@ -93,6 +108,8 @@ class SplitTraining(_Training):
         return context.recorder.task("t3", self._client, batch, micro_batch, compute())
 
     def t5(self, batch: int, micro_batch: MicroBatch, gradients: Sequence[Blob], *, steps: bool) -> None:
+        if self._is_replayed(batch):
+            return
         passed, cut = self._under_way.pop(batch) if micro_batch.is_last else self._under_way[batch]
         has_work = self._context.skeleton.outline.needs_gradient(self._order.placement.cuts[0])
         with self._span("t5", batch) if has_work else nullcontext():
@@ -107,20 +124,23 @@ class SplitTraining(_Training):
                 self._first_optimizer.step()
 
     def weight_gradients(self, batch: int) -> None:
-        if self._last.deferred:
+        if deferred := self._last_for(batch).deferred:
             with self._span("t3", batch, deferred=True):
-                self._last.deferred.run()
+                deferred.run()
+        if self._is_replayed(batch):
+            self._reentry.forget_gradients()
 
     def step(self, batch: int) -> None:
         with self._span("step", batch):
-            self._last_optimizer.step()
+            self._last_optimizer.step(is_replayed=self._is_replayed(batch))
 
     def step_clipped(self, batch: int, helper_squared_norm: float) -> float:
-        first, last = self._first_optimizer, self._last_optimizer
+        is_replayed = self._is_replayed(batch)
+        optimizers = [self._last_optimizer] if is_replayed else [self._first_optimizer, self._last_optimizer]
         with self._span("step", batch):
-            norm = math.sqrt(first.squared_norm() + helper_squared_norm + last.squared_norm())
-            first.step(norm)
-            last.step(norm)
+            norm = math.sqrt(sum((each.squared_norm() for each in optimizers), helper_squared_norm))
+            for optimizer in optimizers:
+                optimizer.step(norm, is_replayed=is_replayed)
         return norm
 
     def collect(self) -> tuple[TrainedWeights, Sequence[Blob]]:
@@ -129,6 +149,20 @@ class SplitTraining(_Training):
             self._first_optimizer.finish_round()
             self._last_optimizer.finish_round()
             return self._update(self._first.part.state | self._last.part.state, self._last_optimizer.steps)
+
+    def _is_replayed(self, batch: int) -> bool:
+        return batch >= self._order.placement.batches
+
+    def _last_for(self, batch: int) -> StreamedPart:
+        return self._replayed_last if self._is_replayed(batch) else self._last
+
+    def _enter_again(self, seed: int, batch: int, *, was_skipped: bool) -> None:
+        """The step's first half gets its old seed, so that it draws what the kept activations were made with."""
+        context, (fresh, kept) = self._context, self._kept.draw(seed)
+        self._loaded[batch], context.objective.batch_index = _copied(kept), fresh
+        if not was_skipped:
+            with context.objective.autocast(context.device):
+                self._reentry.enter(to_device(self._loaded[batch].data, context.device), self._seed(fresh))
 
 
 class UnsplitTraining(_Training):
@@ -163,3 +197,7 @@ class UnsplitTraining(_Training):
         with self._span("collect"):
             self._optimizer.finish_round()
             return self._update(self._model.state, self._optimizer.steps)
+
+
+def _copied(batch: Batch) -> Batch:
+    return batch._replace(data=copy_of(batch.data))

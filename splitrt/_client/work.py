@@ -22,20 +22,20 @@ class TimedWork(ClientWork):
     def __init__(self, order: Train, context: TrainingContext) -> None:
         self._order, self._context, self._client = order, context, order.placement.client
         self._loaded: dict[int, Batch] = {}
-        self._outcomes: dict[int, tuple[float, int]] = {}
+        #: Of the latest batch. Each is reported before the next one has a loss.
+        self._outcome = 0.0, 0
 
     def load(self, batch: int) -> None:
         with self._span("load", batch):
             self._loaded[batch] = next(self._batches)
 
     def outcome(self, batch: int) -> tuple[float, int]:
-        return self._outcomes[batch]
+        return self._outcome
 
     def _note_loss(self, batch: int, loss: float | None) -> None:
         """`loss` is None if the step passed the batch over."""
         size = self._loaded.pop(batch).size
-        self._outcomes[batch] = (0.0, 0) if loss is None else (loss, size)
-        self._outcomes.pop(batch - self._context.algorithm.staleness - 1, None)  # That one has been reported.
+        self._outcome = (0.0, 0) if loss is None else (loss, size)
 
     def _parts(self, skeleton: Skeleton, cuts: Cuts | None, weights: Sequence[Blob]) -> list[Part]:
         """Part-1 and part-3, or without `cuts` the whole model."""

@@ -22,7 +22,7 @@ from splitrt._coordinator.fleet.live_fleet import LiveFleet, StoppedError
 from splitrt._coordinator.fleet.membership import Membership
 from splitrt._coordinator.fleet.quorum import Quorum
 from splitrt._coordinator.fleet.registry import Registry
-from splitrt._coordinator.plans.round_planner import load_planner
+from splitrt._coordinator.plans.round_planner import load_planner, planner_facts
 from splitrt._coordinator.preparation.data_summary import DataCheck
 from splitrt._coordinator.preparation.model_cutting import ModelCutting, build_model
 from splitrt._coordinator.reporting.reporter import Reporter
@@ -92,7 +92,7 @@ def coordinate(
     callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
     reporter = Reporter(run, watcher, callbacks)
     strategy, planner = load_strategy(job.train, code), load_planner(job, code)
-    needs = strategy_facts(strategy)
+    needs = {**strategy_facts(strategy), **planner_facts(job, planner)}
     left_out, job = left_out_in_words(job, needs), run.settle(needs)
     job, schedule = settle_schedule(job, code, whole.module, by_round=run.schedules_by_round)
     evaluation = Evaluation(job, code, whole, reporter.warn)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from splitrt._algorithm.dispatch import Ready, Task, Turns, choose
 from splitrt._algorithm.operations import Algorithm, HelperOperation, helper_operations
-from splitrt._algorithm.shared_part import SharedSteps
+from splitrt._algorithm.shared_part import SharedStep, SharedSteps
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
@@ -26,6 +26,10 @@ class HelperWork:
         """Takes one micro-batch, and gives those that can then leave: one each time, or all after the last."""
         raise NotImplementedError
 
+    def replay(self, client: str, batch: int) -> Outgoing:
+        """T2 on activations that were kept."""
+        raise NotImplementedError
+
     def t4(self, client: str, message: m.Gradients, gradients: Sequence[Blob], *, gives_norm: bool) -> Outgoing:
         raise NotImplementedError
 
@@ -40,7 +44,7 @@ class HelperWork:
         """`norm` is that of the whole model's gradient, to clip by."""
         raise NotImplementedError
 
-    def step_shared(self, contributors: Sequence[str]) -> None:
+    def step_shared(self, step: SharedStep) -> None:
         """Where clients share part-2, `step` only sets a client's gradient aside, and this uses it."""
         raise NotImplementedError
 
@@ -59,26 +63,23 @@ class _Arrival(NamedTuple):
 
 @dataclass
 class _WaitingMicroBatches:
-    """The micro-batches that have come from a client, and wait for their task."""
+    """The micro-batches that have come from a client, and wait for their T2 or for their T4."""
 
     wave: int
     waiting: deque[_Arrival] = field(default_factory=deque)
     intake: Intake = field(default_factory=Intake)
 
-    def may_precede(self, message: m.Activations | m.Gradients) -> bool:
-        """Whether this is the next batch behind one batch's gradients, as a client with staleness sends them."""
-        earlier = (each.message for each in self.waiting)
-        is_next = all(isinstance(each, m.Gradients) and each.batch + 1 == message.batch for each in earlier)
-        return is_next and isinstance(message, m.Activations) and message.wave == self.wave
-
 
 class _Position:
     """Where the helper stands in one client's operations."""
 
-    def __init__(self, batches: int, operations: Iterator[HelperOperation]) -> None:
-        self.batches, self._operations = batches, operations
+    def __init__(self, algorithm: Algorithm, batches: int, *, validates: bool) -> None:
+        self.batches, self._algorithm = batches, algorithm
+        self._operations = helper_operations(algorithm, batches, validates=validates)
         #: None after the last.
-        self.operation = next(operations, None)
+        self.operation = next(self._operations, None)
+        #: When the input of its latest task arrived.
+        self.released_ms = 0.0
         #: How many micro-batches that operation has taken.
         self.micro_batches = 0
         #: The link to the client was lost, and nothing has come from it since.
@@ -92,13 +93,21 @@ class _Position:
     def awaits_norm(self) -> bool:
         return self.operation is not None and self.operation.kind == "await_norm"
 
-    def takes(self, message: m.Activations | m.Gradients) -> bool:
-        task = "t2" if isinstance(message, m.Activations) else "t4", message.batch
-        return (
-            self.operation is not None
-            and self.operation[:2] == task
-            and message.micro_batch.number == self.micro_batches
-        )
+    @property
+    def awaits_last_norm(self) -> bool:
+        return self.operation == HelperOperation("await_norm", self.batches * (1 + self._algorithm.replay) - 1)
+
+    def ready(self, client: str, task: Task, arrival: _Arrival | None) -> Ready | None:
+        """Its operation, if that is this task and can run. A replayed T2 waits for no message."""
+        if self.operation is None or self.operation.kind != task:
+            return None
+        batch = self.operation.batch
+        batches_left = self.batches - self._algorithm.latest_fresh(batch, self.batches) - 1
+        if task == "t2" and batch >= self.batches:
+            return Ready(client, task, self.released_ms, batches_left)
+        if arrival and (arrival.message.batch, arrival.message.micro_batch.number) == (batch, self.micro_batches):
+            return Ready(client, task, arrival.at_ms, batches_left)
+        return None
 
 
 class HelperMachine:
@@ -118,7 +127,7 @@ class HelperMachine:
         self._shared_steps: SharedSteps | None = None
         self._turns = Turns([], {})
         #: What a client sends may come before the order that it belongs to.
-        self._queues: dict[str, _WaitingMicroBatches] = {}
+        self._queues: dict[tuple[str, Task], _WaitingMicroBatches] = {}
         #: A `Collect` may overtake a client's last norm, which comes by another connection. It then waits here.
         self._collect: m.Collect | None = None
         #: In lockstep: when the batch under way began, and the clients whose T4 of it is over.
@@ -158,7 +167,7 @@ class HelperMachine:
         """The coordinator does not cancel a client that has delivered its weights, so only this ends a wait for it."""
         if position := self._positions.get(client):
             position.silent = True
-            if self._shared_steps and position.operation == HelperOperation("await_norm", position.batches - 1):
+            if self._shared_steps and position.awaits_last_norm:
                 self._release(client)  # The others may have further steps to take.
                 self._step_shared()
         yield from self._answer_collect()
@@ -166,7 +175,7 @@ class HelperMachine:
     def abandon(self) -> int:
         """Returns the number of the wave that was under way, or -1."""
         wave = self.order.wave if self.order else -1
-        self._queues = {client: queue for client, queue in self._queues.items() if queue.wave > wave}
+        self._queues = {key: queue for key, queue in self._queues.items() if queue.wave > wave}
         self.order = self._collect = self._shared_steps = None
         self._positions, self._work = {}, HelperWork()
         return wave
@@ -183,11 +192,11 @@ class HelperMachine:
             if client in held_up or (operation := position.operation) is None:
                 continue
             task: Task = "t4" if operation.kind == "t4" else "t2"
-            queue = self._queues.get(client)
-            arrival = queue.waiting[0] if queue and queue.waiting else None
-            is_due = self._shared_steps is None or self._shared_steps.may_begin(client, operation.batch)
-            if is_due and arrival and arrival.message.wave == self.order.wave and position.takes(arrival.message):
-                ready.append(Ready(client, task, arrival.at_ms, position.batches - operation.batch - 1))
+            queue = self._queues.get((client, task))
+            arrival = queue.waiting[0] if queue and queue.waiting and queue.wave == self.order.wave else None
+            is_due = self._shared_steps is None or self._shared_steps.may_begin(client)
+            if is_due and (found := position.ready(client, task, arrival)):
+                ready.append(found)
             elif client not in self._done_in_batch:
                 awaited.add((client, task))
         batch_ms = now_ms - self._batch_began_ms
@@ -208,7 +217,10 @@ class HelperMachine:
     def take(self, task: Ready) -> Iterator[Send]:
         """Going through the result does the computing. That touches only its own client, so a worker may do it."""
         client, position = task.client, self._positions[task.client]
-        message, blobs, _ = self._queues[client].waiting.popleft()
+        assert self.order and position.operation
+        if task.task == "t2" and position.operation.batch >= position.batches:
+            return self._replay(client, position, self.order.wave, position.operation.batch)
+        message, blobs, position.released_ms = self._queues[client, task.task].waiting.popleft()
         position.micro_batches = 0 if message.micro_batch.is_last else position.micro_batches + 1
         if message.micro_batch.is_last:
             self._turns.advance()
@@ -225,29 +237,34 @@ class HelperMachine:
         self.order, algorithm = order, self._algorithm
         self._work = self._install(order, weights)
         batches = {placement.client: placement.batches for placement in order.placements}
+        replay = {placement.client: algorithm._replace(replay=placement.replay) for placement in order.placements}
         self._positions = {
-            client: _Position(count, helper_operations(algorithm, count, validates=order.validates))
-            for client, count in batches.items()
+            client: _Position(replay[client], count, validates=order.validates) for client, count in batches.items()
         }
         self._turns = Turns(order.dispatch.given, batches)
-        if algorithm.shares_part2 and not order.validates:
-            self._shared_steps = SharedSteps(batches, algorithm.accumulate, lockstep=order.dispatch.lockstep)
+        if algorithm.shares_part2 and replay and not order.validates:
+            self._shared_steps = SharedSteps.of(order.dispatch, batches, max(replay.values()))
 
     def _enqueue(self, client: str, arrival: _Arrival) -> Iterator[Send]:
         """A batch's first micro-batch replaces whatever is left of an abandoned one."""
         message = arrival.message
-        queue = self._queues.get(client)
-        if message.micro_batch.number == 0 and not (queue and queue.may_precede(message)):
-            self._queues[client] = _WaitingMicroBatches(message.wave)
-        if (queue := self._queues.get(client)) is None:
+        task: Task = "t2" if isinstance(message, m.Activations) else "t4"
+        if message.micro_batch.number == 0:
+            self._queues[client, task] = _WaitingMicroBatches(message.wave)
+        if (queue := self._queues.get((client, task))) is None:
             return
         try:
             queue.intake.admit(message.micro_batch, arrival.blobs)
             queue.waiting.append(arrival)
         except WireError as error:
-            del self._queues[client]
+            del self._queues[client, task]
             if self.order and self.order.wave == message.wave:
                 yield from self.failed(client, error)
+
+    def _replay(self, client: str, position: _Position, wave: int, batch: int) -> Iterator[Send]:
+        for micro_batch, activations in self._work.replay(client, batch):
+            yield Send(client, m.Activations(wave, batch, micro_batch), activations)
+        self._go_on(client, position)
 
     def _compute(
         self, client: str, position: _Position, message: m.Activations | m.Gradients, blobs: Sequence[Blob]
@@ -260,7 +277,8 @@ class HelperMachine:
         else:
             for micro_batch, gradients in self._work.t4(client, message, blobs, gives_norm=gives_norm):
                 squared_norm = self._work.squared_norm(client) if gives_norm and micro_batch.is_last else None
-                yield Send(client, m.Gradients(message.wave, batch, squared_norm, micro_batch), gradients)
+                if batch < position.batches or gives_norm:
+                    yield Send(client, m.Gradients(message.wave, batch, squared_norm, micro_batch), gradients)
             if message.micro_batch.is_last:
                 self._done_in_batch.add(client)
         if message.micro_batch.is_last:
@@ -292,8 +310,8 @@ class HelperMachine:
 
     def _step_shared(self) -> None:
         """An error here is no one client's, so it ends the wave on this helper."""
-        if self._shared_steps and (contributors := self._shared_steps.take_step()):
-            self._work.step_shared(contributors)
+        if self._shared_steps and (step := self._shared_steps.take_step()):
+            self._work.step_shared(step)
 
     def _answer_collect(self) -> Iterator[Send]:
         """Send the update, once every copy in it has had its last step."""
@@ -320,6 +338,6 @@ class HelperMachine:
         self._turns.drop(client)
         if self._shared_steps:
             self._shared_steps.drop(client)
-        queue = self._queues.get(client)
-        if queue and self.order and queue.wave <= self.order.wave:
-            del self._queues[client]
+        for key, queue in list(self._queues.items()):
+            if key[0] == client and self.order and queue.wave <= self.order.wave:
+                del self._queues[key]

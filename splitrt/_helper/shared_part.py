@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch.optim import Optimizer
 
+from splitrt._algorithm.shared_part import SharedStep
 from splitrt._helper.training import Copy, PerClientPart2
 from splitrt._kernels.deferred import DeferredGradients
 from splitrt._model.building.tensor_slots import State
@@ -35,11 +36,18 @@ class _Segment(NamedTuple):
 
 
 class SharedPart2(PerClientPart2):
-    """Steps the shared weights by the mean gradient of n clients, at √n times the job's learning rate."""
+    """Steps the shared weights by the mean gradient of n clients, at √n times the job's learning rate.
+
+    If the clients step one after another, n is 1. Such steps are noisy and lean to the last client, so the round then
+    ends with the mean of the weights after each turn of its second half (Polyak and Juditsky, 1992).
+    """
 
     def install(self, weights: Sequence[Blob]) -> None:
         self._segments: list[_Segment] = []
-        self._steps = 0
+        #: The turns that a schedule counts, which are those with a step on a fresh batch; and whether this is one.
+        self._steps, self._turn_counts = 0, False
+        self._latest: SharedStep | None = None
+        self._mean, self._averaged = list[Tensor](), 0
         #: By client, the batch of its latest gradient, and the norm to clip that by.
         self._set_aside: dict[str, tuple[int, float | None]] = {}
         #: They have sent NaN or infinity, which must not reach the weights that others share.
@@ -49,12 +57,16 @@ class SharedPart2(PerClientPart2):
     def step(self, client: str, batch: int, norm: float | None = None) -> None:
         self._set_aside[client] = batch, norm
 
-    def step_shared(self, contributors: Sequence[str]) -> None:
-        """It is timed under the client that has the most layers here, since the cost model prices it by those."""
-        widest = max(contributors, key=lambda client: len(range(*self._copies[client].placement.cuts)))
-        with self._context.recorder.work("step", widest, self._set_aside[widest][0]):
-            if givers := [client for client in contributors if self._finish_gradients(client)]:
+    def step_shared(self, step: SharedStep) -> None:
+        widest = step.widest({client: self._copies[client].placement.cuts for client in step.contributors})
+        batch, _ = self._set_aside[widest]
+        with self._context.recorder.work("step", widest, batch):
+            if self._latest and self._latest.turn != step.turn:
+                self._end_turn(self._latest)
+            self._latest = step
+            if givers := [client for client in step.contributors if self._finish_gradients(client)]:
                 self._step_by(givers)
+                self._turn_counts |= batch < self._copies[widest].placement.batches
 
     def collect(self, clients: Sequence[str]) -> tuple[m.TrainedWeights, Sequence[Blob]]:
         spoilt = self._spoilt.intersection(clients, self._copies)
@@ -131,7 +143,7 @@ class SharedPart2(PerClientPart2):
             }
             merged.take_over(stream.deferred, targets)
             for parameter, (shared, factor) in targets.items():
-                _move_gradient(parameter, shared, factor)
+                _move_gradient(parameter, shared, factor, is_alone=len(givers) == 1)
                 if parameter.data_ptr() != shared.data_ptr():  # The model has assigned `weight.data`, to constrain it.
                     shared.copy_(parameter)
                     parameter.data = shared.data
@@ -139,12 +151,27 @@ class SharedPart2(PerClientPart2):
         for segment, count in stepping:
             set_rates(segment.optimizer, self._order.rates.get(m.SHARED, ()), self._steps)
             _step_scaled(segment.optimizer, math.sqrt(count))
-        self._steps += 1
+
+    @torch.no_grad()
+    def _end_turn(self, last: SharedStep) -> None:
+        self._steps, self._turn_counts = self._steps + self._turn_counts, False
+        if self._order.dispatch.rule == "sequential" and last.turn >= last.turns // 2:
+            weights = [parameter for each in self._segments for parameter in each.parameters.values()]
+            self._averaged += 1
+            for mean, weight in zip(self._mean, weights, strict=False):
+                mean.lerp_(weight.to(mean.dtype), 1 / self._averaged)
+            self._mean = self._mean or [
+                each.to(torch.promote_types(each.dtype, torch.float32), copy=True) for each in weights
+            ]
 
     def _finish(self, clients: Sequence[str]) -> dict[str, tuple[State, int]]:
         """`pre_average` overwrites copies, so it must get the very same tensor from all who share one."""
         shared = {name: parameter for each in self._segments for name, parameter in each.parameters.items()}
-        self._segments = []  # The optimizers' state is not needed while the sums are made.
+        if self._latest:
+            self._end_turn(self._latest)
+        for parameter, mean in zip(shared.values(), self._mean, strict=False):
+            parameter.data.copy_(mean)
+        self._segments, self._mean = [], []  # The optimizers' state is not needed while the sums are made.
         return {
             client: ({name: shared.get(name, tensor) for name, tensor in state.items()}, samples)
             for client, (state, samples) in super()._finish(clients).items()
@@ -166,11 +193,12 @@ def _importance(placements: Sequence[m.Placement]) -> dict[str, float]:
     return {each.client: each.samples * batches / (each.batches * samples) for each in placements}
 
 
-def _move_gradient(own: Tensor, shared: Tensor, factor: float) -> None:
+def _move_gradient(own: Tensor, shared: Tensor, factor: float, *, is_alone: bool) -> None:
     gradient, own.grad = own.grad, None
     if gradient is None:
         return
     if shared.grad is None:
-        shared.grad = gradient * factor  # A new tensor, as the old one may be crossing a cut.
+        # The old tensor may be crossing a cut, so nothing may be added to it.
+        shared.grad = gradient if is_alone and factor == 1 else gradient * factor
     else:
         shared.grad.add_(gradient, alpha=factor)

@@ -1,20 +1,22 @@
 """A helper's computing in a wave that trains, on a copy of part-2 for each client."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._device.activation_cache import HelperCaches
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
 from splitrt._helper.machine import HelperWork, Outgoing
 from splitrt._model.building.tensor_slots import State
-from splitrt._model.parts.part import Part
+from splitrt._model.parts.micro_batches import Tensors
+from splitrt._model.parts.part import Part, as_received
 from splitrt._training.fedavg import first_not_finite, is_finite, pre_average
 from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._training.streaming import Gradients, StreamedPart
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
-from splitrt._types.micro_batches import MicroBatch
+from splitrt._types.micro_batches import WHOLE, MicroBatch
 from splitrt.codecs._wire import plain
 
 
@@ -27,6 +29,9 @@ class Copy:
     optimizer: PartOptimizer
     first_cut: ReceivingEnd
     second_cut: SendingEnd
+    #: The activations of its latest batches, by micro-batch.
+    kept: ReplayBuffer[dict[MicroBatch, Tensors]]
+    arriving: dict[MicroBatch, Tensors] = field(default_factory=dict)
     squared_norm: float = 0.0
 
 
@@ -57,10 +62,23 @@ class PerClientPart2(HelperWork):
             received = copy.first_cut.decode(activations, micro_batch)
             if received and (store := self._keeping.store_of(client)):
                 received = store.complete(received)
-            for each, outputs in copy.stream.forward(micro_batch, received, seed):
-                yield each, copy.second_cut.encode(outputs, send_seed(seed, 2), each)
+            if copy.placement.replay:
+                copy.arriving[micro_batch] = as_received(received)
+                if micro_batch.is_last:
+                    copy.kept.keep(batch, copy.arriving)
+                    copy.arriving = {}
+            yield from self._forward(copy, micro_batch, received, seed)
 
         return self._context.recorder.task("t2", client, batch, micro_batch, compute())
+
+    def replay(self, client: str, batch: int) -> Outgoing:
+        copy, seed = self._copies[client], self._context.seed(client, self._order.round, batch)
+
+        def compute() -> Outgoing:
+            for micro_batch, kept in copy.kept.draw(seed)[1].items():
+                yield from self._forward(copy, micro_batch, as_received(kept), seed)
+
+        return self._context.recorder.task("t2", client, batch, WHOLE, compute())
 
     def t4(self, client: str, message: m.Gradients, gradients: Sequence[Blob], *, gives_norm: bool) -> Outgoing:
         context, copy, micro_batch = self._context, self._copies[client], message.micro_batch
@@ -75,7 +93,8 @@ class PerClientPart2(HelperWork):
             for each, of_inputs in leaving:
                 if gives_norm and each.is_last:
                     copy.squared_norm = copy.optimizer.squared_norm()
-                yield each, copy.first_cut.encode(of_inputs, send_seed(seed, 4), each)
+                is_fresh = message.batch < copy.placement.batches
+                yield each, copy.first_cut.encode(of_inputs, send_seed(seed, 4), each) if is_fresh else ()
 
         return context.recorder.task("t4", client, message.batch, micro_batch, compute())
 
@@ -89,7 +108,8 @@ class PerClientPart2(HelperWork):
 
     def step(self, client: str, batch: int, norm: float | None = None) -> None:
         with self._context.recorder.work("step", client, batch):
-            self._copies[client].optimizer.step(norm)
+            copy = self._copies[client]
+            copy.optimizer.step(norm, is_replayed=batch >= copy.placement.batches)
 
     def collect(self, clients: Sequence[str]) -> tuple[m.TrainedWeights, Sequence[Blob]]:
         with self._context.recorder.work("collect", ""):
@@ -130,7 +150,12 @@ class PerClientPart2(HelperWork):
             context.optimizers.make(part.trained(), number, update_factor, self._order.rates.get(client, ())),
             ReceivingEnd(first_codec, context.device, context.recorder.coding),
             SendingEnd(second_codec, context.device, context.recorder.coding),
+            ReplayBuffer(placement.kept_batches),
         )
+
+    def _forward(self, copy: Copy, micro_batch: MicroBatch, activations: Tensors, seed: int) -> Outgoing:
+        for each, outputs in copy.stream.forward(micro_batch, activations, seed):
+            yield each, copy.second_cut.encode(outputs, send_seed(seed, 2), each)
 
     def _decode_gradients(self, client: str, micro_batch: MicroBatch, blobs: Sequence[Blob]) -> Gradients:
         return self._copies[client].second_cut.decode(blobs, micro_batch)

@@ -28,6 +28,7 @@ class Fact(Enum):
     ACCURACY = "test accuracy", "set train.metric, return (loss, scores, targets) from train.step"
     CHANGES_OWN_WEIGHTS = "a model that changes {} itself", "keep that on the clients with plan.cuts"
     CHANGES_IN_BACKWARD = "a model whose backward pass changes {}", "keep that out of part-1 with plan.cuts"
+    NEEDS_PART1 = "a step whose end needs {} to have just run", "pass values on only through the model's results"
     GIVEN_ORDER = "the order of tasks from {}", 'set plan.order = "fcfs"'
 
 
@@ -66,6 +67,27 @@ TABLE: dict[Feature, Row] = {
             Fact.SEPARATE_MODELS: "a helper's clients share one part-2",
             Fact.CHANGES_OWN_WEIGHTS: "all of a helper's clients would change one copy, in whatever order they came",
         },
+    ),
+    "train.sequential": Row(
+        exact=False,
+        requires={"train.variant": 'it steps the part-2 that clients share under "v2"'},
+        excludes={
+            "train.pace": "the clients take turns, so their batches cannot begin together",
+            "plan.order": "the turns fix the order of tasks",
+            Fact.GIVEN_ORDER: "the turns fix the order of tasks",
+        },
+        may_change="in a run",
+    ),
+    "train.replay": Row(
+        exact=False,
+        excludes={
+            "train.pace": "replayed steps run while the next batch travels, which lockstep forbids",
+            "train.accumulate": "a replayed step would come between batches whose gradients are being added up",
+            "train.balance": "its correction counts only the steps on fresh batches",
+            Fact.GIVEN_ORDER: "it has no places for replayed steps",
+            Fact.NEEDS_PART1: "a replayed step skips part-1",
+        },
+        may_change="in a run",
     ),
     "train.staleness": Row(
         exact=False,
@@ -145,7 +167,14 @@ TABLE: dict[Feature, Row] = {
 #: What each `train.preset` sets, where the job does not give the setting itself and nothing excludes it.
 PRESETS: dict[str, dict[str, Any]] = {
     "exact": {},
-    "fast": {"train.variant": "v2", "train.staleness": 1, "wire.codec": "lossy", "wire.keep_activations": True},
+    "fast": {
+        "train.variant": "v2",
+        "train.sequential": "auto",
+        "train.replay": "auto",
+        "train.staleness": 1,
+        "wire.codec": "lossy",
+        "wire.keep_activations": True,
+    },
     "paper": {
         "plan.planner": "equid",
         "plan.same_cuts": True,
@@ -190,6 +219,8 @@ def settle(job: Job, facts: Facts) -> Job:
         for needed, reason in row.requires.items():
             is_known = isinstance(needed, str) or needed in facts
             if is_known and _is_on(job, facts, feature) and not _is_on(job, facts, needed):
+                if feature in job.left_to_preset:
+                    return settle(_turned_off(job, str(feature)), facts)
                 name, fix = (needed, f"set {needed}") if isinstance(needed, str) else needed.value
                 fixes = _either(fix, _how_to_avoid(job, feature))
                 raise InputError(

@@ -51,7 +51,7 @@ def with_plan_file(job: Job) -> Job:
         return job
     file = read_plan_file(job)
     if file.orders is not None and job.plan.order == "auto":
-        settle(job, {Fact.GIVEN_ORDER: "plan.file"})
+        job = settle(job, {Fact.GIVEN_ORDER: "plan.file"})
     return replace(job, clients=[replace(client, cuts=file.cuts[client.name]) for client in job.clients])
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field
 
 from splitrt._algorithm.dispatch import OrderSetting
+from splitrt._limits import MOST_REPLAY
 
 Cuts = tuple[int, int]
 Count = Annotated[int, Meta(ge=1)]
@@ -119,6 +120,10 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     preset: Literal["exact", "fast", "paper"] = "exact"
     #: "v2": a helper's clients share one part-2.
     variant: Literal["v1", "v2"] = "v1"
+    #: That part-2 steps after each client's batch, in place of once for all. "auto": where the planner finds it pays.
+    sequential: bool | Literal["auto"] = False
+    #: Further steps of part-2 and part-3 on kept activations, after each fresh batch. "auto": the planner decides.
+    replay: Annotated[int, Meta(ge=0, le=MOST_REPLAY)] | Literal["auto"] = 0
     #: 1: a client starts a batch before the last one's gradient is back.
     staleness: Literal[0, 1] = 0
     #: Faster clients do more of a round's batches.

@@ -77,11 +77,13 @@ def _means(record: RoundRecord, costs: Costs, choices: Mapping[str, ClientPlan])
     tasks = tasks_of(record.spans)
     contended = set(_contended(tasks, costs.fleet))
     attempts = {name.client: name.attempt for name in tasks if name.task == "t1"}
+    fresh = {(name.client, name.batch) for name in tasks if name.task == "t1"}
     short = {client: _short_batches(costs.workloads[client].each()) for client in choices}
     lengths: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for name, times in tasks.items():
         client, length_ms = name.client, times.busy_ms
-        if client in choices and name.attempt == attempts.get(client) and name.batch not in short[client]:
+        is_full = (client, name.batch) in fresh and name.batch not in short.get(client, ())
+        if client in choices and name.attempt == attempts.get(client) and is_full:
             if name in contended:
                 timing = costs.timing(client, choices[client])
                 path = timing.up if name.sender == client else timing.down
@@ -97,9 +99,8 @@ def _means(record: RoundRecord, costs: Costs, choices: Mapping[str, ClientPlan])
 
 
 def _short_batches(shares: list[float]) -> set[int]:
-    """With -1, the number of whatever belongs to no batch."""
     full = max(shares, default=1.0)
-    return {-1, *(batch for batch, share in enumerate(shares) if share < full)}
+    return {batch for batch, share in enumerate(shares) if share < full}
 
 
 def _contended(tasks: Mapping[TaskName, TaskTimes], fleet: FleetProfile) -> Iterator[TaskName]:

@@ -50,11 +50,14 @@ class Round(Struct, kw_only=True):
     overloaded: bool = False
     #: The micro-batches in which each client's batches travelled, which can change the weights by rounding.
     micro_batches: dict[str, int] = {}
+    #: For the clients that replayed: the steps after each fresh batch, and how many batches were kept for those.
+    replay: dict[str, tuple[int, int]] = {}
     #: Each averaged client's weight in the average.
     samples: dict[str, int] = {}
     #: How many batches each trained on, which `train.balance` changes.
     batches: dict[str, int] = {}
-    #: The optimizer steps of each averaged client, and of each helper whose clients shared a part-2.
+    #: The optimizer steps of each averaged client, and of each helper whose clients shared a part-2, as a
+    #: schedule counts them.
     steps: dict[str, int] = {}
     #: The job's `train.metrics` on its test data.
     metrics: dict[str, float | None] = {}

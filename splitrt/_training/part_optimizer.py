@@ -42,7 +42,7 @@ class PartOptimizer:
         self._rates = rates
         #: For each batch since the last step, whether it was passed over.
         self._skips: list[bool] = []
-        #: Those that it has taken in this round.
+        #: Those that it has taken in this round on fresh batches, which are the ones that a schedule counts.
         self.steps = 0
 
     def note_batch(self, *, skipped: bool) -> None:
@@ -65,7 +65,7 @@ class PartOptimizer:
         # Summed in double precision, so that it hardly matters which part has which parameter.
         return torch.stack(norms).double().square().sum().item() if norms else 0.0
 
-    def step(self, norm: float | None = None) -> None:
+    def step(self, norm: float | None = None, *, is_replayed: bool = False) -> None:
         """Update the weights and clear the gradients. `norm` is that of the whole model's gradient."""
         if not self.finish_gradients(norm):
             return
@@ -73,7 +73,7 @@ class PartOptimizer:
             set_rates(self._optimizer, self._rates, self.steps)
             self._optimizer.step()
             self._optimizer.zero_grad(set_to_none=True)
-        self.steps += 1
+        self.steps += not is_replayed
 
     @torch.no_grad()
     def finish_gradients(self, norm: float | None = None) -> bool:

@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
+from splitrt._limits import MOST_REPLAY
 from splitrt._types.activation_cache import CacheOutlook
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 
@@ -216,10 +217,14 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     unsplit: bool = False
     #: A helper's clients share one part-2.
     shares_part2: bool = False
-    #: Bytes of the optimizer's state per byte of weights, which is then held once.
+    #: Bytes of the optimizer's state, and of a running mean, per byte of weights. They are then held once.
     optimizer_copies: float = 0.0
     #: How many further batches a client starts before one's gradient is back. A file may say true for 1.
     stale: bool | int = 0
+    #: As `train.sequential` and `train.replay`, and the size of a full batch, which a client keeps for replay.
+    sequential: bool | Literal["auto"] = False
+    replay: Annotated[int, Meta(ge=0, le=MOST_REPLAY)] | Literal["auto"] = 0
+    batch_bytes: float = 0
     #: The rule that every helper is held to, whatever the planner.
     order: Literal["auto", "fcfs", "algorithm-1"] = "auto"
 

@@ -4,6 +4,8 @@ import itertools
 from collections import defaultdict, deque
 from types import SimpleNamespace
 
+from msgspec.structs import replace
+
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.dispatch import Dispatch
 from splitrt._client.installer import ClientInstaller
@@ -61,13 +63,18 @@ class PlannedFleet(InProcess):
     def select(self):
         return self._runner.select(len(self._rounds) + 1, list(self._data))
 
-    def train_round(self, plan, balanced):
+    def train_round(self, plan, balanced, sequential, replay, kept):
         """`plan` has each client's helper and cuts, or None. `balanced` has its batches, if the job balances them."""
         number, train = len(self._rounds) + 1, self.job.train
         gains = balanced and update_gains(train, balanced, {name: self.datasets[name].samples for name in balanced})
         self.placements = {name: self._placement(name, plan[name], balanced, gains) for name in sorted(plan)}
+        for name in filter(plan.get, plan):
+            self.placements[name] = replace(self.placements[name], replay=replay, kept_batches=kept * bool(replay))
         lockstep, helpers = train.pace == "lockstep", {each.helper for each in self.placements.values()} - {""}
-        dispatch = {helper: Dispatch("release", {}, lockstep=lockstep) for helper in sorted(helpers)}
+        dispatch = {
+            helper: Dispatch("sequential" if sequential else "release", {}, lockstep=lockstep)
+            for helper in sorted(helpers)
+        }
         uploads, schedule = self._uploads, self.schedule and self.schedule.after(self._rounds)
         terms = RoundTerms(number, lockstep, None, None, uploads.precise, uploads.check)
         terms = terms._replace(pre_average=uploads.pre_average, schedule=schedule)

@@ -13,6 +13,7 @@ from splitrt._job.load import job_from
 from tests.combinations import nets
 from tests.combinations.fleet import PlannedFleet
 from tests.live.harness import BATCH_SIZE
+from tests.speed_ups.draws import seeded_draw
 from tests.speed_ups.plain import Rules, mean_of, train_clients
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -29,6 +30,8 @@ def named(name):
 SETTINGS = {
     "train.preset": (0.3, ["fast"]),
     "train.variant": (0.3, ["v2", "v2", "v2", "v1"]),
+    "train.sequential": (0.06, [True, "auto"]),
+    "train.replay": (0.08, [1, 2, "auto"]),
     "train.staleness": (0.3, [1, 1, 1, 0]),
     "train.balance": (0.2, [True]),
     "train.pace": (0.2, ["lockstep"]),
@@ -75,6 +78,8 @@ def draw_job(chance):
     given = {name: chance.choice(values) for name, (odds, values) in SETTINGS.items() if chance.random() < odds}
     if "train.schedule" not in given:
         given.pop("train.schedule_every", None)
+    if "train.sequential" in given:
+        given["train.variant"] = "v2"
     kinds = [chance.choice(list(nets.LAYERS)) if chance.random() < 0.5 else "Linear" for _ in range(3)]
     # Only wide layers put their weight gradients off.
     width = 512 if chance.random() < 0.1 else 6
@@ -113,7 +118,7 @@ class PlainRun:
             self.model[int(layer)].requires_grad_(False)
         self._steps, self._velocity = Counter(), {}
 
-    def train_round(self, number, plan, balanced):
+    def train_round(self, number, plan, balanced, sequential, replay, kept):
         train = self.train
         for name, place in plan.items():  # A helper that is behind one of its clients takes up that client's count.
             if place and train.variant == "v2":
@@ -124,6 +129,10 @@ class PlainRun:
         rules = Rules(
             plan,
             shared=train.variant == "v2",
+            sequential=sequential,
+            replay=replay,
+            kept=kept,
+            draw=seeded_draw(train.seed),
             stale=train.staleness == 1,
             batches={name: train.batches_per_round or train.local_epochs * in_a_pass[name] for name in plan},
             balanced=balanced,
@@ -191,7 +200,13 @@ def trains(seed):
         if list(plan) != clients or chance.random() < 0.5:
             plan = draw_plan(chance, fleet, clients)
         balanced = {name: chance.randint(1, 6) for name in clients} if fleet.job.train.balance else {}
-        actual, expected = fleet.train_round(plan, balanced), owners.train_round(number, plan, balanced)
+        sequential, replay = fleet.job.train.sequential, fleet.job.train.replay
+        terms = (
+            chance.random() < 0.7 if sequential == "auto" else sequential,
+            chance.randrange(3) if replay == "auto" else replay,
+            chance.choice([1, 2, 16]),
+        )
+        actual, expected = fleet.train_round(plan, balanced, *terms), owners.train_round(number, plan, balanced, *terms)
         torch.testing.assert_close(actual, dict(expected), atol=1e-8, rtol=1e-6)
     return True
 

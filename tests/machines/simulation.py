@@ -127,9 +127,9 @@ class HelperWork:
         self.pending[client] = []
         self.under_way.remove(client)
 
-    def step_shared(self, contributors):
+    def step_shared(self, step):
         self.mishap(self.name)
-        assert set(contributors) <= self.copies.keys(), "a step used the gradient of a client that is gone"
+        assert set(step.contributors) <= self.copies.keys(), "a step used the gradient of a client that is gone"
         assert not self.under_way & self.copies.keys(), "the weights changed between a T2 and its T4"
 
     def collect(self, clients):

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import nn
@@ -17,6 +18,12 @@ class Rules:
     #: By client: its helper and its cuts. An unsplit client has neither.
     plan: dict
     shared: bool = False
+    sequential: bool = False
+    #: The replayed steps after each fresh batch, and how many batches are kept for them.
+    replay: int = 0
+    kept: int = 16
+    #: For a client, a round and a replayed step's number: a number from 0 up to 1, which picks among those batches.
+    draw: Callable | None = None
     stale: bool = False
     #: By client, its batches in each round, in place of one pass. If `balanced` gives them, updates are scaled too.
     batches: dict = field(default_factory=dict)
@@ -62,7 +69,8 @@ class Client:
         count = (rules.batches | rules.balanced).get(name, len(one_pass))
         self.batches = [one_pass[((number - 1) * count + index) % len(one_pass)] for index in range(count)]
         self.steps = math.ceil(count / rules.accumulate)
-        self.begun = {}
+        self.begun, self.kept, self.round = {}, [], number
+        self.late = {key for key in self.trained if int(key.split(".")[0]) >= a}
 
     def begin(self, batch):
         """The batch passes a copy of part-1 as it is now. What the layers change themselves stays changed."""
@@ -74,11 +82,14 @@ class Client:
     def add_gradient(self, batch):
         inputs, labels = self.data[self.batches[batch]]
         if not self.rules.stale:
-            (nn.functional.cross_entropy(self.model(inputs), labels) / self.rules.accumulate).backward()
+            hidden = self.first(inputs)
+            self.kept.append((hidden.detach().clone(), labels))
+            (nn.functional.cross_entropy(self.rest(hidden), labels) / self.rules.accumulate).backward()
             return
         if batch == 0:
             self.begin(0)
         then, hidden = self.begun.pop(batch)
+        self.kept.append((hidden.detach().clone(), labels))
         (nn.functional.cross_entropy(self.rest(hidden), labels) / self.rules.accumulate).backward()
         for now, old in zip(self.first.parameters(), then.parameters(), strict=True):
             if old.grad is not None:
@@ -92,7 +103,21 @@ class Client:
         self.model.zero_grad()
         for batch in range(len(self.batches))[number * rules.accumulate : (number + 1) * rules.accumulate]:
             self.add_gradient(batch)
-        for key, each in self.trained.items():
+        return self.finish_step(self.trained, number)
+
+    def replay(self, after, within):
+        """A step of part-2 and part-3 on a kept batch, at the rate of the next fresh one."""
+        rules, kept = self.rules, self.kept[-self.rules.kept :]
+        chance = rules.draw(self.name, self.round, len(self.batches) + after * rules.replay + within)
+        hidden, labels = kept[int(chance * len(kept))]
+        self.model.zero_grad()
+        nn.functional.cross_entropy(self.rest(hidden.clone()), labels).backward()
+        return self.finish_step(self.late, min(after + 1, self.steps - 1))
+
+    def finish_step(self, keys, number):
+        rules = self.rules
+        for key in keys:
+            each = self.trained[key]
             pulled = each.grad + rules.proximal_mu * (each.detach() - self.start[key])
             each.grad = rules.gradient_rule(pulled).clamp(-rules.clip_value, rules.clip_value)
         if rules.clip:
@@ -100,6 +125,17 @@ class Client:
         for optimizer in self.optimizers:
             rules.take_step(optimizer, rules.schedule(self.name, number))
         return {key: each.grad for key, each in self.shared.items()}
+
+    def work_in(self, turn, turns):
+        """What it does in that turn, by its place there: the replayed steps of its last batch, and then a fresh one."""
+        rules, work = self.rules, {}
+        replay = rules.replay if self.helper else 0
+        for own in range(rules.lost[1] if self.name == rules.lost[0] else self.steps + 1):
+            spread = turns if own == self.steps else math.ceil((own + 1) * turns / self.steps) - 1
+            if turn == (own if rules.lockstep else spread):
+                work |= {within: partial(self.replay, own - 1, within) for within in range(replay if own else 0)}
+                work |= {replay: partial(self.step, own)} if own < self.steps else {}
+        return work
 
 
 def put(parameters, values):
@@ -111,22 +147,28 @@ def train_together(clients, rules):
     """The clients of one helper."""
     weights = {key: nn.Parameter(each.detach().clone()) for client in clients for key, each in client.shared.items()}
     optimizers = {key: rules.new_optimizer(weight) for key, weight in weights.items()}
-    most = max(client.steps for client in clients)
-    for step in range(most):
-        gradients = {}
-        for client in clients:
-            for own in range(rules.lost[1] if client.name == rules.lost[0] else client.steps):
-                if step == (own if rules.lockstep else math.ceil((own + 1) * most / client.steps) - 1):
-                    gradients[client] = client.step(own)
+    turns, late_weights = max(client.steps for client in clients), []
+
+    def step(gradients, number):
         for key, weight in weights.items():
             holders = [client for client in clients if key in client.shared]
             per_batch = sum(len(each.data) for each in holders) / sum(len(each.batches) for each in holders)
             terms = [gradients[c][key] * len(c.data) / len(c.batches) / per_batch for c in holders if c in gradients]
             if terms:
                 weight.grad = sum(terms) / len(terms)
-                rules.take_step(optimizers[key], math.sqrt(len(terms)) * rules.schedule(clients[0].helper, step))
+                rules.take_step(optimizers[key], math.sqrt(len(terms)) * rules.schedule(clients[0].helper, number))
         for client in clients:
             put(client.shared, weights)
+
+    for turn in range(turns + 1):
+        work = {client: client.work_in(turn, turns) for client in sorted(clients, key=lambda each: each.name)}
+        for together in [[client] for client in work] if rules.sequential else [work]:
+            for place in range(rules.replay + 1):
+                step({c: work[c][place]() for c in together if place in work[c]}, min(turn, turns - 1))
+        if rules.sequential and turn >= turns // 2 and any(work.values()):
+            late_weights.append({key: weight.detach().clone() for key, weight in weights.items()})
+    for client in clients if late_weights else ():
+        put(client.shared, {key: sum(each[key] for each in late_weights) / len(late_weights) for key in weights})
 
 
 def train_clients(model, rules, number, load):

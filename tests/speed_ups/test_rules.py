@@ -7,6 +7,7 @@ import torch
 from msgspec.structs import replace
 from torch import nn
 
+from splitrt._algorithm.operations import Algorithm
 from splitrt._algorithm.plan import ClientPlan
 from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._job.settings import TrainSettings
@@ -23,10 +24,11 @@ from splitrt._training.fednova import update_gains
 from tests.planning.round.fleets import flat_fleet, rich_fleet, slow_down
 
 
-def steps_taken(batches, seed, dropped=None, **options):
+def steps_taken(batches, seed, dropped=None, accumulate=1, replay=0, **options):
     """Each step's clients, when the batches that may begin are handed in at random."""
-    steps, done, draw, taken = SharedSteps(batches, **options), dict.fromkeys(batches, 0), random.Random(seed), []
-    while due := [name for name in done if done[name] < batches[name] and steps.may_begin(name, done[name])]:
+    steps = SharedSteps(batches, Algorithm(accumulate, replay=replay), **options)
+    done, draw, taken = dict.fromkeys(batches, 0), random.Random(seed), []
+    while due := [name for name in done if done[name] < batches[name] * (1 + replay) and steps.may_begin(name)]:
         client = draw.choice(due)
         if (client, done[client]) == dropped:
             steps.drop(client)
@@ -34,7 +36,7 @@ def steps_taken(batches, seed, dropped=None, **options):
         else:
             steps.hand_in(client)
             done[client] += 1
-        taken += ["".join(clients)] if (clients := steps.take_step()) else []
+        taken += ["".join(step.contributors)] if (step := steps.take_step()) else []
     return taken
 
 
@@ -45,6 +47,9 @@ def test_the_batches_of_each_shared_step_do_not_depend_on_the_order_of_tasks(see
     assert steps_taken(batches, seed, lockstep=True) == ["abc", "abc", "bc", "c", "c", "c"]
     assert steps_taken(batches, seed, accumulate=2) == ["c", "bc", "abc"]
     assert steps_taken(batches, seed, dropped=("c", 1)) == ["c", "b", "a", "b", "ab"]
+    assert "".join(steps_taken(batches, seed, sequential=True)) == "c" + "bc" + "ac" + "bc" + "c" + "abc"
+    assert steps_taken({"a": 1, "b": 2}, seed, replay=1) == ["b", "b", "ab", "ab"]
+    assert "".join(steps_taken({"a": 2, "b": 2}, seed, replay=2, sequential=True)) == "ab" + "aaabbb" + "aabb"
 
 
 def test_one_product_over_several_clients_gives_their_weighted_gradients():

@@ -65,7 +65,8 @@ class Validator:
     def _held_out(self, placement: Placement) -> Placement:
         """The figures are the model's own, so nothing is rounded on the way."""
         batches = self._registry.members[placement.client].dataset.held_out_batches
-        return replace(placement, batches=batches, codec=NO_CODEC if placement.codec == NO_CODEC else PACKED)
+        codec = NO_CODEC if placement.codec == NO_CODEC else PACKED
+        return replace(placement, batches=batches, codec=codec, replay=0)
 
 
 def _joined(reports: Mapping[str, Validated]) -> Validation:

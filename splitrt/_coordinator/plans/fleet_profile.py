@@ -31,8 +31,10 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
         pipeline=job.plan.pipeline,
         unsplit=job.plan.unsplit,
         shares_part2=job.train.variant == "v2",
-        optimizer_copies=optimizer_states(job.train) if job.train.variant == "v2" else 0.0,
+        optimizer_copies=optimizer_states(job.train) + bool(job.train.sequential) if job.train.variant == "v2" else 0.0,
         stale=job.train.staleness,
+        sequential=job.train.sequential,
+        replay=job.train.replay,
     )
 
 
@@ -56,7 +58,7 @@ def describe_fleet(
         ties=outline.ties,
         networks=_media(findings, {client.name for client in clients}),
         emulated=job.emulated,
-        round=replace(round_profile, up_mbit=up_mbit, down_mbit=down_mbit),
+        round=replace(round_profile, up_mbit=up_mbit, down_mbit=down_mbit, batch_bytes=outline.example.size_bytes),
     )
 
 

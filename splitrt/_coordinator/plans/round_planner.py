@@ -17,7 +17,7 @@ from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.rounds.round import WaveOrders
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import Code
-from splitrt._job.combinations import Fact, settle
+from splitrt._job.combinations import Fact, Facts
 from splitrt._job.extensions import is_own, load_extension, name_of
 from splitrt._job.plan_file import PlanFile, read_plan_file
 from splitrt._job.settings import Job
@@ -74,12 +74,12 @@ class WavePlans(NamedTuple):
 
 def load_planner(job: Job, code: Code) -> str | Planner:
     named = job.plan.planner
-    if not is_own(named):
-        return name_of(named)
-    planner = load_extension(named, Planner, "plan.planner", code)
-    if gives_order(planner) and job.plan.order == "auto":
-        settle(job, {Fact.GIVEN_ORDER: type(planner).__name__})
-    return planner
+    return load_extension(named, Planner, "plan.planner", code) if is_own(named) else name_of(named)
+
+
+def planner_facts(job: Job, planner: str | Planner) -> Facts:
+    is_given = isinstance(planner, Planner) and gives_order(planner) and job.plan.order == "auto"
+    return {Fact.GIVEN_ORDER: type(planner).__name__ if is_given else ""}
 
 
 class RoundPlanner:

@@ -29,6 +29,7 @@ from splitrt._model.checks.mapped_weights import mark_mapped
 from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.checks.plain_model import TrialBatch
 from splitrt._model.checks.plain_trial import find_own_changes
+from splitrt._model.checks.replay import needed_for_replay
 from splitrt._model.checks.same_code import observe
 from splitrt._model.checks.trial_batches import REHEARSED_SAMPLES, TeachesNothingError, failure_on, made_up_batches
 from splitrt._model.finders.head import SHOWS_LABELS
@@ -252,7 +253,9 @@ class ModelCutting:
     def _find_facts(self) -> set[str]:
         """A change counts only where the job's cuts may put its layer. Returns the weights that were seen to change."""
         job, outline = self.job, self.outline
-        if not (is_asked(job, Fact.CHANGES_OWN_WEIGHTS) or is_asked(job, Fact.CHANGES_IN_BACKWARD)):
+        if not any(
+            is_asked(job, fact) for fact in (Fact.CHANGES_OWN_WEIGHTS, Fact.CHANGES_IN_BACKWARD, Fact.NEEDS_PART1)
+        ):
             return set()
         pinned = {pinned_cuts(job, client) for client in job.clients}
         if job.fleet.admit_unlisted:
@@ -267,6 +270,9 @@ class ModelCutting:
             Fact.CHANGES_OWN_WEIGHTS: some(sorted(on_helper & changes.parameters.union(outline.moving))),
             Fact.CHANGES_IN_BACKWARD: some(sorted(in_part1 & changes.in_backward)),
         }
+        if is_asked(job, Fact.NEEDS_PART1):
+            whole, first_cuts = self._whole, {a for a, _ in cuts}
+            self.facts[Fact.NEEDS_PART1] = needed_for_replay(whole.skeleton, whole.state(), whole.samples, first_cuts)
         return changes.parameters
 
     def _open_cuts(self) -> list[Cuts]:

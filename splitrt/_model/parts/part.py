@@ -68,18 +68,28 @@ class Part:
         """Some of this part's layers, with the very same tensors."""
         return Part(self._outline, self._layers, self._slots, self._copy, start, stop)
 
+    def with_own_flight(self) -> "Part":
+        """This part with the very same tensors, for a further batch that is under way at the same time."""
+        copy = SharedState(self._copy.device, self._copy.draws)
+        copy.tensors, copy.attributes = self._copy.tensors, self._copy.attributes
+        return Part(self._outline, self._layers, self._slots, copy, self.start, self.stop)
+
+    def beside(self, start: int, stop: int, tensors: State) -> "Part":
+        """Any layers, with these tensors, for the batch that this part has under way."""
+        copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
+        copy.tensors, copy.attributes = tensors, self._copy.attributes
+        return Part(self._outline, self._layers, self._slots, copy, start, stop)
+
     def snapshot(self) -> "Part":
         """This part with a copy of all that can change, so that its backward pass can follow later batches."""
-        copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
-        copy.attributes = self._copy.attributes
-        copy.tensors = dict(self._copy.tensors)
+        tensors = dict(self._copy.tensors)
         constants = (name for layer in self.layers[self.start : self.stop] for name in layer.constants)
         for name in {*self._names, *constants}.difference(self._outline.frozen):
-            held = copy.tensors[name]
-            copy.tensors[name] = held.detach().clone()
+            held = tensors[name]
+            tensors[name] = held.detach().clone()
             if isinstance(held, nn.Parameter):
-                copy.tensors[name] = parameter_like(held, copy.tensors[name], requires_grad=held.requires_grad)
-        return Part(self._outline, self._layers, self._slots, copy, self.start, self.stop)
+                tensors[name] = parameter_like(held, tensors[name], requires_grad=held.requires_grad)
+        return self.beside(self.start, self.stop, tensors)
 
     def take_changes(self, snapshot: "Part") -> None:
         """While the snapshot ran, a module may have assigned new buffers, or constrained its own weights."""

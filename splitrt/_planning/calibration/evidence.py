@@ -81,12 +81,16 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             continue
         if span.client not in shares:
             shares[span.client] = costs.workloads[span.client].each()
-        share = shares[span.client][span.batch] if 0 <= span.batch < len(shares[span.client]) else 1.0
+        own_shares, replay = shares[span.client], choices[span.client].replay
+        is_replayed = bool(replay) and span.batch >= len(own_shares)
+        if is_replayed and len(set(own_shares)) > 1:
+            continue  # The size of the batch that was drawn is not known here.
+        share = own_shares[0] if is_replayed else own_shares[span.batch] if 0 <= span.batch < len(own_shares) else 1.0
         timing = costs.timing(span.client, choices[span.client])
         if span.kind == "load":
             others["load",].add(length_ms, costs.clients[span.client].load_ms * share)
         elif span.kind == "step":
-            steps_ms = _steps_ms(timing, span.client == device.name, clips_norm)
+            steps_ms = _steps_ms(timing, span.client == device.name, clips_norm and not is_replayed)
             tasks[span.client, "step"].add(length_ms, sum(steps_ms), len(steps_ms) * device.step_ms)
         else:
             cost = timing.tasks[_TASKS[span.kind]]
@@ -95,11 +99,13 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
             fixed_ms, overhead_ms = cost.fixed_ms, device.task_ms
             if timing.overlapped:
                 overhead_ms *= sum(map(len, costs.slices(span.client, choices[span.client])[_TASKS[span.kind]]))
+            if span.kind == "t3" and is_replayed:
+                fixed_ms, overhead_ms = fixed_ms + device.task_ms, overhead_ms + device.task_ms
             if span.kind == "t5" and algorithm.step_follows(span.batch, len(shares[span.client])) and not clips_norm:
                 fixed_ms, overhead_ms = fixed_ms + timing.part1_step_ms, overhead_ms + device.step_ms
             tasks[span.client, span.kind].add(length_ms - codec_ms, fixed_ms + share * cost.compute_ms, overhead_ms)
             task = _TASKS[span.kind]  # It decodes the send before it, and encodes its own.
-            for codec in set(choices[span.client].codec.sends[max(0, task - 1) : task + 1]):
+            for codec in set(choices[span.client].codec.sends[max(0, task - 1) : task + 1]) if not is_replayed else ():
                 others["codec", codec].add(codec_ms, share * cost.codec_ms)
 
     tasks = {key: tally for key, tally in tasks.items() if tally.profiled}

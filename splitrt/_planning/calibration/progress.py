@@ -3,13 +3,13 @@
 import bisect
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._planning.calibration.forecaster import costs_of
-from splitrt._planning.round.critical_path import may_end_batch
+from splitrt._planning.round.critical_path import begins_batch, may_end_batch
 from splitrt._planning.round.explain import whole_timeline
 from splitrt._types.profiles import FleetProfile
 from splitrt._types.spans import Span
@@ -19,12 +19,14 @@ _DOUBT_SHARE = 0.45
 _MOST_TAIL_SLOWDOWN = 1.5
 
 
-def batch_ends_ms(spans: Iterable[Span]) -> dict[str, list[float]]:
-    """By client, when each of its batches ended."""
+def batch_ends_ms(spans: Sequence[Span]) -> dict[str, list[float]]:
+    """By client, when each of its fresh batches ended."""
+    fresh = {(span.client, span.batch) for span in filter(begins_batch, spans)}
     ends_ms: dict[str, dict[int, float]] = defaultdict(dict)
     for span in filter(may_end_batch, spans):
-        own = ends_ms[span.client]
-        own[span.batch] = max(span.end_ms, own.get(span.batch, 0.0))
+        if (span.client, span.batch) in fresh:
+            own = ends_ms[span.client]
+            own[span.batch] = max(span.end_ms, own.get(span.batch, 0.0))
     return {client: sorted(own.values()) for client, own in ends_ms.items()}
 
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.round.costs import Costs, Held
 from splitrt._planning.round.feasibility import fits
-from splitrt._planning.round.improvement import NEW_BATCH_COUNTS, Candidate
+from splitrt._planning.round.improvement import NEW_TRAINING, Candidate
 from splitrt._planning.round.search import search
 from splitrt._planning.round.uncontended import alone
 from splitrt._types.profiles import FleetProfile
@@ -60,7 +60,7 @@ def _clearly_better(own: Costs, choices: Choices, counts: Counts) -> Counts:
 
     # Where a helper is the limit, a client's speed alone overstates what it can take on.
     best = min((_fill(own, choices, most_share) for most_share in (1.5, 2, _MOST_SHARE)), key=round_ms)
-    return best if round_ms(best) < NEW_BATCH_COUNTS.goal_ms(round_ms(counts)) else counts
+    return best if round_ms(best) < NEW_TRAINING.goal_ms(round_ms(counts)) else counts
 
 
 def _fill(own: Costs, choices: Choices, most_share: float) -> Counts:

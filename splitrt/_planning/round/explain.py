@@ -17,6 +17,7 @@ from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck, time_by_resource
 from splitrt._planning.round.improvement import improve
+from splitrt._planning.round.more_steps import with_steps_of
 from splitrt._planning.round.network import with_medium_speed
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import scale_for
@@ -88,7 +89,8 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
     now_ms = _best_ms(fleet, plan, planner, time_limit_s / (len(changes) + 1)) or plan.predicted_ms
     what_ifs = []
     if not is_built_in:
-        own = reuse_plan(Costs(fleet, plan.held), plan)
+        costs = Costs(fleet, plan.held)
+        own = (reused := reuse_plan(costs, plan)) and with_steps_of(plan, costs, reused)
         what_ifs.append(WhatIf.of(_WITH_AUTO, own.round_ms if own else plan.predicted_ms, now_ms))
     for done, (change, changed, by) in enumerate(changes):
         share_s = max(0.0, deadline_s - time.monotonic()) / (len(changes) - done)
@@ -114,10 +116,11 @@ def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: f
     """Only the round's time is needed, so a plan's bound and timeline are not worked out."""
     costs, deadline_s = Costs(fleet, plan.held), time.monotonic() + time_limit_s
     candidate = reuse_plan(costs, plan)
-    times_ms = [candidate.round_ms] if candidate else []
+    times_ms = [with_steps_of(plan, costs, candidate).round_ms] if candidate else []
     with contextlib.suppress(InputError):
         # `exact` would spend all its time on proofs that a what-if does not need.
         best = plan_by(planner.replace("exact", "auto"), costs, deadline_s, quick=False)
+        best = with_steps_of(plan, costs, best)
         times_ms.append(improve(costs, best, [] if planner in BASELINE_RULES else [more_workers], deadline_s).round_ms)
     return min(times_ms, default=None)
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 import numpy as np
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
 from splitrt._algorithm.codec_choice import LOSSLESS, LOSSY_STEPS, NO_CODEC, CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
@@ -93,13 +93,21 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
 
 def needed_bytes(costs: Costs, choices: Collection[ClientPlan]) -> float:
     """What these clients of one helper take of its memory together."""
-    joined_bytes = sum(costs.division(choice).joined_bytes[1] for choice in choices)
-    return copies_bytes(costs.fleet, [choice.cuts for choice in choices]) + joined_bytes
+    batches_bytes = sum(helper_batches_bytes(costs, choice) for choice in choices)
+    return copies_bytes(costs.fleet, [choice.cuts for choice in choices]) + batches_bytes
+
+
+def helper_batches_bytes(costs: Costs, choice: ClientPlan) -> float:
+    """What the helper holds beside the part: joined micro-batches, and the activations that it keeps for replay."""
+    kept_bytes = choice.kept_batches * costs.fleet.layers[choice.cuts[0] - 1].output_bytes
+    return costs.division(choice).joined_bytes[1] + kept_bytes
 
 
 def own_bytes(costs: Costs, choice: ClientPlan) -> float:
     """What the client itself needs."""
-    return client_bytes(costs.fleet, choice.cuts) + costs.division(choice).joined_bytes[0]
+    # With replay there are also copies of the batch under way and of the one being replayed.
+    kept_bytes = (choice.kept_batches + 2 * bool(choice.replay)) * costs.round.batch_bytes
+    return client_bytes(costs.fleet, choice.cuts) + costs.division(choice).joined_bytes[0] + kept_bytes
 
 
 def why_no_helper(costs: Costs, client: ClientProfile) -> str:
@@ -130,7 +138,7 @@ def _objection_to_unsplit(costs: Costs, client: str, choice: ClientPlan) -> str 
 
 
 def _objection(costs: Costs, client: str, choice: ClientPlan) -> str | None:
-    cuts, helper, codec, micro_batches = astuple(choice)
+    cuts, helper, codec, micro_batches = choice.cuts, choice.helper, choice.codec, choice.micro_batches
     profile = costs.clients[client]
     if helper not in costs.helpers:
         return f"there is no such helper.{did_you_mean(helper, costs.helpers)}"
@@ -144,9 +152,11 @@ def _objection(costs: Costs, client: str, choice: ClientPlan) -> str | None:
         return "micro-batches need plan.pipeline = true."
     if reason := costs.cut_table.objection(profile, cuts):
         return reason
-    if micro_batches > 1 and (need_bytes := own_bytes(costs, choice)) > profile.memory_bytes * ROUNDING:
+    needs_more = micro_batches > 1 or choice.replay
+    if needs_more and (need_bytes := own_bytes(costs, choice)) > profile.memory_bytes * ROUNDING:
         need, have = format_bytes(int(need_bytes)), format_bytes(int(profile.memory_bytes))
-        return f"in micro-batches its own two parts need {need} of memory, and it has {have}."
+        how = "with replay" if choice.replay else "in micro-batches"
+        return f"{how} its own two parts need {need} of memory, and it has {have}."
     if not costs.can_serve(helper, *cuts):
         return "that helper cannot hold, or was not measured on, a layer between those cuts."
     return None

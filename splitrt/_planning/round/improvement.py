@@ -35,8 +35,8 @@ MICRO_BATCHES = Margin(0.08, 2000.0)
 WORKERS = Margin(0.03, 1000.0)
 #: In place of last round's plan, whose times are better known.
 NEW_PLAN = Margin(0.03)
-#: Under `train.balance`. They change what is trained.
-NEW_BATCH_COUNTS = Margin(0.08)
+#: For other batch counts under `train.balance`, or other amounts of replay. They change what is trained.
+NEW_TRAINING = Margin(0.08)
 
 
 class Candidate(NamedTuple):

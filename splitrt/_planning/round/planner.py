@@ -12,9 +12,10 @@ from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.bounds import lower_bound_ms
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs, Held
-from splitrt._planning.round.feasibility import own_bytes
+from splitrt._planning.round.feasibility import helper_batches_bytes, own_bytes
 from splitrt._planning.round.given import follow_file
 from splitrt._planning.round.improvement import NEW_PLAN, Candidate, improve
+from splitrt._planning.round.more_steps import with_more_steps
 from splitrt._planning.round.options import list_options
 from splitrt._planning.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
 from splitrt._planning.round.simulation import Simulation
@@ -70,6 +71,7 @@ def plan_round(
     if looks_ahead:  # The choices are for the rounds to come, and the prediction is for this one.
         costs = Costs(fleet, costs.held)
         best = Candidate.of(costs, best.choices, best.dispatch)
+    best = with_more_steps(costs, best, previous)
     if name not in BASELINE_RULES:
         best = improve(costs, best, [more_workers], deadline_s)
 
@@ -118,5 +120,5 @@ def _memory_bytes(costs: Costs, best: Candidate) -> dict[str, float]:
         own = [choice for choice in best.choices.values() if choice.helper == helper]
         workers = len(set(best.dispatch[helper].workers.values())) if own else 0
         used[helper] = helper_peak_bytes(costs.fleet, [choice.cuts for choice in own], workers or 1)
-        used[helper] += sum(costs.division(choice).joined_bytes[1] for choice in own)
+        used[helper] += sum(helper_batches_bytes(costs, choice) for choice in own)
     return used | {client: own_bytes(costs, choice) for client, choice in best.choices.items()}

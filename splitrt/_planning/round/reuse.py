@@ -1,5 +1,7 @@
 """Whether last round's plan can stay, and whether it is worth looking for another."""
 
+from msgspec.structs import replace
+
 from splitrt._algorithm.plan import Choices, RoundPlan
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import fits
@@ -16,12 +18,15 @@ _SHORT_ROUND_MS = 60_000
 
 
 def reuse_plan(costs: Costs, previous: RoundPlan) -> Candidate | None:
-    """The same plan with today's times, without the clients that have left; None if it no longer fits."""
+    """The same plan with today's times, without the clients that have left; None if it no longer fits.
+
+    Like a search's, it has none of the further steps that `with_more_steps` adds.
+    """
     choices = previous.choices
     if not costs.clients.keys() <= choices.keys():
         return None
-    choices = {client: choices[client] for client in costs.clients}
-    rule = next((dispatch.rule for dispatch in previous.dispatch.values()), DEFAULT_RULE)
+    choices = {client: replace(choices[client], replay=0, kept_batches=0) for client in costs.clients}
+    rule = next((each.rule for each in previous.dispatch.values() if each.rule != "sequential"), DEFAULT_RULE)
     if not fits(costs, choices) or rule == "given" or (rule == "planned" and not costs.lockstep):
         return None
     dispatch = dispatch_by(costs, choices, rule)

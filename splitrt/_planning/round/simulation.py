@@ -92,6 +92,9 @@ class _Helper(_Worker):
 class _Client(Processor):
     profile: ClientProfile
     timing: ClientTiming
+    algorithm: Algorithm
+    #: How many fresh batches it has, and the sizes of those and of the replayed ones.
+    fresh: int
     batches: list[_BatchSize]
     #: It executes the client's operations, and yields whenever it has to wait.
     process: Iterator[None] = field(init=False)
@@ -106,9 +109,10 @@ class _Client(Processor):
     #: Those of T1 to T5, and how many micro-batches follow T1 to T4.
     slices: tuple[TaskSlices, ...] = ()
     micro_batch_counts: tuple[int, ...] = ()
-    #: How many of its batches the helper is through with, and the T2s that wait for that or for a shared step.
+    #: The batch that the helper has come to, and by batch the T2s that wait for that or for a shared step.
     served: int = 0
-    early: list[Ready] = field(default_factory=list)
+    early: dict[int, list[Ready]] = field(default_factory=dict)
+    handed_in: int = 0
     #: When its latest norm reaches the helper.
     norm_ms: float = 0.0
 
@@ -172,11 +176,15 @@ class Simulation:
         self._clients: dict[str, _Client] = {}
         for name in filter(choices.__contains__, costs.clients):
             timing, batches = costs.timing(name, choices[name]), _batches(costs.workloads[name], scale)
-            self._add(_Client(name, noise.get(name, _STEADY), 0.0, costs.clients[name], timing, batches))
+            own = self._algorithm._replace(replay=choices[name].replay)
+            sizes = batches + [size for size in batches for _ in range(own.replay)]
+            self._add(
+                _Client(name, noise.get(name, _STEADY), 0.0, costs.clients[name], timing, own, len(batches), sizes)
+            )
         for helper in self._helpers.values():
-            counts = {client.name: len(client.batches) for client in helper.clients}
-            if algorithm.shares_part2:
-                helper.shared_steps = SharedSteps(counts, self._algorithm.accumulate, lockstep=costs.lockstep)
+            counts = {client.name: client.fresh for client in helper.clients}
+            if algorithm.shares_part2 and counts:
+                helper.shared_steps = SharedSteps.of(helper.dispatch, counts, helper.clients[0].algorithm)
             if helper.dispatch.given:
                 helper.turns = Turns(helper.dispatch.given, counts)
         #: In lockstep: from how many devices the coordinator has yet to hear, and when it gave each signal.
@@ -234,9 +242,8 @@ class Simulation:
     def _client_process(self, client: _Client) -> Iterator[None]:
         work, lockstep = self._engine.work, self._costs.lockstep
         name, timing, sizes = client.name, client.timing, client.batches
-        operations = _listed(
-            client_operations, self._algorithm, len(sizes), unsplit=not client.slices, lockstep=lockstep
-        )
+        fresh = client.fresh
+        operations = _listed(client_operations, client.algorithm, fresh, unsplit=not client.slices, lockstep=lockstep)
         for kind, batch, steps in operations:
             if kind == "t1":
                 self._compute(client, client, _T1, batch, client.slices[_T1][0])
@@ -250,7 +257,10 @@ class Simulation:
                         yield
                     if (arrived_ms := arrivals_ms.popleft()) > client.free_ms:
                         client.free_ms = arrived_ms
-                    if task == _T3 or timing.has_t5:
+                    if task == _T3:  # A replayed one enters the step again, which costs what any task does.
+                        entry_ms = sizes[batch].fixed * client.profile.task_ms if batch >= fresh and not left else 0.0
+                        self._compute(client, client, task, batch, slices, entry_ms)
+                    elif timing.has_t5 and batch < fresh:
                         step_ms = sizes[batch].steps * timing.part1_step_ms if steps and not left else 0.0
                         self._compute(client, client, task, batch, slices, step_ms)
             elif kind == "weight_gradients":
@@ -273,7 +283,7 @@ class Simulation:
                 self._engine.at(client.free_ms, _resume, client)  # Else it would run ahead of all the others.
                 yield
             elif kind == "share_norm":
-                self._step(client, client, batch, timing.part1_step_ms + timing.part3_step_ms)
+                self._step(client, client, batch, (batch < fresh) * timing.part1_step_ms + timing.part3_step_ms)
                 client.norm_ms = client.free_ms + timing.up.latency_ms * sizes[batch].fixed
                 self._engine.at(client.norm_ms, self._receive_norm, client)
             else:
@@ -306,13 +316,22 @@ class Simulation:
         """It yields until the worker has chosen its next micro-batch, or until the norm has come."""
         name, timing, worker, shared_steps = client.name, client.timing, client.worker, client.helper.shared_steps
         deferred_share = 0.0
-        for kind, batch, gives_norm in _listed(helper_operations, self._algorithm, len(client.batches)):
+        for kind, batch, gives_norm in _listed(helper_operations, client.algorithm, client.fresh):
             if kind in ("t2", "t4"):
                 task, (fixed, share, steps) = _T2 if kind == "t2" else _T4, client.batches[batch]
                 # In a miniature, one batch stands for those that give the norm and for those that defer.
                 deferred_share = share * (1 - steps / fixed) if gives_norm else share
-                for slices in client.slices[task]:
+                is_kept = task == _T2 and batch >= client.fresh
+                if task == _T2:
+                    client.served = batch
+                    if is_kept:
+                        client.early[batch] = [_ready(client, "t2", worker.free_ms, batch)]
+                    _admit(client)
+                if is_kept:  # All its micro-batches are there.
                     yield
+                for slices in client.slices[task]:
+                    if not is_kept:
+                        yield
                     self._compute(worker, client, task, batch, slices, 0.0, deferred_share)
                 worker.awaited.discard((name, kind))
                 if worker.turns:
@@ -321,7 +340,9 @@ class Simulation:
                 if length_ms := deferred_share * timing.t4_deferrable_ms:
                     self._engine.work("t4", worker, length_ms, name, batch, deferred=True)
             elif kind == "hand_in":
-                self._hand_in(client)
+                if shared_steps:
+                    client.handed_in = batch
+                    self._hand_in(client, shared_steps)
             else:
                 if kind == "await_norm":
                     yield
@@ -330,12 +351,12 @@ class Simulation:
 
     def _reach_helper(self, now_ms: float, sent: tuple[_Client, int, int]) -> None:
         client, task, batch = sent
-        ready = Ready(client.name, "t2" if task == _T1 else "t4", now_ms, len(client.batches) - batch - 1)
-        if task == _T1 and not _may_begin(client, batch):
-            client.early.append(ready)
-            return
         worker = client.worker
-        worker.ready.append(ready)
+        if task == _T1:
+            client.early.setdefault(batch, []).append(_ready(client, "t2", now_ms, batch))
+            _admit(client)
+        else:
+            worker.ready.append(_ready(client, "t4", now_ms, batch))
         self._wake(worker, now_ms if now_ms > worker.free_ms else worker.free_ms)
 
     def _wake(self, worker: _Worker, time_ms: float) -> None:
@@ -367,21 +388,16 @@ class Simulation:
         next(client.helper_process, None)
         self._wake(worker, worker.free_ms)
 
-    def _hand_in(self, client: _Client) -> None:
+    def _hand_in(self, client: _Client, shared_steps: SharedSteps) -> None:
         """Take the shared step if that is due now, and then take up the T2s that came early."""
-        client.served += 1
-        worker, shared_steps, freed = client.worker, client.helper.shared_steps, [client]
-        if shared_steps:
-            shared_steps.hand_in(client.name)
-            if sharers := [self._clients[name] for name in shared_steps.take_step()]:
-                widest = max(sharers, key=lambda each: len(range(*self._choices[each.name].cuts)))
-                adding_ms = ADDING_SHARE * sum(each.timing.part2_step_ms for each in sharers if each is not widest)
-                self._step(worker, widest, widest.served - 1, widest.timing.part2_step_ms + adding_ms)
-                freed = client.helper.clients
-        for each in freed:
-            if each.early and _may_begin(each, each.served):
-                worker.ready += each.early
-                each.early.clear()
+        shared_steps.hand_in(client.name)
+        if step := shared_steps.take_step():
+            sharers = [self._clients[name] for name in step.contributors]
+            widest = self._clients[step.widest({each.name: self._choices[each.name].cuts for each in sharers})]
+            adding_ms = ADDING_SHARE * sum(each.timing.part2_step_ms for each in sharers if each is not widest)
+            self._step(client.worker, widest, widest.handed_in, widest.timing.part2_step_ms + adding_ms)
+            for each in client.helper.clients:
+                _admit(each)
 
     def _count_delivery(self, now_ms: float, helper: _Helper) -> None:
         """The coordinator has a helper collect once all its clients have delivered."""
@@ -410,7 +426,7 @@ class Simulation:
 
     def _signal(self, now_ms: float, batch: int) -> None:
         self._signals_ms.append(now_ms)
-        going = [client for client in self._clients.values() if batch < len(client.batches)]
+        going = [client for client in self._clients.values() if batch < client.fresh]
         self._reports_due = len(going)
         for client in going:
             if client.slices:
@@ -434,14 +450,19 @@ class Simulation:
         engine, timing, name = self._engine, client.timing, client.name
         fixed, share, _ = client.batches[batch]
         deferred_share = share if deferred_share is None else deferred_share
+        # Nearly all of a helper's coding is for the first cut, which a replayed batch does not cross.
+        is_replayed = batch >= client.fresh and device is not client
         for fixed_ms, compute_ms, codec_ms, deferrable_ms, gives in slices:
+            if is_replayed:
+                codec_ms, gives = 0.0, gives and (task == _T2 or client.algorithm.clips_norm)
             length_ms = fixed * fixed_ms + step_ms + share * (compute_ms + codec_ms) - deferred_share * deferrable_ms
             engine.work(_TASKS[task], device, length_ms, name, batch, share * codec_ms)
             if gives and task != _T5:
                 path, reach = (timing.up, self._reach_helper) if device is client else (timing.down, self._reach_client)
                 if fixed != 1:
                     path = path._replace(latency_ms=path.latency_ms * fixed)
-                load = _SENDS[task], timing.send_bytes[task] * share / client.micro_batch_counts[task], name, batch
+                size_bytes = 0.0 if is_replayed and task == _T4 else timing.send_bytes[task]
+                load = _SENDS[task], size_bytes * share / client.micro_batch_counts[task], name, batch
                 engine.send(device.free_ms, path, load, reach, (client, task, batch))
 
     def _step(self, device: Processor, client: _Client, batch: int, step_ms: float) -> None:
@@ -466,6 +487,12 @@ def _resume(now_ms: float, client: _Client) -> None:
     next(client.process, None)
 
 
-def _may_begin(client: _Client, batch: int) -> bool:
+def _ready(client: _Client, task: Task, released_ms: float, batch: int) -> Ready:
+    return Ready(client.name, task, released_ms, client.fresh - client.algorithm.latest_fresh(batch, client.fresh) - 1)
+
+
+def _admit(client: _Client) -> None:
+    """Its worker may now choose the T2 that the helper has come to, if that is there and no shared step is owed."""
     shared_steps = client.helper.shared_steps
-    return client.served == batch and (shared_steps is None or shared_steps.may_begin(client.name, batch))
+    if client.served in client.early and (shared_steps is None or shared_steps.may_begin(client.name)):
+        client.worker.ready += client.early.pop(client.served)

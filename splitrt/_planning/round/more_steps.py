@@ -1,0 +1,80 @@
+"""Further steps of part-2 in a round, by `train.sequential` and `train.replay`: longer rounds, but fewer of them."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from splitrt._algorithm.plan import Choices, RoundPlan, with_helpers
+from splitrt._algorithm.replay import MOST_KEPT_BATCHES
+from splitrt._errors import NoPlanError
+from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.feasibility import fits, why_illegal, why_overfull
+from splitrt._planning.round.improvement import NEW_TRAINING, Candidate
+
+#: The rounds to an accuracy are taken to fall with this power of part-2's steps, as they did for small CNNs.
+_POWER = 1 / 3
+#: Beyond these, no further gain is counted on.
+_MOST_REPLAY, _MOST_SHARERS = 3, 8
+
+
+class _Steps(NamedTuple):
+    sequential: bool = False
+    replay: int = 0
+
+    @classmethod
+    def of(cls, plan: RoundPlan) -> "_Steps":
+        is_sequential = any(each.rule == "sequential" for each in plan.dispatch.values())
+        return cls(is_sequential, max((count for count, _ in plan.replay.values()), default=0))
+
+
+def with_more_steps(costs: Costs, best: Candidate, previous: RoundPlan | None = None) -> Candidate:
+    """What the job leaves to the planner is chosen for the least time to an accuracy. A helper that waits has room."""
+    sequential, replay = costs.round.sequential, costs.round.replay
+    if not ((sequential or replay) and best.dispatch):
+        return best
+    options = itertools.product(
+        (False, True) if sequential == "auto" else [sequential],
+        range(_MOST_REPLAY + 1) if replay == "auto" else [replay],
+    )
+    rivals = [(steps, rival) for steps in itertools.starmap(_Steps, options) for rival in _rivals(costs, best, steps)]
+    if not rivals:
+        least = _replaying(best.choices, int(replay), 1)
+        raise NoPlanError(
+            f"No plan fits: train.replay needs room for a kept batch, and "
+            f"{why_illegal(costs, least) or why_overfull(costs, least)} Lower the batch size, or set train.replay = 0."
+        )
+    in_use = previous and _Steps.of(previous)
+    sharers = min(_MOST_SHARERS, len(with_helpers(best.choices)) / len(best.dispatch))
+
+    def time_to_accuracy(option: tuple[_Steps, Candidate]) -> float:
+        steps, rival = option
+        round_ms = NEW_TRAINING.goal_ms(rival.round_ms) if steps == in_use else rival.round_ms
+        return float(round_ms / ((1 + steps.replay) * (sharers if steps.sequential else 1)) ** _POWER)
+
+    return min(rivals, key=time_to_accuracy)[1]
+
+
+def with_steps_of(plan: RoundPlan, costs: Costs, other: Candidate) -> Candidate:
+    """Rounds can be compared only if they train alike."""
+    steps = _Steps.of(plan)
+    return next(_rivals(costs, other, steps), other) if any(steps) else other
+
+
+def _rivals(costs: Costs, best: Candidate, steps: _Steps) -> Iterator[Candidate]:
+    """It keeps as many batches as fit."""
+    dispatch = best.dispatch
+    if steps.sequential:
+        dispatch = {helper: replace(each, rule="sequential") for helper, each in dispatch.items()}
+    most_kept = min(MOST_KEPT_BATCHES, max(1, *(each.batches for each in costs.workloads.values())))
+    for kept in range(most_kept, 0, -1) if steps.replay else [0]:
+        choices = _replaying(best.choices, steps.replay, kept)
+        if not kept or fits(costs, choices):
+            yield Candidate.of(costs, choices, dispatch)
+            return
+
+
+def _replaying(choices: Choices, replay: int, kept: int) -> Choices:
+    split = with_helpers(choices)
+    return choices | {client: replace(each, replay=replay, kept_batches=kept) for client, each in split.items()}
