@@ -20,6 +20,8 @@ MODELS = {
     "resnet101": ["model.build=torchvision:resnet101"],
     "vgg19": ["model.build=nets.py:vgg19", "model.args="],
     "cnn": ["model.build=nets.py:cnn", "model.args="],
+    "lenet": ["model.build=nets.py:lenet", "model.args="],
+    "strided": ["model.build=nets.py:strided", "model.args="],
     "mlp": ["model.build=nets.py:mlp", "model.args="],
     "mobilenet": ["model.build=torchvision:mobilenet_v3_small"],
 }

@@ -4,14 +4,18 @@
 
 DATA is the folder of Fashion-MNIST. With the same --out, a stopped benchmark goes on where it was. The stages:
 
-  baseline   count the rounds of plain SplitFedV1 at three learning rates, without emulation
+  baseline   count the rounds of plain SplitFedV1 without emulation, at rates up to both sides of the best
   time       time rounds of both methods on the emulated fleets, in turns; this one needs an idle machine
   fast       count the rounds of the preset without emulation, under the plan that it had with it
-  confirm    one whole emulated run of each method, for the small CNN; this one needs an idle machine too
+  confirm    one whole emulated command of each method, for the small CNN; this one needs an idle machine too
 """
 
+import contextlib
 import itertools
 import statistics
+import subprocess
+import sys
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,22 +38,26 @@ FAST = ["train.preset=fast"]
 TIMED_ROUNDS = 3
 #: A run's final accuracy is the mean of so many last rounds, and the goal lies this far below the baseline's.
 LAST_ROUNDS, MARGIN = 3, 0.01
+RATES = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
 class Model:
     name: str
     rounds: int
-    rates: tuple[float, ...]
-    seeds: tuple[int, ...]
-    #: Those at which its rounds are cheapest to count.
-    cuts: tuple[int, int]
+    #: The search for the best rate starts here.
+    first_rate: float
+    seeds: tuple[int, ...] = (0,)
 
 
 MODELS = {
-    "cnn": Model("cnn", 24, (0.01, 0.03, 0.1), (0, 1, 2), (4, 15)),
-    "resnet18": Model("resnet18", 12, (0.003, 0.01, 0.03), (0,), (4, 14)),
+    "cnn": Model("cnn", 80, 0.03, (0, 1)),
+    "resnet18": Model("resnet18", 12, 0.01),
+    "lenet": Model("lenet", 60, 0.03),
+    "strided": Model("strided", 60, 0.1),
 }
+#: Nothing in the preset was chosen with the second pair in view.
+GROUPS = {"tuned on": ("cnn", "resnet18"), "not tuned on": ("lenet", "strided")}
 
 
 class Study:
@@ -64,60 +72,87 @@ class Study:
         return folder.summary().rounds if folder.summary_file.exists() else []
 
     def finished(self, *name: object) -> list[Round] | None:
-        rounds = self.rounds(*name)
-        return rounds if len(rounds) == self.model.rounds else None
+        folder = RunFolder(self._folder(*name))
+        return self.rounds(*name) if folder.summary_file.exists() and folder.summary().status == "finished" else None
 
     def best_rate(self, partition: str) -> float | None:
         """By the first seed's final accuracy. The preset gets the same rate, and no tuning of its own."""
-        runs = {rate: self.finished("baseline", partition, rate, self.model.seeds[0]) for rate in self.model.rates}
-        return max(runs, key=lambda rate: final_accuracy(runs[rate])) if all(runs.values()) else None
+        runs = {rate: self.finished("baseline", partition, rate, self.model.seeds[0]) for rate in RATES}
+        return max(filter(runs.get, runs), key=lambda rate: final_accuracy(runs[rate]), default=None)
+
+    def goal(self, partition: str, seed: int) -> float:
+        return final_accuracy(self.rounds("baseline", partition, self.best_rate(partition), seed)) - MARGIN
+
+    def timed(self, method: str, fleet: str) -> list[Round]:
+        """Those that train as the last one does, whose rounds are the ones that are counted."""
+        rounds = self.rounds("timed", method, fleet)
+        return [each for each in rounds if steps_of(each) == steps_of(rounds[-1])]
 
     def round_s(self, method: str, fleet: str) -> list[float]:
-        return [each.measured_ms / 1e3 for each in self.rounds("timed", method, fleet)]
+        return [each.measured_ms / 1e3 for each in self.timed(method, fleet)]
 
     def baseline(self) -> None:
-        """Its weights are plain FedAvg's whatever the plan, so one run serves both fleets."""
-        settings = [*unemulated("busy"), f"plan.cuts={list(self.model.cuts)}", "wire.codec=none"]
+        """Its weights are plain FedAvg's whatever the plan, so one run without helpers serves both fleets."""
+        settings = [*unemulated("busy"), "helpers=[]", "plan.unsplit=true"]
         for partition in PARTITIONS:
-            for rate in self.model.rates:
-                self._train(("baseline", partition, rate, self.model.seeds[0]), "busy", settings)
+            tried: set[float] = set()
+            while (best := self.best_rate(partition) or self.model.first_rate) not in tried:
+                tried.add(best)
+                for rate in RATES[max(0, RATES.index(best) - 1) : RATES.index(best) + 2]:
+                    with contextlib.suppress(splitrt.RunError):  # It has diverged.
+                        self._train(("baseline", partition, rate, self.model.seeds[0]), "busy", settings)
             for seed in self.model.seeds[1:]:
-                self._train(("baseline", partition, self.best_rate(partition), seed), "busy", settings)
+                self._train(("baseline", partition, best, seed), "busy", settings)
 
     def time(self) -> None:
         for fleet in FLEETS:
             methods = {"paper": self._paper(fleet), "fast": FAST}
             runs = {method: self._paused(("timed", method, fleet), fleet, each) for method, each in methods.items()}
             try:
-                for number, method in itertools.product(range(1, TIMED_ROUNDS + 1), methods):
-                    if len(self.round_s(method, fleet)) < number:
-                        runs[method].advance(number)
+                while due := [method for method in methods if len(self.timed(method, fleet)) < TIMED_ROUNDS]:
+                    for method in due:
+                        runs[method].advance(len(self.rounds("timed", method, fleet)) + 1)
             finally:
                 for run in runs.values():
                     run.close()
 
     def fast(self) -> None:
+        """Only the first seed trains on past the goal, for its final accuracy."""
         for seed, fleet, partition in itertools.product(self.model.seeds, FLEETS, PARTITIONS):
             plan = f'plan.planner={{name = "replay.py:SamePlan", run = "{self._folder("timed", "fast", fleet)}"}}'
-            name = (f"fast-{fleet}", partition, self.best_rate(partition), seed)
-            self._train(name, fleet, [*FAST, *unemulated(fleet), plan])
+            sequential, replay = steps_of(self.rounds("timed", "fast", fleet)[-1])
+            settings = [*FAST, *unemulated(fleet), plan, f"train.sequential={str(sequential).lower()}"]
+            settings.append(f"train.replay={replay}")
+            if seed != self.model.seeds[0]:
+                settings.append(f"train.stop_at={self.goal(partition, seed)}")
+            self._train((f"fast-{fleet}", partition, self.best_rate(partition), seed), fleet, settings)
 
     def confirm(self, fleet: str, partition: str) -> None:
+        """From typing the command to its end, with start-up, evaluation and the report."""
         rate, seed = self.best_rate(partition), self.model.seeds[0]
-        goal = final_accuracy(self.rounds("baseline", partition, rate, seed)) - MARGIN
         for method, settings in {"paper": self._paper(fleet), "fast": FAST}.items():
-            self._train((f"whole-{method}", partition, rate, seed), fleet, [*settings, f"train.stop_at={goal}"])
+            if not (clock := self.clock_file(method)).exists():
+                own = self._settings(partition, rate, seed, [*settings, f"train.stop_at={self.goal(partition, seed)}"])
+                command = [sys.executable, "-m", "splitrt", "run", FLEETS[fleet], "--out", clock.with_suffix("")]
+                began_s = time.monotonic()
+                subprocess.run([*command, *(f"--set={each}" for each in own)], check=True, stdout=subprocess.DEVNULL)
+                clock.write_text(str(time.monotonic() - began_s))
 
-    def _train(self, name: tuple[str, str, float | None, int], fleet: str, settings: Sequence[str]) -> None:
-        folder, (_, partition, rate, seed) = RunFolder(self._folder(*name)), name
+    def clock_file(self, method: str) -> Path:
+        return self._folder("whole", method).with_suffix(".seconds")
+
+    def _settings(self, partition: str, rate: float | None, seed: int, more: Sequence[str]) -> list[str]:
         assert rate, "the stage `baseline` comes first"
-        if folder.summary_file.exists() and folder.summary().status == "finished":
-            return
         own = [f"train.rounds={self.model.rounds}", f"train.optimizer.lr={rate}", f"train.seed={seed}"]
-        all_settings = [*live.MODELS[self.model.name], *self._data, *PARTITIONS[partition], *own, *settings]
+        return [*live.MODELS[self.model.name], *self._data, *PARTITIONS[partition], *own, *more]
+
+    def _train(self, name: tuple[str, str, float | None, int], fleet: str, more: Sequence[str]) -> None:
+        folder = RunFolder(self._folder(*name))
         resume = folder.summary_file.exists()
-        splitrt.run(FLEETS[fleet], out=self._folder(*name), settings=all_settings, device="cpu", resume=resume)
-        print(self.model.name, *name, f"{final_accuracy(self.rounds(*name)):.1%}", flush=True)
+        if not (resume and folder.summary().status in ("finished", "failed")):
+            settings = self._settings(*name[1:], more)
+            splitrt.run(FLEETS[fleet], out=self._folder(*name), settings=settings, device="cpu", resume=resume)
+            print(self.model.name, *name, f"{final_accuracy(self.rounds(*name)):.1%}", flush=True)
 
     def _paper(self, fleet: str) -> list[str]:
         """Its cuts are the best for the job's ten batches, on the profiles of a run that had one."""
@@ -146,6 +181,11 @@ def unemulated(fleet: str) -> list[str]:
     return [*devices, "plan.time_limit_s=0.5"]
 
 
+def steps_of(finished: Round) -> tuple[bool, int]:
+    """The values of `train.sequential` and `train.replay` that it trained by."""
+    return finished.order == "sequential", max((count for count, _ in finished.replay.values()), default=0)
+
+
 def final_accuracy(rounds: Sequence[Round]) -> float:
     return statistics.fmean(each.test_accuracy for each in rounds[-LAST_ROUNDS:])
 
@@ -155,17 +195,18 @@ def rounds_to(goal: float, rounds: Sequence[Round]) -> int | None:
 
 
 def show_round_times(studies: Sequence[Study]) -> None:
-    heading("Model", "Fleet", "Method", "Median round (s)", "Least to most (s)", "Prediction")
+    heading("Model", "Fleet", "Method", "Median round (s)", "Least to most (s)", "Prediction", "Sequential", "Replay")
     for study, fleet, method in itertools.product(studies, FLEETS, ("paper", "fast")):
-        if times_s := study.round_s(method, fleet):
-            rounds = study.rounds("timed", method, fleet)
+        if rounds := study.timed(method, fleet):
+            times_s = study.round_s(method, fleet)
             error = statistics.median(each.predicted_ms / each.measured_ms - 1 for each in rounds)
-            spread = f"{min(times_s):.1f} to {max(times_s):.1f}"
-            row(study.model.name, fleet, method, f"{statistics.median(times_s):.1f}", spread, f"{error:+.1%}")
+            times = f"{statistics.median(times_s):.1f}", f"{min(times_s):.1f} to {max(times_s):.1f}", f"{error:+.1%}"
+            row(study.model.name, fleet, method, *times, *steps_of(rounds[-1]))
 
 
-def show_speed_ups(studies: Sequence[Study]) -> None:
-    heading("Model", "Fleet", "Data", "Rate", "Rounds, paper", "Rounds, fast", "Final, paper", "Final, fast", "Sooner")
+def show_speed_ups(title: str, studies: Sequence[Study]) -> None:
+    columns = "Rate", "Rounds, paper", "Rounds, fast", "Last quarter's gain, paper", "Final, paper", "Final, fast"
+    heading(f"Model, {title}", "Fleet", "Data", *columns, "Sooner")
     cases = []
     for study, fleet, partition in itertools.product(studies, FLEETS, PARTITIONS):
         rate = study.best_rate(partition)
@@ -181,17 +222,20 @@ def show_speed_ups(studies: Sequence[Study]) -> None:
             cases.append(statistics.geometric_mean(ratios))
             sooner = f"{cases[-1]:.1f}" + (f" ({min(ratios):.1f} to {max(ratios):.1f})" if len(ratios) > 1 else "")
         listed = (", ".join(str(count or "never") for count in each) for each in zip(*counts, strict=True))
-        finals = (f"{statistics.fmean(map(final_accuracy, runs)):.1%}" for runs in zip(*pairs, strict=True))
-        row(study.model.name, fleet, partition, rate, *listed, *finals, sooner)
+        gain = final_accuracy(pairs[0][0]) - final_accuracy(pairs[0][0][: study.model.rounds * 3 // 4])
+        finals = (f"{final_accuracy(run):.1%}" for run in pairs[0])
+        row(study.model.name, fleet, partition, rate, *listed, f"{gain:+.1%}", *finals, sooner)
     if cases:
         print(f"\nGeometric mean of the {len(cases)} cases that got there: {statistics.geometric_mean(cases):.1f}")
 
 
 def show_confirmation(study: Study, fleet: str, partition: str) -> None:
-    heading(f"Whole emulated run: {study.model.name}, {fleet}, {partition}", "Rounds", "Their sum (s)")
+    heading(f"Whole command: {study.model.name}, {fleet}, {partition}", "Rounds", "Their sum (s)", "By the clock (s)")
     for method in ("paper", "fast"):
-        if rounds := study.rounds(f"whole-{method}", partition, study.best_rate(partition), study.model.seeds[0]):
-            row(method, len(rounds), f"{sum(each.measured_ms for each in rounds) / 1e3:.1f}")
+        if (clock := study.clock_file(method)).exists():
+            rounds = study.rounds("whole", method)
+            rounds_s = sum(each.measured_ms for each in rounds) / 1e3
+            row(method, len(rounds), f"{rounds_s:.1f}", f"{float(clock.read_text()):.1f}")
 
 
 def main() -> None:
@@ -213,7 +257,8 @@ def main() -> None:
             studies[name].confirm(*confirmed)
 
     show_round_times(list(studies.values()))
-    show_speed_ups(list(studies.values()))
+    for title, names in GROUPS.items():
+        show_speed_ups(title, [studies[name] for name in names])
     show_confirmation(studies["cnn"], *confirmed)
     print(f"\nOn emulated devices. {hardware()}")
 

@@ -30,6 +30,22 @@ def cnn(channels: int = 3, width: int = 16) -> nn.Module:
     return nn.Sequential(*stages, nn.Flatten(), nn.Linear(64 * width, 64), nn.ReLU(), nn.Linear(64, 10))
 
 
+def lenet(channels: int = 3) -> nn.Module:
+    """LeNet-5 with ReLU and max-pooling. It has no BatchNorm."""
+    features = [nn.Conv2d(channels, 6, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2)]
+    head = [nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)]
+    return nn.Sequential(*features, nn.Flatten(), *head)
+
+
+def strided(channels: int = 3) -> nn.Module:
+    """Strides in place of pooling, and a global average in place of a hidden linear layer."""
+    layers: list[nn.Module] = []
+    for width, stride in [(12, 2), (24, 2), (24, 1), (48, 2)]:
+        layers += [nn.Conv2d(channels, width, 3, stride, 1, bias=False), nn.BatchNorm2d(width), nn.ReLU()]
+        channels = width
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels, 10))
+
+
 def mlp(channels: int = 3) -> nn.Module:
     hidden = [nn.Linear(128, 1024), nn.ReLU(), nn.Linear(1024, 1024), nn.ReLU(), nn.Linear(1024, 128), nn.ReLU()]
     return nn.Sequential(

@@ -22,6 +22,7 @@ from tests.own_code.harness import InProcess
 FAST = "train.preset=fast"
 PRIVATE = 'train.strategy={name = "DPFedAvg", clip = 1, noise = 1}'
 V2, STALE, LOSSY = 'train.variant = "v2"', "train.staleness = 1", 'wire.codec = "lossy"'
+SEQUENTIAL, REPLAY = 'train.sequential = "auto"', 'train.replay = "auto"'
 
 
 class Median(strategies.FedMedian):
@@ -48,10 +49,11 @@ def job(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "turned_on"),
     [
-        ([], [V2, STALE, LOSSY]),
-        (["train.variant=v1", "train.staleness=0", "wire.codec=none"], []),
+        ([], [V2, SEQUENTIAL, REPLAY, STALE, LOSSY]),
+        (["train.variant=v1", "train.replay=0", "train.staleness=0", "wire.codec=none"], []),
         (["train.pace=lockstep", "train.round_deadline_s=9"], [LOSSY]),
-        (["train.strategy=FedMedian"], [STALE, LOSSY]),
+        (["train.accumulate=2", "plan.order=fcfs"], [V2, STALE, LOSSY]),
+        (["train.strategy=FedMedian"], [REPLAY, STALE, LOSSY]),
         ([PRIVATE], []),
     ],
 )
@@ -62,7 +64,12 @@ def test_the_preset_gives_way_to_the_job_and_to_what_the_job_excludes(job, setti
 
 @pytest.mark.parametrize(
     ("kind", "turned_on"),
-    [(Median, [STALE, LOSSY]), (Declared, [STALE, LOSSY]), (Private, []), (FedMedian, [V2, STALE, LOSSY])],
+    [
+        (Median, [REPLAY, STALE, LOSSY]),
+        (Declared, [REPLAY, STALE, LOSSY]),
+        (Private, []),
+        (FedMedian, [V2, SEQUENTIAL, REPLAY, STALE, LOSSY]),
+    ],
 )
 def test_a_strategy_of_ones_own_is_taken_by_what_it_declares(job, kind, turned_on):
     own = f"train.strategy=mine.py:{kind.__name__}"
@@ -212,7 +219,7 @@ def test_a_stale_layer_that_changes_its_weights_takes_whole_batches(job):
 def test_part_1_is_not_stale_if_its_backward_pass_changes_it(job):
     with pytest.raises(InputError, match=r"backward pass changes .*1\.running_mean.*train\.staleness = 0"):
         cut(job, "checkpointed", "train.staleness=1")
-    assert approximations(cut(job, "checkpointed", FAST).job)[1:] == [V2, LOSSY]
+    assert approximations(cut(job, "checkpointed", FAST).job)[1:] == [V2, SEQUENTIAL, REPLAY, LOSSY]
     assert cut(job, "checkpointed", "train.staleness=1", "plan.cuts=[1, 9]").job.train.staleness == 1
 
 
@@ -235,7 +242,14 @@ def counted_load(client, path=None):
 
 def test_a_live_fleet_trains_without_the_v2_that_its_preset_gave_and_its_model_excludes(tmp_path):
     job, out = write_job(tmp_path / "job", code=CLAMPED), tmp_path / "out"
-    settings = FAST, "train.staleness=0", "wire.codec=none", "model.build=tiny.py:clamped", "plan.cuts=[2, 9]"
+    settings = (
+        FAST,
+        "train.replay=0",
+        "train.staleness=0",
+        "wire.codec=none",
+        "model.build=tiny.py:clamped",
+        "plan.cuts=[2, 9]",
+    )
     settings += ("data.load=tiny.py:counted_load",)
     output = run_job(job, out, *settings, "train.rounds=1").stdout
     assert sorted((job.parent / "tiny.py.loads").read_text()) == ["a", "b", "c"]
@@ -278,6 +292,7 @@ IN_THE_MANUAL = {
     Fact.PLATEAU_OF_ACCURACY: '`ReduceLROnPlateau` with `mode = "max"`',
     Fact.ACCURACY: "a test accuracy or `train.metric`",
     Fact.CHANGES_OWN_WEIGHTS: "a model that changes weights of part-2 itself",
+    Fact.NEEDS_PART1: "a step whose end needs part-1 to have just run",
     Fact.CHANGES_IN_BACKWARD: "a model whose backward pass changes part-1",
 }
 

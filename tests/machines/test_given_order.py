@@ -110,7 +110,7 @@ def play(draw, order, batches, algorithm, lockstep, victim=None):
 
 def simulated(order, batches, algorithm, lockstep):
     fleet = flat_fleet(len(batches), pace="lockstep" if lockstep else "free")
-    fleet.round.accumulate, fleet.round.clips_norm, fleet.round.shares_part2, fleet.round.stale = algorithm
+    fleet.round.accumulate, fleet.round.clips_norm, fleet.round.shares_part2, fleet.round.stale, _ = algorithm
     for client in fleet.clients:
         client.batches = [(batches[client.name], 1.0)]
     costs, choices = Costs(fleet, {}), dict.fromkeys(batches, ClientPlan((1, 2), "h"))
