@@ -92,8 +92,8 @@ class Study:
         return [each.measured_ms / 1e3 for each in self.timed(method, fleet)]
 
     def baseline(self) -> None:
-        """Its weights are plain FedAvg's whatever the plan, so one run without helpers serves both fleets."""
-        settings = [*unemulated("busy"), "helpers=[]", "plan.unsplit=true"]
+        """Its weights are plain FedAvg's whatever the plan, so one run serves both fleets."""
+        settings = [*unemulated("busy"), live.devices("helpers", 'name = "h", max_clients = 1'), "plan.unsplit=true"]
         for partition in PARTITIONS:
             tried: set[float] = set()
             while (best := self.best_rate(partition) or self.model.first_rate) not in tried:

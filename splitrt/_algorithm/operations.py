@@ -136,15 +136,20 @@ def _train_split(algorithm: Algorithm, batch: int, batches: int) -> Iterator[Cli
 
 
 def _replay(algorithm: Algorithm, fresh: int, batches: int) -> Iterator[ClientOperation]:
-    """The next fresh batch leaves first, so that it travels meanwhile. A T5 here only takes in part-2's norm."""
+    """The next fresh batch leaves first, so that it travels meanwhile.
+
+    A T5 here computes nothing. It waits for the end of T4, so a client never delivers before its helper is through.
+    """
     if algorithm.replay and not algorithm.staleness and fresh + 1 < batches:
         yield from _begin(fresh + 1, batches)
     for batch in algorithm.replays_after(fresh, batches):
         yield ClientOperation("t3", batch)
         yield ClientOperation("weight_gradients", batch)
+        if not algorithm.clips_norm:
+            yield ClientOperation("step", batch)
+        yield ClientOperation("t5", batch)
         if algorithm.clips_norm:
-            yield ClientOperation("t5", batch)
-        yield ClientOperation("share_norm" if algorithm.clips_norm else "step", batch)
+            yield ClientOperation("share_norm", batch)
 
 
 def _train_unsplit(algorithm: Algorithm, batch: int, batches: int) -> Iterator[ClientOperation]:

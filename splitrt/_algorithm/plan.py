@@ -77,6 +77,15 @@ class RoundPlan(Struct, kw_only=True):
     replay: dict[str, tuple[int, int]] = {}
 
     @property
+    def is_sequential(self) -> bool:
+        return any(each.rule == "sequential" for each in self.dispatch.values())
+
+    @property
+    def replayed_steps(self) -> int:
+        """After each fresh batch. It is the same for all clients that have a helper."""
+        return max((count for count, _ in self.replay.values()), default=0)
+
+    @property
     def choices(self) -> Choices:
         return {
             client: ClientPlan(

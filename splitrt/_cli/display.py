@@ -103,6 +103,10 @@ class Display(Watcher):
         batch = "" if plan.batch_predicted_ms is None else f", {format_ms(plan.batch_predicted_ms)} a batch"
         self._say(f"Plan by {plan.planner}: predicted {format_ms(plan.predicted_ms)} a round{batch}.", "bold")
         self._console.print(plan_table(plan, layer_names))
+        if plan.is_sequential:
+            self._say("A shared part-2 steps after each client's batch.", None)
+        if plan.replayed_steps:
+            self._say(f"Replayed steps after each fresh batch: {plan.replayed_steps}.", None)
 
     def on_round(self, finished: Round) -> None:
         parts = [] if finished.train_loss is None else [f"loss {finished.train_loss:.3f}"]

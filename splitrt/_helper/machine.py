@@ -277,8 +277,7 @@ class HelperMachine:
         else:
             for micro_batch, gradients in self._work.t4(client, message, blobs, gives_norm=gives_norm):
                 squared_norm = self._work.squared_norm(client) if gives_norm and micro_batch.is_last else None
-                if batch < position.batches or gives_norm:
-                    yield Send(client, m.Gradients(message.wave, batch, squared_norm, micro_batch), gradients)
+                yield Send(client, m.Gradients(message.wave, batch, squared_norm, micro_batch), gradients)
             if message.micro_batch.is_last:
                 self._done_in_batch.add(client)
         if message.micro_batch.is_last:

@@ -30,8 +30,6 @@ def named(name):
 SETTINGS = {
     "train.preset": (0.3, ["fast"]),
     "train.variant": (0.3, ["v2", "v2", "v2", "v1"]),
-    "train.sequential": (0.06, [True, "auto"]),
-    "train.replay": (0.08, [1, 2, "auto"]),
     "train.staleness": (0.3, [1, 1, 1, 0]),
     "train.balance": (0.2, [True]),
     "train.pace": (0.2, ["lockstep"]),
@@ -74,12 +72,15 @@ SETTINGS = {
 }
 
 
-def draw_job(chance):
+AGAINST_REPLAY = ("train.pace", "train.accumulate", "train.balance", "train.round_deadline_s", "train.strategy")
+
+
+def draw_job(chance, replays):
     given = {name: chance.choice(values) for name, (odds, values) in SETTINGS.items() if chance.random() < odds}
     if "train.schedule" not in given:
         given.pop("train.schedule_every", None)
-    if "train.sequential" in given:
-        given["train.variant"] = "v2"
+    if replays:
+        given = {name: value for name, value in given.items() if name not in AGAINST_REPLAY} | {"train.preset": "fast"}
     kinds = [chance.choice(list(nets.LAYERS)) if chance.random() < 0.5 else "Linear" for _ in range(3)]
     # Only wide layers put their weight gradients off.
     width = 512 if chance.random() < 0.1 else 6
@@ -186,11 +187,11 @@ class PlainRun:
         return mean
 
 
-def trains(seed):
+def trains(seed, replays=False):
     """False if the job is refused, which only a pair in the table may cause."""
     chance = random.Random(seed)
     try:
-        fleet = PlannedFleet(draw_job(chance), chance)
+        fleet = PlannedFleet(draw_job(chance, replays), chance)
     except InputError as error:
         assert "The job cannot have both" in str(error)
         return False
@@ -203,7 +204,7 @@ def trains(seed):
         sequential, replay = fleet.job.train.sequential, fleet.job.train.replay
         terms = (
             chance.random() < 0.7 if sequential == "auto" else sequential,
-            chance.randrange(3) if replay == "auto" else replay,
+            chance.choice([0, 1, 1, 2]) if replay == "auto" else replay,
             chance.choice([1, 2, 16]),
         )
         actual, expected = fleet.train_round(plan, balanced, *terms), owners.train_round(number, plan, balanced, *terms)
@@ -218,3 +219,8 @@ def test_each_of_fifty_drawn_jobs_follows_its_rule_or_is_refused_and_most_train(
         print("Seed", seed)
         trained += trains(seed)
     assert trained >= 30
+
+
+@pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(15, 120, 15))])
+def test_fifteen_drawn_jobs_with_replay_follow_their_rules(first):
+    assert sum(trains(1000 + seed, replays=True) for seed in range(first, first + 15)) >= 11

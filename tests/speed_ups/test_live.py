@@ -10,6 +10,7 @@ import torch
 
 from splitrt._runs.folder import RunFolder
 from tests.live.harness import assert_weights, initial_model, plain_fedavg, run_job, splitrt, summary, write_job
+from tests.speed_ups.draws import seeded_draw
 from tests.speed_ups.plain import Rules, train_round
 
 PLAN = {"a": ("h1", (3, 11)), "b": ("h1", (4, 9)), "c": ("h1", (1, 10))}
@@ -37,6 +38,8 @@ def settings_for(rules, pieces=1):
         f'plan.planner={{name = "tiny.py:Fixed", plan = {{{plan}}}, pieces = {pieces}}}',
         f"plan.unsplit={json.dumps(None in rules.plan.values())}",
         f"train.variant={'v2' if rules.shared else 'v1'}",
+        f"train.sequential={json.dumps(rules.sequential)}",
+        f"train.replay={rules.replay}",
         f"train.staleness={int(rules.stale)}",
         f"train.pace={'lockstep' if rules.lockstep else 'free'}",
         f"train.accumulate={rules.accumulate}",
@@ -47,7 +50,9 @@ def settings_for(rules, pieces=1):
 def expected(out, rules, model=None, balance=False):
     model = model or initial_model()
     for each in summary(out)["rounds"]:
-        train_round(model, replace(rules, balanced=each["batches"] if balance else {}), each["round"])
+        train_round(
+            model, replace(rules, balanced=each["batches"] if balance else {}, draw=seeded_draw()), each["round"]
+        )
     return model.state_dict()
 
 
@@ -67,6 +72,33 @@ def test_a_shared_part_with_staleness_follows_its_rule_and_resumes(tmp_path, out
         assert sum(span.kind == "step" and span.device == "h1" for span in spans) == 7  # Not 3 + 5 + 7.
         starts = {(span.kind, span.batch): span.start_ms for span in spans if span.device == "c"}
         assert starts["t3", 0] < starts["t1", 1] < starts["t5", 0]
+
+
+def test_replay_in_turns_follows_its_rule_across_a_resume_and_is_predicted_task_by_task(tmp_path, out):
+    job = write_job(tmp_path / "job", code=PLANNER)
+    rules = Rules(PLAN, shared=True, sequential=True, replay=2, stale=True, clip=0.5)
+    printed = run_job(job, out, *settings_for(rules, pieces=2), "train.rounds=1").stdout
+    assert "Replayed steps after each fresh batch: 2" in printed
+    more = [word for each in settings_for(rules, pieces=2) for word in ("--set", each)]
+    assert splitrt("run", job, "--out", out, "--resume", *more).returncode == 0
+
+    assert_weights(out, expected(out, rules))
+    for other in (replace(rules, sequential=False), replace(rules, replay=1), replace(rules, kept=1)):
+        with pytest.raises(AssertionError):
+            assert_weights(out, expected(out, other), tolerance=1e-3)
+    record = RunFolder(out).record(2)
+    assert (record.summary.order, record.summary.replay["c"], record.summary.steps["c"]) == ("sequential", (2, 7), 7)
+    measured, predicted = (
+        {(span.kind, span.batch) for span in spans if span.client == "a" and span.kind != "load"}
+        for spans in (record.spans, record.plans[0].spans)
+    )
+    assert measured == predicted
+    assert [max(batch for kind, batch in measured if kind == task) for task in ("send1", "t5", "t2", "t3")] == [
+        2,
+        2,
+        8,
+        8,
+    ]
 
 
 def test_balance_gives_the_fast_client_more_and_corrects_the_average_as_fednova_does(tmp_path, out):
@@ -124,12 +156,47 @@ MARK = load("b").tensors[0][16:24]
 
 @pytest.mark.system
 @pytest.mark.parametrize("fault", ["os._exit(1)", "return loss * torch.nan"])
-def test_a_client_that_fails_leaves_its_earlier_steps_in_a_shared_part_and_nothing_more(tmp_path, out, fault):
-    rules = Rules(PLAN, shared=True, lost=("b", 2))
+@pytest.mark.parametrize("sequential", [False, True])
+def test_a_client_that_fails_leaves_its_earlier_steps_in_a_shared_part_and_nothing_more(
+    tmp_path, out, fault, sequential
+):
+    rules = Rules(PLAN, shared=True, sequential=sequential, lost=("b", 2))
     job = write_job(tmp_path / "job", code=PLANNER + FAULT.format(fault=fault))
     run_job(job, out, *settings_for(rules), "train.rounds=1", "train.step=tiny.py:step", "fleet.dead_after_s=3")
 
     assert list(summary(out)["rounds"][0]["left_out"]) == ["b"]
+    assert_weights(out, expected(out, rules))
+
+
+KILL_HELPER = """
+import os, pathlib
+
+def dies_once(module, _):
+    mark = pathlib.Path(__file__ + ".died")
+    dies_once.calls = getattr(dies_once, "calls", 0) + (module.training and os.path.exists(__file__ + ".armed"))
+    if dies_once.calls == 12 and not mark.exists():
+        mark.touch()
+        os._exit(1)
+
+class Arm(Callback):
+    def on_round(self, finished):
+        pathlib.Path(__file__ + ".armed").touch()
+
+def mortal():
+    model = build()
+    model[6].register_forward_pre_hook(dies_once)
+    return model
+"""
+
+
+@pytest.mark.system
+def test_the_clients_of_a_lost_helper_replay_the_same_batches_on_another(tmp_path, out):
+    rules = Rules(PLAN, shared=True, sequential=True, replay=1)
+    job = write_job(tmp_path / "job", code=f"from splitrt import Callback\n{PLANNER}{KILL_HELPER}")
+    mortal = "model.build=tiny.py:mortal", 'train.callbacks=["tiny.py:Arm"]', "fleet.dead_after_s=3"
+    run_job(job, out, *settings_for(rules), *mortal, "train.rounds=3")
+
+    assert [set(each["assignment"].values()) for each in summary(out)["rounds"]][::2] == [{"h1"}, {"h2"}]
     assert_weights(out, expected(out, rules))
 
 

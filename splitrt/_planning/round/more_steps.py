@@ -23,11 +23,6 @@ class _Steps(NamedTuple):
     sequential: bool = False
     replay: int = 0
 
-    @classmethod
-    def of(cls, plan: RoundPlan) -> "_Steps":
-        is_sequential = any(each.rule == "sequential" for each in plan.dispatch.values())
-        return cls(is_sequential, max((count for count, _ in plan.replay.values()), default=0))
-
 
 def with_more_steps(costs: Costs, best: Candidate, previous: RoundPlan | None = None) -> Candidate:
     """What the job leaves to the planner is chosen for the least time to an accuracy. A helper that waits has room."""
@@ -45,7 +40,7 @@ def with_more_steps(costs: Costs, best: Candidate, previous: RoundPlan | None = 
             f"No plan fits: train.replay needs room for a kept batch, and "
             f"{why_illegal(costs, least) or why_overfull(costs, least)} Lower the batch size, or set train.replay = 0."
         )
-    in_use = previous and _Steps.of(previous)
+    in_use = previous and _Steps(previous.is_sequential, previous.replayed_steps)
     sharers = min(_MOST_SHARERS, len(with_helpers(best.choices)) / len(best.dispatch))
 
     def time_to_accuracy(option: tuple[_Steps, Candidate]) -> float:
@@ -58,7 +53,7 @@ def with_more_steps(costs: Costs, best: Candidate, previous: RoundPlan | None = 
 
 def with_steps_of(plan: RoundPlan, costs: Costs, other: Candidate) -> Candidate:
     """Rounds can be compared only if they train alike."""
-    steps = _Steps.of(plan)
+    steps = _Steps(plan.is_sequential, plan.replayed_steps)
     return next(_rivals(costs, other, steps), other) if any(steps) else other
 
 

@@ -453,8 +453,7 @@ class Simulation:
         # Nearly all of a helper's coding is for the first cut, which a replayed batch does not cross.
         is_replayed = batch >= client.fresh and device is not client
         for fixed_ms, compute_ms, codec_ms, deferrable_ms, gives in slices:
-            if is_replayed:
-                codec_ms, gives = 0.0, gives and (task == _T2 or client.algorithm.clips_norm)
+            codec_ms *= not is_replayed
             length_ms = fixed * fixed_ms + step_ms + share * (compute_ms + codec_ms) - deferred_share * deferrable_ms
             engine.work(_TASKS[task], device, length_ms, name, batch, share * codec_ms)
             if gives and task != _T5:
