@@ -29,7 +29,7 @@ def mark_mapped(skeleton: Skeleton, state: State, samples: Sequence[TrialBatch])
 
 
 def candidates(skeleton: Skeleton) -> list[str]:
-    """In the layers that every client keeps: the embedding tables, and the output layer as the largest at the end.
+    """In the layers that every client keeps: the embedding tables, and the output layer as the last of the largest.
 
     Any other matrix would have to be read anew in every pass, to save little.
     """
@@ -45,5 +45,5 @@ def candidates(skeleton: Skeleton) -> list[str]:
         [name for name in outline.names(*span) if name in matrices]
         for span in [(0, first), (last, len(outline.layers))]
     )
-    output = max(back, key=lambda name: matrices[name].nbytes, default=None)
+    output = max(reversed(back), key=lambda name: matrices[name].nbytes, default=None)
     return [name for name in dict.fromkeys(front + back) if name == output or id(matrices[name]) in tables]
