@@ -23,6 +23,7 @@ from splitrt._model.checks.trial_batches import RealBatches, usable_samples
 from splitrt._model.cuts.cutter import Cutter
 from splitrt._model.finders.head import find_head
 from splitrt._model.layer import Loop, Outcome
+from splitrt._model.parts.packing import pack, unpack
 from splitrt._model.parts.part import leaving_tensors
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._patches.modes import remember_gpu_autocasts
@@ -178,6 +179,9 @@ class WholeModel:
         def record(values: list[Any]) -> None:
             index = len(crossing)
             layer = layers[index]
+            if index == self.skeleton.outline.head_layer:  # It hands its input on, whose hook would see both gradients.
+                found, layout = pack(values)
+                values[:] = unpack([each.view_as(each) for each in found], layout, torch.device("cpu"))
             sent = leaving_tensors(values, layer) if layer.can_cut_after and index + 1 < len(layers) else ()
             for position, tensor in enumerate(sent):
                 if tensor.requires_grad:

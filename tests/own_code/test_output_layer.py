@@ -195,6 +195,13 @@ def test_the_default_loss_is_taken_over_too(offload):
     assert_same_weights(run.train(cuts=widest(run)), trained_plainly(Pairs))
 
 
+def test_the_audit_gets_the_gradient_that_a_helper_with_the_head_gets():
+    run, batch = cut(Pairs, offload=True), default_collate(Pairs.load())
+    _, _, (gradient, *_) = list(run.whole.crossings(batch))[run.outline.head_layer]
+    counts = batch[1] >= 0
+    torch.testing.assert_close(gradient[counts] * counts.sum(), -run.state["3.weight"][batch[1][counts]])
+
+
 def test_a_run_says_what_offloading_shows_and_refuses_a_lossy_codec():
     run = cut(Own, offload=True)
     assert any("every target token" in warning for warning in run.warnings)

@@ -109,12 +109,20 @@ class Cutter:
         return best
 
     def _first_that_passes(self, routes: Sequence[Route]) -> CutModel:
-        if self._head and not self._head.is_offloaded:  # Slices save memory, but must never cost a job its layers.
-            routes = [each for route in routes for each in (replace(route, head=self._head), route)]
         for route in routes[:-1]:
             with suppress(InputError):
-                return self._cut(route)
-        return self._cut(routes[-1])
+                return self._cut_in_slices(route)
+        return self._cut_in_slices(routes[-1])
+
+    def _cut_in_slices(self, route: Route) -> CutModel:
+        """A sliced head saves memory, but must never cost a job its layers."""
+        if self._head and not self._head.is_offloaded:
+            try:
+                return self._cut(replace(route, head=self._head))
+            except InputError as error:
+                if isinstance(error, NoLayersError | TiedError):  # The slices have no part in these.
+                    raise
+        return self._cut(route)
 
     def _held_home(self, share: float) -> str:
         """Advice on the private fields that keep layers on the client, found by cutting as if they were released."""
