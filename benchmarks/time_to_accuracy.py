@@ -51,10 +51,10 @@ class Model:
 
 
 MODELS = {
-    "cnn": Model("cnn", 80, 0.03, (0, 1)),
+    "cnn": Model("cnn", 80, 0.03),
     "resnet18": Model("resnet18", 12, 0.01),
-    "lenet": Model("lenet", 60, 0.03),
-    "strided": Model("strided", 60, 0.1),
+    "lenet": Model("lenet", 40, 0.03),
+    "strided": Model("strided", 40, 0.1),
 }
 #: Nothing in the preset was chosen with the second pair in view.
 GROUPS = {"tuned on": ("cnn", "resnet18"), "not tuned on": ("lenet", "strided")}
