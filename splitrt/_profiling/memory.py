@@ -97,12 +97,25 @@ def _deferred_bytes(skeleton: Skeleton, index: int) -> int:
     layer = layers[index]
     weights = [slots[name] for name in layer.state if skeleton.is_trained(name) and slots[name].ndim in (2, 4)]
     widest_bytes = layer.widest_bytes or layer.output_bytes
-    products = (widest_bytes // each.element_size() * each.numel() // max(1, len(each)) for each in weights)
-    # The first layer is in part-1, which puts nothing off.
-    if index == 0 or max(products, default=0) < LEAST_PRODUCTS:
+    if index == 0:  # It is in part-1, which puts nothing off.
+        return 0
+    largest_input_bytes = max(widest_bytes, layers[index - 1].output_bytes)
+    outputs_bytes = []
+    for weight in weights:
+        inputs_per_output = weight.numel() // max(1, len(weight))
+        # A matrix that narrows its input, as the first of an adapter's two does, gives so much less.
+        narrowed_bytes = largest_input_bytes * len(weight) // max(1, inputs_per_output)
+        output_bytes = min(widest_bytes, narrowed_bytes) if weight.ndim == 2 else widest_bytes
+        if output_bytes // weight.element_size() * inputs_per_output >= LEAST_PRODUCTS:
+            outputs_bytes.append(output_bytes)
+    if not outputs_bytes:
         return 0
     if len(weights) > 1:
-        return max(widest_bytes, layer.saved_bytes)
+        most_bytes = max(widest_bytes, layer.saved_bytes)
+        # Beside frozen weights, the saved activations are no measure of what the trained ones keep.
+        return (
+            most_bytes if set(skeleton.outline.frozen).isdisjoint(layer.state) else min(most_bytes, sum(outputs_bytes))
+        )
     # A normalization right after it has freed its own saved activations by then, which makes room for them.
     for following in layers[index + 1 : index + 2]:
         if following.state and all(slots[name].ndim < 2 for name in following.state):

@@ -6,9 +6,10 @@ from msgspec.structs import replace
 from torch import nn
 from torch.nn import functional
 
-from splitrt._job.settings import WireSettings
+from splitrt._job.settings import PlanSettings, WireSettings
 from splitrt._model.parts.mapped_weight import MappedWeight, RepeatedRows
 from splitrt._planning.cuts import client_bytes
+from splitrt._profiling.memory import layer_memory
 from splitrt._types.profiles import FleetProfile
 from splitrt.codecs._wire import plain
 from tests.own_code import language_models as models
@@ -69,6 +70,37 @@ def test_a_table_that_the_model_needs_whole_is_counted_whole():
     run = Mapping(Transposed)
     assert "embed.weight" not in run.mapped
     assert run.cutting.layers[0].memory_bytes + run.cutting.layers[1].memory_bytes > MATRIX_BYTES
+
+
+class _Adapted(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.base = nn.Sequential(nn.Linear(512, 2048), nn.Tanh(), nn.Linear(2048, 512)).requires_grad_(False)
+        self.adapter = nn.Sequential(nn.Linear(512, 4, bias=False), nn.Linear(4, 512, bias=False))
+
+    def forward(self, values):
+        return self.base(values) + self.adapter(values)
+
+
+class Adapted:
+    @staticmethod
+    def build():
+        return nn.Sequential(nn.Linear(3, 512), _Adapted(), _Adapted(), nn.Linear(512, 3))
+
+    @staticmethod
+    def load(client, path=None):
+        return [(torch.randn(3), index % 3) for index in range(8)]
+
+    @staticmethod
+    def blocks(model):
+        return list(model)
+
+
+def test_an_adapter_too_small_to_put_its_gradients_off_is_given_no_room_for_that():
+    run = InProcess(job_of(Adapted, {"blocks": f"{__name__}:Adapted.blocks"}))
+    skeleton, train = run.whole.skeleton, run.job.train
+    assert any({"1.base.0.weight", "1.adapter.0.weight"} <= set(layer.state) for layer in run.outline.layers)
+    assert layer_memory(skeleton, train) == layer_memory(skeleton, train, PlanSettings(pipeline=False))
 
 
 def test_a_clients_profile_makes_up_no_whole_table():

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
+from splitrt._errors import NoPlanError
 from splitrt._planning.paper.planner import plan_fleet
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import unsplit_choice, why_overfull
@@ -97,7 +98,16 @@ def _any_plan(costs: Costs, deadline_s: float) -> Choices:
     # A tight fit. The planner of the paper's problem finds one if there is any, and otherwise names the shortage.
     choices = {name: choice for name in costs.clients if (choice := unsplit_choice(costs, name))}
     needy = replace(costs.fleet, clients=[client for client in costs.fleet.clients if client.name not in choices])
-    plan = plan_fleet(needy, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))
+    try:
+        plan = plan_fleet(needy, "auto", max(0.1, (deadline_s - time.monotonic()) / 2))
+    except NoPlanError:
+        if not surrogate.counts_sharing:
+            raise
+        # Its figures count the frozen weights once for each client.
+        (surrogate := Surrogate(costs, *_SURROGATES[0])).pack(overfills=True)
+        raise NoPlanError(
+            f"No plan fits: {why_overfull(costs, surrogate.choices())} Add a helper or a link, or raise that limit."
+        ) from None
     for name, helper in plan.assignment.items():
         cuts = plan.cuts[name] if plan.cuts else None
         assert cuts and helper

@@ -59,13 +59,17 @@ class Surrogate:
             name: each.choices[pick] for name, each, pick in zip(self._names, self._options, self._picks, strict=True)
         }
 
-    def pack(self) -> bool:
-        """Find any plan that fits: the most demanding client first, each as small as can be, where most room is."""
+    def pack(self, *, overfills: bool = False) -> bool:
+        """Find any plan that fits: the most demanding client first, each as small as can be, where most room is.
+
+        If it `overfills`, a client that fits nowhere is placed all the same.
+        """
         for client in sorted(range(len(self._options)), key=lambda c: -self._options[c].memory_bytes.min()):
             each = self._options[client]
             fits = np.flatnonzero(self._fits(each))
-            if not len(fits):
+            if not (len(fits) or overfills):
                 return False
+            fits = fits if len(fits) else np.arange(len(each.choices))
             keys = (each.uncontended_ms[fits], -self._room_bytes[each.helper[fits]], self._need_bytes(each)[fits])
             self._put(client, int(fits[np.lexsort(keys)[0]]))
         return True

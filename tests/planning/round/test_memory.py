@@ -22,7 +22,7 @@ def adapter_fleet(helper_bytes):
 @pytest.mark.parametrize("planner", ["auto", "exact", "equid", "balanced-greedy", Fixed(1)])
 def test_a_helper_holds_frozen_weights_once_for_all_its_clients(planner):
     assert plan_round(adapter_fleet(120), planner, 5).memory_bytes["h"] == 90 + 3 * 10
-    with pytest.raises(NoPlanError):
+    with pytest.raises(NoPlanError, match="need 120 B of its memory, and it has 119 B"):
         plan_round(adapter_fleet(119), planner, 5)
 
 
