@@ -8,7 +8,7 @@ import re
 import secrets
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote_to_bytes
@@ -168,13 +168,13 @@ def write_file(path: Path, data: bytes, *, private: bool = False) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}. {fix}") from None
 
 
-def write_atomic(path: Path, data: bytes, *, private: bool = False) -> None:
+def write_atomic(path: Path, data: bytes | Iterable[bytes | memoryview], *, private: bool = False) -> None:
     """Replace the file, so that after a crash or an OSError it holds either the old or the new data."""
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     opener = functools.partial(os.open, mode=0o600 if private else 0o666)
     try:
         with open(temporary, "xb", opener=opener) as file:
-            file.write(data)
+            file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)

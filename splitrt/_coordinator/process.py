@@ -36,6 +36,7 @@ from splitrt._job.combinations import left_out_in_words, strategy_facts
 from splitrt._job.extensions import load_extension
 from splitrt._job.settings import Job
 from splitrt._patches.no_compiler import sparing_torchvision
+from splitrt._runs.adapters import find_adapters
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import (
     Keyring,
@@ -99,6 +100,9 @@ def coordinate(
     code_check = CodeCheck(job, code, run)
     cutting = ModelCutting(job, code, whole, evaluation, code_check, run.classes, reporter.warn)
     model = GlobalModel(whole, cutting)
+    if base := run.saved_base():
+        model.require_base(base)
+    run.adapters = find_adapters(whole.module, reporter.warn)
     uploads = UploadReader(model, pre_average=needs_only_mean(strategy))
     private = strategy if isinstance(strategy, DPFedAvg) else None
     privacy = PrivacyLedger(run.path, job.privacy, private, reporter.warn, has_rounds=bool(run.rounds))

@@ -354,12 +354,13 @@ class Trainer:
             record, finished = unfinished.record, unfinished.record.summary
             if unfinished.needs_fleet:
                 record.events = self.reporter.take_events()
+            model, base = self.model.saved()
             try:
                 strategy_state = self.strategy.save()
             except SplitrtError:
-                self.run.commit(record, self.model.export(), None, resumable=False)
+                self.run.commit(record, model, None, base=base, resumable=False)
                 raise
-            self.run.commit(record, self.model.export(), strategy_state)
+            self.run.commit(record, model, strategy_state, base=base)
         if finished.evaluated:
             self.reporter.round_finished(finished)
         else:

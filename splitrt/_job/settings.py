@@ -40,6 +40,8 @@ class ModelSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     freeze: list[str] = []
     #: Patterns for the modules that stay in evaluation mode while training.
     keep_eval: list[str] = []
+    #: Whether the run folder holds the frozen weights too.
+    save: Literal["all", "trained"] = "all"
 
 
 class DataSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

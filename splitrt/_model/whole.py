@@ -86,14 +86,19 @@ class WholeModel:
             self._slots[name] = constant.clone()
 
     def export(self, state: Mapping[str, Tensor]) -> State:
-        """`state` under the key of every tensor of the model's state_dict. A tied one is copied for each name."""
+        """`state` under the key of every tensor of the model's state_dict. It shares their memory, so only read it."""
         own = {key: value for key, value in self.module.state_dict().items() if isinstance(value, Tensor)}
         if large := [key for key in own if own[key].layout != torch.strided and own[key].numel() > _MOST_SPARSE_VALUES]:
             raise InputError(
                 f"The sparse buffer {some(large)} is too large to save as a dense one. "
                 "Register it with persistent=False, as training does not change it."
             )
-        return {key: _copy(state.get(self._saved_as.get(key, key), own[key])) for key in own}
+        return {key: state.get(self._saved_as.get(key, key), own[key]).detach().to_dense() for key in own}
+
+    def keys_of(self, names: Collection[str]) -> list[str]:
+        """The keys of the model's state_dict under which these parameters are, or the details of their quantization."""
+        keys = {key for key, name in self._saved_as.items() if name in names}
+        return [key for key in self.export({}) if key in keys or key.partition(".quant_state.")[0] in keys]
 
     def evaluate(self, loop: Loop, batch: Any) -> Outcome:
         """The step on the uncut model, in evaluation mode."""

@@ -11,31 +11,25 @@ The record of a round has the checksums of its files.
 """
 
 import contextlib
-import json
 import os
 import secrets
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import safetensors
-import safetensors.torch
 from msgspec import Struct
 from torch import Tensor
 
 from splitrt._errors import InputError, RunError
 from splitrt._files import write_atomic
+from splitrt._model.building.stamp import Base, Stamp, read_stamp, stamped
+from splitrt._model.building.weight_files import read_tensors
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
 
-#: What reading a file's stamp raises if it has none.
-_UNSTAMPED = (OSError, KeyError, TypeError, ValueError)
-
-
-class _Stamp(NamedTuple):
-    round: int
-    has_strategy_state: bool
+_PIECE_BYTES = 1 << 20
 
 
 class _RecordedChecksums(Struct):
@@ -46,20 +40,20 @@ class Checkpoint(NamedTuple):
     """The content of a round's files."""
 
     round: int
-    model: bytes
+    model: list[bytes | memoryview]
     strategy_state: bytes | None
 
     def checksums(self) -> dict[str, int]:
-        files = {"model": self.model, "strategy": self.strategy_state}
-        return {name: zlib.crc32(content) for name, content in files.items() if content is not None}
+        strategy = {} if self.strategy_state is None else {"strategy": zlib.crc32(self.strategy_state)}
+        return {"model": _checksum(self.model)} | strategy
 
 
 def checkpoint(
-    number: int, model: dict[str, Tensor], classes: list[str] | None, strategy_state: bytes | None
+    number: int, model: dict[str, Tensor], classes: list[str] | None, strategy_state: bytes | None, base: Base | None
 ) -> Checkpoint:
-    optional = {"strategy": strategy_state is not None, "classes": classes}
-    stamp = {"format": RUN_FORMAT, "round": number} | {key: value for key, value in optional.items() if value}
-    return Checkpoint(number, safetensors.torch.save(model, {"splitrt": json.dumps(stamp)}), strategy_state)
+    has_state = strategy_state is not None
+    stamp = Stamp(format=RUN_FORMAT, round=number, strategy=has_state, classes=classes or None, base=base)
+    return Checkpoint(number, list(stamped(model, stamp)), strategy_state)
 
 
 @contextlib.contextmanager
@@ -123,18 +117,21 @@ class Checkpoints:
                     f"{twin} and {file} are both of round {stamp.round} and differ, so one is damaged. "
                     "Copy the sound one over the other."
                 )
-            if stamp.has_strategy_state and file in (self._model_file, self._sound_model_file):
+            if stamp.strategy and file in (self._model_file, self._sound_model_file):
                 _verified_checksum(self._strategy_file(stamp.round), recorded.get("strategy"), state_fix)
 
     def model(self) -> dict[str, Tensor]:
-        return safetensors.torch.load(_content(self._model_file))
+        return read_tensors(self._model_file)
+
+    def base(self) -> Base | None:
+        return _stamp(self._model_file).base
 
     def best_model(self) -> dict[str, Tensor]:
-        return safetensors.torch.load(_content(self._best_file))
+        return read_tensors(self._best_file)
 
     def strategy_state(self) -> bytes | None:
         stamp = _stamp(self._model_file)
-        return _content(self._strategy_file(stamp.round)) if stamp.has_strategy_state else None
+        return b"".join(_content(self._strategy_file(stamp.round))) if stamp.strategy else None
 
     def commit(self, new: Checkpoint) -> None:
         if new.strategy_state is not None:
@@ -153,8 +150,9 @@ class Checkpoints:
                 _link(self._best_file, aside)
 
     def keep_as_best(self) -> None:
+        """A copy, and no second name: each of the two files is the way out if the other is damaged."""
         with writing(self._best_file):
-            write_atomic(self._best_file, self._model_file.read_bytes())
+            write_atomic(self._best_file, _pieces(self._model_file))
 
     def mark_sound(self) -> None:
         """The latest model is one to go back to."""
@@ -198,12 +196,10 @@ class Checkpoints:
 
 def saved_classes(model_file: Path) -> list[str] | None:
     """The class names that a run's model was trained with. None for any other file."""
-    try:
-        classes: list[str] | None = _header(model_file).get("classes")
-    except _UNSTAMPED:
+    if (stamp := read_stamp(model_file)) is None:
         return None
     beside = RunFolder(model_file.resolve().parent)  # Earlier releases named the classes only there.
-    return beside.info().classes if classes is None and beside.info_file.exists() else classes
+    return beside.info().classes if stamp.classes is None and beside.info_file.exists() else stamp.classes
 
 
 def best_is_lost(run: RunFolder) -> str:
@@ -211,42 +207,44 @@ def best_is_lost(run: RunFolder) -> str:
     return f"Restore it from a copy. To go on without it, copy {run.model_file.name} to {run.best_file.name}."
 
 
-def _stamp(model_file: Path, fix: str = "Restore it from a copy.") -> _Stamp:
+def _stamp(model_file: Path, fix: str = "Restore it from a copy.") -> Stamp:
     if not model_file.exists():
-        return _Stamp(0, False)
-    try:
-        stamp = _header(model_file)
-        return _Stamp(int(stamp["round"]), bool(stamp.get("strategy")))
-    except _UNSTAMPED:
-        raise _damaged(model_file, fix) from None
-
-
-def _header(model_file: Path) -> dict[str, Any]:
-    """Read here, as `safe_open` takes no path that is not UTF-8. The file begins with the length of its JSON."""
-    with model_file.open("rb") as file:
-        length = min(int.from_bytes(file.read(8), "little"), model_file.stat().st_size)
-        stamp: dict[str, Any] = json.loads(json.loads(file.read(length))["__metadata__"]["splitrt"])
+        return Stamp(round=0)
+    if (stamp := read_stamp(model_file)) is None:
+        raise _damaged(model_file, fix)
     return stamp
 
 
 def _verified_checksum(file: Path, recorded: int | None, fix: str) -> int:
-    content = _content(file, fix)
+    found = _checksum(_content(file, fix))
     if recorded is None:
         try:
-            safetensors.deserialize(content)
+            safetensors.deserialize(file.read_bytes())
         except safetensors.SafetensorError:
             raise _damaged(file, fix) from None
-    found = zlib.crc32(content)
     if recorded not in (None, found):
         raise _damaged(file, fix)
     return found
 
 
-def _content(file: Path, fix: str = "") -> bytes:
+def _checksum(pieces: Iterable[bytes | memoryview]) -> int:
+    checksum = 0
+    for piece in pieces:
+        checksum = zlib.crc32(piece, checksum)
+    return checksum
+
+
+def _content(file: Path, fix: str = "") -> Iterator[bytes]:
     try:
-        return file.read_bytes()
+        yield from _pieces(file)
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}. {fix}".rstrip()) from None
+
+
+def _pieces(file: Path) -> Iterator[bytes]:
+    with file.open("rb") as opened:
+        while piece := opened.read(_PIECE_BYTES):
+            yield piece
 
 
 def _damaged(file: Path, fix: str) -> InputError:
@@ -261,6 +259,6 @@ def _link(source: Path, target: Path) -> None:
     try:
         os.link(source, temporary)
     except OSError:  # Not every file system has hard links.
-        write_atomic(target, source.read_bytes())
+        write_atomic(target, _pieces(source))
     else:
         temporary.replace(target)

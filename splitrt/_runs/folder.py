@@ -23,6 +23,8 @@ class RunFolder:
         self.summary_file = path / "summary.json"
         self.model_file = path / "model.safetensors"
         self.best_file = path / "best.safetensors"
+        self.adapter_folder = path / "adapter"
+        self.best_adapter_folder = path / "best-adapter"
         self.fleet_file = path / "fleet.json"
         self.tasks_file = path / "tasks.csv"
         self.problem_file = path / "problem.json"

@@ -36,7 +36,14 @@ def require_free(folder: RunFolder) -> None:
         )
     if not folder.info_file.exists():
         written = ("fleet.json", "privacy.json", "report.html", "trace.json", "rounds.csv", "checkpoints")
-        for name in (*written, folder.best_file.name, folder.tasks_file.name, folder.problem_file.name):
+        own = (
+            folder.best_file,
+            folder.tasks_file,
+            folder.problem_file,
+            folder.adapter_folder,
+            folder.best_adapter_folder,
+        )
+        for name in (*written, *(each.name for each in own)):
             if (folder.path / name).exists():
                 raise InputError(f"The run would overwrite {folder.path / name}. Choose another folder with --out.")
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-import safetensors.torch
+import safetensors
+import torch
 from msgspec.structs import replace
 from torch import Tensor, nn
 
@@ -16,7 +17,7 @@ from splitrt._job.code import Code
 from splitrt._job.objects import Ready, is_object
 from splitrt._job.settings import ModelSettings
 from splitrt._model.building.build import build_whole
-from splitrt._model.building.weight_files import load_state
+from splitrt._model.building.weight_files import load_base, load_state, read_tensors
 from splitrt._runs.caller_state import caller_undisturbed
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.secret_arguments import revealed
@@ -29,22 +30,24 @@ def best_model(folder: RunFolder, like: nn.Module | None, given: GivenModel | No
         raise InputError(f"{folder.path} has no best model. A run saves one with its first round.")
     info = folder.info()
     settings, job_file = msgspec.convert(info.job["model"], ModelSettings), path_from(info.job_file)
-    build = given.build if given else None
+    build, seed = given.build if given else None, info.job["train"]["seed"]
     if like is None and isinstance(build, Ready):
         like = build.value
     if like is not None:
         module = _copy(like)
     elif given and build is not None:
         with caller_undisturbed(None):
+            torch.manual_seed(seed)  # Frozen weights that are drawn at random may not be in the file.
             module = build(**given.args)
     elif is_object(settings.build):
         raise InputError(f"The model of {folder.path} came from Python. Give a module like it: best_model(Net()).")
     else:
         settings = replace(settings, args=given.args if given else _arguments(settings.args, job_file))
         with caller_undisturbed(job_file.parent):
-            module = build_whole(settings, Code(job_file.parent, trusted=True), info.job["train"]["seed"])
+            module = build_whole(settings, Code(job_file.parent, trusted=True), seed)
+    base = load_base(module, folder.best_file)
     try:
-        load_state(module, safetensors.torch.load(folder.best_file.read_bytes()), strict=True)
+        load_state(module, base | read_tensors(folder.best_file), strict=True)
     except safetensors.SafetensorError:
         raise InputError(f"{folder.best_file} is damaged. Restore it from a copy.") from None
     except RuntimeError as error:

@@ -1,7 +1,7 @@
 """Writing a run folder, so that a kill at any moment leaves the last finished round whole.
 
 A round's record and the strategy's state are written first, and its model after them. Replacing the model is the
-commit. `best.safetensors` and `summary.json` follow, and are brought up to date whenever a run resumes.
+commit. `best.safetensors`, the adapters and `summary.json` follow, and are brought up to date whenever a run resumes.
 """
 
 import contextlib
@@ -20,6 +20,8 @@ from splitrt._errors import InputError
 from splitrt._files import stored_path, write_atomic
 from splitrt._job.combinations import Facts, approximations, settle
 from splitrt._job.settings import Job
+from splitrt._model.building.stamp import Base
+from splitrt._runs.adapters import Adapters
 from splitrt._runs.best import best_round, shows_other_data
 from splitrt._runs.checkpoints import Checkpoints, best_is_lost, checkpoint, writing
 from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
@@ -69,6 +71,10 @@ class RunWriter(RunFolder):
         self._kernels_file = path / "kernels.json"
         #: Each is called before a round is committed, to save what must not be older than that round.
         self.before_commit: list[Callable[[], None]] = []
+        #: To be set before `begin`, if the model has any.
+        self.adapters: Adapters | None = None
+        #: The round that this process last wrote to each of their folders.
+        self._adapter_rounds: dict[Path, int] = {}
         self._lock = filelock.FileLock(self.lock_file, thread_local=False)
         if resume:
             require_run(self)
@@ -131,6 +137,9 @@ class RunWriter(RunFolder):
     def saved_model(self) -> dict[str, Tensor] | None:
         return self._checkpoints.model() if self.rounds else None
 
+    def saved_base(self) -> Base | None:
+        return self._checkpoints.base()
+
     def saved_best(self) -> tuple[Round, dict[str, Tensor]]:
         """The best round and its model, in a run that has rounds."""
         if self._latest_is_best():
@@ -160,7 +169,8 @@ class RunWriter(RunFolder):
 
     def begin(self) -> None:
         self.has_begun = True
-        for folder in (self.path, self.path / "rounds", self._checkpoints.folder):
+        adapters = [*self.adapter_folder.glob("**/"), *self.best_adapter_folder.glob("**/")]
+        for folder in (self.path, self.path / "rounds", self._checkpoints.folder, *adapters):
             for leftover in folder.glob(f".{'[0-9a-f]' * 16}.tmp"):  # From a kill while saving.
                 leftover.unlink(missing_ok=True)
         self._write(self.info_file, _pretty(self._info))
@@ -200,6 +210,7 @@ class RunWriter(RunFolder):
         model: dict[str, Tensor],
         strategy_state: bytes | None = None,
         *,
+        base: Base | None = None,
         resumable: bool = True,
     ) -> None:
         """`record` gets what the round was trained with. A round is not `resumable` if the strategy's state is lost."""
@@ -213,7 +224,7 @@ class RunWriter(RunFolder):
         }
         finished.left_out = {name: self.secrets.without(reason) for name, reason in finished.left_out.items()}
         self._rank(finished, self.rounds)
-        files = checkpoint(finished.round, model, self.classes, strategy_state)
+        files = checkpoint(finished.round, model, self.classes, strategy_state, base)
         record.events = [self.secrets.without(event) for event in record.events]
         record.checksums, record.resumable = files.checksums(), resumable
         self._write(self.round_file(finished.round), msgspec.json.encode(record))
@@ -358,6 +369,18 @@ class RunWriter(RunFolder):
     def _update_best(self) -> None:
         if self.rounds and self._checkpoints.best_round() != len(self.rounds) and self._latest_is_best():
             self._checkpoints.keep_as_best()
+        self._update_adapters()
+
+    def _update_adapters(self) -> None:
+        if self.adapters is None:
+            return
+        for folder, file, number in (
+            (self.adapter_folder, self.model_file, len(self.rounds)),
+            (self.best_adapter_folder, self.best_file, self._checkpoints.best_round()),
+        ):
+            if self._adapter_rounds.get(folder) != number:
+                self.adapters.write(folder, file)
+                self._adapter_rounds[folder] = number
 
     def _latest_is_best(self) -> bool:
         """Only two models are at hand: the best so far, and the latest."""

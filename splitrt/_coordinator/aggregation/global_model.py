@@ -1,16 +1,20 @@
 """The global model's weights, and which of them each device needs."""
 
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 from torch import Tensor
 
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._errors import InputError
+from splitrt._files import stored_path
+from splitrt._model.building.stamp import Base, checksums
 from splitrt._model.whole import WholeModel
 from splitrt._training.fedavg import State
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Placement
 from splitrt._types.profiles import Cuts
+from splitrt._words import some
 from splitrt.codecs._wire import plain
 
 #: Up to this size, helpers send their sums in double precision. Above it, the doubled upload would cost real time.
@@ -25,12 +29,24 @@ class GlobalModel:
         self.state = whole.state()
         self.size_bytes = sum(tensor.nbytes for tensor in self.state.values())
         self.precise = self.size_bytes <= _PRECISE_BYTES
+        #: Under `model.save = "trained"`, what the run's files leave out. It is known once one is read or written.
+        self._base: Base | None = None
+
+    def require_base(self, base: Base) -> None:
+        """Before `restore`, with what the run's files say of their frozen weights."""
+        if differing := base.differing(self.export()):
+            raise InputError(
+                f"Cannot resume: the frozen {some(differing)} changed since the run was trained, and under "
+                'model.save = "trained" its folder has no copy. Give model.build and model.weights the same base '
+                "model again, or start a new run."
+            )
+        self._base = self._base_with(base.checksums)
 
     def restore(self, saved: Mapping[str, Tensor]) -> None:
         misfit = InputError(
             "The run's checkpoint does not fit the model that model.build gives now. Restore that code."
         )
-        own = self.export()
+        own = self._without_base()
         if saved.keys() != own.keys():
             raise misfit
         # Only parameters are compared, as a buffer may have changed its shape in training.
@@ -45,6 +61,22 @@ class GlobalModel:
     def export(self) -> State:
         """The state under every key of the model's own state_dict."""
         return self._whole.export(self.state)
+
+    def saved(self) -> tuple[State, Base | None]:
+        """What the run folder holds of it, and what identifies the rest."""
+        if self._base is None and self.cutting.job.model.save == "trained":
+            state = self.export()
+            frozen = self._whole.keys_of(set(self.cutting.outline.frozen))
+            self._base = self._base_with(checksums({key: state[key] for key in frozen}))
+        return self._without_base(), self._base
+
+    def _without_base(self) -> State:
+        left_out = self._base.checksums if self._base else ()
+        return {key: tensor for key, tensor in self.export().items() if key not in left_out}
+
+    def _base_with(self, sums: dict[str, int]) -> Base:
+        job = self.cutting.job
+        return Base(sums, job.model.weights and stored_path(job.folder / Path(job.model.weights).expanduser()))
 
     def trained(self) -> State:
         """All but the frozen parameters."""

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._errors import InputError
-from splitrt._files import readable
+from splitrt._files import path_from, readable
+from splitrt._model.building.stamp import read_stamp
 from splitrt._model.building.tensor_slots import Slots
 from splitrt._words import did_you_mean, some
 
@@ -21,11 +23,15 @@ _OPTIONAL = (_EXTRA_STATE, "num_batches_tracked")
 _USUAL_KEYS = ("state_dict", "model_state_dict", "model")
 
 
-def load_weights(module: nn.Module, path: Path) -> None:
+def load_weights(module: nn.Module, path: Path, later: Set[Path] = frozenset()) -> None:
     """Load every tensor of the model from a file. Of tied ones, the file needs only one."""
     wanted, canonical = module.state_dict(), Slots(module).canonical
     found = _state_dict_in(_read(path), wanted.keys(), path)
-    covered = {canonical.get(name, name) for name in found}
+    try:
+        base = load_base(module, path, later)
+    except InputError as error:
+        raise error if later else InputError(f"model.weights: {error}") from None
+    covered = {canonical.get(name, name) for name in (*found, *base)}
     missing = [name for name in wanted if canonical.get(name, name) not in covered and not name.endswith(_OPTIONAL)]
     faults = [f"it lacks {name}" for name in missing]
     for name, tensor in found.items():
@@ -42,6 +48,29 @@ def load_weights(module: nn.Module, path: Path) -> None:
     load_state(module, found, strict=False)
 
 
+def load_base(module: nn.Module, path: Path, later: Set[Path] = frozenset()) -> dict[str, Any]:
+    """The frozen weights that a run's file leaves out. The module has them already, or gets them as that run did.
+
+    `later` are the files of the runs that started from this one.
+    """
+    stamp = read_stamp(path)
+    if stamp is None or (base := stamp.base) is None:
+        return {}
+    source = path_from(base.weights_file) if base.weights_file else None
+    differing = base.differing(module.state_dict())
+    if differing and source and source not in later and source.is_file():
+        with suppress(InputError):  # The refusal below names that file.
+            load_weights(module, source, {*later, path})
+        differing = base.differing(module.state_dict())
+    if differing:
+        where = f" in {source}" if source else ""
+        raise InputError(
+            f"{path} holds only what was trained, and belongs to another base: the frozen {some(differing)} had other "
+            f"values then. Build the model as that run did, with the same base weights{where} and the same train.seed."
+        )
+    return {key: value for key, value in module.state_dict().items() if key in base.checksums}
+
+
 def load_state(module: nn.Module, state: Mapping[str, Any], *, strict: bool) -> None:
     """As `load_state_dict`, from what a safetensors file can hold: dense tensors, and no extra state but tensors."""
     own = module.state_dict()
@@ -54,13 +83,18 @@ def load_state(module: nn.Module, state: Mapping[str, Any], *, strict: bool) -> 
     module.load_state_dict(extra | dict(state) | sparse, strict=strict)
 
 
+def read_tensors(path: Path) -> dict[str, Tensor]:
+    """From a safetensors file, which is mapped unless its path is not UTF-8: the library opens none such."""
+    can_map = readable(str(path)) == str(path)
+    return safetensors.torch.load_file(path) if can_map else safetensors.torch.load(path.read_bytes())
+
+
 def _read(path: Path) -> Any:
     content: Any
     try:
         with path.open("rb") as file:
             if file.peek(9)[8:9] == b"{":  # By its content, as torch.load would go by the name.
-                can_map = readable(str(path)) == str(path)  # safetensors opens no path that is not UTF-8.
-                content = safetensors.torch.load_file(path) if can_map else safetensors.torch.load(file.read())
+                content = read_tensors(path)
             else:
                 content = torch.load(file, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

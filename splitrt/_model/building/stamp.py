@@ -1,0 +1,85 @@
+"""What a run notes in the header of a model's file, and how that tells the frozen weights which the file leaves out."""
+
+import json
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import safetensors.torch
+import torch
+from msgspec import Struct
+from torch import Tensor
+
+
+class Base(Struct, omit_defaults=True):
+    """The frozen weights that a file was trained with, and does not hold."""
+
+    #: By the key of the model's state_dict.
+    checksums: dict[str, int]
+    #: The run's `model.weights`, as a stored path. They may have come from there, and not from `model.build`.
+    weights_file: str | None = None
+
+    def differing(self, state: Mapping[str, Any]) -> list[str]:
+        """The keys under which this state_dict has other values, or none."""
+        found = checksums({key: state[key] for key in self.checksums if isinstance(state.get(key), Tensor)})
+        return [key for key, checksum in self.checksums.items() if found.get(key) != checksum]
+
+
+class Stamp(Struct, omit_defaults=True, kw_only=True):
+    format: int | None = None
+    round: int
+    #: Whether the strategy had a state after that round.
+    strategy: bool = False
+    classes: list[str] | None = None
+    base: Base | None = None
+
+
+def checksums(state: Mapping[str, Tensor]) -> dict[str, int]:
+    """Of each tensor's type, shape and values. They are alike on every machine."""
+    return {
+        key: zlib.crc32(_bytes_of(tensor), zlib.crc32(f"{tensor.dtype}{list(tensor.shape)}".encode()))
+        for key, tensor in state.items()
+    }
+
+
+def stamped(state: Mapping[str, Tensor], stamp: Stamp) -> Iterator[bytes | memoryview]:
+    """A safetensors file in pieces that share the tensors' memory. The library's own `save` would copy them twice."""
+    # With the widest values first, each tensor is aligned for mapping.
+    keys = sorted(state, key=lambda key: (-state[key].element_size(), key))
+    types = {dtype: _name_of(dtype) for dtype in {tensor.dtype for tensor in state.values()}}
+    header: dict[str, Any] = {"__metadata__": {"splitrt": msgspec.json.encode(stamp).decode()}}
+    end = 0
+    for key in keys:
+        tensor, start = state[key], end
+        end += tensor.nbytes
+        header[key] = {"dtype": types[tensor.dtype], "shape": list(tensor.shape), "data_offsets": [start, end]}
+    text = msgspec.json.encode(header)
+    text += b" " * (-len(text) % 8)
+    yield len(text).to_bytes(8, "little") + text
+    for key in keys:
+        yield _bytes_of(state[key])
+
+
+def read_stamp(path: Path) -> Stamp | None:
+    """None for any file that no run wrote. It is read here, as `safe_open` takes no path that is not UTF-8."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(9)  # The length of the header, and its first character.
+            length = int.from_bytes(start[:8], "little")
+            if start[8:] != b"{" or not 0 < length <= path.stat().st_size:
+                return None
+            header = json.loads(b"{" + file.read(length - 1))
+        return msgspec.json.decode(header["__metadata__"]["splitrt"], type=Stamp)
+    except (OSError, KeyError, TypeError, ValueError, msgspec.MsgspecError):
+        return None
+
+
+def _name_of(dtype: torch.dtype) -> str:
+    return json.loads(safetensors.torch.save({"": torch.empty(0, dtype=dtype)})[8:])[""]["dtype"]
+
+
+def _bytes_of(tensor: Tensor) -> memoryview:
+    values = tensor.detach().to_dense().cpu().resolve_conj().resolve_neg().contiguous()
+    return values.as_strided([values.numel()], [1]).view(torch.uint8).numpy().data
