@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -16,7 +17,7 @@ from splitrt._planning.round.baselines import plan_baseline
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck, time_by_resource
-from splitrt._planning.round.improvement import improve
+from splitrt._planning.round.improvement import Candidate, improve
 from splitrt._planning.round.more_steps import with_steps_of
 from splitrt._planning.round.network import with_medium_speed
 from splitrt._planning.round.planner import plan_round
@@ -35,7 +36,7 @@ _WITH_AUTO = "The planner auto"
 _UNSPLIT = "Fast clients training the whole model (plan.unsplit = true)"
 #: The setting is suggested only if it gains more than two searches of one fleet can differ by.
 _LEAST_UNSPLIT_GAIN = 0.03
-#: With jitter, one prediction takes up to 32 simulations, and those of all the what-ifs would overrun a shorter limit.
+#: With jitter, one prediction takes up to 32 simulations, and the what-ifs' searches would overrun a shorter limit.
 _LEAST_FOR_JITTER_S = 1.0
 
 
@@ -77,8 +78,7 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
     A user's planner is never run here. `auto` plans the changes in its place, and they are measured against `auto`.
     """
     deadline_s = time.monotonic() + time_limit_s
-    if time_limit_s < _LEAST_FOR_JITTER_S:
-        fleet = _steady(fleet, plan)
+    best_ms = partial(_best_ms, hurried=time_limit_s < _LEAST_FOR_JITTER_S)
     is_built_in = plan.planner in PLANNERS
     planner = plan.planner if is_built_in else "auto"
     changes = [(change, changed, planner) for change, changed in _changes(fleet, plan)]
@@ -86,7 +86,7 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
         changes.append((_WITH_AUTO, fleet, "auto"))
     elif unsplit := _with_unsplit(fleet):
         changes.append((*unsplit, planner))
-    now_ms = _best_ms(fleet, plan, planner, time_limit_s / (len(changes) + 1)) or plan.predicted_ms
+    now_ms = best_ms(fleet, plan, planner, time_limit_s / (len(changes) + 1)) or plan.predicted_ms
     what_ifs = []
     if not is_built_in:
         costs = Costs(fleet, plan.held)
@@ -94,35 +94,38 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
         what_ifs.append(WhatIf.of(_WITH_AUTO, own.round_ms if own else plan.predicted_ms, now_ms))
     for done, (change, changed, by) in enumerate(changes):
         share_s = max(0.0, deadline_s - time.monotonic()) / (len(changes) - done)
-        new_ms = _best_ms(changed, plan, by, share_s)
+        new_ms = best_ms(changed, plan, by, share_s)
         if new_ms is not None and (not change.startswith(_UNSPLIT) or new_ms < now_ms * (1 - _LEAST_UNSPLIT_GAIN)):
             what_ifs.append(WhatIf.of(change if is_built_in else f"{change}, with auto", now_ms, new_ms))
     return sorted(what_ifs, key=lambda each: each.predicted_ms)
 
 
-def _steady(fleet: FleetProfile, plan: RoundPlan) -> FleetProfile:
-    """Without jitter, and stretched by what that adds to this plan. Not in lockstep, whose barriers it prices."""
+def _steady(fleet: FleetProfile) -> FleetProfile:
+    """Without jitter. But in lockstep, the best plan depends on what that costs at the barriers."""
     if fleet.round is None or fleet.round.pace == "lockstep":
         return fleet
     clients = [replace(each, jitter=0.0) for each in fleet.clients]
-    steady = replace(fleet, clients=clients, helpers=[replace(each, jitter=0.0) for each in fleet.helpers])
-    before, after = (reuse_plan(Costs(each, plan.held), plan) for each in (fleet, steady))
-    if not (before and after and after.round_ms):
-        return fleet
-    return replace(steady, round=replace(fleet.round, stretch=fleet.round.stretch * before.round_ms / after.round_ms))
+    return replace(fleet, clients=clients, helpers=[replace(each, jitter=0.0) for each in fleet.helpers])
 
 
-def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: float) -> float | None:
-    """Only the round's time is needed, so a plan's bound and timeline are not worked out."""
-    costs, deadline_s = Costs(fleet, plan.held), time.monotonic() + time_limit_s
+def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: float, *, hurried: bool) -> float | None:
+    """Only the round's time is needed, so a plan's bound and timeline are not worked out.
+
+    If `hurried`, plans are compared without jitter, and only the winner is priced with it.
+    """
+    searched = _steady(fleet) if hurried else fleet
+    costs, deadline_s = Costs(searched, plan.held), time.monotonic() + time_limit_s
     candidate = reuse_plan(costs, plan)
-    times_ms = [with_steps_of(plan, costs, candidate).round_ms] if candidate else []
+    rivals = [with_steps_of(plan, costs, candidate)] if candidate else []
     with contextlib.suppress(InputError):
         # `exact` would spend all its time on proofs that a what-if does not need.
         best = plan_by(planner.replace("exact", "auto"), costs, deadline_s, quick=False)
         best = with_steps_of(plan, costs, best)
-        times_ms.append(improve(costs, best, [] if planner in BASELINE_RULES else [more_workers], deadline_s).round_ms)
-    return min(times_ms, default=None)
+        rivals.append(improve(costs, best, [] if planner in BASELINE_RULES else [more_workers], deadline_s))
+    if not rivals:
+        return None
+    best = min(rivals, key=lambda each: each.round_ms)
+    return (best if searched is fleet else Candidate.of(Costs(fleet, plan.held), best.choices, best.dispatch)).round_ms
 
 
 def _changes(fleet: FleetProfile, plan: RoundPlan) -> Iterator[tuple[str, FleetProfile]]:

@@ -92,10 +92,10 @@ def test_a_change_gets_no_credit_for_what_planning_again_would_gain_anyway():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_advice_that_leaves_out_the_jitter_gives_nearly_the_same_times(seed, monkeypatch):
+def test_advice_that_searches_without_the_jitter_gives_nearly_the_same_times(seed, monkeypatch):
     fleet = rich_fleet(seed, clients=3, helpers=1, batches=6, jitter=0.15)
     plan = plan_round(fleet, "auto", 60)
     full = {each.change: each.predicted_ms for each in what_would_help(fleet, plan, 60)}
     monkeypatch.setattr(explain, "_LEAST_FOR_JITTER_S", 61)
     quick = {each.change: each.predicted_ms for each in what_would_help(fleet, plan, 60)}
-    assert quick == pytest.approx(full, rel=0.05)  # About as far as a forecast is off itself.
+    assert quick == pytest.approx(full, rel=0.02)
