@@ -42,7 +42,7 @@ def _rested_ms(exchange: Exchange) -> float:
 def _rate_mbit(transfer_ms: Callable[[int], float], short_ms: float) -> float:
     """The transfers on the way up open TCP's window and use up a shaper's burst; only the last size counts.
 
-    Either, like a lost packet or a busy processor, gives two sizes different rates, so only a steady link ends early.
+    A window that opens, a burst that runs out or a lost packet gives two sizes different rates, and no early end.
     """
     size_bytes, before_bytes, fastest_mbit = _FIRST_BYTES, 0, 0.0
     while True:
