@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from splitrt._cli.options import Advertise, JobFile, Out, Resume, Settings
+from splitrt._launch.loading import load_coordinator
 
 Keys = Annotated[
     Path | None,
@@ -41,6 +42,7 @@ def coordinator(
     check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
     keys = choose_keys(keys, folder, resume)
 
+    load_coordinator()
     from splitrt._launch.run import run_and_report
 
     with Display(loaded, join_commands=True) as display:

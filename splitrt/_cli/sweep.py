@@ -7,6 +7,7 @@ import typer
 
 from splitrt._cli.options import Advertise, Device, JobFile, Settings
 from splitrt._errors import InputError
+from splitrt._launch.loading import load_coordinator
 
 if TYPE_CHECKING:
     from splitrt._coordinator.reporting.watcher import Watcher
@@ -59,6 +60,7 @@ def sweep(
     public = [parse_address(text, "--advertise") for text in advertise or ()]
 
     def train_on_fleet(job: "Job", folder: Path, watcher: "Watcher", resume: bool) -> None:
+        load_coordinator()
         from splitrt._launch.run import run_and_report
 
         run_and_report(job, folder, watcher, resume=resume, listen=address, advertise=public, keys=keys)

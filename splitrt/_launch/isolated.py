@@ -29,6 +29,7 @@ from splitrt._errors import RunError, SplitrtError
 from splitrt._job.objects import FOLDER_VARIABLE
 from splitrt._job.settings import Job
 from splitrt._launch.forwarding import forwarding_watcher
+from splitrt._launch.loading import load_coordinator
 from splitrt._launch.local import run_locally
 from splitrt._platform import describe_exit
 from splitrt._runs.folder import RunFolder
@@ -55,6 +56,7 @@ class RunRequest:
         """In this process."""
         if self.keys is None:
             return run_locally(self.job, self.out, watcher, resume=self.resume, device=self.device)
+        load_coordinator()
         from splitrt._launch.run import run_and_report
 
         run_and_report(self.job, self.out, watcher, resume=self.resume, keys=self.keys)

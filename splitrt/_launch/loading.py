@@ -2,7 +2,31 @@
 
 import contextlib
 import gc
+import importlib
+import os
+import sys
 from collections.abc import Iterator
+
+_COORDINATOR = "splitrt._launch.run"
+#: OpenMP's threads spin so often after each operation before they sleep, which is about 0.1 ms. With the usual 300,000,
+#: averaging takes ten times as long on a busy machine, since the thread that the others wait for gets no core.
+_SPINS = "5000"
+_WAITING_VARIABLES = ("GOMP_SPINCOUNT", "OMP_WAIT_POLICY")
+
+
+def load_coordinator() -> None:
+    """Import it, and torch with it. OpenMP reads its variables only then, so no child process gets these."""
+    if _COORDINATOR in sys.modules:  # In a sweep, the garbage of the run before would be frozen, with its model.
+        return
+    is_left_to_us = not any(name in os.environ for name in _WAITING_VARIABLES)
+    if is_left_to_us:
+        os.environ["GOMP_SPINCOUNT"] = _SPINS
+    try:
+        with without_collections():
+            importlib.import_module(_COORDINATOR)
+    finally:
+        if is_left_to_us:
+            del os.environ["GOMP_SPINCOUNT"]
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from splitrt._device.options import DeviceOptions
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import zoos_to_preload
 from splitrt._launch.json_lines import decode_line, encode_line
-from splitrt._launch.loading import without_collections
+from splitrt._launch.loading import load_coordinator
 from splitrt._launch.preflight import check_before_torch
 from splitrt._launch.spawner import DeviceEnded, DeviceToStart
 from splitrt._runs.folder import RunFolder
@@ -37,8 +37,8 @@ def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, 
         stack.callback(Secrets(job).remove_from_logs, RunFolder(out))  # A device's last error may quote one.
         devices = stack.enter_context(contextlib.closing(LocalDevices(job, device)))
         # Imported only now, so that this process and the spawner load torch at the same time.
-        with without_collections():
-            from splitrt._launch.run import run_and_report
+        load_coordinator()
+        from splitrt._launch.run import run_and_report
 
         run_and_report(job, out, watcher, resume=resume, listen=Address("127.0.0.1", 0), starter=devices)
 

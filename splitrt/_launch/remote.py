@@ -32,6 +32,7 @@ from splitrt._launch.agent_messages import (
 from splitrt._launch.gpus import devices_to_check, spread_over_gpus
 from splitrt._launch.hosts import DEFAULT_PYTHON, LOCAL, Host, HostedDevice, Hosts
 from splitrt._launch.job_code import files_by_host, packages_to_allow, packages_to_install
+from splitrt._launch.loading import load_coordinator
 from splitrt._launch.ssh import RemoteProgram
 from splitrt._launch.standing_records import StandingDevice
 from splitrt._launch.wheel import WHEEL_NAME, device_wheel
@@ -66,6 +67,7 @@ def launch(
             fleet = stored_keyring(keys) if keys else None
             job = devices.prepare(install=install, tolerant=resume or job.fleet.join_wait_s is not None, fleet=fleet)
 
+        load_coordinator()
         from splitrt._launch.run import run_and_report
 
         starter = devices if devices.has_any_to_start() else None
