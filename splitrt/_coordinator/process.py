@@ -115,6 +115,7 @@ def coordinate(
         run.restart_ranking()
     if saved_model := run.saved_model():
         model.restore(saved_model)
+        del saved_model  # Its file would stay mapped, and in memory, for the whole run.
     if saved_state := run.saved_strategy_state():
         runner.restore(saved_state)
     kernels = KernelRecord(run, job.plan)

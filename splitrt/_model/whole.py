@@ -15,6 +15,7 @@ from splitrt._job.code import Code
 from splitrt._job.settings import ModelSettings
 from splitrt._model.batch.fields import MayCross
 from splitrt._model.building.build import build_whole, set_training_mode
+from splitrt._model.building.frozen_file import FrozenFile
 from splitrt._model.building.tensor_slots import Slots, Snapshot, State
 from splitrt._model.building.weight_files import freeze, load_weights
 from splitrt._model.checks.plain_model import PlainModel, TrialBatch, copy_of
@@ -57,10 +58,11 @@ class WholeModel:
             self.left_in_eval = []
         set_training_mode(self.module, model)
         self.left_in_eval = [path for path in self.left_in_eval if self.module.get_submodule(path).training]
+        freeze(self.module, model.freeze)
         if model.weights is not None:
             load_weights(self.module, folder / Path(model.weights).expanduser())
-        freeze(self.module, model.freeze)
         self._slots = Slots(self.module)
+        self.frozen_file = FrozenFile(self._slots.pick(self._slots.parameters))
         self._saved_as = self._slots.saved_as(self.module.state_dict())
         self._constants = {name: self._slots[name].detach().clone() for name in self._slots.constants}
         #: The modules in training mode, before any evaluation has left a cache in them or folded their weights.
@@ -70,7 +72,17 @@ class WholeModel:
         return self._slots.pick(self._slots.state_names)
 
     def state(self) -> State:
-        return {name: _copy(tensor) for name, tensor in self._live().items()}
+        live = self._live()
+        mapped = self._mapped_like(live)
+        return {name: mapped[name] if name in mapped else _copy(tensor) for name, tensor in live.items()}
+
+    def _mapped_like(self, tensors: Mapping[str, Tensor]) -> State:
+        """Copies that take no memory, of those that are frozen weights as they were built."""
+        return self.frozen_file.mapped(self.frozen_file.unchanged(tensors))
+
+    def release(self) -> None:
+        """Give back the memory that reading the frozen weights has taken."""
+        self.frozen_file.unchanged(self._live())
 
     def load(self, state: Mapping[str, Tensor]) -> None:
         """Become a new model that has loaded `state`, or what `export` made of it."""
@@ -79,9 +91,12 @@ class WholeModel:
             self._fresh = Snapshot(self.module)
         self._fresh.restore()
         given = {self._saved_as.get(key, key): tensor for key, tensor in state.items()}
-        for name, tensor in self._live().items():
+        live = self._live()
+        mapped = self._mapped_like(live | given)
+        for name, tensor in live.items():
             # A buffer may have taken another shape in training, and a state_dict may leave out what is frozen.
-            tensor.data = given.get(name, tensor).detach().to(tensor.dtype, copy=True)
+            values = mapped.get(name, given.get(name, tensor))
+            tensor.data = values.detach().to(tensor.dtype, copy=name not in mapped)
         for name, constant in self._constants.items():
             self._slots[name] = constant.clone()
 
@@ -110,7 +125,7 @@ class WholeModel:
     def plain(self, loop: Loop) -> PlainModel:
         """The model in training mode, to try things on."""
         set_training_mode(self.module, self._model)
-        return PlainModel(self.module, self._slots, loop)
+        return PlainModel(self.module, self._slots, loop, self.frozen_file)
 
     def cut(
         self,
@@ -163,7 +178,7 @@ class WholeModel:
             self.module.eval()
             if folded := trained.changed(self._slots.state_names):
                 raise InputError(f"data.validate cannot be used, as eval() changes {some(folded)}. {instead}")
-            plain = PlainModel(self.module, self._slots, trained.loop)
+            plain = PlainModel(self.module, self._slots, trained.loop, self.frozen_file)
             example = max(held_out or [outline.example], key=lambda each: each.size_bytes)
             try:
                 samples, stand_in = usable_samples(plain, example, held_out, real)
@@ -197,6 +212,7 @@ class WholeModel:
         with hooks, seeded(0), torch.enable_grad():
             (part,) = self.skeleton.parts([(0, len(layers))], self._live(), "cpu")
             part.backward_from(part(copy_of(batch), 0, record).loss, retain_graph=True)
+        self.release()
         for index, sent in enumerate(crossing[:-1]):
             yield index, sent, tuple(gradients.get((index, position)) for position in range(len(sent)))
 

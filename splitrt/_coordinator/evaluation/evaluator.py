@@ -108,6 +108,7 @@ class Evaluation:
                 raise
             except Exception as error:
                 raise RunError(f"On the coordinator, evaluating data.test failed: {describe_failure(error)}") from error
+        self._whole.release()
         figures = tally.figures()
         self._warn(*tally.warnings)
         return figures

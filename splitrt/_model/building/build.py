@@ -17,6 +17,7 @@ from splitrt._job.code import Code, describe_failure
 from splitrt._job.settings import ModelSettings
 from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.layer import Layer, is_built_in
+from splitrt._patches.casting import reading_what_is_cast
 from splitrt._patches.placement import OnDevice
 from splitrt._patches.weightless import ZOOS, blank, hollow, without_weights
 from splitrt._patches.wrappers import unwrap_modules
@@ -29,8 +30,9 @@ _TIMM_SOURCES = ("pretrained", "checkpoint_path", "pretrained_cfg", "pretrained_
 
 def build_whole(model: ModelSettings, code: Code, seed: int) -> nn.Module:
     builder = _builder(model, code, on_device=False)
-    torch.manual_seed(seed)  # After the imports, which may draw numbers of their own.
-    module = _run(model, builder).cpu()
+    with reading_what_is_cast():
+        torch.manual_seed(seed)  # After the imports, which may draw numbers of their own.
+        module = _run(model, builder).cpu()
     lazy = [name for name, parameter in module.named_parameters() if nn.parameter.is_lazy(parameter)]
     if lazy:
         raise InputError(

@@ -1,6 +1,6 @@
 """The user's model as plain PyTorch runs it, which is what every cut model is held to."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from splitrt._data.seeds import seeded
+from splitrt._model.building.frozen_file import FrozenFile
 from splitrt._model.building.tensor_slots import Slots, Snapshot, State
 from splitrt._model.layer import Loop, Outcome
 from splitrt._patches.placement import OnDevice
@@ -29,7 +30,9 @@ class TrialBatch(NamedTuple):
 class PlainModel:
     """Runs the user's step on the real model, and can undo whatever that changed."""
 
-    def __init__(self, module: nn.Module, slots: Slots, loop: Loop, *, has_weights: bool = True) -> None:
+    def __init__(
+        self, module: nn.Module, slots: Slots, loop: Loop, file: FrozenFile | None = None, *, has_weights: bool = True
+    ) -> None:
         """Unless it `has_weights`, the parameters are blank pages that must never be written."""
         self.module, self.slots, self.loop = module, slots, loop
         self._snapshot = Snapshot(module)
@@ -38,7 +41,10 @@ class PlainModel:
         self._tensors = slots.pick(slots.names)
         self.trained = {name for name in slots.parameters if slots[name].requires_grad}
         kept = slots.names if has_weights else slots.buffers + slots.constants
-        self._values = {name: slots[name].detach().clone() for name in kept}
+        self._file = file or FrozenFile({})
+        #: The weights whose first values are the file's, and so need no copy in memory.
+        self._filed = self._file.mapped(self._file.unchanged(self._tensors))
+        self._values = self._filed | {name: slots[name].detach().clone() for name in kept if name not in self._filed}
 
     def step(self, batch: Any) -> Outcome:
         """The step of the model's present mode. It gets a copy of the batch, as it may overwrite it."""
@@ -54,14 +60,19 @@ class PlainModel:
 
     def changed(self, names: list[str]) -> list[str]:
         """Those of `names` whose values are no longer the first ones."""
-        return [name for name in names if not is_same(self.slots[name], self._values[name])]
+        same = set(self._file.unchanged(self.slots.pick(name for name in names if name in self._filed)))
+        return [name for name in names if name not in same and not is_same(self.slots[name], self._values[name])]
 
-    def restore_tensors(self, names: Iterable[str]) -> None:
+    def restore_tensors(self, names: list[str]) -> None:
+        mapped = self._file.mapped(name for name in names if name in self._filed)
         for name in names:
             tensor = self.slots[name] = self._tensors[name]
             if isinstance(tensor, nn.Parameter):
                 tensor.grad, tensor.requires_grad = None, name in self.trained
-            if name in self._values:
+            if name in mapped:
+                self._file.drop(name, tensor)  # A part or a graph may still refer to these pages.
+                tensor.data = mapped[name]
+            elif name in self._values:
                 tensor.data = self._values[name].clone()
 
     def restore_constants(self, names: list[str]) -> None:
