@@ -14,6 +14,7 @@ from functools import partial
 
 from splitrt._algorithm.dispatch import Chain, Dispatch, Planned, Ready
 from splitrt._algorithm.operations import Algorithm
+from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._client.machine import ClientMachine
 from splitrt._coordinator.rounds.round import RoundMachine, WaveOrders
 from splitrt._coordinator.rounds.wave import RoundTerms
@@ -56,6 +57,7 @@ class ClientWork:
         mishap(name)
         self.name, self.mishap, self.order, self.count = name, mishap, order, order.placement.micro_batches
         self.first, self.last, self.micro_batches = [], [], []
+        self.kept = ReplayBuffer(order.placement.kept_batches)
 
     def load(self, batch):
         self.loaded = [self.name, self.order.round, batch]
@@ -67,6 +69,10 @@ class ClientWork:
         self.mishap(self.name)
         if self._has_all(micro_batch, activations):
             self.pending, self.micro_batches = whole(self.micro_batches), []
+            if batch < self.order.placement.batches:
+                self.kept.keep(batch, self.pending)
+            else:
+                assert self.pending[-1] == self.kept.draw(batch)[1], "the two ends replay different batches"
             yield from in_micro_batches(self.pending, self.count)
 
     def unsplit(self, batch):
@@ -80,8 +86,8 @@ class ClientWork:
         self.last.append(self.pending)
 
     def t5(self, batch, micro_batch, gradients, steps):
-        if self._has_all(micro_batch, gradients) and steps:
-            self.first.append(whole(self.micro_batches))
+        if self._has_all(micro_batch, gradients):
+            self.first += [whole(self.micro_batches)] * steps
             self.micro_batches = []
 
     def outcome(self, batch):
@@ -105,11 +111,21 @@ class HelperWork:
         self.name, self.mishap, self.spoilt, self.wave = name, mishap, spoilt, order.wave
         self.copies, self.under_way = {placement.client: [] for placement in order.placements}, set()
         self.pending = {placement.client: [] for placement in order.placements}
+        self.order, self.places = order, []
+        self.kept = {placement.client: ReplayBuffer(placement.kept_batches) for placement in order.placements}
 
     def t2(self, client, batch, micro_batch, activations):
         self.mishap(self.name)
         self.under_way.add(client)
+        if micro_batch.is_last:
+            self.kept[client].keep(batch, (unpack(activations)[0], micro_batch.of))
         yield micro_batch, pack(unpack(activations))
+
+    def replay(self, client, batch):
+        self.mishap(self.name)
+        self.under_way.add(client)
+        _, (kept, count) = self.kept[client].draw(batch)
+        yield from in_micro_batches([client, self.order.round, batch, kept], count)
 
     def t4(self, client, message, gradients, gives_norm):
         """As a part with a barrier, it answers only once it has every piece."""
@@ -131,6 +147,9 @@ class HelperWork:
         self.mishap(self.name)
         assert set(step.contributors) <= self.copies.keys(), "a step used the gradient of a client that is gone"
         assert not self.under_way & self.copies.keys(), "the weights changed between a T2 and its T4"
+        if self.order.dispatch.rule == "sequential":
+            self.places.append((step.turn, *step.contributors))
+            assert len(step.contributors) == 1 and self.places == sorted(self.places), "a client stepped out of turn"
 
     def collect(self, clients):
         self.mishap(self.name)
@@ -193,6 +212,8 @@ class Simulation:
         self.deadline_ms = None if self.gentle or rng.random() < 0.5 else DEADLINE_MS
         shares = seed % 7 < 3 and self.deadline_ms is None
         self.algorithm = Algorithm(shares_part2=shares, staleness=int(seed % 4 == 0))
+        #: Each plan then draws its own further steps.
+        self.has_more_steps = seed % 8 in (0, 2)
         self.batches = {f"c{index}": rng.randint(1, 3) for index in range(rng.randint(1, 4))}
         self.helpers = [f"h{index}" for index in range(rng.randint(1, 3))]
         #: The clients that a plan may leave without a helper.
@@ -229,6 +250,7 @@ class Simulation:
         assert all(name in self.members for name in clients), "a plan was asked for a client that is gone"
         assert self.round is None or self._ready >= set(clients), "a plan was asked for a client that has just joined"
         placements, unplaced, avoided = [], {}, {*barred, *self.unreachable}
+        replay = self.random.choice([0, 1, 2]) if self.has_more_steps else 0
         for client in clients:
             options = [name for name in self.helpers if name in self.members and (client, name) not in avoided]
             if client in self.able and (not options or self.random.random() < 0.7):
@@ -238,13 +260,18 @@ class Simulation:
                 unplaced[client] = "no helper"
             elif not placements or self.random.random() < 0.9:  # Else it waits for a later wave.
                 helper, micro_batches = self.random.choice(options), self.random.choice([1, 1, 2, 3])
-                placements.append(placed(client, helper, self.batches[client], micro_batches=micro_batches))
+                terms = {"micro_batches": micro_batches, "replay": replay, "kept_batches": 2 * bool(replay)}
+                placements.append(placed(client, helper, self.batches[client], **terms))
+                self.seen["replay"] += bool(replay)
         helpers = [placement.helper for placement in placements if not placement.is_unsplit]
         return WaveOrders(placements, {helper: self._dispatch(placements, helper) for helper in helpers}, unplaced)
 
     def _dispatch(self, placements, helper):
         rng, clients = self.random, [placement.client for placement in placements if placement.helper == helper]
         rule = rng.choice(["algorithm1", "release", "remaining", *["planned"] * self.lockstep])
+        if self.has_more_steps and self.algorithm.shares_part2 and rng.random() < 0.7:
+            rule = "sequential"
+            self.seen[rule] += 1
         chains = {client: Chain(*(rng.uniform(1, 20) for _ in range(5))) for client in clients}
         tasks = itertools.product(("t2", "t4"), clients)
         order = [Planned(client, task, 10.0 * place) for place, (task, client) in enumerate(tasks)]
