@@ -9,7 +9,7 @@ from rich.text import Text
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.tables import describe_time_left, plan_table, status_table
-from splitrt._cli.text import PlainConsole
+from splitrt._cli.text import PlainConsole, further_steps
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._job.settings import Job
 from splitrt._launch.job_code import packages_to_allow
@@ -103,10 +103,8 @@ class Display(Watcher):
         batch = "" if plan.batch_predicted_ms is None else f", {format_ms(plan.batch_predicted_ms)} a batch"
         self._say(f"Plan by {plan.planner}: predicted {format_ms(plan.predicted_ms)} a round{batch}.", "bold")
         self._console.print(plan_table(plan, layer_names))
-        if plan.is_sequential:
-            self._say("A shared part-2 steps after each client's batch.", None)
-        if plan.replayed_steps:
-            self._say(f"Replayed steps after each fresh batch: {plan.replayed_steps}.", None)
+        for sentence in further_steps(plan.is_sequential, plan.replayed_steps):
+            self._say(sentence, None)
 
     def on_round(self, finished: Round) -> None:
         parts = [] if finished.train_loss is None else [f"loss {finished.train_loss:.3f}"]

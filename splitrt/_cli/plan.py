@@ -10,7 +10,7 @@ import typer
 
 from splitrt._algorithm.dispatch import OrderSetting
 from splitrt._cli.options import parse_cuts
-from splitrt._cli.text import say
+from splitrt._cli.text import further_steps, say
 from splitrt._errors import InputError
 from splitrt._job.settings import PLANNERS
 from splitrt._planning.plan import Plan
@@ -59,7 +59,8 @@ def plan(
     if as_json:
         typer.echo(json.dumps(msgspec.to_builtins(planning.plan)))
         return
-    say(_headline(planning.plan, "Round" if planning.round else "Makespan"), "", _helpers(planning.plan), "")
+    say(_headline(planning.plan, "Round" if planning.round else "Makespan"))
+    say(*further_steps(planning.plan.sequential, planning.plan.replay), "", _helpers(planning.plan), "")
     if len(planning.plan.assignment) <= _MOST_ROWS:
         say(_clients(planning.plan, planning.round.codecs if planning.round else None))
     else:
@@ -80,6 +81,8 @@ def _planner(name: str) -> str | Planner:
 def _headline(plan: Plan, what: str) -> str:
     if plan.optimal:
         quality = "proven optimal"
+    elif plan.sequential or plan.replay:
+        quality = f"lower bound {format_ms(plan.lower_bound)} without its further steps"
     else:
         above = f"at most {plan.makespan / plan.lower_bound - 1:.2%} above the optimum, " if plan.lower_bound else ""
         quality = f"{above}lower bound {format_ms(plan.lower_bound)}"

@@ -36,6 +36,12 @@ def say(*paragraphs: RenderableType, style: str | None = None, err: bool = False
         console.print(each, style=style)
 
 
+def further_steps(sequential: bool, replay: int) -> list[str]:
+    """A sentence for each kind that a plan has."""
+    sentences = ["A shared part-2 steps after each client's batch."] * sequential
+    return sentences + [f"Replayed steps after each fresh batch: {replay}."] * bool(replay)
+
+
 def wrap(text: str, columns: int) -> str:
     """Unlike rich's own wrapping, this keeps a long path whole, and a command fit to paste into a shell."""
     return "\n".join(_wrap_line(line, columns) for line in text.split("\n"))

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from splitrt._algorithm.dispatch import Order, Task
@@ -14,6 +14,7 @@ from splitrt._files import read_json
 from splitrt._job.combinations import Fact, settle
 from splitrt._job.names import plain_name
 from splitrt._job.settings import Cuts, Job
+from splitrt._limits import MOST_REPLAY
 from splitrt._schema import convert
 from splitrt._words import closest, did_you_mean
 
@@ -32,6 +33,8 @@ class _Written(Struct):
     cuts: dict[str, Cuts | None] | Cuts | None = None
     #: Each is converted by itself, so that an error can name the helper.
     schedule: dict[str, Any] | None = None
+    sequential: bool = False
+    replay: Annotated[int, Meta(ge=0, le=MOST_REPLAY)] = 0
 
 
 class PlanFile(NamedTuple):
@@ -43,6 +46,9 @@ class PlanFile(NamedTuple):
     assignment: dict[str, str | None]
     #: By helper. None leaves the order to splitrt.
     orders: dict[str, Order] | None
+    #: The further steps of part-2 that it was planned with.
+    sequential: bool = False
+    replay: int = 0
 
 
 def with_plan_file(job: Job) -> Job:
@@ -52,6 +58,9 @@ def with_plan_file(job: Job) -> Job:
     file = read_plan_file(job)
     if file.orders is not None and job.plan.order == "auto":
         job = settle(job, {Fact.GIVEN_ORDER: "plan.file"})
+    if file.sequential or file.replay:
+        chosen = {key: getattr(file, key) for key in ("sequential", "replay") if getattr(job.train, key) == "auto"}
+        job = replace(job, train=replace(job.train, **chosen))
     return replace(job, clients=[replace(client, cuts=file.cuts[client.name]) for client in job.clients])
 
 
@@ -67,9 +76,10 @@ def read_plan_file(job: Job) -> PlanFile:
         name: plain_name(each) if each else None for name, each in _by_name(written.assignment).items()
     }
     orders = None
-    if written.schedule is not None:
+    # With further steps, a schedule only shows what the helpers' rules make of them.
+    if written.schedule is not None and not (written.sequential or written.replay):
         orders = {helper: _order(helper, tasks, where) for helper, tasks in _by_name(written.schedule).items()}
-    file = PlanFile(f"the file {path.name}", pinned | cuts, assignment, orders)
+    file = PlanFile(f"the file {path.name}", pinned | cuts, assignment, orders, written.sequential, written.replay)
     try:
         for fault in (*_misspelt(raw), *_faults(job, file, pinned)):
             raise InputError(fault)
@@ -93,7 +103,7 @@ def _by_name(table: dict[str, T]) -> dict[str, T]:
 def _misspelt(raw: dict[str, Any]) -> Iterator[str]:
     """A slip in an optional key would silently run another plan."""
     for key in raw:
-        near = closest(key, [field for field in _Written.__struct_fields__ if field not in raw])
+        near = closest(key, [field for field in ("assignment", "cuts", "schedule") if field not in raw])
         if near or (key in ("order", "orders") and "schedule" not in raw):
             yield f"{key} is not a field. Did you mean {near or 'schedule'}?"
 

@@ -118,6 +118,8 @@ def _plan_round(fleet: FleetProfile, planner: str | Planner, time_limit_s: float
         cuts=planned.cuts,
         assignment=planned.assignment,
         schedule={helper.name: [] for helper in fleet.helpers} | _schedule(spans),
+        sequential=planned.is_sequential,
+        replay=planned.replayed_steps,
     )
 
 

@@ -50,3 +50,6 @@ class Plan(Struct, kw_only=True, omit_defaults=True):
     assignment: dict[str, str | None]
     #: Each helper's tasks, in order.
     schedule: dict[str, list[ScheduledTask]]
+    #: As `train.sequential` and `train.replay`. The schedule has the tasks of the replayed steps too.
+    sequential: bool = False
+    replay: int = 0

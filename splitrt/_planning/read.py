@@ -122,6 +122,10 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
         yield "round.stale must be 0 or 1, since a client is never more than one batch ahead."
     if fleet.round and fleet.round.stale and fleet.round.pace == "lockstep":
         yield 'round.stale needs round.pace = "free", since in lockstep no batch begins before the last has ended.'
+    if fleet.round and fleet.round.sequential and not (fleet.round.shares_part2 and fleet.round.pace == "free"):
+        yield 'round.sequential needs round.shares_part2 = true and round.pace = "free".'
+    if fleet.round and fleet.round.replay and not (fleet.round.accumulate == 1 and fleet.round.pace == "free"):
+        yield 'round.replay needs round.accumulate = 1 and round.pace = "free".'
     for index, tie in enumerate(fleet.ties):
         if max(tie) >= count:
             yield f"ties[{index}] names layer {max(tie)}, but the layers count from 0 to {count - 1}."

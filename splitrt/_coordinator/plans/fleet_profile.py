@@ -34,7 +34,8 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
         optimizer_copies=optimizer_states(job.train) + bool(job.train.sequential) if job.train.variant == "v2" else 0.0,
         stale=job.train.staleness,
         sequential=job.train.sequential,
-        replay=job.train.replay,
+        # A longer round could make clients miss the deadline that they would have met.
+        replay=0 if job.train.replay == "auto" and job.train.round_deadline_s else job.train.replay,
     )
 
 

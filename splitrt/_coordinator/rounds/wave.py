@@ -139,8 +139,11 @@ class Wave:
         yield from self._advance(now_ms)
 
     def link_down(self, client: str, helper: str, now_ms: float) -> Iterator[Send]:
-        needs_link = self._phases.get(client) in (_Phase.INSTALLING, _Phase.AT_BARRIER, _Phase.TRAINING)
-        if needs_link and self.placements[client].helper == helper:
+        phase = self._phases.get(client)
+        if phase in (None, _Phase.DELIVERED) or self.placements[client].helper != helper:
+            return
+        # The last batch's replayed steps come after its report.
+        if phase is not _Phase.UPLOADING or self.placements[client].replay:
             yield from self._end(client, self.redo, f"it cannot reach its helper {helper}")
             yield from self._advance(now_ms)
 

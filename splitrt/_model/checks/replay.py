@@ -23,10 +23,10 @@ def needed_for_replay(
     outline = skeleton.outline
     channels = [(0, len(outline.layers)), *outline.side_channels]
     crossed = {min((cut for cut in first_cuts if source < cut <= end), default=0) for source, end in channels}
-    batches = samples[0].batch, samples[1].batch if len(samples) > 1 else skeleton.full_batch()
+    batches = [sample.batch for sample in samples[:2]]
     with seeded(0):
         failed = (cut for cut in sorted(crossed - {0}) if not _replays(skeleton, state, cut, batches))
-        return next((f"layer {outline.layers[cut - 1].name}" for cut in failed), "")
+        return next((f'the layer "{outline.layers[cut - 1].name}"' for cut in failed), "")
 
 
 def _replays(skeleton: Skeleton, state: State, cut: int, batches: Sequence[object]) -> bool:

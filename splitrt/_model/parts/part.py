@@ -74,22 +74,30 @@ class Part:
         copy.tensors, copy.attributes = self._copy.tensors, self._copy.attributes
         return Part(self._outline, self._layers, self._slots, copy, self.start, self.stop)
 
-    def beside(self, start: int, stop: int, tensors: State) -> "Part":
-        """Any layers, with these tensors, for the batch that this part has under way."""
-        copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
-        copy.tensors, copy.attributes = tensors, self._copy.attributes
-        return Part(self._outline, self._layers, self._slots, copy, start, stop)
-
     def snapshot(self) -> "Part":
         """This part with a copy of all that can change, so that its backward pass can follow later batches."""
-        tensors = dict(self._copy.tensors)
-        constants = (name for layer in self.layers[self.start : self.stop] for name in layer.constants)
-        for name in {*self._names, *constants}.difference(self._outline.frozen):
-            held = tensors[name]
-            tensors[name] = held.detach().clone()
+        return self._twin(self.start, self.stop, self._copy.attributes, lambda held: held.detach().clone())
+
+    def throwaway_first_layer(self) -> "Part":
+        """It begins this part's next batch, and what it does to buffers and attributes is lost.
+
+        Trained weights are too large to copy. They get a version count of their own, so that constraining one in
+        place does not spoil the backward pass of another batch.
+        """
+        attributes = dict(self._copy.attributes)
+        return self._twin(0, 1, attributes, lambda held: held.data if held.requires_grad else held.detach().clone())
+
+    def _twin(self, start: int, stop: int, attributes: Attributes, values_of: Callable[[Tensor], Tensor]) -> "Part":
+        """Any layers, for the batch that this part has under way, with other tensors in place of all but the frozen."""
+        copy = SharedState(self._copy.device, self._copy.draws, self._copy.flight)
+        copy.tensors, copy.attributes = dict(self._copy.tensors), attributes
+        names = {name for layer in self.layers[start:stop] for name in (*layer.state, *layer.constants)}
+        for name in names.difference(self._outline.frozen):
+            held = copy.tensors[name]
+            copy.tensors[name] = values_of(held)
             if isinstance(held, nn.Parameter):
-                tensors[name] = parameter_like(held, tensors[name], requires_grad=held.requires_grad)
-        return self.beside(self.start, self.stop, tensors)
+                copy.tensors[name] = parameter_like(held, copy.tensors[name], requires_grad=held.requires_grad)
+        return Part(self._outline, self._layers, self._slots, copy, start, stop)
 
     def take_changes(self, snapshot: "Part") -> None:
         """While the snapshot ran, a module may have assigned new buffers, or constrained its own weights."""

@@ -47,8 +47,9 @@ def explain_round(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> 
         if choices and planner != plan.planner:
             # B-G can fail on a feasible problem, and approx5 takes only some.
             with contextlib.suppress(InputError):
-                baseline = plan_baseline(Costs(fleet, {}), choices, planner, time_limit_s * _BASELINE_SHARE)
-                baselines_ms[planner] = baseline.round_ms
+                costs = Costs(fleet, {})
+                baseline = plan_baseline(costs, choices, planner, time_limit_s * _BASELINE_SHARE)
+                baselines_ms[planner] = with_steps_of(plan, costs, baseline).round_ms
     what_ifs = what_would_help(fleet, plan, time_limit_s)
     return Explanation(bottleneck(whole_timeline(fleet, plan), fleet), baselines_ms, what_ifs)
 
@@ -58,8 +59,9 @@ def _all_split(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> Cho
     if all(plan.assignment.values()):
         return plan.choices
     assert fleet.round is not None
+    terms = replace(fleet.round, unsplit=False, replay=plan.replayed_steps)
     try:
-        return plan_round(replace(fleet, round=replace(fleet.round, unsplit=False)), "auto", time_limit_s).choices
+        return plan_round(replace(fleet, round=terms), "auto", time_limit_s).choices
     except InputError:
         return None
 

@@ -24,11 +24,20 @@ class _Steps(NamedTuple):
     replay: int = 0
 
 
-def with_more_steps(costs: Costs, best: Candidate, previous: RoundPlan | None = None) -> Candidate:
-    """What the job leaves to the planner is chosen for the least time to an accuracy. A helper that waits has room."""
-    sequential, replay = costs.round.sequential, costs.round.replay
-    if not ((sequential or replay) and best.dispatch):
+def with_more_steps(
+    costs: Costs, best: Candidate, previous: RoundPlan | None = None, *, is_steady: bool = False
+) -> Candidate:
+    """What the job leaves to the planner is chosen for the least time to an accuracy. A helper that waits has room.
+
+    Trying all amounts takes as long as twenty predictions, so the `previous` one stays while the fleet `is_steady`.
+    """
+    # A job with both these and an order of its own is refused, but `splitrt plan` may give a fleet's file an order.
+    sequential, replay = costs.round.order == "auto" and costs.round.sequential, costs.round.replay
+    if not ((sequential or replay) and best.dispatch) or any(each.given for each in best.dispatch.values()):
         return best
+    in_use = _Steps(previous.is_sequential, previous.replayed_steps) if previous else None
+    if is_steady and in_use and (same := next(_rivals(costs, best, in_use), None)):
+        return same
     options = itertools.product(
         (False, True) if sequential == "auto" else [sequential],
         range(_MOST_REPLAY + 1) if replay == "auto" else [replay],
@@ -40,7 +49,6 @@ def with_more_steps(costs: Costs, best: Candidate, previous: RoundPlan | None = 
             f"No plan fits: train.replay needs room for a kept batch, and "
             f"{why_illegal(costs, least) or why_overfull(costs, least)} Lower the batch size, or set train.replay = 0."
         )
-    in_use = previous and _Steps(previous.is_sequential, previous.replayed_steps)
     sharers = min(_MOST_SHARERS, len(with_helpers(best.choices)) / len(best.dispatch))
 
     def time_to_accuracy(option: tuple[_Steps, Candidate]) -> float:

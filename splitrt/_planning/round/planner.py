@@ -71,7 +71,8 @@ def plan_round(
     if looks_ahead:  # The choices are for the rounds to come, and the prediction is for this one.
         costs = Costs(fleet, costs.held)
         best = Candidate.of(costs, best.choices, best.dispatch)
-    best = with_more_steps(costs, best, previous)
+    is_steady = bool(searched_at and previous and searched_at is previous.searched_at)
+    best = with_more_steps(costs, best, previous, is_steady=is_steady)
     if name not in BASELINE_RULES:
         best = improve(costs, best, [more_workers], deadline_s)
 
