@@ -138,6 +138,10 @@ def test_an_order_is_refused_exactly_if_the_machines_could_not_follow_it():
 
 
 class WithGivenOrders(Simulation):
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.has_more_steps = False  # A job cannot have both.
+
     def _dispatch(self, placements, helper):
         batches = {each.client: each.batches for each in placements if each.helper == helper}
         while not passes(order := draw_order(self.random, batches), batches, self.algorithm, self.lockstep):
