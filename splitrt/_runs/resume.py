@@ -67,8 +67,10 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[SettingChan
 
 def follows_preset(setting: str, before: dict[str, Any], now: dict[str, Any]) -> bool:
     """Whether neither job gave the setting itself, so that it changes only with the settings that exclude it."""
-    # Earlier releases did not store which those were.
-    return setting in now["left_to_preset"] and setting in before.get("left_to_preset", [setting])
+    # Earlier releases did not store which those were, or did not have the setting.
+    table, _, key = setting.partition(".")
+    was_left = setting in before.get("left_to_preset", [setting]) or key not in before.get(table, {})
+    return setting in now["left_to_preset"] and was_left
 
 
 def with_preset_as_trained(now: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:

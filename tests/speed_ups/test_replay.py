@@ -23,10 +23,13 @@ from splitrt._coordinator.rounds.wave import RoundTerms, Wave
 from splitrt._errors import NoPlanError
 from splitrt._job.load import job_from
 from splitrt._job.plan_file import read_plan_file
+from splitrt._model.checks.replay import needed_for_replay
 from splitrt._planning.round import improvement
 from splitrt._planning.round.explain import explain_round
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import predict
+from splitrt._runs.flat_settings import changes_in_sweep
+from splitrt._runs.resume import stored_settings
 from splitrt._transport import messages as m
 from splitrt._types.outline import CallsRoute
 from splitrt._types.profiles import Link
@@ -213,6 +216,20 @@ def test_under_a_deadline_only_the_user_lengthens_a_round_by_replay():
 
     deadline = "train.round_deadline_s", 60
     assert [planned(), planned(deadline), planned(deadline, ("train.replay", 2))] == ["auto", 0, 2]
+
+
+def test_labels_on_the_model_are_noticed_with_a_single_batch_to_try():
+    whole = fleet_for("traceable", "stashing").whole
+    assert needed_for_replay(whole.skeleton, whole.state(), [whole.samples[0]] * 2, [2])
+
+
+def test_a_sweep_from_before_the_preset_had_these_settings_goes_on():
+    now = stored_settings(fleet_for("traceable", "mixup", ("train.preset", "fast")).job)
+    before = copy.deepcopy(now)
+    for key in ("sequential", "replay"):
+        del before["train"][key]
+        before["left_to_preset"].remove(f"train.{key}")
+    assert not list(changes_in_sweep(before, now))
 
 
 def boards(first_ms, latency_ms=0.0, **terms):

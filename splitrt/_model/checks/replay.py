@@ -14,6 +14,7 @@ from splitrt._model.checks.plain_model import TrialBatch, copy_of
 from splitrt._model.parts.part import Part, as_received
 from splitrt._model.parts.replay import Reentry
 from splitrt._model.parts.skeleton import Skeleton
+from splitrt._tree import map_leaves
 
 
 def needed_for_replay(
@@ -24,6 +25,8 @@ def needed_for_replay(
     channels = [(0, len(outline.layers)), *outline.side_channels]
     crossed = {min((cut for cut in first_cuts if source < cut <= end), default=0) for source, end in channels}
     batches = [sample.batch for sample in samples[:2]]
+    if batches[0] is batches[1]:  # The step takes only real values, of which there is one batch.
+        batches[1] = map_leaves(lambda tensor: tensor.roll(1, 0) if tensor.ndim else tensor, batches[0])
     with seeded(0):
         failed = (cut for cut in sorted(crossed - {0}) if not _replays(skeleton, state, cut, batches))
         return next((f'the layer "{outline.layers[cut - 1].name}"' for cut in failed), "")
