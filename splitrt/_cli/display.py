@@ -56,7 +56,8 @@ class Display(Watcher):
         if self._held:
             self.note(f"The 90% interval held in {sum(self._held.values())} of {len(self._held)} rounds.")
         folder = self._folder
-        files = {"Model": folder.model_file, "Best model": folder.best_file, "Report": folder.path / "report.html"}
+        files = {"Model": folder.model_file, "Best model": folder.best_file, "Adapter": folder.adapter_folder}
+        files["Report"] = folder.path / "report.html"
         for label, path in files.items():
             if path.exists():
                 self.note(f"{label}: {path}")

@@ -8,6 +8,7 @@
 | `modes` | A thread's modes are swapped, and autocasts are watched | A step that waits must not leave them on |
 | `placement` | Devices named in code are redirected | One model runs on any device of a fleet |
 | `tensors` | Hooks, versions and storages are read | Stand-in weights must act as the real ones |
+| `quantized` | The scales of bitsandbytes' 4-bit layers are reached | They are frozen weights too |
 | `wrappers` | `torch.compile` and `DataParallel` wrappers are undone | They hide the layers |
 | `computing` | Built-in layers use other kernels, and autograd's state is read | Faster and deferred work |
 | `dispatch` | The operations that reach the kernels are listed | To know what mixes samples, or shows them |

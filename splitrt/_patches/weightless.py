@@ -5,6 +5,7 @@ Buffers and other tensors are built as usual, because a model computes some of t
 
 import importlib
 import mmap
+import os
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -17,6 +18,7 @@ from torch.nn.modules.module import _IncompatibleKeys, register_module_parameter
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from splitrt._patches.quantized import quantize_shells
 from splitrt._patches.replacing import replaced
 from splitrt._patches.tensors import parameter_like
 from splitrt._tree import map_leaves, size_bytes, tensors
@@ -28,6 +30,8 @@ ZOOS = {
     "transformers": "transformers.modeling_utils",
 }
 
+#: Arguments of `from_pretrained` that a config would take for its own attributes.
+_NOT_FOR_THE_CONFIG = ("dtype", "torch_dtype", "quantization_config")
 _LARGE = 2**14
 _READINGS = {"item": 0.0, "__float__": 0.0, "__int__": 0, "__bool__": False}
 
@@ -53,6 +57,10 @@ class _Hollow(TorchFunctionMode):
             # Most likely a parameter. Even untouched, it might exceed a board's address space or fragment its heap.
             shell = func(*args, **{**kwargs, "device": "meta"})
             return shell if shell.numel() >= _LARGE else func(*args, **kwargs)
+        if func is torch.empty_like and args and args[0].is_meta and kwargs.get("device") is not None:
+            # So transformers makes room for what a checkpoint lacks, or never has, before it initialises that.
+            is_weight = isinstance(args[0], nn.Parameter)
+            return torch.zeros_like(*args, **kwargs | ({"device": "meta"} if is_weight else {}))
         operands = list(tensors([args, kwargs]))
         if not any(operand.is_meta for operand in operands):
             return func(*args, **kwargs)
@@ -65,7 +73,7 @@ class _Hollow(TorchFunctionMode):
             return subject
         if name == "to":
             return func(*args, **kwargs) if torch.dtype in map(type, [*args, *kwargs.values()]) else subject
-        args, kwargs = map_leaves(lambda operand: operand.to("meta"), (args, kwargs))
+        args, kwargs = map_leaves(lambda operand: operand if operand.is_meta else operand.to("meta"), (args, kwargs))
         return func(*args, **kwargs)
 
 
@@ -94,11 +102,51 @@ def _lazy_load(load: Callable[..., Any]) -> Callable[..., Any]:
     return lazily
 
 
-def _from_config(cls: Any, name: Any, *args: Any, config: Any = None, **kwargs: Any) -> nn.Module:
-    if config is None or isinstance(config, str):
-        config = cls.config_class.from_pretrained(config or name, **kwargs)
-    options = {key: kwargs[key] for key in ("attn_implementation", "dtype", "torch_dtype") if key in kwargs}
-    return cls._from_config(config, **{key: value for key, value in options.items() if value != "auto"})
+def _without_checkpoint(load: Callable[..., Any]) -> Callable[..., Any]:
+    """The real `from_pretrained`, so that every argument means what it does there, for a checkpoint that is empty."""
+
+    def from_pretrained(
+        cls: Any, pretrained_model_name_or_path: Any, *args: Any, config: Any = None, **kwargs: Any
+    ) -> Any:
+        name = pretrained_model_name_or_path
+        if config is None or isinstance(config, str | os.PathLike):
+            kept = {key: kwargs.pop(key) for key in _NOT_FOR_THE_CONFIG if key in kwargs}
+            config, unused = cls.config_class.from_pretrained(config or name, return_unused_kwargs=True, **kwargs)
+            kwargs = unused | kept
+        # Nothing is to be placed on a GPU, as a quantized model is by default, or on a disk for lack of memory.
+        if (
+            kwargs.get("device_map") is not None
+            or kwargs.get("quantization_config")
+            or hasattr(config, "quantization_config")
+        ):
+            kwargs["device_map"] = "cpu"
+        if hasattr(cls, "use_kernels"):  # Those of the hub are code to download, and fit only one kind of processor.
+            kwargs["use_kernels"] = False
+        # Where the config names no dtype, the checkpoint's is taken.
+        kwargs |= {"gguf_file": None, "state_dict": {"absent": torch.zeros(1)}}
+        with _quiet_transformers():
+            loaded = load(cls, None, *args, config=config, **kwargs)
+        model = loaded[0] if kwargs.get("output_loading_info") else loaded
+        model.name_or_path = model.config.name_or_path = name
+        if getattr(model, "is_loaded_in_4bit", False):
+            quantize_shells(model, model.hf_quantizer.quantization_config)
+        return loaded
+
+    return from_pretrained
+
+
+@contextmanager
+def _quiet_transformers() -> Iterator[None]:
+    """It would report every weight as missing."""
+    from transformers.utils import logging
+
+    verbosity = logging.get_verbosity()
+    logging.set_verbosity_error()
+    try:
+        with replaced(logging, "_tqdm_active", False):
+            yield
+    finally:
+        logging.set_verbosity(verbosity)
 
 
 def _loaders() -> Iterator[tuple[Any, str, Any]]:
@@ -112,7 +160,8 @@ def _loaders() -> Iterator[tuple[Any, str, Any]]:
         yield zoo, "load_pretrained", lambda *args, **kwargs: None
         yield sys.modules["timm.models._factory"], "load_checkpoint", lambda *args, **kwargs: None
     if zoo := sys.modules.get(ZOOS["transformers"]):
-        yield zoo.PreTrainedModel, "from_pretrained", classmethod(_from_config)
+        load = vars(zoo.PreTrainedModel)["from_pretrained"].__func__
+        yield zoo.PreTrainedModel, "from_pretrained", classmethod(_without_checkpoint(load))
 
 
 @contextmanager

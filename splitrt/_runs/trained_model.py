@@ -18,6 +18,7 @@ from splitrt._job.objects import Ready, is_object
 from splitrt._job.settings import ModelSettings
 from splitrt._model.building.build import build_whole
 from splitrt._model.building.weight_files import load_base, load_state, read_tensors
+from splitrt._patches.quantized import settle_quantized
 from splitrt._runs.caller_state import caller_undisturbed
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.secret_arguments import revealed
@@ -45,6 +46,7 @@ def best_model(folder: RunFolder, like: nn.Module | None, given: GivenModel | No
         settings = replace(settings, args=given.args if given else _arguments(settings.args, job_file))
         with caller_undisturbed(job_file.parent):
             module = build_whole(settings, Code(job_file.parent, trusted=True), seed)
+    settle_quantized(module)
     base = load_base(module, folder.best_file)
     try:
         load_state(module, base | read_tensors(folder.best_file), strict=True)

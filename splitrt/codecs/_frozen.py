@@ -39,4 +39,5 @@ def rounded_bytes(weight: Tensor) -> float:
 
 
 def may_be_rounded(weight: Tensor) -> bool:
-    return weight.is_floating_point() and weight.ndim > 1 and weight.numel() >= _LEAST_VALUES
+    """Not a single column, which is how bitsandbytes packs a 4-bit weight, also into what it calls floats."""
+    return weight.is_floating_point() and weight.numel() >= _LEAST_VALUES and weight.numel() > len(weight)

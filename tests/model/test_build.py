@@ -8,6 +8,7 @@ import torch
 from splitrt._errors import InputError
 from splitrt._job.settings import ModelSettings
 from splitrt._model.building.build import build_hollow
+from splitrt._model.building.stamp import Stamp, stamped
 from splitrt._model.parts.skeleton import Skeleton
 from tests.model.support import CODE, SQUARES, cut, images, vectors, whole_model
 
@@ -73,7 +74,7 @@ def test_a_device_that_builds_another_model_is_refused():
 def test_tied_weights_appear_once_in_the_state_and_under_every_name_when_saved(tmp_path):
     whole, _ = cut("Tied", vectors)
     assert "c.weight" not in whole.state()
-    safetensors.torch.save_file(whole.export(whole.state()), tmp_path / "model.safetensors")
+    (tmp_path / "model.safetensors").write_bytes(b"".join(stamped(whole.export(whole.state()), Stamp(round=1))))
     whole.module.load_state_dict(safetensors.torch.load_file(tmp_path / "model.safetensors"), strict=True)
 
 

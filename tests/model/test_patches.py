@@ -19,6 +19,7 @@ from splitrt._patches import (
     new_optimizers,
     optimizer_steps,
     placement,
+    quantized,
     replacing,
     tensors,
     tracing,
@@ -60,6 +61,16 @@ def test_replacing_notices_a_name_that_is_gone_and_restores_one_that_is_there():
     with pytest.raises(TypeError), replacing.replaced(torch, "zeros", None):
         torch.zeros(1)
     assert torch.zeros is zeros
+
+
+def test_quantized_layers_keep_no_tensor_that_is_not_found():
+    bitsandbytes = pytest.importorskip("bitsandbytes", "0.48")
+    one, other = (bitsandbytes.nn.Linear4bit(64, 64, compress_statistics=True).to("cpu") for _ in range(2))
+    states = one.weight.quant_state, one.weight.quant_state.state2
+    held = {id(value) for state in states for value in vars(state).values() if isinstance(value, torch.Tensor)}
+    assert {id(holder[key]) for _, holder, key in quantized.quantization_places(one)} == held
+    other.load_state_dict(quantized.load_scales(other, one.state_dict()))
+    assert torch.equal(other(torch.eye(64)), one(torch.eye(64)))
 
 
 def test_weightless_builds_keep_ties_and_buffers_and_load_nothing(tmp_path):

@@ -10,6 +10,7 @@ from splitrt._errors import InputError
 from splitrt._files import stored_path
 from splitrt._model.building.stamp import Base, checksums
 from splitrt._model.whole import WholeModel
+from splitrt._patches.quantized import nested_offsets
 from splitrt._training.fedavg import State
 from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Placement
@@ -53,7 +54,7 @@ class GlobalModel:
         if any(saved[name].shape != own[name].shape for name in self.cutting.parameter_names() & own.keys()):
             raise misfit
         try:
-            self._whole.load(saved)
+            self._whole.load({**saved, **nested_offsets(saved)})
         except RuntimeError as error:
             raise misfit from error
         self.state = self._whole.state()
@@ -74,7 +75,7 @@ class GlobalModel:
         left_out = self._base.checksums if self._base else ()
         return {key: tensor for key, tensor in self.export().items() if key not in left_out}
 
-    def _base_with(self, sums: dict[str, int]) -> Base:
+    def _base_with(self, sums: dict[str, int | float]) -> Base:
         job = self.cutting.job
         return Base(sums, job.model.weights and stored_path(job.folder / Path(job.model.weights).expanduser()))
 

@@ -3,6 +3,7 @@
 from splitrt._coordinator.plans.job_choices import may_round_frozen
 from splitrt._job.extensions import is_own
 from splitrt._job.settings import Job
+from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.checks.activation_cache import cuts_after_frozen_layers, mark_repeating
 from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.whole import WholeModel
@@ -19,7 +20,7 @@ def mark_wire_savings(job: Job, whole: WholeModel, layers: list[LayerProfile]) -
 
 
 def _size_rounded_frozen(whole: WholeModel, layers: list[LayerProfile]) -> None:
-    outline, parameters = whole.skeleton.outline, dict(whole.module.named_parameters(remove_duplicate=False))
+    outline, parameters = whole.skeleton.outline, Slots(whole.module)
     uncounted = set(outline.frozen)
     for layer, profile in zip(outline.layers, layers, strict=True):
         if names := sorted(uncounted.intersection(layer.state)):

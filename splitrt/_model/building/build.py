@@ -19,6 +19,7 @@ from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.layer import Layer, is_built_in
 from splitrt._patches.casting import reading_what_is_cast
 from splitrt._patches.placement import OnDevice
+from splitrt._patches.quantized import has_eight_bit_weights, quantization_format, settle_quantized
 from splitrt._patches.weightless import ZOOS, blank, hollow, without_weights
 from splitrt._patches.wrappers import unwrap_modules
 from splitrt._schema import call_with_args, float_hint
@@ -33,6 +34,12 @@ def build_whole(model: ModelSettings, code: Code, seed: int) -> nn.Module:
     with reading_what_is_cast():
         torch.manual_seed(seed)  # After the imports, which may draw numbers of their own.
         module = _run(model, builder).cpu()
+    if has_eight_bit_weights(module):
+        raise InputError(
+            "model.build: the model has 8-bit layers of bitsandbytes, which keep their weights where devices cannot be "
+            "given them. Load it with load_in_4bit=True, or in bfloat16."
+        )
+    settle_quantized(module)
     lazy = [name for name, parameter in module.named_parameters() if nn.parameter.is_lazy(parameter)]
     if lazy:
         raise InputError(
@@ -48,6 +55,7 @@ def build_hollow(model: ModelSettings, code: Code, libraries: Collection[str]) -
     with torch.random.fork_rng(devices=[]), without_weights(libraries):
         torch.default_generator.manual_seed(0)  # So that every device builds what the coordinator checked.
         module = _run(model, builder, " without its weights, as devices build it (load them with model.weights)")
+    settle_quantized(module)
     slots = Slots(module)
     for name in slots.parameters:
         if not slots[name].is_meta:  # It was lazy, or made when its file was imported.
@@ -136,6 +144,6 @@ def fingerprint(module: nn.Module, slots: Slots, layers: list[Layer]) -> str:
 def _settings(module: nn.Module) -> list[Any]:
     """Those that change what a built-in module computes, and that every version of torch keeps alike."""
     if not is_built_in(module):
-        return []
+        return quantization_format(module)
     names = ("p", "stride", "padding", "dilation", "kernel_size", "eps", "momentum", "negative_slope", "dim", "dropout")
     return [value for name in names if isinstance(value := vars(module).get(name), (int, float, str, tuple))]

@@ -1,6 +1,7 @@
 """What a run notes in the header of a model's file, and how that tells the frozen weights which the file leaves out."""
 
 import json
+import math
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,19 +13,21 @@ import torch
 from msgspec import Struct
 from torch import Tensor
 
+from splitrt._patches.quantized import is_packed, nested_offsets
+
 
 class Base(Struct, omit_defaults=True):
     """The frozen weights that a file was trained with, and does not hold."""
 
     #: By the key of the model's state_dict.
-    checksums: dict[str, int]
+    checksums: dict[str, int | float]
     #: The run's `model.weights`, as a stored path. They may have come from there, and not from `model.build`.
     weights_file: str | None = None
 
     def differing(self, state: Mapping[str, Any]) -> list[str]:
         """The keys under which this state_dict has other values, or none."""
         found = checksums({key: state[key] for key in self.checksums if isinstance(state.get(key), Tensor)})
-        return [key for key, checksum in self.checksums.items() if found.get(key) != checksum]
+        return [key for key, checksum in self.checksums.items() if not _agree(found.get(key), checksum)]
 
 
 class Stamp(Struct, omit_defaults=True, kw_only=True):
@@ -36,12 +39,23 @@ class Stamp(Struct, omit_defaults=True, kw_only=True):
     base: Base | None = None
 
 
-def checksums(state: Mapping[str, Tensor]) -> dict[str, int]:
-    """Of each tensor's type, shape and values. They are alike on every machine."""
-    return {
-        key: zlib.crc32(_bytes_of(tensor), zlib.crc32(f"{tensor.dtype}{list(tensor.shape)}".encode()))
-        for key, tensor in state.items()
-    }
+def checksums(state: Mapping[str, Tensor]) -> dict[str, int | float]:
+    """Of each tensor's type, shape and values.
+
+    Doubly quantized scales have their mean in that place. All their bits follow from it, and its last ones depend on
+    the number of threads.
+    """
+    means = {name.removesuffix(".nested_offset"): offset.item() for name, offset in nested_offsets(state).items()}
+    found: dict[str, int | float] = {}
+    for key, tensor in state.items():
+        weight = key.rsplit(".", 2 if is_packed(key) else 1)[0]
+        form = f"{tensor.dtype}{list(tensor.shape)}".encode()
+        found[key] = means[weight] if weight in means else zlib.crc32(_bytes_of(tensor), zlib.crc32(form))
+    return found
+
+
+def _agree(found: int | float | None, noted: int | float) -> bool:
+    return math.isclose(found, noted, rel_tol=1e-5) if isinstance(found, float) else found == noted
 
 
 def stamped(state: Mapping[str, Tensor], stamp: Stamp) -> Iterator[bytes | memoryview]:

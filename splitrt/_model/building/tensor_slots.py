@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from splitrt._patches.quantized import quantization_places
+
 State = dict[str, Tensor]
 #: The plain attributes to which a module's code has given other values. By id, as a module's hash may depend on them.
 Attributes = dict[int, dict[str, Any]]
@@ -47,6 +49,8 @@ class Slots:
             for key, parameter in module._parameters.items():
                 if parameter is not None:
                     yield self.parameters, prefix + key, module._parameters, key
+            for name, holder, key in quantization_places(module):
+                yield self.parameters, prefix + name, holder, key
             for key, buffer in module._buffers.items():
                 if buffer is not None and (key in module._non_persistent_buffers_set or buffer.layout != torch.strided):
                     constants.append((self.constants, prefix + key, module._buffers, key))

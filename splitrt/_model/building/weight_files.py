@@ -15,6 +15,7 @@ from splitrt._errors import InputError
 from splitrt._files import path_from, readable
 from splitrt._model.building.stamp import read_stamp
 from splitrt._model.building.tensor_slots import Slots
+from splitrt._patches.quantized import is_packed, load_scales
 from splitrt._words import did_you_mean, some
 
 _EXTRA_STATE = "_extra_state"
@@ -37,7 +38,7 @@ def load_weights(module: nn.Module, path: Path, later: Set[Path] = frozenset()) 
     for name, tensor in found.items():
         if name not in wanted:
             faults.append(f"the model has no {name}")
-        elif not name.endswith(_EXTRA_STATE) and tensor.shape != wanted[name].shape:
+        elif not (name.endswith(_EXTRA_STATE) or is_packed(name)) and tensor.shape != wanted[name].shape:
             faults.append(f"{name} is {list(tensor.shape)} there and {list(wanted[name].shape)} in the model")
     if faults:
         more = f", and {len(faults) - 3} more" if len(faults) > 3 else ""
@@ -80,7 +81,7 @@ def load_state(module: nn.Module, state: Mapping[str, Any], *, strict: bool) -> 
         for name, value in own.items()
         if isinstance(value, Tensor) and value.layout != torch.strided and name in state
     }
-    module.load_state_dict(extra | dict(state) | sparse, strict=strict)
+    module.load_state_dict(extra | load_scales(module, state) | sparse, strict=strict)
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:

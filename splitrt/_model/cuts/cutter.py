@@ -178,8 +178,9 @@ class Cutter:
         except OtherModelError as error:
             raise InputError(
                 f"model.build = {self._model.build!r} gives another model when it is run without weights, as devices "
-                "run it. That is so where its modules depend on the weights that it loads, as quantized ones do, or on "
-                "chance. Build the same modules each time, and load the weights with model.weights."
+                "run it. That is so where its modules depend on chance, or on the weights that it loads. Build the "
+                "same modules each time, and load the weights with model.weights. Give from_pretrained a dtype, and "
+                "quantize only to 4 bits, with bitsandbytes."
             ) from error
         client.stand_in = self._real_batch
         if self._findings is not None:

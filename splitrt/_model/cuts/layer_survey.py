@@ -21,6 +21,7 @@ from splitrt._model.parts.part import run_layer, seed_layer
 from splitrt._model.parts.sliced_head import log_partition, slice_bytes
 from splitrt._patches.dispatch import showing_indexing
 from splitrt._patches.placement import OnDevice
+from splitrt._patches.quantized import quantization_places
 from splitrt._patches.tensors import base_of, storage_identity, version_of, watching_saved_tensors
 from splitrt._tree import size_bytes, tensors
 from splitrt._types.outline import CallsRoute, LayerOutline, Outline, Route
@@ -151,7 +152,7 @@ def survey(layers: Sequence[Layer], slots: Slots, batch: Any, provenance: Proven
             placement.was_needed, saved_before = False, saved.total_bytes
             modules = [inner for module in layer.modules for inner in module.modules()]
             for module in modules:  # Also what this batch leaves unused, as another may take another branch.
-                watch.note(list(tensors(vars(module))))
+                watch.note([*tensors(vars(module)), *(held[key] for _, held, key in quantization_places(module))])
             seed_layer([torch.default_generator], 0, index, python_too=True)  # As profiling will.
             sealed = provenance.sealed(not (layer.reads_batch or exposures[-1].is_bare) if index else False)
             with torch.enable_grad(), watching_saved_tensors(saved.add), sealed, placement, indexing, watch:
