@@ -31,6 +31,7 @@ from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._coordinator.training import Trainer
 from splitrt._errors import InputError, RunError, SplitrtError
+from splitrt._hardware.allocator import return_freed_memory
 from splitrt._job.code import Code
 from splitrt._job.combinations import left_out_in_words, strategy_facts
 from splitrt._job.extensions import load_extension
@@ -59,6 +60,8 @@ from splitrt.strategies import DPFedAvg
 DEFAULT_ADDRESS = Address("*", 5570)
 #: The farewell may queue behind weights on a slow link. Devices that a starter will end anyway need not get it.
 _FAREWELL_S, _BRIEF_FAREWELL_S = 45.0, 5.0
+#: With so many frozen weights, memory counts for more than the page faults that giving it back costs.
+_LARGE_BASE_BYTES = 256 << 20
 
 
 class Starter(Protocol):
@@ -90,6 +93,8 @@ def coordinate(
     # Whatever can refuse the job comes first, so that a refused job leaves no run behind.
     code = Code(job.folder, trusted=True)
     whole = build_model(job, code)
+    if whole.frozen_file.size_bytes >= _LARGE_BASE_BYTES:
+        return_freed_memory()
     callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
     reporter = Reporter(run, watcher, callbacks)
     strategy, planner = load_strategy(job.train, code), load_planner(job, code)

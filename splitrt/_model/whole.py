@@ -60,7 +60,7 @@ class WholeModel:
         self.left_in_eval = [path for path in self.left_in_eval if self.module.get_submodule(path).training]
         freeze(self.module, model.freeze)
         if model.weights is not None:
-            load_weights(self.module, folder / Path(model.weights).expanduser())
+            load_weights(self.module, folder / Path(model.weights).expanduser(), maps=True)
         self._slots = Slots(self.module)
         self.frozen_file = FrozenFile(self._slots.pick(self._slots.parameters))
         self._saved_as = self._slots.saved_as(self.module.state_dict())

@@ -41,7 +41,9 @@ class FrozenFile:
         self._places: dict[str, _Place] = {}
         #: By their addresses. Each lasts as long as any of its tensors.
         self._mappings: weakref.WeakValueDictionary[int, mmap.mmap] = weakref.WeakValueDictionary()
-        if moved := {name: each for name, each in parameters.items() if is_worth_mapping(each)}:
+        moved = {name: each for name, each in parameters.items() if is_worth_mapping(each)}
+        self.size_bytes = sum(weight.nbytes for weight in moved.values())
+        if moved:
             self._write(moved)
             for name, values in self.mapped(moved).items():
                 moved[name].data = values
@@ -57,7 +59,7 @@ class FrozenFile:
                 file.flush()
                 self._descriptor = os.dup(file.fileno())
         except OSError as error:
-            size = format_bytes(sum(weight.nbytes for weight in weights.values()))
+            size = format_bytes(self.size_bytes)
             raise InputError(
                 f"The model's frozen weights ({size}) cannot be kept in {tempfile.gettempdir()}: {error.strerror}. "
                 "Make room there, or set TMPDIR to a folder on a larger disk."

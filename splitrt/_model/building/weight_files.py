@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from splitrt._errors import InputError
 from splitrt._files import path_from, readable
+from splitrt._hardware.allocator import release_memory
+from splitrt._model.building.frozen_file import is_worth_mapping
 from splitrt._model.building.stamp import read_stamp
 from splitrt._model.building.tensor_slots import Slots
 from splitrt._patches.quantized import is_packed, load_scales
@@ -24,8 +26,11 @@ _OPTIONAL = (_EXTRA_STATE, "num_batches_tracked")
 _USUAL_KEYS = ("state_dict", "model_state_dict", "model")
 
 
-def load_weights(module: nn.Module, path: Path, later: Set[Path] = frozenset()) -> None:
-    """Load every tensor of the model from a file. Of tied ones, the file needs only one."""
+def load_weights(module: nn.Module, path: Path, later: Set[Path] = frozenset(), *, maps: bool = False) -> None:
+    """Load every tensor of the model from a file. Of tied ones, the file needs only one.
+
+    With `maps`, large frozen weights are left in the file's pages, and the caller must move them before it can change.
+    """
     wanted, canonical = module.state_dict(), Slots(module).canonical
     found = _state_dict_in(_read(path), wanted.keys(), path)
     try:
@@ -46,7 +51,17 @@ def load_weights(module: nn.Module, path: Path, later: Set[Path] = frozenset()) 
             f"model.weights: {path} does not fit the model: {'; '.join(faults[:3])}{more}. "
             "Check model.build and model.args, or load a part of the file in your build function."
         )
+    del wanted  # It would keep the values that the model was built with.
+    if maps:
+        _take_frozen(module, found)
     load_state(module, found, strict=False)
+
+
+def _take_frozen(module: nn.Module, state: Mapping[str, Tensor]) -> None:
+    for name, own in module.named_parameters():
+        if name in state and is_worth_mapping(own) and is_worth_mapping(state[name]) and state[name].dtype == own.dtype:
+            own.data = state[name]
+    release_memory(torch.device("cpu"))
 
 
 def load_base(module: nn.Module, path: Path, later: Set[Path] = frozenset()) -> dict[str, Any]:
@@ -86,8 +101,11 @@ def load_state(module: nn.Module, state: Mapping[str, Any], *, strict: bool) -> 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
     """From a safetensors file, which is mapped unless its path is not UTF-8: the library opens none such."""
-    can_map = readable(str(path)) == str(path)
-    return safetensors.torch.load_file(path) if can_map else safetensors.torch.load(path.read_bytes())
+    return safetensors.torch.load_file(path) if _can_map(path) else safetensors.torch.load(path.read_bytes())
+
+
+def _can_map(path: Path) -> bool:
+    return readable(str(path)) == str(path)
 
 
 def _read(path: Path) -> Any:
@@ -96,6 +114,8 @@ def _read(path: Path) -> Any:
         with path.open("rb") as file:
             if file.peek(9)[8:9] == b"{":  # By its content, as torch.load would go by the name.
                 content = read_tensors(path)
+            elif file.peek(2)[:2] == b"PK" and path.suffix != ".safetensors" and _can_map(path):
+                content = torch.load(str(path), map_location="cpu", weights_only=True, mmap=True)
             else:
                 content = torch.load(file, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
