@@ -38,14 +38,16 @@ class _Segment(NamedTuple):
 class SharedPart2(PerClientPart2):
     """Steps the shared weights by the mean gradient of n clients, at √n times the job's learning rate.
 
-    If the clients step one after another, n is 1. Such steps are noisy and lean to the last client, so the round then
-    ends with the mean of the weights after each turn of its second half (Polyak and Juditsky, 1992).
+    If they step one after another, each does so at 1/√n times that rate, so that a gradient counts as much as before.
+    Such steps are noisy and lean to the last client, so the round then ends with the mean of the weights after each
+    turn of its second half, as in Polyak averaging.
     """
 
     def install(self, weights: Sequence[Blob]) -> None:
         self._segments: list[_Segment] = []
         #: The turns that a schedule counts, which are those with a step on a fresh batch; and whether this is one.
         self._steps, self._turn_counts = 0, False
+        self._is_sequential = self._order.dispatch.rule == "sequential"
         self._latest: SharedStep | None = None
         self._mean, self._averaged = list[Tensor](), 0
         #: By client, the batch of its latest gradient, and the norm to clip that by.
@@ -150,12 +152,12 @@ class SharedPart2(PerClientPart2):
         merged.run()
         for segment, count in stepping:
             set_rates(segment.optimizer, self._order.rates.get(m.SHARED, ()), self._steps)
-            _step_scaled(segment.optimizer, math.sqrt(count))
+            _step_scaled(segment.optimizer, math.sqrt(1 / len(segment.importance) if self._is_sequential else count))
 
     @torch.no_grad()
     def _end_turn(self, last: SharedStep) -> None:
         self._steps, self._turn_counts = self._steps + self._turn_counts, False
-        if self._order.dispatch.rule == "sequential" and last.turn >= last.turns // 2:
+        if self._is_sequential and last.turn >= last.turns // 2:
             weights = [parameter for each in self._segments for parameter in each.parameters.values()]
             self._averaged += 1
             for mean, weight in zip(self._mean, weights, strict=False):

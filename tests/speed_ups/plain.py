@@ -156,7 +156,8 @@ def train_together(clients, rules):
             terms = [gradients[c][key] * len(c.data) / len(c.batches) / per_batch for c in holders if c in gradients]
             if terms:
                 weight.grad = sum(terms) / len(terms)
-                rules.take_step(optimizers[key], math.sqrt(len(terms)) * rules.schedule(clients[0].helper, number))
+                factor = 1 / math.sqrt(len(holders)) if rules.sequential else math.sqrt(len(terms))
+                rules.take_step(optimizers[key], factor * rules.schedule(clients[0].helper, number))
         for client in clients:
             put(client.shared, weights)
 
