@@ -53,6 +53,12 @@ def without_gradient(logits, labels):
     return flat(logits, labels)
 
 
+def cast_to_itself(logits, labels):
+    with torch.no_grad():
+        logits = logits.float()
+    return flat(logits, labels)
+
+
 SHARES = torch.linspace(0.5, 2, CLASSES)
 SERVED = {
     "mean": flat,
@@ -74,6 +80,7 @@ SERVED = {
     "two losses": lambda z, y: flat(z, y) + 0.5 * cross_entropy(z[:, 0], y[:, 2]),
     "detached": lambda z, y: flat(z.detach(), y),
     "without gradient": without_gradient,
+    "cast to itself without gradient": cast_to_itself,
     "argmax": lambda z, y: z[:, 1:].argmax(-1),
     "argmax, classes second": lambda z, y: z.transpose(1, 2).argmax(dim=1, keepdim=True),
 }
@@ -99,7 +106,14 @@ def after_a_copy(logits, labels):
     return cross_entropy(copied.transpose(1, 2), labels[:, 1:]) + logits.mean()
 
 
+def after_inference_mode(logits, labels):
+    with torch.inference_mode():
+        logits.topk(2)
+    return flat(logits, labels)
+
+
 OTHERS = {
+    "read in inference mode first": after_inference_mode,
     "scaled": lambda z, y: flat(z / 2, y),
     "some classes": lambda z, y: flat(z[..., :20].contiguous(), y % 20),
     "one class": lambda z, y: z[:, :, 3],
@@ -123,6 +137,42 @@ def test_any_other_use_gets_the_real_logits(name):
     expected, actual, call = both_ways(OTHERS[name], *drawn())
     torch.testing.assert_close(actual, expected)
     assert call.is_computed
+
+
+def tanh(values):
+    return values.tanh()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "read",
+    [
+        torch.tensor,
+        lambda z: torch.jit.script(tanh)(z.detach()),
+        lambda z: torch.as_tensor(z.detach(), dtype=torch.float64),
+    ],
+)
+def test_code_that_no_tensor_subclass_can_take_over_reads_the_real_values(read):
+    expected, actual, call = both_ways(lambda z, y: read(z[:, 1:]).mean() + flat(z, y), *drawn())
+    torch.testing.assert_close(actual, expected)
+    assert call.other_use
+    assert call.head.gave_all_logits
+
+
+def test_a_gradient_through_such_code_is_never_dropped():
+    hidden, weight, bias, labels = drawn()
+    logits = linear(hidden.requires_grad_(), weight, bias, None)
+    with pytest.raises(InputError, match=r"logits\.clone"):
+        (flat(logits, labels) + torch.as_tensor(logits, dtype=torch.float64).sum()).backward()
+
+
+def test_a_penalty_on_the_gradient_has_its_own_gradient():
+    hidden, weight, bias, labels = drawn()
+    found = []
+    for logits in (functional.linear(hidden.requires_grad_(), weight, bias), linear(hidden, weight, bias, None)):
+        (gradient,) = torch.autograd.grad(loss := flat(logits, labels), hidden, create_graph=True)
+        found.append(torch.autograd.grad(loss + gradient.square().sum(), hidden))
+    torch.testing.assert_close(*found)
 
 
 def test_large_logits_and_forbidden_classes_stay_finite():

@@ -157,6 +157,17 @@ def test_another_use_trains_plainly_and_cannot_be_offloaded(kind, cause):
         cut(kind, offload=True)
 
 
+class TwoPasses(Own):
+    @staticmethod
+    def step(model, batch):
+        return loss_of(model(batch["input_ids"]), batch) + loss_of(model(batch["input_ids"].flip(1)), batch)
+
+
+def test_every_refusal_under_offloading_names_the_setting():
+    with pytest.raises(InputError, match=r"plan\.offload_head"):
+        cut(TwoPasses, offload=True)
+
+
 class SometimesOther(Own):
     """Only one real batch takes the branch, so no trial can see it."""
 
@@ -172,6 +183,33 @@ def test_a_use_that_only_some_batch_makes_gets_the_real_logits(offload):
     run = cut(SometimesOther, offload)
     assert run.outline.route.head
     assert_same_weights(run.train(cuts=widest(run)), trained_plainly(SometimesOther))
+
+
+class Converted(Own):
+    @staticmethod
+    def step(model, batch):
+        logits = model(batch["input_ids"])
+        return loss_of(logits, batch) + torch.as_tensor(logits, dtype=torch.float64).square().mean().float()
+
+
+class Penalized(Own):
+    """It calls the model's parts itself, and one real batch has a penalty on a gradient."""
+
+    @staticmethod
+    def step(model, batch):
+        hidden = model.blocks(model.embed(batch["input_ids"]))
+        hidden = model.norm(hidden * hidden.isfinite().all().item())
+        loss = loss_of(model.head(hidden), batch)
+        if torch.equal(batch["input_ids"][0], Own.load("b")[0]["input_ids"]):
+            return loss + 100 * torch.autograd.grad(loss, hidden, create_graph=True)[0].square().sum()
+        return loss
+
+
+@pytest.mark.parametrize(("kind", "is_sliced"), [(Converted, False), (Penalized, True)])
+def test_a_use_that_is_no_call_on_the_logits_trains_plainly(kind, is_sliced):
+    run = cut(kind, offload=False)
+    assert bool(run.outline.route.head) == is_sliced
+    assert_same_weights(run.train(cuts=widest(run)), trained_plainly(kind))
 
 
 class Pairs:

@@ -88,6 +88,8 @@ class Cutter:
                 raise InputError(
                     f"The model cannot be cut in three without showing a helper the batch. {held_home}"
                 ) from error
+            if self._head and self._head.is_offloaded and "plan.offload_head" not in str(error):
+                raise InputError(f"{error} The cause may also be plan.offload_head, so try without it.") from error
             raise
         if self._training:
             found.outline.held_home = self._held_home(self._finders.helper_share(found.outline))

@@ -17,7 +17,7 @@ from splitrt._errors import InputError
 from splitrt._model.finders.helper_operations import DEVICE_QUERIES, LAYOUT_QUERIES, SHAPE_QUERIES, function_name
 from splitrt._model.parts.sliced_head import SlicedHead, widened
 from splitrt._patches.modes import autocast_dtype
-from splitrt._patches.tensors import empty_subclass
+from splitrt._patches.tensors import as_plain_tensors, subclass_of
 from splitrt._tree import leaves, map_leaves
 
 _QUERIES = {*DEVICE_QUERIES, *LAYOUT_QUERIES, *SHAPE_QUERIES, "dtype", "numel", "element_size", "is_floating_point"}
@@ -50,7 +50,7 @@ class HeadCall:
         if not self.is_computed:
             self.other_use, self.is_computed = self.other_use or use, True
             for logits in (each for reference in self.stand_ins if (each := reference()) is not None):
-                with torch.set_grad_enabled(logits._has_gradient):
+                with torch.inference_mode(False), torch.set_grad_enabled(logits._has_gradient):
                     logits._value = logits._compute()
 
 
@@ -59,7 +59,7 @@ class DeferredLogits(Tensor):
     #: The row of `call.hidden` that each place holds. It has the logits' shape, but for a 1 on the axis of the classes.
     tokens: Tensor
     _axis: int
-    #: It has the logits' shape, type and device, and a single value.
+    #: It has the logits' shape, type and device, and a single NaN for values.
     _shell: Tensor
     _has_gradient: bool
     _compute: Callable[[], Tensor]
@@ -77,6 +77,20 @@ class DeferredLogits(Tensor):
         args, kwargs = computed((args, kwargs), name)
         return func(*args, **kwargs)
 
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """For code that gets past the above, as `torch.tensor` and TorchScript do.
+
+        Autograd records nothing down here, so these logits are not kept for a later loss.
+        """
+        for logits in leaves([args, kwargs], cls):
+            logits.call.other_use = logits.call.other_use or str(func)
+        args, kwargs = map_leaves(cls._values, (args, kwargs or {}), cls)
+        return func(*args, **kwargs)
+
+    def _values(self) -> Tensor:
+        return self._value if self.call.is_computed else self._compute()
+
     def _without_values(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         shell, tokens, axis = self._shell, self.tokens, self._axis
         classes, is_last, dtype = shell.shape[axis], axis == shell.ndim - 1, shell.dtype
@@ -93,7 +107,9 @@ class DeferredLogits(Tensor):
         if name == "argmax":
             return self._argmax(*args, **kwargs)
         if name in _CASTS and not kwargs.get("copy"):
-            cast = call(shell.new_empty([1] * shell.ndim))
+            cast = call(probe := shell.new_empty([1] * shell.ndim))
+            if cast is probe and name != "contiguous":
+                return self  # As torch does, so the gradient survives no_grad.
             if not isinstance(cast, Tensor) or cast.device != shell.device or cast.dtype not in _as_wide_as(dtype):
                 return NotImplemented
             dtype = cast.dtype
@@ -110,7 +126,7 @@ class DeferredLogits(Tensor):
         else:
             return NotImplemented
         has_gradient = self._has_gradient and torch.is_grad_enabled() and name != "detach"
-        return _stand_in(self.call, tokens, axis, dtype, has_gradient, lambda: call(self._value))
+        return _stand_in(self.call, tokens, axis, dtype, has_gradient, lambda: call(self._values()))
 
     def _argmax(self, dim: int | None = None, keepdim: bool = False, **others: Any) -> Any:
         if others or dim not in (self._axis, self._axis - self.tokens.ndim):
@@ -146,12 +162,22 @@ def _stand_in(
     call: HeadCall, tokens: Tensor, axis: int, dtype: torch.dtype, has_gradient: bool, compute: Callable[[], Tensor]
 ) -> DeferredLogits:
     shape = [len(call.head.weight) if each == axis else size for each, size in enumerate(tokens.shape)]
-    logits = empty_subclass(DeferredLogits)
-    logits.call, logits.tokens, logits._axis = call, tokens, axis
-    logits._shell = tokens.new_empty((), dtype=dtype).expand(shape)
+    shell = tokens.new_full((), torch.nan, dtype=dtype).expand(shape)
+    logits = subclass_of(DeferredLogits, shell)
+    if has_gradient and call.hidden.requires_grad:
+        with as_plain_tensors():
+            logits.requires_grad_().register_hook(_refuse_gradient)
+    logits.call, logits.tokens, logits._axis, logits._shell = call, tokens, axis, shell
     logits._has_gradient, logits._compute = has_gradient, compute
     call.stand_ins.append(weakref.ref(logits))
     return logits
+
+
+def _refuse_gradient(_: Tensor) -> None:
+    raise InputError(
+        "For this batch, the step differentiates the logits through TorchScript, vmap or torch.as_tensor, unlike when "
+        "the model was cut. Give that code logits.clone()."
+    )
 
 
 def _as_wide_as(dtype: torch.dtype) -> set[torch.dtype]:

@@ -63,7 +63,7 @@ def find_head(plain: PlainModel, batches: Sequence[Any], *, offload: bool) -> He
         module
         for module, made in calls.items()
         if any(call.gave_loss for call in made)
-        and not any(call.other_use if offload else call.is_computed for call in made)
+        and not any(call.other_use if offload else call.head.gave_all_logits for call in made)
     ]
     if served:
         return Head(paths[max(served, key=count_parameters)], offload)

@@ -121,7 +121,8 @@ class Finders:
 
     def _merges_stack(self, asked: RootRoute, best: Outline) -> bool:
         """Whether the trace gave up on the row of blocks, so that the whole backbone is a single layer."""
-        assert isinstance(best.route, RootRoute)
+        if not isinstance(best.route, RootRoute):  # The calls were asked first.
+            return False
         stack = (self._stack or "").removeprefix(f"{asked.root}.")
         was_closed = stack in asked.opened and stack not in best.route.opened
         return was_closed and not is_plain_sequence(self._module.get_submodule(asked.root))

@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn import functional
 from torch.overrides import wrap_torch_function
 
@@ -38,12 +37,13 @@ class SlicedHead:
         self.weight, self._bias, self._device = weight, bias, device
         #: That of the logits, which are rounded to it as the layer itself would round them.
         self.dtype = weight.dtype if weight.dtype == torch.float64 else autocast_dtype(device) or weight.dtype
+        self.gave_all_logits = False
 
     def without_autocast(self) -> AbstractContextManager[Any]:
         return torch.autocast(self._device.type, enabled=False)
 
     def all_logits(self, hidden: Tensor) -> Tensor:
-        narrows = self.dtype != self.weight.dtype
+        self.gave_all_logits, narrows = True, self.dtype != self.weight.dtype
         with torch.autocast(self._device.type, self.dtype) if narrows else self.without_autocast():
             return functional.linear(hidden.to(self.dtype), self.weight, self._bias)
 
@@ -106,13 +106,18 @@ class _LogSumExp(torch.autograd.Function):
     def forward(context: Any, hidden: Tensor, head: SlicedHead, needs_gradient: bool) -> Tensor:
         with head.without_autocast():
             result, gradient = head.logsumexp_with_gradient(hidden, needs_gradient)
-        context.save_for_backward(gradient)
+        context.head = head
+        context.save_for_backward(hidden, gradient)
         return result
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return gradient[:, None] * context.saved_tensors[0], None, None
+        hidden, mean_rows = context.saved_tensors
+        if not torch.is_grad_enabled():
+            return gradient[:, None] * mean_rows, None, None
+        # This gradient will be differentiated in turn, as for a penalty on it, and that takes every logit.
+        result = context.head.all_logits(hidden).to(hidden.dtype).logsumexp(1)
+        return *torch.autograd.grad(result, hidden, gradient, create_graph=True), None, None
 
 
 @wrap_torch_function(lambda hidden, weight, bias: (hidden,))
