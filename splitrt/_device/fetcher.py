@@ -1,5 +1,6 @@
 """Asking the coordinator for frozen weights. No order can be followed without them, so all else is put off."""
 
+import itertools
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,21 +29,22 @@ class Fetcher:
         self._recorder, self._client = recorder, client
         #: The messages of the fetch under way, as if they were one, and without their blobs.
         self._transfer: Received | None = None
+        self._numbers = itertools.count()
 
     @contextmanager
     def fetching(self, weights: list[m.FrozenWeight]) -> Iterator[Iterator[Blob]]:
-        self._transfer = None
-        self._endpoint.send(self._key, m.Fetch(weights))
-        yield self._blobs()
+        self._transfer, number = None, next(self._numbers)
+        self._endpoint.send(self._key, m.Fetch(weights, number))
+        yield self._blobs(number)
         if self._transfer:
             self._recorder.transfer("weights", COORDINATOR, self._transfer, self._client)
 
-    def _blobs(self) -> Iterator[Blob]:
+    def _blobs(self, number: int) -> Iterator[Blob]:
         for earlier in self._put_off:
             self._check(earlier)
         while True:
             event = self._endpoint.inbox.get(None)
-            if isinstance(event, Received) and event.key == self._key and isinstance(event.message, m.Pieces):
+            if isinstance(event, Received) and event.key == self._key and event.message == m.Pieces(number):
                 self._endpoint.send(self._key, m.Taken())
                 so_far = self._transfer or event._replace(blobs=[], size_bytes=0)
                 size_bytes = so_far.size_bytes + event.size_bytes

@@ -90,6 +90,8 @@ class Session(ABC):
         self._client = self.name if self.role == "client" else ""
         self._fetcher = Fetcher(endpoint, ticket.coordinator_key, self._prober.put_off, self.recorder, self._client)
         self._frozen_cache: FrozenCache | None = None
+        #: The frozen weights that the next order needs.
+        self._to_hold: dict[str, m.FrozenWeight] = {}
         self._finish: m.Finish | None = None
         #: The wave under way, if it only validates.
         self._validating_wave: int | None = None
@@ -203,9 +205,9 @@ class Session(ABC):
         log.error("The job's code raised an error:", exc_info=error)
         return m.Failed("error", readable(describe_failure(error)), wave, client)
 
-    def _on_error(self, error: Exception) -> None:
+    def _on_error(self, error: Exception, beginning_wave: int = -1) -> None:
         """Tell the coordinator. A failed validation is survived, and so is a wave that ran out of memory."""
-        failure = self.explain(error, self.abandon(), "")
+        failure = self.explain(error, max(self.abandon(), beginning_wave), "")
         self.send(Send(COORDINATOR, failure))
         if failure.kind == "memory" and failure.wave >= 0:
             log.warning("Ran out of memory. The coordinator will plan with less.")
@@ -266,9 +268,8 @@ class Session(ABC):
             case m.StartTraces():
                 self.endpoint.start_traces(message.began_ms)
             case m.Hold():
-                self.context.hold(message.names, self._receiver.receive(message.new))
-                if self._frozen_cache:
-                    self.send(Send(COORDINATOR, self._frozen_cache.stored()))
+                described = self._to_hold | {weight.name: weight for weight in message.new}
+                self._to_hold = {name: described[name] for name in message.names}
             case m.Rest():
                 self._validating_wave = None
                 tidy_memory(self._device)
@@ -281,12 +282,25 @@ class Session(ABC):
         message = event.message
         if isinstance(message, m.Train | m.Serve):
             log.info("Round %d.", message.round)
-            if overwritten := self._receiver.overwritten():
-                self.context.hold(self.context.frozen, self._receiver.receive(overwritten))
+            try:
+                self._hold_frozen()
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                self._on_error(error, message.wave)
+                return
             self._validating_wave = message.wave if message.validates else None
             self.recorder.begin_wave(message.wave, event.size_bytes)
             self.recorder.transfer("weights", COORDINATOR, event, self._client)
         self.send_all(self.on_wave_message(COORDINATOR, event))
+
+    def _hold_frozen(self) -> None:
+        """Also those that an earlier wave had no room for."""
+        lacking = [weight for name, weight in self._to_hold.items() if name not in self.context.frozen]
+        lacking += self._receiver.overwritten()
+        self.context.hold(self._to_hold, self._receiver.receive(lacking))
+        if lacking and self._frozen_cache:
+            self.send(Send(COORDINATOR, self._frozen_cache.stored()))
 
     def _forget(self, name: str) -> None:
         if name != COORDINATOR and (key := self.keys.pop(name, None)):

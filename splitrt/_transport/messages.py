@@ -272,10 +272,14 @@ class Fetch(_Message):
     """A device asks for those of a `Hold`'s weights that are not on its disk."""
 
     weights: list[FrozenWeight]
+    #: It tells this fetch's pieces from those of one that the device broke off.
+    number: int = 0
 
 
 class Pieces(_Message):
     """The next values of the weights that were asked for. Each blob is a piece of one weight."""
+
+    fetch: int = 0
 
 
 class Taken(_Message):
@@ -310,6 +314,8 @@ class Serve(_Message):
     validates: bool = False
     #: For each client's copy of part-2; or for a shared one, under `SHARED`.
     rates: dict[str, Rates] = {}
+    #: The memory that the plan expects the helper to need, without kept activations.
+    planned_bytes: float = 0.0
 
 
 class Installed(_Message):

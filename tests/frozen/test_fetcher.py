@@ -44,3 +44,12 @@ def test_it_ends_with_the_run(end, came_earlier):
     with pytest.raises(FetchEndedError) as ended, fetcher.fetching([]) as blobs:
         next(blobs)
     assert ended.value.event is end
+
+
+def test_what_is_left_of_a_fetch_that_was_broken_off_is_not_taken_for_the_next():
+    fetcher, _, _ = fetcher_with(
+        [received(m.Pieces(0), "a"), received(m.Pieces(0), "b"), received(m.Pieces(1), "c")], deque()
+    )
+    for first in "ac":
+        with fetcher.fetching([]) as blobs:
+            assert next(blobs) == first

@@ -111,3 +111,24 @@ def test_rounded_weights_are_mapped_too_and_serve_the_next_run(site, folder):
         site["coordinator"].ends_with(0)
         assert received(site.run.record(1).spans)["a"] < most_bytes
         assert_weights(site.out, expected, tolerance=1e-6)
+
+
+NO_ROOM_AT_FIRST = """
+from splitrt._coordinator.plans import round_planner
+from splitrt._device.frozen_receiver import FrozenReceiver
+
+round_planner._BACK_OFF = 2  # So that the same helper is asked again.
+
+def gather(self, weight, pieces, real=FrozenReceiver._gather):
+    if ME == "h1" and first_time("gather"):
+        torch.empty(1 << 60, dtype=torch.uint8)
+    return real(self, weight, pieces)
+
+FrozenReceiver._gather = gather
+"""
+
+
+def test_a_helper_that_runs_out_of_memory_in_a_fetch_stays_and_nothing_is_lost(site):
+    start(site, "train.rounds=1", code=NO_ROOM_AT_FIRST)
+    assert "h1 ran out of memory. From now on it is given" in site["coordinator"].ends_with(0)
+    assert_weights(site.out, plain_fedavg([CLIENTS], initial(), tokens.load))

@@ -32,7 +32,7 @@ class FrozenSender:
         self._digests: dict[tuple[str, bool], str] = {}
         #: By a device's key: what it has been told to hold, which is all that it may ask for; and what is on its way.
         self._granted: dict[str, set[m.FrozenWeight]] = defaultdict(set)
-        self._streams: dict[str, Iterator[list[Blob]]] = {}
+        self._streams: dict[str, Iterator[Send]] = {}
 
     def ask_for_stored(self, member: Member) -> Iterator[Send]:
         cutting = self._model.cutting
@@ -54,9 +54,10 @@ class FrozenSender:
             return
         if isinstance(message, m.Fetch):
             granted = filter(self._granted[member.key].__contains__, message.weights)
-            self._streams[member.key] = self._stream(granted)
-        for blobs in islice(self._streams.get(member.key, ()), _WINDOW if isinstance(message, m.Fetch) else 1):
-            yield Send(member.name, m.Pieces(), blobs)
+            self._streams[member.key] = (
+                Send(member.name, m.Pieces(message.number), each) for each in self._stream(granted)
+            )
+        yield from islice(self._streams.get(member.key, ()), _WINDOW if isinstance(message, m.Fetch) else 1)
 
     def forget(self, key: str) -> None:
         self._granted.pop(key, None)
