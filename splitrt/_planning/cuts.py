@@ -27,7 +27,7 @@ def client_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
     layers = fleet.layers[: cuts[0]] + fleet.layers[cuts[1] :]
     # With staleness, further batches have passed part-1, each with its own copy of the weights.
     again = fleet.layers[: cuts[0]] * _staleness(fleet) if cuts[0] < cuts[1] else []
-    return sum(layer.memory_bytes for layer in layers + again) + max(layer.scratch_bytes for layer in layers)
+    return sum(layer.client_memory_bytes for layer in layers + again) + max(layer.scratch_bytes for layer in layers)
 
 
 def _staleness(fleet: FleetProfile) -> int:
@@ -112,7 +112,7 @@ class CutTable:
     def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None, *, most_cuts: int = _MOST_CUTS) -> None:
         self._fleet = fleet
         self._legal: dict[str, Ints] = {}
-        memory = np.array([layer.memory_bytes for layer in fleet.layers], dtype=float)
+        memory = np.array([layer.client_memory_bytes for layer in fleet.layers], dtype=float)
         scratch = np.array([layer.scratch_bytes for layer in fleet.layers], dtype=float)
         # By cut: what a client holds before it and after it, and the largest scratch among those layers.
         self._part1_bytes, self._part3_bytes = _before(memory) * (1 + _staleness(fleet)), _after(memory)

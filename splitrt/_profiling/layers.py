@@ -23,6 +23,9 @@ def describe_layers(
             can_cut_after=layer.offers_cut,
             per_sample=layer.per_sample,
             divisible=layer.divisible,
+            borrows_frozen=index == outline.head_layer,
         )
-        for layer, memory in zip(outline.layers, layer_memory(whole.skeleton, train, plan), strict=True)
+        for index, (layer, memory) in enumerate(
+            zip(outline.layers, layer_memory(whole.skeleton, train, plan), strict=True)
+        )
     ]

@@ -49,7 +49,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
     on_helper = range(*outline.helper_range()) if outline.mapped else ()
     entering_bytes = outline.example.size_bytes
     for index, layer in enumerate(outline.layers):
-        # Tied layers are always on one device, so their tensor counts once. An offloaded head has its own copy.
+        # Tied layers are always on one device, so their tensor counts once. An offloaded head counts its own.
         is_apart = index == outline.head_layer
         sizes = {name: size_bytes(slots[name]) for name in layer.state if is_apart or name not in counted}
         counted.update(() if is_apart else sizes)
@@ -57,7 +57,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
         frozen_bytes = sum(size for name, size in sizes.items() if name in frozen)
         held_bytes = sum(sizes.values()) + sum(size_bytes(slots[name]) for name in layer.constants)
         # A helper maps nothing, and a layer's memory is one figure for all devices.
-        mapped = [] if index in on_helper else [name for name in layer.state if name in outline.mapped]
+        mapped = [] if is_apart or index in on_helper else [name for name in layer.state if name in outline.mapped]
         held_bytes -= sum(sizes.get(name, 0) for name in mapped)
         # The backward pass frees a layer's saved activations as it makes its gradients, so the larger one counts.
         deferred_bytes = _deferred_bytes(skeleton, index) if plan.pipeline else 0

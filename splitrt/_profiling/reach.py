@@ -14,17 +14,25 @@ Range = tuple[int, int]
 class Reach:
     """What ranges of a model's layers need, and which of them fit `memory_bytes`."""
 
-    def __init__(self, outline: Outline, memory: Sequence[LayerMemory], memory_bytes: int) -> None:
+    def __init__(
+        self, outline: Outline, memory: Sequence[LayerMemory], memory_bytes: int, *, on_helper: bool = False
+    ) -> None:
         self._outline, self._memory, self.memory_bytes = outline, memory, memory_bytes
+        #: A layer whose frozen weights this device has with the last layer.
+        self._borrower = None if on_helper else outline.head_layer
         self.count = len(outline.layers)
         #: Where a measured run of layers may start or stop.
         self._edges = [0, *(index + 1 for index, layer in enumerate(outline.layers) if layer.can_cut_after)]
 
     def bytes_for(self, *ranges: Range) -> int:
         held = {index for start, stop in ranges for index in range(start, stop)}
+        borrowed_bytes = 0
+        if self._borrower is not None and self._borrower in held:
+            held.add(self.count - 1)
+            borrowed_bytes = self._memory[self._borrower].frozen_bytes
         # A shared tensor is counted with the first layer that uses it.
         held.update([first for first, second in self._outline.ties if second in held])
-        return needed_bytes([self._memory[index] for index in held])
+        return needed_bytes([self._memory[index] for index in held]) - borrowed_bytes
 
     def client_bytes(self, cuts: Cuts) -> int:
         return self.bytes_for((0, cuts[0]), (cuts[1], self.count))

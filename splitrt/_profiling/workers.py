@@ -101,7 +101,9 @@ class ConcurrencyProfiler:
     ) -> None:
         self._trees, self._build_another = [skeleton], build_another
         self._objective, self._plan, self._outline = objective, plan, skeleton.outline
-        self._reach = Reach(skeleton.outline, layer_memory(skeleton, objective.train, plan), memory_bytes)
+        self._reach = Reach(
+            skeleton.outline, layer_memory(skeleton, objective.train, plan), memory_bytes, on_helper=True
+        )
         self._middle = skeleton.outline.helper_range()
 
     def profile(self, times: DeviceTimes) -> tuple[Concurrency | None, list[Skeleton]]:

@@ -79,6 +79,12 @@ class LayerProfile(Struct, omit_defaults=True):
     divisible: bool = False
     #: Its output for a sample never changes, so a helper can keep it.
     repeats: bool = False
+    #: Its frozen weights are also the last layer's, so they cost a client nothing more. An offloaded head's are.
+    borrows_frozen: bool = False
+
+    @property
+    def client_memory_bytes(self) -> float:
+        return self.memory_bytes - self.borrows_frozen * self.frozen_bytes
 
     @property
     def rounded_bytes(self) -> float:

@@ -8,9 +8,11 @@ from torch.nn import functional
 
 from splitrt._job.settings import PlanSettings, WireSettings
 from splitrt._model.parts.mapped_weight import MappedWeight, RepeatedRows
-from splitrt._planning.cuts import client_bytes
+from splitrt._planning.cuts import CutTable, client_bytes, helper_bytes
+from splitrt._planning.round.layer_sums import DeviceSums
 from splitrt._profiling.memory import layer_memory
-from splitrt._types.profiles import FleetProfile
+from splitrt._profiling.reach import Reach
+from splitrt._types.profiles import ClientProfile, FleetProfile
 from splitrt.codecs._wire import plain
 from tests.own_code import language_models as models
 from tests.own_code.harness import InProcess, assert_same_weights
@@ -54,6 +56,24 @@ def test_no_client_loads_the_table_or_the_output_layer(kind, offload):
     assert run.mapped.keys() >= {name for name, each in run.state.items() if each.shape == (TOKENS, WIDTH)}
     assert client_bytes(FleetProfile(layers=run.cutting.layers, clients=[], helpers=[]), widest(run)) < MATRIX_BYTES
     assert_same_weights(run.train(cuts=widest(run)), trained_plainly(kind))
+    assert not any(weight.loaded is not None for weight in run.mapped.values())
+
+
+def test_a_client_that_keeps_an_offloaded_head_pays_for_its_weights_no_second_time():
+    run = Mapping(Own, plan={"offload_head": True})
+    layers, (a, b) = run.cutting.layers, widest(run)
+    fleet, keeping = FleetProfile(layers=layers, clients=[], helpers=[]), (a, run.outline.head_layer)
+    table, memory = CutTable(fleet, keeping), layer_memory(run.whole.skeleton, run.job.train)
+    assert client_bytes(fleet, keeping) == table.client_bytes[0] < MATRIX_BYTES
+    assert Reach(run.outline, memory, 0).client_bytes(keeping) == table.client_bytes[0]
+    assert helper_bytes(fleet, (a, b)) > MATRIX_BYTES
+    assert Reach(run.outline, memory, 0, on_helper=True).bytes_for((a, b)) > MATRIX_BYTES
+
+    times = [1.0] * len(layers)
+    client = ClientProfile(name="a", memory_bytes=0, forward_ms=times, backward_ms=times, up_mbit=1, down_mbit=1)
+    sent = DeviceSums(client, layers, ()).frozen
+    assert sent.ends(*keeping) == sent.ends(a, b)
+    assert_same_weights(run.train(cuts=keeping), trained_plainly(Own))
     assert not any(weight.loaded is not None for weight in run.mapped.values())
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from splitrt._planning.round.timing import Value
-from splitrt._types.profiles import DeviceProfile, LayerProfile
+from splitrt._types.profiles import ClientProfile, DeviceProfile, LayerProfile
 
 
 class LayerSums:
@@ -42,6 +42,8 @@ class DeviceSums:
         pairs = zip(device.deferred_ms or [0.0] * len(layers), device.backward_ms, strict=True)
         self.deferrable = LayerSums(min(deferred or 0.0, backward or 0.0) for deferred, backward in pairs)
         self.update = LayerSums(device.update_ms or [0.0] * len(layers))
+        if isinstance(device, ClientProfile):
+            held = {*held, *(index for index, each in enumerate(layers) if each.borrows_frozen)}
         self.frozen = LayerSums(0.0 if index in held else each.frozen_bytes for index, each in enumerate(layers))
         self.rounded = LayerSums(0.0 if index in held else each.rounded_bytes for index, each in enumerate(layers))
 
