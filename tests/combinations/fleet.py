@@ -24,6 +24,7 @@ from splitrt._helper.machine import HelperMachine
 from splitrt._job.code import Code
 from splitrt._job.combinations import settle, strategy_facts
 from splitrt._kernels.install import install_kernels
+from splitrt._model.parts.mapped_weight import MappedWeight, RepeatedRows
 from splitrt._training.fednova import update_gains
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
@@ -120,6 +121,8 @@ class PlannedFleet(InProcess):
         on_helper = isinstance(order, m.Serve)
         names = self.model.names(order.placements if on_helper else [order.placement], on_helper)
         trained, frozen = ({name: self.model.state[name].clone() for name in each} for each in names)
+        for name in () if on_helper else self.outline.mapped:
+            frozen[name] = MappedWeight.of(RepeatedRows(frozen[name], len(frozen[name])))
         self._contexts[device].hold(frozen, frozen.items())
         return [plain(tensor, name) for name, tensor in trained.items()]
 

@@ -75,16 +75,19 @@ SETTINGS = {
 AGAINST_REPLAY = ("train.pace", "train.accumulate", "train.balance", "train.round_deadline_s", "train.strategy")
 
 
-def draw_job(chance, replays):
+def draw_job(chance, replays, frozen_head):
     given = {name: chance.choice(values) for name, (odds, values) in SETTINGS.items() if chance.random() < odds}
     if "train.schedule" not in given:
         given.pop("train.schedule_every", None)
     if replays:
         given = {name: value for name, value in given.items() if name not in AGAINST_REPLAY} | {"train.preset": "fast"}
+    if frozen_head:
+        given["model.freeze"] = [*given.get("model.freeze", [])[:1], "8"]
+        given |= {name: chance.random() < 0.6 for name in ("wire.cache_frozen", "plan.offload_head")}
     kinds = [chance.choice(list(nets.LAYERS)) if chance.random() < 0.5 else "Linear" for _ in range(3)]
     # Only wide layers put their weight gradients off.
     width = 512 if chance.random() < 0.1 else 6
-    is_pinned = chance.random() < 0.4
+    is_pinned = chance.random() < 0.4 and not given.get("plan.offload_head")
     tables = {
         "model": {"build": named("build"), "blocks": named("blocks"), "args": {"kinds": kinds, "width": width}},
         "data": {"load": named("load")},
@@ -92,6 +95,8 @@ def draw_job(chance, replays):
         "clients": [{"name": name, **({"cuts": draw_cuts(chance)} if is_pinned else {})} for name in nets.SAMPLES],
         "helpers": [{"name": name} for name in HELPERS],
     }
+    if given.get("plan.offload_head"):
+        del tables["model"]["blocks"]
     return job_from(tables, Path(nets.__file__).with_name("job.toml"), list(given.items()), "job.toml")
 
 
@@ -107,6 +112,17 @@ def draw_plan(chance, fleet, clients):
         else (chance.choices(HELPERS, [3, 1])[0], pinned[name] or chance.choice(fleet.outline.legal_cuts()))
         for name in clients
     }
+
+
+def by_module(plan, outline):
+    """An offloaded head changes the numbers of the layers, and the rules go by those of the model's own."""
+
+    def first_after(cut):
+        return min(int(name.partition(".")[0]) for name in outline.names(cut, len(outline.layers)))
+
+    if outline.head_layer is None:
+        return plan
+    return {name: place and (place[0], tuple(map(first_after, place[1]))) for name, place in plan.items()}
 
 
 class PlainRun:
@@ -187,14 +203,17 @@ class PlainRun:
         return mean
 
 
-def trains(seed, replays=False):
+def trains(seed, replays=False, frozen_head=False):
     """False if the job is refused, which only a pair in the table may cause."""
     chance = random.Random(seed)
     try:
-        fleet = PlannedFleet(draw_job(chance, replays), chance)
+        fleet = PlannedFleet(draw_job(chance, replays, frozen_head), chance)
     except InputError as error:
         assert "The job cannot have both" in str(error)
         return False
+    if frozen_head:
+        assert fleet.outline.route.head
+        assert fleet.outline.mapped == ["8.weight"] * fleet.job.wire.cache_frozen
     owners, plan = PlainRun(fleet.job, fleet.model.export()), {}
     for number in range(1, ROUNDS + 1):
         clients = fleet.select()
@@ -207,7 +226,8 @@ def trains(seed, replays=False):
             chance.choice([0, 1, 1, 2]) if replay == "auto" else replay,
             chance.choice([1, 2, 16]),
         )
-        actual, expected = fleet.train_round(plan, balanced, *terms), owners.train_round(number, plan, balanced, *terms)
+        actual = fleet.train_round(plan, balanced, *terms)
+        expected = owners.train_round(number, by_module(plan, fleet.outline), balanced, *terms)
         torch.testing.assert_close(actual, dict(expected), atol=1e-8, rtol=1e-6)
     return True
 
@@ -224,3 +244,14 @@ def test_each_of_fifty_drawn_jobs_follows_its_rule_or_is_refused_and_most_train(
 @pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(15, 120, 15))])
 def test_fifteen_drawn_jobs_with_replay_follow_their_rules(first):
     assert sum(trains(1000 + seed, replays=True) for seed in range(first, first + 15)) >= 11
+
+
+@pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(10, 100, 10))])
+def test_ten_drawn_jobs_with_a_sliced_mapped_or_offloaded_head_follow_their_rules(first, monkeypatch):
+    monkeypatch.setattr("splitrt._model.finders.head._LEAST_CLASSES", 2)
+    monkeypatch.setattr("splitrt._model.checks.mapped_weights.SLICE_BYTES", 0)
+    trained = 0
+    for seed in range(first, first + 10):
+        print("Seed", seed)
+        trained += trains(2000 + seed, replays=seed % 4 == 0, frozen_head=True)
+    assert trained >= 5

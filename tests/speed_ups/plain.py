@@ -83,13 +83,13 @@ class Client:
         inputs, labels = self.data[self.batches[batch]]
         if not self.rules.stale:
             hidden = self.first(inputs)
-            self.kept.append((hidden.detach().clone(), labels))
+            self.kept.append((hidden.detach().clone().requires_grad_(hidden.requires_grad), labels))
             (nn.functional.cross_entropy(self.rest(hidden), labels) / self.rules.accumulate).backward()
             return
         if batch == 0:
             self.begin(0)
         then, hidden = self.begun.pop(batch)
-        self.kept.append((hidden.detach().clone(), labels))
+        self.kept.append((hidden.detach().clone().requires_grad_(hidden.requires_grad), labels))
         (nn.functional.cross_entropy(self.rest(hidden), labels) / self.rules.accumulate).backward()
         for now, old in zip(self.first.parameters(), then.parameters(), strict=True):
             if old.grad is not None:
