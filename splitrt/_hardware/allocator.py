@@ -29,6 +29,10 @@ def return_freed_memory() -> None:
     release_memory(torch.device("cpu"))
 
 
+def keeps_freed_memory() -> bool:
+    return _keeping
+
+
 def tidy_memory(device: torch.device) -> None:
     """For a pause in the work: release what is free, unless this process keeps it."""
     if not _keeping:

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.dispatch import Ready
 from splitrt._device.session import Session
+from splitrt._hardware.allocator import keeps_freed_memory
 from splitrt._hardware.threads import can_divide_threads
 from splitrt._helper.installer import HelperInstaller
 from splitrt._helper.machine import HelperMachine
@@ -14,6 +15,7 @@ from splitrt._helper.workers import TaskEnded, Workers
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.install import install_kernels, is_tuned
 from splitrt._model.parts.skeleton import Skeleton
+from splitrt._profiling.device import keep_freed_memory_if_room
 from splitrt._profiling.workers import ConcurrencyProfiler
 from splitrt._transport import limits
 from splitrt._transport import messages as m
@@ -30,6 +32,8 @@ class HelperSession(Session):
     role = "helper"
     _machine: HelperMachine | None = None
     _workers: Workers | None = None
+    #: Its memory, if that has room to keep freed blocks beside one copy of the model. Each wave then decides anew.
+    _ample_bytes: int | None = None
 
     def describe(self) -> m.Described:
         return m.Described(code=self.code_digests())
@@ -39,6 +43,7 @@ class HelperSession(Session):
 
     def measure_more(self, order: m.Measure, measured: m.Measured, kernels: KernelChoices) -> m.Measured:
         """Find out whether workers pay here, and if so, start them."""
+        self._ample_bytes = measured.memory_bytes if keeps_freed_memory() else None
         if self._workers:
             self._workers.close()
         self._workers, context, plan = None, self.context, self.setup.plan
@@ -124,6 +129,9 @@ class HelperSession(Session):
         message = event.message
         if self._machine is None:
             return ()
+        if isinstance(message, m.Serve) and self._ample_bytes and not message.validates:
+            kept_bytes = sum(each.keeping.room_bytes for each in message.placements if each.keeping)
+            keep_freed_memory_if_room(self._ample_bytes - kept_bytes, message.planned_bytes)
         if isinstance(message, m.Activations | m.Gradients):
             forward = isinstance(message, m.Activations)
             self.recorder.transfer("send1" if forward else "send3", sender, event, sender, message.batch)

@@ -74,7 +74,7 @@ def profile_device(
     """
     outline, train = skeleton.outline, objective.train
     kernels = kernels or KernelChoices(train.batch_size)
-    reach = Reach(outline, layer_memory(skeleton, train, plan), memory_bytes)
+    reach = Reach(outline, layer_memory(skeleton, train, plan), memory_bytes, on_helper=role == "helper")
     smallest = reach.smallest_cuts()
     if role == "helper":
         runs = reach.runs(*outline.helper_range(), memory_bytes)
@@ -89,11 +89,7 @@ def profile_device(
             most = reach.count, 0
         extent = least, most
     could_need_bytes = reach.client_bytes(least) if pinned and role == "client" else reach.bytes_for((0, reach.count))
-    tight = device.type == "cpu" and memory_bytes < _SLACK * could_need_bytes
-    if tight:
-        return_freed_memory()
-    elif device.type == "cpu":
-        keep_freed_memory()
+    tight = device.type == "cpu" and not keep_freed_memory_if_room(memory_bytes, could_need_bytes)
     shapes = [(spec.shape, spec.dtype) for _, spec in tensor_specs(outline.example.batch)]
     model = outline.fingerprint, repr(skeleton.model.args), outline.frozen, skeleton.model.keep_eval, shapes, train.step
     step = repr(train.optimizer), train.accumulate > 1, train.proximal_mu, train.clip_grad_norm, train.clip_grad_value
@@ -115,6 +111,13 @@ def profile_device(
     if profiler.complete:
         write_cached(path, _CachedProfile(profile, kernels.used))
     return profile
+
+
+def keep_freed_memory_if_room(memory_bytes: float, needed_bytes: float) -> bool:
+    """Returns whether this process keeps it from now on."""
+    has_room = memory_bytes >= _SLACK * needed_bytes
+    (keep_freed_memory if has_room else return_freed_memory)()
+    return has_room
 
 
 def first_run_stop(

@@ -137,7 +137,7 @@ class RoundPlanner:
             )
             placements.append(self._balancer.balanced(placement))
         placements = self._caches.with_orders(placements, plan)
-        return WaveOrders(placements, plan.dispatch, planned.unplaced)
+        return WaveOrders(placements, plan.dispatch, planned.unplaced, plan.memory_bytes)
 
     def learn(self, planned: WavePlans, spans: Sequence[Span], measured: RoundTime) -> None:
         assert planned.profiled

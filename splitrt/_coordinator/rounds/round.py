@@ -16,6 +16,8 @@ class WaveOrders(NamedTuple):
     placements: list[m.Placement]
     dispatch: dict[str, Dispatch]
     unplaced: dict[str, str]
+    #: By device, what the plan expects it to need.
+    memory_bytes: dict[str, float] | None = None
 
 
 #: Given clients, and pairs of a client and a helper to avoid.
@@ -104,7 +106,9 @@ class RoundMachine:
         for client, reason in orders.unplaced.items():
             self._leave_out(client, f"{self._setbacks[client]}. {reason}" if client in self._setbacks else reason)
         if orders.placements:
-            self.wave = Wave(next(self._wave_numbers), self._terms, orders.placements, orders.dispatch)
+            self.wave = Wave(
+                next(self._wave_numbers), self._terms, orders.placements, orders.dispatch, orders.memory_bytes
+            )
             self.waves.append(self.wave)
             yield from self.wave.start(now_ms)
 

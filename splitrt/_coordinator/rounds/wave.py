@@ -65,9 +65,15 @@ class Wave:
     """The state machine of one plan: it follows each client from its orders to its delivery, or to a setback."""
 
     def __init__(
-        self, number: int, terms: RoundTerms, placements: list[m.Placement], dispatch: dict[str, Dispatch]
+        self,
+        number: int,
+        terms: RoundTerms,
+        placements: list[m.Placement],
+        dispatch: dict[str, Dispatch],
+        memory_bytes: dict[str, float] | None = None,
     ) -> None:
         self.number, self._terms, self.dispatch = number, terms, dispatch
+        self._memory_bytes = memory_bytes or {}
         self.placements = {placement.client: placement for placement in placements}
         #: The clients whose fate is still open.
         self._phases = dict.fromkeys(self.placements, _Phase.INSTALLING)
@@ -121,6 +127,7 @@ class Wave:
                 self.number, terms.round, placements, dispatch, terms.precise, terms.pre_average, terms.validates
             )
             serve.rates = schedule.for_helper(placements) if schedule else {}
+            serve.planned_bytes = self._memory_bytes.get(helper, 0.0)
             yield Send(helper, serve)
 
     def handle(self, sender: str, message: m.Message, blobs: Sequence[Blob], now_ms: float) -> Iterator[Send]:
