@@ -6,6 +6,7 @@ Buffers and other tensors are built as usual, because a model computes some of t
 import importlib
 import mmap
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -128,11 +129,21 @@ def _without_checkpoint(load: Callable[..., Any]) -> Callable[..., Any]:
             loaded = load(cls, None, *args, config=config, **kwargs)
         model = loaded[0] if kwargs.get("output_loading_info") else loaded
         model.name_or_path = model.config.name_or_path = name
+        _keep_in_float32(model)
         if getattr(model, "is_loaded_in_4bit", False):
             quantize_shells(model, model.hf_quantizer.quantization_config)
         return loaded
 
     return from_pretrained
+
+
+def _keep_in_float32(model: Any) -> None:
+    """Some modules resist a narrower `dtype`. From version 5, transformers sees to that only in what it loads."""
+    plan = model._get_dtype_plan(model.config.dtype) if hasattr(model, "_get_dtype_plan") else {}
+    for pattern, dtype in plan.items():
+        for name, tensor in model.state_dict(keep_vars=True).items():
+            if re.search(pattern.replace("*", ".*"), name) and tensor.is_floating_point():
+                tensor.data = tensor.data.to(dtype)
 
 
 @contextmanager

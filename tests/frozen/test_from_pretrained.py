@@ -50,3 +50,14 @@ def test_it_needs_only_the_config(tmp_path, capfd, call):
     assert all(parameter.is_meta for parameter in hollow.parameters())
     assert in_outline(hollow) == in_outline(real)
     assert not capfd.readouterr().err
+
+
+def test_modules_that_stay_in_float32_do_so(tmp_path):
+    from transformers import T5Config, T5Model
+
+    T5Model(T5Config(vocab_size=20, d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2)).save_pretrained(tmp_path)
+    real = T5Model.from_pretrained(tmp_path, dtype=torch.float16)
+    assert {parameter.dtype for parameter in real.parameters()} == {torch.float16, torch.float32}
+    with without_weights(["transformers"]):
+        hollow = T5Model.from_pretrained(tmp_path, dtype=torch.float16)
+    assert in_outline(hollow) == in_outline(real)
