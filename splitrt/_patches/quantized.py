@@ -36,7 +36,7 @@ def settle_quantized(model: nn.Module) -> None:
                     holder[key] = holder[key].clone()
 
 
-def quantize_shells(model: nn.Module, config: Any) -> None:
+def quantize_shells(model: Any, config: Any) -> None:
     """Give a model without weights the shapes that loading them under this `BitsAndBytesConfig` would."""
     from bitsandbytes.nn import Linear4bit, Params4bit
 

@@ -7,6 +7,7 @@ nothing. Each file is replaced at once, and the configuration, which stays the s
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 from torch import Tensor, nn
@@ -22,7 +23,8 @@ class Adapters:
     """Those of the one PEFT model that the job's model is, or has inside."""
 
     def __init__(self, module: nn.Module, path: str) -> None:
-        self._adapted, self._prefix = module.get_submodule(path), path and f"{path}."
+        self._adapted: Any = module.get_submodule(path)
+        self._prefix = path and f"{path}."
 
     def write(self, folder: Path, model_file: Path) -> None:
         """If that file is gone, as after a divergence in the first round, its adapters go too."""

@@ -83,6 +83,7 @@ def test_it_equals_plain_fedavg(tmp_path, precision):
     assert all(tensor.numel() == 1 for name, tensor in saved.items() if name not in expected)
 
 
+@pytest.mark.system
 def test_a_checkpoint_may_be_stored_in_four_bits(tmp_path):
     job = write_job(tmp_path, "double")
     expected = plain_fedavg(job, "double")

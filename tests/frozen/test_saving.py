@@ -34,6 +34,7 @@ def assert_holds_only_the_trained(file, expected):
     torch.testing.assert_close(load_file(file), trained, atol=1e-4, rtol=0)
 
 
+@pytest.mark.system
 def test_such_a_folder_resumes_and_gives_models_unless_its_base_has_changed(tmp_path):
     job, out = write_job(tmp_path / "job", JOB.format(frozen=FROZEN)), tmp_path / "out"
     run_job(job, out)

@@ -19,6 +19,8 @@ from tests.own_code.harness import OwnersLoop
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 RECIPE = Path(__file__).parents[2] / "models" / "smollm2_chat"
+#: With its usual 1e-8, Adam turns the rounding of a gradient near zero into a whole step.
+EPS = 1e-4
 CHAT = [
     {"role": "user", "content": "Flat\u2028tyre?"},
     {"role": "assistant", "content": "Patch it."},
@@ -63,6 +65,7 @@ def own_job(folder, model_name):
     text = text.replace("HuggingFaceTB/SmolLM2-135M-Instruct", model_name).replace(
         "rounds = 3", "rounds = 2\nshuffle = false"
     )
+    text = text.replace("lr = 0.002", f"lr = 0.002, eps = {EPS}")
     (folder / "job.toml").write_text(f'{text}[[helpers]]\nname = "h"\n')
     return folder / "job.toml"
 
@@ -76,14 +79,12 @@ def assert_as_plain_fedavg(job, model_name, saved, adapter):
         load=lambda client: data["load"](client, job.with_name(f"{client}.jsonl"), model_name, 128),
         step=lambda model, batch: model(**batch).loss,
         collate=data["collate"],
-        optimizer=lambda model: torch.optim.AdamW(model.parameters(), lr=0.002),
+        optimizer=lambda model: torch.optim.AdamW(model.parameters(), lr=0.002, eps=EPS),
     ).train(rounds=2, batch_size=2)
     expected = {name: each.detach() for name, each in model.named_parameters() if each.requires_grad}
     assert saved.keys() == expected.keys()
-    # Adam turns the rounding of a gradient near zero into a whole step, so single values are not compared.
     error = torch.cat([(saved[name] - expected[name]).flatten() for name in expected])
     learned = torch.cat([expected[name].flatten() for name in expected if "lora_B" in name])  # They start at 0.
-    print(f"Off by {error.norm() / learned.norm():.1e} of what was learned, and by at most {error.abs().max():.1e}.")
     assert error.norm() < 1e-3 * learned.norm()
 
     tokenizer, chat = AutoTokenizer.from_pretrained(model_name), [{"role": "user", "content": "My bell is loose."}]
