@@ -29,6 +29,7 @@ from splitrt._model.parts.part import leaving_tensors
 from splitrt._model.parts.skeleton import Skeleton
 from splitrt._patches.modes import remember_gpu_autocasts
 from splitrt._patches.placement import OnDevice
+from splitrt._patches.tensors import watching_saved_tensors
 from splitrt._types.batch import Example
 from splitrt._types.outline import Head, Outline
 from splitrt._words import some
@@ -147,7 +148,8 @@ class WholeModel:
         plain = self.plain(loop)
         self.samples, stand_in = usable_samples(plain, example, small, real)
         self.findings = try_plainly(plain, [sample.batch for sample in self.samples])
-        head = find_head(plain, [sample.batch for sample in self.samples], offload=offload_head)
+        with watching_saved_tensors(lambda _: None):  # It keeps each batch's graph, which would keep the activations.
+            head = find_head(plain, [sample.batch for sample in self.samples], offload=offload_head)
         outline, self.skeleton = self._cutter(plain, example, self.samples, stand_in, may_cross, head).cut()
         if held_out is not None:
             self._cut_evaluation(plain, outline, held_out or small, real, may_cross)

@@ -14,12 +14,14 @@ from torch.nn import functional
 
 from splitrt._clock import Clock, monotonic_ms
 from splitrt._coordinator.aggregation.frozen_sender import FrozenSender
+from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.fleet.member import Member
 from splitrt._device.frozen_cache import SIZE_VARIABLE, FrozenCache
 from splitrt._device.frozen_receiver import FrozenReceiver
 from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError, RunError
 from splitrt._job.settings import WireSettings
+from splitrt._model.building.frozen_file import FrozenFile
 from splitrt._transport import messages as m
 from splitrt._transport.envelope import seal, unseal
 
@@ -41,7 +43,8 @@ class Run:
     def __init__(self, state, mapped=(), role="client", device="cpu", **wire):
         job = SimpleNamespace(wire=WireSettings(**{"cache_frozen": True} | wire), data=SimpleNamespace(validate=None))
         cutting = SimpleNamespace(job=job, outline=SimpleNamespace(frozen=list(state)))
-        self.state, self.sender = state, FrozenSender(SimpleNamespace(state=state, cutting=cutting))
+        whole = SimpleNamespace(state=lambda: state, frozen_file=FrozenFile({}))
+        self.state, self.sender = state, FrozenSender(GlobalModel(whole, cutting))
         self.member = Member(SimpleNamespace(name="a", key="key", role=role))
         cache = None
         for send in self.sender.ask_for_stored(self.member):

@@ -15,7 +15,7 @@ from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
 from splitrt.codecs._builtin import as_bytes
-from splitrt.codecs._frozen import PIECE_BYTES, may_be_rounded, pieces
+from splitrt.codecs._frozen import PIECE_BYTES, may_be_rounded
 from splitrt.codecs._wire import decode
 
 #: So many messages of pieces are under way to a device at once.
@@ -80,7 +80,7 @@ class FrozenSender:
         """Of the bytes that a device has once it has decoded them."""
         if (name, rounded) not in self._digests:
             digest = hashlib.sha256()
-            for piece in pieces(self._model.state[name], rounded=rounded):
+            for piece in self._model.pieces(name, rounded=rounded):
                 digest.update(as_bytes(decode(piece).tensor).data)
             self._digests[name, rounded] = digest.hexdigest()
         return self._digests[name, rounded]
@@ -89,7 +89,7 @@ class FrozenSender:
         blobs: list[Blob] = []
         size_bytes = 0
         for weight in weights:
-            for piece in pieces(self._model.state[weight.name], rounded=weight.rounded):
+            for piece in self._model.pieces(weight.name, rounded=weight.rounded):
                 blobs.append(piece)
                 size_bytes += piece.size_bytes
                 if size_bytes >= PIECE_BYTES or len(blobs) == _MOST_PIECES:

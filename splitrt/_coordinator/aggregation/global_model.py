@@ -1,6 +1,6 @@
 """The global model's weights, and which of them each device needs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from torch import Tensor
@@ -16,6 +16,7 @@ from splitrt._transport.blobs import Blob
 from splitrt._transport.messages import Placement
 from splitrt._types.profiles import Cuts
 from splitrt._words import some
+from splitrt.codecs._frozen import pieces
 from splitrt.codecs._wire import plain
 
 #: Up to this size, helpers send their sums in double precision. Above it, the doubled upload would cost real time.
@@ -69,6 +70,8 @@ class GlobalModel:
             state = self.export()
             frozen = self._whole.keys_of(set(self.cutting.outline.frozen))
             self._base = self._base_with(checksums({key: state[key] for key in frozen}))
+            for name in self.cutting.outline.frozen:
+                self._whole.frozen_file.drop(name, self.state[name])
         return self._without_base(), self._base
 
     def _without_base(self) -> State:
@@ -107,6 +110,11 @@ class GlobalModel:
     def blobs(self, names: Iterable[str]) -> list[Blob]:
         """They share memory with the model, however many devices they are queued for."""
         return [plain(self.state[name], name) for name in names]
+
+    def pieces(self, name: str, *, rounded: bool) -> Iterator[Blob]:
+        """Of a frozen weight, which takes no memory once they have been read."""
+        yield from pieces(self.state[name], rounded=rounded)
+        self._whole.frozen_file.drop(name, self.state[name])
 
     def _names(self, cuts: Cuts, on_helper: bool) -> list[str]:
         a, b = cuts
