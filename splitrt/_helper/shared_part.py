@@ -39,8 +39,7 @@ class SharedPart2(PerClientPart2):
     """Steps the shared weights by the mean gradient of n clients, at √n times the job's learning rate.
 
     If they step one after another, each does so at 1/√n times that rate, so that a gradient counts as much as before.
-    Such steps are noisy and lean to the last client, so the round then ends with the mean of the weights after each
-    turn of its second half, as in Polyak averaging.
+    Its weights are noisier than a mean of copies, which `train.tail_average` makes up for.
     """
 
     def install(self, weights: Sequence[Blob]) -> None:
@@ -157,7 +156,7 @@ class SharedPart2(PerClientPart2):
     @torch.no_grad()
     def _end_turn(self, last: SharedStep) -> None:
         self._steps, self._turn_counts = self._steps + self._turn_counts, False
-        if self._is_sequential and last.turn >= last.turns // 2:
+        if self._context.objective.train.tail_average and last.turn >= last.turns // 2:
             weights = [parameter for each in self._segments for parameter in each.parameters.values()]
             self._averaged += 1
             for mean, weight in zip(self._mean, weights, strict=False):

@@ -68,6 +68,11 @@ TABLE: dict[Feature, Row] = {
             Fact.CHANGES_OWN_WEIGHTS: "all of a helper's clients would change one copy, in whatever order they came",
         },
     ),
+    "train.tail_average": Row(
+        exact=False,
+        requires={"train.variant": 'it averages the part-2 that clients share under "v2"'},
+        may_change="in a run",
+    ),
     "train.sequential": Row(
         exact=False,
         requires={"train.variant": 'it steps the part-2 that clients share under "v2"'},
@@ -169,6 +174,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "exact": {},
     "fast": {
         "train.variant": "v2",
+        "train.tail_average": True,
         "train.sequential": "auto",
         "train.replay": "auto",
         "train.staleness": 1,

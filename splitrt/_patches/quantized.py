@@ -45,7 +45,7 @@ def quantize_shells(model: Any, config: Any) -> None:
         if isinstance(layer, Linear4bit):
             shell = torch.empty(layer.out_features, layer.in_features, dtype=model.config.dtype, device="meta")
             weight = Params4bit(shell, quant_storage=config.bnb_4bit_quant_storage, module=layer, **kind)
-            layer.weight = weight.to("cpu")  # That is what quantizes it.
+            layer.weight = weight.to("cpu")  # type: ignore[misc]  # That is what quantizes it.
 
 
 def has_eight_bit_weights(model: nn.Module) -> bool:

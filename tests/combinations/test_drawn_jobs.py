@@ -146,6 +146,7 @@ class PlainRun:
         rules = Rules(
             plan,
             shared=train.variant == "v2",
+            tail_average=train.tail_average,
             sequential=sequential,
             replay=replay,
             kept=kept,

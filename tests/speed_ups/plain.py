@@ -18,6 +18,7 @@ class Rules:
     #: By client: its helper and its cuts. An unsplit client has neither.
     plan: dict
     shared: bool = False
+    tail_average: bool = False
     sequential: bool = False
     #: The replayed steps after each fresh batch, and how many batches are kept for them.
     replay: int = 0
@@ -166,7 +167,7 @@ def train_together(clients, rules):
         for together in [[client] for client in work] if rules.sequential else [work]:
             for place in range(rules.replay + 1):
                 step({c: work[c][place]() for c in together if place in work[c]}, min(turn, turns - 1))
-        if rules.sequential and turn >= turns // 2 and any(work.values()):
+        if rules.tail_average and turn >= turns // 2 and any(work.values()):
             late_weights.append({key: weight.detach().clone() for key, weight in weights.items()})
     for client in clients if late_weights else ():
         put(client.shared, {key: sum(each[key] for each in late_weights) / len(late_weights) for key in weights})

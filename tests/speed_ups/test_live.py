@@ -38,6 +38,7 @@ def settings_for(rules, pieces=1):
         f'plan.planner={{name = "tiny.py:Fixed", plan = {{{plan}}}, pieces = {pieces}}}',
         f"plan.unsplit={json.dumps(None in rules.plan.values())}",
         f"train.variant={'v2' if rules.shared else 'v1'}",
+        f"train.tail_average={json.dumps(rules.tail_average)}",
         f"train.sequential={json.dumps(rules.sequential)}",
         f"train.replay={rules.replay}",
         f"train.staleness={int(rules.stale)}",
@@ -76,7 +77,7 @@ def test_a_shared_part_with_staleness_follows_its_rule_and_resumes(tmp_path, out
 
 def test_replay_in_turns_follows_its_rule_across_a_resume_and_is_predicted_task_by_task(tmp_path, out):
     job = write_job(tmp_path / "job", code=PLANNER)
-    rules = Rules(PLAN, shared=True, sequential=True, replay=2, stale=True, clip=0.5)
+    rules = Rules(PLAN, shared=True, tail_average=True, sequential=True, replay=2, stale=True, clip=0.5)
     printed = run_job(job, out, *settings_for(rules, pieces=2), "train.rounds=1").stdout
     assert "Replayed steps after each fresh batch: 2" in printed
     more = [word for each in settings_for(rules, pieces=2) for word in ("--set", each)]
@@ -191,7 +192,7 @@ def mortal():
 
 @pytest.mark.system
 def test_the_clients_of_a_lost_helper_replay_the_same_batches_on_another(tmp_path, out):
-    rules = Rules(PLAN, shared=True, sequential=True, replay=1)
+    rules = Rules(PLAN, shared=True, tail_average=True, sequential=True, replay=1)
     job = write_job(tmp_path / "job", code=f"from splitrt import Callback\n{PLANNER}{KILL_HELPER}")
     mortal = "model.build=tiny.py:mortal", 'train.callbacks=["tiny.py:Arm"]', "fleet.dead_after_s=3"
     run_job(job, out, *settings_for(rules), *mortal, "train.rounds=3")

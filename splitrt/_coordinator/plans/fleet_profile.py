@@ -31,7 +31,7 @@ def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfi
         pipeline=job.plan.pipeline,
         unsplit=job.plan.unsplit,
         shares_part2=job.train.variant == "v2",
-        optimizer_copies=optimizer_states(job.train) + bool(job.train.sequential) if job.train.variant == "v2" else 0.0,
+        optimizer_copies=optimizer_states(job.train) + job.train.tail_average if job.train.variant == "v2" else 0.0,
         stale=job.train.staleness,
         sequential=job.train.sequential,
         # A longer round could make clients miss the deadline that they would have met.

@@ -13,8 +13,9 @@ from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import fits, why_illegal, why_overfull
 from splitrt._planning.round.improvement import NEW_TRAINING, Candidate
 
-#: The rounds to an accuracy are taken to fall with this power of part-2's steps, as they did for small CNNs.
-_POWER = 1 / 3
+#: The rounds to an accuracy are taken to fall with these powers of the passes over each batch, and of the clients
+#: that step in turn, as they did for CNNs.
+_REPLAY_POWER, _SEQUENTIAL_POWER = 1 / 3, 1 / 6
 #: Beyond these, no further gain is counted on.
 _MOST_REPLAY, _MOST_SHARERS = 3, 8
 
@@ -54,7 +55,7 @@ def with_more_steps(
     def time_to_accuracy(option: tuple[_Steps, Candidate]) -> float:
         steps, rival = option
         round_ms = NEW_TRAINING.goal_ms(rival.round_ms) if steps == in_use else rival.round_ms
-        return float(round_ms / ((1 + steps.replay) * (sharers if steps.sequential else 1)) ** _POWER)
+        return float(round_ms / (1 + steps.replay) ** _REPLAY_POWER / sharers ** (steps.sequential * _SEQUENTIAL_POWER))
 
     return min(rivals, key=time_to_accuracy)[1]
 
