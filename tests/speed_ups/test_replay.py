@@ -260,6 +260,16 @@ def test_the_amounts_are_tried_again_only_once_the_fleet_has_changed(monkeypatch
     assert plan_round(boards(1), "auto", 1, previous=plan).replayed_steps == 0
 
 
+def test_clients_share_one_helper_unless_that_makes_the_round_much_longer():
+    def helpers_used(first_ms, planner="auto"):
+        fleet = boards(first_ms, sequential=True, replay=0)
+        fleet.helpers.append(replace(fleet.helpers[0], name="twin"))
+        fleet.clients = [replace(each, links=dict.fromkeys(("h", "twin"), each.links["h"])) for each in fleet.clients]
+        return len(plan_round(fleet, planner, 1).dispatch)
+
+    assert (helpers_used(500), helpers_used(1), helpers_used(500, "equid")) == (1, 2, 2)
+
+
 def test_as_many_batches_are_kept_as_fit():
     def with_room(kept, replay="auto"):
         fleet = boards(500, replay=replay)

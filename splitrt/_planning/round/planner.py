@@ -72,7 +72,7 @@ def plan_round(
         costs = Costs(fleet, costs.held)
         best = Candidate.of(costs, best.choices, best.dispatch)
     is_steady = bool(searched_at and previous and searched_at is previous.searched_at)
-    best = with_more_steps(costs, best, previous, is_steady=is_steady)
+    best = with_more_steps(costs, best, previous, is_steady=is_steady, may_move=name == "auto")
     if name not in BASELINE_RULES:
         best = improve(costs, best, [more_workers], deadline_s)
 
