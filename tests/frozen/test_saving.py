@@ -7,10 +7,14 @@ import torch
 from safetensors.torch import load, load_file, save_file
 
 from splitrt import InputError, read_run
+from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._model.building.stamp import Base, Stamp, checksums, read_stamp, stamped
 from splitrt._model.building.weight_files import load_weights
+from tests.frozen.test_coordinator_copy import Folds
 from tests.live import tiny
 from tests.live.harness import initial_model, plain_fedavg, run_job, settings, splitrt, write_job
+from tests.own_code.harness import InProcess
+from tests.own_code.test_kinds import job_of
 
 JOB = """
 model = {{ build = "tiny.py:build", weights = "start.safetensors", freeze = ["{frozen}"], save = "trained" }}
@@ -62,6 +66,16 @@ def test_such_a_folder_resumes_and_gives_models_unless_its_base_has_changed(tmp_
     model = tiny.build()  # As a warm start builds it, without the base.
     load_weights(model, shutil.copy(out / "model.safetensors", tmp_path / "moved.safetensors"))
     torch.testing.assert_close(model.state_dict(), after(2), atol=1e-4, rtol=0)
+
+
+def test_a_resume_keeps_nothing_that_evaluation_has_folded_into_the_base():
+    run = InProcess(job_of(Folds, {"save": "trained"}))
+    model, expected = GlobalModel(run.whole, run.cutting), run.train(rounds=1)
+    model.update({name: run.state[name] for name in model.trained()})
+    saved, _ = model.saved()
+    run.figures()  # A resume evaluates the best model before it restores the latest.
+    model.restore(saved)
+    torch.testing.assert_close(model.export(), expected, atol=0, rtol=0)
 
 
 def save_trained(file, model, frozen, weights_file=None):

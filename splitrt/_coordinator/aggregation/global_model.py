@@ -55,7 +55,8 @@ class GlobalModel:
         if any(saved[name].shape != own[name].shape for name in self.cutting.parameter_names() & own.keys()):
             raise misfit
         try:
-            self._whole.load({**saved, **nested_offsets(saved)})
+            # What the file leaves out comes from the state, as an evaluation may have changed the module's own.
+            self._whole.load({**self.state, **saved, **nested_offsets(saved)})
         except RuntimeError as error:
             raise misfit from error
         self.state = self._whole.state()
