@@ -60,6 +60,7 @@ class WholeModel:
         set_training_mode(self.module, model)
         self.left_in_eval = [path for path in self.left_in_eval if self.module.get_submodule(path).training]
         freeze(self.module, model.freeze)
+        _require_own_memory(Slots(self.module))
         if model.weights is not None:
             load_weights(self.module, folder / Path(model.weights).expanduser(), maps=True)
         self._slots = Slots(self.module)
@@ -217,6 +218,17 @@ class WholeModel:
         self.release()
         for index, sent in enumerate(crossing[:-1]):
             yield index, sent, tuple(gradients.get((index, position)) for position in range(len(sent)))
+
+
+def _require_own_memory(slots: Slots) -> None:
+    """Each tensor is copied and sent by itself, so a step of one would no longer move the other."""
+    for first, second in slots.sharing_memory():
+        if slots[first].requires_grad or slots[second].requires_grad:
+            raise InputError(
+                f"model.build: {first} and {second} are two tensors in the same memory, and training would part them. "
+                "To tie them, use one Parameter in both places, and transpose or slice it in forward. To keep them "
+                "apart, clone one."
+            )
 
 
 def _keep_cuts_that_validate(outline: Outline, pinned: Collection[tuple[int, int] | None]) -> None:

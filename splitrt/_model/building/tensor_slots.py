@@ -5,6 +5,7 @@ One module tree then serves any number of copies of the weights, and closures an
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import torch
@@ -88,6 +89,20 @@ class Slots:
             if isinstance(value, Tensor)
         }
         return {key: name for key, name in found.items() if name and name in names}
+
+    def sharing_memory(self) -> Iterator[tuple[str, str]]:
+        """Pairs of parameters or buffers in which the second begins at a value of the first."""
+        tensors = {name: each for name, each in self.pick(self.state_names).items() if each.numel() and each.data_ptr()}
+        names = sorted(tensors, key=lambda name: (tensors[name].data_ptr(), -tensors[name].nbytes))
+        for index, name in enumerate(names):
+            tensor = tensors[name]
+            span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+            # The gaps of a strided one may be another's own, as with the columns of one matrix.
+            end = tensor.data_ptr() + (tensor.nbytes if span == tensor.numel() else 1)
+            for other in islice(names, index + 1, None):
+                if tensors[other].data_ptr() >= end:
+                    break
+                yield name, other
 
     def pick(self, names: Iterable[str]) -> State:
         return {name: self[name] for name in names}
