@@ -5,6 +5,7 @@ nothing. Each file is replaced at once, and the configuration, which stays the s
 """
 
 import json
+import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,9 @@ from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.building.weight_files import read_tensors
 from splitrt._runs.checkpoints import writing
 
+#: An empty file, in each folder that splitrt made.
+_MARK = ".splitrt"
+
 
 class Adapters:
     """Those of the one PEFT model that the job's model is, or has inside."""
@@ -29,10 +33,14 @@ class Adapters:
     def write(self, folder: Path, model_file: Path) -> None:
         """If that file is gone, as after a divergence in the first round, its adapters go too."""
         with writing(folder):
+            if folder.exists() and not (folder / _MARK).exists():  # The user made it, in a run of an earlier release.
+                folder.replace(tempfile.mkdtemp(prefix=f"{folder.name}-yours-", dir=folder.parent))
             if not model_file.exists():
                 for name in self.files({}) if folder.exists() else ():
                     (folder / name).unlink(missing_ok=True)
                 return
+            folder.mkdir(exist_ok=True)
+            (folder / _MARK).touch()
             for name, content in self.files(read_tensors(model_file)).items():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 write_atomic(folder / name, content)

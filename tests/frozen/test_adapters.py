@@ -134,9 +134,19 @@ def test_adapters_go_back_with_the_models(tmp_path, begin):
     run.mark_sound()
     commit(run, lora, 1, 2.0)
     run.roll_back()
-    assert not list(run.path.glob("*adapter/*"))
+    assert not list(run.path.glob("*adapter/adapter_*"))
     commit(run, lora, 1, 2.0)
     run.mark_sound()
     commit(run, lora, 2, 1.0)
     run.roll_back()
     assert is_round(run.path / "adapter", lora, 1) and is_round(run.path / "best-adapter", lora, 1)
+
+
+def test_a_folder_that_the_user_made_is_kept_under_another_name(tmp_path, begin):
+    run = begin(tmp_path / "out", lora)
+    (run.path / "adapter").mkdir()
+    (run.path / "adapter" / "adapter_model.safetensors").write_text("mine")
+    commit(run, lora, 1, 2.0)
+    commit(run, lora, 2, 1.0)
+    assert is_round(run.path / "adapter", lora, 2)
+    assert [file.read_text() for file in run.path.glob("adapter-yours-*/*")] == ["mine"]

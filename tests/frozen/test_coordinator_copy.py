@@ -1,7 +1,6 @@
 """The coordinator holds large frozen weights once, in a file, and still notices a model that changes one."""
 
 import tempfile
-from unittest.mock import Mock
 
 import pytest
 import safetensors.torch
@@ -12,7 +11,6 @@ from torch.nn import functional
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import allocated_bytes
 from splitrt._model.building.frozen_file import FrozenFile
-from splitrt._patches.casting import reading_what_is_cast
 from tests.own_code.harness import InProcess, assert_same_weights
 from tests.own_code.test_kinds import job_of, owners_model
 
@@ -145,18 +143,3 @@ def test_a_temporary_folder_that_cannot_take_them_is_named(tmp_path, monkeypatch
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
     with pytest.raises(InputError, match=r"cannot be kept in .*gone: .* set TMPDIR"):
         InProcess(job_of(Still))
-
-
-@pytest.mark.parametrize(("dtype", "is_read"), [(torch.float32, True), (torch.bfloat16, False)])
-def test_a_checkpoint_is_read_if_it_is_cast_and_else_mapped(tmp_path, monkeypatch, dtype, is_read):
-    transformers = pytest.importorskip("transformers")
-    config = transformers.GPT2Config(vocab_size=50, n_embd=8, n_layer=1, n_head=1, bos_token_id=0, eos_token_id=0)
-    saved = transformers.GPT2Model(config).bfloat16()
-    saved.save_pretrained(tmp_path)
-    opening = Mock(wraps=safetensors.safe_open)
-    monkeypatch.setattr("transformers.modeling_utils.safe_open", opening)
-    with reading_what_is_cast():
-        loaded = transformers.AutoModel.from_pretrained(tmp_path, torch_dtype=dtype)
-    torch.testing.assert_close(loaded.state_dict(), saved.to(dtype).state_dict(), rtol=0, atol=0)
-    backends = {call.kwargs.get("backend") for call in opening.call_args_list}
-    assert ("pread" in backends) == (is_read and "mmap" in backends)  # Older versions name no backend.

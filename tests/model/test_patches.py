@@ -3,8 +3,10 @@
 import pkgutil
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
+import safetensors
 import torch
 from torch import fx, nn
 from torch.overrides import TorchFunctionMode
@@ -12,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from splitrt import _patches as patches
 from splitrt._patches import (
+    casting,
     computing,
     dispatch,
     interception,
@@ -284,3 +287,18 @@ from torch._dynamo.utils import is_compile_supported
 assert answer == is_compile_supported("cpu")
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(("dtype", "is_read"), [(torch.float32, True), (torch.bfloat16, False)])
+def test_casting_reads_a_checkpoint_that_is_cast_and_maps_any_other(tmp_path, monkeypatch, dtype, is_read):
+    transformers = pytest.importorskip("transformers")
+    config = transformers.GPT2Config(vocab_size=50, n_embd=8, n_layer=1, n_head=1, bos_token_id=0, eos_token_id=0)
+    saved = transformers.GPT2Model(config).bfloat16()
+    saved.save_pretrained(tmp_path)
+    opening = Mock(wraps=safetensors.safe_open)
+    monkeypatch.setattr("transformers.modeling_utils.safe_open", opening)
+    with casting.reading_what_is_cast():
+        loaded = transformers.AutoModel.from_pretrained(tmp_path, torch_dtype=dtype)
+    torch.testing.assert_close(loaded.state_dict(), saved.to(dtype).state_dict(), rtol=0, atol=0)
+    backends = {call.kwargs.get("backend") for call in opening.call_args_list}
+    assert ("pread" in backends) == (is_read and "mmap" in backends)  # Older versions name no backend.
