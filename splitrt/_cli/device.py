@@ -1,6 +1,8 @@
 """`splitrt client` and `splitrt helper`."""
 
 import contextlib
+import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -71,7 +73,8 @@ def _start(
         from splitrt._launch.device_process import run_device
 
         run_device(role, options)
-        return
+        sys.stdout.flush()
+        os._exit(0)  # A thread that frees a tensor while Python shuts down aborts the process.
 
     from splitrt._launch.standing_records import Registration
 

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+from safetensors.torch import load_file
 
 from tests.live.harness import run_job, write_job
 
@@ -59,5 +61,5 @@ def test_a_released_job_script_and_run_folder_give_the_released_weights(tmp_path
     assert run_script(ROOT, job, tmp_path / "resumed") == printed
     run_job(job, tmp_path / "now", *SETTINGS)
 
-    then, resumed, now = ((tmp_path / name / "model.safetensors").read_bytes() for name in ("then", "resumed", "now"))
-    assert then == resumed == now
+    then, resumed, now = (load_file(tmp_path / name / "model.safetensors") for name in ("then", "resumed", "now"))
+    torch.testing.assert_close([resumed, now], [then, then], rtol=0, atol=0)

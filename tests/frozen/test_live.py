@@ -92,7 +92,8 @@ def test_a_killed_helper_and_a_damaged_table_change_nothing(site, folder):
         os.truncate(path, 100)
     site.go_on("coordinator")
 
-    assert "Helper h1 is out" in site["coordinator"].ends_with(0)
+    site["coordinator"].ends_with(0)
+    assert [set(each.assignment.values()) for each in site.run.summary().rounds] == [{"h1"}, {"h2"}]
     assert_weights(site.out, plain_fedavg([CLIENTS] * 2, initial(), tokens.load))
 
 

@@ -43,6 +43,7 @@ def test_the_recipe_equals_plain_fedavg_and_reports_a_true_perplexity(tmp_path):
     clients = "".join(f'[[clients]]\nname = "{name}"\ndata = "{folder / name}.txt"\n' for name in "ab")
     (folder / "job.toml").write_text(f'{recipe}{clients}[[helpers]]\nname = "server"\n')
     short = ["train.rounds=1", "train.batch_size=2", "train.shuffle=false", "train.seed=0", "plan.cuts=[1, 7]"]
+    short.append("train.optimizer.eps=1e-3")  # At 1e-8, Adam makes a step of the rounding in a gradient near 0.
     run_job(folder / "job.toml", tmp_path / "run", "model.args.dropout=0.0", *short, timeout=540)
 
     net, data = (runpy.run_path(str(folder / name)) for name in ("net.py", "data.py"))
@@ -51,7 +52,7 @@ def test_the_recipe_equals_plain_fedavg_and_reports_a_true_perplexity(tmp_path):
         load=lambda client: data["load"](client, folder / f"{client}.txt"),
         step=lambda model, batch: model(**batch).loss,
         collate=data["collate"],
-        optimizer=lambda model: torch.optim.AdamW(model.parameters(), lr=0.002),
+        optimizer=lambda model: torch.optim.AdamW(model.parameters(), lr=0.002, eps=1e-3),
     ).train(rounds=1, batch_size=2)
     saved = load_file(tmp_path / "run" / "model.safetensors")
     assert all(tensor.abs().max() > 1e-3 for name, tensor in saved.items() if "lora_B" in name)  # They start at 0.
