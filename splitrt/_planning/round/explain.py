@@ -17,14 +17,14 @@ from splitrt._planning.round.baselines import plan_baseline
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.critical_path import bottleneck, time_by_resource
-from splitrt._planning.round.improvement import Candidate, improve
+from splitrt._planning.round.improvement import Candidate
 from splitrt._planning.round.more_steps import with_steps_of
 from splitrt._planning.round.network import with_medium_speed
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.predict import scale_for
 from splitrt._planning.round.reuse import reuse_plan
 from splitrt._planning.round.simulation import Simulation
-from splitrt._planning.round.workers import more_workers
+from splitrt._planning.round.workers import with_workers
 from splitrt._types.profiles import ClientProfile, Encoded, FleetProfile, HelperProfile, Link, Times
 from splitrt._types.spans import Span
 
@@ -122,8 +122,7 @@ def _best_ms(fleet: FleetProfile, plan: RoundPlan, planner: str, time_limit_s: f
     with contextlib.suppress(InputError):
         # `exact` would spend all its time on proofs that a what-if does not need.
         best = plan_by(planner.replace("exact", "auto"), costs, deadline_s, quick=False)
-        best = with_steps_of(plan, costs, best)
-        rivals.append(improve(costs, best, [] if planner in BASELINE_RULES else [more_workers], deadline_s))
+        rivals.append(with_workers(planner, costs, with_steps_of(plan, costs, best)))
     if not rivals:
         return None
     best = min(rivals, key=lambda each: each.round_ms)

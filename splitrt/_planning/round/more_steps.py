@@ -1,7 +1,6 @@
 """Further steps of part-2 in a round, by `train.sequential` and `train.replay`: longer rounds, but fewer of them."""
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -38,7 +37,7 @@ def with_more_steps(
     if not ((sequential or replay) and best.dispatch) or any(each.given for each in best.dispatch.values()):
         return best
     in_use = _Steps(previous.is_sequential, previous.replayed_steps) if previous else None
-    if is_steady and in_use and (same := next(_rivals(costs, best, in_use), None)):
+    if is_steady and in_use and (same := _with_steps(costs, best, in_use)):
         return same
     options = itertools.product(
         (False, True) if sequential == "auto" else [sequential],
@@ -48,7 +47,7 @@ def with_more_steps(
     rivals = [
         (steps, rival)
         for steps, plan in itertools.product(itertools.starmap(_Steps, options), plans)
-        for rival in _rivals(costs, plan, steps)
+        if (rival := _with_steps(costs, plan, steps))
     ]
     if not rivals:
         least = _replaying(best.choices, int(replay), 1)
@@ -70,7 +69,7 @@ def with_more_steps(
 def with_steps_of(plan: RoundPlan, costs: Costs, other: Candidate) -> Candidate:
     """Rounds can be compared only if they train alike."""
     steps = _Steps(plan.is_sequential, plan.replayed_steps)
-    return next(_rivals(costs, other, steps), other) if any(steps) else other
+    return (_with_steps(costs, other, steps) or other) if any(steps) else other
 
 
 def _on_one_helper(costs: Costs, best: Candidate) -> list[Candidate]:
@@ -86,8 +85,8 @@ def _on_one_helper(costs: Costs, best: Candidate) -> list[Candidate]:
     return sorted(plans, key=lambda each: each.round_ms)[:1]
 
 
-def _rivals(costs: Costs, best: Candidate, steps: _Steps) -> Iterator[Candidate]:
-    """It keeps as many batches as fit."""
+def _with_steps(costs: Costs, best: Candidate, steps: _Steps) -> Candidate | None:
+    """It keeps as many batches as fit. None if not even one does."""
     dispatch = best.dispatch
     if steps.sequential:
         dispatch = {helper: replace(each, rule="sequential") for helper, each in dispatch.items()}
@@ -95,8 +94,8 @@ def _rivals(costs: Costs, best: Candidate, steps: _Steps) -> Iterator[Candidate]
     for kept in range(most_kept, 0, -1) if steps.replay else [0]:
         choices = _replaying(best.choices, steps.replay, kept)
         if not kept or fits(costs, choices):
-            yield Candidate.of(costs, choices, dispatch)
-            return
+            return Candidate.of(costs, choices, dispatch)
+    return None
 
 
 def _replaying(choices: Choices, replay: int, kept: int) -> Choices:

@@ -8,19 +8,18 @@ from splitrt._errors import InputError, NoPlanError
 from splitrt._job.plan_file import PlanFile
 from splitrt._planning.cuts import helper_peak_bytes
 from splitrt._planning.own_planner import ask, blaming
-from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.bounds import lower_bound_ms
 from splitrt._planning.round.built_in import plan_by
 from splitrt._planning.round.costs import Costs, Held
 from splitrt._planning.round.feasibility import helper_batches_bytes, own_bytes
 from splitrt._planning.round.given import follow_file
-from splitrt._planning.round.improvement import NEW_PLAN, Candidate, improve
+from splitrt._planning.round.improvement import NEW_PLAN, Candidate
 from splitrt._planning.round.more_steps import with_more_steps
 from splitrt._planning.round.options import list_options
 from splitrt._planning.round.reuse import drift_figures, has_drifted, reuse_plan, serves_one_short_round
 from splitrt._planning.round.simulation import Simulation
 from splitrt._planning.round.view import SimulatedFleet
-from splitrt._planning.round.workers import more_workers
+from splitrt._planning.round.workers import with_workers
 from splitrt._types.profiles import FleetProfile
 from splitrt.planners import BuiltInPlanner, Planner
 
@@ -73,8 +72,7 @@ def plan_round(
         best = Candidate.of(costs, best.choices, best.dispatch)
     is_steady = bool(searched_at and previous and searched_at is previous.searched_at)
     best = with_more_steps(costs, best, previous, is_steady=is_steady, may_move=name == "auto")
-    if name not in BASELINE_RULES:
-        best = improve(costs, best, [more_workers], deadline_s)
+    best = with_workers(name, costs, best)
 
     spans, spans_complete = Simulation(costs, best.choices, best.dispatch).timeline(MAX_SPANS)
     return RoundPlan(

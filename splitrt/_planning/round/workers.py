@@ -4,20 +4,21 @@ from msgspec.structs import replace
 
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.cuts import room_bytes, scratch_bytes
+from splitrt._planning.plan import BASELINE_RULES
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.feasibility import needed_bytes
-from splitrt._planning.round.improvement import WORKERS, Candidate, Rivals
+from splitrt._planning.round.improvement import WORKERS, Candidate
 from splitrt._planning.round.predict import dispatch_by
 
 
-def more_workers(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
+def with_workers(planner: str, costs: Costs, best: Candidate) -> Candidate:
     """Workers on all helpers that can have them, less those on which one worker does as well."""
-    # An order that the user has set is one of single tasks, as in the paper.
-    if costs.round.order != "auto" or any(each.given for each in best.dispatch.values()):
-        return
+    # The paper's planners order single tasks, and so does a user who sets the order.
+    if planner in BASELINE_RULES or costs.round.order != "auto" or any(each.given for each in best.dispatch.values()):
+        return best
     shared = {helper: workers for helper in best.dispatch if (workers := _share_out(costs, best.choices, helper))}
     if not shared:
-        return
+        return best
     single = best.dispatch
     if any(each.rule == "planned" for each in single.values()):  # Such an order is for one task at a time.
         single = dispatch_by(costs, best.choices)
@@ -27,7 +28,7 @@ def more_workers(costs: Costs, best: Candidate, deadline_s: float) -> Rivals:
     for helper in shared if len(shared) > 1 else ():
         fewer = Candidate.of(costs, best.choices, found.dispatch | {helper: single[helper]})
         found = fewer if fewer.round_ms <= found.round_ms else found
-    yield found, WORKERS
+    return found if found.round_ms <= WORKERS.goal_ms(best.round_ms) else best
 
 
 def _share_out(costs: Costs, choices: Choices, helper: str) -> dict[str, int]:
