@@ -60,13 +60,17 @@ class Algorithm(NamedTuple):
         """Whether the optimizers step after this one of a round's `batches`, which count from 0."""
         return (batch + 1) % self.accumulate == 0 or batch + 1 >= batches
 
+    @staticmethod
+    def is_replayed(batch: int, batches: int) -> bool:
+        return batch >= batches
+
     def replays_after(self, batch: int, batches: int) -> range:
         first = batches + batch * self.replay
         return range(first, first + self.replay)
 
     def latest_fresh(self, batch: int, batches: int) -> int:
         """The batch itself, or the fresh one that this replayed one follows."""
-        return batch if batch < batches else (batch - batches) // self.replay
+        return (batch - batches) // self.replay if self.is_replayed(batch, batches) else batch
 
 
 class ClientOperation(NamedTuple):

@@ -4,19 +4,18 @@ Each instruction is yielded as soon as it exists, so a tensor travels while the 
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from splitrt._algorithm.operations import Algorithm, ClientOperation, client_operations
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
-from splitrt._transport.instructions import Send
+from splitrt._transport.instructions import Outgoing, Send
 from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
 from splitrt._types.micro_batches import MicroBatch
 from splitrt._types.spans import COORDINATOR
 
-Outgoing = Iterable[tuple[MicroBatch, Sequence[Blob]]]
 _Answer = m.Activations | m.Gradients
 #: A helper can be no further ahead than one batch's gradients and the next one's activations.
 _MOST_ANSWERS_AHEAD = 2
@@ -51,8 +50,8 @@ class ClientWork:
         """Returns the norm of the whole model's gradient, which it has clipped by."""
         raise NotImplementedError
 
-    def outcome(self, batch: int) -> tuple[float, int]:
-        """The loss and the size of a batch that has passed the model. Its size is 0 if the step passed it over."""
+    def outcome(self) -> tuple[float, int]:
+        """The loss and the size of the latest batch to pass the model. Its size is 0 if the step passed it over."""
         raise NotImplementedError
 
     def collect(self) -> tuple[m.Message, Sequence[Blob]]:
@@ -175,7 +174,7 @@ class _Wave:
             case "installed":
                 yield Send(COORDINATOR, m.Installed(wave))
             case "report":
-                yield Send(COORDINATOR, m.BatchDone(wave, batch, *work.outcome(batch)))
+                yield Send(COORDINATOR, m.BatchDone(wave, batch, *work.outcome()))
             case "collect":
                 yield Send(COORDINATOR, *work.collect())
         self.operation = next(self._operations, None)
@@ -183,6 +182,6 @@ class _Wave:
     def _t3(self, message: m.Activations, activations: Sequence[Blob]) -> Iterator[Send]:
         batch = message.batch
         for micro_batch, gradients in self._work.t3(batch, message.micro_batch, activations):
-            _, samples = self._work.outcome(batch)
+            _, samples = self._work.outcome()
             answer = m.Gradients(message.wave, batch, micro_batch=micro_batch, skipped=not samples)
             yield Send(self.order.placement.helper, answer, gradients)

@@ -8,7 +8,6 @@ from torch.nn import Parameter
 
 from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._client.data import ClientData
-from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
 from splitrt._data.reader import Batch
 from splitrt._device.activation_cache import ClientCache
@@ -21,6 +20,7 @@ from splitrt._model.parts.replay import Reentry
 from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._training.streaming import StreamedPart
 from splitrt._transport.blobs import Blob
+from splitrt._transport.instructions import Outgoing
 from splitrt._transport.messages import Train, TrainedWeights
 from splitrt._types.micro_batches import WHOLE, MicroBatch
 from splitrt.codecs._wire import plain
@@ -116,7 +116,7 @@ class SplitTraining(_Training):
             passed.backward(micro_batch, cut.decode(gradients, micro_batch))
             if not micro_batch.is_last:
                 return
-            _, samples = self.outcome(batch)
+            _, samples = self.outcome()
             self._first_optimizer.note_batch(skipped=not samples)
             if passed is not self._first:
                 self._first.part.take_gradients(passed.part)
@@ -151,7 +151,7 @@ class SplitTraining(_Training):
             return self._update(self._first.part.state | self._last.part.state, self._last_optimizer.steps)
 
     def _is_replayed(self, batch: int) -> bool:
-        return batch >= self._order.placement.batches
+        return self._context.algorithm.is_replayed(batch, self._order.placement.batches)
 
     def _last_for(self, batch: int) -> StreamedPart:
         return self._replayed_last if self._is_replayed(batch) else self._last

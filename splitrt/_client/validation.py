@@ -6,7 +6,6 @@ from typing import Any
 import torch
 
 from splitrt._client.data import ClientData
-from splitrt._client.machine import Outgoing
 from splitrt._client.work import TimedWork
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
@@ -14,6 +13,7 @@ from splitrt._hardware.device import to_device
 from splitrt._model.layer import Outcome
 from splitrt._training.metrics import Metrics
 from splitrt._transport.blobs import Blob
+from splitrt._transport.instructions import Outgoing
 from splitrt._transport.messages import Train, Validated
 from splitrt._types.micro_batches import WHOLE, MicroBatch
 

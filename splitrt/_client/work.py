@@ -29,7 +29,7 @@ class TimedWork(ClientWork):
         with self._span("load", batch):
             self._loaded[batch] = next(self._batches)
 
-    def outcome(self, batch: int) -> tuple[float, int]:
+    def outcome(self) -> tuple[float, int]:
         return self._outcome
 
     def _note_loss(self, batch: int, loss: float | None) -> None:

@@ -1,7 +1,7 @@
 """The executor of a helper's operations. Messages in, instructions out; the computing itself is behind `HelperWork`."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,13 +10,11 @@ from splitrt._algorithm.operations import Algorithm, HelperOperation, helper_ope
 from splitrt._algorithm.shared_part import SharedStep, SharedSteps
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
-from splitrt._transport.instructions import Send
+from splitrt._transport.instructions import Outgoing, Send
 from splitrt._transport.intake import Intake
 from splitrt._transport.limits import WireError
 from splitrt._types.micro_batches import MicroBatch
 from splitrt._types.spans import COORDINATOR
-
-Outgoing = Iterable[tuple[MicroBatch, Sequence[Blob]]]
 
 
 class HelperWork:
@@ -103,7 +101,7 @@ class _Position:
             return None
         batch = self.operation.batch
         batches_left = self.batches - self._algorithm.latest_fresh(batch, self.batches) - 1
-        if task == "t2" and batch >= self.batches:
+        if task == "t2" and Algorithm.is_replayed(batch, self.batches):
             return Ready(client, task, self.released_ms, batches_left)
         if arrival and (arrival.message.batch, arrival.message.micro_batch.number) == (batch, self.micro_batches):
             return Ready(client, task, arrival.at_ms, batches_left)
@@ -218,7 +216,7 @@ class HelperMachine:
         """Going through the result does the computing. That touches only its own client, so a worker may do it."""
         client, position = task.client, self._positions[task.client]
         assert self.order and position.operation
-        if task.task == "t2" and position.operation.batch >= position.batches:
+        if task.task == "t2" and Algorithm.is_replayed(position.operation.batch, position.batches):
             return self._replay(client, position, self.order.wave, position.operation.batch)
         message, blobs, position.released_ms = self._queues[client, task.task].waiting.popleft()
         position.micro_batches = 0 if message.micro_batch.is_last else position.micro_batches + 1
@@ -237,13 +235,14 @@ class HelperMachine:
         self.order, algorithm = order, self._algorithm
         self._work = self._install(order, weights)
         batches = {placement.client: placement.batches for placement in order.placements}
-        replay = {placement.client: algorithm._replace(replay=placement.replay) for placement in order.placements}
         self._positions = {
-            client: _Position(replay[client], count, validates=order.validates) for client, count in batches.items()
+            each.client: _Position(algorithm._replace(replay=each.replay), each.batches, validates=order.validates)
+            for each in order.placements
         }
         self._turns = Turns(order.dispatch.given, batches)
-        if algorithm.shares_part2 and replay and not order.validates:
-            self._shared_steps = SharedSteps.of(order.dispatch, batches, max(replay.values()))
+        if algorithm.shares_part2 and batches and not order.validates:
+            replay = order.placements[0].replay  # A plan gives all its split clients the same.
+            self._shared_steps = SharedSteps.of(order.dispatch, batches, algorithm._replace(replay=replay))
 
     def _enqueue(self, client: str, arrival: _Arrival) -> Iterator[Send]:
         """A batch's first micro-batch replaces whatever is left of an abandoned one."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch.optim import Optimizer
 
+from splitrt._algorithm.operations import Algorithm
 from splitrt._algorithm.shared_part import SharedStep
 from splitrt._helper.training import Copy, PerClientPart2
 from splitrt._kernels.deferred import DeferredGradients
@@ -35,6 +36,20 @@ class _Segment(NamedTuple):
     importance: dict[str, float]
 
 
+class _RunningMean:
+    """Of a list of tensors, in at least single precision."""
+
+    def __init__(self) -> None:
+        self.means, self._count = list[Tensor](), 0
+
+    def add(self, tensors: Sequence[Tensor]) -> None:
+        self._count += 1
+        for mean, tensor in zip(self.means, tensors, strict=False):
+            mean.lerp_(tensor.to(mean.dtype), 1 / self._count)
+        if not self.means:
+            self.means = [each.to(torch.promote_types(each.dtype, torch.float32), copy=True) for each in tensors]
+
+
 class SharedPart2(PerClientPart2):
     """Steps the shared weights by the mean gradient of n clients, at √n times the job's learning rate.
 
@@ -48,7 +63,7 @@ class SharedPart2(PerClientPart2):
         self._steps, self._turn_counts = 0, False
         self._is_sequential = self._order.dispatch.rule == "sequential"
         self._latest: SharedStep | None = None
-        self._mean, self._averaged = list[Tensor](), 0
+        self._tail = _RunningMean()
         #: By client, the batch of its latest gradient, and the norm to clip that by.
         self._set_aside: dict[str, tuple[int, float | None]] = {}
         #: They have sent NaN or infinity, which must not reach the weights that others share.
@@ -67,7 +82,7 @@ class SharedPart2(PerClientPart2):
             self._latest = step
             if givers := [client for client in step.contributors if self._finish_gradients(client)]:
                 self._step_by(givers)
-                self._turn_counts |= batch < self._copies[widest].placement.batches
+                self._turn_counts |= not Algorithm.is_replayed(batch, self._copies[widest].placement.batches)
 
     def collect(self, clients: Sequence[str]) -> tuple[m.TrainedWeights, Sequence[Blob]]:
         spoilt = self._spoilt.intersection(clients, self._copies)
@@ -157,22 +172,16 @@ class SharedPart2(PerClientPart2):
     def _end_turn(self, last: SharedStep) -> None:
         self._steps, self._turn_counts = self._steps + self._turn_counts, False
         if self._context.objective.train.tail_average and last.turn >= last.turns // 2:
-            weights = [parameter for each in self._segments for parameter in each.parameters.values()]
-            self._averaged += 1
-            for mean, weight in zip(self._mean, weights, strict=False):
-                mean.lerp_(weight.to(mean.dtype), 1 / self._averaged)
-            self._mean = self._mean or [
-                each.to(torch.promote_types(each.dtype, torch.float32), copy=True) for each in weights
-            ]
+            self._tail.add([parameter for each in self._segments for parameter in each.parameters.values()])
 
     def _finish(self, clients: Sequence[str]) -> dict[str, tuple[State, int]]:
         """`pre_average` overwrites copies, so it must get the very same tensor from all who share one."""
         shared = {name: parameter for each in self._segments for name, parameter in each.parameters.items()}
         if self._latest:
             self._end_turn(self._latest)
-        for parameter, mean in zip(shared.values(), self._mean, strict=False):
+        for parameter, mean in zip(shared.values(), self._tail.means, strict=False):
             parameter.data.copy_(mean)
-        self._segments, self._mean = [], []  # The optimizers' state is not needed while the sums are made.
+        self._segments, self._tail = [], _RunningMean()  # Their memory is free before the sums are made.
         return {
             client: ({name: shared.get(name, tensor) for name, tensor in state.items()}, samples)
             for client, (state, samples) in super()._finish(clients).items()

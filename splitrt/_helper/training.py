@@ -7,7 +7,7 @@ from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._device.activation_cache import HelperCaches
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
-from splitrt._helper.machine import HelperWork, Outgoing
+from splitrt._helper.machine import HelperWork
 from splitrt._model.building.tensor_slots import State
 from splitrt._model.parts.micro_batches import Tensors
 from splitrt._model.parts.part import Part, as_received
@@ -16,6 +16,7 @@ from splitrt._training.part_optimizer import PartOptimizer
 from splitrt._training.streaming import Gradients, StreamedPart
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
+from splitrt._transport.instructions import Outgoing
 from splitrt._types.micro_batches import WHOLE, MicroBatch
 from splitrt.codecs._wire import plain
 
@@ -93,8 +94,8 @@ class PerClientPart2(HelperWork):
             for each, of_inputs in leaving:
                 if gives_norm and each.is_last:
                     copy.squared_norm = copy.optimizer.squared_norm()
-                is_fresh = message.batch < copy.placement.batches
-                yield each, copy.first_cut.encode(of_inputs, send_seed(seed, 4), each) if is_fresh else ()
+                is_replayed = context.algorithm.is_replayed(message.batch, copy.placement.batches)
+                yield each, () if is_replayed else copy.first_cut.encode(of_inputs, send_seed(seed, 4), each)
 
         return context.recorder.task("t4", client, message.batch, micro_batch, compute())
 
@@ -109,7 +110,7 @@ class PerClientPart2(HelperWork):
     def step(self, client: str, batch: int, norm: float | None = None) -> None:
         with self._context.recorder.work("step", client, batch):
             copy = self._copies[client]
-            copy.optimizer.step(norm, is_replayed=batch >= copy.placement.batches)
+            copy.optimizer.step(norm, is_replayed=self._context.algorithm.is_replayed(batch, copy.placement.batches))
 
     def collect(self, clients: Sequence[str]) -> tuple[m.TrainedWeights, Sequence[Blob]]:
         with self._context.recorder.work("collect", ""):

@@ -6,8 +6,9 @@ import torch
 
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
-from splitrt._helper.machine import HelperWork, Outgoing
+from splitrt._helper.machine import HelperWork
 from splitrt._transport.blobs import Blob
+from splitrt._transport.instructions import Outgoing
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Serve, TrainedWeights
 from splitrt._types.micro_batches import WHOLE, MicroBatch

@@ -1,10 +1,14 @@
 """What a state machine asks its process to do."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from splitrt._transport.blobs import Blob, Layout
 from splitrt._transport.messages import Message, Ping, Pong
+from splitrt._types.micro_batches import MicroBatch
+
+#: What a task gives its machine to send on.
+Outgoing = Iterable[tuple[MicroBatch, Sequence[Blob]]]
 
 
 class Send(NamedTuple):

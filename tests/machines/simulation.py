@@ -90,7 +90,7 @@ class ClientWork:
             self.first += [whole(self.micro_batches)] * steps
             self.micro_batches = []
 
-    def outcome(self, batch):
+    def outcome(self):
         return 0.0, 1
 
     def collect(self):

@@ -38,7 +38,7 @@ class ClientWork(Work):
     def collect(self):
         return m.TrainedWeights(1), ()
 
-    def outcome(self, batch):
+    def outcome(self):
         return 0.0, 1
 
     def step(self, batch):

@@ -82,7 +82,7 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
         if span.client not in shares:
             shares[span.client] = costs.workloads[span.client].each()
         own_shares, replay = shares[span.client], choices[span.client].replay
-        is_replayed = bool(replay) and span.batch >= len(own_shares)
+        is_replayed = bool(replay) and algorithm.is_replayed(span.batch, len(own_shares))
         if is_replayed and len(set(own_shares)) > 1:
             continue  # The size of the batch that was drawn is not known here.
         share = own_shares[0] if is_replayed else own_shares[span.batch] if 0 <= span.batch < len(own_shares) else 1.0

@@ -242,7 +242,7 @@ class Simulation:
     def _client_process(self, client: _Client) -> Iterator[None]:
         work, lockstep = self._engine.work, self._costs.lockstep
         name, timing, sizes = client.name, client.timing, client.batches
-        fresh = client.fresh
+        fresh, is_replayed = client.fresh, client.algorithm.is_replayed
         operations = _listed(client_operations, client.algorithm, fresh, unsplit=not client.slices, lockstep=lockstep)
         for kind, batch, steps in operations:
             if kind == "t1":
@@ -258,9 +258,10 @@ class Simulation:
                     if (arrived_ms := arrivals_ms.popleft()) > client.free_ms:
                         client.free_ms = arrived_ms
                     if task == _T3:  # A replayed one enters the step again, which costs what any task does.
-                        entry_ms = sizes[batch].fixed * client.profile.task_ms if batch >= fresh and not left else 0.0
+                        enters = not left and is_replayed(batch, fresh)
+                        entry_ms = sizes[batch].fixed * client.profile.task_ms if enters else 0.0
                         self._compute(client, client, task, batch, slices, entry_ms)
-                    elif timing.has_t5 and batch < fresh:
+                    elif timing.has_t5 and not is_replayed(batch, fresh):
                         step_ms = sizes[batch].steps * timing.part1_step_ms if steps and not left else 0.0
                         self._compute(client, client, task, batch, slices, step_ms)
             elif kind == "weight_gradients":
@@ -451,7 +452,7 @@ class Simulation:
         fixed, share, _ = client.batches[batch]
         deferred_share = share if deferred_share is None else deferred_share
         # Nearly all of a helper's coding is for the first cut, which a replayed batch does not cross.
-        is_replayed = batch >= client.fresh and device is not client
+        is_replayed = device is not client and Algorithm.is_replayed(batch, client.fresh)
         for fixed_ms, compute_ms, codec_ms, deferrable_ms, gives in slices:
             codec_ms *= not is_replayed
             length_ms = fixed * fixed_ms + step_ms + share * (compute_ms + codec_ms) - deferred_share * deferrable_ms
