@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from splitrt._hardware.tensor_bytes import bytes_of
 from splitrt._job.modules import INSTALLED, source_file
 from splitrt._job.objects import Ready
 
@@ -77,7 +78,7 @@ def _spaced(items: Any) -> Any:
 
 def _values(array: Any) -> Iterator[Any]:
     if isinstance(array, Tensor):
-        array = array.detach().cpu().reshape(-1).contiguous().view(torch.uint8).numpy()
+        array = np.asarray(bytes_of(array))
     yield array.tolist() if array.dtype.hasobject else hashlib.sha256(array.tobytes()).hexdigest()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from splitrt._hardware.tensor_bytes import bytes_of
 from splitrt._tree import MOST_DEPTH, flatten, size_bytes
 
 #: The keys under which a dict holds its class label, by common convention.
@@ -90,9 +91,7 @@ def fingerprint(value: Any) -> bytes:
     digest = hashlib.sha256()
     for leaf in leaves(value):
         if isinstance(leaf, Tensor):
-            dense = leaf.detach().cpu().to_dense()
-            flat = torch.empty(dense.numel(), dtype=dense.dtype).copy_(dense.reshape(-1))
-            digest.update(flat.view(torch.uint8).numpy().tobytes())
+            digest.update(bytes_of(leaf.to_dense()))
         elif isinstance(leaf, np.ndarray) and leaf.dtype == object:
             digest.update(fingerprint(leaf.tolist()))
         else:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from splitrt._hardware.tensor_bytes import bytes_of
 from splitrt._model.building.tensor_slots import State
 from splitrt._model.parts.activation_cache import Entry, PartWithShortcut
 from splitrt._model.parts.micro_batches import Tensors, count_samples
@@ -20,7 +21,6 @@ from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
 from splitrt._types.activation_cache import CacheOrder, kept_sample_bytes
 from splitrt._types.outline import Outline
-from splitrt.codecs._builtin import as_bytes
 
 _NO_SLOT = -1
 #: Averaging a buffer that nobody changed can move it by a rounding. Beyond this share, it is another part-1.
@@ -204,7 +204,7 @@ def _digest(beginning: bytes, tensors: Tensors) -> bytes:
     digest = hashlib.sha256(beginning)
     for tensor in tensors:
         digest.update(f"{tensor.dtype}{tensor.shape}".encode())
-        digest.update(as_bytes(tensor.detach().cpu().contiguous()).data)
+        digest.update(bytes_of(tensor))
     return digest.digest()
 
 

@@ -21,9 +21,9 @@ from torch import Tensor
 
 from splitrt._errors import InputError, RunError
 from splitrt._hardware.cache import cache_folder
+from splitrt._hardware.tensor_bytes import as_bytes
 from splitrt._transport.messages import Stored
 from splitrt._units import parse_bytes
-from splitrt.codecs._builtin import as_bytes
 from splitrt.codecs._frozen import PIECE_BYTES
 
 SIZE_VARIABLE, _DEFAULT_SIZE = "SPLITRT_FROZEN_CACHE_SIZE", "20GiB"

@@ -15,6 +15,7 @@ import torch
 import zstandard
 from torch import Tensor
 
+from splitrt._hardware.tensor_bytes import as_bytes
 from splitrt._transport.limits import WireError
 from splitrt.codecs import Codec, TensorInfo, _quantize
 
@@ -151,12 +152,6 @@ def decompress(section: bytes | memoryview, size_bytes: int) -> np.ndarray:
         return np.frombuffer(_zstd.decompressor.decompress(section), np.uint8)
     except zstandard.ZstdError:
         raise WireError("a tensor's compressed data is damaged") from None
-
-
-def as_bytes(values: Tensor) -> np.ndarray:
-    if not values.numel():
-        return np.empty(0, np.uint8)
-    return values.as_strided([values.numel()], [1]).view(torch.uint8).numpy()
 
 
 def as_words(values: Tensor) -> np.ndarray:

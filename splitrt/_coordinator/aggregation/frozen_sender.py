@@ -11,10 +11,10 @@ from itertools import islice
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.plans.job_choices import may_round_frozen
+from splitrt._hardware.tensor_bytes import as_bytes
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
 from splitrt._transport.instructions import Send
-from splitrt.codecs._builtin import as_bytes
 from splitrt.codecs._frozen import PIECE_BYTES, may_be_rounded
 from splitrt.codecs._wire import decode
 

@@ -14,9 +14,9 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-import torch
 from torch import Tensor, nn
 
+from splitrt._hardware.tensor_bytes import bytes_of
 from splitrt._job.modules import INSTALLED, PACKAGE, source_file
 
 #: Beyond these, the code has reached a dataset, which could take longer to read than the cache saves.
@@ -90,10 +90,9 @@ class _Pickler(cloudpickle.CloudPickler):
 def _parts(item: Any) -> tuple[Any, ...] | None:
     """None for what a pickle shows well enough."""
     if isinstance(item, Tensor):
-        values = item.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
         hooks = item._backward_hooks, item._post_accumulate_grad_hooks
         form = str(item.dtype), tuple(item.shape), item.stride(), item.requires_grad
-        return type(item), form, hashlib.sha256(values.data).digest(), vars(item), hooks
+        return type(item), form, hashlib.sha256(bytes_of(item)).digest(), vars(item), hooks
     if isinstance(item, nn.Module):
         return type(item), vars(item)
     if isinstance(item, weakref.ref):  # A recurrent layer has some, to its own weights.

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from splitrt._errors import InputError
 from splitrt._hardware.allocator import release_memory
+from splitrt._hardware.tensor_bytes import bytes_of
 from splitrt._model.building.tensor_slots import State
 from splitrt._units import format_bytes
 
@@ -55,7 +56,7 @@ class FrozenFile:
                 for name, weight in weights.items():
                     # On pages of its own, which can then be dropped without touching another's.
                     self._places[name] = _Place(file.seek(-file.tell() % mmap.PAGESIZE, 1), weight.shape, weight.dtype)
-                    file.write(_bytes_of(weight))
+                    file.write(bytes_of(weight.data))
                 file.flush()
                 self._descriptor = os.dup(file.fileno())
         except OSError as error:
@@ -95,7 +96,7 @@ class FrozenFile:
     def _equals(self, place: _Place, tensor: Any) -> bool:
         if not (isinstance(tensor, Tensor) and _is_plain(tensor) and (tensor.shape, tensor.dtype) == place[1:]):
             return False
-        values = _bytes_of(tensor)
+        values = bytes_of(tensor.data)
         runs = ((start, values[start : start + _COMPARED_BYTES]) for start in range(0, len(values), _COMPARED_BYTES))
         return all(os.pread(self._descriptor, len(run), place.offset + start) == bytes(run) for start, run in runs)
 
@@ -104,7 +105,3 @@ def _is_plain(tensor: Tensor) -> bool:
     """Whether its bytes, in order, are all that there is to its values."""
     is_dense = type(tensor.data) is Tensor and tensor.layout == torch.strided and not tensor.is_quantized
     return is_dense and tensor.is_cpu and tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
-
-
-def _bytes_of(tensor: Tensor) -> memoryview:
-    return tensor.data.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy().data

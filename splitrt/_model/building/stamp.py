@@ -13,6 +13,7 @@ import torch
 from msgspec import Struct
 from torch import Tensor
 
+from splitrt._hardware.tensor_bytes import bytes_of
 from splitrt._patches.quantized import is_packed, nested_offsets
 
 
@@ -50,7 +51,7 @@ def checksums(state: Mapping[str, Tensor]) -> dict[str, int | float]:
     for key, tensor in state.items():
         weight = key.rsplit(".", 2 if is_packed(key) else 1)[0]
         form = f"{tensor.dtype}{list(tensor.shape)}".encode()
-        found[key] = means[weight] if weight in means else zlib.crc32(_bytes_of(tensor), zlib.crc32(form))
+        found[key] = means[weight] if weight in means else zlib.crc32(bytes_of(tensor.to_dense()), zlib.crc32(form))
     return found
 
 
@@ -73,7 +74,7 @@ def stamped(state: Mapping[str, Tensor], stamp: Stamp) -> Iterator[bytes | memor
     text += b" " * (-len(text) % 8)
     yield len(text).to_bytes(8, "little") + text
     for key in keys:
-        yield _bytes_of(state[key])
+        yield bytes_of(state[key])
 
 
 def read_stamp(path: Path) -> Stamp | None:
@@ -92,8 +93,3 @@ def read_stamp(path: Path) -> Stamp | None:
 
 def _name_of(dtype: torch.dtype) -> str:
     return json.loads(safetensors.torch.save({"": torch.empty(0, dtype=dtype)})[8:])[""]["dtype"]
-
-
-def _bytes_of(tensor: Tensor) -> memoryview:
-    values = tensor.detach().to_dense().cpu().resolve_conj().resolve_neg().contiguous()
-    return values.as_strided([values.numel()], [1]).view(torch.uint8).numpy().data
