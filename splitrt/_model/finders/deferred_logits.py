@@ -14,13 +14,12 @@ from torch.nn import functional
 from torch.overrides import wrap_torch_function
 
 from splitrt._errors import InputError
-from splitrt._model.finders.helper_operations import DEVICE_QUERIES, LAYOUT_QUERIES, SHAPE_QUERIES, function_name
+from splitrt._model.finders.helper_operations import FORM_QUERIES, function_name
 from splitrt._model.parts.sliced_head import SlicedHead, widened
 from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.tensors import as_plain_tensors, subclass_of
 from splitrt._tree import leaves, map_leaves
 
-_QUERIES = {*DEVICE_QUERIES, *LAYOUT_QUERIES, *SHAPE_QUERIES, "dtype", "numel", "element_size", "is_floating_point"}
 _CASTS = {"float", "double", "to", "type", "type_as", "cpu", "contiguous", "detach"}
 _RESHAPES = {"view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze"}
 _TRANSPOSES = {"transpose", "permute", "movedim", "moveaxis", "swapaxes", "t", "mT"}
@@ -98,7 +97,7 @@ class DeferredLogits(Tensor):
         def call(tensor: Tensor) -> Any:
             return func(tensor, *args, **kwargs)
 
-        if name in _QUERIES:
+        if name in FORM_QUERIES:
             return call(shell)
         if name in ("requires_grad", "_base"):
             return None if name == "_base" else self._has_gradient and self.call.hidden.requires_grad

@@ -56,6 +56,8 @@ OPERATIONS |= {GET_DATA: attrgetter("data"), SET_DATA: _set_data, "Tensor.T": at
 DEVICE_QUERIES = {"device", "is_cuda"}
 LAYOUT_QUERIES = {"layout", "is_nested", "is_sparse"}
 SHAPE_QUERIES = {"shape", "size", "ndim", "dim", "__len__"}
+#: A tensor that only stands for its values answers these without them.
+FORM_QUERIES = {*DEVICE_QUERIES, *LAYOUT_QUERIES, *SHAPE_QUERIES, "dtype", "numel", "element_size", "is_floating_point"}
 #: A parameter tells these without being there.
 WEIGHT_QUERIES = {*DEVICE_QUERIES, *SHAPE_QUERIES, "dtype", "requires_grad", "numel", "is_floating_point", "__hash__"}
 

@@ -16,18 +16,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from splitrt._hardware.checksum import checksum
+from splitrt._model.finders.helper_operations import DEVICE_QUERIES, FORM_QUERIES, function_name
 from splitrt._patches.tensors import as_plain_tensors, subclass_of
 from splitrt._tree import map_leaves
 
 #: How much of a matrix is in memory at a time. A smaller matrix gains nothing by being mapped.
 SLICE_BYTES = 1 << 20
 
-_DEVICE_QUERIES = {"device", "is_cuda", "is_cpu"}
+_DEVICE_QUERIES = {*DEVICE_QUERIES, "is_cpu"}
 #: These need none of the values.
-_QUERIES = {
-    *("shape", "size", "ndim", "dim", "__len__", "numel", "nbytes", "element_size", "dtype", "is_floating_point"),
-    *("layout", "is_sparse", "is_nested", "is_meta", "requires_grad", "is_leaf", "grad", "grad_fn", "__hash__"),
-}
+_QUERIES = {*FORM_QUERIES, "nbytes", "is_meta", "requires_grad", "is_leaf", "grad", "grad_fn", "__hash__"}
 
 
 class Rows(Protocol):
@@ -73,8 +71,8 @@ class MappedWeight(nn.Parameter):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
+        kwargs, is_setter = kwargs or {}, getattr(func, "__name__", "") == "__set__"
+        name = "" if is_setter else function_name(func)
         if name in _DEVICE_QUERIES:
             return func(torch.empty(0, device=args[0]._device))
         if name in _QUERIES:
