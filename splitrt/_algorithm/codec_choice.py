@@ -12,6 +12,7 @@ FROZEN_CODEC = "int8"
 SENDS_OF_CUT = ((0, 3), (1, 2))
 
 _FROZEN_ENDING = f"+{FROZEN_CODEC}-frozen"
+_KEPT_ENDING = "+kept"
 
 
 class CodecChoice(NamedTuple):
@@ -28,6 +29,7 @@ class CodecChoice(NamedTuple):
     @classmethod
     def from_name(cls, name: str) -> "CodecChoice":
         """A path of the user's own codec may have slashes too, so only built-in codecs are taken apart."""
+        name = name.removesuffix(_KEPT_ENDING)
         sends = name.removesuffix(_FROZEN_ENDING)
         each = tuple(sends.split("/"))
         is_mixed = len(each) == 4 and set(each) <= set(LOSSY_CHOICES)
@@ -38,6 +40,11 @@ class CodecChoice(NamedTuple):
         """As users see it and records store it: `packed`, or `int4/packed/packed/int8+int8-frozen`."""
         sends = self.sends[0] if len(set(self.sends)) == 1 else "/".join(self.sends)
         return sends + (_FROZEN_ENDING if self.rounds_frozen else "")
+
+    @property
+    def kept_name(self) -> str:
+        """In the record of a round in which the helper kept the client's activations."""
+        return self.name + _KEPT_ENDING
 
 
 NO_CODEC = CodecChoice.uniform("none")

@@ -49,7 +49,7 @@ class TrainingContext:
 
     @property
     def algorithm(self) -> Algorithm:
-        return self.optimizers.algorithm
+        return self.objective.train.algorithm
 
     @cached_property
     def codec_states(self) -> CodecStates:

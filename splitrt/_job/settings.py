@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field
 
 from splitrt._algorithm.dispatch import OrderSetting
+from splitrt._algorithm.operations import Algorithm
 from splitrt._limits import MOST_REPLAY
 
 Cuts = tuple[int, int]
@@ -132,6 +133,10 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     staleness: Literal[0, 1] = 0
     #: Faster clients do more of a round's batches.
     balance: bool = False
+
+    @property
+    def algorithm(self) -> Algorithm:
+        return Algorithm(self.accumulate, self.clip_grad_norm is not None, self.variant == "v2", self.staleness)
 
 
 class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -13,6 +13,7 @@ from splitrt._algorithm.plan import ClientPlan
 from splitrt._planning.cuts import copies_bytes, room_bytes
 from splitrt._planning.paper.problem import Problem, ProblemClient, ProblemHelper
 from splitrt._planning.round.costs import Costs
+from splitrt._planning.round.network import helper_link
 from splitrt._runs.records import Round, RoundRecord
 from splitrt._runs.tasks import TaskName, TaskTimes, tasks_of
 from splitrt._types.profiles import FleetProfile
@@ -61,15 +62,10 @@ def measured_problem(record: RoundRecord, fleet: FleetProfile) -> dict[str, Any]
 def _choice(finished: Round, client: str, costs: Costs) -> ClientPlan | None:
     """From the summary and not from the plan, which a fault may have changed."""
     cuts, helper = finished.cuts.get(client), finished.assignment.get(client)
-    if not (cuts and helper and helper in costs.helpers and _reaches(costs, client, helper)):
+    if not (cuts and helper and helper in costs.helpers and helper_link(costs.clients[client], helper)):
         return None
-    codec = CodecChoice.from_name(finished.codecs[client].removesuffix("+kept"))
+    codec = CodecChoice.from_name(finished.codecs[client])
     return ClientPlan(cuts, helper, codec, finished.micro_batches.get(client, 1))
-
-
-def _reaches(costs: Costs, client: str, helper: str) -> bool:
-    links = costs.clients[client].links
-    return links is None or helper in links
 
 
 def _means(record: RoundRecord, costs: Costs, choices: Mapping[str, ClientPlan]) -> dict[str, _Means]:
@@ -153,7 +149,7 @@ def _helper_times(
         for client, choice in choices.items():
             if choice.helper == helper:
                 times.append(measured[client])
-            elif _reaches(costs, client, helper) and costs.can_serve(helper, *choice.cuts):
+            elif helper_link(costs.clients[client], helper) and costs.can_serve(helper, *choice.cuts):
                 t2_ms, t4_ms = profiled(client, helper)
                 times.append((t2_scale * t2_ms, t4_scale * t4_ms))
             else:

@@ -6,7 +6,6 @@ import torch
 from torch.nn import Parameter
 from torch.optim import Optimizer
 
-from splitrt._algorithm.operations import Algorithm
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
 from splitrt._model.building.tensor_slots import Slots
@@ -128,10 +127,6 @@ class PartOptimizers:
     ) -> None:
         """`canonical` maps every name of the model's parameters to its first name, which differs if it is tied."""
         self._optimizers, self._train, self._code = optimizers, optimizers.train, code or Code(None)
-        train = self._train
-        self.algorithm = Algorithm(
-            train.accumulate, train.clip_grad_norm is not None, train.variant == "v2", train.staleness
-        )
         self._names: dict[str, list[str]] = {}
         if canonical is not None:
             check_groups(self._train, canonical)

@@ -68,7 +68,7 @@ def train_in_parts(model, train, cuts=(1, 3), folder=None, round_number=1):
     parts = [optimizers.make(dict(share), round_number, rates=rates) for share in shares]
     for batch in range(BATCHES):
         model(batch).backward()
-        if optimizers.algorithm.step_follows(batch, BATCHES):
+        if train.algorithm.step_follows(batch, BATCHES):
             norm = math.sqrt(sum(part.squared_norm() for part in parts)) if train.clip_grad_norm else None
             for part in parts:
                 part.step(norm)

@@ -19,20 +19,21 @@ from splitrt._types.spans import COORDINATOR
 
 def describe_round(job: settings.Job, uploads: UploadReader) -> fleet.RoundProfile:
     """All but the coordinator's link, which depends on the devices."""
+    algorithm = job.train.algorithm
     return fleet.RoundProfile(
         pace=job.train.pace,
         codecs=list(codec_choices(job)),
         lossy=job.wire.codec == "lossy",
         average_ms_per_mb=uploads.time_mean_ms_per_mb(),
         update_width=2.0 if uploads.precise else 1.0,
-        accumulate=job.train.accumulate,
-        clips_norm=job.train.clip_grad_norm is not None,
+        accumulate=algorithm.accumulate,
+        clips_norm=algorithm.clips_norm,
         pre_average=uploads.pre_average,
         pipeline=job.plan.pipeline,
         unsplit=job.plan.unsplit,
-        shares_part2=job.train.variant == "v2",
-        optimizer_copies=optimizer_states(job.train) + job.train.tail_average if job.train.variant == "v2" else 0.0,
-        stale=job.train.staleness,
+        shares_part2=algorithm.shares_part2,
+        optimizer_copies=optimizer_states(job.train) + job.train.tail_average if algorithm.shares_part2 else 0.0,
+        stale=algorithm.staleness,
         sequential=job.train.sequential,
         # A longer round could make clients miss the deadline that they would have met.
         replay=0 if job.train.replay == "auto" and job.train.round_deadline_s else job.train.replay,

@@ -67,7 +67,7 @@ def _summary(trained: TrainedRound) -> Round:
     columns = stored_columns(placements)
     for client, placement in placements.items():
         if placement.keeping:
-            columns["codecs"][client] += "+kept"
+            columns["codecs"][client] = placement.codec.kept_name
     rules = dict.fromkeys(each.rule_name for wave in outcome.waves for each in wave.dispatch.values())
     return Round(
         round=trained.number,
