@@ -47,15 +47,21 @@ def too_large(where: object, most_bytes: int, fix: str) -> InputError:
     return InputError(f"{where} is larger than {format_bytes(most_bytes)}, which is the limit. {fix}")
 
 
-def read_text(path: Path, most_bytes: int = limits.TOML_BYTES) -> str:
+def read_text(
+    path: Path,
+    most_bytes: int = limits.TOML_BYTES,
+    *,
+    if_too_large: str = "Check that it is the file that you meant.",
+    errors: str = "strict",
+) -> str:
     """The file's text with Unix line ends, from UTF-8, UTF-16 or UTF-32."""
     with reading(path) as file:
         data = file.read(most_bytes + 1)  # A pipe or a device has no size to ask for.
     if len(data) > most_bytes:
-        raise too_large(path, most_bytes, "Check that it is the file that you meant.")
+        raise too_large(path, most_bytes, if_too_large)
     encoding = json.detect_encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise InputError(

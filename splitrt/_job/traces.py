@@ -1,13 +1,12 @@
 """A link's trace, as a spreadsheet saves it: seconds since the first round began, and Mbit/s."""
 
 import csv
-import json
 import re
 from pathlib import Path
 
 from splitrt import _limits as limits
 from splitrt._errors import InputError
-from splitrt._files import reading, too_large
+from splitrt._files import read_text
 from splitrt._job.settings import Trace
 
 #: A `Welcome` has room for a client's own trace and its network's.
@@ -49,12 +48,9 @@ def read_trace(path: Path) -> Trace:
 
 def _rows(path: Path) -> list[tuple[str, list[str]]]:
     """Each row's place for messages, and its filled cells."""
-    with reading(path) as file:
-        data = file.read(limits.TOML_BYTES + 1)
-    if len(data) > limits.TOML_BYTES:
-        raise too_large(path, limits.TOML_BYTES, "Keep only the two columns, and average over longer steps.")
+    shorten = "Keep only the two columns, and average over longer steps."
     # Only headings can hold what an older code page spells otherwise.
-    lines = data.decode(json.detect_encoding(data), errors="replace").splitlines()
+    lines = read_text(path, if_too_large=shorten, errors="replace").splitlines()
 
     def split_at(mark: str) -> list[list[str]]:
         return [[cell.strip() for cell in row if cell.strip()] for row in csv.reader(lines, delimiter=mark)]
