@@ -252,27 +252,25 @@ class ModelCutting:
 
     def _find_facts(self) -> set[str]:
         """A change counts only where the job's cuts may put its layer. Returns the weights that were seen to change."""
-        job, outline = self.job, self.outline
-        if not any(
-            is_asked(job, fact) for fact in (Fact.CHANGES_OWN_WEIGHTS, Fact.CHANGES_IN_BACKWARD, Fact.NEEDS_PART1)
-        ):
-            return set()
+        job, whole, outline = self.job, self._whole, self.outline
         pinned = {pinned_cuts(job, client) for client in job.clients}
         if job.fleet.admit_unlisted:
             pinned.add(pinned_cuts(job, ClientSettings(name="")))
         is_open = None in pinned
         cuts = [*filter(None, pinned), *(self._open_cuts() if is_open else ())]
-        changes = find_own_changes(self._whole.plain(self._objective), self._whole.samples[0].batch)
+        if is_asked(job, Fact.NEEDS_PART1):
+            first_cuts = {a for a, _ in cuts}
+            self.facts[Fact.NEEDS_PART1] = needed_for_replay(whole.skeleton, whole.state(), whole.samples, first_cuts)
+        if not (is_asked(job, Fact.CHANGES_OWN_WEIGHTS) or is_asked(job, Fact.CHANGES_IN_BACKWARD)):
+            return set()
+        changes = find_own_changes(whole.plain(self._objective), whole.samples[0].batch)
         on_helper = {name for a, b in dict(sorted(cuts)).items() for name in outline.names(a, b)}
         first_layers = outline.layers[: max((a for a, _ in cuts), default=0)]
         in_part1 = {name for layer in first_layers for name in (*layer.state, *layer.constants)}
-        self.facts = {
+        self.facts |= {
             Fact.CHANGES_OWN_WEIGHTS: some(sorted(on_helper & changes.parameters.union(outline.moving))),
             Fact.CHANGES_IN_BACKWARD: some(sorted(in_part1 & changes.in_backward)),
         }
-        if is_asked(job, Fact.NEEDS_PART1):
-            whole, first_cuts = self._whole, {a for a, _ in cuts}
-            self.facts[Fact.NEEDS_PART1] = needed_for_replay(whole.skeleton, whole.state(), whole.samples, first_cuts)
         return changes.parameters
 
     def _open_cuts(self) -> list[Cuts]:
