@@ -1,5 +1,7 @@
 """A model's cut is recalled only while nothing that its checks rest on has changed."""
 
+import os
+
 import pytest
 import torch
 
@@ -124,6 +126,16 @@ def test_a_model_that_has_gone_wrong_is_refused_every_time(start, tmp_path):
     for _ in range(2):
         with pytest.raises(InputError, match="With a batch like those of a"):
             start()
+
+
+def test_the_oldest_entries_make_room(start, tmp_path):
+    folder = tmp_path / "cache/splitrt/cuts"
+    for age in range(120):
+        (folder / f"{age}.json").touch()
+        os.utime(folder / f"{age}.json", (1000 - age, 1000 - age))
+    assert start("train.seed=1")[1] and not start("train.seed=1")[1]
+    assert len(list(folder.iterdir())) == 100
+    assert (folder / "0.json").exists() and not (folder / "119.json").exists()
 
 
 def test_a_damaged_entry_is_replaced(start, tmp_path):

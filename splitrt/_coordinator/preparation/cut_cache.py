@@ -33,6 +33,8 @@ _OF_THE_SESSION = re.compile(
     rf"(_|OLDPWD|SHLVL|WINDOWID|STY|INVOCATION_ID|JOURNAL_STREAM|SLURM_JOB_?ID|{FOLDER_VARIABLE})$"
     r"|SSH_|TMUX|XDG_SESSION_|DBUS_|TERM_SESSION_|VSCODE_"
 )
+#: Every edit of the user's code makes a new entry, so the oldest go.
+_MOST_ENTRIES = 100
 
 
 class CheckedCut(Struct):
@@ -70,9 +72,11 @@ class CutCache:
     def write(self, cut: CheckedCut) -> None:
         """An outline's constants are values of the model's tensors. JSON would turn an infinity into None."""
         has_values = any(each and each.constants for each in (cut.outline, cut.outline.evaluation))
-        with suppress(ValueError, msgspec.MsgspecError):
+        with suppress(OSError, ValueError, msgspec.MsgspecError):
             if self._path and not has_values and msgspec.json.decode(msgspec.json.encode(cut), type=CheckedCut) == cut:
                 write_cached(self._path, cut)
+                for old in sorted(self._path.parent.glob("*.json"), key=os.path.getmtime)[:-_MOST_ENTRIES]:
+                    old.unlink(missing_ok=True)
 
 
 def _watched_step(plain: PlainModel, batch: Any) -> list[Any] | None:
