@@ -23,6 +23,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+_PIECE_BYTES = 1 << 20
 #: So much of a faulty line is searched for a likely cause.
 _HINT_CHARACTERS = 300
 #: A dotted key of too many parts. It is refused unparsed, as tomllib's time and memory grow with their square.
@@ -166,12 +167,44 @@ def path_from(stored: str) -> Path:
 
 def write_file(path: Path, data: bytes, *, private: bool = False) -> None:
     """Write something that the user asked for, with any folders above it."""
-    try:
+    with _failing_clearly(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomic(path, data, private=private)
+
+
+@contextlib.contextmanager
+def appending(path: Path) -> Iterator[IO[bytes]]:
+    """The file can be read too."""
+    with _failing_clearly(path), path.open("a+b") as file:
+        yield file
+
+
+@contextlib.contextmanager
+def _failing_clearly(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         fix = "Check the path, its permissions and the room on the disk."
         raise InputError(f"Cannot write {path}: {error.strerror}. {fix}") from None
+
+
+def link_atomic(source: Path, target: Path) -> None:
+    """Make `target` a second name of `source`, or a copy on a file system without hard links."""
+    if target.exists() and target.samefile(source):
+        return
+    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        os.link(source, temporary)
+    except OSError:
+        write_atomic(target, pieces_of(source))
+    else:
+        temporary.replace(target)
+
+
+def pieces_of(file: Path) -> Iterator[bytes]:
+    with file.open("rb") as opened:
+        while piece := opened.read(_PIECE_BYTES):
+            yield piece
 
 
 def write_atomic(path: Path, data: bytes | Iterable[bytes | memoryview], *, private: bool = False) -> None:

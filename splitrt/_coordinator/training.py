@@ -260,7 +260,7 @@ class Trainer:
             precise=self.strategy.uploads.precise,
             check=self.strategy.uploads.check,
             pre_average=self.strategy.uploads.pre_average,
-            schedule=self.schedule and self.schedule.after([*self.run.rounds, *unfinished]),
+            schedule=self.schedule and self.schedule.after(self.run.rounds, *unfinished),
         )
 
     def _fall_short(self, number: int, outcome: RoundMachine, absent: dict[str, str]) -> None:

@@ -19,6 +19,7 @@ from splitrt._runs.flat_settings import changes_in_sweep
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.resume import stored_settings
+from splitrt._runs.round_log import RoundLog
 from splitrt._runs.secret_arguments import Secrets
 from splitrt._runs.sweep_record import SWEEP_FILE, SweepEntry, SweepRecord
 
@@ -83,7 +84,8 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         if not folder.summary_file.exists():
             return False
         summary = folder.summary()
-        return summary.status == "finished" and is_complete(self._job(point).train, summary.rounds)
+        rounds = RoundLog(summary.rounds, folder.round)
+        return summary.status == "finished" and is_complete(self._job(point).train, rounds)
 
     def train(self, point: GridPoint, train_job: TrainJob) -> SplitrtError | None:
         """Train a scheduled run, from where it stopped. Returns why it failed, which need not end the sweep."""

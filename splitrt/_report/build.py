@@ -1,6 +1,5 @@
 """Writes a run's report, trace, CSV files, problem file and TensorBoard scalars into its folder."""
 
-import importlib.util
 import math
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from splitrt._planning.explanation import WhatIf
 from splitrt._planning.round.explain import what_would_help
 from splitrt._planning.round.planner import plan_round
 from splitrt._report.analysis import sides_of
-from splitrt._report.exports import rounds_csv, tensorboard_events
 from splitrt._report.history import History, read_history
 from splitrt._report.page import run_page
 from splitrt._report.trace import trace_json
@@ -34,15 +32,13 @@ def write_report(folder: RunFolder, *, opened: int | None = None, hurry: bool = 
     history = read_history(folder, most_spans, opened, most_bytes)
     summary, page = history.summary, folder.path / "report.html"
     sides = {number: sides_of(record) for number, record in history.records.items()}
-    write_file(folder.path / "rounds.csv", rounds_csv(summary))
     write_file(folder.path / "trace.json", trace_json(sides, summary.emulated))
-    scalars_failure = _write_scalars(history)
     advice = "Left out, to end the run promptly. Run splitrt report on its folder." if hurry else _advice(history)
-    write_file(page, run_page(history, sides, advice, opened, scalars_failure))
     try:
-        _write_problem(history)
+        folder.update_exports(summary.rounds)
     finally:
-        folder.update_tasks(len(summary.rounds))
+        write_file(page, run_page(history, sides, advice, opened, folder.scalars.failure))
+        _write_problem(history)
     return page
 
 
@@ -55,20 +51,6 @@ def _write_problem(history: History) -> None:
         write_file(folder.problem_file, msgspec.json.format(msgspec.json.encode(problem)) + b"\n")
     elif folder.problem_file.is_file():  # That of an earlier round, from before a resume.
         folder.problem_file.unlink()
-
-
-def _write_scalars(history: History) -> str | None:
-    """Only where TensorBoard is installed. Returns why that one did not work, which must not cost the report."""
-    if not (history.digests and importlib.util.find_spec("tensorboard")):
-        return None
-    files = ((each, history.folder.round_file(each.round)) for each in history.summary.rounds)
-    rounds = [(each, file.stat().st_mtime) for each, file in files if file.exists()]
-    try:
-        events = tensorboard_events(rounds)
-    except Exception as error:  # A protobuf of the wrong version raises all sorts.
-        return f"{type(error).__name__}: {error}"
-    write_file(history.folder.path / "tensorboard" / "events.out.tfevents.splitrt", events)
-    return None
 
 
 def _advice(history: History) -> list[WhatIf] | str:

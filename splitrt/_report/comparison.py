@@ -14,9 +14,8 @@ from splitrt._notebook_html import framed, paragraphs
 from splitrt._report.compared_runs import ComparedRun, read_groups
 from splitrt._report.document import document
 from splitrt._report.figures import Bars, Curves, check_format, save_figures
-from splitrt._report.history import error_share
 from splitrt._runs.folder import file_name
-from splitrt._runs.records import MISSED_DEADLINE
+from splitrt._runs.records import MISSED_DEADLINE, error_share
 from splitrt._runs.round_table import METRIC_PREFIX, model_figures
 from splitrt._table import Cell, Rows, as_csv
 from splitrt._units import format_bytes

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from splitrt._errors import InputError
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage, read_record
+from splitrt._runs.records import Round, RoundRecord, RunInfo, Summary, Usage, error_share, read_record
 from splitrt._types.profiles import FleetProfile
 
 _MOST_TIMELINES = 24
@@ -74,11 +74,6 @@ def read_history(
         damage.append(str(error))
     status = "interrupted" if summary.status == "running" and not live else summary.status
     return History(folder, info, summary, status, fleet, digests, dict(sorted(records.items())), damage, len(unread))
-
-
-def error_share(predicted_ms: float | None, measured_ms: float | None) -> float | None:
-    """Negative where the prediction was too short."""
-    return predicted_ms / measured_ms - 1 if predicted_ms is not None and measured_ms else None
 
 
 def _by_interest(rounds: Sequence[Round], digests: dict[int, RoundDigest]) -> Iterator[int]:

@@ -1,37 +1,56 @@
 """Which round has the best model. Figures are ranked together only if they were taken on the same data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from splitrt._job.settings import TrainSettings
 from splitrt._runs.records import Round
+from splitrt._runs.round_table import model_figures
+
+#: The first of these figures that any round has decides. The sign makes the best one the greatest.
+_SIGNS = {"test_accuracy": 1, "test_loss": -1, "validation_accuracy": 1, "validation_loss": -1, "train_loss": -1}
+
+
+class Lead(NamedTuple):
+    """The best round by one figure. Of equals, that is the earliest."""
+
+    round: int
+    score: float
+    #: How many later rounds had that figure too.
+    beaten: int = 0
+
+
+class Ranking:
+    """Of the rounds that are ranked with the last one added."""
+
+    def __init__(self) -> None:
+        self._ranked_from = 1
+        self._leads: dict[str, Lead] = {}
+
+    def add(self, finished: Round) -> None:
+        if finished.ranked_from != self._ranked_from:
+            self._ranked_from, self._leads = finished.ranked_from, {}
+        for figure, value in model_figures(finished).items() if finished.evaluated else ():
+            if figure in _SIGNS:
+                lead, own = self._leads.get(figure), Lead(finished.round, _SIGNS[figure] * value)
+                self._leads[figure] = lead._replace(beaten=lead.beaten + 1) if lead and own.score <= lead.score else own
+
+    def has(self, figure: str) -> bool:
+        return figure in self._leads
+
+    def lead(self, train: TrainSettings) -> Lead | None:
+        """A job's own metric may be a score or an error, and nothing says which. The loss decides in its place."""
+        figures = (each for each in _SIGNS if train.metric is None or each.endswith("loss"))
+        return next(filter(None, map(self._leads.get, figures)), None)
 
 
 def best_round(rounds: Sequence[Round], train: TrainSettings) -> Round:
-    """Of equals, the earliest is the best."""
-    scores = ranking(rounds, train)
-    best = max(scores, key=scores.__getitem__, default=rounds[-1].round)
-    return next(each for each in rounds if each.round == best)
-
-
-def ranking(rounds: Sequence[Round], train: TrainSettings) -> dict[int, float]:
-    """By number, a score for the rounds that are ranked with the last: the test's, else validation's, else training's.
-
-    A job's own metric may be a score or an error, and nothing says which. The loss decides in its place.
-    A round that lacks the figure has no score.
-    """
-    has_accuracy = train.metric is None
-    figures: list[tuple[Callable[[Round], float | None], int]] = [
-        (lambda each: each.test_accuracy if has_accuracy else None, 1),
-        (lambda each: each.test_loss, -1),
-        (lambda each: each.validation.accuracy if each.validation and has_accuracy else None, 1),
-        (lambda each: each.validation.loss if each.validation else None, -1),
-        (lambda each: each.train_loss, -1),
-    ]
-    ranked = [each for each in rounds if each.evaluated and each.round >= rounds[-1].ranked_from]
-    for figure, sign in figures:
-        if scores := {each.round: sign * value for each in ranked if (value := figure(each)) is not None}:
-            return scores
-    return {}
+    """The last, if none has a figure."""
+    ranking = Ranking()
+    for each in rounds:
+        ranking.add(each)
+    lead = ranking.lead(train)
+    return next(each for each in rounds if each.round == lead.round) if lead else rounds[-1]
 
 
 def is_tested(finished: Round) -> bool:

@@ -1,10 +1,14 @@
 """Reading a run folder, whether its run has ended or not."""
 
+import contextlib
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
 
-from splitrt._runs.records import RoundRecord, RunInfo, Summary, read_record
+from splitrt._errors import InputError
+from splitrt._runs.exports import RoundsCsv, Scalars
+from splitrt._runs.records import RecordHead, Round, RoundRecord, RunInfo, Summary, read_record
 from splitrt._runs.tasks import TasksFile
 from splitrt._types.profiles import FleetProfile
 
@@ -12,6 +16,7 @@ from splitrt._types.profiles import FleetProfile
 _MOST_NAME_BYTES = 255 - len(".ticket")
 #: How long to wait for a lock, since `is_locked` holds it for an instant.
 LOCK_WAIT_S = 0.5
+_LIVE_READS = 3
 
 
 class RunFolder:
@@ -30,6 +35,8 @@ class RunFolder:
         self.problem_file = path / "problem.json"
         self.keys_file = path / "keys.json"
         self.lock_file = path / ".lock"
+        self.scalars = Scalars(path / "tensorboard", self.round_file)
+        self._rounds_csv, self._tasks = RoundsCsv(path / "rounds.csv"), TasksFile(self.tasks_file, self.record)
 
     def round_file(self, number: int) -> Path:
         return self.path / "rounds" / f"{number:04}.json"
@@ -40,15 +47,29 @@ class RunFolder:
     def log_file(self, name: str) -> Path:
         return self.path / "logs" / f"{file_name(name)}.log"
 
-    def update_tasks(self, rounds: int) -> None:
-        if not self.is_live():  # Else only its coordinator may write that file.
-            TasksFile(self.tasks_file, self.record).update(rounds)
+    def update_exports(self, rounds: Sequence[Round]) -> None:
+        """Bring the files for other programs up to these rounds. One that cannot be written costs no other."""
+        if self._may_export():
+            with contextlib.ExitStack() as each:
+                each.callback(self._tasks.update, len(rounds))
+                each.callback(self.scalars.update, rounds)
+                each.callback(self._rounds_csv.update, rounds)
+
+    def _may_export(self) -> bool:
+        return not self.is_live()  # Else its coordinator is appending to them.
 
     def info(self) -> RunInfo:
         return read_record(self.info_file, RunInfo)
 
     def summary(self) -> Summary:
+        # A coordinator appends to the file that had this name two rounds ago, which a slow reader may still have open.
+        for _ in range(_LIVE_READS if self.is_live() else 0):
+            with contextlib.suppress(InputError):
+                return read_record(self.summary_file, Summary)
         return read_record(self.summary_file, Summary)
+
+    def round(self, number: int) -> Round:
+        return read_record(self.round_file(number), RecordHead).summary
 
     def record(self, number: int) -> RoundRecord:
         return read_record(self.round_file(number), RoundRecord)

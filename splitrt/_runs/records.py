@@ -100,6 +100,11 @@ def interval_held(finished: Round) -> bool | None:
     return finished.predicted_low_ms <= finished.measured_ms <= finished.predicted_high_ms
 
 
+def error_share(predicted_ms: float | None, measured_ms: float | None) -> float | None:
+    """Negative where the prediction was too short."""
+    return predicted_ms / measured_ms - 1 if predicted_ms is not None and measured_ms else None
+
+
 def complete_old_rounds(rounds: list[Round], emulated: bool, approximations: list[str]) -> None:
     """An earlier release stored these two only for the run as a whole."""
     for each in rounds:
@@ -162,6 +167,13 @@ class RoundRecord(Struct, kw_only=True):
     #: The CRC-32 of the round's "model" and "strategy" files. Earlier releases stored none.
     checksums: dict[str, int] = {}
     #: False if the strategy failed to give its state, so that a resumed run must train this round again.
+    resumable: bool = True
+
+
+class RecordHead(Struct):
+    """A round's record without its plans and spans, which take long to read."""
+
+    summary: Round
     resumable: bool = True
 
 

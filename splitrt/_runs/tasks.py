@@ -1,6 +1,7 @@
 """Each task of a round with its measured and its predicted times, and `tasks.csv`, which lists those of all rounds."""
 
 import contextlib
+import mmap
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from splitrt._errors import InputError
+from splitrt._files import appending
 from splitrt._runs.records import RoundRecord
 from splitrt._table import Cell, Rows, as_csv
 from splitrt._types.spans import Span
@@ -121,34 +123,27 @@ class TasksFile:
         """Make it hold the first so many rounds. One whose record is damaged is passed over."""
         if self._rounds is None or self._rounds > rounds:
             self._rounds, self._size_bytes = rounds, None
-        try:
-            with self._path.open("a+b") as file:
-                # Its size is another if it was deleted or edited, or if the last write failed.
-                held = self._rounds if file.tell() == self._size_bytes else _cut_back(file, self._rounds)
-                for number in range(held + 1, rounds + 1):
-                    with contextlib.suppress(InputError):
-                        file.write(as_csv(task_rows(self._record(number)), _COLUMNS).removeprefix(_HEADINGS))
-                self._rounds, self._size_bytes = rounds, file.seek(0, os.SEEK_END)
-        except OSError as error:
-            fix = "Close it in any other program, and check the room on the disk."
-            raise InputError(f"Cannot write {self._path}: {error.strerror}. {fix}") from None
+        with appending(self._path) as file:
+            # Its size is another if it was deleted or edited, or if the last write failed.
+            held = self._rounds if file.tell() == self._size_bytes else _cut_back(file, self._rounds)
+            for number in range(held + 1, rounds + 1):
+                with contextlib.suppress(InputError):
+                    file.write(as_csv(task_rows(self._record(number)), _COLUMNS).removeprefix(_HEADINGS))
+            self._rounds, self._size_bytes = rounds, file.seek(0, os.SEEK_END)
 
 
 def _cut_back(file: IO[bytes], most_rounds: int) -> int:
     """Returns how many rounds are left. The last one always goes, as a kill may have left it short."""
     file.seek(0)
-    if file.readline() != _HEADINGS:
+    if file.read(len(_HEADINGS)) != _HEADINGS:
         file.truncate(0)
         file.write(_HEADINGS)
         return 0
-    kept, kept_bytes, read_bytes = 0, len(_HEADINGS), len(_HEADINGS)
-    this, following = b"1,", b"2,"
-    for line in file:
-        if not line.startswith(this):
-            if kept == most_rounds or read_bytes == kept_bytes or not line.startswith(following):
-                break
-            kept, kept_bytes = kept + 1, read_bytes
-            this, following = following, b"%d," % (kept + 2)
-        read_bytes += len(line)
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:  # Of a long file, only the end is read.
+        last_line = text.rfind(b"\n", 0, text.rfind(b"\n")) + 1
+        last = text[last_line : text.find(b",", last_line)]
+        kept = min(most_rounds, int(last) - 1) if last.isdigit() else 0
+        last_kept_line = text.rfind(b"\n%d," % kept) + 1
+        kept_bytes = text.find(b"\n", last_kept_line) + 1
     file.truncate(kept_bytes)
-    return kept
+    return kept if last_kept_line else 0

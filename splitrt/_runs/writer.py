@@ -5,7 +5,7 @@ commit. `best.safetensors`, the adapters and `summary.json` follow, and are brou
 """
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
 from splitrt._runs.occupancy import cannot_resume, require_free, require_model, require_run, require_same_code
 from splitrt._runs.privacy import saved_guarantees
 from splitrt._runs.records import (
+    RecordHead,
     Round,
     RoundRecord,
     RunInfo,
@@ -39,18 +40,14 @@ from splitrt._runs.records import (
     read_record,
 )
 from splitrt._runs.resume import changes, stored_job, stored_settings, with_preset_as_trained
+from splitrt._runs.round_log import RoundLog
 from splitrt._runs.secret_arguments import Secrets, hidden
-from splitrt._runs.tasks import TasksFile
+from splitrt._runs.summary_file import SummaryFile
 from splitrt._types.data_stats import DataStats
 from splitrt._types.figures import Figures
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import FleetProfile
 from splitrt._version import __version__
-
-
-class _RecordHead(Struct):
-    summary: Round
-    resumable: bool = True
 
 
 class _KernelsFile(Struct):
@@ -67,7 +64,7 @@ class RunWriter(RunFolder):
         self.secrets = Secrets(job)
         #: Until then, whatever refuses the job leaves the folder as it was.
         self.has_begun = False
-        self._checkpoints, self._tasks = Checkpoints(self), TasksFile(self.tasks_file, self.record)
+        self._checkpoints, self._summary = Checkpoints(self), SummaryFile(self.summary_file)
         self._kernels_file = path / "kernels.json"
         #: Each is called before a round is committed, to save what must not be older than that round.
         self.before_commit: list[Callable[[], None]] = []
@@ -75,6 +72,7 @@ class RunWriter(RunFolder):
         self.adapters: Adapters | None = None
         #: The round that this process last wrote to each of their folders.
         self._adapter_rounds: dict[Path, int] = {}
+        self.rounds = RoundLog([], self.round)
         self._lock = filelock.FileLock(self.lock_file, thread_local=False)
         if resume:
             require_run(self)
@@ -87,7 +85,6 @@ class RunWriter(RunFolder):
             raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another folder with --out.") from None
         try:
             self._info = self._resumed() if resume else self._fresh()
-            self.rounds = self._committed()
         except BaseException:
             self.release()
             raise
@@ -148,7 +145,7 @@ class RunWriter(RunFolder):
 
     def restart_ranking(self) -> None:
         """The figures to come are taken on other data than those so far."""
-        self.ranked_from = sum(each.evaluated for each in self.rounds) + 1
+        self.ranked_from = len(self.rounds) + (not self.rounds or self.rounds[-1].evaluated)
 
     def saved_strategy_state(self) -> bytes | None:
         return self._checkpoints.strategy_state()
@@ -240,12 +237,9 @@ class RunWriter(RunFolder):
         self._rank(finished, self.rounds[:-1])
         record = replace(self.record(finished.round), summary=finished)
         self._write(self.round_file(finished.round), msgspec.json.encode(record))
-        self.rounds[-1] = finished
+        self.rounds.replace_last(finished)
         self._update_best()
         self._write_summary("running")
-
-    def update_tasks(self, rounds: int) -> None:
-        self._tasks.update(rounds)
 
     def mark_sound(self) -> None:
         """The latest round is one that `roll_back` may return to."""
@@ -253,14 +247,16 @@ class RunWriter(RunFolder):
 
     def roll_back(self) -> None:
         # The summary goes first: one with more rounds than the model has would look like a model put back by hand.
-        self.rounds = self.rounds[: self._checkpoints.sound_round()]
+        self.rounds = self._committed(self._checkpoints.sound_round())
         self._write_summary("running")
         self._checkpoints.roll_back()
         self._update_best()
 
     def end(self, status: Status, error: str | None = None) -> None:
-        self.rounds = self._committed()
+        if len(self.rounds) != self._checkpoints.last_round():  # A commit or a rollback was broken off.
+            self.rounds = self._committed()
         self._write_summary(status, error)
+        self._summary.remove_copies()
         self._update_best()
         if status == "finished" and not self._info.diverged:
             self._checkpoints.forget_sound()
@@ -292,10 +288,11 @@ class RunWriter(RunFolder):
             if not (change.tames_divergence and self._has_diverged(info)):
                 raise cannot_resume(self, change)
         require_same_code(self, self._job, info.code)
-        self.rounds = self._committed()
-        self._require_latest_and_best()
+        listed = self._listed()
+        self.rounds = self._committed(listed=listed)
+        self._require_latest_and_best(len(listed))
         self._checkpoints.verify()
-        resumable = read_record(self.round_file(len(self.rounds)), _RecordHead).resumable
+        resumable = read_record(self.round_file(len(self.rounds)), RecordHead).resumable
         if not resumable and self._checkpoints.sound_round() in (None, len(self.rounds)):
             raise InputError(
                 f"Cannot resume {self.path}: the strategy's state after round {len(self.rounds)} was not saved. "
@@ -316,11 +313,7 @@ class RunWriter(RunFolder):
         """For `run.json`, until the next round is committed."""
         return with_preset_as_trained(self._settings, self._info.job) if self.rounds else self._settings
 
-    def _require_latest_and_best(self) -> None:
-        try:
-            listed = len(self.summary().rounds)
-        except InputError:  # The summary is rebuilt anyway.
-            listed = 0
+    def _require_latest_and_best(self, listed: int) -> None:
         if listed > len(self.rounds) and not self._info.diverged:
             raise InputError(
                 f"Cannot resume {self.path}: it has {listed} rounds, and {self.model_file} is that of round "
@@ -336,17 +329,34 @@ class RunWriter(RunFolder):
         # Earlier releases said it only in the error.
         return self.had_ended() and "NaN or infinity" in (self.summary().error or "")
 
-    def _committed(self) -> list[Round]:
-        numbers = range(1, self._checkpoints.last_round() + 1)
-        rounds = [read_record(self.round_file(number), _RecordHead).summary for number in numbers]
-        if any(each.emulated is None for each in rounds):  # Not from the summary, which may be damaged.
+    def _listed(self) -> list[Round]:
+        try:
+            return self.summary().rounds
+        except InputError:  # The summary is rebuilt anyway.
+            return []
+
+    def _committed(self, count: int | None = None, listed: list[Round] | None = None) -> RoundLog:
+        """The first `count` rounds, or all. The summary spares reading each record, if it agrees with them."""
+        count = self._checkpoints.last_round() if count is None else count
+        rounds = (self._listed() if listed is None else listed)[:count]
+        is_numbered = all(each.round == number for number, each in enumerate(rounds, 1))
+        if not is_numbered or any(each != self.round(each.round) for each in rounds[:1] + rounds[-1:]):
+            rounds = []
+        rounds += map(self.round, range(len(rounds) + 1, count + 1))
+        return RoundLog(map(self._completed, rounds), lambda number: self._completed(self.round(number)))
+
+    def _completed(self, finished: Round) -> Round:
+        if finished.emulated is None:  # Not from the summary, which may be damaged.
             first = stored_job(self._info.stages_until(1)[0].job)
-            complete_old_rounds(rounds, first.emulated, approximations(first))
-        return rounds
+            complete_old_rounds([finished], first.emulated, approximations(first))
+        return finished
+
+    def _may_export(self) -> bool:
+        return True
 
     def _trained_data(self) -> dict[str, DataStats]:
         """What each client had in its latest round."""
-        return self._info.data | {name: stats for each in self.rounds for name, stats in each.new_data.items()}
+        return self._info.data | self.rounds.new_data
 
     def _store_stage(self, number: int) -> None:
         """A stage may have been stored for a round that was then rolled back, or never committed."""
@@ -355,7 +365,7 @@ class RunWriter(RunFolder):
             stages.append(Stage(number, self._settings, self.code))
         self._store(job=self._settings, stages=stages)
 
-    def _rank(self, finished: Round, earlier: list[Round]) -> None:
+    def _rank(self, finished: Round, earlier: Sequence[Round]) -> None:
         """Say which rounds it is ranked with. The best of any others is kept beside the run."""
         finished.ranked_from = earlier[-1].ranked_from if earlier else 1
         if not (earlier and finished.evaluated):
@@ -395,22 +405,24 @@ class RunWriter(RunFolder):
                 self._write(self.info_file, _pretty(info))
 
     def _write_summary(self, status: Status, error: str | None = None) -> None:
-        conditions = [(each.emulated, each.approximations) for each in self.rounds]
+        """And the other files that have every round."""
+        emulated, settings = self.rounds.emulated, self.rounds.approximations
         if status == "running" or not self.rounds:
-            conditions.append((self._job.emulated, approximations(self._job)))
+            emulated, settings = emulated or self._job.emulated, [*settings, *approximations(self._job)]
         summary = Summary(
             status=status,
-            emulated=any(emulated for emulated, _ in conditions),
-            approximations=list(dict.fromkeys(setting for _, settings in conditions for setting in settings)),
+            emulated=emulated,
+            approximations=list(dict.fromkeys(settings)),
             error=error and self.secrets.without(error),
             warnings=self.warnings,
             data=self._info.data,
             privacy=saved_guarantees(self.path),
-            rounds=self.rounds,
+            rounds=[],
         )
-        self._write(self.summary_file, _pretty(summary))
-        with contextlib.suppress(InputError):  # A spreadsheet may hold the file, and the next call catches up.
-            self.update_tasks(len(self.rounds))
+        with writing(self.summary_file):
+            self._summary.write(summary, self.rounds)
+        with contextlib.suppress(InputError):  # A spreadsheet may hold one, and the next call catches up.
+            self.update_exports(self.rounds)
 
     def _write(self, path: Path, data: bytes) -> None:
         with writing(path):

@@ -16,6 +16,7 @@ from splitrt._job.load import load_job
 from splitrt._job.settings import TrainSettings
 from splitrt._runs.best import best_round
 from splitrt._runs.records import Round, RoundRecord
+from splitrt._runs.round_log import RoundLog
 from splitrt._runs.writer import RunWriter
 from splitrt._types.figures import Validation
 from tests.live.harness import write_job
@@ -156,7 +157,8 @@ def test_a_run_stops_at_its_accuracy_or_when_its_patience_is_spent():
     rounds = [finished(number, test_accuracy=value) for number, value in enumerate([0.5, 0.4, 0.7, 0.7, 0.6, 0.9], 1)]
 
     def last_round(**train):
-        return next((count for count in range(7) if early_stop(TrainSettings(**train), rounds[:count])), None)
+        logs = (RoundLog(rounds[:count], rounds.__getitem__) for count in range(7))
+        return next((len(log) for log in logs if early_stop(TrainSettings(**train), log)), None)
 
     assert [last_round(stop_at=0.7), last_round(stop_at=0.95)] == [3, None]
     assert [last_round(patience=patience) for patience in (1, 2, 3)] == [2, 5, None]

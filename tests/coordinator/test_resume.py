@@ -22,7 +22,6 @@ from splitrt._job.digest import code_digests
 from splitrt._job.load import load_job
 from splitrt._job.settings import TrainSettings
 from splitrt._report.build import write_report
-from splitrt._report.exports import rounds_csv
 from splitrt._runs.keyring import issue, key_folder, note_key_folder, publish
 from splitrt._runs.places import choose_folder
 from splitrt._runs.records import RoundRecord
@@ -188,7 +187,7 @@ def test_each_round_keeps_its_own_settings_and_data(open_run, is_old):
     assert [(each.emulated, each.approximations) for each in read.rounds] == [(True, inexact), (False, []), (False, [])]
     assert run.summary().data == {"a": DataStats(samples=21)}
     assert [each.new_data for each in read.rounds] == [{}, {"a": DataStats(samples=30)}, {}]
-    rows = csv.DictReader(rounds_csv(run.summary()).decode().splitlines())
+    rows = csv.DictReader((run.path / "rounds.csv").read_text().splitlines())
     assert [(row["emulated"], row["samples"]) for row in rows] == [("1", "42"), ("0", "24"), ("0", "24")]
 
 

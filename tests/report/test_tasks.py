@@ -122,7 +122,7 @@ def test_the_csv_reads_each_record_once_and_mends_itself_wherever_a_kill_cut_it(
     for size in (0, 20, *(len(versions[n]) + more for n in (0, 1, 9) for more in (-9, 0, 1, 2, 30)), len(whole)):
         for rounds in (0, 1, 3, 11):
             folder.tasks_file.write_bytes(whole[:size])
-            folder.update_tasks(rounds)
+            TasksFile(folder.tasks_file, folder.record).update(rounds)
             assert folder.tasks_file.read_bytes() == versions[rounds], (size, rounds)
     file.update(2)
     assert folder.tasks_file.read_bytes() == versions[2]

@@ -79,7 +79,8 @@ class DivergenceWatch:
         self._warn(*(f"{symptom} {advice}" for symptom in symptoms))
 
     def check_figures(self, number: int, figures: Figures | None) -> None:
-        had_loss = any(each.test_loss is not None for each in self._run.rounds[self._run.ranked_from - 1 :])
+        rounds = self._run.rounds
+        had_loss = rounds.ranking.has("test_loss") and rounds[-1].ranked_from == self._run.ranked_from
         if had_loss and figures and figures.samples and figures.loss is None:
             raise DivergedError(number, f"the test loss has become {NOT_FINITE}")
 

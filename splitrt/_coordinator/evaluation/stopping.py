@@ -1,13 +1,10 @@
 """When a run has trained enough."""
 
-from collections.abc import Sequence
-
 from splitrt._job.settings import TrainSettings
-from splitrt._runs.best import best_round, ranking
-from splitrt._runs.records import Round
+from splitrt._runs.round_log import RoundLog
 
 
-def early_stop(train: TrainSettings, rounds: Sequence[Round], ranked_from: int = 1) -> str | None:
+def early_stop(train: TrainSettings, rounds: RoundLog, ranked_from: int = 1) -> str | None:
     """Why the run ends after these rounds. It depends on nothing else, so a resumed run decides the same.
 
     The figures of the rounds before `ranked_from` were taken on other data than the job has now.
@@ -17,13 +14,11 @@ def early_stop(train: TrainSettings, rounds: Sequence[Round], ranked_from: int =
     accuracy = rounds[-1].test_accuracy
     if train.stop_at is not None and accuracy is not None and accuracy >= train.stop_at:
         return f"Round {len(rounds)} reached {accuracy:.4g}, and train.stop_at is {train.stop_at:g}."
-    if train.patience is not None:
-        best = best_round(rounds, train).round
-        if sum(number > best for number in ranking(rounds, train)) >= train.patience:
-            return f"No model has been better than that of round {best}, and train.patience is {train.patience}."
+    if train.patience is not None and (lead := rounds.ranking.lead(train)) and lead.beaten >= train.patience:
+        return f"No model has been better than that of round {lead.round}, and train.patience is {train.patience}."
     return None
 
 
-def is_complete(train: TrainSettings, rounds: Sequence[Round], ranked_from: int = 1) -> bool:
+def is_complete(train: TrainSettings, rounds: RoundLog, ranked_from: int = 1) -> bool:
     has_all = len(rounds) >= train.rounds and rounds[-1].evaluated
     return has_all or early_stop(train, rounds, ranked_from) is not None

@@ -91,14 +91,14 @@ class Schedule:
             accuracy = "data.test" if (figures := evaluate()) and figures.accuracy is not None else ""
             settle(self.job, {Fact.PLATEAU_OF_ACCURACY: self._source.name, Fact.ACCURACY: accuracy})
 
-    def after(self, rounds: Sequence[Round]) -> "Schedule":
-        """Take in the committed rounds that are new."""
-        for finished in rounds[self._rounds :]:
+    def after(self, rounds: Sequence[Round], *unfinished: Round) -> "Schedule":
+        """Take in the rounds that are new. One that is not yet committed has no figure for a plateau."""
+        for finished in [*rounds[self._rounds :], *unfinished[max(0, self._rounds - len(rounds)) :]]:
             for helper in finished.steps.keys() - finished.assignment.keys():
                 clients = [client for client, own in finished.assignment.items() if own == helper]
                 self._steps[helper] = self._shared_position(helper, clients)
             self._steps.update(finished.steps)
-        self._rounds = len(rounds)
+        self._rounds = len(rounds) + len(unfinished)
         for finished in rounds[self._followed :] if self._table.plateaus else ():
             if finished is rounds[-1] and not finished.evaluated:
                 break
