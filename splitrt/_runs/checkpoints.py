@@ -3,6 +3,7 @@
 model.safetensors          the latest round's. It names its round, and replacing it commits that round
 best.safetensors           the best round's
 best-N.safetensors         round N's, which was the best until the ranking started again
+clients/                   the clients' states that these models name, written before them
 checkpoints/N.strategy     the strategy's state after round N, written before that round's model
 checkpoints/*.safetensors  the two models as they were at the last round known to be sound
 checkpoints/start          says that, failing those, the sound model is the one that the run began with
@@ -14,7 +15,7 @@ import contextlib
 import os
 import secrets
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from splitrt._errors import InputError, RunError
 from splitrt._files import write_atomic
 from splitrt._model.building.stamp import Base, Stamp, read_stamp, stamped
 from splitrt._model.building.weight_files import read_tensors
+from splitrt._runs.client_states import StateFiles
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
 
@@ -49,10 +51,17 @@ class Checkpoint(NamedTuple):
 
 
 def checkpoint(
-    number: int, model: dict[str, Tensor], classes: list[str] | None, strategy_state: bytes | None, base: Base | None
+    number: int,
+    model: dict[str, Tensor],
+    classes: list[str] | None,
+    strategy_state: bytes | None,
+    base: Base | None,
+    clients: Mapping[str, str],
+    local: Mapping[str, str],
 ) -> Checkpoint:
     has_state = strategy_state is not None
     stamp = Stamp(format=RUN_FORMAT, round=number, strategy=has_state, classes=classes or None, base=base)
+    stamp.clients, stamp.local = dict(clients), dict(local)
     return Checkpoint(number, list(stamped(model, stamp)), strategy_state)
 
 
@@ -77,6 +86,7 @@ class Checkpoints:
         self._sound_model_file = self.folder / run.model_file.name
         self._sound_best_file = self.folder / run.best_file.name
         self._start_file = self.folder / "start"
+        self.states = StateFiles(run.path)
 
     def last_round(self) -> int:
         """0 if there is none."""
@@ -105,6 +115,7 @@ class Checkpoints:
             self._sound_best_file: spare,
         }
         first_of_round: dict[int, tuple[Path, int]] = {}
+        verified: set[str] = set()
         for file, fix in fixes.items():
             if not file.exists():
                 continue
@@ -119,12 +130,20 @@ class Checkpoints:
                 )
             if stamp.strategy and file in (self._model_file, self._sound_model_file):
                 _verified_checksum(self._strategy_file(stamp.round), recorded.get("strategy"), state_fix)
+            if file == self._model_file:
+                self.states.verify(stamp.clients.values())
+            else:
+                self.states.verify(set(stamp.clients.values()) - verified, self._without(file))
+            verified.update(stamp.clients.values())
 
     def model(self) -> dict[str, Tensor]:
         return read_tensors(self._model_file)
 
     def base(self) -> Base | None:
         return _stamp(self._model_file).base
+
+    def client_states(self) -> dict[str, str]:
+        return _stamp(self._model_file).clients
 
     def best_model(self) -> dict[str, Tensor]:
         return read_tensors(self._best_file)
@@ -140,7 +159,7 @@ class Checkpoints:
                 write_atomic(self._strategy_file(new.round), new.strategy_state)
         with writing(self._model_file):
             write_atomic(self._model_file, new.model)
-        self._drop_old_strategy_states()
+        self._drop_old_states()
 
     def set_best_aside(self) -> None:
         """Before a model that was judged on other data takes its place."""
@@ -182,13 +201,20 @@ class Checkpoints:
         with contextlib.suppress(OSError):
             for file in (self._start_file, self._sound_model_file, self._sound_best_file):
                 file.unlink(missing_ok=True)
-            self._drop_old_strategy_states()
+            self._drop_old_states()
             self.folder.rmdir()  # Unless the strategy has state.
 
     def _strategy_file(self, number: int) -> Path:
         return self.folder / f"{number:04}.strategy"
 
-    def _drop_old_strategy_states(self) -> None:
+    def _without(self, file: Path) -> str:
+        """What to do about a client's state that only this model names."""
+        return best_is_lost(self._run) if file == self._best_file else f"Restore it from a copy, or remove {file}."
+
+    def _drop_old_states(self) -> None:
+        models = (self._model_file, self._best_file, self._sound_model_file, self._sound_best_file)
+        stamps = filter(None, map(read_stamp, models))
+        self.states.keep_only({digest for stamp in stamps for digest in stamp.clients.values()})
         needed = {self._strategy_file(_stamp(file).round) for file in (self._model_file, self._sound_model_file)}
         for file in set(self.folder.glob("[0-9]*.strategy")) - needed:
             file.unlink(missing_ok=True)

@@ -150,6 +150,10 @@ class RunWriter(RunFolder):
     def saved_strategy_state(self) -> bytes | None:
         return self._checkpoints.strategy_state()
 
+    def saved_states(self) -> dict[str, str]:
+        """The digests of the clients' states."""
+        return self._checkpoints.client_states()
+
     def saved_kernels(self) -> dict[str, dict[str, str]] | None:
         """Each device's choices. None if the run has used stock kernels."""
         return read_record(self._kernels_file, _KernelsFile).devices if self._kernels_file.exists() else None
@@ -208,6 +212,8 @@ class RunWriter(RunFolder):
         strategy_state: bytes | None = None,
         *,
         base: Base | None = None,
+        clients: Mapping[str, str] = {},
+        local: Mapping[str, str] = {},
         resumable: bool = True,
     ) -> None:
         """`record` gets what the round was trained with. A round is not `resumable` if the strategy's state is lost."""
@@ -221,7 +227,7 @@ class RunWriter(RunFolder):
         }
         finished.left_out = {name: self.secrets.without(reason) for name, reason in finished.left_out.items()}
         self._rank(finished, self.rounds)
-        files = checkpoint(finished.round, model, self.classes, strategy_state, base)
+        files = checkpoint(finished.round, model, self.classes, strategy_state, base, clients, local)
         record.events = [self.secrets.without(event) for event in record.events]
         record.checksums, record.resumable = files.checksums(), resumable
         self._write(self.round_file(finished.round), msgspec.json.encode(record))

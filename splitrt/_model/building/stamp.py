@@ -38,6 +38,10 @@ class Stamp(Struct, omit_defaults=True, kw_only=True):
     strategy: bool = False
     classes: list[str] | None = None
     base: Base | None = None
+    #: The digest of each client's state after that round.
+    clients: dict[str, str] = {}
+    #: The keys under `model.local`, each with the name that its tensor has in those states.
+    local: dict[str, str] = {}
 
 
 def checksums(state: Mapping[str, Tensor]) -> dict[str, int | float]:
