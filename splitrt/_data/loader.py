@@ -50,8 +50,8 @@ def with_settings_of(loader: DataLoader[Any], train: TrainSettings, owner: str) 
         return train
     if (size := _batcher(loader).batch_size) != train.batch_size:
         raise InputError(
-            f"{owner}: the DataLoader has batches of {size}, and train.batch_size is {train.batch_size}. "
-            f"Set train.batch_size = {size}, or change the loader."
+            f"{owner}: the DataLoader has batches of {size}, and the job's batch size is {train.batch_size}. "
+            f"Set train.batch_size = {size}, or that as this client's own batch_size, or change the loader."
         )
     return replace(train, drop_last=train.drop_last or _batcher(loader).drop_last)
 

@@ -9,7 +9,7 @@ from splitrt._errors import InputError
 from splitrt._job.links import LinkReader, LinkTable
 from splitrt._job.names import MAX_NAME_LENGTH, check_name, plain_name
 from splitrt._job.settings import ClientSettings, Count, Cuts, HelperSettings
-from splitrt._limits import CLIENTS
+from splitrt._limits import CLIENTS, TRAIN_COUNTS
 from splitrt._schema import convert, whole
 from splitrt._units import parse_bytes
 from splitrt._words import did_you_mean
@@ -31,6 +31,7 @@ class ClientTable(DeviceTable, kw_only=True):
     helpers: list[str] | None = None
     data: str | None = None
     network: str | None = None
+    batch_size: Annotated[int, Meta(ge=1, le=TRAIN_COUNTS["batch_size"])] | None = None
 
 
 class HelperTable(DeviceTable, kw_only=True):
@@ -67,6 +68,7 @@ def read_devices(
         ClientSettings(
             **_shared(name, client, links, place),
             cuts=client.cuts,
+            batch_size=client.batch_size,
             helpers=_helpers(client.helpers, groups, place),
             network=links.network(client.network, f"{place}.network"),
             data=client.data and client.data.replace("{name}", name),

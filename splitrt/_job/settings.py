@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import replace
 
 from splitrt._algorithm.dispatch import OrderSetting
 from splitrt._algorithm.operations import Algorithm
@@ -233,6 +234,7 @@ class ClientSettings(DeviceSettings, frozen=True, kw_only=True):
     cuts: Cuts | None = None
     helpers: list[str] | None = None
     data: str | None = None
+    batch_size: int | None = None
 
 
 class HelperSettings(DeviceSettings, frozen=True, kw_only=True):
@@ -268,6 +270,11 @@ class Job(Struct, frozen=True, kw_only=True):
     @property
     def emulated(self) -> bool:
         return any(device.emulated for device in (*self.clients, *self.helpers))
+
+    def train_on(self, device: DeviceSettings) -> TrainSettings:
+        """With a client's own batch size."""
+        size = device.batch_size if isinstance(device, ClientSettings) else None
+        return replace(self.train, batch_size=size) if size else self.train
 
     def data_path(self, client: ClientSettings | None = None) -> str | None:
         """Where a client on this machine finds its data; without a client, where the coordinator finds its own."""

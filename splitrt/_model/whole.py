@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 
 from splitrt._data.seeds import seeded
@@ -22,6 +23,9 @@ from splitrt._model.checks.plain_model import PlainModel, TrialBatch, copy_of
 from splitrt._model.checks.plain_trial import Findings, try_plainly
 from splitrt._model.checks.trial_batches import RealBatches, usable_samples
 from splitrt._model.cuts.cutter import Cutter
+from splitrt._model.cuts.layer_survey import survey
+from splitrt._model.cuts.private_tensors import Provenance
+from splitrt._model.finders import find_layers
 from splitrt._model.finders.head import find_head
 from splitrt._model.layer import Loop, Outcome
 from splitrt._model.parts.packing import pack, unpack
@@ -36,6 +40,8 @@ from splitrt._words import some
 
 #: A safetensors file has no sparse tensors.
 _MOST_SPARSE_VALUES = 2**26
+#: What of a `LayerOutline` depends on the size of a batch.
+_BY_BATCH = ("output", "layout", "saved_bytes", "widest_bytes", "logits_bytes")
 
 Crossing = tuple[int, tuple[Tensor, ...], tuple[Tensor | None, ...]]
 
@@ -160,6 +166,17 @@ class WholeModel:
     def adopt(self, loop: Loop, outline: Outline, findings: Findings) -> None:
         """In the place of `cut`, take what that found for this very model."""
         self.skeleton, self.findings = Skeleton(self._model, self._code, loop, outline), findings
+
+    def outline_for(self, loop: Loop, sample: TrialBatch) -> Outline:
+        """The same layers, with the sizes that they have for another full batch."""
+        plain, outline, batch = self.plain(loop), self.skeleton.outline, copy_of(sample.batch)
+        with plain.undisturbed():
+            layers = find_layers(self.module, self._model, self._code, loop, outline.route, training=True)
+        with plain.undisturbed():
+            found = survey(layers, self._slots, batch, Provenance(sample.example, batch, self._slots), outline.route)
+        sizes = ({name: getattr(layer, name) for name in _BY_BATCH} for layer in found.layers)
+        resized = [replace(layer, **own) for layer, own in zip(outline.layers, sizes, strict=True)]
+        return replace(outline, example=sample.example, layers=resized)
 
     def _cutter(
         self,

@@ -2,11 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from splitrt._errors import NoPlanError
@@ -20,6 +22,11 @@ Ints = NDArray[np.intp]
 ROUNDING = 1 + 1e-13
 #: Up to this many places to cut, a round's search tries every pair of them.
 _MOST_CUTS = 160
+
+
+def as_for(fleet: FleetProfile, client: ClientProfile) -> FleetProfile:
+    """With the memory that the layers need for this client's batches."""
+    return replace(fleet, layers=client.own_layers(fleet.layers)) if client.layer_memory else fleet
 
 
 def client_bytes(fleet: FleetProfile, cuts: Cuts) -> float:
@@ -52,7 +59,7 @@ def why_not_unsplit(fleet: FleetProfile, client: ClientProfile) -> str | None:
         return "plan.unsplit is not set."
     if client.allowed_cuts is not None:
         return "its cuts are pinned."
-    needed_bytes = client_bytes(fleet, (len(fleet.layers), len(fleet.layers)))
+    needed_bytes = client_bytes(as_for(fleet, client), (len(fleet.layers), len(fleet.layers)))
     if needed_bytes > client.memory_bytes * ROUNDING:
         need, have = format_bytes(int(needed_bytes)), format_bytes(int(client.memory_bytes))
         return f"the whole model needs {need} of memory, and it has {have}."
@@ -89,12 +96,17 @@ def helper_peak_bytes(fleet: FleetProfile, copies: Sequence[Cuts], workers: int 
     if not all_keep_gradients:
         stepping = sorted(sum(layer.stepping_bytes for layer in fleet.layers[a:b]) for a, b in copies)
         held_bytes -= sum(stepping[:-workers])
-    return held_bytes + bool(copies) * workers * max(layer.scratch_bytes for layer in fleet.layers)
+    return held_bytes + bool(copies) * workers * _most_scratch_bytes(fleet)
 
 
 def scratch_bytes(fleet: FleetProfile) -> float:
     """What is taken off each helper's memory before any copy is counted. That includes a part-2 that all share."""
-    return max(layer.scratch_bytes for layer in fleet.layers) + _shared_part_bytes(fleet, fleet.layers[1:-1])
+    return _most_scratch_bytes(fleet) + _shared_part_bytes(fleet, fleet.layers[1:-1])
+
+
+def _most_scratch_bytes(fleet: FleetProfile) -> float:
+    larger = (scratch for each in fleet.clients if each.batch_share > 1 for _, scratch in each.layer_memory or ())
+    return max([*(layer.scratch_bytes for layer in fleet.layers), *larger])
 
 
 def room_bytes(fleet: FleetProfile, helper: HelperProfile) -> float:
@@ -110,14 +122,9 @@ class CutTable:
     """
 
     def __init__(self, fleet: FleetProfile, pinned: Cuts | None = None, *, most_cuts: int = _MOST_CUTS) -> None:
-        self._fleet = fleet
         self._legal: dict[str, Ints] = {}
-        memory = np.array([layer.client_memory_bytes for layer in fleet.layers], dtype=float)
-        scratch = np.array([layer.scratch_bytes for layer in fleet.layers], dtype=float)
-        # By cut: what a client holds before it and after it, and the largest scratch among those layers.
-        self._part1_bytes, self._part3_bytes = _before(memory) * (1 + _staleness(fleet)), _after(memory)
-        self._part1_scratch, self._part3_scratch = _before(scratch, np.maximum), _after(scratch, np.maximum)
-        self._copy_bytes = [layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers]
+        self._by_memory: dict[object, CutTable] = {}
+        self._weigh_layers(fleet)
         groups = _cut_groups(fleet)
         if not groups or (pinned and _objection(fleet, pinned)):
             raise NoPlanError(f"No plan fits: {_why_not(fleet, pinned)}")
@@ -136,8 +143,32 @@ class CutTable:
             pairs = np.hstack([_pairs(group, group) for group in groups])
         self._keys = np.unique(self._key(*pairs))
         self.first, self.second = np.divmod(self._keys, len(fleet.layers))
+        self._weigh_pairs()
+
+    def _weigh_layers(self, fleet: FleetProfile) -> None:
+        self._fleet = fleet
+        memory = np.array([layer.client_memory_bytes for layer in fleet.layers], dtype=float)
+        scratch = np.array([layer.scratch_bytes for layer in fleet.layers], dtype=float)
+        # By cut: what a client holds before it and after it, and the largest scratch among those layers.
+        self._part1_bytes, self._part3_bytes = _before(memory) * (1 + _staleness(fleet)), _after(memory)
+        self._part1_scratch, self._part3_scratch = _before(scratch, np.maximum), _after(scratch, np.maximum)
+        self._copy_bytes = [layer.memory_bytes - _shared_bytes(fleet, layer) for layer in fleet.layers]
+
+    def _weigh_pairs(self) -> None:
         self.client_bytes = self._client_bytes(self.first, self.second)
         self.helper_bytes = self.part2(self._copy_bytes)
+
+    def of(self, client: ClientProfile) -> "CutTable":
+        """The same pairs, with the memory that they need for this client's batches."""
+        if client.layer_memory and client.layer_memory not in self._by_memory:
+            self._by_memory[client.layer_memory] = own = self._layers_weighed_for(client)
+            own._weigh_pairs()
+        return self._by_memory.get(client.layer_memory, self)
+
+    def _layers_weighed_for(self, client: ClientProfile) -> "CutTable":
+        own = copy(self)
+        own._weigh_layers(as_for(self._fleet, client))
+        return own
 
     @cached_property
     def cuts(self) -> list[Cuts]:
@@ -159,7 +190,7 @@ class CutTable:
     def legal(self, client: ClientProfile) -> Ints:
         """The indices of the cuts that this client may take. NoPlanError says why there are none."""
         if client.name not in self._legal:
-            self._legal[client.name] = self._find_legal(client)
+            self._legal[client.name] = self.of(client)._find_legal(client)
         return self._legal[client.name]
 
     def objection(self, client: ClientProfile, cuts: Cuts) -> str | None:
@@ -171,7 +202,7 @@ class CutTable:
             return f"its first cut must be at least {client.min_first_cut}."
         if client.allowed_cuts is not None and cuts not in map(tuple, client.allowed_cuts):
             return f"it is held to other cuts, such as {list(client.allowed_cuts[0])}."
-        if (need_bytes := self._client_bytes(*cuts)) > client.memory_bytes * ROUNDING:
+        if (need_bytes := self.of(client)._client_bytes(*cuts)) > client.memory_bytes * ROUNDING:
             need, have = format_bytes(int(need_bytes)), format_bytes(int(client.memory_bytes))
             return f"its own two parts then need {need} of memory, and it has {have}."
         latest_first, earliest_second = _measured_ends(client)
@@ -189,16 +220,19 @@ class CutTable:
         """With each client's smallest own parts and its smallest part-2, so that a tight fleet still gets a plan."""
         clients, kept = self._fleet.clients, _spread_out(self._fleet, group, most_cuts)
         earliest = group.searchsorted([client.min_first_cut for client in clients]).clip(max=len(group) - 1)
-        limits = {(each.memory_bytes, each.min_first_cut, *_measured_ends(each)) for each in clients}
-        before_bytes = _before(np.array(self._copy_bytes))
+        limits = {
+            (each.memory_bytes, each.min_first_cut, *_measured_ends(each), each.layer_memory): each for each in clients
+        }
         pairs = [_pairs(np.union1d(kept, group[earliest]), kept)]
-        for memory_bytes, earliest_first, latest_first, earliest_second in limits:
+        for (memory_bytes, earliest_first, latest_first, earliest_second, _), client in limits.items():
+            own = self._layers_weighed_for(client)
+            before_bytes = _before(np.array(own._copy_bytes))
             first = group[(earliest_first <= group) & (group <= latest_first)]
-            left_bytes = memory_bytes * ROUNDING - self._part1_bytes[first]
+            left_bytes = memory_bytes * ROUNDING - own._part1_bytes[first]
             # Part-3 shrinks as its cut moves on, so bisection finds the earliest cut at which it fits.
             earliest_seconds = (
-                np.searchsorted(-self._part3_bytes, self._part1_scratch[first] - left_bytes),
-                np.searchsorted(-self._part3_bytes - self._part3_scratch, -left_bytes),
+                np.searchsorted(-own._part3_bytes, own._part1_scratch[first] - left_bytes),
+                np.searchsorted(-own._part3_bytes - own._part3_scratch, -left_bytes),
                 np.maximum(first + 1, earliest_second),
             )
             places = group.searchsorted(np.max(earliest_seconds, axis=0))

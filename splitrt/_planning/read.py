@@ -141,6 +141,7 @@ def _fleet_faults(fleet: FleetProfile) -> Iterator[str]:
         for a, b in client.allowed_cuts or ():
             if not 0 < a < b < count:
                 yield f"clients[{index}].allowed_cuts has [{a}, {b}], but cuts [a, b] need 0 < a < b < {count}."
+        yield from _length_faults(f"clients[{index}].layer_memory", client.layer_memory, count, "layer")
         for codec, sizes in client.encoded.items():
             yield from _length_faults(f"clients[{index}].encoded.{codec}", sizes, count, "layer")
         for name in sorted((client.links or {}).keys() - helpers):

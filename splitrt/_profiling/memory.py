@@ -14,6 +14,7 @@ from splitrt._model.parts.skeleton import Skeleton
 from splitrt._training.optimizers import make_optimizer
 from splitrt._training.part_optimizer import extra_bytes
 from splitrt._tree import size_bytes, tensors
+from splitrt._types.outline import LayerOutline, Outline
 
 #: A chosen kernel holds at most about this many tiles of a tensor at once.
 _KERNEL_TILES = 6
@@ -34,11 +35,13 @@ class LayerMemory:
     stepping_bytes: int
 
 
-def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | None = None) -> list[LayerMemory]:
-    """Without a `plan`, for the defaults, which need the most."""
+def layer_memory(
+    skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | None = None, outline: Outline | None = None
+) -> list[LayerMemory]:
+    """Without a `plan`, for the defaults, which need the most. An `outline` has the sizes for another batch."""
     plan = plan or PlanSettings()
     has_kernels = is_tuned(skeleton.module, plan)
-    outline, slots = skeleton.outline, skeleton.slots
+    outline, slots = outline or skeleton.outline, skeleton.slots
     frozen = set(outline.frozen)
     states = optimizer_states(train)
     temporaries = _optimizer_temporaries(train)
@@ -60,7 +63,7 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
         mapped = [] if is_apart or index in on_helper else [name for name in layer.state if name in outline.mapped]
         held_bytes -= sum(sizes.get(name, 0) for name in mapped)
         # The backward pass frees a layer's saved activations as it makes its gradients, so the larger one counts.
-        deferred_bytes = _deferred_bytes(skeleton, index) if plan.pipeline else 0
+        deferred_bytes = _deferred_bytes(skeleton, outline.layers, index) if plan.pipeline else 0
         passing_bytes = max(layer.saved_bytes + deferred_bytes, sum(trained))
         optimizer_bytes = round(held_per_trained_byte * sum(trained))
         optimizer_bytes += extra_bytes(train, sum(trained), layer.saved_bytes)
@@ -91,10 +94,9 @@ def layer_memory(skeleton: Skeleton, train: TrainSettings, plan: PlanSettings | 
     return result
 
 
-def _deferred_bytes(skeleton: Skeleton, index: int) -> int:
+def _deferred_bytes(skeleton: Skeleton, layers: Sequence[LayerOutline], index: int) -> int:
     """The gradients of a layer's outputs, which it keeps until it computes those of its weights."""
-    layers, slots = skeleton.outline.layers, skeleton.slots
-    layer = layers[index]
+    layer, slots = layers[index], skeleton.slots
     weights = [slots[name] for name in layer.state if skeleton.is_trained(name) and slots[name].ndim in (2, 4)]
     widest_bytes = layer.widest_bytes or layer.output_bytes
     if index == 0:  # It is in part-1, which puts nothing off.

@@ -10,7 +10,7 @@ import msgspec
 
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._algorithm.plan import ClientPlan
-from splitrt._planning.cuts import copies_bytes, room_bytes
+from splitrt._planning.cuts import copies_bytes, helper_bytes, room_bytes
 from splitrt._planning.paper.problem import Problem, ProblemClient, ProblemHelper
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.network import helper_link
@@ -41,7 +41,9 @@ def measured_problem(record: RoundRecord, fleet: FleetProfile) -> dict[str, Any]
         own = means[name]
         t1, t3 = own["t1"] + own["send1"], own["send2"] + own["t3"] + own["send3"]
         t5 = own["send4"] + own["t5"] + costs.round.clips_norm * own["client_step"]
-        clients.append(ProblemClient(name, round(t1, 3), round(t3, 3), round(t5, 3), round(demands[choice.cuts])))
+        saved_bytes = helper_bytes(fleet, choice.cuts) - helper_bytes(costs.fleet_for(name), choice.cuts)
+        demand = round(demands[choice.cuts] - saved_bytes)
+        clients.append(ProblemClient(name, round(t1, 3), round(t3, 3), round(t5, 3), demand))
     helpers = []
     for helper, times in zip(fleet.helpers, _helper_times(record, costs, choices, means), strict=True):
         t2, t4 = ([pair and round(pair[task], 3) for pair in times] for task in range(2))
@@ -123,14 +125,14 @@ def _helper_times(
     A client was measured only on its own helper. On another it gets that one's profile at its cuts, scaled by what
     that helper's own clients took against their profiles, if it had any.
     """
-    profiles: dict[ClientPlan, _HelperTimes] = {}
+    profiles: dict[tuple[ClientPlan, float], _HelperTimes] = {}
 
     def profiled(client: str, helper: str) -> _HelperTimes:
         choice = msgspec.structs.replace(choices[client], helper=helper)
-        if choice not in profiles:
+        if (key := (choice, costs.clients[client].batch_share)) not in profiles:
             timing = costs.timing(client, choice)
-            profiles[choice] = timing.tasks[1].total_ms(), timing.tasks[3].total_ms() + timing.helper_step_ms
-        return profiles[choice]
+            profiles[key] = timing.tasks[1].total_ms(), timing.tasks[3].total_ms() + timing.helper_step_ms
+        return profiles[key]
 
     def scales(clients: list[str]) -> list[float]:
         expected = [sum(profiled(client, choices[client].helper)[task] for client in clients) for task in range(2)]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from splitrt._limits import MOST_REPLAY
 from splitrt._types.activation_cache import CacheOutlook
@@ -39,6 +39,9 @@ class Encoded(Struct):
 
     output_bytes: float
     gradient_bytes: float
+
+    def scaled(self, factor: float) -> "Encoded":
+        return Encoded(self.output_bytes * factor, self.gradient_bytes * factor)
 
 
 class CodecCost(Struct):
@@ -162,10 +165,22 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     encoded: dict[str, list[Encoded]] = {}
     #: None unless its helper may keep its activations.
     repetition: CacheOutlook | None = None
+    #: Its full batch, as a share of the one that the layers and the helpers are described for. All its own figures
+    #: are for its own.
+    batch_share: Annotated[float, Meta(gt=0)] = 1.0
+    #: Each layer's `memory_bytes` and `scratch_bytes` with such a batch. None means the layers' own.
+    layer_memory: tuple[tuple[float, float], ...] | None = None
+
+    def own_layers(self, layers: list[LayerProfile]) -> list[LayerProfile]:
+        """With the memory that they need for this client's batches, here or on a helper."""
+        if self.layer_memory is None:
+            return layers
+        pairs = zip(layers, self.layer_memory, strict=True)
+        return [replace(layer, memory_bytes=held, scratch_bytes=scratch) for layer, (held, scratch) in pairs]
 
     def sizes(self, layers: Sequence[LayerProfile], codec: str) -> list[Encoded]:
         """Each layer's, with this client's data."""
-        return self.encoded.get(codec) or [layer.size(codec) for layer in layers]
+        return self.encoded.get(codec) or [layer.size(codec).scaled(self.batch_share) for layer in layers]
 
 
 class Concurrency(Struct):

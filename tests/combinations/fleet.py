@@ -144,7 +144,7 @@ class PlannedFleet(InProcess):
         return m.Placement(cuts, helper, codec, keeping=keeping, **share)
 
     def _context(self, name):
-        skeleton, objective = self._device()
+        skeleton, objective = self._device(name)
         install_kernels(skeleton.module, defer=self.job.plan.pipeline)
         optimizers = PartOptimizers(objective.optimizers, self._code, parameter_names(skeleton.slots))
         recorder = Recorder(name, CPU, Clock(), monotonic_ms)

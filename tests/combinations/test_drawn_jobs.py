@@ -95,6 +95,8 @@ def draw_job(chance, replays, frozen_head):
         "clients": [{"name": name, **({"cuts": draw_cuts(chance)} if is_pinned else {})} for name in nets.SAMPLES],
         "helpers": [{"name": name} for name in HELPERS],
     }
+    for client in tables["clients"] if chance.random() < 0.4 else ():
+        client |= chance.choice([{}, {"batch_size": 5}, {"batch_size": 9}])
     if given.get("plan.offload_head"):
         del tables["model"]["blocks"]
     return job_from(tables, Path(nets.__file__).with_name("job.toml"), list(given.items()), "job.toml")
@@ -133,6 +135,7 @@ class PlainRun:
         self.model.load_state_dict(first_weights)
         for layer in job.model.freeze:
             self.model[int(layer)].requires_grad_(False)
+        self._sizes = {client.name: client.batch_size or BATCH_SIZE for client in job.clients}
         self._steps, self._velocity = Counter(), {}
 
     def train_round(self, number, plan, balanced, sequential, replay, kept):
@@ -140,9 +143,8 @@ class PlainRun:
         for name, place in plan.items():  # A helper that is behind one of its clients takes up that client's count.
             if place and train.variant == "v2":
                 self._steps[place[0]] = max(self._steps[place[0]], self._steps[name])
-        in_a_pass = {
-            name: (math.floor if train.drop_last else math.ceil)(n / BATCH_SIZE) for name, n in nets.SAMPLES.items()
-        }
+        rounded = math.floor if train.drop_last else math.ceil
+        in_a_pass = {name: rounded(samples / self._sizes[name]) for name, samples in nets.SAMPLES.items()}
         rules = Rules(
             plan,
             shared=train.variant == "v2",
@@ -154,6 +156,7 @@ class PlainRun:
             stale=train.staleness == 1,
             batches={name: train.batches_per_round or train.local_epochs * in_a_pass[name] for name in plan},
             balanced=balanced,
+            batch_sizes=self._sizes,
             drop_last=train.drop_last,
             wraps=bool(train.batches_per_round) and not train.drop_last,
             lockstep=train.pace == "lockstep",

@@ -63,7 +63,7 @@ class InProcess:
         self.cutting = ModelCutting(job, self._code, self.whole, self._evaluation, no_check, None, self._warn)
         self._data, described = {}, {}
         for index, client in enumerate(job.clients):
-            setup = m.Setup(job.model, job.data, job.train, index, len(job.clients))
+            setup = m.Setup(job.model, job.data, job.train_on(client), index, len(job.clients))
             self._data[client.name] = ClientData(client.name, setup, self._code, None)
             summary, warnings = self._data[client.name].describe(Clock())
             described[client.name] = over_the_wire(m.Described(summary, {}, warnings), m.Described)
@@ -104,9 +104,10 @@ class InProcess:
     def _warn(self, *warnings):
         self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
 
-    def _device(self):
-        objective = Objective(self.job.train, self._code)
-        return Skeleton(self.job.model, self._code, objective, self.outline), objective
+    def _device(self, name=""):
+        objective, own = Objective(self.job.train, self._code), self.cutting.sized_for(name).outline
+        outline = self.outline if own is self.cutting.outline else over_the_wire(own, Outline)
+        return Skeleton(self.job.model, self._code, objective, outline), objective
 
     def _equipped(self, device=CPU, pipeline=False):
         skeleton, objective = self._device()

@@ -110,7 +110,7 @@ def test_the_layers_are_sized_for_the_largest_batches_and_each_client_is_planned
     run = InProcess(job_of(kinds.LoopOverTime))
     assert run.outline.example.batch.items[0].shape == (8, 7, 6)
     inputs, labels = 4 * 6, 8
-    ((count, share),) = run.cutting.batch_shares(run.datasets["a"])
+    ((count, share),) = run.cutting.batch_shares("a", run.datasets["a"])
     assert (count, share) == (3, pytest.approx((5 * inputs + labels) / (7 * inputs + labels)))
 
 

@@ -29,6 +29,7 @@ class Rules:
     #: By client, its batches in each round, in place of one pass. If `balanced` gives them, updates are scaled too.
     batches: dict = field(default_factory=dict)
     balanced: dict = field(default_factory=dict)
+    batch_sizes: dict = field(default_factory=dict)
     drop_last: bool = False
     #: One pass runs into the next, so that all batches are full.
     wraps: bool = False
@@ -65,8 +66,9 @@ class Client:
         self.shared = {key: self.trained[key] for key in in_part2 if rules.shared}
         self.own = {key: each for key, each in self.trained.items() if key not in self.shared}
         self.optimizers = [rules.new_optimizer(each) for each in self.own.values()]
-        one_pass = torch.arange(len(self.data)).repeat(BATCH_SIZE if rules.wraps else 1).split(BATCH_SIZE)
-        one_pass = [each for each in one_pass if len(each) == BATCH_SIZE or not rules.drop_last]
+        size = rules.batch_sizes.get(name, BATCH_SIZE)
+        one_pass = torch.arange(len(self.data)).repeat(size if rules.wraps else 1).split(size)
+        one_pass = [each for each in one_pass if len(each) == size or not rules.drop_last]
         count = (rules.batches | rules.balanced).get(name, len(one_pass))
         self.batches = [one_pass[((number - 1) * count + index) % len(one_pass)] for index in range(count)]
         self.steps = math.ceil(count / rules.accumulate)

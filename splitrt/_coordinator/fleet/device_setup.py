@@ -23,7 +23,7 @@ class DeviceSetup:
         job, count = self._cutting.job, len(self._places)
         model = replace(job.model, weights=None)
         data = replace(job.data, path=None, test=None)
-        train = replace(job.train, strategy=TrainSettings().strategy, callbacks=[], schedule=None)
+        train = replace(job.train_on(joined.device), strategy=TrainSettings().strategy, callbacks=[], schedule=None)
         plan = replace(job.plan, planner=PlanSettings().planner, file=None)
         plan = replace(plan, kernels="stock" if self._kernels.is_stock else "auto")
         if not job.data.validate:
@@ -36,7 +36,7 @@ class DeviceSetup:
         if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
             neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))
         return m.Measure(
-            cutting.outline,
+            cutting.sized_for(joined.name).outline,
             [pinned or cutting.smallest_cuts],
             bool(pinned),
             codec_choices(job),

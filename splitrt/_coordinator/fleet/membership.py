@@ -160,7 +160,7 @@ class Membership:
     def believes(self, member: Member, message: m.Message) -> bool:
         """A device that claims the impossible is dismissed."""
         layers = len(self._cutting.layers) if self._cutting.is_cut else 0
-        if flaw := message_flaw(message, member.role, self._registry, self._job.train, layers):
+        if flaw := message_flaw(message, member.role, self._registry, self._job.train_on(member.joined.device), layers):
             self._dismiss(member, RunError(f"{member.name}: {flaw}."))
         return not flaw
 

@@ -87,7 +87,7 @@ def _path(client: Member, helper: Member) -> Link:
 
 def _client(job: settings.Job, member: Member, helpers: Sequence[Member], cutting: ModelCutting) -> fleet.ClientProfile:
     assert member.measured
-    cuts = pinned_cuts(job, member.joined.device)
+    cuts, sized = pinned_cuts(job, member.joined.device), cutting.sized_for(member.name)
     up_mbit, down_mbit = _fastest(member.links.values())
     return fleet.ClientProfile(
         **_measurements(member),
@@ -95,14 +95,18 @@ def _client(job: settings.Job, member: Member, helpers: Sequence[Member], cuttin
         down_mbit=down_mbit,
         allowed_cuts=[cuts] if cuts else None,
         links={helper.name: _path(member, helper) for helper in helpers if helper.name in member.links},
-        batches=cutting.batch_shares(member.dataset),
+        batches=cutting.batch_shares(member.name, member.dataset),
         load_ms=member.dataset.load_ms,
-        encoded=_scaled_sizes(cutting.layers, member.measured.size_factors),
+        encoded=_scaled_sizes(cutting.layers, member.measured.size_factors, sized.batch_share),
+        batch_share=sized.batch_share,
+        layer_memory=sized.layer_memory,
     )
 
 
-def _scaled_sizes(layers: Sequence[fleet.LayerProfile], factors: SizeFactors) -> dict[str, list[fleet.Encoded]]:
-    sizes = {codec: [layer.size(codec) for layer in layers] for codec in factors}
+def _scaled_sizes(
+    layers: Sequence[fleet.LayerProfile], factors: SizeFactors, share: float
+) -> dict[str, list[fleet.Encoded]]:
+    sizes = {codec: [layer.size(codec).scaled(share) for layer in layers] for codec in factors}
     for codec, own in sizes.items():
         for index, (size, (of_output, of_gradient)) in enumerate(zip(own, factors[codec], strict=False)):
             own[index] = fleet.Encoded(size.output_bytes * of_output, size.gradient_bytes * of_gradient)

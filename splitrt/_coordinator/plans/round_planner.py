@@ -12,6 +12,7 @@ from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.fleet.registry import Member, Registry
 from splitrt._coordinator.plans.activation_cache import ActivationCaches
 from splitrt._coordinator.plans.balance import Balancer
+from splitrt._coordinator.plans.batch_size import batch_size_advice
 from splitrt._coordinator.plans.fleet_profile import describe_fleet, describe_round
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.rounds.round import WaveOrders
@@ -98,13 +99,23 @@ class RoundPlanner:
         self._file = read_plan_file(job) if job.plan.file else None
         self._same_cuts: Cuts | None = None
         self._number = 0
+        #: By the reason for which a client was left out.
+        self._advice: dict[str, str] = {}
 
     def plan(self, clients: Sequence[str], number: int) -> WavePlans:
         """Clients that do not fit from the outset are the user's to mend. After a fault, the run makes do."""
         self._number = number
         self._previous = self._forecaster.reconsidered(self._previous)
         self._balancer.begin_round()
-        planned = self._plan(clients, (), all_or_nothing=number == 1 and self._choices is None)
+        try:
+            planned = self._plan(clients, (), all_or_nothing=number == 1 and self._choices is None)
+        except NoPlanError as error:
+            raise NoPlanError(f"{error}{self._batch_advice(clients)}") from None
+        for client, reason in planned.unplaced.items():
+            if reason.startswith("No plan fits"):
+                if reason not in self._advice:
+                    self._advice[reason] = self._batch_advice([client])
+                planned.unplaced[client] += self._advice[reason]
         if not (planned.plans and planned.corrected):
             return planned
         forecasts = [self._forecaster.forecast(planned.corrected, plan) for plan in planned.plans]
@@ -209,6 +220,12 @@ class RoundPlanner:
                 unplaced[client.name] = str(error) if helpers else _NO_HELPER
         placed = [client for client in fleet.clients if client.name not in unplaced]
         return planned._replace(plans=_in_waves(placed, plan_for), unplaced=unplaced)
+
+    def _batch_advice(self, names: Sequence[str]) -> str:
+        clients = [member for member in self._registry.ready("client") if member.name in names]
+        fleet = describe_fleet(self._job, self._cutting, clients, self._registry.ready("helper"), self._round_profile)
+        planner = self._file or (self._planner if isinstance(self._planner, str) else "auto")
+        return batch_size_advice(fleet, self._cutting, {each.name: each.dataset for each in clients}, planner)
 
     def _with_same_cuts(self, fleet: FleetProfile) -> FleetProfile:
         """The pair stays for as long as every client can take it. Pinned clients have measured no other pair."""

@@ -20,11 +20,11 @@ from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._data.classes import agree
 from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
-from splitrt._job.code import Code
+from splitrt._job.code import Code, describe_failure
 from splitrt._job.combinations import Fact, is_asked, settle
 from splitrt._job.references import functions
 from splitrt._job.settings import ClientSettings, Job
-from splitrt._model.batch.describe import describe, in_words, mismatch, of_one_sample
+from splitrt._model.batch.describe import describe, in_words, mismatch, of_samples
 from splitrt._model.checks.mapped_weights import mark_mapped
 from splitrt._model.checks.micro_batches import mark_per_sample
 from splitrt._model.checks.plain_model import TrialBatch
@@ -36,6 +36,7 @@ from splitrt._model.finders.head import SHOWS_LABELS
 from splitrt._model.whole import WholeModel
 from splitrt._patches.weightless import ZOOS
 from splitrt._profiling.layers import describe_layers
+from splitrt._profiling.memory import layer_memory
 from splitrt._training.doubts import check_modes, check_step
 from splitrt._training.objective import Objective
 from splitrt._training.optimizers import check_groups
@@ -59,6 +60,14 @@ class _Batches(NamedTuple):
     small: list[Example]
     held_out: list[Example] | None
     shapes_vary: bool
+
+
+class Sized(NamedTuple):
+    """The model for batches of one size. The last two are those of a `ClientProfile`."""
+
+    outline: Outline
+    batch_share: float = 1.0
+    layer_memory: tuple[tuple[float, float], ...] | None = None
 
 
 def build_model(job: Job, code: Code) -> WholeModel:
@@ -92,6 +101,9 @@ class ModelCutting:
         check_groups(job.train, self.parameter_names())
         #: For each shape of batch that was tried, why the model cannot take it.
         self._failures: dict[Shapes, InputError | None] = {}
+        #: For batches of other sizes than the outline's, by their shapes; and by the clients that have such batches.
+        self._sized: dict[Shapes, Sized] = {}
+        self._own_sizes: dict[str, Sized] = {}
         self.classes = job.data.classes or earlier_classes
         self._warm_start = WarmStart(job, whole.module)
         if job.data.classes and earlier_classes is None:  # A resumed run keeps what it began with.
@@ -162,19 +174,54 @@ class ModelCutting:
         if not self.outline.needs_real_batches and (failure := self._failure(dataset)):
             return f"its samples differ from the other clients' ({in_words(self.outline.example)}). {failure}"
         if not self.outline.needs_real_batches and (failure := self._failure_alone(dataset)):
-            return f"its last batch has one sample. Set train.drop_last = true, or another train.batch_size. {failure}"
+            return f"its last batch has one sample. Set train.drop_last = true, or another batch_size. {failure}"
+        self._own_sizes.pop(name, None)
+        if dataset.example.samples != self.outline.example.samples and any(
+            each.batch_size for each in self.job.clients
+        ):
+            try:
+                self._own_sizes[name] = self._sized_like(dataset.example)
+            except InputError as error:
+                return f"{error} Give it another batch_size."
         unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
         if unknown:
             return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
         return None
 
-    def batch_shares(self, dataset: DataSummary) -> list[tuple[int, float]]:
-        """A client's batches as (how many, size), with the size as a share of the outline's example."""
-        own, sized = dataset.example, self.outline.example
-        ratio = (
-            own.size_bytes / sized.size_bytes if own.size_bytes and sized.size_bytes else own.samples / sized.samples
-        )
+    def sized_for(self, device: str) -> Sized:
+        """A client with a batch size of its own measures itself on such batches, as it may have room for no others."""
+        return self._own_sizes.get(device) or Sized(self.outline)
+
+    def sized_down(self, dataset: DataSummary, size: int) -> Sized | None:
+        """As it would be with that batch size. None if that cannot be told, or the client could not train so."""
+        dataset, train = _unstacked(dataset) if self._unstacks else dataset, self.job.train
+        ends_with_one = dataset.samples % size == 1 and not (train.drop_last or train.batches_per_round)
+        if ends_with_one and self._failure_alone(replace(dataset, batches=[(1, 1)])):
+            return None
+        examples = (of_samples(size, dataset.example, small, like_one=True) for small in dataset.small)
+        with suppress(InputError):
+            return next(map(self._sized_like, filter(None, examples)), None)
+        return None
+
+    def batch_shares(self, client: str, dataset: DataSummary) -> list[tuple[int, float]]:
+        """A client's batches as (how many, size), with the size as a share of the example that it measured."""
+        own = dataset.example
+        ratio = _share(own, self.sized_for(client).outline.example)
         return [(count, dataset.fill * ratio * size / own.samples) for count, size in dataset.batches]
+
+    def _sized_like(self, example: Example) -> Sized:
+        if (shapes := _shapes(example)) not in self._sized:
+            real = self._test_sample(example, example.samples) if self.outline.needs_real_batches else None
+            try:
+                outline = self._whole.outline_for(self._objective, real or made_up_batches([example], 1)[0])
+            except Exception as error:
+                raise InputError(
+                    f"the model fails on a batch of {example.samples}: {describe_failure(error)}"
+                ) from error
+            memory = layer_memory(self._whole.skeleton, self.job.train, self.job.plan, outline)
+            pairs = tuple((each.memory_bytes, each.scratch_bytes) for each in memory)
+            self._sized[shapes] = Sized(outline, _share(outline.example, self.outline.example), pairs)
+        return self._sized[shapes]
 
     def _without_strays(self, datasets: Mapping[str, DataSummary]) -> dict[str, DataSummary]:
         """A client that fell back on the built-in sample is to be dismissed, and has no say in classes or cuts."""
@@ -360,7 +407,11 @@ def _unstacked(dataset: DataSummary) -> DataSummary:
 
 def _batch_of_one(dataset: DataSummary) -> Example | None:
     is_short = dataset.example.samples > 1 and any(size == 1 for _, size in dataset.batches)
-    return of_one_sample(*dataset.small[:2]) if is_short and len(dataset.small) > 1 else None
+    return of_samples(1, *dataset.small[:2]) if is_short and len(dataset.small) > 1 else None
+
+
+def _share(own: Example, sized: Example) -> float:
+    return own.size_bytes / sized.size_bytes if own.size_bytes and sized.size_bytes else own.samples / sized.samples
 
 
 def _has_own_class(spec: Spec) -> bool:

@@ -1,6 +1,7 @@
 """Describing a batch without giving its values away."""
 
 import functools
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -150,8 +151,11 @@ def is_distribution(tensor: Tensor) -> bool:
     return bool(tensor.min() >= 0 and (tensor.sum(1) - 1).abs().max() <= _SUM_TOLERANCE)
 
 
-def of_one_sample(one: Example, other: Example) -> Example | None:
-    """A batch of one sample, worked out from batches of two other sizes. None if they differ in more than size."""
+def of_samples(samples: int, one: Example, other: Example, *, like_one: bool = False) -> Example | None:
+    """A batch of that size, worked out from batches of two other sizes. None if they differ in more than size.
+
+    With `like_one`, their shapes may differ in other ways, as by padding, and those of `one` hold.
+    """
 
     def shrunk(ours: Any, theirs: Any) -> Any:
         if isinstance(ours, TensorSpec) and not (ours.adds_up_to or ours.rises_to):
@@ -161,19 +165,21 @@ def of_one_sample(one: Example, other: Example) -> Example | None:
             return replace(ours, items={key: shrunk(item, theirs.items[key]) for key, item in ours.items.items()})
         if isinstance(ours, SequenceSpec):
             count = size(len(ours.items), len(theirs.items))
-            return replace(ours, items=list(map(shrunk, ours.items[:count], theirs.items)))
+            return replace(ours, items=list(map(shrunk, ours.items[:count], itertools.cycle(theirs.items))))
         if ours != theirs and not isinstance(getattr(ours, "value", None), str):
             raise ValueError(ours)
         return ours
 
     def size(ours: int, theirs: int) -> int:
-        if ours not in (theirs, one.samples) or theirs not in (ours, other.samples):
+        if (ours, theirs) == (one.samples, other.samples):
+            return samples
+        if ours != theirs and not like_one:
             raise ValueError(ours)
-        return ours if ours == theirs else 1
+        return ours
 
     with suppress(ValueError):
         if one.samples != other.samples and not mismatch(one.batch, other.batch):
-            return Example(shrunk(one.batch, other.batch), 1)
+            return Example(shrunk(one.batch, other.batch), samples)
     return None
 
 

@@ -266,7 +266,7 @@ def _corrected_client(fleet: FleetProfile, client: ClientProfile, ratios: Mappin
         expected = profiled * ratios.get((client.name, quantity, codec), 1.0)
         if (seen := ratios.get((client.name, quantity, codec, index))) is not None:
             return expected * seen
-        return min(expected, max(profiled, fleet.layers[index].output_bytes))
+        return min(expected, max(profiled, fleet.layers[index].output_bytes * client.batch_share))
 
     encoded = {
         codec: [

@@ -121,36 +121,38 @@ def from_fleet(fleet: FleetProfile, pinned: Cuts | None = None) -> Instance:
     slots, limited = _slots([helper.max_clients for helper in fleet.helpers], len(fleet.clients))
     t2 = np.array([table.part2(helper.forward_ms) for helper in fleet.helpers])
     t4 = np.array([table.part2(helper.backward_ms) for helper in fleet.helpers])
-    absent = np.isinf(t2 + t4) | (table.helper_bytes > capacity[:, None]) | (slots == 0)[:, None]
-    t2, t4 = np.where(absent, np.inf, t2), np.where(absent, 0.0, t4)
+    absent = np.isinf(t2 + t4) | (slots == 0)[:, None]
     # Kilobits over Mbit/s are ms.
     kilobits = np.array([layer.output_bytes for layer in fleet.layers], dtype=float) * 8 / 1000
 
-    # Clients with the same legal cuts share one pair of tables, which makes their menus small enough to keep them all.
-    kinds = [cuts.tobytes() for cuts in legal]
+    # Clients with the same legal cuts and batches share one pair of tables, so that all their menus can be kept.
+    pairs = zip(fleet.clients, legal, strict=True)
+    kinds = [(cuts.tobytes(), client.batch_share, table.of(client)) for client, cuts in pairs]
     room = max(1, _CACHED_TRIPLES // t2.size)
     light = len(set(kinds)) <= room and all(client.links is None for client in fleet.clients)
 
     @lru_cache(maxsize=room)
-    def helper_times(kind: bytes) -> tuple[Floats, Floats]:
+    def helper_times(kind: bytes, share: float, own: CutTable) -> tuple[Floats, Floats]:
         cuts = np.frombuffer(kind, dtype=np.intp)
-        return t2.take(cuts, axis=1), t4.take(cuts, axis=1)
+        barred = absent.take(cuts, axis=1) | (own.helper_bytes[cuts] > capacity[:, None])
+        forward, backward = (times.take(cuts, axis=1) * share for times in (t2, t4))
+        return np.where(barred, np.inf, forward), np.where(barred, 0.0, backward)
 
     @lru_cache(maxsize=max(room, _CACHED_TRIPLES // len(table.cuts)) if light else room)
     def menu(index: int) -> JobMenu:
         client, cuts = fleet.clients[index], legal[index]
         up, down, latency_ms, barred = _links(client, helpers)
-        first, second = kilobits[table.first[cuts] - 1], kilobits[table.second[cuts] - 1]
+        first, second = (kilobits[each[cuts] - 1] * client.batch_share for each in (table.first, table.second))
         part3_ms = (table.part3(client.forward_ms) + table.part3(client.backward_ms))[cuts]
         shape = (len(helpers), len(cuts))
         t1 = np.broadcast_to(table.part1(client.forward_ms)[cuts] + first / up + latency_ms, shape)
         t3 = np.broadcast_to(second / down + part3_ms + second / up + 2 * latency_ms, shape)
         t5 = np.broadcast_to(first / down + table.part1(client.backward_ms)[cuts] + latency_ms, shape)
-        forward, backward = helper_times(kinds[index])
+        forward, backward = helper_times(*kinds[index])
         if barred:
             forward = forward.copy()
             forward[barred] = np.inf
-        return JobMenu(index, t1, forward, t3, backward, t5, table.helper_bytes[cuts], cuts)
+        return JobMenu(index, t1, forward, t3, backward, t5, table.of(client).helper_bytes[cuts], cuts)
 
     clients = [client.name for client in fleet.clients]
     return Instance(clients, helpers, np.maximum(capacity, 0.0), slots, menu, limited, table.cuts, table.is_thinned)

@@ -43,7 +43,8 @@ class CacheModel:
         even_bytes = (helper.memory_bytes - self._scratch_bytes) / self._clients_per_helper
         free_bytes = ROOM_SHARE * (even_bytes - self._copy_bytes.middle(a, b))
         room_bytes = np.where(goes_on, repetition.room_bytes, free_bytes)
-        fitting = np.clip(room_bytes / (repetition.pass_batches * self._output_bytes[a - 1]), 0.0, 1.0)
+        pass_bytes = repetition.pass_batches * client.batch_share * self._output_bytes[a - 1]
+        fitting = np.clip(room_bytes / pass_bytes, 0.0, 1.0)
         past_first_pass = np.clip(
             (goes_on * repetition.seen_batches + batches - repetition.pass_batches) / batches, 0, 1
         )

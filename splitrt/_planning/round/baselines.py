@@ -88,7 +88,8 @@ def _problem(costs: Costs, choices: Choices, with_steps: bool = False) -> Proble
         timing = costs.timing(name, choice)
         chain = timing.chain()
         t5_ms = max(0.0, chain.t5_ms - with_steps * timing.helper_step_ms)
-        demand_bytes = helper_bytes(fleet, choice.cuts) - sum(frozen[index] for index in frozen_layers[name])
+        demand_bytes = helper_bytes(costs.fleet_for(name), choice.cuts)
+        demand_bytes -= sum(frozen[index] for index in frozen_layers[name])
         clients.append(ProblemClient(name, chain.t1_ms, chain.t3_ms, t5_ms, demand_bytes))
     helpers = []
     for profile in fleet.helpers:

@@ -13,7 +13,7 @@ from msgspec.structs import astuple
 
 from splitrt._algorithm.codec_choice import FROZEN_CODEC, CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
-from splitrt._planning.cuts import CutTable
+from splitrt._planning.cuts import CutTable, as_for
 from splitrt._planning.round.activation_cache import CacheHits, CacheModel
 from splitrt._planning.round.layer_sums import DeviceSums, LayerSums
 from splitrt._planning.round.network import coordinator_paths, helper_paths, media_by_client
@@ -69,6 +69,7 @@ class Costs:
         self._raw_mb = np.array([astuple(layer.raw_size) for layer in fleet.layers]).T / MB
         self._has_gradient = np.array([layer.gradient_bytes != 0 for layer in fleet.layers])
         self._cache = CacheModel(fleet)
+        self._own_fleets: dict[str, FleetProfile] = {}
         self._sizes: dict[tuple[str, str], np.ndarray] = {}
         self._timings: dict[tuple[str, ClientPlan], ClientTiming] = {}
         self._slices: dict[tuple[str, ClientPlan], tuple[TaskSlices, ...]] = {}
@@ -84,6 +85,12 @@ class Costs:
     @cached_property
     def cut_table(self) -> CutTable:
         return CutTable(self.fleet)
+
+    def fleet_for(self, client: str) -> FleetProfile:
+        """With the memory that the layers need for this client's batches."""
+        if client not in self._own_fleets:
+            self._own_fleets[client] = as_for(self.fleet, self.clients[client])
+        return self._own_fleets[client]
 
     def can_serve(self, helper: str, a: Value, b: Value) -> Value:
         sums = self._sums[helper]
@@ -137,7 +144,7 @@ class Costs:
         if not helper_name:
             return on_client
 
-        helper, other = self.helpers[helper_name], self._sums[helper_name]
+        helper, other = self.helpers[helper_name], self._helper_sums(helper_name, client)
         back_a, back_b = self._has_gradient[a - 1], self._has_gradient[b - 1]
         batches_ahead = workload.shares * self._rounds_ahead(name)
         hits = self._cache.hits(client, helper, a, b, batches_ahead) if keeps else CacheHits()
@@ -204,7 +211,9 @@ class Costs:
     def _divided(self, name: str, choice: ClientPlan) -> tuple[TaskSlices, ...]:
         client, helper, (a, b) = self.clients[name], self.helpers[choice.helper], choice.cuts
         division = self.division(choice)
-        stages = stages_of(division, choice.cuts, self._sums[name], self._sums[helper.name], client.loss_ms)
+        stages = stages_of(
+            division, choice.cuts, self._sums[name], self._helper_sums(helper.name, client), client.loss_ms
+        )
         tasks_ms = [client.task_ms, helper.task_ms, client.task_ms, helper.task_ms, client.task_ms]
         for task, cut in ((3, b), (4, a)):
             if not self._has_gradient[cut - 1]:  # Then T4 or T5 only passes its messages on.
@@ -215,10 +224,10 @@ class Costs:
         return tuple(map(slices_of, stages, tasks_ms, counts, codings))
 
     def _codings(
-        self, client: DeviceProfile, helper: DeviceProfile, codec: CodecChoice, a: Value, b: Value, hits: CacheHits
+        self, client: ClientProfile, helper: DeviceProfile, codec: CodecChoice, a: Value, b: Value, hits: CacheHits
     ) -> list[tuple[Coding, Coding]]:
         """For T1 to T5, the decoding of what the task gets and the encoding of what it sends."""
-        (out_a, grad_a), (out_b, grad_b) = self._raw_mb[:, a - 1], self._raw_mb[:, b - 1]
+        (out_a, grad_a), (out_b, grad_b) = (self._raw_mb[:, cut - 1] * client.batch_share for cut in (a, b))
         sizes_mb = out_a * (1 - hits.unsent), out_b, grad_b, grad_a
         decodings: list[Coding] = [(0.0, 0.0)]
         encodings: list[Coding] = []
@@ -227,6 +236,9 @@ class Costs:
             encodings.append(((size_mb > 0) * sender.encode_ms, size_mb * sender.encode_ms_per_mb))
             decodings.append(((size_mb > 0) * receiver.decode_ms, size_mb * receiver.decode_ms_per_mb))
         return list(zip(decodings, [*encodings, (0.0, 0.0)], strict=True))
+
+    def _helper_sums(self, helper: str, client: ClientProfile) -> DeviceSums:
+        return self._sums[helper] if client.batch_share == 1 else self._sums[helper].for_batches(client.batch_share)
 
     def _rounds_ahead(self, client: str) -> int:
         repetition = self.clients[client].repetition

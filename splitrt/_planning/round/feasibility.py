@@ -1,13 +1,13 @@
 """What a client may be given; whether given choices can run, and if not, why."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from msgspec.structs import replace
 
 from splitrt._algorithm.codec_choice import LOSSLESS, LOSSY_STEPS, NO_CODEC, CodecChoice
 from splitrt._algorithm.plan import Choices, ClientPlan
-from splitrt._planning.cuts import ROUNDING, client_bytes, copies_bytes, room_bytes, why_not_unsplit
+from splitrt._planning.cuts import ROUNDING, client_bytes, copies_bytes, helper_bytes, room_bytes, why_not_unsplit
 from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.network import helper_link
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
@@ -19,7 +19,7 @@ from splitrt.planners import Choice
 
 def usable_cuts(costs: Costs, client: ClientProfile) -> Iterator[tuple[HelperProfile, np.ndarray, np.ndarray]]:
     """Each helper that could serve the client, with the cuts in two rows, and the memory of a copy at each."""
-    table = costs.cut_table
+    table = costs.cut_table.of(client)
     legal = table.legal(client)
     cuts, demands_bytes = np.stack([table.first[legal], table.second[legal]]), table.helper_bytes[legal]
     for helper in costs.fleet.helpers:
@@ -81,7 +81,7 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
         own = {client: choice for client, choice in choices.items() if choice.helper == name}
         if helper.max_clients is not None and len(own) > (most := helper.max_clients):
             return f"{[*own][most]} is client number {most + 1} of {name}, whose max_clients is {most}."
-        need_bytes, have_bytes = needed_bytes(costs, own.values()), room_bytes(costs.fleet, helper)
+        need_bytes, have_bytes = needed_bytes(costs, own), room_bytes(costs.fleet, helper)
         if own and need_bytes > have_bytes:
             (client, choice), have_bytes = own.popitem(), max(0.0, have_bytes)
             return (
@@ -91,23 +91,30 @@ def why_overfull(costs: Costs, choices: Choices) -> str | None:
     return None
 
 
-def needed_bytes(costs: Costs, choices: Collection[ClientPlan]) -> float:
+def needed_bytes(costs: Costs, choices: Choices) -> float:
     """What these clients of one helper take of its memory together."""
-    batches_bytes = sum(helper_batches_bytes(costs, choice) for choice in choices)
-    return copies_bytes(costs.fleet, [choice.cuts for choice in choices]) + batches_bytes
+    batches_bytes = sum(helper_batches_bytes(costs, client, choice) for client, choice in choices.items())
+    return copies_bytes(costs.fleet, [choice.cuts for choice in choices.values()]) + batches_bytes
 
 
-def helper_batches_bytes(costs: Costs, choice: ClientPlan) -> float:
-    """What the helper holds beside the part: joined micro-batches, and the activations that it keeps for replay."""
+def helper_batches_bytes(costs: Costs, client: str, choice: ClientPlan) -> float:
+    """What the helper holds beside the part: joined micro-batches, and the activations that it keeps for replay.
+
+    It is less what the part saves where the client's batches are smaller than those that the layers are described for.
+    """
     kept_bytes = choice.kept_batches * costs.fleet.layers[choice.cuts[0] - 1].output_bytes
-    return costs.division(choice).joined_bytes[1] + kept_bytes
+    beside_bytes = (costs.division(choice).joined_bytes[1] + kept_bytes) * costs.clients[client].batch_share
+    if costs.clients[client].layer_memory is None:
+        return beside_bytes
+    return beside_bytes + helper_bytes(costs.fleet_for(client), choice.cuts) - helper_bytes(costs.fleet, choice.cuts)
 
 
-def own_bytes(costs: Costs, choice: ClientPlan) -> float:
+def own_bytes(costs: Costs, client: str, choice: ClientPlan) -> float:
     """What the client itself needs."""
     # With replay there are also copies of the batch under way and of the one being replayed.
     kept_bytes = (choice.kept_batches + 2 * bool(choice.replay)) * costs.round.batch_bytes
-    return client_bytes(costs.fleet, choice.cuts) + costs.division(choice).joined_bytes[0] + kept_bytes
+    beside_bytes = (costs.division(choice).joined_bytes[0] + kept_bytes) * costs.clients[client].batch_share
+    return client_bytes(costs.fleet_for(client), choice.cuts) + beside_bytes
 
 
 def why_no_helper(costs: Costs, client: ClientProfile) -> str:
@@ -120,7 +127,7 @@ def why_no_helper(costs: Costs, client: ClientProfile) -> str:
         )
     if not (helpers := [helper for helper in helpers if helper.max_clients != 0]):
         return f"every helper that {client.name} reaches has max_clients = 0. Raise that limit."
-    least_bytes = costs.cut_table.helper_bytes[costs.cut_table.legal(client)].min()
+    least_bytes = costs.cut_table.of(client).helper_bytes[costs.cut_table.legal(client)].min()
     return (
         f"no helper that {client.name} reaches can hold, and was measured on, the middle part of any of its cuts. "
         f"The smallest needs {format_bytes(int(least_bytes))}. "
@@ -153,7 +160,7 @@ def _objection(costs: Costs, client: str, choice: ClientPlan) -> str | None:
     if reason := costs.cut_table.objection(profile, cuts):
         return reason
     needs_more = micro_batches > 1 or choice.replay
-    if needs_more and (need_bytes := own_bytes(costs, choice)) > profile.memory_bytes * ROUNDING:
+    if needs_more and (need_bytes := own_bytes(costs, client, choice)) > profile.memory_bytes * ROUNDING:
         need, have = format_bytes(int(need_bytes)), format_bytes(int(profile.memory_bytes))
         how = "with replay" if choice.replay else "in micro-batches"
         return f"{how} its own two parts need {need} of memory, and it has {have}."

@@ -1,6 +1,7 @@
 """A device's times and a model's sizes, summed over any range of layers in one step."""
 
 from collections.abc import Collection, Iterable
+from copy import copy
 
 import numpy as np
 
@@ -15,6 +16,11 @@ class LayerSums:
         array = np.array([0.0, *values], dtype=float)
         self._sums = np.nancumsum(array)
         self._gaps = np.cumsum(np.isnan(array))
+
+    def scaled(self, factor: float) -> "LayerSums":
+        other = copy(self)
+        other._sums = self._sums * factor
+        return other
 
     def first(self, a: Value) -> Value:
         return self._sums[a]
@@ -46,6 +52,13 @@ class DeviceSums:
             held = {*held, *(index for index, each in enumerate(layers) if each.borrows_frozen)}
         self.frozen = LayerSums(0.0 if index in held else each.frozen_bytes for index, each in enumerate(layers))
         self.rounded = LayerSums(0.0 if index in held else each.rounded_bytes for index, each in enumerate(layers))
+
+    def for_batches(self, share: float) -> "DeviceSums":
+        """For batches that are this share of those that it was measured on."""
+        other = copy(self)
+        other.forward, other.backward = self.forward.scaled(share), self.backward.scaled(share)
+        other.deferrable = self.deferrable.scaled(share)
+        return other
 
     def step_ms(self, start: Value, stop: Value) -> Value:
         """One optimizer step of these layers. Without trained weights there is none."""

@@ -1,6 +1,7 @@
 """In how many micro-batches each client's batches go."""
 
 import functools
+import math
 import time
 
 from msgspec.structs import replace
@@ -65,9 +66,10 @@ def _useful_counts(costs: Costs, client: str, choice: ClientPlan) -> dict[Client
     """The choice at each count that clearly beats the smaller ones, with the client's round alone."""
     times_ms: dict[ClientPlan, float] = {}
     scale = _BATCHES_ALONE / max(_BATCHES_ALONE, costs.workloads[client].batches)
-    for count in (each for each in _COUNTS if each <= costs.round.most_micro_batches):
+    most = math.ceil(costs.round.most_micro_batches * min(1, costs.clients[client].batch_share))
+    for count in (each for each in _COUNTS if each <= most):
         rival = replace(choice, micro_batches=count)
-        if count > 1 and own_bytes(costs, rival) > costs.clients[client].memory_bytes:
+        if count > 1 and own_bytes(costs, client, rival) > costs.clients[client].memory_bytes:
             continue
         rival_ms = miniature_ms(costs, {client: rival}, scale)
         if not times_ms or rival_ms < min(times_ms.values()) * (1 - _WORTH_MORE):

@@ -54,7 +54,7 @@ def list_options(costs: Costs) -> dict[str, OptionTable]:
         return _listed[costs]
     fleet = costs.fleet
     least_room_bytes = min((room_bytes(fleet, helper) for helper in fleet.helpers), default=0.0)
-    is_crowded = len(fleet.clients) * costs.cut_table.helper_bytes.max() > least_room_bytes
+    is_crowded = sum(costs.cut_table.of(each).helper_bytes.max() for each in fleet.clients) > least_room_bytes
     phases, options = _phases(costs), {}
     for client in fleet.clients:
         groups = [

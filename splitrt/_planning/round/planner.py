@@ -116,8 +116,8 @@ def _keep_or_search(
 def _memory_bytes(costs: Costs, best: Candidate) -> dict[str, float]:
     used = {}
     for helper in costs.helpers:
-        own = [choice for choice in best.choices.values() if choice.helper == helper]
+        own = {client: choice for client, choice in best.choices.items() if choice.helper == helper}
         workers = len(set(best.dispatch[helper].workers.values())) if own else 0
-        used[helper] = helper_peak_bytes(costs.fleet, [choice.cuts for choice in own], workers or 1)
-        used[helper] += sum(helper_batches_bytes(costs, choice) for choice in own)
-    return used | {client: own_bytes(costs, choice) for client, choice in best.choices.items()}
+        used[helper] = helper_peak_bytes(costs.fleet, [choice.cuts for choice in own.values()], workers or 1)
+        used[helper] += sum(helper_batches_bytes(costs, client, choice) for client, choice in own.items())
+    return used | {client: own_bytes(costs, client, choice) for client, choice in best.choices.items()}

@@ -56,7 +56,8 @@ class SimulatedFleet(CheckedFleet):
         return chain.t1_ms, chain.t2_ms, chain.t3_ms, chain.t4_ms, chain.t5_ms
 
     def memory_bytes(self, choice: Choice) -> float:
-        return needed_bytes(self.costs, [typed_choice("this client", choice)])
+        largest = max(self.costs.fleet.clients, key=lambda client: client.batch_share)
+        return needed_bytes(self.costs, {largest.name: typed_choice("this client", choice)})
 
     def capacity_bytes(self, helper: str) -> float:
         if helper == "":

@@ -38,7 +38,7 @@ def _share_out(costs: Costs, choices: Choices, helper: str) -> dict[str, int]:
     count = min(profile.concurrency.workers, len(own)) if profile.concurrency else 1
     if count < 2:
         return {}
-    if needed_bytes(costs, own.values()) + (count - 1) * scratch_bytes(costs.fleet) > room_bytes(costs.fleet, profile):
+    if needed_bytes(costs, own) + (count - 1) * scratch_bytes(costs.fleet) > room_bytes(costs.fleet, profile):
         return {}
 
     def load_ms(client: str) -> float:

@@ -1,0 +1,1 @@
+from tests.live.conftest import job, out  # noqa: F401
