@@ -1,6 +1,7 @@
 """What `report.html` shows of a run, as the data that assets/run.js reads."""
 
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import Any
 
 from msgspec import Struct
@@ -12,17 +13,18 @@ from splitrt._report.analysis import analyse
 from splitrt._report.document import document, packed
 from splitrt._report.history import History, RoundDigest
 from splitrt._report.timeline import Side
-from splitrt._runs.records import Round
+from splitrt._runs.records import Round, error_share, interval_held
 from splitrt._types.data_stats import stats_in_words
 from splitrt._types.figures import Validation
 from splitrt._version import __version__
 
 _SCRIPTS = ("curves", "errors", "devices", "data", "run")
 _ROLES = ("helper", "client")
+_MOST_NAMED_ROUNDS = 8
 _SCALARS = (
     *("round", "predicted_ms", "measured_ms", "batch_predicted_ms", "batch_measured_ms"),
     *("predicted_low_ms", "predicted_high_ms", "batch_predicted_low_ms", "batch_predicted_high_ms"),
-    *("train_loss", "test_accuracy", "test_loss", "bytes", "overloaded", "emulated"),
+    *("train_loss", "test_accuracy", "test_loss", "bytes", "emulated"),
     *("approximations", "ranked_from"),
 )
 
@@ -49,7 +51,7 @@ def run_page(
     # Most rounds repeat the plan of the one before, so each plan is stored once.
     plans: dict[tuple[object, ...], int] = {}
     rounds = []
-    for each in summary.rounds:
+    for each in history.shown:
         plan = tuple(_choice(each, client) for client in order)
         digest = history.digests.get(each.round, RoundDigest())
         stage = len(info.stages_until(each.round)) - 1
@@ -73,7 +75,8 @@ def run_page(
         "client_data": list(summary.data.items()),
         "plans": list(plans),
         "rounds": rounds,
-        "opened": opened or len(rounds),
+        "totals": _totals(summary.rounds),
+        "opened": opened or len(summary.rounds),
         "analyses": {
             number: packed(analyse(record, *sides[number], order, history.fleet))
             for number, record in history.records.items()
@@ -81,6 +84,21 @@ def run_page(
         "advice": advice,
     }
     return document(f"{name} · splitrt report", _SCRIPTS, data)
+
+
+def _totals(rounds: Sequence[Round]) -> dict[str, object]:
+    """Over all the rounds, which the page of a long run does not hold."""
+    held = [each for each in map(interval_held, rounds) if each is not None]
+    errors = [abs(error_share(each.predicted_ms, each.measured_ms) or 0) for each in rounds[1:]]
+    overloaded = [each.round for each in rounds if each.overloaded]
+    return {
+        "rounds": len(rounds),
+        "intervals": len(held),
+        "intervals_held": sum(held),
+        "later_error": fmean(errors) if errors else None,
+        "overloaded": overloaded if len(overloaded) <= _MOST_NAMED_ROUNDS else len(overloaded),
+        "data_changes": sum(len(each.new_data) for each in rounds),
+    }
 
 
 def _settings(job: Mapping[str, Any]) -> dict[str, object]:

@@ -234,3 +234,24 @@ def test_a_resumed_run_says_which_rounds_were_emulated_inexact_or_on_other_data(
     page = show(write_report(write_run(tmp_path / "run", changes={3: later}, **summary)))
     assert "Emulated in rounds 1 to 2." in page and f"{inexact[0]} in rounds 1 to 2" in page
     assert "Judged on other data from round 3 on." in page and "From round 3, a had 30 samples." in page
+
+
+def test_a_run_of_thousands_of_rounds_has_a_small_page_with_the_totals_of_all(show, browser, tmp_path):
+    interval = {"predicted_low_ms": 0.0, "predicted_high_ms": 1e8}
+    changes = {n: interval | {"emulated": n > 1234, "overloaded": n % 7 == 0} for n in range(1, 3001)}
+    changes[777] |= {"measured_ms": 1e9}
+    changes[2001] |= {"left_out": {"b": "it died"}}
+    folder = write_run(tmp_path, rounds=3000, batches=1, changes=changes, emulated=True)
+    shown = show(page := write_report(folder, opened=1502, hurry=True))
+    assert page.stat().st_size < 700_000
+    for words in (
+        "held in 2999 of 3000",
+        "Emulated in rounds 1235 to 3000",
+        "in 428 rounds",
+        "b was left out: it died",
+    ):
+        assert words in shown.replace(",", "")
+    assert "Round 1502 predicted" in shown and "rounds.csv has the figures of all" in shown
+    assert browser.evaluate("[1, 777, 3000].every((number) => placeOf(number) >= 0)")
+    click(browser, "[aria-label='Next round']")
+    browser.wait_for("document.querySelector('#verdict').innerText.includes('Round 1507 predicted')")

@@ -62,10 +62,10 @@ function curveSection(chosen, pick) {
   return section("curves", "All rounds", about, h("div", { class: "curves" }, curves));
 }
 
-/** Each line is [label, colour, a value or null for each round]. `lows` and `highs` bound a band behind them. */
+/** Each line is [label, colour, a value or null for each round in the page]. `lows` and `highs` bound a band behind them. */
 function curve(title, format, lines, chosen, pick, [lows, highs] = [[], []]) {
   const { width, height, left, right, top, bottom } = PLOT;
-  const count = DATA.rounds.length;
+  const [count, shown] = [DATA.totals.rounds, DATA.rounds.map(({ round }) => round)];
   const values = [...lines.flatMap((line) => line[2]), ...highs].filter(Number.isFinite);
   const [least, most] = [-largest(values.map((value) => -value)), largest(values)];
   const { step } = ticks(least, most > least ? most : 1, 4);
@@ -91,35 +91,36 @@ function curve(title, format, lines, chosen, pick, [lows, highs] = [[], []]) {
       lowest != null &&
       svg("rect", {
         class: "band",
-        x: x(index + 0.5),
+        x: x(shown[index] - 0.5),
         y: y(highs[index]),
-        width: pitch,
+        width: pitch * ((shown[index + 1] ?? count + 1) - shown[index]),
         height: y(lowest) - y(highs[index]),
       }),
   );
   const drawn = lines.map(([, colour, series]) => {
     const has = (index) => Number.isFinite(series[index]);
     const d = series.map((value, index) =>
-      has(index) ? `${has(index - 1) ? "L" : "M"}${x(index + 1)} ${y(value)}h0` : "",
+      has(index) ? `${has(index - 1) ? "L" : "M"}${x(shown[index])} ${y(value)}h0` : "",
     );
     const dot = (value, index) =>
-      has(index) && svg("circle", { cx: x(index + 1), cy: y(value), r: 3, style: `fill:var(--${colour})` });
+      has(index) && svg("circle", { cx: x(shown[index]), cy: y(value), r: 3, style: `fill:var(--${colour})` });
     return [svg("path", { d: d.join(""), style: `stroke:var(--${colour})` }), count <= MOST_DOTS && series.map(dot)];
   });
 
-  const numberAt = (event) => {
+  const indexAt = (event) => {
     const box = event.currentTarget.getBoundingClientRect();
-    return Math.max(1, Math.min(count, Math.ceil((((event.clientX - box.left) / box.width) * width - left) / pitch)));
+    const distances = shown.map((number) => Math.abs(x(number) - ((event.clientX - box.left) / box.width) * width));
+    return distances.indexOf(Math.min(...distances));
   };
   const pointermove = (event) => {
-    const index = numberAt(event) - 1;
+    const index = indexAt(event);
     const figures = lines.map(
       ([label, , series]) => `${label}: ${series[index] == null ? NONE : format(series[index])}`,
     );
     if (lows[index] != null) figures.push(`90% interval: ${format(lows[index])} to ${format(highs[index])}`);
-    showTip(event, [`Round ${index + 1}`, figures, DATA.rounds[index].events.slice(0, 3)]);
+    showTip(event, [`Round ${shown[index]}`, figures, DATA.rounds[index].events.slice(0, 3)]);
   };
-  const listeners = { pointermove, pointerleave: hideTip, click: (event) => pick(numberAt(event)) };
+  const listeners = { pointermove, pointerleave: hideTip, click: (event) => pick(shown[indexAt(event)]) };
   const cursor = svg("line", { class: "chosen", x1: x(chosen), x2: x(chosen), y1: top, y2: height - bottom });
   const key = lines.length > 1 && legend(lines.map(([label, colour]) => [label, colour, "thin"]));
   return h(

@@ -29,7 +29,8 @@ function dataSection() {
   const changes = DATA.rounds.flatMap(({ round, new_data: changed }) =>
     changed.map(([name, words]) => `From round ${round}, ${name} had ${words}.`),
   );
-  const more = changes.length > MOST_CHANGES ? ` summary.json has ${changes.length - MOST_CHANGES} more changes.` : "";
+  const unlisted = DATA.totals.data_changes - Math.min(changes.length, MOST_CHANGES);
+  const more = unlisted > 0 ? ` summary.json has ${unlisted} more changes.` : "";
   const changed = changes.length > 0 && note(changes.slice(0, MOST_CHANGES).join(" ") + more);
   return section("client-data", "Data", about, table(headings, rows), changed);
 }

@@ -9,7 +9,9 @@ const LEAST_GAIN = 0.005;
 const MUCH_DATA = 0.25;
 const MOST_NAMED = 4;
 
-const { rounds, job } = DATA;
+// `rounds` lacks most of a long run's, but has both sides of each change that `where` can be asked about.
+const { rounds, totals, job } = DATA;
+const placeOf = (number) => rounds.findIndex(({ round }) => round === number);
 const toneOf = (error) => (Math.abs(error) <= CLOSE ? "good" : Math.abs(error) <= FAR ? "warn" : "bad");
 const roundError = (round) => errorOf(round.predicted_ms, round.measured_ms) ?? 0;
 const hasInterval = (round) => round.predicted_low_ms != null;
@@ -27,20 +29,20 @@ const warnings = () =>
 
 /** Such as " in rounds 1 to 4, 7". Nothing, if it holds for all rounds or for none yet. */
 function where(holds) {
-  const numbers = rounds.filter(holds).map((round) => round.round);
-  if (numbers.length === 0 || numbers.length === rounds.length) return "";
-  const starts = numbers.filter((number, index) => numbers[index - 1] !== number - 1);
-  const ends = numbers.filter((number, index) => numbers[index + 1] !== number + 1);
+  const count = rounds.filter(holds).length;
+  if (count === 0 || count === rounds.length) return "";
+  const isEdge = (side) => (round, index) => holds(round) && !(rounds[index + side] && holds(rounds[index + side]));
+  const [starts, ends] = [-1, 1].map((side) => rounds.filter(isEdge(side)).map(({ round }) => round));
   const stretches = starts.map((start, index) => (start === ends[index] ? start : `${start} to ${ends[index]}`));
-  return ` in round${numbers.length > 1 ? "s" : ""} ${stretches.join(", ")}`;
+  return ` in round${count > 1 ? "s" : ""} ${stretches.join(", ")}`;
 }
 
 function notices() {
   const inexact = DATA.approximations.map((each) => each + where((round) => round.approximations.includes(each)));
   const rankedFrom = rounds.at(-1)?.ranked_from;
-  const progress = `${rounds.length} of ${counted(Math.max(job.rounds, rounds.length), "round")}`;
-  const overloaded = rounds.filter((round) => round.overloaded).map((round) => round.round);
-  const which = overloaded.length > 8 ? counted(overloaded.length, "round") : `round ${overloaded.join(", ")}`;
+  const progress = `${totals.rounds} of ${counted(Math.max(job.rounds, totals.rounds), "round")}`;
+  const { overloaded } = totals; // Their numbers, or how many they are.
+  const which = Array.isArray(overloaded) ? `round ${overloaded.join(", ")}` : counted(overloaded, "round");
   const ending = {
     failed: ["bad", `The run failed after ${progress}.`, DATA.error],
     stopped: ["warn", `The run was stopped after ${progress}.`, "Continue it with --resume."],
@@ -65,7 +67,7 @@ function notices() {
         `Judged on other data from round ${rankedFrom} on.`,
         "The figures of earlier rounds cannot be compared with these, and have no say in the best model.",
       ),
-    overloaded.length > 0 &&
+    overloaded.length !== 0 &&
       notice(
         "bad",
         "Machine overloaded.",
@@ -94,11 +96,10 @@ function leftOutNotice({ left_out: leftOut, left_out_share: share }) {
 }
 
 function intervalTile(round) {
-  const all = rounds.filter(hasInterval);
   return tile(
     "90% interval",
     durations(round.predicted_low_ms, round.predicted_high_ms),
-    `held in ${all.filter(intervalHeld).length} of ${counted(all.length, "round")}`,
+    `held in ${totals.intervals_held} of ${counted(totals.intervals, "round")}`,
     intervalHeld(round) ? "good" : "warn",
   );
 }
@@ -106,8 +107,7 @@ function intervalTile(round) {
 function verdict(round, analysis) {
   const error = roundError(round);
   const batch = (text) => round.batch_measured_ms != null && round.batch_predicted_ms != null && text();
-  const later = rounds.slice(1).map((each) => Math.abs(roundError(each)));
-  const mean = sum(later) / later.length;
+  const mean = totals.later_error;
   const scored = round.test_accuracy != null;
   const loss = figure(round.train_loss);
   const { validation } = round;
@@ -129,7 +129,7 @@ function verdict(round, analysis) {
       batch(() => `${signed(errorOf(round.batch_predicted_ms, round.batch_measured_ms))} a batch`),
       toneOf(error),
     ),
-    later.length > 0 &&
+    mean != null &&
       tile(
         "Mean error after round 1",
         percent(mean),
@@ -150,7 +150,7 @@ function verdict(round, analysis) {
 
 function coverage(number) {
   const included = Object.keys(DATA.analyses);
-  if (included.length === rounds.length) return null;
+  if (included.length === totals.rounds) return null;
   const links = included.map((each) =>
     h("button", { click: () => pick(Number(each)), "aria-pressed": String(each === String(number)) }, each),
   );
@@ -161,9 +161,14 @@ function coverage(number) {
     h(
       "div",
       { class: "row" },
-      `This file holds the timelines of ${included.length} of ${counted(rounds.length, "round")}: `,
+      `This file holds the timelines of ${included.length} of ${counted(totals.rounds, "round")}: `,
       links,
     ),
+    rounds.length < totals.rounds &&
+      note(
+        `It has the figures and events of ${rounds.length} rounds: the latest, the extremes, some with changes, ` +
+          "and others at even steps. rounds.csv has the figures of all.",
+      ),
     note("To add another, run ", command, "."),
   );
 }
@@ -201,31 +206,32 @@ function eventSection() {
     const lines = present([
       round.events.map((event) => h("p", {}, event)),
       round.left_out.map(([client, reason]) => h("p", { class: "warn" }, `${client} was left out: ${reason}`)),
-      index > 0 && planChanges(rounds[index - 1], round),
+      rounds[index - 1]?.round === round.round - 1 && planChanges(rounds[index - 1], round),
     ]);
     const link = h("button", { click: () => pick(round.round) }, round.round);
     return lines.length
       ? [[h("td", { style: "width:1%;vertical-align:top" }, link), h("td", { class: "prose" }, lines)]]
       : [];
   });
-  const content = rows.length ? table(["Round", "What happened"], rows) : note("None in the finished rounds.");
+  const none = rounds.length < totals.rounds ? "None in the rounds that this file holds." : "None in the finished rounds.";
+  const content = rows.length ? table(["Round", "What happened"], rows) : note(none);
   return section("events", "Faults and new plans", null, content);
 }
 
 const picker = h(
   "select",
   { id: "round", "aria-label": "Round", change: () => pick(Number(picker.value)) },
-  rounds.map(({ round }) => h("option", { value: round }, `Round ${round} of ${rounds.length}`)),
+  rounds.map(({ round }) => h("option", { value: round }, `Round ${round} of ${totals.rounds}`)),
 );
 const stepper = (label, name, by) =>
-  h("button", { "aria-label": name, click: () => pick(Number(picker.value) + by) }, label);
+  h("button", { "aria-label": name, click: () => pick(rounds[picker.selectedIndex + by].round) }, label);
 const [previous, next] = [stepper("‹", "Previous round", -1), stepper("›", "Next round", 1)];
 const chosen = h("div", { class: "stack" });
 
 async function pick(number) {
   picker.value = number;
-  [previous.disabled, next.disabled] = [number === 1, number === rounds.length];
-  const round = rounds[number - 1];
+  [previous.disabled, next.disabled] = [number === 1, number === totals.rounds];
+  const round = rounds[placeOf(number)];
   const analysis = number in DATA.analyses ? await unpack(DATA.analyses[number]) : null;
   if (Number(picker.value) !== number) return;
   hideTip();
