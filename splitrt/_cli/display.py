@@ -16,7 +16,6 @@ from splitrt._launch.job_code import packages_to_allow
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import is_standing, ticket_for
 from splitrt._runs.records import Round, interval_held
-from splitrt._runs.snapshot import Run
 from splitrt._transport.addresses import Address
 from splitrt._transport.calls import RunStatus
 from splitrt._units import format_bytes, format_ms
@@ -35,8 +34,6 @@ class Display(Watcher):
         self._console = PlainConsole(stderr=stderr)
         self._live = Live(console=self._console, auto_refresh=False, transient=True)
         self._folder: RunFolder | None = None
-        #: By round, whether its interval held. A round that a resume evaluates is told of twice.
-        self._held: dict[int, bool] = {}
         self._run_left_ms: float | None = None
         self._said_s, self._patience_s = time.monotonic(), _FIRST_REMINDER_S
 
@@ -53,8 +50,8 @@ class Display(Watcher):
         ending = "Finished" if summary.status == "finished" else "Stopped"
         done, planned = len(summary.rounds), self._job.train.rounds
         self.note(f"{ending} after {done}{f' of {planned}' if done <= planned else ''} rounds.")
-        if self._held:
-            self.note(f"The 90% interval held in {sum(self._held.values())} of {len(self._held)} rounds.")
+        if held := [each for each in map(interval_held, summary.rounds) if each is not None]:
+            self.note(f"The 90% interval held in {sum(held)} of {len(held)} rounds.")
         folder = self._folder
         files = {"Model": folder.model_file, "Best model": folder.best_file, "Adapter": folder.adapter_folder}
         files["Report"] = folder.path / "report.html"
@@ -73,9 +70,6 @@ class Display(Watcher):
             self.note("Start each device. On another machine, copy its ticket and the job's .py files there first.")
             for command in _join_commands(job, folder):
                 self.note(f"  {shlex.join(command)}")
-
-    def on_start(self, run: Run) -> None:
-        self._held = {each.round: held for each in run.rounds if (held := interval_held(each)) is not None}
 
     def note(self, text: str) -> None:
         self._say(text, None)
@@ -119,7 +113,6 @@ class Display(Watcher):
             parts.append(f"validation loss {finished.validation.loss:.3f}")
         parts.append(_compare("round", finished.predicted_ms, finished.measured_ms))
         if (held := interval_held(finished)) is not None:
-            self._held[finished.round] = held
             parts[-1] += _within(held, finished.predicted_low_ms, finished.predicted_high_ms)
         if finished.batch_predicted_ms is not None and finished.batch_measured_ms is not None:
             parts.append(_compare("batch makespan", finished.batch_predicted_ms, finished.batch_measured_ms))

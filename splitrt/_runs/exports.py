@@ -100,6 +100,7 @@ class Scalars(GrowingFile):
         """Keep the events that are of these rounds.
 
         If any other goes, the file gets a later name: a TensorBoard that is running never reads a file again.
+        The earlier file stays, empty, or TensorBoard would wait for it.
         """
         files, held, opening = sorted(self._folder.glob(f"{_EVENTS_NAME}*")), b"", _opening()
         with contextlib.suppress(OSError, IndexError):
@@ -115,7 +116,8 @@ class Scalars(GrowingFile):
             self.path = self._folder / f"{_EVENTS_NAME}.{time.time_ns()}"
         for file in files:
             with contextlib.suppress(OSError):
-                file.unlink()
+                if file.stat().st_size:
+                    write_file(file, b"")
         if kept != held:
             write_file(self.path, kept)
 

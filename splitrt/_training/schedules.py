@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import os
+import tempfile
 import warnings
+import weakref
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -19,6 +22,7 @@ from splitrt._types.rates import Curve, Rates
 Every = Literal["step", "round"]
 #: A group, one of its options, and a place in that option if it has several numbers.
 _Place = tuple[int, str, int | None]
+_MOST_HELD_BYTES = 1 << 20
 
 
 class ScheduleSource(NamedTuple):
@@ -65,6 +69,26 @@ def _from_table(table: dict[str, Any], setting: str, optimizer: Optimizer) -> An
     return kind(optimizer, made, **args)
 
 
+class _Column:
+    """One option's value at each step. A client that joins late begins at the first, so a long run's go to disk."""
+
+    def __init__(self, unmoved: float, rows: int) -> None:
+        """It has been `unmoved` for so many `rows`."""
+        self._file = tempfile.SpooledTemporaryFile(_MOST_HELD_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._file.write(array("d", [unmoved]) * rows)
+
+    def append(self, value: float) -> None:
+        self._file.seek(0, os.SEEK_END)
+        self._file.write(array("d", [value]))
+
+    def read(self, first: int, count: int) -> list[float]:
+        values = array("d")
+        self._file.seek(first * values.itemsize)
+        values.frombytes(self._file.read(count * values.itemsize))
+        return values.tolist()
+
+
 class RateTable:
     """The optimizer's options after each step of a schedule, worked out as far as they are asked for."""
 
@@ -72,7 +96,7 @@ class RateTable:
         self._source, self._optimizer = source, stand_in_optimizer(train)
         #: The options as devices make their optimizers. Only those that the schedule moves get a column.
         self._unmoved = dict(_numbers(self._optimizer))
-        self._columns: dict[_Place, array[float]] = {}
+        self._columns: dict[_Place, _Column] = {}
         self._rows = 0
         with self._explained("cannot make its scheduler"):
             self._schedulers = source.make(self._optimizer, run_steps)
@@ -113,7 +137,7 @@ class RateTable:
         """Those of `count` steps, after `first` steps of the schedule."""
         while self._rows < first + count:
             self.step()
-        return [Curve(*place, column[first : first + count].tolist()) for place, column in self._columns.items()]
+        return [Curve(*place, column.read(first, count)) for place, column in self._columns.items()]
 
     def _note_row(self) -> None:
         groups = self._optimizer.param_groups
@@ -123,7 +147,7 @@ class RateTable:
                 break
             value = groups[group][option] if item is None else groups[group][option][item]
             if place not in self._columns and value != unmoved:
-                self._columns[place] = array("d", [unmoved]) * self._rows
+                self._columns[place] = _Column(unmoved, self._rows)
             if place in self._columns:
                 self._columns[place].append(value)
         self._rows += 1

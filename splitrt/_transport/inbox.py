@@ -81,4 +81,6 @@ class Inbox:
             with self._lock:
                 self._messages[event.key] -= 1
                 self._bytes[event.key] -= event.size_bytes
+                if not self._messages[event.key]:  # A device has a new key each time that it joins.
+                    del self._messages[event.key], self._bytes[event.key]
         return event
