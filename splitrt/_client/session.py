@@ -4,10 +4,11 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from splitrt._client.data import ClientData
+from splitrt._client.data import ClientData, problem_in_words
 from splitrt._client.installer import ClientInstaller
 from splitrt._client.machine import ClientMachine
 from splitrt._client.own_sizes import size_factors
+from splitrt._data.reloaded import UnreadableError
 from splitrt._device.session import Session
 from splitrt._hardware.allocator import tidy_memory
 from splitrt._job.extensions import is_own
@@ -32,10 +33,22 @@ class ClientSession(Session):
     def describe(self) -> m.Described:
         """A second setup differs only in what the preset gave, so the data is loaded once."""
         if self._described is None:
-            self._data = ClientData(self.name, self.setup, self.code, self.options.data)
-            summary, warnings = self._data.describe(self.clock)
+            self.code.resolve(self.setup.data.load, "data.load")  # No data that arrives would mend this.
+            try:
+                self._data = ClientData(self.name, self.setup, self.code, self.options.data)
+                summary, warnings = self._data.describe(self.clock)
+            except Exception as error:
+                if not self.setup.data.reload:
+                    raise
+                return m.Described(problem=problem_in_words(error, self.name))
+            if summary is None and self.setup.data.reload:
+                return m.Described()
             self._described = m.Described(summary, self.code_digests(), warnings)
         return self._described
+
+    def explain(self, error: Exception, wave: int, client: str) -> m.Failed:
+        failure = super().explain(error, wave, client)
+        return replace(failure, kind="data") if isinstance(error, UnreadableError) and wave >= 0 else failure
 
     def equip(self) -> None:
         self._data.collate_like(self.context.skeleton.outline.example)
@@ -71,7 +84,7 @@ class ClientSession(Session):
     def on_wave_message(self, sender: str, event: Received) -> Iterable[Send]:
         message = event.message
         if isinstance(message, m.Recount):
-            return [Send(COORDINATOR, self._data.recount(message.classes))]
+            return [Send(COORDINATOR, self._count(message))]
         if self._machine is None or (self._machine.order is None and not isinstance(message, m.Train)):
             return ()
         if isinstance(message, m.Activations | m.Gradients):
@@ -79,6 +92,11 @@ class ClientSession(Session):
             self.recorder.transfer("send2" if forward else "send4", sender, event, self.name, message.batch)
         self._machine.handle(sender, message, event.blobs)
         return ()
+
+    def _count(self, order: m.Recount) -> m.Recounted | m.Described:
+        if self._described is None:
+            return self.describe()
+        return self._data.reload(order) if self.setup.data.reload else self._data.recount(order.classes)
 
     def abandon(self) -> int:
         return self._machine.abandon() if self._machine else -1

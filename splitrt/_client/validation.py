@@ -30,7 +30,8 @@ class Validation(TimedWork):
         with self._span("install"):
             cuts = None if placement.is_unsplit else context.evaluation_cuts(placement.cuts)
             self._model = self._parts(context.evaluation_skeleton, cuts, weights)
-        self._batches, self._tally = data.held_out_batches(order.classes), metrics.tally()
+        self._batches = self._held_out = data.held_out_batches(order.classes)
+        self._tally = metrics.tally()
         self._codec = CutCodec(placement.codec)
 
     def t1(self, batch: int) -> Outgoing:
@@ -52,8 +53,8 @@ class Validation(TimedWork):
             self._count(batch, self._run_first(batch))
 
     def collect(self) -> tuple[Validated, Sequence[Blob]]:
-        tally = self._tally
-        return Validated(self._order.wave, tally.figures(), tally.loss_weight, tally.labels, tally.warnings), ()
+        tally, figures = self._tally, self._held_out.marked(self._tally.figures())
+        return Validated(self._order.wave, figures, tally.loss_weight, tally.labels, tally.warnings), ()
 
     @torch.no_grad()
     def _run_first(self, batch: int) -> Any:

@@ -25,6 +25,7 @@ from splitrt._coordinator.interrupts import HeldInterrupts
 from splitrt._coordinator.overlap import Overlap, SlowEvaluationError
 from splitrt._coordinator.plans.estimate import RunEstimate, deadline_warnings
 from splitrt._coordinator.plans.round_planner import RoundPlanner, WavePlans
+from splitrt._coordinator.reloading import Reloader
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._coordinator.rounds.absences import Absences
 from splitrt._coordinator.rounds.lr_schedule import Schedule
@@ -90,6 +91,7 @@ class Trainer:
         self._tries = 0
         self._said_overloaded = False
         self._absences = Absences((client.name for client in self._job.clients), self._registry)
+        self._reloader = Reloader(self._cutting, self.fleet, self.evaluation, self.run, self.reporter)
         self._overlap = Overlap(self._registry, self.model.size_bytes, allowed=self._rounds_are_independent())
         self._unfinished: _Unfinished | None = None
 
@@ -98,6 +100,7 @@ class Trainer:
             if self.run.rounds and not self.run.rounds[-1].evaluated:
                 # The best model, patience and a schedule go by its figures, as they would have without the break.
                 self.run.add_figures(self._evaluate(len(self.run.rounds)))
+                self._reloader.rank(self.run.rounds[-1])
                 self.reporter.round_finished(self.run.rounds[-1])
             if self._is_complete():
                 return
@@ -124,6 +127,8 @@ class Trainer:
         stalled = self.fleet.has_stalled
         if stalled and outcome.left_out:
             return self._try_again(number, "the coordinator stood still, and its devices may have given it up")
+        if len(outcome.averaged) < self._least and outcome.left_out.keys() & self._registry.without_data():
+            return self._begin_again(number, "its data changed while it trained")
         if len(outcome.averaged) < self._least:
             return self._fall_short(number, outcome, absent)
 
@@ -159,6 +164,7 @@ class Trainer:
         return not (
             (self.schedule and self.schedule.follows_figures)
             or self.reporter.acts_between_rounds
+            or self._job.data.reload
             or self.strategy.selects
             or isinstance(self.planner, Planner)
         )
@@ -197,6 +203,18 @@ class Trainer:
         self.fleet.wait(lambda: True, str)  # Takes in what has happened since the round.
         if self.fleet.has_stalled or not self._overlap.fleet_is_steady():
             self._finish()
+        self._reloader.begin_round(number)
+        clients, absent = self._choose(number)
+        while not self._reloader.count(clients):
+            clients, absent = self._choose(number)
+        if not self._overlap.fleet_is_steady():
+            self._finish()
+        self._overlap.note_fleet()
+        return clients, absent | self.quorum.unable(clients)
+
+    def _choose(self, number: int) -> tuple[list[str], dict[str, str]]:
+        if self._registry.without_data():  # They are no loss, so an earlier try may have asked for too many.
+            self._least = 0
         available = self.quorum.available_clients()
         absent = self._absences.absent(available, self.fleet.absences())
         clients = self.strategy.select(number, available)
@@ -209,11 +227,7 @@ class Trainer:
         if not {each.name for each in self._registry.ready("client")}.issuperset(clients):
             self._finish()  # They are about to be profiled.
         self.quorum.prepare(clients)
-        self.fleet.recount(clients, self._cutting.classes, self._job.train.round_deadline_s)
-        if not self._overlap.fleet_is_steady():
-            self._finish()
-        self._overlap.note_fleet()
-        return clients, absent | self.quorum.unable(clients)
+        return clients, absent
 
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self.fleet.show(f"planning round {number}")
@@ -277,6 +291,9 @@ class Trainer:
         self._tries += 1
         if self._tries >= _MOST_TRIES:
             raise RunError(f"Round {number} failed {_MOST_TRIES} times: {reason}. {_RESUME}")
+        self._begin_again(number, reason)
+
+    def _begin_again(self, number: int, reason: str) -> None:
         self.reporter.fault(f"Round {number} does not count, and is tried again: {reason}.")
         self.fleet.end_round(monotonic_ms())
 
@@ -286,7 +303,7 @@ class Trainer:
     def _evaluate(self, number: int, pace: Pace | None = None) -> Figures | None:
         if not self.fleet.is_training:
             self.fleet.show(f"evaluating round {number}")
-        figures = self._figures(pace)
+        figures = self._reloader.evaluate(lambda: self._figures(pace))
         self._divergence.check_figures(number, figures)
         return figures
 
@@ -354,6 +371,7 @@ class Trainer:
             record, finished = unfinished.record, unfinished.record.summary
             if unfinished.needs_fleet:
                 record.events = self.reporter.take_events()
+            self._reloader.rank(finished)
             model, base = self.model.saved()
             try:
                 strategy_state = self.strategy.save()

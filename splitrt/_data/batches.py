@@ -252,6 +252,7 @@ class Batches:
             train = with_settings_of(loader, train, client)
         self._train = train
         self._client = client
+        self._is_made_anew = isinstance(dataset, Sampled | Stream) and dataset.first_pass > 0
         self._reader = BatchReader(dataset, train, client, classes, collate)
         self._source: _IndexedSource | _StreamSource
         if is_stream(dataset):
@@ -294,7 +295,7 @@ class Batches:
         if not 0 <= index < count:
             raise IndexError(f"a round of {self._client} has {count} batches, so no batch {index}")
         seed = derive_seed(train.seed, self._client, round_number, index)
-        batch = self._source.read(self._stretches((round_number - 1) * count + index), seed)
+        batch = self._source.read(self._stretches(self._passed((round_number - 1) * count) + index), seed)
         return self.get(round_number, index, count) if batch is None else batch
 
     def example(self) -> Batch:
@@ -306,6 +307,13 @@ class Batches:
         """The shapes that really occur, as far as a few seconds of reading show them."""
         self._require_batches()
         return self._source.survey()
+
+    def _passed(self, in_earlier_rounds: int) -> int:
+        """The batches to pass over. A loader or a stream that is new has no earlier passes to be played through."""
+        if not self._is_made_anew:
+            return in_earlier_rounds
+        length = self._source.pass_length
+        return in_earlier_rounds % self._per_pass(length) if length else 0
 
     def _stretches(self, so_far: int) -> list[_Stretch]:
         """Where the batch lies that comes after `so_far` others in the run."""

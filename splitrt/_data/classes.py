@@ -28,6 +28,11 @@ def agree(lists: Iterable[list[str]]) -> list[str]:
     return sorted({name for names in lists for name in names})
 
 
+def further_classes(classes: list[str], lists: Iterable[list[str] | None]) -> list[str]:
+    """The names that are not among `classes`, in the order in which they get the next numbers."""
+    return sorted({name for names in lists for name in names or ()}.difference(classes))
+
+
 def renumbering(dataset: Any, classes: list[str] | None, owner: str) -> "Renumbering | None":
     """What brings the dataset's labels to the run's `classes`. None if they are to stay as they are."""
     own = listed_names(dataset) if classes else None

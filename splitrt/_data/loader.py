@@ -80,6 +80,8 @@ class Sampled(Dataset[Any]):
     def __init__(self, loader: DataLoader[Any], owner: str) -> None:
         self.loader, self._owner = loader, owner
         self.dataset: Any = loader.dataset
+        #: A loader that was made anew for a later round takes its seeds and `set_epoch` on from this pass.
+        self.first_pass = 0
         self._drawing: DataLoader[Any] | None = None
         self._next_epoch = 0
         samplers = [loader.batch_sampler, getattr(loader.batch_sampler, "sampler", None)]
@@ -153,14 +155,14 @@ class Sampled(Dataset[Any]):
         batcher = self._drawing.batch_sampler
         for sampler in (batcher, getattr(batcher, "sampler", None)):
             if set_epoch := getattr(sampler, "set_epoch", None):
-                set_epoch(epoch)
+                set_epoch(self.first_pass + epoch)
         self._next_epoch = epoch + 1
         sampler = getattr(batcher, "sampler", None)
         # An endless sampler may state any length, but torch's own are true to theirs.
         stated = operator.length_hint(sampler) if type(sampler).__module__.startswith("torch.") else 0
         most = max(_MOST_SAMPLES, _MOST_REPEATS * len(self), stated)
         batches, samples = [], 0
-        with seeded(derive_seed(seed, epoch)):
+        with seeded(derive_seed(seed, self.first_pass + epoch)):
             for rows in self._drawing:
                 batches.append(rows)
                 if (samples := samples + max(len(rows), 1)) > most:

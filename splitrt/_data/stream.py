@@ -81,6 +81,8 @@ class Stream(IterableDataset[Any]):
         self.dataset = without_loader(dataset)
         #: The samples in a pass, once `measure` or a read has found its end.
         self.count: int | None = None
+        #: A stream that was made anew for a later round takes its seeds and `set_epoch` on from this pass.
+        self.first_pass = 0
         self._owner, self._seed, self._reopen, self._share = owner, seed, reopen, share
         self._own_length = _own_length(self.dataset)
         self._seen: int | None = None
@@ -187,12 +189,12 @@ class Stream(IterableDataset[Any]):
 
     def _begin(self, epoch: int) -> None:
         self._epoch, self._position = epoch, 0
-        self._random = RandomState(derive_seed(self._seed, epoch))
+        self._random = RandomState(derive_seed(self._seed, self.first_pass + epoch))
         self._samples = self._one_pass(epoch)
 
     def _one_pass(self, epoch: int) -> Iterator[Any]:
         if self._reshuffles:
-            self.dataset.set_epoch(epoch)
+            self.dataset.set_epoch(self.first_pass + epoch)
         position = -1
         for position, sample in enumerate(self.dataset):
             if self._share is None or self._share.holds(position):

@@ -206,13 +206,15 @@ class Session(ABC):
         return m.Failed("error", readable(describe_failure(error)), wave, client)
 
     def _on_error(self, error: Exception, beginning_wave: int = -1) -> None:
-        """Tell the coordinator. A failed validation is survived, and so is a wave that ran out of memory."""
+        """Tell the coordinator. A failed validation is survived, and so is a wave that lacked memory or data."""
         failure = self.explain(error, max(self.abandon(), beginning_wave), "")
         self.send(Send(COORDINATOR, failure))
         if failure.kind == "memory" and failure.wave >= 0:
             log.warning("Ran out of memory. The coordinator will plan with less.")
         elif failure.wave == self._validating_wave:
             log.warning("This round has no validation figures: %s", failure.reason)
+        elif failure.kind == "data":
+            log.warning("Sitting this round out: %s", failure.reason)
         else:
             raise (InputError if failure.kind == "input" else RunError)(f"{self.name}: {failure.reason}") from None
 

@@ -23,6 +23,7 @@ class Fact(Enum):
     INDEPENDENT_UPDATES = "the privacy guarantee of {}", "choose another train.strategy"
     SCHEDULE = "schedule", "set train.schedule"
     SCHEDULE_BY_STEP = "{} by the step", 'set train.schedule_every = "round"'
+    SCHEDULE_FITS_DATA = "{}, made for the number of steps that the data gives", "set train.batches_per_round"
     PLATEAU = "ReduceLROnPlateau in {}", "choose another train.schedule"
     PLATEAU_OF_ACCURACY = 'ReduceLROnPlateau with mode = "max" in {}', 'set mode = "min" to follow the test loss'
     ACCURACY = "test accuracy", "set train.metric, return (loss, scores, targets) from train.step"
@@ -111,6 +112,14 @@ TABLE: dict[Feature, Row] = {
     "train.mixed_precision": Row(exact=False),
     "train.cpu_bfloat16": Row(exact=False),
     "wire.codec": Row(exact=False, also_off=("none",), may_change="in a run"),
+    "data.reload": Row(
+        excludes={
+            "privacy.label_epsilon": "each change of the data would draw all labels anew, and spend their ε again",
+            Fact.INDEPENDENT_UPDATES: "one client's data could decide who is in a round, and how classes are numbered",
+            Fact.SCHEDULE_FITS_DATA: "that number changes with the data",
+        },
+        may_change="in a run",
+    ),
     "train.loss": Row(excludes={"train.step": "the step computes the loss"}),
     "plan.file": Row(
         excludes={

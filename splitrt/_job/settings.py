@@ -65,6 +65,8 @@ class DataSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     partition: Literal["iid", "dirichlet"] | None = None
     #: The concentration of the Dirichlet partition. Smaller is more uneven.
     alpha: Positive = 0.5
+    #: Call `load`, `validate` and `test` again before each round.
+    reload: bool = False
 
 
 class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -184,6 +184,6 @@ def _python_files(folder: Path) -> Iterator[Path]:
 
 
 def _is_foreign(folder: Path) -> bool:
-    """Hidden, or an environment of installed packages."""
-    marks = ("pyvenv.cfg", "conda-meta")
+    """Hidden, an environment of installed packages, or a run with its copy of the code."""
+    marks = ("pyvenv.cfg", "conda-meta", "run.json")
     return folder.name.startswith(".") or any(os.path.lexists(folder / mark) for mark in marks)

@@ -30,6 +30,7 @@ class RunFolder:
         self.best_file = path / "best.safetensors"
         self.adapter_folder = path / "adapter"
         self.best_adapter_folder = path / "best-adapter"
+        self.code_folder = path / "model-code"
         self.fleet_file = path / "fleet.json"
         self.tasks_file = path / "tasks.csv"
         self.problem_file = path / "problem.json"

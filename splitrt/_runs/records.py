@@ -76,6 +76,8 @@ class Round(Struct, kw_only=True):
     approximations: list[str] = []
     #: The data of those of its clients that had other data before.
     new_data: dict[str, DataStats] = {}
+    #: Under `data.reload`, the test set that its figures were taken on.
+    test_data: DataStats | None = None
     #: False while its evaluation is owed, which a resumed run makes up for.
     evaluated: bool = True
     #: The first round whose figures were taken on the same data as this one's.
@@ -91,6 +93,8 @@ def add_figures(finished: Round, figures: Figures | None) -> None:
     finished.evaluated = True
     if figures:
         finished.test_accuracy, finished.test_loss, finished.metrics = figures.accuracy, figures.loss, figures.metrics
+        if isinstance(figures.checksum, int):
+            finished.test_data = DataStats(samples=figures.samples, checksum=figures.checksum)
 
 
 def interval_held(finished: Round) -> bool | None:

@@ -30,7 +30,9 @@ _Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
 _FileName = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}(\.[0-9a-f]{64})?\Z")]
 
 
-Warnings = Annotated[list[Annotated[str, Meta(max_length=2000)]], Meta(max_length=16)]
+MOST_PROBLEM_CHARACTERS = 2000
+_Problem = Annotated[str, Meta(max_length=MOST_PROBLEM_CHARACTERS)]
+Warnings = Annotated[list[_Problem], Meta(max_length=16)]
 #: By codec, for each of the first layers: factors on the encoded size of its output, and of its gradient.
 SizeFactors = dict[str, list[tuple[float, float]]]
 
@@ -101,6 +103,8 @@ class Described(_Message):
     #: A digest of each of the job's files that the device has, by path.
     code: dict[str, str] = {}
     warnings: Warnings = []
+    #: Under `data.reload`, the error for which a client has no dataset yet.
+    problem: _Problem = ""
 
 
 class ListStored(_Message):
@@ -221,9 +225,13 @@ class StartTraces(_Message):
 
 
 class Recount(_Message):
-    """A client is to take the length of its data as it is now, and keep to it until it is asked again."""
+    """A client is to take the length of its data as it is now, and keep to it until it is asked again.
+
+    Under `data.reload` it loads the data again first. One that has never had any answers with `Described`.
+    """
 
     classes: list[str] | None
+    round: Annotated[int, Meta(ge=1)] = 1
 
 
 class Recounted(_Message):
@@ -233,6 +241,15 @@ class Recounted(_Message):
     batches: list[tuple[Count, Count]]
     held_out_batches: Count
     has_loader: bool = False
+    # The rest is for `data.reload`.
+    stats: DataStats | None = None
+    #: The classes that its training and held-out data name, and the run does not.
+    new_classes: list[str] = []
+    #: By the run's numbers, if that was quick to find.
+    highest_label: Count | None = None
+    #: The errors for which it has no training data, and no held-out data.
+    problem: _Problem = ""
+    held_out_problem: _Problem = ""
 
 
 # A wave.
@@ -411,9 +428,12 @@ class Rest(_Message):
 
 
 class Failed(_Message):
-    """`input` is the user's mistake, `error` an exception. `client` says whose work it was, if anyone's."""
+    """`input` is the user's mistake, `error` an exception. `client` says whose work it was, if anyone's.
 
-    kind: Literal["input", "error", "memory"]
+    Under `data.reload`, `data` is a batch that could not be read.
+    """
+
+    kind: Literal["input", "error", "memory", "data"]
     reason: str
     wave: int = -1
     client: str = ""

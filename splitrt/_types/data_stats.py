@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 #: A client with more classes names none of them.
 MOST_CLASSES = 1000
@@ -13,7 +13,7 @@ _Name = Annotated[str, Meta(max_length=MOST_NAME_CHARACTERS)]
 
 
 class DataStats(Struct, kw_only=True):
-    """One client's training data, as the terminal, the summary and the report show it."""
+    """One client's training data or the test set, as the terminal, the summary and the report show it."""
 
     samples: _Count
     #: The classes that it has samples of, by name or else by number. None if they are unknown or private.
@@ -22,6 +22,8 @@ class DataStats(Struct, kw_only=True):
     class_samples: list[_Count] | None = None
     #: Under `data.partition`, the samples that it loaded before it kept its share.
     loaded_samples: _Count | None = None
+    #: Under `data.reload`, it tells apart data of the same size and classes.
+    checksum: int | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         if self.class_samples is not None and len(self.class_samples) != len(self.classes or ()):

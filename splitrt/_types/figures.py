@@ -1,6 +1,6 @@
 """What an evaluation finds."""
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 
 class Figures(Struct, kw_only=True):
@@ -11,6 +11,8 @@ class Figures(Struct, kw_only=True):
     accuracy: float | None
     #: The job's `train.metrics`, by name.
     metrics: dict[str, float | None] = {}
+    #: Under `data.reload`, of all those samples.
+    checksum: int | UnsetType = UNSET
 
 
 class Validation(Struct, kw_only=True):

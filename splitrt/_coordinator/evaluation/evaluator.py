@@ -1,5 +1,6 @@
 """How good a global model is on the coordinator's test data."""
 
+import gc
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -12,6 +13,7 @@ from splitrt._coordinator.evaluation.threads import Pace, fitting_threads
 from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._data.batches import Batch, test_batches
 from splitrt._data.classes import class_names
+from splitrt._data.reloaded import HeldOutPass
 from splitrt._data.seeds import seeded
 from splitrt._data.source import open_collate, open_test_data
 from splitrt._errors import InputError, RunError, SplitrtError
@@ -31,12 +33,21 @@ class Evaluation:
     """Holds `data.test`, and runs the step on it with the uncut model."""
 
     def __init__(self, job: Job, code: Code, whole: WholeModel, warn: Warn) -> None:
-        self._job, self._warn = job, warn
+        self._job, self._code, self._warn = job, code, warn
         self._whole, self._train, self._validates = whole, job.train, bool(job.data.validate)
         self._objective, self._metrics = Objective(job.train, code), Metrics(job.train, code)
-        self._test: Any = open_test_data(job.data, code, job.data_path())
-        self._collate = open_collate(job.data, code)
+        self._test: Any = None
         #: The class names that the test data has.
+        self.classes: list[str] | None = None
+        self.reload()
+        self._collate = open_collate(job.data, code)
+
+    def reload(self) -> None:
+        """If this raises, there is no test data until the next call."""
+        if self._test is not None:
+            self._test = self.classes = None
+            gc.collect()  # A dataset may be held in cycles, with its files, and there may be no room for two.
+        self._test = open_test_data(self._job.data, self._code, self._job.data_path())
         self.classes = None if self._test is None else class_names(self._test)
 
     def leave_lists(self) -> None:
@@ -96,20 +107,21 @@ class Evaluation:
         if self._test is None:
             return None
         tally, done = self._metrics.tally(), 0
+        batches = HeldOutPass(self._batches(self._train.batch_size, classes), may_change=self._job.data.reload)
         with fitting_threads(pace) as between_batches:
             self._whole.load(state)
             try:
                 with seeded(0):  # A step may draw numbers even now, and the figures are to repeat.
-                    for outcome, size in self._outcomes(self._train.batch_size, classes):
-                        tally.add_outcome(outcome, size)
-                        done += size
+                    for batch in batches:
+                        tally.add_outcome(self._whole.evaluate(self._objective, batch.data), batch.size)
+                        done += batch.size
                         between_batches(done / len(self._test))
             except SplitrtError:
                 raise
             except Exception as error:
                 raise RunError(f"On the coordinator, evaluating data.test failed: {describe_failure(error)}") from error
         self._whole.release()
-        figures = tally.figures()
+        figures = batches.marked(tally.figures())
         self._warn(*tally.warnings)
         return figures
 

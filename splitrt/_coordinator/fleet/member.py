@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from splitrt._coordinator.fleet.admission import Joined
 from splitrt._coordinator.fleet.survey import Findings
@@ -40,6 +40,10 @@ class Member:
     behind: bool = False
     #: It has been asked for the length of its data, and has yet to answer.
     counting: bool = False
+    #: Its latest answer.
+    count: m.Recounted | None = None
+    #: Under `data.reload`, why it cannot train for now. It stays in the run, and is asked again.
+    no_data: str = ""
     #: How many devices were there when it joined.
     number: int = 0
     #: What bursts have shown of the network. All members have the same.
@@ -96,16 +100,12 @@ class Member:
         return self.described.dataset
 
     def take_count(self, count: m.Recounted) -> None:
-        """Its summary stays the same object unless a length has changed."""
+        """Its summary stays the same object unless its data has changed."""
         assert self.described
-        self.counting, before = False, self.dataset
-        stats = before.stats and replace(before.stats, samples=count.samples)
-        now = replace(before, stats=stats, **asdict(count))
-        if (now.samples, now.batches, now.held_out_batches) != (
-            before.samples,
-            before.batches,
-            before.held_out_batches,
-        ):
+        self.counting, self.count, before = False, count, self.dataset
+        stats = count.stats or (before.stats and replace(before.stats, samples=count.samples))
+        now = replace(before, samples=count.samples, batches=count.batches, held_out_batches=count.held_out_batches)
+        if (now := replace(now, stats=stats)) != before and not count.problem:
             self.described = replace(self.described, dataset=now)
 
     def may_use(self, helper: str) -> bool:
@@ -118,6 +118,8 @@ class Member:
 
     def delay(self) -> str | None:
         """What it has yet to do before a round can count on it."""
+        if self.described is None and self.no_data:
+            return None
         if self.described is None:
             return "loading its data" if self.role == "client" else "connecting"
         if self.measured is None:

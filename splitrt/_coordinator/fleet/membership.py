@@ -20,6 +20,7 @@ from splitrt._transport.instructions import Send
 
 #: Of what a device gives as a reason.
 _MOST_CHARACTERS = 4000
+TOO_FEW_SAMPLES = "it has too few samples for a batch now"
 
 
 class Exited(NamedTuple):
@@ -98,15 +99,34 @@ class Membership:
         say(f"{joined.role.capitalize()} {joined.name} joined.")
 
     def on_described(self, member: Member, described: m.Described) -> None:
-        if member.role == "client" and described.dataset is None:
+        member.counting = False
+        if member.role == "client" and described.dataset is None and self._job.data.reload:
+            self.note_data(member, described.problem or TOO_FEW_SAMPLES)
+        elif member.role == "client" and described.dataset is None:
             self.empty.add(member.name)
             reason = "it has no samples" + (" under data.partition." if self._job.data.partition else ".")
             self._dismiss(member, InputError(f"{member.name}: {' '.join(described.warnings) or reason}"))
         elif member.described is None:
-            member.described = described
+            member.described, member.no_data = described, ""
             if self._cutting.is_cut:
                 self._vet(member)
             self._channels.send(self._registry.advance())
+
+    def on_recounted(self, member: Member, count: m.Recounted) -> None:
+        if not (member.counting and member.described):
+            return
+        member.take_count(count)
+        if self._job.data.reload:
+            hindrance = self._cutting.short_batch_objection(member.dataset) if count.batches else TOO_FEW_SAMPLES
+            self.note_data(member, count.problem or hindrance or "")
+
+    def note_data(self, member: Member, reason: str) -> None:
+        """Under `data.reload`: why a client cannot train for now, or "" if it can."""
+        if reason and not member.no_data:
+            self._reporter.fault(f"{member.name} sits out until its data changes: {reason.rstrip('.')}.")
+        elif member.no_data and not reason:
+            self._reporter.event(f"{member.name} takes part again.")
+        member.no_data = reason
 
     def start_profiling(self) -> None:
         """Now that the model is cut, the devices that came before can be judged."""
@@ -137,12 +157,15 @@ class Membership:
         self._lose(member, reason[:_MOST_CHARACTERS])
 
     def survives(self, member: Member, failure: m.Failed, *, validating: bool) -> bool:
-        """Whether the device stays: if it was validating, ran out of memory, or is a helper that failed one task."""
+        """Whether the device stays: if it was validating, lacked memory or data, or is a helper that failed a task."""
         failure.reason = failure.reason[:_MOST_CHARACTERS]
         serving = f", serving {failure.client}" if failure.client else ""
         error = (InputError if failure.kind == "input" else RunError)(f"{member.name}{serving}: {failure.reason}")
         in_wave = failure.wave >= 0
         if validating or (in_wave and failure.kind == "memory"):
+            return True
+        if in_wave and failure.kind == "data" and member.role == "client" and self._job.data.reload:
+            member.no_data = failure.reason
             return True
         is_done_without = self.has_begun and (member.behind or not member.described)
         if self._strict and not is_done_without:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from splitrt._coordinator.fleet.live_fleet import LiveFleet
 from splitrt._coordinator.fleet.member import Member
-from splitrt._coordinator.fleet.membership import Membership
+from splitrt._coordinator.fleet.membership import TOO_FEW_SAMPLES, Membership
 from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.preparation.data_summary import DataCheck
 from splitrt._coordinator.reporting.reporter import Reporter
@@ -59,8 +59,9 @@ class Quorum:
         """`train.min_clients`. Its default goes by the job, and not by who is left."""
         job = self._job
         meant = job.train.clients_per_round or len(job.clients)
-        if job.data.partition:  # A client whose share is empty is no loss.
-            meant = min(meant, sum(client.name not in self._membership.empty for client in job.clients))
+        if job.data.partition or job.data.reload:  # A client without samples is no loss.
+            empty = self._membership.empty.union(self._registry.without_data())
+            meant = min(meant, sum(client.name not in empty for client in job.clients))
         return job.train.min_clients or max(1, math.ceil(meant / 2))
 
     def least_of(self, selected: int, available: int) -> int:
@@ -91,16 +92,19 @@ class Quorum:
 
         def loading() -> list[str]:
             members = self._registry.members.values()
-            return [member.name for member in members if not member.described] + self._awaited_mending()
+            return [each.name for each in members if not (each.described or each.no_data)] + self._awaited_mending()
 
         def enough_have_loaded() -> bool:
+            self._require_a_working_loader()
             loaded = [member for member in self._registry.members.values() if member.described]
             return not self._shortage(
                 *([each for each in loaded if each.role == role] for role in ("helper", "client"))
             )
 
         def activity() -> str:
-            failed = self._awaited_mending()
+            failed, without = self._awaited_mending(), sorted(self._registry.without_data())
+            if without and not loading():
+                return f"waiting for data on {some(without)}"
             return f"waiting for {some(failed)} to be started again" if failed else "loading data"
 
         join_wait_s = self._job.fleet.join_wait_s
@@ -140,7 +144,8 @@ class Quorum:
             if not shortage():
                 self._under_way = True
                 return [client.name for client in self._registry.selectable()]
-            if not self._fleet.wait(enough, lambda: shortage() or "", QUORUM_WAIT_S):
+            has_enough = self._fleet.wait(enough, lambda: shortage() or "", QUORUM_WAIT_S)
+            if not (has_enough or self._awaits_data(self._registry.ready("helper"), self._registry.linked())):
                 raise _gave_up(shortage())
 
     def prepare(self, clients: Collection[str]) -> None:
@@ -155,7 +160,7 @@ class Quorum:
         datasets = self._look_at_data()
         emptied = [name for name in clients if name in datasets and not datasets[name].batches]
         busy = dict.fromkeys(sorted(self._registry.behind().intersection(clients)), STILL_BUSY)
-        return dict.fromkeys(emptied, "it has too few samples for a batch now") | busy
+        return dict.fromkeys(emptied, TOO_FEW_SAMPLES) | busy
 
     def regroup(self) -> bool:
         """If the coordinator has stalled, wait for the devices that gave it up to be back. Returns whether it had."""
@@ -207,6 +212,20 @@ class Quorum:
                 raise _kind_of(errors)(f"The run cannot begin without {some(list(failed))}. {causes}")
         return list(failed)
 
+    def _require_a_working_loader(self) -> None:
+        """Where it fails on every client of a new run, waiting for data would hide a mistake in the job."""
+        clients = self._registry.present("client")
+        if clients and not self._resumed and all(each.no_data not in ("", TOO_FEW_SAMPLES) for each in clients):
+            raise InputError(
+                f"No client can load its data. {clients[0].name}: {clients[0].no_data.rstrip('.')}. "
+                "If the data is yet to come, return an empty dataset until then."
+            )
+
+    def _awaits_data(self, helpers: list[Member], clients: list[Member]) -> bool:
+        """Whether the devices are there, and only lack data. That may take any time."""
+        without = self._registry.without_data()
+        return bool(helpers and without) and len(clients) + len(without) >= self.least_clients()
+
     def _written_off(self, name: str) -> bool:
         """A client without samples sits the run out. After any other mistake, the user starts the device again."""
         return name in self._membership.failures and (not self._others_may_come or name in self._membership.empty)
@@ -217,6 +236,8 @@ class Quorum:
         least = self.least_clients()
         if len(clients) >= least:
             return None
+        if self._awaits_data(helpers, clients):
+            return f"waiting for data on {some(sorted(self._registry.without_data()))}"
         there = {client.name for client in clients} | self._membership.empty
         absent = some([client.name for client in self._job.clients if client.name not in there]) or "unlisted ones"
         return f"waiting for {least - len(clients)} more of the clients ({absent}) to reach train.min_clients = {least}"

@@ -70,8 +70,8 @@ class Registry:
     def selectable(self) -> list[Member]:
         """The clients that a round can be meant for, by name."""
         if not self.sampled:
-            return self.ready("client")
-        clients = sorted(self.present("client"), key=lambda client: client.name)
+            return [client for client in self.ready("client") if not client.no_data]
+        clients = sorted((each for each in self.present("client") if not each.no_data), key=lambda each: each.name)
         return [client for client in clients if client.described and not client.behind and not self._is_cut_off(client)]
 
     def linked(self) -> list[Member]:
@@ -79,13 +79,17 @@ class Registry:
         if self.sampled:
             return self.selectable()
         helpers = {helper.name for helper in self.ready("helper")}
-        return [client for client in self.ready("client") if helpers & client.links.keys()]
+        return [client for client in self.selectable() if helpers & client.links.keys()]
 
     def delays(self) -> dict[str, str]:
         """Who is holding up the next round, and with what."""
         awaited = (member for name, member in self.members.items() if name in self._wanted or not member.described)
         delays = {member.name: delay for member in awaited if (delay := member.delay())}
         return dict.fromkeys(sorted(self._surveyor.awaited), "looking for shared links") | delays
+
+    def without_data(self) -> dict[str, str]:
+        """The clients that cannot train for now, under `data.reload`, and why."""
+        return {name: member.no_data for name, member in self.members.items() if member.no_data}
 
     def behind(self) -> set[str]:
         return {name for name, member in self.members.items() if member.behind}
@@ -127,10 +131,12 @@ class Registry:
             yield from self.advance()
 
     def recount(self, clients: Collection[str], classes: list[str] | None) -> Iterator[Send]:
-        for client in self.ready("client"):
-            if client.name in clients:
+        ready = {client.name for client in self.ready("client")}
+        for name in sorted(self.members.keys() & clients):
+            client = self.members[name]
+            if (name in ready or client.no_data) and not (client.counting or client.behind):
                 client.counting = True
-                yield Send(client.name, m.Recount(classes))
+                yield Send(name, m.Recount(classes))
 
     def rest(self) -> Iterator[Send]:
         for name in self._wanted:

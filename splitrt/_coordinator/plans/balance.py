@@ -26,6 +26,7 @@ class Balancer:
         self._counts: Counts = {}
         self._update_factors: dict[str, float] = {}
         self._is_due = False
+        self._samples: Mapping[str, int] = {}
 
     def begin_round(self) -> None:
         self._is_due = self._job.train.balance
@@ -36,8 +37,8 @@ class Balancer:
         """Fix the counts, unless this round has them already. Where no one plan fits, each client keeps its own."""
         if not self._is_due:
             return
-        in_use = (self._counts, previous.choices) if previous else None
-        self._counts, self._is_due = {}, False
+        in_use = (self._counts, previous.choices) if previous and samples == self._samples else None
+        self._counts, self._is_due, self._samples = {}, False, samples
         with suppress(NoPlanError):
             self._counts = balanced_counts(fleet, held, self._job.plan.time_limit_s * _TIME_SHARE, in_use)
             self._update_factors = update_gains(self._job.train, self._counts, samples)

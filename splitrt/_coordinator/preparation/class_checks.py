@@ -24,6 +24,8 @@ class OwnClasses:
         """Why a client cannot take part."""
         if not self._fell_back(dataset):
             is_first = any(dataset is each for each in self._first.values())
+            if self._job.data.partition and self._job.data.reload:  # The data has moved on. Each round compares it.
+                return None
             return None if is_first else self._conflict(self._first | {"this client": dataset})
         return (
             "it was started without --data, so it loaded the Fashion-MNIST sample, while the run's classes are "

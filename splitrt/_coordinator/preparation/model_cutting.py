@@ -17,7 +17,7 @@ from splitrt._coordinator.preparation.cut_cache import CheckedCut, CutCache
 from splitrt._coordinator.preparation.warm_start import WarmStart
 from splitrt._coordinator.preparation.wire_savings import mark_wire_savings
 from splitrt._coordinator.reporting.watcher import Warn
-from splitrt._data.classes import agree
+from splitrt._data.classes import agree, further_classes
 from splitrt._device.codec_profile import encoded_size
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure
@@ -27,6 +27,7 @@ from splitrt._job.settings import ClientSettings, Job
 from splitrt._model.batch.describe import describe, in_words, mismatch, of_samples
 from splitrt._model.checks.mapped_weights import mark_mapped
 from splitrt._model.checks.micro_batches import mark_per_sample
+from splitrt._model.checks.outputs import lacks_output
 from splitrt._model.checks.plain_model import TrialBatch
 from splitrt._model.checks.plain_trial import find_own_changes
 from splitrt._model.checks.replay import needed_for_replay
@@ -85,6 +86,8 @@ class ModelCutting:
     #: Whether the layers' encoded sizes are those of test samples.
     sized_on_real_data: bool
     _own_classes: OwnClasses
+    #: The batch that labels are tried in.
+    _trial: Example
 
     def __init__(
         self,
@@ -104,7 +107,9 @@ class ModelCutting:
         #: For batches of other sizes than the outline's, by their shapes; and by the clients that have such batches.
         self._sized: dict[Shapes, Sized] = {}
         self._own_sizes: dict[str, Sized] = {}
-        self.classes = job.data.classes or earlier_classes
+        self.classes = earlier_classes or job.data.classes
+        #: The model is known to have an output for this label.
+        self._highest_label = 0
         self._warm_start = WarmStart(job, whole.module)
         if job.data.classes and earlier_classes is None:  # A resumed run keeps what it began with.
             self._warm_start.check(job.data.classes)
@@ -148,6 +153,9 @@ class ModelCutting:
         fitting = list({_shapes(each.example): each for each in alike if not self._failure(each)}.values())
         singles = [single for each in alike if (single := _batch_of_one(each)) and not self._failure_alone(each)]
         batches = _batches(fitting or [datasets[typical]], singles[:1], validates=bool(self.job.data.validate))
+        self._trial = (batches.small or [batches.example])[0]
+        if self.job.data.reload:  # The test set is about to be read.
+            self.add_classes({"data.test": self._evaluation.classes or []})
         cache = self._cache(batches)
         if checked := cache.read():
             self._recall(checked)
@@ -173,8 +181,9 @@ class ModelCutting:
             return f"its samples differ from the other clients': {difference}. Give every client the same kind of data."
         if not self.outline.needs_real_batches and (failure := self._failure(dataset)):
             return f"its samples differ from the other clients' ({in_words(self.outline.example)}). {failure}"
-        if not self.outline.needs_real_batches and (failure := self._failure_alone(dataset)):
-            return f"its last batch has one sample. Set train.drop_last = true, or another batch_size. {failure}"
+        is_fixed = not self.job.data.reload  # Or else its length and its classes are judged before each round.
+        if is_fixed and (short_batch := self.short_batch_objection(dataset)):
+            return short_batch
         self._own_sizes.pop(name, None)
         if dataset.example.samples != self.outline.example.samples and any(
             each.batch_size for each in self.job.clients
@@ -184,7 +193,7 @@ class ModelCutting:
             except InputError as error:
                 return f"{error} Give it another batch_size."
         unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
-        if unknown:
+        if unknown and is_fixed:
             return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
         return None
 
@@ -202,6 +211,39 @@ class ModelCutting:
         with suppress(InputError):
             return next(map(self._sized_like, filter(None, examples)), None)
         return None
+
+    def short_batch_objection(self, dataset: DataSummary) -> str | None:
+        dataset = _unstacked(dataset) if self._unstacks else dataset
+        if not self.outline.needs_real_batches and (failure := self._failure_alone(dataset)):
+            return f"its last batch has one sample. Set train.drop_last = true, or another batch_size. {failure}"
+        return None
+
+    def add_classes(self, listed: Mapping[str, list[str]]) -> list[str]:
+        """Give the next numbers to the new ones among these names, which are by their owners. Returns that in words."""
+        if not self.classes:
+            return []
+        classes, sentences = [*self.classes, *further_classes(self.classes, listed.values())], []
+        for number in range(len(self.classes), len(classes)):
+            owner = next(owner for owner, names in listed.items() if classes[number] in names)
+            self.require_output(number, owner, classes)
+            sentences.append(f"{owner} has the new class {classes[number]!r}, which gets output {number}.")
+        self.classes = classes
+        return sentences
+
+    def require_output(self, label: int, owner: str, classes: list[str] | None = None) -> None:
+        """`classes` are the run's, if it is to have further ones."""
+        if label <= self._highest_label:
+            return
+        if lacks_output(self._whole.plain(self._objective), made_up_batches([self._trial], 1)[0].batch, label):
+            classes = classes or self.classes or []
+            name = repr(classes[label]) if label < len(classes) else label
+            order = f", and set data.classes = {json.dumps(classes, ensure_ascii=False)}" if classes else ""
+            raise InputError(
+                f"{owner} has the class {name}, and the model has no free output for it. The finished rounds are "
+                "saved. Take that class out of the data, and continue with --resume. Or start a new run with more "
+                f"outputs in model.args, load this one's weights in model.build{order}."
+            )
+        self._highest_label = label
 
     def batch_shares(self, client: str, dataset: DataSummary) -> list[tuple[int, float]]:
         """A client's batches as (how many, size), with the size as a share of the example that it measured."""
@@ -406,7 +448,8 @@ def _unstacked(dataset: DataSummary) -> DataSummary:
 
 
 def _batch_of_one(dataset: DataSummary) -> Example | None:
-    is_short = dataset.example.samples > 1 and any(size == 1 for _, size in dataset.batches)
+    sizes = {dataset.example.samples, *(size for _, size in dataset.batches)}
+    is_short = len(sizes) > 1 and any(size == 1 for _, size in dataset.batches)
     return of_samples(1, *dataset.small[:2]) if is_short and len(dataset.small) > 1 else None
 
 

@@ -33,5 +33,7 @@ class Absences:
             return f"it was absent: {reasons[name].rstrip('.')}" if name in reasons else "it had not joined"
         if member.behind:
             return STILL_BUSY
+        if member.no_data:
+            return member.no_data
         delay = member.delay()
         return f"it was not ready: {delay}" if delay else "it could reach no helper"

@@ -61,6 +61,7 @@ class Schedule:
         #: By client, and by each helper that has had a shared part-2.
         self._steps: Counter[str] = Counter()
         holds = {Fact.SCHEDULE_BY_STEP: self._by_step, Fact.PLATEAU: self._table.plateaus}
+        holds[Fact.SCHEDULE_FITS_DATA] = source.reads_length and not job.train.batches_per_round
         self.job = settle(job, {fact: source.name if is_so else "" for fact, is_so in holds.items()})
         if not (self._by_step or source.reads_length):
             self._try(self._table, job.train.rounds, "The run has {:,} rounds")
