@@ -1,12 +1,25 @@
 """The public `GradientRule` interface."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from torch import Tensor
     from torch.nn import Parameter
 
-__all__ = ["GradientRule"]
+__all__ = ["Client", "GradientRule"]
+
+
+@dataclass(eq=False)
+class Client:
+    """Whom a rule trains for. Its tensors are those of the rule's own part, by parameter name, and on that device."""
+
+    name: str
+    #: What the rule left here in the client's last round. It may change, add and remove entries, of any shape.
+    state: dict[str, "Tensor"] = field(default_factory=dict)
+    #: What `Strategy.broadcast` gave for this round.
+    broadcast: dict[str, "Tensor"] = field(default_factory=dict)
 
 
 class GradientRule:
@@ -14,11 +27,17 @@ class GradientRule:
 
     Each part of each client's model gets a new instance in each round, as it gets a new optimizer. Which parameters
     share a part depends on the cuts, so a rule that treats each parameter on its own gives the same result under any
-    plan. Both methods run under `torch.no_grad()`, and either may be left out.
+    plan. All methods run under `torch.no_grad()`, and any may be left out.
     """
 
+    def bind(self, client: Client) -> None:
+        """First in each round. What is in `client.state` after `finish` comes back in the client's next round."""
+
     def start(self, round: int, parameters: Mapping[str, "Parameter"]) -> None:
-        """A round begins. The part's trained `parameters`, by their names in the model, hold the global weights."""
+        """A round begins. The part's trained `parameters`, by their names in the model, hold its first weights."""
 
     def apply(self, parameters: Mapping[str, "Parameter"]) -> None:
         """Change or replace the `.grad` of `parameters`, which are those that have a gradient in this step."""
+
+    def finish(self, parameters: Mapping[str, "Parameter"]) -> None:
+        """After the round's last step, with the same `parameters` as `start`."""

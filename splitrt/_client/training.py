@@ -11,6 +11,7 @@ from splitrt._client.data import ClientData
 from splitrt._client.work import TimedWork
 from splitrt._data.reader import Batch
 from splitrt._device.activation_cache import ClientCache
+from splitrt._device.client_state import client_states
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
 from splitrt._hardware.device import to_device
@@ -27,18 +28,19 @@ from splitrt.codecs._wire import plain
 
 
 class _Training(TimedWork):
-    def _open(self, data: ClientData) -> None:
+    def _open(self, data: ClientData, weights: Sequence[Blob]) -> None:
         order, count = self._order, self._order.placement.batches
+        self._state = client_states([order.placement], weights)[self._client]
         batches = data.training_batches(order.classes)
         self._batches = (batches.get(order.round, batch, count) for batch in range(count))
 
     def _optimizer_of(self, parameters: Mapping[str, Parameter]) -> PartOptimizer:
-        order = self._order
-        return self._context.optimizers.make(parameters, order.round, order.placement.update_factor, order.rates)
+        order, own = self._order, self._state.for_rule(parameters)
+        return self._context.optimizers.make(parameters, order.round, order.placement.update_factor, order.rates, own)
 
-    def _update(self, state: State, steps: int) -> tuple[TrainedWeights, Sequence[Blob]]:
+    def _update(self, state: State, steps: int, codec: State) -> tuple[TrainedWeights, Sequence[Blob]]:
         blobs = [plain(tensor, name) for name, tensor in self._context.trained_state(state).items()]
-        return TrainedWeights(self._order.wave, steps=steps), blobs
+        return TrainedWeights(self._order.wave, steps=steps), blobs + self._state.leaving(codec)
 
 
 class SplitTraining(_Training):
@@ -50,7 +52,7 @@ class SplitTraining(_Training):
         super().__init__(order, context)
         placement = order.placement
         with self._span("install"):
-            self._open(data)
+            self._open(data, weights)
             first, last = self._parts(context.skeleton, placement.cuts, weights)
             self._first = context.streamed(keeping.with_shortcut(first, placement), placement)
             self._last = context.streamed(last, placement)
@@ -58,7 +60,7 @@ class SplitTraining(_Training):
             # A weight that both parts share has its whole gradient only after T5.
             late = {name: parameter for name, parameter in last.trained().items() if name not in early}
             self._first_optimizer, self._last_optimizer = self._optimizer_of(early), self._optimizer_of(late)
-            self._codecs = context.codec_states.take(placement, order.round)
+            self._codecs = context.codec_states.take(placement, order.round, self._state.entries.pop("codec"))
             self._reentry = Reentry(first, last)
             self._replayed_last = context.streamed(self._reentry.last, placement)
         self._kept: ReplayBuffer[Batch] = ReplayBuffer(placement.kept_batches)
@@ -144,11 +146,11 @@ class SplitTraining(_Training):
         return norm
 
     def collect(self) -> tuple[TrainedWeights, Sequence[Blob]]:
-        self._context.codec_states.keep(self._order.placement, self._order.round, self._codecs)
         with self._span("collect"):
+            codec = self._context.codec_states.keep(self._order.placement, self._order.round, self._codecs)
             self._first_optimizer.finish_round()
             self._last_optimizer.finish_round()
-            return self._update(self._first.part.state | self._last.part.state, self._last_optimizer.steps)
+            return self._update(self._first.part.state | self._last.part.state, self._last_optimizer.steps, codec)
 
     def _is_replayed(self, batch: int) -> bool:
         return self._context.algorithm.is_replayed(batch, self._order.placement.batches)
@@ -171,7 +173,7 @@ class UnsplitTraining(_Training):
     def __init__(self, order: Train, weights: Sequence[Blob], context: TrainingContext, data: ClientData) -> None:
         super().__init__(order, context)
         with self._span("install"):
-            self._open(data)
+            self._open(data, weights)
             (self._model,) = self._parts(context.skeleton, None, weights)
             self._optimizer = self._optimizer_of(self._model.trained())
 
@@ -196,7 +198,7 @@ class UnsplitTraining(_Training):
     def collect(self) -> tuple[TrainedWeights, Sequence[Blob]]:
         with self._span("collect"):
             self._optimizer.finish_round()
-            return self._update(self._model.state, self._optimizer.steps)
+            return self._update(self._model.state, self._optimizer.steps, {})
 
 
 def _copied(batch: Batch) -> Batch:

@@ -75,7 +75,9 @@ class TrainingContext:
         return found
 
     def state(self, weights: Sequence[Blob]) -> State:
-        return self.frozen | {blob.layout.name: decode(blob).tensor for blob in weights}
+        """Without the blobs that are of one client's state."""
+        shared = (blob for blob in weights if blob.layout.kind == "weight" and not blob.layout.client)
+        return self.frozen | {blob.layout.name: decode(blob).tensor for blob in shared}
 
     def trained_state(self, state: State, *, shared_are_checked: bool = False) -> State:
         """What goes back to the coordinator.

@@ -15,7 +15,8 @@ from torch.optim import Optimizer
 
 from splitrt._algorithm.operations import Algorithm
 from splitrt._algorithm.shared_part import SharedStep
-from splitrt._helper.training import Copy, PerClientPart2
+from splitrt._device.client_state import ClientState
+from splitrt._helper.training import Copy, Finished, PerClientPart2
 from splitrt._kernels.deferred import DeferredGradients
 from splitrt._model.building.tensor_slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite
@@ -27,7 +28,7 @@ from splitrt._types.micro_batches import MicroBatch
 
 
 class _Segment(NamedTuple):
-    """The parameters that the same clients have on the helper. If their cuts differ, there are several segments."""
+    """The parameters that the same clients have on the helper. Other cuts and personal layers make several."""
 
     #: They have the memory of the views' parameters, so a step reaches every view.
     parameters: dict[str, Parameter]
@@ -97,11 +98,11 @@ class SharedPart2(PerClientPart2):
         if not self._copies:
             self._segments = []
 
-    def _add(self, placement: m.Placement, state: State, *, is_last: bool) -> None:
+    def _add(self, placement: m.Placement, state: State, own: ClientState, *, is_last: bool) -> None:
         context = self._context
         state |= {name: tensor.to(context.device) for name, tensor in state.items()}  # Once, for all views.
-        (part,) = context.skeleton.parts([placement.cuts], state, context.device, adopt=True)
-        self._equip(placement, part, 1.0)
+        (part,) = context.skeleton.parts([placement.cuts], state | own.entries["weight"], context.device, adopt=True)
+        self._equip(placement, own, part, 1.0)
         if is_last:
             self._make_segments()
 
@@ -110,7 +111,8 @@ class SharedPart2(PerClientPart2):
         by_holders: dict[tuple[str, ...], dict[str, Parameter]] = {}
         for name in dict.fromkeys(name for own in trained.values() for name in own):
             holders = tuple(client for client, own in trained.items() if name in own)
-            by_holders.setdefault(holders, {})[name] = Parameter(trained[holders[0]][name].detach())
+            for sharers in [(client,) for client in holders] if name in self._personal else [holders]:
+                by_holders.setdefault(sharers, {})[name] = Parameter(trained[sharers[0]][name].detach())
         for holders, parameters in by_holders.items():
             optimizer = self._context.optimizers.torch_optimizer(parameters)
             assert optimizer
@@ -174,18 +176,21 @@ class SharedPart2(PerClientPart2):
         if self._context.objective.train.tail_average and last.turn >= last.turns // 2:
             self._tail.add([parameter for each in self._segments for parameter in each.parameters.values()])
 
-    def _finish(self, clients: Sequence[str]) -> dict[str, tuple[State, int]]:
+    def _finish(self, clients: Sequence[str]) -> dict[str, Finished]:
         """`pre_average` overwrites copies, so it must get the very same tensor from all who share one."""
-        shared = {name: parameter for each in self._segments for name, parameter in each.parameters.items()}
+        stepped = [pair for each in self._segments for pair in each.parameters.items()]
         if self._latest:
             self._end_turn(self._latest)
-        for parameter, mean in zip(shared.values(), self._tail.means, strict=False):
+        for (_, parameter), mean in zip(stepped, self._tail.means, strict=False):
             parameter.data.copy_(mean)
         self._segments, self._tail = [], _RunningMean()  # Their memory is free before the sums are made.
-        return {
-            client: ({name: shared.get(name, tensor) for name, tensor in state.items()}, samples)
-            for client, (state, samples) in super()._finish(clients).items()
-        }
+        shared, finished = (
+            {name: each for name, each in stepped if name not in self._personal},
+            super()._finish(clients),
+        )
+        for each in finished.values():
+            each.weights.update({name: shared[name] for name in each.weights.keys() & shared.keys()})
+        return finished
 
 
 def _step_scaled(optimizer: Optimizer, factor: float) -> None:

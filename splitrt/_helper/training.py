@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._device.activation_cache import HelperCaches
+from splitrt._device.client_state import ClientState, client_states
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
 from splitrt._helper.machine import HelperWork
@@ -26,6 +28,7 @@ class Copy:
     """One client's part-2, and its batch under way."""
 
     placement: m.Placement
+    own: ClientState
     stream: StreamedPart
     optimizer: PartOptimizer
     first_cut: ReceivingEnd
@@ -36,6 +39,15 @@ class Copy:
     squared_norm: float = 0.0
 
 
+class Finished(NamedTuple):
+    """What is left of a copy at the end of its round."""
+
+    weights: State
+    samples: int
+    #: The state of its gradient rule and of its codec.
+    own: list[Blob]
+
+
 class PerClientPart2(HelperWork):
     """SplitFedV1 (Thapa et al., AAAI 2022). Workers may run different clients' tasks at the same time."""
 
@@ -44,6 +56,8 @@ class PerClientPart2(HelperWork):
         self._copies: dict[str, Copy] = {}
         #: Buffers that came with infinities in them, as masks do.
         self._never_finite: set[str] = set()
+        #: The weights of which each client has its own values, and so are never merged.
+        self._personal: set[str] = set()
 
     def install(self, weights: Sequence[Blob]) -> None:
         """The cost model prices installing by client, so decoding the weights is timed as part of the first one's."""
@@ -51,10 +65,12 @@ class PerClientPart2(HelperWork):
         for placement in order.placements:
             with context.recorder.work("install", placement.client):
                 if state is None:
-                    state = context.state(weights)
-                    buffers = [name for name in state.keys() - context.frozen if not context.skeleton.is_trained(name)]
-                    self._never_finite = {name for name in buffers if not is_finite(state[name])}
-                self._add(placement, state, is_last=placement is order.placements[-1])
+                    state, states = context.state(weights), client_states(order.placements, weights)
+                    self._note_not_finite(state)
+                own = states.pop(placement.client)
+                self._note_not_finite(own.entries["weight"])
+                self._personal.update(own.entries["weight"])
+                self._add(placement, state, own, is_last=placement is order.placements[-1])
 
     def t2(self, client: str, batch: int, micro_batch: MicroBatch, activations: Sequence[Blob]) -> Outgoing:
         copy, seed = self._copies[client], self._context.seed(client, self._order.round, batch)
@@ -116,39 +132,43 @@ class PerClientPart2(HelperWork):
         with self._context.recorder.work("collect", ""):
             self._context.check_frozen(self._context.frozen)
             rejected = {client: "its helper lost its part-2" for client in clients if client not in self._copies}
-            sound = {}
-            for client, (state, samples) in self._finish(sorted(set(clients) - set(rejected))).items():
+            copies, blobs = [], []
+            for client, (state, samples, own) in self._finish(sorted(set(clients) - set(rejected))).items():
                 if name := first_not_finite(state, self._never_finite):
                     rejected[client] = f"its {name} holds NaN or infinity"
-                else:
-                    sound[client] = state, samples
-            if self._order.pre_average:
-                merged = pre_average(list(sound.values()), self._order.precise)
-            else:
-                merged = {
-                    f"{clients.index(client)}/{name}": tensor
-                    for client, (state, _) in sound.items()
-                    for name, tensor in state.items()
-                }
-            return m.TrainedWeights(self._order.wave, rejected), [plain(each, name) for name, each in merged.items()]
+                    continue
+                apart = [name for name in state if name in self._personal or not self._order.pre_average]
+                blobs += [*(plain(state.pop(name), name, client=client) for name in apart), *own]
+                copies.append((state, samples))
+            blobs += [plain(each, name) for name, each in pre_average(copies, self._order.precise).items()]
+            return m.TrainedWeights(self._order.wave, rejected), blobs
 
     def discard(self, client: str) -> None:
         self._copies.pop(client, None)
 
-    def _add(self, placement: m.Placement, state: State, *, is_last: bool) -> None:
+    def _note_not_finite(self, state: State) -> None:
+        buffers = [name for name in state.keys() - self._context.frozen if not self._context.skeleton.is_trained(name)]
+        self._never_finite.update(name for name in buffers if not is_finite(state[name]))
+
+    def _add(self, placement: m.Placement, state: State, own: ClientState, *, is_last: bool) -> None:
         """The last copy takes the received tensors themselves."""
         worker = self._order.dispatch.workers.get(placement.client)
         skeleton = self._context.skeleton if worker is None else self._context.worker_skeletons[worker]
-        (part,) = skeleton.parts([placement.cuts], state, self._context.device, adopt=is_last)
-        self._equip(placement, part, placement.update_factor)
+        (part,) = skeleton.parts([placement.cuts], state | own.entries["weight"], self._context.device, adopt=is_last)
+        for name, parameter in part.trained().items():  # No other copy has these, so they need not be held twice.
+            if name in own.entries["weight"] and parameter.is_cpu:
+                parameter.data = own.entries["weight"][name]
+        self._equip(placement, own, part, placement.update_factor)
 
-    def _equip(self, placement: m.Placement, part: Part, update_factor: float) -> None:
+    def _equip(self, placement: m.Placement, own: ClientState, part: Part, update_factor: float) -> None:
         context, client, number = self._context, placement.client, self._order.round
-        first_codec, second_codec = context.codec_states.take(placement, number)
+        first_codec, second_codec = context.codec_states.take(placement, number, own.entries.pop("codec"))
+        trained, rates = part.trained(), self._order.rates.get(client, ())
         self._copies[client] = Copy(
             placement,
+            own,
             context.streamed(part, placement),
-            context.optimizers.make(part.trained(), number, update_factor, self._order.rates.get(client, ())),
+            context.optimizers.make(trained, number, update_factor, rates, own.for_rule(trained)),
             ReceivingEnd(first_codec, context.device, context.recorder.coding),
             SendingEnd(second_codec, context.device, context.recorder.coding),
             ReplayBuffer(placement.kept_batches),
@@ -164,14 +184,14 @@ class PerClientPart2(HelperWork):
     def _run_deferred(self, copy: Copy) -> None:
         copy.stream.deferred.run()
 
-    def _finish(self, clients: Sequence[str]) -> dict[str, tuple[State, int]]:
-        """Each one's weights and samples. Dropping the rest frees the optimizers' state before the sums are made."""
+    def _finish(self, clients: Sequence[str]) -> dict[str, Finished]:
+        """Dropping the rest of each copy frees the optimizers' state before the sums are made."""
         finished = {}
         for client in clients:
             copy = self._copies.pop(client)
             codecs = copy.first_cut.codec, copy.second_cut.codec
-            self._context.codec_states.keep(copy.placement, self._order.round, codecs)
+            codec = self._context.codec_states.keep(copy.placement, self._order.round, codecs)
             copy.optimizer.finish_round()
             state = self._context.trained_state(copy.stream.part.state, shared_are_checked=True)
-            finished[client] = state, copy.placement.samples
+            finished[client] = Finished(state, copy.placement.samples, copy.own.leaving(codec))
         return finished

@@ -1,9 +1,10 @@
-"""A helper's computing in a wave that evaluates the global model on its clients' held-out data."""
+"""A helper's computing in a wave that evaluates the new model on its clients' held-out data."""
 
 from collections.abc import Sequence
 
 import torch
 
+from splitrt._device.client_state import client_states
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._helper.machine import HelperWork
@@ -15,16 +16,17 @@ from splitrt._types.micro_batches import WHOLE, MicroBatch
 
 
 class Validation(HelperWork):
-    """Evaluation changes no weights, so all clients' parts have the same tensors."""
+    """Evaluation changes no weights, so all clients' parts have the same tensors, but for their personal ones."""
 
     def __init__(self, order: Serve, weights: Sequence[Blob], context: TrainingContext) -> None:
         self._wave, self._context = order.wave, context
         self._parts = {}
         assert context.evaluation_skeleton
         with context.recorder.work("install", ""):
-            state = context.state(weights)
+            shared, own = context.state(weights), client_states(order.placements, weights)
             for placement in order.placements:
                 cuts = context.evaluation_cuts(placement.cuts)
+                state = shared | own[placement.client].entries["weight"]
                 (part,) = context.evaluation_skeleton.parts([cuts], state, context.device, adopt=True)
                 self._parts[placement.client] = part, CutCodec(placement.codec)
 

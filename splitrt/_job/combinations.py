@@ -21,6 +21,7 @@ class Fact(Enum):
 
     SEPARATE_MODELS = "{}, which needs each client's own model", "choose another train.strategy"
     INDEPENDENT_UPDATES = "the privacy guarantee of {}", "choose another train.strategy"
+    BROADCAST = "the broadcast of {}", "choose another train.strategy"
     SCHEDULE = "schedule", "set train.schedule"
     SCHEDULE_BY_STEP = "{} by the step", 'set train.schedule_every = "round"'
     SCHEDULE_FITS_DATA = "{}, made for the number of steps that the data gives", "set train.batches_per_round"
@@ -107,6 +108,7 @@ TABLE: dict[Feature, Row] = {
         excludes={
             "train.pace": "faster clients get more batches, but in lockstep each batch waits for the slowest",
             Fact.SCHEDULE_BY_STEP: "balance changes how many steps each client takes",
+            "model.local": "its correction is for weights that are averaged, and would distort a client's own",
         },
     ),
     "train.mixed_precision": Row(exact=False),
@@ -152,8 +154,10 @@ TABLE: dict[Feature, Row] = {
         requires={"data.test": "it follows a test figure"},
     ),
     Fact.PLATEAU_OF_ACCURACY: Row(requires={Fact.ACCURACY: "the step gives only a loss"}),
+    Fact.BROADCAST: Row(requires={"train.gradient_rule": "only a rule can read it"}),
     Fact.INDEPENDENT_UPDATES: Row(
         excludes={
+            "model.local": "each client's own weights would be stored without noise",
             "train.round_deadline_s": "one client's data could make others late, and so drop their updates",
             "train.gradient_rule": "a rule sees one part at a time, so an update would depend on the plan's cuts",
         },
@@ -291,7 +295,8 @@ def _value(job: Job, setting: str) -> Any:
 
 def _default(job: Job, setting: str) -> Any:
     table, key = setting.split(".")
-    return next(each.default for each in fields(getattr(job, table)) if each.name == key)
+    field = next(each for each in fields(getattr(job, table)) if each.name == key)
+    return field.default_factory() if callable(field.default_factory) else field.default
 
 
 def _is_on(job: Job, facts: Facts, feature: Feature) -> bool:
@@ -319,4 +324,4 @@ def _how_to_avoid(job: Job, feature: Feature) -> str:
     if isinstance(feature, Fact):
         return feature.value[1]
     default = _default(job, feature)
-    return f"remove {feature}" if default is None else f"set {feature} = {json.dumps(default)}"
+    return f"remove {feature}" if default in (None, []) else f"set {feature} = {json.dumps(default)}"

@@ -1,5 +1,6 @@
 """The user's own strategy, codec, planner, gradient rule or callback, as a job names it."""
 
+import copy
 import pkgutil
 from typing import Any, TypeVar
 
@@ -47,3 +48,9 @@ def load_extension(named: Named, base: type[T], setting: str, code: Code) -> T:
             f"{setting} = {reference!r} cannot be made: {describe_failure(error)}. "
             "The other keys of its table are its arguments."
         ) from error
+
+
+def new_instance(named: Named, base: type[T], setting: str, code: Code) -> T:
+    """For a class of which a device needs many instances. One that came from Python is copied."""
+    instance = load_extension(named, base, setting, code)
+    return copy.deepcopy(instance) if instance is code.resolve(name_of(named), setting) else instance

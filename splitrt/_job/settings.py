@@ -42,6 +42,8 @@ class ModelSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     freeze: list[str] = []
     #: Patterns for the modules that stay in evaluation mode while training.
     keep_eval: list[str] = []
+    #: Patterns for the modules and tensors of which each client keeps its own values from round to round.
+    local: list[str] = []
     #: Whether the run folder holds the frozen weights too.
     save: Literal["all", "trained"] = "all"
 

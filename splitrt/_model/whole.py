@@ -18,7 +18,7 @@ from splitrt._model.batch.fields import MayCross
 from splitrt._model.building.build import build_whole, set_training_mode
 from splitrt._model.building.frozen_file import FrozenFile
 from splitrt._model.building.tensor_slots import Slots, Snapshot, State
-from splitrt._model.building.weight_files import freeze, load_weights
+from splitrt._model.building.weight_files import freeze, load_weights, local_names
 from splitrt._model.checks.plain_model import PlainModel, TrialBatch, copy_of
 from splitrt._model.checks.plain_trial import Findings, try_plainly
 from splitrt._model.checks.trial_batches import RealBatches, usable_samples
@@ -70,8 +70,11 @@ class WholeModel:
         if model.weights is not None:
             load_weights(self.module, folder / Path(model.weights).expanduser(), maps=True)
         self._slots = Slots(self.module)
+        #: The parameters and buffers that `model.local` names.
+        self.local = local_names(self.module, model.local)
         self.frozen_file = FrozenFile(self._slots.pick(self._slots.parameters))
-        self._saved_as = self._slots.saved_as(self.module.state_dict())
+        #: The name of the parameter or buffer under each key of the state_dict.
+        self.saved_as = self._slots.saved_as(self.module.state_dict())
         self._constants = {name: self._slots[name].detach().clone() for name in self._slots.constants}
         #: The modules in training mode, before any evaluation has left a cache in them or folded their weights.
         self._fresh: Snapshot | None = None
@@ -98,7 +101,7 @@ class WholeModel:
             set_training_mode(self.module, self._model)
             self._fresh = Snapshot(self.module)
         self._fresh.restore()
-        given = {self._saved_as.get(key, key): tensor for key, tensor in state.items()}
+        given = {self.saved_as.get(key, key): tensor for key, tensor in state.items()}
         live = self._live()
         mapped = self._mapped_like(live | given)
         for name, tensor in live.items():
@@ -116,11 +119,11 @@ class WholeModel:
                 f"The sparse buffer {some(large)} is too large to save as a dense one. "
                 "Register it with persistent=False, as training does not change it."
             )
-        return {key: state.get(self._saved_as.get(key, key), own[key]).detach().to_dense() for key in own}
+        return {key: state.get(self.saved_as.get(key, key), own[key]).detach().to_dense() for key in own}
 
     def keys_of(self, names: Collection[str]) -> list[str]:
         """The keys of the model's state_dict under which these parameters are, or the details of their quantization."""
-        keys = {key for key, name in self._saved_as.items() if name in names}
+        keys = {key for key, name in self.saved_as.items() if name in names}
         return [key for key in self.export({}) if key in keys or key.partition(".quant_state.")[0] in keys]
 
     def evaluate(self, loop: Loop, batch: Any) -> Outcome:

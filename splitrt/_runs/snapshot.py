@@ -15,7 +15,7 @@ from splitrt._runs.tasks import task_rows
 from splitrt._table import Rows
 
 if TYPE_CHECKING:
-    from torch import nn
+    from torch import Tensor, nn
 
 #: A larger report is not put into a notebook, which would save it with every output.
 _MOST_SHOWN_BYTES = 5_000_000
@@ -71,6 +71,12 @@ class Run:
         from splitrt._runs.trained_model import best_model
 
         return best_model(RunFolder(self.path), like, vars(self).get(_GIVEN))
+
+    def local_weights(self, client: str, *, best: bool = False) -> "dict[str, Tensor]":
+        """That client's tensors under `model.local`, by name: those that go with the latest model, or with the best."""
+        from splitrt._runs.client_states import local_weights
+
+        return local_weights(RunFolder(self.path), client, best=best)
 
     def _repr_html_(self) -> str:
         lines = [f"{self.path}: {self.status}, with {len(self.rounds)} round(s).", *filter(None, [self.error])]

@@ -52,12 +52,17 @@ class StateFormat:
     What cannot be saved, such as a logger, a file or a function, need not be if `__init__` made it and it has not
     changed: the resumed run's strategy has made it again. `initial` is the state before the first round.
     `secrets` has, by name, the texts that are not to be stored. The resumed run has those too.
+
+    A codec's state has this form as well. It crosses the wire, so it goes without `names_code`: it names no class or
+    function, and objects count among what cannot be saved.
     """
 
     _tensors: dict[str, Tensor]
 
-    def __init__(self, strategy: object, initial: Mapping[str, Any], secrets: Mapping[str, str]) -> None:
-        self._strategy, self._secrets = strategy, secrets
+    def __init__(
+        self, strategy: object, initial: Mapping[str, Any], secrets: Mapping[str, str], *, names_code: bool = True
+    ) -> None:
+        self._strategy, self._secrets, self._names_code = strategy, secrets, names_code
         self._secret_names = {text: name for name, text in secrets.items()}
         self._secret_pattern = "|".join(map(re.escape, sorted(self._secret_names, key=len, reverse=True)))
         #: What `__init__` made that cannot be saved, each with a digest of how it was then.
@@ -172,6 +177,8 @@ class StateFormat:
             return ["numpy state", each([value.get_state()])]
         if kind is SimpleNamespace:
             return ["namespace", each([vars(value)])]
+        if not self._names_code:
+            return ["made", [self._place_among_made(value)]]
         if isinstance(value, type | FunctionType) and _definition(value.__module__, value.__qualname__) is value:
             return ["definition", [value.__module__, value.__qualname__]]
         if _is_plain(kind.__module__) and value is not self._strategy:
@@ -228,7 +235,7 @@ class StateFormat:
                 return array if is_array else array[()]
             case "path", [text]:
                 return Path(text)
-            case "dtype", [name]:
+            case "dtype", [name] if isinstance(vars(torch).get(name), torch.dtype):
                 return getattr(torch, name)
             case "device", [name]:
                 return torch.device(name)
@@ -248,13 +255,13 @@ class StateFormat:
                 return legacy
             case "namespace", [attributes]:
                 return SimpleNamespace(**attributes)
-            case "definition", [module, name]:
+            case "definition", [module, name] if self._names_code:
                 return _definition(module, name)
             case "enum", [owner, member]:
                 return {each.value: each for each in owner}[member]
             case "named tuple", [owner, *fields]:
                 return tuple.__new__(owner, fields)
-            case "object", [owner, attributes]:
+            case "object", [owner, attributes] if self._names_code:
                 return _object(owner, attributes)
             case "made", [place]:
                 return self._made[place][0]

@@ -1,7 +1,7 @@
 """The built-in gradient rules, and the guard around a user's."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 
 from torch import Tensor
 from torch.nn import Parameter
@@ -9,9 +9,13 @@ from torch.nn import Parameter
 from splitrt._errors import InputError
 from splitrt._hardware.device import is_out_of_memory
 from splitrt._job.code import Code, describe_failure
-from splitrt._job.extensions import load_extension, name_of
+from splitrt._job.extensions import name_of, new_instance
 from splitrt._job.settings import Named, TrainSettings
-from splitrt.gradients import GradientRule
+from splitrt._words import did_you_mean
+from splitrt.gradients import Client, GradientRule
+
+#: The types that both a message and a file can hold.
+_STATE_TYPES = ("bool", "uint8", "int8", "int16", "int32", "int64", "float16", "bfloat16", "float32", "float64")
 
 
 def gradient_rules(train: TrainSettings, code: Code) -> list[GradientRule]:
@@ -24,6 +28,30 @@ def gradient_rules(train: TrainSettings, code: Code) -> list[GradientRule]:
     if train.clip_grad_value is not None:
         rules.append(ClipValue(train.clip_grad_value))
     return rules
+
+
+def rule_binds(train: TrainSettings, code: Code) -> bool:
+    """Whether the job's rule may keep state. Its file may need a package that only the devices have."""
+    if train.gradient_rule is not None:
+        with suppress(InputError):
+            rule = code.resolve(name_of(train.gradient_rule), "train.gradient_rule")
+            return getattr(rule if isinstance(rule, type) else type(rule), "bind", None) is not GradientRule.bind
+    return False
+
+
+def entries_flaw(entries: object, names: Collection[str]) -> str | None:
+    """What is wrong with a rule's state or a strategy's broadcast, which may have a tensor for each of these names."""
+    if not isinstance(entries, Mapping):
+        return f"a {type(entries).__name__} in place of a dict"
+    for name, tensor in entries.items():
+        if name not in names:
+            near = did_you_mean(str(name), names).strip()
+            return f"{name!r}, which is not the name of one of its trained parameters" + f" ({near})" * bool(near)
+        if not isinstance(tensor, Tensor):
+            return f"a {type(tensor).__name__} for {name}, in place of a tensor"
+        if str(tensor.dtype).removeprefix("torch.") not in _STATE_TYPES:
+            return f"a tensor of {tensor.dtype} for {name}, which cannot be stored"
+    return None
 
 
 class Proximal(GradientRule):
@@ -69,7 +97,12 @@ class _OwnRule(GradientRule):
 
     def __init__(self, named: Named, code: Code) -> None:
         self._reference = name_of(named)
-        self._rule = load_extension(named, GradientRule, "train.gradient_rule", code)
+        self._rule = new_instance(named, GradientRule, "train.gradient_rule", code)
+
+    def bind(self, client: Client) -> None:
+        self._client = client
+        with self._explained("bind"):
+            self._rule.bind(client)
 
     def start(self, round: int, parameters: Mapping[str, Parameter]) -> None:
         with self._explained("start"):
@@ -78,6 +111,15 @@ class _OwnRule(GradientRule):
     def apply(self, parameters: Mapping[str, Parameter]) -> None:
         with self._explained("apply"):
             self._rule.apply(parameters)
+
+    def finish(self, parameters: Mapping[str, Parameter]) -> None:
+        with self._explained("finish"):
+            self._rule.finish(dict(parameters))
+        if flaw := entries_flaw(self._client.state, parameters):
+            raise InputError(
+                f"train.gradient_rule = {self._reference!r} left in client.state {flaw}. Keep at most one tensor for "
+                "each of the parameters that the rule is given, under its name, and stack several into one."
+            )
 
     @contextmanager
     def _explained(self, method: str) -> Iterator[None]:

@@ -12,7 +12,7 @@ from splitrt._model.building.tensor_slots import Slots
 from splitrt._training.gradient_rules import gradient_rules, gradient_values
 from splitrt._training.optimizers import Optimizers, check_groups, group_state_copies, set_rates
 from splitrt._types.rates import Curve
-from splitrt.gradients import GradientRule
+from splitrt.gradients import Client, GradientRule
 
 #: What torch's `clip_grad_norm_` adds to the norm that it divides by.
 _NORM_EPSILON = 1e-6
@@ -91,7 +91,9 @@ class PartOptimizer:
 
     @torch.no_grad()
     def finish_round(self) -> None:
-        """Scale the round's change of the weights by the gain."""
+        """Let the rules finish, and then scale the round's change of the weights by the gain."""
+        for rule in self._rules:
+            rule.finish(self._parameters)
         while self._start:
             name, start = self._start.popitem()
             self._parameters[name].sub_(start).mul_(self._update_factor).add_(start)
@@ -140,11 +142,13 @@ class PartOptimizers:
         round_number: int,
         update_factor: float = 1.0,
         rates: Sequence[Curve] = (),
+        client: Client | None = None,
     ) -> PartOptimizer:
-        """`parameters` are those that this part steps, each once, and they hold the round's global weights."""
+        """`parameters` are those that this part steps, each once, and they hold the round's first weights."""
         rules = gradient_rules(self._train, self._code) if parameters else []
         with torch.no_grad():
             for rule in rules:
+                rule.bind(client or Client(""))
                 rule.start(round_number, dict(parameters))
         return PartOptimizer(parameters, self.torch_optimizer(parameters), rules, self._train, update_factor, rates)
 
@@ -163,7 +167,7 @@ def extra_bytes(train: TrainSettings, trained_bytes: int, saved_bytes: int) -> i
     """What these settings add to a layer that has such trained parameters and saves such activations for backward.
 
     Without them it holds its weights, its optimizer's state, and the larger of its gradients and saved activations.
-    Clipping adds nothing that lasts, and what a user's rule keeps is not known.
+    Clipping adds nothing that lasts, and a client's state is counted round by round.
     """
     global_weights_bytes = trained_bytes * (bool(train.proximal_mu) + train.balance)
     # Gradients now outlast the batch, so they are held beside the next one's activations.

@@ -11,6 +11,8 @@ from splitrt._transport import limits
 CodecName = str
 #: How one tensor's sections are to be read. A lossy codec leaves some tensors exact, so this is not always its name.
 Encoding = Literal["none", "packed", "fp16", "int8", "int4", "own"]
+#: What travels from or to the coordinator: a weight, a gradient rule's or a codec's state, or a strategy's broadcast.
+Kind = Literal["weight", "rule", "codec", "broadcast"]
 Size = Annotated[int, Meta(ge=0, le=1 << 40)]
 
 ITEM_BYTES = {
@@ -38,6 +40,9 @@ class Layout(Struct, array_like=True, omit_defaults=True):
     dead_zeros: bool = False
     #: For the user's own codec, which gets the same seed at both ends.
     seed: Annotated[int, Meta(ge=0)] = 0
+    kind: Kind = "weight"
+    #: The one client that it belongs to. A weight without one is for all the clients of the message.
+    client: str = ""
 
     @property
     def size_bytes(self) -> int:

@@ -267,6 +267,8 @@ class Placement(ClientPlan, frozen=True, kw_only=True):
     keeping: CacheOrder | None = None
     #: Layers that take whole batches although they could take micro-batches.
     heavy_layers: tuple[int, ...] = ()
+    #: False to validate the global model's values of `model.local`, in place of the client's own.
+    personal: bool = True
 
 
 class FrozenWeight(Struct, frozen=True, array_like=True):
@@ -325,8 +327,7 @@ class Serve(_Message):
     dispatch: Dispatch
     #: Send the update in double precision.
     precise: bool
-    #: Merge the clients' copies before sending them. Else each blob is named "PLACE/NAME", where PLACE is that of its
-    #: client in `Collect.clients`.
+    #: Merge the clients' copies before sending them. Else, and for `model.local`, each blob names its client.
     pre_average: bool = True
     validates: bool = False
     #: For each client's copy of part-2; or for a shared one, under `SHARED`.

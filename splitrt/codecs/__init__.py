@@ -27,8 +27,8 @@ class Codec(ABC):
     """Turns the activations and gradients that cross a cut into bytes, and back. A job names one as `wire.codec`.
 
     Each client, cut and direction has an instance of its own at the sending end (one per tensor, where several cross
-    together), which lives on from round to round. So `encode` may keep state, such as the error to feed back. Shapes
-    can differ from one call to the next. The other end has another instance, which cannot see that state.
+    together), whose attributes are saved with each round. So `encode` may keep state, such as the error to feed back.
+    Shapes can differ from one call to the next. The other end has another instance, which cannot see that state.
     """
 
     @abstractmethod

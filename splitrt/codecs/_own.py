@@ -1,5 +1,7 @@
 """The user's own codec: loading it, and holding it to its side of the interface."""
 
+import json
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -10,8 +12,10 @@ from torch import Tensor
 from splitrt._errors import InputError
 from splitrt._hardware.device import is_out_of_memory
 from splitrt._job.code import Code, describe_failure
-from splitrt._job.extensions import is_own, load_extension, name_of
+from splitrt._job.extensions import is_own, name_of, new_instance
 from splitrt._job.settings import Named, WireSettings
+from splitrt._runs.secret_arguments import secrets_among
+from splitrt._runs.strategy_state import StateFormat
 from splitrt._transport import limits
 from splitrt.codecs import Codec, TensorInfo
 
@@ -22,9 +26,15 @@ class OwnCodec(NamedTuple):
     named: Named
     code: Code
 
-    def make(self) -> Codec:
-        codec = load_extension(self.named, Codec, "wire.codec", self.code)  # type: ignore[type-abstract]
-        return _Checked(codec, name_of(self.named))
+    def make(self) -> "CheckedCodec":
+        codec = new_instance(self.named, Codec, "wire.codec", self.code)  # type: ignore[type-abstract]
+        return CheckedCodec(codec, self.named)
+
+    @property
+    def checksum(self) -> int:
+        """A resumed run may have another codec, or other arguments, which have no use for this one's state."""
+        table = {"name": self.named} if isinstance(self.named, str) else self.named
+        return zlib.crc32(json.dumps(table, sort_keys=True, default=str).encode())
 
 
 def load_own_codec(wire: WireSettings, code: Code) -> OwnCodec | None:
@@ -36,13 +46,33 @@ def load_own_codec(wire: WireSettings, code: Code) -> OwnCodec | None:
     return own
 
 
-class _Checked(Codec):
+class CheckedCodec(Codec):
     """Gives the user's codec copies and takes copies from it, as both autograd and the socket read theirs later."""
 
-    def __init__(self, codec: Codec, reference: str) -> None:
-        self._codec, self._reference = codec, reference
+    def __init__(self, codec: Codec, named: Named) -> None:
+        self._codec, self._reference = codec, name_of(named)
+        self._format = StateFormat(codec, vars(codec), secrets_among({"wire": {"codec": named}}), names_code=False)
+        self._as_made, _ = self._format.encode(vars(codec))
+        self._encodes = False
+
+    def save(self) -> Tensor | None:
+        """Its attributes as bytes. None if it only decodes, or is as it was made."""
+        data = self._format.encode(vars(self._codec))[0] if self._encodes else None
+        return torch.frombuffer(bytearray(data), dtype=torch.uint8) if data and data != self._as_made else None
+
+    def restore(self, saved: Tensor) -> None:
+        try:
+            attributes, _ = self._format.decode(saved.numpy().tobytes())
+        except InputError:
+            raise InputError(
+                f"The saved state of wire.codec = {self._reference!r} does not fit its code. Undo the edit, or "
+                "rename the class to go on without that state."
+            ) from None
+        vars(self._codec).update(attributes)
+        self._encodes = True
 
     def encode(self, tensor: Tensor, info: TensorInfo) -> list[bytes]:
+        self._encodes = True
         with self._explained("encode", info):
             sections = self._codec.encode(tensor.clone(), info)
             if not isinstance(sections, list | tuple) or not all(map(_is_bytes, sections)):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from splitrt._transport.blobs import ITEM_BYTES, Blob, Encoding, Layout
+from splitrt._transport.blobs import ITEM_BYTES, Blob, Encoding, Kind, Layout
 from splitrt.codecs import Codec, TensorInfo
 from splitrt.codecs._builtin import BUILT_IN, SparseInfo, TooCoarseError, as_words, compress, decompress, require
 from splitrt.codecs._quantize import must_stay_exact
@@ -39,10 +39,12 @@ class Decoded(NamedTuple):
     alive: Alive | None
 
 
-def plain(tensor: Tensor, name: str = "") -> Blob:
+def plain(tensor: Tensor, name: str = "", kind: Kind = "weight", client: str = "") -> Blob:
     """The tensor as it is. A contiguous CPU tensor is not copied."""
     values = _on_cpu(tensor)
-    return _encode(values, _layout(values, name), "none")
+    layout = _layout(values, name)
+    layout.kind, layout.client = kind, client
+    return _encode(values, layout, "none")
 
 
 def encode_activation(tensor: Tensor, codec: str | Codec, seed: int = 0, *, is_alone: bool = True) -> Coded:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -22,12 +22,14 @@ class Update:
     samples: int
     #: Its trained state of all three parts, under the same names as the global weights.
     weights: dict[str, Tensor]
+    #: Its gradient rules' whole `client.state` after the round. Changing it here changes nothing for the client.
+    state: dict[str, Tensor] = field(default_factory=dict)
 
 
 def uses_only_mean(aggregate: _Method) -> _Method:
     """Marks an `aggregate` that needs just the clients' weighted mean, so that helpers can average before they send.
 
-    It then gets one update: that mean, with all the samples, and "" as its client. An override is not marked.
+    It then gets one update: that mean, with all the samples, no state and "" as its client. An override is not marked.
     """
     aggregate.uses_only_mean = True  # type: ignore[attr-defined]
     return aggregate
@@ -39,7 +41,7 @@ class Strategy:
     Any method may be left out. A strategy runs on the coordinator alone, and its attributes are saved with each round.
     """
 
-    #: Which of the weights are parameters, and so not buffers. It is set before `aggregate` is called.
+    #: Which of the weights are parameters, and so not buffers. It is set before `broadcast` and `aggregate` are called.
     parameter_names: frozenset[str] = frozenset()
     #: It judges or bounds each client's model by itself, so no two clients may share a part of theirs.
     needs_separate_models: bool = False
@@ -49,6 +51,10 @@ class Strategy:
     def select(self, round: int, clients: list[str]) -> list[str]:
         """Which of the available clients train in this round. `train.clients_per_round` then samples from those."""
         return clients
+
+    def broadcast(self, round: int) -> dict[str, Tensor]:
+        """Tensors by parameter name, which this round's gradient rules find in `client.broadcast`."""
+        return {}
 
     @uses_only_mean
     def aggregate(self, round: int, weights: dict[str, Tensor], updates: list[Update]) -> dict[str, Tensor]:

@@ -1,7 +1,9 @@
 """A job's rounds in one process, by any plan: the real machines, work and strategy, with messages in a seeded order."""
 
 import itertools
+import tempfile
 from collections import defaultdict, deque
+from pathlib import Path
 from types import SimpleNamespace
 
 from msgspec.structs import replace
@@ -11,6 +13,7 @@ from splitrt._algorithm.dispatch import Dispatch
 from splitrt._client.installer import ClientInstaller
 from splitrt._client.machine import ClientMachine
 from splitrt._clock import Clock, monotonic_ms
+from splitrt._coordinator.aggregation.client_states import ClientStates
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.aggregation.private_rounds import PrivateRounds
 from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
@@ -25,12 +28,13 @@ from splitrt._job.code import Code
 from splitrt._job.combinations import settle, strategy_facts
 from splitrt._kernels.install import install_kernels
 from splitrt._model.parts.mapped_weight import MappedWeight, RepeatedRows
+from splitrt._runs.client_states import StateFiles
 from splitrt._training.fednova import update_gains
 from splitrt._training.part_optimizer import PartOptimizers, parameter_names
 from splitrt._transport import messages as m
 from splitrt._types.activation_cache import CacheOrder
 from splitrt._types.spans import COORDINATOR
-from splitrt.codecs._wire import plain
+from splitrt.codecs._own import load_own_codec
 from splitrt.strategies import DPFedAvg
 from tests.machines.simulation import tell
 from tests.own_code.harness import CPU, InProcess, over_the_wire
@@ -47,6 +51,9 @@ class PlannedFleet(InProcess):
             self.schedule.job = self.job
         self._chance, self._rounds, self._waves = chance, [], itertools.count(1)
         self.model = GlobalModel(self.whole, self.cutting)
+        self._folder = tempfile.TemporaryDirectory()
+        self.files = StateFiles(Path(self._folder.name))
+        self.states = ClientStates(self.model, self.files, {})
         self._uploads = UploadReader(self.model, pre_average=needs_only_mean(strategy))
         parts = strategy, self.job.train, self.model, self._uploads, self._warn
         uncounted = SimpleNamespace(count_model=list)
@@ -81,9 +88,11 @@ class PlannedFleet(InProcess):
         terms = terms._replace(pre_average=uploads.pre_average, schedule=schedule)
         orders = WaveOrders(list(self.placements.values()), dispatch, {})
         outcome = RoundMachine(terms, sorted(plan), orders, None, self._waves)
+        self.states.broadcast = self._runner.broadcast(number)
         self._exchange(outcome)
         assert outcome.done and not outcome.left_out, outcome.left_out
-        self.model.update(self._runner.aggregate(number, outcome.uploads, outcome.samples()))
+        personal_mean = self.states.take(number, outcome.uploads)
+        self.model.update(self._runner.aggregate(number, outcome.uploads, outcome.samples()) | personal_mean)
         assignment = {name: each.helper or None for name, each in self.placements.items()}
         self._rounds.append(SimpleNamespace(steps=outcome.steps, assignment=assignment))
         return self.model.export()
@@ -119,12 +128,12 @@ class PlannedFleet(InProcess):
 
     def _weights_for(self, device, order):
         on_helper = isinstance(order, m.Serve)
-        names = self.model.names(order.placements if on_helper else [order.placement], on_helper)
-        trained, frozen = ({name: self.model.state[name].clone() for name in each} for each in names)
+        _, names = self.model.names(order.placements if on_helper else [order.placement], on_helper)
+        frozen = {name: self.model.state[name].clone() for name in names}
         for name in () if on_helper else self.outline.mapped:
             frozen[name] = MappedWeight.of(RepeatedRows(frozen[name], len(frozen[name])))
         self._contexts[device].hold(frozen, frozen.items())
-        return [plain(tensor, name) for name, tensor in trained.items()]
+        return [blob._replace(sections=list(map(bytearray, blob.sections))) for blob in self.states.blobs(order)]
 
     def _placement(self, client, place, balanced, gains):
         dataset, count = self.datasets[client], len(self.layers)
@@ -148,4 +157,5 @@ class PlannedFleet(InProcess):
         install_kernels(skeleton.module, defer=self.job.plan.pipeline)
         optimizers = PartOptimizers(objective.optimizers, self._code, parameter_names(skeleton.slots))
         recorder = Recorder(name, CPU, Clock(), monotonic_ms)
-        return TrainingContext(skeleton, objective, optimizers, None, CPU, recorder, pipeline=self.job.plan.pipeline)
+        codec = load_own_codec(self.job.wire, self._code)
+        return TrainingContext(skeleton, objective, optimizers, codec, CPU, recorder, pipeline=self.job.plan.pipeline)

@@ -148,6 +148,35 @@ class Squash(splitrt.GradientRule):
             parameter.grad = squashed(parameter.grad)
 
 
+class Remember(splitrt.GradientRule):
+    """Its state depends on each gradient and on the last weights, and each step on the state and the broadcast."""
+
+    def bind(self, client):
+        self.client = client
+
+    def apply(self, parameters):
+        state, told = self.client.state, self.client.broadcast
+        for name, parameter in parameters.items():
+            state[name] = 0.5 * state.get(name, 0) + parameter.grad
+            parameter.grad = parameter.grad + 0.1 * state[name] + (told[name].mul_(0.5) if name in told else 0)
+
+    def finish(self, parameters):
+        for name, parameter in parameters.items():
+            self.client.state[name] += 0.1 * parameter
+
+
+class Tell(splitrt.Strategy):
+    def __init__(self):
+        self.told = {}
+
+    def broadcast(self, round):
+        return self.told
+
+    def aggregate(self, round, weights, updates):
+        self.told = {name: each.mul_(0.1 * round) for name, each in updates[0].state.items()}
+        return super().aggregate(round, weights, updates)
+
+
 class OwnMedian(FedMedian):
     pass
 

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -10,6 +10,7 @@ import torch
 
 from splitrt import InputError
 from splitrt._job.load import job_from
+from splitrt._runs.client_states import LOCAL, client_key
 from tests.combinations import nets
 from tests.combinations.fleet import PlannedFleet
 from tests.live.harness import BATCH_SIZE
@@ -75,7 +76,7 @@ SETTINGS = {
 AGAINST_REPLAY = ("train.pace", "train.accumulate", "train.balance", "train.round_deadline_s", "train.strategy")
 
 
-def draw_job(chance, replays, frozen_head):
+def draw_job(chance, replays, frozen_head, stateful):
     given = {name: chance.choice(values) for name, (odds, values) in SETTINGS.items() if chance.random() < odds}
     if "train.schedule" not in given:
         given.pop("train.schedule_every", None)
@@ -84,6 +85,8 @@ def draw_job(chance, replays, frozen_head):
     if frozen_head:
         given["model.freeze"] = [*given.get("model.freeze", [])[:1], "8"]
         given |= {name: chance.random() < 0.6 for name in ("wire.cache_frozen", "plan.offload_head")}
+    if stateful:
+        given |= draw_state(chance)
     kinds = [chance.choice(list(nets.LAYERS)) if chance.random() < 0.5 else "Linear" for _ in range(3)]
     # Only wide layers put their weight gradients off.
     width = 512 if chance.random() < 0.1 else 6
@@ -100,6 +103,17 @@ def draw_job(chance, replays, frozen_head):
     if given.get("plan.offload_head"):
         del tables["model"]["blocks"]
     return job_from(tables, Path(nets.__file__).with_name("job.toml"), list(given.items()), "job.toml")
+
+
+def draw_state(chance):
+    """Personal layers, a rule with state, or both."""
+    kind, given = chance.choice(["local", "rule", "both"]), {}
+    if kind != "rule":
+        given["model.local"] = chance.sample(["0", "2", "4", "6", "8.bias"], chance.randint(1, 3))
+    if kind != "local":
+        given["train.gradient_rule"] = named("Remember")
+        given |= {"train.strategy": {"name": named("Tell")}} if chance.random() < 0.6 else {}
+    return given | ({"train.clients_per_round": 2} if chance.random() < 0.5 else {})
 
 
 def draw_cuts(chance):
@@ -137,6 +151,9 @@ class PlainRun:
             self.model[int(layer)].requires_grad_(False)
         self._sizes = {client.name: client.batch_size or BATCH_SIZE for client in job.clients}
         self._steps, self._velocity = Counter(), {}
+        self.local = {key for key in first_weights if key in job.model.local or key.split(".")[0] in job.model.local}
+        #: By client, its personal weights and its rule's state; and the strategy's broadcast.
+        self.personal, self._states, self._told = {}, defaultdict(dict), {}
 
     def train_round(self, number, plan, balanced, sequential, replay, kept):
         train = self.train
@@ -166,7 +183,10 @@ class PlainRun:
             clip_value=train.clip_grad_value or math.inf,
             clip=train.clip_grad_norm,
         )
-        if train.gradient_rule:
+        rules.local, rules.personal = self.local, self.personal
+        if train.gradient_rule == named("Remember"):
+            self._remember(rules)
+        elif train.gradient_rule:
             rules.gradient_rule = nets.squashed
         if train.schedule_every == "step":
             rules.schedule = lambda device, step: DECAY ** (self._steps[device] + step)
@@ -176,8 +196,23 @@ class PlainRun:
         self._steps.update({client.name: client.steps for client in clients})
         for helper in HELPERS:
             self._steps[helper] += max((client.steps for client in clients if client.helper == helper), default=0)
-        self.model.load_state_dict(self._aggregate(clients))
+        self.personal |= {each.name: {key: each.model.state_dict()[key] for key in self.local} for each in clients}
+        if train.strategy == {"name": named("Tell")}:
+            self._told = {key: 0.1 * number * each for key, each in self._states[min(plan)].items()}
+        mean = mean_of(clients)
+        self.model.load_state_dict(self._aggregate(clients) | {key: mean[key] for key in self.local})
         return self.model.state_dict()
+
+    def _remember(self, rules):
+        steps = Counter()
+
+        def remembering(client, key, gradient):
+            steps[client, key] += 1
+            self._states[client][key] = state = 0.5 * self._states[client].get(key, 0) + gradient
+            return gradient + 0.1 * state + self._told.get(key, 0) * 0.5 ** steps[client, key]
+
+        rules.remembering = remembering
+        rules.finish = lambda client, key, weight: self._states[client][key].add_(0.1 * weight)
 
     def _aggregate(self, clients):
         before, mean, states = self.model.state_dict(), mean_of(clients), [each.model.state_dict() for each in clients]
@@ -207,11 +242,11 @@ class PlainRun:
         return mean
 
 
-def trains(seed, replays=False, frozen_head=False):
+def trains(seed, replays=False, frozen_head=False, stateful=False):
     """False if the job is refused, which only a pair in the table may cause."""
     chance = random.Random(seed)
     try:
-        fleet = PlannedFleet(draw_job(chance, replays, frozen_head), chance)
+        fleet = PlannedFleet(draw_job(chance, replays, frozen_head, stateful), chance)
     except InputError as error:
         assert "The job cannot have both" in str(error)
         return False
@@ -233,6 +268,10 @@ def trains(seed, replays=False, frozen_head=False):
         actual = fleet.train_round(plan, balanced, *terms)
         expected = owners.train_round(number, by_module(plan, fleet.outline), balanced, *terms)
         torch.testing.assert_close(actual, dict(expected), atol=1e-8, rtol=1e-6)
+    for client, expected in owners.personal.items() if fleet.model.local else ():
+        stored = fleet.files.read(fleet.states.digests[client_key(client)])
+        for key in owners.local.difference(fleet.outline.frozen):
+            torch.testing.assert_close(stored[LOCAL + key], expected[key], atol=1e-8, rtol=1e-6)
     return True
 
 
@@ -259,3 +298,14 @@ def test_ten_drawn_jobs_with_a_sliced_mapped_or_offloaded_head_follow_their_rule
         print("Seed", seed)
         trained += trains(2000 + seed, replays=seed % 4 == 0, frozen_head=True)
     assert trained >= 5
+
+
+@pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(20, 300, 20))])
+def test_twenty_drawn_jobs_whose_clients_keep_state_follow_their_rules(first, monkeypatch):
+    monkeypatch.setattr("splitrt._model.finders.head._LEAST_CLASSES", 2)
+    monkeypatch.setattr("splitrt._model.checks.mapped_weights.SLICE_BYTES", 0)
+    trained = 0
+    for seed in range(first, first + 20):
+        print("Seed", seed)
+        trained += trains(3000 + seed, replays=seed % 4 == 0, frozen_head=seed % 7 == 6, stateful=True)
+    assert trained >= 10

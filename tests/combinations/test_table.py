@@ -93,6 +93,8 @@ def test_a_strategy_of_ones_own_is_taken_by_what_it_declares(job, kind, turned_o
         ([PRIVATE, "train.round_deadline_s=9"], "DPFedAvg.*make others late.*remove train.round_deadline_s"),
         ([PRIVATE, "train.gradient_rule=r.py:Mine"], "DPFedAvg.*one part at a time.*remove train.gradient_rule"),
         ([PRIVATE, "train.staleness=1"], "DPFedAvg.*depend on the plan.*train.staleness = 0"),
+        ([PRIVATE, "model.local=['1']"], "DPFedAvg.*without noise.*remove model.local"),
+        (["train.balance=true", "model.local=['1']"], "distort a client's own.*remove model.local"),
         ([PRIVATE, "train.cpu_bfloat16=true"], "DPFedAvg.*train.cpu_bfloat16 = false"),
         *(([PRIVATE, f"wire.codec={codec}"], 'DPFedAvg.*codec = "auto"') for codec in ("lossy", "int8", "c.py:Mine")),
     ],

@@ -41,6 +41,12 @@ class Rules:
     proximal_mu: float = 0.0
     #: From a gradient to the one that takes its place.
     gradient_rule: Callable = lambda gradient: gradient
+    #: The same for a rule with state, given the client and the parameter's name too; and what it does at the end.
+    remembering: Callable = lambda client, key, gradient: gradient
+    finish: Callable = lambda client, key, weight: None
+    #: The keys that are personal, and by client the values that it has of them.
+    local: frozenset = frozenset()
+    personal: dict = field(default_factory=dict)
     clip_value: float = math.inf
     clip: float | None = None
     #: A client, and how many of its batches count before it is lost.
@@ -58,13 +64,16 @@ class Rules:
 class Client:
     def __init__(self, name, model, rules, number, load):
         self.name, self.model, self.rules, self.data = name, copy.deepcopy(model), rules, load(name)
+        self.model.load_state_dict(rules.personal.get(name, {}), strict=False)
         self.helper, (a, b) = rules.plan[name] or (None, (0, 0))
         self.first, self.rest = self.model[:a], self.model[a:]
         self.trained = {key: each for key, each in self.model.named_parameters() if each.requires_grad}
         self.start = {key: each.detach().clone() for key, each in self.trained.items()}
         in_part2 = {key for key in self.trained if a <= int(key.split(".")[0]) < b}
-        self.shared = {key: self.trained[key] for key in in_part2 if rules.shared}
-        self.own = {key: each for key, each in self.trained.items() if key not in self.shared}
+        #: A personal parameter is shared with nobody, so its label has the client's name.
+        self.labels = {key: (key, name) if key in rules.local else key for key in in_part2 if rules.shared}
+        self.shared = {label: self.trained[key] for key, label in self.labels.items()}
+        self.own = {key: each for key, each in self.trained.items() if key not in self.labels}
         self.optimizers = [rules.new_optimizer(each) for each in self.own.values()]
         size = rules.batch_sizes.get(name, BATCH_SIZE)
         one_pass = torch.arange(len(self.data)).repeat(size if rules.wraps else 1).split(size)
@@ -122,6 +131,7 @@ class Client:
         for key in keys:
             each = self.trained[key]
             pulled = each.grad + rules.proximal_mu * (each.detach() - self.start[key])
+            pulled = rules.remembering(self.name, key, pulled)
             each.grad = rules.gradient_rule(pulled).clamp(-rules.clip_value, rules.clip_value)
         if rules.clip:
             nn.utils.clip_grad_norm_(self.model.parameters(), rules.clip)
@@ -180,6 +190,9 @@ def train_clients(model, rules, number, load):
     clients = [Client(name, model, rules, number, load) for name in rules.plan]
     for helper in {client.helper for client in clients}:
         train_together([client for client in clients if client.helper == helper], rules)
+    for client in clients:
+        for key, each in client.trained.items():
+            rules.finish(client.name, key, each.detach())
 
     # FedNova: how far each client's steps go on a constant gradient.
     momentum = rules.optimizer.get("momentum", 0.0)

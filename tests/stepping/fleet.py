@@ -70,8 +70,7 @@ class Fleet(InProcess):
             shares = []
             for upload in outcome.uploads:
                 for blob in upload.blobs:
-                    place, _, name = blob.layout.name.rpartition("/")
-                    client = upload.collected[int(place)] if place else upload.device
+                    name, client = blob.layout.name, blob.layout.client or upload.device
                     shares.append(Share(name, decode(blob).tensor, self.datasets[client].samples))
             self.state |= fedavg(self.state, shares)
             figures = self.figures() or SimpleNamespace(loss=None, accuracy=None)

@@ -1,10 +1,12 @@
 """A codec of the user's own, without sockets."""
 
+import json
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
+from safetensors.torch import save
 
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._clock import Clock
@@ -37,6 +39,14 @@ class Faulty(splitrt.Codec):
     def decode(self, sections, info):
         self.calls += 1
         return eval(self.expressions[1])
+"""
+COUNTING = """
+class Counting(Faulty):
+    def __init__(self):
+        self.sizes = (size for size in range(1, 9))
+
+    def encode(self, tensor, info):
+        return [bytes(next(self.sizes))]
 """
 
 
@@ -89,28 +99,51 @@ def test_only_activations_go_through_it(top_k, frozen):
     torch.testing.assert_close(others, exact, atol=0, rtol=0)
 
 
-def test_state_lasts_until_its_cut_moves_or_its_work_is_thrown_away(top_k):
-    states = CodecStates(top_k)
+def test_state_is_that_of_the_last_round_that_counted_until_its_cut_moves(top_k):
+    here, committed = CodecStates(top_k), {}
 
-    def remembers(round_number, cuts=(1, 2), client="a", finishes=True):
-        placement = Placement(cuts, "h", CodecChoice.uniform(NAME), client=client, batches=1, samples=1)
-        codecs = states.take(placement, round_number)
-        remembered = [bool(send([ramp(0, 0, 0, 0)], codec, top_k)[0].any()) for codec in codecs]
+    def remembers(round_number, cuts=(1, 2), device=here, counts=True):
+        """What each cut's codec has left over. It is then left with the round's number."""
+        placement = Placement(cuts, "h", CodecChoice.uniform(NAME), client="a", batches=1, samples=1)
+        codecs = device.take(placement, round_number, dict(committed))
+        remembered = [send([ramp(0, 0, 0, 0)], codec, top_k)[0].sum().item() for codec in codecs]
         for codec in codecs:
-            send([ramp(4, 3, 0, 0)], codec, top_k)
-        if finishes:
-            states.keep(placement, round_number, codecs)
+            send([ramp(99, round_number, 0, 0)], codec, top_k)
+        saved = device.keep(placement, round_number, codecs)
+        if counts:
+            committed.clear()
+            committed.update(saved)
         return remembered
 
-    assert remembers(1) == [False, False]
-    assert remembers(2) == [True, True]
-    assert remembers(2, client="b") == [False, False]
-    assert remembers(3, cuts=(1, 3)) == [True, False]
-    assert remembers(3, cuts=(1, 3)) == [False, False]  # The round is redone.
-    assert remembers(4, cuts=(1, 3), finishes=False) == [True, True]
-    assert remembers(5, cuts=(1, 3)) == [False, False]
-    states.forget_before(5)
-    assert (remembers(6, cuts=(1, 3)), remembers(6, client="b")) == ([True, True], [False, False])
+    assert remembers(1, counts=False) == [0, 0]
+    assert remembers(2) == [0, 0]
+    assert remembers(3, counts=False) == [2, 2]
+    assert remembers(3) == [2, 2]  # The round is redone.
+    assert remembers(4, device=CodecStates(top_k)) == [3, 3]
+    assert remembers(5, cuts=(1, 3)) == [4, 0]
+    other = top_k._replace(named={"name": NAME, "share": 0.2})
+    assert remembers(6, cuts=(1, 3), device=CodecStates(other)) == [0, 0]
+
+
+def test_what_cannot_be_saved_lives_on_in_its_device_and_a_codec_without_state_saves_nothing(tmp_path):
+    (tmp_path / "faulty.py").write_text(FAULTY + COUNTING)
+    placement = Placement((1, 2), "h", CodecChoice.uniform(NAME), client="a", batches=1, samples=1)
+    for name, expected in (("Counting", [1, 2]), ("Faulty", [0, 0])):
+        own = load_own_codec(WireSettings(codec=f"faulty.py:{name}"), Code(tmp_path))
+        device, saved, sent = CodecStates(own), {}, []
+        for number in (1, 2):
+            codecs = device.take(placement, number, saved)
+            sent.append(len(SendingEnd(codecs[0]).encode([ramp(1, 2)])[0].sections[0]))
+            saved = device.keep(placement, number, codecs)
+        assert (sent, saved) == (expected, {})
+
+
+@pytest.mark.parametrize("node", [["definition", ["torch.nn.modules.linear", "Linear"]], ["dtype", ["load"]]])
+def test_a_state_that_names_code_is_refused(top_k, node):
+    tree = bytearray(json.dumps(["dict", [["encode", node]]]).encode())
+    data = bytearray(save({"tree": torch.frombuffer(tree, dtype=torch.uint8)}))
+    with pytest.raises(InputError, match=r"saved state of wire\.codec"):
+        top_k.make().restore(torch.frombuffer(data, dtype=torch.uint8))
 
 
 def test_it_is_profiled(top_k):

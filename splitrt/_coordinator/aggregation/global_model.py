@@ -1,6 +1,7 @@
 """The global model's weights, and which of them each device needs."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 
 from torch import Tensor
@@ -87,6 +88,15 @@ class GlobalModel:
         """All but the frozen parameters."""
         frozen = set(self.cutting.outline.frozen)
         return {name: tensor for name, tensor in self.state.items() if name not in frozen}
+
+    @cached_property
+    def local(self) -> frozenset[str]:
+        """The weights of which each client has its own values. The frozen ones are the same for all."""
+        return frozenset(self._whole.local.difference(self.cutting.outline.frozen))
+
+    def local_keys(self) -> dict[str, str]:
+        """Their names, by the keys of the model's state_dict."""
+        return {key: name for key, name in self._whole.saved_as.items() if name in self.local}
 
     def trained_parameter_names(self) -> frozenset[str]:
         return frozenset(self.cutting.parameter_names() & self.trained().keys())

@@ -20,6 +20,7 @@ from splitrt._job.settings import TrainSettings
 from splitrt._runs.secret_arguments import is_credential, secrets_among
 from splitrt._runs.strategy_state import StateFormat
 from splitrt._training.fedavg import State, is_finite
+from splitrt._training.gradient_rules import entries_flaw
 from splitrt._words import some
 from splitrt.strategies import Strategy, Update
 
@@ -40,6 +41,10 @@ def load_strategy(train: TrainSettings, code: Code) -> Strategy:
 
 def needs_only_mean(strategy: Strategy) -> bool:
     return getattr(strategy.aggregate, "uses_only_mean", False)
+
+
+def broadcasts(strategy: Strategy) -> bool:
+    return type(strategy).broadcast is not Strategy.broadcast
 
 
 def sample_clients(clients: Iterable[str], count: int, seed: int, round_number: int) -> list[str]:
@@ -64,6 +69,8 @@ class StrategyRunner:
         self.samples_clients = bool(train.clients_per_round) or self.selects
         self._asked: tuple[int, list[str]] | None = None
         self._selected: list[str] = []
+        self.broadcasts = broadcasts(strategy)
+        self._broadcast: tuple[int, State] = 0, {}
         #: The global generators are the strategy's own while it runs, so that a resumed run draws what this one would.
         self._generators = RandomState(None)
         # Saved, they would give away any noise that a private strategy draws from them.
@@ -81,6 +88,21 @@ class StrategyRunner:
             self._selected = sample_clients(map(str, chosen), count, self._train.seed, number)
             self._asked = (number, clients)
         return self._selected
+
+    def broadcast(self, number: int) -> State:
+        """It is asked once for a round, however often that is tried."""
+        if self.broadcasts and self._broadcast[0] != number:
+            names = self._strategy.parameter_names = self._model.trained_parameter_names()
+            with self._calling("broadcast"):
+                answer = self._strategy.broadcast(number)
+            if flaw := entries_flaw(answer, names):
+                raise self._wrong("broadcast", f"{flaw}. Return tensors by the names in parameter_names")
+            # Copies, as the strategy may change its own while these are on their way.
+            self._broadcast = (
+                number,
+                {name: each.detach().to_dense().to("cpu", copy=True) for name, each in answer.items()},
+            )
+        return self._broadcast[1]
 
     def aggregate(self, number: int, uploads: list[Upload], samples: int) -> State:
         """The new values of the trained weights. `samples` is the sum over the clients."""

@@ -8,6 +8,8 @@ from splitrt._coordinator.aggregation.divergence import NOT_FINITE
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.rounds.wave import Upload
 from splitrt._training.fedavg import Share, State, fedavg, is_finite, summed_dtype
+from splitrt._training.gradient_rules import entries_flaw
+from splitrt._transport.blobs import Blob
 from splitrt._transport.buffers import page_out
 from splitrt._transport.limits import WireError
 from splitrt._transport.messages import Placement
@@ -34,9 +36,9 @@ class UploadReader:
 
     def check(self, upload: Upload) -> str | None:
         """Why this upload must not be used."""
-        expected, labels = self._contents(upload), [blob.layout.name for blob in upload.blobs]
+        expected, labels = self._contents(upload), [_label(blob) for blob in _weights(upload)]
         if len(labels) != len(expected) or set(labels) != expected.keys():
-            odd = sorted(expected.keys() ^ set(labels))[:3]
+            odd = sorted(name for _, name in expected.keys() ^ set(labels))[:3]
             return f"its update does not hold the weights that it was given: {', '.join(map(repr, odd))}"
         if any(blob.layout.codec != "none" for blob in upload.blobs):
             return "its update is not sent as plain tensors"
@@ -48,6 +50,8 @@ class UploadReader:
                     return f"its {name} is {tensor.dtype} {list(tensor.shape)}, not {dtype} {list(shape)}"
                 if not is_finite(tensor) and is_finite(own):
                     return f"its {name} holds {NOT_FINITE}"
+            if flaw := self._state_flaw(upload):
+                return f"its update has {flaw}"
         except WireError as error:
             return f"its update is damaged: {error}"
         if upload.blobs:
@@ -69,10 +73,11 @@ class UploadReader:
             upload = uploads.pop()
             for placement in upload.placements:
                 updates.setdefault(placement.client, Update(placement.client, placement.samples, {}))
-            contents = self._contents(upload)
             for blob in upload.blobs:
-                name, (placement,) = contents[blob.layout.name]
-                updates[placement.client].weights[name] = decode(blob).tensor
+                update = updates[blob.layout.client or upload.device]
+                if blob.layout.kind != "codec":
+                    entries = update.state if blob.layout.kind == "rule" else update.weights
+                    entries[blob.layout.name] = decode(blob).tensor
         before = self._model.trained()
         for update in updates.values():
             for name, tensor in before.items():  # This also gives them the global model's order.
@@ -90,20 +95,49 @@ class UploadReader:
         fedavg(state, sample, [share.name for share in sample])
         return (monotonic_ms() - began_ms) / max(size_bytes / 1e6, 1e-6)
 
-    def _contents(self, upload: Upload) -> dict[str, _Content]:
-        """By the name that each blob must have."""
-        contents: dict[str, _Content] = {}
+    def _state_flaw(self, upload: Upload) -> str | None:
+        """A device may give state only for its own clients, and for the parameters that it had of them."""
+        entries: dict[str, State] = {placement.client: {} for placement in upload.placements}
+        for blob in upload.blobs:
+            if (layout := blob.layout).kind == "weight":
+                continue
+            tensor = decode(blob).tensor
+            if layout.client not in entries or layout.kind == "broadcast":
+                return "state that is not of its clients"
+            if layout.kind == "rule":
+                entries[layout.client][layout.name] = tensor
+            elif (layout.dtype, tensor.ndim) != ("uint8", 1):
+                return "a codec's state that is not bytes"
+        for placement in filter(lambda each: entries[each.client], upload.placements):
+            names, _ = self._model.names([placement], upload.device != placement.client)
+            if flaw := entries_flaw(entries[placement.client], set(names)):
+                return f"in its state {flaw}"
+        return None
+
+    def _contents(self, upload: Upload) -> dict[tuple[str, str], _Content]:
+        """By the label that the blob of each weight must have."""
+        contents: dict[tuple[str, str], _Content] = {}
         for placement in upload.placements:
             on_helper = upload.device != placement.client
-            prefix = f"{upload.collected.index(placement.client)}/" if on_helper and not self.pre_average else ""
             trained, _ = self._model.names([placement], on_helper)
             for name in trained:
-                contents.setdefault(prefix + name, _Content(name, [])).placements.append(placement)
+                is_apart = on_helper and (name in self._model.local or not self.pre_average)
+                contents.setdefault((placement.client * is_apart, name), _Content(name, [])).placements.append(
+                    placement
+                )
         return contents
 
     def _shares(self, upload: Upload) -> Iterator[Share]:
         contents = self._contents(upload)
-        for blob in upload.blobs:
-            name, placements = contents[blob.layout.name]
+        for blob in _weights(upload):
+            name, placements = contents[_label(blob)]
             samples = sum(placement.samples for placement in placements)
             yield Share(name, decode(blob).tensor, samples, self.precise and len(placements) > 1)
+
+
+def _weights(upload: Upload) -> list[Blob]:
+    return [blob for blob in upload.blobs if blob.layout.kind == "weight"]
+
+
+def _label(blob: Blob) -> tuple[str, str]:
+    return blob.layout.client, blob.layout.name

@@ -23,8 +23,6 @@ class Upload(NamedTuple):
     device: str
     placements: list[m.Placement]
     blobs: Sequence[Blob]
-    #: The clients that a helper was asked for, in order, with those that it rejected.
-    collected: Sequence[str] = ()
     steps: int = 0
 
 
@@ -211,7 +209,7 @@ class Wave:
             case m.TrainedWeights(rejected=rejected) if helper in self._collecting:
                 sound = [self.placements[client] for client in clients if client not in rejected]
                 most_steps = max(each.batches for each in self.placements.values())
-                upload = Upload(helper, sound, blobs, clients, min(message.steps, most_steps))
+                upload = Upload(helper, sound, blobs, min(message.steps, most_steps))
                 if problem := self._terms.check(upload):
                     yield from self._blame(helper, clients, m.Failed("error", problem))
                     return

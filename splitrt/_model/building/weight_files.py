@@ -1,7 +1,7 @@
-"""The settings `model.weights` and `model.freeze`."""
+"""The settings `model.weights`, `model.freeze` and `model.local`."""
 
 import pickle
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -181,11 +181,28 @@ def freeze(module: nn.Module, patterns: Sequence[str]) -> None:
     """Stop training each parameter that a pattern names, or whose module it names."""
     parameters = dict(module.named_parameters(remove_duplicate=False))
     for pattern in patterns:
-        matches = [name for name in parameters if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")]
-        if not matches:
-            options = [*parameters, *(path for path, _ in module.named_modules() if path != pattern)]
-            raise InputError(f"model.freeze: {pattern!r} matches no parameter.{did_you_mean(pattern, options)}")
-        for name in matches:
+        for name in _matching(module, parameters, pattern, f"model.freeze: {pattern!r} matches no parameter."):
             parameters[name].requires_grad_(False)
     if not any(parameter.requires_grad for parameter in parameters.values()):
         raise InputError("The model has no parameter to train. Leave at least one out of model.freeze.")
+
+
+def local_names(module: nn.Module, patterns: Sequence[str]) -> set[str]:
+    """The parameters and buffers that the patterns name, or whose modules they name. A tied one has its first name."""
+    slots = Slots(module)
+    state = set(slots.state_names)
+    names = [name for name, first in slots.canonical.items() if first in state]
+    return {
+        slots.canonical[name]
+        for pattern in patterns
+        for name in _matching(module, names, pattern, f"model.local: {pattern!r} matches no parameter or buffer.")
+    }
+
+
+def _matching(module: nn.Module, names: Collection[str], pattern: str, refusal: str) -> list[str]:
+    if matches := [name for name in names if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")]:
+        return matches
+    owners = list(dict.fromkeys(name.rpartition(".")[0] for name in names if "." in name))
+    options = [*names, *(path for path, _ in module.named_modules() if path != pattern)]
+    hint = did_you_mean(pattern.strip("*."), options) or f" The model has {some(owners or list(names))}."
+    raise InputError(refusal + hint)
