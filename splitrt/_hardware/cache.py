@@ -14,7 +14,7 @@ from splitrt._files import write_file
 from splitrt._hardware.describe import hardware
 from splitrt._version import __version__
 
-CACHE_FORMAT = 2
+CACHE_FORMAT = 3
 
 T = TypeVar("T")
 

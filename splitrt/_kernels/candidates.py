@@ -11,6 +11,7 @@ from torch import Tensor
 from splitrt._kernels.exactness import Guarded
 from splitrt._kernels.geometry import Geometry
 from splitrt._kernels.kernel import Kernel
+from splitrt._kernels.matmul import MATMULS, Matmul
 from splitrt._kernels.products import PixelRows, Pointwise, Unfolded
 from splitrt._kernels.stock import STOCK, StockConvolution
 from splitrt._kernels.winograd import Winograd
@@ -25,21 +26,23 @@ def stock_kernel(geometry: Geometry) -> StockConvolution:
 
 
 @lru_cache(maxsize=512)
-def candidates(geometry: Geometry, dtype: torch.dtype, keeps_zero_gradients: bool = True) -> Mapping[str, Kernel]:
+def candidates(
+    geometry: Geometry, dtype: torch.dtype, keeps_zero_gradients: bool = True, matmul: Matmul = MATMULS[STOCK]
+) -> Mapping[str, Kernel]:
     """Those that can compute it and stand a chance, with stock first. Runs record these names."""
     stock = stock_kernel(geometry)
     found: dict[str, Kernel] = {STOCK: stock}
     is_narrow = geometry.in_channels < 8
     if Unfolded.suits(geometry) and (geometry.output_pixels <= _MOST_UNFOLDED_PIXELS or is_narrow):
-        found["unfolded"] = Unfolded(geometry)
+        found["unfolded"] = Unfolded(geometry, matmul)
     if Pointwise.suits(geometry):
         found["pointwise"] = Pointwise()
     if PixelRows.suits(geometry):
-        found["pixel_rows"] = PixelRows()
+        found["pixel_rows"] = PixelRows(matmul)
     if Winograd.suits(geometry, 4):
-        found["winograd4"] = Guarded(Winograd(geometry, dtype, 4), stock, geometry, keeps_zero_gradients)
+        found["winograd4"] = Guarded(Winograd(geometry, dtype, 4, matmul), stock, geometry, keeps_zero_gradients)
     if Winograd.suits(geometry, 2) and ("winograd4" not in found or geometry.output_pixels <= _MOST_UNFOLDED_PIXELS):
-        found["winograd2"] = Guarded(Winograd(geometry, dtype, 2), stock, geometry, keeps_zero_gradients)
+        found["winograd2"] = Guarded(Winograd(geometry, dtype, 2, matmul), stock, geometry, keeps_zero_gradients)
     if geometry.groups > 1 or geometry.output_pixels > _MOST_UNFOLDED_PIXELS:
         found["channels_last"] = ChannelsLast(stock)
     return found

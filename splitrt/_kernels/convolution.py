@@ -12,6 +12,7 @@ from splitrt._kernels.contest import fastest
 from splitrt._kernels.exactness import keeps_ties
 from splitrt._kernels.geometry import Geometry
 from splitrt._kernels.kernel import Kernel
+from splitrt._kernels.matmul import chosen_matmul
 from splitrt._kernels.stock import STOCK
 
 _PASSES = ("forward", "input gradient", "weight gradient")
@@ -25,7 +26,7 @@ def chosen_kernel(choices: KernelChoices, geometry: Geometry, inputs: Tensor, we
     kinds = [f"{layer} {each}" for each in _PASSES]
     if not choices.is_tuning and all(choices.get(kind) == STOCK for kind in kinds):
         return None
-    kernels = candidates(geometry, weight.dtype, choices.keeps_zero_gradients)
+    kernels = candidates(geometry, weight.dtype, choices.keeps_zero_gradients, chosen_matmul(choices, weight.dtype))
     for index, is_needed in enumerate((True, inputs.requires_grad, weight.requires_grad)):
         if choices.is_tuning and is_needed and len(kernels) > 1:
             choices.choose(kinds[index], partial(_contest, kernels, index, geometry, len(inputs), weight.detach()))

@@ -21,7 +21,8 @@ class _Layer(torch.autograd.Function):
     def forward(
         context: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None, kernel: Kernel, stock: Kernel
     ) -> Tensor:
-        context.save_for_backward(inputs, weight)
+        is_frozen_linear = weight.ndim == 2 and not any(context.needs_input_grad[1:3])
+        context.save_for_backward(inputs.new_empty(0) if is_frozen_linear else inputs, weight)
         context.kernel, context.stock = kernel, stock
         # Hooks on saved tensors would hand back copies of the parameters.
         context.leaves = (weight, bias) if weight.is_leaf and (bias is None or bias.is_leaf) else None

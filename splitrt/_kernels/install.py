@@ -12,7 +12,8 @@ from splitrt._kernels.function import run_kernel
 from splitrt._kernels.geometry import Axis, Geometry
 from splitrt._kernels.kernel import Kernel
 from splitrt._kernels.layouts import ChosenBatchNorm, ChosenMaxPool
-from splitrt._kernels.stock import StockLinear
+from splitrt._kernels.matmul import MATMULS, BlockedLinear, chosen_matmul
+from splitrt._kernels.stock import STOCK, StockLinear
 from splitrt._patches import computing
 
 #: Fewer multiplications than this take about as long as the Python around a kernel does.
@@ -34,8 +35,12 @@ def install_kernels(model: nn.Module, *, defer: bool, choices: KernelChoices | N
     for module in model.modules():
         if isinstance(module, nn.Conv2d) and (defer or choices) and computing.can_replace_convolution(module):
             computing.replace_convolution(module, _Convolution(module, defer, choices))
-        elif isinstance(module, nn.Linear) and defer and computing.is_inherited(module, nn.Linear, "forward"):
-            computing.replace_forward(module, _Linear(module))
+        elif (
+            isinstance(module, nn.Linear)
+            and (defer or choices)
+            and computing.is_inherited(module, nn.Linear, "forward")
+        ):
+            computing.replace_forward(module, _Linear(module, defer, choices))
         elif (
             isinstance(module, nn.BatchNorm2d) and choices and computing.is_inherited(module, nn.BatchNorm2d, "forward")
         ):
@@ -110,14 +115,26 @@ def _padding(module: nn.Conv2d, weight: Tensor) -> tuple[int, ...] | None:
 
 
 class _Linear:
-    """Stands in for the `forward` of one `Linear`, which is a matrix product already, and only defers."""
+    """Stands in for the `forward` of one `Linear`."""
 
-    def __init__(self, module: nn.Linear) -> None:
-        self._module = module
+    def __init__(self, module: nn.Linear, defer: bool, choices: KernelChoices | None) -> None:
+        self._module, self._defer, self._choices = module, defer, choices
 
     def __call__(self, input: Tensor) -> Tensor:  # Named as in torch, for callers who give it by name.
         weight, bias = self._module.weight, self._module.bias
-        is_plain = computing.is_plain_call(input, weight, bias) and input.ndim > 1
-        if is_plain and weight.requires_grad and input.numel() * len(weight) >= LEAST_PRODUCTS:
-            return run_kernel(StockLinear(), StockLinear(), input, weight, bias)
+        is_plain = computing.is_plain_call(input, weight, bias) and input.ndim > 1 and weight.ndim == 2
+        if is_plain and input.numel() * len(weight) >= LEAST_PRODUCTS:
+            stock, kernel = StockLinear(), self._chosen(input, weight, bias)
+            if kernel or (self._defer and weight.requires_grad):
+                return run_kernel(kernel or stock, stock, input, weight, bias)
         return functional.linear(input, weight, bias)
+
+    def _chosen(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Kernel | None:
+        """None for any call out of the ordinary, so that torch computes it or says what is wrong with it."""
+        are_alike = all(each is None or (each.is_cpu and each.dtype == weight.dtype) for each in (inputs, weight, bias))
+        # With only its bias trained, stock would keep no inputs.
+        trains_bias_alone = bias is not None and bias.requires_grad and not weight.requires_grad
+        if self._choices is None or not are_alike or trains_bias_alone or inputs.shape[-1] != weight.shape[1]:
+            return None
+        matmul = chosen_matmul(self._choices, weight.dtype)
+        return None if matmul is MATMULS[STOCK] else BlockedLinear(matmul)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from splitrt._kernels.geometry import PIECE_BYTES, Geometry, add_bias, bias_gradient, pieces
+from splitrt._kernels.matmul import Matmul
 
 #: On larger maps, `Pointwise` is as quick without the copies.
 _MOST_ROW_PIXELS = 16
@@ -15,8 +16,8 @@ class Unfolded:
     The samples are the innermost axis of the unfolded input, so that copying is quick however small the map is.
     """
 
-    def __init__(self, geometry: Geometry) -> None:
-        self._geometry = geometry
+    def __init__(self, geometry: Geometry, matmul: Matmul) -> None:
+        self._geometry, self._matmul = geometry, matmul
         rows, columns = geometry.rows.live_taps, geometry.columns.live_taps
         self._live = slice(None), slice(None), slice(rows.start, rows.stop), slice(columns.start, columns.stop)
         self._shape = geometry.in_channels, len(rows), len(columns), geometry.rows.outputs, geometry.columns.outputs
@@ -47,21 +48,22 @@ class Unfolded:
     def forward(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         outputs, matrix = self._geometry.new_output(inputs), self._matrix(weight)
         for samples in self._pieces(inputs, weight):
-            _store(outputs[samples], matrix.mm(self._unfold(inputs[samples])))
+            _store(outputs[samples], self._matmul(matrix, self._unfold(inputs[samples])))
         return add_bias(outputs, bias)
 
     def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
         result, matrix = inputs.new_empty(inputs.shape), self._matrix(weight)
         for samples in self._pieces(inputs, weight):
-            _store(result[samples], self._fold(matrix.t().mm(_by_channel(gradient[samples]))))
+            _store(result[samples], self._fold(self._matmul(matrix.t(), _by_channel(gradient[samples]))))
         return result
 
     def weight_gradients(
         self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool
     ) -> tuple[Tensor, Tensor | None]:
-        live = weight.new_empty(len(weight), self._depth)
-        for index, samples in enumerate(self._pieces(inputs, weight)):
-            live.addmm_(_by_channel(gradient[samples]), self._unfold(inputs[samples]).t(), beta=min(index, 1))
+        live = None
+        for samples in self._pieces(inputs, weight):
+            live = self._matmul.add_to(live, _by_channel(gradient[samples]), self._unfold(inputs[samples]).t())
+        assert live is not None
         if live.numel() == weight.numel():
             return live.view(weight.shape), bias_gradient(gradient, with_bias)
         result = weight.new_zeros(weight.shape)
@@ -133,20 +135,24 @@ class Pointwise:
 class PixelRows:
     """A 1 x 1 convolution as one product, in which each pixel of each sample is a row."""
 
+    def __init__(self, matmul: Matmul) -> None:
+        self._matmul = matmul
+
     @staticmethod
     def suits(geometry: Geometry) -> bool:
         return _is_pointwise(geometry) and 1 < geometry.output_pixels <= _MOST_ROW_PIXELS
 
     def forward(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return add_bias(_as_maps(_as_rows(inputs).mm(weight.flatten(1).t()), inputs), bias)
+        return add_bias(_as_maps(self._matmul(_as_rows(inputs), weight.flatten(1).t()), inputs), bias)
 
     def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
-        return _as_maps(_as_rows(gradient).mm(weight.flatten(1)), inputs)
+        return _as_maps(self._matmul(_as_rows(gradient), weight.flatten(1)), inputs)
 
     def weight_gradients(
         self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool
     ) -> tuple[Tensor, Tensor | None]:
-        return _as_rows(gradient).t().mm(_as_rows(inputs)).view(weight.shape), bias_gradient(gradient, with_bias)
+        result = self._matmul(_as_rows(gradient).t(), _as_rows(inputs))
+        return result.view(weight.shape), bias_gradient(gradient, with_bias)
 
 
 def _as_rows(maps: Tensor) -> Tensor:

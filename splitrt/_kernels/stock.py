@@ -41,7 +41,7 @@ class StockLinear:
         return functional.linear(inputs, weight, bias)
 
     def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
-        return gradient.reshape(-1, len(weight)).mm(weight).view(inputs.shape)
+        return gradient.reshape(-1, len(weight)).mm(weight).view(*gradient.shape[:-1], -1)
 
     def weight_gradients(
         self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from splitrt._kernels.geometry import PIECE_BYTES, Axis, Geometry, add_bias, bias_gradient, pieces
+from splitrt._kernels.matmul import Matmul
 
 #: With infinity, where polynomials are evaluated. More points would cost too much precision.
 _POINTS = (0.0, 1.0, -1.0, 0.5, -2.0)
@@ -103,8 +104,8 @@ def _transposed_product(long: Tensor, matrix: Tensor, out: Tensor | None = None)
 class Winograd:
     """F(tile x tile, taps x taps), for convolutions with neither stride nor dilation."""
 
-    def __init__(self, geometry: Geometry, dtype: torch.dtype, tile: int) -> None:
-        self._geometry = geometry
+    def __init__(self, geometry: Geometry, dtype: torch.dtype, tile: int, matmul: Matmul) -> None:
+        self._geometry, self._matmul = geometry, matmul
         rows, columns = _scheme(geometry.rows, tile), _scheme(geometry.columns, tile)
         self._inputs = _Move(rows.inputs, columns.inputs, dtype)
         self._outputs = _Move(rows.outputs, columns.outputs, dtype)
@@ -135,17 +136,18 @@ class Winograd:
             moved = self._inputs.to_points(inputs[samples])
             for filters in self._filters:
                 weights = self._moved(weight[filters]) if kept is None else kept
-                self._outputs.to_maps(torch.bmm(moved, weights.mT), outputs[samples, filters])
+                self._outputs.to_maps(self._matmul(moved, weights.mT), outputs[samples, filters])
         return add_bias(outputs, bias)
 
     def input_gradient(self, gradient: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
         result, kept = inputs.new_empty(inputs.shape), self._kept(weight)
         for samples in self._pieces(inputs):
             moved = self._outputs.to_points(gradient[samples])
-            total = moved.new_empty(*moved.shape[:2], inputs.shape[1])
-            for index, filters in enumerate(self._filters):
+            total = None
+            for filters in self._filters:
                 weights = self._moved(weight[filters]) if kept is None else kept
-                total.baddbmm_(moved[..., filters], weights, beta=min(index, 1))
+                total = self._matmul.add_to(total, moved[..., filters], weights)
+            assert total is not None
             self._inputs.to_maps(total, result[samples])
         return result
 
@@ -156,7 +158,7 @@ class Winograd:
         for index, samples in enumerate(self._pieces(inputs)):
             moved, moved_gradient = self._inputs.to_points(inputs[samples]), self._outputs.to_points(gradient[samples])
             for filters in self._filters:
-                at_points = torch.bmm(moved_gradient[..., filters].mT, moved).view(1, len(moved), -1)
+                at_points = self._matmul(moved_gradient[..., filters].mT, moved).view(1, len(moved), -1)
                 by_tap = result[filters].view(1, -1, self._weights.shape[1])
                 if index:
                     by_tap.add_(_transposed_product(at_points, self._weights))

@@ -52,6 +52,17 @@ def is_plain_call(*operands: Tensor | None) -> bool:
     return not (transformed or torch.is_autocast_enabled() or is_cpu_autocast_on() or torch.jit.is_tracing())
 
 
+def has_onednn_linear() -> bool:
+    return bool(torch.backends.mkldnn.enabled) and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def onednn_linear(rows: Tensor, weight: Tensor) -> Tensor:
+    """`rows @ weight.T` in float32, outside autograd. The public way there copies both into a layout of oneDNN's."""
+    if not weight.t().is_contiguous():
+        weight = weight.contiguous()
+    return torch.ops.mkldnn._linear_pointwise.default(rows.detach(), weight.detach(), None, "none", [], "")
+
+
 def is_in_backward() -> bool:
     """Checkpointed code runs again there."""
     return torch._C._current_graph_task_id() != -1

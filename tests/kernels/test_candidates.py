@@ -8,11 +8,12 @@ import torch
 from torch.nn import functional
 
 from splitrt._kernels import geometry as geometry_module
-from splitrt._kernels import products, winograd
+from splitrt._kernels import matmul, products, winograd
 from splitrt._kernels.candidates import candidates
 from splitrt._kernels.exactness import Guarded
 from splitrt._kernels.geometry import Axis, Geometry
 from splitrt._kernels.layouts import MaxPoolChannelsLast
+from splitrt._patches.computing import has_onednn_linear
 from splitrt.codecs._wire import encode_activation
 
 NAMES = {"stock", "unfolded", "pointwise", "pixel_rows", "winograd2", "winograd4", "channels_last"}
@@ -33,7 +34,7 @@ def random_geometry(draw):
     return Geometry(groups * draw.choice([3, 16, 17]), groups * draw.choice([16, 19]), groups, axis(), axis())
 
 
-def check_all(geometry, samples, dtype, tolerance):
+def check_all(geometry, samples, dtype, tolerance, library="stock"):
     size, taps, stride, padding, dilation = zip(geometry.rows, geometry.columns, strict=True)
     shapes = (
         (samples, geometry.in_channels, *size),
@@ -45,7 +46,7 @@ def check_all(geometry, samples, dtype, tolerance):
     expected = outputs.detach(), *torch.autograd.grad(outputs, exact, gradient)
     operands = inputs, weight, bias, gradient = [each.detach().to(dtype, copy=True) for each in (*exact, gradient)]
     before = [each.clone() for each in operands]
-    kernels = candidates(geometry, dtype)
+    kernels = candidates(geometry, dtype, matmul=matmul.MATMULS[library])
     unguarded = [(name, kernel.fast) for name, kernel in kernels.items() if isinstance(kernel, Guarded)]
     for name, kernel in [*kernels.items(), *unguarded]:
         results = kernel.forward(inputs, weight, bias), kernel.input_gradient(gradient, inputs, weight)
@@ -75,6 +76,20 @@ def test_rounding_in_single_precision(size):
     torch.manual_seed(0)
     axis = Axis(size, 3, 1, 1, 1)
     check_all(Geometry(128, 96, 1, axis, axis), 4, torch.float32, 5e-6)
+
+
+@pytest.mark.skipif(not has_onednn_linear(), reason="needs a torch with oneDNN")
+def test_random_shapes_with_onednns_products(monkeypatch):
+    monkeypatch.setattr(matmul, "_LEAST_PRODUCTS", 0)
+    for module in products, winograd:
+        monkeypatch.setattr(module, "PIECE_BYTES", 400_000)
+    calls, real = [], matmul.onednn_linear
+    monkeypatch.setattr(matmul, "onednn_linear", lambda *given: calls.append(1) or real(*given))
+    draw = random.Random(0)
+    torch.manual_seed(0)
+    for _ in range(25):
+        check_all(random_geometry(draw), draw.choice([16, 35]), torch.float32, 1e-5, "onednn")
+    assert len(calls) > 100
 
 
 def test_pooling_in_channels_last_still_spares_the_gradients_of_a_relus_zeros():

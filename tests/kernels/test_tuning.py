@@ -11,12 +11,13 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from splitrt._job.settings import PlanSettings, TrainSettings
-from splitrt._kernels import convolution, layouts
+from splitrt._kernels import convolution, layouts, matmul
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
 from splitrt._kernels.install import install_kernels
 from splitrt._kernels.products import Unfolded
 from splitrt._kernels.winograd import Winograd
+from splitrt._patches.computing import has_onednn_linear
 from splitrt._profiling.kernels import prepare_kernels
 from splitrt._training.optimizers import Optimizers
 
@@ -140,6 +141,40 @@ def test_a_model_sees_only_rounding_whatever_it_is_given(name, monkeypatch):
         torch.testing.assert_close(results(tuned, inputs), results(stock, inputs), check_stride=True)
     with pytest.raises(RuntimeError, match="to have 32 channels"):
         tuned(full[:, :5])
+
+
+@pytest.mark.skipif(not has_onednn_linear(), reason="needs a torch with oneDNN")
+@pytest.mark.parametrize("trained", [("weight", "bias"), ("bias",), ()])
+def test_a_linear_layer_by_onednn_sees_only_rounding_and_keeps_no_more(trained, monkeypatch):
+    monkeypatch.setattr(matmul, "fastest", lambda ways: matmul.ONEDNN)
+    shapes, real = set(), matmul.onednn_linear
+    monkeypatch.setattr(matmul, "onednn_linear", lambda a, b: shapes.add((a.shape, b.shape)) or real(a, b))
+    torch.manual_seed(0)
+    stock = nn.Sequential(nn.Linear(320, 288), nn.ReLU(inplace=True))
+    for name, parameter in stock[0].named_parameters():
+        parameter.requires_grad_(name in trained)
+    tuned, choices = copy.deepcopy(stock), KernelChoices(8)
+    install_kernels(tuned, defer=False, choices=choices)
+    with choices.tuning(math.inf):
+        tuned(torch.randn(64, 320))
+
+    def results(model, inputs):
+        inputs, kept = inputs.detach().requires_grad_(), []
+        with torch.autograd.graph.saved_tensors_hooks(lambda each: kept.append(each.numel()) or each, lambda x: x):
+            outputs = model(inputs)
+        leaves = [inputs, *(each for each in model.parameters() if each.requires_grad)]
+        first = torch.autograd.grad(outputs.square().mean(), leaves, retain_graph=True)
+        (slope,) = torch.autograd.grad(outputs.square().sum(), inputs, create_graph=True)
+        return outputs, first, torch.autograd.grad(slope.square().mean(), leaves), sum(kept)
+
+    for length in range(1, 300, 13):
+        inputs = torch.randn(length, 2, 320).transpose(0, 1)
+        (*ours, we_keep), (*theirs, they_keep) = results(tuned, inputs), results(stock, inputs)
+        torch.testing.assert_close(ours, theirs)
+        assert ours[0].is_contiguous() and we_keep <= they_keep
+    assert len(shapes) == {2: 15, 1: 0, 0: 10}[len(trained)], "Five sizes of block, whatever the lengths."
+    with pytest.raises(RuntimeError, match="cannot be multiplied"):
+        tuned(torch.randn(64, 321))
 
 
 def test_batch_norm_and_pooling_in_another_layout_change_nothing(monkeypatch):
