@@ -37,10 +37,11 @@ def status(
 
 
 _ROUND_FIELDS = ("round", "predicted_ms", "predicted_low_ms", "predicted_high_ms")
+_FIGURES = ("train_loss", "test_loss", "test_accuracy", "validation_loss", "validation_accuracy")
 #: Every answer has every key, so that a script need not ask first which kind it got.
 _BLANK: dict[str, object] = {
     **dict.fromkeys(("status", "error", "activity", "emulated", "rounds_done", "rounds", *_ROUND_FIELDS)),
-    **dict.fromkeys(("round_elapsed_ms", "round_left_ms", "run_left_ms")),
+    **dict.fromkeys(("round_elapsed_ms", "round_left_ms", "run_left_ms", *_FIGURES)),
     "devices": [],
 }
 
@@ -51,10 +52,13 @@ def _running(answer: "RunStatus") -> dict[str, object]:
     if forecast := answer.forecast:
         figures |= {name: getattr(forecast, name) for name in _ROUND_FIELDS}
         figures |= {"round_elapsed_ms": forecast.elapsed_ms, "round_left_ms": forecast.left_ms}
-    return figures
+    return figures | {name: answer.figures.get(name) for name in _FIGURES}
 
 
 def _ended(summary: "Summary") -> dict[str, object]:
+    from splitrt._runs.round_table import latest_figures
+
+    latest = latest_figures(summary.rounds)
     state = "interrupted" if summary.status == "running" else summary.status
     figures = {"status": state, "error": summary.error, "emulated": summary.emulated}
-    return _BLANK | figures | {"rounds_done": len(summary.rounds)}
+    return _BLANK | figures | {"rounds_done": len(summary.rounds)} | {name: latest.get(name) for name in _FIGURES}

@@ -135,7 +135,7 @@ def coordinate(
         admission = Admission(job, key_folder(run), code_check.digests, channels.announce, trained_s)
         strict = bool(starter and starter.strict)
         membership = Membership(job, registry, admission, channels, cutting, reporter, strict=strict)
-        status = StatusBoard(job, run, registry, membership.absent, admission, watcher)
+        status = StatusBoard(job, run, registry, membership, admission, watcher)
         fleet = LiveFleet(endpoint, channels, registry, membership, status, reporter)
         quorum = Quorum(
             job,

@@ -22,6 +22,11 @@ def model_figures(finished: Round) -> dict[str, float]:
     return {name: figure for name, figure in figures.items() if figure is not None}
 
 
+def latest_figures(rounds: Sequence[Round]) -> dict[str, float]:
+    """The last round may still be owed its evaluation."""
+    return next((model_figures(each) for each in reversed(rounds) if each.evaluated), {})
+
+
 def round_table(rounds: Sequence[Round]) -> Rows:
     """Every row has the same keys."""
     figures = [model_figures(each) for each in rounds]

@@ -118,6 +118,8 @@ class RunStatus(Struct, tag=True):
     forecast: RoundForecast | None = None
     #: If all its rounds are run. None before the first plan.
     run_left_ms: float | None = None
+    #: The losses and accuracies of the latest round that has been evaluated.
+    figures: dict[str, float] = {}
 
 
 Request = Enrol | AskHelpers | AskStatus | Stop

@@ -232,7 +232,7 @@ def test_the_public_interfaces_load_no_torch():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-@pytest.mark.parametrize("name", ["krum.py", "mlflow_logging.py"])
+@pytest.mark.parametrize("name", ["krum.py", "mlflow_logging.py", "prometheus_exporter.py"])
 def test_an_example_is_short_and_imports_nothing_private(name):
     text = (Path(__file__).parents[2] / "examples" / name).read_text()
     assert len(text.splitlines()) < 40 and "splitrt._" not in text

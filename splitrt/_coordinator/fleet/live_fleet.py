@@ -4,6 +4,7 @@ import itertools
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -37,6 +38,7 @@ _CHATTER_S = 1.0
 #: Beside a thread that runs plain Python, as a dataset may, each call on a socket waits this long for Python's lock.
 #: The usual 5 ms would slow every transfer of weights.
 _SWITCH_S = 0.0002
+_REMEMBERED_WAVES = 1000
 
 #: Work to do while a round trains. It is given an event, which is set when the round needs the cores no longer.
 Meanwhile = Callable[[threading.Event], None]
@@ -64,7 +66,7 @@ class LiveFleet:
         self._endpoint, self._channels, self.registry, self._membership = endpoint, channels, registry, membership
         self._status, self._reporter = status, reporter
         self._wave_numbers = itertools.count(1)
-        self._validating_waves: set[int] = set()
+        self._validating_waves: deque[int] = deque(maxlen=_REMEMBERED_WAVES)
         self._round: RoundMachine | None = None
         self._spans: SpanLog | None = None
         self._countdown = Countdown()
@@ -214,6 +216,7 @@ class LiveFleet:
         self._newcomers, stopped_ms = None, handling.result()
         spans.overlap_ms = stopped_ms - spans.began_ms
         spans.waited_ms = self._endpoint.now_ms() - stopped_ms if machine.done else 0.0
+        self._reporter.tell_of_devices()
         for event in newcomers:
             self._on_event(event)
 
@@ -221,7 +224,7 @@ class LiveFleet:
         """A device may report a wave's failure long after the wave has ended."""
         for number in self._wave_numbers:
             if terms.validates:
-                self._validating_waves.add(number)
+                self._validating_waves.append(number)
             yield number
 
     def _send(self, instructions: Iterable[Send]) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from splitrt._coordinator.fleet.admission import Admission, Joined
 from splitrt._coordinator.fleet.channels import DeviceChannels
@@ -17,6 +17,7 @@ from splitrt._job.settings import Job
 from splitrt._transport import messages as m
 from splitrt._transport.inbox import Broken, Silent
 from splitrt._transport.instructions import Send
+from splitrt.callbacks import DeviceEvent
 
 #: Of what a device gives as a reason.
 _MOST_CHARACTERS = 4000
@@ -55,6 +56,8 @@ class Membership:
         self._job, self._registry, self._admission, self._channels = job, registry, admission, channels
         self._cutting, self._reporter, self._strict = cutting, reporter, strict
         self._loss_listeners: list[Callable[[str, str], None]] = []
+        #: Of every device that has joined, listed or not.
+        self.roles: dict[str, Literal["client", "helper"]] = {}
         #: Why each device that was here is not.
         self.absent: dict[str, str] = {}
         #: The errors of those that will not return by themselves.
@@ -97,6 +100,8 @@ class Membership:
         self._channels.send(self._registry.join(joined))
         say = self._reporter.event if self._cutting.is_cut else self._reporter.note
         say(f"{joined.role.capitalize()} {joined.name} joined.")
+        self.roles[joined.name] = joined.role
+        self._reporter.device(joined.name, "joined")
 
     def on_described(self, member: Member, described: m.Described) -> None:
         member.counting = False
@@ -208,9 +213,9 @@ class Membership:
         )
         self._channels.close_soon(member.key)
         self.failures[member.name] = error
-        self._lose(member, str(error).removeprefix(f"{member.name}: "))
+        self._lose(member, str(error).removeprefix(f"{member.name}: "), "dismissed")
 
-    def _lose(self, member: Member, reason: str, *, is_news: bool = True) -> None:
+    def _lose(self, member: Member, reason: str, event: DeviceEvent = "lost", *, is_news: bool = True) -> None:
         self._admission.release(member.name, member.key)
         self.absent[member.name] = reason
         if self.has_stalled:
@@ -220,3 +225,4 @@ class Membership:
         self._channels.send(self._registry.remove(member.name))
         for listener in self._loss_listeners:
             listener(member.name, reason)
+        self._reporter.device(member.name, event, reason)

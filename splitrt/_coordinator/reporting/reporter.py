@@ -1,6 +1,7 @@
 """Telling the terminal, the job's callbacks and the run folder what happens."""
 
-import copy
+import pickle
+import threading
 from collections.abc import Sequence
 
 from splitrt._coordinator.reporting.watcher import Watcher, hears_rounds
@@ -9,7 +10,7 @@ from splitrt._job.code import describe_failure
 from splitrt._runs.records import Round
 from splitrt._runs.snapshot import read_run
 from splitrt._runs.writer import RunWriter
-from splitrt.callbacks import Callback
+from splitrt.callbacks import Callback, DeviceEvent
 
 
 class Reporter:
@@ -22,6 +23,8 @@ class Reporter:
         self._warnings: dict[str, bool] = {}
         self._has_started = False
         self._failed_calls: set[tuple[int, str]] = set()
+        self._thread = threading.current_thread()
+        self._device_news: list[tuple[str, DeviceEvent, str]] = []
 
     @property
     def acts_between_rounds(self) -> bool:
@@ -40,6 +43,16 @@ class Reporter:
     def fault(self, text: str) -> None:
         self._events.append(text)
         self.watcher.warn(text)
+
+    def device(self, name: str, event: DeviceEvent, reason: str = "") -> None:
+        """Callbacks run on one thread. What another hears, beside an evaluation, waits for `tell_of_devices`."""
+        self._device_news.append((name, event, self._run.secrets.without(reason)))
+        if threading.current_thread() is self._thread:
+            self.tell_of_devices()
+
+    def tell_of_devices(self) -> None:
+        while self._device_news:
+            self._tell("on_device", *self._device_news.pop(0))
 
     def take_events(self) -> list[str]:
         events, self._events = self._events, []
@@ -62,17 +75,19 @@ class Reporter:
         self._tell("on_round", finished)
 
     def run_ended(self) -> None:
+        self.tell_of_devices()
         try:
             ended = read_run(self._run.path)
         except InputError:  # The folder is gone, which the run's own error says.
             return
         self._tell("on_end", ended)
 
-    def _tell(self, method: str, argument: object) -> None:
-        getattr(self.watcher, method)(argument)
+    def _tell(self, method: str, *arguments: object) -> None:
+        getattr(self.watcher, method)(*arguments)
         for place, callback in enumerate(self._callbacks):
             try:
-                getattr(callback, method)(copy.deepcopy(argument))
+                # Each gets its own copy. That of a long run would take `deepcopy` ten times as long.
+                getattr(callback, method)(*pickle.loads(pickle.dumps(arguments)))
             except (Exception, SystemExit) as error:
                 if (place, method) not in self._failed_calls:
                     self._failed_calls.add((place, method))

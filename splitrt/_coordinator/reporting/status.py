@@ -1,16 +1,17 @@
 """The state of a run and of each device, in words."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Literal
 
 from splitrt._clock import monotonic_ms
 from splitrt._coordinator.fleet.admission import Admission
+from splitrt._coordinator.fleet.membership import Membership
 from splitrt._coordinator.fleet.registry import Registry
 from splitrt._coordinator.reporting.countdown import Countdown
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._coordinator.rounds.wave import Wave
 from splitrt._job.settings import Job
+from splitrt._runs.round_table import latest_figures
 from splitrt._runs.writer import RunWriter
 from splitrt._transport.calls import DeviceStatus, RunStatus
 from splitrt._words import some
@@ -24,12 +25,11 @@ class StatusBoard:
         job: Job,
         run: RunWriter,
         registry: Registry,
-        absent: Mapping[str, str],
+        membership: Membership,
         admission: Admission,
         watcher: Watcher,
     ) -> None:
-        """`absent` says, as the run goes on, why each device that was here is not."""
-        self._job, self._run, self._registry, self._absent = job, run, registry, absent
+        self._job, self._run, self._registry, self._membership = job, run, registry, membership
         self._admission, self._watcher = admission, watcher
 
     def show(self, activity: str, wave: Wave | None, countdown: Countdown) -> None:
@@ -37,14 +37,15 @@ class StatusBoard:
         status = RunStatus(activity, len(self._run.rounds), job.train.rounds, job.emulated, self._devices(wave))
         status.forecast = countdown.round_forecast(now_ms)
         status.run_left_ms = countdown.run_left_ms(now_ms, job.train.rounds)
+        status.figures = latest_figures(self._run.rounds)
         self._admission.status = status
         self._watcher.status(status)
 
     def _devices(self, wave: Wave | None) -> list[DeviceStatus]:
-        members = self._registry.members
+        members, absent = self._registry.members, self._membership.absent
         roles: dict[str, Literal["client", "helper"]] = {helper.name: "helper" for helper in self._job.helpers}
         roles |= {client.name: "client" for client in self._job.clients}
-        roles |= {name: member.role for name, member in members.items()}
+        roles |= self._membership.roles
         delays = self._registry.delays()
         awaited = wave.awaited() if wave else delays
         placements = wave.placements if wave else {}
@@ -56,7 +57,7 @@ class StatusBoard:
         for name, role in roles.items():
             status = DeviceStatus(name, role, awaited.get(name, "ready"), name in awaited)
             if name not in members:
-                status.state = f"out: {self._absent[name]}" if name in self._absent else "not joined"
+                status.state = f"out: {absent[name]}" if name in absent else "not joined"
             elif wave and name in placements:
                 status.batches = (wave.batches_done[name], placements[name].batches)
                 setback = wave.left_out.get(name) or wave.redo.get(name)
