@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
+from splitrt._coordinator.aggregation.client_states import ClientStates
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger
 from splitrt._coordinator.aggregation.private_rounds import PrivateRounds
-from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner, load_strategy, needs_only_mean
+from splitrt._coordinator.aggregation.strategy_runner import StrategyRunner, broadcasts, load_strategy, needs_only_mean
 from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.evaluation.evaluator import Evaluation
 from splitrt._coordinator.evaluation.ranking import judges_alike
@@ -33,11 +34,12 @@ from splitrt._coordinator.training import Trainer
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._hardware.allocator import return_freed_memory
 from splitrt._job.code import Code
-from splitrt._job.combinations import left_out_in_words, strategy_facts
-from splitrt._job.extensions import load_extension
+from splitrt._job.combinations import Fact, left_out_in_words, strategy_facts
+from splitrt._job.extensions import is_own, load_extension
 from splitrt._job.settings import Job
 from splitrt._patches.no_compiler import sparing_torchvision
 from splitrt._runs.adapters import find_adapters
+from splitrt._runs.client_states import StateFiles
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import (
     Keyring,
@@ -49,6 +51,7 @@ from splitrt._runs.keyring import (
     stored_keyring,
 )
 from splitrt._runs.writer import RunWriter
+from splitrt._training.gradient_rules import rule_binds
 from splitrt._transport.addresses import Address, advertised
 from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.inbox import Inbox
@@ -99,6 +102,7 @@ def coordinate(
     reporter = Reporter(run, watcher, callbacks)
     strategy, planner = load_strategy(job.train, code), load_planner(job, code)
     needs = {**strategy_facts(strategy), **planner_facts(job, planner)}
+    needs[Fact.BROADCAST] = type(strategy).__name__ * broadcasts(strategy)
     left_out, job = left_out_in_words(job, needs), run.settle(needs)
     job, schedule = settle_schedule(job, code, whole.module, by_round=run.schedules_by_round)
     evaluation = Evaluation(job, code, whole, reporter.warn)
@@ -123,6 +127,7 @@ def coordinate(
         del saved_model  # Its file would stay mapped, and in memory, for the whole run.
     if saved_state := run.saved_strategy_state():
         runner.restore(saved_state)
+    states = ClientStates(model, StateFiles(run.path), run.saved_states(), rule_binds=rule_binds(job.train, code))
     kernels = KernelRecord(run, job.plan)
     setup = DeviceSetup(cutting, code_check, kernels)
     registry = Registry(setup.setup, setup.measure, sampled=runner.samples_clients)
@@ -130,7 +135,7 @@ def coordinate(
     was_killed = resume and not run.had_ended()
 
     with _listening(run, keys, resume, listen, advertise, watcher) as endpoint:
-        channels = DeviceChannels(endpoint, registry, model, run.path, most_copies=_most_copies(job, uploads))
+        channels = DeviceChannels(endpoint, registry, states, run.path, _most_copies(job, uploads))
         trained_s = sum(each.measured_ms for each in run.rounds) / 1e3
         admission = Admission(job, key_folder(run), code_check.digests, channels.announce, trained_s)
         strict = bool(starter and starter.strict)
@@ -147,7 +152,7 @@ def coordinate(
             others_may_come=starter is None,
             data_check=DataCheck(run, reporter),
         )
-        trainer = Trainer(run, model, evaluation, runner, planner, schedule, privacy, quorum, fleet, reporter)
+        trainer = Trainer(run, model, states, evaluation, runner, planner, schedule, privacy, quorum, fleet, reporter)
         endpoint.start(job.fleet.dead_after_s, call_handler=admission)
         with _ending_in_order(run, fleet, endpoint, reporter, _BRIEF_FAREWELL_S if starter else _FAREWELL_S):
             watcher.listening(run, read_keyring(run).addresses)
@@ -196,11 +201,15 @@ def _ending_in_order(
         reporter.run_ended()
 
 
-def _most_copies(job: Job, uploads: UploadReader) -> int | None:
-    """How many copies of part-2 a helper may send at once; None if there is no telling."""
-    if uploads.pre_average:
-        return 1
-    return job.train.clients_per_round or (None if job.fleet.admit_unlisted else len(job.clients))
+def _most_copies(job: Job, uploads: UploadReader) -> dict[str, int]:
+    """By role, how many copies of the model a device may send at once, where that can be told."""
+    if job.train.gradient_rule or is_own(job.wire.codec):  # Their state may have any size.
+        return {}
+    if uploads.pre_average and not job.model.local:
+        return {"client": 1, "helper": 1}
+    clients = job.train.clients_per_round or (0 if job.fleet.admit_unlisted else len(job.clients))
+    # Personal weights travel beside the sums of the others, which may take four models' worth.
+    return {"client": 1, "helper": clients + 4 * uploads.pre_average} if clients else {"client": 1}
 
 
 @contextlib.contextmanager

@@ -9,8 +9,10 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from splitrt._clock import monotonic_ms
+from splitrt._coordinator.aggregation.client_states import ClientStates
 from splitrt._coordinator.aggregation.divergence import DivergedError, DivergenceWatch
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.aggregation.privacy_accounting import PrivacyLedger
@@ -71,6 +73,7 @@ class Trainer:
 
     run: RunWriter
     model: GlobalModel
+    states: ClientStates
     evaluation: Evaluation
     strategy: StrategyRunner
     planner: str | Planner
@@ -120,6 +123,7 @@ class Trainer:
     def _run_round(self, number: int) -> None:
         clients, absent = self._select(number)
         self.privacy.count_labels({each.name: each.dataset.label_draw for each in self._registry.ready("client")})
+        self.states.broadcast = self.strategy.broadcast(number)
         began_ms, began_cpu_s = monotonic_ms(), time.process_time()
         plans = self._plan(number, [client for client in clients if client not in absent])
         outcome, spans = self._train(number, plans)  # After this, the round before is finished.
@@ -135,7 +139,8 @@ class Trainer:
         with HeldInterrupts():
             # The round's clock stands still while it waits for the one before to be finished.
             aggregating_ms = monotonic_ms() - spans.waited_ms
-            self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()))
+            personal_mean = self.states.take(number, outcome.uploads)
+            self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()) | personal_mean)
             ended_ms, cpu_ms = monotonic_ms() - spans.waited_ms, (time.process_time() - began_cpu_s) * 1e3
             spans.add(Span("average", COORDINATOR, aggregating_ms, ended_ms))
             halfway_ms = self.fleet.end_round(ended_ms)
@@ -166,6 +171,7 @@ class Trainer:
             or self.reporter.acts_between_rounds
             or self._job.data.reload
             or self.strategy.selects
+            or self.strategy.broadcasts
             or isinstance(self.planner, Planner)
         )
 
@@ -373,12 +379,13 @@ class Trainer:
                 record.events = self.reporter.take_events()
             self._reloader.rank(finished)
             model, base = self.model.saved()
+            commit = partial(self.run.commit, base=base, clients=self.states.digests, local=self.model.local_keys())
             try:
                 strategy_state = self.strategy.save()
             except SplitrtError:
-                self.run.commit(record, model, None, base=base, resumable=False)
+                commit(record, model, None, resumable=False)
                 raise
-            self.run.commit(record, model, strategy_state, base=base)
+            commit(record, model, strategy_state)
         if finished.evaluated:
             self.reporter.round_finished(finished)
         else:

@@ -1,11 +1,11 @@
 """The coordinator's side of each device's channel: opening it, sending orders with their weights, and closing it."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from splitrt._coordinator.aggregation.client_states import ClientStates
 from splitrt._coordinator.aggregation.frozen_sender import FrozenSender
-from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.fleet.admission import Joined, StopAsked
 from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.fleet.registry import Registry
@@ -28,10 +28,15 @@ class DeviceChannels:
     """Carries out the `Send` instructions of the state machines, which know devices by name and hold no weights."""
 
     def __init__(
-        self, endpoint: Endpoint, registry: Registry, model: GlobalModel, spool_folder: Path, *, most_copies: int | None
+        self,
+        endpoint: Endpoint,
+        registry: Registry,
+        states: ClientStates,
+        spool_folder: Path,
+        most_copies: Mapping[str, int],
     ) -> None:
-        """A helper's upload holds at most `most_copies` of part-2; any number if None."""
-        self._most_copies = most_copies
+        """By role, an upload holds at most `most_copies` of the model. For another role there is no telling."""
+        self._most_copies, self._states, model = most_copies, states, states.model
         self.endpoint, self._registry, self._model = endpoint, registry, model
         self._spool = Spool(spool_folder, max(_SPOOL_BYTES, 3 * model.size_bytes))
         self._frozen = FrozenSender(model)
@@ -70,15 +75,14 @@ class DeviceChannels:
                 self.close(key)
 
     def _limit_bytes(self, role: str) -> int:
-        copies = self._most_copies if role == "helper" else 1
-        if copies is None:
+        if (copies := self._most_copies.get(role)) is None:
             return limits.MESSAGE_BYTES
         # Four models' worth holds even a half-precision model's sums in double precision.
         return min(limits.MESSAGE_BYTES, max(4, copies) * self._model.size_bytes + _SLACK_BYTES)
 
     def _weights_for(self, member: Member, order: m.Train | m.Serve) -> list[Blob]:
         placements = order.placements if isinstance(order, m.Serve) else [order.placement]
-        trained, frozen = self._model.names(placements, on_helper=isinstance(order, m.Serve))
+        _, frozen = self._model.names(placements, on_helper=isinstance(order, m.Serve))
         rounds = isinstance(order, m.Train) and order.placement.codec.rounds_frozen
         self.send(self._frozen.hold(member, frozen, rounds=rounds))
-        return self._model.blobs(trained)
+        return self._states.blobs(order)
