@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 
 from splitrt._coordinator.evaluation.evaluator import Evaluation
-from splitrt._coordinator.fleet.live_fleet import LiveFleet
+from splitrt._coordinator.fleet.live_fleet import ASKING_PAUSE_S, LiveFleet
 from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.reporting.reporter import Reporter
@@ -13,7 +13,6 @@ from splitrt._runs.records import Round
 from splitrt._runs.writer import RunWriter
 from splitrt._types.figures import Figures
 
-ASKING_PAUSE_S = 2.0
 _TEST = "data.test"
 #: The test set is loaded so many times for one round, if its files keep vanishing while they are read.
 _TEST_TRIES = 3
@@ -90,13 +89,13 @@ class Reloader:
         if self._data.test:
             return {_TEST: finished.test_data} if finished.test_data else {}
         if self._data.validate:
-            clients = finished.validation.clients if finished.validation else {}
-            return {name: figures.checksum for name, figures in clients.items() if isinstance(figures.checksum, int)}
+            figures = finished.validation.clients if finished.validation else {}
+            return {name: name in figures and figures[name].checksum for name in finished.clients if figures}
         return {name: self._run.data.get(name) for name in finished.clients}
 
     def _ask(self, clients: Collection[str]) -> None:
         ready = {member.name for member in self._fleet.registry.ready("client")}
-        self._fleet.recount(clients, self._cutting.classes, self._cutting.job.train.round_deadline_s)
+        self._fleet.recount(clients, self._number, self._cutting.classes, self._cutting.job.train.round_deadline_s)
         self._counted |= ready.intersection(clients)
         self._counted_s = self._fleet.awake_s()
 

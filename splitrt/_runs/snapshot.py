@@ -54,6 +54,8 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     #: The settings by which the weights of any round differ from those of plain PyTorch, beyond rounding.
     approximations: list[str] = field(default_factory=list)
+    #: The class names, in the order of the model's outputs. None if the data names none.
+    classes: list[str] | None = None
 
     def table(self) -> Rows:
         """A dict of figures for each round. A notebook shows the list as a table, and `pandas.DataFrame` takes it."""
@@ -68,9 +70,15 @@ class Run:
 
     def best_model(self, like: "nn.Module | None" = None) -> "nn.Module":
         """A new module with the best weights, in evaluation mode. It is a copy of `like`, or else of the run's own."""
-        from splitrt._runs.trained_model import best_model
+        from splitrt._runs.trained_model import trained_model
 
-        return best_model(RunFolder(self.path), like, vars(self).get(_GIVEN))
+        return trained_model(RunFolder(self.path), like, vars(self).get(_GIVEN), best=True)
+
+    def model(self, like: "nn.Module | None" = None) -> "nn.Module":
+        """The same with the latest weights."""
+        from splitrt._runs.trained_model import trained_model
+
+        return trained_model(RunFolder(self.path), like, vars(self).get(_GIVEN), best=False)
 
     def local_weights(self, client: str, *, best: bool = False) -> "dict[str, Tensor]":
         """That client's tensors under `model.local`, by name: those that go with the latest model, or with the best."""
@@ -120,4 +128,5 @@ def read_run(path: str | os.PathLike[str]) -> Run:
         best_model_path=folder.best_file if folder.best_file.exists() else None,
         warnings=summary.warnings,
         approximations=summary.approximations,
+        classes=folder.info().classes if folder.info_file.exists() else None,
     )

@@ -1,4 +1,4 @@
-"""A run's best model as a module."""
+"""A run's best or latest model as a module."""
 
 import contextlib
 import copy
@@ -21,14 +21,16 @@ from splitrt._model.building.weight_files import load_base, load_state, read_ten
 from splitrt._patches.quantized import settle_quantized
 from splitrt._runs.caller_state import caller_undisturbed
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.model_code import find_model_code
 from splitrt._runs.secret_arguments import revealed
 from splitrt._runs.snapshot import GivenModel
 
 
-def best_model(folder: RunFolder, like: nn.Module | None, given: GivenModel | None) -> nn.Module:
+def trained_model(folder: RunFolder, like: nn.Module | None, given: GivenModel | None, *, best: bool) -> nn.Module:
     """A copy of `like`; else what `splitrt.run` was `given` builds; else what the job's own code does."""
-    if not folder.best_file.exists():
-        raise InputError(f"{folder.path} has no best model. A run saves one with its first round.")
+    file = folder.best_file if best else folder.model_file
+    if not file.exists():
+        raise InputError(f"{folder.path} has no {'best ' * best}model. A run saves one with its first round.")
     info = folder.info()
     settings, job_file = msgspec.convert(info.job["model"], ModelSettings), path_from(info.job_file)
     build, seed = given.build if given else None, info.job["train"]["seed"]
@@ -44,19 +46,29 @@ def best_model(folder: RunFolder, like: nn.Module | None, given: GivenModel | No
         raise InputError(f"The model of {folder.path} came from Python. Give a module like it: best_model(Net()).")
     else:
         settings = replace(settings, args=given.args if given else _arguments(settings.args, job_file))
-        with caller_undisturbed(job_file.parent):
-            module = build_whole(settings, Code(job_file.parent, trusted=True), seed)
+        module = _built(folder, settings, job_file.parent, seed)
     settle_quantized(module)
-    base = load_base(module, folder.best_file)
+    base = load_base(module, file)
     try:
-        load_state(module, base | read_tensors(folder.best_file), strict=True)
+        load_state(module, base | read_tensors(file), strict=True)
     except safetensors.SafetensorError:
-        raise InputError(f"{folder.best_file} is damaged. Restore it from a copy.") from None
+        raise InputError(f"{file} is damaged. Restore it from a copy.") from None
     except RuntimeError as error:
-        raise InputError(
-            f"{folder.best_file} does not fit the module. Give the one that was trained. {error}"
-        ) from None
+        raise InputError(f"{file} does not fit the module. Give the one that was trained. {error}") from None
     return module.eval()
+
+
+def _built(run: RunFolder, settings: ModelSettings, job_folder: Path, seed: int) -> nn.Module:
+    """Earlier releases kept no copy of the code."""
+    home, build = find_model_code(run) or (job_folder, settings.build)
+    try:
+        with caller_undisturbed(home):
+            return build_whole(replace(settings, build=build), Code(home, trusted=True), seed)
+    except InputError as error:
+        raise InputError(
+            f"{error} The model is built in {home}. Put the files that it needs there, or give a module like the "
+            "trained one: best_model(Net(...))."
+        ) from error
 
 
 def _arguments(stored: dict[str, Any], job_file: Path) -> dict[str, Any]:

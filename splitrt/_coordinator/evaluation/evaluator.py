@@ -16,6 +16,7 @@ from splitrt._data.classes import class_names
 from splitrt._data.reloaded import HeldOutPass
 from splitrt._data.seeds import seeded
 from splitrt._data.source import open_collate, open_test_data
+from splitrt._data.stream import Stream
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code, describe_failure
 from splitrt._job.combinations import Fact, settle
@@ -44,9 +45,9 @@ class Evaluation:
 
     def reload(self) -> None:
         """If this raises, there is no test data until the next call."""
-        if self._test is not None:
-            self._test = self.classes = None
-            gc.collect()  # A dataset may be held in cycles, with its files, and there may be no room for two.
+        was_stream, self._test, self.classes = isinstance(self._test, Stream), None, None
+        if was_stream:
+            gc.collect()  # Its pass holds it in a cycle, with any open file.
         self._test = open_test_data(self._job.data, self._code, self._job.data_path())
         self.classes = None if self._test is None else class_names(self._test)
 

@@ -33,6 +33,8 @@ from splitrt._units import format_bytes
 from splitrt._words import some
 
 _TICK_S = 0.2
+#: While the run waits for data, the clients that have none get this pause between two attempts to load it.
+ASKING_PAUSE_S = 2.0
 #: What has arrived is handled before a condition is asked, but for no longer than this.
 _CHATTER_S = 1.0
 #: Beside a thread that runs plain Python, as a dataset may, each call on a socket waits this long for Python's lock.
@@ -70,7 +72,8 @@ class LiveFleet:
         self._round: RoundMachine | None = None
         self._spans: SpanLog | None = None
         self._countdown = Countdown()
-        self._ticked_s = 0.0
+        self._ticked_s = self._counted_s = 0.0
+        self._recount = m.Recount(None)
         #: While the model is being evaluated, newcomers wait here, since their batches are tried on that model.
         self._newcomers: list[Received] | None = None
         membership.when_lost(self._on_lost)
@@ -119,16 +122,24 @@ class LiveFleet:
         """Have these clients profiled and introduced to the helpers, unless they are already."""
         self._send(self.registry.want(clients))
 
-    def recount(self, clients: Collection[str], classes: list[str] | None, timeout_s: float | None) -> None:
+    def recount(
+        self, clients: Collection[str], number: int, classes: list[str] | None, timeout_s: float | None
+    ) -> None:
         """Have these clients take the length of their data as it is now. One that is too late is set aside."""
 
         def counting() -> list[str]:
             return [name for name, member in self.registry.members.items() if member.counting and not member.behind]
 
-        self._send(self.registry.recount(set(clients), classes))
+        self._recount = m.Recount(classes, number)
+        self._send(self.registry.recount(clients, self._recount))
         self.wait(lambda: not counting(), lambda: f"waiting for {some(counting())} to count samples", timeout_s)
         for name in counting():
             self._send(self.registry.set_aside(name))
+
+    def ask_for_data(self) -> None:
+        """To be called all through a wait. Now and then, it has the clients without data look again."""
+        if time.monotonic() - self._counted_s > ASKING_PAUSE_S:
+            self._send(self.registry.recount(self.registry.without_data(), self._recount))
 
     def train(
         self, terms: RoundTerms, plans: WavePlans, activity: str, meanwhile: Meanwhile | None
@@ -283,7 +294,11 @@ class LiveFleet:
             case m.Described() if self._newcomers is not None:
                 self._newcomers.append(event)
             case m.Described():
+                self._counted_s = time.monotonic()
                 self._membership.on_described(member, message)
+            case m.Recounted():
+                self._counted_s = time.monotonic()
+                self._membership.on_recounted(member, message)
             case _:
                 self._send(self.registry.handle(member, message))
                 if isinstance(message, m.Reachability) and not message.reachable:

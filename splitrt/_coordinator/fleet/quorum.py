@@ -96,6 +96,7 @@ class Quorum:
 
         def enough_have_loaded() -> bool:
             self._require_a_working_loader()
+            self._fleet.ask_for_data()
             loaded = [member for member in self._registry.members.values() if member.described]
             return not self._shortage(
                 *([each for each in loaded if each.role == role] for role in ("helper", "client"))
@@ -135,6 +136,7 @@ class Quorum:
 
         def enough() -> bool:
             self._give_up_if_hopeless(failures_are_final=True)
+            self._fleet.ask_for_data()
             return not shortage()
 
         while True:

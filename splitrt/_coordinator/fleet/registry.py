@@ -130,13 +130,13 @@ class Registry:
             self._wanted = self.helpers | busy | {name: self.members[name] for name in clients}
             yield from self.advance()
 
-    def recount(self, clients: Collection[str], classes: list[str] | None) -> Iterator[Send]:
+    def recount(self, clients: Collection[str], order: m.Recount) -> Iterator[Send]:
         ready = {client.name for client in self.ready("client")}
         for name in sorted(self.members.keys() & clients):
             client = self.members[name]
             if (name in ready or client.no_data) and not (client.counting or client.behind):
                 client.counting = True
-                yield Send(name, m.Recount(classes))
+                yield Send(name, order)
 
     def rest(self) -> Iterator[Send]:
         for name in self._wanted:
@@ -181,8 +181,6 @@ class Registry:
                 if isinstance(message, m.BurstLost) and member.reach.get(message.hub):
                     member.reach[message.hub] = False
                     member.links.pop(message.hub, None)
-            case m.Recounted() if member.counting:
-                member.take_count(message)
             case m.Pong():
                 member.behind = False
         yield from self.advance()

@@ -25,6 +25,8 @@ _TELLING_SHARE = 0.25
 _EMPTY_BYTES = 1024
 #: Sizes are a rough measure of that. Above the first share all are taken to repeat, and below the second none.
 _ALL_REPEAT, _NONE_REPEAT = 0.9, 0.1
+#: A cache has a fixed room. It is begun again when the client has so many times the samples that it was made for.
+_OUTGROWN = 1.25
 
 
 @dataclass
@@ -36,6 +38,8 @@ class _Cache:
     cut: int
     #: What the client and the helper last measured. A device that has started again has measured again.
     profiles: tuple[Measured | None, ...]
+    #: The client's samples when it was given the room.
+    samples: int
     seen_batches: float = 0.0
     #: What a full batch took on the wire when none of it was kept.
     batch_bytes: float = 0.0
@@ -114,7 +118,7 @@ class ActivationCaches:
 
     def _still_kept(self, client: str) -> _Cache | None:
         kept = self._trusted.get(client)
-        if kept is None:
+        if kept is None or self._members[client].dataset.samples > _OUTGROWN * kept.samples:
             return None
         pairs = zip(kept.profiles, self._profiles(client, kept.helper), strict=True)
         return kept if all(then is now for then, now in pairs) else None
@@ -130,7 +134,7 @@ class ActivationCaches:
         sample_bytes = kept_sample_bytes(layer.output_bytes // rows + 1, len(layer.output))
         room_bytes = min(ROOM_SHARE * free_bytes, self._members[client].dataset.samples * sample_bytes)
         keeping = CacheOrder(next(self._generations), int(room_bytes), layer.sample_axes)
-        return _Cache(keeping, helper, cut, self._profiles(client, helper))
+        return _Cache(keeping, helper, cut, self._profiles(client, helper), self._members[client].dataset.samples)
 
     def _profiles(self, *devices: str) -> tuple[Measured | None, ...]:
         return tuple(self._members[name].measured if name in self._members else None for name in devices)

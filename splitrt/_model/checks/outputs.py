@@ -7,6 +7,7 @@ from torch import Tensor
 
 from splitrt._data.contents import label_key
 from splitrt._model.checks.plain_model import PlainModel
+from splitrt._patches.dispatch import OperationLog
 from splitrt._tree import unflatten
 
 
@@ -18,11 +19,12 @@ def lacks_output(plain: PlainModel, batch: Any, label: int) -> bool:
 
     def takes(number: int) -> bool:
         try:
-            with plain.undisturbed():
-                scores = plain.step(unflatten(batch, {key: torch.full_like(batch[key], number)})).scores
+            with plain.undisturbed(), OperationLog() as log:
+                plain.step(unflatten(batch, {key: torch.full_like(batch[key], number)}))
         except Exception:
             return False
-        # A loss on a single score takes any number as its target, and can tell only two classes apart.
-        return number < 2 or not (isinstance(scores, Tensor) and scores.numel() == batch[key].numel())
+        # A binary loss takes any number as its target, and can tell only two classes apart.
+        binary = (each.inputs[0] for each in log.operations if each.name.startswith("binary_cross_entropy"))
+        return number < 2 or not any(shape.numel() == batch[key].numel() for shape in binary)
 
     return not takes(label) and (takes(0) or takes(1))
