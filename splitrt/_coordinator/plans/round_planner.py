@@ -37,6 +37,8 @@ from splitrt.planners import Planner
 
 #: After running out of memory, a device is planned with this share of what it was given then.
 _BACK_OFF = 0.75
+#: Very short rounds seem to drift all the time, and a search takes longer than one of them.
+_LEAST_BETWEEN_SEARCHES_MS = 1000.0
 _NO_HELPER = "no helper is left"
 
 
@@ -99,6 +101,8 @@ class RoundPlanner:
         self._file = read_plan_file(job) if job.plan.file else None
         self._same_cuts: Cuts | None = None
         self._number = 0
+        #: The predicted time of the rounds since a plan was last searched for.
+        self._unsearched_ms = 0.0
         #: By the reason for which a client was left out.
         self._advice: dict[str, str] = {}
 
@@ -120,6 +124,8 @@ class RoundPlanner:
             return planned
         forecasts = [self._forecaster.forecast(planned.corrected, plan) for plan in planned.plans]
         planned = planned._replace(forecasts=forecasts)
+        is_kept = self._previous and self._previous.searched_at is planned.plans[0].searched_at
+        self._unsearched_ms = planned.predicted_ms + (self._unsearched_ms if is_kept else 0.0)
         self._previous = planned.plans[0]
         before, self._choices = self._choices, [plan.choices for plan in planned.plans]
         if before is None:
@@ -198,6 +204,7 @@ class RoundPlanner:
                 held=held,
                 previous=self._previous,
                 gain_stands_out=self._forecaster.gain_stands_out,
+                heeds_drift=self._unsearched_ms >= _LEAST_BETWEEN_SEARCHES_MS,
             )
 
         planned = WavePlans(list(names), [], unplaced, profiled, fleet)

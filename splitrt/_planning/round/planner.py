@@ -39,11 +39,13 @@ def plan_round(
     held: Held | None = None,
     previous: RoundPlan | None = None,
     gain_stands_out: GainTest = lambda *_: True,
+    heeds_drift: bool = True,
 ) -> RoundPlan:
     """`number` is the round's. `held` lists, by device, the layers whose frozen weights it has already.
 
     With a built-in planner, a `previous` plan stays, predicted afresh, unless it no longer fits or a change clearly
-    gains. A user's planner is asked every time, and its answer stands.
+    gains. A user's planner is asked every time, and its answer stands. Unless it `heeds_drift`, only another set
+    of devices is a reason to look for a change.
     """
     if not isinstance(planner, Planner | PlanFile):
         planner = BuiltInPlanner(planner)
@@ -60,7 +62,7 @@ def plan_round(
             best = follow_file(costs, planner, deadline_s)
     elif type(planner) is BuiltInPlanner:
         name = planner.name
-        best, searched_at = _keep_or_search(name, costs, deadline_s, previous, gain_stands_out)
+        best, searched_at = _keep_or_search(name, costs, deadline_s, previous, gain_stands_out, heeds_drift)
     else:
         name = type(planner).__name__
         view = SimulatedFleet(costs, deadline_s, serves_one_short_round(costs, previous), number)
@@ -96,12 +98,19 @@ def plan_round(
 
 
 def _keep_or_search(
-    planner: str, costs: Costs, deadline_s: float, previous: RoundPlan | None, gain_stands_out: GainTest
+    planner: str,
+    costs: Costs,
+    deadline_s: float,
+    previous: RoundPlan | None,
+    gain_stands_out: GainTest,
+    heeds_drift: bool,
 ) -> tuple[Candidate, dict[str, list[float]]]:
     """The plan, and the fleet's figures when a plan was last searched for."""
     old = reuse_plan(costs, previous) if previous and previous.planner == planner else None
-    if old and previous and not has_drifted(previous.searched_at, drift_figures(costs, old.choices)):
-        return old, previous.searched_at
+    if old and previous:
+        then, now = previous.searched_at, drift_figures(costs, old.choices)
+        if then.keys() == now.keys() and not (heeds_drift and has_drifted(then, now)):
+            return old, then
     try:
         best = plan_by(planner, costs, deadline_s, quick=serves_one_short_round(costs, previous))
     except InputError:  # B-G can fail at new cuts, and approx5 refuse them.

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from array import array
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 
 import numpy as np
@@ -25,6 +26,7 @@ _LEAST_BATCHES = 40
 _BATCHES_FOR_JITTER = 600
 _MOST_PAIRS = 16
 _NOISE_LENGTH = 1009
+_MOST_KEPT_FACTORS = 256
 #: A log-normal this narrow is as good as symmetric.
 _LEAST_SPREAD = 1e-4
 
@@ -62,16 +64,23 @@ def predict(costs: Costs, choices: Choices, dispatch: Mapping[str, Dispatch]) ->
 
 def noise(devices: list[DeviceProfile], seed: int, sign: int = 1) -> Noise:
     """Factors with a mean of 1, each device's jitter as their standard deviation, and its skew."""
-    factors: dict[str, Iterator[float]] = {}
-    for device, normals in zip(devices, _normals(seed, len(devices)), strict=True):
-        # A log-normal's skewness is 3v + v³, where v is its own spread. It is then moved and scaled to the jitter.
-        spread = device.jitter if device.skew is None else 2 * math.sinh(math.asinh(device.skew / 2) / 3)
-        spread = max(spread, _LEAST_SPREAD)
-        sigma = math.sqrt(math.log1p(spread**2))
-        deviations = np.expm1(sign * sigma * normals - sigma**2 / 2) / spread
-        factors[device.name] = itertools.cycle(np.maximum(0.0, 1 + device.jitter * deviations).tolist())
+    factors: dict[str, Iterator[float]] = {
+        device.name: itertools.cycle(_factors(device.jitter, device.skew, seed, sign, place, len(devices)))
+        for place, device in enumerate(devices)
+    }
     factors[MEDIA] = tcp_weights(2 * seed + (sign < 0))
     return factors
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT_FACTORS)
+def _factors(jitter: float, skew: float | None, seed: int, sign: int, place: int, devices: int) -> Sequence[float]:
+    """Every plan that a search tries gets the same ones, and making them takes longer than a short simulation."""
+    # A log-normal's skewness is 3v + v³, where v is its own spread. It is then moved and scaled to the jitter.
+    spread = jitter if skew is None else 2 * math.sinh(math.asinh(skew / 2) / 3)
+    spread = max(spread, _LEAST_SPREAD)
+    sigma = math.sqrt(math.log1p(spread**2))
+    deviations = np.expm1(sign * sigma * _normals(seed, devices)[place] - sigma**2 / 2) / spread
+    return array("d", np.maximum(0.0, 1 + jitter * deviations).tobytes())
 
 
 @functools.lru_cache(maxsize=_MOST_PAIRS)

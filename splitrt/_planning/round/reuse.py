@@ -61,7 +61,6 @@ def drift_figures(costs: Costs, choices: Choices) -> dict[str, list[float]]:
 
 
 def has_drifted(then: dict[str, list[float]], now: dict[str, list[float]]) -> bool:
-    if then.keys() != now.keys():
-        return True
+    """Both have the same devices."""
     pairs = (pair for device in now for pair in zip(then[device], now[device], strict=True))
     return any(max(pair) > min(pair) * _DRIFT for pair in pairs)

@@ -226,6 +226,19 @@ def test_the_bound_is_stretched_like_the_prediction():
     assert plan.lower_bound_ms == pytest.approx(plan.predicted_ms)
 
 
+def test_drift_that_is_not_heeded_starts_no_search_but_another_set_of_devices_does():
+    fleet = rich_fleet(4, clients=3, layers=6)
+    old = plan_round(fleet, "auto", 0.2)
+    slow_down(fleet.clients[0], 3)
+
+    def searches(**options):
+        return plan_round(fleet, "auto", 0.2, previous=old, **options).searched_at != old.searched_at
+
+    assert searches() and not searches(heeds_drift=False)
+    del fleet.clients[1]
+    assert searches(heeds_drift=False)
+
+
 def test_a_plan_that_still_fits_stays_when_its_planner_refuses_the_new_cuts():
     fleet = rich_fleet(4, clients=3, layers=12)
     pinned = copy.deepcopy(fleet)
