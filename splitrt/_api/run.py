@@ -32,6 +32,7 @@ def run(
     progress: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    from_round: int | None = None,
     device: str = "auto",
     keys: str | os.PathLike[str] | None = None,
 ) -> Run:
@@ -45,6 +46,7 @@ def run(
     test: the dataset that each round's model is evaluated on.
     step: `step(model, batch)` gives the loss, or (loss, scores, targets). The default is cross-entropy on pairs.
 
+    With `resume`, `from_round` goes on from the snapshot of that round, and sets the later rounds aside.
     `callbacks` run in this process. `progress` is printed by default in a notebook or at a prompt, but not in a script.
     Raises InputError for bad input or a fleet that cannot fit, and RunError if the run fails.
     """
@@ -67,11 +69,16 @@ def run(
 
     with contextlib.ExitStack() as stack:
         objects = _pickled(given, stack)
-        folder = choose_folder(given.job.file, None if out is None else Path(out), resume)
+        folder = choose_folder(given.job.file, None if out is None else Path(out), resume, from_round)
         if out is None:
             stack.callback(remove_if_empty, folder)
         request = RunRequest(
-            job=given.job, out=folder, resume=resume, device=device, keys=None if keys is None else Path(keys)
+            job=given.job,
+            out=folder,
+            resume=resume,
+            from_round=from_round,
+            device=device,
+            keys=None if keys is None else Path(keys),
         )
         watcher = Watcher()
         if is_interactive() if progress is None else progress:

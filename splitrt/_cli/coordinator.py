@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from splitrt._cli.options import Advertise, JobFile, Out, Resume, Settings
+from splitrt._cli.options import Advertise, FromRound, JobFile, Out, Resume, Settings
 from splitrt._launch.loading import load_coordinator
 
 Keys = Annotated[
@@ -22,6 +22,7 @@ def coordinator(
     advertise: Advertise = None,
     out: Out = None,
     resume: Resume = False,
+    from_round: FromRound = None,
     settings: Settings = None,
     keys: Keys = None,
 ) -> None:
@@ -38,12 +39,14 @@ def coordinator(
     public = [parse_address(text, "--advertise") for text in advertise or ()]
     if keys:
         check_keys(keys)
-    folder = choose_folder(loaded.file, out, resume)
-    check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
+    folder = choose_folder(loaded.file, out, resume, from_round)
+    check_before_torch(loaded, folder, resume=resume, from_round=from_round, clients_are_here=False)
     keys = choose_keys(keys, folder, resume)
 
     load_coordinator()
     from splitrt._launch.run import run_and_report
 
     with Display(loaded, join_commands=True) as display:
-        run_and_report(loaded, folder, display, resume=resume, listen=address, advertise=public, keys=keys)
+        run_and_report(
+            loaded, folder, display, resume=resume, from_round=from_round, listen=address, advertise=public, keys=keys
+        )

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from splitrt._cli.coordinator import Keys
-from splitrt._cli.options import JobFile, Out, Resume, Settings
+from splitrt._cli.options import FromRound, JobFile, Out, Resume, Settings
 from splitrt._cli.text import say
 
 
@@ -15,6 +15,7 @@ def launch(
     hosts: Annotated[Path, typer.Option(metavar="FILE", help="Says which machine each device runs on.")],
     out: Out = None,
     resume: Resume = False,
+    from_round: FromRound = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print what would be done, and contact no host.")] = False,
     install: Annotated[bool, typer.Option("--install", help="First install this splitrt on every host.")] = False,
     settings: Settings = None,
@@ -34,11 +35,11 @@ def launch(
     placed = load_hosts(hosts, loaded)
     if keys and not dry_run:
         check_keys(keys)
-    folder = choose_folder(loaded.file, out, resume, reserve=not dry_run)
+    folder = choose_folder(loaded.file, out, resume, from_round, reserve=not dry_run)
     keys = choose_keys(keys, folder, resume)
     if dry_run:
         say(*describe_launch(loaded, placed, folder, install=install, keys=keys))
         return
-    check_before_torch(loaded, folder, resume=resume, clients_are_here=False)
+    check_before_torch(loaded, folder, resume=resume, from_round=from_round, clients_are_here=False)
     with Display(loaded) as display:
-        remote.launch(loaded, placed, folder, display, resume=resume, install=install, keys=keys)
+        remote.launch(loaded, placed, folder, display, resume=resume, from_round=from_round, install=install, keys=keys)

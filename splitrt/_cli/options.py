@@ -16,6 +16,10 @@ Settings = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run's folder. Default: a new one under runs/.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in --out from its last finished round.")]
+FromRound = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="With --resume, go on from the snapshot of that round, and set later rounds aside."),
+]
 RunDir = Annotated[
     Path | None,
     typer.Argument(metavar="[DIR]", help="The run's folder, or its operator.ticket. Default: the latest under runs/."),

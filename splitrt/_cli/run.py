@@ -1,10 +1,15 @@
 """`splitrt run`: the whole fleet on this machine. `splitrt demo` runs the built-in job so."""
 
-from splitrt._cli.options import Device, JobFile, Out, Resume, Settings
+from splitrt._cli.options import Device, FromRound, JobFile, Out, Resume, Settings
 
 
 def run(
-    job: JobFile, out: Out = None, resume: Resume = False, settings: Settings = None, device: Device = "auto"
+    job: JobFile,
+    out: Out = None,
+    resume: Resume = False,
+    settings: Settings = None,
+    device: Device = "auto",
+    from_round: FromRound = None,
 ) -> None:
     """Train a job with its whole fleet on this machine: real processes, real TCP."""
     from splitrt._cli.display import Display
@@ -13,13 +18,13 @@ def run(
     from splitrt._runs.places import choose_folder
 
     loaded = load_job(job, settings or ())
-    folder = choose_folder(loaded.file, out, resume)
+    folder = choose_folder(loaded.file, out, resume, from_round)
     with Display(loaded) as display:
-        run_locally(loaded, folder, display, resume=resume, device=device)
+        run_locally(loaded, folder, display, resume=resume, from_round=from_round, device=device)
 
 
-def demo(out: Out = None, resume: Resume = False, settings: Settings = None) -> None:
+def demo(out: Out = None, resume: Resume = False, settings: Settings = None, from_round: FromRound = None) -> None:
     """Train a small CNN on an emulated fleet of six clients and two helpers. Needs no download."""
     from splitrt._job.load import DEMO_JOB
 
-    run(DEMO_JOB, out, resume, settings)
+    run(DEMO_JOB, out, resume, settings, from_round=from_round)

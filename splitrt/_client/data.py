@@ -57,6 +57,7 @@ class ClientData:
         self._held_out_rows: list[Any] | None = None
         self._collate = open_collate(setup.data, code)
         self._unstacked: list[Example] = []
+        self._earlier = setup.earlier_sizes
         #: The batches that were last counted, and the classes that they number by.
         self._counted: tuple[Batches, list[str] | None] | None = None
         self._lengths = _lengths(self._training)
@@ -70,7 +71,10 @@ class ClientData:
         """As they were last counted."""
         if self._counted is None or self._counted[1] != classes:
             kind = ReloadedBatches if self._data.reload else Batches
-            self._counted = kind(self._training, self._train, self._name, classes, self._collate), classes
+            self._counted = (
+                kind(self._training, self._train, self._name, classes, self._collate, self._earlier),
+                classes,
+            )
         return self._counted[0]
 
     def held_out_batches(self, classes: list[str] | None) -> HeldOutPass:

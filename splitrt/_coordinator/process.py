@@ -57,6 +57,7 @@ from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.inbox import Inbox
 from splitrt._transport.keys import KeyPair, new_key_pair
 from splitrt._transport.messages import Finish
+from splitrt._words import some
 from splitrt.callbacks import Callback
 from splitrt.strategies import DPFedAvg
 
@@ -65,6 +66,7 @@ DEFAULT_ADDRESS = Address("*", 5570)
 _FAREWELL_S, _BRIEF_FAREWELL_S = 45.0, 5.0
 #: With so many frozen weights, memory counts for more than the page faults that giving it back costs.
 _LARGE_BASE_BYTES = 256 << 20
+_MOST_CHANGES = 10
 
 
 class Starter(Protocol):
@@ -104,7 +106,10 @@ def coordinate(
     needs = {**strategy_facts(strategy), **planner_facts(job, planner)}
     needs[Fact.BROADCAST] = type(strategy).__name__ * broadcasts(strategy)
     left_out, job = left_out_in_words(job, needs), run.settle(needs)
-    job, schedule = settle_schedule(job, code, whole.module, by_round=run.schedules_by_round)
+    sizes = run.batch_sizes()
+    job, schedule = settle_schedule(
+        job, code, whole.module, by_round=run.schedules_by_round, resized_after=sizes.changed_after()
+    )
     evaluation = Evaluation(job, code, whole, reporter.warn)
     code_check = CodeCheck(job, code, run)
     cutting = ModelCutting(job, code, whole, evaluation, code_check, run.classes, reporter.warn)
@@ -129,7 +134,7 @@ def coordinate(
         runner.restore(saved_state)
     states = ClientStates(model, StateFiles(run.path), run.saved_states(), rule_binds=rule_binds(job.train, code))
     kernels = KernelRecord(run, job.plan)
-    setup = DeviceSetup(cutting, code_check, kernels)
+    setup = DeviceSetup(cutting, code_check, kernels, sizes)
     registry = Registry(setup.setup, setup.measure, sampled=runner.samples_clients)
     run.before_commit.append(lambda: kernels.save(registry.members.values()))
     was_killed = resume and not run.had_ended()
@@ -160,6 +165,11 @@ def coordinate(
                 reporter.event(sentence)
             if run.rounds:
                 reporter.note(f"Resuming from round {len(run.rounds)}.")
+            if run.set_aside:
+                aside = run.set_aside.relative_to(run.path)
+                reporter.event(f"The run went back to round {len(run.rounds)}, and its later rounds are in {aside}.")
+            if changes := [str(change) for change in run.steering()]:
+                reporter.event(f"From round {len(run.rounds) + 1} on: {some(changes, _MOST_CHANGES)}.")
             if run.rounds and run.ranked_from > run.rounds[-1].ranked_from:
                 reporter.event("The models are now judged on other data, so the best one and patience start again.")
             reporter.run_started()

@@ -247,11 +247,13 @@ class Batches:
         client: str,
         classes: list[str] | None = None,
         collate: Collate | None = None,
+        earlier_sizes: Sequence[tuple[int, int]] = (),
     ) -> None:
+        """`earlier_sizes` has the run's first rounds as (how many, batch size), if they had other sizes."""
         if (loader := loader_of(dataset)) is not None:
             train = with_settings_of(loader, train, client)
         self._train = train
-        self._client = client
+        self._client, self._earlier_sizes = client, earlier_sizes
         self._is_made_anew = isinstance(dataset, Sampled | Stream) and dataset.first_pass > 0
         self._reader = BatchReader(dataset, train, client, classes, collate)
         self._source: _IndexedSource | _StreamSource
@@ -295,7 +297,7 @@ class Batches:
         if not 0 <= index < count:
             raise IndexError(f"a round of {self._client} has {count} batches, so no batch {index}")
         seed = derive_seed(train.seed, self._client, round_number, index)
-        batch = self._source.read(self._stretches(self._passed((round_number - 1) * count) + index), seed)
+        batch = self._source.read(self._stretches(self._passed(self._before(round_number, count)) + index), seed)
         return self.get(round_number, index, count) if batch is None else batch
 
     def example(self) -> Batch:
@@ -307,6 +309,24 @@ class Batches:
         """The shapes that really occur, as far as a few seconds of reading show them."""
         self._require_batches()
         return self._source.survey()
+
+    def _before(self, round_number: int, count: int) -> int:
+        """The earlier rounds' batches. Those of another size count by their samples, rounded down to whole batches.
+
+        Rounds of whole passes begin with a pass at any size, and a batch_sampler's batches are its own.
+        """
+        train, length = self._train, self._source.pass_length
+        is_by_size = train.batches_per_round and not isinstance(self._source, _BatchedSource)
+        stages = [*(self._earlier_sizes if is_by_size else ()), (0, train.batch_size)]
+        so_far = 0
+        for (rounds, size), (_, next_size) in itertools.pairwise(stages):
+            so_far += rounds * (train.batches_per_round or 0)
+            if length and train.drop_last:
+                epoch, step = divmod(so_far, length // size) if size <= length else (0, 0)
+                so_far = epoch * (length // next_size) + step * size // next_size
+            else:
+                so_far = so_far * min(size, length or size) // min(next_size, length or next_size)
+        return so_far + max(0, round_number - 1 - sum(rounds for rounds, _ in stages)) * count
 
     def _passed(self, in_earlier_rounds: int) -> int:
         """The batches to pass over. A loader or a stream that is new has no earlier passes to be played through."""

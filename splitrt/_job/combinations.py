@@ -53,10 +53,13 @@ class Row(NamedTuple):
     #: Values beside the default at which it is off.
     also_off: tuple[str, ...] = ()
     #: When a resumed run may change it. The runs of a sweep must also stay comparable, which allows less.
-    may_change: Literal["never", "after divergence", "in a run", "in a run or a sweep"] = "never"
+    may_change: Literal["never", "after divergence", "to steer", "in a run", "in a run or a sweep"] = "never"
+    #: A run that has diverged goes back to its last sound round when a resume changes it.
+    tames_divergence: bool = False
 
 
-_AFTER_DIVERGENCE = Row(may_change="after divergence")
+_AFTER_DIVERGENCE = Row(may_change="after divergence", tames_divergence=True)
+_TO_STEER = Row(may_change="to steer")
 _IN_A_RUN = Row(may_change="in a run")
 _IN_A_SWEEP = Row(may_change="in a run or a sweep")
 
@@ -147,7 +150,7 @@ TABLE: dict[Feature, Row] = {
         may_change="in a run or a sweep",
     ),
     "train.schedule_every": Row(
-        requires={Fact.SCHEDULE: "it says when the schedule steps"}, may_change="after divergence"
+        requires={Fact.SCHEDULE: "it says when the schedule steps"}, may_change="to steer", tames_divergence=True
     ),
     Fact.PLATEAU: Row(
         excludes={Fact.SCHEDULE_BY_STEP: "it gets a test figure once a round"},
@@ -163,7 +166,9 @@ TABLE: dict[Feature, Row] = {
         },
         excludes_inexact="each client's update would depend on the plan, and through that on the others' data",
     ),
-    "train.schedule": _AFTER_DIVERGENCE,
+    "train.schedule": Row(may_change="to steer", tames_divergence=True),
+    "train.batch_size": _TO_STEER,
+    "train.clients_per_round": _TO_STEER,
     "train.clip_grad_norm": _AFTER_DIVERGENCE,
     "train.clip_grad_value": _AFTER_DIVERGENCE,
     "data.path": _IN_A_RUN,
@@ -178,6 +183,7 @@ TABLE: dict[Feature, Row] = {
     "train.min_clients": _IN_A_SWEEP,
     "train.callbacks": _IN_A_SWEEP,
     "train.patience": _IN_A_SWEEP,
+    "train.snapshot_every": _IN_A_SWEEP,
     "privacy.may_cross": _IN_A_SWEEP,
     "fleet": _IN_A_SWEEP,
 }

@@ -117,6 +117,8 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     #: End at this test accuracy, or after so many rounds without a better model.
     stop_at: float | None = None
     patience: Count | None = None
+    #: Keep each round whose number is a multiple of this, to go back to.
+    snapshot_every: Count | None = None
     pace: Literal["free", "lockstep"] = "free"
     #: Clients that have not finished by then are left out of the round.
     round_deadline_s: Positive | None = None

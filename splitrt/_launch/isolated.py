@@ -51,15 +51,18 @@ class RunRequest:
     device: str
     #: The keys of a standing fleet. Without them, the devices are started on this machine.
     keys: Path | None = None
+    from_round: int | None = None
 
     def carry_out(self, watcher: Watcher) -> None:
         """In this process."""
         if self.keys is None:
-            return run_locally(self.job, self.out, watcher, resume=self.resume, device=self.device)
+            return run_locally(
+                self.job, self.out, watcher, resume=self.resume, from_round=self.from_round, device=self.device
+            )
         load_coordinator()
         from splitrt._launch.run import run_and_report
 
-        run_and_report(self.job, self.out, watcher, resume=self.resume, keys=self.keys)
+        run_and_report(self.job, self.out, watcher, resume=self.resume, from_round=self.from_round, keys=self.keys)
 
 
 def run_isolated(request: RunRequest, watcher: Watcher, objects: Path | None) -> None:

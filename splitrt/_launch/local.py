@@ -30,9 +30,11 @@ if TYPE_CHECKING:
 _GRACE_S = 3.0
 
 
-def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, device: str = "auto") -> None:
+def run_locally(
+    job: Job, out: Path, watcher: Watcher, *, resume: bool = False, from_round: int | None = None, device: str = "auto"
+) -> None:
     """Coordinate the job in this process, with each of its devices in another."""
-    check_before_torch(job, out, resume=resume, clients_are_here=True)
+    check_before_torch(job, out, resume=resume, from_round=from_round, clients_are_here=True)
     with contextlib.ExitStack() as stack:
         stack.callback(Secrets(job).remove_from_logs, RunFolder(out))  # A device's last error may quote one.
         devices = stack.enter_context(contextlib.closing(LocalDevices(job, device)))
@@ -40,7 +42,9 @@ def run_locally(job: Job, out: Path, watcher: Watcher, *, resume: bool = False, 
         load_coordinator()
         from splitrt._launch.run import run_and_report
 
-        run_and_report(job, out, watcher, resume=resume, listen=Address("127.0.0.1", 0), starter=devices)
+        run_and_report(
+            job, out, watcher, resume=resume, from_round=from_round, listen=Address("127.0.0.1", 0), starter=devices
+        )
 
 
 class LocalDevices:

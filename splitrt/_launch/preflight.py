@@ -8,8 +8,10 @@ from splitrt._runs.folder import RunFolder
 from splitrt._runs.occupancy import check_folder
 
 
-def check_before_torch(job: Job, out: Path | None, *, resume: bool = False, clients_are_here: bool) -> None:
+def check_before_torch(
+    job: Job, out: Path | None, *, resume: bool = False, from_round: int | None = None, clients_are_here: bool
+) -> None:
     """`out` is the run's folder, or None for a command that trains nothing."""
     if out is not None:
-        check_folder(RunFolder(out), job, resume)
+        check_folder(RunFolder(out), job, resume, from_round)
     check_named_files(job, clients_are_here=clients_are_here)

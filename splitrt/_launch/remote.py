@@ -58,7 +58,15 @@ _HANG_UP_S = 1.0
 
 
 def launch(
-    job: Job, hosts: Hosts, out: Path, watcher: Watcher, *, resume: bool, install: bool, keys: Path | None = None
+    job: Job,
+    hosts: Hosts,
+    out: Path,
+    watcher: Watcher,
+    *,
+    resume: bool,
+    install: bool,
+    keys: Path | None = None,
+    from_round: int | None = None,
 ) -> None:
     """Coordinate the job here, with its devices on their hosts. Those that stand by for `keys` get only its code."""
     with contextlib.closing(RemoteDevices(job, hosts, watcher)) as devices:
@@ -72,7 +80,17 @@ def launch(
 
         starter = devices if devices.has_any_to_start() else None
         listen, advertise = hosts.listen, hosts.advertise
-        run_and_report(job, out, watcher, resume=resume, listen=listen, advertise=advertise, starter=starter, keys=keys)
+        run_and_report(
+            job,
+            out,
+            watcher,
+            resume=resume,
+            from_round=from_round,
+            listen=listen,
+            advertise=advertise,
+            starter=starter,
+            keys=keys,
+        )
 
 
 class RemoteDevices:

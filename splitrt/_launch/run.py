@@ -18,12 +18,13 @@ def run_and_report(
     watcher: Watcher,
     *,
     resume: bool,
+    from_round: int | None = None,
     listen: Address | None = None,
     advertise: Sequence[Address] = (),
     starter: Starter | None = None,
     keys: Path | None = None,
 ) -> None:
-    run = RunWriter(out, job, resume)
+    run = RunWriter(out, job, resume, from_round)
     interrupted = False
     try:
         coordinate(job, run, watcher, resume=resume, listen=listen, advertise=advertise, starter=starter, keys=keys)

@@ -12,8 +12,6 @@ The record of a round has the checksums of its files.
 """
 
 import contextlib
-import os
-import secrets
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -24,14 +22,12 @@ from msgspec import Struct
 from torch import Tensor
 
 from splitrt._errors import InputError, RunError
-from splitrt._files import write_atomic
+from splitrt._files import link_atomic, pieces_of, write_atomic
 from splitrt._model.building.stamp import Base, Stamp, read_stamp, stamped
 from splitrt._model.building.weight_files import read_tensors
 from splitrt._runs.client_states import StateFiles
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
-
-_PIECE_BYTES = 1 << 20
 
 
 class _RecordedChecksums(Struct):
@@ -79,10 +75,11 @@ def writing(path: Path) -> Iterator[None]:
 class Checkpoints:
     """Every step replaces one file at once, in an order after which a kill leaves a run that resumes exactly."""
 
-    def __init__(self, run: RunFolder) -> None:
-        self._run = run
-        self._model_file, self._best_file = run.model_file, run.best_file
-        self.folder = run.path / "checkpoints"
+    def __init__(self, run: RunFolder, home: RunFolder | None = None) -> None:
+        """`home` has the models and the strategy's state, if those are not yet the run's own."""
+        self._run, home = run, home or run
+        self.model_file, self.best_file = home.model_file, home.best_file
+        self.folder = home.path / "checkpoints"
         self._sound_model_file = self.folder / run.model_file.name
         self._sound_best_file = self.folder / run.best_file.name
         self._start_file = self.folder / "start"
@@ -90,11 +87,11 @@ class Checkpoints:
 
     def last_round(self) -> int:
         """0 if there is none."""
-        return _stamp(self._model_file).round
+        return _stamp(self.model_file).round
 
     def best_round(self) -> int:
         try:
-            return _stamp(self._best_file).round
+            return _stamp(self.best_file).round
         except InputError:  # It was sound when this run began, and a model in hand is better than none.
             return 0
 
@@ -109,8 +106,8 @@ class Checkpoints:
         spare = "Restore it from a copy, or remove it: it serves only to go back after a divergence."
         state_fix = "It holds the strategy's state. Restore it from a copy, or start a new run with model.weights."
         fixes = {
-            self._model_file: "Restore it from a copy, or start a new run with best.safetensors as model.weights.",
-            self._best_file: best_is_lost(self._run),
+            self.model_file: "Restore it from a copy, or start a new run with best.safetensors as model.weights.",
+            self.best_file: best_is_lost(self._run),
             self._sound_model_file: spare,
             self._sound_best_file: spare,
         }
@@ -120,104 +117,136 @@ class Checkpoints:
             if not file.exists():
                 continue
             stamp = _stamp(file, fix)
-            recorded = read_record(self._run.round_file(stamp.round), _RecordedChecksums).checksums
-            found = _verified_checksum(file, recorded.get("model"), fix)
+            found = self.verify_model(file, fix)
             twin, twins_checksum = first_of_round.setdefault(stamp.round, (file, found))
             if found != twins_checksum:
                 raise InputError(
                     f"{twin} and {file} are both of round {stamp.round} and differ, so one is damaged. "
                     "Copy the sound one over the other."
                 )
-            if stamp.strategy and file in (self._model_file, self._sound_model_file):
-                _verified_checksum(self._strategy_file(stamp.round), recorded.get("strategy"), state_fix)
-            if file == self._model_file:
+            if stamp.strategy and file in (self.model_file, self._sound_model_file):
+                self.verify_strategy(self.strategy_file(stamp.round), stamp.round, state_fix)
+            if file == self.model_file:
                 self.states.verify(stamp.clients.values())
             else:
                 self.states.verify(set(stamp.clients.values()) - verified, self._without(file))
             verified.update(stamp.clients.values())
 
+    def verify_model(self, file: Path, fix: str, shown_as: Path | None = None) -> int:
+        """Returns its checksum. It may have been put together from the files that it is `shown_as`."""
+        recorded = self._checksums(_stamp(file, fix).round).get("model")
+        try:
+            return _verified_checksum(file, recorded, fix)
+        except InputError as error:
+            raise _damaged(shown_as, fix) if shown_as else error from None
+
+    def verify_strategy(self, file: Path, number: int, fix: str) -> None:
+        _verified_checksum(file, self._checksums(number).get("strategy"), fix)
+
     def model(self) -> dict[str, Tensor]:
-        return read_tensors(self._model_file)
+        return read_tensors(self.model_file)
 
     def base(self) -> Base | None:
-        return _stamp(self._model_file).base
+        return _stamp(self.model_file).base
 
     def client_states(self) -> dict[str, str]:
-        return _stamp(self._model_file).clients
+        return _stamp(self.model_file).clients
 
     def best_model(self) -> dict[str, Tensor]:
-        return read_tensors(self._best_file)
+        return read_tensors(self.best_file)
 
     def strategy_state(self) -> bytes | None:
-        stamp = _stamp(self._model_file)
-        return b"".join(_content(self._strategy_file(stamp.round))) if stamp.strategy else None
+        stamp = _stamp(self.model_file)
+        return b"".join(_content(self.strategy_file(stamp.round))) if stamp.strategy else None
 
     def commit(self, new: Checkpoint) -> None:
         if new.strategy_state is not None:
-            with writing(self._strategy_file(new.round)):
+            with writing(self.strategy_file(new.round)):
                 self.folder.mkdir(exist_ok=True)
-                write_atomic(self._strategy_file(new.round), new.strategy_state)
-        with writing(self._model_file):
-            write_atomic(self._model_file, new.model)
+                write_atomic(self.strategy_file(new.round), new.strategy_state)
+        with writing(self.model_file):
+            write_atomic(self.model_file, new.model)
         self._drop_old_states()
 
     def set_best_aside(self) -> None:
         """Before a model that was judged on other data takes its place."""
         if number := self.best_round():
-            aside = self._best_file.with_stem(f"best-{number}")
+            aside = self.best_file.with_stem(f"best-{number}")
             with writing(aside):
-                _link(self._best_file, aside)
+                link_atomic(self.best_file, aside)
 
     def keep_as_best(self) -> None:
         """A copy, and no second name: each of the two files is the way out if the other is damaged."""
-        with writing(self._best_file):
-            write_atomic(self._best_file, _pieces(self._model_file))
+        with writing(self.best_file):
+            write_atomic(self.best_file, pieces_of(self.model_file))
 
     def mark_sound(self) -> None:
         """The latest model is one to go back to."""
         with writing(self.folder):
             self.folder.mkdir(exist_ok=True)
-            if not self._model_file.exists():
+            if not self.model_file.exists():
                 self._start_file.touch()
                 return
-            if self._best_file.exists():
-                _link(self._best_file, self._sound_best_file)
-            _link(self._model_file, self._sound_model_file)
+            if self.best_file.exists():
+                link_atomic(self.best_file, self._sound_best_file)
+            link_atomic(self.model_file, self._sound_model_file)
             self._start_file.unlink(missing_ok=True)
 
     def roll_back(self) -> None:
         """Make the last sound model the latest. If none was marked, nothing changes."""
-        with writing(self._model_file):
+        with writing(self.model_file):
             if self._sound_model_file.exists():
                 if self._sound_best_file.exists():
-                    _link(self._sound_best_file, self._best_file)
-                _link(self._sound_model_file, self._model_file)
-            elif self._start_file.exists() and self._model_file.exists():
-                self._best_file.unlink(missing_ok=True)
-                self._model_file.replace(self._model_file.with_name("diverged.safetensors"))
+                    link_atomic(self._sound_best_file, self.best_file)
+                link_atomic(self._sound_model_file, self.model_file)
+            elif self._start_file.exists() and self.model_file.exists():
+                self.best_file.unlink(missing_ok=True)
+                self.model_file.replace(self.model_file.with_name("diverged.safetensors"))
+
+    def take_over(self, other: "Checkpoints") -> None:
+        """Make its models the run's. The sound ones are of a later round, and go first."""
+        self._unmark_sound()
+        if _stamp(other.model_file).strategy:
+            self.folder.mkdir(exist_ok=True)
+            link_atomic(other.strategy_file(other.last_round()), self.strategy_file(other.last_round()))
+        link_atomic(other.best_file, self.best_file)
+        link_atomic(other.model_file, self.model_file)
 
     def forget_sound(self) -> None:
         """A run that has ended well needs nothing to go back to."""
         with contextlib.suppress(OSError):
-            for file in (self._start_file, self._sound_model_file, self._sound_best_file):
-                file.unlink(missing_ok=True)
+            self._unmark_sound()
             self._drop_old_states()
             self.folder.rmdir()  # Unless the strategy has state.
 
-    def _strategy_file(self, number: int) -> Path:
+    def strategy_file(self, number: int) -> Path:
         return self.folder / f"{number:04}.strategy"
+
+    def _unmark_sound(self) -> None:
+        for file in (self._start_file, self._sound_model_file, self._sound_best_file):
+            file.unlink(missing_ok=True)
+
+    def _checksums(self, number: int) -> dict[str, int]:
+        return read_record(self._run.round_file(number), _RecordedChecksums).checksums
 
     def _without(self, file: Path) -> str:
         """What to do about a client's state that only this model names."""
-        return best_is_lost(self._run) if file == self._best_file else f"Restore it from a copy, or remove {file}."
+        return best_is_lost(self._run) if file == self.best_file else f"Restore it from a copy, or remove {file}."
 
     def _drop_old_states(self) -> None:
-        models = (self._model_file, self._best_file, self._sound_model_file, self._sound_best_file)
+        models = (self.model_file, self.best_file, self._sound_model_file, self._sound_best_file)
         stamps = filter(None, map(read_stamp, models))
         self.states.keep_only({digest for stamp in stamps for digest in stamp.clients.values()})
-        needed = {self._strategy_file(_stamp(file).round) for file in (self._model_file, self._sound_model_file)}
+        needed = {self.strategy_file(_stamp(file).round) for file in (self.model_file, self._sound_model_file)}
         for file in set(self.folder.glob("[0-9]*.strategy")) - needed:
             file.unlink(missing_ok=True)
+
+
+def keep_states(model_file: Path, source: StateFiles, target: StateFiles) -> None:
+    """Give `target` the clients' states that this model names."""
+    for digest in _stamp(model_file).clients.values():
+        target.folder.mkdir(exist_ok=True)
+        link_atomic(source.file(digest), target.file(digest))
 
 
 def saved_classes(model_file: Path) -> list[str] | None:
@@ -262,29 +291,10 @@ def _checksum(pieces: Iterable[bytes | memoryview]) -> int:
 
 def _content(file: Path, fix: str = "") -> Iterator[bytes]:
     try:
-        yield from _pieces(file)
+        yield from pieces_of(file)
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}. {fix}".rstrip()) from None
 
 
-def _pieces(file: Path) -> Iterator[bytes]:
-    with file.open("rb") as opened:
-        while piece := opened.read(_PIECE_BYTES):
-            yield piece
-
-
 def _damaged(file: Path, fix: str) -> InputError:
     return InputError(f"{file} is damaged, or is not the file that this run wrote. {fix}")
-
-
-def _link(source: Path, target: Path) -> None:
-    """Files are replaced and never changed, so a second name keeps today's content at no cost."""
-    if target.exists() and target.samefile(source):
-        return
-    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        os.link(source, temporary)
-    except OSError:  # Not every file system has hard links.
-        write_atomic(target, _pieces(source))
-    else:
-        temporary.replace(target)

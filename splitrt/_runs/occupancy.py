@@ -1,5 +1,8 @@
 """Whether a run may have a folder. Nothing here imports torch, so the answer comes at once."""
 
+from bisect import bisect
+from pathlib import Path
+
 from msgspec.structs import replace
 
 from splitrt._errors import InputError
@@ -10,8 +13,10 @@ from splitrt._runs.folder import RunFolder
 from splitrt._runs.resume import SettingChange, changes, stored_settings
 from splitrt._words import some
 
+_MOST_LISTED = 30
 
-def check_folder(folder: RunFolder, job: Job, resume: bool) -> None:
+
+def check_folder(folder: RunFolder, job: Job, resume: bool, from_round: int | None = None) -> None:
     """What `RunWriter` would refuse. It asks again once it holds the lock."""
     try:
         if folder.is_live():
@@ -20,9 +25,12 @@ def check_folder(folder: RunFolder, job: Job, resume: bool) -> None:
             require_free(folder)
             return
         require_run(folder)
-        require_model(folder)
+        if from_round is None:
+            require_model(folder)
+        else:
+            require_snapshot(folder, from_round)
         for change in changes(folder.info().job, stored_settings(job)) if folder.model_file.exists() else ():
-            if not change.tames_divergence:
+            if not (change.steers or change.tames_divergence):
                 raise cannot_resume(folder, change)
     except OSError:
         return  # The writer says why the folder cannot be used.
@@ -59,6 +67,32 @@ def require_model(folder: RunFolder) -> None:
             f"Cannot resume {folder.path}: {folder.model_file} is missing. Put it back, or start a new run with "
             "another --out."
         )
+
+
+def snapshot_folder(folder: RunFolder, number: int) -> Path:
+    return folder.path / "snapshots" / f"{number:04}"
+
+
+def snapshot_rounds(folder: RunFolder) -> list[int]:
+    names = (file.parent.name for file in folder.path.glob(f"snapshots/*/{folder.info_file.name}"))
+    return sorted(int(name) for name in names if name.isdecimal())
+
+
+def require_snapshot(folder: RunFolder, number: int) -> None:
+    if number in (kept := snapshot_rounds(folder)):
+        return
+    if not kept:
+        raise InputError(
+            f"{folder.path} has no snapshot of round {number}, nor of any other. Set train.snapshot_every to keep "
+            "some from now on, and resume without --from-round."
+        )
+    listed = list(map(str, kept))
+    if len(kept) > _MOST_LISTED:
+        place = min(max(0, bisect(kept, number) - _MOST_LISTED // 2), len(kept) - _MOST_LISTED)
+        listed = [*listed[place : place + _MOST_LISTED], f"and others from {kept[0]} to {kept[-1]}"]
+    raise InputError(
+        f"{folder.path} has no snapshot of round {number}. Give --from-round one of these: {', '.join(listed)}."
+    )
 
 
 def require_same_code(folder: RunFolder, job: Job, earlier: dict[str, str]) -> None:

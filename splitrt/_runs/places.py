@@ -15,8 +15,14 @@ from splitrt._runs.sweep_record import SWEEP_FILE, SweepRecord
 RUNS = Path("runs")
 
 
-def choose_folder(job_file: Path, out: Path | None, resume: bool, *, reserve: bool = True) -> Path:
+def choose_folder(
+    job_file: Path, out: Path | None, resume: bool, from_round: int | None = None, *, reserve: bool = True
+) -> Path:
     """`out`; else a new folder under runs/, or to resume, this job's latest one there."""
+    if from_round is not None and not resume:
+        raise InputError("--from-round goes back in a run that is resumed. Add --resume.")
+    if isinstance(from_round, bool) or not isinstance(from_round, int | None):
+        raise InputError(f"from_round is the number of a round, and not {from_round!r}.")
     if out is not None:
         return out
     if resume:

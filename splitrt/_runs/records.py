@@ -78,6 +78,8 @@ class Round(Struct, kw_only=True):
     new_data: dict[str, DataStats] = {}
     #: Under `data.reload`, the test set that its figures were taken on.
     test_data: DataStats | None = None
+    #: The settings by which a resume has steered the run from this round on, with their new values.
+    new_settings: dict[str, Any] = {}
     #: False while its evaluation is owed, which a resumed run makes up for.
     evaluated: bool = True
     #: The first round whose figures were taken on the same data as this one's.

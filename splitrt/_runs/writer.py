@@ -16,7 +16,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from torch import Tensor
 
-from splitrt._errors import InputError
+from splitrt._errors import InputError, RunError
 from splitrt._files import stored_path, write_atomic
 from splitrt._job.combinations import Facts, approximations, settle
 from splitrt._job.settings import Job
@@ -25,7 +25,16 @@ from splitrt._runs.adapters import Adapters
 from splitrt._runs.best import best_round, shows_other_data
 from splitrt._runs.checkpoints import Checkpoints, best_is_lost, checkpoint, writing
 from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
-from splitrt._runs.occupancy import cannot_resume, require_free, require_model, require_run, require_same_code
+from splitrt._runs.going_back import GoingBack
+from splitrt._runs.occupancy import (
+    cannot_resume,
+    require_free,
+    require_model,
+    require_run,
+    require_same_code,
+    require_snapshot,
+    snapshot_folder,
+)
 from splitrt._runs.privacy import saved_guarantees
 from splitrt._runs.records import (
     RecordHead,
@@ -39,8 +48,17 @@ from splitrt._runs.records import (
     complete_old_rounds,
     read_record,
 )
-from splitrt._runs.resume import changes, stored_job, stored_settings, with_preset_as_trained
+from splitrt._runs.resume import (
+    BatchSizes,
+    SettingChange,
+    changes,
+    steering,
+    stored_job,
+    stored_settings,
+    with_preset_as_trained,
+)
 from splitrt._runs.round_log import RoundLog
+from splitrt._runs.round_snapshots import Snapshots
 from splitrt._runs.secret_arguments import Secrets, hidden
 from splitrt._runs.summary_file import SummaryFile
 from splitrt._types.data_stats import DataStats
@@ -58,13 +76,17 @@ class _KernelsFile(Struct):
 class RunWriter(RunFolder):
     """A run folder, locked for the one coordinator that writes it."""
 
-    def __init__(self, path: Path, job: Job, resume: bool) -> None:
+    def __init__(self, path: Path, job: Job, resume: bool, from_round: int | None = None) -> None:
         super().__init__(path)
         self._job, self._settings = job, stored_settings(job)
         self.secrets = Secrets(job)
         #: Until then, whatever refuses the job leaves the folder as it was.
         self.has_begun = False
         self._checkpoints, self._summary = Checkpoints(self), SummaryFile(self.summary_file)
+        self._snapshots = Snapshots(self)
+        self._going_back, self._from_round = GoingBack(self, self._snapshots), from_round
+        #: Where `begin` has put the rounds after `from_round`, if there were any.
+        self.set_aside: Path | None = None
         self._kernels_file = path / "kernels.json"
         #: Each is called before a round is committed, to save what must not be older than that round.
         self.before_commit: list[Callable[[], None]] = []
@@ -124,6 +146,14 @@ class RunWriter(RunFolder):
             return self.rounds[0].train_loss
         return self._info.first_loss
 
+    def steering(self) -> list[SettingChange]:
+        """How the coming rounds differ from the latest."""
+        return list(steering(self.stages[-1].job, self._settings)) if self.rounds else []
+
+    def batch_sizes(self) -> BatchSizes:
+        present = Stage(len(self.rounds) + 1, self._settings, self.code)
+        return BatchSizes([*(self.stages if self.rounds else ()), present])
+
     def had_ended(self) -> bool:
         """Whether the last coordinator here got to write its outcome."""
         try:
@@ -169,6 +199,8 @@ class RunWriter(RunFolder):
         return self._job
 
     def begin(self) -> None:
+        if self._from_round is not None:
+            self._go_back()
         self.has_begun = True
         adapters = [*self.adapter_folder.glob("**/"), *self.best_adapter_folder.glob("**/")]
         for folder in (self.path, self.path / "rounds", self._checkpoints.folder, *adapters):
@@ -176,6 +208,7 @@ class RunWriter(RunFolder):
                 leftover.unlink(missing_ok=True)
         self._write(self.info_file, _pretty(self._info))
         self._update_best()
+        self._take_snapshot()
         self._write_summary("running")
 
     def describe(self, classes: list[str] | None, hardware: Mapping[str, str]) -> None:
@@ -220,6 +253,8 @@ class RunWriter(RunFolder):
         finished, before = record.summary, self._trained_data()
         for save in self.before_commit:
             save()
+        if len(self.rounds) == self._resumed_after:
+            finished.new_settings = {change.setting: change.now for change in self.steering()}
         self._store_stage(finished.round)
         finished.emulated, finished.approximations = self._job.emulated, approximations(self._job)
         finished.new_data = {
@@ -235,6 +270,7 @@ class RunWriter(RunFolder):
         self.rounds.append(finished)
         self._update_best()
         self._write_summary("running")
+        self._take_snapshot()
 
     def add_figures(self, figures: Figures | None) -> None:
         """Those of the latest round, which was committed before it could be evaluated."""
@@ -255,6 +291,7 @@ class RunWriter(RunFolder):
         # The summary goes first: one with more rounds than the model has would look like a model put back by hand.
         self.rounds = self._committed(self._checkpoints.sound_round())
         self._write_summary("running")
+        self._snapshots.drop_after(len(self.rounds))
         self._checkpoints.roll_back()
         self._update_best()
 
@@ -270,6 +307,9 @@ class RunWriter(RunFolder):
     def release(self) -> None:
         if self.has_begun:
             self.secrets.remove_from_logs(self)
+        elif self._lock.is_locked and not self._going_back.ready.info_file.exists():
+            with contextlib.suppress(RunError):
+                self._going_back.finish()
         self._lock.release()
 
     def _fresh(self) -> RunInfo:
@@ -285,15 +325,23 @@ class RunWriter(RunFolder):
 
     def _resumed(self) -> RunInfo:
         """Everything that can refuse comes before the first change to the folder."""
+        self._going_back.finish()  # A kill may have broken it off.
         self._info = info = self.info()
-        require_model(self)
-        if not self.model_file.exists():  # Nothing was trained, so everything may change, and no doubt carries over.
-            return self._untrained(info.started)
+        if self._from_round is not None:
+            require_snapshot(self, self._from_round)
+        else:
+            require_model(self)
+            if not self.model_file.exists():  # Nothing was trained, so all may change, and no doubt carries over.
+                return self._untrained(info.started)
         changed = list(changes(info.job, self._settings))
+        may_tame = self._from_round is not None or self._has_diverged(info)
         for change in changed:
-            if not (change.tames_divergence and self._has_diverged(info)):
+            if not (change.steers or (change.tames_divergence and may_tame)):
                 raise cannot_resume(self, change)
         require_same_code(self, self._job, info.code)
+        if self._from_round is not None:
+            return self._at_snapshot(self._from_round)
+        changed = changed if may_tame and any(change.tames_divergence for change in changed) else []
         listed = self._listed()
         self.rounds = self._committed(listed=listed)
         self._require_latest_and_best(len(listed))
@@ -314,6 +362,28 @@ class RunWriter(RunFolder):
             origin = f"round {len(self.rounds)}, its last sound one" if self.rounds else "its start"
             warnings.append(f"The run diverged, and was resumed from {origin}: {'; '.join(map(str, changed))}.")
         return replace(info, job=self._settings_so_far(), warnings=warnings, stages=stages)
+
+    def _at_snapshot(self, number: int) -> RunInfo:
+        """Until `begin`, the models are read from a hidden folder, and the run itself stays as it is."""
+        self._checkpoints = self._going_back.prepare(number)
+        self.rounds = self._committed(number)
+        then = RunFolder(snapshot_folder(self, number)).info()
+        then_too = {name: getattr(then, name) for name in ("classes", "warnings", "diverged")}
+        return replace(self._info, job=self._settings_so_far(), stages=self.stages, **then_too)
+
+    def _go_back(self) -> None:
+        ready = self._going_back.ready
+        self.set_aside = self._going_back.set_aside(len(self.rounds))
+        self._write(ready.summary_file, _pretty(self._summary_with(list(self.rounds), "stopped")))
+        self._write(ready.info_file, _pretty(self._info))
+        self._going_back.finish()
+        self._checkpoints = Checkpoints(self)
+
+    def _take_snapshot(self) -> None:
+        """`begin` makes up for one that a kill came before."""
+        every, number = self._job.train.snapshot_every, len(self.rounds)
+        if every and number and number % every == 0 and read_record(self.round_file(number), RecordHead).resumable:
+            self._snapshots.take(self._checkpoints)
 
     def _settings_so_far(self) -> dict[str, Any]:
         """For `run.json`, until the next round is committed."""
@@ -412,10 +482,16 @@ class RunWriter(RunFolder):
 
     def _write_summary(self, status: Status, error: str | None = None) -> None:
         """And the other files that have every round."""
+        with writing(self.summary_file):
+            self._summary.write(self._summary_with([], status, error), self.rounds)
+        with contextlib.suppress(InputError):  # A spreadsheet may hold one, and the next call catches up.
+            self.update_exports(self.rounds)
+
+    def _summary_with(self, rounds: list[Round], status: Status, error: str | None = None) -> Summary:
         emulated, settings = self.rounds.emulated, self.rounds.approximations
         if status == "running" or not self.rounds:
             emulated, settings = emulated or self._job.emulated, [*settings, *approximations(self._job)]
-        summary = Summary(
+        return Summary(
             status=status,
             emulated=emulated,
             approximations=list(dict.fromkeys(settings)),
@@ -423,12 +499,8 @@ class RunWriter(RunFolder):
             warnings=self.warnings,
             data=self._info.data,
             privacy=saved_guarantees(self.path),
-            rounds=[],
+            rounds=rounds,
         )
-        with writing(self.summary_file):
-            self._summary.write(summary, self.rounds)
-        with contextlib.suppress(InputError):  # A spreadsheet may hold one, and the next call catches up.
-            self.update_exports(self.rounds)
 
     def _write(self, path: Path, data: bytes) -> None:
         with writing(path):

@@ -59,6 +59,8 @@ class Setup(_Message):
     wire: settings.WireSettings = settings.WireSettings()
     plan: settings.PlanSettings = settings.PlanSettings()
     privacy: settings.PrivacySettings = settings.PrivacySettings()
+    #: If a resume has changed a client's batch size: the rounds before, as (how many, its size in them).
+    earlier_sizes: list[tuple[Count, Annotated[int, Meta(ge=1)]]] = []
 
 
 class DataSummary(Struct):

@@ -323,6 +323,7 @@ def test_the_manual_has_the_table():
     assert [set(re.findall(r"`([^`]+)`", cell)) - {"[[clients]]", "[[helpers]]"} for cell in cells] == [
         may_change("in a run or a sweep"),
         may_change("in a run") - {"plan.file"},  # All of [plan] may.
+        may_change("to steer"),
         may_change("after divergence"),
     ]
     preset = re.findall(r"^\| \[`([\w.]+) = ", section("time-to-accuracy.md", "## What the preset"), re.MULTILINE)

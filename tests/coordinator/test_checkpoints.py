@@ -103,8 +103,9 @@ def test_divergence_leaves_the_last_sound_round_and_allows_only_a_gentler_resume
     resumed = open_run("train.optimizer.lr=0.001", "train.clip_grad_norm=1")
     assert f"resumed from round {sound}" in read_run(resumed.path).warnings[-1]
     assert train(resumed, [1.0]) == ""
-    with pytest.raises(InputError, match=r"train\.optimizer was"):
-        open_run("train.optimizer.lr=0.002", "train.clip_grad_norm=1")
+    with pytest.raises(InputError, match=r"train\.clip_grad_norm was"):
+        open_run("train.optimizer.lr=0.001", "train.clip_grad_norm=2")
+    assert len(open_run("train.optimizer.lr=0.002", "train.clip_grad_norm=1").rounds) == sound + 1
 
 
 def test_a_run_that_was_never_sound_starts_again(open_run):

@@ -8,13 +8,15 @@ from splitrt._coordinator.fleet.kernel_record import KernelRecord
 from splitrt._coordinator.plans.job_choices import codec_choices, pinned_cuts
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._job.settings import PlanSettings, TrainSettings
+from splitrt._runs.resume import BatchSizes
 from splitrt._transport import messages as m
 
 
 class DeviceSetup:
     """Writes the two messages that prepare a device."""
 
-    def __init__(self, cutting: ModelCutting, code_check: CodeCheck, kernels: KernelRecord) -> None:
+    def __init__(self, cutting: ModelCutting, code_check: CodeCheck, kernels: KernelRecord, sizes: BatchSizes) -> None:
+        self._sizes = sizes
         self._cutting, self._code_check, self._kernels = cutting, code_check, kernels
         self._places = {client.name: index for index, client in enumerate(cutting.job.clients)}
 
@@ -28,7 +30,8 @@ class DeviceSetup:
         plan = replace(plan, kernels="stock" if self._kernels.is_stock else "auto")
         if not job.data.validate:
             train = replace(train, metric=None, metrics={})
-        return m.Setup(model, data, train, self._places.get(joined.name, count), count, job.wire, plan, job.privacy)
+        place, earlier = self._places.get(joined.name, count), self._sizes.earlier(joined.name)
+        return m.Setup(model, data, train, place, count, job.wire, plan, job.privacy, earlier)
 
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
         job, cutting = self._cutting.job, self._cutting

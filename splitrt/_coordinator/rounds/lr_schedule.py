@@ -27,16 +27,20 @@ _TRIED_STEPS = 10_000
 _MOST_RATES = limits.HEADER_BYTES // 10
 
 
-def settle_schedule(job: Job, code: Code, model: nn.Module, *, by_round: bool = False) -> tuple[Job, "Schedule | None"]:
+def settle_schedule(
+    job: Job, code: Code, model: nn.Module, *, by_round: bool = False, resized_after: int = 0
+) -> tuple[Job, "Schedule | None"]:
     """The job with the optimizer that it is to train with, and its schedule.
 
     `by_round` is for a run that began with every schedule stepped by the round, and none taken from its model.
+    `resized_after` is the last round with other batch sizes.
     """
     job, source = (job, None) if by_round else adopt_lightning(job, model)
     source = named_schedule(job.train, code) or source
     if source is None:
         return settle(job, {Fact.SCHEDULE: ""}), None
-    schedule = Schedule(job, source._replace(every="round") if by_round else source, may_overrun=by_round)
+    source = source._replace(every="round") if by_round else source
+    schedule = Schedule(job, source, may_overrun=by_round, resized_after=resized_after)
     job = schedule.job
     if (momentum := schedule.first_momentum) and not job.train.optimizer.get("momentum"):
         # A cycle gives plain SGD a momentum, and plans must count the memory for it.
@@ -47,11 +51,11 @@ def settle_schedule(job: Job, code: Code, model: nn.Module, *, by_round: bool = 
 class Schedule:
     """The `RoundRates` of the round that follows those given to `after`."""
 
-    def __init__(self, job: Job, source: ScheduleSource, *, may_overrun: bool = False) -> None:
+    def __init__(self, job: Job, source: ScheduleSource, *, may_overrun: bool = False, resized_after: int = 0) -> None:
         self._source, self._may_overrun = source, may_overrun
         #: Until the clients have told their lengths, any long run will do.
         self._table = RateTable(source, job.train, _TRIED_STEPS)
-        #: By a client's steps in a round, where the schedule is made to fit them.
+        #: By a client's steps in the run, where the schedule is made to fit them.
         self._fitted_tables: dict[int, RateTable] = {}
         every = job.train.schedule_every or source.every or ("step" if self._table.is_cyclic else "round")
         self._by_step = every == "step"
@@ -60,6 +64,8 @@ class Schedule:
         self._most_steps = 0
         #: By client, and by each helper that has had a shared part-2.
         self._steps: Counter[str] = Counter()
+        #: The last round with other batch sizes, and the steps until then, which say nothing of those to come.
+        self._resized_after, self._earlier_steps = resized_after, Counter[str]()
         holds = {Fact.SCHEDULE_BY_STEP: self._by_step, Fact.PLATEAU: self._table.plateaus}
         holds[Fact.SCHEDULE_FITS_DATA] = source.reads_length and not job.train.batches_per_round
         self.job = settle(job, {fact: source.name if is_so else "" for fact, is_so in holds.items()})
@@ -85,20 +91,23 @@ class Schedule:
             self._most_steps = max(self._most_steps, steps)
             if self._by_step:
                 needed = self._steps[client] + rounds_left * steps
-                self._try(self._table_for(steps), needed, f"Over all rounds, {client} can take {{:,}} steps")
+                self._try(self._table_for(steps, client), needed, f"Over all rounds, {client} can take {{:,}} steps")
             else:
-                self._try(self._table_for(steps), self.job.train.rounds, "The run has {:,} rounds")
+                self._try(self._table_for(steps, client), self.job.train.rounds, "The run has {:,} rounds")
         if self.job.train.metric is None and any(each.mode == "max" for each in self._table.plateaus):
             accuracy = "data.test" if (figures := evaluate()) and figures.accuracy is not None else ""
             settle(self.job, {Fact.PLATEAU_OF_ACCURACY: self._source.name, Fact.ACCURACY: accuracy})
 
     def after(self, rounds: Sequence[Round], *unfinished: Round) -> "Schedule":
         """Take in the rounds that are new. One that is not yet committed has no figure for a plateau."""
-        for finished in [*rounds[self._rounds :], *unfinished[max(0, self._rounds - len(rounds)) :]]:
+        new = [*rounds[self._rounds :], *unfinished[max(0, self._rounds - len(rounds)) :]]
+        for number, finished in enumerate(new, self._rounds + 1):
             for helper in finished.steps.keys() - finished.assignment.keys():
                 clients = [client for client, own in finished.assignment.items() if own == helper]
                 self._steps[helper] = self._shared_position(helper, clients)
             self._steps.update(finished.steps)
+            if number == self._resized_after:
+                self._earlier_steps = self._steps.copy()
         self._rounds = len(rounds) + len(unfinished)
         for finished in rounds[self._followed :] if self._table.plateaus else ():
             if finished is rounds[-1] and not finished.evaluated:
@@ -111,7 +120,8 @@ class Schedule:
 
     def for_client(self, placement: Placement) -> Rates:
         steps = self._steps_in(placement.batches)
-        rates = self._rates(self._table_for(steps), placement.client, self._steps[placement.client], steps)
+        table = self._table_for(steps, placement.client)
+        rates = self._rates(table, placement.client, self._steps[placement.client], steps)
         self._require_room([rates])
         return rates
 
@@ -119,8 +129,9 @@ class Schedule:
         if self.job.train.variant == "v2" and placements:
             helper, steps = placements[0].helper, self._steps_in(max(each.batches for each in placements))
             self._most_steps = max(self._most_steps, steps)
-            first = self._shared_position(helper, [each.client for each in placements])
-            rates = {SHARED: self._rates(self._table_for(self._most_steps), helper, first, steps)}
+            clients = [each.client for each in placements]
+            table = self._table_for(self._most_steps, helper, *clients)
+            rates = {SHARED: self._rates(table, helper, self._shared_position(helper, clients), steps)}
         else:
             rates = {each.client: self.for_client(each) for each in placements}
         self._require_room(list(rates.values()))
@@ -133,12 +144,14 @@ class Schedule:
     def _steps_in(self, batches: int) -> int:
         return math.ceil(batches / self.job.train.accumulate)
 
-    def _table_for(self, steps: int) -> RateTable:
+    def _table_for(self, steps: int, *devices: str) -> RateTable:
         if not self._source.reads_length or self._table.plateaus:
             return self._table
-        if steps not in self._fitted_tables:
-            self._fitted_tables[steps] = RateTable(self._source, self.job.train, steps * self.job.train.rounds)
-        return self._fitted_tables[steps]
+        length = max(self._earlier_steps[name] for name in devices)
+        length += steps * (self.job.train.rounds - self._resized_after)
+        if length not in self._fitted_tables:
+            self._fitted_tables[length] = RateTable(self._source, self.job.train, length)
+        return self._fitted_tables[length]
 
     def _rates(self, table: RateTable, device: str, first: int, steps: int) -> Rates:
         if not self._by_step:
