@@ -107,10 +107,11 @@ class Display(Watcher):
             custom = self._job.train.metric is not None
             parts.append(f"metric {finished.test_accuracy:.4g}" if custom else f"accuracy {finished.test_accuracy:.1%}")
         parts += [f"{name} {value:.4g}" for name, value in finished.metrics.items() if value is not None]
-        if finished.validation and finished.validation.accuracy is not None:
-            parts.append(f"validation {finished.validation.accuracy:.4g}")
-        elif finished.validation and finished.validation.loss is not None:
-            parts.append(f"validation loss {finished.validation.loss:.3f}")
+        for name, each in (("validation", finished.validation), ("global validation", finished.global_validation)):
+            if each and each.accuracy is not None:
+                parts.append(f"{name} {each.accuracy:.4g}")
+            elif each and each.loss is not None:
+                parts.append(f"{name} loss {each.loss:.3f}")
         parts.append(_compare("round", finished.predicted_ms, finished.measured_ms))
         if (held := interval_held(finished)) is not None:
             parts[-1] += _within(held, finished.predicted_low_ms, finished.predicted_high_ms)

@@ -187,7 +187,7 @@ class Trainer:
             self.schedule.check(self.run.rounds, datasets, self._figures)
         if held_home := self._cutting.outline.held_home:
             self.reporter.note(held_home)
-        self._planner = RoundPlanner(self._job, self.planner, self._cutting, self._registry, self.strategy.uploads)
+        self._planner = RoundPlanner(self._job, self.planner, self.states, self._registry, self.strategy.uploads)
         self.fleet.planner = self._planner
         self.quorum.profile()
 
@@ -319,7 +319,9 @@ class Trainer:
         validator = Validator(self._cutting, self.fleet, self.reporter.warn)
         try:
             for _ in range(_TRIES):
-                record.summary.validation = validator.validate(self._terms(trained.number), trained.outcome)
+                validate = partial(validator.validate, self._terms(trained.number), trained.outcome)
+                record.summary.validation = validate()
+                record.summary.global_validation = validate(personal=False) if self.model.local else None
                 if not (self._job.data.validate and self.quorum.regroup()):
                     break
                 self.quorum.prepare(trained.outcome.averaged)

@@ -45,7 +45,8 @@ def _shared_bytes(fleet: FleetProfile, layer: LayerProfile) -> float:
     """What of a layer's memory a helper holds once, however many of its clients have that layer there."""
     if not (fleet.round and fleet.round.shares_part2):
         return 0.0
-    return min(layer.memory_bytes, layer.frozen_bytes + layer.weight_bytes * (1 + fleet.round.optimizer_copies))
+    stepped_bytes = (layer.weight_bytes - layer.local_bytes) * (1 + fleet.round.optimizer_copies)
+    return min(layer.memory_bytes, layer.frozen_bytes + stepped_bytes)
 
 
 def _shared_part_bytes(fleet: FleetProfile, layers: Iterable[LayerProfile]) -> float:

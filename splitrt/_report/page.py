@@ -180,6 +180,7 @@ def _round(each: Round, digest: RoundDigest, order: Sequence[str]) -> dict[str, 
         "samples": list(each.samples.items()),
         "metrics": list(each.metrics.items()),
         "validation": each.validation and _validation(each.validation),
+        "global_validation": each.global_validation and _validation(each.global_validation),
         "planned_bytes": [round(size) for size in planned],
         "used_bytes": [round(size) for size in used],
     }

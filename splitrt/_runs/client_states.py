@@ -11,7 +11,7 @@ from pathlib import Path
 from torch import Tensor
 
 from splitrt._errors import InputError
-from splitrt._files import write_atomic
+from splitrt._files import pieces_of, write_atomic
 from splitrt._model.building.stamp import Stamp, read_stamp, stamped
 from splitrt._model.building.weight_files import read_tensors
 from splitrt._runs.folder import RunFolder
@@ -19,7 +19,6 @@ from splitrt._words import did_you_mean, some
 
 #: Before the name of a tensor of `model.local`, in a client's state.
 LOCAL = "local/"
-_PIECE_BYTES = 1 << 20
 
 
 def client_key(name: str) -> str:
@@ -34,12 +33,12 @@ class StateFiles:
     def file(self, digest: str) -> Path:
         return self.folder / f"{digest}.safetensors"
 
-    def write(self, number: int, state: Mapping[str, Tensor]) -> str:
+    def write(self, number: int, state: Mapping[str, Tensor], *, private: bool = False) -> str:
         """A state after that round. Returns its digest."""
         pieces = list(stamped(state, Stamp(round=number)))
         digest = _digest(pieces)
         self.folder.mkdir(exist_ok=True)
-        write_atomic(self.file(digest), pieces)
+        write_atomic(self.file(digest), pieces, private=private)
         return digest
 
     def read(self, digest: str) -> dict[str, Tensor]:
@@ -52,8 +51,7 @@ class StateFiles:
         for digest in digests:
             file = self.file(digest)
             try:
-                with file.open("rb") as opened:
-                    found = _digest(iter(lambda: opened.read(_PIECE_BYTES), b""))
+                found = _digest(pieces_of(file))
             except OSError as error:
                 raise InputError(f"{file}, a client's state, cannot be read: {error.strerror}. {fix}") from None
             if found != digest:

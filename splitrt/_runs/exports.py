@@ -11,7 +11,7 @@ from typing import Any
 from splitrt._files import appending, write_file
 from splitrt._runs.growing_file import GrowingFile
 from splitrt._runs.records import Round, error_share
-from splitrt._runs.round_table import METRIC_PREFIX
+from splitrt._runs.round_table import METRIC_PREFIX, validation_figures
 from splitrt._table import Cell, as_csv, never_a_formula
 
 #: Each figure's CSV column and TensorBoard tag.
@@ -32,6 +32,8 @@ _FURTHER_TAGS = {
     "samples": "train/samples",
     "validation_loss": "validation/loss",
     "validation_accuracy": "validation/accuracy",
+    "global_validation_loss": "validation/global_loss",
+    "global_validation_accuracy": "validation/global_accuracy",
     "predicted_low_ms": "round/predicted_low_ms",
     "predicted_high_ms": "round/predicted_high_ms",
 }
@@ -196,8 +198,7 @@ def _figures(each: Round) -> dict[str, float | None]:
     if each.samples:
         # An earlier release stored only the clients' weights in the average, which are the samples of one epoch.
         figures["samples"] = sum(each.samples.values()) if each.trained_samples is None else each.trained_samples
-    if each.validation:
-        figures |= {"validation_loss": each.validation.loss, "validation_accuracy": each.validation.accuracy}
+    figures |= validation_figures(each)
     figures |= {METRIC_PREFIX + name: figure for name, figure in each.metrics.items()}
     if each.predicted_low_ms is not None:
         figures |= {"predicted_low_ms": each.predicted_low_ms, "predicted_high_ms": each.predicted_high_ms}

@@ -61,8 +61,9 @@ class Round(Struct, kw_only=True):
     steps: dict[str, int] = {}
     #: The job's `train.metrics` on its test data.
     metrics: dict[str, float | None] = {}
-    #: None without `data.validate`.
+    #: None without `data.validate`. Under `model.local` it is of each client's own model, and the next of the global.
     validation: Validation | None = None
+    global_validation: Validation | None = None
     #: The 90% intervals, fixed before the round. None in runs of earlier releases.
     predicted_low_ms: float | None = None
     predicted_high_ms: float | None = None

@@ -15,8 +15,7 @@ def model_figures(finished: Round) -> dict[str, float]:
         "test_accuracy": finished.test_accuracy,
         "test_loss": finished.test_loss,
         **{METRIC_PREFIX + name: figure for name, figure in finished.metrics.items()},
-        "validation_accuracy": finished.validation.accuracy if finished.validation else None,
-        "validation_loss": finished.validation.loss if finished.validation else None,
+        **validation_figures(finished),
         "train_loss": finished.train_loss,
     }
     return {name: figure for name, figure in figures.items() if figure is not None}
@@ -25,6 +24,16 @@ def model_figures(finished: Round) -> dict[str, float]:
 def latest_figures(rounds: Sequence[Round]) -> dict[str, float]:
     """The last round may still be owed its evaluation."""
     return next((model_figures(each) for each in reversed(rounds) if each.evaluated), {})
+
+
+def validation_figures(finished: Round) -> dict[str, float | None]:
+    found = {"validation": finished.validation, "global_validation": finished.global_validation}
+    return {
+        f"{name}_{figure}": getattr(each, figure)
+        for name, each in found.items()
+        if each
+        for figure in ("accuracy", "loss")
+    }
 
 
 def round_table(rounds: Sequence[Round]) -> Rows:

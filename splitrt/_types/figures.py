@@ -16,7 +16,7 @@ class Figures(Struct, kw_only=True):
 
 
 class Validation(Struct, kw_only=True):
-    """The global model on the clients' own held-out data: over all their samples, and for each client."""
+    """A round's model on the clients' own held-out data: over all their samples, and for each client."""
 
     samples: int
     loss: float | None

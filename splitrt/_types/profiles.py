@@ -84,6 +84,16 @@ class LayerProfile(Struct, omit_defaults=True):
     repeats: bool = False
     #: Its frozen weights are also the last layer's, so they cost a client nothing more. An offloaded head's are.
     borrows_frozen: bool = False
+    #: The share of `weight_bytes` that is personal, and so travels for each client by itself.
+    local_bytes: float = 0
+    #: Each client's state of a gradient rule, which travels both ways; and a strategy's broadcast, which a device gets.
+    state_bytes: float = 0
+    broadcast_bytes: float = 0
+
+    @property
+    def state_memory_bytes(self) -> float:
+        """The share of `memory_bytes` for those two. A rule holds its old state while it makes the new."""
+        return 2 * self.state_bytes + self.broadcast_bytes
 
     @property
     def client_memory_bytes(self) -> float:
@@ -168,7 +178,7 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     #: Its full batch, as a share of the one that the layers and the helpers are described for. All its own figures
     #: are for its own.
     batch_share: Annotated[float, Meta(gt=0)] = 1.0
-    #: Each layer's `memory_bytes` and `scratch_bytes` with such a batch. None means the layers' own.
+    #: Each layer's `memory_bytes` and `scratch_bytes` with such a batch, and no state. None means the layers' own.
     layer_memory: tuple[tuple[float, float], ...] | None = None
 
     def own_layers(self, layers: list[LayerProfile]) -> list[LayerProfile]:
@@ -176,7 +186,10 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
         if self.layer_memory is None:
             return layers
         pairs = zip(layers, self.layer_memory, strict=True)
-        return [replace(layer, memory_bytes=held, scratch_bytes=scratch) for layer, (held, scratch) in pairs]
+        return [
+            replace(layer, memory_bytes=held + layer.state_memory_bytes, scratch_bytes=scratch)
+            for layer, (held, scratch) in pairs
+        ]
 
     def sizes(self, layers: Sequence[LayerProfile], codec: str) -> list[Encoded]:
         """Each layer's, with this client's data."""
@@ -246,6 +259,8 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     sequential: bool | Literal["auto"] = False
     replay: Annotated[int, Meta(ge=0, le=MOST_REPLAY)] | Literal["auto"] = 0
     batch_bytes: float = 0
+    #: The state of a user's codec for one client, on that client and on its helper. It travels both ways.
+    codec_state_bytes: tuple[float, float] = (0, 0)
     #: The rule that every helper is held to, whatever the planner.
     order: Literal["auto", "fcfs", "algorithm-1"] = "auto"
 

@@ -65,6 +65,7 @@ def test_a_codecs_state_goes_on_after_a_resume_and_on_another_helper():
     swapped = {client: ({"h1": "h2", "h2": "h1"}[helper], cuts) for client, (helper, cuts) in PLAN.items()}
     unbroken, resumed, forgetful = (fleet_of(codec) for _ in range(3))
     train(unbroken, PLAN)
+    assert {file.stat().st_mode & 0o077 for file in unbroken.files.folder.iterdir()} == {0}
     for fleet, digests in ((resumed, unbroken.states.digests), (forgetful, {})):
         fleet.model.update(unbroken.model.state)
         fleet.states = ClientStates(fleet.model, unbroken.files, digests)
@@ -78,7 +79,7 @@ def test_a_round_neither_writes_nor_reads_the_state_of_a_client_that_sits_out_an
     fleet, stored = fleet_of({"model.local": ["4"]}), []
     write = fleet.files.write
 
-    def watched(number, state):
+    def watched(number, state, private):
         stored.extend(map(weakref.ref, state.values()))
         return write(number, state)
 

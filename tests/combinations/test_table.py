@@ -283,6 +283,7 @@ def test_the_table_names_only_what_there_is():
 
 
 IN_THE_MANUAL = {
+    Fact.BROADCAST: "a strategy with `broadcast`",
     "train.variant": '`train.variant = "v2"`',
     "train.pace": '`train.pace = "lockstep"`',
     "wire.codec": "a `wire.codec` that is lossy or your own",

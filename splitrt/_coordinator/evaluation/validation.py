@@ -1,4 +1,4 @@
-"""How good a global model is on the clients' own held-out data, which never leaves them."""
+"""How good a round's model is on the clients' own held-out data, which never leaves them."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 
@@ -21,8 +21,8 @@ class Validator:
     def __init__(self, cutting: ModelCutting, fleet: LiveFleet, warn: Callable[[str], None]) -> None:
         self._cutting, self._registry, self._fleet, self._warn = cutting, fleet.registry, fleet, warn
 
-    def validate(self, terms: RoundTerms, trained: RoundMachine) -> Validation | None:
-        """None if the job has no `data.validate`, or no client could be asked."""
+    def validate(self, terms: RoundTerms, trained: RoundMachine, *, personal: bool = True) -> Validation | None:
+        """Each client's own model, or the global one. None without `data.validate`, or if no client could be asked."""
         if self._cutting.outline.evaluation is None:
             return None
         # In the waves that they trained in, as the helpers may not hold them all at once.
@@ -30,7 +30,7 @@ class Validator:
             [each for each in wave.placements.values() if trained.averaged.get(each.client) is each]
             for wave in trained.waves
         ]
-        waves = [[self._held_out(each) for each in wave if self._can_validate(each)] for wave in waves]
+        waves = [[self._held_out(each, personal) for each in wave if self._can_validate(each)] for wave in waves]
         clients = [each.client for wave in waves for each in wave]
         waiting = [wave for wave in waves if wave]
 
@@ -62,11 +62,11 @@ class Validator:
     def _can_validate(self, placement: Placement) -> bool:
         return self._is_there(placement) and self._registry.members[placement.client].dataset.held_out_batches > 0
 
-    def _held_out(self, placement: Placement) -> Placement:
+    def _held_out(self, placement: Placement, personal: bool) -> Placement:
         """The figures are the model's own, so nothing is rounded on the way."""
         batches = self._registry.members[placement.client].dataset.held_out_batches
         codec = NO_CODEC if placement.codec == NO_CODEC else PACKED
-        return replace(placement, batches=batches, codec=codec, replay=0)
+        return replace(placement, batches=batches, codec=codec, replay=0, personal=personal)
 
 
 def _joined(reports: Mapping[str, Validated]) -> Validation:

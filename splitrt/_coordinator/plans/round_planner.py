@@ -8,13 +8,14 @@ from typing import Literal, NamedTuple
 from msgspec.structs import asdict, replace
 
 from splitrt._algorithm.plan import Choices, RoundPlan
+from splitrt._coordinator.aggregation.client_states import ClientStates
 from splitrt._coordinator.aggregation.uploads import UploadReader
 from splitrt._coordinator.fleet.registry import Member, Registry
 from splitrt._coordinator.plans.activation_cache import ActivationCaches
 from splitrt._coordinator.plans.balance import Balancer
 from splitrt._coordinator.plans.batch_size import batch_size_advice
 from splitrt._coordinator.plans.fleet_profile import describe_fleet, describe_round
-from splitrt._coordinator.preparation.model_cutting import ModelCutting
+from splitrt._coordinator.plans.state_sizes import with_states
 from splitrt._coordinator.rounds.round import WaveOrders
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.code import Code
@@ -89,8 +90,9 @@ class RoundPlanner:
     """Feeds the job's planner with the live fleet's profiles, and turns its plans into orders."""
 
     def __init__(
-        self, job: Job, planner: str | Planner, cutting: ModelCutting, registry: Registry, uploads: UploadReader
+        self, job: Job, planner: str | Planner, states: ClientStates, registry: Registry, uploads: UploadReader
     ) -> None:
+        cutting, self._states = states.model.cutting, states
         self._job, self._planner, self._cutting = job, planner, cutting
         self._registry, self._uploads = registry, uploads
         self._forecaster, self._balancer = Forecaster(), Balancer(job)
@@ -185,7 +187,7 @@ class RoundPlanner:
         if not clients:
             return WavePlans(list(names), [], unplaced)
 
-        profiled = describe_fleet(self._job, self._cutting, clients, helpers, self._round_profile)
+        profiled = self._described(clients, helpers)
         self._caches.describe(profiled)
         for client in profiled.clients:
             links = client.links or {}
@@ -228,9 +230,13 @@ class RoundPlanner:
         placed = [client for client in fleet.clients if client.name not in unplaced]
         return planned._replace(plans=_in_waves(placed, plan_for), unplaced=unplaced)
 
+    def _described(self, clients: Sequence[Member], helpers: Sequence[Member]) -> FleetProfile:
+        fleet = describe_fleet(self._job, self._cutting, clients, helpers, self._round_profile)
+        return with_states(fleet, self._states)
+
     def _batch_advice(self, names: Sequence[str]) -> str:
         clients = [member for member in self._registry.ready("client") if member.name in names]
-        fleet = describe_fleet(self._job, self._cutting, clients, self._registry.ready("helper"), self._round_profile)
+        fleet = self._described(clients, self._registry.ready("helper"))
         planner = self._file or (self._planner if isinstance(self._planner, str) else "auto")
         return batch_size_advice(fleet, self._cutting, {each.name: each.dataset for each in clients}, planner)
 

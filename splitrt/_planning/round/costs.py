@@ -65,7 +65,9 @@ class Costs:
             each.name: coordinator_paths(fleet, each, self.media.get(each.name)) for each in devices
         }
         self._sums = {each.name: DeviceSums(each, fleet.layers, held.get(each.name, ())) for each in devices}
-        self._weights = LayerSums(layer.weight_bytes for layer in fleet.layers)
+        self._weights = LayerSums(layer.weight_bytes + layer.state_bytes for layer in fleet.layers)
+        self._own_state = LayerSums(layer.local_bytes + layer.state_bytes for layer in fleet.layers)
+        self._broadcast = LayerSums(layer.broadcast_bytes for layer in fleet.layers)
         self._raw_mb = np.array([astuple(layer.raw_size) for layer in fleet.layers]).T / MB
         self._has_gradient = np.array([layer.gradient_bytes != 0 for layer in fleet.layers])
         self._cache = CacheModel(fleet)
@@ -132,12 +134,15 @@ class Costs:
             # As if part-3 were the whole model: T3 and its step do all the work, and nothing crosses a cut.
             a = b = 0 * a
         client, own, workload = self.clients[name], self._sums[name], self.workloads[name]
-        client_bytes = self._weights.ends(a, b)
+        codec_on_client, codec_on_helper = self.round.codec_state_bytes if helper_name else (0, 0)
+        client_bytes = self._weights.ends(a, b) + codec_on_client
+        frozen_bytes, decode_ms = self.frozen_transfer(name, codec.rounds_frozen, a, b)
         t3_ms = own.forward.last(b) + client.loss_ms + own.backward.last(b)
         on_client = ClientTiming(
             (TaskCost(), TaskCost(), TaskCost(client.task_ms, t3_ms), TaskCost(), TaskCost()),
             client_bytes,
-            *self.frozen_transfer(name, codec.rounds_frozen, a, b),
+            frozen_bytes + self._broadcast.ends(a, b),
+            decode_ms,
             finish_ms=collect_ms(client, client_bytes) + self.coordinator_paths[name][0].uncontended_ms(client_bytes),
             part3_step_ms=own.step_ms(b, -1),
         )
@@ -175,8 +180,9 @@ class Costs:
             part2_step_ms=part2_step_ms,
             helper_step_ms=workload.steps_per_batch * part2_step_ms * (ADDING_SHARE if self.round.shares_part2 else 1),
             client_step_ms=workload.steps_per_batch * (part1_step_ms + self.round.clips_norm * on_client.part3_step_ms),
-            helper_bytes=self._weights.middle(a, b),
-            helper_frozen_bytes=other.frozen.middle(a, b),
+            helper_bytes=self._weights.middle(a, b) + codec_on_helper,
+            helper_frozen_bytes=other.frozen.middle(a, b) + self._broadcast.middle(a, b),
+            helper_own_bytes=self._own_state.middle(a, b) + codec_on_helper,
             t3_deferrable_ms=self.round.pipeline * own.deferrable.last(b),
             t4_deferrable_ms=self.round.pipeline * back_b * other.deferrable.middle(a, b),
             overlapped=self._overlapped,
@@ -199,12 +205,13 @@ class Costs:
             return self._transfers[helper, cuts]
         copies = Counter(index for each in cuts for index in range(*each))
         held = self.held.get(helper, ())
-        weights_bytes = update_bytes = 0.0
+        weights_bytes = update_bytes = float(len(cuts) * self.round.codec_state_bytes[1])
         for index, count in sorted(copies.items()):
             layer = self.fleet.layers[index]
-            weights_bytes += layer.weight_bytes + (0 if index in held else layer.frozen_bytes)
+            shared, own = layer.weight_bytes - layer.local_bytes, count * (layer.local_bytes + layer.state_bytes)
+            weights_bytes += shared + own + layer.broadcast_bytes + (0 if index in held else layer.frozen_bytes)
             is_averaged = self.round.pre_average and count > 1
-            update_bytes += layer.weight_bytes * (self.round.update_width if is_averaged else count)
+            update_bytes += shared * (self.round.update_width if is_averaged else count) + own
         self._transfers[helper, cuts] = weights_bytes, update_bytes
         return weights_bytes, update_bytes
 

@@ -115,7 +115,7 @@ def _group(
     keep = np.unique(np.concatenate(fronts))
 
     # Unless the helper averages them, every copy's weights go back by themselves.
-    own_copy_bytes = zero if costs.round.pre_average else timing.helper_bytes
+    own_copy_bytes = zero + timing.helper_own_bytes if costs.round.pre_average else timing.helper_bytes
     start_ms = finish_ms = weights_ms = zero
     if helper:
         profile, (up, down) = costs.helpers[helper], costs.coordinator_paths[helper]
@@ -123,8 +123,9 @@ def _group(
         finish_ms = collect_ms(profile, timing.helper_bytes) + own_copy_bytes * up.ms_per_byte
         # A helper's clients share one transfer of its weights.
         share = min(1, len(costs.helpers) / len(costs.clients))
-        weights_ms = timing.helper_bytes * (costs.round.pre_average * up.ms_per_byte + down.ms_per_byte) * share
-        weights_ms = weights_ms + own_copy_bytes * up.ms_per_byte
+        shared_bytes = timing.helper_bytes - timing.helper_own_bytes
+        weights_ms = shared_bytes * (costs.round.pre_average * up.ms_per_byte + down.ms_per_byte) * share
+        weights_ms = weights_ms + own_copy_bytes * up.ms_per_byte + timing.helper_own_bytes * down.ms_per_byte
     if costs.lockstep:
         chain = [np.maximum(times.client_start_ms, times.helper_start_ms), timing.finish_ms + times.helper_finish_ms]
         shared = [[start_ms, zero, zero], [finish_ms, zero, zero]]

@@ -31,7 +31,8 @@ class ClientTiming(NamedTuple):
 
     #: T1 to T5, without any optimizer step.
     tasks: tuple[TaskCost, ...]
-    #: The client's trained weights, the frozen ones that it does not have yet, and the time to decode rounded ones.
+    #: What the client gets and sends back: trained weights and state. What it only gets: the frozen weights that it
+    #: does not have yet, and a broadcast. And the time to decode rounded ones.
     client_bytes: Value
     client_frozen_bytes: Value
     frozen_decode_ms: Value
@@ -46,6 +47,8 @@ class ClientTiming(NamedTuple):
     client_step_ms: Value = 0.0
     helper_bytes: Value = 0.0
     helper_frozen_bytes: Value = 0.0
+    #: The share of `helper_bytes` that is this client's alone.
+    helper_own_bytes: Value = 0.0
     #: What follows T1 to T4, and the paths to the helper and back.
     send_bytes: tuple[Value, ...] = (0.0, 0.0, 0.0, 0.0)
     up: NetworkPath = _NO_PATH

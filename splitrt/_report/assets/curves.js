@@ -15,12 +15,14 @@ function curveSection(chosen, pick) {
     DATA.rounds.map((round) => errorOf(round[`${prefix}predicted_ms`], round[`${prefix}measured_ms`]));
   const plain = (number) => (Math.abs(number) >= 1e6 ? number.toExponential(1) : digits(number));
   const asScore = DATA.job.own_metric ? plain : (share) => `${digits(100 * share)}%`;
-  const validated = (key) => DATA.rounds.map((round) => round.validation?.[key] ?? null);
-  const scores = [
-    ["Test", "t3", of("test_accuracy")],
-    ["Validation", "t5", validated("accuracy")],
+  const isPersonal = of("global_validation").some(Boolean);
+  const validated = (key) => [
+    [isPersonal ? "Validation, own" : "Validation", "t5", of("validation").map((each) => each?.[key] ?? null)],
+    ["Validation, global", "t2", of("global_validation").map((each) => each?.[key] ?? null)],
   ];
-  const scored = scores.filter(([, , values]) => values.some(Number.isFinite)).map(([label]) => label);
+  const scores = [["Test", "t3", of("test_accuracy")], ...validated("accuracy")];
+  const shown = scores.filter(([, , values]) => values.some(Number.isFinite));
+  const scored = [...new Set(shown.map(([label]) => label.split(",")[0]))];
   const metrics = of("metrics").map((pairs) => new Map(pairs));
   const metricCurves = [...new Set(metrics.flatMap((each) => [...each.keys()]))].map((name) => [
     `Test ${name}`,
@@ -43,11 +45,7 @@ function curveSection(chosen, pick) {
     [
       "Loss",
       plain,
-      [
-        ["Training", "accent", of("train_loss")],
-        ["Test", "t3", of("test_loss")],
-        ["Validation", "t5", validated("loss")],
-      ],
+      [["Training", "accent", of("train_loss")], ["Test", "t3", of("test_loss")], ...validated("loss")],
     ],
     [`${scored.length > 1 ? "Test and validation" : scored[0]} ${scoreName()}`, asScore, scores],
     ...metricCurves,

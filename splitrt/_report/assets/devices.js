@@ -24,15 +24,17 @@ function splitCell([a, b]) {
 }
 
 /** A heading, and a function from a client's figures to its cell, for each figure that some client has. */
-function validationColumns(validated) {
+function validationColumns(validated, label) {
   const all = [...validated.values()];
   const metrics = new Set(all.flatMap((each) => each.metrics.map(([name]) => name)));
   const has = (key) => all.some((each) => each[key] != null);
-  return [
-    has("loss") && ["Validation loss", (each) => figure(each.loss)],
-    has("accuracy") && [`Validation ${scoreName()}`, (each) => score(each.accuracy)],
-    ...[...metrics].map((name) => [`Validation ${name}`, (each) => figure(new Map(each.metrics).get(name))]),
-  ].filter(Boolean);
+  const columns = [
+    has("loss") && ["loss", (each) => figure(each.loss)],
+    has("accuracy") && [scoreName(), (each) => score(each.accuracy)],
+    ...[...metrics].map((name) => [name, (each) => figure(new Map(each.metrics).get(name))]),
+  ];
+  const cell = (text) => (client) => (validated.has(client) ? text(validated.get(client)) : NONE);
+  return columns.filter(Boolean).map(([name, text]) => [`${label} ${name}`, cell(text)]);
 }
 
 /** In place of a helper, cuts and layers. */
@@ -52,7 +54,10 @@ function deviceSection(round, sentBytes) {
   const absence = DATA.job.selects_clients ? "Not sampled" : "Absent";
   const isResting = ({ name, role }, index) =>
     DATA.job.selects_clients && role === "client" && !plan[index] && !leftOut.has(name) && !validated.has(name);
-  const figures = validationColumns(validated);
+  const figures = [
+    ...validationColumns(validated, round.global_validation ? "Own" : "Validation"),
+    ...validationColumns(new Map(round.global_validation?.clients), "Global"),
+  ];
   const bytesCell = (bytes, tone) => numberCell(bytes ? size(bytes) : NONE, tone);
   const duty = ({ name, role }, choice) => {
     if (choice && choice[2] === null) return [...unsplitCells(), h("td", { class: "soft" }, NONE)];
@@ -76,7 +81,7 @@ function deviceSection(round, sentBytes) {
     h("td", { class: "name", ...tipped([device.name, device.hardware]) }, device.name),
     duty(device, plan[index]),
     samples.size > 0 && numberCell(samples.get(device.name) ?? NONE),
-    figures.map(([, text]) => numberCell(validated.has(device.name) ? text(validated.get(device.name)) : NONE)),
+    figures.map(([, text]) => numberCell(text(device.name))),
     bytesCell(round.planned_bytes[index], "soft"),
     bytesCell(round.used_bytes[index]),
     bytesCell(sentBytes && Object.hasOwn(sentBytes, device.name) && sentBytes[device.name]),
