@@ -224,7 +224,8 @@ class Comparison:
         return f"{self._target:g}" if self._has_own_metric else f"{100 * self._target:g}%"
 
     def _is_share(self, name: str) -> bool:
-        return name in ("test_accuracy", "validation_accuracy") and not self._has_own_metric
+        is_accuracy = name in ("test_accuracy", "validation_accuracy", "global_validation_accuracy")
+        return is_accuracy and not self._has_own_metric
 
     def _in_words(self, name: str, spread: _Spread | None) -> str:
         if spread is None:

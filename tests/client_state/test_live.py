@@ -10,7 +10,9 @@ import torch
 import splitrt
 from tests.client_state import plain
 from tests.faults.site import at_step
-from tests.live.harness import assert_weights
+from tests.faults.test_overlap import evaluating
+from tests.live import tiny
+from tests.live.harness import BATCH_SIZE, assert_weights, initial_model
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CLIENTS = ["a", "b", "c", "d"]
@@ -61,3 +63,44 @@ def test_a_method_equals_its_definition_across_a_killed_helper_and_a_resume_with
         losses = [each.clients[client].loss for each in (last.validation, last.global_validation)]
         assert losses == pytest.approx([plain.loss_on(each, client) for each in (model | own[client], model)], abs=1e-4)
         assert abs(losses[0] - losses[1]) > 1e-3
+
+
+@pytest.mark.system
+def test_a_late_client_and_a_coordinator_that_dies_beside_the_next_round_leave_no_trace_in_the_states(site):
+    """Round 3 is under way, with the states of round 2, when that round's evaluation kills the coordinator."""
+    code = evaluating("first_time('killed') and die()", 2) + at_step("b", "time.sleep(60)", round_number=3)
+    site.launch(SGD, "model.local=['1', '4']", "train.rounds=4", "train.round_deadline_s=5", code=code)
+    site["coordinator"].ends_with(-9)
+    assert len(site.rounds()) == 1
+    assert "b is left out" in site.coordinator("--resume").ends_with(0)
+
+    run = splitrt.read_run(site.out)
+    model, own = plain.fed_bn([each.clients for each in run.rounds])
+    assert_weights(site.out, model)
+    assert any(each.overlap_ms for each in run.rounds)
+    torch.testing.assert_close({client: run.local_weights(client) for client in own}, own, atol=1e-4, rtol=0)
+
+
+@pytest.mark.system
+def test_one_instance_of_a_rule_from_python_serves_every_client_and_part(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    from scaffold import Correction, Scaffold
+
+    settings = {
+        "train": {
+            "rounds": 3,
+            "batch_size": BATCH_SIZE,
+            "shuffle": False,
+            "optimizer": {"name": "SGD", "lr": plain.RATE},
+        },
+        "plan": {"cuts": [3, 7]},
+        "helpers": [{"name": "h"}],
+    }
+    run = splitrt.run(
+        settings,
+        model=initial_model(),
+        data={client: tiny.load(client) for client in "ab"},
+        settings={"train.strategy": Scaffold(2), "train.gradient_rule": Correction()},
+        out=tmp_path / "out",
+    )
+    assert_weights(run.path, plain.scaffold(["ab"] * 3, "ab")[0])

@@ -110,7 +110,11 @@ function verdict(round, analysis) {
   const mean = totals.later_error;
   const scored = round.test_accuracy != null;
   const loss = figure(round.train_loss);
-  const { validation } = round;
+  const validationTile = (label, figures) =>
+    figures &&
+    (figures.accuracy == null
+      ? tile(`${label} loss`, figure(figures.loss))
+      : tile(`${label} ${scoreName()}`, score(figures.accuracy), `loss ${figure(figures.loss)}`));
   const tiles = [
     tile(
       `Round ${round.round} predicted`,
@@ -139,10 +143,8 @@ function verdict(round, analysis) {
     !scored && tile("Training loss", loss),
     scored && tile(`Test ${scoreName()}`, score(round.test_accuracy), `training loss ${loss}`),
     round.metrics.map(([name, value]) => tile(`Test ${name}`, figure(value))),
-    validation &&
-      (validation.accuracy == null
-        ? tile("Validation loss", figure(validation.loss))
-        : tile(`Validation ${scoreName()}`, score(validation.accuracy), `loss ${figure(validation.loss)}`)),
+    validationTile(round.global_validation ? "Own validation" : "Validation", round.validation),
+    validationTile("Global validation", round.global_validation),
   ];
   const sentence = analysis && h("p", { class: "sentence" }, analysis.bottleneck);
   return h("section", { id: "verdict" }, h("div", { class: "tiles" }, tiles), sentence, leftOutNotice(round), notices());
