@@ -187,7 +187,10 @@ class Trainer:
             self.schedule.check(self.run.rounds, datasets, self._figures)
         if held_home := self._cutting.outline.held_home:
             self.reporter.note(held_home)
-        self._planner = RoundPlanner(self._job, self.planner, self.states, self._registry, self.strategy.uploads)
+        first_round = self.run.batch_sizes().changed_after() + 1
+        self._planner = RoundPlanner(
+            self._job, self.planner, self.states, self._registry, self.strategy.uploads, first_round
+        )
         self.fleet.planner = self._planner
         self.quorum.profile()
 

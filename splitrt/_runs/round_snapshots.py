@@ -1,6 +1,6 @@
 """The rounds that `train.snapshot_every` keeps: `snapshots/N/`, each with all that a run needs to go on from round N.
 
-model.safetensors, best.safetensors  the two models as they were then. There is no best one if it is that round's
+model.safetensors, best.safetensors  the two models as they were then
 *.changes                            in place of either: only its tensors that differ from `snapshots/base.safetensors`
 strategy, clients/, run.json         the strategy's state, the clients' states, and the run's classes and warnings
 
@@ -47,22 +47,22 @@ class Snapshots:
         with writing(final):
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir(parents=True)
-            models = {checkpoints.best_round(): run.best_file, number: run.model_file}
-            names = {each: self._keep(file, each).name for each, file in models.items() if each}
+            self._kept[number] = model = self._keep(run.model_file, number)
+            best = self._keep(run.best_file, best_round := checkpoints.best_round())
             if _stamp(run.model_file).strategy:
                 link_atomic(checkpoints.strategy_file(number), folder / _STRATEGY)
             link_atomic(run.info_file, folder / run.info_file.name)
             if not self.base_file.exists():
                 link_atomic(run.model_file, self.base_file)
             folder.rename(final)
-        self._kept = {each: final / name for each, name in names.items()}
+        self._kept = {best_round: final / best.name, number: final / model.name}
 
     def unpack(self, number: int, into: Checkpoints) -> None:
         """Give `into` the files of that round, each as the run once wrote it."""
         folder = snapshot_folder(self._run, number)
         model, best = into.model_file, into.best_file
         self._unpack_model(folder, model)
-        self._unpack_model(folder, best, otherwise=model)
+        self._unpack_model(folder, best)
         into.verify_model(model, _FIX, shown_as=folder)
         into.verify_model(best, _FIX, shown_as=folder)
         if _stamp(model).strategy:
@@ -103,14 +103,14 @@ class Snapshots:
             write_atomic(kept := kept.with_suffix(_CHANGES), stamped(changes, _stamp(file)))
         return kept
 
-    def _unpack_model(self, folder: Path, target: Path, otherwise: Path | None = None) -> None:
+    def _unpack_model(self, folder: Path, target: Path) -> None:
         """A copy, so that the run's file and the snapshot's are not damaged together."""
         whole, changes = folder / target.name, (folder / target.name).with_suffix(_CHANGES)
         if changes.exists():
             write_atomic(target, stamped(_tensors(self.base_file) | _tensors(changes), _stamp(changes)))
         else:
-            _stamp(source := otherwise if otherwise and not whole.exists() else whole)
-            write_atomic(target, pieces_of(source))
+            _stamp(whole)
+            write_atomic(target, pieces_of(whole))
 
 
 def _stamp(file: Path) -> Stamp:

@@ -338,6 +338,12 @@ class RunWriter(RunFolder):
         for change in changed:
             if not (change.steers or (change.tames_divergence and may_tame)):
                 raise cannot_resume(self, change)
+        train, is_new = self._job.train, any(change.setting == "train.schedule" for change in changed)
+        if info.schedules_by_round and is_new and train.schedule and not (train.schedule_every or may_tame):
+            raise InputError(
+                f"Cannot resume {self.path} with a new train.schedule: the release that began it stepped every "
+                'schedule by the round. Set train.schedule_every = "round" or "step".'
+            )
         require_same_code(self, self._job, info.code)
         if self._from_round is not None:
             return self._at_snapshot(self._from_round)

@@ -81,6 +81,15 @@ def test_a_clients_outline_and_memory_are_those_of_a_job_with_its_batch_size(job
     assert mixed.sized_for("b") == (mixed.outline, 1, None)
 
 
+def test_data_that_may_grow_is_planned_for_full_batches(job):
+    growing, full = (
+        InProcess(load_job(job, ["data.reload=true", *pairs])).cutting
+        for pairs in (["train.batch_size=4", "clients.a.batch_size=32"], ["train.batch_size=32"])
+    )
+
+    assert growing.sized_for("a").outline.layers == full.outline.layers  # It has 21 samples so far.
+
+
 @pytest.mark.parametrize("size", ["0", "2.5", "10000001"])
 def test_a_size_that_is_none_is_refused(job, size):
     with pytest.raises(InputError, match=r"clients\.a\.batch_size"):
@@ -132,3 +141,5 @@ def test_the_size_that_a_refusal_suggests_fits(job, tmp_path, limit, setting):
     assert advice and advice[2] == setting, refused.stdout
     run_job(job, tmp_path / "fits", *tight, f"{setting}={advice[1]}")
     assert summary(tmp_path / "fits")["rounds"][0]["clients"] == ["a", "b", "c"]
+    again = splitrt("run", job, "--out", tmp_path / "fits", "--resume", *settings(*tight, "train.rounds=2"))
+    assert again.returncode == 2 and advice[0] in " ".join(again.stdout.split()), again.stdout

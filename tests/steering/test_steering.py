@@ -9,8 +9,9 @@ import torch
 from torch.utils.data import TensorDataset
 
 import splitrt
-from splitrt._coordinator.rounds.lr_schedule import Schedule
+from splitrt._coordinator.rounds.lr_schedule import Schedule, settle_schedule
 from splitrt._data.batches import Batches
+from splitrt._job.code import Code
 from splitrt._job.load import load_job
 from splitrt._job.settings import TrainSettings
 from splitrt._training.schedules import ScheduleSource
@@ -120,6 +121,36 @@ def test_a_run_that_goes_back_and_is_steered_equals_the_plain_loop(job, out):
     assert "From round 3 on: " in report and "train.optimizer.lr was 0.05 and is now 0.02" in report
     assert "went back to round 2" in report
     assert len(splitrt.read_run(out / "set-aside" / "1").rounds) == 3
+
+
+@pytest.mark.system
+def test_going_back_repeats_the_later_rounds_with_personal_frozen_and_scheduled_weights(job, out):
+    given = ['model.local=["1", "11"]', 'model.freeze=["9"]', "plan.cuts=[3, 7]", "plan.pipeline=false"]
+    given += ['train.schedule={name = "ReduceLROnPlateau", patience = 0, threshold = 0.5}', "train.shuffle=true"]
+    given += ["train.clients_per_round=2", "train.snapshot_every=2", "train.rounds=6"]
+    run_job(job, out, *given)
+
+    result = command("run", job, "--out", out, "--resume", "--from-round", 4, *settings(*given))
+
+    assert result.returncode == 0 and (out / "snapshots" / "0004" / "model.changes").exists(), result.stdout
+    again, first = splitrt.read_run(out), splitrt.read_run(out / "set-aside" / "1")
+    assert [each.test_loss for each in again.rounds] == [each.test_loss for each in first.rounds]
+    for name in "abc":
+        torch.testing.assert_close(again.local_weights(name), first.local_weights(name), atol=0, rtol=0)
+
+
+def test_a_run_of_the_first_release_is_steered_by_the_steps_that_its_batches_were(job):
+    halving = [
+        'train.schedule={name = "ExponentialLR", gamma = 0.5}',
+        "train.schedule_every=step",
+        "train.accumulate=2",
+    ]
+    _, schedule = settle_schedule(load_job(job, halving), Code(None), tiny.build(), by_round=True)
+    old = SimpleNamespace(steps={}, batches={"a": 5}, assignment={"a": "h"})
+
+    (curve,) = schedule.after([old]).for_client(SimpleNamespace(client="a", batches=2))
+
+    assert curve.values == pytest.approx([0.05 / 8])
 
 
 @pytest.mark.system

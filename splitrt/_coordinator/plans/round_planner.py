@@ -90,9 +90,16 @@ class RoundPlanner:
     """Feeds the job's planner with the live fleet's profiles, and turns its plans into orders."""
 
     def __init__(
-        self, job: Job, planner: str | Planner, states: ClientStates, registry: Registry, uploads: UploadReader
+        self,
+        job: Job,
+        planner: str | Planner,
+        states: ClientStates,
+        registry: Registry,
+        uploads: UploadReader,
+        first_round: int,
     ) -> None:
-        cutting, self._states = states.model.cutting, states
+        """`first_round` is the first with the present batch sizes."""
+        cutting, self._states, self._first_round = states.model.cutting, states, first_round
         self._job, self._planner, self._cutting = job, planner, cutting
         self._registry, self._uploads = registry, uploads
         self._forecaster, self._balancer = Forecaster(), Balancer(job)
@@ -114,7 +121,7 @@ class RoundPlanner:
         self._previous = self._forecaster.reconsidered(self._previous)
         self._balancer.begin_round()
         try:
-            planned = self._plan(clients, (), all_or_nothing=number == 1 and self._choices is None)
+            planned = self._plan(clients, (), all_or_nothing=number == self._first_round and self._choices is None)
         except NoPlanError as error:
             raise NoPlanError(f"{error}{self._batch_advice(clients)}") from None
         for client, reason in planned.unplaced.items():

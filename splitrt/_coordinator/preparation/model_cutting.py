@@ -106,7 +106,8 @@ class ModelCutting:
         self._failures: dict[Shapes, InputError | None] = {}
         #: For batches of other sizes than the outline's, by their shapes; and by the clients that have such batches.
         self._sized: dict[Shapes, Sized] = {}
-        self._own_sizes: dict[str, Sized] = {}
+        self._own_sizes: dict[str, Sized | None] = {}
+        self._batch_sizes = {each.name: each.batch_size for each in job.clients if each.batch_size}
         self.classes = earlier_classes or job.data.classes
         #: The model is known to have an output for this label.
         self._highest_label = 0
@@ -184,14 +185,10 @@ class ModelCutting:
         is_fixed = not self.job.data.reload  # Or else its length and its classes are judged before each round.
         if is_fixed and (short_batch := self.short_batch_objection(dataset)):
             return short_batch
-        self._own_sizes.pop(name, None)
-        if dataset.example.samples != self.outline.example.samples and any(
-            each.batch_size for each in self.job.clients
-        ):
-            try:
-                self._own_sizes[name] = self._sized_like(dataset.example)
-            except InputError as error:
-                return f"{error} Give it another batch_size."
+        try:
+            self._own_sizes[name] = self._own_size(name, dataset)
+        except InputError as error:
+            return f"{error} Give it another batch_size."
         unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
         if unknown and is_fixed:
             return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
@@ -207,10 +204,7 @@ class ModelCutting:
         ends_with_one = dataset.samples % size == 1 and not (train.drop_last or train.batches_per_round)
         if ends_with_one and self._failure_alone(replace(dataset, batches=[(1, 1)])):
             return None
-        examples = (of_samples(size, dataset.example, small, like_one=True) for small in dataset.small)
-        with suppress(InputError):
-            return next(map(self._sized_like, filter(None, examples)), None)
-        return None
+        return self._resized(dataset, size)
 
     def short_batch_objection(self, dataset: DataSummary) -> str | None:
         dataset = _unstacked(dataset) if self._unstacks else dataset
@@ -250,6 +244,20 @@ class ModelCutting:
         own = dataset.example
         ratio = _share(own, self.sized_for(client).outline.example)
         return [(count, dataset.fill * ratio * size / own.samples) for count, size in dataset.batches]
+
+    def _own_size(self, client: str, dataset: DataSummary) -> Sized | None:
+        """None if the outline's sizes will do. Data that is reloaded may grow to fill the client's batches."""
+        size, samples = self._batch_sizes.get(client, self.job.train.batch_size), dataset.example.samples
+        if self.job.data.reload and samples < size:
+            return None if size == self.outline.example.samples else self._resized(dataset, size)
+        differs = samples != self.outline.example.samples and (self._batch_sizes or self.job.data.reload)
+        return self._sized_like(dataset.example) if differs else None
+
+    def _resized(self, dataset: DataSummary, size: int) -> Sized | None:
+        examples = (of_samples(size, dataset.example, small, like_one=True) for small in dataset.small)
+        with suppress(InputError):
+            return next(map(self._sized_like, filter(None, examples)), None)
+        return None
 
     def _sized_like(self, example: Example) -> Sized:
         if (shapes := _shapes(example)) not in self._sized:

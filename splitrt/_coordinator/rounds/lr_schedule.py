@@ -105,7 +105,8 @@ class Schedule:
             for helper in finished.steps.keys() - finished.assignment.keys():
                 clients = [client for client, own in finished.assignment.items() if own == helper]
                 self._steps[helper] = self._shared_position(helper, clients)
-            self._steps.update(finished.steps)
+            # The first release counted only batches.
+            self._steps.update(finished.steps or {name: self._steps_in(n) for name, n in finished.batches.items()})
             if number == self._resized_after:
                 self._earlier_steps = self._steps.copy()
         self._rounds = len(rounds) + len(unfinished)

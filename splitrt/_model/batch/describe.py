@@ -1,10 +1,10 @@
 """Describing a batch without giving its values away."""
 
 import functools
-import itertools
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -157,15 +157,15 @@ def of_samples(samples: int, one: Example, other: Example, *, like_one: bool = F
     With `like_one`, their shapes may differ in other ways, as by padding, and those of `one` hold.
     """
 
-    def shrunk(ours: Any, theirs: Any) -> Any:
+    def resized(ours: Any, theirs: Any) -> Any:
         if isinstance(ours, TensorSpec) and not (ours.adds_up_to or ours.rises_to):
             pairs = zip(ours.shape, theirs.shape, strict=True)
             return replace(ours, shape=tuple(size(*pair) for pair in pairs))
         if isinstance(ours, MappingSpec):
-            return replace(ours, items={key: shrunk(item, theirs.items[key]) for key, item in ours.items.items()})
+            return replace(ours, items={key: resized(item, theirs.items[key]) for key, item in ours.items.items()})
         if isinstance(ours, SequenceSpec):
             count = size(len(ours.items), len(theirs.items))
-            return replace(ours, items=list(map(shrunk, ours.items[:count], itertools.cycle(theirs.items))))
+            return replace(ours, items=list(islice(map(resized, cycle(ours.items), cycle(theirs.items)), count)))
         if ours != theirs and not isinstance(getattr(ours, "value", None), str):
             raise ValueError(ours)
         return ours
@@ -179,7 +179,7 @@ def of_samples(samples: int, one: Example, other: Example, *, like_one: bool = F
 
     with suppress(ValueError):
         if one.samples != other.samples and not mismatch(one.batch, other.batch):
-            return Example(shrunk(one.batch, other.batch), samples)
+            return Example(resized(one.batch, other.batch), samples)
     return None
 
 
