@@ -13,8 +13,8 @@ from splitrt._model.batch.fields import as_setting, in_batch
 from splitrt._model.building.tensor_slots import Slots
 from splitrt._model.cuts.private_tensors import Exposure, Provenance
 from splitrt._model.finders.deferred_logits import DeferredLogits
-from splitrt._model.finders.helper_operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
 from splitrt._model.finders.pending import Pending, resolved, unknown
+from splitrt._model.helper_operations import DEVICE_QUERIES, WEIGHT_QUERIES, function_name
 from splitrt._model.layer import BatchInFlight, Layer, is_built_in
 from splitrt._model.parts.packing import UnpackableError, pack, unpack
 from splitrt._model.parts.part import run_layer, seed_layer

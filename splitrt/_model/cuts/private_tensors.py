@@ -19,7 +19,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from splitrt._model.batch.describe import is_padding_mask
 from splitrt._model.batch.fields import Field, MayCross, batch_fields
 from splitrt._model.building.tensor_slots import Slots
-from splitrt._model.finders.helper_operations import function_name
+from splitrt._model.helper_operations import function_name
 from splitrt._patches.tensors import base_of
 from splitrt._tree import leaves, tensors
 from splitrt._types.batch import Example, TensorSpec

@@ -16,7 +16,6 @@ from torch import Tensor, nn
 from splitrt._data.seeds import seeded
 from splitrt._errors import InputError
 from splitrt._model.building.tensor_slots import Slots, Snapshot
-from splitrt._model.finders.helper_operations import OPERATIONS
 from splitrt._model.finders.pending import (
     FETCH,
     HEAD,
@@ -27,6 +26,7 @@ from splitrt._model.finders.pending import (
     run_call,
     unknown,
 )
+from splitrt._model.helper_operations import OPERATIONS
 from splitrt._model.layer import BatchInFlight, Layer, Outcome, Step
 from splitrt._model.parts.packing import pack
 from splitrt._model.parts.sliced_head import log_partition

@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch.overrides import wrap_torch_function
 
 from splitrt._errors import InputError
-from splitrt._model.finders.helper_operations import FORM_QUERIES, function_name
+from splitrt._model.helper_operations import FORM_QUERIES, function_name
 from splitrt._model.parts.sliced_head import SlicedHead, widened
 from splitrt._patches.modes import autocast_dtype
 from splitrt._patches.tensors import as_plain_tensors, subclass_of

@@ -12,9 +12,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 from torch import nn
 
-from splitrt._model.finders.helper_operations import DEVICE_QUERIES, LAYOUT_QUERIES, SHAPE_QUERIES
 from splitrt._model.finders.recording import MODULE, OPERATION, WEIGHT, Event, Recording, common_returns
 from splitrt._model.finders.root import count_parameters
+from splitrt._model.helper_operations import DEVICE_QUERIES, LAYOUT_QUERIES, SHAPE_QUERIES
 from splitrt._types.outline import CallsRoute, Returns
 
 

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from splitrt._errors import InputError
 from splitrt._model.batch.describe import dtype_named
-from splitrt._model.finders.helper_operations import (
+from splitrt._model.helper_operations import (
     DEVICE_QUERIES,
     LAYOUT_QUERIES,
     SET_DATA,

@@ -11,7 +11,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from splitrt._model.batch.describe import dtype_name
 from splitrt._model.cuts.private_tensors import Provenance
-from splitrt._model.finders.helper_operations import (
+from splitrt._model.helper_operations import (
     DEVICE_QUERIES,
     LAYOUT_QUERIES,
     SHAPE_QUERIES,

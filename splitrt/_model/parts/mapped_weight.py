@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from splitrt._hardware.checksum import checksum
-from splitrt._model.finders.helper_operations import DEVICE_QUERIES, FORM_QUERIES, function_name
+from splitrt._model.helper_operations import DEVICE_QUERIES, FORM_QUERIES, function_name
 from splitrt._patches.tensors import as_plain_tensors, subclass_of
 from splitrt._tree import map_leaves
 
