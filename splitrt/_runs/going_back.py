@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 
 from splitrt._files import link_atomic, pieces_of, write_atomic
+from splitrt._model.building.stamp import read_stamp
 from splitrt._runs.checkpoints import Checkpoints, writing
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.occupancy import snapshot_folder, snapshot_rounds
@@ -17,7 +18,7 @@ from splitrt._runs.round_snapshots import Snapshots
 #: These are replaced and never changed, so a second name keeps them. Those that grow are copied.
 _LINKED = (
     *("run.json", "fleet.json", "kernels.json", "*.safetensors", "rounds/*.json"),
-    *("checkpoints/*", "clients/*.safetensors", "snapshots/base.safetensors"),
+    *("checkpoints/*", "clients/*.safetensors", "snapshots/base.safetensors", "model-code/**/*"),
 )
 _COPIED = ("summary.json", "rounds.csv")
 
@@ -41,7 +42,7 @@ class GoingBack:
         if not run.round_file(number + 1).exists():
             return None
         later = [snapshot_folder(run, each) for each in snapshot_rounds(run) if each > number]
-        linked = [file for pattern in _LINKED for file in run.path.glob(pattern)]
+        linked = [file for pattern in _LINKED for file in run.path.glob(pattern) if file.is_file()]
         linked += [file for folder in later for file in folder.rglob("*") if file.is_file()]
         parent = run.path / "set-aside"
         with writing(parent):
@@ -65,10 +66,11 @@ class GoingBack:
                 Checkpoints(run).take_over(self._checkpoints)
                 link_atomic(ready.info_file, run.info_file)
                 self._snapshots.drop_after(number)
-                numbered = [(file.stem, file) for file in run.path.glob("rounds/*.json")]
-                numbered += [(file.stem.removeprefix("best-"), file) for file in run.path.glob("best-*.safetensors")]
-                for digits, file in numbered:
-                    if digits.isdecimal() and int(digits) > number:
+                for file in run.path.glob("rounds/*.json"):
+                    if file.stem.isdecimal() and int(file.stem) > number:
+                        file.unlink()
+                for file in run.path.glob("best-*.safetensors"):
+                    if (stamp := read_stamp(file)) and stamp.round > number:
                         file.unlink()
                 ready.info_file.unlink()
             if ready.path.exists():

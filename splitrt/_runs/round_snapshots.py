@@ -2,7 +2,7 @@
 
 model.safetensors, best.safetensors  the two models as they were then
 *.changes                            in place of either: only its tensors that differ from `snapshots/base.safetensors`
-strategy, clients/, run.json         the strategy's state, the clients' states, and the run's classes and warnings
+strategy, clients/, run.json         the strategy's state, the clients' states, and the run's warnings
 
 Nearly all are second names of the run's own files, so that a file which stays the same is stored once.
 """

@@ -374,8 +374,9 @@ class RunWriter(RunFolder):
         self._checkpoints = self._going_back.prepare(number)
         self.rounds = self._committed(number)
         then = RunFolder(snapshot_folder(self, number)).info()
-        then_too = {name: getattr(then, name) for name in ("classes", "warnings", "diverged")}
-        return replace(self._info, job=self._settings_so_far(), stages=self.stages, **then_too)
+        # Classes that came later keep their numbers, which then hold for every model in the folder.
+        info = replace(self._info, warnings=then.warnings, diverged=then.diverged)
+        return replace(info, job=self._settings_so_far(), stages=self.stages)
 
     def _go_back(self) -> None:
         ready = self._going_back.ready

@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from torch.utils.data import Subset
 
 import splitrt
@@ -28,6 +29,7 @@ AGAIN = {
 }
 
 
+@pytest.mark.system
 def test_growing_data_and_a_return_to_a_snapshot_give_plain_fedavg_on_what_each_round_had(tmp_path, out):
     job, listing = write_job(tmp_path / "job", code=ARRIVING), tmp_path / "rows.json"
     settings = {"data.load": "tiny.py:arrived", "data.path": str(listing), "data.reload": True}
