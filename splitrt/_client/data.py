@@ -174,7 +174,7 @@ class ClientData:
         stats, has_loader = self._stats(batches.samples), loader_of(self._training) is not None
         found = self._census and self._census.class_samples and self._census.classes
         numbers = {name: number for number, name in enumerate(classes or ())} if names else {}
-        labels = [numbers.get(name, 0) if names else int(name) for name in found or ()]
+        labels = [numbers.get(name, 0) if names else int(name) for name in found or () if names or name.isdigit()]
         return m.Recounted(batches.samples, _grouped(sizes), 0, has_loader, stats, new, max(labels, default=None))
 
     def _randomise(self, setup: m.Setup) -> None:

@@ -14,7 +14,7 @@ from splitrt._report.document import document, packed
 from splitrt._report.history import History, RoundDigest
 from splitrt._report.timeline import Side
 from splitrt._runs.records import Round, error_share, interval_held
-from splitrt._types.data_stats import stats_in_words
+from splitrt._types.data_stats import DataStats, stats_in_words
 from splitrt._types.figures import Validation
 from splitrt._version import __version__
 
@@ -97,7 +97,7 @@ def _totals(rounds: Sequence[Round]) -> dict[str, object]:
         "intervals_held": sum(held),
         "later_error": fmean(errors) if errors else None,
         "overloaded": overloaded if len(overloaded) <= _MOST_NAMED_ROUNDS else len(overloaded),
-        "data_changes": sum(len(each.new_data) for each in rounds),
+        "data_changes": sum(len(_data_changes(each)) for each in rounds),
     }
 
 
@@ -160,6 +160,12 @@ def _validation(validation: Validation) -> dict[str, object]:
     return {"loss": validation.loss, "accuracy": validation.accuracy, "clients": clients}
 
 
+def _data_changes(each: Round) -> list[tuple[str, DataStats]]:
+    """Another test set begins another ranking."""
+    test = [("the test set", each.test_data)] if each.test_data and 1 < each.ranked_from == each.round else []
+    return [*each.new_data.items(), *test]
+
+
 def _left_out_share(each: Round, digest: RoundDigest) -> float | None:
     """Of the samples that the round would have had; None unless those of every client that it lacks are known."""
     if not (each.left_out and each.samples and digest.left_out_samples.keys() >= each.left_out.keys()):
@@ -175,7 +181,8 @@ def _round(each: Round, digest: RoundDigest, order: Sequence[str]) -> dict[str, 
         "left_out": list(each.left_out.items()),
         "left_out_share": _left_out_share(each, digest),
         "events": digest.events,
-        "new_data": [(name, stats_in_words(stats)) for name, stats in each.new_data.items()],
+        "new_data": [(name, stats_in_words(stats)) for name, stats in _data_changes(each)],
+        "test_samples": each.test_data and each.test_data.samples,
         # Users' names are never keys, since JavaScript gives some keys a meaning.
         "samples": list(each.samples.items()),
         "metrics": list(each.metrics.items()),

@@ -3,6 +3,7 @@
 model.safetensors          the latest round's. It names its round, and replacing it commits that round
 best.safetensors           the best round's
 best-N.safetensors         round N's, which was the best until the ranking started again
+best-previous.safetensors  in place of those under data.reload: the latest such model
 clients/                   the clients' states that these models name, written before them
 checkpoints/N.strategy     the strategy's state after round N, written before that round's model
 checkpoints/*.safetensors  the two models as they were at the last round known to be sound
@@ -168,10 +169,10 @@ class Checkpoints:
             write_atomic(self.model_file, new.model)
         self._drop_old_states()
 
-    def set_best_aside(self) -> None:
-        """Before a model that was judged on other data takes its place."""
+    def set_best_aside(self, *, numbered: bool) -> None:
+        """Before a model that was judged on other data takes its place. If any round may do that, one file serves."""
         if number := self.best_round():
-            aside = self.best_file.with_stem(f"best-{number}")
+            aside = self.best_file.with_stem(f"best-{number if numbered else 'previous'}")
             with writing(aside):
                 link_atomic(self.best_file, aside)
 

@@ -50,6 +50,7 @@ def require_free(folder: RunFolder) -> None:
             folder.problem_file,
             folder.adapter_folder,
             folder.best_adapter_folder,
+            folder.code_folder,
         )
         for name in (*written, *(each.name for each in own)):
             if (folder.path / name).exists():

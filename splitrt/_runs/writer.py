@@ -326,7 +326,7 @@ class RunWriter(RunFolder):
     def _resumed(self) -> RunInfo:
         """Everything that can refuse comes before the first change to the folder."""
         self._going_back.finish()  # A kill may have broken it off.
-        self._info = info = self.info()
+        self._info = info = replace(self.info(), job_file=stored_path(self._job.file))  # It may have moved.
         if self._from_round is not None:
             require_snapshot(self, self._from_round)
         else:
@@ -457,7 +457,7 @@ class RunWriter(RunFolder):
             self.restart_ranking()  # What the clients hold shows only now, in the first round after a resume.
         if self.ranked_from > finished.ranked_from:
             finished.ranked_from = self.ranked_from
-            self._checkpoints.set_best_aside()
+            self._checkpoints.set_best_aside(numbered=not self._job.data.reload)
 
     def _update_best(self) -> None:
         if self.rounds and self._checkpoints.best_round() != len(self.rounds) and self._latest_is_best():

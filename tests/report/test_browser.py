@@ -230,10 +230,12 @@ def test_the_verdict_has_the_interval_and_the_data_that_a_deadline_dropped(tmp_p
 def test_a_resumed_run_says_which_rounds_were_emulated_inexact_or_on_other_data(show, tmp_path):
     inexact = ['wire.codec = "int4"']
     later = {"emulated": False, "ranked_from": 3, "new_data": {"a": DataStats(samples=30)}}
+    later |= {"test_data": DataStats(samples=12, checksum=1)}
     summary = {"emulated": True, "approximations": inexact, "data": {"a": DataStats(samples=21)}}
     page = show(write_report(write_run(tmp_path / "run", changes={3: later}, **summary)))
     assert "Emulated in rounds 1 to 2." in page and f"{inexact[0]} in rounds 1 to 2" in page
     assert "Judged on other data from round 3 on." in page and "From round 3, a had 30 samples." in page
+    assert "From round 3, the test set had 12 samples." in page
 
 
 def test_a_run_of_thousands_of_rounds_has_a_small_page_with_the_totals_of_all(show, browser, tmp_path):

@@ -29,6 +29,10 @@ function curveSection(chosen, pick) {
     plain,
     [[name, "t3", metrics.map((each) => each.get(name) ?? null)]],
   ]);
+  const sizes = [
+    ["Training", "accent", of("samples").map((pairs) => sum(pairs.map(([, samples]) => samples)))],
+    ["Test", "t3", of("test_samples")],
+  ];
   // Scaled first, so that the axis has round numbers of KiB or MiB.
   const unit = 1024 ** Math.floor(Math.log2(largest([1, ...of("bytes")])) / 10);
   const curves = [
@@ -49,6 +53,7 @@ function curveSection(chosen, pick) {
     ],
     [`${scored.length > 1 ? "Test and validation" : scored[0]} ${scoreName()}`, asScore, scores],
     ...metricCurves,
+    ["Samples", plain, DATA.totals.data_changes ? sizes : []],
     ["Bytes sent", (units) => size(units * unit), [["Sent", "accent", of("bytes").map((bytes) => bytes / unit)]]],
   ].map(([title, format, lines, interval]) => {
     const known = lines.filter(([, , values]) => values.some(Number.isFinite));

@@ -30,7 +30,7 @@ function dataSection() {
     changed.map(([name, words]) => `From round ${round}, ${name} had ${words}.`),
   );
   const unlisted = DATA.totals.data_changes - Math.min(changes.length, MOST_CHANGES);
-  const more = unlisted > 0 ? ` summary.json has ${unlisted} more changes.` : "";
-  const changed = changes.length > 0 && note(changes.slice(0, MOST_CHANGES).join(" ") + more);
+  const more = unlisted > 0 ? ` summary.json has ${unlisted} earlier changes.` : "";
+  const changed = changes.length > 0 && note(changes.slice(-MOST_CHANGES).join(" ") + more);
   return section("client-data", "Data", about, table(headings, rows), changed);
 }
