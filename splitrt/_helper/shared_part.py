@@ -21,6 +21,7 @@ from splitrt._kernels.deferred import DeferredGradients
 from splitrt._model.building.tensor_slots import State
 from splitrt._training.fedavg import first_not_finite, is_finite
 from splitrt._training.optimizers import set_rates
+from splitrt._training.spikes import SpikeClipper
 from splitrt._training.streaming import Gradients
 from splitrt._transport import messages as m
 from splitrt._transport.blobs import Blob
@@ -64,7 +65,7 @@ class SharedPart2(PerClientPart2):
         self._steps, self._turn_counts = 0, False
         self._is_sequential = self._order.dispatch.rule == "sequential"
         self._latest: SharedStep | None = None
-        self._tail = _RunningMean()
+        self._tail, self._spikes = _RunningMean(), SpikeClipper()
         #: By client, the batch of its latest gradient, and the norm to clip that by.
         self._set_aside: dict[str, tuple[int, float | None]] = {}
         #: They have sent NaN or infinity, which must not reach the weights that others share.
@@ -167,6 +168,10 @@ class SharedPart2(PerClientPart2):
                     parameter.data = shared.data
         merged.run()
         for segment, count in stepping:
+            if self._context.objective.train.clip_spikes:
+                self._spikes.clip(
+                    {name: each for name, each in segment.parameters.items() if name not in self._personal}
+                )
             set_rates(segment.optimizer, self._order.rates.get(m.SHARED, ()), self._steps)
             _step_scaled(segment.optimizer, math.sqrt(1 / len(segment.importance) if self._is_sequential else count))
 

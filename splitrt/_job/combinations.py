@@ -78,6 +78,11 @@ TABLE: dict[Feature, Row] = {
         requires={"train.variant": 'it averages the part-2 that clients share under "v2"'},
         may_change="in a run",
     ),
+    "train.clip_spikes": Row(
+        exact=False,
+        requires={"train.variant": 'it clips the gradients of the part-2 that clients share under "v2"'},
+        may_change="in a run",
+    ),
     "train.sequential": Row(
         exact=False,
         requires={"train.variant": 'it steps the part-2 that clients share under "v2"'},
@@ -194,6 +199,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fast": {
         "train.variant": "v2",
         "train.tail_average": True,
+        "train.clip_spikes": True,
         "train.sequential": "auto",
         "train.replay": "auto",
         "train.staleness": 1,

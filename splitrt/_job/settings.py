@@ -134,6 +134,8 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     sequential: bool | Literal["auto"] = False
     #: That part-2 ends a round as the mean of its weights over the round's second half.
     tail_average: bool = False
+    #: That part-2 clips each gradient that is much longer than its recent ones.
+    clip_spikes: bool = False
     #: Further steps of part-2 and part-3 on kept activations, after each fresh batch. "auto": the planner decides.
     replay: Annotated[int, Meta(ge=0, le=MOST_REPLAY)] | Literal["auto"] = 0
     #: 1: a client starts a batch before the last one's gradient is back.

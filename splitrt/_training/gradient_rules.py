@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
+import torch
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -90,6 +91,11 @@ def gradient_values(parameter: Parameter) -> Tensor:
         return parameter.grad
     parameter.grad = parameter.grad.coalesce()
     return parameter.grad.values()
+
+
+def gradient_norm(parameter: Parameter) -> Tensor:
+    values = gradient_values(parameter)
+    return torch.linalg.vector_norm(values, dtype=torch.promote_types(values.dtype, torch.float32))
 
 
 class _OwnRule(GradientRule):

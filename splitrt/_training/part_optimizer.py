@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 from splitrt._job.code import Code
 from splitrt._job.settings import TrainSettings
 from splitrt._model.building.tensor_slots import Slots
-from splitrt._training.gradient_rules import gradient_rules, gradient_values
+from splitrt._training.gradient_rules import gradient_norm, gradient_rules, gradient_values
 from splitrt._training.optimizers import Optimizers, check_groups, group_state_copies, set_rates
 from splitrt._types.rates import Curve
 from splitrt.gradients import Client, GradientRule
@@ -56,11 +56,7 @@ class PartOptimizer:
     def squared_norm(self) -> float:
         """This part's share of the squared norm that is clipped. Ask only when a step is due."""
         self._prepare()
-        norms = []
-        for parameter in self._with_gradients().values():
-            values = gradient_values(parameter)
-            wide = torch.promote_types(values.dtype, torch.float32)
-            norms.append(torch.linalg.vector_norm(values, dtype=wide))
+        norms = [gradient_norm(parameter) for parameter in self._with_gradients().values()]
         # Summed in double precision, so that it hardly matters which part has which parameter.
         return torch.stack(norms).double().square().sum().item() if norms else 0.0
 

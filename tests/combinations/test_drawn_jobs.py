@@ -166,6 +166,7 @@ class PlainRun:
             plan,
             shared=train.variant == "v2",
             tail_average=train.tail_average,
+            clip_spikes=train.clip_spikes,
             sequential=sequential,
             replay=replay,
             kept=kept,

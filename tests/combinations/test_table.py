@@ -22,7 +22,7 @@ from tests.own_code.harness import InProcess
 FAST = "train.preset=fast"
 PRIVATE = 'train.strategy={name = "DPFedAvg", clip = 1, noise = 1}'
 V2, STALE, LOSSY = 'train.variant = "v2"', "train.staleness = 1", 'wire.codec = "lossy"'
-TAIL = "train.tail_average = true"
+TAIL, SPIKES = "train.tail_average = true", "train.clip_spikes = true"
 SEQUENTIAL, REPLAY = 'train.sequential = "auto"', 'train.replay = "auto"'
 
 
@@ -50,10 +50,10 @@ def job(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "turned_on"),
     [
-        ([], [V2, TAIL, SEQUENTIAL, REPLAY, STALE, LOSSY]),
+        ([], [V2, TAIL, SPIKES, SEQUENTIAL, REPLAY, STALE, LOSSY]),
         (["train.variant=v1", "train.replay=0", "train.staleness=0", "wire.codec=none"], []),
         (["train.pace=lockstep", "train.round_deadline_s=9"], [LOSSY]),
-        (["train.accumulate=2", "plan.order=fcfs"], [V2, TAIL, STALE, LOSSY]),
+        (["train.accumulate=2", "plan.order=fcfs"], [V2, TAIL, SPIKES, STALE, LOSSY]),
         (["train.strategy=FedMedian"], [REPLAY, STALE, LOSSY]),
         ([PRIVATE], []),
     ],
@@ -69,7 +69,7 @@ def test_the_preset_gives_way_to_the_job_and_to_what_the_job_excludes(job, setti
         (Median, [REPLAY, STALE, LOSSY]),
         (Declared, [REPLAY, STALE, LOSSY]),
         (Private, []),
-        (FedMedian, [V2, TAIL, SEQUENTIAL, REPLAY, STALE, LOSSY]),
+        (FedMedian, [V2, TAIL, SPIKES, SEQUENTIAL, REPLAY, STALE, LOSSY]),
     ],
 )
 def test_a_strategy_of_ones_own_is_taken_by_what_it_declares(job, kind, turned_on):
@@ -222,7 +222,7 @@ def test_a_stale_layer_that_changes_its_weights_takes_whole_batches(job):
 def test_part_1_is_not_stale_if_its_backward_pass_changes_it(job):
     with pytest.raises(InputError, match=r"backward pass changes .*1\.running_mean.*train\.staleness = 0"):
         cut(job, "checkpointed", "train.staleness=1")
-    assert approximations(cut(job, "checkpointed", FAST).job)[1:] == [V2, TAIL, SEQUENTIAL, REPLAY, LOSSY]
+    assert approximations(cut(job, "checkpointed", FAST).job)[1:] == [V2, TAIL, SPIKES, SEQUENTIAL, REPLAY, LOSSY]
     assert cut(job, "checkpointed", "train.staleness=1", "plan.cuts=[1, 9]").job.train.staleness == 1
 
 

@@ -19,6 +19,7 @@ class Rules:
     plan: dict
     shared: bool = False
     tail_average: bool = False
+    clip_spikes: bool = False
     sequential: bool = False
     #: The replayed steps after each fresh batch, and how many batches are kept for them.
     replay: int = 0
@@ -156,11 +157,15 @@ def put(parameters, values):
         parameter.data.copy_(values[key])
 
 
+def usual_norm(norms):
+    return sum(norms) / len(norms) if len(norms) <= 10 else 0.9 * usual_norm(norms[:-1]) + 0.1 * norms[-1]
+
+
 def train_together(clients, rules):
     """The clients of one helper."""
     weights = {key: nn.Parameter(each.detach().clone()) for client in clients for key, each in client.shared.items()}
     optimizers = {key: rules.new_optimizer(weight) for key, weight in weights.items()}
-    turns, late_weights = max(client.steps for client in clients), []
+    turns, late_weights, norms = max(client.steps for client in clients), [], {}
 
     def step(gradients, number):
         for key, weight in weights.items():
@@ -169,6 +174,11 @@ def train_together(clients, rules):
             terms = [gradients[c][key] * len(c.data) / len(c.batches) / per_batch for c in holders if c in gradients]
             if terms:
                 weight.grad = sum(terms) / len(terms)
+                if rules.clip_spikes:
+                    earlier = norms.setdefault(key, [])
+                    if len(earlier) >= 3 and weight.grad.any():
+                        weight.grad *= (1.5 * usual_norm(earlier) / weight.grad.norm()).clamp(0.1, 1)
+                    earlier.append(weight.grad.norm())
                 factor = 1 / math.sqrt(len(holders)) if rules.sequential else math.sqrt(len(terms))
                 rules.take_step(optimizers[key], factor * rules.schedule(clients[0].helper, number))
         for client in clients:

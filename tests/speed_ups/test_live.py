@@ -39,6 +39,7 @@ def settings_for(rules, pieces=1):
         f"plan.unsplit={json.dumps(None in rules.plan.values())}",
         f"train.variant={'v2' if rules.shared else 'v1'}",
         f"train.tail_average={json.dumps(rules.tail_average)}",
+        f"train.clip_spikes={json.dumps(rules.clip_spikes)}",
         f"train.sequential={json.dumps(rules.sequential)}",
         f"train.replay={rules.replay}",
         f"train.staleness={int(rules.stale)}",
@@ -77,16 +78,18 @@ def test_a_shared_part_with_staleness_follows_its_rule_and_resumes(tmp_path, out
 
 def test_replay_in_turns_follows_its_rule_across_a_resume_and_is_predicted_task_by_task(tmp_path, out):
     job = write_job(tmp_path / "job", code=PLANNER)
-    rules = Rules(PLAN, shared=True, tail_average=True, sequential=True, replay=2, stale=True, clip=0.5)
+    rules = Rules(
+        PLAN, shared=True, tail_average=True, clip_spikes=True, sequential=True, replay=2, stale=True, clip=0.5
+    )
     printed = run_job(job, out, *settings_for(rules, pieces=2), "train.rounds=1").stdout
     assert "Replayed steps after each fresh batch: 2" in printed
     more = [word for each in settings_for(rules, pieces=2) for word in ("--set", each)]
     assert splitrt("run", job, "--out", out, "--resume", *more).returncode == 0
 
     assert_weights(out, expected(out, rules))
-    for other in (replace(rules, sequential=False), replace(rules, replay=1), replace(rules, kept=1)):
+    for other in ({"sequential": False}, {"replay": 1}, {"kept": 1}, {"clip_spikes": False}):
         with pytest.raises(AssertionError):
-            assert_weights(out, expected(out, other), tolerance=1e-3)
+            assert_weights(out, expected(out, replace(rules, **other)), tolerance=1e-3)
     record = RunFolder(out).record(2)
     assert (record.summary.order, record.summary.replay["c"], record.summary.steps["c"]) == ("sequential", (2, 7), 7)
     measured, predicted = (
@@ -192,7 +195,7 @@ def mortal():
 
 @pytest.mark.system
 def test_the_clients_of_a_lost_helper_replay_the_same_batches_on_another(tmp_path, out):
-    rules = Rules(PLAN, shared=True, tail_average=True, sequential=True, replay=1)
+    rules = Rules(PLAN, shared=True, tail_average=True, clip_spikes=True, sequential=True, replay=1)
     job = write_job(tmp_path / "job", code=f"from splitrt import Callback\n{PLANNER}{KILL_HELPER}")
     mortal = "model.build=tiny.py:mortal", 'train.callbacks=["tiny.py:Arm"]', "fleet.dead_after_s=3"
     run_job(job, out, *settings_for(rules), *mortal, "train.rounds=3")
