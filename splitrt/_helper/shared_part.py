@@ -36,6 +36,7 @@ class _Segment(NamedTuple):
     optimizer: Optimizer
     #: For each of those clients, what one of its gradients counts, so that over the round it counts by its samples.
     importance: dict[str, float]
+    spikes: SpikeClipper
 
 
 class _RunningMean:
@@ -65,7 +66,7 @@ class SharedPart2(PerClientPart2):
         self._steps, self._turn_counts = 0, False
         self._is_sequential = self._order.dispatch.rule == "sequential"
         self._latest: SharedStep | None = None
-        self._tail, self._spikes = _RunningMean(), SpikeClipper()
+        self._tail = _RunningMean()
         #: By client, the batch of its latest gradient, and the norm to clip that by.
         self._set_aside: dict[str, tuple[int, float | None]] = {}
         #: They have sent NaN or infinity, which must not reach the weights that others share.
@@ -118,7 +119,7 @@ class SharedPart2(PerClientPart2):
             optimizer = self._context.optimizers.torch_optimizer(parameters)
             assert optimizer
             importance = _importance([self._copies[client].placement for client in holders])
-            self._segments.append(_Segment(parameters, optimizer, importance))
+            self._segments.append(_Segment(parameters, optimizer, importance, SpikeClipper()))
 
     def _decode_gradients(self, client: str, micro_batch: MicroBatch, blobs: Sequence[Blob]) -> Gradients:
         gradients = super()._decode_gradients(client, micro_batch, blobs)
@@ -169,9 +170,7 @@ class SharedPart2(PerClientPart2):
         merged.run()
         for segment, count in stepping:
             if self._context.objective.train.clip_spikes:
-                self._spikes.clip(
-                    {name: each for name, each in segment.parameters.items() if name not in self._personal}
-                )
+                segment.spikes.clip(segment.parameters)
             set_rates(segment.optimizer, self._order.rates.get(m.SHARED, ()), self._steps)
             _step_scaled(segment.optimizer, math.sqrt(1 / len(segment.importance) if self._is_sequential else count))
 
