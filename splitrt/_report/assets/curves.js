@@ -2,6 +2,7 @@
 
 const PLOT = { width: 380, height: 160, left: 58, right: 10, top: 8, bottom: 22 };
 const MOST_DOTS = 30;
+const DIGIT_WIDTH = 7;
 
 /** `pick` is called with a round's number when its place on a chart is clicked. */
 function curveSection(chosen, pick) {
@@ -85,7 +86,8 @@ function curve(title, format, lines, chosen, pick, [lows, highs] = [[], []]) {
     svg("text", { x: left - 6, y: y(level) + 4, "text-anchor": "end" }, brief(level)),
   ]);
   const numbers = ticks(1, Math.max(count, 7), 6).values.filter((number) => number <= count);
-  const labels = numbers.map((number) => svg("text", { x: x(number), y: height - 3, "text-anchor": "middle" }, number));
+  const centre = (number) => Math.min(x(number), width - DIGIT_WIDTH * (String(number).length / 2));
+  const labels = numbers.map((each) => svg("text", { x: centre(each), y: height - 3, "text-anchor": "middle" }, each));
   const marks = DATA.rounds
     .filter((round) => round.events.length || round.left_out.length)
     .map((round) => svg("rect", { class: "event", x: x(round.round) - 1.5, y: height - bottom, width: 3, height: 6 }));
