@@ -106,7 +106,9 @@ def test_a_plateau_waits_for_an_owed_figure_and_compares_none_with_those_of_anot
 
 
 def finished(**fields):
-    return SimpleNamespace(**{"steps": {}, "assignment": {}, "evaluated": True, "ranked_from": 1} | fields)
+    return SimpleNamespace(
+        **{"steps": {}, "batches": {}, "assignment": {}, "evaluated": True, "ranked_from": 1} | fields
+    )
 
 
 def placement(client, helper="h", batches=2):
