@@ -14,6 +14,8 @@ from tests.faults.test_overlap import evaluating
 from tests.live import tiny
 from tests.live.harness import BATCH_SIZE, assert_weights, initial_model
 
+pytestmark = pytest.mark.system
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CLIENTS = ["a", "b", "c", "d"]
 SGD = f'train.optimizer={{name = "SGD", lr = {plain.RATE}}}'
@@ -32,8 +34,8 @@ def pinned(cuts):
     ("pairs", "definition"),
     [
         pytest.param(["model.local=['1', '4']", VALIDATES], plain.fed_bn, id="FedBN"),
-        pytest.param(["model.local=['9', '11.*']", VALIDATES], plain.fed_per, id="FedPer", marks=pytest.mark.system),
-        pytest.param(SCAFFOLD, partial(plain.scaffold, everyone=CLIENTS), id="SCAFFOLD", marks=pytest.mark.system),
+        pytest.param(["model.local=['9', '11.*']", VALIDATES], plain.fed_per, id="FedPer"),
+        pytest.param(SCAFFOLD, partial(plain.scaffold, everyone=CLIENTS), id="SCAFFOLD"),
     ],
 )
 def test_a_method_equals_its_definition_across_a_killed_helper_and_a_resume_with_other_cuts(site, pairs, definition):
@@ -65,7 +67,6 @@ def test_a_method_equals_its_definition_across_a_killed_helper_and_a_resume_with
         assert abs(losses[0] - losses[1]) > 1e-3
 
 
-@pytest.mark.system
 def test_a_late_client_and_a_coordinator_that_dies_beside_the_next_round_leave_no_trace_in_the_states(site):
     """Round 3 is under way, with the states of round 2, when that round's evaluation kills the coordinator."""
     code = evaluating("first_time('killed') and die()", 2) + at_step("b", "time.sleep(60)", round_number=3)
@@ -81,7 +82,6 @@ def test_a_late_client_and_a_coordinator_that_dies_beside_the_next_round_leave_n
     torch.testing.assert_close({client: run.local_weights(client) for client in own}, own, atol=1e-4, rtol=0)
 
 
-@pytest.mark.system
 def test_one_instance_of_a_rule_from_python_serves_every_client_and_part(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     from scaffold import Correction, Scaffold

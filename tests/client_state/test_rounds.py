@@ -19,6 +19,7 @@ from splitrt.codecs._wire import plain
 from tests.client_state import plain as definitions
 from tests.combinations import nets
 from tests.combinations.fleet import PlannedFleet
+from tests.docs.test_manual import blocks
 from tests.live import tiny
 from tests.live.harness import BATCH_SIZE, initial_model
 
@@ -58,6 +59,15 @@ def test_the_scaffold_example_is_short_and_public_and_is_the_papers_method():
     for clients, plan in zip(sampled, [PLAN, OTHER_PLAN] * 2, strict=True):
         weights = train(fleet, plan, clients)
     torch.testing.assert_close(weights, dict(definitions.scaffold(sampled, "abc")[0]), atol=1e-5, rtol=0)
+
+
+def test_the_manuals_rule_changes_nothing_in_a_clients_first_round_and_pulls_in_the_next(monkeypatch):
+    exec(blocks("docs/client-state.md", "python")[-1], names := {})
+    monkeypatch.setitem(globals(), "Anchor", names["Anchor"])
+    fleets = fleet_of({}), fleet_of({"train.gradient_rule": own("Anchor")})
+    torch.testing.assert_close(*(train(fleet, PLAN, "ab") for fleet in fleets))
+    free, pulled = (train(fleet, OTHER_PLAN, "a")["9.weight"] for fleet in fleets)
+    assert (free - pulled).abs().max() > 1e-5
 
 
 def test_a_codecs_state_goes_on_after_a_resume_and_on_another_helper():

@@ -110,11 +110,8 @@ function verdict(round, analysis) {
   const mean = totals.later_error;
   const scored = round.test_accuracy != null;
   const loss = figure(round.train_loss);
-  const validationTile = (label, figures) =>
-    figures &&
-    (figures.accuracy == null
-      ? tile(`${label} loss`, figure(figures.loss))
-      : tile(`${label} ${scoreName()}`, score(figures.accuracy), `loss ${figure(figures.loss)}`));
+  const { validation, global_validation: ofGlobal } = round;
+  const label = ofGlobal ? "Own models'" : "Validation";
   const tiles = [
     tile(
       `Round ${round.round} predicted`,
@@ -143,8 +140,14 @@ function verdict(round, analysis) {
     !scored && tile("Training loss", loss),
     scored && tile(`Test ${scoreName()}`, score(round.test_accuracy), `training loss ${loss}`),
     round.metrics.map(([name, value]) => tile(`Test ${name}`, figure(value))),
-    validationTile(round.global_validation ? "Own validation" : "Validation", round.validation),
-    validationTile("Global validation", round.global_validation),
+    validation &&
+      (validation.accuracy == null
+        ? tile(`${label} loss`, figure(validation.loss), ofGlobal && `global ${figure(ofGlobal.loss)}`)
+        : tile(
+            `${label} ${scoreName()}`,
+            score(validation.accuracy),
+            ofGlobal ? `global ${score(ofGlobal.accuracy)}` : `loss ${figure(validation.loss)}`,
+          )),
   ];
   const sentence = analysis && h("p", { class: "sentence" }, analysis.bottleneck);
   return h("section", { id: "verdict" }, h("div", { class: "tiles" }, tiles), sentence, leftOutNotice(round), notices());
