@@ -60,7 +60,8 @@ class SplitTraining(_Training):
             # A weight that both parts share has its whole gradient only after T5.
             late = {name: parameter for name, parameter in last.trained().items() if name not in early}
             self._first_optimizer, self._last_optimizer = self._optimizer_of(early), self._optimizer_of(late)
-            self._codecs = context.codec_states.take(placement, order.round, self._state.entries.pop("codec"))
+            self._codecs = context.codec_states.take(placement, order.round, self._state.entries["codec"])
+            self._state.forget_received()
             self._reentry = Reentry(first, last)
             self._replayed_last = context.streamed(self._reentry.last, placement)
         self._kept: ReplayBuffer[Batch] = ReplayBuffer(placement.kept_batches)
@@ -176,6 +177,7 @@ class UnsplitTraining(_Training):
             self._open(data, weights)
             (self._model,) = self._parts(context.skeleton, None, weights)
             self._optimizer = self._optimizer_of(self._model.trained())
+            self._state.forget_received()
 
     def unsplit(self, batch: int) -> None:
         context = self._context

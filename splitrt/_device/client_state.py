@@ -31,6 +31,10 @@ class ClientState:
         self._parts.append((client, parameters))
         return client
 
+    def forget_received(self) -> None:
+        """Once the parts have what they need. Beside a GPU, one tensor of the order would keep all of it in memory."""
+        self.entries, self._broadcast = {}, {}
+
     def leaving(self, codec: State) -> list[Blob]:
         """Once the rules have finished: their entries, and those of the `codec`."""
         blobs = [plain(tensor, name, "codec", self._client) for name, tensor in codec.items()]

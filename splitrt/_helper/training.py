@@ -162,7 +162,7 @@ class PerClientPart2(HelperWork):
 
     def _equip(self, placement: m.Placement, own: ClientState, part: Part, update_factor: float) -> None:
         context, client, number = self._context, placement.client, self._order.round
-        first_codec, second_codec = context.codec_states.take(placement, number, own.entries.pop("codec"))
+        first_codec, second_codec = context.codec_states.take(placement, number, own.entries["codec"])
         trained, rates = part.trained(), self._order.rates.get(client, ())
         self._copies[client] = Copy(
             placement,
@@ -173,6 +173,7 @@ class PerClientPart2(HelperWork):
             SendingEnd(second_codec, context.device, context.recorder.coding),
             ReplayBuffer(placement.kept_batches),
         )
+        own.forget_received()
 
     def _forward(self, copy: Copy, micro_batch: MicroBatch, activations: Tensors, seed: int) -> Outgoing:
         for each, outputs in copy.stream.forward(micro_batch, activations, seed):

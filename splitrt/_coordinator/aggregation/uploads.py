@@ -122,9 +122,8 @@ class UploadReader:
             trained, _ = self._model.names([placement], on_helper)
             for name in trained:
                 is_apart = on_helper and (name in self._model.local or not self.pre_average)
-                contents.setdefault((placement.client * is_apart, name), _Content(name, [])).placements.append(
-                    placement
-                )
+                label = placement.client if is_apart else "", name
+                contents.setdefault(label, _Content(name, [])).placements.append(placement)
         return contents
 
     def _shares(self, upload: Upload) -> Iterator[Share]:
