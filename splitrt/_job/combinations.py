@@ -4,12 +4,14 @@ Presets, refusals, a run's `approximations`, the check of a resume and the manua
 A setting is *on* when it is not at its default. One without a row is exact, goes with all, and stays as it is in a run.
 """
 
+import functools
 import json
 from collections.abc import Iterator, Mapping
 from enum import Enum
 from typing import Any, Literal, NamedTuple
 
-from msgspec.structs import fields, replace
+from msgspec import Struct
+from msgspec.structs import FieldInfo, fields, replace
 
 from splitrt._errors import InputError
 from splitrt._job.extensions import name_of
@@ -307,8 +309,14 @@ def _value(job: Job, setting: str) -> Any:
 
 def _default(job: Job, setting: str) -> Any:
     table, key = setting.split(".")
-    field = next(each for each in fields(getattr(job, table)) if each.name == key)
+    field = _fields_of(getattr(job, table).__class__)[key]
     return field.default_factory() if callable(field.default_factory) else field.default
+
+
+@functools.cache
+def _fields_of(section: type[Struct]) -> dict[str, FieldInfo]:
+    """`fields` evaluates every annotation, and each round asks for all the settings."""
+    return {each.name: each for each in fields(section)}
 
 
 def _is_on(job: Job, facts: Facts, feature: Feature) -> bool:

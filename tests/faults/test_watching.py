@@ -92,3 +92,12 @@ def test_callbacks_hear_of_devices_in_order_and_on_one_thread(then):
     assert not heard
     then(reporter)
     assert heard[:2] == [(name, threading.current_thread()) for name in "ab"]
+
+
+def test_warnings_that_never_repeat_go_to_their_rounds_once_the_summary_is_full(monkeypatch):
+    monkeypatch.setattr("splitrt._coordinator.reporting.reporter.read_run", str)
+    stored = []
+    reporter = Reporter(SimpleNamespace(path="", warnings=[], store_warning=stored.append), Watcher(), [])
+    reporter.run_started()
+    reporter.warn(*map(str, range(1002)), "0")
+    assert (len(stored), reporter.take_events()) == (1000, ["1000", "1001"])

@@ -12,6 +12,9 @@ from splitrt._runs.snapshot import read_run
 from splitrt._runs.writer import RunWriter
 from splitrt.callbacks import Callback, DeviceEvent
 
+#: A metric's error may have other numbers in it in every round, and each round writes the summary's warnings again.
+_MOST_WARNINGS = 1000
+
 
 class Reporter:
     """The coordinator's one voice. A *warning* doubts what is being trained; a *fault* is a mishap in the fleet."""
@@ -59,9 +62,11 @@ class Reporter:
         return events
 
     def warn(self, *warnings: str) -> None:
-        """Each is shown once, and stays in the summary for the rest of the run."""
+        """Each is shown once, and stays in the summary for the rest of the run, unless that is full."""
         for text in warnings:
-            if not self._warnings.setdefault(text, False) and self._has_started:
+            if len(self._warnings) >= _MOST_WARNINGS and text not in self._warnings:
+                self.fault(text)
+            elif not self._warnings.setdefault(text, False) and self._has_started:
                 self._warnings[text] = True
                 self._run.store_warning(text)
                 self._tell("on_warning", text)
