@@ -81,7 +81,7 @@ def spread(values: list[float], form: str) -> str:
 def main() -> None:
     parser = live.parser(__doc__)
     parser.add_argument("data", type=Path, help="the folder with Fashion-MNIST's IDX files")
-    parser.add_argument("--rounds", type=int, default=16)
+    parser.add_argument("--rounds", type=int, default=12)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     out, data = live.out_folder(arguments), arguments.data.resolve()
