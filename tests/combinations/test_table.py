@@ -292,6 +292,7 @@ IN_THE_MANUAL = {
     Fact.GIVEN_ORDER: "an order of tasks from `plan.file` or your planner",
     Fact.SCHEDULE: "a schedule",
     Fact.SCHEDULE_BY_STEP: "a schedule by the step",
+    Fact.SCHEDULE_FITS_DATA: "a schedule that asks for the run's number of steps",
     Fact.PLATEAU: "`ReduceLROnPlateau`",
     Fact.PLATEAU_OF_ACCURACY: '`ReduceLROnPlateau` with `mode = "max"`',
     Fact.ACCURACY: "a test accuracy or `train.metric`",

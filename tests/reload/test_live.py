@@ -1,7 +1,7 @@
 """Real fleets whose data changes, against plain FedAvg on the data that each round had."""
 
 import json
-import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -23,11 +23,11 @@ helpers = [{ name = "h" }]
 PETS = {"cat": 6, "dog": 5}
 
 
-def write_job(tmp_path, states):
+def write_job(tmp_path, states, code=""):
     """`states` has what changes before each round, by its number."""
     folder = tmp_path / "job"
     folder.mkdir()
-    shutil.copy(folders.__file__, folder)
+    (folder / "folders.py").write_text(Path(folders.__file__).read_text() + code)
     (folder / "states.json").write_text(json.dumps(states))
     (folder / "job.toml").write_text(JOB)
     folders.lay_out(folder / "data", states[1])
@@ -92,6 +92,7 @@ def run_job_again(job, out, *pairs, status=0):
     return result
 
 
+@pytest.mark.system
 def test_a_class_without_an_output_ends_the_run_before_its_round_and_a_resume_goes_on_without_it(tmp_path):
     states = {1: {"a": PETS, "b": PETS, "test": PETS}, 2: {"b": PETS | {"ant": 2}}}
     job, out = write_job(tmp_path, states)
@@ -106,6 +107,7 @@ def test_a_class_without_an_output_ends_the_run_before_its_round_and_a_resume_go
     assert_weights(out, plain({1: states[1]}, ["ab"] * 2, ["cat", "dog"], outputs=2)[-1].state_dict(), 1e-6)
 
 
+@pytest.mark.system
 def test_the_run_waits_while_no_client_has_data_and_a_sample_is_drawn_among_those_that_have(tmp_path):
     states = {1: {"a": {}, "b": {}, "test": PETS}, 3: {"a": {}}}
     job, out = write_job(tmp_path, states)
@@ -122,6 +124,7 @@ def test_the_run_waits_while_no_client_has_data_and_a_sample_is_drawn_among_thos
     assert_weights(out, plain(states, "aabb", ["cat", "dog"])[-1].state_dict(), 1e-6)
 
 
+@pytest.mark.system
 def test_held_out_data_is_reloaded_and_ranks_only_the_rounds_that_had_the_same(tmp_path):
     states = {
         1: {"a": PETS, "b": PETS, "a-held-out": PETS, "b-held-out": {}},
@@ -145,3 +148,40 @@ def test_a_loader_that_fails_on_every_client_of_a_new_run_is_a_mistake(tmp_path)
     result = splitrt("run", job, "--out", out)
     assert result.returncode == 2
     assert "No client can load its data" in " ".join(result.stdout.split())
+
+
+TROUBLE = """
+import time
+
+def shared(client, path):
+    \"\"\"The first time that b finds the owls, it lists the folder as it was a moment before.\"\"\"
+    dataset, mark = Files(Path(path, "all")), Path(path, "listed")
+    if client == "b" and "owl" in dataset.classes and not mark.exists():
+        mark.touch()
+        dataset.files.pop()
+        dataset.targets.pop()
+    return dataset
+
+def hanging(client, path):
+    while Path(path, client, "owl").exists():
+        time.sleep(0.05)
+    return load(client, path)
+"""
+
+
+@pytest.mark.system
+def test_a_partition_is_dealt_anew_once_all_clients_have_loaded_the_same(tmp_path):
+    job, out = write_job(tmp_path, {1: {"all": PETS, "test": PETS}, 2: {"all": PETS | {"owl": 9}}}, TROUBLE)
+    result = run_job(job, out, "train.rounds=2", "data.load=folders.py:shared", "data.partition=iid")
+    assert "data.partition waits" in " ".join(result.stdout.split())
+    assert [each.samples for each in read_run(out).rounds] == [{"a": 6, "b": 5}, {"a": 10, "b": 10}]
+
+
+@pytest.mark.system
+def test_a_loader_that_hangs_costs_its_client_the_round_under_a_deadline(tmp_path):
+    states = {1: {"a": PETS, "b": PETS, "test": PETS}, 2: {"b": {"owl": 9}}, 3: {"b": {"cat": 3}}}
+    job, out = write_job(tmp_path, states, TROUBLE)
+    run_job(job, out, "train.rounds=12", "data.load=folders.py:hanging", "train.round_deadline_s=3")
+    run = read_run(out)
+    assert (run.rounds[1].clients, run.rounds[-1].samples) == (["a"], {"a": 11, "b": 3})
+    assert_weights(out, plain(states, [each.clients for each in run.rounds], run.classes)[-1].state_dict(), 1e-5)

@@ -132,6 +132,7 @@ def test_code_outside_the_jobs_folder_is_copied_and_serves_once_it_is_edited(tmp
     assert (file.parent / "layers/stem.py").read_text() == FILES["layers/stem.py"]
 
 
+@pytest.mark.system
 def test_the_how_to_gets_the_best_model_onto_a_board_without_splitrt(elsewhere, tmp_path):
     page = (Path(__file__).parents[2] / "docs/taking-the-model-away.md").read_text()
     exporting, on_the_board = re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
