@@ -116,15 +116,17 @@ class ClientData:
         batches = self.training_batches(None)
         if not batches.sizes():
             return None, batches.warnings
-        survey = batches.survey()
+        survey = batches.survey(may_grow=self._data.reload)
         cool_down(rested=True)
         clock.begin()
         self.example = batches.example()
         load_ms = clock.elapsed_ms()
         clock.end()
+        if self._data.reload and self.example.size < survey.largest.size:
+            self.example, load_ms = survey.largest, load_ms * survey.largest.size / self.example.size
         if 0 < batches.stacked_numbers <= _MOST_UNSTACKED:
             blank = Batches(self._training, self._train, self._name, collate=collate_blank_lists)
-            self._unstacked = _examples(blank.survey())
+            self._unstacked = _examples(blank.survey(may_grow=self._data.reload))
         example, *small = _examples(survey)
         names, randomised = class_names(self._training), self._randomised
         summary = m.DataSummary(

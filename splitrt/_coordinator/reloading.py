@@ -8,7 +8,7 @@ from splitrt._coordinator.fleet.member import Member
 from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._data.reloaded import UnreadableError
-from splitrt._errors import InputError
+from splitrt._job.code import describe_failure
 from splitrt._runs.records import Round
 from splitrt._runs.writer import RunWriter
 from splitrt._types.figures import Figures
@@ -112,8 +112,8 @@ class Reloader:
         problem = ""
         try:
             self._evaluation.reload()
-        except InputError as error:
-            problem = f"The rounds have no test figures for now: {error}"
+        except Exception as error:
+            problem = f"The rounds have no test figures for now: {describe_failure(error)}"
         self._say(_TEST, problem)
 
     def _number_classes(self, members: list[Member]) -> None:

@@ -53,11 +53,12 @@ class _IndexedSource:
     def example(self) -> Batch:
         return self._make(self._order(0)[: self.full_size])
 
-    def survey(self) -> BatchSurvey:
+    def survey(self, size: int) -> BatchSurvey:
         if self._reader.takes_whole_batches(self._view):
             three, two = np.split(np.resize(self._order(0), 5), [3])
-            return BatchSurvey(self.example(), [self._make(three), self._make(two)], 1.0)
-        return survey(self._spread_batches(), self.full_size, self._make)
+            largest = self._make(np.resize(self._order(0), size)) if size > self.full_size else self.example()
+            return BatchSurvey(largest, [self._make(three), self._make(two)], 1.0)
+        return survey(self._spread_batches(), size, self._make)
 
     def _spread_batches(self) -> Iterator[tuple[Batch, list[Sighting]]]:
         """The batches of the first pass: both its ends, where sorted data has its extremes, then others at random."""
@@ -203,8 +204,8 @@ class _StreamSource:
     def example(self) -> Batch:
         return self._make(list(enumerate(self._stream.read(0, 0, self.full_size))))
 
-    def survey(self) -> BatchSurvey:
-        return survey(self._first_batches(), self.full_size, self._make)
+    def survey(self, size: int) -> BatchSurvey:
+        return survey(self._first_batches(), size, self._make)
 
     def _first_batches(self) -> Iterator[tuple[Batch, list[Sighting]]]:
         size = self._train.batch_size
@@ -305,10 +306,14 @@ class Batches:
         self._require_batches()
         return self._source.example()
 
-    def survey(self) -> BatchSurvey:
-        """The shapes that really occur, as far as a few seconds of reading show them."""
+    def survey(self, *, may_grow: bool = False) -> BatchSurvey:
+        """The shapes that really occur, as far as a few seconds of reading show them.
+
+        Data that `may_grow`, and has too few samples for a full batch, repeats them to make one.
+        """
         self._require_batches()
-        return self._source.survey()
+        is_filled = may_grow and self.samples < self._train.batch_size
+        return self._source.survey(self._train.batch_size if is_filled else self._source.full_size)
 
     def _before(self, round_number: int, count: int) -> int:
         """The earlier rounds' batches. Those of another size count by their samples, rounded down to whole batches.

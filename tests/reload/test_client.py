@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset, Sampler, TensorDataset
 
 from splitrt import InputError
 from splitrt._client.data import ClientData
+from splitrt._clock import Clock
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
 from splitrt._job.settings import DataSettings, ModelSettings, TrainSettings
@@ -123,6 +124,13 @@ def test_a_new_label_is_told_even_if_the_length_stays():
     assert data.reload(m.Recount(None)).highest_label == 1
     now["load"] = lambda: TensorDataset(torch.arange(8), torch.arange(8))
     assert data.reload(m.Recount(None)).highest_label == 7
+
+
+@pytest.mark.parametrize("kind", [TensorDataset, Damaged])
+def test_a_client_that_begins_with_one_sample_is_profiled_on_a_full_batch(kind):
+    data = client(lambda: kind(*rows(1).tensors))
+    summary, _ = data.describe(Clock())
+    assert (summary.batches, summary.example.samples, data.example.size) == ([(1, 1)], 4, 4)
 
 
 def one_score():

@@ -116,6 +116,7 @@ def test_the_run_waits_while_no_client_has_data_and_a_sample_is_drawn_among_thos
         for number, arrived, said in ((1, {"a": {"cat": 2}}, 2), (3, {"b": {"cat": 20, "dog": 5}}, 3)):
             wait_for(lambda n=said: process.output.count("sits out") >= n, lambda: process.output)
             assert len(summary(out)["rounds"]) == number - 1
+            wait_for(lambda: "sitting out: it has too few" in " ".join(splitrt("status", out).stdout.split()), "status")
             folders.lay_out(tmp_path / "arriving", arrived)
             for owner in arrived:
                 (tmp_path / "arriving" / owner).replace(job.parent / "data" / owner)
@@ -127,15 +128,15 @@ def test_the_run_waits_while_no_client_has_data_and_a_sample_is_drawn_among_thos
 @pytest.mark.system
 def test_held_out_data_is_reloaded_and_ranks_only_the_rounds_that_had_the_same(tmp_path):
     states = {
-        1: {"a": PETS, "b": PETS, "a-held-out": PETS, "b-held-out": {}},
-        2: {"a": {"cat": 9}},
+        1: {"a": PETS, "b": {"dog": 1}, "a-held-out": PETS, "b-held-out": {}},
+        2: {"a": {"cat": 9}, "b": PETS},
         3: {"a": PETS, "a-held-out": {"cat": [1, 7], "dog": 5}},
         4: {"a-held-out": None, "b-held-out": {"owl": 3}},
     }
     job, out = write_job(tmp_path, states)
     run_job(job, out, "train.rounds=4", "data.test=", "data.validate=folders.py:validate", "model.args.norm=true")
     run, classes = read_run(out), ["cat", "dog", "owl"]
-    models = plain(states, ["ab", "b", "ab", "ab"], classes, norm=True)
+    models = plain(states, ["a", "b", "ab", "ab"], classes, norm=True)
     assert_weights(out, models[-1].state_dict())
     assert "its last batch has one sample" in run.rounds[1].left_out["a"]
     assert [each.ranked_from for each in run.rounds] == [1, 1, 3, 4]

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from msgspec.structs import replace
 from torch.optim import lr_scheduler
 
 from splitrt._errors import InputError
@@ -58,6 +59,12 @@ def test_a_schedule_that_asks_for_the_runs_length_gets_each_clients_own(lit):
     steps = iter([10, 6, 1])  # Of a and b, and for the global model, which takes none.
     expected = owners(lit.Fitted, adam(), lambda optimizer: lr_scheduler.OneCycleLR(optimizer, 0.1, next(steps)))
     assert_same(Fleet(job(lit.Fitted)).run(), expected)
+
+
+def test_a_schedule_that_is_fitted_to_the_data_is_refused_if_that_may_change(lit):
+    fitted = job(lit.Fitted)
+    with pytest.raises(InputError, match=r"data\.reload = true.*set train\.batches_per_round"):
+        Fleet(replace(fitted, data=replace(fitted.data, reload=True)))
 
 
 def test_a_frequency_holds_the_rate_for_so_many_rounds(lit):

@@ -456,8 +456,7 @@ def _unstacked(dataset: DataSummary) -> DataSummary:
 
 
 def _batch_of_one(dataset: DataSummary) -> Example | None:
-    sizes = {dataset.example.samples, *(size for _, size in dataset.batches)}
-    is_short = len(sizes) > 1 and any(size == 1 for _, size in dataset.batches)
+    is_short = dataset.example.samples > 1 and any(size == 1 for _, size in dataset.batches)
     return of_samples(1, *dataset.small[:2]) if is_short and len(dataset.small) > 1 else None
 
 

@@ -64,6 +64,8 @@ class StatusBoard:
                 status.state = awaited.get(name) or (f"set aside: {setback}" if setback else "waiting for the others")
             elif members[name].behind:
                 status.state = "still busy with an earlier round"
+            elif members[name].no_data:
+                status.state = f"sitting out: {members[name].no_data}"
             elif name not in awaited:
                 status.state = f"serving {some(served[name])}" if name in served else delays.get(name, "ready")
             devices.append(status)
