@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from splitrt._data.batches import Batch, Batches
 from splitrt._data.contents import fingerprint, plain_label
 from splitrt._data.naming import listed_names
-from splitrt._data.seeds import seeded
+from splitrt._data.seeds import without_chance
 from splitrt._data.stream import Stream
 from splitrt._data.view import View, spread
 from splitrt._errors import InputError
@@ -69,9 +69,10 @@ def glance(dataset: Any) -> int:
     checksum = zlib.crc32(ascii(listed_names(dataset)).encode())
     if isinstance(dataset, Stream):
         return checksum
-    with contextlib.suppress(Exception), seeded(0):  # What is wrong with a sample is reported where it is trained on.
+    # What is wrong with a sample is reported where it is trained on.
+    with contextlib.suppress(Exception), without_chance(dataset) as read:
         labels = [plain_label(label) for label in View(dataset).listed_targets() or ()]
         checksum = zlib.crc32(fingerprint(labels), checksum)
         for row in spread(len(dataset), _GLANCED_SAMPLES):
-            checksum = zlib.crc32(fingerprint(dataset[row]), checksum)
+            checksum = zlib.crc32(fingerprint(read(row)), checksum)
     return checksum

@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import numpy as np
 import psutil
 import pytest
 import torch
@@ -131,6 +132,23 @@ def test_a_client_that_begins_with_one_sample_is_profiled_on_a_full_batch(kind):
     data = client(lambda: kind(*rows(1).tensors))
     summary, _ = data.describe(Clock())
     assert (summary.batches, summary.example.samples, data.example.size) == ([(1, 1)], 4, 4)
+
+
+class Augmented(TensorDataset):
+    def __init__(self, *tensors):
+        super().__init__(*tensors)
+        self.chance = np.random.default_rng()
+
+    def __getitem__(self, index):
+        inputs, label = super().__getitem__(index)
+        return inputs + self.chance.random(), label
+
+
+def test_other_inputs_count_as_other_data_and_another_augmentation_does_not():
+    data = client(lambda: Augmented(*rows(8).tensors))
+    first, second = (data.reload(m.Recount(None, number)).stats for number in (1, 2))
+    now["load"] = lambda: Augmented(torch.arange(8) + 2, torch.arange(8) % 2)
+    assert first == second != data.reload(m.Recount(None, 3)).stats
 
 
 def one_score():
