@@ -60,7 +60,7 @@ class Quorum:
         job = self._job
         meant = job.train.clients_per_round or len(job.clients)
         if job.data.partition or job.data.reload:  # A client without samples is no loss.
-            empty = self._membership.empty.union(self._registry.without_data())
+            empty = self._registry.without_data() if job.data.reload else self._membership.empty
             meant = min(meant, sum(client.name not in empty for client in job.clients))
         return job.train.min_clients or max(1, math.ceil(meant / 2))
 
