@@ -12,14 +12,14 @@ from splitrt._transport.tickets import read_ticket
 
 
 def ask(place: Path | None, request: AskStatus | Stop) -> RunStatus | Summary:
-    """The coordinator's answer; or the run's summary, if it is in a folder that no coordinator holds."""
+    """The coordinator's answer; or the run's outcome, if it is in a folder that no coordinator holds."""
     place = place or latest_folder()
     ticket = place
     if not place.is_file():
         folder = RunFolder(place)
         ticket = key_folder(folder).ticket_file("operator")
         if not folder.is_live() and (folder.summary_file.exists() or not ticket.exists()):
-            return folder.summary()
+            return folder.outcome()
         if folder.keys_file.exists() and not (folder.is_live() or is_in_use(place)):
             raise InputError(f"No run is using the keys in {place} now.")
     reply = call(read_ticket(ticket, "operator"), request)
@@ -30,8 +30,12 @@ def ask(place: Path | None, request: AskStatus | Stop) -> RunStatus | Summary:
     return reply
 
 
+def rounds_done(outcome: Summary) -> int:
+    return outcome.rounds[-1].round if outcome.rounds else 0
+
+
 def describe_ended(summary: Summary) -> str:
-    done = f"after {len(summary.rounds)} round{'s' * (len(summary.rounds) != 1)}"
+    done = f"after {rounds_done(summary)} round{'s' * (rounds_done(summary) != 1)}"
     if summary.status == "running":
         return f"The coordinator is gone, {done}. Continue the run with --resume."
     verb = {"finished": "finished", "failed": "failed", "stopped": "was stopped"}[summary.status]

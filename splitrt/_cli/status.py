@@ -56,9 +56,10 @@ def _running(answer: "RunStatus") -> dict[str, object]:
 
 
 def _ended(summary: "Summary") -> dict[str, object]:
+    from splitrt._cli.operator import rounds_done
     from splitrt._runs.round_table import latest_figures
 
     latest = latest_figures(summary.rounds)
     state = "interrupted" if summary.status == "running" else summary.status
     figures = {"status": state, "error": summary.error, "emulated": summary.emulated}
-    return _BLANK | figures | {"rounds_done": len(summary.rounds)} | {name: latest.get(name) for name in _FIGURES}
+    return _BLANK | figures | {"rounds_done": rounds_done(summary)} | {name: latest.get(name) for name in _FIGURES}

@@ -23,7 +23,7 @@ def stop(folder: RunDir = None) -> None:
     while (run.is_live() or is_in_use(run.path)) and time.monotonic() < deadline_s:
         time.sleep(0.1)
     if was_live and not run.is_live():
-        answer = run.summary()
+        answer = run.outcome()
     if isinstance(answer, RunStatus):
         say("The run is stopping.")
     else:

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from splitrt._errors import InputError
 from splitrt._runs.exports import RoundsCsv, Scalars
 from splitrt._runs.records import RecordHead, Round, RoundRecord, RunInfo, Summary, read_record
+from splitrt._runs.summary_file import last_two_rounds
 from splitrt._runs.tasks import TasksFile
 from splitrt._types.profiles import FleetProfile
 
@@ -68,6 +69,10 @@ class RunFolder:
             with contextlib.suppress(InputError):
                 return read_record(self.summary_file, Summary)
         return read_record(self.summary_file, Summary)
+
+    def outcome(self) -> Summary:
+        """The summary of a run that is not live, read quickly: it may lack all rounds before the last evaluated one."""
+        return read_record(self.summary_file, Summary, last_two_rounds)
 
     def round(self, number: int) -> Round:
         return read_record(self.round_file(number), RecordHead).summary

@@ -1,5 +1,6 @@
 """What a run stores as JSON. Each file carries the format's version."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -228,9 +229,9 @@ class _Versioned(Struct):
     format: int
 
 
-def read_record(path: Path, kind: type[T]) -> T:
+def read_record(path: Path, kind: type[T], shorten: Callable[[bytes], bytes] = bytes) -> T:
     try:
-        raw = path.read_bytes()
+        raw = shorten(path.read_bytes())
         version = msgspec.json.decode(raw, type=_Versioned).format
         if version > RUN_FORMAT:
             raise InputError(f"{path} has format {version}, from a newer splitrt. Upgrade splitrt to read it.")

@@ -1,7 +1,7 @@
 """Keeping `summary.json` whole and up to date, without writing the earlier rounds again.
 
 The name belongs in turn to one of two hidden copies. The one that lacks it is given the new rounds and a new ending,
-and then takes the name. So a reader, or a kill, never meets the file half written.
+and then takes the name. So the name never leads to a half-written file, even after a kill.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ from splitrt._runs.growing_file import GrowingFile
 from splitrt._runs.records import Round, Summary
 
 _OPENING = b'{\n  "rounds": ['
+_LINE_START = b"\n    "
 
 
 class SummaryFile:
@@ -63,4 +64,11 @@ class _Copy(GrowingFile):
 
 
 def _line(finished: Round) -> bytes:
-    return (b",\n    " if finished.round > 1 else b"\n    ") + msgspec.json.encode(finished)
+    return b"," * (finished.round > 1) + _LINE_START + msgspec.json.encode(finished)
+
+
+def last_two_rounds(text: bytes) -> bytes:
+    """The text without the earlier rounds. One that is laid out otherwise, as by an earlier release, stays whole."""
+    start = _LINE_START + b'{"round":'
+    cut = text.rfind(start, 0, max(0, text.rfind(start)))
+    return _OPENING + text[cut:] if cut > 0 and text.startswith(_OPENING) else text
