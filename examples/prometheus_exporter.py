@@ -13,14 +13,15 @@ FIGURES = ("round", "train_loss", "test_loss", "test_accuracy", "predicted_ms", 
 
 class Exporter(splitrt.Callback):
     def __init__(self, port: int = 9570) -> None:
-        own = CollectorRegistry()
+        self.port, self.server = port, None
+        self.registry = own = CollectorRegistry()
         self.figures = {name: Gauge(f"splitrt_{name}", f"The last round's {name}", registry=own) for name in FIGURES}
         self.up = Gauge("splitrt_device_up", "Whether the device is in the run", ["device"], registry=own)
         self.events = Counter("splitrt_device_events", "Arrivals and losses", ["device", "event"], registry=own)
-        self.server, _ = start_http_server(port, addr="127.0.0.1", registry=own)
 
     def on_start(self, run: splitrt.Run) -> None:
         self.on_round(run.rounds[-1] if run.rounds else None)
+        self.server, _ = start_http_server(self.port, addr="127.0.0.1", registry=self.registry)
 
     def on_round(self, finished: splitrt.Round | None) -> None:
         for name, gauge in self.figures.items():
@@ -32,5 +33,6 @@ class Exporter(splitrt.Callback):
         self.events.labels(name, event).inc()
 
     def on_end(self, run: splitrt.Run) -> None:
-        self.server.shutdown()
-        self.server.server_close()
+        if self.server:
+            self.server.shutdown()
+            self.server.server_close()

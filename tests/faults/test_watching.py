@@ -2,6 +2,7 @@
 
 import csv
 import json
+import runpy
 import shutil
 import socket
 import threading
@@ -18,6 +19,7 @@ from splitrt._coordinator.reporting.watcher import Watcher
 from tests.faults.site import at_step
 from tests.live.harness import wait_for
 
+EXPORTER = Path(__file__).parents[2] / "examples/prometheus_exporter.py"
 LISTENER = """
 import json, splitrt
 
@@ -39,7 +41,7 @@ def test_a_run_under_way_shows_its_figures_and_its_devices(site):
     callbacks = f'train.callbacks=["tiny.py:Listener", {{name = "prometheus_exporter.py:Exporter", port = {port}}}]'
     code = LISTENER + at_step("b", "die()") + at_step("a", "pause()", 3)
     site.write(callbacks, "fleet.admit_unlisted=true", code=code, clients=["a", "b"], helpers=["h1"])
-    shutil.copy(Path(__file__).parents[2] / "examples/prometheus_exporter.py", site.job.parent)
+    shutil.copy(EXPORTER, site.job.parent)
     coordinator = site.coordinator()
     for name in ("h1", "a", "b"):
         site.device(name)
@@ -77,6 +79,18 @@ def test_a_run_under_way_shows_its_figures_and_its_devices(site):
     ]
     ended = status()
     assert ended.keys() == running.keys() and ended["test_loss"] == site.run.round(3).test_loss
+
+
+def test_the_exporter_holds_its_port_only_while_a_run_lasts():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    exporter, run = runpy.run_path(str(EXPORTER))["Exporter"], SimpleNamespace(rounds=[SimpleNamespace(round=7)])
+    exporter(port)  # A job that is then refused never starts, and never ends.
+    for _ in range(2):
+        (serving := exporter(port)).on_start(run)
+        assert scrape(port)["splitrt_round",] == 7
+        serving.on_end(run)
+    assert len(EXPORTER.read_text().splitlines()) < 40
 
 
 @pytest.mark.parametrize(
