@@ -39,8 +39,10 @@ _FURTHER_TAGS = {
 }
 _CONDITIONS = ("emulated", "overloaded", "clients", "left_out")
 _EVENTS_NAME = "events.out.tfevents.splitrt"
-#: An event is framed by its length in 8 bytes, and by two checksums.
-_LENGTH_BYTES, _BEFORE_EVENT_BYTES, _AFTER_EVENT_BYTES = 8, 12, 4
+#: Follows each event in the file.
+_CHECKSUM_BYTES = 4
+#: An event file that lacks more of the latest rounds is written anew.
+_MOST_LACKING = 20
 
 
 class RoundsCsv(GrowingFile):
@@ -68,7 +70,7 @@ class Scalars(GrowingFile):
     def __init__(self, folder: Path, round_file: Callable[[int], Path]) -> None:
         super().__init__(folder / _EVENTS_NAME)
         self._folder, self._round_file = folder, round_file
-        self._events = 0
+        self._last_round = 0
         #: Why the installed TensorBoard does not work.
         self.failure: str | None = None
 
@@ -77,10 +79,10 @@ class Scalars(GrowingFile):
             return
         if self.lacking(rounds) is None:
             self._cut_back(rounds)
-        if new := [each for each in rounds[self._events :] if each.evaluated]:
+        if new := [each for each in rounds[self._last_round :] if each.evaluated]:
             with appending(self.path) as file:
                 file.write(_framed(_event(each, self._saved_s(each)) for each in new))
-            self._events = new[-1].round
+            self._last_round = new[-1].round
         self.now_holds(rounds)
 
     def _can_write(self) -> bool:
@@ -107,11 +109,13 @@ class Scalars(GrowingFile):
         files, held, opening = sorted(self._folder.glob(f"{_EVENTS_NAME}*")), b"", _opening()
         with contextlib.suppress(OSError, IndexError):
             held = files[-1].read_bytes()
-        ends = _event_ends(held, len(opening))[: len(rounds) + 1] if held.startswith(opening) else []
-        self._events = max(0, len(ends) - 1)
-        if self._events and not _is_event_of(held[ends[-2] : ends[-1]], rounds[self._events - 1]):
-            self._events = 0
-        kept = held[: ends[self._events]] if ends else opening
+        self._last_round, kept = 0, opening
+        for each in reversed(rounds[-_MOST_LACKING:] if held.startswith(opening) else ()):
+            # Searched for without its time, which comes first. TensorBoard's reader takes long over each checksum.
+            before, event, after = held.rpartition(_event(each, 0.0).SerializeToString())
+            if event and len(after) >= _CHECKSUM_BYTES:
+                self._last_round, kept = each.round, before + event + after[:_CHECKSUM_BYTES]
+                break
         if kept == held:
             self.path = files.pop()
         else:
@@ -162,27 +166,6 @@ def _framed(events: Iterable[Any]) -> bytes:
     for event in events:
         RecordWriter(file).write(event.SerializeToString())
     return file.getvalue()
-
-
-def _event_ends(data: bytes, start: int) -> list[int]:
-    """`start`, and where each whole event after it ends."""
-    ends = [start]
-    while length := int.from_bytes(data[ends[-1] : ends[-1] + _LENGTH_BYTES], "little"):
-        if (end := ends[-1] + _BEFORE_EVENT_BYTES + length + _AFTER_EVENT_BYTES) > len(data):
-            break
-        ends.append(end)
-    return ends
-
-
-def _is_event_of(framed: bytes, finished: Round) -> bool:
-    from google.protobuf.message import DecodeError
-    from tensorboard.compat.proto.event_pb2 import Event
-
-    try:
-        saved_s = Event.FromString(framed[_BEFORE_EVENT_BYTES:-_AFTER_EVENT_BYTES]).wall_time
-    except DecodeError:
-        return False
-    return framed == _framed([_event(finished, saved_s)])
 
 
 def _tag(column: str) -> str:

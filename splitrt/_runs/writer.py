@@ -94,6 +94,8 @@ class RunWriter(RunFolder):
         self.adapters: Adapters | None = None
         #: The round that this process last wrote to each of their folders.
         self._adapter_rounds: dict[Path, int] = {}
+        #: Why one of the files for other programs lacks the latest round.
+        self.export_failure: str | None = None
         self.rounds = RoundLog([], self.round)
         self._lock = filelock.FileLock(self.lock_file, thread_local=False)
         if resume:
@@ -491,8 +493,12 @@ class RunWriter(RunFolder):
         """And the other files that have every round."""
         with writing(self.summary_file):
             self._summary.write(self._summary_with([], status, error), self.rounds)
-        with contextlib.suppress(InputError):  # A spreadsheet may hold one, and the next call catches up.
+        try:
             self.update_exports(self.rounds)
+            failure = self.scalars.failure
+            self.export_failure = failure and f"The installed TensorBoard does not work: {failure}"
+        except InputError as error:  # A spreadsheet may hold one, and the next call catches up.
+            self.export_failure = str(error)
 
     def _summary_with(self, rounds: list[Round], status: Status, error: str | None = None) -> Summary:
         emulated, settings = self.rounds.emulated, self.rounds.approximations

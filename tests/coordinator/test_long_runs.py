@@ -11,10 +11,13 @@ import psutil
 import pytest
 
 from splitrt import read_run
+from splitrt._cli.status import status
 from splitrt._coordinator.aggregation.divergence import DivergenceWatch
 from splitrt._coordinator.evaluation.stopping import is_complete
+from splitrt._coordinator.reporting.reporter import Reporter
+from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._job.settings import TrainSettings
-from splitrt._runs import folder, tasks, writer
+from splitrt._runs import exports, folder, tasks, writer
 from splitrt._runs.records import Round
 from splitrt._types.figures import Figures
 from tests.coordinator.test_checkpoints import commit, open_run  # noqa: F401
@@ -123,6 +126,55 @@ def test_files_that_are_deleted_or_edited_during_the_run_are_written_again(open_
             for file in (run.summary_file, run.path / "rounds.csv", *run.path.glob("tensorboard/*")):
                 edit(file)
     assert_listed(run.path, range(1, 10))
+
+
+def test_a_resume_goes_on_in_the_event_file_of_a_copied_folder(open_run, tmp_path):  # noqa: F811
+    run = open_run(resume=False)
+    for loss in range(1, 31):
+        commit(run, train_loss=float(loss))
+    copy = shutil.copytree(run.path, tmp_path / "copy", copy_function=shutil.copy)  # Its records have other times.
+    (file,) = copy.glob("tensorboard/*")
+    before = file.read_bytes()
+    commit(open_run(path=copy), train_loss=31.0)
+    assert list(copy.glob("tensorboard/*")) == [file] and file.read_bytes().startswith(before)
+    assert_listed(copy, range(1, 32))
+
+
+def test_a_file_that_cannot_be_written_is_named_once_and_catches_up(open_run, monkeypatch):  # noqa: F811
+    reporter = Reporter(run := open_run(resume=False), Watcher(), [])
+
+    def faults(*losses):
+        for loss in losses:
+            commit(run, train_loss=loss)
+            reporter.round_finished(run.rounds[-1])
+        return reporter.take_events()
+
+    (blocked := run.path / "rounds.csv").unlink()
+    blocked.mkdir()
+    (fault,) = faults(1.0, 2.0)
+    assert f"Cannot write {blocked}" in fault
+    blocked.rmdir()
+    assert not faults(3.0)
+    assert_listed(run.path, [1, 2, 3])
+    monkeypatch.setattr(exports, "_opening", lambda: 1 / 0)
+    (fault,) = faults(4.0, 5.0)
+    assert "TensorBoard does not work: ZeroDivisionError" in fault
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 3, 12])
+def test_the_status_of_an_ended_run_needs_only_its_last_rounds(open_run, capsys, count):  # noqa: F811
+    run = open_run(resume=False)
+    for number in range(1, count + 1):
+        commit(run, train_loss=float(number), evaluated=number < count)
+    run.store_warning(error := 'Like a round:\n    {"round":7}')
+    run.end("failed", error)
+    run.release()
+    assert len(run.outcome().rounds) == min(count, 2)
+    expected = {"status": "failed", "error": error, "rounds_done": count, "train_loss": max(0, count - 1) or None}
+    for text in (run.summary_file.read_text(), json.dumps(json.loads(run.summary_file.read_text()), indent=2)):
+        run.summary_file.write_text(text)
+        status(run.path, as_json=True)
+        assert expected.items() <= json.loads(capsys.readouterr().out).items()
 
 
 def test_a_backup_made_of_hard_links_keeps_its_summary(open_run, tmp_path):  # noqa: F811

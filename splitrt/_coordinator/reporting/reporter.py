@@ -26,6 +26,7 @@ class Reporter:
         self._warnings: dict[str, bool] = {}
         self._has_started = False
         self._failed_calls: set[tuple[int, str]] = set()
+        self._export_failure: str | None = None
         self._thread = threading.current_thread()
         self._device_news: list[tuple[str, DeviceEvent, str]] = []
 
@@ -78,6 +79,9 @@ class Reporter:
 
     def round_finished(self, finished: Round) -> None:
         self._tell("on_round", finished)
+        said, self._export_failure = self._export_failure, self._run.export_failure
+        if self._export_failure not in (None, said):
+            self.fault(f"The run goes on, but a file for other programs is not kept up to date. {self._export_failure}")
 
     def run_ended(self) -> None:
         self.tell_of_devices()
