@@ -70,8 +70,8 @@ class WholeModel:
         if model.weights is not None:
             load_weights(self.module, folder / Path(model.weights).expanduser(), maps=True)
         self._slots = Slots(self.module)
-        #: The parameters and buffers that `model.local` names.
-        self.local = local_names(self.module, model.local)
+        self._local = local_names(self.module, model.local)
+        self._in_eval = {path for path, inner in self.module.named_modules() if not inner.training}
         self.frozen_file = FrozenFile(self._slots.pick(self._slots.parameters))
         #: The name of the parameter or buffer under each key of the state_dict.
         self.saved_as = self._slots.saved_as(self.module.state_dict())
@@ -120,6 +120,19 @@ class WholeModel:
                 "Register it with persistent=False, as training does not change it."
             )
         return {key: state.get(self.saved_as.get(key, key), own[key]).detach().to_dense() for key in own}
+
+    def local(self, frozen: Collection[str]) -> frozenset[str]:
+        """The weights of which each client has its own values. The frozen ones are the same for all."""
+        resting = {name for name in self._slots.buffers if name.rpartition(".")[0] in self._in_eval}
+        fixed = resting.difference(self.findings.moving_buffers).union(frozen)
+        for pattern, names in self._local.items():
+            if names <= fixed:
+                raise InputError(
+                    f"model.local: {pattern!r} matches only {some(sorted(names))}, which training does not change, so "
+                    "nothing would be personal. Remove the pattern, or see to it that they are trained: model.freeze, "
+                    "model.keep_eval or the model's own code holds them still."
+                )
+        return frozenset().union(*self._local.values()).difference(frozen)
 
     def keys_of(self, names: Collection[str]) -> list[str]:
         """The keys of the model's state_dict under which these parameters are, or the details of their quantization."""

@@ -86,7 +86,7 @@ def draw_job(chance, replays, frozen_head, stateful):
         given["model.freeze"] = [*given.get("model.freeze", [])[:1], "8"]
         given |= {name: chance.random() < 0.6 for name in ("wire.cache_frozen", "plan.offload_head")}
     if stateful:
-        given |= draw_state(chance)
+        given |= draw_state(chance, given.get("model.freeze", []))
     kinds = [chance.choice(list(nets.LAYERS)) if chance.random() < 0.5 else "Linear" for _ in range(3)]
     # Only wide layers put their weight gradients off.
     width = 512 if chance.random() < 0.1 else 6
@@ -105,11 +105,12 @@ def draw_job(chance, replays, frozen_head, stateful):
     return job_from(tables, Path(nets.__file__).with_name("job.toml"), list(given.items()), "job.toml")
 
 
-def draw_state(chance):
+def draw_state(chance, frozen):
     """Personal layers, a rule with state, or both."""
     kind, given = chance.choice(["local", "rule", "both"]), {}
     if kind != "rule":
-        given["model.local"] = chance.sample(["0", "2", "4", "6", "8.bias"], chance.randint(1, 3))
+        drawn = chance.sample(["0", "2", "4", "6", "8.bias"], chance.randint(1, 3))
+        given["model.local"] = [each for each in drawn if each[0] not in frozen]
     if kind != "local":
         given["train.gradient_rule"] = named("Remember")
         given |= {"train.strategy": {"name": named("Tell")}} if chance.random() < 0.6 else {}

@@ -1,7 +1,6 @@
 """The global model's weights, and which of them each device needs."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
 from pathlib import Path
 
 from torch import Tensor
@@ -89,13 +88,12 @@ class GlobalModel:
         frozen = set(self.cutting.outline.frozen)
         return {name: tensor for name, tensor in self.state.items() if name not in frozen}
 
-    @cached_property
+    @property
     def local(self) -> frozenset[str]:
-        """The weights of which each client has its own values. The frozen ones are the same for all."""
-        return frozenset(self._whole.local.difference(self.cutting.outline.frozen))
+        return self.cutting.local
 
     def local_keys(self) -> dict[str, str]:
-        """Their names, by the keys of the model's state_dict."""
+        """The names of the personal weights, by the keys of the model's state_dict."""
         return {key: name for key, name in self._whole.saved_as.items() if name in self.local}
 
     def trained_parameter_names(self) -> frozenset[str]:

@@ -162,6 +162,8 @@ class ModelCutting:
             self._recall(checked)
         else:
             cache.write(checked := self._check(batches, typical))
+        #: The weights of which each client has its own values.
+        self.local = self._whole.local(self.outline.frozen)
         self._warn(*self._code_check.settle(self._whole.skeleton, checked.behaviour))
         if self.job.plan.offload_head:
             self._warn(SHOWS_LABELS)

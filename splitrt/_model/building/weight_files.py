@@ -187,15 +187,15 @@ def freeze(module: nn.Module, patterns: Sequence[str]) -> None:
         raise InputError("The model has no parameter to train. Leave at least one out of model.freeze.")
 
 
-def local_names(module: nn.Module, patterns: Sequence[str]) -> set[str]:
-    """The parameters and buffers that the patterns name, or whose modules they name. A tied one has its first name."""
+def local_names(module: nn.Module, patterns: Sequence[str]) -> dict[str, set[str]]:
+    """For each pattern, the parameters and buffers that it names, or whose modules it names, by their first names."""
     slots = Slots(module)
     state = set(slots.state_names)
     names = [name for name, first in slots.canonical.items() if first in state]
+    refusal = "model.local: {!r} matches no parameter or buffer."
     return {
-        slots.canonical[name]
+        pattern: {slots.canonical[name] for name in _matching(module, names, pattern, refusal.format(pattern))}
         for pattern in patterns
-        for name in _matching(module, names, pattern, f"model.local: {pattern!r} matches no parameter or buffer.")
     }
 
 
