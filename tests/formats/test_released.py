@@ -1,4 +1,4 @@
-"""A job, a script and a run folder of the first release, against today's code. The weights are the same bit for bit."""
+"""A job, a script and a run folder of earlier releases, against today's code. The weights are the same bit for bit."""
 
 import os
 import subprocess
@@ -12,7 +12,6 @@ from safetensors.torch import load_file
 from tests.live.harness import run_job, write_job
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "f3a4da2"
 SETTINGS = [
     "model.args={dropout = 0.3}",
     "train.shuffle=true",
@@ -49,10 +48,11 @@ def run_script(package_folder, *arguments):
 
 
 @pytest.mark.system
-def test_a_released_job_script_and_run_folder_give_the_released_weights(tmp_path):
-    archive = subprocess.run(f"git archive {RELEASE} splitrt", shell=True, cwd=ROOT, capture_output=True)
+@pytest.mark.parametrize("release", ["f3a4da2", "bb9d205"])
+def test_a_released_job_script_and_run_folder_give_the_released_weights(tmp_path, release):
+    archive = subprocess.run(f"git archive {release} splitrt", shell=True, cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"needs git, and the project's history back to {RELEASE}")
+        pytest.skip(f"needs git, and the project's history back to {release}")
     (released := tmp_path / "released").mkdir()
     subprocess.run(["tar", "-x", "-C", released], input=archive.stdout, check=True)
     job = write_job(tmp_path / "job")
