@@ -23,10 +23,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache_and_one_thread(tmp_path_factory):
-    """Profiles are cached apart from the user's, and every process of a test computes on one thread."""
+    """Profiles and keys are kept apart from the user's, and every process of a test computes on one thread."""
     torch.set_num_threads(1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setattr("splitrt._clock._REST_S", 0.0)  # No test depends on how long real work takes.
         forks.configure()

@@ -4,28 +4,23 @@ import hashlib
 import hmac
 import itertools
 import math
-import os
-import secrets
-from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import torch
 from torch.utils.data import Dataset
 
+from splitrt._client.secret import KEY_BYTES, key_file
 from splitrt._data.classes import class_names, renumbering
 from splitrt._data.contents import LABEL_KEYS, label_key
 from splitrt._data.repeats import Repeats
 from splitrt._data.stream import is_stream
 from splitrt._data.view import View
 from splitrt._errors import InputError
-from splitrt._files import write_atomic
 from splitrt._job.code import describe_failure
 from splitrt._transport import messages as m
 from splitrt._tree import unflatten
 
-_KEY_BYTES = 32
 _SETTING = "privacy.label_epsilon"
 #: torch's losses ignore a sample with this label. Any other negative number may be a class, as in -1 and +1.
 _NO_LABEL = -100
@@ -43,21 +38,15 @@ def respond(label: int, classes: int, epsilon: float, chance: bytes) -> int:
 
 def label_secret() -> bytes:
     """This account's key, made at its first use. It outlives runs, as each new draw would reveal the labels further."""
-    state = Path(os.environ.get("XDG_STATE_HOME", ""))
     try:
-        file = (state if state.is_absolute() else Path.home() / ".local" / "state") / "splitrt" / "label.key"
-        if not file.exists():
-            file.parent.mkdir(parents=True, exist_ok=True)
-            with filelock.FileLock(file.with_suffix(".lock")):  # Clients on one machine start together.
-                if not file.exists():
-                    write_atomic(file, secrets.token_bytes(_KEY_BYTES), private=True)
+        file = key_file("label")
         secret = file.read_bytes()
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"{_SETTING} keeps a key on each client, which cannot be done here: {error}. "
             "Set XDG_STATE_HOME to a folder that lasts and that the client may write."
         ) from None
-    if len(secret) != _KEY_BYTES:
+    if len(secret) != KEY_BYTES:
         raise InputError(f"{file} is damaged. Restore it; or delete it, and all labels are drawn anew at another ε.")
     return secret
 

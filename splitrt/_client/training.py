@@ -8,6 +8,7 @@ from torch.nn import Parameter
 
 from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._client.data import ClientData
+from splitrt._client.secret import codec_secret
 from splitrt._client.work import TimedWork
 from splitrt._data.reader import Batch
 from splitrt._device.activation_cache import ClientCache
@@ -40,7 +41,8 @@ class _Training(TimedWork):
 
     def _update(self, state: State, steps: int, codec: State) -> tuple[TrainedWeights, Sequence[Blob]]:
         blobs = [plain(tensor, name) for name, tensor in self._context.trained_state(state).items()]
-        return TrainedWeights(self._order.wave, steps=steps), blobs + self._state.leaving(codec)
+        update = TrainedWeights(self._order.wave, steps=steps, warnings=self._context.codec_states.warnings())
+        return update, blobs + self._state.leaving(codec)
 
 
 class SplitTraining(_Training):
@@ -61,6 +63,8 @@ class SplitTraining(_Training):
             late = {name: parameter for name, parameter in last.trained().items() if name not in early}
             self._first_optimizer, self._last_optimizer = self._optimizer_of(early), self._optimizer_of(late)
             self._codecs = context.codec_states.take(placement, order.round, self._state.entries["codec"])
+            #: What the helper needs to open its own state of this client. It goes with the first batch.
+            self._for_helper = self._codecs.open_on_client(codec_secret()) if context.own_codec else []
             self._state.forget_received()
             self._reentry = Reentry(first, last)
             self._replayed_last = context.streamed(self._reentry.last, placement)
@@ -69,7 +73,7 @@ class SplitTraining(_Training):
         self._untouched: dict[int, Batch] = {}
         #: For each batch between its T1 and its T5: part-1 as the batch passed it, and the end that it left by.
         self._under_way: dict[int, tuple[StreamedPart, SendingEnd]] = {}
-        self._second_cut = ReceivingEnd(self._codecs[1], context.device, context.recorder.coding)
+        self._second_cut = ReceivingEnd(self._codecs.cuts[1], context.device, context.recorder.coding)
 
     def t1(self, batch: int) -> Outgoing:
         """With staleness, part-1 steps before this batch comes back, so the batch passes a snapshot of it."""
@@ -81,13 +85,14 @@ class SplitTraining(_Training):
                 self._untouched[batch] = _copied(self._loaded[batch])
             is_stale = context.algorithm.staleness > 0
             passed = context.streamed(first.part.snapshot(), self._order.placement) if is_stale else first
-            cut = SendingEnd(self._codecs[0], context.device, context.recorder.coding)
+            cut = SendingEnd(self._codecs.cuts[0], context.device, context.recorder.coding)
             self._under_way[batch] = passed, cut
             leaving = passed.forward(WHOLE, to_device(self._loaded[batch].data, context.device), seed)
             if is_stale:
                 first.part.take_changes(passed.part)
             for micro_batch, activations in leaving:
-                yield micro_batch, cut.encode(activations, send_seed(seed, 1), micro_batch)
+                key, self._for_helper = self._for_helper, []
+                yield micro_batch, cut.encode(activations, send_seed(seed, 1), micro_batch) + key
 
         return context.recorder.task("t1", self._client, batch, WHOLE, compute())
 
@@ -148,7 +153,7 @@ class SplitTraining(_Training):
 
     def collect(self) -> tuple[TrainedWeights, Sequence[Blob]]:
         with self._span("collect"):
-            codec = self._context.codec_states.keep(self._order.placement, self._order.round, self._codecs)
+            codec = self._context.codec_states.keep(self._codecs)
             self._first_optimizer.finish_round()
             self._last_optimizer.finish_round()
             return self._update(self._first.part.state | self._last.part.state, self._last_optimizer.steps, codec)

@@ -139,6 +139,7 @@ class Trainer:
         with HeldInterrupts():
             # The round's clock stands still while it waits for the one before to be finished.
             aggregating_ms = monotonic_ms() - spans.waited_ms
+            self.reporter.warn(*(text for upload in outcome.uploads for text in upload.warnings))
             personal_mean = self.states.take(number, outcome.uploads)
             self.model.update(self.strategy.aggregate(number, outcome.uploads, outcome.samples()) | personal_mean)
             ended_ms, cpu_ms = monotonic_ms() - spans.waited_ms, (time.process_time() - began_cpu_s) * 1e3

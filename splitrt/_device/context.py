@@ -8,7 +8,7 @@ import torch
 
 from splitrt._algorithm.operations import Algorithm
 from splitrt._data.seeds import derive_seed
-from splitrt._device.crossing import CodecStates
+from splitrt._device.codec_states import CodecStates
 from splitrt._device.recorder import Recorder
 from splitrt._errors import InputError
 from splitrt._hardware.checksum import checksum

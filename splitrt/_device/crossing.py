@@ -3,19 +3,15 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from splitrt._algorithm.codec_choice import SENDS_OF_CUT, CodecChoice
 from splitrt._data.seeds import derive_seed
-from splitrt._hardware.checksum import checksum
-from splitrt._model.building.tensor_slots import State
 from splitrt._training.streaming import Gradients
 from splitrt._transport.blobs import Blob, CodecName, Layout
 from splitrt._transport.limits import WireError
-from splitrt._transport.messages import Placement
 from splitrt._types.micro_batches import WHOLE, MicroBatch
 from splitrt.codecs import Codec, _wire
 from splitrt.codecs._own import CheckedCodec, OwnCodec
@@ -30,7 +26,8 @@ class CutCodec:
         sends = (CodecChoice.uniform(codec) if isinstance(codec, str) else codec).sends
         self._activation_codec, self._gradient_codec = (sends[send] for send in SENDS_OF_CUT[cut])
         self._own = own
-        self._instances: dict[tuple[int, bool], CheckedCodec] = {}
+        #: The user's, by the tensor's place on the cut and whether it is a gradient.
+        self.instances: dict[tuple[int, bool], CheckedCodec] = {}
 
     def for_activations(self, activations: Sequence[Tensor]) -> list[str | Codec]:
         """What encodes each. The user's codec does not get the masks, positions and layouts among them."""
@@ -47,77 +44,15 @@ class CutCodec:
 
     def own(self, place: int, *, is_gradient: bool) -> CheckedCodec | None:
         """The user's instance for the tensor at this place on the cut, or None under a built-in."""
-        if self._own is not None and (place, is_gradient) not in self._instances:
-            self._instances[place, is_gradient] = self._own.make()
-        return self._instances.get((place, is_gradient))
-
-    def save(self) -> State:
-        """The states of the user's instances, as "PLACE/0" for an activation's and "PLACE/1" for a gradient's."""
-        saved = {f"{place}/{is_gradient:d}": each.save() for (place, is_gradient), each in self._instances.items()}
-        return {name: state for name, state in saved.items() if state is not None}
-
-    def restore(self, saved: State) -> None:
-        for name, state in saved.items():
-            place, is_gradient = map(int, name.split("/"))
-            if instance := self.own(place, is_gradient=bool(is_gradient)):
-                instance.restore(state)
+        if self._own is not None and (place, is_gradient) not in self.instances:
+            self.instances[place, is_gradient] = self._own.make()
+        return self.instances.get((place, is_gradient))
 
 
 def _is_mask(tensor: Tensor) -> bool:
     """Whether it has at most two different values."""
     values = tensor.to_dense()
     return not values.numel() or bool(((values == values.min()) | (values == values.max())).all())
-
-
-class _Kept(NamedTuple):
-    round: int
-    #: By where it stands: each cut's codec, and the checksums of what was saved of it.
-    codecs: dict[str, tuple[CutCodec, dict[str, int]]]
-
-
-class CodecStates:
-    """Carries the user's codec from a client's round to its next, by way of the client's state.
-
-    An instance that is still on this device goes on if that state is its own, and so keeps what cannot be saved.
-    """
-
-    def __init__(self, own: OwnCodec | None) -> None:
-        self._own = own
-        self._kept: dict[str, _Kept] = {}
-
-    def take(self, placement: Placement, round_number: int, saved: State) -> list[CutCodec]:
-        """The codecs of both cuts. One starts afresh if its cut has moved."""
-        codecs = [CutCodec(placement.codec, self._own, cut) for cut in range(len(placement.cuts))]
-        kept = self._kept.pop(placement.client, None)
-        held = kept.codecs if kept and kept.round < round_number else {}
-        for index, where in enumerate(self._places(placement)):
-            own = {name.removeprefix(where): state for name, state in saved.items() if name.startswith(where)}
-            if where in held and held[where][1] == _checksums(own):
-                codecs[index] = held[where][0]
-            else:
-                codecs[index].restore(own)
-        return codecs
-
-    def keep(self, placement: Placement, round_number: int, codecs: Sequence[CutCodec]) -> State:
-        """The client has finished its batches with these. Returns what to give to `take` if its round counts."""
-        saved: State = {}
-        for where, codec in zip(self._places(placement), codecs, strict=False):
-            own = codec.save()
-            self._kept.setdefault(placement.client, _Kept(round_number, {})).codecs[where] = codec, _checksums(own)
-            saved |= {where + name: state for name, state in own.items()}
-        return saved
-
-    def forget_before(self, round_number: int) -> None:
-        """Without this, a helper would come to hold state for every client that it has ever served."""
-        self._kept = {client: kept for client, kept in self._kept.items() if kept.round >= round_number}
-
-    def _places(self, placement: Placement) -> list[str]:
-        """What the names of each cut's states begin with. A built-in codec has none."""
-        return [f"{self._own.checksum}/{index}/{cut}/" for index, cut in enumerate(placement.cuts)] if self._own else []
-
-
-def _checksums(saved: State) -> dict[str, int]:
-    return {name: checksum(state) for name, state in saved.items()}
 
 
 @dataclass

@@ -18,7 +18,7 @@ from splitrt._units import format_bytes
 #: Dependencies that only a coordinator and `splitrt plan` import.
 SOLVERS = ("highspy", "ortools", "pulp")
 #: Dependencies that a device first imports once it is in a run. Without the others, no check would get this far.
-_LATE_IMPORTS = ("filelock", "greenlet", "safetensors", "zstandard")
+_LATE_IMPORTS = ("cryptography", "filelock", "greenlet", "safetensors", "zstandard")
 #: A device with a CPU build of torch holds about 165 MiB, beside mapped files that the kernel can drop.
 _LEAST_MEMORY_BYTES = 192 << 20
 #: Below this, torch leaves little for a model.

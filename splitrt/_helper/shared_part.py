@@ -93,7 +93,7 @@ class SharedPart2(PerClientPart2):
             self.discard(client)
         update, blobs = super().collect(clients)
         rejected = update.rejected | dict.fromkeys(sorted(spoilt), "its gradient holds NaN or infinity")
-        return m.TrainedWeights(update.wave, rejected, self._steps), blobs
+        return m.TrainedWeights(update.wave, rejected, self._steps, update.warnings), blobs
 
     def discard(self, client: str) -> None:
         super().discard(client)

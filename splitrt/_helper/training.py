@@ -7,6 +7,7 @@ from typing import NamedTuple
 from splitrt._algorithm.replay import ReplayBuffer
 from splitrt._device.activation_cache import HelperCaches
 from splitrt._device.client_state import ClientState, client_states
+from splitrt._device.codec_states import ClientCodecs
 from splitrt._device.context import TrainingContext
 from splitrt._device.crossing import ReceivingEnd, SendingEnd, send_seed
 from splitrt._helper.machine import HelperWork
@@ -29,6 +30,7 @@ class Copy:
 
     placement: m.Placement
     own: ClientState
+    codecs: ClientCodecs
     stream: StreamedPart
     optimizer: PartOptimizer
     first_cut: ReceivingEnd
@@ -76,7 +78,7 @@ class PerClientPart2(HelperWork):
         copy, seed = self._copies[client], self._context.seed(client, self._order.round, batch)
 
         def compute() -> Outgoing:
-            received = copy.first_cut.decode(activations, micro_batch)
+            received = copy.first_cut.decode(copy.codecs.open_on_helper(activations), micro_batch)
             if received and (store := self._keeping.store_of(client)):
                 received = store.complete(received)
             if copy.placement.replay:
@@ -141,7 +143,7 @@ class PerClientPart2(HelperWork):
                 blobs += [*(plain(state.pop(name), name, client=client) for name in apart), *own]
                 copies.append((state, samples))
             blobs += [plain(each, name) for name, each in pre_average(copies, self._order.precise).items()]
-            return m.TrainedWeights(self._order.wave, rejected), blobs
+            return m.TrainedWeights(self._order.wave, rejected, warnings=self._context.codec_states.warnings()), blobs
 
     def discard(self, client: str) -> None:
         self._copies.pop(client, None)
@@ -162,15 +164,16 @@ class PerClientPart2(HelperWork):
 
     def _equip(self, placement: m.Placement, own: ClientState, part: Part, update_factor: float) -> None:
         context, client, number = self._context, placement.client, self._order.round
-        first_codec, second_codec = context.codec_states.take(placement, number, own.entries["codec"])
+        codecs = context.codec_states.take(placement, number, own.entries["codec"])
         trained, rates = part.trained(), self._order.rates.get(client, ())
         self._copies[client] = Copy(
             placement,
             own,
+            codecs,
             context.streamed(part, placement),
             context.optimizers.make(trained, number, update_factor, rates, own.for_rule(trained)),
-            ReceivingEnd(first_codec, context.device, context.recorder.coding),
-            SendingEnd(second_codec, context.device, context.recorder.coding),
+            ReceivingEnd(codecs.cuts[0], context.device, context.recorder.coding),
+            SendingEnd(codecs.cuts[1], context.device, context.recorder.coding),
             ReplayBuffer(placement.kept_batches),
         )
         own.forget_received()
@@ -190,8 +193,7 @@ class PerClientPart2(HelperWork):
         finished = {}
         for client in clients:
             copy = self._copies.pop(client)
-            codecs = copy.first_cut.codec, copy.second_cut.codec
-            codec = self._context.codec_states.keep(copy.placement, self._order.round, codecs)
+            codec = self._context.codec_states.keep(copy.codecs)
             copy.optimizer.finish_round()
             state = self._context.trained_state(copy.stream.part.state, shared_are_checked=True)
             finished[client] = Finished(state, copy.placement.samples, copy.own.leaving(codec))

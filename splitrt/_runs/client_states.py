@@ -5,6 +5,7 @@ so replacing the model commits them too, and a file that no model names is of no
 """
 
 import hashlib
+import re
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
@@ -19,10 +20,11 @@ from splitrt._words import did_you_mean, some
 
 #: Before the name of a tensor of `model.local`, in a client's state.
 LOCAL = "local/"
+_OWN_FILE = re.compile(r"[0-9a-f]{64}\.safetensors|\.[0-9a-f]{16}\.tmp")
 
 
 def client_key(name: str) -> str:
-    """What a model's header calls a client. Models are passed on, and need not tell who took part."""
+    """What a model's header calls a client. Models are passed on, and need not list their clients' names."""
     return hashlib.sha256(name.encode()).hexdigest()[:16]
 
 
@@ -33,12 +35,12 @@ class StateFiles:
     def file(self, digest: str) -> Path:
         return self.folder / f"{digest}.safetensors"
 
-    def write(self, number: int, state: Mapping[str, Tensor], *, private: bool = False) -> str:
+    def write(self, number: int, state: Mapping[str, Tensor]) -> str:
         """A state after that round. Returns its digest."""
         pieces = list(stamped(state, Stamp(round=number)))
         digest = _digest(pieces)
         self.folder.mkdir(exist_ok=True)
-        write_atomic(self.file(digest), pieces, private=private)
+        write_atomic(self.file(digest), pieces)
         return digest
 
     def read(self, digest: str) -> dict[str, Tensor]:
@@ -59,13 +61,10 @@ class StateFiles:
 
     def keep_only(self, digests: Collection[str]) -> None:
         """What a kill left half written goes too."""
-        hexadecimal = "[0-9a-f]"
-        for file in (
-            *self.folder.glob(f"{hexadecimal * 64}.safetensors"),
-            *self.folder.glob(f".{hexadecimal * 16}.tmp"),
-        ):
-            if file.stem not in digests:
-                file.unlink(missing_ok=True)
+        names = {file.name for file in self.folder.iterdir()} if self.folder.is_dir() else set()
+        for name in names.difference(f"{digest}.safetensors" for digest in digests):
+            if _OWN_FILE.fullmatch(name):
+                (self.folder / name).unlink(missing_ok=True)
 
 
 def local_weights(run: RunFolder, client: str, *, best: bool) -> dict[str, Tensor]:

@@ -32,7 +32,8 @@ _FileName = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}(\.[0-9a-f]{64})?\Z")]
 
 MOST_PROBLEM_CHARACTERS = 2000
 _Problem = Annotated[str, Meta(max_length=MOST_PROBLEM_CHARACTERS)]
-Warnings = Annotated[list[_Problem], Meta(max_length=16)]
+MOST_WARNINGS = 16
+Warnings = Annotated[list[_Problem], Meta(max_length=MOST_WARNINGS)]
 #: By codec, for each of the first layers: factors on the encoded size of its output, and of its gradient.
 SizeFactors = dict[str, list[tuple[float, float]]]
 
@@ -402,6 +403,7 @@ class TrainedWeights(_Message):
     rejected: dict[str, str] = {}
     #: The optimizer steps that a client took, or a helper's shared part-2.
     steps: Count = 0
+    warnings: Warnings = []
 
 
 class Validated(_Message):

@@ -2,8 +2,9 @@
 
 import json
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from types import MemberDescriptorType
 from typing import NamedTuple
 
 import torch
@@ -51,24 +52,33 @@ class CheckedCodec(Codec):
 
     def __init__(self, codec: Codec, named: Named) -> None:
         self._codec, self._reference = codec, name_of(named)
-        self._format = StateFormat(codec, vars(codec), secrets_among({"wire": {"codec": named}}), names_code=False)
-        self._as_made, _ = self._format.encode(vars(codec))
+        attributes = _attributes(codec)
+        self._format = StateFormat(codec, attributes, secrets_among({"wire": {"codec": named}}), names_code=False)
+        self._as_made, _ = self._format.encode(attributes)
         self._encodes = False
 
-    def save(self) -> Tensor | None:
-        """Its attributes as bytes. None if it only decodes, or is as it was made."""
-        data = self._format.encode(vars(self._codec))[0] if self._encodes else None
-        return torch.frombuffer(bytearray(data), dtype=torch.uint8) if data and data != self._as_made else None
+    def save(self, warn: Callable[[str], None]) -> bytes | None:
+        """All its attributes or none, as they may depend on each other. None too if it only decodes, or is as made."""
+        data, unsaved = self._format.encode(_attributes(self._codec)) if self._encodes else (None, {})
+        if unsaved:
+            name, kind = next(iter(unsaved.items()))
+            warn(
+                f"The state of wire.codec = {self._reference!r} cannot be saved, as self.{name} holds a {kind}. So it "
+                "starts afresh on a resume, on another helper and in a redone round. To have it go on, keep it in "
+                "tensors, arrays, numbers, text, random generators and the usual containers."
+            )
+        return None if unsaved or data == self._as_made else data
 
-    def restore(self, saved: Tensor) -> None:
+    def restore(self, saved: bytes) -> None:
         try:
-            attributes, _ = self._format.decode(saved.numpy().tobytes())
+            attributes, _ = self._format.decode(saved)
         except InputError:
             raise InputError(
                 f"The saved state of wire.codec = {self._reference!r} does not fit its code. Undo the edit, or "
                 "rename the class to go on without that state."
             ) from None
-        vars(self._codec).update(attributes)
+        for name, value in attributes.items():
+            object.__setattr__(self._codec, name, value)
         self._encodes = True
 
     def encode(self, tensor: Tensor, info: TensorInfo) -> list[bytes]:
@@ -103,6 +113,13 @@ class CheckedCodec(Codec):
                 f"wire.codec = {self._reference!r} cannot {method} {kind} of shape {list(info.shape)}: "
                 f"{describe_failure(error).rstrip('.')}. A codec must take tensors of any shape."
             ) from error
+
+
+def _attributes(codec: Codec) -> dict[str, object]:
+    """With those in `__slots__`."""
+    members = (each for kind in type(codec).__mro__ for each in vars(kind).items())
+    slots = [name for name, member in members if isinstance(member, MemberDescriptorType) and hasattr(codec, name)]
+    return vars(codec) | {name: getattr(codec, name) for name in slots}
 
 
 def _is_bytes(section: object) -> bool:

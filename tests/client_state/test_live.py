@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import splitrt
+from splitrt._runs.folder import RunFolder
 from tests.client_state import plain
 from tests.faults.site import at_step
 from tests.faults.test_overlap import evaluating
@@ -104,3 +105,27 @@ def test_one_instance_of_a_rule_from_python_serves_every_client_and_part(tmp_pat
         out=tmp_path / "out",
     )
     assert_weights(run.path, plain.scaffold(["ab"] * 3, "ab")[0])
+
+
+def test_a_codec_whose_state_cannot_be_saved_trains_and_the_run_says_so(site):
+    code = """
+import splitrt
+
+class Tally:
+    calls = 0
+
+class Counts(splitrt.Codec):
+    def __init__(self):
+        self.tally = Tally()
+
+    def encode(self, tensor, info):
+        self.tally.calls += 1
+        return [tensor.numpy().tobytes()]
+
+    def decode(self, sections, info):
+        return torch.frombuffer(sections[0], dtype=info.dtype).view(info.shape)
+"""
+    site.write("wire.codec=tiny.py:Counts", "plan.cuts=[3, 7]", "train.rounds=1", code=code, clients=["a"])
+    site.run_here().ends_with(0)
+    (warning,) = RunFolder(site.out).info().warnings
+    assert "cannot be saved, as self.tally holds a Tally" in warning

@@ -75,7 +75,6 @@ def test_a_codecs_state_goes_on_after_a_resume_and_on_another_helper():
     swapped = {client: ({"h1": "h2", "h2": "h1"}[helper], cuts) for client, (helper, cuts) in PLAN.items()}
     unbroken, resumed, forgetful = (fleet_of(codec) for _ in range(3))
     train(unbroken, PLAN)
-    assert {file.stat().st_mode & 0o077 for file in unbroken.files.folder.iterdir()} == {0}
     for fleet, digests in ((resumed, unbroken.states.digests), (forgetful, {})):
         fleet.model.update(unbroken.model.state)
         fleet.states = ClientStates(fleet.model, unbroken.files, digests)
@@ -85,11 +84,32 @@ def test_a_codecs_state_goes_on_after_a_resume_and_on_another_helper():
     assert (train(forgetful, PLAN)["0.weight"] - expected["0.weight"]).abs().max() > 1e-4
 
 
+class Remembers(splitrt.Codec):
+    seen = []  # noqa: RUF012
+
+    def encode(self, tensor, info):
+        self.last = tensor
+        self.seen.append(data := tensor.numpy().tobytes())
+        return [data]
+
+    def decode(self, sections, info):
+        return torch.frombuffer(sections[0], dtype=info.dtype).view(info.shape)
+
+
+def test_the_coordinator_cannot_read_the_activations_and_gradients_in_a_codecs_state():
+    fleet = fleet_of({"wire.codec": own("Remembers")})
+    train(fleet, PLAN, "a")
+    (file,) = fleet.files.folder.iterdir()
+    stored = file.read_bytes()
+    assert len(stored) > sum(map(len, Remembers.seen[-4:])) > 0
+    assert not any(data in stored for data in Remembers.seen)
+
+
 def test_a_round_neither_writes_nor_reads_the_state_of_a_client_that_sits_out_and_keeps_none_in_memory(monkeypatch):
     fleet, stored = fleet_of({"model.local": ["4"]}), []
     write = fleet.files.write
 
-    def watched(number, state, private):
+    def watched(number, state):
         stored.extend(map(weakref.ref, state.values()))
         return write(number, state)
 
@@ -133,6 +153,17 @@ def test_a_pattern_that_matches_nothing_is_refused_with_the_nearest_names(patter
     with pytest.raises(InputError, match=r"model\.local: .* matches no parameter or buffer") as refusal:
         fleet_of({"model.local": ["body", pattern]}, own("named"))
     assert hint in str(refusal.value)
+
+
+@pytest.mark.parametrize("settings", [{"model.local": ["9"]}, {"model.local": ["1", "4"], "model.keep_eval": ["4"]}])
+def test_a_pattern_that_matches_only_what_training_never_changes_is_refused(settings):
+    with pytest.raises(InputError, match=f"model.local: '{settings['model.local'][-1]}' matches only .*nothing would"):
+        fleet_of(settings | {"model.freeze": ["4", "9"]})
+
+
+def test_the_statistics_of_a_frozen_batch_norm_are_personal():
+    fleet = fleet_of({"model.local": ["4"], "model.freeze": ["4"]})
+    assert fleet.model.local == {"4.running_mean", "4.running_var", "4.num_batches_tracked"}
 
 
 class Leaves(splitrt.GradientRule):

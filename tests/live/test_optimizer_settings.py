@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 from splitrt._runs.folder import RunFolder
 from tests.live import tiny
-from tests.live.harness import BATCH_SIZE, assert_weights, initial_model, run_job, summary, write_job
+from tests.live.harness import BATCH_SIZE, assert_weights, initial_model, run_job, settings, splitrt, summary, write_job
 
 RULE = """
 import splitrt
@@ -95,18 +95,18 @@ def largest_quarter(tensor, errors, direction):
     return sent
 
 
-def test_the_top_k_example_keeps_each_clients_errors_from_round_to_round(job, out):
+def test_the_top_k_example_keeps_each_clients_errors_across_a_resume_on_another_helper(job, out):
     shutil.copy(Path(__file__).parents[2] / "examples/top_k.py", job.parent)
     # Not just before BatchNorm, whose gradient has equal values that top-k may pick among.
     cuts = {"a": [2, 11], "b": [3, 10], "c": [7, 10]}
-    run_job(
-        job,
-        out,
+    pairs = [
         *(f"clients.{client}.cuts={pair}" for client, pair in cuts.items()),
-        'clients.helpers=["h1"]',
         'wire.codec={name = "top_k.py:TopK", share = 0.25}',
         "train.clip_grad_norm=1000",  # Norms are exchanged at a free pace, but no rounding changes what top-k picks.
-    )
+    ]
+    run_job(job, out, *pairs, 'clients.helpers=["h1"]', "train.rounds=1")
+    resumed = splitrt("run", job, "--out", out, "--resume", *settings(*pairs, 'clients.helpers=["h2"]'))
+    assert resumed.returncode == 0, resumed.stdout
     errors = {client: ({}, {}) for client in cuts}
 
     def train_locally(model, client, number):

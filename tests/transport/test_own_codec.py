@@ -11,7 +11,8 @@ from safetensors.torch import save
 from splitrt._algorithm.codec_choice import CodecChoice
 from splitrt._clock import Clock
 from splitrt._device.codec_profile import codec_costs, encoded_size
-from splitrt._device.crossing import CodecStates, CutCodec, ReceivingEnd, SendingEnd
+from splitrt._device.codec_states import CodecStates
+from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.settings import WireSettings
@@ -42,11 +43,19 @@ class Faulty(splitrt.Codec):
 """
 COUNTING = """
 class Counting(Faulty):
-    def __init__(self):
-        self.sizes = (size for size in range(1, 9))
+    has_begun = False  # Restored without the generator, this would break it.
 
     def encode(self, tensor, info):
+        if not self.has_begun:
+            self.has_begun, self.sizes = True, (size for size in range(1, 9))
         return [bytes(next(self.sizes))]
+
+class Slotted(Faulty):
+    __slots__ = ("size",)
+
+    def encode(self, tensor, info):
+        self.size = getattr(self, "size", 0) + 1
+        return [bytes(self.size)]
 """
 
 
@@ -102,14 +111,15 @@ def test_only_activations_go_through_it(top_k, frozen):
 def test_state_is_that_of_the_last_round_that_counted_until_its_cut_moves(top_k):
     here, committed = CodecStates(top_k), {}
 
-    def remembers(round_number, cuts=(1, 2), device=here, counts=True):
+    def remembers(round_number, cuts=(1, 2), device=here, counts=True, secret=b""):
         """What each cut's codec has left over. It is then left with the round's number."""
         placement = Placement(cuts, "h", CodecChoice.uniform(NAME), client="a", batches=1, samples=1)
         codecs = device.take(placement, round_number, dict(committed))
-        remembered = [send([ramp(0, 0, 0, 0)], codec, top_k)[0].sum().item() for codec in codecs]
-        for codec in codecs:
+        codecs.open_on_client(secret)
+        remembered = [send([ramp(0, 0, 0, 0)], codec, top_k)[0].sum().item() for codec in codecs.cuts]
+        for codec in codecs.cuts:
             send([ramp(99, round_number, 0, 0)], codec, top_k)
-        saved = device.keep(placement, round_number, codecs)
+        saved = device.keep(codecs)
         if counts:
             committed.clear()
             committed.update(saved)
@@ -123,27 +133,35 @@ def test_state_is_that_of_the_last_round_that_counted_until_its_cut_moves(top_k)
     assert remembers(5, cuts=(1, 3)) == [4, 0]
     other = top_k._replace(named={"name": NAME, "share": 0.2})
     assert remembers(6, cuts=(1, 3), device=CodecStates(other)) == [0, 0]
+    moved = CodecStates(other)
+    assert remembers(7, device=moved, secret=b"another") == [0, 0]
+    (warning,) = moved.warnings()
+    assert "The codec of a starts afresh" in warning and not here.warnings()
 
 
-def test_what_cannot_be_saved_lives_on_in_its_device_and_a_codec_without_state_saves_nothing(tmp_path):
+@pytest.mark.parametrize(
+    ("name", "expected", "warns"),
+    [("Faulty", [0, 0, 0], False), ("Slotted", [1, 2, 3], False), ("Counting", [1, 2, 1], True)],
+)
+def test_what_cannot_be_saved_is_warned_of_and_lives_on_only_in_its_device(tmp_path, name, expected, warns):
     (tmp_path / "faulty.py").write_text(FAULTY + COUNTING)
     placement = Placement((1, 2), "h", CodecChoice.uniform(NAME), client="a", batches=1, samples=1)
-    for name, expected in (("Counting", [1, 2]), ("Faulty", [0, 0])):
-        own = load_own_codec(WireSettings(codec=f"faulty.py:{name}"), Code(tmp_path))
-        device, saved, sent = CodecStates(own), {}, []
-        for number in (1, 2):
-            codecs = device.take(placement, number, saved)
-            sent.append(len(SendingEnd(codecs[0]).encode([ramp(1, 2)])[0].sections[0]))
-            saved = device.keep(placement, number, codecs)
-        assert (sent, saved) == (expected, {})
+    own = load_own_codec(WireSettings(codec=f"faulty.py:{name}"), Code(tmp_path))
+    first, saved, sent = CodecStates(own), {}, []
+    for number, device in enumerate([first, first, CodecStates(own)]):
+        (codecs := device.take(placement, number, saved)).open_on_client(b"")
+        sent.append(len(SendingEnd(codecs.cuts[0]).encode([ramp(1, 2)])[0].sections[0]))
+        saved = device.keep(codecs)
+        assert ["self.sizes holds a generator" in each for each in device.warnings()] == [True] * warns
+    assert (sent, bool(saved)) == (expected, name == "Slotted")
 
 
 @pytest.mark.parametrize("node", [["definition", ["torch.nn.modules.linear", "Linear"]], ["dtype", ["load"]]])
 def test_a_state_that_names_code_is_refused(top_k, node):
     tree = bytearray(json.dumps(["dict", [["encode", node]]]).encode())
-    data = bytearray(save({"tree": torch.frombuffer(tree, dtype=torch.uint8)}))
+    data = save({"tree": torch.frombuffer(tree, dtype=torch.uint8)})
     with pytest.raises(InputError, match=r"saved state of wire\.codec"):
-        top_k.make().restore(torch.frombuffer(data, dtype=torch.uint8))
+        top_k.make().restore(data)
 
 
 def test_it_is_profiled(top_k):

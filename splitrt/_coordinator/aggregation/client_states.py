@@ -72,10 +72,8 @@ class ClientStates:
         self.rule_bytes, self.codec_bytes = Counter(), Counter()
         for client, state in states.items():
             if state:
-                # A codec's state may hold activations and gradients, from which samples can be worked out.
-                is_private = any(key.startswith(tuple(_CODEC.values())) for key in state)
                 with writing(self._files.folder):
-                    self.digests[client_key(client)] = self._files.write(number, state, private=is_private)
+                    self.digests[client_key(client)] = self._files.write(number, state)
             else:
                 self.digests.pop(client_key(client), None)
             self.rule_bytes |= Counter({name: each.nbytes for name, each in _under(_RULE, state).items()})

@@ -24,6 +24,7 @@ class Upload(NamedTuple):
     placements: list[m.Placement]
     blobs: Sequence[Blob]
     steps: int = 0
+    warnings: Sequence[str] = ()
 
 
 class RoundRates(Protocol):
@@ -182,7 +183,7 @@ class Wave:
                 self.validated[client] = message
                 self._deliver(Upload(client, [placement], ()))
             case m.TrainedWeights() if phase is _Phase.UPLOADING:
-                upload = Upload(client, [placement], blobs, steps=min(message.steps, placement.batches))
+                upload = Upload(client, [placement], blobs, min(message.steps, placement.batches), message.warnings)
                 if problem := self._terms.check(upload):
                     yield from self._end(client, self.left_out, problem)
                 else:
@@ -209,7 +210,7 @@ class Wave:
             case m.TrainedWeights(rejected=rejected) if helper in self._collecting:
                 sound = [self.placements[client] for client in clients if client not in rejected]
                 most_steps = max(each.batches for each in self.placements.values())
-                upload = Upload(helper, sound, blobs, min(message.steps, most_steps))
+                upload = Upload(helper, sound, blobs, min(message.steps, most_steps), message.warnings)
                 if problem := self._terms.check(upload):
                     yield from self._blame(helper, clients, m.Failed("error", problem))
                     return
