@@ -11,6 +11,7 @@ from torch import Tensor
 
 from splitrt._kernels.choices import KernelChoices
 from splitrt._kernels.contest import fastest
+from splitrt._kernels.geometry import pieces
 from splitrt._kernels.stock import STOCK
 from splitrt._patches.computing import has_onednn_linear, onednn_linear
 
@@ -20,6 +21,8 @@ _KIND = "matrix product float32"
 _LEAST_PRODUCTS, _LEAST_SIDE = 1_000_000, 16
 _CONTEST_SIDE = 384
 _BLOCK_ROWS = (256, 128, 64, 32, _LEAST_SIDE)
+#: A weight's gradient from fewer rows takes as long as writing it does, so those go in one product of PyTorch's.
+_LEAST_SUMMED_ROWS = 64
 
 
 class Matmul:
@@ -45,7 +48,12 @@ class _OneDnn(Matmul):
         return torch.stack([onednn_linear(one, other.t()) for one, other in zip(left, right, strict=True)])
 
     def add_to(self, total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
-        return self(left, right) if total is None else total.add_(self(left, right))
+        """oneDNN gives a new tensor, so it goes in pieces: no plan has room for a weight's gradient twice."""
+        if total is None:
+            return self(left, right)
+        for rows in pieces(total.shape[-2], total.nbytes // total.shape[-2]):
+            total[..., rows, :].add_(self(left[..., rows, :], right))
+        return total
 
 
 @dataclass(frozen=True)
@@ -68,8 +76,11 @@ class BlockedLinear:
         self, gradient: Tensor, inputs: Tensor, weight: Tensor, with_bias: bool
     ) -> tuple[Tensor, Tensor | None]:
         total = None
-        for of_gradient, of_inputs in zip(_blocks(gradient), _blocks(inputs), strict=True):
-            total = self.matmul.add_to(total, of_gradient.t(), of_inputs)
+        for of_gradient, of_inputs in zip(
+            *(_blocks(each, _LEAST_SUMMED_ROWS) for each in (gradient, inputs)), strict=True
+        ):
+            matmul = self.matmul if len(of_inputs) >= _LEAST_SUMMED_ROWS else MATMULS[STOCK]
+            total = matmul.add_to(total, of_gradient.t(), of_inputs)
         assert total is not None
         return total, gradient.flatten(0, -2).sum(0) if with_bias else None
 
@@ -80,10 +91,10 @@ class BlockedLinear:
         return result
 
 
-def _blocks(values: Tensor) -> list[Tensor]:
+def _blocks(values: Tensor, least: int = _LEAST_SIDE) -> list[Tensor]:
     rows = values.flatten(0, -2)
     sizes, left = [], len(rows)
-    for size in _BLOCK_ROWS:
+    for size in (each for each in _BLOCK_ROWS if each >= least):
         count, left = divmod(left, size)
         sizes += [size] * count
     return list(rows.split_with_sizes([*sizes, left] if left else sizes))

@@ -92,6 +92,19 @@ def test_random_shapes_with_onednns_products(monkeypatch):
     assert len(calls) > 100
 
 
+@pytest.mark.skipif(not has_onednn_linear(), reason="needs a torch with oneDNN")
+@pytest.mark.parametrize("rows", [56, 200])
+def test_a_wide_linear_layer_makes_its_weights_gradient_only_once(rows, monkeypatch):
+    inputs, gradient, weight = torch.randn(rows, 1024), torch.randn(rows, 2500), torch.empty(2500, 1024)
+    made, real = [], matmul._OneDnn.__call__
+    monkeypatch.setattr(matmul._OneDnn, "__call__", lambda *given: made.append(real(*given)) or made[-1])
+
+    found, _ = matmul.BlockedLinear(matmul.MATMULS["onednn"]).weight_gradients(gradient, inputs, weight, False)
+
+    torch.testing.assert_close(found, gradient.t() @ inputs, rtol=1e-4, atol=1e-4)
+    assert all(each is found or each.nbytes < weight.nbytes / 2 for each in made)
+
+
 def test_pooling_in_channels_last_still_spares_the_gradients_of_a_relus_zeros():
     inputs = (torch.randn(2, 4, 8, 8, generator=torch.Generator().manual_seed(0)) - 1).requires_grad_()
     window = 2, 2, 0, 1, False
