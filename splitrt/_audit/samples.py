@@ -86,29 +86,33 @@ def read_samples(job: Job, code: Code, data_path: str | None, most: int) -> Samp
 
 def _shuffled_batches(job: Job, code: Code, data_path: str | None, most: int) -> list[Batch]:
     """About `most` samples. The clients take turns, so that all of their classes are among them."""
-    wanted = math.ceil(most / job.train.batch_size)
-    train = replace(job.train, shuffle=True, drop_last=False, batches_per_round=wanted)
+    trains = {client.name: job.train_on(client) for client in job.clients}
+    wanted = math.ceil(most / min((each.batch_size for each in trains.values()), default=1))
+    trains = {
+        name: replace(each, shuffle=True, drop_last=False, batches_per_round=wanted) for name, each in trains.items()
+    }
     datasets = {
         client.name: open_client_data(
-            job.data, code, client.name, data_path or job.data_path(client), index, len(job.clients), train.seed
+            job.data, code, client.name, data_path or job.data_path(client), index, len(job.clients), job.train.seed
         )
         for index, client in enumerate(job.clients[:wanted])
     }
     lists = [names for dataset in datasets.values() if (names := class_names(dataset))]
     classes, collate = job.data.classes or (agree(lists) if lists else None), open_collate(job.data, code)
-    clients = [Batches(dataset, train, name, classes, collate) for name, dataset in datasets.items()]
+    clients = {name: Batches(dataset, trains[name], name, classes, collate) for name, dataset in datasets.items()}
 
     def in_turns() -> Iterator[Batch]:
         for index in range(wanted):
-            # Within one pass, as a second would show the same samples with other augmentations.
-            within = (each for each in clients if (index + 1) * train.batch_size <= max(each.samples, train.batch_size))
-            yield from (each.get(1, index) for each in within if each.samples)
+            for name, each in clients.items():
+                # Within one pass, as a second would show the same samples with other augmentations.
+                if each.samples and index < max(1, each.samples // trains[name].batch_size):
+                    yield each.get(1, index)
 
-    batches, size_bytes = [], 0
+    batches, samples, size_bytes = [], 0, 0
     for batch in in_turns():
         batches.append(batch)
-        size_bytes += tensor_bytes(batch.data)
-        if len(batches) >= wanted or size_bytes > _MOST_BYTES:
+        samples, size_bytes = samples + batch.size, size_bytes + tensor_bytes(batch.data)
+        if samples >= most or size_bytes > _MOST_BYTES:
             break
     return batches
 

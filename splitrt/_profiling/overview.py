@@ -122,12 +122,13 @@ def _own_batches(job: Job, code: Code, data_path: str | None, plain: PlainModel)
     for index, client in enumerate(job.clients):
         path = data_path or job.data_path(client)
         dataset = open_client_data(job.data, code, client.name, path, index, len(job.clients), job.train.seed)
-        batches = Batches(dataset, job.train, client.name, job.data.classes, open_collate(job.data, code))
+        train = job.train_on(client)
+        batches = Batches(dataset, train, client.name, job.data.classes, open_collate(job.data, code))
         if not batches.sizes():
             continue
         found = _described(batches)
         if batches.stacked_numbers:  # Lists of numbers are as a DataLoader gives them, if the step can be run on that.
-            unstacked = _described(Batches(dataset, job.train, client.name, job.data.classes, default_collate))
+            unstacked = _described(Batches(dataset, train, client.name, job.data.classes, default_collate))
             if failure_on(plain, unstacked[-1]) is None:
                 return replace(job, data=replace(job.data, collate="torch.utils.data:default_collate")), unstacked
         return job, found

@@ -129,7 +129,7 @@ def _helper_times(
 
     def profiled(client: str, helper: str) -> _HelperTimes:
         choice = msgspec.structs.replace(choices[client], helper=helper)
-        if (key := (choice, costs.clients[client].batch_share)) not in profiles:
+        if (key := (choice, costs.clients[client].time_share)) not in profiles:
             timing = costs.timing(client, choice)
             profiles[key] = timing.tasks[1].total_ms(), timing.tasks[3].total_ms() + timing.helper_step_ms
         return profiles[key]

@@ -178,8 +178,14 @@ class ClientProfile(DeviceProfile, kw_only=True, omit_defaults=True):
     #: Its full batch, as a share of the one that the layers and the helpers are described for. All its own figures
     #: are for its own.
     batch_share: Annotated[float, Meta(gt=0)] = 1.0
+    #: The share of a helper's times that such a batch has been seen to take. None means `batch_share`.
+    helper_share: Annotated[float, Meta(gt=0)] | None = None
     #: Each layer's `memory_bytes` and `scratch_bytes` with such a batch, and no state. None means the layers' own.
     layer_memory: tuple[tuple[float, float], ...] | None = None
+
+    @property
+    def time_share(self) -> float:
+        return self.helper_share or self.batch_share
 
     def own_layers(self, layers: list[LayerProfile]) -> list[LayerProfile]:
         """With the memory that they need for this client's batches, here or on a helper."""

@@ -7,14 +7,18 @@ import pytest
 from msgspec.structs import replace
 
 from splitrt import InputError
+from splitrt._audit.samples import read_samples
+from splitrt._job.code import Code
 from splitrt._job.load import load_job
 from splitrt._planning.paper.planner import plan_fleet
 from splitrt._planning.read import parse_input
 from splitrt._planning.round.planner import plan_round
+from splitrt._profiling.overview import survey_job
 from splitrt._runs.folder import RunFolder
 from tests.live import tiny
 from tests.live.harness import assert_weights, initial_model, run_job, settings, splitrt, summary
 from tests.own_code.harness import InProcess
+from tests.planning.calibration.test_learner import Run
 from tests.planning.round.fleets import rich_fleet
 from tests.speed_ups.plain import Rules, train_round
 
@@ -69,6 +73,20 @@ def test_the_papers_problem_of_one_batch_follows_it_too():
     assert own.makespan == pytest.approx(measured.makespan)
 
 
+def test_later_rounds_learn_what_a_smaller_batch_takes_its_helper():
+    fleet = rich_fleet(3, clients=3, helpers=1, layers=5, batches=6, jitter=0)
+    fleet.clients[0].batch_share = SHARE
+    true = replace(fleet, clients=[replace(fleet.clients[0], helper_share=0.6), *fleet.clients[1:]])
+    run = Run(fleet)
+
+    for _ in range(4):
+        run.round(true)
+
+    learnt = run.learner.adjust(fleet)
+    assert [each.time_share for each in learnt.clients] == pytest.approx([0.6, 1, 1], rel=0.05)
+    assert learnt.helpers[0].forward_ms == pytest.approx(fleet.helpers[0].forward_ms, rel=0.05)
+
+
 def test_a_clients_outline_and_memory_are_those_of_a_job_with_its_batch_size(job):
     mixed, alone = (
         InProcess(load_job(job, [pair])).cutting for pair in ("clients.a.batch_size=4", "train.batch_size=4")
@@ -105,6 +123,11 @@ def test_a_data_loader_must_have_the_clients_own_size(job):
     assert InProcess(load_job(job, [*given, "clients.a.batch_size=5"])).datasets["a"].batches == [(4, 5), (1, 1)]
     with pytest.raises(InputError, match=r"batches of 5, .* this client's own batch_size"):
         InProcess(load_job(job, given))
+
+    own = load_job(job, [*given, "clients.a.batch_size=5"])
+    assert survey_job(own, "cpu", None, None).outline.example.samples == 5
+    probed = read_samples(own, Code(own.folder, trusted=True), None, 60).batches
+    assert [each.batch.size for each in probed] == [5, 8, 8] * 3
 
 
 def test_clients_with_different_sizes_give_plain_fedavg_and_their_bytes_are_predicted(job, out):

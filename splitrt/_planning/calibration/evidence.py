@@ -13,7 +13,7 @@ from splitrt._algorithm.operations import Algorithm
 from splitrt._algorithm.plan import Choices
 from splitrt._planning.round.costs import MB, Costs
 from splitrt._planning.round.timing import ClientTiming
-from splitrt._types.profiles import DeviceProfile
+from splitrt._types.profiles import ClientProfile, DeviceProfile
 from splitrt._types.spans import Span
 
 #: A device's name, a quantity's name, and whatever else tells quantities apart: a layer, a codec, a peer.
@@ -133,6 +133,32 @@ def work_ratios(costs: Costs, choices: Choices, device: DeviceProfile, spans: It
     if (skew := _skew(tasks.values())) is not None:
         ratios[device.name, "skew"] = 1 + skew  # Like a ratio, it is then positive.
     return ratios
+
+
+def share_key(client: ClientProfile) -> Key:
+    """It has the size, as what is learnt holds only for clients with that one."""
+    return client.name, "helper_share", str(client.batch_share)
+
+
+def helper_shares(costs: Costs, choices: Choices, helper: DeviceProfile, spans: Iterable[Span]) -> dict[Key, float]:
+    """For each client with a batch size of its own, the share of this helper's time for a full batch that one took.
+
+    A task reads all its weights however few its samples are. Without a full batch to compare, that counts as speed.
+    """
+    by_client = defaultdict(list)
+    for span in spans:
+        if span.kind in _TASKS:
+            by_client[None if costs.clients[span.client].batch_share == 1 else span.client].append(span)
+
+    def speed(own: list[Span]) -> float | None:
+        return work_ratios(costs, choices, helper, own).get((helper.name, "speed"))
+
+    full, shares = speed(by_client.pop(None, [])), {}
+    for name, own in by_client.items():
+        if full and name and (seen := speed(own)):
+            client = costs.clients[name]
+            shares[share_key(client)] = median([client.batch_share, client.time_share * seen / full, 1.0])
+    return shares
 
 
 def late_slowdown(costs: Costs, spans: Sequence[Span]) -> float:

@@ -9,7 +9,14 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from splitrt._algorithm.plan import RoundPlan
-from splitrt._planning.calibration.evidence import Key, late_slowdown, size_ratios, work_ratios
+from splitrt._planning.calibration.evidence import (
+    Key,
+    helper_shares,
+    late_slowdown,
+    share_key,
+    size_ratios,
+    work_ratios,
+)
 from splitrt._planning.calibration.link_changes import LinkEvidence, link_evidence
 from splitrt._planning.calibration.links import with_links
 from splitrt._planning.calibration.speeds import Speeds
@@ -50,7 +57,8 @@ class Learner:
 
     def observe(self, fleet: FleetProfile, plan: RoundPlan, spans: Sequence[Span]) -> None:
         """Learn from one round. Spans of devices that the fleet or the plan lacks are ignored."""
-        costs = Costs(fleet, {})
+        expected = {key: trend.value for key, trend in self._trends.items()}
+        costs = Costs(fleet := _with_helper_shares(fleet, expected), {})
         choices = {
             client: choice
             for client, choice in plan.choices.items()
@@ -66,16 +74,20 @@ class Learner:
         for span in spans:
             if not span.sender:
                 work[span.device].append(span)
+        for name in new - {COORDINATOR}:
+            work[name] = _without_first_calls(work[name], plan.spans)
+        shares: dict[Key, float] = {}
+        for helper in fleet.helpers:
+            work[helper.name] = _as_on_all_threads(work[helper.name], helper, plan)
+            if any(client.batch_share != 1 for client in fleet.clients):
+                shares |= helper_shares(costs, choices, helper, work[helper.name])
+        if shares:
+            costs = Costs(fleet := _with_helper_shares(fleet, shares), {})
         sizes = size_ratios(costs, choices, spans)
-        expected = {key: trend.value for key, trend in self._trends.items()}
         links = link_evidence(fleet, [span for span in spans if span.sender], expected)
-        ratios = sizes | links.ratios | self._without_stalls(links) | _average_ratio(costs, spans)
+        ratios = shares | sizes | links.ratios | self._without_stalls(links) | _average_ratio(costs, spans)
         for device in (*fleet.clients, *fleet.helpers):
-            own = work[device.name]
-            own = _without_first_calls(own, plan.spans) if device.name in new else own
-            if isinstance(device, HelperProfile):
-                own = _as_on_all_threads(own, device, plan)
-            ratios |= work_ratios(costs, choices, device, own)
+            ratios |= work_ratios(costs, choices, device, work[device.name])
         speeds = {str(key[0]): ratio for key, ratio in ratios.items() if key[1] == "speed"}
         self._speeds.add(speeds, new, 1.0 if new else late_slowdown(costs, spans))
         for key, ratio in (ratios | links.changes).items():
@@ -222,13 +234,18 @@ def _stretched(fleet: FleetProfile, stretch: float, batch_stretch: float) -> Fle
 
 def _corrected(fleet: FleetProfile, ratios: Mapping[Key, float]) -> FleetProfile:
     average = ratios.get((COORDINATOR, "average"), 1.0)
-    fleet = with_links(fleet, ratios)
+    fleet = _with_helper_shares(with_links(fleet, ratios), ratios)
     return replace(
         fleet,
         clients=[_corrected_client(fleet, client, ratios) for client in fleet.clients],
         helpers=[_corrected_device(helper, ratios) for helper in fleet.helpers],
         round=fleet.round and replace(fleet.round, average_ms_per_mb=fleet.round.average_ms_per_mb * average),
     )
+
+
+def _with_helper_shares(fleet: FleetProfile, ratios: Mapping[Key, float]) -> FleetProfile:
+    clients = [replace(each, helper_share=ratios.get(share_key(each), each.helper_share)) for each in fleet.clients]
+    return replace(fleet, clients=clients)
 
 
 def _factor(device: DeviceProfile, ratios: Mapping[Key, float], *key: str | int) -> float:

@@ -127,7 +127,7 @@ def from_fleet(fleet: FleetProfile, pinned: Cuts | None = None) -> Instance:
 
     # Clients with the same legal cuts and batches share one pair of tables, so that all their menus can be kept.
     pairs = zip(fleet.clients, legal, strict=True)
-    kinds = [(cuts.tobytes(), client.batch_share, table.of(client)) for client, cuts in pairs]
+    kinds = [(cuts.tobytes(), client.time_share, table.of(client)) for client, cuts in pairs]
     room = max(1, _CACHED_TRIPLES // t2.size)
     light = len(set(kinds)) <= room and all(client.links is None for client in fleet.clients)
 

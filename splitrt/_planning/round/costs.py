@@ -245,7 +245,7 @@ class Costs:
         return list(zip(decodings, [*encodings, (0.0, 0.0)], strict=True))
 
     def _helper_sums(self, helper: str, client: ClientProfile) -> DeviceSums:
-        return self._sums[helper] if client.batch_share == 1 else self._sums[helper].for_batches(client.batch_share)
+        return self._sums[helper] if client.time_share == 1 else self._sums[helper].for_batches(client.time_share)
 
     def _rounds_ahead(self, client: str) -> int:
         repetition = self.clients[client].repetition
