@@ -172,7 +172,7 @@ def test_a_linear_layer_by_onednn_sees_only_rounding_and_keeps_no_more(trained, 
         (*ours, we_keep), (*theirs, they_keep) = results(tuned, inputs), results(stock, inputs)
         torch.testing.assert_close(ours, theirs)
         assert ours[0].is_contiguous() and we_keep <= they_keep
-    assert len(shapes) == {2: 15, 1: 0, 0: 10}[len(trained)], "Five sizes of block, whatever the lengths."
+    assert len(shapes) == {2: 13, 1: 0, 0: 10}[len(trained)], "Five sizes of block, and three for the weight gradient."
     with pytest.raises(RuntimeError, match="cannot be multiplied"):
         tuned(torch.randn(64, 321))
 
