@@ -78,8 +78,8 @@ class ClientData:
         return self._counted[0]
 
     def held_out_batches(self, classes: list[str] | None) -> HeldOutPass:
-        read = test_batches(self._held_out, self._train, classes, self._collate, self._validator, self._held_out_rows)
-        return HeldOutPass(read, may_change=self._data.reload)
+        arguments = self._held_out, self._train, classes, self._collate, self._validator, self._held_out_rows
+        return HeldOutPass(*arguments, may_change=self._data.reload)
 
     def recount(self, classes: list[str] | None) -> m.Recounted:
         """Take the lengths as they are now. They hold until the next call."""

@@ -32,7 +32,7 @@ class _Training(TimedWork):
     def _open(self, data: ClientData, weights: Sequence[Blob]) -> None:
         order, count = self._order, self._order.placement.batches
         self._state = client_states([order.placement], weights)[self._client]
-        batches = data.training_batches(order.classes)
+        batches = self._data = data.training_batches(order.classes)
         self._batches = (batches.get(order.round, batch, count) for batch in range(count))
 
     def _optimizer_of(self, parameters: Mapping[str, Parameter]) -> PartOptimizer:
@@ -42,6 +42,7 @@ class _Training(TimedWork):
     def _update(self, state: State, steps: int, codec: State) -> tuple[TrainedWeights, Sequence[Blob]]:
         blobs = [plain(tensor, name) for name, tensor in self._context.trained_state(state).items()]
         update = TrainedWeights(self._order.wave, steps=steps, warnings=self._context.codec_states.warnings())
+        update.gone_samples = self._data.gone_samples
         return update, blobs + self._state.leaving(codec)
 
 

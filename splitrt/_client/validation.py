@@ -62,5 +62,6 @@ class Validation(TimedWork):
 
     @torch.no_grad()
     def _count(self, batch: int, outcome: Outcome) -> None:
-        self._tally.add_outcome(to_device(outcome, "cpu"), self._loaded[batch].size)
+        if size := self._loaded[batch].size:
+            self._tally.add_outcome(to_device(outcome, "cpu"), size)
         self._note_loss(batch, outcome.loss.item())

@@ -50,6 +50,7 @@ from splitrt._runs.keyring import (
     read_keyring,
     stored_keyring,
 )
+from splitrt._runs.model_code import noting_reads
 from splitrt._runs.writer import RunWriter
 from splitrt._training.gradient_rules import rule_binds
 from splitrt._transport.addresses import Address, advertised
@@ -97,7 +98,8 @@ def coordinate(
     """
     # Whatever can refuse the job comes first, so that a refused job leaves no run behind.
     code = Code(job.folder, trusted=True)
-    whole = build_model(job, code)
+    with noting_reads() as read_in_building:
+        whole = build_model(job, code)
     if whole.frozen_file.size_bytes >= _LARGE_BASE_BYTES:
         return_freed_memory()
     callbacks = [load_extension(named, Callback, "train.callbacks", code) for named in job.train.callbacks]
@@ -110,8 +112,8 @@ def coordinate(
     job, schedule = settle_schedule(
         job, code, whole.module, by_round=run.schedules_by_round, resized_after=sizes.changed_after()
     )
-    evaluation = Evaluation(job, code, whole, reporter.warn)
-    code_check = CodeCheck(job, code, run)
+    evaluation = Evaluation(job, code, whole, reporter.warn, has_rounds=bool(run.rounds))
+    code_check = CodeCheck(job, code, run, read_in_building)
     cutting = ModelCutting(job, code, whole, evaluation, code_check, run.classes, reporter.warn)
     model = GlobalModel(whole, cutting)
     if base := run.saved_base():

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Collection, Mapping
 
+from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.evaluation.evaluator import Evaluation
 from splitrt._coordinator.fleet.live_fleet import ASKING_PAUSE_S, LiveFleet
 from splitrt._coordinator.fleet.member import Member
-from splitrt._coordinator.preparation.model_cutting import ModelCutting
 from splitrt._coordinator.reporting.reporter import Reporter
 from splitrt._data.reloaded import UnreadableError
 from splitrt._job.code import describe_failure
 from splitrt._runs.records import Round
 from splitrt._runs.writer import RunWriter
-from splitrt._types.figures import Figures
+from splitrt._types.figures import BestAgain, Figures
 
 _TEST = "data.test"
 #: The test set is loaded so many times for one round, if its files keep vanishing while they are read.
@@ -22,16 +22,17 @@ class Reloader:
     """Has the clients count their data, gives new classes their numbers, and tells when figures are of other data."""
 
     def __init__(
-        self, cutting: ModelCutting, fleet: LiveFleet, evaluation: Evaluation, run: RunWriter, reporter: Reporter
+        self, model: GlobalModel, fleet: LiveFleet, evaluation: Evaluation, run: RunWriter, reporter: Reporter
     ) -> None:
-        self._cutting, self._fleet, self._evaluation = cutting, fleet, evaluation
-        self._run, self._reporter, self._data = run, reporter, cutting.job.data
+        self._model, self._cutting, self._fleet, self._evaluation = model, model.cutting, fleet, evaluation
+        self._run, self._reporter, self._data = run, reporter, model.cutting.job.data
         self._number = 0
         #: The clients whose count is of this moment, and when the last of them answered.
         self._counted: set[str] = set()
         self._counted_s = 0.0
         #: By subject, what was last said to be wrong with it.
         self._said: dict[str, str] = {}
+        self._losing_files: set[str] = set()
         #: What the rounds that are ranked together were judged on.
         self._judged_on: dict[str, object] = {}
         for finished in run.rounds[run.ranked_from - 1 :] if self._data.reload else ():
@@ -53,41 +54,65 @@ class Reloader:
         members = [each for each in self._fleet.registry.ready("client") if each.name in clients]
         if any(member.no_data for member in members) or not self._deal_alike(members):
             return False
-        self._load_test()
+        self.load_test()
         self._number_classes(members)
         for member in members:
             problem = member.count.held_out_problem if member.count else ""
             self._say(member.name, problem and f"{member.name} has no validation figures for now: {problem}")
         return True
 
-    def evaluate(self, figures: Callable[[], Figures | None]) -> Figures | None:
-        """A test set that has lost files since the round began is taken as it is now."""
+    def load_test(self) -> None:
+        problem = ""
+        try:
+            if self._data.reload:
+                self._evaluation.reload()
+        except Exception as error:
+            problem = f"The rounds have no test figures for now: {describe_failure(error)}"
+        self._say(_TEST, problem)
+
+    def evaluate(self, number: int, figures: Callable[[], Figures | None]) -> Figures | None:
+        """A test set that cannot be read as it was when the round began is taken as it is now."""
+        found = None
         for tries_left in reversed(range(_TEST_TRIES)):
             try:
-                return figures()
+                if (found := figures()) and self._data.reload:
+                    self._judge_best_again(number, found)
+                break
             except UnreadableError as error:
                 if not tries_left:
-                    self._reporter.fault(f"This round has no test figures: {error}")
+                    self._reporter.fault(f"The test set cannot be read to its end: {error}")
                     break
-                self._load_test()
+                self.load_test()
                 if self._cutting.is_cut:
                     self._number_classes([])
-        return None
+        return found
 
     def rank(self, finished: Round) -> None:
-        """Before a round is committed. If it was judged on other samples than those before, it begins a ranking."""
+        """Before a round is committed. It begins a ranking if the best model was judged only on other samples."""
         if not self._data.reload:
             return
+        for name in sorted(finished.gone_samples.keys() - self._losing_files):
+            self._losing_files.add(name)
+            self._reporter.fault(f"Files of {name} were gone in round {finished.round}. Its other samples stand in.")
         basis = self._basis(finished)
-        if any(self._judged_on.get(owner, now) != now for owner, now in basis.items()):
+        if not finished.best_again and any(self._judged_on.get(owner, now) != now for owner, now in basis.items()):
             self._judged_on = {}
             self._run.restart_ranking()
         self._judged_on |= basis
 
+    def _judge_best_again(self, number: int, figures: Figures) -> None:
+        """On a test set that has changed, so that the ranking can go on. The result becomes part of `figures`."""
+        if figures.checksum == self._judged_on.get(_TEST) or self._run.ranked_from >= number:
+            return
+        best, weights = self._run.saved_best()
+        again = self._evaluation.evaluate(self._model.completed(weights), self._cutting.classes)
+        if again and self._run.ranked_from <= best.round < number:
+            figures.best_again = BestAgain(best.round, again.accuracy, again.loss)
+
     def _basis(self, finished: Round) -> Mapping[str, object]:
         """By owner, what identifies the samples whose figures rank this round."""
         if self._data.test:
-            return {_TEST: finished.test_data} if finished.test_data else {}
+            return {_TEST: finished.test_data.checksum} if finished.test_data else {}
         if self._data.validate:
             figures = finished.validation.clients if finished.validation else {}
             return {name: name in figures and figures[name].checksum for name in finished.clients if figures}
@@ -107,14 +132,6 @@ class Reloader:
         if len(lengths) > 1:
             self._fleet.wait(lambda: False, lambda: "waiting for the clients to load the same data", ASKING_PAUSE_S)
         return len(lengths) <= 1
-
-    def _load_test(self) -> None:
-        problem = ""
-        try:
-            self._evaluation.reload()
-        except Exception as error:
-            problem = f"The rounds have no test figures for now: {describe_failure(error)}"
-        self._say(_TEST, problem)
 
     def _number_classes(self, members: list[Member]) -> None:
         counts = {member.name: member.count for member in members if member.count}

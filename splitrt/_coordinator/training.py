@@ -94,7 +94,7 @@ class Trainer:
         self._tries = 0
         self._said_overloaded = False
         self._absences = Absences((client.name for client in self._job.clients), self._registry)
-        self._reloader = Reloader(self._cutting, self.fleet, self.evaluation, self.run, self.reporter)
+        self._reloader = Reloader(self.model, self.fleet, self.evaluation, self.run, self.reporter)
         self._overlap = Overlap(self._registry, self.model.size_bytes, allowed=self._rounds_are_independent())
         self._unfinished: _Unfinished | None = None
 
@@ -178,6 +178,7 @@ class Trainer:
 
     def _cut_and_profile(self) -> None:
         datasets = self.quorum.gather()
+        self._reloader.load_test()  # The wait for the clients' data may have been long.
         self.fleet.show("cutting the model")
         self._cutting.cut(datasets)
         if self._cutting.job is not self._job:
@@ -313,7 +314,7 @@ class Trainer:
     def _evaluate(self, number: int, pace: Pace | None = None) -> Figures | None:
         if not self.fleet.is_training:
             self.fleet.show(f"evaluating round {number}")
-        figures = self._reloader.evaluate(lambda: self._figures(pace))
+        figures = self._reloader.evaluate(number, lambda: self._figures(pace))
         self._divergence.check_figures(number, figures)
         return figures
 

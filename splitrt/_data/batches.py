@@ -241,6 +241,8 @@ def _as_stream(dataset: Any, owner: str, seed: int) -> Stream:
 class Batches:
     """The batches that a DataLoader would give one client, round after round, with each one's randomness seeded."""
 
+    _reader_kind = BatchReader
+
     def __init__(
         self,
         dataset: Any,
@@ -256,7 +258,7 @@ class Batches:
         self._train = train
         self._client, self._earlier_sizes = client, earlier_sizes
         self._is_made_anew = isinstance(dataset, Sampled | Stream) and dataset.first_pass > 0
-        self._reader = BatchReader(dataset, train, client, classes, collate)
+        self._reader = self._reader_kind(dataset, train, client, classes, collate)
         self._source: _IndexedSource | _StreamSource
         if is_stream(dataset):
             self._source = _StreamSource(_as_stream(dataset, client, train.seed), self._reader, train, client)
@@ -275,6 +277,10 @@ class Batches:
     def stacked_numbers(self) -> int:
         """The longest list of numbers that a batch so far has as one tensor, unlike a DataLoader's."""
         return self._reader.stacked_numbers
+
+    @property
+    def gone_samples(self) -> int:
+        return len(self._reader.gone)
 
     def sizes(self) -> list[int]:
         """The size of each batch in a round. There are none if the client has too few samples."""
@@ -398,9 +404,11 @@ def test_batches(
     collate: Collate | None = None,
     owner: str = "data.test",
     rows: list[Any] | None = None,
+    *,
+    reader_kind: type[BatchReader] = BatchReader,
 ) -> Iterator[Batch]:
     """Held-out samples, in order and to the last one. `owner` names them in messages. `rows` were counted earlier."""
-    reader = BatchReader(dataset, train, owner, classes, collate)
+    reader = reader_kind(dataset, train, owner, classes, collate)
     source = _as_stream(dataset, owner, train.seed) if is_stream(dataset) else View(samples_of(dataset))
     rows = held_out_rows(source if isinstance(source, Stream) else dataset, train, owner) if rows is None else rows
     for each in rows:

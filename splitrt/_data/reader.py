@@ -30,6 +30,8 @@ class BatchReader:
             collate = collate_of(loader, collate, owner)
         self._collator = Collator(collate, stack_lists=train.step is None, owner=owner)
         self._owner = owner
+        #: The rows whose files were found deleted. Only the readers of `data.reload` go on after that.
+        self.gone: set[int] = set()
         self._renumber = renumbering(dataset, classes, owner)
 
     @property
@@ -43,18 +45,21 @@ class BatchReader:
         view.require(indices, self._owner)
         if self.takes_whole_batches(view):
             return self._renumbered(view.take(indices), len(indices))
-        rows = view.rows(indices)
         with seeded(seed):
-            return self._collate(view.fetch(rows, self._owner), rows)
+            return self._collate(*self._fetch(view, view.rows(indices)))
 
     def fetch(self, view: View, indices: np.ndarray, seed: int) -> Any:
         """The samples as they are before collating."""
         with seeded(seed):
-            return view.fetch(view.rows(indices), self._owner)
+            return self._fetch(view, view.rows(indices))[0]
 
     def collate(self, samples: Any, numbers: Sequence[int], seed: int) -> Batch:
         with seeded(seed):
             return self._collate(samples, numbers)
+
+    def _fetch(self, view: View, rows: list[int]) -> tuple[Any, list[int]]:
+        """The samples, and the rows that they are."""
+        return view.fetch(rows, self._owner), rows
 
     def _collate(self, samples: Any, numbers: Sequence[int]) -> Batch:
         if self._renumber and not self._collator.is_default and isinstance(samples, list):

@@ -20,6 +20,10 @@ from splitrt._job.settings import DataSettings
 from splitrt._schema import call_with_args, float_hint
 
 
+class NoSamplesError(InputError):
+    """The test set is empty."""
+
+
 def open_validation_data(
     data: DataSettings, code: Code, client: str, path: str | None, index: int, count: int, seed: int
 ) -> Dataset[Any] | None:
@@ -84,7 +88,7 @@ def open_test_data(data: DataSettings, code: Code, path: str | None) -> Dataset[
     elif isinstance(dataset, DataLoader):
         dataset = Sampled(dataset, where)
     if not len(dataset):
-        raise InputError(f"{where} gave no samples. Add some, or leave data.test out.")
+        raise NoSamplesError(f"{where} gave no samples. Add some, or leave data.test out.")
     return dataset
 
 

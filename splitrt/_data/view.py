@@ -36,6 +36,10 @@ class View:
         self.base, self._first_length = dataset, len(dataset)
 
     @property
+    def length(self) -> int:
+        return len(self._rows)
+
+    @property
     def is_arrays(self) -> bool:
         """Whether `take` works, and so all samples have one shape."""
         return behaves_as(self.base, ArrayDataset) or behaves_as(self.base, TensorDataset)

@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from splitrt._errors import InputError
 from splitrt._files import readable
+from splitrt._runs.best import has_other_test_data
 from splitrt._runs.flat_settings import differing, flat_settings
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import MISSED_DEADLINE, Summary, read_record
@@ -185,7 +186,7 @@ def _label_by_settings(runs: Sequence[ComparedRun], skipped: tuple[str, ...]) ->
 def _label_by_data(runs: Sequence[ComparedRun]) -> None:
     """A run whose data was changed on the way is like no other."""
     for label, changes in (
-        ("other test data", lambda each: each.round > 1 and each.ranked_from == each.round),
+        ("other test data", has_other_test_data),
         ("other training data", lambda each: bool(each.new_data)),
     ):
         firsts = [next((each.round for each in run.summary.rounds if changes(each)), None) for run in runs]

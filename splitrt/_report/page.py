@@ -13,6 +13,7 @@ from splitrt._report.analysis import analyse
 from splitrt._report.document import document, packed
 from splitrt._report.history import History, RoundDigest
 from splitrt._report.timeline import Side
+from splitrt._runs.best import has_other_test_data
 from splitrt._runs.records import Round, error_share, interval_held
 from splitrt._types.data_stats import DataStats, stats_in_words
 from splitrt._types.figures import Validation
@@ -161,8 +162,7 @@ def _validation(validation: Validation) -> dict[str, object]:
 
 
 def _data_changes(each: Round) -> list[tuple[str, DataStats]]:
-    """Another test set begins another ranking."""
-    test = [("the test set", each.test_data)] if each.test_data and 1 < each.ranked_from == each.round else []
+    test = [("the test set", each.test_data)] if each.test_data and has_other_test_data(each) else []
     return [*each.new_data.items(), *test]
 
 

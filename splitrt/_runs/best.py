@@ -1,4 +1,4 @@
-"""Which round has the best model. Figures are ranked together only if they were taken on the same data."""
+"""Which round has the best model. Figures are compared only if they were taken on the same data."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -30,6 +30,11 @@ class Ranking:
     def add(self, finished: Round) -> None:
         if finished.ranked_from != self._ranked_from:
             self._ranked_from, self._leads = finished.ranked_from, {}
+        if again := finished.best_again:
+            for figure in ("test_accuracy", "test_loss"):
+                lead = self._leads.pop(figure, None)
+                if (value := getattr(again, figure)) is not None:
+                    self._leads[figure] = Lead(again.round, _SIGNS[figure] * value, lead.beaten if lead else 0)
         for figure, value in model_figures(finished).items() if finished.evaluated else ():
             if figure in _SIGNS:
                 lead, own = self._leads.get(figure), Lead(finished.round, _SIGNS[figure] * value)
@@ -50,7 +55,12 @@ def best_round(rounds: Sequence[Round], train: TrainSettings) -> Round:
     for each in rounds:
         ranking.add(each)
     lead = ranking.lead(train)
-    return next(each for each in rounds if each.round == lead.round) if lead else rounds[-1]
+    return next((each for each in rounds if lead and each.round == lead.round), rounds[-1])
+
+
+def has_other_test_data(finished: Round) -> bool:
+    """Than the round before."""
+    return 1 < finished.round == finished.ranked_from or finished.best_again is not None
 
 
 def is_tested(finished: Round) -> bool:

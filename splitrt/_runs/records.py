@@ -10,7 +10,7 @@ from msgspec import Struct
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._errors import InputError
 from splitrt._types.data_stats import DataStats
-from splitrt._types.figures import Figures, Validation
+from splitrt._types.figures import BestAgain, Figures, Validation
 from splitrt._types.guarantees import Guarantees
 from splitrt._types.outline import Behaviour
 from splitrt._types.profiles import Cuts
@@ -80,6 +80,10 @@ class Round(Struct, kw_only=True):
     new_data: dict[str, DataStats] = {}
     #: Under `data.reload`, the test set that its figures were taken on.
     test_data: DataStats | None = None
+    #: If that test set is new, the figures on it of the best model before this round.
+    best_again: BestAgain | None = None
+    #: By client, the samples whose files were deleted in the course of the round, so that others stood in.
+    gone_samples: dict[str, int] = {}
     #: The settings by which a resume has steered the run from this round on, with their new values.
     new_settings: dict[str, Any] = {}
     #: False while its evaluation is owed, which a resumed run makes up for.
@@ -99,6 +103,7 @@ def add_figures(finished: Round, figures: Figures | None) -> None:
         finished.test_accuracy, finished.test_loss, finished.metrics = figures.accuracy, figures.loss, figures.metrics
         if isinstance(figures.checksum, int):
             finished.test_data = DataStats(samples=figures.samples, checksum=figures.checksum)
+            finished.best_again = figures.best_again if isinstance(figures.best_again, BestAgain) else None
 
 
 def interval_held(finished: Round) -> bool | None:

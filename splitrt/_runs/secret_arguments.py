@@ -34,6 +34,8 @@ _CREDENTIAL = re.compile(
 )
 #: The same for a number, which under most of those names is a size or an id.
 _NUMERIC_CREDENTIAL = re.compile(r"(secret|pass(word|wd|code)|\bpin|(api|access|auth) ?(key|token)|^(token|key))$")
+#: The same in a file, where most keys and tokens are those of a dict or a vocabulary.
+_PLAIN_CREDENTIAL = re.compile(r"(secret( key)?|pass(word|wd|phrase|code)|\bpwd|(api|access|auth) ?(key|token))$")
 #: The last word in the name of an argument that chooses among public things.
 _CHOICE = re.compile(
     r"\b(name|model|arch(itecture)?|backbone|encoder|decoder|pretrained|checkpoint|tokenizer|variant|size|type|kind"
@@ -68,6 +70,15 @@ def is_hidden(value: Any) -> bool:
 
 def is_credential(name: str) -> bool:
     return bool(_CREDENTIAL.search(_words(name)))
+
+
+def is_evident_secret(name: str, text: str) -> bool:
+    """For a text in the user's files, which is kept unless it shows itself to be a secret."""
+    in_urls = (part.partition("=") for url in re.findall(r"://\S+", text) for part in _IN_URL.findall(url))
+    if any(not is_query or is_evident_secret(key, value) for key, is_query, value in in_urls):
+        return True
+    is_random = re.search("[A-Za-z0-9]{20}", text)
+    return bool((text and _PLAIN_CREDENTIAL.search(_words(name))) or (is_random and is_credential(name)))
 
 
 def hidden_label(job: Job, setting: str, text: str) -> str:

@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -60,15 +62,24 @@ def trained_model(folder: RunFolder, like: nn.Module | None, given: GivenModel |
 
 def _built(run: RunFolder, settings: ModelSettings, job_folder: Path, seed: int) -> nn.Module:
     """Earlier releases kept no copy of the code."""
-    home, build = find_model_code(run) or (job_folder, settings.build)
+    home, build, working = find_model_code(run) or (job_folder, settings.build, None)
     try:
-        with caller_undisturbed(home):
+        with caller_undisturbed(home), _working_in(working):
             return build_whole(replace(settings, build=build), Code(home, trusted=True), seed)
     except InputError as error:
         raise InputError(
             f"{error} The model is built in {home}. Put the files that it needs there, or give a module like the "
             "trained one: best_model(Net(...))."
         ) from error
+
+
+@contextlib.contextmanager
+def _working_in(folder: Path | None) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if folder:
+            stack.callback(os.chdir, Path.cwd())
+            os.chdir(folder)
+        yield
 
 
 def _arguments(stored: dict[str, Any], job_file: Path) -> dict[str, Any]:

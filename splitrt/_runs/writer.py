@@ -480,6 +480,9 @@ class RunWriter(RunFolder):
     def _latest_is_best(self) -> bool:
         """Only two models are at hand: the best so far, and the latest."""
         kept, latest = self._checkpoints.best_round(), self.rounds[-1]
+        lead = self.rounds.ranking.lead(self._job.train)
+        if lead and 0 < kept < latest.round and lead.round in (kept, latest.round):
+            return lead.round == latest.round  # The kept one may have been judged again since its own round.
         return not 0 < kept < latest.round or best_round([self.rounds[kept - 1], latest], self._job.train) is latest
 
     def _store(self, **fields: Any) -> None:

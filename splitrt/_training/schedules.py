@@ -133,6 +133,13 @@ class RateTable:
         for scheduler in self.plateaus:
             scheduler.best, scheduler.num_bad_epochs = scheduler.mode_worse, 0
 
+    def rescale_best(self, before: Callable[[str], float | None], now: Callable[[str], float | None]) -> None:
+        """The test set has changed, and these are one model's figures on the old one and on the new."""
+        for scheduler in self.plateaus:
+            old, new = before(scheduler.mode), now(scheduler.mode)
+            if new is not None:
+                scheduler.best = scheduler.best * new / old if old and old * new > 0 else new
+
     def rates(self, first: int, count: int) -> Rates:
         """Those of `count` steps, after `first` steps of the schedule."""
         while self._rows < first + count:

@@ -404,6 +404,8 @@ class TrainedWeights(_Message):
     #: The optimizer steps that a client took, or a helper's shared part-2.
     steps: Count = 0
     warnings: Warnings = []
+    #: Under `data.reload`, the samples whose files a client found deleted.
+    gone_samples: Count = 0
 
 
 class Validated(_Message):

@@ -30,7 +30,7 @@ from splitrt._runs.writer import RunWriter
 from splitrt._transport.addresses import Address
 from splitrt._transport.keys import new_key_pair
 from splitrt._types.data_stats import DataStats
-from splitrt._types.figures import Figures, Validation
+from splitrt._types.figures import BestAgain, Figures, Validation
 from tests.coordinator.test_checkpoints import finished
 from tests.live.harness import write_job
 
@@ -219,6 +219,14 @@ def test_the_ranking_starts_again_on_another_test_set_and_the_earlier_best_is_ke
         commit(run, accuracy)
     assert ended == [False] * 4 and is_complete(patient, open_run().rounds)
     assert (round_of(run.best_file), round_of(run.path / "best-1.safetensors")) == (5, 1)
+
+
+def test_later_rounds_are_held_against_the_best_models_figures_on_the_latest_test_set(open_run):
+    run, best = open_run(), []
+    for accuracy, again in ((0.9, None), (0.4, 0.5), (0.6, None), (0.7, 0.8), (0.75, None)):
+        commit(run, accuracy, best_again=again and BestAgain(best[-1], again, None))
+        best.append(round_of(run.best_file))
+    assert best == [1, 1, 3, 3, 3]
 
 
 def test_without_a_test_set_the_ranking_follows_the_clients_own_data(open_run):

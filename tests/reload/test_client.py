@@ -7,16 +7,22 @@ import numpy as np
 import psutil
 import pytest
 import torch
+from PIL import Image
+from safetensors.torch import load_file
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, Sampler, TensorDataset
 
 from splitrt import InputError
 from splitrt._client.data import ClientData
 from splitrt._clock import Clock
+from splitrt._data.arrays import ReaderOptions
+from splitrt._data.reloaded import HeldOutPass
 from splitrt._job.code import Code
 from splitrt._job.load import load_job
 from splitrt._job.settings import DataSettings, ModelSettings, TrainSettings
+from splitrt._runs.checkpoints import checkpoint
 from splitrt._transport import messages as m
+from splitrt.data import image_folder
 from tests.live.harness import write_job
 from tests.own_code.harness import InProcess
 
@@ -118,6 +124,65 @@ def test_after_a_failed_batch_a_client_has_no_data_until_all_of_it_can_be_read()
         assert "sample 5" in data.reload(m.Recount(None, number)).problem
     now["load"] = lambda: rows(8)
     assert sorted(rows_in_round(data, 4)) == list(range(8))
+
+
+class Window(TensorDataset):
+    def __init__(self, count, gone, error=FileNotFoundError):
+        super().__init__(*rows(count).tensors)
+        self._gone, self._error = gone, error
+
+    def __getitem__(self, index):
+        if index in self._gone:
+            raise self._error
+        return super().__getitem__(index)
+
+
+@pytest.mark.parametrize("error", [FileNotFoundError(), RuntimeError("[Errno 2] No such file or directory: 'a.png'")])
+def test_other_samples_stand_in_for_deleted_files(error):
+    data = client(lambda: Window(12, range(5), error), shuffle=False)
+    assert (found := rows_in_round(data, 1))[4:] == [5, 6, 7, 5, 8, 9, 10, 11]
+    assert found[:4] in (found[4:8], found[8:])
+    assert data.training_batches(None).gone_samples == 5
+
+
+def test_no_sample_stands_in_that_a_loaders_sampler_holds_out():
+    data = client(lambda: DataLoader(Window(20, range(5)), 4, sampler=range(8)))
+    assert set(rows_in_round(data, 1)) == {5, 6, 7}
+
+
+def test_a_client_that_has_lost_most_of_its_files_does_not_train_on_the_rest():
+    with pytest.raises(InputError, match="FileNotFoundError"):
+        rows_in_round(client(lambda: Window(12, range(7))), 1)
+
+
+def test_held_out_samples_count_once_and_every_counted_batch_comes():
+    batches = list(HeldOutPass(Window(12, range(5)), TrainSettings(batch_size=4), None, may_change=True))
+    assert [(each.data[0].tolist(), each.size) for each in batches[:2]] == [([5, 6, 7], 3), ([8, 9, 10, 11], 4)]
+    assert [each.size for each in batches[2:]] == [0]
+
+
+def test_an_image_folder_does_without_the_files_that_go_while_it_is_listed_and_read(tmp_path, monkeypatch):
+    (tmp_path / "cat").mkdir()
+    for number in range(5):
+        Image.new("L", (2, 2), number).save(tmp_path / f"cat/{number}.png")
+    keep = ReaderOptions.keep
+    monkeypatch.setattr(ReaderOptions, "keep", lambda *given: (tmp_path / "cat/0.png").unlink() or keep(*given))
+    images = image_folder(tmp_path, size=1, channels=1)
+    (tmp_path / "cat/2.png").unlink()
+    batch = client(lambda: images, shuffle=False).training_batches(None).get(1, 0)
+    assert (batch.data[0].flatten() * 255).round().tolist() == [1, 3, 4, 1]
+
+
+def test_a_new_class_does_not_take_an_output_that_the_weights_have_trained(tmp_path):
+    job = write_job(tmp_path)
+    weights = load_file(job.parent / load_job(job).model.weights)
+    saved = checkpoint(1, weights, ["cat", "dog"], None, None, {}, {})
+    (job.parent / "old.safetensors").write_bytes(b"".join(saved.model))
+    cutting = InProcess(
+        load_job(job, ["data.reload=true", 'data.classes=["cat"]', "model.weights=old.safetensors"])
+    ).cutting
+    cutting.add_classes({"a": ["ant", "dog"]})
+    assert cutting.classes == ["cat", "dog", "ant"]
 
 
 def test_a_new_label_is_told_even_if_the_length_stays():

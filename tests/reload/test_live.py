@@ -36,8 +36,10 @@ def write_job(tmp_path, states, code=""):
 
 def dataset(states, number, owner, classes):
     own = next(states[n][owner] for n in range(number, 0, -1) if owner in states.get(n, {}))
+    stands_in = owner in ("a", "b") and any(name.endswith("VANISHES") for name in own)
     own = sorted((name.partition("+")[0], rows) for name, rows in own.items())
     pairs = [(seed, name) for name, rows in own for seed in folders.seeds(owner, name, rows).values()]
+    pairs += pairs[:1] * stands_in  # Such a client has one batch.
     labels = torch.tensor([classes.index(name) for _, name in pairs])
     return TensorDataset(torch.stack([folders.sample(seed) for seed, _ in pairs]), labels)
 
@@ -66,24 +68,48 @@ def test_each_round_trains_on_what_the_clients_have_then_and_is_judged_on_the_te
     output = " ".join(run_job(job, out, "train.rounds=3").stdout.split())
     output += " ".join(run_job_again(job, out, "train.rounds=7").stdout.split())
 
-    run, classes, clients = read_run(out), ["cat", "dog", "ant", "bee"], ["a", "ab", "ab", "b", "a", "a", "ab"]
+    run, classes, clients = read_run(out), ["cat", "dog", "ant", "bee"], ["a", "ab", "ab", "b", "ab", "a", "ab"]
     models = plain(states, clients, classes)
     assert_weights(out, models[-1].state_dict(), 1e-6)
     assert run.classes == classes
     assert ["".join(each.clients) for each in run.rounds] == clients
     assert (run.rounds[1].samples, run.rounds[1].batches) == ({"a": 41, "b": 4}, {"a": 6, "b": 1})
-    assert ["".join(each.new_data) for each in run.rounds] == ["", "a", "b", "", "a", "a", "b"]
+    assert ["".join(each.new_data) for each in run.rounds] == ["", "a", "b", "", "ab", "a", "b"]
     assert "FileNotFoundError" in run.rounds[3].left_out["a"]
-    assert "VANISHES" in run.rounds[4].left_out["b"]
+    assert [each.gone_samples for each in run.rounds if each.gone_samples] == [{"b": 1}]
+    assert "ValueError" in run.rounds[5].left_out["b"]
     assert "b has the new class 'ant', which gets output 2." in output
 
     assert run.rounds[5].test_loss is None
     for each in (*run.rounds[:5], run.rounds[6]):
         inputs, labels = dataset(states, each.round, "test", classes).tensors
         assert each.test_loss == pytest.approx(cross_entropy(models[each.round - 1](inputs), labels).item(), abs=1e-5)
-    assert [each.ranked_from for each in run.rounds] == [1, 1, 1, 4, 4, 4, 7]
-    torch.testing.assert_close(run.best_model().state_dict(), run.model().state_dict())
-    assert [file.name for file in out.glob("best-*")] == ["best-previous.safetensors"]
+    assert [each.round for each in run.rounds if each.best_again] == [4, 5, 7]
+    assert not list(out.glob("best-*"))
+
+
+def test_the_best_model_patience_and_a_plateau_go_on_through_a_test_set_that_changes_in_every_round(tmp_path):
+    """It has the clients' cats for dogs, so training makes the model worse. It arrives after the first round."""
+    states = {1: {"a": {"cat": 8}, "b": {"cat": 5}, "test": {}}} | {n: {"test": {"dog": [n, 9]}} for n in range(2, 9)}
+    job, out = write_job(tmp_path, states)
+    plateau = 'train.schedule={name="ReduceLROnPlateau", patience=1, factor=0.5}'
+    options = "train.patience=4", plateau, "train.metric=torch.nn.functional:cross_entropy"
+    assert "no test figures for now" in " ".join(run_job(job, out, "train.rounds=3", *options).stdout.split())
+    run_job_again(job, out, "train.rounds=8", *options)
+
+    run, classes = read_run(out), ["cat", "dog"]
+    assert [each.best_again and each.best_again.round for each in run.rounds] == [None, 1, 1, 1, 1]
+    first = plain(states, ["ab"], classes)[0]
+    torch.testing.assert_close(run.best_model().state_dict(), first.state_dict())
+    for each in run.rounds[1:]:
+        inputs, labels = dataset(states, each.round, "test", classes).tensors
+        assert each.best_again.test_loss == pytest.approx(cross_entropy(first(inputs), labels).item(), abs=1e-5)
+
+    def optimizer(parameters, number):
+        return torch.optim.SGD(parameters, lr=0.05 if number < 4 else 0.025, momentum=0.9)
+
+    weights = plain_fedavg(["ab"] * 5, folders.build(), lambda name: dataset(states, 1, name, classes), 1, optimizer)
+    assert_weights(out, weights, 1e-6)
 
 
 def run_job_again(job, out, *pairs, status=0):
@@ -131,7 +157,7 @@ def test_held_out_data_is_reloaded_and_ranks_only_the_rounds_that_had_the_same(t
         1: {"a": PETS, "b": {"dog": 1}, "a-held-out": PETS, "b-held-out": {}},
         2: {"a": {"cat": 9}, "b": PETS},
         3: {"a": PETS, "a-held-out": {"cat": [1, 7], "dog": 5}},
-        4: {"a-held-out": None, "b-held-out": {"owl": 3}},
+        4: {"a-held-out": None, "b-held-out": {"owl+VANISHES": 8}},
     }
     job, out = write_job(tmp_path, states)
     run_job(job, out, "train.rounds=4", "data.test=", "data.validate=folders.py:validate", "model.args.norm=true")
@@ -140,6 +166,7 @@ def test_held_out_data_is_reloaded_and_ranks_only_the_rounds_that_had_the_same(t
     assert_weights(out, models[-1].state_dict())
     assert "its last batch has one sample" in run.rounds[1].left_out["a"]
     assert [each.ranked_from for each in run.rounds] == [1, 1, 3, 4]
+    assert [file.name for file in out.glob("best-*")] == ["best-previous.safetensors"]
     inputs, labels = dataset(states, 4, "b-held-out", classes).tensors
     assert run.rounds[3].validation.loss == pytest.approx(cross_entropy(models[3](inputs), labels).item(), abs=1e-4)
 

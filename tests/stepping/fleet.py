@@ -76,6 +76,7 @@ class Fleet(InProcess):
             figures = self.figures() or SimpleNamespace(loss=None, accuracy=None)
             assignment = {client: placement.helper or None for client, placement in outcome.averaged.items()}
             record = {"steps": outcome.steps, "assignment": assignment, "evaluated": True, "ranked_from": 1}
+            record["best_again"] = None
             self.rounds.append(SimpleNamespace(**record, test_loss=figures.loss, test_accuracy=figures.accuracy))
             self.outcomes.append(outcome)
         return self.whole.export(self.state)

@@ -12,6 +12,7 @@ from splitrt._coordinator.rounds.lr_schedule import settle_schedule
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._transport import messages as m
+from splitrt._types.figures import BestAgain
 from tests.stepping import nets
 from tests.stepping.fleet import BOTH, Fleet, assert_same, job_of, named, owners_weights, sgd
 
@@ -105,9 +106,20 @@ def test_a_plateau_waits_for_an_owed_figure_and_compares_none_with_those_of_anot
     assert curve.values == pytest.approx([0.005])
 
 
+def test_a_plateau_keeps_its_own_best_loss_through_new_test_sets_where_the_best_model_has_a_higher_one():
+    _, schedule = settled(job_of(data=TEST, rounds=9, schedule={"name": "ReduceLROnPlateau", "patience": 0}))
+    rounds = [finished(test_loss=2.0), finished(test_loss=1.0)]
+    rounds.append(finished(test_loss=1.9, best_again=BestAgain(1, None, 4.0)))  # All is twice as hard.
+    assert schedule.after(rounds).for_client(placement("a")) == []
+    rounds.append(finished(test_loss=1.0, best_again=BestAgain(1, None, 2.0)))  # Then 1.9 is as 0.95.
+    (curve,) = schedule.after(rounds).for_client(placement("a"))
+    assert curve.values == pytest.approx([0.005])
+
+
 def finished(**fields):
     return SimpleNamespace(
-        **{"steps": {}, "batches": {}, "assignment": {}, "evaluated": True, "ranked_from": 1} | fields
+        **{"steps": {}, "batches": {}, "assignment": {}, "evaluated": True, "ranked_from": 1, "best_again": None}
+        | fields
     )
 
 

@@ -16,7 +16,7 @@ from safetensors.torch import load_file
 from splitrt import InputError, read_run
 from splitrt._job.load import load_job
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.model_code import find_model_code, save_model_code
+from splitrt._runs.model_code import ModelCode, find_model_code
 from splitrt.data import image_folder
 from tests.live.harness import run_job, settings, splitrt
 
@@ -44,16 +44,22 @@ def load(client, path, **options):
     return image_folder(path, **options)
 """,
     "net.py": """
+import json
 import os
+from pathlib import Path
 from torch import nn
 from layers.stem import stem
+
+DATABASE_PASSWORD = "only-for-the-data"
 
 if "MARK" in os.environ:
     open(os.environ["MARK"], "w").close()
 
 def build(outputs):
-    return nn.Sequential(*stem(), nn.Flatten(), nn.Linear(64, 8), nn.ReLU(), nn.Dropout(), nn.Linear(8, outputs))
+    width = json.loads(Path(__file__).with_name("net.json").read_text())["width"]
+    return nn.Sequential(*stem(), nn.Flatten(), nn.Linear(64, width), nn.ReLU(), nn.Dropout(), nn.Linear(8, outputs))
 """,
+    "net.json": '{"width": 8}',
     "layers/stem.py": """
 from torch import nn
 
@@ -122,14 +128,74 @@ def test_code_outside_the_jobs_folder_is_copied_and_serves_once_it_is_edited(tmp
     write_files(tmp_path / "job", FILES)
     (tmp_path / "job/link.py").symlink_to("../shared/net.py")
     run = RunFolder(tmp_path / "out")
-    save_model_code(run, load_job(tmp_path / "job/job.toml", [f"model.build={build.format(root=tmp_path)}:build"]))
+    ModelCode(load_job(tmp_path / "job/job.toml", [f"model.build={build.format(root=tmp_path)}:build"])).save(run)
     assert find_model_code(run)[0] == tmp_path / "job"
 
     (tmp_path / "shared/layers/stem.py").write_text("")
-    folder, reference = find_model_code(run)
+    folder, reference, _ = find_model_code(run)
     file = (folder / reference.removesuffix(":build")).resolve()
     assert file.is_relative_to(run.path)
     assert (file.parent / "layers/stem.py").read_text() == FILES["layers/stem.py"]
+
+
+def copied(tmp_path, files, read=()):
+    """What the run folder has of these files."""
+    write_files(tmp_path / "job", FILES | files)
+    ModelCode(load_job(tmp_path / "job/job.toml"), [tmp_path / "job" / name for name in read]).save(RunFolder(tmp_path))
+    return {file.name: file.read_text() for file in (tmp_path / "model-code").rglob("*.*")}
+
+
+SECRET = "hf_abcdefghijKLMNOPQRSTuvwxyz"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'HF_TOKEN = "{}"',
+        'os.environ["HF_TOKEN"] = "{}"',
+        'password: str = "{}"',
+        'login(token="{}")',
+        'os.getenv("API_KEY", "{}")',
+        'headers = dict({{"Authorization": "Bearer {}"}})',
+        'def connect(host, password="{}", *, port): pass',
+        'fetch(f"postgres://me:{}@{{host}}/db")',
+        'fetch("https://example.org/data?key={}")',
+    ],
+)
+def test_an_evident_secret_in_the_code_is_not_copied(tmp_path, line):
+    assert "<hidden>" in (copy := copied(tmp_path, {"net.py": line.format(SECRET)})["net.py"])
+    assert SECRET not in copy
+    assert find_model_code(RunFolder(tmp_path))[0] == tmp_path / "job"
+
+
+def test_texts_that_a_model_needs_are_copied_as_they_are(tmp_path):
+    files = {
+        "net.py": 'f(key="last_hidden_state", pad_token="<|endoftext|>", url="https://example.org/w?download=1")  # x',
+        "net.json": '{"architectures": ["Wav2Vec2ForSequenceClassification"], "pad_token": "<pad>"}',
+    }
+    assert copied(tmp_path, files, ["net.json"]).items() >= files.items()
+
+
+def test_no_file_of_secrets_is_copied_though_the_model_read_it(tmp_path):
+    files = {
+        "db.yaml": "width: 8\npassword: swordfish",
+        "token.txt": "x",
+        ".env": "x",
+        ".a/b.json": "x",
+        "../c.json": "x",
+    }
+    assert copied(tmp_path, files, [*files, "job.toml"]).keys() == {"net.py", "stem.py", "index.json"}
+
+
+def test_a_configuration_in_the_working_directory_serves_as_it_was_in_training(elsewhere, tmp_path, monkeypatch):
+    out = shutil.copytree(elsewhere / "runs/pets", tmp_path / "out")
+    code = FILES["net.py"].replace('Path(__file__).with_name("net.json")', 'Path("net.json")')
+    write_files(tmp_path / "job", FILES | {"net.py": code})
+    monkeypatch.chdir(tmp_path / "job")
+    ModelCode(load_job(tmp_path / "job/job.toml"), [Path("net.json")]).save(RunFolder(out))
+    Path("net.json").write_text('{"width": 9}')
+    assert read_run(out).model()[4].out_features == 8
+    assert Path.cwd() == tmp_path / "job"
 
 
 @pytest.mark.system

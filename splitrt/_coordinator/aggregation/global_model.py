@@ -55,11 +55,14 @@ class GlobalModel:
         if any(saved[name].shape != own[name].shape for name in self.cutting.parameter_names() & own.keys()):
             raise misfit
         try:
-            # What the file leaves out comes from the state, as an evaluation may have changed the module's own.
-            self._whole.load({**self.state, **saved, **nested_offsets(saved)})
+            self._whole.load(self.completed(saved))
         except RuntimeError as error:
             raise misfit from error
         self.state = self._whole.state()
+
+    def completed(self, saved: Mapping[str, Tensor]) -> State:
+        """What a file leaves out comes from the state, as an evaluation may have changed the module's own."""
+        return {**self.state, **saved, **nested_offsets(saved)}
 
     def export(self) -> State:
         """The state under every key of the model's own state_dict."""

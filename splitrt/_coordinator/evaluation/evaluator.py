@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 from msgspec.structs import replace
@@ -11,11 +12,11 @@ from torch.utils.data import default_collate
 
 from splitrt._coordinator.evaluation.threads import Pace, fitting_threads
 from splitrt._coordinator.reporting.watcher import Warn
-from splitrt._data.batches import Batch, test_batches
+from splitrt._data.batches import Batch
 from splitrt._data.classes import class_names
 from splitrt._data.reloaded import HeldOutPass
 from splitrt._data.seeds import seeded
-from splitrt._data.source import open_collate, open_test_data
+from splitrt._data.source import NoSamplesError, open_collate, open_test_data
 from splitrt._data.stream import Stream
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._job.code import Code, describe_failure
@@ -28,19 +29,25 @@ from splitrt._training.objective import Objective
 from splitrt._types.figures import Figures
 
 _REHEARSED_SAMPLES = 2
+_has_samples = attrgetter("size")
 
 
 class Evaluation:
     """Holds `data.test`, and runs the step on it with the uncut model."""
 
-    def __init__(self, job: Job, code: Code, whole: WholeModel, warn: Warn) -> None:
+    def __init__(self, job: Job, code: Code, whole: WholeModel, warn: Warn, *, has_rounds: bool = False) -> None:
         self._job, self._code, self._warn = job, code, warn
         self._whole, self._train, self._validates = whole, job.train, bool(job.data.validate)
         self._objective, self._metrics = Objective(job.train, code), Metrics(job.train, code)
         self._test: Any = None
         #: The class names that the test data has.
         self.classes: list[str] | None = None
-        self.reload()
+        try:
+            self.reload()
+        except InputError as error:
+            # Data may be yet to come. But in a new run, any other error is a mistake in the job.
+            if not (job.data.reload and (has_rounds or isinstance(error, NoSamplesError))):
+                raise
         self._collate = open_collate(job.data, code)
 
     def reload(self) -> None:
@@ -108,12 +115,12 @@ class Evaluation:
         if self._test is None:
             return None
         tally, done = self._metrics.tally(), 0
-        batches = HeldOutPass(self._batches(self._train.batch_size, classes), may_change=self._job.data.reload)
+        batches = self._pass(self._train.batch_size, classes)
         with fitting_threads(pace) as between_batches:
             self._whole.load(state)
             try:
                 with seeded(0):  # A step may draw numbers even now, and the figures are to repeat.
-                    for batch in batches:
+                    for batch in filter(_has_samples, batches):
                         tally.add_outcome(self._whole.evaluate(self._objective, batch.data), batch.size)
                         done += batch.size
                         between_batches(done / len(self._test))
@@ -132,8 +139,12 @@ class Evaluation:
         with suppress(Exception):
             yield self._whole.evaluate(self._objective, skeleton.full_batch()), skeleton.outline.example.samples
 
+    def _pass(self, size: int, classes: list[str] | None) -> HeldOutPass:
+        train = replace(self._train, batch_size=size)
+        return HeldOutPass(self._test, train, classes, self._collate, may_change=self._job.data.reload)
+
     def _batches(self, size: int, classes: list[str] | None) -> Iterator[Batch]:
-        return test_batches(self._test, replace(self._train, batch_size=size), classes, self._collate)
+        return filter(_has_samples, self._pass(size, classes))
 
     def _outcomes(self, size: int, classes: list[str] | None) -> Iterator[tuple[Outcome, int]]:
         for batch in self._batches(size, classes):

@@ -4,11 +4,13 @@ import math
 
 from splitrt._coordinator.aggregation.global_model import GlobalModel
 from splitrt._coordinator.evaluation.evaluator import Evaluation
+from splitrt._coordinator.evaluation.stopping import early_stop
 from splitrt._errors import SplitrtError
 from splitrt._job.digest import differences
 from splitrt._job.settings import Job
 from splitrt._runs.best import is_tested
 from splitrt._runs.flat_settings import differing, flat_settings
+from splitrt._runs.records import Round
 from splitrt._runs.resume import stored_settings
 from splitrt._runs.writer import RunWriter
 
@@ -26,22 +28,29 @@ def judges_alike(job: Job, run: RunWriter, code: dict[str, str], model: GlobalMo
     if any(map(is_tested, ranked)) != (job.data.test is not None):
         return False
     if job.data.test is not None:
-        return _test_set_is_same(run, model, evaluation)
+        # Under data.reload the next round judges the best model again. A run that has ended early has no next round.
+        goes_on = job.data.reload and not early_stop(job.train, run.rounds, run.ranked_from)
+        return _test_set_is_same(ranked, run, model, evaluation, may_change=goes_on)
     changed = differing(flat_settings(run.stages[-1].job), flat_settings(stored_settings(job)))
     return _CLIENT_DATA.isdisjoint(changed) and not differences(run.stages[-1].code, code)
 
 
-def _test_set_is_same(run: RunWriter, model: GlobalModel, evaluation: Evaluation) -> bool:
+def _test_set_is_same(
+    ranked: list[Round], run: RunWriter, model: GlobalModel, evaluation: Evaluation, *, may_change: bool
+) -> bool:
     """The best model must get its old figures again. That shows any change of the files, the settings or the code."""
     best, weights = run.saved_best()
     model.restore(weights)
     try:
         figures = evaluation.evaluate(model.state, run.classes)
     except SplitrtError:  # It would be the same error in the rehearsal, which explains it.
-        return False
-    assert figures
-    return _is_close(figures.loss, best.test_loss, _LOSS_TOLERANCE) and _is_close(
-        figures.accuracy, best.test_accuracy, _ACCURACY_TOLERANCE
+        return may_change
+    checksums = [each.test_data.checksum for each in ranked if each.test_data]
+    if figures is None or (may_change and [figures.checksum] != checksums[-1:]):
+        return True
+    old = next((again for each in reversed(ranked) if (again := each.best_again) and again.round == best.round), best)
+    return _is_close(figures.loss, old.test_loss, _LOSS_TOLERANCE) and _is_close(
+        figures.accuracy, old.test_accuracy, _ACCURACY_TOLERANCE
     )
 
 

@@ -1,12 +1,15 @@
 """Whether the devices, and the run that is being resumed, have the code that the coordinator has now."""
 
+from collections.abc import Collection
+from pathlib import Path
+
 from splitrt._errors import InputError
 from splitrt._job.code import Code
 from splitrt._job.digest import code_digests, differences
 from splitrt._job.settings import Job
 from splitrt._model.checks.same_code import difference
 from splitrt._model.parts.skeleton import Skeleton
-from splitrt._runs.model_code import save_model_code
+from splitrt._runs.model_code import ModelCode
 from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.writer import RunWriter
 from splitrt._types.outline import Behaviour
@@ -16,10 +19,11 @@ from splitrt._words import some
 class CodeCheck:
     """Files that differ are refused. Under `fleet.allow_other_code`, only a model that computes something else is."""
 
-    def __init__(self, job: Job, code: Code, run: RunWriter) -> None:
+    def __init__(self, job: Job, code: Code, run: RunWriter, read_in_building: Collection[Path] = ()) -> None:
         self._job, self._run, self._allows_other_code = job, run, job.fleet.allow_other_code
         require_same_code(run, job, run.code)  # Again, now that imports by a computed name have happened.
         self.digests = code_digests(job, code)
+        self._model_code = ModelCode(job, read_in_building)  # Now, as the wait for the devices may be long.
         self.behaviour: Behaviour | None = None
 
     def settle(self, skeleton: Skeleton, behaviour: Behaviour | None) -> list[str]:
@@ -33,7 +37,7 @@ class CodeCheck:
             )
         self.behaviour = behaviour
         self._run.store_code(self.digests, self.behaviour)
-        save_model_code(self._run, self._job)
+        self._model_code.save(self._run)
         if not edited:
             return []
         return [f"{some(edited)} was edited after round {len(self._run.rounds)}, so later rounds ran other code."]

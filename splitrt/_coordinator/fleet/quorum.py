@@ -220,7 +220,7 @@ class Quorum:
         if clients and not self._resumed and all(each.no_data not in ("", TOO_FEW_SAMPLES) for each in clients):
             raise InputError(
                 f"No client can load its data. {clients[0].name}: {clients[0].no_data.rstrip('.')}. "
-                "If the data is yet to come, return an empty dataset until then."
+                "If the data is yet to come, give an empty folder or return an empty dataset until then."
             )
 
     def _awaits_data(self, helpers: list[Member], clients: list[Member]) -> bool:

@@ -114,6 +114,8 @@ class ModelCutting:
         self._warm_start = WarmStart(job, whole.module)
         if job.data.classes and earlier_classes is None:  # A resumed run keeps what it began with.
             self._warm_start.check(job.data.classes)
+            if job.data.reload:
+                self.classes = self._warm_start.extended(job.data.classes)
         self.is_cut = self._unstacks = False
         #: What the model does that some setting of the job excludes.
         self.facts: dict[Fact, str] = {}
@@ -193,7 +195,8 @@ class ModelCutting:
             return f"{error} Give it another batch_size."
         unknown = sorted(set(dataset.classes or ()) - set(self.classes or dataset.classes or ()))
         if unknown and is_fixed:
-            return f"it has classes that the run began without: {', '.join(unknown[:5])}. List all in data.classes."
+            fix = "Set data.reload = true, or list all in data.classes of a new run."
+            return f"it has classes that the run began without: {', '.join(unknown[:5])}. {fix}"
         return None
 
     def sized_for(self, device: str) -> Sized:

@@ -29,6 +29,10 @@ class WarmStart:
                     "data.classes."
                 )
 
+    def extended(self, classes: list[str]) -> list[str]:
+        """Where these are the weights' first classes, the outputs of the weights' others are not free for new ones."""
+        return list(self._known) if self._known[: len(classes)] == classes else classes
+
     def numbered(self, found: list[str]) -> list[str]:
         """The run's classes, from those of its data: the weights' own come first."""
         known = set(self._known)

@@ -18,7 +18,7 @@ from splitrt._training.lightning import adopt_lightning
 from splitrt._training.schedules import RateTable, ScheduleSource, named_schedule
 from splitrt._transport import limits
 from splitrt._transport.messages import SHARED, DataSummary, Placement
-from splitrt._types.figures import Figures
+from splitrt._types.figures import BestAgain, Figures
 from splitrt._types.rates import Rates
 
 #: A schedule is tried on this many steps beforehand. Later ones are worked out when they come.
@@ -62,6 +62,7 @@ class Schedule:
         #: The rounds whose steps are counted, and those whose figures a plateau has had.
         self._rounds = self._followed = 0
         self._most_steps = 0
+        self._again: BestAgain | None = None
         #: By client, and by each helper that has had a shared part-2.
         self._steps: Counter[str] = Counter()
         #: The last round with other batch sizes, and the steps until then, which say nothing of those to come.
@@ -116,6 +117,10 @@ class Schedule:
             self._followed += 1
             if finished.ranked_from == self._followed:
                 self._table.forget_figures()
+            elif again := finished.best_again:
+                before = self._again if self._again and self._again.round == again.round else rounds[again.round - 1]
+                self._table.rescale_best(partial(_figure, before), partial(_figure, again))
+                self._again = again
             self._table.step(partial(_figure, finished))
         return self
 
@@ -181,5 +186,5 @@ class Schedule:
             )
 
 
-def _figure(finished: Round, mode: str) -> float | None:
+def _figure(finished: Round | BestAgain, mode: str) -> float | None:
     return finished.test_loss if mode == "min" else finished.test_accuracy

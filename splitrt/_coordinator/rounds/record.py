@@ -75,6 +75,7 @@ def _summary(trained: TrainedRound) -> Round:
         samples={client: placement.samples for client, placement in placements.items()},
         trained_samples=sum(outcome.trained_samples().values()),
         steps=dict(sorted(outcome.steps.items())),
+        gone_samples=dict(sorted(outcome.gone_samples.items())),
         batches={client: placement.batches for client, placement in placements.items()},
         **columns,
         order=", ".join(rules) or None,

@@ -45,6 +45,8 @@ class RoundMachine:
         self.uploads: list[Upload] = []
         #: The optimizer steps of the clients that count, and of each helper whose clients shared a part-2.
         self.steps: dict[str, int] = {}
+        #: For the clients that count, the samples whose files they found deleted.
+        self.gone_samples: dict[str, int] = {}
         self._news: list[str] = []
 
     @property
@@ -125,6 +127,8 @@ class RoundMachine:
         for upload in wave.uploads:
             if upload.steps and upload.placements:
                 self.steps[upload.device] = max(upload.steps, self.steps.get(upload.device, 0))
+            if upload.gone_samples:
+                self.gone_samples[upload.device] = upload.gone_samples
         wave.uploads = []
         self._pending = [client for client in self._pending if client not in self.averaged]
         self._barred |= wave.barred

@@ -25,6 +25,7 @@ class Upload(NamedTuple):
     blobs: Sequence[Blob]
     steps: int = 0
     warnings: Sequence[str] = ()
+    gone_samples: int = 0
 
 
 class RoundRates(Protocol):
@@ -183,7 +184,8 @@ class Wave:
                 self.validated[client] = message
                 self._deliver(Upload(client, [placement], ()))
             case m.TrainedWeights() if phase is _Phase.UPLOADING:
-                upload = Upload(client, [placement], blobs, min(message.steps, placement.batches), message.warnings)
+                steps = min(message.steps, placement.batches)
+                upload = Upload(client, [placement], blobs, steps, message.warnings, message.gone_samples)
                 if problem := self._terms.check(upload):
                     yield from self._end(client, self.left_out, problem)
                 else:

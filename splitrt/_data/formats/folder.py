@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -45,15 +46,10 @@ class ImageFolder(Dataset[tuple[torch.Tensor, int]]):
                 )
         self.classes = sorted(by_class)
         found = [(file, label) for label, name in enumerate(self.classes) for file in by_class[name]]
-        kept = [found[row] for row in options.keep(len(found))]
+        kept = [found[row] for row in options.keep(len(found)) if _is_still_there(found[row][0])]
         self.files = [file for file, _ in kept]
         self.targets = [label for _, label in kept]
         self._options = replace(options, channels=options.channels or 3)
-        for file in self.files:
-            # Reading only the header is cheap, and finds most bad files before training starts.
-            with _open(file) as image:
-                if image.mode in ("I", "F"):
-                    _deep_grey(image, file)
 
     def __len__(self) -> int:
         return len(self.files)
@@ -63,6 +59,19 @@ class ImageFolder(Dataset[tuple[torch.Tensor, int]]):
         pixels = _read(self.files[index], height, width, "L" if self._options.channels == 1 else "RGB")
         images = torch.from_numpy(pixels).reshape(1, height, width, -1).permute(0, 3, 1, 2)
         return self._options.prepare(images)[0], self.targets[index]
+
+
+def _is_still_there(file: Path) -> bool:
+    """Raises for a bad file. Reading only the header is cheap, and finds most of those before training starts."""
+    try:
+        with _open(file) as image:
+            if image.mode in ("I", "F"):
+                _deep_grey(image, file)
+    except InputError:
+        if os.path.lexists(file):  # A link that leads nowhere is a mistake.
+            raise
+        return False
+    return True
 
 
 def _split_folder(root: Path, split: str) -> Path:
