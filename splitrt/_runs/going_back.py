@@ -19,6 +19,7 @@ from splitrt._runs.round_snapshots import Snapshots
 _LINKED = (
     *("run.json", "fleet.json", "kernels.json", "*.safetensors", "rounds/*.json"),
     *("checkpoints/*", "clients/*.safetensors", "snapshots/base.safetensors", "model-code/**/*"),
+    *("adapter/**/*", "best-adapter/**/*"),
 )
 _COPIED = ("summary.json", "rounds.csv")
 

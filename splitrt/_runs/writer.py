@@ -34,6 +34,7 @@ from splitrt._runs.occupancy import (
     require_same_code,
     require_snapshot,
     snapshot_folder,
+    snapshot_rounds,
 )
 from splitrt._runs.privacy import saved_guarantees
 from splitrt._runs.records import (
@@ -85,7 +86,7 @@ class RunWriter(RunFolder):
         self._checkpoints, self._summary = Checkpoints(self), SummaryFile(self.summary_file)
         self._snapshots = Snapshots(self)
         self._going_back, self._from_round = GoingBack(self, self._snapshots), from_round
-        #: Where `begin` has put the rounds after `from_round`, if there were any.
+        #: Where the rounds that the run has gone back from were put, if they were kept.
         self.set_aside: Path | None = None
         self._kernels_file = path / "kernels.json"
         #: Each is called before a round is committed, to save what must not be older than that round.
@@ -290,8 +291,16 @@ class RunWriter(RunFolder):
         self._checkpoints.mark_sound()
 
     def roll_back(self) -> None:
+        """Rounds that have snapshots are set aside: a high loss or one client's NaN does not make them worthless."""
+        sound = self._committed(self._checkpoints.sound_round())
+        self.set_aside = None
+        if max(snapshot_rounds(self), default=0) > len(sound):
+            if self.has_begun:
+                self._write_summary("stopped")
+            self.set_aside = self._going_back.set_aside(len(sound))
+            self._going_back.finish()
         # The summary goes first: one with more rounds than the model has would look like a model put back by hand.
-        self.rounds = self._committed(self._checkpoints.sound_round())
+        self.rounds = sound
         self._write_summary("running")
         self._snapshots.drop_after(len(self.rounds))
         self._checkpoints.roll_back()

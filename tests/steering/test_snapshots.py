@@ -201,7 +201,7 @@ def test_a_round_without_a_snapshot_is_refused_with_those_that_there_are(open_ru
         check_folder(RunFolder(out), load_job(job), True, 3)
 
 
-def test_the_snapshot_of_a_round_that_diverged_goes_with_it(open_run, out):
+def test_the_snapshot_of_a_round_that_diverged_is_set_aside_with_it(open_run, out):
     run = open_run(resume=False)
     commit(run, 0.5)
     commit(run, 0.6)
@@ -211,3 +211,20 @@ def test_the_snapshot_of_a_round_that_diverged_goes_with_it(open_run, out):
 
     open_run(from_round=2)
     assert where(out) == (2, 102, 102, 102, 102)
+    open_run(path=out / "set-aside" / "1", from_round=2)
+    assert where(out / "set-aside" / "1") == (2,) * 5
+
+
+def test_a_lower_rate_after_a_warning_loses_no_snapshot(open_run, out):
+    run = open_run(resume=False)
+    commit(run, 0.5)
+    commit(run, 0.9)
+    run.store_diverged(True)
+    (run.adapter_folder).mkdir()
+    (run.adapter_folder / "adapter_config.json").write_text("{}")
+
+    aside = open_run("train.optimizer.lr=0.00123").set_aside
+
+    assert (where(out), where(aside)) == ((1,) * 5, (2,) * 5)
+    assert (aside / "snapshots" / "0002").exists() and (aside / "adapter" / "adapter_config.json").exists()
+    assert not (out / "snapshots" / "0002").exists() and not (out / ".going-back").exists()

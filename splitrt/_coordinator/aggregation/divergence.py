@@ -91,7 +91,9 @@ class DivergenceWatch:
         kept = "No round was sound, so it starts again"
         if self._run.rounds:
             kept = f"The model of round {len(self._run.rounds)} is kept, and the run goes on from it"
-        return RunError(f"{error} {kept} with --resume and a lower train.optimizer.lr, or train.clip_grad_norm.")
+        fix = "with --resume and a lower train.optimizer.lr, or train.clip_grad_norm"
+        aside = f" The later rounds and their snapshots are in {self._run.set_aside}." if self._run.set_aside else ""
+        return RunError(f"{error} {kept} {fix}.{aside}")
 
     def _scale(self) -> float:
         return max(_LEAST_FIRST_LOSS, self._run.first_loss or 0.0)
