@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from splitrt._transport.limits import WireError
 
-PROTOCOL = 6
+PROTOCOL = 7
 
 _CHUNK = struct.Struct("<QQ")
 _STATUS = struct.Struct("<QQqqddd")
