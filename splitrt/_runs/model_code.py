@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import functools
 import os
 import re
 import sys
@@ -45,18 +46,25 @@ class _Index(Struct):
 @contextlib.contextmanager
 def noting_reads() -> Iterator[set[Path]]:
     """Gives the files that Python code opens for reading meanwhile, by the paths that it uses."""
-    read: set[Path] = set()
-    is_noting = True
+    noting = _noting()
+    noting.append(set())
+    try:
+        yield noting[-1]
+    finally:
+        noting.pop()
+
+
+@functools.cache
+def _noting() -> list[set[Path]]:
+    """A hook can never be removed, and a sweep has many runs in one process, so one serves them all."""
+    noting: list[set[Path]] = []
 
     def note(event: str, arguments: tuple[Any, ...]) -> None:
-        if is_noting and event == "open" and isinstance(arguments[0], str | Path) and "r" in (arguments[1] or ""):
-            read.add(Path(arguments[0]))
+        if noting and event == "open" and isinstance(arguments[0], str | Path) and "r" in (arguments[1] or ""):
+            noting[-1].add(Path(arguments[0]))
 
     sys.addaudithook(note)  # A patched `open` would stay in the libraries that are imported meanwhile.
-    try:
-        yield read
-    finally:
-        is_noting = False
+    return noting
 
 
 class ModelCode:

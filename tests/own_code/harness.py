@@ -127,7 +127,7 @@ class InProcess:
             self._loaded.append(batch.data)
             return batch._replace(data=copy_of(batch.data))
 
-        data = SimpleNamespace(training_batches=lambda _: SimpleNamespace(get=get))
+        data = SimpleNamespace(training_batches=lambda _: SimpleNamespace(get=get, gone_samples=0))
         client = ClientMachine(ClientInstaller(ours, data), ours.algorithm)
         helper = HelperMachine(HelperInstaller(theirs), fail, theirs.algorithm)
         placement = self._place(cuts, client="c", batches=len(batches.sizes()), samples=1)

@@ -30,7 +30,7 @@ def test_images_with_an_even_background_are_sized_closer_to_what_training_sends(
     sent_bytes = encoded_size(activations, gradients, "packed").output_bytes
 
     factors = size_factors(run._equipped(), batch, LAYER + 1, ["packed"])
-    sizes, layers = _scaled_sizes(run.cutting.layers, factors)["packed"], run.cutting.layers
+    sizes, layers = _scaled_sizes(run.cutting.layers, factors, 1.0)["packed"], run.cutting.layers
 
     assert not run.cutting.sized_on_real_data
     assert layers[LAYER].encoded["packed"].output_bytes > 1.3 * sent_bytes
