@@ -22,7 +22,7 @@ from splitrt._job.settings import Job
 from splitrt._runs.checkpoints import writing
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.records import RUN_FORMAT, read_record
-from splitrt._runs.secret_arguments import is_credential, is_evident_secret
+from splitrt._runs.secret_arguments import Secrets, is_credential, is_evident_secret
 
 _INDEX = "index.json"
 _CONFIGURATIONS = {".json", ".yaml", ".yml", ".toml", ".ini", ".cfg", ".txt"}
@@ -84,6 +84,9 @@ class ModelCode:
         own = {path: place for path, place in places.items() if _is_configuration(place, homes, job)}
         self._working = None if all(path.is_absolute() for path in own) else Path.cwd()
         self._copies = {file: copy for file in sorted([*files, *own.values()]) if (copy := _copy_of(file)) is not None}
+        secrets = Secrets(job)
+        if any(secrets.are_in_code(copy.decode(errors="replace")) for copy in self._copies.values()):
+            self._copies = {}  # Code that compares an argument with that text would build another model without it.
 
     def save(self, run: RunFolder) -> None:
         """Only for this user: not every secret in a file can be told."""

@@ -43,6 +43,7 @@ _CHOICE = re.compile(
 )
 #: Too short for a key or a token, and for any digest to protect.
 _SHORT = re.compile(r"[A-Za-z]{,7}|.{,5}")
+_PLAIN_WORDS = re.compile(r"[A-Za-z_./ -]+")
 _RANDOM = re.compile(r"(?=[A-Za-z]{,19}[0-9])[A-Za-z0-9]{20}")
 #: A URL's user and password, and the values in its query.
 _IN_URL = re.compile(r"(?<=://)[^\s/]+(?=@)|(?<=[?&])[\w.-]+=[^\s&'\"]+")
@@ -117,6 +118,11 @@ class Secrets:
         if self._pattern:
             text = re.sub(self._pattern, lambda found: f"<{self._settings[found[0]]}>", text)
         return readable(re.sub(r"://\S+", lambda url: _IN_URL.sub("<hidden>", url[0]), text))
+
+    def are_in_code(self, text: str) -> bool:
+        """Plain words that the user's code has too are a choice or a path, unless they go by a credential's name."""
+        found = {each[0] for each in re.finditer(self._pattern, text)} if self._pattern else ()
+        return any(is_credential(self._settings[form]) or not _PLAIN_WORDS.fullmatch(form) for form in found)
 
     def remove_from_logs(self, folder: RunFolder) -> None:
         """In place and at the same length, since a device may still be appending."""

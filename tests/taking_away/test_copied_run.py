@@ -168,6 +168,17 @@ def test_an_evident_secret_in_the_code_is_not_copied(tmp_path, line):
     assert find_model_code(RunFolder(tmp_path))[0] == tmp_path / "job"
 
 
+@pytest.mark.parametrize(
+    ("argument", "text", "is_copied"),
+    [("login", "tiger-99", False), ("token", "opensesame", False), ("layout", "channels_last", True)],
+)
+def test_code_that_quotes_a_secret_of_the_job_is_not_copied(tmp_path, argument, text, is_copied):
+    assert "net.py" in copied(tmp_path, {"net.py": f"print('{text}')"})
+    job, run = load_job(tmp_path / "job/job.toml", [f"model.args.{argument}={text}"]), RunFolder(tmp_path / "again")
+    ModelCode(job).save(run)
+    assert run.code_folder.exists() == is_copied
+
+
 def test_texts_that_a_model_needs_are_copied_as_they_are(tmp_path):
     files = {
         "net.py": 'f(key="last_hidden_state", pad_token="<|endoftext|>", url="https://example.org/w?download=1")  # x',
