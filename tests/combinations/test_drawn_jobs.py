@@ -277,6 +277,13 @@ def trains(seed, replays=False, frozen_head=False, stateful=False):
     return True
 
 
+@pytest.fixture
+def _small_heads_count(monkeypatch):
+    """So that these tiny models' output layers are sliced and mapped, as large ones are."""
+    monkeypatch.setattr("splitrt._model.finders.head._LEAST_CLASSES", 2)
+    monkeypatch.setattr("splitrt._model.checks.mapped_weights.SLICE_BYTES", 0)
+
+
 @pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(50, 600, 50))])
 def test_each_of_fifty_drawn_jobs_follows_its_rule_or_is_refused_and_most_train(first):
     trained = 0
@@ -292,9 +299,8 @@ def test_fifteen_drawn_jobs_with_replay_follow_their_rules(first):
 
 
 @pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(10, 100, 10))])
-def test_ten_drawn_jobs_with_a_sliced_mapped_or_offloaded_head_follow_their_rules(first, monkeypatch):
-    monkeypatch.setattr("splitrt._model.finders.head._LEAST_CLASSES", 2)
-    monkeypatch.setattr("splitrt._model.checks.mapped_weights.SLICE_BYTES", 0)
+@pytest.mark.usefixtures("_small_heads_count")
+def test_ten_drawn_jobs_with_a_sliced_mapped_or_offloaded_head_follow_their_rules(first):
     trained = 0
     for seed in range(first, first + 10):
         print("Seed", seed)
@@ -303,9 +309,8 @@ def test_ten_drawn_jobs_with_a_sliced_mapped_or_offloaded_head_follow_their_rule
 
 
 @pytest.mark.parametrize("first", [0, *(pytest.param(first, marks=pytest.mark.sweep) for first in range(20, 300, 20))])
-def test_twenty_drawn_jobs_whose_clients_keep_state_follow_their_rules(first, monkeypatch):
-    monkeypatch.setattr("splitrt._model.finders.head._LEAST_CLASSES", 2)
-    monkeypatch.setattr("splitrt._model.checks.mapped_weights.SLICE_BYTES", 0)
+@pytest.mark.usefixtures("_small_heads_count")
+def test_twenty_drawn_jobs_whose_clients_keep_state_follow_their_rules(first):
     trained = 0
     for seed in range(first, first + 20):
         print("Seed", seed)
