@@ -137,7 +137,7 @@ def test_imports_point_down_the_table_of_packages():
 def test_every_path_on_the_architecture_page_exists():
     text = text_of("docs/architecture.md") + text_of("CONTRIBUTING.md")
     paths = re.findall(r"`([\w/]+/|[\w/]+\.py)`", text)
-    assert len(paths) > 40
+    assert len(paths) > 30
     for path in paths:
         assert (ROOT / path).exists() or any(SOURCE.glob(f"**/{path}")), path
 

@@ -1,4 +1,10 @@
-"""Two stand-in GPUs. docs/gpus.md says what they show and what they cannot."""
+"""Two stand-in GPUs, whose memory is main memory.
+
+torch's real CUDA tensors, caching allocator, out-of-memory errors, autocast and autograd threads run on them.
+Operations are computed by CPU kernels, and those that mix devices are refused. They cannot show speed, cuDNN and
+cuBLAS with their workspaces, TF32, CUDA's random numbers, asynchronous or custom kernels, or processes that compete
+for memory, since each process has the stand-in to itself.
+"""
 
 import os
 import secrets
