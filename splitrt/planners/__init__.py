@@ -17,14 +17,19 @@ __all__ = ["BuiltInPlanner", "Choice", "FleetView", "Planner"]
 
 
 class Choice(NamedTuple):
-    """Everything that is decided for one client."""
+    """Everything that is decided for one client. Take one from `FleetView.options`, and `_replace` what you like.
 
-    #: (a, b): the client keeps `layers[:a]` and `layers[b:]`, and its helper runs those between.
+    Attributes:
+        cuts: (a, b). The client keeps `layers[:a]` and `layers[b:]`, and its helper runs those between.
+        codec: One that `wire.codec` allows, by its name in the options. Under "lossy", it may name one for each of a
+            batch's four sends, in their order, as in "int4/packed/packed/int8".
+        helper: The helper's name.
+        micro_batches: Into how many each batch is divided, for the layers that treat samples independently.
+    """
+
     cuts: tuple[int, int]
-    #: The name that `wire.codec` takes. Under "lossy", it may name one for each send, as "int4/packed/packed/int8".
     codec: str
     helper: str
-    #: Into how many each batch is divided, for the layers that treat samples independently.
     micro_batches: int = 1
 
     @property
@@ -36,7 +41,8 @@ class Choice(NamedTuple):
 class FleetView(ABC):
     """What a planner can see of the round that it plans, and ask about it. Nothing here changes the fleet.
 
-    A problem file is a round of one batch. A client has one option for each helper, whose cuts only tell it apart.
+    A problem file is a round of one batch. A client has one option for each helper, whose cuts only tell it apart, and
+    memory is in the file's own unit.
     """
 
     @property
@@ -71,7 +77,8 @@ class FleetView(ABC):
     def times_ms(self, client: str, choice: Choice) -> tuple[float, float, float, float, float]:
         """The paper's (r, p, l, p', r'): T1 to T5 of a full batch, by the latest measurements.
 
-        The client's three include their transfers, with nobody else in the way.
+        The client's three include their transfers, with nobody else in the way. p' leaves out part-2's optimizer step,
+        which a run's `problem.json` counts.
         """
 
     @abstractmethod
@@ -103,17 +110,29 @@ class FleetView(ABC):
 
 
 class Planner:
-    """Chooses each client's cuts, codec and helper. It is asked before every round, and again after a fault."""
+    """Chooses each client's cuts, codec and helper. It is asked before every round, and again after a fault.
+
+    One instance serves the whole run, on the coordinator. Its attributes are not saved for `--resume`.
+    """
 
     def choose(self, fleet: FleetView) -> Mapping[str, Choice]:
-        """A choice for each of `fleet.clients`. Raise `splitrt.NoPlanError` if they cannot all be placed."""
+        """A choice for each of `fleet.clients`. Raise `splitrt.NoPlanError` if they cannot all be placed.
+
+        An illegal choice is an error. Choices that overfill a helper count as no plan.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method choose(self, fleet).")
 
     def order(self, fleet: FleetView, choices: Mapping[str, Choice]) -> Mapping[str, Sequence[tuple[str, str]]] | None:
         """Each helper's tasks, as `{helper: [(client, "t2"), (client, "t4"), ...]}`. None leaves the order to splitrt.
 
         With one T2 and one T4 for each client, it is a batch's and repeats; a longer one is the round's. The helper
-        waits for the next task in it, though another is ready. Under `plan.order`, the planner is not asked.
+        waits for the next task in it, though another is ready, and passes over clients that have finished or left. It
+        runs one task at a time, with all of its micro-batches. Under `plan.order`, the planner is not asked.
+
+        An order that would deadlock is refused. Each client's T2 and T4 must alternate, also under `train.staleness`.
+        In lockstep, each batch must end before the next begins. Under `train.variant = "v2"`, so must the batches of
+        each shared step. At free pace, a client with fewer batches spreads them over those steps, so a batch's order
+        then needs equal numbers of batches, as `train.batches_per_round` gives.
         """
         return None
 

@@ -62,7 +62,7 @@ def test_the_scaffold_example_is_short_and_public_and_is_the_papers_method():
 
 
 def test_the_manuals_rule_changes_nothing_in_a_clients_first_round_and_pulls_in_the_next(monkeypatch):
-    exec(blocks("docs/client-state.md", "python")[-1], names := {})
+    exec(next(each for each in blocks("docs/extending.md", "python") if "class Anchor" in each), names := {})
     monkeypatch.setitem(globals(), "Anchor", names["Anchor"])
     fleets = fleet_of({}), fleet_of({"train.gradient_rule": own("Anchor")})
     torch.testing.assert_close(*(train(fleet, PLAN, "ab") for fleet in fleets))

@@ -239,8 +239,8 @@ def test_an_example_is_short_and_imports_nothing_private(name):
 
 
 def test_the_manuals_strategy_goes_half_the_way_to_the_mean():
-    page, names = (Path(__file__).parents[2] / "docs/strategies.md").read_text(), {}
-    exec(page.partition("```python")[2].partition("```")[0], names)
+    page, names = (Path(__file__).parents[2] / "docs/extending.md").read_text(), {}
+    exec(page.partition("### Your own strategy")[2].partition("```python")[2].partition("```")[0], names)
     damped = runner(names["Damped"]())
     update = splitrt.Update("a", 1, {"w": torch.ones(2), "count": torch.tensor(4)})
 
