@@ -1,4 +1,18 @@
-"""Problems at the paper's four levels of heterogeneity, and fleets with free cuts, drawn from the testbed's data."""
+"""Problems at the paper's four levels of heterogeneity, and fleets with free cuts, drawn from the testbed's data.
+
+| Level | Clients | Cuts | Layer times, and a helper's memory |
+| 1 | The two Raspberry Pis | The paper's fixed pair | As measured; 16,000 MB |
+| 2 | All measured devices | The same | The same |
+| 3 | All measured devices | Drawn for each client | The same |
+| 4 | All measured devices | Drawn for each client | Between the device's least and greatest; 4,000 to 15,000 MB |
+
+Each helper is the VM or the laptop, at random. Links are drawn from `LINKS`, or for VGG19 from `FASTEST` as in the
+paper. Draws whose helpers have too little memory are skipped. Figure 2 is at level 3, and Figure 4 at level 4.
+
+The published data has gaps. The `memory` sheets of the MNIST workbooks look shifted by one layer, and are used as they
+are. Their Jetson sheets are empty, so MNIST has only the Pis. The Pi `d2` was measured in blocks of layers: levels 1
+and 2 use the paper's cuts on it regardless, and levels 3 and 4 only cuts at which it was measured.
+"""
 
 import random
 import sys

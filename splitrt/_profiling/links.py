@@ -1,4 +1,7 @@
-"""A link's latency and its rate in each direction, from timed exchanges."""
+"""A link's latency and its rate in each direction, from timed exchanges.
+
+A shaper whose burst outlasts the probe makes a link look too fast, until a round has measured it.
+"""
 
 from collections.abc import Callable
 

@@ -211,7 +211,7 @@ def test_a_configuration_in_the_working_directory_serves_as_it_was_in_training(e
 
 @pytest.mark.system
 def test_the_how_to_gets_the_best_model_onto_a_board_without_splitrt(elsewhere, tmp_path):
-    page = (Path(__file__).parents[2] / "docs/taking-the-model-away.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/running.md").read_text()
     exporting, on_the_board = re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     subprocess.run([sys.executable, "-c", exporting], cwd=elsewhere, check=True)
     images = image_folder(elsewhere / "moved-job/images", **OPTIONS)
@@ -221,7 +221,7 @@ def test_the_how_to_gets_the_best_model_onto_a_board_without_splitrt(elsewhere, 
     script = f"import sys; sys.modules['splitrt'] = None\n{on_the_board}\nprint(*scores.tolist())"
     done = subprocess.run([sys.executable, "-I", "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    name, _, *scores = done.stdout.split()
+    name, *scores = done.stdout.split()
     expected = read_run(elsewhere / "runs/pets").best_model()(images[0][0][None])[0, :2]
     assert list(map(float, scores)) == pytest.approx(expected.tolist(), abs=1e-5)
     assert name == images.classes[expected.argmax()]

@@ -1,4 +1,8 @@
-"""Lower bounds on a round: one for any plan of the fleet, and one for any order of tasks in a given plan."""
+"""Lower bounds on a round: one for any plan of the fleet, and one for any order of tasks in a given plan.
+
+They count each client's own chain and the load on helpers and media, but no jitter, queueing or barriers. So they are
+loose in lockstep, and looser with pipelining, for which they assume perfect overlap.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable

@@ -1,7 +1,8 @@
 """How the transfers that are on a shared medium divide it.
 
 Each connection gets a share of the medium's time in proportion to its weight. One that its own path holds below that
-share leaves the rest to the others: max-min fairness.
+share leaves the rest to the others: max-min fairness. At half duplex, both directions share that time. Lost packets are
+not modelled, though one stalled connection can add a tenth to a short round.
 """
 
 import functools

@@ -1,4 +1,15 @@
-"""A discrete-event simulation of one round. It prices the very operations that the devices execute."""
+"""A discrete-event simulation of one round. It prices the very operations that the devices execute.
+
+- A device does one thing at a time. A task takes its layers' profiled times, a fixed cost, and its codec's time.
+- A transfer takes its encoded bytes over the link's rate, plus latency, and overlaps computing. A device's link is a
+  queue in each direction, and a shared medium is divided as `fair_share` says.
+- Loading batches, optimizer steps and lockstep's signals count, and so does sending, installing, collecting and
+  averaging the weights. Frozen weights travel once.
+- Jitter stretches each task by a seeded factor, so that waiting for the slowest of many clients costs what it should.
+
+It knows nothing of processes that compete for one machine's cores, or of what a shared part-2 saves by merging its
+clients' products. Those show only in what `calibration` learns.
+"""
 
 import functools
 import itertools
