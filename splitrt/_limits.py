@@ -1,4 +1,4 @@
-"""How large, how deep and how many: the limits on what users write. docs/limits.md lists them.
+"""How large, how deep and how many: the limits on what users write. The `#:` comments make docs/limits.md.
 
 Each lies well above real use, and is checked before any work that grows with it.
 """
@@ -8,27 +8,46 @@ from typing import Any
 
 from splitrt._errors import InputError
 
+#: A job file, a hosts file or a trace.
 TOML_BYTES = 1 << 20
-#: Entries of one table or list.
+#: Entries of one table or list in a job.
 TOML_VALUES = 50_000
+#: A problem file, a fleet file or a plan file.
 JSON_BYTES = 64 << 20
+#: Values in such a file.
 JSON_VALUES = 2_000_000
-#: Lists and objects, each of which costs several times as much to parse as a number.
+# Each costs several times as much to parse as a number.
+#: Lists and objects in such a file.
 JSON_CONTAINERS = 500_000
-#: Of tables and lists inside each other.
+#: Tables and lists inside each other.
 DEPTH = 32
+# A `Welcome` has room for a client's own trace and its network's.
+#: Rows of a trace.
+TRACE_ROWS = 10_000
 
+#: A workbook.
 WORKBOOK_BYTES = 64 << 20
-#: Unpacked, and without pictures.
+#: A workbook once it is unpacked, without pictures.
 WORKBOOK_XML_BYTES = 8 << 20
+#: Its sheets.
 WORKBOOK_SHEETS = 200
+#: Its filled cells.
 WORKBOOK_CELLS = 50_000
+#: Rows that are read of a sheet.
 SHEET_ROWS = 10_000
+#: Columns that are read of a sheet.
 SHEET_COLUMNS = 100
 
+#: Clients.
 CLIENTS = 10_000
+#: Helpers.
 HELPERS = 1_000
+#: Characters in a device's name.
+NAME_LENGTH = 64
+#: Layers in a fleet file or a workbook.
 LAYERS = 2_000
+#: Runs in a sweep.
+SWEEP_RUNS = 1_000
 
 #: By setting of `[train]`.
 TRAIN_COUNTS = {
@@ -43,11 +62,12 @@ TRAIN_COUNTS = {
 }
 #: Replayed steps after each fresh batch.
 MOST_REPLAY = 100
-#: A resumed run steps its schedule through every round up to the present one.
+# A resumed run steps its schedule through every round up to the present one.
+#: Rounds with a `train.schedule`.
 SCHEDULED_ROUNDS = 1_000_000
-#: Of one client in one round.
+#: A client's batches in one round.
 BATCHES = TRAIN_COUNTS["batches_per_round"]
-#: Each of these loads code.
+#: Entries of `train.metrics`, and of `train.callbacks`.
 METRICS = CALLBACKS = 100
 
 _CONTAINERS = {dict, list, tuple}

@@ -10,7 +10,7 @@ import msgspec
 import msgspec.inspect
 
 from splitrt._errors import InputError
-from splitrt._words import closest, did_you_mean
+from splitrt._words import closest, did_you_mean, spelt_like
 
 T = TypeVar("T")
 
@@ -81,8 +81,8 @@ def convert(raw: Any, kind: type[T], where: str, *, prefix: str = "") -> T:
     try:
         return msgspec.convert(raw, kind)
     except msgspec.ValidationError as error:
-        if "got `float`" in str(error):
-            raw = _with_whole_numbers(raw, _members(msgspec.inspect.type_info(kind)))
+        if "got `float`" in str(error) or str(error).startswith("Invalid enum value"):
+            raw = _as_meant(raw, _members(msgspec.inspect.type_info(kind)))
     try:
         return msgspec.convert(raw, kind)
     except msgspec.ValidationError as error:
@@ -108,24 +108,27 @@ def _fields(allowed: list[msgspec.inspect.Type]) -> dict[str, list[msgspec.inspe
     return {field.encode_name: _members(field.type) for info in allowed for field in getattr(info, "fields", ())}
 
 
-def _with_whole_numbers(value: Any, allowed: list[msgspec.inspect.Type]) -> Any:
-    """A copy with an int for each float such as 1.0, where only a whole number is allowed.
+def _choices(allowed: list[msgspec.inspect.Type]) -> list[str]:
+    return [str(choice) for info in allowed for choice in getattr(info, "values", ())]
+
+
+def _as_meant(value: Any, allowed: list[msgspec.inspect.Type]) -> Any:
+    """A copy with 1 for 1.0 where only a whole number is allowed, and with "iid" for "IID" where that is a choice.
 
     msgspec's lax mode will not do: it refuses 1.0 for a `Literal[0, 1]`, and takes "8" for a number.
     """
+    if isinstance(value, str):
+        return spelt_like(value, _choices(allowed))
     if not allowed or any(isinstance(info, msgspec.inspect.FloatType | msgspec.inspect.AnyType) for info in allowed):
         return value
     if isinstance(value, dict):
         fields, others = _fields(allowed), _inner(allowed, "value_type")
-        return {key: _with_whole_numbers(item, fields.get(key, others)) for key, item in value.items()}
+        return {key: _as_meant(item, fields.get(key, others)) for key, item in value.items()}
     if isinstance(value, list | tuple):
         items = _inner(allowed, "item_type")
         if hasattr(allowed[0], "item_types") and len(allowed[0].item_types) == len(value):
-            return [
-                _with_whole_numbers(item, _members(info))
-                for item, info in zip(value, allowed[0].item_types, strict=True)
-            ]
-        return [_with_whole_numbers(item, items) for item in value]
+            return [_as_meant(item, _members(info)) for item, info in zip(value, allowed[0].item_types, strict=True)]
+        return [_as_meant(item, items) for item in value]
     return whole(value)
 
 
@@ -155,7 +158,7 @@ def _explain(problem: str, place: str, value: Any, allowed: list[msgspec.inspect
     place = place or "the top level"
     shown = "" if value is None or isinstance(value, dict) else json.dumps(value, ensure_ascii=False, default=str)[:60]
     if problem.startswith("Invalid enum value"):
-        choices = [str(choice) for info in allowed for choice in getattr(info, "values", ())]
+        choices = _choices(allowed)
         return f"{place} cannot be {shown}.{did_you_mean(str(value), choices)} The choices are {', '.join(choices)}."
     if problem.startswith("Expected "):
         expected, _, got = re.sub(r"`([\w |]+)`", _in_words, problem.removeprefix("Expected ")).partition(", got ")

@@ -21,6 +21,11 @@ def closest(word: str, options: Iterable[str]) -> str | None:
     return by_folded[near[0]] if near else None
 
 
+def spelt_like(word: str, choices: Iterable[str]) -> str:
+    """The choice that differs from `word` at most in letter case. Any other word stays as it is."""
+    return next((choice for choice in choices if choice.lower() == str(word).lower()), word)
+
+
 def did_you_mean(word: str, options: Iterable[str]) -> str:
     near = closest(word, options)
     return f" Did you mean {near}?" if near else ""

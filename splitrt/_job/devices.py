@@ -7,9 +7,9 @@ from msgspec import Meta, Struct
 
 from splitrt._errors import InputError
 from splitrt._job.links import LinkReader, LinkTable
-from splitrt._job.names import MAX_NAME_LENGTH, check_name, plain_name
+from splitrt._job.names import check_name, plain_name
 from splitrt._job.settings import ClientSettings, Count, Cuts, HelperSettings
-from splitrt._limits import CLIENTS, TRAIN_COUNTS
+from splitrt._limits import CLIENTS, NAME_LENGTH, TRAIN_COUNTS
 from splitrt._schema import convert, whole
 from splitrt._units import parse_bytes
 from splitrt._words import did_you_mean
@@ -19,22 +19,33 @@ T = TypeVar("T")
 
 
 class DeviceTable(Struct, kw_only=True, forbid_unknown_fields=True):
+    #: The device's name, which is unique in the job.
     name: str
+    #: Makes a group: `pi` with a count of 2 is `pi-0` and `pi-1`.
     count: Annotated[int, Meta(ge=1, le=CLIENTS)] | None = None
+    #: Emulates a device that is this many times slower.
     slowdown: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
+    #: Emulates a link, given as a rate in each direction or as a table.
     link: str | float | LinkTable | None = None
+    #: The size that it may use. The default is what it has available.
     memory: str | int | float | None = None
 
 
 class ClientTable(DeviceTable, kw_only=True):
+    #: Its own cuts, whatever `plan.cuts` says.
     cuts: Cuts | None = None
+    #: The helpers, or groups of helpers, that it reaches. By default it reaches all.
     helpers: list[str] | None = None
+    #: Its own path, in place of `data.path`. `{name}` stands for its name.
     data: str | None = None
+    #: The name of its network. Without one, splitrt measures what it shares.
     network: str | None = None
+    #: Its own, in place of `train.batch_size`.
     batch_size: Annotated[int, Meta(ge=1, le=TRAIN_COUNTS["batch_size"])] | None = None
 
 
 class HelperTable(DeviceTable, kw_only=True):
+    #: The most clients that it serves.
     max_clients: Count | None = None
 
 
@@ -49,7 +60,7 @@ def member_count(table: Table) -> int | None:
 
 def member_names(table: Table) -> list[str]:
     """The devices that a table stands for. The table need not have been checked."""
-    name, count = plain_name(str(table.get("name", ""))[: 4 * MAX_NAME_LENGTH]), member_count(table)
+    name, count = plain_name(str(table.get("name", ""))[: 4 * NAME_LENGTH]), member_count(table)
     return [name] if count is None else [f"{name}-{number}" for number in range(min(count, CLIENTS))]
 
 

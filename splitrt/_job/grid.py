@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from splitrt._errors import InputError
+from splitrt._limits import SWEEP_RUNS
 
-MOST_RUNS = 1000
 _SEED = "train.seed"
 #: A quoted string, a bracket, a comma, or a stretch of anything else.
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|[\[\]{},]|[^\[\]{},"']+|.""", re.DOTALL)
@@ -49,8 +49,8 @@ def grid_points(
         raise InputError("Say what to vary, such as --vary train.optimizer.lr=0.01,0.1 or --seeds 0,1,2.")
     numbers = parse_seeds(seeds, own_seed)
     count = len(numbers) * math.prod(map(len, axes.values()))
-    if count > MOST_RUNS:
-        raise InputError(f"That makes {count:,} runs, and a sweep may have {MOST_RUNS:,}. Give fewer values.")
+    if count > SWEEP_RUNS:
+        raise InputError(f"That makes {count:,} runs, and a sweep may have {SWEEP_RUNS:,}. Give fewer values.")
     combinations = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     points = []
     for values in combinations:

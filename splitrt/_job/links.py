@@ -16,14 +16,20 @@ from splitrt._words import did_you_mean
 
 
 class LinkTable(Struct, kw_only=True, forbid_unknown_fields=True):
+    #: The rate in each direction.
     rate: str | float | None = None
+    #: A trace file of changing rates, in place of `rate`. Only the coordinator needs it.
     trace: str | None = None
+    #: How much later each message arrives.
     delay_ms: Annotated[float, Meta(ge=0, le=10_000)] = 0.0
 
 
 class NetworkTable(Struct, kw_only=True, forbid_unknown_fields=True):
+    #: What `clients.network` calls it.
     name: str
+    #: Emulates the network. Without this, its rate is measured.
     link: str | float | LinkTable | None = None
+    #: Both directions share the rate, as on Wi-Fi.
     half_duplex: bool = False
 
 

@@ -9,7 +9,7 @@ from msgspec.structs import fields, replace
 
 from splitrt._errors import InputError
 from splitrt._files import read_toml, readable
-from splitrt._job.combinations import apply_preset, settle, strategy_facts
+from splitrt._job.combinations import PRESETS, apply_preset, settle, strategy_facts
 from splitrt._job.devices import Table, read_devices
 from splitrt._job.extensions import arguments_of, built_in_strategy, is_own, name_of
 from splitrt._job.limits import check_counts, check_size
@@ -35,11 +35,12 @@ from splitrt._job.settings import (
 )
 from splitrt._schema import convert, refuse_newer
 from splitrt._types.profiles import at_each_end
-from splitrt._words import did_you_mean
+from splitrt._words import did_you_mean, spelt_like
 
 JOB_FORMAT = 1
 DEMO_JOB = Path(__file__).resolve().parents[1] / "_demo" / "job.toml"
-_CHOICES = {"train.strategy": STRATEGIES, "plan.planner": PLANNERS, "wire.codec": CODECS}
+#: By setting, the classes that a job can name without a file.
+BUILT_IN = {"train.strategy": STRATEGIES, "plan.planner": PLANNERS, "wire.codec": CODECS}
 #: What other libraries call some settings.
 _OTHER_NAMES = {
     "lr": "train.optimizer.lr",
@@ -89,6 +90,7 @@ def job_from(raw: Table, path: Path, overrides: Sequence[Override], where: str) 
         check_size(raw, where)
     for problem in _not_utf8(raw, ""):
         raise InputError(f"{where}: {problem}")
+    _respell(raw)
     left_to_preset = apply_preset(raw)
     for problem in _misplaced(raw):
         raise InputError(f"{where}: {problem}")
@@ -142,6 +144,17 @@ def _not_utf8(value: object, setting: str) -> Iterator[str]:
             yield from _not_utf8(item, setting)
 
 
+def _respell(raw: Table) -> None:
+    """Letter case does not count in a choice. `convert` sees to the others, but these are read before or without it."""
+    for setting, choices in {**BUILT_IN, "train.preset": PRESETS, "plan.cuts": ("auto",)}.items():
+        name, key = setting.split(".")
+        table = raw.get(name)
+        if isinstance(table, dict) and isinstance(table.get(key), dict):
+            table, key = table[key], "name"
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = spelt_like(table[key], choices)
+
+
 def _misplaced(raw: Table) -> Iterator[str]:
     """Common mistakes for which a message about types or spelling would mislead."""
     for role in ("clients", "helpers", "networks"):
@@ -169,7 +182,7 @@ def _misplaced(raw: Table) -> Iterator[str]:
 
 def _extension_problems(setting: str, named: Named) -> Iterator[str]:
     name, arguments = name_of(named), arguments_of(named)
-    choices = _CHOICES.get(setting, ())
+    choices = BUILT_IN.get(setting, ())
     if isinstance(named, dict) and not isinstance(named.get("name"), str):
         example = "FedAvg" if setting == "train.strategy" else "file.py:Class"
         yield f'{setting} needs a name beside its arguments, such as name = "{example}".'

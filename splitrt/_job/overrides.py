@@ -8,7 +8,7 @@ from splitrt._errors import InputError
 from splitrt._files import parse_toml
 from splitrt._job.devices import Table, member_names
 from splitrt._job.names import plain_name
-from splitrt._words import did_you_mean
+from splitrt._words import did_you_mean, spelt_like
 
 _ASSIGNMENT = re.compile(r'((?:"[^"]*"|[^="])+)=(.*)', re.DOTALL)
 _DEVICE_KEY = re.compile(
@@ -48,7 +48,7 @@ def _value(text: str) -> Any:
     if not text:
         return None
     try:
-        return parse_toml(f"value = {text}")["value"]
+        return parse_toml("value = " + spelt_like(text, ("true", "false")))["value"]
     except ValueError:
         if text[0] in "[{\"'":
             example = "'clients.helpers=[\"a\", \"b\"]' or 'model.args={ width = 2 }'"

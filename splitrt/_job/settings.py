@@ -1,6 +1,6 @@
 """The settings of a job, as the rest of the code sees them: checked, with counts expanded and sizes as numbers.
 
-`combinations.py` says how they go together.
+`combinations.py` says how they go together. The `#:` comment of a table's field is its entry in docs/job-file.md.
 """
 
 from pathlib import Path
@@ -31,114 +31,126 @@ Trace = list[tuple[float, float]]
 class ModelSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[model]` table."""
 
-    #: The function or class that gives the module, or "torchvision:NAME", or "timm:NAME".
+    #: The function or class that gives the `nn.Module`, or `"torchvision:NAME"`, or `"timm:NAME"`.
     build: str
+    #: Keyword arguments for `build`.
     args: dict[str, Any] = {}
-    #: A file to start from, which only the coordinator opens.
+    #: A safetensors file, a `state_dict` or a checkpoint to start from. Only the coordinator opens it.
     weights: str | None = None
-    #: A function that lists the layers, in place of those found automatically.
+    #: A function that lists the model's layers, in place of those found automatically.
     blocks: str | None = None
-    #: Patterns for the parameters that are not trained.
+    #: The modules or parameters that are not trained, by name or glob.
     freeze: list[str] = []
-    #: Patterns for the modules that stay in evaluation mode while training.
+    #: The modules that stay in evaluation mode while training, by name or glob.
     keep_eval: list[str] = []
-    #: Patterns for the modules and tensors of which each client keeps its own values from round to round.
+    #: The modules or tensors of which each client keeps its own values, by name or glob.
     local: list[str] = []
-    #: Whether the run folder holds the frozen weights too.
+    #: With `"trained"`, the run folder holds no frozen weights.
     save: Literal["all", "trained"] = "all"
 
 
 class DataSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[data]` table."""
 
-    #: Gives a client its training data.
+    #: Each client calls `load(client=NAME, path=PATH, **args)` for its Dataset or DataLoader.
     load: str
-    #: Gives the coordinator the data that it evaluates each round's model on.
+    #: The coordinator calls this for the Dataset that it evaluates after each round.
     test: str | None = None
-    #: Gives a client its own held-out data, and is called like `load`.
+    #: Each client calls this like `load`, for held-out data on which it evaluates after each round.
     validate: str | None = None
     #: A DataLoader's `collate_fn`.
     collate: str | None = None
+    #: Keyword arguments for `load` and `validate`, and for `test` where it takes them.
     args: dict[str, Any] = {}
+    #: The path for `test`, and for the clients of `splitrt run`. Other clients have `--data`.
     path: str | None = None
-    #: The class names, in the order of their numbers.
+    #: The class names, in the order of their numbers. By default they come from the data.
     classes: list[str] | None = None
-    #: How one dataset is divided among the clients of an experiment.
+    #: Each client keeps only its share of one dataset, for experiments.
     partition: Literal["iid", "dirichlet"] | None = None
-    #: The concentration of the Dirichlet partition. Smaller is more uneven.
+    #: The Dirichlet concentration. Smaller is more uneven.
     alpha: Positive = 0.5
-    #: Call `load`, `validate` and `test` again before each round.
+    #: Calls `load`, `validate` and `test` again before each round.
     reload: bool = False
 
 
 class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[train]` table."""
 
+    #: Rounds of training and aggregation.
     rounds: Count = 3
+    #: Passes over a client's data in a round.
     local_epochs: Count = 1
-    #: A fixed number of batches, in place of `local_epochs`.
+    #: A fixed number of batches, in place of `local_epochs`. Each round goes on where the last stopped.
     batches_per_round: Count | None = None
+    #: Samples in a batch.
     batch_size: Count = 32
+    #: Draws a new order for each pass, unless you give a DataLoader.
     shuffle: bool = True
-    #: Leave out a short last batch.
+    #: Leaves out a short last batch in training.
     drop_last: bool = False
+    #: Seeds the first weights, partitions, shuffles, augmentations and random layers.
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
-    #: A round with fewer clients does not count. `Quorum.least_clients` has the default.
+    #: A round with fewer clients does not count. The default is half of the job's clients, or of `clients_per_round`,
+    #: rounded up.
     min_clients: Count | None = None
-    #: The size of each round's seeded sample of clients. All by default.
+    #: The size of each round's seeded sample of clients. By default all train.
     clients_per_round: Count | None = None
-    #: The body of the user's loop: `step(model, batch)` gives the loss, or (loss, scores, targets).
+    #: The body of your loop: `step(model, batch)` returns the loss, or `(loss, scores, targets)`.
     step: str | None = None
-    #: A function of (output, targets), for a job without a step.
+    #: For a job without a step, a function `(output, target)` in place of cross-entropy.
     loss: str | None = None
-    #: A function of (output, targets) that takes the place of accuracy.
+    #: A function `(output, target)` of the whole test set, in place of accuracy.
     metric: str | None = None
-    #: Further figures by name: functions of (scores, targets), or torchmetrics metrics.
+    #: Further figures by name, as in `{ f1 = "net.py:f1" }`: functions `(scores, targets)`, or torchmetrics metrics.
     metrics: dict[str, str] = {}
-    #: A `torch.optim` class, its arguments, and optionally `groups`.
+    #: A `torch.optim` class and its arguments, made afresh each round. A table without `name` adjusts the default.
     optimizer: dict[str, Any] = field(default_factory=lambda: {"name": "SGD", "lr": 0.05, "momentum": 0.9})
     #: A `torch.optim.lr_scheduler` class and its arguments, or a function of the optimizer that returns a scheduler.
     schedule: Named | None = None
-    #: By default, as that kind of scheduler is meant to be stepped.
+    #: The default is `"step"` for `OneCycleLR`, `CyclicLR` and Lightning's `interval = "step"`, and else `"round"`.
     schedule_every: Literal["step", "round"] | None = None
     #: Batches per optimizer step.
     accumulate: Count = 1
-    #: The largest norm of the whole model's gradient, and the largest size of any one of its values.
+    #: The largest norm of the whole model's gradient.
     clip_grad_norm: Positive | None = None
+    #: The largest size of any one value of the gradient.
     clip_grad_value: Positive | None = None
     #: FedProx adds this times (weight - global weight) to each gradient.
     proximal_mu: Annotated[float, Meta(ge=0, le=1_000_000)] = 0.0
-    #: A `GradientRule`, which sees a part's gradients before each step.
+    #: A `GradientRule` class, which sees a part's gradients before each step.
     gradient_rule: Named | None = None
-    #: One of `STRATEGIES`, or a `Strategy` class. It selects each round's clients and makes the new global model.
+    #: What makes the new global model. It may be a `Strategy` class of your own.
     strategy: Named = "FedAvg"
-    #: `Callback` classes that the coordinator tells about the run.
+    #: `Callback` classes, which the coordinator tells about the run.
     callbacks: list[Named] = []
-    #: End at this test accuracy, or after so many rounds without a better model.
+    #: Ends the run at this test accuracy, such as 0.85.
     stop_at: float | None = None
+    #: Ends the run after this many rounds without a better model.
     patience: Count | None = None
-    #: Keep each round whose number is a multiple of this, to go back to.
+    #: Keeps each round whose number is a multiple of this, for `--from-round`.
     snapshot_every: Count | None = None
+    #: In lockstep, all clients start each batch together.
     pace: Literal["free", "lockstep"] = "free"
     #: Clients that have not finished by then are left out of the round.
     round_deadline_s: Positive | None = None
-    #: bfloat16 autocast on CUDA devices.
+    #: Uses bfloat16 autocast on CUDA devices.
     mixed_precision: bool = False
-    #: The same on the CPUs that have instructions for bfloat16.
+    #: Uses bfloat16 autocast on the CPUs that have instructions for it.
     cpu_bfloat16: bool = False
-    #: Values for the settings that the job does not give: the quickest way to an accuracy, or the paper's method.
+    #: `"fast"` aims at reaching an accuracy soonest, and `"paper"` is the paper's method.
     preset: Literal["exact", "fast", "paper"] = "exact"
-    #: "v2": a helper's clients share one part-2.
+    #: With `"v2"`, a helper's clients share one part-2.
     variant: Literal["v1", "v2"] = "v1"
-    #: That part-2 steps after each client's batch, in place of once for all. "auto": where the planner finds it pays.
+    #: A shared part-2 steps after each client's batch, in place of once for all.
     sequential: bool | Literal["auto"] = False
-    #: That part-2 ends a round as the mean of its weights over the round's second half.
+    #: A shared part-2 ends a round as the mean of its weights over the round's second half.
     tail_average: bool = False
-    #: That part-2 clips each gradient that is much longer than its recent ones.
+    #: A shared part-2 clips gradients that are much longer than its recent ones.
     clip_spikes: bool = False
-    #: Further steps of part-2 and part-3 on kept activations, after each fresh batch. "auto": the planner decides.
+    #: Further steps of part-2 and part-3 on kept activations, after each fresh batch.
     replay: Annotated[int, Meta(ge=0, le=MOST_REPLAY)] | Literal["auto"] = 0
-    #: 1: a client starts a batch before the last one's gradient is back.
+    #: With 1, a client starts a batch before the last one's gradient is back.
     staleness: Literal[0, 1] = 0
     #: Faster clients do more of a round's batches.
     balance: bool = False
@@ -151,55 +163,61 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[plan]` table."""
 
-    #: One of `PLANNERS`, or a `Planner` class.
+    #: What chooses cuts and helpers. It may be a `Planner` class of your own.
     planner: Named = "auto"
-    #: A plan to run in every round, in place of a planner's.
+    #: A plan file to run in every round, in place of a planner.
     file: str | None = None
     #: The rule by which each helper picks its next task, whatever the planner.
     order: OrderSetting = "auto"
+    #: With `[a, b]`, each client keeps `layers[:a]` and `layers[b:]`, and its helper has the rest.
     cuts: Cuts | Literal["auto"] = "auto"
-    #: Where no cuts are pinned, all clients get the one pair that is best for the paper's method.
+    #: Unless cuts are pinned, all clients get the one pair that is best for the paper's method.
     same_cuts: bool = False
-    #: The least that a client keeps at each end: one number for both, or one for each.
+    #: The fewest layers that a client keeps at each end: one number for both, or one for each.
     min_client_layers: Count | Annotated[list[Count], Meta(min_length=2, max_length=2)] = 1
+    #: The planner's time limit for one plan.
     time_limit_s: Positive = 10.0
-    #: "auto" has each device time the ways to compute each layer; "stock" leaves the choice to PyTorch.
+    #: Each device times the ways to compute each layer. `"stock"` leaves the choice to PyTorch.
     kernels: Literal["auto", "stock"] = "auto"
-    #: Overlap work and transfers within a batch, by micro-batches and deferred weight gradients.
+    #: Overlaps work and transfers within a batch.
     pipeline: bool = True
-    #: The planner may leave a client without a helper, to train the whole model itself.
+    #: The planner may let a client train the whole model itself.
     unsplit: bool = False
-    #: A helper may run a frozen output layer. The labels stay on the client, but the gradient shows them.
+    #: A helper may run a frozen output layer. The labels stay on the client, but the gradient shows them to the helper.
     offload_head: bool = False
 
 
 class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[wire]` table."""
 
-    #: One of `CODECS`, or a `Codec` class.
+    #: How activations and gradients travel. Only `"auto"` and `"none"` are lossless, and `"lossy"` lets the planner
+    #: choose. It may be a `Codec` class of your own.
     codec: Named = "auto"
-    #: A helper keeps the activations of a frozen part-1, so that its client need not compute or send them again.
+    #: A helper keeps the activations of a frozen part-1, so that they are computed and sent once.
     keep_activations: bool = False
-    #: Devices keep frozen weights on disk, for later runs, and clients leave the largest there.
+    #: Devices keep frozen weights on disk for later runs, and clients read the largest from there.
     cache_frozen: bool = False
 
 
 class PrivacySettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[privacy]` table."""
 
-    #: The ε of randomised response on class labels.
+    #: The ε of randomised response on each client's class labels.
     label_epsilon: Positive | None = None
     #: The fields of a batch, by key or position, that a helper may get as they are.
     may_cross: list[str | int] = []
 
 
 class FleetSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    #: The silence after which a peer counts as dead.
     dead_after_s: Positive = 12.0
+    #: Starts without absent devices after this long. By default the run waits for all.
     join_wait_s: Annotated[float, Meta(ge=0, le=1_000_000)] | None = None
+    #: Accepts devices whose names the job does not list.
     admit_unlisted: bool = False
     #: A device, or a resumed run, may have other files than the job's.
     allow_other_code: bool = False
-    #: A device gives up when the job's code has neither computed nor read for so long.
+    #: A device gives up when the job's code has neither computed nor read for this long.
     stuck_after_s: Positive = 300.0
 
 

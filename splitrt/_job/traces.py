@@ -9,8 +9,6 @@ from splitrt._errors import InputError
 from splitrt._files import read_text
 from splitrt._job.settings import Trace
 
-#: A `Welcome` has room for a client's own trace and its network's.
-MOST_ROWS = 10_000
 _MOST_MBIT, _LEAST_MBIT, _MOST_S = 1e6, 1e-6, 1e9
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"\+?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -29,7 +27,7 @@ def read_trace(path: Path) -> Trace:
     for place, cells in rows[:first][-1:]:
         if _OTHER_UNIT.search("|".join(cells[:2])) or (len(cells) > 1 and re.search("(?i)bit|bps|rate", cells[0])):
             raise InputError(f"{place}: the first column must be in seconds, and the second in Mbit/s. Change them.")
-    limits.check_count(len(rows) - first, MOST_ROWS, "rows", path, "Average over longer steps.")
+    limits.check_count(len(rows) - first, limits.TRACE_ROWS, "rows", path, "Average over longer steps.")
 
     trace: Trace = []
     for place, cells in rows[first:]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import get_args
+from typing import cast, get_args
 
 from msgspec.structs import replace
 
@@ -23,6 +23,7 @@ from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.simulation import Simulation
 from splitrt._types.profiles import Cuts, FleetProfile, RoundProfile
 from splitrt._types.spans import Span
+from splitrt._words import spelt_like
 from splitrt.planners import BuiltInPlanner, Planner
 
 #: The schedule of a longer round is cut off here, at about 100,000 batches.
@@ -49,6 +50,7 @@ class OfflinePlanning:
             planner = planner.name
         elif isinstance(source, FleetProfile):
             source = _as_round(source)
+        order = cast(OrderSetting, spelt_like(order, get_args(OrderSetting)))
         if order not in get_args(OrderSetting):
             raise InputError(f"The order cannot be {order!r}. The choices are {', '.join(get_args(OrderSetting))}.")
         if not isinstance(time_limit_s, int | float) or not 0 < time_limit_s < math.inf:

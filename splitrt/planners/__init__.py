@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from splitrt._errors import InputError
 from splitrt._job.settings import PLANNERS
-from splitrt._words import did_you_mean
+from splitrt._words import did_you_mean, spelt_like
 
 __all__ = ["BuiltInPlanner", "Choice", "FleetView", "Planner"]
 
@@ -143,6 +143,7 @@ class BuiltInPlanner(Planner):
     def __init__(self, name: str = "auto") -> None:
         if isinstance(name, type):
             raise InputError(f"The planner must be an instance, not a class. Write {name.__name__}().")
+        name = spelt_like(name, PLANNERS)
         if name not in PLANNERS:
             raise InputError(
                 f"There is no planner {name!r}.{did_you_mean(str(name), PLANNERS)} "
