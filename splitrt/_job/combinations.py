@@ -196,6 +196,8 @@ TABLE: dict[Feature, Row] = {
 }
 
 #: What each `train.preset` sets, where the job does not give the setting itself and nothing excludes it.
+#: "fast" has no `train.balance`, which cost accuracy on skewed data, no server momentum, which saved no rounds at the
+#: best learning rate, and no bfloat16, which few boards have.
 PRESETS: dict[str, dict[str, Any]] = {
     "exact": {},
     "fast": {

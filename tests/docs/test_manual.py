@@ -170,7 +170,8 @@ def test_the_tutorial_can_be_followed_from_top_to_bottom(tmp_path):
 @pytest.mark.system
 def test_a_reader_of_the_paper_gets_from_a_planner_to_a_figure_and_round_the_loop(tmp_path):
     shorter = {"--seeds 0,1,2": "--seeds 0", "rounds = 3, batches_per_round = 10": "rounds = 1, batches_per_round = 3"}
-    printed = follow("docs/own-planner.md", tmp_path, shorter)
+    without_the_testbed = {"```sh\ngit clone": "```text\ngit clone"}
+    follow("docs/paper.md", tmp_path, shorter | without_the_testbed)
     rows = splitrt.compare(tmp_path / "runs/planners").table()
     assert [row["plan.planner"] for row in rows] == ["mine.py:Mine", "equid", "balanced-greedy"]
     for row in rows:
@@ -181,7 +182,12 @@ def test_a_reader_of_the_paper_gets_from_a_planner_to_a_figure_and_round_the_loo
     problem, plan = (json.loads((tmp_path / name).read_text()) for name in ("problem.json", "plan.json"))
     assert plan.pop("cuts") == {name: [2, 8] for name in ("slow-0", "slow-1", "fast-0", "fast-1")}
     validate(problem, plan)
-    ran = [line.split()[:3] for line in printed.splitlines()]
+    solved = splitrt.read_run(min(tmp_path.glob("runs/solved/file-plan.json_*")))
+    ran = [
+        [row["device"], row["client"], row["task"]]
+        for row in solved.tasks(round=1)
+        if row["batch"] == 1 and row["task"] in ("t2", "t4")
+    ]
     assert len(ran) == 8
     for helper, tasks in plan["schedule"].items():
         assert [each[1:] for each in ran if each[0] == helper] == [[task["client"], task["task"]] for task in tasks]
