@@ -2,6 +2,10 @@
 
 ZeroMQ reconnects but resends nothing. So a channel numbers its bytes and keeps them until they are acknowledged. When
 the peer's status shows that bytes went missing, the sender goes back to the first of them.
+
+The receiver ignores a chunk that repeats bytes or follows a gap. If a status says that more was `sent` than has come,
+it names that status's `epoch` in its own `resend`. The sender rewinds only if that epoch is still its own, and then
+starts the next. A device that has lost the coordinator enrols with a new key, and so starts with empty channels.
 """
 
 from collections import deque

@@ -1,4 +1,9 @@
-"""A message and its tensors as bytes: the header's length, the header in MessagePack, then aligned sections."""
+"""A message and its tensors as bytes: the header's length, the header in MessagePack, then aligned sections.
+
+The length is a little-endian u32. The header is `[sent_ms, message, [[layout, [section sizes]], ...]]`, where `message`
+is a map whose `type` names it. Each section starts at a multiple of 64 bytes, so a tensor can be read where it lies.
+A `Layout` describes each tensor, and `splitrt.codecs` says what its sections hold.
+"""
 
 import math
 from collections.abc import Sequence

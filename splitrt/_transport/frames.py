@@ -1,4 +1,12 @@
-"""The ZeroMQ frames: a version byte, a kind byte, and a body that depends on the kind."""
+"""The ZeroMQ frames: a version byte, a kind byte, and a body that depends on the kind. Numbers are little-endian.
+
+    C  a call or its reply, in MessagePack
+    D  a chunk: u64 position, u64 end of its message, and the data
+    S  a status: u64 received, u64 sent, i64 epoch, i64 resend, and f64 clock, echo and held in ms
+    !  a rejection: its reason, in UTF-8
+
+A frame of another version is answered with a rejection, so different versions part at their first call.
+"""
 
 import struct
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""One peer of an endpoint: its channel, the way to it, and when it was last heard."""
+"""One peer of an endpoint: its channel, the way to it, and when it was last heard.
+
+Every whole frame is a sign of life. After a third of `fleet.dead_after_s` in silence, the end that dialled makes a new
+connection, so a link must carry the smallest chunk in that time.
+"""
 
 import contextlib
 import math
