@@ -2,6 +2,10 @@
 
 In a job:  [train] preset = "paper"  and  [plan] planner = "equid.py:EquiD"
 Offline:   splitrt plan problem.json --planner equid.py:EquiD
+
+Like the paper, it takes the cuts as given. It finds the same least load as the built-in `equid`, but may take another
+of the assignments that have it. It fixes its order before a round, where the built-in applies Algorithm 1 as tasks
+arrive; `plan.order = "algorithm-1"` removes that difference.
 """
 
 import pulp

@@ -1,5 +1,7 @@
 """SCAFFOLD (Karimireddy et al., ICML 2020), which corrects each client's drift by control variates.
 
+Under plain SGD, this is the paper's Algorithm 1 with option II. `clients` is how many the job has in all.
+
 [train]
 strategy = { name = "scaffold.py:Scaffold", clients = 10 }
 gradient_rule = "scaffold.py:Correction"

@@ -70,6 +70,13 @@ def test_the_manuals_rule_changes_nothing_in_a_clients_first_round_and_pulls_in_
     assert (free - pulled).abs().max() > 1e-5
 
 
+def test_the_manuals_codec_only_rounds(monkeypatch):
+    exec(next(each for each in blocks("docs/extending.md", "python") if "class BFloat16" in each), names := {})
+    monkeypatch.setitem(globals(), "BFloat16", names["BFloat16"])
+    exact, rounded = (train(fleet_of(job), PLAN)["0.weight"] for job in ({}, {"wire.codec": own("BFloat16")}))
+    assert 0 < (exact - rounded).abs().max() < 1e-2
+
+
 def test_a_codecs_state_goes_on_after_a_resume_and_on_another_helper():
     codec = {"wire.codec": {"name": "top_k.py:TopK", "share": 0.3}}
     swapped = {client: ({"h1": "h2", "h2": "h1"}[helper], cuts) for client, (helper, cuts) in PLAN.items()}

@@ -15,6 +15,7 @@ from splitrt._job.plan_file import PlanFile
 from splitrt._planning.round.planner import plan_round
 from splitrt._types.profiles import Concurrency
 from splitrt.planners import BuiltInPlanner, Choice
+from tests.docs.test_manual import blocks
 from tests.planning.cases import checked, problem_of, random_problem
 from tests.planning.round.fleets import flat_fleet, rich_fleet
 from tests.planning.test_own_planner import EXAMPLE, Mine, RoundRobin, as_json
@@ -49,6 +50,14 @@ def test_a_planner_sees_a_problems_times_and_its_helper_waits_for_the_next_task(
     # A helper that never waits is in the T4 of c0 until 11.
     assert checked(PROBLEM, Ordered(None))["makespan"] == 22
     assert splitrt.plan(PROBLEM, planner=planner, order="fcfs").makespan == 22
+
+
+def test_the_manuals_planner_does_every_forward_pass_first():
+    exec("".join(each for each in blocks("docs/extending.md", "python") if "Greedy" in each), names := {})
+    assert checked(PROBLEM, names["Greedy"]())["makespan"] == 22
+    # The T4 of c0 waits for the T2 of c1, which ends at 12. That of c1 still starts at 17.
+    plan = checked(PROBLEM, names["Phases"]())
+    assert ([task["task"] for task in plan["schedule"]["h0"]], plan["makespan"]) == (["t2", "t2", "t4", "t4"], 21)
 
 
 @pytest.mark.parametrize("batches", [1, 5000])
