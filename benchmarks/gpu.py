@@ -5,6 +5,10 @@
 It checks equality with plain PyTorch, recovery from running out of memory, a helper's memory and the round's
 prediction, and sets a helper's throughput beside a plain loop's. The exit status is 1 if a check fails.
 It takes the first GPU in CUDA_VISIBLE_DEVICES. Twelve clients want 14 idle cores.
+
+`equality` and `recovery` train three clients without TF32, ReLU or dropout, and compare with plain FedAvg on that GPU.
+The numbered parts have so many clients on CPUs, and give the helper the body of ResNet-18, at 32 x 32 and batch size
+128. Missing the target for throughput is no failure: the helper itself is slow only if it had work most of the time.
 """
 
 import contextlib

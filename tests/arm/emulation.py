@@ -1,4 +1,9 @@
-"""64-bit ARM on this machine: Debian's arm64 packages, run by QEMU's user mode. What is built is cached."""
+"""64-bit ARM on this machine: Debian's arm64 packages, run by QEMU's user mode. What is built is cached.
+
+This shows that the packages install, use no instruction that the processor lacks, and agree with x86-64 on the weights.
+It can hide a race, as x86-64 orders memory accesses more strictly. torch cannot read the processor's model here, so it
+may choose other kernels on a board. And the system is Debian, without the further pip index of Raspberry Pi OS.
+"""
 
 import hashlib
 import importlib.metadata

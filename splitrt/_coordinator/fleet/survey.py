@@ -6,6 +6,8 @@ TCP may let one client finish before the next begins, so only a burst's worst st
 
 A survey is a generator: it yields each burst's orders, and is sent their timings. It takes one burst each way where
 links are private, a few more for each medium, and about three for each client unless all stand in one queue.
+Where a few clients' own links are slower than their medium, its rate can come out a fifth too low. The rounds' own
+transfers then correct it.
 """
 
 import itertools
