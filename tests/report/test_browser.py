@@ -46,7 +46,7 @@ def show(browser):
 
 
 def text(browser, selector):
-    return browser.evaluate(f"document.querySelector({selector!r}).innerText")
+    return browser.evaluate(f"document.querySelector({selector!r}).innerText").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def box(browser, selector):
@@ -225,6 +225,34 @@ def test_the_verdict_has_the_interval_and_the_data_that_a_deadline_dropped(tmp_p
     for words in ("900 ms to 1.20 s", "held in 1 of 2 rounds", "The deadline limits", "83% of the round's samples"):
         assert words in verdict
     assert browser.evaluate("document.querySelectorAll('.curves .band').length") == 2
+
+
+#: Each quantity on the page that is on several lines, and each tile's figure that is, or sticks out of its tile.
+BROKEN = r"""(() => {
+  const broken = [], range = document.createRange();
+  const lines = () => new Set([...range.getClientRects()].map(({ top }) => top)).size;
+  for (const walker = document.createTreeWalker(document.querySelector("main"), 4); walker.nextNode(); )
+    for (const { 0: words, index } of walker.currentNode.data.matchAll(/[\d.]+\s(ms|s|min|h|\w*B|Mbit)\b/g)) {
+      range.setStart(walker.currentNode, index);
+      range.setEnd(walker.currentNode, index + words.length);
+      if (lines() > 1) broken.push(words);
+    }
+  for (const figure of document.querySelectorAll(".tile b")) {
+    range.selectNodeContents(figure);
+    if (lines() > 1 || figure.scrollWidth > figure.clientWidth) broken.push(figure.innerText);
+  }
+  return broken;
+})()"""
+
+
+@pytest.mark.parametrize(("low_ms", "high_ms"), [(10_200, 13_500), (125_000, 190_000)])
+def test_no_number_parts_from_its_unit_at_any_width(tmp_path, browser, show, low_ms, high_ms):
+    times = {"predicted_low_ms": low_ms, "predicted_high_ms": high_ms}
+    events = [f"{'Then ' * count}a took 12 ms for 3 MiB at 10 Mbit/s." for count in range(30)]
+    show(write_report(write_run(tmp_path, changes={3: times | {"events": events}}), hurry=True))
+    for width in range(360, 1320, 40):
+        browser.call("Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False)
+        assert browser.evaluate(BROKEN) == [], width
 
 
 def test_a_resumed_run_says_which_rounds_were_emulated_inexact_or_on_other_data(show, tmp_path):

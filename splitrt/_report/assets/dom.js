@@ -12,7 +12,15 @@ function filled(node, attributes, children) {
   return node;
 }
 
-const present = (children) => children.flat(Infinity).filter((child) => child !== false && child != null);
+const BEFORE_A_UNIT = /(?<=\d) (?=(ms|s|min|h|B|[KMGT]iB|Mbit)\b)/g;
+/** A no-break space keeps each number on one line with its unit, also in the sentences that Python wrote. */
+const unbroken = (child) => (typeof child === "string" ? child.replace(BEFORE_A_UNIT, "\u00a0") : child);
+
+const present = (children) =>
+  children
+    .flat(Infinity)
+    .filter((child) => child !== false && child != null)
+    .map(unbroken);
 const h = (tag, attributes = {}, ...children) => filled(document.createElement(tag), attributes, children);
 const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
