@@ -4,7 +4,7 @@ BIN := .venv/bin
 WORKERS ?= logical
 PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8 --dist loadgroup
 
-.PHONY: setup demo test test-system test-sweeps lint clean
+.PHONY: setup demo test test-system test-sweeps lint docs clean
 
 setup: .venv/.base
 
@@ -26,6 +26,10 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Writes the reference of settings, commands and limits from the code.
+docs: .venv/.base
+	$(BIN)/python scripts/reference.py
 
 clean:
 	rm -rf .venv .mypy_cache .ruff_cache .pytest_cache .hypothesis

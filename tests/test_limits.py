@@ -2,7 +2,6 @@
 
 import json
 import re
-from pathlib import Path
 
 import pytest
 import torch
@@ -17,7 +16,6 @@ from splitrt._model.building.build import build_whole
 from splitrt._planning.read import parse_input
 from splitrt._schema import call_with_args
 from splitrt._training.schedules import RateTable, named_schedule
-from splitrt._units import format_bytes
 
 FLEET = {
     "format": 1,
@@ -137,12 +135,3 @@ def test_a_function_that_fails_on_a_float_is_called_once_and_the_argument_is_nam
     with pytest.raises(InputError, match=r"If model.args.width = 8.0 must be whole, leave out the decimal point"):
         build_whole(ModelSettings(build="mine.py:build", args={"width": 8.0}), Code(tmp_path), 0)
     assert capsys.readouterr().out == "called\n"
-
-
-def test_the_manual_states_every_limit():
-    page = (Path(__file__).parents[1] / "docs" / "limits.md").read_text()
-    numbers = {name: value for name, value in vars(limits).items() if name.isupper() and isinstance(value, int)}
-    for name, value in numbers.items():
-        assert (format_bytes(value) if name.endswith("BYTES") else f"{value:,}") in page, name
-    for setting, most in limits.TRAIN_COUNTS.items():
-        assert re.search(rf"`train.{setting}`.*\| {most:,}", page), setting

@@ -25,7 +25,7 @@ def audit(
     job: JobFile,
     settings: Settings = None,
     weights: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The model to probe. Default: the one that the job starts from.")
+        Path | None, typer.Option(metavar="FILE", help="The weights to probe. Default: those that the job starts from.")
     ] = None,
     data: Annotated[str | None, typer.Option(metavar="PATH", help="The data to probe. Default: the clients'.")] = None,
     cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Probe only this pair of cuts.")] = None,

@@ -22,7 +22,7 @@ Stay = Annotated[
 def client(
     join: Join,
     name: Name = None,
-    data: Annotated[str | None, typer.Option(metavar="PATH", help="This client's data. It stays here.")] = None,
+    data: Annotated[str | None, typer.Option(metavar="PATH", help="This client's data, which never leaves it.")] = None,
     device: Device = "auto",
     memory: Memory = None,
     code: Code = None,

@@ -12,7 +12,7 @@ from splitrt._cli.text import say
 
 def launch(
     job: JobFile,
-    hosts: Annotated[Path, typer.Option(metavar="FILE", help="Says which machine each device runs on.")],
+    hosts: Annotated[Path, typer.Option(metavar="FILE", help="The hosts file, which gives each device its machine.")],
     out: Out = None,
     resume: Resume = False,
     from_round: FromRound = None,

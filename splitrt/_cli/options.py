@@ -1,4 +1,4 @@
-"""Arguments that several commands share."""
+"""Arguments that several commands share. The help of every argument is also its entry in docs/commands.md."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,7 @@ from splitrt._hardware.names import device_name
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="The job file.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a setting of the job. Repeatable."),
+    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a setting of the job. Repeatable."),
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run's folder. Default: a new one under runs/.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in --out from its last finished round.")]
@@ -22,19 +22,29 @@ FromRound = Annotated[
 ]
 RunDir = Annotated[
     Path | None,
-    typer.Argument(metavar="[DIR]", help="The run's folder, or its operator.ticket. Default: the latest under runs/."),
+    typer.Argument(
+        metavar="[DIR]",
+        help="The folder of a run, a sweep or a fleet's keys, or an operator.ticket. Default: the latest under runs/.",
+    ),
 ]
 Advertise = Annotated[
     list[str] | None,
     typer.Option(metavar="HOST[:PORT]", help="The address that peers should dial, as behind NAT. Repeatable."),
 ]
 
-Join = Annotated[Path, typer.Option(metavar="TICKET", help="The ticket file that the coordinator wrote.")]
+Join = Annotated[Path, typer.Option(metavar="TICKET", help="This device's ticket file.")]
 Name = Annotated[
-    str | None, typer.Option(help="This device's name in the job. Default: the host's name, or the first free one.")
+    str | None,
+    typer.Option(
+        metavar="NAME", help="This device's name in the job. Default: the host's name, or the first free one."
+    ),
 ]
-Device = Annotated[str, typer.Option(metavar="DEV", parser=device_name, help="cpu, cuda, cuda:N or auto.")]
-Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="What it may use. Default: what is available.")]
+Device = Annotated[
+    str, typer.Option(metavar="DEV", parser=device_name, help="What to compute on: cpu, cuda, cuda:N or auto.")
+]
+Memory = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="The memory to use, such as 2GB. Default: what is available.")
+]
 Code = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the job's own .py files.")]
 Allow = Annotated[
     list[str] | None, typer.Option(metavar="PACKAGE", help="An installed package that the job may name. Repeatable.")

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 30
 #: The share of the time limit that the comparisons take on top of it.
 _EXPLAINING_SHARE = 0.25
-_PLANNER_HELP = ", ".join(PLANNERS) + ", or your own as file.py:Class."
+_PLANNER_HELP = f"One of {', '.join(PLANNERS)}, or your own as file.py:Class."
 _ORDER_HELP = "Hold every helper to fcfs or algorithm-1, whatever the planner."
 
 
@@ -35,12 +35,12 @@ def plan(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A problem file or a fleet file.")],
     planner: Annotated[str, typer.Option(metavar="NAME", help=_PLANNER_HELP)] = "auto",
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="The most that planning may take.")] = 10.0,
-    cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Hold every client of a fleet to these cuts.")] = None,
+    cuts: Annotated[str | None, typer.Option(metavar="A,B", help="Hold every client to these cuts.")] = None,
     order: Annotated[str, typer.Option(metavar="RULE", help=_ORDER_HELP)] = "auto",
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole plan as JSON, and nothing else.")] = False,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw the schedule, as one web page.")] = None,
 ) -> None:
-    """Choose cuts, helpers and the order of tasks for a problem file or a fleet file, without training."""
+    """Choose cuts, helpers and the order of tasks, without training."""
     from splitrt._planning.read import read_input
 
     source, pinned = read_input(file), None if cuts is None else parse_cuts(cuts)

@@ -11,7 +11,7 @@ def run(
     device: Device = "auto",
     from_round: FromRound = None,
 ) -> None:
-    """Train a job with its whole fleet on this machine: real processes, real TCP."""
+    """Train a job with its whole fleet on this machine."""
     from splitrt._cli.display import Display
     from splitrt._job.load import load_job
     from splitrt._launch.local import run_locally
@@ -24,7 +24,7 @@ def run(
 
 
 def demo(out: Out = None, resume: Resume = False, settings: Settings = None, from_round: FromRound = None) -> None:
-    """Train a small CNN on an emulated fleet of six clients and two helpers. Needs no download."""
+    """Train a small CNN on an emulated fleet of six clients and two helpers. It downloads nothing."""
     from splitrt._job.load import DEMO_JOB
 
     run(DEMO_JOB, out, resume, settings, from_round=from_round)

@@ -13,14 +13,14 @@ WRAPS_A_COMMAND = {"allow_interspersed_args": False}
 _DEVICES, _COORDINATORS = ("helper", "client"), ("coordinator", "run")
 Command = Annotated[
     list[str],
-    typer.Argument(metavar="COMMAND...", help="helper, client, coordinator or run, and then its arguments."),
+    typer.Argument(metavar="COMMAND...", help="One of helper, client, coordinator and run, with its arguments."),
 ]
 
 
 def systemd(
     context: typer.Context,
     command: Command,
-    user: Annotated[str | None, typer.Option(metavar="NAME", help="Who it runs as. Default: you.")] = None,
+    user: Annotated[str | None, typer.Option(metavar="NAME", help="The user that it runs as. Default: you.")] = None,
 ) -> None:
     """Print a systemd unit that runs a splitrt command from boot on, and restarts it."""
     from splitrt._launch.services import systemd_unit

@@ -21,17 +21,26 @@ def workbook(
     clients: Annotated[
         list[str] | None,
         typer.Option(
-            "--client", metavar="SHEET[:COUNT][@RATE]", help="Repeatable. Default: each other measured sheet."
+            "--client",
+            metavar="SHEET[:COUNT][@RATE]",
+            help="Make clients from that sheet, as in d1:8@20Mbit. Repeatable. Default: every other sheet, at 10Mbit.",
         ),
     ] = None,
     helpers: Annotated[
-        list[str] | None, typer.Option("--helper", metavar="SHEET[:COUNT]", help="Repeatable. Default: VM and laptop.")
+        list[str] | None,
+        typer.Option(
+            "--helper",
+            metavar="SHEET[:COUNT]",
+            help="Make helpers from that sheet. Repeatable. Default: VM and laptop.",
+        ),
     ] = None,
     client_memory: Annotated[str, typer.Option(metavar="SIZE", help="Each client's memory.")] = "4GB",
     helper_memory: Annotated[str, typer.Option(metavar="SIZE", help="Each helper's memory.")] = "16GB",
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new file. Default: standard output.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The new fleet file. Default: standard output.")
+    ] = None,
 ) -> None:
-    """Turn a workbook of per-layer measurements into a fleet file for `splitrt plan`. Links default to 10Mbit."""
+    """Turn a workbook of per-layer measurements into a fleet file."""
     from splitrt._planning.workbook.reader import read_workbook, to_fleet
 
     if out is not None and out.exists():

@@ -1,15 +1,12 @@
 """How settings combine with each other, with the strategy and with the model."""
 
-import re
-from pathlib import Path
-
 import pytest
 import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from splitrt import InputError, strategies
-from splitrt._job.combinations import PRESETS, TABLE, Fact, approximations, exclusions, settle, strategy_facts
+from splitrt._job.combinations import PRESETS, TABLE, Fact, approximations, settle, strategy_facts
 from splitrt._job.load import SECTIONS, load_job
 from splitrt._job.settings import STRATEGIES
 from splitrt._runs.flat_settings import changes_in_sweep
@@ -280,53 +277,3 @@ def test_the_table_names_only_what_there_is():
     named = {*TABLE, *(other for row in TABLE.values() for other in (*row.excludes, *row.requires))}
     assert named.union(*PRESETS.values()) - {*Fact, *SECTIONS} <= settings
     assert set(STRATEGIES) == set(strategies.__all__) - {"Strategy", "Update", "uses_only_mean"}
-
-
-IN_THE_MANUAL = {
-    Fact.BROADCAST: "a strategy with `broadcast`",
-    "train.variant": '`train.variant = "v2"`',
-    "train.pace": '`train.pace = "lockstep"`',
-    "wire.codec": "a `wire.codec` that is lossy or your own",
-    Fact.SEPARATE_MODELS: "a strategy that needs separate models",
-    Fact.INDEPENDENT_UPDATES: "a strategy that needs independent updates",
-    Fact.GIVEN_ORDER: "an order of tasks from `plan.file` or your planner",
-    Fact.SCHEDULE: "a schedule",
-    Fact.SCHEDULE_BY_STEP: "a schedule by the step",
-    Fact.SCHEDULE_FITS_DATA: "a schedule that asks for the run's number of steps",
-    Fact.PLATEAU: "`ReduceLROnPlateau`",
-    Fact.PLATEAU_OF_ACCURACY: '`ReduceLROnPlateau` with `mode = "max"`',
-    Fact.ACCURACY: "a test accuracy or `train.metric`",
-    Fact.CHANGES_OWN_WEIGHTS: "a model that changes weights of part-2 itself",
-    Fact.NEEDS_PART1: "a step whose end needs part-1 to have just run",
-    Fact.CHANGES_IN_BACKWARD: "a model whose backward pass changes part-1",
-}
-
-
-def test_the_manual_has_the_table():
-    def listed(features):
-        return ", ".join(IN_THE_MANUAL.get(each, f"`{each}`") for each in features)
-
-    def section(page, heading):
-        return (Path(__file__).parents[2] / "docs" / page).read_text().partition(heading)[2].partition("\n## ")[0]
-
-    rules = section("job-file.md", "## How settings combine")
-    assert re.findall(r"^\| (?!With).*", rules, re.MULTILINE) == [
-        f"| {listed([feature])} | {'yes' if row.exact else 'no'} | {listed(exclusions(row))} | {listed(row.requires)} |"
-        for feature, row in TABLE.items()
-        if exclusions(row) or row.requires or not row.exact
-    ]
-
-    def may_change(*when):
-        return {name if "." in name else f"[{name}]" for name, row in TABLE.items() if row.may_change in when}
-
-    cells = re.findall(
-        r"^\| (?:Any run|A run, but|A run that)[^|]*\|(.*)", section("running.md", "## Stop"), re.MULTILINE
-    )
-    assert [set(re.findall(r"`([^`]+)`", cell)) - {"[[clients]]", "[[helpers]]"} for cell in cells] == [
-        may_change("in a run or a sweep"),
-        may_change("in a run") - {"plan.file"},  # All of [plan] may.
-        may_change("to steer"),
-        may_change("after divergence"),
-    ]
-    preset = re.findall(r"^\| \[`([\w.]+) = ", section("time-to-accuracy.md", "## What the preset"), re.MULTILINE)
-    assert preset == list(PRESETS["fast"])

@@ -61,15 +61,9 @@ def test_every_command_in_the_manual_is_taken_as_written():
     assert len(taken) >= 10
 
 
-def test_the_page_of_commands_lists_each_with_exactly_its_options():
-    rows = re.findall(r"^\| `splitrt (\w+).*\|(.*)\|$", text_of("docs/commands.md"), re.MULTILINE)
-    listed = {name: set(re.findall(r"--[\w-]+", options)) for name, options in rows}
-    flags = {name: {flag for each in command.params for flag in each.opts} for name, command in COMMANDS.items()}
-    assert listed == {name: {flag for flag in own if flag.startswith("--")} for name, own in flags.items()}
-
-
-def test_the_page_of_the_python_api_has_every_public_name_and_field():
-    names = {*splitrt.__all__, *(field.name for field in fields(splitrt.Run)), *splitrt.Round.__struct_fields__}
+def test_the_reference_has_every_public_name_and_field():
+    assert set(splitrt.Round.__struct_fields__) - set(re.findall(r"`(\w+)`", text_of("docs/files.md"))) == set()
+    names = {*splitrt.__all__, *(field.name for field in fields(splitrt.Run))}
     for module in PUBLIC_MODULES:
         names |= {f"splitrt.{module}", *importlib.import_module(f"splitrt.{module}").__all__}
     assert names - set(re.findall(r"`([\w.]+)[`(]", text_of("docs/python-api.md"))) == set()
@@ -94,7 +88,7 @@ def test_every_link_leads_somewhere():
 
 
 def test_the_example_problem_and_fleet_can_be_planned():
-    problem, fleet = map(json.loads, blocks("docs/planning.md", "json"))
+    problem, fleet = map(json.loads, blocks("docs/files.md", "json"))
     for source in (problem, fleet):
         validate(source, json.loads(msgspec.json.encode(splitrt.plan(source))))
 

@@ -3,13 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import msgspec
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from splitrt._errors import InputError
-from splitrt._files import parse_toml
 from splitrt._job.devices import ClientTable, HelperTable
 from splitrt._job.links import NetworkTable
 from splitrt._job.load import SECTIONS, load_job
@@ -232,21 +230,6 @@ def test_reading_a_job_imports_no_torch():
         "import sys, splitrt._job.code, splitrt._job.load as j; j.load_job(j.DEMO_JOB); print('torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
-
-
-def test_the_manual_lists_every_setting_with_its_default():
-    documented = {}
-    listed = DOC.partition("## How settings combine")[0]
-    for key, default in re.findall(r"^\| `(\w+\.\w+)` \| (.*?) ?\|", listed, re.MULTILINE):
-        documented[key] = parse_toml(f"v = {default.strip('`')}")["v"] if default.startswith("`") else default or None
-    actual = {
-        f"{name}.{field.name}": "required"
-        if field.required
-        else (field.default_factory() if field.default is msgspec.NODEFAULT else field.default)
-        for name, table in TABLES.items()
-        for field in msgspec.structs.fields(table)
-    }
-    assert documented == actual
 
 
 def test_the_example_in_the_manual_loads_and_takes_the_manuals_overrides(load):
