@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-#: What a message has filled in: names, files and numbers.
-EXAMPLES = r"…|pi-2|server|net\.py|load \(.*\)|\d+"
+#: What a message has filled in: names, roles, files and numbers.
+EXAMPLES = r"…|pi-2|server|client|net\.py|load \(.*\)|\d+"
 OF_THE_SHELL = {"splitrt: command not found", "Illegal instruction"}
 
 
