@@ -143,37 +143,40 @@ def _combinations() -> Iterator[tuple[str, str]]:
     yield "resume", _table(["Which run", "May change"], ([which, may_change(when)] for when, which in _RESUMES.items()))
 
 
-def _entry(command: str, parameter: Any) -> str:
-    """An option or an argument, as an item of a list."""
-    flag = parameter.opts[0] if parameter.param_type_name == "option" else None
-    is_flag = getattr(parameter, "is_flag", False)
-    if not parameter.help or not (is_flag or parameter.metavar):
-        raise SystemExit(f"`splitrt {command}` needs a help and a metavar for {parameter.name}. Then run `make docs`.")
-    has_default = flag and not is_flag and isinstance(parameter.default, str | int | float)
-    default = f" Default: {parameter.default}." if has_default else " Required." * bool(flag and parameter.required)
-    return f"- `{' '.join(filter(None, [flag, parameter.metavar]))}`: {parameter.help}{default}"
+def _entries(command: Any) -> Iterator[tuple[str, str]]:
+    """Each option or argument by its flag or its metavar, as an item of a list."""
+    for parameter in command.params:
+        # From the signature, as some versions of typer lose an argument's help.
+        written = inspect.signature(command.callback).parameters[parameter.name]
+        declared = getattr(written.annotation, "__metadata__", [parameter])[0]
+        if not getattr(declared, "help", None) or not (isinstance(written.default, bool) or declared.metavar):
+            raise SystemExit(
+                f"`splitrt {command.name}` needs a help and a metavar for {written.name}. Then `make docs`."
+            )
+        is_option = parameter.param_type_name == "option"
+        words = [*parameter.opts[:is_option], *filter(None, [declared.metavar])]
+        default = f" Default: {written.default}." if type(written.default) in (str, int, float) else ""
+        required = " Required." if is_option and parameter.required else ""
+        yield words[0], f"- `{' '.join(words)}`: {declared.help}{default}{required}"
 
 
 def _commands() -> Iterator[tuple[str, str]]:
     commands: dict[str, Any] = typer.main.get_command(app).commands
-    entries = {name: {_entry(name, each): each for each in command.params} for name, command in commands.items()}
+    entries = {name: list(_entries(command)) for name, command in commands.items()}
     # Where a flag has several meanings, the commonest is the shared one.
     shared: dict[str, str] = {}
-    for entry, count in Counter(entry for own in entries.values() for entry in own).most_common():
+    for (word, entry), count in Counter(each for own in entries.values() for each in own).most_common():
         if count > 1:
-            shared.setdefault(entry.split("`")[1].split()[0], entry)
-    yield "shared", "\n".join(shared[name] for name in sorted(shared))
+            shared.setdefault(word, entry)
+    yield "shared", "\n".join(shared[word] for word in sorted(shared))
 
     sections = []
     for name, own in entries.items():
-        usage = [
-            each.opts[0] if each.param_type_name == "option" else each.metavar
-            for entry, each in own.items()
-            if entry in shared.values()
-        ]
-        takes = f" It takes {', '.join(f'`{word}`' for word in usage)}." if usage else ""
-        others = "\n".join(entry for entry in own if entry not in shared.values())
-        sections.append(f"### splitrt {name}\n\n{commands[name].help}{takes}\n\n{others}".strip())
+        taken = ", ".join(f"`{word}`" for word, entry in own if shared.get(word) == entry)
+        others = "\n".join(entry for word, entry in own if shared.get(word) != entry)
+        sections.append(
+            f"### splitrt {name}\n\n{commands[name].help}{taken and f' It takes {taken}.'}\n\n{others}".strip()
+        )
     yield "commands", "\n\n".join(sections)
 
 

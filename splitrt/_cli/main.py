@@ -16,6 +16,7 @@ from splitrt._cli.device import client, helper
 from splitrt._cli.doctor import doctor
 from splitrt._cli.estimate import estimate
 from splitrt._cli.hang_up import survive_hang_ups
+from splitrt._cli.help import Command, Group
 from splitrt._cli.init import init
 from splitrt._cli.launch import launch
 from splitrt._cli.plan import plan
@@ -76,12 +77,12 @@ def _shortened(message: str) -> str:
     return f"{message[: _MOST_CHARACTERS // 4]} [...] {message[-_MOST_CHARACTERS // 4 :]}"
 
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _panel, _commands in _COMMANDS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(_wrapped(_command))
+        app.command(cls=Command, rich_help_panel=_panel)(_wrapped(_command))
 for _wrapper in (systemd, slurm):
-    app.command(rich_help_panel="On a fleet", context_settings=WRAPS_A_COMMAND)(_wrapped(_wrapper))
+    app.command(cls=Command, rich_help_panel="On a fleet", context_settings=WRAPS_A_COMMAND)(_wrapped(_wrapper))
 
 
 def _print_version(asked: bool) -> None:

@@ -108,7 +108,8 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     optimizer: dict[str, Any] = field(default_factory=lambda: {"name": "SGD", "lr": 0.05, "momentum": 0.9})
     #: A `torch.optim.lr_scheduler` class and its arguments, or a function of the optimizer that returns a scheduler.
     schedule: Named | None = None
-    #: The default is `"step"` for `OneCycleLR`, `CyclicLR` and Lightning's `interval = "step"`, and else `"round"`.
+    #: When the schedule steps. The default is the step for `OneCycleLR`, `CyclicLR` and Lightning's
+    #: `interval = "step"`, and else the round.
     schedule_every: Literal["step", "round"] | None = None
     #: Batches per optimizer step.
     accumulate: Count = 1
@@ -167,7 +168,7 @@ class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     planner: Named = "auto"
     #: A plan file to run in every round, in place of a planner.
     file: str | None = None
-    #: The rule by which each helper picks its next task, whatever the planner.
+    #: The rule by which each helper picks its next task: first come, first served, or the paper's Algorithm 1.
     order: OrderSetting = "auto"
     #: With `[a, b]`, each client keeps `layers[:a]` and `layers[b:]`, and its helper has the rest.
     cuts: Cuts | Literal["auto"] = "auto"

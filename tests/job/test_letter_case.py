@@ -16,7 +16,7 @@ from splitrt._runs.resume import stored_settings
         ("model.save=Trained", "model.save=trained"),
         ("train.preset=FAST", "train.preset=fast"),
         ("train.variant=V2", "train.variant=v2"),
-        ("train.replay=Auto", "train.replay=auto"),
+        ("plan.kernels=Stock", "plan.kernels=stock"),
         ("train.strategy=fedmedian", "train.strategy=FedMedian"),
         ("train.strategy={ name = 'FEDOPT', lr = 1 }", "train.strategy={ name = 'FedOpt', lr = 1 }"),
         ("plan.planner=Balanced-Greedy", "plan.planner=balanced-greedy"),
