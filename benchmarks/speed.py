@@ -9,6 +9,7 @@ cover every case in that folder that has the same --batches.
   default    today's defaults
   unsplit    today's, with plan.unsplit
   paper      train.preset = "paper": EquiD in lockstep at its best single pair of cuts, with nothing added
+  paper-kernels  the paper's method with the kernels that the defaults choose, which it could use too
   stock      today's, with stock kernels and no pipeline (added by --shares)
   kernels    today's, with no pipeline (added by --shares)
   whole      today's, with no micro-batches (added by --shares)
@@ -52,6 +53,7 @@ METHODS = {
     "kernels": ["plan.pipeline=false"],
     "whole": ['train.callbacks=["whole_batches.py:WholeBatches"]'],
     "paper": ["train.preset=paper"],
+    "paper-kernels": ["train.preset=paper", "plan.kernels=auto"],
 }
 #: Each gain, as the method before it and the method after it.
 SHARES = {
@@ -226,7 +228,7 @@ def show_times(cases: Sequence[Case]) -> None:
         if rounds := case.rounds(method):
             times_s = [each.measured_ms / 1e3 for each in rounds]
             error = statistics.median(each.predicted_ms / each.measured_ms - 1 for each in rounds)
-            cuts = f" at {list(next(iter(rounds[-1].cuts.values())))}" if method == "paper" else ""
+            cuts = f" at {list(next(iter(rounds[-1].cuts.values())))}" if method.startswith("paper") else ""
             label = method + cuts + _remarks(rounds)
             spread = f"{min(times_s):.1f} to {max(times_s):.1f}"
             # Today's cost model cannot speak for the released runtime, and a round with a fault followed no one plan.
@@ -289,7 +291,7 @@ def main() -> None:
     cases = [Case(out, fleet, model, arguments.batches) for model, fleet in itertools.product(live.MODELS, FLEETS)]
     cases = [case for case in cases if any(map(case.rounds, METHODS))]
     show_times(cases)
-    rivals = itertools.product(("default", "unsplit"), ("released", "paper"))
+    rivals = itertools.product(("default", "unsplit"), ("released", "paper", "paper-kernels"))
     show_speed_ups(cases, {f"{method} over {rival}": (rival, method) for method, rival in rivals})
     if arguments.shares or "whole" in wanted:
         show_speed_ups(cases, SHARES)
