@@ -6,7 +6,7 @@ Each role runs its tasks for two rounds in a fresh process of its own, on made-u
 the job's kernels and deferred gradients. Unsplit training is plain PyTorch. Jobs need `plan.cuts`.
 
 "Measured" is the peak resident memory above that process with its libraries loaded and no part held.
-"All in" is its peak above a process that has only imported torch, so it includes imports, building and profiling.
+"Process" is its whole peak, with imports, building and profiling. "Idle torch" is its size once it had imported torch.
 """
 
 import argparse
@@ -57,8 +57,8 @@ def predict(path: Path, settings: list[str]) -> tuple[Any, dict[str, float]]:
     }
 
 
-def measure(path: Path, settings: list[str], outline: Any, role: str, memory_bytes: int) -> tuple[int, int]:
-    """The peak of the rounds, and that of the whole process above idle torch."""
+def measure(path: Path, settings: list[str], outline: Any, role: str, memory_bytes: int) -> tuple[int, int, int]:
+    """The peak of the rounds, that of the whole process, and that process's size with only torch imported."""
     from splitrt._clock import Clock
     from splitrt._hardware.allocator import release_memory, tidy_memory
     from splitrt._hardware.peak import PeakMemory
@@ -93,7 +93,7 @@ def measure(path: Path, settings: list[str], outline: Any, role: str, memory_byt
         else:
             _helper_round(skeleton, objective, job.plan.cuts, job.plan.pipeline, len(job.clients))
         tidy_memory(CPU)
-    return meter.peak_bytes(), max(earlier_bytes, _status_bytes("VmHWM")) - _status_bytes("VmRSS", IDLE_STATUS)
+    return meter.peak_bytes(), max(earlier_bytes, _status_bytes("VmHWM")), _status_bytes("VmRSS", IDLE_STATUS)
 
 
 def _unsplit_round(job: Any, code: Any, objective: Any, outline: Any) -> None:
@@ -179,7 +179,7 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], dest="settings")
     parser.add_argument("--room", type=float, default=1.2, help="each device's memory, as a multiple of the prediction")
     arguments = parser.parse_args()
-    heading("Job", "Role", "Predicted MiB", "Measured MiB", "Error", "All in, MiB", "Share of unsplit")
+    heading("Job", "Role", "Predicted MiB", "Measured MiB", "Error", "Process MiB", "Share of unsplit", "Idle torch")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["XDG_CACHE_HOME"] = cache  # So that profiling really happens.
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
@@ -189,10 +189,10 @@ def main() -> None:
                     role: pool.apply(measure, (path, arguments.settings, outline, role, round(size * arguments.room)))
                     for role, size in predicted.items()
                 }
-                for role, (measured, all_in) in peaks.items():
+                for role, (measured, whole, idle) in peaks.items():
                     sizes = f"{predicted[role] / 2**20:.0f}", f"{measured / 2**20:.0f}"
-                    error, share = f"{predicted[role] / measured - 1:+.0%}", f"{all_in / peaks['unsplit'][1]:.0%}"
-                    row(path.parent.name, role, *sizes, error, f"{all_in / 2**20:.0f}", share)
+                    error, share = f"{predicted[role] / measured - 1:+.0%}", f"{whole / peaks['unsplit'][1]:.0%}"
+                    row(path.parent.name, role, *sizes, error, f"{whole / 2**20:.0f}", share, f"{idle / 2**20:.0f}")
     print(f"\n{hardware()}, {torch.get_num_threads()} thread(s)")
 
 

@@ -32,6 +32,10 @@ def _clients(*slowdowns_and_mbit: tuple[float, float]) -> str:
     return devices("clients", *tables)
 
 
+def _unemulated(clients: int) -> list[str]:
+    return [devices("clients", f'name = "c", count = {clients}'), devices("helpers", 'name = "h"')]
+
+
 def _batches(count: int, size: int) -> list[str]:
     return [f"train.batches_per_round={count}", f"train.batch_size={size}"]
 
@@ -70,6 +74,8 @@ JOBS = {
             'train.optimizer={name = "Adam"}',
         ]
     ),
+    "one-machine-cnn": BenchmarkJob([*_CNN, *_unemulated(3), *_batches(50, 32), "plan.cuts=[4, 15]"], rounds=10),
+    "one-machine-resnet18": BenchmarkJob([*MODELS["resnet18"], *_unemulated(5), *_batches(6, 32)], rounds=5),
     "shaped-cnn": BenchmarkJob(
         [*_CNN, *_batches(3, 16), "plan.cuts=[4, 15]"], links_mbit={"h": (200, 200), "a": (10, 30), "b": (15, 10)}
     ),

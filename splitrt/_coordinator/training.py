@@ -401,7 +401,8 @@ class Trainer:
     def _mention_overload(self, devices: list[str]) -> None:
         if devices and not self._said_overloaded:
             self._said_overloaded = True
-            fix = "Free some cores, or raise the slowdowns" if self._job.emulated else "Give each device its own cores"
+            fix = " Free some cores, or raise the slowdowns." if self._job.emulated else ""
             self.reporter.fault(
-                f"The machine of {some(devices)} was too busy to keep up, so measured times are too long. {fix}."
+                f"The machine of {some(devices)} was too busy to keep up, so rounds take longer than with a core for "
+                f"each device.{fix}"
             )

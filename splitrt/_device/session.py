@@ -23,7 +23,7 @@ from splitrt._device.watchdog import Watchdog
 from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._files import readable
 from splitrt._hardware.allocator import tidy_memory
-from splitrt._hardware.describe import describe_hardware, usable_cores
+from splitrt._hardware.describe import core_numbers, describe_hardware, usable_cores
 from splitrt._hardware.device import available_bytes, is_out_of_memory
 from splitrt._hardware.precision import check_mixed_precision, precision_in_words
 from splitrt._job.code import Code, describe_failure
@@ -344,7 +344,8 @@ class Session(ABC):
         )
         costs = codec_costs(order.codecs, self.clock, self.context.own_codec)
         hardware = describe_hardware(self._device) + precision_in_words(self._device, self.setup.train.cpu_bfloat16)
-        measured = m.Measured(profile, costs, memory_bytes, hardware, kernels.used)
+        cores = core_numbers() if self._device.type == "cpu" else None
+        measured = m.Measured(profile, costs, memory_bytes, hardware, kernels.used, cores=cores)
         return self.measure_more(order, measured, kernels)
 
     def _make_context(self, outline: Outline) -> TrainingContext:

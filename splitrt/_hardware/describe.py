@@ -27,9 +27,14 @@ def cpu_info(*keys: str) -> list[str]:
     return [value.strip() for key, _, value in lines if key.strip() in keys]
 
 
+def core_numbers() -> list[int]:
+    """The cores that this process may run on; under a quota, only as many of them as that is worth."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return sorted(cores)[: core_quota() or None]
+
+
 def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, core_quota() or cores)
+    return len(core_numbers())
 
 
 def describe_hardware(device: torch.device) -> str:

@@ -150,6 +150,8 @@ class Measured(_Message):
     kernels: dict[str, str] = {}
     #: From a helper that gets more done with several tasks at once.
     concurrency: Concurrency | None = None
+    #: The numbers of the cores that it computes on. None on a GPU.
+    cores: list[int] | None = None
     size_factors: SizeFactors = {}
 
 

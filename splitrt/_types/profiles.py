@@ -269,6 +269,8 @@ class RoundProfile(Struct, kw_only=True, omit_defaults=True):
     codec_state_bytes: tuple[float, float] = (0, 0)
     #: The rule that every helper is held to, whatever the planner.
     order: Literal["auto", "fcfs", "algorithm-1"] = "auto"
+    #: All devices are on one machine, and take turns on so many cores. Their times are those with a core to themselves.
+    shared_cores: Annotated[int, Meta(ge=1)] | None = None
 
 
 class SharedMedium(Struct, kw_only=True, omit_defaults=True):

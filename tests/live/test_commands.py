@@ -161,7 +161,11 @@ def test_the_folder_that_init_writes_trains_as_it_stands(tmp_path):
     )
     assert result.returncode == 0, result.stdout
     (folder,) = (tmp_path / "runs").iterdir()
-    assert summary(folder)["rounds"][0]["test_accuracy"] > 0.2
+    (first,) = summary(folder)["rounds"]
+    assert first["test_accuracy"] > 0.2
+    assert list(first["assignment"].values()) == ["server"] * 3
+    assert all(second - first > 8 for first, second in first["cuts"].values())  # The helper has most of the 16 layers.
+    assert not summary(folder)["emulated"]
 
 
 @pytest.mark.system

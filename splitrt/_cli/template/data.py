@@ -1,7 +1,7 @@
 """The job's data. Return any torch Dataset of (input, target) pairs.
 
 Without a path this trains on the Fashion-MNIST sample that comes with splitrt. With one, it reads your images from
-PATH/train/CLASS/ and PATH/test/CLASS/. splitrt.data also reads MNIST, CIFAR and .npz files.
+PATH/train/CLASS/ and PATH/test/CLASS/. splitrt.data also reads CSV, MNIST, CIFAR and .npz files.
 """
 
 from torch.utils.data import Dataset

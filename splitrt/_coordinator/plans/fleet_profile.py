@@ -60,8 +60,24 @@ def describe_fleet(
         ties=outline.ties,
         networks=_media(findings, {client.name for client in clients}),
         emulated=job.emulated,
-        round=replace(round_profile, up_mbit=up_mbit, down_mbit=down_mbit, batch_bytes=outline.example.size_bytes),
+        round=replace(
+            round_profile,
+            up_mbit=up_mbit,
+            down_mbit=down_mbit,
+            batch_bytes=outline.example.size_bytes,
+            shared_cores=None if job.emulated else _shared_cores([*clients, *helpers]),
+        ),
     )
+
+
+def _shared_cores(members: Sequence[Member]) -> int | None:
+    """Only where all of a round is work for the same few cores: no GPU, and no link but loopback."""
+    cores: set[int] = set()
+    for member in members:
+        if member.host or not (member.measured and member.measured.cores):
+            return None
+        cores.update(member.measured.cores)
+    return len(cores) if len(cores) < len(members) else None
 
 
 def _media(findings: Findings, clients: set[str]) -> list[fleet.SharedMedium]:

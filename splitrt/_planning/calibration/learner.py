@@ -24,6 +24,7 @@ from splitrt._planning.calibration.trend import Trend
 from splitrt._planning.round.costs import MB, Costs
 from splitrt._planning.round.critical_path import begins_batch, critical_path, may_end_batch, time_by_resource
 from splitrt._planning.round.predict import predict
+from splitrt._planning.round.shared_cores import CoreClock
 from splitrt._types.profiles import ClientProfile, DeviceProfile, Encoded, FleetProfile, HelperProfile, Times
 from splitrt._types.spans import COORDINATOR, Span
 
@@ -65,7 +66,9 @@ class Learner:
             if client in costs.clients and (choice.is_unsplit or choice.helper in costs.helpers)
         }
         present = {*choices, *(choice.helper for choice in choices.values()), COORDINATOR, ""}
-        spans = [span for span in spans if {span.device, span.client, span.sender} <= present]
+        spans = as_run = [span for span in spans if {span.device, span.client, span.sender} <= present]
+        if cores := costs.round.shared_cores:  # The waits for a core are no news about a device or a link.
+            spans = CoreClock(spans, cores, to_shared=False).spans()
         new = {span.device for span in spans} - self._seen
         self._seen |= new
         self._seen_clients |= new & choices.keys()
@@ -114,8 +117,8 @@ class Learner:
         # A medium's rate is noisy, and the stretch must suit the rate that it will be used with.
         media = {key: self._trends[key].value for key in ratios if key[1] == "medium"}
         as_found = _stretched(_corrected(fleet, ratios | media), 1.0, 1.0)
-        if not new:
-            stretches = _stretches(as_found, plan, spans)
+        if cores or not new:  # On shared cores, others use a device's gaps, so only the total tells.
+            stretches = _stretches(as_found, plan, as_run)
         elif plan.spans_complete and plan.predicted_ms:
             # First calls distort the total, but not the gaps between spans.
             gaps_ms = max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans))

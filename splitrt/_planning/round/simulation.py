@@ -26,6 +26,7 @@ from splitrt._algorithm.shared_part import SharedSteps
 from splitrt._planning.round.costs import ADDING_SHARE, MB, ClientTiming, Costs, Workload, collect_ms, install_ms
 from splitrt._planning.round.events import Action, Engine, Load, Processor
 from splitrt._planning.round.fair_share import tcp_weights
+from splitrt._planning.round.shared_cores import CoreClock
 from splitrt._planning.round.task_slices import TaskSlice, TaskSlices
 from splitrt._types.profiles import ClientProfile, HelperProfile
 from splitrt._types.spans import COORDINATOR, Span, Transfer, Work
@@ -205,18 +206,23 @@ class Simulation:
         self._update_bytes = 0.0
 
     def run(self) -> RoundTime:
+        cores = self._costs.round.shared_cores
+        spans = self._engine.spans = [] if cores else None
         self._play(math.inf)
-        round_ms = self._coordinator.free_ms / self._scale
+        on_clock = CoreClock(spans or (), cores, to_shared=True).time_ms if cores else float
+        round_ms = on_clock(self._coordinator.free_ms) / self._scale
         if not self._costs.lockstep:
             return RoundTime(round_ms, None)
         batches = max(workload.batches for workload in self._costs.workloads.values())
-        batches_ms = self._signals_ms[-1] - self._signals_ms[0] if self._signals_ms else 0.0
+        batches_ms = on_clock(self._signals_ms[-1]) - on_clock(self._signals_ms[0]) if self._signals_ms else 0.0
         return RoundTime(round_ms, batches_ms / self._scale / max(batches, 1))
 
     def timeline(self, max_spans: float = math.inf) -> tuple[list[Span], bool]:
         """The spans in order of their start, and whether they reach the end of the round."""
         spans = self._engine.spans = []
         complete = self._play(max_spans)
+        if cores := self._costs.round.shared_cores:
+            spans = CoreClock(spans, cores, to_shared=True).spans()
         return sorted(spans, key=lambda span: span.start_ms), complete
 
     def _add(self, client: _Client) -> None:
