@@ -6,9 +6,10 @@
 - Loading batches, optimizer steps and lockstep's signals count, and so does sending, installing, collecting and
   averaging the weights. Frozen weights travel once.
 - Jitter stretches each task by a seeded factor, so that waiting for the slowest of many clients costs what it should.
+- Where the whole fleet takes turns on one machine's cores, the clock is stretched as `shared_cores` says.
 
-It knows nothing of processes that compete for one machine's cores, or of what a shared part-2 saves by merging its
-clients' products. Those show only in what `calibration` learns.
+It knows nothing of other waits for a core, or of what a shared part-2 saves by merging its clients' products. Those
+show only in what `calibration` learns.
 """
 
 import functools
