@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import json
 import os
 import re
@@ -23,6 +24,8 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+#: What `text_lines` gives for bytes of an older code page.
+NOT_UNICODE = "\N{REPLACEMENT CHARACTER}"
 _PIECE_BYTES = 1 << 20
 #: So much of a faulty line is searched for a likely cause.
 _HINT_CHARACTERS = 300
@@ -70,6 +73,14 @@ def read_text(
         ) from None
     # Some programs write two returns before each line feed.
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def text_lines(path: Path) -> Iterator[str]:
+    """The lines of a file that may be too large for `read_text`, from the same encodings."""
+    with reading(path) as file:
+        encoding = json.detect_encoding(file.read(4))
+        file.seek(0)
+        yield from io.TextIOWrapper(file, encoding, "replace")
 
 
 def _similar_file(path: Path) -> str:

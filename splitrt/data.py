@@ -7,9 +7,12 @@ tensors (channels, height, width) from 0 to 1. Every reader takes `split` ("trai
     channels    1 or 3
     mean, std   a number, or one per channel, to normalise with
     limit       keep at most this many samples, always the same ones
+
+`csv` gives a float32 vector for each row. It takes no size or channels, and has a mean and std for each feature.
 """
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +25,7 @@ from splitrt._data.formats.idx import GARMENTS
 from splitrt._errors import InputError
 from splitrt._schema import convert
 
-__all__ = ["cifar10", "cifar100", "fashion_mnist", "fashion_mnist_sample", "image_folder", "mnist", "npz"]
+__all__ = ["cifar10", "cifar100", "csv", "fashion_mnist", "fashion_mnist_sample", "image_folder", "mnist", "npz"]
 
 _Path = str | os.PathLike[str] | None
 _SAMPLE = Path(__file__).parent / "_demo" / "sample"
@@ -68,6 +71,38 @@ def npz(path: _Path, *, split: str = "train", **options: Any) -> Dataset[Any]:
     return formats.npz.read(_locate(path), split, _check(split, options))
 
 
+def csv(
+    path: _Path,
+    *,
+    split: str = "train",
+    label: str = "label",
+    features: Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+    regression: bool = False,
+    holdout: float = 0.0,
+    skip_missing: bool = False,
+    decimal: str | None = None,
+    growing: bool = False,
+    **options: Any,
+) -> Dataset[Any]:
+    """The rows of a CSV file, or of a folder's train.csv and test.csv. The dataset's `columns` names the features.
+
+    Nothing is scaled unless `mean` and `std` are given: by its own mean, each client would scale a reading otherwise.
+
+    label         the column with the class, as a name or a whole number
+    features      the columns to read, in this order; by default all others that have a heading
+    ignore        columns to leave out of that default, such as a time or an id
+    regression    the label is a number to predict, and each target is one float in a vector
+    holdout       the share of one file's rows that is its test split; without it, either split is the whole file
+    skip_missing  leave out the rows that lack a value, and do not refuse them
+    decimal       "." or ",", if the file's numbers do not show which is its decimal mark
+    growing       leave out a last line that has no line end yet; `data.reload` sets this
+    """
+    own = {"label": label, "features": features, "ignore": ignore, "regression": regression, "holdout": holdout}
+    own |= {"skip_missing": skip_missing, "decimal": decimal, "growing": growing}
+    return formats.csv.read(_locate(path), split, _check(split, own | options, kind=formats.csv.CsvOptions))
+
+
 def _locate(path: _Path) -> Path:
     if path is None:
         raise InputError(
@@ -76,12 +111,12 @@ def _locate(path: _Path) -> Path:
     return Path(path).expanduser()
 
 
-def _check(split: str, options: dict[str, Any], download: bool = False) -> ReaderOptions:
+def _check(split: str, options: dict[str, Any], download: bool = False, kind: type = ReaderOptions) -> Any:
     if split not in ("train", "test"):
         raise InputError(f'split must be "train" or "test", not {split!r}.')
     if not isinstance(download, bool):
         raise InputError(f"download must be true or false, not {download!r}.")
-    return convert(options, ReaderOptions, "the reader's options")
+    return convert(options, kind, "the reader's options")
 
 
 def _idx(name: str, classes: list[str], root: Path, split: str, download: bool, options: ReaderOptions) -> Dataset[Any]:

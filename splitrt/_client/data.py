@@ -17,6 +17,7 @@ from splitrt._data.batches import Batch, Batches, held_out_rows, test_batches
 from splitrt._data.census import take_census
 from splitrt._data.classes import class_names, further_classes
 from splitrt._data.collate import collate_blank_lists
+from splitrt._data.columns import Columns, columns_of
 from splitrt._data.loader import Sampled, loader_of, samples_of
 from splitrt._data.naming import listed_names
 from splitrt._data.partition import Share
@@ -47,13 +48,15 @@ class ClientData:
         self._name, self._data, self._train = name, setup.data, setup.train
         self._path, self._labels_are_private = path, setup.privacy.label_epsilon is not None
         self._share = (setup.data, code, name, path, setup.index, setup.count, setup.train.seed)
-        self._training: Any = open_client_data(*self._share)
+        self._columns = Columns()
+        self._training: Any = self._checked(open_client_data(*self._share), "data.load")
         self._loaded = samples_of(self._training)
         self._lacks_path = path is None and reads_path(setup.data, code)
         self._randomised: RandomisedLabels | None = None
         if self._labels_are_private and (isinstance(self._loaded, Stream) or len(self._loaded)):
             self._randomise(setup)
-        self._held_out, self._validator = open_validation_data(*self._share), f"{name}: data.validate"
+        self._held_out = self._checked(open_validation_data(*self._share), "data.validate")
+        self._validator = f"{name}: data.validate"
         self._held_out_rows: list[Any] | None = None
         self._collate = open_collate(setup.data, code)
         self._unstacked: list[Example] = []
@@ -103,7 +106,7 @@ class ClientData:
         except Exception as error:
             return m.Recounted(0, [], 0, problem=problem_in_words(error, self._name))
         try:
-            self._held_out = open_validation_data(*self._share)
+            self._held_out = self._checked(open_validation_data(*self._share), "data.validate")
             count.held_out_batches = self._count_held_out()
             if order.classes and count.held_out_batches:
                 count.new_classes = further_classes(order.classes, [count.new_classes, class_names(self._held_out)])
@@ -160,8 +163,13 @@ class ClientData:
             self._collate, self._counted = default_collate, None
             self.example = self.training_batches(None).example()
 
+    def _checked(self, dataset: Any, source: str) -> Any:
+        """The coordinator compares only the columns that were loaded first."""
+        self._columns.require(columns_of(dataset), source)
+        return dataset
+
     def _reload_training(self, order: m.Recount) -> m.Recounted:
-        self._training = open_client_data(*self._share)
+        self._training = self._checked(open_client_data(*self._share), "the file as it is now")
         self._loaded = samples_of(self._training)
         if isinstance(self._training, Sampled | Stream):
             self._training.first_pass = (order.round - 1) * self._train.local_epochs

@@ -112,7 +112,7 @@ def coordinate(
     job, schedule = settle_schedule(
         job, code, whole.module, by_round=run.schedules_by_round, resized_after=sizes.changed_after()
     )
-    evaluation = Evaluation(job, code, whole, reporter.warn, has_rounds=bool(run.rounds))
+    evaluation = Evaluation(job, code, whole, reporter.warn, has_rounds=bool(run.rounds), columns=run.columns)
     code_check = CodeCheck(job, code, run, read_in_building)
     cutting = ModelCutting(job, code, whole, evaluation, code_check, run.classes, reporter.warn)
     model = GlobalModel(whole, cutting)

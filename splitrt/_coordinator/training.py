@@ -243,6 +243,7 @@ class Trainer:
     def _plan(self, number: int, clients: list[str]) -> WavePlans:
         self.fleet.show(f"planning round {number}")
         self.run.describe(self._cutting.classes, self._registry.hardware())
+        self.run.store_columns(self.evaluation.columns.names)
         return self._planner.plan(clients, number)
 
     def _announce(self, number: int, plans: WavePlans) -> None:

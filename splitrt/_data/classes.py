@@ -1,6 +1,7 @@
 """One numbering of the classes for all clients, even where a client has only some of them."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,15 @@ def agree(lists: Iterable[list[str]]) -> list[str]:
     longest = max(lists, key=len, default=[])
     if all(names == longest[: len(names)] for names in lists):
         return list(longest)
-    return sorted({name for names in lists for name in names})
+    union = {name for names in lists for name in names}
+    # Folders named by numbers are listed as torchvision lists them, with 10 before 2.
+    return in_order(union) if all(names == in_order(names) for names in lists) else sorted(union)
+
+
+def in_order(names: Collection[str]) -> list[str]:
+    """Whole numbers go by their value, so that the labels from 0 to 11 keep their numbers."""
+    are_numbers = all(re.fullmatch("-?[0-9]+", name) for name in names)
+    return sorted(sorted(names), key=int) if are_numbers else sorted(names)
 
 
 def further_classes(classes: list[str], lists: Iterable[list[str] | None]) -> list[str]:

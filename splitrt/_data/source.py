@@ -16,6 +16,7 @@ from splitrt._data.seeds import derive_seed, seeded
 from splitrt._data.stream import Stream, StreamShare, is_stream, without_loader
 from splitrt._errors import InputError
 from splitrt._job.code import Code, describe_failure, is_reader
+from splitrt._job.early_checks import HOLD_ROWS_OUT
 from splitrt._job.settings import DataSettings
 from splitrt._schema import call_with_args, float_hint
 
@@ -44,14 +45,16 @@ def open_client_data(
     if not is_reader(load):
         arguments = {**data.args, "client": client, "path": path}
     elif key == "validate":
-        arguments = _test_arguments(load, data.args, path)
+        arguments = _test_arguments(load, data, path)
     else:
-        arguments = {**data.args, "path": path}
+        arguments = {**_reader_defaults(load, data), **data.args, "path": path}
     # Shares are disjoint only if every client draws the same whole set. `validate` gets the seed of `load`, so that
     # the two agree on a random_split.
     load_seed = derive_seed(seed, "load", "" if data.partition else client)
     open_whole = functools.partial(_call, load, arguments, where, load_seed)
     dataset = open_whole()
+    if key == "validate" and is_reader(load) and reference == data.load and getattr(dataset, "is_undivided", False):
+        raise InputError(f"{where} would give the rows that the client trains on. {HOLD_ROWS_OUT}")
     if data.partition is not None and not 0 <= index < count:
         raise InputError(
             f"{client} has no share of the data: data.partition divides it among the clients that the job lists."
@@ -81,7 +84,7 @@ def open_test_data(data: DataSettings, code: Code, path: str | None) -> Dataset[
     where = f"data.test = {data.test!r}"
     test = code.resolve(data.test, "data.test")
     seed = derive_seed("test")
-    open_whole = functools.partial(_call, test, _test_arguments(test, data.args, path), where, seed)
+    open_whole = functools.partial(_call, test, _test_arguments(test, data, path), where, seed)
     dataset = open_whole()
     if is_stream(without_loader(dataset)):
         dataset = Stream(dataset, where, seed, open_whole)
@@ -123,12 +126,16 @@ def reads_path(data: DataSettings, code: Code) -> bool:
     return any(name in holders for names in used for name in names if isinstance(name, str))
 
 
-def _test_arguments(test: Callable[..., Any], args: dict[str, Any], path: str | None) -> dict[str, Any]:
+def _reader_defaults(reader: Callable[..., Any], data: DataSettings) -> dict[str, Any]:
+    return {"growing": True} if data.reload and "growing" in inspect.signature(reader).parameters else {}
+
+
+def _test_arguments(test: Callable[..., Any], data: DataSettings, path: str | None) -> dict[str, Any]:
     """`test()` needs no parameters, and gets only those that it has."""
-    parameters = inspect.signature(test).parameters
+    parameters, args = inspect.signature(test).parameters, data.args
     if is_reader(test):
         taken = {name: value for name, value in args.items() if name in (*parameters, *ReaderOptions.__struct_fields__)}
-        return {**taken, "path": path, "split": "test"}
+        return {**_reader_defaults(test, data), **taken, "path": path, "split": "test"}
     offered = dict(args)
     if path is not None or ("path" in parameters and parameters["path"].default is inspect.Parameter.empty):
         offered["path"] = path

@@ -8,10 +8,10 @@ from splitrt import _limits as limits
 from splitrt._errors import InputError
 from splitrt._files import read_text
 from splitrt._job.settings import Trace
+from splitrt._numerals import possible_marks, usual_mark
 
 _MOST_MBIT, _LEAST_MBIT, _MOST_S = 1e6, 1e-6, 1e9
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_THOUSANDS = re.compile(r"\+?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _OTHER_UNIT = re.compile(
     r"(?<![A-Za-z])((?i:([kg]i?)?b(its?/|ps|/s|yte)|[kg]i?bit|mi?byte|mib/|ms\b|millisec|minute|hour)|MB(/s|ps))"
     r"|^[^|]*[(\[_](min|h)\b"
@@ -66,9 +66,9 @@ def _rows(path: Path) -> list[tuple[str, list[str]]]:
     ]
 
     # The mark that does not go with the delimiter may group thousands, unless some number shows that it does not.
-    mark = "." if delimiter == ";" else ","
+    mark = "." if usual_mark(delimiter) == "," else ","
     marked = [(place, cell) for place, cells in rows for cell in cells if mark in cell and _NUMBER.fullmatch(cell)]
-    if marked and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
+    if marked and all(len(possible_marks(cell)) == 2 for _, cell in marked):
         place, cell = marked[0]
         raise InputError(f"{place}: {cell} could be a fraction or thousands. Save the numbers without grouping.")
     return rows

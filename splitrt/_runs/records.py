@@ -209,6 +209,8 @@ class RunInfo(Struct, kw_only=True):
     job: dict[str, Any]
     #: The agreed class names, in the order of their numbers.
     classes: list[str] | None = None
+    #: The names of the model's inputs, if they come from CSV files.
+    columns: list[str] | None = None
     hardware: dict[str, str] = {}
     data: dict[str, DataStats] = {}
     #: A digest of each file of the job's code, by path.

@@ -124,6 +124,10 @@ class RunWriter(RunFolder):
         return self._info.classes
 
     @property
+    def columns(self) -> list[str] | None:
+        return self._info.columns
+
+    @property
     def stages(self) -> list[Stage]:
         return self._info.stages_until(len(self.rounds))
 
@@ -216,6 +220,9 @@ class RunWriter(RunFolder):
 
     def describe(self, classes: list[str] | None, hardware: Mapping[str, str]) -> None:
         self._store(classes=classes, hardware=self._info.hardware | dict(hardware))
+
+    def store_columns(self, columns: list[str] | None) -> None:
+        self._store(columns=columns)
 
     def store_data(self, stats: Mapping[str, DataStats]) -> None:
         if stats != self.data:

@@ -14,6 +14,7 @@ from splitrt._coordinator.evaluation.threads import Pace, fitting_threads
 from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._data.batches import Batch
 from splitrt._data.classes import class_names
+from splitrt._data.columns import Columns, columns_of
 from splitrt._data.reloaded import HeldOutPass
 from splitrt._data.seeds import seeded
 from splitrt._data.source import NoSamplesError, open_collate, open_test_data
@@ -35,13 +36,24 @@ _has_samples = attrgetter("size")
 class Evaluation:
     """Holds `data.test`, and runs the step on it with the uncut model."""
 
-    def __init__(self, job: Job, code: Code, whole: WholeModel, warn: Warn, *, has_rounds: bool = False) -> None:
+    def __init__(
+        self,
+        job: Job,
+        code: Code,
+        whole: WholeModel,
+        warn: Warn,
+        *,
+        has_rounds: bool = False,
+        columns: list[str] | None = None,
+    ) -> None:
         self._job, self._code, self._warn = job, code, warn
         self._whole, self._train, self._validates = whole, job.train, bool(job.data.validate)
         self._objective, self._metrics = Objective(job.train, code), Metrics(job.train, code)
         self._test: Any = None
         #: The class names that the test data has.
         self.classes: list[str] | None = None
+        #: The features that all the run's CSV files must have.
+        self.columns = Columns(columns if has_rounds else None, "the rounds so far")
         try:
             self.reload()
         except InputError as error:
@@ -55,7 +67,9 @@ class Evaluation:
         was_stream, self._test, self.classes = isinstance(self._test, Stream), None, None
         if was_stream:
             gc.collect()  # Its pass holds it in a cycle, with any open file.
-        self._test = open_test_data(self._job.data, self._code, self._job.data_path())
+        test = open_test_data(self._job.data, self._code, self._job.data_path())
+        self.columns.require(columns_of(test), "data.test")
+        self._test = test
         self.classes = None if self._test is None else class_names(self._test)
 
     def leave_lists(self) -> None:

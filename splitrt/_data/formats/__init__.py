@@ -1,5 +1,5 @@
 """The file formats behind `splitrt.data`, one to a module."""
 
-from splitrt._data.formats import cifar, folder, idx, npz
+from splitrt._data.formats import cifar, csv, folder, idx, npz
 
-__all__ = ["cifar", "folder", "idx", "npz"]
+__all__ = ["cifar", "csv", "folder", "idx", "npz"]
