@@ -139,6 +139,7 @@ class ClientData:
             # With the classes fixed by the job, the coordinator need not learn which of them this client has.
             classes=None if self._data.classes else names,
             load_ms=load_ms,
+            columns=self._columns.names,
             small=small,
             fill=survey.fill,
             unstacked=self._unstacked,

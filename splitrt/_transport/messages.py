@@ -99,6 +99,8 @@ class DataSummary(Struct):
     has_path: bool = False
     #: Under `data.partition`, a few bits by which the coordinator tells whether all clients loaded the same dataset.
     sketch: Annotated[list[bool], Meta(max_length=64)] = []
+    #: The names of a CSV file's features, in their order.
+    columns: list[str] | None = None
 
 
 class Described(_Message):

@@ -8,13 +8,16 @@ import torch
 from torch.utils.data import ConcatDataset, Subset
 
 from splitrt import data
+from splitrt._client.data import ClientData
+from splitrt._clock import Clock
 from splitrt._data.classes import agree
 from splitrt._data.columns import Columns, columns_of
 from splitrt._data.formats import csv as csv_format
 from splitrt._data.source import open_client_data, open_test_data, open_validation_data
 from splitrt._errors import InputError
 from splitrt._job.code import Code
-from splitrt._job.settings import DataSettings
+from splitrt._job.settings import DataSettings, ModelSettings, TrainSettings
+from splitrt._transport import messages as m
 
 READER = "splitrt.data:csv"
 CLEAN = "a,b,label\n1.5,1200,walk\n-0.25,3,sit\n"
@@ -193,6 +196,19 @@ def test_under_reload_a_line_counts_once_it_has_ended(tmp_path):
         assert samples(open_client_data(settings, Code(None), "pi", str(file), 0, 1, 0)) == expected
     file.write_bytes(whole[:-2])
     assert len(open_test_data(settings, Code(None), str(file))) == 1
+
+
+def test_a_client_whose_file_comes_to_have_other_columns_sits_out(tmp_path):
+    (file := tmp_path / "a.csv").write_text(CLEAN)
+    data_settings = DataSettings(load=READER, reload=True)
+    setup = m.Setup(ModelSettings(build="net.py:build"), data_settings, TrainSettings(), 0, 1)
+    client, order = ClientData("pi", setup, Code(None), str(file)), m.Recount(classes=["sit", "walk"], round=2)
+    assert client.describe(Clock())[0].columns == ["a", "b"]
+    file.write_text(CLEAN.replace("a,b", "b,a"))
+    assert "another order" in client.reload(order).problem
+    file.write_text(CLEAN + "1,2,run\n1,2,wa")
+    count = client.reload(order)
+    assert (count.samples, count.new_classes) == (3, ["run"])
 
 
 def test_a_client_does_not_validate_on_the_rows_that_it_trains_on(tmp_path):

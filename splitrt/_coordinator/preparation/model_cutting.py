@@ -136,6 +136,8 @@ class ModelCutting:
         """Number the classes, and cut the model for the largest batches of the kind that most of these clients have."""
         self._own_classes = OwnClasses(self.job, datasets, self._evaluation.classes)
         self._own_classes.check()
+        for name in sorted(datasets):
+            self._evaluation.columns.require(datasets[name].columns, name)
         datasets = self._without_strays(datasets)
         lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
         if lists and self.classes is None:
@@ -181,6 +183,8 @@ class ModelCutting:
             return None
         if stray := self._own_classes.objection(dataset):
             return stray
+        if other_columns := self._evaluation.columns.objection(dataset.columns, name):
+            return other_columns
         dataset = _unstacked(dataset) if self._unstacks else dataset
         if difference := mismatch(dataset.example.batch, self.outline.example.batch):
             return f"its samples differ from the other clients': {difference}. Give every client the same kind of data."
