@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from splitrt._cli.options import Settings, parse_cuts
+from splitrt._cli.options import FleetKeys, Settings, parse_cuts
 from splitrt._cli.sweep import Figures, Seeds, SweepOut, SweepResume
 from splitrt._errors import InputError
 
@@ -26,24 +26,31 @@ def compare(
     seeds: Seeds = None,
     resume: SweepResume = False,
     figures: Figures = None,
+    keys: FleetKeys = None,
 ) -> None:
-    """Train a job on this machine by several methods and set them side by side, or do so with finished runs."""
+    """Train a job by several methods and set them side by side, or do so with finished runs."""
     if figures is not None:
         from splitrt._report.figures import check_format
 
         check_format(figures)
     if len(paths) > 1 or paths[0].is_dir():
-        if settings or cuts or seeds or resume:
-            raise InputError("--set, --cuts, --seeds and --resume are for training. Give one job file, or remove them.")
+        if settings or cuts or seeds or resume or keys:
+            raise InputError(
+                "--set, --cuts, --seeds, --keys and --resume are for training. Give one job file, or remove them."
+            )
         return _compare_finished(paths, out, to_accuracy, figures)
     pair = None if cuts is None else parse_cuts(cuts)
+    if keys:
+        from splitrt._runs.keyring import require_keys
+
+        require_keys(keys)
     if to_accuracy is not None:
         from splitrt._cli.time_to_accuracy import compare_to_accuracy
 
-        return compare_to_accuracy(paths[0], settings or (), to_accuracy, pair, seeds, out, resume, figures)
+        return compare_to_accuracy(paths[0], settings or (), to_accuracy, pair, seeds, out, resume, figures, keys)
     from splitrt._cli.comparison import compare_round_times
 
-    compare_round_times(paths[0], settings or (), pair, seeds, out, resume, figures)
+    compare_round_times(paths[0], settings or (), pair, seeds, out, resume, figures, keys)
 
 
 def _compare_finished(

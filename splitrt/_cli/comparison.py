@@ -1,9 +1,9 @@
-"""`splitrt compare JOB`: its round times by several methods, which run on this machine in turn."""
+"""`splitrt compare JOB`: its round times by several methods, which run in turn."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
-from splitrt._cli.sweep_display import SweepDisplay, train_locally
+from splitrt._cli.sweep_display import SweepDisplay, trainer
 from splitrt._job.combinations import PRESETS
 from splitrt._job.grid import GridPoint, parse_seeds
 from splitrt._job.load import load_job
@@ -39,6 +39,7 @@ def compare_round_times(
     out: Path | None,
     resume: bool,
     figures: str | None,
+    keys: Path | None,
 ) -> None:
     """The job as it is runs first, since the best pair of cuts is chosen by its profiles."""
     job = load_job(job_file, settings)
@@ -51,9 +52,10 @@ def compare_round_times(
     own = with_seeds([_AS_IT_IS] if job.wire.codec == "int8" else [_AS_IT_IS, _INT8])
     for point in (*own, *_paper_methods(cuts, None)):
         check_points(job_file, settings, [point])
+    count = len(own + with_seeds(_paper_methods(None, cuts)))
     with (
         Sweep(choose_sweep_folder(job.file, out, resume, "comparison"), job_file, settings, resume=resume) as sweep,
-        SweepDisplay(sweep, train_locally(), len(own + with_seeds(_paper_methods(None, cuts))), figures) as display,
+        SweepDisplay(sweep, trainer(sweep, keys), count, figures) as display,
     ):
         display.schedule(own)
         display.train(own[0], is_needed=True)

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from splitrt._cli.options import Advertise, FromRound, JobFile, Out, Resume, Settings
-from splitrt._launch.loading import load_coordinator
 
 Keys = Annotated[
     Path | None,
@@ -29,7 +28,7 @@ def coordinator(
     """Write the tickets, wait for the job's devices, and train."""
     from splitrt._cli.display import Display
     from splitrt._job.load import load_job
-    from splitrt._launch.preflight import check_before_torch
+    from splitrt._launch.fleet import run_on_fleet
     from splitrt._runs.keyring import check_keys, choose_keys
     from splitrt._runs.places import choose_folder
     from splitrt._transport.addresses import parse_address
@@ -40,13 +39,8 @@ def coordinator(
     if keys:
         check_keys(keys)
     folder = choose_folder(loaded.file, out, resume, from_round)
-    check_before_torch(loaded, folder, resume=resume, from_round=from_round, clients_are_here=False)
     keys = choose_keys(keys, folder, resume)
-
-    load_coordinator()
-    from splitrt._launch.run import run_and_report
-
     with Display(loaded, join_commands=True) as display:
-        run_and_report(
-            loaded, folder, display, resume=resume, from_round=from_round, listen=address, advertise=public, keys=keys
+        run_on_fleet(
+            loaded, folder, display, keys, resume=resume, from_round=from_round, listen=address, advertise=public
         )

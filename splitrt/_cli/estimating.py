@@ -41,7 +41,7 @@ class _EstimateDisplay(Display):
         self.estimate = estimate
 
 
-def estimate_job(job: Job, device: str, hosts: Path | None, *, quiet: bool) -> "RunEstimate":
+def estimate_job(job: Job, device: str, hosts: Path | None, keys: Path | None, *, quiet: bool) -> "RunEstimate":
     """If `quiet`, the progress goes to stderr. The run's folder is kept only after an error that points at its logs."""
     folder = Path(tempfile.mkdtemp(prefix="splitrt-estimate-"))
     display, keep = _EstimateDisplay(job, quiet=quiet), False
@@ -53,7 +53,11 @@ def estimate_job(job: Job, device: str, hosts: Path | None, *, quiet: bool) -> "
                 from splitrt._launch.remote import launch
 
                 check_before_torch(job, None, clients_are_here=False)
-                launch(job, load_hosts(hosts, job), folder, display, resume=False, install=False)
+                launch(job, load_hosts(hosts, job), folder, display, resume=False, install=False, keys=keys)
+            elif keys:
+                from splitrt._launch.fleet import run_on_fleet
+
+                run_on_fleet(job, folder, display, keys)
             else:
                 from splitrt._launch.local import run_locally
 

@@ -18,6 +18,7 @@ from splitrt._cli.estimate import estimate
 from splitrt._cli.hang_up import survive_hang_ups
 from splitrt._cli.help import Command, Group
 from splitrt._cli.init import init
+from splitrt._cli.keys import keys
 from splitrt._cli.launch import launch
 from splitrt._cli.plan import plan
 from splitrt._cli.profile import profile
@@ -37,7 +38,7 @@ from splitrt._version import __version__
 
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "On this machine": (demo, init, run, sweep, compare),
-    "On a fleet": (launch, coordinator, helper, client, status, stop, ticket, doctor),
+    "On a fleet": (launch, keys, coordinator, helper, client, status, stop, ticket, doctor),
     "Before and after": (profile, estimate, audit, plan, workbook, report),
 }
 #: These only read and write files, so they work on Windows too.

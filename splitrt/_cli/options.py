@@ -52,6 +52,12 @@ Allow = Annotated[
 Retry = Annotated[
     float, typer.Option(metavar="SECONDS", min=0, help="How long to keep trying while the coordinator is away.")
 ]
+FleetKeys = Annotated[Path | None, typer.Option(metavar="DIR", help="Use the standing fleet that has its keys there.")]
+
+
+def refuse_device_beside(keys: Path | None, device: str) -> None:
+    if keys is not None and device != "auto":
+        raise InputError("The devices of a standing fleet have their own --device. Remove it here.")
 
 
 def parse_cuts(text: str) -> tuple[int, int]:

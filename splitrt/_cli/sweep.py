@@ -1,17 +1,12 @@
 """`splitrt sweep`: a grid of settings and seeds, on this machine or on a standing fleet."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from splitrt._cli.options import Advertise, Device, JobFile, Settings
+from splitrt._cli.options import Advertise, Device, FleetKeys, JobFile, Settings, refuse_device_beside
 from splitrt._errors import InputError
-from splitrt._launch.loading import load_coordinator
-
-if TYPE_CHECKING:
-    from splitrt._coordinator.reporting.watcher import Watcher
-    from splitrt._job.settings import Job
 
 Seeds = Annotated[str | None, typer.Option(metavar="A,B,...", help="Train with each of these. Default: the job's.")]
 SweepOut = Annotated[Path | None, typer.Option(metavar="DIR", help="Where it all goes. Default: new, under runs/.")]
@@ -32,16 +27,14 @@ def sweep(
     figures: Figures = None,
     settings: Settings = None,
     device: Device = "auto",
-    keys: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Train on the standing fleet that has its keys there.")
-    ] = None,
+    keys: FleetKeys = None,
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="With --keys. Default: where that fleet last listened.")
     ] = None,
     advertise: Advertise = None,
 ) -> None:
     """Train a job with every combination of some settings and seeds, and compare the runs."""
-    from splitrt._cli.sweep_display import SweepDisplay, train_locally
+    from splitrt._cli.sweep_display import SweepDisplay, trainer
     from splitrt._job.grid import grid_points
     from splitrt._job.load import load_job
     from splitrt._launch.sweep import Sweep, check_points
@@ -54,16 +47,9 @@ def sweep(
         check_format(figures)
     if keys is None and (listen or advertise):
         raise InputError("--listen and --advertise are for a standing fleet. Add --keys DIR, or remove them.")
-    if keys is not None and device != "auto":
-        raise InputError("The devices of a standing fleet have their own --device. Remove it here.")
+    refuse_device_beside(keys, device)
     address = None if listen is None else parse_address(listen, "--listen")
     public = [parse_address(text, "--advertise") for text in advertise or ()]
-
-    def train_on_fleet(job: "Job", folder: Path, watcher: "Watcher", resume: bool) -> None:
-        load_coordinator()
-        from splitrt._launch.run import run_and_report
-
-        run_and_report(job, folder, watcher, resume=resume, listen=address, advertise=public, keys=keys)
 
     common = settings or []
     loaded = load_job(job, common)
@@ -76,7 +62,7 @@ def sweep(
     check_points(job, common, points)
     with (
         Sweep(choose_sweep_folder(loaded.file, out, resume, "sweep"), job, common, resume=resume) as runs,
-        SweepDisplay(runs, train_on_fleet if keys else train_locally(device), len(points), figures) as display,
+        SweepDisplay(runs, trainer(runs, keys, device, address, public), len(points), figures) as display,
     ):
         runs.take_over(grid_points(vary or [], seeds, loaded.train.seed), points)
         display.schedule(points)

@@ -7,15 +7,18 @@ from pathlib import Path
 
 from splitrt._algorithm.plan import RoundPlan
 from splitrt._cli.display import Display
+from splitrt._cli.options import refuse_device_beside
 from splitrt._cli.text import say
 from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import InputError, NoPlanError, RunError
 from splitrt._job.grid import GridPoint
 from splitrt._job.settings import Job
+from splitrt._launch.fleet import run_on_fleet
 from splitrt._launch.local import run_locally
 from splitrt._launch.sweep import Sweep, SweepStoppedError
 from splitrt._report.comparison import Comparison
 from splitrt._runs.folder import RunFolder
+from splitrt._runs.keyring import choose_keys, is_standing
 from splitrt._transport.addresses import Address
 from splitrt._words import some
 
@@ -23,8 +26,24 @@ from splitrt._words import some
 TrainWatched = Callable[[Job, Path, Watcher, bool], None]
 
 
-def train_locally(device: str = "auto") -> TrainWatched:
-    return lambda job, folder, watcher, resume: run_locally(job, folder, watcher, resume=resume, device=device)
+def trainer(
+    sweep: Sweep,
+    keys: Path | None,
+    device: str = "auto",
+    listen: Address | None = None,
+    advertise: Sequence[Address] = (),
+) -> TrainWatched:
+    """On the standing fleet of `keys`, or else on this machine. A sweep that began on a fleet stays on it."""
+    begun = next((path for path in sorted(sweep.path.glob("*/")) if is_standing(RunFolder(path))), sweep.path)
+    keys = choose_keys(keys, begun, sweep.resumes)
+    refuse_device_beside(keys, device)
+    if keys is None:
+        return lambda job, folder, watcher, resume: run_locally(job, folder, watcher, resume=resume, device=device)
+
+    def on_fleet(job: Job, folder: Path, watcher: Watcher, resume: bool) -> None:
+        run_on_fleet(job, folder, watcher, keys, resume=resume, listen=listen, advertise=advertise)
+
+    return on_fleet
 
 
 def show_comparison(comparison: Comparison, folder: Path, figures: str | None) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from splitrt._cli.comparison import best_cuts, paper_settings
-from splitrt._cli.sweep_display import SweepDisplay, train_locally
+from splitrt._cli.sweep_display import SweepDisplay, trainer
 from splitrt._cli.text import say
 from splitrt._errors import InputError, NoPlanError
 from splitrt._job.grid import GridPoint, parse_seeds
@@ -28,6 +28,7 @@ def compare_to_accuracy(
     out: Path | None,
     resume: bool,
     figures: str | None,
+    keys: Path | None,
 ) -> None:
     """Each method trains until it reaches the target, or for the job's rounds."""
     job = load_job(job_file, settings)
@@ -44,7 +45,7 @@ def compare_to_accuracy(
     folder = choose_sweep_folder(job.file, out, resume, "comparison")
     with (
         Sweep(folder, job_file, common, resume=resume, to_accuracy=target) as sweep,
-        SweepDisplay(sweep, train_locally(), len(own) + len(numbers), figures) as display,
+        SweepDisplay(sweep, trainer(sweep, keys), len(own) + len(numbers), figures) as display,
     ):
         cuts = cuts or _earlier_cuts(sweep.path)
         paper = [_paper(cuts).with_seed(seed) for seed in numbers] if cuts else []

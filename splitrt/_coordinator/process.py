@@ -53,7 +53,7 @@ from splitrt._runs.keyring import (
 from splitrt._runs.model_code import noting_reads
 from splitrt._runs.writer import RunWriter
 from splitrt._training.gradient_rules import rule_binds
-from splitrt._transport.addresses import Address, advertised
+from splitrt._transport.addresses import DEFAULT_ADDRESS, Address, advertised
 from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.inbox import Inbox
 from splitrt._transport.keys import KeyPair, new_key_pair
@@ -62,7 +62,6 @@ from splitrt._words import some
 from splitrt.callbacks import Callback
 from splitrt.strategies import DPFedAvg
 
-DEFAULT_ADDRESS = Address("*", 5570)
 #: The farewell may queue behind weights on a slow link. Devices that a starter will end anyway need not get it.
 _FAREWELL_S, _BRIEF_FAREWELL_S = 45.0, 5.0
 #: With so many frozen weights, memory counts for more than the page faults that giving it back costs.
@@ -240,7 +239,7 @@ def _listening(
         kept = old if resume or keys else None
         with contextlib.closing(_bind(identity, listen, kept, keys)) as endpoint:
             assert endpoint.address
-            chosen = advertise or (kept.chosen if kept and kept.bound == endpoint.address else ())
+            chosen = advertise or (kept.chosen_for(endpoint.address) if kept else ())
             addresses = advertised(endpoint.address, chosen)  # A bad choice is refused before the folder holds a run.
             note_key_folder(run, keys)
             run.begin()  # Once there are tickets, there must be a run to resume.

@@ -17,6 +17,7 @@ _GROUP_AND_OTHERS = 0o077
 #: The first byte that a ZeroMQ socket sends.
 _GREETING = b"\xff"
 _NAT_FIX = "Behind NAT, forward the port and advertise the public address."
+_IDLE_FIX = "Between a standing fleet's runs, have `splitrt status DIR --wait 120` answer there meanwhile."
 
 
 def check_run(ticket_file: Path) -> list[Finding]:
@@ -45,7 +46,8 @@ def ask_coordinator(ticket: Ticket, timeout_s: float = 5.0) -> HelperList | Find
     except OtherRunError as error:
         return Finding("Ticket", "failed", str(error))
     except SplitrtError as error:
-        return Finding("Coordinator", "failed", str(error), _NAT_FIX if isinstance(error, UnreachableError) else "")
+        fix = f"{_NAT_FIX} {_IDLE_FIX}" if isinstance(error, UnreachableError) else ""
+        return Finding("Coordinator", "failed", str(error), fix)
     if isinstance(reply, HelperList):
         return reply
     reason = reply.reason if isinstance(reply, Refused) else "it answered out of turn."

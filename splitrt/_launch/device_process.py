@@ -23,7 +23,7 @@ from splitrt._job.modules import forget_job_code
 from splitrt._job.names import check_name
 from splitrt._patches.no_compiler import sparing_torchvision
 from splitrt._transport.addresses import Address, advertised, parse_address
-from splitrt._transport.calls import Enrol, Refused, UnreachableError, Welcome, call
+from splitrt._transport.calls import NOT_NOW, Enrol, Refused, UnreachableError, Welcome, call
 from splitrt._transport.endpoint import Endpoint
 from splitrt._transport.keys import new_key_pair
 from splitrt._transport.place import host_id, machine_id
@@ -127,10 +127,11 @@ def _enrol(ticket: Ticket, request: MakeRequest, retry_s: float) -> Welcome:
         else:
             if isinstance(reply, Welcome):
                 return reply
-            refused_until_s = refused_until_s or waited_s + min(retry_s, _NAME_WAIT_S)
-            if not reply.temporary or waited_s >= refused_until_s:
-                raise InputError(f"The coordinator refuses this device: {reply.reason}")
-            reason = reply.reason
+            if reply != NOT_NOW:
+                refused_until_s = refused_until_s or waited_s + min(retry_s, _NAME_WAIT_S)
+                if not reply.temporary or waited_s >= refused_until_s:
+                    raise InputError(f"The coordinator refuses this device: {reply.reason}")
+            reason = reply.reason or "No run has begun."
             time.sleep(0.5)
         waited_s += min(time.monotonic() - began_s, _LONGEST_TRY_S)
         if waited_s >= retry_s:

@@ -28,8 +28,8 @@ from splitrt._coordinator.reporting.watcher import Watcher
 from splitrt._errors import RunError, SplitrtError
 from splitrt._job.objects import FOLDER_VARIABLE
 from splitrt._job.settings import Job
+from splitrt._launch.fleet import run_on_fleet
 from splitrt._launch.forwarding import forwarding_watcher
-from splitrt._launch.loading import load_coordinator
 from splitrt._launch.local import run_locally
 from splitrt._platform import describe_exit
 from splitrt._runs.folder import RunFolder
@@ -59,10 +59,7 @@ class RunRequest:
             return run_locally(
                 self.job, self.out, watcher, resume=self.resume, from_round=self.from_round, device=self.device
             )
-        load_coordinator()
-        from splitrt._launch.run import run_and_report
-
-        run_and_report(self.job, self.out, watcher, resume=self.resume, from_round=self.from_round, keys=self.keys)
+        run_on_fleet(self.job, self.out, watcher, self.keys, resume=self.resume, from_round=self.from_round)
 
 
 def run_isolated(request: RunRequest, watcher: Watcher, objects: Path | None) -> None:

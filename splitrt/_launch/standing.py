@@ -93,7 +93,7 @@ class Supervisor:
     def _on_no_run(self, ending: Ending) -> None:
         """Before the device has served any run, an error is taken for a wrong option. After one, it is tried again."""
         assert ending.error
-        if ending.is_final or not self._has_waited:
+        if ending.is_final or not (self._has_waited or ending.was_killed):
             raise ending.error
         log.error("%s Trying again in %g s.", ending.error, _FIRST_PAUSE_S)
         time.sleep(_FIRST_PAUSE_S)
@@ -143,5 +143,6 @@ def _running(process: BaseProcess) -> Iterator[None]:
 def _crash(process: BaseProcess) -> Ending:
     process.join(_EXIT_S)
     status = process.exitcode or 0
-    hint = " The system may have run out of memory." if status == -signal.SIGKILL else ""
-    return Ending(SplitrtError(f"The run's process {describe_exit(status)}.{hint}"))
+    was_killed = status == -signal.SIGKILL
+    hint = " The system may have run out of memory." * was_killed
+    return Ending(SplitrtError(f"The run's process {describe_exit(status)}.{hint}"), was_killed=was_killed)

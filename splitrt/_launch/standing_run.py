@@ -68,6 +68,8 @@ class Ending(Struct):
     lost_coordinator: bool = False
     #: Waiting for another run would be of no use.
     is_final: bool = False
+    #: As by the kernel, when memory runs out.
+    was_killed: bool = False
 
 
 def serve_one_run(

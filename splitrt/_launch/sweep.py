@@ -16,48 +16,50 @@ from splitrt._job.grid import GridPoint
 from splitrt._job.load import load_job
 from splitrt._job.settings import Job
 from splitrt._runs.flat_settings import changes_in_sweep
-from splitrt._runs.folder import RunFolder
+from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
 from splitrt._runs.occupancy import require_same_code
 from splitrt._runs.resume import stored_settings
 from splitrt._runs.round_log import RoundLog
 from splitrt._runs.secret_arguments import Secrets
-from splitrt._runs.sweep_record import SWEEP_FILE, SweepEntry, SweepRecord
+from splitrt._runs.sweep_record import SweepEntry, SweepFolder, SweepRecord
 
 #: Trains a job into a folder, and resumes the run there if told to.
 TrainJob = Callable[[Job, Path, bool], None]
 
 
 class SweepStoppedError(Exception):
-    """The operator stopped a run, and with it the sweep."""
+    """The operator stopped the sweep, or one of its runs."""
 
 
-class Sweep(contextlib.AbstractContextManager["Sweep"]):
+class Sweep(SweepFolder, contextlib.AbstractContextManager["Sweep"]):
     """A sweep's folder, locked for the one process that trains its runs."""
 
     def __init__(
         self, path: Path, job_file: Path, settings: Sequence[str], *, resume: bool, to_accuracy: float | None = None
     ) -> None:
-        self.path, self._job_file, self._settings = path, job_file, settings
+        super().__init__(path)
+        self._job_file, self._settings, self.resumes = job_file, settings, resume
         self._record = SweepRecord(job_file=stored_path(job_file.absolute()), to_accuracy=to_accuracy)
-        self._file = path / SWEEP_FILE
-        if resume and not self._file.exists():
+        if resume and not self.file.exists():
             raise InputError(f"{path} holds no sweep to resume. Give its folder with --out, or drop --resume.")
-        if not resume and self._file.exists() and any(path.glob("*/model.safetensors")):
+        if not resume and self.file.exists() and any(path.glob("*/model.safetensors")):
             raise InputError(
                 f"{path} already holds a sweep. Continue it with --resume, or choose another folder with --out."
             )
         if RunFolder(path).info_file.exists():
             raise InputError(f"{path} holds a single run. Choose another folder with --out.")
-        self._lock = filelock.FileLock(path / ".lock")
+        self._lock = filelock.FileLock(self.lock_file)
         try:
             path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(0)
+            self._lock.acquire(LOCK_WAIT_S)
+            self.stop_file.unlink(missing_ok=True)
         except filelock.Timeout:
             raise InputError(f"Another sweep is running in {path}. Stop it, or choose another --out.") from None
         except OSError as error:
             raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another folder with --out.") from None
 
     def __exit__(self, *_: object) -> None:
+        self.stop_file.unlink(missing_ok=True)
         self._lock.release()
 
     def folder(self, point: GridPoint) -> RunFolder:
@@ -89,6 +91,8 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
 
     def train(self, point: GridPoint, train_job: TrainJob) -> SplitrtError | None:
         """Train a scheduled run, from where it stopped. Returns why it failed, which need not end the sweep."""
+        if self.stop_file.exists():
+            raise SweepStoppedError
         folder, job = self.folder(point), self._job(point)
         try:
             train_job(job, folder.path, folder.info_file.exists())
@@ -118,7 +122,7 @@ class Sweep(contextlib.AbstractContextManager["Sweep"]):
         return differences(info.code, code_digests(job, Code(job.folder, trusted=True)))
 
     def _save(self) -> None:
-        write_file(self._file, msgspec.json.format(msgspec.json.encode(self._record)) + b"\n")
+        write_file(self.file, msgspec.json.format(msgspec.json.encode(self._record)) + b"\n")
 
 
 def check_points(job_file: Path, settings: Sequence[str], points: Sequence[GridPoint]) -> None:

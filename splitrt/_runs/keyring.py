@@ -7,8 +7,9 @@ runs. Such a run has only a note of where that is. The functions here take eithe
 import fcntl
 import os
 import shlex
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import filelock
@@ -26,7 +27,9 @@ from splitrt._words import did_you_mean
 
 ROLES: tuple[Role, ...] = ("helper", "client", "operator")
 _KEYS_NOTE = "keys-folder.json"
-_IN_USE = ".in-use.lock"
+_IN_USE, _ROLL_CALL = ".in-use.lock", ".roll-call.lock"
+#: A roll call gives way to a run in a small part of this, unless it is suspended.
+_GIVING_WAY_S = 10.0
 
 
 class Grant(Struct):
@@ -48,6 +51,11 @@ class Keyring(Struct, kw_only=True):
     #: The devices whose own tickets were revoked, and that have got no new one.
     revoked: list[str] = []
 
+    def chosen_for(self, bound: Address) -> list[Address]:
+        """Those of the user's addresses that still lead to a coordinator which is bound there."""
+        is_there = bound == self.bound or (bound.is_wildcard and bound.port == self.bound.port)
+        return self.chosen if is_there else []
+
     def ticket(self, grant: Grant) -> Ticket:
         return Ticket(
             role=grant.role,
@@ -56,6 +64,23 @@ class Keyring(Struct, kw_only=True):
             coordinator_key=self.coordinator.public,
             keys=grant.keys,
         )
+
+
+class CurrentGrants:
+    """The tickets that are valid now. `splitrt ticket` changes them from another process."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder, self._lock = folder, threading.Lock()
+        self._grants: dict[str, Grant] = {}
+        self._stamp: tuple[int, int] | None = None
+
+    def by_key(self) -> dict[str, Grant]:
+        with self._lock, suppress(OSError, InputError):
+            stat = self._folder.keys_file.stat()
+            if self._stamp != (stat.st_ino, stat.st_mtime_ns):
+                self._grants = {grant.keys.public: grant for grant in read_keyring(self._folder).grants}
+                self._stamp = (stat.st_ino, stat.st_mtime_ns)
+        return self._grants
 
 
 class _KeysNote(Struct, kw_only=True):
@@ -103,19 +128,42 @@ def holding_keys(keys: Path) -> Iterator[None]:
         stop = shlex.join(["splitrt", "stop", str(keys)])
         raise InputError(f"Another run is using the keys in {keys}. Wait for it, or end it with `{stop}`.") from None
     except FileExistsError:
-        raise InputError(f"--keys {keys} is a file. Give a folder, in which the tickets will be kept.") from None
+        raise InputError(f"{keys} is a file. Give a folder, in which the tickets will be kept.") from None
     except OSError as error:
-        raise InputError(f"Cannot keep keys in {keys}: {error.strerror}. Give --keys another folder.") from None
+        raise InputError(f"Cannot keep keys in {keys}: {error.strerror}. Give another folder.") from None
     try:
+        _wait_for_roll_call(keys)
         yield
     finally:
         lock.release()
+
+
+def roll_call_lock(keys: Path) -> filelock.BaseFileLock:
+    """Whoever listens for a fleet's devices between runs holds this, and lets go as soon as the keys are in use."""
+    return filelock.FileLock(keys / _ROLL_CALL)
+
+
+def _wait_for_roll_call(keys: Path) -> None:
+    try:
+        if is_locked(keys / _ROLL_CALL):
+            with roll_call_lock(keys).acquire(_GIVING_WAY_S):
+                pass
+    except filelock.Timeout:
+        raise InputError(f"A suspended `splitrt status` holds the port of {keys}. Let it go on, or end it.") from None
 
 
 def check_keys(keys: Path) -> None:
     """Refuse now what would be refused only after the long wait for torch."""
     with holding_keys(keys):
         stored_keyring(keys)
+
+
+def require_keys(keys: Path) -> None:
+    """As `check_keys`, for a command that makes none: after a slip in the name, it would wait for nobody."""
+    if not RunFolder(keys).keys_file.exists():
+        make = shlex.join(["splitrt", "keys", str(keys), "--advertise", "HOST:PORT"])
+        raise InputError(f"{keys} holds no fleet's keys. Give the folder that does, or make them with `{make}`.")
+    check_keys(keys)
 
 
 def is_in_use(keys: Path) -> bool:
@@ -132,7 +180,7 @@ def stored_keyring(path: Path) -> Keyring | None:
 def read_keyring(folder: RunFolder) -> Keyring:
     file = key_folder(folder).keys_file
     if not file.exists():
-        raise InputError(f"{file} is missing. Give the folder that a run wrote with --out or --keys.")
+        raise InputError(f"{file} is missing. Give a run's folder, or the one that `splitrt keys` wrote.")
     return read_record(file, Keyring)
 
 

@@ -46,6 +46,10 @@ class Address(Struct, frozen=True, array_like=True):
             return self.host == "localhost"
 
 
+#: A coordinator's.
+DEFAULT_ADDRESS = Address("*", 5570)
+
+
 def parse_address(text: str, flag: str) -> Address:
     """Read HOST:PORT, [IPV6]:PORT, :PORT or a bare host. An absent host is every interface, an absent port is 0."""
     with contextlib.suppress(ValueError):

@@ -97,6 +97,20 @@ class DeviceStatus(Struct):
     batches: tuple[int, int] | None = None
 
 
+class Standby(Struct):
+    """A device that keeps asking to join, and is in no run."""
+
+    #: None if it takes whichever name is free.
+    name: str | None
+    role: Literal["client", "helper"]
+    hostname: str
+    #: Where its calls come from.
+    address: str
+    stays: bool
+    #: Why the run that goes on leaves it out.
+    reason: str
+
+
 class RoundForecast(Struct):
     """The round under way: the prediction that was fixed before it, and how it stands now."""
 
@@ -120,10 +134,32 @@ class RunStatus(Struct, tag=True):
     run_left_ms: float | None = None
     #: The losses and accuracies of the latest round that has been evaluated.
     figures: dict[str, float] = {}
+    standing_by: list[Standby] = []
+
+
+class NoRun(Struct, tag=True):
+    """What a standing fleet's operator is told between runs."""
+
+    standing_by: list[Standby]
 
 
 Request = Enrol | AskHelpers | AskStatus | Stop
-Reply = Welcome | Refused | HelperList | RunStatus
+Reply = Welcome | Refused | HelperList | RunStatus | NoRun
+
+#: Nothing is wrong, and the caller is to go on asking.
+NOT_NOW = Refused("", temporary=True)
+NO_SUCH_TICKET = Refused("this key is not a valid ticket's.")
+
+
+def not_an_operator(role: str) -> Refused:
+    return Refused(f"a {role}'s ticket cannot see or stop the run. Use operator.ticket.")
+
+
+def decode_request(raw: bytes) -> Request:
+    try:
+        return msgspec.msgpack.decode(raw, type=Request)
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        raise WireError("the request cannot be read. Install the same splitrt on every device.") from None
 
 
 class UnreachableError(RunError):

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import socket
 import sys
 
 import psutil
@@ -55,3 +56,8 @@ def running_with(variable, value):
             if process.environ().get(variable) == str(value):
                 found.append(process.cmdline())
     return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]

@@ -8,18 +8,22 @@ import signal
 import socket
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
 
+from splitrt._cli.operator import ask
 from splitrt._coordinator import process
+from splitrt._coordinator.fleet import standby
 from splitrt._coordinator.fleet.admission import Admission
 from splitrt._device.options import DeviceOptions
 from splitrt._doctor.reachability import ask_coordinator
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
 from splitrt._launch.code_update import update_code
+from splitrt._launch.fleet_keys import make_keys
 from splitrt._launch.job_code import files_to_copy
 from splitrt._launch.standing_records import Registration, find_standing
 from splitrt._runs import keyring
@@ -29,6 +33,7 @@ from splitrt._transport import calls
 from splitrt._transport.addresses import Address
 from splitrt._transport.keys import new_key_pair
 from splitrt._transport.tickets import Ticket, read_ticket
+from tests.launch.support import free_port
 from tests.live.harness import SPLITRT, settings, summary, wait_for
 
 ANY_PORT = Address("127.0.0.1", 0)
@@ -98,6 +103,43 @@ def test_keys_serve_one_run_at_a_time_and_never_move_in_silence(listening, keys,
         assert "has moved" in moved.warnings[0]
     with pytest.raises(InputError, match="is a file"), listening("three", keys=job):
         pass
+
+
+def test_a_run_needs_no_address_once_the_keys_are_made(listening, keys):
+    port = free_port()
+    made, _ = make_keys(keys, [Address("127.0.0.2", port)], Address("127.0.0.1", port))
+    ticket = read_ticket(keys / "client.ticket")
+    with listening("one", listen=None) as one:
+        assert (one.address, one.warnings, enrol(ticket).name) == (Address("127.0.0.1", port), [], "a")
+        assert make_keys(keys, [Address("127.0.0.2", port)], None) == (made, [])
+        with pytest.raises(InputError, match="Another run is using the keys"):
+            make_keys(keys, [], Address("127.0.0.3", 0))
+    assert read_ticket(keys / "client.ticket") == ticket
+
+
+def test_a_run_lists_the_devices_that_it_leaves_out_until_they_join_or_fall_silent(listening, keys, monkeypatch):
+    def standing_by():
+        return [(each.name, each.reason[:27]) for each in ask(keys, calls.AskStatus()).standing_by]
+
+    with listening("one"):
+        client = read_ticket(keys / "client.ticket")
+        run = enrol(client, name="a").run
+        enrol(client, name="spare")
+        enrol(client, name="b", process="b", skipped_run=run)
+        assert standing_by() == [("b", "it has left this run."), ("spare", "the job has no client named")]
+        enrol(client, name="b", process="b")
+        assert standing_by() == [("spare", "the job has no client named")]
+        monkeypatch.setattr(standby, "_GONE_S", 0)
+        assert standing_by() == []
+
+
+def test_a_run_that_starts_during_a_roll_call_goes_first_and_is_then_asked(listening, keys):
+    make_keys(keys, [Address("127.0.0.1", free_port())], None)
+    with ThreadPoolExecutor() as pool:
+        status = pool.submit(ask, keys, calls.AskStatus(), 60)
+        assert enrol(read_ticket(keys / "client.ticket")) == calls.NOT_NOW
+        with listening("one", listen=None):
+            assert status.result(30).activity == "starting"
 
 
 def test_a_ticket_from_another_run_is_called_that_but_another_program_is_not(listening, keys):

@@ -10,7 +10,7 @@ import psutil
 import pytest
 import torch
 
-from tests.launch.support import running_with, stand_in_ssh, write_hosts
+from tests.launch.support import free_port, running_with, stand_in_ssh, write_hosts
 from tests.live.harness import JOB, assert_weights, plain_fedavg, settings, splitrt, wait_for, write_job
 
 CLIENTS = ["a", "b"]
@@ -149,6 +149,36 @@ def test_devices_started_once_train_two_models_and_a_sweep_and_outlive_a_killed_
         assert not waiting.is_running()
     assert not running_with("HOME", fleet.code("a").parent)
     assert not list(tmp_path.glob("hosts/*/.splitrt/standing/*"))
+
+
+@pytest.mark.system
+def test_a_fleet_stands_before_any_job_and_still_does_after_an_estimate_and_comparisons(fleet, tmp_path):
+    def command(*words):
+        result = splitrt(*words)
+        assert result.returncode == 0, result.stdout
+        return result.stdout
+
+    def standing_by():
+        return [device["name"] for device in json.loads(command("status", fleet.keys, "--json"))["standing_by"]]
+
+    command("keys", fleet.keys, "--advertise", f"127.0.0.1:{free_port()}")
+    for name in ("h", *CLIENTS):
+        fleet.start(name)
+    fleet.wait_until_idle()
+    assert standing_by() == ["h", "a", "b"]
+
+    options = (fleet.job, "--keys", fleet.keys, *settings("train.rounds=1", "clients=[{name='a'}]"))
+    assert "Round 1" in command("estimate", *options)
+    command("compare", *options, "--out", tmp_path / "times")
+    command("compare", *options, "--out", tmp_path / "accuracy", "--to-accuracy", 0.99)
+    for run in (tmp_path / "times/job", *tmp_path.glob("times/equid-*"), *tmp_path.glob("accuracy/paper-*")):
+        assert_weights(run, plain_fedavg([["a"]]))
+    assert fleet.devices["a"].output.count("Joined as") == 1 + 4 + 3
+
+    fleet.wait_until_idle()
+    fleet.devices["b"].terminate()
+    fleet.devices["b"].ends_with(130)
+    assert standing_by() == ["h", "a"]
 
 
 @pytest.mark.system

@@ -1,1 +1,1 @@
-from tests.live.conftest import job, out  # noqa: F401
+from tests.live.conftest import job, out, processes  # noqa: F401

@@ -9,12 +9,18 @@ import pytest
 import torch
 from typer.testing import CliRunner
 
-from splitrt._cli import sweep_display
+from splitrt._cli import stop, sweep_display
 from splitrt._cli.main import app
 from splitrt._errors import InputError, NoPlanError, RunError
 from splitrt._job.grid import grid_points
 from splitrt._job.load import load_job
+from splitrt._launch.fleet_keys import make_keys
+from splitrt._launch.sweep import Sweep
+from splitrt._runs.folder import RunFolder
+from splitrt._runs.keyring import note_key_folder
 from splitrt._runs.places import choose_folder
+from splitrt._transport.addresses import Address
+from tests.launch.support import free_port
 from tests.live.harness import assert_weights, plain_fedavg, settings, splitrt, summary
 from tests.report.folders import made_up_fleet
 from tests.sweeps.runs import write_run
@@ -76,6 +82,65 @@ def test_a_resumed_sweep_trains_only_what_is_missing(sweep, out):
     assert [resume for _, resume in sweep(*GRID, "--resume", "--set", "train.rounds=3")[0]] == [True] * 4
     trained, error = sweep(*GRID, "--resume", "--set", "wire.codec=int8")
     assert not trained and "wire.codec was 'auto' and is now 'int8'" in str(error)
+
+
+def test_a_sweep_is_seen_and_stopped_between_two_runs(sweep, job, out, monkeypatch):
+    def command(*words):
+        result = CliRunner().invoke(app, [*words, str(out)])
+        assert result.exit_code == 0, result.exception
+        return result.stdout
+
+    def states():
+        answer = json.loads(command("status", "--json"))
+        return answer["status"], [run["status"] for run in answer["runs"]]
+
+    def train_and_look(self, point, train_job):
+        train(self, point, train_job)
+        if not seen:
+            seen.extend([states(), command("status"), command("stop")])
+
+    seen, train = [], Sweep.train
+    monkeypatch.setattr(Sweep, "train", train_and_look)
+    monkeypatch.setattr(stop, "_WAIT_S", 0)
+    assert sweep(*GRID) == ([("lr-0.1_seed-0", False)], None)
+    assert seen[0] == ("running", ["finished", "waiting", "waiting", "waiting"])
+    assert "goes on, with 1 of 4 runs finished" in seen[1] and seen[2] == "The sweep is stopping.\n"
+    assert states()[0] == "stopped" and "Continue it with --resume" in command("stop")
+    assert len(sweep(*GRID, "--resume")[0]) == 3
+    assert states() == ("finished", ["finished"] * 4) and "--resume" not in command("status")
+
+
+@pytest.mark.parametrize("words", [["sweep", *GRID], ["compare"], ["compare", "--to-accuracy", "0.9"]])
+def test_what_began_on_a_standing_fleet_resumes_there(job, out, tmp_path, monkeypatch, words):
+    def on_fleet(job, folder, watcher, keys, **_):
+        used.append(keys)
+        write_run(folder, job, [0.5] * job.train.rounds, status="stopped" if len(used) == 1 else "finished")
+        (folder / "fleet.json").write_bytes(msgspec.json.encode(made_up_fleet(["a"], ["h"], 1)))
+        note_key_folder(RunFolder(folder), keys)
+
+    used, keys = [], tmp_path / "keys"
+    make_keys(keys, [Address("127.0.0.1", free_port())], None)
+    monkeypatch.setattr(sweep_display, "run_on_fleet", on_fleet)
+    monkeypatch.setattr(sweep_display, "run_locally", None)
+    for flags in (["--keys", str(keys)], ["--resume"]):
+        assert CliRunner().invoke(app, [*words, str(job), "--out", str(out), *flags]).exception is None
+    assert len(used) >= 4 and set(used) == {keys}
+
+
+@pytest.mark.system
+def test_a_live_sweep_is_seen_and_stopped_by_its_folder(job, out, processes):
+    words = ["sweep", job, "--out", out, "--seeds", "0,1", *ONE_CLIENT]
+    running = processes.start(*words, *settings("train.rounds=10000"))
+    running.expect("Round 1/")
+    seen = json.loads(splitrt("status", out, "--json").stdout)
+    assert seen["rounds_done"] and [run["status"] for run in seen["runs"]] == ["running", "waiting"]
+    assert "The sweep has ended, with 0 of 2 runs finished." in splitrt("stop", out).stdout
+    running.ends_with(0)
+    resumed = processes.start(*words, *settings("train.rounds=10000"), "--resume")
+    resumed.expect("Run 1 of 2")
+    assert splitrt("stop", out).returncode == 0  # Before its coordinator listens.
+    resumed.ends_with(0)
+    assert "Resuming from round" in resumed.output and "Run 2 of 2" not in resumed.output
 
 
 def test_runs_of_other_lengths_get_rows_of_their_own(sweep, out):

@@ -1,6 +1,5 @@
 """Who may join, and under which name."""
 
-import contextlib
 import itertools
 import secrets
 import threading
@@ -10,14 +9,14 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from splitrt._coordinator.fleet.emulation import EmulatedLinks
+from splitrt._coordinator.fleet.standby import StandbyList
 from splitrt._errors import InputError
 from splitrt._job import settings
 from splitrt._job.names import check_name
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import Grant, read_keyring
+from splitrt._runs.keyring import CurrentGrants, Grant
 from splitrt._transport import calls
 from splitrt._transport.addresses import Address
-from splitrt._transport.limits import WireError
 from splitrt._transport.place import host_id
 from splitrt._version import __version__
 from splitrt._words import did_you_mean
@@ -63,7 +62,7 @@ class Admission:
         trace_s: float = 0.0,
     ) -> None:
         """`folder` holds the keys, and `code` is the digests of the job's files. Traces go on from `trace_s`."""
-        self._job, self._folder, self._code, self._announce = job, folder, code, announce
+        self._job, self._grants, self._code, self._announce = job, CurrentGrants(folder), code, announce
         self._run = secrets.token_hex(8)
         self.links = EmulatedLinks(job, self._run, trace_s)
         self._listed: dict[str, dict[str, settings.DeviceSettings]] = {
@@ -72,21 +71,17 @@ class Admission:
         }
         self._lock = threading.RLock()
         self._holders: dict[str, _Holder] = {}
-        self._grants: dict[str, Grant] = {}
-        self._stamp: tuple[int, int] | None = None
+        self._standby = StandbyList()
         #: What the operator is told. The coordinator replaces it as things change.
         self.status = calls.RunStatus("starting", 0, job.train.rounds, job.emulated, [])
 
     def knows(self, key: str) -> bool:
-        return key in self._current_grants()
+        return key in self._grants.by_key()
 
     def answer(self, key: str, request: bytes, seen_host: str) -> bytes:
-        try:
-            asked = msgspec.msgpack.decode(request, type=calls.Request)
-        except (msgspec.DecodeError, ValueError, RecursionError):
-            raise WireError("the request cannot be read. Install the same splitrt on every device.") from None
+        asked = calls.decode_request(request)
         with self._lock:
-            return msgspec.msgpack.encode(self._reply(self._current_grants().get(key), asked, seen_host))
+            return msgspec.msgpack.encode(self._reply(self._grants.by_key().get(key), asked, seen_host))
 
     def release(self, name: str, key: str) -> None:
         """The holder of this name is dead or gone, so another process may take it."""
@@ -97,21 +92,12 @@ class Admission:
     def revoked(self) -> list[str]:
         """The keys of devices whose tickets were withdrawn after they joined."""
         with self._lock:
-            grants = self._current_grants()
+            grants = self._grants.by_key()
             return [holder.joined.key for holder in self._holders.values() if holder.ticket_key not in grants]
-
-    def _current_grants(self) -> dict[str, Grant]:
-        """`splitrt ticket` changes the file from another process."""
-        with self._lock, contextlib.suppress(OSError, InputError):
-            stat = self._folder.keys_file.stat()
-            if self._stamp != (stat.st_ino, stat.st_mtime_ns):
-                self._grants = {grant.keys.public: grant for grant in read_keyring(self._folder).grants}
-                self._stamp = (stat.st_ino, stat.st_mtime_ns)
-        return self._grants
 
     def _reply(self, grant: Grant | None, request: calls.Request, seen_host: str) -> calls.Reply:
         if grant is None:
-            return calls.Refused("this key is not a valid ticket's.")
+            return calls.NO_SUCH_TICKET
         if isinstance(request, calls.AskHelpers):
             joined = [holder.joined for holder in self._holders.values()]
             return calls.HelperList(
@@ -119,14 +105,19 @@ class Admission:
             )
         if isinstance(request, calls.Enrol):
             try:
-                return self._enrol(grant, request, seen_host)
+                reply = self._enrol(grant, request, seen_host)
             except InputError as error:
-                return calls.Refused(str(error))
+                reply = calls.Refused(str(error))
+            if isinstance(reply, calls.Refused):
+                self._standby.add(grant, request, seen_host, reply.reason or "it has left this run.")
+            else:
+                self._standby.remove(request)
+            return reply
         if grant.role != "operator":
-            return calls.Refused(f"a {grant.role}'s ticket cannot see or stop the run. Use operator.ticket.")
+            return calls.not_an_operator(grant.role)
         if isinstance(request, calls.Stop):
             self._announce(StopAsked())
-        return self.status
+        return msgspec.structs.replace(self.status, standing_by=self._standby.devices())
 
     def _enrol(self, grant: Grant, request: calls.Enrol, seen_host: str) -> calls.Reply:
         role = grant.role
@@ -135,7 +126,7 @@ class Admission:
         if role == "helper" and not request.addresses:
             raise InputError("a helper must give an address for its clients to dial.")
         if request.skipped_run == self._run:
-            return calls.Refused("", temporary=True)
+            return calls.NOT_NOW
         name = self._name_for(grant, request)
         if name is None:
             return calls.Refused(f"Every {role} that the job lists has joined already.", temporary=True)
@@ -145,7 +136,7 @@ class Admission:
                 f"The name {name} is in use by a device that is not yet declared dead.", temporary=True
             )
         if holder is None or holder.joined.key != request.key:
-            if request.key in self._grants or any(each.joined.key == request.key for each in self._holders.values()):
+            if self.knows(request.key) or any(each.joined.key == request.key for each in self._holders.values()):
                 raise InputError("that key is another's.")
             unlisted = settings.ClientSettings(name=name) if role == "client" else settings.HelperSettings(name=name)
             addresses = _with_seen_host(request.addresses, seen_host)
@@ -170,7 +161,7 @@ class Admission:
 
     def _name_for(self, grant: Grant, request: calls.Enrol) -> str | None:
         listed = self._listed[grant.role]
-        reserved = {other.name for other in self._grants.values() if other is not grant}
+        reserved = {other.name for other in self._grants.by_key().values() if other != grant}
         name = check_name(request.name) if request.name is not None else grant.name
         if name is None:
             return self._free_name(grant.role, request, reserved)

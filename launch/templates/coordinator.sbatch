@@ -1,1 +1,0 @@
-../../splitrt/_launch/templates/coordinator.sbatch
