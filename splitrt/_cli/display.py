@@ -67,7 +67,8 @@ class Display(Watcher):
         if job.emulated:
             self.note("Emulated: the work and the bytes are real, but slowdowns and link rates come from the job.")
         if self._join_commands:
-            self.note("Start each device. On another machine, copy its ticket and the job's .py files there first.")
+            which = "each device that does not stand by yet" if is_standing(folder) else "each device"
+            self.note(f"Start {which}. On another machine, copy its ticket and the job's .py files there first.")
             for command in _join_commands(job, folder):
                 self.note(f"  {shlex.join(command)}")
 
