@@ -161,7 +161,7 @@ def _entries(command: Any) -> Iterator[tuple[str, str]]:
 
 
 def _commands() -> Iterator[tuple[str, str]]:
-    commands: dict[str, Any] = typer.main.get_command(app).commands
+    commands = typer.main.get_group(app).commands
     entries = {name: list(_entries(command)) for name, command in commands.items()}
     # Where a flag has several meanings, the commonest is the shared one.
     shared: dict[str, str] = {}

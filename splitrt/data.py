@@ -36,39 +36,39 @@ _DIGITS = [f"{digit} - {word}" for digit, word in enumerate(_WORDS)]
 
 def mnist(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
     """MNIST, from a folder of IDX files (gzipped or not) or from torchvision's root folder."""
-    return _idx("MNIST", _DIGITS, _locate(path), split, download, _check(split, options, download))
+    return _idx("MNIST", _DIGITS, _locate(path), _split(split), download, _check(options, download))
 
 
 def fashion_mnist(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
     """Fashion-MNIST, from a folder of IDX files (gzipped or not) or from torchvision's root folder."""
-    return _idx("FashionMNIST", GARMENTS, _locate(path), split, download, _check(split, options, download))
+    return _idx("FashionMNIST", GARMENTS, _locate(path), _split(split), download, _check(options, download))
 
 
 def fashion_mnist_sample(path: _Path = None, *, split: str = "train", **options: Any) -> Dataset[Any]:
     """The 5,400 training and 1,000 test images of Fashion-MNIST that come with splitrt. It takes no path."""
     if path is not None:
         raise InputError(f"The built-in sample does not read {path}. Give no path, or use splitrt.data:fashion_mnist.")
-    return _idx("FashionMNIST", GARMENTS, _SAMPLE, split, False, _check(split, options))
+    return _idx("FashionMNIST", GARMENTS, _SAMPLE, _split(split), False, _check(options))
 
 
 def cifar10(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
     """CIFAR-10, from the folder of its binary or Python version, or from the folder above that."""
-    return _cifar(formats.cifar.CIFAR10, _locate(path), split, download, _check(split, options, download))
+    return _cifar(formats.cifar.CIFAR10, _locate(path), _split(split), download, _check(options, download))
 
 
 def cifar100(path: _Path, *, split: str = "train", download: bool = False, **options: Any) -> Dataset[Any]:
     """CIFAR-100 (fine labels), from the folder of its binary or Python version, or from the folder above that."""
-    return _cifar(formats.cifar.CIFAR100, _locate(path), split, download, _check(split, options, download))
+    return _cifar(formats.cifar.CIFAR100, _locate(path), _split(split), download, _check(options, download))
 
 
 def image_folder(path: _Path, *, split: str = "train", **options: Any) -> Dataset[Any]:
     """Images in one folder per class, under `path` or its train/ and test/. By default they become 224 x 224 RGB."""
-    return formats.folder.ImageFolder(_locate(path), split, _check(split, options))
+    return formats.folder.ImageFolder(_locate(path), _split(split), _check(options))
 
 
 def npz(path: _Path, *, split: str = "train", **options: Any) -> Dataset[Any]:
     """Arrays x and y, or x_train, y_train, x_test and y_test, from a file or a folder's train.npz and test.npz."""
-    return formats.npz.read(_locate(path), split, _check(split, options))
+    return formats.npz.read(_locate(path), _split(split), _check(options))
 
 
 def csv(
@@ -100,7 +100,7 @@ def csv(
     """
     own = {"label": label, "features": features, "ignore": ignore, "regression": regression, "holdout": holdout}
     own |= {"skip_missing": skip_missing, "decimal": decimal, "growing": growing}
-    return formats.csv.read(_locate(path), split, _check(split, own | options, kind=formats.csv.CsvOptions))
+    return formats.csv.read(_locate(path), _split(split), _check(own | options, kind=formats.csv.CsvOptions))
 
 
 def _locate(path: _Path) -> Path:
@@ -111,9 +111,13 @@ def _locate(path: _Path) -> Path:
     return Path(path).expanduser()
 
 
-def _check(split: str, options: dict[str, Any], download: bool = False, kind: type = ReaderOptions) -> Any:
-    if split not in ("train", "test"):
-        raise InputError(f'split must be "train" or "test", not {split!r}.')
+def _split(written: str) -> str:
+    if (split := str(written).lower()) not in ("train", "test"):
+        raise InputError(f'split must be "train" or "test", not {written!r}.')
+    return split
+
+
+def _check(options: dict[str, Any], download: bool = False, kind: type = ReaderOptions) -> Any:
     if not isinstance(download, bool):
         raise InputError(f"download must be true or false, not {download!r}.")
     return convert(options, kind, "the reader's options")

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from splitrt._cli.options import FleetKeys, Settings, parse_cuts
-from splitrt._cli.sweep import Figures, Seeds, SweepOut, SweepResume
+from splitrt._cli.options import FleetKeys, Out, Resume, Settings, parse_cuts
+from splitrt._cli.sweep import Figures, Seeds
 from splitrt._errors import InputError
 
 
@@ -15,16 +15,16 @@ def compare(
     paths: Annotated[
         list[Path], typer.Argument(metavar="JOB | DIR...", help="A job file, or the folders of runs or of a sweep.")
     ],
-    out: SweepOut = None,
+    out: Out = None,
     settings: Settings = None,
     cuts: Annotated[
-        str | None, typer.Option(metavar="A,B", help="The baseline's cuts. Default: the best single pair.")
+        str | None, typer.Option(metavar="A,B", help="The cuts of the paper's method. Default: its best single pair.")
     ] = None,
     to_accuracy: Annotated[
         float | None, typer.Option(metavar="X", help="Compare the times to this test accuracy, such as 0.85.")
     ] = None,
     seeds: Seeds = None,
-    resume: SweepResume = False,
+    resume: Resume = False,
     figures: Figures = None,
     keys: FleetKeys = None,
 ) -> None:

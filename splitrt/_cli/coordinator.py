@@ -9,14 +9,15 @@ from splitrt._cli.options import Advertise, FromRound, JobFile, Out, Resume, Set
 
 Keys = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="Keep the coordinator's identity and the tickets here, for run after run."),
+    typer.Option(metavar="DIR", help="Use a standing fleet's keys in this folder, or make them there."),
 ]
 
 
 def coordinator(
     job: JobFile,
     listen: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Default: port 5570 of every interface. Port 0 picks one.")
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where devices connect. Default: port 5570. Port 0 picks one."),
     ] = None,
     advertise: Advertise = None,
     out: Out = None,

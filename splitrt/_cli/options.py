@@ -14,8 +14,10 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a setting of the job. Repeatable."),
 ]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run's folder. Default: a new one under runs/.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in --out from its last finished round.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The folder for the results. Default: a new one under runs/.")
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue what is in --out, from its last finished round.")]
 FromRound = Annotated[
     int | None,
     typer.Option(metavar="N", help="With --resume, go on from the snapshot of that round, and set later rounds aside."),
@@ -52,7 +54,9 @@ Allow = Annotated[
 Retry = Annotated[
     float, typer.Option(metavar="SECONDS", min=0, help="How long to keep trying while the coordinator is away.")
 ]
-FleetKeys = Annotated[Path | None, typer.Option(metavar="DIR", help="Use the standing fleet that has its keys there.")]
+FleetKeys = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Use the standing fleet whose keys are in this folder.")
+]
 
 
 def refuse_device_beside(keys: Path | None, device: str) -> None:

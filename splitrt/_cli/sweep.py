@@ -1,16 +1,15 @@
 """`splitrt sweep`: a grid of settings and seeds, on this machine or on a standing fleet."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from splitrt._cli.options import Advertise, Device, FleetKeys, JobFile, Settings, refuse_device_beside
+from splitrt._cli.options import Advertise, Device, FleetKeys, JobFile, Out, Resume, Settings, refuse_device_beside
 from splitrt._errors import InputError
 
-Seeds = Annotated[str | None, typer.Option(metavar="A,B,...", help="Train with each of these. Default: the job's.")]
-SweepOut = Annotated[Path | None, typer.Option(metavar="DIR", help="Where it all goes. Default: new, under runs/.")]
-SweepResume = Annotated[bool, typer.Option("--resume", help="Continue in --out, and keep the runs that have finished.")]
+Seeds = Annotated[
+    str | None, typer.Option(metavar="A,B,...", help="Train with each of these seeds. Default: the job's.")
+]
 Figures = Annotated[
     str | None, typer.Option(metavar="svg|pdf", help="Also draw the figures for a paper. It needs matplotlib.")
 ]
@@ -22,14 +21,14 @@ def sweep(
         list[str] | None, typer.Option(metavar="TABLE.KEY=A,B,...", help="A setting and its values. Repeatable.")
     ] = None,
     seeds: Seeds = None,
-    out: SweepOut = None,
-    resume: SweepResume = False,
+    out: Out = None,
+    resume: Resume = False,
     figures: Figures = None,
     settings: Settings = None,
     device: Device = "auto",
     keys: FleetKeys = None,
     listen: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="With --keys. Default: where that fleet last listened.")
+        str | None, typer.Option(metavar="HOST:PORT", help="With --keys, where devices connect. Default: as before.")
     ] = None,
     advertise: Advertise = None,
 ) -> None:

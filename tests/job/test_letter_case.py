@@ -7,6 +7,7 @@ import splitrt
 from splitrt._errors import InputError
 from splitrt._job.load import DEMO_JOB, load_job
 from splitrt._runs.resume import stored_settings
+from splitrt.data import fashion_mnist_sample
 
 
 @pytest.mark.parametrize(
@@ -38,6 +39,10 @@ def test_the_users_own_words_keep_their_case():
     assert (job.model.args["mode"], job.model.args["word"], job.wire.codec) == ("AUTO", "True", "INT8.py:Int8")
     with pytest.raises(InputError, match=r'cannot be "IDD".*The choices are dirichlet, iid'):
         load_job(DEMO_JOB, ["data.partition=IDD"])
+
+
+def test_a_reader_takes_its_split_in_any_case():
+    assert len(fashion_mnist_sample(split="Test")) == 1000
 
 
 def test_planning_takes_its_choices_in_any_case():
