@@ -90,6 +90,8 @@ class Layer:
     modules: Sequence[nn.Module] = ()
     #: It reads the batch, which only the client has.
     reads_batch: bool = False
+    #: For a block that is a function, the attributes that its code mentions, also in branches that it did not take.
+    mentions: frozenset[str] = frozenset()
 
 
 def is_built_in(module: nn.Module) -> bool:

@@ -186,6 +186,16 @@ class Branching(Three):
         return self.b(h) if h.mean() > 0 else self.b(-h)
 
 
+class RarelyBranching(Three):
+    """Made-up batches never reach `b`."""
+
+    def forward(self, x):
+        return self.d(self.c(self.middle(self.a(x))))
+
+    def middle(self, h):
+        return self.b(h) if h.abs().max() > 100 else h
+
+
 class CheckedBlocks(nn.Sequential):
     """A row of like blocks whose own code cannot be traced."""
 

@@ -162,6 +162,12 @@ def test_blocks_cut_a_model_that_branches_on_its_values():
     assert_equal_at_every_cut(whole, skeleton, vectors(2), plainly)
 
 
+def test_a_block_has_the_weights_of_a_branch_that_no_trial_batch_took():
+    whole, skeleton = cut("RarelyBranching", vectors, blocks="nets.py:branching_blocks")
+    assert skeleton.outline.layers[1].state == ["b.weight", "b.bias"]
+    assert_equal_at_every_cut(whole, skeleton, 1e4 * vectors(2), plainly)
+
+
 @pytest.mark.parametrize(
     ("build", "blocks", "message"),
     [

@@ -30,6 +30,7 @@ from splitrt._model.cuts.refusals import (
 )
 from splitrt._model.finders import find_layers
 from splitrt._model.finders.ranking import LEAST_HELPER_SHARE, Finder, Finders
+from splitrt._model.finders.sequence import block_that_mentions
 from splitrt._model.finders.trace import OtherBranchError, UntraceableError
 from splitrt._model.layer import BatchInFlight, Layer
 from splitrt._model.parts.skeleton import OtherModelError, Skeleton
@@ -153,7 +154,7 @@ class Cutter:
         with self._explainer.explaining():
             route, layers, found = self._explore(route)
         self._finders.targets += found.targets
-        found.layers[-1].state += self._unused_by_client(route, found)
+        self._place_unused(route, layers, found)
         moving = self._findings.moving if self._findings else []
         untrained = [name for name in self._slots.parameters if not self._slots[name].requires_grad]
         outline = Outline(
@@ -223,13 +224,18 @@ class Cutter:
                 else:
                     raise
 
-    def _unused_by_client(self, route: Route, found: LayerSurvey) -> list[str]:
-        """State that the client's own code did not use for this batch, but may for another."""
+    def _place_unused(self, route: Route, layers: list[Layer], found: LayerSurvey) -> None:
+        """State that this batch did not use goes where another batch may: to the client's own code, or to a block."""
         used = {name for layer in found.layers for name in layer.state}
-        unused = [name for name in self._slots.state_names if name not in used]
-        if isinstance(route, CallsRoute):
-            return [] if route.is_stack else unused
-        return [name for name in unused if route.root and not name.startswith(f"{route.root}.")]
+        for name in (name for name in self._slots.state_names if name not in used):
+            if isinstance(route, CallsRoute):
+                index = None if route.is_stack else -1
+            elif route.root and not name.startswith(f"{route.root}."):
+                index = -1
+            else:
+                index = block_that_mentions(name, layers)
+            if index is not None:
+                found.layers[index].state.append(name)
 
     def _uncertain_constants(self) -> bytes:
         if not self._slots.constants:

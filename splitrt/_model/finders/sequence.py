@@ -1,6 +1,6 @@
 """The two kinds of model that are a row of layers already: an nn.Sequential, and the user's own list of blocks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import nn
@@ -45,12 +45,22 @@ def block_layers(model: nn.Module, blocks: Any) -> list[Layer]:
     return [_layer(names[index], block, index == 0, spread=True) for index, (_, block) in enumerate(named)]
 
 
+def block_that_mentions(name: str, layers: Sequence[Layer]) -> int | None:
+    """The one function block whose code has the most of the path to this tensor, if there is such a one."""
+    path = set(name.rsplit(".", 1)[0].split("."))
+    counts = [len(path & layer.mentions) for layer in layers]
+    return counts.index(most) if (most := max(counts)) and counts.count(most) == 1 else None
+
+
 def _layer(name: str, target: Callable[..., Any], first: bool, *, spread: bool) -> Layer:
     def run(values: list[Any], flight: BatchInFlight) -> list[Any]:
         value = _as_one_value(*flight.handed) if first else values[0]
         return [call(target, value) if spread else target(value)]
 
-    return Layer(name, run, [target] if isinstance(target, nn.Module) else [], reads_batch=first)
+    if isinstance(target, nn.Module):
+        return Layer(name, run, [target], reads_batch=first)
+    mentions = target.__code__.co_names if hasattr(target, "__code__") else ()
+    return Layer(name, run, reads_batch=first, mentions=frozenset(mentions))
 
 
 def _as_one_value(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
