@@ -1,7 +1,6 @@
 """Serves a run's figures to Prometheus at http://127.0.0.1:9570/metrics. It needs `pip install prometheus-client`.
 
 It listens only on loopback, as it asks for no password. Copy it into the job's folder, and name it there:
-
 [train]
 callbacks = [{ name = "prometheus_exporter.py:Exporter", port = 9570 }]
 """
