@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import typer
 from typer.testing import CliRunner
@@ -9,10 +11,10 @@ def help_of(*command):
     return CliRunner().invoke(app, [*command, "--help"], prog_name="splitrt", env={"TERM": "dumb"}).output
 
 
-def test_no_flag_seems_to_take_a_value():
+def test_no_python_type_is_shown():
     for command in ([], *([name] for name in typer.main.get_command(app).commands)):
         shown = help_of(*command)
-        assert "Show this message" in shown and "bool" not in shown.lower(), command
+        assert "Show this message" in shown and not re.search(r"(?i)bool|<[a-z]", shown), command
 
 
 @pytest.mark.parametrize(
