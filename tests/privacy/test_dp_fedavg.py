@@ -2,9 +2,10 @@
 
 import json
 import math
-import sys
+from pathlib import Path
 from types import SimpleNamespace
 
+import mpmath
 import pytest
 import torch
 from torch import nn
@@ -38,13 +39,6 @@ def ledger(folder, noise=None, label_epsilon=None, has_rounds=False, warn=print)
 
 def guarantees(folder):
     return json.loads((folder / "privacy.json").read_text())["guarantees"]
-
-
-def test_a_missing_accountant_is_named_before_a_resumed_run_needs_it(tmp_path, monkeypatch):
-    ledger(tmp_path, noise=1).count_model(["a"])
-    monkeypatch.setitem(sys.modules, "dp_accounting", None)
-    with pytest.raises(InputError, match="pip install dp-accounting"):
-        ledger(tmp_path, noise=1, has_rounds=True)
 
 
 def test_each_update_is_clipped_as_a_whole_and_counts_the_same():
@@ -128,18 +122,35 @@ def test_epsilon_is_1_in_the_accountants_published_examples(noise, rounds, delta
     assert gaussian_epsilon(rounds / noise**2, delta) == pytest.approx(1, abs=1e-4)
 
 
-def test_epsilon_is_that_of_the_client_most_often_selected_and_counts_across_restarts(tmp_path):
-    import dp_accounting
+def true_delta(exposure, epsilon):
+    with mpmath.workdps(400):
+        mu = mpmath.sqrt(exposure)
+        return mpmath.ncdf(mu / 2 - epsilon / mu) - mpmath.exp(epsilon) * mpmath.ncdf(-mu / 2 - epsilon / mu)
 
+
+def test_epsilon_is_dp_accountings_to_nine_digits_and_never_below_the_true_one():
+    known = json.loads(Path(__file__).with_name("gaussian_epsilons.json").read_text())
+    for row in known["rows"]:
+        for delta, expected in zip(known["deltas"], row["epsilons"], strict=True):
+            epsilon = gaussian_epsilon(row["exposure"], delta)
+            assert epsilon == pytest.approx(expected, rel=1e-9, abs=1e-11)
+            assert true_delta(row["exposure"], epsilon) <= delta
+
+
+@pytest.mark.parametrize("exposure", [1e-300, 1e-30, 1, 1e30, 1e100])
+@pytest.mark.parametrize("delta", [5e-324, 1e-5, 1 - 1e-15])
+def test_an_extreme_epsilon_is_finite_and_never_below_the_true_one(exposure, delta):
+    epsilon = gaussian_epsilon(exposure, delta)
+    assert 0 <= epsilon < exposure + 50 * math.sqrt(exposure) and true_delta(exposure, epsilon) <= delta
+
+
+def test_epsilon_is_that_of_the_client_most_often_selected_and_counts_across_restarts(tmp_path):
     for noise, samples in ((4, ["ab", "ac"]), (8, ["bc", "ad", "ad"])):
         resumed = ledger(tmp_path, noise)
         for sample in samples:
             resumed.count_model(sample)
-    accountant = dp_accounting.pld.PLDAccountant(value_discretization_interval=1e-3)
-    for noise in (4, 8):
-        accountant.compose(dp_accounting.GaussianDpEvent(noise), 2)
-
-    assert guarantees(tmp_path)["epsilon"] == pytest.approx(accountant.get_epsilon(1e-5), abs=2e-3)
+    # What dp-accounting's PLDAccountant gives for two rounds at each noise.
+    assert guarantees(tmp_path)["epsilon"] == pytest.approx(1.5347, abs=2e-3)
     (statement,) = resumed.news()
     assert "5 noisy models" in statement and "not from the coordinator or a helper" in statement
     assert 0 <= float(statement.split()[6]) - guarantees(tmp_path)["epsilon"] < 0.01

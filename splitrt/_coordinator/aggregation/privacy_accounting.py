@@ -1,12 +1,12 @@
 """Counting what a run reveals of its clients, and saying which guarantees hold."""
 
-import importlib.util
 import math
 from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, Context
 from pathlib import Path
 
 import msgspec
+import torch
 
 from splitrt._coordinator.reporting.watcher import Warn
 from splitrt._errors import InputError
@@ -20,6 +20,10 @@ from splitrt._words import some
 from splitrt.strategies import DPFedAvg
 
 _SHOWN_DIGITS = 3
+#: More than the relative rounding error of δ's terms and of ε. Both are raised by it, so that ε is never too small.
+_ROUNDING = 1e-13
+#: So many standard deviations from its mean, the normal distribution's tail is below the least float.
+_FAR = 40.0
 
 
 def gaussian_epsilon(exposure: float, delta: float) -> float:
@@ -27,9 +31,22 @@ def gaussian_epsilon(exposure: float, delta: float) -> float:
 
     Sampling earns no discount. That would need a secret sample, and a run's follows from a seed that every device has.
     """
-    from dp_accounting import get_epsilon_gaussian
+    mu = math.sqrt(exposure)
+    low, high = max(-mu / 2, -_FAR), _FAR
+    if not mu or _log_delta(mu, low) <= math.log(delta):
+        return 0.0
+    while (middle := (low + high) / 2) not in (low, high):
+        low, high = (low, middle) if _log_delta(mu, middle) <= math.log(delta) else (middle, high)
+    return mu * (high + mu / 2) * (1 + _ROUNDING)
 
-    return float(get_epsilon_gaussian(1 / math.sqrt(exposure), delta)) if exposure else 0.0
+
+def _log_delta(mu: float, t: float) -> float:
+    """At ε = μ(t + μ/2), a Gaussian mechanism has δ = Φ(-t) - e^ε Φ(-t - μ) (Balle and Wang, 2018, Theorem 8).
+
+    Both terms have the factor exp(-t²/2). With that taken out, neither overflows or vanishes for a large ε.
+    """
+    first, second = torch.special.erfcx(torch.tensor([t, t + mu], dtype=torch.float64) / math.sqrt(2)).tolist()
+    return math.log((first * (1 + _ROUNDING) - second) / 2) - t * t / 2
 
 
 class PrivacyLedger:
@@ -42,8 +59,6 @@ class PrivacyLedger:
         self._spending = Spending()
         self._told: list[str] = []
         self._warn = warn
-        if strategy and importlib.util.find_spec("dp_accounting") is None:
-            raise InputError("DPFedAvg needs an accountant on the coordinator. Run: pip install dp-accounting")
         if self._file.exists():
             self._spending = read_record(self._file, Spending)
             self._save()  # A run without a round may have been resumed with other settings.
