@@ -36,7 +36,7 @@ clean:
 
 .venv/.base: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable '.[vision]'
+	$(BIN)/python -m pip install --quiet --editable '.[exact,vision]'
 	touch $@
 
 .venv/.dev: .venv/.base

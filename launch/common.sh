@@ -27,12 +27,6 @@ installer() {
     "$environment/bin/python" "$checkout/splitrt/_launch/installer.py" "$@"
 }
 
-# splitrt without its solvers. The arguments are a command that installs, and further requirements for it.
-install_for_a_device() {
-    "$@" --requirement "$checkout/launch/device-requirements.txt"
-    pip_install --force-reinstall --no-deps "$checkout"
-}
-
 check_and_finish() {
     "$environment/bin/splitrt" doctor
     echo "splitrt is ready at $environment/bin/splitrt"

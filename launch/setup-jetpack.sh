@@ -10,5 +10,5 @@ check_python
 "$python" -m venv --system-site-packages "$environment"
 "$environment/bin/python" -c 'import importlib.util, sys; sys.exit(not importlib.util.find_spec("torch"))' ||
     fail "$python has no torch. Install NVIDIA's build first, as its guide \"Installing PyTorch for Jetson Platform\" says."
-install_for_a_device installer pip-install "$@"
+installer pip-install "$checkout" "$@"
 check_and_finish

@@ -9,5 +9,5 @@ check_python
 "$python" -m venv "$environment"
 # For aarch64, these releases are CPU builds. From 2.11 on, the default is a CUDA build of several GB;
 # and 2.4.0, 2.6.0 and 2.10.0 are reported to die with an illegal instruction on a Pi 3 or 4.
-install_for_a_device pip_install --only-binary :all: 'torch>=2.7,<2.10' "$@"
+pip_install --only-binary :all: "$checkout" 'torch>=2.7,<2.10' "$@"
 check_and_finish

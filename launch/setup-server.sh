@@ -12,5 +12,5 @@ torch=$(installer choose-torch)
 for requirement in "$@"; do
     [[ $requirement != torch[^[:alnum:]_.-]* ]] || torch=$requirement
 done
-pip_install "${checkout}[vision]" "$torch" "$@"
+pip_install "${checkout}[exact,vision]" "$torch" "$@"
 check_and_finish

@@ -40,11 +40,11 @@ def audit(
 ) -> None:
     """Measure how much of the labels and inputs a helper could recover at each pair of cuts. Nothing is sent."""
     from splitrt._files import write_file
+    from splitrt._job.early_checks import check_named_files
     from splitrt._job.load import load_job
-    from splitrt._launch.preflight import check_before_torch
 
     loaded, pinned = load_job(job, settings or ()), None if cuts is None else parse_cuts(cuts)
-    check_before_torch(loaded, None, clients_are_here=data is None)
+    check_named_files(loaded, clients_are_here=data is None)
     if weights and not weights.is_file():
         raise InputError(f"--weights: {weights} is no file. Name one, such as model.safetensors in a run's folder.")
     measured = _read_fleet(fleet) if fleet else None

@@ -50,8 +50,11 @@ def plan(
         say(f"Planning {file} for up to {time_limit:g} s.", err=True)
 
     from splitrt._planning.offline import OfflinePlanning
+    from splitrt._planning.solvers import what_auto_lacks
 
     planning = OfflinePlanning(source, _planner(planner), time_limit, pinned, cast(OrderSetting, order))
+    if planner == "auto" and not planning.plan.optimal and (lack := what_auto_lacks()):
+        say(lack, err=True)
     if html:
         from splitrt._report.schedule import write_schedule
 

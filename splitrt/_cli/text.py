@@ -9,7 +9,7 @@ from rich.console import Console, RenderableType
 from splitrt._words import printable
 
 #: An indented line that the user is meant to copy.
-_COMMAND = re.compile(r"\s+(splitrt|ssh|scp|pip|sudo) ")
+_COMMAND = re.compile(r"\s+(splitrt|ssh|scp|pip|sudo|\S+ -m pip) ")
 #: With the spaces before it. In a command, a quoted argument is one word.
 _WORD = re.compile(r" *[^ ]+")
 _ARGUMENT = re.compile(r""" *(?:'[^']*'|"[^"]*"|[^ ])+""")

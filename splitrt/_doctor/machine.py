@@ -13,10 +13,9 @@ from msgspec import Struct
 from splitrt._doctor.finding import Finding
 from splitrt._doctor.torch_checks import check_torch
 from splitrt._hardware.cgroups import memory_limits
+from splitrt._planning.solvers import what_auto_lacks
 from splitrt._units import format_bytes
 
-#: Dependencies that only a coordinator and `splitrt plan` import.
-SOLVERS = ("highspy", "ortools", "pulp")
 #: Dependencies that a device first imports once it is in a run. Without the others, no check would get this far.
 _LATE_IMPORTS = ("cryptography", "filelock", "greenlet", "safetensors", "zstandard")
 #: A device with a CPU build of torch holds about 165 MiB, beside mapped files that the kernel can drop.
@@ -79,16 +78,15 @@ def check_memory() -> Finding:
 
 
 def check_packages() -> Finding:
-    if missing := _not_installed(_LATE_IMPORTS):
+    if missing := [name for name in _LATE_IMPORTS if importlib.util.find_spec(name) is None]:
         fix = f"Run `pip install {' '.join(missing)}`, or `splitrt launch --install`."
         return Finding("Packages", "failed", f"Not installed: {', '.join(missing)}.", fix)
     return Finding("Packages", "ok", "what a device needs is installed")
 
 
 def check_solvers() -> Finding:
-    if missing := _not_installed(SOLVERS):
-        fix = f"A client or helper needs none. To coordinate or plan here: pip install {' '.join(missing)}"
-        return Finding("Solvers", "note", f"Not installed: {', '.join(missing)}.", fix)
+    if lack := what_auto_lacks():
+        return Finding("Solvers", "note", "A client or helper needs none.", lack)
     return Finding("Solvers", "ok", "installed")
 
 
@@ -107,7 +105,3 @@ def check_data(text: str) -> Finding:
     if empty:
         return Finding("Data", "failed", f"{path} is empty.", "Put the data there, or mount the disk that holds it.")
     return Finding("Data", "ok", f"{path} can be read")
-
-
-def _not_installed(modules: Sequence[str]) -> list[str]:
-    return [name for name in modules if importlib.util.find_spec(name) is None]

@@ -22,7 +22,6 @@ from splitrt._doctor.machine import check_machine
 from splitrt._doctor.reachability import ask_coordinator
 from splitrt._files import write_atomic
 from splitrt._launch.agent_messages import (
-    AGENT_FORMAT,
     MARK,
     AgentHello,
     CheckHost,
@@ -57,7 +56,7 @@ def main() -> None:
         signal.signal(number, _leave)
     requests: queue.Queue[ToAgent] = queue.Queue()
     threading.Thread(target=_read_requests, args=(requests,), daemon=True).start()
-    _report(AgentHello(__version__, AGENT_FORMAT))
+    _report(AgentHello(__version__))
     while not isinstance(request := requests.get(), StartDevices):
         _report(_answer(request))
     with tempfile.TemporaryDirectory(prefix="splitrt-") as folder:  # Only its owner can enter it.

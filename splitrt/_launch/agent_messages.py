@@ -47,8 +47,6 @@ class AgentHello(Struct, tag="Hello"):
     """The agent's first line. Every version must keep it, so that a mismatch can be reported."""
 
     version: str
-    #: A checkout changes while its version number does not, so these messages have a number of their own.
-    format: int = 1
 
 
 class StandingFound(Struct, tag=True):
@@ -85,7 +83,5 @@ class DeviceGone(Struct, tag=True):
     reason: str
 
 
-#: Raise this whenever a message above changes.
-AGENT_FORMAT = 3
 ToAgent = FindStanding | CheckHost | UpdateStanding | StartDevices
 FromAgent = AgentHello | StandingFound | HostChecked | StandingUpdated | DeviceOutput | DeviceGone

@@ -152,7 +152,7 @@ def install_for_launcher() -> None:
         python = _own_environment(home) if request["own_environment"] else sys.executable
         wheel = Path(scratch, request["wheel_name"])
         wheel.write_bytes(base64.b64decode(request["wheel"]))
-        # Forced, because a checkout changes while its version number does not.
+        # Forced, because pip goes by the version that it noted, and the files there may have been edited since.
         _run(_pip(python, "install", "--quiet", "--force-reinstall", "--no-deps", str(wheel)), watch_input=True)
         pip_install(python, ["--quiet", "--", str(wheel), *request["packages"]], watch_input=True)
 

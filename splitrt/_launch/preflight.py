@@ -4,6 +4,7 @@ from pathlib import Path
 
 from splitrt._job.early_checks import check_named_files
 from splitrt._job.settings import Job
+from splitrt._planning.solvers import require_solvers_of
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.occupancy import check_folder
 
@@ -15,3 +16,4 @@ def check_before_torch(
     if out is not None:
         check_folder(RunFolder(out), job, resume, from_round)
     check_named_files(job, clients_are_here=clients_are_here)
+    require_solvers_of(job)

@@ -17,7 +17,6 @@ from splitrt._doctor.machine import Checkup
 from splitrt._errors import InputError, RunError
 from splitrt._job.settings import Job
 from splitrt._launch.agent_messages import (
-    AGENT_FORMAT,
     AgentHello,
     CheckHost,
     DeviceGone,
@@ -220,9 +219,6 @@ class RemoteDevices:
         if hello.version != __version__:
             agent.hang_up()
             return f"it has splitrt {hello.version}, and this is {__version__}. Add --install."
-        if hello.format != AGENT_FORMAT:
-            agent.hang_up()
-            return f"it has another build of splitrt {__version__}. Add --install."
         with self._lock:
             self._agents = self._agents | {host: agent}
         if fleet:

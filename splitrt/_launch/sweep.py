@@ -15,6 +15,7 @@ from splitrt._job.digest import code_digests, differences
 from splitrt._job.grid import GridPoint
 from splitrt._job.load import load_job
 from splitrt._job.settings import Job
+from splitrt._planning.solvers import require_solvers_of
 from splitrt._runs.flat_settings import changes_in_sweep
 from splitrt._runs.folder import LOCK_WAIT_S, RunFolder
 from splitrt._runs.occupancy import require_same_code
@@ -130,6 +131,7 @@ def check_points(job_file: Path, settings: Sequence[str], points: Sequence[GridP
     seen: dict[bytes, GridPoint] = {}
     for point in points:
         job = load_job(job_file, [*settings, *point.overrides])
+        require_solvers_of(job)
         first = seen.setdefault(msgspec.json.encode(stored_settings(job), order="sorted"), point)
         if first is not point:
             one, other = (" ".join(each.overrides) for each in (first, point))

@@ -7,29 +7,23 @@ import io
 import zipfile
 from pathlib import Path
 
-from splitrt._doctor.machine import SOLVERS
 from splitrt._version import __version__
 
 WHEEL_NAME = f"splitrt-{__version__}-py3-none-any.whl"
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
-def device_requirements() -> list[str]:
-    """splitrt's dependencies, without its extras, the solvers and the privacy accountant."""
-    required = [line for line in importlib.metadata.requires("splitrt") or [] if "extra ==" not in line]
-    return [line for line in required if not line.startswith((*SOLVERS, "dp-accounting"))]
-
-
 def device_wheel() -> bytes:
-    """The same files as here, but without the solvers among its dependencies."""
     files = {
         path.relative_to(_PACKAGE.parent).as_posix(): path.read_bytes()
         for path in sorted(_PACKAGE.rglob("*"))
         if path.is_file() and "__pycache__" not in path.parts
     }
     info = f"splitrt-{__version__}.dist-info"
+    installed = importlib.metadata.metadata("splitrt")
     metadata = ["Metadata-Version: 2.1", "Name: splitrt", f"Version: {__version__}"]
-    files[f"{info}/METADATA"] = _lines(*metadata, *(f"Requires-Dist: {line}" for line in device_requirements()))
+    metadata += [f"{key}: {line}" for key in ("Provides-Extra", "Requires-Dist") for line in installed.get_all(key, [])]
+    files[f"{info}/METADATA"] = _lines(*metadata)
     files[f"{info}/WHEEL"] = _lines(
         "Wheel-Version: 1.0", "Generator: splitrt", "Root-Is-Purelib: true", "Tag: py3-none-any"
     )

@@ -21,6 +21,7 @@ from splitrt._planning.round.costs import Costs
 from splitrt._planning.round.explain import explain_round
 from splitrt._planning.round.planner import plan_round
 from splitrt._planning.round.simulation import Simulation
+from splitrt._planning.solvers import can_run
 from splitrt._types.profiles import Cuts, FleetProfile, RoundProfile
 from splitrt._types.spans import Span
 from splitrt._words import spelt_like
@@ -100,8 +101,9 @@ def _pinned(fleet: FleetProfile, cuts: Cuts | None) -> FleetProfile:
 def _plan_round(fleet: FleetProfile, planner: str | Planner, time_limit_s: float) -> tuple[RoundPlan, Plan]:
     budget = Budget(time_limit_s)
     # Now, as the time limit does not cover imports.
-    budget.load("pulp")
-    if planner == "exact":
+    if can_run("equid"):
+        budget.load("pulp")
+    if planner == "exact" and can_run("exact"):
         budget.load("ortools.sat.python.cp_model")
     planned = plan_round(fleet, planner, time_limit_s)
     seconds, spans = budget.elapsed_s, planned.spans

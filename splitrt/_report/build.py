@@ -68,7 +68,5 @@ def _advice(history: History) -> list[WhatIf] | str:
         return what_would_help(fleet, plan, limit_s)
     except NoPlanError as error:
         return f"This needs one plan for all the clients of the latest fleet. {error}"
-    except ImportError as error:
-        return f"This needs {error.name}, which is not installed here."
     except InputError as error:
         return str(error)

@@ -18,6 +18,7 @@ from splitrt._transport.limits import WireError
 from splitrt._transport.pacing import Emulation
 from splitrt._transport.resolver import Resolver
 from splitrt._transport.tickets import Ticket
+from splitrt._version import __version__
 
 Text = Annotated[str, Meta(max_length=255)]
 
@@ -46,6 +47,7 @@ class Enrol(Struct, tag=True, kw_only=True):
     last_name: Text | None = None
     #: The `Welcome.run` of a run that it is done with. That run refuses it, and gives no reason.
     skipped_run: Text | None = None
+    version: Text = __version__
 
 
 class AskHelpers(Struct, tag=True):

@@ -12,6 +12,7 @@ import struct
 from typing import NamedTuple
 
 from splitrt._transport.limits import WireError
+from splitrt._version import __version__
 
 PROTOCOL = 7
 
@@ -81,7 +82,8 @@ def unpack(raw: bytes | memoryview) -> Frame:
         # Versions first meet in a call, so it is the coordinator that says this, and the caller that shows it.
         raise WireError(
             f"protocol version {view[0]} cannot talk to version {PROTOCOL}. Install the same splitrt on every device: "
-            f"upgrade it on {'this device' if view[0] < PROTOCOL else 'the coordinator'}."
+            f"upgrade it on {'this device' if view[0] < PROTOCOL else 'the coordinator'}. "
+            f"The coordinator has splitrt {__version__}."
         )
     if kind == b"D" and len(body) > _CHUNK.size:
         position, message_end = _CHUNK.unpack_from(body)

@@ -20,7 +20,7 @@ from filelock import FileLock
 from packaging.requirements import Requirement
 
 from splitrt._launch.installer import BOARD_TORCH
-from tests.package.environments import DEVICE_REQUIREMENTS, run
+from tests.package.environments import DEPENDENCIES, run
 
 QEMU = shutil.which("qemu-aarch64-static")
 PI_3, PI_4 = "cortex-a53", "cortex-a72"
@@ -83,7 +83,7 @@ def compile_natively(folder, python_name):
 
 def board_python():
     """An aarch64 Python with what a device needs but splitrt itself. QEMU_CPU chooses its processor."""
-    return cached("board", (DEVICE_REQUIREMENTS, BOARD_TORCH), _build_board) / "venv/bin/python"
+    return cached("board", (DEPENDENCIES, BOARD_TORCH), _build_board) / "venv/bin/python"
 
 
 def _build_board(folder):
@@ -114,7 +114,7 @@ def install_wheels(target, python_name, *arguments):
 def _needed_beside_torch(packages, python_name):
     (torch,) = importlib.metadata.distributions(name="torch", path=[os.fspath(packages)])
     board = {"platform_machine": "aarch64", "python_version": python_name.removeprefix("python"), "extra": ""}
-    for requirement in map(Requirement, [*torch.requires, *DEVICE_REQUIREMENTS]):
+    for requirement in map(Requirement, [*torch.requires, *DEPENDENCIES]):
         if requirement.name != "torch" and (not requirement.marker or requirement.marker.evaluate(board)):
             yield f"{requirement.name}{requirement.specifier}"
 

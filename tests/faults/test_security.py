@@ -6,6 +6,7 @@ import stat
 import pytest
 from msgspec.structs import replace
 
+from splitrt import __version__
 from splitrt._errors import InputError
 from splitrt._transport import calls, frames
 from splitrt._transport.addresses import Address
@@ -44,6 +45,7 @@ def test_a_ticket_gives_its_own_role_and_a_free_name_and_nothing_else(site, monk
         enrol(replace(client, keys=new_key_pair()), "b")
     with pytest.raises(calls.UnreachableError):
         calls.call(replace(client, coordinator_key=key), calls.AskHelpers(), timeout_s=0.5)
+    assert f"runs splitrt 0.2.0+h0, and the coordinator {__version__}." in enrol(client, "b", version="0.2.0+h0").reason
     with monkeypatch.context() as patch:
         patch.setattr(frames, "PROTOCOL", (own := frames.PROTOCOL) + 1)
         assert f"protocol version {own + 1} cannot talk to version {own}" in enrol(client, "b").reason

@@ -11,10 +11,8 @@ from packaging.requirements import Requirement
 from splitrt._files import read_toml
 
 ROOT = Path(__file__).parents[2]
-DEPENDENCIES = read_toml(ROOT / "pyproject.toml")["project"]["dependencies"]
-DEVICE_REQUIREMENTS = [
-    line for line in (ROOT / "launch/device-requirements.txt").read_text().splitlines() if not line.startswith("#")
-]
+PROJECT = read_toml(ROOT / "pyproject.toml")["project"]
+DEPENDENCIES = PROJECT["dependencies"]
 
 
 def link_packages(folder, requirements):

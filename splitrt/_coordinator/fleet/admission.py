@@ -123,6 +123,11 @@ class Admission:
         role = grant.role
         if role == "operator":
             raise InputError("the operator's ticket enrols no device. Use client.ticket or helper.ticket.")
+        if request.version != __version__:
+            raise InputError(
+                f"it runs splitrt {request.version}, and the coordinator {__version__}. Install the same on both, "
+                "as `splitrt launch --install` does, and start the device again."
+            )
         if role == "helper" and not request.addresses:
             raise InputError("a helper must give an address for its clients to dial.")
         if request.skipped_run == self._run:

@@ -9,6 +9,10 @@ from splitrt._planning.budget import Budget
 from splitrt._planning.cuts import Ints
 from splitrt._planning.paper.integer_program import Cover, solve_program
 from splitrt._planning.paper.packing import Packing, greedy, level, some
+from splitrt._planning.solvers import can_run, install_command
+
+#: Enough to settle any fleet of about a dozen clients, in a tenth of a second.
+_MOST_TRIED = 20_000
 
 
 def least_load(packing: Packing, budget: Budget, fitting: Ints | None = None) -> tuple[Ints, bool]:
@@ -30,13 +34,20 @@ def any_fit(packing: Packing, budget: Budget, known: Ints | None = None) -> Ints
         return assignment
     if known is not None:
         return known
-    check_places(packing)
+    check_places(packing, budget)
     usable = np.isfinite(packing.load)
-    assignment, proven = _checked(packing._replace(load=np.zeros(usable.shape)), budget, usable, None)
+    assignment, proven = _backtrack(packing, budget)
+    if not proven and can_run("equid"):
+        assignment, proven = _checked(packing._replace(load=np.zeros(usable.shape)), budget, usable, None)
     if assignment is not None:
         return assignment
-    if not proven:
+    if not proven and (budget.spent or can_run("equid")):
         raise out_of_time()
+    if not proven:
+        raise NoPlanError(
+            "The helpers' memory is so tight that no plan was found without a solver. One may still exist. "
+            f"Add memory or a helper, or run:\n  {install_command('equid')}"
+        )
     instance, least = packing.instance, np.where(usable, packing.demand, np.inf).min(axis=1)
     raise NoPlanError(
         f"No plan fits: the clients need {packing.amount(least.sum())} of the helpers' "
@@ -45,12 +56,36 @@ def any_fit(packing: Packing, budget: Budget, known: Ints | None = None) -> Ints
     )
 
 
-def check_places(packing: Packing) -> None:
+def _backtrack(packing: Packing, budget: Budget) -> tuple[Ints | None, bool]:
+    """A fit by depth-first search, the most demanding client first, and whether the search came to its end."""
+    demand = np.where(np.isfinite(packing.load), packing.demand, np.inf)
+    order = np.argsort(-demand.min(axis=1), kind="stable")
+    needs, still_needed = demand[order].tolist(), demand.min(axis=1)[order][::-1].cumsum()[::-1].tolist()
+    smallest = float(demand.min())
+    # A room is a helper's free memory and places. Clients that are alike leave the same rooms in many ways.
+    empty = tuple(zip(packing.instance.capacity.tolist(), packing.instance.slots.tolist(), strict=True))
+    waiting: list[tuple[tuple[int, ...], tuple[tuple[float, int], ...]]] = [((), empty)]
+    seen = set()
+    while waiting and len(seen) < _MOST_TRIED and not budget.spent:
+        helpers, rooms = waiting.pop()
+        if len(helpers) == len(order):
+            return np.array(helpers, dtype=np.intp)[order.argsort()], True
+        if still_needed[len(helpers)] > sum(free for free, places in rooms if places and free >= smallest):
+            continue
+        for helper, (need, (free, places)) in enumerate(zip(needs[len(helpers)], rooms, strict=True)):
+            after = (*rooms[:helper], (free - need, places - 1), *rooms[helper + 1 :])
+            if need <= free and places and after not in seen:
+                seen.add(after)
+                waiting.append(((*helpers, helper), after))
+    return None, not waiting
+
+
+def check_places(packing: Packing, budget: Budget) -> None:
     """NoPlanError if some clients outnumber the most that their helpers could hold."""
     instance, usable = packing.instance, np.isfinite(packing.load)
     smallest_first = np.sort(np.where(usable, packing.demand, np.inf), axis=0)
     places = np.minimum(instance.slots, (smallest_first.cumsum(axis=0) <= instance.capacity).sum(axis=0))
-    crowd = _crowd(usable, places)
+    crowd = _crowd(usable, places, budget)
     if len(crowd):
         raise NoPlanError(
             f"No plan fits: {some(instance.clients, crowd)} can use only "
@@ -59,22 +94,19 @@ def check_places(packing: Packing) -> None:
         )
 
 
-def _crowd(usable: Any, places: Ints) -> Ints:
+def _crowd(usable: Any, places: Ints, budget: Budget) -> Ints:
     """Clients that outnumber the places on all the helpers that they can use. Empty if each client can have a place.
 
-    They are the clients on the source's side of a minimum cut, in a network from clients to helpers.
+    They are those on the clients' side of a minimum cut, in a network of places, helpers and clients.
     """
-    from ortools.graph.python.max_flow import SimpleMaxFlow
-
-    clients, helpers = np.arange(len(usable)), len(usable) + np.arange(len(places))
-    source, sink = helpers[-1] + 1, helpers[-1] + 2
-    rows, columns = np.nonzero(usable)
-    flow = SimpleMaxFlow()
-    flow.add_arcs_with_capacity(source, clients, 1)
-    flow.add_arcs_with_capacity(clients[rows], helpers[columns], 1)
-    flow.add_arcs_with_capacity(helpers, sink, places)
-    flow.solve(source, sink)
-    return np.intersect1d(flow.get_source_side_min_cut(), clients)
+    networkx, count = budget.load("networkx"), len(usable)
+    network = networkx.DiGraph()  # Its nodes are the clients, and then the helpers.
+    network.add_edges_from(((client, "clients") for client in range(count)), capacity=1)
+    network.add_edges_from((count + helper, client) for client, helper in np.argwhere(usable).tolist())
+    network.add_edges_from(("places", count + helper, {"capacity": n}) for helper, n in enumerate(places.tolist()))
+    # Of several minimum cuts, networkx gives the one nearest to the sink, which names the fewest clients.
+    _, (_, crowd) = networkx.minimum_cut(network, "places", "clients")
+    return np.array([client for client in range(count) if client in crowd], dtype=np.intp)
 
 
 def out_of_time() -> NoPlanError:

@@ -11,6 +11,7 @@ from splitrt._planning.paper.lp_rounding import has_unit_demands, rounded_load
 from splitrt._planning.paper.packing import Packing, balanced_greedy
 from splitrt._planning.paper.schedule import ORDER_RULES, Schedule, by_rule, first_come
 from splitrt._planning.plan import BASELINE_RULES
+from splitrt._planning.solvers import can_run
 
 
 class Baseline(NamedTuple):
@@ -34,14 +35,15 @@ def baseline(packing: Packing, planner: str, budget: Budget, fitting: Ints | Non
 
 
 def all_baselines(packing: Packing, budget: Budget, fitting: Ints) -> Iterator[Baseline]:
-    """Those that apply and find a plan."""
+    """Those that apply, have their solvers and find a plan."""
     others = []
-    for planner in ("balanced-greedy", "approx5") if has_unit_demands(packing) else ("balanced-greedy",):
+    for planner in filter(can_run, ["balanced-greedy", *["approx5"] * has_unit_demands(packing)]):
         try:
             others.append(baseline(packing, planner, budget.share(0.4)))
         except InputError:
             continue
-    equid = baseline(packing, "equid", budget, fitting)
-    yield equid
-    yield Baseline("ed-fcfs", by_rule(equid.schedule.jobs, len(equid.schedule.orders), first_come), equid.timed_out)
+    if can_run("equid"):
+        equid = baseline(packing, "equid", budget, fitting)
+        yield equid
+        yield Baseline("ed-fcfs", by_rule(equid.schedule.jobs, len(equid.schedule.orders), first_come), equid.timed_out)
     yield from others

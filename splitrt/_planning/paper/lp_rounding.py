@@ -33,7 +33,7 @@ def rounded_load(packing: Packing, budget: Budget) -> tuple[Ints, bool]:
             "approx5 needs clients with equal memory demands, or max_clients on every helper. "
             "Give all clients the same cuts (--cuts A,B, or plan.cuts in a job), set max_clients, or use equid."
         )
-    check_places(packing)
+    check_places(packing, budget)
     if not _equal(packing):
         assignment, finished = _within(packing, instance.slots, budget)
         if (packing.totals(packing.demand, assignment) <= instance.capacity).all():
@@ -63,7 +63,7 @@ def _within(packing: Packing, limits: Ints, budget: Budget) -> tuple[Ints, bool]
             high = middle - 1
         middle = (low + high) // 2
     if shares is not None:
-        return _round(load, shares, limits), finished
+        return _round(load, shares, limits, budget), finished
     if not finished:
         raise out_of_time()
     raise NoPlanError(
@@ -72,26 +72,23 @@ def _within(packing: Packing, limits: Ints, budget: Budget) -> tuple[Ints, bool]
     )
 
 
-def _round(load: Floats, shares: Floats, limits: Ints) -> Ints:
+def _round(load: Floats, shares: Floats, limits: Ints, budget: Budget) -> Ints:
     """Pours each helper's shares, longest client first, into places of size 1, and matches clients to places."""
-    from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
-
-    flow = SimpleMinCostFlow()  # Its nodes are the clients, and then the places.
-    owners: list[int] = []
+    networkx = budget.load("networkx")
+    network = networkx.DiGraph()  # Its nodes are the clients, the places as (helper, number), and the sink.
+    network.add_nodes_from(range(len(load)), demand=-1)
+    network.add_node("sink", demand=len(load))
     for helper, limit in enumerate(limits.tolist()):
         clients = np.flatnonzero(shares[:, helper] > 1e-9)
-        poured, last = 0.0, -1
+        poured = 0.0
         for client in clients[np.argsort(-load[clients, helper], kind="stable")].tolist():
             share = shares.item(client, helper)
             first = min(int(poured + 1e-7), limit - 1)
             poured += share
             last = min(max(first, int(poured - 1e-7)), limit - 1)
             for place in range(max(first, 0), last + 1):
-                cost = round(1e6 * (1 - share))  # A client goes where most of it already is, if it can.
-                flow.add_arc_with_capacity_and_unit_cost(client, len(load) + len(owners) + place, 1, cost)
-        owners += [helper] * (last + 1)
-    flow.set_nodes_supplies(np.arange(len(load) + len(owners)), [1] * len(load) + [-1] * len(owners))
-    flow.solve_max_flow_with_min_cost()
-    matched = sorted((flow.tail(arc), flow.head(arc)) for arc in range(flow.num_arcs()) if flow.flow(arc))
-    assert len(matched) == len(load), "a fractional matching always contains a whole one"
-    return np.array([owners[place - len(load)] for _, place in matched], dtype=np.intp)
+                # A client goes where most of it already is, if it can.
+                network.add_edge(client, (helper, place), weight=round(1e6 * (1 - share)))
+                network.add_edge((helper, place), "sink", capacity=1)
+    flows = networkx.min_cost_flow(network)  # A fractional matching always contains a whole one.
+    return np.array([max(flows[client], key=flows[client].get)[0] for client in range(len(load))], dtype=np.intp)

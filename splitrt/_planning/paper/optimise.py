@@ -15,6 +15,7 @@ from splitrt._planning.paper.lagrangian_ascent import priced_bound
 from splitrt._planning.paper.packing import pack
 from splitrt._planning.paper.schedule import Schedule
 from splitrt._planning.plan import meets
+from splitrt._planning.solvers import can_run
 
 #: Up to this many clients, a short search before any pricing often meets the bound already.
 _FEW_CLIENTS = 40
@@ -81,6 +82,8 @@ class _Search:
             self.offer(Annealer(self._instance, self._prices, self.best).run(self.bound_ms, moves, budget))
 
     def solve(self, budget: Budget, at_most: int, strategy: str, *, annealing: bool = False) -> None:
+        if not can_run("exact"):
+            return
         choices = cpsat.candidates(self._instance, self.best.makespan_ms, at_most, budget.share(0.3))
         if choices is not None:
             meanwhile = self.anneal if annealing else None

@@ -15,6 +15,7 @@ from splitrt._planning.paper.packing import Packing, pack
 from splitrt._planning.paper.problem import Problem
 from splitrt._planning.paper.schedule import ORDER_RULES, Schedule, algorithm1, by_rule, timeline
 from splitrt._planning.plan import BASELINE_RULES, Plan, ScheduledTask, meets
+from splitrt._planning.solvers import require_solvers
 from splitrt._types.profiles import Cuts, FleetProfile
 
 
@@ -32,6 +33,7 @@ def plan_fleet(
 
 
 def _plan(instance: Instance, planner: str, whole: Budget, order: OrderSetting) -> Plan:
+    require_solvers(planner)
     packing, bound_ms = pack(instance), quick_bound_ms(instance)
     # The last step and writing the plan down take about as long as the set-up did. A busy machine adds its share.
     reserve_s = min(0.25 * whole.left_s, 0.06) + 0.03 * whole.left_s + whole.elapsed_s + 1e-4 * len(instance.clients)

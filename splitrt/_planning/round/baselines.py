@@ -44,7 +44,7 @@ def baseline_helpers(costs: Costs, best: Candidate, deadline_s: float) -> Rivals
             return
         try:
             choices = _moved(best.choices, plan_problem(problem, planner, time_limit_s).assignment)
-        except InputError:  # B-G can fail on a feasible problem, and approx5 takes only some.
+        except InputError:  # B-G can fail on a feasible problem, approx5 takes only some, and solvers are optional.
             continue
         if choices not in tried:
             tried.append(choices)

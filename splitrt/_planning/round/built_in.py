@@ -14,6 +14,7 @@ from splitrt._planning.round.exact_codecs import more_exact_codecs
 from splitrt._planning.round.improvement import Candidate, Move, improve, other_orders
 from splitrt._planning.round.micro_batches import micro_batches
 from splitrt._planning.round.search import search
+from splitrt._planning.solvers import require_solvers
 
 #: The share of the time that the search may take.
 _SEARCH_SHARE = 0.7
@@ -23,6 +24,7 @@ _MEMORY_SHARES = (0.85, 0.7, 0.5)
 
 def plan_by(planner: str, costs: Costs, deadline_s: float, *, quick: bool) -> Candidate:
     """The paper's planners keep only the search's cuts and codecs, and split every client."""
+    require_solvers(planner)
     if planner in BASELINE_RULES and costs.round.unsplit:
         costs = Costs(replace(costs.fleet, round=replace(costs.round, unsplit=False)), costs.held)
     best = _searched(planner, costs, deadline_s, quick)

@@ -25,6 +25,7 @@ from splitrt._planning.round.predict import scale_for
 from splitrt._planning.round.reuse import reuse_plan
 from splitrt._planning.round.simulation import Simulation
 from splitrt._planning.round.workers import with_workers
+from splitrt._planning.solvers import require_solvers
 from splitrt._types.profiles import ClientProfile, Encoded, FleetProfile, HelperProfile, Link, Times
 from splitrt._types.spans import Span
 
@@ -45,7 +46,7 @@ def explain_round(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -> 
     choices = _all_split(fleet, plan, time_limit_s * _BASELINE_SHARE)
     for planner in BASELINE_RULES:
         if choices and planner != plan.planner:
-            # B-G can fail on a feasible problem, and approx5 takes only some.
+            # B-G can fail on a feasible problem, approx5 takes only some, and solvers are optional.
             with contextlib.suppress(InputError):
                 costs = Costs(fleet, {})
                 baseline = plan_baseline(costs, choices, planner, time_limit_s * _BASELINE_SHARE)
@@ -85,6 +86,7 @@ def what_would_help(fleet: FleetProfile, plan: RoundPlan, time_limit_s: float) -
     planner = plan.planner if is_built_in else "auto"
     changes = [(change, changed, planner) for change, changed in _changes(fleet, plan)]
     if planner in BASELINE_RULES:
+        require_solvers(planner)
         changes.append((_WITH_AUTO, fleet, "auto"))
     elif unsplit := _with_unsplit(fleet):
         changes.append((*unsplit, planner))
