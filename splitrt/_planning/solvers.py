@@ -12,11 +12,11 @@ from splitrt._job.extensions import name_of
 from splitrt._job.settings import Job
 
 #: As in the extras `equid` and `exact`. A solver of any other release counts as missing.
-#: OR-Tools 9.12 to 9.14 bring a HiGHS of their own, which clashes with that of highspy in one process.
+#: OR-Tools 9.10 is for NumPy 1. 9.11 pins a protobuf that Flower refuses, and 9.12 to 9.14 clash with highspy's HiGHS.
 REQUIREMENTS = {
     "highspy": "highspy>=1.16.1",
     "pulp": "pulp>=3.3.1",
-    "ortools": "ortools>=9.10.4067,!=9.12.*,!=9.13.*,!=9.14.*",
+    "ortools": "ortools>=9.10.4067,!=9.11.*,!=9.12.*,!=9.13.*,!=9.14.*",
 }
 _FOR_EQUID = ("highspy", "pulp")
 _NEEDED_BY = {"equid": _FOR_EQUID, "ed-fcfs": _FOR_EQUID, "approx5": _FOR_EQUID, "exact": (*_FOR_EQUID, "ortools")}
@@ -33,7 +33,7 @@ def install_command(planner: str) -> str:
 
 
 def require_solvers(planner: str, user: str = "") -> None:
-    """`user` is what runs the planner, where the user has not asked for it by name."""
+    """`user` is what runs the planner, which need not have been asked for by name."""
     if not can_run(planner):
         raise InputError(
             f"{user or f'The planner {planner}'} needs solvers that are not installed here. Run:\n"
@@ -42,7 +42,8 @@ def require_solvers(planner: str, user: str = "") -> None:
 
 
 def require_solvers_of(job: Job) -> None:
-    require_solvers(name_of(job.plan.planner))
+    planner = name_of(job.plan.planner)
+    require_solvers(planner, "The paper's method (the planner equid)" if planner == "equid" else "")
     if job.plan.same_cuts and job.plan.cuts == "auto" and not any(client.cuts for client in job.clients):
         require_solvers("equid", "plan.same_cuts")
 
