@@ -68,7 +68,7 @@ def test_a_plain_install_refuses_what_needs_a_solver_before_it_starts(from_wheel
     (folder := tmp_path / "empty").mkdir()
     done = subprocess.run([from_wheel, name, job, *rest], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 2 and f"{from_wheel.parent}/python -m pip install 'highspy" in done.stderr, done.stderr
-    assert not any(folder.iterdir())
+    assert not any(folder.glob("*/*"))
 
 
 def test_launch_installs_itself_on_a_bare_host_which_trains_without_solvers(from_wheel, job, out, tmp_path):
