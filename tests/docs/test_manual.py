@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from dataclasses import fields
@@ -18,6 +19,8 @@ import typer
 
 import splitrt
 from splitrt._cli.main import app
+from tests.launch.support import free_port
+from tests.live import harness
 from tests.live.harness import summary
 from tests.planning.validator import validate
 
@@ -136,9 +139,9 @@ def test_every_path_on_the_architecture_page_exists():
         assert (ROOT / path).exists() or any(SOURCE.glob(f"**/{path}")), path
 
 
-def follow(page, folder, changes=None):
+def follow(page, folder, changes=None, until="\0"):
     """Runs each block of shell or Python in turn, and returns what the last one printed."""
-    text = text_of(page)
+    text = text_of(page).partition(until)[0]
     for old, new in (changes or {}).items():
         assert old in text
         text = text.replace(old, new)
@@ -155,10 +158,26 @@ def follow(page, folder, changes=None):
 @pytest.mark.system
 @pytest.mark.timeout(900)
 def test_the_tutorial_can_be_followed_from_top_to_bottom(tmp_path):
-    follow("docs/tutorial.md", tmp_path)
+    follow("docs/tutorial.md", tmp_path, until="## 6. Move to real boards")
     first, second = (summary(tmp_path / "runs" / name) for name in ("first", "second"))
     assert (len(first["rounds"]), first["emulated"], first["warnings"]) == (4, False, [])
     assert (len(second["rounds"]), second["emulated"], second["warnings"]) == (1, True, [])
+
+    commands = [words[1:] for words in shell_commands("docs/tutorial.md") if words[0] == "splitrt"]
+    keys, helper, client, *from_the_second_terminal = commands[[words[0] for words in commands].index("keys") :]
+    assert harness.splitrt(*keys[:-1], f"127.0.0.1:{free_port()}", cwd=tmp_path).returncode == 0
+    names = ["client-0", "client-1", "client-2"]
+    with harness.Processes(tmp_path) as processes:
+        devices = [processes.start(*helper, cwd=tmp_path)]
+        for name in names:
+            shutil.copytree(tmp_path / "mine", tmp_path / name / "mine")
+            shutil.copy(tmp_path / "fleet/client.ticket", tmp_path / name)
+            devices.append(processes.start(*(word.replace(names[0], name) for word in client), cwd=tmp_path / name))
+        harness.wait_for(lambda: all("Waiting for a run" in each.output for each in devices), "the devices")
+        for words in from_the_second_terminal:
+            done = harness.splitrt(*words, cwd=tmp_path)
+            assert done.returncode == 0 and all(name in done.stdout for name in names), done.stdout
+    assert [each["clients"] for each in summary(tmp_path / "runs/boards")["rounds"]] == [names] * 3
 
 
 @pytest.mark.system
