@@ -11,8 +11,8 @@ from splitrt._errors import InputError
 from splitrt._job.extensions import name_of
 from splitrt._job.settings import Job
 
-#: As in the extras `equid` and `exact`. A solver of any other release counts as missing.
-#: OR-Tools 9.10 is for NumPy 1. 9.11 pins a protobuf that Flower refuses, and 9.12 to 9.14 clash with highspy's HiGHS.
+#: As in the extras `equid` and `exact`. A solver that is older counts as missing.
+#: OR-Tools 9.10 is for NumPy 1. The next four each pin an older protobuf, so installing one would break Flower.
 REQUIREMENTS = {
     "highspy": "highspy>=1.16.1",
     "pulp": "pulp>=3.3.1",
@@ -63,9 +63,9 @@ def _missing(planner: str) -> list[str]:
 
 
 def _is_usable(name: str) -> bool:
-    least, *barred = map(_numbers, REQUIREMENTS[name].split(","))
+    least = _numbers(REQUIREMENTS[name].partition(",")[0])
     try:
-        return bool(importlib.util.find_spec(name)) and _release(name) >= least and _release(name)[:2] not in barred
+        return bool(importlib.util.find_spec(name)) and _release(name) >= least
     except ImportError:
         return False
 
