@@ -11,8 +11,10 @@ from splitrt._planning.paper.integer_program import Cover, solve_program
 from splitrt._planning.paper.packing import Packing, greedy, level, some
 from splitrt._planning.solvers import can_run, install_command
 
-#: Enough to settle any fleet of about a dozen clients, in a tenth of a second.
+#: Partial assignments. Beyond this many, the integer program is the quicker way to a fit.
 _MOST_TRIED = 20_000
+#: Each helper's free memory and places.
+_Rooms = tuple[tuple[float, int], ...]
 
 
 def least_load(packing: Packing, budget: Budget, fitting: Ints | None = None) -> tuple[Ints, bool]:
@@ -62,10 +64,9 @@ def _backtrack(packing: Packing, budget: Budget) -> tuple[Ints | None, bool]:
     order = np.argsort(-demand.min(axis=1), kind="stable")
     needs, still_needed = demand[order].tolist(), demand.min(axis=1)[order][::-1].cumsum()[::-1].tolist()
     smallest = float(demand.min())
-    # A room is a helper's free memory and places. Clients that are alike leave the same rooms in many ways.
     empty = tuple(zip(packing.instance.capacity.tolist(), packing.instance.slots.tolist(), strict=True))
-    waiting: list[tuple[tuple[int, ...], tuple[tuple[float, int], ...]]] = [((), empty)]
-    seen = set()
+    waiting: list[tuple[tuple[int, ...], _Rooms]] = [((), empty)]
+    seen: set[_Rooms] = set()  # Clients that are alike leave the same rooms in many ways.
     while waiting and len(seen) < _MOST_TRIED and not budget.spent:
         helpers, rooms = waiting.pop()
         if len(helpers) == len(order):
