@@ -55,10 +55,11 @@ def checkpoint(
     base: Base | None,
     clients: Mapping[str, str],
     local: Mapping[str, str],
+    columns: list[str] | None = None,
 ) -> Checkpoint:
     has_state = strategy_state is not None
     stamp = Stamp(format=RUN_FORMAT, round=number, strategy=has_state, classes=classes or None, base=base)
-    stamp.clients, stamp.local = dict(clients), dict(local)
+    stamp.clients, stamp.local, stamp.columns = dict(clients), dict(local), columns
     return Checkpoint(number, list(stamped(model, stamp)), strategy_state)
 
 

@@ -272,7 +272,7 @@ class RunWriter(RunFolder):
         }
         finished.left_out = {name: self.secrets.without(reason) for name, reason in finished.left_out.items()}
         self._rank(finished, self.rounds)
-        files = checkpoint(finished.round, model, self.classes, strategy_state, base, clients, local)
+        files = checkpoint(finished.round, model, self.classes, strategy_state, base, clients, local, self.columns)
         record.events = [self.secrets.without(event) for event in record.events]
         record.checksums, record.resumable = files.checksums(), resumable
         self._write(self.round_file(finished.round), msgspec.json.encode(record))

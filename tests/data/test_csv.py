@@ -67,6 +67,7 @@ def numbered(count):
         '"","a","b","label"\n"1",1.5,1.2e3,"walk"\n"2",-.25,+3,"sit"\n',
         'a, b, label\n1.5, 1200, "walk"\n-0.25, 3, "sit"\n',
         "Unnamed: 0,label,a,b\n0,walk,1.5,1200\n1,sit,-0.25,3\n",
+        "a,,b,label\n1.5,,1200,walk\n-0.25, ,3,sit\n",
         "Pump 7; March, 2025\n\n" + CLEAN,
         "a,b,label\n1.5,1200,walk\n\n \na,b,label\n-0.25,3,sit,\n",
     ],
@@ -94,6 +95,54 @@ def test_drawn_tables_come_back_wherever_the_blocks_end(read, monkeypatch, seed)
     assert samples(read(text, ignore=["note"])) == table
     with pytest.raises(InputError, match=f"line {text.count(chr(10)) + 1}, column 'y' is not a number"):
         read(text + delimiter.join(["1", "?", "c.d", ""]), ignore=["note"])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_numpy_reads_a_drawn_file_as_the_csv_module_does(read, monkeypatch, seed):
+    odd = ["", " ", "NA", "nan", "#N/A", "TRUE", "1_0", "1.234", '"1,234"', '"2,5"', "2.5", "1 200", "inf", "x", " 7 "]
+    odd += ['"7"', ' "7"', ' "a,b"', '"a\nb"', "Sit", '5"', "1e3", "\N{MINUS SIGN}1"]
+    draw, at_once = random.Random(seed), csv_format._Reading._at_once
+    monkeypatch.setattr(csv_format, "_RISING_ROWS", 4)
+    monkeypatch.setattr(csv_format, "_BLOCK_CELLS", 0)
+
+    def outcome(method, text, options):
+        monkeypatch.setattr(csv_format._Reading, "_at_once", method)
+        try:
+            dataset = read(text, features=["0", "1"], **options)
+        except InputError as error:
+            return str(error)
+        return dataset.classes, [each.tolist() for each in dataset.take(np.arange(len(dataset)))]
+
+    for _ in range(150):
+        options = {"skip_missing": draw.random() < 0.7, "regression": draw.random() < 0.3}
+        delimiter, some = draw.choice(",;\t"), draw.sample(odd, 2)
+        rows = [["0", "1", "label", "note"]]
+        for _ in range(20):
+            label = "4" if options["regression"] else draw.choice(["sit", "walk", "3"])
+            cells = [draw.choice(some) if draw.random() < 0.08 else cell for cell in ("12", "-3", label, "")]
+            rows.append(rows[0] if draw.random() < 0.02 else cells)
+        text = "".join(delimiter.join(row) + "\n" for row in rows)
+        assert outcome(at_once, text, options) == outcome(lambda *_: None, text, options), text
+
+
+@pytest.mark.parametrize("row", [",2,sit", "1,NA,run", "1,2,", "TRUE,2,sit", "1 200,2,sit"])
+def test_only_the_first_block_with_an_odd_cell_is_read_cell_by_cell(read, monkeypatch, row):
+    blocks, slowly = [], csv_format._Reading._cell_by_cell
+    monkeypatch.setattr(csv_format, "_BLOCK_CELLS", 0)
+    monkeypatch.setattr(csv_format._Reading, "_cell_by_cell", lambda *given: blocks.append(1) or slowly(*given))
+    dataset = read("a,b,label\n" + f"1,2,sit\n{row}\n" * 50, skip_missing=True)
+    assert len(blocks) <= 1 and dataset.classes == ["sit"]
+
+
+def test_a_feature_may_rise_where_a_clock_may_not(read):
+    def file(values):
+        return "t,label\n" + "".join(f"{value},x\n" for value in values)
+
+    draws = np.random.RandomState(0).random_sample(60)
+    warming = 80 - 60 * np.exp(-np.arange(60) / 20)
+    assert len(read(file(warming))) == len(read(file(np.sort(draws)))) == 60
+    with pytest.raises(InputError, match="looks like a time"):
+        read(file(np.cumsum(20 + 2 * draws + 5000 * (draws > 0.9))))
 
 
 @pytest.mark.parametrize(
@@ -124,6 +173,8 @@ def test_a_bad_cell_is_named_and_not_quoted(read, tmp_path, row, message):
         (b"PK\x03\x04\0\0\xff,\xfe", {}, "must be CSV"),
         ("a,labels\n1,2\n", {}, "Did you mean labels?"),
         ("1,2,labelled\n", {}, r"no column 'label'\. Name"),
+        (CLEAN, {"label": "sit"}, r"no column 'sit'\. Name"),
+        ("acceleration,,label\n1,2,x\n", {}, "line 2 has a value in column 2, which has no heading"),
         ("a,a,label\n1,2,x\n", {}, "several columns named 'a'"),
         (CLEAN, {"features": ["a", "B"]}, "no column 'B'. Did you mean b?"),
         (CLEAN, {"ignore": ["c"]}, "no column 'c'.*data.args.ignore"),

@@ -70,7 +70,7 @@ def test_a_job_whose_figures_would_mislead_is_refused(job, tmp_path, setting, me
 
 
 @pytest.mark.system
-def test_other_columns_are_refused_on_a_client_and_on_a_resume(job, tmp_path):
+def test_other_columns_are_refused_on_a_client_on_a_resume_and_on_a_warm_start(job, tmp_path):
     without_features(job)
     swap_columns(job.with_name("pump-1.csv"))
     assert "columns of pump-1 differ from those of data.test" in refusal(job, tmp_path / "refused")
@@ -79,3 +79,6 @@ def test_other_columns_are_refused_on_a_client_and_on_a_resume(job, tmp_path):
     for file in job.parent.glob("*.csv"):
         swap_columns(file)
     assert "differ from those of the rounds so far" in refusal(job, tmp_path / "run", "--resume")
+    shutil.copy(tmp_path / "run" / "model.safetensors", job.parent)
+    said = refusal(job, tmp_path / "warm", "--set", "model.weights=model.safetensors")
+    assert "'vibration_mm_s' as feature 1, but model.weights was trained with it as feature 2" in said

@@ -138,6 +138,7 @@ class ModelCutting:
         self._own_classes.check()
         for name in sorted(datasets):
             self._evaluation.columns.require(datasets[name].columns, name)
+        self._warm_start.check_columns(self._evaluation.columns.names or [])
         datasets = self._without_strays(datasets)
         lists = [dataset.classes for dataset in datasets.values() if dataset.classes]
         if lists and self.classes is None:

@@ -1,20 +1,23 @@
-"""Keeping the class numbers that the weights in `model.weights` were trained with."""
+"""Keeping the class numbers and the columns that the weights in `model.weights` were trained with."""
 
+import json
 from pathlib import Path
 
 from torch import nn
 
 from splitrt._errors import InputError
 from splitrt._job.settings import Job
+from splitrt._model.building.stamp import read_stamp
 from splitrt._runs.checkpoints import saved_classes
 
 
 class WarmStart:
-    """The classes of the weights that a run starts from. Only weights that a run wrote have any."""
+    """The classes and columns of the weights that a run starts from. Only weights that a run wrote have any."""
 
     def __init__(self, job: Job, module: nn.Module) -> None:
-        weights = job.model.weights
-        self._known = (weights and saved_classes(job.folder / Path(weights).expanduser())) or []
+        file = job.folder / Path(job.model.weights).expanduser() if job.model.weights else None
+        stamp = read_stamp(file) if file else None
+        self._known, self._columns = (file and saved_classes(file)) or [], (stamp and stamp.columns) or []
         *_, last = module.parameters()
         self._head_is_full = last.shape[:1] == (len(self._known),)
 
@@ -27,6 +30,17 @@ class WarmStart:
                     f"data.classes has {name!r} as class {number}, but model.weights was trained with it as class "
                     f"{numbers[name]}. Keep the order of the weights and add new classes after them, or remove "
                     "data.classes."
+                )
+
+    def check_columns(self, columns: list[str]) -> None:
+        """Refuse a feature that has moved to another input. One with a new name may take any over."""
+        places = {name: place for place, name in enumerate(self._columns)}
+        for place, name in enumerate(columns):
+            if places.get(name, place) != place:
+                raise InputError(
+                    f"The data has the column {name!r} as feature {place + 1}, but model.weights was trained with it "
+                    f"as feature {places[name] + 1}. Keep the order of the weights, with data.args.features = "
+                    f"{json.dumps(self._columns, ensure_ascii=False)} in place of any data.args.ignore."
                 )
 
     def extended(self, classes: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ takes what else spreadsheets write or finds the cell to blame. A client's errors
 quotes a cell.
 """
 
+import contextlib
 import csv
 import itertools
 import logging
@@ -30,11 +31,12 @@ from splitrt._types.data_stats import MOST_CLASSES
 log = logging.getLogger("splitrt")
 
 _BLOCK_CELLS = 20_000
-#: A column that rises through so many rows is taken for a time or an id.
+#: A column that rises by even steps through so many rows is taken for a time or an id.
 _RISING_ROWS = 20
 _LARGEST = float(np.finfo(np.float32).max)
 #: What spreadsheets, pandas and R write for no value. "none" and "null" are not among them, as classes have such names.
 _MISSING = re.compile(r"|NA|(?i:-?nan|n/a|<na>)|#N/A|#NV|#.*[!?]")
+_PLAIN = re.compile(r" *[-+]?[0-9]+[.,]?[0-9]*([eE][-+]?[0-9]+)? *")
 _TRUTH = {"false": 0.0, "true": 1.0}
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
@@ -72,7 +74,7 @@ def read(path: Path, split: str, options: CsvOptions) -> CsvDataset:
     return dataset
 
 
-class _OtherMarkError(Exception):
+class _OtherMarkError(ValueError):
     """At this place is a number that the delimiter's usual decimal mark may not explain."""
 
 
@@ -91,6 +93,8 @@ class _Reading:
     def __init__(self, file: Path, options: CsvOptions, mark: str | None) -> None:
         self._file, self._options, self._known_mark = file, options, mark
         self._skipped = 0
+        #: The columns that have had a gap, or a number that NumPy cannot read. It lets Python convert their cells.
+        self._irregular: set[int] = set()
         self._spellings: dict[str, str] = {}
 
     def dataset(self, split: str, holdout: float) -> CsvDataset:
@@ -104,7 +108,8 @@ class _Reading:
         mean, std = _per_feature("mean", options.mean, 0, columns), _per_feature("std", options.std, 1, columns)
         for values, names in self._blocks():
             if not rows and len(values) >= _RISING_ROWS and options.features is None:
-                self._headings.refuse_counters(np.diff(values[:, :-1], axis=0).min(0) > 0)
+                steps = np.diff(values[:, :-1], axis=0)
+                self._headings.refuse_counters(np.median(steps, 0) < 1.5 * steps.min(0))
             rows += len(values)
             if holdout:
                 values = values[(draws.random_sample(len(values)) < holdout) == (split == "test")]
@@ -174,30 +179,44 @@ class _Reading:
                     f"{place} has {len(cells)} cell{'s' * (len(cells) > 1)}, and the headings in line {headings.line} "
                     f"have {width}. Correct or remove it.{hint}"
                 )
+            for column in headings.stray(width):
+                if cells[column].strip():
+                    raise InputError(
+                        f"{place} has a value in column {column + 1}, which has no heading. Give it one, or list the "
+                        "columns to read in data.args.features."
+                    )
             yield place, cells
 
     def _blocks(self) -> Iterator[_Block]:
         while block := list(itertools.islice(self._lines, _RISING_ROWS + _BLOCK_CELLS // len(self._headings.names))):
-            try:
+            found = None
+            with contextlib.suppress(ValueError):  # NumPy's quotes the cell, so no later error may have it as a cause.
                 found = self._at_once(block)
-            except ValueError:
-                found = self._cell_by_cell(block)
-            yield found
+            yield found or self._cell_by_cell(block)
 
     def _at_once(self, block: list[str]) -> _Block:
-        """Raises ValueError unless all is plain."""
-        headings, filled = self._headings, [line for line in block if line != "\n"]
-        if not filled or filled[-1].count('"') % 2:  # A quoted cell may go on in the next block.
+        """Gives what `_cell_by_cell` would, or raises ValueError."""
+        headings, options, filled = self._headings, self._options, [line for line in block if line != "\n"]
+        text, swap = "".join(filled), _SWAP_MARKS if self._mark == "," else {}
+        # A quoted cell may go on in the next block, and NumPy does not see quotes that follow a space.
+        if not filled or filled[-1].count('"') % 2 or ('"' in text and ' "' in text):
             raise ValueError
-        swap = _SWAP_MARKS if self._mark == "," else {}
-        used, named = [*headings.features, headings.label], len(headings.names)
-        width = max(named, filled[0].count(headings.delimiter) + 1)
+
+        def irregular(cell: str) -> float:
+            try:
+                return float(cell.replace("_", "?"))
+            except ValueError:
+                return math.nan if _MISSING.fullmatch(cell) else self._number(cell.translate(swap))
+
+        used = [*headings.features, headings.label]
+        width = max(len(headings.names), filled[0].count(headings.delimiter) + 1)
         cells = defaultdict[str, int](itertools.count().__next__)
         converters: dict = dict.fromkeys(set(range(width)).difference(used), len)
-        if not self._options.regression:
+        converters |= dict.fromkeys(self._irregular, irregular)
+        if not options.regression:
             converters[headings.label] = cells.__getitem__
         values = np.loadtxt(
-            "".join(filled).translate(swap).split("\n") if swap else filled,
+            text.translate(swap).split("\n") if swap else filled,
             delimiter=headings.delimiter.translate(swap),
             quotechar='"',
             comments=None,
@@ -205,27 +224,40 @@ class _Reading:
             ndmin=2,
             encoding=None,
         )
-        if values.shape != (len(filled), width) or values[:, named:].any() or not (abs(values) <= _LARGEST).all():
+        if values.shape != (len(filled), width) or values[:, headings.stray(width)].any():
             raise ValueError
-        try:
-            names = [self._class(cell.translate(swap)) for cell in cells]
-        except _OtherMarkError:
-            raise ValueError from None
-        self._line += len(block)
-        return values[:, used], names
+        values, labels = values[:, used], [cell.translate(swap) for cell in cells]
+        if (abs(values) > _LARGEST).any():
+            raise ValueError
+        lacking = np.isnan(values).any(1)
+        lacking |= np.isin(values[:, -1], [place for place, cell in enumerate(labels) if _MISSING.fullmatch(cell)])
+        if lacking.any():
+            if not options.skip_missing:
+                raise ValueError
+            values = values[~lacking]
+            if labels:
+                kept, values[:, -1] = np.unique(values[:, -1], return_inverse=True)
+                labels = [labels[int(place)] for place in kept]
+        if headings.names[headings.label] in map(plain_name, labels):  # Repeated headings may all be numbers.
+            raise ValueError
+        names = [*map(self._class, labels)]
+        self._line, self._skipped = self._line + len(block), self._skipped + int(lacking.sum())
+        return values, names
 
     def _cell_by_cell(self, block: list[str]) -> _Block:
         headings, samples = self._headings, []
         classes = defaultdict[str, int](itertools.count().__next__)
         for place, cells in self.rows(block, len(block)):
-            sample = []
+            sample: list[float] = []
             try:
-                for column in headings.features:
+                for column in (*headings.features, headings.label):
+                    if column == headings.label and not self._options.regression:
+                        sample.append(classes[self._class(cells[column])])
+                        break
+                    if not _PLAIN.fullmatch(cells[column]):
+                        self._irregular.add(column)
                     sample.append(self._number(cells[column]))
-                cell = cells[column := headings.label]
-                samples.append(
-                    [*sample, self._number(cell) if self._options.regression else classes[self._class(cell)]]
-                )
+                samples.append(sample)
             except _OtherMarkError:
                 raise _OtherMarkError(f"{place}, column {headings.names[column]!r}") from None
             except _BadCellError as error:
@@ -243,7 +275,7 @@ class _Reading:
         return value
 
     def _class(self, cell: str) -> str:
-        name = plain_name(cell).strip('"')  # NumPy leaves the quotes on a cell that begins with a space.
+        name = plain_name(cell)
         if (value := self._value(name)) is not None and not name.isalpha():
             if not value.is_integer():
                 raise _BadCellError(

@@ -6,7 +6,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from splitrt._errors import InputError
@@ -20,6 +20,8 @@ _FIRST_LINES = 100
 #: As pandas names its index when it reads its own file back.
 _UNNAMED = re.compile(r"(Unnamed: [0-9.]+)?")
 _TIME_OR_ID = re.compile(r"(?i)(.*[_ ])?(timestamp|datetime|id)([_ ].*)?|(time|date|index)([_ ]*\W?[mnuµ]?s\W?)?")
+#: Its line, its delimiter and its cells.
+_Row = tuple[int, str, list[str]]
 
 
 @dataclass
@@ -34,10 +36,16 @@ class Headings:
     features: list[int]
     #: The job's `ignore`, or None if it lists the features.
     ignored: list[str] | None
+    #: Those without a heading among the features. Before all headings, such a column numbers the rows.
+    unnamed: list[int] = field(default_factory=list)
 
     @property
     def feature_names(self) -> list[str]:
         return [self.names[column] for column in self.features]
+
+    def stray(self, width: int) -> list[int]:
+        """The columns of so wide a row in which a value would be lost unawares."""
+        return [*self.unnamed, *range(len(self.names), width)]
 
     def are_repeated(self, cells: list[str]) -> bool:
         return self.names[self.label] in "".join(cells[self.label : self.label + 1]) and _names(cells) == self.names
@@ -63,7 +71,7 @@ def find_headings(
     """They are the first row that has the label's column, which also settles the delimiter. And the lines after it."""
     first, label = list(itertools.islice(lines, _FIRST_LINES)), plain_name(label)
     rows = list(_rows(first, label.casefold()))
-    found = [row for row in rows if label.casefold() in map(str.casefold, row[2])]
+    found = [row for row in rows if label.casefold() in map(str.casefold, row[2]) and not _is_sample(row, rows)]
     if not found:
         words = [name for *_, names in rows if not any(map(possible_marks, names)) for name in names]  # No sample's.
         raise InputError(
@@ -98,12 +106,20 @@ def find_headings(
     columns = [places[name][0] for name in wanted]
     headings = Headings(file, delimiter, line, names, places[label][0], columns, None if features else ignore)
     if features is None:
+        headings.unnamed = [column for column in places.get("", ()) if any(names[:column])]
         headings.refuse_counters(map(_TIME_OR_ID.fullmatch, wanted))
     return headings, itertools.chain(first[line:], lines)
 
 
-def _rows(lines: list[str], label: str) -> Iterator[tuple[int, str, list[str]]]:
-    """For each delimiter, the rows of several cells as far as the first with the label: line, delimiter and cells."""
+def _is_sample(row: _Row, rows: list[_Row]) -> bool:
+    """Were `label` a class's name, that row's cells would pass for headings, which the coordinator is told."""
+    line, delimiter, cells = row
+    is_below = any(other[0] < line and other[1] == delimiter and len(other[2]) >= len(cells) for other in rows)
+    return is_below and any(map(possible_marks, cells))
+
+
+def _rows(lines: list[str], label: str) -> Iterator[_Row]:
+    """For each delimiter, the rows of several cells as far as the first with the label."""
     for delimiter in ",;\t|":
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         with contextlib.suppress(csv.Error):

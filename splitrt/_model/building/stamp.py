@@ -37,6 +37,8 @@ class Stamp(Struct, omit_defaults=True, kw_only=True):
     #: Whether the strategy had a state after that round.
     strategy: bool = False
     classes: list[str] | None = None
+    #: The names of its inputs, if they came from CSV files.
+    columns: list[str] | None = None
     base: Base | None = None
     #: The digest of each client's state after that round.
     clients: dict[str, str] = {}
