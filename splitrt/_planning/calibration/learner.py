@@ -67,8 +67,9 @@ class Learner:
         }
         present = {*choices, *(choice.helper for choice in choices.values()), COORDINATOR, ""}
         spans = as_run = [span for span in spans if {span.device, span.client, span.sender} <= present]
+        predicted = plan.spans
         if cores := costs.round.shared_cores:  # The waits for a core are no news about a device or a link.
-            spans = CoreClock(spans, cores, to_shared=False).spans()
+            spans, predicted = (CoreClock(each, cores, to_shared=False).spans() for each in (as_run, predicted))
         new = {span.device for span in spans} - self._seen
         self._seen |= new
         self._seen_clients |= new & choices.keys()
@@ -78,7 +79,7 @@ class Learner:
             if not span.sender:
                 work[span.device].append(span)
         for name in new - {COORDINATOR}:
-            work[name] = _without_first_calls(work[name], plan.spans)
+            work[name] = _without_first_calls(work[name], predicted)
         shares: dict[Key, float] = {}
         for helper in fleet.helpers:
             work[helper.name] = _as_on_all_threads(work[helper.name], helper, plan)
@@ -117,8 +118,11 @@ class Learner:
         # A medium's rate is noisy, and the stretch must suit the rate that it will be used with.
         media = {key: self._trends[key].value for key in ratios if key[1] == "medium"}
         as_found = _stretched(_corrected(fleet, ratios | media), 1.0, 1.0)
-        if cores or not new:  # On shared cores, others use a device's gaps, so only the total tells.
+        if not new:
             stretches = _stretches(as_found, plan, as_run)
+        elif cores:  # Others use a device's gaps, so only the total tells.
+            of_round, of_batch = _stretches(as_found, plan, as_run)
+            stretches = min(_MOST_FIRST_STRETCH, of_round), min(_MOST_FIRST_STRETCH, of_batch)
         elif plan.spans_complete and plan.predicted_ms:
             # First calls distort the total, but not the gaps between spans.
             gaps_ms = max(0.0, _gaps_ms(spans) - _gaps_ms(plan.spans))

@@ -182,8 +182,10 @@ def test_a_first_batch_that_is_only_somewhat_slower_is_not_learned_either():
         assert after.forward_ms + after.backward_ms == pytest.approx(before.forward_ms + before.backward_ms)
 
 
-def test_a_stall_in_the_first_round_is_hardly_learned_and_soon_forgotten():
+@pytest.mark.parametrize("cores", [None, 2])
+def test_a_stall_in_the_first_round_is_hardly_learned_and_soon_forgotten(cores):
     fleet = rich_fleet(7, clients=3, jitter=0)
+    fleet.round.shared_cores = cores
 
     def stalled(spans):
         delay_ms = 10 * length_ms(spans)

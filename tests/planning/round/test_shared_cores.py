@@ -31,6 +31,15 @@ def test_a_transfer_keeps_a_core_busy_at_each_end(cores, end_ms):
     assert CoreClock(own, cores, to_shared=True).time_ms(10) == pytest.approx(end_ms)
 
 
+def test_a_transfer_needs_no_core_while_it_waits_in_a_queue():
+    weights = [Span("weights", f"c{place}", 0, 10 * place, sender="coordinator") for place in range(1, 9)]
+    assert CoreClock(weights, 2, to_shared=True).time_ms(80) == pytest.approx(80)
+    inward = [Span("send1", "h", 0, 10 * place, sender=f"c{place}") for place in range(1, 5)]
+    clock = CoreClock([*inward, *weights], 2, to_shared=True)
+    assert clock.time_ms(80) == pytest.approx(2 * 40 + 40)
+    assert times(CoreClock(clock.spans(), 2, to_shared=False).spans()) == pytest.approx(times([*inward, *weights]))
+
+
 def test_a_timeline_without_spans_keeps_its_clock():
     clock = CoreClock([], 2, to_shared=True)
     assert (clock.spans(), clock.time_ms(7.0)) == ([], 7.0)
@@ -38,8 +47,11 @@ def test_a_timeline_without_spans_keeps_its_clock():
 
 @pytest.mark.parametrize("pace", ["free", "lockstep"])
 def test_on_one_core_a_round_takes_the_sum_of_its_work(pace):
-    alone, crowded = (plan_round(flat_fleet(3, 4, pace, shared_cores=cores), "auto", 5) for cores in (None, 1))
-    work_ms = sum(span.end_ms - span.start_ms for span in alone.spans)
+    fleets = [flat_fleet(3, 4, pace, shared_cores=cores) for cores in (None, 1)]
+    for fleet in fleets:  # As over loopback, the helper's end is no faster than a client's.
+        fleet.helpers[0].up_mbit = fleet.helpers[0].down_mbit = 8
+    alone, crowded = (plan_round(fleet, "auto", 5) for fleet in fleets)
+    work_ms = 3 * 4 * (180 + 4 * 1)
     assert work_ms > 2 * alone.predicted_ms
     assert crowded.predicted_ms == pytest.approx(work_ms)
     assert max(span.end_ms for span in crowded.spans) == pytest.approx(work_ms)
