@@ -444,8 +444,9 @@ class ModelCutting:
                     why = f"it has {count} layers, and no part may be empty"
                 elif reasons := [reason for cut in cuts if (reason := self.outline.layers[cut - 1].why_no_cut)]:
                     why = reasons[0]
+                fix = 'Set it to "auto", or see' if setting == "plan.cuts" else "See"
                 raise InputError(
-                    f"{job.file}: {setting} = {list(cuts)} does not fit the model: {why}. See `splitrt profile`."
+                    f"{job.file}: {setting} = {list(cuts)} does not fit the model: {why}. {fix} `splitrt profile`."
                 )
 
 
