@@ -1,9 +1,10 @@
 """What `splitrt status` and `splitrt stop` have in common: finding a run, and asking its coordinator."""
 
+import contextlib
 import time
 from pathlib import Path
 
-from splitrt._errors import InputError, RunError
+from splitrt._errors import InputError, RunError, SplitrtError
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.keyring import is_in_use, key_folder
 from splitrt._runs.places import latest_folder
@@ -21,10 +22,18 @@ _PATIENCE_S = 4.0
 _BRIEF_CALL_S = 1.5
 
 
-def default_place() -> Path:
-    """The latest run, or its sweep if that goes on."""
-    latest = latest_folder()
-    return latest.parent if SweepFolder(latest.parent).is_live() else latest
+def find_place(given: Path | None) -> Path:
+    """By default the latest run, or its sweep if that goes on."""
+    if given is None:
+        latest = latest_folder()
+        return latest.parent if SweepFolder(latest.parent).is_live() else latest
+    try:
+        RunFolder(given).keys_file.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:
+        raise InputError(f"Cannot read {given}: {error.strerror}. Check the path, and run this as its owner.") from None
+    return given
 
 
 def ask(place: Path, request: AskStatus | Stop, listen_s: float = 0.0) -> Answer:
@@ -64,15 +73,18 @@ def _ask_fleet(keys: Path, request: AskStatus | Stop, listen_s: float) -> Answer
     """A roll call lasts at least `listen_s`."""
     from splitrt._launch.roll_call import call_the_roll
 
-    began_s = time.monotonic()
+    began_s, ticket_file = time.monotonic(), RunFolder(keys).ticket_file("operator")
     timeout_s = _BRIEF_CALL_S
     while True:
         if isinstance(request, Stop) and not is_in_use(keys):
             return NoRun([])
         if isinstance(request, AskStatus) and (heard := call_the_roll(keys, began_s + listen_s)):
+            if not heard.standing_by:  # The folder may be a copy, and a run under way on the coordinator's machine.
+                with contextlib.suppress(SplitrtError):
+                    return _call(ticket_file, request, _BRIEF_CALL_S)
             return heard
         try:
-            answer = _call(RunFolder(keys).ticket_file("operator"), request, timeout_s)
+            answer = _call(ticket_file, request, timeout_s)
         except UnreachableError as error:
             if timeout_s == _PATIENCE_S and time.monotonic() > began_s + listen_s:
                 raise RunError(f"{error} A command holds the keys in {keys}, and may still be starting.") from None

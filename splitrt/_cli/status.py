@@ -33,14 +33,15 @@ def status(
     ] = 0,
 ) -> None:
     """Show what a run or a sweep is doing, how long it has left, each device's state, and who stands by."""
-    from splitrt._cli.operator import ask, default_place, describe_sweep
+    from splitrt._cli.operator import ask, describe_sweep, find_place
+    from splitrt._runs.keyring import sweep_using
     from splitrt._runs.sweep_record import SweepFolder
     from splitrt._table import text_table
     from splitrt._transport.calls import AskStatus
 
-    place = folder or default_place()
-    sweep = SweepFolder(place)
+    place = find_place(folder)
     answer = ask(place, AskStatus(), wait)
+    sweep = sweep_using(place) or SweepFolder(place)
     is_sweep = sweep.file.exists()
     if as_json:
         return typer.echo(msgspec.json.encode(_figures(answer) | (_of_sweep(sweep) if is_sweep else {})))
@@ -68,8 +69,8 @@ def _print(answer: "Answer") -> None:
         _print_standing_by(answer.standing_by)
         if not answer.standing_by:
             say(
-                'No device stands by. One does once it has printed "Waiting for a run". If it has, add --wait 120 '
-                "here, and meanwhile run `splitrt doctor --join TICKET` there."
+                'No device stands by. One does once it has printed "Waiting for a run". If it has, run this on the '
+                "coordinator's machine with --wait 120, and meanwhile `splitrt doctor --join TICKET` on the device."
             )
     else:
         say(describe_ended(answer) if answer else f"Running: {_BETWEEN}.")

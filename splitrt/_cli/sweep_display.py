@@ -18,7 +18,7 @@ from splitrt._launch.local import run_locally
 from splitrt._launch.sweep import Sweep, SweepStoppedError
 from splitrt._report.comparison import Comparison
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import choose_keys, is_standing
+from splitrt._runs.keyring import choose_keys, note_sweep
 from splitrt._transport.addresses import Address
 from splitrt._words import some
 
@@ -34,9 +34,9 @@ def trainer(
     advertise: Sequence[Address] = (),
 ) -> TrainWatched:
     """On the standing fleet of `keys`, or else on this machine. A sweep that began on a fleet stays on it."""
-    begun = next((path for path in sorted(sweep.path.glob("*/")) if is_standing(RunFolder(path))), sweep.path)
-    keys = choose_keys(keys, begun, sweep.resumes)
+    keys = choose_keys(keys, sweep.path, sweep.resumes)
     refuse_device_beside(keys, device)
+    note_sweep(sweep.path, keys)
     if keys is None:
         return lambda job, folder, watcher, resume: run_locally(job, folder, watcher, resume=resume, device=device)
 

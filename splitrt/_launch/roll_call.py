@@ -5,12 +5,11 @@ import time
 from pathlib import Path
 
 import filelock
-import msgspec
 
-from splitrt._coordinator.fleet.standby import StandbyList
+from splitrt._coordinator.fleet.reception import Reception, version_problem
 from splitrt._errors import InputError
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import CurrentGrants, Keyring, is_in_use, read_keyring, roll_call_lock
+from splitrt._runs.keyring import Grant, Keyring, is_in_use, read_keyring, roll_call_lock
 from splitrt._transport import calls
 from splitrt._transport.addresses import Address
 from splitrt._transport.endpoint import Endpoint
@@ -57,36 +56,24 @@ def bind_fleet(keyring: Keyring) -> Endpoint:
         raise InputError(f"{str(error).partition('. ')[0]}.") from None
 
 
-class _Answers:
+class _Answers(Reception):
     """Admits nobody, and notes who has asked."""
 
     def __init__(self, folder: RunFolder) -> None:
-        self._grants = CurrentGrants(folder)
+        super().__init__(folder)
         self._helpers: dict[str, list[Address]] = {}
-        self.standby = StandbyList()
         #: When every device has had its chance.
         self.complete_s = time.monotonic() + ROLL_CALL_S
         self.is_awaited = False
 
-    def knows(self, key: str) -> bool:
-        return key in self._grants.by_key()
-
-    def answer(self, key: str, request: bytes, seen_host: str) -> bytes:
-        return msgspec.msgpack.encode(self._reply(key, calls.decode_request(request), seen_host))
-
-    def _reply(self, key: str, request: calls.Request, seen_host: str) -> calls.Reply:
-        grant = self._grants.by_key().get(key)
-        if grant is None:
-            return calls.NO_SUCH_TICKET
+    def _reply(self, grant: Grant, request: calls.Request, seen_host: str) -> calls.Reply:
         if isinstance(request, calls.Enrol):
-            self.standby.add(grant, request, seen_host)
+            self.standby.add(grant, request, seen_host, version_problem(request.version))
             if grant.role == "helper":
                 self._helpers[request.name or grant.name or request.hostname] = request.addresses
             return calls.NOT_NOW
         if isinstance(request, calls.AskHelpers):
             return calls.HelperList(__version__, self._helpers)
-        if grant.role != "operator":
-            return calls.not_an_operator(grant.role)
         if isinstance(request, calls.AskStatus) and time.monotonic() < self.complete_s:
             self.is_awaited = True
             return calls.NOT_NOW

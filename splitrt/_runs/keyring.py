@@ -20,13 +20,14 @@ from splitrt._errors import InputError
 from splitrt._files import path_from, stored_path, write_atomic, write_file
 from splitrt._runs.folder import LOCK_WAIT_S, RunFolder, is_locked
 from splitrt._runs.records import RUN_FORMAT, read_record
+from splitrt._runs.sweep_record import SweepFolder
 from splitrt._transport.addresses import Address, advertised
 from splitrt._transport.keys import KeyPair, new_key_pair
 from splitrt._transport.tickets import Role, Ticket, read_ticket, write_ticket
 from splitrt._words import did_you_mean
 
 ROLES: tuple[Role, ...] = ("helper", "client", "operator")
-_KEYS_NOTE = "keys-folder.json"
+_KEYS_NOTE, _SWEEP_NOTE = "keys-folder.json", ".sweep-folder.json"
 _IN_USE, _ROLL_CALL = ".in-use.lock", ".roll-call.lock"
 #: A roll call gives way to a run in a small part of this, unless it is suspended.
 _GIVING_WAY_S = 10.0
@@ -83,9 +84,17 @@ class CurrentGrants:
         return self._grants
 
 
-class _KeysNote(Struct, kw_only=True):
+class _FolderNote(Struct, kw_only=True):
     format: int = RUN_FORMAT
     folder: str
+
+
+def _noted(file: Path) -> Path:
+    return path_from(read_record(file, _FolderNote).folder)
+
+
+def _note(file: Path, folder: Path) -> None:
+    write_file(file, msgspec.json.encode(_FolderNote(folder=stored_path(folder.resolve()))))
 
 
 def is_standing(run: RunFolder) -> bool:
@@ -95,7 +104,7 @@ def is_standing(run: RunFolder) -> bool:
 
 def key_folder(run: RunFolder) -> RunFolder:
     """The folder that holds this run's keys and tickets."""
-    return RunFolder(path_from(read_record(run.path / _KEYS_NOTE, _KeysNote).folder)) if is_standing(run) else run
+    return RunFolder(_noted(run.path / _KEYS_NOTE)) if is_standing(run) else run
 
 
 def note_key_folder(run: RunFolder, keys: Path | None) -> None:
@@ -103,7 +112,24 @@ def note_key_folder(run: RunFolder, keys: Path | None) -> None:
     if keys is None:
         (run.path / _KEYS_NOTE).unlink(missing_ok=True)
     else:
-        write_file(run.path / _KEYS_NOTE, msgspec.json.encode(_KeysNote(folder=stored_path(keys.resolve()))))
+        _note(run.path / _KEYS_NOTE, keys)
+
+
+def note_sweep(sweep: Path, keys: Path | None) -> None:
+    """Between its runs a sweep holds no keys, so its folder and theirs each get a note of the other."""
+    if keys:
+        with holding_keys(keys):
+            if (other := sweep_using(keys)) and other.path != sweep.resolve():
+                raise _in_use(f"The sweep in {other.path}", keys)
+            _note(keys / _SWEEP_NOTE, sweep)
+    note_key_folder(RunFolder(sweep), keys)
+
+
+def sweep_using(keys: Path) -> SweepFolder | None:
+    if not (keys / _SWEEP_NOTE).exists():
+        return None
+    sweep = SweepFolder(_noted(keys / _SWEEP_NOTE))
+    return sweep if sweep.is_live() and key_folder(RunFolder(sweep.path)).path == keys.resolve() else None
 
 
 def choose_keys(given: Path | None, out: Path, resume: bool) -> Path | None:
@@ -125,8 +151,7 @@ def holding_keys(keys: Path) -> Iterator[None]:
         keys.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock.acquire(LOCK_WAIT_S)
     except filelock.Timeout:
-        stop = shlex.join(["splitrt", "stop", str(keys)])
-        raise InputError(f"Another run is using the keys in {keys}. Wait for it, or end it with `{stop}`.") from None
+        raise _in_use("Another run", keys) from None
     except FileExistsError:
         raise InputError(f"{keys} is a file. Give a folder, in which the tickets will be kept.") from None
     except OSError as error:
@@ -138,9 +163,14 @@ def holding_keys(keys: Path) -> Iterator[None]:
         lock.release()
 
 
+def _in_use(user: str, keys: Path) -> InputError:
+    stop = shlex.join(["splitrt", "stop", str(keys)])
+    return InputError(f"{user} is using the keys in {keys}. Wait for it, or end it with `{stop}`.")
+
+
 def roll_call_lock(keys: Path) -> filelock.BaseFileLock:
     """Whoever listens for a fleet's devices between runs holds this, and lets go as soon as the keys are in use."""
-    return filelock.FileLock(keys / _ROLL_CALL)
+    return filelock.FileLock(keys / _ROLL_CALL, mode=0o666)  # Or one `sudo splitrt status` locks the owner out.
 
 
 def _wait_for_roll_call(keys: Path) -> None:

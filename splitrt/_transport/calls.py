@@ -109,7 +109,7 @@ class Standby(Struct):
     #: Where its calls come from.
     address: str
     stays: bool
-    #: Why the run that goes on leaves it out.
+    #: Why the run that goes on leaves it out, or why any run would.
     reason: str
 
 
@@ -150,18 +150,6 @@ Reply = Welcome | Refused | HelperList | RunStatus | NoRun
 
 #: Nothing is wrong, and the caller is to go on asking.
 NOT_NOW = Refused("", temporary=True)
-NO_SUCH_TICKET = Refused("this key is not a valid ticket's.")
-
-
-def not_an_operator(role: str) -> Refused:
-    return Refused(f"a {role}'s ticket cannot see or stop the run. Use operator.ticket.")
-
-
-def decode_request(raw: bytes) -> Request:
-    try:
-        return msgspec.msgpack.decode(raw, type=Request)
-    except (msgspec.DecodeError, ValueError, RecursionError):
-        raise WireError("the request cannot be read. Install the same splitrt on every device.") from None
 
 
 class UnreachableError(RunError):

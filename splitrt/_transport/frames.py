@@ -61,6 +61,14 @@ class Rejection(NamedTuple):
 Frame = Chunk | Status | Call | Rejection
 
 
+class OtherProtocolError(WireError):
+    """A frame of another protocol version. `body` is what follows its version and kind."""
+
+    def __init__(self, message: str, body: memoryview) -> None:
+        super().__init__(message)
+        self.body = body
+
+
 def pack(frame: Frame) -> bytes:
     if isinstance(frame, Chunk):
         parts = [b"D", _CHUNK.pack(frame.position, frame.message_end), frame.data]
@@ -80,10 +88,11 @@ def unpack(raw: bytes | memoryview) -> Frame:
         return Rejection(bytes(body[:2000]).decode(errors="replace"))
     if len(view) >= 2 and view[0] != PROTOCOL:
         # Versions first meet in a call, so it is the coordinator that says this, and the caller that shows it.
-        raise WireError(
+        raise OtherProtocolError(
             f"protocol version {view[0]} cannot talk to version {PROTOCOL}. Install the same splitrt on every device: "
             f"upgrade it on {'this device' if view[0] < PROTOCOL else 'the coordinator'}. "
-            f"The coordinator has splitrt {__version__}."
+            f"The coordinator has splitrt {__version__}.",
+            body,
         )
     if kind == b"D" and len(body) > _CHUNK.size:
         position, message_end = _CHUNK.unpack_from(body)

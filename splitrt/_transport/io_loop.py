@@ -43,6 +43,9 @@ class CallHandler(Protocol):
 
     def answer(self, key: str, request: bytes, seen_host: str) -> bytes: ...
 
+    def overhear(self, key: str, request: bytes, seen_host: str) -> None:
+        """A call in another protocol version, which is rejected."""
+
 
 class _Departure(NamedTuple):
     """The next chunk to send, which is due once it has crossed the emulated uplink."""
@@ -271,12 +274,14 @@ class IoLoop:
             self._on_frame(peer, raw.buffer)
             return
         reply: frames.Frame = frames.Rejection("this device was declared dead")
+        seen_host = str(raw.get("Peer-Address")).removeprefix("::ffff:")
         try:
             frame = frames.unpack(raw.buffer)
             if isinstance(frame, frames.Call) and self._call_handler:
-                seen_host = str(raw.get("Peer-Address"))
-                reply = frames.Call(self._call_handler.answer(key, frame.body, seen_host.removeprefix("::ffff:")))
+                reply = frames.Call(self._call_handler.answer(key, frame.body, seen_host))
         except WireError as error:
+            if isinstance(error, frames.OtherProtocolError) and self._call_handler:
+                self._call_handler.overhear(key, bytes(error.body), seen_host)
             reply = frames.Rejection(str(error))
         router.send_multipart([route, frames.pack(reply)])
 

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import pytest
 from typer.testing import CliRunner
 
+from splitrt._cli import operator
 from splitrt._cli.main import app
 from splitrt._cli.operator import ask
 from splitrt._doctor.reachability import check_run
@@ -186,9 +187,24 @@ def test_a_long_roll_call_answers_the_doctor_and_follows_the_tickets(keys, monke
 
 def test_an_empty_fleet_and_a_port_that_is_taken_are_told_apart(keys, port, monkeypatch):
     monkeypatch.setattr(roll_call, "ROLL_CALL_S", 0)
+    monkeypatch.setattr(operator, "_BRIEF_CALL_S", 0)
     assert "No device stands by" in command("status", keys)
+    with keyring.roll_call_lock(keys):  # Root may have made this file, and the owner must still be able to lock it.
+        assert (keys / ".roll-call.lock").stat().st_mode & 0o002
     with socket.create_server(("127.0.0.1", port)):
         assert "the port is already in use" in str(command("status", keys))
+
+
+@pytest.mark.parametrize("name", ["status", "stop"])
+def test_another_user_is_told_whose_keys_these_are(keys, monkeypatch, name):
+    def stat(path, own=Path.stat, **options):  # As in a folder of mode 700, which would not keep root out.
+        if keys in path.parents:
+            raise PermissionError
+        return own(path, **options)
+
+    monkeypatch.setattr(Path, "stat", stat)
+    for place in (keys, keys / "operator.ticket"):
+        assert "run this as its owner" in str(command(name, place))
 
 
 def test_a_suspended_roll_call_is_named_to_the_run_that_it_keeps_waiting(keys, monkeypatch):

@@ -4,16 +4,20 @@ import contextlib
 import json
 import os
 import pty
+import shutil
 import signal
 import socket
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 from msgspec.structs import replace
 
+from splitrt._cli import stop
 from splitrt._cli.operator import ask
 from splitrt._coordinator import process
 from splitrt._coordinator.fleet import standby
@@ -22,6 +26,7 @@ from splitrt._device.options import DeviceOptions
 from splitrt._doctor.reachability import ask_coordinator
 from splitrt._errors import InputError
 from splitrt._job.load import load_job
+from splitrt._launch import roll_call
 from splitrt._launch.code_update import update_code
 from splitrt._launch.fleet_keys import make_keys
 from splitrt._launch.job_code import files_to_copy
@@ -29,7 +34,7 @@ from splitrt._launch.standing_records import Registration, find_standing
 from splitrt._runs import keyring
 from splitrt._runs.folder import RunFolder
 from splitrt._runs.writer import RunWriter
-from splitrt._transport import calls
+from splitrt._transport import calls, frames
 from splitrt._transport.addresses import Address
 from splitrt._transport.keys import new_key_pair
 from splitrt._transport.tickets import Ticket, read_ticket
@@ -140,6 +145,50 @@ def test_a_run_that_starts_during_a_roll_call_goes_first_and_is_then_asked(liste
         assert enrol(read_ticket(keys / "client.ticket")) == calls.NOT_NOW
         with listening("one", listen=None):
             assert status.result(30).activity == "starting"
+
+
+@pytest.mark.parametrize("has_run", [False, True])
+def test_a_device_of_another_release_is_listed_with_that_reason(listening, keys, monkeypatch, has_run):
+    def earlier_release(frame, pack=frames.pack):
+        request = msgspec.msgpack.decode(frame.body) if isinstance(frame, frames.Call) else {}
+        if request.get("name") != "old":
+            return pack(frame)
+        del request["version"]
+        return b"\x04C" + msgspec.msgpack.encode(request)
+
+    make_keys(keys, [Address("127.0.0.1", free_port())], None)
+    client = read_ticket(keys / "client.ticket")
+    monkeypatch.setattr(frames, "pack", earlier_release)
+    monkeypatch.setattr(roll_call, "ROLL_CALL_S", 0)
+    with ThreadPoolExecutor() as pool, listening("one", listen=None) if has_run else contextlib.nullcontext():
+        pool.submit(roll_call.call_the_roll, keys, time.monotonic() + 30)
+        assert enrol(client, name="a", version="0.2.0+h0").temporary != has_run  # A look must end no device.
+        assert "protocol version 4" in enrol(client, name="old").reason
+        heard = ask(keys, calls.AskStatus()).standing_by
+        if not has_run:
+            keyring.check_keys(keys)  # Which ends the roll call.
+    reasons = {device.name: device.reason.partition(",")[0] for device in heard}
+    assert reasons == {"a": "it runs splitrt 0.2.0+h0", "old": "it runs splitrt 0.1.0"}
+
+
+def test_stop_on_the_keys_says_whether_the_run_has_let_go_of_them(listening, keys, monkeypatch, capsys):
+    with contextlib.ExitStack() as run:
+        run.enter_context(listening("one"))
+        monkeypatch.setattr(stop, "_WAIT_S", 0)
+        stop.stop(keys)
+        monkeypatch.setattr(stop, "_WAIT_S", 30)
+        monkeypatch.setattr(stop, "time", SimpleNamespace(monotonic=time.monotonic, sleep=lambda _: run.close()))
+        stop.stop(keys)
+    assert capsys.readouterr().out == "The run is stopping.\nThe run was stopped.\n"
+
+
+def test_a_copy_of_the_keys_on_another_machine_shows_the_run(listening, keys, tmp_path, monkeypatch):
+    monkeypatch.setattr(roll_call, "ROLL_CALL_S", 0)
+    with listening("one"):
+        copy = shutil.copytree(keys, tmp_path / "copy")
+        elsewhere = replace(keyring.stored_keyring(copy), bound=Address("127.0.0.1", free_port()))
+        (copy / "keys.json").write_bytes(msgspec.json.encode(elsewhere))
+        assert ask(copy, calls.AskStatus()).activity == "starting"
 
 
 def test_a_ticket_from_another_run_is_called_that_but_another_program_is_not(listening, keys):

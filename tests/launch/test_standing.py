@@ -169,11 +169,15 @@ def test_a_fleet_stands_before_any_job_and_still_does_after_an_estimate_and_comp
 
     options = (fleet.job, "--keys", fleet.keys, *settings("train.rounds=1", "clients=[{name='a'}]"))
     assert "Round 1" in command("estimate", *options)
+    hosts = write_hosts(tmp_path / "hosts.toml", {"h": "h"}, {"a": "a"})
+    (fleet.code("a") / "tiny.py").unlink()  # Only an estimate that copies the code can profile this device.
+    copied = splitrt("estimate", *options, "--hosts", hosts, env=fleet.ssh)
+    assert "Standing by already: a, h." in copied.stdout and "Round 1" in copied.stdout, copied.stdout
     command("compare", *options, "--out", tmp_path / "times")
     command("compare", *options, "--out", tmp_path / "accuracy", "--to-accuracy", 0.99)
     for run in (tmp_path / "times/job", *tmp_path.glob("times/equid-*"), *tmp_path.glob("accuracy/paper-*")):
         assert_weights(run, plain_fedavg([["a"]]))
-    assert fleet.devices["a"].output.count("Joined as") == 1 + 4 + 3
+    assert fleet.devices["a"].output.count("Joined as") == 2 + 4 + 3
 
     fleet.wait_until_idle()
     fleet.devices["b"].terminate()

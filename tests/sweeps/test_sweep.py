@@ -9,15 +9,15 @@ import pytest
 import torch
 from typer.testing import CliRunner
 
-from splitrt._cli import stop, sweep_display
+from splitrt._cli import operator, stop, sweep_display
 from splitrt._cli.main import app
 from splitrt._errors import InputError, NoPlanError, RunError
 from splitrt._job.grid import grid_points
 from splitrt._job.load import load_job
+from splitrt._launch import roll_call
 from splitrt._launch.fleet_keys import make_keys
 from splitrt._launch.sweep import Sweep
-from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import note_key_folder
+from splitrt._runs.keyring import note_sweep, sweep_using
 from splitrt._runs.places import choose_folder
 from splitrt._transport.addresses import Address
 from tests.launch.support import free_port
@@ -116,7 +116,6 @@ def test_what_began_on_a_standing_fleet_resumes_there(job, out, tmp_path, monkey
         used.append(keys)
         write_run(folder, job, [0.5] * job.train.rounds, status="stopped" if len(used) == 1 else "finished")
         (folder / "fleet.json").write_bytes(msgspec.json.encode(made_up_fleet(["a"], ["h"], 1)))
-        note_key_folder(RunFolder(folder), keys)
 
     used, keys = [], tmp_path / "keys"
     make_keys(keys, [Address("127.0.0.1", free_port())], None)
@@ -125,6 +124,30 @@ def test_what_began_on_a_standing_fleet_resumes_there(job, out, tmp_path, monkey
     for flags in (["--keys", str(keys)], ["--resume"]):
         assert CliRunner().invoke(app, [*words, str(job), "--out", str(out), *flags]).exception is None
     assert len(used) >= 4 and set(used) == {keys}
+
+
+def test_between_two_runs_a_sweep_keeps_its_fleet_and_is_seen_and_stopped_by_the_keys(job, out, tmp_path, monkeypatch):
+    def command(*words):
+        return CliRunner().invoke(app, list(map(str, words)))
+
+    def on_fleet(job, folder, *_, **__):
+        write_run(folder, job, [0.5] * job.train.rounds)
+        seen.append(command("sweep", job.file, *GRID, "--keys", keys, "--out", tmp_path / "rival").exception)
+        seen.extend([command("status", keys).stdout, command("stop", keys).stdout])
+
+    seen, keys = [], tmp_path / "keys"
+    make_keys(keys, [Address("127.0.0.1", free_port())], None)
+    monkeypatch.setattr(sweep_display, "run_on_fleet", on_fleet)
+    for module, name in ((stop, "_WAIT_S"), (roll_call, "ROLL_CALL_S"), (operator, "_BRIEF_CALL_S")):
+        monkeypatch.setattr(module, name, 0)
+    assert command("sweep", job, *GRID, "--keys", keys, "--out", out).exception is None
+    refusal, status, stopping = seen
+    assert f"The sweep in {out} is using the keys" in str(refusal)
+    assert "goes on, with 1 of 4 runs finished" in status and stopping == "The sweep is stopping.\n"
+    assert "No run is using the keys" in str(command("stop", keys).exception)
+    with Sweep(out, job, [], resume=True):
+        note_sweep(out, tmp_path / "other-keys")
+        assert sweep_using(keys) is None and sweep_using(tmp_path / "other-keys").path == out
 
 
 @pytest.mark.system

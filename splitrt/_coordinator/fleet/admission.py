@@ -2,19 +2,18 @@
 
 import itertools
 import secrets
-import threading
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import msgspec
 
 from splitrt._coordinator.fleet.emulation import EmulatedLinks
-from splitrt._coordinator.fleet.standby import StandbyList
+from splitrt._coordinator.fleet.reception import Reception, version_problem
 from splitrt._errors import InputError
 from splitrt._job import settings
 from splitrt._job.names import check_name
 from splitrt._runs.folder import RunFolder
-from splitrt._runs.keyring import CurrentGrants, Grant
+from splitrt._runs.keyring import Grant
 from splitrt._transport import calls
 from splitrt._transport.addresses import Address
 from splitrt._transport.place import host_id
@@ -50,7 +49,7 @@ class _Holder(NamedTuple):
     ticket_key: str
 
 
-class Admission:
+class Admission(Reception):
     """Answers whoever calls with a ticket. It does so on the I/O thread, and so also while the coordinator plans."""
 
     def __init__(
@@ -62,26 +61,17 @@ class Admission:
         trace_s: float = 0.0,
     ) -> None:
         """`folder` holds the keys, and `code` is the digests of the job's files. Traces go on from `trace_s`."""
-        self._job, self._grants, self._code, self._announce = job, CurrentGrants(folder), code, announce
+        super().__init__(folder)
+        self._job, self._code, self._announce = job, code, announce
         self._run = secrets.token_hex(8)
         self.links = EmulatedLinks(job, self._run, trace_s)
         self._listed: dict[str, dict[str, settings.DeviceSettings]] = {
             "client": {client.name: client for client in job.clients},
             "helper": {helper.name: helper for helper in job.helpers},
         }
-        self._lock = threading.RLock()
         self._holders: dict[str, _Holder] = {}
-        self._standby = StandbyList()
         #: What the operator is told. The coordinator replaces it as things change.
         self.status = calls.RunStatus("starting", 0, job.train.rounds, job.emulated, [])
-
-    def knows(self, key: str) -> bool:
-        return key in self._grants.by_key()
-
-    def answer(self, key: str, request: bytes, seen_host: str) -> bytes:
-        asked = calls.decode_request(request)
-        with self._lock:
-            return msgspec.msgpack.encode(self._reply(self._grants.by_key().get(key), asked, seen_host))
 
     def release(self, name: str, key: str) -> None:
         """The holder of this name is dead or gone, so another process may take it."""
@@ -95,9 +85,7 @@ class Admission:
             grants = self._grants.by_key()
             return [holder.joined.key for holder in self._holders.values() if holder.ticket_key not in grants]
 
-    def _reply(self, grant: Grant | None, request: calls.Request, seen_host: str) -> calls.Reply:
-        if grant is None:
-            return calls.NO_SUCH_TICKET
+    def _reply(self, grant: Grant, request: calls.Request, seen_host: str) -> calls.Reply:
         if isinstance(request, calls.AskHelpers):
             joined = [holder.joined for holder in self._holders.values()]
             return calls.HelperList(
@@ -109,25 +97,20 @@ class Admission:
             except InputError as error:
                 reply = calls.Refused(str(error))
             if isinstance(reply, calls.Refused):
-                self._standby.add(grant, request, seen_host, reply.reason or "it has left this run.")
+                self.standby.add(grant, request, seen_host, reply.reason or "it has left this run.")
             else:
-                self._standby.remove(request)
+                self.standby.remove(request)
             return reply
-        if grant.role != "operator":
-            return calls.not_an_operator(grant.role)
         if isinstance(request, calls.Stop):
             self._announce(StopAsked())
-        return msgspec.structs.replace(self.status, standing_by=self._standby.devices())
+        return msgspec.structs.replace(self.status, standing_by=self.standby.devices())
 
     def _enrol(self, grant: Grant, request: calls.Enrol, seen_host: str) -> calls.Reply:
         role = grant.role
         if role == "operator":
             raise InputError("the operator's ticket enrols no device. Use client.ticket or helper.ticket.")
-        if request.version != __version__:
-            raise InputError(
-                f"it runs splitrt {request.version}, and the coordinator {__version__}. Install the same on both, "
-                "as `splitrt launch --install` does, and start the device again."
-            )
+        if problem := version_problem(request.version):
+            raise InputError(problem)
         if role == "helper" and not request.addresses:
             raise InputError("a helper must give an address for its clients to dial.")
         if request.skipped_run == self._run:

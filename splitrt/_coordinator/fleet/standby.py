@@ -16,7 +16,7 @@ class StandbyList:
     def __init__(self) -> None:
         self._heard: OrderedDict[str, tuple[float, Standby]] = OrderedDict()
 
-    def add(self, grant: Grant, request: Enrol, address: str, reason: str = "") -> None:
+    def add(self, grant: Grant, request: Enrol, address: str, reason: str) -> None:
         self.remove(request)
         if grant.role != "operator":
             name = request.name or grant.name
