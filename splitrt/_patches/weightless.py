@@ -52,6 +52,10 @@ def blank(shell: Tensor) -> Tensor:
 class _Hollow(TorchFunctionMode):
     """Lets a constructor initialise, move, read and even run parameters that have no values."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._shells = WeakIdKeyDictionary()
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is torch.empty:
@@ -64,7 +68,11 @@ class _Hollow(TorchFunctionMode):
             return torch.zeros_like(*args, **kwargs | ({"device": "meta"} if is_weight else {}))
         operands = list(tensors([args, kwargs]))
         if not any(operand.is_meta for operand in operands):
-            return func(*args, **kwargs)
+            result = func(*args, **kwargs)
+            if func is Tensor.to and result.is_meta and result.dtype == args[0].dtype and not kwargs.get("copy"):
+                # With real weights, a move to their device changes nothing, so a buffer that is shared stays one.
+                return self._shells.setdefault(args[0], result)
+            return result
         name, subject = getattr(func, "__name__", ""), operands[0]
         if name in _READINGS:
             return _READINGS[name]

@@ -135,7 +135,7 @@ def test_the_preset_is_the_papers_six_settings_and_is_exact(job):
         ({"schedule": {"h2": TASKS[:-1]}}, [], "the order of h2 lacks the T4 of b"),
         ({"schedule": {"h2": TASKS[::-1]}}, [], "the order of h2 would deadlock"),
         ({"schedule": {"h2": [TASKS[0], *TASKS]}}, [], r"has 2 T2\(s\) and 1 T4\(s\) of c"),
-        ({"schedule": {"h2": [{"client": "a", "task": "T2"}]}}, [], r'schedule.h2\[0\].task cannot be "T2"'),
+        ({"schedule": {"h2": [{"client": "a", "task": "t3"}]}}, [], r'schedule.h2\[0\].task cannot be "t3"'),
         ({"cuts": [3, 9]}, ["plan.cuts=[2, 9]"], "the job pins other cuts for a"),
         ({"schedule": None, "schedules": {}}, [], "Did you mean schedule"),
         ({}, ["plan.cuts=[2, 9]"], "the job pins other cuts for b"),

@@ -89,7 +89,7 @@ class _Watch(TorchFunctionMode):
                 self._homes.setdefault(tensor, self._layer)
                 if isinstance(tensor, DeferredLogits):
                     self.logits_bytes = max(self.logits_bytes, size_bytes(tensor))
-                elif base_of(tensor) is None:
+                elif base_of(tensor) is None and name != "data":  # Like a view, `.data` takes no memory.
                     self.widest_bytes = max(self.widest_bytes, size_bytes(tensor))
 
     def note(self, found: Sequence[Tensor]) -> None:
