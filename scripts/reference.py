@@ -26,16 +26,6 @@ from splitrt._units import format_bytes
 DOCS = Path(__file__).parents[1] / "docs"
 _BLOCK = re.compile(r"(<!--generated:(\w+)-->\n).*?(<!--end-->)", re.DOTALL)
 _COMMENTED = re.compile(r"((?:^ *#: .*\n)+) *(\w+)", re.MULTILINE)
-_TYPES = {
-    "Bool": "boolean",
-    "Int": "integer",
-    "Float": "number",
-    "Str": "string",
-    "List": "list",
-    "Tuple": "`[a, b]`",
-    "Dict": "table",
-    "Struct": "table",
-}
 #: The features for which a setting's name does not say enough.
 _IN_WORDS: dict[Feature, str] = {
     "train.variant": '`train.variant = "v2"`',
@@ -87,16 +77,12 @@ def _comment(source: Any, name: str) -> str:
     return _comments(source)[name]
 
 
-def _values(info: Any) -> Iterator[str]:
-    """Sorted, as the order of a union's members differs between versions of Python."""
-    kind = type(info).__name__.removesuffix("Type")
-    if kind == "Union":
-        yield from sorted({value for member in info.types for value in _values(member)})
-    elif kind == "Literal":
+def _choices(info: Any) -> Iterator[str]:
+    """The literal values of a type. Sorted, as the order of a union's members differs between versions of Python."""
+    if isinstance(info, msgspec.inspect.UnionType):
+        yield from sorted(value for member in info.types for value in _choices(member))
+    elif isinstance(info, msgspec.inspect.LiteralType):
         yield from (f"`{_toml(value)}`" for value in sorted(info.values))
-    elif kind != "None":
-        bounds = {"≥": getattr(info, "ge", None), ">": getattr(info, "gt", None)}
-        yield _TYPES[kind] + "".join(f" {sign} {bound:g}" for sign, bound in bounds.items() if bound is not None)
 
 
 def _settings(*tables: tuple[str, type[msgspec.Struct]]) -> str:
@@ -106,12 +92,15 @@ def _settings(*tables: tuple[str, type[msgspec.Struct]]) -> str:
         for field in msgspec.structs.fields(struct):
             if field.name in inspect.get_annotations(struct):
                 setting = prefix + field.name
-                values = [f'`"{name}"`' for name in BUILT_IN.get(setting, ())]
-                values = values or list(_values(msgspec.inspect.type_info(field.type)))
                 default = field.default_factory() if callable(field.default_factory) else field.default
                 shown = "required" if field.required else "" if default is None else f"`{_toml(default)}`"
-                rows.append([f"`{setting}`", ", ".join(values), shown, _comment(struct, field.name)])
-    return _table(["Setting", "Values", "Default", "Meaning"], rows)
+                meaning = _comment(struct, field.name)
+                choices = [f'`"{name}"`' for name in BUILT_IN.get(setting, ())]
+                choices = choices or list(_choices(msgspec.inspect.type_info(field.type)))
+                if any(choice not in shown + meaning for choice in choices):
+                    meaning += f" Choices: {', '.join(choices)}."
+                rows.append([f"`{setting}`", shown, meaning])
+    return _table(["Setting", "Default", "Meaning"], rows)
 
 
 def _listed(features: Iterable[Feature]) -> str:

@@ -27,7 +27,7 @@ class DeviceTable(Struct, kw_only=True, forbid_unknown_fields=True):
     slowdown: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
     #: Emulates a link, given as a rate in each direction or as a table.
     link: str | float | LinkTable | None = None
-    #: The size that it may use. The default is what it has available.
+    #: The most memory that it may use, such as `"2GB"`. The default is what it has available.
     memory: str | int | float | None = None
 
 

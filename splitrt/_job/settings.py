@@ -66,7 +66,7 @@ class DataSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     path: str | None = None
     #: The class names, in the order of their numbers. By default they come from the data.
     classes: list[str] | None = None
-    #: Each client keeps only its share of one dataset, for experiments.
+    #: With `"iid"` or `"dirichlet"`, each client keeps only its share of one dataset.
     partition: Literal["iid", "dirichlet"] | None = None
     #: The Dirichlet concentration. Smaller is more uneven.
     alpha: Positive = 0.5
@@ -121,7 +121,7 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     proximal_mu: Annotated[float, Meta(ge=0, le=1_000_000)] = 0.0
     #: A `GradientRule` class, which sees a part's gradients before each step.
     gradient_rule: Named | None = None
-    #: What makes the new global model. It may be a `Strategy` class of your own.
+    #: What makes the new global model: a `Strategy` class of your own, or a built-in one.
     strategy: Named = "FedAvg"
     #: `Callback` classes, which the coordinator tells about the run.
     callbacks: list[Named] = []
@@ -131,7 +131,7 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     patience: Count | None = None
     #: Keeps each round whose number is a multiple of this, for `--from-round`.
     snapshot_every: Count | None = None
-    #: In lockstep, all clients start each batch together.
+    #: With `"lockstep"`, all clients start each batch together.
     pace: Literal["free", "lockstep"] = "free"
     #: Clients that have not finished by then are left out of the round.
     round_deadline_s: Positive | None = None
@@ -143,15 +143,15 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     preset: Literal["exact", "fast", "paper"] = "exact"
     #: With `"v2"`, a helper's clients share one part-2.
     variant: Literal["v1", "v2"] = "v1"
-    #: A shared part-2 steps after each client's batch, in place of once for all.
+    #: A shared part-2 steps after each client's batch, in place of once for all. It may be `"auto"`.
     sequential: bool | Literal["auto"] = False
     #: A shared part-2 ends a round as the mean of its weights over the round's second half.
     tail_average: bool = False
     #: A shared part-2 clips gradients that are much longer than its recent ones.
     clip_spikes: bool = False
-    #: Further steps of part-2 and part-3 on kept activations, after each fresh batch.
+    #: The number of further steps of part-2 and part-3 on kept activations after each fresh batch, or `"auto"`.
     replay: Annotated[int, Meta(ge=0, le=MOST_REPLAY)] | Literal["auto"] = 0
-    #: With 1, a client starts a batch before the last one's gradient is back.
+    #: With `1`, a client starts a batch before the last one's gradient is back.
     staleness: Literal[0, 1] = 0
     #: Faster clients do more of a round's batches.
     balance: bool = False
@@ -164,11 +164,11 @@ class TrainSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[plan]` table."""
 
-    #: What chooses cuts and helpers. It may be a `Planner` class of your own.
+    #: What chooses cuts and helpers: a `Planner` class of your own, or a built-in one.
     planner: Named = "auto"
     #: A plan file to run in every round, in place of a planner.
     file: str | None = None
-    #: The rule by which each helper picks its next task: first come, first served, or the paper's Algorithm 1.
+    #: How each helper picks its next task: `"fcfs"` (first come, first served), or the paper's `"algorithm-1"`.
     order: OrderSetting = "auto"
     #: With `[a, b]`, each client keeps `layers[:a]` and `layers[b:]`, and its helper has the rest.
     cuts: Cuts | Literal["auto"] = "auto"
@@ -191,8 +191,7 @@ class PlanSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 class WireSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The `[wire]` table."""
 
-    #: How activations and gradients travel. Only `"auto"` and `"none"` are lossless, and `"lossy"` lets the planner
-    #: choose. It may be a `Codec` class of your own.
+    #: How activations and gradients travel: by a `Codec` class of your own, or a built-in one.
     codec: Named = "auto"
     #: A helper keeps the activations of a frozen part-1, so that they are computed and sent once.
     keep_activations: bool = False
