@@ -25,7 +25,9 @@ def _source_files(folder: Path) -> list[Path]:
 def version_of(package: Path) -> str:
     digest = hashlib.sha256()
     for file in _source_files(package):
-        digest.update(file.name.encode() + b"\0" + file.read_bytes())
+        digest.update(
+            file.name.encode() + b"\0" + file.read_bytes().replace(b"\r\n", b"\n")
+        )  # As git may check it out.
     return f"{_NUMBER}+h{digest.hexdigest()[:8]}"  # Without the letter, pip would drop a number's leading zeros.
 
 

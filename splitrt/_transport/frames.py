@@ -14,7 +14,7 @@ from typing import NamedTuple
 from splitrt._transport.limits import WireError
 from splitrt._version import __version__
 
-PROTOCOL = 7
+PROTOCOL = 8
 
 _CHUNK = struct.Struct("<QQ")
 _STATUS = struct.Struct("<QQqqddd")

@@ -43,6 +43,7 @@ def test_the_version_follows_the_sources_and_nothing_else(tmp_path):
     copy = shutil.copytree(ROOT / "splitrt", tmp_path / "elsewhere", ignore=shutil.ignore_patterns("__pycache__"))
     (copy / "_version.py~").write_text("a backup")
     (copy / ".#_version.py").symlink_to("an editor's lock")
+    (copy / "_errors.py").write_text((copy / "_errors.py").read_text(), newline="\r\n")
     versions = [version_of(copy)]
     assert versions == [__version__] == [str(Version(__version__))]
     for name in ("_planning/round/search.py", "_report/assets/gantt.js", "_cli/template/job.toml"):
