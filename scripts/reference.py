@@ -82,7 +82,7 @@ def _choices(info: Any) -> Iterator[str]:
     if isinstance(info, msgspec.inspect.UnionType):
         yield from sorted(value for member in info.types for value in _choices(member))
     elif isinstance(info, msgspec.inspect.LiteralType):
-        yield from (f"`{_toml(value)}`" for value in sorted(info.values))
+        yield from sorted(f"`{_toml(value)}`" for value in info.values)
 
 
 def _settings(*tables: tuple[str, type[msgspec.Struct]]) -> str:
