@@ -217,10 +217,11 @@ def test_memory_counts_a_saved_activation_once():
 
 def test_building_and_training_a_part_imports_neither_the_compiler_nor_sympy():
     script = """
-import sys, torch
+import sys, torch.utils.checkpoint
+unavoidable = {"sympy"} & set(sys.modules) if torch.__version__ < "2.4" else set()
 from tests.profiling.test_device import Clock, TrainSettings, cut, profile, vectors
 profile(cut("Skips", vectors)[1], Clock(), train=TrainSettings(optimizer={"name": "AdamW"}))
-print({"torch._dynamo", "sympy"} & set(sys.modules))
+print({"torch._dynamo", "sympy"} & set(sys.modules) - unavoidable)
 import torch._dynamo
 print(torch._dynamo.config.__name__)
 """

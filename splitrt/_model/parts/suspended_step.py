@@ -4,8 +4,10 @@ So every line of the step runs once, on the client, as it would in the user's ow
 thread, because emulation and profiling count one thread's processor time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
+from functools import partial
+from itertools import islice, starmap
 from typing import Any
 
 import greenlet
@@ -14,6 +16,8 @@ from splitrt._patches.modes import ThreadModes
 
 #: What settles a job whose own autocast cannot be followed.
 AUTOCAST_ADVICE = "Take it out, and set train.mixed_precision = true for GPUs, or train.cpu_bfloat16 = true for CPUs."
+#: The most frames of the native stack that torch records for an error.
+_BACKTRACE_FRAMES = 66
 
 
 class SuspendedStep:
@@ -21,7 +25,7 @@ class SuspendedStep:
 
     def __init__(self, step: Callable[[], Any], intercepting: Callable[[], AbstractContextManager[Any]]) -> None:
         """`intercepting` is in force only while the step's own code runs, and is what makes it call `suspend`."""
-        self._coroutine = greenlet.greenlet(step)
+        self._coroutine = greenlet.greenlet(_padded(step))
         self._intercepting = intercepting
         self._modes: ThreadModes | None = None
 
@@ -55,6 +59,17 @@ class SuspendedStep:
         finally:
             self._modes = ThreadModes.current()
             outer.apply()
+
+
+def _padded(step: Callable[[], Any]) -> Callable[[], Any]:
+    """The step on top of so many native frames, one for each iterator, that no backtrace reaches the greenlet's base.
+
+    Beyond that base, a resumed greenlet has stale addresses. Following them would turn torch's error into a crash.
+    """
+    result: Iterator[Any] = starmap(step, [()])
+    for _ in range(_BACKTRACE_FRAMES):
+        result = islice(result, 1)
+    return partial(next, result)
 
 
 def suspend(handed: Any) -> Any:
