@@ -14,7 +14,6 @@ def answer(adapter: str, question: str) -> str:
     tokenizer = AutoTokenizer.from_pretrained(model.peft_config["default"].base_model_name_or_path)
     chat = [{"role": "user", "content": question}]
     prompt = tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_dict=True, return_tensors="pt")
-    prompt.pop("token_type_ids", None)  # Some tokenizers give them, and the model takes none.
     tokens = model.generate(**prompt, max_new_tokens=48, do_sample=False)
     return tokenizer.decode(tokens[0, prompt["input_ids"].shape[1] :], skip_special_tokens=True)
 
