@@ -30,6 +30,7 @@ def own_cache_and_one_thread(tmp_path_factory):
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setattr("splitrt._clock._REST_S", 0.0)  # No test depends on how long real work takes.
+        patch.setattr("splitrt._hardware.cache._BUSY_SHARE", 1e9)  # Nor on what other tests are doing meanwhile.
         forks.configure()
         yield
 

@@ -91,7 +91,8 @@ class Display(Watcher):
         elif time.monotonic() - self._said_s > self._patience_s:
             awaited = [f"{device.name} ({device.state})" for device in status.devices if device.awaited]
             patience_s = min(_LAST_REMINDER_S, 2 * self._patience_s)
-            reminder = f"{heading}: waiting for {some(awaited, 4)}." if awaited else f"{heading}."
+            names_nobody = awaited and not status.activity.startswith("waiting for")
+            reminder = f"{heading}: waiting for {some(awaited, 4)}." if names_nobody else f"{heading}."
             self.note(f"{reminder} {time_left}".rstrip())
             self._patience_s = patience_s
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from splitrt._clock import Clock
 from splitrt._device.crossing import CutCodec, ReceivingEnd, SendingEnd
 from splitrt._errors import InputError
-from splitrt._hardware.cache import cache_path, read_cached, write_cached
+from splitrt._hardware.cache import CachedTimes, cache_path
 from splitrt._job.code import Code
 from splitrt._job.extensions import is_own
 from splitrt._job.settings import Job
@@ -32,9 +32,10 @@ def codec_costs(names: Sequence[CodecName], clock: Clock, own: OwnCodec | None =
     if own:
         return _measured_costs(names, clock, own)
     path = cache_path(torch.device("cpu"), ("codecs", clock.identity, names))
-    costs = read_cached(path, dict[str, CodecCost])
+    cache = CachedTimes(path, dict[str, CodecCost], clock)
+    costs = cache.read()
     if costs is None or costs.keys() != set(names):
-        write_cached(path, costs := _measured_costs(names, clock, None))
+        cache.write(costs := _measured_costs(names, clock, None))
     return costs
 
 

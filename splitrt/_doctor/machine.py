@@ -86,7 +86,7 @@ def check_packages() -> Finding:
 
 def check_solvers() -> Finding:
     if lack := what_auto_lacks():
-        return Finding("Solvers", "note", "A client or helper needs none.", lack)
+        return Finding("Solvers", "note", "Only a coordinator can use them, so on a board leave them out.", lack)
     return Finding("Solvers", "ok", "installed")
 
 

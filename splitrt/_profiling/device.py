@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from splitrt._clock import Clock
 from splitrt._hardware.allocator import keep_freed_memory, return_freed_memory, tidy_memory
-from splitrt._hardware.cache import cache_path, read_cached, write_cached
+from splitrt._hardware.cache import CachedTimes, cache_path
 from splitrt._hardware.device import is_out_of_memory
 from splitrt._job.settings import Cuts, PlanSettings, TrainSettings
 from splitrt._kernels.choices import KernelChoices
@@ -95,7 +95,8 @@ def profile_device(
     step = repr(train.optimizer), train.accumulate > 1, train.proximal_mu, train.clip_grad_norm, train.clip_grad_value
     computing = train.loss, train.mixed_precision, train.cpu_bfloat16, plan.kernels, plan.pipeline, kernels.used
     path = cache_path(device, (role, tight, clock.identity, model, train.batch_size, step, computing, extent))
-    cached = read_cached(path, _CachedProfile)
+    cache = CachedTimes(path, _CachedProfile, clock)
+    cached = cache.read()
     if (
         cached
         and all(len(times) == reach.count for times in _all_times(cached.times))
@@ -109,7 +110,7 @@ def profile_device(
             runs = _client_runs(profiler, reach, least, most)
         profile = profiler.measure(runs)
     if profiler.complete:
-        write_cached(path, _CachedProfile(profile, kernels.used))
+        cache.write(_CachedProfile(profile, kernels.used))
     return profile
 
 

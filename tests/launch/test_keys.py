@@ -171,6 +171,16 @@ def test_a_device_of_another_release_is_listed_with_that_reason(listening, keys,
     assert reasons == {"a": "it runs splitrt 0.2.0+h0", "old": "it runs splitrt 0.1.0"}
 
 
+def test_a_waiting_run_says_which_of_its_devices_it_has_refused(job, keys, processes, tmp_path):
+    make_keys(keys, [Address("127.0.0.1", free_port())], None)
+    coordinator = processes.start("coordinator", job, "--keys", keys, "--out", tmp_path / "run")
+    wait_for(lambda: "listening on" in coordinator.output, "the coordinator")
+    for name in ("of-another-job", "a", "a", "b"):
+        enrol(read_ticket(keys / "client.ticket"), name=name, version="0.2.0+h0")
+    wait_for(lambda: "b cannot join: it runs splitrt 0.2.0+h0" in coordinator.output, lambda: coordinator.output)
+    assert coordinator.output.count("cannot join") == 2
+
+
 def test_stop_on_the_keys_says_whether_the_run_has_let_go_of_them(listening, keys, monkeypatch, capsys):
     with contextlib.ExitStack() as run:
         run.enter_context(listening("one"))

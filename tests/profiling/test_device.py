@@ -1,6 +1,7 @@
 import gc
 import subprocess
 import sys
+import time
 import weakref
 
 import pytest
@@ -173,6 +174,21 @@ def test_a_profile_is_recalled_until_something_that_it_depends_on_changes(monkey
     assert measures(train=TrainSettings(optimizer={"name": "Adam"}))
     clock.identity = "slower"
     assert measures()
+
+
+def test_a_profile_of_a_busy_machine_is_recalled_only_while_it_is_busy(monkeypatch):
+    _, skeleton = cut("wide", vectors)
+    clock = WorkClock(monkeypatch)
+    clock.identity = Clock.identity
+    monkeypatch.setattr("splitrt._hardware.cache._BUSY_SHARE", 0.2)
+
+    def measures(*, waiting):
+        before_ms = clock.total_ms
+        monkeypatch.setattr("splitrt._clock._queued_ms", lambda: waiting * 1e3 * time.thread_time())
+        profile(skeleton, clock)
+        return clock.total_ms > before_ms
+
+    assert [measures(waiting=share) for share in (1, 1, 0.05, 0.05, 1)] == [True, False, True, False, False]
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ class Membership:
         self._loss_listeners: list[Callable[[str, str], None]] = []
         #: Of every device that has joined, listed or not.
         self.roles: dict[str, Literal["client", "helper"]] = {}
-        #: Why each device that was here is not.
+        #: Why each device that was here, or asked to be, is not.
         self.absent: dict[str, str] = {}
         #: The errors of those that will not return by themselves.
         self.failures: dict[str, SplitrtError] = {}
@@ -199,6 +199,11 @@ class Membership:
         for key in self._admission.revoked():
             if member := self._registry.with_key(key):
                 self._dismiss(member, InputError(f"{member.name}: its ticket was revoked."))
+        # Nobody may be at such a device's terminal, and the run would wait for it without a word.
+        for name, reason in self._admission.turned_away().items():
+            if name in self._listed and name not in self.roles and name not in self.absent:
+                self.absent[name] = readable(reason[:_MOST_CHARACTERS])
+                self._reporter.fault(f"{name} cannot join: {self.absent[name]}")
 
     def _vet(self, member: Member) -> None:
         if member.described and (objection := self._cutting.objection(member.name, member.described)):

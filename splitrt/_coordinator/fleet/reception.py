@@ -44,7 +44,13 @@ class Reception(abc.ABC):
         asked, grant = _decode(request), self._grants.by_key().get(key)
         if grant and isinstance(asked, calls.Enrol):
             version = _UNNAMED_VERSION if asked.version == __version__ else asked.version
-            self.standby.add(grant, asked, seen_host, version_problem(version))
+            with self._lock:
+                self.standby.add(grant, asked, seen_host, version_problem(version))
+
+    def turned_away(self) -> dict[str, str]:
+        """The devices that were lately refused, by name, and why."""
+        with self._lock:
+            return {each.name: each.reason for each in self.standby.devices() if each.name}
 
     @abc.abstractmethod
     def _reply(self, grant: Grant, request: calls.Request, seen_host: str) -> calls.Reply:
