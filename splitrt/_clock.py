@@ -12,9 +12,9 @@ def monotonic_ms() -> float:
     return time.monotonic() * 1e3
 
 
-def rest() -> None:
+def rest(share: float = 1.0) -> None:
     """Let the core go idle. A short task that follows a wait in a round is then timed as slowly as it will run."""
-    time.sleep(_REST_S)
+    time.sleep(share * _REST_S)
 
 
 def _queued_ms() -> float:
@@ -30,6 +30,8 @@ class Clock:
 
     #: Tells clocks of different speeds apart in cache keys. Opaque to everything else.
     identity = "real"
+    #: How long the device waits between its tasks, as a share of a full `rest`.
+    rest_share = 1.0
 
     def __init__(self) -> None:
         self._queued_before_ms, self._began_ms = _queued_ms(), monotonic_ms()
@@ -44,6 +46,12 @@ class Clock:
     def end(self) -> float:
         """Finish the stretch, and return by how many ms it was late because the machine had other work."""
         return _queued_ms() - self._queued_before_ms
+
+
+class LoopbackClock(Clock):
+    """For profiling a device that waits for no link. Its short tasks follow short waits, and find warmer caches."""
+
+    identity, rest_share = "loopback", 0.3
 
 
 class SlowClock(Clock):

@@ -120,7 +120,7 @@ class ClientData:
         if not batches.sizes():
             return None, batches.warnings
         survey = batches.survey(may_grow=self._data.reload)
-        cool_down(rested=True)
+        cool_down(clock, rested=True)
         clock.begin()
         self.example = batches.example()
         load_ms = clock.elapsed_ms()

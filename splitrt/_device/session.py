@@ -10,7 +10,7 @@ from typing import ClassVar, Literal, NoReturn
 import torch
 from msgspec import Struct
 
-from splitrt._clock import Clock, SlowClock
+from splitrt._clock import Clock, LoopbackClock, SlowClock
 from splitrt._device.codec_profile import codec_costs
 from splitrt._device.context import TrainingContext
 from splitrt._device.fetcher import FetchEndedError, Fetcher
@@ -330,19 +330,20 @@ class Session(ABC):
             require_behaviour(order.behaviour, skeleton, files, memory_bytes)
         plan, objective = self.setup.plan, self.context.objective
         kernels = prepare_kernels(skeleton.module, objective.optimizers, plan, self._device, order.kernels)
+        clock = LoopbackClock() if order.on_loopback else self.clock
         profile = profile_device(
             skeleton,
             objective,
             role=self.role,
             device=self._device,
             memory_bytes=memory_bytes,
-            clock=self.clock,
+            clock=clock,
             needed=order.needed,
             pinned=order.pinned,
             plan=plan,
             kernels=kernels,
         )
-        costs = codec_costs(order.codecs, self.clock, self.context.own_codec)
+        costs = codec_costs(order.codecs, clock, self.context.own_codec)
         hardware = describe_hardware(self._device) + precision_in_words(self._device, self.setup.train.cpu_bfloat16)
         cores = core_numbers() if self._device.type == "cpu" else None
         measured = m.Measured(profile, costs, memory_bytes, hardware, kernels.used, cores=cores)

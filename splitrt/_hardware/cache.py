@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import msgspec
 import torch
 
-from splitrt._clock import Clock
+from splitrt._clock import Clock, SlowClock
 from splitrt._errors import InputError
 from splitrt._files import write_file
 from splitrt._hardware.describe import hardware
@@ -58,7 +58,7 @@ class CachedTimes(Generic[T]):
 
     def __init__(self, path: Path, kind: type[T], clock: Clock) -> None:
         self._path, self._kind, self._watch = path, kind, _Watch()
-        self._busy_path = path.with_suffix(".busy.json") if clock.identity == Clock.identity else path
+        self._busy_path = path if isinstance(clock, SlowClock) else path.with_suffix(".busy.json")
 
     def read(self) -> T | None:
         if not self._path.exists() and self._busy_path.exists() and _is_busy_now():

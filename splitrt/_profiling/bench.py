@@ -131,7 +131,7 @@ class Bench:
             return self._clock.elapsed_ms()
 
         synchronize(self._device)
-        cool_down(rested=rested)
+        cool_down(self._clock, rested=rested)
         self._clock.begin()
         try:
             yield now_ms

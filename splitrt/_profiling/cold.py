@@ -18,11 +18,11 @@ _EVICTING_BYTES = 4 << 20
 _REPEATS, _RESTED_REPEATS = 5, 3
 
 
-def cool_down(*, rested: bool) -> None:
+def cool_down(clock: Clock, *, rested: bool) -> None:
     """Resting takes far longer than evicting, so it is for the few timings that it changes much."""
     np.ones(_EVICTING_BYTES // 8).sum()
     if rested:
-        rest()
+        rest(clock.rest_share)
 
 
 def cold_ms(clock: Clock, steps: Sequence[Callable[[], object]], *, rested: bool = False) -> list[float]:
@@ -31,7 +31,7 @@ def cold_ms(clock: Clock, steps: Sequence[Callable[[], object]], *, rested: bool
     for turn in range(1 + (_RESTED_REPEATS if rested else _REPEATS)):
         row = []
         for step in steps:
-            cool_down(rested=rested and turn > 0)
+            cool_down(clock, rested=rested and turn > 0)
             clock.begin()
             step()
             row.append(clock.elapsed_ms())

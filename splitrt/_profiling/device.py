@@ -231,7 +231,7 @@ class Profiler:
         passes = [bench.run()]
         if rested := passes[0].total_ms < _SHORT_PASS_MS:
             passes.clear()
-        most = _MAX_RESTED_PASSES if rested else _MAX_PASSES
+        most = min(_MAX_PASSES, _MAX_RESTED_PASSES / self._clock.rest_share) if rested else _MAX_PASSES
         while len(passes) < _MIN_PASSES or (len(passes) < most and _sum_ms(passes) < extra_ms):
             passes.append(bench.run(rested=rested))
         # Reading the clock drains a GPU's queue, so there the layers get only their shares from those passes.

@@ -141,6 +141,8 @@ class Measure(_Message):
     kernels: dict[str, str] = {}
     #: The coordinator has sized the codecs on made-up samples, so a client is to compare its own with those.
     wants_size_factors: bool = False
+    #: The whole fleet is on the coordinator's host, and nothing is emulated.
+    on_loopback: bool = False
 
 
 class Measured(_Message):

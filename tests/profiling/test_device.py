@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from splitrt._clock import Clock
+from splitrt._clock import Clock, LoopbackClock
 from splitrt._job.settings import TrainSettings
 from splitrt._profiling import device as profiling
 from splitrt._profiling.layers import describe_layers
@@ -176,10 +176,17 @@ def test_a_profile_is_recalled_until_something_that_it_depends_on_changes(monkey
     assert measures()
 
 
+def test_a_device_that_waits_for_no_link_has_a_profile_of_its_own_with_shorter_rests(monkeypatch):
+    skeleton, rests = cut("wide", vectors)[1], {Clock: [], LoopbackClock: []}
+    for clock, taken in rests.items():
+        monkeypatch.setattr("splitrt._profiling.cold.rest", taken.append)
+        profile(skeleton, clock())
+    assert 0 < max(rests[LoopbackClock]) < min(rests[Clock])
+
+
 def test_a_profile_of_a_busy_machine_is_recalled_only_while_it_is_busy(monkeypatch):
     _, skeleton = cut("wide", vectors)
     clock = WorkClock(monkeypatch)
-    clock.identity = Clock.identity
     monkeypatch.setattr("splitrt._hardware.cache._BUSY_SHARE", 0.2)
 
     def measures(*, waiting):

@@ -36,6 +36,7 @@ class DeviceSetup:
     def measure(self, joined: Joined, neighbours: int) -> m.Measure:
         job, cutting = self._cutting.job, self._cutting
         pinned = pinned_cuts(job, joined.device)
+        on_loopback = neighbours >= len(job.clients) + len(job.helpers) and not (joined.host or job.emulated)
         if job.train.clients_per_round:  # The other clients are idle, and need no share of the machine.
             neighbours = min(neighbours, job.train.clients_per_round + max(1, len(job.helpers)))
         return m.Measure(
@@ -48,4 +49,5 @@ class DeviceSetup:
             self._code_check.behaviour,
             self._kernels.for_device(joined.name),
             wants_size_factors=not cutting.sized_on_real_data,
+            on_loopback=on_loopback,
         )
