@@ -80,7 +80,7 @@ def test_what_a_wait_costs_the_next_task_is_in_the_profile(monkeypatch):
             self.total_ms, self.waking_ms = self.total_ms + self.waking_ms, 0.0
 
     clock = Drowsy(monkeypatch)
-    monkeypatch.setattr("splitrt._profiling.cold.rest", lambda: setattr(clock, "waking_ms", 0.5))
+    monkeypatch.setattr("splitrt._profiling.cold.rest", lambda _: setattr(clock, "waking_ms", 0.5))
     result = profile(cut("Three", vectors)[1], clock, role="helper")
 
     assert (result.task_ms, result.step_ms) == pytest.approx((0.5, 0.5))
