@@ -43,6 +43,10 @@ class Clock:
         """How long the work since `begin()` has taken this device."""
         return monotonic_ms() - self._began_ms
 
+    def alone_ms(self) -> float:
+        """The same without its waits for a core. For a single timing, which no median can protect."""
+        return max(0.0, self.elapsed_ms() - (_queued_ms() - self._queued_before_ms))
+
     def end(self) -> float:
         """Finish the stretch, and return by how many ms it was late because the machine had other work."""
         return _queued_ms() - self._queued_before_ms
@@ -69,6 +73,9 @@ class SlowClock(Clock):
 
     def elapsed_ms(self) -> float:
         return (time.thread_time() - self._began_cpu_s) * 1e3 * self._slowdown
+
+    def alone_ms(self) -> float:
+        return self.elapsed_ms()
 
     def end(self) -> float:
         owed_ms = self.elapsed_ms() - super().elapsed_ms()

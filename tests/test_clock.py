@@ -27,3 +27,15 @@ def test_a_real_clock_says_how_long_the_work_waited_for_a_core(monkeypatch, tmp_
     clock.begin()
     (tmp_path / "schedstat").write_text("990000000 12500000 14\n")
     assert clock.end() == 7.5
+
+
+@pytest.mark.parametrize(("make", "alone_ms"), [(_clock.Clock, 2), (lambda: _clock.SlowClock(8), 16)])
+def test_a_single_timing_can_leave_out_its_waits_for_a_core(monkeypatch, make, alone_ms):
+    now = {"wall": 0.0, "cpu": 0.0, "queued_ms": 0.0}
+    monkeypatch.setattr(_clock, "_queued_ms", lambda: now["queued_ms"])
+    monkeypatch.setattr(
+        _clock, "time", type("Time", (), {"monotonic": lambda: now["wall"], "thread_time": lambda: now["cpu"]})
+    )
+    clock = make()
+    now.update(wall=0.050, cpu=0.002, queued_ms=48.0)
+    assert clock.alone_ms() == pytest.approx(alone_ms)

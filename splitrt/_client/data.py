@@ -123,7 +123,7 @@ class ClientData:
         cool_down(clock, rested=True)
         clock.begin()
         self.example = batches.example()
-        load_ms = clock.elapsed_ms()
+        load_ms = clock.alone_ms()  # Its neighbours are loading their data too.
         clock.end()
         if self._data.reload and self.example.size < survey.largest.size:
             self.example, load_ms = survey.largest, load_ms * survey.largest.size / self.example.size

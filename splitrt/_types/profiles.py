@@ -14,6 +14,8 @@ from splitrt._types.activation_cache import CacheOutlook
 from splitrt._types.micro_batches import MOST_MICRO_BATCHES
 
 FLEET_FORMAT = 1
+#: From this rate on, processors limit a path as much as any network does.
+FAST_MBIT = 500.0
 
 Cuts = tuple[int, int]
 #: Per layer. None where the device cannot hold the layer or was not measured on it.

@@ -18,15 +18,13 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar
 
 from splitrt._transport.messages import Burst, Timed
-from splitrt._types.profiles import Link, SharedMedium
+from splitrt._types.profiles import FAST_MBIT, Link, SharedMedium
 
 T = TypeVar("T")
 #: A direction as a client sees it, by its field in `Link` and in `SharedMedium`.
 Way = Literal["up_mbit", "down_mbit"]
 WAYS: tuple[Way, Way] = ("up_mbit", "down_mbit")
 
-#: From this rate on, processors limit a path as much as any network does.
-FAST_MBIT = 500.0
 _TURN_MS, _LONGEST_TURN_MS = 100.0, 1000.0
 #: A turn is at least so many round trips, which TCP needs to get up to speed.
 _TURN_ROUND_TRIPS = 6

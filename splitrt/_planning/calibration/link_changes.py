@@ -10,7 +10,7 @@ from splitrt._planning.calibration.evidence import Key
 from splitrt._planning.calibration.links import Replayed, link_ratios, replay
 from splitrt._planning.round.medium_traffic import Traffic, traffic
 from splitrt._planning.round.network import Channel
-from splitrt._types.profiles import FleetProfile
+from splitrt._types.profiles import FAST_MBIT, FleetProfile
 from splitrt._types.spans import COORDINATOR, Span
 
 #: One round that is off by these factors is believed: for a medium, on which one stalled connection can cost a third;
@@ -123,7 +123,10 @@ def _shifts(
         if row.span.size_bytes > least_bytes and min(measured_ms, replayed_ms) > 0:
             expected_ms = replayed_ms * expected.get(row.key(), 1.0) / ratios[row.key()]
             measured_ms = replayed_ms if id(row.span) in disturbed else measured_ms
-            found.append((start_ms, measured_ms / expected_ms if abs(measured_ms - expected_ms) > _NOISE_MS else 1.0))
+            # A processor's pace varies severalfold, as when a model lands in fresh memory. That is no change of a link.
+            is_fast = row.span.size_bytes / 125 > FAST_MBIT * max(measured_ms, expected_ms)
+            is_noise = is_fast or abs(measured_ms - expected_ms) <= _NOISE_MS
+            found.append((start_ms, 1.0 if is_noise else measured_ms / expected_ms))
     return found
 
 

@@ -5,10 +5,12 @@ import copy
 import pytest
 from msgspec.structs import replace
 
+from splitrt._planning.calibration.link_changes import link_evidence
 from splitrt._planning.round.critical_path import bottleneck
 from splitrt._types.profiles import Link
+from splitrt._types.spans import Span
 from tests.planning.calibration.test_learner import Run, learned, play
-from tests.planning.round.fleets import behind_one_queue, on_medium, rich_fleet, set_link
+from tests.planning.round.fleets import behind_one_queue, flat_fleet, on_medium, rich_fleet, set_link
 
 
 def crowd(mbit, pace="free", half_duplex=False):
@@ -49,6 +51,14 @@ def test_a_medium_and_the_slower_links_on_it_are_told_apart(medium_mbit, own_mbi
     known = learned(fleet, true).adjust(fleet)
     assert known.networks[0].up_mbit == pytest.approx(medium_mbit, rel=0.05)
     assert own_rates(known) == pytest.approx([own_mbit] * 2 + [5] * 8, rel=0.1)
+
+
+@pytest.mark.parametrize(("mbit", "has_collapsed"), [(2000, False), (100, True)])
+def test_a_slower_transfer_at_a_processors_pace_is_no_collapse_of_its_link(mbit, has_collapsed):
+    fleet = flat_fleet()
+    fleet.helpers[0].coordinator = Link(8000, 8000)
+    update = Span("update", "coordinator", 0, 400_000 / mbit, sender="h", size_bytes=50e6)
+    assert bool(link_evidence(fleet, [update], {}).changes) == has_collapsed
 
 
 def after_samples(fleet, true, *samples):
